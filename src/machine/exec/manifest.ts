@@ -1,0 +1,26 @@
+import { z } from "zod";
+
+export const GUEST_NAMES = ["default", "debian"] as const;
+export type GuestName = (typeof GUEST_NAMES)[number];
+
+const GuestFile = z.object({
+  /** A plain name, so that a manifest cannot point outside its own folder. */
+  file: z.string().regex(/^\w[\w.-]*$/),
+  size: z.int().nonnegative(),
+  sha256: z.string().regex(/^[0-9a-f]{64}$/),
+});
+
+/** The content of `build/guest/NAME/manifest.json`. The files that it names lie beside it. */
+export const GuestManifest = z.object({
+  name: z.enum(GUEST_NAMES),
+  /** What `uname -r` prints. */
+  kernelRelease: z.string(),
+  /** Debian's bzImage, unchanged. */
+  kernel: GuestFile,
+  initrd: GuestFile,
+  /** A qcow2 image of an ext4 file system. It is the disk at LUN 0, under a layer that takes the writes. */
+  root: GuestFile,
+  cmdline: z.string(),
+  packages: z.array(z.object({ name: z.string(), version: z.string(), licenses: z.array(z.string()) })),
+});
+export type GuestManifest = z.infer<typeof GuestManifest>;

@@ -1,0 +1,115 @@
+// The protocol between the host and the guest's agent. guest/programs/agent.c holds the other side.
+//
+// A frame is a header of little-endian words (mark and type, command id, payload length) and a payload.
+
+export const HEADER_SIZE = 12;
+/** The upper three bytes of a header's first word. They make stray bytes on the line easy to notice. */
+const MARK = 0xa5_76_74;
+
+export const FrameType = {
+  /** Agent: it has started afresh, and runs no command. The id is the protocol's version. */
+  hello: 1,
+  /** Agent: it has taken this many more bytes off the line (u32). */
+  taken: 2,
+  stdout: 3,
+  stderr: 4,
+  /** Agent: the command has room for this many more bytes of input (u32). */
+  stdinCredit: 5,
+  /** Agent: the exit code (u32), after all of the command's output. */
+  exit: 6,
+  /** Host: the argument count (u32), then the directory, arguments and environment, each ended by NUL. */
+  start: 16,
+  /** Host: input. An empty payload closes it. */
+  stdin: 17,
+  /** Host: there is room for this many more bytes (u32). */
+  stdoutCredit: 18,
+  stderrCredit: 19,
+  /** Host: a signal for the command's process group (u32). */
+  kill: 20,
+  /** Host: the console's columns and rows (two u32). */
+  resize: 21,
+  /** Host: kill every command and say hello again. */
+  restart: 22,
+} as const;
+
+export const VERSION = 1;
+/** The credit with which each stream of a command starts. */
+export const STREAM_WINDOW = 64 * 1024;
+/** How far the host may be ahead of `taken`. Linux drops serial input once its tty buffers are full. */
+export const LINE_WINDOW = 32 * 1024;
+export const MAX_DATA = 16 * 1024;
+export const MAX_START = 256 * 1024;
+export const MAX_RUNNING = 64;
+
+export interface Frame {
+  type: number;
+  id: number;
+  payload: Uint8Array;
+}
+
+/** The agent, or something else in the guest, sent what the protocol does not allow. */
+export class ProtocolError extends Error {}
+
+export function concat(parts: readonly Uint8Array[]): Uint8Array {
+  const joined = new Uint8Array(parts.reduce((sum, part) => sum + part.length, 0));
+  let at = 0;
+  for (const part of parts) {
+    joined.set(part, at);
+    at += part.length;
+  }
+  return joined;
+}
+
+export function words(...values: number[]): Uint8Array {
+  const view = new DataView(new ArrayBuffer(4 * values.length));
+  values.forEach((value, index) => view.setUint32(4 * index, value, true));
+  return new Uint8Array(view.buffer);
+}
+
+export function readWord({ type, payload }: Frame): number {
+  if (payload.length !== 4) throw new ProtocolError(`a frame of type ${type} has ${payload.length} bytes`);
+  return new DataView(payload.buffer, payload.byteOffset).getUint32(0, true);
+}
+
+export function encodeFrame(type: number, id: number, payload: Uint8Array = new Uint8Array()): Uint8Array {
+  return concat([words(MARK * 256 + type, id, payload.length), payload]);
+}
+
+/** Cuts a byte stream into frames. It holds at most one frame that is not yet complete. */
+export class FrameReader {
+  #pending: Uint8Array = new Uint8Array();
+
+  constructor(readonly maxPayload: number) {}
+
+  push(bytes: Uint8Array): void {
+    this.#pending = concat([this.#pending, bytes]);
+  }
+
+  /** The next complete frame, if there is one. Throws at bytes that are no frame, and leaves them there. */
+  next(): Frame | undefined {
+    if (this.#pending.length < HEADER_SIZE) return undefined;
+    const header = new DataView(this.#pending.buffer, this.#pending.byteOffset, HEADER_SIZE);
+    if (header.getUint32(0, true) >>> 8 !== MARK) throw new ProtocolError("stray bytes on the line");
+    const length = header.getUint32(8, true);
+    if (length > this.maxPayload) throw new ProtocolError(`a frame claims ${length} bytes`);
+    const end = HEADER_SIZE + length;
+    if (this.#pending.length < end) return undefined;
+    const payload = this.#pending.slice(HEADER_SIZE, end);
+    this.#pending = this.#pending.subarray(end);
+    return { type: header.getUint8(0), id: header.getUint32(4, true), payload };
+  }
+
+  /** Drops bytes up to the next place where `marker` stands, and tells whether it was found. */
+  seek(marker: Uint8Array): boolean {
+    const pending = this.#pending;
+    let at = 0;
+    const matches = (byte: number, index: number): boolean => pending[at + index] === byte;
+    while (at + marker.length <= pending.length && !marker.every(matches)) at++;
+    this.#pending = pending.subarray(at);
+    return this.#pending.length >= marker.length;
+  }
+
+  clear(): void {
+    this.#pending = new Uint8Array();
+  }
+}
