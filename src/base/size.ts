@@ -1,0 +1,36 @@
+import { ConfigError } from "./errors.ts";
+
+export const KiB = 1024;
+export const MiB = 1024 * KiB;
+export const GiB = 1024 * MiB;
+export const PAGE_SIZE = 4096;
+
+const PREFIXES = "KMGTP";
+
+/** Parses "512M", "1.5GiB", "64kb" or a plain count of bytes. Every unit is a power of 1024. */
+export function parseSize(size: string | number): number {
+  const match = /^(\d+(?:\.\d+)?) ?(?:([KMGTP])(?:I?B)?|B)?$/.exec(String(size).trim().toUpperCase());
+  if (!match) throw new ConfigError(`"${size}" is not a size: write it like 512M or 2G`);
+  const [, digits, prefix] = match;
+  const bytes = Number(digits) * 1024 ** (prefix ? PREFIXES.indexOf(prefix) + 1 : 0);
+  if (bytes > Number.MAX_SAFE_INTEGER) throw new ConfigError(`the size "${size}" is too large`);
+  if (!Number.isInteger(bytes)) throw new ConfigError(`the size "${size}" is not a whole number of bytes`);
+  return bytes;
+}
+
+/** "512 MiB", "1.5 GiB", "12 bytes". */
+export function formatSize(bytes: number): string {
+  let power = 0;
+  while (power < PREFIXES.length && bytes >= 1024 ** (power + 1)) power++;
+  if (power === 0) return bytes === 1 ? "1 byte" : `${bytes} bytes`;
+  return `${Number((bytes / 1024 ** power).toFixed(2))} ${PREFIXES[power - 1]}iB`;
+}
+
+// These divide, because the bitwise operators would cut an address to 32 signed bits.
+export function alignDown(value: number, alignment: number): number {
+  return Math.floor(value / alignment) * alignment;
+}
+
+export function alignUp(value: number, alignment: number): number {
+  return Math.ceil(value / alignment) * alignment;
+}

@@ -1,0 +1,36 @@
+import { PAGE_ACCESSED, PAGE_CODE, PAGE_DIRTY, PAGE_STATES, STALE_PAGES, STALE_PENDING } from "../base/abi.ts";
+
+/** The devices' side of the page-state protocol. Offsets are into the shared memory. */
+export class PageStates {
+  readonly #states: Uint8Array;
+  readonly #stale: Int32Array;
+  readonly #pending: Int32Array;
+
+  constructor(shared: SharedArrayBuffer) {
+    this.#states = new Uint8Array(shared, PAGE_STATES, STALE_PAGES - PAGE_STATES);
+    this.#stale = new Int32Array(shared, STALE_PAGES, (STALE_PENDING - STALE_PAGES) / 4);
+    this.#pending = new Int32Array(shared, STALE_PENDING, 1);
+  }
+
+  markRead(offset: number, length: number): void {
+    if (length === 0) return;
+    for (let page = offset >>> 12, last = (offset + length - 1) >>> 12; page <= last; page++) {
+      if ((this.#states[page]! & PAGE_ACCESSED) === 0) Atomics.or(this.#states, page, PAGE_ACCESSED);
+    }
+  }
+
+  /**
+   * Call it after the bytes are in place. The processor sets `PAGE_CODE` before it reads instructions,
+   * so either it reads the new bytes or this sees its bit.
+   */
+  markWritten(offset: number, length: number): void {
+    if (length === 0) return;
+    let stale = false;
+    for (let page = offset >>> 12, last = (offset + length - 1) >>> 12; page <= last; page++) {
+      if ((Atomics.or(this.#states, page, PAGE_DIRTY | PAGE_ACCESSED) & PAGE_CODE) === 0) continue;
+      Atomics.or(this.#stale, page >>> 5, 1 << (page & 31));
+      stale = true;
+    }
+    if (stale) Atomics.store(this.#pending, 0, 1);
+  }
+}
