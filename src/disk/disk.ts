@@ -1,3 +1,5 @@
+import type { InspectNode } from "../base/inspect.ts";
+
 /**
  * Nothing if the operation is already done, so that a disk in memory costs no turn of the event loop.
  * A failure is thrown or rejected; `await` handles every case.
@@ -31,5 +33,5 @@ export interface Disk {
   discard(sector: number, count: number): Completion;
   /** Flushes, then frees what the disk holds. Call it when nothing is in flight. */
   close(): Completion;
-  inspect(): object;
+  inspect(): InspectNode;
 }
