@@ -1,0 +1,74 @@
+import { GuestError } from "../base/errors.ts";
+import type { InspectNode } from "../base/inspect.ts";
+import { logger } from "../base/log.ts";
+import type { LockedPages } from "../memory/locked.ts";
+import { type OutgoingPacket, type Packet, RingReader, RingWriter } from "./ring.ts";
+
+const log = logger("vmbus");
+
+/**
+ * Either end of an open channel. Once it is closed, or the other end has corrupted a ring, it touches no
+ * memory: nothing more is received, and nothing can be sent.
+ */
+export class Channel {
+  readonly #incoming: RingReader;
+  readonly #outgoing: RingWriter;
+  readonly #counts = { received: 0, sent: 0, signalsSent: 0, ringFull: 0 };
+  #closed = false;
+  #error: string | undefined;
+
+  /** `signal` wakes the other end. Throws `GuestError` if the pages do not hold rings. */
+  constructor(incoming: LockedPages, outgoing: LockedPages, signal: () => void) {
+    const countedSignal = (): void => {
+      this.#counts.signalsSent++;
+      signal();
+    };
+    this.#incoming = new RingReader(incoming, countedSignal);
+    this.#outgoing = new RingWriter(outgoing, countedSignal);
+  }
+
+  /**
+   * The next packet, valid until the next call. The other end signals again only after this has returned
+   * `undefined`, so a caller that stops earlier must come back by itself.
+   */
+  receive(): Packet | undefined {
+    if (this.#closed) return undefined;
+    try {
+      const packet = this.#incoming.read();
+      if (packet) this.#counts.received++;
+      return packet;
+    } catch (error) {
+      this.#fail(error);
+      return undefined;
+    }
+  }
+
+  /** Returns false if the packet was not sent. If room was lacking, the other end signals when there is some. */
+  send(packet: OutgoingPacket): boolean {
+    if (this.#closed) return false;
+    try {
+      const sent = this.#outgoing.write(packet);
+      if (sent) this.#counts.sent++;
+      else this.#counts.ringFull++;
+      return sent;
+    } catch (error) {
+      this.#fail(error);
+      return false;
+    }
+  }
+
+  close(): void {
+    this.#closed = true;
+  }
+
+  inspect(): InspectNode {
+    return { error: this.#error, ...this.#counts, incoming: this.#incoming, outgoing: this.#outgoing };
+  }
+
+  #fail(error: unknown): void {
+    if (!(error instanceof GuestError)) throw error;
+    log.warn(`a channel has stopped: ${error.message}`);
+    this.#error = error.message;
+    this.#closed = true;
+  }
+}

@@ -1,0 +1,34 @@
+import type { Guid } from "../base/guid.ts";
+import type { Channel } from "./channel.ts";
+
+/** What a device tells the guest about itself. */
+export interface Offer {
+  /** For the inspect tree and the log. */
+  readonly name: string;
+  /** Selects the guest's driver. */
+  readonly classId: Guid;
+  /** Unique among the devices. */
+  readonly instanceId: Guid;
+  /** 0, or absent, for a primary channel. */
+  readonly subchannel?: number;
+  readonly flags?: number;
+  /** Up to 120 bytes. */
+  readonly userDefined?: Uint8Array;
+}
+
+export interface VmbusDevice {
+  readonly offer: Offer;
+  /** The guest has opened the channel; any earlier opening has finished closing. Send nothing before `poll`. */
+  open(channel: Channel): ChannelHandler;
+}
+
+/** A device's side of one opening of its channel. It holds all the state that a reset discards. */
+export interface ChannelHandler {
+  /** Called once after opening, and whenever the guest signals: packets have arrived, or there is room. */
+  poll(): void;
+  /**
+   * The channel is closed already. Returns a promise if the device still has I/O on guest memory, and resolves
+   * it when that has ended. It never rejects.
+   */
+  close(): void | Promise<void>;
+}

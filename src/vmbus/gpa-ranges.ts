@@ -1,0 +1,47 @@
+// Lists of guest pages, as GPADLs and GPA-direct packets spell them.
+
+import { GuestError } from "../base/errors.ts";
+import { PAGE_SIZE } from "../base/size.ts";
+import { concatBytes, u64Number } from "../base/wire.ts";
+import { PagedRange } from "../memory/paged-range.ts";
+import { GpaDirectHeader, GpaRange } from "./protocol.ts";
+
+/** Whether the pages are memory is not checked here. */
+export function parseRanges(bytes: Uint8Array, count: number, at = 0): PagedRange[] {
+  const ranges: PagedRange[] = [];
+  while (ranges.length < count) {
+    const { length, offset } = GpaRange.read(bytes, at);
+    at += GpaRange.size;
+    if (offset >= PAGE_SIZE) throw new GuestError(`a GPA range starts at offset ${offset}, past its first page`);
+    const end = at + Math.ceil((offset + length) / PAGE_SIZE) * u64Number.size;
+    if (end > bytes.length) throw new GuestError(`a GPA range of ${length} bytes lists too few pages`);
+    const pages: number[] = [];
+    for (; at < end; at += u64Number.size) pages.push(u64Number.get(bytes, at, true));
+    ranges.push(new PagedRange(offset, length, pages));
+  }
+  return ranges;
+}
+
+export function encodeRanges(ranges: readonly PagedRange[]): Uint8Array {
+  return concatBytes(
+    ranges.map(({ offset, length, pages }) => {
+      const first = Math.floor(offset / PAGE_SIZE);
+      const count = Math.ceil((offset + length) / PAGE_SIZE) - first;
+      const bytes = new Uint8Array(GpaRange.size + count * u64Number.size);
+      GpaRange.write(bytes, { length, offset: offset % PAGE_SIZE });
+      for (let i = 0; i < count; i++) {
+        u64Number.set(bytes, GpaRange.size + i * u64Number.size, pages[first + i]!, true);
+      }
+      return bytes;
+    }),
+  );
+}
+
+/** The ranges in the extension of a GPA_DIRECT packet. */
+export function parseGpaDirect(extension: Uint8Array): PagedRange[] {
+  return parseRanges(extension, GpaDirectHeader.read(extension).rangeCount, GpaDirectHeader.size);
+}
+
+export function encodeGpaDirect(ranges: readonly PagedRange[]): Uint8Array {
+  return concatBytes([GpaDirectHeader.encode({ rangeCount: ranges.length }), encodeRanges(ranges)]);
+}

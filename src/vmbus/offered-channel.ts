@@ -1,0 +1,111 @@
+import { GuestError } from "../base/errors.ts";
+import { hex, type InspectNode } from "../base/inspect.ts";
+import type { LockedPages } from "../memory/locked.ts";
+import type { Synic, SynicPort } from "../partition/synic.ts";
+import { Channel } from "./channel.ts";
+import type { ChannelHandler, VmbusDevice } from "./device.ts";
+import { MessageType, OfferChannel, VMBUS_SINT } from "./protocol.ts";
+
+/** Keeps the channels' connection IDs clear of those that messages use. */
+const CONNECTION_ID_BASE = 0x1_0000;
+
+interface Opening {
+  readonly gpadl: number;
+  readonly channel: Channel;
+  readonly handler: ChannelHandler;
+  readonly port: SynicPort;
+}
+
+/** The server's record of one channel ID, from the offer until the guest can no longer know of it. */
+export class OfferedChannel {
+  readonly id: number;
+  readonly device: VmbusDevice;
+  /**
+   * - `new`: this guest has not been told of the device.
+   * - `released`: this guest has given it up.
+   * - `revoked`: the host has withdrawn it, and will say so once it has closed.
+   * - `rescinded`: the guest has been told so, and has yet to release the ID.
+   */
+  state: "new" | "offered" | "released" | "revoked" | "rescinded" = "new";
+  targetVp = 0;
+  readonly #synic: Synic;
+  #opening: Opening | undefined;
+  #signalsReceived = 0;
+
+  constructor(id: number, device: VmbusDevice, synic: Synic) {
+    this.id = id;
+    this.device = device;
+    this.#synic = synic;
+  }
+
+  /** Whether the host still provides the device. */
+  get provided(): boolean {
+    return this.state !== "revoked" && this.state !== "rescinded";
+  }
+
+  get knownToGuest(): boolean {
+    return this.state !== "new" && this.state !== "released";
+  }
+
+  /** The handle of the rings' GPADL, while the channel is open. */
+  get ringGpadl(): number | undefined {
+    return this.#opening?.gpadl;
+  }
+
+  offerMessage(): Uint8Array {
+    const { classId, instanceId, subchannel, flags, userDefined } = this.device.offer;
+    // With no monitor ID allocated, the guest signals by hypercall, and nothing has to poll a monitor page.
+    return OfferChannel.encode({
+      type: MessageType.OFFER_CHANNEL,
+      classId,
+      instanceId,
+      flags,
+      userDefined,
+      subchannel,
+      channelId: this.id,
+      monitorId: 0xff,
+      dedicatedInterrupt: 1,
+      connectionId: CONNECTION_ID_BASE + this.id,
+    });
+  }
+
+  open(gpadl: number, targetVp: number, fromGuest: LockedPages, toGuest: LockedPages): void {
+    if (this.#opening) throw new GuestError(`channel ${this.id} is open already`);
+    const channel = new Channel(fromGuest, toGuest, () => this.#synic.signalEvent(this.targetVp, VMBUS_SINT, this.id));
+    this.targetVp = targetVp;
+    const handler = this.device.open(channel);
+    const port = this.#synic.addEventPort(CONNECTION_ID_BASE + this.id, () => {
+      this.#signalsReceived++;
+      this.poll();
+    });
+    this.#opening = { gpadl, channel, handler, port };
+  }
+
+  poll(): void {
+    this.#opening?.handler.poll();
+  }
+
+  /** Returns a promise if the device is still using guest memory. The rings are left alone at once. */
+  close(): void | Promise<void> {
+    const opening = this.#opening;
+    if (!opening) return;
+    this.#opening = undefined;
+    opening.port.close();
+    opening.channel.close();
+    return opening.handler.close();
+  }
+
+  inspect(): InspectNode {
+    const { name, classId, instanceId, subchannel } = this.device.offer;
+    const opening = this.#opening;
+    return {
+      name,
+      classId,
+      instanceId,
+      subchannel,
+      state: opening ? "open" : this.state,
+      signalsReceived: this.#signalsReceived,
+      ...(opening && { targetVp: this.targetVp, gpadl: hex(opening.gpadl), ...opening.channel.inspect() }),
+    };
+  }
+}

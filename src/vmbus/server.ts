@@ -1,0 +1,326 @@
+import { ConfigError, GuestError } from "../base/errors.ts";
+import { byKey, hex, type InspectNode } from "../base/inspect.ts";
+import { logger } from "../base/log.ts";
+import type { GuestMemory } from "../memory/guest-memory.ts";
+import type { Synic } from "../partition/synic.ts";
+import type { VmbusDevice } from "./device.ts";
+import { GpadlTable } from "./gpadl-table.ts";
+import { OfferedChannel } from "./offered-channel.ts";
+import * as wire from "./protocol.ts";
+import { MessageType, Status, Version } from "./protocol.ts";
+
+const log = logger("vmbus");
+
+/** Of requests that wait for a device to close, and of replies that the guest has not taken. */
+export const MAX_QUEUED_MESSAGES = 4096;
+const SINT_COUNT = 16;
+const VERSIONS: readonly number[] = Object.values(Version);
+
+/** Where the guest takes its messages. */
+interface Destination {
+  readonly vp: number;
+  readonly sint: number;
+}
+
+interface Connection extends Destination {
+  readonly version: number;
+  offersRequested: boolean;
+}
+
+/**
+ * The host's end of VMBus.
+ *
+ * A guest frees a channel's memory as soon as it hears that the host is done with it. So while any device is
+ * still closing, with I/O in flight on guest pages, requests wait in a queue and no rescind is sent.
+ */
+export class VmbusServer {
+  readonly #memory: GuestMemory;
+  readonly #synic: Synic & { vpCount?: number; queuedMessages?(vp: number, sint: number): number };
+  readonly #channels = new Map<number, OfferedChannel>();
+  readonly #gpadls: GpadlTable;
+  readonly #requests: Uint8Array[] = [];
+  readonly #closing = new Set<Promise<void>>();
+  readonly #counts = { messagesReceived: 0, messagesSent: 0, badMessages: 0, droppedMessages: 0 };
+  #connection: Connection | undefined;
+
+  constructor({ memory, synic }: { memory: GuestMemory; synic: Synic }) {
+    this.#memory = memory;
+    this.#synic = synic;
+    this.#gpadls = new GpadlTable(memory);
+    for (const connectionId of [wire.MESSAGE_CONNECTION_ID, wire.CONTACT_CONNECTION_ID]) {
+      synic.addMessagePort(connectionId, (message) => this.#receive(message));
+    }
+  }
+
+  /** Adds a device, before or while the guest runs. */
+  offer(device: VmbusDevice): void {
+    const { instanceId, subchannel = 0 } = device.offer;
+    for (const { provided, device: other } of this.#channels.values()) {
+      if (provided && other.offer.instanceId === instanceId && (other.offer.subchannel ?? 0) === subchannel) {
+        throw new ConfigError(`VMBus has a device ${instanceId} already`);
+      }
+    }
+    let id = 1;
+    while (this.#channels.has(id)) id++;
+    if (id > wire.MAX_CHANNEL_ID) throw new ConfigError(`VMBus has room for ${wire.MAX_CHANNEL_ID} channels`);
+    this.#channels.set(id, new OfferedChannel(id, device, this.#synic));
+    this.#announce();
+  }
+
+  /** Removes a device. Resolves when it no longer uses guest memory. */
+  async rescind(device: VmbusDevice): Promise<void> {
+    for (const channel of this.#channels.values()) {
+      if (channel.device !== device || !channel.provided) continue;
+      if (!channel.knownToGuest) this.#channels.delete(channel.id);
+      channel.state = "revoked";
+      this.#close(channel);
+    }
+    this.#announce();
+    await Promise.all(this.#closing);
+  }
+
+  /** Forgets the guest, and keeps the devices for the next. Resolves when none uses guest memory. */
+  async reset(): Promise<void> {
+    this.#requests.length = 0;
+    this.#disconnect();
+    await Promise.all(this.#closing);
+  }
+
+  inspect(): InspectNode {
+    const connection = this.#connection;
+    return {
+      state: connection ? "connected" : "disconnected",
+      version: connection && `${connection.version >>> 16}.${connection.version & 0xffff}`,
+      ...this.#counts,
+      waitingRequests: this.#requests.length,
+      closingChannels: this.#closing.size,
+      channels: byKey(this.#channels),
+      gpadls: this.#gpadls,
+    };
+  }
+
+  #receive(message: Uint8Array): void {
+    this.#counts.messagesReceived++;
+    if (this.#requests.length < MAX_QUEUED_MESSAGES) this.#requests.push(message);
+    else this.#drop("too many are waiting for a device to close");
+    this.#serve();
+  }
+
+  #serve(): void {
+    while (this.#closing.size === 0 && this.#requests.length > 0) {
+      const message = this.#requests.shift()!;
+      this.#attempt(() => {
+        this.#closeChannelsFor(message);
+        if (this.#closing.size > 0) this.#requests.unshift(message);
+        else this.#handle(message);
+      });
+    }
+  }
+
+  /** Runs a guest's request, and returns the status to give the guest. */
+  #attempt(action: () => void): number {
+    try {
+      action();
+      return Status.SUCCESS;
+    } catch (error) {
+      if (!(error instanceof GuestError)) throw error;
+      this.#counts.badMessages++;
+      log.warn(error.message);
+      return Status.UNSUCCESSFUL;
+    }
+  }
+
+  /** Closes the channels that must be closed before a message is answered. */
+  #closeChannelsFor(message: Uint8Array): void {
+    const { type } = wire.MessageHeader.read(message);
+    if (type === MessageType.UNLOAD || type === MessageType.INITIATE_CONTACT) {
+      if (type === MessageType.INITIATE_CONTACT) this.#parseContact(message);
+      for (const channel of this.#channels.values()) this.#close(channel);
+    } else if (type === MessageType.GPADL_TEARDOWN) {
+      const { channelId, gpadl } = wire.GpadlTeardown.read(message);
+      const channel = this.#channels.get(channelId);
+      if (channel?.ringGpadl === gpadl) this.#close(channel);
+    }
+  }
+
+  #handle(message: Uint8Array): void {
+    const { type } = wire.MessageHeader.read(message);
+    if (type === MessageType.INITIATE_CONTACT) return this.#contact(message);
+    const connection = this.#connection;
+    if (!connection) throw new GuestError(`message ${type} came before contact`);
+    if (this.#isBacklogged(connection)) return;
+    switch (type) {
+      case MessageType.REQUEST_OFFERS:
+        if (connection.offersRequested) throw new GuestError("offers were requested twice");
+        connection.offersRequested = true;
+        this.#announce();
+        return this.#send(wire.MessageHeader.encode({ type: MessageType.ALL_OFFERS_DELIVERED }));
+      case MessageType.GPADL_HEADER:
+        return this.#gpadlHeader(message);
+      case MessageType.GPADL_BODY: {
+        const { gpadl } = wire.GpadlBody.read(message);
+        const channelId = this.#gpadls.channelOfIncomplete(gpadl);
+        return this.#appendToGpadl(channelId, gpadl, message.subarray(wire.GpadlBody.size));
+      }
+      case MessageType.GPADL_TEARDOWN: {
+        // Even an unknown handle is answered, because a guest waits for ever.
+        const { channelId, gpadl } = wire.GpadlTeardown.read(message);
+        this.#gpadls.delete(gpadl, channelId);
+        return this.#send(wire.GpadlTorndown.encode({ type: MessageType.GPADL_TORNDOWN, gpadl }));
+      }
+      case MessageType.OPEN_CHANNEL:
+        return this.#open(message);
+      case MessageType.CLOSE_CHANNEL:
+        return this.#close(this.#known(wire.ChannelMessage.read(message).channelId));
+      case MessageType.MODIFY_CHANNEL:
+        return this.#modify(message, connection);
+      case MessageType.RELID_RELEASED:
+        return this.#release(this.#known(wire.ChannelMessage.read(message).channelId));
+      case MessageType.UNLOAD:
+        this.#disconnect();
+        return this.#send(wire.MessageHeader.encode({ type: MessageType.UNLOAD_RESPONSE }), connection);
+      default:
+        throw new GuestError(`message ${type} is not supported`);
+    }
+  }
+
+  #parseContact(message: Uint8Array): Connection {
+    const contact = wire.InitiateContact.read(message);
+    const sint = contact.version >= Version.V5_0 ? contact.sint : wire.VMBUS_SINT;
+    if (sint >= SINT_COUNT) throw new GuestError(`there is no SINT ${sint}`);
+    return { version: contact.version, vp: this.#checkVp(contact.targetVp), sint, offersRequested: false };
+  }
+
+  #contact(message: Uint8Array): void {
+    const connection = this.#parseContact(message);
+    // A kernel started by kexec makes contact although the one before it may never have unloaded.
+    this.#disconnect();
+    if (this.#isBacklogged(connection)) return;
+    const supported = VERSIONS.includes(connection.version);
+    if (supported) this.#connection = connection;
+    else log.info(`the guest asked for version ${hex(connection.version)}, which is not supported`);
+    const response = {
+      type: MessageType.VERSION_RESPONSE,
+      supported: Number(supported),
+      connectionId: wire.MESSAGE_CONNECTION_ID,
+    };
+    this.#send(wire.VersionResponse.encode(response), connection);
+  }
+
+  #disconnect(): void {
+    this.#connection = undefined;
+    this.#gpadls.clear();
+    for (const channel of this.#channels.values()) {
+      this.#close(channel);
+      if (channel.provided) channel.state = "new";
+      else this.#channels.delete(channel.id);
+    }
+  }
+
+  /** Tells the guest which devices have gone, and then which have come: one may be the other's successor. */
+  #announce(): void {
+    if (!this.#connection?.offersRequested || this.#closing.size > 0) return;
+    for (const channel of this.#channels.values()) {
+      if (channel.state !== "revoked") continue;
+      channel.state = "rescinded";
+      this.#send(wire.ChannelMessage.encode({ type: MessageType.RESCIND_OFFER, channelId: channel.id }));
+    }
+    for (const channel of this.#channels.values()) {
+      if (channel.state !== "new") continue;
+      channel.state = "offered";
+      this.#send(channel.offerMessage());
+    }
+  }
+
+  #gpadlHeader(message: Uint8Array): void {
+    const { channelId, gpadl, rangeCount, length } = wire.GpadlHeader.read(message);
+    const status = this.#attempt(() => this.#gpadls.begin(gpadl, this.#offered(channelId).id, rangeCount, length));
+    if (status === Status.SUCCESS) this.#appendToGpadl(channelId, gpadl, message.subarray(wire.GpadlHeader.size));
+    else this.#send(wire.GpadlCreated.encode({ type: MessageType.GPADL_CREATED, channelId, gpadl, status }));
+  }
+
+  #appendToGpadl(channelId: number, gpadl: number, bytes: Uint8Array): void {
+    let finished = true;
+    const status = this.#attempt(() => {
+      finished = this.#gpadls.append(gpadl, bytes);
+    });
+    if (finished) this.#send(wire.GpadlCreated.encode({ type: MessageType.GPADL_CREATED, channelId, gpadl, status }));
+  }
+
+  #open(message: Uint8Array): void {
+    const { channelId, openId, gpadl, targetVp, splitPage } = wire.OpenChannel.read(message);
+    const status = this.#attempt(() => {
+      const channel = this.#offered(channelId);
+      const pages = this.#gpadls.wholePages(gpadl, channelId);
+      const fromGuest = this.#memory.lockPages(pages.slice(0, splitPage));
+      const toGuest = this.#memory.lockPages(pages.slice(splitPage));
+      channel.open(gpadl, this.#checkVp(targetVp), fromGuest, toGuest);
+    });
+    this.#send(wire.OpenResult.encode({ type: MessageType.OPEN_RESULT, channelId, openId, status }));
+    if (status === Status.SUCCESS) this.#offered(channelId).poll();
+  }
+
+  #close(channel: OfferedChannel): void {
+    const closing = channel.close();
+    if (!closing) return;
+    const closed = closing.then(() => {
+      this.#closing.delete(closed);
+      this.#announce();
+      this.#serve();
+    });
+    this.#closing.add(closed);
+  }
+
+  #modify(message: Uint8Array, { version }: Connection): void {
+    const { channelId, targetVp } = wire.ModifyChannel.read(message);
+    const status = this.#attempt(() => {
+      const channel = this.#offered(channelId);
+      if (channel.ringGpadl === undefined) throw new GuestError(`channel ${channelId} is not open`);
+      channel.targetVp = this.#checkVp(targetVp);
+    });
+    if (version < Version.V5_3) return;
+    this.#send(wire.ModifyChannelResponse.encode({ type: MessageType.MODIFY_CHANNEL_RESPONSE, channelId, status }));
+  }
+
+  /** A guest also releases a channel that is still on offer, if it has no use for it or is unloading. */
+  #release(channel: OfferedChannel): void {
+    this.#close(channel);
+    this.#gpadls.deleteChannel(channel.id);
+    if (channel.provided) channel.state = "released";
+    else this.#channels.delete(channel.id);
+  }
+
+  /** A channel that the guest has been told of. */
+  #known(channelId: number): OfferedChannel {
+    const channel = this.#channels.get(channelId);
+    if (!channel?.knownToGuest) throw new GuestError(`there is no channel ${channelId}`);
+    return channel;
+  }
+
+  #offered(channelId: number): OfferedChannel {
+    const channel = this.#known(channelId);
+    if (!channel.provided) throw new GuestError(`channel ${channelId} was rescinded`);
+    return channel;
+  }
+
+  #checkVp(vp: number): number {
+    if (vp >= (this.#synic.vpCount ?? 1)) throw new GuestError(`there is no processor ${vp}`);
+    return vp;
+  }
+
+  #isBacklogged({ vp, sint }: Destination): boolean {
+    if ((this.#synic.queuedMessages?.(vp, sint) ?? 0) < MAX_QUEUED_MESSAGES) return false;
+    this.#drop("the guest is not taking the replies");
+    return true;
+  }
+
+  #drop(reason: string): void {
+    this.#counts.droppedMessages++;
+    log.warn(`a message was dropped: ${reason}`);
+  }
+
+  #send(message: Uint8Array, { vp, sint }: Destination = this.#connection!): void {
+    this.#counts.messagesSent++;
+    this.#synic.postMessage(vp, sint, wire.SYNIC_MESSAGE_TYPE, message);
+  }
+}
