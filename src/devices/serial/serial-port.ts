@@ -1,0 +1,94 @@
+import { errorMessage } from "../../base/errors.ts";
+import type { InspectNode } from "../../base/inspect.ts";
+import { logger } from "../../base/log.ts";
+import type { UartLine } from "../../partition/uart-line.ts";
+
+/** Owns the bytes that it is given. While a promise that it returned is pending, the guest is held back. */
+export type SerialSink = (bytes: Uint8Array) => unknown;
+
+interface PendingWrite {
+  bytes: Uint8Array;
+  readonly resolve: () => void;
+}
+
+const log = logger("serial");
+
+/** A byte stream to and from one of the guest's UARTs. It loses nothing in either direction. */
+export class SerialPort {
+  readonly #line: UartLine;
+  readonly #sink: SerialSink;
+  #writes: PendingWrite[] = [];
+  /** The sink's calls that have not finished. */
+  readonly #deliveries = new Set<Promise<void>>();
+  #bytesToGuest = 0;
+  #bytesFromGuest = 0;
+
+  constructor(line: UartLine, sink: SerialSink) {
+    this.#line = line;
+    this.#sink = sink;
+    line.peer = { poll: () => this.#poll(), flush: () => this.#deliver() };
+  }
+
+  /** Resolves when the UART has taken all the bytes, which must not change until then. */
+  write(bytes: Uint8Array): Promise<void> {
+    return new Promise((resolve) => {
+      this.#writes.push({ bytes, resolve });
+      this.#feed();
+    });
+  }
+
+  /** Resolves when the sink has finished with all that the guest has sent so far. */
+  async drain(): Promise<void> {
+    this.#deliver();
+    await Promise.all(this.#deliveries);
+  }
+
+  /** Drops the input that the guest has not read. Only while the partition is paused. */
+  reset(): void {
+    for (const write of this.#writes) write.resolve();
+    this.#writes = [];
+    this.#line.discardInput();
+  }
+
+  inspect(): InspectNode {
+    return {
+      ...this.#line.inspect(),
+      queuedInput: this.#writes.reduce((total, write) => total + write.bytes.length, 0),
+      bytesToGuest: this.#bytesToGuest,
+      bytesFromGuest: this.#bytesFromGuest,
+    };
+  }
+
+  #poll(): void {
+    this.#feed();
+    if (this.#deliveries.size === 0) this.#deliver();
+  }
+
+  #feed(): void {
+    let finished = 0;
+    for (const write of this.#writes) {
+      const count = this.#line.write(write.bytes);
+      this.#bytesToGuest += count;
+      write.bytes = write.bytes.subarray(count);
+      if (write.bytes.length > 0) break;
+      write.resolve();
+      finished++;
+    }
+    this.#writes.splice(0, finished);
+  }
+
+  #deliver(): void {
+    const bytes = this.#line.read();
+    if (bytes.length === 0) return;
+    this.#bytesFromGuest += bytes.length;
+    const result = this.#sink(bytes);
+    if (!(result instanceof Promise)) return;
+    const delivery = result
+      .catch((error: unknown) => log.warn(`output was not delivered: ${errorMessage(error)}`))
+      .then(() => {
+        this.#deliveries.delete(delivery);
+        this.#poll();
+      });
+    this.#deliveries.add(delivery);
+  }
+}

@@ -1,0 +1,231 @@
+import { type Remote, wrap } from "comlink";
+import { ConfigError, errorMessage } from "../base/errors.ts";
+import type { InspectNode } from "../base/inspect.ts";
+import { Select } from "../base/select.ts";
+import { GuestMemory } from "../memory/guest-memory.ts";
+import { sharedBuffer } from "../memory/shared-memory.ts";
+import { describeCrash } from "./crash.ts";
+import * as abi from "./hv-abi.ts";
+import { inspectHypervisor } from "./hv-inspect.ts";
+import { HvMemory } from "./hv-memory.ts";
+import { type Claim, IoBus, type MmioDevice, type PortDevice } from "./io-bus.ts";
+import { type ProcessorState, resetProcessorState } from "./processor-state.ts";
+import { SynicHost } from "./synic-host.ts";
+import { UartLine } from "./uart-line.ts";
+import type { RunResult, VpService, VpSetup } from "./vp-protocol.ts";
+
+/** The processor has stopped of itself. `message` is one line that names the cause. */
+export interface Stop {
+  /** `halted`: nothing can wake it. `failed`: a fault of the machine's own. */
+  readonly reason: Exclude<RunResult, "held"> | "failed";
+  readonly message: string;
+  /** What a guest that crashed handed over of its log. */
+  readonly log?: string;
+}
+
+export interface PartitionOptions extends VpSetup {
+  /** Leads to a worker that passed the other end to `serveProcessor`. */
+  readonly port: MessagePort;
+  /** The partition is paused by the time that this is called, and the UARTs have handed on all output. */
+  readonly onStop: (stop: Stop) => void;
+}
+
+/** An input of the I/O APIC. */
+export interface InterruptLine {
+  set(level: boolean): void;
+}
+
+/** A processor, its memory and its hypervisor, as the thread that runs the devices sees them. */
+export class Partition {
+  readonly memory: GuestMemory;
+  /** This thread's wait loop. The sources from `DOORBELL_COUNT` on are free for others. */
+  readonly select: Select;
+  readonly synic: SynicHost;
+  /** COM1 and COM2. */
+  readonly uarts: readonly UartLine[];
+  /** Called when guest time has fallen behind the host's: after a pause, or after the host slept. */
+  onClockSkip: (() => void) | undefined;
+  readonly #hv: HvMemory;
+  readonly #bus: IoBus;
+  readonly #port: MessagePort;
+  readonly #vp: Remote<VpService>;
+  readonly #onStop: (stop: Stop) => void;
+  #run: Promise<void> | undefined;
+  /** Why this thread ended the run, unless it merely paused. */
+  #verdict: Stop | undefined;
+
+  private constructor({ memory, port, onStop }: PartitionOptions) {
+    const shared = sharedBuffer(memory);
+    this.memory = new GuestMemory("guest", shared);
+    this.select = new Select(shared, (error) => this.#fail(error));
+    this.#hv = new HvMemory(shared);
+    this.#bus = new IoBus(this.#hv);
+    this.synic = new SynicHost(this.#hv, this.select);
+    this.uarts = Array.from({ length: abi.UART_COUNT }, (_, index) => new UartLine(this.#hv, this.select, index));
+    this.#port = port;
+    this.#vp = wrap<VpService>(port);
+    this.#onStop = onStop;
+    this.select.register(abi.DOORBELL_EXIT, () => void this.#serveExit());
+    this.select.register(abi.DOORBELL_CLOCK_SKIPPED, () => this.onClockSkip?.());
+  }
+
+  /** The partition starts paused, in the state that follows a reset. */
+  static async create(options: PartitionOptions): Promise<Partition> {
+    const partition = new Partition(options);
+    const { memory, cpuWasm, cpu } = options;
+    await partition.#vp.start({ memory, cpuWasm, cpu });
+    await partition.reset();
+    partition.select.start();
+    return partition;
+  }
+
+  get running(): boolean {
+    return this.#run !== undefined;
+  }
+
+  /** Ports that no device claims read as all ones. */
+  addPorts(first: number, count: number, device: PortDevice): Claim {
+    return this.#bus.addPorts(first, count, device);
+  }
+
+  /** Addresses that are not memory and that no device claims read as all ones. */
+  addMmio(gpa: number, length: number, device: MmioDevice): Claim {
+    return this.#bus.addMmio(gpa, length, device);
+  }
+
+  interruptLine(pin: number): InterruptLine {
+    if (pin >>> 0 !== pin || pin >= abi.IOAPIC_PINS) throw new ConfigError(`the I/O APIC has no pin ${pin}`);
+    const hv = this.#hv;
+    const bit = 1 << pin;
+    return {
+      set(level) {
+        const wasHigh = (level ? hv.setBits(abi.IRQ_LEVELS, bit) : hv.clearBits(abi.IRQ_LEVELS, bit)) !== 0;
+        if (wasHigh === level) return;
+        if (level) hv.setBits(abi.IRQ_RISES, bit);
+        hv.callAttention(abi.ATTENTION_IRQ);
+      },
+    };
+  }
+
+  /** The guest's reference counter, in units of 100 ns, to within a millisecond. */
+  referenceTime(): bigint {
+    const lastRead = this.#hv.u64(abi.CLOCK_NOW) / 100n;
+    const byHost = (BigInt(Date.now()) - this.#hv.u64(abi.WALL_CLOCK_ORIGIN)) * 10_000n;
+    return this.running && byHost > lastRead ? byHost : lastRead;
+  }
+
+  /** Runs the processor. Does nothing while it runs, so let a `pause` finish first. */
+  resume(): void {
+    if (this.#run) return;
+    this.#hv.clearBits(abi.ATTENTION, abi.ATTENTION_HOLD);
+    this.#hv.setU64(abi.WALL_CLOCK_ORIGIN, BigInt(Date.now()) - this.#hv.u64(abi.CLOCK_NOW) / 1_000_000n);
+    this.#run = this.#vp.run().then(
+      (result) => this.#finishRun(result),
+      (error: unknown) => {
+        this.#verdict = { reason: "failed", message: `the processor failed: ${errorMessage(error)}` };
+        this.#finishRun("held");
+      },
+    );
+    this.onClockSkip?.();
+  }
+
+  /**
+   * Stops the processor between two instructions, and guest time with it. A device may call this during an
+   * access, and no later instruction runs. It must not wait for the result there, since the access has to end first.
+   */
+  async pause(): Promise<void> {
+    this.#hv.callAttention(abi.ATTENTION_HOLD);
+    await this.#run;
+  }
+
+  /** Pauses, and resets the processor and the hypervisor. Memory, claims and unread serial input stay. */
+  async reset(state: ProcessorState = resetProcessorState()): Promise<void> {
+    await this.pause();
+    this.synic.reset();
+    this.#hv.setU32(abi.IRQ_LEVELS, 0);
+    this.#hv.setU32(abi.IRQ_RISES, 0);
+    await this.#vp.reset(state);
+  }
+
+  /** Lets this thread exit. The processor's worker is its owner's to end. */
+  close(): void {
+    this.#hv.callAttention(abi.ATTENTION_HOLD);
+    this.select.stop();
+    this.#port.close();
+  }
+
+  inspect(): InspectNode {
+    return {
+      running: this.running,
+      ...inspectHypervisor(this.#hv),
+      synic: this.synic,
+      claims: this.#bus,
+      select: this.select,
+    };
+  }
+
+  #finishRun(result: RunResult): void {
+    const stop = this.#verdict ?? this.#explain(result);
+    this.#run = undefined;
+    this.#verdict = undefined;
+    for (const uart of this.uarts) uart.flush();
+    if (stop) this.#onStop(stop);
+  }
+
+  #explain(reason: RunResult): Stop | undefined {
+    switch (reason) {
+      case "held":
+        return undefined;
+      case "reset":
+        return { reason, message: "the guest asked for a reset" };
+      case "crash":
+        return { reason, ...describeCrash(this.#hv, this.memory) };
+      case "triple-fault":
+        return { reason, message: "triple fault" };
+      case "halted":
+        return { reason, message: "the guest halted with interrupts off" };
+    }
+  }
+
+  #fail(error: unknown): void {
+    this.#end({ reason: "failed", message: `a device failed: ${errorMessage(error)}` });
+  }
+
+  #end(stop: Stop): void {
+    if (!this.#run) return this.#onStop(stop);
+    this.#verdict ??= stop;
+    this.#hv.callAttention(abi.ATTENTION_HOLD);
+  }
+
+  async #serveExit(): Promise<void> {
+    const hv = this.#hv;
+    try {
+      const address = Number(hv.u64(abi.EXIT_ADDRESS));
+      const answer = await this.#answer(hv.u32(abi.EXIT_KIND), address, hv.u64(abi.EXIT_VALUE), hv.u32(abi.EXIT_SIZE));
+      hv.setU64(abi.EXIT_VALUE, answer ?? 0n);
+    } catch (error) {
+      this.#fail(error);
+    }
+    hv.setU32(abi.EXIT_KIND, abi.EXIT_NONE);
+    hv.notify(abi.EXIT_KIND);
+  }
+
+  #answer(kind: number, address: number, value: bigint, size: number): bigint | void | Promise<bigint | void> {
+    switch (kind) {
+      case abi.EXIT_PORT_READ:
+        return this.#bus.readPort(address, size);
+      case abi.EXIT_PORT_WRITE:
+        return this.#bus.writePort(address, Number(value), size);
+      case abi.EXIT_MMIO_READ:
+        return this.#bus.readMmio(address, size);
+      case abi.EXIT_MMIO_WRITE:
+        return this.#bus.writeMmio(address, value, size);
+      case abi.EXIT_POST_MESSAGE:
+        return BigInt(this.synic.receiveMessage(address, Number(value), this.#hv.bytes(abi.EXIT_PAYLOAD, size).slice()));
+      case abi.EXIT_SERIAL_FULL:
+        return this.uarts[address]?.flush();
+      default:
+        throw new Error(`the processor made an exit of unknown kind ${kind}`);
+    }
+  }
+}

@@ -1,0 +1,22 @@
+// What the VMM's thread asks of the processor's thread. Calls are answered only between runs.
+
+import type { ProcessorState } from "./processor-state.ts";
+
+export type CpuMode = "jit" | "interpreter";
+
+/** Why a run ended. `held` is the VMM's own doing. */
+export type RunResult = "held" | "reset" | "crash" | "triple-fault" | "halted";
+
+export interface VpSetup {
+  readonly memory: WebAssembly.Memory;
+  /** build/cpu.wasm. */
+  readonly cpuWasm: Uint8Array<ArrayBuffer>;
+  readonly cpu: CpuMode;
+}
+
+export interface VpService {
+  start(setup: VpSetup): Promise<void>;
+  /** Resets the processor and the hypervisor. */
+  reset(state: ProcessorState): void;
+  run(): RunResult;
+}
