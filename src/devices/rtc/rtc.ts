@@ -1,0 +1,141 @@
+import { hex, type InspectNode } from "../../base/inspect.ts";
+
+export const RTC_PORT = 0x70;
+export const RTC_PORT_COUNT = 2;
+
+// The registers of the MC146818.
+const SECONDS = 0x00;
+const MINUTES = 0x02;
+const HOURS = 0x04;
+const WEEKDAY = 0x06;
+const DAY = 0x07;
+const MONTH = 0x08;
+const YEAR = 0x09;
+const STATUS_A = 0x0a;
+const STATUS_B = 0x0b;
+const STATUS_C = 0x0c;
+const STATUS_D = 0x0d;
+/** Not in the chip, but where every PC keeps it. */
+const CENTURY = 0x32;
+const TIME_REGISTERS = [SECONDS, MINUTES, HOURS, WEEKDAY, DAY, MONTH, YEAR, CENTURY];
+
+const A_UPDATE_IN_PROGRESS = 0x80;
+/** A 32,768 Hz crystal, and a periodic rate of 1,024 Hz. */
+const A_DEFAULT = 0x26;
+const B_SET = 0x80;
+const B_INTERRUPT_ENABLES = 0x70;
+const B_BINARY = 0x04;
+const B_24_HOUR = 0x02;
+const C_UPDATE_ENDED = 0x10;
+const D_BATTERY_GOOD = 0x80;
+const HOURS_PM = 0x80;
+
+/**
+ * The CMOS clock and its 128 bytes of memory. It keeps UTC, as an offset from the host's clock.
+ * It has no interrupt line, and an update takes no time, so one is never seen in progress.
+ */
+export class Rtc {
+  readonly #now: () => number;
+  readonly #ram = new Uint8Array(128);
+  #index = 0;
+  #offsetMs = 0;
+  /** The second in which status C was last read. */
+  #acknowledged: number;
+
+  /** `now` gives milliseconds since 1970. */
+  constructor(now: () => number) {
+    this.#now = now;
+    this.#ram[STATUS_A] = A_DEFAULT;
+    this.#ram[STATUS_B] = B_24_HOUR;
+    this.#acknowledged = this.#second();
+  }
+
+  /** The time and the memory have a battery, so they outlast a reset. */
+  reset(): void {
+    this.#index = 0;
+    this.#writeRegister(STATUS_B, this.#ram[STATUS_B]! & ~(B_SET | B_INTERRUPT_ENABLES));
+  }
+
+  read(port: number): number {
+    return port === RTC_PORT ? 0xff : this.#readRegister(this.#index);
+  }
+
+  write(port: number, value: number, size: number): void {
+    if (port !== RTC_PORT) return this.#writeRegister(this.#index, value & 0xff);
+    // Bit 7 of the index masks NMIs; it is not part of the address.
+    this.#index = value & 0x7f;
+    if (size > 1) this.#writeRegister(this.#index, (value >>> 8) & 0xff);
+  }
+
+  inspect(): InspectNode {
+    return {
+      time: new Date(this.#second() * 1000).toISOString(),
+      offsetMs: this.#offsetMs,
+      index: hex(this.#index, 2),
+      statusA: hex(this.#ram[STATUS_A]!, 2),
+      statusB: hex(this.#ram[STATUS_B]!, 2),
+    };
+  }
+
+  #readRegister(index: number): number {
+    if (index === STATUS_D) return D_BATTERY_GOOD;
+    if (index === STATUS_C) {
+      const previous = this.#acknowledged;
+      this.#acknowledged = this.#second();
+      return this.#acknowledged === previous ? 0 : C_UPDATE_ENDED;
+    }
+    if (!this.#has(B_SET)) this.#showTime();
+    return this.#ram[index]!;
+  }
+
+  #writeRegister(index: number, value: number): void {
+    const wasHeld = this.#has(B_SET);
+    if (!wasHeld) this.#showTime();
+    this.#ram[index] = index === STATUS_A ? value & ~A_UPDATE_IN_PROGRESS : value;
+    if (!this.#has(B_SET) && (wasHeld || TIME_REGISTERS.includes(index))) this.#takeTime();
+  }
+
+  #has(statusBit: number): boolean {
+    return (this.#ram[STATUS_B]! & statusBit) !== 0;
+  }
+
+  #second(): number {
+    return Math.floor((this.#now() + this.#offsetMs) / 1000);
+  }
+
+  #encode(value: number): number {
+    return this.#has(B_BINARY) ? value : Math.floor(value / 10) * 16 + (value % 10);
+  }
+
+  #decode(byte: number): number {
+    return this.#has(B_BINARY) ? byte : (byte >> 4) * 10 + (byte & 15);
+  }
+
+  #showTime(): void {
+    const time = new Date(this.#second() * 1000);
+    const hours = time.getUTCHours();
+    const ram = this.#ram;
+    ram[SECONDS] = this.#encode(time.getUTCSeconds());
+    ram[MINUTES] = this.#encode(time.getUTCMinutes());
+    ram[HOURS] = this.#has(B_24_HOUR)
+      ? this.#encode(hours)
+      : this.#encode(hours % 12 || 12) | (hours >= 12 ? HOURS_PM : 0);
+    ram[WEEKDAY] = time.getUTCDay() + 1;
+    ram[DAY] = this.#encode(time.getUTCDate());
+    ram[MONTH] = this.#encode(time.getUTCMonth() + 1);
+    ram[YEAR] = this.#encode(time.getUTCFullYear() % 100);
+    ram[CENTURY] = this.#encode(Math.floor(time.getUTCFullYear() / 100));
+  }
+
+  /** A field out of range carries into the next, so any bytes make some valid time. */
+  #takeTime(): void {
+    const field = (index: number): number => this.#decode(this.#ram[index]!);
+    const rawHours = this.#ram[HOURS]!;
+    const hours = this.#has(B_24_HOUR)
+      ? field(HOURS)
+      : (this.#decode(rawHours & ~HOURS_PM) % 12) + (rawHours & HOURS_PM ? 12 : 0);
+    const year = field(CENTURY) * 100 + field(YEAR);
+    const time = Date.UTC(year, field(MONTH) - 1, field(DAY), hours, field(MINUTES), field(SECONDS));
+    this.#offsetMs = time - this.#now();
+  }
+}
