@@ -1,0 +1,104 @@
+import { alignUp } from "../../base/size.ts";
+import { array, ascii, concatBytes, reserved, struct, u8, u16, u32, u64Number } from "../../base/wire.ts";
+import type { MemoryLayout } from "../../memory/layout.ts";
+import type { Aml } from "./aml.ts";
+import { buildDsdt } from "./dsdt.ts";
+import { RESET_PORT, RESET_VALUE, RTC, SLEEP_CONTROL_PORT, SLEEP_STATUS_PORT } from "./platform.ts";
+import { checksum, OEM_ID, table } from "./table.ts";
+import { buildMadt, buildSlit, buildSrat } from "./topology.ts";
+
+/** The machine that the firmware's tables describe. */
+export interface Platform {
+  readonly layout: MemoryLayout;
+  /** 1 unless given. */
+  readonly processorCount?: number;
+  /** Further `aml.device` terms for the system bus. */
+  readonly devices?: readonly Aml[];
+}
+
+const TABLE_ALIGNMENT = 16;
+
+export const Rsdp = struct("RSDP", {
+  signature: ascii(8),
+  checksum: u8,
+  oemId: ascii(6),
+  revision: u8,
+  rsdt: u32,
+  length: u32,
+  xsdt: u64Number,
+  extendedChecksum: u8,
+  padding: reserved(3),
+});
+
+const Register = struct("generic address", { space: u8, bits: u8, firstBit: u8, accessSize: u8, address: u64Number });
+
+/** Revision 6. A hardware-reduced machine has none of the fixed register blocks. */
+const Fadt = struct("FADT", {
+  facs: u32,
+  dsdt: u32,
+  fixedHardware: reserved(64),
+  century: u8,
+  bootFlags: u16,
+  padding: reserved(1),
+  flags: u32,
+  reset: Register,
+  resetValue: u8,
+  armBootFlags: u16,
+  minorVersion: u8,
+  extendedFacs: u64Number,
+  extendedDsdt: u64Number,
+  extendedFixedHardware: reserved(96),
+  sleepControl: Register,
+  sleepStatus: Register,
+  hypervisor: ascii(8),
+});
+const FADT_FLAGS = { wbinvd: 1, noPowerButton: 1 << 4, noSleepButton: 1 << 5, reset: 1 << 10, reduced: 1 << 20 };
+const BOOT_NO_VGA = 4;
+
+function buildFadt(dsdt: number): Uint8Array {
+  const bytePort = { space: 1, bits: 8, accessSize: 1 };
+  return table("FACP", 6, [
+    Fadt.encode({
+      century: RTC.centuryRegister,
+      bootFlags: BOOT_NO_VGA,
+      flags: Object.values(FADT_FLAGS).reduce((all, flag) => all | flag),
+      reset: { ...bytePort, address: RESET_PORT },
+      resetValue: RESET_VALUE,
+      minorVersion: 3,
+      extendedDsdt: dsdt,
+      sleepControl: { ...bytePort, address: SLEEP_CONTROL_PORT },
+      sleepStatus: { ...bytePort, address: SLEEP_STATUS_PORT },
+      hypervisor: "MsHyperV",
+    }),
+  ]);
+}
+
+/** The RSDT is for small kernels that know only ACPI 1. Both it and the XSDT list the same tables. */
+function buildRoot(signature: "RSDT" | "XSDT", addresses: readonly number[]): Uint8Array {
+  const Entries = struct(signature, { addresses: array(signature === "RSDT" ? u32 : u64Number, addresses.length) });
+  return table(signature, 1, [Entries.encode({ addresses })]);
+}
+
+/** All the tables as one block, for guest address `base` (16-byte aligned, below 4 GiB). The RSDP is first. */
+export function buildAcpi(base: number, { layout, processorCount = 1, devices }: Platform): Uint8Array {
+  const parts: Uint8Array[] = [];
+  let end = base;
+  const place = (bytes: Uint8Array): number => {
+    const address = alignUp(end, TABLE_ALIGNMENT);
+    parts.push(new Uint8Array(address - end), bytes);
+    end = address + bytes.length;
+    return address;
+  };
+
+  const rsdp = new Uint8Array(Rsdp.size);
+  place(rsdp);
+  const tables = [buildFadt(place(buildDsdt(layout, devices))), buildMadt(processorCount)];
+  if (layout.ram.some(({ node }) => node > 0)) tables.push(buildSrat(layout, processorCount), buildSlit(layout));
+  const addresses = tables.map(place);
+  const rsdt = place(buildRoot("RSDT", addresses));
+  const xsdt = place(buildRoot("XSDT", addresses));
+  Rsdp.write(rsdp, { signature: "RSD PTR ", oemId: OEM_ID, revision: 2, rsdt, length: Rsdp.size, xsdt });
+  Rsdp.write(rsdp, { checksum: checksum(rsdp.subarray(0, Rsdp.offsets.length)) });
+  Rsdp.write(rsdp, { extendedChecksum: checksum(rsdp) });
+  return concatBytes(parts);
+}

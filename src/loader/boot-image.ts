@@ -1,0 +1,43 @@
+import { hex, type InspectNode } from "../base/inspect.ts";
+import type { GuestMemory } from "../memory/guest-memory.ts";
+import { formatRange, type MemoryRange } from "../memory/range.ts";
+import type { ProcessorState } from "../partition/processor-state.ts";
+
+/** A piece of guest memory. `bytes` go at its start, and the rest of it becomes zero. */
+export interface BootSegment extends MemoryRange {
+  readonly name: string;
+  readonly bytes: Uint8Array;
+}
+
+/** All that a loader decided, checked against the memory layout before any guest memory changes. */
+export interface BootImage {
+  /** How the guest is entered, in words. */
+  readonly format: string;
+  /** Written in order. */
+  readonly segments: readonly BootSegment[];
+  readonly state: ProcessorState;
+}
+
+export function segment(name: string, start: number, bytes: Uint8Array, size = bytes.length): BootSegment {
+  return { name, start, end: start + size, bytes };
+}
+
+/** Writes the image, and returns the state to start the processor in. It can be loaded again after a reset. */
+export function loadBootImage(memory: GuestMemory, image: BootImage): ProcessorState {
+  for (const { start, end, bytes } of image.segments) {
+    memory.write(start, bytes);
+    memory.fill(start + bytes.length, 0, end - start - bytes.length);
+  }
+  return structuredClone(image.state);
+}
+
+/** Neighbours of one name are shown as one range. The result does not keep the image's bytes alive. */
+export function inspectBootImage({ format, segments, state }: BootImage): InspectNode {
+  const runs: { name: string; start: number; end: number }[] = [];
+  for (const { name, start, end } of segments) {
+    const last = runs.at(-1);
+    if (last?.name === name && last.end === start) last.end = end;
+    else runs.push({ name, start, end });
+  }
+  return { format, entry: hex(state.rip), segments: runs.map((run) => ({ name: run.name, range: formatRange(run) })) };
+}
