@@ -1,4 +1,4 @@
-import { z } from "zod";
+import * as z from "zod";
 
 export const GUEST_NAMES = ["default", "debian"] as const;
 export type GuestName = (typeof GUEST_NAMES)[number];

@@ -1,0 +1,60 @@
+// Bundles the package's code into lib/node and lib/browser.
+import { readFile, rm, writeFile } from "node:fs/promises";
+import { readdirSync, readFileSync } from "node:fs";
+import { join } from "node:path";
+import { build, type BuildOptions, type Plugin } from "esbuild";
+
+const ROOT = join(import.meta.dirname, "..");
+
+/** Each src/machine/KIND-worker.ts is the entry of a worker. */
+const WORKERS = Object.fromEntries(
+  readdirSync(join(ROOT, "src/machine"))
+    .filter((name) => name.endsWith("-worker.ts"))
+    .map((name) => [name.replace(/\.ts$/, ""), `src/machine/${name}`]),
+);
+const NODE_ENTRIES = { index: "src/index.ts", cli: "src/cli/main.ts" };
+const BROWSER_ENTRIES = { index: "src/index.ts" };
+
+const COMMON = { absWorkingDir: ROOT, bundle: true, format: "esm", target: "es2023", logLevel: "warning" } satisfies BuildOptions;
+const BROWSER = { ...COMMON, platform: "browser", outdir: "lib/browser", metafile: true } satisfies BuildOptions;
+
+/** The user's bundler follows these URLs, so they must name the built workers. */
+const builtWorkers: Plugin = {
+  name: "built-workers",
+  setup: (bundler) =>
+    bundler.onLoad({ filter: /host[\\/]browser\.ts$/ }, async ({ path }) => ({
+      contents: (await readFile(path, "utf8")).replace(/"\.\.\/machine\/([\w-]+-worker)\.ts"/g, '"./$1.js"'),
+      loader: "ts",
+    })),
+};
+
+/** The licences of the packages whose code is among `inputs`. */
+function licenses(inputs: string[]): string {
+  const folders = new Set(inputs.flatMap((path) => /.*node_modules\/(?:@[^/]+\/)?[^/]+/.exec(path) ?? []));
+  const sections = [...folders].sort().map((folder) => {
+    const read = (file: string): string => readFileSync(join(ROOT, folder, file), "utf8");
+    const { name, version, license } = JSON.parse(read("package.json")) as Record<string, string>;
+    const texts = readdirSync(join(ROOT, folder)).filter((file) => /^(licen[cs]e|notice)/i.test(file));
+    return [`## ${name} ${version} (${license})`, ...texts.map(read)].join("\n\n");
+  });
+  return `# The packages that are bundled here\n\n${sections.join("\n\n")}`;
+}
+
+for (const folder of ["lib/node", "lib/browser"]) await rm(join(ROOT, folder), { recursive: true, force: true });
+
+// Browser code takes its dependencies along and each worker is one file, so that it suits any bundler, or none.
+const browser = await Promise.all([
+  build({ ...BROWSER, entryPoints: BROWSER_ENTRIES, splitting: true, plugins: [builtWorkers] }),
+  build({ ...BROWSER, entryPoints: WORKERS }),
+]);
+await writeFile(join(ROOT, "lib/browser/licenses.md"), licenses(browser.flatMap(({ metafile }) => Object.keys(metafile.inputs))));
+
+const { dependencies, peerDependencies } = JSON.parse(await readFile(join(ROOT, "package.json"), "utf8")) as Record<string, object>;
+await build({
+  ...COMMON,
+  platform: "node",
+  outdir: "lib/node",
+  entryPoints: { ...NODE_ENTRIES, ...WORKERS },
+  external: Object.keys({ ...dependencies, ...peerDependencies }),
+  splitting: true,
+});

@@ -1,0 +1,24 @@
+// The tabvisor command. Each subcommand is a file that adds itself to the program, and throws when it fails.
+import { Command, CommanderError } from "commander";
+import manifest from "../../package.json" with { type: "json" };
+import { oneLine } from "../base/errors.ts";
+import { ExitCode, report, warn } from "./exit.ts";
+import { addRun } from "./run.ts";
+import { addServe } from "./serve.ts";
+
+const program = new Command("tabvisor")
+  .description(manifest.description)
+  .version(manifest.version)
+  .enablePositionalOptions()
+  .configureOutput({ outputError: (message) => warn(oneLine(message.replace(/^error: /, ""))) })
+  .exitOverride();
+
+addServe(program);
+addRun(program);
+
+try {
+  await program.parseAsync();
+} catch (error) {
+  if (error instanceof CommanderError) process.exitCode = error.exitCode === 0 ? ExitCode.success : ExitCode.usage;
+  else process.exitCode = report(error);
+}

@@ -1,0 +1,66 @@
+import { constants } from "node:os";
+import type { GuestProcess } from "../machine/exec/command.ts";
+import type { Machine } from "../machine/machine.ts";
+import { signalExitCode } from "./exit.ts";
+
+/** How long a command has to end after a signal, before its machine is stopped under it. */
+const GRACE_MS = 3000;
+/** These have the same numbers on every host as in Linux. */
+const { SIGPIPE = 13, SIGKILL } = constants.signals;
+
+async function forwardInput(child: GuestProcess): Promise<void> {
+  const input = child.stdin.getWriter();
+  try {
+    for await (const bytes of process.stdin as AsyncIterable<Buffer>) await input.write(bytes);
+  } finally {
+    await input.close();
+  }
+}
+
+async function forwardOutput(child: GuestProcess, name: "stdout" | "stderr"): Promise<void> {
+  const reader = child[name].getReader();
+  // The callback of the write gets the same error.
+  process[name].on("error", () => undefined);
+  for (let next = await reader.read(); !next.done; next = await reader.read()) {
+    const { value } = next;
+    const error = await new Promise<NodeJS.ErrnoException | null | undefined>((resolve) => {
+      process[name].write(value, resolve);
+    });
+    if (!error) continue;
+    const readerLeft = error.code === "EPIPE";
+    child.kill(readerLeft ? SIGPIPE : SIGKILL);
+    await reader.cancel();
+    if (!readerLeft) throw new Error(`cannot write the command's output: ${error.message}`);
+  }
+}
+
+/** Runs a command with this process's streams, and returns its exit code. A signal is passed on to it. */
+export function runCommand(vm: Machine, command: string[], interrupt: AbortSignal): Promise<number> {
+  const child = vm.spawn(command);
+  // Input that fails has ended, and a command need not read all of it.
+  forwardInput(child).catch(() => undefined);
+  return new Promise((resolve, reject) => {
+    interrupt.addEventListener("abort", () => {
+      const name = interrupt.reason as NodeJS.Signals;
+      child.kill(constants.signals[name]);
+      setTimeout(() => resolve(signalExitCode(name)), GRACE_MS).unref();
+    });
+    const outputs = [forwardOutput(child, "stdout"), forwardOutput(child, "stderr")];
+    // Output that came before a crash is still written.
+    void Promise.allSettled(outputs)
+      .then(() => Promise.all(outputs))
+      .then(() => child.exited)
+      .then(resolve, reject);
+    child.exited.catch(() => undefined);
+  });
+}
+
+/** What a command wrote may still be in the guest's cache, on a file system that it left mounted. */
+export async function settleDisks(vm: Machine): Promise<void> {
+  try {
+    await vm.exec("sync; umount -a -r -t nodevtmpfs,proc,sysfs,devpts,tmpfs");
+  } catch (error) {
+    // A guest that is powering off has seen to it.
+    if (vm.halt?.reason !== "power-off") throw error;
+  }
+}

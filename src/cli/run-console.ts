@@ -1,0 +1,46 @@
+import { HaltError } from "../machine/errors.ts";
+import type { Machine } from "../machine/machine.ts";
+import { ExitCode, warn } from "./exit.ts";
+
+/** Ctrl+], as in telnet and virsh. */
+const QUIT_KEY = 0x1d;
+
+async function forwardInput(vm: Machine, quit: () => void): Promise<void> {
+  const { stdin } = process;
+  for await (const bytes of stdin as AsyncIterable<Buffer>) {
+    if (stdin.isTTY && bytes.includes(QUIT_KEY)) return quit();
+    const taken = vm.console.write(bytes);
+    // A terminal is read on, so that the quit key works when the guest takes no input.
+    if (!stdin.isTTY) await taken;
+  }
+}
+
+/** Joins this process's streams to the console until the guest ends, and returns the exit code. */
+export async function runConsole(vm: Machine, interrupt: AbortController): Promise<number> {
+  const { stdin, stdout } = process;
+  const resize = (): void => {
+    if (stdout.columns > 0 && stdout.rows > 0) vm.console.resize(stdout.columns, stdout.rows);
+  };
+  resize();
+  stdout.on("resize", resize).on("error", () => interrupt.abort("SIGPIPE"));
+  let endsLine = true;
+  vm.console.onData((bytes) => {
+    endsLine = bytes.at(-1) === 0x0a;
+    return new Promise((resolve) => stdout.write(bytes, resolve));
+  });
+  if (stdin.isTTY) {
+    warn("press Ctrl+] to quit");
+    stdin.setRawMode(true);
+  }
+  try {
+    return await new Promise<number>((resolve, reject) => {
+      interrupt.signal.addEventListener("abort", reject);
+      void vm.waitForHalt().then((halt) => reject(new HaltError(halt)));
+      // Input that fails has ended, and the guest runs on without it.
+      forwardInput(vm, () => resolve(ExitCode.success)).catch(() => undefined);
+    });
+  } finally {
+    if (stdin.isTTY && !stdin.destroyed) stdin.setRawMode(false);
+    if (stdout.isTTY && !endsLine) stdout.write("\n");
+  }
+}

@@ -1,0 +1,56 @@
+import { spawn } from "node:child_process";
+import { type Command, InvalidArgumentError } from "commander";
+import { ConfigError } from "../base/errors.ts";
+import { parseOptions } from "../machine/options.ts";
+import { warn } from "./exit.ts";
+import { addMachineFlags, type MachineFlags, machineOptions } from "./machine-flags.ts";
+import { type NamedFiles, serveFiles } from "./served-options.ts";
+import { SiteServer } from "./server.ts";
+
+/** A steady port keeps the page's origin, and so what the browser has stored for it. */
+const DEFAULT_PORT = 8086;
+const LAST_PORT = 65_535;
+
+interface ServeFlags extends MachineFlags {
+  port?: number;
+  open?: boolean;
+}
+
+function parsePort(text: string): number {
+  if (/^\d+$/.test(text) && Number(text) <= LAST_PORT) return Number(text);
+  throw new InvalidArgumentError(`A port is a number from 0 to ${LAST_PORT}.`);
+}
+
+/** The URL has been printed, so a system without a browser needs no message. */
+function openBrowser(url: string): void {
+  const opener = { darwin: "open", win32: "explorer" }[process.platform as string] ?? "xdg-open";
+  spawn(opener, [url], { stdio: "ignore", detached: true })
+    .on("error", () => undefined)
+    .unref();
+}
+
+async function serve({ port, open, ...flags }: ServeFlags): Promise<void> {
+  const options = machineOptions(flags);
+  const { disks } = parseOptions(options);
+  const server = new SiteServer();
+  await server.addSite();
+  server.addText("/machine.json", JSON.stringify(await serveFiles(server, options as NamedFiles)));
+  const url = await server.listen(port ?? DEFAULT_PORT).catch((error: unknown) => {
+    if (port !== undefined || !(error instanceof ConfigError)) throw error;
+    return server.listen(0);
+  });
+  console.log(url);
+  if (disks.some(({ source, readOnly }) => source.kind === "image" && !readOnly)) {
+    warn("disk images are served read-only: what the guest writes to them stays in the browser's memory");
+  }
+  if (open && process.stdout.isTTY) openBrowser(url);
+}
+
+export function addServe(program: Command): void {
+  addMachineFlags(program.command("serve"))
+    .summary("serve the page on 127.0.0.1, and print its URL")
+    .description("Serves the page on 127.0.0.1, and prints its URL. The page boots the machine that the options describe.")
+    .option("--port <number>", `the port; 0 is any free one (default: ${DEFAULT_PORT}, if it is free)`, parsePort)
+    .option("--open", "open the page in the default browser, when run from a terminal")
+    .action(serve);
+}

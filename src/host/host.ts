@@ -1,0 +1,33 @@
+// What differs between Node and a browser. Import "#host" or "#worker-host": package.json picks the file.
+// They are apart because a bundler cannot follow a worker that refers to itself.
+import type { OpenFile } from "../disk/byte-source.ts";
+
+export type WorkerKind = "vmm" | "vp";
+
+export interface WorkerHandle {
+  terminate(): Promise<void>;
+}
+
+/** For the thread that owns a machine. */
+export interface Host {
+  /** A sentence for each thing that a machine needs and this host lacks. */
+  missingFeatures(): string[];
+  /** Starts a worker and hands it `port`. `onDeath` is not called after `terminate`. */
+  startWorker(kind: WorkerKind, port: MessagePort, onDeath: (error: Error) => void): WorkerHandle;
+  /** Keeps a port or a timer from holding Node's process open. Workers never hold it open. */
+  unref(handle: MessagePort | ReturnType<typeof setTimeout>): void;
+  /** Turns a user's path or URL into a location that means the same in every worker. */
+  locate(file: string | URL): string;
+  openFile: OpenFile;
+  /** The location of the processor's WebAssembly module. */
+  cpuLocation(): string;
+  /** The location of one of a built guest's files. With its hash, a host can keep the file for good. */
+  guestLocation(guest: string, file: string, sha256?: string): string;
+}
+
+/** For a machine's workers. */
+export interface WorkerHost {
+  /** The port that `startWorker` was given. Ask for it before the worker's first `await`. */
+  port(): Promise<MessagePort>;
+  openFile: OpenFile;
+}

@@ -1,0 +1,64 @@
+import { fileURLToPath } from "node:url";
+import { setFlagsFromString } from "node:v8";
+import { type Transferable, Worker } from "node:worker_threads";
+import type { Host } from "./host.ts";
+import { workerHost } from "./node-worker.ts";
+
+const NODE_MAJOR = Number.parseInt(process.versions.node);
+
+/**
+ * The code that a worker starts with. It is evaluated, not loaded, because a worker inherits Node's flags,
+ * and `--input-type` forbids an entry file. In a checkout the entry is TypeScript, which needs tsx.
+ */
+function bootstrap(entry: string): string {
+  if (!import.meta.url.endsWith(".ts")) {
+    return `import(${JSON.stringify(new URL(`./${entry}.js`, import.meta.url))})`;
+  }
+  const tsx = new URL("../../node_modules/tsx/dist/esm/api/index.mjs", import.meta.url);
+  const source = new URL(`../machine/${entry}.ts`, import.meta.url);
+  return `import(${JSON.stringify(tsx)}).then((tsx) => (tsx.register(), import(${JSON.stringify(source)})))`;
+}
+
+function builtFile(path: string): string {
+  return fileURLToPath(new URL(`../../build/${path}`, import.meta.url));
+}
+
+export const host: Host = {
+  missingFeatures: () => [],
+
+  startWorker(kind, port, onDeath) {
+    // The JIT marks its slow paths with branch hints, which Node 20 reads only with this flag.
+    if (kind === "vp" && NODE_MAJOR < 24) setFlagsFromString("--experimental-wasm-branch-hinting");
+    const worker = new Worker(bootstrap(`${kind}-worker`), {
+      eval: true,
+      name: `tabvisor ${kind}`,
+      workerData: port,
+      transferList: [port as unknown as Transferable],
+    });
+    worker.unref();
+    let alive = true;
+    const died = (error: Error): void => {
+      if (alive) onDeath(error);
+      alive = false;
+    };
+    worker.on("error", died);
+    worker.on("exit", (code) => died(new Error(`it exited with code ${code}`)));
+    return {
+      async terminate() {
+        alive = false;
+        await worker.terminate();
+      },
+    };
+  },
+
+  unref: (handle) => void (handle as NodeJS.Timeout).unref(),
+
+  locate(file) {
+    const isFileUrl = String(file).startsWith("file://");
+    return isFileUrl ? fileURLToPath(file) : String(file);
+  },
+
+  openFile: workerHost.openFile,
+  cpuLocation: () => builtFile("cpu.wasm"),
+  guestLocation: (guest, file) => builtFile(`guest/${guest}/${file}`),
+};

@@ -1,0 +1,55 @@
+// What is plugged into a machine's partition. A new device is made here, and joins `devices`.
+import type { Inspectable } from "../base/inspect.ts";
+import { Power, POWER_PORTS, type PowerRequest } from "../devices/power/power.ts";
+import { Rtc, RTC_PORT, RTC_PORT_COUNT } from "../devices/rtc/rtc.ts";
+import { SerialPort } from "../devices/serial/serial-port.ts";
+import type { Partition } from "../partition/partition.ts";
+import { VmbusServer } from "../vmbus/server.ts";
+import type { SerialName, VmmEvents } from "./protocol.ts";
+import { Storage } from "./storage.ts";
+
+/** The machine calls these only while the processor is paused, in the order of `devices`. */
+export interface Device extends Inspectable {
+  /** The guest has ended, or is about to boot again. Resolves when the device no longer uses guest memory. */
+  reset?(): void | Promise<void>;
+  /** The guest has ended, so the process may exit with no further call. What it wrote must be safe. */
+  flush?(): void | Promise<void>;
+  /** The machine is being freed. It follows a `reset`. */
+  close?(): void | Promise<void>;
+}
+
+export class Hardware {
+  readonly serial: Readonly<Record<SerialName, SerialPort>>;
+  readonly vmbus: VmbusServer;
+  readonly storage: Storage;
+  /** By their names in the inspect tree. */
+  readonly devices: Readonly<Record<string, Device>>;
+
+  constructor(partition: Partition, events: VmmEvents, onPower: (request: PowerRequest) => void) {
+    const { memory, synic, uarts } = partition;
+    this.serial = {
+      com1: new SerialPort(uarts[0]!, (bytes) => events.output("com1", bytes)),
+      com2: new SerialPort(uarts[1]!, (bytes) => events.output("com2", bytes)),
+    };
+    const rtc = new Rtc(Date.now);
+    partition.addPorts(RTC_PORT, RTC_PORT_COUNT, rtc);
+    const power = new Power(onPower);
+    for (const port of POWER_PORTS) partition.addPorts(port, 1, power);
+    this.vmbus = new VmbusServer({ memory, synic });
+    this.storage = new Storage(memory, this.vmbus);
+    this.devices = { vmbus: this.vmbus, storage: this.storage, ...this.serial, rtc, power };
+  }
+
+  /** Takes every device through a step. If any fails, the rest still have their turn. */
+  async each(step: "reset" | "flush" | "close"): Promise<void> {
+    const errors: unknown[] = [];
+    for (const device of Object.values(this.devices)) {
+      try {
+        await device[step]?.();
+      } catch (error) {
+        errors.push(error);
+      }
+    }
+    if (errors.length > 0) throw errors[0];
+  }
+}

@@ -1,0 +1,149 @@
+// Gathers what a machine boots from. It runs on the caller's thread, while the workers start.
+import { host } from "#host";
+import { ConfigError, errorMessage } from "../base/errors.ts";
+import { formatSize, GiB, MiB } from "../base/size.ts";
+import type { DiskConfig } from "../disk/spec.ts";
+import { fetchOk, fetchReason } from "../host/http.ts";
+import { GuestManifest, type GuestName } from "./exec/manifest.ts";
+import { concat } from "./exec/protocol.ts";
+import type { FileSource, MachineConfig } from "./options.ts";
+import type { VmmConfig } from "./protocol.ts";
+
+const DEFAULT_CMDLINE = "console=ttyS0";
+/** A kernel and an initrd must also fit in the guest's memory, which the loader checks. */
+const MAX_FILE_SIZE = 1 * GiB;
+/** A guest's root image up to this size is fetched whole, which beats a round trip for every read. */
+const MAX_PREFETCHED_ROOT = 64 * MiB;
+
+type Bytes = Uint8Array<ArrayBuffer>;
+type BootFiles = Pick<VmmConfig, "kernel" | "kernelName" | "initrd" | "cmdline" | "disks">;
+
+/** Bundlers turn small files into data: URLs. */
+function isFetched(location: string): boolean {
+  return /^(https?:\/\/|blob:|data:)/i.test(location);
+}
+
+function checkSize(name: string, size: number): void {
+  if (size > MAX_FILE_SIZE) throw new ConfigError(`${name} is larger than the limit, ${formatSize(MAX_FILE_SIZE)}`);
+}
+
+/** Reads whole files, and reports their progress as one sum. */
+class Reader {
+  #loaded = 0;
+  #total = 0;
+  readonly #config: MachineConfig;
+  readonly #signal: AbortSignal;
+
+  constructor(config: MachineConfig, signal: AbortSignal) {
+    this.#config = config;
+    this.#signal = signal;
+  }
+
+  /** The result is a private copy. `expected` spares progress the wait for the server's headers. */
+  async read(file: FileSource, expected = 0): Promise<Bytes> {
+    if (typeof file !== "string") {
+      checkSize("a file", file instanceof Blob ? file.size : file.length);
+      return new Uint8Array(file instanceof Blob ? await file.arrayBuffer() : file);
+    }
+    if (isFetched(file)) {
+      return this.#download(file, expected).catch((error: unknown) => {
+        throw error instanceof ConfigError ? error : new ConfigError(`cannot load ${file}: ${fetchReason(error)}`);
+      });
+    }
+    const source = await host.openFile(file, { writable: false });
+    try {
+      checkSize(file, source.size);
+      const bytes = new Uint8Array(source.size);
+      await source.read(0, [bytes]);
+      this.#total += bytes.length;
+      this.report("loading", bytes.length);
+      return bytes;
+    } finally {
+      await source.close();
+    }
+  }
+
+  report(stage: "loading" | "starting", arrived = 0): void {
+    this.#signal.throwIfAborted();
+    this.#loaded += arrived;
+    // A compressed reply is longer than its header says.
+    this.#config.onProgress?.({ stage, loaded: this.#loaded, total: Math.max(this.#total, this.#loaded) });
+  }
+
+  async #download(url: string, expected: number): Promise<Bytes> {
+    this.#total += expected;
+    const response = await fetchOk(url, { signal: this.#signal });
+    const announced = Number(response.headers.get("Content-Length")) || 0;
+    checkSize(url, announced);
+    if (expected === 0) this.#total += announced;
+    const reader = (response.body ?? new Blob().stream()).getReader();
+    const chunks: Uint8Array[] = [];
+    let size = 0;
+    for (let next = await reader.read(); !next.done; next = await reader.read()) {
+      size += next.value.length;
+      checkSize(url, size);
+      chunks.push(next.value);
+      this.report("loading", next.value.length);
+    }
+    return concat(chunks) as Bytes;
+  }
+}
+
+async function readManifest(reader: Reader, guest: GuestName): Promise<GuestManifest> {
+  try {
+    const bytes = await reader.read(host.guestLocation(guest, "manifest.json"));
+    return GuestManifest.parse(JSON.parse(new TextDecoder().decode(bytes)));
+  } catch (error) {
+    const command = `npm run build:guest${guest === "default" ? "" : ` -- ${guest}`}`;
+    const reason = error instanceof ConfigError ? error.message : "its manifest is damaged";
+    throw new ConfigError(`the ${guest} guest needs building with "${command}": ${reason}`, { cause: error });
+  }
+}
+
+async function loadGuest(reader: Reader, guest: GuestName): Promise<BootFiles> {
+  const manifest = await readManifest(reader, guest);
+  const read = async ({ file, size, sha256 }: GuestManifest["root"]): Promise<Bytes> => {
+    const bytes = await reader.read(host.guestLocation(guest, file, sha256), size);
+    if (bytes.length === size) return bytes;
+    throw new ConfigError(`the ${guest} guest's ${file} has ${bytes.length} bytes, and should have ${size}`);
+  };
+  const rootLocation = host.guestLocation(guest, manifest.root.file, manifest.root.sha256);
+  const prefetch = isFetched(rootLocation) && manifest.root.size <= MAX_PREFETCHED_ROOT;
+  const [kernel, initrd, file] = await Promise.all([
+    read(manifest.kernel),
+    read(manifest.initrd),
+    prefetch ? read(manifest.root) : rootLocation,
+  ]);
+  const base = { kind: "image", file, raw: false } as const;
+  const root: DiskConfig = { source: { kind: "memdiff", base }, readOnly: false, lun: 0 };
+  return { kernel, kernelName: manifest.kernel.file, initrd, cmdline: manifest.cmdline, disks: [root] };
+}
+
+async function loadKernel(reader: Reader, kernelFile: FileSource, initrdFile?: FileSource): Promise<BootFiles> {
+  const [kernel, initrd] = await Promise.all([
+    reader.read(kernelFile),
+    initrdFile === undefined ? undefined : reader.read(initrdFile),
+  ]);
+  const kernelName = typeof kernelFile === "string" ? kernelFile : "the kernel";
+  return { kernel, kernelName, initrd, cmdline: DEFAULT_CMDLINE, disks: [] };
+}
+
+async function loadProcessor(reader: Reader): Promise<Bytes> {
+  try {
+    return await reader.read(host.cpuLocation());
+  } catch (error) {
+    throw new Error(`the processor did not load: ${errorMessage(error)}`, { cause: error });
+  }
+}
+
+export async function loadMachine(config: MachineConfig, signal: AbortSignal): Promise<VmmConfig> {
+  const { boot, memory, cpu } = config;
+  const reader = new Reader(config, signal);
+  const [files, cpuWasm] = await Promise.all([
+    "guest" in boot ? loadGuest(reader, boot.guest) : loadKernel(reader, boot.kernel, boot.initrd),
+    loadProcessor(reader),
+  ]);
+  reader.report("starting");
+  const disks = [...files.disks, ...config.disks];
+  return { ...files, cmdline: config.cmdline ?? files.cmdline, disks, cpuWasm, memory, cpu };
+}

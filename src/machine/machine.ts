@@ -1,0 +1,205 @@
+import { host } from "#host";
+import { ConfigError, errorMessage } from "../base/errors.ts";
+import type { Json } from "../base/inspect.ts";
+import { type MachineConsole, SerialConsole } from "./console.ts";
+import { HaltError } from "./errors.ts";
+import { ExecClient, type ExecOptions, type ExecResult } from "./exec/client.ts";
+import type { CommandLine, GuestProcess, SpawnOptions } from "./exec/command.ts";
+import { loadMachine } from "./load.ts";
+import { type MachineConfig, type MachineOptions, parseOptions } from "./options.ts";
+import type { Halt, MachineState, SerialName } from "./protocol.ts";
+import { Workers } from "./workers.ts";
+
+export interface InspectOptions {
+  /** How many levels of nodes to expand. Deeper ones show as "…". */
+  depth?: number;
+}
+
+/** A Hyper-V Generation 2 virtual machine. */
+export class Machine {
+  readonly #config: MachineConfig;
+  readonly #workers: Workers;
+  readonly #console: SerialConsole;
+  readonly #agent = new ExecClient((bytes) => void this.#write("com2", bytes));
+  readonly #listeners = new Set<(state: MachineState) => void>();
+  readonly #loading = new AbortController();
+  #state: MachineState = "running";
+  #halt: Halt | undefined;
+  #timeout: ReturnType<typeof setTimeout> | undefined;
+  #stopping: Promise<void> | undefined;
+
+  /** Resolves when the guest has begun to boot. A bad option or file rejects with a `ConfigError`. */
+  static async start(options: MachineOptions = {}): Promise<Machine> {
+    const config = parseOptions(options);
+    const missing = host.missingFeatures();
+    if (missing.length > 0) throw new Error(missing.join(" "));
+    config.signal?.throwIfAborted();
+    const machine = new Machine(config);
+    await machine.#boot();
+    return machine;
+  }
+
+  private constructor(config: MachineConfig) {
+    this.#config = config;
+    this.#console = new SerialConsole({
+      write: (bytes) => this.#write("com1", bytes),
+      resize: (columns, rows) => this.#agent.resize(columns, rows),
+    });
+    this.#workers = new Workers(
+      {
+        output: async (port, bytes) => (port === "com1" ? this.#console.receive(bytes) : this.#agent.receive(bytes)),
+        changed: async (state, halt) => {
+          if (!this.#stopping) this.#change(state, halt);
+        },
+        restarted: async () => this.#agent.reset(),
+      },
+      (halt) => this.#abandon(halt),
+    );
+  }
+
+  get state(): MachineState {
+    return this.#state;
+  }
+
+  /** Why the guest has ended, or undefined while it is running or paused. */
+  get halt(): Halt | undefined {
+    return this.#halt;
+  }
+
+  get console(): MachineConsole {
+    return this.#console;
+  }
+
+  /** Returns a function that stops listening. */
+  onStateChange(listener: (state: MachineState) => void): () => void {
+    this.#listeners.add(listener);
+    return () => void this.#listeners.delete(listener);
+  }
+
+  /** Resolves when the guest powers off or crashes, or the machine stops. A reboot is none of these. */
+  waitForHalt(): Promise<Halt> {
+    return new Promise((resolve) => {
+      if (this.#halt) return resolve(this.#halt);
+      const stopListening = this.onStateChange(() => {
+        if (!this.#halt) return;
+        stopListening();
+        resolve(this.#halt);
+      });
+    });
+  }
+
+  /** Runs a command in a built guest, as root. It waits for the guest to boot. */
+  async exec(command: CommandLine, options?: ExecOptions): Promise<ExecResult> {
+    return this.#reachAgent().exec(command, options);
+  }
+
+  /** Starts a command in a built guest, with its input and output as streams of bytes. */
+  spawn(command: CommandLine, options?: SpawnOptions): GuestProcess {
+    return this.#reachAgent().spawn(command, options);
+  }
+
+  /** The machine's insides at `path` ("vmbus/channels"), as plain JSON. No path gives the whole tree. */
+  inspect(path = "", { depth = Infinity }: InspectOptions = {}): Promise<Json> {
+    return this.#workers.call((vmm) => vmm.query(path, depth) as Promise<Json>);
+  }
+
+  /** Stops the processor and the guest's clocks. */
+  pause(): Promise<void> {
+    return this.#workers.call((vmm) => vmm.pause());
+  }
+
+  resume(): Promise<void> {
+    return this.#workers.call((vmm) => vmm.resume());
+  }
+
+  /** Boots again, as the reset button does. Disks keep what was written to them. */
+  reset(): Promise<void> {
+    return this.#workers.call((vmm) => vmm.reset());
+  }
+
+  /** Pulls the plug: flushes and closes the disks, and frees every worker. It rejects if a flush fails. */
+  stop(): Promise<void> {
+    return this.#stop({ reason: "stop", message: "the machine has been stopped" });
+  }
+
+  async #boot(): Promise<void> {
+    const { timeout, signal } = this.#config;
+    if (timeout !== undefined) {
+      const message = `the time limit of ${timeout} ${timeout === 1 ? "second" : "seconds"} has passed`;
+      this.#timeout = setTimeout(() => this.#abandon({ reason: "timeout", message }), timeout * 1000);
+      host.unref(this.#timeout);
+    }
+    const abort = (): void => this.#abandon({ reason: "stop", message: "the start was cancelled" });
+    signal?.addEventListener("abort", abort);
+    try {
+      await this.#workers.create(await loadMachine(this.#config, this.#loading.signal));
+      this.#loading.signal.throwIfAborted();
+    } catch (error) {
+      const cause: unknown = signal?.aborted ? signal.reason : (this.#loading.signal.reason ?? error);
+      await this.stop().catch(() => undefined);
+      throw cause;
+    } finally {
+      signal?.removeEventListener("abort", abort);
+    }
+  }
+
+  #reachAgent(): ExecClient {
+    if (this.#halt) throw new HaltError(this.#halt);
+    if ("guest" in this.#config.boot || this.#agent.inspect().connected) return this.#agent;
+    throw new ConfigError("commands run only in a built guest: use the console to reach any other");
+  }
+
+  /** Input for a machine that has ended is dropped, as on a real line. */
+  async #write(port: SerialName, bytes: Uint8Array): Promise<void> {
+    await this.#workers
+      .call((vmm) => vmm.write(port, bytes))
+      .catch((error: unknown) => {
+        if (!(error instanceof HaltError)) throw error;
+      });
+  }
+
+  #change(state: MachineState, halt: Halt | undefined): void {
+    this.#state = state;
+    this.#halt = halt;
+    const error = halt && new HaltError(halt);
+    this.#console.setEnded(error);
+    if (error) this.#agent.reset(error);
+    this.#workers.setActive(!halt);
+    for (const listener of this.#listeners) {
+      try {
+        listener(state);
+      } catch (thrown) {
+        // It is the listener's own fault, and must not leave the machine half changed.
+        queueMicrotask(() => {
+          throw thrown;
+        });
+      }
+    }
+  }
+
+  /** Stops the machine when no caller is waiting to hear how that went. `halt` tells them. */
+  #abandon(halt: Halt): void {
+    this.#stop(halt).catch(() => undefined);
+  }
+
+  #stop(halt: Halt): Promise<void> {
+    this.#stopping ??= this.#free(halt);
+    return this.#stopping;
+  }
+
+  async #free(halt: Halt): Promise<void> {
+    clearTimeout(this.#timeout);
+    this.#loading.abort(new HaltError(halt));
+    // The first cause is the one that a caller wants to know.
+    let cause = this.#halt ?? halt;
+    try {
+      await this.#workers.close();
+    } catch (error) {
+      cause = { reason: "failure", message: errorMessage(error) };
+      throw error;
+    } finally {
+      await this.#workers.terminate(new HaltError(halt));
+      this.#change("stopped", cause);
+    }
+  }
+}

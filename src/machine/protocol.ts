@@ -1,0 +1,42 @@
+// What passes between a machine's owner and its VMM worker.
+import type { DiskConfig } from "../disk/spec.ts";
+
+/**
+ * - `off` and `crashed`: the guest has ended. The machine can still be inspected, and `reset` starts it again.
+ * - `stopped`: the machine has been freed, and cannot be used again.
+ */
+export type MachineState = "running" | "paused" | "off" | "crashed" | "stopped";
+
+/** Why a guest no longer runs. */
+export interface Halt {
+  /** A `crash` is the guest's fault, and a `failure` is the machine's. */
+  reason: "power-off" | "crash" | "failure" | "timeout" | "stop";
+  /** One line that gives the cause. */
+  message: string;
+  /** The end of the guest's log, if it handed that over as it crashed. */
+  log?: string;
+}
+
+/** The console, and the line to a built guest's agent. */
+export type SerialName = "com1" | "com2";
+
+/** A machine's configuration, with its boot files read. */
+export interface VmmConfig {
+  cpuWasm: Uint8Array<ArrayBuffer>;
+  memory: number;
+  cpu: "jit" | "interpreter";
+  kernel: Uint8Array<ArrayBuffer>;
+  kernelName: string;
+  initrd?: Uint8Array<ArrayBuffer>;
+  cmdline: string;
+  disks: DiskConfig[];
+}
+
+/** What the VMM tells the owner. Calls arrive in order. */
+export interface VmmEvents {
+  /** The port's further output waits until this resolves. */
+  output(port: SerialName, bytes: Uint8Array): Promise<void>;
+  changed(state: MachineState, halt?: Halt): Promise<void>;
+  /** The guest is about to boot again. */
+  restarted(): Promise<void>;
+}

@@ -1,0 +1,183 @@
+import { ConfigError, errorMessage } from "../base/errors.ts";
+import { type InspectNode, type Json, query } from "../base/inspect.ts";
+import { logger, threadLog } from "../base/log.ts";
+import type { PowerRequest } from "../devices/power/power.ts";
+import { machineLayout, type MemoryLayout } from "../memory/layout.ts";
+import { createMachineMemory } from "../memory/shared-memory.ts";
+import { Partition, type Stop } from "../partition/partition.ts";
+import { type Boot, prepareBoot } from "./boot.ts";
+import { Hardware } from "./hardware.ts";
+import type { Halt, MachineState, SerialName, VmmConfig, VmmEvents } from "./protocol.ts";
+
+const log = logger("machine");
+
+/** How long closing waits for a processor whose worker may have died. The disks are flushed regardless. */
+const LAST_PAUSE_MS = 2000;
+
+interface Parts {
+  cpu: VmmConfig["cpu"];
+  layout: MemoryLayout;
+  partition: Partition;
+  boot: Boot;
+  events: VmmEvents;
+}
+
+/** A machine, as its VMM worker holds it. Changes of its state take turns, so no two ever overlap. */
+export class Vmm {
+  readonly #parts: Parts;
+  readonly #partition: Partition;
+  readonly #hardware: Hardware;
+  #state: MachineState = "paused";
+  #halt: Halt | undefined;
+  #boots = 0;
+  /** Whether the guest has ended, or asked to, and the machine has yet to act on that. */
+  #ending = false;
+  #lastTurn: Promise<unknown> = Promise.resolve();
+
+  /** Nothing is open yet. Call `powerOn` next, and `close` in the end, even if that fails. */
+  static async create(config: VmmConfig, events: VmmEvents, port: MessagePort): Promise<Vmm> {
+    const { cpu, cpuWasm } = config;
+    const layout = machineLayout(config.memory);
+    const onStop = (stop: Stop): void => vmm.#processorStopped(stop);
+    const [partition, boot] = await Promise.all([
+      Partition.create({ memory: createMachineMemory(layout), cpuWasm, cpu, port, onStop }),
+      prepareBoot(config, layout),
+    ]);
+    const vmm = new Vmm({ cpu, layout, partition, boot, events });
+    return vmm;
+  }
+
+  private constructor(parts: Parts) {
+    this.#parts = parts;
+    this.#partition = parts.partition;
+    this.#hardware = new Hardware(parts.partition, parts.events, (request) => this.#powerRequested(request));
+  }
+
+  powerOn(config: VmmConfig): Promise<void> {
+    return this.#inTurn(async () => {
+      await this.#hardware.storage.open(config.disks);
+      await this.#boot();
+    });
+  }
+
+  pause(): Promise<void> {
+    return this.#inTurn(async () => {
+      this.#checkAlive("pause");
+      await this.#partition.pause();
+      await this.#change("paused");
+    });
+  }
+
+  resume(): Promise<void> {
+    return this.#inTurn(async () => {
+      this.#checkAlive("resume");
+      await this.#run();
+    });
+  }
+
+  reset(): Promise<void> {
+    return this.#inTurn(() => this.#reboot());
+  }
+
+  async close(): Promise<void> {
+    const paused = this.#inTurn(() => this.#partition.pause()).catch(() => undefined);
+    await Promise.race([paused, new Promise((resolve) => setTimeout(resolve, LAST_PAUSE_MS))]);
+    this.#state = "stopped";
+    try {
+      await this.#hardware.each("reset");
+    } finally {
+      await this.#hardware.each("close");
+    }
+  }
+
+  async write(port: SerialName, bytes: Uint8Array): Promise<void> {
+    if (!this.#halt) await this.#hardware.serial[port].write(bytes);
+  }
+
+  query(path: string, depth: number): Json {
+    return query(this, path, depth);
+  }
+
+  inspect(): InspectNode {
+    const { cpu, layout, boot } = this.#parts;
+    return {
+      machine: { state: this.#state, halt: this.#halt && { ...this.#halt }, boots: this.#boots, cpu },
+      boot,
+      memory: layout,
+      partition: this.#partition,
+      ...this.#hardware.devices,
+      log: threadLog,
+    };
+  }
+
+  #inTurn<T>(action: () => Promise<T>): Promise<T> {
+    const turn = this.#lastTurn.then(action);
+    this.#lastTurn = turn.catch(() => undefined);
+    return turn;
+  }
+
+  #checkAlive(action: string): void {
+    if (this.#halt) throw new ConfigError(`cannot ${action} the machine: ${this.#halt.message}`);
+  }
+
+  async #change(state: MachineState, halt?: Halt): Promise<void> {
+    if (this.#state === "stopped" || (state === this.#state && halt === this.#halt)) return;
+    this.#state = state;
+    this.#halt = halt;
+    await this.#parts.events.changed(state, halt);
+  }
+
+  async #run(): Promise<void> {
+    if (!this.#ending && this.#state !== "stopped") this.#partition.resume();
+    await this.#change("running");
+  }
+
+  async #boot(): Promise<void> {
+    await this.#partition.reset(this.#parts.boot.load(this.#partition.memory));
+    this.#boots++;
+    this.#ending = false;
+    await this.#run();
+  }
+
+  async #reboot(): Promise<void> {
+    log.info("resetting");
+    await this.#partition.pause();
+    await this.#parts.events.restarted();
+    await this.#hardware.each("reset");
+    await this.#boot();
+  }
+
+  async #end(halt: Halt): Promise<void> {
+    log[halt.reason === "power-off" ? "info" : "error"](halt.message);
+    await this.#partition.pause();
+    // After a crash the devices stay as they are, for whoever wants to see what happened.
+    if (halt.reason === "power-off") await this.#hardware.each("reset");
+    else for (const port of Object.values(this.#hardware.serial)) port.reset();
+    await this.#hardware.each("flush");
+    await this.#change(halt.reason === "power-off" ? "off" : "crashed", halt);
+  }
+
+  /** Acts on what the guest did, unless a reset comes first and makes it a thing of the past. */
+  #guestEnded(halt: Halt | "reset"): void {
+    if (this.#ending) return;
+    this.#ending = true;
+    const boots = this.#boots;
+    void this.#partition.pause();
+    void this.#inTurn(async () => {
+      if (boots !== this.#boots || this.#state === "stopped") return;
+      try {
+        await (halt === "reset" ? this.#reboot() : this.#end(halt));
+      } catch (error) {
+        await this.#change("crashed", { reason: "failure", message: errorMessage(error) });
+      }
+    });
+  }
+
+  #powerRequested(request: PowerRequest): void {
+    this.#guestEnded(request === "reset" ? request : { reason: request, message: "the guest has powered off" });
+  }
+
+  #processorStopped({ reason, ...cause }: Stop): void {
+    this.#guestEnded(reason === "reset" ? reason : { reason: reason === "failed" ? "failure" : "crash", ...cause });
+  }
+}

@@ -1,0 +1,112 @@
+import { expose, type Remote, transfer, wrap } from "comlink";
+import { host } from "#host";
+import { ConfigError, errorMessage } from "../base/errors.ts";
+import type { WorkerHandle, WorkerKind } from "../host/host.ts";
+import { HaltError } from "./errors.ts";
+import type { Halt, VmmConfig, VmmEvents } from "./protocol.ts";
+import type { Vmm } from "./vmm.ts";
+import type { VmmFactory } from "./vmm-worker.ts";
+
+const LONGEST_TIMER_MS = 2 ** 31 - 1;
+
+/** An error crosses threads with its name, but without its class. */
+function revive(error: unknown): unknown {
+  return error instanceof Error && error.name === "ConfigError" ? new ConfigError(error.message) : error;
+}
+
+/** A machine's workers, as their owner sees them. No call outlives them. */
+export class Workers {
+  readonly #handles: WorkerHandle[] = [];
+  readonly #control = new MessageChannel();
+  readonly #events = new MessageChannel();
+  readonly #processor = new MessageChannel();
+  readonly #vmm = wrap<VmmFactory>(this.#control.port1);
+  readonly #pending = new Set<(reason: Error) => void>();
+  readonly #onDeath: (halt: Halt) => void;
+  #ended: Error | undefined;
+  #created = false;
+  #active = true;
+  #keepAlive: ReturnType<typeof setInterval> | undefined;
+
+  constructor(events: VmmEvents, onDeath: (halt: Halt) => void) {
+    this.#onDeath = onDeath;
+    expose(events, this.#events.port1);
+    host.unref(this.#control.port1);
+    host.unref(this.#events.port1);
+    this.start("vmm", this.#control.port2);
+    this.start("vp", this.#processor.port2);
+    this.#holdProcess();
+  }
+
+  /** Adds a worker, which ends with the others. */
+  start(kind: WorkerKind, port: MessagePort): WorkerHandle {
+    const handle = host.startWorker(kind, port, (cause) => {
+      const halt: Halt = { reason: "failure", message: `the ${kind} worker failed: ${errorMessage(cause)}` };
+      if (kind === "vmm") this.#endCalls(new HaltError(halt));
+      this.#onDeath(halt);
+    });
+    this.#handles.push(handle);
+    return handle;
+  }
+
+  /** Builds the machine in the VMM worker. The boot files move there. */
+  create(config: VmmConfig): Promise<void> {
+    const ports = { events: this.#events.port2, processor: this.#processor.port1 };
+    const files = [config.cpuWasm, config.kernel, config.initrd].flatMap((bytes) => (bytes ? [bytes.buffer] : []));
+    this.#created = true;
+    return this.#track(() => this.#vmm.create(transfer(config, files), transfer(ports, Object.values(ports))));
+  }
+
+  call<T>(action: (vmm: Remote<Vmm>) => Promise<T>): Promise<T> {
+    return this.#track(() => action(this.#vmm.vmm as unknown as Remote<Vmm>));
+  }
+
+  /** Whether the machine keeps Node from exiting. A call that is under way always does. */
+  setActive(active: boolean): void {
+    this.#active = active;
+    this.#holdProcess();
+  }
+
+  /** Lets the VMM flush and close what it holds, if it has come far enough to hold anything. */
+  async close(): Promise<void> {
+    if (this.#created && !this.#ended) await this.#track(() => this.#vmm.close());
+  }
+
+  /** Calls that are under way, and all later ones, reject with `reason`. */
+  async terminate(reason: Error): Promise<void> {
+    this.#endCalls(reason);
+    await Promise.all(this.#handles.map((handle) => handle.terminate()));
+    for (const channel of [this.#control, this.#events, this.#processor]) channel.port1.close();
+    this.setActive(false);
+  }
+
+  #endCalls(reason: Error): void {
+    this.#ended ??= reason;
+    for (const reject of this.#pending) reject(reason);
+    this.#pending.clear();
+  }
+
+  #track<T>(call: () => Promise<T>): Promise<T> {
+    if (this.#ended) return Promise.reject(this.#ended);
+    return new Promise((resolve, reject) => {
+      const answer = call();
+      this.#pending.add(reject);
+      this.#holdProcess();
+      void answer
+        .then(resolve, (error: unknown) => reject(revive(error)))
+        .finally(() => {
+          this.#pending.delete(reject);
+          this.#holdProcess();
+        });
+    });
+  }
+
+  #holdProcess(): void {
+    if (this.#active || this.#pending.size > 0) {
+      this.#keepAlive ??= setInterval(() => undefined, LONGEST_TIMER_MS);
+    } else {
+      clearInterval(this.#keepAlive);
+      this.#keepAlive = undefined;
+    }
+  }
+}
