@@ -1,7 +1,10 @@
 import { errorMessage } from "../../base/errors.ts";
 import type { InspectNode } from "../../base/inspect.ts";
 import { logger } from "../../base/log.ts";
+import { decodeState, encodeState } from "../../base/saved-state.ts";
+import { concatBytes } from "../../base/wire.ts";
 import type { UartLine } from "../../partition/uart-line.ts";
+import { SerialStateSchema } from "./state_pb.ts";
 
 /** Owns the bytes that it is given. While a promise that it returned is pending, the guest is held back. */
 export type SerialSink = (bytes: Uint8Array) => unknown;
@@ -48,6 +51,16 @@ export class SerialPort {
     for (const write of this.#writes) write.resolve();
     this.#writes = [];
     this.#line.discardInput();
+  }
+
+  /** Output needs no saving: a partition hands all of it on as it pauses. */
+  save(): Uint8Array {
+    const unreadInput = concatBytes([this.#line.unreadInput(), ...this.#writes.map((write) => write.bytes)]);
+    return encodeState(SerialStateSchema, { unreadInput });
+  }
+
+  restore(state: Uint8Array): void {
+    void this.write(decodeState(SerialStateSchema, state).unreadInput);
   }
 
   inspect(): InspectNode {
