@@ -1,0 +1,87 @@
+// The registers of GetVpRegisters and SetVpRegisters, by their HV_REGISTER_NAME.
+
+import { hex } from "../../base/inspect.ts";
+import { type Field, u64 } from "../../base/wire.ts";
+import { GENERAL_REGISTERS, type ProcessorState, SEGMENT_REGISTERS } from "../processor-state.ts";
+import type { HypercallBackend } from "./backend.ts";
+import { HypercallError } from "./call.ts";
+import { RegisterValue, SegmentValue, TableValue } from "./protocol.ts";
+
+interface Register {
+  /** False if the machine lacks the register. */
+  read(backend: HypercallBackend, vp: number, value: Uint8Array): boolean;
+  /** False if the register refuses the value. */
+  write(backend: HypercallBackend, vp: number, value: Uint8Array): boolean;
+}
+
+function field<Name extends keyof ProcessorState>(name: Name, type: Field<ProcessorState[Name]>): Register {
+  return {
+    read(backend, vp, value) {
+      type.set(value, 0, backend.readState(vp)[name], true);
+      return true;
+    },
+    write: (backend, vp, value) => backend.writeState(vp, { ...backend.readState(vp), [name]: type.get(value, 0, true) }),
+  };
+}
+
+function msr(index: number): Register {
+  return {
+    read(backend, vp, value) {
+      const content = backend.readMsr(vp, index);
+      if (content !== undefined) u64.set(value, 0, content, true);
+      return content !== undefined;
+    },
+    write: (backend, vp, value) => backend.writeMsr(vp, index, u64.get(value, 0, true)),
+  };
+}
+
+const SYNTHETIC = 0x4000_0000;
+
+function syntheticMsrs(first: number, count: number): Register[] {
+  return Array.from({ length: count }, (_, index) => msr(SYNTHETIC + first + index));
+}
+
+/** Runs of consecutive names, by the first of each. */
+const RUNS: readonly (readonly [number, readonly Register[]])[] = [
+  // The crash parameters and control.
+  [0x0_0210, syntheticMsrs(0x100, 6)],
+  [0x2_0000, [...GENERAL_REGISTERS, "rip" as const, "rflags" as const].map((name) => field(name, u64))],
+  [0x4_0000, (["cr0", "cr2", "cr3", "cr4"] as const).map((name) => field(name, u64))],
+  [0x6_0000, SEGMENT_REGISTERS.map((name) => field(name, SegmentValue))],
+  [0x7_0000, [field("idtr", TableValue), field("gdtr", TableValue)]],
+  // TSC, EFER, the kernel's GS base, the APIC base and PAT.
+  [0x8_0000, [0x10, 0xc000_0080, 0xc000_0102, 0x1b, 0x277].map(msr)],
+  // SYSENTER's CS, EIP and ESP, then STAR, LSTAR, CSTAR and SFMASK.
+  [0x8_0005, [0x174, 0x176, 0x175, 0xc000_0081, 0xc000_0082, 0xc000_0083, 0xc000_0084].map(msr)],
+  // TSC_AUX.
+  [0x8_007b, [msr(0xc000_0103)]],
+  // The hypercall page, the guest OS ID, the VP index and the reference counter.
+  [0x9_0001, [0x01, 0x00, 0x02, 0x20].map((index) => msr(SYNTHETIC + index))],
+  // The VP assist page, and the reference TSC page.
+  [0x9_0013, syntheticMsrs(0x73, 1)],
+  [0x9_0017, syntheticMsrs(0x21, 1)],
+  // The SINTs, then the SynIC's control, version, event page, message page and EOM.
+  [0xa_0000, [...syntheticMsrs(0x90, 16), ...syntheticMsrs(0x80, 5)]],
+  // Each timer's configuration and count.
+  [0xb_0000, syntheticMsrs(0xb0, 8)],
+];
+
+const REGISTERS = new Map(RUNS.flatMap(([first, run]) => run.map((register, index) => [first + index, register])));
+
+function unknown(name: number): HypercallError {
+  return new HypercallError("invalidParameter", `there is no register ${hex(name)}`);
+}
+
+export function readRegister(backend: HypercallBackend, vp: number, name: number): Uint8Array {
+  const value = new Uint8Array(RegisterValue.size);
+  if (!REGISTERS.get(name)?.read(backend, vp, value)) throw unknown(name);
+  return value;
+}
+
+export function writeRegister(backend: HypercallBackend, vp: number, name: number, value: Uint8Array): void {
+  const register = REGISTERS.get(name);
+  if (!register) throw unknown(name);
+  if (!register.write(backend, vp, value)) {
+    throw new HypercallError("invalidRegisterValue", `register ${hex(name)} refuses the value`);
+  }
+}
