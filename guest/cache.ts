@@ -1,0 +1,68 @@
+import { createHash, randomUUID } from "node:crypto";
+import { existsSync } from "node:fs";
+import { mkdir, readdir, rename, rm, stat, utimes } from "node:fs/promises";
+import { homedir } from "node:os";
+import { join } from "node:path";
+
+const KEPT_ENTRIES = 3;
+const KEEP_MS = 60 * 60 * 1000;
+
+export function sha256(content: Uint8Array | string): string {
+  return createHash("sha256").update(content).digest("hex");
+}
+
+export function cacheFolder(env: NodeJS.ProcessEnv = process.env): string {
+  return env.TABVISOR_CACHE || join(env.XDG_CACHE_HOME || join(homedir(), ".cache"), "tabvisor");
+}
+
+/** Work that is kept for every checkout of this user. Several builds may use it at once. */
+export class Cache {
+  constructor(readonly folder: string) {}
+
+  /** The path of the file or folder for `key`. If it is missing or not `intact`, `make` writes it first. */
+  async entry(
+    kind: string,
+    key: string,
+    make: (path: string) => Promise<void>,
+    intact: (path: string) => Promise<boolean> = async () => true,
+  ): Promise<string> {
+    const folder = join(this.folder, kind);
+    const path = join(folder, sha256(key).slice(0, 24));
+    if (existsSync(path) && !(await intact(path))) await rm(path, { recursive: true, force: true });
+    if (!existsSync(path)) {
+      await mkdir(folder, { recursive: true });
+      await writeAtomically(path, make);
+      await prune(folder);
+    }
+    // A cache that is read-only is still of use.
+    await utimes(path, new Date(), new Date()).catch(() => {});
+    return path;
+  }
+}
+
+/** Has `make` write under another name, so that an interrupted build leaves nothing that looks finished. */
+export async function writeAtomically(path: string, make: (path: string) => Promise<void>): Promise<void> {
+  const partial = `${path}.${randomUUID()}.partial`;
+  try {
+    await make(partial);
+    await rename(partial, path).catch((error: NodeJS.ErrnoException) => {
+      // Another build has finished the same folder first.
+      if (error.code !== "ENOTEMPTY" && error.code !== "EEXIST") throw error;
+    });
+  } finally {
+    await rm(partial, { recursive: true, force: true });
+  }
+}
+
+/** Keeps the entries that were used last, and any that a running build may be using. */
+async function prune(folder: string): Promise<void> {
+  const entries = await Promise.all(
+    (await readdir(folder)).map(async (name) => {
+      const path = join(folder, name);
+      return { path, used: (await stat(path).catch(() => undefined))?.mtimeMs ?? Date.now() };
+    }),
+  );
+  for (const { path, used } of entries.sort((a, b) => b.used - a.used).slice(KEPT_ENTRIES)) {
+    if (Date.now() - used > KEEP_MS) await rm(path, { recursive: true, force: true });
+  }
+}

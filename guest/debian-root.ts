@@ -1,0 +1,89 @@
+import { spawn } from "node:child_process";
+import { once } from "node:events";
+import { createReadStream } from "node:fs";
+import { RELEASE } from "./apt/archive.ts";
+import { parseStanzas } from "./apt/control.ts";
+import { readTar } from "./image/tar.ts";
+import { FileTree } from "./image/tree.ts";
+import type { Inputs } from "./inputs.ts";
+import { overlay } from "./sources.ts";
+
+const PACKAGES = {
+  system: ["systemd", "systemd-sysv", "udev", "dbus", "kmod", "procps", "iproute2"],
+  platform: ["hyperv-daemons", "efibootmgr", "e2fsprogs", "dosfstools", "fdisk"],
+  tools: ["bash", "less", "nano", "git", "xz-utils", "attr", "busybox-static"],
+  development: ["gcc", "gcc-multilib", "libc6-dev", "make", "gdb", "strace"],
+  // shfmt is here because it is written in Go.
+  languages: ["python3", "libpython3.11-testsuite", "nodejs", "shfmt"],
+  testing: ["stress-ng", "fio", "sg3-utils"],
+};
+
+/** Upkeep for a machine that lives long, has a network or uses LVM. It would only take time from the user's work. */
+const MASKED_UNITS = [
+  "apt-daily.timer",
+  "apt-daily-upgrade.timer",
+  "dpkg-db-backup.timer",
+  "e2scrub_all.timer",
+  "e2scrub_reap.service",
+];
+
+const DPKG_OPTIONS = [
+  ...["man", "info", "locale", "doc"].map((folder) => `path-exclude=/usr/share/${folder}/*`),
+  "path-include=/usr/share/doc/*/copyright",
+];
+
+/** Installing the kernel's package would bring initramfs-tools along, so only its modules are unpacked. */
+const INSTALL_MODULES =
+  "dpkg-deb --fsys-tarfile /kernel.deb | tar -x -C /usr ./lib/modules && rm /kernel.deb && depmod $(ls /lib/modules)";
+
+const RECIPE = [
+  "--variant=minbase",
+  "--architectures=amd64",
+  "--format=tar",
+  `--include=${Object.values(PACKAGES).flat().join()}`,
+  ...DPKG_OPTIONS.map((option) => `--dpkgopt=${option}`),
+  `--customize-hook=chroot "$1" sh -ec '${INSTALL_MODULES}'`,
+];
+
+async function bootstrap({ archive, packages, log }: Inputs, tar: string): Promise<void> {
+  const suites = await archive.suites();
+  const sources = suites.map(({ name, mirror }) => `deb ${mirror.url} ${name} main`);
+  const { url } = suites[0]!.mirror;
+  const env = { ...process.env, [`${url.split(":")[0]}_proxy`]: archive.config.proxyFor(url) };
+  // Without root, hooks run as another user, who cannot read the cache; `upload` passes the file in.
+  const upload = `--customize-hook=upload '${(await archive.fetch(packages.kernel)).replaceAll("'", "'\\''")}' /kernel.deb`;
+  log("Installing Debian with mmdebstrap, which takes several minutes");
+  const child = spawn("mmdebstrap", [upload, ...RECIPE, RELEASE, tar, ...sources], {
+    env,
+    stdio: ["ignore", "inherit", "inherit"],
+  });
+  const [code] = await once(child, "exit").catch((error: Error) => {
+    throw new Error(`the Debian guest needs a Debian host with the package mmdebstrap: ${error.message}`);
+  });
+  if (code !== 0) throw new Error("mmdebstrap has failed");
+}
+
+/** The files of the Debian guest. They are installed afresh when the kernel, BusyBox or libc changes. */
+export async function debianRoot(inputs: Inputs): Promise<FileTree> {
+  const { kernel, busybox, libc } = inputs.packages;
+  const key = [...RECIPE, kernel.sha256, busybox.sha256, libc.sha256].join("\n");
+  const tar = await inputs.cache.entry("bootstrap", key, (partial) => bootstrap(inputs, partial));
+  const root = await readTar(createReadStream(tar), new FileTree((await inputs.kernel()).image.mtime));
+  overlay(root, "debian");
+  for (const unit of ["tabvisor-agent.service", "tabvisor-shares.service"]) {
+    root.symlink(`etc/systemd/system/multi-user.target.wants/${unit}`, `../${unit}`);
+  }
+  for (const unit of MASKED_UNITS) root.symlink(`etc/systemd/system/${unit}`, "/dev/null");
+  // These two came from the host that built the guest.
+  root.file("etc/resolv.conf", "");
+  root.file("etc/apt/sources.list", "");
+  return root;
+}
+
+/** The packages that dpkg has installed in `root`. */
+export function installedPackages(root: FileTree): { name: string; version: string }[] {
+  return parseStanzas(root.get("var/lib/dpkg/status").data.toString()).map((stanza) => ({
+    name: stanza.get("package") ?? "",
+    version: stanza.get("version") ?? "",
+  }));
+}

@@ -1,0 +1,87 @@
+import { mkdir, readFile, stat, writeFile } from "node:fs/promises";
+import { join } from "node:path";
+import { type Archive, type Package, RELEASE } from "./apt/archive.ts";
+import { unpackDeb } from "./apt/deb.ts";
+import { type Cache, writeAtomically } from "./cache.ts";
+import type { FileTree } from "./image/tree.ts";
+import { Kernel } from "./kernel.ts";
+
+/** tcc only compiles the guests' programs, and goes into no guest. */
+const PACKAGE_NAMES = { busybox: "busybox-static", libc: "libc6", daemons: "hyperv-daemons", tcc: "tcc" };
+export type Packages = Record<"kernel" | keyof typeof PACKAGE_NAMES, Package>;
+
+const LIBRARIES = "lib/x86_64-linux-gnu";
+const LIBC_FILES = ["ld-linux-x86-64.so.2", "libc.so.6", "libm.so.6", "libdl.so.2", "libpthread.so.0", "librt.so.1"];
+
+/** Mirrors drop a version soon after the next one comes out. */
+const VERSIONS_MAX_AGE_MS = 24 * 60 * 60 * 1000;
+
+async function findCurrent(archive: Archive): Promise<Packages> {
+  const find = await archive.readIndex();
+  const kernel = find("linux-image-cloud-amd64").depends.find((name) => name.startsWith("linux-image-"));
+  if (!kernel) throw new Error("linux-image-cloud-amd64 depends on no kernel");
+  const roles = Object.entries({ kernel, ...PACKAGE_NAMES });
+  return Object.fromEntries(roles.map(([role, name]) => [role, find(name)])) as Packages;
+}
+
+/** The current versions, as last looked up if that was today or the mirror is out of reach. */
+export async function resolvePackages(archive: Archive, update: boolean): Promise<Packages> {
+  const path = join(archive.cache.folder, `${RELEASE}.json`);
+  const known = await readFile(path, "utf8")
+    .then((text) => JSON.parse(text) as Packages)
+    // Another version of the builder may have written the list.
+    .then((packages) => (Object.keys(PACKAGE_NAMES).every((role) => role in packages) ? packages : undefined))
+    .catch(() => undefined);
+  if (known && !update && Date.now() - (await stat(path)).mtimeMs < VERSIONS_MAX_AGE_MS) return known;
+  try {
+    const current = await findCurrent(archive);
+    // The list is only of use offline if its packages are at hand.
+    await Promise.all(Object.values(current).map((each) => archive.fetch(each)));
+    await mkdir(archive.cache.folder, { recursive: true });
+    await writeAtomically(path, (partial) => writeFile(partial, JSON.stringify(current, null, 2)));
+    return current;
+  } catch (error) {
+    if (!known || update) throw error;
+    archive.log(`Using the cached versions: ${(error as Error).message}`);
+    return known;
+  }
+}
+
+/** What every step of a build works from. A package is unpacked when it is first asked for. */
+export class Inputs {
+  readonly cache: Cache;
+  readonly log: (message: string) => void;
+  readonly #unpacked = new Map<keyof Packages, FileTree>();
+  #kernel: Kernel | undefined;
+
+  constructor(
+    readonly archive: Archive,
+    readonly packages: Packages,
+  ) {
+    this.cache = archive.cache;
+    this.log = archive.log;
+  }
+
+  async unpack(role: keyof Packages): Promise<FileTree> {
+    const files =
+      this.#unpacked.get(role) ?? (await unpackDeb(await readFile(await this.archive.fetch(this.packages[role]))));
+    this.#unpacked.set(role, files);
+    return files;
+  }
+
+  /** Adds the C library to a tree, which can then run dynamically linked programs. */
+  async installLibc(tree: FileTree): Promise<void> {
+    const libc = await this.unpack("libc");
+    for (const name of LIBC_FILES) tree.link(`${LIBRARIES}/${name}`, libc.get(`${LIBRARIES}/${name}`));
+    tree.symlink("lib64", LIBRARIES);
+  }
+
+  async installCopyright(tree: FileTree, role: keyof Packages): Promise<void> {
+    const path = `usr/share/doc/${this.packages[role].name}/copyright`;
+    tree.link(path, (await this.unpack(role)).get(path));
+  }
+
+  async kernel(): Promise<Kernel> {
+    return (this.#kernel ??= new Kernel(await this.unpack("kernel")));
+  }
+}

@@ -1,0 +1,131 @@
+// The initramfs's /init. It loads the disk drivers for the hardware at hand, mounts the root and runs its
+// init, all in one process, since every fork shows in the time to the first command.
+#include "linux.h"
+
+enum { MS_RDONLY = 1, MS_NOSUID = 2, MS_NODEV = 4, MS_NOEXEC = 8, MS_MOVE = 8192 };
+enum { MAX_TEXT = 4096, ROOT_WAIT_MS = 60000 };
+
+// Text that is cut into words, each ended by NUL.
+struct words {
+  char text[MAX_TEXT];
+  char *end;
+};
+
+static struct words cmdline, modules;
+
+static long check(long result, const char *subject, const char *problem) {
+  if (result < 0) fail(subject, problem, result, 1);
+  return result;
+}
+
+static bool equals(char *text, const char *other) {
+  char *rest = after_prefix(text, other);
+  return rest && !*rest;
+}
+
+static void read_words(struct words *words, const char *path) {
+  long file = check(sys(open, path, O_RDONLY), path, "cannot open it");
+  words->end = words->text + check(sys(read, file, words->text, MAX_TEXT - 1), path, "cannot read it");
+  sys(close, file);
+  for (char *at = words->text; at < words->end; at++) {
+    if (*at == ' ' || *at == '\n') *at = 0;
+  }
+}
+
+static char *next_word(char *word) {
+  return word + length_of(word) + 1;
+}
+
+static char *append_word(char *end, const char *word) {
+  copy(end, word, length_of(word));
+  end += length_of(word);
+  *end = ' ';
+  return end + 1;
+}
+
+static bool write_text(const char *path, const char *text) {
+  long file = sys(open, path, O_WRONLY);
+  if (file < 0) return false;
+  sys(write, file, text, length_of(text));
+  sys(close, file);
+  return true;
+}
+
+// Passes on the command line's NAME.PARAMETER=VALUE words, as modprobe would.
+static void load_module(char *name) {
+  static char parameters[2 * MAX_TEXT];
+  char *end = equals(name, "scsi_mod") ? append_word(parameters, "scan=manual") : parameters;
+  for (char *word = cmdline.text; word < cmdline.end; word = next_word(word)) {
+    char *rest = after_prefix(word, name);
+    if (rest && *rest == '.') end = append_word(end, rest + 1);
+  }
+  *end = 0;
+  long file = check(sys(open, name, O_RDONLY), name, "cannot open the module");
+  check(sys(finit_module, file, parameters, 0), name, "cannot load the module");
+  sys(close, file);
+}
+
+// Each line of the list is a module, and a path that exists only if the module is needed.
+static void load_modules(void) {
+  sys(chdir, "/modules");
+  read_words(&modules, "list");
+  for (char *name = modules.text; name < modules.end; name = next_word(next_word(name))) {
+    if (sys(access, next_word(name), 0) == 0) load_module(name);
+    // Nothing else frees the initramfs's memory.
+    sys(unlink, name);
+  }
+}
+
+// Left to itself Linux probes 16 targets on Hyper-V and 256 on virtio, and waits about 20 ms to forget each
+// absent one. The disks are the LUNs of the first. False while the controller has not appeared.
+static bool scan_disks(void) {
+  if (!write_text("/sys/class/scsi_host/host0/scan", "0 0 -")) return false;
+  // A disk that is added later is found by a scan of the kernel's own.
+  write_text("/sys/module/scsi_mod/parameters/scan", "async");
+  return true;
+}
+
+static void mount_root(const char *device, long flags) {
+  static const long millisecond[2] = {0, 1000000};
+  long disk;
+  bool scanned = false;
+  for (int waited = 0; waited < ROOT_WAIT_MS; waited++) {
+    scanned = scanned || scan_disks();
+    // The device's node appears before it can be opened, and each mount that fails is logged.
+    disk = sys(open, device, O_RDONLY);
+    if (disk != -ENOENT && disk != -ENXIO) break;
+    sys(nanosleep, millisecond, 0);
+  }
+  check(disk, device, "cannot open the root disk");
+  check(sys(mount, device, "/root", "ext4", flags, 0), device, "cannot mount it as the root");
+  sys(close, disk);
+}
+
+void start(long *stack) {
+  check(sys(mount, "devtmpfs", "/dev", "devtmpfs", MS_NOSUID, 0), "/dev", "cannot mount it");
+  check(sys(mount, "proc", "/proc", "proc", MS_NOSUID | MS_NODEV | MS_NOEXEC, 0), "/proc", "cannot mount it");
+  check(sys(mount, "sysfs", "/sys", "sysfs", MS_NOSUID | MS_NODEV | MS_NOEXEC, 0), "/sys", "cannot mount it");
+
+  char *root = "/dev/sda", *init = "/sbin/init", *rest;
+  long flags = 0;
+  read_words(&cmdline, "/proc/cmdline");
+  for (char *word = cmdline.text; word < cmdline.end; word = next_word(word)) {
+    if ((rest = after_prefix(word, "root="))) root = rest;
+    else if ((rest = after_prefix(word, "init="))) init = rest;
+    else if (equals(word, "ro")) flags = MS_RDONLY;
+    else if (equals(word, "rw")) flags = 0;
+  }
+
+  load_modules();
+  mount_root(root, flags);
+  sys(chdir, "/root");
+  check(sys(mount, "/dev", "dev", 0, MS_MOVE, 0), "/dev", "cannot move it to the root");
+  check(sys(mount, "/proc", "proc", 0, MS_MOVE, 0), "/proc", "cannot move it to the root");
+  check(sys(mount, "/sys", "sys", 0, MS_MOVE, 0), "/sys", "cannot move it to the root");
+  check(sys(mount, ".", "/", 0, MS_MOVE, 0), root, "cannot move it to /");
+  sys(chroot, ".");
+
+  char **argv = (char **)(stack + 1);
+  argv[0] = init;
+  fail(init, "cannot run it", sys(execve, init, argv, argv + stack[0] + 1), 1);
+}

@@ -1,0 +1,26 @@
+import { readdirSync, readFileSync, statSync } from "node:fs";
+import { join, sep } from "node:path";
+import { fileURLToPath } from "node:url";
+import { sha256 } from "./cache.ts";
+import type { FileTree } from "./image/tree.ts";
+
+const GUEST_FOLDER = fileURLToPath(new URL(".", import.meta.url));
+
+/** The text files under a folder of guest/, with line ends as Linux wants them whatever git made of them. */
+function readSources(folder: string): [path: string, text: string][] {
+  const base = join(GUEST_FOLDER, folder);
+  return readdirSync(base, { recursive: true, encoding: "utf8" })
+    .map((path) => path.replaceAll(sep, "/"))
+    .filter((path) => statSync(join(base, path)).isFile() && !/\.test\.ts$|(^|\/)testing\//.test(path))
+    .sort()
+    .map((path) => [path, readFileSync(join(base, path), "utf8").replaceAll("\r\n", "\n")]);
+}
+
+export function hashSources(folder: string): string {
+  return sha256(JSON.stringify(readSources(folder)));
+}
+
+/** Copies a folder of guest/ over the root of `tree`. Scripts become executable. */
+export function overlay(tree: FileTree, folder: string): void {
+  for (const [path, text] of readSources(folder)) tree.file(path, text, text.startsWith("#!") ? 0o755 : 0o644);
+}

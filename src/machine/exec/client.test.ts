@@ -1,0 +1,103 @@
+import { expect, test } from "vitest";
+import { ExecClient } from "./client.ts";
+import { encodeFrame, FrameReader, FrameType, LINE_WINDOW, MAX_DATA, MAX_RUNNING, MAX_START, VERSION, words } from "./protocol.ts";
+
+const text = (value) => new TextEncoder().encode(value);
+const settle = () => new Promise((resolve) => setTimeout(resolve));
+
+/** The agent's end of the line. It sends a byte at a time. */
+function connect() {
+  const reader = new FrameReader(MAX_START);
+  const agent = {
+    frames: [],
+    bytes: 0,
+    ofType: (type) => agent.frames.filter((frame) => frame.type === type),
+    send: (type, id, payload) => encodeFrame(type, id, payload).forEach((byte) => client.receive(Uint8Array.of(byte))),
+    hello: () => agent.send(FrameType.hello, VERSION),
+  };
+  const client = new ExecClient((bytes) => {
+    agent.bytes += bytes.length;
+    reader.push(bytes);
+    for (let frame = reader.next(); frame; frame = reader.next()) agent.frames.push(frame);
+  });
+  return { client, agent };
+}
+
+test("commands wait for the agent, and each gets its own results", async () => {
+  const { client, agent } = connect();
+  const results = Promise.all([client.exec("first"), client.exec(["second"])]);
+  client.receive(text("noise from before the agent"));
+  expect(agent.frames).toEqual([]);
+  agent.hello();
+  agent.send(FrameType.stderr, 2, text("two"));
+  agent.send(FrameType.stdout, 1, text("é").subarray(0, 1));
+  agent.send(FrameType.exit, 2, words(7));
+  agent.send(FrameType.stdout, 1, text("é").subarray(1));
+  agent.send(FrameType.exit, 1, words(0));
+  expect(await results).toEqual([
+    { stdout: "é", stderr: "", code: 0 },
+    { stdout: "", stderr: "two", code: 7 },
+  ]);
+});
+
+test("input never runs further ahead of the agent than the line allows", async () => {
+  const { client, agent } = connect();
+  agent.hello();
+  void client.exec("cat", { stdin: new Uint8Array(1 << 20) });
+  await settle();
+  expect(agent.bytes).toBe(LINE_WINDOW);
+  agent.send(FrameType.taken, 0, words(1000));
+  expect(agent.bytes).toBe(LINE_WINDOW + 1000);
+});
+
+test("a command past the limit starts when another ends", () => {
+  const { client, agent } = connect();
+  agent.hello();
+  for (let count = 0; count <= MAX_RUNNING; count++) client.spawn("true");
+  expect(agent.ofType(FrameType.start)).toHaveLength(MAX_RUNNING);
+  agent.send(FrameType.exit, 5, words(0));
+  expect(agent.ofType(FrameType.start)).toHaveLength(MAX_RUNNING + 1);
+});
+
+test.each([
+  ["stray bytes", text("these are not a frame")],
+  ["an oversized frame", encodeFrame(FrameType.stdout, 1, new Uint8Array(MAX_DATA + 1))],
+  ["an unknown command", encodeFrame(FrameType.exit, 99, words(0))],
+  ["a short exit code", encodeFrame(FrameType.exit, 1, new Uint8Array(1))],
+])("after %s the running command fails and the next one works", async (_, bytes) => {
+  const { client, agent } = connect();
+  agent.hello();
+  const running = client.exec("first");
+  client.receive(bytes);
+  await expect(running).rejects.toThrow("broke the exec protocol");
+  expect(agent.ofType(FrameType.restart)).toHaveLength(1);
+  const next = client.exec("second");
+  agent.hello();
+  agent.send(FrameType.exit, 2, words(0));
+  expect((await next).code).toBe(0);
+});
+
+test("aborting kills the command", async () => {
+  const { client, agent } = connect();
+  agent.hello();
+  await expect(client.exec("sleep 100", { signal: AbortSignal.timeout(1) })).rejects.toThrow("timeout");
+  expect(agent.ofType(FrameType.kill)).toEqual([{ type: FrameType.kill, id: 1, payload: words(9) }]);
+});
+
+test("a reset rejects pending calls, and a stop later ones too", async () => {
+  const { client } = connect();
+  const pending = client.exec("true");
+  client.reset();
+  await expect(pending).rejects.toThrow("was reset");
+  client.stop();
+  await expect(client.exec("true")).rejects.toThrow("has stopped");
+});
+
+test.each([
+  [[], {}, "is empty"],
+  ["a\0b", {}, "NUL"],
+  ["x".repeat(MAX_START), {}, "may take"],
+  ["true", { env: { "A=B": "" } }, "cannot name"],
+])("a command that Linux could not run is refused (%#)", async (command, options, message) => {
+  await expect(connect().client.exec(command, options)).rejects.toThrow(message);
+});
