@@ -22,6 +22,8 @@ export const IRQ_RISES = HV_BASE + 0x08;
 export const SIGNALED_SINTS = HV_BASE + 0x0c;
 /** i64: the host's `Date.now()` at guest time zero, as of the processor's last look. */
 export const WALL_CLOCK_ORIGIN = HV_BASE + 0x10;
+/** u64: RFLAGS between runs. During one, the processor keeps the arithmetic flags in a form of its own. */
+export const HELD_RFLAGS = HV_BASE + 0x18;
 
 /** The mailbox of an exit that waits for the VMM. The processor sleeps until the kind is `EXIT_NONE`. */
 export const EXIT_KIND = HV_BASE + 0x40;
@@ -195,6 +197,10 @@ export const COUNT_VMM_EXITS = REGISTERS + 0xa30;
 export const COUNT_TIMER_EXPIRIES = REGISTERS + 0xa38;
 export const COUNT_MESSAGES = REGISTERS + 0xa40;
 export const COUNT_EVENTS = REGISTERS + 0xa48;
+export const COUNT_FAILED_HYPERCALLS = REGISTERS + 0xa50;
+/** One for each call code. */
+export const COUNT_BY_HYPERCALL = REGISTERS + 0xc00;
+export const COUNTED_HYPERCALLS = 0x80;
 export const REGISTERS_END = REGISTERS + 0x1000;
 
 // ---- Rings, each with one writer and one reader. Their indices count up and wrap at 2^32. ----
@@ -225,3 +231,6 @@ export const MESSAGE_PAYLOAD = 16;
 export const SERIAL_RINGS = HV_BASE + 0x3_0000;
 export const SERIAL_RING_CAPACITY = 0x1_0000;
 export const SERIAL_RING_SIZE = RING_DATA + SERIAL_RING_CAPACITY;
+
+/** The processor looks at the host's clock at least this often, so a far longer gap means that the host slept. */
+export const LONGEST_SLEEP_MS = 2000;

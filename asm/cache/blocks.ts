@@ -1,0 +1,125 @@
+// Decoded basic blocks, found by the host address of their first byte. So they hold at any linear
+// address and in any address space.
+
+import { COUNT_BLOCKS } from "../../src/base/vp-abi";
+import { decode } from "../decode/decoder";
+import { Instruction, INSTRUCTION_SIZE } from "../decode/instruction";
+import { ENDS_BLOCK, formAt } from "../decode/table";
+import { PAGE_OFFSET, PAGE_SIZE } from "../mmu/physical";
+import { codeSize } from "../state/mode";
+import { count } from "../state/registers";
+import { BLOCK_BUCKET_COUNT, BLOCK_BUCKETS, BLOCK_POOL, BLOCK_POOL_END } from "./layout";
+import { codePageOf, flushCodeCaches, hasRoomForPages, markCode } from "./pages";
+
+export const MAX_BLOCK_LENGTH: u32 = 64;
+const HEADER_SIZE: u32 = 24;
+
+/** Its instructions follow it in memory. It lies in one page. */
+@unmanaged
+export class Block {
+  host!: u32;
+  nextInBucket!: Block | null;
+  nextInPage!: Block | null;
+  /** Where translated code for this address is entered, or zero. */
+  entry!: u32;
+  /** How often the interpreter has run it. */
+  heat!: u32;
+  bytes!: u16;
+  mode!: u8;
+  /** Zero if the first instruction goes on in the next page. */
+  length!: u8;
+
+  @inline get instructions(): Instruction {
+    return changetype<Instruction>(changetype<usize>(this) + HEADER_SIZE);
+  }
+}
+
+let poolTop: usize = BLOCK_POOL;
+/** A list of freed blocks for each length. */
+const FREE_BLOCKS = memory.data((MAX_BLOCK_LENGTH + 1) * 4, 4);
+
+@inline function bucketOf(host: usize): usize {
+  return BLOCK_BUCKETS + (((host ^ (host >>> 14)) & (BLOCK_BUCKET_COUNT - 1)) << 2);
+}
+
+@inline export function findBlock(host: usize, mode: u32): Block | null {
+  let block = load<Block | null>(bucketOf(host));
+  while (block && (block.host != host || block.mode != mode)) block = block.nextInBucket;
+  return block;
+}
+
+@inline function sizeOfBlock(length: u32): u32 {
+  return HEADER_SIZE + length * INSTRUCTION_SIZE;
+}
+
+/** Keeps a block that was decoded at the top of the pool: there, or in the place of a freed one. */
+function keep(decoded: Block): Block {
+  const list = FREE_BLOCKS + (<u32>decoded.length << 2);
+  const block = load<Block | null>(list);
+  if (!block) {
+    poolTop += sizeOfBlock(decoded.length);
+    return decoded;
+  }
+  store<Block | null>(list, block.nextInBucket);
+  memory.copy(changetype<usize>(block), changetype<usize>(decoded), sizeOfBlock(decoded.length));
+  const distance = changetype<usize>(block) - changetype<usize>(decoded);
+  for (let left = block.length, i = block.instructions; left; left--, i = i.next) {
+    if (i.first >= BLOCK_POOL) i.first += distance;
+    if (i.second >= BLOCK_POOL) i.second += distance;
+  }
+  return block;
+}
+
+/** Decodes the block at a host address for the current mode. It may first empty the caches. */
+export function decodeBlock(host: usize, mode: u32): Block {
+  if (poolTop + sizeOfBlock(MAX_BLOCK_LENGTH) > BLOCK_POOL_END || !hasRoomForPages(1)) flushCodeCaches();
+  const page = codePageOf(host);
+  const decoded = changetype<Block>(poolTop);
+  const available = PAGE_SIZE - (host & PAGE_OFFSET);
+  let bytes: u32 = 0;
+  let length: u32 = 0;
+  for (let i = decoded.instructions; length < MAX_BLOCK_LENGTH && bytes < available; i = i.next) {
+    if (!decodeWithin(i, host + bytes, available - bytes)) break;
+    bytes += i.length;
+    length++;
+    if (formAt(i.form).flags & ENDS_BLOCK) break;
+  }
+  decoded.length = <u8>length;
+  const block = keep(decoded);
+  block.host = host;
+  block.mode = <u8>mode;
+  block.bytes = <u16>bytes;
+  block.entry = block.heat = 0;
+  block.nextInBucket = load<Block | null>(bucketOf(host));
+  store<Block>(bucketOf(host), block);
+  block.nextInPage = page.blocks;
+  page.blocks = block;
+  markCode(page, host, length ? bytes : available);
+  count(COUNT_BLOCKS);
+  return block;
+}
+
+const PAGE_TAIL = memory.data(64);
+
+/** The decoder reads ahead, and the page may be the last of the memory. */
+export function decodeWithin(i: Instruction, host: usize, available: u32): bool {
+  if (available >= 32) return decode(i, host, available, codeSize);
+  memory.copy(PAGE_TAIL, host, available);
+  return decode(i, PAGE_TAIL, available, codeSize);
+}
+
+/** Its instructions stay as they are until the next block is decoded, since one of them may be running. */
+export function freeBlock(block: Block): void {
+  let link = bucketOf(block.host);
+  while (load<usize>(link) != changetype<usize>(block)) link = load<usize>(link) + offsetof<Block>("nextInBucket");
+  store<Block | null>(link, block.nextInBucket);
+  const list = FREE_BLOCKS + (<u32>block.length << 2);
+  block.nextInBucket = load<Block | null>(list);
+  store<Block>(list, block);
+}
+
+export function forgetBlocks(): void {
+  if (poolTop != BLOCK_POOL) memory.fill(BLOCK_BUCKETS, 0, BLOCK_BUCKET_COUNT << 2);
+  memory.fill(FREE_BLOCKS, 0, (MAX_BLOCK_LENGTH + 1) * 4);
+  poolTop = BLOCK_POOL;
+}

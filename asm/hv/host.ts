@@ -1,0 +1,9 @@
+// What the hypervisor imports from the processor's thread: src/partition/vp-host.ts.
+
+/** Guest time by the host's monotonic clock. It stands still while the partition is paused. */
+@external("hv", "clockMilliseconds")
+export declare function clockMilliseconds(): f64;
+
+/** Carries out the hypercall that the registers describe. */
+@external("hv", "dispatchHypercall")
+export declare function dispatchHypercall(): void;

@@ -1,0 +1,71 @@
+// Ports, and the addresses that are not memory. Sizes are in bytes.
+
+import {
+  COUNT_MMIO_ACCESSES, COUNT_PORT_ACCESSES, EXIT_MMIO_READ, EXIT_MMIO_WRITE, EXIT_PORT_READ, EXIT_PORT_WRITE,
+  MAX_MMIO_CLAIMS, MMIO_CLAIM_SIZE, MMIO_CLAIMS, PORT_CLAIMS,
+} from "../../src/partition/hv-abi";
+import { isApicAddress, readApicPage, writeApicPage } from "./apic-registers";
+import { count } from "./counters";
+import { isIoapicAddress, readIoapic, writeIoapic } from "./ioapic";
+import { readUart, uartAt, writeUart } from "./uart";
+import { exitToVmm } from "./vmm";
+
+@inline
+function allOnes(size: u32): u64 {
+  return u64.MAX_VALUE >> (64 - size * 8);
+}
+
+@inline
+function isClaimedPort(port: u32): bool {
+  return ((load<u8>((port & 0xffff) >> 3, PORT_CLAIMS) >> <u8>(port & 7)) & 1) != 0;
+}
+
+function isClaimedAddress(gpa: u64): bool {
+  for (let index: u32 = 0; index < <u32>MAX_MMIO_CLAIMS; index++) {
+    const claim: usize = MMIO_CLAIMS + index * MMIO_CLAIM_SIZE;
+    const length = atomic.load<u64>(claim, 8);
+    if (gpa - atomic.load<u64>(claim) < length) return true;
+  }
+  return false;
+}
+
+/** A port that the VMM claims is the VMM's, even a UART's. A wide access to any other is a run of bytes. */
+export function portRead(port: u32, size: u32): u32 {
+  count(COUNT_PORT_ACCESSES);
+  if (isClaimedPort(port)) return <u32>(exitToVmm(EXIT_PORT_READ, port, size, 0) & allOnes(size));
+  let value: u32 = 0;
+  for (let byte: u32 = 0; byte < size; byte++) {
+    const uart = uartAt(port + byte);
+    value |= (uart < 0 ? 0xff : readUart(uart, port + byte)) << (byte * 8);
+  }
+  return value;
+}
+
+export function portWrite(port: u32, size: u32, value: u32): void {
+  count(COUNT_PORT_ACCESSES);
+  if (isClaimedPort(port)) {
+    exitToVmm(EXIT_PORT_WRITE, port, size, value & allOnes(size));
+    return;
+  }
+  for (let byte: u32 = 0; byte < size; byte++) {
+    const uart = uartAt(port + byte);
+    if (uart >= 0) writeUart(uart, port + byte, value >> (byte * 8));
+  }
+}
+
+export function mmioRead(gpa: u64, size: u32): u64 {
+  count(COUNT_MMIO_ACCESSES);
+  let value = u64.MAX_VALUE;
+  if (isApicAddress(gpa)) value = readApicPage(<u32>gpa & 0xfff);
+  else if (isIoapicAddress(gpa)) value = readIoapic(<u32>gpa & 0xfff);
+  else if (isClaimedAddress(gpa)) value = exitToVmm(EXIT_MMIO_READ, gpa, size, 0);
+  return value & allOnes(size);
+}
+
+export function mmioWrite(gpa: u64, size: u32, written: u64): void {
+  count(COUNT_MMIO_ACCESSES);
+  const value = written & allOnes(size);
+  if (isApicAddress(gpa)) writeApicPage(<u32>gpa & 0xfff, <u32>value);
+  else if (isIoapicAddress(gpa)) writeIoapic(<u32>gpa & 0xfff, <u32>value);
+  else if (isClaimedAddress(gpa)) exitToVmm(EXIT_MMIO_WRITE, gpa, size, value);
+}

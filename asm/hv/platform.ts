@@ -1,0 +1,40 @@
+// All that the processor knows of the machine around it.
+
+import { COUNT_HYPERCALLS, REGISTERS, REGISTERS_END } from "../../src/partition/hv-abi";
+import { raiseGp } from "../state/fault";
+import { resetApic } from "./apic-registers";
+import { count } from "./counters";
+import { dispatchHypercall } from "./host";
+import { resetIoapic } from "./ioapic";
+import { msrExists, readMsr, writeMsr } from "./msrs";
+import { resetSynic } from "./synic";
+import { resetUarts } from "./uart";
+
+export { acknowledgeInterrupt, hasInterrupt, readCr8, writeCr8 } from "./apic";
+export { readTsc } from "./clock";
+export { hypervisorCpuid } from "./cpuid";
+export { mmioRead, mmioWrite, portRead, portWrite } from "./io";
+export { pollPlatform } from "./poll";
+
+export function readPlatformMsr(index: u32): u64 {
+  const value = readMsr(index);
+  if (!msrExists) raiseGp(0);
+  return value;
+}
+
+export function writePlatformMsr(index: u32, value: u64): void {
+  if (!writeMsr(index, value)) raiseGp(0);
+}
+
+export function hypercall(): void {
+  count(COUNT_HYPERCALLS);
+  dispatchHypercall();
+}
+
+export function resetPlatform(): void {
+  memory.fill(REGISTERS, 0, REGISTERS_END - REGISTERS);
+  resetApic();
+  resetIoapic();
+  resetSynic();
+  resetUarts();
+}

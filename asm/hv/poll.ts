@@ -1,0 +1,59 @@
+// What happens between slices of guest code: the VMM's news, the timers, and sleep.
+
+import {
+  ATTENTION, ATTENTION_EVENT, ATTENTION_HOLD, ATTENTION_IRQ, ATTENTION_MESSAGE, ATTENTION_SERIAL, COUNT_HALTS,
+  GUEST_REQUEST, LONGEST_SLEEP_MS, NEXT_DEADLINE, REQUEST_NONE,
+} from "../../src/partition/hv-abi";
+import { hasInterrupt } from "./apic";
+import { expireApicTimer } from "./apic-timer";
+import { NEVER, syncClock } from "./clock";
+import { count } from "./counters";
+import { takeVmmLines } from "./ioapic";
+import { deliverEvents, deliverMessages } from "./synic";
+import { expireSyntheticTimers } from "./synthetic-timers";
+import { expireUartTimers, idleUarts, isOutputStalled, refreshUarts } from "./uart";
+
+const LONGEST_SLEEP: u64 = <u64>LONGEST_SLEEP_MS * 1_000_000;
+
+/** Returns whether the VMM wants the processor held. */
+function takeAttention(): bool {
+  if (!atomic.load<u32>(ATTENTION)) return false;
+  const bits = atomic.and<u32>(ATTENTION, ATTENTION_HOLD);
+  if (bits & ATTENTION_IRQ) takeVmmLines();
+  if (bits & ATTENTION_MESSAGE) deliverMessages();
+  if (bits & ATTENTION_EVENT) deliverEvents();
+  if (bits & ATTENTION_SERIAL) refreshUarts();
+  return (bits & ATTENTION_HOLD) != 0;
+}
+
+function expireTimers(): void {
+  const time = syncClock();
+  if (time < load<u64>(NEXT_DEADLINE)) return;
+  // Each timer that stays armed brings this forward again.
+  store<u64>(NEXT_DEADLINE, NEVER);
+  expireSyntheticTimers(time);
+  expireApicTimer(time);
+  expireUartTimers(time);
+}
+
+/** Returns whether the run loop must return to its host. */
+export function pollPlatform(): bool {
+  let held = takeAttention();
+  while (!held && isOutputStalled()) {
+    idleUarts();
+    atomic.wait<i32>(ATTENTION, 0, LONGEST_SLEEP);
+    syncClock();
+    held = takeAttention();
+  }
+  expireTimers();
+  return held || load<u32>(GUEST_REQUEST) != <u32>REQUEST_NONE;
+}
+
+/** For a halted processor: returns at the next deadline, or when the VMM has news. */
+export function sleep(): void {
+  count(COUNT_HALTS);
+  idleUarts();
+  const time = syncClock();
+  const deadline = load<u64>(NEXT_DEADLINE);
+  if (!hasInterrupt() && deadline > time) atomic.wait<i32>(ATTENTION, 0, min(deadline - time, LONGEST_SLEEP));
+}

@@ -1,0 +1,118 @@
+// Reads and writes of linear addresses. Each either happens whole or raises a fault and does nothing.
+// Once a fault is raised, writes do nothing, and what reads return means nothing.
+
+import { KERNEL_TLB } from "../../src/base/vp-abi";
+import { faulted, raise, VECTOR_AC } from "../state/fault";
+import { activeTlb, checksAlignment, longModeActive, mode, MODE_CAREFUL } from "../state/mode";
+import { watchAccess } from "../system/debug";
+import { loadSized, noteWrite, PAGE_OFFSET, PAGE_SIZE, readPhysical, storeSized, writePhysical } from "./physical";
+import { lookUp, READ, WRITE } from "./tlb";
+import { currentAccessor, NOT_MAPPED, NOT_MEMORY, translateOrFault } from "./translate";
+import { AS_SUPERVISOR, walkedAddress } from "./walk";
+
+const VALUE = memory.data(8, 8);
+
+function transferPart(host: usize, gpa: u64, buffer: usize, length: u32, access: u32): void {
+  if (host == NOT_MEMORY) {
+    if (access == WRITE) writePhysical(gpa, buffer, length);
+    else readPhysical(gpa, buffer, length);
+  } else if (access == WRITE) {
+    noteWrite(host, length);
+    memory.copy(host, buffer, length);
+  } else {
+    memory.copy(buffer, host, length);
+  }
+}
+
+/** Moves up to a page of bytes. With no buffer, it only checks that it could. */
+function transfer(address: u64, buffer: usize, length: u32, access: u32, who: u32): void {
+  if (faulted()) return;
+  const firstLength = min<u32>(length, PAGE_SIZE - (<u32>address & PAGE_OFFSET));
+  const first = translateOrFault(address, access, who);
+  if (first == NOT_MAPPED) return;
+  const firstGpa = walkedAddress;
+  let second = NOT_MAPPED;
+  if (firstLength < length) {
+    const next = address + <u64>firstLength;
+    second = translateOrFault(next == 1 << 32 && !longModeActive() ? 0 : next, access, who);
+    if (second == NOT_MAPPED) return;
+  }
+  if (!buffer) return;
+  const secondGpa = walkedAddress;
+  if (mode() & MODE_CAREFUL) watchAccess(address, length, access == WRITE);
+  transferPart(first, firstGpa, buffer, firstLength, access);
+  if (second) transferPart(second, secondGpa, buffer + firstLength, length - firstLength, access);
+}
+
+/** Raises #AC if alignment is checked and the address lacks it. */
+export function checkAlignment(address: u64, alignment: u32): void {
+  if (<u32>address & (alignment - 1) && checksAlignment()) raise(VECTOR_AC);
+}
+
+function readSlowly(address: u64, size: u32): u64 {
+  checkAlignment(address, size);
+  transfer(address, VALUE, size, READ, currentAccessor());
+  return loadSized(VALUE, size);
+}
+
+function writeSlowly(address: u64, size: u32, value: u64): void {
+  checkAlignment(address, size);
+  store<u64>(VALUE, value);
+  transfer(address, VALUE, size, WRITE, currentAccessor());
+}
+
+/** Of 1, 2, 4 or 8 bytes. */
+export function readLinear(address: u64, size: u32): u64 {
+  const host = lookUp(activeTlb, address, size, READ);
+  return host ? loadSized(host, size) : readSlowly(address, size);
+}
+
+export function writeLinear(address: u64, size: u32, value: u64): void {
+  const host = lookUp(activeTlb, address, size, WRITE);
+  if (host && !faulted()) storeSized(host, size, value);
+  else writeSlowly(address, size, value);
+}
+
+/** Raises the fault that writing up to a page of bytes would raise. */
+export function probeWrite(address: u64, length: u32): void {
+  if (!lookUp(activeTlb, address, length, WRITE)) transfer(address, 0, length, WRITE, currentAccessor());
+}
+
+/** Reads as the first half of a read-modify-write, whose write then cannot fault. */
+export function readLinearForUpdate(address: u64, size: u32): u64 {
+  const host = lookUp(activeTlb, address, size, WRITE);
+  if (host) return loadSized(host, size);
+  checkAlignment(address, size);
+  probeWrite(address, size);
+  return readSlowly(address, size);
+}
+
+/** Of up to a page. Alignment is the caller's to check. */
+export function readBytes(address: u64, buffer: usize, length: u32): void {
+  const host = lookUp(activeTlb, address, length, READ);
+  if (!host) transfer(address, buffer, length, READ, currentAccessor());
+  else if (length == 16) v128.store(buffer, v128.load(host));
+  else memory.copy(buffer, host, length);
+}
+
+export function writeBytes(address: u64, buffer: usize, length: u32): void {
+  const host = lookUp(activeTlb, address, length, WRITE);
+  if (!host || faulted()) transfer(address, buffer, length, WRITE, currentAccessor());
+  else if (length == 16) v128.store(host, v128.load(buffer));
+  else memory.copy(host, buffer, length);
+}
+
+/** An access that the processor makes on its own behalf, as to a descriptor table: the supervisor's at any level. */
+export function readSystem(address: u64, size: u32): u64 {
+  const host = lookUp(KERNEL_TLB, address, size, READ);
+  if (host) return loadSized(host, size);
+  transfer(address, VALUE, size, READ, AS_SUPERVISOR);
+  return loadSized(VALUE, size);
+}
+
+export function writeSystem(address: u64, size: u32, value: u64): void {
+  const host = lookUp(KERNEL_TLB, address, size, WRITE);
+  if (host && !faulted()) return storeSized(host, size, value);
+  store<u64>(VALUE, value);
+  transfer(address, VALUE, size, WRITE, AS_SUPERVISOR);
+}

@@ -1,0 +1,130 @@
+// The translation buffers: direct-mapped, one for supervisor accesses and one for user accesses.
+// An entry has a tag for each kind of access, which equals the linear page if the access may go
+// straight to memory. Pages that hold code, and clean pages, have no write tag.
+
+import { COUNT_TLB_FLUSHES, EMPTY_TLB, KERNEL_TLB, USER_TLB } from "../../src/base/vp-abi";
+import { leaveBlock } from "../state/mode";
+import { count } from "../state/registers";
+import { PAGE_FRAME } from "./physical";
+
+// An access is named by the offset of its tag.
+export const READ: u32 = 0;
+export const WRITE: u32 = 8;
+export const EXECUTE: u32 = 16;
+/** u32: added to the low half of a linear address, it gives the host address. */
+export const ENTRY_ADDEND: u32 = 24;
+/** u8: `ENTRY_*` bits. */
+const ENTRY_FLAGS: u32 = 28;
+/** u8: the entry is in the log of those that a write to CR3 drops. */
+const ENTRY_LOGGED: u32 = 29;
+export const ENTRY_GLOBAL: u32 = 1;
+export const ENTRY_LARGE: u32 = 2;
+/** The page tables allow a write without a change to the dirty bit, even if there is no write tag. */
+export const ENTRY_WRITABLE: u32 = 4;
+
+const ENTRY_SIZE: u32 = 32;
+const ENTRIES: u32 = 4096;
+const TLB_SIZE: u32 = ENTRIES * ENTRY_SIZE;
+/** `(address >>> INDEX_SHIFT) & INDEX_MASK` is the offset of an address's entry. */
+export const INDEX_SHIFT: u32 = 7;
+export const INDEX_MASK: u32 = TLB_SIZE - ENTRY_SIZE;
+const TLBS_END: usize = USER_TLB + TLB_SIZE;
+const NO_PAGE: u64 = u64.MAX_VALUE;
+
+const LOG = memory.data(2 * ENTRIES * 4, 4);
+let logged: u32 = 0;
+
+/** For each hash of a 4 MiB span, whether entries of a large page in it may exist. */
+const SPANS: u32 = 4096;
+const LARGE_SPANS = memory.data(SPANS);
+
+@inline function largeSpan(address: u64): usize {
+  return LARGE_SPANS + (<u32>((address >> 22) ^ (address >> 35)) & (SPANS - 1));
+}
+
+@inline export function entryOf(tlb: usize, address: u64): usize {
+  return tlb + ((<u32>address >>> INDEX_SHIFT) & INDEX_MASK);
+}
+
+/** The host address of `size` bytes, or zero if they miss or cross a page. */
+@inline export function lookUp(tlb: usize, address: u64, size: u32, access: u32): usize {
+  const entry = entryOf(tlb, address);
+  if (load<u64>(entry + access) != ((address + <u64>(size - 1)) & PAGE_FRAME)) return 0;
+  return <u32>address + load<u32>(entry, ENTRY_ADDEND);
+}
+
+/** The host address of a byte that the page tables allow to be written, or zero. */
+@inline export function lookUpWritable(tlb: usize, address: u64): usize {
+  return load<u8>(entryOf(tlb, address), ENTRY_FLAGS) & ENTRY_WRITABLE ? lookUp(tlb, address, 1, READ) : 0;
+}
+
+@inline export function allowDirectWrites(tlb: usize, address: u64): void {
+  store<u64>(entryOf(tlb, address), address & PAGE_FRAME, WRITE);
+}
+
+@inline function drop(entry: usize): void {
+  v128.store(entry, i64x2.splat(NO_PAGE));
+  store<u64>(entry, NO_PAGE, EXECUTE);
+}
+
+/** Makes a readable entry, without a write tag. */
+export function fill(tlb: usize, address: u64, host: usize, executable: bool, flags: u32): void {
+  const entry = entryOf(tlb, address);
+  const page = address & PAGE_FRAME;
+  store<u64>(entry, page, READ);
+  store<u64>(entry, NO_PAGE, WRITE);
+  store<u64>(entry, executable ? page : NO_PAGE, EXECUTE);
+  store<u32>(entry, <u32>host - <u32>address, ENTRY_ADDEND);
+  store<u8>(entry, flags, ENTRY_FLAGS);
+  if (flags & ENTRY_LARGE) store<u8>(largeSpan(address), 1);
+  if (flags & ENTRY_GLOBAL || load<u8>(entry, ENTRY_LOGGED)) return;
+  store<u8>(entry, 1, ENTRY_LOGGED);
+  store<u32>(LOG + (logged++ << 2), entry);
+}
+
+/** Drops all but global pages, at a cost in line with what was filled since the last time. */
+export function flushLocalPages(): void {
+  for (let index: u32 = 0; index < logged; index++) {
+    const entry = <usize>load<u32>(LOG + (index << 2));
+    store<u8>(entry, 0, ENTRY_LOGGED);
+    if (!(load<u8>(entry, ENTRY_FLAGS) & ENTRY_GLOBAL)) drop(entry);
+  }
+  logged = 0;
+  count(COUNT_TLB_FLUSHES);
+  leaveBlock();
+}
+
+export function flushTlb(): void {
+  for (let entry: usize = KERNEL_TLB; entry < TLBS_END; entry += ENTRY_SIZE) drop(entry);
+  memory.fill(LARGE_SPANS, 0, SPANS);
+  flushLocalPages();
+}
+
+export function initializeTlbs(): void {
+  memory.fill(EMPTY_TLB, 0xff, TLB_SIZE);
+  flushTlb();
+}
+
+function flushEntries(tlb: usize, address: u64): void {
+  const entry = entryOf(tlb, address);
+  if (load<u64>(entry, READ) == (address & PAGE_FRAME)) drop(entry);
+  if (!load<u8>(largeSpan(address))) return;
+  const first = entryOf(tlb, (address >> 22) << 22);
+  for (let other = first; other < first + 1024 * ENTRY_SIZE; other += ENTRY_SIZE) {
+    if (load<u8>(other, ENTRY_FLAGS) & ENTRY_LARGE && load<u64>(other, READ) >> 22 == address >> 22) drop(other);
+  }
+}
+
+/** As INVLPG: drops the page of an address, however large and even if it is global. */
+export function flushPage(address: u64): void {
+  flushEntries(KERNEL_TLB, address);
+  flushEntries(USER_TLB, address);
+  leaveBlock();
+}
+
+/** Sends writes to a host page through the slow path, at whatever addresses it is mapped. */
+export function protectHostPage(page: usize): void {
+  for (let entry: usize = KERNEL_TLB; entry < TLBS_END; entry += ENTRY_SIZE) {
+    if (load<u32>(entry, WRITE) + load<u32>(entry, ENTRY_ADDEND) == page) store<u64>(entry, NO_PAGE, WRITE);
+  }
+}

@@ -1,0 +1,79 @@
+// What happens when an access misses the TLB.
+
+import { PAGE_ACCESSED, PAGE_CODE, PAGE_DIRTY, REGION_EXECUTABLE, REGION_WRITABLE } from "../../src/base/abi";
+import { COUNT_TLB_MISSES, KERNEL_TLB, USER_TLB } from "../../src/base/vp-abi";
+import { raiseGp, raisePageFault } from "../state/fault";
+import { AC, systemFlags } from "../state/flags";
+import { cpl } from "../state/mode";
+import { count, isCanonical } from "../state/registers";
+import { hostAddress, markPage, pageState, regionFlags } from "./physical";
+import { allowDirectWrites, ENTRY_WRITABLE, EXECUTE, fill, lookUp, lookUpWritable, READ, WRITE } from "./tlb";
+import {
+  AS_SUPERVISOR,
+  AS_SUPERVISOR_WITH_AC,
+  AS_USER,
+  walk,
+  walkedAddress,
+  walkedError,
+  walkedExecutable,
+  walkedFlags,
+  walkedUserPage,
+} from "./walk";
+
+// What `translate` returns in place of a host address. Both are below any of those.
+export const NOT_MAPPED: usize = 0;
+/** The page tables allow the access, but no memory takes it. `walkedAddress` is its physical address. */
+export const NOT_MEMORY: usize = 1;
+
+/** Who makes the running instruction's own accesses. */
+@inline export function currentAccessor(): u32 {
+  return cpl == 3 ? AS_USER : systemFlags() & AC ? AS_SUPERVISOR_WITH_AC : AS_SUPERVISOR;
+}
+
+@inline function cached(tlb: usize, address: u64, access: u32): usize {
+  if (access != WRITE) return lookUp(tlb, address, 1, access);
+  const host = lookUpWritable(tlb, address);
+  if (host) prepareWrites(tlb, address, host);
+  return host;
+}
+
+@inline function prepareWrites(tlb: usize, address: u64, host: usize): void {
+  markPage(host, PAGE_DIRTY);
+  if (!(pageState(host) & PAGE_CODE)) allowDirectWrites(tlb, address);
+}
+
+/**
+ * The host address of a byte. It raises nothing. A write must still be passed to `noteWrite`, since the
+ * page may hold code.
+ */
+export function translate(address: u64, access: u32, who: u32): usize {
+  let tlb: usize = who == AS_USER ? USER_TLB : KERNEL_TLB;
+  let host = cached(tlb, address, access);
+  // Under SMAP, user pages stay out of the supervisor's buffer, so that CLAC has nothing to flush.
+  if (!host && who == AS_SUPERVISOR_WITH_AC && access != EXECUTE) host = cached(USER_TLB, address, access);
+  if (host) return host;
+
+  count(COUNT_TLB_MISSES);
+  if (!isCanonical(address) || !walk(address, access, who)) return NOT_MAPPED;
+  host = hostAddress(walkedAddress);
+  if (!host) return NOT_MEMORY;
+  const writable = (regionFlags & REGION_WRITABLE) != 0;
+  const executable = (regionFlags & REGION_EXECUTABLE) != 0;
+  if (access != READ && !(access == WRITE ? writable : executable)) return NOT_MEMORY;
+
+  if (walkedUserPage) tlb = USER_TLB;
+  const flags = writable ? walkedFlags : walkedFlags & ~ENTRY_WRITABLE;
+  fill(tlb, address, host, executable && walkedExecutable, flags);
+  markPage(host, access == WRITE ? PAGE_ACCESSED | PAGE_DIRTY : PAGE_ACCESSED);
+  if (flags & ENTRY_WRITABLE && pageState(host) & PAGE_DIRTY) prepareWrites(tlb, address, host);
+  return host;
+}
+
+/** As `translate`, but raises the fault when it returns NOT_MAPPED. */
+export function translateOrFault(address: u64, access: u32, who: u32): usize {
+  const host = translate(address, access, who);
+  if (host != NOT_MAPPED) return host;
+  if (isCanonical(address)) raisePageFault(address, walkedError);
+  else raiseGp(0);
+  return NOT_MAPPED;
+}

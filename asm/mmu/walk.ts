@@ -1,0 +1,131 @@
+// The page walk: 32-bit, PAE and 4-level paging.
+
+import { PAGE_ACCESSED } from "../../src/base/abi";
+import { CR0, CR3, CR4, EFER } from "../../src/base/vp-abi";
+import { longModeActive } from "../state/mode";
+import { CR0_PG, CR0_WP, CR4_PAE, CR4_PGE, CR4_PSE, CR4_SMAP, CR4_SMEP, EFER_NXE } from "../state/registers";
+import { hostAddress, markPage, noteWrite } from "./physical";
+import { ENTRY_GLOBAL, ENTRY_LARGE, ENTRY_WRITABLE, EXECUTE, WRITE } from "./tlb";
+
+export const PHYSICAL_ADDRESS_BITS: u32 = 40;
+
+const PRESENT: u64 = 1;
+const WRITABLE: u64 = 2;
+const USER: u64 = 4;
+const ACCESSED: u64 = 0x20;
+const DIRTY: u64 = 0x40;
+const LARGE: u64 = 0x80;
+const GLOBAL: u64 = 0x100;
+const NO_EXECUTE: u64 = 1 << 63;
+const FRAME: u64 = ((<u64>1) << PHYSICAL_ADDRESS_BITS) - 0x1000;
+const PAE_POINTER_RESERVED: u64 = ~FRAME & ~(<u64>0xe19);
+
+// The bits of a page fault's error code.
+const ERROR_PRESENT: u32 = 1;
+const ERROR_WRITE: u32 = 2;
+const ERROR_USER: u32 = 4;
+const ERROR_RESERVED: u32 = 8;
+const ERROR_FETCH: u32 = 16;
+
+// Who accesses.
+export const AS_SUPERVISOR: u32 = 0;
+export const AS_USER: u32 = 1;
+/** The supervisor, with RFLAGS.AC set, so that SMAP lets it reach user pages. */
+export const AS_SUPERVISOR_WITH_AC: u32 = 2;
+
+// The results of the last walk.
+export let walkedAddress: u64 = 0;
+export let walkedError: u32 = 0;
+/** `ENTRY_*` bits. */
+export let walkedFlags: u32 = 0;
+export let walkedExecutable: bool = false;
+/** The supervisor reached a user page only because of RFLAGS.AC. The other results then describe a user access. */
+export let walkedUserPage: bool = false;
+
+function refuse(error: u32, access: u32, who: u32): bool {
+  const cr4 = load<u64>(CR4);
+  const reportsFetch = (cr4 & CR4_SMEP) != 0 || ((cr4 & CR4_PAE) != 0 && (load<u64>(EFER) & EFER_NXE) != 0);
+  if (access == WRITE) error |= ERROR_WRITE;
+  if (access == EXECUTE && reportsFetch) error |= ERROR_FETCH;
+  walkedError = who == AS_USER ? error | ERROR_USER : error;
+  return false;
+}
+
+@inline function setBits(host: usize, entry: u64, bits: u64): void {
+  if ((entry & bits) == bits) return;
+  noteWrite(host, 1);
+  atomic.or<u8>(host, <u8>bits);
+}
+
+/** Translates a canonical address, and sets the accessed and dirty bits. False means a page fault. */
+export function walk(address: u64, access: u32, who: u32): bool {
+  const cr0 = load<u64>(CR0);
+  const cr4 = load<u64>(CR4);
+  walkedUserPage = false;
+  if (!(cr0 & CR0_PG)) {
+    walkedAddress = <u64>(<u32>address);
+    walkedFlags = ENTRY_WRITABLE;
+    walkedExecutable = true;
+    return true;
+  }
+
+  const wide = (cr4 & CR4_PAE) != 0;
+  const indexBits: u32 = wide ? 9 : 10;
+  let reserved: u64 = ~FRAME & ~(<u64>0xfff) & ~NO_EXECUTE;
+  let table = load<u64>(CR3) & FRAME;
+  let shift: u32 = 12 + indexBits;
+  if (longModeActive()) {
+    reserved &= ((<u64>1) << 52) - 1;
+    shift = 39;
+  } else if (wide) {
+    const host = hostAddress((load<u64>(CR3) & 0xffff_ffe0) + ((address >> 27) & 0x18));
+    const pointer = host ? load<u64>(host) : 0;
+    if (!(pointer & PRESENT)) return refuse(0, access, who);
+    if (pointer & PAE_POINTER_RESERVED & ~ACCESSED) return refuse(ERROR_PRESENT | ERROR_RESERVED, access, who);
+    table = pointer & FRAME;
+  }
+  if (!(load<u64>(EFER) & EFER_NXE)) reserved |= NO_EXECUTE;
+
+  // With NO_EXECUTE inverted, a right holds only if every level grants it.
+  let rights: u64 = WRITABLE | USER | NO_EXECUTE;
+  let host: usize = 0;
+  let entry: u64 = 0;
+  while (true) {
+    const index = <u32>(address >> shift) & ((1 << indexBits) - 1);
+    host = hostAddress(table + <u64>(index << (wide ? 3 : 2)));
+    if (!host) return refuse(0, access, who);
+    markPage(host, PAGE_ACCESSED);
+    entry = wide ? load<u64>(host) : <u64>load<u32>(host);
+    if (!(entry & PRESENT)) return refuse(0, access, who);
+    if (entry & reserved) return refuse(ERROR_PRESENT | ERROR_RESERVED, access, who);
+    rights &= entry ^ NO_EXECUTE;
+    if (shift == 12) break;
+    if (entry & LARGE && (wide || (cr4 & CR4_PSE) != 0)) {
+      if (shift > 22 || entry & (wide ? 0x1f_e000 : 0x20_0000)) return refuse(ERROR_PRESENT | ERROR_RESERVED, access, who);
+      // A 4 MiB page keeps bits 39:32 of its address in bits 20:13.
+      if (!wide) entry |= (entry & 0x1f_e000) << 19;
+      break;
+    }
+    setBits(host, entry, ACCESSED);
+    table = entry & FRAME;
+    shift -= indexBits;
+  }
+
+  const userPage = (rights & USER) != 0;
+  const writable = (rights & WRITABLE) != 0 || (who != AS_USER && !(cr0 & CR0_WP));
+  const executable = (rights & NO_EXECUTE) != 0 && !(who != AS_USER && userPage && (cr4 & CR4_SMEP) != 0);
+  const guarded = who != AS_USER && userPage && (cr4 & CR4_SMAP) != 0;
+  if (who == AS_USER && !userPage) return refuse(ERROR_PRESENT, access, who);
+  if (access == EXECUTE ? !executable : guarded && who == AS_SUPERVISOR) return refuse(ERROR_PRESENT, access, who);
+  if (access == WRITE && !writable) return refuse(ERROR_PRESENT, access, who);
+  setBits(host, entry, access == WRITE ? ACCESSED | DIRTY : ACCESSED);
+
+  const offsetMask = ((<u64>1) << shift) - 1;
+  walkedAddress = (entry & FRAME & ~offsetMask) | (address & offsetMask);
+  walkedUserPage = guarded;
+  walkedExecutable = guarded ? (rights & NO_EXECUTE) != 0 : executable;
+  walkedFlags = shift == 12 ? 0 : ENTRY_LARGE;
+  if (entry & GLOBAL && cr4 & CR4_PGE) walkedFlags |= ENTRY_GLOBAL;
+  if ((guarded ? (rights & WRITABLE) != 0 : writable) && (access == WRITE || (entry & DIRTY) != 0)) walkedFlags |= ENTRY_WRITABLE;
+  return true;
+}

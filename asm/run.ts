@@ -1,0 +1,148 @@
+// The run loop. It works in slices of some thousands of instructions, and between them lets the
+// platform look at its clock and doorbells, and takes interrupts.
+
+import {
+  BUDGET,
+  COUNT_EXCEPTIONS,
+  COUNT_INTERPRETED,
+  COUNT_INTERRUPTS,
+  EXIT_ATTENTION,
+  EXIT_HALTED,
+  EXIT_RESET_VECTOR,
+  FAULTED,
+  HALTED,
+  INTERRUPT_WAITING,
+  LEAVE_BLOCK,
+  NMI_BLOCKED,
+  NMI_PENDING,
+  RIP,
+  SHADOW_RIP,
+} from "../src/base/vp-abi";
+import { decodeBlock, findBlock } from "./cache/blocks";
+import { dropStalePages } from "./cache/pages";
+import { acknowledgeInterrupt, hasInterrupt, pollPlatform } from "./hv/platform";
+import { codeAddress, interpretBlock, interpretOne } from "./interpret/execute";
+import { EXECUTE, lookUp } from "./mmu/tlb";
+import { currentAccessor, NOT_MEMORY, translate } from "./mmu/translate";
+import { faulted } from "./state/fault";
+import { IF, systemFlags } from "./state/flags";
+import { activeTlb, codeSize, leaveBlock, mode, MODE_64, MODE_CAREFUL, MODE_FLAT, usesDescriptors } from "./state/mode";
+import { count, CS, segmentLimit } from "./state/registers";
+import { afterCarefulStep, beforeCarefulStep } from "./system/debug";
+import { deliverFault, deliverInterrupt, deliverNmi } from "./system/index";
+
+let sliceLength: i32 = 40_000;
+/** What `endSlice` has taken from the budget, which no instruction used. */
+let forfeited: i32 = 0;
+let pendingExit: u32 = 0;
+
+export function setSliceLength(instructions: i32): void {
+  sliceLength = instructions;
+}
+
+/** Has the run loop look at the platform and at interrupts after this instruction. */
+export function endSlice(): void {
+  forfeited += load<i32>(BUDGET);
+  store<i32>(BUDGET, 0);
+  leaveBlock();
+}
+
+/** Makes `run` return after this instruction, with one of the `EXIT_*` reasons. */
+export function stopProcessor(reason: u32): void {
+  pendingExit = reason;
+  endSlice();
+}
+
+export function raiseNmi(): void {
+  store<u8>(NMI_PENDING, 1);
+  endSlice();
+}
+
+/** Call it when RFLAGS.IF may have been set. */
+@inline export function interruptsEnabled(): void {
+  if (load<u8>(INTERRUPT_WAITING)) endSlice();
+}
+
+/** The next instruction runs before any interrupt. */
+@inline export function shadowNextInstruction(): void {
+  store<u64>(SHADOW_RIP, load<u64>(RIP));
+}
+
+function deliverIfFaulted(): void {
+  if (!faulted()) return;
+  count(COUNT_EXCEPTIONS);
+  deliverFault();
+}
+
+/** Runs one instruction, without the caches. */
+function step(): void {
+  store<u8>(LEAVE_BLOCK, 0);
+  const address = codeAddress();
+  if (codeSize == 2 && !usesDescriptors() && (address == 0xffff0 || address == 0xffff_fff0)) return stopProcessor(EXIT_RESET_VECTOR);
+  const careful = (mode() & MODE_CAREFUL) != 0;
+  if (careful) beforeCarefulStep(address);
+  if (!faulted()) interpretOne(address);
+  store<i32>(BUDGET, load<i32>(BUDGET) - 1);
+  count(COUNT_INTERPRETED);
+  if (faulted()) deliverIfFaulted();
+  else if (careful) afterCarefulStep();
+}
+
+function runBlock(): void {
+  const current = mode();
+  if (current & MODE_CAREFUL || codeSize == 2) return step();
+  const address = codeAddress();
+  let host = lookUp(activeTlb, address, 1, EXECUTE);
+  if (!host) host = translate(address, EXECUTE, currentAccessor());
+  if (host <= NOT_MEMORY) return step();
+  let block = findBlock(host, current);
+  if (!block) block = decodeBlock(host, current);
+  if (!block.length) return step();
+  if (!(current & (MODE_64 | MODE_FLAT)) && load<u64>(RIP) + block.bytes - 1 > <u64>segmentLimit(CS)) return step();
+  store<u8>(LEAVE_BLOCK, 0);
+  interpretBlock(block);
+  if (load<u8>(FAULTED)) deliverIfFaulted();
+}
+
+function takeEvents(): void {
+  const nmi = load<u8>(NMI_PENDING) != 0 && !load<u8>(NMI_BLOCKED);
+  const interrupt = hasInterrupt();
+  store<u8>(INTERRUPT_WAITING, interrupt);
+  if (!nmi && !(interrupt && (systemFlags() & IF) != 0)) return;
+  const shadowed = load<u64>(SHADOW_RIP) == load<u64>(RIP) && !load<u8>(HALTED);
+  store<u64>(SHADOW_RIP, u64.MAX_VALUE);
+  if (shadowed) {
+    step();
+    endSlice();
+    return;
+  }
+  store<u8>(HALTED, 0);
+  count(COUNT_INTERRUPTS);
+  if (nmi) {
+    store<u8>(NMI_PENDING, 0);
+    deliverNmi();
+  } else {
+    deliverInterrupt(acknowledgeInterrupt());
+  }
+  store<u8>(INTERRUPT_WAITING, hasInterrupt());
+  if (load<u8>(INTERRUPT_WAITING) && systemFlags() & IF) endSlice();
+}
+
+/** Runs the guest until one of the `EXIT_*` reasons. */
+export function run(): u32 {
+  while (true) {
+    if (pendingExit) {
+      const reason = pendingExit;
+      pendingExit = 0;
+      return reason;
+    }
+    if (pollPlatform()) return EXIT_ATTENTION;
+    forfeited = 0;
+    store<i32>(BUDGET, sliceLength);
+    takeEvents();
+    // After the interrupt is taken, since a device marks what it wrote before it interrupts.
+    dropStalePages();
+    if (load<u8>(HALTED) && load<i32>(BUDGET) > 0) return EXIT_HALTED;
+    while (load<i32>(BUDGET) > 0) runBlock();
+  }
+}
