@@ -4,11 +4,13 @@ import { byKey, hex, type InspectNode } from "../base/inspect.ts";
 import { crashParameters } from "./crash.ts";
 import * as abi from "./hv-abi.ts";
 import type { HvMemory } from "./hv-memory.ts";
+import { HypercallCode } from "./hypercalls/protocol.ts";
 
 const MASKED = 1 << 16;
 const COUNTERS = {
   interrupts: abi.COUNT_INTERRUPTS,
   hypercalls: abi.COUNT_HYPERCALLS,
+  failedHypercalls: abi.COUNT_FAILED_HYPERCALLS,
   halts: abi.COUNT_HALTS,
   portAccesses: abi.COUNT_PORT_ACCESSES,
   mmioAccesses: abi.COUNT_MMIO_ACCESSES,
@@ -67,6 +69,7 @@ export function inspectHypervisor(hv: HvMemory): InspectNode {
   return {
     timeNs: hv.u64(abi.CLOCK_NOW),
     counters: () => byKey(Object.entries(COUNTERS).map(([name, address]) => [name, hv.u64(address)])),
+    hypercalls: () => byKey(Object.entries(HypercallCode).map(([name, code]) => [name, hv.u64(abi.COUNT_BY_HYPERCALL + code * 8)])),
     msrs: () => ({
       guestOsId: hex(hv.u64(abi.GUEST_OS_ID)),
       hypercallPage: hex(hv.u64(abi.HYPERCALL_PAGE)),

@@ -46,6 +46,10 @@ export class HvMemory {
     Atomics.store(this.#doubleWords, (address - HV_BASE) >> 3, value);
   }
 
+  increment(counter: number): void {
+    Atomics.add(this.#doubleWords, (counter - HV_BASE) >> 3, 1n);
+  }
+
   /** Returns those of the bits that were set before. */
   setBits(address: number, bits: number): number {
     return Atomics.or(this.#words, (address - HV_BASE) >> 2, bits) & bits;

@@ -1,7 +1,8 @@
 import { type Remote, wrap } from "comlink";
 import { ConfigError, errorMessage } from "../base/errors.ts";
-import type { InspectNode } from "../base/inspect.ts";
+import { hex, type InspectNode } from "../base/inspect.ts";
 import { Select } from "../base/select.ts";
+import { SYSTEM_FLAGS } from "../base/vp-abi.ts";
 import { GuestMemory } from "../memory/guest-memory.ts";
 import { sharedBuffer } from "../memory/shared-memory.ts";
 import { describeCrash } from "./crash.ts";
@@ -9,7 +10,10 @@ import * as abi from "./hv-abi.ts";
 import { inspectHypervisor } from "./hv-inspect.ts";
 import { HvMemory } from "./hv-memory.ts";
 import { type Claim, IoBus, type MmioDevice, type PortDevice } from "./io-bus.ts";
+import { PanicWatch } from "./panic-watch.ts";
+import { inspectProcessor } from "./processor-inspect.ts";
 import { type ProcessorState, resetProcessorState } from "./processor-state.ts";
+import { Registers, stateProblem } from "./registers.ts";
 import { SynicHost } from "./synic-host.ts";
 import { UartLine } from "./uart-line.ts";
 import type { RunResult, VpService, VpSetup } from "./vp-protocol.ts";
@@ -35,6 +39,10 @@ export interface InterruptLine {
   set(level: boolean): void;
 }
 
+function panicked(line: string): Stop {
+  return { reason: "crash", message: `the guest crashed: ${line}` };
+}
+
 /** A processor, its memory and its hypervisor, as the thread that runs the devices sees them. */
 export class Partition {
   readonly memory: GuestMemory;
@@ -46,6 +54,8 @@ export class Partition {
   /** Called when guest time has fallen behind the host's: after a pause, or after the host slept. */
   onClockSkip: (() => void) | undefined;
   readonly #hv: HvMemory;
+  readonly #registers: Registers;
+  readonly #panicWatch: PanicWatch;
   readonly #bus: IoBus;
   readonly #port: MessagePort;
   readonly #vp: Remote<VpService>;
@@ -59,6 +69,8 @@ export class Partition {
     this.memory = new GuestMemory("guest", shared);
     this.select = new Select(shared, (error) => this.#fail(error));
     this.#hv = new HvMemory(shared);
+    this.#registers = new Registers(shared);
+    this.#panicWatch = new PanicWatch(this.#hv, this.memory, () => this.#registers.interruptsEnabled);
     this.#bus = new IoBus(this.#hv);
     this.synic = new SynicHost(this.#hv, this.select);
     this.uarts = Array.from({ length: abi.UART_COUNT }, (_, index) => new UartLine(this.#hv, this.select, index));
@@ -126,6 +138,7 @@ export class Partition {
         this.#finishRun("held");
       },
     );
+    this.#panicWatch.start((line) => this.#end(panicked(line)));
     this.onClockSkip?.();
   }
 
@@ -144,12 +157,26 @@ export class Partition {
     this.synic.reset();
     this.#hv.setU32(abi.IRQ_LEVELS, 0);
     this.#hv.setU32(abi.IRQ_RISES, 0);
-    await this.#vp.reset(state);
+    await this.#vp.reset();
+    this.setState(state);
+  }
+
+  /** While the processor runs this is only a glimpse, and lacks the arithmetic flags. */
+  getState(): ProcessorState {
+    return this.#registers.read(this.running ? this.#registers.word(SYSTEM_FLAGS) : this.#hv.u64(abi.HELD_RFLAGS));
+  }
+
+  setState(state: ProcessorState): void {
+    const problem = this.running ? "it is running" : stateProblem(state);
+    if (problem) throw new ConfigError(`cannot set the processor's state: ${problem}`);
+    this.#registers.write(state);
+    this.#hv.setU64(abi.HELD_RFLAGS, state.rflags);
   }
 
   /** Lets this thread exit. The processor's worker is its owner's to end. */
   close(): void {
     this.#hv.callAttention(abi.ATTENTION_HOLD);
+    this.#panicWatch.stop();
     this.select.stop();
     this.#port.close();
   }
@@ -157,6 +184,7 @@ export class Partition {
   inspect(): InspectNode {
     return {
       running: this.running,
+      processor: () => inspectProcessor(this.memory.shared, this.getState()),
       ...inspectHypervisor(this.#hv),
       synic: this.synic,
       claims: this.#bus,
@@ -165,26 +193,22 @@ export class Partition {
   }
 
   #finishRun(result: RunResult): void {
-    const stop = this.#verdict ?? this.#explain(result);
     this.#run = undefined;
+    this.#panicWatch.stop();
+    const stop = this.#verdict ?? this.#explain(result);
     this.#verdict = undefined;
     for (const uart of this.uarts) uart.flush();
     if (stop) this.#onStop(stop);
   }
 
   #explain(reason: RunResult): Stop | undefined {
-    switch (reason) {
-      case "held":
-        return undefined;
-      case "reset":
-        return { reason, message: "the guest asked for a reset" };
-      case "crash":
-        return { reason, ...describeCrash(this.#hv, this.memory) };
-      case "triple-fault":
-        return { reason, message: "triple fault" };
-      case "halted":
-        return { reason, message: "the guest halted with interrupts off" };
-    }
+    if (reason === "held") return undefined;
+    if (reason === "crash") return { reason, ...describeCrash(this.#hv, this.memory) };
+    const panic = this.#panicWatch.unreportedPanic();
+    if (panic) return panicked(panic);
+    if (reason === "reset") return { reason, message: "the guest asked for a reset" };
+    const place = `at ${hex(this.getState().rip)}`;
+    return { reason, message: reason === "halted" ? `the guest halted with interrupts off ${place}` : `triple fault ${place}` };
   }
 
   #fail(error: unknown): void {

@@ -1,7 +1,5 @@
 // What the VMM's thread asks of the processor's thread. Calls are answered only between runs.
 
-import type { ProcessorState } from "./processor-state.ts";
-
 export type CpuMode = "jit" | "interpreter";
 
 /** Why a run ended. `held` is the VMM's own doing. */
@@ -17,6 +15,6 @@ export interface VpSetup {
 export interface VpService {
   start(setup: VpSetup): Promise<void>;
   /** Resets the processor and the hypervisor. */
-  reset(state: ProcessorState): void;
+  reset(): void;
   run(): RunResult;
 }

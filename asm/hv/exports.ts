@@ -1,0 +1,33 @@
+// What the processor's thread calls of the hypervisor. src/partition/vp-exports.ts describes it for that side.
+
+import { NEXT_DEADLINE } from "../../src/partition/hv-abi";
+import { clearFault, faulted } from "../state/fault";
+import { updatePriorities } from "./apic";
+import { readPlatformMsr, writePlatformMsr } from "./platform";
+import { refreshUarts } from "./uart";
+
+export { requestInterrupt } from "./apic";
+export { resetPlatform } from "./platform";
+export { sleep } from "./poll";
+export { exitToVmm, ringDoorbell } from "./vmm";
+
+/** The host has written to the hypervisor's registers or rings: derives again what follows from them. */
+export function platformChanged(): void {
+  store<u64>(NEXT_DEADLINE, 0);
+  updatePriorities();
+  refreshUarts();
+}
+
+export function readMsrForHost(index: u32): u64 {
+  return readPlatformMsr(index);
+}
+
+export function writeMsrForHost(index: u32, value: u64): void {
+  writePlatformMsr(index, value);
+}
+
+export function takeMsrFault(): bool {
+  const fault = faulted();
+  clearFault();
+  return fault;
+}

@@ -1,0 +1,5 @@
+// The entry of the processor's worker.
+import { workerHost } from "#worker-host";
+import { serveProcessor } from "../partition/vp-host.ts";
+
+void workerHost.port().then(serveProcessor);

@@ -1,0 +1,17 @@
+import type { CpuCore } from "./cpu-module.ts";
+
+/** The core's exports, and those of asm/hv/exports.ts. */
+export interface VpExports extends CpuCore {
+  resetPlatform(): void;
+  platformChanged(): void;
+  /** For a halted processor: returns at the next deadline, or when the VMM has news. */
+  sleep(): void;
+  requestInterrupt(vector: number, levelTriggered: boolean): void;
+  ringDoorbell(doorbell: number): void;
+  /** Waits for the VMM's answer. */
+  exitToVmm(kind: number, address: bigint, size: number, value: bigint): bigint;
+  /** As RDMSR and WRMSR at ring 0. `takeMsrFault` then says whether the instruction would have faulted. */
+  readMsrForHost(index: number): bigint;
+  writeMsrForHost(index: number, value: bigint): void;
+  takeMsrFault(): number;
+}

@@ -1,0 +1,97 @@
+// The processor's thread. It answers calls between runs, and during one it blocks.
+
+import { expose } from "comlink";
+import { EXIT_HALTED, EXIT_RESET_VECTOR, EXIT_TRIPLE_FAULT } from "../base/vp-abi.ts";
+import { sharedBuffer } from "../memory/shared-memory.ts";
+import { instantiateCpu } from "./cpu-module.ts";
+import { GuestClock } from "./guest-clock.ts";
+import * as abi from "./hv-abi.ts";
+import { HvMemory } from "./hv-memory.ts";
+import { Registers } from "./registers.ts";
+import type { VpExports } from "./vp-exports.ts";
+import { VpHypercalls } from "./vp-hypercalls.ts";
+import type { RunResult, VpService, VpSetup } from "./vp-protocol.ts";
+
+class Processor {
+  readonly #hv: HvMemory;
+  readonly #registers: Registers;
+  readonly #clock: GuestClock;
+  readonly #cpu: VpExports;
+  readonly #hypercalls: VpHypercalls;
+
+  constructor({ memory, cpu }: VpSetup, module: WebAssembly.Module) {
+    const shared = sharedBuffer(memory);
+    this.#hv = new HvMemory(shared);
+    this.#registers = new Registers(shared);
+    this.#clock = new GuestClock(performance.now.bind(performance), (guestMs) => this.#clockSkipped(guestMs));
+    const hv = { clockMilliseconds: this.#clock.now, dispatchHypercall: () => this.#hypercalls.dispatch() };
+    this.#cpu = instantiateCpu<VpExports>({ module, memory, imports: { hv }, jit: cpu === "jit" }).exports;
+    this.#hypercalls = new VpHypercalls(this.#cpu, this.#hv, this.#registers);
+  }
+
+  reset(): void {
+    this.#cpu.resetProcessor();
+    this.#cpu.resetPlatform();
+    this.#hv.setU64(abi.HELD_RFLAGS, this.#cpu.readRflags());
+  }
+
+  run(): RunResult {
+    this.#enter();
+    try {
+      return this.#runUntilStop();
+    } finally {
+      this.#leave();
+    }
+  }
+
+  /** While the processor was held, the VMM may have changed any register, region or page state. */
+  #enter(): void {
+    this.#clock.continueFrom(Number(this.#hv.u64(abi.CLOCK_NOW)) / 1e6);
+    this.#cpu.writeRflags(this.#hv.u64(abi.HELD_RFLAGS));
+    this.#cpu.stateChanged();
+    this.#cpu.platformChanged();
+    this.#hypercalls.regionsChanged();
+  }
+
+  #leave(): void {
+    this.#hv.setU64(abi.HELD_RFLAGS, this.#cpu.readRflags());
+    this.#hv.setU32(abi.GUEST_REQUEST, abi.REQUEST_NONE);
+  }
+
+  #runUntilStop(): RunResult {
+    for (;;) {
+      switch (this.#cpu.run()) {
+        case EXIT_HALTED:
+          if (!this.#registers.interruptsEnabled) return "halted";
+          this.#cpu.sleep();
+          break;
+        case EXIT_TRIPLE_FAULT:
+          return "triple-fault";
+        case EXIT_RESET_VECTOR:
+          return "reset";
+        default: {
+          const request = this.#hv.u32(abi.GUEST_REQUEST);
+          return request === abi.REQUEST_CRASH ? "crash" : request === abi.REQUEST_RESET ? "reset" : "held";
+        }
+      }
+    }
+  }
+
+  #clockSkipped(guestMs: number): void {
+    this.#hv.setU64(abi.WALL_CLOCK_ORIGIN, BigInt(Date.now() - Math.round(guestMs)));
+    this.#cpu.ringDoorbell(abi.DOORBELL_CLOCK_SKIPPED);
+  }
+}
+
+/** Makes this thread the processor of the partition at the other end of the port. */
+export function serveProcessor(port: MessagePort): void {
+  let processor: Processor;
+  const service: VpService = {
+    async start(setup) {
+      processor = new Processor(setup, await WebAssembly.compile(setup.cpuWasm));
+    },
+    reset: () => processor.reset(),
+    run: () => processor.run(),
+  };
+  expose(service, port);
+}
