@@ -27,6 +27,11 @@ export class Channel {
     this.#outgoing = new RingWriter(outgoing, countedSignal);
   }
 
+  /** Whether the other end has corrupted a ring. */
+  get failed(): boolean {
+    return this.#error !== undefined;
+  }
+
   /**
    * The next packet, valid until the next call. The other end signals again only after this has returned
    * `undefined`, so a caller that stops earlier must come back by itself.

@@ -18,8 +18,11 @@ export interface Offer {
 
 export interface VmbusDevice {
   readonly offer: Offer;
-  /** The guest has opened the channel; any earlier opening has finished closing. Send nothing before `poll`. */
-  open(channel: Channel): ChannelHandler;
+  /**
+   * The guest has opened the channel; any earlier opening has finished closing. Send nothing before `poll`.
+   * In a restore, `saved` is what the handler's `save` returned.
+   */
+  open(channel: Channel, saved?: Uint8Array): ChannelHandler;
 }
 
 /** A device's side of one opening of its channel. It holds all the state that a reset discards. */
@@ -31,4 +34,8 @@ export interface ChannelHandler {
    * it when that has ended. It never rejects.
    */
   close(): void | Promise<void>;
+  /** As in `Saveable`: while host I/O is in flight, a promise of its end. */
+  settle?(): Promise<unknown> | undefined;
+  /** An encoded protobuf message. A machine cannot be saved while a handler that lacks this is open. */
+  save?(): Uint8Array;
 }

@@ -4,6 +4,7 @@ import { PAGE_SIZE } from "../base/size.ts";
 import type { GuestMemory } from "../memory/guest-memory.ts";
 import type { PagedRange } from "../memory/paged-range.ts";
 import { parseRanges } from "./gpa-ranges.ts";
+import type { GpadlState } from "./state_pb.ts";
 
 export const MAX_GPADLS = 4096;
 /** Of all descriptions together. At 8 bytes a page, it is enough for nearly 4 GiB of buffers. */
@@ -94,6 +95,24 @@ export class GpadlTable {
   clear(): void {
     this.#gpadls.clear();
     this.#descriptionBytes = 0;
+  }
+
+  save(): Omit<GpadlState, "$typeName">[] {
+    return Array.from(this.#gpadls, ([handle, { channelId, rangeCount, description, received }]) => ({
+      handle,
+      channelId,
+      rangeCount,
+      length: description.length,
+      description: description.subarray(0, received),
+    }));
+  }
+
+  /** Checks each as if the guest had sent it. */
+  restore(gpadls: readonly GpadlState[]): void {
+    for (const { handle, channelId, rangeCount, length, description } of gpadls) {
+      this.begin(handle, channelId, rangeCount, length);
+      this.append(handle, description);
+    }
   }
 
   inspect(): InspectNode {

@@ -1,16 +1,22 @@
+import type { MessageInitShape } from "@bufbuild/protobuf";
 import { GuestError } from "../base/errors.ts";
 import { hex, type InspectNode } from "../base/inspect.ts";
+import { checkState, SavedStateError } from "../base/saved-state.ts";
 import type { LockedPages } from "../memory/locked.ts";
 import type { Synic, SynicPort } from "../partition/synic.ts";
 import { Channel } from "./channel.ts";
 import type { ChannelHandler, VmbusDevice } from "./device.ts";
 import { MessageType, OfferChannel, VMBUS_SINT } from "./protocol.ts";
+import type { ChannelState, ChannelStateSchema } from "./state_pb.ts";
 
 /** Keeps the channels' connection IDs clear of those that messages use. */
 const CONNECTION_ID_BASE = 0x1_0000;
+/** In the order of `OfferState` in state.proto. */
+const STATES = ["new", "offered", "released", "revoked", "rescinded"] as const;
 
 interface Opening {
   readonly gpadl: number;
+  readonly splitPage: number;
   readonly channel: Channel;
   readonly handler: ChannelHandler;
   readonly port: SynicPort;
@@ -26,7 +32,7 @@ export class OfferedChannel {
    * - `revoked`: the host has withdrawn it, and will say so once it has closed.
    * - `rescinded`: the guest has been told so, and has yet to release the ID.
    */
-  state: "new" | "offered" | "released" | "revoked" | "rescinded" = "new";
+  state: (typeof STATES)[number] = "new";
   targetVp = 0;
   readonly #synic: Synic;
   #opening: Opening | undefined;
@@ -36,6 +42,23 @@ export class OfferedChannel {
     this.id = id;
     this.device = device;
     this.#synic = synic;
+  }
+
+  /** A closed channel for whichever of `devices` the saved one had. One that was withdrawn needs none. */
+  static restore(saved: ChannelState, devices: readonly VmbusDevice[], synic: Synic): OfferedChannel {
+    const { id, name, classId, instanceId, subchannel } = saved;
+    const state = STATES[saved.offer];
+    checkState(state, `the state of channel ${id}`);
+    const missing = (): never => {
+      throw new SavedStateError(`the saved machine has a VMBus device that this one lacks: ${name} ${instanceId}`);
+    };
+    const device =
+      state === "revoked" || state === "rescinded"
+        ? { offer: { name, classId, instanceId, subchannel }, open: missing }
+        : (devices.find(({ offer }) => offer.instanceId === instanceId && (offer.subchannel ?? 0) === subchannel) ?? missing());
+    const channel = new OfferedChannel(id, device, synic);
+    channel.state = state;
+    return channel;
   }
 
   /** Whether the host still provides the device. */
@@ -69,16 +92,16 @@ export class OfferedChannel {
     });
   }
 
-  open(gpadl: number, targetVp: number, fromGuest: LockedPages, toGuest: LockedPages): void {
+  open(gpadl: number, targetVp: number, fromGuest: LockedPages, toGuest: LockedPages, saved?: Uint8Array): void {
     if (this.#opening) throw new GuestError(`channel ${this.id} is open already`);
     const channel = new Channel(fromGuest, toGuest, () => this.#synic.signalEvent(this.targetVp, VMBUS_SINT, this.id));
     this.targetVp = targetVp;
-    const handler = this.device.open(channel);
+    const handler = this.device.open(channel, saved);
     const port = this.#synic.addEventPort(CONNECTION_ID_BASE + this.id, () => {
       this.#signalsReceived++;
       this.poll();
     });
-    this.#opening = { gpadl, channel, handler, port };
+    this.#opening = { gpadl, splitPage: fromGuest.pages.length, channel, handler, port };
   }
 
   poll(): void {
@@ -93,6 +116,20 @@ export class OfferedChannel {
     opening.port.close();
     opening.channel.close();
     return opening.handler.close();
+  }
+
+  settle(): Promise<unknown> | undefined {
+    return this.#opening?.handler.settle?.();
+  }
+
+  save(): MessageInitShape<typeof ChannelStateSchema> {
+    const { name, classId, instanceId, subchannel } = this.device.offer;
+    const closed = { id: this.id, name, classId, instanceId, subchannel, offer: STATES.indexOf(this.state) };
+    // Rings that the guest corrupted are never used again, which is all that being closed means to it.
+    if (!this.#opening || this.#opening.channel.failed) return closed;
+    const { gpadl, splitPage, handler } = this.#opening;
+    if (!handler.save) throw new SavedStateError(`the VMBus device ${name} cannot be saved`);
+    return { ...closed, opening: { gpadl, splitPage, targetVp: this.targetVp, handler: handler.save() } };
   }
 
   inspect(): InspectNode {

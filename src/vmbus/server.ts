@@ -1,6 +1,7 @@
 import { ConfigError, GuestError } from "../base/errors.ts";
 import { byKey, hex, type InspectNode } from "../base/inspect.ts";
 import { logger } from "../base/log.ts";
+import { checkState, decodeState, encodeState } from "../base/saved-state.ts";
 import type { GuestMemory } from "../memory/guest-memory.ts";
 import type { Synic } from "../partition/synic.ts";
 import type { VmbusDevice } from "./device.ts";
@@ -8,6 +9,7 @@ import { GpadlTable } from "./gpadl-table.ts";
 import { OfferedChannel } from "./offered-channel.ts";
 import * as wire from "./protocol.ts";
 import { MessageType, Status, Version } from "./protocol.ts";
+import { VmbusStateSchema } from "./state_pb.ts";
 
 const log = logger("vmbus");
 
@@ -20,6 +22,12 @@ const VERSIONS: readonly number[] = Object.values(Version);
 interface Destination {
   readonly vp: number;
   readonly sint: number;
+}
+
+interface Rings {
+  readonly gpadl: number;
+  readonly targetVp: number;
+  readonly splitPage: number;
 }
 
 interface Connection extends Destination {
@@ -84,6 +92,44 @@ export class VmbusServer {
     this.#requests.length = 0;
     this.#disconnect();
     await Promise.all(this.#closing);
+  }
+
+  /** Requests wait only while a device is closing, so a settled server has none. */
+  settle(): Promise<unknown> | undefined {
+    const pending = [...this.#closing, ...Array.from(this.#channels.values(), (channel) => channel.settle())];
+    return pending.some(Boolean) ? Promise.all(pending) : undefined;
+  }
+
+  save(): Uint8Array {
+    const channels = Array.from(this.#channels.values(), (channel) => channel.save());
+    return encodeState(VmbusStateSchema, { connection: this.#connection, channels, gpadls: this.#gpadls.save() });
+  }
+
+  /** The devices must be on offer already. Each takes the channel ID that it had, and any other is a new arrival. */
+  restore(state: Uint8Array): void {
+    const { connection, channels, gpadls } = decodeState(VmbusStateSchema, state);
+    let devices = Array.from(this.#channels.values(), (channel) => channel.device);
+    this.#channels.clear();
+    this.#gpadls.restore(gpadls);
+    for (const saved of channels) {
+      const { id, opening } = saved;
+      checkState(id >= 1 && id <= wire.MAX_CHANNEL_ID && !this.#channels.has(id), "a channel's ID");
+      const channel = OfferedChannel.restore(saved, devices, this.#synic);
+      devices = devices.filter((device) => device !== channel.device);
+      this.#channels.set(id, channel);
+      if (opening) this.#openRings(id, opening, opening.handler);
+    }
+    for (const device of devices) this.offer(device);
+    if (!connection) return;
+    const { version, vp, sint, offersRequested } = connection;
+    checkState(VERSIONS.includes(version) && sint < SINT_COUNT, "the VMBus connection");
+    this.#connection = { version, vp: this.#checkVp(vp), sint, offersRequested };
+  }
+
+  /** A signal that the guest sent just before the save is not saved, so every channel is looked at. */
+  proceed(): void {
+    this.#announce();
+    for (const channel of this.#channels.values()) channel.poll();
   }
 
   inspect(): InspectNode {
@@ -247,15 +293,17 @@ export class VmbusServer {
     if (finished) this.#send(wire.GpadlCreated.encode({ type: MessageType.GPADL_CREATED, channelId, gpadl, status }));
   }
 
+  #openRings(channelId: number, { gpadl, targetVp, splitPage }: Rings, saved?: Uint8Array): void {
+    const channel = this.#offered(channelId);
+    const pages = this.#gpadls.wholePages(gpadl, channelId);
+    const fromGuest = this.#memory.lockPages(pages.slice(0, splitPage));
+    const toGuest = this.#memory.lockPages(pages.slice(splitPage));
+    channel.open(gpadl, this.#checkVp(targetVp), fromGuest, toGuest, saved);
+  }
+
   #open(message: Uint8Array): void {
-    const { channelId, openId, gpadl, targetVp, splitPage } = wire.OpenChannel.read(message);
-    const status = this.#attempt(() => {
-      const channel = this.#offered(channelId);
-      const pages = this.#gpadls.wholePages(gpadl, channelId);
-      const fromGuest = this.#memory.lockPages(pages.slice(0, splitPage));
-      const toGuest = this.#memory.lockPages(pages.slice(splitPage));
-      channel.open(gpadl, this.#checkVp(targetVp), fromGuest, toGuest);
-    });
+    const { channelId, openId, ...rings } = wire.OpenChannel.read(message);
+    const status = this.#attempt(() => this.#openRings(channelId, rings));
     this.#send(wire.OpenResult.encode({ type: MessageType.OPEN_RESULT, channelId, openId, status }));
     if (status === Status.SUCCESS) this.#offered(channelId).poll();
   }
