@@ -15,6 +15,7 @@ import { defineSystemForms } from "./system/index";
 
 export { flushCodeCaches } from "./cache/pages";
 export { describeForm } from "./decode/table";
+export * from "./hv/exports";
 export { flushTlb } from "./mmu/tlb";
 export { raiseNmi, run, setSliceLength } from "./run";
 export { readRflags, writeRflags } from "./state/flags";
