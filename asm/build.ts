@@ -1,41 +1,52 @@
-// Compiles the processor to build/cpu.wasm, unless that is current. `--debug` skips the optimiser.
+// Compiles the processor to build/cpu.wasm, or copies it from an earlier build of the same source.
+// `--debug` skips the optimiser.
 import { createHash } from "node:crypto";
 import { existsSync, mkdirSync, readdirSync, readFileSync, renameSync, writeFileSync } from "node:fs";
-import { join } from "node:path";
+import { dirname, join } from "node:path";
 import { MODULE_BASE } from "../src/base/abi.ts";
 
 const root = join(import.meta.dirname, "..");
-const output = join(root, "build/cpu.wasm");
-const stamp = `${output}.inputs`;
 
 const options = [
-  ...["--baseDir", root, "asm/index.ts", "--outFile", `${output}.new`],
-  ...["--enable", "threads,simd", "--runtime", "stub", "--exportTable", "--exportStart", "initialize"],
-  ...["--importMemory", "--sharedMemory", "--noExportMemory", "--maximumMemory", "65536"],
+  ["--enable", "threads,simd", "--runtime", "stub", "--exportTable", "--exportStart", "initialize"],
+  ["--importMemory", "--sharedMemory", "--noExportMemory", "--maximumMemory", "65536"],
   // Addresses are 32 bits wide for good, so they may mix with u32.
-  ...["--disableWarning", "201"],
-  // The stub runtime's heap holds only the instruction table, and never has to grow.
-  ...["--memoryBase", String(MODULE_BASE), "--initialMemory", "256"],
+  ["--disableWarning", "201"],
+  // The stub runtime's heap holds only tables that are made at the start, and never has to grow.
+  ["--memoryBase", String(MODULE_BASE), "--initialMemory", "256"],
   // Here `--debug` keeps the functions' names, for profilers.
-  ...["--debug", "--noAssert", ...(process.argv.includes("--debug") ? [] : ["--optimizeLevel", "2"])],
-];
+  ["--debug", "--noAssert"],
+  process.argv.includes("--debug") ? [] : ["--optimizeLevel", "2"],
+].flat();
 
 function hashInputs(): string {
-  const hash = createHash("sha256").update(options.slice(5).join(" "));
+  const hash = createHash("sha256").update(options.join(" "));
   for (const folder of ["asm", "src"]) {
     for (const name of readdirSync(join(root, folder), { recursive: true, encoding: "utf8" }).sort()) {
       if (name.endsWith(folder === "asm" ? ".ts" : "abi.ts")) hash.update(name).update(readFileSync(join(root, folder, name)));
     }
   }
-  return hash.digest("hex");
+  return hash.digest("hex").slice(0, 32);
 }
 
-const inputs = hashInputs();
-if (!existsSync(output) || !existsSync(stamp) || readFileSync(stamp, "utf8") !== inputs) {
-  mkdirSync(join(root, "build"), { recursive: true });
-  const { main } = await import("assemblyscript/asc");
-  const { error } = await main(options, { stdout: process.stdout, stderr: process.stderr });
-  if (error) throw error;
-  renameSync(`${output}.new`, output);
-  writeFileSync(stamp, inputs);
+/** So that a reader never sees half a file. */
+function writeWhole(path: string, bytes: Uint8Array): void {
+  mkdirSync(dirname(path), { recursive: true });
+  writeFileSync(`${path}.${process.pid}`, bytes);
+  renameSync(`${path}.${process.pid}`, path);
 }
+
+async function compile(path: string): Promise<void> {
+  const { main } = await import("assemblyscript/asc");
+  const { error } = await main(["--baseDir", root, "asm/index.ts", "--outFile", "cpu.wasm", ...options], {
+    stderr: process.stderr,
+    writeFile: (_name, contents) => {
+      if (typeof contents !== "string") writeWhole(path, contents);
+    },
+  });
+  if (error) throw error;
+}
+
+const cached = join(root, "node_modules/.cache/tabvisor", `cpu-${hashInputs()}.wasm`);
+if (!existsSync(cached)) await compile(cached);
+writeWhole(join(root, "build/cpu.wasm"), readFileSync(cached));

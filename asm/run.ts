@@ -32,8 +32,6 @@ import { afterCarefulStep, beforeCarefulStep } from "./system/debug";
 import { deliverFault, deliverInterrupt, deliverNmi } from "./system/index";
 
 let sliceLength: i32 = 40_000;
-/** What `endSlice` has taken from the budget, which no instruction used. */
-let forfeited: i32 = 0;
 let pendingExit: u32 = 0;
 
 export function setSliceLength(instructions: i32): void {
@@ -42,7 +40,6 @@ export function setSliceLength(instructions: i32): void {
 
 /** Has the run loop look at the platform and at interrupts after this instruction. */
 export function endSlice(): void {
-  forfeited += load<i32>(BUDGET);
   store<i32>(BUDGET, 0);
   leaveBlock();
 }
@@ -137,7 +134,6 @@ export function run(): u32 {
       return reason;
     }
     if (pollPlatform()) return EXIT_ATTENTION;
-    forfeited = 0;
     store<i32>(BUDGET, sliceLength);
     takeEvents();
     // After the interrupt is taken, since a device marks what it wrote before it interrupts.
