@@ -2,11 +2,14 @@ import type { Command } from "commander";
 import type { MachineOptions } from "../machine/options.ts";
 
 /** As commander gives them. `Machine.start` checks the values. */
-export interface MachineFlags extends Pick<MachineOptions, "guest" | "cmdline" | "memory" | "cpu" | "timeout"> {
+export interface MachineFlags extends Pick<MachineOptions, "guest" | "cmdline" | "keep" | "memory" | "cpu" | "timeout"> {
   kernel?: string;
   initrd?: string;
   disk?: string[];
 }
+
+const DISK_HELP =
+  "add a disk: PATH, URL, raw:PATH, mem:SIZE, memdiff:DISK, diff:NAME:DISK or cache:NAME:DISK, then ,ro ,dvd or ,lun=N";
 
 function repeated(value: string, earlier: string[] = []): string[] {
   return [...earlier, value];
@@ -20,7 +23,8 @@ export function addMachineFlags(command: Command): Command {
     .option("--initrd <file>", "the kernel's initial RAM disk")
     .option("--cmdline <text>", "the kernel's whole command line")
     .option("--memory <size>", "guest RAM, from 128M to 3G (default: 512M)")
-    .option("--disk <disk>", "add a disk: PATH, URL, mem:SIZE or memdiff:DISK, then ,ro or ,lun=N", repeated)
+    .option("--disk <disk>", DISK_HELP, repeated)
+    .option("--keep <layer>", "keep a built guest's changes to its root disk in this layer")
     .option("--cpu <kind>", "jit or interpreter (default: jit)")
     .option("--timeout <seconds>", "stop the machine after this long", Number);
 }

@@ -2,6 +2,7 @@
 import { Command, CommanderError } from "commander";
 import manifest from "../../package.json" with { type: "json" };
 import { oneLine } from "../base/errors.ts";
+import { addDisk } from "./disk.ts";
 import { ExitCode, report, warn } from "./exit.ts";
 import { addRun } from "./run.ts";
 import { addServe } from "./serve.ts";
@@ -15,6 +16,7 @@ const program = new Command("tabvisor")
 
 addServe(program);
 addRun(program);
+addDisk(program);
 
 try {
   await program.parseAsync();

@@ -1,6 +1,8 @@
 import { host } from "#host";
-import { type DiskSource, parseDisk } from "../disk/spec.ts";
-import { isHttp } from "../host/http.ts";
+import type { OpenFile } from "../disk/byte-source.ts";
+import { openImage } from "../disk/formats/image.ts";
+import { type DiskConfig, imageFileOf, isUrl, parseDisk, sourceChain, withoutOptions } from "../disk/spec.ts";
+import { diskConfig } from "../machine/disk-input.ts";
 import type { SiteServer } from "./server.ts";
 
 /** Machine options whose files are all named, so that they can be written as JSON. */
@@ -10,21 +12,40 @@ export interface NamedFiles {
   disks?: readonly string[];
 }
 
-/** The image at the bottom of a disk's layers. */
-function imageOf(source: DiskSource): string | undefined {
-  if ("base" in source) return imageOf(source.base);
-  return source.kind === "image" ? (source.file as string) : undefined;
+/** Opens an image, which also checks it, and gives the files that it is made of, its own first. */
+async function filesOf({ source, sectorSize, files }: DiskConfig): Promise<string[]> {
+  const paths: string[] = [];
+  const openFile: OpenFile = async (path, options) => {
+    const file = await host.openFile(path, options);
+    paths.push(path);
+    return file;
+  };
+  const image = sourceChain(source).find((level) => level.kind === "image")!;
+  await (await openImage({ ...image, sectorSize, given: { files } }, openFile)).close();
+  return paths;
+}
+
+/** The same disk as the page must spell it. */
+async function serveDisk(text: string, serve: (file: string) => Promise<string>): Promise<string> {
+  const { source, readOnly } = parseDisk(text);
+  const image = imageFileOf(source);
+  if (typeof image !== "string" || isUrl(image)) return text;
+  const urls: string[] = [];
+  for (const path of await filesOf(diskConfig(text))) urls.push(await serve(path));
+  const [url, ...parents] = urls;
+  const body = withoutOptions(text);
+  // An image on a server is read-only, but this one is the user's own.
+  const layered = sourceChain(source).some(({ kind }) => kind === "memdiff" || kind === "diff");
+  const top = readOnly || layered ? "" : "memdiff:";
+  const options = text.slice(body.length).replace(/,\s*parent=[^,]*/gi, "");
+  return top + body.slice(0, -image.length) + url + options + parents.map((parent) => `,parent=${parent}`).join("");
 }
 
 /** Serves the local files that the options name, and gives the same options with URLs in their place. */
 export async function serveFiles<Options extends NamedFiles>(server: SiteServer, options: Options): Promise<Options> {
-  const serve = async (file: string): Promise<string> => (isHttp(file) ? file : server.addFile(host.locate(file)));
+  const serve = async (file: string): Promise<string> => (isUrl(file) ? file : server.addFile(host.locate(file)));
   const disks: string[] = [];
-  for (const disk of options.disks ?? []) {
-    const image = imageOf(parseDisk(disk).source) ?? "";
-    const at = disk.lastIndexOf(image);
-    disks.push(image === "" ? disk : disk.slice(0, at) + (await serve(image)) + disk.slice(at + image.length));
-  }
+  for (const disk of options.disks ?? []) disks.push(await serveDisk(disk, serve));
   const { kernel, initrd } = options;
   return {
     ...options,

@@ -48,3 +48,47 @@ export function fillZeros(buffers: readonly Uint8Array[]): void {
     }
   }
 }
+
+/** `bytes` is not shared, and starts at a multiple of 4 in its buffer. */
+export function isAllZeros(bytes: Uint8Array): boolean {
+  const words = new Int32Array(bytes.buffer, bytes.byteOffset, bytes.length >>> 2);
+  for (let i = 0; i < words.length; i++) if (words[i] !== 0) return false;
+  return bytes.subarray(words.length * 4).every((byte) => byte === 0);
+}
+
+/** Cuts a list into consecutive parts, without walking it from the start for each. */
+export class BufferCursor {
+  readonly #buffers: readonly Uint8Array[];
+  #index = 0;
+  #within = 0;
+
+  constructor(buffers: readonly Uint8Array[]) {
+    this.#buffers = buffers;
+  }
+
+  take(length: number): Uint8Array[] {
+    const parts: Uint8Array[] = [];
+    while (length > 0) {
+      const buffer = this.#buffers[this.#index]!;
+      const count = Math.min(length, buffer.length - this.#within);
+      parts.push(count === buffer.length ? buffer : buffer.subarray(this.#within, this.#within + count));
+      length -= count;
+      this.#within += count;
+      if (this.#within === buffer.length) {
+        this.#index++;
+        this.#within = 0;
+      }
+    }
+    return parts;
+  }
+}
+
+/** Copies the list to the start of `target`, and returns that part of it. */
+export function gather(buffers: readonly Uint8Array[], target: Uint8Array): Uint8Array {
+  let at = 0;
+  for (const buffer of buffers) {
+    target.set(buffer, at);
+    at += buffer.length;
+  }
+  return target.subarray(0, at);
+}

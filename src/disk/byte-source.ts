@@ -9,14 +9,45 @@ export interface ByteSource {
   readonly name: string;
   readonly size: number;
   readonly writable: boolean;
+  /** Its bytes come over the network, so nothing reads more of it than it must. */
+  readonly remote?: boolean;
+  /** What the host changes whenever the content changes, as "kind: value". */
+  readonly stamp?: string;
   /** Fills every buffer, in order, with the bytes from `offset` on. A short read is a failure. */
   read(offset: number, buffers: readonly Uint8Array[]): Completion;
   /** Stores every buffer, in order, from `offset` on. A short write is a failure. */
   write(offset: number, buffers: readonly Uint8Array[]): Completion;
+  /** Cuts the file, or extends it with zeros. */
+  truncate(size: number): Completion;
   /** Completes once every write that completed before the call would survive a power cut. */
   flush(): Completion;
   close(): Completion;
 }
 
+/** The file of a persistent layer. It answers at once, so a layer's index and its data never disagree. */
+export interface LayerFile extends ByteSource {
+  read(offset: number, buffers: readonly Uint8Array[]): undefined;
+  /** May extend the file. */
+  write(offset: number, buffers: readonly Uint8Array[]): undefined;
+  truncate(size: number): undefined;
+}
+
 /** How the host opens a path or a URL. Failure to open it as asked is a `ConfigError` that names it. */
 export type OpenFile = (location: string, options: { writable: boolean }) => Promise<ByteSource>;
+
+/** What disks need of Node or of the browser. */
+export interface DiskHost {
+  openFile: OpenFile;
+  /** Opens a layer for one writer or for some readers, and refuses any other. A writer creates a missing one. */
+  openLayer(name: string, options: { writable: boolean }): Promise<LayerFile>;
+}
+
+export async function readBytes(source: ByteSource, offset: number, length: number): Promise<Uint8Array<ArrayBuffer>> {
+  const bytes = new Uint8Array(length);
+  if (length > 0) await source.read(offset, [bytes]);
+  return bytes;
+}
+
+export function modifiedStamp(milliseconds: number): string {
+  return `modification time: ${new Date(Math.floor(milliseconds)).toISOString()}`;
+}

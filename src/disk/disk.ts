@@ -1,4 +1,5 @@
 import type { InspectNode } from "../base/inspect.ts";
+import type { Identity } from "./identity.ts";
 
 /**
  * Nothing if the operation is already done, so that a disk in memory costs no turn of the event loop.
@@ -7,6 +8,32 @@ import type { InspectNode } from "../base/inspect.ts";
 export type Completion = void | Promise<void>;
 
 export type SectorSize = 512 | 4096;
+
+/** Part of a disk, in bytes. */
+export interface Extent {
+  offset: number;
+  length: number;
+}
+
+export interface HeldExtent extends Extent {
+  /** The sectors are known to be zeros, and take no room. */
+  zero: boolean;
+}
+
+export type DiskFormat = "raw" | "iso" | "vhd" | "vhdx" | "qcow2" | "mem" | "memdiff" | "diff" | "cache";
+
+/** What one level of a disk is: an image or a layer. */
+export interface DiskLevel {
+  readonly format: DiskFormat;
+  /** Such as "dynamic" or "version 3". */
+  readonly variant?: string;
+  /** Of the file or the layer. */
+  readonly name?: string;
+  /** The room that it takes. */
+  readonly storedBytes: number;
+  /** Its bytes come over the network. */
+  readonly remote?: boolean;
+}
 
 /**
  * A block device. Many operations may be in flight, and they may complete in any order.
@@ -21,17 +48,33 @@ export interface Disk {
   readonly readOnly: boolean;
   /** Whether `flush` does anything. If not, the guest is told that there is no write cache. */
   readonly needsFlush: boolean;
-  /** Whether `discard` may be called. */
-  readonly canDiscard: boolean;
+  /** Whether discarded sectors read as zeros. If not, a discard is only a hint. */
+  readonly discardZeroes: boolean;
+  readonly level: DiskLevel;
+  /** Where the sectors come from that this level does not hold. Past its end, and without it, they are zeros. */
+  readonly base?: Disk;
 
   read(sector: number, buffers: readonly Uint8Array[]): Completion;
-  /** With `durable`, completes only once these sectors would survive a power cut. */
-  write(sector: number, buffers: readonly Uint8Array[], durable?: boolean): Completion;
+  write(sector: number, buffers: readonly Uint8Array[]): Completion;
   /** Completes once every write that completed before the call would survive a power cut. */
   flush(): Completion;
-  /** Frees the sectors, which read as zeros from then on. */
   discard(sector: number, count: number): Completion;
-  /** Flushes, then frees what the disk holds. Call it when nothing is in flight. */
+  /** New sectors are zeros. Call it on a writable disk, when nothing is in flight. */
+  resize(sectorCount: number): Completion;
+  /** What this level itself holds of a range of bytes, in order. For a `diff:` or `memdiff:`, that is its changes. */
+  extents(offset: number, length: number): Promise<HeldExtent[]>;
+  /** Names the content, with that of the bases, as it is now. Writes that are only in memory are left out. */
+  identity(): Promise<Identity>;
+  /** Flushes, then frees what the disk and its bases hold. Call it when nothing is in flight. */
   close(): Completion;
   inspect(): InspectNode;
+}
+
+export function diskSize(disk: Disk): number {
+  return disk.sectorCount * disk.sectorSize;
+}
+
+/** A disk and its bases, from the top down. */
+export function levelsOf(disk: Disk): Disk[] {
+  return disk.base ? [disk, ...levelsOf(disk.base)] : [disk];
 }

@@ -1,52 +1,94 @@
 import { ConfigError, errorMessage } from "../base/errors.ts";
 import { logger } from "../base/log.ts";
-import type { ByteSource, OpenFile } from "./byte-source.ts";
-import type { Disk, SectorSize } from "./disk.ts";
-import { detectFormat, isArchive } from "./format.ts";
-import { MemoryDisk } from "./memory-disk.ts";
-import { RawDisk } from "./raw-disk.ts";
-import { blobSource, bytesSource } from "./sources.ts";
-import { checkMemorySize, type DiskConfig, isUrl } from "./spec.ts";
+import type { DiskHost, LayerFile } from "./byte-source.ts";
+import { type Disk, diskSize, levelsOf } from "./disk.ts";
+import { openImage } from "./formats/image.ts";
+import { identityMismatch } from "./identity.ts";
+import { CacheDisk } from "./layers/cache-disk.ts";
+import { FileLayer } from "./layers/file-layer.ts";
+import { OverlayDisk } from "./layers/overlay-disk.ts";
+import { checkMemorySize, type DiskConfig, type DiskSource, isUrl } from "./spec.ts";
 
 const log = logger("disk");
 
-/** Opens a disk, which the caller closes. A bad or unsupported image is a `ConfigError`. */
-export async function openDisk(config: DiskConfig, openFile: OpenFile): Promise<Disk> {
-  const { source, readOnly, sectorSize = 512 } = config;
+type LayerSource = Extract<DiskSource, { kind: "diff" | "cache" }>;
+
+/** Opens a disk, which the caller closes. A bad or unsupported image or layer is a `ConfigError`. */
+export async function openDisk(config: DiskConfig, host: DiskHost): Promise<Disk> {
+  const writable = !config.readOnly && !config.dvd;
+  const disk = await openLevel(config.source, writable, config, host);
+  if (!writable || !disk.readOnly || isOnServer(config.source)) return disk;
+  const { name } = levelsOf(disk).find(({ level }) => level.format !== "cache")!.level;
+  log.warn(`${name} cannot be written in place, so the guest's writes stay in memory: diff:NAME:DISK keeps them`);
+  return OverlayDisk.inMemory(disk);
+}
+
+function isOnServer(source: DiskSource): boolean {
+  if (source.kind === "cache") return isOnServer(source.base);
+  return source.kind === "image" && typeof source.file === "string" && isUrl(source.file);
+}
+
+/** The disk is read-only if it cannot be written, even though `writable` asks for that. */
+async function openLevel(source: DiskSource, writable: boolean, config: DiskConfig, host: DiskHost): Promise<Disk> {
+  const { sectorSize, files, neighbours } = config;
   switch (source.kind) {
+    case "image":
+      return openImage({ ...source, writable, sectorSize, given: { files, neighbours } }, host.openFile);
     case "mem":
-      checkMemorySize(source.size, sectorSize);
-      return MemoryDisk.empty(sectorSize, source.size / sectorSize, readOnly);
+      checkMemorySize(source.size, sectorSize ?? 512);
+      return OverlayDisk.empty(sectorSize ?? 512, source.size / (sectorSize ?? 512), !writable);
     case "memdiff": {
-      const base = await openDisk({ source: source.base, readOnly: true, sectorSize }, openFile);
-      return readOnly ? base : MemoryDisk.over(base);
+      const base = await openLevel(source.base, false, config, host);
+      return writable ? OverlayDisk.inMemory(base) : base;
     }
-    case "image": {
-      const { file, raw = false } = source;
-      const writable = !readOnly && !(typeof file === "string" && isUrl(file));
-      const bytes = typeof file === "string" ? await openFile(file, { writable }) : contentSource(file);
-      const image = await openImage(bytes, raw, sectorSize);
-      if (!writable || !image.readOnly) return image;
-      log.warn(`${bytes.name} cannot be written in place, so the guest's writes stay in memory`);
-      return MemoryDisk.over(image);
+    case "diff":
+    case "cache": {
+      const isCache = source.kind === "cache";
+      const base = await openLevel(source.base, isCache && writable, config, host);
+      let file: LayerFile | undefined;
+      try {
+        file = await host.openLayer(source.name, { writable: isCache || writable });
+        const layer = await attachLayer(source, file, base, config.rebase ?? false);
+        return isCache ? new CacheDisk(layer, base, config.cache) : OverlayDisk.persistent(layer, base);
+      } catch (error) {
+        await file?.close();
+        await base.close();
+        if (error instanceof ConfigError) throw error;
+        throw new ConfigError(`cannot open the layer ${source.name}: ${errorMessage(error)}`, { cause: error });
+      }
     }
   }
 }
 
-function contentSource(content: Blob | Uint8Array): ByteSource {
-  return ArrayBuffer.isView(content) ? bytesSource(content) : blobSource(content);
-}
-
-/** Closes `bytes` if it fails. */
-async function openImage(bytes: ByteSource, raw: boolean, sectorSize: SectorSize): Promise<Disk> {
-  try {
-    const format = raw ? "raw" : await detectFormat(bytes);
-    if (format === "raw") return new RawDisk(bytes, sectorSize);
-    const advice = isArchive(format) ? "unpack it first" : "convert it with qemu-img convert -O raw";
-    throw new ConfigError(`the disk image ${bytes.name} is in ${format} format, which is not supported: ${advice}`);
-  } catch (error) {
-    await bytes.close();
-    if (error instanceof ConfigError) throw error;
-    throw new ConfigError(`cannot read the disk image ${bytes.name}: ${errorMessage(error)}`, { cause: error });
+/** Reads or creates a layer, and makes sure that it belongs on `base`. */
+async function attachLayer({ kind }: LayerSource, file: LayerFile, base: Disk, rebase: boolean): Promise<FileLayer> {
+  const { sectorSize, sectorCount } = base;
+  const settings = { kind, sectorSize, sectorCount, base: await base.identity() };
+  let layer = await FileLayer.open(file, settings);
+  const { header } = layer;
+  if (header.kind !== kind) throw new ConfigError(`the layer ${file.name} is a ${header.kind}:, not a ${kind}:`);
+  if (header.sectorSize !== sectorSize) {
+    throw new ConfigError(`the layer ${file.name} has ${header.sectorSize}-byte sectors, and its base ${sectorSize}`);
   }
+  const mismatch = header.base && identityMismatch(header.base, settings.base);
+  if (mismatch && !rebase) {
+    const advice = kind === "cache" ? "add ,rebase to empty it" : "if its content is the same, add ,rebase";
+    throw new ConfigError(`the layer ${file.name} belongs to another base: ${mismatch}; ${advice}`);
+  }
+
+  if (kind === "diff") {
+    if (mismatch && diskSize(base) > header.sectorCount * sectorSize) {
+      throw new ConfigError(`the layer ${file.name} is smaller than its new base`);
+    }
+    if (mismatch) layer.configure({ base: settings.base });
+  } else {
+    // A cache names no base while it is changing one, so after a crash nothing in it is trusted.
+    if (mismatch || !header.base) {
+      file.truncate(0);
+      layer = await FileLayer.open(file, settings);
+    }
+    if (!base.readOnly) layer.configure({ base: undefined });
+  }
+  await layer.flush();
+  return layer;
 }

@@ -1,33 +1,40 @@
+import { errorMessage } from "../base/errors.ts";
 import { scatter, totalLength } from "./buffers.ts";
-import type { ByteSource } from "./byte-source.ts";
+import { type ByteSource, modifiedStamp } from "./byte-source.ts";
 
-function readOnlySource(name: string, size: number, read: ByteSource["read"]): ByteSource {
-  return {
-    name,
-    size,
-    writable: false,
-    read,
-    write() {
-      throw new Error(`${name} is read-only`);
-    },
-    flush() {},
-    close() {},
+type Readable = Pick<ByteSource, "name" | "size" | "read"> & Partial<Pick<ByteSource, "stamp" | "remote" | "close">>;
+
+export function readOnlySource(readable: Readable): ByteSource {
+  const refuse = (): never => {
+    throw new Error(`${readable.name} is read-only`);
   };
+  return { writable: false, write: refuse, truncate: refuse, flush() {}, close() {}, ...readable };
+}
+
+/** A `File`'s name. */
+export function blobName(blob: Blob): string | undefined {
+  return "name" in blob && typeof blob.name === "string" ? blob.name : undefined;
 }
 
 /** Reads only the slices that are asked for. */
-export function blobSource(blob: Blob): ByteSource {
-  const name = "name" in blob && typeof blob.name === "string" ? blob.name : "(a Blob)";
-  return readOnlySource(name, blob.size, async (offset, buffers) => {
-    const length = totalLength(buffers);
-    const bytes = new Uint8Array(await blob.slice(offset, offset + length).arrayBuffer());
-    if (bytes.length < length) throw new Error(`${name} ends before byte ${offset + length}`);
-    scatter(bytes, buffers);
+export function blobSource(blob: Blob, name = blobName(blob) ?? "(a Blob)"): ByteSource {
+  const modified = "lastModified" in blob ? blob.lastModified : undefined;
+  return readOnlySource({
+    name,
+    size: blob.size,
+    stamp: typeof modified === "number" ? modifiedStamp(modified) : undefined,
+    async read(offset, buffers) {
+      const length = totalLength(buffers);
+      const slice = blob.slice(offset, offset + length);
+      const content = await slice.arrayBuffer().catch((error: unknown) => {
+        throw new Error(`${name} was changed or removed while in use: ${errorMessage(error)}`, { cause: error });
+      });
+      if (content.byteLength < length) throw new Error(`${name} ends before byte ${offset + length}`);
+      scatter(new Uint8Array(content), buffers);
+    },
   });
 }
 
-export function bytesSource(bytes: Uint8Array): ByteSource {
-  return readOnlySource("(bytes in memory)", bytes.length, (offset, buffers) => {
-    scatter(bytes.subarray(offset), buffers);
-  });
+export function bytesSource(bytes: Uint8Array, name = "(bytes in memory)"): ByteSource {
+  return readOnlySource({ name, size: bytes.length, read: (offset, buffers) => scatter(bytes.subarray(offset), buffers) });
 }

@@ -1,27 +1,43 @@
 import { ConfigError } from "../base/errors.ts";
-import { formatSize, parseSize } from "../base/size.ts";
+import { formatSize, MiB, parseSize } from "../base/size.ts";
 import type { SectorSize } from "./disk.ts";
+import type { CachePolicy } from "./layers/cache-disk.ts";
 
 export const MAX_LUN = 255;
 const MAX_LAYERS = 16;
+const MIN_CACHE_SIZE = MiB;
+
+/** A path, a URL, or the content. */
+export type ImageFile = string | Blob | Uint8Array;
 
 export type DiskSource =
-  /** `file` is a path, a URL or the content. With `raw`, its format is not told from the content. */
-  | { readonly kind: "image"; readonly file: string | Blob | Uint8Array; readonly raw?: boolean }
+  /** With `raw`, the format is not told from the content. */
+  | { readonly kind: "image"; readonly file: ImageFile; readonly raw?: boolean }
   | { readonly kind: "mem"; readonly size: number }
-  | { readonly kind: "memdiff"; readonly base: DiskSource };
+  | { readonly kind: "memdiff"; readonly base: DiskSource }
+  | { readonly kind: "diff" | "cache"; readonly name: string; readonly base: DiskSource };
 
 /** A disk as the user described it. It can be posted to a worker. */
 export interface DiskConfig {
   readonly source: DiskSource;
   readonly readOnly: boolean;
+  readonly dvd?: boolean;
   readonly lun?: number;
-  /** 512 unless given. */
+  /** The image's own, or 512, unless given. */
   readonly sectorSize?: SectorSize;
+  /** Where to look for an image's parents, besides its own folder. */
+  readonly files?: readonly ImageFile[];
+  /** The images of the machine's other disks, where parents are looked for last. */
+  readonly neighbours?: readonly ImageFile[];
+  readonly cache?: CachePolicy;
+  /** Persistent layers accept the bases that they are given now. */
+  readonly rebase?: boolean;
 }
 
 /** Only these endings are options, so a path may hold commas. */
-const OPTION = /,\s*(ro|dvd|lun(?==)|sector(?==))(?:=([^,]*))?$/i;
+const OPTION = /,\s*(?:(ro|dvd|write-back|rebase)(=[^,]*)?|(lun|sector|cache-size|parent)=([^,]*))$/i;
+/** A layer's name ends at the first colon, unless that follows a Windows drive letter. */
+const LAYER = /^((?:[a-z]:\\)?[^:]+):(.*)$/is;
 
 export function isUrl(location: string): boolean {
   return /^https?:\/\//i.test(location);
@@ -37,16 +53,23 @@ export function parseDisk(text: string): DiskConfig {
   }
 }
 
+/** A `DISK` up to its options. It ends with the name of its image. */
+export function withoutOptions(text: string): string {
+  return OPTION.test(text) ? withoutOptions(text.replace(OPTION, "")) : text;
+}
+
 function parseOptions(text: string): DiskConfig {
-  const options = new Map<string, string | undefined>();
+  const options = new Map<string, string>();
+  const files: string[] = [];
   for (let match = OPTION.exec(text); match; match = OPTION.exec(text)) {
-    const name = match[1]!.toLowerCase();
+    const [, flag, flagValue, key, value = ""] = match;
+    const name = (flag ?? key!).toLowerCase();
+    if (flagValue !== undefined) throw new ConfigError(`,${name} takes no value`);
     if (options.has(name)) throw new ConfigError(`,${name} is given twice`);
-    options.set(name, match[2]);
+    if (name === "parent") files.unshift(value);
+    else options.set(name, value);
     text = text.slice(0, match.index);
   }
-  if (options.has("dvd")) throw new ConfigError("DVD drives (,dvd) are not supported; ,ro gives a read-only disk");
-  if (options.get("ro") !== undefined) throw new ConfigError(",ro takes no value");
   const lun = options.get("lun");
   if (lun !== undefined && !(/^\d+$/.test(lun) && Number(lun) <= MAX_LUN)) {
     throw new ConfigError(`lun must be a number from 0 to ${MAX_LUN}`);
@@ -55,17 +78,41 @@ function parseOptions(text: string): DiskConfig {
   if (sector !== undefined && sector !== "512" && sector !== "4096") {
     throw new ConfigError("sector must be 512 or 4096");
   }
+  const dvd = options.has("dvd");
+  if (dvd && sector !== undefined) throw new ConfigError("a DVD always has 2048-byte sectors");
   const sectorSize = sector === "4096" ? 4096 : 512;
+  const source = parseSource(text, sectorSize, 0);
+  const cache = parseCachePolicy(options, source);
   return {
-    source: parseSource(text, sectorSize, 0),
-    readOnly: options.has("ro"),
+    source,
+    readOnly: dvd || options.has("ro"),
+    ...(dvd && { dvd }),
     ...(lun !== undefined && { lun: Number(lun) }),
     ...(sector !== undefined && { sectorSize }),
+    ...(files.length > 0 && { files }),
+    ...(cache && { cache }),
+    ...(options.has("rebase") && { rebase: true }),
   };
 }
 
+function parseCachePolicy(options: ReadonlyMap<string, string>, source: DiskSource): CachePolicy | undefined {
+  const size = options.get("cache-size");
+  const writeBack = options.has("write-back");
+  if (size === undefined && !writeBack) return undefined;
+  if (!sourceChain(source).some(({ kind }) => kind === "cache")) {
+    throw new ConfigError(`,${writeBack ? "write-back" : "cache-size"} needs a cache: layer`);
+  }
+  const limit = size === undefined ? undefined : parseSize(size);
+  if (limit !== undefined && limit < MIN_CACHE_SIZE) {
+    throw new ConfigError(`cache-size must be at least ${formatSize(MIN_CACHE_SIZE)}`);
+  }
+  return { limit, writeBack };
+}
+
 function parseSource(text: string, sectorSize: SectorSize, layers: number): DiskSource {
-  const [, form, rest = text] = /^(file|raw|mem|memdiff|diff|cache):(.*)$/s.exec(text) ?? [];
+  if (layers > MAX_LAYERS) throw new ConfigError(`a disk may have at most ${MAX_LAYERS} layers`);
+  // "file://" starts a URL, which the host turns into a path.
+  const [, form, rest = text] = /^(file(?!:\/\/)|raw|mem|memdiff|diff|cache):(.*)$/s.exec(text) ?? [];
   switch (form) {
     case "mem": {
       const size = parseSize(rest);
@@ -73,15 +120,34 @@ function parseSource(text: string, sectorSize: SectorSize, layers: number): Disk
       return { kind: "mem", size };
     }
     case "memdiff":
-      if (layers === MAX_LAYERS) throw new ConfigError(`a disk may have at most ${MAX_LAYERS} layers`);
-      return { kind: "memdiff", base: parseSource(rest, sectorSize, layers + 1) };
+      return { kind: form, base: parseSource(rest, sectorSize, layers + 1) };
     case "diff":
-    case "cache":
-      throw new ConfigError(`persistent layers (${form}:) are not supported; memdiff: keeps writes in memory`);
+    case "cache": {
+      const [, name, base] = LAYER.exec(rest) ?? [];
+      if (!name || !base || isUrl(rest)) throw new ConfigError(`a layer is written ${form}:NAME:DISK`);
+      return { kind: form, name, base: parseSource(base, sectorSize, layers + 1) };
+    }
     default:
       if (rest === "") throw new ConfigError("the file name is missing");
       return { kind: "image", file: rest, raw: form === "raw" };
   }
+}
+
+/** A source and its bases, from the top down. */
+export function sourceChain(source: DiskSource): DiskSource[] {
+  return "base" in source ? [source, ...sourceChain(source.base)] : [source];
+}
+
+/** The image at the bottom of a disk's layers. */
+export function imageFileOf(source: DiskSource): ImageFile | undefined {
+  if ("base" in source) return imageFileOf(source.base);
+  return source.kind === "image" ? source.file : undefined;
+}
+
+/** The same layers on another image. */
+export function mapImageFile(source: DiskSource, map: (file: ImageFile) => ImageFile): DiskSource {
+  if ("base" in source) return { ...source, base: mapImageFile(source.base, map) };
+  return source.kind === "image" ? { ...source, file: map(source.file) } : source;
 }
 
 export function checkMemorySize(size: number, sectorSize: SectorSize): void {

@@ -1,5 +1,7 @@
+import { openHttpSource } from "../disk/http/http-source.ts";
+import { writeBrowserImage } from "./browser-sink.ts";
 import type { WorkerHost } from "./host.ts";
-import { openHttpSource } from "./http.ts";
+import { openOpfsLayer } from "./opfs.ts";
 
 export const workerHost: WorkerHost = {
   port() {
@@ -9,5 +11,7 @@ export const workerHost: WorkerHost = {
       addEventListener("message", (event) => resolve(event.data as MessagePort), { once: true });
     });
   },
-  openFile: openHttpSource,
+  openFile: (url) => openHttpSource(url),
+  openLayer: openOpfsLayer,
+  writeImage: writeBrowserImage,
 };

@@ -1,7 +1,7 @@
 import { ConfigError } from "../base/errors.ts";
+import { openHttpSource } from "../disk/http/http-source.ts";
 import { guestLocation } from "./browser-guests.ts";
 import type { Host, WorkerKind } from "./host.ts";
-import { openHttpSource } from "./http.ts";
 
 /** Whether the engine accepts a module whose one function, which takes and returns nothing, has this code. */
 function acceptsCode(...code: number[]): boolean {
@@ -69,7 +69,7 @@ export const host: Host = {
     return new URL(file, location.href).href;
   },
 
-  openFile: openHttpSource,
+  openFile: (url) => openHttpSource(url),
   cpuLocation: () => new URL("../../build/cpu.wasm", import.meta.url).href,
   guestLocation,
 };

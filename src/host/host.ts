@@ -1,6 +1,7 @@
 // What differs between Node and a browser. Import "#host" or "#worker-host": package.json picks the file.
 // They are apart because a bundler cannot follow a worker that refers to itself.
-import type { OpenFile } from "../disk/byte-source.ts";
+import type { DiskHost, OpenFile } from "../disk/byte-source.ts";
+import type { ImageSink } from "../disk/convert/writer.ts";
 
 export type WorkerKind = "vmm" | "vp";
 
@@ -25,9 +26,13 @@ export interface Host {
   guestLocation(guest: string, file: string, sha256?: string): string;
 }
 
+/** A path in Node, and a handle in a browser. */
+export type ImageTarget = string | FileSystemFileHandle;
+
 /** For a machine's workers. */
-export interface WorkerHost {
+export interface WorkerHost extends DiskHost {
   /** The port that `startWorker` was given. Ask for it before the worker's first `await`. */
   port(): Promise<MessagePort>;
-  openFile: OpenFile;
+  /** Replaces the file with what `produce` writes, or leaves it as it was if that fails. */
+  writeImage(target: ImageTarget, produce: (sink: ImageSink) => Promise<void>): Promise<void>;
 }

@@ -1,10 +1,14 @@
 import { workerData } from "node:worker_threads";
+import { openHttpSource } from "../disk/http/http-source.ts";
+import { isUrl } from "../disk/spec.ts";
 import type { WorkerHost } from "./host.ts";
-import { isHttp, openHttpSource } from "./http.ts";
-import { openNodeFile } from "./node-file.ts";
+import { openNodeFile, openNodeLayer } from "./node-file.ts";
+import { writeNodeImage } from "./node-sink.ts";
 
 export const workerHost: WorkerHost = {
   port: async () => workerData as MessagePort,
   openFile: (location, { writable }) =>
-    isHttp(location) ? openHttpSource(location) : openNodeFile(location, writable),
+    isUrl(location) ? openHttpSource(location) : openNodeFile(location, writable),
+  openLayer: openNodeLayer,
+  writeImage: (target, produce) => writeNodeImage(String(target), produce),
 };

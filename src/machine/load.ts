@@ -2,8 +2,8 @@
 import { host } from "#host";
 import { ConfigError, errorMessage } from "../base/errors.ts";
 import { formatSize, GiB, MiB } from "../base/size.ts";
+import { fetchReason } from "../disk/http/range-client.ts";
 import type { DiskConfig } from "../disk/spec.ts";
-import { fetchOk, fetchReason } from "../host/http.ts";
 import { GuestManifest, type GuestName } from "./exec/manifest.ts";
 import { concat } from "./exec/protocol.ts";
 import type { FileSource, MachineConfig } from "./options.ts";
@@ -72,7 +72,11 @@ class Reader {
 
   async #download(url: string, expected: number): Promise<Bytes> {
     this.#total += expected;
-    const response = await fetchOk(url, { signal: this.#signal });
+    const response = await fetch(url, { signal: this.#signal });
+    if (!response.ok) {
+      await response.body?.cancel();
+      throw new Error(`the server answered ${response.status} ${response.statusText}`);
+    }
     const announced = Number(response.headers.get("Content-Length")) || 0;
     checkSize(url, announced);
     if (expected === 0) this.#total += announced;
@@ -100,7 +104,7 @@ async function readManifest(reader: Reader, guest: GuestName): Promise<GuestMani
   }
 }
 
-async function loadGuest(reader: Reader, guest: GuestName): Promise<BootFiles> {
+async function loadGuest(reader: Reader, guest: GuestName, keep?: string): Promise<BootFiles> {
   const manifest = await readManifest(reader, guest);
   const read = async ({ file, size, sha256 }: GuestManifest["root"]): Promise<Bytes> => {
     const bytes = await reader.read(host.guestLocation(guest, file, sha256), size);
@@ -115,7 +119,8 @@ async function loadGuest(reader: Reader, guest: GuestName): Promise<BootFiles> {
     prefetch ? read(manifest.root) : rootLocation,
   ]);
   const base = { kind: "image", file, raw: false } as const;
-  const root: DiskConfig = { source: { kind: "memdiff", base }, readOnly: false, lun: 0 };
+  const layer = keep === undefined ? ({ kind: "memdiff" } as const) : ({ kind: "diff", name: keep } as const);
+  const root: DiskConfig = { source: { ...layer, base }, readOnly: false, lun: 0 };
   return { kernel, kernelName: manifest.kernel.file, initrd, cmdline: manifest.cmdline, disks: [root] };
 }
 
@@ -140,7 +145,7 @@ export async function loadMachine(config: MachineConfig, signal: AbortSignal): P
   const { boot, memory, cpu } = config;
   const reader = new Reader(config, signal);
   const [files, cpuWasm] = await Promise.all([
-    "guest" in boot ? loadGuest(reader, boot.guest) : loadKernel(reader, boot.kernel, boot.initrd),
+    "guest" in boot ? loadGuest(reader, boot.guest, config.keep) : loadKernel(reader, boot.kernel, boot.initrd),
     loadProcessor(reader),
   ]);
   reader.report("starting");

@@ -2,6 +2,7 @@ import { host } from "#host";
 import { ConfigError, errorMessage } from "../base/errors.ts";
 import type { Json } from "../base/inspect.ts";
 import { type MachineConsole, SerialConsole } from "./console.ts";
+import { MachineDisks } from "./disks.ts";
 import { HaltError } from "./errors.ts";
 import { ExecClient, type ExecOptions, type ExecResult } from "./exec/client.ts";
 import type { CommandLine, GuestProcess, SpawnOptions } from "./exec/command.ts";
@@ -17,6 +18,7 @@ export interface InspectOptions {
 
 /** A Hyper-V Generation 2 virtual machine. */
 export class Machine {
+  readonly disks: MachineDisks;
   readonly #config: MachineConfig;
   readonly #workers: Workers;
   readonly #console: SerialConsole;
@@ -51,10 +53,12 @@ export class Machine {
         changed: async (state, halt) => {
           if (!this.#stopping) this.#change(state, halt);
         },
+        warning: async (message) => (config.onWarning ? config.onWarning(message) : console.warn(`tabvisor: ${message}`)),
         restarted: async () => this.#agent.reset(),
       },
       (halt) => this.#abandon(halt),
     );
+    this.disks = new MachineDisks(this.#workers);
   }
 
   get state(): MachineState {

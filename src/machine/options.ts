@@ -1,13 +1,10 @@
 import * as z from "zod";
-import { host } from "#host";
 import { ConfigError } from "../base/errors.ts";
 import { parseSize } from "../base/size.ts";
-import { type DiskConfig, type DiskSource, parseDisk } from "../disk/spec.ts";
+import type { DiskConfig } from "../disk/spec.ts";
 import { machineLayout } from "../memory/layout.ts";
+import { diskConfig, type DiskInput, diskInput, type FileInput, fileInput, locateFile } from "./disk-input.ts";
 import { GUEST_NAMES, type GuestName } from "./exec/manifest.ts";
-
-/** A path, a URL, or the content itself. In a browser, a string is a URL relative to the page. */
-export type FileInput = string | URL | Blob | Uint8Array;
 
 export interface Progress {
   /** Files are loaded first. Then the workers start, and the kernel is unpacked. */
@@ -27,8 +24,11 @@ export interface MachineOptions {
   cmdline?: string;
   /** Guest RAM, as "512M" (the default) or in bytes. From 128 MiB to 3 GiB. */
   memory?: string | number;
-  /** A string is spelled as on the command line: "disk.img,ro", "mem:1G", "memdiff:disk.img". */
-  disks?: readonly FileInput[];
+  disks?: readonly DiskInput[];
+  /** Keeps a built guest's changes to its root disk in this layer: a path in Node, a name in a browser. */
+  keep?: string;
+  /** Hears what the user should know, such as why a disk fails. The default writes to the console. */
+  onWarning?: (message: string) => void;
   cpu?: "jit" | "interpreter";
   /** Seconds after which the machine is stopped, counted from the call to `start`. */
   timeout?: number;
@@ -46,6 +46,8 @@ export interface MachineConfig {
   cmdline?: string;
   memory: number;
   disks: DiskConfig[];
+  keep?: string;
+  onWarning?: (message: string) => void;
   cpu: "jit" | "interpreter";
   timeout?: number;
   onProgress?: (progress: Progress) => void;
@@ -55,19 +57,16 @@ export interface MachineConfig {
 /** What a timer can count: 2^31 ms. */
 const MAX_TIMEOUT_SECONDS = 2_147_483;
 
-const file = z.custom<FileInput>(
-  (value) => (typeof value === "string" ? value !== "" : [URL, Blob, Uint8Array].some((type) => value instanceof type)),
-  "must be a path, a URL, a Blob or a Uint8Array",
-);
-
 const Options = z.strictObject(
   {
     guest: z.enum(GUEST_NAMES, `must be ${GUEST_NAMES.join(" or ")}`).optional(),
-    kernel: file.optional(),
-    initrd: file.optional(),
+    kernel: fileInput.optional(),
+    initrd: fileInput.optional(),
     cmdline: z.string("must be a string").optional(),
     memory: z.union([z.string(), z.number()], "must be a size, like 512M or 2G").default("512M"),
-    disks: z.array(file, "must be a list").default([]),
+    disks: z.array(diskInput, "must be a list").default([]),
+    keep: z.string("must be the name of a layer").min(1, "must be the name of a layer").optional(),
+    onWarning: z.custom<(message: string) => void>((value) => typeof value === "function", "must be a function").optional(),
     cpu: z.enum(["jit", "interpreter"], "must be jit or interpreter").default("jit"),
     timeout: z
       .number("must be a number of seconds")
@@ -89,33 +88,17 @@ function describe(issue: z.core.$ZodIssue): string {
   return `${z.core.toDotPath(issue.path) || "the options"} ${issue.message}`;
 }
 
-function locate(input: FileInput): FileSource {
-  return typeof input === "string" || input instanceof URL ? host.locate(input) : input;
-}
-
-function locateImage(source: DiskSource): DiskSource {
-  if (source.kind === "image") return { ...source, file: locate(source.file) };
-  return "base" in source ? { ...source, base: locateImage(source.base) } : source;
-}
-
-function diskConfig(input: FileInput): DiskConfig {
-  const config: DiskConfig =
-    typeof input === "string"
-      ? parseDisk(input)
-      : { source: { kind: "image", file: locate(input), raw: false }, readOnly: false };
-  return { ...config, source: locateImage(config.source) };
-}
-
 /** Finds every mistake that shows without opening a file. */
 export function parseOptions(options: unknown): MachineConfig {
   const parsed = Options.safeParse(options);
   if (!parsed.success) throw new ConfigError(describe(parsed.error.issues[0]!));
   const { guest, kernel, initrd, memory, disks, ...rest } = parsed.data;
   if (guest && kernel) throw new ConfigError("give a guest or a kernel, not both");
+  if (rest.keep && kernel) throw new ConfigError("keep needs a built guest: with a kernel, give a disk as diff:NAME:DISK");
   if (initrd && !kernel) throw new ConfigError("an initrd needs a kernel");
   return {
     ...rest,
-    boot: kernel ? { kernel: locate(kernel), initrd: initrd && locate(initrd) } : { guest: guest ?? "default" },
+    boot: kernel ? { kernel: locateFile(kernel), initrd: initrd && locateFile(initrd) } : { guest: guest ?? "default" },
     memory: machineLayout(parseSize(memory)).ramSize,
     disks: disks.map(diskConfig),
   };

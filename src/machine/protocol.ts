@@ -37,6 +37,7 @@ export interface VmmEvents {
   /** The port's further output waits until this resolves. */
   output(port: SerialName, bytes: Uint8Array): Promise<void>;
   changed(state: MachineState, halt?: Halt): Promise<void>;
+  warning(message: string): Promise<void>;
   /** The guest is about to boot again. */
   restarted(): Promise<void>;
 }

@@ -1,16 +1,30 @@
 import { workerHost } from "#worker-host";
+import { ConfigError } from "../base/errors.ts";
 import type { InspectNode } from "../base/inspect.ts";
+import type { DiskFaults } from "../devices/scsi/faults.ts";
 import { StorageController } from "../devices/storvsp/controller.ts";
-import type { Disk } from "../disk/disk.ts";
+import { forAll } from "../disk/completion.ts";
+import { BlobSink } from "../disk/convert/blob-sink.ts";
+import type { OutputFormat } from "../disk/convert/formats.ts";
+import type { ImageSink } from "../disk/convert/writer.ts";
+import { coverage } from "../disk/describe.ts";
 import { openDisk } from "../disk/open.ts";
-import { assignLuns, type DiskConfig } from "../disk/spec.ts";
+import { assignLuns, type DiskConfig, imageFileOf } from "../disk/spec.ts";
+import type { ImageTarget } from "../host/host.ts";
 import type { GuestMemory } from "../memory/guest-memory.ts";
 import type { VmbusServer } from "../vmbus/server.ts";
+import { Drive, type DriveStatus } from "./drive.ts";
 
-/** A machine's disks, and the controller that they are on. */
+const PROGRESS_INTERVAL_MS = 100;
+
+/** A machine's drives, and the controller that they are on. */
 export class Storage {
+  /** By LUN. */
+  readonly drives = new Map<number, Drive>();
   readonly #controller: StorageController;
-  readonly #disks = new Map<number, Disk>();
+  /** Drives that are being opened or closed. */
+  readonly #changing = new Map<number, Promise<void>>();
+  #closed = false;
 
   constructor(memory: GuestMemory, vmbus: VmbusServer) {
     this.#controller = new StorageController({ memory });
@@ -19,28 +33,108 @@ export class Storage {
 
   /** If it fails, `close` still closes the disks that did open. */
   async open(configs: readonly DiskConfig[]): Promise<void> {
-    for (const [index, lun] of assignLuns(configs).entries()) {
-      const disk = await openDisk(configs[index]!, workerHost.openFile);
-      this.#disks.set(lun, disk);
-      this.#controller.attach(lun, disk);
+    const neighbours = configs.flatMap(({ source }) => imageFileOf(source) ?? []);
+    for (const [index, lun] of assignLuns(configs).entries()) await this.add({ ...configs[index]!, lun, neighbours });
+  }
+
+  list(): DriveStatus[] {
+    return Array.from(this.drives.values(), (drive) => drive.status()).sort((a, b) => a.lun - b.lun);
+  }
+
+  /** Returns its LUN. */
+  async add(config: DiskConfig): Promise<number> {
+    if (this.#closed) throw new ConfigError("cannot add a disk: the machine has been stopped");
+    const taken = Array.from(new Set([...this.drives.keys(), ...this.#changing.keys()]), (lun) => ({ lun }));
+    const lun = assignLuns([...taken, config]).at(-1)!;
+    await this.#change(lun, async () => {
+      this.drives.set(lun, new Drive(this.#controller, lun, config, await openDisk(config, workerHost)));
+    });
+    return lun;
+  }
+
+  async remove(lun: number): Promise<void> {
+    const drive = this.#drive(lun);
+    this.drives.delete(lun);
+    await this.#change(lun, async () => {
+      await this.#controller.detach(lun);
+      await drive.close();
+    });
+  }
+
+  resize(lun: number, size: number, shrink: boolean): Promise<void> {
+    return this.#drive(lun).resize(size, shrink);
+  }
+
+  changeDisc(lun: number, config: DiskConfig | undefined): Promise<void> {
+    return this.#drive(lun).changeDisc(config);
+  }
+
+  setFaults(lun: number, faults: DiskFaults): void {
+    this.#drive(lun).lun.faults = faults;
+  }
+
+  async coverage(lun: number, cells: number): Promise<number[][]> {
+    const { disk } = this.#drive(lun);
+    return disk ? coverage(disk, cells) : [];
+  }
+
+  /** Progress goes to `port` as [done, total]. Any message from it cancels the export. */
+  async export(lun: number, format: OutputFormat, target: ImageTarget | undefined, port: MessagePort): Promise<Blob | undefined> {
+    const cancel = new AbortController();
+    port.onmessage = () => cancel.abort();
+    let reported = 0;
+    const onProgress = (done: number, total: number): void => {
+      if (performance.now() - reported < PROGRESS_INTERVAL_MS) return;
+      reported = performance.now();
+      port.postMessage([done, total]);
+    };
+    try {
+      const drive = this.#drive(lun);
+      const produce = (sink: ImageSink): Promise<void> => drive.convert(format, sink, { onProgress, signal: cancel.signal });
+      if (target !== undefined) return void (await workerHost.writeImage(target, produce));
+      const sink = new BlobSink();
+      await produce(sink);
+      return sink.toBlob();
+    } finally {
+      port.close();
     }
   }
 
-  flush(): Promise<void> {
-    return this.#forEachDisk((disk) => disk.flush());
+  /** The guest has ended, and its owner may never call `close`. So the files are let go of, until `reopen`. */
+  async flush(): Promise<void> {
+    // A guest that crashed has left the controller open, and perhaps requests in its ring.
+    await this.#forEachDrive((drive) => (this.#controller.inUse ? drive.flush() : drive.release()));
   }
 
-  close(): Promise<void> {
-    return this.#forEachDisk((disk) => disk.close());
+  /** Call it before a guest boots. */
+  reopen(): Promise<void> {
+    return this.#forEachDrive((drive) => drive.reopen());
+  }
+
+  async close(): Promise<void> {
+    this.#closed = true;
+    await Promise.allSettled(this.#changing.values());
+    await this.#forEachDrive((drive) => drive.close());
   }
 
   inspect(): InspectNode {
     return this.#controller.inspect();
   }
 
-  /** One disk's failure does not keep the others from their turn. */
-  async #forEachDisk(action: (disk: Disk) => unknown): Promise<void> {
-    const results = await Promise.allSettled([...this.#disks.values()].map(async (disk) => action(disk)));
-    for (const result of results) if (result.status === "rejected") throw result.reason;
+  #drive(lun: number): Drive {
+    const drive = this.drives.get(lun);
+    if (!drive) throw new ConfigError(`LUN ${lun} has no disk`);
+    return drive;
+  }
+
+  async #change(lun: number, action: () => Promise<void>): Promise<void> {
+    const change = action();
+    this.#changing.set(lun, change);
+    await change.finally(() => this.#changing.delete(lun));
+  }
+
+  /** One drive's failure does not keep the others from their turn. */
+  async #forEachDrive(action: (drive: Drive) => Promise<void>): Promise<void> {
+    await forAll([...this.drives.values()], action);
   }
 }

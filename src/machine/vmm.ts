@@ -8,6 +8,7 @@ import { Partition, type Stop } from "../partition/partition.ts";
 import { type Boot, prepareBoot } from "./boot.ts";
 import { Hardware } from "./hardware.ts";
 import type { Halt, MachineState, SerialName, VmmConfig, VmmEvents } from "./protocol.ts";
+import type { Storage } from "./storage.ts";
 
 const log = logger("machine");
 
@@ -38,6 +39,9 @@ export class Vmm {
   static async create(config: VmmConfig, events: VmmEvents, port: MessagePort): Promise<Vmm> {
     const { cpu, cpuWasm } = config;
     const layout = machineLayout(config.memory);
+    threadLog.sink = ({ source, level, message }) => {
+      if (source === "disk" && (level === "warn" || level === "error")) void events.warning(message);
+    };
     const onStop = (stop: Stop): void => vmm.#processorStopped(stop);
     const [partition, boot] = await Promise.all([
       Partition.create({ memory: createMachineMemory(layout), cpuWasm, cpu, port, onStop }),
@@ -51,6 +55,10 @@ export class Vmm {
     this.#parts = parts;
     this.#partition = parts.partition;
     this.#hardware = new Hardware(parts.partition, parts.events, (request) => this.#powerRequested(request));
+  }
+
+  get storage(): Storage {
+    return this.#hardware.storage;
   }
 
   powerOn(config: VmmConfig): Promise<void> {
@@ -133,6 +141,7 @@ export class Vmm {
   }
 
   async #boot(): Promise<void> {
+    await this.storage.reopen();
     await this.#partition.reset(this.#parts.boot.load(this.#partition.memory));
     this.#boots++;
     this.#ending = false;

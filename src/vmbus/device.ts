@@ -16,8 +16,17 @@ export interface Offer {
   readonly userDefined?: Uint8Array;
 }
 
+/** What a device needs in order to offer sub-channels. */
+export interface Bus {
+  readonly freeChannels: number;
+  offer(device: VmbusDevice): void;
+  rescind(device: VmbusDevice): Promise<void>;
+}
+
 export interface VmbusDevice {
   readonly offer: Offer;
+  /** The device has been added to this bus. */
+  offered?(bus: Bus): void;
   /**
    * The guest has opened the channel; any earlier opening has finished closing. Send nothing before `poll`.
    * In a restore, `saved` is what the handler's `save` returned.

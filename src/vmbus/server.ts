@@ -60,6 +60,10 @@ export class VmbusServer {
     }
   }
 
+  get freeChannels(): number {
+    return wire.MAX_CHANNEL_ID - this.#channels.size;
+  }
+
   /** Adds a device, before or while the guest runs. */
   offer(device: VmbusDevice): void {
     const { instanceId, subchannel = 0 } = device.offer;
@@ -72,6 +76,7 @@ export class VmbusServer {
     while (this.#channels.has(id)) id++;
     if (id > wire.MAX_CHANNEL_ID) throw new ConfigError(`VMBus has room for ${wire.MAX_CHANNEL_ID} channels`);
     this.#channels.set(id, new OfferedChannel(id, device, this.#synic));
+    device.offered?.(this);
     this.#announce();
   }
 

@@ -5,7 +5,7 @@ import type { Sense } from "./protocol.ts";
 export const MAX_TRANSFER = 1024 * 1024;
 
 export interface ScsiCommand {
-  /** A private copy, which the device may read only until `execute` returns. */
+  /** A private copy. */
   readonly cdb: Uint8Array;
   /** The initiator's memory for the device to fill. Empty unless the initiator is reading. */
   readonly dataIn: readonly Uint8Array[];
@@ -16,12 +16,17 @@ export interface ScsiCommand {
 /** How many bytes a command moved. A command that fails throws, or rejects with, a `CheckCondition`. */
 export type Transferred = number | Promise<number>;
 
+export type CommandHandler = (command: ScsiCommand) => Transferred;
+
 export class CheckCondition extends Error {
   readonly sense: Sense;
+  /** The first bad sector, or the offset of the first byte that differs. */
+  readonly information: number | undefined;
 
-  constructor(sense: Sense) {
+  constructor(sense: Sense, information?: number) {
     super(`SCSI sense ${sense.toString(16).padStart(6, "0")}`);
     this.sense = sense;
+    this.information = information;
   }
 }
 

@@ -1,71 +1,76 @@
+import { concatBytes } from "../../base/wire.ts";
 import type { Disk } from "../../disk/disk.ts";
 import { CheckCondition, MAX_TRANSFER } from "./command.ts";
-import { Peripheral, Sense, setField, VpdPage } from "./protocol.ts";
+import { field, Peripheral, Sense, setField, VpdPage } from "./protocol.ts";
 
 export const MAX_UNMAP_DESCRIPTORS = 256;
+/** The most that one WRITE SAME or VERIFY covers, in bytes. */
+export const MAX_REPEATED_LENGTH = 64 * MAX_TRANSFER;
 /** Pages and most file systems' blocks have this size, so guests are asked to align to it. */
 export const PHYSICAL_SECTOR_SIZE = 4096;
 
-// Guests' udev rules and multipath tables know Hyper-V's disks by these names.
+// Guests' udev rules and multipath tables know Hyper-V's drives by these names.
 const VENDOR = "Msft    ";
-const PRODUCT = "Virtual Disk    ";
+const DISK_PRODUCT = "Virtual Disk    ";
+const DVD_PRODUCT = "Virtual DVD-ROM ";
 const REVISION = "1.0 ";
+
+/** The bodies of pages of vital product data, by their codes in rising order. */
+export type VpdPages = ReadonlyMap<number, ArrayLike<number>>;
 
 const ascii = (text: string): Uint8Array => new TextEncoder().encode(text);
 
 export function standardInquiryData(peripheral: number): Uint8Array {
+  const isDvd = peripheral === Peripheral.DVD;
   const data = new Uint8Array(36);
   data[0] = peripheral;
+  data[1] = isDvd ? 0x80 : 0; // RMB: the medium is removable.
   data[2] = 5; // SPC-3: the least with which Linux tries READ CAPACITY (16) first.
   data[3] = 2; // The response data format.
   data[4] = data.length - 5;
   data[7] = 0x02; // CMDQUE: many commands may be in flight.
-  data.set(ascii(VENDOR + PRODUCT + REVISION), 8);
+  data.set(ascii(VENDOR + (isDvd ? DVD_PRODUCT : DISK_PRODUCT) + REVISION), 8);
   return data;
 }
 
-/** A page of vital product data. `id` is the disk's 8-byte NAA name. */
-export function vpdData(page: number, disk: Disk, id: Uint8Array): Uint8Array {
+export function inquiryData(cdb: Uint8Array, peripheral: number, pages: VpdPages): Uint8Array {
+  const code = cdb[2]!;
+  const vitalProductData = (cdb[1]! & 1) !== 0;
+  if (!vitalProductData && code === 0) return standardInquiryData(peripheral);
+  const body = code === VpdPage.SUPPORTED_PAGES ? [code, ...pages.keys()] : pages.get(code);
+  if (!vitalProductData || !body) throw new CheckCondition(Sense.INVALID_FIELD_IN_CDB);
+  return concatBytes([[peripheral, code], field(2, body.length), body]);
+}
+
+/** `id` is the unit's 8-byte NAA name. */
+export function identityPages(id: Uint8Array): VpdPages {
   const serial = ascii(Array.from(id, (byte) => byte.toString(16).padStart(2, "0")).join(""));
-  switch (page) {
-    case VpdPage.SUPPORTED_PAGES:
-      return vpdPage(page, Object.values(VpdPage));
-    case VpdPage.SERIAL_NUMBER:
-      return vpdPage(page, serial);
-    case VpdPage.DEVICE_IDENTIFICATION: {
-      // Each designator: code set (1 binary, 2 ASCII), type (3 NAA, 1 T10 vendor), a reserved byte, length.
-      const naa = [1, 3, 0, id.length, ...id];
-      const vendor = [2, 1, 0, VENDOR.length + serial.length, ...ascii(VENDOR), ...serial];
-      return vpdPage(page, [...naa, ...vendor]);
-    }
-    case VpdPage.BLOCK_LIMITS: {
-      const data = vpdPage(page, new Uint8Array(60));
-      setField(data, 8, 4, MAX_TRANSFER / disk.sectorSize);
-      if (disk.canDiscard) {
-        setField(data, 20, 4, 0xffff_ffff); // No limit on the sectors in one UNMAP.
-        setField(data, 24, 4, MAX_UNMAP_DESCRIPTORS);
-        setField(data, 28, 4, PHYSICAL_SECTOR_SIZE / disk.sectorSize);
-      }
-      return data;
-    }
-    case VpdPage.BLOCK_CHARACTERISTICS: {
-      const data = vpdPage(page, new Uint8Array(60));
-      setField(data, 4, 2, 1); // The medium does not rotate.
-      return data;
-    }
-    case VpdPage.PROVISIONING:
-      // LBPU and LBPRZ: UNMAP works, and leaves zeros. The provisioning type is 2, thin.
-      return vpdPage(page, disk.canDiscard ? [0, 0x84, 2, 0] : [0, 0, 0, 0]);
-    default:
-      throw new CheckCondition(Sense.INVALID_FIELD_IN_CDB);
-  }
+  // Each designator: code set (1 binary, 2 ASCII), type (3 NAA, 1 T10 vendor), a reserved byte, length.
+  const naa = [1, 3, 0, id.length, ...id];
+  const vendor = [2, 1, 0, VENDOR.length + serial.length, ...ascii(VENDOR), ...serial];
+  return new Map<number, ArrayLike<number>>([
+    [VpdPage.SERIAL_NUMBER, serial],
+    [VpdPage.DEVICE_IDENTIFICATION, [...naa, ...vendor]],
+  ]);
 }
 
-function vpdPage(page: number, body: ArrayLike<number>): Uint8Array {
-  const data = new Uint8Array(4 + body.length);
-  data[0] = Peripheral.DISK;
-  data[1] = page;
-  setField(data, 2, 2, body.length);
-  data.set(body, 4);
-  return data;
+export function blockPages({ sectorSize, readOnly, discardZeroes }: Disk): VpdPages {
+  const limits = new Uint8Array(60);
+  limits[0] = 0x01; // WSNZ: a WRITE SAME of no sectors does not mean the rest of the disk.
+  setField(limits, 4, 4, MAX_TRANSFER / sectorSize);
+  if (!readOnly) {
+    setField(limits, 16, 4, 0xffff_ffff); // No limit on the sectors in one UNMAP.
+    setField(limits, 20, 4, MAX_UNMAP_DESCRIPTORS);
+    setField(limits, 24, 4, PHYSICAL_SECTOR_SIZE / sectorSize);
+    setField(limits, 32, 8, MAX_REPEATED_LENGTH / sectorSize);
+  }
+  const characteristics = new Uint8Array(60);
+  setField(characteristics, 0, 2, 1); // The medium does not rotate.
+  // LBPU: UNMAP works. LBPWS, LBPWS10 and LBPRZ: so does WRITE SAME, and both leave zeros. Type 2 is thin.
+  const provisioning = readOnly ? [0, 0, 0, 0] : [0, discardZeroes ? 0xe4 : 0x80, 2, 0];
+  return new Map<number, ArrayLike<number>>([
+    [VpdPage.BLOCK_LIMITS, limits],
+    [VpdPage.BLOCK_CHARACTERISTICS, characteristics],
+    [VpdPage.PROVISIONING, provisioning],
+  ]);
 }

@@ -1,62 +1,52 @@
+import { concatBytes } from "../../base/wire.ts";
 import type { Disk } from "../../disk/disk.ts";
-import { CheckCondition } from "./command.ts";
-import { ModePage, Opcode, Sense, setField } from "./protocol.ts";
+import { CheckCondition, reply, type ScsiCommand } from "./command.ts";
+import { field, getField, ModePage, Opcode, Sense } from "./protocol.ts";
 
 const PageControl = { CHANGEABLE: 1, SAVED: 3 } as const;
 const ALL_SUBPAGES = 0xff;
 
-/** The answer to MODE SENSE (6) or (10): a header, a block descriptor and pages. */
-export function modeSenseData(cdb: Uint8Array, disk: Disk): Uint8Array {
-  const ten = cdb[0] === Opcode.MODE_SENSE_10;
-  const noDescriptor = (cdb[1]! & 0x08) !== 0;
-  const longDescriptor = ten && !noDescriptor && (cdb[1]! & 0x10) !== 0;
-  const pages = modePages(cdb[2]! & 0x3f, cdb[3]!, cdb[2]! >> 6, disk);
-  const descriptor = noDescriptor ? [] : blockDescriptor(disk, longDescriptor);
-
-  const data = Uint8Array.of(...new Uint8Array(ten ? 8 : 4), ...descriptor, ...pages);
-  // WP, and DPOFUA.
-  const deviceSpecific = (disk.readOnly ? 0x80 : 0) | 0x10;
-  if (ten) {
-    setField(data, 0, 2, data.length - 2);
-    data[3] = deviceSpecific;
-    data[4] = longDescriptor ? 1 : 0;
-    setField(data, 6, 2, descriptor.length);
-  } else {
-    data[0] = data.length - 1;
-    data[2] = deviceSpecific;
-    data[3] = descriptor.length;
-  }
-  return data;
+export interface ModeParameters {
+  readonly deviceSpecific: number;
+  /** What the block descriptor describes, if there is one. */
+  readonly disk?: Disk;
+  readonly pages: readonly Uint8Array[];
 }
 
-function blockDescriptor(disk: Disk, long: boolean): Uint8Array {
-  const data = new Uint8Array(long ? 16 : 8);
-  if (long) setField(data, 0, 8, disk.sectorCount);
-  else setField(data, 0, 4, Math.min(disk.sectorCount, 0xffff_ffff));
-  setField(data, data.length - 4, 4, disk.sectorSize);
-  return data;
-}
-
-function modePages(page: number, subpage: number, control: number, disk: Disk): Uint8Array {
-  if (control === PageControl.SAVED) throw new CheckCondition(Sense.SAVING_NOT_SUPPORTED);
-  const caching = emptyPage(ModePage.CACHING, 20);
-  const controlPage = emptyPage(ModePage.CONTROL, 12);
-  // Nothing can be changed, so the mask of changeable values is all zeros.
-  if (control !== PageControl.CHANGEABLE) {
-    caching[2] = disk.needsFlush ? 0x04 : 0; // WCE.
-    controlPage[3] = 0x10; // Commands may be reordered freely.
-  }
-  if (subpage === 0 || subpage === ALL_SUBPAGES) {
-    if (page === ModePage.CACHING) return caching;
-    if (page === ModePage.CONTROL) return controlPage;
-    if (page === ModePage.ALL) return Uint8Array.of(...caching, ...controlPage);
-  }
-  throw new CheckCondition(Sense.INVALID_FIELD_IN_CDB);
-}
-
-function emptyPage(code: number, length: number): Uint8Array {
+/** A page of `length` bytes, whose parameters start with `start` and are otherwise zero. */
+export function modePage(code: number, length: number, start: readonly number[] = []): Uint8Array {
   const page = new Uint8Array(length);
-  page[0] = code;
-  page[1] = length - 2;
+  page.set([code, length - 2, ...start]);
   return page;
+}
+
+/** Answers MODE SENSE (6) or (10) with a header, a block descriptor and pages. */
+export function modeSense(command: ScsiCommand, { deviceSpecific, disk, pages }: ModeParameters): number {
+  const { cdb } = command;
+  const ten = cdb[0] === Opcode.MODE_SENSE_10;
+  const described = disk !== undefined && (cdb[1]! & 0x08) === 0;
+  const long = ten && described && (cdb[1]! & 0x10) !== 0;
+  const descriptor = described ? blockDescriptor(disk, long) : [];
+  const body = concatBytes([descriptor, ...selectPages(cdb, pages)]);
+  const header = ten
+    ? [...field(2, body.length + 6), 0, deviceSpecific, Number(long), 0, 0, descriptor.length]
+    : [body.length + 3, 0, deviceSpecific, descriptor.length];
+  return reply(command, concatBytes([header, body]), ten ? getField(cdb, 7, 2) : cdb[4]!);
+}
+
+function blockDescriptor({ sectorCount, sectorSize }: Disk, long: boolean): Uint8Array {
+  if (long) return concatBytes([field(8, sectorCount), field(8, sectorSize)]);
+  return concatBytes([field(4, Math.min(sectorCount, 0xffff_ffff)), field(4, sectorSize)]);
+}
+
+function selectPages(cdb: Uint8Array, pages: readonly Uint8Array[]): Uint8Array[] {
+  const control = cdb[2]! >> 6;
+  const code = cdb[2]! & 0x3f;
+  if (control === PageControl.SAVED) throw new CheckCondition(Sense.SAVING_NOT_SUPPORTED);
+  const selected = pages.filter((page) => code === ModePage.ALL || page[0] === code);
+  if (selected.length === 0 || (cdb[3] !== 0 && cdb[3] !== ALL_SUBPAGES)) {
+    throw new CheckCondition(Sense.INVALID_FIELD_IN_CDB);
+  }
+  // Nothing can be changed, so the mask of changeable values is all zeros.
+  return control === PageControl.CHANGEABLE ? selected.map((page) => modePage(page[0]!, page.length)) : selected;
 }

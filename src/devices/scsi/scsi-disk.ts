@@ -1,146 +1,177 @@
-import { errorMessage } from "../../base/errors.ts";
 import type { InspectNode } from "../../base/inspect.ts";
-import { logger } from "../../base/log.ts";
+import { GiB } from "../../base/size.ts";
 import { concatBytes } from "../../base/wire.ts";
-import { sliceBuffers, totalLength } from "../../disk/buffers.ts";
-import { forAll } from "../../disk/completion.ts";
+import { isAllZeros, sliceBuffers } from "../../disk/buffers.ts";
+import { after, forAll } from "../../disk/completion.ts";
 import type { Completion, Disk } from "../../disk/disk.ts";
-import { CheckCondition, MAX_TRANSFER, reply, type ScsiCommand, type Transferred } from "./command.ts";
-import { MAX_UNMAP_DESCRIPTORS, PHYSICAL_SECTOR_SIZE, standardInquiryData, vpdData } from "./inquiry.ts";
-import { modeSenseData } from "./mode-sense.ts";
+import { dataExtents } from "../../disk/extents.ts";
 import {
+  CheckCondition,
+  type CommandHandler,
+  MAX_TRANSFER,
+  reply,
+  type ScsiCommand,
+  type Transferred,
+} from "./command.ts";
+import {
+  blockPages,
+  identityPages,
+  inquiryData,
+  MAX_REPEATED_LENGTH,
+  MAX_UNMAP_DESCRIPTORS,
+  PHYSICAL_SECTOR_SIZE,
+} from "./inquiry.ts";
+import { checkRange, checkTransferLength, LogicalUnit } from "./logical-unit.ts";
+import { modePage, modeSense } from "./mode-sense.ts";
+import {
+  field,
   getField,
+  ModePage,
   Opcode,
   Peripheral,
+  type Sectors,
+  sectorsOf,
   Sense,
-  SERVICE_ACTION_READ_CAPACITY_16,
-  setField,
+  ServiceAction,
 } from "./protocol.ts";
-
-const log = logger("scsi");
+import { reportOpcodes } from "./report-opcodes.ts";
 
 const FORCE_UNIT_ACCESS = 0x08;
 const UNMAP_HEADER_SIZE = 8;
 const UNMAP_DESCRIPTOR_SIZE = 16;
+/** How far one GET LBA STATUS looks. */
+const STATUS_WINDOW = GiB;
+const MAX_STATUS_DESCRIPTORS = 256;
 
-interface Sectors {
-  readonly sector: number;
-  readonly count: number;
+function invalidField(): CheckCondition {
+  return new CheckCondition(Sense.INVALID_FIELD_IN_CDB);
 }
 
-/** The sectors that a READ, WRITE or SYNCHRONIZE CACHE names. */
-function sectorsOf(cdb: Uint8Array): Sectors {
-  switch (cdb.length) {
-    case 6:
-      return { sector: getField(cdb, 1, 3) & 0x1f_ffff, count: cdb[4] || 256 };
-    case 10:
-      return { sector: getField(cdb, 2, 4), count: getField(cdb, 7, 2) };
-    case 12:
-      return { sector: getField(cdb, 2, 4), count: getField(cdb, 6, 4) };
-    default:
-      return { sector: getField(cdb, 2, 8), count: getField(cdb, 10, 4) };
-  }
+function each(opcodes: readonly number[], handler: CommandHandler): [number, CommandHandler][] {
+  return opcodes.map((opcode) => [opcode, handler]);
 }
 
 /** A direct-access logical unit (SBC-3) on top of a `Disk`. */
-export class ScsiDisk {
-  readonly disk: Disk;
-  readonly #id: Uint8Array;
-  readonly #counts = { reads: 0, writes: 0, flushes: 0, unmaps: 0, bytesRead: 0, bytesWritten: 0, errors: 0 };
+export class ScsiDisk extends LogicalUnit {
+  /** Replace it only when nothing is in flight. */
+  disk: Disk;
+  readonly #counts = { writes: 0, bytesWritten: 0, flushes: 0, unmaps: 0 };
 
-  /** `id` is an 8-byte NAA name, from which guests make their stable names for the disk. */
+  protected readonly commands = new Map<number, CommandHandler>([
+    ...each([Opcode.READ_6, Opcode.READ_10, Opcode.READ_12, Opcode.READ_16], (command) => this.#read(command)),
+    ...each([Opcode.WRITE_6, Opcode.WRITE_10, Opcode.WRITE_12, Opcode.WRITE_16], (command) => this.#write(command)),
+    ...each([Opcode.WRITE_SAME_10, Opcode.WRITE_SAME_16], (command) => this.#writeSame(command)),
+    ...each([Opcode.VERIFY_10, Opcode.VERIFY_12, Opcode.VERIFY_16], (command) => this.#verify(command)),
+    ...each([Opcode.SYNCHRONIZE_CACHE_10, Opcode.SYNCHRONIZE_CACHE_16], ({ cdb }) => this.#synchronize(cdb)),
+    ...each([Opcode.MODE_SENSE_6, Opcode.MODE_SENSE_10], (command) => this.#modeSense(command)),
+    ...each([Opcode.TEST_UNIT_READY, Opcode.PREVENT_ALLOW_MEDIUM_REMOVAL, Opcode.SEND_DIAGNOSTIC], () => 0),
+    [Opcode.UNMAP, (command) => this.#unmap(command)],
+    [Opcode.INQUIRY, (command) => this.#inquiry(command)],
+    [Opcode.READ_CAPACITY_10, (command) => this.#capacity10(command)],
+    [Opcode.SERVICE_ACTION_IN_16, (command) => this.#serviceAction(command)],
+    [Opcode.START_STOP_UNIT, ({ cdb }) => this.#startStop(cdb[4]!)],
+    [Opcode.LOG_SENSE, (command) => this.#logSense(command)],
+    [Opcode.MAINTENANCE_IN, (command) => this.#reportOpcodes(command)],
+  ]);
+
   constructor(disk: Disk, id: Uint8Array) {
+    super(id);
     this.disk = disk;
-    this.#id = id;
   }
 
-  /** `command.cdb` has exactly the length that its opcode implies. */
-  execute(command: ScsiCommand): Transferred {
-    const { cdb } = command;
-    switch (cdb[0]) {
-      case Opcode.READ_6:
-      case Opcode.READ_10:
-      case Opcode.READ_12:
-      case Opcode.READ_16:
-        return this.#read(command);
-      case Opcode.WRITE_6:
-      case Opcode.WRITE_10:
-      case Opcode.WRITE_12:
-      case Opcode.WRITE_16:
-        return this.#write(command);
-      case Opcode.SYNCHRONIZE_CACHE_10:
-      case Opcode.SYNCHRONIZE_CACHE_16:
-        this.#checkRange(sectorsOf(cdb));
-        return this.#flush();
-      case Opcode.UNMAP:
-        return this.#unmap(command);
-      case Opcode.INQUIRY:
-        return reply(command, this.#inquiryData(cdb), getField(cdb, 3, 2));
-      case Opcode.READ_CAPACITY_10:
-        return reply(command, this.#capacity10(), Infinity);
-      case Opcode.SERVICE_ACTION_IN_16:
-        if ((cdb[1]! & 0x1f) !== SERVICE_ACTION_READ_CAPACITY_16) throw new CheckCondition(Sense.INVALID_FIELD_IN_CDB);
-        return reply(command, this.#capacity16(), getField(cdb, 10, 4));
-      case Opcode.MODE_SENSE_6:
-        return reply(command, modeSenseData(cdb, this.disk), cdb[4]!);
-      case Opcode.MODE_SENSE_10:
-        return reply(command, modeSenseData(cdb, this.disk), getField(cdb, 7, 2));
-      case Opcode.START_STOP_UNIT:
-        return this.#startStop(cdb[4]!);
-      case Opcode.TEST_UNIT_READY:
-      case Opcode.PREVENT_ALLOW_MEDIUM_REMOVAL:
-        return 0;
-      default:
-        throw new CheckCondition(Sense.INVALID_OPCODE);
-    }
-  }
-
-  inspect(): InspectNode {
+  override inspect(): InspectNode {
     const { sectorSize, sectorCount, readOnly } = this.disk;
-    return { sectorSize, sectorCount, readOnly, ...this.#counts, disk: this.disk };
+    return { type: "disk", sectorSize, sectorCount, readOnly, ...super.inspect(), ...this.#counts, disk: this.disk };
   }
 
   #read({ cdb, dataIn }: ScsiCommand): Transferred {
-    const { sector, count } = sectorsOf(cdb);
-    const length = this.#checkTransfer(cdb, sector, count, dataIn);
+    const { sector, length } = this.#addressed(cdb);
+    checkTransferLength(length, dataIn);
     if (length === 0) return 0;
-    this.#counts.reads++;
-    this.#counts.bytesRead += length;
+    this.counts.reads++;
+    this.counts.bytesRead += length;
     const buffers = sliceBuffers(dataIn, 0, length);
-    return this.#perform(() => this.disk.read(sector, buffers), length, Sense.UNRECOVERED_READ_ERROR);
+    return this.perform(() => this.disk.read(sector, buffers), length, Sense.UNRECOVERED_READ_ERROR);
   }
 
   #write({ cdb, dataOut }: ScsiCommand): Transferred {
     this.#checkWritable();
-    const { sector, count } = sectorsOf(cdb);
-    const length = this.#checkTransfer(cdb, sector, count, dataOut);
+    const { sector, length } = this.#addressed(cdb);
+    checkTransferLength(length, dataOut);
     if (length === 0) return 0;
     this.#counts.writes++;
     this.#counts.bytesWritten += length;
-    const buffers = sliceBuffers(dataOut, 0, length);
+    const write = (): Completion => this.disk.write(sector, sliceBuffers(dataOut, 0, length));
     const durable = cdb.length > 6 && (cdb[1]! & FORCE_UNIT_ACCESS) !== 0;
-    return this.#perform(() => this.disk.write(sector, buffers, durable), length, Sense.WRITE_ERROR);
+    return this.perform(durable ? () => after(write(), () => this.disk.flush()) : write, length, Sense.WRITE_ERROR);
+  }
+
+  #writeSame({ cdb, dataOut }: ScsiCommand): Transferred {
+    this.#checkWritable();
+    const { disk } = this;
+    const { sector, length } = this.#addressed(cdb);
+    // ANCHOR, and the obsolete requests to stamp each sector with its address.
+    if ((cdb[1]! & 0x16) !== 0 || length === 0 || length > MAX_REPEATED_LENGTH) throw invalidField();
+    const noData = cdb[0] === Opcode.WRITE_SAME_16 && (cdb[1]! & 1) !== 0;
+    const sent = noData ? 0 : disk.sectorSize;
+    checkTransferLength(sent, dataOut);
+    const block = noData ? new Uint8Array(disk.sectorSize) : concatBytes(sliceBuffers(dataOut, 0, sent));
+    this.#counts.writes++;
+    this.#counts.bytesWritten += length;
+    if (disk.discardZeroes && isAllZeros(block)) {
+      return this.perform(() => disk.discard(sector, length / disk.sectorSize), sent, Sense.WRITE_ERROR);
+    }
+    const pattern = concatBytes(Array.from({ length: Math.min(length, MAX_TRANSFER) / block.length }, () => block));
+    const write = async (): Promise<void> => {
+      for (let done = 0; done < length; done += pattern.length) {
+        await disk.write(sector + done / disk.sectorSize, [pattern.subarray(0, length - done)]);
+      }
+    };
+    return this.perform(write, sent, Sense.WRITE_ERROR);
+  }
+
+  #verify({ cdb, dataOut }: ScsiCommand): Transferred {
+    const { sector, length } = this.#addressed(cdb);
+    const byteCheck = (cdb[1]! >> 1) & 3;
+    if (byteCheck > 1 || length > MAX_REPEATED_LENGTH) throw invalidField();
+    const sent = byteCheck * length;
+    checkTransferLength(sent, dataOut);
+    const expected = concatBytes(sliceBuffers(dataOut, 0, sent));
+    const verify = async (): Promise<void> => {
+      const stored = new Uint8Array(Math.min(length, MAX_TRANSFER));
+      for (let done = 0; done < length; done += stored.length) {
+        await this.disk.read(sector + done / this.disk.sectorSize, [stored.subarray(0, length - done)]);
+      }
+      const differs = expected.findIndex((byte, index) => byte !== stored[index]);
+      if (differs >= 0) throw new CheckCondition(Sense.MISCOMPARE, differs);
+    };
+    return this.perform(verify, sent, Sense.UNRECOVERED_READ_ERROR);
+  }
+
+  #synchronize(cdb: Uint8Array): Transferred {
+    checkRange(sectorsOf(cdb), this.disk.sectorCount);
+    return this.#flush();
   }
 
   #flush(): Transferred {
     this.#counts.flushes++;
-    return this.#perform(() => this.disk.flush(), 0, Sense.WRITE_ERROR);
+    return this.perform(() => this.disk.flush(), 0, Sense.WRITE_ERROR);
   }
 
   #startStop(flags: number): Transferred {
     const powerCondition = flags >> 4;
     // A fixed disk has nothing to load or eject.
-    if (powerCondition === 0 && (flags & 0x02) !== 0) throw new CheckCondition(Sense.INVALID_FIELD_IN_CDB);
+    if (powerCondition === 0 && (flags & 0x02) !== 0) throw invalidField();
     // Neither START nor NO_FLUSH: the initiator may cut the power next. The disk itself stays ready.
     return (flags & 0x05) === 0 ? this.#flush() : 0;
   }
 
   #unmap({ cdb, dataOut }: ScsiCommand): Transferred {
     this.#checkWritable();
-    if (!this.disk.canDiscard) throw new CheckCondition(Sense.INVALID_OPCODE);
     const anchor = (cdb[1]! & 1) !== 0;
+    if (anchor) throw invalidField();
     const length = getField(cdb, 7, 2);
-    if (anchor || length > totalLength(dataOut)) throw new CheckCondition(Sense.INVALID_FIELD_IN_CDB);
+    checkTransferLength(length, dataOut);
     if (length === 0) return 0;
     if (length < UNMAP_HEADER_SIZE) throw new CheckCondition(Sense.PARAMETER_LIST_LENGTH_ERROR);
 
@@ -154,73 +185,95 @@ export class ScsiDisk {
       const at = UNMAP_HEADER_SIZE + index * UNMAP_DESCRIPTOR_SIZE;
       return { sector: getField(list, at, 8), count: getField(list, at + 8, 4) };
     });
-    for (const range of ranges) this.#checkRange(range);
+    for (const range of ranges) checkRange(range, this.disk.sectorCount);
 
     this.#counts.unmaps++;
     const discard = ({ sector, count }: Sectors): Completion => (count ? this.disk.discard(sector, count) : undefined);
-    return this.#perform(() => forAll(ranges, discard), length, Sense.WRITE_ERROR);
+    return this.perform(() => forAll(ranges, discard), length, Sense.WRITE_ERROR);
   }
 
-  #inquiryData(cdb: Uint8Array): Uint8Array {
-    const vitalProductData = (cdb[1]! & 1) !== 0;
-    if (vitalProductData) return vpdData(cdb[2]!, this.disk, this.#id);
-    if (cdb[2] !== 0) throw new CheckCondition(Sense.INVALID_FIELD_IN_CDB);
-    return standardInquiryData(Peripheral.DISK);
+  #inquiry(command: ScsiCommand): number {
+    const pages = new Map([...identityPages(this.id), ...blockPages(this.disk)]);
+    return reply(command, inquiryData(command.cdb, Peripheral.DISK, pages), getField(command.cdb, 3, 2));
   }
 
-  #capacity10(): Uint8Array {
-    const data = new Uint8Array(8);
+  #modeSense(command: ScsiCommand): number {
+    const { disk } = this;
+    const pages = [
+      modePage(ModePage.ERROR_RECOVERY, 12),
+      modePage(ModePage.CACHING, 20, [disk.needsFlush ? 0x04 : 0]), // WCE.
+      modePage(ModePage.CONTROL, 12, [0, 0x10]), // Commands may be reordered freely.
+    ];
+    // WP, and DPOFUA.
+    return modeSense(command, { deviceSpecific: (disk.readOnly ? 0x80 : 0) | 0x10, disk, pages });
+  }
+
+  /** The only page is the list of pages. */
+  #logSense(command: ScsiCommand): number {
+    const { cdb } = command;
+    if ((cdb[2]! & 0x3f) !== 0 || cdb[3] !== 0) throw invalidField();
+    return reply(command, Uint8Array.of(0, 0, 0, 1, 0), getField(cdb, 7, 2));
+  }
+
+  #reportOpcodes(command: ScsiCommand): number {
+    return reportOpcodes(command, [...this.commands.keys(), Opcode.REPORT_LUNS, Opcode.REQUEST_SENSE]);
+  }
+
+  #capacity10(command: ScsiCommand): number {
     // All ones sends the initiator to READ CAPACITY (16).
-    setField(data, 0, 4, Math.min(this.disk.sectorCount - 1, 0xffff_ffff));
-    setField(data, 4, 4, this.disk.sectorSize);
-    return data;
+    const last = Math.min(this.disk.sectorCount - 1, 0xffff_ffff);
+    return reply(command, concatBytes([field(4, last), field(4, this.disk.sectorSize)]), Infinity);
   }
 
-  #capacity16(): Uint8Array {
+  #serviceAction(command: ScsiCommand): Transferred {
+    const { cdb } = command;
+    const action = cdb[1]! & 0x1f;
+    if (action === ServiceAction.GET_LBA_STATUS) return this.#lbaStatus(command);
+    if (action !== ServiceAction.READ_CAPACITY_16) throw invalidField();
+    const { sectorCount, sectorSize, readOnly, discardZeroes } = this.disk;
+    const provisioning = readOnly ? 0 : discardZeroes ? 0xc0 : 0x80; // LBPME, and LBPRZ.
     const data = new Uint8Array(32);
-    setField(data, 0, 8, this.disk.sectorCount - 1);
-    setField(data, 8, 4, this.disk.sectorSize);
-    data[13] = Math.log2(PHYSICAL_SECTOR_SIZE / this.disk.sectorSize);
-    if (this.disk.canDiscard) data[14] = 0xc0; // LBPME and LBPRZ.
-    return data;
+    data.set([...field(8, sectorCount - 1), ...field(4, sectorSize)]);
+    data.set([Math.log2(PHYSICAL_SECTOR_SIZE / sectorSize), provisioning], 13);
+    return reply(command, data, getField(cdb, 10, 4));
+  }
+
+  async #lbaStatus(command: ScsiCommand): Promise<number> {
+    const { sectorSize, sectorCount } = this.disk;
+    const sector = getField(command.cdb, 2, 8);
+    checkRange({ sector, count: 1 }, sectorCount);
+    const start = sector * sectorSize;
+    const end = Math.min(start + STATUS_WINDOW, sectorCount * sectorSize);
+    const descriptors: number[][] = [];
+    const describe = (from: number, to: number, deallocated: number): void => {
+      if (from >= to || descriptors.length === MAX_STATUS_DESCRIPTORS) return;
+      descriptors.push([...field(8, from), ...field(4, to - from), deallocated, 0, 0, 0]);
+    };
+    const list = async (): Promise<void> => {
+      let at = sector;
+      for (const { offset, length } of await dataExtents(this.disk, start, end - start)) {
+        const first = Math.max(at, Math.floor(offset / sectorSize));
+        describe(at, first, 1);
+        at = Math.ceil((offset + length) / sectorSize);
+        describe(first, at, 0);
+      }
+      describe(at, end / sectorSize, 1);
+    };
+    await this.perform(list, 0, Sense.UNRECOVERED_READ_ERROR);
+    const body = concatBytes([field(4, 0), ...descriptors]);
+    return reply(command, concatBytes([field(4, body.length), body]), getField(command.cdb, 10, 4));
   }
 
   #checkWritable(): void {
     if (this.disk.readOnly) throw new CheckCondition(Sense.WRITE_PROTECTED);
   }
 
-  #checkRange({ sector, count }: Sectors): void {
-    if (sector + count > this.disk.sectorCount) throw new CheckCondition(Sense.LBA_OUT_OF_RANGE);
-  }
-
-  /** Returns the length in bytes. */
-  #checkTransfer(cdb: Uint8Array, sector: number, count: number, buffers: readonly Uint8Array[]): number {
-    this.#checkRange({ sector, count });
-    const length = count * this.disk.sectorSize;
+  /** The first sector that a command names, and the length in bytes. */
+  #addressed(cdb: Uint8Array): { sector: number; length: number } {
+    const sectors = sectorsOf(cdb);
+    checkRange(sectors, this.disk.sectorCount);
     const protection = cdb.length > 6 && cdb[1]! >> 5 !== 0;
-    if (protection || length > MAX_TRANSFER || length > totalLength(buffers)) {
-      throw new CheckCondition(Sense.INVALID_FIELD_IN_CDB);
-    }
-    return length;
-  }
-
-  /** Runs an operation of the disk, and turns its failure into sense data. */
-  #perform(operation: () => Completion, length: number, failure: Sense): Transferred {
-    try {
-      const completion = operation();
-      if (!completion) return length;
-      return completion.then(
-        () => length,
-        (error: unknown) => this.#fail(error, failure),
-      );
-    } catch (error) {
-      return this.#fail(error, failure);
-    }
-  }
-
-  #fail(error: unknown, sense: Sense): never {
-    this.#counts.errors++;
-    log.error(`a disk ${sense === Sense.WRITE_ERROR ? "write" : "read"} failed: ${errorMessage(error)}`);
-    throw new CheckCondition(sense);
+    if (protection) throw invalidField();
+    return { sector: sectors.sector, length: sectors.count * this.disk.sectorSize };
   }
 }

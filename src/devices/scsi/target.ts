@@ -1,5 +1,6 @@
 import { CheckCondition, reply, type ScsiCommand, type Transferred } from "./command.ts";
 import { standardInquiryData } from "./inquiry.ts";
+import type { Lun } from "./lun.ts";
 import {
   cdbLength,
   descriptorSenseData,
@@ -10,12 +11,11 @@ import {
   Sense,
   setField,
 } from "./protocol.ts";
-import type { ScsiDisk } from "./scsi-disk.ts";
 
 const SelectReport = { WELL_KNOWN: 1, ALL: 2 } as const;
 
 /** Routes a command within a target, which itself answers what concerns no unit or a missing one. */
-export function executeOnTarget(units: ReadonlyMap<number, ScsiDisk>, lun: number, command: ScsiCommand): Transferred {
+export function executeOnTarget(units: ReadonlyMap<number, Lun>, lun: number, command: ScsiCommand): Transferred {
   const unit = units.get(lun);
   const opcode = command.cdb[0] ?? 0xff;
   const length = cdbLength(opcode);
@@ -37,7 +37,7 @@ export function executeOnTarget(units: ReadonlyMap<number, ScsiDisk>, lun: numbe
   return reply(command, data, getField(cdb, 3, 2));
 }
 
-function lunList(units: ReadonlyMap<number, ScsiDisk>, select: number): Uint8Array {
+function lunList(units: ReadonlyMap<number, Lun>, select: number): Uint8Array {
   if (select > SelectReport.ALL) throw new CheckCondition(Sense.INVALID_FIELD_IN_CDB);
   const luns = select === SelectReport.WELL_KNOWN ? [] : [...units.keys()].sort((a, b) => a - b);
   const data = new Uint8Array(8 + luns.length * 8);

@@ -21,6 +21,7 @@ export const Operation = {
   QUERY_PROTOCOL_VERSION: 9,
   QUERY_PROPERTIES: 10,
   ENUMERATE_BUS: 11,
+  CREATE_SUBCHANNELS: 13,
 } as const;
 
 /** NTSTATUS values. */
@@ -57,6 +58,11 @@ export const Properties = struct("storage properties", {
   flags: u32,
   maxTransfer: u32,
 });
+
+/** A flag of `Properties`. */
+export const MULTI_CHANNEL = 1;
+
+export const SubchannelCount = struct("sub-channel count", { count: u16 });
 
 /** A SCSI request block. Queueing hints and a timeout follow, which the host has no use for. */
 export const Srb = struct("SCSI request", {

@@ -62,7 +62,7 @@ export function writeFailure(reply: Uint8Array, error: unknown): void {
   // It is this status, not the sense data, that makes a guest remove the disk.
   if (error.sense === Sense.LUN_NOT_SUPPORTED) return writeRefusal(reply, SrbStatus.INVALID_LUN);
   const room = Srb.read(reply, Header.size).senseLength;
-  const sense = fixedSenseData(error.sense).subarray(0, room);
+  const sense = fixedSenseData(error.sense, error.information).subarray(0, room);
   const outcome = {
     srbStatus: SrbStatus.ERROR | (room > 0 ? SrbStatus.AUTOSENSE_VALID : 0),
     scsiStatus: ScsiStatus.CHECK_CONDITION,

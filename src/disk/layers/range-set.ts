@@ -23,6 +23,10 @@ export class RangeSet {
     return this.#edges[this.#edgesUpTo(value)] ?? Infinity;
   }
 
+  covers(start: number, end: number): boolean {
+    return this.has(start) && this.nextEdge(start) >= end;
+  }
+
   #edgesUpTo(value: number): number {
     let low = 0;
     let high = this.#edges.length;

@@ -1,0 +1,137 @@
+import { extname } from "node:path";
+import { pipeline } from "node:stream/promises";
+import { type Command, Option } from "commander";
+import { workerHost } from "#worker-host";
+import { ConfigError, oneLine } from "../base/errors.ts";
+import { threadLog } from "../base/log.ts";
+import { formatSize, MiB } from "../base/size.ts";
+import { convertDisk } from "../disk/convert/convert.ts";
+import { OUTPUT_FORMATS, type OutputFormat } from "../disk/convert/formats.ts";
+import { describeDisk } from "../disk/describe.ts";
+import { type Disk, type DiskLevel, diskSize } from "../disk/disk.ts";
+import { openDisk } from "../disk/open.ts";
+import type { DiskConfig } from "../disk/spec.ts";
+import { diskConfig } from "../machine/disk-input.ts";
+import { signalExitCode, warn } from "./exit.ts";
+
+const READ_SIZE = MiB;
+const PROGRESS_INTERVAL_MS = 200;
+const ENDING_SIGNALS = ["SIGINT", "SIGTERM", "SIGHUP"] as const;
+
+const FORMAT_OF_EXTENSION = new Map<string, OutputFormat>([
+  [".vhd", "vhd"],
+  [".vhdx", "vhdx"],
+  [".qcow2", "qcow2"],
+]);
+
+/** Nothing here writes to a disk, so it is opened read-only. */
+async function withDisk(text: string, use: (disk: Disk, config: DiskConfig) => Promise<void>): Promise<void> {
+  threadLog.sink = ({ level, message }) => (level === "error" || level === "warn") && warn(message);
+  const config = diskConfig(text);
+  const disk = await openDisk({ ...config, readOnly: true }, workerHost);
+  try {
+    await use(disk, config);
+  } finally {
+    await disk.close();
+  }
+}
+
+function describeLevel({ format, variant, name, storedBytes }: DiskLevel): string {
+  const what = variant ? `${format} (${variant})` : format;
+  return name === undefined ? what : `${what}, ${formatSize(storedBytes)}: ${oneLine(name)}`;
+}
+
+function info(text: string, { json }: { json?: boolean }): Promise<void> {
+  return withDisk(text, async (disk, { dvd }) => {
+    const { format, variant } = disk.level;
+    const { size, sectorSize, levels } = describeDisk(disk, dvd || (format === "iso" && diskSize(disk) % 2048 === 0));
+    if (json) return console.log(JSON.stringify({ format, variant, size, sectorSize, levels }, null, 2));
+    console.log(`format:       ${variant ? `${format} (${variant})` : format}`);
+    console.log(`virtual size: ${formatSize(size)} (${size} bytes)`);
+    console.log(`sector size:  ${sectorSize}`);
+    console.log(`levels:       ${levels.map(describeLevel).join("\n              ")}`);
+  });
+}
+
+async function* contentOf(disk: Disk): AsyncGenerator<Uint8Array> {
+  for (let offset = 0; offset < diskSize(disk); offset += READ_SIZE) {
+    const bytes = new Uint8Array(Math.min(READ_SIZE, diskSize(disk) - offset));
+    await disk.read(offset / disk.sectorSize, [bytes]);
+    yield bytes;
+  }
+}
+
+function cat(text: string): Promise<void> {
+  return withDisk(text, (disk) =>
+    pipeline(contentOf(disk), process.stdout, { end: false }).catch((error: unknown) => {
+      // A reader such as `head` has all that it wants.
+      if ((error as NodeJS.ErrnoException).code !== "EPIPE") throw error;
+    }),
+  );
+}
+
+/** One line that is rewritten on a terminal, and otherwise a line for each tenth. */
+function progressReporter(): (done: number, total: number) => void {
+  let lastTime = 0;
+  let lastTenth = -1;
+  return (done, total) => {
+    const percent = Math.floor((done / total) * 100);
+    const line = `${percent}% (${formatSize(done)} of ${formatSize(total)})`;
+    if (!process.stderr.isTTY) {
+      if (Math.floor(percent / 10) > lastTenth) process.stderr.write(`${line}\n`);
+      lastTenth = Math.floor(percent / 10);
+    } else if (done === total || performance.now() - lastTime > PROGRESS_INTERVAL_MS) {
+      process.stderr.write(`\r\x1b[K${line}${done === total ? "\n" : ""}`);
+      lastTime = performance.now();
+    }
+  };
+}
+
+async function convert(text: string, output: string, flags: { format?: OutputFormat; progress?: boolean }): Promise<void> {
+  const format = flags.format ?? formatOfName(output);
+  const onProgress = (flags.progress ?? process.stderr.isTTY) ? progressReporter() : undefined;
+  const interrupt = new AbortController();
+  const { signal } = interrupt;
+  for (const name of ENDING_SIGNALS) process.once(name, () => interrupt.abort(name));
+  try {
+    await withDisk(text, (disk) =>
+      workerHost.writeImage(output, (sink) => convertDisk(disk, format, sink, { onProgress, signal })),
+    );
+  } catch (error) {
+    if (!signal.aborted) throw error;
+    process.exitCode = signalExitCode(signal.reason as NodeJS.Signals);
+  }
+}
+
+/** A name that promises a format which we do not write must not get raw bytes. */
+function formatOfName(name: string): OutputFormat {
+  const extension = extname(name).toLowerCase();
+  if (/^\.(vmdk|vdi|qcow|qed|avhdx?|gz|xz|zst|bz2|zip)$/.test(extension)) {
+    throw new ConfigError(`cannot write a ${extension} file: the formats are ${OUTPUT_FORMATS.join(", ")}`);
+  }
+  return FORMAT_OF_EXTENSION.get(extension) ?? "raw";
+}
+
+export function addDisk(program: Command): void {
+  const disk = program.command("disk").description("look at, read and convert disks");
+  disk
+    .command("info")
+    .description("show a disk's format, size, layers and parents")
+    .argument("<disk>", "spelled as for --disk")
+    .option("--json", "print JSON")
+    .action(info);
+  disk
+    .command("cat")
+    .description("write the bytes that a guest would see to standard output")
+    .argument("<disk>", "spelled as for --disk")
+    .action(cat);
+  disk
+    .command("convert")
+    .description("write a disk, with its layers and parents merged, as one image")
+    .argument("<disk>", "spelled as for --disk")
+    .argument("<out>", "the new image: .vhd is a fixed VHD, .vhdx a dynamic VHDX, .qcow2 a qcow2, and others raw")
+    .addOption(new Option("--format <format>", "the format, whatever the name").choices(OUTPUT_FORMATS))
+    .option("--progress", "report progress, even when standard error is not a terminal")
+    .option("--no-progress", "do not report progress")
+    .action(convert);
+}

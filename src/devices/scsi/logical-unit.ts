@@ -1,0 +1,92 @@
+import { errorMessage } from "../../base/errors.ts";
+import type { InspectNode } from "../../base/inspect.ts";
+import { logger } from "../../base/log.ts";
+import { totalLength } from "../../disk/buffers.ts";
+import type { Completion } from "../../disk/disk.ts";
+import { CheckCondition, type CommandHandler, MAX_TRANSFER, type ScsiCommand, type Transferred } from "./command.ts";
+import { Opcode, type Sectors, Sense } from "./protocol.ts";
+
+const log = logger("disk");
+
+/** A unit attention neither fails these nor is cleared by them. */
+const IGNORES_ATTENTION: readonly number[] = [
+  Opcode.INQUIRY,
+  Opcode.GET_CONFIGURATION,
+  Opcode.GET_EVENT_STATUS_NOTIFICATION,
+];
+
+export function checkRange({ sector, count }: Sectors, sectorCount: number): void {
+  if (sector + count > sectorCount) throw new CheckCondition(Sense.LBA_OUT_OF_RANGE);
+}
+
+export function checkTransferLength(length: number, buffers: readonly Uint8Array[]): void {
+  if (length > MAX_TRANSFER || length > totalLength(buffers)) throw new CheckCondition(Sense.INVALID_FIELD_IN_CDB);
+}
+
+/** What a disk and a DVD drive have in common. */
+export abstract class LogicalUnit {
+  /** An 8-byte NAA name, from which guests make their stable names for the unit. */
+  protected readonly id: Uint8Array;
+  protected readonly counts = { reads: 0, bytesRead: 0, errors: 0 };
+  /** By opcode. A handler's CDB has exactly the length that its opcode implies. */
+  protected abstract readonly commands: ReadonlyMap<number, CommandHandler>;
+  /** Each fails one command, oldest first. */
+  readonly #attentions: Sense[] = [];
+  #lastError: string | undefined;
+
+  constructor(id: Uint8Array) {
+    this.id = id;
+  }
+
+  execute(command: ScsiCommand): Transferred {
+    const opcode = command.cdb[0]!;
+    if (this.#attentions.length > 0 && !IGNORES_ATTENTION.includes(opcode)) {
+      throw new CheckCondition(this.#attentions.shift()!);
+    }
+    const handler = this.commands.get(opcode);
+    if (!handler) throw new CheckCondition(Sense.INVALID_OPCODE);
+    return handler(command);
+  }
+
+  /** A new driver has come, which knows nothing of what went before. */
+  powerOn(): void {
+    this.#attentions.length = 0;
+  }
+
+  /** The driver has reset the unit or its controller. */
+  reset(): void {
+    this.raiseAttention(Sense.RESET_OCCURRED);
+  }
+
+  raiseAttention(sense: Sense): void {
+    if (!this.#attentions.includes(sense)) this.#attentions.push(sense);
+  }
+
+  inspect(): InspectNode {
+    return { ...this.counts, lastError: this.#lastError };
+  }
+
+  /** Runs an operation of the disk, and turns its failure into sense data. */
+  protected perform(operation: () => Completion, length: number, failure: Sense): Transferred {
+    try {
+      const completion = operation();
+      if (!completion) return length;
+      return completion.then(
+        () => length,
+        (error: unknown) => this.#fail(error, failure),
+      );
+    } catch (error) {
+      return this.#fail(error, failure);
+    }
+  }
+
+  #fail(error: unknown, sense: Sense): never {
+    if (error instanceof CheckCondition) throw error;
+    this.counts.errors++;
+    const message = `a disk ${sense === Sense.WRITE_ERROR ? "write" : "read"} failed: ${errorMessage(error)}`;
+    // A guest retries, and one cause fails many requests.
+    if (message !== this.#lastError) log.error(message);
+    this.#lastError = message;
+    throw new CheckCondition(sense);
+  }
+}

@@ -1,0 +1,136 @@
+import type { Guid } from "../../base/guid.ts";
+import { alignUp, KiB, MiB } from "../../base/size.ts";
+import { u32, type ValueOf } from "../../base/wire.ts";
+import { type ByteSource, readBytes } from "../byte-source.ts";
+import type { DiskLevel, SectorSize } from "../disk.ts";
+import {
+  bitRun,
+  checkWithin,
+  damaged,
+  type MappedImage,
+  type ParentLink,
+  readPart,
+  tableCache,
+  unsupported,
+} from "./mapped-disk.ts";
+import { FlatDisk } from "./raw.ts";
+import {
+  DynamicHeader,
+  encodeFooter,
+  findFooter,
+  type Footer,
+  UNALLOCATED,
+  VHD_SECTOR,
+  vhdChecksum,
+  VhdType,
+} from "./vhd-format.ts";
+
+/** The largest disk with the usual 2 MiB blocks needs 4 MiB. */
+const MAX_TABLE_SIZE = 64 * MiB;
+const MAX_LOCATOR_SIZE = 64 * KiB;
+
+/** How each platform's locator is encoded. */
+const LOCATOR_ENCODINGS = new Map([
+  ["W2ru", "utf-16le"],
+  ["W2ku", "utf-16le"],
+  ["MacX", "utf-8"],
+]);
+
+export async function readFooter(source: ByteSource): Promise<Footer> {
+  if (source.size < VHD_SECTOR) throw damaged(source, "it is cut short within its VHD footer");
+  const found = findFooter(await readBytes(source, source.size - VHD_SECTOR, VHD_SECTOR));
+  if (found?.footer.type === VhdType.FIXED) checkWithin(source, found.footer.currentSize, found.length, "its footer");
+  if (found) return found.footer;
+  // All but fixed disks start with a copy.
+  const copy = findFooter(await readBytes(source, 0, VHD_SECTOR))?.footer;
+  if (copy && copy.type !== VhdType.FIXED) return copy;
+  throw damaged(source, "the checksum of its VHD footer is wrong");
+}
+
+export class FixedVhd extends FlatDisk {
+  readonly linkId: Guid;
+  readonly #footer: Footer;
+
+  constructor(source: ByteSource, footer: Footer, sectorSize: SectorSize) {
+    super(source, footer.currentSize, sectorSize);
+    this.linkId = footer.id;
+    this.#footer = footer;
+  }
+
+  get level(): DiskLevel {
+    const { name, size, remote } = this.source;
+    return { format: "vhd", variant: "fixed", name, storedBytes: size, remote };
+  }
+
+  /** In an order that leaves a valid footer at the end of the file at every moment. */
+  async resize(sectorCount: number): Promise<void> {
+    const size = sectorCount * this.sectorSize;
+    await this.source.write(size, [encodeFooter(size, this.#footer)]);
+    await this.flush();
+    if (size > this.size) await this.source.write(this.size, [new Uint8Array(VHD_SECTOR)]);
+    await this.source.truncate(size + VHD_SECTOR);
+    this.size = size;
+    await this.flush();
+  }
+}
+
+/** Reads a dynamic or a differencing disk. */
+export async function readSparseVhd(source: ByteSource, footer: Footer): Promise<MappedImage> {
+  const { type, currentSize: size } = footer;
+  if (type !== VhdType.DYNAMIC && type !== VhdType.DIFFERENCING) throw unsupported(source, `is a VHD of type ${type}`);
+  const bytes = await readPart(source, Number(footer.headerOffset), DynamicHeader.size, "its header");
+  const header = DynamicHeader.read(bytes);
+  if (header.cookie !== "cxsparse" || header.checksum !== vhdChecksum(bytes, DynamicHeader.offsets.checksum)) {
+    throw damaged(source, "the checksum of its VHD header is wrong");
+  }
+  const { blockSize } = header;
+  if (blockSize < VHD_SECTOR || blockSize > 256 * MiB || !Number.isInteger(Math.log2(blockSize))) {
+    throw damaged(source, `its blocks have ${blockSize} bytes`);
+  }
+  const blocks = Math.ceil(size / blockSize);
+  if (blocks > header.tableEntries) throw damaged(source, "its block table does not cover the disk");
+  if (blocks * u32.size > MAX_TABLE_SIZE) throw unsupported(source, `has ${blocks} blocks`);
+
+  const table = await readPart(source, header.tableOffset, blocks * u32.size, "its block table");
+  const sectorOf = (block: number): number => u32.get(table, block * u32.size, false);
+  // A block starts with a bit for each of its sectors.
+  const bitmapSize = alignUp(Math.ceil(blockSize / VHD_SECTOR / 8), VHD_SECTOR);
+  for (let block = 0; block < blocks; block++) {
+    const length = bitmapSize + Math.min(blockSize, size - block * blockSize);
+    if (sectorOf(block) !== UNALLOCATED) checkWithin(source, sectorOf(block) * VHD_SECTOR, length, "a block");
+  }
+
+  const bitmaps = tableCache(bitmapSize);
+  const differencing = type === VhdType.DIFFERENCING;
+  return {
+    format: "vhd",
+    variant: differencing ? "differencing" : "dynamic",
+    size,
+    linkId: footer.id,
+    parent: differencing ? await parentLink(source, header) : undefined,
+    async locate(offset, wanted) {
+      const block = Math.floor(offset / blockSize);
+      const within = offset % blockSize;
+      if (sectorOf(block) === UNALLOCATED) return { kind: "parent", length: blockSize - within };
+      const start = sectorOf(block) * VHD_SECTOR;
+      const position = start + bitmapSize + within;
+      if (!differencing) return { kind: "file", position, length: blockSize - within };
+      const bitmap = await bitmaps.get(block, () => readBytes(source, start, bitmapSize));
+      const isHeld = (sector: number): boolean => (bitmap[sector >> 3]! & (0x80 >> (sector & 7))) !== 0;
+      const first = within / VHD_SECTOR;
+      const length = bitRun(first, Math.min(within + wanted, blockSize) / VHD_SECTOR, isHeld) * VHD_SECTOR;
+      return isHeld(first) ? { kind: "file", position, length } : { kind: "parent", length };
+    },
+  };
+}
+
+async function parentLink(source: ByteSource, header: ValueOf<typeof DynamicHeader>): Promise<ParentLink> {
+  const decode = (bytes: Uint8Array, encoding: string): string => new TextDecoder(encoding).decode(bytes).split("\0")[0]!;
+  const paths: string[] = [];
+  for (const { platform, offset, length } of header.locators) {
+    const encoding = LOCATOR_ENCODINGS.get(platform);
+    if (!encoding || length > MAX_LOCATOR_SIZE) continue;
+    paths.push(decode(await readPart(source, offset, length, "a parent locator"), encoding));
+  }
+  return { paths: [...paths, decode(header.parentName, "utf-16be")], ids: [header.parentId] };
+}

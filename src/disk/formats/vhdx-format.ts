@@ -1,0 +1,118 @@
+// The structures of [MS-VHDX].
+
+import { KiB, MiB } from "../../base/size.ts";
+import { ascii, bytes, guid, reserved, struct, u16, u32, u64, u64Number } from "../../base/wire.ts";
+import { crc32c } from "../crc32c.ts";
+
+export const HEADER_OFFSETS = [64 * KiB, 128 * KiB];
+export const HEADER_SIZE = 4 * KiB;
+export const REGION_TABLE_OFFSETS = [192 * KiB, 256 * KiB];
+/** Of the region table, and of the table that starts the metadata region. */
+export const TABLE_SIZE = 64 * KiB;
+export const MAX_TABLE_ENTRIES = 2047;
+export const MAX_VHDX_SIZE = 2 ** 46;
+/** One sector bitmap block has a bit for each of this many sectors. */
+export const SECTORS_PER_BITMAP = 2 ** 23;
+
+export const Header = struct("VHDX header", {
+  signature: ascii(4),
+  checksum: u32,
+  sequence: u64,
+  fileWriteId: guid,
+  dataWriteId: guid,
+  logId: guid,
+  logVersion: u16,
+  version: u16,
+  logLength: u32,
+  logOffset: u64Number,
+});
+
+export const RegionTable = struct("VHDX region table", {
+  signature: ascii(4),
+  checksum: u32,
+  count: u32,
+  reserved: reserved(4),
+});
+export const RegionEntry = struct("VHDX region", { id: guid, offset: u64Number, length: u32, required: u32 });
+export const Region = {
+  BAT: "2dc27766-f623-4200-9d64-115e9bfd4a08",
+  METADATA: "8b7ca206-4790-4b9a-b8fe-575f050f886e",
+} as const;
+
+export const MetadataTable = struct("VHDX metadata table", {
+  signature: ascii(8),
+  reserved: reserved(2),
+  count: u16,
+  reserved2: reserved(20),
+});
+export const MetadataEntry = struct("VHDX metadata entry", {
+  id: guid,
+  offset: u32,
+  length: u32,
+  flags: u32,
+  reserved: reserved(4),
+});
+export const MetadataFlag = { USER: 1, VIRTUAL_DISK: 2, REQUIRED: 4 } as const;
+export const Metadata = {
+  FILE_PARAMETERS: "caa16737-fa36-4d43-b3b6-33f0aa44e76b",
+  DISK_SIZE: "2fa54224-cd1b-4876-b211-5dbed83bf4b8",
+  DISK_ID: "beca12ab-b2e6-4523-93ef-c309e000c746",
+  LOGICAL_SECTOR_SIZE: "8141bf1d-a96f-4709-ba47-f233a8faab5f",
+  PHYSICAL_SECTOR_SIZE: "cda348c7-445d-4471-9cc9-e9885251c556",
+  PARENT_LOCATOR: "a8d35f2d-b30b-454d-abf7-d3d84834ab0c",
+} as const;
+
+export const FileParameters = struct("VHDX file parameters", { blockSize: u32, flags: u32 });
+export const FileFlag = { FIXED: 1, HAS_PARENT: 2 } as const;
+export const DiskSize = struct("VHDX disk size", { size: u64Number });
+export const SectorSizeItem = struct("VHDX sector size", { size: u32 });
+
+export const ParentLocator = struct("VHDX parent locator", { type: guid, reserved: reserved(2), count: u16 });
+/** Keys and values are UTF-16, at offsets from the start of the locator. */
+export const LocatorEntry = struct("VHDX locator entry", {
+  keyOffset: u32,
+  valueOffset: u32,
+  keyLength: u16,
+  valueLength: u16,
+});
+
+export const BlockState = { NOT_PRESENT: 0, UNDEFINED: 1, ZERO: 2, UNMAPPED: 3, PRESENT: 6, PARTIAL: 7 } as const;
+export const BAT_ENTRY_SIZE = 8;
+
+export function readBatEntry(table: Uint8Array, index: number): { state: number; position: number } {
+  const low = u32.get(table, index * BAT_ENTRY_SIZE, true);
+  const high = u32.get(table, index * BAT_ENTRY_SIZE + 4, true);
+  return { state: low & 7, position: high * 2 ** 32 + (low >>> 20) * MiB };
+}
+
+/** After every `blocksPerBitmap` entries for blocks comes one for their sector bitmap. */
+export function batIndex(block: number, blocksPerBitmap: number): number {
+  return block + Math.floor(block / blocksPerBitmap);
+}
+
+export const LOG_SECTOR = 4 * KiB;
+export const LogEntry = struct("VHDX log entry", {
+  signature: ascii(4),
+  checksum: u32,
+  length: u32,
+  tail: u32,
+  sequence: u64,
+  descriptorCount: u32,
+  reserved: reserved(4),
+  logId: guid,
+  flushedFileSize: u64Number,
+  lastFileSize: u64Number,
+});
+/** A "desc" descriptor has the first and last bytes of its sector. A "zero" one has a length in `leading`. */
+export const LogDescriptor = struct("VHDX log descriptor", {
+  signature: ascii(4),
+  trailing: bytes(4),
+  leading: bytes(8),
+  position: u64Number,
+  sequence: u64,
+});
+
+/** Of a header, a region table or a log entry, whose second word holds it and counts as zero. */
+export function vhdxChecksum(structure: Uint8Array): number {
+  return crc32c(structure.subarray(8), crc32c(new Uint8Array(4), crc32c(structure.subarray(0, 4))));
+}

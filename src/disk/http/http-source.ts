@@ -1,0 +1,162 @@
+import { ConfigError, errorMessage } from "../../base/errors.ts";
+import { logger } from "../../base/log.ts";
+import { KiB, MiB } from "../../base/size.ts";
+import { BufferCursor, scatter, totalLength } from "../buffers.ts";
+import { type ByteSource, readBytes } from "../byte-source.ts";
+import { LoadCache } from "../load-cache.ts";
+import { blobSource, readOnlySource } from "../sources.ts";
+import { RangeClient, type RetryPolicy } from "./range-client.ts";
+
+const log = logger("disk");
+
+const BLOCK_SIZE = 64 * KiB;
+const CACHED_BLOCKS = (64 * MiB) / BLOCK_SIZE;
+const MAX_BLOCKS_PER_REQUEST = (4 * MiB) / BLOCK_SIZE;
+/** A guest reads several files at once. */
+const TRACKED_STREAMS = 8;
+/** Browsers open this many connections to a server, and a request that waits for one must not time out. */
+const MAX_REQUESTS = 6;
+/** After a request has failed for good, others fail at once for this long, or a queue of them would take minutes. */
+const FAILURE_MEMORY_MS = 1000;
+
+/** Reads that follow one another. */
+interface Stream {
+  readonly start: number;
+  end: number;
+}
+
+class BlockReader {
+  readonly #url: string;
+  readonly #client: RangeClient;
+  readonly #size: number;
+  readonly #blocks = new LoadCache<Uint8Array>(CACHED_BLOCKS);
+  readonly #streams: Stream[] = [];
+  readonly #waiting: (() => void)[] = [];
+  #requests = 0;
+  #failure: { error: unknown; time: number } | undefined;
+  /** Set once the server has stopped sending ranges. */
+  #whole: Promise<ByteSource> | undefined;
+
+  constructor(url: string, client: RangeClient, size: number, start: Uint8Array) {
+    this.#url = url;
+    this.#client = client;
+    this.#size = size;
+    if (start.length === Math.min(size, BLOCK_SIZE)) void this.#blocks.get(0, async () => start);
+  }
+
+  async read(offset: number, buffers: readonly Uint8Array[]): Promise<void> {
+    const end = offset + totalLength(buffers);
+    const first = Math.floor(offset / BLOCK_SIZE);
+    const limit = Math.ceil(end / BLOCK_SIZE);
+    const wanted = this.#request(first, limit, true);
+    this.#readAhead(offset, end);
+    const cursor = new BufferCursor(buffers);
+    try {
+      for (const block of await Promise.all(wanted)) {
+        const bytes = block.subarray(offset % BLOCK_SIZE, (offset % BLOCK_SIZE) + end - offset);
+        scatter(bytes, cursor.take(bytes.length));
+        offset += bytes.length;
+      }
+    } catch (error) {
+      throw new Error(`cannot read ${this.#url}: ${errorMessage(error)}`, { cause: error });
+    }
+  }
+
+  /** Stays ahead of a stream by as much as it has read, so that scattered reads cost nothing extra. */
+  #readAhead(offset: number, end: number): void {
+    const stream = this.#streams.find((candidate) => candidate.end === offset);
+    if (!stream) {
+      if (this.#streams.push({ start: offset, end }) > TRACKED_STREAMS) this.#streams.shift();
+      return;
+    }
+    stream.end = end;
+    const ahead = Math.min(Math.floor((end - stream.start) / BLOCK_SIZE), MAX_BLOCKS_PER_REQUEST);
+    const next = Math.ceil(end / BLOCK_SIZE);
+    // Waiting until half of the window is used up keeps the requests large.
+    if (this.#blocks.has(next + (ahead >> 1))) return;
+    void this.#request(next, Math.min(next + ahead, Math.ceil(this.#size / BLOCK_SIZE)), false);
+  }
+
+  /** Each run of blocks that are missing is one request. */
+  #request(first: number, limit: number, urgent: boolean): Promise<Uint8Array>[] {
+    const blocks: Promise<Uint8Array>[] = [];
+    let run: { first: number; limit: number; bytes: Promise<Uint8Array> } | undefined;
+    for (let block = first; block < limit; block++) {
+      const load = async (): Promise<Uint8Array> => {
+        if (!run || block >= run.limit) {
+          let next = block + 1;
+          while (next < limit && next - block < MAX_BLOCKS_PER_REQUEST && !this.#blocks.has(next)) next++;
+          const length = Math.min(next * BLOCK_SIZE, this.#size) - block * BLOCK_SIZE;
+          run = { first: block, limit: next, bytes: this.#fetchInTurn(block * BLOCK_SIZE, length, urgent) };
+        }
+        const at = (block - run.first) * BLOCK_SIZE;
+        return (await run.bytes).slice(at, at + BLOCK_SIZE);
+      };
+      blocks.push(this.#blocks.get(block, load));
+    }
+    return blocks;
+  }
+
+  async #fetchInTurn(offset: number, length: number, urgent: boolean): Promise<Uint8Array> {
+    const queued = this.#requests === MAX_REQUESTS;
+    if (queued) await new Promise<void>((resolve) => this.#waiting.push(resolve));
+    else this.#requests++;
+    try {
+      const failure = this.#failure;
+      if (failure && (queued || !urgent) && performance.now() - failure.time < FAILURE_MEMORY_MS) throw failure.error;
+      return await this.#fetch(offset, length).catch((error: unknown) => {
+        this.#failure = { error, time: performance.now() };
+        throw error;
+      });
+    } finally {
+      const next = this.#waiting.shift();
+      if (next) next();
+      else this.#requests--;
+    }
+  }
+
+  async #fetch(offset: number, length: number): Promise<Uint8Array> {
+    const bytes = new Uint8Array(length);
+    for (let done = 0; done < length; ) {
+      const part = this.#whole ? undefined : await this.#client.fetchRange(offset + done, length - done);
+      if (!part || "whole" in part) return readBytes(await this.#wholeFile(), offset, length);
+      bytes.set(part.bytes, done);
+      done += part.bytes.length;
+    }
+    return bytes;
+  }
+
+  async #wholeFile(): Promise<ByteSource> {
+    try {
+      return await (this.#whole ??= this.#client.fetchWhole().then(({ whole }) => blobSource(whole, this.#url)));
+    } catch (error) {
+      this.#whole = undefined;
+      throw error;
+    }
+  }
+}
+
+/** A read-only file that is fetched by ranges as it is read, or whole if the server cannot send ranges. */
+export async function openHttpSource(url: string, retry?: RetryPolicy): Promise<ByteSource> {
+  if (!URL.canParse(url)) throw new ConfigError(`"${url}" is not a URL`);
+  const client = new RangeClient(url, retry);
+  try {
+    const first = (await client.fetchRange(0, BLOCK_SIZE)) ?? (await client.fetchWhole());
+    const { stamp } = client;
+    if ("whole" in first) {
+      if (first.whole.size > BLOCK_SIZE) log.info(`the server of ${url} does not send ranges, so all of it was fetched`);
+      return { ...blobSource(first.whole, url), stamp };
+    }
+    const reader = new BlockReader(url, client, first.fileSize, first.bytes);
+    return readOnlySource({
+      name: url,
+      size: first.fileSize,
+      stamp,
+      remote: true,
+      read: (offset, buffers) => reader.read(offset, buffers),
+      close: () => client.close(),
+    });
+  } catch (error) {
+    throw new ConfigError(`cannot open ${url}: ${errorMessage(error)}`, { cause: error });
+  }
+}

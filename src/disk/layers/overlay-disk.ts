@@ -1,0 +1,107 @@
+import type { InspectNode } from "../../base/inspect.ts";
+import { sliceBuffers } from "../buffers.ts";
+import { forAll } from "../completion.ts";
+import { type Completion, type Disk, type DiskLevel, diskSize, type HeldExtent, type SectorSize } from "../disk.ts";
+import { readBase } from "../extents.ts";
+import type { Identity } from "../identity.ts";
+import { FileLayer } from "./file-layer.ts";
+import type { Layer } from "./layer.ts";
+import { MemoryLayer } from "./memory-layer.ts";
+
+interface Shape {
+  readonly sectorSize: SectorSize;
+  readonly sectorCount: number;
+}
+
+/** A disk whose writes go to a layer. It never writes to its base. */
+export class OverlayDisk implements Disk {
+  readonly sectorSize: SectorSize;
+  sectorCount: number;
+  readonly readOnly: boolean;
+  readonly needsFlush: boolean;
+  readonly discardZeroes = true;
+  readonly base: Disk | undefined;
+  readonly #layer: Layer;
+
+  /** `mem:` */
+  static empty(sectorSize: SectorSize, sectorCount: number, readOnly = false): OverlayDisk {
+    return new OverlayDisk({ sectorSize, sectorCount }, new MemoryLayer(), undefined, readOnly);
+  }
+
+  /** `memdiff:` */
+  static inMemory(base: Disk): OverlayDisk {
+    return new OverlayDisk(base, new MemoryLayer(), base, false);
+  }
+
+  /** `diff:` */
+  static persistent(layer: FileLayer, base: Disk): OverlayDisk {
+    return new OverlayDisk(layer.header, layer, base, !layer.file.writable);
+  }
+
+  private constructor(shape: Shape, layer: Layer, base: Disk | undefined, readOnly: boolean) {
+    this.sectorSize = shape.sectorSize;
+    this.sectorCount = shape.sectorCount;
+    this.readOnly = readOnly;
+    this.needsFlush = layer.persistent && !readOnly;
+    this.base = base;
+    this.#layer = layer;
+  }
+
+  get level(): DiskLevel {
+    const layer = this.#layer;
+    if (layer instanceof FileLayer) return { format: "diff", name: layer.file.name, storedBytes: layer.file.size };
+    return { format: this.base ? "memdiff" : "mem", storedBytes: layer.allocatedBytes };
+  }
+
+  read(sector: number, buffers: readonly Uint8Array[]): Completion {
+    const start = sector * this.sectorSize;
+    return forAll(this.#layer.read(start, buffers), ({ offset, length }) =>
+      readBase(this.base, offset, sliceBuffers(buffers, offset - start, length)),
+    );
+  }
+
+  write(sector: number, buffers: readonly Uint8Array[]): void {
+    this.#layer.write(sector * this.sectorSize, buffers);
+  }
+
+  flush(): Completion {
+    return this.#layer.flush();
+  }
+
+  discard(sector: number, count: number): void {
+    if (this.base) this.#layer.zero(sector * this.sectorSize, count * this.sectorSize);
+    else this.#layer.forget(sector * this.sectorSize, count * this.sectorSize);
+  }
+
+  async resize(sectorCount: number): Promise<void> {
+    // What is cut off must not come back if the disk grows again.
+    if (sectorCount < this.sectorCount) this.discard(sectorCount, this.sectorCount - sectorCount);
+    if (this.#layer instanceof FileLayer) this.#layer.configure({ sectorCount });
+    await this.flush();
+    this.sectorCount = sectorCount;
+  }
+
+  async extents(offset: number, length: number): Promise<HeldExtent[]> {
+    return this.#layer.extents(offset, length);
+  }
+
+  async identity(): Promise<Identity> {
+    const size = diskSize(this);
+    if (!this.base) return [{ name: "an empty disk", size, sample: "zeros" }];
+    const below = await this.base.identity();
+    if (!(this.#layer instanceof FileLayer)) return below;
+    return [{ name: this.#layer.file.name.slice(-100), size, sample: this.#layer.header.generation }, ...below];
+  }
+
+  async close(): Promise<void> {
+    try {
+      await this.#layer.close();
+    } finally {
+      await this.base?.close();
+    }
+  }
+
+  inspect(): InspectNode {
+    return { ...this.level, base: this.base };
+  }
+}

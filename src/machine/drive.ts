@@ -1,0 +1,137 @@
+import { workerHost } from "#worker-host";
+import { ConfigError } from "../base/errors.ts";
+import { formatSize } from "../base/size.ts";
+import type { DiskFaults } from "../devices/scsi/faults.ts";
+import type { Lun } from "../devices/scsi/lun.ts";
+import { ScsiDisk } from "../devices/scsi/scsi-disk.ts";
+import { ScsiDvd } from "../devices/scsi/scsi-dvd.ts";
+import type { StorageController } from "../devices/storvsp/controller.ts";
+import { convertDisk, type ConvertOptions } from "../disk/convert/convert.ts";
+import type { OutputFormat } from "../disk/convert/formats.ts";
+import type { ImageSink } from "../disk/convert/writer.ts";
+import { describeDisk, type DiskDescription } from "../disk/describe.ts";
+import { type Disk, diskSize, levelsOf } from "../disk/disk.ts";
+import { openDisk } from "../disk/open.ts";
+import type { DiskConfig } from "../disk/spec.ts";
+
+export interface DriveStatus extends DiskDescription {
+  lun: number;
+  /** A DVD drive without a disc has no levels, and a size of 0. */
+  type: "disk" | "dvd";
+  readOnly: boolean;
+  faults: DiskFaults;
+}
+
+/** One LUN of a machine, and the disk that it owns. The host's changes to it take turns. */
+export class Drive {
+  readonly number: number;
+  /** That of the disc now in a DVD drive, or of the last one. */
+  config: DiskConfig;
+  disk: Disk | undefined;
+  readonly lun: Lun<ScsiDisk> | Lun<ScsiDvd>;
+  readonly #controller: StorageController;
+  readonly #closing = new AbortController();
+  /** The disk is closed, and is opened again when it is needed. */
+  #released = false;
+  #lastTurn: Promise<unknown> = Promise.resolve();
+
+  constructor(controller: StorageController, number: number, config: DiskConfig, disk: Disk) {
+    this.number = number;
+    this.config = config;
+    this.disk = disk;
+    this.lun = config.dvd ? controller.attachDvd(number, disk) : controller.attach(number, disk);
+    this.#controller = controller;
+  }
+
+  status(): DriveStatus {
+    const { disk, config } = this;
+    return {
+      lun: this.number,
+      type: config.dvd ? "dvd" : "disk",
+      readOnly: disk?.readOnly ?? true,
+      ...(disk ? describeDisk(disk, config.dvd ?? false) : { size: 0, sectorSize: 0, levels: [] }),
+      faults: this.lun.faults,
+    };
+  }
+
+  resize(size: number, shrink: boolean): Promise<void> {
+    return this.#withDisk(async (disk) => {
+      const refuse = (reason: string): never => {
+        throw new ConfigError(`cannot resize LUN ${this.number} to ${formatSize(size)}: ${reason}`);
+      };
+      if (disk.readOnly) refuse("it is read-only");
+      if (size === 0 || size % disk.sectorSize !== 0) refuse(`that is not whole ${disk.sectorSize}-byte sectors`);
+      if (size < diskSize(disk) && !shrink) refuse("that would lose the end of the disk, and so needs { shrink: true }");
+      await disk.resize(size / disk.sectorSize);
+      this.#controller.resized(this.number);
+    });
+  }
+
+  changeDisc(config: DiskConfig | undefined): Promise<void> {
+    return this.#inTurn(async () => {
+      const { unit } = this.lun;
+      if (!(unit instanceof ScsiDvd)) throw new ConfigError(`LUN ${this.number} is not a DVD drive`);
+      const disc = config && (await openDisk(config, workerHost));
+      const old = this.#released ? undefined : this.disk;
+      await this.lun.whileIdle(async () => unit.change(disc));
+      this.config = config ?? this.config;
+      this.disk = disc;
+      this.#released = false;
+      await old?.close();
+    });
+  }
+
+  /** The guest's requests to this drive wait meanwhile, so the image shows one moment. */
+  convert(format: OutputFormat, sink: ImageSink, { onProgress, signal }: Required<ConvertOptions>): Promise<void> {
+    const either = AbortSignal.any([signal, this.#closing.signal]);
+    return this.#withDisk((disk) => convertDisk(disk, format, sink, { onProgress, signal: either }));
+  }
+
+  async flush(): Promise<void> {
+    if (!this.#released) await this.disk?.flush();
+  }
+
+  /** Lets other machines have the files, unless closing them would lose what is in memory. No guest may be running. */
+  release(): Promise<void> {
+    return this.#inTurn(async () => {
+      const { disk } = this;
+      if (!disk || this.#released) return;
+      const formats = levelsOf(disk).map(({ level }) => level.format);
+      const locks = !disk.readOnly || formats.includes("diff") || formats.includes("cache");
+      if (!locks || formats[0] === "mem" || formats.includes("memdiff")) return disk.flush();
+      this.#released = true;
+      await disk.close();
+    });
+  }
+
+  reopen(): Promise<void> {
+    return this.#released ? this.#withDisk(async () => undefined) : Promise.resolve();
+  }
+
+  /** Nothing may be in flight, or come later. */
+  close(): Promise<void> {
+    this.#closing.abort(new ConfigError(`the disk at LUN ${this.number} has been closed`));
+    return this.#lastTurn.then(() => (this.#released ? undefined : this.disk?.close()));
+  }
+
+  #withDisk(action: (disk: Disk) => Promise<void>): Promise<void> {
+    return this.#inTurn(async () => {
+      if (this.#released) {
+        this.disk = await openDisk(this.config, workerHost);
+        this.#released = false;
+        const { unit } = this.lun;
+        if (unit instanceof ScsiDisk) unit.disk = this.disk;
+        else unit.change(this.disk);
+      }
+      const { disk } = this;
+      if (!disk) throw new ConfigError(`the DVD drive at LUN ${this.number} is empty`);
+      await this.lun.whileIdle(() => action(disk));
+    });
+  }
+
+  #inTurn(action: () => Promise<void>): Promise<void> {
+    const turn = this.#lastTurn.then(() => (this.#closing.signal.throwIfAborted(), action()));
+    this.#lastTurn = turn.catch(() => undefined);
+    return turn;
+  }
+}
