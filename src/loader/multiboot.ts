@@ -8,7 +8,7 @@ import type { Platform } from "../firmware/acpi/tables.ts";
 import { BIOS_AREA } from "../firmware/bios-area.ts";
 import { rangeLength } from "../memory/range.ts";
 import { type BootImage, segment } from "./boot-image.ts";
-import { type ElfImage, isElf, readElf } from "./elf.ts";
+import { type ElfImage, elfMachine, isElf, readElf } from "./elf.ts";
 import { flatGdt, protectedModeState } from "./entry-state.ts";
 import type { KernelFile } from "./file.ts";
 import { encodeCmdline } from "./linux.ts";
@@ -59,6 +59,8 @@ function readKernel(file: KernelFile, headerOffset: number): ElfImage {
   }
   if ((flags & HAS_ADDRESSES) === 0) {
     if (!isElf(file.bytes)) throw file.damaged("it is not an ELF file, and its Multiboot header gives no addresses");
+    const machine = elfMachine(file);
+    if (machine !== "32-bit x86" && machine !== "x86-64") throw file.wrongArchitecture(machine);
     return readElf(file);
   }
   const { header, start, dataEnd, end, entry } = file.read(Addresses, headerOffset + Header.size);

@@ -1,0 +1,23 @@
+import { expect, test } from "vitest";
+import { ConfigError } from "./errors.ts";
+import { alignDown, alignUp, formatSize, GiB, MiB, parseSize } from "./size.ts";
+
+test.each([
+  ["512M", 512 * MiB],
+  ["1.5GiB", 1.5 * GiB],
+  [" 64 kb ", 65536],
+  ["100", 100],
+  [4096, 4096],
+])("%j is %i bytes", (text, size) => expect(parseSize(text)).toBe(size));
+
+test.each(["", "M", "-1M", "1X", "1e3", "0.5", "1,5G", "99999P", NaN])("%j is refused", (text) => {
+  expect(() => parseSize(text)).toThrow(ConfigError);
+});
+
+test("sizes are shown in the largest unit that fits", () => {
+  expect([0, 1, 1023, 1024, 1.5 * GiB].map(formatSize)).toEqual(["0 bytes", "1 byte", "1023 bytes", "1 KiB", "1.5 GiB"]);
+});
+
+test("alignment works above 4 GiB", () => {
+  expect([alignUp(5 * GiB + 1, MiB), alignDown(5 * GiB + 1, MiB)]).toEqual([5 * GiB + MiB, 5 * GiB]);
+});
