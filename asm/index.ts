@@ -11,7 +11,9 @@ import { defineMultiplyForms } from "./interpret/multiply";
 import { defineShiftForms } from "./interpret/shift";
 import { defineStringForms } from "./interpret/string";
 import { initializeTlbs } from "./mmu/tlb";
+import { defineVectorForms } from "./sse/index";
 import { defineSystemForms } from "./system/index";
+import { defineX87Forms } from "./x87/index";
 
 export { flushCodeCaches } from "./cache/pages";
 export { describeForm } from "./decode/table";
@@ -32,6 +34,8 @@ export function createProcessor(): void {
   defineBranchForms();
   defineStringForms();
   defineDecimalForms();
+  defineVectorForms();
+  defineX87Forms();
   defineSystemForms();
   initializeTlbs();
 }
