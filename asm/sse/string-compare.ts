@@ -41,7 +41,7 @@ const EQUAL_EACH: u32 = 2;
     return v128.bitmask<T>(found) & inText;
   }
   if (aggregation == RANGES) {
-    const bias = v128.splat<T>(<T>(control & SIGNED ? 1 << (8 * sizeof<T>() - 1) : 0));
+    const bias = v128.splat<T>(<T>(control & SIGNED ? (sizeof<T>() == 1 ? 0x80 : 0x8000) : 0));
     pattern = v128.xor(pattern, bias);
     text = v128.xor(text, bias);
     for (let i: u32 = 1; i < patternLength; i += 2) {
