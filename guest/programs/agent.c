@@ -2,7 +2,7 @@
 #include "linux.h"
 
 enum { HELLO = 1, TAKEN, STDOUT_DATA, STDERR_DATA, STDIN_CREDIT, EXIT };
-enum { START = 16, STDIN_DATA, STDOUT_CREDIT, STDERR_CREDIT, KILL, RESIZE, RESTART };
+enum { START = 16, STDIN_DATA, STDOUT_CREDIT, STDERR_CREDIT, KILL, RESIZE, RESTART, RESEED };
 enum { MARK = 0xa57674, VERSION = 1, MAX_RUNNING = 64 };
 enum { STREAM_WINDOW = 64 * 1024, LINE_WINDOW = 32 * 1024, MAX_DATA = 16 * 1024, MAX_START = 256 * 1024 };
 enum { MAX_ORPHANS = 512, MAX_PATH = 4096, NOT_EXECUTABLE = 126, NOT_FOUND = 127 };
@@ -10,6 +10,7 @@ enum { MAX_ORPHANS = 512, MAX_PATH = 4096, NOT_EXECUTABLE = 126, NOT_FOUND = 127
 enum { SIGKILL = 9, SIGPIPE = 13, SIGCHLD = 17, LAST_SIGNAL = 64, SIG_SETMASK = 2, WNOHANG = 1 };
 enum { POLLIN = 1, POLLOUT = 4, F_SETFL = 4 };
 enum { TCSETS = 0x5402, TCFLSH = 0x540b, TCIFLUSH = 0, TIOCSWINSZ = 0x5414, FIONREAD = 0x541b };
+enum { RNDADDENTROPY = 0x40085203, RNDRESEEDCRNG = 0x5207, SEED_SIZE = 64 };
 enum { B115200 = 0x1002, CS8 = 0x30, CREAD = 0x80, CLOCAL = 0x800, VMIN = 6 };
 
 struct termios {
@@ -284,6 +285,21 @@ static void resize_console(u32 columns, u32 rows) {
   close_pipe(&previous);
 }
 
+// Copies of one snapshot would otherwise all draw the same random numbers.
+static void reseed(u8 *bytes) {
+  struct {
+    int bits, size;
+    u8 bytes[SEED_SIZE];
+  } seed;
+  seed.bits = 8 * SEED_SIZE;
+  seed.size = SEED_SIZE;
+  copy(seed.bytes, bytes, SEED_SIZE);
+  int random = sys(open, "/dev/urandom", O_WRONLY | O_CLOEXEC);
+  sys(ioctl, random, RNDADDENTROPY, &seed);
+  sys(ioctl, random, RNDRESEEDCRNG);
+  close_pipe(&random);
+}
+
 // False if the conversation has to start again.
 static bool handle_frame(u32 type, u32 id, u8 *payload, u32 length) {
   u32 *words = (u32 *)payload;
@@ -292,6 +308,8 @@ static bool handle_frame(u32 type, u32 id, u8 *payload, u32 length) {
     start_command(id, payload, length);
   } else if (type == RESIZE && length == 8) {
     resize_console(words[0], words[1]);
+  } else if (type == RESEED && length == SEED_SIZE) {
+    reseed(payload);
   } else if (type == STDIN_DATA || (type >= STDOUT_CREDIT && type <= KILL && length == 4)) {
     // A frame may cross with its command's exit, so an unknown id is no fault.
     EACH_COMMAND(command) {

@@ -6,6 +6,7 @@ export interface MachineFlags extends Pick<MachineOptions, "guest" | "cmdline" |
   kernel?: string;
   initrd?: string;
   disk?: string[];
+  share?: string[];
 }
 
 const DISK_HELP =
@@ -25,11 +26,12 @@ export function addMachineFlags(command: Command): Command {
     .option("--memory <size>", "guest RAM, from 128M to 3G (default: 512M)")
     .option("--disk <disk>", DISK_HELP, repeated)
     .option("--keep <layer>", "keep a built guest's changes to its root disk in this layer")
+    .option("--share <folder>", "share a folder, at /mnt/TAG in a built guest: DIR or mem:, then ,tag=TAG or ,ro", repeated)
     .option("--cpu <kind>", "jit or interpreter (default: jit)")
     .option("--timeout <seconds>", "stop the machine after this long", Number);
 }
 
 /** A repeated flag is singular, and its option plural. */
-export function machineOptions({ disk, ...same }: MachineFlags): MachineOptions {
-  return { ...same, disks: disk };
+export function machineOptions({ disk, share, ...same }: MachineFlags): MachineOptions {
+  return { ...same, disks: disk, shares: share };
 }

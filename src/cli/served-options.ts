@@ -3,6 +3,7 @@ import type { OpenFile } from "../disk/byte-source.ts";
 import { openImage } from "../disk/formats/image.ts";
 import { type DiskConfig, imageFileOf, isUrl, parseDisk, sourceChain, withoutOptions } from "../disk/spec.ts";
 import { diskConfig } from "../machine/disk-input.ts";
+import { serveShares } from "./served-shares.ts";
 import type { SiteServer } from "./server.ts";
 
 /** Machine options whose files are all named, so that they can be written as JSON. */
@@ -10,6 +11,7 @@ export interface NamedFiles {
   kernel?: string;
   initrd?: string;
   disks?: readonly string[];
+  shares?: readonly unknown[];
 }
 
 /** Opens an image, which also checks it, and gives the files that it is made of, its own first. */
@@ -52,5 +54,6 @@ export async function serveFiles<Options extends NamedFiles>(server: SiteServer,
     kernel: kernel && (await serve(kernel)),
     initrd: initrd && (await serve(initrd)),
     disks: options.disks && disks,
+    shares: options.shares && (await serveShares(server, options.shares)),
   };
 }

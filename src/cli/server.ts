@@ -75,6 +75,7 @@ function fileRoute(path: string, type: string): Route {
 /** Serves a table of paths. No part of a request ever becomes part of a file's name. */
 export class SiteServer {
   readonly #routes = new Map<string, Route>();
+  readonly #postRoutes = new Map<string, Route>();
   readonly #server = createServer((request, response) => void this.#answer(request, response));
   #sharedFiles = 0;
 
@@ -89,6 +90,10 @@ export class SiteServer {
 
   add(path: string, route: Route): void {
     this.#routes.set(path, route);
+  }
+
+  addPost(path: string, route: Route): void {
+    this.#postRoutes.set(path, route);
   }
 
   addText(path: string, text: string): void {
@@ -131,9 +136,10 @@ export class SiteServer {
   async #answer(request: IncomingMessage, response: ServerResponse): Promise<void> {
     for (const [name, value] of Object.entries(HEADERS)) response.setHeader(name, value);
     if (!OWN_HOST.test(request.headers.host ?? "")) return refuse(response, 403);
-    if (request.method !== "GET" && request.method !== "HEAD") return refuse(response.setHeader("Allow", "GET, HEAD"), 405);
+    const posted = request.method === "POST" ? this.#postRoutes.get(request.url!) : undefined;
+    if (!posted && request.method !== "GET" && request.method !== "HEAD") return refuse(response.setHeader("Allow", "GET, HEAD"), 405);
     try {
-      const route = this.#routes.get(decodeURIComponent(request.url!.split("?")[0]!));
+      const route = posted ?? this.#routes.get(decodeURIComponent(request.url!.split("?")[0]!));
       if (route) await route(request, response);
       else refuse(response, 404);
     } catch (error) {

@@ -1,11 +1,13 @@
 // What is plugged into a machine's partition. A new device is made here, and joins `devices`.
 import type { Inspectable } from "../base/inspect.ts";
+import { IntegrationServices } from "../devices/integration/integration.ts";
 import { Power, POWER_PORTS, type PowerRequest } from "../devices/power/power.ts";
 import { Rtc, RTC_PORT, RTC_PORT_COUNT } from "../devices/rtc/rtc.ts";
 import { SerialPort } from "../devices/serial/serial-port.ts";
 import type { Partition } from "../partition/partition.ts";
 import { VmbusServer } from "../vmbus/server.ts";
 import type { SerialName, VmmEvents } from "./protocol.ts";
+import { Shares } from "./shares.ts";
 import { Storage } from "./storage.ts";
 
 /** The machine calls these only while the processor is paused, in the order of `devices`. */
@@ -22,6 +24,8 @@ export class Hardware {
   readonly serial: Readonly<Record<SerialName, SerialPort>>;
   readonly vmbus: VmbusServer;
   readonly storage: Storage;
+  readonly shares: Shares;
+  readonly integration: IntegrationServices;
   /** By their names in the inspect tree. */
   readonly devices: Readonly<Record<string, Device>>;
 
@@ -37,7 +41,11 @@ export class Hardware {
     for (const port of POWER_PORTS) partition.addPorts(port, 1, power);
     this.vmbus = new VmbusServer({ memory, synic });
     this.storage = new Storage(memory, this.vmbus);
-    this.devices = { vmbus: this.vmbus, storage: this.storage, ...this.serial, rtc, power };
+    this.shares = new Shares(partition);
+    this.integration = new IntegrationServices({ now: Date.now, referenceTime: () => partition.referenceTime() });
+    for (const service of this.integration.devices) this.vmbus.offer(service);
+    partition.onClockSkip = () => this.integration.timeSync.step();
+    this.devices = { vmbus: this.vmbus, storage: this.storage, shares: this.shares, integration: this.integration, ...this.serial, rtc, power };
   }
 
   /** Takes every device through a step. If any fails, the rest still have their turn. */

@@ -1,11 +1,15 @@
 import { host } from "#host";
 import { ConfigError, errorMessage } from "../base/errors.ts";
 import type { Json } from "../base/inspect.ts";
+import type { GuestHealth } from "../devices/integration/heartbeat.ts";
+import { remoteVolume } from "../volume/remote.ts";
+import type { Volume } from "../volume/volume.ts";
 import { type MachineConsole, SerialConsole } from "./console.ts";
 import { MachineDisks } from "./disks.ts";
 import { HaltError } from "./errors.ts";
 import { ExecClient, type ExecOptions, type ExecResult } from "./exec/client.ts";
 import type { CommandLine, GuestProcess, SpawnOptions } from "./exec/command.ts";
+import { type KeyValuePairs, keyValuePairs } from "./key-values.ts";
 import { loadMachine } from "./load.ts";
 import { type MachineConfig, type MachineOptions, parseOptions } from "./options.ts";
 import type { Halt, MachineState, SerialName } from "./protocol.ts";
@@ -25,6 +29,8 @@ export class Machine {
   readonly #agent = new ExecClient((bytes) => void this.#write("com2", bytes));
   readonly #listeners = new Set<(state: MachineState) => void>();
   readonly #loading = new AbortController();
+  readonly #restartWaiters: (() => void)[] = [];
+  #shares: Record<string, Volume> | undefined;
   #state: MachineState = "running";
   #halt: Halt | undefined;
   #timeout: ReturnType<typeof setTimeout> | undefined;
@@ -54,7 +60,10 @@ export class Machine {
           if (!this.#stopping) this.#change(state, halt);
         },
         warning: async (message) => (config.onWarning ? config.onWarning(message) : console.warn(`tabvisor: ${message}`)),
-        restarted: async () => this.#agent.reset(),
+        restarted: async () => {
+          this.#agent.reset();
+          for (const wake of this.#restartWaiters.splice(0)) wake();
+        },
       },
       (halt) => this.#abandon(halt),
     );
@@ -119,6 +128,46 @@ export class Machine {
   /** Boots again, as the reset button does. Disks keep what was written to them. */
   reset(): Promise<void> {
     return this.#workers.call((vmm) => vmm.reset());
+  }
+
+  /**
+   * Asks the guest to shut down cleanly, through Hyper-V's shutdown service. Resolves when it has powered off.
+   * The machine then no longer keeps Node from exiting.
+   */
+  async shutdown(): Promise<void> {
+    if (this.#halt?.reason !== "power-off") {
+      const halted = this.waitForHalt();
+      await Promise.race([halted, this.#workers.call((vmm) => vmm.requestShutdown(false))]);
+      const halt = await halted;
+      if (halt.reason !== "power-off") throw new HaltError(halt);
+    }
+  }
+
+  /** Asks the guest to restart cleanly. Resolves when it has begun to boot again. */
+  async restart(): Promise<void> {
+    const restarted = new Promise<void>((resolve) => this.#restartWaiters.push(resolve));
+    const halted = this.waitForHalt().then((halt) => Promise.reject(new HaltError(halt)));
+    await Promise.race([halted, this.#workers.call((vmm) => vmm.requestShutdown(true))]);
+    await Promise.race([halted, restarted]);
+  }
+
+  /** Whether the guest's kernel answers Hyper-V's heartbeat. */
+  health(): Promise<GuestHealth> {
+    return this.#workers.call((vmm) => vmm.health());
+  }
+
+  get kvp(): KeyValuePairs {
+    return keyValuePairs(this.#workers);
+  }
+
+  /** The files of each share, by its tag. The guest sees a change within a second. */
+  get shares(): Readonly<Record<string, Volume>> {
+    return (this.#shares ??= Object.fromEntries(
+      this.#config.shares.map(({ tag, readOnly }) => [
+        tag,
+        remoteVolume((call) => this.#workers.call((vmm) => vmm.callShare(tag, call)), readOnly),
+      ]),
+    ));
   }
 
   /** Pulls the plug: flushes and closes the disks, and frees every worker. It rejects if a flush fails. */

@@ -5,6 +5,7 @@ import type { DiskConfig } from "../disk/spec.ts";
 import { machineLayout } from "../memory/layout.ts";
 import { diskConfig, type DiskInput, diskInput, type FileInput, fileInput, locateFile } from "./disk-input.ts";
 import { GUEST_NAMES, type GuestName } from "./exec/manifest.ts";
+import { parseShares, type ShareConfig, type ShareInput } from "./share-options.ts";
 
 export interface Progress {
   /** Files are loaded first. Then the workers start, and the kernel is unpacked. */
@@ -29,6 +30,8 @@ export interface MachineOptions {
   keep?: string;
   /** Hears what the user should know, such as why a disk fails. The default writes to the console. */
   onWarning?: (message: string) => void;
+  /** Folders for the guest, each at /mnt/TAG in a built one: "src", "src,tag=code,ro", "mem:". */
+  shares?: readonly ShareInput[];
   cpu?: "jit" | "interpreter";
   /** Seconds after which the machine is stopped, counted from the call to `start`. */
   timeout?: number;
@@ -48,6 +51,7 @@ export interface MachineConfig {
   disks: DiskConfig[];
   keep?: string;
   onWarning?: (message: string) => void;
+  shares: ShareConfig[];
   cpu: "jit" | "interpreter";
   timeout?: number;
   onProgress?: (progress: Progress) => void;
@@ -67,6 +71,7 @@ const Options = z.strictObject(
     disks: z.array(diskInput, "must be a list").default([]),
     keep: z.string("must be the name of a layer").min(1, "must be the name of a layer").optional(),
     onWarning: z.custom<(message: string) => void>((value) => typeof value === "function", "must be a function").optional(),
+    shares: z.array(z.custom<ShareInput>(), "must be a list").default([]),
     cpu: z.enum(["jit", "interpreter"], "must be jit or interpreter").default("jit"),
     timeout: z
       .number("must be a number of seconds")
@@ -92,7 +97,7 @@ function describe(issue: z.core.$ZodIssue): string {
 export function parseOptions(options: unknown): MachineConfig {
   const parsed = Options.safeParse(options);
   if (!parsed.success) throw new ConfigError(describe(parsed.error.issues[0]!));
-  const { guest, kernel, initrd, memory, disks, ...rest } = parsed.data;
+  const { guest, kernel, initrd, memory, disks, shares, ...rest } = parsed.data;
   if (guest && kernel) throw new ConfigError("give a guest or a kernel, not both");
   if (rest.keep && kernel) throw new ConfigError("keep needs a built guest: with a kernel, give a disk as diff:NAME:DISK");
   if (initrd && !kernel) throw new ConfigError("an initrd needs a kernel");
@@ -101,5 +106,6 @@ export function parseOptions(options: unknown): MachineConfig {
     boot: kernel ? { kernel: locateFile(kernel), initrd: initrd && locateFile(initrd) } : { guest: guest ?? "default" },
     memory: machineLayout(parseSize(memory)).ramSize,
     disks: disks.map(diskConfig),
+    shares: parseShares(shares),
   };
 }

@@ -1,5 +1,6 @@
 // What passes between a machine's owner and its VMM worker.
 import type { DiskConfig } from "../disk/spec.ts";
+import type { ShareConfig } from "./share-options.ts";
 
 /**
  * - `off` and `crashed`: the guest has ended. The machine can still be inspected, and `reset` starts it again.
@@ -30,6 +31,7 @@ export interface VmmConfig {
   initrd?: Uint8Array<ArrayBuffer>;
   cmdline: string;
   disks: DiskConfig[];
+  shares: ShareConfig[];
 }
 
 /** What the VMM tells the owner. Calls arrive in order. */

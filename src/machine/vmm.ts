@@ -1,10 +1,13 @@
 import { ConfigError, errorMessage } from "../base/errors.ts";
 import { type InspectNode, type Json, query } from "../base/inspect.ts";
 import { logger, threadLog } from "../base/log.ts";
+import type { GuestHealth } from "../devices/integration/heartbeat.ts";
+import type { Kvp, KvpPoolName } from "../devices/integration/kvp.ts";
 import type { PowerRequest } from "../devices/power/power.ts";
 import { machineLayout, type MemoryLayout } from "../memory/layout.ts";
 import { createMachineMemory } from "../memory/shared-memory.ts";
 import { Partition, type Stop } from "../partition/partition.ts";
+import type { VolumeAnswer, VolumeCall } from "../volume/remote.ts";
 import { type Boot, prepareBoot } from "./boot.ts";
 import { Hardware } from "./hardware.ts";
 import type { Halt, MachineState, SerialName, VmmConfig, VmmEvents } from "./protocol.ts";
@@ -64,6 +67,7 @@ export class Vmm {
   powerOn(config: VmmConfig): Promise<void> {
     return this.#inTurn(async () => {
       await this.#hardware.storage.open(config.disks);
+      await this.#hardware.shares.open(config.shares);
       await this.#boot();
     });
   }
@@ -102,6 +106,33 @@ export class Vmm {
     if (!this.#halt) await this.#hardware.serial[port].write(bytes);
   }
 
+  /** Resolves when the guest has agreed. A paused one is resumed first. */
+  async requestShutdown(restart: boolean): Promise<void> {
+    this.#checkAlive(restart ? "restart" : "shut down");
+    await this.resume();
+    await this.#hardware.integration.requestShutdown(restart);
+  }
+
+  health(): GuestHealth {
+    return this.#halt ? "no-contact" : this.#hardware.integration.heartbeat.health;
+  }
+
+  async setPair(key: string, value: string): Promise<void> {
+    await this.#kvp.set(key, value);
+  }
+
+  async deletePair(key: string): Promise<boolean> {
+    return this.#kvp.delete(key);
+  }
+
+  async listPairs(pool: KvpPoolName): Promise<Record<string, string>> {
+    return this.#kvp.list(pool);
+  }
+
+  callShare(tag: string, call: VolumeCall): Promise<VolumeAnswer> {
+    return this.#hardware.shares.answer(tag, call);
+  }
+
   query(path: string, depth: number): Json {
     return query(this, path, depth);
   }
@@ -118,6 +149,11 @@ export class Vmm {
     };
   }
 
+  get #kvp(): Kvp {
+    this.#checkAlive("exchange pairs with");
+    return this.#hardware.integration.kvp;
+  }
+
   #inTurn<T>(action: () => Promise<T>): Promise<T> {
     const turn = this.#lastTurn.then(action);
     this.#lastTurn = turn.catch(() => undefined);
@@ -132,6 +168,7 @@ export class Vmm {
     if (this.#state === "stopped" || (state === this.#state && halt === this.#halt)) return;
     this.#state = state;
     this.#halt = halt;
+    this.#hardware.integration.setRunning(state === "running");
     await this.#parts.events.changed(state, halt);
   }
 

@@ -30,6 +30,8 @@ export const FrameType = {
   resize: 21,
   /** Host: kill every command and say hello again. */
   restart: 22,
+  /** Host: 64 random bytes, from which the kernel reseeds its generator at once. */
+  reseed: 23,
 } as const;
 
 export const VERSION = 1;

@@ -1,0 +1,56 @@
+import { randomUUID } from "node:crypto";
+import type { IncomingMessage } from "node:http";
+import { KiB } from "../base/size.ts";
+import { openVolume } from "../machine/open-volume.ts";
+import { parseShares, SERVED, type ShareConfig } from "../machine/share-options.ts";
+import { CLIENT_HEADER, decodeMessage, encodeMessage } from "../volume/http.ts";
+import { MAX_TRANSFER, type VolumeCall, VolumeServer } from "../volume/remote.ts";
+import type { Volume } from "../volume/volume.ts";
+import type { Route, SiteServer } from "./server.ts";
+
+const MAX_BODY = MAX_TRANSFER + 128 * KiB;
+/** A page that is closed says nothing, so its open files are closed once this many others have come since. */
+const MAX_CLIENTS = 16;
+
+async function readBody(request: IncomingMessage): Promise<Buffer | undefined> {
+  const chunks: Buffer[] = [];
+  let size = 0;
+  for await (const chunk of request as AsyncIterable<Buffer>) {
+    if ((size += chunk.length) > MAX_BODY) return undefined;
+    chunks.push(chunk);
+  }
+  return Buffer.concat(chunks);
+}
+
+function volumeRoute(volume: Volume): Route {
+  /** The latest to call comes last. */
+  const clients = new Map<string, VolumeServer>();
+  return async (request, response) => {
+    // Another site's page cannot send this header without a consent that the server never gives.
+    const id = request.headers[CLIENT_HEADER];
+    const body = typeof id === "string" && (await readBody(request));
+    if (!body) return void response.writeHead(400).end();
+    const client = clients.get(id) ?? new VolumeServer(volume);
+    clients.delete(id);
+    clients.set(id, client);
+    for (const [oldId, old] of [...clients].slice(0, -MAX_CLIENTS)) {
+      clients.delete(oldId);
+      await old.close();
+    }
+    const answer = await client.answer(decodeMessage(body) as VolumeCall);
+    response.writeHead(200, { "Content-Type": "application/octet-stream" }).end(encodeMessage(answer));
+  };
+}
+
+/** Serves the shares that are folders of this computer, and gives the list with URLs in their place. */
+export async function serveShares(server: SiteServer, inputs: readonly unknown[]): Promise<ShareConfig[]> {
+  const shares = parseShares(inputs);
+  for (const share of shares) {
+    const { source, tag: _, ...options } = share;
+    if (typeof source !== "string" || /^(mem|opfs):/.test(source)) continue;
+    const path = `shares/${randomUUID()}`;
+    server.addPost(`/${path}`, volumeRoute(await openVolume(source, options)));
+    share.source = SERVED + path;
+  }
+  return shares;
+}

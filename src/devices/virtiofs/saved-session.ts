@@ -1,0 +1,94 @@
+// A mount in a snapshot. Open files are found again by name, and those that have no name travel whole.
+import { checkState, decodeState, encodeState, SavedStateError } from "../../base/saved-state.ts";
+import { formatSize, GiB, MiB } from "../../base/size.ts";
+import { constants, O_ACCMODE } from "../../volume/linux.ts";
+import { MemoryStore } from "../../volume/memory-store.ts";
+import { decodeName, encodeName } from "../../volume/names.ts";
+import type { OpenFile } from "../../volume/open-file.ts";
+import { type Extent, type FileToSave, restoreFile, saveFile } from "../../volume/saved-file.ts";
+import type { SavedFile } from "../../volume/state_pb.ts";
+import { LocalVolume, type Volume } from "../../volume/volume.ts";
+import { using, writeAll } from "../../volume/whole-files.ts";
+import type { Node } from "./nodes.ts";
+import { Session } from "./session.ts";
+import { FuseStateSchema } from "./state_pb.ts";
+
+const { O_WRONLY, O_RDWR, O_CREAT, O_DIRECTORY } = constants;
+const MAX_ORPHAN_BYTES = 1 * GiB;
+
+export type Orphans = { node: bigint; file: FileToSave }[];
+
+async function readOrphan(file: OpenFile, readable: boolean): Promise<FileToSave> {
+  const stat = await file.stat();
+  const xattrs = new Map<string, Uint8Array>();
+  for (const name of await file.listXattrs()) xattrs.set(name, await file.getXattr(name));
+  const extents: Extent[] = [];
+  for (let position = 0; readable && position < stat.size; position += MiB) {
+    const bytes = new Uint8Array(Math.min(MiB, stat.size - position));
+    extents.push({ position, bytes: bytes.subarray(0, await file.read(bytes, position)) });
+  }
+  return saveFile(stat, xattrs, extents);
+}
+
+export async function collectOrphans(session: Session): Promise<Orphans> {
+  const orphans = new Map<Node, { file: OpenFile; readable: boolean }>();
+  for (const { node, file, flags } of session.handles.values()) {
+    if (!file || flags & O_DIRECTORY) continue;
+    if (orphans.get(node)?.readable || (await session.findName(node).catch(() => undefined))) continue;
+    // Nothing can ever read a nameless file that is open only for writing.
+    orphans.set(node, { file, readable: (flags & O_ACCMODE) !== O_WRONLY });
+  }
+  const saved: Orphans = [];
+  let total = 0;
+  for (const [node, { file, readable }] of orphans) {
+    if (readable && (total += (await file.stat()).size) > MAX_ORPHAN_BYTES) {
+      throw new SavedStateError(`the guest holds over ${formatSize(MAX_ORPHAN_BYTES)} of deleted files open on a share`);
+    }
+    saved.push({ node: BigInt(node.id), file: await readOrphan(file, readable) });
+  }
+  return saved;
+}
+
+export function saveSession(session: Session, orphans: Orphans): Uint8Array {
+  const handles = [...session.handles].map(([id, { node, flags, listing = [] }]) => {
+    return { id: BigInt(id), node: BigInt(node.id), flags, listing: listing.map(encodeName) };
+  });
+  return encodeState(FuseStateSchema, { ...session.nodes.save(), handles, nextHandle: BigInt(session.nextHandle), orphans });
+}
+
+async function restoreOrphan(scratch: Volume, name: string, saved: SavedFile): Promise<void> {
+  const { size, xattrs, extents, atimeNs, mtimeNs } = restoreFile(saved);
+  await using(scratch.open(name, O_RDWR | O_CREAT, saved), async (file) => {
+    for (const { bytes, position } of extents) await writeAll(file, bytes, position);
+    for (const [key, value] of xattrs) await file.setXattr(key, value);
+    await file.setAttributes({ size, atime: atimeNs, mtime: mtimeNs });
+  });
+}
+
+export async function restoreSession(volume: Volume, bytes: Uint8Array): Promise<Session> {
+  const state = decodeState(FuseStateSchema, bytes);
+  const session = new Session(volume);
+  session.nodes.restore(state);
+  session.nextHandle = Number(state.nextHandle);
+
+  const scratch = new LocalVolume(new MemoryStore(2 * MAX_ORPHAN_BYTES, { uid: 0, gid: 0, fileMask: 0, directoryMask: 0 }));
+  for (const { node, file } of state.orphans) {
+    checkState(file, "a deleted file");
+    await restoreOrphan(scratch, `${node}`, file);
+    for (const place of session.nodes.get(Number(node)).places) session.nodes.detach(place);
+  }
+  const orphans = new Set(state.orphans.map(({ node }) => node));
+  for (const { id, node: nodeId, flags: savedFlags, listing } of state.handles) {
+    checkState(id < state.nextHandle, "an open file's number");
+    const node = session.nodes.get(Number(nodeId));
+    const flags = savedFlags & (O_ACCMODE | O_DIRECTORY);
+    const opening = orphans.has(nodeId)
+      ? scratch.open(`${nodeId}`, flags)
+      : session.locate(node).then(({ path }) => volume.open(path, flags));
+    // A file that has left the folder since is stale, as it would be on a network share.
+    const file = await opening.catch(() => undefined);
+    session.handles.set(Number(id), { node, flags, file, listing: listing.length > 0 ? listing.map(decodeName) : undefined });
+  }
+  for (const node of orphans) await scratch.unlink(`${node}`);
+  return session;
+}

@@ -1,0 +1,123 @@
+import { GuestError } from "../../base/errors.ts";
+import { Counters, type InspectNode } from "../../base/inspect.ts";
+import { logger } from "../../base/log.ts";
+import { KiB, MiB, PAGE_SIZE } from "../../base/size.ts";
+import { ascii, struct, u32 } from "../../base/wire.ts";
+import { toVolumeError, VolumeError } from "../../volume/linux.ts";
+import type { Volume } from "../../volume/volume.ts";
+import type { VirtioDevice } from "../virtio/mmio.ts";
+import { ATTRIBUTE_OPERATIONS } from "./attribute-operations.ts";
+import { FILE_OPERATIONS } from "./file-operations.ts";
+import { NAME_OPERATIONS } from "./name-operations.ts";
+import { DEVICE_ID, InitFlags, InitIn, InitOut, OLDEST_MINOR, Opcode, OutHeader, TAG_SIZE, VERSION } from "./protocol.ts";
+import { type Operations, Request } from "./request.ts";
+import { collectOrphans, type Orphans, restoreSession, saveSession } from "./saved-session.ts";
+import { Session } from "./session.ts";
+
+const log = logger("virtio-fs");
+
+const MAX_TRANSFER = 1 * MiB;
+const Config = struct("virtio-fs configuration", { tag: ascii(TAG_SIZE), requestQueues: u32 });
+const NAMES = new Map<number, keyof typeof Opcode>(
+  Object.entries(Opcode).map(([name, opcode]) => [opcode, name as keyof typeof Opcode]),
+);
+const WANTED_FLAGS = Object.values(InitFlags).reduce((all, flag) => all | flag);
+
+/** Serves a volume to a guest's FUSE driver. */
+export class VirtioFs implements VirtioDevice {
+  readonly id = DEVICE_ID;
+  /** One for FORGET, and one for all other requests. */
+  readonly queueCount = 2;
+  readonly maxRequest = MAX_TRANSFER + 128 * KiB;
+  readonly config: Uint8Array;
+  readonly #reply = new Uint8Array(OutHeader.size + MAX_TRANSFER);
+  readonly #requests = new Counters();
+  readonly #errors = new Counters();
+  #session: Session;
+  #orphans: Orphans = [];
+
+  readonly #operations: Operations = {
+    ...NAME_OPERATIONS,
+    ...ATTRIBUTE_OPERATIONS,
+    ...FILE_OPERATIONS,
+    INIT: (request) => this.#initialize(request),
+    DESTROY: () => this.reset(),
+  };
+
+  constructor(tag: string, volume: Volume) {
+    this.config = Config.encode({ tag, requestQueues: 1 });
+    this.#session = new Session(volume);
+  }
+
+  async handle(bytes: Uint8Array, room: number): Promise<Uint8Array> {
+    const request = new Request(bytes, this.#reply.subarray(OutHeader.size, Math.max(room, OutHeader.size)));
+    const name = NAMES.get(request.opcode);
+    this.#requests.increment(name ?? "unsupported");
+    let [length, error] = [OutHeader.size, 0];
+    try {
+      const operation = name && this.#operations[name];
+      if (!operation) throw new VolumeError("ENOSYS");
+      const body = (await operation(request, this.#session)) ?? new Uint8Array();
+      if (body.length > request.space.length) throw new GuestError(`the reply to ${name} does not fit its buffers`);
+      if (body.buffer !== this.#reply.buffer) request.space.set(body);
+      length += body.length;
+    } catch (thrown) {
+      const failure = thrown instanceof GuestError ? new VolumeError("EINVAL") : toVolumeError(thrown);
+      if (thrown instanceof GuestError || failure.code === "EIO") log.warn(`${name}: ${(thrown as Error).message}`);
+      this.#errors.increment(failure.code);
+      error = -failure.errno;
+    }
+    OutHeader.write(this.#reply, { length, error, unique: request.unique });
+    // FORGET has no reply, and no buffer for one.
+    return this.#reply.subarray(0, room === 0 ? 0 : length);
+  }
+
+  async reset(): Promise<void> {
+    const ended = this.#session;
+    this.#session = new Session(ended.volume);
+    await ended.close();
+  }
+
+  /** Lets the host see what was written to files that are still open. */
+  async flush(): Promise<void> {
+    for (const { file } of this.#session.handles.values()) await file?.flush();
+  }
+
+  /** Reads what `save` will need. No request may be under way. */
+  async prepareToSave(): Promise<void> {
+    await this.flush();
+    this.#orphans = await collectOrphans(this.#session);
+  }
+
+  save(): Uint8Array {
+    return saveSession(this.#session, this.#orphans);
+  }
+
+  saved(): void {
+    this.#orphans = [];
+  }
+
+  async restore(state: Uint8Array): Promise<void> {
+    this.#session = await restoreSession(this.#session.volume, state);
+  }
+
+  inspect(): InspectNode {
+    const { nodes, handles } = this.#session;
+    return { knownFiles: nodes.size, openFiles: handles.size, requests: this.#requests, errors: this.#errors };
+  }
+
+  async #initialize(request: Request): Promise<Uint8Array> {
+    const { major, minor, maxReadahead, flags } = request.take(InitIn);
+    if (major !== VERSION.major || minor < OLDEST_MINOR) throw new VolumeError("EPROTO");
+    await this.reset();
+    return InitOut.encode({
+      major,
+      minor: Math.min(minor, VERSION.minor),
+      maxReadahead,
+      flags: flags & WANTED_FLAGS,
+      maxWrite: MAX_TRANSFER,
+      maxPages: MAX_TRANSFER / PAGE_SIZE,
+      timeGranularity: 1,
+    });
+  }
+}

@@ -1,0 +1,101 @@
+import { ConfigError, errorMessage } from "../../base/errors.ts";
+import type { Records } from "../../volume/handles/catalog.ts";
+import { HandleStore } from "../../volume/handles/store.ts";
+import type { OpenFolder } from "./folders.ts";
+
+const DATABASE = "tabvisor-volumes";
+/** `folders` has the handle of each picked folder, under its id. `records` is keyed by [id, record]. */
+const TABLES = ["folders", "records"] as const;
+const LOCK_WAIT_MS = 2000;
+
+function resultOf<Result>(request: IDBRequest<Result>): Promise<Result> {
+  return new Promise((resolve, reject) => {
+    request.onsuccess = () => resolve(request.result);
+    request.onerror = () => reject(request.error);
+  });
+}
+
+function openDatabase(): Promise<IDBDatabase> {
+  const request = indexedDB.open(DATABASE, 1);
+  request.onupgradeneeded = () => TABLES.forEach((table) => request.result.createObjectStore(table));
+  return resultOf(request);
+}
+
+async function readTable(database: IDBDatabase, name: string, range?: IDBKeyRange): Promise<[IDBValidKey, unknown][]> {
+  const table = database.transaction(name).objectStore(name);
+  const [keys, values] = await Promise.all([resultOf(table.getAllKeys(range)), resultOf(table.getAll(range))]);
+  return keys.map((key, index) => [key, values[index]]);
+}
+
+function writeTable(database: IDBDatabase, name: string, changes: Iterable<[IDBValidKey, unknown]>): Promise<void> {
+  const transaction = database.transaction(name, "readwrite");
+  const table = transaction.objectStore(name);
+  for (const [key, value] of changes) {
+    if (value === undefined) table.delete(key);
+    else table.put(value, key);
+  }
+  return new Promise((resolve, reject) => {
+    transaction.oncomplete = () => resolve();
+    transaction.onabort = () => reject(transaction.error);
+  });
+}
+
+/** A picked folder has no path, so it is known by comparing handles. */
+async function identify(database: IDBDatabase, folder: FileSystemDirectoryHandle): Promise<string> {
+  const inOpfs = await navigator.storage
+    .getDirectory()
+    .then((root) => root.resolve(folder))
+    .catch(() => null);
+  if (inOpfs) return `opfs:${inOpfs.join("/")}`;
+  for (const [id, known] of await readTable(database, "folders")) {
+    if (await folder.isSameEntry(known as FileSystemHandle)) return String(id);
+  }
+  const id = crypto.randomUUID();
+  await writeTable(database, "folders", [[id, folder]]);
+  return id;
+}
+
+/** Resolves with a function that unlocks. It waits a little, since a page that reloads may still hold the lock. */
+function lock(id: string): Promise<() => void> {
+  return new Promise((resolve, reject) => {
+    navigator.locks
+      .request(`${DATABASE} ${id}`, { signal: AbortSignal.timeout(LOCK_WAIT_MS) }, () => new Promise<void>(resolve))
+      .catch(() => reject(new Error("another volume or tab is using it")));
+  });
+}
+
+async function openRecords(folder: FileSystemDirectoryHandle): Promise<Records> {
+  const database = await openDatabase();
+  const id = await identify(database, folder);
+  const unlock = await lock(id);
+  return {
+    async load() {
+      const rows = await readTable(database, "records", IDBKeyRange.bound([id], [id, []]));
+      return new Map(rows.map(([key, record]) => [(key as string[])[1]!, record]));
+    },
+    save: (changes) => writeTable(database, "records", [...changes].map(([key, record]) => [[id, key], record])),
+    close() {
+      database.close();
+      unlock();
+    },
+  };
+}
+
+async function opfsFolder(source: string): Promise<FileSystemDirectoryHandle> {
+  const name = /^opfs:(.+)$/s.exec(source)?.[1];
+  if (!name) throw new Error("a browser can open mem:, opfs:NAME or a directory handle");
+  return (await navigator.storage.getDirectory()).getDirectoryHandle(name, { create: true });
+}
+
+export const openFolder: OpenFolder = async (source, defaults) => {
+  const isOpfs = typeof source === "string";
+  let records: Records | undefined;
+  try {
+    const folder = isOpfs ? await opfsFolder(source) : source;
+    records = await openRecords(folder);
+    return await HandleStore.open(folder, records, defaults, isOpfs ? () => navigator.storage.estimate() : undefined);
+  } catch (error) {
+    records?.close();
+    throw new ConfigError(`cannot open ${isOpfs ? source : source.name}: ${errorMessage(error)}`, { cause: error });
+  }
+};

@@ -1,0 +1,56 @@
+import { closeSync, constants, existsSync, openSync, readlinkSync, realpathSync } from "node:fs";
+import { join, sep } from "node:path";
+import { VolumeError } from "../../volume/linux.ts";
+import { decodeName, encodeName } from "../../volume/names.ts";
+import type { Path } from "../../volume/store.ts";
+
+/** Linux names each open file here. Node has no openat, and a path through such a name does the same. */
+const OPEN_FILES = "/proc/self/fd";
+const HAS_OPEN_FILES = process.platform === "linux" && existsSync(OPEN_FILES);
+/** Opens a directory only to pass through it, which needs no permission to read. */
+const O_PATH = 0o1000_0000;
+
+export function hostPath(path: string): string | Buffer {
+  return path.isWellFormed() ? path : Buffer.from(encodeName(path));
+}
+
+/** A path that still leads to an open file after it has moved, where the host has such a thing. */
+export function pathOfOpen(descriptor: number): string | undefined {
+  return HAS_OPEN_FILES ? `${OPEN_FILES}/${descriptor}` : undefined;
+}
+
+/** A shared folder, and the only way to a path in it. */
+export class Root {
+  readonly path: string;
+
+  /** `path` has no symlink in it. */
+  constructor(path: string) {
+    this.path = path;
+  }
+
+  /**
+   * Calls `use` with a host path whose directory is proved to be inside the root, by the very names given.
+   * `use` must not follow a symlink at the end. On Linux the directory is held open meanwhile, so not even
+   * another process can put a symlink in its place.
+   */
+  reach<Result>(path: Path, use: (hostPath: string | Buffer) => Result): Result {
+    // Windows gives these a meaning: a separator, and a drive or stream.
+    if (sep === "\\" && path.some((name) => /[\\:]/.test(name))) throw new VolumeError("EINVAL", path.join("/"));
+    const directory = join(this.path, ...path.slice(0, -1));
+    const name = path.at(-1) ?? ".";
+    const check = (actual: Buffer): void => {
+      if (decodeName(actual) !== directory) throw new VolumeError("ENOTDIR", `${path.join("/")} passes through a symlink`);
+    };
+    if (!HAS_OPEN_FILES) {
+      check(realpathSync.native(hostPath(directory), "buffer"));
+      return use(hostPath(join(directory, name)));
+    }
+    const descriptor = openSync(hostPath(directory), O_PATH | constants.O_DIRECTORY | constants.O_NOFOLLOW);
+    try {
+      check(readlinkSync(`${OPEN_FILES}/${descriptor}`, "buffer"));
+      return use(hostPath(`${OPEN_FILES}/${descriptor}/${name}`));
+    } finally {
+      closeSync(descriptor);
+    }
+  }
+}

@@ -1,0 +1,9 @@
+// The public API of "tabvisor/volume".
+export { openVolume, type VolumeOptions, type VolumeSource } from "./machine/open-volume.ts";
+export type { Attributes, Caller, Time } from "./volume/attributes.ts";
+export { constants, type ErrorCode, VolumeError } from "./volume/linux.ts";
+export type { DirectoryEntry, OpenFile } from "./volume/open-file.ts";
+export type { VolumePath } from "./volume/resolve.ts";
+export type { Stat, StatFs } from "./volume/store.ts";
+export type { CreateOptions, Volume } from "./volume/volume.ts";
+export type { NamedStat } from "./volume/whole-files.ts";

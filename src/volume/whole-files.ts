@@ -1,0 +1,62 @@
+// What most callers want of a volume, made from its basic calls.
+import { GiB } from "../base/size.ts";
+import { constants, VolumeError } from "./linux.ts";
+import type { OpenFile } from "./open-file.ts";
+import type { VolumePath } from "./resolve.ts";
+import type { Stat } from "./store.ts";
+import type { CreateOptions, Volume } from "./volume.ts";
+
+const { O_RDONLY, O_WRONLY, O_CREAT, O_TRUNC, O_DIRECTORY } = constants;
+const MAX_WHOLE_FILE = 1 * GiB;
+
+export interface NamedStat extends Stat {
+  name: string;
+}
+
+export async function using<Result>(opening: Promise<OpenFile>, use: (file: OpenFile) => Promise<Result>): Promise<Result> {
+  const file = await opening;
+  try {
+    return await use(file);
+  } finally {
+    await file.close();
+  }
+}
+
+/** Goes on after a short write, so that the cause is thrown. */
+export async function writeAll(file: OpenFile, bytes: Uint8Array, position: number): Promise<void> {
+  for (let done = 0; done < bytes.length; ) done += await file.write(bytes.subarray(done), position + done);
+}
+
+/** Undefined for a file that has gone since it was listed. */
+export async function lstatIfThere(volume: Volume, path: VolumePath): Promise<Stat | undefined> {
+  try {
+    return await volume.lstat(path);
+  } catch (error) {
+    if (error instanceof VolumeError && (error.code === "ENOENT" || error.code === "ENOTDIR")) return undefined;
+    throw error;
+  }
+}
+
+export async function readDirectory(volume: Volume, path: VolumePath): Promise<NamedStat[]> {
+  const entries: NamedStat[] = [];
+  for (const { name } of await using(volume.open(path, O_DIRECTORY), (directory) => directory.readdir())) {
+    const stat = await lstatIfThere(volume, typeof path === "string" ? `./${path}/${name}` : [...path, name]);
+    if (stat) entries.push({ name, ...stat });
+  }
+  return entries;
+}
+
+export function readWhole(volume: Volume, path: VolumePath): Promise<Uint8Array> {
+  return using(volume.open(path, O_RDONLY), async (file) => {
+    const { size } = await file.stat();
+    if (size > MAX_WHOLE_FILE) throw new VolumeError("EFBIG", "open a file of over 1 GiB, and read it in parts");
+    const bytes = new Uint8Array(size);
+    return bytes.subarray(0, await file.read(bytes, 0));
+  });
+}
+
+export async function writeWhole(volume: Volume, path: VolumePath, content: string | Uint8Array, options: CreateOptions): Promise<void> {
+  const bytes = typeof content === "string" ? new TextEncoder().encode(content) : content;
+  if (!(bytes instanceof Uint8Array)) throw new VolumeError("EINVAL", "a file's content is a string or a Uint8Array");
+  await using(volume.open(path, O_WRONLY | O_CREAT | O_TRUNC, options), (file) => writeAll(file, bytes, 0));
+}
