@@ -2,8 +2,9 @@
 // Once a fault is raised, writes do nothing, and what reads return means nothing.
 
 import { KERNEL_TLB } from "../../src/base/vp-abi";
-import { faulted, raise, VECTOR_AC } from "../state/fault";
+import { faulted, raise, raiseGp, VECTOR_AC } from "../state/fault";
 import { activeTlb, checksAlignment, longModeActive, mode, MODE_CAREFUL } from "../state/mode";
+import { isCanonical } from "../state/registers";
 import { watchAccess } from "../system/debug";
 import { loadSized, noteWrite, PAGE_OFFSET, PAGE_SIZE, readPhysical, storeSized, writePhysical } from "./physical";
 import { lookUp, READ, WRITE } from "./tlb";
@@ -28,6 +29,7 @@ function transferPart(host: usize, gpa: u64, buffer: usize, length: u32, access:
 function transfer(address: u64, buffer: usize, length: u32, access: u32, who: u32): void {
   if (faulted()) return;
   const firstLength = min<u32>(length, PAGE_SIZE - (<u32>address & PAGE_OFFSET));
+  if (firstLength < length && !isCanonical(address + <u64>firstLength)) return raiseGp(0);
   const first = translateOrFault(address, access, who);
   if (first == NOT_MAPPED) return;
   const firstGpa = walkedAddress;
