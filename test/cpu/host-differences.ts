@@ -1,0 +1,194 @@
+// Every way in which our processor may differ from the host's and still be right: what the manuals leave
+// undefined, what depends on the model, what Linux hides, and where AMD differs from Intel, whom we follow.
+
+import { type Bitness, BLOCK, type Outcome } from "./arena.ts";
+import type { InstructionCase } from "./case-builder.ts";
+import type { Encoded } from "./encoder.ts";
+import { hostFeatures, hostIsIntel } from "./native/host-processor.ts";
+import { AT, FLAGS, type Registers } from "./registers.ts";
+import { finalMemory, initialMemory } from "./report.ts";
+
+/** These call the host's kernel or hypervisor, or give answers that belong to one machine or one moment. */
+const MACHINE_SPECIFIC =
+  /^(sys(call|enter)|int|vmm?call|vmfunc|cpuid|rd(tscp?|rand|seed|pid|pmc)|s[gil]dt|smsw|str|x[gs]etbv|xsave.*|xrstor.*|monitor|mwait)$/;
+
+/** The name in /proc/cpuinfo of each extension that some x86-64 processors lack, by iced's name. */
+const OPTIONAL: Record<string, string> = {
+  SSSE3: "ssse3", SSE4_1: "sse4_1", SSE4_2: "sse4_2", POPCNT: "popcnt", MOVBE: "movbe", AES: "aes", SHA: "sha_ni",
+  PCLMULQDQ: "pclmulqdq", ADX: "adx", BMI1: "bmi1", BMI2: "bmi2", LZCNT: "abm", CLFLUSHOPT: "clflushopt", CLWB: "clwb",
+  SMAP: "smap", INVPCID: "invpcid",
+};
+
+function hasPrefix({ bytes }: Encoded, prefix: number): boolean {
+  for (const byte of bytes) {
+    if (byte === prefix) return true;
+    if (![0x66, 0x67, 0xf0, 0xf2, 0xf3, 0x26, 0x2e, 0x36, 0x3e, 0x64, 0x65].includes(byte) && byte >> 4 !== 4) break;
+  }
+  return false;
+}
+
+function differsOnAmd(encoded: Encoded, bitness: Bitness): boolean {
+  const { code, flow, mnemonic } = encoded.instruction;
+  // LOCK makes CR0 mean CR8.
+  if (/^Mov_(cr|r\d\d_cr)/.test(code) && hasPrefix(encoded, 0xf0)) return true;
+  // They have no ModRM byte, which shows at the end of a page.
+  if (mnemonic === "ud0" || mnemonic === "ud1") return true;
+  // A repeat prefix decides between LOOPE and LOOPNE.
+  if (mnemonic.startsWith("loop") && (hasPrefix(encoded, 0xf2) || hasPrefix(encoded, 0xf3))) return true;
+  if (bitness !== 64) return false;
+  // With REX.B it is an exchange.
+  if (mnemonic === "pause" && (encoded.bytes.at(-2)! & 0xf1) === 0x41) return true;
+  // AMD honours the operand-size prefix of a near branch, and ignores REX.W on a far pointer.
+  if (/Branch|Call|Return/.test(flow) && !/_m16\d\d|^Retf|^Iret/.test(code)) return hasPrefix(encoded, 0x66);
+  // It reads 32 bits for a 16-bit MOVSXD, and has no SYSEXIT in long mode.
+  return code.endsWith("m1664") || code === "Movsxd_r16_rm16" || mnemonic.startsWith("sysexit");
+}
+
+/** Whether the host's processor can say what this instruction must do. The others never reach it. */
+export function hostIsOracle(encoded: Encoded, bitness: Bitness): boolean {
+  const { mnemonic, features, code } = encoded.instruction;
+  if (MACHINE_SPECIFIC.test(mnemonic)) return false;
+  if (features.some((name) => OPTIONAL[name] && !hostFeatures.has(OPTIONAL[name]))) return false;
+  // The host may have given these hints a meaning.
+  if (/^(Rdssp|Cldemote|Prefetchit)/.test(code)) return false;
+  return hostIsIntel || !differsOnAmd(encoded, bitness);
+}
+
+/** The two outcomes of a case. Its methods make ours equal to the host's where they may differ. */
+class Pair {
+  readonly testCase: InstructionCase;
+  readonly host: Outcome;
+  readonly ours: Outcome;
+
+  constructor(testCase: InstructionCase, host: Outcome, ours: Outcome) {
+    this.testCase = testCase;
+    this.host = host;
+    this.ours = ours;
+  }
+
+  /** Whether the instruction ran to its end, so that INT3 or the single-step trap stopped the case. */
+  get completed(): boolean {
+    return this.host.registers.rip !== this.testCase.registers.rip;
+  }
+
+  ignoreBits(offset: number, mask: number): void {
+    const [host, ours] = [this.host.registers.bytes, this.ours.registers.bytes];
+    ours.writeInt32LE((ours.readInt32LE(offset) & ~mask) | (host.readInt32LE(offset) & mask), offset);
+  }
+
+  ignore(offset: number, size: number): void {
+    this.host.registers.bytes.copy(this.ours.registers.bytes, offset, offset, offset + size);
+  }
+
+  /** Ranges are relative to the memory operand. */
+  ignoreMemory(...ranges: [offset: number, size: number][]): void {
+    const start = this.testCase.operandOffset;
+    if (start === undefined) return;
+    const [initial, host, ours] = [initialMemory(this.testCase), finalMemory(this.testCase, this.host), finalMemory(this.testCase, this.ours)];
+    for (const [offset, size] of ranges) ours.set(host.subarray(start + offset, start + offset + size), Math.min(start + offset, ours.length));
+    this.ours.changes = [];
+    for (let offset = 0; offset < ours.length; offset += BLOCK) {
+      const bytes = ours.subarray(offset, offset + BLOCK);
+      if (!bytes.equals(initial.subarray(offset, offset + BLOCK))) this.ours.changes.push({ offset, bytes });
+    }
+  }
+
+  ignoreDestination(): void {
+    const { operands, operandSize } = this.testCase.instruction;
+    if (operands[0]) this.ignore(AT.general + operands[0].number * 8, operandSize);
+    else this.ignoreMemory([0, operandSize]);
+  }
+}
+
+const SHIFTS = /^(s[ah][lr]|r[oc][lr]|sh[lr]d)$/;
+
+function shiftCount({ instruction, patches, registers }: InstructionCase): number {
+  const { code, immediate, operandSize } = instruction;
+  const count = code.endsWith("_1") ? 1 : code.endsWith("CL") ? Number(registers.get("rcx") & 0xffn) : patches[0]!.bytes[immediate.offset]!;
+  return count & (operandSize === 8 ? 63 : 31);
+}
+
+/** The flags that the manuals leave undefined, given this case's operands. */
+export function undefinedFlags(testCase: InstructionCase): number {
+  const { mnemonic, operandSize, undefinedFlags: flags } = testCase.instruction;
+  if (!SHIFTS.test(mnemonic)) return flags;
+  const count = shiftCount(testCase);
+  if (count === 0) return 0;
+  const overflow = count === 1 ? 0 : FLAGS.of;
+  if (mnemonic.startsWith("r")) return overflow;
+  if (mnemonic.endsWith("d")) return count > operandSize * 8 ? 0x8d5 : overflow | FLAGS.af;
+  return overflow | FLAGS.af | (mnemonic !== "sar" && count >= operandSize * 8 ? FLAGS.cf : 0);
+}
+
+function ignoreUndefined(pair: Pair): void {
+  const { testCase } = pair;
+  const { mnemonic, code, operandSize, undefinedConditions } = testCase.instruction;
+  if (!pair.completed) return;
+  pair.ignoreBits(AT.rflags, undefinedFlags(testCase));
+  pair.ignoreBits(AT.fsw, undefinedConditions);
+  if (code === "Bswap_r16" || (/^sh[lr]d$/.test(mnemonic) && shiftCount(testCase) > operandSize * 8)) pair.ignoreDestination();
+}
+
+/** An instruction with several accesses may make them in any order, and leave some done when one faults. */
+function ignoreOrderOfAccesses(pair: Pair): void {
+  const { mnemonic } = pair.testCase.instruction;
+  if ([pair.host, pair.ours].some(({ registers }) => registers.vector < 12 || registers.vector > 14)) return;
+  // Whether an access may wrap around a 4 GiB segment's end is up to the model.
+  const wraps = pair.testCase.bitness !== 64 && pair.ours.registers.cr2 > 0xffff_fe00n;
+  if (wraps || /^(cmps[bwdq]|call)$/.test(mnemonic)) for (const [at, size] of [[AT.vector, 2], [AT.errorCode, 16]] as const) pair.ignore(at, size);
+  if (mnemonic.startsWith("popa")) for (const i of [0, 1, 2, 3, 5, 6, 7]) pair.ignore(AT.general + i * 8, 8);
+  if (/^(pusha|enter)/.test(mnemonic)) pair.ours.changes = pair.host.changes;
+}
+
+function ignoreWhatLinuxHides(pair: Pair): void {
+  const { registers } = pair.host;
+  // It reports every fault on one of its own addresses as a protection fault.
+  if (registers.vector === 14 && registers.cr2 >= 0x7fff_ffff_f000n) pair.ignoreBits(AT.errorCode, 1);
+  // The upper halves of the registers are undefined outside 64-bit mode.
+  if (pair.testCase.bitness !== 64) for (let i = 0; i < 8; i++) pair.ignore(AT.general + i * 8 + 4, 4);
+}
+
+/** Within the relative error of 1.5 * 2^-12 that the manuals allow either side. */
+function ignoreEstimates(pair: Pair): void {
+  const at = AT.xmm + pair.testCase.instruction.operands[0]!.number * 16;
+  for (let lane = at; lane < at + 16; lane += 4) {
+    const [host, ours] = [pair.host, pair.ours].map(({ registers }) => registers.bytes.readFloatLE(lane)) as [number, number];
+    const bothTiny = Math.max(Math.abs(host), Math.abs(ours)) <= 2 ** -126 * 1.001 && host !== ours;
+    if (bothTiny || (host !== 0 && Number.isFinite(host) && Math.abs(ours / host - 1) <= 3 * 2 ** -12)) pair.ignore(lane, 4);
+  }
+}
+
+/** An 80-bit value as a count of units in the last place. */
+function ordinal(registers: Registers, i: number): bigint {
+  const value = registers.st(i);
+  return (BigInt(value.readUInt16LE(8)) << 63n) | BigInt.asUintN(63, value.readBigUInt64LE());
+}
+
+function ignoreLastBit(pair: Pair): void {
+  for (const i of [0, 1]) {
+    const distance = ordinal(pair.host.registers, i) - ordinal(pair.ours.registers, i);
+    if (distance === 1n || distance === -1n) pair.ignore(AT.st + i * 16, 10);
+  }
+  // C1 says which way that bit was rounded.
+  pair.ignoreBits(AT.fsw, 0x200);
+}
+
+function ignoreModelSpecific(pair: Pair): void {
+  const { mnemonic, code, memory } = pair.testCase.instruction;
+  if (/^(rcp|rsqrt)[ps]s$/.test(mnemonic)) ignoreEstimates(pair);
+  if (/^(f2xm1|fyl2x(p1)?|fp(a)?tan|fsin|fcos|fsincos)$/.test(mnemonic)) ignoreLastBit(pair);
+  // The last instruction's opcode and addresses, which only some models keep, and the mask of MXCSR's bits.
+  if (mnemonic.startsWith("fxsave")) pair.ignoreMemory([6, 18], [28, 4]);
+  if (/^fn?(stenv|save)$/.test(mnemonic)) pair.ignoreMemory(/14|94/.test(memory[0]!.type) ? [6, 8] : [12, 16]);
+  // Intel writes only the selector's two bytes of a wider slot, and AMD fills the rest with zeros.
+  if (/^Push[dq]_.S$/.test(code)) pair.ignoreMemory([2, memory[0]!.size - 2]);
+}
+
+/** Changes `ours` so that only real disagreements with `host` remain. */
+export function forgiveKnownDifferences(testCase: InstructionCase, host: Outcome, ours: Outcome): void {
+  const pair = new Pair(testCase, host, ours);
+  ignoreUndefined(pair);
+  ignoreOrderOfAccesses(pair);
+  ignoreWhatLinuxHides(pair);
+  ignoreModelSpecific(pair);
+}
