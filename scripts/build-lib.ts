@@ -13,10 +13,10 @@ const WORKERS = Object.fromEntries(
     .map((name) => [name.replace(/\.ts$/, ""), `src/machine/${name}`]),
 );
 const NODE_ENTRIES = { index: "src/index.ts", volume: "src/volume.ts", cli: "src/cli/main.ts" };
-const BROWSER_ENTRIES = { index: "src/index.ts", volume: "src/volume.ts" };
+const BROWSER_ENTRIES = { element: "web/element.ts", index: "src/index.ts", volume: "src/volume.ts" };
 
 const COMMON = { absWorkingDir: ROOT, bundle: true, format: "esm", target: "es2023", logLevel: "warning" } satisfies BuildOptions;
-const BROWSER = { ...COMMON, platform: "browser", outdir: "lib/browser", metafile: true } satisfies BuildOptions;
+const BROWSER = { ...COMMON, platform: "browser", outdir: "lib/browser", metafile: true, loader: { ".css": "text" } } satisfies BuildOptions;
 
 /** The user's bundler follows these URLs, so they must name the built workers. */
 const builtWorkers: Plugin = {

@@ -41,8 +41,8 @@ const STEPS = {
   },
   site: {
     title: "the page",
-    needs: ["cpu"],
-    inputs: [...SOURCES, "index.html", "vite.config.ts", "scripts/site-plugin.ts", "build/cpu.wasm"],
+    needs: ["guest"],
+    inputs: [...SOURCES, "index.html", "vite.config.ts", "scripts/site-plugin.ts", "build/cpu.wasm", "build/guest/default/manifest.json"],
     output: "dist/index.html",
     command: ["node_modules/vite/bin/vite.js", "build", "--logLevel", "warn"],
   },

@@ -1,6 +1,7 @@
 // The public API.
 export { ConfigError } from "./base/errors.ts";
-export type { Json } from "./base/inspect.ts";
+export type { Json, QueryOptions as InspectOptions } from "./base/inspect.ts";
+export type { TraceEvent, TraceFilter } from "./base/trace.ts";
 export type { BadSectors, DiskFaults } from "./devices/scsi/faults.ts";
 export type { DiskLevel } from "./disk/disk.ts";
 export type { GuestHealth } from "./devices/integration/heartbeat.ts";
@@ -12,7 +13,8 @@ export { HaltError } from "./machine/errors.ts";
 export type { ExecOptions, ExecResult } from "./machine/exec/client.ts";
 export type { CommandLine, GuestProcess, SpawnOptions } from "./machine/exec/command.ts";
 export type { KeyValuePairs } from "./machine/key-values.ts";
-export { type InspectOptions, Machine } from "./machine/machine.ts";
+export { Machine } from "./machine/machine.ts";
 export type { MachineOptions, Progress } from "./machine/options.ts";
 export type { Halt, MachineState } from "./machine/protocol.ts";
 export type { ShareInput, ShareOptions } from "./machine/share-options.ts";
+export type { MachineTrace } from "./machine/tracing.ts";

@@ -1,6 +1,9 @@
 import { ConfigError, errorMessage } from "./errors.ts";
 
-/** What `inspect()` returns: a plain nested object, built without side effects. */
+/**
+ * What `inspect()` returns: a plain nested object, built without side effects. A field is renamed by its key,
+ * a child is flattened by spreading it, and an array is a list by index.
+ */
 export interface InspectNode {
   readonly [name: string]: InspectValue;
 }
@@ -19,6 +22,8 @@ export type InspectValue =
   | null
   | undefined
   | Inspectable
+  | Mutable
+  | Elsewhere
   | InspectNode
   | readonly InspectValue[]
   | (() => InspectValue);
@@ -53,6 +58,74 @@ export function byKey(entries: Iterable<readonly [string | number, InspectValue]
   return Object.fromEntries(entries);
 }
 
+/** One variant of a union, as its name with its fields below. `{ kind, ...fields }` is the flat form. */
+export function tagged(variant: string, fields: InspectValue): InspectNode {
+  return { [variant]: fields };
+}
+
+export type Scalar = string | number | boolean;
+
+/** A field that `update` can change. It shows as its value. */
+export class Mutable {
+  readonly get: () => Scalar;
+  /** Takes the new value as text. If that will not do, it throws a `ConfigError` that says what would. */
+  readonly set: (text: string) => void;
+  readonly choices: readonly string[] | undefined;
+
+  constructor(get: () => Scalar, set: (text: string) => void, choices?: readonly string[]) {
+    this.get = get;
+    this.set = set;
+    this.choices = choices;
+  }
+
+  static choice<T extends string>(choices: readonly T[], get: () => T, set: (value: T) => void): Mutable {
+    const parse = (text: string): void => {
+      const choice = choices.find((each) => each === text);
+      if (choice === undefined) throw new ConfigError(`must be one of ${choices.join(", ")}`);
+      set(choice);
+    };
+    return new Mutable(get, parse, choices);
+  }
+
+  static flag(get: () => boolean, set: (value: boolean) => void): Mutable {
+    const text = Mutable.choice(["false", "true"], () => `${get()}`, (value) => set(value === "true"));
+    return new Mutable(get, text.set, text.choices);
+  }
+
+  /** In decimal, or after 0x or 0b. */
+  static integer(min: number, max: number, get: () => number, set: (value: number) => void): Mutable {
+    return new Mutable(get, (text) => {
+      const value = /^(-?\d+|0x[\da-f]+|0b[01]+)$/i.test(text) ? Number(text) : Number.NaN;
+      if (!(value >= min && value <= max)) throw new ConfigError(`must be a whole number from ${min} to ${max}`);
+      set(value);
+    });
+  }
+}
+
+export interface QueryOptions {
+  /** How many levels of nodes to expand. Deeper ones show as "…". */
+  depth?: number;
+  /** How long to wait for a worker, in milliseconds. One that is late shows as `{ unresolved: reason }`. */
+  timeout?: number;
+  /** Shows each field that can be updated as `{ mutable: true, value, choices? }`. */
+  markMutable?: boolean;
+}
+
+/** How a tree is reached from another thread. Its worker answers with `queryAcross` and `updateAcross`. */
+export interface InspectLink {
+  query(path: string, options: QueryOptions): Promise<Json>;
+  update(path: string, value: Scalar): Promise<Scalar>;
+}
+
+/** A node that another worker holds. */
+export class Elsewhere {
+  readonly link: InspectLink;
+
+  constructor(link: InspectLink) {
+    this.link = link;
+  }
+}
+
 /** A number of events. */
 export class Counter implements Inspectable {
   value = 0;
@@ -85,6 +158,10 @@ export class Counters implements Inspectable {
 
 type Evaluated = Exclude<InspectValue, Inspectable | (() => InspectValue)>;
 
+export const DEFAULT_TIMEOUT_MS = 2000;
+/** A worker gives up on its own workers a little sooner, so that its answer names the one that is stuck. */
+const NESTED_TIMEOUT_SHARE = 0.75;
+
 function isInspectable(value: InspectValue): value is Inspectable {
   return typeof value === "object" && value !== null && "inspect" in value && typeof value.inspect === "function";
 }
@@ -99,37 +176,109 @@ function evaluate(value: InspectValue): Evaluated {
   }
 }
 
-function toJson(value: Evaluated, depth: number): Json {
-  if (value === null || value === undefined) return null;
-  if (typeof value === "bigint") return Number.isSafeInteger(Number(value)) ? Number(value) : String(value);
-  if (typeof value === "number") return Number.isFinite(value) ? value : String(value);
-  if (typeof value !== "object") return value;
-  if (depth <= 0) return UNEXPANDED;
-  if (Array.isArray(value)) return value.map((item: InspectValue) => toJson(evaluate(item), depth - 1));
-  const fields: [string, Json][] = [];
-  for (const [name, field] of Object.entries(value)) {
-    const child = evaluate(field);
-    if (child !== undefined) fields.push([name, toJson(child, depth - 1)]);
+/** Makes JSON of a tree. What other workers hold is filled in when they answer. */
+class Renderer {
+  readonly answers: Promise<unknown>[] = [];
+  readonly #options: QueryOptions;
+  readonly #waits: boolean;
+
+  constructor(options: QueryOptions, waits: boolean) {
+    this.#options = options;
+    this.#waits = waits;
   }
-  return Object.fromEntries(fields);
+
+  render(value: Evaluated, depth: number): Json {
+    if (value === null || value === undefined) return null;
+    if (typeof value === "bigint") return Number.isSafeInteger(Number(value)) ? Number(value) : String(value);
+    if (typeof value === "number") return Number.isFinite(value) ? value : String(value);
+    if (typeof value !== "object") return value;
+    if (value instanceof Mutable) {
+      const { get, choices } = value;
+      return this.#options.markMutable ? { mutable: true, value: get(), ...(choices && { choices: [...choices] }) } : get();
+    }
+    if (depth <= 0) return UNEXPANDED;
+    if (value instanceof Elsewhere) return this.#ask(value, depth);
+    if (Array.isArray(value)) return value.map((item: InspectValue) => this.render(evaluate(item), depth - 1));
+    const fields: [string, Json][] = [];
+    for (const [name, field] of Object.entries(value)) {
+      const child = evaluate(field);
+      if (child !== undefined) fields.push([name, this.render(child, depth - 1)]);
+    }
+    return Object.fromEntries(fields);
+  }
+
+  #ask({ link }: Elsewhere, depth: number): Json {
+    if (!this.#waits) return { unresolved: "it is in another worker" };
+    const node = {};
+    const answer = ask(link, "", { ...this.#options, depth }).catch((error: unknown) => ({ unresolved: errorMessage(error) }));
+    this.answers.push(answer.then((fields) => Object.assign(node, fields)));
+    return node;
+  }
 }
 
-/**
- * The plain JSON at `path` ("vmbus/channels/1"). `depth` is how many levels of nodes are expanded:
- * 1 gives the fields of the node at `path`, with its child nodes as `UNEXPANDED`.
- */
-export function query(root: InspectValue, path = "", depth = Infinity): Json {
+async function within<T>(timeout: number, answer: Promise<T>, late: (reason: string) => T): Promise<T> {
+  let timer: ReturnType<typeof setTimeout> | undefined;
+  const timedOut = new Promise((resolve) => (timer = setTimeout(resolve, timeout)));
+  try {
+    return await Promise.race([answer, timedOut.then(() => late(`its worker did not answer in ${Math.round(timeout)} ms`))]);
+  } finally {
+    clearTimeout(timer);
+  }
+}
+
+function ask(link: InspectLink, path: string, { timeout = DEFAULT_TIMEOUT_MS, ...options }: QueryOptions): Promise<Json> {
+  const answer = link.query(path, { ...options, timeout: timeout * NESTED_TIMEOUT_SHARE });
+  return within(timeout, answer, (reason) => ({ unresolved: reason }));
+}
+
+/** Follows a path as far as this thread holds it. `rest` is what remains for another worker. */
+function walk(root: InspectValue, path: string): { value: Evaluated; rest: string } {
+  const names = path.split("/").filter((part) => part !== "");
   let value = evaluate(root);
-  let walked = "";
-  for (const name of path.split("/").filter((part) => part !== "")) {
-    const fields = typeof value === "object" && value !== null ? Object.entries(value) : [];
+  for (const [index, name] of names.entries()) {
+    if (value instanceof Elsewhere) return { value, rest: names.slice(index).join("/") };
+    const fields = typeof value === "object" && value !== null && !(value instanceof Mutable) ? Object.entries(value) : [];
     value = evaluate(fields.find(([key]) => key === name)?.[1]);
     if (value === undefined) {
       const known = fields.slice(0, 24).map(([key]) => key);
       const hint = known.length > 0 ? `; it has ${known.join(", ")}` : "";
-      throw new ConfigError(`inspect: ${walked || "/"} has no "${name}"${hint}`);
+      throw new ConfigError(`inspect: /${names.slice(0, index).join("/")} has no "${name}"${hint}`);
     }
-    walked += `/${name}`;
   }
-  return toJson(value, depth);
+  return { value, rest: "" };
+}
+
+/**
+ * The plain JSON at `path` ("vmbus/channels/1"), from this thread alone. `depth` is how many levels of nodes are
+ * expanded: 1 gives the fields of the node at `path`, with its child nodes as `UNEXPANDED`.
+ */
+export function query(root: InspectValue, path = "", depth = Infinity): Json {
+  return new Renderer({}, false).render(walk(root, path).value, depth);
+}
+
+/** Like `query`, and it asks other workers for their nodes. */
+export async function queryAcross(root: InspectValue, path: string, options: QueryOptions = {}): Promise<Json> {
+  const { value, rest } = walk(root, path);
+  if (value instanceof Elsewhere) return ask(value.link, rest, options);
+  const renderer = new Renderer(options, true);
+  const json = renderer.render(value, options.depth ?? Infinity);
+  await Promise.all(renderer.answers);
+  return json;
+}
+
+/** Changes the mutable field at `path`, and gives its new value. */
+export async function updateAcross(root: InspectValue, path: string, newValue: Scalar): Promise<Scalar> {
+  const { value, rest } = walk(root, path);
+  if (value instanceof Elsewhere) {
+    return within(DEFAULT_TIMEOUT_MS, value.link.update(rest, newValue), (reason) => {
+      throw new Error(`${path} may not have changed: ${reason}`);
+    });
+  }
+  if (!(value instanceof Mutable)) throw new ConfigError(`${path || "/"} is not a field that can be changed`);
+  try {
+    value.set(String(newValue).trim());
+  } catch (error) {
+    throw error instanceof ConfigError ? new ConfigError(`${path} ${error.message}`) : error;
+  }
+  return value.get();
 }

@@ -1,5 +1,5 @@
 import { oneLine } from "./errors.ts";
-import type { InspectNode } from "./inspect.ts";
+import { type InspectNode, Mutable } from "./inspect.ts";
 
 const LEVELS = ["error", "warn", "info", "debug"] as const;
 export type LogLevel = (typeof LEVELS)[number];
@@ -56,7 +56,7 @@ export class Log {
 
   inspect(): InspectNode {
     return {
-      level: this.level,
+      level: Mutable.choice(LEVELS, () => this.level, (level) => (this.level = level)),
       suppressed: this.#suppressed,
       entries: () => this.#entries.map((entry) => `${new Date(entry.time).toISOString()} ${formatEntry(entry)}`),
     };

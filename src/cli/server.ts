@@ -8,6 +8,7 @@ import { pipeline } from "node:stream/promises";
 import { fileURLToPath } from "node:url";
 import { host } from "#host";
 import { ConfigError } from "../base/errors.ts";
+import { ISOLATION_HEADERS } from "../host/isolation.ts";
 import { systemReason } from "../host/node-file.ts";
 import { GUEST_NAMES } from "../machine/exec/manifest.ts";
 
@@ -17,8 +18,7 @@ const OWN_HOST = /^(127\.0\.0\.1|localhost)(:\d+)?$/i;
 const SITE = fileURLToPath(new URL("../../dist", import.meta.url));
 
 const HEADERS = {
-  "Cross-Origin-Opener-Policy": "same-origin",
-  "Cross-Origin-Embedder-Policy": "require-corp",
+  ...ISOLATION_HEADERS,
   "Cross-Origin-Resource-Policy": "same-origin",
   "X-Content-Type-Options": "nosniff",
   "Cache-Control": "no-cache",
@@ -32,6 +32,7 @@ const SITE_TYPES: Readonly<Record<string, string>> = {
   ".json": "application/json",
   ".svg": "image/svg+xml",
   ".png": "image/png",
+  ".woff2": "font/woff2",
   ".wasm": "application/wasm",
 };
 const BYTES = "application/octet-stream";

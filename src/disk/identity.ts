@@ -1,4 +1,4 @@
-import { z } from "zod";
+import * as z from "zod";
 import { KiB, MiB } from "../base/size.ts";
 import { concatBytes } from "../base/wire.ts";
 import { type ByteSource, readBytes } from "./byte-source.ts";

@@ -1,4 +1,4 @@
-import type { Inspectable } from "../base/inspect.ts";
+import type { InspectNode } from "../base/inspect.ts";
 import { inspectBootImage, loadBootImage } from "../loader/boot-image.ts";
 import { prepareKernel } from "../loader/kernel.ts";
 import type { GuestMemory } from "../memory/guest-memory.ts";
@@ -8,8 +8,9 @@ import type { VmmConfig } from "./protocol.ts";
 import { shareDevices } from "./shares.ts";
 
 /** What a machine starts from, at power-on and after each reset. */
-export interface Boot extends Inspectable {
+export interface Boot {
   load(memory: GuestMemory): ProcessorState;
+  inspect(): InspectNode;
 }
 
 /** Checks and unpacks the boot files. Whatever is wrong with them is a `ConfigError` from here. */

@@ -1,4 +1,4 @@
-import { z } from "zod";
+import * as z from "zod";
 import { host } from "#host";
 import { fileName } from "../disk/formats/related-files.ts";
 import { type DiskConfig, type ImageFile, mapImageFile, parseDisk } from "../disk/spec.ts";

@@ -1,5 +1,5 @@
 import { type Remote, transfer } from "comlink";
-import { z } from "zod";
+import * as z from "zod";
 import { host } from "#host";
 import { ConfigError } from "../base/errors.ts";
 import { parseSize } from "../base/size.ts";

@@ -142,7 +142,7 @@ async function loadProcessor(reader: Reader): Promise<Bytes> {
 }
 
 export async function loadMachine(config: MachineConfig, signal: AbortSignal): Promise<VmmConfig> {
-  const { boot, memory, cpu, shares } = config;
+  const { boot, memory, cpu, shares, trace } = config;
   const reader = new Reader(config, signal);
   const [files, cpuWasm] = await Promise.all([
     "guest" in boot ? loadGuest(reader, boot.guest, config.keep) : loadKernel(reader, boot.kernel, boot.initrd),
@@ -150,5 +150,5 @@ export async function loadMachine(config: MachineConfig, signal: AbortSignal): P
   ]);
   reader.report("starting");
   const disks = [...files.disks, ...config.disks];
-  return { ...files, cmdline: config.cmdline ?? files.cmdline, disks, shares, cpuWasm, memory, cpu };
+  return { ...files, cmdline: config.cmdline ?? files.cmdline, disks, shares, cpuWasm, memory, cpu, trace };
 }

@@ -1,6 +1,6 @@
 import { host } from "#host";
 import { ConfigError, errorMessage } from "../base/errors.ts";
-import type { Json } from "../base/inspect.ts";
+import type { InspectNode, Json, QueryOptions, Scalar } from "../base/inspect.ts";
 import type { GuestHealth } from "../devices/integration/heartbeat.ts";
 import { remoteVolume } from "../volume/remote.ts";
 import type { Volume } from "../volume/volume.ts";
@@ -10,21 +10,20 @@ import { HaltError } from "./errors.ts";
 import { ExecClient, type ExecOptions, type ExecResult } from "./exec/client.ts";
 import type { CommandLine, GuestProcess, SpawnOptions } from "./exec/command.ts";
 import { type KeyValuePairs, keyValuePairs } from "./key-values.ts";
+import { Inspection } from "./inspection.ts";
 import { loadMachine } from "./load.ts";
 import { type MachineConfig, type MachineOptions, parseOptions } from "./options.ts";
 import type { Halt, MachineState, SerialName } from "./protocol.ts";
+import { type MachineTrace, machineTrace } from "./tracing.ts";
 import { Workers } from "./workers.ts";
-
-export interface InspectOptions {
-  /** How many levels of nodes to expand. Deeper ones show as "…". */
-  depth?: number;
-}
 
 /** A Hyper-V Generation 2 virtual machine. */
 export class Machine {
   readonly disks: MachineDisks;
+  readonly trace: MachineTrace;
   readonly #config: MachineConfig;
   readonly #workers: Workers;
+  readonly #inspection: Inspection;
   readonly #console: SerialConsole;
   readonly #agent = new ExecClient((bytes) => void this.#write("com2", bytes));
   readonly #listeners = new Set<(state: MachineState) => void>();
@@ -68,6 +67,9 @@ export class Machine {
       (halt) => this.#abandon(halt),
     );
     this.disks = new MachineDisks(this.#workers);
+    this.trace = machineTrace(this.#workers);
+    const machine = (): InspectNode => ({ state: this.#state, halt: this.#halt && { ...this.#halt }, cpu: config.cpu });
+    this.#inspection = new Inspection({ machine, exec: this.#agent }, this.#workers);
   }
 
   get state(): MachineState {
@@ -112,8 +114,13 @@ export class Machine {
   }
 
   /** The machine's insides at `path` ("vmbus/channels"), as plain JSON. No path gives the whole tree. */
-  inspect(path = "", { depth = Infinity }: InspectOptions = {}): Promise<Json> {
-    return this.#workers.call((vmm) => vmm.query(path, depth) as Promise<Json>);
+  inspect(path = "", options: QueryOptions = {}): Promise<Json> {
+    return this.#inspection.query(path, options);
+  }
+
+  /** Changes a mutable field of the inspect tree, such as "log/level", and gives its new value. */
+  update(path: string, value: Scalar): Promise<Scalar> {
+    return this.#inspection.update(path, value);
   }
 
   /** Stops the processor and the guest's clocks. */

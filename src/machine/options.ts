@@ -3,6 +3,7 @@ import { ConfigError } from "../base/errors.ts";
 import { parseSize } from "../base/size.ts";
 import type { DiskConfig } from "../disk/spec.ts";
 import { machineLayout } from "../memory/layout.ts";
+import { check } from "./check.ts";
 import { diskConfig, type DiskInput, diskInput, type FileInput, fileInput, locateFile } from "./disk-input.ts";
 import { GUEST_NAMES, type GuestName } from "./exec/manifest.ts";
 import { parseShares, type ShareConfig, type ShareInput } from "./share-options.ts";
@@ -33,6 +34,8 @@ export interface MachineOptions {
   /** Folders for the guest, each at /mnt/TAG in a built one: "src", "src,tag=code,ro", "mem:". */
   shares?: readonly ShareInput[];
   cpu?: "jit" | "interpreter";
+  /** Traces from the first instruction on, as `trace.start()` does later. */
+  trace?: boolean;
   /** Seconds after which the machine is stopped, counted from the call to `start`. */
   timeout?: number;
   onProgress?: (progress: Progress) => void;
@@ -53,6 +56,7 @@ export interface MachineConfig {
   onWarning?: (message: string) => void;
   shares: ShareConfig[];
   cpu: "jit" | "interpreter";
+  trace: boolean;
   timeout?: number;
   onProgress?: (progress: Progress) => void;
   signal?: AbortSignal;
@@ -73,6 +77,7 @@ const Options = z.strictObject(
     onWarning: z.custom<(message: string) => void>((value) => typeof value === "function", "must be a function").optional(),
     shares: z.array(z.custom<ShareInput>(), "must be a list").default([]),
     cpu: z.enum(["jit", "interpreter"], "must be jit or interpreter").default("jit"),
+    trace: z.boolean("must be true or false").default(false),
     timeout: z
       .number("must be a number of seconds")
       .positive("must be more than 0 seconds")
@@ -86,18 +91,9 @@ const Options = z.strictObject(
   "must be an object",
 ) satisfies z.ZodType<unknown, MachineOptions>;
 
-function describe(issue: z.core.$ZodIssue): string {
-  if (issue.code === "unrecognized_keys") {
-    return `there is no option "${issue.keys[0]}"; the options are ${Object.keys(Options.shape).join(", ")}`;
-  }
-  return `${z.core.toDotPath(issue.path) || "the options"} ${issue.message}`;
-}
-
 /** Finds every mistake that shows without opening a file. */
 export function parseOptions(options: unknown): MachineConfig {
-  const parsed = Options.safeParse(options);
-  if (!parsed.success) throw new ConfigError(describe(parsed.error.issues[0]!));
-  const { guest, kernel, initrd, memory, disks, shares, ...rest } = parsed.data;
+  const { guest, kernel, initrd, memory, disks, shares, ...rest } = check(Options, options);
   if (guest && kernel) throw new ConfigError("give a guest or a kernel, not both");
   if (rest.keep && kernel) throw new ConfigError("keep needs a built guest: with a kernel, give a disk as diff:NAME:DISK");
   if (initrd && !kernel) throw new ConfigError("an initrd needs a kernel");

@@ -26,6 +26,7 @@ export interface VmmConfig {
   cpuWasm: Uint8Array<ArrayBuffer>;
   memory: number;
   cpu: "jit" | "interpreter";
+  trace: boolean;
   kernel: Uint8Array<ArrayBuffer>;
   kernelName: string;
   initrd?: Uint8Array<ArrayBuffer>;

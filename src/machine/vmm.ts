@@ -1,11 +1,15 @@
+import { proxy } from "comlink";
 import { ConfigError, errorMessage } from "../base/errors.ts";
-import { type InspectNode, type Json, query } from "../base/inspect.ts";
+import { type InspectNode, type Json, queryAcross, type QueryOptions, type Scalar, updateAcross } from "../base/inspect.ts";
 import { logger, threadLog } from "../base/log.ts";
 import type { GuestHealth } from "../devices/integration/heartbeat.ts";
 import type { Kvp, KvpPoolName } from "../devices/integration/kvp.ts";
+import { threadTrace } from "../base/trace.ts";
 import type { PowerRequest } from "../devices/power/power.ts";
 import { machineLayout, type MemoryLayout } from "../memory/layout.ts";
-import { createMachineMemory } from "../memory/shared-memory.ts";
+import { createMachineMemory, sharedBuffer } from "../memory/shared-memory.ts";
+import { inspectUsage } from "../memory/usage.ts";
+import { HypercallTrace } from "../partition/hypercall-trace.ts";
 import { Partition, type Stop } from "../partition/partition.ts";
 import type { VolumeAnswer, VolumeCall } from "../volume/remote.ts";
 import { type Boot, prepareBoot } from "./boot.ts";
@@ -19,8 +23,8 @@ const log = logger("machine");
 const LAST_PAUSE_MS = 2000;
 
 interface Parts {
-  cpu: VmmConfig["cpu"];
   layout: MemoryLayout;
+  memory: WebAssembly.Memory;
   partition: Partition;
   boot: Boot;
   events: VmmEvents;
@@ -28,6 +32,7 @@ interface Parts {
 
 /** A machine, as its VMM worker holds it. Changes of its state take turns, so no two ever overlap. */
 export class Vmm {
+  readonly trace = proxy(threadTrace);
   readonly #parts: Parts;
   readonly #partition: Partition;
   readonly #hardware: Hardware;
@@ -45,12 +50,14 @@ export class Vmm {
     threadLog.sink = ({ source, level, message }) => {
       if (source === "disk" && (level === "warn" || level === "error")) void events.warning(message);
     };
+    const memory = createMachineMemory(layout);
+    new HypercallTrace(sharedBuffer(memory)).feed(threadTrace);
     const onStop = (stop: Stop): void => vmm.#processorStopped(stop);
     const [partition, boot] = await Promise.all([
-      Partition.create({ memory: createMachineMemory(layout), cpuWasm, cpu, port, onStop }),
+      Partition.create({ memory, cpuWasm, cpu, port, onStop }),
       prepareBoot(config, layout),
     ]);
-    const vmm = new Vmm({ cpu, layout, partition, boot, events });
+    const vmm = new Vmm({ layout, memory, partition, boot, events });
     return vmm;
   }
 
@@ -66,6 +73,7 @@ export class Vmm {
 
   powerOn(config: VmmConfig): Promise<void> {
     return this.#inTurn(async () => {
+      threadTrace.enabled = config.trace;
       await this.#hardware.storage.open(config.disks);
       await this.#hardware.shares.open(config.shares);
       await this.#boot();
@@ -133,18 +141,22 @@ export class Vmm {
     return this.#hardware.shares.answer(tag, call);
   }
 
-  query(path: string, depth: number): Json {
-    return query(this, path, depth);
+  query(path: string, options: QueryOptions): Promise<Json> {
+    return queryAcross(this, path, options);
+  }
+
+  update(path: string, value: Scalar): Promise<Scalar> {
+    return updateAcross(this, path, value);
   }
 
   inspect(): InspectNode {
-    const { cpu, layout, boot } = this.#parts;
+    const { layout, memory, boot } = this.#parts;
     return {
-      machine: { state: this.#state, halt: this.#halt && { ...this.#halt }, boots: this.#boots, cpu },
-      boot,
-      memory: layout,
+      boot: () => ({ count: this.#boots, ...boot.inspect() }),
+      memory: () => ({ ...layout.inspect(), usage: () => inspectUsage(sharedBuffer(memory)) }),
       partition: this.#partition,
       ...this.#hardware.devices,
+      trace: threadTrace,
       log: threadLog,
     };
   }

@@ -57,8 +57,8 @@ export class Workers {
     return this.#track(() => this.#vmm.create(transfer(config, files), transfer(ports, Object.values(ports))));
   }
 
-  call<T>(action: (vmm: Remote<Vmm>) => Promise<T>): Promise<T> {
-    return this.#track(() => action(this.#vmm.vmm as unknown as Remote<Vmm>));
+  call<T>(action: (vmm: Remote<Vmm>) => T): Promise<Awaited<T>> {
+    return this.#track(() => Promise.resolve(action(this.#vmm.vmm as unknown as Remote<Vmm>)));
   }
 
   /** Whether the machine keeps Node from exiting. A call that is under way always does. */

@@ -234,3 +234,6 @@ export const SERIAL_RING_SIZE = RING_DATA + SERIAL_RING_CAPACITY;
 
 /** The processor looks at the host's clock at least this often, so a far longer gap means that the host slept. */
 export const LONGEST_SLEEP_MS = 2000;
+
+/** 512 KiB for hypercall-trace.ts. */
+export const HYPERCALL_TRACE = HV_BASE + 0x20_0000;

@@ -1,10 +1,12 @@
+import { traceClock } from "../base/trace.ts";
 import { MODE, R8, RAX, RBX, RCX, RDI, RDX, RSI } from "../base/vp-abi.ts";
 import { GuestMemory } from "../memory/guest-memory.ts";
 import * as abi from "./hv-abi.ts";
 import type { HvMemory } from "./hv-memory.ts";
+import { HypercallTrace } from "./hypercall-trace.ts";
 import type { HypercallBackend } from "./hypercalls/backend.ts";
 import { HypercallDispatcher } from "./hypercalls/dispatcher.ts";
-import { HvStatus } from "./hypercalls/protocol.ts";
+import { decodeControl, HvStatus } from "./hypercalls/protocol.ts";
 import type { ProcessorState } from "./processor-state.ts";
 import { type Registers, stateProblem } from "./registers.ts";
 import type { VpExports } from "./vp-exports.ts";
@@ -20,11 +22,13 @@ export class VpHypercalls implements HypercallBackend {
   readonly #hv: HvMemory;
   readonly #registers: Registers;
   readonly #dispatcher: HypercallDispatcher;
+  readonly #trace: HypercallTrace;
 
   constructor(cpu: VpExports, hv: HvMemory, registers: Registers) {
     this.#cpu = cpu;
     this.#hv = hv;
     this.#registers = registers;
+    this.#trace = new HypercallTrace(hv.shared);
     this.#dispatcher = new HypercallDispatcher(new GuestMemory("guest", hv.shared), this);
   }
 
@@ -92,10 +96,20 @@ export class VpHypercalls implements HypercallBackend {
   }
 
   #call(control: bigint, input: bigint, output: bigint): bigint {
-    const result = this.#dispatcher.dispatch(control, input, output);
+    const result = this.#trace.enabled ? this.#traced(control, input, output) : this.#dispatcher.dispatch(control, input, output);
     const code = Number(control & 0xffffn);
     if (code < abi.COUNTED_HYPERCALLS) this.#hv.increment(abi.COUNT_BY_HYPERCALL + code * 8);
     if (result & 0xffffn) this.#hv.increment(abi.COUNT_FAILED_HYPERCALLS);
+    return result;
+  }
+
+  #traced(control: bigint, input: bigint, output: bigint): bigint {
+    const { memory } = this.#dispatcher;
+    const inMemory = !decodeControl(control).fast && memory.canAccess(Number(input), 8);
+    const firstBytes = inMemory ? new DataView(memory.readBytes(Number(input), 8).buffer).getBigUint64(0, true) : 0n;
+    const start = traceClock();
+    const result = this.#dispatcher.dispatch(control, input, output);
+    this.#trace.write(start, control, input, result, firstBytes);
     return result;
   }
 }

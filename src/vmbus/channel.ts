@@ -1,6 +1,7 @@
 import { GuestError } from "../base/errors.ts";
 import type { InspectNode } from "../base/inspect.ts";
 import { logger } from "../base/log.ts";
+import { threadTrace } from "../base/trace.ts";
 import type { LockedPages } from "../memory/locked.ts";
 import { type OutgoingPacket, type Packet, RingReader, RingWriter } from "./ring.ts";
 
@@ -11,6 +12,8 @@ const log = logger("vmbus");
  * memory: nothing more is received, and nothing can be sent.
  */
 export class Channel {
+  /** Sees each packet while tracing is on. */
+  tracer: ((packet: OutgoingPacket, direction: "received" | "sent") => void) | undefined;
   readonly #incoming: RingReader;
   readonly #outgoing: RingWriter;
   readonly #counts = { received: 0, sent: 0, signalsSent: 0, ringFull: 0 };
@@ -41,6 +44,7 @@ export class Channel {
     try {
       const packet = this.#incoming.read();
       if (packet) this.#counts.received++;
+      if (packet && threadTrace.enabled) this.tracer?.(packet, "received");
       return packet;
     } catch (error) {
       this.#fail(error);
@@ -55,6 +59,7 @@ export class Channel {
       const sent = this.#outgoing.write(packet);
       if (sent) this.#counts.sent++;
       else this.#counts.ringFull++;
+      if (sent && threadTrace.enabled) this.tracer?.(packet, "sent");
       return sent;
     } catch (error) {
       this.#fail(error);

@@ -1,4 +1,5 @@
 import type { Guid } from "../base/guid.ts";
+import type { TraceLabel } from "../base/trace.ts";
 import type { Channel } from "./channel.ts";
 
 /** What a device tells the guest about itself. */
@@ -23,8 +24,15 @@ export interface Bus {
   rescind(device: VmbusDevice): Promise<void>;
 }
 
+/** Puts a device's payloads into words for the trace. It may throw on one that is malformed. */
+export interface PacketDecoder {
+  request(payload: Uint8Array): TraceLabel;
+  completion(payload: Uint8Array, request: TraceLabel): string;
+}
+
 export interface VmbusDevice {
   readonly offer: Offer;
+  readonly decoder?: PacketDecoder;
   /** The device has been added to this bus. */
   offered?(bus: Bus): void;
   /**

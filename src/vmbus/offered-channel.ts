@@ -8,6 +8,7 @@ import { Channel } from "./channel.ts";
 import type { ChannelHandler, VmbusDevice } from "./device.ts";
 import { MessageType, OfferChannel, VMBUS_SINT } from "./protocol.ts";
 import type { ChannelState, ChannelStateSchema } from "./state_pb.ts";
+import { packetTracer } from "./trace.ts";
 
 /** Keeps the channels' connection IDs clear of those that messages use. */
 const CONNECTION_ID_BASE = 0x1_0000;
@@ -95,6 +96,7 @@ export class OfferedChannel {
   open(gpadl: number, targetVp: number, fromGuest: LockedPages, toGuest: LockedPages, saved?: Uint8Array): void {
     if (this.#opening) throw new GuestError(`channel ${this.id} is open already`);
     const channel = new Channel(fromGuest, toGuest, () => this.#synic.signalEvent(this.targetVp, VMBUS_SINT, this.id));
+    channel.tracer = packetTracer(this.id, this.device);
     this.targetVp = targetVp;
     const handler = this.device.open(channel, saved);
     const port = this.#synic.addEventPort(CONNECTION_ID_BASE + this.id, () => {

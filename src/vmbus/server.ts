@@ -2,6 +2,7 @@ import { ConfigError, GuestError } from "../base/errors.ts";
 import { byKey, hex, type InspectNode } from "../base/inspect.ts";
 import { logger } from "../base/log.ts";
 import { checkState, decodeState, encodeState } from "../base/saved-state.ts";
+import { threadTrace } from "../base/trace.ts";
 import type { GuestMemory } from "../memory/guest-memory.ts";
 import type { Synic } from "../partition/synic.ts";
 import type { VmbusDevice } from "./device.ts";
@@ -10,6 +11,7 @@ import { OfferedChannel } from "./offered-channel.ts";
 import * as wire from "./protocol.ts";
 import { MessageType, Status, Version } from "./protocol.ts";
 import { VmbusStateSchema } from "./state_pb.ts";
+import { traceMessage } from "./trace.ts";
 
 const log = logger("vmbus");
 
@@ -152,6 +154,7 @@ export class VmbusServer {
 
   #receive(message: Uint8Array): void {
     this.#counts.messagesReceived++;
+    if (threadTrace.enabled) traceMessage(message);
     if (this.#requests.length < MAX_QUEUED_MESSAGES) this.#requests.push(message);
     else this.#drop("too many are waiting for a device to close");
     this.#serve();
@@ -374,6 +377,7 @@ export class VmbusServer {
 
   #send(message: Uint8Array, { vp, sint }: Destination = this.#connection!): void {
     this.#counts.messagesSent++;
+    if (threadTrace.enabled) traceMessage(message);
     this.#synic.postMessage(vp, sint, wire.SYNIC_MESSAGE_TYPE, message);
   }
 }

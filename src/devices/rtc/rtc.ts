@@ -1,4 +1,4 @@
-import { hex, type InspectNode } from "../../base/inspect.ts";
+import { hex, type InspectNode, Mutable } from "../../base/inspect.ts";
 
 export const RTC_PORT = 0x70;
 export const RTC_PORT_COUNT = 2;
@@ -29,6 +29,8 @@ const B_24_HOUR = 0x02;
 const C_UPDATE_ENDED = 0x10;
 const D_BATTERY_GOOD = 0x80;
 const HOURS_PM = 0x80;
+/** A century. */
+const MAX_OFFSET_MS = 100 * 365 * 86_400_000;
 
 /**
  * The CMOS clock and its 128 bytes of memory. It keeps UTC, as an offset from the host's clock.
@@ -70,7 +72,7 @@ export class Rtc {
   inspect(): InspectNode {
     return {
       time: new Date(this.#second() * 1000).toISOString(),
-      offsetMs: this.#offsetMs,
+      offsetMs: Mutable.integer(-MAX_OFFSET_MS, MAX_OFFSET_MS, () => this.#offsetMs, (ms) => (this.#offsetMs = ms)),
       index: hex(this.#index, 2),
       statusA: hex(this.#ram[STATUS_A]!, 2),
       statusB: hex(this.#ram[STATUS_B]!, 2),

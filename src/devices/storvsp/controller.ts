@@ -13,6 +13,7 @@ import { ScsiDisk } from "../scsi/scsi-disk.ts";
 import { ScsiDvd } from "../scsi/scsi-dvd.ts";
 import { SCSI_CLASS_ID } from "./protocol.ts";
 import { StorageSession } from "./session.ts";
+import { storageDecoder } from "./trace.ts";
 
 /** Fixed, so that a guest's names for its disks are the same at every start. */
 const DEFAULT_INSTANCE_ID = "7ab7150e-5c51-4c0d-9d15-3f8a6b21c4e0";
@@ -25,6 +26,7 @@ const NAA_LOCAL = 0x30;
  */
 export class StorageController implements VmbusDevice {
   readonly offer: Offer;
+  readonly decoder = storageDecoder;
   readonly #memory: GuestMemory;
   readonly #luns = new Map<number, Lun>();
   #bus: Bus | undefined;

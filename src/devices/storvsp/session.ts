@@ -14,6 +14,7 @@ import * as wire from "./protocol.ts";
 import { Header, Operation, Srb, SrbStatus, Status } from "./protocol.ts";
 import { type Outcome, RequestQueue } from "./request-queue.ts";
 import { prepareSrb, type SrbFields, writeFailure, writeRefusal, writeSuccess } from "./srb.ts";
+import { storageDecoder } from "./trace.ts";
 
 const log = logger("storvsp");
 
@@ -164,6 +165,7 @@ export class StorageSession implements ChannelHandler {
     for (let subchannel = 1; subchannel <= count; subchannel++) {
       const device: VmbusDevice = {
         offer: { ...offer, subchannel },
+        decoder: storageDecoder,
         open: (channel) => {
           const queue = this.#addQueue(subchannel, channel);
           return { poll: () => queue.poll(), close: () => this.#closeQueue(queue) };

@@ -5,7 +5,7 @@
 // A table has an entry for each slot that follows it. An entry never straddles a sector, so a crash leaves it
 // either old or new. An entry of zeros is a free slot.
 
-import { z } from "zod";
+import * as z from "zod";
 import { ConfigError } from "../../base/errors.ts";
 import { ascii, concatBytes, struct, u32, u64Number } from "../../base/wire.ts";
 import { crc32c } from "../crc32c.ts";

@@ -1,0 +1,18 @@
+import { fileURLToPath } from "node:url";
+import { defineConfig } from "vite";
+import { site } from "./scripts/site-plugin.ts";
+import { ISOLATION_HEADERS } from "./src/host/isolation.ts";
+
+export default defineConfig({
+  // Relative URLs let the site work under any path.
+  base: "./",
+  publicDir: "web/public",
+  plugins: [site()],
+  resolve: {
+    // The site keeps its guests in a folder, where the library has a bundler carry them.
+    alias: { "./browser-guests.ts": fileURLToPath(new URL("web/guests.ts", import.meta.url)) },
+  },
+  server: { host: "127.0.0.1", headers: ISOLATION_HEADERS },
+  worker: { format: "es" },
+  build: { target: "es2023", assetsInlineLimit: 0, chunkSizeWarningLimit: 2048, license: { fileName: "licenses.md" } },
+});

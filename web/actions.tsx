@@ -1,0 +1,105 @@
+// What the buttons and the keys do.
+import { PANELS } from "./panels/registry.ts";
+import { session } from "./session.ts";
+import { HelpDialog } from "./ui/help-dialog.tsx";
+import { MachineDialog } from "./ui/machine-dialog.tsx";
+import { ALL_PANELS, NO_PANEL, view } from "./view.ts";
+
+export interface Action {
+  label: string;
+  /** Works by itself where nothing is being typed, and with Alt+Shift anywhere. */
+  key: string;
+  /** The `KeyboardEvent.code`, if the key is not a letter or a digit. */
+  code?: string;
+  /** It throws the guest's work away, so a stray key must not do it. */
+  needsChord?: boolean;
+  run(): unknown;
+}
+
+const ZOOM_STEP = 1.125;
+const MIN_ZOOM = 0.7;
+const MAX_ZOOM = 2.1;
+
+function zoom(factor: number): void {
+  const next = view.state.zoom * factor;
+  if (next >= MIN_ZOOM && next <= MAX_ZOOM) view.set({ zoom: next });
+}
+
+function stepPanel(step: number): void {
+  const ids = [NO_PANEL, ...PANELS.map(({ id }) => id)];
+  view.showPanel(ids.at((Math.max(0, ids.indexOf(view.state.panel)) + step) % ids.length)!);
+}
+
+function run(): unknown {
+  const { vm, status, options } = session.state;
+  if (status === "loading") return undefined;
+  if (!vm || status === "stopped") return session.start(options, { link: false });
+  if (status === "running") return vm.pause();
+  return status === "paused" ? vm.resume() : vm.reset();
+}
+
+function toggleConsoleFocus(): void {
+  const input = document.querySelector<HTMLElement>(".console textarea");
+  (document.activeElement === input ? document.querySelector<HTMLElement>(".dock [aria-selected=true]") : input)?.focus();
+}
+
+export const ACTIONS = {
+  run: { label: "Pause or run", key: "R", run },
+  reset: { label: "Reset", key: "B", needsChord: true, run: () => session.state.vm?.reset() },
+  power: {
+    label: "Power off or on",
+    key: "O",
+    needsChord: true,
+    run: () => (["running", "paused"].includes(session.state.status) ? session.state.vm?.stop() : run()),
+  },
+  machine: { label: "Change the machine", key: "M", run: () => view.set({ dialog: <MachineDialog /> }) },
+  console: { label: "Go to the console, or leave it", key: "C", run: toggleConsoleFocus },
+  present: { label: "Presenter mode", key: "P", run: () => view.present(!view.state.presenting) },
+  theme: { label: "Light or dark", key: "L", run: () => view.prefer({ theme: view.state.theme === "dark" ? "light" : "dark" }) },
+  larger: { label: "Larger type", key: "=", code: "Equal", run: () => zoom(ZOOM_STEP) },
+  smaller: { label: "Smaller type", key: "-", code: "Minus", run: () => zoom(1 / ZOOM_STEP) },
+  nextPanel: { label: "Next panel", key: ".", code: "Period", run: () => stepPanel(1) },
+  previousPanel: { label: "Previous panel", key: ",", code: "Comma", run: () => stepPanel(-1) },
+  allPanels: { label: "All panels", key: "A", run: () => view.showPanel(ALL_PANELS) },
+  noPanel: { label: "The console alone", key: "0", run: () => view.showPanel(NO_PANEL) },
+  help: { label: "Keys and help", key: "H", run: () => view.set({ dialog: <HelpDialog /> }) },
+} satisfies Record<string, Action>;
+
+/** The actions, and a digit for each of the first nine panels. */
+export function allActions(): Action[] {
+  const panels = PANELS.slice(0, 9).map(({ id, title }, index) => ({ label: title, key: `${index + 1}`, run: () => view.showPanel(id) }));
+  return [...Object.values(ACTIONS), ...panels];
+}
+
+export function perform(action: Action): void {
+  void session.attempt(action.run);
+}
+
+/** With Alt held, a Mac gives some other character, and with Shift a digit does. Then the key's place decides. */
+function matches({ key, code }: Action, event: KeyboardEvent): boolean {
+  if (!event.altKey || /^[a-z]$/i.test(event.key)) return event.key.toUpperCase() === key;
+  return event.code === (code ?? (/\d/.test(key) ? `Digit${key}` : `Key${key}`));
+}
+
+function actionFor(event: KeyboardEvent): Action | undefined {
+  if (event.ctrlKey || event.metaKey || view.state.dialog) return undefined;
+  // A presenter's clicker sends these.
+  if (view.state.presenting && !event.shiftKey && event.key === "PageDown") return ACTIONS.nextPanel;
+  if (view.state.presenting && !event.shiftKey && event.key === "PageUp") return ACTIONS.previousPanel;
+  const action = allActions().find((each) => matches(each, event));
+  if (event.altKey) return event.shiftKey ? action : undefined;
+  const typing = (event.target as Element).matches("input:not([type=checkbox]), textarea, select");
+  return typing || action?.needsChord ? undefined : action;
+}
+
+export function listenForKeys(): void {
+  const onKey = (event: KeyboardEvent): void => {
+    const action = actionFor(event);
+    if (!action) return;
+    event.preventDefault();
+    event.stopPropagation();
+    if (!event.repeat) perform(action);
+  };
+  // In the capture phase, so that the terminal does not send the key to the guest.
+  addEventListener("keydown", onKey, { capture: true });
+}

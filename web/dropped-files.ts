@@ -1,0 +1,28 @@
+import { ConfigError } from "../src/base/errors.ts";
+import type { MachineOptions } from "../src/index.ts";
+
+/** Where a bzImage has its signature. */
+const SETUP_MAGIC_OFFSET = 0x202;
+
+/** A guess, which the dialog shows before anything is started. */
+async function roleOf(file: File): Promise<"kernel" | "initrd" | "disk"> {
+  const head = await file
+    .slice(0, SETUP_MAGIC_OFFSET + 4)
+    .arrayBuffer()
+    .catch(() => {
+      throw new ConfigError(`cannot read ${file.name}: it may be a folder`);
+    });
+  const text = String.fromCharCode(...new Uint8Array(head));
+  if (text.startsWith("HdrS", SETUP_MAGIC_OFFSET) || text.startsWith("\x7fELF")) return "kernel";
+  // A compressed archive has the signature of its compressor, so only its name tells.
+  return text.startsWith("07070") || /initr|\.cpio/i.test(file.name) ? "initrd" : "disk";
+}
+
+/** The options, with each file in the place that its content suggests. */
+export async function withFiles(options: MachineOptions, files: readonly File[]): Promise<MachineOptions> {
+  for (const file of files) {
+    const role = await roleOf(file);
+    options = role === "disk" ? { ...options, disks: [...(options.disks ?? []), file] } : { ...options, guest: undefined, keep: undefined, [role]: file };
+  }
+  return options;
+}

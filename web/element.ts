@@ -1,0 +1,163 @@
+// <tabvisor-vm>: a machine and its console, for a slide or an article.
+import xtermStyle from "@xterm/xterm/css/xterm.css?inline";
+import { errorMessage } from "../src/base/errors.ts";
+import { Machine, type MachineOptions, type Progress } from "../src/index.ts";
+import { ConsoleView, TERMINAL_THEMES } from "./console-view.ts";
+import elementStyle from "./element.css?inline";
+import { sentence } from "./format.ts";
+import { PARAMETERS, readParameters } from "./link.ts";
+
+declare global {
+  interface HTMLElementTagNameMap {
+    "tabvisor-vm": TabvisorElement;
+  }
+}
+
+function part<Tag extends keyof HTMLElementTagNameMap>(tag: Tag, name: string): HTMLElementTagNameMap[Tag] {
+  const element = document.createElement(tag);
+  element.part.add(name);
+  return element;
+}
+
+/** A page that is rendered on a server imports this where there is no DOM. */
+const Base = globalThis.HTMLElement ?? Object;
+
+export class TabvisorElement extends Base {
+  static readonly observedAttributes = ["theme"];
+
+  /** Options that attributes cannot give, such as a `Blob`. They win over attributes, from the next start on. */
+  declare options?: MachineOptions;
+  readonly #screen = part("div", "screen");
+  readonly #bar = part("div", "bar");
+  readonly #message = part("span", "message");
+  readonly #button = part("button", "button");
+  readonly #resizes = new ResizeObserver(() => this.#configure());
+  #view: ConsoleView | undefined;
+  #machine: Machine | undefined;
+  /** The latest start, until it is stopped or has failed. */
+  #run: { started: Promise<Machine>; cancel: AbortController } | undefined;
+
+  constructor() {
+    super();
+    const root = this.attachShadow({ mode: "open" });
+    root.append(Object.assign(document.createElement("style"), { textContent: xtermStyle + elementStyle }), this.#screen, this.#bar);
+    this.#message.role = "status";
+    this.#bar.append(this.#message, this.#button);
+    this.#button.onclick = () => this.#startByItself(true);
+    // What is typed for the guest must not turn the slides.
+    for (const type of ["keydown", "keypress", "keyup"]) this.#screen.addEventListener(type, (event) => event.stopPropagation());
+  }
+
+  /** Undefined until it has started, and again once it is stopped. */
+  get machine(): Machine | undefined {
+    return this.#machine;
+  }
+
+  /** Starts the machine unless it has been started, and resolves to it. */
+  start(): Promise<Machine> {
+    if (!this.#run) {
+      const cancel = new AbortController();
+      this.#run = { cancel, started: this.#boot(cancel.signal) };
+    }
+    return this.#run.started;
+  }
+
+  /** Frees the machine's workers. Removing the element does the same. */
+  async stop(): Promise<void> {
+    const run = this.#run;
+    this.#run = undefined;
+    this.#machine = undefined;
+    this.#view?.attach(undefined);
+    this.#say("", "Start");
+    run?.cancel.abort();
+    await (await run?.started.catch(() => undefined))?.stop();
+  }
+
+  connectedCallback(): void {
+    if (this.#view) return;
+    this.#view = new ConsoleView(this.#screen, {});
+    this.#view.attach(this.#machine?.console);
+    this.#resizes.observe(this);
+    if (!this.#run) this.#say("", "Start");
+    if (!this.hasAttribute("manual")) this.#startByItself(false);
+  }
+
+  /** An element that is only being moved is back before the microtask runs, and keeps its machine. */
+  disconnectedCallback(): void {
+    queueMicrotask(() => {
+      if (this.isConnected) return;
+      this.stop().catch(reportError);
+      this.#resizes.disconnect();
+      this.#view?.dispose();
+      this.#view = undefined;
+    });
+  }
+
+  attributeChangedCallback(): void {
+    this.#configure();
+  }
+
+  /** A failure shows in the element, and as an event. */
+  #startByItself(byUser: boolean): void {
+    const started = byUser ? this.stop().then(() => this.start()) : this.start();
+    started.then(() => byUser && this.#view?.terminal.focus()).catch(() => undefined);
+  }
+
+  async #boot(signal: AbortSignal): Promise<Machine> {
+    this.#say("Loading…");
+    // The script that has just added the element may yet set its options.
+    await Promise.resolve();
+    const onProgress = (progress: Progress): void => {
+      this.#say(progress.stage === "loading" ? `Loading… ${Math.floor((100 * progress.loaded) / (progress.total || 1))}%` : "Starting…");
+      this.options?.onProgress?.(progress);
+    };
+    try {
+      const machine = await Machine.start({ ...this.#attributeOptions(), ...this.options, signal, onProgress });
+      this.#machine = machine;
+      this.#view?.attach(machine.console);
+      machine.onStateChange(() => this.#changed(machine));
+      this.#changed(machine);
+      return machine;
+    } catch (error) {
+      if (signal.aborted) throw error;
+      this.#run = undefined;
+      this.#say(sentence(errorMessage(error)), "Try again");
+      this.dispatchEvent(new ErrorEvent("error", { error, message: errorMessage(error) }));
+      throw error;
+    }
+  }
+
+  #changed(machine: Machine): void {
+    if (machine === this.#machine) {
+      if (machine.halt) this.#say(sentence(machine.halt.message), "Start again");
+      else this.#say(machine.state === "paused" ? "Paused" : "");
+      if (machine.state === "stopped") this.#run = this.#machine = undefined;
+    }
+    this.dispatchEvent(new CustomEvent("statechange", { detail: machine.state }));
+  }
+
+  /** A list, such as `disk`, is separated by white space. */
+  #attributeOptions(): MachineOptions | undefined {
+    const pairs = Object.entries(PARAMETERS).flatMap(([name, { kind }]) => {
+      const value = this.getAttribute(name);
+      return (value === null ? [] : kind === "list" ? value.split(/\s+/).filter(Boolean) : [value]).map((each) => [name, each]);
+    });
+    return readParameters(new URLSearchParams(pairs));
+  }
+
+  #say(message: string, button = ""): void {
+    this.#message.textContent = message;
+    this.#button.textContent = button;
+    this.#button.hidden = button === "";
+    this.#bar.hidden = message === "" && button === "";
+  }
+
+  #configure(): void {
+    const { fontFamily, fontSize, color, backgroundColor } = getComputedStyle(this);
+    const colors = TERMINAL_THEMES[this.getAttribute("theme") === "light" ? "light" : "dark"];
+    if (!this.isConnected) return;
+    this.#view?.configure({ fontFamily, fontSize: Number.parseFloat(fontSize), theme: { ...colors, foreground: color, background: backgroundColor } });
+  }
+}
+
+if (globalThis.customElements && !customElements.get("tabvisor-vm")) customElements.define("tabvisor-vm", TabvisorElement);

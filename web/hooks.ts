@@ -1,0 +1,44 @@
+import { useEffect, useState } from "preact/hooks";
+import type { InspectOptions, Json, Machine } from "../src/index.ts";
+
+export const DEFAULT_INTERVAL_MS = 500;
+
+/**
+ * The latest answer of `read`, which is asked again `interval` ms after each answer while the tab is visible, and at
+ * once when `keys` change. It is undefined until the first answer, and a failure leaves the last answer standing.
+ */
+export function usePolled<T>(read: () => Promise<T>, keys: readonly unknown[], interval = DEFAULT_INTERVAL_MS): T | undefined {
+  const [value, setValue] = useState<T>();
+  useEffect(() => {
+    let timer: ReturnType<typeof setTimeout> | undefined;
+    let wanted = true;
+    let last: string | undefined;
+    const poll = async (): Promise<void> => {
+      const answer = document.hidden ? undefined : await read().catch(() => undefined);
+      if (!wanted) return;
+      // Most answers of an idle machine are the last one again, and drawing costs far more than comparing.
+      const text = JSON.stringify(answer);
+      if (answer !== undefined && text !== last) setValue(() => answer);
+      last = text ?? last;
+      timer = setTimeout(poll, interval);
+    };
+    void poll();
+    return () => {
+      wanted = false;
+      clearTimeout(timer);
+    };
+  }, [interval, ...keys]);
+  return value;
+}
+
+/** A node of the inspect tree, as the type that the caller knows it to have. It rejects if the node is unresolved. */
+export async function inspectAs<T>(vm: Machine, path: string, options?: InspectOptions): Promise<T> {
+  const node: Json = await vm.inspect(path, options);
+  if (typeof node === "object" && node !== null && "unresolved" in node) throw new Error(String(node.unresolved));
+  return node as T;
+}
+
+/** Keeps a component up to date with a node of the inspect tree. */
+export function useInspect<T>(vm: Machine, path: string, { interval, depth }: { interval?: number; depth?: number } = {}): T | undefined {
+  return usePolled(() => inspectAs<T>(vm, path, { depth }), [vm, path, depth], interval);
+}

@@ -1,0 +1,46 @@
+// The page's side of the service worker.
+
+/** A page that is isolated already waits only this long, so that the guest is kept as it loads. */
+const CONTROL_WAIT_MS = 2000;
+const RELOADED = "tabvisor reloaded";
+
+async function register(): Promise<void> {
+  await navigator.serviceWorker.register("service-worker.js");
+  await navigator.serviceWorker.ready;
+}
+
+function controlled(): Promise<unknown> {
+  return new Promise((resolve) => {
+    if (navigator.serviceWorker.controller) resolve(undefined);
+    navigator.serviceWorker.addEventListener("controllerchange", resolve);
+  });
+}
+
+/** Resolves when the page is as isolated as it can get. It may reload the page for that, once. */
+export async function isolate(): Promise<void> {
+  if (import.meta.env.DEV || !("serviceWorker" in navigator)) return;
+  try {
+    if (crossOriginIsolated) {
+      sessionStorage.removeItem(RELOADED);
+      await Promise.race([register().then(controlled), new Promise((resolve) => setTimeout(resolve, CONTROL_WAIT_MS))]);
+    } else if (sessionStorage.getItem(RELOADED) === null) {
+      await register();
+      sessionStorage.setItem(RELOADED, "");
+      location.reload();
+      await new Promise(() => undefined);
+    } else {
+      sessionStorage.removeItem(RELOADED);
+    }
+  } catch {
+    // A private window may refuse. If the page then lacks isolation, it says so.
+  }
+}
+
+/** Whether the site and the default guest have been kept, so that the next visit needs no network. */
+export async function keepOffline(): Promise<boolean> {
+  if (!("serviceWorker" in navigator)) return false;
+  const { active } = await navigator.serviceWorker.ready;
+  const { port1, port2 } = new MessageChannel();
+  active?.postMessage("keep", [port2]);
+  return new Promise((resolve) => (port1.onmessage = ({ data }) => resolve(data === true)));
+}

@@ -1,0 +1,68 @@
+// A machine's options as a URL's query, and as an element's attributes. The names are the command line's.
+import { ConfigError } from "../src/base/errors.ts";
+import { type MachineOptions, parseOptions } from "../src/machine/options.ts";
+
+interface Parameter {
+  option: keyof MachineOptions;
+  kind: "text" | "list" | "flag";
+}
+
+export const PARAMETERS: Readonly<Record<string, Parameter>> = {
+  guest: { option: "guest", kind: "text" },
+  kernel: { option: "kernel", kind: "text" },
+  initrd: { option: "initrd", kind: "text" },
+  cmdline: { option: "cmdline", kind: "text" },
+  memory: { option: "memory", kind: "text" },
+  disk: { option: "disks", kind: "list" },
+  keep: { option: "keep", kind: "text" },
+  cpu: { option: "cpu", kind: "text" },
+  trace: { option: "trace", kind: "flag" },
+};
+
+/** Stands in a link for a file that is on its author's computer. */
+const LOCAL = "local";
+
+/** Undefined if no parameter describes a machine. The values are not checked. */
+export function readParameters(query: URLSearchParams): MachineOptions | undefined {
+  const entries = Object.entries(PARAMETERS).flatMap(([name, { option, kind }]) => {
+    const values = query.getAll(name);
+    const last = values.at(-1);
+    if (last === undefined) return [];
+    return [[option, kind === "list" ? values : kind === "flag" ? last !== "false" && last !== "0" : last]];
+  });
+  return entries.length > 0 ? (Object.fromEntries(entries) as MachineOptions) : undefined;
+}
+
+/** The machine that a link describes, if any. A link that cannot work is a `ConfigError`. */
+export function readLink(query: URLSearchParams): MachineOptions | undefined {
+  if (query.has(LOCAL)) {
+    throw new ConfigError(`it needs files that a link cannot carry (${query.getAll(LOCAL).join(", ")}); choose them under Machine`);
+  }
+  const options = readParameters(query);
+  if (options) parseOptions(options);
+  return options;
+}
+
+/** Replaces the machine in `query`, and leaves its other parameters. */
+export function writeLink(query: URLSearchParams, options: MachineOptions): void {
+  query.delete(LOCAL);
+  for (const [name, { option }] of Object.entries(PARAMETERS)) {
+    query.delete(name);
+    for (const value of [options[option]].flat() as unknown[]) {
+      if (value === undefined || value === false) continue;
+      if (typeof value !== "object" || value instanceof URL) query.append(name, String(value));
+      else query.append(LOCAL, value instanceof File ? value.name : name);
+    }
+  }
+}
+
+function stringsIn(value: unknown): string[] {
+  if (typeof value === "string") return [value];
+  return typeof value === "object" && value !== null && !ArrayBuffer.isView(value) ? Object.values(value).flatMap(stringsIn) : [];
+}
+
+/** The URLs that a machine would load from other origins. It looks everywhere, so that no option is forgotten. */
+export function foreignUrls(options: MachineOptions): string[] {
+  const urls = stringsIn({ ...parseOptions(options), cmdline: undefined, keep: undefined }).filter((text) => URL.canParse(text));
+  return [...new Set(urls.filter((url) => new URL(url).origin !== location.origin))];
+}

@@ -1,0 +1,53 @@
+import "@xterm/xterm/css/xterm.css";
+import "./styles/base.css";
+import "./styles/layout.css";
+import "./styles/controls.css";
+import { render } from "preact";
+import { host } from "#host";
+import { errorMessage } from "../src/base/errors.ts";
+import type { MachineOptions } from "../src/index.ts";
+import { listenForKeys } from "./actions.tsx";
+import { isolate, keepOffline } from "./hosting.ts";
+import { foreignUrls, readLink, writeLink } from "./link.ts";
+import { session } from "./session.ts";
+import { App } from "./ui/app.tsx";
+import { askAboutUrls } from "./ui/consent-dialog.tsx";
+import { changeQuery } from "./view.ts";
+
+/** `tabvisor serve` puts its options in this file, and the owner of a static site can too. */
+async function siteMachine(): Promise<MachineOptions> {
+  const response = await fetch("machine.json").catch(() => undefined);
+  return response?.ok ? response.json().catch(() => ({})) : {};
+}
+
+/** Returns whether the link has had its way. If not, the user has been told why. */
+async function followLink(): Promise<boolean> {
+  try {
+    const options = readLink(new URLSearchParams(location.search));
+    if (!options) return false;
+    const foreign = foreignUrls(options);
+    if (foreign.length === 0 || (await askAboutUrls(foreign))) {
+      await session.start(options);
+      return true;
+    }
+  } catch (error) {
+    // The user has started another machine meanwhile.
+    if (session.state.status !== "failed" && session.hasStarted) return true;
+    session.notify(`This is the default machine, because the link's did not start: ${errorMessage(error)}`, "error");
+  }
+  changeQuery((query) => writeLink(query, {}));
+  return false;
+}
+
+async function boot(): Promise<void> {
+  await isolate();
+  const missing = host.missingFeatures();
+  if (missing.length > 0) return session.fail(missing.join(" "));
+  const fallback = siteMachine();
+  if (!(await followLink())) await session.start(await fallback, { link: false });
+  session.set({ offlineReady: await keepOffline() });
+}
+
+render(<App />, document.getElementById("app")!);
+listenForKeys();
+void session.attempt(boot);

@@ -1,0 +1,151 @@
+import "./inspect.css";
+import type { VNode } from "preact";
+import { useState } from "preact/hooks";
+import { errorMessage } from "../../src/base/errors.ts";
+import { UNEXPANDED } from "../../src/base/inspect.ts";
+import type { Json, Machine } from "../../src/index.ts";
+import { download } from "../download.ts";
+import { sentence } from "../format.ts";
+import { usePolled } from "../hooks.ts";
+import { session } from "../session.ts";
+import { Icon } from "../ui/icon.tsx";
+import type { Panel, PanelProps } from "./registry.ts";
+
+const MAX_MATCHES = 200;
+const SEARCH_INTERVAL_MS = 1000;
+
+type Node = Record<string, Json>;
+type MutableField = { mutable: true; value: string | number | boolean; choices?: string[] };
+
+function isMutable(value: Json): value is MutableField {
+  return typeof value === "object" && value !== null && (value as Node).mutable === true;
+}
+
+function isNode(value: Json): value is Node {
+  return typeof value === "object" && value !== null && !isMutable(value);
+}
+
+function Editor({ vm, path, field }: { vm: Machine; path: string; field: MutableField }): VNode {
+  const [draft, setDraft] = useState<string>();
+  const [problem, setProblem] = useState<string>();
+  const commit = async (text: string): Promise<void> => {
+    setDraft(text);
+    try {
+      field.value = await vm.update(path, text);
+      setDraft(undefined);
+      setProblem(undefined);
+    } catch (error) {
+      setProblem(errorMessage(error));
+    }
+  };
+  const shared = { "aria-label": path, "aria-invalid": problem !== undefined, value: draft ?? String(field.value) };
+  return (
+    <span class="editor">
+      {field.choices ? (
+        <select {...shared} onChange={(event) => commit(event.currentTarget.value)}>
+          {field.choices.map((choice) => (
+            <option key={choice}>{choice}</option>
+          ))}
+        </select>
+      ) : (
+        <input {...shared} type="text" onInput={(event) => setDraft(event.currentTarget.value)} onChange={(event) => commit(event.currentTarget.value)} />
+      )}
+      {problem && (
+        <span class="problem" role="alert">
+          {sentence(problem)}
+        </span>
+      )}
+    </span>
+  );
+}
+
+interface FieldProps {
+  vm: Machine;
+  path: string;
+  name: string;
+  value: Json;
+}
+
+function Leaf({ vm, path, name, value }: FieldProps): VNode {
+  const kind = typeof value === "string" && /^0[xb]/.test(value) ? "number" : typeof value;
+  return (
+    <li class="leaf" data-path={path}>
+      <span class="name">{name}</span>
+      {isMutable(value) ? <Editor vm={vm} path={path} field={value} /> : <span class={`value ${kind}`}>{String(value)}</span>}
+    </li>
+  );
+}
+
+/** Only the nodes that are open are asked for, each one level deep. */
+function Fields({ vm, path }: { vm: Machine; path: string }): VNode {
+  const node = usePolled(() => vm.inspect(path, { depth: 1, markMutable: true }), [vm, path]);
+  const fields = node !== undefined && isNode(node) ? Object.entries(node) : undefined;
+  return (
+    <ul>
+      {fields?.length === 0 && <li class="leaf muted">empty</li>}
+      {fields?.map(([name, value]) => {
+        const Field = value === UNEXPANDED || isNode(value) ? Branch : Leaf;
+        return <Field key={name} vm={vm} path={path ? `${path}/${name}` : name} name={name} value={value} />;
+      })}
+    </ul>
+  );
+}
+
+function Branch({ vm, path, name, value }: FieldProps): VNode {
+  const [open, setOpen] = useState(false);
+  // What comes with its fields is not a node of the tree, but word that a worker has not answered.
+  if (isNode(value)) return <Leaf vm={vm} path={path} name={name} value={`unresolved: ${String(value.unresolved)}`} />;
+  return (
+    <li data-path={path}>
+      <button class="branch" aria-expanded={open} onClick={() => setOpen(!open)}>
+        <Icon name="chevron" />
+        {name}
+      </button>
+      {open && <Fields vm={vm} path={path} />}
+    </li>
+  );
+}
+
+function leavesOf(value: Json, path: string): [path: string, value: Json][] {
+  if (!isNode(value)) return [[path, value]];
+  return Object.entries(value).flatMap(([name, child]) => leavesOf(child, path ? `${path}/${name}` : name));
+}
+
+function Matches({ vm, search }: { vm: Machine; search: string }): VNode | null {
+  const tree = usePolled(() => vm.inspect("", { markMutable: true }), [vm], SEARCH_INTERVAL_MS);
+  if (tree === undefined) return null;
+  const words = search.toLowerCase().split(/\s+/);
+  const matches = leavesOf(tree, "").filter(([path, value]) => {
+    const text = `${path} ${String(isMutable(value) ? value.value : value)}`.toLowerCase();
+    return words.every((word) => text.includes(word));
+  });
+  return (
+    <>
+      <ul>
+        {matches.slice(0, MAX_MATCHES).map(([path, value]) => (
+          <Leaf key={path} vm={vm} path={path} name={path} value={value} />
+        ))}
+      </ul>
+      {matches.length === 0 && <p class="empty">No path or value has these words.</p>}
+      {matches.length > MAX_MATCHES && <p class="empty">And {matches.length - MAX_MATCHES} more.</p>}
+    </>
+  );
+}
+
+function Inspect({ vm }: PanelProps): VNode {
+  const [search, setSearch] = useState("");
+  const save = async (): Promise<void> => download(new Blob([JSON.stringify(await vm.inspect(), null, 2)]), "tabvisor-inspect.json");
+  return (
+    <>
+      <div class="row">
+        <input type="search" aria-label="Search the tree" placeholder="Search paths and values" value={search} onInput={(event) => setSearch(event.currentTarget.value)} />
+        <button aria-label="Download the tree" title="Download the tree" onClick={() => session.attempt(save)}>
+          <Icon name="download" />
+        </button>
+      </div>
+      <div class="tree mono">{search.trim() ? <Matches vm={vm} search={search} /> : <Fields vm={vm} path="" />}</div>
+    </>
+  );
+}
+
+export const panel: Panel = { id: "inspect", title: "Inspect", order: 50, component: Inspect };

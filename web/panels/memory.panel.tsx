@@ -1,0 +1,146 @@
+import "./memory.css";
+import type { VNode } from "preact";
+import { hex } from "../../src/base/inspect.ts";
+import { formatSize, PAGE_SIZE } from "../../src/base/size.ts";
+import type { Machine } from "../../src/index.ts";
+import { formatCompact } from "../format.ts";
+import { inspectAs, usePolled } from "../hooks.ts";
+import type { Panel, PanelProps } from "./registry.ts";
+
+const INTERVAL_MS = 1000;
+const COLUMNS = 32;
+const CELL = 10;
+/** Later ones are drawn over earlier ones. */
+const USES = [
+  ["accessed", "Read"],
+  ["written", "Written"],
+  ["code", "Run as code"],
+] as const;
+
+interface Memory {
+  ramSize: number;
+  ram: { range: string }[];
+  mmio: string[];
+  vtl2Range?: string;
+  usage: { blockSize: number } & Record<(typeof USES)[number][0], { bytes: number; map: string }>;
+}
+
+interface Span {
+  name: string;
+  start: number;
+  end: number;
+}
+
+function span(name: string, range: string): Span {
+  const [start = 0, end = 0] = range.split("-").map(Number);
+  return { name, start, end };
+}
+
+/** The page that a synthetic MSR names, if the guest has enabled it. */
+function enabledPage(name: string, msr: string | undefined): Span[] {
+  const value = Number(msr);
+  const start = value - (value % PAGE_SIZE);
+  return value % 2 === 1 ? [{ name, start, end: start + PAGE_SIZE }] : [];
+}
+
+async function readMap(vm: Machine): Promise<{ memory: Memory; places: Span[] }> {
+  const [memory, boot, msrs, synic] = await Promise.all([
+    inspectAs<Memory>(vm, "memory"),
+    inspectAs<{ segments?: { name: string; range: string }[] }>(vm, "boot", { depth: 3 }),
+    inspectAs<Record<string, string>>(vm, "partition/msrs", { depth: 1 }),
+    inspectAs<Record<string, string>>(vm, "partition/synic", { depth: 1 }),
+  ]);
+  const places = [
+    ...(boot.segments ?? []).map(({ name, range }) => span(name, range)),
+    ...enabledPage("hypercall page", msrs.hypercallPage),
+    ...enabledPage("reference TSC page", msrs.referenceTscPage),
+    ...enabledPage("VP assist page", msrs.vpAssistPage),
+    ...enabledPage("SynIC message page", synic.messagePage),
+    ...enabledPage("SynIC event page", synic.eventPage),
+  ];
+  return { memory, places: places.sort((a, b) => a.start - b.start) };
+}
+
+/** The whole address space, to scale. */
+function AddressSpace({ memory }: { memory: Memory }): VNode {
+  const spans = [
+    ...memory.ram.map(({ range }) => span("RAM", range)),
+    ...memory.mmio.map((range) => span("MMIO", range)),
+    ...(memory.vtl2Range ? [span("VTL2", memory.vtl2Range)] : []),
+  ];
+  const top = Math.max(...spans.map(({ end }) => end));
+  return (
+    <div>
+      <ul class="address-space" aria-label="The address space">
+        {spans.map(({ name, start, end }) => (
+          <li key={start} class={name.toLowerCase()} title={`${name}, ${hex(start)} to ${hex(end)}`} style={{ left: `${(100 * start) / top}%`, width: `${(100 * (end - start)) / top}%` }}>
+            {(end - start) / top > 0.08 && name}
+          </li>
+        ))}
+      </ul>
+      <p class="scale muted">
+        <span>0</span>
+        <span>{formatSize(top)}</span>
+      </p>
+    </div>
+  );
+}
+
+/** One path for each shade, since hundreds of squares would be slow to redraw. */
+function squares(map: string, wanted: (level: number) => boolean, inset: number): string {
+  const side = CELL - 2 * inset;
+  const square = (index: number): string => `M${(index % COLUMNS) * CELL + inset} ${Math.floor(index / COLUMNS) * CELL + inset}h${side}v${side}h-${side}z`;
+  return Array.from(map, (digit, index) => (wanted(Number(digit)) ? square(index) : "")).join("");
+}
+
+function UsageMap({ usage }: Pick<Memory, "usage">): VNode {
+  const { accessed, written, code } = usage;
+  const height = Math.ceil(accessed.map.length / COLUMNS) * CELL;
+  return (
+    <svg class="usage" viewBox={`0 0 ${COLUMNS * CELL} ${height}`} role="img" aria-label="Which parts of RAM have been read, written and run">
+      <path class="untouched" d={squares(accessed.map, () => true, 0.6)} />
+      <path class="accessed" d={squares(accessed.map, (level) => level > 0, 0.6)} />
+      {[1, 2, 3].map((third) => (
+        <path key={third} class="written" opacity={0.25 + third / 4} d={squares(written.map, (level) => Math.ceil(level / 3) === third, 0.6)} />
+      ))}
+      <path class="code" d={squares(code.map, (level) => level > 0, 2.8)} />
+    </svg>
+  );
+}
+
+function MemoryView({ vm }: PanelProps): VNode | null {
+  const map = usePolled(() => readMap(vm), [vm], INTERVAL_MS);
+  if (!map) return null;
+  const { memory, places } = map;
+  return (
+    <>
+      <h3>Address space</h3>
+      <AddressSpace memory={memory} />
+      <h3>
+        {formatSize(memory.ramSize)} of RAM <span class="muted">· {formatSize(memory.usage.blockSize)} a square</span>
+      </h3>
+      <UsageMap usage={memory.usage} />
+      <ul class="legend">
+        {USES.map(([use, label]) => (
+          <li key={use} class={use}>
+            {label} <span class="muted">{formatCompact(memory.usage[use].bytes, "B")}</span>
+          </li>
+        ))}
+      </ul>
+      <h3>Landmarks</h3>
+      <table>
+        <tbody>
+          {places.map(({ name, start, end }) => (
+            <tr key={`${start} ${name}`}>
+              <td class="mono">{hex(start, 8)}</td>
+              <th scope="row">{name}</th>
+              <td class="number">{formatCompact(end - start, "B")}</td>
+            </tr>
+          ))}
+        </tbody>
+      </table>
+    </>
+  );
+}
+
+export const panel: Panel = { id: "memory", title: "Memory", order: 40, component: MemoryView };

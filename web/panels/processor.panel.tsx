@@ -1,0 +1,125 @@
+import "./processor.css";
+import type { VNode } from "preact";
+import { useEffect, useRef } from "preact/hooks";
+import { GENERAL_REGISTERS, SEGMENT_REGISTERS, type SegmentRegister } from "../../src/partition/processor-state.ts";
+import { formatCompact } from "../format.ts";
+import { useInspect } from "../hooks.ts";
+import { session } from "../session.ts";
+import { useStore } from "../store.ts";
+import type { Panel, PanelProps } from "./registry.ts";
+
+const CONTROL_REGISTERS = ["cr0", "cr2", "cr3", "cr4", "efer"] as const;
+const FLAGS = { OF: 11, DF: 10, IF: 9, TF: 8, SF: 7, ZF: 6, AF: 4, PF: 2, CF: 0 };
+/** Translated code keeps the others to itself until it stops. */
+const FLAGS_KNOWN_WHILE_RUNNING = new Set(["DF", "IF", "TF"]);
+
+type WordRegister = (typeof GENERAL_REGISTERS)[number] | (typeof CONTROL_REGISTERS)[number] | "rip" | "rflags";
+type Processor = Record<WordRegister, string> &
+  Record<SegmentRegister, { selector: string; base: string; limit: string; attributes: string }> & {
+    instructions: number;
+    counters: { translated: number };
+  };
+
+function hasBit(word: string, bit: number): boolean {
+  return ((BigInt(word) >> BigInt(bit)) & 1n) === 1n;
+}
+
+function modeOf({ cr0, efer, cs }: Processor): string {
+  if (!hasBit(cr0, 0)) return "Real";
+  if (!hasBit(efer, 10)) return "Protected";
+  return hasBit(cs.attributes, 13) ? "64-bit" : "Compatibility";
+}
+
+/** Leading zeros are dimmed, so that the eye finds the value. */
+function Word({ value }: { value: string }): VNode {
+  const [, zeros, digits] = /^0x(0*)(.+)$/.exec(value) ?? [];
+  return (
+    <>
+      <span class="zeros">{zeros}</span>
+      {digits}
+    </>
+  );
+}
+
+function Registers({ names, now, before }: { names: readonly WordRegister[]; now: Processor; before: Processor | undefined }): VNode {
+  return (
+    <dl class="registers mono">
+      {names.map((name) => (
+        <div key={name} data-register={name} class={before && before[name] !== now[name] ? "changed" : undefined}>
+          <dt>{name}</dt>
+          <dd>
+            <Word value={now[name]} />
+          </dd>
+        </div>
+      ))}
+    </dl>
+  );
+}
+
+function ProcessorView({ vm }: PanelProps): VNode | null {
+  const now = useInspect<Processor>(vm, "partition/processor");
+  const running = useStore(session).status === "running";
+  const before = useRef<Processor>(undefined);
+  useEffect(() => void (before.current = now), [now]);
+  if (!now) return null;
+  const shared = { now, before: before.current };
+  return (
+    <>
+      <dl class="facts">
+        <div>
+          <dt>Mode</dt>
+          <dd>{modeOf(now)}</dd>
+        </div>
+        <div>
+          <dt>Ring</dt>
+          <dd>{(Number(now.ss.attributes) >> 5) & 3}</dd>
+        </div>
+        <div>
+          <dt>Instructions</dt>
+          <dd>{formatCompact(now.instructions)}</dd>
+        </div>
+        <div>
+          <dt>By the JIT</dt>
+          <dd>{((100 * now.counters.translated) / (now.instructions || 1)).toFixed(1)}%</dd>
+        </div>
+      </dl>
+      <Registers names={["rip", "rflags"]} {...shared} />
+      <ul class="flags mono" aria-label="Flags">
+        {Object.entries(FLAGS).map(([name, bit]) => {
+          const state = running && !FLAGS_KNOWN_WHILE_RUNNING.has(name) ? "unknown" : hasBit(now.rflags, bit) ? "set" : "clear";
+          return (
+            <li key={name} class={state} title={`${name} is ${state}`} aria-label={`${name} is ${state}`}>
+              {name}
+            </li>
+          );
+        })}
+      </ul>
+      <Registers names={GENERAL_REGISTERS} {...shared} />
+      <h3>Control</h3>
+      <Registers names={CONTROL_REGISTERS} {...shared} />
+      <h3>Segments</h3>
+      <table class="mono">
+        <thead>
+          <tr>
+            {["Register", "Selector", "Base", "Limit"].map((heading) => (
+              <th key={heading}>{heading}</th>
+            ))}
+          </tr>
+        </thead>
+        <tbody>
+          {SEGMENT_REGISTERS.map((name) => (
+            <tr key={name}>
+              <th scope="row">{name}</th>
+              {[now[name].selector, now[name].base, now[name].limit].map((value, column) => (
+                <td key={column}>{value.slice(2)}</td>
+              ))}
+            </tr>
+          ))}
+        </tbody>
+      </table>
+      {running && <p class="muted">This is a glimpse of a running processor. Pause it to see the exact state.</p>}
+    </>
+  );
+}
+
+export const panel: Panel = { id: "processor", title: "Processor", order: 30, component: ProcessorView };

@@ -1,0 +1,24 @@
+// Each web/panels/NAME.panel.tsx exports a `panel`. Adding such a file is all that it takes to add one.
+import type { ComponentType } from "preact";
+import type { Machine } from "../../src/index.ts";
+
+export interface PanelProps {
+  /** When the page gets another machine, its panels are made anew. */
+  vm: Machine;
+}
+
+export interface Panel {
+  /** Its name in a link: `?panel=ID`. */
+  id: string;
+  title: string;
+  /** Lower comes first. */
+  order: number;
+  /** It exists only while it is shown, so a closed panel costs nothing. */
+  component: ComponentType<PanelProps>;
+  /** Is offered each file that is dropped on the page, and says whether it took it. The rest go to the machine dialog. */
+  takeFile?(file: File): Promise<boolean>;
+}
+
+export const PANELS: readonly Panel[] = Object.values(
+  import.meta.glob<Panel>("./*.panel.tsx", { eager: true, import: "panel" }),
+).sort((a, b) => a.order - b.order);

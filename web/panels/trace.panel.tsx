@@ -1,0 +1,87 @@
+import "./trace.css";
+import type { VNode } from "preact";
+import { memo } from "preact/compat";
+import { useState } from "preact/hooks";
+import type { TraceEvent } from "../../src/index.ts";
+import { download } from "../download.ts";
+import { formatCount, formatDuration } from "../format.ts";
+import { inspectAs, usePolled } from "../hooks.ts";
+import { session } from "../session.ts";
+import { Icon } from "../ui/icon.tsx";
+import type { Panel, PanelProps } from "./registry.ts";
+
+/** The filter searches all that is kept, and the export holds all that it finds. */
+const MAX_ROWS = 60;
+const CATEGORIES = { hypercall: "Hypercalls", vmbus: "VMBus", scsi: "SCSI" };
+
+interface TraceState {
+  enabled: boolean;
+  kept: number;
+}
+
+const Row = memo(({ category, name, detail, time, pending, duration, result }: TraceEvent): VNode => (
+  <li class={`event ${category}`}>
+    <span class="time muted mono">{(time / 1000).toFixed(4)}</span>
+    <b class="name">{name}</b>
+    <span class="duration muted mono">{pending ? "pending" : duration !== undefined && formatDuration(duration)}</span>
+    <span class="detail muted">
+      {detail}
+      {result && <span class={/\bok\b/.test(result) ? "result good" : "result"}> → {result}</span>}
+    </span>
+  </li>
+));
+
+function TraceView({ vm }: PanelProps): VNode {
+  const [search, setSearch] = useState("");
+  const [chosen, setChosen] = useState<readonly string[]>([]);
+  const [changes, setChanges] = useState(0);
+  const filter = { search, categories: chosen.length > 0 ? chosen : undefined };
+  const read = (): Promise<[TraceState, TraceEvent[]]> =>
+    Promise.all([inspectAs<TraceState>(vm, "trace"), vm.trace.events({ ...filter, limit: MAX_ROWS })]);
+  const [{ enabled, kept }, events] = usePolled(read, [vm, search, chosen, changes]) ?? [{ enabled: false, kept: 0 }, []];
+
+  const act = (action: () => Promise<void>) => (): Promise<void> => session.attempt(action).then(() => setChanges(changes + 1));
+  const toggle = (category: string): void =>
+    setChosen(chosen.includes(category) ? chosen.filter((other) => other !== category) : [...chosen, category]);
+
+  return (
+    <>
+      <div class="row">
+        <button class={enabled ? "recording" : "primary"} onClick={act(() => (enabled ? vm.trace.stop() : vm.trace.start()))}>
+          <Icon name={enabled ? "stop" : "record"} />
+          {enabled ? "Stop" : "Record"}
+        </button>
+        <input type="search" aria-label="Filter the trace" placeholder="Filter" value={search} onInput={(event) => setSearch(event.currentTarget.value)} />
+        <button onClick={act(() => vm.trace.clear())}>Clear</button>
+        <button aria-label="Export for Perfetto" title="Export for Perfetto" onClick={act(async () => download(await vm.trace.export(filter), "tabvisor-trace.json"))}>
+          <Icon name="download" />
+        </button>
+      </div>
+      <div class="row chips" role="group" aria-label="Show only">
+        {Object.entries(CATEGORIES).map(([category, label]) => (
+          <button key={category} class={category} aria-pressed={chosen.includes(category)} onClick={() => toggle(category)}>
+            {label}
+          </button>
+        ))}
+        <span class="muted">{formatCount(kept)} kept</span>
+      </div>
+      {events.length > 0 ? (
+        <ol class="events" aria-label="Events, newest first">
+          {events.toReversed().map((event) => (
+            <Row key={event.id} {...event} />
+          ))}
+        </ol>
+      ) : (
+        <p class="empty">
+          {kept > 0
+            ? "No event passes the filter."
+            : enabled
+              ? "Recording. Run a command that reads the disk, or reset the machine to watch it boot."
+              : "Press Record to see hypercalls, VMBus messages and SCSI commands as they happen."}
+        </p>
+      )}
+    </>
+  );
+}
+
+export const panel: Panel = { id: "trace", title: "Trace", order: 20, component: TraceView };

@@ -1,0 +1,144 @@
+import "./vmbus.css";
+import type { VNode } from "preact";
+import { useEffect, useRef } from "preact/hooks";
+import { formatCompact, formatCount } from "../format.ts";
+import { inspectAs, usePolled } from "../hooks.ts";
+import type { Panel, PanelProps } from "./registry.ts";
+
+const INTERVAL_MS = 250;
+/** How many readings the trail behind a ring's reader takes to fade. */
+const TRAIL = 4;
+/** Of the circle, so that a single packet shows. */
+const MIN_ARC = 0.012;
+
+interface Ring {
+  size: number;
+  used: number;
+  readIndex: number;
+  writeIndex: number;
+}
+
+interface Channel {
+  name: string;
+  subchannel?: number;
+  state: string;
+  error?: string;
+  received?: number;
+  sent?: number;
+  signalsReceived: number;
+  signalsSent?: number;
+  incoming?: Ring;
+  outgoing?: Ring;
+}
+
+interface Bus {
+  state: string;
+  version?: string;
+  messagesReceived: number;
+  messagesSent: number;
+  channels: Record<string, Channel>;
+}
+
+function Arc({ kind, from, length, size }: { kind: string; from: number; length: number; size: number }): VNode | null {
+  if (length === 0) return null;
+  const share = Math.max(length / size, MIN_ARC);
+  return <circle class={kind} r="16" pathLength={1} stroke-dasharray={`${share} ${1 - share}`} stroke-dashoffset={-from / size} />;
+}
+
+/** A ring as what it is. The bright arc waits to be read, and the dim one has just been. */
+function RingDial({ ring, label, packets, signals }: { ring: Ring; label: string; packets: number; signals: number }): VNode {
+  const { size, used, readIndex, writeIndex } = ring;
+  const readings = useRef<number[]>([]);
+  useEffect(() => void (readings.current = [...readings.current, readIndex].slice(-TRAIL)), [ring]);
+  const trail = [...readings.current, readIndex];
+  const drained = Math.min(size, trail.slice(1).reduce((sum, index, at) => sum + ((index - trail[at]! + size) % size), 0));
+  return (
+    <div class="ring">
+      <svg viewBox="-21 -21 42 42" role="meter" aria-label={label} aria-valuemin={0} aria-valuemax={size} aria-valuenow={used}>
+        <circle class="track" r="16" />
+        <Arc kind="drained" from={readIndex - drained} length={drained} size={size} />
+        <Arc kind="waiting" from={readIndex} length={used} size={size} />
+        <line x1="12" x2="20" transform={`rotate(${(360 * writeIndex) / size})`} />
+      </svg>
+      <div>
+        <p class="direction">{label}</p>
+        <p>
+          <b class="packets">{formatCount(packets)}</b> packets
+        </p>
+        <p class="muted">{formatCount(signals)} signals</p>
+        <p class="muted">
+          {formatCompact(used, "B")} of {formatCompact(size, "B")}
+        </p>
+      </div>
+    </div>
+  );
+}
+
+function ChannelCard({ id, channel }: { id: string; channel: Channel }): VNode {
+  const { name, subchannel, state, error, incoming, outgoing } = channel;
+  return (
+    <li class="card channel" aria-label={`Channel ${id}, ${name}`}>
+      <h3>
+        <span class="id mono">{id}</span>
+        {name}
+        {subchannel ? ` · ${subchannel}` : ""}
+        <span class={state === "open" ? "badge good" : "badge"}>{state}</span>
+      </h3>
+      {error && <p class="problem">{error}</p>}
+      {incoming && outgoing && (
+        <div class="rings">
+          <RingDial ring={incoming} label="Guest → host" packets={channel.received ?? 0} signals={channel.signalsReceived} />
+          <RingDial ring={outgoing} label="Host → guest" packets={channel.sent ?? 0} signals={channel.signalsSent ?? 0} />
+        </div>
+      )}
+    </li>
+  );
+}
+
+function VmbusView({ vm }: PanelProps): VNode | null {
+  const lastChange = useRef({ text: "", readingsAgo: 0 });
+  // An answer that has not changed is not drawn, so it counts the readings for as long as a trail has to fade.
+  const read = async (): Promise<Bus & { readingsAgo: number }> => {
+    const { state, version, messagesReceived, messagesSent } = await inspectAs<Bus>(vm, "vmbus", { depth: 1 });
+    const bus = { state, version, messagesReceived, messagesSent, channels: await inspectAs<Bus["channels"]>(vm, "vmbus/channels", { depth: 3 }) };
+    const text = JSON.stringify(bus);
+    const readingsAgo = text === lastChange.current.text ? Math.min(lastChange.current.readingsAgo + 1, TRAIL) : 0;
+    lastChange.current = { text, readingsAgo };
+    return { ...bus, readingsAgo };
+  };
+  const bus = usePolled(read, [vm], INTERVAL_MS);
+  if (!bus) return null;
+  const channels = Object.entries(bus.channels);
+  return (
+    <>
+      <dl class="facts">
+        <div>
+          <dt>Protocol</dt>
+          <dd>{bus.version ?? "No contact"}</dd>
+        </div>
+        <div>
+          <dt>Open channels</dt>
+          <dd>
+            {channels.filter(([, { state }]) => state === "open").length} of {channels.length}
+          </dd>
+        </div>
+        <div>
+          <dt>Messages</dt>
+          <dd>{formatCount(bus.messagesReceived + bus.messagesSent)}</dd>
+        </div>
+      </dl>
+      <ul class="channels">
+        {channels.map(([id, channel]) => (
+          <ChannelCard key={id} id={id} channel={channel} />
+        ))}
+      </ul>
+      <ul class="legend">
+        <li class="waiting">Waiting</li>
+        <li class="drained">Just read</li>
+        <li class="writer">Write index</li>
+      </ul>
+    </>
+  );
+}
+
+export const panel: Panel = { id: "vmbus", title: "VMBus", order: 10, component: VmbusView };

@@ -1,0 +1,127 @@
+import { errorMessage } from "../src/base/errors.ts";
+import { type Halt, Machine, type MachineOptions, type MachineState, type Progress } from "../src/index.ts";
+import { parseOptions } from "../src/machine/options.ts";
+import { writeLink } from "./link.ts";
+import { Store } from "./store.ts";
+import { changeQuery } from "./view.ts";
+
+declare global {
+  interface Window {
+    /** The running machine. */
+    tabvisor: Machine | undefined;
+  }
+}
+
+export interface Notice {
+  text: string;
+  kind: "info" | "error";
+}
+
+export interface SessionState {
+  /** What `vm` was started with, and what the power button starts next. */
+  options: MachineOptions;
+  vm?: Machine;
+  status: MachineState | "loading" | "failed";
+  halt?: Halt;
+  progress?: Progress;
+  /** Why no machine could start. */
+  failure?: string;
+  notices: readonly Notice[];
+  /** Whether the next visit would boot with no network. */
+  offlineReady: boolean;
+}
+
+const MAX_NOTICES = 3;
+const INFO_SHOWN_MS = 5000;
+
+/** The page's one machine, through all its starts and stops. */
+export class Session extends Store<SessionState> {
+  /** The options that make a machine report to the page. */
+  readonly listeners: Pick<MachineOptions, "onProgress" | "onWarning"> = {
+    onProgress: (progress) => this.set({ progress }),
+    onWarning: (message) => this.notify(message, "error"),
+  };
+  #starting: AbortController | undefined;
+
+  constructor() {
+    super({ options: {}, status: "loading", notices: [], offlineReady: false });
+  }
+
+  get hasStarted(): boolean {
+    return this.#starting !== undefined;
+  }
+
+  /**
+   * Starts a machine in place of the present one, and puts it in the page's link. The old machine stops first,
+   * since the two may share disks. It rejects if the new one does not start.
+   */
+  async start(options: MachineOptions, { link = true } = {}): Promise<Machine> {
+    parseOptions(options);
+    this.#starting?.abort(new Error("another machine was started"));
+    const { signal } = (this.#starting = new AbortController());
+    await this.#release();
+    signal.throwIfAborted();
+    this.set({ options, status: "loading", progress: undefined, failure: undefined });
+    try {
+      const vm = await Machine.start({ ...options, ...this.listeners, signal });
+      if (link) changeQuery((query) => writeLink(query, options));
+      await this.adopt(vm);
+      return vm;
+    } catch (error) {
+      if (!signal.aborted) this.fail(errorMessage(error));
+      throw error;
+    }
+  }
+
+  /** Shows a machine that was made elsewhere, as by a restore, and stops the present one. */
+  async adopt(vm: Machine): Promise<void> {
+    const released = this.#release();
+    window.tabvisor = vm;
+    const show = (): void => {
+      if (window.tabvisor === vm) this.set({ vm, status: vm.state, halt: vm.halt, failure: undefined });
+    };
+    vm.onStateChange(show);
+    show();
+    // A browser does not freeze a background tab that holds a lock.
+    void navigator.locks?.request(`tabvisor ${crypto.randomUUID()}`, () => stopped(vm)).catch(() => undefined);
+    await released;
+  }
+
+  fail(failure: string): void {
+    this.set({ status: "failed", failure });
+  }
+
+  /** Runs what a user asked for, and tells them if it fails. */
+  async attempt(action: () => unknown): Promise<void> {
+    try {
+      await action();
+    } catch (error) {
+      // A start that failed is on the screen already.
+      if (errorMessage(error) !== this.state.failure) this.notify(errorMessage(error), "error");
+    }
+  }
+
+  /** An error stays until it is dismissed. */
+  notify(text: string, kind: Notice["kind"] = "info"): void {
+    const notice = { text, kind };
+    this.set({ notices: [...this.state.notices.filter((other) => other.text !== text), notice].slice(-MAX_NOTICES) });
+    if (kind === "info") setTimeout(() => this.dismiss(notice), INFO_SHOWN_MS);
+  }
+
+  dismiss(notice: Notice): void {
+    this.set({ notices: this.state.notices.filter((other) => other !== notice) });
+  }
+
+  async #release(): Promise<void> {
+    const { vm } = this.state;
+    window.tabvisor = undefined;
+    this.set({ vm: undefined, halt: undefined, status: "loading", progress: undefined });
+    await this.attempt(() => vm?.stop());
+  }
+}
+
+function stopped(vm: Machine): Promise<void> {
+  return new Promise((resolve) => vm.onStateChange((state) => state === "stopped" && resolve()));
+}
+
+export const session = new Session();

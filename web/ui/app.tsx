@@ -1,0 +1,44 @@
+import type { VNode } from "preact";
+import { sentence } from "../format.ts";
+import { session } from "../session.ts";
+import { useStore } from "../store.ts";
+import { NO_PANEL, view } from "../view.ts";
+import { ConsolePane } from "./console-pane.tsx";
+import { Dock } from "./dock.tsx";
+import { DropZone } from "./drop-zone.tsx";
+import { Icon } from "./icon.tsx";
+import { Plots } from "./plots.tsx";
+import { Toolbar } from "./toolbar.tsx";
+
+function Notices(): VNode {
+  const { notices } = useStore(session);
+  return (
+    <div class="notices" aria-live="polite">
+      {notices.map((notice) => (
+        <div key={notice} class={`notice ${notice.kind}`} role={notice.kind === "error" ? "alert" : undefined}>
+          <p>{sentence(notice.text)}</p>
+          <button class="quiet" aria-label="Dismiss" onClick={() => session.dismiss(notice)}>
+            <Icon name="close" />
+          </button>
+        </div>
+      ))}
+    </div>
+  );
+}
+
+export function App(): VNode {
+  const { panel, dialog } = useStore(view);
+  return (
+    <>
+      <Toolbar />
+      <main class={panel === NO_PANEL ? "workbench alone" : "workbench"}>
+        <ConsolePane />
+        <Plots />
+        <Dock />
+      </main>
+      <Notices />
+      <DropZone />
+      {dialog}
+    </>
+  );
+}

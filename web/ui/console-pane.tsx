@@ -1,0 +1,127 @@
+import type { VNode } from "preact";
+import { useEffect, useLayoutEffect, useRef, useState } from "preact/hooks";
+import { ACTIONS, perform } from "../actions.tsx";
+import { ConsoleView, TERMINAL_THEMES } from "../console-view.ts";
+import { formatCompact, sentence } from "../format.ts";
+import { session } from "../session.ts";
+import { useStore } from "../store.ts";
+import { view } from "../view.ts";
+
+/** What a phone's keyboard lacks. */
+const EXTRA_KEYS = [
+  ["Esc", "Escape", "\x1b"],
+  ["Tab", "Tab", "\t"],
+  ["←", "Left", "\x1b[D"],
+  ["↑", "Up", "\x1b[A"],
+  ["↓", "Down", "\x1b[B"],
+  ["→", "Right", "\x1b[C"],
+  ["|", "Vertical bar", "|"],
+  ["/", "Slash", "/"],
+] as const;
+
+function KeyBar({ console }: { console: ConsoleView }): VNode {
+  const [control, setControl] = useState(false);
+  useLayoutEffect(() => {
+    console.filterInput = (text) => {
+      if (!control || text.length !== 1) return text;
+      setControl(false);
+      return String.fromCharCode(text.charCodeAt(0) & 0x1f);
+    };
+  }, [console, control]);
+  // A press must not take the focus, or the on-screen keyboard would close.
+  return (
+    <div class="key-bar" role="group" aria-label="Extra keys" onMouseDown={(event) => event.preventDefault()} onClick={() => console.terminal.focus()}>
+      <button aria-pressed={control} onClick={() => setControl(!control)}>
+        Ctrl
+      </button>
+      {EXTRA_KEYS.map(([face, name, text]) => (
+        <button key={name} aria-label={name} onClick={() => console.terminal.input(text)}>
+          {face}
+        </button>
+      ))}
+    </div>
+  );
+}
+
+/** Says why the console is not alive, and offers the way on. */
+function Explanation(): VNode | null {
+  const { status, progress, failure, halt } = useStore(session);
+  if (status === "loading") {
+    const loading = progress?.stage === "loading" && progress.total > 0;
+    const amount = loading ? `${formatCompact(progress.loaded, "B")} of ${formatCompact(progress.total, "B")}` : "";
+    return (
+      <div class="cover">
+        <h2>{progress?.stage === "starting" ? "Starting the machine" : "Loading the machine"}</h2>
+        {loading ? <progress aria-label="Loading" value={progress.loaded} max={progress.total} /> : <progress aria-label="Loading" />}
+        <p class="muted">{amount || "\u00a0"}</p>
+      </div>
+    );
+  }
+  if (status === "failed") {
+    return (
+      <div class="cover">
+        <h2>The machine cannot start</h2>
+        <p role="alert">{sentence(failure!)}</p>
+        <div class="row">
+          <button onClick={() => perform(ACTIONS.machine)}>Change the machine</button>
+          <button class="primary" onClick={() => perform(ACTIONS.run)}>
+            Try again
+          </button>
+        </div>
+      </div>
+    );
+  }
+  if (!halt) return null;
+  const bad = halt.reason === "crash" || halt.reason === "failure";
+  return (
+    <div class={bad ? "banner error" : "banner"}>
+      <p role={bad ? "alert" : undefined}>{sentence(halt.message)}</p>
+      <button class="primary" onClick={() => perform(ACTIONS.run)}>
+        Start again
+      </button>
+    </div>
+  );
+}
+
+export function ConsolePane(): VNode {
+  const { vm } = useStore(session);
+  const { theme, presenting, zoom, screenReader } = useStore(view);
+  const screen = useRef<HTMLDivElement>(null);
+  const [console, setConsole] = useState<ConsoleView>();
+
+  useEffect(() => {
+    // The terminal measures its font once, so that must have loaded.
+    const { fontFamily } = getComputedStyle(screen.current!);
+    const open = (): void => setConsole(new ConsoleView(screen.current!, { fontFamily, lineHeight: 1.1 }));
+    void document.fonts.load(`1em ${fontFamily}`).then(open, open);
+  }, []);
+
+  useEffect(() => {
+    const configure = (): void => {
+      const { fontSize, color, backgroundColor } = getComputedStyle(screen.current!);
+      console?.configure({
+        fontSize: Math.round(Number.parseFloat(fontSize)),
+        theme: { ...TERMINAL_THEMES[theme], foreground: color, background: backgroundColor },
+        minimumContrastRatio: presenting ? 7 : 1,
+        screenReaderMode: screenReader,
+      });
+    };
+    configure();
+    addEventListener("resize", configure);
+    return () => removeEventListener("resize", configure);
+  }, [console, theme, presenting, zoom, screenReader]);
+
+  useLayoutEffect(() => {
+    console?.attach(vm?.console);
+    // On a phone, the focus would raise the keyboard over half of the page.
+    if (vm && !view.state.dialog && matchMedia("(pointer: fine)").matches) console?.terminal.focus();
+  }, [console, vm]);
+
+  return (
+    <section class="console" aria-label="Console">
+      <div class="screen" ref={screen} />
+      <Explanation />
+      {console && <KeyBar console={console} />}
+    </section>
+  );
+}

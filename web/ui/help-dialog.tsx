@@ -1,0 +1,44 @@
+import type { VNode } from "preact";
+import { allActions } from "../actions.tsx";
+import { useStore } from "../store.ts";
+import { view } from "../view.ts";
+import { Dialog } from "./dialog.tsx";
+
+export function HelpDialog(): VNode {
+  const { screenReader } = useStore(view);
+  return (
+    <Dialog title="Keys">
+      <p>
+        Hold <kbd>Alt</kbd> <kbd>Shift</kbd> with any of these. Outside the console the key alone will do, but for reset and power. In
+        presenter mode, a clicker steps through the panels.
+      </p>
+      <dl class="keys">
+        {allActions().map(({ key, label }) => (
+          <div key={key}>
+            <dt>
+              <kbd>{key}</kbd>
+            </dt>
+            <dd>{label}</dd>
+          </div>
+        ))}
+      </dl>
+      <p>
+        In the console, <kbd>Ctrl</kbd> <kbd>C</kbd> copies a selection, <kbd>Ctrl</kbd> <kbd>V</kbd> pastes, and <kbd>Shift</kbd>{" "}
+        <kbd>Tab</kbd> leaves.
+      </p>
+      <label class="check">
+        <input type="checkbox" checked={screenReader} onChange={(event) => view.prefer({ screenReader: event.currentTarget.checked })} />
+        Let a screen reader read the console
+      </label>
+      <p class="muted">
+        <a href="licenses.md" target="_blank">
+          Licences of the page
+        </a>
+        {" · "}
+        <a href="guest/default/manifest.json" target="_blank">
+          Packages in the guest
+        </a>
+      </p>
+    </Dialog>
+  );
+}

@@ -1,0 +1,106 @@
+import type { VNode } from "preact";
+import { useState } from "preact/hooks";
+import { errorMessage } from "../../src/base/errors.ts";
+import type { FileInput, MachineOptions } from "../../src/index.ts";
+import { parseOptions } from "../../src/machine/options.ts";
+import { withFiles } from "../dropped-files.ts";
+import { sentence } from "../format.ts";
+import { session } from "../session.ts";
+import { closeDialog, Dialog } from "./dialog.tsx";
+import { FileField } from "./file-field.tsx";
+
+const MEMORY_SIZES = ["128M", "256M", "512M", "1G", "2G", "3G"];
+
+function trimmed<T>(file: T): T {
+  return (typeof file === "string" ? file.trim() : file) as T;
+}
+
+export function MachineDialog({ initial = session.state.options }: { initial?: MachineOptions }): VNode {
+  // Memory is always given, so that the link describes a machine even when all else is the default.
+  const [options, setOptions] = useState<MachineOptions>({ memory: "512M", ...initial });
+  const [problem, setProblem] = useState<string>();
+  const { kernel, initrd, cmdline, memory, cpu = "jit", trace = false, disks = [] } = options;
+
+  const change = (changed: MachineOptions): void => {
+    setOptions({ ...options, ...changed });
+    setProblem(undefined);
+  };
+  const changeDisk = (index: number, disk: FileInput | undefined): void =>
+    change({ disks: disk === undefined ? disks.toSpliced(index, 1) : disks.toSpliced(index, 1, disk) });
+  const onDrop = (event: DragEvent): void => {
+    if (event.defaultPrevented) return;
+    event.preventDefault();
+    withFiles(options, [...(event.dataTransfer?.files ?? [])]).then(change, (error: unknown) => setProblem(errorMessage(error)));
+  };
+  const onSubmit = (event: Event): void => {
+    event.preventDefault();
+    const chosen = { ...options, kernel: trimmed(kernel), initrd: trimmed(initrd), disks: disks.map(trimmed) };
+    try {
+      parseOptions(chosen);
+    } catch (error) {
+      return setProblem(errorMessage(error));
+    }
+    closeDialog();
+    void session.attempt(() => session.start(chosen));
+  };
+
+  return (
+    <Dialog title="Machine">
+      <form onSubmit={onSubmit} onDrop={onDrop}>
+        <div class="row fields">
+          <label class="field">
+            Memory
+            <input type="text" list="memory-sizes" value={memory} onInput={(event) => change({ memory: event.currentTarget.value })} />
+          </label>
+          <datalist id="memory-sizes">
+            {MEMORY_SIZES.map((size) => (
+              <option key={size} value={size} />
+            ))}
+          </datalist>
+          <label class="field">
+            Processor
+            <select value={cpu} onChange={(event) => change({ cpu: event.currentTarget.value === "jit" ? undefined : "interpreter" })}>
+              <option value="jit">JIT</option>
+              <option value="interpreter">Interpreter</option>
+            </select>
+          </label>
+        </div>
+        <FileField label="Kernel" placeholder="The built guest. Or a URL of a bzImage or vmlinux" value={kernel} onChange={(file) => change({ kernel: file, guest: undefined, keep: undefined })} />
+        <FileField label="Initrd" placeholder="None, or a URL" value={initrd} onChange={(file) => change({ initrd: file })} />
+        <label class="field">
+          Command line
+          <input
+            type="text"
+            spellcheck={false}
+            autocapitalize="off"
+            placeholder={kernel ? "console=ttyS0" : "console=ttyS0 root=/dev/sda rw"}
+            value={cmdline ?? ""}
+            onInput={(event) => change({ cmdline: event.currentTarget.value || undefined })}
+          />
+        </label>
+        {[...disks, undefined].map((disk, index) => (
+          <FileField key={index} label={`Disk ${index + 1}`} placeholder="mem:1G, or a URL of an image" value={typeof disk === "object" && "disk" in disk ? disk.disk : disk} onChange={(file) => changeDisk(index, file)} />
+        ))}
+        <label class="check">
+          <input type="checkbox" checked={trace} onChange={(event) => change({ trace: event.currentTarget.checked })} />
+          Trace from the first instruction
+        </label>
+        <p class="muted">
+          Files that you choose or drop stay on this computer, and are not changed. All else goes into the page's link. Starting ends the
+          present machine.
+        </p>
+        {problem && (
+          <p class="problem" role="alert">
+            {sentence(problem)}
+          </p>
+        )}
+        <footer>
+          <button type="button" onClick={() => setOptions({ memory: "512M" })}>
+            Defaults
+          </button>
+          <button class="primary">Start</button>
+        </footer>
+      </form>
+    </Dialog>
+  );
+}

@@ -1,0 +1,92 @@
+import type { ComponentChildren, VNode } from "preact";
+import { formatSize, parseSize } from "../../src/base/size.ts";
+import { type Action, ACTIONS, perform } from "../actions.tsx";
+import { session, type SessionState } from "../session.ts";
+import { useStore } from "../store.ts";
+import { view } from "../view.ts";
+import { Icon } from "./icon.tsx";
+
+const STATUS_LABELS: Record<SessionState["status"], string> = {
+  loading: "Loading",
+  failed: "Not started",
+  running: "Running",
+  paused: "Paused",
+  off: "Off",
+  crashed: "Crashed",
+  stopped: "Off",
+};
+
+interface ToolProps {
+  action: Action;
+  label: string;
+  /** Shows only the icon, even where there is room for the label. */
+  terse?: boolean;
+  disabled?: boolean;
+  pressed?: boolean;
+  children: ComponentChildren;
+}
+
+function Tool({ action, label, terse, disabled, pressed, children }: ToolProps): VNode {
+  const keys = `Alt+Shift+${action.key}`;
+  return (
+    <button
+      class="quiet"
+      title={`${label} (${keys})`}
+      aria-label={label}
+      aria-keyshortcuts={keys}
+      aria-pressed={pressed}
+      disabled={disabled}
+      onClick={() => perform(action)}
+    >
+      {children}
+      {!terse && <span class="label">{label}</span>}
+    </button>
+  );
+}
+
+export function Toolbar(): VNode {
+  const { status, options, offlineReady } = useStore(session);
+  const { presenting } = useStore(view);
+  const live = status === "running" || status === "paused";
+  const loading = status === "loading";
+  return (
+    <header class="toolbar">
+      <h1>
+        <img src="icon.svg" alt="" />
+        <span>tabvisor</span>
+      </h1>
+      <p class={`status ${status}`} role="status" aria-label="Machine state">
+        {STATUS_LABELS[status]}
+      </p>
+      <div class="tools" role="group" aria-label="Machine controls">
+        <Tool action={ACTIONS.run} label={status === "running" ? "Pause" : "Run"} disabled={loading}>
+          <Icon name={status === "running" ? "pause" : "play"} />
+        </Tool>
+        <Tool action={ACTIONS.reset} label="Reset" disabled={loading || status === "stopped" || status === "failed"}>
+          <Icon name="reset" />
+        </Tool>
+        <Tool action={ACTIONS.power} label={live ? "Power off" : "Power on"} disabled={loading}>
+          <Icon name="power" />
+        </Tool>
+      </div>
+      <p class="summary">
+        Hyper-V Generation 2 · x86-64 · {formatSize(parseSize(options.memory ?? "512M"))}
+        {offlineReady && " · works offline"}
+      </p>
+      <div class="tools" role="group" aria-label="Page controls">
+        <Tool action={ACTIONS.machine} label="Machine">
+          <Icon name="machine" />
+        </Tool>
+        <Tool action={ACTIONS.present} label="Present" pressed={presenting}>
+          <Icon name="present" />
+        </Tool>
+        <Tool action={ACTIONS.theme} label={ACTIONS.theme.label} terse>
+          <Icon name="theme" />
+        </Tool>
+        <Tool action={ACTIONS.help} label={ACTIONS.help.label} terse>
+          <Icon name="help" />
+        </Tool>
+      </div>
+    </header>
+  );
+}
