@@ -52,6 +52,8 @@ export class VmbusServer {
   readonly #closing = new Set<Promise<void>>();
   readonly #counts = { messagesReceived: 0, messagesSent: 0, badMessages: 0, droppedMessages: 0 };
   #connection: Connection | undefined;
+  /** During a restore, the devices that have no channel yet. Opening a primary channel may add sub-channels. */
+  #unclaimed: Set<VmbusDevice> | undefined;
 
   constructor({ memory, synic }: { memory: GuestMemory; synic: Synic }) {
     this.#memory = memory;
@@ -68,6 +70,7 @@ export class VmbusServer {
 
   /** Adds a device, before or while the guest runs. */
   offer(device: VmbusDevice): void {
+    if (this.#unclaimed) return void this.#unclaimed.add(device);
     const { instanceId, subchannel = 0 } = device.offer;
     for (const { provided, device: other } of this.#channels.values()) {
       if (provided && other.offer.instanceId === instanceId && (other.offer.subchannel ?? 0) === subchannel) {
@@ -115,17 +118,19 @@ export class VmbusServer {
   /** The devices must be on offer already. Each takes the channel ID that it had, and any other is a new arrival. */
   restore(state: Uint8Array): void {
     const { connection, channels, gpadls } = decodeState(VmbusStateSchema, state);
-    let devices = Array.from(this.#channels.values(), (channel) => channel.device);
+    const devices = new Set(Array.from(this.#channels.values(), (channel) => channel.device));
+    this.#unclaimed = devices;
     this.#channels.clear();
     this.#gpadls.restore(gpadls);
     for (const saved of channels) {
       const { id, opening } = saved;
       checkState(id >= 1 && id <= wire.MAX_CHANNEL_ID && !this.#channels.has(id), "a channel's ID");
-      const channel = OfferedChannel.restore(saved, devices, this.#synic);
-      devices = devices.filter((device) => device !== channel.device);
+      const channel = OfferedChannel.restore(saved, [...devices], this.#synic);
+      devices.delete(channel.device);
       this.#channels.set(id, channel);
       if (opening) this.#openRings(id, opening, opening.handler);
     }
+    this.#unclaimed = undefined;
     for (const device of devices) this.offer(device);
     if (!connection) return;
     const { version, vp, sint, offersRequested } = connection;

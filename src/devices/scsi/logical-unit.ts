@@ -1,10 +1,12 @@
 import { errorMessage } from "../../base/errors.ts";
 import type { InspectNode } from "../../base/inspect.ts";
 import { logger } from "../../base/log.ts";
+import { checkState } from "../../base/saved-state.ts";
 import { totalLength } from "../../disk/buffers.ts";
 import type { Completion } from "../../disk/disk.ts";
 import { CheckCondition, type CommandHandler, MAX_TRANSFER, type ScsiCommand, type Transferred } from "./command.ts";
 import { Opcode, type Sectors, Sense } from "./protocol.ts";
+import type { UnitState } from "./state_pb.ts";
 
 const log = logger("disk");
 
@@ -14,6 +16,10 @@ const IGNORES_ATTENTION: readonly number[] = [
   Opcode.GET_CONFIGURATION,
   Opcode.GET_EVENT_STATUS_NOTIFICATION,
 ];
+
+const ATTENTIONS: readonly Sense[] = [Sense.MEDIUM_CHANGED, Sense.RESET_OCCURRED, Sense.CAPACITY_CHANGED];
+
+export type SavedUnit = Partial<Pick<UnitState, "attentions" | "trayOpen" | "locked" | "mediaEvent">>;
 
 export function checkRange({ sector, count }: Sectors, sectorCount: number): void {
   if (sector + count > sectorCount) throw new CheckCondition(Sense.LBA_OUT_OF_RANGE);
@@ -60,6 +66,18 @@ export abstract class LogicalUnit {
 
   raiseAttention(sense: Sense): void {
     if (!this.#attentions.includes(sense)) this.#attentions.push(sense);
+  }
+
+  save(): SavedUnit {
+    return { attentions: [...this.#attentions] };
+  }
+
+  restore({ attentions }: UnitState): void {
+    for (const saved of attentions) {
+      const sense = ATTENTIONS.find((known) => known === saved);
+      checkState(sense, "a unit attention");
+      this.raiseAttention(sense);
+    }
   }
 
   inspect(): InspectNode {

@@ -54,7 +54,7 @@ export class Lun<Unit extends LogicalUnit = LogicalUnit> {
 
   set faults(faults: DiskFaults) {
     this.#faults = faults.latencyMs || faults.errors?.length || faults.dropCompletions ? { ...faults } : undefined;
-    this.#endFaultyWaits();
+    this.endFaultyWaits();
   }
 
   execute(command: ScsiCommand): Transferred {
@@ -75,7 +75,7 @@ export class Lun<Unit extends LogicalUnit = LogicalUnit> {
 
   /** Makes every command end as soon as its disk lets it. Those that are held back are aborted. */
   hurry(): void {
-    this.#endFaultyWaits();
+    this.endFaultyWaits();
     this.#held.release(false);
   }
 
@@ -96,7 +96,8 @@ export class Lun<Unit extends LogicalUnit = LogicalUnit> {
     };
   }
 
-  #endFaultyWaits(): void {
+  /** Commands that injected faults have delayed or silenced go on. */
+  endFaultyWaits(): void {
     this.#hurries++;
     this.#delayed.release();
     this.#dropped.release();

@@ -1,15 +1,17 @@
 import type { InspectNode } from "../../base/inspect.ts";
+import { checkState } from "../../base/saved-state.ts";
 import { concatBytes } from "../../base/wire.ts";
 import { sliceBuffers } from "../../disk/buffers.ts";
 import { type Disk, diskSize } from "../../disk/disk.ts";
 import { readBase } from "../../disk/extents.ts";
 import { CheckCondition, type CommandHandler, reply, type ScsiCommand, type Transferred } from "./command.ts";
 import { identityPages, inquiryData } from "./inquiry.ts";
-import { checkRange, checkTransferLength, LogicalUnit } from "./logical-unit.ts";
+import { checkRange, checkTransferLength, LogicalUnit, type SavedUnit } from "./logical-unit.ts";
 import * as mmc from "./mmc.ts";
 import { DVD_SECTOR_SIZE } from "./mmc.ts";
 import { modePage, modeSense } from "./mode-sense.ts";
 import { field, getField, ModePage, Opcode, Peripheral, sectorsOf, Sense } from "./protocol.ts";
+import type { UnitState } from "./state_pb.ts";
 
 const MediaEvent = { NONE: 0, NEW_MEDIA: 2, REMOVAL: 3 } as const;
 const MEDIA_CLASS = 4;
@@ -76,6 +78,18 @@ export class ScsiDvd extends LogicalUnit {
   override reset(): void {
     super.reset();
     this.#locked = false;
+  }
+
+  override save(): SavedUnit {
+    return { ...super.save(), trayOpen: this.#trayOpen, locked: this.#locked, mediaEvent: this.#event };
+  }
+
+  override restore(state: UnitState): void {
+    checkState(Object.values<number>(MediaEvent).includes(state.mediaEvent), "a DVD drive's event");
+    super.restore(state);
+    this.#trayOpen = state.trayOpen;
+    this.#locked = state.locked;
+    this.#event = state.mediaEvent;
   }
 
   override inspect(): InspectNode {

@@ -69,10 +69,10 @@ export class StorageController implements VmbusDevice {
     this.#bus = bus;
   }
 
-  open(channel: Channel): ChannelHandler {
+  open(channel: Channel, saved?: Uint8Array): ChannelHandler {
     for (const { unit } of this.#luns.values()) unit.powerOn();
     const controller = { offer: this.offer, memory: this.#memory, luns: this.#luns, bus: this.#bus };
-    this.#session = new StorageSession(controller, channel);
+    this.#session = new StorageSession(controller, channel, saved);
     return this.#session;
   }
 

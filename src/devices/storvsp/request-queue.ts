@@ -1,8 +1,10 @@
 import type { InspectNode } from "../../base/inspect.ts";
+import { checkState, decodeState, encodeState } from "../../base/saved-state.ts";
 import type { Channel } from "../../vmbus/channel.ts";
 import { PacketType } from "../../vmbus/protocol.ts";
 import type { OutgoingPacket, Packet } from "../../vmbus/ring.ts";
 import { PACKET_SIZE } from "./protocol.ts";
+import { QueueStateSchema } from "./state_pb.ts";
 
 /** On one channel. Further requests wait in the guest's ring. */
 export const MAX_IN_FLIGHT = 256;
@@ -42,9 +44,17 @@ export class RequestQueue {
   #closed = false;
 
   /** A packet for which `handle` returns nothing gets no reply. */
-  constructor(channel: Channel, handle: RequestHandler) {
+  constructor(channel: Channel, handle: RequestHandler, saved?: Uint8Array) {
     this.#channel = channel;
     this.#handle = handle;
+    for (const { completion, transactionId, payload } of saved ? decodeState(QueueStateSchema, saved).outbox : []) {
+      checkState(payload.length === PACKET_SIZE, "a storage packet");
+      this.#outbox.push({ type: completion ? PacketType.COMPLETION : PacketType.IN_BAND, transactionId, payload });
+    }
+  }
+
+  get busy(): boolean {
+    return this.#inFlight.size > 0;
   }
 
   poll(): void {
@@ -68,13 +78,22 @@ export class RequestQueue {
     this.#closed = true;
     this.#outbox.length = 0;
     clearTimeout(this.#nextTurn);
-    if (this.#inFlight.size > 0) return this.drained();
+    if (this.busy) return this.drained();
   }
 
   /** Resolves when the requests now in flight, on one LUN or on all, have ended. */
   async drained(lun?: number): Promise<void> {
     const requests = [...this.#inFlight].filter((request) => lun === undefined || request.lun === lun);
     await Promise.all(requests.map((request) => request.done));
+  }
+
+  save(): Uint8Array {
+    const outbox = this.#outbox.map(({ type, transactionId, payload }) => ({
+      completion: type === PacketType.COMPLETION,
+      transactionId,
+      payload,
+    }));
+    return encodeState(QueueStateSchema, { outbox });
   }
 
   inspect(): InspectNode {

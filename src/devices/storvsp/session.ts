@@ -1,6 +1,7 @@
 import { GuestError } from "../../base/errors.ts";
 import { byKey, type InspectNode } from "../../base/inspect.ts";
 import { logger } from "../../base/log.ts";
+import { checkState, decodeState, encodeState } from "../../base/saved-state.ts";
 import type { GuestMemory } from "../../memory/guest-memory.ts";
 import type { Channel } from "../../vmbus/channel.ts";
 import type { Bus, ChannelHandler, Offer, VmbusDevice } from "../../vmbus/device.ts";
@@ -9,17 +10,21 @@ import type { Packet } from "../../vmbus/ring.ts";
 import { CheckCondition, MAX_TRANSFER, type ScsiCommand, type Transferred } from "../scsi/command.ts";
 import type { Lun } from "../scsi/lun.ts";
 import { Opcode, Sense } from "../scsi/protocol.ts";
+import { UnitStateSchema } from "../scsi/state_pb.ts";
 import { executeOnTarget } from "../scsi/target.ts";
 import * as wire from "./protocol.ts";
 import { Header, Operation, Srb, SrbStatus, Status } from "./protocol.ts";
 import { type Outcome, RequestQueue } from "./request-queue.ts";
 import { prepareSrb, type SrbFields, writeFailure, writeRefusal, writeSuccess } from "./srb.ts";
+import { type SessionState, SessionStateSchema } from "./state_pb.ts";
 import { storageDecoder } from "./trace.ts";
 
 const log = logger("storvsp");
 
 export const MAX_SUBCHANNELS = 15;
 
+/** In the order of `Phase` in state.proto. */
+const PHASES = ["opened", "negotiating", "ready"] as const;
 const NO_UNITS: ReadonlyMap<number, Lun> = new Map();
 const ENUMERATE_BUS = new Uint8Array(wire.PACKET_SIZE);
 Header.write(ENUMERATE_BUS, { operation: Operation.ENUMERATE_BUS });
@@ -34,8 +39,10 @@ export interface Controller {
 /** The conversation with one driver, from the opening of the primary channel until its closing. */
 export class StorageSession implements ChannelHandler {
   readonly #controller: Controller;
-  #state: "opened" | "negotiating" | "ready" | "closed" = "opened";
+  #state: (typeof PHASES)[number] | "closed" = "opened";
   #version: number | undefined;
+  /** The driver has sent a command. */
+  #scanned = false;
   readonly #primary: RequestQueue;
   /** By sub-channel, with the primary as 0. Each is the latest, which may be closed with I/O in flight. */
   readonly #queues = new Map<number, RequestQueue>();
@@ -44,9 +51,11 @@ export class StorageSession implements ChannelHandler {
   readonly #retired = new Set<number>();
   readonly #counts = { requests: 0, resets: 0, badPackets: 0 };
 
-  constructor(controller: Controller, channel: Channel) {
+  constructor(controller: Controller, channel: Channel, saved?: Uint8Array) {
     this.#controller = controller;
-    this.#primary = this.#addQueue(0, channel);
+    const state = saved && decodeState(SessionStateSchema, saved);
+    this.#primary = this.#addQueue(0, channel, state?.queue);
+    if (state) this.#restore(state);
   }
 
   get closed(): boolean {
@@ -66,9 +75,26 @@ export class StorageSession implements ChannelHandler {
   /** Makes the guest test its disks, and look for new ones. */
   busChanged(removedLun?: number): void {
     // A driver that has sent no command has its first scan ahead, and Linux has no work queue for this yet.
-    if (this.#counts.requests === 0) return;
+    if (!this.#scanned) return;
     if (removedLun !== undefined) this.#retired.add(removedLun);
     this.#primary.notify(ENUMERATE_BUS);
+  }
+
+  settle(): Promise<unknown> | undefined {
+    return this.#settleQueue(this.#primary);
+  }
+
+  save(): Uint8Array {
+    const units = Array.from(this.#controller.luns, ([lun, { unit }]) => [lun, encodeState(UnitStateSchema, unit.save())]);
+    return encodeState(SessionStateSchema, {
+      phase: PHASES.findIndex((phase) => phase === this.#state),
+      version: this.#version,
+      scanned: this.#scanned,
+      retiredLuns: [...this.#retired],
+      subchannels: this.#subchannels.length,
+      queue: this.#primary.save(),
+      units: Object.fromEntries(units),
+    });
   }
 
   inspect(): InspectNode {
@@ -80,8 +106,30 @@ export class StorageSession implements ChannelHandler {
     };
   }
 
-  #addQueue(subchannel: number, channel: Channel): RequestQueue {
-    const queue = new RequestQueue(channel, (packet, reply) => this.#handle(packet, reply, subchannel));
+  #restore({ phase, version, scanned, retiredLuns, subchannels, units }: SessionState): void {
+    const state = PHASES[phase];
+    checkState(state, "the storage controller's phase");
+    checkState(version === 0 || wire.PROTOCOL_VERSIONS.includes(version), "the storage protocol's version");
+    checkState(subchannels <= MAX_SUBCHANNELS, "the number of storage sub-channels");
+    this.#state = state;
+    this.#version = version || undefined;
+    this.#scanned = scanned;
+    for (const lun of retiredLuns) this.#retired.add(lun);
+    for (const [lun, { unit }] of this.#controller.luns) {
+      const saved = units[lun];
+      if (saved) unit.restore(decodeState(UnitStateSchema, saved));
+    }
+    if (subchannels > 0) this.#offerSubchannels(subchannels);
+  }
+
+  #settleQueue(queue: RequestQueue): Promise<unknown> | undefined {
+    if (!queue.busy) return undefined;
+    for (const lun of this.#controller.luns.values()) lun.endFaultyWaits();
+    return queue.drained();
+  }
+
+  #addQueue(subchannel: number, channel: Channel, saved?: Uint8Array): RequestQueue {
+    const queue = new RequestQueue(channel, (packet, reply) => this.#handle(packet, reply, subchannel), saved);
     this.#queues.set(subchannel, queue);
     return queue;
   }
@@ -166,9 +214,14 @@ export class StorageSession implements ChannelHandler {
       const device: VmbusDevice = {
         offer: { ...offer, subchannel },
         decoder: storageDecoder,
-        open: (channel) => {
-          const queue = this.#addQueue(subchannel, channel);
-          return { poll: () => queue.poll(), close: () => this.#closeQueue(queue) };
+        open: (channel, saved) => {
+          const queue = this.#addQueue(subchannel, channel, saved);
+          return {
+            poll: () => queue.poll(),
+            close: () => this.#closeQueue(queue),
+            settle: () => this.#settleQueue(queue),
+            save: () => queue.save(),
+          };
         },
       };
       this.#subchannels.push(device);
@@ -192,6 +245,7 @@ export class StorageSession implements ChannelHandler {
     const srb = Srb.read(packet.payload, Header.size);
     const { command, written } = prepareSrb(srb, packet, this.#controller.memory);
     this.#counts.requests++;
+    this.#scanned = true;
     const length = Math.min(srb.transferLength, MAX_TRANSFER);
     // Even a read that failed, or that nobody waits for any more, may have changed the pages.
     const markWritten = (): void => written.forEach((range) => range.markWritten());
