@@ -2,8 +2,8 @@
 
 import { NEXT_DEADLINE } from "../../src/partition/hv-abi";
 import { clearFault, faulted } from "../state/fault";
+import { readMsr, writeMsr } from "../system/msrs";
 import { updatePriorities } from "./apic";
-import { readPlatformMsr, writePlatformMsr } from "./platform";
 import { refreshUarts } from "./uart";
 
 export { requestInterrupt } from "./apic";
@@ -19,11 +19,11 @@ export function platformChanged(): void {
 }
 
 export function readMsrForHost(index: u32): u64 {
-  return readPlatformMsr(index);
+  return readMsr(index);
 }
 
 export function writeMsrForHost(index: u32, value: u64): void {
-  writePlatformMsr(index, value);
+  writeMsr(index, value);
 }
 
 export function takeMsrFault(): bool {

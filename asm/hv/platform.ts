@@ -10,7 +10,7 @@ import { msrExists, readMsr, writeMsr } from "./msrs";
 import { resetSynic } from "./synic";
 import { resetUarts } from "./uart";
 
-export { acknowledgeInterrupt, hasInterrupt, readCr8, writeCr8 } from "./apic";
+export { acknowledgeInterrupt, hasInterrupt, isApicEnabled, readCr8, writeCr8 } from "./apic";
 export { readTsc } from "./clock";
 export { hypervisorCpuid } from "./cpuid";
 export { mmioRead, mmioWrite, portRead, portWrite } from "./io";

@@ -14,20 +14,20 @@ import { activeTlb, leaveBlock, mode, MODE_64, MODE_CAREFUL, MODE_FLAT } from ".
 import { ES, FS, readRegister, sizeMask, writeRegister } from "../state/registers";
 
 /** The size of an element: bit 0 of the opcode is clear for bytes. */
-@inline function elementSize(i: Instruction): u32 {
+@inline export function elementSize(i: Instruction): u32 {
   return i.opcode & 1 ? <u32>i.operandSize : 1;
 }
 
-@inline function advance(i: Instruction, register: usize, bytes: u32): void {
+@inline export function advance(i: Instruction, register: usize, bytes: u32): void {
   writeRegister(register, i.addressSize, load<u64>(register) + (systemFlags() & DF ? -(<i64>bytes) : <i64>bytes));
 }
 
-function readElement(i: Instruction, segment: u32, register: usize): u64 {
+export function readElement(i: Instruction, segment: u32, register: usize): u64 {
   const size = elementSize(i);
   return readLinear(linearAddress(segment, readRegister(register, i.addressSize), size, READ), size);
 }
 
-function storeElement(i: Instruction, value: u64): void {
+export function storeElement(i: Instruction, value: u64): void {
   const size = elementSize(i);
   writeLinear(linearAddress(ES, readRegister(RDI, i.addressSize), size, WRITE), size, value);
   if (!faulted()) advance(i, RDI, size);

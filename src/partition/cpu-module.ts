@@ -74,7 +74,11 @@ export function instantiateCpu<Exports = unknown>({ module, memory, imports }: C
   const abort = (message: number, file: number, line: number): never => {
     throw new Error(`the processor failed at ${readString(memory, file)}:${line}: ${readString(memory, message)}`);
   };
-  const instance = new WebAssembly.Instance(module, { ...imports, env: { memory, abort } });
+  // `getRandomValues` refuses a view of shared memory.
+  const fillRandom = (offset: number, length: number): void => {
+    new Uint8Array(memory.buffer).set(crypto.getRandomValues(new Uint8Array(length)), offset);
+  };
+  const instance = new WebAssembly.Instance(module, { ...imports, env: { memory, abort, fillRandom } });
   const exports = instance.exports as unknown as CpuCore & CpuInternals & Exports;
   exports.initialize();
   exports.createProcessor();
