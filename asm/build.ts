@@ -15,7 +15,7 @@ const options = [
   // The stub runtime's heap holds only tables that are made at the start, and never has to grow.
   ["--memoryBase", String(MODULE_BASE), "--initialMemory", "256"],
   // No vector crosses to JavaScript, though functions that take one are exported from their files.
-  ...["--disableWarning", "112"],
+  ["--disableWarning", "112"],
   // Here `--debug` keeps the functions' names, for profilers.
   ["--debug", "--noAssert"],
   process.argv.includes("--debug") ? [] : ["--optimizeLevel", "2"],
