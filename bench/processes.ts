@@ -1,0 +1,47 @@
+// What a subject costs the host, from Linux's /proc.
+import { readdirSync, readFileSync } from "node:fs";
+import { MEMORY_MIB } from "./subject.ts";
+
+/** Empty for a process that has just ended. */
+function read(path: string): string {
+  try {
+    return readFileSync(path, "utf8");
+  } catch {
+    return "";
+  }
+}
+
+function threadsOf(pid: number): string[] {
+  try {
+    return readdirSync(`/proc/${pid}/task`).map((thread) => `/proc/${pid}/task/${thread}`);
+  } catch {
+    return [];
+  }
+}
+
+function family(pid: number): number[] {
+  const children = threadsOf(pid).flatMap((thread) => read(`${thread}/children`).match(/\d+/g) ?? []);
+  return [pid, ...children.flatMap((child) => family(Number(child)))];
+}
+
+/** The processor time of a process and its descendants. */
+export function cpuSeconds(pid: number): number {
+  const TICKS_PER_SECOND = 100;
+  return family(pid).reduce((sum, member) => {
+    const [user = 0, system = 0] = read(`/proc/${member}/stat`).replace(/^.*\) /s, "").split(" ").slice(11, 13).map(Number);
+    return sum + (user + system) / TICKS_PER_SECOND;
+  }, 0);
+}
+
+/** In MiB: the guest's RAM that has been touched, and all else that is resident in the process that holds it. */
+export function memoryUse(pid: number): { guest: number; other: number } {
+  const candidates = family(pid).map((member) => {
+    const mappings = [...read(`/proc/${member}/smaps`).matchAll(/^\S+-\S+ (\S{4}) .*\nSize: +(\d+) kB\n(?:.*\n)*?Rss: +(\d+) kB/gm)].map(
+      ([, access, size, resident]) => ({ access, size: Number(size) / 1024, resident: Number(resident) / 1024 }),
+    );
+    const ram = mappings.filter(({ access, size }) => access?.startsWith("rw-") && size >= MEMORY_MIB && size < 2 * MEMORY_MIB);
+    const guest = Math.max(0, ...ram.map(({ resident }) => resident));
+    return { guest, other: mappings.reduce((sum, { resident }) => sum + resident, 0) - guest };
+  });
+  return candidates.reduce((best, candidate) => (candidate.guest > best.guest ? candidate : best));
+}

@@ -1,0 +1,26 @@
+import { expect, test } from "vitest";
+import { Results } from "./results.ts";
+import { busybox } from "./suites/busybox.ts";
+import { recordTimes } from "./suites/scripted.ts";
+
+test("targets are judged by the ratios of medians", () => {
+  const results = new Results(busybox);
+  for (const name of busybox.workloads) {
+    for (const seconds of name === "fork" ? [4, 100, 1] : [1]) results.record("node", name, seconds, "s");
+    results.record("qemu", name, 2, "s");
+  }
+  expect(results.targets()).toMatchObject([
+    { subject: "node", value: expect.closeTo(2 ** -0.75), met: true },
+    { subject: "node", value: 2, met: false },
+  ]);
+  expect(results.format()).toMatch(/\| fork, s +\| +4\.00 \| +2\.00 \| +2\.00× \|/);
+});
+
+test("a workload counts only with the right digest", () => {
+  const recorded = [];
+  const turn = { workloads: ["sort"], record: (...args) => recorded.push(args) };
+  const lines = [{ text: "@@start sort", at: 500 }, { text: "@@end sort 1234", at: 2000 }];
+  expect(() => recordTimes(turn, lines, { sort: "abcd" })).toThrow("should have the digest abcd");
+  recordTimes(turn, lines, { sort: "1234" });
+  expect(recorded).toEqual([["sort", 1.5, "s"]]);
+});

@@ -1,0 +1,81 @@
+import { SUBJECT_NAMES, type SubjectName } from "./subject.ts";
+import { geometricMean, type Suite, type Target, type Unit } from "./suite.ts";
+
+const TABVISOR = ["node", "chromium"] as const;
+
+interface Metric {
+  unit: Unit;
+  samples: Partial<Record<SubjectName, number[]>>;
+}
+
+function medianOf(values: readonly number[]): number {
+  const sorted = values.toSorted((a, b) => a - b);
+  return ((sorted[(sorted.length - 1) >> 1] ?? NaN) + (sorted[sorted.length >> 1] ?? NaN)) / 2;
+}
+
+function show(value: number, suffix = ""): string {
+  return Number.isFinite(value) ? value.toFixed(value >= 100 ? 0 : value >= 10 ? 1 : 2) + suffix : "";
+}
+
+function markdownTable([header = [], ...rows]: string[][]): string {
+  const widths = header.map((_, column) => Math.max(3, ...[header, ...rows].map((row) => row[column]!.length)));
+  const line = (cells: string[]): string =>
+    `| ${cells.map((cell, column) => (column === 0 ? cell.padEnd(widths[0]!) : cell.padStart(widths[column]!))).join(" | ")} |`;
+  const rule = widths.map((width, column) => "-".repeat(width - 1) + (column === 0 ? "-" : ":"));
+  return [header, rule, ...rows].map(line).join("\n");
+}
+
+/** What one suite has measured. */
+export class Results {
+  readonly suite: Suite;
+  readonly metrics = new Map<string, Metric>();
+
+  constructor(suite: Suite) {
+    this.suite = suite;
+  }
+
+  record(subject: SubjectName, name: string, value: number, unit: Unit): void {
+    const metric = this.metrics.get(name) ?? { unit, samples: {} };
+    this.metrics.set(name, metric);
+    (metric.samples[subject] ??= []).push(value);
+  }
+
+  median(subject: SubjectName, name: string): number {
+    return medianOf(this.metrics.get(name)?.samples[subject] ?? []);
+  }
+
+  targets(): (Target & { subject: SubjectName; met: boolean })[] {
+    return TABVISOR.flatMap((subject) =>
+      this.suite
+        .targets((...args) => this.median(...args), subject)
+        .filter(({ value }) => !Number.isNaN(value))
+        .map((target) => ({ ...target, subject, met: target.value <= (target.atMost ?? Infinity) && target.value >= (target.atLeast ?? 0) })),
+    );
+  }
+
+  /** Medians and ratios as a Markdown table, and then the targets. */
+  format(): string {
+    const subjects = SUBJECT_NAMES.filter((subject) => [...this.metrics.values()].some(({ samples }) => samples[subject]));
+    const pairs = [...TABVISOR.map((subject) => [subject, "qemu"] as const), ["qemu", "host"] as const].filter((pair) =>
+      pair.every((subject) => subjects.includes(subject)),
+    );
+    const row = (label: string, value: (subject: SubjectName) => number, withRatios: boolean): string[] => [
+      label,
+      ...subjects.map((subject) => show(value(subject))),
+      ...pairs.map(([over, under]) => (withRatios ? show(value(over) / value(under), "×") : "")),
+    ];
+    const rows = [...this.metrics].map(([name, { unit }]) =>
+      row(`${name}, ${unit}`, (subject) => this.median(subject, name), unit.endsWith("s")),
+    );
+    const timed = this.suite.workloads.filter((name) => this.metrics.has(name));
+    if (timed.length > 1) {
+      rows.push(row("geometric mean, s", (subject) => geometricMean(timed.map((name) => this.median(subject, name))), true));
+    }
+    const verdicts = this.targets().map(({ met, subject, what, value, atMost, atLeast }) => {
+      const bound = atMost === undefined ? `at least ${atLeast}` : `at most ${atMost}`;
+      return `- ${met ? "met" : "MISSED"}: ${subject}, ${what}: ${show(value)} (${bound})`;
+    });
+    const header = [this.suite.name, ...subjects, ...pairs.map((pair) => pair.join(" / "))];
+    return [markdownTable([header, ...rows]), verdicts.join("\n")].filter(Boolean).join("\n\n");
+  }
+}

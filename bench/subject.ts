@@ -1,0 +1,39 @@
+import type { GuestName } from "../src/machine/exec/manifest.ts";
+
+export const SUBJECT_NAMES = ["node", "chromium", "qemu", "host"] as const;
+export type SubjectName = (typeof SUBJECT_NAMES)[number];
+
+export const MEMORY_MIB = 512;
+/** The same for every emulator. Neither pays for the kernel's defences against speculation. */
+export const CMDLINE = "console=ttyS0 root=/dev/sda rw mitigations=off";
+
+export interface MachineSpec {
+  guest: GuestName;
+  /** Further options of `Machine.start`, which only tabvisor takes. */
+  options?: Record<string, unknown>;
+}
+
+/** A cold machine that runs one shell. */
+export interface Running {
+  /** When the machine was asked for, by `performance.now()`. */
+  startedAt: number;
+  /** The process that holds the machine, or its ancestor. */
+  pid: number;
+  write(input: string): void;
+  /** Only tabvisor has an inspect tree. */
+  inspect?(path: string): Promise<unknown>;
+  stop(): Promise<void>;
+}
+
+export interface Listener {
+  /** What the shell writes to its standard output or error. */
+  output(text: string): void;
+  /** The shell or its machine has ended. */
+  ended(cause: string): void;
+}
+
+export type Start = (spec: MachineSpec, listener: Listener) => Promise<Running>;
+
+export function machineOptions({ guest, options }: MachineSpec): Record<string, unknown> {
+  return { guest, cmdline: CMDLINE, memory: `${MEMORY_MIB}M`, ...options };
+}

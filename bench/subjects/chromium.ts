@@ -1,0 +1,65 @@
+import { existsSync } from "node:fs";
+import { delimiter, join } from "node:path";
+import { chromium } from "@playwright/test";
+import { SiteServer } from "../../src/cli/server.ts";
+import type { Machine } from "../../src/index.ts";
+import { machineOptions, type Start } from "../subject.ts";
+
+interface Page {
+  tabvisor: Machine;
+  benchOutput(text: string): void;
+  benchEnded(cause: string): void;
+  benchInput: WritableStreamDefaultWriter<Uint8Array>;
+}
+
+function findChromium(): string | undefined {
+  const candidates = (process.env.PATH ?? "").split(delimiter).map((folder) => join(folder, "chromium"));
+  return process.env.TABVISOR_CHROMIUM ?? candidates.find(existsSync);
+}
+
+/** Runs in the page. It has no named inner functions, since tsx would wrap them in a helper that the page lacks. */
+function startShell(): void {
+  const page = globalThis as unknown as Page;
+  const shell = page.tabvisor.spawn("exec sh 2>&1");
+  page.benchInput = shell.stdin.getWriter();
+  void (async () => {
+    const [reader, decoder] = [shell.stdout.getReader(), new TextDecoder()];
+    for (let next = await reader.read(); !next.done; next = await reader.read()) {
+      page.benchOutput(decoder.decode(next.value, { stream: true }));
+    }
+  })().catch((error: Error) => page.benchEnded(error.message));
+}
+
+/** The page itself, in a new headless browser with an empty cache. The time starts when it is asked for. */
+export const startChromium: Start = async (spec, listener) => {
+  const server = new SiteServer();
+  await server.addSite();
+  server.addText("/machine.json", JSON.stringify(machineOptions(spec)));
+  const browserServer = await chromium.launchServer({ executablePath: findChromium(), host: "127.0.0.1" });
+  const url = await server.listen(0);
+  const stop = (): Promise<void> => browserServer.close().finally(() => server.close());
+  try {
+    const page = await (await chromium.connect(browserServer.wsEndpoint())).newPage();
+    page.on("crash", () => listener.ended("the tab has crashed"));
+    await page.exposeFunction("benchOutput", (text: string) => listener.output(text));
+    await page.exposeFunction("benchEnded", (cause: string) => listener.ended(cause));
+    const startedAt = performance.now();
+    await page.goto(url);
+    await page.waitForFunction("globalThis.tabvisor");
+    await page.evaluate(startShell);
+    return {
+      startedAt,
+      pid: browserServer.process().pid ?? 0,
+      write(input) {
+        page
+          .evaluate((text) => (globalThis as unknown as Page).benchInput.write(new TextEncoder().encode(text)), input)
+          .catch((error: Error) => listener.ended(error.message));
+      },
+      inspect: (path) => page.evaluate((at): Promise<unknown> => (globalThis as unknown as Page).tabvisor.inspect(at), path),
+      stop,
+    };
+  } catch (error) {
+    await stop();
+    throw error;
+  }
+};

@@ -1,0 +1,19 @@
+// The process that holds tabvisor for the benchmark: the built library, and nothing else.
+import { Machine } from "../../lib/node/index.js";
+
+const vm = await Machine.start(JSON.parse(process.argv[2]));
+const shell = vm.spawn("exec sh 2>&1");
+process.on("message", async (path) => process.send(await vm.inspect(path).catch(String)));
+// Ending the workers in order lets Node write their profiles.
+for (const event of ["SIGTERM", "disconnect"]) process.once(event, () => vm.stop().finally(() => process.exit()));
+
+const input = shell.stdin.getWriter();
+process.stdin.on("data", (bytes) => input.write(bytes));
+try {
+  for await (const bytes of shell.stdout) process.stdout.write(bytes);
+} catch (error) {
+  if (vm.halt?.reason !== "stop" && !/stopped/.test(error.message)) {
+    console.log(`${vm.console.text.slice(-2000)}\n${error.message}`);
+    process.exit(1);
+  }
+}

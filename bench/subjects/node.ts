@@ -1,0 +1,25 @@
+import { fork } from "node:child_process";
+import { once } from "node:events";
+import { join } from "node:path";
+import { machineOptions, type Start } from "../subject.ts";
+import { watchChild } from "./child.ts";
+
+/** `flags` are for Node itself, such as --cpu-prof. */
+export function nodeSubject(flags: string[]): Start {
+  return async (spec, listener) => {
+    const startedAt = performance.now();
+    const child = fork(join(import.meta.dirname, "node-machine.js"), [JSON.stringify(machineOptions(spec))], {
+      execArgv: flags,
+      stdio: ["pipe", "pipe", "inherit", "ipc"],
+    });
+    const stop = watchChild(child, "tabvisor", listener);
+    child.stdout?.setEncoding("utf8").on("data", (text: string) => listener.output(text));
+    return {
+      startedAt,
+      pid: child.pid ?? 0,
+      write: (input) => void child.stdin?.write(input),
+      inspect: async (path) => (child.send(path), (await once(child, "message"))[0]),
+      stop,
+    };
+  };
+}

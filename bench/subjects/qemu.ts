@@ -1,0 +1,39 @@
+import { spawn } from "node:child_process";
+import { join } from "node:path";
+import { readManifest } from "../../guest/builder.ts";
+import { ExecClient } from "../../src/machine/exec/client.ts";
+import { CMDLINE, MEMORY_MIB, type Start } from "../subject.ts";
+import { watchChild } from "./child.ts";
+
+/** QEMU without a hypervisor, on the guest's own files, with its root disk on virtio-scsi. */
+export const startQemu: Start = async ({ guest }, listener) => {
+  const folder = join(import.meta.dirname, "../../build/guest", guest);
+  const { kernel, initrd, root } = await readManifest(folder);
+  const options = {
+    accel: "tcg",
+    cpu: "Nehalem",
+    m: `${MEMORY_MIB}`,
+    display: "none",
+    kernel: kernel.file,
+    initrd: initrd.file,
+    append: CMDLINE,
+    drive: `if=none,id=root,format=qcow2,snapshot=on,file=${root.file}`,
+  };
+  const devices = "-nodefaults -no-reboot -device virtio-scsi-pci -device scsi-hd,drive=root -serial null -serial stdio";
+  const args = [...Object.entries(options).flatMap(([name, value]) => [`-${name}`, value]), ...devices.split(" ")];
+
+  const startedAt = performance.now();
+  const child = spawn("qemu-system-x86_64", args, { cwd: folder });
+  const stop = watchChild(child, "qemu-system-x86_64", listener);
+  const agent = new ExecClient((bytes) => child.stdin.write(bytes));
+  child.stdout.on("data", (bytes: Buffer) => agent.receive(bytes));
+  child.stderr.setEncoding("utf8").on("data", (text: string) => listener.output(text));
+
+  const shell = agent.spawn("exec sh 2>&1");
+  const input = shell.stdin.getWriter();
+  const decoder = new TextDecoder();
+  shell.stdout
+    .pipeTo(new WritableStream({ write: (bytes) => listener.output(decoder.decode(bytes, { stream: true })) }))
+    .catch((error: Error) => listener.ended(error.message));
+  return { startedAt, pid: child.pid ?? 0, write: (text) => void input.write(new TextEncoder().encode(text)), stop };
+};

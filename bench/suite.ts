@@ -1,0 +1,43 @@
+import type { GuestName } from "../src/machine/exec/manifest.ts";
+import type { Shell } from "./shell.ts";
+import type { SubjectName } from "./subject.ts";
+
+export type Unit = "s" | "ms" | "MiB" | "MiB/s" | "%";
+
+/** One subject's turn in one round. */
+export interface Turn {
+  subject: SubjectName;
+  /** Those of the suite's workloads that were asked for. */
+  workloads: readonly string[];
+  /** Starts a cold machine with the suite's guest, which is stopped when the turn ends. `options` are tabvisor's. */
+  boot(options?: Record<string, unknown>): Promise<Shell>;
+  /** An empty folder, which lasts as long as the turn. */
+  scratch(): string;
+  record(metric: string, value: number, unit: Unit): void;
+}
+
+/** The median of a metric, or NaN if it was not measured. */
+export type Medians = (subject: SubjectName, metric: string) => number;
+
+export interface Target {
+  what: string;
+  /** A target whose value is NaN is left out. */
+  value: number;
+  atMost?: number;
+  atLeast?: number;
+}
+
+export interface Suite {
+  name: string;
+  guest: GuestName;
+  subjects: readonly SubjectName[];
+  workloads: readonly string[];
+  /** Throws if a result is wrong. */
+  measure(turn: Turn): Promise<void>;
+  /** Asked once for tabvisor in Node, and once for it in Chromium. */
+  targets(median: Medians, subject: SubjectName): Target[];
+}
+
+export function geometricMean(values: readonly number[]): number {
+  return Math.exp(values.reduce((sum, value) => sum + Math.log(value), 0) / values.length);
+}

@@ -1,0 +1,38 @@
+import { SUBJECT_NAMES } from "../subject.ts";
+import { geometricMean, type Suite } from "../suite.ts";
+import { benchFile, memoryTarget, ratiosToQemu, recordMemory, recordTimes } from "./scripted.ts";
+
+const DIGESTS = {
+  sha256: "897b9f7e",
+  gzip: "f96df709",
+  bzip2: "5d50679f",
+  sort: "eeea769b",
+  awk: "914b547c",
+  shell: "a629ce12",
+  fork: "905f2bb7",
+  syscall: "30f2a2c9",
+};
+
+/** The eight workloads of workloads.sh, in the default guest. */
+export const busybox: Suite = {
+  name: "busybox",
+  guest: "default",
+  subjects: SUBJECT_NAMES,
+  workloads: Object.keys(DIGESTS),
+
+  async measure(turn) {
+    const shell = await turn.boot();
+    await shell.put("workloads.sh", benchFile("workloads.sh"));
+    recordTimes(turn, await shell.run(`busybox sh workloads.sh ${turn.workloads.join(" ")}`), DIGESTS);
+    recordMemory(turn, shell);
+  },
+
+  targets(median, subject) {
+    const ratios = ratiosToQemu(median, subject, this.workloads);
+    return [
+      { what: "geometric mean against QEMU", value: geometricMean(ratios), atMost: 1 },
+      { what: "worst workload against QEMU", value: Math.max(...ratios), atMost: 1.5 },
+      memoryTarget(median, subject),
+    ];
+  },
+};
