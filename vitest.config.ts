@@ -1,10 +1,12 @@
 import { defineConfig } from "vitest/config";
 
-export default defineConfig({
-  test: {
-    include: ["{src,guest,test,bench}/**/*.test.ts"],
-    exclude: ["**/*.long.test.ts"],
-    testTimeout: 120_000,
-    hookTimeout: 120_000,
-  },
-});
+const FOLDERS = "{src,guest,test,bench,web}";
+const LONG_TESTS = "**/*.long.test.ts";
+
+// `--mode long` runs the long tests, and only those.
+export default defineConfig(({ mode }) => ({
+  test:
+    mode === "long"
+      ? { include: [`${FOLDERS}/${LONG_TESTS}`], fileParallelism: false, testTimeout: 1_800_000, hookTimeout: 1_800_000 }
+      : { include: [`${FOLDERS}/**/*.test.ts`], exclude: [LONG_TESTS], testTimeout: 120_000, hookTimeout: 120_000 },
+}));

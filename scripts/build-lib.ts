@@ -12,7 +12,7 @@ const WORKERS = Object.fromEntries(
     .filter((name) => name.endsWith("-worker.ts"))
     .map((name) => [name.replace(/\.ts$/, ""), `src/machine/${name}`]),
 );
-const NODE_ENTRIES = { index: "src/index.ts", volume: "src/volume.ts", cli: "src/cli/main.ts" };
+const NODE_ENTRIES = { index: "src/index.ts", volume: "src/volume.ts", cli: "src/cli/main.ts", playwright: "src/kits/playwright.ts", vite: "src/kits/vite.ts" };
 const BROWSER_ENTRIES = { element: "web/element.ts", index: "src/index.ts", volume: "src/volume.ts" };
 
 const COMMON = { absWorkingDir: ROOT, bundle: true, format: "esm", target: "es2023", logLevel: "warning" } satisfies BuildOptions;

@@ -1,4 +1,5 @@
 // What the buttons and the keys do.
+import type { Machine } from "../src/index.ts";
 import { PANELS } from "./panels/registry.ts";
 import { session } from "./session.ts";
 import { HelpDialog } from "./ui/help-dialog.tsx";
@@ -38,6 +39,26 @@ function run(): unknown {
   return status === "paused" ? vm.resume() : vm.reset();
 }
 
+/** The machine whose guest has been asked to shut down, and has not yet. */
+let shuttingDown: Machine | undefined;
+
+/** As on a real computer: one press asks the guest, and a second cuts the power. So does one, if no guest listens. */
+async function power(): Promise<unknown> {
+  const { vm } = session.state;
+  if (!vm || vm.halt) return run();
+  if (vm === shuttingDown || (await vm.health()) !== "ok") return vm.stop();
+  shuttingDown = vm;
+  session.notify("The guest is shutting down. Press again to cut the power");
+  try {
+    return await vm.shutdown();
+  } catch (error) {
+    if (vm.state === "stopped") return undefined;
+    throw error;
+  } finally {
+    if (vm.halt) shuttingDown = undefined;
+  }
+}
+
 function toggleConsoleFocus(): void {
   const input = document.querySelector<HTMLElement>(".console textarea");
   (document.activeElement === input ? document.querySelector<HTMLElement>(".dock [aria-selected=true]") : input)?.focus();
@@ -46,12 +67,7 @@ function toggleConsoleFocus(): void {
 export const ACTIONS = {
   run: { label: "Pause or run", key: "R", run },
   reset: { label: "Reset", key: "B", needsChord: true, run: () => session.state.vm?.reset() },
-  power: {
-    label: "Power off or on",
-    key: "O",
-    needsChord: true,
-    run: () => (["running", "paused"].includes(session.state.status) ? session.state.vm?.stop() : run()),
-  },
+  power: { label: "Power off or on", key: "O", needsChord: true, run: power },
   machine: { label: "Change the machine", key: "M", run: () => view.set({ dialog: <MachineDialog /> }) },
   console: { label: "Go to the console, or leave it", key: "C", run: toggleConsoleFocus },
   present: { label: "Presenter mode", key: "P", run: () => view.present(!view.state.presenting) },

@@ -4,6 +4,11 @@
 const CONTROL_WAIT_MS = 2000;
 const RELOADED = "tabvisor reloaded";
 
+function isWanted(): boolean {
+  const declined = crossOriginIsolated && new URLSearchParams(location.search).get("offline") === "0";
+  return !import.meta.env.DEV && "serviceWorker" in navigator && !declined;
+}
+
 async function register(): Promise<void> {
   await navigator.serviceWorker.register("service-worker.js");
   await navigator.serviceWorker.ready;
@@ -18,7 +23,7 @@ function controlled(): Promise<unknown> {
 
 /** Resolves when the page is as isolated as it can get. It may reload the page for that, once. */
 export async function isolate(): Promise<void> {
-  if (import.meta.env.DEV || !("serviceWorker" in navigator)) return;
+  if (!isWanted()) return;
   try {
     if (crossOriginIsolated) {
       sessionStorage.removeItem(RELOADED);
@@ -38,7 +43,7 @@ export async function isolate(): Promise<void> {
 
 /** Whether the site and the default guest have been kept, so that the next visit needs no network. */
 export async function keepOffline(): Promise<boolean> {
-  if (!("serviceWorker" in navigator)) return false;
+  if (!isWanted()) return false;
   const { active } = await navigator.serviceWorker.ready;
   const { port1, port2 } = new MessageChannel();
   active?.postMessage("keep", [port2]);

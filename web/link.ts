@@ -1,6 +1,7 @@
 // A machine's options as a URL's query, and as an element's attributes. The names are the command line's.
 import { ConfigError } from "../src/base/errors.ts";
 import { type MachineOptions, parseOptions } from "../src/machine/options.ts";
+import { SERVED } from "../src/machine/share-options.ts";
 
 interface Parameter {
   option: keyof MachineOptions;
@@ -14,6 +15,7 @@ export const PARAMETERS: Readonly<Record<string, Parameter>> = {
   cmdline: { option: "cmdline", kind: "text" },
   memory: { option: "memory", kind: "text" },
   disk: { option: "disks", kind: "list" },
+  share: { option: "shares", kind: "list" },
   keep: { option: "keep", kind: "text" },
   cpu: { option: "cpu", kind: "text" },
   trace: { option: "trace", kind: "flag" },
@@ -63,6 +65,8 @@ function stringsIn(value: unknown): string[] {
 
 /** The URLs that a machine would load from other origins. It looks everywhere, so that no option is forgotten. */
 export function foreignUrls(options: MachineOptions): string[] {
-  const urls = stringsIn({ ...parseOptions(options), cmdline: undefined, keep: undefined }).filter((text) => URL.canParse(text));
+  const urls = stringsIn({ ...parseOptions(options), cmdline: undefined, keep: undefined })
+    .map((text) => (text.startsWith(SERVED) ? text.slice(SERVED.length) : text))
+    .filter((text) => URL.canParse(text) && !/^(mem|opfs):/.test(text));
   return [...new Set(urls.filter((url) => new URL(url).origin !== location.origin))];
 }

@@ -31,6 +31,8 @@ export interface SessionState {
   offlineReady: boolean;
 }
 
+/** A built guest always has a folder to drop files into. */
+const DEFAULT_SHARES = ["mem:"];
 const MAX_NOTICES = 3;
 const INFO_SHOWN_MS = 5000;
 
@@ -56,14 +58,15 @@ export class Session extends Store<SessionState> {
    * since the two may share disks. It rejects if the new one does not start.
    */
   async start(options: MachineOptions, { link = true } = {}): Promise<Machine> {
-    parseOptions(options);
+    const { boot } = parseOptions(options);
+    const shares = options.shares ?? ("guest" in boot ? DEFAULT_SHARES : []);
     this.#starting?.abort(new Error("another machine was started"));
     const { signal } = (this.#starting = new AbortController());
     await this.#release();
     signal.throwIfAborted();
     this.set({ options, status: "loading", progress: undefined, failure: undefined });
     try {
-      const vm = await Machine.start({ ...options, ...this.listeners, signal });
+      const vm = await Machine.start({ ...options, shares, ...this.listeners, signal });
       if (link) changeQuery((query) => writeLink(query, options));
       await this.adopt(vm);
       return vm;

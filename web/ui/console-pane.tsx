@@ -61,7 +61,9 @@ function Explanation(): VNode | null {
     return (
       <div class="cover">
         <h2>The machine cannot start</h2>
-        <p role="alert">{sentence(failure!)}</p>
+        <p role="alert" data-failure>
+          {sentence(failure!)}
+        </p>
         <div class="row">
           <button onClick={() => perform(ACTIONS.machine)}>Change the machine</button>
           <button class="primary" onClick={() => perform(ACTIONS.run)}>

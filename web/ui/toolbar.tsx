@@ -1,11 +1,13 @@
 import type { ComponentChildren, VNode } from "preact";
 import { formatSize, parseSize } from "../../src/base/size.ts";
 import { type Action, ACTIONS, perform } from "../actions.tsx";
+import { usePolled } from "../hooks.ts";
 import { session, type SessionState } from "../session.ts";
 import { useStore } from "../store.ts";
 import { view } from "../view.ts";
 import { Icon } from "./icon.tsx";
 
+const HEALTH_INTERVAL_MS = 2000;
 const STATUS_LABELS: Record<SessionState["status"], string> = {
   loading: "Loading",
   failed: "Not started",
@@ -45,7 +47,9 @@ function Tool({ action, label, terse, disabled, pressed, children }: ToolProps):
 }
 
 export function Toolbar(): VNode {
-  const { status, options, offlineReady } = useStore(session);
+  const { vm, status, options, offlineReady } = useStore(session);
+  const health = usePolled(async () => (await vm?.health()) ?? "no-contact", [vm], HEALTH_INTERVAL_MS);
+  const lost = status === "running" && health === "lost";
   const { presenting } = useStore(view);
   const live = status === "running" || status === "paused";
   const loading = status === "loading";
@@ -55,8 +59,8 @@ export function Toolbar(): VNode {
         <img src="icon.svg" alt="" />
         <span>tabvisor</span>
       </h1>
-      <p class={`status ${status}`} role="status" aria-label="Machine state">
-        {STATUS_LABELS[status]}
+      <p class={`status ${lost ? "lost" : status}`} role="status" aria-label="Machine state">
+        {lost ? "No heartbeat" : STATUS_LABELS[status]}
       </p>
       <div class="tools" role="group" aria-label="Machine controls">
         <Tool action={ACTIONS.run} label={status === "running" ? "Pause" : "Run"} disabled={loading}>
@@ -71,6 +75,7 @@ export function Toolbar(): VNode {
       </div>
       <p class="summary">
         Hyper-V Generation 2 · x86-64 · {formatSize(parseSize(options.memory ?? "512M"))}
+        {status === "running" && health === "ok" && " · heartbeat OK"}
         {offlineReady && " · works offline"}
       </p>
       <div class="tools" role="group" aria-label="Page controls">

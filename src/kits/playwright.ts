@@ -1,0 +1,109 @@
+// `tabvisor/playwright`: Playwright's `test`, with a machine in the page.
+import { mkdir, writeFile } from "node:fs/promises";
+import { basename, join } from "node:path";
+import { test as base, type Page, type TestInfo } from "@playwright/test";
+import { host } from "#host";
+import { errorMessage } from "../base/errors.ts";
+import { type NamedFiles, serveFiles } from "../cli/served-options.ts";
+import { SiteServer } from "../cli/server.ts";
+import { type MachineOptions, parseOptions } from "../machine/options.ts";
+import { findChromium } from "./chromium.ts";
+import { type PageMachine, pageMachine } from "./page-machine.ts";
+
+export { expect } from "@playwright/test";
+export type { PageMachine };
+
+/** A boot has this long, and none of it counts against the test's own time. */
+const BOOT_TIMEOUT_MS = 180_000;
+
+interface TestFixtures {
+  /** For `test.use({ machine: { memory: "1G" } })`. Paths are on the computer that runs the tests. */
+  machine: Omit<MachineOptions, "onProgress" | "onWarning" | "signal">;
+  /** The machine in `page`. A built guest has booted by the time that the test begins. */
+  vm: PageMachine;
+}
+
+interface WorkerFixtures {
+  /** Each of Playwright's workers has a server of its own, on a free port. */
+  tabvisorServer: { readonly url: string };
+}
+
+const servers = new WeakMap<object, SiteServer>();
+
+/** The same value, with a path in place of each URL and each file's content. */
+async function withPaths(value: unknown, folder: string): Promise<unknown> {
+  if (value instanceof URL) return host.locate(value);
+  if (value instanceof Blob || value instanceof Uint8Array) {
+    const path = join(folder, basename((value as File).name || "bytes"));
+    await mkdir(folder, { recursive: true });
+    await writeFile(path, value instanceof Blob ? new Uint8Array(await value.arrayBuffer()) : value);
+    return path;
+  }
+  if (typeof value !== "object" || value === null) return value;
+  const entries = await Promise.all(Object.entries(value).map(async ([key, field]) => [key, await withPaths(field, join(folder, key))] as const));
+  return Array.isArray(value) ? entries.map(([, item]) => item) : Object.fromEntries(entries);
+}
+
+async function waitForMachine(page: Page): Promise<void> {
+  const outcome = await page.waitForFunction(`window.tabvisor ? true : document.querySelector("[data-failure]")?.textContent`, null, { timeout: 0 });
+  const failure: unknown = await outcome.jsonValue();
+  if (failure !== true) throw new Error(`the machine did not start: ${String(failure)}`);
+}
+
+/** As files, so that they are in the test's output folder whatever the reporter. */
+async function attachEvidence(vm: PageMachine, info: TestInfo): Promise<void> {
+  const evidence = [
+    ["console.log", "text/plain", async () => vm.console.text],
+    ["inspect.json", "application/json", async () => JSON.stringify(await vm.inspect(), null, 2)],
+  ] as const;
+  for (const [name, contentType, read] of evidence) {
+    const path = info.outputPath(name);
+    await writeFile(path, await read().catch((error: unknown) => JSON.stringify(`not available: ${errorMessage(error)}`)));
+    await info.attach(name, { path, contentType });
+  }
+}
+
+export const test = base.extend<TestFixtures, WorkerFixtures>({
+  machine: [{}, { option: true }],
+
+  launchOptions: async ({ launchOptions, playwright, browserName, channel }, use) => {
+    const isChosen = browserName !== "chromium" || channel || launchOptions.channel || launchOptions.executablePath;
+    await use(isChosen ? launchOptions : { ...launchOptions, executablePath: findChromium(playwright.chromium.executablePath()) });
+  },
+
+  tabvisorServer: [
+    // oxlint-disable-next-line no-empty-pattern -- Playwright reads a fixture's needs from this pattern.
+    async ({}, use) => {
+      const server = new SiteServer();
+      await server.addSite();
+      const handle = { url: await server.listen(0) };
+      servers.set(handle, server);
+      await use(handle);
+      await server.close();
+    },
+    { scope: "worker" },
+  ],
+
+  vm: [
+    async ({ page, machine, tabvisorServer }, use, info) => {
+      const { boot } = parseOptions(machine);
+      const server = servers.get(tabvisorServer)!;
+      const named = (await withPaths(machine, info.outputPath("machine"))) as NamedFiles;
+      server.addText("/machine.json", JSON.stringify(await serveFiles(server, named)));
+      const vm = pageMachine(page);
+      let booted = false;
+      try {
+        // A test's context is thrown away, so keeping the site for use offline would only cost time.
+        await page.goto(`${tabvisorServer.url}?offline=0`);
+        await waitForMachine(page);
+        if ("guest" in boot) await vm.exec("true", { signal: AbortSignal.timeout(BOOT_TIMEOUT_MS) });
+        booted = true;
+        await use(vm);
+      } finally {
+        if (!booted || info.status !== info.expectedStatus) await attachEvidence(vm, info);
+        server.addText("/machine.json", "{}");
+      }
+    },
+    { timeout: BOOT_TIMEOUT_MS + 30_000 },
+  ],
+});
