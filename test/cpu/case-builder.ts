@@ -211,7 +211,7 @@ class CaseBuilder {
     const random = this.#random;
     const { flow, mnemonic, code, immediate, secondImmediate, operands, length, memory } = this.#instruction;
     if (mnemonic.startsWith("popf")) contents[0]!.set(littleEndian(this.#flagsImage(), contents[0]!.length));
-    if (!/Branch|Call|Return/.test(flow)) return;
+    if (!/Branch|Call|Return/.test(flow) || !/^(j|loop|call|i?ret)/.test(mnemonic)) return;
 
     const far = /ptr16|_m16\d\d|^Retf|^Iret/.test(code);
     const usual = [this.#registers.selector("cs"), USER_CODE_32, LOCAL.code32, LOCAL.code16];

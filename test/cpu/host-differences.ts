@@ -1,7 +1,7 @@
 // Every way in which our processor may differ from the host's and still be right: what the manuals leave
 // undefined, what depends on the model, what Linux hides, and where AMD differs from Intel, whom we follow.
 
-import { type Bitness, BLOCK, type Outcome } from "./arena.ts";
+import { type Bitness, BLOCK, type Outcome, USER_CODE } from "./arena.ts";
 import type { InstructionCase } from "./case-builder.ts";
 import type { Encoded } from "./encoder.ts";
 import { hostFeatures, hostIsIntel } from "./native/host-processor.ts";
@@ -29,8 +29,8 @@ function hasPrefix({ bytes }: Encoded, prefix: number): boolean {
 
 function differsOnAmd(encoded: Encoded, bitness: Bitness): boolean {
   const { code, flow, mnemonic } = encoded.instruction;
-  // LOCK makes CR0 mean CR8.
-  if (/^Mov_(cr|r\d\d_cr)/.test(code) && hasPrefix(encoded, 0xf0)) return true;
+  // LOCK makes CR0 mean CR8, and is allowed on VERW.
+  if ((/^Mov_(cr|r\d\d_cr)/.test(code) || mnemonic === "verw") && hasPrefix(encoded, 0xf0)) return true;
   // They have no ModRM byte, which shows at the end of a page.
   if (mnemonic === "ud0" || mnemonic === "ud1") return true;
   // A repeat prefix decides between LOOPE and LOOPNE.
@@ -78,6 +78,11 @@ class Pair {
 
   ignore(offset: number, size: number): void {
     this.host.registers.bytes.copy(this.ours.registers.bytes, offset, offset, offset + size);
+  }
+
+  ignoreAll(): void {
+    this.ignore(0, AT.end);
+    this.ours.changes = this.host.changes;
   }
 
   /** Ranges are relative to the memory operand. */
@@ -129,15 +134,38 @@ function ignoreUndefined(pair: Pair): void {
   if (code === "Bswap_r16" || (/^sh[lr]d$/.test(mnemonic) && shiftCount(testCase) > operandSize * 8)) pair.ignoreDestination();
 }
 
-/** An instruction with several accesses may make them in any order, and leave some done when one faults. */
+const isAccessFault = ({ registers }: Outcome) => registers.vector >= 12 && registers.vector <= 14;
+
+/** When an instruction has several reasons to fault, which it reports and what it has done by then depend on the model. */
 function ignoreOrderOfAccesses(pair: Pair): void {
-  const { mnemonic } = pair.testCase.instruction;
-  if ([pair.host, pair.ours].some(({ registers }) => registers.vector < 12 || registers.vector > 14)) return;
-  // Whether an access may wrap around a 4 GiB segment's end is up to the model.
-  const wraps = pair.testCase.bitness !== 64 && pair.ours.registers.cr2 > 0xffff_fe00n;
-  if (wraps || /^(cmps[bwdq]|call)$/.test(mnemonic)) for (const [at, size] of [[AT.vector, 2], [AT.errorCode, 16]] as const) pair.ignore(at, size);
+  const { instruction, bitness, registers } = pair.testCase;
+  const { mnemonic, memory, code } = instruction;
+  if (!isAccessFault(pair.host) || !isAccessFault(pair.ours)) return;
+  const piecewise = /^(cmps[bwdq]|call|retf|iret.?|enter)$/.test(mnemonic) || /_m16\d\d/.test(code) || memory.some(({ size }) => size > 16 || size === 14);
+  // Whether an access may wrap around the end of a 4 GiB segment.
+  const wraps = bitness !== 64 && pair.ours.registers.cr2 > 0xffff_fe00n;
+  // A vector that is both misaligned and outside the stack segment.
+  const misaligned = memory[0]?.size === 16 && pair.host.registers.vector + pair.ours.registers.vector === 12 + 13;
+  if (piecewise || wraps || misaligned) for (const [at, size] of [[AT.vector, 2], [AT.errorCode, 16]] as const) pair.ignore(at, size);
   if (mnemonic.startsWith("popa")) for (const i of [0, 1, 2, 3, 5, 6, 7]) pair.ignore(AT.general + i * 8, 8);
-  if (/^(pusha|enter)/.test(mnemonic)) pair.ours.changes = pair.host.changes;
+  if (piecewise || mnemonic.startsWith("pusha")) pair.ours.changes = pair.host.changes;
+  if (/rstor|ldenv/.test(mnemonic) && !pair.host.registers.bytes.subarray(AT.fxsave, AT.end).equals(registers.bytes.subarray(AT.fxsave, AT.end))) {
+    pair.ignore(AT.fxsave, AT.end - AT.fxsave);
+  }
+}
+
+/** Differences that show only with some operands, so that the rest of an instruction's cases still count. */
+function ignoreAmd(pair: Pair): void {
+  const { instruction, registers } = pair.testCase;
+  if (/^Push[dq]_.S$/.test(instruction.code)) {
+    // Intel writes only the selector's two bytes of the slot, and AMD all of them.
+    if (isAccessFault(pair.host)) pair.ignoreAll();
+    else pair.ignoreMemory([2, instruction.memory[0]!.size - 2]);
+  }
+  // AMD pushes by the stack size of the segment that a far call goes to.
+  if (instruction.code.startsWith("Call_m16") && pair.testCase.bitness === 64) {
+    if (registers.get("rsp") >> 32n || registers.get("rsp") < 16n) pair.ignoreAll();
+  }
 }
 
 function ignoreWhatLinuxHides(pair: Pair): void {
@@ -145,7 +173,13 @@ function ignoreWhatLinuxHides(pair: Pair): void {
   // It reports every fault on one of its own addresses as a protection fault.
   if (registers.vector === 14 && registers.cr2 >= 0x7fff_ffff_f000n) pair.ignoreBits(AT.errorCode, 1);
   // The upper halves of the registers are undefined outside 64-bit mode.
-  if (pair.testCase.bitness !== 64) for (let i = 0; i < 8; i++) pair.ignore(AT.general + i * 8 + 4, 4);
+  if (pair.testCase.bitness !== 64 || registers.selector("cs") !== USER_CODE) {
+    for (let i = 0; i < 8; i++) pair.ignore(AT.general + i * 8 + 4, 4);
+  }
+  // Its return to the signal handler clears the privilege bits of a null selector.
+  for (const name of ["ds", "es", "fs", "gs"] as const) {
+    if (pair.ours.registers.selector(name) <= 3 && registers.selector(name) === 0) pair.ours.registers.setSelector(name, 0);
+  }
 }
 
 /** Within the relative error of 1.5 * 2^-12 that the manuals allow either side. */
@@ -174,14 +208,12 @@ function ignoreLastBit(pair: Pair): void {
 }
 
 function ignoreModelSpecific(pair: Pair): void {
-  const { mnemonic, code, memory } = pair.testCase.instruction;
+  const { mnemonic, memory } = pair.testCase.instruction;
   if (/^(rcp|rsqrt)[ps]s$/.test(mnemonic)) ignoreEstimates(pair);
   if (/^(f2xm1|fyl2x(p1)?|fp(a)?tan|fsin|fcos|fsincos)$/.test(mnemonic)) ignoreLastBit(pair);
   // The last instruction's opcode and addresses, which only some models keep, and the mask of MXCSR's bits.
   if (mnemonic.startsWith("fxsave")) pair.ignoreMemory([6, 18], [28, 4]);
   if (/^fn?(stenv|save)$/.test(mnemonic)) pair.ignoreMemory(/14|94/.test(memory[0]!.type) ? [6, 8] : [12, 16]);
-  // Intel writes only the selector's two bytes of a wider slot, and AMD fills the rest with zeros.
-  if (/^Push[dq]_.S$/.test(code)) pair.ignoreMemory([2, memory[0]!.size - 2]);
 }
 
 /** Changes `ours` so that only real disagreements with `host` remain. */
@@ -189,6 +221,7 @@ export function forgiveKnownDifferences(testCase: InstructionCase, host: Outcome
   const pair = new Pair(testCase, host, ours);
   ignoreUndefined(pair);
   ignoreOrderOfAccesses(pair);
+  if (!hostIsIntel) ignoreAmd(pair);
   ignoreWhatLinuxHides(pair);
   ignoreModelSpecific(pair);
 }

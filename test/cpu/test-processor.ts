@@ -93,10 +93,10 @@ export class TestProcessor {
     const { exports } = this.cpu;
     exports.resetPlatform();
     exports.resetProcessor();
-    // PG, AM, WP, NE, ET, MP, PE; OSXSAVE, FSGSBASE, OSXMMEXCPT, OSFXSR, PGE, PAE; NXE, LMA, LME.
+    // PG, AM, WP, NE, ET, MP, PE; OSXSAVE, FSGSBASE, OSXMMEXCPT, OSFXSR, PGE, PAE; NXE, LMA, LME, SCE.
     this.setQuad(vp.CR0, 0x8005_0033n);
     this.setQuad(vp.CR4, 0x5_06a0n);
-    this.setQuad(vp.EFER, 0xd00n);
+    this.setQuad(vp.EFER, 0xd01n);
     this.setQuad(vp.XCR0, 3n);
     this.setQuad(vp.CR3, BigInt(PAGE_TABLES));
     this.#setSegment(vp.GDTR, 0, KERNEL_BASE + BigInt(GDT), 0x7f, 0);
