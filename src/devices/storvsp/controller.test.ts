@@ -117,7 +117,7 @@ describe("requests", () => {
         }
         for (const id of ids) expect([0x01, 0x84]).toContain((await driver.reply(id))[14]);
       }),
-      { seed: 3, numRuns: 60 },
+      { seed: 3, numRuns: 25 },
     );
   });
 

@@ -1,10 +1,11 @@
 import type { Guid } from "../../base/guid.ts";
-import { alignUp, KiB, MiB } from "../../base/size.ts";
+import { alignDown, alignUp, KiB, MiB } from "../../base/size.ts";
 import { u32, type ValueOf } from "../../base/wire.ts";
 import { type ByteSource, readBytes } from "../byte-source.ts";
 import type { DiskLevel, SectorSize } from "../disk.ts";
 import {
   bitRun,
+  checkBudget,
   checkWithin,
   damaged,
   type MappedImage,
@@ -25,8 +26,8 @@ import {
   VhdType,
 } from "./vhd-format.ts";
 
-/** The largest disk with the usual 2 MiB blocks needs 4 MiB. */
-const MAX_TABLE_SIZE = 64 * MiB;
+/** The block table is read in pieces of this size. */
+const PIECE_SIZE = 16 * KiB;
 const MAX_LOCATOR_SIZE = 64 * KiB;
 
 /** How each platform's locator is encoded. */
@@ -89,17 +90,23 @@ export async function readSparseVhd(source: ByteSource, footer: Footer): Promise
   }
   const blocks = Math.ceil(size / blockSize);
   if (blocks > header.tableEntries) throw damaged(source, "its block table does not cover the disk");
-  if (blocks * u32.size > MAX_TABLE_SIZE) throw unsupported(source, `has ${blocks} blocks`);
-
-  const table = await readPart(source, header.tableOffset, blocks * u32.size, "its block table");
-  const sectorOf = (block: number): number => u32.get(table, block * u32.size, false);
+  const tableSize = blocks * u32.size;
+  checkWithin(source, header.tableOffset, tableSize, "its block table");
   // A block starts with a bit for each of its sectors.
   const bitmapSize = alignUp(Math.ceil(blockSize / VHD_SECTOR / 8), VHD_SECTOR);
-  for (let block = 0; block < blocks; block++) {
+  const checked = await readBytes(source, header.tableOffset, Math.min(tableSize, checkBudget(source)));
+  for (let block = 0; block * u32.size < checked.length; block++) {
+    const sector = u32.get(checked, block * u32.size, false);
     const length = bitmapSize + Math.min(blockSize, size - block * blockSize);
-    if (sectorOf(block) !== UNALLOCATED) checkWithin(source, sectorOf(block) * VHD_SECTOR, length, "a block");
+    if (sector !== UNALLOCATED) checkWithin(source, sector * VHD_SECTOR, length, "a block");
   }
 
+  const pieces = tableCache(PIECE_SIZE);
+  const sectorOf = async (block: number): Promise<number> => {
+    const at = alignDown(block * u32.size, PIECE_SIZE);
+    const load = (): Promise<Uint8Array> => readBytes(source, header.tableOffset + at, Math.min(PIECE_SIZE, tableSize - at));
+    return u32.get(await pieces.get(at, load), block * u32.size - at, false);
+  };
   const bitmaps = tableCache(bitmapSize);
   const differencing = type === VhdType.DIFFERENCING;
   return {
@@ -111,11 +118,11 @@ export async function readSparseVhd(source: ByteSource, footer: Footer): Promise
     async locate(offset, wanted) {
       const block = Math.floor(offset / blockSize);
       const within = offset % blockSize;
-      if (sectorOf(block) === UNALLOCATED) return { kind: "parent", length: blockSize - within };
-      const start = sectorOf(block) * VHD_SECTOR;
+      const start = (await sectorOf(block)) * VHD_SECTOR;
+      if (start === UNALLOCATED * VHD_SECTOR) return { kind: "parent", length: blockSize - within };
       const position = start + bitmapSize + within;
       if (!differencing) return { kind: "file", position, length: blockSize - within };
-      const bitmap = await bitmaps.get(block, () => readBytes(source, start, bitmapSize));
+      const bitmap = await bitmaps.get(block, () => readPart(source, start, bitmapSize, "a block"));
       const isHeld = (sector: number): boolean => (bitmap[sector >> 3]! & (0x80 >> (sector & 7))) !== 0;
       const first = within / VHD_SECTOR;
       const length = bitRun(first, Math.min(within + wanted, blockSize) / VHD_SECTOR, isHeld) * VHD_SECTOR;

@@ -88,8 +88,18 @@ export class MemoryFile implements LayerFile {
   }
 }
 
+/** Buffers that have zeros after them to grow into. */
+const roomy = new WeakSet<ArrayBufferLike>();
+
 function overwrite(bytes: Buffer, offset: number, data: Uint8Array) {
-  if (offset + data.length > bytes.length) bytes = Buffer.concat([bytes], offset + data.length);
+  const end = offset + data.length;
+  if (end > bytes.length) {
+    const fits = roomy.has(bytes.buffer) && end <= bytes.buffer.byteLength;
+    const grown = Buffer.from(fits ? bytes.buffer : new ArrayBuffer(2 * end), 0, end);
+    if (!fits) grown.set(bytes);
+    roomy.add(grown.buffer);
+    bytes = grown;
+  }
   bytes.set(data, offset);
   return bytes;
 }
