@@ -35,5 +35,5 @@ export interface Listener {
 export type Start = (spec: MachineSpec, listener: Listener) => Promise<Running>;
 
 export function machineOptions({ guest, options }: MachineSpec): Record<string, unknown> {
-  return { guest, cmdline: CMDLINE, memory: `${MEMORY_MIB}M`, ...options };
+  return { guest, cmdline: CMDLINE, memory: `${MEMORY_MIB}M`, shares: [], ...options };
 }

@@ -1,8 +1,7 @@
-import { existsSync } from "node:fs";
-import { delimiter, join } from "node:path";
 import { chromium } from "@playwright/test";
 import { SiteServer } from "../../src/cli/server.ts";
 import type { Machine } from "../../src/index.ts";
+import { findChromium } from "../../src/kits/chromium.ts";
 import { machineOptions, type Start } from "../subject.ts";
 
 interface Page {
@@ -10,11 +9,6 @@ interface Page {
   benchOutput(text: string): void;
   benchEnded(cause: string): void;
   benchInput: WritableStreamDefaultWriter<Uint8Array>;
-}
-
-function findChromium(): string | undefined {
-  const candidates = (process.env.PATH ?? "").split(delimiter).map((folder) => join(folder, "chromium"));
-  return process.env.TABVISOR_CHROMIUM ?? candidates.find(existsSync);
 }
 
 /** Runs in the page. It has no named inner functions, since tsx would wrap them in a helper that the page lacks. */
@@ -35,7 +29,7 @@ export const startChromium: Start = async (spec, listener) => {
   const server = new SiteServer();
   await server.addSite();
   server.addText("/machine.json", JSON.stringify(machineOptions(spec)));
-  const browserServer = await chromium.launchServer({ executablePath: findChromium(), host: "127.0.0.1" });
+  const browserServer = await chromium.launchServer({ executablePath: findChromium(chromium.executablePath()), host: "127.0.0.1" });
   const url = await server.listen(0);
   const stop = (): Promise<void> => browserServer.close().finally(() => server.close());
   try {
@@ -44,7 +38,7 @@ export const startChromium: Start = async (spec, listener) => {
     await page.exposeFunction("benchOutput", (text: string) => listener.output(text));
     await page.exposeFunction("benchEnded", (cause: string) => listener.ended(cause));
     const startedAt = performance.now();
-    await page.goto(url);
+    await page.goto(`${url}?offline=0`);
     await page.waitForFunction("globalThis.tabvisor");
     await page.evaluate(startShell);
     return {
