@@ -115,8 +115,9 @@ export function squareRoot(x: Real): Real {
   restHigh = high - productHigh(root, root) - u64(low < root * root);
   // The root is now right or one too small. The next square is 2 * root + 1 further on.
   const stepLow = (root << 1) | 1;
-  if (restHigh > 1 || (restHigh == 1 && restLow >= stepLow)) {
-    restHigh -= 1 + u64(restLow < stepLow);
+  const stepHigh = root >> 63;
+  if (restHigh > stepHigh || (restHigh == stepHigh && restLow >= stepLow)) {
+    restHigh -= stepHigh + u64(restLow < stepLow);
     restLow -= stepLow;
     root++;
   }

@@ -5,7 +5,6 @@ import { form } from "../decode/table";
 import { probeWrite, writeLinear } from "../mmu/access";
 import { linearAddress } from "../mmu/segment";
 import { WRITE } from "../mmu/tlb";
-import { faulted } from "../state/fault";
 import { readRegister } from "../state/registers";
 import { raisePendingException, TOP_MASK } from "../x87/status";
 import { Operation, vector } from "./forms";
@@ -28,15 +27,15 @@ function mergeLow64(a: v128, b: v128, _control: u32): v128 {
   return i64x2.shuffle(a, b, 2, 1);
 }
 
-/** MASKMOVQ and MASKMOVDQU. */
+/** MASKMOVQ and MASKMOVDQU. Bytes that are not selected can fault too. */
 function storeSelectedBytes(i: Instruction): void {
   if (!mayRun(i)) return;
   const bytes = readVector(i, i.first, i.size, false);
   const selected = i8x16.bitmask(readVector(i, i.second, i.size, false));
   const address = linearAddress(i.segment, readRegister(RDI, i.addressSize), i.size, WRITE);
-  for (let rest = selected; rest; rest &= rest - 1) probeWrite(address + ctz(rest), 1);
+  if (usesMmx(i)) takeOverX87();
+  probeWrite(address, i.size);
   for (let rest = selected; rest; rest &= rest - 1) writeLinear(address + ctz(rest), 1, lane(bytes, 1, ctz(rest)));
-  if (usesMmx(i) && !faulted()) takeOverX87();
 }
 
 function emptyMmxState(_: Instruction): void {

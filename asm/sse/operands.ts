@@ -1,11 +1,12 @@
 // How MMX and SSE instructions reach their operands, and what stops them before they start.
 import { CR0, CR4, X87_REGISTERS, X87_STATUS, X87_TAGS, XMM } from "../../src/base/vp-abi";
 import { IN_MEMORY, Instruction } from "../decode/instruction";
-import { operandAddress, readMemory, writeMemory } from "../interpret/operands";
+import { effectiveAddress, operandAddress, readMemory, writeMemory } from "../interpret/operands";
 import { readBytes, writeBytes } from "../mmu/access";
 import { READ, WRITE } from "../mmu/tlb";
 import { faulted, raise, raiseGp, raiseUd, VECTOR_NM } from "../state/fault";
-import { CR0_EM, CR0_TS, CR4_OSFXSR, readRegister, writeRegister } from "../state/registers";
+import { codeSize } from "../state/mode";
+import { CR0_EM, CR0_TS, CR4_OSFXSR, FS, readRegister, segmentBase, writeRegister } from "../state/registers";
 import { raisePendingException, TOP_MASK } from "../x87/status";
 import { from64, low64 } from "./lanes";
 
@@ -42,10 +43,11 @@ export function takeOverX87(): void {
   store<u8>(X87_TAGS, 0xff);
 }
 
+/** Alignment is checked before the segment's limit. */
 function vectorAddress(i: Instruction, access: u32, aligned: bool): u64 {
-  const address = operandAddress(i, 16, access);
-  if (aligned && address & 15) raiseGp(0);
-  return address;
+  const base = codeSize == 8 && i.segment < FS ? 0 : segmentBase(i.segment);
+  if (aligned && (base + effectiveAddress(i)) & 15) raiseGp(0);
+  return operandAddress(i, 16, access);
 }
 
 /** An XMM register is read whole. Anything else is zero-extended. */

@@ -2,13 +2,14 @@
 import { Instruction } from "../decode/instruction";
 import { form } from "../decode/table";
 import { add, compare, divide, multiply, subtract } from "../softfloat/arithmetic";
+import { Environment, signal } from "../softfloat/environment";
 import { fromExtended, toExtended } from "../softfloat/formats";
 import { INFINITE, is, NAN, Real, sign, UNSUPPORTED, WAS_DENORMAL, ZERO, zero } from "../softfloat/real";
 import { faulted } from "../state/fault";
 import { setArithmeticFlags } from "../state/flags";
 import { finish, named, precision, record, start } from "./execution";
 import { contents, isEmpty, pop, readNumber, write } from "./stack";
-import { C0, C1, C2, C3, CONDITIONS, relationFlags, setStatusBits } from "./status";
+import { C0, C1, C2, C3, CONDITIONS, relationFlags, setStatusBits, STACK_FAULT, statusWord } from "./status";
 import { readMemoryNumber } from "./transfers";
 
 /** ModRM.reg picks the operation and the order of its operands, wherever the result goes. */
@@ -65,6 +66,8 @@ function compareWithZero(i: Instruction): void {
 function compareToFlags(i: Instruction): void {
   if (!start()) return;
   setArithmeticFlags(relationFlags(compare(readNumber(0), readNumber(named(i)), !(i.regField & 1))));
+  // The manuals say that C1 is cleared, but processors leave it.
+  if (!(Environment.flags & STACK_FAULT)) signal(statusWord() & C1);
   if (finish(i) && i.opcode & 4) pop();
 }
 

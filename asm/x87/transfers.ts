@@ -1,7 +1,9 @@
 // Loads, stores and moves within the stack.
 import { Instruction } from "../decode/instruction";
 import { form } from "../decode/table";
-import { readMemory, writeMemory } from "../interpret/operands";
+import { operandAddress, readMemory, writeMemory } from "../interpret/operands";
+import { checkAlignment, probeWrite } from "../mmu/access";
+import { WRITE } from "../mmu/tlb";
 import { ln2, log10Of2, log2Of10, log2OfE, pi } from "../softfloat/constants";
 import {
   DENORMAL, Environment, INVALID, OVERFLOW, roundingMode, TOWARD_ZERO, UNDERFLOW,
@@ -91,10 +93,14 @@ function loadConstant(i: Instruction): void {
 function finishStore(i: Instruction, bits: Extended, pops: bool): void {
   if (unmasked(OVERFLOW | UNDERFLOW)) Environment.flags &= OVERFLOW | UNDERFLOW;
   const stores = !unmasked(INVALID | OVERFLOW | UNDERFLOW);
-  if (stores && i.size == 10) {
+  if (!stores) {
+    const address = operandAddress(i, i.size, WRITE);
+    checkAlignment(address, min<u32>(i.size, 8));
+    probeWrite(address, i.size);
+  } else if (i.size == 10) {
     storeTenBytes(BUFFER, bits);
     writeBuffer(i, 10, 8);
-  } else if (stores) {
+  } else {
     writeMemory(i, i.size, i64x2.extract_lane(bits, 0));
   }
   if (faulted()) return;
@@ -149,6 +155,12 @@ function storeRegister(i: Instruction): void {
 
 function storeRegisterAndPop(i: Instruction): void {
   copyTop(i, true);
+}
+
+/** As FSTP, except that an empty top is no fault. */
+function popIntoRegister(i: Instruction): void {
+  if (!isEmpty(0)) storeRegisterAndPop(i);
+  else if (start() && finish(i)) pop();
 }
 
 function exchange(i: Instruction): void {
@@ -245,7 +257,7 @@ export function defineTransfers(): void {
   form("D9 F7", "fincstp", "", moveTop);
   form("D9 D0", "fnop", "", doNothing);
   // Encodings that the manuals leave out and every processor has.
-  form("D9 D8+r", "fstpnce", "ST(i)", storeRegisterAndPop);
+  form("D9 D8+r", "fstpnce", "ST(i)", popIntoRegister);
   form("DF D0+r", "fstp", "ST(i)", storeRegisterAndPop);
   form("DF D8+r", "fstp", "ST(i)", storeRegisterAndPop);
   form("DD C8+r", "fxch", "ST(i)", exchange);
