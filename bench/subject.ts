@@ -9,7 +9,7 @@ export const CMDLINE = "console=ttyS0 root=/dev/sda rw mitigations=off";
 
 export interface MachineSpec {
   guest: GuestName;
-  /** Further options of `Machine.start`, which only tabvisor takes. */
+  /** Further options of `Machine.start`, of which QEMU takes only `disks` that are `raw:PATH`. */
   options?: Record<string, unknown>;
 }
 

@@ -6,7 +6,7 @@ import { CMDLINE, MEMORY_MIB, type Start } from "../subject.ts";
 import { watchChild } from "./child.ts";
 
 /** QEMU without a hypervisor, on the guest's own files, with its root disk on virtio-scsi. */
-export const startQemu: Start = async ({ guest }, listener) => {
+export const startQemu: Start = async ({ guest, options: extra }, listener) => {
   const folder = join(import.meta.dirname, "../../build/guest", guest);
   const { kernel, initrd, root } = await readManifest(folder);
   const options = {
@@ -21,6 +21,10 @@ export const startQemu: Start = async ({ guest }, listener) => {
   };
   const devices = "-nodefaults -no-reboot -device virtio-scsi-pci -device scsi-hd,drive=root -serial null -serial stdio";
   const args = [...Object.entries(options).flatMap(([name, value]) => [`-${name}`, value]), ...devices.split(" ")];
+  for (const [index, disk] of ((extra?.disks ?? []) as string[]).entries()) {
+    const drive = `if=none,id=disk${index},format=raw,file=${disk.replace(/^raw:/, "")}`;
+    args.push("-drive", drive, "-device", `scsi-hd,drive=disk${index},scsi-id=0,lun=${index + 1}`);
+  }
 
   const startedAt = performance.now();
   const child = spawn("qemu-system-x86_64", args, { cwd: folder });
