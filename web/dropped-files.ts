@@ -1,5 +1,6 @@
 import { ConfigError } from "../src/base/errors.ts";
 import type { MachineOptions } from "../src/index.ts";
+import { disksOf } from "./image-files.ts";
 
 /** Where a bzImage has its signature. */
 const SETUP_MAGIC_OFFSET = 0x202;
@@ -20,9 +21,11 @@ async function roleOf(file: File): Promise<"kernel" | "initrd" | "disk"> {
 
 /** The options, with each file in the place that its content suggests. */
 export async function withFiles(options: MachineOptions, files: readonly File[]): Promise<MachineOptions> {
+  const images: File[] = [];
   for (const file of files) {
     const role = await roleOf(file);
-    options = role === "disk" ? { ...options, disks: [...(options.disks ?? []), file] } : { ...options, guest: undefined, keep: undefined, [role]: file };
+    if (role === "disk") images.push(file);
+    else options = { ...options, guest: undefined, keep: undefined, [role]: file };
   }
-  return options;
+  return images.length > 0 ? { ...options, disks: [...(options.disks ?? []), ...(await disksOf(images))] } : options;
 }

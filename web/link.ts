@@ -41,7 +41,9 @@ export function readLink(query: URLSearchParams): MachineOptions | undefined {
     throw new ConfigError(`it needs files that a link cannot carry (${query.getAll(LOCAL).join(", ")}); choose them under Machine`);
   }
   const options = readParameters(query);
-  if (options) parseOptions(options);
+  if (options && parseOptions(options).disks.some(({ rebase }) => rebase)) {
+    throw new ConfigError("a link cannot move a layer to another base: give ,rebase under Machine");
+  }
   return options;
 }
 

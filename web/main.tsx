@@ -8,6 +8,7 @@ import { errorMessage } from "../src/base/errors.ts";
 import type { MachineOptions } from "../src/index.ts";
 import { listenForKeys } from "./actions.tsx";
 import { isolate, keepOffline } from "./hosting.ts";
+import { keepsRoot, ROOT_LAYER } from "./kept-root.ts";
 import { foreignUrls, readLink, writeLink } from "./link.ts";
 import { session } from "./session.ts";
 import { App } from "./ui/app.tsx";
@@ -39,12 +40,24 @@ async function followLink(): Promise<boolean> {
   return false;
 }
 
+async function startSiteMachine(options: MachineOptions): Promise<void> {
+  if (keepsRoot() && !options.kernel && !options.keep && (options.guest ?? "default") === "default") {
+    try {
+      return void (await session.start({ ...options, keep: ROOT_LAYER }, { link: false }));
+    } catch (error) {
+      if (session.state.status !== "failed") throw error;
+      session.notify(`This machine does not keep its changes: ${errorMessage(error)}`, "error");
+    }
+  }
+  await session.start(options, { link: false });
+}
+
 async function boot(): Promise<void> {
   await isolate();
   const missing = host.missingFeatures();
   if (missing.length > 0) return session.fail(missing.join(" "));
   const fallback = siteMachine();
-  if (!(await followLink())) await session.start(await fallback, { link: false });
+  if (!(await followLink())) await startSiteMachine(await fallback);
   session.set({ offlineReady: await keepOffline() });
 }
 

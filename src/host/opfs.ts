@@ -16,6 +16,21 @@ export interface StoredLayer {
   bytes: number;
 }
 
+/** The page's types lack this interface, and a worker's lack its `mode`. */
+interface SyncHandle {
+  getSize(): number;
+  read(buffer: Uint8Array, options: { at: number }): number;
+  write(buffer: Uint8Array, options: { at: number }): number;
+  truncate(size: number): void;
+  flush(): void;
+  close(): void;
+}
+
+interface SyncFile {
+  /** A browser that does not know `mode` locks out other readers too. */
+  createSyncAccessHandle(options: { mode: "readwrite" | "read-only" }): Promise<SyncHandle>;
+}
+
 function isNamed(error: unknown, name: string): boolean {
   return error instanceof DOMException && error.name === name;
 }
@@ -51,10 +66,10 @@ class OpfsFile implements LayerFile {
   readonly name: string;
   size: number;
   readonly writable: boolean;
-  readonly #handle: FileSystemSyncAccessHandle;
+  readonly #handle: SyncHandle;
   readonly #staging = new Uint8Array(STAGING_SIZE);
 
-  constructor(handle: FileSystemSyncAccessHandle, name: string, writable: boolean) {
+  constructor(handle: SyncHandle, name: string, writable: boolean) {
     this.#handle = handle;
     this.name = name;
     this.size = handle.getSize();
@@ -109,9 +124,8 @@ class OpfsFile implements LayerFile {
 export async function openOpfsLayer(name: string, { writable }: { writable: boolean }): Promise<LayerFile> {
   try {
     const file = await (await layerFolder()).getFileHandle(fileName(name), { create: writable });
-    // TypeScript's library does not know the option yet. A browser that does not know it locks out other readers too.
-    const access: (options: { mode: string }) => Promise<FileSystemSyncAccessHandle> = file.createSyncAccessHandle;
-    const handle = await whenUnlocked(() => access.call(file, { mode: writable ? "readwrite" : "read-only" }));
+    const mode = writable ? "readwrite" : "read-only";
+    const handle = await whenUnlocked(() => (file as unknown as SyncFile).createSyncAccessHandle({ mode }));
     return new OpfsFile(handle, name, writable);
   } catch (error) {
     throw new ConfigError(`cannot open the layer ${name}: ${reason(error)}`, { cause: error });

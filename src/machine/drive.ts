@@ -61,7 +61,7 @@ export class Drive {
       };
       if (disk.readOnly) refuse("it is read-only");
       if (size === 0 || size % disk.sectorSize !== 0) refuse(`that is not whole ${disk.sectorSize}-byte sectors`);
-      if (size < diskSize(disk) && !shrink) refuse("that would lose the end of the disk, and so needs { shrink: true }");
+      if (size < diskSize(disk) && !shrink) refuse("that would lose the end of the disk, and shrinking was not asked for");
       await disk.resize(size / disk.sectorSize);
       this.#controller.resized(this.number);
     });

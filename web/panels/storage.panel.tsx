@@ -1,0 +1,65 @@
+import "./storage.css";
+import type { ComponentType, VNode } from "preact";
+import { formatSize } from "../../src/base/size.ts";
+import { usePolled } from "../hooks.ts";
+import { session } from "../session.ts";
+import { view } from "../view.ts";
+import type { Panel, PanelProps } from "./registry.ts";
+import { BlockMap } from "./storage/block-map.tsx";
+import {
+  AddDialog,
+  DiscDialog,
+  type DriveProps,
+  ExportDialog,
+  FaultsDialog,
+  RemoveDialog,
+  ResizeDialog,
+} from "./storage/drive-dialogs.tsx";
+import { confirmReset, KeepSwitch, KeptLayers } from "./storage/kept-layers.tsx";
+
+function DriveCard({ vm, drive }: DriveProps): VNode {
+  const { lun, type, size, readOnly, levels, faults } = drive;
+  const isRoot = lun === 0 && levels.length > 1 && !session.state.options.kernel;
+  const opens = (Dialog: ComponentType<DriveProps>) => () => view.set({ dialog: <Dialog vm={vm} drive={drive} /> });
+  return (
+    <li class="card drive" aria-label={`LUN ${lun}`}>
+      <h3>
+        <span class="muted mono">{lun}</span>
+        {type === "dvd" ? "DVD" : isRoot ? "Root disk" : "Disk"}
+        <span class="muted">{size > 0 ? formatSize(size) : "empty"}</span>
+        {type === "disk" && readOnly && <span class="badge">read-only</span>}
+        {Object.keys(faults).length > 0 && <span class="badge faulty">faults</span>}
+      </h3>
+      {size > 0 && <BlockMap vm={vm} drive={drive} />}
+      {isRoot && <KeepSwitch vm={vm} />}
+      <div class="actions">
+        {size > 0 && <button onClick={opens(ExportDialog)}>Export…</button>}
+        {type === "dvd" && <button onClick={opens(DiscDialog)}>Change…</button>}
+        {type === "dvd" && size > 0 && <button onClick={() => session.attempt(() => vm.disks.changeDisc(lun, null))}>Eject</button>}
+        {!readOnly && <button onClick={opens(ResizeDialog)}>Resize…</button>}
+        <button onClick={opens(FaultsDialog)}>Faults…</button>
+        {!readOnly && <button onClick={() => confirmReset(vm, drive)}>Reset…</button>}
+        {!isRoot && <button onClick={opens(RemoveDialog)}>Remove…</button>}
+      </div>
+    </li>
+  );
+}
+
+function StorageView({ vm }: PanelProps): VNode {
+  const drives = usePolled(() => vm.disks.list(), [vm]) ?? [];
+  return (
+    <>
+      <ul class="drives">
+        {drives.map((drive) => (
+          <DriveCard key={drive.lun} vm={vm} drive={drive} />
+        ))}
+      </ul>
+      <div class="actions">
+        <button onClick={() => view.set({ dialog: <AddDialog vm={vm} /> })}>Add a disk…</button>
+      </div>
+      <KeptLayers drives={drives} />
+    </>
+  );
+}
+
+export const panel: Panel = { id: "storage", title: "Storage", order: 15, component: StorageView };

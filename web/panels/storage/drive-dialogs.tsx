@@ -1,0 +1,162 @@
+import type { VNode } from "preact";
+import { useRef, useState } from "preact/hooks";
+import { ConfigError } from "../../../src/base/errors.ts";
+import { formatSize } from "../../../src/base/size.ts";
+import type { OutputFormat } from "../../../src/disk/convert/formats.ts";
+import type { BadSectors, DiskInput, DriveStatus, Machine } from "../../../src/index.ts";
+import { download } from "../../download.ts";
+import { disksOf } from "../../image-files.ts";
+import { CheckField, type Fields, FormDialog, TextField } from "./form-dialog.tsx";
+
+const SYNC_TIMEOUT_MS = 20_000;
+/** A download is put together first, in space that the browser limits. A picked file is written directly. */
+const LARGE_EXPORT = 2 ** 31;
+
+const FORMATS: Record<OutputFormat, string> = { qcow2: "qcow2", vhdx: "VHDX, dynamic", vhd: "VHD, fixed", raw: "Raw" };
+
+export interface DriveProps {
+  vm: Machine;
+  drive: DriveStatus;
+}
+
+/** Has a built guest write out what it holds in memory. Any other guest is left to its user. */
+export async function syncGuest(vm: Machine): Promise<void> {
+  if (vm.state === "running") await vm.exec("sync", { signal: AbortSignal.timeout(SYNC_TIMEOUT_MS) }).catch(() => undefined);
+}
+
+function ImageFields({ placeholder }: { placeholder: string }): VNode {
+  return (
+    <>
+      <TextField label="Disk" name="disk" placeholder={placeholder} />
+      <label class="field">
+        Or files on this computer: images, with their parents
+        <input type="file" name="files" multiple />
+      </label>
+    </>
+  );
+}
+
+/** The disks that `ImageFields` describe. What is typed may name one of the files. */
+async function chosenDisks(field: Fields, data: FormData): Promise<DiskInput[]> {
+  const files = data.getAll("files").filter((file) => file instanceof File && file.name !== "") as File[];
+  const layer = field("layer") && `diff:${field("layer")}:`;
+  const options = field("dvd") && ",dvd";
+  if (field("disk")) return [{ disk: layer + field("disk") + options, files }];
+  if (files.length === 0) throw new ConfigError("type a disk, or choose a file");
+  const images = (await disksOf(files)).map((disk) => (disk instanceof File ? disk : (disk.disk as File)));
+  return images.map(({ name }) => ({ disk: `${layer}file:${name}${options}`, files }));
+}
+
+export function AddDialog({ vm }: { vm: Machine }): VNode {
+  const add = async (field: Fields, data: FormData): Promise<void> => {
+    for (const disk of await chosenDisks(field, data)) await vm.disks.add(disk);
+  };
+  return (
+    <FormDialog title="Add a disk" action="Add" onSubmit={add}>
+      <ImageFields placeholder="mem:1G, or a URL of an image" />
+      <TextField label="Keep its changes in this browser, in a layer named" name="layer" placeholder="Nothing is kept" />
+      <CheckField label="As a DVD" name="dvd" />
+    </FormDialog>
+  );
+}
+
+export function DiscDialog({ vm, drive: { lun } }: DriveProps): VNode {
+  const change = async (field: Fields, data: FormData): Promise<void> => vm.disks.changeDisc(lun, (await chosenDisks(field, data))[0]!);
+  return (
+    <FormDialog title={`Change the disc of LUN ${lun}`} action="Insert" onSubmit={change}>
+      <ImageFields placeholder="A URL of an ISO image" />
+    </FormDialog>
+  );
+}
+
+export function ResizeDialog({ vm, drive: { lun, size } }: DriveProps): VNode {
+  const resize = (field: Fields): Promise<void> => vm.disks.resize(lun, field("size"), { shrink: field("shrink") !== "" });
+  return (
+    <FormDialog title={`Resize LUN ${lun}`} action="Resize" onSubmit={resize}>
+      <TextField label="New size" name="size" placeholder={`Now ${formatSize(size)}`} />
+      <CheckField label="Allow it to shrink, and lose its end" name="shrink" />
+    </FormDialog>
+  );
+}
+
+export function RemoveDialog({ vm, drive: { lun, levels } }: DriveProps): VNode {
+  const inMemory = levels.some(({ format }) => format === "mem" || format === "memdiff") && levels[0]?.format !== "diff";
+  return (
+    <FormDialog title={`Remove LUN ${lun}`} action="Remove" onSubmit={() => vm.disks.remove(lun)}>
+      <p>Unmount it in the guest first.{inMemory && " What was written to it is only in memory, and will be lost."}</p>
+    </FormDialog>
+  );
+}
+
+function parseRanges(text: string, on: BadSectors["on"]): BadSectors[] {
+  return (text.match(/[^\s,]+/g) ?? []).map((range) => {
+    const [, first, last = first] = /^(\d+)(?:-(\d+))?$/.exec(range) ?? [];
+    if (!(Number(last) >= Number(first))) throw new ConfigError(`"${range}" is not a range of sectors, such as 100-199`);
+    return { sector: Number(first), count: Number(last) - Number(first) + 1, on };
+  });
+}
+
+function parseCount(field: Fields, name: string): number {
+  const value = Number(field(name));
+  if (value >= 0) return value;
+  throw new ConfigError(`"${field(name)}" is not a number`);
+}
+
+export function FaultsDialog({ vm, drive: { lun, faults } }: DriveProps): VNode {
+  const spell = (access: BadSectors["on"]): string =>
+    (faults.errors ?? [])
+      .filter(({ on = access }) => on === access)
+      .map(({ sector, count }) => (count === 1 ? sector : `${sector}-${sector + count - 1}`))
+      .join(", ");
+  const apply = async (field: Fields): Promise<void> =>
+    vm.disks.setFaults(lun, {
+      latencyMs: parseCount(field, "latency"),
+      errors: [...parseRanges(field("read"), "read"), ...parseRanges(field("write"), "write")],
+      dropCompletions: parseCount(field, "drop"),
+    });
+  return (
+    <FormDialog title={`Faults of LUN ${lun}`} action="Apply" onSubmit={apply}>
+      <TextField label="Latency, in milliseconds" name="latency" initial={faults.latencyMs || ""} placeholder="0" />
+      <TextField label="Sectors that fail to read" name="read" initial={spell("read")} placeholder="100-199, 4096" />
+      <TextField label="Sectors that fail to write" name="write" initial={spell("write")} placeholder="100-199, 4096" />
+      <TextField label="Completions to drop" name="drop" initial={faults.dropCompletions || ""} placeholder="0" />
+      <p class="muted">A dropped completion is delivered when the guest resets the controller, or when you apply again.</p>
+    </FormDialog>
+  );
+}
+
+type SavePicker = (options: { suggestedName: string }) => Promise<FileSystemFileHandle>;
+
+export function ExportDialog({ vm, drive: { lun, size, levels } }: DriveProps): VNode {
+  const cancel = useRef(new AbortController()).current;
+  const [share, setShare] = useState<number>();
+  const save = async (field: Fields): Promise<void> => {
+    const format = field("format") as OutputFormat;
+    const name = `disk-${lun}.${format === "raw" ? "img" : format}`;
+    const stored = levels.reduce((sum, { storedBytes }) => sum + storedBytes, 0);
+    const { showSaveFilePicker: pick } = window as { showSaveFilePicker?: SavePicker };
+    const large = (format === "raw" || format === "vhd" ? size : stored) > LARGE_EXPORT;
+    const file = large ? await pick?.({ suggestedName: name }) : undefined;
+    const options = { format, signal: cancel.signal, onProgress: (done: number, total: number) => setShare(done / total) };
+    setShare(0);
+    await syncGuest(vm);
+    if (file) await vm.disks.exportTo(lun, file, options);
+    else download(await vm.disks.export(lun, options), name);
+  };
+  return (
+    <FormDialog title={`Export LUN ${lun}`} action="Download" onSubmit={save} onClose={() => cancel.abort()}>
+      <label class="field">
+        Format
+        <select name="format">
+          {Object.entries(FORMATS).map(([format, label]) => (
+            <option key={format} value={format}>
+              {label}
+            </option>
+          ))}
+        </select>
+      </label>
+      <p class="muted">The image has all the layers merged. The guest's requests to this disk wait until it is written.</p>
+      {share !== undefined && <progress aria-label="Exported" value={share} />}
+    </FormDialog>
+  );
+}

@@ -1,0 +1,80 @@
+import type { ComponentChildren, VNode } from "preact";
+import { useState } from "preact/hooks";
+import { errorMessage } from "../../../src/base/errors.ts";
+import { sentence } from "../../format.ts";
+import { closeDialog, Dialog } from "../../ui/dialog.tsx";
+
+/** What a form's field holds, trimmed. */
+export type Fields = (name: string) => string;
+
+interface FormDialogProps {
+  title: string;
+  action: string;
+  /** The dialog stays open, with the cause, if it rejects. */
+  onSubmit(field: Fields, data: FormData): Promise<unknown>;
+  onClose?: () => void;
+  children: ComponentChildren;
+}
+
+export function FormDialog({ title, action, onSubmit, onClose, children }: FormDialogProps): VNode {
+  const [problem, setProblem] = useState<string>();
+  const [busy, setBusy] = useState(false);
+  const submit = async (form: HTMLFormElement): Promise<void> => {
+    const data = new FormData(form);
+    setProblem(undefined);
+    setBusy(true);
+    try {
+      await onSubmit((name) => String(data.get(name) ?? "").trim(), data);
+      if (form.isConnected) closeDialog();
+    } catch (error) {
+      setProblem(errorMessage(error));
+    } finally {
+      setBusy(false);
+    }
+  };
+  return (
+    <Dialog title={title} onClose={onClose}>
+      <form onSubmit={(event) => (event.preventDefault(), void submit(event.currentTarget))}>
+        {children}
+        {problem && (
+          <p class="problem" role="alert">
+            {sentence(problem)}
+          </p>
+        )}
+        <footer>
+          <button type="button" onClick={closeDialog}>
+            Cancel
+          </button>
+          <button class="primary" disabled={busy}>
+            {action}
+          </button>
+        </footer>
+      </form>
+    </Dialog>
+  );
+}
+
+interface TextFieldProps {
+  label: string;
+  name: string;
+  initial?: string | number;
+  placeholder?: string;
+}
+
+export function TextField({ label, name, initial, placeholder }: TextFieldProps): VNode {
+  return (
+    <label class="field">
+      {label}
+      <input type="text" name={name} defaultValue={initial} placeholder={placeholder} spellcheck={false} autocapitalize="off" />
+    </label>
+  );
+}
+
+export function CheckField({ label, name }: Pick<TextFieldProps, "label" | "name">): VNode {
+  return (
+    <label class="check">
+      <input type="checkbox" name={name} />
+      {label}
+    </label>
+  );
+}
