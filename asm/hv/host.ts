@@ -7,3 +7,7 @@ export declare function clockMilliseconds(): f64;
 /** Carries out the hypercall that the registers describe. */
 @external("hv", "dispatchHypercall")
 export declare function dispatchHypercall(): void;
+
+/** Returns when the pager has loaded the page at that offset of the shared memory. */
+@external("hv", "waitForPage")
+export declare function waitForPage(host: usize): void;

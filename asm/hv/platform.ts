@@ -13,6 +13,7 @@ import { resetUarts } from "./uart";
 export { acknowledgeInterrupt, hasInterrupt, isApicEnabled, readCr8, writeCr8 } from "./apic";
 export { readTsc } from "./clock";
 export { hypervisorCpuid } from "./cpuid";
+export { waitForPage } from "./host";
 export { mmioRead, mmioWrite, portRead, portWrite } from "./io";
 export { pollPlatform } from "./poll";
 

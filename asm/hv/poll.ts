@@ -1,9 +1,10 @@
 // What happens between slices of guest code: the VMM's news, the timers, and sleep.
 
 import {
-  ATTENTION, ATTENTION_EVENT, ATTENTION_HOLD, ATTENTION_IRQ, ATTENTION_MESSAGE, ATTENTION_SERIAL, COUNT_HALTS,
-  GUEST_REQUEST, LONGEST_SLEEP_MS, NEXT_DEADLINE, REQUEST_NONE,
+  ATTENTION, ATTENTION_EVENT, ATTENTION_FLUSH_TLB, ATTENTION_HOLD, ATTENTION_IRQ, ATTENTION_MESSAGE, ATTENTION_SERIAL,
+  COUNT_HALTS, DOORBELL_TLB_FLUSHED, GUEST_REQUEST, LONGEST_SLEEP_MS, NEXT_DEADLINE, REQUEST_NONE, THROTTLE,
 } from "../../src/partition/hv-abi";
+import { flushTlb } from "../mmu/tlb";
 import { hasInterrupt } from "./apic";
 import { expireApicTimer } from "./apic-timer";
 import { NEVER, syncClock } from "./clock";
@@ -12,8 +13,13 @@ import { takeVmmLines } from "./ioapic";
 import { deliverEvents, deliverMessages } from "./synic";
 import { expireSyntheticTimers } from "./synthetic-timers";
 import { expireUartTimers, idleUarts, isOutputStalled, refreshUarts } from "./uart";
+import { ringDoorbell } from "./vmm";
 
 const LONGEST_SLEEP: u64 = <u64>LONGEST_SLEEP_MS * 1_000_000;
+/** A throttled processor runs for this many nanoseconds at a time. */
+const THROTTLED_TURN: u64 = 1_000_000;
+
+let turnEnd: u64 = 0;
 
 /** Returns whether the VMM wants the processor held. */
 function takeAttention(): bool {
@@ -23,6 +29,10 @@ function takeAttention(): bool {
   if (bits & ATTENTION_MESSAGE) deliverMessages();
   if (bits & ATTENTION_EVENT) deliverEvents();
   if (bits & ATTENTION_SERIAL) refreshUarts();
+  if (bits & ATTENTION_FLUSH_TLB) {
+    flushTlb();
+    ringDoorbell(DOORBELL_TLB_FLUSHED);
+  }
   return (bits & ATTENTION_HOLD) != 0;
 }
 
@@ -36,8 +46,17 @@ function expireTimers(): void {
   expireUartTimers(time);
 }
 
+function throttle(percent: u32): void {
+  // After a reset the clock is far behind the end of the last turn, and the difference wraps the same way.
+  if (turnEnd - syncClock() <= THROTTLED_TURN) return;
+  atomic.wait<i32>(THROTTLE, percent, (THROTTLED_TURN * percent) / (100 - percent));
+  turnEnd = syncClock() + THROTTLED_TURN;
+}
+
 /** Returns whether the run loop must return to its host. */
 export function pollPlatform(): bool {
+  const percent = atomic.load<u32>(THROTTLE);
+  if (percent) throttle(percent);
   let held = takeAttention();
   while (!held && isOutputStalled()) {
     idleUarts();

@@ -1,6 +1,7 @@
 // Guest-physical memory. A "host" address is an offset into the shared memory.
 
 import {
+  PAGE_ABSENT,
   PAGE_ACCESSED,
   PAGE_CODE,
   PAGE_DIRTY,
@@ -15,7 +16,7 @@ import {
   REGIONS,
 } from "../../src/base/abi";
 import { codeWritten } from "../cache/pages";
-import { mmioRead, mmioWrite } from "../hv/platform";
+import { mmioRead, mmioWrite, waitForPage } from "../hv/platform";
 
 export const PAGE_SIZE: u32 = 0x1000;
 export const PAGE_OFFSET: u32 = 0xfff;
@@ -31,7 +32,9 @@ export function hostAddress(gpa: u64): usize {
     const offset = gpa - load<u64>(region, REGION_GPA);
     if (offset >= <u64>load<u32>(region, REGION_LENGTH)) continue;
     regionFlags = load<u32>(region, REGION_FLAGS);
-    return load<u32>(region, REGION_OFFSET) + <u32>offset;
+    const host = load<u32>(region, REGION_OFFSET) + <u32>offset;
+    if (pageState(host) & PAGE_ABSENT) waitForPage(host);
+    return host;
   }
   return 0;
 }

@@ -11,6 +11,13 @@ export const PAGE_STATES = 0x0100_0000;
 export const STALE_PAGES = 0x0110_0000;
 /** A u32 that a device sets to 1 after it sets bits in `STALE_PAGES`. */
 export const STALE_PENDING = 0x0112_0000;
+/** A u32: the number of a page that some thread waits for, or zero. The pager sleeps on it. */
+export const PAGER_REQUEST = 0x0112_0004;
+/** A u32 that the pager adds to whenever it has loaded pages, or has failed. */
+export const PAGER_PROGRESS = 0x0112_0008;
+/** Why the pager failed, as UTF-8 up to a zero byte. Empty while it has not. */
+export const PAGER_FAILURE = 0x0112_f000;
+export const PAGER_FAILURE_SIZE = 512;
 /** A u32: how many entries `REGIONS` holds. */
 export const REGION_COUNT = 0x0112_0040;
 /** The guest-physical ranges that are backed by the shared memory. All other addresses are MMIO. */
@@ -43,3 +50,5 @@ export const PAGE_CODE = 1;
 export const PAGE_DIRTY = 2;
 /** Read or written since the bit was last cleared. */
 export const PAGE_ACCESSED = 4;
+/** Not loaded yet. Whoever needs the page asks the pager for it, and waits. */
+export const PAGE_ABSENT = 8;

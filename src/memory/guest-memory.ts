@@ -62,7 +62,7 @@ export class GuestMemory {
 
   /** A memory whose address 0 is `gpa` of this one, and that reaches nothing outside the range. */
   subrange(gpa: number, length: number, name = `${this.name}+${hex(gpa)}`): GuestMemory {
-    this.#resolve("subrange", "read", gpa, length, []);
+    this.#check("subrange", "read", gpa, length);
     const regions = this.regions.flatMap((region) => {
       const start = Math.max(region.gpa, gpa);
       const end = Math.min(region.gpa + region.length, gpa + length);
@@ -188,7 +188,7 @@ export class GuestMemory {
 
   /** Throws unless every page allows the access. */
   probePages(pages: Iterable<number>, access: Access = "read"): void {
-    for (const page of pages) this.#resolve("probe", access, page * PAGE_SIZE, PAGE_SIZE, []);
+    for (const page of pages) this.#check("probe", access, page * PAGE_SIZE, PAGE_SIZE);
   }
 
   /** `access` is what the holder does to guest memory: a disk read locks for "write". */
@@ -235,15 +235,21 @@ export class GuestMemory {
       if (!region) return `${hex(at)} is not mapped`;
       if (access === "write" && !region.writable) return `${hex(at)} is read-only`;
       const count = Math.min(length - done, region.gpa + region.length - at);
-      views?.push(new Uint8Array(this.shared, region.offset + at - region.gpa, count));
+      const offset = region.offset + at - region.gpa;
+      if (views) this.#states.makePresent(offset, count);
+      views?.push(new Uint8Array(this.shared, offset, count));
       done += count;
     }
     return undefined;
   }
 
-  #resolve(operation: Operation, access: Access, gpa: number, length: number, views: Uint8Array[]): Uint8Array[] {
+  #check(operation: Operation, access: Access, gpa: number, length: number, views?: Uint8Array[]): void {
     const refusal = this.#refusal(access, gpa, length, views);
     if (refusal !== undefined) throw new GuestMemoryError(this.name, operation, gpa, length, refusal);
+  }
+
+  #resolve(operation: Operation, access: Access, gpa: number, length: number, views: Uint8Array[]): Uint8Array[] {
+    this.#check(operation, access, gpa, length, views);
     return views;
   }
 
@@ -284,6 +290,7 @@ export class GuestMemory {
     const region = this.#regionAt(gpa);
     if (!region || gpa + size > region.gpa + region.length || (access === "write" && !region.writable)) return -1;
     const offset = region.offset + gpa - region.gpa;
+    this.#states.makePresent(offset, size);
     return offset % size === 0 ? offset : -1;
   }
 

@@ -1,15 +1,26 @@
-import { PAGE_ACCESSED, PAGE_CODE, PAGE_DIRTY, PAGE_STATES, STALE_PAGES, STALE_PENDING } from "../base/abi.ts";
+import { PAGE_ABSENT, PAGE_ACCESSED, PAGE_CODE, PAGE_DIRTY, PAGE_STATES, STALE_PAGES, STALE_PENDING } from "../base/abi.ts";
+import { waitForPage } from "./pager.ts";
 
 /** The devices' side of the page-state protocol. Offsets are into the shared memory. */
 export class PageStates {
+  readonly #shared: SharedArrayBuffer;
   readonly #states: Uint8Array;
   readonly #stale: Int32Array;
   readonly #pending: Int32Array;
 
   constructor(shared: SharedArrayBuffer) {
+    this.#shared = shared;
     this.#states = new Uint8Array(shared, PAGE_STATES, STALE_PAGES - PAGE_STATES);
     this.#stale = new Int32Array(shared, STALE_PAGES, (STALE_PENDING - STALE_PAGES) / 4);
     this.#pending = new Int32Array(shared, STALE_PENDING, 1);
+  }
+
+  /** Call it before using the bytes. It blocks while any of them has yet to be loaded. */
+  makePresent(offset: number, length: number): void {
+    if (length === 0) return;
+    for (let page = offset >>> 12, last = (offset + length - 1) >>> 12; page <= last; page++) {
+      if (this.#states[page]! & PAGE_ABSENT) waitForPage(this.#shared, page * 4096);
+    }
   }
 
   markRead(offset: number, length: number): void {

@@ -14,6 +14,8 @@ export const ATTENTION_IRQ = 2;
 export const ATTENTION_MESSAGE = 4;
 export const ATTENTION_EVENT = 8;
 export const ATTENTION_SERIAL = 16;
+/** Flush the TLB, and then ring `DOORBELL_TLB_FLUSHED`. */
+export const ATTENTION_FLUSH_TLB = 32;
 /** The level of each I/O APIC pin that the VMM drives. */
 export const IRQ_LEVELS = HV_BASE + 0x04;
 /** The pins that rose since the processor last looked, so that it misses no short pulse. */
@@ -24,6 +26,8 @@ export const SIGNALED_SINTS = HV_BASE + 0x0c;
 export const WALL_CLOCK_ORIGIN = HV_BASE + 0x10;
 /** u64: RFLAGS between runs. During one, the processor keeps the arithmetic flags in a form of its own. */
 export const HELD_RFLAGS = HV_BASE + 0x18;
+/** The percentage of its time, below 100, that the processor spends asleep on this word. */
+export const THROTTLE = HV_BASE + 0x20;
 
 /** The mailbox of an exit that waits for the VMM. The processor sleeps until the kind is `EXIT_NONE`. */
 export const EXIT_KIND = HV_BASE + 0x40;
@@ -52,6 +56,7 @@ export const DOORBELL_MESSAGE_ROOM = 1;
 export const DOORBELL_UART = 2;
 /** Guest time stood still while the host slept. */
 export const DOORBELL_CLOCK_SKIPPED = 4;
+export const DOORBELL_TLB_FLUSHED = 5;
 /** One for each entry of `EVENT_PORTS`. */
 export const DOORBELL_EVENT_PORT = 8;
 export const DOORBELL_COUNT = 512;

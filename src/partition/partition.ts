@@ -1,11 +1,12 @@
 import { type Remote, wrap } from "comlink";
 import { ConfigError, errorMessage } from "../base/errors.ts";
 import { hex, type InspectNode } from "../base/inspect.ts";
+import { checkState, decodeState, encodeState } from "../base/saved-state.ts";
 import { Select } from "../base/select.ts";
 import { SYSTEM_FLAGS } from "../base/vp-abi.ts";
 import { GuestMemory } from "../memory/guest-memory.ts";
 import { sharedBuffer } from "../memory/shared-memory.ts";
-import { describeCrash } from "./crash.ts";
+import { describeCrash, describeTripleFault } from "./crash.ts";
 import * as abi from "./hv-abi.ts";
 import { inspectHypervisor } from "./hv-inspect.ts";
 import { HvMemory } from "./hv-memory.ts";
@@ -14,6 +15,9 @@ import { PanicWatch } from "./panic-watch.ts";
 import { inspectProcessor } from "./processor-inspect.ts";
 import { type ProcessorState, resetProcessorState } from "./processor-state.ts";
 import { Registers, stateProblem } from "./registers.ts";
+import { restoreHypervisor, saveHypervisor } from "./saved-hypervisor.ts";
+import { restoreProcessor, saveProcessor } from "./saved-processor.ts";
+import { PartitionStateSchema } from "./state_pb.ts";
 import { SynicHost } from "./synic-host.ts";
 import { UartLine } from "./uart-line.ts";
 import type { RunResult, VpService, VpSetup } from "./vp-protocol.ts";
@@ -63,6 +67,7 @@ export class Partition {
   #run: Promise<void> | undefined;
   /** Why this thread ended the run, unless it merely paused. */
   #verdict: Stop | undefined;
+  readonly #awaitingFlush: (() => void)[] = [];
 
   private constructor({ memory, port, onStop }: PartitionOptions) {
     const shared = sharedBuffer(memory);
@@ -79,6 +84,7 @@ export class Partition {
     this.#onStop = onStop;
     this.select.register(abi.DOORBELL_EXIT, () => void this.#serveExit());
     this.select.register(abi.DOORBELL_CLOCK_SKIPPED, () => this.onClockSkip?.());
+    this.select.register(abi.DOORBELL_TLB_FLUSHED, () => this.#tlbFlushed());
   }
 
   /** The partition starts paused, in the state that follows a reset. */
@@ -173,6 +179,36 @@ export class Partition {
     this.#hv.setU64(abi.HELD_RFLAGS, state.rflags);
   }
 
+  /** Only while paused. Guest memory is not part of it. */
+  save(): Uint8Array {
+    const view = new DataView(this.memory.shared);
+    return encodeState(PartitionStateSchema, { processor: saveProcessor(view, this.getState()), hypervisor: saveHypervisor(view, this.synic) });
+  }
+
+  /** For a partition that has not run since it was created or reset. */
+  restore(state: Uint8Array): void {
+    const { processor, hypervisor } = decodeState(PartitionStateSchema, state);
+    checkState(processor && hypervisor, "the partition");
+    const view = new DataView(this.memory.shared);
+    this.setState(restoreProcessor(view, processor));
+    restoreHypervisor(view, this.synic, hypervisor);
+    this.#hv.callAttention(abi.ATTENTION_IRQ | abi.ATTENTION_MESSAGE);
+  }
+
+  /** Resolves when the processor will again mark each page that it uses. Call it after clearing such marks. */
+  async flushTlb(): Promise<void> {
+    // A run starts with a flush.
+    if (!this.running) return;
+    this.#hv.callAttention(abi.ATTENTION_FLUSH_TLB);
+    await new Promise<void>((resolve) => this.#awaitingFlush.push(resolve));
+  }
+
+  /** Makes the processor sleep for this share of its time, from 0 to 99. Guest time goes on meanwhile. */
+  setThrottle(percent: number): void {
+    this.#hv.setU32(abi.THROTTLE, Math.min(Math.max(percent, 0), 99));
+    this.#hv.notify(abi.THROTTLE);
+  }
+
   /** Lets this thread exit. The processor's worker is its owner's to end. */
   close(): void {
     this.#hv.callAttention(abi.ATTENTION_HOLD);
@@ -192,9 +228,16 @@ export class Partition {
     };
   }
 
+  #tlbFlushed(): void {
+    // The doorbell may answer an earlier request than the latest.
+    if (this.running && this.#hv.u32(abi.ATTENTION) & abi.ATTENTION_FLUSH_TLB) return;
+    for (const resolve of this.#awaitingFlush.splice(0)) resolve();
+  }
+
   #finishRun(result: RunResult): void {
     this.#run = undefined;
     this.#panicWatch.stop();
+    this.#tlbFlushed();
     const stop = this.#verdict ?? this.#explain(result);
     this.#verdict = undefined;
     for (const uart of this.uarts) uart.flush();
@@ -207,8 +250,8 @@ export class Partition {
     const panic = this.#panicWatch.unreportedPanic();
     if (panic) return panicked(panic);
     if (reason === "reset") return { reason, message: "the guest asked for a reset" };
-    const place = `at ${hex(this.getState().rip)}`;
-    return { reason, message: reason === "halted" ? `the guest halted with interrupts off ${place}` : `triple fault ${place}` };
+    if (reason === "triple-fault") return { reason, message: describeTripleFault(this.#registers) };
+    return { reason, message: `the guest halted with interrupts off at ${hex(this.getState().rip)}` };
   }
 
   #fail(error: unknown): void {

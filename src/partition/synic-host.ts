@@ -1,4 +1,5 @@
 import { byKey, hex, type InspectNode } from "../base/inspect.ts";
+import { checkState } from "../base/saved-state.ts";
 import type { Select } from "../base/select.ts";
 import * as abi from "./hv-abi.ts";
 import type { HvMemory } from "./hv-memory.ts";
@@ -9,6 +10,12 @@ interface MessageQueue {
   readonly ring: SharedRing;
   /** Messages for which the ring has no room yet. */
   overflow: Uint8Array[];
+}
+
+/** What is on its way to one SINT. */
+interface Undelivered {
+  messages: Uint8Array[];
+  events: number[];
 }
 
 function checkIndex(name: string, index: number, count: number): void {
@@ -107,6 +114,27 @@ export class SynicHost implements Synic {
     }
     this.#hv.bytes(abi.EVENT_FLAGS, abi.SINT_COUNT * abi.SINT_SLOT_SIZE).fill(0);
     this.#hv.setU32(abi.SIGNALED_SINTS, 0);
+  }
+
+  undelivered(sint: number): Undelivered {
+    const { ring, overflow } = this.#queue(0, sint);
+    const queued = ring.peek();
+    const size = abi.SINT_SLOT_SIZE;
+    const messages = Array.from({ length: queued.length / size }, (_, index) => queued.subarray(index * size, (index + 1) * size));
+    const events: number[] = [];
+    this.#hv.bytes(abi.EVENT_FLAGS + sint * size, size).forEach((byte, index) => {
+      for (let bit = 0; byte >> bit; bit++) if ((byte >> bit) & 1) events.push(index * 8 + bit);
+    });
+    return { messages: [...messages, ...overflow], events };
+  }
+
+  restoreUndelivered(sint: number, { messages, events }: Undelivered): void {
+    checkState(messages.every((message) => message.length === abi.SINT_SLOT_SIZE), "a SynIC message");
+    checkState(events.every((flag) => flag < abi.SINT_SLOT_SIZE * 8), "a SynIC event");
+    const queue = this.#queue(0, sint);
+    queue.overflow = [...messages];
+    this.#pump(queue);
+    for (const flag of events) this.signalEvent(0, sint, flag);
   }
 
   inspect(): InspectNode {

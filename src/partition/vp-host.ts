@@ -2,6 +2,7 @@
 
 import { expose } from "comlink";
 import { EXIT_HALTED, EXIT_RESET_VECTOR, EXIT_TRIPLE_FAULT } from "../base/vp-abi.ts";
+import { waitForPage } from "../memory/pager.ts";
 import { sharedBuffer } from "../memory/shared-memory.ts";
 import { instantiateCpu } from "./cpu-module.ts";
 import { GuestClock } from "./guest-clock.ts";
@@ -24,7 +25,11 @@ class Processor {
     this.#hv = new HvMemory(shared);
     this.#registers = new Registers(shared);
     this.#clock = new GuestClock(performance.now.bind(performance), (guestMs) => this.#clockSkipped(guestMs));
-    const hv = { clockMilliseconds: this.#clock.now, dispatchHypercall: () => this.#hypercalls.dispatch() };
+    const hv = {
+      clockMilliseconds: this.#clock.now,
+      dispatchHypercall: () => this.#hypercalls.dispatch(),
+      waitForPage: (offset: number) => waitForPage(shared, offset),
+    };
     this.#cpu = instantiateCpu<VpExports>({ module, memory, imports: { hv }, jit: cpu === "jit" }).exports;
     this.#hypercalls = new VpHypercalls(this.#cpu, this.#hv, this.#registers);
   }

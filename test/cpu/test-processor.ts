@@ -78,7 +78,7 @@ export class TestProcessor {
       if (++this.#clockReads === this.#giveUpAt) Atomics.store(this.#attention, 0, ATTENTION_HOLD);
       return clock(this.#clockReads);
     };
-    const imports = { hv: { clockMilliseconds, dispatchHypercall: () => this.onHypercall() } };
+    const imports = { hv: { clockMilliseconds, dispatchHypercall: () => this.onHypercall(), waitForPage() {} } };
     this.cpu = instantiateCpu<Platform>({ module, memory, imports, jit: engine === "jit", hotThreshold });
     this.#buildTables();
     this.reset();

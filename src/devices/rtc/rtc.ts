@@ -1,4 +1,6 @@
 import { hex, type InspectNode, Mutable } from "../../base/inspect.ts";
+import { checkState, decodeState, encodeState } from "../../base/saved-state.ts";
+import { RtcStateSchema } from "./state_pb.ts";
 
 export const RTC_PORT = 0x70;
 export const RTC_PORT_COUNT = 2;
@@ -31,6 +33,8 @@ const D_BATTERY_GOOD = 0x80;
 const HOURS_PM = 0x80;
 /** A century. */
 const MAX_OFFSET_MS = 100 * 365 * 86_400_000;
+/** Further than a guest can set the registers, and nearer than a `Date` can hold. */
+const MAX_SAVED_OFFSET_MS = 1e15;
 
 /**
  * The CMOS clock and its 128 bytes of memory. It keeps UTC, as an offset from the host's clock.
@@ -67,6 +71,19 @@ export class Rtc {
     // Bit 7 of the index masks NMIs; it is not part of the address.
     this.#index = value & 0x7f;
     if (size > 1) this.#writeRegister(this.#index, (value >>> 8) & 0xff);
+  }
+
+  save(): Uint8Array {
+    return encodeState(RtcStateSchema, { index: this.#index, ram: this.#ram, offsetMs: this.#offsetMs });
+  }
+
+  restore(state: Uint8Array): void {
+    const { index, ram, offsetMs } = decodeState(RtcStateSchema, state);
+    checkState(ram.length === this.#ram.length && index < ram.length, "the RTC's registers");
+    checkState(Math.abs(offsetMs) < MAX_SAVED_OFFSET_MS, "the RTC's time");
+    this.#index = index;
+    this.#ram.set(ram);
+    this.#offsetMs = offsetMs;
   }
 
   inspect(): InspectNode {

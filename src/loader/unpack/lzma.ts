@@ -1,6 +1,6 @@
 // An LZMA decoder whose dictionary is the whole output.
 
-import { repeatBytes } from "./lz4.ts";
+import { repeatBytes } from "../../base/lz4.ts";
 
 // Where each model is in the one array of probabilities.
 const IS_MATCH = 0;

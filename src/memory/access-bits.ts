@@ -1,0 +1,34 @@
+// The accessed and dirty bits of a region's pages. The processor sets a bit only as it fills its TLB, so after
+// bits are cleared it must flush that before its writes are seen again.
+
+import { PAGE_ACCESSED, PAGE_DIRTY, PAGE_STATES, STALE_PAGES } from "../base/abi.ts";
+import { PAGE_SIZE } from "../base/size.ts";
+
+export type AccessKind = "accessed" | "dirty";
+export type BitAction = "read" | "clear" | "set";
+
+const TESTED = { accessed: PAGE_ACCESSED, dirty: PAGE_DIRTY };
+/** A dirty page is always an accessed one. */
+const CLEARED = { accessed: PAGE_ACCESSED | PAGE_DIRTY, dirty: PAGE_DIRTY };
+const SET = { accessed: PAGE_ACCESSED, dirty: PAGE_ACCESSED | PAGE_DIRTY };
+
+/** The pages of a range of the shared memory, counted from its start, that had the bit before the action. */
+export function pagesWithBit(
+  shared: SharedArrayBuffer,
+  { offset, length }: { offset: number; length: number },
+  kind: AccessKind,
+  action: BitAction = "read",
+): number[] {
+  const states = new Uint8Array(shared, PAGE_STATES, STALE_PAGES - PAGE_STATES).subarray(offset / PAGE_SIZE, (offset + length) / PAGE_SIZE);
+  const [tested, cleared, set] = [TESTED[kind], CLEARED[kind], SET[kind]];
+  const pages: number[] = [];
+  for (let page = 0; page < states.length; page++) {
+    if (states[page]! & tested) {
+      pages.push(page);
+      if (action === "clear") Atomics.and(states, page, ~cleared);
+    } else if (action === "set") {
+      Atomics.or(states, page, set);
+    }
+  }
+  return pages;
+}
