@@ -1,4 +1,5 @@
 import type { Command } from "commander";
+import { ConfigError } from "../base/errors.ts";
 import type { MachineOptions } from "../machine/options.ts";
 
 /** As commander gives them. `Machine.start` checks the values. */
@@ -7,6 +8,8 @@ export interface MachineFlags extends Pick<MachineOptions, "guest" | "cmdline" |
   initrd?: string;
   disk?: string[];
   share?: string[];
+  restore?: string;
+  lazy?: boolean;
 }
 
 const DISK_HELP =
@@ -27,11 +30,14 @@ export function addMachineFlags(command: Command): Command {
     .option("--disk <disk>", DISK_HELP, repeated)
     .option("--keep <layer>", "keep a built guest's changes to its root disk in this layer")
     .option("--share <folder>", "share a folder, at /mnt/TAG in a built guest: DIR or mem:, then ,tag=TAG or ,ro", repeated)
+    .option("--restore <file>", "start from this snapshot, a path or a URL")
+    .option("--lazy", "read the snapshot's memory only as the guest uses it (default for a URL)")
     .option("--cpu <kind>", "jit or interpreter (default: jit)")
     .option("--timeout <seconds>", "stop the machine after this long", Number);
 }
 
 /** A repeated flag is singular, and its option plural. */
-export function machineOptions({ disk, share, ...same }: MachineFlags): MachineOptions {
+export function machineOptions({ disk, share, lazy, ...same }: MachineFlags): MachineOptions {
+  if (lazy) throw new ConfigError("--lazy needs --restore");
   return { ...same, disks: disk, shares: share };
 }

@@ -6,6 +6,7 @@ import { addDisk } from "./disk.ts";
 import { ExitCode, report, warn } from "./exit.ts";
 import { addRun } from "./run.ts";
 import { addServe } from "./serve.ts";
+import { addSnapshot } from "./snapshot.ts";
 
 const program = new Command("tabvisor")
   .description(manifest.description)
@@ -17,6 +18,7 @@ const program = new Command("tabvisor")
 addServe(program);
 addRun(program);
 addDisk(program);
+addSnapshot(program);
 
 try {
   await program.parseAsync();

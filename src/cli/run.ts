@@ -1,29 +1,50 @@
 import type { Command } from "commander";
 import { ConfigError } from "../base/errors.ts";
 import { Machine } from "../machine/machine.ts";
-import type { MachineOptions } from "../machine/options.ts";
 import { signalExitCode } from "./exit.ts";
 import { addMachineFlags, type MachineFlags, machineOptions } from "./machine-flags.ts";
+import { restoreOptions } from "./restore-flags.ts";
 import { runCommand, settleDisks } from "./run-command.ts";
 import { runConsole } from "./run-console.ts";
 
 const ENDING_SIGNALS = ["SIGINT", "SIGTERM", "SIGHUP"] as const;
 
+interface RunFlags extends MachineFlags {
+  save?: string;
+}
+
+function startMachine(flags: MachineFlags, signal: AbortSignal): Promise<Machine> {
+  if (flags.restore === undefined) return Machine.start({ ...machineOptions(flags), signal });
+  return Machine.restore(flags.restore, { ...restoreOptions(flags), signal });
+}
+
+async function writesToFiles(vm: Machine): Promise<boolean> {
+  return (await vm.disks.list()).some(({ readOnly, levels }) => !readOnly && !levels[0]?.format.startsWith("mem"));
+}
+
 /** Returns the exit code. However it ends, the machine is stopped first, so that its disks are flushed. */
-async function run(options: MachineOptions, command: string[]): Promise<number> {
-  if (command.length > 0 && options.kernel !== undefined) {
+async function run({ save, ...flags }: RunFlags, command: string[]): Promise<number> {
+  if (command.length > 0 && flags.kernel !== undefined) {
     throw new ConfigError("a command runs only in a built guest, so it cannot be given with --kernel");
   }
+  if (save !== undefined && command.length === 0) throw new ConfigError("--save needs a command, such as: -- true");
   /** Its reason is the name of the signal. */
   const interrupt = new AbortController();
   const onSignal = (name: NodeJS.Signals): void => interrupt.abort(name);
   for (const name of ENDING_SIGNALS) process.on(name, onSignal);
   let vm: Machine | undefined;
   try {
-    vm = await Machine.start({ ...options, signal: interrupt.signal });
+    vm = await startMachine(flags, interrupt.signal);
     if (command.length === 0) return await runConsole(vm, interrupt);
     const code = await runCommand(vm, command, interrupt.signal);
-    if (options.disks?.length) await settleDisks(vm);
+    if (save !== undefined && code === 0) {
+      // The snapshot names the disks' content, so nothing may be written to them after it.
+      await vm.exec("sync");
+      await vm.pause();
+      await vm.saveTo(save);
+    } else if (!vm.halt && (await writesToFiles(vm))) {
+      await settleDisks(vm);
+    }
     return code;
   } catch (error) {
     if (interrupt.signal.aborted) return signalExitCode(interrupt.signal.reason as NodeJS.Signals);
@@ -43,8 +64,9 @@ export function addRun(program: Command): void {
     .description("Joins this terminal to the guest's console; Ctrl+] quits. With a command, runs that in the guest.")
     .usage("[options] [-- CMD ARG...]")
     .argument("[command...]", "a program in the guest, and its arguments")
+    .option("--save <file>", "once the command has succeeded, save a snapshot to this file")
     .passThroughOptions()
-    .action(async (command: string[], flags: MachineFlags) => {
-      process.exitCode = await run(machineOptions(flags), command);
+    .action(async (command: string[], flags: RunFlags) => {
+      process.exitCode = await run(flags, command);
     });
 }

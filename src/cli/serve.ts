@@ -4,7 +4,9 @@ import { ConfigError } from "../base/errors.ts";
 import { parseOptions } from "../machine/options.ts";
 import { warn } from "./exit.ts";
 import { addMachineFlags, type MachineFlags, machineOptions } from "./machine-flags.ts";
+import { restoreOptions } from "./restore-flags.ts";
 import { type NamedFiles, serveFiles } from "./served-options.ts";
+import { serveSnapshot } from "./served-snapshot.ts";
 import { SiteServer } from "./server.ts";
 
 /** A steady port keeps the page's origin, and so what the browser has stored for it. */
@@ -30,11 +32,12 @@ function openBrowser(url: string): void {
 }
 
 async function serve({ port, open, ...flags }: ServeFlags): Promise<void> {
-  const options = machineOptions(flags);
+  const options = flags.restore === undefined ? machineOptions(flags) : {};
   const { disks } = parseOptions(options);
   const server = new SiteServer();
   await server.addSite();
-  server.addText("/machine.json", JSON.stringify(await serveFiles(server, options as NamedFiles)));
+  const served = flags.restore === undefined ? serveFiles(server, options as NamedFiles) : serveSnapshot(server, flags.restore, restoreOptions(flags));
+  server.addText("/machine.json", JSON.stringify(await served));
   const url = await server.listen(port ?? DEFAULT_PORT).catch((error: unknown) => {
     if (port !== undefined || !(error instanceof ConfigError)) throw error;
     return server.listen(0);

@@ -39,6 +39,7 @@ function missingFeatures(): string[] {
 
 // Bundlers find workers and assets only where `new URL` is spelled out like this.
 function createWorker(kind: WorkerKind): Worker {
+  if (kind === "pager") return new Worker(new URL("../machine/pager-worker.ts", import.meta.url), { type: "module", name: "tabvisor pager" });
   return kind === "vmm"
     ? new Worker(new URL("../machine/vmm-worker.ts", import.meta.url), { type: "module", name: "tabvisor vmm" })
     : new Worker(new URL("../machine/vp-worker.ts", import.meta.url), { type: "module", name: "tabvisor vp" });

@@ -3,7 +3,7 @@
 import type { DiskHost, OpenFile } from "../disk/byte-source.ts";
 import type { ImageSink } from "../disk/convert/writer.ts";
 
-export type WorkerKind = "vmm" | "vp";
+export type WorkerKind = "vmm" | "vp" | "pager";
 
 export interface WorkerHandle {
   terminate(): Promise<void>;

@@ -109,6 +109,12 @@ export class SerialConsole implements MachineConsole {
     await Promise.all([...this.#listeners].map(async (listener) => listener(bytes)));
   }
 
+  /** Takes over a saved machine's output. It is in `text`, but no wait matches it. */
+  restore(text: string): void {
+    this.#text = text;
+    this.#matchedUpTo = text.length;
+  }
+
   /** With a reason, no more output is coming, and waits that are not yet met reject with it. */
   setEnded(reason: Error | undefined): void {
     this.#ended = reason;

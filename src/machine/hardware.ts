@@ -1,5 +1,6 @@
 // What is plugged into a machine's partition. A new device is made here, and joins `devices`.
 import type { Inspectable } from "../base/inspect.ts";
+import type { Saveable } from "../base/saved-state.ts";
 import { IntegrationServices } from "../devices/integration/integration.ts";
 import { Power, POWER_PORTS, type PowerRequest } from "../devices/power/power.ts";
 import { Rtc, RTC_PORT, RTC_PORT_COUNT } from "../devices/rtc/rtc.ts";
@@ -11,7 +12,7 @@ import { Shares } from "./shares.ts";
 import { Storage } from "./storage.ts";
 
 /** The machine calls these only while the processor is paused, in the order of `devices`. */
-export interface Device extends Inspectable {
+export interface Device extends Inspectable, Partial<Saveable> {
   /** The guest has ended, or is about to boot again. Resolves when the device no longer uses guest memory. */
   reset?(): void | Promise<void>;
   /** The guest has ended, so the process may exit with no further call. What it wrote must be safe. */

@@ -3,11 +3,11 @@ import { host } from "#host";
 import { ConfigError, errorMessage } from "../base/errors.ts";
 import { formatSize, GiB, MiB } from "../base/size.ts";
 import { fetchReason } from "../disk/http/range-client.ts";
-import type { DiskConfig } from "../disk/spec.ts";
+import type { DiskConfig, ImageFile } from "../disk/spec.ts";
 import { GuestManifest, type GuestName } from "./exec/manifest.ts";
 import { concat } from "./exec/protocol.ts";
 import type { FileSource, MachineConfig } from "./options.ts";
-import type { VmmConfig } from "./protocol.ts";
+import type { KernelFiles, VmmConfig, VmmEvents } from "./protocol.ts";
 
 const DEFAULT_CMDLINE = "console=ttyS0";
 /** A kernel and an initrd must also fit in the guest's memory, which the loader checks. */
@@ -16,7 +16,7 @@ const MAX_FILE_SIZE = 1 * GiB;
 const MAX_PREFETCHED_ROOT = 64 * MiB;
 
 type Bytes = Uint8Array<ArrayBuffer>;
-type BootFiles = Pick<VmmConfig, "kernel" | "kernelName" | "initrd" | "cmdline" | "disks">;
+type BootFiles = Pick<VmmConfig, "guest" | "guestRoot" | "kernel" | "kernelName" | "initrd" | "cmdline" | "disks">;
 
 /** Bundlers turn small files into data: URLs. */
 function isFetched(location: string): boolean {
@@ -104,24 +104,29 @@ async function readManifest(reader: Reader, guest: GuestName): Promise<GuestMani
   }
 }
 
+async function readGuestFile(reader: Reader, guest: GuestName, { file, size, sha256 }: GuestManifest["root"]): Promise<Bytes> {
+  const bytes = await reader.read(host.guestLocation(guest, file, sha256), size);
+  if (bytes.length === size) return bytes;
+  throw new ConfigError(`the ${guest} guest's ${file} has ${bytes.length} bytes, and should have ${size}`);
+}
+
+async function readGuestKernel(reader: Reader, guest: GuestName, manifest: GuestManifest): Promise<KernelFiles> {
+  const [kernel, initrd] = await Promise.all([readGuestFile(reader, guest, manifest.kernel), readGuestFile(reader, guest, manifest.initrd)]);
+  return { kernel, kernelName: manifest.kernel.file, initrd };
+}
+
+async function readGuestRoot(reader: Reader, guest: GuestName, { root }: GuestManifest): Promise<ImageFile> {
+  const location = host.guestLocation(guest, root.file, root.sha256);
+  return isFetched(location) && root.size <= MAX_PREFETCHED_ROOT ? readGuestFile(reader, guest, root) : location;
+}
+
 async function loadGuest(reader: Reader, guest: GuestName, keep?: string): Promise<BootFiles> {
   const manifest = await readManifest(reader, guest);
-  const read = async ({ file, size, sha256 }: GuestManifest["root"]): Promise<Bytes> => {
-    const bytes = await reader.read(host.guestLocation(guest, file, sha256), size);
-    if (bytes.length === size) return bytes;
-    throw new ConfigError(`the ${guest} guest's ${file} has ${bytes.length} bytes, and should have ${size}`);
-  };
-  const rootLocation = host.guestLocation(guest, manifest.root.file, manifest.root.sha256);
-  const prefetch = isFetched(rootLocation) && manifest.root.size <= MAX_PREFETCHED_ROOT;
-  const [kernel, initrd, file] = await Promise.all([
-    read(manifest.kernel),
-    read(manifest.initrd),
-    prefetch ? read(manifest.root) : rootLocation,
-  ]);
-  const base = { kind: "image", file, raw: false } as const;
+  const [files, guestRoot] = await Promise.all([readGuestKernel(reader, guest, manifest), readGuestRoot(reader, guest, manifest)]);
+  const base = { kind: "image", file: guestRoot, raw: false } as const;
   const layer = keep === undefined ? ({ kind: "memdiff" } as const) : ({ kind: "diff", name: keep } as const);
   const root: DiskConfig = { source: { ...layer, base }, readOnly: false, lun: 0 };
-  return { kernel, kernelName: manifest.kernel.file, initrd, cmdline: manifest.cmdline, disks: [root] };
+  return { ...files, guest, guestRoot, cmdline: manifest.cmdline, disks: [root] };
 }
 
 async function loadKernel(reader: Reader, kernelFile: FileSource, initrdFile?: FileSource): Promise<BootFiles> {
@@ -151,4 +156,16 @@ export async function loadMachine(config: MachineConfig, signal: AbortSignal): P
   reader.report("starting");
   const disks = [...files.disks, ...config.disks];
   return { ...files, cmdline: config.cmdline ?? files.cmdline, disks, shares, cpuWasm, memory, cpu, trace };
+}
+
+/** The files that a restored machine needs, each loaded when it is asked for. */
+export function restoreFiles(config: MachineConfig, signal: AbortSignal): Pick<VmmEvents, "guestRoot" | "guestKernel"> & { processor(): Promise<Bytes> } {
+  const reader = new Reader(config, signal);
+  // A reboot comes long after the start that progress is about.
+  const silent = new Reader({ ...config, onProgress: undefined }, signal);
+  return {
+    processor: () => loadProcessor(reader),
+    guestRoot: async (guest) => readGuestRoot(reader, guest, await readManifest(reader, guest)),
+    guestKernel: async (guest) => readGuestKernel(silent, guest, await readManifest(silent, guest)),
+  };
 }

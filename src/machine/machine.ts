@@ -9,11 +9,25 @@ import { MachineDisks } from "./disks.ts";
 import { HaltError } from "./errors.ts";
 import { ExecClient, type ExecOptions, type ExecResult } from "./exec/client.ts";
 import type { CommandLine, GuestProcess, SpawnOptions } from "./exec/command.ts";
+import type { FileInput } from "./disk-input.ts";
 import { type KeyValuePairs, keyValuePairs } from "./key-values.ts";
 import { Inspection } from "./inspection.ts";
-import { loadMachine } from "./load.ts";
+import { loadMachine, restoreFiles } from "./load.ts";
 import { type MachineConfig, type MachineOptions, parseOptions } from "./options.ts";
-import type { Halt, MachineState, SerialName } from "./protocol.ts";
+import type { Halt, MachineState, RestoredOwner, SerialName } from "./protocol.ts";
+import { migrateMachine, saveMachine, saveMachineTo } from "./snapshot/calls.ts";
+import {
+  checkPort,
+  type MigrateOptions,
+  type MigrationResult,
+  type ParsedRestore,
+  parseRestoreOptions,
+  type ReceiveOptions,
+  type RestoreOptions,
+  type RestoreSource,
+  snapshotSource,
+} from "./snapshot/options.ts";
+import { restoreOwner, saveOwner } from "./snapshot/owner.ts";
 import { type MachineTrace, machineTrace } from "./tracing.ts";
 import { Workers } from "./workers.ts";
 
@@ -28,26 +42,54 @@ export class Machine {
   readonly #agent = new ExecClient((bytes) => void this.#write("com2", bytes));
   readonly #listeners = new Set<(state: MachineState) => void>();
   readonly #loading = new AbortController();
+  readonly #files: ReturnType<typeof restoreFiles>;
   readonly #restartWaiters: (() => void)[] = [];
   #shares: Record<string, Volume> | undefined;
   #state: MachineState = "running";
   #halt: Halt | undefined;
   #timeout: ReturnType<typeof setTimeout> | undefined;
   #stopping: Promise<void> | undefined;
+  /** Set once a migration has handed the machine over. */
+  #moved: Halt | undefined;
 
   /** Resolves when the guest has begun to boot. A bad option or file rejects with a `ConfigError`. */
   static async start(options: MachineOptions = {}): Promise<Machine> {
     const config = parseOptions(options);
+    return Machine.#launch(config, async (machine) => machine.#workers.create(await loadMachine(config, machine.#loading.signal)));
+  }
+
+  /** Starts a copy of the machine that saved the snapshot. One that cannot be honoured rejects with a `ConfigError`. */
+  static async restore(snapshot: FileInput, options: RestoreOptions = {}): Promise<Machine> {
+    const parsed = parseRestoreOptions(options);
+    return Machine.#launchSaved(snapshotSource(snapshot, parsed.lazy), parsed);
+  }
+
+  /** Takes over the machine whose `migrate` has the other end of the port. Resolves when it runs here. */
+  static async receive(port: MessagePort, options: ReceiveOptions = {}): Promise<Machine> {
+    checkPort(port);
+    // The source waits on the port, so it must hear of a failure that comes before the port has been handed on.
+    const launch = async (): Promise<Machine> => Machine.#launchSaved({ port }, parseRestoreOptions(options));
+    return launch().finally(() => port.close());
+  }
+
+  static #launchSaved(source: RestoreSource, { config, restore }: ParsedRestore): Promise<Machine> {
+    return Machine.#launch(config, (machine) =>
+      machine.#workers.restore(source, machine.#files.processor().then((cpuWasm) => ({ ...restore, cpuWasm }))),
+    );
+  }
+
+  static async #launch(config: MachineConfig, build: (machine: Machine) => Promise<void>): Promise<Machine> {
     const missing = host.missingFeatures();
     if (missing.length > 0) throw new Error(missing.join(" "));
     config.signal?.throwIfAborted();
     const machine = new Machine(config);
-    await machine.#boot();
+    await machine.#boot(() => build(machine));
     return machine;
   }
 
   private constructor(config: MachineConfig) {
     this.#config = config;
+    this.#files = restoreFiles(config, this.#loading.signal);
     this.#console = new SerialConsole({
       write: (bytes) => this.#write("com1", bytes),
       resize: (columns, rows) => this.#agent.resize(columns, rows),
@@ -56,13 +98,19 @@ export class Machine {
       {
         output: async (port, bytes) => (port === "com1" ? this.#console.receive(bytes) : this.#agent.receive(bytes)),
         changed: async (state, halt) => {
-          if (!this.#stopping) this.#change(state, halt);
+          if (state === "stopped") this.#moved = halt;
+          else if (!this.#stopping) this.#change(state, halt);
         },
         warning: async (message) => (config.onWarning ? config.onWarning(message) : console.warn(`tabvisor: ${message}`)),
         restarted: async () => {
           this.#agent.reset();
           for (const wake of this.#restartWaiters.splice(0)) wake();
         },
+        guestRoot: this.#files.guestRoot,
+        guestKernel: this.#files.guestKernel,
+        holdOwner: () => this.#hold(),
+        releaseOwner: async () => this.#agent.setHeld(false),
+        restoreOwner: async (restored) => this.#restored(restored),
       },
       (halt) => this.#abandon(halt),
     );
@@ -177,12 +225,34 @@ export class Machine {
     ));
   }
 
+  /** A snapshot of the whole machine. The guest is paused while it is taken, and then goes on. */
+  save(): Promise<Blob> {
+    return saveMachine(this.#workers);
+  }
+
+  /** As `save`, but straight to a file: a path in Node, a handle in a browser. A failure leaves the file as it was. */
+  saveTo(file: string | URL | FileSystemFileHandle): Promise<void> {
+    return saveMachineTo(this.#workers, file);
+  }
+
+  /**
+   * Moves the running guest to the `Machine.receive` at the other end of the port, and stops this machine. If it
+   * fails before the hand-over, the guest goes on here.
+   */
+  async migrate(port: MessagePort, options: MigrateOptions = {}): Promise<MigrationResult> {
+    try {
+      return await migrateMachine(this.#workers, port, options);
+    } finally {
+      if (this.#moved) await this.#stop(this.#moved).catch(() => undefined);
+    }
+  }
+
   /** Pulls the plug: flushes and closes the disks, and frees every worker. It rejects if a flush fails. */
   stop(): Promise<void> {
     return this.#stop({ reason: "stop", message: "the machine has been stopped" });
   }
 
-  async #boot(): Promise<void> {
+  async #boot(build: () => Promise<void>): Promise<void> {
     const { timeout, signal } = this.#config;
     if (timeout !== undefined) {
       const message = `the time limit of ${timeout} ${timeout === 1 ? "second" : "seconds"} has passed`;
@@ -192,7 +262,7 @@ export class Machine {
     const abort = (): void => this.#abandon({ reason: "stop", message: "the start was cancelled" });
     signal?.addEventListener("abort", abort);
     try {
-      await this.#workers.create(await loadMachine(this.#config, this.#loading.signal));
+      await build();
       this.#loading.signal.throwIfAborted();
     } catch (error) {
       const cause: unknown = signal?.aborted ? signal.reason : (this.#loading.signal.reason ?? error);
@@ -201,6 +271,19 @@ export class Machine {
     } finally {
       signal?.removeEventListener("abort", abort);
     }
+  }
+
+  async #hold(): Promise<Uint8Array> {
+    this.#agent.setHeld(true);
+    // Calls arrive in order, so by the end of this one the serial port has all that the client wrote.
+    await this.#workers.call((vmm) => vmm.health());
+    return saveOwner(this.#console, this.#agent);
+  }
+
+  #restored({ state, guest, shares, cpu, copy }: RestoredOwner): void {
+    Object.assign(this.#config, { boot: guest ? { guest } : { kernel: "" }, shares, cpu } satisfies Partial<MachineConfig>);
+    restoreOwner(this.#console, this.#agent, state);
+    if (copy) this.#agent.reseed();
   }
 
   #reachAgent(): ExecClient {

@@ -1,5 +1,6 @@
 // What passes between a machine's owner and its VMM worker.
-import type { DiskConfig } from "../disk/spec.ts";
+import type { DiskConfig, ImageFile } from "../disk/spec.ts";
+import type { GuestName } from "./exec/manifest.ts";
 import type { ShareConfig } from "./share-options.ts";
 
 /**
@@ -21,12 +22,16 @@ export interface Halt {
 /** The console, and the line to a built guest's agent. */
 export type SerialName = "com1" | "com2";
 
-/** A machine's configuration, with its boot files read. */
+/** A machine's configuration, with its boot files read. src/machine/snapshot/saved-config.ts saves it. */
 export interface VmmConfig {
   cpuWasm: Uint8Array<ArrayBuffer>;
   memory: number;
   cpu: "jit" | "interpreter";
   trace: boolean;
+  /** The built guest that the boot files are from, and the image among the disks that is its root. */
+  guest?: GuestName;
+  guestRoot?: ImageFile;
+  /** Empty in a restored built guest, until it reboots. */
   kernel: Uint8Array<ArrayBuffer>;
   kernelName: string;
   initrd?: Uint8Array<ArrayBuffer>;
@@ -43,4 +48,19 @@ export interface VmmEvents {
   warning(message: string): Promise<void>;
   /** The guest is about to boot again. */
   restarted(): Promise<void>;
+  /** A restored machine asks for a built guest's files as it needs them. */
+  guestRoot(guest: GuestName): Promise<ImageFile>;
+  guestKernel(guest: GuestName): Promise<KernelFiles>;
+  /** Gives the owner's part of the saved state. The owner writes nothing to the agent until it is released. */
+  holdOwner(): Promise<Uint8Array>;
+  releaseOwner(): Promise<void>;
+  restoreOwner(restored: RestoredOwner): Promise<void>;
+}
+
+export type KernelFiles = Pick<VmmConfig, "kernel" | "kernelName" | "initrd">;
+
+export interface RestoredOwner extends Pick<VmmConfig, "guest" | "shares" | "cpu"> {
+  state: Uint8Array;
+  /** Other machines may start from the same state. */
+  copy: boolean;
 }

@@ -40,7 +40,7 @@ function parseSpelling(text: string): ShareOptions {
   return { ...options, source: parts.join(",") };
 }
 
-function locate(source: VolumeSource): VolumeSource {
+export function locateShare(source: VolumeSource): VolumeSource {
   if (typeof source !== "string" || /^(mem|opfs):/.test(source)) return source;
   return source.startsWith(SERVED) ? SERVED + host.locate(source.slice(SERVED.length)) : host.locate(source);
 }
@@ -58,6 +58,6 @@ export function parseShares(inputs: readonly unknown[]): ShareConfig[] {
     const { source, tag = `share${index || ""}` } = parsed.data;
     if (tags.has(tag)) throw new ConfigError(`two shares have the tag "${tag}"`);
     tags.add(tag);
-    return { ...parsed.data, source: locate(source), tag };
+    return { ...parsed.data, source: locateShare(source), tag };
   });
 }

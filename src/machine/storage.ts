@@ -106,6 +106,14 @@ export class Storage {
     await this.#forEachDrive((drive) => (this.#controller.inUse ? drive.flush() : drive.release()));
   }
 
+  /** Runs `action` when no drive has a command running, and holds new ones back from this turn on. */
+  whileIdle<Result>(action: () => Promise<Result>): Promise<Result> {
+    const result: Promise<Result> = Promise.all(
+      Array.from(this.drives.values(), ({ lun }) => new Promise<void>((idle) => void lun.whileIdle(() => (idle(), Promise.allSettled([result]))))),
+    ).then(action);
+    return result;
+  }
+
   /** Call it before a guest boots. */
   reopen(): Promise<void> {
     return this.#forEachDrive((drive) => drive.reopen());

@@ -2,7 +2,11 @@
 import { expose, wrap } from "comlink";
 import { workerHost } from "#worker-host";
 import type { VmmConfig, VmmEvents } from "./protocol.ts";
+import type { RestoreConfig, RestoreSource } from "./snapshot/options.ts";
+import { type Builder, receiveMigration, restoreSnapshot } from "./snapshot/restore.ts";
 import { Vmm } from "./vmm.ts";
+
+let closing: Promise<void> | undefined;
 
 const factory = {
   vmm: undefined as Vmm | undefined,
@@ -12,7 +16,19 @@ const factory = {
     await factory.vmm.powerOn(config);
   },
 
-  close: async (): Promise<void> => factory.vmm?.close(),
+  /** `pager` leads to a pager's worker, if the source is a file. */
+  async restore(source: RestoreSource, options: RestoreConfig, ports: { events: MessagePort; processor: MessagePort; pager: MessagePort }): Promise<void> {
+    const events = wrap<VmmEvents>(ports.events);
+    const build: Builder["build"] = async (config, onMemory) => {
+      factory.vmm = await Vmm.create(config, events, ports.processor, onMemory);
+      return factory.vmm.blank();
+    };
+    const builder = { events, options, build };
+    if ("port" in source) await receiveMigration(builder, source.port, factory.close);
+    else await restoreSnapshot(builder, source.file, source.lazy, ports.pager);
+  },
+
+  close: (): Promise<void> => (closing ??= factory.vmm?.close()) ?? Promise.resolve(),
 };
 export type VmmFactory = typeof factory;
 

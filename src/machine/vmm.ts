@@ -15,6 +15,9 @@ import type { VolumeAnswer, VolumeCall } from "../volume/remote.ts";
 import { type Boot, prepareBoot } from "./boot.ts";
 import { Hardware } from "./hardware.ts";
 import type { Halt, MachineState, SerialName, VmmConfig, VmmEvents } from "./protocol.ts";
+import type { Original } from "./snapshot/capture.ts";
+import type { Blank } from "./snapshot/restore.ts";
+import { Transfers } from "./snapshot/transfers.ts";
 import type { Storage } from "./storage.ts";
 
 const log = logger("machine");
@@ -23,16 +26,19 @@ const log = logger("machine");
 const LAST_PAUSE_MS = 2000;
 
 interface Parts {
+  config: VmmConfig;
   layout: MemoryLayout;
   memory: WebAssembly.Memory;
   partition: Partition;
-  boot: Boot;
+  /** A restored built guest has none until it reboots. */
+  boot: Boot | undefined;
   events: VmmEvents;
 }
 
 /** A machine, as its VMM worker holds it. Changes of its state take turns, so no two ever overlap. */
 export class Vmm {
   readonly trace = proxy(threadTrace);
+  readonly transfers: Transfers;
   readonly #parts: Parts;
   readonly #partition: Partition;
   readonly #hardware: Hardware;
@@ -43,21 +49,23 @@ export class Vmm {
   #ending = false;
   #lastTurn: Promise<unknown> = Promise.resolve();
 
-  /** Nothing is open yet. Call `powerOn` next, and `close` in the end, even if that fails. */
-  static async create(config: VmmConfig, events: VmmEvents, port: MessagePort): Promise<Vmm> {
+  /** Nothing is open yet. Call `powerOn` or `blank` next, and `close` in the end, even if that fails. */
+  static async create(config: VmmConfig, events: VmmEvents, port: MessagePort, onMemory?: (memory: WebAssembly.Memory) => Promise<void>): Promise<Vmm> {
     const { cpu, cpuWasm } = config;
     const layout = machineLayout(config.memory);
     threadLog.sink = ({ source, level, message }) => {
       if (source === "disk" && (level === "warn" || level === "error")) void events.warning(message);
     };
+    threadTrace.enabled = config.trace;
     const memory = createMachineMemory(layout);
     new HypercallTrace(sharedBuffer(memory)).feed(threadTrace);
     const onStop = (stop: Stop): void => vmm.#processorStopped(stop);
     const [partition, boot] = await Promise.all([
       Partition.create({ memory, cpuWasm, cpu, port, onStop }),
-      prepareBoot(config, layout),
+      config.guest && config.kernel.length === 0 ? undefined : prepareBoot(config, layout),
+      onMemory?.(memory),
     ]);
-    const vmm = new Vmm({ layout, memory, partition, boot, events });
+    const vmm = new Vmm({ config, layout, memory, partition, boot, events });
     return vmm;
   }
 
@@ -65,6 +73,7 @@ export class Vmm {
     this.#parts = parts;
     this.#partition = parts.partition;
     this.#hardware = new Hardware(parts.partition, parts.events, (request) => this.#powerRequested(request));
+    this.transfers = new Transfers(this.#asOriginal());
   }
 
   get storage(): Storage {
@@ -73,11 +82,23 @@ export class Vmm {
 
   powerOn(config: VmmConfig): Promise<void> {
     return this.#inTurn(async () => {
-      threadTrace.enabled = config.trace;
       await this.#hardware.storage.open(config.disks);
       await this.#hardware.shares.open(config.shares);
       await this.#boot();
     });
+  }
+
+  /** For a machine that is restored instead of powered on. */
+  blank(): Blank {
+    return {
+      partition: this.#partition,
+      hardware: this.#hardware,
+      proceed: (paused, whenLoaded) => {
+        this.transfers.whenLoaded = whenLoaded;
+        for (const device of Object.values(this.#hardware.devices)) device.proceed?.();
+        return paused ? this.#parts.events.changed("paused") : this.#run();
+      },
+    };
   }
 
   pause(): Promise<void> {
@@ -96,10 +117,14 @@ export class Vmm {
   }
 
   reset(): Promise<void> {
-    return this.#inTurn(() => this.#reboot());
+    return this.#inTurn(async () => {
+      if (this.#state === "stopped") this.#checkAlive("reset");
+      await this.#reboot();
+    });
   }
 
   async close(): Promise<void> {
+    this.transfers.close();
     const paused = this.#inTurn(() => this.#partition.pause()).catch(() => undefined);
     await Promise.race([paused, new Promise((resolve) => setTimeout(resolve, LAST_PAUSE_MS))]);
     this.#state = "stopped";
@@ -152,7 +177,7 @@ export class Vmm {
   inspect(): InspectNode {
     const { layout, memory, boot } = this.#parts;
     return {
-      boot: () => ({ count: this.#boots, ...boot.inspect() }),
+      boot: () => ({ count: this.#boots, ...boot?.inspect() }),
       memory: () => ({ ...layout.inspect(), usage: () => inspectUsage(sharedBuffer(memory)) }),
       partition: this.#partition,
       ...this.#hardware.devices,
@@ -164,6 +189,34 @@ export class Vmm {
   get #kvp(): Kvp {
     this.#checkAlive("exchange pairs with");
     return this.#hardware.integration.kvp;
+  }
+
+  #asOriginal(): Original {
+    const { config, events } = this.#parts;
+    return {
+      config,
+      events,
+      partition: this.#partition,
+      hardware: this.#hardware,
+      whilePaused: (action) => this.#inTurn(() => this.#whilePaused(action)),
+      retire: () => {
+        this.#ending = true;
+        void this.#change("stopped", { reason: "stop", message: "the machine has moved" });
+      },
+    };
+  }
+
+  async #whilePaused<T>(action: (wasPaused: boolean) => Promise<T>): Promise<T> {
+    this.#checkAlive("copy");
+    await this.#partition.pause();
+    if (this.#ending) throw new ConfigError("cannot copy the machine: its guest has just ended or reset");
+    this.#hardware.integration.setRunning(false);
+    try {
+      return await action(this.#state === "paused");
+    } finally {
+      this.#hardware.integration.setRunning(this.#state === "running");
+      if (this.#state === "running") await this.#run();
+    }
   }
 
   #inTurn<T>(action: () => Promise<T>): Promise<T> {
@@ -191,6 +244,8 @@ export class Vmm {
 
   async #boot(): Promise<void> {
     await this.storage.reopen();
+    const { config, layout, events } = this.#parts;
+    this.#parts.boot ??= await prepareBoot({ ...config, ...(await events.guestKernel(config.guest!)) }, layout);
     await this.#partition.reset(this.#parts.boot.load(this.#partition.memory));
     this.#boots++;
     this.#ending = false;

@@ -4,6 +4,7 @@ import { ConfigError, errorMessage } from "../base/errors.ts";
 import type { WorkerHandle, WorkerKind } from "../host/host.ts";
 import { HaltError } from "./errors.ts";
 import type { Halt, VmmConfig, VmmEvents } from "./protocol.ts";
+import type { RestoreConfig, RestoreSource } from "./snapshot/options.ts";
 import type { Vmm } from "./vmm.ts";
 import type { VmmFactory } from "./vmm-worker.ts";
 
@@ -55,6 +56,17 @@ export class Workers {
     const files = [config.cpuWasm, config.kernel, config.initrd].flatMap((bytes) => (bytes ? [bytes.buffer] : []));
     this.#created = true;
     return this.#track(() => this.#vmm.create(transfer(config, files), transfer(ports, Object.values(ports))));
+  }
+
+  /** Builds a saved machine in the VMM worker. The other workers start while `config` is being loaded. */
+  async restore(source: RestoreSource, config: Promise<RestoreConfig>): Promise<void> {
+    const pager = new MessageChannel();
+    if ("file" in source) this.start("pager", pager.port2);
+    const ports = { events: this.#events.port2, processor: this.#processor.port1, pager: pager.port1 };
+    const loaded = await config;
+    this.#created = true;
+    const moved = "port" in source ? transfer(source, [source.port]) : source;
+    return this.#track(() => this.#vmm.restore(moved, transfer(loaded, [loaded.cpuWasm.buffer]), transfer(ports, Object.values(ports))));
   }
 
   call<T>(action: (vmm: Remote<Vmm>) => T): Promise<Awaited<T>> {

@@ -83,6 +83,12 @@ export class FileLayer extends Layer {
     return this.#header;
   }
 
+  /** Names the present content: the next change starts a new generation. */
+  sealGeneration(): string {
+    this.#newGeneration = false;
+    return this.#header.generation;
+  }
+
   /** It takes effect with the next flush. */
   configure(settings: Partial<LayerSettings>): void {
     this.#header = { ...this.#header, ...settings };

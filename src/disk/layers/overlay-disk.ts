@@ -1,12 +1,13 @@
 import type { InspectNode } from "../../base/inspect.ts";
-import { sliceBuffers } from "../buffers.ts";
+import { sliceBuffers, totalLength } from "../buffers.ts";
 import { forAll } from "../completion.ts";
 import { type Completion, type Disk, type DiskLevel, diskSize, type HeldExtent, type SectorSize } from "../disk.ts";
-import { readBase } from "../extents.ts";
+import { appendExtent, readBase } from "../extents.ts";
 import type { Identity } from "../identity.ts";
 import { FileLayer } from "./file-layer.ts";
 import type { Layer } from "./layer.ts";
 import { MemoryLayer } from "./memory-layer.ts";
+import { RangeSet } from "./range-set.ts";
 
 interface Shape {
   readonly sectorSize: SectorSize;
@@ -22,6 +23,8 @@ export class OverlayDisk implements Disk {
   readonly discardZeroes = true;
   readonly base: Disk | undefined;
   readonly #layer: Layer;
+  /** While changes are tracked, the bytes written or discarded since they were last taken. */
+  #changed: RangeSet | undefined;
 
   /** `mem:` */
   static empty(sectorSize: SectorSize, sectorCount: number, readOnly = false): OverlayDisk {
@@ -61,6 +64,7 @@ export class OverlayDisk implements Disk {
   }
 
   write(sector: number, buffers: readonly Uint8Array[]): void {
+    this.#changed?.add(sector * this.sectorSize, sector * this.sectorSize + totalLength(buffers));
     this.#layer.write(sector * this.sectorSize, buffers);
   }
 
@@ -69,6 +73,7 @@ export class OverlayDisk implements Disk {
   }
 
   discard(sector: number, count: number): void {
+    this.#changed?.add(sector * this.sectorSize, (sector + count) * this.sectorSize);
     if (this.base) this.#layer.zero(sector * this.sectorSize, count * this.sectorSize);
     else this.#layer.forget(sector * this.sectorSize, count * this.sectorSize);
   }
@@ -85,12 +90,42 @@ export class OverlayDisk implements Disk {
     return this.#layer.extents(offset, length);
   }
 
+  /** The first call gives all that the layer holds. Each later one gives what has changed since the call before. */
+  takeChanges(): HeldExtent[] {
+    const changed = this.#changed;
+    this.#changed = new RangeSet();
+    if (!changed) return this.#layer.extents(0, diskSize(this));
+    const extents: HeldExtent[] = [];
+    for (const [start, end] of changed.ranges()) {
+      let at = start;
+      // What a layer without a base has discarded, it no longer holds.
+      for (const { offset, length, zero } of this.#layer.extents(start, end - start)) {
+        appendExtent(extents, at, offset - at, true);
+        appendExtent(extents, offset, length, zero);
+        at = offset + length;
+      }
+      appendExtent(extents, at, end - at, true);
+    }
+    return extents;
+  }
+
+  stopTracking(): void {
+    this.#changed = undefined;
+  }
+
+  /** Reads bytes that the layer holds. That never has to wait. */
+  readHeld(offset: number, length: number): Uint8Array {
+    const bytes = new Uint8Array(length);
+    this.#layer.read(offset, [bytes]);
+    return bytes;
+  }
+
   async identity(): Promise<Identity> {
     const size = diskSize(this);
     if (!this.base) return [{ name: "an empty disk", size, sample: "zeros" }];
     const below = await this.base.identity();
     if (!(this.#layer instanceof FileLayer)) return below;
-    return [{ name: this.#layer.file.name.slice(-100), size, sample: this.#layer.header.generation }, ...below];
+    return [{ name: this.#layer.file.name.slice(-100), size, sample: this.#layer.sealGeneration() }, ...below];
   }
 
   async close(): Promise<void> {

@@ -27,6 +27,10 @@ export class RangeSet {
     return this.has(start) && this.nextEdge(start) >= end;
   }
 
+  *ranges(): Generator<[start: number, end: number]> {
+    for (let index = 0; index < this.#edges.length; index += 2) yield [this.#edges[index]!, this.#edges[index + 1]!];
+  }
+
   #edgesUpTo(value: number): number {
     let low = 0;
     let high = this.#edges.length;

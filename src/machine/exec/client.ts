@@ -10,6 +10,7 @@ import {
   MAX_RUNNING,
   ProtocolError,
   readWord,
+  STREAM_WINDOW,
   VERSION,
   words,
 } from "./protocol.ts";
@@ -28,6 +29,17 @@ export interface ExecResult {
   code: number;
 }
 
+/** What a snapshot keeps of the line. */
+export interface SavedLine {
+  connected: boolean;
+  received: Uint8Array;
+  unsent: Uint8Array;
+  credit: number;
+  nextId: number;
+  running: number[];
+}
+
+const SEED_SIZE = 64;
 const HELLO = encodeFrame(FrameType.hello, VERSION);
 const MAX_COLLECTED = 256 * 2 ** 20;
 /** A guest that provokes answers and never takes them off the line must not fill the host's memory. */
@@ -58,7 +70,11 @@ export class ExecClient {
   readonly #reader = new FrameReader(MAX_DATA);
   readonly #waiting = new Map<number, Command>();
   readonly #running = new Map<number, Command>();
+  /** Commands that were running in the machine of which this one is a copy. Nobody here waits for them. */
+  readonly #inherited = new Set<number>();
   #connected = false;
+  #held = false;
+  #seedDue = false;
   #stopped: Error | undefined;
   #unsent: Uint8Array[] = [];
   #lineCredit = 0;
@@ -150,6 +166,44 @@ export class ExecClient {
     this.reset(reason);
   }
 
+  /** While it is held, the client writes nothing to the line. */
+  setHeld(held: boolean): void {
+    this.#held = held;
+    this.#flush();
+  }
+
+  save(): SavedLine {
+    return {
+      connected: this.#connected,
+      received: this.#reader.pending,
+      unsent: concat(this.#unsent),
+      credit: this.#lineCredit,
+      nextId: this.#nextId,
+      running: [...this.#running.keys(), ...this.#inherited],
+    };
+  }
+
+  /** For a new client. The commands that were running go on, with their input closed and their output dropped. */
+  restore({ connected, received, unsent, credit, nextId, running }: SavedLine): void {
+    this.#connected = connected;
+    this.#reader.push(received);
+    this.#unsent = unsent.length > 0 ? [unsent] : [];
+    this.#lineCredit = Math.min(credit, LINE_WINDOW);
+    this.#nextId = nextId;
+    for (const id of running.slice(0, MAX_RUNNING)) {
+      this.#inherited.add(id);
+      this.#send(FrameType.stdin, id, new Uint8Array());
+      for (const type of [FrameType.stdoutCredit, FrameType.stderrCredit]) this.#send(type, id, words(STREAM_WINDOW));
+    }
+    this.#flush();
+  }
+
+  /** Gives the guest's kernel fresh randomness, before any later command starts. */
+  reseed(): void {
+    this.#seedDue = !this.#connected;
+    if (this.#connected) this.#send(FrameType.reseed, 0, crypto.getRandomValues(new Uint8Array(SEED_SIZE)));
+  }
+
   inspect(): { connected: boolean; running: number; waiting: number; protocolErrors: number } {
     return {
       connected: this.#connected,
@@ -166,10 +220,13 @@ export class ExecClient {
       this.#connected = true;
       this.#lineCredit = LINE_WINDOW;
       if (this.#consoleSize) this.#send(FrameType.resize, 0, this.#consoleSize);
+      if (this.#seedDue) this.reseed();
     } else if (frame.type === FrameType.taken) {
       // Bytes that were on the line before a hello are counted too, so the sum can pass the window.
       this.#lineCredit = Math.min(this.#lineCredit + readWord(frame), LINE_WINDOW);
       this.#flush();
+    } else if (this.#inherited.has(frame.id)) {
+      this.#discard(frame);
     } else {
       const command = this.#running.get(frame.id);
       if (!command) throw new ProtocolError(`a frame names command ${frame.id}, which is not running`);
@@ -179,9 +236,15 @@ export class ExecClient {
     this.#startWaiting();
   }
 
+  #discard({ type, id, payload }: Frame): void {
+    if (type === FrameType.exit) this.#inherited.delete(id);
+    else if (type === FrameType.stdout) this.#send(FrameType.stdoutCredit, id, words(payload.length));
+    else if (type === FrameType.stderr) this.#send(FrameType.stderrCredit, id, words(payload.length));
+  }
+
   #startWaiting(): void {
     for (const [id, command] of this.#waiting) {
-      if (!this.#connected || this.#running.size >= MAX_RUNNING) return;
+      if (!this.#connected || this.#running.size + this.#inherited.size >= MAX_RUNNING) return;
       this.#waiting.delete(id);
       if (command.ended) continue;
       this.#running.set(id, command);
@@ -194,6 +257,7 @@ export class ExecClient {
     this.#unsent = [];
     for (const command of this.#running.values()) command.end(reason);
     this.#running.clear();
+    this.#inherited.clear();
   }
 
   #send(type: number, id: number, payload: Uint8Array): void {
@@ -202,7 +266,7 @@ export class ExecClient {
   }
 
   #flush(): void {
-    for (let frame = this.#unsent[0]; frame && this.#lineCredit > 0; frame = this.#unsent[0]) {
+    for (let frame = this.#unsent[0]; frame && this.#lineCredit > 0 && !this.#held; frame = this.#unsent[0]) {
       const part = frame.slice(0, this.#lineCredit);
       if (part.length < frame.length) this.#unsent[0] = frame.subarray(part.length);
       else this.#unsent.shift();

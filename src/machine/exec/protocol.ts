@@ -83,6 +83,11 @@ export class FrameReader {
 
   constructor(readonly maxPayload: number) {}
 
+  /** The bytes that are not yet a whole frame. */
+  get pending(): Uint8Array {
+    return this.#pending;
+  }
+
   push(bytes: Uint8Array): void {
     this.#pending = concat([this.#pending, bytes]);
   }

@@ -1,0 +1,30 @@
+import { host } from "#host";
+import { isUrl } from "../disk/spec.ts";
+import { parseRestoreOptions, type RestoreOptions } from "../machine/snapshot/options.ts";
+import { SnapshotReader } from "../state/snapshot-reader.ts";
+import type { File } from "../state/snapshot_pb.ts";
+import { serveShares } from "./served-shares.ts";
+import type { SiteServer } from "./server.ts";
+
+function locationOf(file: File | undefined): string | undefined {
+  return file?.place.case === "location" ? file.place.value : undefined;
+}
+
+/** Serves a snapshot and the local files that it names, and gives the page's options for restoring it. */
+export async function serveSnapshot(server: SiteServer, file: string, options: RestoreOptions): Promise<RestoreOptions & { restore: string }> {
+  const { restore: given } = parseRestoreOptions(options);
+  const reader = await SnapshotReader.open(host.locate(file), host.openFile);
+  await reader.close();
+  const serve = async (location: string): Promise<string> => (isUrl(location) ? location : server.addFile(host.locate(location)));
+  const disks: Record<number, string> = {};
+  for (const { lun, image } of reader.header.drives) {
+    const location = given.disks[lun] ?? locationOf(image);
+    if (typeof location === "string") disks[lun] = await serve(location);
+  }
+  const folders = reader.header.shares.flatMap(({ tag, source, readOnly, uid, gid, fileMask, directoryMask }) => {
+    const location = given.shares[tag] ?? locationOf(source);
+    return location === undefined ? [] : [{ source: location, tag, readOnly, uid, gid, fileMask, directoryMask }];
+  });
+  const shares = Object.fromEntries((await serveShares(server, folders)).map(({ tag, source }) => [tag, source]));
+  return { ...options, restore: await serve(file), disks, shares, lazy: options.lazy ?? isUrl(file) };
+}

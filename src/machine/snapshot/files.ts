@@ -1,0 +1,67 @@
+// How a header names the files of a machine's configuration.
+
+import { create } from "@bufbuild/protobuf";
+import { checkState, SavedStateError } from "../../base/saved-state.ts";
+import { MiB } from "../../base/size.ts";
+import { blobName } from "../../disk/sources.ts";
+import type { ImageFile } from "../../disk/spec.ts";
+import type { Attachment } from "../../state/migration-link.ts";
+import { type File, FileSchema } from "../../state/snapshot_pb.ts";
+
+/** Content that has no path or URL goes into a snapshot, if it is no larger than this. */
+const MAX_EMBEDDED = 256 * MiB;
+
+export class FileNamer {
+  readonly attachments: Attachment[] = [];
+  readonly #byReference: boolean;
+  readonly #guestRoot: ImageFile | undefined;
+
+  /** With `byReference` attachments cross a port, so that their size does not matter and a folder can be one. */
+  constructor(byReference: boolean, guestRoot: ImageFile | undefined) {
+    this.#byReference = byReference;
+    this.#guestRoot = guestRoot;
+  }
+
+  name(file: string | Attachment): File {
+    if (file === this.#guestRoot) return create(FileSchema, { place: { case: "guestRoot", value: true } });
+    if (typeof file === "string") return create(FileSchema, { place: { case: "location", value: file } });
+    if (this.#byReference || file instanceof Uint8Array || (file instanceof Blob && file.size <= MAX_EMBEDDED)) return this.attach(file);
+    return create(FileSchema, { place: { case: "missing", value: file instanceof Blob ? (blobName(file) ?? "a Blob") : file.name } });
+  }
+
+  attach(file: Attachment): File {
+    if (!this.attachments.includes(file)) this.attachments.push(file);
+    return create(FileSchema, { place: { case: "attachment", value: this.attachments.indexOf(file) } });
+  }
+}
+
+export class FileFinder {
+  readonly #attachments: readonly Attachment[];
+  readonly #guestRoot: ImageFile | undefined;
+
+  constructor(attachments: readonly Attachment[], guestRoot: ImageFile | undefined) {
+    this.#attachments = attachments;
+    this.#guestRoot = guestRoot;
+  }
+
+  /** `advice` says how to supply a file that the header could only name. */
+  find(file: File | undefined, advice = ""): string | Attachment {
+    const place = file?.place;
+    if (place?.case === "missing") throw new SavedStateError(`the saved machine used ${place.value}, which it could not keep${advice}`);
+    const found = place?.case === "attachment" ? this.#attachments[place.value] : place?.case === "guestRoot" ? this.#guestRoot : place?.value;
+    checkState(found, "a file");
+    return found;
+  }
+
+  image(file: File | undefined, advice?: string): ImageFile {
+    const found = this.find(file, advice);
+    checkState(typeof found === "string" || found instanceof Blob || found instanceof Uint8Array, "a file");
+    return found;
+  }
+
+  async bytes(file: File | undefined): Promise<Uint8Array<ArrayBuffer>> {
+    const found = this.image(file);
+    checkState(typeof found !== "string", "a boot file");
+    return new Uint8Array(found instanceof Blob ? await found.arrayBuffer() : found);
+  }
+}

@@ -1,0 +1,75 @@
+// A machine's configuration, as a header holds it.
+
+import { create } from "@bufbuild/protobuf";
+import { checkState, SavedStateError } from "../../base/saved-state.ts";
+import { machineLayout } from "../../memory/layout.ts";
+import type { Attachment } from "../../state/migration-link.ts";
+import { type Header, HeaderSchema, type Share } from "../../state/snapshot_pb.ts";
+import type { Drive } from "../drive.ts";
+import { GUEST_NAMES } from "../exec/manifest.ts";
+import type { VolumeSource } from "../open-volume.ts";
+import type { VmmConfig, VmmEvents } from "../protocol.ts";
+import { parseShares, type ShareConfig } from "../share-options.ts";
+import { FileFinder, FileNamer } from "./files.ts";
+import type { RestoreConfig } from "./options.ts";
+import { describeDrive, driveConfig } from "./saved-drive.ts";
+
+export interface Description {
+  header: Header;
+  attachments: Attachment[];
+}
+
+/** The boot files go along, so that the machine can reboot wherever it is restored. A built guest is only named. */
+export async function describeMachine(config: VmmConfig, drives: readonly Drive[], byReference: boolean): Promise<Description> {
+  const { guest, kernel, kernelName, initrd } = config;
+  const files = new FileNamer(byReference, config.guestRoot);
+  const header = create(HeaderSchema, {
+    created: BigInt(Date.now()),
+    memory: BigInt(config.memory),
+    interpreter: config.cpu === "interpreter",
+    boot: guest
+      ? { case: "guest", value: guest }
+      : { case: "kernel", value: { name: kernelName, kernel: files.attach(kernel), initrd: initrd && files.attach(initrd) } },
+    cmdline: config.cmdline,
+    drives: await Promise.all(drives.map((drive) => describeDrive(drive, files))),
+    shares: config.shares.map((share) => ({ ...share, source: files.name(share.source) })),
+  });
+  return { header, attachments: files.attachments };
+}
+
+function shareOptions(share: Share, files: FileFinder, replacement: VolumeSource | undefined): Record<keyof ShareConfig, unknown> {
+  const { tag, readOnly, uid, gid, fileMask, directoryMask } = share;
+  const source = replacement ?? files.find(share.source, `: give it as the share "${tag}"`);
+  return { source, tag, readOnly, uid, gid, fileMask, directoryMask };
+}
+
+/** It has a disk for each of the header's drives. A built guest's kernel is left out until a reboot needs it. */
+export async function restoredConfig({ header, attachments }: Description, options: RestoreConfig, events: VmmEvents): Promise<VmmConfig> {
+  const { boot, drives, shares } = header;
+  const guest = GUEST_NAMES.find((name) => name === boot.value);
+  if (!guest && boot.case !== "kernel") throw new SavedStateError("the saved machine boots in a way that this version of tabvisor does not know");
+  checkState(new Set(drives.map(({ lun }) => lun)).size === drives.length, "the LUNs");
+  const strayLun = Object.keys(options.disks).find((lun) => !drives.some((drive) => drive.lun === Number(lun) && drive.image));
+  if (strayLun) throw new SavedStateError(`the saved machine has no image at LUN ${strayLun}`);
+  const strayTag = Object.keys(options.shares).find((tag) => !shares.some((share) => share.tag === tag));
+  if (strayTag) throw new SavedStateError(`the saved machine has no share "${strayTag}"`);
+
+  const hasRoot = drives.some(({ image, lun }) => image?.place.case === "guestRoot" && !options.disks[lun]);
+  const guestRoot = guest && hasRoot ? await events.guestRoot(guest) : undefined;
+  const files = new FileFinder(attachments, guestRoot);
+  const custom = boot.case === "kernel" ? boot.value : undefined;
+  return {
+    cpuWasm: options.cpuWasm,
+    memory: machineLayout(Number(header.memory)).ramSize,
+    cpu: options.cpu ?? (header.interpreter ? "interpreter" : "jit"),
+    trace: options.trace,
+    guest,
+    guestRoot,
+    kernel: custom ? await files.bytes(custom.kernel) : new Uint8Array(),
+    kernelName: custom?.name ?? "",
+    initrd: custom?.initrd && (await files.bytes(custom.initrd)),
+    cmdline: header.cmdline,
+    disks: drives.map((drive) => driveConfig(drive, files, options.disks[drive.lun])),
+    shares: parseShares(shares.map((share) => shareOptions(share, files, options.shares[share.tag]))),
+  };
+}

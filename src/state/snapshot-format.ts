@@ -1,0 +1,28 @@
+// A snapshot file is a preamble, records that each have a length and a checksum, and a trailer.
+
+import { crc32 } from "../base/crc32.ts";
+import { SavedStateError } from "../base/saved-state.ts";
+import { bytes, struct, u32, u64 } from "../base/wire.ts";
+import type { Header } from "./snapshot_pb.ts";
+
+/** The line ends show a transfer in text mode. */
+export const MAGIC = new TextEncoder().encode("\x1atabvisor\r\n\n");
+export const END_MARK = new TextEncoder().encode("tvsnpend");
+/** Of the framing. What the records need of a reader is in the header's required features. */
+export const FORMAT_VERSION = 1;
+
+export const Preamble = struct("snapshot preamble", { magic: bytes(MAGIC.length), version: u32 });
+export const Frame = struct("snapshot frame", { length: u32, checksum: u32 });
+export const Trailer = struct("snapshot trailer", { indexPosition: u64, mark: bytes(END_MARK.length) });
+
+const KNOWN_FEATURES: readonly string[] = [];
+
+/** It depends on the position, so that a record which has moved does not pass. */
+export function checksumOf(record: Uint8Array, position: number): number {
+  return crc32(record, position >>> 0);
+}
+
+export function checkFeatures({ requiredFeatures }: Header): void {
+  const unknown = requiredFeatures.filter((feature) => !KNOWN_FEATURES.includes(feature));
+  if (unknown.length > 0) throw new SavedStateError(`the saved machine needs a newer version of tabvisor, for ${unknown.join(", ")}`);
+}

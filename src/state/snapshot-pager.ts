@@ -1,0 +1,92 @@
+import { hex } from "../base/inspect.ts";
+import { checkState } from "../base/saved-state.ts";
+import { MiB } from "../base/size.ts";
+import { PageStates } from "../memory/page-states.ts";
+import { Pager } from "../memory/pager.ts";
+import { publishedRegions } from "../memory/regions.ts";
+import { type Span, spansOf, unpackPages } from "./pages.ts";
+import type { SnapshotReader } from "./snapshot-reader.ts";
+import type { Chunk, Pages } from "./snapshot_pb.ts";
+
+/** Of checked records that wait to be unpacked. Any more are unpacked as they are read. */
+const MAX_HELD = 256 * MiB;
+
+interface Absent {
+  readonly span: Span;
+  readonly chunk: Chunk;
+  /** Once it has been read and checked. */
+  pages?: Pages;
+}
+
+/** Fills guest memory from a snapshot, each 2 MiB when it is first used. It needs a thread of its own. */
+export class SnapshotPager {
+  readonly #shared: SharedArrayBuffer;
+  readonly #reader: SnapshotReader;
+  readonly #pager: Pager;
+  readonly #states: PageStates;
+  readonly #absent = new Set<Absent>();
+  #loadRest = false;
+
+  /** It takes the reader over. From now on, a thread that uses a page which is not there waits for `serve`. */
+  constructor(shared: SharedArrayBuffer, reader: SnapshotReader) {
+    this.#shared = shared;
+    this.#reader = reader;
+    this.#states = new PageStates(shared);
+    this.#pager = new Pager(shared, (offset) => this.#load(this.#at(offset)));
+    const spans = new Map(spansOf({ regions: publishedRegions(shared) }).map((span) => [span.gpa, span]));
+    for (const chunk of reader.index.chunks) {
+      const span = spans.get(Number(chunk.gpa));
+      checkState(span, `the address of a page, ${hex(chunk.gpa)}`);
+      spans.delete(span.gpa);
+      this.#absent.add({ span, chunk });
+      this.#pager.markAbsent(span.offset, span.length);
+    }
+  }
+
+  /** Reads and checks every chunk, after which the file is not needed. Call it before `serve`, or not at all. */
+  async readAll(): Promise<void> {
+    let held = 0;
+    for (const absent of this.#absent) {
+      absent.pages = await this.#reader.chunk(absent.chunk);
+      held += absent.pages.data?.encoding.value?.length ?? 0;
+      if (held > MAX_HELD) await this.#load(absent);
+    }
+    this.#loadRest = true;
+  }
+
+  async serve(): Promise<void> {
+    if (this.#absent.size > 0) await this.#pager.serve(() => this.#loadSpare());
+    await this.#reader.close();
+  }
+
+  async loadAll(): Promise<void> {
+    for (const absent of this.#absent) await this.#load(absent);
+  }
+
+  #at(offset: number): Absent | undefined {
+    for (const absent of this.#absent) if (offset >= absent.span.offset && offset < absent.span.offset + absent.span.length) return absent;
+    return undefined;
+  }
+
+  async #loadSpare(): Promise<boolean> {
+    const [next] = this.#absent;
+    if (this.#loadRest) await this.#load(next);
+    return this.#loadRest;
+  }
+
+  async #load(absent: Absent | undefined): Promise<void> {
+    if (!absent) return;
+    const pages = absent.pages ?? (await this.#reader.chunk(absent.chunk));
+    // Another caller may have loaded it meanwhile, and the guest changed it since.
+    if (!this.#absent.has(absent)) return;
+    const { offset, length } = absent.span;
+    unpackPages(pages, (distance, bytes) => {
+      checkState(distance + bytes.length <= length, "the address of a page");
+      new Uint8Array(this.#shared, offset + distance, bytes.length).set(bytes);
+      this.#states.markWritten(offset + distance, bytes.length);
+    });
+    this.#absent.delete(absent);
+    this.#pager.markPresent(offset, length);
+    if (this.#absent.size === 0) this.#pager.close();
+  }
+}

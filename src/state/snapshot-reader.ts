@@ -1,0 +1,113 @@
+import { ConfigError, errorMessage } from "../base/errors.ts";
+import { decodeState, SavedStateError } from "../base/saved-state.ts";
+import { type ByteSource, type OpenFile, readBytes } from "../disk/byte-source.ts";
+import { blobName, blobSource } from "../disk/sources.ts";
+import { checkFeatures, checksumOf, END_MARK, FORMAT_VERSION, Frame, MAGIC, Preamble, Trailer } from "./snapshot-format.ts";
+import { type Chunk, type Header, type Index, type Pages, type Record, RecordSchema, type State } from "./snapshot_pb.ts";
+
+type Body = Record["body"];
+type ValueOf<Case extends Body["case"]> = Extract<Body, { case: Case }>["value"];
+
+function startsWith(bytes: Uint8Array, start: Uint8Array): boolean {
+  return start.every((byte, index) => bytes[index] === byte);
+}
+
+/** Reads a snapshot a record at a time. Whatever is wrong with it is a `ConfigError` that names the cause. */
+export class SnapshotReader {
+  readonly source: ByteSource;
+  header!: Header;
+  index!: Index;
+  #indexPosition = 0;
+
+  /** Checks the two ends of the file. The rest is checked as it is read. */
+  static async open(file: string | Blob, openFile: OpenFile): Promise<SnapshotReader> {
+    const source = typeof file === "string" ? await openFile(file, { writable: false }) : blobSource(file, blobName(file) ?? "the snapshot");
+    const reader = new SnapshotReader(source);
+    try {
+      await reader.#readEnds();
+      return reader;
+    } catch (error) {
+      await source.close();
+      throw error;
+    }
+  }
+
+  private constructor(source: ByteSource) {
+    this.source = source;
+  }
+
+  state(): Promise<State> {
+    return this.#expect("state", Number(this.index.statePosition));
+  }
+
+  async chunk({ gpa, position }: Chunk): Promise<Pages> {
+    const pages = await this.#expect("pages", Number(position));
+    if (pages.gpa !== gpa) throw this.#corrupt("its index does not match its pages");
+    return pages;
+  }
+
+  /** The header and the attachments. */
+  recordsBeforeChunks(): AsyncGenerator<Body> {
+    return this.#records(Preamble.size, Number(this.index.chunksStart));
+  }
+
+  /** Sectors, and the pages that devices changed while the snapshot was written. */
+  recordsAfterChunks(): AsyncGenerator<Body> {
+    return this.#records(Number(this.index.chunksEnd), Number(this.index.statePosition));
+  }
+
+  async close(): Promise<void> {
+    await this.source.close();
+  }
+
+  async #readEnds(): Promise<void> {
+    const { name, size } = this.source;
+    const start = await this.#read(0, Math.min(size, Preamble.size));
+    if (size === 0) throw new SavedStateError(`${name} is empty, so it is not a tabvisor snapshot`);
+    if (!startsWith(start, MAGIC.subarray(0, size))) throw new SavedStateError(`${name} is not a tabvisor snapshot`);
+    const truncated = new SavedStateError(`${name} is truncated or corrupt: it does not end as a snapshot does`);
+    if (size < Preamble.size + Trailer.size) throw truncated;
+    const { version } = Preamble.read(start);
+    if (version !== FORMAT_VERSION) {
+      throw new SavedStateError(`${name} has format version ${version}, and this tabvisor reads version ${FORMAT_VERSION}`);
+    }
+    const { indexPosition, mark } = Trailer.read(await this.#read(size - Trailer.size, Trailer.size));
+    if (!startsWith(mark, END_MARK)) throw truncated;
+    this.#indexPosition = Number(indexPosition);
+    this.header = await this.#expect("header", Preamble.size);
+    checkFeatures(this.header);
+    this.index = await this.#expect("index", this.#indexPosition);
+  }
+
+  async *#records(position: number, end: number): AsyncGenerator<Body> {
+    while (position < end) {
+      const { body, length } = await this.#record(position);
+      position += length;
+      yield body;
+    }
+  }
+
+  async #expect<Case extends NonNullable<Body["case"]>>(kind: Case, position: number): Promise<ValueOf<Case>> {
+    const { body } = await this.#record(position);
+    if (body.case !== kind) throw this.#corrupt(`there is no ${kind} at byte ${position}`);
+    return body.value as ValueOf<Case>;
+  }
+
+  async #record(position: number): Promise<{ body: Body; length: number }> {
+    const { length, checksum } = Frame.read(await this.#read(position, Frame.size));
+    const record = await this.#read(position + Frame.size, length);
+    if (checksumOf(record, position) !== checksum) throw this.#corrupt(`the checksum of the record at byte ${position} is wrong`);
+    return { body: decodeState(RecordSchema, record).body, length: Frame.size + length };
+  }
+
+  async #read(position: number, length: number): Promise<Uint8Array> {
+    if (position + length > this.source.size) throw this.#corrupt("a record runs past its end");
+    return readBytes(this.source, position, length).catch((error: unknown) => {
+      throw new ConfigError(`cannot read ${this.source.name}: ${errorMessage(error)}`, { cause: error });
+    });
+  }
+
+  #corrupt(detail: string): SavedStateError {
+    return new SavedStateError(`${this.source.name} is corrupt: ${detail}`);
+  }
+}

@@ -1,0 +1,64 @@
+import type { MessageInitShape } from "@bufbuild/protobuf";
+import { encodeState } from "../base/saved-state.ts";
+import { concatBytes } from "../base/wire.ts";
+import type { ImageSink } from "../disk/convert/writer.ts";
+import { countPages } from "./pages.ts";
+import { checksumOf, END_MARK, FORMAT_VERSION, Frame, MAGIC, Preamble, Trailer } from "./snapshot-format.ts";
+import { type Header, type Pages, RecordSchema, type State } from "./snapshot_pb.ts";
+
+export type RecordBody = NonNullable<MessageInitShape<typeof RecordSchema>["body"]>;
+
+/** A sink in memory never makes the writer wait, so it lets other work have a turn this often. */
+const TURN_MS = 50;
+
+/** Writes a snapshot from its first byte to its last, and holds no more than one record. */
+export class SnapshotWriter {
+  readonly #sink: ImageSink;
+  readonly #chunks: { gpa: bigint; position: bigint; pages: number }[] = [];
+  #position = 0;
+  #chunksStart = 0;
+  #chunksEnd = 0;
+  #turnStart = performance.now();
+
+  constructor(sink: ImageSink) {
+    this.#sink = sink;
+  }
+
+  async begin(header: Header): Promise<void> {
+    await this.#append(Preamble.encode({ magic: MAGIC, version: FORMAT_VERSION }));
+    await this.write({ case: "header", value: header });
+  }
+
+  async write(body: RecordBody): Promise<void> {
+    const record = encodeState(RecordSchema, { body });
+    await this.#append(concatBytes([Frame.encode({ length: record.length, checksum: checksumOf(record, this.#position) }), record]));
+  }
+
+  /** Call it once, with the first copy of guest memory. */
+  async writeChunks(chunks: Iterable<Pages>): Promise<void> {
+    this.#chunksStart = this.#position;
+    for (const pages of chunks) {
+      this.#chunks.push({ gpa: pages.gpa, position: BigInt(this.#position), pages: countPages(pages) });
+      await this.write({ case: "pages", value: pages });
+    }
+    this.#chunksEnd = this.#position;
+  }
+
+  async finish(state: State): Promise<void> {
+    const statePosition = BigInt(this.#position);
+    await this.write({ case: "state", value: state });
+    const indexPosition = BigInt(this.#position);
+    const index = { chunks: this.#chunks, chunksStart: BigInt(this.#chunksStart), chunksEnd: BigInt(this.#chunksEnd), statePosition };
+    await this.write({ case: "index", value: index });
+    await this.#append(Trailer.encode({ indexPosition, mark: END_MARK }));
+    await this.#sink.setSize(this.#position);
+  }
+
+  async #append(bytes: Uint8Array): Promise<void> {
+    await this.#sink.write(this.#position, bytes);
+    this.#position += bytes.length;
+    if (performance.now() - this.#turnStart < TURN_MS) return;
+    await new Promise((resolve) => setTimeout(resolve));
+    this.#turnStart = performance.now();
+  }
+}

@@ -1,0 +1,75 @@
+import { PAGE_SIZE } from "../base/size.ts";
+import { countSectorBytes } from "./sectors.ts";
+import { FORMAT_VERSION } from "./snapshot-format.ts";
+import type { SnapshotReader } from "./snapshot-reader.ts";
+import { type Drive, type File, Writes } from "./snapshot_pb.ts";
+
+export interface DiskSummary {
+  lun: number;
+  /** Spelled much as on the command line. */
+  disk: string;
+  size: number;
+  /** What the snapshot holds of it. */
+  changedBytes: number;
+  /** The files that must not have changed. */
+  bases: { name: string; size: number }[];
+}
+
+export interface SnapshotSummary {
+  version: number;
+  created: string;
+  /** Of the file. */
+  size: number;
+  /** The guest's RAM, and how much of it is not zeros. */
+  memory: number;
+  usedMemory: number;
+  cpu: "jit" | "interpreter";
+  guest?: string;
+  kernel?: string;
+  cmdline: string;
+  disks: DiskSummary[];
+  shares: { tag: string; source: string; readOnly: boolean }[];
+  devices: string[];
+}
+
+function describeFile({ place }: File): string {
+  if (place.case === "location" || place.case === "missing") return place.value;
+  return place.case === "guestRoot" ? "(the guest's root)" : "(in the snapshot)";
+}
+
+function describeDrive({ layers, image, dvd, readOnly }: Drive): string {
+  const prefixes = layers.map(({ kind, name, size }) => (kind === "mem" ? `mem:${size}` : `${kind}:${name && `${name}:`}`));
+  return prefixes.join("") + (image ? describeFile(image) : "") + (dvd ? ",dvd" : readOnly ? ",ro" : "");
+}
+
+/** It reads every record, so a snapshot that it accepts is whole. */
+export async function summarize(reader: SnapshotReader): Promise<SnapshotSummary> {
+  const { header, index } = reader;
+  const changed = new Map<number, number>();
+  for (const records of [reader.recordsBeforeChunks(), reader.recordsAfterChunks()]) {
+    for await (const { case: kind, value } of records) {
+      if (kind === "sectors") changed.set(value.lun, (changed.get(value.lun) ?? 0) + countSectorBytes(value));
+    }
+  }
+  for (const chunk of index.chunks) await reader.chunk(chunk);
+  const { devices, written } = await reader.state();
+  const { boot } = header;
+  return {
+    version: FORMAT_VERSION,
+    created: new Date(Number(header.created)).toJSON(),
+    size: reader.source.size,
+    memory: Number(header.memory),
+    usedMemory: index.chunks.reduce((total, { pages }) => total + pages, 0) * PAGE_SIZE,
+    cpu: header.interpreter ? "interpreter" : "jit",
+    ...(boot.case === "guest" && { guest: boot.value }),
+    ...(boot.case === "kernel" && { kernel: boot.value.name }),
+    cmdline: header.cmdline,
+    disks: header.drives.map((drive) => {
+      const files = drive.writes === Writes.IMAGE ? (written[drive.lun]?.files ?? []) : drive.base;
+      const bases = files.map(({ name, size }) => ({ name, size: Number(size) }));
+      return { lun: drive.lun, disk: describeDrive(drive), size: Number(drive.size), changedBytes: changed.get(drive.lun) ?? 0, bases };
+    }),
+    shares: header.shares.map(({ tag, source, readOnly }) => ({ tag, source: source ? describeFile(source) : "", readOnly })),
+    devices: Object.keys(devices),
+  };
+}
