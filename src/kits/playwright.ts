@@ -66,8 +66,8 @@ async function attachEvidence(vm: PageMachine, info: TestInfo): Promise<void> {
 export const test = base.extend<TestFixtures, WorkerFixtures>({
   machine: [{}, { option: true }],
 
-  launchOptions: async ({ launchOptions, playwright, browserName, channel }, use) => {
-    const isChosen = browserName !== "chromium" || channel || launchOptions.channel || launchOptions.executablePath;
+  launchOptions: async ({ launchOptions, playwright, browserName }, use, { project }) => {
+    const isChosen = browserName !== "chromium" || project.use.channel || launchOptions.channel || launchOptions.executablePath;
     await use(isChosen ? launchOptions : { ...launchOptions, executablePath: findChromium(playwright.chromium.executablePath()) });
   },
 
