@@ -2,7 +2,7 @@
 import { Instruction } from "../decode/instruction";
 import { form } from "../decode/table";
 import { add, compare, divide, multiply, subtract } from "../softfloat/arithmetic";
-import { Environment, signal } from "../softfloat/environment";
+import { Environment } from "../softfloat/environment";
 import { fromExtended, toExtended } from "../softfloat/formats";
 import { INFINITE, is, NAN, Real, sign, UNSUPPORTED, WAS_DENORMAL, ZERO, zero } from "../softfloat/real";
 import { faulted } from "../state/fault";
@@ -67,8 +67,9 @@ function compareToFlags(i: Instruction): void {
   if (!start()) return;
   setArithmeticFlags(relationFlags(compare(readNumber(0), readNumber(named(i)), !(i.regField & 1))));
   // The manuals say that C1 is cleared, but processors leave it.
-  if (!(Environment.flags & STACK_FAULT)) signal(statusWord() & C1);
+  const kept = Environment.flags & STACK_FAULT ? 0 : statusWord() & C1;
   if (finish(i) && i.opcode & 4) pop();
+  setStatusBits(C1, kept);
 }
 
 function classOf(x: Real): u32 {
