@@ -4,8 +4,13 @@
 import {
   BUDGET,
   COUNT_EXCEPTIONS,
+  COUNT_EXIT_BUDGET,
+  COUNT_EXIT_HANDLER,
+  COUNT_EXIT_INTERPRET,
+  COUNT_EXIT_UNTRANSLATED,
   COUNT_INTERPRETED,
   COUNT_INTERRUPTS,
+  COUNT_TRANSLATED,
   EXIT_ATTENTION,
   EXIT_HALTED,
   EXIT_RESET_VECTOR,
@@ -22,6 +27,9 @@ import { decodeBlock, findBlock } from "./cache/blocks";
 import { dropStalePages } from "./cache/pages";
 import { acknowledgeInterrupt, hasInterrupt, pollPlatform } from "./hv/platform";
 import { codeAddress, interpretBlock, interpretOne } from "./interpret/execute";
+import { enterTranslatedCode } from "./jit/hub";
+import { considerBlock, sampleEntry } from "./jit/index";
+import { bailed, takeBail } from "./jit/runtime";
 import { EXECUTE, lookUp } from "./mmu/tlb";
 import { currentAccessor, NOT_MEMORY, translate } from "./mmu/translate";
 import { faulted } from "./state/fault";
@@ -33,6 +41,10 @@ import { deliverFault, deliverInterrupt, deliverNmi } from "./system/index";
 
 let sliceLength: i32 = 40_000;
 let pendingExit: u32 = 0;
+/** What `endSlice` has taken from the budget, which no instruction used. */
+let forfeited: i32 = 0;
+/** The last slice ran out in translated code, so where it stopped is a sample of what is hot. */
+let sampleDue: bool = false;
 
 export function setSliceLength(instructions: i32): void {
   sliceLength = instructions;
@@ -40,6 +52,7 @@ export function setSliceLength(instructions: i32): void {
 
 /** Has the run loop look at the platform and at interrupts after this instruction. */
 export function endSlice(): void {
+  forfeited += load<i32>(BUDGET);
   store<i32>(BUDGET, 0);
   leaveBlock();
 }
@@ -85,6 +98,19 @@ function step(): void {
   else if (careful) afterCarefulStep();
 }
 
+function runTranslated(): void {
+  const budget = load<i32>(BUDGET);
+  forfeited = 0;
+  enterTranslatedCode();
+  const left = load<i32>(BUDGET);
+  count(COUNT_TRANSLATED, max(budget - left - forfeited, 0));
+  if (bailed) count(COUNT_EXIT_INTERPRET);
+  else if (load<u16>(FAULTED)) count(COUNT_EXIT_HANDLER);
+  else count(left > 0 ? COUNT_EXIT_UNTRANSLATED : COUNT_EXIT_BUDGET);
+  sampleDue = left <= 0 && !load<u16>(FAULTED);
+  deliverIfFaulted();
+}
+
 function runBlock(): void {
   const current = mode();
   if (current & MODE_CAREFUL || codeSize == 2) return step();
@@ -94,9 +120,18 @@ function runBlock(): void {
   if (host <= NOT_MEMORY) return step();
   let block = findBlock(host, current);
   if (!block) block = decodeBlock(host, current);
+  store<u8>(LEAVE_BLOCK, 0);
+  if (block.entry && !takeBail()) {
+    if (sampleDue) sampleEntry(block, address);
+    sampleDue = false;
+    if (!load<u8>(LEAVE_BLOCK)) runTranslated();
+    return;
+  }
+  takeBail();
+  sampleDue = false;
+  if ((++block.heat >= block.due || block.region) && !considerBlock(block, address)) return;
   if (!block.length) return step();
   if (!(current & (MODE_64 | MODE_FLAT)) && load<u64>(RIP) + block.bytes - 1 > <u64>segmentLimit(CS)) return step();
-  store<u8>(LEAVE_BLOCK, 0);
   interpretBlock(block);
   if (load<u8>(FAULTED)) deliverIfFaulted();
 }

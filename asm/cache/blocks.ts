@@ -5,6 +5,7 @@ import { COUNT_BLOCKS } from "../../src/base/vp-abi";
 import { decode } from "../decode/decoder";
 import { Instruction, INSTRUCTION_SIZE } from "../decode/instruction";
 import { ENDS_BLOCK, formAt } from "../decode/table";
+import { hotThreshold } from "../jit/index";
 import { PAGE_OFFSET, PAGE_SIZE } from "../mmu/physical";
 import { codeSize } from "../state/mode";
 import { count } from "../state/registers";
@@ -12,7 +13,7 @@ import { BLOCK_BUCKET_COUNT, BLOCK_BUCKETS, BLOCK_POOL, BLOCK_POOL_END } from ".
 import { codePageOf, flushCodeCaches, hasRoomForPages, markCode } from "./pages";
 
 export const MAX_BLOCK_LENGTH: u32 = 64;
-const HEADER_SIZE: u32 = 24;
+const HEADER_SIZE: u32 = 40;
 
 /** Its instructions follow it in memory. It lies in one page. */
 @unmanaged
@@ -20,14 +21,18 @@ export class Block {
   host!: u32;
   nextInBucket!: Block | null;
   nextInPage!: Block | null;
-  /** Where translated code for this address is entered, or zero. */
+  /** The JIT's Entry for this address, and the last Region that took the block in. Zero for none. */
   entry!: u32;
-  /** How often the interpreter has run it. */
+  region!: u32;
+  /** How often the interpreter has run it, and at what count the JIT looks at it. */
   heat!: u32;
+  due!: u32;
   bytes!: u16;
   mode!: u8;
   /** Zero if the first instruction goes on in the next page. */
   length!: u8;
+  /** A region that is not yet compiled has an entry for it. */
+  awaitsEntry!: bool;
 
   @inline get instructions(): Instruction {
     return changetype<Instruction>(changetype<usize>(this) + HEADER_SIZE);
@@ -89,7 +94,9 @@ export function decodeBlock(host: usize, mode: u32): Block {
   block.host = host;
   block.mode = <u8>mode;
   block.bytes = <u16>bytes;
-  block.entry = block.heat = 0;
+  block.entry = block.region = block.heat = 0;
+  block.due = hotThreshold;
+  block.awaitsEntry = false;
   block.nextInBucket = load<Block | null>(bucketOf(host));
   store<Block>(bucketOf(host), block);
   block.nextInPage = page.blocks;

@@ -2,7 +2,7 @@
 
 import { PAGE_CODE, PAGE_STATES, STALE_PAGES, STALE_PENDING } from "../../src/base/abi";
 import { COUNT_CACHE_FLUSHES, COUNT_INVALIDATED_PAGES } from "../../src/base/vp-abi";
-import { dropRegionsOf, forgetEntry, forgetRegions } from "../jit/regions";
+import { dropRegionsOf, forgetRegions } from "../jit/regions";
 import { markPage, PAGE_OFFSET } from "../mmu/physical";
 import { protectHostPage } from "../mmu/tlb";
 import { leaveBlock } from "../state/mode";
@@ -88,7 +88,6 @@ function invalidate(host: usize): void {
   dropRegionsOf(page);
   let block = page.blocks;
   while (block) {
-    forgetEntry(block);
     freeBlock(block);
     block = block.nextInPage;
   }

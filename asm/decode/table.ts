@@ -57,8 +57,8 @@ export class Form {
   operandCodes: u64 = 0;
   /** The function table's index of the JIT's translator, or zero if translated code calls the handler. */
   translator: u32 = 0;
-  /** What the JIT needs to know before it translates. See asm/jit/translators.ts. */
-  traits: u32 = 0;
+  /** Which kind of near branch it is to the JIT. See asm/jit/branches.ts. */
+  branch: u32 = 0;
 
   constructor(
     public encoding: string,

@@ -4,6 +4,7 @@ import { GPR, RAX, RBP, RBX, RDX, RSP } from "../../src/base/vp-abi";
 import { IN_MEMORY, Instruction, REX_B } from "../decode/instruction";
 import { form } from "../decode/table";
 import { probeWrite, readLinear } from "../mmu/access";
+import { fence } from "../mmu/physical";
 import { linearAddress } from "../mmu/segment";
 import { READ, WRITE } from "../mmu/tlb";
 import { faulted } from "../state/fault";
@@ -127,7 +128,7 @@ function leave(i: Instruction): void {
   writeRegister(RBP, i.size, value);
 }
 
-/** Also for hints and fences, which mean nothing to one processor without caches. */
+/** Also for hints and the weaker fences, which mean nothing to one processor without caches. */
 function nothing(_: Instruction): void {}
 
 export function defineMoveForms(): void {
@@ -176,6 +177,6 @@ export function defineMoveForms(): void {
   const hints = ["19", "1A", "1B", "1C", "1D", "1E", "1F"];
   for (let at = 0; at < hints.length; at++) form(`0F ${hints[at]}`, "nop", "Ev", nothing);
   form("NP 0F AE E8+r", "lfence", "", nothing);
-  form("NP 0F AE F0+r", "mfence", "", nothing);
+  form("NP 0F AE F0+r", "mfence", "", (_: Instruction): void => fence());
   form("NP 0F AE F8+r", "sfence", "", nothing);
 }

@@ -3,6 +3,7 @@
 import { GPR, RIP, RSP } from "../../src/base/vp-abi";
 import { IN_MEMORY, Instruction } from "../decode/instruction";
 import { readLinear, readLinearForUpdate, writeLinear } from "../mmu/access";
+import { fence } from "../mmu/physical";
 import { linearAddress } from "../mmu/segment";
 import { READ, WRITE } from "../mmu/tlb";
 import { faulted, raiseGp } from "../state/fault";
@@ -69,8 +70,9 @@ export function readMemoryForUpdate(segment: u32, offset: u64, size: u32): u64 {
 }
 
 @inline export function updateFirst(i: Instruction, value: u64): void {
-  if (i.first == IN_MEMORY) updateMemory(i.size, value);
-  else writeRegister(i.first, i.size, value);
+  if (i.first != IN_MEMORY) return writeRegister(i.first, i.size, value);
+  updateMemory(i.size, value);
+  if (i.isBarrier) fence();
 }
 
 /** At an offset from the stack pointer, which does not move. */

@@ -105,3 +105,10 @@ export function writePhysical(gpa: u64, buffer: usize, length: u32): void {
     mmioWrite(gpa + done, size, loadSized(buffer + done, size));
   }
 }
+
+const FENCE = memory.data(4, 4);
+
+/** Orders this thread's accesses for the devices' threads. AssemblyScript 0.28 cannot compile `atomic.fence`. */
+export function fence(): void {
+  atomic.add<u32>(FENCE, 0);
+}

@@ -45,6 +45,9 @@ export const KIND_LEFT: u32 = 0x70;
 export const KIND_RIGHT: u32 = 0x80;
 export const KIND_INC: u32 = 0x90;
 export const KIND_DEC: u32 = 0xa0;
+/** A is the result, and B what was added or subtracted. Translated code has those at hand. */
+export const KIND_ADDED: u32 = 0xe0;
+export const KIND_SUBTRACTED: u32 = 0xf0;
 export const FORCED: u32 = 2;
 
 export const CARRY_LAYER: u32 = 1;
@@ -119,6 +122,8 @@ function productOverflows(kind: u32, size: u32, a: u64, b: u64): bool {
   if (kind == KIND_LOGIC) return resultFlags(a, size);
   if (kind == KIND_SUB) return resultFlags(a - b, size) | carryFlags(subtractBorrows(a, b, a - b), size);
   if (kind == KIND_ADD) return resultFlags(a + b, size) | carryFlags(addCarries(a, b, a + b), size);
+  if (kind == KIND_ADDED) return resultFlags(a, size) | carryFlags(addCarries(a - b, b, a), size);
+  if (kind == KIND_SUBTRACTED) return resultFlags(a, size) | carryFlags(subtractBorrows(a + b, b, a), size);
   if (kind == KIND_EXACT) return <u32>a;
   if (kind == KIND_CARRIES) return resultFlags(a, size) | carryFlags(b, size);
   if (kind == KIND_LEFT) return resultFlags(a, size) | topBit(b, size) | (topBit(a ^ b, size) << 11);

@@ -1,4 +1,8 @@
 import { COUNTERS } from "../base/vp-abi.ts";
+import { createJitHost } from "./jit-host.ts";
+
+/** Translating an instruction costs about as much as interpreting it this many times. */
+const HOT_THRESHOLD = 200;
 
 /** What asm/index.ts exports of the core. Offsets and `EXIT_*` reasons are in src/base/vp-abi.ts. */
 export interface CpuCore {
@@ -22,6 +26,7 @@ interface CpuInternals {
   table: WebAssembly.Table;
   initialize(): void;
   createProcessor(): void;
+  enableJit(hotThreshold: number, batched: boolean): void;
   describeForm(index: number): number;
 }
 
@@ -70,7 +75,7 @@ function readString(memory: WebAssembly.Memory, pointer: number): string {
 }
 
 /** Makes the processor of a shared memory. A memory can have only one. */
-export function instantiateCpu<Exports = unknown>({ module, memory, imports }: CpuOptions): Cpu<Exports> {
+export function instantiateCpu<Exports = unknown>({ module, memory, imports, jit, hotThreshold }: CpuOptions): Cpu<Exports> {
   const abort = (message: number, file: number, line: number): never => {
     throw new Error(`the processor failed at ${readString(memory, file)}:${line}: ${readString(memory, message)}`);
   };
@@ -78,10 +83,12 @@ export function instantiateCpu<Exports = unknown>({ module, memory, imports }: C
   const fillRandom = (offset: number, length: number): void => {
     new Uint8Array(memory.buffer).set(crypto.getRandomValues(new Uint8Array(length)), offset);
   };
-  const instance = new WebAssembly.Instance(module, { ...imports, env: { memory, abort, fillRandom } });
-  const exports = instance.exports as unknown as CpuCore & CpuInternals & Exports;
+  const compiler = { ...createJitHost(memory, () => exports.table) };
+  const instance = new WebAssembly.Instance(module, { ...imports, compiler, env: { memory, abort, fillRandom } });
+  const exports: CpuCore & CpuInternals & Exports = instance.exports as unknown as CpuCore & CpuInternals & Exports;
   exports.initialize();
   exports.createProcessor();
+  if (jit) exports.enableJit(hotThreshold ?? HOT_THRESHOLD, hotThreshold === undefined);
   exports.resetProcessor();
 
   function forms(): InstructionForm[] {

@@ -1,0 +1,145 @@
+// When code is translated, and when translations are compiled.
+
+import { COUNT_CODE_BYTES, COUNT_MODULES, COUNT_REGIONS } from "../../src/base/vp-abi";
+import { Block } from "../cache/blocks";
+import { codePageOf, flushCodeCaches, hasRoomForPages } from "../cache/pages";
+import { MODE_USER } from "../state/mode";
+import { count } from "../state/registers";
+import { defineBranchKinds } from "./branches";
+import { discover, MAX_PAGES, nodeAt, nodeCount, pageCount, pageOf, PAGES } from "./graph";
+import { installRegions } from "./host";
+import { createHub, REGION_SIGNATURE } from "./hub";
+import { defineArithmeticTranslators } from "./integer/arithmetic";
+import { defineBitTranslators } from "./integer/bits";
+import { defineMoveTranslators } from "./integer/move";
+import { defineMultiplyTranslators } from "./integer/multiply";
+import { defineShiftTranslators } from "./integer/shift";
+import { MODULE_BYTES } from "./layout";
+import { addFunction, batchBytes, finishModule, functionCount, MAX_FUNCTIONS } from "./module";
+import { firstPosition, ordered, orderNodes } from "./order";
+import {
+  addEntry,
+  createRegion,
+  dependOn,
+  Entry,
+  hasRoomForRegion,
+  modeNumber,
+  nextSlot,
+  Region,
+  settleWaitingRegions,
+  WAITING,
+} from "./regions";
+import { costFrom, emitRegion } from "./structure";
+import { unit } from "./unit";
+
+/** Bounds what the engine keeps. Past it, everything is translated afresh. */
+const MAX_CODE_BYTES: u32 = 24 << 20;
+const MAX_BATCH_BYTES: u32 = 128 << 10;
+/** A batch is compiled once the interpreter has spent about as long on its code as a module takes. */
+const MAX_WAITING_INSTRUCTIONS: u32 = 30_000;
+/** Code that a region covers, but has no entry for, must be this much hotter to get a region of its own. */
+const COVERED_FACTOR: u32 = 4;
+
+/** How often a block is interpreted before it is translated. */
+export let hotThreshold: u32 = u32.MAX_VALUE;
+let batches: bool = true;
+let waitingInstructions: u32 = 0;
+let codeBytes: u32 = 0;
+
+/** Call it when the table has the integer rows and no others, since some others share their mnemonics. */
+export function defineIntegerTranslators(): void {
+  defineArithmeticTranslators();
+  defineMultiplyTranslators();
+  defineShiftTranslators();
+  defineBitTranslators();
+  defineMoveTranslators();
+  defineBranchKinds();
+}
+
+/** Turns the JIT on. Without `batched`, each region is compiled at once. */
+export function enableJit(threshold: u32, batched: bool): void {
+  hotThreshold = threshold;
+  batches = batched;
+  createHub();
+}
+
+function compileBatch(): void {
+  const regions = functionCount;
+  const length = finishModule(0);
+  settleWaitingRegions(installRegions(MODULE_BYTES, length, nextSlot() - regions, regions));
+  waitingInstructions = 0;
+  codeBytes += length;
+  count(COUNT_MODULES);
+  count(COUNT_CODE_BYTES, length);
+}
+
+/** False if the caches had to be emptied, so that the block is gone. */
+function makeRoom(): bool {
+  if (!nextSlot()) codeBytes = 0;
+  if (codeBytes < MAX_CODE_BYTES && hasRoomForRegion() && hasRoomForPages(MAX_PAGES)) return true;
+  flushCodeCaches();
+  return false;
+}
+
+function recordRegion(): void {
+  const region = createRegion();
+  for (let index: u32 = 0; index < pageCount; index++) dependOn(region, codePageOf(load<u32>(PAGES + (index << 2))));
+  for (let position = firstPosition; position < nodeCount; position++) {
+    const node = ordered(position);
+    node.block.region = changetype<u32>(region);
+    node.block.due = node.block.heat + hotThreshold * COVERED_FACTOR;
+    if (node.isEntry) addEntry(region, node.block, pageOf(node.offset), node.label, costFrom(node));
+  }
+}
+
+function translateGraph(address: u64): void {
+  orderNodes();
+  emitRegion();
+  addFunction(REGION_SIGNATURE, unit.mode & MODE_USER ? "user-" : "kernel-", address);
+  recordRegion();
+  count(COUNT_REGIONS);
+  if (!batches || functionCount == MAX_FUNCTIONS || batchBytes() > MAX_BATCH_BYTES) compileBatch();
+}
+
+function noteWaiting(instructions: u32): void {
+  waitingInstructions += instructions;
+  if (waitingInstructions > MAX_WAITING_INSTRUCTIONS) compileBatch();
+}
+
+/** The block has no entry, and is `due` or part of a region. False if the caches had to be emptied. */
+export function considerBlock(block: Block, address: u64): bool {
+  if (block.region && changetype<Region>(block.region).state == WAITING) {
+    noteWaiting(block.length + 2);
+    return true;
+  }
+  if (block.heat < block.due) return true;
+  block.due = block.heat * 2 + hotThreshold;
+  if (modeNumber(block.mode) < 0) return true;
+  if (!makeRoom()) return false;
+  unit.mode = block.mode;
+  if (discover(block, address, true)) translateGraph(address);
+  return true;
+}
+
+/**
+ * A slice has ended at this entry. The hottest code is translated again, in one piece with the paths that
+ * have warmed up since and with the regions that it runs into.
+ */
+export function sampleEntry(block: Block, address: u64): void {
+  const region = changetype<Entry>(block.entry).region;
+  const samples = ++region.samples;
+  if (functionCount) noteWaiting(MAX_WAITING_INSTRUCTIONS / 64);
+  if (samples < 8 || samples & (samples - 1) || block.awaitsEntry || !makeRoom()) return;
+  unit.mode = block.mode;
+  if (!discover(block, address, false) || !addsHotCode(region)) return;
+  translateGraph(address);
+  if (functionCount) compileBatch();
+}
+
+function addsHotCode(region: Region): bool {
+  for (let index: u32 = 0; index < nodeCount; index++) {
+    const block = nodeAt(index).block;
+    if (block.region != changetype<u32>(region) && block.heat >= hotThreshold) return true;
+  }
+  return false;
+}

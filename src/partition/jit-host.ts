@@ -1,0 +1,47 @@
+import { COUNT_COMPILE_MICROSECONDS } from "../base/vp-abi.ts";
+
+/** The imports that asm/jit/host.ts declares. */
+export interface JitImports {
+  installHub(bytes: number, length: number, enterIndex: number): void;
+  installRegions(bytes: number, length: number, firstSlot: number, count: number): boolean;
+  releaseSlots(firstSlot: number, count: number): void;
+}
+
+/** Compiles the modules that the JIT generates. `processorTable` gives the processor's function table, once it has one. */
+export function createJitHost(memory: WebAssembly.Memory, processorTable: () => WebAssembly.Table): JitImports {
+  const compileTime = new BigUint64Array(memory.buffer, COUNT_COMPILE_MICROSECONDS, 1);
+  const imports = { env: { memory }, cpu: {} as WebAssembly.ModuleImports, hub: {} as WebAssembly.Exports };
+  let regions: WebAssembly.Table;
+
+  function instantiate(bytes: number, length: number): WebAssembly.Exports {
+    const start = performance.now();
+    const module = new WebAssembly.Module(new Uint8Array(memory.buffer, bytes >>> 0, length).slice());
+    const { exports } = new WebAssembly.Instance(module, imports as WebAssembly.Imports);
+    compileTime[0]! += BigInt(Math.round((performance.now() - start) * 1000));
+    return exports;
+  }
+
+  return {
+    installHub(bytes, length, enterIndex) {
+      const table = processorTable();
+      for (let index = 1; index < table.length; index++) imports.cpu[index] = table.get(index) as WebAssembly.ImportValue;
+      imports.hub = instantiate(bytes, length);
+      regions = imports.hub.table as WebAssembly.Table;
+      table.set(enterIndex, imports.hub[0]);
+    },
+    installRegions(bytes, length, firstSlot, count) {
+      try {
+        const exports = instantiate(bytes, length);
+        for (let index = 0; index < count; index++) regions.set(firstSlot + index, exports[index]);
+        return true;
+      } catch (error) {
+        // The engine is out of room for code, which the interpreter can do without. Invalid code is our fault.
+        if (error instanceof RangeError) return false;
+        throw error;
+      }
+    },
+    releaseSlots(firstSlot, count) {
+      for (let index = 0; index < count; index++) regions.set(firstSlot + index, null);
+    },
+  };
+}
