@@ -5,8 +5,7 @@
 // that is the address it pushed, and otherwise jumps there, so a guest may treat its stack as it likes.
 // To get back to the run loop, a function stores RIP and returns UNWIND, which every caller passes on.
 
-import { BUDGET, FAULTED, KERNEL_TLB, LEAVE_BLOCK, MODE, RIP, USER_TLB } from "../../src/base/vp-abi";
-import { FLAG_A, FLAG_B, FLAG_OPERATION } from "../../src/base/vp-abi";
+import { BUDGET, FAULTED, FLAG_A, FLAG_B, FLAG_OPERATION, KERNEL_TLB, LEAVE_BLOCK, MODE, RIP, USER_TLB } from "../../src/base/vp-abi";
 import { ENTRY_ADDEND, EXECUTE, INDEX_MASK, INDEX_SHIFT } from "../mmu/tlb";
 import { LEAVE_MODE } from "../state/mode";
 import { byte, unsigned } from "./bytes";
