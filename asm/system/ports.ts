@@ -1,6 +1,6 @@
 // Port I/O, and the TSS's bitmap that guards it.
 
-import { RAX, RDI, RDX, RSI } from "../../src/base/vp-abi";
+import { RAX, RCX, RDI, RDX, RSI } from "../../src/base/vp-abi";
 import { Instruction } from "../decode/instruction";
 import { form } from "../decode/table";
 import { portRead, portWrite } from "../hv/platform";
@@ -25,9 +25,13 @@ function bitmapAllows(port: u32, size: u32): bool {
   return !((<u32>readSystem(tableAddress(tss, offset), 2) >> (port & 7)) & ((1 << size) - 1));
 }
 
+function mayUsePort(port: u32, size: u32): bool {
+  return (hasIoPrivilege() && !(systemFlags() & VM)) || bitmapAllows(port, size);
+}
+
 /** False after any fault. */
 function requirePort(port: u32, size: u32): bool {
-  permits((hasIoPrivilege() && !(systemFlags() & VM)) || bitmapAllows(port, size));
+  permits(mayUsePort(port, size));
   watchPort(port, size);
   return !faulted();
 }
@@ -66,14 +70,19 @@ function outputElement(i: Instruction): void {
   i.operandSize = min<u8>(i.operandSize, 4);
 }
 
+/** A string with no elements needs the permission too. */
+function permitsEmptyString(i: Instruction): bool {
+  return readRegister(RCX, i.addressSize) != 0 || permits(mayUsePort(load<u16>(RDX), elementSize(i)));
+}
+
 function ins(i: Instruction): void {
   limitSize(i);
-  repeat(i, inputElement);
+  if (permitsEmptyString(i)) repeat(i, inputElement);
 }
 
 function outs(i: Instruction): void {
   limitSize(i);
-  repeat(i, outputElement);
+  if (permitsEmptyString(i)) repeat(i, outputElement);
 }
 
 export function definePortForms(): void {

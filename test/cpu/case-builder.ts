@@ -239,8 +239,8 @@ class CaseBuilder {
 
   #flagsImage(): bigint {
     const random = this.#random;
-    // Alignment checking is not part of these tests.
-    return BigInt((random.u32() & ~FLAGS.ac & (random.oneIn(8) ? -1 : ~FLAGS.tf)) >>> 0);
+    // RF matters only to breakpoints, which a case cannot set, and ours drops it when there are none.
+    return BigInt((random.u32() & ~FLAGS.rf & (random.oneIn(8) ? -1 : ~FLAGS.tf)) >>> 0);
   }
 
   /** A random selector could name a descriptor of the host's that the harness does not have. */

@@ -1,7 +1,7 @@
 // Every way in which our processor may differ from the host's and still be right: what the manuals leave
 // undefined, what depends on the model, what Linux hides, and where AMD differs from Intel, whom we follow.
 
-import { type Bitness, BLOCK, type Outcome, USER_CODE } from "./arena.ts";
+import { type Bitness, BLOCK, type Outcome, PAGE, USER_CODE } from "./arena.ts";
 import type { InstructionCase } from "./case-builder.ts";
 import type { Encoded } from "./encoder.ts";
 import { hostFeatures, hostIsIntel } from "./native/host-processor.ts";
@@ -156,12 +156,16 @@ function ignoreOrderOfAccesses(pair: Pair): void {
 
 /** Differences that show only with some operands, so that the rest of an instruction's cases still count. */
 function ignoreAmd(pair: Pair): void {
-  const { instruction, registers } = pair.testCase;
+  const { instruction, registers, operandOffset } = pair.testCase;
   if (/^Push[dq]_.S$/.test(instruction.code)) {
     // Intel writes only the selector's two bytes of the slot, and AMD all of them.
     if (isAccessFault(pair.host)) pair.ignoreAll();
     else pair.ignoreMemory([2, instruction.memory[0]!.size - 2]);
   }
+  // Likewise Intel reads only those two.
+  if (/^Pop[dq]_.S$/.test(instruction.code) && isAccessFault(pair.host) && (operandOffset ?? 0xfff) % PAGE > PAGE - 8) pair.ignoreAll();
+  // Intel drops the upper half of an offset into 32-bit code, and AMD checks it against the limit.
+  if (/^(Retfq|Iretq)/.test(instruction.code) && !pair.completed && pair.ours.registers.selector("cs") !== USER_CODE) pair.ignoreAll();
   // AMD pushes by the stack size of the segment that a far call goes to.
   if (instruction.code.startsWith("Call_m16") && pair.testCase.bitness === 64) {
     if (registers.get("rsp") >> 32n || registers.get("rsp") < 16n) pair.ignoreAll();

@@ -40,6 +40,7 @@ export function initialRegisters(random: Random, bitness: Bitness): Registers {
   registers.flags |= random.u32() & (ARITHMETIC_FLAGS | FLAGS.id);
   if (random.oneIn(4)) registers.flags |= FLAGS.df;
   if (random.oneIn(60)) registers.flags |= FLAGS.tf;
+  if (random.oneIn(60)) registers.flags |= FLAGS.ac;
   return registers;
 }
 

@@ -38,7 +38,8 @@ const FLAG_USERS = /^(adc|sbb|setcc|cmovcc|lahf|pushf|rcl|rcr|inc|dec|cmc)$/;
 const UNSUITABLE = /^(enter|leave|popa|popf|bound|ud.|int.*|l[defgs]s|rd.*|wr.*|cpuid|x(save|rstor|.etbv).*|fxrstor|frstor|fldenv|ldmxcsr|fldcw)$/;
 
 export class Vocabulary {
-  readonly #groups: Row[][];
+  /** Each is a list of mnemonics with their rows, or those with many rows would crowd out the rest. */
+  readonly #groups: Row[][][];
 
   constructor(table: readonly Row[], only = /./) {
     const rows = table.filter(
@@ -49,18 +50,15 @@ export class Vocabulary {
     const integers = rows.filter((row) => !vector(row) && !x87(row));
     const common = integers.filter(({ mnemonic }) => COMMON.test(mnemonic));
     const flagUsers = integers.filter(({ mnemonic }) => FLAG_USERS.test(mnemonic));
-    this.#groups = [common, common, common, integers, flagUsers, rows.filter(vector), rows.filter(x87)].filter((group) => group.length > 0);
+    this.#groups = [common, common, common, integers, flagUsers, rows.filter(vector), rows.filter(x87)]
+      .filter((group) => group.length > 0)
+      .map((group) => [...new Set(group.map((row) => row.mnemonic))].map((mnemonic) => group.filter((row) => row.mnemonic === mnemonic)));
   }
 
   /** Each program has its own mix, so that rare forms meet each other. */
   mix(random: Random, bitness: 32 | 64): Row[] {
     const groups = [this.#groups[0]!, ...this.#groups.filter(() => random.oneIn(2))];
-    const rows = Array.from({ length: 200 }, () => {
-      const group = random.pick(groups);
-      // By mnemonic first, or those with many rows would crowd out the rest.
-      const mnemonic = random.pick([...new Set(group.map((row) => row.mnemonic))]);
-      return random.pick(group.filter((row) => row.mnemonic === mnemonic));
-    });
+    const rows = Array.from({ length: 200 }, () => random.pick(random.pick(random.pick(groups))));
     return rows.filter((row) => bitnessesOf(row).includes(bitness)).slice(0, random.between(8, 80));
   }
 }

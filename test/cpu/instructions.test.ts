@@ -1,0 +1,24 @@
+import { describe, expect, test } from "vitest";
+import { Differential, instructionTable, noHost, summarize } from "./differential.ts";
+
+const table = instructionTable();
+const differential = new Differential();
+
+if (noHost) console.warn(`The processor is not compared with the host's: ${noHost}.`);
+
+/** The table in parts, so that a failure in one family does not hide the others. */
+const families = {
+  x87: table.filter(({ encoding }) => /^D[8-F]/.test(encoding)),
+  vector: table.filter(({ operands }) => /\b[VWUPQN][a-z]?\b/.test(operands)),
+};
+const rest = table.filter((row) => !families.x87.includes(row) && !families.vector.includes(row));
+
+describe(noHost ? "the JIT agrees with the interpreter" : "the interpreter and the JIT agree with the host's processor", () => {
+  test.each(Object.entries({ "integer and system": rest, ...families }))("on every %s form", (_, rows) => {
+    const result = differential.run(rows, { seed: 1, cases: 40, translated: 6 });
+    expect(summarize(result)).toBe("");
+    // A generator whose cases all faulted would prove nothing.
+    expect(result.completed / result.cases).toBeGreaterThan(0.6);
+    if (!noHost) expect(result.onHost / result.cases).toBeGreaterThan(0.9);
+  });
+});
