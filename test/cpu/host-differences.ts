@@ -134,7 +134,8 @@ function ignoreUndefined(pair: Pair): void {
   if (code === "Bswap_r16" || (/^sh[lr]d$/.test(mnemonic) && shiftCount(testCase) > operandSize * 8)) pair.ignoreDestination();
 }
 
-const isAccessFault = ({ registers }: Outcome) => registers.vector >= 12 && registers.vector <= 14;
+const [STACK_FAULT, GENERAL_PROTECTION, PAGE_FAULT, ALIGNMENT_CHECK] = [12, 13, 14, 17];
+const isAccessFault = ({ registers }: Outcome) => [STACK_FAULT, GENERAL_PROTECTION, PAGE_FAULT, ALIGNMENT_CHECK].includes(registers.vector);
 
 /** When an instruction has several reasons to fault, which it reports and what it has done by then depend on the model. */
 function ignoreOrderOfAccesses(pair: Pair): void {
@@ -144,8 +145,8 @@ function ignoreOrderOfAccesses(pair: Pair): void {
   const piecewise = /^(cmps[bwdq]|call|retf|iret.?|enter)$/.test(mnemonic) || /_m16\d\d/.test(code) || memory.some(({ size }) => size > 16 || size === 14);
   // Whether an access may wrap around the end of a 4 GiB segment.
   const wraps = bitness !== 64 && pair.ours.registers.cr2 > 0xffff_fe00n;
-  // A vector that is both misaligned and outside the stack segment.
-  const misaligned = memory[0]?.size === 16 && pair.host.registers.vector + pair.ours.registers.vector === 12 + 13;
+  // An operand that is both misaligned and out of reach.
+  const misaligned = [pair.host, pair.ours].filter((outcome) => outcome.registers.vector === ALIGNMENT_CHECK).length === 1;
   if (piecewise || wraps || misaligned) for (const [at, size] of [[AT.vector, 2], [AT.errorCode, 16]] as const) pair.ignore(at, size);
   if (mnemonic.startsWith("popa")) for (const i of [0, 1, 2, 3, 5, 6, 7]) pair.ignore(AT.general + i * 8, 8);
   if (piecewise || mnemonic.startsWith("pusha")) pair.ours.changes = pair.host.changes;
@@ -157,6 +158,9 @@ function ignoreOrderOfAccesses(pair: Pair): void {
 /** Differences that show only with some operands, so that the rest of an instruction's cases still count. */
 function ignoreAmd(pair: Pair): void {
   const { instruction, registers, operandOffset } = pair.testCase;
+  // Only AMD checks the alignment of an unaligned vector move, and of a whole slot for a selector.
+  const wide = instruction.memory[0]?.size === 16 || /^P(ush|op)[dq]_.S$/.test(instruction.code);
+  if (wide && pair.host.registers.vector === ALIGNMENT_CHECK) pair.ignoreAll();
   if (/^Push[dq]_.S$/.test(instruction.code)) {
     // Intel writes only the selector's two bytes of the slot, and AMD all of them.
     if (isAccessFault(pair.host)) pair.ignoreAll();
@@ -175,7 +179,7 @@ function ignoreAmd(pair: Pair): void {
 function ignoreWhatLinuxHides(pair: Pair): void {
   const { registers } = pair.host;
   // It reports every fault on one of its own addresses as a protection fault.
-  if (registers.vector === 14 && registers.cr2 >= 0x7fff_ffff_f000n) pair.ignoreBits(AT.errorCode, 1);
+  if (registers.vector === PAGE_FAULT && registers.cr2 >= 0x7fff_ffff_f000n) pair.ignoreBits(AT.errorCode, 1);
   // The upper halves of the registers are undefined outside 64-bit mode.
   if (pair.testCase.bitness !== 64 || registers.selector("cs") !== USER_CODE) {
     for (let i = 0; i < 8; i++) pair.ignore(AT.general + i * 8 + 4, 4);
