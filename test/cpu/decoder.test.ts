@@ -48,7 +48,7 @@ const isPresent = (feature: string) => advertised.has(feature) || /^(INTEL\d+|CP
 const HAS_OLDER_MEANING = /^(tzcnt|lzcnt|wbnoinvd|endbr..|rdssp.|cldemote|prefetch.*|bnd.*)$/;
 const UNDEFINED_ON_PURPOSE = /^ud[012]$/;
 
-function exists(verdict: Verdict | undefined, bitness: Bitness): verdict is Verdict {
+function exists(verdict: Verdict | undefined, bitness: Bitness): boolean {
   if (!verdict || UNDEFINED_ON_PURPOSE.test(verdict.mnemonic)) return false;
   // iced knows both vendors, and every model. Only AMD has SYSCALL in all modes; few allow PREFETCHW of a register.
   if ((bitness !== 64 && /^sys(call|ret)/.test(verdict.mnemonic)) || verdict.code.endsWith("_0F0D")) return false;
@@ -64,7 +64,7 @@ function examine(bytes: Uint8Array, bitness: Bitness) {
 function disagreement(bytes: Uint8Array, bitness: Bitness): string | undefined {
   const verdict = judge(bytes, bitness);
   const { row, length } = examine(bytes, bitness);
-  if (exists(verdict, bitness)) {
+  if (verdict && exists(verdict, bitness)) {
     if (row.encoding === "") return `${verdict.code} is not decoded`;
     return length === verdict.length ? undefined : `${verdict.code} has ${verdict.length} bytes, not ${length}`;
   }

@@ -203,7 +203,7 @@ export class ProgramTester {
       if (removable || bytes[0] === 0xe9) return disassemble(Uint8Array.from(bytes), bitness, address);
       return [`${address.toString(16)}  (a guard, with ${bytes[0] === 0xff ? "DEC" : "XCHG RCX and LOOP"})`];
     });
-    const shown = FIELDS.filter(({ name }) => /^r/.test(name) || problems.some((line) => line.startsWith(`${name}:`)));
+    const shown = FIELDS.filter(({ name }) => name.startsWith("r") || problems.some((line) => line.startsWith(`${name}:`)));
     return [
       `program ${seed}: the JIT differs from the interpreter at stop ${stop} (vector ${expected.vector} at ${expected.rip.toString(16)})`,
       `${bitness}-bit ${supervisor ? "supervisor" : "user"} code, also mapped at ${bases[1].toString(16)}, translated after ${HOT_THRESHOLDS[seed % HOT_THRESHOLDS.length]} runs. NOPs are left out.`,
