@@ -1,6 +1,9 @@
 import { hex, type InspectNode } from "../base/inspect.ts";
+import { PAGE_SIZE } from "../base/size.ts";
+import type { Platform } from "../firmware/acpi/tables.ts";
+import { BIOS_AREA, buildBiosArea } from "../firmware/bios-area.ts";
 import type { GuestMemory } from "../memory/guest-memory.ts";
-import { formatRange, type MemoryRange } from "../memory/range.ts";
+import { formatRange, type MemoryRange, rangeLength } from "../memory/range.ts";
 import type { ProcessorState } from "../partition/processor-state.ts";
 
 /** A piece of guest memory. `bytes` go at its start, and the rest of it becomes zero. */
@@ -15,11 +18,22 @@ export interface BootImage {
   readonly format: string;
   /** Written in order. */
   readonly segments: readonly BootSegment[];
+  /** Receives random bytes at each load, so that no two boots share a seed. */
+  readonly entropy?: MemoryRange;
   readonly state: ProcessorState;
 }
 
 export function segment(name: string, start: number, bytes: Uint8Array, size = bytes.length): BootSegment {
   return { name, start, end: start + size, bytes };
+}
+
+/** What a PC's firmware leaves in memory. */
+export function firmwareSegments(platform: Platform): BootSegment[] {
+  return [
+    // Guests read the BIOS data area, and after a reset it holds what the last one left.
+    segment("BIOS data", 0, new Uint8Array(0), PAGE_SIZE),
+    segment("ACPI and SMBIOS", BIOS_AREA.start, buildBiosArea(platform)),
+  ];
 }
 
 /** Writes the image, and returns the state to start the processor in. It can be loaded again after a reset. */
@@ -28,6 +42,7 @@ export function loadBootImage(memory: GuestMemory, image: BootImage): ProcessorS
     memory.write(start, bytes);
     memory.fill(start + bytes.length, 0, end - start - bytes.length);
   }
+  if (image.entropy) memory.write(image.entropy.start, crypto.getRandomValues(new Uint8Array(rangeLength(image.entropy))));
   return structuredClone(image.state);
 }
 

@@ -77,6 +77,13 @@ describe("Linux", () => {
     expect(new Set(seed.subarray(16)).size).toBeGreaterThan(8);
   });
 
+  test("each load of one image has a seed of its own", async () => {
+    const image = await prepare({ kernel: BZIMAGE });
+    const memory = GuestMemory.allocate(128 * MiB);
+    const seed = () => memory.readBytes(memory.readU32(Number(loadBootImage(memory, image).rsi) + 0x250) + 16, 32);
+    expect(seed()).not.toEqual(seed());
+  });
+
   test("it starts in long mode, with 4 GiB mapped to itself and a GDT that matches its segments", async () => {
     const { state, read } = await boot({ kernel: BZIMAGE });
     expect(state).toMatchObject({ cr4: 0x20n, efer: 0x500n, rflags: 2n, cs: { selector: 0x10 }, ss: { selector: 0x18 } });

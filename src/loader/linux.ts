@@ -2,10 +2,12 @@
 
 import { ConfigError } from "../base/errors.ts";
 import { PAGE_SIZE } from "../base/size.ts";
+import type { ValueOf } from "../base/wire.ts";
 import type { Platform } from "../firmware/acpi/tables.ts";
 import { RSDP_ADDRESS } from "../firmware/bios-area.ts";
 import { rangeLength } from "../memory/range.ts";
-import type { BootImage } from "./boot-image.ts";
+import type { ProcessorState } from "../partition/processor-state.ts";
+import { type BootImage, firmwareSegments } from "./boot-image.ts";
 import { flatGdt, IDENTITY_MAP_SIZE, identityMap, longModeState } from "./entry-state.ts";
 import type { LinuxKernel } from "./linux-kernel.ts";
 import {
@@ -30,49 +32,49 @@ export function encodeCmdline(cmdline: string, limit: number): Uint8Array {
   return bytes;
 }
 
-/** Where a loader put what the boot parameters point to. */
-export interface BootData {
-  readonly cmdlineAddress: number;
-  readonly initrdAddress: number;
-  readonly initrdSize: number;
-  readonly setupData?: number;
-}
-
-/** Boot parameters that lack only the memory map. */
-export function bootParams(kernel: LinuxKernel, data: BootData): Uint8Array {
-  const params = BootParams.encode({ rsdp: RSDP_ADDRESS, setupHeader: kernel.setupHeader });
-  const loader = { loaderType: LOADER_UNREGISTERED, loadFlags: LOADED_HIGH, code32Start: kernel.extent.start };
-  SetupHeader.write(params, { ...loader, setupData: 0, ...data }, SETUP_HEADER_OFFSET);
+/** Places a kernel with its initrd, and gives boot parameters that lack the command line and the memory map. */
+export function placeLinux(placement: Placement, kernel: LinuxKernel, initrd: Uint8Array, side: "low" | "high"): Uint8Array {
+  placement.addKernel(kernel.name, kernel.segments, [kernel.extent]);
+  const limits = { start: kernel.extent.end, end: SetupHeader.read(kernel.setupHeader).lastInitrdAddress + 1 };
+  const params = BootParams.encode({ setupHeader: kernel.setupHeader });
+  setHeader(params, {
+    loaderType: LOADER_UNREGISTERED,
+    loadFlags: LOADED_HIGH,
+    code32Start: kernel.extent.start,
+    initrdAddress: initrd.length === 0 ? 0 : placement.addWithin("initrd", initrd, limits, side),
+    initrdSize: initrd.length,
+    setupData: 0,
+  });
   return params;
 }
 
-function entropySeed(): Uint8Array {
-  const seed = crypto.getRandomValues(new Uint8Array(SEED_SIZE));
-  return SeedData.encode({ type: SETUP_RNG_SEED, length: SEED_SIZE, seed });
+export function setHeader(params: Uint8Array, fields: Partial<ValueOf<typeof SetupHeader>>): void {
+  SetupHeader.write(params, fields, SETUP_HEADER_OFFSET);
 }
 
-export function linuxImage(kernel: LinuxKernel, initrd: Uint8Array, cmdline: string, platform: Platform): BootImage {
-  const { cmdlineLimit, lastInitrdAddress } = SetupHeader.read(kernel.setupHeader);
-  const placement = new Placement(platform);
-  placement.addKernel(kernel.name, kernel.segments, [kernel.extent]);
-  const initrdLimits = { start: kernel.extent.end, end: lastInitrdAddress + 1 };
-  const params = bootParams(kernel, {
-    cmdlineAddress: placement.addLow("command line", encodeCmdline(cmdline, cmdlineLimit)),
-    initrdAddress: initrd.length === 0 ? 0 : placement.addHigh("initrd", initrd, initrdLimits),
-    initrdSize: initrd.length,
-    setupData: placement.addLow("entropy seed", entropySeed()),
-  });
-  const e820 = e820Map(platform.layout).map((range) => ({ ...range, length: rangeLength(range) }));
-  BootParams.write(params, { e820Count: e820.length, e820 });
-
+/** Places the boot parameters and the tables of long mode, and gives the state at the kernel's entry. */
+export function placeEntry(placement: Placement, kernel: LinuxKernel, params: Uint8Array): ProcessorState {
   const tables = new Uint8Array(IDENTITY_MAP_SIZE);
   const tablesAddress = placement.addLow("page tables", tables);
   tables.set(identityMap(tablesAddress));
-  const state = {
+  return {
     ...longModeState(placement.addLow("GDT", flatGdt(64)), tablesAddress),
     rip: BigInt(kernel.entry),
     rsi: BigInt(placement.addLow("boot parameters", params)),
     rsp: BigInt(placement.addLow("stack", new Uint8Array(PAGE_SIZE)) + PAGE_SIZE),
   };
-  return { format: kernel.format, segments: placement.segments, state };
+}
+
+export function linuxImage(kernel: LinuxKernel, initrd: Uint8Array, cmdline: string, platform: Platform): BootImage {
+  const placement = new Placement(platform.layout);
+  const params = placeLinux(placement, kernel, initrd, "high");
+  const { cmdlineLimit } = SetupHeader.read(kernel.setupHeader);
+  const cmdlineAddress = placement.addLow("command line", encodeCmdline(cmdline, cmdlineLimit));
+  const setupData = placement.addLow("entropy seed", SeedData.encode({ type: SETUP_RNG_SEED, length: SEED_SIZE }));
+  setHeader(params, { cmdlineAddress, setupData });
+  const e820 = e820Map(platform.layout).map((range) => ({ ...range, length: rangeLength(range) }));
+  BootParams.write(params, { rsdp: RSDP_ADDRESS, e820Count: e820.length, e820 });
+  const state = placeEntry(placement, kernel, params);
+  const entropy = { start: setupData + SeedData.offsets.seed, end: setupData + SeedData.size };
+  return { format: kernel.format, segments: [...firmwareSegments(platform), ...placement.segments], entropy, state };
 }

@@ -7,7 +7,7 @@ import { concatBytes, reserved, struct, u32, u64Number } from "../base/wire.ts";
 import type { Platform } from "../firmware/acpi/tables.ts";
 import { BIOS_AREA } from "../firmware/bios-area.ts";
 import { rangeLength } from "../memory/range.ts";
-import { type BootImage, segment } from "./boot-image.ts";
+import { type BootImage, firmwareSegments, segment } from "./boot-image.ts";
 import { type ElfImage, elfMachine, isElf, readElf } from "./elf.ts";
 import { flatGdt, protectedModeState } from "./entry-state.ts";
 import type { KernelFile } from "./file.ts";
@@ -79,7 +79,7 @@ export function multibootImage(
   platform: Platform,
 ): BootImage {
   const kernel = readKernel(file, headerOffset);
-  const placement = new Placement(platform);
+  const placement = new Placement(platform.layout);
   placement.addKernel(file.name, kernel.segments);
   const addText = (name: string, text: string): number => placement.addLow(name, encodeCmdline(text, CMDLINE_LIMIT));
 
@@ -113,5 +113,5 @@ export function multibootImage(
     rbx: BigInt(placement.addLow("boot information", info)),
     rsp: BigInt(placement.addLow("stack", new Uint8Array(PAGE_SIZE)) + PAGE_SIZE),
   };
-  return { format: "Multiboot", segments: placement.segments, state };
+  return { format: "Multiboot", segments: [...firmwareSegments(platform), ...placement.segments], state };
 }

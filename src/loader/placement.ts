@@ -1,7 +1,6 @@
 import { ConfigError } from "../base/errors.ts";
 import { alignDown, alignUp, formatSize, GiB, MiB, PAGE_SIZE } from "../base/size.ts";
-import type { Platform } from "../firmware/acpi/tables.ts";
-import { BIOS_AREA, buildBiosArea } from "../firmware/bios-area.ts";
+import { BIOS_AREA } from "../firmware/bios-area.ts";
 import type { MemoryLayout } from "../memory/layout.ts";
 import { formatRange, type MemoryRange, sortRanges, subtractRanges } from "../memory/range.ts";
 import { type BootSegment, segment } from "./boot-image.ts";
@@ -23,18 +22,13 @@ const LOWEST_DATA = 0x7000;
 
 /** Gives out RAM for a kernel and its boot data, and collects what goes there. Every address is below 4 GiB. */
 export class Placement {
-  readonly segments: BootSegment[];
+  readonly segments: BootSegment[] = [];
   readonly #layout: MemoryLayout;
   #free: MemoryRange[];
 
-  constructor(platform: Platform) {
-    this.#layout = platform.layout;
-    this.#free = subtractRanges(platform.layout.ram, [BIOS_AREA, { start: 4 * GiB, end: Infinity }]);
-    this.segments = [
-      // Guests read the BIOS data area, and after a reset it holds what the last one left.
-      segment("BIOS data", 0, new Uint8Array(0), PAGE_SIZE),
-      segment("ACPI and SMBIOS", BIOS_AREA.start, buildBiosArea(platform)),
-    ];
+  constructor(layout: MemoryLayout) {
+    this.#layout = layout;
+    this.#free = subtractRanges(layout.ram, [BIOS_AREA, { start: 4 * GiB, end: Infinity }]);
   }
 
   /** Puts a kernel where it must go. `workspace` is further memory that it uses while it starts. */
@@ -50,20 +44,16 @@ export class Placement {
 
   /** Adds whole pages at the lowest free address from `floor` on. `bytes` may be filled in afterwards. */
   addLow(name: string, bytes: Uint8Array, floor = LOWEST_DATA): number {
-    const size = alignUp(bytes.length, PAGE_SIZE);
-    for (const range of this.#free) {
-      const start = alignUp(Math.max(range.start, floor), PAGE_SIZE);
-      if (start + size <= range.end) return this.#add(segment(name, start, bytes, size));
-    }
-    throw this.#tooLittle(`the ${name}`, floor + size);
+    return this.addWithin(name, bytes, { start: floor, end: 4 * GiB }, "low");
   }
 
-  /** Adds whole pages at the highest free address within `limits`. */
-  addHigh(name: string, bytes: Uint8Array, limits: MemoryRange): number {
+  /** Adds whole pages as near as they fit to one end of `limits`. */
+  addWithin(name: string, bytes: Uint8Array, limits: MemoryRange, side: "low" | "high"): number {
     const size = alignUp(bytes.length, PAGE_SIZE);
-    for (const range of this.#free.toReversed()) {
-      const start = alignDown(Math.min(range.end, limits.end) - size, PAGE_SIZE);
-      if (start >= Math.max(range.start, limits.start)) return this.#add(segment(name, start, bytes, size));
+    for (const range of side === "low" ? this.#free : this.#free.toReversed()) {
+      const lowest = alignUp(Math.max(range.start, limits.start), PAGE_SIZE);
+      const highest = alignDown(Math.min(range.end, limits.end) - size, PAGE_SIZE);
+      if (lowest <= highest) return this.#add(segment(name, side === "low" ? lowest : highest, bytes, size));
     }
     if (limits.start + size <= limits.end) throw this.#tooLittle(`the kernel and the ${name}`, limits.start + size);
     throw new ConfigError(`the ${name}, ${formatSize(size)}, is too large for this kernel`);

@@ -1,11 +1,11 @@
 // The registers of GetVpRegisters and SetVpRegisters, by their HV_REGISTER_NAME.
 
 import { hex } from "../../base/inspect.ts";
-import { type Field, u64 } from "../../base/wire.ts";
-import { GENERAL_REGISTERS, type ProcessorState, SEGMENT_REGISTERS } from "../processor-state.ts";
+import { u64 } from "../../base/wire.ts";
 import type { HypercallBackend } from "./backend.ts";
 import { HypercallError } from "./call.ts";
-import { RegisterValue, SegmentValue, TableValue } from "./protocol.ts";
+import { RegisterValue } from "./protocol.ts";
+import { STATE_REGISTERS, type StateRegister } from "./state-registers.ts";
 
 interface Register {
   /** False if the machine lacks the register. */
@@ -14,13 +14,13 @@ interface Register {
   write(backend: HypercallBackend, vp: number, value: Uint8Array): boolean;
 }
 
-function field<Name extends keyof ProcessorState>(name: Name, type: Field<ProcessorState[Name]>): Register {
+function stateRegister(register: StateRegister): Register {
   return {
     read(backend, vp, value) {
-      type.set(value, 0, backend.readState(vp)[name], true);
+      value.set(register.encode(backend.readState(vp)));
       return true;
     },
-    write: (backend, vp, value) => backend.writeState(vp, { ...backend.readState(vp), [name]: type.get(value, 0, true) }),
+    write: (backend, vp, value) => backend.writeState(vp, { ...backend.readState(vp), ...register.decode(value) }),
   };
 }
 
@@ -45,11 +45,7 @@ function syntheticMsrs(first: number, count: number): Register[] {
 const RUNS: readonly (readonly [number, readonly Register[]])[] = [
   // The crash parameters and control.
   [0x0_0210, syntheticMsrs(0x100, 6)],
-  [0x2_0000, [...GENERAL_REGISTERS, "rip" as const, "rflags" as const].map((name) => field(name, u64))],
-  [0x4_0000, (["cr0", "cr2", "cr3", "cr4"] as const).map((name) => field(name, u64))],
-  [0x6_0000, SEGMENT_REGISTERS.map((name) => field(name, SegmentValue))],
-  [0x7_0000, [field("idtr", TableValue), field("gdtr", TableValue)]],
-  // TSC, EFER, the kernel's GS base, the APIC base and PAT.
+  // TSC, EFER, the kernel's GS base, the APIC base and PAT. EFER goes the way of WRMSR, with its checks.
   [0x8_0000, [0x10, 0xc000_0080, 0xc000_0102, 0x1b, 0x277].map(msr)],
   // SYSENTER's CS, EIP and ESP, then STAR, LSTAR, CSTAR and SFMASK.
   [0x8_0005, [0x174, 0x176, 0x175, 0xc000_0081, 0xc000_0082, 0xc000_0083, 0xc000_0084].map(msr)],
@@ -66,7 +62,10 @@ const RUNS: readonly (readonly [number, readonly Register[]])[] = [
   [0xb_0000, syntheticMsrs(0xb0, 8)],
 ];
 
-const REGISTERS = new Map(RUNS.flatMap(([first, run]) => run.map((register, index) => [first + index, register])));
+const REGISTERS = new Map([
+  ...Array.from(STATE_REGISTERS, ([name, register]) => [name, stateRegister(register)] as const),
+  ...RUNS.flatMap(([first, run]) => run.map((register, index) => [first + index, register] as const)),
+]);
 
 function unknown(name: number): HypercallError {
   return new HypercallError("invalidParameter", `there is no register ${hex(name)}`);
