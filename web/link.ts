@@ -12,6 +12,8 @@ export const PARAMETERS: Readonly<Record<string, Parameter>> = {
   guest: { option: "guest", kind: "text" },
   kernel: { option: "kernel", kind: "text" },
   initrd: { option: "initrd", kind: "text" },
+  igvm: { option: "igvm", kind: "text" },
+  "igvm-base": { option: "igvmBase", kind: "text" },
   cmdline: { option: "cmdline", kind: "text" },
   memory: { option: "memory", kind: "text" },
   disk: { option: "disks", kind: "list" },

@@ -1,6 +1,6 @@
 import { expect, test } from "vitest";
 import { ConfigError } from "./errors.ts";
-import { alignDown, alignUp, formatSize, GiB, MiB, parseSize } from "./size.ts";
+import { alignDown, alignUp, formatSize, GiB, MiB, parseAddress, parseSize } from "./size.ts";
 
 test.each([
   ["512M", 512 * MiB],
@@ -12,6 +12,11 @@ test.each([
 
 test.each(["", "M", "-1M", "1X", "1e3", "0.5", "1,5G", "99999P", NaN])("%j is refused", (text) => {
   expect(() => parseSize(text)).toThrow(ConfigError);
+});
+
+test("an address is hexadecimal or a size", () => {
+  expect(["0x4000000", "64M", 0].map(parseAddress)).toEqual([64 * MiB, 64 * MiB, 0]);
+  for (const bad of ["0x", "0xffffffffffffffff", "top"]) expect(() => parseAddress(bad)).toThrow("is not an address");
 });
 
 test("sizes are shown in the largest unit that fits", () => {

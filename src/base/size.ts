@@ -18,6 +18,15 @@ export function parseSize(size: string | number): number {
   return bytes;
 }
 
+/** Parses "0x4000000", or anything that is a size. */
+export function parseAddress(address: string | number): number {
+  try {
+    return parseSize(/^\s*0x[\da-f]+\s*$/i.test(String(address)) ? Number(address) : address);
+  } catch (error) {
+    throw new ConfigError(`"${address}" is not an address: write it like 0x4000000 or 64M`, { cause: error });
+  }
+}
+
 /** "512 MiB", "1.5 GiB", "12 bytes". */
 export function formatSize(bytes: number): string {
   let power = 0;

@@ -6,6 +6,8 @@ import type { MachineOptions } from "../machine/options.ts";
 export interface MachineFlags extends Pick<MachineOptions, "guest" | "cmdline" | "keep" | "memory" | "cpu" | "timeout"> {
   kernel?: string;
   initrd?: string;
+  igvm?: string;
+  igvmBase?: string;
   disk?: string[];
   share?: string[];
   restore?: string;
@@ -25,7 +27,9 @@ export function addMachineFlags(command: Command): Command {
     .option("--guest <name>", "which built guest to boot: default or debian")
     .option("--kernel <file>", "boot this bzImage or ELF vmlinux, with no default root disk")
     .option("--initrd <file>", "the kernel's initial RAM disk")
-    .option("--cmdline <text>", "the kernel's whole command line")
+    .option("--igvm <file>", "load this IGVM file, with no default root disk")
+    .option("--igvm-base <address>", "where the IGVM file's first relocatable region goes, like 0x4000000 or 64M")
+    .option("--cmdline <text>", "the kernel's whole command line, or an IGVM file's command line parameter")
     .option("--memory <size>", "guest RAM, from 128M to 3G (default: 512M)")
     .option("--disk <disk>", DISK_HELP, repeated)
     .option("--keep <layer>", "keep a built guest's changes to its root disk in this layer")

@@ -4,6 +4,7 @@ import manifest from "../../package.json" with { type: "json" };
 import { oneLine } from "../base/errors.ts";
 import { addDisk } from "./disk.ts";
 import { ExitCode, report, warn } from "./exit.ts";
+import { addIgvm } from "./igvm.ts";
 import { addRun } from "./run.ts";
 import { addServe } from "./serve.ts";
 import { addSnapshot } from "./snapshot.ts";
@@ -18,6 +19,7 @@ const program = new Command("tabvisor")
 addServe(program);
 addRun(program);
 addDisk(program);
+addIgvm(program);
 addSnapshot(program);
 
 try {

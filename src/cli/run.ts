@@ -24,8 +24,8 @@ async function writesToFiles(vm: Machine): Promise<boolean> {
 
 /** Returns the exit code. However it ends, the machine is stopped first, so that its disks are flushed. */
 async function run({ save, ...flags }: RunFlags, command: string[]): Promise<number> {
-  if (command.length > 0 && flags.kernel !== undefined) {
-    throw new ConfigError("a command runs only in a built guest, so it cannot be given with --kernel");
+  if (command.length > 0 && (flags.kernel ?? flags.igvm) !== undefined) {
+    throw new ConfigError("a command runs only in a built guest, so it cannot be given with --kernel or --igvm");
   }
   if (save !== undefined && command.length === 0) throw new ConfigError("--save needs a command, such as: -- true");
   /** Its reason is the name of the signal. */

@@ -10,6 +10,7 @@ import type { SiteServer } from "./server.ts";
 export interface NamedFiles {
   kernel?: string;
   initrd?: string;
+  igvm?: string;
   disks?: readonly string[];
   shares?: readonly unknown[];
 }
@@ -48,11 +49,12 @@ export async function serveFiles<Options extends NamedFiles>(server: SiteServer,
   const serve = async (file: string): Promise<string> => (isUrl(file) ? file : server.addFile(host.locate(file)));
   const disks: string[] = [];
   for (const disk of options.disks ?? []) disks.push(await serveDisk(disk, serve));
-  const { kernel, initrd } = options;
+  const { kernel, initrd, igvm } = options;
   return {
     ...options,
     kernel: kernel && (await serve(kernel)),
     initrd: initrd && (await serve(initrd)),
+    igvm: igvm && (await serve(igvm)),
     disks: options.disks && disks,
     shares: options.shares && (await serveShares(server, options.shares)),
   };

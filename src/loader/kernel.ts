@@ -39,6 +39,7 @@ const PE_MACHINES: Readonly<Record<number, string>> = {
 /** Why a file that is none of the known formats cannot boot. */
 function unbootable(file: KernelFile): ConfigError {
   if (file.bytes.length === 0) return new ConfigError(`${file.name} is empty`);
+  if (file.has(0, "IGVM")) return new ConfigError(`${file.name} is an IGVM file, not a kernel: load it with --igvm`);
   const foreign = FOREIGN_KERNELS.find(({ offset, magic }) => file.has(offset, magic));
   if (foreign) return file.wrongArchitecture(foreign.architecture);
   if (file.has(0, "MZ")) {

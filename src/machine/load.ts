@@ -4,6 +4,7 @@ import { ConfigError, errorMessage } from "../base/errors.ts";
 import { formatSize, GiB, MiB } from "../base/size.ts";
 import { fetchReason } from "../disk/http/range-client.ts";
 import type { DiskConfig, ImageFile } from "../disk/spec.ts";
+import { type FileInput, locateFile } from "./disk-input.ts";
 import { GuestManifest, type GuestName } from "./exec/manifest.ts";
 import { concat } from "./exec/protocol.ts";
 import type { FileSource, MachineConfig } from "./options.ts";
@@ -16,7 +17,7 @@ const MAX_FILE_SIZE = 1 * GiB;
 const MAX_PREFETCHED_ROOT = 64 * MiB;
 
 type Bytes = Uint8Array<ArrayBuffer>;
-type BootFiles = Pick<VmmConfig, "guest" | "guestRoot" | "kernel" | "kernelName" | "initrd" | "cmdline" | "disks">;
+type BootFiles = Pick<VmmConfig, "guest" | "guestRoot" | "kernel" | "kernelName" | "initrd" | "igvm" | "cmdline" | "disks">;
 
 /** Bundlers turn small files into data: URLs. */
 function isFetched(location: string): boolean {
@@ -31,10 +32,10 @@ function checkSize(name: string, size: number): void {
 class Reader {
   #loaded = 0;
   #total = 0;
-  readonly #config: MachineConfig;
+  readonly #config: Pick<MachineConfig, "onProgress">;
   readonly #signal: AbortSignal;
 
-  constructor(config: MachineConfig, signal: AbortSignal) {
+  constructor(config: Pick<MachineConfig, "onProgress">, signal: AbortSignal) {
     this.#config = config;
     this.#signal = signal;
   }
@@ -93,6 +94,11 @@ class Reader {
   }
 }
 
+/** Reads a file as a machine would, for a tool that needs no machine. */
+export function readWholeFile(file: FileInput): Promise<Bytes> {
+  return new Reader({}, new AbortController().signal).read(locateFile(file));
+}
+
 async function readManifest(reader: Reader, guest: GuestName): Promise<GuestManifest> {
   try {
     const bytes = await reader.read(host.guestLocation(guest, "manifest.json"));
@@ -138,6 +144,16 @@ async function loadKernel(reader: Reader, kernelFile: FileSource, initrdFile?: F
   return { kernel, kernelName, initrd, cmdline: DEFAULT_CMDLINE, disks: [] };
 }
 
+async function loadIgvm(reader: Reader, file: FileSource, base?: number): Promise<BootFiles> {
+  const kernelName = typeof file === "string" ? file : file instanceof File ? file.name : "the IGVM file";
+  return { kernel: await reader.read(file), kernelName, igvm: { base }, cmdline: "", disks: [] };
+}
+
+function loadBootFiles(reader: Reader, { boot, keep }: MachineConfig): Promise<BootFiles> {
+  if ("guest" in boot) return loadGuest(reader, boot.guest, keep);
+  return "igvm" in boot ? loadIgvm(reader, boot.igvm, boot.base) : loadKernel(reader, boot.kernel, boot.initrd);
+}
+
 async function loadProcessor(reader: Reader): Promise<Bytes> {
   try {
     return await reader.read(host.cpuLocation());
@@ -147,12 +163,9 @@ async function loadProcessor(reader: Reader): Promise<Bytes> {
 }
 
 export async function loadMachine(config: MachineConfig, signal: AbortSignal): Promise<VmmConfig> {
-  const { boot, memory, cpu, shares, trace } = config;
+  const { memory, cpu, shares, trace } = config;
   const reader = new Reader(config, signal);
-  const [files, cpuWasm] = await Promise.all([
-    "guest" in boot ? loadGuest(reader, boot.guest, config.keep) : loadKernel(reader, boot.kernel, boot.initrd),
-    loadProcessor(reader),
-  ]);
+  const [files, cpuWasm] = await Promise.all([loadBootFiles(reader, config), loadProcessor(reader)]);
   reader.report("starting");
   const disks = [...files.disks, ...config.disks];
   return { ...files, cmdline: config.cmdline ?? files.cmdline, disks, shares, cpuWasm, memory, cpu, trace };

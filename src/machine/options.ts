@@ -1,6 +1,6 @@
 import * as z from "zod";
 import { ConfigError } from "../base/errors.ts";
-import { parseSize } from "../base/size.ts";
+import { parseAddress, parseSize } from "../base/size.ts";
 import type { DiskConfig } from "../disk/spec.ts";
 import { machineLayout } from "../memory/layout.ts";
 import { check } from "./check.ts";
@@ -22,6 +22,10 @@ export interface MachineOptions {
   /** A bzImage or an ELF vmlinux to boot in place of a built guest. There is then no root disk. */
   kernel?: FileInput;
   initrd?: FileInput;
+  /** An IGVM file to load in place of a built guest. `cmdline` is then its command line parameter. */
+  igvm?: FileInput;
+  /** Where the IGVM file's first relocatable region goes, as "0x4000000", "64M" or a number. */
+  igvmBase?: string | number;
   /** The kernel's whole command line. With `kernel`, the default is "console=ttyS0". */
   cmdline?: string;
   /** Guest RAM, as "512M" (the default) or in bytes. From 128 MiB to 3 GiB. */
@@ -48,7 +52,7 @@ export type FileSource = string | Blob | Uint8Array;
 
 /** Options that have been checked, with their defaults filled in. */
 export interface MachineConfig {
-  boot: { guest: GuestName } | { kernel: FileSource; initrd?: FileSource };
+  boot: { guest: GuestName } | { kernel: FileSource; initrd?: FileSource } | { igvm: FileSource; base?: number };
   cmdline?: string;
   memory: number;
   disks: DiskConfig[];
@@ -70,6 +74,8 @@ const Options = z.strictObject(
     guest: z.enum(GUEST_NAMES, `must be ${GUEST_NAMES.join(" or ")}`).optional(),
     kernel: fileInput.optional(),
     initrd: fileInput.optional(),
+    igvm: fileInput.optional(),
+    igvmBase: z.union([z.string(), z.number()], "must be an address, like 0x4000000 or 64M").optional(),
     cmdline: z.string("must be a string").optional(),
     memory: z.union([z.string(), z.number()], "must be a size, like 512M or 2G").default("512M"),
     disks: z.array(diskInput, "must be a list").default([]),
@@ -93,13 +99,18 @@ const Options = z.strictObject(
 
 /** Finds every mistake that shows without opening a file. */
 export function parseOptions(options: unknown): MachineConfig {
-  const { guest, kernel, initrd, memory, disks, shares, ...rest } = check(Options, options);
+  const { guest, kernel, initrd, igvm, igvmBase, memory, disks, shares, ...rest } = check(Options, options);
   if (guest && kernel) throw new ConfigError("give a guest or a kernel, not both");
   if (rest.keep && kernel) throw new ConfigError("keep needs a built guest: with a kernel, give a disk as diff:NAME:DISK");
+  if (igvm && (guest || kernel || rest.keep)) throw new ConfigError("an IGVM file cannot be given with a guest, a kernel or keep");
+  if (igvmBase !== undefined && !igvm) throw new ConfigError("an IGVM base needs an IGVM file");
   if (initrd && !kernel) throw new ConfigError("an initrd needs a kernel");
+  let boot: MachineConfig["boot"] = { guest: guest ?? "default" };
+  if (kernel) boot = { kernel: locateFile(kernel), initrd: initrd && locateFile(initrd) };
+  if (igvm) boot = { igvm: locateFile(igvm), base: igvmBase === undefined ? undefined : parseAddress(igvmBase) };
   return {
     ...rest,
-    boot: kernel ? { kernel: locateFile(kernel), initrd: initrd && locateFile(initrd) } : { guest: guest ?? "default" },
+    boot,
     memory: machineLayout(parseSize(memory)).ramSize,
     disks: disks.map(diskConfig),
     shares: parseShares(shares),

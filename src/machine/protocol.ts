@@ -35,6 +35,8 @@ export interface VmmConfig {
   kernel: Uint8Array<ArrayBuffer>;
   kernelName: string;
   initrd?: Uint8Array<ArrayBuffer>;
+  /** Present if `kernel` is an IGVM file. */
+  igvm?: { base?: number };
   cmdline: string;
   disks: DiskConfig[];
   shares: ShareConfig[];

@@ -10,7 +10,7 @@ import type { Message } from "@bufbuild/protobuf";
  * Describes the file state/snapshot.proto.
  */
 export const file_state_snapshot: GenFile = /*@__PURE__*/
-  fileDesc("ChRzdGF0ZS9zbmFwc2hvdC5wcm90bxIRdGFidmlzb3Iuc25hcHNob3QinwIKBlJlY29yZBIrCgZoZWFkZXIYASABKAsyGS50YWJ2aXNvci5zbmFwc2hvdC5IZWFkZXJIABIwCglmaWxlX3BhcnQYAiABKAsyGy50YWJ2aXNvci5zbmFwc2hvdC5GaWxlUGFydEgAEikKBXBhZ2VzGAMgASgLMhgudGFidmlzb3Iuc25hcHNob3QuUGFnZXNIABItCgdzZWN0b3JzGAQgASgLMhoudGFidmlzb3Iuc25hcHNob3QuU2VjdG9yc0gAEikKBXN0YXRlGAUgASgLMhgudGFidmlzb3Iuc25hcHNob3QuU3RhdGVIABIpCgVpbmRleBgGIAEoCzIYLnRhYnZpc29yLnNuYXBzaG90LkluZGV4SABCBgoEYm9keSKIAgoGSGVhZGVyEhkKEXJlcXVpcmVkX2ZlYXR1cmVzGAEgAygJEg8KB2NyZWF0ZWQYAiABKAQSDgoGbWVtb3J5GAMgASgEEhMKC2ludGVycHJldGVyGAQgASgIEg8KBWd1ZXN0GAUgASgJSAASLwoGa2VybmVsGAYgASgLMh0udGFidmlzb3Iuc25hcHNob3QuS2VybmVsQm9vdEgAEg8KB2NtZGxpbmUYByABKAkSKAoGZHJpdmVzGAggAygLMhgudGFidmlzb3Iuc25hcHNob3QuRHJpdmUSKAoGc2hhcmVzGAkgAygLMhgudGFidmlzb3Iuc25hcHNob3QuU2hhcmVCBgoEYm9vdCJsCgpLZXJuZWxCb290EgwKBG5hbWUYASABKAkSJwoGa2VybmVsGAIgASgLMhcudGFidmlzb3Iuc25hcHNob3QuRmlsZRInCgZpbml0cmQYAyABKAsyFy50YWJ2aXNvci5zbmFwc2hvdC5GaWxlImIKBEZpbGUSEgoIbG9jYXRpb24YASABKAlIABIUCgphdHRhY2htZW50GAIgASgNSAASFAoKZ3Vlc3Rfcm9vdBgDIAEoCEgAEhEKB21pc3NpbmcYBCABKAlIAEIHCgVwbGFjZSKTAwoFRHJpdmUSCwoDbHVuGAEgASgNEigKBmxheWVycxgCIAMoCzIYLnRhYnZpc29yLnNuYXBzaG90LkxheWVyEiYKBWltYWdlGAMgASgLMhcudGFidmlzb3Iuc25hcHNob3QuRmlsZRILCgNyYXcYBCABKAgSKAoHcGFyZW50cxgFIAMoCzIXLnRhYnZpc29yLnNuYXBzaG90LkZpbGUSEQoJcmVhZF9vbmx5GAYgASgIEgsKA2R2ZBgHIAEoCBIYCgtzZWN0b3Jfc2l6ZRgIIAEoDUgAiAEBEgwKBHNpemUYCSABKAQSKQoGd3JpdGVzGAogASgOMhkudGFidmlzb3Iuc25hcHNob3QuV3JpdGVzEi0KBGJhc2UYCyADKAsyHy50YWJ2aXNvci5zbmFwc2hvdC5GaWxlSWRlbnRpdHkSGAoLY2FjaGVfbGltaXQYDCABKARIAYgBARIYChBjYWNoZV93cml0ZV9iYWNrGA0gASgIQg4KDF9zZWN0b3Jfc2l6ZUIOCgxfY2FjaGVfbGltaXQiMQoFTGF5ZXISDAoEa2luZBgBIAEoCRIMCgRuYW1lGAIgASgJEgwKBHNpemUYAyABKAQidgoMRmlsZUlkZW50aXR5EgwKBG5hbWUYASABKAkSDAoEc2l6ZRgCIAEoBBIOCgZzYW1wbGUYAyABKAkSEgoFd2hvbGUYBCABKAlIAIgBARISCgVzdGFtcBgFIAEoCUgBiAEBQggKBl93aG9sZUIICgZfc3RhbXAilQEKBVNoYXJlEgsKA3RhZxgBIAEoCRInCgZzb3VyY2UYAiABKAsyFy50YWJ2aXNvci5zbmFwc2hvdC5GaWxlEhEKCXJlYWRfb25seRgDIAEoCBILCgN1aWQYBCABKA0SCwoDZ2lkGAUgASgNEhEKCWZpbGVfbWFzaxgGIAEoDRIWCg5kaXJlY3RvcnlfbWFzaxgHIAEoDSIsCghGaWxlUGFydBISCgphdHRhY2htZW50GAEgASgNEgwKBGRhdGEYAiABKAwiXAoFUGFnZXMSCwoDZ3BhGAEgASgEEg8KB3ByZXNlbnQYAiABKAwSDgoGemVyb2VkGAMgASgMEiUKBGRhdGEYBCABKAsyFy50YWJ2aXNvci5zbmFwc2hvdC5EYXRhImkKB1NlY3RvcnMSCwoDbHVuGAEgASgNEioKB2V4dGVudHMYAiADKAsyGS50YWJ2aXNvci5zbmFwc2hvdC5FeHRlbnQSJQoEZGF0YRgDIAEoCzIXLnRhYnZpc29yLnNuYXBzaG90LkRhdGEiNgoGRXh0ZW50Eg4KBm9mZnNldBgBIAEoBBIOCgZsZW5ndGgYAiABKAQSDAoEemVybxgDIAEoCCIyCgREYXRhEg8KBXBsYWluGAEgASgMSAASDQoDbHo0GAIgASgMSABCCgoIZW5jb2RpbmciqgIKBVN0YXRlEhEKCXBhcnRpdGlvbhgBIAEoDBI2CgdkZXZpY2VzGAIgAygLMiUudGFidmlzb3Iuc25hcHNob3QuU3RhdGUuRGV2aWNlc0VudHJ5Eg0KBW93bmVyGAMgASgMEjYKB3dyaXR0ZW4YBCADKAsyJS50YWJ2aXNvci5zbmFwc2hvdC5TdGF0ZS5Xcml0dGVuRW50cnkSDgoGcGF1c2VkGAUgASgIGi4KDERldmljZXNFbnRyeRILCgNrZXkYASABKAkSDQoFdmFsdWUYAiABKAw6AjgBGk8KDFdyaXR0ZW5FbnRyeRILCgNrZXkYASABKA0SLgoFdmFsdWUYAiABKAsyHy50YWJ2aXNvci5zbmFwc2hvdC5Xcml0dGVuRmlsZXM6AjgBIj4KDFdyaXR0ZW5GaWxlcxIuCgVmaWxlcxgBIAMoCzIfLnRhYnZpc29yLnNuYXBzaG90LkZpbGVJZGVudGl0eSJzCgVJbmRleBIoCgZjaHVua3MYASADKAsyGC50YWJ2aXNvci5zbmFwc2hvdC5DaHVuaxIUCgxjaHVua3Nfc3RhcnQYAiABKAQSEgoKY2h1bmtzX2VuZBgDIAEoBBIWCg5zdGF0ZV9wb3NpdGlvbhgEIAEoBCI1CgVDaHVuaxILCgNncGEYASABKAQSEAoIcG9zaXRpb24YAiABKAQSDQoFcGFnZXMYAyABKA0qUAoGV3JpdGVzEg8KC1dSSVRFU19OT05FEAASEQoNV1JJVEVTX01FTU9SWRABEhAKDFdSSVRFU19MQVlFUhACEhAKDFdSSVRFU19JTUFHRRADYgZwcm90bzM");
+  fileDesc("ChRzdGF0ZS9zbmFwc2hvdC5wcm90bxIRdGFidmlzb3Iuc25hcHNob3QinwIKBlJlY29yZBIrCgZoZWFkZXIYASABKAsyGS50YWJ2aXNvci5zbmFwc2hvdC5IZWFkZXJIABIwCglmaWxlX3BhcnQYAiABKAsyGy50YWJ2aXNvci5zbmFwc2hvdC5GaWxlUGFydEgAEikKBXBhZ2VzGAMgASgLMhgudGFidmlzb3Iuc25hcHNob3QuUGFnZXNIABItCgdzZWN0b3JzGAQgASgLMhoudGFidmlzb3Iuc25hcHNob3QuU2VjdG9yc0gAEikKBXN0YXRlGAUgASgLMhgudGFidmlzb3Iuc25hcHNob3QuU3RhdGVIABIpCgVpbmRleBgGIAEoCzIYLnRhYnZpc29yLnNuYXBzaG90LkluZGV4SABCBgoEYm9keSKIAgoGSGVhZGVyEhkKEXJlcXVpcmVkX2ZlYXR1cmVzGAEgAygJEg8KB2NyZWF0ZWQYAiABKAQSDgoGbWVtb3J5GAMgASgEEhMKC2ludGVycHJldGVyGAQgASgIEg8KBWd1ZXN0GAUgASgJSAASLwoGa2VybmVsGAYgASgLMh0udGFidmlzb3Iuc25hcHNob3QuS2VybmVsQm9vdEgAEg8KB2NtZGxpbmUYByABKAkSKAoGZHJpdmVzGAggAygLMhgudGFidmlzb3Iuc25hcHNob3QuRHJpdmUSKAoGc2hhcmVzGAkgAygLMhgudGFidmlzb3Iuc25hcHNob3QuU2hhcmVCBgoEYm9vdCKXAQoKS2VybmVsQm9vdBIMCgRuYW1lGAEgASgJEicKBmtlcm5lbBgCIAEoCzIXLnRhYnZpc29yLnNuYXBzaG90LkZpbGUSJwoGaW5pdHJkGAMgASgLMhcudGFidmlzb3Iuc25hcHNob3QuRmlsZRIpCgRpZ3ZtGAQgASgLMhsudGFidmlzb3Iuc25hcHNob3QuSWd2bUJvb3QiJgoISWd2bUJvb3QSEQoEYmFzZRgBIAEoBEgAiAEBQgcKBV9iYXNlImIKBEZpbGUSEgoIbG9jYXRpb24YASABKAlIABIUCgphdHRhY2htZW50GAIgASgNSAASFAoKZ3Vlc3Rfcm9vdBgDIAEoCEgAEhEKB21pc3NpbmcYBCABKAlIAEIHCgVwbGFjZSKTAwoFRHJpdmUSCwoDbHVuGAEgASgNEigKBmxheWVycxgCIAMoCzIYLnRhYnZpc29yLnNuYXBzaG90LkxheWVyEiYKBWltYWdlGAMgASgLMhcudGFidmlzb3Iuc25hcHNob3QuRmlsZRILCgNyYXcYBCABKAgSKAoHcGFyZW50cxgFIAMoCzIXLnRhYnZpc29yLnNuYXBzaG90LkZpbGUSEQoJcmVhZF9vbmx5GAYgASgIEgsKA2R2ZBgHIAEoCBIYCgtzZWN0b3Jfc2l6ZRgIIAEoDUgAiAEBEgwKBHNpemUYCSABKAQSKQoGd3JpdGVzGAogASgOMhkudGFidmlzb3Iuc25hcHNob3QuV3JpdGVzEi0KBGJhc2UYCyADKAsyHy50YWJ2aXNvci5zbmFwc2hvdC5GaWxlSWRlbnRpdHkSGAoLY2FjaGVfbGltaXQYDCABKARIAYgBARIYChBjYWNoZV93cml0ZV9iYWNrGA0gASgIQg4KDF9zZWN0b3Jfc2l6ZUIOCgxfY2FjaGVfbGltaXQiMQoFTGF5ZXISDAoEa2luZBgBIAEoCRIMCgRuYW1lGAIgASgJEgwKBHNpemUYAyABKAQidgoMRmlsZUlkZW50aXR5EgwKBG5hbWUYASABKAkSDAoEc2l6ZRgCIAEoBBIOCgZzYW1wbGUYAyABKAkSEgoFd2hvbGUYBCABKAlIAIgBARISCgVzdGFtcBgFIAEoCUgBiAEBQggKBl93aG9sZUIICgZfc3RhbXAilQEKBVNoYXJlEgsKA3RhZxgBIAEoCRInCgZzb3VyY2UYAiABKAsyFy50YWJ2aXNvci5zbmFwc2hvdC5GaWxlEhEKCXJlYWRfb25seRgDIAEoCBILCgN1aWQYBCABKA0SCwoDZ2lkGAUgASgNEhEKCWZpbGVfbWFzaxgGIAEoDRIWCg5kaXJlY3RvcnlfbWFzaxgHIAEoDSIsCghGaWxlUGFydBISCgphdHRhY2htZW50GAEgASgNEgwKBGRhdGEYAiABKAwiXAoFUGFnZXMSCwoDZ3BhGAEgASgEEg8KB3ByZXNlbnQYAiABKAwSDgoGemVyb2VkGAMgASgMEiUKBGRhdGEYBCABKAsyFy50YWJ2aXNvci5zbmFwc2hvdC5EYXRhImkKB1NlY3RvcnMSCwoDbHVuGAEgASgNEioKB2V4dGVudHMYAiADKAsyGS50YWJ2aXNvci5zbmFwc2hvdC5FeHRlbnQSJQoEZGF0YRgDIAEoCzIXLnRhYnZpc29yLnNuYXBzaG90LkRhdGEiNgoGRXh0ZW50Eg4KBm9mZnNldBgBIAEoBBIOCgZsZW5ndGgYAiABKAQSDAoEemVybxgDIAEoCCIyCgREYXRhEg8KBXBsYWluGAEgASgMSAASDQoDbHo0GAIgASgMSABCCgoIZW5jb2RpbmciqgIKBVN0YXRlEhEKCXBhcnRpdGlvbhgBIAEoDBI2CgdkZXZpY2VzGAIgAygLMiUudGFidmlzb3Iuc25hcHNob3QuU3RhdGUuRGV2aWNlc0VudHJ5Eg0KBW93bmVyGAMgASgMEjYKB3dyaXR0ZW4YBCADKAsyJS50YWJ2aXNvci5zbmFwc2hvdC5TdGF0ZS5Xcml0dGVuRW50cnkSDgoGcGF1c2VkGAUgASgIGi4KDERldmljZXNFbnRyeRILCgNrZXkYASABKAkSDQoFdmFsdWUYAiABKAw6AjgBGk8KDFdyaXR0ZW5FbnRyeRILCgNrZXkYASABKA0SLgoFdmFsdWUYAiABKAsyHy50YWJ2aXNvci5zbmFwc2hvdC5Xcml0dGVuRmlsZXM6AjgBIj4KDFdyaXR0ZW5GaWxlcxIuCgVmaWxlcxgBIAMoCzIfLnRhYnZpc29yLnNuYXBzaG90LkZpbGVJZGVudGl0eSJzCgVJbmRleBIoCgZjaHVua3MYASADKAsyGC50YWJ2aXNvci5zbmFwc2hvdC5DaHVuaxIUCgxjaHVua3Nfc3RhcnQYAiABKAQSEgoKY2h1bmtzX2VuZBgDIAEoBBIWCg5zdGF0ZV9wb3NpdGlvbhgEIAEoBCI1CgVDaHVuaxILCgNncGEYASABKAQSEAoIcG9zaXRpb24YAiABKAQSDQoFcGFnZXMYAyABKA0qUAoGV3JpdGVzEg8KC1dSSVRFU19OT05FEAASEQoNV1JJVEVTX01FTU9SWRABEhAKDFdSSVRFU19MQVlFUhACEhAKDFdSSVRFU19JTUFHRRADYgZwcm90bzM");
 
 /**
  * A snapshot and a migration are both a sequence of these: the header, then files, pages and sectors, then the
@@ -156,6 +156,13 @@ export type KernelBoot = Message<"tabvisor.snapshot.KernelBoot"> & {
    * @generated from field: tabvisor.snapshot.File initrd = 3;
    */
   initrd?: File | undefined;
+
+  /**
+   * Present if `kernel` is an IGVM file.
+   *
+   * @generated from field: tabvisor.snapshot.IgvmBoot igvm = 4;
+   */
+  igvm?: IgvmBoot | undefined;
 };
 
 /**
@@ -164,6 +171,25 @@ export type KernelBoot = Message<"tabvisor.snapshot.KernelBoot"> & {
  */
 export const KernelBootSchema: GenMessage<KernelBoot> = /*@__PURE__*/
   messageDesc(file_state_snapshot, 2);
+
+/**
+ * @generated from message tabvisor.snapshot.IgvmBoot
+ */
+export type IgvmBoot = Message<"tabvisor.snapshot.IgvmBoot"> & {
+  /**
+   * Where the first relocatable region goes, if the user chose.
+   *
+   * @generated from field: optional uint64 base = 1;
+   */
+  base?: bigint | undefined;
+};
+
+/**
+ * Describes the message tabvisor.snapshot.IgvmBoot.
+ * Use `create(IgvmBootSchema)` to create a new message.
+ */
+export const IgvmBootSchema: GenMessage<IgvmBoot> = /*@__PURE__*/
+  messageDesc(file_state_snapshot, 3);
 
 /**
  * Where some bytes, or a folder, are to be found.
@@ -214,7 +240,7 @@ export type File = Message<"tabvisor.snapshot.File"> & {
  * Use `create(FileSchema)` to create a new message.
  */
 export const FileSchema: GenMessage<File> = /*@__PURE__*/
-  messageDesc(file_state_snapshot, 3);
+  messageDesc(file_state_snapshot, 4);
 
 /**
  * @generated from message tabvisor.snapshot.Drive
@@ -299,7 +325,7 @@ export type Drive = Message<"tabvisor.snapshot.Drive"> & {
  * Use `create(DriveSchema)` to create a new message.
  */
 export const DriveSchema: GenMessage<Drive> = /*@__PURE__*/
-  messageDesc(file_state_snapshot, 4);
+  messageDesc(file_state_snapshot, 5);
 
 /**
  * @generated from message tabvisor.snapshot.Layer
@@ -328,7 +354,7 @@ export type Layer = Message<"tabvisor.snapshot.Layer"> & {
  * Use `create(LayerSchema)` to create a new message.
  */
 export const LayerSchema: GenMessage<Layer> = /*@__PURE__*/
-  messageDesc(file_state_snapshot, 5);
+  messageDesc(file_state_snapshot, 6);
 
 /**
  * @generated from message tabvisor.snapshot.FileIdentity
@@ -369,7 +395,7 @@ export type FileIdentity = Message<"tabvisor.snapshot.FileIdentity"> & {
  * Use `create(FileIdentitySchema)` to create a new message.
  */
 export const FileIdentitySchema: GenMessage<FileIdentity> = /*@__PURE__*/
-  messageDesc(file_state_snapshot, 6);
+  messageDesc(file_state_snapshot, 7);
 
 /**
  * @generated from message tabvisor.snapshot.Share
@@ -416,7 +442,7 @@ export type Share = Message<"tabvisor.snapshot.Share"> & {
  * Use `create(ShareSchema)` to create a new message.
  */
 export const ShareSchema: GenMessage<Share> = /*@__PURE__*/
-  messageDesc(file_state_snapshot, 7);
+  messageDesc(file_state_snapshot, 8);
 
 /**
  * The next bytes of an attachment.
@@ -440,7 +466,7 @@ export type FilePart = Message<"tabvisor.snapshot.FilePart"> & {
  * Use `create(FilePartSchema)` to create a new message.
  */
 export const FilePartSchema: GenMessage<FilePart> = /*@__PURE__*/
-  messageDesc(file_state_snapshot, 8);
+  messageDesc(file_state_snapshot, 9);
 
 /**
  * Some of the 512 pages from an address on.
@@ -476,7 +502,7 @@ export type Pages = Message<"tabvisor.snapshot.Pages"> & {
  * Use `create(PagesSchema)` to create a new message.
  */
 export const PagesSchema: GenMessage<Pages> = /*@__PURE__*/
-  messageDesc(file_state_snapshot, 9);
+  messageDesc(file_state_snapshot, 10);
 
 /**
  * @generated from message tabvisor.snapshot.Sectors
@@ -505,7 +531,7 @@ export type Sectors = Message<"tabvisor.snapshot.Sectors"> & {
  * Use `create(SectorsSchema)` to create a new message.
  */
 export const SectorsSchema: GenMessage<Sectors> = /*@__PURE__*/
-  messageDesc(file_state_snapshot, 10);
+  messageDesc(file_state_snapshot, 11);
 
 /**
  * In bytes.
@@ -534,7 +560,7 @@ export type Extent = Message<"tabvisor.snapshot.Extent"> & {
  * Use `create(ExtentSchema)` to create a new message.
  */
 export const ExtentSchema: GenMessage<Extent> = /*@__PURE__*/
-  messageDesc(file_state_snapshot, 11);
+  messageDesc(file_state_snapshot, 12);
 
 /**
  * @generated from message tabvisor.snapshot.Data
@@ -565,7 +591,7 @@ export type Data = Message<"tabvisor.snapshot.Data"> & {
  * Use `create(DataSchema)` to create a new message.
  */
 export const DataSchema: GenMessage<Data> = /*@__PURE__*/
-  messageDesc(file_state_snapshot, 12);
+  messageDesc(file_state_snapshot, 13);
 
 /**
  * @generated from message tabvisor.snapshot.State
@@ -608,7 +634,7 @@ export type State = Message<"tabvisor.snapshot.State"> & {
  * Use `create(StateSchema)` to create a new message.
  */
 export const StateSchema: GenMessage<State> = /*@__PURE__*/
-  messageDesc(file_state_snapshot, 13);
+  messageDesc(file_state_snapshot, 14);
 
 /**
  * @generated from message tabvisor.snapshot.WrittenFiles
@@ -625,7 +651,7 @@ export type WrittenFiles = Message<"tabvisor.snapshot.WrittenFiles"> & {
  * Use `create(WrittenFilesSchema)` to create a new message.
  */
 export const WrittenFilesSchema: GenMessage<WrittenFiles> = /*@__PURE__*/
-  messageDesc(file_state_snapshot, 14);
+  messageDesc(file_state_snapshot, 15);
 
 /**
  * The last record of a snapshot. Positions count from the start of the file.
@@ -661,7 +687,7 @@ export type Index = Message<"tabvisor.snapshot.Index"> & {
  * Use `create(IndexSchema)` to create a new message.
  */
 export const IndexSchema: GenMessage<Index> = /*@__PURE__*/
-  messageDesc(file_state_snapshot, 15);
+  messageDesc(file_state_snapshot, 16);
 
 /**
  * @generated from message tabvisor.snapshot.Chunk
@@ -688,7 +714,7 @@ export type Chunk = Message<"tabvisor.snapshot.Chunk"> & {
  * Use `create(ChunkSchema)` to create a new message.
  */
 export const ChunkSchema: GenMessage<Chunk> = /*@__PURE__*/
-  messageDesc(file_state_snapshot, 16);
+  messageDesc(file_state_snapshot, 17);
 
 /**
  * @generated from enum tabvisor.snapshot.Writes

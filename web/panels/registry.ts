@@ -15,6 +15,8 @@ export interface Panel {
   order: number;
   /** It exists only while it is shown, so a closed panel costs nothing. */
   component: ComponentType<PanelProps>;
+  /** Is shown in its place while the page has no machine. */
+  withoutMachine?: ComponentType;
   /** Is offered each file that is dropped on the page, and says whether it took it. The rest go to the machine dialog. */
   takeFile?(file: File): Promise<boolean>;
 }

@@ -26,6 +26,7 @@ export function Dock(): VNode {
   const tabs = [...PANELS, ...(presenting ? [] : [{ id: ALL_PANELS, title: "All" }]), { id: NO_PANEL, title: "Hide" }];
   const selected = (tabs.find(({ id }) => id === panel) ?? tabs[0]!).id;
   const shown = PANELS.filter(({ id }) => id === selected || selected === ALL_PANELS);
+  const Idle = PANELS.find(({ id }) => id === selected)?.withoutMachine;
 
   const onKeyDown = (event: KeyboardEvent): void => {
     const step = ARROW_STEPS[event.key];
@@ -49,6 +50,10 @@ export function Dock(): VNode {
         <div class={selected === ALL_PANELS ? "panels all" : "panels"} role="tabpanel" aria-labelledby={`tab-${selected}`} tabIndex={0}>
           {vm ? (
             shown.map((each) => <Frame key={`${each.id} ${keyOf(vm)}`} panel={each} vm={vm} titled={selected === ALL_PANELS} />)
+          ) : Idle ? (
+            <section class={`panel panel-${selected}`}>
+              <Idle />
+            </section>
           ) : (
             <p class="empty">The machine's insides appear here once it runs.</p>
           )}

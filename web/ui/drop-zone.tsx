@@ -37,7 +37,7 @@ export function DropZone(): VNode | null {
   }, []);
   return hovering ? (
     <div class="drop-zone">
-      <h2>Drop a kernel, an initrd or a disk</h2>
+      <h2>Drop a kernel, an initrd, a disk or an IGVM file</h2>
       <p>It stays on this computer.</p>
     </div>
   ) : null;

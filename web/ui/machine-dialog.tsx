@@ -3,7 +3,7 @@ import { useState } from "preact/hooks";
 import { errorMessage } from "../../src/base/errors.ts";
 import type { FileInput, MachineOptions } from "../../src/index.ts";
 import { parseOptions } from "../../src/machine/options.ts";
-import { withFiles } from "../dropped-files.ts";
+import { bootFile, withFiles } from "../dropped-files.ts";
 import { sentence } from "../format.ts";
 import { session } from "../session.ts";
 import { closeDialog, Dialog } from "./dialog.tsx";
@@ -19,7 +19,7 @@ export function MachineDialog({ initial = session.state.options }: { initial?: M
   // Memory is always given, so that the link describes a machine even when all else is the default.
   const [options, setOptions] = useState<MachineOptions>({ memory: "512M", ...initial });
   const [problem, setProblem] = useState<string>();
-  const { kernel, initrd, cmdline, memory, cpu = "jit", trace = false, disks = [] } = options;
+  const { kernel, initrd, igvm, cmdline, memory, cpu = "jit", trace = false, disks = [] } = options;
 
   const change = (changed: MachineOptions): void => {
     setOptions({ ...options, ...changed });
@@ -34,7 +34,7 @@ export function MachineDialog({ initial = session.state.options }: { initial?: M
   };
   const onSubmit = (event: Event): void => {
     event.preventDefault();
-    const chosen = { ...options, kernel: trimmed(kernel), initrd: trimmed(initrd), disks: disks.map(trimmed) };
+    const chosen = { ...options, kernel: trimmed(kernel), initrd: trimmed(initrd), igvm: trimmed(igvm), disks: disks.map(trimmed) };
     try {
       parseOptions(chosen);
     } catch (error) {
@@ -65,15 +65,16 @@ export function MachineDialog({ initial = session.state.options }: { initial?: M
             </select>
           </label>
         </div>
-        <FileField label="Kernel" placeholder="The built guest. Or a URL of a bzImage or vmlinux" value={kernel} onChange={(file) => change({ kernel: file, guest: undefined, keep: undefined })} />
+        <FileField label="Kernel" placeholder="The built guest. Or a URL of a bzImage or vmlinux" value={kernel} onChange={(file) => change(bootFile("kernel", file))} />
         <FileField label="Initrd" placeholder="None, or a URL" value={initrd} onChange={(file) => change({ initrd: file })} />
+        <FileField label="IGVM file" placeholder="None, or a URL of one to load in place of a kernel" value={igvm} onChange={(file) => change(bootFile("igvm", file))} />
         <label class="field">
           Command line
           <input
             type="text"
             spellcheck={false}
             autocapitalize="off"
-            placeholder={kernel ? "console=ttyS0" : "console=ttyS0 root=/dev/sda rw"}
+            placeholder={igvm ? "None" : kernel ? "console=ttyS0" : "console=ttyS0 root=/dev/sda rw"}
             value={cmdline ?? ""}
             onInput={(event) => change({ cmdline: event.currentTarget.value || undefined })}
           />

@@ -61,7 +61,7 @@ const Vmsa = struct("VMSA", {
   branchRecords: reserved(0x98),
   ...each(["rcx", "rdx", "rbx"], u64),
   unused: reserved(8),
-  ...each(GENERAL_REGISTERS.slice(5), u64),
+  ...each(["rbp", "rsi", "rdi", "r8", "r9", "r10", "r11", "r12", "r13", "r14", "r15"], u64),
   exits: reserved(0x30),
   sevFeatures: u64,
 });

@@ -22,6 +22,7 @@ export interface Description {
 /** The boot files go along, so that the machine can reboot wherever it is restored. A built guest is only named. */
 export async function describeMachine(config: VmmConfig, drives: readonly Drive[], byReference: boolean): Promise<Description> {
   const { guest, kernel, kernelName, initrd } = config;
+  const igvm = config.igvm && { base: config.igvm.base === undefined ? undefined : BigInt(config.igvm.base) };
   const files = new FileNamer(byReference, config.guestRoot);
   const header = create(HeaderSchema, {
     created: BigInt(Date.now()),
@@ -29,7 +30,7 @@ export async function describeMachine(config: VmmConfig, drives: readonly Drive[
     interpreter: config.cpu === "interpreter",
     boot: guest
       ? { case: "guest", value: guest }
-      : { case: "kernel", value: { name: kernelName, kernel: files.attach(kernel), initrd: initrd && files.attach(initrd) } },
+      : { case: "kernel", value: { name: kernelName, kernel: files.attach(kernel), initrd: initrd && files.attach(initrd), igvm } },
     cmdline: config.cmdline,
     drives: await Promise.all(drives.map((drive) => describeDrive(drive, files))),
     shares: config.shares.map((share) => ({ ...share, source: files.name(share.source) })),
@@ -68,6 +69,7 @@ export async function restoredConfig({ header, attachments }: Description, optio
     kernel: custom ? await files.bytes(custom.kernel) : new Uint8Array(),
     kernelName: custom?.name ?? "",
     initrd: custom?.initrd && (await files.bytes(custom.initrd)),
+    igvm: custom?.igvm && { base: custom.igvm.base === undefined ? undefined : Number(custom.igvm.base) },
     cmdline: header.cmdline,
     disks: drives.map((drive) => driveConfig(drive, files, options.disks[drive.lun])),
     shares: parseShares(shares.map((share) => shareOptions(share, files, options.shares[share.tag]))),

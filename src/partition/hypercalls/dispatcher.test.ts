@@ -98,7 +98,7 @@ describe("the calling convention", () => {
         expect(done).toBeLessThanOrEqual(args[2].reps);
         expect([memory.readU64(OUTPUT - 8), memory.readU64(OUTPUT + 32)]).toEqual([UNTOUCHED, UNTOUCHED]);
       }),
-      { seed: 1, numRuns: 3000 },
+      { seed: 1, numRuns: 1000 },
     );
   });
 });

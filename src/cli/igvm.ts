@@ -1,0 +1,53 @@
+import { pipeline } from "node:stream/promises";
+import type { Command } from "commander";
+import { workerHost } from "#worker-host";
+import { dumpIgvm, formatIgvm } from "../loader/igvm/dump.ts";
+import { inFile } from "../loader/igvm/error.ts";
+import { packLinux } from "../loader/igvm/pack-linux.ts";
+import { writeIgvm } from "../loader/igvm/write.ts";
+import { readWholeFile } from "../machine/load.ts";
+
+interface BuildFlags {
+  kernel: string;
+  initrd?: string;
+  cmdline?: string;
+  output: string;
+}
+
+async function dump(file: string, { json }: { json?: boolean }): Promise<void> {
+  const bytes = await readWholeFile(file);
+  const text = inFile(file, () => (json ? `${JSON.stringify(dumpIgvm(bytes), null, 2)}\n` : formatIgvm(bytes)));
+  await pipeline([text], process.stdout, { end: false }).catch((error: unknown) => {
+    // A reader such as `head` has all that it wants.
+    if ((error as NodeJS.ErrnoException).code !== "EPIPE") throw error;
+  });
+}
+
+async function build({ kernel, initrd, cmdline, output }: BuildFlags): Promise<void> {
+  const file = await packLinux({
+    kernel: await readWholeFile(kernel),
+    kernelName: kernel,
+    initrd: initrd === undefined ? undefined : await readWholeFile(initrd),
+    cmdline,
+  });
+  const bytes = writeIgvm(file);
+  await workerHost.writeImage(output, async (sink) => sink.write(0, bytes));
+}
+
+export function addIgvm(program: Command): void {
+  const igvm = program.command("igvm").description("explain and build IGVM files");
+  igvm
+    .command("dump")
+    .description("check an IGVM file, and show its headers")
+    .argument("<file>")
+    .option("--json", "print JSON, with every header")
+    .action(dump);
+  igvm
+    .command("build")
+    .description("pack Linux into a native IGVM file that boots with any memory size")
+    .requiredOption("--kernel <file>", "a bzImage or an ELF vmlinux")
+    .option("--initrd <file>", "the kernel's initial RAM disk")
+    .option("--cmdline <text>", "the kernel's command line (default: console=ttyS0)")
+    .requiredOption("-o, --output <file>", "the new file")
+    .action(build);
+}
