@@ -11,6 +11,7 @@ import { defineMultiplyForms } from "./interpret/multiply";
 import { defineShiftForms } from "./interpret/shift";
 import { defineStringForms } from "./interpret/string";
 import { defineIntegerTranslators } from "./jit/index";
+import { defineVectorTranslators } from "./jit/sse/index";
 import { initializeTlbs } from "./mmu/tlb";
 import { defineVectorForms } from "./sse/index";
 import { defineSystemForms } from "./system/index";
@@ -38,6 +39,7 @@ export function createProcessor(): void {
   defineDecimalForms();
   defineIntegerTranslators();
   defineVectorForms();
+  defineVectorTranslators();
   defineX87Forms();
   defineSystemForms();
   initializeTlbs();

@@ -10,6 +10,7 @@ import { is, sign, ZERO } from "../softfloat/real";
 import { roundToWhole } from "../softfloat/round";
 import { faulted, raiseGp } from "../state/fault";
 import { setArithmeticFlags } from "../state/flags";
+import { setMxcsr } from "../state/mode";
 import { relationFlags } from "../x87/status";
 import { ADD, alternatingSum, arithmetic, DIVIDE, MULTIPLY, packedArithmetic, SQUARE_ROOT, SUBTRACT } from "./float-arithmetic";
 import { beginSse, finishSse, lanewise, pack, unpack } from "./float-lanes";
@@ -42,15 +43,19 @@ function roundLane(_x: u64, y: u64, size: u32, control: u32): u64 {
   return pack(whole, size);
 }
 
-/** COMISS and its kin. Bit 0 of the opcode makes a quiet NaN invalid. */
+/** The RFLAGS of COMISS and its kin. */
+export function compareFirstLanes(a: v128, b: v128, size: u32, signalling: bool): u32 {
+  beginSse();
+  const relation = compare(unpack(low64(a), size), unpack(low64(b), size), signalling);
+  finishSse();
+  return relationFlags(relation);
+}
+
+/** Bit 0 of the opcode makes a quiet NaN invalid. */
 function compareToFlags(i: Instruction): void {
   if (!mayRun(i)) return;
-  const size = <u32>i.secondSize;
-  const b = low64(readVector(i, i.second, size, false));
-  beginSse();
-  const relation = compare(unpack(load<u64>(i.first), size), unpack(b, size), (i.opcode & 1) != 0);
-  finishSse();
-  if (!faulted()) setArithmeticFlags(relationFlags(relation));
+  const flags = compareFirstLanes(v128.load(i.first), readVector(i, i.second, i.secondSize, false), i.secondSize, (i.opcode & 1) != 0);
+  if (!faulted()) setArithmeticFlags(flags);
 }
 
 /**
@@ -84,7 +89,7 @@ function loadMxcsr(i: Instruction): void {
   if (!unitAvailable(true)) return;
   const value = <u32>readMemory(i, 4);
   if (value & ~MXCSR_MASK) raiseGp(0);
-  if (!faulted()) store<u32>(MXCSR, value);
+  if (!faulted()) setMxcsr(value);
 }
 
 function storeMxcsr(i: Instruction): void {

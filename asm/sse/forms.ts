@@ -32,8 +32,12 @@ function computeAligned(i: Instruction): void {
   compute(i, true);
 }
 
-export function computeUnaligned(i: Instruction): void {
+function computeUnaligned(i: Instruction): void {
   compute(i, false);
+}
+
+export function requiresAlignment(i: Instruction): bool {
+  return i.handler == computeAligned.index;
 }
 
 /** Adds a row. A memory operand of 16 bytes must be `aligned`. */

@@ -1,6 +1,6 @@
 // What follows from the system registers, and is needed too often to derive each time.
 
-import { CR0, DR7, EFER, EMPTY_TLB, KERNEL_TLB, LEAVE_BLOCK, MODE, USER_TLB } from "../../src/base/vp-abi";
+import { CR0, CR4, DR7, EFER, EMPTY_TLB, KERNEL_TLB, LEAVE_BLOCK, MODE, MXCSR, USER_TLB } from "../../src/base/vp-abi";
 import { AC, systemFlags, TF, VM } from "./flags";
 import {
   ATTRIBUTE_BIG,
@@ -9,6 +9,7 @@ import {
   CR0_EM,
   CR0_PE,
   CR0_TS,
+  CR4_OSFXSR,
   CS,
   DS,
   EFER_LMA,
@@ -27,8 +28,10 @@ export const MODE_32: u32 = 4;
 export const MODE_FLAT: u32 = 8;
 /** Each instruction and access is watched: for single-step, breakpoints or alignment checks. */
 export const MODE_CAREFUL: u32 = 16;
-/** CR0 makes SSE instructions fault. */
+/** SSE instructions may fault on more than memory: because of CR0 or CR4, or an exception that MXCSR unmasks. */
 export const MODE_NO_VECTORS: u32 = 32;
+
+const MXCSR_MASKS: u32 = 0x1f80;
 
 export let cpl: u32 = 0;
 /** The default size of an address, in bytes: 8 exactly in 64-bit mode. */
@@ -62,7 +65,7 @@ function isFlat(segment: u32): bool {
 }
 
 /**
- * Call it after a change to CS, SS, DS, ES, CR0, EFER, DR7 or the flags TF, VM and AC.
+ * Call it after a change to CS, SS, DS, ES, CR0, CR4, EFER, DR7 or the flags TF, VM and AC.
  * The privilege level is the DPL of SS, so a null SS must carry one too.
  */
 export function updateMode(): void {
@@ -81,10 +84,16 @@ export function updateMode(): void {
     if (codeSize == 4 && stackSize == 4 && isFlat(CS) && isFlat(SS) && isFlat(DS) && isFlat(ES)) next |= MODE_FLAT;
   }
   if (systemFlags() & TF || load<u8>(DR7) || checksAlignment()) next |= MODE_CAREFUL;
-  if (cr0 & (CR0_EM | CR0_TS)) next |= MODE_NO_VECTORS;
+  if (cr0 & (CR0_EM | CR0_TS) || !(load<u64>(CR4) & CR4_OSFXSR) || ~load<u32>(MXCSR) & MXCSR_MASKS) next |= MODE_NO_VECTORS;
   activeTlb = next & MODE_CAREFUL ? EMPTY_TLB : cpl == 3 ? USER_TLB : KERNEL_TLB;
   if (next != mode()) store<u8>(LEAVE_BLOCK, load<u8>(LEAVE_BLOCK) | LEAVE_MODE);
   store<u8>(MODE, next);
+}
+
+export function setMxcsr(value: u32): void {
+  const changed = load<u32>(MXCSR) ^ value;
+  store<u32>(MXCSR, value);
+  if (changed & MXCSR_MASKS) updateMode();
 }
 
 // The bits of LEAVE_BLOCK.

@@ -11,7 +11,7 @@ import { probeWrite, readBytes, writeBytes } from "../mmu/access";
 import { lookUp, READ, WRITE } from "../mmu/tlb";
 import { MXCSR_MASK } from "../sse/floats";
 import { faulted, raise, VECTOR_NM } from "../state/fault";
-import { activeTlb, codeSize } from "../state/mode";
+import { activeTlb, codeSize, setMxcsr } from "../state/mode";
 import { CR0_EM, CR0_TS, sizeMask } from "../state/registers";
 import { loadControlAndStatus } from "../x87/status";
 import { readEdxEax, writeEdxEax } from "./msrs";
@@ -97,7 +97,7 @@ function saveSse(area: usize): void {
 @inline function restoreMxcsr(area: usize): bool {
   const value = load<u32>(area, AREA_MXCSR);
   if (!permits(!(value & ~MXCSR_MASK))) return false;
-  store<u32>(MXCSR, value);
+  setMxcsr(value);
   return true;
 }
 
