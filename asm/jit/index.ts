@@ -19,6 +19,7 @@ import { addFunction, batchBytes, finishModule, functionCount, MAX_FUNCTIONS } f
 import { firstPosition, ordered, orderNodes } from "./order";
 import {
   addEntry,
+  allocate,
   createRegion,
   dependOn,
   Entry,
@@ -81,22 +82,27 @@ function makeRoom(): bool {
   return false;
 }
 
-function recordRegion(): void {
+function recordRegion(samples: u32): void {
   const region = createRegion();
+  region.samples = samples;
+  region.hasColdCode = unit.hasColdCode;
+  region.blocks = allocate(nodeCount << 2);
   for (let index: u32 = 0; index < pageCount; index++) dependOn(region, codePageOf(load<u32>(PAGES + (index << 2))));
   for (let position = firstPosition; position < nodeCount; position++) {
     const node = ordered(position);
+    store<Block>(region.blocks + (region.blockCount++ << 2), node.block);
     node.block.region = changetype<u32>(region);
     node.block.due = node.block.heat + hotThreshold * COVERED_FACTOR;
     if (node.isEntry) addEntry(region, node.block, pageOf(node.offset), node.label, costFrom(node));
   }
 }
 
-function translateGraph(address: u64): void {
+function translateGraph(address: u64, samples: u32): void {
+  unit.hot = samples != 0;
   orderNodes();
   emitRegion();
   addFunction(REGION_SIGNATURE, unit.mode & MODE_USER ? "user-" : "kernel-", address);
-  recordRegion();
+  recordRegion(samples);
   count(COUNT_REGIONS);
   if (!batches || functionCount == MAX_FUNCTIONS || batchBytes() > MAX_BATCH_BYTES) compileBatch();
 }
@@ -117,7 +123,7 @@ export function considerBlock(block: Block, address: u64): bool {
   if (modeNumber(block.mode) < 0) return true;
   if (!makeRoom()) return false;
   unit.mode = block.mode;
-  if (discover(block, address, true)) translateGraph(address);
+  if (discover(block, address, true)) translateGraph(address, 0);
   return true;
 }
 
@@ -129,17 +135,22 @@ export function sampleEntry(block: Block, address: u64): void {
   const region = changetype<Entry>(block.entry).region;
   const samples = ++region.samples;
   if (functionCount) noteWaiting(MAX_WAITING_INSTRUCTIONS / 64);
-  if (samples < 8 || samples & (samples - 1) || block.awaitsEntry || !makeRoom()) return;
+  if (!isMilestone(samples) || block.awaitsEntry || !makeRoom()) return;
   unit.mode = block.mode;
   if (!discover(block, address, false) || !addsHotCode(region)) return;
-  translateGraph(address);
-  if (functionCount) compileBatch();
+  translateGraph(address, samples);
+}
+
+/** Ever further apart, so that translating again takes an ever smaller share of the time. */
+function isMilestone(samples: u32): bool {
+  return samples == 32 || samples == 512 || samples == 8192;
 }
 
 function addsHotCode(region: Region): bool {
+  if (region.hasColdCode) return true;
   for (let index: u32 = 0; index < nodeCount; index++) {
     const block = nodeAt(index).block;
-    if (block.region != changetype<u32>(region) && block.heat >= hotThreshold) return true;
+    if (block.heat >= hotThreshold && !region.includes(block)) return true;
   }
   return false;
 }

@@ -105,7 +105,10 @@ function callResolve(length: u32, kind: u32, window: i32): void {
 /** Pops a linear address and pushes its host address, or bails. */
 function lookUp(length: u32, kind: u32, window: i32): void {
   prepareToLeave();
-  if (unit.cold) return callResolve(length, kind, window);
+  if (unit.cold) {
+    unit.hasColdCode = true;
+    return callResolve(length, kind, window);
+  }
   tee(ADDRESS);
   op(w.WRAP);
   withConstant(w.SHR_U, INDEX_SHIFT);

@@ -24,6 +24,15 @@ export class Region {
   nextWaiting!: Region | null;
   /** How many slices have ended in it. */
   samples!: u32;
+  hasColdCode!: bool;
+  /** An array of the blocks that it took in. */
+  blocks!: usize;
+  blockCount!: u32;
+
+  includes(block: Block): bool {
+    for (let index: u32 = 0; index < this.blockCount; index++) if (load<Block>(this.blocks + (index << 2)) == block) return true;
+    return false;
+  }
 }
 
 /** An entry cache holds copies of the first 16 bytes. */

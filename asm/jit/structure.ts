@@ -47,6 +47,8 @@ import { beginPlans, closeWindows } from "./windows";
 /** A node that runs this many times less often than its loop's head, or the root, is cold. */
 const COLD_RATIO: u32 = 8;
 
+let hottestOutsideLoops: u32 = 0;
+
 /** It goes on with the registers and the pending flags of its only predecessor. */
 @inline function inherits(node: Node): bool {
   return node.predecessors == 1 && !node.isLabelled && !node.isEntry;
@@ -160,8 +162,8 @@ function emitEnding(node: Node): void {
 
 function emitInstructions(node: Node): void {
   const loop = loopOf(node);
-  const usual = loop ? loop.heat : ordered(firstPosition).heat;
-  unit.cold = node.heat * COLD_RATIO < usual / COLD_RATIO;
+  const usual = loop ? loop.heat : hottestOutsideLoops;
+  unit.cold = !unit.hot && node.heat * COLD_RATIO < usual;
   unit.offset = unit.nextOffset = node.offset;
   beginBlockFlags(node.unseenFlags);
   beginBlockCalls();
@@ -179,6 +181,11 @@ function emitInstructions(node: Node): void {
 
 function survey(): void {
   unit.surveying = true;
+  unit.hasColdCode = false;
+  hottestOutsideLoops = 0;
+  for (let position = firstPosition; position < nodeCount; position++) {
+    if (!loopOf(ordered(position))) hottestOutsideLoops = max(hottestOutsideLoops, ordered(position).heat);
+  }
   beginPlans();
   for (let position = firstPosition; position < nodeCount; position++) {
     const node = ordered(position);

@@ -17,6 +17,9 @@ class Unit {
   number!: u32;
   /** The block seldom runs, so that its size matters more than its speed. */
   cold!: bool;
+  hasColdCode!: bool;
+  /** Samples have shown the region to be among the hottest. */
+  hot!: bool;
   /** The labels of the function's shared exits. */
   bailLabel!: u32;
   handlerLabel!: u32;
