@@ -23,7 +23,7 @@ import {
   RIP,
   SHADOW_RIP,
 } from "../src/base/vp-abi";
-import { decodeBlock, findBlock } from "./cache/blocks";
+import { breakChain, nextBlock } from "./cache/blocks";
 import { dropStalePages } from "./cache/pages";
 import { acknowledgeInterrupt, hasInterrupt, pollPlatform } from "./hv/platform";
 import { codeAddress, interpretBlock, interpretOne } from "./interpret/execute";
@@ -101,6 +101,7 @@ function step(): void {
 function runTranslated(): void {
   const budget = load<i32>(BUDGET);
   forfeited = 0;
+  breakChain();
   enterTranslatedCode();
   const left = load<i32>(BUDGET);
   count(COUNT_TRANSLATED, max(budget - left - forfeited, 0));
@@ -118,18 +119,18 @@ function runBlock(): void {
   let host = lookUp(activeTlb, address, 1, EXECUTE);
   if (!host) host = translate(address, EXECUTE, currentAccessor());
   if (host <= NOT_MEMORY) return step();
-  let block = findBlock(host, current);
-  if (!block) block = decodeBlock(host, current);
+  const block = nextBlock(host, current);
+  block.address = address;
   store<u8>(LEAVE_BLOCK, 0);
   if (block.entry && !takeBail()) {
-    if (sampleDue) sampleEntry(block, address);
+    if (sampleDue) sampleEntry(block);
     sampleDue = false;
     if (!load<u8>(LEAVE_BLOCK)) runTranslated();
     return;
   }
   takeBail();
   sampleDue = false;
-  if ((++block.heat >= block.due || block.region) && !considerBlock(block, address)) return;
+  if ((++block.heat >= block.due || block.region) && !considerBlock(block)) return;
   if (!block.length) return step();
   if (!(current & (MODE_64 | MODE_FLAT)) && load<u64>(RIP) + block.bytes - 1 > <u64>segmentLimit(CS)) return step();
   interpretBlock(block);

@@ -13,26 +13,35 @@ import { BLOCK_BUCKET_COUNT, BLOCK_BUCKETS, BLOCK_POOL, BLOCK_POOL_END } from ".
 import { codePageOf, flushCodeCaches, hasRoomForPages, markCode } from "./pages";
 
 export const MAX_BLOCK_LENGTH: u32 = 64;
-const HEADER_SIZE: u32 = 40;
+const HEADER_SIZE: u32 = 56;
 
 /** Its instructions follow it in memory. It lies in one page. */
 @unmanaged
 export class Block {
+  /** Zero once it is freed. */
   host!: u32;
-  nextInBucket!: Block | null;
-  nextInPage!: Block | null;
-  /** The JIT's Entry for this address, and the last Region that took the block in. Zero for none. */
-  entry!: u32;
-  region!: u32;
-  /** How often the interpreter has run it, and at what count the JIT looks at it. */
-  heat!: u32;
-  due!: u32;
   bytes!: u16;
   mode!: u8;
   /** Zero if the first instruction goes on in the next page. */
   length!: u8;
+  /** The block that last ran after it, and the one before that. They may have been freed since. */
+  successor!: Block;
+  otherSuccessor!: Block;
+  /** How often the interpreter has run it, and at what count the JIT looks at it. */
+  heat!: u32;
+  due!: u32;
+  /** The JIT's Entry for this address, the last Region that took the block in, and the last that starts with it. Zero for none. */
+  entry!: u32;
+  region!: u32;
+  rootOf!: u32;
+  /** How often its successor has changed. */
+  turns!: u16;
   /** A region that is not yet compiled has an entry for it. */
   awaitsEntry!: bool;
+  nextInBucket!: Block | null;
+  nextInPage!: Block | null;
+  /** The linear address at which it last ran. */
+  address!: u64;
 
   @inline get instructions(): Instruction {
     return changetype<Instruction>(changetype<usize>(this) + HEADER_SIZE);
@@ -40,6 +49,7 @@ export class Block {
 }
 
 let poolTop: usize = BLOCK_POOL;
+let previous: Block | null = null;
 /** A list of freed blocks for each length. */
 const FREE_BLOCKS = memory.data((MAX_BLOCK_LENGTH + 1) * 4, 4);
 
@@ -76,7 +86,7 @@ function keep(decoded: Block): Block {
 }
 
 /** Decodes the block at a host address for the current mode. It may first empty the caches. */
-export function decodeBlock(host: usize, mode: u32): Block {
+function decodeBlock(host: usize, mode: u32): Block {
   if (poolTop + sizeOfBlock(MAX_BLOCK_LENGTH) > BLOCK_POOL_END || !hasRoomForPages(1)) flushCodeCaches();
   const page = codePageOf(host);
   const decoded = changetype<Block>(poolTop);
@@ -94,7 +104,8 @@ export function decodeBlock(host: usize, mode: u32): Block {
   block.host = host;
   block.mode = <u8>mode;
   block.bytes = <u16>bytes;
-  block.entry = block.region = block.heat = 0;
+  block.successor = block.otherSuccessor = block;
+  block.entry = block.region = block.rootOf = block.heat = block.turns = 0;
   block.due = hotThreshold;
   block.awaitsEntry = false;
   block.nextInBucket = load<Block | null>(bucketOf(host));
@@ -106,10 +117,39 @@ export function decodeBlock(host: usize, mode: u32): Block {
   return block;
 }
 
+function findSuccessor(host: usize, mode: u32): Block {
+  let block = findBlock(host, mode);
+  if (!block) block = decodeBlock(host, mode);
+  return block;
+}
+
+/** The block to run next. Most follow the same block as last time, which saves a miss in the host's caches. */
+@inline export function nextBlock(host: usize, mode: u32): Block {
+  let block = previous;
+  if (block) block = block.successor;
+  if (!block || block.host != host || block.mode != mode) {
+    block = previous ? previous!.otherSuccessor : null;
+    if (!block || block.host != host || block.mode != mode) block = findSuccessor(host, mode);
+    const before = previous;
+    if (before) {
+      before.otherSuccessor = before.successor;
+      before.successor = block;
+      before.turns = <u16>min<u32>(<u32>before.turns + 1, u16.MAX_VALUE);
+    }
+  }
+  previous = block;
+  return block;
+}
+
+/** What runs next is not the successor of the last block. */
+@inline export function breakChain(): void {
+  previous = null;
+}
+
 const PAGE_TAIL = memory.data(64);
 
 /** The decoder reads ahead, and the page may be the last of the memory. */
-export function decodeWithin(i: Instruction, host: usize, available: u32): bool {
+function decodeWithin(i: Instruction, host: usize, available: u32): bool {
   if (available >= 32) return decode(i, host, available, codeSize);
   memory.copy(PAGE_TAIL, host, available);
   return decode(i, PAGE_TAIL, available, codeSize);
@@ -123,10 +163,12 @@ export function freeBlock(block: Block): void {
   const list = FREE_BLOCKS + (<u32>block.length << 2);
   block.nextInBucket = load<Block | null>(list);
   store<Block>(list, block);
+  block.host = 0;
 }
 
 export function forgetBlocks(): void {
   if (poolTop != BLOCK_POOL) memory.fill(BLOCK_BUCKETS, 0, BLOCK_BUCKET_COUNT << 2);
   memory.fill(FREE_BLOCKS, 0, (MAX_BLOCK_LENGTH + 1) * 4);
   poolTop = BLOCK_POOL;
+  previous = null;
 }

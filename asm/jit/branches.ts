@@ -1,19 +1,17 @@
-// Calls, returns, and jumps that leave the region.
+// Calls, returns and indirect jumps.
 
 import { MODE } from "../../src/base/vp-abi";
+import { Block } from "../cache/blocks";
 import { Instruction } from "../decode/instruction";
 import { formAt, forms } from "../decode/table";
-import { ADDRESS, branchIfUnlikely, constant, DEPTH, get, loadFixed, op, regionAddress, set, sized, tee, TEMPORARY_64, withConstant } from "./code";
-import { emitFlagStores, pending, storeFlags } from "./flags";
-import { HUB_JUMP, HUB_LEAVE, JUMP_SIGNATURE, LEAVE_SIGNATURE } from "./hub";
+import { ADDRESS, branchIfUnlikely, get, loadFixed, op, regionAddress, set, sized, tee, TEMPORARY_64, withConstant } from "./code";
+import { storeFlags } from "./flags";
 import { beginPush, endPush, moveStackPointer } from "./integer/move";
+import { transferTo, transferToOffset } from "./links";
 import { bailIf, canAddress, loadLocated, locateStack } from "./memory";
-import { callHub } from "./module";
 import { pushOperand } from "./operands";
-import { modeNumber } from "./regions";
 import { forgetRegisters, storeRegisters } from "./registers";
 import { unit } from "./unit";
-import { pushValue } from "./value";
 import * as w from "./wasm";
 
 /** Also for a branch that is left to its handler. */
@@ -35,31 +33,6 @@ export function branchKind(i: Instruction): u32 {
   return i.operandSize == unit.pointerSize && canAddress(i) ? formAt(i.form).branch : NO_BRANCH;
 }
 
-function pushCodeAddress(offset: i64): void {
-  regionAddress(offset);
-  if (unit.pointerSize == 4) withConstant(w.AND, 0xffff_ffff, 8);
-}
-
-function jumpThroughHub(): void {
-  get(DEPTH);
-  callHub(w.RETURN_CALL, HUB_JUMP + modeNumber(unit.mode), JUMP_SIGNATURE);
-}
-
-/** Leaves for an offset from the region's base. The registers must have been stored. */
-export function leaveTo(offset: i64): void {
-  if (pending.layer || !pending.operation) {
-    emitFlagStores();
-    pushCodeAddress(offset);
-    return jumpThroughHub();
-  }
-  pushCodeAddress(offset);
-  get(DEPTH);
-  constant(pending.operation);
-  pushValue(pending.a, 8);
-  pushValue(pending.b, 8);
-  callHub(w.RETURN_CALL, HUB_LEAVE + modeNumber(unit.mode), LEAVE_SIGNATURE);
-}
-
 /** Pops an address into TARGET. One that is not canonical faults in the branch, not at the target. */
 function setTarget(): void {
   if (unit.pointerSize == 4) {
@@ -79,16 +52,16 @@ function storeState(): void {
   storeFlags();
 }
 
-export function translateIndirectJump(i: Instruction): void {
+/** `likely` is where it has nearly always gone, if anywhere. */
+export function translateIndirectJump(i: Instruction, likely: Block | null): void {
   pushOperand(i, i.first, unit.pointerSize);
   setTarget();
   storeState();
-  get(TARGET);
-  jumpThroughHub();
+  transferTo(TARGET, likely, w.RETURN_CALL);
 }
 
 /** The code after it runs when the callee has returned to the next instruction. */
-export function translateCall(i: Instruction): void {
+export function translateCall(i: Instruction, likely: Block | null): void {
   const direct = i.isImmediate(i.first);
   if (!direct) {
     pushOperand(i, i.first, unit.pointerSize);
@@ -99,11 +72,8 @@ export function translateCall(i: Instruction): void {
   if (unit.pointerSize == 4) op(w.WRAP);
   endPush();
   storeState();
-  if (direct) pushCodeAddress(i.immediate + unit.nextOffset);
-  else get(TARGET);
-  get(DEPTH);
-  withConstant(w.ADD, 1);
-  callHub(w.CALL, HUB_JUMP + modeNumber(unit.mode), JUMP_SIGNATURE);
+  if (direct) transferToOffset(i.immediate + unit.nextOffset, w.CALL);
+  else transferTo(TARGET, likely, w.CALL);
   tee(ADDRESS);
   regionAddress(unit.nextOffset);
   sized(w.NE, 8);

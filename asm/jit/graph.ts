@@ -125,7 +125,7 @@ function decodeAcrossPages(node: Node): bool {
   return true;
 }
 
-function blockAt(offset: i64): Block | null {
+export function blockAt(offset: i64): Block | null {
   const host = hostAt(offset);
   return host ? findBlock(host, unit.mode) : null;
 }
@@ -202,15 +202,26 @@ function link(node: Node): void {
   if (goesOn(kind, i)) node.next = connect(offset);
 }
 
+/** Where the node's last instruction calls or jumps indirectly, if that is nearly always the same place. */
+export function likelyTarget(node: Node): Block | null {
+  const i = node.last;
+  const kind = branchKind(i);
+  if (kind == CALLS && i.isImmediate(i.first)) return blockAt(i.immediate + node.endOffset);
+  if ((kind != CALLS && kind != JUMPS) || i.isImmediate(i.first)) return null;
+  const target = node.block.successor;
+  return target.host && target.mode == unit.mode && <u32>node.block.turns <= 2 + node.block.heat / 4 ? target : null;
+}
+
 /**
  * Builds the graph, whose first node is the root. With `stopAtEntries` it leaves out code that other regions
  * can be entered for. False if not even the root can be translated.
  */
-export function discover(root: Block, address: u64, stopAtEntries: bool): bool {
+export function discover(root: Block, stopAtEntries: bool): bool {
+  const address = root.address;
   base = address & ~(<u64>PAGE_OFFSET);
   stopsAtEntries = stopAtEntries;
   nodeCount = instructionCount = pageCount = 0;
-  if (!addNode(<i64>(address - base), root)) return false;
+  if (hostAt(address - base) != root.host || !addNode(<i64>(address - base), root)) return false;
   nodeAt(0).isEntry = true;
   for (let index: u32 = 0; index < nodeCount; index++) explore(nodeAt(index));
   for (let index: u32 = 0; index < nodeCount; index++) link(nodeAt(index));

@@ -6,6 +6,6 @@ export declare function installHub(bytes: usize, length: u32, enterIndex: u32): 
 /** Instantiates a module of regions, and puts its functions in the hub's table from a slot on. False if it could not. */
 @external("compiler", "installRegions")
 export declare function installRegions(bytes: usize, length: u32, firstSlot: u32, count: u32): bool;
-/** Empties slots of the hub's table, so that their code can be collected. */
-@external("compiler", "releaseSlots")
-export declare function releaseSlots(firstSlot: u32, count: u32): void;
+/** Empties the hub's table, so that the code of all regions can be collected. */
+@external("compiler", "releaseRegions")
+export declare function releaseRegions(): void;

@@ -1,5 +1,6 @@
 // The hub: one generated module that owns the table of regions and passes control between them.
 // Regions import its functions and not the table, since some engines copy a table for each instance.
+// They use it when they do not know where they go. links.ts has the way for when they do.
 //
 // A guest call is a WebAssembly call, and a guest return gives back its target. The caller goes on if
 // that is the address it pushed, and otherwise jumps there, so a guest may treat its stack as it likes.
@@ -45,6 +46,7 @@ import {
   ENTRY_CACHE_MASK,
   ENTRY_HASH_SHIFT,
   entryCache,
+  MAX_DEPTH,
   MAX_REGIONS,
   MODE_COUNT,
   modeNumber,
@@ -72,8 +74,6 @@ export const LEAVE_SIGNATURE = "liill:l";
 
 /** No canonical address. */
 const UNWIND: i64 = i64.MIN_VALUE;
-/** Deeper calls go back to the run loop first, so that the host's stack cannot overflow. */
-const MAX_DEPTH: u32 = 128;
 const MODE_VALUES: u32 = 64;
 
 /** The hub's `enter` takes this function's place in the table. */

@@ -6,7 +6,7 @@ import { codePageOf, flushCodeCaches, hasRoomForPages } from "../cache/pages";
 import { MODE_USER } from "../state/mode";
 import { count } from "../state/registers";
 import { defineBranchKinds } from "./branches";
-import { discover, MAX_PAGES, nodeAt, nodeCount, pageCount, pageOf, PAGES } from "./graph";
+import { discover, likelyTarget, MAX_PAGES, nodeAt, nodeCount, pageCount, pageOf, PAGES } from "./graph";
 import { installRegions } from "./host";
 import { createHub, REGION_SIGNATURE } from "./hub";
 import { defineArithmeticTranslators } from "./integer/arithmetic";
@@ -40,6 +40,11 @@ const MAX_BATCH_BYTES: u32 = 128 << 10;
 const MAX_WAITING_INSTRUCTIONS: u32 = 30_000;
 /** Code that a region covers, but has no entry for, must be this much hotter to get a region of its own. */
 const COVERED_FACTOR: u32 = 4;
+/** A function that hot code calls is translated with it, even if it is this much cooler. */
+const WARM_FACTOR: u32 = 3;
+const MAX_CALLEES: u32 = 32;
+const MAX_CALLEE_DEPTH: u32 = 16;
+const CALLEES = memory.data(MAX_CALLEES * MAX_CALLEE_DEPTH * 4, 4);
 
 /** How often a block is interpreted before it is translated. */
 export let hotThreshold: u32 = u32.MAX_VALUE;
@@ -74,17 +79,19 @@ function compileBatch(): void {
   count(COUNT_CODE_BYTES, length);
 }
 
+function hasRoom(): bool {
+  return codeBytes < MAX_CODE_BYTES && hasRoomForRegion() && hasRoomForPages(MAX_PAGES);
+}
+
 /** False if the caches had to be emptied, so that the block is gone. */
 function makeRoom(): bool {
   if (!nextSlot()) codeBytes = 0;
-  if (codeBytes < MAX_CODE_BYTES && hasRoomForRegion() && hasRoomForPages(MAX_PAGES)) return true;
+  if (hasRoom()) return true;
   flushCodeCaches();
   return false;
 }
 
-function recordRegion(samples: u32): void {
-  const region = createRegion();
-  region.samples = samples;
+function recordRegion(region: Region): void {
   region.hasColdCode = unit.hasColdCode;
   region.blocks = allocate(nodeCount << 2);
   for (let index: u32 = 0; index < pageCount; index++) dependOn(region, codePageOf(load<u32>(PAGES + (index << 2))));
@@ -93,18 +100,43 @@ function recordRegion(samples: u32): void {
     store<Block>(region.blocks + (region.blockCount++ << 2), node.block);
     node.block.region = changetype<u32>(region);
     node.block.due = node.block.heat + hotThreshold * COVERED_FACTOR;
-    if (node.isEntry) addEntry(region, node.block, pageOf(node.offset), node.label, costFrom(node));
+    if (node.isEntry) addEntry(region, node.block, pageOf(node.offset), node.label, node.label ? costFrom(node) : 0);
   }
 }
 
-function translateGraph(address: u64, samples: u32): void {
+/** Translates the graph that was last discovered. */
+function translateGraph(root: Block, samples: u32): void {
+  const region = createRegion(root);
+  region.samples = samples;
   unit.hot = samples != 0;
   orderNodes();
-  emitRegion();
-  addFunction(REGION_SIGNATURE, unit.mode & MODE_USER ? "user-" : "kernel-", address);
-  recordRegion(samples);
+  emitRegion(region);
+  addFunction(REGION_SIGNATURE, unit.mode & MODE_USER ? "user-" : "kernel-", root.address);
+  recordRegion(region);
   count(COUNT_REGIONS);
   if (!batches || functionCount == MAX_FUNCTIONS || batchBytes() > MAX_BATCH_BYTES) compileBatch();
+}
+
+function isWarmCallee(block: Block): bool {
+  return !block.entry && !block.awaitsEntry && block.heat * WARM_FACTOR >= hotThreshold && block.heat != 0;
+}
+
+/** Translates the functions that it calls first, so that it can call them directly. */
+function translateWithCallees(root: Block, depth: u32): void {
+  if (!hasRoom() || !discover(root, true)) return;
+  const callees = CALLEES + depth * MAX_CALLEES * 4;
+  let found: u32 = 0;
+  for (let index: u32 = 0; index < nodeCount && found < MAX_CALLEES && depth < MAX_CALLEE_DEPTH; index++) {
+    const callee = likelyTarget(nodeAt(index));
+    if (callee && callee != root && isWarmCallee(callee)) store<Block>(callees + (found++ << 2), callee);
+  }
+  root.awaitsEntry = true;
+  for (let index: u32 = 0; index < found; index++) {
+    const callee = load<Block>(callees + (index << 2));
+    if (isWarmCallee(callee)) translateWithCallees(callee, depth + 1);
+  }
+  root.awaitsEntry = false;
+  if (!found || (hasRoom() && discover(root, true))) translateGraph(root, 0);
 }
 
 function noteWaiting(instructions: u32): void {
@@ -113,7 +145,7 @@ function noteWaiting(instructions: u32): void {
 }
 
 /** The block has no entry, and is `due` or part of a region. False if the caches had to be emptied. */
-export function considerBlock(block: Block, address: u64): bool {
+export function considerBlock(block: Block): bool {
   if (block.region && changetype<Region>(block.region).state == WAITING) {
     noteWaiting(block.length + 2);
     return true;
@@ -123,7 +155,7 @@ export function considerBlock(block: Block, address: u64): bool {
   if (modeNumber(block.mode) < 0) return true;
   if (!makeRoom()) return false;
   unit.mode = block.mode;
-  if (discover(block, address, true)) translateGraph(address, 0);
+  translateWithCallees(block, 0);
   return true;
 }
 
@@ -131,14 +163,14 @@ export function considerBlock(block: Block, address: u64): bool {
  * A slice has ended at this entry. The hottest code is translated again, in one piece with the paths that
  * have warmed up since and with the regions that it runs into.
  */
-export function sampleEntry(block: Block, address: u64): void {
+export function sampleEntry(block: Block): void {
   const region = changetype<Entry>(block.entry).region;
   const samples = ++region.samples;
   if (functionCount) noteWaiting(MAX_WAITING_INSTRUCTIONS / 64);
   if (!isMilestone(samples) || block.awaitsEntry || !makeRoom()) return;
   unit.mode = block.mode;
-  if (!discover(block, address, false) || !addsHotCode(region)) return;
-  translateGraph(address, samples);
+  if (!discover(block, false) || !addsHotCode(region)) return;
+  translateGraph(block, samples);
 }
 
 /** Ever further apart, so that translating again takes an ever smaller share of the time. */

@@ -6,10 +6,12 @@ import { BATCH_CODE, BATCH_HINTS, BATCH_NAMES, BODY, BODY_HINTS, MODULE_BYTES } 
 import * as w from "./wasm";
 
 export const MAX_FUNCTIONS: u32 = 64;
-const MAX_IMPORTS: u32 = 4096;
+const MAX_IMPORTS: u32 = 0x4000;
 const MAX_SIGNATURES: u32 = 64;
-/** Added to the number of an import that comes from the hub, not from the processor's table. */
-const FROM_HUB: u32 = 0x8000;
+const MAX_LOCAL_CALLS: u32 = 0x4000;
+// Added to the number of an import that is no function of the processor's table.
+const FROM_HUB: u32 = 0x4000;
+const FROM_REGIONS: u32 = 0x8000;
 
 const SECTION_CUSTOM: u32 = 0;
 const SECTION_TYPES: u32 = 1;
@@ -24,6 +26,12 @@ let signatureCount: u32 = 0;
 /** Each a u16 number and a u16 type. */
 const IMPORTS = memory.data(MAX_IMPORTS * 4, 4);
 export let importCount: u32 = 0;
+
+/** Where a call names a function of this module, whose index is known only once all imports are. */
+const LOCAL_CALLS = memory.data(MAX_LOCAL_CALLS * 4, 4);
+let localCalls: u32 = 0;
+/** Those after this many are in the function that is being emitted. */
+let placedCalls: u32 = 0;
 
 @unmanaged
 class FunctionRecord {
@@ -71,6 +79,23 @@ export function callHub(opcode: u32, hubFunction: u32, signature: string): void 
   unsigned(importHelper(FROM_HUB + hubFunction, signature));
 }
 
+/** `firstSlot` is that of this module's first function. Earlier ones are imported. */
+export function callRegion(opcode: u32, slot: u32, firstSlot: u32, signature: string): void {
+  byte(opcode);
+  if (slot < firstSlot) return unsigned(importHelper(FROM_REGIONS + slot, signature));
+  store<u32>(LOCAL_CALLS + (localCalls++ << 2), cursor);
+  store<u16>(cursor, slot - firstSlot);
+  seek(cursor + 2);
+}
+
+function resolveLocalCalls(): void {
+  for (let index: u32 = 0; index < localCalls; index++) {
+    const at = load<u32>(LOCAL_CALLS + (index << 2));
+    const callee = importCount + load<u16>(at);
+    store<u16>(at, (callee & 0x7f) | 0x80 | ((callee >> 7) << 8));
+  }
+}
+
 export function batchBytes(): u32 {
   return codeEnd - BATCH_CODE;
 }
@@ -83,6 +108,10 @@ export function addFunction(signature: string, prefix: string, address: u64): vo
   const start = beginSized();
   declareLocals();
   const declarations = <u32>(cursor - start);
+  for (; placedCalls < localCalls; placedCalls++) {
+    const call = LOCAL_CALLS + (placedCalls << 2);
+    store<u32>(call, load<u32>(call) - BODY + cursor);
+  }
   append(BODY, bodyEnd);
   endSized(start);
   codeEnd = cursor;
@@ -148,15 +177,15 @@ function writeImports(): void {
   unsigned(importCount + 1);
   name("env");
   name("memory");
-  // A shared memory with exactly its present size, which lets the compiler treat its bounds as constant.
+  // A shared memory, of at least its present size.
   byte(2);
   byte(3);
   unsigned(memory.size());
   unsigned(0x1_0000);
   for (let index: u32 = 0; index < importCount; index++) {
     const number = <u32>load<u16>(IMPORTS + (index << 2));
-    name(number & FROM_HUB ? "hub" : "cpu");
-    numberAsName(number & ~FROM_HUB);
+    name(number >= FROM_REGIONS ? "region" : number >= FROM_HUB ? "hub" : "cpu");
+    numberAsName(number & (number >= FROM_REGIONS ? FROM_REGIONS - 1 : FROM_HUB - 1));
     byte(0);
     unsigned(load<u16>(IMPORTS + (index << 2), 2));
   }
@@ -204,7 +233,7 @@ function writePerFunction(start: usize, hints: bool): void {
 }
 
 export function discardModule(): void {
-  importCount = functionCount = 0;
+  importCount = functionCount = localCalls = placedCalls = 0;
   codeEnd = BATCH_CODE;
   hintsEnd = BATCH_HINTS;
   namesEnd = BATCH_NAMES;
@@ -214,6 +243,7 @@ export function discardModule(): void {
 export function finishModule(tableSize: u32): u32 {
   store<u64>(MODULE_BYTES, 0x1_6d73_6100);
   seek(MODULE_BYTES + 8);
+  resolveLocalCalls();
   writeTypes();
   writeImports();
   writeDeclarations(tableSize);

@@ -3,13 +3,21 @@
 import { Block } from "../cache/blocks";
 import { CodePage } from "../cache/pages";
 import { MODE_32, MODE_64, MODE_CAREFUL, MODE_FLAT, MODE_NO_VECTORS, MODE_USER } from "../state/mode";
-import { releaseSlots } from "./host";
+import { releaseRegions } from "./host";
 import { ENTRY_CACHES, ENTRY_CACHES_SIZE, REGION_POOL, REGION_POOL_END } from "./layout";
 import { discardModule } from "./module";
 
 /** The size of the hub's table, and so the most regions between two flushes. */
 export const MAX_REGIONS: u32 = 0x8000;
 export const MODE_COUNT: u32 = 8;
+
+/** Deeper calls go back to the run loop first, so that the host's stack cannot overflow. */
+export const MAX_DEPTH: u32 = 120;
+/**
+ * For each slot, an i8: the depth up to which its region takes direct calls. It is -1 once the region is dropped
+ * or replaced, which sends its callers to the hub.
+ */
+export const DEPTH_LIMITS = memory.data(MAX_REGIONS);
 
 export const WAITING: u32 = 0;
 export const INSTALLED: u32 = 1;
@@ -101,9 +109,21 @@ export function hasRoomForRegion(): bool {
   return slotCount < MAX_REGIONS && poolTop + 0x1_0000 <= REGION_POOL_END;
 }
 
-export function createRegion(): Region {
+function retire(region: Region): void {
+  store<i8>(DEPTH_LIMITS + region.slot, -1);
+}
+
+/** The region that a call or jump to the block can go straight to. */
+export function regionStartingAt(block: Block | null): Region | null {
+  const region = block ? changetype<Region | null>(block.rootOf) : null;
+  return region && region.state != DROPPED && load<i8>(DEPTH_LIMITS + region.slot) >= 0 ? region : null;
+}
+
+export function createRegion(root: Block): Region {
   const region = changetype<Region>(allocate(offsetof<Region>()));
   region.slot = slotCount++;
+  store<i8>(DEPTH_LIMITS + region.slot, MAX_DEPTH);
+  root.rootOf = changetype<u32>(region);
   region.nextWaiting = waiting;
   waiting = region;
   return region;
@@ -138,11 +158,13 @@ export function nextSlot(): u32 {
 
 function settle(region: Region, state: u32): void {
   region.state = state;
+  if (state == DROPPED) retire(region);
   let entry = region.entries;
   while (entry) {
     const block = entry.block;
     block.awaitsEntry = false;
     if (state == INSTALLED) {
+      if (block.entry && !entry.label && !changetype<Entry>(block.entry).label) retire(changetype<Entry>(block.entry).region);
       block.entry = changetype<u32>(entry);
       cacheEntry(block);
     } else if (block.entry == changetype<u32>(entry)) {
@@ -168,7 +190,6 @@ export function settleWaitingRegions(compiled: bool): void {
 export function dropRegionsOf(page: CodePage): void {
   for (let link = page.regions; link; link = changetype<PageLink>(link).next) {
     const region = changetype<PageLink>(link).region;
-    if (region.state == INSTALLED) releaseSlots(region.slot, 1);
     if (region.state != DROPPED) settle(region, DROPPED);
   }
 }
@@ -176,7 +197,7 @@ export function dropRegionsOf(page: CodePage): void {
 /** Call it when all blocks are forgotten too. */
 export function forgetRegions(): void {
   if (!slotCount) return;
-  releaseSlots(0, slotCount);
+  releaseRegions();
   memory.fill(ENTRY_CACHES, 0, ENTRY_CACHES_SIZE);
   poolTop = REGION_POOL;
   slotCount = 0;

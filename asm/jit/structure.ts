@@ -3,7 +3,7 @@
 import { BUDGET } from "../../src/base/vp-abi";
 import { ENDS_BLOCK, formAt } from "../decode/table";
 import { PAGE_OFFSET } from "../mmu/physical";
-import { branchKind, CALLS, JUMPS, JUMPS_IF, leaveTo, NO_BRANCH, translateCall, translateIndirectJump, translateReturn } from "./branches";
+import { branchKind, CALLS, JUMPS, JUMPS_IF, NO_BRANCH, translateCall, translateIndirectJump, translateReturn } from "./branches";
 import { unsigned } from "./bytes";
 import {
   access,
@@ -33,11 +33,13 @@ import {
 } from "./code";
 import { pushCondition } from "./condition";
 import { beginBlockFlags, clearPending, emitFlagStores, overwritesFirst, pending, restoreFlags, saveFlags, unseen } from "./flags";
-import { Node, nodeCount, pageOf } from "./graph";
+import { likelyTarget, Node, nodeCount, pageOf } from "./graph";
 import { BAIL_SIGNATURE, HUB_AFTER_HANDLER, HUB_BAIL, HUB_RESUME, JUMP_SIGNATURE, REGION_SIGNATURE } from "./hub";
+import { emitRootChecks, leaveTo } from "./links";
 import { guardPage } from "./memory";
 import { callHub } from "./module";
 import { endOf, enteredAt, firstPosition, loopOf, ordered } from "./order";
+import { Region } from "./regions";
 import { assumeCached, cached, emitLoads, loaded, storeRegisters } from "./registers";
 import { beginBlockCalls, calledHandler, translateInstruction } from "./translators";
 import { unit } from "./unit";
@@ -86,7 +88,7 @@ function chargeBudget(head: Node): void {
   get(temporary(4));
   withConstant(w.LE_S, 0);
   openUnlikely();
-  leaveTo(head.offset);
+  leaveTo(head.offset, true);
   close();
 }
 
@@ -151,9 +153,9 @@ function emitEnding(node: Node): void {
   const kind = branchKind(i);
   if (kind == JUMPS_IF) return emitConditional(node);
   if (kind == NO_BRANCH) translateInstruction(i);
-  else if (kind == CALLS) translateCall(i);
+  else if (kind == CALLS) translateCall(i, likelyTarget(node));
   else if (kind != JUMPS) return translateReturn(i);
-  else if (!i.isImmediate(i.first)) return translateIndirectJump(i);
+  else if (!i.isImmediate(i.first)) return translateIndirectJump(i, likelyTarget(node));
   if (unit.surveying || (kind == NO_BRANCH && (formAt(i.form).flags & ENDS_BLOCK) != 0)) return;
   storeRegisters();
   if (kind == JUMPS) emitEdge(node, node.taken, i.immediate + node.endOffset, true);
@@ -215,7 +217,7 @@ function chooseLoopRegisters(head: Node): u32 {
 }
 
 /** Passes a label on to the node or inner loop, between two positions, that has it. Others fall through. */
-function emitDispatch(start: u32, end: u32): void {
+function emitDispatch(start: u32, end: u32, rootLabel: u32 = 0): void {
   let firstLabel: u32 = 0;
   let labels: u32 = 0;
   for (let position = start; position < end; position++) {
@@ -234,7 +236,7 @@ function emitDispatch(start: u32, end: u32): void {
     const element = ordered(position);
     for (let inner = position; inner < endOf(element); inner++) {
       if (!ordered(inner).isLabelled) continue;
-      labelArgument(element.position == firstPosition ? none : element.blockLabel);
+      labelArgument(element.position == firstPosition ? rootLabel : element.blockLabel);
       element.cached = 0;
     }
   }
@@ -286,7 +288,7 @@ function emitSequence(start: u32, end: u32): void {
 }
 
 /** Emits the function of the graph that has been discovered and ordered. */
-export function emitRegion(): void {
+export function emitRegion(region: Region): void {
   survey();
   beginPlans();
   beginFunction();
@@ -297,7 +299,11 @@ export function emitRegion(): void {
   unit.handlerLabel = open(w.BLOCK);
   unit.bailLabel = open(w.BLOCK);
   openBlocks(firstPosition, nodeCount, null);
-  emitDispatch(firstPosition, nodeCount);
+  const root = ordered(firstPosition);
+  const entered = open(w.BLOCK);
+  emitDispatch(firstPosition, nodeCount, entered);
+  emitRootChecks(region, root.block, costFrom(root));
+  close();
   emitSequence(firstPosition, nodeCount);
   close();
   get(BASE);

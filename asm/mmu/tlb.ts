@@ -2,10 +2,11 @@
 // An entry has a tag for each kind of access, which equals the linear page if the access may go
 // straight to memory. Pages that hold code, and clean pages, have no write tag.
 
+import { PAGE_STATES, PAGE_WRITE_TAGGED } from "../../src/base/abi";
 import { COUNT_TLB_FLUSHES, EMPTY_TLB, KERNEL_TLB, USER_TLB } from "../../src/base/vp-abi";
 import { leaveBlock } from "../state/mode";
 import { count } from "../state/registers";
-import { PAGE_FRAME } from "./physical";
+import { PAGE_FRAME, pageState } from "./physical";
 
 // An access is named by the offset of its tag.
 export const READ: u32 = 0;
@@ -33,6 +34,8 @@ const NO_PAGE: u64 = u64.MAX_VALUE;
 
 const LOG = memory.data(2 * ENTRIES * 4, 4);
 let logged: u32 = 0;
+/** Rises at every flush, of any extent. */
+export let flushCount: u64 = 1;
 
 /** For each hash of a 4 MiB span, whether entries of a large page in it may exist. */
 const SPANS: u32 = 4096;
@@ -90,6 +93,7 @@ export function flushLocalPages(): void {
     if (!(load<u8>(entry, ENTRY_FLAGS) & ENTRY_GLOBAL)) drop(entry);
   }
   logged = 0;
+  flushCount++;
   count(COUNT_TLB_FLUSHES);
   leaveBlock();
 }
@@ -119,11 +123,14 @@ function flushEntries(tlb: usize, address: u64): void {
 export function flushPage(address: u64): void {
   flushEntries(KERNEL_TLB, address);
   flushEntries(USER_TLB, address);
+  flushCount++;
   leaveBlock();
 }
 
 /** Sends writes to a host page through the slow path, at whatever addresses it is mapped. */
 export function protectHostPage(page: usize): void {
+  if (!(pageState(page) & PAGE_WRITE_TAGGED)) return;
+  atomic.and<u8>(PAGE_STATES + (page >>> 12), <u8>~PAGE_WRITE_TAGGED);
   for (let entry: usize = KERNEL_TLB; entry < TLBS_END; entry += ENTRY_SIZE) {
     if (load<u32>(entry, WRITE) + load<u32>(entry, ENTRY_ADDEND) == page) store<u64>(entry, NO_PAGE, WRITE);
   }

@@ -1,6 +1,6 @@
 // What happens when an access misses the TLB.
 
-import { PAGE_ACCESSED, PAGE_CODE, PAGE_DIRTY, REGION_EXECUTABLE, REGION_WRITABLE } from "../../src/base/abi";
+import { PAGE_ACCESSED, PAGE_CODE, PAGE_DIRTY, PAGE_WRITE_TAGGED, REGION_EXECUTABLE, REGION_WRITABLE } from "../../src/base/abi";
 import { COUNT_TLB_MISSES, KERNEL_TLB, USER_TLB } from "../../src/base/vp-abi";
 import { raiseGp, raisePageFault } from "../state/fault";
 import { AC, systemFlags } from "../state/flags";
@@ -38,7 +38,7 @@ export const NOT_MEMORY: usize = 1;
 }
 
 @inline function prepareWrites(tlb: usize, address: u64, host: usize): void {
-  markPage(host, PAGE_DIRTY);
+  markPage(host, PAGE_DIRTY | PAGE_WRITE_TAGGED);
   if (!(pageState(host) & PAGE_CODE)) allowDirectWrites(tlb, address);
 }
 

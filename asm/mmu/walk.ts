@@ -5,7 +5,7 @@ import { CR0, CR3, CR4, EFER } from "../../src/base/vp-abi";
 import { longModeActive } from "../state/mode";
 import { CR0_PG, CR0_WP, CR4_PAE, CR4_PGE, CR4_PSE, CR4_SMAP, CR4_SMEP, EFER_NXE } from "../state/registers";
 import { hostAddress, markPage, noteWrite } from "./physical";
-import { ENTRY_GLOBAL, ENTRY_LARGE, ENTRY_WRITABLE, EXECUTE, WRITE } from "./tlb";
+import { ENTRY_GLOBAL, ENTRY_LARGE, ENTRY_WRITABLE, EXECUTE, flushCount, WRITE } from "./tlb";
 
 export const PHYSICAL_ADDRESS_BITS: u32 = 40;
 
@@ -18,6 +18,7 @@ const LARGE: u64 = 0x80;
 const GLOBAL: u64 = 0x100;
 const NO_EXECUTE: u64 = 1 << 63;
 const FRAME: u64 = ((<u64>1) << PHYSICAL_ADDRESS_BITS) - 0x1000;
+const LONG_RESERVED: u64 = ((<u64>1) << 52) - ((<u64>1) << PHYSICAL_ADDRESS_BITS);
 const PAE_POINTER_RESERVED: u64 = ~FRAME & ~(<u64>0xe19);
 
 // The bits of a page fault's error code.
@@ -57,12 +58,39 @@ function refuse(error: u32, access: u32, who: u32): bool {
   atomic.or<u8>(host, <u8>bits);
 }
 
+/** The last-level table of a 2 MiB span in long mode, as processors cache it. It holds until the next flush. */
+@unmanaged
+class CachedTable {
+  span!: u64;
+  flushes!: u64;
+  rights!: u64;
+  host!: usize;
+}
+
+const CACHED_TABLES = memory.data(64 * 32, 8);
+
+@inline function cachedTable(address: u64): CachedTable {
+  return changetype<CachedTable>(CACHED_TABLES + ((<u32>((address >> 21) ^ (address >> 40)) & 63) << 5));
+}
+
 /** Translates a canonical address, and sets the accessed and dirty bits. False means a page fault. */
 export function walk(address: u64, access: u32, who: u32): bool {
-  const cr0 = load<u64>(CR0);
+  const table = cachedTable(address);
+  if (table.span == address >> 21 && table.flushes == flushCount) {
+    const host = table.host + ((<u32>address >> 9) & 0xff8);
+    const entry = load<u64>(host);
+    const rights = table.rights & (entry ^ NO_EXECUTE);
+    if ((entry & (LONG_RESERVED | PRESENT)) == PRESENT && grant(address, access, who, host, entry, rights, 12)) return true;
+    // A fault comes only from what the tables say now.
+    table.flushes = 0;
+  }
+  return walkFromRoot(address, access, who);
+}
+
+function walkFromRoot(address: u64, access: u32, who: u32): bool {
   const cr4 = load<u64>(CR4);
-  walkedUserPage = false;
-  if (!(cr0 & CR0_PG)) {
+  if (!(load<u64>(CR0) & CR0_PG)) {
+    walkedUserPage = false;
     walkedAddress = <u64>(<u32>address);
     walkedFlags = ENTRY_WRITABLE;
     walkedExecutable = true;
@@ -75,7 +103,7 @@ export function walk(address: u64, access: u32, who: u32): bool {
   let table = load<u64>(CR3) & FRAME;
   let shift: u32 = 12 + indexBits;
   if (longModeActive()) {
-    reserved &= ((<u64>1) << 52) - 1;
+    reserved = LONG_RESERVED;
     shift = 39;
   } else if (wide) {
     const host = hostAddress((load<u64>(CR3) & 0xffff_ffe0) + ((address >> 27) & 0x18));
@@ -95,6 +123,13 @@ export function walk(address: u64, access: u32, who: u32): bool {
     host = hostAddress(table + <u64>(index << (wide ? 3 : 2)));
     if (!host) return refuse(0, access, who);
     markPage(host, PAGE_ACCESSED);
+    if (shift == 12 && reserved == LONG_RESERVED) {
+      const cached = cachedTable(address);
+      cached.span = address >> 21;
+      cached.flushes = flushCount;
+      cached.rights = rights;
+      cached.host = host & ~0xfff;
+    }
     entry = wide ? load<u64>(host) : <u64>load<u32>(host);
     if (!(entry & PRESENT)) return refuse(0, access, who);
     if (entry & reserved) return refuse(ERROR_PRESENT | ERROR_RESERVED, access, who);
@@ -110,7 +145,13 @@ export function walk(address: u64, access: u32, who: u32): bool {
     table = entry & FRAME;
     shift -= indexBits;
   }
+  return grant(address, access, who, host, entry, rights, shift);
+}
 
+/** The end of a walk: `entry`, at `host`, maps a page of `1 << shift` bytes. */
+@inline function grant(address: u64, access: u32, who: u32, host: usize, entry: u64, rights: u64, shift: u32): bool {
+  const cr0 = load<u64>(CR0);
+  const cr4 = load<u64>(CR4);
   const userPage = (rights & USER) != 0;
   const writable = (rights & WRITABLE) != 0 || (who != AS_USER && !(cr0 & CR0_WP));
   const executable = (rights & NO_EXECUTE) != 0 && !(who != AS_USER && userPage && (cr4 & CR4_SMEP) != 0);

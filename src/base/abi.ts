@@ -52,3 +52,5 @@ export const PAGE_DIRTY = 2;
 export const PAGE_ACCESSED = 4;
 /** Not loaded yet. Whoever needs the page asks the pager for it, and waits. */
 export const PAGE_ABSENT = 8;
+/** The processor's TLB may let writes go straight to this page. */
+export const PAGE_WRITE_TAGGED = 16;

@@ -4,13 +4,14 @@ import { COUNT_COMPILE_MICROSECONDS } from "../base/vp-abi.ts";
 export interface JitImports {
   installHub(bytes: number, length: number, enterIndex: number): void;
   installRegions(bytes: number, length: number, firstSlot: number, count: number): boolean;
-  releaseSlots(firstSlot: number, count: number): void;
+  releaseRegions(): void;
 }
 
 /** Compiles the modules that the JIT generates. `processorTable` gives the processor's function table, once it has one. */
 export function createJitHost(memory: WebAssembly.Memory, processorTable: () => WebAssembly.Table): JitImports {
   const compileTime = new BigUint64Array(memory.buffer, COUNT_COMPILE_MICROSECONDS, 1);
-  const imports = { env: { memory }, cpu: {} as WebAssembly.ModuleImports, hub: {} as WebAssembly.Exports };
+  const numbered = (): WebAssembly.Exports => ({});
+  const imports = { env: { memory }, cpu: numbered(), hub: numbered(), region: numbered() };
   let regions: WebAssembly.Table;
 
   function instantiate(bytes: number, length: number): WebAssembly.Exports {
@@ -24,7 +25,7 @@ export function createJitHost(memory: WebAssembly.Memory, processorTable: () => 
   return {
     installHub(bytes, length, enterIndex) {
       const table = processorTable();
-      for (let index = 1; index < table.length; index++) imports.cpu[index] = table.get(index) as WebAssembly.ImportValue;
+      for (let index = 1; index < table.length; index++) imports.cpu[index] = table.get(index) as WebAssembly.ExportValue;
       imports.hub = instantiate(bytes, length);
       regions = imports.hub.table as WebAssembly.Table;
       table.set(enterIndex, imports.hub[0]);
@@ -32,7 +33,7 @@ export function createJitHost(memory: WebAssembly.Memory, processorTable: () => 
     installRegions(bytes, length, firstSlot, count) {
       try {
         const exports = instantiate(bytes, length);
-        for (let index = 0; index < count; index++) regions.set(firstSlot + index, exports[index]);
+        for (let index = 0; index < count; index++) regions.set(firstSlot + index, (imports.region[firstSlot + index] = exports[index]!));
         return true;
       } catch (error) {
         // The engine is out of room for code, which the interpreter can do without. Invalid code is our fault.
@@ -40,8 +41,9 @@ export function createJitHost(memory: WebAssembly.Memory, processorTable: () => 
         throw error;
       }
     },
-    releaseSlots(firstSlot, count) {
-      for (let index = 0; index < count; index++) regions.set(firstSlot + index, null);
+    releaseRegions() {
+      for (const slot of Object.keys(imports.region)) regions.set(Number(slot), null);
+      imports.region = {};
     },
   };
 }
