@@ -83,9 +83,17 @@ export function entryCache(number: u32): usize {
   return ENTRY_CACHES + number * ((ENTRY_CACHE_MASK + 1) << CACHED_ENTRY_SHIFT);
 }
 
+function cacheSlot(host: u32, mode: u32): usize {
+  const hash = (host ^ (host >> ENTRY_HASH_SHIFT)) & ENTRY_CACHE_MASK;
+  return entryCache(modeNumber(mode)) + (hash << CACHED_ENTRY_SHIFT);
+}
+
 function cachedEntry(block: Block): usize {
-  const hash = (block.host ^ (block.host >> ENTRY_HASH_SHIFT)) & ENTRY_CACHE_MASK;
-  return entryCache(modeNumber(block.mode)) + (hash << CACHED_ENTRY_SHIFT);
+  return cacheSlot(block.host, block.mode);
+}
+
+export function isEntryCached(host: u32, mode: u32): bool {
+  return load<u32>(cacheSlot(host, mode)) == host;
 }
 
 export function cacheEntry(block: Block): void {

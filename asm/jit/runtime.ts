@@ -13,7 +13,7 @@ import { EXECUTE, lookUp, WRITE } from "../mmu/tlb";
 import { currentAccessor, NOT_MEMORY, translate } from "../mmu/translate";
 import { KIND_DEC, KIND_INC, setCarry, setFlagsFrom, setOverflow, setStepFlags } from "../state/flags";
 import { activeTlb, mode } from "../state/mode";
-import { cacheEntry } from "./regions";
+import { cacheEntry, isEntryCached } from "./regions";
 
 // The kinds of layer that generated code keeps besides KIND_INC and KIND_DEC. Their operand is the result.
 export const LAYER_ROL: u32 = 0xb0;
@@ -120,6 +120,7 @@ export function resolveAccess(address: u64, site: i64, a: u64, b: u64, c: u64): 
 export function findEntry(address: u64): bool {
   const host = translate(address, EXECUTE, currentAccessor());
   if (host <= NOT_MEMORY) return false;
+  if (isEntryCached(host, mode())) return true;
   const block = findBlock(host, mode());
   if (!block || !block.entry) return false;
   cacheEntry(block);
