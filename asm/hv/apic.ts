@@ -2,9 +2,10 @@
 
 import {
   APIC_BASE, APIC_DELIVERABLE, APIC_DFR, APIC_ERRORS, APIC_ID, APIC_IRR, APIC_ISR, APIC_LDR, APIC_LVT_ERROR,
-  APIC_PAGE, APIC_PPR, APIC_SVR, APIC_TMR, APIC_TPR, COUNT_INTERRUPTS,
+  APIC_PAGE, APIC_PPR, APIC_SVR, APIC_TMR, APIC_TPR, COUNT_INTERRUPTS, INJECTED,
 } from "../../src/partition/hv-abi";
 import { endSlice, raiseNmi } from "../run";
+import { VECTOR_NMI } from "../state/fault";
 import { count } from "./counters";
 import { endLevelInterrupt } from "./ioapic";
 import { isAutoEoi, retryMessages } from "./synic";
@@ -83,6 +84,16 @@ export function requestInterrupt(vector: u32, levelTriggered: bool = false): boo
   exchangeVectorBit(APIC_TMR, vector, levelTriggered);
   if (!exchangeVectorBit(APIC_IRR, vector, true)) updatePriorities();
   return true;
+}
+
+export function takeInjected(): void {
+  for (let word: u32 = 0; word < 8; word++) {
+    for (let bits = atomic.xchg<u32>(INJECTED + word * 4, 0); bits; bits &= bits - 1) {
+      const vector = word * 32 + ctz(bits);
+      if (vector == VECTOR_NMI) raiseNmi();
+      else requestInterrupt(vector);
+    }
+  }
 }
 
 export function reportApicError(error: u32): void {

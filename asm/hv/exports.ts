@@ -1,7 +1,10 @@
 // What the processor's thread calls of the hypervisor. src/partition/vp-exports.ts describes it for that side.
 
 import { NEXT_DEADLINE } from "../../src/partition/hv-abi";
+import { READ, WRITE } from "../mmu/tlb";
+import { AS_SUPERVISOR_WITH_AC, AS_USER, walk, walkedAddress } from "../mmu/walk";
 import { clearFault, faulted } from "../state/fault";
+import { isCanonical } from "../state/registers";
 import { readMsr, writeMsr } from "../system/msrs";
 import { updatePriorities } from "./apic";
 import { refreshUarts } from "./uart";
@@ -30,4 +33,9 @@ export function takeMsrFault(): bool {
   const fault = faulted();
   clearFault();
   return fault;
+}
+
+/** The physical address, or -1 where the access would fault. */
+export function translateForHost(address: u64, write: bool, user: bool): i64 {
+  return isCanonical(address) && walk(address, write ? WRITE : READ, user ? AS_USER : AS_SUPERVISOR_WITH_AC) ? walkedAddress : -1;
 }

@@ -2,7 +2,7 @@
 
 import {
   COUNT_MMIO_ACCESSES, COUNT_PORT_ACCESSES, EXIT_MMIO_READ, EXIT_MMIO_WRITE, EXIT_PORT_READ, EXIT_PORT_WRITE,
-  MAX_MMIO_CLAIMS, MMIO_CLAIM_SIZE, MMIO_CLAIMS, PORT_CLAIMS,
+  EXIT_UNMAPPED, INTERCEPT_UNMAPPED, INTERCEPTS, MAX_MMIO_CLAIMS, MMIO_CLAIM_SIZE, MMIO_CLAIMS, PORT_CLAIMS,
 } from "../../src/partition/hv-abi";
 import { isApicAddress, readApicPage, writeApicPage } from "./apic-registers";
 import { count } from "./counters";
@@ -51,6 +51,14 @@ export function portWrite(port: u32, size: u32, value: u32): void {
     const uart = uartAt(port + byte);
     if (uart >= 0) writeUart(uart, port + byte, value >> (byte * 8));
   }
+}
+
+/** For an address that no memory takes. If the VMM wants to hear of it, abandons the instruction and returns true. */
+export function interceptsAddress(gpa: u64, access: u32): bool {
+  if (!(load<u32>(INTERCEPTS) & INTERCEPT_UNMAPPED)) return false;
+  if (isApicAddress(gpa) || isIoapicAddress(gpa) || isClaimedAddress(gpa)) return false;
+  exitToVmm(EXIT_UNMAPPED, gpa, 0, access);
+  return true;
 }
 
 export function mmioRead(gpa: u64, size: u32): u64 {

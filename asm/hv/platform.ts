@@ -1,6 +1,6 @@
 // All that the processor knows of the machine around it.
 
-import { COUNT_HYPERCALLS, REGISTERS, REGISTERS_END } from "../../src/partition/hv-abi";
+import { COUNT_HYPERCALLS, EXIT_HYPERCALL, INTERCEPT_HYPERCALLS, INTERCEPTS, REGISTERS, REGISTERS_END } from "../../src/partition/hv-abi";
 import { raiseGp } from "../state/fault";
 import { resetApic } from "./apic-registers";
 import { count } from "./counters";
@@ -9,12 +9,13 @@ import { resetIoapic } from "./ioapic";
 import { msrExists, readMsr, writeMsr } from "./msrs";
 import { resetSynic } from "./synic";
 import { resetUarts } from "./uart";
+import { exitToVmm } from "./vmm";
 
 export { acknowledgeInterrupt, hasInterrupt, isApicEnabled, readCr8, writeCr8 } from "./apic";
 export { readTsc } from "./clock";
 export { hypervisorCpuid } from "./cpuid";
 export { waitForPage } from "./host";
-export { mmioRead, mmioWrite, portRead, portWrite } from "./io";
+export { interceptsAddress, mmioRead, mmioWrite, portRead, portWrite } from "./io";
 export { pollPlatform } from "./poll";
 
 export function readPlatformMsr(index: u32): u64 {
@@ -29,7 +30,8 @@ export function writePlatformMsr(index: u32, value: u64): void {
 
 export function hypercall(): void {
   count(COUNT_HYPERCALLS);
-  dispatchHypercall();
+  if (load<u32>(INTERCEPTS) & INTERCEPT_HYPERCALLS) exitToVmm(EXIT_HYPERCALL, 0, 0, 0);
+  else dispatchHypercall();
 }
 
 export function resetPlatform(): void {

@@ -1,11 +1,11 @@
 // What happens between slices of guest code: the VMM's news, the timers, and sleep.
 
 import {
-  ATTENTION, ATTENTION_EVENT, ATTENTION_FLUSH_TLB, ATTENTION_HOLD, ATTENTION_IRQ, ATTENTION_MESSAGE, ATTENTION_SERIAL,
-  COUNT_HALTS, DOORBELL_TLB_FLUSHED, GUEST_REQUEST, LONGEST_SLEEP_MS, NEXT_DEADLINE, REQUEST_NONE, THROTTLE,
+  ATTENTION, ATTENTION_EVENT, ATTENTION_FLUSH_TLB, ATTENTION_HOLD, ATTENTION_INJECT, ATTENTION_IRQ, ATTENTION_MESSAGE,
+  ATTENTION_SERIAL, COUNT_HALTS, DOORBELL_TLB_FLUSHED, GUEST_REQUEST, LONGEST_SLEEP_MS, NEXT_DEADLINE, REQUEST_NONE, THROTTLE,
 } from "../../src/partition/hv-abi";
 import { flushTlb } from "../mmu/tlb";
-import { hasInterrupt } from "./apic";
+import { hasInterrupt, takeInjected } from "./apic";
 import { expireApicTimer } from "./apic-timer";
 import { NEVER, syncClock } from "./clock";
 import { count } from "./counters";
@@ -26,6 +26,7 @@ function takeAttention(): bool {
   if (!atomic.load<u32>(ATTENTION)) return false;
   const bits = atomic.and<u32>(ATTENTION, ATTENTION_HOLD);
   if (bits & ATTENTION_IRQ) takeVmmLines();
+  if (bits & ATTENTION_INJECT) takeInjected();
   if (bits & ATTENTION_MESSAGE) deliverMessages();
   if (bits & ATTENTION_EVENT) deliverEvents();
   if (bits & ATTENTION_SERIAL) refreshUarts();

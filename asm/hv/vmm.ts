@@ -2,9 +2,10 @@
 
 import { SELECT_GROUP_SHIFT, SELECT_READY, SELECT_SUMMARY } from "../../src/base/select-abi";
 import {
-  ATTENTION, COUNT_VMM_EXITS, DOORBELL_EXIT, EXIT_ADDRESS, EXIT_KIND, EXIT_NONE, EXIT_SIZE, EXIT_VALUE,
+  ATTENTION, COUNT_VMM_EXITS, DOORBELL_EXIT, EXIT_ABANDONED, EXIT_ADDRESS, EXIT_KIND, EXIT_NONE, EXIT_SIZE, EXIT_VALUE,
 } from "../../src/partition/hv-abi";
 import { endSlice } from "../run";
+import { faulted, raise, VECTOR_ABANDONED } from "../state/fault";
 import { syncClock } from "./clock";
 import { count } from "./counters";
 
@@ -16,6 +17,7 @@ export function ringDoorbell(doorbell: u32): void {
 
 /** Waits for the VMM's answer. */
 export function exitToVmm(kind: u32, address: u64, size: u32, value: u64): u64 {
+  if (faulted()) return 0;
   count(COUNT_VMM_EXITS);
   store<u64>(EXIT_ADDRESS, address);
   store<u32>(EXIT_SIZE, size);
@@ -24,6 +26,7 @@ export function exitToVmm(kind: u32, address: u64, size: u32, value: u64): u64 {
   ringDoorbell(DOORBELL_EXIT);
   while (atomic.load<u32>(EXIT_KIND) != <u32>EXIT_NONE) atomic.wait<i32>(EXIT_KIND, kind, -1);
   syncClock();
+  if (load<u32>(EXIT_ABANDONED)) raise(VECTOR_ABANDONED);
   // The device may have raised an interrupt, or asked that no further instruction run.
   if (atomic.load<u32>(ATTENTION)) endSlice();
   return load<u64>(EXIT_VALUE);

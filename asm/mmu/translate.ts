@@ -2,6 +2,7 @@
 
 import { PAGE_ACCESSED, PAGE_CODE, PAGE_DIRTY, PAGE_WRITE_TAGGED, REGION_EXECUTABLE, REGION_WRITABLE } from "../../src/base/abi";
 import { COUNT_TLB_MISSES, KERNEL_TLB, USER_TLB } from "../../src/base/vp-abi";
+import { interceptsAddress } from "../hv/platform";
 import { raiseGp, raisePageFault } from "../state/fault";
 import { AC, systemFlags } from "../state/flags";
 import { cpl } from "../state/mode";
@@ -72,6 +73,7 @@ export function translate(address: u64, access: u32, who: u32): usize {
 /** As `translate`, but raises the fault when it returns NOT_MAPPED. */
 export function translateOrFault(address: u64, access: u32, who: u32): usize {
   const host = translate(address, access, who);
+  if (host == NOT_MEMORY && interceptsAddress(walkedAddress, access / WRITE)) return NOT_MAPPED;
   if (host != NOT_MAPPED) return host;
   if (isCanonical(address)) raisePageFault(address, walkedError);
   else raiseGp(0);

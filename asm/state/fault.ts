@@ -20,6 +20,8 @@ export const VECTOR_PF: u32 = 14;
 export const VECTOR_MF: u32 = 16;
 export const VECTOR_AC: u32 = 17;
 export const VECTOR_XM: u32 = 19;
+/** Not an exception: the VMM has abandoned the instruction, which starts again with nothing delivered. */
+export const VECTOR_ABANDONED: u32 = 256;
 
 export let faultVector: u32 = 0;
 export let faultCode: u32 = 0;

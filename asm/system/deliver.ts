@@ -8,7 +8,7 @@ import { push } from "../interpret/operands";
 import { readSystem, writeLinear, writeSystem } from "../mmu/access";
 import { stopProcessor } from "../run";
 import {
-  clearFault, faultAddress, faultCode, faulted, faultVector, raise, raiseGp, VECTOR_AC, VECTOR_DB, VECTOR_DE,
+  clearFault, faultAddress, faultCode, faulted, faultVector, raise, raiseGp, VECTOR_ABANDONED, VECTOR_AC, VECTOR_DB, VECTOR_DE,
   VECTOR_DF, VECTOR_GP, VECTOR_NMI, VECTOR_NP, VECTOR_PF, VECTOR_SS, VECTOR_TS,
 } from "../state/fault";
 import { AC, IF, NT, readRflags, RF, systemFlags, TF, VM } from "../state/flags";
@@ -204,6 +204,8 @@ export function deliverFault(): void {
   let previous = VECTOR_NMI;
   for (let depth: u32 = 0; faulted(); depth++) {
     clearFault();
+    // The VMM may have an answer waiting for this instruction, so no interrupt comes first.
+    if (faultVector == VECTOR_ABANDONED) return store<u64>(SHADOW_RIP, load<u64>(RIP));
     if (newTaskRip >= 0) store<u64>(RIP, newTaskRip);
     newTaskRip = -1;
     if (faultVector == VECTOR_PF) store<u64>(CR2, faultAddress);

@@ -38,7 +38,9 @@ function requirePort(port: u32, size: u32): bool {
 
 function input(i: Instruction): void {
   const port = <u32>load<u16>(i.second);
-  if (requirePort(port, i.size)) writeRegister(RAX, i.size, portRead(port, i.size));
+  if (!requirePort(port, i.size)) return;
+  const value = portRead(port, i.size);
+  if (!faulted()) writeRegister(RAX, i.size, value);
 }
 
 function output(i: Instruction): void {

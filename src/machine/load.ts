@@ -171,11 +171,16 @@ export async function loadMachine(config: MachineConfig, signal: AbortSignal): P
   return { ...files, cmdline: config.cmdline ?? files.cmdline, disks, shares, cpuWasm, memory, cpu, trace };
 }
 
+/** build/cpu.wasm, for a partition that belongs to no machine. */
+export function loadBareProcessor(): Promise<Bytes> {
+  return loadProcessor(new Reader({}, new AbortController().signal));
+}
+
 /** The files that a restored machine needs, each loaded when it is asked for. */
 export function restoreFiles(config: MachineConfig, signal: AbortSignal): Pick<VmmEvents, "guestRoot" | "guestKernel"> & { processor(): Promise<Bytes> } {
   const reader = new Reader(config, signal);
   // A reboot comes long after the start that progress is about.
-  const silent = new Reader({ ...config, onProgress: undefined }, signal);
+  const silent = new Reader({}, signal);
   return {
     processor: () => loadProcessor(reader),
     guestRoot: async (guest) => readGuestRoot(reader, guest, await readManifest(reader, guest)),

@@ -16,6 +16,7 @@ export const ATTENTION_EVENT = 8;
 export const ATTENTION_SERIAL = 16;
 /** Flush the TLB, and then ring `DOORBELL_TLB_FLUSHED`. */
 export const ATTENTION_FLUSH_TLB = 32;
+export const ATTENTION_INJECT = 64;
 /** The level of each I/O APIC pin that the VMM drives. */
 export const IRQ_LEVELS = HV_BASE + 0x04;
 /** The pins that rose since the processor last looked, so that it misses no short pulse. */
@@ -29,6 +30,9 @@ export const HELD_RFLAGS = HV_BASE + 0x18;
 /** The percentage of its time, below 100, that the processor spends asleep on this word. */
 export const THROTTLE = HV_BASE + 0x20;
 
+/** A bit for each vector that the VMM has injected. Vector 2 is the NMI. */
+export const INJECTED = HV_BASE + 0x200;
+
 /** The mailbox of an exit that waits for the VMM. The processor sleeps until the kind is `EXIT_NONE`. */
 export const EXIT_KIND = HV_BASE + 0x40;
 export const EXIT_NONE = 0;
@@ -40,11 +44,16 @@ export const EXIT_MMIO_WRITE = 4;
 export const EXIT_POST_MESSAGE = 5;
 /** The address is a UART, whose output ring the VMM must empty whether or not its reader is ready. */
 export const EXIT_SERIAL_FULL = 6;
+/** The address is not memory that allows the access. The value is 0 for a read, 1 for a write, 2 for a fetch. */
+export const EXIT_UNMAPPED = 7;
+export const EXIT_HYPERCALL = 8;
 export const EXIT_SIZE = HV_BASE + 0x44;
 /** u64 */
 export const EXIT_ADDRESS = HV_BASE + 0x48;
 /** u64 */
 export const EXIT_VALUE = HV_BASE + 0x50;
+/** Set with an answer: the instruction must have no effect, and start again. */
+export const EXIT_ABANDONED = HV_BASE + 0x58;
 /** 240 bytes. */
 export const EXIT_PAYLOAD = HV_BASE + 0x60;
 
@@ -70,6 +79,11 @@ export const MAX_EVENT_PORTS = DOORBELL_COUNT - DOORBELL_EVENT_PORT;
 export const MMIO_CLAIMS = HV_BASE + 0x1800;
 export const MMIO_CLAIM_SIZE = 16;
 export const MAX_MMIO_CLAIMS = 64;
+/** `INTERCEPT_*` bits: what a VMM wants to handle that the hypervisor otherwise would. */
+export const INTERCEPTS = HV_BASE + 0x1c00;
+export const INTERCEPT_UNMAPPED = 1;
+export const INTERCEPT_HYPERCALLS = 2;
+export const INTERCEPT_HALTS = 4;
 /** A bit for each I/O port. */
 export const PORT_CLAIMS = HV_BASE + 0x2000;
 

@@ -5,6 +5,7 @@ import { checkState, decodeState, encodeState } from "../base/saved-state.ts";
 import { Select } from "../base/select.ts";
 import { SYSTEM_FLAGS } from "../base/vp-abi.ts";
 import { GuestMemory } from "../memory/guest-memory.ts";
+import { publishRegions, type Region } from "../memory/regions.ts";
 import { sharedBuffer } from "../memory/shared-memory.ts";
 import { describeCrash, describeTripleFault } from "./crash.ts";
 import * as abi from "./hv-abi.ts";
@@ -36,6 +37,16 @@ export interface PartitionOptions extends VpSetup {
   readonly port: MessagePort;
   /** The partition is paused by the time that this is called, and the UARTs have handed on all output. */
   readonly onStop: (stop: Stop) => void;
+  /** For a VMM that answers every exit itself. Returning undefined abandons the instruction, which starts again. */
+  readonly intercept?: (exit: Exit) => bigint | undefined;
+}
+
+/** The contents of the exit mailbox: see `EXIT_KIND`. */
+export interface Exit {
+  readonly kind: number;
+  readonly address: number;
+  readonly size: number;
+  readonly value: bigint;
 }
 
 /** An input of the I/O APIC. */
@@ -49,7 +60,8 @@ function panicked(line: string): Stop {
 
 /** A processor, its memory and its hypervisor, as the thread that runs the devices sees them. */
 export class Partition {
-  readonly memory: GuestMemory;
+  /** `setRegions` replaces it. */
+  memory: GuestMemory;
   /** This thread's wait loop. The sources from `DOORBELL_COUNT` on are free for others. */
   readonly select: Select;
   readonly synic: SynicHost;
@@ -59,7 +71,8 @@ export class Partition {
   onClockSkip: (() => void) | undefined;
   readonly #hv: HvMemory;
   readonly #registers: Registers;
-  readonly #panicWatch: PanicWatch;
+  readonly #panicWatch: PanicWatch | undefined;
+  readonly #intercept: PartitionOptions["intercept"];
   readonly #bus: IoBus;
   readonly #port: MessagePort;
   readonly #vp: Remote<VpService>;
@@ -69,13 +82,14 @@ export class Partition {
   #verdict: Stop | undefined;
   readonly #awaitingFlush: (() => void)[] = [];
 
-  private constructor({ memory, port, onStop }: PartitionOptions) {
+  private constructor({ memory, port, onStop, intercept }: PartitionOptions) {
     const shared = sharedBuffer(memory);
     this.memory = new GuestMemory("guest", shared);
     this.select = new Select(shared, (error) => this.#fail(error));
     this.#hv = new HvMemory(shared);
     this.#registers = new Registers(shared);
-    this.#panicWatch = new PanicWatch(this.#hv, this.memory, () => this.#registers.interruptsEnabled);
+    this.#intercept = intercept;
+    if (!intercept) this.#panicWatch = new PanicWatch(this.#hv, this.memory, () => this.#registers.interruptsEnabled);
     this.#bus = new IoBus(this.#hv);
     this.synic = new SynicHost(this.#hv, this.select);
     this.uarts = Array.from({ length: abi.UART_COUNT }, (_, index) => new UartLine(this.#hv, this.select, index));
@@ -99,6 +113,23 @@ export class Partition {
 
   get running(): boolean {
     return this.#run !== undefined;
+  }
+
+  /** Calls that the processor's thread answers. Only while paused. */
+  get processor(): Pick<Remote<VpService>, "translate" | "readMsr" | "writeMsr"> {
+    return this.#vp;
+  }
+
+  /** Only while paused. */
+  setRegions(regions: readonly Region[]): void {
+    publishRegions(this.memory.shared, regions);
+    this.memory = new GuestMemory("guest", this.memory.shared);
+  }
+
+  /** As a message to the local APIC would. Vector 2 is the NMI. */
+  injectInterrupt(vector: number): void {
+    this.#hv.setBits(abi.INJECTED + (vector >> 5) * 4, 1 << (vector & 31));
+    this.#hv.callAttention(abi.ATTENTION_INJECT);
   }
 
   /** Ports that no device claims read as all ones. */
@@ -144,7 +175,7 @@ export class Partition {
         this.#finishRun("held");
       },
     );
-    this.#panicWatch.start((line) => this.#end(panicked(line)));
+    this.#panicWatch?.start((line) => this.#end(panicked(line)));
     this.onClockSkip?.();
   }
 
@@ -154,6 +185,11 @@ export class Partition {
    */
   async pause(): Promise<void> {
     this.#hv.callAttention(abi.ATTENTION_HOLD);
+    await this.stopped();
+  }
+
+  /** Resolves when the present run has ended. */
+  async stopped(): Promise<void> {
     await this.#run;
   }
 
@@ -212,7 +248,7 @@ export class Partition {
   /** Lets this thread exit. The processor's worker is its owner's to end. */
   close(): void {
     this.#hv.callAttention(abi.ATTENTION_HOLD);
-    this.#panicWatch.stop();
+    this.#panicWatch?.stop();
     this.select.stop();
     this.#port.close();
   }
@@ -236,7 +272,7 @@ export class Partition {
 
   #finishRun(result: RunResult): void {
     this.#run = undefined;
-    this.#panicWatch.stop();
+    this.#panicWatch?.stop();
     this.#tlbFlushed();
     const stop = this.#verdict ?? this.#explain(result);
     this.#verdict = undefined;
@@ -247,7 +283,7 @@ export class Partition {
   #explain(reason: RunResult): Stop | undefined {
     if (reason === "held") return undefined;
     if (reason === "crash") return { reason, ...describeCrash(this.#hv, this.memory) };
-    const panic = this.#panicWatch.unreportedPanic();
+    const panic = this.#panicWatch?.unreportedPanic();
     if (panic) return panicked(panic);
     if (reason === "reset") return { reason, message: "the guest asked for a reset" };
     if (reason === "triple-fault") return { reason, message: describeTripleFault(this.#registers) };
@@ -267,8 +303,9 @@ export class Partition {
   async #serveExit(): Promise<void> {
     const hv = this.#hv;
     try {
-      const address = Number(hv.u64(abi.EXIT_ADDRESS));
-      const answer = await this.#answer(hv.u32(abi.EXIT_KIND), address, hv.u64(abi.EXIT_VALUE), hv.u32(abi.EXIT_SIZE));
+      const exit = { kind: hv.u32(abi.EXIT_KIND), address: Number(hv.u64(abi.EXIT_ADDRESS)), size: hv.u32(abi.EXIT_SIZE), value: hv.u64(abi.EXIT_VALUE) };
+      const answer = this.#intercept ? this.#intercept(exit) : ((await this.#answer(exit)) ?? 0n);
+      hv.setU32(abi.EXIT_ABANDONED, Number(answer === undefined));
       hv.setU64(abi.EXIT_VALUE, answer ?? 0n);
     } catch (error) {
       this.#fail(error);
@@ -277,7 +314,7 @@ export class Partition {
     hv.notify(abi.EXIT_KIND);
   }
 
-  #answer(kind: number, address: number, value: bigint, size: number): bigint | void | Promise<bigint | void> {
+  #answer({ kind, address, size, value }: Exit): bigint | void | Promise<bigint | void> {
     switch (kind) {
       case abi.EXIT_PORT_READ:
         return this.#bus.readPort(address, size);

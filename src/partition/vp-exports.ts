@@ -14,4 +14,6 @@ export interface VpExports extends CpuCore {
   readMsrForHost(index: number): bigint;
   writeMsrForHost(index: number, value: bigint): void;
   takeMsrFault(): number;
+  /** The physical address, or -1 where the access would fault. */
+  translateForHost(address: bigint, write: boolean, user: boolean): bigint;
 }

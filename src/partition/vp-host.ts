@@ -49,6 +49,22 @@ class Processor {
     }
   }
 
+  translate(address: bigint, write: boolean, user: boolean): bigint | undefined {
+    this.#enter();
+    const gpa = this.#cpu.translateForHost(address, write, user);
+    return gpa < 0n ? undefined : gpa;
+  }
+
+  readMsr(index: number): bigint | undefined {
+    this.#enter();
+    return this.#hypercalls.readMsr(0, index);
+  }
+
+  writeMsr(index: number, value: bigint): boolean {
+    this.#enter();
+    return this.#hypercalls.writeMsr(0, index, value);
+  }
+
   /** While the processor was held, the VMM may have changed any register, region or page state. */
   #enter(): void {
     this.#clock.continueFrom(Number(this.#hv.u64(abi.CLOCK_NOW)) / 1e6);
@@ -67,7 +83,7 @@ class Processor {
     for (;;) {
       switch (this.#cpu.run()) {
         case EXIT_HALTED:
-          if (!this.#registers.interruptsEnabled) return "halted";
+          if (!this.#registers.interruptsEnabled || this.#hv.u32(abi.INTERCEPTS) & abi.INTERCEPT_HALTS) return "halted";
           this.#cpu.sleep();
           break;
         case EXIT_TRIPLE_FAULT:
@@ -97,6 +113,9 @@ export function serveProcessor(port: MessagePort): void {
     },
     reset: () => processor.reset(),
     run: () => processor.run(),
+    translate: (address, write, user) => processor.translate(address, write, user),
+    readMsr: (index) => processor.readMsr(index),
+    writeMsr: (index, value) => processor.writeMsr(index, value),
   };
   expose(service, port);
 }

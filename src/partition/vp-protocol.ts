@@ -17,4 +17,8 @@ export interface VpService {
   /** Resets the processor and the hypervisor. */
   reset(): void;
   run(): RunResult;
+  /** These three give undefined or false where the guest would get a fault. */
+  translate(address: bigint, write: boolean, user: boolean): bigint | undefined;
+  readMsr(index: number): bigint | undefined;
+  writeMsr(index: number, value: bigint): boolean;
 }
