@@ -1,10 +1,12 @@
 // What is plugged into a machine's partition. A new device is made here, and joins `devices`.
 import type { Inspectable } from "../base/inspect.ts";
 import type { Saveable } from "../base/saved-state.ts";
+import { GENERATION_ID_SIZE, GenerationId } from "../devices/generation-id/generation-id.ts";
 import { IntegrationServices } from "../devices/integration/integration.ts";
 import { Power, POWER_PORTS, type PowerRequest } from "../devices/power/power.ts";
 import { Rtc, RTC_PORT, RTC_PORT_COUNT } from "../devices/rtc/rtc.ts";
 import { SerialPort } from "../devices/serial/serial-port.ts";
+import { GENERATION_ID } from "../firmware/acpi/platform.ts";
 import type { Partition } from "../partition/partition.ts";
 import { VmbusServer } from "../vmbus/server.ts";
 import type { SerialName, VmmEvents } from "./protocol.ts";
@@ -27,6 +29,7 @@ export class Hardware {
   readonly storage: Storage;
   readonly shares: Shares;
   readonly integration: IntegrationServices;
+  readonly generationId: GenerationId;
   /** By their names in the inspect tree. */
   readonly devices: Readonly<Record<string, Device>>;
 
@@ -40,13 +43,15 @@ export class Hardware {
     partition.addPorts(RTC_PORT, RTC_PORT_COUNT, rtc);
     const power = new Power(onPower);
     for (const port of POWER_PORTS) partition.addPorts(port, 1, power);
+    this.generationId = new GenerationId(partition.interruptLine(GENERATION_ID.irq));
+    partition.addMmio(GENERATION_ID.address, GENERATION_ID_SIZE, this.generationId);
     this.vmbus = new VmbusServer({ memory, synic });
     this.storage = new Storage(memory, this.vmbus);
     this.shares = new Shares(partition);
     this.integration = new IntegrationServices({ now: Date.now, referenceTime: () => partition.referenceTime() });
     for (const service of this.integration.devices) this.vmbus.offer(service);
     partition.onClockSkip = () => this.integration.timeSync.step();
-    this.devices = { vmbus: this.vmbus, storage: this.storage, shares: this.shares, integration: this.integration, ...this.serial, rtc, power };
+    this.devices = { vmbus: this.vmbus, storage: this.storage, shares: this.shares, integration: this.integration, ...this.serial, rtc, power, generationId: this.generationId };
   }
 
   /** Takes every device through a step. If any fails, the rest still have their turn. */

@@ -62,7 +62,7 @@ export class PanicWatch {
     clearInterval(this.#timer);
   }
 
-  /** For a guest that has reset or halted: the panic that led to it, if it had no other way to report one. */
+  /** For a guest that has reset, by asking or by a triple fault: the panic that led to it, if it had no other way to report one. */
   unreportedPanic(): string | undefined {
     return this.#hv.u64(COUNT_MESSAGES) === 0n ? findPanic(this.#memory) : undefined;
   }

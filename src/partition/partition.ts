@@ -283,7 +283,7 @@ export class Partition {
   #explain(reason: RunResult): Stop | undefined {
     if (reason === "held") return undefined;
     if (reason === "crash") return { reason, ...describeCrash(this.#hv, this.memory) };
-    const panic = this.#panicWatch?.unreportedPanic();
+    const panic = reason === "halted" ? undefined : this.#panicWatch?.unreportedPanic();
     if (panic) return panicked(panic);
     if (reason === "reset") return { reason, message: "the guest asked for a reset" };
     if (reason === "triple-fault") return { reason, message: describeTripleFault(this.#registers) };

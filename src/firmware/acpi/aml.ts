@@ -79,6 +79,14 @@ export function device(text: string, ...terms: Aml[]): Aml {
   return sized([0x5b, 0x82], [path(text), ...terms]);
 }
 
+export function method(text: string, argumentCount: number, ...terms: Aml[]): Aml {
+  return sized([0x14], [path(text), [argumentCount], ...terms]);
+}
+
+export function notify(text: string, value: number): Aml {
+  return concatBytes([[0x86], path(text), integer(value)]);
+}
+
 // Resource descriptors (ACPI 6.5, section 6.4).
 
 export function resources(...descriptors: Aml[]): Aml {

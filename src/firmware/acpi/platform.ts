@@ -16,3 +16,5 @@ export const SERIAL_PORTS = [
 ] as const;
 
 export const RTC = { port: 0x70, irq: 8, centuryRegister: 0x32 } as const;
+
+export const GENERATION_ID = { address: 0xfed7_0000, irq: 5 } as const;

@@ -69,6 +69,7 @@ class Restoration {
     } catch (error) {
       throw error instanceof ConfigError ? error : new SavedStateError(`the saved state cannot be restored: ${errorMessage(error)}`, { cause: error });
     }
+    if (copy) hardware.generationId.renew();
     const { guest, shares, cpu } = this.#config;
     await this.#events.restoreOwner({ state: state.owner, guest, shares, cpu, copy });
   }

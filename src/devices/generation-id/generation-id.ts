@@ -1,0 +1,44 @@
+import { hexBytes, type InspectNode } from "../../base/inspect.ts";
+import { checkState, decodeState, encodeState } from "../../base/saved-state.ts";
+import type { MmioDevice } from "../../partition/io-bus.ts";
+import type { InterruptLine } from "../../partition/partition.ts";
+import { GenerationIdStateSchema } from "./state_pb.ts";
+
+export const GENERATION_ID_SIZE = 16;
+
+/** The VM generation ID: a number that changes whenever the machine may have become one of several copies. */
+export class GenerationId implements MmioDevice {
+  readonly #id = crypto.getRandomValues(new Uint8Array(GENERATION_ID_SIZE));
+  readonly #line: InterruptLine;
+
+  /** An edge on `line` makes ACPI notify the guest's driver. */
+  constructor(line: InterruptLine) {
+    this.#line = line;
+  }
+
+  renew(): void {
+    crypto.getRandomValues(this.#id);
+    this.#line.set(true);
+    this.#line.set(false);
+  }
+
+  read(offset: number, size: number): bigint {
+    return this.#id.subarray(offset, offset + size).reduceRight((value, byte) => (value << 8n) | BigInt(byte), 0n);
+  }
+
+  write(): void {}
+
+  save(): Uint8Array {
+    return encodeState(GenerationIdStateSchema, { id: this.#id });
+  }
+
+  restore(state: Uint8Array): void {
+    const { id } = decodeState(GenerationIdStateSchema, state);
+    checkState(id.length === GENERATION_ID_SIZE, "the generation ID");
+    this.#id.set(id);
+  }
+
+  inspect(): InspectNode {
+    return { id: hexBytes(this.#id) };
+  }
+}
