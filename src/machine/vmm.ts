@@ -252,7 +252,8 @@ export class Vmm {
     await this.#run();
   }
 
-  async #reboot(): Promise<void> {
+  /** A guest may ask for a reboot just as it is paused, and that must not undo the pause. */
+  async #reboot(stayPaused = false): Promise<void> {
     log.info("resetting");
     await this.#partition.pause();
     await this.#parts.events.restarted();
@@ -279,7 +280,7 @@ export class Vmm {
     void this.#inTurn(async () => {
       if (boots !== this.#boots || this.#state === "stopped") return;
       try {
-        await (halt === "reset" ? this.#reboot() : this.#end(halt));
+        await (halt === "reset" ? this.#reboot(this.#state === "paused") : this.#end(halt));
       } catch (error) {
         await this.#change("crashed", { reason: "failure", message: errorMessage(error) });
       }

@@ -12,7 +12,7 @@ const COLUMNS = 32;
 const CELL = 10;
 /** Later ones are drawn over earlier ones. */
 const USES = [
-  ["accessed", "Read"],
+  ["accessed", "Touched"],
   ["written", "Written"],
   ["code", "Run as code"],
 ] as const;
@@ -97,7 +97,7 @@ function UsageMap({ usage }: Pick<Memory, "usage">): VNode {
   const { accessed, written, code } = usage;
   const height = Math.ceil(accessed.map.length / COLUMNS) * CELL;
   return (
-    <svg class="usage" viewBox={`0 0 ${COLUMNS * CELL} ${height}`} role="img" aria-label="Which parts of RAM have been read, written and run">
+    <svg class="usage" viewBox={`0 0 ${COLUMNS * CELL} ${height}`} role="img" aria-label="Which parts of RAM have been touched, written and run">
       <path class="untouched" d={squares(accessed.map, () => true, 0.6)} />
       <path class="accessed" d={squares(accessed.map, (level) => level > 0, 0.6)} />
       {[1, 2, 3].map((third) => (

@@ -1,0 +1,3 @@
+import tabvisor from "tabvisor/vite";
+
+export default { plugins: [tabvisor()] };

@@ -1,0 +1,103 @@
+// The element and the fixture, from the package's tarball, in a project of their own.
+import { readFileSync } from "node:fs";
+import { join } from "node:path";
+import { expect, test } from "tabvisor/playwright";
+import { ROOT, run, scratch, serve } from "../test/support/command.ts";
+import { ECHO, print, tinyGuest } from "../test/support/tiny-guests.ts";
+import { createProject } from "./support/project.ts";
+
+const { folder, file } = scratch(test.afterAll);
+const VITE = join(ROOT, "node_modules/vite/bin/vite.js");
+const env = { PATH: process.env.PATH, HOME: process.env.HOME, TABVISOR_CHROMIUM: process.env.TABVISOR_CHROMIUM, NO_COLOR: "1" };
+const node = (...args) => run(process.execPath, args, { cwd: folder, env });
+const vite = (command) => serve([command, "--host", "127.0.0.1", "--port", "0"], VITE, { cwd: folder, env });
+const playwright = (...args) => node("node_modules/@playwright/test/cli.js", "test", "--reporter=json", ...args);
+
+test.beforeAll(() => createProject(folder));
+
+test("the element's example works when it is built", async ({ page }) => {
+  expect(await node(VITE, "build")).toMatchObject({ code: 0 });
+  const server = await vite("preview");
+  await page.goto(server.url);
+  await expect(page.locator("output")).toHaveText("Linux x86_64", { timeout: 100_000 });
+  await expect(page.locator("tabvisor-vm")).toContainText("tabvisor:~#");
+  await server.stop();
+});
+
+test("in development, two elements do not interfere, and removing one frees its workers", async ({ page }) => {
+  for (const name of ["left", "right"]) file(`${name}.bin`, tinyGuest(print(`${name}:`), ECHO));
+  file(
+    "two.html",
+    `<script type="module">import "tabvisor/element"; addEventListener("keydown", () => (document.title = "turned"));</script>
+     <tabvisor-vm id="left" kernel="left.bin" memory="128M"></tabvisor-vm>
+     <tabvisor-vm id="right" kernel="right.bin" memory="128M" manual></tabvisor-vm>
+     <tabvisor-vm id="broken" memory="<b>much</b>"></tabvisor-vm>`,
+  );
+  const server = await vite("dev");
+  await page.goto(`${server.url}two.html`);
+  const [left, right] = ["#left", "#right"].map((id) => page.locator(`${id} .xterm-rows`));
+  await expect(page.locator("#broken").getByRole("status")).toContainText('"<b>much</b>" is not a size');
+  await expect(left).toHaveText("left:", { timeout: 60_000 });
+  await page.locator("#right").getByRole("button", { name: "Start" }).click();
+  await expect(right).toHaveText("right:");
+  await page.keyboard.type("two");
+  await page.locator("#left").click();
+  await page.keyboard.type("one");
+  await expect(left).toHaveText("left:one");
+  await expect(right).toHaveText("right:two");
+  await expect(page).toHaveTitle("");
+
+  expect(page.workers()).toHaveLength(4);
+  await page.locator("#left").evaluate((element) => element.remove());
+  await page.locator("#right").evaluate((element) => document.body.prepend(element));
+  await expect.poll(() => page.workers().length).toBe(2);
+  await page.locator("#right").evaluate((element) => element.machine.console.write("!"));
+  await expect(right).toHaveText("right:two!");
+  await server.stop();
+});
+
+test("the fixture's example passes with no configuration", async () => {
+  const { stdout, stderr } = await playwright("disk.spec");
+  expect(JSON.parse(stdout).stats, stdout + stderr).toMatchObject({ expected: 1, unexpected: 0 });
+});
+
+test("the fixture works in parallel and in shards, and attaches evidence to a failure", async () => {
+  file("tiny.bin", tinyGuest(print("hello 42\n")));
+  file(
+    "many.spec.js",
+    `import { expect, test } from "tabvisor/playwright";
+     test.describe.configure({ mode: "parallel" });
+     test.use({ machine: { kernel: "tiny.bin", memory: "128M" } });
+     test("calls", async ({ vm }) => {
+       expect((await vm.console.waitFor(/hello (?<n>\\d+)/)).groups.n).toBe("42");
+       await expect(vm.console.waitFor("never", { signal: AbortSignal.timeout(50) })).rejects.toThrow("timeout");
+       await expect(vm.inspect("nothing")).rejects.toMatchObject({ name: "ConfigError" });
+       expect(await (await vm.trace.export()).text()).toContain("traceEvents");
+     });
+     test("fails", async ({ vm }) => expect((await vm.console.waitFor(/\\d+/))[0]).toBe("43"));
+     for (const name of ["third", "fourth"]) test(name, () => {});`,
+  );
+  const { stdout } = await playwright("many.spec", "--workers=2", "--shard=1/2");
+  const { stats, suites } = JSON.parse(stdout);
+  expect(stats, stdout).toMatchObject({ expected: 1, unexpected: 1 });
+  const { attachments } = suites[0].specs.find(({ title }) => title === "fails").tests[0].results[0];
+  const attached = (name) => readFileSync(attachments.find((each) => each.name === name).path, "utf8");
+  expect(attached("console.log")).toBe("hello 42\n");
+  expect(JSON.parse(attached("inspect.json")).memory.ramSize).toBe(2 ** 27);
+});
+
+test("the package's types describe it", async () => {
+  file(
+    "typed.ts",
+    `import { Machine } from "tabvisor";
+     import "tabvisor/element";
+     import { test } from "tabvisor/playwright";
+     export const code: number = (await (await Machine.start({ memory: "1G" })).exec("true")).code;
+     export const started: Promise<Machine> = document.createElement("tabvisor-vm").start();
+     test("typed", async ({ vm }) => void (await vm.console.text).length);
+     // @ts-expect-error There is no such processor.
+     await Machine.start({ cpu: "fast" });`,
+  );
+  const flags = "--noEmit --strict --skipLibCheck --module nodenext --target es2023 --types node typed.ts";
+  expect(await node(join(ROOT, "node_modules/typescript/bin/tsc"), ...flags.split(" "))).toMatchObject({ code: 0, stdout: "" });
+});

@@ -1,0 +1,24 @@
+import { expect } from "tabvisor/playwright";
+
+export const screen = (page) => page.locator(".xterm-rows");
+export const state = (page) => page.getByRole("status", { name: "Machine state" });
+
+export async function expectPrompt(page) {
+  await expect(screen(page)).toContainText("tabvisor:~#", { timeout: 100_000 });
+}
+
+export async function openPanel(page, name) {
+  await page.getByRole("tab", { name, exact: true }).click();
+  return page.getByRole("region", { name, exact: true });
+}
+
+/** Drops files, given as { name: bytes }, on an element. */
+export async function drop(locator, files) {
+  const lists = Object.entries(files).map(([name, bytes]) => [name, [...bytes]]);
+  const dataTransfer = await locator.page().evaluateHandle((entries) => {
+    const transfer = new DataTransfer();
+    for (const [name, bytes] of entries) transfer.items.add(new File([Uint8Array.from(bytes)], name));
+    return transfer;
+  }, lists);
+  await locator.dispatchEvent("drop", { dataTransfer });
+}

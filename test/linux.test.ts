@@ -1,0 +1,62 @@
+// The default guest in Node. The tests share one machine, and the last ones end it.
+import { join } from "node:path";
+import { afterAll, beforeAll, expect, test } from "vitest";
+import { HaltError, Machine } from "../src/index.ts";
+import { GUEST } from "./support/command.ts";
+import { LINUX_CHECKS, output } from "./support/linux-checks.ts";
+
+let vm;
+beforeAll(async () => {
+  vm = await Machine.start({ memory: "3G", trace: true });
+  await vm.exec("true");
+});
+afterAll(() => vm?.stop());
+
+test("the trace of the boot has hypercalls, VMBus messages and SCSI commands, each with its answer", async () => {
+  await vm.trace.stop();
+  const first = async (search) => (await vm.trace.events({ search }))[0];
+  expect(await first("HvPostMessage")).toMatchObject({ category: "hypercall", detail: "connection 0x4", result: "ok" });
+  expect(await first("INITIATE_CONTACT")).toMatchObject({ detail: "version 5.3", result: "VERSION_RESPONSE: ok" });
+  expect(await first("READ(10)")).toMatchObject({ category: "scsi", detail: "LUN 0, LBA 0, 8 sectors", result: "ok, 4 KiB" });
+
+  const { traceEvents } = JSON.parse(await (await vm.trace.export({ search: "INQUIRY" })).text());
+  const ids = (phase) => traceEvents.filter(({ ph }) => ph === phase).map(({ id }) => id);
+  expect(ids("b").length).toBeGreaterThan(0);
+  expect(ids("e")).toEqual(ids("b"));
+
+  const recorded = await vm.inspect("trace/recorded");
+  await output(vm, "dd if=/dev/sda of=/dev/null count=1 iflag=direct");
+  expect(await vm.inspect("trace/recorded")).toBe(recorded);
+});
+
+for (const [name, check] of Object.entries(LINUX_CHECKS)) test(name, () => check(vm, expect));
+
+test("the guest has all of 3 GiB", async () => {
+  expect(Number(await output(vm, "awk '/MemTotal/ { print $2 }' /proc/meminfo"))).toBeGreaterThan(2.85 * 2 ** 20);
+});
+
+test("the console has a shell, which knows the terminal's size", async () => {
+  await vm.console.waitFor(/# /);
+  vm.console.resize(101, 33);
+  await vm.exec("true");
+  await vm.console.write("stty size; echo grüß$((6 * 7))\n");
+  expect((await vm.console.waitFor(/^33 101\r\n(.*)\r\n/m))[1]).toBe("grüß42");
+});
+
+test("a reboot keeps the disk, and fails the command that it cuts short", async () => {
+  await output(vm, "echo kept > /root/note; sync");
+  await expect(vm.exec("reboot -f")).rejects.toThrow("reset");
+  expect(await output(vm, "cat /root/note")).toBe("kept");
+});
+
+test("a panic is reported with its cause", async () => {
+  await expect(vm.exec("echo c > /proc/sysrq-trigger")).rejects.toThrow(HaltError);
+  expect(vm.halt).toMatchObject({ reason: "crash", message: expect.stringContaining("sysrq triggered crash") });
+});
+
+test("so is one that comes before the guest has any driver", async () => {
+  const bare = await Machine.start({ kernel: join(GUEST, "vmlinuz"), memory: "128M" });
+  const halt = await bare.waitForHalt();
+  await bare.stop();
+  expect(halt).toMatchObject({ reason: "crash", message: expect.stringContaining("Unable to mount root fs") });
+});

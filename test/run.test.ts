@@ -1,0 +1,65 @@
+// `tabvisor run`, as a shell sees it.
+import { once } from "node:events";
+import { readFileSync } from "node:fs";
+import { afterAll, expect, test } from "vitest";
+import { scratch, start, TABVISOR, tabvisor } from "./support/command.ts";
+import { ECHO, POWER_OFF, print, tinyGuest, UNDEFINED_OPCODE } from "./support/tiny-guests.ts";
+
+const { file } = scratch(afterAll);
+const runTiny = (name, guest, ...args) => tabvisor(["run", "--kernel", file(name, guest), ...args]);
+
+test("a power-off is 0, and the output is the console's", async () => {
+  expect(await runTiny("off", tinyGuest(print("hello\n"), POWER_OFF))).toMatchObject({ code: 0, stdout: "hello\n", stderr: "" });
+});
+
+test("a crash is 125, after all of the guest's output", async () => {
+  const result = await runTiny("fault", tinyGuest(print("last words"), UNDEFINED_OPCODE));
+  expect(result).toMatchObject({ code: 125, stdout: "last words", stderr: expect.stringMatching(/^tabvisor: .*triple fault.*\n$/) });
+});
+
+test("a timeout is 124", async () => {
+  expect(await runTiny("spin", tinyGuest(), "--timeout", "0.5")).toMatchObject({ code: 124, stderr: expect.stringContaining("time limit") });
+});
+
+test.for([
+  ["run --kernel missing", "no such file"],
+  ["run --memory 1M", "too little"],
+  ["run --memory lots", "not a size"],
+  ["run --timeout soon", "timeout must be a number"],
+  ["run --cpu fast", "jit or interpreter"],
+  ["run --colour", "unknown option"],
+  ["run --kernel k -- true", "only in a built guest"],
+  ["serve --port 99999", "port"],
+  ["serve --kernel missing", "no such file"],
+  ["launch", "unknown command"],
+])("%s is 2, with one line", async ([line, message]) => {
+  const { code, stdout, stderr } = await tabvisor(line.split(" "));
+  expect({ code, stdout }).toEqual({ code: 2, stdout: "" });
+  expect(stderr).toMatch(new RegExp(`^tabvisor: .*${message}.*\n$`));
+});
+
+test("input reaches the console, and a signal ends the machine", async () => {
+  const { child, ended } = start(process.execPath, [TABVISOR, "run", "--kernel", file("echo", tinyGuest(ECHO))]);
+  child.stdin.write("x");
+  await once(child.stdout, "data");
+  child.kill("SIGTERM");
+  expect(await ended).toMatchObject({ code: 143, stdout: "x", stderr: "" });
+});
+
+test("a command has the streams and the exit code byte for byte, and what it wrote reaches the disk", async () => {
+  const input = Buffer.from(Uint8Array.from({ length: 200_000 }, (_, index) => index * 7 + (index >> 9)));
+  const disk = file("disk.img", Buffer.alloc(2 ** 20));
+  // While another process has the disk open, closing it does not empty the guest's cache.
+  const script = `exec 3< /dev/sdb; sleep 100 > /dev/null 2>&1 & tee /dev/sdb; printf '%s|' "$@" >&2; exit 7`;
+  const { code, bytes, stderr } = await tabvisor(["run", "--disk", disk, "--", "sh", "-c", script, "sh", "a b", "$HOME", "--cpu"], { input });
+  expect({ code, stderr }).toEqual({ code: 7, stderr: "a b|$HOME|--cpu|" });
+  expect(bytes.equals(input)).toBe(true);
+  expect(readFileSync(disk).subarray(0, input.length).equals(input)).toBe(true);
+});
+
+test("a command whose reader goes away ends as in a pipeline, though its input stays open", async () => {
+  const { child, ended } = start(process.execPath, [TABVISOR, "run", "--memory", "128M", "--", "yes"]);
+  await once(child.stdout, "data");
+  child.stdout.destroy();
+  expect(await ended).toMatchObject({ code: 141, stderr: "" });
+});

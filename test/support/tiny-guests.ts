@@ -1,0 +1,26 @@
+// Guests of a few instructions, for what needs no Linux. Each starts in long mode with no IDT.
+import { elf } from "../../src/loader/testing/kernels.ts";
+
+const ADDRESS = 0x100_0000;
+
+const movDx = (port) => [0x66, 0xba, port & 0xff, port >> 8];
+const out = (port, value) => [...movDx(port), 0xb0, value, 0xee];
+
+export const print = (text) => [...Buffer.from(text)].flatMap((byte) => out(0x3f8, byte));
+export const POWER_OFF = out(0x400, 0x34);
+export const RESET = out(0x433, 1);
+export const UNDEFINED_OPCODE = [0x0f, 0x0b];
+export const SPIN = [0xeb, 0xfe];
+
+/** Sends back each byte that it receives. */
+export const ECHO = [
+  ...out(0x3fc, 0x03), // DTR and RTS
+  ...movDx(0x3fd),
+  ...[0xec, 0x24, 0x21, 0x3c, 0x21, 0x75, 0xf9], // until the line status shows data and room
+  ...movDx(0x3f8),
+  ...[0xec, 0xee, 0xeb, 0xed], // in, out, and back to the line status
+];
+
+export function tinyGuest(...parts) {
+  return elf({ entry: ADDRESS, segments: [{ address: ADDRESS, data: Buffer.from([...parts.flat(), ...SPIN]) }] });
+}
