@@ -29,6 +29,8 @@ const factory = {
   },
 
   close: (): Promise<void> => (closing ??= factory.vmm?.close()) ?? Promise.resolve(),
+
+  ping(): void {},
 };
 export type VmmFactory = typeof factory;
 

@@ -85,6 +85,7 @@ export class Vmm {
       await this.#hardware.storage.open(config.disks);
       await this.#hardware.shares.open(config.shares);
       await this.#boot();
+      await this.#run();
     });
   }
 
@@ -249,7 +250,6 @@ export class Vmm {
     await this.#partition.reset(this.#parts.boot.load(this.#partition.memory));
     this.#boots++;
     this.#ending = false;
-    await this.#run();
   }
 
   /** A guest may ask for a reboot just as it is paused, and that must not undo the pause. */
@@ -259,6 +259,7 @@ export class Vmm {
     await this.#parts.events.restarted();
     await this.#hardware.each("reset");
     await this.#boot();
+    if (!stayPaused) await this.#run();
   }
 
   async #end(halt: Halt): Promise<void> {

@@ -8,6 +8,7 @@ import type { RestoreConfig, RestoreSource } from "./snapshot/options.ts";
 import type { Vmm } from "./vmm.ts";
 import type { VmmFactory } from "./vmm-worker.ts";
 
+const STUCK_MS = 15_000;
 const LONGEST_TIMER_MS = 2 ** 31 - 1;
 
 /** An error crosses threads with its name, but without its class. */
@@ -81,7 +82,15 @@ export class Workers {
 
   /** Lets the VMM flush and close what it holds, if it has come far enough to hold anything. */
   async close(): Promise<void> {
-    if (this.#created && !this.#ended) await this.#track(() => this.#vmm.close());
+    if (!this.#created || this.#ended) return;
+    // A flush may take any time, but a worker that is doing one still answers.
+    let answered = true;
+    const watchdog = setInterval(() => {
+      if (!answered) this.#endCalls(new Error("the vmm worker does not answer, so the disks have not been flushed"));
+      answered = false;
+      void this.#vmm.ping().then(() => (answered = true));
+    }, STUCK_MS);
+    await this.#track(() => this.#vmm.close()).finally(() => clearInterval(watchdog));
   }
 
   /** Calls that are under way, and all later ones, reject with `reason`. */
