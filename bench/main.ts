@@ -56,8 +56,8 @@ async function takeTurn(results: Results, subject: SubjectName, workloads: reado
     await results.suite.measure({
       subject,
       workloads,
-      async boot(options) {
-        shells.push(await Shell.open(start, { guest: results.suite.guest, options: { cpu: flags.cpu, ...options } }));
+      async boot(options, query) {
+        shells.push(await Shell.open(start, { guest: results.suite.guest, options: { cpu: flags.cpu, ...options }, query }));
         return shells.at(-1)!;
       },
       scratch() {

@@ -36,11 +36,11 @@ test("a guest that resets without end can still be paused and stopped", async ()
   const vm = await boot(tinyGuest(print("boot\n"), RESET));
   await vm.console.waitFor("boot\n".repeat(5));
   await vm.pause();
-  const boots = await vm.inspect("boot/count");
+  const { text } = vm.console;
   await new Promise((resolve) => setTimeout(resolve, 200));
-  expect([vm.state, await vm.inspect("boot/count")]).toEqual(["paused", boots]);
+  expect([vm.state, vm.console.text]).toEqual(["paused", text]);
   await vm.resume();
-  await vm.console.waitFor("boot\n".repeat(boots + 1));
+  await vm.console.waitFor(text + "boot");
   await vm.stop();
   expect(vm.halt.reason).toBe("stop");
   await expect(vm.reset()).rejects.toThrow("has been stopped");

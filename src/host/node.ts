@@ -8,15 +8,14 @@ const NODE_MAJOR = Number.parseInt(process.versions.node);
 
 /**
  * The code that a worker starts with. It is evaluated, not loaded, because a worker inherits Node's flags,
- * and `--input-type` forbids an entry file. In a checkout the entry is TypeScript, which needs tsx.
+ * and `--input-type` forbids an entry file. In a checkout the entry is TypeScript.
  */
 function bootstrap(entry: string): string {
   if (!import.meta.url.endsWith(".ts")) {
     return `import(${JSON.stringify(new URL(`./${entry}.js`, import.meta.url))})`;
   }
-  const tsx = new URL("../../node_modules/tsx/dist/esm/api/index.mjs", import.meta.url);
-  const source = new URL(`../machine/${entry}.ts`, import.meta.url);
-  return `import(${JSON.stringify(tsx)}).then((tsx) => (tsx.register(), import(${JSON.stringify(source)})))`;
+  const loader = new URL("../../scripts/source-worker.js", import.meta.url);
+  return `import(${JSON.stringify(loader)}).then(({ runFromSource }) => runFromSource("${entry}"))`;
 }
 
 function builtFile(path: string): string {

@@ -44,6 +44,9 @@ export class Machine {
   readonly #loading = new AbortController();
   readonly #files: ReturnType<typeof restoreFiles>;
   readonly #restartWaiters: (() => void)[] = [];
+  #handOut!: () => void;
+  /** The guest's first output and its end wait for this, so that whoever started it has had the time to listen. */
+  readonly #handedOut = new Promise<void>((resolve) => (this.#handOut = resolve));
   #shares: Record<string, Volume> | undefined;
   #state: MachineState = "running";
   #halt: Halt | undefined;
@@ -96,8 +99,13 @@ export class Machine {
     });
     this.#workers = new Workers(
       {
-        output: async (port, bytes) => (port === "com1" ? this.#console.receive(bytes) : this.#agent.receive(bytes)),
+        output: async (port, bytes) => {
+          if (port === "com2") return this.#agent.receive(bytes);
+          await this.#handedOut;
+          return this.#console.receive(bytes);
+        },
         changed: async (state, halt) => {
+          if (halt) await this.#handedOut;
           if (state === "stopped") this.#moved = halt;
           else if (!this.#stopping) this.#change(state, halt);
         },
@@ -264,7 +272,10 @@ export class Machine {
     try {
       await build();
       this.#loading.signal.throwIfAborted();
+      // The answer comes in a later turn of the event loop, as a timer would, but at once in a background tab too.
+      this.#workers.call((vmm) => vmm.health()).then(this.#handOut, this.#handOut);
     } catch (error) {
+      this.#handOut();
       const cause: unknown = signal?.aborted ? signal.reason : (this.#loading.signal.reason ?? error);
       await this.stop().catch(() => undefined);
       throw cause;
