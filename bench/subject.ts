@@ -11,7 +11,7 @@ export interface MachineSpec {
   guest: GuestName;
   /** Further options of `Machine.start`, of which QEMU takes only `disks` that are `raw:PATH`. */
   options?: Record<string, unknown>;
-  /** The query of the page's URL, for tabvisor in a browser. */
+  /** Parameters for the page's URL, for tabvisor in a browser. */
   query?: string;
 }
 

@@ -38,7 +38,7 @@ export const startChromium: Start = async (spec, listener) => {
     await page.exposeFunction("benchOutput", (text: string) => listener.output(text));
     await page.exposeFunction("benchEnded", (cause: string) => listener.ended(cause));
     const startedAt = performance.now();
-    await page.goto(`${url}?offline=0`);
+    await page.goto(`${url}?offline=0&${spec.query ?? ""}`);
     await page.waitForFunction("globalThis.tabvisor");
     await page.evaluate(startShell);
     return {

@@ -2,7 +2,7 @@ import { SUBJECT_NAMES } from "../subject.ts";
 import { geometricMean, type Suite } from "../suite.ts";
 import { benchFile, memoryTarget, ratiosToQemu, recordMemory, recordTimes } from "./scripted.ts";
 
-const DIGESTS = {
+export const DIGESTS = {
   sha256: "897b9f7e",
   gzip: "f96df709",
   bzip2: "5d50679f",

@@ -2,8 +2,9 @@ import type { Suite } from "../suite.ts";
 import { busybox } from "./busybox.ts";
 import { disk } from "./disk.ts";
 import { machine } from "./machine.ts";
+import { panels } from "./panels.ts";
 import { programs } from "./programs.ts";
 import { shares } from "./shares.ts";
 
 /** A workload's name is unique among all the suites. */
-export const SUITES: readonly Suite[] = [busybox, machine, programs, disk, shares];
+export const SUITES: readonly Suite[] = [busybox, machine, panels, programs, disk, shares];

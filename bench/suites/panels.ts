@@ -14,7 +14,7 @@ export const panels: Suite = {
 
   async measure({ boot, record }) {
     for (const [metric, panel] of [[CLOSED, "none"], [OPEN, "all"]] as const) {
-      const shell = await boot({ trace: panel === "all" }, `?panel=${panel}`);
+      const shell = await boot({ trace: panel === "all" }, `panel=${panel}`);
       await shell.put("workloads.sh", benchFile("workloads.sh"));
       const times: number[] = [];
       const workloads = Object.keys(DIGESTS);

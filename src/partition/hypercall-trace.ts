@@ -57,6 +57,7 @@ export class HypercallTrace {
       clearInterval(timer);
       if (enabled) timer = setInterval(() => this.#collect(trace), COLLECT_INTERVAL_MS);
     };
+    trace.onSwitch(trace.enabled);
   }
 
   #collect(trace: Trace): void {

@@ -14,12 +14,12 @@ export const SPIN = [0xeb, 0xfe];
 
 /** Sends back each byte that it receives. */
 export const ECHO = [
-  ...out(0x3fc, 0x03), // DTR and RTS
-  ...movDx(0x3fd),
-  ...[0xec, 0x24, 0x21, 0x3c, 0x21, 0x75, 0xf9], // until the line status shows data and room
-  ...movDx(0x3f8),
-  ...[0xec, 0xee, 0xeb, 0xed], // in, out, and back to the line status
-];
+  out(0x3fc, 0x03), // DTR and RTS
+  movDx(0x3fd),
+  [0xec, 0x24, 0x21, 0x3c, 0x21, 0x75, 0xf9], // until the line status shows data and room
+  movDx(0x3f8),
+  [0xec, 0xee, 0xeb, 0xed], // in, out, and back to the line status
+].flat();
 
 export function tinyGuest(...parts) {
   return elf({ entry: ADDRESS, segments: [{ address: ADDRESS, data: Buffer.from([...parts.flat(), ...SPIN]) }] });
