@@ -157,11 +157,16 @@ export class GuestChannel {
 }
 
 export class FakeGuest {
-  readonly memory = GuestMemory.allocate(32 * 1024 * 1024);
+  readonly memory: GuestMemory;
   synic = new FakeSynic();
-  server = new VmbusServer({ memory: this.memory, synic: this.synic });
+  server: VmbusServer;
   #nextPage = 16;
   #nextGpadl = 0xe1e10;
+
+  constructor(memory = GuestMemory.allocate(32 * 1024 * 1024)) {
+    this.memory = memory;
+    this.server = new VmbusServer({ memory, synic: this.synic });
+  }
 
   /** Zeroed pages, no two of them neighbours. */
   allocate(count: number) {
