@@ -50,7 +50,7 @@ function shuffle<T>(random: Random, items: T[]): T[] {
   return items;
 }
 
-function attempt(random: Random, row: Row, bitness: Bitness): Encoded | undefined {
+function attempt(random: Random, row: Row, bitness: Bitness, base: number | undefined): Encoded | undefined {
   const words = row.encoding.split(" ");
   const width = /^W[01]$/.test(words.at(-1)!) ? words.pop() : undefined;
   const mandatory = /^(NP|66|F2|F3)$/.test(words[0]!) ? words.shift() : undefined;
@@ -59,20 +59,25 @@ function attempt(random: Random, row: Row, bitness: Bitness): Encoded | undefine
 
   const body = words.map((word) => opcodeByte(random, word));
   const opcodeLength = words[0] !== "0F" ? 1 : /^3[8A]$/.test(words[1]!) ? 3 : 2;
-  if (body.length === opcodeLength && (extension || /[ERMGVWUPQNSCD]/.test(kinds))) body.push(modrmByte(random, kinds, extension));
+  if (body.length === opcodeLength && (extension || /[ERMGVWUPQNSCD]/.test(kinds))) {
+    const modrm = modrmByte(random, kinds, extension);
+    if (base === undefined || !/[EMWQ]/.test(kinds)) body.push(modrm);
+    else body.push(0x40 | (modrm & 0x38) | (base & 7), ...((base & 7) === 4 ? [0x24] : []));
+  }
   while (body.length < 15) body.push(random.below(256));
 
   const prefixes = mandatory && mandatory !== "NP" ? [parseInt(mandatory, 16)] : [];
   if (mandatory !== "NP" && random.oneIn(mandatory && /[VWUPQN]/.test(kinds) ? 20 : 4)) prefixes.push(OPERAND_SIZE);
-  if (random.oneIn(8)) prefixes.push(ADDRESS_SIZE);
-  if (random.oneIn(8)) prefixes.push(random.pick(SEGMENT_PREFIXES));
+  if (base === undefined && random.oneIn(8)) prefixes.push(ADDRESS_SIZE);
+  if (base === undefined && random.oneIn(8)) prefixes.push(random.pick(SEGMENT_PREFIXES));
   if (random.oneIn(row.attributes.includes("lock") ? 8 : 100)) prefixes.push(LOCK);
   shuffle(random, prefixes);
 
   const rex: number[] = [];
-  if (bitness === 64 && (width === "W1" || !random.oneIn(4))) {
+  if (bitness === 64 && (width === "W1" || base !== undefined || !random.oneIn(4))) {
     const wide = width ? width === "W1" : random.oneIn(2);
-    rex.push(0x40 | (wide ? 8 : 0) | (random.oneIn(3) ? random.pick([0, 5]) : random.below(8)));
+    const registers = random.oneIn(3) ? random.pick([0, 5]) : random.below(8);
+    rex.push(0x40 | (wide ? 8 : 0) | (base === undefined ? registers : (registers & 4) | (base >> 3)));
   }
   // A REX prefix counts only directly before the opcode.
   if (bitness === 64 && prefixes.length > 0 && random.oneIn(30)) prefixes.unshift(0x40 + random.below(16));
@@ -89,10 +94,13 @@ function attempt(random: Random, row: Row, bitness: Bitness): Encoded | undefine
   return repeated?.instruction.code === plain.instruction.code ? repeated : plain;
 }
 
-/** `accept` turns down instances. Throws if the row seems to have no instance at all. */
-export function encodeRow(random: Random, row: Row, bitness: Bitness, accept: (encoded: Encoded) => boolean): Encoded {
+/**
+ * `accept` turns down instances. With `base`, a ModRM operand that can be in memory is at that register plus
+ * a byte. Throws if the row seems to have no instance at all.
+ */
+export function encodeRow(random: Random, row: Row, bitness: Bitness, accept: (encoded: Encoded) => boolean, base?: number): Encoded {
   for (let tries = 0; tries < 1000; tries++) {
-    const encoded = attempt(random, row, bitness);
+    const encoded = attempt(random, row, bitness, base);
     if (encoded && accept(encoded)) return encoded;
   }
   throw new Error(`iced-x86 knows no ${bitness}-bit instance of ${rowName(row)}`);

@@ -34,7 +34,7 @@ const FRAME_SIZE = 40;
 const [LDTR, TR] = [6, 7];
 
 export interface TestProcessorOptions {
-  /** How often a block is interpreted before the JIT takes it. */
+  /** How often a block is interpreted before the JIT takes it: 0 if absent, and as in a machine if undefined. */
   hotThreshold?: number;
   /** Guest time in milliseconds, given how often it has been asked for. */
   clock?: (reads: number) => number;
@@ -64,7 +64,8 @@ export class TestProcessor {
   #giveUpAt = 0;
   #nextTable = PAGE_TABLES + PAGE;
 
-  constructor(engine: Engine, { hotThreshold = 0, clock = (reads) => reads / 10 }: TestProcessorOptions = {}) {
+  constructor(engine: Engine, options: TestProcessorOptions = {}) {
+    const { hotThreshold, clock } = { hotThreshold: 0, clock: (reads: number) => reads / 10, ...options };
     this.engine = engine;
     module ??= new WebAssembly.Module(readFileSync(new URL("../../build/cpu.wasm", import.meta.url)));
     const memory = createSharedMemory(RAM_SIZE);

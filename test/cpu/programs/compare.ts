@@ -14,7 +14,8 @@ import { frameOf, World } from "./world.ts";
 
 /** Checkpoints and faults in one run of a program. */
 const STOPS = 40;
-const HOT_THRESHOLDS = [0, 1, 4];
+/** Without a threshold the JIT works as it does in a machine, and compiles in batches. */
+const HOT_THRESHOLDS = [0, 1, 4, undefined];
 const [BREAKPOINT, PAGE_FAULT] = [3, 14];
 
 interface Failure {
@@ -147,7 +148,7 @@ export class ProgramTester {
   readonly totals: Totals = { programs: 0, checkpoints: 0, faults: 0, interrupts: 0, translated: 0, interpreted: 0 };
   readonly #vocabulary: Vocabulary;
   readonly #reference = new World("interpreter", 0);
-  readonly #subjects = new Map<number, World>();
+  readonly #subjects = new Map<number | undefined, World>();
 
   /** `only` limits the mnemonics that fill the blocks. */
   constructor(table: readonly Row[], only?: RegExp) {
@@ -168,7 +169,7 @@ export class ProgramTester {
   }
 
   #subject(seed: number): World {
-    const threshold = HOT_THRESHOLDS[seed % HOT_THRESHOLDS.length]!;
+    const threshold = HOT_THRESHOLDS[seed % HOT_THRESHOLDS.length];
     if (!this.#subjects.has(threshold)) this.#subjects.set(threshold, new World("jit", threshold));
     return this.#subjects.get(threshold)!;
   }
@@ -200,13 +201,13 @@ export class ProgramTester {
     const listing = items.flatMap(({ offset, bytes, removable }) => {
       if (bytes.every((byte) => byte === 0x90)) return [];
       const address = at.LOW_BASE + BigInt(offset);
-      if (removable || bytes[0] === 0xe9) return disassemble(Uint8Array.from(bytes), bitness, address);
+      if (!bytes.includes(0xcc) || removable) return disassemble(Uint8Array.from(bytes), bitness, address);
       return [`${address.toString(16)}  (a guard, with ${bytes[0] === 0xff ? "DEC" : "XCHG RCX and LOOP"})`];
     });
     const shown = FIELDS.filter(({ name }) => name.startsWith("r") || problems.some((line) => line.startsWith(`${name}:`)));
     return [
       `program ${seed}: the JIT differs from the interpreter at stop ${stop} (vector ${expected.vector} at ${expected.rip.toString(16)})`,
-      `${bitness}-bit ${supervisor ? "supervisor" : "user"} code, also mapped at ${bases[1].toString(16)}, translated after ${HOT_THRESHOLDS[seed % HOT_THRESHOLDS.length]} runs. NOPs are left out.`,
+      `${bitness}-bit ${supervisor ? "supervisor" : "user"} code, also mapped at ${bases[1].toString(16)}, translated after ${HOT_THRESHOLDS[seed % HOT_THRESHOLDS.length] ?? "the usual number of"} runs. NOPs are left out.`,
       ...listing,
       `from: ${shown.map((field) => `${field.name}=${start.format(field).replace(/^0+(?=.)/, "")}`).join(" ")}`,
       ...problems.map((line) => `✗ ${line}`),

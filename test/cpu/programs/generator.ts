@@ -31,7 +31,7 @@ export interface Program extends Shape {
   immediates: number[];
 }
 
-const [RCX, RSP] = [1, 4];
+const [RCX, RSP, RBP] = [1, 4, 5];
 const COMMON = /^(mov|movzx|movsx|movsxd|lea|add|sub|adc|sbb|and|or|xor|cmp|test|inc|dec|neg|not|shl|shr|sar|imul|setcc|cmovcc|push|pop)$/;
 const FLAG_USERS = /^(adc|sbb|setcc|cmovcc|lahf|pushf|rcl|rcr|inc|dec|cmc)$/;
 /** They would leave the program's world, or its stack. */
@@ -80,6 +80,7 @@ class Generator {
   readonly #rewritesItself: boolean;
   /** One in this many accesses is meant to fault. */
   readonly #faultOdds: number;
+  readonly #fuel: number;
   #offset: number;
 
   constructor(random: Random, shape: Shape, vocabulary: Vocabulary) {
@@ -88,6 +89,8 @@ class Generator {
     this.#rows = vocabulary.mix(random, shape.bitness);
     this.#rewritesItself = random.oneIn(4);
     this.#faultOdds = random.pick([30, 300, 1e9]);
+    // Some run long enough between stops to be translated again as they get hotter. A rewrite costs a compilation.
+    this.#fuel = this.#rewritesItself ? 20 : random.pick([60, 60, 1000]);
     // Most programs cross from the first page into the second.
     this.#offset = CODE + PAGE - random.below(1500);
   }
@@ -95,7 +98,7 @@ class Generator {
   generate(): Program {
     const random = this.#random;
     const count = random.pick([1, 2, 4, 8, 16, 40]);
-    for (let i = 0; i < count && this.#offset < CODE_END - 1500; i++) {
+    for (let i = 0; i < count && this.#offset < CODE_END - 3000; i++) {
       const guarded = i === 0 || random.oneIn(2);
       this.#blocks.push({ start: guarded ? this.#guard() : this.#emit([]), guarded });
       for (let left = random.below(random.pick([3, 8, 16])); left > 0; left--) this.#statement();
@@ -137,7 +140,7 @@ class Generator {
   }
 
   #guard(): Item {
-    const fuel = bytesOf(this.#random.between(2, 60), 4);
+    const fuel = bytesOf(this.#random.between(2, this.#fuel), 4);
     if (this.#random.oneIn(3)) {
       const refill = [0xc7, ...this.#absolute(0, FUEL), ...fuel, 0xcc];
       return this.#emit([0xff, ...this.#absolute(1, FUEL), 0x7f, refill.length, ...refill], undefined, false);
@@ -167,9 +170,54 @@ class Generator {
       case 6:
         if (random.oneIn(4)) this.#emit(this.#long && random.oneIn(2) && !this.#shape.supervisor ? [0x0f, 0x05] : [0xcd, random.pick([SWAP_DATA_VECTOR, SWAP_CODE_VECTOR])]);
         return;
+      case 7: case 8:
+        return this.#burst();
       default:
         return this.#instruction();
     }
+  }
+
+  /** Accesses at small distances from a few registers that move, as in a prologue or a copy. They often overlap. */
+  #burst(): void {
+    const random = this.#random;
+    const border = random.oneIn(this.#faultOdds / 10) ? random.pick([DATA, DATA_END]) : DATA + PAGE;
+    const bases = [...new Set(Array.from({ length: random.between(1, 4) }, () => this.#register()))];
+    for (const base of bases) {
+      const address = random.pick(this.#shape.bases) + BigInt(border + random.between(-4, 4) * random.pick([16, 16, 5]));
+      this.#emit(random.oneIn(4) ? [...this.#rex(RSP, base), 0x89, 0xe0 | (base & 7)] : this.#load(base, address));
+    }
+    for (let left = random.between(3, 12); left > 0; left--) {
+      const base = random.pick([...bases, ...bases, RSP]);
+      const step = random.between(-4, 4) * random.pick([8, 16]);
+      const [other, sib] = [this.#register(), (base & 7) === RSP ? [0x24] : []];
+      const choice = random.below(12);
+      if (choice === 0) this.#emit([...this.#rex(0, base), 0x83, random.pick([0xc0, 0xe8]) | (base & 7), step & 0xff]);
+      else if (choice === 1) this.#emit([...this.#rex(base, base), 0x8d, 0x40 | ((base & 7) * 9), ...sib, step & 0xff]);
+      else if (choice < 5) this.#emit([...this.#rex(0, other, false), (bases.includes(other) || random.oneIn(2) ? 0x50 : 0x58) + (other & 7)]);
+      else this.#accessNear(base, random.oneIn(20) ? [] : bases);
+    }
+  }
+
+  #accessNear(base: number, kept: number[]): void {
+    const random = this.#random;
+    const row = random.pick(this.#rows.filter(({ operands, mnemonic }) => /\b[EMWQ]/.test(operands) && !mnemonic.startsWith("bt")));
+    if (!row) return;
+    const { bytes, instruction } = encodeRow(random, row, this.#shape.bitness, (encoded) => this.#acceptable(encoded), base);
+    if (instruction.operands.some((operand) => operand?.file === "gpr" && kept.includes(operand.number))) return;
+    const alignment = instruction.memory[0]?.size === 16 ? 16 : random.pick([1, 4, 8]);
+    bytes[instruction.displacement.offset] = random.between(-40, 40) & -alignment;
+    this.#emit([...bytes]);
+  }
+
+  /** A function with a frame, which is called from just after it. */
+  #framedCall(): void {
+    const skip = this.#relative([0xe9], () => call, false);
+    // PUSH RBP; MOV RBP, RSP; SUB RSP, 64
+    this.#emit([0x55, ...this.#rex(0, 0), 0x89, 0xe5, ...this.#rex(0, 0), 0x83, 0xec, 64], undefined, false);
+    for (let left = this.#random.below(6); left > 0; left--) this.#accessNear(RSP, [RBP]);
+    this.#emit([0xc9, 0xc3], undefined, false);
+    const call = this.#relative([0xe8], () => this.#items[this.#items.indexOf(skip) + 1]!);
+    this.#guard();
   }
 
   /** A store into an immediate, often the very next one, or into a branch's condition. */
@@ -264,7 +312,7 @@ class Generator {
     const through = (digit: number) => (register: number) => random.oneIn(2)
       ? [...this.#rex(0, register, false), 0xff, 0xc0 | (digit << 3) | (register & 7)]
       : [...this.#rex(register, 0), 0x89, ...this.#absolute(register, FUEL + 8), 0xff, ...this.#absolute(digit, FUEL + 8)];
-    switch (random.below(14)) {
+    switch (random.below(15)) {
       case 0:
         return;
       case 1:
@@ -280,6 +328,8 @@ class Generator {
       case 6: case 7:
         // Conditional, or the code after it would seldom run.
         return void this.#emit([0x70 + random.below(16), ...(random.oneIn(6) ? [3, 0xc2, 8, 0] : [1, 0xc3])]);
+      case 9:
+        return this.#framedCall();
       case 8:
         // A return that no call matches.
         return this.#indirect(block, (register) => [...push(register), 0xc3]);

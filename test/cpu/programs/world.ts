@@ -29,7 +29,7 @@ export class World {
   readonly processor: TestProcessor;
   #program!: Program;
 
-  constructor(engine: Engine, hotThreshold: number) {
+  constructor(engine: Engine, hotThreshold: number | undefined) {
     this.processor = new TestProcessor(engine, { hotThreshold });
     this.processor.patience = 50_000;
   }
