@@ -20,6 +20,7 @@ export const PARAMETERS: Readonly<Record<string, Parameter>> = {
   share: { option: "shares", kind: "list" },
   keep: { option: "keep", kind: "text" },
   cpu: { option: "cpu", kind: "text" },
+  paravisor: { option: "paravisor", kind: "flag" },
   trace: { option: "trace", kind: "flag" },
 };
 

@@ -9,8 +9,8 @@ function checkSource(source: number): void {
   if (source >>> 0 !== source || source >= SELECT_SOURCES) throw new RangeError(`no source ${source}`);
 }
 
-function selectWords(shared: SharedArrayBuffer): Int32Array {
-  return new Int32Array(shared, SELECT_SUMMARY, READY_INDEX + SELECT_SOURCES / 32);
+function selectWords(shared: SharedArrayBuffer, summary: number): Int32Array {
+  return new Int32Array(shared, summary, READY_INDEX + SELECT_SOURCES / 32);
 }
 
 function lowestBit(bits: number): number {
@@ -21,8 +21,9 @@ function lowestBit(bits: number): number {
 export class Doorbell {
   readonly #words: Int32Array;
 
-  constructor(shared: SharedArrayBuffer) {
-    this.#words = selectWords(shared);
+  /** `summary` is where the doorbells of another thread than the VMM's start. */
+  constructor(shared: SharedArrayBuffer, summary = SELECT_SUMMARY) {
+    this.#words = selectWords(shared, summary);
   }
 
   ring(source: number): void {
@@ -35,7 +36,7 @@ export class Doorbell {
 
 /**
  * The wait loop of a thread that never blocks. It runs the callbacks of the sources that were rung,
- * lowest first. Rings coalesce, so a callback must drain its source. One memory has one `Select`.
+ * lowest first. Rings coalesce, so a callback must drain its source. One set of doorbells has one running `Select`.
  */
 export class Select extends Doorbell {
   readonly #words: Int32Array;
@@ -50,9 +51,9 @@ export class Select extends Doorbell {
   #unclaimed = 0;
 
   /** `onError` receives what a callback throws. The other sources are served all the same. */
-  constructor(shared: SharedArrayBuffer, onError: (error: unknown) => void) {
-    super(shared);
-    this.#words = selectWords(shared);
+  constructor(shared: SharedArrayBuffer, onError: (error: unknown) => void, summary = SELECT_SUMMARY) {
+    super(shared, summary);
+    this.#words = selectWords(shared, summary);
     this.#onError = onError;
   }
 

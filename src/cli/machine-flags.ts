@@ -3,7 +3,7 @@ import { ConfigError } from "../base/errors.ts";
 import type { MachineOptions } from "../machine/options.ts";
 
 /** As commander gives them. `Machine.start` checks the values. */
-export interface MachineFlags extends Pick<MachineOptions, "guest" | "cmdline" | "keep" | "memory" | "cpu" | "timeout"> {
+export interface MachineFlags extends Pick<MachineOptions, "guest" | "cmdline" | "keep" | "memory" | "cpu" | "paravisor" | "timeout"> {
   kernel?: string;
   initrd?: string;
   igvm?: string;
@@ -34,6 +34,7 @@ export function addMachineFlags(command: Command): Command {
     .option("--disk <disk>", DISK_HELP, repeated)
     .option("--keep <layer>", "keep a built guest's changes to its root disk in this layer")
     .option("--share <folder>", "share a folder, at /mnt/TAG in a built guest: DIR or mem:, then ,tag=TAG or ,ro", repeated)
+    .option("--paravisor", "relay the disks through the paravisor")
     .option("--restore <file>", "start from this snapshot, a path or a URL")
     .option("--lazy", "read the snapshot's memory only as the guest uses it (default for a URL)")
     .option("--cpu <kind>", "jit or interpreter (default: jit)")

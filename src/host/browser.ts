@@ -39,6 +39,7 @@ function missingFeatures(): string[] {
 
 // Bundlers find workers and assets only where `new URL` is spelled out like this.
 function createWorker(kind: WorkerKind): Worker {
+  if (kind === "paravisor") return new Worker(new URL("../machine/paravisor-worker.ts", import.meta.url), { type: "module", name: "tabvisor paravisor" });
   if (kind === "pager") return new Worker(new URL("../machine/pager-worker.ts", import.meta.url), { type: "module", name: "tabvisor pager" });
   return kind === "vmm"
     ? new Worker(new URL("../machine/vmm-worker.ts", import.meta.url), { type: "module", name: "tabvisor vmm" })
@@ -48,8 +49,8 @@ function createWorker(kind: WorkerKind): Worker {
 export const host: Host = {
   missingFeatures,
 
-  startWorker(kind, port, onDeath) {
-    const worker = createWorker(kind);
+  startWorker(kind, port, onDeath, module) {
+    const worker = module === undefined ? createWorker(kind) : new Worker(module, { type: "module", name: `tabvisor ${kind}` });
     worker.onerror = (event) => {
       event.preventDefault();
       onDeath(new Error(event.message || "its script did not load"));

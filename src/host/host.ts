@@ -3,7 +3,7 @@
 import type { DiskHost, OpenFile } from "../disk/byte-source.ts";
 import type { ImageSink } from "../disk/convert/writer.ts";
 
-export type WorkerKind = "vmm" | "vp" | "pager";
+export type WorkerKind = "vmm" | "vp" | "pager" | "paravisor";
 
 export interface WorkerHandle {
   terminate(): Promise<void>;
@@ -13,8 +13,8 @@ export interface WorkerHandle {
 export interface Host {
   /** A sentence for each thing that a machine needs and this host lacks. */
   missingFeatures(): string[];
-  /** Starts a worker and hands it `port`. `onDeath` is not called after `terminate`. */
-  startWorker(kind: WorkerKind, port: MessagePort, onDeath: (error: Error) => void): WorkerHandle;
+  /** Starts a worker and hands it `port`. `onDeath` is not called after `terminate`. `module` replaces its own entry. */
+  startWorker(kind: WorkerKind, port: MessagePort, onDeath: (error: Error) => void, module?: string): WorkerHandle;
   /** Keeps a port or a timer from holding Node's process open. Workers never hold it open. */
   unref(handle: MessagePort | ReturnType<typeof setTimeout>): void;
   /** Turns a user's path or URL into a location that means the same in every worker. */

@@ -1,4 +1,4 @@
-import { fileURLToPath } from "node:url";
+import { fileURLToPath, pathToFileURL } from "node:url";
 import { setFlagsFromString } from "node:v8";
 import { type Transferable, Worker } from "node:worker_threads";
 import type { Host } from "./host.ts";
@@ -25,10 +25,10 @@ function builtFile(path: string): string {
 export const host: Host = {
   missingFeatures: () => [],
 
-  startWorker(kind, port, onDeath) {
+  startWorker(kind, port, onDeath, module) {
     // The JIT marks its slow paths with branch hints, which Node 20 reads only with this flag.
     if (kind === "vp" && NODE_MAJOR < 24) setFlagsFromString("--experimental-wasm-branch-hinting");
-    const worker = new Worker(bootstrap(`${kind}-worker`), {
+    const worker = new Worker(module === undefined ? bootstrap(`${kind}-worker`) : `import(${JSON.stringify(pathToFileURL(module))})`, {
       eval: true,
       name: `tabvisor ${kind}`,
       workerData: port,

@@ -6,7 +6,9 @@ import { IntegrationServices } from "../devices/integration/integration.ts";
 import { Power, POWER_PORTS, type PowerRequest } from "../devices/power/power.ts";
 import { Rtc, RTC_PORT, RTC_PORT_COUNT } from "../devices/rtc/rtc.ts";
 import { SerialPort } from "../devices/serial/serial-port.ts";
+import { StorageController } from "../devices/storvsp/controller.ts";
 import { GENERATION_ID } from "../firmware/acpi/platform.ts";
+import { ParavisorDevice } from "../paravisor/device.ts";
 import type { Partition } from "../partition/partition.ts";
 import { VmbusServer } from "../vmbus/server.ts";
 import type { SerialName, VmmEvents } from "./protocol.ts";
@@ -23,9 +25,17 @@ export interface Device extends Inspectable, Partial<Saveable> {
   close?(): void | Promise<void>;
 }
 
+export interface HardwareOptions {
+  readonly paravisor: boolean;
+  readonly onPower: (request: PowerRequest) => void;
+  /** A device has failed so that the guest cannot go on. */
+  readonly onFailure: (message: string) => void;
+}
+
 export class Hardware {
   readonly serial: Readonly<Record<SerialName, SerialPort>>;
   readonly vmbus: VmbusServer;
+  readonly paravisor: ParavisorDevice | undefined;
   readonly storage: Storage;
   readonly shares: Shares;
   readonly integration: IntegrationServices;
@@ -33,7 +43,7 @@ export class Hardware {
   /** By their names in the inspect tree. */
   readonly devices: Readonly<Record<string, Device>>;
 
-  constructor(partition: Partition, events: VmmEvents, onPower: (request: PowerRequest) => void) {
+  constructor(partition: Partition, events: VmmEvents, { paravisor, onPower, onFailure }: HardwareOptions) {
     const { memory, synic, uarts } = partition;
     this.serial = {
       com1: new SerialPort(uarts[0]!, (bytes) => events.output("com1", bytes)),
@@ -46,12 +56,15 @@ export class Hardware {
     this.generationId = new GenerationId(partition.interruptLine(GENERATION_ID.irq));
     partition.addMmio(GENERATION_ID.address, GENERATION_ID_SIZE, this.generationId);
     this.vmbus = new VmbusServer({ memory, synic });
-    this.storage = new Storage(memory, this.vmbus);
+    if (paravisor) this.paravisor = new ParavisorDevice({ memory, select: partition.select, launcher: events, onFatal: onFailure });
+    const controller = this.paravisor?.controller ?? new StorageController({ memory });
+    this.vmbus.offer(this.paravisor ?? controller);
+    this.storage = new Storage(controller);
     this.shares = new Shares(partition);
     this.integration = new IntegrationServices({ now: Date.now, referenceTime: () => partition.referenceTime() });
     for (const service of this.integration.devices) this.vmbus.offer(service);
     partition.onClockSkip = () => this.integration.timeSync.step();
-    this.devices = { vmbus: this.vmbus, storage: this.storage, shares: this.shares, integration: this.integration, ...this.serial, rtc, power, generationId: this.generationId };
+    this.devices = { vmbus: this.vmbus, ...(this.paravisor && { paravisor: this.paravisor }), storage: this.storage, shares: this.shares, integration: this.integration, ...this.serial, rtc, power, generationId: this.generationId };
   }
 
   /** Takes every device through a step. If any fails, the rest still have their turn. */

@@ -163,12 +163,12 @@ async function loadProcessor(reader: Reader): Promise<Bytes> {
 }
 
 export async function loadMachine(config: MachineConfig, signal: AbortSignal): Promise<VmmConfig> {
-  const { memory, cpu, shares, trace } = config;
+  const { memory, cpu, shares, paravisor, trace } = config;
   const reader = new Reader(config, signal);
   const [files, cpuWasm] = await Promise.all([loadBootFiles(reader, config), loadProcessor(reader)]);
   reader.report("starting");
   const disks = [...files.disks, ...config.disks];
-  return { ...files, cmdline: config.cmdline ?? files.cmdline, disks, shares, cpuWasm, memory, cpu, trace };
+  return { ...files, cmdline: config.cmdline ?? files.cmdline, disks, shares, cpuWasm, memory, cpu, paravisor, trace };
 }
 
 /** build/cpu.wasm, for a partition that belongs to no machine. */

@@ -15,6 +15,7 @@ import { Inspection } from "./inspection.ts";
 import { loadMachine, restoreFiles } from "./load.ts";
 import { type MachineConfig, type MachineOptions, parseOptions } from "./options.ts";
 import type { Halt, MachineState, RestoredOwner, SerialName } from "./protocol.ts";
+import { type ServiceOptions, serviceParavisor, type ServiceResult } from "./servicing.ts";
 import { migrateMachine, saveMachine, saveMachineTo } from "./snapshot/calls.ts";
 import {
   checkPort,
@@ -114,6 +115,8 @@ export class Machine {
           this.#agent.reset();
           for (const wake of this.#restartWaiters.splice(0)) wake();
         },
+        runParavisor: (id, port, build) => this.#workers.runParavisor(id, port, build),
+        endParavisor: (id) => this.#workers.endParavisor(id),
         guestRoot: this.#files.guestRoot,
         guestKernel: this.#files.guestKernel,
         holdOwner: () => this.#hold(),
@@ -253,6 +256,11 @@ export class Machine {
     } finally {
       if (this.#moved) await this.#stop(this.#moved).catch(() => undefined);
     }
+  }
+
+  /** Replaces the paravisor while the guest runs. If that fails, the old build goes on and this rejects with a `ServicingError`. */
+  service(options: ServiceOptions = {}): Promise<ServiceResult> {
+    return serviceParavisor(this.#workers, options);
   }
 
   /** Pulls the plug: flushes and closes the disks, and frees every worker. It rejects if a flush fails. */

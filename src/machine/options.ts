@@ -38,6 +38,8 @@ export interface MachineOptions {
   /** Folders for the guest, each at /mnt/TAG in a built one: "src", "src,tag=code,ro", "mem:". */
   shares?: readonly ShareInput[];
   cpu?: "jit" | "interpreter";
+  /** Relays the disks through a paravisor, which `service` can replace while the guest runs. */
+  paravisor?: boolean;
   /** Traces from the first instruction on, as `trace.start()` does later. */
   trace?: boolean;
   /** Seconds after which the machine is stopped, counted from the call to `start`. */
@@ -60,6 +62,7 @@ export interface MachineConfig {
   onWarning?: (message: string) => void;
   shares: ShareConfig[];
   cpu: "jit" | "interpreter";
+  paravisor: boolean;
   trace: boolean;
   timeout?: number;
   onProgress?: (progress: Progress) => void;
@@ -83,6 +86,7 @@ const Options = z.strictObject(
     onWarning: z.custom<(message: string) => void>((value) => typeof value === "function", "must be a function").optional(),
     shares: z.array(z.custom<ShareInput>(), "must be a list").default([]),
     cpu: z.enum(["jit", "interpreter"], "must be jit or interpreter").default("jit"),
+    paravisor: z.boolean("must be true or false").default(false),
     trace: z.boolean("must be true or false").default(false),
     timeout: z
       .number("must be a number of seconds")

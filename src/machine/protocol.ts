@@ -1,5 +1,6 @@
 // What passes between a machine's owner and its VMM worker.
 import type { DiskConfig, ImageFile } from "../disk/spec.ts";
+import type { Launcher } from "../paravisor/worker-link.ts";
 import type { GuestName } from "./exec/manifest.ts";
 import type { ShareConfig } from "./share-options.ts";
 
@@ -27,6 +28,7 @@ export interface VmmConfig {
   cpuWasm: Uint8Array<ArrayBuffer>;
   memory: number;
   cpu: "jit" | "interpreter";
+  paravisor: boolean;
   trace: boolean;
   /** The built guest that the boot files are from, and the image among the disks that is its root. */
   guest?: GuestName;
@@ -43,7 +45,7 @@ export interface VmmConfig {
 }
 
 /** What the VMM tells the owner. Calls arrive in order. */
-export interface VmmEvents {
+export interface VmmEvents extends Launcher {
   /** The port's further output waits until this resolves. */
   output(port: SerialName, bytes: Uint8Array): Promise<void>;
   changed(state: MachineState, halt?: Halt): Promise<void>;

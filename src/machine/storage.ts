@@ -2,7 +2,7 @@ import { workerHost } from "#worker-host";
 import { ConfigError } from "../base/errors.ts";
 import type { InspectNode } from "../base/inspect.ts";
 import type { DiskFaults } from "../devices/scsi/faults.ts";
-import { StorageController } from "../devices/storvsp/controller.ts";
+import type { StorageController } from "../devices/storvsp/controller.ts";
 import { forAll } from "../disk/completion.ts";
 import { BlobSink } from "../disk/convert/blob-sink.ts";
 import type { OutputFormat } from "../disk/convert/formats.ts";
@@ -11,8 +11,6 @@ import { coverage } from "../disk/describe.ts";
 import { openDisk } from "../disk/open.ts";
 import { assignLuns, type DiskConfig, imageFileOf } from "../disk/spec.ts";
 import type { ImageTarget } from "../host/host.ts";
-import type { GuestMemory } from "../memory/guest-memory.ts";
-import type { VmbusServer } from "../vmbus/server.ts";
 import { Drive, type DriveStatus } from "./drive.ts";
 
 const PROGRESS_INTERVAL_MS = 100;
@@ -26,9 +24,8 @@ export class Storage {
   readonly #changing = new Map<number, Promise<void>>();
   #closed = false;
 
-  constructor(memory: GuestMemory, vmbus: VmbusServer) {
-    this.#controller = new StorageController({ memory });
-    vmbus.offer(this.#controller);
+  constructor(controller: StorageController) {
+    this.#controller = controller;
   }
 
   /** If it fails, `close` still closes the disks that did open. */

@@ -9,6 +9,7 @@ import type { PowerRequest } from "../devices/power/power.ts";
 import { machineLayout, type MemoryLayout } from "../memory/layout.ts";
 import { createMachineMemory, sharedBuffer } from "../memory/shared-memory.ts";
 import { inspectUsage } from "../memory/usage.ts";
+import type { ServicingOutcome, ServicingPlan } from "../paravisor/supervisor.ts";
 import { HypercallTrace } from "../partition/hypercall-trace.ts";
 import { Partition, type Stop } from "../partition/partition.ts";
 import type { VolumeAnswer, VolumeCall } from "../volume/remote.ts";
@@ -72,7 +73,11 @@ export class Vmm {
   private constructor(parts: Parts) {
     this.#parts = parts;
     this.#partition = parts.partition;
-    this.#hardware = new Hardware(parts.partition, parts.events, (request) => this.#powerRequested(request));
+    this.#hardware = new Hardware(parts.partition, parts.events, {
+      paravisor: parts.config.paravisor,
+      onPower: (request) => this.#powerRequested(request),
+      onFailure: (message) => this.#guestEnded({ reason: "failure", message }),
+    });
     this.transfers = new Transfers(this.#asOriginal());
   }
 
@@ -145,6 +150,13 @@ export class Vmm {
     this.#checkAlive(restart ? "restart" : "shut down");
     await this.resume();
     await this.#hardware.integration.requestShutdown(restart);
+  }
+
+  async service(plan: ServicingPlan): Promise<ServicingOutcome> {
+    const { paravisor } = this.#hardware;
+    if (!paravisor) throw new ConfigError("cannot service the machine: it has no paravisor. Start it with the option paravisor");
+    this.#checkAlive("service");
+    return paravisor.service(plan);
   }
 
   health(): GuestHealth {

@@ -19,6 +19,8 @@ function revive(error: unknown): unknown {
 /** A machine's workers, as their owner sees them. No call outlives them. */
 export class Workers {
   readonly #handles: WorkerHandle[] = [];
+  /** Each ends a worker of the paravisor's, by its number. */
+  readonly #paravisors = new Map<number, () => Promise<void>>();
   readonly #control = new MessageChannel();
   readonly #events = new MessageChannel();
   readonly #processor = new MessageChannel();
@@ -49,6 +51,20 @@ export class Workers {
     });
     this.#handles.push(handle);
     return handle;
+  }
+
+  /** Its death is the VMM's to deal with. Resolves with the cause of that, or with nothing once it has been ended. */
+  runParavisor(id: number, port: MessagePort, build: string | undefined): Promise<string | undefined> {
+    if (this.#ended) return Promise.reject(this.#ended);
+    return new Promise((resolve) => {
+      const handle = host.startWorker("paravisor", port, (cause) => resolve(errorMessage(cause)), build);
+      this.#paravisors.set(id, () => handle.terminate().then(() => resolve(undefined)));
+    });
+  }
+
+  async endParavisor(id: number): Promise<void> {
+    await this.#paravisors.get(id)?.();
+    this.#paravisors.delete(id);
   }
 
   /** Builds the machine in the VMM worker. The boot files move there. */
@@ -96,7 +112,7 @@ export class Workers {
   /** Calls that are under way, and all later ones, reject with `reason`. */
   async terminate(reason: Error): Promise<void> {
     this.#endCalls(reason);
-    await Promise.all(this.#handles.map((handle) => handle.terminate()));
+    await Promise.all([...this.#handles.map((handle) => handle.terminate()), ...Array.from(this.#paravisors.values(), (end) => end())]);
     for (const channel of [this.#control, this.#events, this.#processor]) channel.port1.close();
     this.setActive(false);
   }

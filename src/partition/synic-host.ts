@@ -22,6 +22,13 @@ function checkIndex(name: string, index: number, count: number): void {
   if (index >>> 0 !== index || index >= count) throw new RangeError(`there is no ${name} ${index}`);
 }
 
+/** Any thread may do it. */
+export function setEventFlag(hv: HvMemory, sint: number, flag: number): void {
+  hv.setBits(abi.EVENT_FLAGS + sint * abi.SINT_SLOT_SIZE + (flag >> 5) * 4, 1 << (flag & 31));
+  hv.setBits(abi.SIGNALED_SINTS, 1 << sint);
+  hv.callAttention(abi.ATTENTION_EVENT);
+}
+
 /** The VMM's half of the SynIC. The processor's half, asm/hv/synic.ts, writes the guest's pages. */
 export class SynicHost implements Synic {
   readonly vpCount = 1;
@@ -94,9 +101,7 @@ export class SynicHost implements Synic {
     checkIndex("processor", vp, this.vpCount);
     checkIndex("SINT", sint, abi.SINT_COUNT);
     checkIndex("event flag", flag, abi.SINT_SLOT_SIZE * 8);
-    this.#hv.setBits(abi.EVENT_FLAGS + sint * abi.SINT_SLOT_SIZE + (flag >> 5) * 4, 1 << (flag & 31));
-    this.#hv.setBits(abi.SIGNALED_SINTS, 1 << sint);
-    this.#hv.callAttention(abi.ATTENTION_EVENT);
+    setEventFlag(this.#hv, sint, flag);
   }
 
   /** Takes a message that the guest posted. Returns whether its connection exists. */

@@ -37,12 +37,12 @@ export class Channel {
 
   /**
    * The next packet, valid until the next call. The other end signals again only after this has returned
-   * `undefined`, so a caller that stops earlier must come back by itself.
+   * `undefined`, so a caller that stops earlier must come back by itself. `keep` is as in `RingReader.read`.
    */
-  receive(): Packet | undefined {
+  receive(keep?: (packet: Packet) => void): Packet | undefined {
     if (this.#closed) return undefined;
     try {
-      const packet = this.#incoming.read();
+      const packet = this.#incoming.read(keep);
       if (packet) this.#counts.received++;
       if (packet && threadTrace.enabled) this.tracer?.(packet, "received");
       return packet;

@@ -1,5 +1,6 @@
 import type { Guid } from "../base/guid.ts";
 import type { TraceLabel } from "../base/trace.ts";
+import type { LockedPages } from "../memory/locked.ts";
 import type { Channel } from "./channel.ts";
 
 /** What a device tells the guest about itself. */
@@ -30,6 +31,14 @@ export interface PacketDecoder {
   completion(payload: Uint8Array, request: TraceLabel): string;
 }
 
+/** For a device that serves its channel from another thread. */
+export interface ChannelPlace {
+  /** Also the event flag that interrupts the guest. */
+  readonly id: number;
+  readonly fromGuest: LockedPages;
+  readonly toGuest: LockedPages;
+}
+
 export interface VmbusDevice {
   readonly offer: Offer;
   readonly decoder?: PacketDecoder;
@@ -39,7 +48,7 @@ export interface VmbusDevice {
    * The guest has opened the channel; any earlier opening has finished closing. Send nothing before `poll`.
    * In a restore, `saved` is what the handler's `save` returned.
    */
-  open(channel: Channel, saved?: Uint8Array): ChannelHandler;
+  open(channel: Channel, saved?: Uint8Array, place?: ChannelPlace): ChannelHandler;
 }
 
 /** A device's side of one opening of its channel. It holds all the state that a reset discards. */

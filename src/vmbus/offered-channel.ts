@@ -98,7 +98,7 @@ export class OfferedChannel {
     const channel = new Channel(fromGuest, toGuest, () => this.#synic.signalEvent(this.targetVp, VMBUS_SINT, this.id));
     channel.tracer = packetTracer(this.id, this.device);
     this.targetVp = targetVp;
-    const handler = this.device.open(channel, saved);
+    const handler = this.device.open(channel, saved, { id: this.id, fromGuest, toGuest });
     const port = this.#synic.addEventPort(CONNECTION_ID_BASE + this.id, () => {
       this.#signalsReceived++;
       this.poll();

@@ -95,9 +95,9 @@ export class RingReader extends Ring {
 
   /**
    * A private copy of the next packet, valid until the next call. The writer signals again only after this has
-   * returned `undefined`. Throws `GuestError` if the ring is corrupt.
+   * returned `undefined`. Throws `GuestError` if the ring is corrupt. `keep` sees the packet while it is still in the ring.
    */
-  read(): Packet | undefined {
+  read(keep?: (packet: Packet) => void): Packet | undefined {
     let available = this.#available();
     if (available === 0 && this.#masked) {
       this.#setMasked(false);
@@ -114,14 +114,16 @@ export class RingReader extends Ring {
     }
     // This copies the header again, but only the first copy, which was checked, is used.
     const bytes = this.#copyOut(length);
-    this.#consume(length + PacketTrailer.size);
-    return {
+    const packet = {
       type: header.type,
       flags: header.flags,
       transactionId: header.transactionId,
       extension: bytes.subarray(PacketHeader.size, payloadOffset),
       payload: bytes.subarray(payloadOffset, length),
     };
+    keep?.(packet);
+    this.#consume(length + PacketTrailer.size);
+    return packet;
   }
 
   #available(): number {

@@ -83,6 +83,10 @@ export function MachineDialog({ initial = session.state.options }: { initial?: M
           <FileField key={index} label={`Disk ${index + 1}`} placeholder="mem:1G, or a URL of an image" value={typeof disk === "object" && "disk" in disk ? disk.disk : disk} onChange={(file) => changeDisk(index, file)} />
         ))}
         <label class="check">
+          <input type="checkbox" checked={options.paravisor ?? false} onChange={(event) => change({ paravisor: event.currentTarget.checked })} />
+          Relay the disks through the paravisor
+        </label>
+        <label class="check">
           <input type="checkbox" checked={trace} onChange={(event) => change({ trace: event.currentTarget.checked })} />
           Trace from the first instruction
         </label>

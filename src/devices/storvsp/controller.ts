@@ -5,7 +5,7 @@ import type { Disk } from "../../disk/disk.ts";
 import { MAX_LUN } from "../../disk/spec.ts";
 import type { GuestMemory } from "../../memory/guest-memory.ts";
 import type { Channel } from "../../vmbus/channel.ts";
-import type { Bus, ChannelHandler, Offer, VmbusDevice } from "../../vmbus/device.ts";
+import type { Bus, Offer, VmbusDevice } from "../../vmbus/device.ts";
 import type { LogicalUnit } from "../scsi/logical-unit.ts";
 import { Lun } from "../scsi/lun.ts";
 import { Sense } from "../scsi/protocol.ts";
@@ -43,12 +43,21 @@ export class StorageController implements VmbusDevice {
     return this.#session?.closed === false;
   }
 
+  get luns(): ReadonlyMap<number, Lun> {
+    return this.#luns;
+  }
+
   attach(lun: number, disk: Disk): Lun<ScsiDisk> {
     return this.#add(lun, (id) => new ScsiDisk(disk, id));
   }
 
   attachDvd(lun: number, disc: Disk | undefined): Lun<ScsiDvd> {
     return this.#add(lun, (id) => new ScsiDvd(disc, id));
+  }
+
+  /** For a unit that is neither a `Disk` nor a disc. */
+  attachUnit<Unit extends LogicalUnit>(lun: number, create: (id: Uint8Array) => Unit): Lun<Unit> {
+    return this.#add(lun, create);
   }
 
   /** Resolves once nothing is in flight on the disk. */
@@ -69,7 +78,7 @@ export class StorageController implements VmbusDevice {
     this.#bus = bus;
   }
 
-  open(channel: Channel, saved?: Uint8Array): ChannelHandler {
+  open(channel: Channel, saved?: Uint8Array): StorageSession {
     for (const { unit } of this.#luns.values()) unit.powerOn();
     const controller = { offer: this.offer, memory: this.#memory, luns: this.#luns, bus: this.#bus };
     this.#session = new StorageSession(controller, channel, saved);

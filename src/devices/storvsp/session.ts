@@ -62,6 +62,15 @@ export class StorageSession implements ChannelHandler {
     return this.#state === "closed";
   }
 
+  /** How far the driver has come, as `save` would say. */
+  get progress(): Pick<SessionState, "phase" | "version" | "scanned"> {
+    return { phase: PHASES.findIndex((phase) => phase === this.#state), version: this.#version ?? 0, scanned: this.#scanned };
+  }
+
+  get retiredLuns(): number[] {
+    return [...this.#retired];
+  }
+
   poll(): void {
     this.#primary.poll();
   }
@@ -87,10 +96,8 @@ export class StorageSession implements ChannelHandler {
   save(): Uint8Array {
     const units = Array.from(this.#controller.luns, ([lun, { unit }]) => [lun, encodeState(UnitStateSchema, unit.save())]);
     return encodeState(SessionStateSchema, {
-      phase: PHASES.findIndex((phase) => phase === this.#state),
-      version: this.#version,
-      scanned: this.#scanned,
-      retiredLuns: [...this.#retired],
+      ...this.progress,
+      retiredLuns: this.retiredLuns,
       subchannels: this.#subchannels.length,
       queue: this.#primary.save(),
       units: Object.fromEntries(units),
@@ -180,7 +187,8 @@ export class StorageSession implements ChannelHandler {
       }
       case Operation.QUERY_PROPERTIES: {
         if (this.#version === undefined) break;
-        const properties = { maxSubchannels: MAX_SUBCHANNELS, flags: wire.MULTI_CHANNEL, maxTransfer: MAX_TRANSFER };
+        const subchannels = this.#controller.bus && { maxSubchannels: MAX_SUBCHANNELS, flags: wire.MULTI_CHANNEL };
+        const properties = { ...subchannels, maxTransfer: MAX_TRANSFER };
         wire.Properties.write(reply.fill(0, Header.size), properties, Header.size);
         return Status.SUCCESS;
       }

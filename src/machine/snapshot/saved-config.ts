@@ -32,6 +32,7 @@ export async function describeMachine(config: VmmConfig, drives: readonly Drive[
       ? { case: "guest", value: guest }
       : { case: "kernel", value: { name: kernelName, kernel: files.attach(kernel), initrd: initrd && files.attach(initrd), igvm } },
     cmdline: config.cmdline,
+    paravisor: config.paravisor,
     drives: await Promise.all(drives.map((drive) => describeDrive(drive, files))),
     shares: config.shares.map((share) => ({ ...share, source: files.name(share.source) })),
   });
@@ -63,6 +64,7 @@ export async function restoredConfig({ header, attachments }: Description, optio
     cpuWasm: options.cpuWasm,
     memory: machineLayout(Number(header.memory)).ramSize,
     cpu: options.cpu ?? (header.interpreter ? "interpreter" : "jit"),
+    paravisor: header.paravisor,
     trace: options.trace,
     guest,
     guestRoot,

@@ -1,0 +1,126 @@
+import type { InspectNode } from "../base/inspect.ts";
+import { decodeState, encodeState, type Saveable, SavedStateError } from "../base/saved-state.ts";
+import { Doorbell, type Select } from "../base/select.ts";
+import { StorageController } from "../devices/storvsp/controller.ts";
+import { SessionStateSchema } from "../devices/storvsp/state_pb.ts";
+import type { GuestMemory } from "../memory/guest-memory.ts";
+import type { LockedPages } from "../memory/locked.ts";
+import type { Channel } from "../vmbus/channel.ts";
+import type { ChannelHandler, ChannelPlace, Offer, VmbusDevice } from "../vmbus/device.ts";
+import { HostBus } from "./host-bus.ts";
+import { DOORBELLS, GUEST_SIGNALLED, paravisorMemory } from "./layout.ts";
+import { HostStateSchema, ServicingStateSchema } from "./state_pb.ts";
+import { type ServicingOutcome, type ServicingPlan, Supervisor } from "./supervisor.ts";
+import type { Launcher } from "./worker-link.ts";
+
+export interface ParavisorParts {
+  readonly memory: GuestMemory;
+  readonly select: Select;
+  readonly launcher: Launcher;
+  /** No worker can be kept running, so the guest has no disks. */
+  readonly onFatal: (message: string) => void;
+}
+
+const offsetsOf = ({ pages }: LockedPages): number[] => pages.map((page) => page.byteOffset);
+
+/**
+ * The paravisor, as a device of the machine. To the guest's VMBus it is the storage controller, whose channel it
+ * hands to the worker. The disks are on `controller`, which only the worker reaches.
+ */
+export class ParavisorDevice implements VmbusDevice, Saveable {
+  readonly offer: Offer;
+  readonly controller: StorageController;
+  readonly #bus: HostBus;
+  readonly #supervisor: Supervisor;
+  readonly #doorbell: Doorbell;
+  /** The guest's session, while a snapshot is being taken. */
+  #session: Uint8Array | undefined;
+  /** The host's units as a snapshot had them, until the worker has connected. */
+  #restoredUnits: Record<number, Uint8Array> | undefined;
+  #resume: (() => void) | undefined;
+
+  constructor({ memory, select, launcher, onFatal }: ParavisorParts) {
+    const hostMemory = paravisorMemory(memory.shared, memory.regions);
+    this.controller = new StorageController({ memory: hostMemory });
+    this.offer = this.controller.offer;
+    this.#bus = new HostBus(this.controller, hostMemory, select);
+    this.#supervisor = new Supervisor(launcher, memory, this.#bus, onFatal);
+    this.#doorbell = new Doorbell(memory.shared, DOORBELLS);
+  }
+
+  open(_channel: Channel, saved: Uint8Array | undefined, place?: ChannelPlace): ChannelHandler {
+    const supervisor = this.#supervisor;
+    const guest = { id: place!.id, fromGuest: offsetsOf(place!.fromGuest), toGuest: offsetsOf(place!.toGuest) };
+    const progress = decodeState(SessionStateSchema, saved ?? new Uint8Array());
+    let attached = false;
+    return {
+      // The first poll is what allows the rings to be touched.
+      poll: () => {
+        if (attached) return this.#doorbell.ring(GUEST_SIGNALLED);
+        attached = true;
+        void supervisor.withWorker((worker) => {
+          const units = this.#restoredUnits;
+          this.#restoredUnits = undefined;
+          supervisor.journal.reset(progress);
+          return supervisor.attach(worker, { guest, session: saved, recovering: false }, units);
+        });
+      },
+      close: async () => {
+        await supervisor.withWorker((worker) => {
+          supervisor.guest = undefined;
+          return worker.call((service) => service.detach());
+        });
+      },
+      save: () => this.#session ?? saved ?? new Uint8Array(),
+    };
+  }
+
+  service(plan: ServicingPlan): Promise<ServicingOutcome> {
+    return this.#supervisor.service(plan);
+  }
+
+  /** It keeps the turn until `proceed`, so no servicing or recovery comes between. */
+  suspend(): Promise<void> {
+    const resumed = new Promise<void>((resolve) => (this.#resume = resolve));
+    return new Promise((resolve, reject) => {
+      void this.#supervisor
+        .withWorker(async (worker) => {
+          this.#session = decodeState(ServicingStateSchema, await this.#supervisor.save(worker)).session;
+          resolve();
+          await resumed;
+          this.#session = undefined;
+          await worker.call((service) => service.proceed());
+        })
+        .then(() => reject(new SavedStateError("the paravisor failed while the machine was being copied")));
+    });
+  }
+
+  save(): Uint8Array {
+    return encodeState(HostStateSchema, { units: this.#bus.saveUnits() });
+  }
+
+  restore(state: Uint8Array): void {
+    this.#restoredUnits = decodeState(HostStateSchema, state).units;
+    // Damage must fail the restore, and not the worker later.
+    this.#bus.restoreUnits(this.#restoredUnits);
+  }
+
+  proceed(): void {
+    this.#resume?.();
+    this.#resume = undefined;
+  }
+
+  async reset(): Promise<void> {
+    this.#restoredUnits = undefined;
+    this.#supervisor.guest = undefined;
+    await this.#supervisor.revive();
+  }
+
+  close(): Promise<void> {
+    return this.#supervisor.close();
+  }
+
+  inspect(): InspectNode {
+    return this.#supervisor.inspect();
+  }
+}

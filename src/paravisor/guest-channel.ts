@@ -1,0 +1,83 @@
+import type { LockedPages } from "../memory/locked.ts";
+import { Channel } from "../vmbus/channel.ts";
+import { Control, PacketType } from "../vmbus/protocol.ts";
+import type { OutgoingPacket, Packet } from "../vmbus/ring.ts";
+import type { Journal, Progress } from "./journal.ts";
+
+export interface GuestRings {
+  readonly fromGuest: LockedPages;
+  readonly toGuest: LockedPages;
+  readonly signal: () => void;
+}
+
+/** The paravisor's end of the guest's channel. It keeps each request in the journal until its reply is in the ring. */
+export class GuestChannel extends Channel {
+  /** `draining` takes no more requests, and `frozen` leaves the rings alone. */
+  flow: "open" | "draining" | "frozen" = "frozen";
+  progress!: () => Progress;
+  readonly #journal: Journal;
+  readonly #isOwner: () => boolean;
+  readonly #incomingControl: Int32Array;
+  readonly #outgoingControl: Int32Array;
+  /** By transaction ID, which a guest may use twice at once. */
+  readonly #slots = new Map<bigint, number[]>();
+  /** Requests that an earlier worker took, and did not answer. */
+  readonly #unanswered: Packet[] = [];
+
+  /** With `repeat`, the journal's requests are served first. Without, their replies are in the saved state. */
+  constructor({ fromGuest, toGuest, signal }: GuestRings, journal: Journal, repeat: boolean, isOwner: () => boolean) {
+    super(fromGuest, toGuest, signal);
+    this.#journal = journal;
+    this.#isOwner = isOwner;
+    this.#incomingControl = fromGuest.words(0);
+    this.#outgoingControl = toGuest.words(0);
+    if (repeat) journal.recover(this.#readIndex, this.#writeIndex);
+    for (const { slot, packet } of journal.openRequests()) {
+      this.#remember(packet.transactionId, slot);
+      if (repeat) this.#unanswered.push(packet);
+    }
+  }
+
+  override receive(): Packet | undefined {
+    if (this.flow === "frozen" || !this.#isOwner()) return undefined;
+    // These are part of what has to be drained.
+    if (this.#unanswered.length > 0) return this.#unanswered.shift();
+    if (this.flow === "draining") return undefined;
+    let slot: number | undefined;
+    const packet = super.receive((found) => {
+      const getsReply = found.type === PacketType.IN_BAND || found.type === PacketType.GPA_DIRECT;
+      if (!getsReply) return;
+      slot = this.#journal.taking(found, this.#readIndex);
+      this.#remember(found.transactionId, slot);
+    });
+    if (slot !== undefined) this.#journal.taken(slot);
+    return packet;
+  }
+
+  override send(packet: OutgoingPacket): boolean {
+    if (this.flow === "frozen" || !this.#isOwner()) return false;
+    const { type, transactionId = 0n } = packet;
+    const slots = type === PacketType.COMPLETION ? this.#slots.get(transactionId) : undefined;
+    if (!slots) return super.send(packet);
+    this.#journal.answering(slots[0]!, this.#writeIndex, this.progress());
+    if (!super.send(packet)) {
+      this.#journal.taken(slots[0]!);
+      return false;
+    }
+    this.#journal.answered(slots.shift()!);
+    if (slots.length === 0) this.#slots.delete(transactionId);
+    return true;
+  }
+
+  get #readIndex(): number {
+    return Atomics.load(this.#incomingControl, Control.READ_INDEX) >>> 0;
+  }
+
+  get #writeIndex(): number {
+    return Atomics.load(this.#outgoingControl, Control.WRITE_INDEX) >>> 0;
+  }
+
+  #remember(transactionId: bigint, slot: number): void {
+    this.#slots.set(transactionId, [...(this.#slots.get(transactionId) ?? []), slot]);
+  }
+}

@@ -1,0 +1,48 @@
+import type { MessageHandler, Synic, SynicPort } from "../partition/synic.ts";
+
+/** How the server reaches the client. Neither may call back into the server before it returns. */
+export interface ClientEnd {
+  message(payload: Uint8Array): void;
+  event(channelId: number): void;
+}
+
+function addPort<Handler>(ports: Map<number, Handler>, connectionId: number, handler: Handler): SynicPort {
+  if (ports.has(connectionId)) throw new Error(`connection ${connectionId} already has a port`);
+  ports.set(connectionId, handler);
+  return { close: () => void (ports.get(connectionId) === handler && ports.delete(connectionId)) };
+}
+
+/** Stands in for the hypervisor between a VMBus server and a client that is not guest code. */
+export class DirectSynic implements Synic {
+  /** What the server sends while there is none is dropped. */
+  client: ClientEnd | undefined;
+  readonly #messagePorts = new Map<number, MessageHandler>();
+  readonly #eventPorts = new Map<number, () => void>();
+
+  addMessagePort(connectionId: number, handler: MessageHandler): SynicPort {
+    return addPort(this.#messagePorts, connectionId, handler);
+  }
+
+  addEventPort(connectionId: number, handler: () => void): SynicPort {
+    return addPort(this.#eventPorts, connectionId, handler);
+  }
+
+  postMessage(_vp: number, _sint: number, _type: number, payload: Uint8Array): void {
+    this.client?.message(payload.slice());
+  }
+
+  signalEvent(_vp: number, _sint: number, flag: number): void {
+    this.client?.event(flag);
+  }
+
+  /** The client's HvPostMessage. */
+  post(connectionId: number, type: number, payload: Uint8Array): void {
+    this.#messagePorts.get(connectionId)?.(payload, type);
+  }
+
+  /** The client's HvSignalEvent. Without a connection ID, every channel is polled. */
+  signal(connectionId?: number): void {
+    if (connectionId !== undefined) this.#eventPorts.get(connectionId)?.();
+    else for (const handler of this.#eventPorts.values()) handler();
+  }
+}
