@@ -1,0 +1,56 @@
+import { existsSync, readFileSync } from "node:fs";
+import { join } from "node:path";
+import { afterAll, expect, test } from "vitest";
+import { noise } from "../src/disk/testing/fakes.ts";
+import { qemuImg } from "../src/disk/testing/files.ts";
+import { run, scratch, serve, TABVISOR, tabvisor } from "./support/command.ts";
+
+const { folder, file } = scratch(afterAll);
+const CONTENT = noise(3 * 2 ** 20);
+const base = file("base, one.raw", CONTENT);
+const child = join(folder, "child.qcow2");
+qemuImg("create", "-f", "qcow2", "-b", base, "-F", "raw", child);
+
+test("info describes an image and its parent", async () => {
+  expect(JSON.parse((await tabvisor(["disk", "info", child, "--json"])).stdout)).toMatchObject({
+    format: "qcow2",
+    size: CONTENT.length,
+    sectorSize: 512,
+    levels: [{ name: child }, { format: "raw", name: base, storedBytes: CONTENT.length }],
+  });
+  expect((await tabvisor(["disk", "info", child])).stdout).toMatch(/^virtual size: 3 MiB \(3145728 bytes\)$/m);
+});
+
+test("cat writes the content, and stops quietly when its reader does", async () => {
+  expect((await tabvisor(["disk", "cat", `memdiff:${child}`])).bytes.equals(CONTENT)).toBe(true);
+  const script = 'set -o pipefail; "$0" "$1" disk cat mem:1T | head -c 3';
+  expect(await run("bash", ["-c", script, process.execPath, TABVISOR])).toMatchObject({ code: 0, stdout: "\0\0\0", stderr: "" });
+});
+
+test("convert takes the format from the name, and reports its progress on request", async () => {
+  const out = join(folder, "out.VHDX");
+  expect(await tabvisor(["disk", "convert", child, out, "--progress"])).toMatchObject({ code: 0, stderr: "100% (3 MiB of 3 MiB)\n" });
+  qemuImg("compare", "-F", "vhdx", base, out);
+  expect(await tabvisor(["disk", "convert", out, out, "--format", "raw"])).toMatchObject({ code: 0, stderr: "" });
+  expect(readFileSync(out).equals(CONTENT)).toBe(true);
+});
+
+test.each([
+  [["info", join(folder, "missing")], /no such file/],
+  [["cat", `diff:${join(folder, "missing")}:mem:1M`], /cannot open the layer .*no such file/],
+  [["convert", child, join(folder, "missing.vmdk")], /cannot write a .vmdk file/],
+  [["convert", child, join(folder, "missing/out.raw")], /cannot create/],
+  [["convert", child, folder], /folder|directory/],
+])("disk %j is one line of error, and creates nothing", async (args, message) => {
+  const { code, stdout, stderr } = await tabvisor(["disk", ...args]);
+  expect([code, stdout, stderr.split("\n").length, existsSync(join(folder, "missing"))]).toEqual([2, "", 2, false]);
+  expect(stderr).toMatch(message);
+});
+
+test("serve gives the page an image with its parent, under a layer in memory", async ({ onTestFinished }) => {
+  const { url, stop } = await serve(["serve", "--port", "0", "--disk", `${child},lun=3`]);
+  onTestFinished(stop);
+  const { disks } = await (await fetch(`${url}machine.json`)).json();
+  expect(disks).toEqual(["memdiff:files/0/child.qcow2,lun=3,parent=files/1/base%2C%20one.raw"]);
+  expect((await tabvisor(["disk", "cat", disks[0].replaceAll("files/", `${url}files/`)])).bytes.equals(CONTENT)).toBe(true);
+});
