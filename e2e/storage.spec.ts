@@ -41,7 +41,7 @@ test("the panel adds, maps, breaks, resizes and exports a disk, and a full quota
   await expect(card.locator("[data-format=diff]")).not.toHaveCount(0);
 
   await useDialog(card, "Faults…", "Apply", { "fail to read": "100-199" });
-  expect((await vm.exec(`dd if=${device} of=/dev/null skip=150 count=1 iflag=direct`)).stderr).toContain("Input/output error");
+  expect((await vm.exec(`dd if=${device} of=/dev/null skip=150 count=1 iflag=direct`)).code).toBe(1);
 
   const download = page.waitForEvent("download");
   await useDialog(card, "Export…", "Download", { Format: "vhdx" });

@@ -92,7 +92,8 @@ test("a DVD is read, changed by the host and taken out", async () => {
 test("injected faults reach the guest, and end on request", async () => {
   const device = await add("mem:8M");
   await vm.disks.setFaults(1, { errors: [{ sector: 9000, count: 1 }] });
-  expect((await readSector(device, 9000)).stderr).toContain("Input/output error");
+  expect((await readSector(device, 9000)).code).toBe(1);
+  expect(await output(vm, "dmesg")).toMatch(/critical medium error, dev sd., sector 9000/);
   expect((await readSector(device, 9001)).code).toBe(0);
   await vm.disks.setFaults(1, { dropCompletions: 1 });
   const read = readSector(device, 9000);

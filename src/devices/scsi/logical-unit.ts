@@ -85,26 +85,26 @@ export abstract class LogicalUnit {
   }
 
   /** Runs an operation of the disk, and turns its failure into sense data. */
-  protected perform(operation: () => Completion, length: number, failure: Sense): Transferred {
+  protected perform(operation: () => Completion, length: number, access: "read" | "write"): Transferred {
     try {
       const completion = operation();
       if (!completion) return length;
       return completion.then(
         () => length,
-        (error: unknown) => this.#fail(error, failure),
+        (error: unknown) => this.#fail(error, access),
       );
     } catch (error) {
-      return this.#fail(error, failure);
+      return this.#fail(error, access);
     }
   }
 
-  #fail(error: unknown, sense: Sense): never {
+  #fail(error: unknown, access: "read" | "write"): never {
     if (error instanceof CheckCondition) throw error;
     this.counts.errors++;
-    const message = `a disk ${sense === Sense.WRITE_ERROR ? "write" : "read"} failed: ${errorMessage(error)}`;
+    const message = `a disk ${access} failed: ${errorMessage(error)}`;
     // A guest retries, and one cause fails many requests.
     if (message !== this.#lastError) log.error(message);
     this.#lastError = message;
-    throw new CheckCondition(sense);
+    throw new CheckCondition(Sense.IO_TERMINATED);
   }
 }

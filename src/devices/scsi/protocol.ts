@@ -79,6 +79,8 @@ export const Sense = {
   CAPACITY_CHANGED: 0x06_2a_09,
   WRITE_PROTECTED: 0x07_27_00,
   ABORTED: 0x0b_00_00,
+  /** The host could not do it. Linux tries a few more times, and then reports a plain I/O error. */
+  IO_TERMINATED: 0x0b_00_06,
   MISCOMPARE: 0x0e_1d_00,
 } as const;
 export type Sense = (typeof Sense)[keyof typeof Sense];

@@ -126,7 +126,7 @@ describe("reads and writes", () => {
     const { driver } = attach(disk);
     for (const error of [new Error("the cable is out"), undefined]) {
       disk.file.flushError = error;
-      expect(await driver.sense("35 00 00000000 00 0000 00")).toBe("03/0c/00");
+      expect(await driver.sense("35 00 00000000 00 0000 00")).toBe("0b/00/06");
     }
     expect(query(driver.controller, "luns/0/lastError")).toMatch(/the cable is out/);
   });

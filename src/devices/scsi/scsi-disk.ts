@@ -91,7 +91,7 @@ export class ScsiDisk extends LogicalUnit {
     this.counts.reads++;
     this.counts.bytesRead += length;
     const buffers = sliceBuffers(dataIn, 0, length);
-    return this.perform(() => this.disk.read(sector, buffers), length, Sense.UNRECOVERED_READ_ERROR);
+    return this.perform(() => this.disk.read(sector, buffers), length, "read");
   }
 
   #write({ cdb, dataOut }: ScsiCommand): Transferred {
@@ -103,7 +103,7 @@ export class ScsiDisk extends LogicalUnit {
     this.#counts.bytesWritten += length;
     const write = (): Completion => this.disk.write(sector, sliceBuffers(dataOut, 0, length));
     const durable = cdb.length > 6 && (cdb[1]! & FORCE_UNIT_ACCESS) !== 0;
-    return this.perform(durable ? () => after(write(), () => this.disk.flush()) : write, length, Sense.WRITE_ERROR);
+    return this.perform(durable ? () => after(write(), () => this.disk.flush()) : write, length, "write");
   }
 
   #writeSame({ cdb, dataOut }: ScsiCommand): Transferred {
@@ -119,7 +119,7 @@ export class ScsiDisk extends LogicalUnit {
     this.#counts.writes++;
     this.#counts.bytesWritten += length;
     if (disk.discardZeroes && isAllZeros(block)) {
-      return this.perform(() => disk.discard(sector, length / disk.sectorSize), sent, Sense.WRITE_ERROR);
+      return this.perform(() => disk.discard(sector, length / disk.sectorSize), sent, "write");
     }
     const pattern = concatBytes(Array.from({ length: Math.min(length, MAX_TRANSFER) / block.length }, () => block));
     const write = async (): Promise<void> => {
@@ -127,7 +127,7 @@ export class ScsiDisk extends LogicalUnit {
         await disk.write(sector + done / disk.sectorSize, [pattern.subarray(0, length - done)]);
       }
     };
-    return this.perform(write, sent, Sense.WRITE_ERROR);
+    return this.perform(write, sent, "write");
   }
 
   #verify({ cdb, dataOut }: ScsiCommand): Transferred {
@@ -145,7 +145,7 @@ export class ScsiDisk extends LogicalUnit {
       const differs = expected.findIndex((byte, index) => byte !== stored[index]);
       if (differs >= 0) throw new CheckCondition(Sense.MISCOMPARE, differs);
     };
-    return this.perform(verify, sent, Sense.UNRECOVERED_READ_ERROR);
+    return this.perform(verify, sent, "read");
   }
 
   #synchronize(cdb: Uint8Array): Transferred {
@@ -155,7 +155,7 @@ export class ScsiDisk extends LogicalUnit {
 
   #flush(): Transferred {
     this.#counts.flushes++;
-    return this.perform(() => this.disk.flush(), 0, Sense.WRITE_ERROR);
+    return this.perform(() => this.disk.flush(), 0, "write");
   }
 
   #startStop(flags: number): Transferred {
@@ -189,7 +189,7 @@ export class ScsiDisk extends LogicalUnit {
 
     this.#counts.unmaps++;
     const discard = ({ sector, count }: Sectors): Completion => (count ? this.disk.discard(sector, count) : undefined);
-    return this.perform(() => forAll(ranges, discard), length, Sense.WRITE_ERROR);
+    return this.perform(() => forAll(ranges, discard), length, "write");
   }
 
   #inquiry(command: ScsiCommand): number {
@@ -259,7 +259,7 @@ export class ScsiDisk extends LogicalUnit {
       }
       describe(at, end / sectorSize, 1);
     };
-    await this.perform(list, 0, Sense.UNRECOVERED_READ_ERROR);
+    await this.perform(list, 0, "read");
     const body = concatBytes([field(4, 0), ...descriptors]);
     return reply(command, concatBytes([field(4, body.length), body]), getField(command.cdb, 10, 4));
   }

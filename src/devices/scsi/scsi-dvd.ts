@@ -125,7 +125,7 @@ export class ScsiDvd extends LogicalUnit {
     this.counts.reads++;
     this.counts.bytesRead += length;
     const buffers = sliceBuffers(dataIn, 0, length);
-    return this.perform(() => readBase(this.#disc, sector * DVD_SECTOR_SIZE, buffers), length, Sense.UNRECOVERED_READ_ERROR);
+    return this.perform(() => readBase(this.#disc, sector * DVD_SECTOR_SIZE, buffers), length, "read");
   }
 
   #startStop(flags: number): number {

@@ -8,7 +8,7 @@ import { RangeServer } from "../testing/range-server.ts";
 import { openHttpSource } from "./http-source.ts";
 
 const CONTENT = noise(8 * MiB);
-const QUICK = { delaysMs: [1, 1], stallMs: 60_000 };
+const QUICK = { delaysMs: [1, 1], stallMs: 60_000, restMs: 0 };
 const path = scratchFolder();
 
 let server: RangeServer;
@@ -61,9 +61,16 @@ test("a server that is down fails the read, and serves it once it is back", asyn
   await expectContent(source);
 });
 
+test("just after a failure, the server is left alone", async () => {
+  const source = await openHttpSource(server.url("disk"), { ...QUICK, restMs: 3_600_000 });
+  server.intercept = (_, response) => response.writeHead(500).end();
+  for (const offset of [MiB, 2 * MiB]) await expect(expectContent(source, offset)).rejects.toThrow(/answered 500/);
+  expect(server.requests).toBe(1 + 3);
+});
+
 test("a server that says nothing is given up on", async () => {
   server.intercept = () => true;
-  await expect(openHttpSource(server.url("disk"), { delaysMs: [], stallMs: 50 })).rejects.toThrow(/does not answer/);
+  await expect(openHttpSource(server.url("disk"), { ...QUICK, stallMs: 50 })).rejects.toThrow(/does not answer/);
 });
 
 test("a missing file and an empty one are errors at once", async () => {

@@ -5,7 +5,7 @@ import { BufferCursor, scatter, totalLength } from "../buffers.ts";
 import { type ByteSource, readBytes } from "../byte-source.ts";
 import { LoadCache } from "../load-cache.ts";
 import { blobSource, readOnlySource } from "../sources.ts";
-import { RangeClient, type RetryPolicy } from "./range-client.ts";
+import { DEFAULT_RETRY, RangeClient } from "./range-client.ts";
 
 const log = logger("disk");
 
@@ -16,8 +16,6 @@ const MAX_BLOCKS_PER_REQUEST = (4 * MiB) / BLOCK_SIZE;
 const TRACKED_STREAMS = 8;
 /** Browsers open this many connections to a server, and a request that waits for one must not time out. */
 const MAX_REQUESTS = 6;
-/** After a request has failed for good, others fail at once for this long, or a queue of them would take minutes. */
-const FAILURE_MEMORY_MS = 1000;
 
 /** Reads that follow one another. */
 interface Stream {
@@ -33,7 +31,7 @@ class BlockReader {
   readonly #streams: Stream[] = [];
   readonly #waiting: (() => void)[] = [];
   #requests = 0;
-  #failure: { error: unknown; time: number } | undefined;
+  #failure: { error: unknown; until: number } | undefined;
   /** Set once the server has stopped sending ranges. */
   #whole: Promise<ByteSource> | undefined;
 
@@ -48,7 +46,7 @@ class BlockReader {
     const end = offset + totalLength(buffers);
     const first = Math.floor(offset / BLOCK_SIZE);
     const limit = Math.ceil(end / BLOCK_SIZE);
-    const wanted = this.#request(first, limit, true);
+    const wanted = this.#request(first, limit);
     this.#readAhead(offset, end);
     const cursor = new BufferCursor(buffers);
     try {
@@ -74,11 +72,11 @@ class BlockReader {
     const next = Math.ceil(end / BLOCK_SIZE);
     // Waiting until half of the window is used up keeps the requests large.
     if (this.#blocks.has(next + (ahead >> 1))) return;
-    void this.#request(next, Math.min(next + ahead, Math.ceil(this.#size / BLOCK_SIZE)), false);
+    void this.#request(next, Math.min(next + ahead, Math.ceil(this.#size / BLOCK_SIZE)));
   }
 
   /** Each run of blocks that are missing is one request. */
-  #request(first: number, limit: number, urgent: boolean): Promise<Uint8Array>[] {
+  #request(first: number, limit: number): Promise<Uint8Array>[] {
     const blocks: Promise<Uint8Array>[] = [];
     let run: { first: number; limit: number; bytes: Promise<Uint8Array> } | undefined;
     for (let block = first; block < limit; block++) {
@@ -87,7 +85,7 @@ class BlockReader {
           let next = block + 1;
           while (next < limit && next - block < MAX_BLOCKS_PER_REQUEST && !this.#blocks.has(next)) next++;
           const length = Math.min(next * BLOCK_SIZE, this.#size) - block * BLOCK_SIZE;
-          run = { first: block, limit: next, bytes: this.#fetchInTurn(block * BLOCK_SIZE, length, urgent) };
+          run = { first: block, limit: next, bytes: this.#fetchInTurn(block * BLOCK_SIZE, length) };
         }
         const at = (block - run.first) * BLOCK_SIZE;
         return (await run.bytes).slice(at, at + BLOCK_SIZE);
@@ -97,15 +95,13 @@ class BlockReader {
     return blocks;
   }
 
-  async #fetchInTurn(offset: number, length: number, urgent: boolean): Promise<Uint8Array> {
-    const queued = this.#requests === MAX_REQUESTS;
-    if (queued) await new Promise<void>((resolve) => this.#waiting.push(resolve));
+  async #fetchInTurn(offset: number, length: number): Promise<Uint8Array> {
+    if (this.#requests === MAX_REQUESTS) await new Promise<void>((resolve) => this.#waiting.push(resolve));
     else this.#requests++;
     try {
-      const failure = this.#failure;
-      if (failure && (queued || !urgent) && performance.now() - failure.time < FAILURE_MEMORY_MS) throw failure.error;
+      if (this.#failure && performance.now() < this.#failure.until) throw this.#failure.error;
       return await this.#fetch(offset, length).catch((error: unknown) => {
-        this.#failure = { error, time: performance.now() };
+        this.#failure = { error, until: performance.now() + this.#client.retry.restMs };
         throw error;
       });
     } finally {
@@ -137,7 +133,7 @@ class BlockReader {
 }
 
 /** A read-only file that is fetched by ranges as it is read, or whole if the server cannot send ranges. */
-export async function openHttpSource(url: string, retry?: RetryPolicy): Promise<ByteSource> {
+export async function openHttpSource(url: string, retry = DEFAULT_RETRY): Promise<ByteSource> {
   if (!URL.canParse(url)) throw new ConfigError(`"${url}" is not a URL`);
   const client = new RangeClient(url, retry);
   try {

@@ -12,9 +12,11 @@ export interface RetryPolicy {
   readonly delaysMs: readonly number[];
   /** An attempt that receives nothing for this long has failed. */
   readonly stallMs: number;
+  /** After the last attempt, reads fail at once for this long. A guest's queue and its own retries would take minutes. */
+  readonly restMs: number;
 }
 
-const DEFAULT_RETRY: RetryPolicy = { delaysMs: [100, 400, 1500], stallMs: 8000 };
+export const DEFAULT_RETRY: RetryPolicy = { delaysMs: [100, 400, 1500], stallMs: 8000, restMs: 1000 };
 
 /** Trying again would not help. */
 class PermanentError extends Error {}
@@ -49,15 +51,15 @@ function stampOf({ headers }: Response): string | undefined {
 export class RangeClient {
   /** Of the first reply. Conditional requests are not used, because across origins they need a preflight. */
   stamp: string | undefined;
+  readonly retry: RetryPolicy;
   readonly #url: string;
-  readonly #retry: RetryPolicy;
   readonly #attempts = new Set<AbortController>();
   #closed = false;
   #fileSize: number | undefined;
 
-  constructor(url: string, retry = DEFAULT_RETRY) {
+  constructor(url: string, retry: RetryPolicy) {
     this.#url = url;
-    this.#retry = retry;
+    this.retry = retry;
   }
 
   /** Nothing if the reply is not those bytes, in which case only `fetchWhole` will do. */
@@ -141,7 +143,7 @@ export class RangeClient {
       try {
         return await this.#attempt(init, use);
       } catch (error) {
-        const delay = this.#retry.delaysMs[attempt];
+        const delay = this.retry.delaysMs[attempt];
         if (error instanceof PermanentError) throw error;
         if (delay === undefined || this.#closed) throw new Error(fetchReason(error), { cause: error });
         await new Promise((resolve) => setTimeout(resolve, delay));
@@ -155,7 +157,7 @@ export class RangeClient {
     let timer: ReturnType<typeof setTimeout> | undefined;
     const expectProgress = (): void => {
       clearTimeout(timer);
-      timer = setTimeout(() => attempt.abort(new Error("the server does not answer")), this.#retry.stallMs);
+      timer = setTimeout(() => attempt.abort(new Error("the server does not answer")), this.retry.stallMs);
     };
     this.#attempts.add(attempt);
     try {
