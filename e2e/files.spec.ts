@@ -1,0 +1,81 @@
+// The Files panel, and the volumes that only a browser has.
+import { mkdirSync, readFileSync, writeFileSync } from "node:fs";
+import { build } from "esbuild";
+import { unzipSync } from "fflate";
+import { serveShares } from "../src/cli/served-shares.ts";
+import { SiteServer } from "../src/cli/server.ts";
+import { expect, test } from "../src/kits/playwright.ts";
+import { CAN_ASK_LINUX, labelled, randomScripts } from "../src/volume/testing/scripts.ts";
+
+async function downloaded(page, label) {
+  const [download] = await Promise.all([page.waitForEvent("download"), page.getByRole("button", { name: label }).click()]);
+  return readFileSync(await download.path());
+}
+
+test("files and folders go to the guest and come back", async ({ page, vm }, info) => {
+  mkdirSync(info.outputPath("project/sub"), { recursive: true });
+  writeFileSync(info.outputPath("project/sub/run"), "#!/bin/sh\necho ran\n");
+  await page.getByRole("tab", { name: "Files" }).click();
+  await page.locator("input[aria-label='Add a folder']").setInputFiles(info.outputPath("project"));
+  const dataTransfer = await page.evaluateHandle(() => {
+    const transfer = new DataTransfer();
+    transfer.items.add(new File(["x".repeat(5_000_000)], "<b>größe"));
+    return transfer;
+  });
+  await page.locator(".panel-files .browser").dispatchEvent("drop", { dataTransfer });
+  const files = page.getByRole("list", { name: "Files" });
+  await expect(files).toContainText("<b>größe4.77 MiB");
+
+  const { stdout } = await vm.exec("cd /mnt/share; project/sub/run | tee result project/log; wc -c < '<b>größe'");
+  expect(stdout).toBe("ran\n5000000\n");
+  expect(`${await downloaded(page, "Download result")}`).toBe("ran\n");
+  const zip = unzipSync(await downloaded(page, "Download project"));
+  expect(Object.keys(zip)).toEqual(["project/", "project/log", "project/sub/", "project/sub/run"]);
+
+  page.on("dialog", (dialog) => dialog.accept());
+  await page.getByRole("button", { name: "Delete project" }).click();
+  await expect(files).not.toContainText("project");
+});
+
+test("the guest uses a served folder, and OPFS keeps its files over a reload", async ({ page }, info) => {
+  process.env.XDG_STATE_HOME = info.outputPath("state");
+  mkdirSync(info.outputPath("folder"), { recursive: true });
+  writeFileSync(info.outputPath("folder/from-host"), "text\n");
+  const server = new SiteServer();
+  await server.addSite();
+  server.addText("/machine.json", JSON.stringify({ shares: await serveShares(server, [info.outputPath("folder"), "opfs:kept,tag=kept"]) }));
+  try {
+    await page.goto(`${await server.listen(0)}?offline=0`);
+    await page.waitForFunction("window.tabvisor");
+    const script = "cd /mnt/kept; cp ../share/from-host a; chown 5 a; ln -s a link; sync a; cp a ../share/from-guest";
+    expect(await page.evaluate((text) => window.tabvisor.exec(text), script)).toMatchObject({ stderr: "", code: 0 });
+    expect(readFileSync(info.outputPath("folder/from-guest"), "utf8")).toBe("text\n");
+    await page.reload();
+    await page.waitForFunction("window.tabvisor");
+    expect(await page.evaluate("window.tabvisor.shares.kept.stat('link').then(({ uid, size }) => [uid, size])")).toEqual([5, 5]);
+  } finally {
+    await server.close();
+  }
+});
+
+// A page writes through streams, as it must to a picked folder, and a worker through synchronous handles.
+for (const place of ["page", "worker"]) {
+  test(`in a ${place}, random operations on OPFS have the results that they have on Linux`, async ({ page, tabvisorServer }) => {
+    test.skip(!CAN_ASK_LINUX, "only root on Linux can give the results to compare with");
+    const contents = `import { openVolume } from "./src/volume.ts";
+      import { runOperations } from "./src/volume/testing/operations.ts";
+      globalThis.run = async (json) => {
+        const volume = await openVolume("opfs:" + crypto.randomUUID());
+        return JSON.stringify(await runOperations(volume, JSON.parse(json)).finally(() => volume.close()));
+      };`;
+    const { outputFiles } = await build({ stdin: { contents, resolveDir: "." }, bundle: true, platform: "browser", write: false });
+    await page.goto(`${tabvisorServer.url}machine.json`);
+    const [worker] = await Promise.all([page.waitForEvent("worker"), page.evaluate("globalThis.worker = new Worker(URL.createObjectURL(new Blob([''])))")]);
+    const scope = place === "page" ? page : worker;
+    await scope.evaluate(outputFiles[0].text);
+    for (const { operations, expected } of randomScripts(5, 15)) {
+      const results = JSON.parse(await scope.evaluate((json) => globalThis.run(json), JSON.stringify(operations)));
+      expect(labelled(operations, results)).toEqual(labelled(operations, expected));
+    }
+  });
+}
