@@ -24,6 +24,8 @@ export const PARAMETERS: Readonly<Record<string, Parameter>> = {
   trace: { option: "trace", kind: "flag" },
 };
 
+/** Names a snapshot, which then stands for all of the other parameters. */
+export const RESTORE = "restore";
 /** Stands in a link for a file that is on its author's computer. */
 const LOCAL = "local";
 
@@ -53,6 +55,7 @@ export function readLink(query: URLSearchParams): MachineOptions | undefined {
 /** Replaces the machine in `query`, and leaves its other parameters. */
 export function writeLink(query: URLSearchParams, options: MachineOptions): void {
   query.delete(LOCAL);
+  query.delete(RESTORE);
   for (const [name, { option }] of Object.entries(PARAMETERS)) {
     query.delete(name);
     for (const value of [options[option]].flat() as unknown[]) {

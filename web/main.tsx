@@ -5,30 +5,41 @@ import "./styles/controls.css";
 import { render } from "preact";
 import { host } from "#host";
 import { errorMessage } from "../src/base/errors.ts";
-import type { MachineOptions } from "../src/index.ts";
+import { Machine, type MachineOptions, type RestoreOptions } from "../src/index.ts";
 import { listenForKeys } from "./actions.tsx";
 import { isolate, keepOffline } from "./hosting.ts";
 import { keepsRoot, ROOT_LAYER } from "./kept-root.ts";
-import { foreignUrls, readLink, writeLink } from "./link.ts";
+import { foreignUrls, readLink, RESTORE, writeLink } from "./link.ts";
 import { session } from "./session.ts";
+import { receiveMove } from "./snapshots/move.ts";
 import { App } from "./ui/app.tsx";
 import { askAboutUrls } from "./ui/consent-dialog.tsx";
 import { changeQuery } from "./view.ts";
 
+/** `options` are those of the machine that was saved, for when the page starts it afresh. */
+type SavedMachine = RestoreOptions & { restore: string; options?: MachineOptions };
+
 /** `tabvisor serve` puts its options in this file, and the owner of a static site can too. */
-async function siteMachine(): Promise<MachineOptions> {
+async function siteMachine(): Promise<MachineOptions | SavedMachine> {
   const response = await fetch("machine.json").catch(() => undefined);
   return response?.ok ? response.json().catch(() => ({})) : {};
+}
+
+function startSaved({ restore, options = {}, ...rest }: SavedMachine): Promise<void> {
+  session.set({ options });
+  return session.startSaved((listeners) => Machine.restore(restore, { ...rest, ...listeners }));
 }
 
 /** Returns whether the link has had its way. If not, the user has been told why. */
 async function followLink(): Promise<boolean> {
   try {
-    const options = readLink(new URLSearchParams(location.search));
+    const query = new URLSearchParams(location.search);
+    const restore = query.get(RESTORE);
+    const options = restore ? {} : readLink(query);
     if (!options) return false;
-    const foreign = foreignUrls(options);
+    const foreign = restore ? [host.locate(restore)].filter((url) => new URL(url).origin !== location.origin) : foreignUrls(options);
     if (foreign.length === 0 || (await askAboutUrls(foreign))) {
-      await session.start(options);
+      await (restore ? startSaved({ restore }) : session.start(options));
       return true;
     }
   } catch (error) {
@@ -40,7 +51,8 @@ async function followLink(): Promise<boolean> {
   return false;
 }
 
-async function startSiteMachine(options: MachineOptions): Promise<void> {
+async function startSiteMachine(options: MachineOptions | SavedMachine): Promise<void> {
+  if ("restore" in options) return startSaved(options);
   if (keepsRoot() && !options.kernel && !options.keep && (options.guest ?? "default") === "default") {
     try {
       return void (await session.start({ ...options, keep: ROOT_LAYER }, { link: false }));
@@ -57,7 +69,7 @@ async function boot(): Promise<void> {
   const missing = host.missingFeatures();
   if (missing.length > 0) return session.fail(missing.join(" "));
   const fallback = siteMachine();
-  if (!(await followLink())) await startSiteMachine(await fallback);
+  if (!(await receiveMove()) && !(await followLink())) await startSiteMachine(await fallback);
   session.set({ offlineReady: await keepOffline() });
 }
 

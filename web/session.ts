@@ -1,5 +1,5 @@
 import { errorMessage } from "../src/base/errors.ts";
-import { type Halt, Machine, type MachineOptions, type MachineState, type Progress } from "../src/index.ts";
+import { type Halt, Machine, type MachineOptions, type MachineState, type Progress, type ReceiveOptions } from "../src/index.ts";
 import { parseOptions } from "../src/machine/options.ts";
 import { writeLink } from "./link.ts";
 import { Store } from "./store.ts";
@@ -76,8 +76,21 @@ export class Session extends Store<SessionState> {
     }
   }
 
+  /** For a page that has no machine yet: shows the one that `make` restores or receives, or why that failed. */
+  async startSaved(make: (options: ReceiveOptions) => Promise<Machine>): Promise<void> {
+    const { signal } = (this.#starting = new AbortController());
+    try {
+      await this.adopt(await make({ ...this.listeners, signal }));
+    } catch (error) {
+      if (!signal.aborted) this.fail(errorMessage(error));
+      throw error;
+    }
+  }
+
   /** Shows a machine that was made elsewhere, as by a restore, and stops the present one. */
   async adopt(vm: Machine): Promise<void> {
+    // It has no effect on a machine that has started.
+    this.#starting?.abort(new Error("another machine was started"));
     const released = this.#release();
     window.tabvisor = vm;
     const show = (): void => {

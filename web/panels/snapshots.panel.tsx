@@ -1,0 +1,105 @@
+import "./snapshots.css";
+import type { VNode } from "preact";
+import { useRef, useState } from "preact/hooks";
+import { MAGIC } from "../../src/state/snapshot-format.ts";
+import { download } from "../download.ts";
+import { formatCompact } from "../format.ts";
+import { usePolled } from "../hooks.ts";
+import { session } from "../session.ts";
+import { deleteSnapshot, EXTENSION, freeName, keepSnapshot, type KeptSnapshot, listSnapshots, MAX_NAME_LENGTH, snapshotFile } from "../snapshots/library.ts";
+import { moveToNewTab } from "../snapshots/move.ts";
+import { MoveView } from "../snapshots/move-view.tsx";
+import { restoreFile, restoreKept } from "../snapshots/restore.ts";
+import { Store, useStore } from "../store.ts";
+import type { Panel, PanelProps } from "./registry.ts";
+
+/** Other tabs of the site share the list. */
+const INTERVAL_MS = 2000;
+const WHEN = new Intl.DateTimeFormat(undefined, { dateStyle: "medium", timeStyle: "medium" });
+
+/** It outlasts the panel, which is made anew when a restore brings another machine. */
+const activity = new Store({ busy: false });
+
+async function whileBusy(action: () => Promise<unknown>): Promise<void> {
+  activity.set({ busy: true });
+  await session.attempt(action);
+  activity.set({ busy: false });
+}
+
+function KeptRow({ snapshot: { name, size, saved }, busy }: { snapshot: KeptSnapshot; busy: boolean }): VNode {
+  const [deleting, setDeleting] = useState(false);
+  return (
+    <li class="card" aria-label={name}>
+      <div class="about">
+        <strong>{name}</strong>
+        <div class="muted">
+          {WHEN.format(saved)} · {formatCompact(size, "B")}
+        </div>
+      </div>
+      <button disabled={busy} onClick={() => whileBusy(() => restoreKept(name))}>
+        Restore
+      </button>
+      <button onClick={() => session.attempt(async () => download(await snapshotFile(name), name + EXTENSION))}>Download</button>
+      <button disabled={busy} onBlur={() => setDeleting(false)} onClick={() => (deleting ? whileBusy(() => deleteSnapshot(name)) : setDeleting(true))}>
+        {deleting ? "Delete for good" : "Delete"}
+      </button>
+    </li>
+  );
+}
+
+function Snapshots({ vm }: Partial<PanelProps>): VNode {
+  const { busy } = useStore(activity);
+  const { halt } = useStore(session);
+  const [name, setName] = useState("");
+  const picker = useRef<HTMLInputElement>(null);
+  const kept = usePolled(listSnapshots, [busy], INTERVAL_MS) ?? [];
+  const live = busy || halt ? undefined : vm;
+  const save = (event: Event): void => {
+    event.preventDefault();
+    if (!live) return;
+    void whileBusy(async () => {
+      await keepSnapshot(live, name.trim() || freeName(await listSnapshots()));
+      setName("");
+    });
+  };
+  const open = ({ currentTarget }: { currentTarget: HTMLInputElement }): void => {
+    const file = currentTarget.files?.[0];
+    if (file) void whileBusy(() => restoreFile(file, file.name));
+    currentTarget.value = "";
+  };
+  return (
+    <>
+      <form class="row" onSubmit={save}>
+        <input type="text" aria-label="Snapshot name" placeholder={freeName(kept)} maxLength={MAX_NAME_LENGTH} value={name} onInput={(event) => setName(event.currentTarget.value)} />
+        <button class="primary" disabled={!live}>
+          Save
+        </button>
+      </form>
+      <div class="row">
+        <button disabled={!live} onClick={() => whileBusy(() => moveToNewTab(live!))}>
+          Move to a new tab
+        </button>
+        <button disabled={busy} onClick={() => picker.current!.click()}>
+          Restore a file…
+        </button>
+        <input ref={picker} type="file" hidden onChange={open} />
+      </div>
+      <MoveView />
+      {kept.length === 0 && <p class="muted">Snapshots that you save stay in this browser. You can also drop one on the page.</p>}
+      <ul class="kept">
+        {kept.map((snapshot) => (
+          <KeptRow key={snapshot.name} snapshot={snapshot} busy={busy} />
+        ))}
+      </ul>
+    </>
+  );
+}
+
+async function takeFile(file: File): Promise<boolean> {
+  const start = new Uint8Array(await file.slice(0, MAGIC.length).arrayBuffer());
+  if (!file.name.endsWith(EXTENSION) && !MAGIC.every((byte, index) => start[index] === byte)) return false;
+  await whileBusy(() => restoreFile(file, file.name));
+  return true;
+}
+
+export const panel: Panel = { id: "snapshots", title: "Snapshots", order: 70, component: Snapshots, withoutMachine: () => <Snapshots />, takeFile };

@@ -1,0 +1,63 @@
+import type { VNode } from "preact";
+import { formatCompact, formatDuration } from "../format.ts";
+import { useStore } from "../store.ts";
+import { move, type MoveState } from "./move.ts";
+
+const CELL = 10;
+const PAGES_IN_CELL = 512;
+
+/** A square for each 2 MiB of memory. What is left to send fills it from the bottom. */
+function PageMap({ progress, used = [] }: MoveState): VNode | null {
+  if (!progress) return null;
+  const pending = Array.from(progress.pendingPages);
+  const columns = pending.length > 512 ? 64 : 32;
+  const path = (share: (pages: number, index: number) => number): string =>
+    pending
+      .map((pages, index) => {
+        const height = share(pages, index) * (CELL - 1);
+        return height > 0 ? `M${(index % columns) * CELL} ${(Math.floor(index / columns) + 1) * CELL - 1}h${CELL - 1}v-${height}h-${CELL - 1}z` : "";
+      })
+      .join("");
+  return (
+    <svg viewBox={`0 0 ${columns * CELL} ${Math.ceil(pending.length / columns) * CELL}`} role="img" aria-label="The pages that are left to send">
+      <path class="unused" d={path(() => 1)} />
+      <path class="sent" d={path((_, index) => Number(used[index] ?? false))} />
+      <path class="dirty" d={path((pages) => (pages > 0 ? 0.2 + (0.8 * pages) / PAGES_IN_CELL : 0))} />
+    </svg>
+  );
+}
+
+export function MoveView(): VNode | null {
+  const state = useStore(move);
+  const { status, progress, result } = state;
+  if (!status) return null;
+  const facts = progress && [
+    ["Round", String(progress.round)],
+    ["Sent", formatCompact(progress.sentBytes, "B")],
+    result ? ["Blackout", formatDuration(result.blackoutMs)] : ["Left", formatCompact(progress.pendingBytes, "B")],
+    ...(progress.throttle > 0 ? [["Throttle", `${progress.throttle}%`]] : []),
+  ];
+  return (
+    <div class="card move">
+      <h3 aria-live="polite">{{ waiting: "Waiting for the other tab", copying: "Copying the running machine", done: "The machine has moved" }[status]}</h3>
+      <PageMap {...state} />
+      {facts && (
+        <>
+          <ul class="legend">
+            <li class="dirty">Dirty</li>
+            <li class="sent">Sent</li>
+            <li class="unused">Unused</li>
+          </ul>
+          <dl class="facts">
+            {facts.map(([name, value]) => (
+              <div key={name}>
+                <dt>{name}</dt>
+                <dd>{value}</dd>
+              </div>
+            ))}
+          </dl>
+        </>
+      )}
+    </div>
+  );
+}

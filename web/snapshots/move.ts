@@ -1,0 +1,93 @@
+// Live migration to a new tab. That tab sends a port to its opener, and hears how the copy goes from there.
+import { Machine, type MachineOptions, type MigrationProgress, type MigrationResult } from "../../src/index.ts";
+import { session } from "../session.ts";
+import { Store } from "../store.ts";
+import { changeQuery } from "../view.ts";
+
+const PARAMETER = "receive";
+/** How long the new tab has to load, and the old one to answer it. */
+const PATIENCE_MS = 60_000;
+const CLOSED_POLL_MS = 250;
+
+export interface MoveState {
+  status?: "waiting" | "copying" | "done";
+  progress?: MigrationProgress;
+  /** For each 2 MiB, whether it has had pages to send. */
+  used?: readonly boolean[];
+  result?: MigrationResult;
+}
+
+type Report = { move: string; state: MoveState; options?: MachineOptions };
+
+/** The latest move, from or to this tab. */
+export const move = new Store<MoveState>({});
+
+/** Hears the messages of one move from the other tab, until the signal is aborted. */
+function listen(other: Window, id: string, signal: AbortSignal, listener: (event: MessageEvent<Report>) => void): void {
+  const isOurs = (event: MessageEvent<Partial<Report> | null>): boolean => event.source === other && event.origin === location.origin && event.data?.move === id;
+  addEventListener("message", (event: MessageEvent<Report>) => isOurs(event) && listener(event), { signal });
+}
+
+function portFrom(tab: Window, id: string): Promise<MessagePort> {
+  const listening = new AbortController();
+  const deadline = performance.now() + PATIENCE_MS;
+  let watch: ReturnType<typeof setInterval>;
+  return new Promise<MessagePort>((resolve, reject) => {
+    listen(tab, id, listening.signal, ({ ports: [port] }) => port && resolve(port));
+    watch = setInterval(() => {
+      if (tab.closed || performance.now() > deadline) reject(new Error(`the new tab ${tab.closed ? "was closed" : "did not load"}, so the machine stays here`));
+    }, CLOSED_POLL_MS);
+  }).finally(() => {
+    listening.abort();
+    clearInterval(watch);
+  });
+}
+
+/** Call it from a click, or the browser opens no tab. */
+export async function moveToNewTab(vm: Machine): Promise<void> {
+  const id = crypto.randomUUID();
+  const url = new URL(location.href);
+  url.searchParams.set(PARAMETER, id);
+  url.searchParams.set("panel", "snapshots");
+  const tab = open(url, "_blank");
+  if (!tab) throw new Error("the browser did not open a new tab: allow this page to open pop-ups");
+  const report = (state: MoveState, options?: MachineOptions): void => {
+    move.set(state);
+    tab.postMessage({ move: id, state: move.state, options } satisfies Report, location.origin);
+  };
+  const onProgress = (progress: MigrationProgress): void => {
+    const used = Array.from(progress.pendingPages, (pages, index) => pages > 0 || move.state.used?.[index] === true);
+    report({ progress, used });
+  };
+  const closed = new AbortController();
+  const watch = setInterval(() => tab.closed && closed.abort(new Error("the new tab was closed, so the machine stays here")), CLOSED_POLL_MS);
+  move.set({ status: "waiting", progress: undefined, used: undefined, result: undefined });
+  try {
+    const port = await portFrom(tab, id);
+    report({ status: "copying" }, session.state.options);
+    report({ status: "done", result: await vm.migrate(port, { onProgress, signal: closed.signal }) });
+  } catch (error) {
+    report({ status: undefined });
+    throw error;
+  } finally {
+    clearInterval(watch);
+  }
+}
+
+/** If this tab was opened to take a machine over, does that and returns true. */
+export async function receiveMove(): Promise<boolean> {
+  const id = new URLSearchParams(location.search).get(PARAMETER);
+  // A reload must not ask again.
+  changeQuery((query) => query.delete(PARAMETER));
+  const source = opener as Window | null;
+  if (id === null || !source) return false;
+  listen(source, id, AbortSignal.timeout(60 * PATIENCE_MS), ({ data: { state, options } }) => {
+    move.set(state);
+    if (options) session.set({ options });
+  });
+  const { port1, port2 } = new MessageChannel();
+  source.postMessage({ move: id }, location.origin, [port2]);
+  move.set({ status: "waiting" });
+  await session.startSaved((options) => Machine.receive(port1, options));
+  return true;
+}
