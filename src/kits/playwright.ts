@@ -7,6 +7,7 @@ import { errorMessage } from "../base/errors.ts";
 import { type NamedFiles, serveFiles } from "../cli/served-options.ts";
 import { SiteServer } from "../cli/server.ts";
 import { type MachineOptions, parseOptions } from "../machine/options.ts";
+import { BootedMachines, snapshotKey } from "./booted-machines.ts";
 import { findChromium } from "./chromium.ts";
 import { type PageMachine, pageMachine } from "./page-machine.ts";
 
@@ -19,7 +20,7 @@ const BOOT_TIMEOUT_MS = 180_000;
 interface TestFixtures {
   /** For `test.use({ machine: { memory: "1G" } })`. Paths are on the computer that runs the tests. */
   machine: Omit<MachineOptions, "onProgress" | "onWarning" | "signal">;
-  /** The machine in `page`. A built guest has booted by the time that the test begins. */
+  /** The machine in `page`. A built guest has booted by the time that the test begins: once for each worker, and later tests get fresh copies. */
   vm: PageMachine;
 }
 
@@ -28,7 +29,7 @@ interface WorkerFixtures {
   tabvisorServer: { readonly url: string };
 }
 
-const servers = new WeakMap<object, SiteServer>();
+const servers = new WeakMap<object, { server: SiteServer; booted: BootedMachines }>();
 
 /** The same value, with a path in place of each URL and each file's content. */
 async function withPaths(value: unknown, folder: string): Promise<unknown> {
@@ -77,9 +78,11 @@ export const test = base.extend<TestFixtures, WorkerFixtures>({
       const server = new SiteServer();
       await server.addSite();
       const handle = { url: await server.listen(0) };
-      servers.set(handle, server);
+      const booted = new BootedMachines(server);
+      servers.set(handle, { server, booted });
       await use(handle);
       await server.close();
+      await booted.close();
     },
     { scope: "worker" },
   ],
@@ -87,20 +90,30 @@ export const test = base.extend<TestFixtures, WorkerFixtures>({
   vm: [
     async ({ page, machine, tabvisorServer }, use, info) => {
       const { boot } = parseOptions(machine);
-      const server = servers.get(tabvisorServer)!;
-      const named = (await withPaths(machine, info.outputPath("machine"))) as NamedFiles;
-      server.addText("/machine.json", JSON.stringify(await serveFiles(server, named)));
+      const { server, booted } = servers.get(tabvisorServer)!;
+      const key = snapshotKey(machine);
       const vm = pageMachine(page);
-      let booted = false;
-      try {
+      const load = async (description: object): Promise<void> => {
+        server.addText("/machine.json", JSON.stringify(description));
         // A test's context is thrown away, so keeping the site for use offline would only cost time.
         await page.goto(`${tabvisorServer.url}?offline=0`);
         await waitForMachine(page);
         if ("guest" in boot) await vm.exec("true", { signal: AbortSignal.timeout(BOOT_TIMEOUT_MS) });
-        booted = true;
+      };
+      let ready = false;
+      try {
+        const saved = key === undefined ? undefined : booted.get(key);
+        // A snapshot is refused if a test has changed one of its files since. The machine then boots again.
+        ready = saved !== undefined && (await load(saved).then(() => true, () => false));
+        if (!ready) {
+          const options = await serveFiles(server, (await withPaths(machine, info.outputPath("machine"))) as NamedFiles & MachineOptions);
+          await load(options);
+          if (key !== undefined) await booted.keep(key, page, options);
+          ready = true;
+        }
         await use(vm);
       } finally {
-        if (!booted || info.status !== info.expectedStatus) await attachEvidence(vm, info);
+        if (!ready || info.status !== info.expectedStatus) await attachEvidence(vm, info);
         server.addText("/machine.json", "{}");
       }
     },
