@@ -24,6 +24,8 @@ export interface Running {
   write(input: string): void;
   /** Only tabvisor has an inspect tree. */
   inspect?(path: string): Promise<unknown>;
+  /** Only for tabvisor: loads a module beside the machine, and gives the result of its `measure(vm, argument)`. */
+  measure?(source: string, argument: unknown): Promise<unknown>;
   stop(): Promise<void>;
 }
 

@@ -50,6 +50,10 @@ export const startChromium: Start = async (spec, listener) => {
           .catch((error: Error) => listener.ended(error.message));
       },
       inspect: (path) => page.evaluate((at): Promise<unknown> => (globalThis as unknown as Page).tabvisor.inspect(at), path),
+      measure(source, argument) {
+        server.addText("/measure.js", source);
+        return page.evaluate(`import("/measure.js").then((program) => program.measure(tabvisor, ${JSON.stringify(argument)}))`);
+      },
       stop,
     };
   } catch (error) {

@@ -3,7 +3,11 @@ import { Machine } from "../../lib/node/index.js";
 
 const vm = await Machine.start(JSON.parse(process.argv[2]));
 const shell = vm.spawn("exec sh 2>&1");
-process.on("message", async (path) => process.send(await vm.inspect(path).catch(String)));
+async function measure({ source, argument }) {
+  const program = await import(`data:text/javascript,${encodeURIComponent(source)}`);
+  return program.measure(vm, argument).then((result) => ({ result }), (error) => ({ error: error.message }));
+}
+process.on("message", async (message) => process.send(await (typeof message === "string" ? vm.inspect(message).catch(String) : measure(message))));
 // Ending the workers in order lets Node write their profiles.
 for (const event of ["SIGTERM", "disconnect"]) process.once(event, () => vm.stop().finally(() => process.exit()));
 

@@ -19,6 +19,12 @@ export function nodeSubject(flags: string[]): Start {
       pid: child.pid ?? 0,
       write: (input) => void child.stdin?.write(input),
       inspect: async (path) => (child.send(path), (await once(child, "message"))[0]),
+      async measure(source, argument) {
+        child.send({ source, argument });
+        const [{ result, error }] = (await once(child, "message")) as [{ result?: unknown; error?: string }];
+        if (error !== undefined) throw new Error(error);
+        return result;
+      },
       stop,
     };
   };

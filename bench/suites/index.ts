@@ -5,6 +5,7 @@ import { machine } from "./machine.ts";
 import { panels } from "./panels.ts";
 import { programs } from "./programs.ts";
 import { shares } from "./shares.ts";
+import { snapshots } from "./snapshots.ts";
 
 /** A workload's name is unique among all the suites. */
-export const SUITES: readonly Suite[] = [busybox, machine, panels, programs, disk, shares];
+export const SUITES: readonly Suite[] = [busybox, machine, panels, programs, disk, shares, snapshots];
