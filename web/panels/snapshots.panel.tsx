@@ -6,7 +6,7 @@ import { download } from "../download.ts";
 import { formatCompact } from "../format.ts";
 import { usePolled } from "../hooks.ts";
 import { session } from "../session.ts";
-import { deleteSnapshot, EXTENSION, freeName, keepSnapshot, type KeptSnapshot, listSnapshots, MAX_NAME_LENGTH, snapshotFile } from "../snapshots/library.ts";
+import { copyOfSnapshot, deleteSnapshot, EXTENSION, freeName, keepSnapshot, type KeptSnapshot, listSnapshots, MAX_NAME_LENGTH } from "../snapshots/library.ts";
 import { moveToNewTab } from "../snapshots/move.ts";
 import { MoveView } from "../snapshots/move-view.tsx";
 import { restoreFile, restoreKept } from "../snapshots/restore.ts";
@@ -39,7 +39,9 @@ function KeptRow({ snapshot: { name, size, saved }, busy }: { snapshot: KeptSnap
       <button disabled={busy} onClick={() => whileBusy(() => restoreKept(name))}>
         Restore
       </button>
-      <button onClick={() => session.attempt(async () => download(await snapshotFile(name), name + EXTENSION))}>Download</button>
+      <button disabled={busy} onClick={() => whileBusy(async () => download(await copyOfSnapshot(name), name + EXTENSION))}>
+        Download
+      </button>
       <button disabled={busy} onBlur={() => setDeleting(false)} onClick={() => (deleting ? whileBusy(() => deleteSnapshot(name)) : setDeleting(true))}>
         {deleting ? "Delete for good" : "Delete"}
       </button>

@@ -37,6 +37,11 @@ export async function snapshotFile(name: string): Promise<File> {
   return (await (await folder()).getFileHandle(fileName(name))).getFile();
 }
 
+/** A download of the file itself would be cut off if the snapshot were deleted meanwhile. */
+export async function copyOfSnapshot(name: string): Promise<Blob> {
+  return new Response((await snapshotFile(name)).stream()).blob();
+}
+
 /** It never replaces a snapshot. */
 export async function keepSnapshot(vm: Machine, name: string): Promise<void> {
   const handle = await (await folder()).getFileHandle(fileName(name), { create: true });
