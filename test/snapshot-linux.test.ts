@@ -4,7 +4,7 @@ import { createServer } from "node:http";
 import type { AddressInfo } from "node:net";
 import { join } from "node:path";
 import { afterAll, beforeAll, expect, onTestFinished, test } from "vitest";
-import { Machine, type MigrationProgress } from "../src/index.ts";
+import { Machine, type MigrationProgress } from "tabvisor";
 import { scratch, tabvisor } from "./support/command.ts";
 import { cycle, cycleThroughBoot, LOADED_MACHINE, loadFailures, migrated, restored, startLoad } from "./support/cycling.ts";
 import { output } from "./support/linux-checks.ts";

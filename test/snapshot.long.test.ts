@@ -1,5 +1,5 @@
 import { afterEach, expect, test } from "vitest";
-import { Machine } from "../src/index.ts";
+import { Machine } from "tabvisor";
 import { cycle, cycleThroughBoot, LOADED_MACHINE, loadFailures, migrated, restored, startLoad } from "./support/cycling.ts";
 import { output } from "./support/linux-checks.ts";
 

@@ -5,7 +5,7 @@ import { create } from "@bufbuild/protobuf";
 import { afterAll, beforeAll, describe, expect, onTestFinished, test } from "vitest";
 import { BlobSink } from "../src/disk/convert/blob-sink.ts";
 import { host } from "../src/host/node.ts";
-import { ConfigError, Machine, type MachineOptions } from "../src/index.ts";
+import { ConfigError, Machine, type MachineOptions } from "tabvisor";
 import { SnapshotReader } from "../src/state/snapshot-reader.ts";
 import { SnapshotWriter } from "../src/state/snapshot-writer.ts";
 import { type Header, type State, StateSchema } from "../src/state/snapshot_pb.ts";
@@ -23,6 +23,8 @@ async function tracked(starting: Promise<Machine>) {
 }
 
 const start = (options: MachineOptions = {}) => tracked(Machine.start({ ...ECHOING, ...options }));
+
+const content = async (vm: Machine, lun: number) => Buffer.from(await (await vm.disks.export(lun, { format: "raw" })).arrayBuffer());
 
 async function expectAlive(vm: Machine) {
   const word = crypto.randomUUID();
@@ -130,12 +132,14 @@ test.each(readdirSync(FIXTURES).filter((name) => name.endsWith(".tabvisor")))("%
   const vm = await tracked(Machine.restore(join(FIXTURES, name)));
   expect(vm.console.text).toBe("saved");
   expect(await vm.disks.list()).toMatchObject([{ lun: 0, size: 2 ** 20 }, { lun: 1, type: "dvd" }]);
+  expect((await content(vm, 0)).toString("latin1", 506, 524)).toBe("\0\0\0\0\0\0sectorsector");
+  expect((await content(vm, 1)).toString("latin1", 0, 8)).toBe("discdisc");
+  expect(Buffer.from(await vm.shares.share!.readFile("note")).toString()).toBe("shared");
   await expectAlive(vm);
 });
 
 describe("a snapshot's disks", () => {
   const image = Buffer.alloc(2 ** 20, "image");
-  const content = async (vm: Machine, lun: number) => Buffer.from(await (await vm.disks.export(lun, { format: "raw" })).arrayBuffer());
 
   test("keep their changes and their sizes, and a base must be the same wherever it is now", async () => {
     const base = file("base.img", image);

@@ -1,6 +1,6 @@
 // The test mode in which a machine is replaced by its own copy, over and over, while its guest checks itself.
 import { setTimeout as sleep } from "node:timers/promises";
-import { Machine } from "../../src/index.ts";
+import { Machine } from "tabvisor";
 import { output } from "./linux-checks.ts";
 
 /** For `LOAD`: a disk, and a share, that it may overwrite. */
