@@ -2,7 +2,7 @@ import { createHash } from "node:crypto";
 import { constants, createReadStream } from "node:fs";
 import { copyFile, mkdir, readFile, rm, stat, writeFile } from "node:fs/promises";
 import { join, posix } from "node:path";
-import { GuestManifest, type GuestName } from "../src/machine/exec/manifest.ts";
+import { GuestManifest, type GuestName, TEMPLATE_FILE } from "../src/machine/exec/manifest.ts";
 import { Archive } from "./apt/archive.ts";
 import { readAptConfig } from "./apt/config.ts";
 import { licensesOf } from "./apt/control.ts";
@@ -16,6 +16,7 @@ import { type FileTree, FileType } from "./image/tree.ts";
 import { buildInitramfs } from "./initramfs.ts";
 import { Inputs, resolvePackages } from "./inputs.ts";
 import { hashSources, overlay } from "./sources.ts";
+import { microsoftTemplate } from "./uefi-keys.ts";
 
 export interface BuildOptions {
   /** The folder that gets the guest's files. */
@@ -57,6 +58,7 @@ async function assemble(name: GuestName, inputs: Inputs, folder: string): Promis
   await writeFile(join(folder, "vmlinuz"), kernel.image.data);
   await writeFile(join(folder, "initrd.cpio"), buildInitramfs(kernel, programs.boot));
   await writeQcow2(writeExt4(root, ROOT_SIZE[name], `tabvisor-${name}`), join(folder, "root.qcow2"));
+  if (name === "default") await writeFile(join(folder, TEMPLATE_FILE), microsoftTemplate(await inputs.unpack("ovmf")));
 
   const packages = name === "default" ? DEFAULT_PACKAGES.map((role) => inputs.packages[role]) : installedPackages(root);
   const manifest: GuestManifest = {
@@ -106,7 +108,7 @@ export async function buildGuest(name: GuestName, { output, update, log }: Build
   await mkdir(output, { recursive: true });
   await rm(join(output, STAMP), { force: true });
   const { kernel, initrd, root, kernelRelease } = await readManifest(built);
-  for (const file of [kernel.file, initrd.file, root.file, MANIFEST]) {
+  for (const file of [kernel.file, initrd.file, root.file, ...(name === "default" ? [TEMPLATE_FILE] : []), MANIFEST]) {
     // A machine that has the old file open keeps it.
     await writeAtomically(join(output, file), (to) => copyFile(join(built, file), to, constants.COPYFILE_FICLONE));
   }

@@ -6,8 +6,8 @@ import { type Cache, writeAtomically } from "./cache.ts";
 import type { FileTree } from "./image/tree.ts";
 import { Kernel } from "./kernel.ts";
 
-/** tcc only compiles the guests' programs, and goes into no guest. */
-const PACKAGE_NAMES = { busybox: "busybox-static", libc: "libc6", daemons: "hyperv-daemons", tcc: "tcc" };
+/** tcc only compiles the guests' programs, and ovmf only has Secure Boot's keys. Neither goes into a guest. */
+const PACKAGE_NAMES = { busybox: "busybox-static", libc: "libc6", daemons: "hyperv-daemons", tcc: "tcc", ovmf: "ovmf" };
 export type Packages = Record<"kernel" | keyof typeof PACKAGE_NAMES, Package>;
 
 const LIBRARIES = "lib/x86_64-linux-gnu";

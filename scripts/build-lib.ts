@@ -12,8 +12,8 @@ const WORKERS = Object.fromEntries(
     .filter((name) => name.endsWith("-worker.ts"))
     .map((name) => [name.replace(/\.ts$/, ""), `src/machine/${name}`]),
 );
-const NODE_ENTRIES = { index: "src/index.ts", partition: "src/partition.ts", storvsc: "src/storvsc.ts", volume: "src/volume.ts", igvm: "src/igvm.ts", cli: "src/cli/main.ts", playwright: "src/kits/playwright.ts", vite: "src/kits/vite.ts" };
-const BROWSER_ENTRIES = { element: "web/element.ts", index: "src/index.ts", partition: "src/partition.ts", storvsc: "src/storvsc.ts", volume: "src/volume.ts", igvm: "src/igvm.ts" };
+const NODE_ENTRIES = { index: "src/index.ts", partition: "src/partition.ts", storvsc: "src/storvsc.ts", volume: "src/volume.ts", igvm: "src/igvm.ts", nvram: "src/nvram.ts", cli: "src/cli/main.ts", playwright: "src/kits/playwright.ts", vite: "src/kits/vite.ts" };
+const BROWSER_ENTRIES = { element: "web/element.ts", index: "src/index.ts", partition: "src/partition.ts", storvsc: "src/storvsc.ts", volume: "src/volume.ts", igvm: "src/igvm.ts", nvram: "src/nvram.ts" };
 
 const COMMON = { absWorkingDir: ROOT, bundle: true, format: "esm", target: "es2023", logLevel: "warning" } satisfies BuildOptions;
 const BROWSER = { ...COMMON, platform: "browser", outdir: "lib/browser", metafile: true, loader: { ".css": "text" } } satisfies BuildOptions;

@@ -1,4 +1,3 @@
-import { pipeline } from "node:stream/promises";
 import type { Command } from "commander";
 import { workerHost } from "#worker-host";
 import { dumpIgvm, formatIgvm } from "../loader/igvm/dump.ts";
@@ -6,6 +5,7 @@ import { inFile } from "../loader/igvm/error.ts";
 import { packLinux } from "../loader/igvm/pack-linux.ts";
 import { writeIgvm } from "../loader/igvm/write.ts";
 import { readWholeFile } from "../machine/load.ts";
+import { print } from "./print.ts";
 
 interface BuildFlags {
   kernel: string;
@@ -17,10 +17,7 @@ interface BuildFlags {
 async function dump(file: string, { json }: { json?: boolean }): Promise<void> {
   const bytes = await readWholeFile(file);
   const text = inFile(file, () => (json ? `${JSON.stringify(dumpIgvm(bytes), null, 2)}\n` : formatIgvm(bytes)));
-  await pipeline([text], process.stdout, { end: false }).catch((error: unknown) => {
-    // A reader such as `head` has all that it wants.
-    if ((error as NodeJS.ErrnoException).code !== "EPIPE") throw error;
-  });
+  await print(text);
 }
 
 async function build({ kernel, initrd, cmdline, output }: BuildFlags): Promise<void> {

@@ -5,6 +5,7 @@ import { oneLine } from "../base/errors.ts";
 import { addDisk } from "./disk.ts";
 import { ExitCode, report, warn } from "./exit.ts";
 import { addIgvm } from "./igvm.ts";
+import { addNvram } from "./nvram.ts";
 import { addRun } from "./run.ts";
 import { addServe } from "./serve.ts";
 import { addSnapshot } from "./snapshot.ts";
@@ -19,6 +20,7 @@ const program = new Command("tabvisor")
 addServe(program);
 addRun(program);
 addDisk(program);
+addNvram(program);
 addIgvm(program);
 addSnapshot(program);
 

@@ -1,4 +1,5 @@
 import { openHttpSource } from "../disk/http/http-source.ts";
+import { holdOpfsFile } from "./browser-held-file.ts";
 import { writeBrowserImage } from "./browser-sink.ts";
 import type { WorkerHost } from "./host.ts";
 import { openOpfsLayer } from "./opfs.ts";
@@ -13,5 +14,6 @@ export const workerHost: WorkerHost = {
   },
   openFile: (url) => openHttpSource(url),
   openLayer: openOpfsLayer,
+  holdFile: holdOpfsFile,
   writeImage: writeBrowserImage,
 };

@@ -29,10 +29,22 @@ export interface Host {
 /** A path in Node, and a handle in a browser. */
 export type ImageTarget = string | FileSystemFileHandle;
 
+/** A small file that has one writer, and is only ever replaced whole. */
+export interface HeldFile {
+  readonly name: string;
+  /** What it held when it was opened. */
+  readonly content: Uint8Array;
+  /** A failure or a crash leaves the old content. */
+  replace(bytes: Uint8Array): Promise<void>;
+  close(): Promise<void>;
+}
+
 /** For a machine's workers. */
 export interface WorkerHost extends DiskHost {
   /** The port that `startWorker` was given. Ask for it before the worker's first `await`. */
   port(): Promise<MessagePort>;
   /** Replaces the file with what `produce` writes, or leaves it as it was if that fails. */
   writeImage(target: ImageTarget, produce: (sink: ImageSink) => Promise<void>): Promise<void>;
+  /** Makes the file if it is missing, and reads up to `maxSize` bytes of it. A path in Node, and a name in a browser. */
+  holdFile(name: string, maxSize: number): Promise<HeldFile>;
 }

@@ -3,6 +3,9 @@ import * as z from "zod";
 export const GUEST_NAMES = ["default", "debian"] as const;
 export type GuestName = (typeof GUEST_NAMES)[number];
 
+/** An NVRAM file with Secure Boot's usual keys. It lies beside the default guest's manifest. */
+export const TEMPLATE_FILE = "microsoft.nvram";
+
 const GuestFile = z.object({
   /** A plain name, so that a manifest cannot point outside its own folder. */
   file: z.string().regex(/^\w[\w.-]*$/),

@@ -1,0 +1,91 @@
+import { workerHost } from "#worker-host";
+import { ConfigError, oneLine } from "../base/errors.ts";
+import { parseGuid } from "../base/guid.ts";
+import { formatSize } from "../base/size.ts";
+import { describeVariable, type VariableInfo } from "../firmware/nvram/describe.ts";
+import { decodeNvramFile } from "../firmware/nvram/file-format.ts";
+import { Nvram } from "../firmware/nvram/nvram.ts";
+import { Attribute, EfiStatus, isKeyName, KEY_ATTRIBUTES, KEY_VENDORS } from "../firmware/nvram/protocol.ts";
+import { type Variable, variableId } from "../firmware/nvram/variable.ts";
+import { verifyImage } from "../firmware/nvram/verify-image.ts";
+import { readWholeFile } from "../machine/load.ts";
+import { newNvramFile, type NewNvramOptions } from "../machine/new-nvram.ts";
+import { openNvram } from "../machine/nvram.ts";
+import { print } from "./print.ts";
+
+const IMAGE_REFUSED = 1;
+
+/** A reader needs no lock, so it can look at the file of a running machine. */
+async function read(file: string): Promise<Nvram> {
+  return new Nvram({ variables: decodeNvramFile(await readWholeFile(file), file) });
+}
+
+function identify(nvram: Nvram, text: string): Pick<Variable, "name" | "vendor"> | undefined {
+  if (isKeyName(text)) return { name: text, vendor: KEY_VENDORS[text] };
+  const named = nvram.list().filter(({ name }) => name === text);
+  if (named.length > 1) throw new ConfigError(`several variables are named ${text}: give one of ${named.map(variableId).join(", ")}`);
+  const [, name, vendor] = /^(.+)-([\da-f]{8}(?:-[\da-f]{4}){3}-[\da-f]{12})$/is.exec(text) ?? [];
+  return named[0] ?? (name && vendor ? { name, vendor: parseGuid(vendor) } : undefined);
+}
+
+function asJson(value: unknown): string {
+  return `${JSON.stringify(value, null, 2)}\n`;
+}
+
+function asLines({ name, vendor, flags, size, summary, signatures }: VariableInfo): string {
+  const details = signatures ? summary.split("; ") : [summary];
+  return `${oneLine(name)}  ${vendor}  ${flags}  ${formatSize(size)}\n${details.map((line) => `    ${line}\n`).join("")}`;
+}
+
+export async function init(file: string, { force, ...options }: NewNvramOptions & { force?: boolean }): Promise<void> {
+  const bytes = await newNvramFile(options);
+  const held = await workerHost.holdFile(file, 1);
+  try {
+    if (held.content.length > 0 && !force) throw new ConfigError(`${file} exists: give --force to replace it`);
+    await held.replace(bytes);
+  } finally {
+    await held.close();
+  }
+}
+
+export async function list(file: string, { json }: { json?: boolean }): Promise<void> {
+  const variables = (await read(file)).list().map(describeVariable);
+  await print(json ? asJson(variables) : variables.map(asLines).join(""));
+}
+
+export async function get(file: string, name: string): Promise<void> {
+  const nvram = await read(file);
+  const id = identify(nvram, name);
+  const variable = id && nvram.find(id.name, id.vendor);
+  if (!variable) throw new ConfigError(`${file} has no variable ${name}`);
+  await print(variable.data);
+}
+
+export async function set(file: string, name: string, { auth, append }: { auth: string; append?: boolean }): Promise<void> {
+  // Opening a store would make a missing file.
+  const id = identify(await read(file), name);
+  if (!id) throw new ConfigError(`${file} has no variable ${name}: give a new one as NAME-GUID`);
+  const update = await readWholeFile(auth);
+  const nvram = await openNvram({ file });
+  try {
+    const kept = (nvram.find(id.name, id.vendor)?.attributes ?? KEY_ATTRIBUTES) | Attribute.TIME_BASED_AUTHENTICATED_WRITE_ACCESS;
+    const { status, reason } = await nvram.setVariable(id.name, id.vendor, kept | (append ? Attribute.APPEND_WRITE : 0), update.length, update);
+    if (status === EfiStatus.DEVICE_ERROR) throw new Error(reason);
+    const statusName = Object.entries(EfiStatus).find(([, code]) => code === status)![0];
+    if (status !== EfiStatus.SUCCESS) throw new ConfigError(`${auth} was refused for ${name} with EFI_${statusName}: ${reason}`);
+  } finally {
+    await nvram.close();
+  }
+}
+
+export async function verify(file: string, image: string, { json }: { json?: boolean }): Promise<void> {
+  const nvram = await read(file);
+  const verdict = await verifyImage(await readWholeFile(image), { db: nvram.keys("db"), dbx: nvram.keys("dbx") });
+  const lines = [
+    `${verdict.allowed ? "allowed" : "refused"}: ${verdict.reason}`,
+    ...(verdict.hash ? [`SHA-256: ${verdict.hash}`] : []),
+    ...verdict.signatures.map(({ outcome, chain }, index) => `signature ${index + 1}, ${outcome}: ${chain.join(" < ")}`),
+  ];
+  await print(json ? asJson(verdict) : `${lines.join("\n")}\n`);
+  if (!verdict.allowed) process.exitCode = IMAGE_REFUSED;
+}

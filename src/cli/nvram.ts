@@ -1,0 +1,38 @@
+import { type Command, Option } from "commander";
+import type * as Actions from "./nvram-actions.ts";
+
+/** The code for signatures takes a while to load, which the other commands should not wait for. */
+function lazily(name: keyof typeof Actions): (...args: unknown[]) => Promise<void> {
+  return async (...args) => Reflect.apply((await import("./nvram-actions.ts"))[name], undefined, args);
+}
+
+const NAME_HELP = "a variable's name, or NAME-GUID to give its vendor too";
+
+export function addNvram(program: Command): void {
+  const nvram = program.command("nvram").description("make, read and update files of UEFI variables");
+  nvram
+    .command("init")
+    .description("make an NVRAM file")
+    .argument("<file>")
+    .addOption(new Option("--template <name>", "enrol Secure Boot's usual keys").choices(["microsoft"]))
+    .option("--custom <json>", "apply a Hyper-V or Azure file of UEFI settings")
+    .option("--force", "replace the file if it exists")
+    .action(lazily("init"));
+  nvram.command("list").description("show the variables").argument("<file>").option("--json", "print JSON, with every key and hash").action(lazily("list"));
+  nvram.command("get").description("write a variable's raw data to standard output").argument("<file>").argument("<name>", NAME_HELP).action(lazily("get"));
+  nvram
+    .command("set")
+    .description("apply a signed update, with the checks that a guest's write gets")
+    .argument("<file>")
+    .argument("<name>", NAME_HELP)
+    .requiredOption("--auth <update>", "the update: an EFI_VARIABLE_AUTHENTICATION_2 and then the data")
+    .option("--append", "add to the variable, as Microsoft's updates do")
+    .action(lazily("set"));
+  nvram
+    .command("verify")
+    .description("say whether Secure Boot would run a PE image, and why")
+    .argument("<file>")
+    .argument("<image>")
+    .option("--json", "print JSON")
+    .action(lazily("verify"));
+}

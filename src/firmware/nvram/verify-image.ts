@@ -1,0 +1,119 @@
+// Secure Boot's decision about one image.
+import { bytesToHex } from "@noble/hashes/utils.js";
+import { Sequence } from "asn1js";
+import { type Certificate, DigestInfo, type SignedData } from "pkijs";
+import { GuestError } from "../../base/errors.ts";
+import { type Authenticode, readAuthenticode } from "./authenticode.ts";
+import { sameBytes } from "./bytes.ts";
+import { certificatesIn, subjectOf } from "./certificate.ts";
+import { anchor, digest, type HashName, hashName, parseSignedData, signerChain, violation } from "./pkcs7.ts";
+import { Refusal } from "./protocol.ts";
+import type { Signature } from "./signature-list.ts";
+
+export interface ImageVerdict {
+  allowed: boolean;
+  /** Why, in words that can follow the image's name and a colon. */
+  reason: string;
+  /** The Authenticode SHA-256 in hexadecimal. A malformed image has none. */
+  hash?: string;
+  signatures: SignatureVerdict[];
+}
+
+export interface SignatureVerdict {
+  outcome: "trusted" | "untrusted" | "revoked" | "invalid";
+  reason: string;
+  /** The names of the signer and of its issuers. If db or dbx decided, their certificate is the last. */
+  chain: string[];
+}
+
+export interface ImageDatabases {
+  db: readonly Signature[];
+  dbx: readonly Signature[];
+}
+
+const INDIRECT_DATA = "1.3.6.1.4.1.311.2.1.4";
+
+/** The image's hash as the signer stated it, and the bytes that the signature covers. */
+function readStatement({ encapContentInfo }: SignedData): { hash: HashName; stated: Uint8Array; content: Uint8Array } {
+  const statement: unknown = encapContentInfo.eContent;
+  let info: DigestInfo | undefined;
+  try {
+    if (encapContentInfo.eContentType === INDIRECT_DATA && statement instanceof Sequence) info = new DigestInfo({ schema: statement.valueBlock.value[1] });
+  } catch {
+    // It is refused below.
+  }
+  if (!info || !(statement instanceof Sequence)) throw violation("the signature is not an Authenticode one");
+  const content = statement.valueBeforeDecodeView.subarray(statement.idBlock.blockLength + statement.lenBlock.blockLength);
+  return { hash: hashName(info.digestAlgorithm.algorithmId), stated: info.digest.valueBlock.valueHexView, content };
+}
+
+/** dbx may name a certificate by the hash of its signed part. The date beside it needs dbt, and is not honoured. */
+async function revokedByHash(chain: readonly Certificate[], dbx: readonly Signature[]): Promise<Certificate[] | undefined> {
+  for (const hash of ["sha256", "sha384", "sha512"] as const) {
+    const revoked = dbx.filter(({ type }) => type === `x509-${hash}`);
+    for (const [index, link] of revoked.length > 0 ? chain.entries() : []) {
+      const own = await digest(hash, link.tbsView);
+      if (revoked.some(({ data }) => sameBytes(data.subarray(0, own.length), own))) return chain.slice(0, index + 1);
+    }
+  }
+  return undefined;
+}
+
+async function judgeSignature(der: Uint8Array, imageHash: (hash: HashName) => Promise<Uint8Array>, { db, dbx }: ImageDatabases): Promise<SignatureVerdict> {
+  let chain: Certificate[] = [];
+  try {
+    const signed = parseSignedData(der);
+    const { hash, stated, content } = readStatement(signed);
+    chain = await signerChain(signed, content);
+    const signedBy = `"${subjectOf(chain[0]!)}"`;
+    if (!sameBytes(stated, await imageHash(hash))) throw violation(`it was changed after ${signedBy} signed it`);
+    const verdict = (outcome: SignatureVerdict["outcome"], links: Certificate[], where: string): SignatureVerdict => {
+      const names = links.map(subjectOf);
+      return { outcome, chain: names, reason: `it is signed by ${signedBy}${names.length > 1 ? ` under "${names.at(-1)}"` : ""}, which ${where}` };
+    };
+    const trusted = await anchor(chain, certificatesIn(db));
+    const whole = trusted && trusted.length > chain.length ? trusted : chain;
+    const revoked = (await anchor(whole, certificatesIn(dbx))) ?? (await revokedByHash(whole, dbx));
+    if (revoked) return verdict("revoked", revoked, "is in dbx");
+    return trusted ? verdict("trusted", trusted, "is in db") : verdict("untrusted", chain, "is not in db");
+  } catch (error) {
+    if (!(error instanceof Refusal)) throw error;
+    return { outcome: "invalid", reason: error.message, chain: chain.map(subjectOf) };
+  }
+}
+
+/** Anything in dbx refuses an image. Otherwise one trusted signature allows it, as does its hash in db. */
+export async function verifyImage(image: Uint8Array, databases: ImageDatabases): Promise<ImageVerdict> {
+  let authenticode: Authenticode;
+  try {
+    authenticode = readAuthenticode(image);
+  } catch (error) {
+    if (!(error instanceof Refusal || error instanceof GuestError)) throw error;
+    return { allowed: false, reason: error.message, signatures: [] };
+  }
+  const hashes: Partial<Record<HashName, Promise<Uint8Array>>> = {};
+  const imageHash = (hash: HashName): Promise<Uint8Array> => (hashes[hash] ??= digest(hash, authenticode.hashed));
+  const isListed = async (list: readonly Signature[], kinds: readonly HashName[]): Promise<boolean> => {
+    for (const { type, data } of list) {
+      const hash = kinds.find((kind) => kind === type);
+      if (hash && sameBytes(data, await imageHash(hash))) return true;
+    }
+    return false;
+  };
+  const signatures = await Promise.all(authenticode.signatures.map((der) => judgeSignature(der, imageHash, databases)));
+  const hash = bytesToHex(await imageHash("sha256"));
+  const verdict = (allowed: boolean, reason: string): ImageVerdict => ({ allowed, reason, hash, signatures });
+
+  const kinds = ["sha1", "sha256", "sha384", "sha512"] as const;
+  if (await isListed(databases.dbx, kinds)) return verdict(false, "its hash is in dbx");
+  const decisive = signatures.find(({ outcome }) => outcome === "revoked") ?? signatures.find(({ outcome }) => outcome === "trusted");
+  if (decisive) return verdict(decisive.outcome === "trusted", decisive.reason);
+  if (await isListed(databases.db, kinds)) return verdict(true, "its hash is in db");
+  if (signatures.length === 0) return verdict(false, "it is not signed, and its hash is not in db");
+  return verdict(false, [...new Set(signatures.map(({ reason }) => reason))].join("; "));
+}
+
+/** The SHA-256 by which db and dbx name a PE image. */
+export function authenticodeHash(image: Uint8Array): Promise<Uint8Array> {
+  return digest("sha256", readAuthenticode(image).hashed);
+}

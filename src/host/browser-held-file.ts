@@ -1,0 +1,39 @@
+import { ConfigError, errorMessage } from "../base/errors.ts";
+import type { HeldFile } from "./host.ts";
+
+const FOLDER = "tabvisor-nvram";
+/** After a reload, the worker of the page before may hold its lock for a moment longer. */
+const LOCK_WAIT_MS = 3000;
+
+/** Resolves to what frees the lock. The browser also frees it when this worker or page ends. */
+function lock(name: string): Promise<() => Promise<void>> {
+  return new Promise((resolve, reject) => {
+    const ended = navigator.locks.request(`${FOLDER}/${name}`, { signal: AbortSignal.timeout(LOCK_WAIT_MS) }, () => {
+      return new Promise<void>((free) => resolve(async () => void (free(), await ended)));
+    });
+    ended.catch(() => reject(new Error("it is in use by another machine or tab")));
+  });
+}
+
+/** A file of the origin's private file system. The browser writes to a copy, and puts that in place as it is closed. */
+export async function holdOpfsFile(name: string, maxSize: number): Promise<HeldFile> {
+  let close: (() => Promise<void>) | undefined;
+  try {
+    if (!navigator.storage?.getDirectory) throw new Error("this browser has no private file system");
+    close = await lock(name);
+    const folder = await (await navigator.storage.getDirectory()).getDirectoryHandle(FOLDER, { create: true });
+    const file = await folder.getFileHandle(`${encodeURIComponent(name)}.nvram`, { create: true });
+    const content = new Uint8Array(await (await file.getFile()).slice(0, maxSize).arrayBuffer());
+    const replace = async (bytes: Uint8Array): Promise<void> => {
+      try {
+        await new Blob([new Uint8Array(bytes)]).stream().pipeTo(await file.createWritable());
+      } catch (error) {
+        throw new Error(`cannot write ${name}: ${errorMessage(error)}`, { cause: error });
+      }
+    };
+    return { name, content, replace, close };
+  } catch (error) {
+    await close?.();
+    throw new ConfigError(`cannot open ${name} for writing: ${errorMessage(error)}`, { cause: error });
+  }
+}
