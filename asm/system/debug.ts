@@ -144,7 +144,7 @@ function debugRegister(i: Instruction): usize {
   if (!defines(number < 8 && !((number & 6) == 4 && cr4Has(CR4_DE)))) return 0;
   if (load<u32>(DR7) & DR7_GENERAL_DETECT) {
     report(DR6_GENERAL_DETECT);
-    raise(VECTOR_DB);
+    raise(VECTOR_DB, RF);
     return 0;
   }
   if (!requireKernel()) return 0;

@@ -213,8 +213,9 @@ export function deliverFault(): void {
     if ((doubled && previous == VECTOR_DF) || depth == MAX_NESTING) return shutDown(firstVector, firstCode, firstRip, firstAddress);
     const vector = doubled ? VECTOR_DF : faultVector;
     const errorCode: i32 = doubled ? 0 : isIn(WITH_ERROR_CODE, vector) ? <i32>faultCode : NO_ERROR_CODE;
-    // RF lets the instruction restart without hitting its breakpoint again. A debugger sets it for itself.
-    enterHandler(vector, errorCode, false, vector == VECTOR_DB ? 0 : RF);
+    // RF lets the instruction restart without hitting its breakpoint again. The breakpoint's own fault
+    // leaves that to the debugger, so #DB, which has no error code, is raised with the flag in its place.
+    enterHandler(vector, errorCode, false, vector == VECTOR_DB ? faultCode : RF);
     previous = vector;
   }
 }

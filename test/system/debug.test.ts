@@ -99,7 +99,8 @@ describeMachine("debugging", "long", (pc) => {
 
   test("general detect faults before a debug register is touched, and turns itself off", () => {
     pc.setBits(DR7, GENERAL_DETECT);
-    expect(pc.trace("mov %dr7, %rax")).toEqual([0]);
+    expect(pc.run("mov %dr7, %rax")).toMatchObject({ vector: DB, at: 0, flags: FLAG.rf | 2 });
+    expect(pc.resume().vector).toBe(DONE);
     expect([causes(), pc.register("rax")]).toEqual([GENERAL_DETECT, 0x400n]);
   });
 
