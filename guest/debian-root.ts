@@ -10,8 +10,8 @@ import { overlay } from "./sources.ts";
 
 const PACKAGES = {
   system: ["systemd", "systemd-sysv", "udev", "dbus", "kmod", "procps", "iproute2"],
-  platform: ["hyperv-daemons", "efibootmgr", "e2fsprogs", "dosfstools", "fdisk"],
-  tools: ["bash", "less", "nano", "git", "xz-utils", "attr", "busybox-static"],
+  platform: ["hyperv-daemons", "efibootmgr", "efitools", "mokutil", "e2fsprogs", "dosfstools", "fdisk"],
+  tools: ["bash", "less", "nano", "git", "xz-utils", "attr", "openssl", "busybox-static"],
   development: ["gcc", "gcc-multilib", "libc6-dev", "make", "gdb", "strace"],
   // shfmt is here because it is written in Go.
   languages: ["python3", "libpython3.11-testsuite", "nodejs", "shfmt"],
