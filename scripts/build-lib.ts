@@ -47,6 +47,8 @@ const browser = await Promise.all([
   build({ ...BROWSER, entryPoints: BROWSER_ENTRIES, splitting: true, plugins: [builtWorkers] }),
   build({ ...BROWSER, entryPoints: WORKERS }),
 ]);
+// That host names the workers and the guest, which the user's bundler would then follow in a circle.
+if ("src/host/browser.ts" in browser[1].metafile.inputs) throw new Error('a worker imports "#host", where it must use "#worker-host"');
 await writeFile(join(ROOT, "lib/browser/licenses.md"), licenses(browser.flatMap(({ metafile }) => Object.keys(metafile.inputs))));
 
 const { dependencies, peerDependencies } = JSON.parse(await readFile(join(ROOT, "package.json"), "utf8")) as Record<string, object>;

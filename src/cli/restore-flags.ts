@@ -1,6 +1,6 @@
 import { ConfigError } from "../base/errors.ts";
 import { parseDisk } from "../disk/spec.ts";
-import { parseShares } from "../machine/share-options.ts";
+import { parseShares } from "../machine/share-input.ts";
 import type { RestoreOptions } from "../machine/snapshot/options.ts";
 import type { MachineFlags } from "./machine-flags.ts";
 

@@ -6,7 +6,8 @@ import { machineLayout } from "../memory/layout.ts";
 import { check } from "./check.ts";
 import { diskConfig, type DiskInput, diskInput, type FileInput, fileInput, locateFile } from "./disk-input.ts";
 import { GUEST_NAMES, type GuestName } from "./exec/manifest.ts";
-import { parseShares, type ShareConfig, type ShareInput } from "./share-options.ts";
+import { parseShares } from "./share-input.ts";
+import type { ShareConfig, ShareInput } from "./share-options.ts";
 
 export interface Progress {
   /** Files are loaded first. Then the workers start, and the kernel is unpacked. */

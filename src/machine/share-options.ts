@@ -1,5 +1,4 @@
 import * as z from "zod";
-import { host } from "#host";
 import { ConfigError } from "../base/errors.ts";
 import { VolumeOptions, VolumeSource } from "./open-volume.ts";
 
@@ -40,12 +39,8 @@ function parseSpelling(text: string): ShareOptions {
   return { ...options, source: parts.join(",") };
 }
 
-export function locateShare(source: VolumeSource): VolumeSource {
-  if (typeof source !== "string" || /^(mem|opfs):/.test(source)) return source;
-  return source.startsWith(SERVED) ? SERVED + host.locate(source.slice(SERVED.length)) : host.locate(source);
-}
-
-export function parseShares(inputs: readonly unknown[]): ShareConfig[] {
+/** Their sources stay as they are spelled, so a worker can use it too. */
+export function checkShares(inputs: readonly unknown[]): ShareConfig[] {
   if (inputs.length > MAX_SHARES) throw new ConfigError(`a machine has at most ${MAX_SHARES} shares`);
   const tags = new Set<string>();
   return inputs.map((input, index) => {
@@ -55,9 +50,9 @@ export function parseShares(inputs: readonly unknown[]): ShareConfig[] {
       const { path, message } = parsed.error.issues[0]!;
       throw new ConfigError(`share ${typeof input === "string" ? `"${input}"` : index}: ${[...path, message].join(" ")}`);
     }
-    const { source, tag = `share${index || ""}` } = parsed.data;
+    const { tag = `share${index || ""}` } = parsed.data;
     if (tags.has(tag)) throw new ConfigError(`two shares have the tag "${tag}"`);
     tags.add(tag);
-    return { ...parsed.data, source: locateShare(source), tag };
+    return { ...parsed.data, tag };
   });
 }

@@ -4,7 +4,7 @@ import { type ImageFile, isUrl } from "../../disk/spec.ts";
 import { type FileInput, fileInput, locateFile } from "../disk-input.ts";
 import { VolumeSource } from "../open-volume.ts";
 import { type MachineConfig, type MachineOptions, parseOptions } from "../options.ts";
-import { locateShare } from "../share-options.ts";
+import { locateShare } from "../share-input.ts";
 
 export interface ReceiveOptions extends Pick<MachineOptions, "cpu" | "trace" | "timeout" | "onWarning" | "onProgress" | "signal"> {
   /** By LUN, images that are no longer where the saved machine had them. Their content must be the same. */

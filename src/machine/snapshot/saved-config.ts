@@ -9,7 +9,7 @@ import type { Drive } from "../drive.ts";
 import { GUEST_NAMES } from "../exec/manifest.ts";
 import type { VolumeSource } from "../open-volume.ts";
 import type { VmmConfig, VmmEvents } from "../protocol.ts";
-import { parseShares, type ShareConfig } from "../share-options.ts";
+import { checkShares, type ShareConfig } from "../share-options.ts";
 import { FileFinder, FileNamer } from "./files.ts";
 import type { RestoreConfig } from "./options.ts";
 import { describeDrive, driveConfig } from "./saved-drive.ts";
@@ -74,6 +74,6 @@ export async function restoredConfig({ header, attachments }: Description, optio
     igvm: custom?.igvm && { base: custom.igvm.base === undefined ? undefined : Number(custom.igvm.base) },
     cmdline: header.cmdline,
     disks: drives.map((drive) => driveConfig(drive, files, options.disks[drive.lun])),
-    shares: parseShares(shares.map((share) => shareOptions(share, files, options.shares[share.tag]))),
+    shares: checkShares(shares.map((share) => shareOptions(share, files, options.shares[share.tag]))),
   };
 }

@@ -1,0 +1,12 @@
+import { host } from "#host";
+import type { VolumeSource } from "./open-volume.ts";
+import { checkShares, SERVED, type ShareConfig } from "./share-options.ts";
+
+export function locateShare(source: VolumeSource): VolumeSource {
+  if (typeof source !== "string" || /^(mem|opfs):/.test(source)) return source;
+  return source.startsWith(SERVED) ? SERVED + host.locate(source.slice(SERVED.length)) : host.locate(source);
+}
+
+export function parseShares(inputs: readonly unknown[]): ShareConfig[] {
+  return checkShares(inputs).map((share) => ({ ...share, source: locateShare(share.source) }));
+}
