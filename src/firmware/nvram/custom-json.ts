@@ -2,7 +2,8 @@
 import * as z from "zod";
 import { ConfigError, errorMessage } from "../../base/errors.ts";
 import { GUID_SIZE, type Guid, guidFromBytes } from "../../base/guid.ts";
-import { decodeBase64, decodeText } from "./bytes.ts";
+import { decodeText } from "../../base/text.ts";
+import { decodeBase64 } from "./bytes.ts";
 import { parseCertificate } from "./certificate.ts";
 import { Attribute, KEY_ATTRIBUTES, KEY_VENDORS, type KeyName, SHIM_VARIABLE } from "./protocol.ts";
 import { appendSignatures, type Signature } from "./signature-list.ts";
