@@ -18,6 +18,8 @@ test("the trace of the boot has hypercalls, VMBus messages and SCSI commands, ea
   expect(await first("HvPostMessage")).toMatchObject({ category: "hypercall", detail: "connection 0x4", result: "ok" });
   expect(await first("INITIATE_CONTACT")).toMatchObject({ detail: "version 5.3", result: "VERSION_RESPONSE: ok" });
   expect(await first("READ(10)")).toMatchObject({ category: "scsi", detail: "LUN 0, LBA 0, 8 sectors", result: "ok, 4 KiB" });
+  expect((await first("READ(10)")).packet).toMatch(/^storvsp channel 1, transaction 0x\w+, guest page 0x\w+000$/);
+  expect(await first("HvSignalEvent")).toMatchObject({ detail: "connection 0x10001, storvsp" });
 
   const { traceEvents } = JSON.parse(await (await vm.trace.export({ search: "INQUIRY" })).text());
   const ids = (phase) => traceEvents.filter(({ ph }) => ph === phase).map(({ id }) => id);

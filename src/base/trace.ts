@@ -7,6 +7,8 @@ export interface TraceLabel {
   name: string;
   /** Its arguments. */
   detail: string;
+  /** Of a request that a device has decoded: the ring packet that carried it. */
+  packet?: string;
 }
 
 export interface TraceEvent extends TraceLabel {
@@ -51,6 +53,8 @@ export class Trace {
   onSwitch: ((enabled: boolean) => void) | undefined;
   /** Called before events are read, so that such a source can hand in what it holds. */
   collect: (() => void) | undefined;
+  /** The device behind each connection that a hypercall can signal. */
+  readonly connections = new Map<number, string>();
   readonly #origin = traceClock();
   readonly #pending = new Map<string, TraceEvent>();
   #events: TraceEvent[] = [];
@@ -107,7 +111,7 @@ export class Trace {
     for (let index = this.#events.length - 1; index >= 0 && found.length < limit; index--) {
       const event = this.#events[index]!;
       if (categories && !categories.includes(event.category)) continue;
-      const text = words.length > 0 ? `${event.category} ${event.name} ${event.detail} ${event.result ?? ""}`.toLowerCase() : "";
+      const text = words.length > 0 ? `${event.category} ${event.name} ${event.detail} ${event.packet ?? ""} ${event.result ?? ""}`.toLowerCase() : "";
       if (words.every((word) => text.includes(word))) found.push(event);
     }
     return found.reverse();

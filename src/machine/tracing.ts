@@ -32,8 +32,8 @@ export function toPerfetto(events: readonly TraceEvent[]): object {
   const traceEvents = [
     { ph: "M", pid: 1, name: "process_name", args: { name: "tabvisor" } },
     ...categories.map((name) => ({ ph: "M", ...track(name), name: "thread_name", args: { name } })),
-    ...events.flatMap(({ id, category, name, detail, time, pending, duration, result }): object[] => {
-      const common = { ...track(category), cat: category, name, ts: microseconds(time), args: { detail, result } };
+    ...events.flatMap(({ id, category, name, detail, packet, time, pending, duration, result }): object[] => {
+      const common = { ...track(category), cat: category, name, ts: microseconds(time), args: { detail, packet, result } };
       if (duration === undefined) return [pending ? { ...common, ph: "b", id } : { ...common, ph: "i", s: "t" }];
       if (category === "hypercall") return [{ ...common, ph: "X", dur: microseconds(duration) }];
       return [

@@ -16,10 +16,11 @@ const CAPACITY = 8192;
 const ENTRY_SIZE = 48;
 const COLLECT_INTERVAL_MS = 50;
 
-function describeInput(control: bigint, input: bigint, firstBytes: bigint): string {
+function describeInput(control: bigint, input: bigint, firstBytes: bigint, { connections }: Trace): string {
   const { code, fast, repCount } = decodeControl(control);
   const low = hex(BigInt.asUintN(32, fast ? input : firstBytes));
-  if (code === HypercallCode.signalEvent || code === HypercallCode.postMessage) return `connection ${low}`;
+  const device = connections.get(Number(low));
+  if (code === HypercallCode.signalEvent || code === HypercallCode.postMessage) return `connection ${low}${device ? `, ${device}` : ""}`;
   if (code === HypercallCode.sendSyntheticClusterIpi || code === HypercallCode.sendSyntheticClusterIpiEx) return `vector ${low}`;
   return (fast ? `fast, input ${hex(input)}` : `input at ${hex(input)}`) + (repCount > 0 ? `, ${repCount} reps` : "");
 }
@@ -69,7 +70,7 @@ export class HypercallTrace {
       const status = Number(field(2) & 0xffffn);
       const name = hypercallName(code)?.replace(/^./, (first) => `Hv${first.toUpperCase()}`) ?? `hypercall ${hex(code)}`;
       const result = status === HvStatus.success ? "ok" : (nameIn(HvStatus, status) ?? hex(status));
-      const label = { category: "hypercall", name, detail: describeInput(field(0), field(1), field(3)) };
+      const label = { category: "hypercall", name, detail: describeInput(field(0), field(1), field(3), trace) };
       trace.record(label, { duration: this.#entries.getFloat64(at + 8), result }, this.#entries.getFloat64(at));
     }
     Atomics.store(this.#words, READ, end);

@@ -1,9 +1,11 @@
 // Puts control messages and ring packets into the trace, each request paired with its answer.
 import { GuestError } from "../base/errors.ts";
 import { hex } from "../base/inspect.ts";
+import { PAGE_SIZE } from "../base/size.ts";
 import { nameIn, threadTrace, type TraceLabel } from "../base/trace.ts";
 import type { Channel } from "./channel.ts";
 import type { VmbusDevice } from "./device.ts";
+import { parseGpaDirect } from "./gpa-ranges.ts";
 import * as wire from "./protocol.ts";
 import { COMPLETION_REQUESTED, MessageType, PacketType, Status } from "./protocol.ts";
 
@@ -100,9 +102,17 @@ export function traceMessage(message: Uint8Array): void {
   else threadTrace.record(label);
 }
 
+function describePages(extension: Uint8Array): string {
+  const ranges = parseGpaDirect(extension);
+  const count = ranges.reduce((sum, { pages }) => sum + pages.length, 0);
+  const start = hex((ranges[0]?.pages[0] ?? 0) * PAGE_SIZE);
+  return count === 1 ? `guest page ${start}` : `${count} guest pages from ${start}`;
+}
+
 /** For the host's end of a channel. */
-export function packetTracer(channelId: number, { offer, decoder }: VmbusDevice): Channel["tracer"] {
-  return ({ type, flags = 0, transactionId, payload }, direction) => {
+export function packetTracer(channelId: number, connectionId: number, { offer, decoder }: VmbusDevice): Channel["tracer"] {
+  threadTrace.connections.set(connectionId, offer.name);
+  return ({ type, flags = 0, transactionId = 0n, extension, payload }, direction) => {
     const plain = (detail: string): TraceLabel => ({
       category: "vmbus",
       name: `${offer.name} packet`,
@@ -117,7 +127,11 @@ export function packetTracer(channelId: number, { offer, decoder }: VmbusDevice)
       if (!threadTrace.end(key, result)) threadTrace.record(plain("completing an earlier request"));
       return;
     }
-    const label = orMalformed(() => decoder?.request(payload) ?? plain(size), plain);
+    const packet = (): string => {
+      const pages = type === PacketType.GPA_DIRECT && extension ? `, ${describePages(extension)}` : "";
+      return `${offer.name} channel ${channelId}, transaction ${hex(transactionId)}${pages}`;
+    };
+    const label = orMalformed(() => (decoder ? { ...decoder.request(payload), packet: packet() } : plain(size)), plain);
     if (flags & COMPLETION_REQUESTED) threadTrace.begin(key, label);
     else threadTrace.record(label);
   };
