@@ -1,4 +1,5 @@
 import type { MessageInitShape } from "@bufbuild/protobuf";
+import { Pacer } from "../base/pacer.ts";
 import { encodeState } from "../base/saved-state.ts";
 import { concatBytes } from "../base/wire.ts";
 import type { ImageSink } from "../disk/convert/writer.ts";
@@ -8,9 +9,6 @@ import { type Header, type Pages, RecordSchema, type State } from "./snapshot_pb
 
 export type RecordBody = NonNullable<MessageInitShape<typeof RecordSchema>["body"]>;
 
-/** A sink in memory never makes the writer wait, so it lets other work have a turn this often. */
-const TURN_MS = 50;
-
 /** Writes a snapshot from its first byte to its last, and holds no more than one record. */
 export class SnapshotWriter {
   readonly #sink: ImageSink;
@@ -18,7 +16,7 @@ export class SnapshotWriter {
   #position = 0;
   #chunksStart = 0;
   #chunksEnd = 0;
-  #turnStart = performance.now();
+  readonly #pacer = new Pacer();
 
   constructor(sink: ImageSink) {
     this.#sink = sink;
@@ -57,8 +55,6 @@ export class SnapshotWriter {
   async #append(bytes: Uint8Array): Promise<void> {
     await this.#sink.write(this.#position, bytes);
     this.#position += bytes.length;
-    if (performance.now() - this.#turnStart < TURN_MS) return;
-    await new Promise((resolve) => setTimeout(resolve));
-    this.#turnStart = performance.now();
+    await this.#pacer.pace();
   }
 }

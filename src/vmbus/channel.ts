@@ -7,6 +7,9 @@ import { type OutgoingPacket, type Packet, RingReader, RingWriter } from "./ring
 
 const log = logger("vmbus");
 
+/** A guest can refill a ring as fast as it is read. After this many packets the rest of the thread has a turn. */
+export const MAX_PACKETS_IN_A_ROW = 8192;
+
 /**
  * Either end of an open channel. Once it is closed, or the other end has corrupted a ring, it touches no
  * memory: nothing more is received, and nothing can be sent.
@@ -14,9 +17,13 @@ const log = logger("vmbus");
 export class Channel {
   /** Sees each packet while tracing is on. */
   tracer: ((packet: OutgoingPacket, direction: "received" | "sent") => void) | undefined;
+  /** Calls the reader again after its turn was cut short. Without it, a turn lasts until the ring is empty. */
+  onTurn: (() => void) | undefined;
   readonly #incoming: RingReader;
   readonly #outgoing: RingWriter;
   readonly #counts = { received: 0, sent: 0, signalsSent: 0, ringFull: 0 };
+  #packetsInARow = 0;
+  #nextTurn: ReturnType<typeof setTimeout> | undefined;
   #closed = false;
   #error: string | undefined;
 
@@ -41,8 +48,10 @@ export class Channel {
    */
   receive(keep?: (packet: Packet) => void): Packet | undefined {
     if (this.#closed) return undefined;
+    if (this.onTurn && this.#packetsInARow >= MAX_PACKETS_IN_A_ROW) return this.#endTurn();
     try {
       const packet = this.#incoming.read(keep);
+      this.#packetsInARow = packet ? this.#packetsInARow + 1 : 0;
       if (packet) this.#counts.received++;
       if (packet && threadTrace.enabled) this.tracer?.(packet, "received");
       return packet;
@@ -68,11 +77,20 @@ export class Channel {
   }
 
   close(): void {
+    clearTimeout(this.#nextTurn);
     this.#closed = true;
   }
 
   inspect(): InspectNode {
     return { error: this.#error, ...this.#counts, incoming: this.#incoming, outgoing: this.#outgoing };
+  }
+
+  #endTurn(): undefined {
+    this.#nextTurn ??= setTimeout(() => {
+      this.#nextTurn = undefined;
+      this.#packetsInARow = 0;
+      this.onTurn?.();
+    });
   }
 
   #fail(error: unknown): void {

@@ -97,6 +97,7 @@ export class OfferedChannel {
     if (this.#opening) throw new GuestError(`channel ${this.id} is open already`);
     const channel = new Channel(fromGuest, toGuest, () => this.#synic.signalEvent(this.targetVp, VMBUS_SINT, this.id));
     channel.tracer = packetTracer(this.id, CONNECTION_ID_BASE + this.id, this.device);
+    channel.onTurn = () => this.poll();
     this.targetVp = targetVp;
     const handler = this.device.open(channel, saved, { id: this.id, fromGuest, toGuest });
     const port = this.#synic.addEventPort(CONNECTION_ID_BASE + this.id, () => {

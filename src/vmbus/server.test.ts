@@ -1,7 +1,7 @@
 import fc from "fast-check";
 import { describe, expect, test } from "vitest";
 import { query } from "../base/inspect.ts";
-import type { Channel } from "./channel.ts";
+import { type Channel, MAX_PACKETS_IN_A_ROW } from "./channel.ts";
 import { MAX_GPADLS } from "./gpadl-table.ts";
 import { MAX_QUEUED_MESSAGES } from "./server.ts";
 import { FakeGuest, offersIn, tick, Word, words } from "./testing/fake-guest.ts";
@@ -315,4 +315,21 @@ test("the inspect tree shows a channel's traffic and rings", () => {
     incoming: { size: 4096, used: 0 },
     outgoing: { used: 32 },
   });
+});
+
+test("a guest that refills its ring as fast as it is read does not hold the thread", async () => {
+  const guest = new FakeGuest();
+  const total = 2 * MAX_PACKETS_IN_A_ROW;
+  let received = 0;
+  const open = (channel: Channel) => ({
+    poll() {
+      while (channel.receive()) if (++received < total) driver.send(new Uint8Array(8), { signal: false });
+    },
+    close() {},
+  });
+  guest.server.offer({ offer: new Echo().offer, open });
+  const driver = guest.open(guest.connect()[0]);
+  driver.send(new Uint8Array(8));
+  expect(received).toBe(MAX_PACKETS_IN_A_ROW);
+  while (received < total) await tick();
 });

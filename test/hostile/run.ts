@@ -1,9 +1,10 @@
 // Runs a target in a worker, so that a host that spins or grows without bound fails a test and does not hang it.
 
-import { readdirSync } from "node:fs";
-import { fileURLToPath } from "node:url";
+import { readdirSync, readFileSync } from "node:fs";
+import { dirname } from "node:path";
+import { fileURLToPath, pathToFileURL } from "node:url";
 import { Worker } from "node:worker_threads";
-import { build } from "esbuild";
+import { build, type Plugin } from "esbuild";
 
 export const QUICK_SHARE = 1 / 50;
 /** A round takes milliseconds. This allows for a machine that is very busy. */
@@ -34,7 +35,17 @@ const pathOf = (relative: string) => fileURLToPath(new URL(relative, import.meta
 
 export const TARGETS = readdirSync(pathOf("targets")).map((file) => file.replace(/\.ts$/, ""));
 
-/** A bundle runs several times as fast as modules under the test runner. It lies as deep in the tree as this file. */
+/** Lets each module find the files beside its source. */
+const keepPlaces: Plugin = {
+  name: "keep places",
+  setup: ({ onLoad }) =>
+    onLoad({ filter: /\.ts$/ }, ({ path }) => {
+      const meta = JSON.stringify({ url: pathToFileURL(path), dirname: dirname(path) });
+      return { contents: readFileSync(path, "utf8").replaceAll("import.meta", `(${meta})`), loader: "ts" };
+    }),
+};
+
+/** A bundle runs several times as fast as modules do under the test runner. */
 async function bundle(name: string): Promise<string> {
   const outfile = pathOf(`../../build/hostile/${name}.js`);
   await build({
@@ -42,7 +53,7 @@ async function bundle(name: string): Promise<string> {
     outfile,
     bundle: true,
     packages: "external",
-    alias: { "#host": pathOf("../../src/host/node.ts"), "#folders": pathOf("../../src/host/folders/node.ts") },
+    plugins: [keepPlaces],
     platform: "node",
     format: "esm",
     target: "es2023",

@@ -21,7 +21,8 @@ export interface Target {
 /** The engine's own errors, which tell a user nothing. Wrapping one in an error of ours does not hide it. */
 function isAccident(error: unknown): boolean {
   if (!(error instanceof Error)) return false;
-  return error instanceof TypeError || error instanceof ReferenceError || /Invalid (typed )?array|allocation failed|call stack/i.test(error.message);
+  // Node's own refusals, such as that of bad UTF-8, have a code.
+  return (error instanceof TypeError && !("code" in error)) || error instanceof ReferenceError || /Invalid (typed )?array|allocation failed|call stack/i.test(error.message);
 }
 
 /**

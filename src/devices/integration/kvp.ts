@@ -50,13 +50,17 @@ export class Kvp {
   /** The guest's pools are as last read. */
   readonly #pools = { host: new Map<string, string>(), guest: new Map<string, string>(), system: new Map<string, string>() };
   #secondsSinceRefresh = 0;
+  /** The host's keys that the guest's daemon has not been given since it connected. */
+  #unsent: string[] = [];
+  #resending = false;
 
   constructor() {
     // The guest may have booted from a disk that lacks the host's pairs.
     this.service.onConnect = () => {
       this.#pools.guest.clear();
       this.#pools.system.clear();
-      for (const [key, value] of this.#pools.host) this.#send(key, value).catch(() => undefined);
+      this.#unsent = [...this.#pools.host.keys()];
+      if (!this.#resending) void this.#resend();
     };
   }
 
@@ -101,6 +105,16 @@ export class Kvp {
   inspect(): InspectNode {
     const { host, guest, system } = this.#pools;
     return { ...this.service.inspect(), host: byKey(host), guest: byKey(guest), system: byKey(system) };
+  }
+
+  /** One at a time, so that a guest which connects again and again cannot make requests pile up. */
+  async #resend(): Promise<void> {
+    this.#resending = true;
+    for (let key; this.service.connected && (key = this.#unsent.shift()) !== undefined; ) {
+      const value = this.#pools.host.get(key);
+      if (value !== undefined) await this.#send(key, value).catch(() => undefined);
+    }
+    this.#resending = false;
   }
 
   async #send(key: string, value: string): Promise<void> {

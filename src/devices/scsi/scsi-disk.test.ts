@@ -2,6 +2,7 @@ import { describe, expect, test } from "vitest";
 import { query } from "../../base/inspect.ts";
 import { OverlayDisk } from "../../disk/layers/overlay-disk.ts";
 import { noise, readDisk, SlowDisk } from "../../disk/testing/fakes.ts";
+import { tick } from "../../vmbus/testing/fake-guest.ts";
 import { cdb, digits, FakeStorvsc, INQUIRY, read16, write16 } from "../storvsp/testing/fake-storvsc.ts";
 
 const CAPACITY_10 = "25 00 00000000 0000 00 00";
@@ -177,4 +178,17 @@ describe("provisioning", () => {
     expect(disk.level.storedBytes).toBe(0);
     expect(await driver.sense("41 00 00000000 00 0000 00", { write: noise(512) })).toBe("05/24/00");
   });
+});
+
+test("commands that need a buffer of the host's take turns, however many a guest sends", async () => {
+  const disk = new SlowDisk(Buffer.alloc(8192));
+  const { driver } = attach(disk);
+  disk.paused = true;
+  const commands = [1, 2, 3].map((byte) => driver.start("41 00 00000000 00 0010 00", { write: Buffer.alloc(512, byte) }));
+  await driver.execute(INQUIRY);
+  while (disk.waiting.length === 0) await tick();
+  expect(disk.waiting).toHaveLength(1);
+  disk.resume();
+  await Promise.all(commands.map(({ result }) => result()));
+  expect(await readDisk(disk)).toEqual(Buffer.alloc(8192, 3));
 });

@@ -1,4 +1,6 @@
 import type { InspectNode } from "../../base/inspect.ts";
+import { repeatBytes } from "../../base/lz4.ts";
+import { Pacer } from "../../base/pacer.ts";
 import { GiB } from "../../base/size.ts";
 import { concatBytes } from "../../base/wire.ts";
 import { isAllZeros, sliceBuffers } from "../../disk/buffers.ts";
@@ -56,6 +58,8 @@ export class ScsiDisk extends LogicalUnit {
   /** Replace it only when nothing is in flight. */
   disk: Disk;
   readonly #counts = { writes: 0, bytesWritten: 0, flushes: 0, unmaps: 0 };
+  readonly #pacer = new Pacer();
+  #lastInSteps = Promise.resolve();
 
   protected readonly commands = new Map<number, CommandHandler>([
     ...each([Opcode.READ_6, Opcode.READ_10, Opcode.READ_12, Opcode.READ_16], (command) => this.#read(command)),
@@ -121,13 +125,12 @@ export class ScsiDisk extends LogicalUnit {
     if (disk.discardZeroes && isAllZeros(block)) {
       return this.perform(() => disk.discard(sector, length / disk.sectorSize), sent, "write");
     }
-    const pattern = concatBytes(Array.from({ length: Math.min(length, MAX_TRANSFER) / block.length }, () => block));
-    const write = async (): Promise<void> => {
-      for (let done = 0; done < length; done += pattern.length) {
-        await disk.write(sector + done / disk.sectorSize, [pattern.subarray(0, length - done)]);
-      }
+    const write = (first: number, buffer: Uint8Array): Completion => {
+      buffer.set(block);
+      repeatBytes(buffer, block.length, block.length, buffer.length - block.length);
+      return disk.write(first, [buffer]);
     };
-    return this.perform(write, sent, "write");
+    return this.perform(() => this.#inSteps(sector, length, write), sent, "write");
   }
 
   #verify({ cdb, dataOut }: ScsiCommand): Transferred {
@@ -136,16 +139,29 @@ export class ScsiDisk extends LogicalUnit {
     if (byteCheck > 1 || length > MAX_REPEATED_LENGTH) throw invalidField();
     const sent = byteCheck * length;
     checkTransferLength(sent, dataOut);
-    const expected = concatBytes(sliceBuffers(dataOut, 0, sent));
-    const verify = async (): Promise<void> => {
-      const stored = new Uint8Array(Math.min(length, MAX_TRANSFER));
-      for (let done = 0; done < length; done += stored.length) {
-        await this.disk.read(sector + done / this.disk.sectorSize, [stored.subarray(0, length - done)]);
-      }
-      const differs = expected.findIndex((byte, index) => byte !== stored[index]);
+    // What is sent fits in one step.
+    const verify = async (first: number, stored: Uint8Array): Promise<void> => {
+      await this.disk.read(first, [stored]);
+      const differs = concatBytes(sliceBuffers(dataOut, 0, sent)).findIndex((byte, index) => byte !== stored[index]);
       if (differs >= 0) throw new CheckCondition(Sense.MISCOMPARE, differs);
     };
-    return this.perform(verify, sent, "read");
+    return this.perform(() => this.#inSteps(sector, length, verify), sent, "read");
+  }
+
+  /**
+   * Goes through a range with a buffer of the host's. Such a command costs a guest nothing to send, so they take
+   * turns: a ring full of them holds one buffer, and does not hold the thread.
+   */
+  #inSteps(sector: number, length: number, step: (sector: number, buffer: Uint8Array) => Completion): Promise<void> {
+    const finished = this.#lastInSteps.then(async () => {
+      const buffer = new Uint8Array(Math.min(length, MAX_TRANSFER));
+      for (let done = 0; done < length; done += buffer.length) {
+        await step(sector + done / this.disk.sectorSize, buffer.subarray(0, length - done));
+        await this.#pacer.pace();
+      }
+    });
+    this.#lastInSteps = finished.catch(() => undefined);
+    return finished;
   }
 
   #synchronize(cdb: Uint8Array): Transferred {

@@ -1,6 +1,7 @@
 import { errorMessage } from "../../base/errors.ts";
 import { hex, type InspectNode } from "../../base/inspect.ts";
 import { logger } from "../../base/log.ts";
+import { Pacer } from "../../base/pacer.ts";
 import { checkState, decodeState, encodeState } from "../../base/saved-state.ts";
 import type { GuestMemory } from "../../memory/guest-memory.ts";
 import type { MmioDevice } from "../../partition/io-bus.ts";
@@ -10,9 +11,6 @@ import { MAX_QUEUE_SIZE, Queue } from "./queue.ts";
 import { VirtioStateSchema } from "./state_pb.ts";
 
 const log = logger("virtio");
-
-/** After this many requests in a row, the rest of the thread's work has a turn. */
-const REQUESTS_PER_TURN = 512;
 
 /** A device whose queues all carry requests and replies. */
 export interface VirtioDevice {
@@ -201,8 +199,9 @@ export class VirtioMmio implements MmioDevice {
     // Lets the access that rang the bell return first, so that the processor goes on meanwhile.
     await undefined;
     const queues = this.#queues;
+    const pacer = new Pacer();
     try {
-      for (let turn = 0, idle = 0, answered = 0; this.#live && idle < queues.length; turn++) {
+      for (let turn = 0, idle = 0; this.#live && idle < queues.length; turn++) {
         const queue = queues[turn % queues.length]!;
         const chain = queue.peek(this.#device.maxRequest);
         idle = chain ? 0 : idle + 1;
@@ -211,7 +210,7 @@ export class VirtioMmio implements MmioDevice {
         // After a reset the buffers are no longer the device's.
         if (queues !== this.#queues || !queue.ready) continue;
         if (queue.answer(chain, reply)) this.#setInterrupts(this.#registers.interruptStatus | Interrupt.USED_BUFFER);
-        if (++answered % REQUESTS_PER_TURN === 0) await new Promise((resolve) => setTimeout(resolve));
+        await pacer.pace();
       }
     } catch (error) {
       this.#error = errorMessage(error);

@@ -1,4 +1,5 @@
 // The requests that open, read, write and close files and directories.
+import { Pacer } from "../../base/pacer.ts";
 import { alignUp, MiB } from "../../base/size.ts";
 import { concatBytes } from "../../base/wire.ts";
 import { constants, O_ACCMODE, typeOf, VolumeError } from "../../volume/linux.ts";
@@ -54,8 +55,8 @@ async function open(request: Request, session: Session, extraFlags: number): Pro
 async function readDirectory(request: Request, session: Session, plus: boolean): Promise<Uint8Array> {
   const { handle: id, offset, size } = request.take(TransferIn);
   const handle = session.handle(id);
-  if (offset === 0 || !handle.listing) handle.listing = (await session.file(id).readdir()).map(({ name }) => name);
-  const { node: parent, listing } = handle;
+  const listing = (offset > 0 && handle.listing) || (await session.list(id));
+  const parent = handle.node;
   const path = session.nodes.pathOf(parent);
   const space = request.space.subarray(0, size);
   let used = 0;
@@ -129,7 +130,11 @@ export const FILE_OPERATIONS: Operations = {
     const [start, end] = [Math.max(size, offset), offset + length];
     if (end - start > freeBlocks * blockSize) throw new VolumeError("ENOSPC");
     const zeros = new Uint8Array(MiB);
-    for (let at = start; at < end; at += zeros.length) await writeAll(file, zeros.subarray(0, end - at), at);
+    const pacer = new Pacer();
+    for (let at = start; at < end; at += zeros.length) {
+      await writeAll(file, zeros.subarray(0, end - at), at);
+      await pacer.pace();
+    }
   },
 
   READDIR: (request, session) => readDirectory(request, session, false),

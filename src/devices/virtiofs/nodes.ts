@@ -46,6 +46,10 @@ export class Nodes {
     return this.#byId.size;
   }
 
+  has({ id }: Node): boolean {
+    return this.#byId.has(id);
+  }
+
   get(id: number): Node {
     const node = this.#byId.get(id);
     if (!node) throw new VolumeError("ESTALE");

@@ -1,5 +1,6 @@
 import { GuestError } from "../../base/errors.ts";
 import type { Struct } from "../../base/wire.ts";
+import { PATH_MAX, VolumeError } from "../../volume/linux.ts";
 import { decodeName } from "../../volume/names.ts";
 import type { Place } from "./nodes.ts";
 import { InHeader, type Opcode } from "./protocol.ts";
@@ -40,6 +41,7 @@ export class Request {
   text(): string {
     const end = this.#bytes.indexOf(0, this.#at);
     if (end < 0) throw new GuestError("a name in a FUSE request has no end");
+    if (end - this.#at >= PATH_MAX) throw new VolumeError("ENAMETOOLONG");
     return decodeName(this.bytes(end + 1 - this.#at).subarray(0, -1));
   }
 

@@ -10,7 +10,7 @@ import type { SavedFile } from "../../volume/state_pb.ts";
 import { LocalVolume, type Volume } from "../../volume/volume.ts";
 import { using, writeAll } from "../../volume/whole-files.ts";
 import type { Node } from "./nodes.ts";
-import { Session } from "./session.ts";
+import { type Handle, Session } from "./session.ts";
 import { FuseStateSchema } from "./state_pb.ts";
 
 const { O_WRONLY, O_RDWR, O_CREAT, O_DIRECTORY } = constants;
@@ -30,9 +30,14 @@ async function readOrphan(file: OpenFile, readable: boolean): Promise<FileToSave
   return saveFile(stat, xattrs, extents);
 }
 
+/** A guest that forgets a file which it has open has given up the handle too. */
+function liveHandles({ handles, nodes }: Session): [number, Handle][] {
+  return [...handles].filter(([, { node }]) => nodes.has(node));
+}
+
 export async function collectOrphans(session: Session): Promise<Orphans> {
   const orphans = new Map<Node, { file: OpenFile; readable: boolean }>();
-  for (const { node, file, flags } of session.handles.values()) {
+  for (const [, { node, file, flags }] of liveHandles(session)) {
     if (!file || flags & O_DIRECTORY) continue;
     if (orphans.get(node)?.readable || (await session.findName(node).catch(() => undefined))) continue;
     // Nothing can ever read a nameless file that is open only for writing.
@@ -50,7 +55,7 @@ export async function collectOrphans(session: Session): Promise<Orphans> {
 }
 
 export function saveSession(session: Session, orphans: Orphans): Uint8Array {
-  const handles = [...session.handles].map(([id, { node, flags, listing = [] }]) => {
+  const handles = liveHandles(session).map(([id, { node, flags, listing = [] }]) => {
     return { id: BigInt(id), node: BigInt(node.id), flags, listing: listing.map(encodeName) };
   });
   return encodeState(FuseStateSchema, { ...session.nodes.save(), handles, nextHandle: BigInt(session.nextHandle), orphans });

@@ -5,6 +5,9 @@ import type { Volume } from "../../volume/volume.ts";
 import { lstatIfThere } from "../../volume/whole-files.ts";
 import { type Node, Nodes } from "./nodes.ts";
 
+/** In all of a mount's open directories together, but for the one that was read last. */
+export const MAX_LISTED_NAMES = 1_000_000;
+
 export interface Handle {
   readonly node: Node;
   /** As the file would be opened again. */
@@ -21,6 +24,8 @@ export class Session {
   readonly nodes = new Nodes();
   readonly handles = new Map<number, Handle>();
   nextHandle = 1;
+  /** At least as many as the handles hold. */
+  #listedNames = 0;
 
   constructor(volume: Volume) {
     this.volume = volume;
@@ -36,6 +41,14 @@ export class Session {
     const { file } = this.handle(id);
     if (!file) throw new VolumeError("ESTALE");
     return file;
+  }
+
+  /** Reads an open directory's names, and keeps them with its handle. */
+  async list(id: number): Promise<string[]> {
+    const names = (await this.file(id).readdir()).map(({ name }) => name);
+    this.#listedNames += names.length;
+    if (this.#listedNames > MAX_LISTED_NAMES) this.#limitListings(names.length);
+    return (this.handle(id).listing = names);
   }
 
   /** A name that still leads to this very file, if one is known. The host may have changed any of them. */
@@ -80,5 +93,15 @@ export class Session {
     const files = [...this.handles.values()].map(({ file }) => file?.close());
     this.handles.clear();
     await Promise.allSettled(files);
+  }
+
+  /** The oldest handles lose their names first, and read them again if the guest goes on with them. */
+  #limitListings(added: number): void {
+    this.#listedNames = added;
+    for (const handle of [...this.handles.values()].reverse()) {
+      const count = handle.listing?.length ?? 0;
+      if (this.#listedNames + count > MAX_LISTED_NAMES) handle.listing = undefined;
+      else this.#listedNames += count;
+    }
   }
 }

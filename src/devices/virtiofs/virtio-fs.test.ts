@@ -6,6 +6,7 @@ import { constants, openVolume } from "../../volume.ts";
 import { VirtioMmio } from "../virtio/mmio.ts";
 import { Descriptor, DescriptorFlags, DeviceStatus, Register, Ring, UsedElement } from "../virtio/protocol.ts";
 import { CreateIn, EntryOut, InHeader, Opcode, OpenOut, OutHeader, ROOT_ID, TransferIn } from "./protocol.ts";
+import { MAX_LISTED_NAMES, Session } from "./session.ts";
 import { VirtioFs } from "./virtio-fs.ts";
 
 const [DESCRIPTORS, AVAILABLE, USED, REQUEST, REPLY] = [0x1000, 0x2000, 0x3000, 0x4000, 0x8000];
@@ -115,4 +116,14 @@ test("a restored device has the open files: named, deleted, and gone since", asy
   copy.transport.restore(saved[0]);
   await copy.device.restore(saved[1]);
   expect([await copy.read(named), await copy.read(deleted), await copy.read(gone)]).toEqual([text("named"), text("deleted"), 116]);
+});
+
+test("handles that a guest opens and reads without end hold a bounded number of names", async () => {
+  const names = Array.from({ length: MAX_LISTED_NAMES / 4 }, () => ({ name: "name" }));
+  const session = new Session(await openVolume("mem:"));
+  for (let id = 0; id < 10; id++) {
+    session.handles.set(id, { node: session.nodes.root, flags: 0, file: { readdir: async () => names } });
+    await session.list(id);
+  }
+  expect([...session.handles].flatMap(([id, { listing }]) => (listing ? [id] : []))).toEqual([6, 7, 8, 9]);
 });

@@ -1,3 +1,4 @@
+import { Pacer } from "../../base/pacer.ts";
 import { alignDown, GiB, MiB } from "../../base/size.ts";
 import { isAllZeros } from "../buffers.ts";
 import { type Disk, diskSize } from "../disk.ts";
@@ -10,7 +11,6 @@ import { fixedVhdWriter, GRAIN, type ImageSink, type ImageWriter, rawWriter } fr
 /** The disk is asked where its data is for this much at a time. */
 const WINDOW = GiB;
 const READ_SIZE = 4 * MiB;
-const MAX_BUSY_MS = 20;
 
 export interface ConvertOptions {
   /** Bytes of the disk, including those that were skipped as empty. */
@@ -43,13 +43,9 @@ export async function convertDisk(
   const writer = createWriter(format, disk, sink);
   const buffer = new Uint8Array(READ_SIZE);
   let done = 0;
-  let lastBreath = performance.now();
-  // Reads may all finish at once, and then nothing else on this thread would run, not even the cancellation.
+  const pacer = new Pacer();
   const breathe = async (): Promise<void> => {
-    if (performance.now() - lastBreath > MAX_BUSY_MS) {
-      await new Promise((resolve) => setTimeout(resolve));
-      lastBreath = performance.now();
-    }
+    await pacer.pace();
     signal?.throwIfAborted();
   };
   for (let window = 0; window < size; window += WINDOW) {

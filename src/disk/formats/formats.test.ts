@@ -290,3 +290,11 @@ describe("writing", () => {
     await expect(open(layered)).rejects.toThrow(/the modification time of .* is 1970/);
   });
 });
+
+test("a qcow2 that reuses one L2 table to describe a vast disk is refused", async () => {
+  const file = edited(make("qcow2 -o cluster_size=512"), (bytes) => {
+    const l1 = Number(bytes.readBigUInt64BE(40));
+    return bytes.copyWithin(l1 + 8, l1, l1 + 8);
+  });
+  await expect(open(file)).rejects.toThrow("names an L2 table twice");
+});

@@ -73,9 +73,11 @@ class ClusterMap {
       checkWithin(source, position, this.#clusterSize, "an L2 table");
       used.push({ index, position });
     }
+    used.sort((a, b) => b.position - a.position);
+    // Otherwise a small file could describe more clusters than there is time or memory to go through.
+    if (used.some(({ position }, at) => position === used[at + 1]?.position)) throw damaged(source, "its L1 table names an L2 table twice");
     if (this.#layout.external) return;
     // The tables that were added last are the likeliest to point into a part of the file that was cut off.
-    used.sort((a, b) => b.position - a.position);
     for (const { index } of used.slice(0, Math.floor(checkBudget(source) / this.#clusterSize))) {
       await this.#checkTable(index * this.#tableSpan);
     }

@@ -6,6 +6,8 @@ import { unpackLz4 } from "./lz4.ts";
 import { unpackLzma, unpackXz } from "./xz.ts";
 
 const MAX_UNPACKED_SIZE = 1 * GiB;
+/** Only zeros pack this well, in any of the formats. It keeps a damaged size from being allocated. */
+const MAX_RATIO = 32_768;
 const SIZE_BYTES = 4;
 
 const MAGICS = {
@@ -50,7 +52,7 @@ const UNPACKERS = { gzip: unpackGzip, xz: unpackXz, lzma: unpackLzma, lz4: unpac
 /** Throws if the data is damaged. */
 export async function unpack(compression: Compression, payload: Uint8Array): Promise<Uint8Array> {
   const size = u32.get(payload, payload.length - SIZE_BYTES, true);
-  if (size === 0 || size > MAX_UNPACKED_SIZE) throw new Error(`it gives its size as ${formatSize(size)}`);
+  if (size === 0 || size > Math.min(MAX_UNPACKED_SIZE, payload.length * MAX_RATIO)) throw new Error(`it gives its size as ${formatSize(size)}`);
   // The size is a part of gzip's own format, and is appended to the others.
   const stream = compression === "gzip" ? payload : payload.subarray(0, -SIZE_BYTES);
   const output = await UNPACKERS[compression](stream, size);

@@ -34,8 +34,8 @@ export const TEST_UNIT_READY = "00 00 00 00 00 00";
 export const INQUIRY = "12 00 00 0024 00";
 
 export class FakeStorvsc {
-  readonly guest = new FakeGuest();
-  controller = new StorageController({ memory: this.guest.memory });
+  readonly guest: FakeGuest;
+  controller: StorageController;
   readonly channel: GuestChannel;
   readonly channels: GuestChannel[];
   /** Replies by transaction ID, in the order in which they came. */
@@ -43,7 +43,9 @@ export class FakeStorvsc {
   rescans = 0;
   #nextId = 1;
 
-  constructor({ initialize = true, pagesPerRing = 9 } = {}) {
+  constructor({ initialize = true, pagesPerRing = 9, guest = new FakeGuest() } = {}) {
+    this.guest = guest;
+    this.controller = new StorageController({ memory: guest.memory });
     this.guest.server.offer(this.controller);
     this.channel = this.guest.open(this.guest.connect()[0], pagesPerRing);
     this.channels = [this.channel];
