@@ -1,7 +1,7 @@
 // Plays one target's rounds, on a thread that `run.ts` watches.
 
 import assert from "node:assert/strict";
-import { getHeapStatistics, setFlagsFromString } from "node:v8";
+import { getHeapStatistics, setFlagsFromString, takeCoverage } from "node:v8";
 import { runInNewContext } from "node:vm";
 import { parentPort, workerData } from "node:worker_threads";
 import { threadLog } from "../../src/base/log.ts";
@@ -63,5 +63,7 @@ export async function play(target: Target): Promise<void> {
   const growth = (await retained()) - atFirst;
   assert(growth < MAX_RETAINED, `the rounds left ${Math.round(growth / MiB)} MiB allocated`);
   report.unreached = target.reaches.filter((outcome) => !report.outcomes[outcome]);
+  // For NODE_V8_COVERAGE: a worker that is terminated writes none by itself.
+  takeCoverage();
   parentPort!.postMessage(report);
 }

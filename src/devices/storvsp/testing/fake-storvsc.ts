@@ -1,5 +1,6 @@
 // A guest's storage driver, as Linux has it.
 
+import type { VmbusDevice } from "../../../vmbus/device.ts";
 import { FakeGuest, gpaDirect, type GuestChannel, tick, words } from "../../../vmbus/testing/fake-guest.ts";
 import { StorageController } from "../controller.ts";
 
@@ -43,10 +44,11 @@ export class FakeStorvsc {
   rescans = 0;
   #nextId = 1;
 
-  constructor({ initialize = true, pagesPerRing = 9, guest = new FakeGuest() } = {}) {
+  /** `device` is offered in place of `controller`. */
+  constructor({ initialize = true, pagesPerRing = 9, guest = new FakeGuest(), device = undefined as VmbusDevice | undefined } = {}) {
     this.guest = guest;
     this.controller = new StorageController({ memory: guest.memory });
-    this.guest.server.offer(this.controller);
+    this.guest.server.offer(device ?? this.controller);
     this.channel = this.guest.open(this.guest.connect()[0], pagesPerRing);
     this.channels = [this.channel];
     if (initialize) for (const [operation, body] of [[7], [9, words(0x0602)], [10], [8]] as const) this.control(operation, body);

@@ -1,0 +1,93 @@
+// Snapshots with one record damaged and the checksums put right: summarized, and restored into a machine on this thread.
+
+import { readFileSync } from "node:fs";
+import { ConfigError } from "../../../src/base/errors.ts";
+import { query } from "../../../src/base/inspect.ts";
+import { decodeState, encodeState } from "../../../src/base/saved-state.ts";
+import { host } from "../../../src/host/node.ts";
+import { prepareBoot } from "../../../src/machine/boot.ts";
+import type { VmmEvents } from "../../../src/machine/protocol.ts";
+import { type Builder, restoreSnapshot } from "../../../src/machine/snapshot/restore.ts";
+import { Vmm } from "../../../src/machine/vmm.ts";
+import { machineLayout } from "../../../src/memory/layout.ts";
+import { serveProcessor } from "../../../src/partition/vp-host.ts";
+import { checksumOf, Frame, Preamble, Trailer } from "../../../src/state/snapshot-format.ts";
+import { SnapshotPager } from "../../../src/state/snapshot-pager.ts";
+import { SnapshotReader } from "../../../src/state/snapshot-reader.ts";
+import { type Index, RecordSchema } from "../../../src/state/snapshot_pb.ts";
+import { summarize } from "../../../src/state/summary.ts";
+import type { Random } from "../../cpu/random.ts";
+import { mutateState } from "../mutate-state.ts";
+import { mutate } from "../mutate.ts";
+import { attempt, type Target } from "../target.ts";
+
+const ORIGINAL = readFileSync(new URL("../../fixtures/version-1.tabvisor", import.meta.url));
+const cpuWasm = new Uint8Array(readFileSync(host.cpuLocation()));
+
+/** By position. The last is the index. */
+const RECORDS = new Map<number, Uint8Array>();
+for (let at = Preamble.size; at < ORIGINAL.length - Trailer.size; at += Frame.size + RECORDS.get(at)!.length) {
+  RECORDS.set(at, ORIGINAL.subarray(at + Frame.size, at + Frame.size + Frame.read(ORIGINAL, at).length));
+}
+const POSITIONS = [...RECORDS.keys()];
+
+function movedIndex(record: Uint8Array, moved: (position: bigint) => bigint): Uint8Array {
+  const { chunks, chunksStart, chunksEnd, statePosition } = decodeState(RecordSchema, record).body.value as Index;
+  const places = { chunksStart: moved(chunksStart), chunksEnd: moved(chunksEnd), statePosition: moved(statePosition) };
+  const value = { ...places, chunks: chunks.map(({ gpa, pages, position }) => ({ gpa, pages, position: moved(position) })) };
+  return encodeState(RecordSchema, { body: { case: "index", value } });
+}
+
+function damaged(random: Random): Blob {
+  if (random.oneIn(20)) return new Blob([mutate(random, ORIGINAL, [0, 8, ...POSITIONS, ORIGINAL.length - 16, ORIGINAL.length - 8])]);
+  // The header and the state have most of the fields.
+  const victim = random.pick([POSITIONS[0], POSITIONS.at(-2), POSITIONS.at(-2), random.pick(POSITIONS), random.pick(POSITIONS)]);
+  const parts: Uint8Array[] = [ORIGINAL.subarray(0, Preamble.size)];
+  const moves = new Map<bigint, bigint>();
+  let at = Preamble.size;
+  for (const [position, original] of RECORDS) {
+    moves.set(BigInt(position), BigInt(at));
+    const whole = position === POSITIONS.at(-1) ? movedIndex(original, (old) => moves.get(old)!) : original;
+    const record = position === victim ? mutateState(random, whole) : whole;
+    parts.push(Frame.encode({ length: record.length, checksum: checksumOf(record, at) }), record);
+    at += Frame.size + record.length;
+  }
+  const { indexPosition, mark } = Trailer.read(ORIGINAL, ORIGINAL.length - Trailer.size);
+  return new Blob([Buffer.concat([...parts, Trailer.encode({ indexPosition: moves.get(indexPosition), mark })])]);
+}
+
+/** The processor is set up but never run, since that would block this thread. */
+async function restore(file: Blob): Promise<void> {
+  const [processor, unusedPager] = [new MessageChannel(), new MessageChannel()];
+  serveProcessor(processor.port2);
+  const events = new Proxy({} as VmmEvents, { get: () => async () => {} });
+  let vmm: Vmm | undefined;
+  let closePartition = () => {};
+  const build: Builder["build"] = async (config) => {
+    // A real machine's workers end with it. Here nothing would stop the wait loop of one that fails halfway.
+    await prepareBoot(config, machineLayout(config.memory));
+    vmm = await Vmm.create(config, events, processor.port1);
+    const blank = vmm.blank();
+    closePartition = () => blank.partition.close();
+    await new SnapshotPager(blank.partition.memory.shared, await SnapshotReader.open(file, host.openFile)).loadAll();
+    return { ...blank, proceed: () => blank.proceed(true) };
+  };
+  try {
+    await restoreSnapshot({ events, options: { cpuWasm, cpu: "interpreter", trace: false, disks: {}, shares: {} }, build }, file, false, unusedPager.port1);
+    query(vmm);
+  } finally {
+    await vmm?.close();
+    closePartition();
+    for (const { port1 } of [processor, unusedPager]) port1.close();
+  }
+}
+
+export default {
+  cases: 3000,
+  reaches: ["summary accepted", "summary refused", "restore accepted", "restore refused"],
+  prepare: () => async (random, tally) => {
+    const file = damaged(random);
+    if (random.oneIn(5)) tally(`restore ${await attempt(() => restore(file), [ConfigError])}`);
+    else tally(`summary ${await attempt(async () => JSON.stringify(await summarize(await SnapshotReader.open(file, host.openFile))), [ConfigError])}`);
+  },
+} satisfies Target;
