@@ -15,6 +15,7 @@ import { writeQcow2 } from "./image/qcow2.ts";
 import { type FileTree, FileType } from "./image/tree.ts";
 import { buildInitramfs } from "./initramfs.ts";
 import { Inputs, resolvePackages } from "./inputs.ts";
+import { secureBootDisk } from "./secure-boot.ts";
 import { hashSources, overlay } from "./sources.ts";
 import { microsoftTemplate } from "./uefi-keys.ts";
 
@@ -28,6 +29,8 @@ export interface BuildOptions {
 
 const ROOT_SIZE: Record<GuestName, number> = { default: 2 ** 30, debian: 8 * 2 ** 30 };
 const CMDLINE = "console=ttyS0 root=/dev/sda rw";
+/** Not .gz, which some servers would offer as an encoding, for the browser to undo. */
+const DEMO_DISK = "secure-boot.bin";
 const MANIFEST = "manifest.json";
 /** Holds the hash of the builder's sources that made the files beside it. */
 const STAMP = ".stamp";
@@ -56,9 +59,12 @@ async function assemble(name: GuestName, inputs: Inputs, folder: string): Promis
   inputs.log(`Writing the ${name} guest's disk`);
   await mkdir(folder);
   await writeFile(join(folder, "vmlinuz"), kernel.image.data);
-  await writeFile(join(folder, "initrd.cpio"), buildInitramfs(kernel, programs.boot));
+  const initrd = buildInitramfs(kernel, programs.boot);
+  await writeFile(join(folder, "initrd.cpio"), initrd);
   await writeQcow2(writeExt4(root, ROOT_SIZE[name], `tabvisor-${name}`), join(folder, "root.qcow2"));
   if (name === "default") await writeFile(join(folder, TEMPLATE_FILE), microsoftTemplate(await inputs.unpack("ovmf")));
+  const demo = name === "default" ? await secureBootDisk(inputs, kernel.image.data, initrd) : undefined;
+  if (demo) await writeFile(join(folder, DEMO_DISK), demo.packed);
 
   const packages = name === "default" ? DEFAULT_PACKAGES.map((role) => inputs.packages[role]) : installedPackages(root);
   const manifest: GuestManifest = {
@@ -67,6 +73,7 @@ async function assemble(name: GuestName, inputs: Inputs, folder: string): Promis
     kernel: await describe(folder, "vmlinuz"),
     initrd: await describe(folder, "initrd.cpio"),
     root: await describe(folder, "root.qcow2"),
+    secureBoot: demo && { disk: await describe(folder, DEMO_DISK), offsets: demo.offsets },
     cmdline: CMDLINE,
     packages: [inputs.packages.kernel, ...packages].map((each) => ({
       name: each.name,
@@ -108,7 +115,7 @@ export async function buildGuest(name: GuestName, { output, update, log }: Build
   await mkdir(output, { recursive: true });
   await rm(join(output, STAMP), { force: true });
   const { kernel, initrd, root, kernelRelease } = await readManifest(built);
-  for (const file of [kernel.file, initrd.file, root.file, ...(name === "default" ? [TEMPLATE_FILE] : []), MANIFEST]) {
+  for (const file of [kernel.file, initrd.file, root.file, ...(name === "default" ? [TEMPLATE_FILE, DEMO_DISK] : []), MANIFEST]) {
     // A machine that has the old file open keeps it.
     await writeAtomically(join(output, file), (to) => copyFile(join(built, file), to, constants.COPYFILE_FICLONE));
   }

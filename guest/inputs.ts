@@ -7,7 +7,7 @@ import type { FileTree } from "./image/tree.ts";
 import { Kernel } from "./kernel.ts";
 
 /** tcc only compiles the guests' programs, and ovmf only has Secure Boot's keys. Neither goes into a guest. */
-const PACKAGE_NAMES = { busybox: "busybox-static", libc: "libc6", daemons: "hyperv-daemons", tcc: "tcc", ovmf: "ovmf" };
+const PACKAGE_NAMES = { busybox: "busybox-static", libc: "libc6", daemons: "hyperv-daemons", tcc: "tcc", ovmf: "ovmf", shim: "shim-signed", grub: "grub-efi-amd64-signed" };
 export type Packages = Record<"kernel" | keyof typeof PACKAGE_NAMES, Package>;
 
 const LIBRARIES = "lib/x86_64-linux-gnu";

@@ -16,6 +16,7 @@ export type { KeyValuePairs } from "./machine/key-values.ts";
 export { Machine } from "./machine/machine.ts";
 export type { MachineOptions, Progress } from "./machine/options.ts";
 export type { Halt, MachineState } from "./machine/protocol.ts";
+export { secureBootDemo } from "./machine/secure-boot-demo.ts";
 export { type ServiceOptions, type ServiceResult, ServicingError } from "./machine/servicing.ts";
 export type { MigrateOptions, MigrationProgress, MigrationResult, ReceiveOptions, RestoreOptions } from "./machine/snapshot/options.ts";
 export type { ShareInput, ShareOptions } from "./machine/share-options.ts";

@@ -14,6 +14,9 @@ export const PARAMETERS: Readonly<Record<string, Parameter>> = {
   initrd: { option: "initrd", kind: "text" },
   igvm: { option: "igvm", kind: "text" },
   "igvm-base": { option: "igvmBase", kind: "text" },
+  uefi: { option: "uefi", kind: "flag" },
+  nvram: { option: "nvram", kind: "text" },
+  "secure-boot": { option: "secureBoot", kind: "flag" },
   cmdline: { option: "cmdline", kind: "text" },
   memory: { option: "memory", kind: "text" },
   disk: { option: "disks", kind: "list" },
@@ -73,7 +76,7 @@ function stringsIn(value: unknown): string[] {
 
 /** The URLs that a machine would load from other origins. It looks everywhere, so that no option is forgotten. */
 export function foreignUrls(options: MachineOptions): string[] {
-  const urls = stringsIn({ ...parseOptions(options), cmdline: undefined, keep: undefined })
+  const urls = stringsIn({ ...parseOptions(options), cmdline: undefined, keep: undefined, uefi: undefined })
     .map((text) => (text.startsWith(SERVED) ? text.slice(SERVED.length) : text))
     .filter((text) => URL.canParse(text) && !/^(mem|opfs):/.test(text));
   return [...new Set(urls.filter((url) => new URL(url).origin !== location.origin))];

@@ -3,7 +3,7 @@ import { ConfigError } from "../base/errors.ts";
 import type { MachineOptions } from "../machine/options.ts";
 
 /** As commander gives them. `Machine.start` checks the values. */
-export interface MachineFlags extends Pick<MachineOptions, "guest" | "cmdline" | "keep" | "memory" | "cpu" | "paravisor" | "timeout"> {
+export interface MachineFlags extends Pick<MachineOptions, "guest" | "uefi" | "nvram" | "secureBoot" | "cmdline" | "keep" | "memory" | "cpu" | "paravisor" | "timeout"> {
   kernel?: string;
   initrd?: string;
   igvm?: string;
@@ -27,6 +27,9 @@ export function addMachineFlags(command: Command): Command {
     .option("--guest <name>", "which built guest to boot: default or debian")
     .option("--kernel <file>", "boot this bzImage or ELF vmlinux, with no default root disk")
     .option("--initrd <file>", "the kernel's initial RAM disk")
+    .option("--uefi", "boot from the disks through UEFI, with no default root disk")
+    .option("--nvram <file>", "keep the UEFI variables in this file, which is made if it is missing")
+    .option("--secure-boot", "enforce Secure Boot; new UEFI variables get Microsoft's keys")
     .option("--igvm <file>", "load this IGVM file, with no default root disk")
     .option("--igvm-base <address>", "where the IGVM file's first relocatable region goes, like 0x4000000 or 64M")
     .option("--cmdline <text>", "the kernel's whole command line, or an IGVM file's command line parameter")

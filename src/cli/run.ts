@@ -27,6 +27,9 @@ async function run({ save, ...flags }: RunFlags, command: string[]): Promise<num
   if (command.length > 0 && (flags.kernel ?? flags.igvm) !== undefined) {
     throw new ConfigError("a command runs only in a built guest, so it cannot be given with --kernel or --igvm");
   }
+  if (command.length > 0 && (flags.uefi || flags.secureBoot || flags.nvram !== undefined) && flags.guest === undefined) {
+    throw new ConfigError("a command runs only in a built guest, so with UEFI it needs --guest");
+  }
   if (save !== undefined && command.length === 0) throw new ConfigError("--save needs a command, such as: -- true");
   /** Its reason is the name of the signal. */
   const interrupt = new AbortController();

@@ -11,6 +11,7 @@ function rows(summary: SnapshotSummary): [string, string][] {
     ["created", summary.created],
     ["size", `${formatSize(summary.size)}, format version ${summary.version}`],
     guest === undefined ? ["kernel", kernel ?? "none"] : ["guest", guest],
+    ...(summary.uefi ? [["firmware", `UEFI, with Secure Boot ${summary.uefi.secureBoot ? "on" : "off"}`] as [string, string]] : []),
     ["cmdline", summary.cmdline],
     ["memory", `${formatSize(summary.memory)}, of which ${formatSize(summary.usedMemory)} is in use`],
     ["cpu", summary.cpu],

@@ -6,6 +6,7 @@ const DEFAULT_GUEST: Readonly<Record<string, URL>> = {
   "microsoft.nvram": new URL("../../build/guest/default/microsoft.nvram", import.meta.url),
   vmlinuz: new URL("../../build/guest/default/vmlinuz", import.meta.url),
   "initrd.cpio": new URL("../../build/guest/default/initrd.cpio", import.meta.url),
+  "secure-boot.bin": new URL("../../build/guest/default/secure-boot.bin", import.meta.url),
   "root.qcow2": new URL("../../build/guest/default/root.qcow2", import.meta.url),
 };
 

@@ -36,12 +36,16 @@ export function firmwareSegments(platform: Platform): BootSegment[] {
   ];
 }
 
-/** Writes the image, and returns the state to start the processor in. It can be loaded again after a reset. */
-export function loadBootImage(memory: GuestMemory, image: BootImage): ProcessorState {
-  for (const { start, end, bytes } of image.segments) {
+export function loadSegments(memory: GuestMemory, segments: readonly BootSegment[]): void {
+  for (const { start, end, bytes } of segments) {
     memory.write(start, bytes);
     memory.fill(start + bytes.length, 0, end - start - bytes.length);
   }
+}
+
+/** Writes the image, and returns the state to start the processor in. It can be loaded again after a reset. */
+export function loadBootImage(memory: GuestMemory, image: BootImage): ProcessorState {
+  loadSegments(memory, image.segments);
   if (image.entropy) memory.write(image.entropy.start, crypto.getRandomValues(new Uint8Array(rangeLength(image.entropy))));
   return structuredClone(image.state);
 }

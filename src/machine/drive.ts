@@ -55,7 +55,7 @@ export class Drive {
   }
 
   resize(size: number, shrink: boolean): Promise<void> {
-    return this.#withDisk(async (disk) => {
+    return this.withDisk(async (disk) => {
       const refuse = (reason: string): never => {
         throw new ConfigError(`cannot resize LUN ${this.number} to ${formatSize(size)}: ${reason}`);
       };
@@ -84,7 +84,7 @@ export class Drive {
   /** The guest's requests to this drive wait meanwhile, so the image shows one moment. */
   convert(format: OutputFormat, sink: ImageSink, { onProgress, signal }: Required<ConvertOptions>): Promise<void> {
     const either = AbortSignal.any([signal, this.#closing.signal]);
-    return this.#withDisk((disk) => convertDisk(disk, format, sink, { onProgress, signal: either }));
+    return this.withDisk((disk) => convertDisk(disk, format, sink, { onProgress, signal: either }));
   }
 
   async flush(): Promise<void> {
@@ -105,7 +105,7 @@ export class Drive {
   }
 
   reopen(): Promise<void> {
-    return this.#released ? this.#withDisk(async () => undefined) : Promise.resolve();
+    return this.#released ? this.withDisk(async () => undefined) : Promise.resolve();
   }
 
   /** Nothing may be in flight, or come later. */
@@ -114,7 +114,8 @@ export class Drive {
     return this.#lastTurn.then(() => (this.#released ? undefined : this.disk?.close()));
   }
 
-  #withDisk(action: (disk: Disk) => Promise<void>): Promise<void> {
+  /** Has the disk to itself: no command of the guest's runs meanwhile, and no other change. */
+  withDisk<Result>(action: (disk: Disk) => Promise<Result>): Promise<Result> {
     return this.#inTurn(async () => {
       if (this.#released) {
         this.disk = await openDisk(this.config, workerHost);
@@ -125,11 +126,11 @@ export class Drive {
       }
       const { disk } = this;
       if (!disk) throw new ConfigError(`the DVD drive at LUN ${this.number} is empty`);
-      await this.lun.whileIdle(() => action(disk));
+      return this.lun.whileIdle(() => action(disk));
     });
   }
 
-  #inTurn(action: () => Promise<void>): Promise<void> {
+  #inTurn<Result>(action: () => Promise<Result>): Promise<Result> {
     const turn = this.#lastTurn.then(() => (this.#closing.signal.throwIfAborted(), action()));
     this.#lastTurn = turn.catch(() => undefined);
     return turn;

@@ -14,6 +14,7 @@ import { VmbusServer } from "../vmbus/server.ts";
 import type { SerialName, VmmEvents } from "./protocol.ts";
 import { Shares } from "./shares.ts";
 import { Storage } from "./storage.ts";
+import type { UefiDevice, UefiWiring } from "./uefi.ts";
 
 /** The machine calls these only while the processor is paused, in the order of `devices`. */
 export interface Device extends Inspectable, Partial<Saveable> {
@@ -27,6 +28,8 @@ export interface Device extends Inspectable, Partial<Saveable> {
 
 export interface HardwareOptions {
   readonly paravisor: boolean;
+  /** Makes the firmware, if the machine has any. */
+  readonly uefi?: (parts: Pick<UefiWiring, "serial" | "rtc" | "storage">) => UefiDevice;
   readonly onPower: (request: PowerRequest) => void;
   /** A device has failed so that the guest cannot go on. */
   readonly onFailure: (message: string) => void;
@@ -40,10 +43,11 @@ export class Hardware {
   readonly shares: Shares;
   readonly integration: IntegrationServices;
   readonly generationId: GenerationId;
+  readonly uefi: UefiDevice | undefined;
   /** By their names in the inspect tree. */
   readonly devices: Readonly<Record<string, Device>>;
 
-  constructor(partition: Partition, events: VmmEvents, { paravisor, onPower, onFailure }: HardwareOptions) {
+  constructor(partition: Partition, events: VmmEvents, { paravisor, uefi, onPower, onFailure }: HardwareOptions) {
     const { memory, synic, uarts } = partition;
     this.serial = {
       com1: new SerialPort(uarts[0]!, (bytes) => events.output("com1", bytes)),
@@ -64,7 +68,8 @@ export class Hardware {
     this.integration = new IntegrationServices({ now: Date.now, referenceTime: () => partition.referenceTime() });
     for (const service of this.integration.devices) this.vmbus.offer(service);
     partition.onClockSkip = () => this.integration.timeSync.step();
-    this.devices = { vmbus: this.vmbus, ...(this.paravisor && { paravisor: this.paravisor }), storage: this.storage, shares: this.shares, integration: this.integration, ...this.serial, rtc, power, generationId: this.generationId };
+    this.uefi = uefi?.({ serial: this.serial.com1, rtc, storage: this.storage });
+    this.devices = { vmbus: this.vmbus, ...(this.paravisor && { paravisor: this.paravisor }), storage: this.storage, shares: this.shares, integration: this.integration, ...this.serial, rtc, power, generationId: this.generationId, ...(this.uefi && { uefi: this.uefi }) };
   }
 
   /** Takes every device through a step. If any fails, the rest still have their turn. */

@@ -7,6 +7,7 @@ import type { DiskConfig, ImageFile } from "../disk/spec.ts";
 import { type FileInput, locateFile } from "./disk-input.ts";
 import { GuestManifest, type GuestName } from "./exec/manifest.ts";
 import { concat } from "./exec/protocol.ts";
+import { loadMicrosoftTemplate } from "./nvram-template.ts";
 import type { FileSource, MachineConfig } from "./options.ts";
 import type { KernelFiles, VmmConfig, VmmEvents } from "./protocol.ts";
 
@@ -126,6 +127,12 @@ async function readGuestRoot(reader: Reader, guest: GuestName, { root }: GuestMa
   return isFetched(location) && root.size <= MAX_PREFETCHED_ROOT ? readGuestFile(reader, guest, root) : location;
 }
 
+/** A built guest's manifest, and a way to read the files that it names. */
+export async function readGuestFiles(guest: GuestName): Promise<{ manifest: GuestManifest; read(file: GuestManifest["root"]): Promise<Bytes> }> {
+  const reader = new Reader({}, new AbortController().signal);
+  return { manifest: await readManifest(reader, guest), read: (file) => readGuestFile(reader, guest, file) };
+}
+
 async function loadGuest(reader: Reader, guest: GuestName, keep?: string): Promise<BootFiles> {
   const manifest = await readManifest(reader, guest);
   const [files, guestRoot] = await Promise.all([readGuestKernel(reader, guest, manifest), readGuestRoot(reader, guest, manifest)]);
@@ -135,13 +142,14 @@ async function loadGuest(reader: Reader, guest: GuestName, keep?: string): Promi
   return { ...files, guest, guestRoot, cmdline: manifest.cmdline, disks: [root] };
 }
 
-async function loadKernel(reader: Reader, kernelFile: FileSource, initrdFile?: FileSource): Promise<BootFiles> {
+async function loadKernel(reader: Reader, kernelFile: FileSource | undefined, initrdFile?: FileSource): Promise<BootFiles> {
   const [kernel, initrd] = await Promise.all([
-    reader.read(kernelFile),
+    kernelFile === undefined ? new Uint8Array() : reader.read(kernelFile),
     initrdFile === undefined ? undefined : reader.read(initrdFile),
   ]);
-  const kernelName = typeof kernelFile === "string" ? kernelFile : "the kernel";
-  return { kernel, kernelName, initrd, cmdline: DEFAULT_CMDLINE, disks: [] };
+  const kernelName = typeof kernelFile === "object" ? "the kernel" : (kernelFile ?? "");
+  if (kernelFile !== undefined && kernel.length === 0) throw new ConfigError(`${kernelName} is empty`);
+  return { kernel, kernelName, initrd, cmdline: kernelFile === undefined ? "" : DEFAULT_CMDLINE, disks: [] };
 }
 
 async function loadIgvm(reader: Reader, file: FileSource, base?: number): Promise<BootFiles> {
@@ -152,6 +160,10 @@ async function loadIgvm(reader: Reader, file: FileSource, base?: number): Promis
 function loadBootFiles(reader: Reader, { boot, keep }: MachineConfig): Promise<BootFiles> {
   if ("guest" in boot) return loadGuest(reader, boot.guest, keep);
   return "igvm" in boot ? loadIgvm(reader, boot.igvm, boot.base) : loadKernel(reader, boot.kernel, boot.initrd);
+}
+
+async function loadUefi({ uefi }: MachineConfig): Promise<VmmConfig["uefi"]> {
+  return uefi && { ...uefi, template: uefi.secureBoot ? await loadMicrosoftTemplate() : undefined };
 }
 
 async function loadProcessor(reader: Reader): Promise<Bytes> {
@@ -165,10 +177,10 @@ async function loadProcessor(reader: Reader): Promise<Bytes> {
 export async function loadMachine(config: MachineConfig, signal: AbortSignal): Promise<VmmConfig> {
   const { memory, cpu, shares, paravisor, trace } = config;
   const reader = new Reader(config, signal);
-  const [files, cpuWasm] = await Promise.all([loadBootFiles(reader, config), loadProcessor(reader)]);
+  const [files, cpuWasm, uefi] = await Promise.all([loadBootFiles(reader, config), loadProcessor(reader), loadUefi(config)]);
   reader.report("starting");
   const disks = [...files.disks, ...config.disks];
-  return { ...files, cmdline: config.cmdline ?? files.cmdline, disks, shares, cpuWasm, memory, cpu, paravisor, trace };
+  return { ...files, cmdline: config.cmdline ?? files.cmdline, disks, shares, cpuWasm, uefi, memory, cpu, paravisor, trace };
 }
 
 /** build/cpu.wasm, for a partition that belongs to no machine. */

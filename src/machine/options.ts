@@ -27,6 +27,12 @@ export interface MachineOptions {
   igvm?: FileInput;
   /** Where the IGVM file's first relocatable region goes, as "0x4000000", "64M" or a number. */
   igvmBase?: string | number;
+  /** Boots from the disks through UEFI. There is then no root disk, unless `guest` is given too. */
+  uefi?: boolean;
+  /** Keeps the UEFI variables in this file: a path in Node, a name in a browser. It is made if it is missing. Implies `uefi`. */
+  nvram?: string;
+  /** Enforces Secure Boot. A new store of variables gets Microsoft's keys. Implies `uefi`. */
+  secureBoot?: boolean;
   /** The kernel's whole command line. With `kernel`, the default is "console=ttyS0". */
   cmdline?: string;
   /** Guest RAM, as "512M" (the default) or in bytes. From 128 MiB to 3 GiB. */
@@ -55,7 +61,9 @@ export type FileSource = string | Blob | Uint8Array;
 
 /** Options that have been checked, with their defaults filled in. */
 export interface MachineConfig {
-  boot: { guest: GuestName } | { kernel: FileSource; initrd?: FileSource } | { igvm: FileSource; base?: number };
+  /** Only with UEFI may there be no kernel. */
+  boot: { guest: GuestName } | { kernel: FileSource | undefined; initrd?: FileSource } | { igvm: FileSource; base?: number };
+  uefi?: { nvram?: string; secureBoot: boolean };
   cmdline?: string;
   memory: number;
   disks: DiskConfig[];
@@ -80,6 +88,9 @@ const Options = z.strictObject(
     initrd: fileInput.optional(),
     igvm: fileInput.optional(),
     igvmBase: z.union([z.string(), z.number()], "must be an address, like 0x4000000 or 64M").optional(),
+    uefi: z.boolean("must be true or false").optional(),
+    nvram: z.string("must be the name of a file").min(1, "must be the name of a file").optional(),
+    secureBoot: z.boolean("must be true or false").default(false),
     cmdline: z.string("must be a string").optional(),
     memory: z.union([z.string(), z.number()], "must be a size, like 512M or 2G").default("512M"),
     disks: z.array(diskInput, "must be a list").default([]),
@@ -104,18 +115,23 @@ const Options = z.strictObject(
 
 /** Finds every mistake that shows without opening a file. */
 export function parseOptions(options: unknown): MachineConfig {
-  const { guest, kernel, initrd, igvm, igvmBase, memory, disks, shares, ...rest } = check(Options, options);
+  const { guest, kernel, initrd, igvm, igvmBase, uefi: asked, nvram, secureBoot, memory, disks, shares, ...rest } = check(Options, options);
+  const uefi = asked || secureBoot || nvram !== undefined ? { nvram, secureBoot } : undefined;
+  if (uefi && asked === false) throw new ConfigError("Secure Boot and an NVRAM file need UEFI");
+  if (uefi && igvm) throw new ConfigError("an IGVM file brings its own firmware, so it cannot be given with UEFI");
+  if (uefi && rest.keep && !guest) throw new ConfigError("keep needs a built guest: with UEFI, give a disk as diff:NAME:DISK");
   if (guest && kernel) throw new ConfigError("give a guest or a kernel, not both");
   if (rest.keep && kernel) throw new ConfigError("keep needs a built guest: with a kernel, give a disk as diff:NAME:DISK");
   if (igvm && (guest || kernel || rest.keep)) throw new ConfigError("an IGVM file cannot be given with a guest, a kernel or keep");
   if (igvmBase !== undefined && !igvm) throw new ConfigError("an IGVM base needs an IGVM file");
-  if (initrd && !kernel) throw new ConfigError("an initrd needs a kernel");
+  if (initrd && !kernel && (guest || !uefi)) throw new ConfigError("an initrd needs a kernel");
   let boot: MachineConfig["boot"] = { guest: guest ?? "default" };
-  if (kernel) boot = { kernel: locateFile(kernel), initrd: initrd && locateFile(initrd) };
+  if (kernel || (uefi && !guest)) boot = { kernel: kernel && locateFile(kernel), initrd: initrd && locateFile(initrd) };
   if (igvm) boot = { igvm: locateFile(igvm), base: igvmBase === undefined ? undefined : parseAddress(igvmBase) };
   return {
     ...rest,
     boot,
+    uefi,
     memory: machineLayout(parseSize(memory)).ramSize,
     disks: disks.map(diskConfig),
     shares: parseShares(shares),

@@ -23,6 +23,14 @@ export interface Halt {
 /** The console, and the line to a built guest's agent. */
 export type SerialName = "com1" | "com2";
 
+export interface UefiConfig {
+  /** A path in Node, and a name in a browser. Without one, the variables are in memory. */
+  nvram?: string;
+  secureBoot: boolean;
+  /** The NVRAM file that a new store starts from. */
+  template?: Uint8Array;
+}
+
 /** A machine's configuration, with its boot files read. src/machine/snapshot/saved-config.ts saves it. */
 export interface VmmConfig {
   cpuWasm: Uint8Array<ArrayBuffer>;
@@ -39,6 +47,8 @@ export interface VmmConfig {
   initrd?: Uint8Array<ArrayBuffer>;
   /** Present if `kernel` is an IGVM file. */
   igvm?: { base?: number };
+  /** Present if the machine boots through UEFI. `kernel` is then empty, or the first thing that is tried. */
+  uefi?: UefiConfig;
   cmdline: string;
   disks: DiskConfig[];
   shares: ShareConfig[];

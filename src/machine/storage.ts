@@ -28,6 +28,10 @@ export class Storage {
     this.#controller = controller;
   }
 
+  get offer(): StorageController["offer"] {
+    return this.#controller.offer;
+  }
+
   /** If it fails, `close` still closes the disks that did open. */
   async open(configs: readonly DiskConfig[]): Promise<void> {
     const neighbours = configs.flatMap(({ source }) => imageFileOf(source) ?? []);

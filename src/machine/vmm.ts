@@ -12,14 +12,17 @@ import { inspectUsage } from "../memory/usage.ts";
 import type { ServicingOutcome, ServicingPlan } from "../paravisor/supervisor.ts";
 import { HypercallTrace } from "../partition/hypercall-trace.ts";
 import { Partition, type Stop } from "../partition/partition.ts";
+import type { ProcessorState } from "../partition/processor-state.ts";
 import type { VolumeAnswer, VolumeCall } from "../volume/remote.ts";
 import { type Boot, prepareBoot } from "./boot.ts";
 import { Hardware } from "./hardware.ts";
 import type { Halt, MachineState, SerialName, VmmConfig, VmmEvents } from "./protocol.ts";
+import { shareDevices } from "./shares.ts";
 import type { Original } from "./snapshot/capture.ts";
 import type { Blank } from "./snapshot/restore.ts";
 import { Transfers } from "./snapshot/transfers.ts";
 import type { Storage } from "./storage.ts";
+import type { UefiDevice } from "./uefi.ts";
 
 const log = logger("machine");
 
@@ -31,8 +34,9 @@ interface Parts {
   layout: MemoryLayout;
   memory: WebAssembly.Memory;
   partition: Partition;
-  /** A restored built guest has none until it reboots. */
+  /** A restored built guest has none until it reboots, and a machine with UEFI never has. */
   boot: Boot | undefined;
+  firmware: typeof UefiDevice | undefined;
   events: VmmEvents;
 }
 
@@ -61,12 +65,13 @@ export class Vmm {
     const memory = createMachineMemory(layout);
     new HypercallTrace(sharedBuffer(memory)).feed(threadTrace);
     const onStop = (stop: Stop): void => vmm.#processorStopped(stop);
-    const [partition, boot] = await Promise.all([
+    const [partition, boot, firmware] = await Promise.all([
       Partition.create({ memory, cpuWasm, cpu, port, onStop }),
-      config.guest && config.kernel.length === 0 ? undefined : prepareBoot(config, layout),
+      config.uefi || (config.guest && config.kernel.length === 0) ? undefined : prepareBoot(config, layout),
+      config.uefi && import("./uefi.ts").then(({ UefiDevice }) => UefiDevice),
       onMemory?.(memory),
     ]);
-    const vmm = new Vmm({ config, layout, memory, partition, boot, events });
+    const vmm = new Vmm({ config, layout, memory, partition, boot, firmware, events });
     return vmm;
   }
 
@@ -75,6 +80,16 @@ export class Vmm {
     this.#partition = parts.partition;
     this.#hardware = new Hardware(parts.partition, parts.events, {
       paravisor: parts.config.paravisor,
+      uefi:
+        parts.firmware &&
+        ((wiring) =>
+          new parts.firmware!(parts.config.uefi!, {
+            ...wiring,
+            partition: parts.partition,
+            directBoot: () => this.#bootFiles().then(({ kernel, initrd = new Uint8Array(), cmdline }) => ({ kernel, initrd, cmdline })),
+            power: (request) => this.#powerRequested(request),
+            crash: (message) => this.#guestEnded({ reason: "crash", message }),
+          })),
       onPower: (request) => this.#powerRequested(request),
       onFailure: (message) => this.#guestEnded({ reason: "failure", message }),
     });
@@ -83,6 +98,11 @@ export class Vmm {
 
   get storage(): Storage {
     return this.#hardware.storage;
+  }
+
+  /** Undefined unless the machine boots through UEFI. */
+  get uefi(): UefiDevice | undefined {
+    return this.#hardware.uefi;
   }
 
   powerOn(config: VmmConfig): Promise<void> {
@@ -255,11 +275,23 @@ export class Vmm {
     await this.#change("running");
   }
 
+  /** The configuration, with the files that a restored built guest came without. */
+  async #bootFiles(): Promise<VmmConfig> {
+    const { config, events } = this.#parts;
+    return config.guest && config.kernel.length === 0 ? Object.assign(config, await events.guestKernel(config.guest)) : config;
+  }
+
+  async #loadGuest(): Promise<ProcessorState> {
+    const { config, layout } = this.#parts;
+    const { uefi } = this.#hardware;
+    if (uefi) return uefi.open().then(() => uefi.boot({ layout, devices: shareDevices(config.shares) }));
+    this.#parts.boot ??= await prepareBoot(await this.#bootFiles(), layout);
+    return this.#parts.boot.load(this.#partition.memory);
+  }
+
   async #boot(): Promise<void> {
     await this.storage.reopen();
-    const { config, layout, events } = this.#parts;
-    this.#parts.boot ??= await prepareBoot({ ...config, ...(await events.guestKernel(config.guest!)) }, layout);
-    await this.#partition.reset(this.#parts.boot.load(this.#partition.memory));
+    await this.#partition.reset(await this.#loadGuest());
     this.#boots++;
     this.#ending = false;
   }

@@ -39,18 +39,18 @@ export class SharedRing {
   }
 
   /** A copy of the unread entries, which stay in the ring. */
-  peek(): Uint8Array {
+  peek(limit = Infinity): Uint8Array {
     const start = this.#offset(this.#index(RING_READ));
-    const entries = new Uint8Array(this.length * this.#entrySize);
+    const entries = new Uint8Array(Math.min(this.length, limit) * this.#entrySize);
     const beforeWrap = this.#data.subarray(start, start + entries.length);
     entries.set(beforeWrap);
     entries.set(this.#data.subarray(0, entries.length - beforeWrap.length), beforeWrap.length);
     return entries;
   }
 
-  /** Takes every entry. */
-  read(): Uint8Array {
-    const entries = this.peek();
+  /** Takes every entry, or the first `limit`. */
+  read(limit?: number): Uint8Array {
+    const entries = this.peek(limit);
     this.#hv.setU32(this.#address + RING_READ, this.#index(RING_READ) + entries.length / this.#entrySize);
     return entries;
   }

@@ -50,8 +50,20 @@ export class UartLine {
   }
 
   /** A copy of the input that the guest has not read. */
-  unreadInput(): Uint8Array {
-    return this.#input.peek();
+  unreadInput(limit?: number): Uint8Array {
+    return this.#input.peek(limit);
+  }
+
+  // These two stand in for the processor, so it must be waiting in an exit.
+
+  takeInput(count: number): void {
+    this.#input.read(count);
+    this.#hv.callAttention(abi.ATTENTION_SERIAL);
+  }
+
+  /** Returns how many of the bytes fit. */
+  putOutput(bytes: Uint8Array): number {
+    return this.#output.write(bytes);
   }
 
   /** Only while the processor is not running. */

@@ -10,7 +10,7 @@ import type { Message } from "@bufbuild/protobuf";
  * Describes the file state/snapshot.proto.
  */
 export const file_state_snapshot: GenFile = /*@__PURE__*/
-  fileDesc("ChRzdGF0ZS9zbmFwc2hvdC5wcm90bxIRdGFidmlzb3Iuc25hcHNob3QinwIKBlJlY29yZBIrCgZoZWFkZXIYASABKAsyGS50YWJ2aXNvci5zbmFwc2hvdC5IZWFkZXJIABIwCglmaWxlX3BhcnQYAiABKAsyGy50YWJ2aXNvci5zbmFwc2hvdC5GaWxlUGFydEgAEikKBXBhZ2VzGAMgASgLMhgudGFidmlzb3Iuc25hcHNob3QuUGFnZXNIABItCgdzZWN0b3JzGAQgASgLMhoudGFidmlzb3Iuc25hcHNob3QuU2VjdG9yc0gAEikKBXN0YXRlGAUgASgLMhgudGFidmlzb3Iuc25hcHNob3QuU3RhdGVIABIpCgVpbmRleBgGIAEoCzIYLnRhYnZpc29yLnNuYXBzaG90LkluZGV4SABCBgoEYm9keSKbAgoGSGVhZGVyEhkKEXJlcXVpcmVkX2ZlYXR1cmVzGAEgAygJEg8KB2NyZWF0ZWQYAiABKAQSDgoGbWVtb3J5GAMgASgEEhMKC2ludGVycHJldGVyGAQgASgIEg8KBWd1ZXN0GAUgASgJSAASLwoGa2VybmVsGAYgASgLMh0udGFidmlzb3Iuc25hcHNob3QuS2VybmVsQm9vdEgAEg8KB2NtZGxpbmUYByABKAkSKAoGZHJpdmVzGAggAygLMhgudGFidmlzb3Iuc25hcHNob3QuRHJpdmUSKAoGc2hhcmVzGAkgAygLMhgudGFidmlzb3Iuc25hcHNob3QuU2hhcmUSEQoJcGFyYXZpc29yGBQgASgIQgYKBGJvb3QilwEKCktlcm5lbEJvb3QSDAoEbmFtZRgBIAEoCRInCgZrZXJuZWwYAiABKAsyFy50YWJ2aXNvci5zbmFwc2hvdC5GaWxlEicKBmluaXRyZBgDIAEoCzIXLnRhYnZpc29yLnNuYXBzaG90LkZpbGUSKQoEaWd2bRgEIAEoCzIbLnRhYnZpc29yLnNuYXBzaG90Lklndm1Cb290IiYKCElndm1Cb290EhEKBGJhc2UYASABKARIAIgBAUIHCgVfYmFzZSJiCgRGaWxlEhIKCGxvY2F0aW9uGAEgASgJSAASFAoKYXR0YWNobWVudBgCIAEoDUgAEhQKCmd1ZXN0X3Jvb3QYAyABKAhIABIRCgdtaXNzaW5nGAQgASgJSABCBwoFcGxhY2UikwMKBURyaXZlEgsKA2x1bhgBIAEoDRIoCgZsYXllcnMYAiADKAsyGC50YWJ2aXNvci5zbmFwc2hvdC5MYXllchImCgVpbWFnZRgDIAEoCzIXLnRhYnZpc29yLnNuYXBzaG90LkZpbGUSCwoDcmF3GAQgASgIEigKB3BhcmVudHMYBSADKAsyFy50YWJ2aXNvci5zbmFwc2hvdC5GaWxlEhEKCXJlYWRfb25seRgGIAEoCBILCgNkdmQYByABKAgSGAoLc2VjdG9yX3NpemUYCCABKA1IAIgBARIMCgRzaXplGAkgASgEEikKBndyaXRlcxgKIAEoDjIZLnRhYnZpc29yLnNuYXBzaG90LldyaXRlcxItCgRiYXNlGAsgAygLMh8udGFidmlzb3Iuc25hcHNob3QuRmlsZUlkZW50aXR5EhgKC2NhY2hlX2xpbWl0GAwgASgESAGIAQESGAoQY2FjaGVfd3JpdGVfYmFjaxgNIAEoCEIOCgxfc2VjdG9yX3NpemVCDgoMX2NhY2hlX2xpbWl0IjEKBUxheWVyEgwKBGtpbmQYASABKAkSDAoEbmFtZRgCIAEoCRIMCgRzaXplGAMgASgEInYKDEZpbGVJZGVudGl0eRIMCgRuYW1lGAEgASgJEgwKBHNpemUYAiABKAQSDgoGc2FtcGxlGAMgASgJEhIKBXdob2xlGAQgASgJSACIAQESEgoFc3RhbXAYBSABKAlIAYgBAUIICgZfd2hvbGVCCAoGX3N0YW1wIpUBCgVTaGFyZRILCgN0YWcYASABKAkSJwoGc291cmNlGAIgASgLMhcudGFidmlzb3Iuc25hcHNob3QuRmlsZRIRCglyZWFkX29ubHkYAyABKAgSCwoDdWlkGAQgASgNEgsKA2dpZBgFIAEoDRIRCglmaWxlX21hc2sYBiABKA0SFgoOZGlyZWN0b3J5X21hc2sYByABKA0iLAoIRmlsZVBhcnQSEgoKYXR0YWNobWVudBgBIAEoDRIMCgRkYXRhGAIgASgMIlwKBVBhZ2VzEgsKA2dwYRgBIAEoBBIPCgdwcmVzZW50GAIgASgMEg4KBnplcm9lZBgDIAEoDBIlCgRkYXRhGAQgASgLMhcudGFidmlzb3Iuc25hcHNob3QuRGF0YSJpCgdTZWN0b3JzEgsKA2x1bhgBIAEoDRIqCgdleHRlbnRzGAIgAygLMhkudGFidmlzb3Iuc25hcHNob3QuRXh0ZW50EiUKBGRhdGEYAyABKAsyFy50YWJ2aXNvci5zbmFwc2hvdC5EYXRhIjYKBkV4dGVudBIOCgZvZmZzZXQYASABKAQSDgoGbGVuZ3RoGAIgASgEEgwKBHplcm8YAyABKAgiMgoERGF0YRIPCgVwbGFpbhgBIAEoDEgAEg0KA2x6NBgCIAEoDEgAQgoKCGVuY29kaW5nIqoCCgVTdGF0ZRIRCglwYXJ0aXRpb24YASABKAwSNgoHZGV2aWNlcxgCIAMoCzIlLnRhYnZpc29yLnNuYXBzaG90LlN0YXRlLkRldmljZXNFbnRyeRINCgVvd25lchgDIAEoDBI2Cgd3cml0dGVuGAQgAygLMiUudGFidmlzb3Iuc25hcHNob3QuU3RhdGUuV3JpdHRlbkVudHJ5Eg4KBnBhdXNlZBgFIAEoCBouCgxEZXZpY2VzRW50cnkSCwoDa2V5GAEgASgJEg0KBXZhbHVlGAIgASgMOgI4ARpPCgxXcml0dGVuRW50cnkSCwoDa2V5GAEgASgNEi4KBXZhbHVlGAIgASgLMh8udGFidmlzb3Iuc25hcHNob3QuV3JpdHRlbkZpbGVzOgI4ASI+CgxXcml0dGVuRmlsZXMSLgoFZmlsZXMYASADKAsyHy50YWJ2aXNvci5zbmFwc2hvdC5GaWxlSWRlbnRpdHkicwoFSW5kZXgSKAoGY2h1bmtzGAEgAygLMhgudGFidmlzb3Iuc25hcHNob3QuQ2h1bmsSFAoMY2h1bmtzX3N0YXJ0GAIgASgEEhIKCmNodW5rc19lbmQYAyABKAQSFgoOc3RhdGVfcG9zaXRpb24YBCABKAQiNQoFQ2h1bmsSCwoDZ3BhGAEgASgEEhAKCHBvc2l0aW9uGAIgASgEEg0KBXBhZ2VzGAMgASgNKlAKBldyaXRlcxIPCgtXUklURVNfTk9ORRAAEhEKDVdSSVRFU19NRU1PUlkQARIQCgxXUklURVNfTEFZRVIQAhIQCgxXUklURVNfSU1BR0UQA2IGcHJvdG8z");
+  fileDesc("ChRzdGF0ZS9zbmFwc2hvdC5wcm90bxIRdGFidmlzb3Iuc25hcHNob3QinwIKBlJlY29yZBIrCgZoZWFkZXIYASABKAsyGS50YWJ2aXNvci5zbmFwc2hvdC5IZWFkZXJIABIwCglmaWxlX3BhcnQYAiABKAsyGy50YWJ2aXNvci5zbmFwc2hvdC5GaWxlUGFydEgAEikKBXBhZ2VzGAMgASgLMhgudGFidmlzb3Iuc25hcHNob3QuUGFnZXNIABItCgdzZWN0b3JzGAQgASgLMhoudGFidmlzb3Iuc25hcHNob3QuU2VjdG9yc0gAEikKBXN0YXRlGAUgASgLMhgudGFidmlzb3Iuc25hcHNob3QuU3RhdGVIABIpCgVpbmRleBgGIAEoCzIYLnRhYnZpc29yLnNuYXBzaG90LkluZGV4SABCBgoEYm9keSLGAgoGSGVhZGVyEhkKEXJlcXVpcmVkX2ZlYXR1cmVzGAEgAygJEg8KB2NyZWF0ZWQYAiABKAQSDgoGbWVtb3J5GAMgASgEEhMKC2ludGVycHJldGVyGAQgASgIEg8KBWd1ZXN0GAUgASgJSAASLwoGa2VybmVsGAYgASgLMh0udGFidmlzb3Iuc25hcHNob3QuS2VybmVsQm9vdEgAEg8KB2NtZGxpbmUYByABKAkSKAoGZHJpdmVzGAggAygLMhgudGFidmlzb3Iuc25hcHNob3QuRHJpdmUSKAoGc2hhcmVzGAkgAygLMhgudGFidmlzb3Iuc25hcHNob3QuU2hhcmUSEQoJcGFyYXZpc29yGBQgASgIEikKBHVlZmkYFSABKAsyGy50YWJ2aXNvci5zbmFwc2hvdC5VZWZpQm9vdEIGCgRib290Ij0KCFVlZmlCb290EhIKBW52cmFtGAEgASgJSACIAQESEwoLc2VjdXJlX2Jvb3QYAiABKAhCCAoGX252cmFtIpcBCgpLZXJuZWxCb290EgwKBG5hbWUYASABKAkSJwoGa2VybmVsGAIgASgLMhcudGFidmlzb3Iuc25hcHNob3QuRmlsZRInCgZpbml0cmQYAyABKAsyFy50YWJ2aXNvci5zbmFwc2hvdC5GaWxlEikKBGlndm0YBCABKAsyGy50YWJ2aXNvci5zbmFwc2hvdC5JZ3ZtQm9vdCImCghJZ3ZtQm9vdBIRCgRiYXNlGAEgASgESACIAQFCBwoFX2Jhc2UiYgoERmlsZRISCghsb2NhdGlvbhgBIAEoCUgAEhQKCmF0dGFjaG1lbnQYAiABKA1IABIUCgpndWVzdF9yb290GAMgASgISAASEQoHbWlzc2luZxgEIAEoCUgAQgcKBXBsYWNlIpMDCgVEcml2ZRILCgNsdW4YASABKA0SKAoGbGF5ZXJzGAIgAygLMhgudGFidmlzb3Iuc25hcHNob3QuTGF5ZXISJgoFaW1hZ2UYAyABKAsyFy50YWJ2aXNvci5zbmFwc2hvdC5GaWxlEgsKA3JhdxgEIAEoCBIoCgdwYXJlbnRzGAUgAygLMhcudGFidmlzb3Iuc25hcHNob3QuRmlsZRIRCglyZWFkX29ubHkYBiABKAgSCwoDZHZkGAcgASgIEhgKC3NlY3Rvcl9zaXplGAggASgNSACIAQESDAoEc2l6ZRgJIAEoBBIpCgZ3cml0ZXMYCiABKA4yGS50YWJ2aXNvci5zbmFwc2hvdC5Xcml0ZXMSLQoEYmFzZRgLIAMoCzIfLnRhYnZpc29yLnNuYXBzaG90LkZpbGVJZGVudGl0eRIYCgtjYWNoZV9saW1pdBgMIAEoBEgBiAEBEhgKEGNhY2hlX3dyaXRlX2JhY2sYDSABKAhCDgoMX3NlY3Rvcl9zaXplQg4KDF9jYWNoZV9saW1pdCIxCgVMYXllchIMCgRraW5kGAEgASgJEgwKBG5hbWUYAiABKAkSDAoEc2l6ZRgDIAEoBCJ2CgxGaWxlSWRlbnRpdHkSDAoEbmFtZRgBIAEoCRIMCgRzaXplGAIgASgEEg4KBnNhbXBsZRgDIAEoCRISCgV3aG9sZRgEIAEoCUgAiAEBEhIKBXN0YW1wGAUgASgJSAGIAQFCCAoGX3dob2xlQggKBl9zdGFtcCKVAQoFU2hhcmUSCwoDdGFnGAEgASgJEicKBnNvdXJjZRgCIAEoCzIXLnRhYnZpc29yLnNuYXBzaG90LkZpbGUSEQoJcmVhZF9vbmx5GAMgASgIEgsKA3VpZBgEIAEoDRILCgNnaWQYBSABKA0SEQoJZmlsZV9tYXNrGAYgASgNEhYKDmRpcmVjdG9yeV9tYXNrGAcgASgNIiwKCEZpbGVQYXJ0EhIKCmF0dGFjaG1lbnQYASABKA0SDAoEZGF0YRgCIAEoDCJcCgVQYWdlcxILCgNncGEYASABKAQSDwoHcHJlc2VudBgCIAEoDBIOCgZ6ZXJvZWQYAyABKAwSJQoEZGF0YRgEIAEoCzIXLnRhYnZpc29yLnNuYXBzaG90LkRhdGEiaQoHU2VjdG9ycxILCgNsdW4YASABKA0SKgoHZXh0ZW50cxgCIAMoCzIZLnRhYnZpc29yLnNuYXBzaG90LkV4dGVudBIlCgRkYXRhGAMgASgLMhcudGFidmlzb3Iuc25hcHNob3QuRGF0YSI2CgZFeHRlbnQSDgoGb2Zmc2V0GAEgASgEEg4KBmxlbmd0aBgCIAEoBBIMCgR6ZXJvGAMgASgIIjIKBERhdGESDwoFcGxhaW4YASABKAxIABINCgNsejQYAiABKAxIAEIKCghlbmNvZGluZyKqAgoFU3RhdGUSEQoJcGFydGl0aW9uGAEgASgMEjYKB2RldmljZXMYAiADKAsyJS50YWJ2aXNvci5zbmFwc2hvdC5TdGF0ZS5EZXZpY2VzRW50cnkSDQoFb3duZXIYAyABKAwSNgoHd3JpdHRlbhgEIAMoCzIlLnRhYnZpc29yLnNuYXBzaG90LlN0YXRlLldyaXR0ZW5FbnRyeRIOCgZwYXVzZWQYBSABKAgaLgoMRGV2aWNlc0VudHJ5EgsKA2tleRgBIAEoCRINCgV2YWx1ZRgCIAEoDDoCOAEaTwoMV3JpdHRlbkVudHJ5EgsKA2tleRgBIAEoDRIuCgV2YWx1ZRgCIAEoCzIfLnRhYnZpc29yLnNuYXBzaG90LldyaXR0ZW5GaWxlczoCOAEiPgoMV3JpdHRlbkZpbGVzEi4KBWZpbGVzGAEgAygLMh8udGFidmlzb3Iuc25hcHNob3QuRmlsZUlkZW50aXR5InMKBUluZGV4EigKBmNodW5rcxgBIAMoCzIYLnRhYnZpc29yLnNuYXBzaG90LkNodW5rEhQKDGNodW5rc19zdGFydBgCIAEoBBISCgpjaHVua3NfZW5kGAMgASgEEhYKDnN0YXRlX3Bvc2l0aW9uGAQgASgEIjUKBUNodW5rEgsKA2dwYRgBIAEoBBIQCghwb3NpdGlvbhgCIAEoBBINCgVwYWdlcxgDIAEoDSpQCgZXcml0ZXMSDwoLV1JJVEVTX05PTkUQABIRCg1XUklURVNfTUVNT1JZEAESEAoMV1JJVEVTX0xBWUVSEAISEAoMV1JJVEVTX0lNQUdFEANiBnByb3RvMw");
 
 /**
  * A snapshot and a migration are both a sequence of these: the header, then files, pages and sectors, then the
@@ -134,6 +134,13 @@ export type Header = Message<"tabvisor.snapshot.Header"> & {
    * @generated from field: bool paravisor = 20;
    */
   paravisor: boolean;
+
+  /**
+   * Present if the machine boots through UEFI. Its kernel may then be empty.
+   *
+   * @generated from field: tabvisor.snapshot.UefiBoot uefi = 21;
+   */
+  uefi?: UefiBoot | undefined;
 };
 
 /**
@@ -142,6 +149,30 @@ export type Header = Message<"tabvisor.snapshot.Header"> & {
  */
 export const HeaderSchema: GenMessage<Header> = /*@__PURE__*/
   messageDesc(file_state_snapshot, 1);
+
+/**
+ * @generated from message tabvisor.snapshot.UefiBoot
+ */
+export type UefiBoot = Message<"tabvisor.snapshot.UefiBoot"> & {
+  /**
+   * The file of variables, which only a migration hands over. A snapshot's machine keeps them in memory.
+   *
+   * @generated from field: optional string nvram = 1;
+   */
+  nvram?: string | undefined;
+
+  /**
+   * @generated from field: bool secure_boot = 2;
+   */
+  secureBoot: boolean;
+};
+
+/**
+ * Describes the message tabvisor.snapshot.UefiBoot.
+ * Use `create(UefiBootSchema)` to create a new message.
+ */
+export const UefiBootSchema: GenMessage<UefiBoot> = /*@__PURE__*/
+  messageDesc(file_state_snapshot, 2);
 
 /**
  * @generated from message tabvisor.snapshot.KernelBoot
@@ -175,7 +206,7 @@ export type KernelBoot = Message<"tabvisor.snapshot.KernelBoot"> & {
  * Use `create(KernelBootSchema)` to create a new message.
  */
 export const KernelBootSchema: GenMessage<KernelBoot> = /*@__PURE__*/
-  messageDesc(file_state_snapshot, 2);
+  messageDesc(file_state_snapshot, 3);
 
 /**
  * @generated from message tabvisor.snapshot.IgvmBoot
@@ -194,7 +225,7 @@ export type IgvmBoot = Message<"tabvisor.snapshot.IgvmBoot"> & {
  * Use `create(IgvmBootSchema)` to create a new message.
  */
 export const IgvmBootSchema: GenMessage<IgvmBoot> = /*@__PURE__*/
-  messageDesc(file_state_snapshot, 3);
+  messageDesc(file_state_snapshot, 4);
 
 /**
  * Where some bytes, or a folder, are to be found.
@@ -245,7 +276,7 @@ export type File = Message<"tabvisor.snapshot.File"> & {
  * Use `create(FileSchema)` to create a new message.
  */
 export const FileSchema: GenMessage<File> = /*@__PURE__*/
-  messageDesc(file_state_snapshot, 4);
+  messageDesc(file_state_snapshot, 5);
 
 /**
  * @generated from message tabvisor.snapshot.Drive
@@ -330,7 +361,7 @@ export type Drive = Message<"tabvisor.snapshot.Drive"> & {
  * Use `create(DriveSchema)` to create a new message.
  */
 export const DriveSchema: GenMessage<Drive> = /*@__PURE__*/
-  messageDesc(file_state_snapshot, 5);
+  messageDesc(file_state_snapshot, 6);
 
 /**
  * @generated from message tabvisor.snapshot.Layer
@@ -359,7 +390,7 @@ export type Layer = Message<"tabvisor.snapshot.Layer"> & {
  * Use `create(LayerSchema)` to create a new message.
  */
 export const LayerSchema: GenMessage<Layer> = /*@__PURE__*/
-  messageDesc(file_state_snapshot, 6);
+  messageDesc(file_state_snapshot, 7);
 
 /**
  * @generated from message tabvisor.snapshot.FileIdentity
@@ -400,7 +431,7 @@ export type FileIdentity = Message<"tabvisor.snapshot.FileIdentity"> & {
  * Use `create(FileIdentitySchema)` to create a new message.
  */
 export const FileIdentitySchema: GenMessage<FileIdentity> = /*@__PURE__*/
-  messageDesc(file_state_snapshot, 7);
+  messageDesc(file_state_snapshot, 8);
 
 /**
  * @generated from message tabvisor.snapshot.Share
@@ -447,7 +478,7 @@ export type Share = Message<"tabvisor.snapshot.Share"> & {
  * Use `create(ShareSchema)` to create a new message.
  */
 export const ShareSchema: GenMessage<Share> = /*@__PURE__*/
-  messageDesc(file_state_snapshot, 8);
+  messageDesc(file_state_snapshot, 9);
 
 /**
  * The next bytes of an attachment.
@@ -471,7 +502,7 @@ export type FilePart = Message<"tabvisor.snapshot.FilePart"> & {
  * Use `create(FilePartSchema)` to create a new message.
  */
 export const FilePartSchema: GenMessage<FilePart> = /*@__PURE__*/
-  messageDesc(file_state_snapshot, 9);
+  messageDesc(file_state_snapshot, 10);
 
 /**
  * Some of the 512 pages from an address on.
@@ -507,7 +538,7 @@ export type Pages = Message<"tabvisor.snapshot.Pages"> & {
  * Use `create(PagesSchema)` to create a new message.
  */
 export const PagesSchema: GenMessage<Pages> = /*@__PURE__*/
-  messageDesc(file_state_snapshot, 10);
+  messageDesc(file_state_snapshot, 11);
 
 /**
  * @generated from message tabvisor.snapshot.Sectors
@@ -536,7 +567,7 @@ export type Sectors = Message<"tabvisor.snapshot.Sectors"> & {
  * Use `create(SectorsSchema)` to create a new message.
  */
 export const SectorsSchema: GenMessage<Sectors> = /*@__PURE__*/
-  messageDesc(file_state_snapshot, 11);
+  messageDesc(file_state_snapshot, 12);
 
 /**
  * In bytes.
@@ -565,7 +596,7 @@ export type Extent = Message<"tabvisor.snapshot.Extent"> & {
  * Use `create(ExtentSchema)` to create a new message.
  */
 export const ExtentSchema: GenMessage<Extent> = /*@__PURE__*/
-  messageDesc(file_state_snapshot, 12);
+  messageDesc(file_state_snapshot, 13);
 
 /**
  * @generated from message tabvisor.snapshot.Data
@@ -596,7 +627,7 @@ export type Data = Message<"tabvisor.snapshot.Data"> & {
  * Use `create(DataSchema)` to create a new message.
  */
 export const DataSchema: GenMessage<Data> = /*@__PURE__*/
-  messageDesc(file_state_snapshot, 13);
+  messageDesc(file_state_snapshot, 14);
 
 /**
  * @generated from message tabvisor.snapshot.State
@@ -639,7 +670,7 @@ export type State = Message<"tabvisor.snapshot.State"> & {
  * Use `create(StateSchema)` to create a new message.
  */
 export const StateSchema: GenMessage<State> = /*@__PURE__*/
-  messageDesc(file_state_snapshot, 14);
+  messageDesc(file_state_snapshot, 15);
 
 /**
  * @generated from message tabvisor.snapshot.WrittenFiles
@@ -656,7 +687,7 @@ export type WrittenFiles = Message<"tabvisor.snapshot.WrittenFiles"> & {
  * Use `create(WrittenFilesSchema)` to create a new message.
  */
 export const WrittenFilesSchema: GenMessage<WrittenFiles> = /*@__PURE__*/
-  messageDesc(file_state_snapshot, 15);
+  messageDesc(file_state_snapshot, 16);
 
 /**
  * The last record of a snapshot. Positions count from the start of the file.
@@ -692,7 +723,7 @@ export type Index = Message<"tabvisor.snapshot.Index"> & {
  * Use `create(IndexSchema)` to create a new message.
  */
 export const IndexSchema: GenMessage<Index> = /*@__PURE__*/
-  messageDesc(file_state_snapshot, 16);
+  messageDesc(file_state_snapshot, 17);
 
 /**
  * @generated from message tabvisor.snapshot.Chunk
@@ -719,7 +750,7 @@ export type Chunk = Message<"tabvisor.snapshot.Chunk"> & {
  * Use `create(ChunkSchema)` to create a new message.
  */
 export const ChunkSchema: GenMessage<Chunk> = /*@__PURE__*/
-  messageDesc(file_state_snapshot, 17);
+  messageDesc(file_state_snapshot, 18);
 
 /**
  * @generated from enum tabvisor.snapshot.Writes

@@ -26,6 +26,7 @@ export interface SnapshotSummary {
   cpu: "jit" | "interpreter";
   guest?: string;
   kernel?: string;
+  uefi?: { secureBoot: boolean };
   cmdline: string;
   disks: DiskSummary[];
   shares: { tag: string; source: string; readOnly: boolean }[];
@@ -62,7 +63,8 @@ export async function summarize(reader: SnapshotReader): Promise<SnapshotSummary
     usedMemory: index.chunks.reduce((total, { pages }) => total + pages, 0) * PAGE_SIZE,
     cpu: header.interpreter ? "interpreter" : "jit",
     ...(boot.case === "guest" && { guest: boot.value }),
-    ...(boot.case === "kernel" && { kernel: boot.value.name }),
+    ...(boot.case === "kernel" && boot.value.name && { kernel: boot.value.name }),
+    ...(header.uefi && { uefi: { secureBoot: header.uefi.secureBoot } }),
     cmdline: header.cmdline,
     disks: header.drives.map((drive) => {
       const files = drive.writes === Writes.IMAGE ? (written[drive.lun]?.files ?? []) : drive.base;

@@ -56,6 +56,15 @@ export class Rtc {
     this.#acknowledged = this.#second();
   }
 
+  /** In milliseconds since 1970. */
+  get time(): number {
+    return this.#now() + this.#offsetMs;
+  }
+
+  set time(ms: number) {
+    this.#offsetMs = ms - this.#now();
+  }
+
   /** The time and the memory have a battery, so they outlast a reset. */
   reset(): void {
     this.#index = 0;
@@ -119,7 +128,7 @@ export class Rtc {
   }
 
   #second(): number {
-    return Math.floor((this.#now() + this.#offsetMs) / 1000);
+    return Math.floor(this.time / 1000);
   }
 
   #encode(value: number): number {
@@ -155,6 +164,6 @@ export class Rtc {
       : (this.#decode(rawHours & ~HOURS_PM) % 12) + (rawHours & HOURS_PM ? 12 : 0);
     const year = field(CENTURY) * 100 + field(YEAR);
     const time = Date.UTC(year, field(MONTH) - 1, field(DAY), hours, field(MINUTES), field(SECONDS));
-    this.#offsetMs = time - this.#now();
+    this.time = time;
   }
 }

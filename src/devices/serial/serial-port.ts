@@ -15,6 +15,10 @@ interface PendingWrite {
 }
 
 const log = logger("serial");
+/** A loader may print one character a call, so the firmware's output is gathered for this long. */
+const OUTPUT_DELAY_MS = 4;
+/** A sink that has stopped slows the firmware down. It cannot stop it, since the processor could then not be paused. */
+const LONGEST_HOLD_MS = 1000;
 
 /** A byte stream to and from one of the guest's UARTs. It loses nothing in either direction. */
 export class SerialPort {
@@ -23,6 +27,7 @@ export class SerialPort {
   #writes: PendingWrite[] = [];
   /** The sink's calls that have not finished. */
   readonly #deliveries = new Set<Promise<void>>();
+  #outputDue = false;
   #bytesToGuest = 0;
   #bytesFromGuest = 0;
 
@@ -44,6 +49,29 @@ export class SerialPort {
   async drain(): Promise<void> {
     this.#deliver();
     await Promise.all(this.#deliveries);
+  }
+
+  // The guest's end of the line, for the firmware to use while the processor waits in an exit.
+
+  async transmit(bytes: Uint8Array): Promise<void> {
+    for (let sent = this.#line.putOutput(bytes); sent < bytes.length; sent += this.#line.putOutput(bytes.subarray(sent))) {
+      await Promise.race([this.drain(), new Promise((resolve) => setTimeout(resolve, LONGEST_HOLD_MS))]);
+    }
+    if (this.#outputDue) return;
+    this.#outputDue = true;
+    setTimeout(() => {
+      this.#outputDue = false;
+      this.#poll();
+    }, OUTPUT_DELAY_MS);
+  }
+
+  peek(limit: number): Uint8Array {
+    return this.#line.unreadInput(limit);
+  }
+
+  consume(count: number): void {
+    this.#line.takeInput(count);
+    this.#feed();
   }
 
   /** Drops the input that the guest has not read. Only while the partition is paused. */

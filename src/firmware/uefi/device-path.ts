@@ -36,7 +36,8 @@ export const Node = {
   end: 0x7fff,
 } as const;
 
-export const MAX_PATH_SIZE = 0x1_0000;
+export const MAX_PATH_SIZE = 0x2000;
+export const MAX_PATH_NODES = 64;
 
 export const NodeHeader = struct("device path node", { type: u8, subtype: u8, length: u16 });
 export const AcpiNode = struct("ACPI node", { hid: u32, uid: u32 });
@@ -50,16 +51,16 @@ export const HardDriveNode = struct("hard drive node", { number: u32, start: u64
 /** `read` gives the bytes at an offset, or fewer where they end. Throws `GuestError` if the path is damaged. */
 export function readDevicePath(read: (offset: number, length: number) => Uint8Array): PathNode[] {
   const nodes: PathNode[] = [];
-  for (let at = 0; at < MAX_PATH_SIZE; ) {
+  for (let at = 0; nodes.length <= MAX_PATH_NODES; ) {
     const { type, subtype, length } = NodeHeader.read(read(at, NodeHeader.size));
     const kind = (type << 8) | subtype;
     if (kind === Node.end) return nodes;
     if (length < NodeHeader.size) throw new GuestError("a device path node is shorter than its header");
-    const data = read(at + NodeHeader.size, length - NodeHeader.size);
-    nodes.push({ kind, data });
+    if (at + length > MAX_PATH_SIZE) break;
+    nodes.push({ kind, data: read(at + NodeHeader.size, length - NodeHeader.size) });
     at += length;
   }
-  throw new GuestError("a device path has no end");
+  throw new GuestError("a device path is too long, or has no end");
 }
 
 export function parseDevicePath(source: Uint8Array): PathNode[] {
@@ -72,6 +73,11 @@ export function encodeNode({ kind, data }: PathNode): Uint8Array {
 
 export function encodeDevicePath(path: DevicePath): Uint8Array {
   return concatBytes([...path, { kind: Node.end, data: new Uint8Array() }].map(encodeNode));
+}
+
+/** In bytes, without the node that ends it. */
+export function pathSize(path: DevicePath): number {
+  return path.reduce((size, { data }) => size + NodeHeader.size + data.length, 0);
 }
 
 export function fileNode(name: string): PathNode {

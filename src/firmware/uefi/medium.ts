@@ -16,7 +16,7 @@ export interface Medium {
   flush(): Promise<void>;
 }
 
-export function checkRange(size: number, offset: number, length: number): void {
+function checkRange(size: number, offset: number, length: number): void {
   if (!(offset >= 0 && length >= 0 && offset + length <= size)) throw new GuestError(`${length} bytes at ${offset} lie outside the medium`);
 }
 
@@ -59,5 +59,17 @@ export function sliceMedium(whole: Medium, start: number, size: number, blockSiz
     read: async (offset, length) => (checkRange(size, offset, length), whole.read(start + offset, length)),
     write: async (offset, bytes) => (checkRange(size, offset, bytes.length), whole.write(start + offset, bytes)),
     flush: () => whole.flush(),
+  };
+}
+
+export function memoryMedium(image: Uint8Array, blockSize = 512): Medium {
+  const size = image.length;
+  return {
+    size,
+    blockSize,
+    readOnly: false,
+    read: async (offset, length) => (checkRange(size, offset, length), new Uint8Array(image.subarray(offset, offset + length))),
+    write: async (offset, bytes) => (checkRange(size, offset, bytes.length), image.set(bytes, offset)),
+    flush: async () => undefined,
   };
 }

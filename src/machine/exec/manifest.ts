@@ -13,6 +13,10 @@ const GuestFile = z.object({
   sha256: z.string().regex(/^[0-9a-f]{64}$/),
 });
 
+/** Places on the Secure Boot disk: where the kernel and the initrd go, and a byte of the first loader. */
+const DemoOffsets = z.object({ kernel: z.int().nonnegative(), initrd: z.int().nonnegative(), loader: z.int().nonnegative() });
+export type DemoOffsets = z.infer<typeof DemoOffsets>;
+
 /** The content of `build/guest/NAME/manifest.json`. The files that it names lie beside it. */
 export const GuestManifest = z.object({
   name: z.enum(GUEST_NAMES),
@@ -23,6 +27,8 @@ export const GuestManifest = z.object({
   initrd: GuestFile,
   /** A qcow2 image of an ext4 file system. It is the disk at LUN 0, under a layer that takes the writes. */
   root: GuestFile,
+  /** The default guest's only: a gzipped GPT disk with shim and GRUB. */
+  secureBoot: z.object({ disk: GuestFile, offsets: DemoOffsets }).optional(),
   cmdline: z.string(),
   packages: z.array(z.object({ name: z.string(), version: z.string(), licenses: z.array(z.string()) })),
 });

@@ -6,7 +6,6 @@ import { MiB } from "../../base/size.ts";
 import type { MigrationLink } from "../../state/migration-link.ts";
 import type { RecordBody } from "../../state/snapshot-writer.ts";
 import { HeaderSchema, RecordSchema, Writes } from "../../state/snapshot_pb.ts";
-import type { Drive } from "../drive.ts";
 import { Capture, type Moment, type Original } from "./capture.ts";
 import type { MigrationProgress, MigrationResult } from "./options.ts";
 import { describeMachine } from "./saved-config.ts";
@@ -26,10 +25,10 @@ const PROGRESS_INTERVAL_MS = 30;
 const REOPEN_ATTEMPTS = 50;
 const REOPEN_INTERVAL_MS = 100;
 
-async function reopen(drive: Drive): Promise<void> {
+async function reopen(held: { reopen(): Promise<void> }): Promise<void> {
   for (let attempt = 1; ; attempt++) {
     try {
-      return await drive.reopen();
+      return await held.reopen();
     } catch (error) {
       if (attempt === REOPEN_ATTEMPTS) throw error;
       await new Promise((resolve) => setTimeout(resolve, REOPEN_INTERVAL_MS));
@@ -96,17 +95,19 @@ class Migration {
 
   /** Returns when the target began to run. */
   async #handOver({ changes, state }: Moment, paused: boolean): Promise<number> {
+    const { uefi } = this.#original.hardware;
     const files = this.#capture.drives.filter(({ disk }) => writesOf(disk) === Writes.LAYER || writesOf(disk) === Writes.IMAGE);
     try {
       await this.#sendAll(changes);
       for (const drive of files) await drive.release();
+      await uefi?.flush();
       await this.#sendAll([{ case: "state", value: { ...state, paused } }]);
       await this.#awaitTaken(0);
       await this.#link.receive("restored");
       this.#link.send({ type: "commit" });
     } catch (error) {
       this.#link.close(error);
-      for (const drive of files) await reopen(drive);
+      for (const held of uefi ? [...files, uefi] : files) await reopen(held);
       throw error;
     }
     this.#original.retire();

@@ -33,6 +33,7 @@ export async function describeMachine(config: VmmConfig, drives: readonly Drive[
       : { case: "kernel", value: { name: kernelName, kernel: files.attach(kernel), initrd: initrd && files.attach(initrd), igvm } },
     cmdline: config.cmdline,
     paravisor: config.paravisor,
+    uefi: config.uefi && { secureBoot: config.uefi.secureBoot, nvram: byReference ? config.uefi.nvram : undefined },
     drives: await Promise.all(drives.map((drive) => describeDrive(drive, files))),
     shares: config.shares.map((share) => ({ ...share, source: files.name(share.source) })),
   });
@@ -65,6 +66,7 @@ export async function restoredConfig({ header, attachments }: Description, optio
     memory: machineLayout(Number(header.memory)).ramSize,
     cpu: options.cpu ?? (header.interpreter ? "interpreter" : "jit"),
     paravisor: header.paravisor,
+    uefi: header.uefi && { secureBoot: header.uefi.secureBoot, nvram: header.uefi.nvram },
     trace: options.trace,
     guest,
     guestRoot,

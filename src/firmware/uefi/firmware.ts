@@ -1,0 +1,133 @@
+import { create } from "@bufbuild/protobuf";
+import { checkState } from "../../base/saved-state.ts";
+import type { GuestMemory } from "../../memory/guest-memory.ts";
+import { AddressSpace, encodePointers } from "./address-space.ts";
+import { callGuest, type GuestCall, type Service, type ServiceTable } from "./call.ts";
+import { Routine, thunkOffset } from "./code.ts";
+import { Events } from "./events.ts";
+import type { FatVolume } from "./fat/volume.ts";
+import { Handles } from "./handles.ts";
+import type { FirmwareHost } from "./host.ts";
+import { MemoryType, Pages } from "./pages.ts";
+import { Pool } from "./pool.ts";
+import type { Saved } from "./saved.ts";
+import { notify } from "./services/events.ts";
+import { firstServiceOf, serviceNumber } from "./service-numbers.ts";
+import * as pb from "./state_pb.ts";
+import { fail } from "./status.ts";
+
+/** Handles and events are numbered as aligned pointers would be, and no number is used twice. */
+const ID_STEP = 8;
+/** A loader that has found nothing this often in a row is waiting, so the host need not race to answer it. */
+const POLLS_BEFORE_IDLING = 64;
+const POLL_IDLE_MS = 4;
+
+/** Everything that the services share during one boot. */
+export class Firmware {
+  readonly host: FirmwareHost;
+  readonly memory: GuestMemory;
+  readonly space: AddressSpace;
+  readonly globals: Saved<pb.Globals>;
+  readonly pages: Pages;
+  readonly pool: Pool;
+  readonly events: Events;
+  readonly handles: Handles;
+  /** By handle. */
+  readonly images: Map<number, Saved<pb.Image>>;
+  readonly devices: Saved<pb.BlockDevice>[];
+  /** By the address of the protocol. */
+  readonly files: Map<number, Saved<pb.OpenFile>>;
+  readonly keyNotifications: Saved<pb.KeyNotification>[];
+  readonly candidates: Saved<pb.Candidate>[];
+  readonly attempts: Saved<pb.Attempt>[];
+  /** By the address of the block device. They hold only what can be read again. */
+  readonly volumes = new Map<number, FatVolume>();
+  /** The dispatcher sets it to zero after any call that did something else. */
+  emptyPolls = 0;
+
+  constructor(host: FirmwareHost, state: pb.UefiState) {
+    checkState(state.globals, "the firmware");
+    this.host = host;
+    this.memory = host.memory;
+    this.globals = state.globals;
+    this.space = new AddressSpace(host.memory, () => (this.globals.exited ? host.pageTables() : undefined));
+    this.pages = new Pages(state.pages, state.mapKey);
+    this.pool = new Pool(this.pages, state.pool);
+    this.events = new Events(state.events, state.queue, state.tpl);
+    this.handles = new Handles(state.interfaces, state.registrations, this.events, () => this.nextId());
+    this.images = new Map(state.images.map((image) => [image.handle, image]));
+    this.devices = state.devices;
+    this.files = new Map(state.files.map((file) => [file.address, file]));
+    this.keyNotifications = state.keyNotifications;
+    this.candidates = state.candidates;
+    this.attempts = state.attempts;
+  }
+
+  toState(): pb.UefiState {
+    const { globals, pages, pool, events, handles, devices, keyNotifications, candidates, attempts } = this;
+    return create(pb.UefiStateSchema, {
+      globals,
+      pages: pages.ranges,
+      mapKey: pages.key,
+      pool: [...pool.chunks.values()],
+      interfaces: handles.interfaces,
+      registrations: handles.registrations,
+      events: [...events.all.values()],
+      queue: [...events.queue],
+      tpl: events.tpl,
+      images: [...this.images.values()],
+      devices,
+      files: [...this.files.values()],
+      keyNotifications,
+      candidates,
+      attempts,
+      nvram: this.host.nvram().save(),
+    });
+  }
+
+  nextId(): number {
+    if (this.globals.lastId + ID_STEP >= 2 ** 32) fail("OUT_OF_RESOURCES", "the numbers for handles and events are used up");
+    return (this.globals.lastId += ID_STEP);
+  }
+
+  /** A copy in the pool. */
+  store(bytes: Uint8Array, type = MemoryType.bootData): number {
+    const address = this.pool.allocate(type, bytes.length);
+    this.memory.write(address, bytes);
+    return address;
+  }
+
+  /** The address at which a guest calls the service. */
+  entry(service: Service): number {
+    return this.globals.code + thunkOffset(serviceNumber(service));
+  }
+
+  entries(table: ServiceTable): number[] {
+    return Object.keys(table).map((_, index) => this.globals.code + thunkOffset(firstServiceOf(table) + index));
+  }
+
+  /** Stores a structure of words, in which a table stands for its functions. */
+  storeInterface(...members: (number | ServiceTable)[]): number {
+    return this.store(encodePointers(members.flatMap((member) => (typeof member === "number" ? member : this.entries(member)))));
+  }
+
+  routine(name: keyof typeof Routine): number {
+    return this.globals.code + Routine[name];
+  }
+
+  /** Goes on at `step` when the notification functions that are due have run. */
+  afterNotifications(step: number): GuestCall {
+    return callGuest(step, this.events.due() ? this.entry(notify) : this.routine("nothing"));
+  }
+
+  /** Waits no longer than the next timer allows. */
+  async idle(ms: number): Promise<void> {
+    const now = this.host.now();
+    const wait = Math.min(ms, this.events.expire(() => now) - now);
+    if (wait > 0) await this.host.sleep(wait);
+  }
+
+  async idleIfPolling(): Promise<void> {
+    if (++this.emptyPolls > POLLS_BEFORE_IDLING) await this.idle(POLL_IDLE_MS);
+  }
+}

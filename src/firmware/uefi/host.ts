@@ -1,0 +1,50 @@
+// What the firmware needs of the machine around it.
+
+import type { Guid } from "../../base/guid.ts";
+import type { GuestMemory } from "../../memory/guest-memory.ts";
+import type { Nvram } from "../nvram/nvram.ts";
+import type { Medium } from "./medium.ts";
+
+export interface FirmwareDrive {
+  readonly lun: number;
+  readonly dvd: boolean;
+  /** Undefined for an empty DVD drive. */
+  readonly medium: Medium | undefined;
+}
+
+/** The console's UART, reached while the processor waits for a service. */
+export interface FirmwareSerial {
+  transmit(bytes: Uint8Array): Promise<void>;
+  /** Input stays for the guest's own driver until it is consumed. */
+  peek(limit: number): Uint8Array;
+  consume(count: number): void;
+}
+
+/** Files that the machine was given. Either may be empty. */
+export interface DirectBoot {
+  readonly kernel: Uint8Array;
+  readonly initrd: Uint8Array;
+  /** For the kernel, and for any loader that has no options of its own. */
+  readonly cmdline: string;
+}
+
+export interface FirmwareHost {
+  readonly memory: GuestMemory;
+  readonly serial: FirmwareSerial;
+  /** The VMBus class and instance of the drives' controller. */
+  readonly controller: readonly [Guid, Guid];
+  /** The real-time clock, in milliseconds since 1970. */
+  readonly clock: { time: number };
+  nvram(): Nvram;
+  /** Of the processor, while it waits. */
+  stackPointer(): number;
+  pageTables(): bigint;
+  /** Guest time in milliseconds, which stands still in a pause. */
+  now(): number;
+  sleep(ms: number): Promise<void>;
+  drives(): readonly FirmwareDrive[];
+  directBoot(): Promise<DirectBoot>;
+  power(request: "power-off" | "reset"): void;
+  /** The guest cannot go on. */
+  crash(message: string): void;
+}

@@ -1,0 +1,53 @@
+// Turns what a terminal sends into EFI's keys.
+
+export interface Key {
+  /** Zero for a key that has a character. */
+  readonly scan: number;
+  readonly character: number;
+  /** It is a letter with Ctrl, and `character` is its control code. */
+  readonly control: boolean;
+  /** How many bytes it took. */
+  readonly length: number;
+}
+
+export const LONGEST_KEY = 8;
+const Scan = { up: 1, down: 2, right: 3, left: 4, home: 5, end: 6, insert: 7, delete: 8, pageUp: 9, pageDown: 10, f1: 11, escape: 0x17 };
+const [BACKSPACE, TAB, LINE_FEED, RETURN, ESCAPE, DELETE] = [8, 9, 10, 13, 0x1b, 0x7f];
+
+/** By the letter that ends the sequence. */
+const LETTERS: Readonly<Record<string, number>> = {
+  A: Scan.up, B: Scan.down, C: Scan.right, D: Scan.left, H: Scan.home, F: Scan.end,
+  P: Scan.f1, Q: Scan.f1 + 1, R: Scan.f1 + 2, S: Scan.f1 + 3,
+};
+/** By the number before a tilde. */
+const NUMBERS: Readonly<Record<string, number>> = {
+  1: Scan.home, 2: Scan.insert, 3: Scan.delete, 4: Scan.end, 5: Scan.pageUp, 6: Scan.pageDown, 7: Scan.home, 8: Scan.end,
+  ...Object.fromEntries([11, 12, 13, 14, 15, 17, 18, 19, 20, 21, 23, 24].map((number, index) => [number, Scan.f1 + index])),
+};
+
+function key(length: number, scan: number, character = 0, control = false): Key {
+  return { scan, character, control, length };
+}
+
+function decodeEscape(bytes: Uint8Array, final: boolean): Key | undefined {
+  const text = String.fromCharCode(...bytes.subarray(1));
+  const match = /^[[O](\d*)(?:;\d*)?([@-~])/.exec(text);
+  if (match) return key(1 + match[0].length, (match[2] === "~" ? NUMBERS[match[1]!] : LETTERS[match[2]!]) ?? 0);
+  return !final && bytes.length < LONGEST_KEY && /^([[O][\d;]*)?$/.test(text) ? undefined : key(1, Scan.escape);
+}
+
+/**
+ * The first key of `bytes`, or undefined if more may be on its way. `final` says that no more is. What means nothing
+ * gives a key with neither a scan code nor a character.
+ */
+export function decodeKey(bytes: Uint8Array, final: boolean): Key | undefined {
+  const first = bytes[0]!;
+  if (first === ESCAPE) return decodeEscape(bytes, final);
+  if (first === RETURN || first === LINE_FEED) return key(first === RETURN && bytes[1] === LINE_FEED ? 2 : 1, 0, RETURN);
+  if (first === DELETE) return key(1, 0, BACKSPACE);
+  if (first < 0x80) return key(1, 0, first, first > 0 && first <= 26 && first !== BACKSPACE && first !== TAB);
+  const length = first >= 0xf0 ? 4 : first >= 0xe0 ? 3 : first >= 0xc0 ? 2 : 1;
+  if (bytes.length < length) return final ? key(bytes.length, 0) : undefined;
+  const text = new TextDecoder().decode(bytes.slice(0, length));
+  return text.length === 1 && text !== "\ufffd" ? key(length, 0, text.charCodeAt(0)) : key(1, 0);
+}

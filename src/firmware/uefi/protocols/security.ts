@@ -1,0 +1,26 @@
+// The policy that LoadImage asks, offered as the Platform Initialization specification's two security protocols.
+
+import { type Service, type ServiceTable, succeed } from "../call.ts";
+import type { Firmware } from "../firmware.ts";
+import { Protocol } from "../guids.ts";
+import { parsePe } from "../pe.ts";
+import { describeImage } from "../services/images.ts";
+import { fail } from "../status.ts";
+
+const authenticate: Service = async (fw, call) => {
+  const [path, buffer] = [call.pointer(1), call.pointer(2)];
+  // Without a buffer, the question is whether drivers may start on the device.
+  if (!buffer) return;
+  const file = fw.space.read(buffer, call.size(3));
+  parsePe(file);
+  const { allowed, reason } = await fw.host.nvram().checkImage(describeImage(fw, path ? fw.space.path(path) : []), file);
+  if (!allowed) fail("ACCESS_DENIED", `Secure Boot refused it: ${reason}`);
+};
+
+/** The older protocol is not asked. Loaders that replace the policy expect to find it. */
+export const SECURITY: ServiceTable = { FileAuthenticationState: succeed, FileAuthentication: authenticate };
+
+export function installSecurity(fw: Firmware): void {
+  const [older, newer] = fw.entries(SECURITY).map((entry) => fw.storeInterface(entry));
+  fw.handles.install(0, [[Protocol.security, older!], [Protocol.security2, newer!]]);
+}
