@@ -2,9 +2,9 @@ import { expect, test } from "vitest";
 import { GuestClock } from "./guest-clock.ts";
 
 function clockAt(start: number) {
-  const host = { now: start };
+  const host = { now: start, dateOffset: 1e12 };
   const skips: number[] = [];
-  const clock = new GuestClock(() => host.now, (guestMs) => skips.push(guestMs));
+  const clock = new GuestClock(() => host.now, () => host.now + host.dateOffset, (guestMs) => skips.push(guestMs));
   clock.continueFrom(0);
   return { host, skips, clock };
 }
@@ -29,4 +29,11 @@ test("it leaves out the time for which the computer slept, and says so", () => {
   host.now += 7;
   expect(clock.now()).toBe(107);
   expect(skips).toEqual([100]);
+});
+
+test.each([3_600_000, -60_000])("it says so, once, when only the host's date moves by %i ms", (jump) => {
+  const { host, clock, skips } = clockAt(0);
+  host.dateOffset += jump;
+  for (host.now = 500; host.now <= 3000; host.now += 500) expect(clock.now()).toBe(host.now);
+  expect(skips).toEqual([1000]);
 });

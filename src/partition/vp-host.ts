@@ -24,7 +24,7 @@ class Processor {
     const shared = sharedBuffer(memory);
     this.#hv = new HvMemory(shared);
     this.#registers = new Registers(shared);
-    this.#clock = new GuestClock(performance.now.bind(performance), (guestMs) => this.#clockSkipped(guestMs));
+    this.#clock = new GuestClock(performance.now.bind(performance), Date.now, (guestMs) => this.#clockSkipped(guestMs));
     const hv = {
       clockMilliseconds: this.#clock.now,
       dispatchHypercall: () => this.#hypercalls.dispatch(),
