@@ -37,7 +37,8 @@ test("files and folders go to the guest and come back", async ({ page, vm }, inf
   await expect(files).not.toContainText("project");
 });
 
-test("the guest uses a served folder, and OPFS keeps its files over a reload", async ({ page }, info) => {
+test("the guest uses a served folder, and OPFS keeps its files over a restore, a migration and a reload", async ({ page }, info) => {
+  test.slow();
   process.env.XDG_STATE_HOME = info.outputPath("state");
   mkdirSync(info.outputPath("folder"), { recursive: true });
   writeFileSync(info.outputPath("folder/from-host"), "text\n");
@@ -50,6 +51,21 @@ test("the guest uses a served folder, and OPFS keeps its files over a reload", a
     const script = "cd /mnt/kept; cp ../share/from-host a; chown 5 a; ln -s a link; sync a; cp a ../share/from-guest";
     expect(await page.evaluate((text) => window.tabvisor.exec(text), script)).toMatchObject({ stderr: "", code: 0 });
     expect(readFileSync(info.outputPath("folder/from-guest"), "utf8")).toBe("text\n");
+
+    const held = await page.evaluate(async () => {
+      const [first, { port1, port2 }] = [window.tabvisor, new MessageChannel()];
+      const Machine = first.constructor;
+      await first.exec(`cd /mnt/kept; mkfifo /tmp/go /tmp/done; echo deleted > b; exec 3< a 4< b; rm b
+        { read go < /tmp/go; echo 3 > /proc/sys/vm/drop_caches; (cat <&3; cat <&4) > /tmp/done 2>&1; } &`);
+      // As on the page, the first machine still has the folder while the second is restored.
+      const second = await Machine.restore(await first.save());
+      await first.stop();
+      await second.exec("ls /mnt/kept");
+      const [, third] = await Promise.all([second.migrate(port1), Machine.receive(port2)]);
+      return third.exec("echo > /tmp/go; cat /tmp/done");
+    });
+    expect(held.stdout).toBe("text\ndeleted\n");
+
     await page.reload();
     await page.waitForFunction("window.tabvisor");
     expect(await page.evaluate("window.tabvisor.shares.kept.stat('link').then(({ uid, size }) => [uid, size])")).toEqual([5, 5]);

@@ -18,16 +18,24 @@ test("the guest's heart beats", async () => {
   expect(await vm.health()).toBe("ok");
 });
 
-test("after a pause the guest has the host's date", async () => {
-  await vm.exec("date -s 2001-01-01");
-  await vm.pause();
-  await sleep(1500);
-  await vm.resume();
-  const guestDate = async () => Number((await vm.exec("date +%s")).stdout);
+async function expectHostDate(machine) {
+  const guestDate = async () => Number((await machine.exec("date +%s")).stdout);
   await expect.poll(guestDate, PATIENTLY).toBeGreaterThan(1_700_000_000);
   const [before, guest, after] = [Date.now() / 1000, await guestDate(), Date.now() / 1000];
   expect(guest).toBeGreaterThan(before - 1.1);
   expect(guest).toBeLessThan(after + 0.1);
+}
+
+test("after a pause, and in a restored copy, the guest has the host's date", async ({ onTestFinished }) => {
+  await vm.exec("date -s 2001-01-01");
+  await vm.pause();
+  const snapshot = await vm.save();
+  await sleep(1500);
+  await vm.resume();
+  await expectHostDate(vm);
+  const copy = await Machine.restore(snapshot);
+  onTestFinished(() => copy.stop());
+  await expectHostDate(copy);
 });
 
 test("pairs pass both ways", async () => {

@@ -102,17 +102,16 @@ test("a full store and a vanished one give their errors, and other files stay wh
   fs.mkdirSync(doomed);
 });
 
-test("a snapshot keeps the mounts and open files, and takes a memory volume along", async () => {
+test("a snapshot and then a migration keep the mounts and open files, and take a memory volume along", async ({ onTestFinished }) => {
   await sh(`mkfifo /tmp/go /tmp/done; echo named > named; echo deleted > deleted; echo memory > ../small/held
     exec 3< named 4< deleted 5< ../small/held 6> log; rm deleted
     { read go < /tmp/go; echo 3 > /proc/sys/vm/drop_caches; echo logged >&6; (cat <&3; cat <&4; cat <&5) > /tmp/done 2>&1; } &`);
   const copy = await Machine.restore(await vm.save());
-  try {
-    await vm.shares.small.writeFile("held", "changed since");
-    expect(await sh("echo > /tmp/go; cat /tmp/done ../small/held", copy)).toBe("named\ndeleted\nmemory\nmemory\n");
-    expect(fs.readFileSync(onHost("log"), "utf8")).toBe("logged\n");
-    await copy.shutdown();
-  } finally {
-    await copy.stop();
-  }
+  onTestFinished(() => copy.stop());
+  await vm.shares.small.writeFile("held", "changed since");
+  const { port1, port2 } = new MessageChannel();
+  const [, moved] = await Promise.all([copy.migrate(port1), Machine.receive(port2)]);
+  onTestFinished(() => moved.stop());
+  expect(await sh("echo > /tmp/go; cat /tmp/done ../small/held", moved)).toBe("named\ndeleted\nmemory\nmemory\n");
+  expect(fs.readFileSync(onHost("log"), "utf8")).toBe("logged\n");
 });

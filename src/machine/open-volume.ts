@@ -37,9 +37,9 @@ export const VolumeSource = z.custom<VolumeSource>(
   "must be a folder's path, mem:, opfs:NAME or a directory handle",
 );
 
-export async function openStore(source: VolumeSource, defaults: Defaults): Promise<Store> {
+export async function openStore(source: VolumeSource, defaults: Defaults, takeOver = false): Promise<Store> {
   const size = typeof source === "string" ? /^mem:(.*)$/s.exec(source)?.[1] : undefined;
-  if (size === undefined) return openFolder(source, defaults);
+  if (size === undefined) return openFolder(source, defaults, takeOver);
   return new MemoryStore(size ? parseSize(size) : DEFAULT_MEMORY_SIZE, defaults);
 }
 

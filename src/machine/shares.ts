@@ -7,9 +7,11 @@ import { SharesStateSchema } from "../devices/virtiofs/state_pb.ts";
 import { VirtioFs } from "../devices/virtiofs/virtio-fs.ts";
 import * as aml from "../firmware/acpi/aml.ts";
 import type { Partition } from "../partition/partition.ts";
+import { DeferredStore } from "../volume/deferred-store.ts";
 import { httpVolume } from "../volume/http.ts";
 import { MemoryStore } from "../volume/memory-store.ts";
 import { type VolumeAnswer, type VolumeCall, VolumeServer } from "../volume/remote.ts";
+import type { Store } from "../volume/store.ts";
 import { LocalVolume, type Volume } from "../volume/volume.ts";
 import { openStore } from "./open-volume.ts";
 import { SERVED, type ShareConfig } from "./share-options.ts";
@@ -33,21 +35,21 @@ export function shareDevices(shares: readonly ShareConfig[]): aml.Aml[] {
 interface Share {
   config: ShareConfig;
   volume: Volume;
-  /** Only a store in memory goes into a snapshot. */
-  memoryStore: MemoryStore | undefined;
+  /** A served volume has none here. Only a store in memory goes into a snapshot. */
+  store?: Store;
   device: VirtioFs;
   transport: VirtioMmio;
   /** Answers the machine's owner. */
   server: VolumeServer;
 }
 
-async function openShared(config: ShareConfig): Promise<Pick<Share, "volume" | "memoryStore">> {
+async function openShared(config: ShareConfig, takeOver: boolean): Promise<Pick<Share, "volume" | "store">> {
   const { source, readOnly } = config;
   if (typeof source === "string" && source.startsWith(SERVED)) {
-    return { volume: await httpVolume(source.slice(SERVED.length), readOnly), memoryStore: undefined };
+    return { volume: await httpVolume(source.slice(SERVED.length), readOnly) };
   }
-  const store = await openStore(source, config);
-  return { volume: new LocalVolume(store, config), memoryStore: store instanceof MemoryStore ? store : undefined };
+  const store = await openStore(source, config, takeOver);
+  return { volume: new LocalVolume(store, config), store };
 }
 
 /** A machine's shared folders, each a virtio-fs device. */
@@ -59,14 +61,14 @@ export class Shares {
     this.#partition = partition;
   }
 
-  /** If it fails, `close` still closes the volumes that did open. */
-  async open(configs: readonly ShareConfig[]): Promise<void> {
+  /** If it fails, `close` still closes the volumes that did open. A machine that is being restored will `takeOver`. */
+  async open(configs: readonly ShareConfig[], { takeOver = false } = {}): Promise<void> {
     for (const [index, config] of configs.entries()) {
-      const { volume, memoryStore } = await openShared(config);
+      const { volume, store } = await openShared(config, takeOver);
       const device = new VirtioFs(config.tag, volume);
       const transport = new VirtioMmio(device, this.#partition.memory, this.#partition.interruptLine(pinOf(index)));
       this.#partition.addMmio(addressOf(index), MMIO_SIZE, transport);
-      this.#shares.push({ config, volume, memoryStore, device, transport, server: new VolumeServer(volume) });
+      this.#shares.push({ config, volume, store, device, transport, server: new VolumeServer(volume) });
     }
   }
 
@@ -96,8 +98,8 @@ export class Shares {
   }
 
   save(): Uint8Array {
-    const shares = this.#shares.map(({ config, transport, device, memoryStore }) => {
-      return { tag: config.tag, transport: transport.save(), fuse: device.save(), memoryVolume: memoryStore?.save() };
+    const shares = this.#shares.map(({ config, transport, device, store }) => {
+      return { tag: config.tag, transport: transport.save(), fuse: device.save(), memoryVolume: store instanceof MemoryStore ? store.save() : undefined };
     });
     return encodeState(SharesStateSchema, { shares });
   }
@@ -108,9 +110,10 @@ export class Shares {
     for (const [index, { tag, transport, fuse, memoryVolume }] of shares.entries()) {
       const share = this.#shares[index]!;
       checkState(tag === share.config.tag, "a share's tag");
-      if (memoryVolume.length > 0) share.memoryStore?.restore(memoryVolume);
+      if (memoryVolume.length > 0 && share.store instanceof MemoryStore) share.store.restore(memoryVolume);
       share.transport.restore(transport);
-      await share.device.restore(fuse);
+      if (share.store instanceof DeferredStore) share.device.restoreWhenUsed(fuse);
+      else await share.device.restore(fuse);
     }
   }
 

@@ -6,7 +6,7 @@ import { constants, O_ACCMODE, typeOf, VolumeError } from "../../volume/linux.ts
 import { encodeName } from "../../volume/names.ts";
 import type { OpenFile } from "../../volume/open-file.ts";
 import type { Stat } from "../../volume/store.ts";
-import { lstatIfThere, writeAll } from "../../volume/whole-files.ts";
+import { lstatIfThere, using, writeAll } from "../../volume/whole-files.ts";
 import { callerWho } from "./attribute-operations.ts";
 import type { Node } from "./nodes.ts";
 import {
@@ -147,8 +147,10 @@ export const FILE_OPERATIONS: Operations = {
 
   FSYNCDIR: fsync,
 
-  async SYNCFS(_, { handles }) {
+  async SYNCFS(_, { handles, volume }) {
     for (const { file, flags } of handles.values()) if ((flags & O_ACCMODE) !== O_RDONLY) await file?.fsync();
+    // A browser's folder saves all of its metadata with any file's.
+    await using(volume.open([], O_DIRECTORY), (root) => root.fsync());
   },
 
   RELEASE: release,

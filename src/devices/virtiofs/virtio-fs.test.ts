@@ -2,7 +2,10 @@
 import { expect, test } from "vitest";
 import { concatBytes } from "../../base/wire.ts";
 import { GuestMemory } from "../../memory/guest-memory.ts";
-import { constants, openVolume } from "../../volume.ts";
+import { constants, openVolume, VolumeError } from "../../volume.ts";
+import { DeferredStore } from "../../volume/deferred-store.ts";
+import { MemoryStore } from "../../volume/memory-store.ts";
+import { LocalVolume } from "../../volume/volume.ts";
 import { VirtioMmio } from "../virtio/mmio.ts";
 import { Descriptor, DescriptorFlags, DeviceStatus, Register, Ring, UsedElement } from "../virtio/protocol.ts";
 import { CreateIn, EntryOut, InHeader, Opcode, OpenOut, OutHeader, ROOT_ID, TransferIn } from "./protocol.ts";
@@ -126,4 +129,19 @@ test("handles that a guest opens and reads without end hold a bounded number of 
     await session.list(id);
   }
   expect([...session.handles].flatMap(([id, { listing }]) => (listing ? [id] : []))).toEqual([6, 7, 8, 9]);
+});
+
+test("a mount that is restored while its store has another user keeps its open files until that has gone", async () => {
+  const store = new MemoryStore(2 ** 20, { uid: 0, gid: 0, fileMask: 0, directoryMask: 0 });
+  const driver = await new Driver(new LocalVolume(store)).start();
+  const handle = await driver.create("file", "text");
+  let busy = true;
+  const deferred = new DeferredStore(async () => (busy ? Promise.reject(new VolumeError("EBUSY")) : store));
+  const copy = new Driver(new LocalVolume(deferred), driver.memory);
+  copy.transport.restore(driver.transport.save());
+  copy.device.restoreWhenUsed(driver.device.save());
+  expect(await copy.read(handle)).toBe(16);
+  expect(copy.device.save()).toEqual(driver.device.save());
+  busy = false;
+  expect(await copy.read(handle)).toEqual(text("text"));
 });

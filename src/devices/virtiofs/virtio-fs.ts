@@ -35,6 +35,8 @@ export class VirtioFs implements VirtioDevice {
   readonly #errors = new Counters();
   #session: Session;
   #orphans: Orphans = [];
+  /** A saved mount whose files are yet to be opened again. */
+  #unrestored: Uint8Array | undefined;
 
   readonly #operations: Operations = {
     ...NAME_OPERATIONS,
@@ -57,6 +59,7 @@ export class VirtioFs implements VirtioDevice {
     try {
       const operation = name && this.#operations[name];
       if (!operation) throw new VolumeError("ENOSYS");
+      if (this.#unrestored) await this.#restoreNow(this.#unrestored);
       const body = (await operation(request, this.#session)) ?? new Uint8Array();
       if (body.length > request.space.length) throw new GuestError(`the reply to ${name} does not fit its buffers`);
       if (body.buffer !== this.#reply.buffer) request.space.set(body);
@@ -74,6 +77,7 @@ export class VirtioFs implements VirtioDevice {
 
   async reset(): Promise<void> {
     const ended = this.#session;
+    this.#unrestored = undefined;
     this.#session = new Session(ended.volume);
     await ended.close();
   }
@@ -90,7 +94,7 @@ export class VirtioFs implements VirtioDevice {
   }
 
   save(): Uint8Array {
-    return saveSession(this.#session, this.#orphans);
+    return this.#unrestored ?? saveSession(this.#session, this.#orphans);
   }
 
   saved(): void {
@@ -101,9 +105,21 @@ export class VirtioFs implements VirtioDevice {
     this.#session = await restoreSession(this.#session.volume, state);
   }
 
+  /** For a volume that cannot be used yet. */
+  restoreWhenUsed(state: Uint8Array): void {
+    this.#unrestored = state.slice();
+  }
+
   inspect(): InspectNode {
     const { nodes, handles } = this.#session;
     return { knownFiles: nodes.size, openFiles: handles.size, requests: this.#requests, errors: this.#errors };
+  }
+
+  async #restoreNow(state: Uint8Array): Promise<void> {
+    // While the volume is out of reach, its files must not be taken for gone.
+    await this.#session.volume.lstat([]);
+    await this.restore(state);
+    this.#unrestored = undefined;
   }
 
   async #initialize(request: Request): Promise<Uint8Array> {

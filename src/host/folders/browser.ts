@@ -1,12 +1,18 @@
 import { ConfigError, errorMessage } from "../../base/errors.ts";
+import { DeferredStore } from "../../volume/deferred-store.ts";
 import type { Records } from "../../volume/handles/catalog.ts";
 import { HandleStore } from "../../volume/handles/store.ts";
+import { VolumeError } from "../../volume/linux.ts";
+import type { Store } from "../../volume/store.ts";
 import type { OpenFolder } from "./folders.ts";
 
 const DATABASE = "tabvisor-volumes";
 /** `folders` has the handle of each picked folder, under its id. `records` is keyed by [id, record]. */
 const TABLES = ["folders", "records"] as const;
+/** A page that reloads may still hold the lock. */
 const LOCK_WAIT_MS = 2000;
+/** The machine that a restored one replaces holds it until it has stopped. */
+const TAKE_OVER_WAIT_MS = 15_000;
 
 function resultOf<Result>(request: IDBRequest<Result>): Promise<Result> {
   return new Promise((resolve, reject) => {
@@ -55,19 +61,22 @@ async function identify(database: IDBDatabase, folder: FileSystemDirectoryHandle
   return id;
 }
 
-/** Resolves with a function that unlocks. It waits a little, since a page that reloads may still hold the lock. */
-function lock(id: string): Promise<() => void> {
+/** Resolves with a function that unlocks. */
+function lock(id: string, waitMs: number): Promise<() => void> {
   return new Promise((resolve, reject) => {
     navigator.locks
-      .request(`${DATABASE} ${id}`, { signal: AbortSignal.timeout(LOCK_WAIT_MS) }, () => new Promise<void>(resolve))
-      .catch(() => reject(new Error("another volume or tab is using it")));
+      .request(`${DATABASE} ${id}`, { signal: AbortSignal.timeout(waitMs) }, () => new Promise<void>(resolve))
+      .catch(() => reject(new VolumeError("EBUSY", "another volume or tab is using the folder")));
   });
 }
 
-async function openRecords(folder: FileSystemDirectoryHandle): Promise<Records> {
+async function openRecords(folder: FileSystemDirectoryHandle, waitMs: number): Promise<Records> {
   const database = await openDatabase();
   const id = await identify(database, folder);
-  const unlock = await lock(id);
+  const unlock = await lock(id, waitMs).catch((error: unknown) => {
+    database.close();
+    throw error;
+  });
   return {
     async load() {
       const rows = await readTable(database, "records", IDBKeyRange.bound([id], [id, []]));
@@ -87,15 +96,19 @@ async function opfsFolder(source: string): Promise<FileSystemDirectoryHandle> {
   return (await navigator.storage.getDirectory()).getDirectoryHandle(name, { create: true });
 }
 
-export const openFolder: OpenFolder = async (source, defaults) => {
+export const openFolder: OpenFolder = async (source, defaults, takeOver) => {
   const isOpfs = typeof source === "string";
-  let records: Records | undefined;
   try {
     const folder = isOpfs ? await opfsFolder(source) : source;
-    records = await openRecords(folder);
-    return await HandleStore.open(folder, records, defaults, isOpfs ? () => navigator.storage.estimate() : undefined);
+    const open = async (waitMs: number): Promise<Store> => {
+      const records = await openRecords(folder, waitMs);
+      return HandleStore.open(folder, records, defaults, isOpfs ? () => navigator.storage.estimate() : undefined).catch((error: unknown) => {
+        records.close();
+        throw error;
+      });
+    };
+    return takeOver ? new DeferredStore(() => open(TAKE_OVER_WAIT_MS)) : await open(LOCK_WAIT_MS);
   } catch (error) {
-    records?.close();
     throw new ConfigError(`cannot open ${isOpfs ? source : source.name}: ${errorMessage(error)}`, { cause: error });
   }
 };

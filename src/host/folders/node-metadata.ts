@@ -4,11 +4,13 @@
 // inode number and time of birth. So it follows the file through renames and links, whoever makes them.
 import { randomUUID } from "node:crypto";
 import { type BigIntStats, existsSync, mkdirSync, readFileSync, renameSync, rmSync, writeFileSync } from "node:fs";
+import { open } from "node:fs/promises";
 import { homedir } from "node:os";
 import { join } from "node:path";
 import * as z from "zod";
 import { isDirectory, isSymlink, VolumeError } from "../../volume/linux.ts";
 import type { Changes, Defaults, Stat, Xattrs } from "../../volume/store.ts";
+import { flushFolder } from "../node-file.ts";
 
 const VERSION = 1;
 
@@ -92,6 +94,15 @@ export class Metadata {
     const text = JSON.stringify(record);
     if (text === JSON.stringify(EMPTY)) this.remove(host);
     else if (text !== JSON.stringify(old)) this.#write(this.#pathOf(host), text);
+  }
+
+  /** Makes a file's record, if it has one, outlast a power cut. */
+  async flush(host: BigIntStats): Promise<void> {
+    const path = this.#pathOf(host);
+    if (!existsSync(path)) return;
+    const record = await open(path, "r+");
+    await record.sync().finally(() => record.close());
+    await flushFolder(this.#folder);
   }
 
   remove(host: BigIntStats): void {

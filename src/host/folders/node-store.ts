@@ -100,7 +100,7 @@ export class FolderStore implements Store {
       read: (target, position) => transfer(target.length, (done, rest) => fs.readSync(descriptor, target, done, rest, position + done)),
       write: (source, position) => transfer(source.length, (done, rest) => fs.writeSync(descriptor, source, done, rest, position + done)),
       truncate: (size) => fs.ftruncateSync(descriptor, size),
-      flush: (durable) => (durable ? promisify(fs.fsync)(descriptor) : undefined),
+      flush: (durable) => (durable ? promisify(fs.fsync)(descriptor).then(() => this.#metadata.flush(host)) : undefined),
       close: () => {
         try {
           this.#countOpen(host, -1);

@@ -39,7 +39,7 @@ class Restoration {
     const config = await restoredConfig(description, builder.options, builder.events);
     const restoration = new Restoration(await builder.build(config, onMemory), description, config, builder.events);
     await restoration.drives.openShared();
-    await restoration.machine.hardware.shares.open(config.shares);
+    await restoration.machine.hardware.shares.open(config.shares, { takeOver: true });
     return restoration;
   }
 
