@@ -1,5 +1,6 @@
 // The public API of "tabvisor/nvram".
 export { describeVariable, type VariableInfo } from "./firmware/nvram/describe.ts";
+export { enrol } from "./firmware/nvram/enrol.ts";
 export { type CheckedImage, Nvram, type NvramStorage } from "./firmware/nvram/nvram.ts";
 export { Attribute, EfiStatus, GLOBAL_VARIABLE, IMAGE_SECURITY_DATABASE } from "./firmware/nvram/protocol.ts";
 export { encodeSignatures, parseSignatures, type Signature } from "./firmware/nvram/signature-list.ts";

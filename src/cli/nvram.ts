@@ -1,4 +1,4 @@
-import { type Command, Option } from "commander";
+import { Argument, type Command, Option } from "commander";
 import type * as Actions from "./nvram-actions.ts";
 
 /** The code for signatures takes a while to load, which the other commands should not wait for. */
@@ -28,6 +28,14 @@ export function addNvram(program: Command): void {
     .requiredOption("--auth <update>", "the update: an EFI_VARIABLE_AUTHENTICATION_2 and then the data")
     .option("--append", "add to the variable, as Microsoft's updates do")
     .action(lazily("set"));
+  nvram
+    .command("enrol")
+    .description("add to a list of keys as the machine's owner, who needs no signature")
+    .argument("<file>")
+    .addArgument(new Argument("<list>").choices(["PK", "KEK", "db", "dbx"]))
+    .argument("<key>", "a certificate, a signature list, a signed update, a PE image or a list of SHA-256 hashes")
+    .action(lazily("enrolKey"));
+  nvram.command("delete").description("delete a variable as the machine's owner").argument("<file>").argument("<name>", NAME_HELP).action(lazily("remove"));
   nvram
     .command("verify")
     .description("say whether Secure Boot would run a PE image, and why")

@@ -44,19 +44,27 @@ export function isLater(timestamp: Uint8Array, than: Uint8Array | undefined): bo
 }
 
 /** The bytes that a write's signature covers. */
-export function signedContent({ name, vendor, attributes, timestamp, data }: Omit<SignedWrite, "signature">): Uint8Array {
+function signedContent({ name, vendor, attributes, timestamp, data }: SignedWrite): Uint8Array {
   return concatBytes([encodeUcs2(name).subarray(0, -2), guidToBytes(vendor), Attributes.encode({ attributes }), timestamp, data]);
 }
 
-async function chainOf(write: SignedWrite): Promise<Certificate[]> {
-  const signed = parseSignedData(write.signature);
+/** Whether the signature would fit if the write had these attributes. */
+export async function isSignedWith(write: SignedWrite, attributes: number): Promise<boolean> {
   try {
-    return await signerChain(signed, signedContent(write));
+    await signerChain(parseSignedData(write.signature), signedContent({ ...write, attributes }));
+    return true;
+  } catch {
+    return false;
+  }
+}
+
+async function chainOf(write: SignedWrite): Promise<Certificate[]> {
+  try {
+    return await signerChain(parseSignedData(write.signature), signedContent(write));
   } catch (error) {
-    const attributes = write.attributes ^ Attribute.APPEND_WRITE;
     // The usual mistake deserves its own words.
-    if (!(await signerChain(signed, signedContent({ ...write, attributes })).catch(() => undefined))) throw error;
-    throw violation(attributes & Attribute.APPEND_WRITE ? "the write was signed as an append" : "the write was not signed as an append");
+    if (!(await isSignedWith(write, write.attributes ^ Attribute.APPEND_WRITE))) throw error;
+    throw violation(`the write was ${write.attributes & Attribute.APPEND_WRITE ? "not " : ""}signed as an append`);
   }
 }
 
