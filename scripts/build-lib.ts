@@ -15,8 +15,11 @@ const WORKERS = Object.fromEntries(
 const NODE_ENTRIES = { index: "src/index.ts", partition: "src/partition.ts", storvsc: "src/storvsc.ts", volume: "src/volume.ts", igvm: "src/igvm.ts", nvram: "src/nvram.ts", cli: "src/cli/main.ts", playwright: "src/kits/playwright.ts", vite: "src/kits/vite.ts" };
 const BROWSER_ENTRIES = { element: "web/element.ts", index: "src/index.ts", partition: "src/partition.ts", storvsc: "src/storvsc.ts", volume: "src/volume.ts", igvm: "src/igvm.ts", nvram: "src/nvram.ts" };
 
-const COMMON = { absWorkingDir: ROOT, bundle: true, format: "esm", target: "es2023", logLevel: "warning" } satisfies BuildOptions;
-const BROWSER = { ...COMMON, platform: "browser", outdir: "lib/browser", metafile: true, loader: { ".css": "text" } } satisfies BuildOptions;
+/** These call `require`, which a bundled module lacks. */
+const COMMONJS = ["commander", "pkijs", "asn1js"];
+
+const COMMON = { absWorkingDir: ROOT, bundle: true, format: "esm", target: "es2023", logLevel: "warning", metafile: true } satisfies BuildOptions;
+const BROWSER = { ...COMMON, platform: "browser", outdir: "lib/browser", loader: { ".css": "text" } } satisfies BuildOptions;
 
 /** The user's bundler follows these URLs, so they must name the built workers. */
 const builtWorkers: Plugin = {
@@ -49,14 +52,14 @@ const browser = await Promise.all([
 ]);
 // That host names the workers and the guest, which the user's bundler would then follow in a circle.
 if ("src/host/browser.ts" in browser[1].metafile.inputs) throw new Error('a worker imports "#host", where it must use "#worker-host"');
-await writeFile(join(ROOT, "lib/browser/licenses.md"), licenses(browser.flatMap(({ metafile }) => Object.keys(metafile.inputs))));
 
-const { dependencies, peerDependencies } = JSON.parse(await readFile(join(ROOT, "package.json"), "utf8")) as Record<string, object>;
-await build({
+// Node takes longer to find and load a package's many files than to run them, in each worker again.
+const node = await build({
   ...COMMON,
   platform: "node",
   outdir: "lib/node",
   entryPoints: { ...NODE_ENTRIES, ...WORKERS },
-  external: Object.keys({ ...dependencies, ...peerDependencies }),
+  external: ["@playwright/test", ...COMMONJS],
   splitting: true,
 });
+await writeFile(join(ROOT, "lib/licenses.md"), licenses([...browser, node].flatMap(({ metafile }) => Object.keys(metafile.inputs))));
