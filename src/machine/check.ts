@@ -1,4 +1,5 @@
-import * as z from "zod";
+import type * as z from "zod";
+import { toDotPath } from "zod/v4/core";
 import { ConfigError } from "../base/errors.ts";
 
 /** Checks a user's object of options. The schema's messages continue a sentence that begins with the option's name. */
@@ -9,5 +10,5 @@ export function check<Schema extends z.ZodObject>(schema: Schema, options: unkno
   if (issue.code === "unrecognized_keys") {
     throw new ConfigError(`there is no option "${issue.keys[0]}"; the options are ${Object.keys(schema.shape).join(", ")}`);
   }
-  throw new ConfigError(`${z.core.toDotPath(issue.path) || "the options"} ${issue.message}`);
+  throw new ConfigError(`${toDotPath(issue.path) || "the options"} ${issue.message}`);
 }

@@ -1,5 +1,6 @@
 import { type Remote, transfer } from "comlink";
 import * as z from "zod";
+import { toDotPath } from "zod/v4/core";
 import { host } from "#host";
 import { ConfigError } from "../base/errors.ts";
 import { parseSize } from "../base/size.ts";
@@ -35,7 +36,7 @@ function check<Value>(name: string, schema: z.ZodType<Value>, value: unknown): V
   const parsed = schema.safeParse(value);
   if (parsed.success) return parsed.data;
   const { path, message } = parsed.error.issues[0]!;
-  throw new ConfigError(`${z.core.toDotPath([name, ...path])}: ${message}`);
+  throw new ConfigError(`${toDotPath([name, ...path])}: ${message}`);
 }
 
 /** A machine's drives, by LUN. A running guest notices every change by itself. */

@@ -1,5 +1,6 @@
 // The JSON in which Hyper-V and Azure give a machine's UEFI settings.
 import * as z from "zod";
+import { toDotPath } from "zod/v4/core";
 import { ConfigError, errorMessage } from "../../base/errors.ts";
 import { GUID_SIZE, type Guid, guidFromBytes } from "../../base/guid.ts";
 import { decodeText } from "../../base/text.ts";
@@ -87,7 +88,7 @@ function parse<Schema extends z.ZodType>(schema: Schema, settings: Record<string
   const parsed = schema.safeParse(Object.hasOwn(settings, name) ? settings[name] : field(settings, name));
   if (parsed.success) return parsed.data;
   const { path, message } = parsed.error.issues[0]!;
-  throw new ConfigError(`${z.core.toDotPath([name, ...path])} ${message}`);
+  throw new ConfigError(`${toDotPath([name, ...path])} ${message}`);
 }
 
 async function applySettings(settings: Record<string, unknown>, given: readonly Variable[] | undefined, microsoft: () => Promise<Variable[]>): Promise<Variable[]> {

@@ -1,4 +1,5 @@
 import * as z from "zod";
+import { toDotPath } from "zod/v4/core";
 import { host } from "#host";
 import { RAM_BASE } from "../../base/abi.ts";
 import { ConfigError, errorMessage } from "../../base/errors.ts";
@@ -42,7 +43,7 @@ function parse<Value>(schema: z.ZodType<Value>, options: unknown): Value {
   const parsed = schema.safeParse(options);
   if (parsed.success) return parsed.data;
   const { path, message } = parsed.error.issues[0]!;
-  throw new ConfigError(`${z.core.toDotPath(path) || "the options"}: ${message}`);
+  throw new ConfigError(`${toDotPath(path) || "the options"}: ${message}`);
 }
 
 /** An empty machine: no memory, no devices and no firmware. It keeps Node from exiting until it is closed. */

@@ -1,4 +1,5 @@
 import * as z from "zod";
+import { toDotPath } from "zod/v4/core";
 import { ConfigError } from "../../base/errors.ts";
 import { type ImageFile, isUrl } from "../../disk/spec.ts";
 import { type FileInput, fileInput, locateFile } from "../disk-input.ts";
@@ -84,7 +85,7 @@ export function parseRestoreOptions(options: unknown): ParsedRestore {
   const parsed = Own.safeParse(options);
   if (!parsed.success) {
     const { path, message } = parsed.error.issues[0]!;
-    throw new ConfigError(`${z.core.toDotPath(path) || "the options"} ${message}`);
+    throw new ConfigError(`${toDotPath(path) || "the options"} ${message}`);
   }
   const { disks, shares, lazy, ...rest } = parsed.data;
   const stray = Object.keys(rest).find((name) => rest[name] !== undefined && !SAME_AS_START.some((known) => known === name));
