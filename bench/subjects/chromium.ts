@@ -1,7 +1,9 @@
+import { setTimeout as sleep } from "node:timers/promises";
 import { chromium } from "@playwright/test";
 import { SiteServer } from "../../src/cli/server.ts";
 import type { Machine } from "../../src/index.ts";
 import { findChromium } from "../../src/kits/chromium.ts";
+import { cpuSeconds } from "../processes.ts";
 import { machineOptions, type Start } from "../subject.ts";
 
 interface Page {
@@ -24,6 +26,14 @@ function startShell(): void {
   })().catch((error: Error) => page.benchEnded(error.message));
 }
 
+/** A browser goes on starting for a second or two after it answers, which is no part of a machine's start. */
+async function untilIdle(pid: number): Promise<void> {
+  for (let tries = 0, before = -1; tries < 40 && cpuSeconds(pid) - before > 0.02; tries++) {
+    before = cpuSeconds(pid);
+    await sleep(250);
+  }
+}
+
 /** The page itself, in a new headless browser with an empty cache. The time starts when it is asked for. */
 export const startChromium: Start = async (spec, listener) => {
   const server = new SiteServer();
@@ -37,6 +47,7 @@ export const startChromium: Start = async (spec, listener) => {
     page.on("crash", () => listener.ended("the tab has crashed"));
     await page.exposeFunction("benchOutput", (text: string) => listener.output(text));
     await page.exposeFunction("benchEnded", (cause: string) => listener.ended(cause));
+    await untilIdle(browserServer.process().pid ?? 0);
     const startedAt = performance.now();
     await page.goto(`${url}?offline=0&${spec.query ?? ""}`);
     await page.waitForFunction("globalThis.tabvisor");

@@ -5,6 +5,7 @@ import type { WorkerHost } from "./host.ts";
 import { openOpfsLayer } from "./opfs.ts";
 
 export const workerHost: WorkerHost = {
+  tuneCompiler() {},
   port() {
     // A worker's owner hears of its exceptions, but not of its rejected promises.
     addEventListener("unhandledrejection", (event) => reportError(event.reason));

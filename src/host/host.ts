@@ -41,6 +41,8 @@ export interface HeldFile {
 
 /** For a machine's workers. */
 export interface WorkerHost extends DiskHost {
+  /** Sets the engine's WebAssembly compiler up for the JIT, where that is possible. */
+  tuneCompiler(): void;
   /** The port that `startWorker` was given. Ask for it before the worker's first `await`. */
   port(): Promise<MessagePort>;
   /** Replaces the file with what `produce` writes, or leaves it as it was if that fails. */

@@ -1,3 +1,5 @@
+import { availableParallelism } from "node:os";
+import { setFlagsFromString } from "node:v8";
 import { workerData } from "node:worker_threads";
 import { openHttpSource } from "../disk/http/http-source.ts";
 import { isUrl } from "../disk/spec.ts";
@@ -6,7 +8,18 @@ import { openNodeFile, openNodeLayer } from "./node-file.ts";
 import { holdNodeFile } from "./node-held-file.ts";
 import { writeNodeImage } from "./node-sink.ts";
 
+/** The flags hold for the whole process. A thread that starts after them starts more slowly, so they are set late. */
+function tuneCompiler(): void {
+  // The optimising compiler must leave a core to the processor.
+  setFlagsFromString(`--wasm-num-compilation-tasks=${Math.max(1, availableParallelism() - 1)}`);
+  if (Number.parseInt(process.versions.node) >= 24) return;
+  // Later versions read the JIT's hints about slow paths by themselves, and wait this long before they optimise.
+  setFlagsFromString("--experimental-wasm-branch-hinting");
+  setFlagsFromString("--wasm-tiering-budget=13000000");
+}
+
 export const workerHost: WorkerHost = {
+  tuneCompiler,
   port: async () => workerData as MessagePort,
   openFile: (location, { writable }) =>
     isUrl(location) ? openHttpSource(location) : openNodeFile(location, writable),

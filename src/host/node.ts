@@ -1,10 +1,7 @@
 import { fileURLToPath, pathToFileURL } from "node:url";
-import { setFlagsFromString } from "node:v8";
 import { type Transferable, Worker } from "node:worker_threads";
 import type { Host } from "./host.ts";
 import { workerHost } from "./node-worker.ts";
-
-const NODE_MAJOR = Number.parseInt(process.versions.node);
 
 /**
  * The code that a worker starts with. It is evaluated, not loaded, because a worker inherits Node's flags,
@@ -26,8 +23,6 @@ export const host: Host = {
   missingFeatures: () => [],
 
   startWorker(kind, port, onDeath, module) {
-    // The JIT marks its slow paths with branch hints, which Node 20 reads only with this flag.
-    if (kind === "vp" && NODE_MAJOR < 24) setFlagsFromString("--experimental-wasm-branch-hinting");
     const worker = new Worker(module === undefined ? bootstrap(`${kind}-worker`) : `import(${JSON.stringify(pathToFileURL(module))})`, {
       eval: true,
       name: `tabvisor ${kind}`,

@@ -20,6 +20,8 @@ export interface BootImage {
   readonly segments: readonly BootSegment[];
   /** Receives random bytes at each load, so that no two boots share a seed. */
   readonly entropy?: MemoryRange;
+  /** What a compressed kernel was unpacked into. Segments are views of it, and nothing else is. */
+  readonly unpacked?: Uint8Array;
   readonly state: ProcessorState;
 }
 

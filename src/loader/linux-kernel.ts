@@ -28,6 +28,7 @@ export interface LinuxKernel {
   readonly extent: MemoryRange;
   readonly entry: number;
   readonly setupHeader: Uint8Array;
+  readonly unpacked?: Uint8Array;
 }
 
 const SECTOR_SIZE = 512;
@@ -65,7 +66,7 @@ async function unpackPayload(file: KernelFile, payload: Uint8Array): Promise<Lin
   }
   if (!isElf(bytes)) return undefined;
   const format = `Linux bzImage, ${compression ?? "uncompressed"}`;
-  return { ...readVmlinux(new KernelFile(file.name, bytes)), format };
+  return { ...readVmlinux(new KernelFile(file.name, bytes)), format, unpacked: compression && bytes };
 }
 
 function checkBootable(file: KernelFile, { version, extendedLoadFlags }: ValueOf<typeof SetupHeader>): void {

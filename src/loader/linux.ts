@@ -76,5 +76,5 @@ export function linuxImage(kernel: LinuxKernel, initrd: Uint8Array, cmdline: str
   BootParams.write(params, { rsdp: RSDP_ADDRESS, e820Count: e820.length, e820 });
   const state = placeEntry(placement, kernel, params);
   const entropy = { start: setupData + SeedData.offsets.seed, end: setupData + SeedData.size };
-  return { format: kernel.format, segments: [...firmwareSegments(platform), ...placement.segments], entropy, state };
+  return { format: kernel.format, segments: [...firmwareSegments(platform), ...placement.segments], entropy, unpacked: kernel.unpacked, state };
 }

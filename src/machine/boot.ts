@@ -1,5 +1,6 @@
+import { discardBytes } from "../base/discard.ts";
 import type { InspectNode } from "../base/inspect.ts";
-import { inspectBootImage, loadBootImage } from "../loader/boot-image.ts";
+import { type BootImage, inspectBootImage, loadBootImage } from "../loader/boot-image.ts";
 import { inFile } from "../loader/igvm/error.ts";
 import { igvmImage } from "../loader/igvm/load.ts";
 import { readIgvm } from "../loader/igvm/read.ts";
@@ -12,16 +13,32 @@ import { shareDevices } from "./shares.ts";
 
 /** What a machine starts from, at power-on and after each reset. */
 export interface Boot {
-  load(memory: GuestMemory): ProcessorState;
+  load(memory: GuestMemory): Promise<ProcessorState>;
   inspect(): InspectNode;
 }
 
-/** Checks and unpacks the boot files. Whatever is wrong with them is a `ConfigError` from here. */
-export async function prepareBoot(config: VmmConfig, layout: MemoryLayout): Promise<Boot> {
+async function readImage(config: VmmConfig, layout: MemoryLayout): Promise<BootImage> {
   const { kernel, kernelName, initrd, cmdline, igvm } = config;
   const devices = shareDevices(config.shares);
-  const image = igvm
-    ? inFile(kernelName, () => igvmImage(readIgvm(kernel), { layout, devices }, { cmdline, base: igvm.base }))
-    : await prepareKernel({ kernel, kernelName, initrd, cmdline }, layout, { devices });
-  return { load: (memory) => loadBootImage(memory, image), inspect: () => inspectBootImage(image) };
+  if (igvm) return inFile(kernelName, () => igvmImage(readIgvm(kernel), { layout, devices }, { cmdline, base: igvm.base }));
+  return prepareKernel({ kernel, kernelName, initrd, cmdline }, layout, { devices });
+}
+
+/**
+ * Checks and unpacks the boot files. Whatever is wrong with them is a `ConfigError` from here. An unpacked kernel
+ * is several times the size of its file, so it is not kept, and each reset unpacks it again.
+ */
+export async function prepareBoot(config: VmmConfig, layout: MemoryLayout): Promise<Boot> {
+  let first: BootImage | undefined = await readImage(config, layout);
+  const summary = inspectBootImage(first);
+  return {
+    async load(memory) {
+      const image = first ?? (await readImage(config, layout));
+      first = undefined;
+      const state = loadBootImage(memory, image);
+      if (image.unpacked) discardBytes(image.unpacked);
+      return state;
+    },
+    inspect: () => summary,
+  };
 }

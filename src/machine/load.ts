@@ -2,11 +2,11 @@
 import { host } from "#host";
 import { ConfigError, errorMessage } from "../base/errors.ts";
 import { formatSize, GiB, MiB } from "../base/size.ts";
+import { concatBytes } from "../base/wire.ts";
 import { fetchReason } from "../disk/http/range-client.ts";
 import type { DiskConfig, ImageFile } from "../disk/spec.ts";
 import { type FileInput, locateFile } from "./disk-input.ts";
 import { GuestManifest, type GuestName } from "./exec/manifest.ts";
-import { concat } from "./exec/protocol.ts";
 import { loadMicrosoftTemplate } from "./nvram-template.ts";
 import type { FileSource, MachineConfig } from "./options.ts";
 import type { KernelFiles, VmmConfig, VmmEvents } from "./protocol.ts";
@@ -16,6 +16,8 @@ const DEFAULT_CMDLINE = "console=ttyS0";
 const MAX_FILE_SIZE = 1 * GiB;
 /** A guest's root image up to this size is fetched whole, which beats a round trip for every read. */
 const MAX_PREFETCHED_ROOT = 64 * MiB;
+/** Progress is reported in steps of this size, since a page draws itself for each. */
+const PROGRESS_STEP = MiB / 2;
 
 type Bytes = Uint8Array<ArrayBuffer>;
 type BootFiles = Pick<VmmConfig, "guest" | "guestRoot" | "kernel" | "kernelName" | "initrd" | "igvm" | "cmdline" | "disks">;
@@ -83,15 +85,20 @@ class Reader {
     checkSize(url, announced);
     if (expected === 0) this.#total += announced;
     const reader = (response.body ?? new Blob().stream()).getReader();
-    const chunks: Uint8Array[] = [];
-    let size = 0;
+    let bytes = new Uint8Array(Math.min(expected || announced, MAX_FILE_SIZE));
+    let [size, reported] = [0, 0];
     for (let next = await reader.read(); !next.done; next = await reader.read()) {
-      size += next.value.length;
-      checkSize(url, size);
-      chunks.push(next.value);
-      this.report("loading", next.value.length);
+      const end = size + next.value.length;
+      checkSize(url, end);
+      if (end > bytes.length) bytes = concatBytes([bytes, new Uint8Array(end)]) as Bytes;
+      bytes.set(next.value, size);
+      size = end;
+      if (size - reported < PROGRESS_STEP) continue;
+      this.report("loading", size - reported);
+      reported = size;
     }
-    return concat(chunks) as Bytes;
+    this.report("loading", size - reported);
+    return size === bytes.length ? bytes : bytes.slice(0, size);
   }
 }
 

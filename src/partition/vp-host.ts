@@ -105,10 +105,11 @@ class Processor {
 }
 
 /** Makes this thread the processor of the partition at the other end of the port. */
-export function serveProcessor(port: MessagePort): void {
+export function serveProcessor(port: MessagePort, beforeCompiling?: () => void): void {
   let processor: Processor;
   const service: VpService = {
     async start(setup) {
+      beforeCompiling?.();
       processor = new Processor(setup, await WebAssembly.compile(setup.cpuWasm));
     },
     reset: () => processor.reset(),
