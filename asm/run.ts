@@ -23,12 +23,13 @@ import {
   RIP,
   SHADOW_RIP,
 } from "../src/base/vp-abi";
-import { breakChain, nextBlock } from "./cache/blocks";
+import { Block, breakChain, nextBlock } from "./cache/blocks";
 import { dropStalePages } from "./cache/pages";
 import { acknowledgeInterrupt, hasInterrupt, pollPlatform } from "./hv/platform";
 import { codeAddress, interpretBlock, interpretOne } from "./interpret/execute";
-import { enterTranslatedCode } from "./jit/hub";
+import { enterTranslatedCode, RETURNED, STOPPED } from "./jit/hub";
 import { considerBlock, sampleEntry } from "./jit/index";
+import { modeNumber } from "./jit/regions";
 import { bailed, takeBail } from "./jit/runtime";
 import { EXECUTE, lookUp } from "./mmu/tlb";
 import { currentAccessor, NOT_MEMORY, translate } from "./mmu/translate";
@@ -100,11 +101,12 @@ function step(): void {
 
 function runTranslated(): void {
   const budget = load<i32>(BUDGET);
+  const interpreted = load<i32>(COUNT_INTERPRETED);
   forfeited = 0;
-  breakChain();
   enterTranslatedCode();
+  breakChain();
   const left = load<i32>(BUDGET);
-  count(COUNT_TRANSLATED, max(budget - left - forfeited, 0));
+  count(COUNT_TRANSLATED, max(budget - left - forfeited - (load<i32>(COUNT_INTERPRETED) - interpreted), 0));
   if (bailed) count(COUNT_EXIT_INTERPRET);
   else if (load<u16>(FAULTED)) count(COUNT_EXIT_HANDLER);
   else count(left > 0 ? COUNT_EXIT_UNTRANSLATED : COUNT_EXIT_BUDGET);
@@ -112,15 +114,47 @@ function runTranslated(): void {
   deliverIfFaulted();
 }
 
-function runBlock(): void {
-  const current = mode();
-  if (current & MODE_CAREFUL || codeSize == 2) return step();
+/** Null if no memory is there. */
+@inline function blockAtRip(): Block | null {
   const address = codeAddress();
   let host = lookUp(activeTlb, address, 1, EXECUTE);
   if (!host) host = translate(address, EXECUTE, currentAccessor());
-  if (host <= NOT_MEMORY) return step();
-  const block = nextBlock(host, current);
+  if (host <= NOT_MEMORY) return null;
+  const block = nextBlock(host, mode());
   block.address = address;
+  return block;
+}
+
+/** Counts a run of a block that has no entry. False if the caches had to be emptied. */
+@inline function warm(block: Block): bool {
+  return (++block.heat < block.due && !block.region) || considerBlock(block);
+}
+
+/**
+ * The hub calls it for code that has no translation, so that the translated functions on the host's stack need not
+ * be left. It goes on until it reaches an entry, and returns how many of its calls are then open. Or it gives
+ * RETURNED when the guest returns to translated code, or STOPPED when the run loop is needed.
+ */
+export function interpretGap(openCalls: i32): i32 {
+  breakChain();
+  while (load<i32>(BUDGET) > 0 && modeNumber(mode()) >= 0) {
+    const block = blockAtRip();
+    if (!block || load<u8>(LEAVE_BLOCK)) break;
+    if (block.entry) return openCalls;
+    if (!block.length || !warm(block)) break;
+    interpretBlock(block);
+    if (load<u16>(FAULTED)) break;
+    openCalls += block.calls;
+    if (openCalls < 0) return RETURNED;
+  }
+  return STOPPED;
+}
+
+function runBlock(): void {
+  const current = mode();
+  if (current & MODE_CAREFUL || codeSize == 2) return step();
+  const block = blockAtRip();
+  if (!block) return step();
   store<u8>(LEAVE_BLOCK, 0);
   if (block.entry && !takeBail()) {
     if (sampleDue) sampleEntry(block);
@@ -130,7 +164,7 @@ function runBlock(): void {
   }
   takeBail();
   sampleDue = false;
-  if ((++block.heat >= block.due || block.region) && !considerBlock(block)) return;
+  if (!warm(block)) return;
   if (!block.length) return step();
   if (!(current & (MODE_64 | MODE_FLAT)) && load<u64>(RIP) + block.bytes - 1 > <u64>segmentLimit(CS)) return step();
   interpretBlock(block);

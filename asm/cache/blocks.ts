@@ -5,6 +5,7 @@ import { COUNT_BLOCKS } from "../../src/base/vp-abi";
 import { decode } from "../decode/decoder";
 import { Instruction, INSTRUCTION_SIZE } from "../decode/instruction";
 import { ENDS_BLOCK, formAt } from "../decode/table";
+import { CALLS, RETURNS } from "../jit/branches";
 import { hotThreshold } from "../jit/index";
 import { PAGE_OFFSET, PAGE_SIZE } from "../mmu/physical";
 import { codeSize } from "../state/mode";
@@ -38,6 +39,8 @@ export class Block {
   turns!: u16;
   /** A region that is not yet compiled has an entry for it. */
   awaitsEntry!: bool;
+  /** One if it ends with a call, and minus one if it ends with a return. */
+  calls!: i8;
   nextInBucket!: Block | null;
   nextInPage!: Block | null;
   /** The linear address at which it last ran. */
@@ -93,10 +96,12 @@ function decodeBlock(host: usize, mode: u32): Block {
   const available = PAGE_SIZE - (host & PAGE_OFFSET);
   let bytes: u32 = 0;
   let length: u32 = 0;
+  let branch: u32 = 0;
   for (let i = decoded.instructions; length < MAX_BLOCK_LENGTH && bytes < available; i = i.next) {
     if (!decodeWithin(i, host + bytes, available - bytes)) break;
     bytes += i.length;
     length++;
+    branch = formAt(i.form).branch;
     if (formAt(i.form).flags & ENDS_BLOCK) break;
   }
   decoded.length = <u8>length;
@@ -108,6 +113,7 @@ function decodeBlock(host: usize, mode: u32): Block {
   block.entry = block.region = block.rootOf = block.heat = block.turns = 0;
   block.due = hotThreshold;
   block.awaitsEntry = false;
+  block.calls = <i8>(<i32>(branch == CALLS) - <i32>(branch == RETURNS));
   block.nextInBucket = load<Block | null>(bucketOf(host));
   store<Block>(bucketOf(host), block);
   block.nextInPage = page.blocks;

@@ -8,6 +8,7 @@
 
 import { BUDGET, FAULTED, FLAG_A, FLAG_B, FLAG_OPERATION, KERNEL_TLB, LEAVE_BLOCK, MODE, RIP, USER_TLB } from "../../src/base/vp-abi";
 import { ENTRY_ADDEND, EXECUTE, INDEX_MASK, INDEX_SHIFT } from "../mmu/tlb";
+import { interpretGap } from "../run";
 import { LEAVE_MODE } from "../state/mode";
 import { byte, unsigned } from "./bytes";
 import {
@@ -71,6 +72,13 @@ export const JUMP_SIGNATURE = "li:l";
 /** (address, depth, operation, A, B), plus the mode's number: sets the flags and jumps. */
 export const HUB_LEAVE: u32 = 12;
 export const LEAVE_SIGNATURE = "liill:l";
+
+/** (address, depth): interprets code that has no entry. */
+const HUB_INTERPRET: u32 = 20;
+
+// What `interpretGap` returns in place of a count.
+export const RETURNED: i32 = -1;
+export const STOPPED: i32 = -2;
 
 /** No canonical address. */
 const UNWIND: i64 = i64.MIN_VALUE;
@@ -263,6 +271,7 @@ function emitJump(number: u32): void {
   open(w.IF);
   tailJump(HUB_JUMP + number);
   close();
+  tailJump(HUB_INTERPRET);
   close();
   unwindAtAddress();
   addFunction(JUMP_SIGNATURE, "hub-jump-", number);
@@ -285,14 +294,64 @@ function emitLeave(number: u32): void {
   addFunction(LEAVE_SIGNATURE, "hub-leave-", number);
 }
 
+/** Translated code that is reached inside a call of the interpreter's is called, so that returns stay matched. */
+function emitInterpret(): void {
+  const openCalls = TEMPORARY_32;
+  beginJump();
+  const unwind = open(w.BLOCK);
+  get(DEPTH);
+  withConstant(w.GT_U, MAX_DEPTH);
+  branchIfUnlikely(unwind);
+  const again = open(w.LOOP);
+  beginFixedStore();
+  get(ADDRESS);
+  access(w.I64_STORE, RIP);
+  get(openCalls);
+  callHelper(interpretGap.index, "i:i");
+  set(openCalls);
+  loadFixed(w.I64_LOAD, RIP);
+  set(ADDRESS);
+  get(openCalls);
+  withConstant(w.EQ, STOPPED);
+  branchIf(unwind);
+  get(openCalls);
+  withConstant(w.EQ, RETURNED);
+  open(w.IF);
+  get(ADDRESS);
+  op(w.RETURN);
+  close();
+  get(openCalls);
+  op(w.EQZ);
+  open(w.IF);
+  tailJump(HUB_RESUME);
+  close();
+  get(openCalls);
+  withConstant(w.SUB, 1);
+  set(openCalls);
+  get(ADDRESS);
+  get(DEPTH);
+  withConstant(w.ADD, 1);
+  callOwn(w.CALL, HUB_RESUME);
+  tee(ADDRESS);
+  withConstant(w.NE, UNWIND, 8);
+  branchIf(again);
+  close();
+  returnUnwind();
+  close();
+  unwindAtAddress();
+  addFunction(JUMP_SIGNATURE, "hub-interpret-", 0);
+}
+
 export function createHub(): void {
   // The hub's functions call one another by index, and those come after all imports.
   importHelper(findEntry.index, "l:i");
+  importHelper(interpretGap.index, "i:i");
   emitEnter();
   emitBail();
   emitAfterHandler();
   emitResume();
   for (let number: u32 = 0; number < MODE_COUNT; number++) emitJump(number);
   for (let number: u32 = 0; number < MODE_COUNT; number++) emitLeave(number);
+  emitInterpret();
   installHub(MODULE_BYTES, finishModule(MAX_REGIONS), placeOfEnter.index);
 }
