@@ -2,7 +2,7 @@
 // file, so it holds nothing but integer constants.
 
 /** The processor's registers and TLBs. Low, because generated code spells these addresses often. */
-export const VP_BASE = 0x400;
+export const VP_BASE = 0x10;
 /** The AssemblyScript module's data, stack and heap. */
 export const MODULE_BASE = 0x0020_0000;
 /** One byte of `PAGE_*` bits for each 4 KiB page of the shared memory, indexed by offset >>> 12. */
