@@ -11,7 +11,7 @@ const PAGE = 4096;
 const PAGES = 64;
 export const RAM_SIZE = PAGES * PAGE;
 /** Requests name these pages, and the rings lie below them. */
-const FIRST_BUFFER = 40;
+const FIRST_BUFFER = 44;
 const OPCODES = Object.values(Opcode);
 const OUTCOMES: Record<number, string> = { 1: "succeeded", 4: "check condition", 6: "invalid request" };
 
@@ -24,6 +24,7 @@ function commandBlock(random: Random): Uint8Array {
   else cdb[2] = random.pick([0, 0, 1, 2, 3, 8, 0x0a, 0x2a, 0x3f, 0x48, 0x80, 0x83, 0xb0, 0xb1, 0xb2]);
   setField(cdb, countField[0], countField[1], random.oneIn(3) ? random.below(256) : count);
   cdb[1] = random.pick([0, 0, 0, 0, 1, 2, 8, 0x0c, 0x10, 0x12]);
+  if (opcode === Opcode.MAINTENANCE_IN) cdb.set([0x0c, random.below(4), random.pick(OPCODES), 0, random.pick([0, 0x10])], 1);
   if (random.oneIn(4)) mutateInPlace(random, cdb);
   cdb[0] = opcode;
   return cdb;
@@ -33,7 +34,7 @@ function commandBlock(random: Random): Uint8Array {
 function ranges(random: Random, length: number): Uint8Array {
   const first = random.oneIn(3) ? random.below(length + 1) : length;
   const parts = (first < length ? [first, length - first] : [length]).map((part) => {
-    const offset = random.oneIn(2) ? 0 : random.below(PAGE);
+    const offset = random.oneIn(4) ? random.below(PAGE) : 0;
     // A bad page lies past the end of RAM, so that the rings stay whole.
     const page = () => (random.oneIn(300) ? [PAGES + random.below(3), nearly(random, 0, 2)] : [random.between(FIRST_BUFFER, PAGES - 1), 0]);
     return [nearly(random, part, 60), offset, ...Array.from({ length: Math.ceil((offset + part) / PAGE) }, page).flat()];
@@ -43,13 +44,14 @@ function ranges(random: Random, length: number): Uint8Array {
 }
 
 function sendRequest(random: Random, driver: FakeStorvsc): number {
-  if (random.oneIn(25)) return driver.send(nearly(random, random.below(15)), words(edgyNumber(random, 16), random.u32()));
+  const channel = random.pick(driver.channels);
+  if (random.oneIn(40)) return driver.send(nearly(random, random.below(15)), words(edgyNumber(random, 16), random.u32()), undefined, channel);
   const cdb = commandBlock(random);
   const length = random.pick([0, 36, 512, 4096, 4096, 20_000]);
   const writes = [0x0a, 0x2a, 0xaa, 0x8a, 0x41, 0x93, 0x42, 0x2f, 0x8f, 0xaf].includes(cdb[0]!) !== random.oneIn(20);
-  const request = { lun: nearly(random, random.below(6), 30, 8), target: nearly(random, 0, 30, 8), [writes ? "write" : "read"]: writes ? { length } : length };
+  const request = { lun: nearly(random, random.pick([0, 0, 1, 1, 2, 3, 3, 3, 4, 5]), 30, 8), target: nearly(random, 0, 30, 8), [writes ? "write" : "read"]: writes ? { length } : length };
   const srb = driver.srb(Buffer.from(cdb).toString("hex"), request);
-  return driver.send(3, random.oneIn(15) ? mutate(random, srb) : srb, random.oneIn(30) ? undefined : ranges(random, length));
+  return driver.send(3, random.oneIn(15) ? mutate(random, srb) : srb, random.oneIn(30) ? undefined : ranges(random, length), channel);
 }
 
 /** Pages that read as a list of ranges to unmap. */

@@ -8,7 +8,7 @@ import { FakeStorvsc, INQUIRY } from "../../../src/devices/storvsp/testing/fake-
 import { totalLength } from "../../../src/disk/buffers.ts";
 import type { Disk } from "../../../src/disk/disk.ts";
 import { OverlayDisk } from "../../../src/disk/layers/overlay-disk.ts";
-import { FakeGuest, tick } from "../../../src/vmbus/testing/fake-guest.ts";
+import { FakeGuest, offersIn, tick, words } from "../../../src/vmbus/testing/fake-guest.ts";
 import { HostileMemory } from "../hostile-memory.ts";
 import { mutateState } from "../mutate-state.ts";
 import { fillBuffers, playBatch, RAM_SIZE } from "../storage-requests.ts";
@@ -45,12 +45,24 @@ export default {
       const driver = new FakeStorvsc({ guest: new FakeGuest(memory), initialize: !random.oneIn(20), pagesPerRing: 3 });
       attachAll(driver.controller);
       fillBuffers(random, memory.ram);
+      if (random.oneIn(3)) {
+        driver.control(13, words(1));
+        driver.channels.push(...offersIn(driver.guest.take()).map((offer) => driver.guest.open(offer, 2)));
+      }
       const play = async (batches: number) => {
-        for (let batch = 0; batch < batches; batch++) await playBatch(random, tally, driver, () => driver.guest.server.settle() ?? tick());
+        for (let batch = 0; batch < batches; batch++) {
+          await playBatch(random, tally, driver, () => driver.guest.server.settle() ?? tick());
+          if (!random.oneIn(30)) continue;
+          await driver.controller.detach(0);
+          driver.controller.attach(0, disk(512, 64)).faults = { errors: [{ sector: 30, count: 4 }] };
+          driver.controller.resized(1);
+        }
       };
       await play(40);
       query(driver.controller);
 
+      // Replies that the guest has no room for are saved too.
+      if (random.oneIn(4)) for (let count = 0; count < 100; count++) driver.send(0);
       const saved = driver.guest.replaceServer();
       driver.controller = new StorageController({ memory });
       attachAll(driver.controller);
