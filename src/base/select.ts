@@ -1,9 +1,9 @@
 import type { InspectNode } from "./inspect.ts";
 import { SELECT_GROUP_SHIFT, SELECT_READY, SELECT_SOURCES, SELECT_SUMMARY } from "./select-abi.ts";
+import { LONGEST_TIMER_MS } from "./timers.ts";
 
 const READY_INDEX = (SELECT_READY - SELECT_SUMMARY) / 4;
 const WORDS_PER_GROUP = (1 << SELECT_GROUP_SHIFT) / 32;
-const LONGEST_TIMER_MS = 2 ** 31 - 1;
 
 function checkSource(source: number): void {
   if (source >>> 0 !== source || source >= SELECT_SOURCES) throw new RangeError(`no source ${source}`);

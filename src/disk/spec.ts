@@ -4,7 +4,9 @@ import type { SectorSize } from "./disk.ts";
 import type { CachePolicy } from "./layers/cache-disk.ts";
 
 export const MAX_LUN = 255;
-const MAX_LAYERS = 16;
+export const MAX_LAYERS = 16;
+/** Of an image. Hyper-V allows 50 checkpoints. */
+export const MAX_PARENTS = 64;
 const MIN_CACHE_SIZE = MiB;
 
 /** A path, a URL, or the content. */
@@ -68,6 +70,7 @@ function parseOptions(text: string): DiskConfig {
     if (options.has(name)) throw new ConfigError(`,${name} is given twice`);
     if (name === "parent") files.unshift(value);
     else options.set(name, value);
+    if (files.length > MAX_PARENTS) throw new ConfigError(`a disk image may have ${MAX_PARENTS} parents`);
     text = text.slice(0, match.index);
   }
   const lun = options.get("lun");

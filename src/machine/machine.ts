@@ -40,7 +40,7 @@ export class Machine {
   readonly #workers: Workers;
   readonly #inspection: Inspection;
   readonly #console: SerialConsole;
-  readonly #agent = new ExecClient((bytes) => void this.#write("com2", bytes));
+  readonly #agent = new ExecClient((bytes) => this.#write("com2", bytes));
   readonly #listeners = new Set<(state: MachineState) => void>();
   readonly #loading = new AbortController();
   readonly #files: ReturnType<typeof restoreFiles>;

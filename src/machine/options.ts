@@ -1,6 +1,7 @@
 import * as z from "zod";
 import { ConfigError } from "../base/errors.ts";
 import { parseAddress, parseSize } from "../base/size.ts";
+import { LONGEST_TIMER_MS } from "../base/timers.ts";
 import type { DiskConfig } from "../disk/spec.ts";
 import { machineLayout } from "../memory/layout.ts";
 import { check } from "./check.ts";
@@ -78,8 +79,7 @@ export interface MachineConfig {
   signal?: AbortSignal;
 }
 
-/** What a timer can count: 2^31 ms. */
-const MAX_TIMEOUT_SECONDS = 2_147_483;
+const MAX_TIMEOUT_SECONDS = Math.floor(LONGEST_TIMER_MS / 1000);
 
 const Options = z.strictObject(
   {

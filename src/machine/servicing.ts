@@ -2,6 +2,7 @@
 
 import * as z from "zod";
 import { host } from "#host";
+import { LONGEST_TIMER_MS } from "../base/timers.ts";
 import type { ParavisorDump } from "../paravisor/dump.ts";
 import { check } from "./check.ts";
 import type { Workers } from "./workers.ts";
@@ -33,7 +34,6 @@ export class ServicingError extends Error {
 }
 
 const MILLISECONDS = "must be a number of milliseconds";
-const LONGEST_TIMER_MS = 2 ** 31 - 1;
 
 const Options = z
   .strictObject(

@@ -1,6 +1,7 @@
 import { expose, type Remote, transfer, wrap } from "comlink";
 import { host } from "#host";
 import { ConfigError, errorMessage } from "../base/errors.ts";
+import { LONGEST_TIMER_MS } from "../base/timers.ts";
 import type { WorkerHandle, WorkerKind } from "../host/host.ts";
 import { HaltError } from "./errors.ts";
 import type { Halt, VmmConfig, VmmEvents } from "./protocol.ts";
@@ -9,7 +10,6 @@ import type { Vmm } from "./vmm.ts";
 import type { VmmFactory } from "./vmm-worker.ts";
 
 const STUCK_MS = 15_000;
-const LONGEST_TIMER_MS = 2 ** 31 - 1;
 
 /** An error crosses threads with its name, but without its class. */
 function revive(error: unknown): unknown {

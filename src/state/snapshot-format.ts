@@ -11,6 +11,9 @@ export const END_MARK = new TextEncoder().encode("tvsnpend");
 /** Of the framing. What the records need of a reader is in the header's required features. */
 export const FORMAT_VERSION = 1;
 
+/** The largest is the state, which holds the shares that are in memory. Protobuf counts in 31 bits. */
+export const MAX_RECORD_SIZE = 2 ** 31 - 1;
+
 export const Preamble = struct("snapshot preamble", { magic: bytes(MAGIC.length), version: u32 });
 export const Frame = struct("snapshot frame", { length: u32, checksum: u32 });
 export const Trailer = struct("snapshot trailer", { indexPosition: u64, mark: bytes(END_MARK.length) });

@@ -2,7 +2,7 @@ import { ConfigError, errorMessage } from "../base/errors.ts";
 import { decodeState, SavedStateError } from "../base/saved-state.ts";
 import { type ByteSource, type OpenFile, readBytes } from "../disk/byte-source.ts";
 import { blobName, blobSource } from "../disk/sources.ts";
-import { checkFeatures, checksumOf, END_MARK, FORMAT_VERSION, Frame, MAGIC, Preamble, Trailer } from "./snapshot-format.ts";
+import { checkFeatures, checksumOf, END_MARK, FORMAT_VERSION, Frame, MAGIC, MAX_RECORD_SIZE, Preamble, Trailer } from "./snapshot-format.ts";
 import { type Chunk, type Header, type Index, type Pages, type Record, RecordSchema, type State } from "./snapshot_pb.ts";
 
 type Body = Record["body"];
@@ -95,6 +95,7 @@ export class SnapshotReader {
 
   async #record(position: number): Promise<{ body: Body; length: number }> {
     const { length, checksum } = Frame.read(await this.#read(position, Frame.size));
+    if (length > MAX_RECORD_SIZE) throw this.#corrupt(`the record at byte ${position} is too long`);
     const record = await this.#read(position + Frame.size, length);
     if (checksumOf(record, position) !== checksum) throw this.#corrupt(`the checksum of the record at byte ${position} is wrong`);
     return { body: decodeState(RecordSchema, record).body, length: Frame.size + length };

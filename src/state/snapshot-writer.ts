@@ -1,10 +1,10 @@
 import type { MessageInitShape } from "@bufbuild/protobuf";
 import { Pacer } from "../base/pacer.ts";
-import { encodeState } from "../base/saved-state.ts";
+import { encodeState, SavedStateError } from "../base/saved-state.ts";
 import { concatBytes } from "../base/wire.ts";
 import type { ImageSink } from "../disk/convert/writer.ts";
 import { countPages } from "./pages.ts";
-import { checksumOf, END_MARK, FORMAT_VERSION, Frame, MAGIC, Preamble, Trailer } from "./snapshot-format.ts";
+import { checksumOf, END_MARK, FORMAT_VERSION, Frame, MAGIC, MAX_RECORD_SIZE, Preamble, Trailer } from "./snapshot-format.ts";
 import { type Header, type Pages, RecordSchema, type State } from "./snapshot_pb.ts";
 
 export type RecordBody = NonNullable<MessageInitShape<typeof RecordSchema>["body"]>;
@@ -29,6 +29,7 @@ export class SnapshotWriter {
 
   async write(body: RecordBody): Promise<void> {
     const record = encodeState(RecordSchema, { body });
+    if (record.length > MAX_RECORD_SIZE) throw new SavedStateError("a snapshot holds at most 2 GiB of shares in memory and of deleted files");
     await this.#append(concatBytes([Frame.encode({ length: record.length, checksum: checksumOf(record, this.#position) }), record]));
   }
 

@@ -3,7 +3,7 @@ import type { Guid } from "../../base/guid.ts";
 import type { ByteSource, OpenFile } from "../byte-source.ts";
 import type { Disk, SectorSize } from "../disk.ts";
 import { blobSource, bytesSource } from "../sources.ts";
-import { type ImageFile, isUrl } from "../spec.ts";
+import { type ImageFile, isUrl, MAX_PARENTS } from "../spec.ts";
 import { detectFormat, type ImageFormat, isArchive } from "./detect.ts";
 import { damaged, MappedDisk, type MappedImage, type ParentLink } from "./mapped-disk.ts";
 import { readQcow2 } from "./qcow2.ts";
@@ -12,9 +12,6 @@ import { candidates, type GivenFiles, relatedNames } from "./related-files.ts";
 import { VhdType } from "./vhd-format.ts";
 import { FixedVhd, readFooter, readSparseVhd } from "./vhd.ts";
 import { readVhdx } from "./vhdx.ts";
-
-/** Hyper-V allows 50 checkpoints. */
-const MAX_CHAIN_LENGTH = 64;
 
 export interface ImageRequest {
   readonly file: ImageFile;
@@ -126,7 +123,7 @@ class ImageOpener {
   async #openParent(child: ByteSource, { paths, ids, raw }: ParentLink): Promise<Disk> {
     const { given, children = [] } = this.#request;
     const chain = [...children, this.#request.file];
-    if (chain.length > MAX_CHAIN_LENGTH) throw new ConfigError(`a disk image may have ${MAX_CHAIN_LENGTH} parents`);
+    if (chain.length > MAX_PARENTS) throw new ConfigError(`a disk image may have ${MAX_PARENTS} parents`);
     const { file, source } = await this.#find(child, paths, "parent");
     if (chain.includes(file)) {
       await source.close();

@@ -1,5 +1,5 @@
 import { expect, test } from "vitest";
-import { ExecClient } from "./client.ts";
+import { ExecClient, MAX_UNREAD_BYTES } from "./client.ts";
 import { encodeFrame, FrameReader, FrameType, LINE_WINDOW, MAX_DATA, MAX_RUNNING, MAX_START, VERSION, words } from "./protocol.ts";
 
 const text = (value) => new TextEncoder().encode(value);
@@ -100,4 +100,12 @@ test.each([
   ["true", { env: { "A=B": "" } }, "cannot name"],
 ])("a command that Linux could not run is refused (%#)", async (command, options, message) => {
   await expect(connect().client.exec(command, options)).rejects.toThrow(message);
+});
+
+test("an agent that provokes answers and reads none does not fill the host's memory", () => {
+  let unread = 0;
+  const client = new ExecClient((bytes) => new Promise(() => (unread += bytes.length)));
+  const nonsense = Buffer.concat([encodeFrame(FrameType.hello, VERSION), encodeFrame(FrameType.exit, 99)]);
+  for (let count = 0; count < MAX_UNREAD_BYTES / 10; count++) client.receive(nonsense);
+  expect(unread).toBeLessThan(MAX_UNREAD_BYTES + 20);
 });

@@ -1,6 +1,6 @@
+import { concatBytes } from "../../base/wire.ts";
 import { Command, type CommandLine, type GuestProcess, SIGKILL, type SpawnOptions } from "./command.ts";
 import {
-  concat,
   encodeFrame,
   type Frame,
   FrameReader,
@@ -39,11 +39,16 @@ export interface SavedLine {
   running: number[];
 }
 
+/** Carries bytes to the guest. A promise resolves when its port has taken them. */
+type Line = (bytes: Uint8Array) => void | Promise<void>;
+
 const SEED_SIZE = 64;
 const HELLO = encodeFrame(FrameType.hello, VERSION);
 const MAX_COLLECTED = 256 * 2 ** 20;
 /** A guest that provokes answers and never takes them off the line must not fill the host's memory. */
 const MAX_UNSENT_FRAMES = 65_536;
+/** Nor one that keeps starting afresh, or giving credit, without reading. Past this, what is sent to it is dropped. */
+export const MAX_UNREAD_BYTES = 8 * LINE_WINDOW;
 const MAX_CONSOLE_SIDE = 0xffff;
 
 async function collect(stream: ReadableStream<Uint8Array>): Promise<string> {
@@ -58,7 +63,7 @@ async function collect(stream: ReadableStream<Uint8Array>): Promise<string> {
     }
     chunks.push(next.value);
   }
-  return new TextDecoder("utf-8", { ignoreBOM: true }).decode(concat(chunks));
+  return new TextDecoder("utf-8", { ignoreBOM: true }).decode(concatBytes(chunks));
 }
 
 /**
@@ -66,7 +71,7 @@ async function collect(stream: ReadableStream<Uint8Array>): Promise<string> {
  * Commands may be asked for at any time: they wait for the agent's hello, and for a free slot.
  */
 export class ExecClient {
-  readonly #write: (bytes: Uint8Array) => void;
+  readonly #line: Line;
   readonly #reader = new FrameReader(MAX_DATA);
   readonly #waiting = new Map<number, Command>();
   readonly #running = new Map<number, Command>();
@@ -81,10 +86,11 @@ export class ExecClient {
   #nextId = 1;
   #consoleSize: Uint8Array | undefined;
   #protocolErrors = 0;
+  #unreadBytes = 0;
 
-  /** `write` carries bytes to the guest. It is never more than 32 KiB ahead of what the agent has read. */
-  constructor(write: (bytes: Uint8Array) => void) {
-    this.#write = write;
+  /** The client is never more than 32 KiB ahead of what an honest agent has read. */
+  constructor(line: Line) {
+    this.#line = line;
   }
 
   /** Takes bytes from the guest, cut anywhere. It keeps no reference to them, and never throws. */
@@ -176,7 +182,7 @@ export class ExecClient {
     return {
       connected: this.#connected,
       received: this.#reader.pending,
-      unsent: concat(this.#unsent),
+      unsent: concatBytes(this.#unsent),
       credit: this.#lineCredit,
       nextId: this.#nextId,
       running: [...this.#running.keys(), ...this.#inherited],
@@ -263,6 +269,15 @@ export class ExecClient {
   #send(type: number, id: number, payload: Uint8Array): void {
     this.#unsent.push(encodeFrame(type, id, payload));
     this.#flush();
+  }
+
+  #write(bytes: Uint8Array): void {
+    if (this.#unreadBytes > MAX_UNREAD_BYTES) return;
+    const { length } = bytes;
+    const taken = this.#line(bytes);
+    if (!taken) return;
+    this.#unreadBytes += length;
+    void taken.finally(() => (this.#unreadBytes -= length));
   }
 
   #flush(): void {

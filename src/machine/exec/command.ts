@@ -1,5 +1,5 @@
+import { concatBytes } from "../../base/wire.ts";
 import {
-  concat,
   type Frame,
   FrameType,
   MAX_DATA,
@@ -52,7 +52,7 @@ function encodeStart(command: CommandLine, { cwd = "/root", env = {} }: SpawnOpt
   const variables = Object.entries({ ...DEFAULT_ENV, ...env }).map(([name, value]) => `${name}=${value}`);
   const strings = [cwd, ...argv, ...variables];
   if (strings.some((text) => text.includes("\0"))) throw new Error("a command cannot hold a NUL character");
-  const payload = concat([words(argv.length), new TextEncoder().encode(`${strings.join("\0")}\0`)]);
+  const payload = concatBytes([words(argv.length), new TextEncoder().encode(`${strings.join("\0")}\0`)]);
   if (payload.length > MAX_START) {
     throw new Error(`a command and its environment may take ${MAX_START} bytes, not ${payload.length}`);
   }

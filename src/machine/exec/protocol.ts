@@ -2,6 +2,8 @@
 //
 // A frame is a header of little-endian words (mark and type, command id, payload length) and a payload.
 
+import { concatBytes } from "../../base/wire.ts";
+
 export const HEADER_SIZE = 12;
 /** The upper three bytes of a header's first word. They make stray bytes on the line easy to notice. */
 const MARK = 0xa5_76_74;
@@ -52,16 +54,6 @@ export interface Frame {
 /** The agent, or something else in the guest, sent what the protocol does not allow. */
 export class ProtocolError extends Error {}
 
-export function concat(parts: readonly Uint8Array[]): Uint8Array {
-  const joined = new Uint8Array(parts.reduce((sum, part) => sum + part.length, 0));
-  let at = 0;
-  for (const part of parts) {
-    joined.set(part, at);
-    at += part.length;
-  }
-  return joined;
-}
-
 export function words(...values: number[]): Uint8Array {
   const view = new DataView(new ArrayBuffer(4 * values.length));
   values.forEach((value, index) => view.setUint32(4 * index, value, true));
@@ -74,7 +66,7 @@ export function readWord({ type, payload }: Frame): number {
 }
 
 export function encodeFrame(type: number, id: number, payload: Uint8Array = new Uint8Array()): Uint8Array {
-  return concat([words(MARK * 256 + type, id, payload.length), payload]);
+  return concatBytes([words(MARK * 256 + type, id, payload.length), payload]);
 }
 
 /** Cuts a byte stream into frames. It holds at most one frame that is not yet complete. */
@@ -89,7 +81,7 @@ export class FrameReader {
   }
 
   push(bytes: Uint8Array): void {
-    this.#pending = concat([this.#pending, bytes]);
+    this.#pending = concatBytes([this.#pending, bytes]);
   }
 
   /** The next complete frame, if there is one. Throws at bytes that are no frame, and leaves them there. */

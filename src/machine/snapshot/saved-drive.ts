@@ -4,7 +4,7 @@ import { create } from "@bufbuild/protobuf";
 import { checkState } from "../../base/saved-state.ts";
 import { type Disk, diskSize } from "../../disk/disk.ts";
 import type { Identity } from "../../disk/identity.ts";
-import { type DiskConfig, type DiskSource, type ImageFile, sourceChain } from "../../disk/spec.ts";
+import { type DiskConfig, type DiskSource, type ImageFile, MAX_LAYERS, sourceChain } from "../../disk/spec.ts";
 import { type Drive as SavedDrive, DriveSchema, type FileIdentity, FileIdentitySchema, Writes } from "../../state/snapshot_pb.ts";
 import type { Drive } from "../drive.ts";
 import type { FileFinder, FileNamer } from "./files.ts";
@@ -72,6 +72,8 @@ export function driveConfig(saved: SavedDrive, files: FileFinder, replacement?: 
   const { lun, image, raw, readOnly, dvd, sectorSize, cacheLimit } = saved;
   if (isEmptyDrive(saved)) return { lun, source: { kind: "mem", size: 2048 }, readOnly: true, dvd: true };
   checkState(sectorSize === undefined || sectorSize === 512 || sectorSize === 4096, "a sector size");
+  // Besides those that the user named: the memory under them, or a layer over an image that cannot be written.
+  checkState(saved.layers.length <= MAX_LAYERS + 1, `the layers of LUN ${lun}`);
   const advice = `: give it as the disk of LUN ${lun}`;
   let source: DiskSource | undefined = image && { kind: "image", file: replacement ?? files.image(image, advice), raw };
   for (const { kind, name, size } of saved.layers.toReversed()) {
