@@ -24,7 +24,7 @@ export const REGION_COUNT = 0x0112_0040;
 export const REGIONS = 0x0112_0080;
 /** Hypervisor state, doorbells and serial rings. */
 export const HV_BASE = 0x0120_0000;
-/** The paravisor's doorbells, rings and bounce buffers. */
+/** The paravisor's rings and bounce buffers. */
 export const PARAVISOR_BASE = 0x0180_0000;
 /** Decoded instructions and the JIT's tables and buffers. */
 export const CODE_CACHE_BASE = 0x0200_0000;

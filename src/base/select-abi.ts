@@ -12,5 +12,9 @@ export const SELECT_SUMMARY = 0x0113_0000;
 export const SELECT_READY = 0x0113_0040;
 /** Enough for every VMBus channel number and the machine's own sources. */
 export const SELECT_SOURCES = 4096;
+/** The paravisor's thread has doorbells of its own, laid out as these are. */
+export const PARAVISOR_SUMMARY = 0x0113_0400;
+/** A u32: the connection ID, plus one, whose signals ring the paravisor's source 0 and not the VMM. */
+export const PARAVISOR_CONNECTION = 0x0113_0800;
 /** A group is 128 sources. */
 export const SELECT_GROUP_SHIFT = 7;

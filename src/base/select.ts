@@ -39,6 +39,8 @@ export class Doorbell {
  * lowest first. Rings coalesce, so a callback must drain its source. One set of doorbells has one running `Select`.
  */
 export class Select extends Doorbell {
+  /** For a thread that may block: after work, it waits briefly for the first word to be set, and says if it was. */
+  linger: { wait(words: Int32Array): boolean } | undefined;
   readonly #words: Int32Array;
   readonly #yieldWord = new Int32Array(new SharedArrayBuffer(4));
   readonly #callbacks = new Map<number, () => void>();
@@ -46,6 +48,7 @@ export class Select extends Doorbell {
   /** Set while running. In Node a pending `waitAsync` does not keep the thread alive, and a timer does. */
   #keepAlive: ReturnType<typeof setInterval> | undefined;
   #waiting = false;
+  #lingering = false;
   #wakeUps = 0;
   #dispatched = 0;
   #unclaimed = 0;
@@ -118,9 +121,9 @@ export class Select extends Doorbell {
 
   #wait(): void {
     this.#waiting = true;
-    let wait = Atomics.waitAsync(this.#words, 0, 0);
-    if (!wait.async) {
-      // More is ready already, but serving it at once would let a busy guest starve messages and
+    let wait = this.#lingering ? undefined : Atomics.waitAsync(this.#words, 0, 0);
+    if (!wait?.async) {
+      // More is ready or expected, but serving it at once would let a busy guest starve messages and
       // timers. Waking ourselves goes through the event loop without a timer's minimum delay.
       wait = Atomics.waitAsync(this.#yieldWord, 0, 0);
       Atomics.notify(this.#yieldWord, 0);
@@ -130,6 +133,7 @@ export class Select extends Doorbell {
 
   readonly #wake = (): void => {
     if (this.#keepAlive !== undefined) {
+      if (this.linger) this.#lingering = !this.#lingering || this.linger.wait(this.#words);
       this.#wakeUps++;
       this.poll();
     }

@@ -1,5 +1,6 @@
 import type { InspectNode } from "../base/inspect.ts";
 import { decodeState, encodeState, type Saveable, SavedStateError } from "../base/saved-state.ts";
+import { PARAVISOR_CONNECTION, PARAVISOR_SUMMARY } from "../base/select-abi.ts";
 import { Doorbell, type Select } from "../base/select.ts";
 import { StorageController } from "../devices/storvsp/controller.ts";
 import { SessionStateSchema } from "../devices/storvsp/state_pb.ts";
@@ -8,7 +9,7 @@ import type { LockedPages } from "../memory/locked.ts";
 import type { Channel } from "../vmbus/channel.ts";
 import type { ChannelHandler, ChannelPlace, Offer, VmbusDevice } from "../vmbus/device.ts";
 import { HostBus } from "./host-bus.ts";
-import { DOORBELLS, GUEST_SIGNALLED, paravisorMemory } from "./layout.ts";
+import { GUEST_SIGNALLED, paravisorMemory } from "./layout.ts";
 import { HostStateSchema, ServicingStateSchema } from "./state_pb.ts";
 import { type ServicingOutcome, type ServicingPlan, Supervisor } from "./supervisor.ts";
 import type { Launcher } from "./worker-link.ts";
@@ -33,11 +34,13 @@ export class ParavisorDevice implements VmbusDevice, Saveable {
   readonly #bus: HostBus;
   readonly #supervisor: Supervisor;
   readonly #doorbell: Doorbell;
+  readonly #connection: Uint32Array;
   /** The guest's session, while a snapshot is being taken. */
   #session: Uint8Array | undefined;
   /** The host's units as a snapshot had them, until the worker has connected. */
   #restoredUnits: Record<number, Uint8Array> | undefined;
-  #resume: (() => void) | undefined;
+  /** Ends a suspension. A worker whose guest has moved away must not go on, since what is in its ring is the target's. */
+  #resume = (_goOn: boolean): void => undefined;
 
   constructor({ memory, select, launcher, onFatal }: ParavisorParts) {
     const hostMemory = paravisorMemory(memory.shared, memory.regions);
@@ -45,12 +48,13 @@ export class ParavisorDevice implements VmbusDevice, Saveable {
     this.offer = this.controller.offer;
     this.#bus = new HostBus(this.controller, hostMemory, select);
     this.#supervisor = new Supervisor(launcher, memory, this.#bus, onFatal);
-    this.#doorbell = new Doorbell(memory.shared, DOORBELLS);
+    this.#doorbell = new Doorbell(memory.shared, PARAVISOR_SUMMARY);
+    this.#connection = new Uint32Array(memory.shared, PARAVISOR_CONNECTION, 1);
   }
 
-  open(_channel: Channel, saved: Uint8Array | undefined, place?: ChannelPlace): ChannelHandler {
+  open(_channel: Channel, saved: Uint8Array | undefined, place: ChannelPlace): ChannelHandler {
     const supervisor = this.#supervisor;
-    const guest = { id: place!.id, fromGuest: offsetsOf(place!.fromGuest), toGuest: offsetsOf(place!.toGuest) };
+    const guest = { id: place.id, fromGuest: offsetsOf(place.fromGuest), toGuest: offsetsOf(place.toGuest) };
     const progress = decodeState(SessionStateSchema, saved ?? new Uint8Array());
     let attached = false;
     return {
@@ -58,6 +62,7 @@ export class ParavisorDevice implements VmbusDevice, Saveable {
       poll: () => {
         if (attached) return this.#doorbell.ring(GUEST_SIGNALLED);
         attached = true;
+        Atomics.store(this.#connection, 0, place.connectionId + 1);
         void supervisor.withWorker((worker) => {
           const units = this.#restoredUnits;
           this.#restoredUnits = undefined;
@@ -66,12 +71,15 @@ export class ParavisorDevice implements VmbusDevice, Saveable {
         });
       },
       close: async () => {
+        Atomics.store(this.#connection, 0, 0);
+        this.#resume(false);
         await supervisor.withWorker((worker) => {
           supervisor.guest = undefined;
           return worker.call((service) => service.detach());
         });
       },
       save: () => this.#session ?? saved ?? new Uint8Array(),
+      counts: () => supervisor.journal.counts,
     };
   }
 
@@ -79,17 +87,17 @@ export class ParavisorDevice implements VmbusDevice, Saveable {
     return this.#supervisor.service(plan);
   }
 
-  /** It keeps the turn until `proceed`, so no servicing or recovery comes between. */
+  /** It keeps the turn until `proceed` or a reset, so no servicing or recovery comes between. */
   suspend(): Promise<void> {
-    const resumed = new Promise<void>((resolve) => (this.#resume = resolve));
+    const resumed = new Promise<boolean>((resolve) => (this.#resume = resolve));
     return new Promise((resolve, reject) => {
       void this.#supervisor
         .withWorker(async (worker) => {
           this.#session = decodeState(ServicingStateSchema, await this.#supervisor.save(worker)).session;
           resolve();
-          await resumed;
+          const goOn = await resumed;
           this.#session = undefined;
-          await worker.call((service) => service.proceed());
+          if (goOn) await worker.call((service) => service.proceed());
         })
         .then(() => reject(new SavedStateError("the paravisor failed while the machine was being copied")));
     });
@@ -106,11 +114,11 @@ export class ParavisorDevice implements VmbusDevice, Saveable {
   }
 
   proceed(): void {
-    this.#resume?.();
-    this.#resume = undefined;
+    this.#resume(true);
   }
 
   async reset(): Promise<void> {
+    this.#resume(false);
     this.#restoredUnits = undefined;
     this.#supervisor.guest = undefined;
     await this.#supervisor.revive();

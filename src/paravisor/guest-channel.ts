@@ -14,7 +14,8 @@ export interface GuestRings {
 export class GuestChannel extends Channel {
   /** `draining` takes no more requests, and `frozen` leaves the rings alone. */
   flow: "open" | "draining" | "frozen" = "frozen";
-  progress!: () => Progress;
+  /** What the journal must know of the conversation. Set it before the flow opens. */
+  session!: { readonly progress: Progress; readonly retiredLuns: readonly number[] };
   readonly #journal: Journal;
   readonly #isOwner: () => boolean;
   readonly #incomingControl: Int32Array;
@@ -23,10 +24,11 @@ export class GuestChannel extends Channel {
   readonly #slots = new Map<bigint, number[]>();
   /** Requests that an earlier worker took, and did not answer. */
   readonly #unanswered: Packet[] = [];
+  #hasRetiredLuns = true;
 
   /** With `repeat`, the journal's requests are served first. Without, their replies are in the saved state. */
   constructor({ fromGuest, toGuest, signal }: GuestRings, journal: Journal, repeat: boolean, isOwner: () => boolean) {
-    super(fromGuest, toGuest, signal);
+    super(fromGuest, toGuest, () => (journal.count("signalsSent"), signal()));
     this.#journal = journal;
     this.#isOwner = isOwner;
     this.#incomingControl = fromGuest.words(0);
@@ -36,6 +38,18 @@ export class GuestChannel extends Channel {
       this.#remember(packet.transactionId, slot);
       if (repeat) this.#unanswered.push(packet);
     }
+  }
+
+  /** Whether an earlier worker's requests wait for room for their replies. No saved state can hold those. */
+  get behind(): boolean {
+    return this.#unanswered.length > 0;
+  }
+
+  /** Call it when the session has retired a LUN. */
+  noteRetiredLuns(): void {
+    const { retiredLuns } = this.session;
+    this.#journal.retiredLuns = retiredLuns;
+    this.#hasRetiredLuns = retiredLuns.length > 0;
   }
 
   override receive(): Packet | undefined {
@@ -51,6 +65,7 @@ export class GuestChannel extends Channel {
       this.#remember(found.transactionId, slot);
     });
     if (slot !== undefined) this.#journal.taken(slot);
+    if (packet) this.#journal.count("received");
     return packet;
   }
 
@@ -58,9 +73,10 @@ export class GuestChannel extends Channel {
     if (this.flow === "frozen" || !this.#isOwner()) return false;
     const { type, transactionId = 0n } = packet;
     const slots = type === PacketType.COMPLETION ? this.#slots.get(transactionId) : undefined;
-    if (!slots) return super.send(packet);
-    this.#journal.answering(slots[0]!, this.#writeIndex, this.progress());
-    if (!super.send(packet)) {
+    if (!slots) return this.#send(packet);
+    if (this.#hasRetiredLuns) this.noteRetiredLuns();
+    this.#journal.answering(slots[0]!, this.#writeIndex, this.session.progress);
+    if (!this.#send(packet)) {
       this.#journal.taken(slots[0]!);
       return false;
     }
@@ -77,7 +93,13 @@ export class GuestChannel extends Channel {
     return Atomics.load(this.#outgoingControl, Control.WRITE_INDEX) >>> 0;
   }
 
+  #send(packet: OutgoingPacket): boolean {
+    const sent = super.send(packet);
+    if (sent) this.#journal.count("sent");
+    return sent;
+  }
+
   #remember(transactionId: bigint, slot: number): void {
-    this.#slots.set(transactionId, [...(this.#slots.get(transactionId) ?? []), slot]);
+    if (!this.#slots.get(transactionId)?.push(slot)) this.#slots.set(transactionId, [slot]);
   }
 }

@@ -1,5 +1,6 @@
 import type { InspectNode } from "../base/inspect.ts";
 import { decodeState, encodeState } from "../base/saved-state.ts";
+import { PARAVISOR_SUMMARY } from "../base/select-abi.ts";
 import { Doorbell, type Select } from "../base/select.ts";
 import { UnitStateSchema } from "../devices/scsi/state_pb.ts";
 import type { StorageController } from "../devices/storvsp/controller.ts";
@@ -8,7 +9,7 @@ import type { GuestMemory } from "../memory/guest-memory.ts";
 import { DirectSynic } from "../vmbus/direct-synic.ts";
 import { SYNIC_MESSAGE_TYPE } from "../vmbus/protocol.ts";
 import { VmbusServer } from "../vmbus/server.ts";
-import { DOORBELLS, HOST_SIGNALLED, PARAVISOR_SIGNALLED } from "./layout.ts";
+import { HOST_SIGNALLED, PARAVISOR_SIGNALLED } from "./layout.ts";
 
 /** The second VMBus, on which the host's storage controller is offered to the paravisor. */
 export class HostBus {
@@ -16,13 +17,15 @@ export class HostBus {
   readonly #synic = new DirectSynic();
   readonly #server: VmbusServer;
   readonly #doorbell: Doorbell;
+  readonly #select: Select;
   #port: MessagePort | undefined;
   #session: StorageSession | undefined;
 
   /** `memory` is the paravisor's, and the controller's too. */
   constructor(controller: StorageController, memory: GuestMemory, select: Select) {
     this.controller = controller;
-    this.#doorbell = new Doorbell(memory.shared, DOORBELLS);
+    this.#doorbell = new Doorbell(memory.shared, PARAVISOR_SUMMARY);
+    this.#select = select;
     this.#server = new VmbusServer({ memory, synic: this.#synic });
     this.#server.offer({
       offer: controller.offer,
@@ -50,6 +53,8 @@ export class HostBus {
 
   /** Forgets the client. Resolves when its requests have ended. */
   reset(): Promise<void> {
+    // A worker that ended in the middle of ringing has left the doorbells so that no other ring would wake the VMM.
+    this.#select.poll();
     return this.#server.reset();
   }
 

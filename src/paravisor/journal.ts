@@ -5,19 +5,23 @@
 // is, and whoever comes next can tell from the ring whether the move took place.
 
 import { MAX_IN_FLIGHT } from "../devices/storvsp/request-queue.ts";
+import { MAX_LUN } from "../disk/spec.ts";
 import type { Packet } from "../vmbus/ring.ts";
 
 const [FREE, TAKING, OPEN, ANSWERING] = [0, 1, 2, 3];
-/** The u32 fields of a slot. The packet's bytes follow them. */
-const Field = { STATE: 0, INDEX: 1, PROGRESS: 2, SERIAL: 3, TYPE: 4, ID_LOW: 5, ID_HIGH: 6, EXTENSION: 7, PAYLOAD: 8 } as const;
+/** The u32 fields of a slot, of which the ID takes two. The packet's bytes follow them. */
+const Field = { STATE: 0, INDEX: 1, PROGRESS: 2, SERIAL: 3, TYPE: 4, EXTENSION: 5, PAYLOAD: 6, ID: 8 } as const;
 const FIELDS_SIZE = 64;
 /** Four times what the largest transfer's pages take. Any more is cut off, and would fail if it had to be repeated. */
 const SLOT_SIZE = 8192;
 const MAX_PAYLOAD = 64;
 /** Besides those in flight, one that is being answered at once. */
 const SLOTS = MAX_IN_FLIGHT + 1;
-/** Slot 0 is the header. */
+/** Slot 0 is the header. Besides the progress and the next serial number, it has these counts, and a byte for each LUN. */
 const HEADER = 0;
+const Count = { received: 12, sent: 13, signalsReceived: 14, signalsSent: 15 } as const;
+const RETIRED_LUNS = FIELDS_SIZE;
+const LUNS = Array.from({ length: MAX_LUN + 1 }, (_, lun) => lun);
 
 /** How far the guest's driver has come, as of the last reply that it was given. */
 export interface Progress {
@@ -36,11 +40,13 @@ const pack = ({ phase, version, scanned }: Progress): number => (version << 16) 
 export class Journal {
   readonly buffer: SharedArrayBuffer;
   readonly #words: Uint32Array;
+  readonly #ids: BigUint64Array;
   readonly #bytes: Uint8Array;
 
   constructor(buffer = new SharedArrayBuffer((1 + SLOTS) * SLOT_SIZE)) {
     this.buffer = buffer;
     this.#words = new Uint32Array(buffer);
+    this.#ids = new BigUint64Array(buffer);
     this.#bytes = new Uint8Array(buffer);
   }
 
@@ -49,8 +55,28 @@ export class Journal {
     return { phase: word & 0xff, version: word >>> 16, scanned: (word & 0x100) !== 0 };
   }
 
+  /** LUNs that have lost a unit which the guest may still believe in. */
+  get retiredLuns(): number[] {
+    return LUNS.filter((lun) => this.#bytes[RETIRED_LUNS + lun] !== 0);
+  }
+
+  set retiredLuns(luns: readonly number[]) {
+    for (const lun of LUNS) this.#bytes[RETIRED_LUNS + lun] = Number(luns.includes(lun));
+  }
+
+  /** Of the guest's channel, over all workers. */
+  get counts(): Record<keyof typeof Count, number> {
+    const [received = 0, sent = 0, signalsReceived = 0, signalsSent = 0] = Object.values(Count).map((field) => this.#get(HEADER, field));
+    return { received, sent, signalsReceived, signalsSent };
+  }
+
+  count(name: keyof typeof Count): void {
+    this.#words[Count[name]]!++;
+  }
+
   /** For a channel that has just been opened or restored. */
-  reset(progress: Progress): void {
+  reset(progress: Progress & { retiredLuns: readonly number[] }): void {
+    this.retiredLuns = progress.retiredLuns;
     for (let slot = 1; slot <= SLOTS; slot++) this.#set(slot, Field.STATE, FREE);
     this.#set(HEADER, Field.PROGRESS, pack(progress));
   }
@@ -64,8 +90,13 @@ export class Journal {
     this.#bytes.set(head, slot * SLOT_SIZE + FIELDS_SIZE);
     this.#bytes.set(pages, slot * SLOT_SIZE + FIELDS_SIZE + MAX_PAYLOAD);
     const serial = Atomics.add(this.#words, Field.SERIAL, 1);
-    const id = [Number(transactionId & 0xffff_ffffn), Number(transactionId >> 32n)];
-    this.#words.set([readIndex, 0, serial, type, ...id, pages.length, head.length], (slot * SLOT_SIZE) / 4 + Field.INDEX);
+    const at = (slot * SLOT_SIZE) / 4;
+    this.#words[at + Field.INDEX] = readIndex;
+    this.#words[at + Field.SERIAL] = serial;
+    this.#words[at + Field.TYPE] = type;
+    this.#words[at + Field.EXTENSION] = pages.length;
+    this.#words[at + Field.PAYLOAD] = head.length;
+    this.#ids[(at + Field.ID) / 2] = transactionId;
     this.#set(slot, Field.STATE, TAKING);
     return slot;
   }
@@ -106,7 +137,7 @@ export class Journal {
       const packet = {
         type: this.#get(slot, Field.TYPE),
         flags: 0,
-        transactionId: (BigInt(this.#get(slot, Field.ID_HIGH)) << 32n) | BigInt(this.#get(slot, Field.ID_LOW)),
+        transactionId: this.#ids[(slot * SLOT_SIZE) / 8 + Field.ID / 2]!,
         extension: this.#bytes.slice(extension, extension + this.#get(slot, Field.EXTENSION)),
         payload: this.#bytes.slice(payload, payload + this.#get(slot, Field.PAYLOAD)),
       };

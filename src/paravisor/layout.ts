@@ -5,16 +5,15 @@ import { PAGE_SIZE } from "../base/size.ts";
 import { GuestMemory } from "../memory/guest-memory.ts";
 import type { Region } from "../memory/regions.ts";
 
-/** The paravisor's doorbells, laid out as the VMM's are, and their sources. */
-export const DOORBELLS = PARAVISOR_BASE;
+/** The sources of the paravisor's doorbells. The processor itself rings the first. */
 export const [GUEST_SIGNALLED, HOST_SIGNALLED] = [0, 1];
 /** The source among the VMM's doorbells by which the paravisor signals its host. */
 export const PARAVISOR_SIGNALLED = 512;
 
 /** A u32: the number of the one worker that may touch the rings. A browser cannot tell when it has ended a worker. */
-export const OWNER = PARAVISOR_BASE + PAGE_SIZE;
+export const OWNER = PARAVISOR_BASE;
 
-const POOL_OFFSET = PARAVISOR_BASE + 2 * PAGE_SIZE;
+const POOL_OFFSET = PARAVISOR_BASE + PAGE_SIZE;
 /** The pages for rings and bounce buffers. They have addresses only for the paravisor and its host, never for the guest. */
 export const POOL = { gpa: 2 ** 40, length: CODE_CACHE_BASE - POOL_OFFSET } as const;
 

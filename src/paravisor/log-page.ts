@@ -65,7 +65,7 @@ export class LogPage {
       const level = LEVELS[bytes[at]!];
       const end = at + ENTRY_HEADER_SIZE + (bytes[at + 1] ?? 0) + (bytes[at + 2] ?? 0) * 256;
       if (!level || end > bytes.length) return [...entries, { level: "error", text: "the rest of the log is damaged" }];
-      entries.push({ level, text: new TextDecoder().decode(bytes.subarray(at + ENTRY_HEADER_SIZE, end)) });
+      entries.push({ level, text: new TextDecoder("utf-8", { ignoreBOM: true }).decode(bytes.subarray(at + ENTRY_HEADER_SIZE, end)) });
       at = end;
     }
     return entries;

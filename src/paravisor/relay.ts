@@ -58,7 +58,7 @@ export class Relay {
   /** The channel stays frozen until `proceed`. */
   open(channel: GuestChannel, saved: Uint8Array | undefined): StorageSession {
     const session = this.#controller.open(channel, saved);
-    channel.progress = () => session.progress;
+    channel.session = session;
     this.#guest = { channel, session };
     return session;
   }
@@ -82,6 +82,7 @@ export class Relay {
 
   /** Of a drained relay. */
   saveSession(): Uint8Array | undefined {
+    if (this.#guest?.channel.behind) throw new Error("the guest has no room for the replies that an earlier worker owed it");
     return this.#guest?.session.save();
   }
 
@@ -132,7 +133,9 @@ export class Relay {
       log.info(`LUN ${lun} has gone`);
       this.#units.delete(lun);
       this.manager.forget(lun, this.#instanceId);
-      await this.#controller.detach(lun);
+      const detached = this.#controller.detach(lun);
+      this.#guest?.channel.noteRetiredLuns();
+      await detached;
     }
   }
 

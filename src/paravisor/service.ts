@@ -4,6 +4,7 @@ import { errorMessage, GuestError } from "../base/errors.ts";
 import { type InspectNode, type Json, queryAcross, type QueryOptions } from "../base/inspect.ts";
 import { logger, threadLog } from "../base/log.ts";
 import { decodeState, encodeState } from "../base/saved-state.ts";
+import { PARAVISOR_SUMMARY } from "../base/select-abi.ts";
 import { Doorbell, Select } from "../base/select.ts";
 import { PAGE_SIZE } from "../base/size.ts";
 import type { StorageSession } from "../devices/storvsp/session.ts";
@@ -17,7 +18,8 @@ import { DmaMemory } from "../vmbus/dma-memory.ts";
 import { VMBUS_SINT } from "../vmbus/protocol.ts";
 import { GuestChannel } from "./guest-channel.ts";
 import { Journal } from "./journal.ts";
-import { DOORBELLS, GUEST_SIGNALLED, HOST_SIGNALLED, OWNER, PARAVISOR_SIGNALLED, paravisorMemory, POOL } from "./layout.ts";
+import { GUEST_SIGNALLED, HOST_SIGNALLED, OWNER, PARAVISOR_SIGNALLED, paravisorMemory, POOL } from "./layout.ts";
+import { Linger } from "./linger.ts";
 import { LogPage } from "./log-page.ts";
 import { type Attachment, type Environment, type Fault, type GuestLink, type ParavisorService, PROTOCOL_VERSION } from "./protocol.ts";
 import { Relay } from "./relay.ts";
@@ -36,6 +38,7 @@ function die(error: unknown): void {
 
 export class Paravisor implements ParavisorService {
   #environment!: Environment;
+  #journal!: Journal;
   #select!: Select;
   #isOwner!: () => boolean;
   #client: VmbusClient | undefined;
@@ -47,12 +50,19 @@ export class Paravisor implements ParavisorService {
     const { id, shared, bus } = environment;
     const page = new LogPage(environment.log);
     threadLog.sink = ({ level, source, message }) => page.append(level, source === "paravisor" ? message : `${source}: ${message}`);
-    log.info(`worker ${id} has started`);
+    // It is the host that chooses which levels to keep.
+    threadLog.level = "debug";
+    log.info("it has started");
     this.#environment = environment;
+    this.#journal = new Journal(environment.journal);
     const owner = new Uint32Array(shared, OWNER, 1);
     this.#isOwner = () => Atomics.load(owner, 0) === id;
-    this.#select = new Select(shared, die, DOORBELLS);
-    this.#select.register(GUEST_SIGNALLED, () => this.#relay?.poll());
+    this.#select = new Select(shared, die, PARAVISOR_SUMMARY);
+    this.#select.linger = new Linger();
+    this.#select.register(GUEST_SIGNALLED, () => {
+      this.#journal.count("signalsReceived");
+      this.#relay?.poll();
+    });
     this.#select.register(HOST_SIGNALLED, () => this.#pollHost());
     bus.onmessage = ({ data }) => this.#client?.receiveMessage(data as Uint8Array);
     return PROTOCOL_VERSION;
@@ -66,7 +76,7 @@ export class Paravisor implements ParavisorService {
     await relay.scan();
     const opened = this.#openGuest(relay, guest, session, recovering);
     if (!recovering) return;
-    log.info(`it repeats ${new Journal(this.#environment.journal).openRequests().length} open requests`);
+    log.info(`it repeats ${this.#journal.openRequests().length} open requests`);
     this.#catchUp = () => {
       opened?.busChanged();
       this.#signal(guest);
@@ -84,8 +94,11 @@ export class Paravisor implements ParavisorService {
   async save(fault: Fault): Promise<Uint8Array> {
     if (fault === "hang-in-save") this.#hang();
     const relay = this.#relay;
+    // News of a disk that has come or gone may be in the ring, and must be part of the state.
+    this.#pollHost();
     await relay?.drain();
     this.#select.stop();
+    log.debug("it has finished its work, and saves");
     return encodeState(ServicingStateSchema, { storvsc: relay?.manager.save(), session: relay?.saveSession() });
   }
 
@@ -153,13 +166,13 @@ export class Paravisor implements ParavisorService {
   }
 
   #openGuest(relay: Relay, guest: GuestLink, session: Uint8Array | undefined, recovering: boolean): StorageSession | undefined {
-    const { shared, journal } = this.#environment;
+    const { shared } = this.#environment;
     const lock = (offsets: readonly number[]): LockedPages =>
       new LockedPages(new PageStates(shared), offsets.map((offset) => new Uint8Array(shared, offset, PAGE_SIZE)));
     const hv = new HvMemory(shared);
     const rings = { fromGuest: lock(guest.fromGuest), toGuest: lock(guest.toGuest), signal: () => setEventFlag(hv, VMBUS_SINT, guest.id) };
     try {
-      return relay.open(new GuestChannel(rings, new Journal(journal), recovering, this.#isOwner), session);
+      return relay.open(new GuestChannel(rings, this.#journal, recovering, this.#isOwner), session);
     } catch (error) {
       if (!(error instanceof GuestError)) throw error;
       log.warn(`the guest's channel is not served: ${error.message}`);

@@ -7,6 +7,7 @@ import { logger } from "../base/log.ts";
 import { encodeState } from "../base/saved-state.ts";
 import { SessionStateSchema } from "../devices/storvsp/state_pb.ts";
 import type { GuestMemory } from "../memory/guest-memory.ts";
+import { Blackouts } from "./blackouts.ts";
 import { type ParavisorDump, type ParavisorPhase, summarizeRequest } from "./dump.ts";
 import type { HostBus } from "./host-bus.ts";
 import { Journal } from "./journal.ts";
@@ -46,13 +47,16 @@ export class Supervisor {
   readonly #owner: Uint32Array;
   readonly #heartbeat = setInterval(() => this.#beat(), HEARTBEAT_MS);
   readonly #log: string[] = [];
-  readonly #counts = { servicings: 0, failedServicings: 0, recoveries: 0, droppedLogEntries: 0 };
+  readonly #blackouts = new Blackouts();
+  readonly #counts = { servicings: 0, failedServicings: 0, recoveries: 0 };
   /** Workers for which a servicing has decided whether there is a dump. */
   readonly #judged = new WeakSet<WorkerLink>();
   #worker!: WorkerLink;
   /** The one that a servicing has started, until it takes over. */
   #successor: WorkerLink | undefined;
   #workers = 0;
+  /** By the workers that have ended. */
+  #droppedLogEntries = 0;
   /** That of the last servicing that succeeded. */
   #build: string | undefined;
   #phase: ParavisorPhase = "starting";
@@ -60,7 +64,6 @@ export class Supervisor {
   #missedBeats = 0;
   #failuresInARow = 0;
   #lastInspect: Json = null;
-  #lastBlackoutMs: number | undefined;
   #dump: ParavisorDump | undefined;
   #lastTurn: Promise<unknown> = Promise.resolve();
   #closed = false;
@@ -78,19 +81,12 @@ export class Supervisor {
 
   /**
    * Runs `action` when nothing else is being done with the worker. If it fails, so does the worker: this then
-   * resolves to nothing, once another has taken over.
+   * resolves once another has taken over.
    */
-  withWorker<T>(action: (worker: WorkerLink) => Promise<T>): Promise<T | undefined> {
+  withWorker(action: (worker: WorkerLink) => Promise<void>): Promise<void> {
     return this.#inTurn(async () => {
-      if (this.#phase === "failed") return undefined;
-      try {
-        const result = await action(this.#worker);
-        this.#phase = "running";
-        return result;
-      } catch (error) {
-        this.#worker.fail(new Error(errorMessage(error)));
-        return undefined;
-      }
+      if (this.#phase === "failed") return;
+      await this.#worker.vital(action(this.#worker)).then(() => (this.#phase = "running"), () => undefined);
     });
   }
 
@@ -117,36 +113,32 @@ export class Supervisor {
     });
   }
 
-  async service({ build, deadlineMs, watchdogMarginMs }: ServicingPlan): Promise<ServicingOutcome> {
+  service(plan: ServicingPlan): Promise<ServicingOutcome> {
     return this.#inTurn(async () => {
-      if (this.#phase === "failed") return { failure: "the paravisor has failed for good" };
+      if (this.#phase === "failed" || this.#closed) return { failure: "the paravisor no longer runs" };
       const old = this.#worker;
-      const next = (this.#successor = this.#launch(build ?? old.build));
+      const next = (this.#successor = this.#launch(plan.build ?? old.build));
       let dump: ParavisorDump | undefined;
-      const expire = (): void => {
-        const cause = watchdogMarginMs === false ? `the deadline of ${deadlineMs} ms passed` : `the watchdog fired, ${watchdogMarginMs} ms before the deadline of ${deadlineMs} ms,`;
-        const reason = new Error(`${cause} while the paravisor was ${this.#phase}`);
-        if (watchdogMarginMs !== false) dump = this.#takeDump(reason.message);
-        const stuck = this.#phase === "saving" ? old : next;
-        this.#judged.add(stuck);
-        stuck.fail(reason);
-      };
-      const watchdog = setTimeout(expire, deadlineMs - (watchdogMarginMs || 0));
+      const watchdog = setTimeout(() => (dump = this.#expire(plan, this.#phase === "saving" ? old : next)), plan.deadlineMs - (plan.watchdogMarginMs || 0));
       try {
-        this.#lastBlackoutMs = await this.#replace(old, next);
+        await this.#replace(old, next).finally(() => {
+          clearTimeout(watchdog);
+          this.#successor = undefined;
+        });
+        const blackoutMs = this.#blackouts.end("servicing");
+        this.#phase = "running";
+        this.#build = next.build;
         this.#counts.servicings++;
-        log.info(`worker ${next.id} has taken over, after a blackout of ${this.#lastBlackoutMs.toFixed(1)} ms`);
-        return { blackoutMs: this.#lastBlackoutMs };
+        log.info(`worker ${next.id} has taken over, after a blackout of ${blackoutMs.toFixed(1)} ms`);
+        return { blackoutMs };
       } catch (error) {
         this.#counts.failedServicings++;
         this.#failuresInARow = 0;
         log.error(`a servicing has failed: ${errorMessage(error)}`);
-        if (this.#worker !== next) await this.#fallBack(old, next);
+        if (this.#worker === old) await this.#fallBack(old);
         return { failure: errorMessage(error), dump };
       } finally {
-        clearTimeout(watchdog);
-        this.#successor = undefined;
-        if (!this.#worker.failure) this.#phase = "running";
+        await this.#retire(this.#worker === old ? next : old);
       }
     });
   }
@@ -163,9 +155,11 @@ export class Supervisor {
     const link = { query: (path: string, options: object) => this.#worker.call((service) => service.query(path, options)), update: refuseUpdate };
     return {
       phase: this.#phase,
+      workerId: this.#worker.id,
       build: this.#worker.build,
       ...this.#counts,
-      lastBlackoutMs: this.#lastBlackoutMs,
+      droppedLogEntries: this.#droppedLogEntries + this.#worker.log.dropped,
+      blackouts: this.#blackouts,
       fault: Mutable.choice(FAULTS, () => this.#fault, (fault) => this.#inject(fault)),
       openRequests: () => this.journal.openRequests().length,
       worker: new Elsewhere(link),
@@ -202,47 +196,48 @@ export class Supervisor {
   }
 
   async #retire(worker: WorkerLink): Promise<void> {
+    // Its last words come before its successor's.
+    this.#replayLog(worker);
     await worker.end();
     this.#replayLog(worker);
-    this.#counts.droppedLogEntries += worker.log.dropped;
+    this.#droppedLogEntries += worker.log.dropped;
   }
 
   /** The new worker starts while the old one still serves, so that its start is no part of the blackout. */
-  async #replace(old: WorkerLink, next: WorkerLink): Promise<number> {
+  async #replace(old: WorkerLink, next: WorkerLink): Promise<void> {
     this.#phase = "starting";
     await next.started;
     void this.#askForTree(old);
-    const start = performance.now();
-    const state = await this.save(old, this.#fault).catch((error: unknown) => {
-      old.fail(new Error(errorMessage(error)));
-      throw error;
-    });
+    this.#blackouts.begin();
+    const state = await old.vital(this.save(old, this.#fault));
     this.#phase = "restoring";
     await next.call((service) => service.restore(state, this.guest, this.#fault));
     this.#install(next);
-    this.#replayLog(old);
-    try {
-      await next.call((service) => service.proceed());
-      this.#build = next.build;
-      return performance.now() - start;
-    } catch (error) {
-      next.fail(new Error(errorMessage(error)));
-      throw error;
-    } finally {
-      await this.#retire(old);
-    }
+    await next.vital(next.call((service) => service.proceed()));
+  }
+
+  #expire({ deadlineMs, watchdogMarginMs }: ServicingPlan, stuck: WorkerLink): ParavisorDump | undefined {
+    const deadline = `the deadline of ${deadlineMs} ms`;
+    const event = watchdogMarginMs === false ? `${deadline} passed` : `the watchdog fired, ${watchdogMarginMs} ms before ${deadline},`;
+    const cause = `${event} while the paravisor was ${this.#phase}`;
+    const dump = watchdogMarginMs === false ? undefined : this.#takeDump(cause);
+    this.#judged.add(stuck);
+    stuck.fail(new Error(cause));
+    return dump;
   }
 
   /** The old worker still has the state that it saved. If it has failed, the turn's end recovers. */
-  async #fallBack(old: WorkerLink, next: WorkerLink): Promise<void> {
-    if (this.#phase === "restoring") await old.call((service) => service.proceed()).catch((error: unknown) => old.fail(new Error(errorMessage(error))));
-    await this.#retire(next);
+  async #fallBack(old: WorkerLink): Promise<void> {
+    const hasSaved = this.#phase === "restoring";
+    if (!old.failure) this.#phase = "running";
+    if (hasSaved) await old.vital(old.call((service) => service.proceed())).then(() => this.#blackouts.end("fall-back"), () => undefined);
   }
 
   async #recover(): Promise<void> {
     const failed = this.#worker;
     const cause = failed.failure!.message;
     Atomics.store(this.#owner, 0, 0);
+    this.#blackouts.begin(performance.now() - Math.max(0, this.#missedBeats - 1) * HEARTBEAT_MS);
     if (!this.#judged.has(failed)) this.#takeDump(cause);
     this.#phase = "recovering";
     log.error(`worker ${failed.id} is given up: ${cause}`);
@@ -259,8 +254,11 @@ export class Supervisor {
     this.#install(worker);
     try {
       await worker.started;
-      const session = encodeState(SessionStateSchema, { ...this.journal.progress, retiredLuns: this.#bus.retiredLuns });
+      const retiredLuns = [...this.journal.retiredLuns, ...this.#bus.retiredLuns];
+      this.journal.retiredLuns = retiredLuns;
+      const session = encodeState(SessionStateSchema, { ...this.journal.progress, retiredLuns });
       if (this.guest) await this.attach(worker, { guest: this.guest, session, recovering: true }, this.#bus.saveUnits());
+      this.#blackouts.end("recovery");
       this.#counts.recoveries++;
       this.#phase = "running";
     } catch (error) {
@@ -296,7 +294,7 @@ export class Supervisor {
 
   #replayLog(worker: WorkerLink): void {
     for (const { level, text } of worker.log.take()) {
-      log[level](text);
+      log[level](`worker ${worker.id}: ${text}`);
       if (this.#log.push(`${level} [${worker.id}] ${text}`) > KEPT_LOG_ENTRIES) this.#log.shift();
     }
   }
@@ -311,7 +309,7 @@ export class Supervisor {
       inspect: this.#lastInspect,
       openRequests: this.journal.openRequests().map(({ packet }) => summarizeRequest(packet)),
       log: [...this.#log],
-      droppedLogEntries: workers.reduce((sum, worker) => sum + worker.log.dropped, this.#counts.droppedLogEntries),
+      droppedLogEntries: workers.reduce((sum, worker) => sum + worker.log.dropped, this.#droppedLogEntries),
     });
   }
 }

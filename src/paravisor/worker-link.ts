@@ -55,6 +55,12 @@ export class WorkerLink {
     });
   }
 
+  /** If this work fails, so does the worker. */
+  vital<T>(work: Promise<T>): Promise<T> {
+    work.catch((error: unknown) => this.fail(new Error(errorMessage(error))));
+    return work;
+  }
+
   /** Gives the worker up. Calls that are under way, and all later ones, reject with `reason`. */
   fail(reason: Error): void {
     if (this.failure) return;

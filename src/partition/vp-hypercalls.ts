@@ -1,3 +1,5 @@
+import { PARAVISOR_CONNECTION, PARAVISOR_SUMMARY } from "../base/select-abi.ts";
+import { Doorbell } from "../base/select.ts";
 import { traceClock } from "../base/trace.ts";
 import { MODE, R8, RAX, RBX, RCX, RDI, RDX, RSI } from "../base/vp-abi.ts";
 import { GuestMemory } from "../memory/guest-memory.ts";
@@ -23,12 +25,16 @@ export class VpHypercalls implements HypercallBackend {
   readonly #registers: Registers;
   readonly #dispatcher: HypercallDispatcher;
   readonly #trace: HypercallTrace;
+  readonly #paravisor: Doorbell;
+  readonly #paravisorConnection: Uint32Array;
 
   constructor(cpu: VpExports, hv: HvMemory, registers: Registers) {
     this.#cpu = cpu;
     this.#hv = hv;
     this.#registers = registers;
     this.#trace = new HypercallTrace(hv.shared);
+    this.#paravisor = new Doorbell(hv.shared, PARAVISOR_SUMMARY);
+    this.#paravisorConnection = new Uint32Array(hv.shared, PARAVISOR_CONNECTION, 1);
     this.#dispatcher = new HypercallDispatcher(new GuestMemory("guest", hv.shared), this);
   }
 
@@ -59,7 +65,8 @@ export class VpHypercalls implements HypercallBackend {
     for (let index = 0; index < abi.MAX_EVENT_PORTS; index++) {
       if (this.#hv.u32(abi.EVENT_PORTS + index * 4) !== connectionId + 1) continue;
       if (flag !== 0) return HvStatus.invalidParameter;
-      this.#cpu.ringDoorbell(abi.DOORBELL_EVENT_PORT + index);
+      if (Atomics.load(this.#paravisorConnection, 0) === connectionId + 1) this.#paravisor.ring(0);
+      else this.#cpu.ringDoorbell(abi.DOORBELL_EVENT_PORT + index);
       return HvStatus.success;
     }
     return HvStatus.invalidConnectionId;

@@ -35,6 +35,8 @@ export interface PacketDecoder {
 export interface ChannelPlace {
   /** Also the event flag that interrupts the guest. */
   readonly id: number;
+  /** What the guest signals. */
+  readonly connectionId: number;
   readonly fromGuest: LockedPages;
   readonly toGuest: LockedPages;
 }
@@ -48,7 +50,7 @@ export interface VmbusDevice {
    * The guest has opened the channel; any earlier opening has finished closing. Send nothing before `poll`.
    * In a restore, `saved` is what the handler's `save` returned.
    */
-  open(channel: Channel, saved?: Uint8Array, place?: ChannelPlace): ChannelHandler;
+  open(channel: Channel, saved: Uint8Array | undefined, place: ChannelPlace): ChannelHandler;
 }
 
 /** A device's side of one opening of its channel. It holds all the state that a reset discards. */
@@ -64,4 +66,6 @@ export interface ChannelHandler {
   settle?(): Promise<unknown> | undefined;
   /** An encoded protobuf message. A machine cannot be saved while a handler that lacks this is open. */
   save?(): Uint8Array;
+  /** For the inspect tree, if the packets and signals pass through another thread. */
+  counts?(): Record<"received" | "sent" | "signalsReceived" | "signalsSent", number>;
 }

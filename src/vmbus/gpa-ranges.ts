@@ -2,7 +2,7 @@
 
 import { GuestError } from "../base/errors.ts";
 import { PAGE_SIZE } from "../base/size.ts";
-import { concatBytes, u64Number } from "../base/wire.ts";
+import { u64Number } from "../base/wire.ts";
 import { PagedRange } from "../memory/paged-range.ts";
 import { GpaDirectHeader, GpaRange } from "./protocol.ts";
 
@@ -22,19 +22,22 @@ export function parseRanges(bytes: Uint8Array, count: number, at = 0): PagedRang
   return ranges;
 }
 
-export function encodeRanges(ranges: readonly PagedRange[]): Uint8Array {
-  return concatBytes(
-    ranges.map(({ offset, length, pages }) => {
-      const first = Math.floor(offset / PAGE_SIZE);
-      const count = Math.ceil((offset + length) / PAGE_SIZE) - first;
-      const bytes = new Uint8Array(GpaRange.size + count * u64Number.size);
-      GpaRange.write(bytes, { length, offset: offset % PAGE_SIZE });
-      for (let i = 0; i < count; i++) {
-        u64Number.set(bytes, GpaRange.size + i * u64Number.size, pages[first + i]!, true);
-      }
-      return bytes;
-    }),
-  );
+function pageCount({ offset, length }: PagedRange): number {
+  return Math.ceil((offset + length) / PAGE_SIZE) - Math.floor(offset / PAGE_SIZE);
+}
+
+/** The ranges start at `at`, after zeros. */
+export function encodeRanges(ranges: readonly PagedRange[], at = 0): Uint8Array {
+  const bytes = new Uint8Array(ranges.reduce((size, range) => size + GpaRange.size + pageCount(range) * u64Number.size, at));
+  for (const range of ranges) {
+    const { offset, length, pages } = range;
+    GpaRange.write(bytes, { length, offset: offset % PAGE_SIZE }, at);
+    at += GpaRange.size;
+    for (let page = Math.floor(offset / PAGE_SIZE), end = page + pageCount(range); page < end; page++, at += u64Number.size) {
+      u64Number.set(bytes, at, pages[page]!, true);
+    }
+  }
+  return bytes;
 }
 
 /** The ranges in the extension of a GPA_DIRECT packet. */
@@ -43,5 +46,7 @@ export function parseGpaDirect(extension: Uint8Array): PagedRange[] {
 }
 
 export function encodeGpaDirect(ranges: readonly PagedRange[]): Uint8Array {
-  return concatBytes([GpaDirectHeader.encode({ rangeCount: ranges.length }), encodeRanges(ranges)]);
+  const bytes = encodeRanges(ranges, GpaDirectHeader.size);
+  GpaDirectHeader.write(bytes, { rangeCount: ranges.length });
+  return bytes;
 }

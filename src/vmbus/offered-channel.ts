@@ -99,8 +99,9 @@ export class OfferedChannel {
     channel.tracer = packetTracer(this.id, CONNECTION_ID_BASE + this.id, this.device);
     channel.onTurn = () => this.poll();
     this.targetVp = targetVp;
-    const handler = this.device.open(channel, saved, { id: this.id, fromGuest, toGuest });
-    const port = this.#synic.addEventPort(CONNECTION_ID_BASE + this.id, () => {
+    const connectionId = CONNECTION_ID_BASE + this.id;
+    const handler = this.device.open(channel, saved, { id: this.id, connectionId, fromGuest, toGuest });
+    const port = this.#synic.addEventPort(connectionId, () => {
       this.#signalsReceived++;
       this.poll();
     });
@@ -145,7 +146,7 @@ export class OfferedChannel {
       subchannel,
       state: opening ? "open" : this.state,
       signalsReceived: this.#signalsReceived,
-      ...(opening && { targetVp: this.targetVp, gpadl: hex(opening.gpadl), ...opening.channel.inspect() }),
+      ...(opening && { targetVp: this.targetVp, gpadl: hex(opening.gpadl), ...opening.channel.inspect(), ...opening.handler.counts?.() }),
     };
   }
 }

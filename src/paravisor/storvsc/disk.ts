@@ -188,5 +188,7 @@ function checkSectors(sector: number, count: number): void {
 }
 
 function split(total: number, most: number): { start: number; count: number }[] {
-  return Array.from({ length: Math.ceil(total / most) }, (_, i) => ({ start: i * most, count: Math.min(most, total - i * most) }));
+  const parts = [];
+  for (let start = 0; start < total; start += most) parts.push({ start, count: Math.min(most, total - start) });
+  return parts;
 }

@@ -1,0 +1,33 @@
+/** A time in which the guest's requests were not served. */
+export type Blackout = {
+  /** What ended it. */
+  readonly kind: "servicing" | "fall-back" | "recovery";
+  /** Milliseconds since 1970. */
+  readonly end: number;
+  readonly ms: number;
+};
+
+const KEPT = 32;
+
+/** The latest blackouts, oldest first. */
+export class Blackouts {
+  readonly #past: Blackout[] = [];
+  #start: number | undefined;
+
+  /** It changes nothing during a blackout. `at` is a reading of `performance.now`. */
+  begin(at = performance.now()): void {
+    this.#start ??= at;
+  }
+
+  /** Returns its length. */
+  end(kind: Blackout["kind"]): number {
+    const ms = performance.now() - (this.#start ?? performance.now());
+    this.#start = undefined;
+    if (this.#past.push({ kind, end: Date.now(), ms }) > KEPT) this.#past.shift();
+    return ms;
+  }
+
+  inspect(): Blackout[] {
+    return this.#past;
+  }
+}
