@@ -1,15 +1,17 @@
 import type { VNode } from "preact";
 import { useEffect, useState } from "preact/hooks";
 import type { Machine } from "../../src/index.ts";
-import { formatCompact } from "../format.ts";
+import type { Blackout } from "../../src/paravisor/blackouts.ts";
+import { formatCompact, formatDuration } from "../format.ts";
 import { inspectAs } from "../hooks.ts";
 import { session } from "../session.ts";
-import { Store, useStore } from "../store.ts";
+import { useStore } from "../store.ts";
 
 const INTERVAL_MS = 500;
 const WINDOW_MS = 60_000;
 const WIDTH = 240;
 const HEIGHT = 40;
+const MIN_BLACKOUT_WIDTH = 2;
 
 /** `floor` is the least that a plot's top stands for, so that an idle machine's noise looks small. */
 const SERIES = [
@@ -20,24 +22,18 @@ const SERIES = [
 ] as const;
 
 type SeriesName = (typeof SERIES)[number]["name"];
-type Sample = Record<SeriesName | "time", number>;
-
-const marks = new Store<{ list: { series: SeriesName; label: string; time: number }[] }>({ list: [] });
-
-/** Marks the present moment on a plot. */
-export function markPlot(series: SeriesName, label: string): void {
-  const time = performance.now();
-  marks.set({ list: [...marks.state.list.filter((mark) => time - mark.time < WINDOW_MS), { series, label, time }] });
-}
+type Sample = Record<SeriesName | "time", number> & { blackouts: Blackout[] };
 
 async function readTotals(vm: Machine): Promise<Sample> {
-  const [instructions, counters, luns] = await Promise.all([
+  const [instructions, counters, luns, blackouts] = await Promise.all([
     inspectAs<number>(vm, "partition/processor/instructions"),
     inspectAs<Record<"hypercalls" | "interrupts", number>>(vm, "partition/counters"),
     inspectAs<Record<string, { bytesRead: number; bytesWritten: number }>>(vm, "storage/luns", { depth: 2 }),
+    // Only a machine with a paravisor has any.
+    inspectAs<Blackout[]>(vm, "paravisor/blackouts").catch(() => []),
   ]);
   const disk = Object.values(luns).reduce((sum, lun) => sum + lun.bytesRead + lun.bytesWritten, 0);
-  return { instructions, hypercalls: counters.hypercalls, interrupts: counters.interrupts, disk, time: performance.now() };
+  return { instructions, hypercalls: counters.hypercalls, interrupts: counters.interrupts, disk, blackouts, time: performance.now() };
 }
 
 /** Rates a second, over the last minute. */
@@ -73,7 +69,9 @@ function Plot({ series, rates, live }: { series: (typeof SERIES)[number]; rates:
   const x = (time: number): number => Math.min(WIDTH, WIDTH * (1 - ((latest?.time ?? time) - time) / WINDOW_MS));
   const y = (rate: number): number => HEIGHT - 1 - (rate / Math.max(peak, floor)) * (HEIGHT - 3);
   const line = rates.map((rate) => `${x(rate.time).toFixed(1)},${y(rate[name]).toFixed(1)}`).join(" ");
-  const shown = useStore(marks).list.filter((mark) => mark.series === name && x(mark.time) >= 0);
+  const pageTime = (time: number): number => time - Date.now() + performance.now();
+  const blackouts = (name === "disk" && latest?.blackouts.filter(({ end }) => x(pageTime(end)) >= 0)) || [];
+  const last = blackouts.at(-1);
   return (
     <figure class={`plot ${name}`} aria-label={`${title} a second`}>
       <figcaption>
@@ -86,11 +84,16 @@ function Plot({ series, rates, live }: { series: (typeof SERIES)[number]; rates:
       <svg viewBox={`0 0 ${WIDTH} ${HEIGHT}`} preserveAspectRatio="none" role="img" aria-label={`Peak in the last minute: ${formatCompact(peak, unit)}`}>
         {latest && <polygon points={`${x(rates[0]!.time)},${HEIGHT} ${line} ${WIDTH},${HEIGHT}`} />}
         <polyline points={line} />
-        {shown.map(({ time }) => (
-          <line key={time} x1={x(time)} x2={x(time)} y1={0} y2={HEIGHT} />
-        ))}
+        {blackouts.map(({ end, ms }) => {
+          const width = Math.max(MIN_BLACKOUT_WIDTH, (WIDTH * ms) / WINDOW_MS);
+          return <rect key={end} x={x(pageTime(end)) - width} width={width} height={HEIGHT} />;
+        })}
       </svg>
-      {shown.length > 0 && <p class="mark">{shown.at(-1)!.label}</p>}
+      {last && (
+        <p class="mark">
+          {last.kind === "recovery" ? "Recovery" : "Blackout"} {formatDuration(last.ms)}
+        </p>
+      )}
     </figure>
   );
 }

@@ -1,0 +1,111 @@
+import "./paravisor.css";
+import type { VNode } from "preact";
+import { useState } from "preact/hooks";
+import { type ParavisorDump, ServicingError } from "../../src/index.ts";
+import type { Blackout } from "../../src/paravisor/blackouts.ts";
+import { formatCount, formatDuration, sentence } from "../format.ts";
+import { inspectAs, useInspect, usePolled } from "../hooks.ts";
+import { diskLoad, service, setDiskLoad, setHang } from "../paravisor/actions.ts";
+import { DumpView, LogView } from "../paravisor/dump-view.tsx";
+import { type RelayState, RelayView } from "../paravisor/relay-view.tsx";
+import { session } from "../session.ts";
+import { useStore } from "../store.ts";
+import { MachineDialog } from "../ui/machine-dialog.tsx";
+import { view } from "../view.ts";
+import type { Panel, PanelProps } from "./registry.ts";
+
+const INTERVAL_MS = 200;
+
+type State = RelayState & { fault: string; servicings: number; recoveries: number; droppedLogEntries: number };
+
+function Controls({ vm, hang }: PanelProps & { hang: boolean }): VNode {
+  const [busy, setBusy] = useState(false);
+  const [problem, setProblem] = useState<string>();
+  const ended = useStore(session).halt !== undefined;
+  const loaded = useStore(diskLoad).vm === vm;
+  const replace = async (): Promise<void> => {
+    setBusy(true);
+    setProblem(undefined);
+    try {
+      await service(vm);
+    } catch (error) {
+      if (!(error instanceof ServicingError)) throw error;
+      setProblem(error.message);
+    } finally {
+      setBusy(false);
+    }
+  };
+  return (
+    <>
+      <div class="row">
+        <button class="primary" disabled={busy || ended} onClick={() => session.attempt(replace)}>
+          Service
+        </button>
+        <label class="check">
+          <input type="checkbox" role="switch" checked={loaded} disabled={ended} onChange={(event) => setDiskLoad(vm, event.currentTarget.checked)} />
+          Read the disk
+        </label>
+        <label class="check">
+          {/* The machine's answer comes with the next reading, and until then the switch stays as it was put. */}
+          <input type="checkbox" role="switch" key={hang} defaultChecked={hang} onChange={({ currentTarget: { checked } }) => session.attempt(() => setHang(vm, checked))} />
+          Inject a hang
+        </label>
+      </div>
+      {problem && (
+        <p class="problem" role="alert">
+          {sentence(problem)}
+        </p>
+      )}
+    </>
+  );
+}
+
+function Paravisor({ vm }: PanelProps): VNode | null {
+  const state = useInspect<State>(vm, "paravisor", { interval: INTERVAL_MS, depth: 1 });
+  const blackout = useInspect<Blackout[]>(vm, "paravisor/blackouts")?.at(-1);
+  const log = useInspect<string[]>(vm, "paravisor/log") ?? [];
+  const dump = useInspect<ParavisorDump | null>(vm, "paravisor/dump", { interval: 1000 });
+  if (!state) return null;
+  return (
+    <>
+      <Controls vm={vm} hang={state.fault === "hang-in-save"} />
+      <dl class="facts">
+        <div>
+          <dt>Servicings</dt>
+          <dd>{formatCount(state.servicings)}</dd>
+        </div>
+        <div>
+          <dt>Recoveries</dt>
+          <dd>{formatCount(state.recoveries)}</dd>
+        </div>
+        <div>
+          <dt>Last blackout</dt>
+          <dd>{blackout ? formatDuration(blackout.ms) : "None"}</dd>
+        </div>
+      </dl>
+      <RelayView vm={vm} state={state} />
+      <ul class="legend">
+        <li class="requests">Requests</li>
+        <li class="completions">Completions</li>
+      </ul>
+      {dump && <DumpView dump={dump} />}
+      <h3>Log {state.droppedLogEntries > 0 && <span class="muted">{formatCount(state.droppedLogEntries)} entries dropped</span>}</h3>
+      <LogView entries={log} label="Log" />
+    </>
+  );
+}
+
+function ParavisorView({ vm }: PanelProps): VNode | null {
+  const present = usePolled(() => inspectAs<object>(vm, "", { depth: 1 }).then((root) => ("vmbus" in root ? "paravisor" in root : undefined)), [vm], 2000);
+  if (present === undefined) return null;
+  if (present) return <Paravisor vm={vm} />;
+  const offer = (): void => view.set({ dialog: <MachineDialog initial={{ ...session.state.options, paravisor: true }} /> });
+  return (
+    <div class="empty invitation">
+      <p>This machine has no paravisor. One serves the guest's disks from the host's, and can be replaced while the guest runs.</p>
+      <button onClick={offer}>Start a machine with one…</button>
+    </div>
+  );
+}
+
+export const panel: Panel = { id: "paravisor", title: "Paravisor", order: 75, component: ParavisorView };

@@ -1,0 +1,112 @@
+import type { VNode } from "preact";
+import { useRef } from "preact/hooks";
+import type { Machine, ParavisorDump } from "../../src/index.ts";
+import { formatCompact, formatCount } from "../format.ts";
+import { inspectAs, useInspect, usePolled } from "../hooks.ts";
+
+const INTERVAL_MS = 250;
+/** A dot's time from one end to the other, as in paravisor.css. */
+const TRAVEL_MS = 1400;
+const MAX_DOTS = 12;
+
+interface Channel {
+  name: string;
+  received?: number;
+  sent?: number;
+  incoming?: { used: number };
+}
+
+interface Worker {
+  storvsp?: { requests: number; luns: Record<string, { reads: number; writes: number }> };
+  storvsc?: { drivers: Record<string, { direct: number; bounced: number }> };
+}
+
+export interface RelayState {
+  phase: ParavisorDump["phase"];
+  workerId: number;
+  openRequests: number;
+}
+
+async function storageChannel(vm: Machine, bus: string): Promise<Channel | undefined> {
+  return Object.values(await inspectAs<Record<string, Channel>>(vm, `${bus}/channels`, { depth: 3 })).find(({ name }) => name === "storvsp");
+}
+
+/** Each dot stands for a doubling of the packets that have passed lately. */
+function useTraffic(vm: Machine): { guest?: Channel; host?: Channel; requests: number; completions: number } | undefined {
+  const history = useRef<{ time: number; received: number; sent: number }[]>([]);
+  const dots = (packets: number): number => Math.min(MAX_DOTS, Math.ceil(Math.log2(1 + Math.max(0, packets))));
+  return usePolled(
+    async () => {
+      const [guest, host] = await Promise.all([storageChannel(vm, "vmbus"), storageChannel(vm, "paravisor/hostBus")]);
+      const now = { time: performance.now(), received: guest?.received ?? 0, sent: guest?.sent ?? 0 };
+      history.current = [...history.current.filter(({ time }, index, all) => now.time - time < TRAVEL_MS || index === all.length - 1), now];
+      const then = history.current[0]!;
+      return { guest, host, requests: dots(now.received - then.received), completions: dots(now.sent - then.sent) };
+    },
+    [vm],
+    INTERVAL_MS,
+  );
+}
+
+function Lane({ kind, dots }: { kind: string; dots: number }): VNode {
+  // The golden ratio spreads any number of dots evenly, and none moves when another joins.
+  const delay = (index: number): string => `${-TRAVEL_MS * ((index * 0.618) % 1)}ms`;
+  return (
+    <div class={`lane ${kind}`} aria-hidden="true">
+      {Array.from({ length: dots }, (_, index) => (
+        <i key={index} style={{ animationDelay: delay(index) }} />
+      ))}
+    </div>
+  );
+}
+
+function Stop({ name, children }: { name: string; children: string }): VNode {
+  return (
+    <p class="stop">
+      <span>{name}</span>
+      <span class="number">{children}</span>
+    </p>
+  );
+}
+
+function total<Name extends string>(parts: Record<string, Partial<Record<Name, number>>> | undefined, name: Name): number {
+  return Object.values(parts ?? {}).reduce((sum, part) => sum + (part[name] ?? 0), 0);
+}
+
+const waiting = (channel: Channel | undefined): string => (channel?.incoming ? `${formatCompact(channel.incoming.used, "B")} waiting` : "closed");
+
+/** The way of a request, from the guest to the disks. */
+export function RelayView({ vm, state: { phase, workerId, openRequests } }: { vm: Machine; state: RelayState }): VNode {
+  const { guest, host, requests = 0, completions = 0 } = useTraffic(vm) ?? {};
+  // By itself, since a worker that hangs does not answer.
+  const worker = useInspect<Worker>(vm, "paravisor/worker", { interval: INTERVAL_MS, depth: 4 });
+  const disks = useInspect<Record<string, { bytesRead: number; bytesWritten?: number }>>(vm, "storage/luns", { depth: 2 });
+  const [luns, drivers] = [worker?.storvsp?.luns, worker?.storvsc?.drivers];
+  const stalled = phase === "running" || phase === "starting" ? "" : " stalled";
+  return (
+    <div class={`relay${stalled}`} role="group" aria-label="The relay">
+      <div class="card">
+        <h3>Guest</h3>
+        <Stop name="storvsc">{`${formatCount(guest?.received ?? 0)} requests`}</Stop>
+      </div>
+      <Stop name="VMBus channel">{waiting(guest)}</Stop>
+      <div class={`card worker${stalled}`} key={workerId}>
+        <h3>
+          Paravisor <span class="muted">worker {workerId}</span>
+          <span class={phase === "running" ? "badge good" : "badge"}>{phase}</span>
+        </h3>
+        <Stop name="storvsp">{`${formatCount(openRequests)} open`}</Stop>
+        <Stop name="storvsc disk">{`${formatCount(total(luns, "reads"))} reads, ${formatCount(total(luns, "writes"))} writes`}</Stop>
+        <Stop name="storvsc driver">{`${formatCount(total(drivers, "direct"))} direct, ${formatCount(total(drivers, "bounced"))} bounced`}</Stop>
+      </div>
+      <Stop name="Second VMBus channel">{waiting(host)}</Stop>
+      <div class="card">
+        <h3>Host</h3>
+        <Stop name="storvsp">{`${formatCount(host?.received ?? 0)} requests`}</Stop>
+        <Stop name="Disks">{`${formatCompact(total(disks, "bytesRead"), "B")} read, ${formatCompact(total(disks, "bytesWritten"), "B")} written`}</Stop>
+      </div>
+      <Lane kind="requests" dots={requests} />
+      <Lane kind="completions" dots={completions} />
+    </div>
+  );
+}
