@@ -1,16 +1,11 @@
 import { SUBJECT_NAMES, type SubjectName } from "./subject.ts";
-import { geometricMean, type Suite, type Target, type Unit } from "./suite.ts";
+import { geometricMean, medianOf, type Suite, type Target, type Unit } from "./suite.ts";
 
 const TABVISOR = ["node", "chromium"] as const;
 
 interface Metric {
   unit: Unit;
   samples: Partial<Record<SubjectName, number[]>>;
-}
-
-function medianOf(values: readonly number[]): number {
-  const sorted = values.toSorted((a, b) => a - b);
-  return ((sorted[(sorted.length - 1) >> 1] ?? NaN) + (sorted[sorted.length >> 1] ?? NaN)) / 2;
 }
 
 function show(value: number, suffix = ""): string {

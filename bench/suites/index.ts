@@ -3,9 +3,10 @@ import { busybox } from "./busybox.ts";
 import { disk } from "./disk.ts";
 import { machine } from "./machine.ts";
 import { panels } from "./panels.ts";
+import { paravisor } from "./paravisor.ts";
 import { programs } from "./programs.ts";
 import { shares } from "./shares.ts";
 import { snapshots } from "./snapshots.ts";
 
 /** A workload's name is unique among all the suites. */
-export const SUITES: readonly Suite[] = [busybox, machine, panels, programs, disk, shares, snapshots];
+export const SUITES: readonly Suite[] = [busybox, machine, panels, programs, disk, shares, snapshots, paravisor];
