@@ -78,7 +78,7 @@ export const ACTIONS = {
   previousPanel: { label: "Previous panel", key: ",", code: "Comma", run: () => stepPanel(-1) },
   allPanels: { label: "All panels", key: "A", run: () => view.showPanel(ALL_PANELS) },
   noPanel: { label: "The console alone", key: "0", run: () => view.showPanel(NO_PANEL) },
-  help: { label: "Keys and help", key: "H", run: () => view.set({ dialog: <HelpDialog /> }) },
+  help: { label: "Keys and help", key: "H", run: () => view.set({ dialog: <HelpDialog actions={allActions()} /> }) },
 } satisfies Record<string, Action>;
 
 /** The actions, and a digit for each of the first nine panels. */

@@ -126,19 +126,6 @@ export class Elsewhere {
   }
 }
 
-/** A number of events. */
-export class Counter implements Inspectable {
-  value = 0;
-
-  increment(amount = 1): void {
-    this.value += amount;
-  }
-
-  inspect(): number {
-    return this.value;
-  }
-}
-
 /** Events counted by kind. The kinds are ours, never the guest's, so that the set stays bounded. */
 export class Counters implements Inspectable {
   readonly #counts = new Map<string, number>();
@@ -158,7 +145,7 @@ export class Counters implements Inspectable {
 
 type Evaluated = Exclude<InspectValue, Inspectable | (() => InspectValue)>;
 
-export const DEFAULT_TIMEOUT_MS = 2000;
+const DEFAULT_TIMEOUT_MS = 2000;
 /** A worker gives up on its own workers a little sooner, so that its answer names the one that is stuck. */
 const NESTED_TIMEOUT_SHARE = 0.75;
 

@@ -4,7 +4,7 @@ import { dumpIgvm, formatIgvm } from "../loader/igvm/dump.ts";
 import { inFile } from "../loader/igvm/error.ts";
 import { packLinux } from "../loader/igvm/pack-linux.ts";
 import { writeIgvm } from "../loader/igvm/write.ts";
-import { readWholeFile } from "../machine/load.ts";
+import { readWholeFile } from "../machine/file-loader.ts";
 import { print } from "./print.ts";
 
 interface BuildFlags {

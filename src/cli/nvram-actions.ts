@@ -9,7 +9,7 @@ import { Nvram } from "../firmware/nvram/nvram.ts";
 import { Attribute, EfiStatus, isKeyName, KEY_ATTRIBUTES, KEY_VENDORS, type KeyName } from "../firmware/nvram/protocol.ts";
 import { type Variable, variableId } from "../firmware/nvram/variable.ts";
 import { verifyImage } from "../firmware/nvram/verify-image.ts";
-import { readWholeFile } from "../machine/load.ts";
+import { readWholeFile } from "../machine/file-loader.ts";
 import { newNvramFile, type NewNvramOptions } from "../machine/new-nvram.ts";
 import { openNvram } from "../machine/nvram.ts";
 import { print } from "./print.ts";

@@ -50,8 +50,8 @@ export const ENTRY_64_OFFSET = 0x200;
 /** The protocol versions that added the payload's place, `initSize`, and `extendedLoadFlags`. */
 export const VERSION = { payload: 0x208, initSize: 0x20a, extendedLoadFlags: 0x20c, latest: 0x20f } as const;
 
-export const E820Entry = struct("e820 entry", { start: u64Number, length: u64Number, type: u32 });
-export const MAX_E820_ENTRIES = 128;
+const E820Entry = struct("e820 entry", { start: u64Number, length: u64Number, type: u32 });
+const MAX_E820_ENTRIES = 128;
 
 export const BootParams = struct("Linux boot parameters", {
   screen: reserved(0x70),

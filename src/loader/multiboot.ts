@@ -25,7 +25,7 @@ const Addresses = struct("Multiboot addresses", { header: u32, start: u32, dataE
 const UNKNOWN_REQUIREMENTS = 0xfff8;
 const HAS_ADDRESSES = 1 << 16;
 
-export const MultibootInfo = struct("Multiboot information", {
+const MultibootInfo = struct("Multiboot information", {
   flags: u32,
   lowerKiB: u32,
   upperKiB: u32,
@@ -40,8 +40,8 @@ export const MultibootInfo = struct("Multiboot information", {
   loaderName: u32,
 });
 const PROVIDED = { memorySizes: 1, cmdline: 1 << 2, modules: 1 << 3, map: 1 << 6, loaderName: 1 << 9 };
-export const Module = struct("Multiboot module", { start: u32, end: u32, name: u32, padding: reserved(4) });
-export const MapEntry = struct("Multiboot map entry", { size: u32, start: u64Number, length: u64Number, type: u32 });
+const Module = struct("Multiboot module", { start: u32, end: u32, name: u32, padding: reserved(4) });
+const MapEntry = struct("Multiboot map entry", { size: u32, start: u64Number, length: u64Number, type: u32 });
 
 /** The header's offset, if the file has one. */
 export function findMultibootHeader({ bytes }: KernelFile): number | undefined {

@@ -1,4 +1,4 @@
-import { type Remote, transfer } from "comlink";
+import type { Remote } from "comlink";
 import * as z from "zod";
 import { toDotPath } from "zod/v4/core";
 import { host } from "#host";
@@ -8,6 +8,7 @@ import type { DiskFaults } from "../devices/scsi/faults.ts";
 import { OUTPUT_FORMATS, type OutputFormat } from "../disk/convert/formats.ts";
 import { diskConfig, type DiskInput, diskInput } from "./disk-input.ts";
 import type { DriveStatus } from "./drive.ts";
+import { withProgressPort } from "./progress-port.ts";
 import type { Storage } from "./storage.ts";
 import type { Workers } from "./workers.ts";
 
@@ -102,22 +103,11 @@ export class MachineDisks {
     const { onProgress, signal } = options;
     const format = check("format", z.enum(OUTPUT_FORMATS).default("qcow2"), options.format);
     signal?.throwIfAborted();
-    const { port1, port2 } = new MessageChannel();
-    const cancel = (): void => port1.postMessage("cancel");
     let total = 0;
-    port1.onmessage = ({ data }: MessageEvent<[number, number]>) => onProgress?.(data[0], (total = data[1]));
-    signal?.addEventListener("abort", cancel);
-    try {
-      const image = await this.#call<Blob | undefined>((storage) => storage.export(lun, format, target, transfer(port2, [port2])));
-      if (total > 0) onProgress?.(total, total);
-      return image;
-    } catch (error) {
-      signal?.throwIfAborted();
-      throw error;
-    } finally {
-      signal?.removeEventListener("abort", cancel);
-      port1.close();
-    }
+    const following = { signal, onProgress: ([done, all]: [number, number]) => onProgress?.(done, (total = all)) };
+    const image = await withProgressPort(following, (port) => this.#call<Blob | undefined>((storage) => storage.export(lun, format, target, port)));
+    if (total > 0) onProgress?.(total, total);
+    return image;
   }
 
   #call<Result>(action: (storage: Remote<Storage>) => Promise<Result>): Promise<Result> {

@@ -1,6 +1,4 @@
 // What is plugged into a machine's partition. A new device is made here, and joins `devices`.
-import type { Inspectable } from "../base/inspect.ts";
-import type { Saveable } from "../base/saved-state.ts";
 import { GENERATION_ID_SIZE, GenerationId } from "../devices/generation-id/generation-id.ts";
 import { IntegrationServices } from "../devices/integration/integration.ts";
 import { Power, POWER_PORTS, type PowerRequest } from "../devices/power/power.ts";
@@ -11,20 +9,11 @@ import { GENERATION_ID } from "../firmware/acpi/platform.ts";
 import { ParavisorDevice } from "../paravisor/device.ts";
 import type { Partition } from "../partition/partition.ts";
 import { VmbusServer } from "../vmbus/server.ts";
+import type { Device } from "./device.ts";
 import type { SerialName, VmmEvents } from "./protocol.ts";
 import { Shares } from "./shares.ts";
 import { Storage } from "./storage.ts";
 import type { UefiDevice, UefiWiring } from "./uefi.ts";
-
-/** The machine calls these only while the processor is paused, in the order of `devices`. */
-export interface Device extends Inspectable, Partial<Saveable> {
-  /** The guest has ended, or is about to boot again. Resolves when the device no longer uses guest memory. */
-  reset?(): void | Promise<void>;
-  /** The guest has ended, so the process may exit with no further call. What it wrote must be safe. */
-  flush?(): void | Promise<void>;
-  /** The machine is being freed. It follows a `reset`. */
-  close?(): void | Promise<void>;
-}
 
 export interface HardwareOptions {
   readonly paravisor: boolean;

@@ -4,7 +4,7 @@ import { decodeNvramFile, encodeNvramFile } from "../firmware/nvram/file-format.
 import { Nvram } from "../firmware/nvram/nvram.ts";
 import { isNonVolatile, type Variable } from "../firmware/nvram/variable.ts";
 import type { FileInput } from "./disk-input.ts";
-import { readWholeFile } from "./load.ts";
+import { readWholeFile } from "./file-loader.ts";
 import { loadMicrosoftTemplate } from "./nvram-template.ts";
 
 export interface NewNvramOptions {

@@ -1,7 +1,7 @@
 import { host } from "#host";
 import { ConfigError, errorMessage } from "../base/errors.ts";
 import { TEMPLATE_FILE } from "./exec/manifest.ts";
-import { readWholeFile } from "./load.ts";
+import { readWholeFile } from "./file-loader.ts";
 
 /** The NVRAM file with Microsoft's keys, which the default guest's builder makes. Not for a machine's workers. */
 export function loadMicrosoftTemplate(): Promise<Uint8Array<ArrayBuffer>> {

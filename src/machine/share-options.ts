@@ -14,7 +14,7 @@ export type ShareInput = string | FileSystemDirectoryHandle | ShareOptions;
 export type ShareConfig = Required<ShareOptions>;
 
 /** Each takes a pin of the I/O APIC. */
-export const MAX_SHARES = 8;
+const MAX_SHARES = 8;
 /** Names a folder that `tabvisor serve` holds for the page. A URL follows. */
 export const SERVED = "served:";
 

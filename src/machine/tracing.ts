@@ -25,7 +25,7 @@ const Filter = z.strictObject(
 );
 
 /** The Trace Event Format. Requests overlap, so each is a pair of asynchronous events. */
-export function toPerfetto(events: readonly TraceEvent[]): object {
+function toPerfetto(events: readonly TraceEvent[]): object {
   const categories = [...new Set(events.map(({ category }) => category))];
   const track = (category: string): object => ({ pid: 1, tid: categories.indexOf(category) + 1 });
   const microseconds = (ms: number): number => Math.round(ms * 1e6) / 1e3;

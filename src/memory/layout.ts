@@ -4,7 +4,7 @@ import { formatSize, GiB, MiB, PAGE_SIZE } from "../base/size.ts";
 import { LayoutBuilder, type PlacedRange } from "./layout-builder.ts";
 import { findOverlap, formatRange, isPageRange, type MemoryRange, rangeLength } from "./range.ts";
 
-export const MIN_RAM_SIZE = 128 * MiB;
+const MIN_RAM_SIZE = 128 * MiB;
 export const MAX_RAM_SIZE = 3 * GiB;
 const FOUR_GIB = 4 * GiB;
 

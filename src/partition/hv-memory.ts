@@ -34,10 +34,6 @@ export class HvMemory {
     return Atomics.load(this.#doubleWords, (address - HV_BASE) >> 3);
   }
 
-  setU8(address: number, value: number): void {
-    Atomics.store(this.#bytes, address - HV_BASE, value);
-  }
-
   setU32(address: number, value: number): void {
     Atomics.store(this.#words, (address - HV_BASE) >> 2, value);
   }

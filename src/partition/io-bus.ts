@@ -28,7 +28,7 @@ interface Range<Device> {
 }
 
 /** What an access that nothing answers reads as. */
-export const ALL_ONES = 0xffff_ffff_ffff_ffffn;
+const ALL_ONES = 0xffff_ffff_ffff_ffffn;
 const PORT_COUNT = 0x1_0000;
 const log = logger("io");
 

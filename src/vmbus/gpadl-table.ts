@@ -8,7 +8,7 @@ import type { GpadlState } from "./state_pb.ts";
 
 export const MAX_GPADLS = 4096;
 /** Of all descriptions together. At 8 bytes a page, it is enough for nearly 4 GiB of buffers. */
-export const MAX_GPADL_DESCRIPTION_BYTES = 8 * 1024 * 1024;
+const MAX_GPADL_DESCRIPTION_BYTES = 8 * 1024 * 1024;
 
 interface Gpadl {
   readonly channelId: number;

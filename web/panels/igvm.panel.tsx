@@ -6,7 +6,7 @@ import { hex } from "../../src/base/inspect.ts";
 import { formatSize } from "../../src/base/size.ts";
 import type { FileInput, Machine } from "../../src/index.ts";
 import type { IgvmSummary, SummaryRow } from "../../src/loader/igvm/dump.ts";
-import { readWholeFile } from "../../src/machine/load.ts";
+import { readWholeFile } from "../../src/machine/file-loader.ts";
 import { formatRange, type MemoryRange, rangeLength } from "../../src/memory/range.ts";
 import { roleOf, withFiles } from "../dropped-files.ts";
 import { sentence } from "../format.ts";

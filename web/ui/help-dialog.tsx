@@ -1,10 +1,9 @@
 import type { VNode } from "preact";
-import { allActions } from "../actions.tsx";
 import { useStore } from "../store.ts";
 import { view } from "../view.ts";
 import { Dialog } from "./dialog.tsx";
 
-export function HelpDialog(): VNode {
+export function HelpDialog({ actions }: { actions: readonly { key: string; label: string }[] }): VNode {
   const { screenReader } = useStore(view);
   return (
     <Dialog title="Keys">
@@ -13,7 +12,7 @@ export function HelpDialog(): VNode {
         presenter mode, a clicker steps through the panels.
       </p>
       <dl class="keys">
-        {allActions().map(({ key, label }) => (
+        {actions.map(({ key, label }) => (
           <div key={key}>
             <dt>
               <kbd>{key}</kbd>

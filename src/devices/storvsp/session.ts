@@ -21,7 +21,7 @@ import { storageDecoder } from "./trace.ts";
 
 const log = logger("storvsp");
 
-export const MAX_SUBCHANNELS = 15;
+const MAX_SUBCHANNELS = 15;
 
 /** In the order of `Phase` in state.proto. */
 const PHASES = ["opened", "negotiating", "ready"] as const;

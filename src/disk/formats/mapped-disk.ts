@@ -7,7 +7,8 @@ import { type ByteSource, readBytes } from "../byte-source.ts";
 import { forAll } from "../completion.ts";
 import type { Completion, Disk, DiskFormat, DiskLevel, HeldExtent, SectorSize } from "../disk.ts";
 import { appendExtent, readBase } from "../extents.ts";
-import { identifyFile, type Identity } from "../identity.ts";
+import { identifyFile } from "../identify-file.ts";
+import type { Identity } from "../identity.ts";
 import { LoadCache } from "../load-cache.ts";
 
 /** Where the `length` bytes from some offset of the disk are. */

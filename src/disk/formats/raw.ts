@@ -4,7 +4,8 @@ import { concatBytes } from "../../base/wire.ts";
 import { fillZeros, sliceBuffers, totalLength } from "../buffers.ts";
 import type { ByteSource } from "../byte-source.ts";
 import type { Completion, Disk, DiskLevel, HeldExtent, SectorSize } from "../disk.ts";
-import { identifyFile, type Identity } from "../identity.ts";
+import { identifyFile } from "../identify-file.ts";
+import type { Identity } from "../identity.ts";
 import { matchSignature, PROBE_SIZE } from "./detect.ts";
 
 /** An image whose first `size` bytes are the disk's. A read-only one that ends within a sector is padded. */

@@ -4,7 +4,7 @@ import { blobName } from "../sources.ts";
 import { type ImageFile, isUrl } from "../spec.ts";
 
 /** The last component of a POSIX or a Windows path. */
-export function lastComponent(path: string): string {
+function lastComponent(path: string): string {
   return path.split(/[\\/]/).at(-1)!.replace(/^[a-z]:/i, "");
 }
 

@@ -8,7 +8,7 @@ import type { IgvmFile, IgvmHeader } from "./model.ts";
 import * as wire from "./protocol.ts";
 import { checkFixedHeader, MAX_HEADERS, Rules } from "./rules.ts";
 
-export function isIgvm(bytes: Uint8Array): boolean {
+function isIgvm(bytes: Uint8Array): boolean {
   return String.fromCharCode(...bytes.subarray(0, wire.MAGIC.length)) === wire.MAGIC;
 }
 

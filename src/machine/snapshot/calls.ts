@@ -3,8 +3,9 @@
 import { type Remote, transfer } from "comlink";
 import { host } from "#host";
 import { ConfigError } from "../../base/errors.ts";
+import { withProgressPort } from "../progress-port.ts";
 import type { Workers } from "../workers.ts";
-import { checkPort, type MigrateOptions, type MigrationProgress, type MigrationResult } from "./options.ts";
+import { checkPort, type MigrateOptions, type MigrationResult } from "./options.ts";
 import type { Transfers } from "./transfers.ts";
 
 function call<Result>(workers: Workers, action: (transfers: Remote<Transfers>) => Promise<Result>): Promise<Result> {
@@ -21,21 +22,11 @@ export async function saveMachineTo(workers: Workers, file: string | URL | FileS
   await call(workers, (transfers) => transfers.saveTo(target));
 }
 
-export async function migrateMachine(workers: Workers, port: MessagePort, { onProgress, signal }: MigrateOptions): Promise<MigrationResult> {
+export async function migrateMachine(workers: Workers, port: MessagePort, options: MigrateOptions): Promise<MigrationResult> {
   checkPort(port);
-  const { port1, port2 } = new MessageChannel();
-  const cancel = (): void => port1.postMessage("cancel");
-  port1.onmessage = ({ data }: MessageEvent<MigrationProgress>) => onProgress?.(data);
-  signal?.addEventListener("abort", cancel);
-  if (signal?.aborted) cancel();
   try {
-    return await call(workers, (transfers) => transfers.migrate(transfer(port, [port]), transfer(port2, [port2])));
-  } catch (error) {
-    signal?.throwIfAborted();
-    throw error;
+    return await withProgressPort(options, (progress) => call(workers, (transfers) => transfers.migrate(transfer(port, [port]), progress)));
   } finally {
-    signal?.removeEventListener("abort", cancel);
-    port1.close();
     // If the port never reached the worker, this is how the target hears.
     port.close();
   }

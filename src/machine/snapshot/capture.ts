@@ -9,8 +9,9 @@ import { PageTracker } from "../../state/pages.ts";
 import { SectorTracker } from "../../state/sectors.ts";
 import type { RecordBody } from "../../state/snapshot-writer.ts";
 import { type State, StateSchema, Writes } from "../../state/snapshot_pb.ts";
+import type { Device } from "../device.ts";
 import type { Drive } from "../drive.ts";
-import type { Device, Hardware } from "../hardware.ts";
+import type { Hardware } from "../hardware.ts";
 import type { VmmConfig, VmmEvents } from "../protocol.ts";
 import { writesOf } from "./saved-drive.ts";
 
