@@ -92,7 +92,7 @@ test("the dialog checks its fields, and its link makes the same machine", async 
   await dialog.getByLabel("Memory").fill("192M");
   await dialog.getByRole("textbox", { name: "Disk 1" }).fill("mem:8M");
   await dialog.getByRole("button", { name: "Start" }).click();
-  await expect(page).toHaveURL(/memory=192M&disk=mem%3A8M/);
+  await expect(page).toHaveURL(/v=1&.*memory=192M&disk=mem%3A8M/);
   await page.reload();
   await expect.poll(() => ramSize(page)).toBe(192 * 2 ** 20);
   expect(await vm.inspect("storage/luns/0/sectorCount")).toBe(16384);

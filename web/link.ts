@@ -27,10 +27,16 @@ export const PARAMETERS: Readonly<Record<string, Parameter>> = {
   trace: { option: "trace", kind: "flag" },
 };
 
+/** A link that was typed without it is of version 1. */
+const VERSION = { parameter: "v", current: "1" };
 /** Names a snapshot, which then stands for all of the other parameters. */
 export const RESTORE = "restore";
 /** Stands in a link for a file that is on its author's computer. */
 const LOCAL = "local";
+
+export function isMachineParameter(name: string): boolean {
+  return name === VERSION.parameter || Object.hasOwn(PARAMETERS, name);
+}
 
 /** Undefined if no parameter describes a machine. The values are not checked. */
 export function readParameters(query: URLSearchParams): MachineOptions | undefined {
@@ -45,6 +51,8 @@ export function readParameters(query: URLSearchParams): MachineOptions | undefin
 
 /** The machine that a link describes, if any. A link that cannot work is a `ConfigError`. */
 export function readLink(query: URLSearchParams): MachineOptions | undefined {
+  const version = query.get(VERSION.parameter) ?? "1";
+  if (version !== VERSION.current) throw new ConfigError(`it is a link of version ${version}, and this page reads version ${VERSION.current}`);
   if (query.has(LOCAL)) {
     throw new ConfigError(`it needs files that a link cannot carry (${query.getAll(LOCAL).join(", ")}); choose them under Machine`);
   }
@@ -57,12 +65,11 @@ export function readLink(query: URLSearchParams): MachineOptions | undefined {
 
 /** Replaces the machine in `query`, and leaves its other parameters. */
 export function writeLink(query: URLSearchParams, options: MachineOptions): void {
-  query.delete(LOCAL);
-  query.delete(RESTORE);
+  for (const name of [VERSION.parameter, LOCAL, RESTORE, ...Object.keys(PARAMETERS)]) query.delete(name);
   for (const [name, { option }] of Object.entries(PARAMETERS)) {
-    query.delete(name);
     for (const value of [options[option]].flat() as unknown[]) {
       if (value === undefined || value === false) continue;
+      query.set(VERSION.parameter, VERSION.current);
       if (typeof value !== "object" || value instanceof URL) query.append(name, String(value));
       else query.append(LOCAL, value instanceof File ? value.name : name);
     }
