@@ -4,8 +4,9 @@ export default defineConfig({
   testDir: "e2e",
   // A machine keeps two cores busy.
   workers: 1,
-  timeout: 120_000,
-  expect: { timeout: 15_000 },
+  // Only a failure takes this long, however busy the computer is.
+  timeout: 300_000,
+  expect: { timeout: 60_000 },
   forbidOnly: process.env.CI !== undefined,
   reporter: "list",
 });

@@ -24,7 +24,7 @@ test("Debian's Firefox boots to the prompt", async () => {
   const { child, ended } = start("firefox-esr", args, { env: { ...process.env, HOME: folder } });
   try {
     const report = () => decodeURIComponent(host.requests.findLast((path) => path.startsWith("/report/")) ?? "");
-    await Promise.race([ended, expect.poll(report, { timeout: 110_000 }).toContain("tabvisor:~#")]);
+    await Promise.race([ended, expect.poll(report, { timeout: 240_000 }).toContain("tabvisor:~#")]);
     expect(report()).toContain("tabvisor:~#");
   } finally {
     child.kill();

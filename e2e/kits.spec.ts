@@ -11,15 +11,16 @@ const VITE = join(ROOT, "node_modules/vite/bin/vite.js");
 const env = { PATH: process.env.PATH, HOME: process.env.HOME, TABVISOR_CHROMIUM: process.env.TABVISOR_CHROMIUM, NO_COLOR: "1" };
 const node = (...args) => run(process.execPath, args, { cwd: folder, env });
 const vite = (command) => serve([command, "--host", "127.0.0.1", "--port", "0"], VITE, { cwd: folder, env });
-const playwright = (...args) => node("node_modules/@playwright/test/cli.js", "test", "--reporter=json", ...args);
+const playwright = (...args) => node("node_modules/@playwright/test/cli.js", "test", "--reporter=json", "--timeout=240000", ...args);
 
 test.beforeAll(() => createProject(folder));
 
 test("the element's example works when it is built", async ({ page }) => {
-  expect(await node(VITE, "build")).toMatchObject({ code: 0 });
+  const { code, stderr } = await node(VITE, "build");
+  expect(code, stderr).toBe(0);
   const server = await vite("preview");
   await page.goto(server.url);
-  await expect(page.locator("output")).toHaveText("Linux x86_64", { timeout: 100_000 });
+  await expect(page.locator("output")).toHaveText("Linux x86_64", { timeout: 240_000 });
   await expect(page.locator("tabvisor-vm")).toContainText("tabvisor:~#");
   await server.stop();
 });
@@ -37,7 +38,7 @@ test("in development, two elements do not interfere, and removing one frees its 
   await page.goto(`${server.url}two.html`);
   const [left, right] = ["#left", "#right"].map((id) => page.locator(`${id} .xterm-rows`));
   await expect(page.locator("#broken").getByRole("status")).toContainText('"<b>much</b>" is not a size');
-  await expect(left).toHaveText("left:", { timeout: 60_000 });
+  await expect(left).toHaveText("left:");
   await page.locator("#right").getByRole("button", { name: "Start" }).click();
   await expect(right).toHaveText("right:");
   await page.keyboard.type("two");

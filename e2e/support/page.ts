@@ -4,7 +4,7 @@ export const screen = (page) => page.locator(".xterm-rows");
 export const state = (page) => page.getByRole("status", { name: "Machine state" });
 
 export async function expectPrompt(page) {
-  await expect(screen(page)).toContainText("tabvisor:~#", { timeout: 100_000 });
+  await expect(screen(page)).toContainText("tabvisor:~#", { timeout: 240_000 });
 }
 
 export async function openPanel(page, name) {
