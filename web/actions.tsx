@@ -2,9 +2,11 @@
 import type { Machine } from "../src/index.ts";
 import { PANELS } from "./panels/registry.ts";
 import { session } from "./session.ts";
+import { player } from "./tour/player.ts";
+import { openBuiltInTour } from "./tour/sources.ts";
 import { HelpDialog } from "./ui/help-dialog.tsx";
 import { MachineDialog } from "./ui/machine-dialog.tsx";
-import { ALL_PANELS, NO_PANEL, view } from "./view.ts";
+import { ALL_PANELS, ARROW_STEPS, NO_PANEL, view } from "./view.ts";
 
 export interface Action {
   label: string;
@@ -17,6 +19,7 @@ export interface Action {
   run(): unknown;
 }
 
+const PAGE_STEPS: Readonly<Record<string, number>> = { PageDown: 1, PageUp: -1 };
 const ZOOM_STEP = 1.125;
 const MIN_ZOOM = 0.7;
 const MAX_ZOOM = 2.1;
@@ -70,6 +73,7 @@ export const ACTIONS = {
   power: { label: "Power off or on", key: "O", needsChord: true, run: power },
   machine: { label: "Change the machine", key: "M", run: () => view.set({ dialog: <MachineDialog /> }) },
   console: { label: "Go to the console, or leave it", key: "C", run: toggleConsoleFocus },
+  tour: { label: "Start or end the tour", key: "T", run: () => (player.state.tour ? player.close() : openBuiltInTour()) },
   present: { label: "Presenter mode", key: "P", run: () => view.present(!view.state.presenting) },
   theme: { label: "Light or dark", key: "L", run: () => view.prefer({ theme: view.state.theme === "dark" ? "light" : "dark" }) },
   larger: { label: "Larger type", key: "=", code: "Equal", run: () => zoom(ZOOM_STEP) },
@@ -97,15 +101,21 @@ function matches({ key, code }: Action, event: KeyboardEvent): boolean {
   return event.code === (code ?? (/\d/.test(key) ? `Digit${key}` : `Key${key}`));
 }
 
-function actionFor(event: KeyboardEvent): Action | undefined {
+/** A presenter's clicker sends Page Up and Page Down, or arrows. Those belong to whatever is being typed in. */
+function stepOf({ key, shiftKey, altKey }: KeyboardEvent, typing: boolean): number | undefined {
+  return shiftKey || altKey ? undefined : (PAGE_STEPS[key] ?? (typing ? undefined : ARROW_STEPS[key]));
+}
+
+function actionFor(event: KeyboardEvent): Action["run"] | undefined {
   if (event.ctrlKey || event.metaKey || view.state.dialog) return undefined;
-  // A presenter's clicker sends these.
-  if (view.state.presenting && !event.shiftKey && event.key === "PageDown") return ACTIONS.nextPanel;
-  if (view.state.presenting && !event.shiftKey && event.key === "PageUp") return ACTIONS.previousPanel;
+  const target = event.target as Element;
+  const typing = target.matches("input:not([type=checkbox]), textarea, select");
+  const step = stepOf(event, typing);
+  if (step && player.state.tour) return () => player.go(player.state.index + step);
+  if (step && view.state.presenting && (event.key in PAGE_STEPS || !target.matches("[role=tab]"))) return () => stepPanel(step);
   const action = allActions().find((each) => matches(each, event));
-  if (event.altKey) return event.shiftKey ? action : undefined;
-  const typing = (event.target as Element).matches("input:not([type=checkbox]), textarea, select");
-  return typing || action?.needsChord ? undefined : action;
+  if (event.altKey) return event.shiftKey ? action?.run : undefined;
+  return typing || action?.needsChord ? undefined : action?.run;
 }
 
 export function listenForKeys(): void {
@@ -114,7 +124,7 @@ export function listenForKeys(): void {
     if (!action) return;
     event.preventDefault();
     event.stopPropagation();
-    if (!event.repeat) perform(action);
+    if (!event.repeat) void session.attempt(action);
   };
   // In the capture phase, so that the terminal does not send the key to the guest.
   addEventListener("keydown", onKey, { capture: true });

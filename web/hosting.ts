@@ -41,11 +41,11 @@ export async function isolate(): Promise<void> {
   }
 }
 
-/** Whether the site and the default guest have been kept, so that the next visit needs no network. */
-export async function keepOffline(): Promise<boolean> {
+/** Has the site keep what a boot needs, or the tour's files too. Returns whether it has all, so that the next visit needs no network. */
+export async function keepOffline(what: "boot" | "all"): Promise<boolean> {
   if (!isWanted()) return false;
   const { active } = await navigator.serviceWorker.ready;
   const { port1, port2 } = new MessageChannel();
-  active?.postMessage("keep", [port2]);
+  active?.postMessage(what, [port2]);
   return new Promise((resolve) => (port1.onmessage = ({ data }) => resolve(data === true)));
 }

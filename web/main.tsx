@@ -12,9 +12,14 @@ import { keepsRoot, ROOT_LAYER } from "./kept-root.ts";
 import { foreignUrls, readLink, RESTORE, writeLink } from "./link.ts";
 import { session } from "./session.ts";
 import { receiveMove } from "./snapshots/move.ts";
+import { openLinkedTour } from "./tour/sources.ts";
+import { Typist } from "./tour/typist.ts";
 import { App } from "./ui/app.tsx";
 import { askAboutUrls } from "./ui/consent-dialog.tsx";
 import { changeQuery } from "./view.ts";
+
+const PROMPT_WAIT_MS = 120_000;
+const AFTER_PROMPT_MS = 1500;
 
 /** `options` are those of the machine that was saved, for when the page starts it afresh. */
 type SavedMachine = RestoreOptions & { restore: string; options?: MachineOptions };
@@ -64,13 +69,40 @@ async function startSiteMachine(options: MachineOptions | SavedMachine): Promise
   await session.start(options, { link: false });
 }
 
+async function followTour(query: URLSearchParams): Promise<boolean> {
+  try {
+    return await openLinkedTour(query);
+  } catch (error) {
+    session.notify(`The link's tour did not start: ${errorMessage(error)}`, "error");
+    return false;
+  }
+}
+
+async function startMachine(): Promise<void> {
+  const fallback = siteMachine();
+  const received = await receiveMove();
+  if ((await followTour(new URLSearchParams(location.search))) || received || (await followLink())) return;
+  const options = await fallback;
+  // The user may have been quicker.
+  if (!session.hasStarted || session.state.status === "failed") await startSiteMachine(options);
+}
+
+/** What only the tour needs must not delay a built guest's first prompt. */
+async function afterFirstPrompt(): Promise<void> {
+  const { vm, options } = session.state;
+  if (!vm || options.kernel || options.igvm) return;
+  const watching = new AbortController();
+  await new Typist(vm, AbortSignal.any([watching.signal, AbortSignal.timeout(PROMPT_WAIT_MS)])).prompt().catch(() => undefined);
+  watching.abort();
+  await new Promise((resolve) => setTimeout(resolve, AFTER_PROMPT_MS));
+}
+
 async function boot(): Promise<void> {
   await isolate();
   const missing = host.missingFeatures();
   if (missing.length > 0) return session.fail(missing.join(" "));
-  const fallback = siteMachine();
-  if (!(await receiveMove()) && !(await followLink())) await startSiteMachine(await fallback);
-  session.set({ offlineReady: await keepOffline() });
+  await session.attempt(startMachine);
+  session.set({ offlineReady: (await keepOffline("boot")) || (await afterFirstPrompt().then(() => keepOffline("all"))) });
 }
 
 render(<App />, document.getElementById("app")!);

@@ -36,6 +36,11 @@ const DEFAULT_SHARES = ["mem:"];
 const MAX_NOTICES = 3;
 const INFO_SHOWN_MS = 5000;
 
+/** Ends a start when the user asks for another, which needs no message. */
+class Superseded extends Error {
+  override readonly message = "another machine was started";
+}
+
 /** The page's one machine, through all its starts and stops. */
 export class Session extends Store<SessionState> {
   /** The options that make a machine report to the page. */
@@ -60,7 +65,7 @@ export class Session extends Store<SessionState> {
   async start(options: MachineOptions, { link = true } = {}): Promise<Machine> {
     const { boot } = parseOptions(options);
     const shares = options.shares ?? ("guest" in boot ? DEFAULT_SHARES : []);
-    this.#starting?.abort(new Error("another machine was started"));
+    this.#starting?.abort(new Superseded());
     const { signal } = (this.#starting = new AbortController());
     await this.#release();
     signal.throwIfAborted();
@@ -90,7 +95,7 @@ export class Session extends Store<SessionState> {
   /** Shows a machine that was made elsewhere, as by a restore, and stops the present one. */
   async adopt(vm: Machine): Promise<void> {
     // It has no effect on a machine that has started.
-    this.#starting?.abort(new Error("another machine was started"));
+    this.#starting?.abort(new Superseded());
     const released = this.#release();
     window.tabvisor = vm;
     const show = (): void => {
@@ -103,6 +108,20 @@ export class Session extends Store<SessionState> {
     await released;
   }
 
+  /** Takes the machine off the page, paused. The function that it returns brings it back, in place of any other. */
+  async setAside(): Promise<() => Promise<void>> {
+    const { vm, options, status } = this.state;
+    if (!vm || status === "stopped") return async () => undefined;
+    window.tabvisor = undefined;
+    this.set({ vm: undefined, halt: undefined, status: "loading", progress: undefined });
+    if (status === "running") await vm.pause();
+    return async () => {
+      this.set({ options });
+      await this.adopt(vm);
+      if (status === "running") await vm.resume();
+    };
+  }
+
   fail(failure: string): void {
     this.set({ status: "failed", failure });
   }
@@ -113,7 +132,7 @@ export class Session extends Store<SessionState> {
       await action();
     } catch (error) {
       // A start that failed is on the screen already.
-      if (errorMessage(error) !== this.state.failure) this.notify(errorMessage(error), "error");
+      if (!(error instanceof Superseded) && errorMessage(error) !== this.state.failure) this.notify(errorMessage(error), "error");
     }
   }
 

@@ -6,6 +6,8 @@ import { Store } from "./store.ts";
 export const ALL_PANELS = "all";
 export const NO_PANEL = "none";
 
+export const ARROW_STEPS: Readonly<Record<string, number>> = { ArrowRight: 1, ArrowDown: 1, ArrowLeft: -1, ArrowUp: -1 };
+
 export type Theme = "light" | "dark";
 
 interface Preferences {

@@ -1,5 +1,6 @@
 // Keeps the site and the default guest for use offline, and adds the isolation headers for a host that cannot.
 import { ISOLATION_HEADERS } from "../../src/host/isolation.ts";
+import type { GuestManifest } from "../../src/machine/exec/manifest.ts";
 
 declare const self: ServiceWorkerGlobalScope;
 /** The build fills these in. */
@@ -19,6 +20,10 @@ const MANIFEST = `${GUEST}manifest.json`;
 
 /** The guest's files that are on their way into the cache. */
 const storing = new Map<string, Promise<void>>();
+
+function urlOf({ file, sha256 }: GuestManifest["kernel"]): string {
+  return `${scope}${GUEST}${file}?sha256=${sha256}`;
+}
 
 function isolated(response: Response): Response {
   // A redirect has no headers to read, and its target comes through here in turn.
@@ -52,28 +57,37 @@ async function guestFile(url: string): Promise<Response> {
   return response;
 }
 
-/** The manifest is kept last, so the kept one never names a file that is missing. */
-async function keepGuest(): Promise<void> {
+/** The manifest is kept last, so the kept one never names a file that a boot needs and lacks. */
+async function keepGuest(withTour: boolean): Promise<void> {
   const response = await fetch(scope + MANIFEST, { cache: "no-cache" });
-  const { kernel, initrd, root } = (await response.clone().json()) as Record<string, { file: string; sha256: string; size: number }>;
+  const { kernel, initrd, root, secureBoot } = (await response.clone().json()) as GuestManifest;
   const cache = await caches.open(GUEST_CACHE);
   const urls = [scope + MANIFEST];
-  for (const { file, sha256, size } of [kernel!, initrd!, root!]) {
-    const url = `${scope}${GUEST}${file}?sha256=${sha256}`;
+  for (const entry of [kernel, initrd, root, ...(secureBoot ? [secureBoot.disk] : [])]) {
+    const url = urlOf(entry);
+    urls.push(url);
+    if (entry === secureBoot?.disk && !withTour) continue;
     const arrived = (await (await guestFile(url)).blob()).size;
     await storing.get(url);
-    if (arrived !== size) await cache.delete(url, { ignoreVary: true });
-    if (!(await kept(GUEST_CACHE, url))) throw new Error(`${file} could not be kept`);
-    urls.push(url);
+    if (arrived !== entry.size) await cache.delete(url, { ignoreVary: true });
+    if (!(await kept(GUEST_CACHE, url))) throw new Error(`${entry.file} could not be kept`);
   }
   await cache.put(scope + MANIFEST, response);
   for (const request of await cache.keys()) if (!urls.includes(request.url)) await cache.delete(request);
 }
 
+async function isAllKept(): Promise<boolean> {
+  const manifest = (await (await kept(GUEST_CACHE, scope + MANIFEST))?.json()) as GuestManifest | undefined;
+  const disk = manifest?.secureBoot?.disk;
+  return disk ? (await kept(GUEST_CACHE, urlOf(disk))) !== undefined : manifest !== undefined;
+}
+
 async function answer(request: Request): Promise<Response> {
   const { origin, pathname, searchParams } = new URL(request.url);
   const path = (origin + pathname).slice(scope.length) || "index.html";
-  if (request.method !== "GET" || request.headers.has("Range")) return fetch(request);
+  if (request.method !== "GET") return fetch(request);
+  // A disk that asks for a range takes the whole file too.
+  if (request.headers.has("Range")) return freshOrKept(request, await kept(SITE_CACHE, scope + path));
   if (path === MANIFEST) return freshOrKept(request, await kept(GUEST_CACHE, scope + path));
   if (path.startsWith(GUEST) && searchParams.has("sha256")) return guestFile(request.url);
   // An asset's name holds its hash. A page that was opened before an update may want one of the version before.
@@ -98,6 +112,5 @@ self.addEventListener("fetch", (event) => {
 });
 // The page asks whether all is kept, once its guest has loaded. Offline, what was kept before will do.
 self.addEventListener("message", (event) => {
-  const isKept = async (): Promise<boolean> => (await kept(GUEST_CACHE, scope + MANIFEST)) !== undefined;
-  event.waitUntil(keepGuest().then(isKept, isKept).then((ready) => event.ports[0]?.postMessage(ready)));
+  event.waitUntil(keepGuest(event.data === "all").then(isAllKept, isAllKept).then((ready) => event.ports[0]?.postMessage(ready)));
 });

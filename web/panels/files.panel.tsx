@@ -184,4 +184,4 @@ function Files({ vm }: PanelProps): VNode {
   );
 }
 
-export const panel: Panel = { id: "files", title: "Files", order: 65, component: Files };
+export const panel: Panel = { id: "files", title: "Files", about: "Shared with the guest", icon: "folder", order: 65, component: Files };

@@ -203,4 +203,4 @@ async function takeFile(file: File): Promise<boolean> {
   return true;
 }
 
-export const panel: Panel = { id: "igvm", title: "IGVM", order: 95, component: IgvmView, withoutMachine: () => <IgvmView />, takeFile };
+export const panel: Panel = { id: "igvm", title: "IGVM", about: "Inside a firmware package", icon: "box", order: 95, component: IgvmView, withoutMachine: () => <IgvmView />, takeFile };

@@ -148,4 +148,4 @@ function Inspect({ vm }: PanelProps): VNode {
   );
 }
 
-export const panel: Panel = { id: "inspect", title: "Inspect", order: 50, component: Inspect };
+export const panel: Panel = { id: "inspect", title: "Inspect", about: "The state of every part", icon: "search", order: 50, component: Inspect };

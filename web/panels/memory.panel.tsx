@@ -143,4 +143,4 @@ function MemoryView({ vm }: PanelProps): VNode | null {
   );
 }
 
-export const panel: Panel = { id: "memory", title: "Memory", order: 40, component: MemoryView };
+export const panel: Panel = { id: "memory", title: "Memory", about: "What the guest has used", icon: "memory", order: 40, component: MemoryView };

@@ -108,4 +108,4 @@ function ParavisorView({ vm }: PanelProps): VNode | null {
   );
 }
 
-export const panel: Panel = { id: "paravisor", title: "Paravisor", order: 75, component: ParavisorView };
+export const panel: Panel = { id: "paravisor", title: "Paravisor", about: "The relay, replaced live", icon: "layers", order: 75, component: ParavisorView };

@@ -6,6 +6,7 @@ import { formatCompact } from "../format.ts";
 import { useInspect } from "../hooks.ts";
 import { session } from "../session.ts";
 import { useStore } from "../store.ts";
+import { Facts } from "../ui/facts.tsx";
 import type { Panel, PanelProps } from "./registry.ts";
 
 const CONTROL_REGISTERS = ["cr0", "cr2", "cr3", "cr4", "efer"] as const;
@@ -65,24 +66,14 @@ function ProcessorView({ vm }: PanelProps): VNode | null {
   const shared = { now, before: before.current };
   return (
     <>
-      <dl class="facts">
-        <div>
-          <dt>Mode</dt>
-          <dd>{modeOf(now)}</dd>
-        </div>
-        <div>
-          <dt>Ring</dt>
-          <dd>{(Number(now.ss.attributes) >> 5) & 3}</dd>
-        </div>
-        <div>
-          <dt>Instructions</dt>
-          <dd>{formatCompact(now.instructions)}</dd>
-        </div>
-        <div>
-          <dt>By the JIT</dt>
-          <dd>{((100 * now.counters.translated) / (now.instructions || 1)).toFixed(1)}%</dd>
-        </div>
-      </dl>
+      <Facts
+        facts={{
+          Mode: modeOf(now),
+          Ring: (Number(now.ss.attributes) >> 5) & 3,
+          Instructions: formatCompact(now.instructions),
+          "By the JIT": `${((100 * now.counters.translated) / (now.instructions || 1)).toFixed(1)}%`,
+        }}
+      />
       <Registers names={["rip", "rflags"]} {...shared} />
       <ul class="flags mono" aria-label="Flags">
         {Object.entries(FLAGS).map(([name, bit]) => {
@@ -122,4 +113,4 @@ function ProcessorView({ vm }: PanelProps): VNode | null {
   );
 }
 
-export const panel: Panel = { id: "processor", title: "Processor", order: 30, component: ProcessorView };
+export const panel: Panel = { id: "processor", title: "Processor", about: "Registers and modes", icon: "processor", order: 30, component: ProcessorView };

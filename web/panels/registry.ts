@@ -1,6 +1,7 @@
 // Each web/panels/NAME.panel.tsx exports a `panel`. Adding such a file is all that it takes to add one.
 import type { ComponentType } from "preact";
 import type { Machine } from "../../src/index.ts";
+import type { IconName } from "../ui/icon.tsx";
 
 export interface PanelProps {
   /** When the page gets another machine, its panels are made anew. */
@@ -11,6 +12,9 @@ export interface Panel {
   /** Its name in a link: `?panel=ID`. */
   id: string;
   title: string;
+  /** A few words beside the title, for an audience that has not seen it before. */
+  about?: string;
+  icon?: IconName;
   /** Lower comes first. */
   order: number;
   /** It exists only while it is shown, so a closed panel costs nothing. */

@@ -1,6 +1,6 @@
 import "./snapshots.css";
 import type { VNode } from "preact";
-import { useRef, useState } from "preact/hooks";
+import { useState } from "preact/hooks";
 import { MAGIC } from "../../src/state/snapshot-format.ts";
 import { download } from "../download.ts";
 import { formatCompact } from "../format.ts";
@@ -11,6 +11,7 @@ import { moveToNewTab } from "../snapshots/move.ts";
 import { MoveView } from "../snapshots/move-view.tsx";
 import { restoreFile, restoreKept } from "../snapshots/restore.ts";
 import { Store, useStore } from "../store.ts";
+import { FileButton } from "../ui/file-button.tsx";
 import type { Panel, PanelProps } from "./registry.ts";
 
 /** Other tabs of the site share the list. */
@@ -53,7 +54,6 @@ function Snapshots({ vm }: Partial<PanelProps>): VNode {
   const { busy } = useStore(activity);
   const { halt } = useStore(session);
   const [name, setName] = useState("");
-  const picker = useRef<HTMLInputElement>(null);
   const kept = usePolled(listSnapshots, [busy], INTERVAL_MS) ?? [];
   const live = busy || halt ? undefined : vm;
   const save = (event: Event): void => {
@@ -63,11 +63,6 @@ function Snapshots({ vm }: Partial<PanelProps>): VNode {
       await keepSnapshot(live, name.trim() || freeName(await listSnapshots()));
       setName("");
     });
-  };
-  const open = ({ currentTarget }: { currentTarget: HTMLInputElement }): void => {
-    const file = currentTarget.files?.[0];
-    if (file) void whileBusy(() => restoreFile(file, file.name));
-    currentTarget.value = "";
   };
   return (
     <>
@@ -81,10 +76,9 @@ function Snapshots({ vm }: Partial<PanelProps>): VNode {
         <button disabled={!live} onClick={() => whileBusy(() => moveToNewTab(live!))}>
           Move to a new tab
         </button>
-        <button disabled={busy} onClick={() => picker.current!.click()}>
+        <FileButton disabled={busy} onFile={(file) => whileBusy(() => restoreFile(file, file.name))}>
           Restore a file…
-        </button>
-        <input ref={picker} type="file" hidden onChange={open} />
+        </FileButton>
       </div>
       <MoveView />
       {kept.length === 0 && <p class="muted">Snapshots that you save stay in this browser. You can also drop one on the page.</p>}
@@ -104,4 +98,4 @@ async function takeFile(file: File): Promise<boolean> {
   return true;
 }
 
-export const panel: Panel = { id: "snapshots", title: "Snapshots", order: 70, component: Snapshots, withoutMachine: () => <Snapshots />, takeFile };
+export const panel: Panel = { id: "snapshots", title: "Snapshots", about: "Save, rewind and move", icon: "camera", order: 70, component: Snapshots, withoutMachine: () => <Snapshots />, takeFile };

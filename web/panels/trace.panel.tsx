@@ -7,11 +7,15 @@ import { download } from "../download.ts";
 import { formatCount, formatDuration } from "../format.ts";
 import { inspectAs, usePolled } from "../hooks.ts";
 import { session } from "../session.ts";
+import { useStore } from "../store.ts";
 import { Icon } from "../ui/icon.tsx";
 import type { Panel, PanelProps } from "./registry.ts";
+import { traceFilter } from "./trace-filter.ts";
 
 /** The filter searches all that is kept, and the export holds all that it finds. */
 const MAX_ROWS = 60;
+/** So few events leave room to show all of each. */
+const MAX_WHOLE_ROWS = 12;
 const CATEGORIES = { hypercall: "Hypercalls", vmbus: "VMBus", scsi: "SCSI" };
 
 interface TraceState {
@@ -19,21 +23,32 @@ interface TraceState {
   kept: number;
 }
 
-const Row = memo(({ category, name, detail, time, pending, duration, result }: TraceEvent): VNode => (
-  <li class={`event ${category}`}>
-    <span class="time muted mono">{(time / 1000).toFixed(4)}</span>
-    <b class="name">{name}</b>
-    <span class="duration muted mono">{pending ? "pending" : duration !== undefined && formatDuration(duration)}</span>
-    <span class="detail muted">
-      {detail}
-      {result && <span class={/\bok\b/.test(result) ? "result good" : "result"}> → {result}</span>}
-    </span>
-  </li>
-));
+/** With `whole`, a request's packet and its completion get a line each. */
+const Row = memo(({ category, name, detail, packet, time, pending, duration, result, whole }: TraceEvent & { whole: boolean }): VNode => {
+  const outcome = result && <span class={/\bok\b/.test(result) ? "result good" : "result"}>{result}</span>;
+  return (
+    <li class={`event ${category}`} title={packet}>
+      <span class="time muted mono">{(time / 1000).toFixed(4)}</span>
+      <b class="name">{name}</b>
+      <span class="duration muted mono">{pending ? "pending" : duration !== undefined && formatDuration(duration)}</span>
+      <span class="detail muted">
+        {detail}
+        {outcome && !(whole && packet) && <> → {outcome}</>}
+      </span>
+      {whole && packet && (
+        <dl class="detail legs">
+          <dt>Guest → host</dt>
+          <dd>{packet}</dd>
+          {outcome && <dt>Host → guest</dt>}
+          {outcome && <dd>completion: {outcome}</dd>}
+        </dl>
+      )}
+    </li>
+  );
+});
 
 function TraceView({ vm }: PanelProps): VNode {
-  const [search, setSearch] = useState("");
-  const [chosen, setChosen] = useState<readonly string[]>([]);
+  const { search, categories: chosen } = useStore(traceFilter);
   const [changes, setChanges] = useState(0);
   const filter = { search, categories: chosen.length > 0 ? chosen : undefined };
   const read = (): Promise<[TraceState, TraceEvent[]]> =>
@@ -42,7 +57,7 @@ function TraceView({ vm }: PanelProps): VNode {
 
   const act = (action: () => Promise<void>) => (): Promise<void> => session.attempt(action).then(() => setChanges(changes + 1));
   const toggle = (category: string): void =>
-    setChosen(chosen.includes(category) ? chosen.filter((other) => other !== category) : [...chosen, category]);
+    traceFilter.set({ categories: chosen.includes(category) ? chosen.filter((other) => other !== category) : [...chosen, category] });
 
   return (
     <>
@@ -51,7 +66,7 @@ function TraceView({ vm }: PanelProps): VNode {
           <Icon name={enabled ? "stop" : "record"} />
           {enabled ? "Stop" : "Record"}
         </button>
-        <input type="search" aria-label="Filter the trace" placeholder="Filter" value={search} onInput={(event) => setSearch(event.currentTarget.value)} />
+        <input type="search" aria-label="Filter the trace" placeholder="Filter" value={search} onInput={(event) => traceFilter.set({ search: event.currentTarget.value })} />
         <button onClick={act(() => vm.trace.clear())}>Clear</button>
         <button aria-label="Export for Perfetto" title="Export for Perfetto" onClick={act(async () => download(await vm.trace.export(filter), "tabvisor-trace.json"))}>
           <Icon name="download" />
@@ -66,11 +81,13 @@ function TraceView({ vm }: PanelProps): VNode {
         <span class="muted">{formatCount(kept)} kept</span>
       </div>
       {events.length > 0 ? (
-        <ol class="events" aria-label="Events, newest first">
-          {events.toReversed().map((event) => (
-            <Row key={event.id} {...event} />
-          ))}
-        </ol>
+        <div class="log" tabIndex={0}>
+          <ol class="events" aria-label="The latest events">
+            {events.map((event) => (
+              <Row key={event.id} {...event} whole={events.length <= MAX_WHOLE_ROWS} />
+            ))}
+          </ol>
+        </div>
       ) : (
         <p class="empty">
           {kept > 0
@@ -84,4 +101,4 @@ function TraceView({ vm }: PanelProps): VNode {
   );
 }
 
-export const panel: Panel = { id: "trace", title: "Trace", order: 20, component: TraceView };
+export const panel: Panel = { id: "trace", title: "Trace", about: "What guest and host say", icon: "pulse", order: 20, component: TraceView };

@@ -3,6 +3,7 @@ import type { VNode } from "preact";
 import { useEffect, useRef } from "preact/hooks";
 import { formatCompact, formatCount } from "../format.ts";
 import { inspectAs, usePolled } from "../hooks.ts";
+import { Facts } from "../ui/facts.tsx";
 import type { Panel, PanelProps } from "./registry.ts";
 
 const INTERVAL_MS = 250;
@@ -23,6 +24,7 @@ interface Channel {
   subchannel?: number;
   state: string;
   error?: string;
+  /** The host does not count the packets of a channel that the paravisor serves. */
   received?: number;
   sent?: number;
   signalsReceived: number;
@@ -46,7 +48,7 @@ function Arc({ kind, from, length, size }: { kind: string; from: number; length:
 }
 
 /** A ring as what it is. The bright arc waits to be read, and the dim one has just been. */
-function RingDial({ ring, label, packets, signals }: { ring: Ring; label: string; packets: number; signals: number }): VNode {
+function RingDial({ ring, label, packets, signals }: { ring: Ring; label: string; packets?: number; signals?: number }): VNode {
   const { size, used, readIndex, writeIndex } = ring;
   const readings = useRef<number[]>([]);
   useEffect(() => void (readings.current = [...readings.current, readIndex].slice(-TRAIL)), [ring]);
@@ -62,10 +64,16 @@ function RingDial({ ring, label, packets, signals }: { ring: Ring; label: string
       </svg>
       <div>
         <p class="direction">{label}</p>
-        <p>
-          <b class="packets">{formatCount(packets)}</b> packets
-        </p>
-        <p class="muted">{formatCount(signals)} signals</p>
+        {packets !== undefined && (
+          <p>
+            <b class="packets">{formatCount(packets)}</b> {packets === 1 ? "packet" : "packets"}
+          </p>
+        )}
+        {signals !== undefined && (
+          <p class="muted">
+            {formatCount(signals)} {signals === 1 ? "signal" : "signals"}
+          </p>
+        )}
         <p class="muted">
           {formatCompact(used, "B")} of {formatCompact(size, "B")}
         </p>
@@ -87,8 +95,8 @@ function ChannelCard({ id, channel }: { id: string; channel: Channel }): VNode {
       {error && <p class="problem">{error}</p>}
       {incoming && outgoing && (
         <div class="rings">
-          <RingDial ring={incoming} label="Guest → host" packets={channel.received ?? 0} signals={channel.signalsReceived} />
-          <RingDial ring={outgoing} label="Host → guest" packets={channel.sent ?? 0} signals={channel.signalsSent ?? 0} />
+          <RingDial ring={incoming} label="Guest → host" packets={channel.received} signals={channel.signalsReceived} />
+          <RingDial ring={outgoing} label="Host → guest" packets={channel.sent} signals={channel.signalsSent} />
         </div>
       )}
     </li>
@@ -109,36 +117,22 @@ function VmbusView({ vm }: PanelProps): VNode | null {
   const bus = usePolled(read, [vm], INTERVAL_MS);
   if (!bus) return null;
   const channels = Object.entries(bus.channels);
+  const open = channels.filter(([, { state }]) => state === "open").length;
   return (
     <>
-      <dl class="facts">
-        <div>
-          <dt>Protocol</dt>
-          <dd>{bus.version ?? "No contact"}</dd>
-        </div>
-        <div>
-          <dt>Open channels</dt>
-          <dd>
-            {channels.filter(([, { state }]) => state === "open").length} of {channels.length}
-          </dd>
-        </div>
-        <div>
-          <dt>Messages</dt>
-          <dd>{formatCount(bus.messagesReceived + bus.messagesSent)}</dd>
-        </div>
-      </dl>
-      <ul class="channels">
-        {channels.map(([id, channel]) => (
-          <ChannelCard key={id} id={id} channel={channel} />
-        ))}
-      </ul>
+      <Facts facts={{ Protocol: bus.version ?? "No contact", "Open channels": `${open} of ${channels.length}`, Messages: formatCount(bus.messagesReceived + bus.messagesSent) }} />
       <ul class="legend">
         <li class="waiting">Waiting</li>
         <li class="drained">Just read</li>
         <li class="writer">Write index</li>
       </ul>
+      <ul class="channels">
+        {channels.map(([id, channel]) => (
+          <ChannelCard key={id} id={id} channel={channel} />
+        ))}
+      </ul>
     </>
   );
 }
 
-export const panel: Panel = { id: "vmbus", title: "VMBus", order: 10, component: VmbusView };
+export const panel: Panel = { id: "vmbus", title: "VMBus", about: "Channels and their rings", icon: "exchange", order: 10, component: VmbusView };

@@ -1,6 +1,7 @@
 import type { VNode } from "preact";
 import { formatCompact, formatDuration } from "../format.ts";
 import { useStore } from "../store.ts";
+import { Facts } from "../ui/facts.tsx";
 import { move, type MoveState } from "./move.ts";
 
 const CELL = 10;
@@ -31,12 +32,13 @@ export function MoveView(): VNode | null {
   const state = useStore(move);
   const { status, progress, result } = state;
   if (!status) return null;
-  const facts = progress && [
-    ["Round", String(progress.round)],
-    ["Sent", formatCompact(progress.sentBytes, "B")],
-    result ? ["Blackout", formatDuration(result.blackoutMs)] : ["Left", formatCompact(progress.pendingBytes, "B")],
-    ...(progress.throttle > 0 ? [["Throttle", `${progress.throttle}%`]] : []),
-  ];
+  const facts = progress && {
+    Round: progress.round,
+    Sent: formatCompact(progress.sentBytes, "B"),
+    Left: result ? undefined : formatCompact(progress.pendingBytes, "B"),
+    Blackout: result && formatDuration(result.blackoutMs),
+    Throttle: progress.throttle > 0 ? `${progress.throttle}%` : undefined,
+  };
   return (
     <div class="card move">
       <h3 aria-live="polite">{{ waiting: "Waiting for the other tab", copying: "Copying the running machine", done: "The machine has moved" }[status]}</h3>
@@ -48,14 +50,7 @@ export function MoveView(): VNode | null {
             <li class="sent">Sent</li>
             <li class="unused">Unused</li>
           </ul>
-          <dl class="facts">
-            {facts.map(([name, value]) => (
-              <div key={name}>
-                <dt>{name}</dt>
-                <dd>{value}</dd>
-              </div>
-            ))}
-          </dl>
+          <Facts facts={facts} />
         </>
       )}
     </div>

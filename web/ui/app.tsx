@@ -2,6 +2,7 @@ import type { VNode } from "preact";
 import { sentence } from "../format.ts";
 import { session } from "../session.ts";
 import { useStore } from "../store.ts";
+import { TourBar } from "../tour/tour-bar.tsx";
 import { NO_PANEL, view } from "../view.ts";
 import { ConsolePane } from "./console-pane.tsx";
 import { Dock } from "./dock.tsx";
@@ -31,6 +32,7 @@ export function App(): VNode {
   return (
     <>
       <Toolbar />
+      <TourBar />
       <main class={panel === NO_PANEL ? "workbench alone" : "workbench"}>
         <ConsolePane />
         <Plots />

@@ -5,6 +5,7 @@ import { ConsoleView, TERMINAL_THEMES } from "../console-view.ts";
 import { formatCompact, sentence } from "../format.ts";
 import { session } from "../session.ts";
 import { useStore } from "../store.ts";
+import { player } from "../tour/player.ts";
 import { view } from "../view.ts";
 
 /** What a phone's keyboard lacks. */
@@ -115,8 +116,8 @@ export function ConsolePane(): VNode {
 
   useLayoutEffect(() => {
     console?.attach(vm?.console);
-    // On a phone, the focus would raise the keyboard over half of the page.
-    if (vm && !view.state.dialog && matchMedia("(pointer: fine)").matches) console?.terminal.focus();
+    // On a phone, the focus would raise the keyboard over half of the page. In a tour, it would take the arrow keys.
+    if (vm && !view.state.dialog && !player.state.tour && matchMedia("(pointer: fine)").matches) console?.terminal.focus();
   }, [console, vm]);
 
   return (

@@ -5,28 +5,27 @@ import type { Machine } from "../../src/index.ts";
 import { type Panel, PANELS } from "../panels/registry.ts";
 import { session } from "../session.ts";
 import { useStore } from "../store.ts";
-import { ALL_PANELS, NO_PANEL, view } from "../view.ts";
+import { ALL_PANELS, ARROW_STEPS, NO_PANEL, view } from "../view.ts";
+import { Icon } from "./icon.tsx";
 
-const ARROW_STEPS: Readonly<Record<string, number>> = { ArrowRight: 1, ArrowDown: 1, ArrowLeft: -1, ArrowUp: -1 };
+type Tab = Pick<Panel, "id" | "title" | "icon">;
+const ALL_TAB: Tab = { id: ALL_PANELS, title: "All", icon: "all" };
+const HIDE_TAB: Tab = { id: NO_PANEL, title: "Hide", icon: "hide" };
 
 /** A panel that fails takes nothing else with it. */
-function Frame({ panel, vm, titled }: { panel: Panel; vm: Machine; titled: boolean }): VNode {
+function Content({ panel, vm }: { panel: Panel; vm: Machine | undefined }): VNode {
   const [error] = useErrorBoundary() as [unknown, unknown];
-  return (
-    <section class={`panel panel-${panel.id}`} aria-label={panel.title}>
-      {titled && <h2>{panel.title}</h2>}
-      {error ? <p class="empty">This panel has failed: {errorMessage(error)}</p> : <panel.component vm={vm} />}
-    </section>
-  );
+  if (error) return <p class="empty">This panel has failed: {errorMessage(error)}</p>;
+  if (vm) return <panel.component vm={vm} />;
+  return panel.withoutMachine ? <panel.withoutMachine /> : <p class="empty">This appears once a machine runs.</p>;
 }
 
 export function Dock(): VNode {
   const { vm } = useStore(session);
   const { panel, presenting } = useStore(view);
-  const tabs = [...PANELS, ...(presenting ? [] : [{ id: ALL_PANELS, title: "All" }]), { id: NO_PANEL, title: "Hide" }];
+  const tabs: Tab[] = [...PANELS, ...(presenting ? [] : [ALL_TAB]), HIDE_TAB];
   const selected = (tabs.find(({ id }) => id === panel) ?? tabs[0]!).id;
   const shown = PANELS.filter(({ id }) => id === selected || selected === ALL_PANELS);
-  const Idle = PANELS.find(({ id }) => id === selected)?.withoutMachine;
 
   const onKeyDown = (event: KeyboardEvent): void => {
     const step = ARROW_STEPS[event.key];
@@ -39,34 +38,27 @@ export function Dock(): VNode {
 
   return (
     <aside class="dock" aria-label="Inside the machine">
-      <div class="tabs" role="tablist" aria-label="Panels" onKeyDown={onKeyDown}>
-        {tabs.map(({ id, title }) => (
-          <button key={id} id={`tab-${id}`} role="tab" aria-selected={id === selected} tabIndex={id === selected ? 0 : -1} onClick={() => view.showPanel(id)}>
-            {title}
+      <div class="tabs" role="tablist" aria-label="Panels" aria-orientation="vertical" onKeyDown={onKeyDown}>
+        {tabs.map(({ id, title, icon = "panel" }) => (
+          <button key={id} id={`tab-${id}`} role="tab" title={title} aria-selected={id === selected} tabIndex={id === selected ? 0 : -1} onClick={() => view.showPanel(id)}>
+            <Icon name={icon} />
+            <span>{title}</span>
           </button>
         ))}
       </div>
       {shown.length > 0 && (
-        <div class={selected === ALL_PANELS ? "panels all" : "panels"} role="tabpanel" aria-labelledby={`tab-${selected}`} tabIndex={0}>
-          {vm ? (
-            shown.map((each) => <Frame key={`${each.id} ${keyOf(vm)}`} panel={each} vm={vm} titled={selected === ALL_PANELS} />)
-          ) : Idle ? (
-            <section class={`panel panel-${selected}`}>
-              <Idle />
+        <div key={selected} class={selected === ALL_PANELS ? "panels all" : "panels"} role="tabpanel" aria-labelledby={`tab-${selected}`} tabIndex={0}>
+          {shown.map((each) => (
+            <section key={each.id} class={`panel panel-${each.id}`} aria-label={each.title}>
+              <header class="panel-title">
+                <h2>{each.title}</h2>
+                <p class="muted">{each.about}</p>
+              </header>
+              <Content key={vm} panel={each} vm={vm} />
             </section>
-          ) : (
-            <p class="empty">The machine's insides appear here once it runs.</p>
-          )}
+          ))}
         </div>
       )}
     </aside>
   );
-}
-
-const keys = new WeakMap<Machine, number>();
-let lastKey = 0;
-
-function keyOf(vm: Machine): number {
-  if (!keys.has(vm)) keys.set(vm, ++lastKey);
-  return keys.get(vm)!;
 }

@@ -3,6 +3,7 @@ import { useEffect, useState } from "preact/hooks";
 import { withFiles } from "../dropped-files.ts";
 import { PANELS } from "../panels/registry.ts";
 import { session } from "../session.ts";
+import { openTourFile } from "../tour/sources.ts";
 import { view } from "../view.ts";
 import { MachineDialog } from "./machine-dialog.tsx";
 
@@ -13,7 +14,10 @@ async function takenByPanel(file: File): Promise<boolean> {
 
 async function receive(files: readonly File[]): Promise<void> {
   const rest: File[] = [];
-  for (const file of files) if (!(await takenByPanel(file))) rest.push(file);
+  for (const file of files) {
+    if (/\.json$/i.test(file.name)) await openTourFile(file);
+    else if (!(await takenByPanel(file))) rest.push(file);
+  }
   if (rest.length > 0) view.set({ dialog: <MachineDialog initial={await withFiles(session.state.options, rest)} /> });
 }
 
@@ -37,7 +41,7 @@ export function DropZone(): VNode | null {
   }, []);
   return hovering ? (
     <div class="drop-zone">
-      <h2>Drop a kernel, an initrd, a disk or an IGVM file</h2>
+      <h2>Drop a kernel, an initrd, a disk, a snapshot, an IGVM file or a tour</h2>
       <p>It stays on this computer.</p>
     </div>
   ) : null;

@@ -1,7 +1,8 @@
 import type { VNode } from "preact";
-import { useId, useRef } from "preact/hooks";
+import { useId } from "preact/hooks";
 import { formatSize } from "../../src/base/size.ts";
 import type { FileInput } from "../../src/index.ts";
+import { FileButton } from "./file-button.tsx";
 import { Icon } from "./icon.tsx";
 
 interface FileFieldProps {
@@ -14,7 +15,6 @@ interface FileFieldProps {
 /** A file that is typed as a URL, picked or dropped. */
 export function FileField({ label, placeholder, value, onChange }: FileFieldProps): VNode {
   const id = useId();
-  const picker = useRef<HTMLInputElement>(null);
   const isContent = value instanceof Blob || value instanceof Uint8Array;
   const onDrop = (event: DragEvent): void => {
     const file = event.dataTransfer?.files[0];
@@ -37,23 +37,14 @@ export function FileField({ label, placeholder, value, onChange }: FileFieldProp
           onInput={(event) => onChange(event.currentTarget.value || undefined)}
         />
         {value === undefined ? (
-          <button type="button" aria-label={`Choose a file: ${label}`} onClick={() => picker.current!.click()}>
+          <FileButton label={`Choose a file: ${label}`} onFile={onChange}>
             Choose…
-          </button>
+          </FileButton>
         ) : (
           <button type="button" aria-label={`Remove: ${label}`} onClick={() => onChange(undefined)}>
             <Icon name="close" />
           </button>
         )}
-        <input
-          ref={picker}
-          type="file"
-          hidden
-          onChange={({ currentTarget }) => {
-            onChange(currentTarget.files?.[0] ?? value);
-            currentTarget.value = "";
-          }}
-        />
       </div>
     </div>
   );

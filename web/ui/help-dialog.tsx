@@ -8,8 +8,8 @@ export function HelpDialog({ actions }: { actions: readonly { key: string; label
   return (
     <Dialog title="Keys">
       <p>
-        Hold <kbd>Alt</kbd> <kbd>Shift</kbd> with any of these. Outside the console the key alone will do, but for reset and power. In
-        presenter mode, a clicker steps through the panels.
+        Hold <kbd>Alt</kbd> <kbd>Shift</kbd> with any of these. Outside the console the key alone will do, but for reset and power. A
+        clicker or the arrow keys step through a tour, where <kbd>Enter</kbd> repeats a scene, or else through the panels in presenter mode.
       </p>
       <dl class="keys">
         {actions.map(({ key, label }) => (

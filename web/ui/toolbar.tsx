@@ -4,6 +4,7 @@ import { type Action, ACTIONS, perform } from "../actions.tsx";
 import { usePolled } from "../hooks.ts";
 import { session, type SessionState } from "../session.ts";
 import { useStore } from "../store.ts";
+import { player } from "../tour/player.ts";
 import { view } from "../view.ts";
 import { Icon } from "./icon.tsx";
 
@@ -51,6 +52,7 @@ export function Toolbar(): VNode {
   const health = usePolled(async () => (await vm?.health()) ?? "no-contact", [vm], HEALTH_INTERVAL_MS);
   const lost = status === "running" && health === "lost";
   const { presenting } = useStore(view);
+  const { tour } = useStore(player);
   const live = status === "running" || status === "paused";
   const loading = status === "loading";
   return (
@@ -79,6 +81,9 @@ export function Toolbar(): VNode {
         {offlineReady && " · works offline"}
       </p>
       <div class="tools" role="group" aria-label="Page controls">
+        <Tool action={ACTIONS.tour} label="Tour" pressed={tour !== undefined}>
+          <Icon name="tour" />
+        </Tool>
         <Tool action={ACTIONS.machine} label="Machine">
           <Icon name="machine" />
         </Tool>

@@ -1,0 +1,113 @@
+// Plays a tour's scenes on the page's machine, one at a time.
+import { errorMessage } from "../../src/base/errors.ts";
+import type { Machine, MachineOptions } from "../../src/index.ts";
+import { parseOptions } from "../../src/machine/options.ts";
+import { secureBootDemo } from "../../src/machine/secure-boot-demo.ts";
+import { session } from "../session.ts";
+import { Store } from "../store.ts";
+import { changeQuery, view } from "../view.ts";
+import type { Scene, SceneMachine, Tour } from "./format.ts";
+import { perform, type Stage } from "./steps.ts";
+import { Typist } from "./typist.ts";
+
+export const TOUR = "tour";
+export const SCENE = "scene";
+
+export interface PlayerState {
+  /** Undefined while there is no tour on the page. */
+  tour?: Tour;
+  index: number;
+  status: "playing" | "done" | "failed" | "moved";
+  problem?: string;
+  /** A button for which the scene waits. */
+  question?: { label: string; answer(): void };
+}
+
+async function optionsOf(machine: SceneMachine): Promise<MachineOptions> {
+  return typeof machine === "object" ? machine : { ...(await secureBootDemo({ tampered: machine === "tampered-loader" })), memory: "256M" };
+}
+
+class Player extends Store<PlayerState> {
+  #playing = new AbortController();
+  /** A save or a restore cannot be cut short, so each scene waits for the last to let go. */
+  #turn: Promise<unknown> = Promise.resolve();
+  /** The machine that the next scene can go on with. A scene that is cut short or fails may leave it in any state. */
+  #sound: { vm: Machine; machine: SceneMachine } | undefined;
+  #giveBack: (() => Promise<void>) | undefined;
+
+  /** `source` is what the link calls the tour. The user's own machine waits, paused, until the tour ends. */
+  open(tour: Tour, source: string, index: number): void {
+    if (!this.state.tour) this.#inTurn(async () => void (this.#giveBack = await session.setAside()));
+    changeQuery((query) => query.set(TOUR, source));
+    this.set({ tour });
+    this.go(index);
+  }
+
+  /** For the tab to which a scene has moved the machine. */
+  takeOver(tour: Tour, index: number, vm: Machine): void {
+    this.#sound = { vm, machine: tour[index]!.machine };
+    this.set({ tour, index, status: "done" });
+  }
+
+  /** Plays a scene from its start, whatever is playing. */
+  go(index: number): void {
+    const scene = this.state.tour?.[index];
+    if (!scene) return;
+    this.#playing.abort();
+    const { signal } = (this.#playing = new AbortController());
+    changeQuery((query) => query.set(SCENE, String(index + 1)));
+    this.set({ index, status: "playing", problem: undefined, question: undefined });
+    if (scene.panel) view.showPanel(scene.panel);
+    this.#inTurn(async () => {
+      const outcome = await this.#play(scene, signal).then(
+        (): Partial<PlayerState> => ({ status: scene.steps.some((step) => "move" in step) ? "moved" : "done" }),
+        (error: unknown): Partial<PlayerState> => ({ status: "failed", problem: errorMessage(error) }),
+      );
+      if (!signal.aborted) this.set(outcome);
+    });
+  }
+
+  close(): void {
+    this.#playing.abort();
+    changeQuery((query) => [TOUR, SCENE].forEach((name) => query.delete(name)));
+    this.set({ tour: undefined, question: undefined });
+    this.#inTurn(async () => {
+      const giveBack = this.#giveBack;
+      this.#sound = this.#giveBack = undefined;
+      await giveBack?.();
+    });
+  }
+
+  #inTurn(action: () => Promise<void>): void {
+    this.#turn = this.#turn.then(() => session.attempt(action));
+  }
+
+  async #play({ machine, boot, steps }: Scene, signal: AbortSignal): Promise<void> {
+    signal.throwIfAborted();
+    const present = session.state.vm;
+    const goesOn = !boot && present && !present.halt && this.#sound?.vm === present && this.#sound.machine === machine;
+    const vm = goesOn ? present : await session.start(await optionsOf(machine), { link: false });
+    this.#sound = { vm, machine };
+    if (vm.state === "paused") await vm.resume();
+    const stage: Stage = { typist: new Typist(vm, signal), signal, ask: (label) => this.#ask(label, signal) };
+    if (typeof machine === "object" && "guest" in parseOptions(machine).boot) {
+      await stage.typist.prompt();
+      if (goesOn) await stage.typist.startOver();
+    }
+    for (const step of steps) {
+      signal.throwIfAborted();
+      this.#sound = undefined;
+      await perform(step, stage);
+    }
+    this.#sound = { vm: stage.typist.vm, machine };
+  }
+
+  #ask(label: string, signal: AbortSignal): Promise<void> {
+    return new Promise((resolve, reject) => {
+      signal.addEventListener("abort", () => reject(signal.reason));
+      this.set({ question: { label, answer: () => resolve(this.set({ question: undefined })) } });
+    });
+  }
+}
+
+export const player = new Player({ index: 0, status: "done" });

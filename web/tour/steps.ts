@@ -1,0 +1,56 @@
+// What each step of a scene does to the page's machine.
+import { traceFilter } from "../panels/trace-filter.ts";
+import { session } from "../session.ts";
+import { deleteSnapshot, keepSnapshot, listSnapshots } from "../snapshots/library.ts";
+import { moveToNewTab } from "../snapshots/move.ts";
+import { restoreKept } from "../snapshots/restore.ts";
+import { view } from "../view.ts";
+import type { Step } from "./format.ts";
+import { sleep, Typist } from "./typist.ts";
+
+/** A tour replaces its own snapshots, and so must not take the name of a user's. */
+const SNAPSHOT_PREFIX = "Tour: ";
+
+export interface Stage {
+  /** A step that brings another machine replaces it. */
+  typist: Typist;
+  signal: AbortSignal;
+  /** Resolves when the speaker has pressed a button with this label. */
+  ask(label: string): Promise<void>;
+}
+
+export async function perform(step: Step, stage: Stage): Promise<void> {
+  const { typist, signal } = stage;
+  const { vm } = typist;
+  if ("run" in step) return typist.run(step.run, step.expect);
+  if ("launch" in step) return typist.launch(step.launch);
+  if ("type" in step) return typist.type(step.type);
+  if ("waitFor" in step) return typist.waitFor(step.waitFor);
+  if ("sleep" in step) return sleep(step.sleep * 1000, signal);
+  if ("panel" in step) return view.showPanel(step.panel);
+
+  // A `waitFor` that follows is for the guest's answer to this step.
+  typist.forget();
+  if ("trace" in step) {
+    if (!step.trace) return vm.trace.stop();
+    traceFilter.set({ search: step.filter ?? "", categories: [] });
+    await vm.trace.clear();
+    await vm.trace.start();
+  } else if ("addDisk" in step) {
+    await vm.disks.add(step.addDisk);
+  } else if ("service" in step) {
+    await vm.service();
+  } else if ("save" in step) {
+    await deleteSnapshot(SNAPSHOT_PREFIX + step.save).catch(() => undefined);
+    await keepSnapshot(vm, SNAPSHOT_PREFIX + step.save);
+  } else if ("restore" in step) {
+    const name = SNAPSHOT_PREFIX + step.restore;
+    if (!(await listSnapshots()).some((kept) => kept.name === name)) throw new Error(`no scene has saved "${step.restore}"`);
+    await restoreKept(name);
+    stage.typist = new Typist(session.state.vm!, signal);
+  } else {
+    // A browser opens a tab only soon after a key or a click.
+    if (!navigator.userActivation.isActive) await stage.ask("Open the new tab");
+    await moveToNewTab(vm);
+  }
+}
