@@ -37,7 +37,8 @@ test("copies go on from the same clocks and disks, and with different random num
   const randoms = await Promise.all(copies.map((vm) => output(vm, "head -c 16 /dev/urandom | md5sum")));
   expect(randoms[0]).not.toBe(randoms[1]);
   expect(await copies[0]!.inspect("generationId/id")).not.toBe(await copies[1]!.inspect("generationId/id"));
-  expect(await output(copies[0]!, "grep ACPI:Ged /proc/interrupts")).toMatch(/^\d+: +1 /);
+  const notifications = async (vm: Machine) => Number(await output(vm, "awk '/ACPI:Ged/ { print $2 }' /proc/interrupts"));
+  expect(await notifications(copies[0]!)).toBe((await notifications(holder.vm)) + 1);
   expect(await output(copies[0]!, "cat /root/note")).toBe("before");
   expect(Number.parseFloat(await output(copies[1]!, "cat /proc/uptime"))).toBeGreaterThan(uptime - 30);
 });
