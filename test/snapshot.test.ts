@@ -1,5 +1,5 @@
 // Snapshots and migration, with a guest that only echoes. The host changes the disks in its place.
-import { readdirSync, readFileSync, renameSync, writeFileSync } from "node:fs";
+import { mkdirSync, readdirSync, readFileSync, renameSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { create } from "@bufbuild/protobuf";
 import { afterAll, beforeAll, describe, expect, onTestFinished, test } from "vitest";
@@ -155,6 +155,26 @@ describe("a snapshot's disks", () => {
     expect((await content(copy, 0)).equals(Buffer.concat([image.subarray(0, 2 ** 19)], 2 ** 21))).toBe(true);
     expect((await content(copy, 1)).equals(image)).toBe(true);
     expect((await copy.disks.list())[2]).toMatchObject({ type: "dvd", size: 0 });
+  });
+
+  test("are found from another working directory, and in a folder that has moved", async () => {
+    const [before, after, home] = [join(folder, "before"), join(folder, "after"), process.cwd()];
+    onTestFinished(() => process.chdir(home));
+    mkdirSync(join(before, "shared"), { recursive: true });
+    process.chdir(before);
+    writeFileSync("near.img", image);
+    writeFileSync("shared/note", "");
+    const vm = await start({ disks: ["diff:layer:near.img"], shares: ["shared"] });
+    const snapshot = await vm.save();
+    await vm.stop();
+    for (const directory of [home, after]) {
+      if (directory === after) renameSync(before, after);
+      process.chdir(directory);
+      const copy = await tracked(Machine.restore(snapshot));
+      expect((await copy.disks.list())[0]!.levels.map(({ format }) => format)).toEqual(["diff", "raw"]);
+      expect(await copy.shares.share!.readFile("note")).toHaveLength(0);
+      await copy.stop();
+    }
   });
 
   test("include an image that is written in place only while it has not changed", async () => {

@@ -1,6 +1,7 @@
 import { host } from "#host";
 import { isUrl } from "../disk/spec.ts";
 import { parseRestoreOptions, type RestoreOptions } from "../machine/snapshot/options.ts";
+import { followMovedPaths } from "../machine/snapshot/paths.ts";
 import { SnapshotReader } from "../state/snapshot-reader.ts";
 import type { File } from "../state/snapshot_pb.ts";
 import { serveShares } from "./served-shares.ts";
@@ -15,6 +16,7 @@ export async function serveSnapshot(server: SiteServer, file: string, options: R
   const { restore: given } = parseRestoreOptions(options);
   const reader = await SnapshotReader.open(host.locate(file), host.openFile);
   await reader.close();
+  followMovedPaths(reader.header);
   const serve = async (location: string): Promise<string> => (isUrl(location) ? location : server.addFile(host.locate(location)));
   const disks: Record<number, string> = {};
   for (const { lun, image } of reader.header.drives) {

@@ -15,6 +15,7 @@ export const workerHost: WorkerHost = {
   },
   openFile: (url) => openHttpSource(url),
   openLayer: openOpfsLayer,
+  wholePath: () => undefined,
   holdFile: holdOpfsFile,
   writeImage: writeBrowserImage,
 };

@@ -45,6 +45,8 @@ export interface WorkerHost extends DiskHost {
   tuneCompiler(): void;
   /** The port that `startWorker` was given. Ask for it before the worker's first `await`. */
   port(): Promise<MessagePort>;
+  /** The path from the root, if `location` is a path of this computer's and something is there. */
+  wholePath(location: string): string | undefined;
   /** Replaces the file with what `produce` writes, or leaves it as it was if that fails. */
   writeImage(target: ImageTarget, produce: (sink: ImageSink) => Promise<void>): Promise<void>;
   /** Makes the file if it is missing, and reads up to `maxSize` bytes of it. A path in Node, and a name in a browser. */

@@ -1,4 +1,6 @@
+import { existsSync } from "node:fs";
 import { availableParallelism } from "node:os";
+import { resolve } from "node:path";
 import { setFlagsFromString } from "node:v8";
 import { workerData } from "node:worker_threads";
 import { openHttpSource } from "../disk/http/http-source.ts";
@@ -24,6 +26,7 @@ export const workerHost: WorkerHost = {
   openFile: (location, { writable }) =>
     isUrl(location) ? openHttpSource(location) : openNodeFile(location, writable),
   openLayer: openNodeLayer,
+  wholePath: (location) => (existsSync(location) ? resolve(location) : undefined),
   holdFile: holdNodeFile,
   writeImage: (target, produce) => writeNodeImage(String(target), produce),
 };

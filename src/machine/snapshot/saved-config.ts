@@ -12,6 +12,7 @@ import type { VmmConfig, VmmEvents } from "../protocol.ts";
 import { checkShares, type ShareConfig } from "../share-options.ts";
 import { FileFinder, FileNamer } from "./files.ts";
 import type { RestoreConfig } from "./options.ts";
+import { completePaths, followMovedPaths } from "./paths.ts";
 import { describeDrive, driveConfig } from "./saved-drive.ts";
 
 export interface Description {
@@ -37,6 +38,7 @@ export async function describeMachine(config: VmmConfig, drives: readonly Drive[
     drives: await Promise.all(drives.map((drive) => describeDrive(drive, files))),
     shares: config.shares.map((share) => ({ ...share, source: files.name(share.source) })),
   });
+  completePaths(header);
   return { header, attachments: files.attachments };
 }
 
@@ -48,6 +50,7 @@ function shareOptions(share: Share, files: FileFinder, replacement: VolumeSource
 
 /** It has a disk for each of the header's drives. A built guest's kernel is left out until a reboot needs it. */
 export async function restoredConfig({ header, attachments }: Description, options: RestoreConfig, events: VmmEvents): Promise<VmmConfig> {
+  followMovedPaths(header);
   const { boot, drives, shares } = header;
   const guest = GUEST_NAMES.find((name) => name === boot.value);
   if (!guest && boot.case !== "kernel") throw new SavedStateError("the saved machine boots in a way that this version of tabvisor does not know");
