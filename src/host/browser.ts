@@ -1,6 +1,7 @@
 import { ConfigError } from "../base/errors.ts";
 import { openHttpSource } from "../disk/http/http-source.ts";
 import { guestLocation } from "./browser-guests.ts";
+import { watchLife } from "./browser-liveness.ts";
 import type { Host, WorkerKind } from "./host.ts";
 
 /** Whether the engine accepts a module whose one function, which takes and returns nothing, has this code. */
@@ -51,14 +52,20 @@ export const host: Host = {
 
   startWorker(kind, port, onDeath, module) {
     const worker = module === undefined ? createWorker(kind) : new Worker(module, { type: "module", name: `tabvisor ${kind}` });
+    let alive = true;
+    const died = (cause: string): void => {
+      if (alive) onDeath(new Error(cause));
+      alive = false;
+    };
     worker.onerror = (event) => {
       event.preventDefault();
-      onDeath(new Error(event.message || "its script did not load"));
+      died(event.message || "its script did not load");
     };
+    watchLife(worker, () => died("it has ended"));
     worker.postMessage(port, [port]);
     return {
       async terminate() {
-        worker.onerror = null;
+        alive = false;
         worker.terminate();
       },
     };
