@@ -1,5 +1,4 @@
 // The test mode in which a machine is replaced by its own copy, over and over, while its guest checks itself.
-import { setTimeout as sleep } from "node:timers/promises";
 import { Machine } from "tabvisor";
 import { output } from "./linux-checks.ts";
 
@@ -56,7 +55,7 @@ export async function migrated(vm: Machine): Promise<Machine> {
 /** Lets the guest run for `ms` or a little more, to catch it at a different point each time, and then replaces it. */
 export async function cycle(holder: { vm: Machine }, times: number, ms: number, replace: (vm: Machine, turn: number) => Promise<Machine>): Promise<void> {
   for (let turn = 0; turn < times; turn++) {
-    await sleep(ms + ((turn * 37) % 50));
+    await new Promise((resolve) => setTimeout(resolve, ms + ((turn * 37) % 50)));
     holder.vm = await replace(holder.vm, turn);
   }
 }

@@ -24,3 +24,12 @@ export const ECHO = [
 export function tinyGuest(...parts) {
   return elf({ entry: ADDRESS, segments: [{ address: ADDRESS, data: Buffer.from([...parts.flat(), ...SPIN]) }] });
 }
+
+/** Uses 32 MiB of its memory, says "filled", and sleeps. */
+export const FILLING = [
+  [0xbf, 0, 0, 0, 2], // mov edi, 32 MiB
+  [0xb9, 0, 0, 0x40, 0], // mov ecx, 4 Mi
+  [0xb0, 0x5a, 0xfc, 0xf3, 0x48, 0xab], // mov al, 0x5a; cld; rep stosq
+  print("filled"),
+  [0xfb, 0xf4], // sti; hlt
+].flat();
