@@ -19,7 +19,7 @@ async function fails(starting: Promise<Machine>): Promise<undefined> {
 const WAYS: ((options: MachineOptions) => Promise<Machine | undefined>)[] = [
   ready,
   async (options) => restored(await ready(options), true),
-  async (options) => migrated(await ready(options)),
+  async (options) => migrated(await ready({ ...options, paravisor: true })),
   async (options) => {
     const vm = await ready({ ...options, paravisor: true });
     await vm.service({ deadlineMs: 120_000 });
