@@ -2,27 +2,36 @@
 import { expose } from "comlink";
 import { workerHost } from "#worker-host";
 import { sharedBuffer } from "../memory/shared-memory.ts";
-import { SnapshotPager } from "../state/snapshot-pager.ts";
+import { readAhead, SnapshotPager } from "../state/snapshot-pager.ts";
 import { SnapshotReader } from "../state/snapshot-reader.ts";
+import type { SnapshotSource } from "./snapshot/options.ts";
 
-let pager: SnapshotPager;
+export interface PagerService {
+  /** Resolves when other threads may use the memory. Unless the restore is lazy, all of the file has been checked by then. */
+  fill(memory: WebAssembly.Memory): Promise<void>;
+  loadAll(): Promise<void>;
+}
 
-const service = {
-  /** Resolves when other threads may use the memory. Unless `lazy`, all of the file has been checked by then. */
-  async open(memory: WebAssembly.Memory, file: string | Blob, lazy: boolean): Promise<void> {
-    const reader = await SnapshotReader.open(file, workerHost.openFile);
-    try {
+function pagerService({ file, lazy }: SnapshotSource): PagerService {
+  let pager: SnapshotPager;
+  const opening = SnapshotReader.open(file, workerHost.openFile).then(async (reader) => ({ reader, ahead: lazy ? [] : await readAhead(reader) }));
+  // The VMM hears of a failure when it calls.
+  opening.catch(() => undefined);
+  return {
+    async fill(memory) {
+      const { reader, ahead } = await opening;
       pager = new SnapshotPager(sharedBuffer(memory), reader);
-      if (!lazy) await pager.readAll();
-    } catch (error) {
-      await reader.close();
-      throw error;
-    }
-    // The answer goes first, since serving may keep the thread busy until all is loaded.
-    setTimeout(() => void pager.serve());
-  },
-  loadAll: (): Promise<void> => pager.loadAll(),
-};
-export type PagerService = typeof service;
+      if (!lazy) await pager.readAll(ahead.splice(0));
+      void pager.serve();
+    },
+    loadAll: () => pager.loadAll(),
+  };
+}
 
-void workerHost.port().then((port) => expose(service, port));
+// The owner's first message names the snapshot, so that it is read while the VMM's worker is still starting.
+void workerHost.port().then((port) => {
+  port.onmessage = ({ data }: MessageEvent<SnapshotSource>) => {
+    port.onmessage = null;
+    expose(pagerService(data), port);
+  };
+});

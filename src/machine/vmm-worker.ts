@@ -25,7 +25,7 @@ const factory = {
     };
     const builder = { events, options, build };
     if ("port" in source) await receiveMigration(builder, source.port, factory.close);
-    else await restoreSnapshot(builder, source.file, source.lazy, ports.pager);
+    else await restoreSnapshot(builder, source.file, ports.pager);
   },
 
   close: (): Promise<void> => (closing ??= factory.vmm?.close()) ?? Promise.resolve(),

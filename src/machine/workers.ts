@@ -78,7 +78,10 @@ export class Workers {
   /** Builds a saved machine in the VMM worker. The other workers start while `config` is being loaded. */
   async restore(source: RestoreSource, config: Promise<RestoreConfig>): Promise<void> {
     const pager = new MessageChannel();
-    if ("file" in source) this.start("pager", pager.port2);
+    if ("file" in source) {
+      this.start("pager", pager.port2);
+      pager.port1.postMessage(source);
+    }
     const ports = { events: this.#events.port2, processor: this.#processor.port1, pager: pager.port1 };
     const loaded = await config;
     this.#created = true;

@@ -63,14 +63,14 @@ export class Pager {
     return (Atomics.load(this.#views.states, offset >>> 12) & PAGE_ABSENT) !== 0;
   }
 
-  /** Answers requests until `close`. Between them it calls `spare`, for as long as that returns true. */
-  async serve(spare: () => boolean | Promise<boolean> = () => false): Promise<void> {
+  /** Answers requests until `close`. */
+  async serve(): Promise<void> {
     const { request } = this.#views;
     try {
       while (!this.#closed) {
         const offset = Atomics.exchange(request, 0, 0) * PAGE_SIZE;
         if (offset === 0) {
-          if (!(await spare()) && !this.#closed) await Atomics.waitAsync(request, 0, 0).value;
+          await Atomics.waitAsync(request, 0, 0).value;
         } else if (this.isAbsent(offset)) {
           await this.#load(offset);
         } else {

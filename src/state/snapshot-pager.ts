@@ -18,6 +18,19 @@ interface Absent {
   pages?: Pages;
 }
 
+/** Reads and checks the first chunks, as many as may be held. It needs no guest memory yet. */
+export async function readAhead(reader: SnapshotReader): Promise<Pages[]> {
+  const { chunks } = reader.index;
+  const ahead: Pages[] = [];
+  let held = 0;
+  for (const chunk of chunks) {
+    if (held > MAX_HELD) break;
+    ahead.push(await reader.chunk(chunk));
+    held += ahead.at(-1)!.data?.encoding.value?.length ?? 0;
+  }
+  return ahead;
+}
+
 /** Fills guest memory from a snapshot, each 2 MiB when it is first used. It needs a thread of its own. */
 export class SnapshotPager {
   readonly #shared: SharedArrayBuffer;
@@ -25,7 +38,6 @@ export class SnapshotPager {
   readonly #pager: Pager;
   readonly #states: PageStates;
   readonly #absent = new Set<Absent>();
-  #loadRest = false;
 
   /** It takes the reader over. From now on, a thread that uses a page which is not there waits for `serve`. */
   constructor(shared: SharedArrayBuffer, reader: SnapshotReader) {
@@ -43,19 +55,16 @@ export class SnapshotPager {
     }
   }
 
-  /** Reads and checks every chunk, after which the file is not needed. Call it before `serve`, or not at all. */
-  async readAll(): Promise<void> {
-    let held = 0;
-    for (const absent of this.#absent) {
-      absent.pages = await this.#reader.chunk(absent.chunk);
-      held += absent.pages.data?.encoding.value?.length ?? 0;
-      if (held > MAX_HELD) await this.#load(absent);
+  /** Takes what `readAhead` gave and loads the other chunks, after which the file is not needed. Call it before `serve`. */
+  async readAll(ahead: readonly Pages[] = []): Promise<void> {
+    for (const [index, absent] of [...this.#absent].entries()) {
+      absent.pages = ahead[index];
+      if (!absent.pages) await this.#load(absent);
     }
-    this.#loadRest = true;
   }
 
   async serve(): Promise<void> {
-    if (this.#absent.size > 0) await this.#pager.serve(() => this.#loadSpare());
+    if (this.#absent.size > 0) await this.#pager.serve();
     await this.#reader.close();
   }
 
@@ -66,12 +75,6 @@ export class SnapshotPager {
   #at(offset: number): Absent | undefined {
     for (const absent of this.#absent) if (offset >= absent.span.offset && offset < absent.span.offset + absent.span.length) return absent;
     return undefined;
-  }
-
-  async #loadSpare(): Promise<boolean> {
-    const [next] = this.#absent;
-    if (this.#loadRest) await this.#load(next);
-    return this.#loadRest;
   }
 
   async #load(absent: Absent | undefined): Promise<void> {

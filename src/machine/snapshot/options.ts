@@ -57,8 +57,13 @@ export interface RestoreConfig {
   shares: Record<string, VolumeSource>;
 }
 
+export interface SnapshotSource {
+  file: string | Blob;
+  lazy: boolean;
+}
+
 /** Where a saved machine comes from. */
-export type RestoreSource = { file: string | Blob; lazy: boolean } | { port: MessagePort };
+export type RestoreSource = SnapshotSource | { port: MessagePort };
 
 const SAME_AS_START = ["cpu", "trace", "timeout", "onWarning", "onProgress", "signal"] as const;
 
@@ -95,7 +100,7 @@ export function parseRestoreOptions(options: unknown): ParsedRestore {
   return { config, restore: { cpu, trace: config.trace, disks: mapValues(disks, locateFile), shares: mapValues(shares, locateShare) }, lazy };
 }
 
-export function snapshotSource(snapshot: unknown, lazy: boolean | undefined): RestoreSource {
+export function snapshotSource(snapshot: unknown, lazy: boolean | undefined): SnapshotSource {
   const parsed = fileInput.safeParse(snapshot);
   if (!parsed.success) throw new ConfigError(`a snapshot ${parsed.error.issues[0]!.message}`);
   const located = locateFile(parsed.data);

@@ -87,13 +87,13 @@ async function readAttachments(reader: SnapshotReader): Promise<Blob[]> {
 }
 
 /** `pagerPort` leads to a worker that runs src/machine/pager-worker.ts. */
-export async function restoreSnapshot(builder: Builder, file: string | Blob, lazy: boolean, pagerPort: MessagePort): Promise<void> {
+export async function restoreSnapshot(builder: Builder, file: string | Blob, pagerPort: MessagePort): Promise<void> {
   const pager = wrap<PagerService>(pagerPort);
   const reader = await SnapshotReader.open(file, workerHost.openFile);
   try {
     const description = { header: reader.header, attachments: await readAttachments(reader) };
     const state = await reader.state();
-    const restoration = await Restoration.begin(builder, description, (memory) => pager.open(memory, file, lazy));
+    const restoration = await Restoration.begin(builder, description, (memory) => pager.fill(memory));
     await restoration.drives.openWritten(state);
     for await (const body of reader.recordsAfterChunks()) restoration.apply(body);
     await restoration.finish(state, true);
