@@ -4,13 +4,13 @@ import { PAGE_CODE, PAGE_STATES, STALE_PAGES, STALE_PENDING } from "../../src/ba
 import { COUNT_CACHE_FLUSHES, COUNT_INVALIDATED_PAGES } from "../../src/base/vp-abi";
 import { dropRegionsOf, forgetRegions } from "../jit/regions";
 import { markPage, PAGE_OFFSET } from "../mmu/physical";
-import { protectHostPage } from "../mmu/tlb";
+import { flushTlb, protectHostPage } from "../mmu/tlb";
 import { leaveBlock } from "../state/mode";
 import { count } from "../state/registers";
 import { Block, forgetBlocks, freeBlock } from "./blocks";
 import { PAGE_INDEX, PAGE_POOL, PAGE_POOL_END } from "./layout";
 
-const BITMAP: u32 = 16;
+const BITMAP: u32 = 24;
 const CODE_PAGE_SIZE: u32 = BITMAP + 512;
 
 /** A bitmap follows it, with a bit for each byte that was decoded. */
@@ -22,10 +22,15 @@ export class CodePage {
   blocks!: Block | null;
   /** The JIT's list of the regions that have code from this page. */
   regions!: u32;
+  /** The size of the regions that start in it. */
+  translatedBytes!: u32;
+  /** When it was last entered in a TLB to be run. */
+  epoch!: u32;
 }
 
 let poolTop: usize = PAGE_POOL;
 let freePages: CodePage | null = null;
+let epoch: u32 = 0;
 
 @inline function indexOf(host: usize): usize {
   return PAGE_INDEX + ((host >>> 12) << 2);
@@ -48,10 +53,32 @@ export function codePageOf(host: usize): CodePage {
   }
   memory.fill(changetype<usize>(page), 0, CODE_PAGE_SIZE);
   page.host = host & ~PAGE_OFFSET;
+  page.epoch = epoch;
   store<CodePage>(indexOf(host), page);
   markPage(host, PAGE_CODE);
   protectHostPage(page.host);
   return page;
+}
+
+/** Empties the TLBs, so that every page which is still in use is noted again. */
+export function beginEpoch(): void {
+  epoch++;
+  flushTlb();
+}
+
+@inline export function noteExecuted(host: usize): void {
+  const page = load<CodePage | null>(indexOf(host));
+  if (page) page.epoch = epoch;
+}
+
+/** The size of the translations of the pages that have run in this epoch or the last. */
+export function recentlyUsedCode(): u32 {
+  let bytes: u32 = 0;
+  for (let at: usize = PAGE_POOL; at < poolTop; at += CODE_PAGE_SIZE) {
+    const page = changetype<CodePage>(at);
+    if (page.host && epoch - page.epoch < 2) bytes += page.translatedBytes;
+  }
+  return bytes;
 }
 
 /** Sets, or only tests, the bits of some bytes. */

@@ -15,6 +15,10 @@ import { unit } from "./unit";
 
 const MAX_NODES: u32 = 200;
 const MAX_INSTRUCTIONS: u32 = 1000;
+/** The engine's optimiser takes longer for each byte of a larger function, and starts on it after fewer calls. */
+const MAX_SPARING_INSTRUCTIONS: u32 = 120;
+/** A block that runs this many times less often than the root costs less to interpret than to compile. */
+const RARE_RATIO: u32 = 32;
 export const MAX_PAGES: u32 = 8;
 const NODE_SIZE: u32 = 192;
 
@@ -74,7 +78,7 @@ export class Node {
 export let nodeCount: u32 = 0;
 let instructionCount: u32 = 0;
 let base: u64 = 0;
-let stopsAtEntries: bool = false;
+let sparing: bool = false;
 /** The host pages that the region's code lies in. */
 export const PAGES = memory.data(MAX_PAGES * 4, 4);
 export let pageCount: u32 = 0;
@@ -131,7 +135,8 @@ export function blockAt(offset: i64): Block | null {
 }
 
 function addNode(offset: i64, block: Block): Node | null {
-  if (nodeCount == MAX_NODES || instructionCount > MAX_INSTRUCTIONS || !usePage(block.host)) return null;
+  const maxInstructions = sparing ? MAX_SPARING_INSTRUCTIONS : MAX_INSTRUCTIONS;
+  if (nodeCount == MAX_NODES || instructionCount > maxInstructions || !usePage(block.host)) return null;
   const node = nodeAt(nodeCount);
   memory.fill(changetype<usize>(node), 0, NODE_SIZE);
   node.offset = <i32>offset;
@@ -150,7 +155,7 @@ function reach(offset: i64, isEntry: bool): void {
   let node = findNode(<i32>offset);
   if (!node) {
     const block = blockAt(offset);
-    if (!block || (stopsAtEntries && (block.entry != 0 || block.awaitsEntry))) return;
+    if (!block || (sparing && (block.entry != 0 || block.awaitsEntry || block.heat * RARE_RATIO < nodeAt(0).heat))) return;
     node = addNode(offset, block);
   }
   if (node && isEntry) node.isEntry = true;
@@ -213,13 +218,13 @@ export function likelyTarget(node: Node): Block | null {
 }
 
 /**
- * Builds the graph, whose first node is the root. With `stopAtEntries` it leaves out code that other regions
- * can be entered for. False if not even the root can be translated.
+ * Builds the graph, whose first node is the root. With `sparingly` it stays small, and leaves out rare blocks and
+ * those that other regions can be entered for. False if not even the root can be translated.
  */
-export function discover(root: Block, stopAtEntries: bool): bool {
+export function discover(root: Block, sparingly: bool): bool {
   const address = root.address;
   base = address & ~(<u64>PAGE_OFFSET);
-  stopsAtEntries = stopAtEntries;
+  sparing = sparingly;
   nodeCount = instructionCount = pageCount = 0;
   if (hostAt(address - base) != root.host || !addNode(<i64>(address - base), root)) return false;
   nodeAt(0).isEntry = true;

@@ -40,7 +40,7 @@ import {
 } from "./code";
 import { installHub } from "./host";
 import { MODULE_BYTES } from "./layout";
-import { addFunction, callHelper, finishModule, importCount, importHelper, typeIndex } from "./module";
+import { addFunction, callHelper, finishModule, functionCount, importCount, importHelper, typeIndex } from "./module";
 import {
   CACHED_ENTRY_SHIFT,
   Entry,
@@ -353,5 +353,5 @@ export function createHub(): void {
   for (let number: u32 = 0; number < MODE_COUNT; number++) emitJump(number);
   for (let number: u32 = 0; number < MODE_COUNT; number++) emitLeave(number);
   emitInterpret();
-  installHub(MODULE_BYTES, finishModule(MAX_REGIONS), placeOfEnter.index);
+  installHub(MODULE_BYTES, finishModule(functionCount, MAX_REGIONS), placeOfEnter.index);
 }

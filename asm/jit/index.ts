@@ -15,6 +15,7 @@ import { defineMoveTranslators } from "./integer/move";
 import { defineMultiplyTranslators } from "./integer/multiply";
 import { defineShiftTranslators } from "./integer/shift";
 import { MODULE_BYTES } from "./layout";
+import { addLookUpFunctions } from "./memory";
 import { addFunction, batchBytes, finishModule, functionCount, MAX_FUNCTIONS } from "./module";
 import { firstPosition, ordered, orderNodes } from "./order";
 import {
@@ -32,12 +33,11 @@ import {
 } from "./regions";
 import { costFrom, emitRegion } from "./structure";
 import { unit } from "./unit";
+import { compilerIsBehind, noteCompiled, noteSlice, shouldDropCode } from "./volume";
 
-/** Bounds what the engine keeps. Past it, everything is translated afresh. */
-const MAX_CODE_BYTES: u32 = 24 << 20;
 const MAX_BATCH_BYTES: u32 = 128 << 10;
 /** A batch is compiled once the interpreter has spent about as long on its code as a module takes. */
-const MAX_WAITING_INSTRUCTIONS: u32 = 30_000;
+const MAX_WAITING_INSTRUCTIONS: u32 = 80_000;
 /** Code that a region covers, but has no entry for, must be this much hotter to get a region of its own. */
 const COVERED_FACTOR: u32 = 4;
 /** A function that hot code calls is translated with it, even if it is this much cooler. */
@@ -50,7 +50,6 @@ const CALLEES = memory.data(MAX_CALLEES * MAX_CALLEE_DEPTH * 4, 4);
 export let hotThreshold: u32 = u32.MAX_VALUE;
 let batches: bool = true;
 let waitingInstructions: u32 = 0;
-let codeBytes: u32 = 0;
 
 /** Call it when the table has the integer rows and no others, since some others share their mnemonics. */
 export function defineIntegerTranslators(): void {
@@ -62,7 +61,7 @@ export function defineIntegerTranslators(): void {
   defineBranchKinds();
 }
 
-/** Turns the JIT on. Without `batched`, each region is compiled at once. */
+/** Turns the JIT on. Without `batched`, each region is compiled at once, and in full however many there are. */
 export function enableJit(threshold: u32, batched: bool): void {
   hotThreshold = threshold;
   batches = batched;
@@ -71,21 +70,21 @@ export function enableJit(threshold: u32, batched: bool): void {
 
 function compileBatch(): void {
   const regions = functionCount;
-  const length = finishModule(0);
+  addLookUpFunctions();
+  const length = finishModule(regions, 0);
   settleWaitingRegions(installRegions(MODULE_BYTES, length, nextSlot() - regions, regions));
   waitingInstructions = 0;
-  codeBytes += length;
+  noteCompiled(length);
   count(COUNT_MODULES);
   count(COUNT_CODE_BYTES, length);
 }
 
 function hasRoom(): bool {
-  return codeBytes < MAX_CODE_BYTES && hasRoomForRegion() && hasRoomForPages(MAX_PAGES);
+  return !shouldDropCode() && hasRoomForRegion() && hasRoomForPages(MAX_PAGES);
 }
 
 /** False if the caches had to be emptied, so that the block is gone. */
 function makeRoom(): bool {
-  if (!nextSlot()) codeBytes = 0;
   if (hasRoom()) return true;
   flushCodeCaches();
   return false;
@@ -109,9 +108,12 @@ function translateGraph(root: Block, samples: u32): void {
   const region = createRegion(root);
   region.samples = samples;
   unit.hot = samples != 0;
+  unit.compact = batches && compilerIsBehind();
   orderNodes();
   emitRegion(region);
+  const before = batchBytes();
   addFunction(REGION_SIGNATURE, unit.mode & MODE_USER ? "user-" : "kernel-", root.address);
+  codePageOf(root.host).translatedBytes += batchBytes() - before;
   recordRegion(region);
   count(COUNT_REGIONS);
   if (!batches || functionCount == MAX_FUNCTIONS || batchBytes() > MAX_BATCH_BYTES) compileBatch();
@@ -166,6 +168,7 @@ export function considerBlock(block: Block): bool {
 export function sampleEntry(block: Block): void {
   const region = changetype<Entry>(block.entry).region;
   const samples = ++region.samples;
+  noteSlice();
   if (functionCount) noteWaiting(MAX_WAITING_INSTRUCTIONS / 64);
   if (!isMilestone(samples) || block.awaitsEntry || !makeRoom()) return;
   unit.mode = block.mode;

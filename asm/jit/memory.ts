@@ -1,6 +1,6 @@
 // Guest memory accesses: the address, the inline look-up in the TLB, and the load or store.
 
-import { GPR, NO_REGISTER, RIP, RSP, SEGMENT_BASE } from "../../src/base/vp-abi";
+import { GPR, KERNEL_TLB, NO_REGISTER, RIP, RSP, SEGMENT_BASE, USER_TLB } from "../../src/base/vp-abi";
 import { IN_MEMORY, Instruction } from "../decode/instruction";
 import { ENTRY_ADDEND, EXECUTE, INDEX_MASK, INDEX_SHIFT, READ, WRITE } from "../mmu/tlb";
 import { CS, FS, segmentAt } from "../state/registers";
@@ -8,29 +8,36 @@ import {
   access,
   addConstant,
   ADDRESS,
+  beginFunction,
   branch,
   branchIfUnlikely,
   close,
   constant,
   get,
+  getSized,
   hint,
   memoryArgument,
   op,
   open,
   openUnlikely,
+  parameter,
   regionAddress,
   set,
   simd,
   sized,
   tee,
+  TEMPORARY_64,
   TLB_ENTRY,
   WINDOW,
   withConstant,
 } from "./code";
 import { observeFlags, pendingKinds, pushFlagOperands } from "./flags";
-import { callHelper } from "./module";
+import { addFunction, callHelper, callPrivate } from "./module";
 import { getRegister, getState, slotOf, storeRegisters } from "./registers";
-import { bail, commitWindow, describeSite, MAX_WINDOW, resolveAccess, SITE_SIGNATURE, WINDOW_BUFFERS } from "./runtime";
+import {
+  bail, commitWindow, describeSite, MAX_WINDOW, resolveAccess, SITE_ACCESS_MASK, SITE_ACCESS_SHIFT, SITE_LENGTH_SHIFT, SITE_SIGNATURE,
+  WINDOW_BUFFERS,
+} from "./runtime";
 import { unit } from "./unit";
 import * as w from "./wasm";
 import { AccessPlan, NO_BASE, planAccess } from "./windows";
@@ -93,30 +100,25 @@ export function bailIf(): void {
   close();
 }
 
-function callResolve(length: u32, kind: u32, window: i32): void {
-  pushSite(length, kind, window);
-  callHelper(resolveAccess.index, SITE_SIGNATURE);
+/** Pops what a slow path has returned. */
+function bailIfUnresolved(): void {
   tee(TLB_ENTRY);
   op(w.EQZ);
   branchIfUnlikely(unit.bailLabel);
   get(TLB_ENTRY);
 }
 
-/** Pops a linear address and pushes its host address, or bails. */
-function lookUp(length: u32, kind: u32, window: i32): void {
-  prepareToLeave();
-  if (unit.cold) {
-    unit.hasColdCode = true;
-    return callResolve(length, kind, window);
-  }
+/** Pops a linear address into ADDRESS, and pushes the offset of its entry in a TLB, which is also left in TLB_ENTRY. */
+function findTlbEntry(): void {
   tee(ADDRESS);
   op(w.WRAP);
   withConstant(w.SHR_U, INDEX_SHIFT);
   withConstant(w.AND, INDEX_MASK);
   tee(TLB_ENTRY);
-  access(w.I64_LOAD, unit.tlb + kind);
-  get(ADDRESS);
-  addConstant(length - 1, 8);
+}
+
+/** Pops a tag and the address of the last byte. If they match, the `if` that this opens pushes the host address. */
+function openHit(tlb: usize): void {
   withConstant(w.AND, -0x1000, 8);
   sized(w.EQ, 8);
   hint(true);
@@ -124,12 +126,63 @@ function lookUp(length: u32, kind: u32, window: i32): void {
   get(ADDRESS);
   op(w.WRAP);
   get(TLB_ENTRY);
-  access(w.I32_LOAD, unit.tlb + ENTRY_ADDEND);
+  access(w.I32_LOAD, tlb + ENTRY_ADDEND);
   op(w.ADD);
   op(w.ELSE);
+}
+
+/** Pops a linear address and pushes its host address, or bails. */
+function lookUp(length: u32, kind: u32, window: i32): void {
+  prepareToLeave();
+  if (unit.cold) {
+    unit.hasColdCode = true;
+    pushSite(length, kind, window);
+    callPrivate(<u32>(unit.tlb == USER_TLB));
+    return bailIfUnresolved();
+  }
+  findTlbEntry();
+  access(w.I64_LOAD, unit.tlb + kind);
   get(ADDRESS);
-  callResolve(length, kind, window);
+  addConstant(length - 1, 8);
+  openHit(unit.tlb);
+  get(ADDRESS);
+  pushSite(length, kind, window);
+  callHelper(resolveAccess.index, SITE_SIGNATURE);
+  bailIfUnresolved();
   close();
+}
+
+/**
+ * The look-ups that cold code calls, one for each TLB. Every module has its own, since a call to another module is
+ * an indirect one, and the host processor predicts only a few thousand of those.
+ */
+export function addLookUpFunctions(): void {
+  const site = TEMPORARY_64;
+  for (let user: u32 = 0; user < 2; user++) {
+    const tlb: usize = user ? USER_TLB : KERNEL_TLB;
+    beginFunction();
+    parameter(ADDRESS);
+    for (let number: u32 = 0; number < 4; number++) parameter(site + number);
+    get(ADDRESS);
+    findTlbEntry();
+    getSized(site, 4);
+    withConstant(w.SHR_U, SITE_ACCESS_SHIFT);
+    withConstant(w.AND, SITE_ACCESS_MASK);
+    op(w.ADD);
+    access(w.I64_LOAD, tlb);
+    get(site);
+    withConstant(w.SHR_U, SITE_LENGTH_SHIFT, 8);
+    withConstant(w.AND, 0xff, 8);
+    get(ADDRESS);
+    sized(w.ADD, 8);
+    addConstant(-1, 8);
+    openHit(tlb);
+    get(ADDRESS);
+    for (let number: u32 = 0; number < 4; number++) get(site + number);
+    callHelper(resolveAccess.index, SITE_SIGNATURE, w.RETURN_CALL);
+    close();
+    addFunction(SITE_SIGNATURE, "look-up-", user);
+  }
 }
 
 /** Bails unless the page at an offset in the region is executable, and still is this host page. */

@@ -6,9 +6,11 @@ import { BATCH_CODE, BATCH_HINTS, BATCH_NAMES, BODY, BODY_HINTS, MODULE_BYTES } 
 import * as w from "./wasm";
 
 export const MAX_FUNCTIONS: u32 = 64;
+/** Functions that follow a module's regions, for those alone to call. */
+const MAX_PRIVATE_FUNCTIONS: u32 = 2;
 const MAX_IMPORTS: u32 = 0x4000;
 const MAX_SIGNATURES: u32 = 64;
-const MAX_LOCAL_CALLS: u32 = 0x4000;
+const MAX_LOCAL_CALLS: u32 = 0x8000;
 // Added to the number of an import that is no function of the processor's table.
 const FROM_HUB: u32 = 0x4000;
 const FROM_REGIONS: u32 = 0x8000;
@@ -40,7 +42,7 @@ class FunctionRecord {
   nameEnd!: usize;
 }
 
-const FUNCTIONS = memory.data(MAX_FUNCTIONS * 12, 4);
+const FUNCTIONS = memory.data((MAX_FUNCTIONS + MAX_PRIVATE_FUNCTIONS) * 12, 4);
 export let functionCount: u32 = 0;
 let codeEnd: usize = BATCH_CODE;
 let hintsEnd: usize = BATCH_HINTS;
@@ -68,8 +70,8 @@ export function importHelper(tableIndex: u32, signature: string): u32 {
 }
 
 /** Calls a function of the processor: pass its `.index`. */
-export function callHelper(tableIndex: u32, signature: string): void {
-  byte(w.CALL);
+export function callHelper(tableIndex: u32, signature: string, opcode: u32 = w.CALL): void {
+  byte(opcode);
   unsigned(importHelper(tableIndex, signature));
 }
 
@@ -79,19 +81,34 @@ export function callHub(opcode: u32, hubFunction: u32, signature: string): void 
   unsigned(importHelper(FROM_HUB + hubFunction, signature));
 }
 
+function nameLocalCallee(number: u32): void {
+  store<u32>(LOCAL_CALLS + (localCalls++ << 2), cursor);
+  store<u16>(cursor, number);
+  seek(cursor + 2);
+}
+
 /** `firstSlot` is that of this module's first function. Earlier ones are imported. */
 export function callRegion(opcode: u32, slot: u32, firstSlot: u32, signature: string): void {
   byte(opcode);
   if (slot < firstSlot) return unsigned(importHelper(FROM_REGIONS + slot, signature));
-  store<u32>(LOCAL_CALLS + (localCalls++ << 2), cursor);
-  store<u16>(cursor, slot - firstSlot);
-  seek(cursor + 2);
+  nameLocalCallee(slot - firstSlot);
 }
 
-function resolveLocalCalls(): void {
+export function callPrivate(number: u32): void {
+  byte(w.CALL);
+  nameLocalCallee(MAX_FUNCTIONS + number);
+}
+
+/** Code that the survey emits is thrown away, and so are its calls. */
+export function discardFunction(): void {
+  localCalls = placedCalls;
+}
+
+function resolveLocalCalls(exported: u32): void {
   for (let index: u32 = 0; index < localCalls; index++) {
     const at = load<u32>(LOCAL_CALLS + (index << 2));
-    const callee = importCount + load<u16>(at);
+    const number = <u32>load<u16>(at);
+    const callee = importCount + (number < MAX_FUNCTIONS ? number : exported + number - MAX_FUNCTIONS);
     store<u16>(at, (callee & 0x7f) | 0x80 | ((callee >> 7) << 8));
   }
 }
@@ -192,7 +209,7 @@ function writeImports(): void {
   endSized(section);
 }
 
-function writeDeclarations(tableSize: u32): void {
+function writeDeclarations(exported: u32, tableSize: u32): void {
   let section = beginSection(SECTION_FUNCTIONS);
   unsigned(functionCount);
   for (let index: u32 = 0; index < functionCount; index++) unsigned(functionAt(index).type);
@@ -207,8 +224,8 @@ function writeDeclarations(tableSize: u32): void {
     endSized(section);
   }
   section = beginSection(SECTION_EXPORTS);
-  unsigned(functionCount + <u32>(tableSize != 0));
-  for (let index: u32 = 0; index < functionCount; index++) {
+  unsigned(exported + <u32>(tableSize != 0));
+  for (let index: u32 = 0; index < exported; index++) {
     numberAsName(index);
     byte(0);
     unsigned(importCount + index);
@@ -239,14 +256,14 @@ export function discardModule(): void {
   namesEnd = BATCH_NAMES;
 }
 
-/** Writes the module to MODULE_BYTES, returns its length, and starts the next. It exports its functions by their numbers. */
-export function finishModule(tableSize: u32): u32 {
+/** Writes the module to MODULE_BYTES, returns its length, and starts the next. It exports its first functions by their numbers. */
+export function finishModule(exported: u32, tableSize: u32): u32 {
   store<u64>(MODULE_BYTES, 0x1_6d73_6100);
   seek(MODULE_BYTES + 8);
-  resolveLocalCalls();
+  resolveLocalCalls(exported);
   writeTypes();
   writeImports();
-  writeDeclarations(tableSize);
+  writeDeclarations(exported, tableSize);
 
   let section = beginSection(SECTION_CUSTOM);
   name("metadata.code.branch_hint");

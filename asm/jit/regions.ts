@@ -6,6 +6,7 @@ import { MODE_32, MODE_64, MODE_CAREFUL, MODE_FLAT, MODE_NO_VECTORS, MODE_USER }
 import { releaseRegions } from "./host";
 import { ENTRY_CACHES, ENTRY_CACHES_SIZE, REGION_POOL, REGION_POOL_END } from "./layout";
 import { discardModule } from "./module";
+import { noteDropped } from "./volume";
 
 /** The size of the hub's table, and so the most regions between two flushes. */
 export const MAX_REGIONS: u32 = 0x8000;
@@ -211,4 +212,5 @@ export function forgetRegions(): void {
   slotCount = 0;
   waiting = null;
   discardModule();
+  noteDropped();
 }

@@ -9,10 +9,10 @@ import { JIT_SCRATCH } from "../../src/base/vp-abi";
 import { findBlock } from "../cache/blocks";
 import { holdsCode } from "../cache/pages";
 import { PAGE_OFFSET, PAGE_SIZE } from "../mmu/physical";
-import { EXECUTE, lookUp, WRITE } from "../mmu/tlb";
+import { EXECUTE, WRITE } from "../mmu/tlb";
 import { currentAccessor, NOT_MEMORY, translate } from "../mmu/translate";
 import { KIND_DEC, KIND_INC, setCarry, setFlagsFrom, setOverflow, setStepFlags } from "../state/flags";
-import { activeTlb, mode } from "../state/mode";
+import { mode } from "../state/mode";
 import { cacheEntry, isEntryCached } from "./regions";
 
 // The kinds of layer that generated code keeps besides KIND_INC and KIND_DEC. Their operand is the result.
@@ -22,6 +22,9 @@ export const LAYER_ROR: u32 = 0xc0;
 export const LAYER_CARRY: u32 = 0xd0;
 
 export const SITE_SIGNATURE = "lllll:i";
+export const SITE_LENGTH_SHIFT: u32 = 16;
+export const SITE_ACCESS_SHIFT: u32 = 21;
+export const SITE_ACCESS_MASK: u32 = 0x18;
 export const BAIL_OFFSET: usize = JIT_SCRATCH;
 
 /** An access that crosses into a page which lies elsewhere on the host works on a copy, in its window's buffer. */
@@ -41,7 +44,7 @@ let firstLength: u32 = 0;
 let secondPart: usize = 0;
 
 export function describeSite(flags: u32, length: u32, access: u32, window: i32, offset: i32): i64 {
-  return (<i64>offset << 29) | <i64>(flags | (length << 16) | (access << 21) | (<u32>(window + 1) << 26));
+  return (<i64>offset << 29) | <i64>(flags | (length << SITE_LENGTH_SHIFT) | (access << SITE_ACCESS_SHIFT) | (<u32>(window + 1) << 26));
 }
 
 /** Writes back only the bytes that changed, since a device may be writing the others. */
@@ -107,12 +110,10 @@ function acrossPages(address: u64, length: u32, access: u32, window: i32): usize
 
 /** Where the site's bytes can be accessed. Zero means that it has bailed. */
 export function resolveAccess(address: u64, site: i64, a: u64, b: u64, c: u64): usize {
-  const length = (<u32>site >> 16) & 0xff;
-  const access = (<u32>site >> 21) & 0x18;
-  let host = lookUp(activeTlb, address, length, access);
-  if (host) return host;
-  if ((<u32>address & PAGE_OFFSET) + length <= PAGE_SIZE) host = plainMemory(address, length, access);
-  else host = acrossPages(address, length, access, ((<i32>site >> 26) & 7) - 1);
+  const length = (<u32>site >> SITE_LENGTH_SHIFT) & 0xff;
+  const access = (<u32>site >> SITE_ACCESS_SHIFT) & SITE_ACCESS_MASK;
+  const inOnePage = (<u32>address & PAGE_OFFSET) + length <= PAGE_SIZE;
+  const host = inOnePage ? plainMemory(address, length, access) : acrossPages(address, length, access, ((<i32>site >> 26) & 7) - 1);
   return host ? host : bail(site, a, b, c);
 }
 

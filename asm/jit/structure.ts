@@ -37,7 +37,7 @@ import { likelyTarget, Node, nodeCount, pageOf } from "./graph";
 import { BAIL_SIGNATURE, HUB_AFTER_HANDLER, HUB_BAIL, HUB_RESUME, JUMP_SIGNATURE, REGION_SIGNATURE } from "./hub";
 import { emitRootChecks, leaveTo } from "./links";
 import { guardPage } from "./memory";
-import { callHub } from "./module";
+import { callHub, discardFunction } from "./module";
 import { endOf, enteredAt, firstPosition, loopOf, ordered } from "./order";
 import { Region } from "./regions";
 import { assumeCached, cached, emitLoads, loaded, storeRegisters } from "./registers";
@@ -165,7 +165,7 @@ function emitEnding(node: Node): void {
 function emitInstructions(node: Node): void {
   const loop = loopOf(node);
   const usual = loop ? loop.heat : hottestOutsideLoops;
-  unit.cold = !unit.hot && node.heat * COLD_RATIO < usual;
+  unit.cold = !unit.hot && (unit.compact || node.heat * COLD_RATIO < usual);
   unit.offset = unit.nextOffset = node.offset;
   beginBlockFlags(node.unseenFlags);
   beginBlockCalls();
@@ -202,6 +202,7 @@ function survey(): void {
     node.cached = node.isLabelled || node.isEntry ? 0 : u32.MAX_VALUE;
   }
   unit.surveying = false;
+  discardFunction();
 }
 
 /** Those that the usual paths of an innermost loop read. A call on such a path would spill them all. */

@@ -18,6 +18,8 @@ class Unit {
   /** The block seldom runs, so that its size matters more than its speed. */
   cold!: bool;
   hasColdCode!: bool;
+  /** The engine's compilers are behind, so size matters more than speed wherever samples have not shown otherwise. */
+  compact!: bool;
   /** Samples have shown the region to be among the hottest. */
   hot!: bool;
   /** The labels of the function's shared exits. */

@@ -2,6 +2,7 @@
 
 import { PAGE_ACCESSED, PAGE_CODE, PAGE_DIRTY, PAGE_WRITE_TAGGED, REGION_EXECUTABLE, REGION_WRITABLE } from "../../src/base/abi";
 import { COUNT_TLB_MISSES, KERNEL_TLB, USER_TLB } from "../../src/base/vp-abi";
+import { noteExecuted } from "../cache/pages";
 import { interceptsAddress } from "../hv/platform";
 import { raiseGp, raisePageFault } from "../state/fault";
 import { AC, systemFlags } from "../state/flags";
@@ -65,6 +66,7 @@ export function translate(address: u64, access: u32, who: u32): usize {
   if (walkedUserPage) tlb = USER_TLB;
   const flags = writable ? walkedFlags : walkedFlags & ~ENTRY_WRITABLE;
   fill(tlb, address, host, executable && walkedExecutable, flags);
+  if (access == EXECUTE) noteExecuted(host);
   markPage(host, access == WRITE ? PAGE_ACCESSED | PAGE_DIRTY : PAGE_ACCESSED);
   if (flags & ENTRY_WRITABLE && pageState(host) & PAGE_DIRTY) prepareWrites(tlb, address, host);
   return host;
