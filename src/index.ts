@@ -21,4 +21,5 @@ export { type ServiceOptions, type ServiceResult, ServicingError } from "./machi
 export type { MigrateOptions, MigrationProgress, MigrationResult, ReceiveOptions, RestoreOptions } from "./machine/snapshot/options.ts";
 export type { ShareInput, ShareOptions } from "./machine/share-options.ts";
 export type { MachineTrace } from "./machine/tracing.ts";
+export type { MachineNvram } from "./machine/variables.ts";
 export type { ParavisorDump } from "./paravisor/dump.ts";

@@ -16,6 +16,7 @@ export const PARAMETERS: Readonly<Record<string, Parameter>> = {
   "igvm-base": { option: "igvmBase", kind: "text" },
   uefi: { option: "uefi", kind: "flag" },
   nvram: { option: "nvram", kind: "text" },
+  "nvram-from": { option: "nvramFrom", kind: "text" },
   "secure-boot": { option: "secureBoot", kind: "flag" },
   cmdline: { option: "cmdline", kind: "text" },
   memory: { option: "memory", kind: "text" },

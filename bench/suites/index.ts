@@ -1,6 +1,7 @@
 import type { Suite } from "../suite.ts";
 import { busybox } from "./busybox.ts";
 import { disk } from "./disk.ts";
+import { igvm } from "./igvm.ts";
 import { machine } from "./machine.ts";
 import { panels } from "./panels.ts";
 import { paravisor } from "./paravisor.ts";
@@ -9,4 +10,4 @@ import { shares } from "./shares.ts";
 import { snapshots } from "./snapshots.ts";
 
 /** A workload's name is unique among all the suites. */
-export const SUITES: readonly Suite[] = [busybox, machine, panels, programs, disk, shares, snapshots, paravisor];
+export const SUITES: readonly Suite[] = [busybox, machine, panels, programs, disk, shares, snapshots, paravisor, igvm];

@@ -1,8 +1,12 @@
+import { createHash } from "node:crypto";
+import { existsSync } from "node:fs";
+import { basename } from "node:path";
 import { host } from "#host";
 import type { OpenFile } from "../disk/byte-source.ts";
 import { openImage } from "../disk/formats/image.ts";
 import { type DiskConfig, imageFileOf, isUrl, parseDisk, sourceChain, withoutOptions } from "../disk/spec.ts";
 import { diskConfig } from "../machine/disk-input.ts";
+import { readWholeFile } from "../machine/file-loader.ts";
 import { serveShares } from "./served-shares.ts";
 import type { SiteServer } from "./server.ts";
 
@@ -11,6 +15,8 @@ export interface NamedFiles {
   kernel?: string;
   initrd?: string;
   igvm?: string;
+  nvram?: string;
+  nvramFrom?: string;
   disks?: readonly string[];
   shares?: readonly unknown[];
 }
@@ -44,14 +50,25 @@ async function serveDisk(text: string, serve: (file: string) => Promise<string>)
   return top + body.slice(0, -image.length) + url + options + parents.map((parent) => `,parent=${parent}`).join("");
 }
 
+/** The page cannot write a file, so the browser keeps a copy. Its name follows the content, so a changed file is copied anew. */
+async function copiedNvram({ nvram, nvramFrom }: NamedFiles): Promise<Pick<NamedFiles, "nvram" | "nvramFrom">> {
+  if (nvram === undefined || !existsSync(nvram)) return { nvram, nvramFrom };
+  const [bytes, { decodeNvramFile }] = await Promise.all([readWholeFile(nvram), import("../firmware/nvram/file-format.ts")]);
+  decodeNvramFile(bytes, nvram);
+  return { nvram: `${basename(nvram)} ${createHash("sha256").update(bytes).digest("hex").slice(0, 8)}`, nvramFrom: nvram };
+}
+
 /** Serves the local files that the options name, and gives the same options with URLs in their place. */
 export async function serveFiles<Options extends NamedFiles>(server: SiteServer, options: Options): Promise<Options> {
   const serve = async (file: string): Promise<string> => (isUrl(file) ? file : server.addFile(host.locate(file)));
   const disks: string[] = [];
   for (const disk of options.disks ?? []) disks.push(await serveDisk(disk, serve));
   const { kernel, initrd, igvm } = options;
+  const { nvram, nvramFrom } = await copiedNvram(options);
   return {
     ...options,
+    nvram,
+    nvramFrom: nvramFrom && (await serve(nvramFrom)),
     kernel: kernel && (await serve(kernel)),
     initrd: initrd && (await serve(initrd)),
     igvm: igvm && (await serve(igvm)),

@@ -4,7 +4,7 @@ import { ConfigError, errorMessage } from "../base/errors.ts";
 import { MiB } from "../base/size.ts";
 import type { DiskConfig, ImageFile } from "../disk/spec.ts";
 import { GuestManifest, type GuestName } from "./exec/manifest.ts";
-import { type Bytes, FileLoader, isFetched } from "./file-loader.ts";
+import { type Bytes, FileLoader, isFetched, readWholeFile } from "./file-loader.ts";
 import { loadMicrosoftTemplate } from "./nvram-template.ts";
 import type { FileSource, MachineConfig } from "./options.ts";
 import type { KernelFiles, VmmConfig, VmmEvents } from "./protocol.ts";
@@ -77,8 +77,9 @@ function loadBootFiles(loader: FileLoader, { boot, keep }: MachineConfig): Promi
   return "igvm" in boot ? loadIgvm(loader, boot.igvm, boot.base) : loadKernel(loader, boot.kernel, boot.initrd);
 }
 
-async function loadUefi({ uefi }: MachineConfig): Promise<VmmConfig["uefi"]> {
-  return uefi && { ...uefi, template: uefi.secureBoot ? await loadMicrosoftTemplate() : undefined };
+async function loadUefi({ uefi, nvramFrom }: MachineConfig): Promise<VmmConfig["uefi"]> {
+  if (!uefi) return undefined;
+  return { ...uefi, template: nvramFrom ? await readWholeFile(nvramFrom) : uefi.secureBoot ? await loadMicrosoftTemplate() : undefined };
 }
 
 async function loadProcessor(loader: FileLoader): Promise<Bytes> {

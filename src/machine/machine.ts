@@ -30,6 +30,7 @@ import {
 } from "./snapshot/options.ts";
 import { restoreOwner, saveOwner } from "./snapshot/owner.ts";
 import { type MachineTrace, machineTrace } from "./tracing.ts";
+import { type MachineNvram, machineNvram } from "./variables.ts";
 import { Workers } from "./workers.ts";
 
 /** A Hyper-V Generation 2 virtual machine. */
@@ -224,6 +225,11 @@ export class Machine {
 
   get kvp(): KeyValuePairs {
     return keyValuePairs(this.#workers);
+  }
+
+  /** Its calls reject unless the machine has UEFI. */
+  get nvram(): MachineNvram {
+    return machineNvram(this.#workers);
   }
 
   /** The files of each share, by its tag. The guest sees a change within a second. */

@@ -16,7 +16,7 @@ export interface OpenNvramOptions {
 
 /** The store has one writer until it is closed. */
 export async function openNvram({ file, secureBoot, template }: OpenNvramOptions = {}): Promise<Nvram> {
-  const initial = (): Variable[] => (template ? decodeNvramFile(template, "the template") : []);
+  const initial = (): Variable[] => (template ? decodeNvramFile(template, "the file that the variables start from") : []);
   if (file === undefined) return new Nvram({ variables: initial(), secureBoot });
   if (file === "") throw new ConfigError("an NVRAM file needs a name");
   const storage = await workerHost.holdFile(file, MAX_FILE_SIZE);

@@ -32,6 +32,8 @@ export interface MachineOptions {
   uefi?: boolean;
   /** Keeps the UEFI variables in this file: a path in Node, a name in a browser. It is made if it is missing. Implies `uefi`. */
   nvram?: string;
+  /** An NVRAM file whose variables a new store starts with, in place of Microsoft's keys. It is only read. Implies `uefi`. */
+  nvramFrom?: FileInput;
   /** Enforces Secure Boot. A new store of variables gets Microsoft's keys. Implies `uefi`. */
   secureBoot?: boolean;
   /** The kernel's whole command line. With `kernel`, the default is "console=ttyS0". */
@@ -65,6 +67,7 @@ export interface MachineConfig {
   /** Only with UEFI may there be no kernel. */
   boot: { guest: GuestName } | { kernel: FileSource | undefined; initrd?: FileSource } | { igvm: FileSource; base?: number };
   uefi?: { nvram?: string; secureBoot: boolean };
+  nvramFrom?: FileSource;
   cmdline?: string;
   memory: number;
   disks: DiskConfig[];
@@ -90,6 +93,7 @@ const Options = z.strictObject(
     igvmBase: z.union([z.string(), z.number()], "must be an address, like 0x4000000 or 64M").optional(),
     uefi: z.boolean("must be true or false").optional(),
     nvram: z.string("must be the name of a file").min(1, "must be the name of a file").optional(),
+    nvramFrom: fileInput.optional(),
     secureBoot: z.boolean("must be true or false").default(false),
     cmdline: z.string("must be a string").optional(),
     memory: z.union([z.string(), z.number()], "must be a size, like 512M or 2G").default("512M"),
@@ -115,8 +119,8 @@ const Options = z.strictObject(
 
 /** Finds every mistake that shows without opening a file. */
 export function parseOptions(options: unknown): MachineConfig {
-  const { guest, kernel, initrd, igvm, igvmBase, uefi: asked, nvram, secureBoot, memory, disks, shares, ...rest } = check(Options, options);
-  const uefi = asked || secureBoot || nvram !== undefined ? { nvram, secureBoot } : undefined;
+  const { guest, kernel, initrd, igvm, igvmBase, uefi: asked, nvram, nvramFrom, secureBoot, memory, disks, shares, ...rest } = check(Options, options);
+  const uefi = asked || secureBoot || nvram || nvramFrom ? { nvram, secureBoot } : undefined;
   if (uefi && asked === false) throw new ConfigError("Secure Boot and an NVRAM file need UEFI");
   if (uefi && igvm) throw new ConfigError("an IGVM file brings its own firmware, so it cannot be given with UEFI");
   if (uefi && rest.keep && !guest) throw new ConfigError("keep needs a built guest: with UEFI, give a disk as diff:NAME:DISK");
@@ -132,6 +136,7 @@ export function parseOptions(options: unknown): MachineConfig {
     ...rest,
     boot,
     uefi,
+    nvramFrom: nvramFrom && locateFile(nvramFrom),
     memory: machineLayout(parseSize(memory)).ramSize,
     disks: disks.map(diskConfig),
     shares: parseShares(shares),

@@ -17,6 +17,7 @@ import { Registers } from "../partition/registers.ts";
 import type { Device } from "./device.ts";
 import type { Drive } from "./drive.ts";
 import { openNvram } from "./nvram.ts";
+import { NvramCalls } from "./nvram-calls.ts";
 import type { UefiConfig } from "./protocol.ts";
 import type { Storage } from "./storage.ts";
 
@@ -53,6 +54,7 @@ function firmwareDrives({ drives }: Storage): FirmwareDrive[] {
 }
 
 export class UefiDevice implements Device {
+  readonly variables: NvramCalls = new NvramCalls({ read: () => this.#nvram, open: () => this.#openToChange() });
   readonly #config: UefiConfig;
   readonly #uefi: Uefi;
   #nvram = new Nvram();
@@ -75,11 +77,6 @@ export class UefiDevice implements Device {
       drives: () => firmwareDrives(storage),
     });
     partition.addPorts(SERVICE_PORT, 1, this.#uefi);
-  }
-
-  /** The variables, for reading. */
-  get nvram(): Nvram {
-    return this.#nvram;
   }
 
   /** The variables, for changing. A file that was let go of is opened again, as it is now. */
@@ -131,5 +128,13 @@ export class UefiDevice implements Device {
 
   inspect(): InspectNode {
     return { ...this.#uefi.inspect(), nvram: this.#nvram };
+  }
+
+  /** Takes back a file that was let go of when the guest ended. What that boot showed stays until the next. */
+  async #openToChange(): Promise<Nvram> {
+    const shown = this.#nvram;
+    const nvram = await this.open();
+    if (nvram !== shown) nvram.takeBootFrom(shown);
+    return nvram;
   }
 }

@@ -100,9 +100,9 @@ export class Vmm {
     return this.#hardware.storage;
   }
 
-  /** Undefined unless the machine boots through UEFI. */
-  get uefi(): UefiDevice | undefined {
-    return this.#hardware.uefi;
+  get variables(): UefiDevice["variables"] {
+    if (!this.#hardware.uefi) throw new ConfigError("the machine has no UEFI, and so no variables");
+    return this.#hardware.uefi.variables;
   }
 
   powerOn(config: VmmConfig): Promise<void> {

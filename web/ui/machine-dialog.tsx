@@ -3,7 +3,7 @@ import { useState } from "preact/hooks";
 import { errorMessage } from "../../src/base/errors.ts";
 import type { FileInput, MachineOptions } from "../../src/index.ts";
 import { parseOptions } from "../../src/machine/options.ts";
-import { bootFile, withFiles } from "../dropped-files.ts";
+import { bootFile, bootThroughUefi, hasUefi, NO_UEFI, withFiles } from "../dropped-files.ts";
 import { sentence } from "../format.ts";
 import { session } from "../session.ts";
 import { closeDialog, Dialog } from "./dialog.tsx";
@@ -25,6 +25,9 @@ export function MachineDialog({ initial = session.state.options }: { initial?: M
     setOptions({ ...options, ...changed });
     setProblem(undefined);
   };
+  const firmware = options.secureBoot ? "secure" : hasUefi(options) ? "uefi" : "none";
+  const bootsDisks = firmware !== "none" && !kernel && !options.guest;
+  const changeFirmware = (choice: string): void => change(choice === "none" ? NO_UEFI : { ...bootThroughUefi(options), secureBoot: choice === "secure" });
   const changeDisk = (index: number, disk: FileInput | undefined): void =>
     change({ disks: disk === undefined ? disks.toSpliced(index, 1) : disks.toSpliced(index, 1, disk) });
   const onDrop = (event: DragEvent): void => {
@@ -65,7 +68,23 @@ export function MachineDialog({ initial = session.state.options }: { initial?: M
             </select>
           </label>
         </div>
-        <FileField label="Kernel" placeholder="The built guest. Or a URL of a bzImage or vmlinux" value={kernel} onChange={(file) => change(bootFile("kernel", file))} />
+        <div class="row fields">
+          <label class="field">
+            Firmware
+            <select value={firmware} onChange={(event) => changeFirmware(event.currentTarget.value)}>
+              <option value="none">None: load the kernel</option>
+              <option value="uefi">UEFI</option>
+              <option value="secure">UEFI with Secure Boot</option>
+            </select>
+          </label>
+          <label class="field">
+            Keep UEFI's variables as
+            <input type="text" disabled={firmware === "none"} placeholder="Not kept" value={options.nvram ?? ""} onInput={(event) => change({ uefi: true, nvram: event.currentTarget.value || undefined })} />
+          </label>
+        </div>
+        {firmware !== "none" && <FileField label="First variables" placeholder="The defaults, or a URL of an NVRAM file" value={options.nvramFrom} onChange={(file) => change({ nvramFrom: file })} />}
+        {bootsDisks && <p class="muted">The machine boots from the first disk that has an EFI partition with a loader.</p>}
+        <FileField label="Kernel" placeholder={`${bootsDisks ? "None" : "The built guest"}. Or a URL of a bzImage or vmlinux`} value={kernel} onChange={(file) => change(bootFile("kernel", file))} />
         <FileField label="Initrd" placeholder="None, or a URL" value={initrd} onChange={(file) => change({ initrd: file })} />
         <FileField label="IGVM file" placeholder="None, or a URL of one to load in place of a kernel" value={igvm} onChange={(file) => change(bootFile("igvm", file))} />
         <label class="field">
@@ -74,7 +93,7 @@ export function MachineDialog({ initial = session.state.options }: { initial?: M
             type="text"
             spellcheck={false}
             autocapitalize="off"
-            placeholder={igvm ? "None" : kernel ? "console=ttyS0" : "console=ttyS0 root=/dev/sda rw"}
+            placeholder={igvm || bootsDisks ? "None" : kernel ? "console=ttyS0" : "console=ttyS0 root=/dev/sda rw"}
             value={cmdline ?? ""}
             onInput={(event) => change({ cmdline: event.currentTarget.value || undefined })}
           />

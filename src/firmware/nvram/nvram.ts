@@ -129,6 +129,7 @@ export class Nvram implements Saveable {
     this.#phase = "boot";
     this.#report("SignatureSupport", SIGNATURE_SUPPORT);
     this.#reportModes();
+    if (this.#secureBootWanted && this.setupMode) log.warn("Secure Boot is not enforced, because the store has no PK");
   }
 
   /** Hides the variables that lack run-time access, and freezes the volatile ones. */
@@ -141,6 +142,13 @@ export class Nvram implements Saveable {
     this.#phase = "pre-boot";
     this.#images = [];
     for (const [id, variable] of this.#variables) if (!isNonVolatile(variable)) this.#variables.delete(id);
+  }
+
+  /** @internal Takes the phase, the images and the volatile variables of a store that has been closed. */
+  takeBootFrom(other: Nvram): void {
+    this.#phase = other.#phase;
+    this.#images = other.#images;
+    for (const [id, variable] of other.#variables) if (!isNonVolatile(variable) && !this.#variables.has(id)) this.#variables.set(id, variable);
   }
 
   /** Whether images are checked in this boot. */
