@@ -1,12 +1,12 @@
 // The differential test: random cases of each row of the instruction table, on the host and on our processor.
 
-import { CODE_END, type Outcome } from "./arena.ts";
+import { CODE_END, type Outcome, USER_DATA } from "./arena.ts";
 import { buildCase, type InstructionCase } from "./case-builder.ts";
 import { EmulatedArena } from "./emulated-arena.ts";
 import { bitnessesOf, encodeRow, type Row, rowName } from "./encoder.ts";
 import { forgiveKnownDifferences, hostIsOracle, undefinedFlags } from "./host-differences.ts";
 import { usesX87 } from "./initial-state.ts";
-import { runOnHost, whyNoHostProcessor } from "./native/host-processor.ts";
+import { hostHasSegments, noHost, runOnHost } from "./native/host-processor.ts";
 import { Random } from "./random.ts";
 import { FLAGS } from "./registers.ts";
 import { describeCase, differences } from "./report.ts";
@@ -39,8 +39,6 @@ interface Trial {
 const UNREPEATABLE = /^rd(tscp?|rand|seed)$/;
 const BATCH = 4000;
 
-export const noHost = whyNoHostProcessor();
-
 export function instructionTable(): Row[] {
   return new TestProcessor("interpreter").cpu.forms().filter(({ encoding }) => encoding !== "");
 }
@@ -61,6 +59,11 @@ function appendConditional(random: Random, testCase: InstructionCase): void {
   if (!undefinedResult) code.bytes = Uint8Array.from([...code.bytes, ...user]);
 }
 
+/** Whether a case needs no descriptor but those of a 64-bit process. */
+function isFlat({ bitness, instruction }: InstructionCase): boolean {
+  return bitness === 64 && !/^(Mov_Sreg|Pop._.S|L[sfg]s_|Lar|Lsl|Ver[rw]|Retf|Iret)|_m16\d\d/.test(instruction.code);
+}
+
 function makeTrial(row: Row, seed: number, index: number): Trial {
   const random = new Random(seed, index, row.encoding, row.operands);
   const bitness = random.pick(bitnessesOf(row));
@@ -69,7 +72,9 @@ function makeTrial(row: Row, seed: number, index: number): Trial {
   const encoded = encodeRow(random, row, bitness, (each) => patience-- <= 0 || hostIsOracle(each, bitness));
   const testCase = buildCase(random, bitness, encoded.bytes, encoded.instruction);
   if (random.oneIn(2)) appendConditional(random, testCase);
-  return { row, index, testCase, onHost: !noHost && hostIsOracle(encoded, bitness) };
+  const onHost = !noHost && hostIsOracle(encoded, bitness) && (hostHasSegments || isFlat(testCase));
+  if (onHost && !hostHasSegments) for (const name of ["ds", "es"] as const) testCase.registers.setSelector(name, USER_DATA);
+  return { row, index, testCase, onHost };
 }
 
 function relevantRegisters({ instruction, bitness }: InstructionCase, expected: Outcome): (name: string) => boolean {

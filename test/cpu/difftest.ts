@@ -1,7 +1,8 @@
 // Runs the differential test by hand: `npm run difftest -- add 'cvt.*' --cases 5000`.
 
 import { parseArgs } from "node:util";
-import { Differential, instructionTable, noHost, summarize } from "./differential.ts";
+import { Differential, instructionTable, summarize } from "./differential.ts";
+import { hostWarning } from "./native/host-processor.ts";
 
 const { values, positionals } = parseArgs({
   allowPositionals: true,
@@ -17,7 +18,7 @@ const { values, positionals } = parseArgs({
 const pattern = new RegExp(`^(${positionals.join("|") || ".*"})$`);
 const rows = instructionTable().filter(({ mnemonic }) => pattern.test(mnemonic));
 if (rows.length === 0) throw new Error(`no mnemonic matches ${pattern}`);
-if (noHost) console.warn(`Comparing only the JIT with the interpreter: ${noHost}.`);
+if (hostWarning) console.warn(hostWarning);
 
 const result = new Differential().run(rows, { seed: Number(values.seed), cases: Number(values.cases), translated: Number(values.translated) });
 const failures = result.failures.filter(({ report }) => new RegExp(values.grep).test(report));

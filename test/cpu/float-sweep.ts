@@ -5,7 +5,7 @@
 import { type Case, DATA, type Outcome, PAGE, plainCase, VIEWS } from "./arena.ts";
 import { EmulatedArena } from "./emulated-arena.ts";
 import { type Row, rowName } from "./encoder.ts";
-import { runOnHost, whyNoHostProcessor } from "./native/host-processor.ts";
+import { hostIsIntel, noHost, runOnHost } from "./native/host-processor.ts";
 import { Random } from "./random.ts";
 import { differences } from "./report.ts";
 import { ENGINES } from "./test-processor.ts";
@@ -21,6 +21,11 @@ const isX87 = (row: Row): boolean => /^D[8-F]/.test(row.encoding);
 export function sweepable(row: Row): boolean {
   if (APPROXIMATE.test(row.mnemonic) || /\b[PQ]q/.test(row.operands) || /^fld(cw|env)/.test(row.mnemonic)) return false;
   return (isX87(row) ? X87_COMPUTES : SSE_FLOAT).test(row.mnemonic);
+}
+
+/** A digest can forgive nothing, so the forms in which the vendors differ need one of AMD's processors. */
+function hostIsOracle(row: Row): boolean {
+  return !noHost && !(hostIsIntel && (isX87(row) || row.mnemonic.startsWith("dpp")));
 }
 
 const hex = (text: string): number[] => [...Buffer.from(text.replaceAll(" ", ""), "hex")];
@@ -116,7 +121,6 @@ export interface SweepPlan {
 
 export class FloatSweep {
   readonly #arenas = ENGINES.map((engine) => new EmulatedArena(engine));
-  readonly #hasHost = !whyNoHostProcessor();
 
   /** A report for each row that disagrees with the host, or without one, with the interpreter. */
   run(rows: readonly Row[], { seed, rounds, entries }: SweepPlan): string[] {
@@ -127,13 +131,13 @@ export class FloatSweep {
         control: controlWord(random, row, round),
         table: operandTable(random, row, entries),
       }));
-      const failed = sweeps.find((sweep) => this.#compare(sweepCase(row, sweep, [0, entries], [0, entries])).length > 0);
+      const failed = sweeps.find((sweep) => this.#compare(row, sweepCase(row, sweep, [0, entries], [0, entries])).length > 0);
       return failed ? this.#explain(row, failed, entries) : [];
     });
   }
 
-  #compare(testCase: Case): string[] {
-    let expected: Outcome | undefined = this.#hasHost ? runOnHost([testCase])[0] : undefined;
+  #compare(row: Row, testCase: Case): string[] {
+    let expected: Outcome | undefined = hostIsOracle(row) ? runOnHost([testCase])[0] : undefined;
     for (const arena of this.#arenas) {
       const outcome = arena.run(testCase, arena.processor.engine === "jit" ? 2 : 1).at(-1)!;
       expected ??= outcome;
@@ -151,11 +155,11 @@ export class FloatSweep {
       while (range[1]! - range[0]! > 1) {
         const [start, end] = range as [number, number];
         range[1] = (start + end) >> 1;
-        if (this.#compare(sweepCase(row, sweep, ...ranges)).length === 0) range.splice(0, 2, range[1], end);
+        if (this.#compare(row, sweepCase(row, sweep, ...ranges)).length === 0) range.splice(0, 2, range[1], end);
       }
     }
     const operands = ranges.map(([index]) => Buffer.from(sweep.table.subarray(index! * 16, index! * 16 + (isX87(row) ? 10 : 16))).reverse().toString("hex"));
     const title = `${rowName(row)} as ${Buffer.from(sweep.instruction).toString("hex")}, under ${sweep.control.toString(16)}, of ${operands.join(" and ")}`;
-    return [title, ...this.#compare(sweepCase(row, sweep, ...ranges))].join("\n  ");
+    return [title, ...this.#compare(row, sweepCase(row, sweep, ...ranges))].join("\n  ");
   }
 }

@@ -1,7 +1,7 @@
 // Every way in which our processor may differ from the host's and still be right: what the manuals leave
 // undefined, what depends on the model, what Linux hides, and where AMD differs from Intel, whom we follow.
 
-import { type Bitness, BLOCK, type Outcome, PAGE, USER_CODE } from "./arena.ts";
+import { type Bitness, BLOCK, type Outcome, PAGE, USER_CODE, USER_DATA } from "./arena.ts";
 import type { InstructionCase } from "./case-builder.ts";
 import type { Encoded } from "./encoder.ts";
 import { hostFeatures, hostIsIntel } from "./native/host-processor.ts";
@@ -10,13 +10,13 @@ import { finalMemory, initialMemory } from "./report.ts";
 
 /** These call the host's kernel or hypervisor, or give answers that belong to one machine or one moment. */
 const MACHINE_SPECIFIC =
-  /^(sys(call|enter)|int|vmm?call|vmfunc|cpuid|rd(tscp?|rand|seed|pid|pmc)|s[gil]dt|smsw|str|x[gs]etbv|xsave.*|xrstor.*|monitor|mwait)$/;
+  /^(sys(call|enter|exitq?)|int|vmm?call|vmfunc|cpuid|rd(tscp?|rand|seed|pid|pmc)|s[gil]dt|smsw|str|x[gs]etbv|xsave.*|xrstor.*|monitor|mwait)$/;
 
 /** The name in /proc/cpuinfo of each extension that some x86-64 processors lack, by iced's name. */
 const OPTIONAL: Record<string, string> = {
   SSSE3: "ssse3", SSE4_1: "sse4_1", SSE4_2: "sse4_2", POPCNT: "popcnt", MOVBE: "movbe", AES: "aes", SHA: "sha_ni",
   PCLMULQDQ: "pclmulqdq", ADX: "adx", BMI1: "bmi1", BMI2: "bmi2", LZCNT: "abm", CLFLUSHOPT: "clflushopt", CLWB: "clwb",
-  SMAP: "smap", INVPCID: "invpcid",
+  SMAP: "smap", INVPCID: "invpcid", FSGSBASE: "fsgsbase",
 };
 
 function hasPrefix({ bytes }: Encoded, prefix: number): boolean {
@@ -31,8 +31,6 @@ function differsOnAmd(encoded: Encoded, bitness: Bitness): boolean {
   const { code, flow, mnemonic } = encoded.instruction;
   // LOCK makes CR0 mean CR8, and is allowed on VERW.
   if ((/^Mov_(cr|r\d\d_cr)/.test(code) || mnemonic === "verw") && hasPrefix(encoded, 0xf0)) return true;
-  // They have no ModRM byte, which shows at the end of a page.
-  if (mnemonic === "ud0" || mnemonic === "ud1") return true;
   // A repeat prefix decides between LOOPE and LOOPNE.
   if (mnemonic.startsWith("loop") && (hasPrefix(encoded, 0xf2) || hasPrefix(encoded, 0xf3))) return true;
   if (bitness !== 64) return false;
@@ -40,8 +38,8 @@ function differsOnAmd(encoded: Encoded, bitness: Bitness): boolean {
   if (mnemonic === "pause" && (encoded.bytes.at(-2)! & 0xf1) === 0x41) return true;
   // AMD honours the operand-size prefix of a near branch, and ignores REX.W on a far pointer.
   if (/Branch|Call|Return/.test(flow) && !/_m16\d\d|^Retf|^Iret/.test(code)) return hasPrefix(encoded, 0x66);
-  // It reads 32 bits for a 16-bit MOVSXD, and has no SYSEXIT in long mode.
-  return code.endsWith("m1664") || code === "Movsxd_r16_rm16" || mnemonic.startsWith("sysexit");
+  // It reads 32 bits for a 16-bit MOVSXD.
+  return code.endsWith("m1664") || code === "Movsxd_r16_rm16";
 }
 
 /** Whether the host's processor can say what this instruction must do. The others never reach it. */
@@ -49,8 +47,8 @@ export function hostIsOracle(encoded: Encoded, bitness: Bitness): boolean {
   const { mnemonic, features, code } = encoded.instruction;
   if (MACHINE_SPECIFIC.test(mnemonic)) return false;
   if (features.some((name) => OPTIONAL[name] && !hostFeatures.has(OPTIONAL[name]))) return false;
-  // The host may have given these hints a meaning.
-  if (/^(Rdssp|Cldemote|Prefetchit)/.test(code)) return false;
+  // The host may have given these hints a meaning. On some models UD0 and UD1 have no ModRM byte.
+  if (/^(Rdssp|Cldemote|Prefetchit|Reservednop_.*0F0D|Ud[01])/.test(code)) return false;
   return hostIsIntel || !differsOnAmd(encoded, bitness);
 }
 
@@ -135,6 +133,10 @@ function ignoreUndefined(pair: Pair): void {
 }
 
 const [STACK_FAULT, GENERAL_PROTECTION, PAGE_FAULT, ALIGNMENT_CHECK] = [12, 13, 14, 17];
+const SIMD_EXCEPTION = 19;
+// The x87's status word.
+const [INVALID_OPERATION, PENDING_EXCEPTION, C1, C2, CONDITIONS] = [1, 0x80, 0x200, 0x400, 0x4700];
+const TRANSCENDENTAL = /^(f2xm1|fyl2x(p1)?|fp(a)?tan|fsin|fcos|fsincos)$/;
 const isAccessFault = ({ registers }: Outcome) => [STACK_FAULT, GENERAL_PROTECTION, PAGE_FAULT, ALIGNMENT_CHECK].includes(registers.vector);
 
 /** When an instruction has several reasons to fault, which it reports and what it has done by then depend on the model. */
@@ -176,6 +178,41 @@ function ignoreAmd(pair: Pair): void {
   }
 }
 
+/**
+ * Our corner cases were fitted to AMD's silicon wherever Intel's manual leaves room or is known to be loose.
+ * So an Intel host decides only the rest.
+ */
+function ignoreIntel(pair: Pair): void {
+  const { instruction, registers } = pair.testCase;
+  const { mnemonic, code, repeats, memory, operands } = instruction;
+  const host = pair.host.registers;
+  // It sets RF in more frames, and checks the alignment of other operands.
+  pair.ignoreBits(AT.rflags, FLAGS.rf);
+  if ([pair.host, pair.ours].some((outcome) => outcome.registers.vector === ALIGNMENT_CHECK)) pair.ignoreAll();
+  // Which of several faults comes first, how far a fast string has got, and whether MMX state is entered before it.
+  if (isAccessFault(pair.host) && isAccessFault(pair.ours)) pair.ignoreAll();
+  // A repeat with narrow addresses clears the registers' upper halves even for a count of zero, and one that is stepped keeps the flags.
+  if (repeats && (memory[0]?.addressBits === 32 || registers.flags & FLAGS.tf)) pair.ignoreAll();
+  // What an instruction has done by the time of an unmasked floating-point exception.
+  if (host.bytes[AT.fsw]! & PENDING_EXCEPTION && pair.completed) pair.ignoreAll();
+  if (host.vector === SIMD_EXCEPTION) pair.ignoreBits(AT.mxcsr, 0x3f);
+  // How many bits one round of a partial remainder takes, and the quotient's bits when there is none.
+  if (mnemonic.startsWith("fprem") && host.bytes.readUInt16LE(AT.fsw) & (C2 | INVALID_OPERATION)) pair.ignoreAll();
+  if (mnemonic.startsWith("fprem") && !isNormal(registers.st(0), registers.st(1))) pair.ignoreBits(AT.fsw, CONDITIONS);
+  if (/^(fu?comip?|fcmov.*|ffreep?|fxam)$/.test(mnemonic)) pair.ignoreBits(AT.fsw, C1);
+  // The order in which a dot product meets its NaNs, an alias of FSTP that checks no tag, and narrow frames.
+  if (mnemonic.startsWith("dpp") || code.startsWith("Fstpnce") || (mnemonic === "enter" && (code.startsWith("Enterw") || registers.selector("ss") !== USER_DATA))) {
+    pair.ignoreAll();
+  }
+  // Its own algorithms have their own errors, and their own answers outside a function's domain.
+  if (TRANSCENDENTAL.test(mnemonic)) pair.ignoreAll();
+  if (mnemonic === "lar") pair.ignoreBits(AT.general + operands[0]!.number * 8, 0xf_0000);
+}
+
+function isNormal(...values: Buffer[]): boolean {
+  return values.every((value) => value[7]! & 0x80 && (value.readUInt16LE(8) & 0x7fff) % 0x7fff !== 0);
+}
+
 function ignoreWhatLinuxHides(pair: Pair): void {
   const { registers } = pair.host;
   // It reports every fault on one of its own addresses as a protection fault.
@@ -212,13 +249,19 @@ function ignoreLastBit(pair: Pair): void {
     if (distance === 1n || distance === -1n) pair.ignore(AT.st + i * 16, 10);
   }
   // C1 says which way that bit was rounded.
-  pair.ignoreBits(AT.fsw, 0x200);
+  pair.ignoreBits(AT.fsw, C1);
 }
 
 function ignoreModelSpecific(pair: Pair): void {
-  const { mnemonic, memory } = pair.testCase.instruction;
+  const { mnemonic, memory, code } = pair.testCase.instruction;
   if (/^(rcp|rsqrt)[ps]s$/.test(mnemonic)) ignoreEstimates(pair);
-  if (/^(f2xm1|fyl2x(p1)?|fp(a)?tan|fsin|fcos|fsincos)$/.test(mnemonic)) ignoreLastBit(pair);
+  if (TRANSCENDENTAL.test(mnemonic)) ignoreLastBit(pair);
+  // Whether bytes that the mask leaves out can fault.
+  if (mnemonic.startsWith("maskmov") && isAccessFault(pair.host) !== isAccessFault(pair.ours)) pair.ignoreAll();
+  // Whether a null selector clears the base.
+  if (/^(Mov_Sreg|Pop._[FG]S|L[fg]s_)/.test(code)) {
+    for (const [name, at] of [["fs", AT.fsBase], ["gs", AT.gsBase]] as const) if (pair.host.registers.selector(name) <= 3) pair.ignore(at, 8);
+  }
   // The last instruction's opcode and addresses, which only some models keep, and the mask of MXCSR's bits.
   if (mnemonic.startsWith("fxsave")) pair.ignoreMemory([6, 18], [28, 4]);
   if (/^fn?(stenv|save)$/.test(mnemonic)) pair.ignoreMemory(/14|94/.test(memory[0]!.type) ? [6, 8] : [12, 16]);
@@ -229,7 +272,7 @@ export function forgiveKnownDifferences(testCase: InstructionCase, host: Outcome
   const pair = new Pair(testCase, host, ours);
   ignoreUndefined(pair);
   ignoreOrderOfAccesses(pair);
-  if (!hostIsIntel) ignoreAmd(pair);
+  (hostIsIntel ? ignoreIntel : ignoreAmd)(pair);
   ignoreWhatLinuxHides(pair);
   ignoreModelSpecific(pair);
 }

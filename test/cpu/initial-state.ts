@@ -23,7 +23,7 @@ function chooseSegments(random: Random, registers: Registers, bitness: Bitness):
   for (const [name, at] of [["fs", AT.fsBase], ["gs", AT.gsBase]] as const) {
     const selector = bitness === 64 ? 0 : unusual();
     registers.setSelector(name, selector);
-    const base = random.pick([...VIEWS, 0n, 0x1008n, -0x1000n]);
+    const base = random.pick([...VIEWS, 0n, 0x1008n, 0x7fff_ffff_e000n]);
     registers.setQuad(at, bitness === 64 ? base : segmentBase(selector));
   }
 }

@@ -1,5 +1,6 @@
 import { expect, test } from "vitest";
-import { Differential, instructionTable, noHost, summarize } from "./differential.ts";
+import { Differential, instructionTable, summarize } from "./differential.ts";
+import { hostWarning } from "./native/host-processor.ts";
 
 const CASES = 1_000_000;
 const SEEDS = Array.from({ length: 10 }, (_, i) => 100 + i);
@@ -7,7 +8,7 @@ const SEEDS = Array.from({ length: 10 }, (_, i) => 100 + i);
 const table = instructionTable();
 const differential = new Differential();
 
-if (noHost) console.warn(`The processor is not compared with the host's: ${noHost}.`);
+if (hostWarning) console.warn(hostWarning);
 
 test.each(SEEDS)("a tenth of a million cases agree, with seed %i", { timeout: 600_000 }, (seed) => {
   const cases = Math.ceil(CASES / SEEDS.length / table.length);

@@ -1,10 +1,11 @@
 import { describe, expect, test } from "vitest";
-import { Differential, instructionTable, noHost, summarize } from "./differential.ts";
+import { Differential, instructionTable, summarize } from "./differential.ts";
+import { hostHasSegments, hostWarning, noHost } from "./native/host-processor.ts";
 
 const table = instructionTable();
 const differential = new Differential();
 
-if (noHost) console.warn(`The processor is not compared with the host's: ${noHost}.`);
+if (hostWarning) console.warn(hostWarning);
 
 /** The table in parts, so that a failure in one family does not hide the others. */
 const families = {
@@ -19,6 +20,6 @@ describe(noHost ? "the JIT agrees with the interpreter" : "the interpreter and t
     expect(summarize(result)).toBe("");
     // A generator whose cases all faulted would prove nothing.
     expect(result.completed / result.cases).toBeGreaterThan(0.6);
-    if (!noHost) expect(result.onHost / result.cases).toBeGreaterThan(0.9);
+    if (!noHost) expect(result.onHost / result.cases).toBeGreaterThan(hostHasSegments ? 0.9 : 0.4);
   });
 });

@@ -6,8 +6,8 @@ import { createHash } from "node:crypto";
 import { existsSync, mkdirSync, readFileSync, renameSync } from "node:fs";
 import { dirname } from "node:path";
 import { fileURLToPath } from "node:url";
-import { BACKGROUND, type Case, LDT, type Outcome, type Patch, plainCase, PROTECTIONS, VIEWS } from "../arena.ts";
-import { AT, RECORD_SIZE, Registers } from "../registers.ts";
+import { BACKGROUND, type Case, LDT, LOCAL, type Outcome, type Patch, plainCase, PROTECTIONS, USER_CODE_32, VIEWS } from "../arena.ts";
+import { AT, FLAGS, RECORD_SIZE, Registers } from "../registers.ts";
 
 const SOURCE = fileURLToPath(new URL("runner.c", import.meta.url));
 const OPTIONS = [
@@ -81,14 +81,22 @@ export const hostIsIntel = cpuinfo.includes("GenuineIntel");
 export const hostFeatures: ReadonlySet<string> = new Set(/^flags\s*: (.*)/m.exec(cpuinfo)?.[1]?.split(" "));
 
 /** Why this machine cannot be the reference, if it cannot. A runner that does not build is an error. */
-export function whyNoHostProcessor(): string | undefined {
-  if (process.platform !== "linux" || process.arch !== "x64") return "the host is not Linux on x86-64";
-  if (!hostFeatures.has("fsgsbase")) return "the host has no FSGSBASE";
-  runner ??= buildRunner();
-  try {
-    runOnHost([plainCase(Uint8Array.of(0x90), 32)]);
-    return undefined;
-  } catch (error) {
-    return `the host cannot run 32-bit code with an LDT (${String(error)})`;
-  }
+export const noHost = process.platform === "linux" && process.arch === "x64" ? undefined : "the host is not Linux on x86-64";
+
+function hasSegments(): boolean {
+  // LAR EAX, EAX for a selector of the LDT, and for that of 32-bit code.
+  const probes = [LOCAL.code32, USER_CODE_32].map((selector) => {
+    const probe = plainCase(Uint8Array.of(0x0f, 0x02, 0xc0));
+    probe.registers.set("rax", BigInt(selector));
+    return probe;
+  });
+  return runOnHost(probes).every(({ registers }) => registers.flags & FLAGS.zf);
 }
+
+/** Some kernels and hypervisors give a process no LDT and no 32-bit code. Then only flat, 64-bit cases can run. */
+export const hostHasSegments = !noHost && hasSegments();
+
+/** What a run on this machine does not prove, if anything. */
+export const hostWarning = noHost
+  ? `The processor is not compared with the host's: ${noHost}.`
+  : hostHasSegments ? undefined : "Only flat, 64-bit code is compared with the host's processor: the host has no other segments.";

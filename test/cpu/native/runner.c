@@ -6,16 +6,20 @@
 
 #include <stddef.h>
 #include <asm/ldt.h>
+#include <asm/prctl.h>
 #include <asm/sigcontext.h>
 #include <asm/signal.h>
 #include <asm/ucontext.h>
 #include <asm/unistd.h>
+#include <linux/audit.h>
+#include <linux/filter.h>
 #include <linux/mman.h>
 #include <linux/prctl.h>
 #include <linux/seccomp.h>
 #include <stdint.h>
 
 enum { PAGE = 4096, PAGES = 8, ARENA = PAGES * PAGE, MAX_VIEWS = 4, MAX_LDT = 16, BLOCK = 16, MAX_PATCHES = 32 };
+enum { INVALID_OPCODE = 6, PAGE_FAULT = 14, MAX_ATTEMPTS = 4 };
 enum { ES, CS, SS, DS, FS, GS };
 
 struct setup {
@@ -111,9 +115,7 @@ __asm__(
     "  mov %rsp, saved_stack(%rip)\n"
     "  mov frame_top(%rip), %rsp\n"
     "  fxrstor64 192(%rdi)\n"
-    "  mov 160(%rdi), %es; mov 166(%rdi), %ds; mov 168(%rdi), %fs; mov 170(%rdi), %gs\n"
-    "  mov 144(%rdi), %rax; wrfsbase %rax\n"
-    "  mov 152(%rdi), %rax; wrgsbase %rax\n"
+    "  mov 160(%rdi), %es; mov 166(%rdi), %ds\n"
     "  movzwl 164(%rdi), %eax; push %rax; push 32(%rdi); push 136(%rdi)\n"
     "  movzwl 162(%rdi), %eax; push %rax; push 128(%rdi)\n"
     "  mov 0(%rdi), %rax; mov 8(%rdi), %rcx; mov 16(%rdi), %rdx; mov 24(%rdi), %rbx\n"
@@ -138,12 +140,14 @@ __attribute__((used)) static void record(struct ucontext *context) {
   state.rflags = c->eflags;
   state.vector = c->trapno;
   state.error_code = c->err;
-  state.cr2 = c->trapno == 14 ? c->cr2 : 0;
+  state.cr2 = c->trapno == PAGE_FAULT ? c->cr2 : 0;
   state.selectors[CS] = c->cs;
   state.selectors[SS] = c->ss;
-  __asm__ volatile("mov %%es, %0; mov %%ds, %1; mov %%fs, %2; mov %%gs, %3; rdfsbase %4; rdgsbase %5"
+  __asm__ volatile("mov %%es, %0; mov %%ds, %1; mov %%fs, %2; mov %%gs, %3"
                    : "=m"(state.selectors[ES]), "=m"(state.selectors[DS]), "=m"(state.selectors[FS]),
-                     "=m"(state.selectors[GS]), "=r"(state.fs_base), "=r"(state.gs_base));
+                     "=m"(state.selectors[GS]));
+  call(__NR_arch_prctl, ARCH_GET_FS, (long)&state.fs_base, 0, 0, 0);
+  call(__NR_arch_prctl, ARCH_GET_GS, (long)&state.gs_base, 0, 0, 0);
   leave();
 }
 
@@ -191,7 +195,8 @@ static void load_ldt(void) {
         .seg_32bit = d >> 54 & 1,
         .limit_in_pages = d >> 55 & 1,
     };
-    require(call(__NR_modify_ldt, 0x11, (long)&entry, sizeof entry, 0, 0) == 0, "this kernel has no modify_ldt");
+    // A case finds out whether this worked.
+    call(__NR_modify_ldt, 0x11, (long)&entry, sizeof entry, 0, 0);
   }
 }
 
@@ -215,6 +220,31 @@ static void send_outcome(void) {
   if (output_end > (long)sizeof output / 2) flush();
 }
 
+// The kernel sets the bases, because some hosts have no WRFSBASE. That also makes the selectors null.
+static void load_fs_and_gs(void) {
+  require(call(__NR_arch_prctl, ARCH_SET_FS, state.fs_base, 0, 0, 0) == 0, "cannot set the base of FS");
+  require(call(__NR_arch_prctl, ARCH_SET_GS, state.gs_base, 0, 0, 0) == 0, "cannot set the base of GS");
+  if (state.selectors[FS]) __asm__ volatile("mov %0, %%fs" : : "m"(state.selectors[FS]));
+  if (state.selectors[GS]) __asm__ volatile("mov %0, %%gs" : : "m"(state.selectors[GS]));
+}
+
+// From here on the process can make only the calls below, whatever bytes a case holds. A kernel without
+// filters refuses this; the generator makes no system calls anyway.
+static void confine(void) {
+#define ALLOW(number) BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, number, 0, 1), BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_ALLOW)
+  static struct sock_filter filter[] = {
+      BPF_STMT(BPF_LD | BPF_W | BPF_ABS, offsetof(struct seccomp_data, arch)),
+      BPF_JUMP(BPF_JMP | BPF_JEQ | BPF_K, AUDIT_ARCH_X86_64, 1, 0),
+      BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_KILL_PROCESS),
+      BPF_STMT(BPF_LD | BPF_W | BPF_ABS, offsetof(struct seccomp_data, nr)),
+      ALLOW(__NR_read), ALLOW(__NR_write), ALLOW(__NR_exit), ALLOW(__NR_arch_prctl),
+      BPF_STMT(BPF_RET | BPF_K, SECCOMP_RET_KILL_PROCESS),
+  };
+  struct sock_fprog program = {sizeof filter / sizeof *filter, filter};
+  call(__NR_prctl, PR_SET_NO_NEW_PRIVS, 1, 0, 0, 0);
+  call(__NR_prctl, PR_SET_SECCOMP, SECCOMP_MODE_FILTER, (long)&program, 0, 0);
+}
+
 static void run_case(void) {
   struct patch patches[MAX_PATCHES];
   int count = state.patches;
@@ -224,7 +254,17 @@ static void run_case(void) {
     require(receive(before + patch->offset, patch->length), "a patch is cut short");
     copy(arena + patch->offset, before + patch->offset, patch->length);
   }
-  enter(&state);
+  // A hypervisor with shadow page tables may emulate an instruction that is the first to touch a page. It
+  // then does half of a store that faults, or answers with #UD. So those outcomes get a few more attempts.
+  struct registers start;
+  copy(&start, &state, sizeof state);
+  for (int attempt = 1;; attempt++) {
+    load_fs_and_gs();
+    enter(&state);
+    if ((state.vector != INVALID_OPCODE && state.vector != PAGE_FAULT) || attempt == MAX_ATTEMPTS) break;
+    copy(&state, &start, sizeof state);
+    copy(arena, before, ARENA);
+  }
   send_outcome();
   for (struct patch *patch = patches; patch < patches + count; patch++) {
     copy(arena + patch->offset, setup.background + patch->offset, patch->length);
@@ -239,9 +279,7 @@ __attribute__((used)) static void run(void) {
   require(map(frame_page, PAGE, PROT_READ | PROT_WRITE, flags, 0, 0) == frame_page, "cannot map the frame");
   load_ldt();
   catch_signals();
-  // From here on the process can only read, write and exit, whatever bytes a case holds. Inside a
-  // container that has a filter of its own this is refused; the generator makes no system calls anyway.
-  call(__NR_prctl, PR_SET_SECCOMP, SECCOMP_MODE_STRICT, 0, 0, 0);
+  confine();
   while (receive(&state, sizeof state)) run_case();
   flush();
   call(__NR_exit, 0, 0, 0, 0, 0);
