@@ -124,20 +124,23 @@ export class FloatSweep {
 
   /** A report for each row that disagrees with the host, or without one, with the interpreter. */
   run(rows: readonly Row[], { seed, rounds, entries }: SweepPlan): string[] {
-    return rows.flatMap((row) => {
+    const trials = rows.flatMap((row) => {
       const random = new Random(seed, row.encoding);
-      const sweeps = Array.from({ length: rounds }, (_, round) => ({
-        instruction: encode(random, row),
-        control: controlWord(random, row, round),
-        table: operandTable(random, row, entries),
-      }));
-      const failed = sweeps.find((sweep) => this.#compare(row, sweepCase(row, sweep, [0, entries], [0, entries])).length > 0);
-      return failed ? this.#explain(row, failed, entries) : [];
+      return Array.from({ length: rounds }, (_, round) => {
+        const sweep = { instruction: encode(random, row), control: controlWord(random, row, round), table: operandTable(random, row, entries) };
+        return { row, sweep, testCase: sweepCase(row, sweep, [0, entries], [0, entries]) };
+      });
     });
+    const onHost = noHost ? [] : runOnHost(trials.map(({ testCase }) => testCase));
+    const failed = trials.filter(({ row, testCase }, i) => this.#compare(testCase, hostIsOracle(row) ? onHost[i] : undefined).length > 0);
+    return [...new Map(failed.map(({ row, sweep }) => [row, sweep]))].map(([row, sweep]) => this.#explain(row, sweep, entries));
   }
 
-  #compare(row: Row, testCase: Case): string[] {
-    let expected: Outcome | undefined = hostIsOracle(row) ? runOnHost([testCase])[0] : undefined;
+  #compareOne(row: Row, testCase: Case): string[] {
+    return this.#compare(testCase, hostIsOracle(row) ? runOnHost([testCase])[0] : undefined);
+  }
+
+  #compare(testCase: Case, expected: Outcome | undefined): string[] {
     for (const arena of this.#arenas) {
       const outcome = arena.run(testCase, arena.processor.engine === "jit" ? 2 : 1).at(-1)!;
       expected ??= outcome;
@@ -155,11 +158,11 @@ export class FloatSweep {
       while (range[1]! - range[0]! > 1) {
         const [start, end] = range as [number, number];
         range[1] = (start + end) >> 1;
-        if (this.#compare(row, sweepCase(row, sweep, ...ranges)).length === 0) range.splice(0, 2, range[1], end);
+        if (this.#compareOne(row, sweepCase(row, sweep, ...ranges)).length === 0) range.splice(0, 2, range[1], end);
       }
     }
     const operands = ranges.map(([index]) => Buffer.from(sweep.table.subarray(index! * 16, index! * 16 + (isX87(row) ? 10 : 16))).reverse().toString("hex"));
     const title = `${rowName(row)} as ${Buffer.from(sweep.instruction).toString("hex")}, under ${sweep.control.toString(16)}, of ${operands.join(" and ")}`;
-    return [title, ...this.#compare(row, sweepCase(row, sweep, ...ranges))].join("\n  ");
+    return [title, ...this.#compareOne(row, sweepCase(row, sweep, ...ranges))].join("\n  ");
   }
 }

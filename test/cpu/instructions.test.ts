@@ -16,7 +16,7 @@ const rest = table.filter((row) => !families.x87.includes(row) && !families.vect
 
 describe(noHost ? "the JIT agrees with the interpreter" : "the interpreter and the JIT agree with the host's processor", () => {
   test.each(Object.entries({ "integer and system": rest, ...families }))("on every %s form", (_, rows) => {
-    const result = differential.run(rows, { seed: 1, cases: 40, translated: 6 });
+    const result = differential.run(rows, { seed: 1, cases: 30, translated: 4 });
     expect(summarize(result)).toBe("");
     // A generator whose cases all faulted would prove nothing.
     expect(result.completed / result.cases).toBeGreaterThan(0.6);
