@@ -29,7 +29,7 @@ export const startQemu: Start = async ({ guest, options: extra }, listener) => {
   const startedAt = performance.now();
   const child = spawn("qemu-system-x86_64", args, { cwd: folder });
   const stop = watchChild(child, "qemu-system-x86_64", listener);
-  const agent = new ExecClient((bytes) => child.stdin.write(bytes));
+  const agent = new ExecClient((bytes) => void child.stdin.write(bytes));
   child.stdout.on("data", (bytes: Buffer) => agent.receive(bytes));
   child.stderr.setEncoding("utf8").on("data", (text: string) => listener.output(text));
 
