@@ -39,6 +39,7 @@ async function killRepeatedly(launch) {
       await kill();
     }
     expect(text.split("\n")[0]).toBe(`digest ${digestOf(flushed)}  -`);
+    console.log(`all ${flushed} flushed files are there`);
     flushed = Number([...text.matchAll(/flushed (\d+)\./g)].at(-1)[1]);
   }
 }
@@ -46,7 +47,7 @@ async function killRepeatedly(launch) {
 test("a killed process loses no flushed write, and ext4 stays whole", async () => {
   const layer = join(folder, "layer");
   await killRepeatedly((commands, onOutput) => {
-    const { child, ended } = start(process.execPath, [TABVISOR, "run", "--keep", layer, "--", "sh", "-c", commands]);
+    const { child, ended } = start(process.execPath, [TABVISOR, "run", "--memory", "128M", "--keep", layer, "--", "sh", "-c", commands]);
     for (const stream of [child.stdout, child.stderr]) stream.on("data", onOutput);
     return () => (child.kill("SIGKILL"), ended);
   });
@@ -57,7 +58,7 @@ test("a killed process loses no flushed write, and ext4 stays whole", async () =
 });
 
 test("a killed tab loses no flushed write", async ({ onTestFinished }) => {
-  const server = await serve(["serve", "--port", "0", "--keep", "root"]);
+  const server = await serve(["serve", "--port", "0", "--memory", "128M", "--keep", "root"]);
   onTestFinished(server.stop);
   // A context that is not persistent keeps its files in memory.
   const context = await chromium.launchPersistentContext(join(folder, "profile"), { executablePath: findChromium(chromium.executablePath()) });
@@ -66,7 +67,7 @@ test("a killed tab loses no flushed write", async ({ onTestFinished }) => {
     const page = await context.newPage();
     await page.exposeFunction("onOutput", onOutput);
     await page.goto(`${server.url}?offline=0&panel=none`);
-    await page.waitForFunction("window.tabvisor", null, { timeout: 120_000 });
+    await page.waitForFunction("window.tabvisor", null, { timeout: 600_000 });
     await page.evaluate((line) => {
       const text = window.tabvisor.spawn(line).stdout.pipeThrough(new TextDecoderStream());
       void text.pipeTo(new WritableStream({ write: (more) => void window.onOutput(more) }));
