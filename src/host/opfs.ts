@@ -3,6 +3,7 @@
 import { ConfigError, errorMessage } from "../base/errors.ts";
 import { gather, scatter, totalLength } from "../disk/buffers.ts";
 import type { LayerFile } from "../disk/byte-source.ts";
+import { baseCopyOf } from "../disk/layers/layer-format.ts";
 
 const FOLDER = "tabvisor-layers";
 /** After a reload, the worker of the page before may hold its files for a moment longer. */
@@ -132,17 +133,26 @@ export async function openOpfsLayer(name: string, { writable }: { writable: bool
   }
 }
 
+/** The copy of a layer's base counts as part of it. */
 export async function listOpfsLayers(): Promise<StoredLayer[]> {
   const layers: StoredLayer[] = [];
   for await (const [name, handle] of (await layerFolder()).entries()) {
     if (!(handle instanceof FileSystemFileHandle) || !name.endsWith(".layer")) continue;
     layers.push({ name: decodeURIComponent(name.slice(0, -".layer".length)), bytes: (await handle.getFile()).size });
   }
-  return layers.sort((a, b) => a.name.localeCompare(b.name));
+  const bytesOf = new Map(layers.map(({ name, bytes }) => [name, bytes]));
+  return layers
+    .filter(({ name }) => !layers.some((other) => baseCopyOf(other.name) === name))
+    .map(({ name, bytes }) => ({ name, bytes: bytes + (bytesOf.get(baseCopyOf(name)) ?? 0) }))
+    .sort((a, b) => a.name.localeCompare(b.name));
 }
 
 /** A layer that does not exist counts as deleted. */
 export async function deleteOpfsLayer(name: string): Promise<void> {
+  for (const file of [name, baseCopyOf(name)]) await deleteFile(file);
+}
+
+async function deleteFile(name: string): Promise<void> {
   try {
     const folder = await layerFolder();
     await whenUnlocked(() => folder.removeEntry(fileName(name)));

@@ -107,7 +107,7 @@ export class Vmm {
 
   powerOn(config: VmmConfig): Promise<void> {
     return this.#inTurn(async () => {
-      await this.#hardware.storage.open(config.disks);
+      await this.#hardware.storage.open(config.disks, config.guestRoot);
       await this.#hardware.shares.open(config.shares);
       await this.#boot();
       await this.#run();

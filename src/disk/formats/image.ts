@@ -38,7 +38,7 @@ export async function openImage(request: ImageRequest, openFile: OpenFile): Prom
   return new ImageOpener(request, openFile).open(await openSource(request.file, openFile));
 }
 
-async function openSource(file: ImageFile, openFile: OpenFile): Promise<ByteSource> {
+export async function openSource(file: ImageFile, openFile: OpenFile): Promise<ByteSource> {
   if (typeof file === "string") return openFile(file, { writable: false });
   return ArrayBuffer.isView(file) ? bytesSource(file) : blobSource(file);
 }

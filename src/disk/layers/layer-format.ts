@@ -17,6 +17,11 @@ const VERSION = 1;
 
 export const HEADER_SLOTS = 2;
 
+/** The file beside a built guest's layer that holds a copy of its base, byte for byte. */
+export function baseCopyOf(layer: string): string {
+  return `${layer}.base-image`;
+}
+
 /** `length` bytes of JSON follow. The checksum is of those. */
 const Preamble = struct("layer header", { signature: ascii(16), version: u32, length: u32, checksum: u32 });
 
