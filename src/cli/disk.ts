@@ -12,11 +12,10 @@ import { type Disk, type DiskLevel, diskSize } from "../disk/disk.ts";
 import { openDisk } from "../disk/open.ts";
 import type { DiskConfig } from "../disk/spec.ts";
 import { diskConfig } from "../machine/disk-input.ts";
-import { signalExitCode, warn } from "./exit.ts";
+import { ENDING_SIGNALS, signalExitCode, warn } from "./exit.ts";
+import { progressReporter } from "./progress.ts";
 
 const READ_SIZE = MiB;
-const PROGRESS_INTERVAL_MS = 200;
-const ENDING_SIGNALS = ["SIGINT", "SIGTERM", "SIGHUP"] as const;
 
 const FORMAT_OF_EXTENSION = new Map<string, OutputFormat>([
   [".vhd", "vhd"],
@@ -68,23 +67,6 @@ function cat(text: string): Promise<void> {
       if ((error as NodeJS.ErrnoException).code !== "EPIPE") throw error;
     }),
   );
-}
-
-/** One line that is rewritten on a terminal, and otherwise a line for each tenth. */
-function progressReporter(): (done: number, total: number) => void {
-  let lastTime = 0;
-  let lastTenth = -1;
-  return (done, total) => {
-    const percent = Math.floor((done / total) * 100);
-    const line = `${percent}% (${formatSize(done)} of ${formatSize(total)})`;
-    if (!process.stderr.isTTY) {
-      if (Math.floor(percent / 10) > lastTenth) process.stderr.write(`${line}\n`);
-      lastTenth = Math.floor(percent / 10);
-    } else if (done === total || performance.now() - lastTime > PROGRESS_INTERVAL_MS) {
-      process.stderr.write(`\r\x1b[K${line}${done === total ? "\n" : ""}`);
-      lastTime = performance.now();
-    }
-  };
 }
 
 async function convert(text: string, output: string, flags: { format?: OutputFormat; progress?: boolean }): Promise<void> {

@@ -4,6 +4,8 @@ import { HaltError } from "../machine/errors.ts";
 
 export const ExitCode = { success: 0, usage: 2, timeout: 124, failure: 125 } as const;
 
+export const ENDING_SIGNALS = ["SIGINT", "SIGTERM", "SIGHUP"] as const;
+
 /** What a shell reports of a process that the signal ended. */
 export function signalExitCode(signal: NodeJS.Signals): number {
   return 128 + constants.signals[signal];

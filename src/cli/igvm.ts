@@ -36,7 +36,7 @@ export function addIgvm(program: Command): void {
   igvm
     .command("dump")
     .description("check an IGVM file, and show its headers")
-    .argument("<file>")
+    .argument("<file>", "a path or a URL")
     .option("--json", "print JSON, with every header")
     .action(dump);
   igvm

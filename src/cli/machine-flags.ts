@@ -25,7 +25,7 @@ function repeated(value: string, earlier: string[] = []): string[] {
 export function addMachineFlags(command: Command): Command {
   return command
     .option("--guest <name>", "which built guest to boot: default or debian")
-    .option("--kernel <file>", "boot this bzImage or ELF vmlinux, with no default root disk")
+    .option("--kernel <file>", "boot this bzImage, ELF vmlinux or Multiboot image, with no default root disk")
     .option("--initrd <file>", "the kernel's initial RAM disk")
     .option("--uefi", "boot from the disks through UEFI, with no default root disk")
     .option("--nvram <file>", "keep the UEFI variables in this file, which is made if it is missing")

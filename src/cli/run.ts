@@ -1,21 +1,28 @@
 import type { Command } from "commander";
 import { ConfigError } from "../base/errors.ts";
 import { Machine } from "../machine/machine.ts";
-import { signalExitCode } from "./exit.ts";
+import type { Progress } from "../machine/options.ts";
+import { ENDING_SIGNALS, signalExitCode } from "./exit.ts";
 import { addMachineFlags, type MachineFlags, machineOptions } from "./machine-flags.ts";
+import { describeProgress, showWhile } from "./progress.ts";
 import { restoreOptions } from "./restore-flags.ts";
 import { runCommand, settleDisks } from "./run-command.ts";
 import { runConsole } from "./run-console.ts";
-
-const ENDING_SIGNALS = ["SIGINT", "SIGTERM", "SIGHUP"] as const;
 
 interface RunFlags extends MachineFlags {
   save?: string;
 }
 
 function startMachine(flags: MachineFlags, signal: AbortSignal): Promise<Machine> {
-  if (flags.restore === undefined) return Machine.start({ ...machineOptions(flags), signal });
-  return Machine.restore(flags.restore, { ...restoreOptions(flags), signal });
+  const { restore } = flags;
+  const doing = restore === undefined ? "starting" : "restoring";
+  let status = doing;
+  const onProgress = ({ loaded, total }: Progress): void => void (status = loaded < total ? `loading ${describeProgress(loaded, total)}` : doing);
+  const starting =
+    restore === undefined
+      ? Machine.start({ ...machineOptions(flags), onProgress, signal })
+      : Machine.restore(restore, { ...restoreOptions(flags), onProgress, signal });
+  return showWhile(() => status, starting);
 }
 
 async function writesToFiles(vm: Machine): Promise<boolean> {
@@ -44,7 +51,7 @@ async function run({ save, ...flags }: RunFlags, command: string[]): Promise<num
       // The snapshot names the disks' content, so nothing may be written to them after it.
       await vm.exec("sync");
       await vm.pause();
-      await vm.saveTo(save);
+      await showWhile(() => "saving", vm.saveTo(save));
     } else if (!vm.halt && (await writesToFiles(vm))) {
       await settleDisks(vm);
     }

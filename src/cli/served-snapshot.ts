@@ -1,14 +1,20 @@
 import { host } from "#host";
+import { oneLine } from "../base/errors.ts";
 import { isUrl } from "../disk/spec.ts";
 import { parseRestoreOptions, type RestoreOptions } from "../machine/snapshot/options.ts";
 import { followMovedPaths } from "../machine/snapshot/paths.ts";
 import { SnapshotReader } from "../state/snapshot-reader.ts";
 import type { File } from "../state/snapshot_pb.ts";
+import { warn } from "./exit.ts";
 import { serveShares } from "./served-shares.ts";
 import type { SiteServer } from "./server.ts";
 
+/** The user has not named what the snapshot does, and so is told of each local file or folder. */
 function locationOf(file: File | undefined): string | undefined {
-  return file?.place.case === "location" ? file.place.value : undefined;
+  if (file?.place.case !== "location") return undefined;
+  const location = file.place.value;
+  if (!isUrl(location) && !/^(mem|opfs):/.test(location)) warn(oneLine(`serving ${location}, which the snapshot names`));
+  return location;
 }
 
 /** Serves a snapshot and the local files that it names, and gives the page's options for restoring it. */
