@@ -115,6 +115,7 @@ export class VirtioMmio implements MmioDevice {
     const { queues, status, interruptStatus, deviceFeaturesSelect, driverFeaturesSelect, driverFeatures, queueSelect } =
       decodeState(VirtioStateSchema, state);
     checkState(queues.length === this.#queues.length && driverFeatures.length === FEATURES.length, "a virtio device");
+    checkState(status <= 0xff && interruptStatus <= (Interrupt.USED_BUFFER | Interrupt.CONFIG_CHANGE), "a virtio device's status");
     this.#registers = { status, interruptStatus, deviceFeaturesSelect, driverFeaturesSelect, driverFeatures, queueSelect };
     // A queue checks its own numbers as it is used.
     this.#queues = queues.map(({ size, ready, descriptors, available, used, next }) =>
