@@ -16,7 +16,8 @@ const { folder } = scratch(afterAll);
 const script = (flushed) => `mkdir -p /root/kept && cd /root/kept
   echo "digest $(seq ${flushed} | xargs -r cat | md5sum)"
   while :; do head -c 500000 /dev/zero > ../churn; sync; rm ../churn; fstrim /; done &
-  for n in $(seq ${flushed + 1} 1000000); do
+  n=${flushed}
+  while n=$((n + 1)); do
     yes $n | head -c ${FILE_SIZE} | dd of=$n conv=fsync 2>/dev/null && sync . && echo "flushed $n."
   done`;
 
@@ -29,7 +30,7 @@ function digestOf(count) {
 /** `launch` boots a guest that runs a script, and returns a function that kills it. The last round only checks. */
 async function killRepeatedly(launch) {
   let flushed = 0;
-  for (const delay of fc.sample(fc.noBias(fc.nat(1500)), { seed: 7, numRuns: ROUNDS + 1 })) {
+  for (const [round, delay] of fc.sample(fc.noBias(fc.nat(1500)), { seed: 7, numRuns: ROUNDS + 1 }).entries()) {
     let text = "";
     const kill = await launch(script(flushed), (more) => (text += more));
     try {
@@ -39,7 +40,7 @@ async function killRepeatedly(launch) {
       await kill();
     }
     expect(text.split("\n")[0]).toBe(`digest ${digestOf(flushed)}  -`);
-    console.log(`all ${flushed} flushed files are there`);
+    console.log(`after ${round} kills, all ${flushed} flushed files are there`);
     flushed = Number([...text.matchAll(/flushed (\d+)\./g)].at(-1)[1]);
   }
 }
