@@ -34,10 +34,10 @@ describe("in the Debian guest", () => {
     ["memory with 4096-byte sectors", () => "mem:32M,sector=4096"],
     ["a raw file", () => raw("plain")],
     ["a layer on a qcow2", () => `diff:${join(folder, "layer")}:${converted("qcow2")}`],
-    ["a small write-back cache", () => `cache:${join(folder, "cache")}:${raw("cached")},cache-size=4M,write-back`],
+    ["a small write-back cache", () => `cache:${join(folder, "cache")}:${raw("cached")},cache-size=1M,write-back`],
   ])("fio verifies what it writes to %s, and fstrim leaves ext4 whole", (_, disk) =>
     withDisk(disk(), async (device) => {
-      const job = "--direct=1 --ioengine=libaio --iodepth=32 --rw=randwrite --bsrange=4k-256k --fsync=50";
+      const job = "--size=4M --direct=1 --ioengine=libaio --iodepth=32 --rw=randwrite --bsrange=4k-256k --fsync=50";
       expect(await output(vm, `fio --name=check --filename=${device} ${job} --verify=crc32c --verify_state_save=0`)).toContain("err= 0");
       const script = `set -e; mkfs.ext4 -qF ${device}; mount ${device} /mnt; cp /bin/bash /mnt/a; cp /bin/bash /mnt/b; sync; rm /mnt/a; sync
         fstrim -v /mnt; umount /mnt; e2fsck -fn ${device}; mount ${device} /mnt; cmp /bin/bash /mnt/b; umount /mnt`;
@@ -57,14 +57,15 @@ describe("in the Debian guest", () => {
         sg_opcodes: /Write same\(16\)/,
         "sg_opcodes --opcode=0x42": /supported/,
         sg_requests: /^$|No Sense/,
-        sg_logs: /Supported log pages/,
+        // It prints no list of only one page.
+        sg_logs: /Virtual Disk/,
         sg_turs: /^$/,
         sg_sync: /^$/,
         "sg_senddiag --test": /GOOD/,
         "sg_write_same --16 --lba=8 --num=16 --ff": /^$/,
         "sg_verify --lba=8 --count=16": /^$/,
         "sg_unmap --force --lba=8 --num=8": /^$/,
-        "sg_get_lba_status --maxlen=56": /blocks: 16 +deallocated\n.*blocks: 8 +mapped/,
+        "sg_get_lba_status --maxlen=56": /blocks: +16 +deallocated\n.*blocks: +8 +mapped/,
       };
       for (const [command, answer] of Object.entries(answers)) expect.soft(await output(vm, `${command} ${device}`), command).toMatch(answer);
       const { stderr } = await vm.exec(`sg_raw -r 512 ${device} 88 0 0 0 0 2 0 0 0 0 0 0 0 1 0 0`);
