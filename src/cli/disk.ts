@@ -15,6 +15,7 @@ import { diskConfig } from "../machine/disk-input.ts";
 import { ENDING_SIGNALS, signalExitCode, warn } from "./exit.ts";
 import { progressReporter } from "./progress.ts";
 
+const DISK_HELP = "a path or a URL, or any other form that `run --disk` takes, such as diff:NAME:PATH";
 const READ_SIZE = MiB;
 
 const FORMAT_OF_EXTENSION = new Map<string, OutputFormat>([
@@ -99,18 +100,18 @@ export function addDisk(program: Command): void {
   disk
     .command("info")
     .description("show a disk's format, size, layers and parents")
-    .argument("<disk>", "spelled as for --disk")
+    .argument("<disk>", DISK_HELP)
     .option("--json", "print JSON")
     .action(info);
   disk
     .command("cat")
     .description("write the bytes that a guest would see to standard output")
-    .argument("<disk>", "spelled as for --disk")
+    .argument("<disk>", DISK_HELP)
     .action(cat);
   disk
     .command("convert")
     .description("write a disk, with its layers and parents merged, as one image")
-    .argument("<disk>", "spelled as for --disk")
+    .argument("<disk>", DISK_HELP)
     .argument("<out>", "the new image: .vhd is a fixed VHD, .vhdx a dynamic VHDX, .qcow2 a qcow2, and others raw")
     .addOption(new Option("--format <format>", "the format, whatever the name").choices(OUTPUT_FORMATS))
     .option("--progress", "report progress, even when standard error is not a terminal")

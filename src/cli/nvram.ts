@@ -6,6 +6,7 @@ function lazily(name: keyof typeof Actions): (...args: unknown[]) => Promise<voi
   return async (...args) => Reflect.apply((await import("./nvram-actions.ts"))[name], undefined, args);
 }
 
+const FILE_HELP = "the NVRAM file, as --nvram takes it";
 const NAME_HELP = "a variable's name, or NAME-GUID to give its vendor too";
 
 export function addNvram(program: Command): void {
@@ -13,17 +14,17 @@ export function addNvram(program: Command): void {
   nvram
     .command("init")
     .description("make an NVRAM file")
-    .argument("<file>")
+    .argument("<file>", FILE_HELP)
     .addOption(new Option("--template <name>", "enrol Secure Boot's usual keys").choices(["microsoft"]))
     .option("--custom <json>", "apply a Hyper-V or Azure file of UEFI settings")
     .option("--force", "replace the file if it exists")
     .action(lazily("init"));
-  nvram.command("list").description("show the variables").argument("<file>").option("--json", "print JSON, with every key and hash").action(lazily("list"));
-  nvram.command("get").description("write a variable's raw data to standard output").argument("<file>").argument("<name>", NAME_HELP).action(lazily("get"));
+  nvram.command("list").description("show the variables").argument("<file>", FILE_HELP).option("--json", "print JSON, with every key and hash").action(lazily("list"));
+  nvram.command("get").description("write a variable's raw data to standard output").argument("<file>", FILE_HELP).argument("<name>", NAME_HELP).action(lazily("get"));
   nvram
     .command("set")
     .description("apply a signed update, with the checks that a guest's write gets")
-    .argument("<file>")
+    .argument("<file>", FILE_HELP)
     .argument("<name>", NAME_HELP)
     .requiredOption("--auth <update>", "the update: an EFI_VARIABLE_AUTHENTICATION_2 and then the data")
     .option("--append", "add to the variable, as Microsoft's updates do")
@@ -31,16 +32,16 @@ export function addNvram(program: Command): void {
   nvram
     .command("enrol")
     .description("add to a list of keys as the machine's owner, who needs no signature")
-    .argument("<file>")
-    .addArgument(new Argument("<list>").choices(["PK", "KEK", "db", "dbx"]))
+    .argument("<file>", FILE_HELP)
+    .addArgument(new Argument("<list>", "which list").choices(["PK", "KEK", "db", "dbx"]))
     .argument("<key>", "a certificate, a signature list, a signed update, a PE image or a list of SHA-256 hashes")
     .action(lazily("enrolKey"));
-  nvram.command("delete").description("delete a variable as the machine's owner").argument("<file>").argument("<name>", NAME_HELP).action(lazily("remove"));
+  nvram.command("delete").description("delete a variable as the machine's owner").argument("<file>", FILE_HELP).argument("<name>", NAME_HELP).action(lazily("remove"));
   nvram
     .command("verify")
     .description("say whether Secure Boot would run a PE image, and why")
-    .argument("<file>")
-    .argument("<image>")
+    .argument("<file>", FILE_HELP)
+    .argument("<image>", "an EFI program, such as shim or a kernel")
     .option("--json", "print JSON")
     .action(lazily("verify"));
 }

@@ -9,6 +9,15 @@ import { restoreOptions } from "./restore-flags.ts";
 import { runCommand, settleDisks } from "./run-command.ts";
 import { runConsole } from "./run-console.ts";
 
+const EXAMPLES = `
+Examples:
+  tabvisor run                                  a root shell in the default guest
+  tabvisor run --share . -- ls /mnt/share       one command, with this folder shared
+  tabvisor run --uefi --disk debian.vhdx        a stock disk image
+
+The exit code is the command's, or 2 for a bad option or file, 124 after --timeout,
+and 125 if the guest crashes.`;
+
 interface RunFlags extends MachineFlags {
   save?: string;
 }
@@ -75,6 +84,7 @@ export function addRun(program: Command): void {
     .usage("[options] [-- CMD ARG...]")
     .argument("[command...]", "a program in the guest, and its arguments")
     .option("--save <file>", "once the command has succeeded, save a snapshot to this file")
+    .addHelpText("after", EXAMPLES)
     .passThroughOptions()
     .action(async (command: string[], flags: RunFlags) => {
       process.exitCode = await run(flags, command);
