@@ -67,6 +67,7 @@ export class UefiDevice implements Device {
       ...calls,
       memory: partition.memory,
       nvram: () => this.#nvram,
+      secureBoot: config.secureBoot,
       serial,
       controller: [storage.offer.classId, storage.offer.instanceId],
       clock: rtc,

@@ -47,6 +47,7 @@ async function prepare(fw: Firmware): Promise<void> {
   };
   for (const [name, data] of Object.entries(defaults)) await publish(fw, name, data);
   host.nvram().prepareForBoot();
+  if (host.secureBoot && !host.nvram().secureBoot) await printLine(fw, "UEFI: no platform key is enrolled, so images are not checked");
   fw.candidates.push(...listCandidates(fw, files));
   await tolerate(host.nvram().remove("BootNext"));
   fw.events.signalGroup(EventGroup.readyToBoot);

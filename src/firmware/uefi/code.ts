@@ -42,11 +42,13 @@ export const Routine = {
   exception: 0x2c0,
   /** One stub for each of the 32 vectors. */
   exceptions: 0x300,
+  allocatePool: 0x400,
+  freePool: 0x480,
 } as const;
 
-const THUNKS = 0x400;
+const THUNKS = 0x800;
 const THUNK_SIZE = 16;
-export const MAX_SERVICES = 1984;
+export const MAX_SERVICES = 1920;
 export const CODE_SIZE = THUNKS + MAX_SERVICES * THUNK_SIZE;
 
 export const EXCEPTION_COUNT = 32;
@@ -58,6 +60,24 @@ const CYCLES_PER_MICROSECOND = 1000;
 /** Loaders time a short Stall to calibrate the TSC, and an exit would spoil that. */
 const LONGEST_SPIN_MICROSECONDS = 2000;
 const Msr = { eoi: 0x80b, spurious: 0x80f, timer: 0x832, initialCount: 0x838, divide: 0x83e };
+
+/**
+ * Freed blocks of the pool, which the guest hands out again by itself. shim allocates and frees some ten thousand,
+ * and these would otherwise be most of a boot's exits. A list is a page of 32-bit words: a count, and then addresses.
+ */
+export const Spares = {
+  /** For each 64 KiB of memory, a byte with the number of the list that takes its blocks, or 0. */
+  listByChunk: 0,
+  lists: 0x1_0000,
+  size: 0x3_0000,
+  chunkSize: 0x1_0000,
+  largestBlock: 0x4000,
+} as const;
+
+/** Only a loader's data (type 2) and boot services' (type 4) have lists. */
+export function spareList(type: number, blockSize: number): number {
+  return type === 2 || type === 4 ? (type - 2) * 8 + Math.log2(blockSize) - 1 : 0;
+}
 
 export function thunkOffset(service: number): number {
   return THUNKS + service * THUNK_SIZE;
@@ -81,6 +101,10 @@ export interface Links {
   readonly notify: number;
   readonly exception: number;
   readonly stall: number;
+  readonly allocatePool: number;
+  readonly freePool: number;
+  /** The address of the `Spares`. */
+  readonly spares: number;
   /** The address of a byte that is not zero while a timer event is set. */
   readonly timersFlag: number;
 }
@@ -88,14 +112,19 @@ export interface Links {
 function routines(links: Links): Record<Exclude<keyof typeof Routine, "exceptions">, Piece[]> {
   const at = Frame.offsets;
   const exit = Routine.enterFirmware + 52;
-  const [periodic, masked] = [1 << 17, 1 << 16];
+  const masked = 1 << 16;
+  // Each tick sets the next as it ends, so the guest gets its turn however long the host takes over one.
+  const setTick = writeMsr(Msr.initialCount, TICK_MS * 1000 * CYCLES_PER_MICROSECOND);
+  const [allocate, free] = [{ to: thunkOffset(links.allocatePool) }, { to: thunkOffset(links.freePool) }];
+  // shl eax, 12; add eax, lists; pushfq; cli
+  const openList = [0xc1, 0xe0, 12, 0x05, ...imm32(links.spares + Spares.lists), 0x9c, 0xfa];
   return {
     start: [
       [0xdb, 0xe3], // fninit
       writeMsr(Msr.spurious, 0x1ff),
       writeMsr(Msr.divide, 0xb),
-      writeMsr(Msr.timer, TIMER_VECTOR | periodic),
-      writeMsr(Msr.initialCount, TICK_MS * 1000 * CYCLES_PER_MICROSECOND),
+      writeMsr(Msr.timer, TIMER_VECTOR),
+      setTick,
       [0xfb], // sti
       [0xe8], { to: thunkOffset(links.bootManager) }, // call
       [0xfa, 0xf4], // cli; hlt
@@ -171,7 +200,38 @@ function routines(links: Links): Record<Exclude<keyof typeof Routine, "exception
       [0xfc, 0xe8], { to: thunkOffset(links.notify) }, // cld; call
       [0x48, 0x0f, 0xae, 0x4c, 0x24, 32], // fxrstor64 [rsp+32]
       [0xc9, 0x41, 0x5b, 0x41, 0x5a, 0x41, 0x59, 0x41, 0x58], // leave; pop r11 to r8
-      [0x5a, 0x59, 0x58, 0x48, 0xcf], // done: pop rdx, rcx, rax; iretq
+      setTick, // done:
+      [0x5a, 0x59, 0x58, 0x48, 0xcf], // pop rdx, rcx, rax; iretq
+    ],
+    allocatePool: [
+      [0x8d, 0x41, 0xfe, 0xa9, ...imm32(~2)], // lea eax, [rcx-2]; test eax, ~2
+      [0x0f, 0x85], allocate, // jnz
+      [0x48, 0x81, 0xfa, ...imm32(Spares.largestBlock)], // cmp rdx, largest
+      [0x0f, 0x87], allocate, // ja
+      [0x4d, 0x85, 0xc0, 0x0f, 0x84], allocate, // test r8, r8; jz
+      [0x44, 0x8d, 0x4a, 0xff, 0x41, 0x81, 0xe1, ...imm32(Spares.largestBlock - 1)], // lea r9d, [rdx-1]; and r9d, largest - 1
+      [0x41, 0x83, 0xc9, 63, 0x45, 0x0f, 0xbd, 0xc9], // or r9d, 63; bsr r9d, r9d
+      [0x41, 0x8d, 0x04, 0xc1], // lea eax, [r9+rax*8]
+      openList,
+      [0x44, 0x8b, 0x08, 0x45, 0x85, 0xc9, 0x74, 13], // mov r9d, [rax]; test r9d, r9d; jz empty
+      [0xff, 0x08, 0x42, 0x8b, 0x04, 0x88], // dec dword [rax]; mov eax, [rax+r9*4]
+      [0x9d, 0x49, 0x89, 0x00, 0x31, 0xc0, 0xc3], // popfq; mov [r8], rax; xor eax, eax; ret
+      [0x9d, 0xe9], allocate, // empty: popfq; jmp
+    ],
+    freePool: [
+      [0x48, 0x89, 0xc8, 0x48, 0xc1, 0xe8, 16], // mov rax, rcx; shr rax, 16
+      [0x48, 0x3d, ...imm32(0xffff), 0x0f, 0x87], free, // cmp rax, 0xffff; ja
+      [0xba, ...imm32(links.spares + Spares.listByChunk), 0x0f, 0xb6, 0x04, 0x02], // mov edx, table; movzx eax, byte [rdx+rax]
+      [0x89, 0xc2, 0x83, 0xe2, 15, 0x0f, 0x84], free, // mov edx, eax; and edx, 15; jz
+      [0x44, 0x0f, 0xbc, 0xc1, 0x41, 0x39, 0xd0, 0x0f, 0x86], free, // bsf r8d, ecx; cmp r8d, edx; jbe, as it is not a block's start
+      openList,
+      [0x8b, 0x10, 0x81, 0xfa, ...imm32(1023), 0x73, 37], // mov edx, [rax]; cmp edx, 1023; jae full
+      [0xff, 0xc2, 0x89, 0x0c, 0x90, 0x41, 0x89, 0xd0], // inc edx; mov [rax+rdx*4], ecx; mov r8d, edx
+      [0x41, 0xff, 0xc8, 0x74, 18], // search: dec r8d; jz keep
+      [0x42, 0x39, 0x0c, 0x80, 0x75, 0xf5], // cmp [rax+r8*4], ecx; jne search
+      [0x9d, 0x48, 0xb8, ...imm32(2), ...imm32(1 << 31), 0xc3], // popfq; mov rax, EFI_INVALID_PARAMETER, as it is free already; ret
+      [0x89, 0x10, 0x9d, 0x31, 0xc0, 0xc3], // keep: mov [rax], edx; popfq; xor eax, eax; ret
+      [0x9d, 0xe9], free, // full: popfq; jmp
     ],
     exception: [
       [0x48, 0x89, 0xe1], // mov rcx, rsp

@@ -3,14 +3,14 @@ import { checkState } from "../../base/saved-state.ts";
 import type { GuestMemory } from "../../memory/guest-memory.ts";
 import { AddressSpace, encodePointers } from "./address-space.ts";
 import { callGuest, type GuestCall, type Service, type ServiceTable } from "./call.ts";
-import { Routine, thunkOffset } from "./code.ts";
+import { Routine, spareList, Spares, thunkOffset } from "./code.ts";
 import { Events } from "./events.ts";
 import type { FatVolume } from "./fat/volume.ts";
 import { Handles } from "./handles.ts";
 import type { FirmwareHost } from "./host.ts";
 import { MemoryType, Pages } from "./pages.ts";
 import { Pool } from "./pool.ts";
-import type { Saved } from "./saved.ts";
+import { plain, type Saved } from "./saved.ts";
 import { notify } from "./services/events.ts";
 import { firstServiceOf, serviceNumber } from "./service-numbers.ts";
 import * as pb from "./state_pb.ts";
@@ -52,7 +52,9 @@ export class Firmware {
     this.globals = state.globals;
     this.space = new AddressSpace(host.memory, () => (this.globals.exited ? host.pageTables() : undefined));
     this.pages = new Pages(state.pages, state.mapKey);
-    this.pool = new Pool(this.pages, state.pool);
+    this.pool = new Pool(this.pages, state.pool, ({ start, type, blockSize }) => {
+      host.memory.writeU8(this.globals.spares + Spares.listByChunk + start / Spares.chunkSize, spareList(type, blockSize));
+    });
     this.events = new Events(state.events, state.queue, state.tpl);
     this.handles = new Handles(state.interfaces, state.registrations, this.events, () => this.nextId());
     this.images = new Map(state.images.map((image) => [image.handle, image]));
@@ -66,11 +68,11 @@ export class Firmware {
   toState(): pb.UefiState {
     const { globals, pages, pool, events, handles, devices, keyNotifications, candidates, attempts } = this;
     return create(pb.UefiStateSchema, {
-      globals,
+      globals: plain(globals),
       pages: pages.ranges,
       mapKey: pages.key,
       pool: [...pool.chunks.values()],
-      interfaces: handles.interfaces,
+      interfaces: handles.interfaces.map(plain),
       registrations: handles.registrations,
       events: [...events.all.values()],
       queue: [...events.queue],

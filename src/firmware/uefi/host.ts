@@ -30,6 +30,8 @@ export interface DirectBoot {
 
 export interface FirmwareHost {
   readonly memory: GuestMemory;
+  /** Whether the machine was asked for it. It is in force only if there is a platform key too. */
+  readonly secureBoot: boolean;
   readonly serial: FirmwareSerial;
   /** The VMBus class and instance of the drives' controller. */
   readonly controller: readonly [Guid, Guid];

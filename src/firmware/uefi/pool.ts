@@ -1,14 +1,15 @@
-// AllocatePool. Its books are kept outside the guest's memory, so no stray write can damage them.
+// AllocatePool. Its books are kept outside the guest's memory. A block among the guest's `Spares` counts as in use.
 
-import { alignDown, KiB, PAGE_SIZE } from "../../base/size.ts";
+import { alignDown, PAGE_SIZE } from "../../base/size.ts";
+import { Spares } from "./code.ts";
 import type { Pages } from "./pages.ts";
 import type { Saved } from "./saved.ts";
 import type { PoolChunk } from "./state_pb.ts";
 import { fail } from "./status.ts";
 
-const CHUNK_SIZE = 64 * KiB;
+const CHUNK_SIZE = Spares.chunkSize;
 const SMALLEST_BLOCK = 64;
-const LARGEST_BLOCK = 16 * KiB;
+const LARGEST_BLOCK = Spares.largestBlock;
 export const MAX_POOL_CHUNKS = 8192;
 
 type Chunk = Saved<PoolChunk>;
@@ -18,8 +19,11 @@ export class Pool {
   /** By their starts. */
   readonly chunks: Map<number, Chunk>;
   readonly #pages: Pages;
+  readonly #onShared: (chunk: Chunk) => void;
 
-  constructor(pages: Pages, chunks: readonly Chunk[]) {
+  /** `onShared` hears of each new chunk of small blocks. */
+  constructor(pages: Pages, chunks: readonly Chunk[], onShared: (chunk: Chunk) => void) {
+    this.#onShared = onShared;
     this.#pages = pages;
     this.chunks = new Map(chunks.map((chunk) => [chunk.start, chunk]));
   }
@@ -35,7 +39,9 @@ export class Pool {
     if (this.chunks.size >= MAX_POOL_CHUNKS) fail("OUT_OF_RESOURCES", `the pool is limited to ${MAX_POOL_CHUNKS} chunks`);
     const shared = size <= LARGEST_BLOCK;
     const start = this.#pages.allocate(type, shared ? CHUNK_SIZE : size, { alignment: shared ? CHUNK_SIZE : PAGE_SIZE, internal: true });
-    this.chunks.set(start, { start, type, blockSize, used: new Uint8Array(shared ? CHUNK_SIZE / blockSize : 1).fill(1, 0, 1) });
+    const chunk = { start, type, blockSize, used: new Uint8Array(shared ? CHUNK_SIZE / blockSize : 1).fill(1, 0, 1) };
+    this.chunks.set(start, chunk);
+    if (shared) this.#onShared(chunk);
     return start;
   }
 

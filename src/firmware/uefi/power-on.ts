@@ -9,7 +9,7 @@ import { buildAcpi, type Platform } from "../acpi/tables.ts";
 import { BIOS_AREA } from "../bios-area.ts";
 import { buildSmbios } from "../smbios.ts";
 import { runBootManager } from "./boot-manager.ts";
-import { buildCode, buildIdt, CODE_SIZE } from "./code.ts";
+import { buildCode, buildIdt, CODE_SIZE, Spares } from "./code.ts";
 import { Tpl } from "./events.ts";
 import { Firmware } from "./firmware.ts";
 import { ConfigurationTable, Protocol } from "./guids.ts";
@@ -25,6 +25,7 @@ import { BOOT_SERVICES } from "./services/boot-services.ts";
 import { notify, stall } from "./services/events.ts";
 import { reportException } from "./services/exception.ts";
 import { storeLoadedImage } from "./services/images.ts";
+import { allocatePool, freePool } from "./services/memory.ts";
 import { RUNTIME_SERVICES } from "./services/runtime-services.ts";
 import { UefiStateSchema } from "./state_pb.ts";
 import { Data, serviceTable, setConfigurationTable, updateSystemTable } from "./tables.ts";
@@ -58,18 +59,24 @@ function place({ pages, memory }: Firmware, type: number, build: (address: numbe
 function placeTables(fw: Firmware, platform: Platform): void {
   const { memory, globals } = fw;
   const data = (globals.data = place(fw, MemoryType.runtimeData, () => new Uint8Array(PAGE_SIZE)));
+  globals.spares = place(fw, MemoryType.bootData, () => new Uint8Array(Spares.size));
   const links = {
     bootManager: serviceNumber(runBootManager),
     notify: serviceNumber(notify),
     exception: serviceNumber(reportException),
     stall: serviceNumber(stall),
+    allocatePool: serviceNumber(allocatePool),
+    freePool: serviceNumber(freePool),
+    spares: globals.spares,
     timersFlag: data + Data.timersFlag,
   };
   globals.code = place(fw, MemoryType.runtimeCode, () => buildCode(links), CODE_SIZE);
   const acpi = place(fw, MemoryType.acpiReclaim, (address) => buildAcpi(address, platform));
   const smbios = place(fw, MemoryType.reserved, (address) => buildSmbios(address, platform));
 
-  const bootServices = fw.entries(BOOT_SERVICES).map((entry) => (entry === fw.entry(stall) ? fw.routine("stall") : entry));
+  // These answer their common cases without an exit.
+  const shortcuts = new Map([[fw.entry(stall), fw.routine("stall")], [fw.entry(allocatePool), fw.routine("allocatePool")], [fw.entry(freePool), fw.routine("freePool")]]);
+  const bootServices = fw.entries(BOOT_SERVICES).map((entry) => shortcuts.get(entry) ?? entry);
   memory.write(data + Data.runtimeServices, serviceTable("RUNTSERV", fw.entries(RUNTIME_SERVICES)));
   memory.write(data + Data.vendor, encodeUcs2(VENDOR));
   updateSystemTable(memory, data, {

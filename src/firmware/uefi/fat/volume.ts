@@ -176,8 +176,8 @@ export class FatVolume {
     await this.#release(chain, 0);
   }
 
-  #chain(first: number): Promise<number[]> {
-    return cached(this.#chains, first, () => this.#table.chain(first, Math.ceil(MAX_FILE_SIZE / this.clusterSize)));
+  #chain(first: number, largest = MAX_FILE_SIZE): Promise<number[]> {
+    return cached(this.#chains, first, () => this.#table.chain(first, Math.ceil(largest / this.clusterSize)));
   }
 
   /** Where a range of a chain's data is on the medium. */
@@ -230,7 +230,7 @@ export class FatVolume {
     const { rootCluster, rootSize, dataOffset, clusterSize } = this.#geometry;
     const first = cluster || rootCluster;
     if (first === 0) return this.medium.read(dataOffset - rootSize, rootSize);
-    return this.#readRuns(await this.#runs(first, 0, Math.min((await this.#chain(first)).length * clusterSize, MAX_DIRECTORY_SIZE)));
+    return this.#readRuns(await this.#runs(first, 0, Math.min((await this.#chain(first, MAX_DIRECTORY_SIZE)).length * clusterSize, MAX_DIRECTORY_SIZE)));
   }
 
   #entries(cluster: number): Promise<Entry[]> {

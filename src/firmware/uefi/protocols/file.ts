@@ -25,6 +25,7 @@ const [WRITE_MODE, CREATE_MODE] = [3n, (1n << 63n) | 3n];
 const VALID_ATTRIBUTES = Attribute.readOnly | Attribute.hidden | Attribute.system | Attribute.directory | Attribute.archive;
 export const MAX_OPEN_FILES = 1024;
 export const MAX_PATH_LENGTH = 1024;
+export const MAX_PATH_DEPTH = 32;
 const MAX_CACHED_VOLUMES = 4;
 /** Bytes that are read in one exit, so that a pause need not wait for a whole initrd. */
 const READ_SIZE = 4 * MiB;
@@ -78,7 +79,7 @@ function resolve(directory: readonly string[], name: string): string[] {
     if (part !== "..") path.push(...[part.slice(0, part.search(/(?<![. ])[. ]*$/))].filter(Boolean));
     else if (path.pop() === undefined) fail("NOT_FOUND", "the root has no parent");
   }
-  return path.join("\\").length > MAX_PATH_LENGTH ? fail("INVALID_PARAMETER", "the path is too long") : path;
+  return path.length > MAX_PATH_DEPTH || path.join("\\").length > MAX_PATH_LENGTH ? fail("INVALID_PARAMETER", "the path is too long") : path;
 }
 
 function checkWritable({ file, volume }: Opened): void {
