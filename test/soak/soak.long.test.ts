@@ -1,5 +1,5 @@
 // TABVISOR_SOAK_MINUTES sets how long it lasts, and TABVISOR_SOAK_SEED what the host does when.
-import { afterAll, expect, onTestFinished, test } from "vitest";
+import { afterAll, expect, onTestFailed, onTestFinished, test } from "vitest";
 import { Machine } from "tabvisor";
 import { Random } from "../cpu/random.ts";
 import { scratch } from "../support/command.ts";
@@ -18,6 +18,7 @@ const { folder } = scratch(afterAll);
 test(`a busy guest loses nothing in ${MINUTES} minutes of the host's changes, with the seed ${SEED}`, { timeout: (MINUTES + SPARE_MINUTES) * 60_000 }, async () => {
   const soak = new Soak(await Machine.start({ guest: "debian", memory: "512M", paravisor: true }), new Random(SEED), folder);
   onTestFinished(() => soak.vm.stop());
+  onTestFailed(() => console.log(soak.vm.console.text.slice(-4000)));
   await soak.begin();
   const start = performance.now();
   const minutes = (): number => (performance.now() - start) / 60_000;
