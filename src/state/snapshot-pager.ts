@@ -10,6 +10,8 @@ import type { Chunk, Pages } from "./snapshot_pb.ts";
 
 /** Of checked records that wait to be unpacked. Any more are unpacked as they are read. */
 const MAX_HELD = 256 * MiB;
+/** Each is a round trip to another process, or to a server. */
+const READS_AT_ONCE = 16;
 
 interface Absent {
   readonly span: Span;
@@ -20,13 +22,10 @@ interface Absent {
 
 /** Reads and checks the first chunks, as many as may be held. It needs no guest memory yet. */
 export async function readAhead(reader: SnapshotReader): Promise<Pages[]> {
-  const { chunks } = reader.index;
+  const { chunks, chunksStart } = reader.index;
   const ahead: Pages[] = [];
-  let held = 0;
-  for (const chunk of chunks) {
-    if (held > MAX_HELD) break;
-    ahead.push(await reader.chunk(chunk));
-    held += ahead.at(-1)!.data?.encoding.value?.length ?? 0;
+  while (ahead.length < chunks.length && chunks[ahead.length]!.position - chunksStart < MAX_HELD) {
+    ahead.push(...(await Promise.all(chunks.slice(ahead.length, ahead.length + READS_AT_ONCE).map((chunk) => reader.chunk(chunk)))));
   }
   return ahead;
 }

@@ -2,6 +2,7 @@ import { ConfigError, errorMessage } from "../base/errors.ts";
 import { decodeState, SavedStateError } from "../base/saved-state.ts";
 import { type ByteSource, type OpenFile, readBytes } from "../disk/byte-source.ts";
 import { blobName, blobSource } from "../disk/sources.ts";
+import { MAX_DATA } from "./data.ts";
 import { checkFeatures, checksumOf, END_MARK, FORMAT_VERSION, Frame, MAGIC, MAX_RECORD_SIZE, Preamble, Trailer } from "./snapshot-format.ts";
 import { type Chunk, type Header, type Index, type Pages, type Record, RecordSchema, type State } from "./snapshot_pb.ts";
 
@@ -40,10 +41,18 @@ export class SnapshotReader {
     return this.#expect("state", Number(this.index.statePosition));
   }
 
-  async chunk({ gpa, position }: Chunk): Promise<Pages> {
-    const pages = await this.#expect("pages", Number(position));
-    if (pages.gpa !== gpa) throw this.#corrupt("its index does not match its pages");
-    return pages;
+  /** One of the index's. The next one's position gives its length, so it takes a single read. */
+  async chunk(chunk: Chunk): Promise<Pages> {
+    const { chunks, chunksEnd } = this.index;
+    const position = Number(chunk.position);
+    const length = Number(chunks[chunks.indexOf(chunk) + 1]?.position ?? chunksEnd) - position;
+    const mismatch = "its index does not match its pages";
+    if (length < Frame.size || length > 2 * MAX_DATA) throw this.#corrupt(mismatch);
+    const bytes = await this.#read(position, length);
+    const frame = Frame.read(bytes);
+    const body = this.#decode(bytes.subarray(Frame.size, Frame.size + frame.length), frame.checksum, position);
+    if (body.case !== "pages" || body.value.gpa !== chunk.gpa) throw this.#corrupt(mismatch);
+    return body.value;
   }
 
   /** The header and the attachments. */
@@ -96,9 +105,12 @@ export class SnapshotReader {
   async #record(position: number): Promise<{ body: Body; length: number }> {
     const { length, checksum } = Frame.read(await this.#read(position, Frame.size));
     if (length > MAX_RECORD_SIZE) throw this.#corrupt(`the record at byte ${position} is too long`);
-    const record = await this.#read(position + Frame.size, length);
+    return { body: this.#decode(await this.#read(position + Frame.size, length), checksum, position), length: Frame.size + length };
+  }
+
+  #decode(record: Uint8Array, checksum: number, position: number): Body {
     if (checksumOf(record, position) !== checksum) throw this.#corrupt(`the checksum of the record at byte ${position} is wrong`);
-    return { body: decodeState(RecordSchema, record).body, length: Frame.size + length };
+    return decodeState(RecordSchema, record).body;
   }
 
   async #read(position: number, length: number): Promise<Uint8Array> {
