@@ -15,6 +15,8 @@ export interface ByteSource {
   readonly stamp?: string;
   /** Fills every buffer, in order, with the bytes from `offset` on. A short read is a failure. */
   read(offset: number, buffers: readonly Uint8Array[]): Completion;
+  /** For a source that would otherwise have to copy what it has read into the caller's buffers. */
+  readNew?(offset: number, length: number): Promise<Uint8Array<ArrayBuffer>>;
   /** Stores every buffer, in order, from `offset` on. A short write is a failure. */
   write(offset: number, buffers: readonly Uint8Array[]): Completion;
   /** Cuts the file, or extends it with zeros. */
@@ -43,6 +45,7 @@ export interface DiskHost {
 }
 
 export async function readBytes(source: ByteSource, offset: number, length: number): Promise<Uint8Array<ArrayBuffer>> {
+  if (source.readNew) return source.readNew(offset, length);
   const bytes = new Uint8Array(length);
   if (length > 0) await source.read(offset, [bytes]);
   return bytes;

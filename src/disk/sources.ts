@@ -2,7 +2,7 @@ import { errorMessage } from "../base/errors.ts";
 import { scatter, totalLength } from "./buffers.ts";
 import { type ByteSource, modifiedStamp } from "./byte-source.ts";
 
-type Readable = Pick<ByteSource, "name" | "size" | "read"> & Partial<Pick<ByteSource, "stamp" | "remote" | "close">>;
+type Readable = Pick<ByteSource, "name" | "size" | "read"> & Partial<Pick<ByteSource, "stamp" | "remote" | "readNew" | "close">>;
 
 export function readOnlySource(readable: Readable): ByteSource {
   const refuse = (): never => {
@@ -19,19 +19,20 @@ export function blobName(blob: Blob): string | undefined {
 /** Reads only the slices that are asked for. */
 export function blobSource(blob: Blob, name = blobName(blob) ?? "(a Blob)"): ByteSource {
   const modified = "lastModified" in blob ? blob.lastModified : undefined;
+  const readNew = async (offset: number, length: number): Promise<Uint8Array<ArrayBuffer>> => {
+    const slice = blob.slice(offset, offset + length);
+    const content = await slice.arrayBuffer().catch((error: unknown) => {
+      throw new Error(`${name} was changed or removed while in use: ${errorMessage(error)}`, { cause: error });
+    });
+    if (content.byteLength < length) throw new Error(`${name} ends before byte ${offset + length}`);
+    return new Uint8Array(content);
+  };
   return readOnlySource({
     name,
     size: blob.size,
     stamp: typeof modified === "number" ? modifiedStamp(modified) : undefined,
-    async read(offset, buffers) {
-      const length = totalLength(buffers);
-      const slice = blob.slice(offset, offset + length);
-      const content = await slice.arrayBuffer().catch((error: unknown) => {
-        throw new Error(`${name} was changed or removed while in use: ${errorMessage(error)}`, { cause: error });
-      });
-      if (content.byteLength < length) throw new Error(`${name} ends before byte ${offset + length}`);
-      scatter(new Uint8Array(content), buffers);
-    },
+    readNew,
+    read: async (offset, buffers) => void scatter(await readNew(offset, totalLength(buffers)), buffers),
   });
 }
 
