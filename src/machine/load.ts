@@ -37,9 +37,14 @@ async function readGuestKernel(loader: FileLoader, guest: GuestName, manifest: G
   return { kernel, kernelName: manifest.kernel.file, initrd };
 }
 
+/** The root that was fetched last, which a rewind needs again at once. Workers get copies of it. */
+let lastRoot: { sha256: string; bytes: Bytes } | undefined;
+
 async function readGuestRoot(loader: FileLoader, guest: GuestName, { root }: GuestManifest): Promise<ImageFile> {
   const location = host.guestLocation(guest, root.file, root.sha256);
-  return isFetched(location) && root.size <= MAX_PREFETCHED_ROOT ? readGuestFile(loader, guest, root) : location;
+  if (!isFetched(location) || root.size > MAX_PREFETCHED_ROOT) return location;
+  if (lastRoot?.sha256 !== root.sha256) lastRoot = { sha256: root.sha256, bytes: await readGuestFile(loader, guest, root) };
+  return lastRoot.bytes;
 }
 
 /** A built guest's manifest, and a way to read the files that it names. */
