@@ -1,16 +1,17 @@
 import { useEffect, useState } from "preact/hooks";
 import type { InspectOptions, Json, Machine } from "../src/index.ts";
+import { nextReading } from "./pace.ts";
 
 export const DEFAULT_INTERVAL_MS = 500;
 
 /**
- * The latest answer of `read`, which is asked again `interval` ms after each answer while the tab is visible, and at
- * once when `keys` change. It is undefined until the first answer, and a failure leaves the last answer standing.
+ * The latest answer of `read`, which is asked again `interval` ms after each answer while the tab is visible, less often
+ * while all is idle, and at once when `keys` change. It is undefined until the first answer, and a failure leaves the last
+ * answer standing.
  */
 export function usePolled<T>(read: () => Promise<T>, keys: readonly unknown[], interval = DEFAULT_INTERVAL_MS): T | undefined {
   const [value, setValue] = useState<T>();
   useEffect(() => {
-    let timer: ReturnType<typeof setTimeout> | undefined;
     let wanted = true;
     let last: string | undefined;
     const poll = async (): Promise<void> => {
@@ -20,13 +21,10 @@ export function usePolled<T>(read: () => Promise<T>, keys: readonly unknown[], i
       const text = JSON.stringify(answer);
       if (answer !== undefined && text !== last) setValue(() => answer);
       last = text ?? last;
-      timer = setTimeout(poll, interval);
+      void nextReading(interval).then(() => wanted && poll());
     };
     void poll();
-    return () => {
-      wanted = false;
-      clearTimeout(timer);
-    };
+    return () => void (wanted = false);
   }, [interval, ...keys]);
   return value;
 }

@@ -2,6 +2,7 @@ import { errorMessage } from "../src/base/errors.ts";
 import { type Halt, Machine, type MachineOptions, type MachineState, type Progress, type ReceiveOptions } from "../src/index.ts";
 import { parseOptions } from "../src/machine/options.ts";
 import { writeLink } from "./link.ts";
+import { stir } from "./pace.ts";
 import { Store } from "./store.ts";
 import { changeQuery } from "./view.ts";
 
@@ -52,6 +53,7 @@ export class Session extends Store<SessionState> {
 
   constructor() {
     super({ options: {}, status: "loading", notices: [], offlineReady: false });
+    this.subscribe(stir);
   }
 
   get hasStarted(): boolean {
@@ -102,6 +104,7 @@ export class Session extends Store<SessionState> {
       if (window.tabvisor === vm) this.set({ vm, status: vm.state, halt: vm.halt, failure: undefined });
     };
     vm.onStateChange(show);
+    vm.console.onData(stir);
     show();
     // A browser does not freeze a background tab that holds a lock.
     void navigator.locks?.request(`tabvisor ${crypto.randomUUID()}`, () => stopped(vm)).catch(() => undefined);
@@ -109,12 +112,11 @@ export class Session extends Store<SessionState> {
   }
 
   /** Takes the machine off the page, paused. The function that it returns brings it back, in place of any other. */
-  async setAside(): Promise<() => Promise<void>> {
+  async setAside(): Promise<(() => Promise<void>) | undefined> {
     const { vm, options, status } = this.state;
-    if (!vm || status === "stopped") return async () => undefined;
-    window.tabvisor = undefined;
-    this.set({ vm: undefined, halt: undefined, status: "loading", progress: undefined });
-    if (status === "running") await vm.pause();
+    if (!vm || status === "stopped") return undefined;
+    this.#clear();
+    if (status === "running") await this.attempt(() => vm.pause());
     return async () => {
       this.set({ options });
       await this.adopt(vm);
@@ -149,9 +151,13 @@ export class Session extends Store<SessionState> {
 
   async #release(): Promise<void> {
     const { vm } = this.state;
+    this.#clear();
+    await this.attempt(() => vm?.stop());
+  }
+
+  #clear(): void {
     window.tabvisor = undefined;
     this.set({ vm: undefined, halt: undefined, status: "loading", progress: undefined });
-    await this.attempt(() => vm?.stop());
   }
 }
 

@@ -13,6 +13,7 @@ import { sentence } from "../format.ts";
 import { inspectAs } from "../hooks.ts";
 import { session } from "../session.ts";
 import { Store, useStore } from "../store.ts";
+import { FileButton } from "../ui/file-button.tsx";
 import { MachineDialog } from "../ui/machine-dialog.tsx";
 import { view } from "../view.ts";
 import type { Panel } from "./registry.ts";
@@ -185,10 +186,9 @@ function IgvmView({ vm }: { vm?: Machine }): VNode {
   return (
     <>
       {file === undefined ? <p class="empty">Drop an IGVM file on the page to see inside it, and to start it.</p> : <FileView file={file} vm={file === own ? vm : undefined} />}
-      <label class="field">
-        Open an IGVM file
-        <input type="file" onChange={(event) => opened.set({ file: event.currentTarget.files?.[0] })} />
-      </label>
+      <div class="row">
+        <FileButton onFile={(chosen) => opened.set({ file: chosen })}>Open an IGVM file…</FileButton>
+      </div>
     </>
   );
 }

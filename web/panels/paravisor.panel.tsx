@@ -10,6 +10,7 @@ import { DumpView, LogView } from "../paravisor/dump-view.tsx";
 import { type RelayState, RelayView } from "../paravisor/relay-view.tsx";
 import { session } from "../session.ts";
 import { useStore } from "../store.ts";
+import { Facts } from "../ui/facts.tsx";
 import { MachineDialog } from "../ui/machine-dialog.tsx";
 import { view } from "../view.ts";
 import type { Panel, PanelProps } from "./registry.ts";
@@ -69,20 +70,7 @@ function Paravisor({ vm }: PanelProps): VNode | null {
   return (
     <>
       <Controls vm={vm} hang={state.fault === "hang-in-save"} />
-      <dl class="facts">
-        <div>
-          <dt>Servicings</dt>
-          <dd>{formatCount(state.servicings)}</dd>
-        </div>
-        <div>
-          <dt>Recoveries</dt>
-          <dd>{formatCount(state.recoveries)}</dd>
-        </div>
-        <div>
-          <dt>Last blackout</dt>
-          <dd>{blackout ? formatDuration(blackout.ms) : "None"}</dd>
-        </div>
-      </dl>
+      <Facts facts={{ Servicings: formatCount(state.servicings), Recoveries: formatCount(state.recoveries), "Last blackout": blackout ? formatDuration(blackout.ms) : "None" }} />
       <RelayView vm={vm} state={state} />
       <ul class="legend">
         <li class="requests">Requests</li>

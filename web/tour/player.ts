@@ -74,7 +74,8 @@ class Player extends Store<PlayerState> {
     this.#inTurn(async () => {
       const giveBack = this.#giveBack;
       this.#sound = this.#giveBack = undefined;
-      await giveBack?.();
+      if (giveBack) await giveBack();
+      else if (!session.state.vm || session.state.halt) await session.start({}, { link: false });
     });
   }
 

@@ -24,8 +24,8 @@ export function TourBar(): VNode | null {
   const bar = useRef<HTMLElement>(null);
   // The arrow keys are the guest's for as long as the console has the focus.
   useLayoutEffect(() => {
-    if (status === "playing" || !bar.current?.contains(document.activeElement)) bar.current?.focus({ preventScroll: true });
-  }, [tour, index, status === "playing" && index]);
+    if (!bar.current?.querySelector(":focus:enabled")) bar.current?.focus({ preventScroll: true });
+  }, [tour, index]);
   const scene = tour?.[index];
   if (!scene) return null;
 

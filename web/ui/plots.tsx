@@ -4,6 +4,7 @@ import type { Machine } from "../../src/index.ts";
 import type { Blackout } from "../../src/paravisor/blackouts.ts";
 import { formatCompact, formatDuration } from "../format.ts";
 import { inspectAs } from "../hooks.ts";
+import { nextReading, stir } from "../pace.ts";
 import { session } from "../session.ts";
 import { useStore } from "../store.ts";
 
@@ -13,10 +14,10 @@ const WIDTH = 240;
 const HEIGHT = 40;
 const MIN_BLACKOUT_WIDTH = 2;
 
-/** `floor` is the least that a plot's top stands for, so that an idle machine's noise looks small. */
+/** `floor` is the least that a plot's top stands for, so that an idle machine's noise looks small. Half of it is activity. */
 const SERIES = [
   { name: "instructions", title: "Instructions", floor: 1e7, unit: undefined },
-  { name: "hypercalls", title: "Hypercalls", floor: 20, unit: undefined },
+  { name: "hypercalls", title: "Hypercalls", floor: 40, unit: undefined },
   { name: "interrupts", title: "Interrupts", floor: 100, unit: undefined },
   { name: "disk", title: "Disk", floor: 2 ** 20, unit: "B" },
 ] as const;
@@ -51,10 +52,11 @@ function useRates(vm: Machine | undefined): Sample[] {
         const rate = { ...totals };
         // A reset sets the counters back.
         for (const { name } of SERIES) rate[name] = Math.max(0, ((totals[name] - previous[name]) * 1000) / (totals.time - previous.time) || 0);
+        if (SERIES.some(({ name, floor }) => rate[name] > floor / 2)) stir();
         setRates((earlier) => [...earlier.filter(({ time }) => rate.time - time < WINDOW_MS), rate]);
       }
       previous = totals ?? previous;
-      if (vm.state !== "stopped") setTimeout(sample, INTERVAL_MS);
+      if (vm.state !== "stopped") void nextReading(INTERVAL_MS).then(() => wanted && sample());
     };
     void sample();
     return () => void (wanted = false);
