@@ -21,6 +21,10 @@ test("it reads the same as Windows saves it", () => {
   expect(() => parse(Buffer.from(FIXTURE, "latin1"))).toThrow("save it as UTF-8");
 });
 
+test("a panel is named as the page shows it", () => {
+  expect(parse(Buffer.from(withScene({ panel: " VMBus " })))[0].panel).toBe("vmbus");
+});
+
 test.for([
   ["{", "talk.json: it is not JSON"],
   ["[]", "it must be an object"],

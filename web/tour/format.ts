@@ -13,6 +13,8 @@ const MAX_SLEEP_SECONDS = 3600;
 
 const text = z.string("must be text").min(1, "must not be empty");
 const command = text.regex(/^\P{Cc}*$/u, "must be one line, with no control characters");
+/** A speaker copies the title from the page. */
+const panelName = text.trim().toLowerCase();
 const yes = z.literal(true, "must be true");
 
 /** Each kind of step is known by the field that has its name. */
@@ -22,7 +24,7 @@ const STEPS = {
   type: z.strictObject({ type: text }),
   waitFor: z.strictObject({ waitFor: text }),
   sleep: z.strictObject({ sleep: z.number("must be a number of seconds").min(0, "must not be negative").max(MAX_SLEEP_SECONDS, "must be at most an hour") }),
-  panel: z.strictObject({ panel: text }),
+  panel: z.strictObject({ panel: panelName }),
   trace: z.strictObject({ trace: z.boolean("must be true or false"), filter: text.optional() }),
   addDisk: z.strictObject({ addDisk: text }),
   service: z.strictObject({ service: yes }),
@@ -37,7 +39,7 @@ const SceneFields = z.strictObject(
     text,
     machine: z.string("must be text, as in a link: memory=1G&disk=mem:4G").optional(),
     boot: z.boolean("must be true or false").default(false),
-    panel: text.optional(),
+    panel: panelName.optional(),
     steps: z.array(z.unknown(), "must be a list").default([]),
   },
   "must be an object",
