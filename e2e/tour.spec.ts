@@ -62,3 +62,24 @@ test("a link's tour must be on the site", async ({ vm, page }) => {
   await expect(screen(page)).toContainText("ready");
   expect(await vm.state).toBe("running");
 });
+
+test("a move takes a dropped tour along, and it goes on there", async ({ vm, page, context }) => {
+  await vm.console.waitFor("ready");
+  const { kernel } = await page.evaluate(async () => (await fetch("machine.json")).json());
+  const scenes = [
+    { title: "Move", text: "It leaves.", steps: [{ type: "here." }, { waitFor: "here." }, { move: true }] },
+    { title: "After", text: "It has arrived.", steps: [{ type: "there." }, { waitFor: "there." }] },
+    { title: "Refused", text: "It is changed.", machine: "tampered-loader", panel: "UEFI", steps: [{ waitFor: "changed after" }] },
+  ];
+  const opened = context.waitForEvent("page");
+  await drop(page.locator(".plots"), { "talk.json": Buffer.from(JSON.stringify({ tour: 1, machine: `kernel=${kernel}&memory=128M`, scenes })) });
+  page.getByRole("button", { name: "Open the new tab" }).click().catch(() => undefined);
+  const tab = await opened;
+  await expectScene(tab, 1);
+  await page.close();
+  await tab.keyboard.press("ArrowRight");
+  await expect(screen(tab)).toContainText("here.there.");
+  await tab.keyboard.press("ArrowRight");
+  await expectScene(tab, 3);
+  await expect(tab.locator(".banner")).toContainText(/changed after .*Microsoft.* signed it/);
+});
