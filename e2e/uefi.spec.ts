@@ -46,7 +46,7 @@ test("a dropped EFI disk boots with Secure Boot, and its variables outlast the p
     const script = [
       "mkdir /tmp/tools && cd /tmp/tools",
       "base64 -d | tar x",
-      "(modprobe efivarfs; mountpoint -q /sys/firmware/efi/efivars || mount -t efivarfs none /sys/firmware/efi/efivars)",
+      "(modprobe efivarfs; grep -q efivarfs /proc/mounts || mount -t efivarfs none /sys/firmware/efi/efivars)",
       String.raw`LD_LIBRARY_PATH=. ./efibootmgr -c -d /dev/sda -p 1 -L '<b>Mine' -l '\EFI\BOOT\BOOTX64.EFI'`,
     ].join(" && ");
     await expect.poll(() => vm.inspect("exec/connected")).toBe(true);

@@ -2,8 +2,9 @@ import { existsSync, lstatSync, readdirSync, readFileSync, symlinkSync } from "n
 import { join } from "node:path";
 import { afterAll, describe, expect, onTestFinished, test } from "vitest";
 import { certificates, hashes, keyVariable, makeSigner, OWNER, signedUpdate, signImage, unsignedImage } from "../src/firmware/nvram/testing/signing.ts";
+import { Machine } from "../src/index.ts";
 import { describeVariable, EfiStatus, newNvramFile, openNvram } from "../src/nvram.ts";
-import { scratch, tabvisor } from "./support/command.ts";
+import { scratch, serve, tabvisor } from "./support/command.ts";
 
 const { folder, file } = scratch(afterAll);
 const SAMPLES = process.env.TABVISOR_SAMPLES ?? "";
@@ -97,6 +98,34 @@ describe("custom JSON", () => {
   ])("%s is read", async (name, expected) => {
     expect(await summaries({ template: "microsoft", custom: join(SAMPLES, `uefi-json/${name}.json`) })).toMatchObject(expected);
   });
+});
+
+test("a machine's owner changes its variables, also after the guest has ended", async () => {
+  const path = join(folder, "machine.nvram");
+  const vm = await Machine.start({ memory: "128M", secureBoot: true, nvram: path, nvramFrom: await newNvramFile(), kernel: signImage(unsignedImage(), own) });
+  onTestFinished(() => vm.stop());
+  await vm.waitForHalt();
+  expect(await vm.inspect("uefi/nvram")).toMatchObject({ secureBoot: false, setupMode: true });
+
+  await vm.nvram.enrolTemplate();
+  await vm.nvram.enrol("dbx", own.der);
+  await vm.nvram.delete("KEK");
+  expect([await vm.nvram.get("KEK"), await vm.nvram.get("SetupMode")]).toEqual([undefined, Uint8Array.of(0)]);
+  expect(await vm.nvram.export()).toEqual(new Uint8Array(readFileSync(path)));
+  await expect(vm.nvram.enrol("db", Buffer.from("?"))).rejects.toMatchObject({ name: "ConfigError" });
+
+  await vm.reset();
+  expect((await vm.waitForHalt()).message).toContain('signed by "Own", which is in dbx');
+  expect(await vm.inspect("uefi/nvram")).toMatchObject({ secureBoot: true, images: [{ allowed: false }] });
+});
+
+test("serve hands the page a file to start from, and leaves it alone", async () => {
+  const bytes = await newNvramFile({ template: "microsoft" });
+  const { url, stop } = await serve(["serve", "--port", "0", "--nvram", file("served.nvram", bytes)]);
+  onTestFinished(stop);
+  const { nvram, nvramFrom } = await (await fetch(`${url}machine.json`)).json();
+  expect(nvram).toMatch(/^served\.nvram [\da-f]{8}$/);
+  expect(new Uint8Array(await (await fetch(url + nvramFrom)).arrayBuffer())).toEqual(bytes);
 });
 
 test("the commands make a store, update it, and judge an image by it", async () => {
