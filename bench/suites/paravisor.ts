@@ -32,10 +32,6 @@ export const paravisor: Suite = {
     const shells = { direct: await boot({ disks }), relayed: await boot({ disks, paravisor: true }) };
     record(BOOT, shells.direct.bootSeconds * 1000, "ms");
     for (const shell of Object.values(shells)) await shell.run(FILL);
-    if (workloads.includes("service")) {
-      const source = await readFile(join(import.meta.dirname, "../programs/paravisor.js"), "utf8");
-      record(BLACKOUT, medianOf((await shells.relayed.running.measure!(source, SERVICINGS)) as number[]), "ms");
-    }
     // The write comes last, since it leaves zeros, which are quicker to read.
     for (const [name, { dd, mib }] of Object.entries(JOBS).toReversed()) {
       if (!workloads.includes(name)) continue;
@@ -44,6 +40,10 @@ export const paravisor: Suite = {
         for (const way of ["direct", "relayed"] as const) seconds[way].push(await shells[way].time(`dd ${dd} status=none`));
       }
       for (const [way, times] of Object.entries(seconds)) record(`${name}, ${way}`, mib / medianOf(times), "MiB/s");
+    }
+    if (workloads.includes("service")) {
+      const source = await readFile(join(import.meta.dirname, "../programs/paravisor.js"), "utf8");
+      record(BLACKOUT, medianOf((await shells.relayed.running.measure!(source, SERVICINGS)) as number[]), "ms");
     }
   },
 

@@ -31,6 +31,7 @@ export class RelayedUnit extends LogicalUnit {
   readonly disk: StorvscDisk;
   protected readonly commands = new Map<number, CommandHandler>();
   readonly #counts = { writes: 0, bytesWritten: 0, passedThrough: 0 };
+  #resets = 0;
   readonly #track: (work: Promise<unknown>) => void;
 
   /** `track` is given work that no request of the guest's waits for. */
@@ -47,11 +48,20 @@ export class RelayedUnit extends LogicalUnit {
 
   /** The host raises the unit attention, and ends the requests that it holds. */
   override reset(): void {
-    this.#track(this.disk.driver.reset(this.disk.lun).catch((error: unknown) => log.warn(errorMessage(error))));
+    if (this.#resets++ === 0) this.#track(this.#resetHost());
   }
 
   override inspect(): InspectNode {
     return { ...this.counts, ...this.#counts, disk: this.disk };
+  }
+
+  /** All the resets that come during one are served by the next, so that a guest cannot pile them up. */
+  async #resetHost(): Promise<void> {
+    while (this.#resets > 0) {
+      const served = this.#resets;
+      await this.disk.driver.reset(this.disk.lun).catch((error: unknown) => log.warn(errorMessage(error)));
+      this.#resets -= served;
+    }
   }
 
   #passThrough(command: ScsiCommand): Promise<number> {

@@ -1,4 +1,7 @@
 import type { MessageHandler, Synic, SynicPort } from "../partition/synic.ts";
+import { VmbusClient } from "./client.ts";
+import type { DmaMemory } from "./dma-memory.ts";
+import { SYNIC_MESSAGE_TYPE } from "./protocol.ts";
 
 /** How the server reaches the client. Neither may call back into the server before it returns. */
 export interface ClientEnd {
@@ -33,6 +36,20 @@ export class DirectSynic implements Synic {
 
   signalEvent(_vp: number, _sint: number, flag: number): void {
     this.client?.event(flag);
+  }
+
+  /** A client on this thread, in place of any earlier one. */
+  newClient(dma: DmaMemory): VmbusClient {
+    const host = {
+      post: (connectionId: number, message: Uint8Array) => queueMicrotask(() => this.post(connectionId, SYNIC_MESSAGE_TYPE, message)),
+      signal: (connectionId: number) => queueMicrotask(() => this.signal(connectionId)),
+    };
+    const client = new VmbusClient(host, dma);
+    this.client = {
+      message: (message) => queueMicrotask(() => client.receiveMessage(message)),
+      event: (channelId) => queueMicrotask(() => client.receiveEvent(channelId)),
+    };
+    return client;
   }
 
   /** The client's HvPostMessage. */

@@ -8,11 +8,11 @@ const BLOCK_SIZES = [4, 16, 64, 512];
 const WRITER = `
 writer() {
   round=0; count=$((1024 / $2)); start=$(($1 * count))
-  while [ ! -e /tmp/enough ] || [ $round = 0 ]; do
-    dd if=/tmp/random of=/tmp/wanted$1 bs=$2k skip=$((round % (count + 1))) count=$count status=none &&
-    dd if=/tmp/wanted$1 of=$disk bs=$2k seek=$start oflag=direct conv=notrunc status=none &&
-    dd if=$disk of=/tmp/found$1 bs=$2k skip=$start count=$count iflag=direct status=none &&
-    [ "$(md5sum < /tmp/wanted$1)" = "$(md5sum < /tmp/found$1)" ] || echo "writer $1 failed in round $round" >> /tmp/failures
+  while [ ! -e /dev/shm/enough ] || [ $round = 0 ]; do
+    dd if=/dev/shm/random of=/dev/shm/wanted$1 bs=$2k skip=$((round % (count + 1))) count=$count status=none &&
+    dd if=/dev/shm/wanted$1 of=$disk bs=$2k seek=$start oflag=direct conv=notrunc status=none &&
+    dd if=$disk of=/dev/shm/found$1 bs=$2k skip=$start count=$count iflag=direct status=none &&
+    [ "$(md5sum < /dev/shm/wanted$1)" = "$(md5sum < /dev/shm/found$1)" ] || echo "writer $1 failed in round $round" >> /dev/shm/failures
     round=$((round + 1))
   done
 }`;
@@ -20,16 +20,16 @@ writer() {
 /** The load belongs to no command, so it goes on in a restored or migrated machine. */
 export async function startLoad(vm, device = "sdb") {
   const writers = BLOCK_SIZES.map((size, index) => `writer ${index} ${size} &`).join(" ");
-  await output(vm, "rm -f /tmp/enough /tmp/ended; : > /tmp/failures; head -c 2097152 /dev/urandom > /tmp/random");
-  await vm.exec(["sh", "-c", 'setsid sh -c "$0" < /dev/null >> /tmp/failures 2>&1 &', `disk=/dev/${device}; ${WRITER}; ${writers} wait; touch /tmp/ended`]);
+  await output(vm, "rm -f /dev/shm/enough /dev/shm/ended; : > /dev/shm/failures; head -c 2097152 /dev/urandom > /dev/shm/random");
+  await vm.exec(["sh", "-c", 'setsid sh -c "$0" < /dev/null >> /dev/shm/failures 2>&1 &', `disk=/dev/${device}; ${WRITER}; ${writers} wait; touch /dev/shm/ended`]);
 }
 
 /** Resolves to what the writers and the kernel have complained of. */
 export function endLoad(vm) {
   return output(
     vm,
-    `touch /tmp/enough; until [ -e /tmp/ended ]; do sleep 0.1; done
-     cat /tmp/failures; dmesg | grep -iE 'I/O error|timing out|timed out|abort|reset LUN|hv_storvsc.*(cmd|invalid|incorrect)|blocked for more' || true`,
+    `touch /dev/shm/enough; until [ -e /dev/shm/ended ]; do sleep 0.1; done
+     cat /dev/shm/failures; dmesg | grep -iE 'I/O error|timing out|timed out|abort|reset LUN|hv_storvsc.*(cmd|invalid|incorrect)|blocked for more' || true`,
   );
 }
 

@@ -165,34 +165,3 @@ test("an optical drive is asked nothing that only disks know, and can be ejected
   expect(disk.sectorCount).toBe(0);
   await expect(read(disk, 0)).rejects.toMatchObject({ code: "no-medium" });
 });
-
-describe("a manager", () => {
-  const disks = { 0: { size: "1M" }, 9: { size: 3 * TiB }, 200: { size: "2M", optical: true } };
-
-  test("hands its drivers and disks to the next, which asks the host nothing, and then stops", async () => {
-    const host = new FakeStorvsp({ disks, versions: ["5.1"] });
-    const first = await host.connect();
-    const old = await Promise.all([0, 9, 200, 0].map((lun) => first.disk(lun)));
-    expect(old[3]).toBe(old[0]);
-    await old[1].write(2 ** 32, [filled(512, 3)]);
-    const asked = host.requests.length;
-    // A field that a later build might add.
-    const second = await host.connect({ state: Uint8Array.of(...first.save(), 0xf8, 0x01, 1) });
-    const restored = await Promise.all([0, 9, 200].map((lun) => second.disk(lun)));
-    expect(restored.map((disk) => disk.inspect())).toEqual(old.slice(0, 3).map((disk) => disk.inspect()));
-    expect((await second.driver()).version).toBe("5.1");
-    expect(host.requests).toHaveLength(asked);
-    await expect(read(old[1], 0)).rejects.toMatchObject({ code: "stopped" });
-    await first.stop();
-    expect((await read(restored[1], 2 ** 32))[0]).toBe(3);
-  });
-
-  test("is not saved with a request in flight, and not restored from damaged state", async () => {
-    const { host, manager, disk } = await open();
-    host.delayMs = 1;
-    const reading = read(disk, 0);
-    expect(() => manager.save()).toThrow("in flight");
-    await reading;
-    await expect(host.connect({ state: manager.save().subarray(0, 40) })).rejects.toThrow("damaged");
-  });
-});

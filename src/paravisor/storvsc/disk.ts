@@ -140,13 +140,7 @@ export class StorvscDisk {
     return () => void this.#resizeListeners.delete(listener);
   }
 
-  /** The driver goes on, for the other disks on it. */
-  async close(): Promise<void> {
-    this.forget();
-    if (this.needsFlush) await this.flush();
-  }
-
-  /** @internal For a unit that is gone, and so cannot be flushed. */
+  /** @internal For a unit that is gone. */
   forget(): void {
     this.#unsubscribe();
   }

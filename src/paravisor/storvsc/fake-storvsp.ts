@@ -10,11 +10,11 @@ import { OverlayDisk } from "../../disk/layers/overlay-disk.ts";
 import { GuestMemory } from "../../memory/guest-memory.ts";
 import { PagedRange } from "../../memory/paged-range.ts";
 import type { Channel } from "../../vmbus/channel.ts";
-import { type RingSizes, VmbusClient } from "../../vmbus/client.ts";
+import type { RingSizes } from "../../vmbus/client.ts";
 import { DirectSynic } from "../../vmbus/direct-synic.ts";
 import { DmaMemory } from "../../vmbus/dma-memory.ts";
 import { parseGpaDirect } from "../../vmbus/gpa-ranges.ts";
-import { PacketType, SYNIC_MESSAGE_TYPE } from "../../vmbus/protocol.ts";
+import { PacketType } from "../../vmbus/protocol.ts";
 import type { OutgoingPacket, Packet } from "../../vmbus/ring.ts";
 import { VmbusServer } from "../../vmbus/server.ts";
 import { StorvscManager } from "./manager.ts";
@@ -111,15 +111,7 @@ export class FakeStorvsp {
   /** A manager of drivers for this host. Any earlier one stops. With `state`, it takes over from the one that saved it. */
   async connect({ rings, state }: { rings?: RingSizes; state?: Uint8Array } = {}): Promise<StorvscManager> {
     this.#manager?.abandon();
-    const host = {
-      post: (connectionId: number, message: Uint8Array) => queueMicrotask(() => this.#synic.post(connectionId, SYNIC_MESSAGE_TYPE, message)),
-      signal: (connectionId: number) => queueMicrotask(() => this.#synic.signal(connectionId)),
-    };
-    const client = new VmbusClient(host, new DmaMemory(this.#memory, POOL));
-    this.#synic.client = {
-      message: (message) => queueMicrotask(() => client.receiveMessage(message)),
-      event: (channelId) => queueMicrotask(() => client.receiveEvent(channelId)),
-    };
+    const client = this.#synic.newClient(new DmaMemory(this.#memory, POOL));
     const manager = (this.#manager = new StorvscManager(client, rings));
     if (state) manager.restore(state);
     else await client.connect();
