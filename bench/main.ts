@@ -41,7 +41,7 @@ function parseRounds(text: string): number {
 
 /** The workloads of a suite that the command line asks for. */
 function chosen(suite: Suite, names: string[]): readonly string[] {
-  return names.length === 0 || names.includes(suite.name) ? suite.workloads : suite.workloads.filter((name) => names.includes(name));
+  return (names.length === 0 && !suite.onRequest) || names.includes(suite.name) ? suite.workloads : suite.workloads.filter((name) => names.includes(name));
 }
 
 function build(...args: string[]): void {

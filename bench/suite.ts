@@ -32,6 +32,8 @@ export interface Suite {
   guest: GuestName;
   subjects: readonly SubjectName[];
   workloads: readonly string[];
+  /** It takes so long that it runs only when it is named. */
+  onRequest?: boolean;
   /** Throws if a result is wrong. */
   measure(turn: Turn): Promise<void>;
   /** Asked once for tabvisor in Node, and once for it in Chromium. */

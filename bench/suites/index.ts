@@ -3,6 +3,7 @@ import { busybox } from "./busybox.ts";
 import { disk } from "./disk.ts";
 import { igvm } from "./igvm.ts";
 import { machine } from "./machine.ts";
+import { newCode } from "./new-code.ts";
 import { panels } from "./panels.ts";
 import { paravisor } from "./paravisor.ts";
 import { programs } from "./programs.ts";
@@ -11,4 +12,4 @@ import { snapshots } from "./snapshots.ts";
 import { uefi } from "./uefi.ts";
 
 /** A workload's name is unique among all the suites. */
-export const SUITES: readonly Suite[] = [busybox, machine, panels, programs, disk, shares, snapshots, paravisor, igvm, uefi];
+export const SUITES: readonly Suite[] = [busybox, machine, panels, programs, disk, shares, snapshots, paravisor, igvm, uefi, newCode];
