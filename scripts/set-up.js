@@ -92,10 +92,10 @@ export function ensure(names) {
   }
 }
 
-/** npm runs "prepare" to make a package, and also after any install in a checkout, which needs no build yet. */
+/** npm runs "prepare" to make a package, and also for any install or `npx` in a checkout, which needs no build yet. */
 function isPlainInstall() {
   const { npm_lifecycle_event: event, npm_command: command, npm_config_global: global, INIT_CWD = "" } = process.env;
-  return event === "prepare" && ["install", "ci"].includes(command) && !global && join(INIT_CWD, "/").startsWith(join(ROOT, "/"));
+  return event === "prepare" && ["install", "ci", "exec"].includes(command) && !global && join(INIT_CWD, "/").startsWith(join(ROOT, "/"));
 }
 
 if (realpathSync(process.argv[1]) === fileURLToPath(import.meta.url) && !isPlainInstall()) ensure(process.argv.slice(2));
