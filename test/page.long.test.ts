@@ -20,7 +20,8 @@ let host, launched, browser, page, vm;
 beforeAll(async () => {
   host = await staticHost(join(ROOT, "dist"));
   const program = findChromium(chromium.executablePath()) ?? chromium.executablePath();
-  const flags = ["--headless", "--no-sandbox", "--disable-background-networking", "--disable-component-update", "--remote-debugging-port=0"];
+  const flags = ["--headless", "--disable-background-networking", "--disable-component-update", "--remote-debugging-port=0"];
+  if (process.getuid?.() === 0) flags.push("--no-sandbox");
   launched = start(program, [...flags, `--user-data-dir=${folder}`, "about:blank"], { timeout: 1_500_000 });
   const portFile = join(folder, "DevToolsActivePort");
   await expect.poll(() => existsSync(portFile), PATIENCE).toBe(true);

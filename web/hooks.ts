@@ -21,7 +21,7 @@ export function usePolled<T>(read: () => Promise<T>, keys: readonly unknown[], i
       const text = JSON.stringify(answer);
       if (answer !== undefined && text !== last) setValue(() => answer);
       last = text ?? last;
-      void nextReading(interval).then(() => wanted && poll());
+      void nextReading(interval).then(() => (wanted ? poll() : undefined));
     };
     void poll();
     return () => void (wanted = false);

@@ -56,7 +56,7 @@ function useRates(vm: Machine | undefined): Sample[] {
         setRates((earlier) => [...earlier.filter(({ time }) => rate.time - time < WINDOW_MS), rate]);
       }
       previous = totals ?? previous;
-      if (vm.state !== "stopped") void nextReading(INTERVAL_MS).then(() => wanted && sample());
+      if (vm.state !== "stopped") void nextReading(INTERVAL_MS).then(() => (wanted ? sample() : undefined));
     };
     void sample();
     return () => void (wanted = false);
