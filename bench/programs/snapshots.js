@@ -26,7 +26,7 @@ export async function measure(booted, options) {
 
   const [restore, copy] = await timed(() => Machine.restore(snapshot));
   const [firstCommand] = await timed(() => answering(copy));
-  await copy.exec("while :; do head -c 1M /dev/zero > /tmp/busy; done > /dev/null 2>&1 &");
+  await copy.exec("while :; do head -c 1024k /dev/zero > /tmp/busy; done > /dev/null 2>&1 &");
   const { port1, port2 } = new MessageChannel();
   const [{ blackoutMs }, moved] = await Promise.all([copy.migrate(port1), answering(Machine.receive(port2))]);
   await moved.stop();

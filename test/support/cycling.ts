@@ -9,7 +9,7 @@ export const LOADED_MACHINE = { memory: "256M", disks: ["mem:64M"], shares: ["me
 const LOAD = `
   cd /tmp
   fail() { echo "turn $turn: $1" >> failures; }
-  head -c 2M /dev/urandom > fixed
+  head -c 2048k /dev/urandom > fixed
   sum=$(md5sum < fixed) turn=0 uptime=0
   while :; do
     [ "$(md5sum < fixed)" = "$sum" ] || fail "memory changed"
