@@ -2,6 +2,7 @@ import { existsSync, lstatSync, readdirSync, readFileSync, symlinkSync } from "n
 import { join } from "node:path";
 import { afterAll, describe, expect, onTestFinished, test } from "vitest";
 import { certificates, hashes, keyVariable, makeSigner, OWNER, signedUpdate, signImage, unsignedImage } from "../src/firmware/nvram/testing/signing.ts";
+import { buildPe } from "../src/firmware/uefi/testing/images.ts";
 import { Machine } from "../src/index.ts";
 import { describeVariable, EfiStatus, newNvramFile, openNvram } from "../src/nvram.ts";
 import { scratch, serve, tabvisor } from "./support/command.ts";
@@ -102,7 +103,7 @@ describe("custom JSON", () => {
 
 test("a machine's owner changes its variables, also after the guest has ended", async () => {
   const path = join(folder, "machine.nvram");
-  const vm = await Machine.start({ memory: "128M", secureBoot: true, nvram: path, nvramFrom: await newNvramFile(), kernel: signImage(unsignedImage(), own) });
+  const vm = await Machine.start({ memory: "128M", secureBoot: true, nvram: path, nvramFrom: await newNvramFile(), kernel: signImage(buildPe(Uint8Array.of(0xc3)), own) });
   onTestFinished(() => vm.stop());
   await vm.waitForHalt();
   expect(await vm.inspect("uefi/nvram")).toMatchObject({ secureBoot: false, setupMode: true });
