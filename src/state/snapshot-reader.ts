@@ -50,6 +50,7 @@ export class SnapshotReader {
     if (length < Frame.size || length > 2 * MAX_DATA) throw this.#corrupt(mismatch);
     const bytes = await this.#read(position, length);
     const frame = Frame.read(bytes);
+    if (Frame.size + frame.length > length) throw this.#corrupt(mismatch);
     const body = this.#decode(bytes.subarray(Frame.size, Frame.size + frame.length), frame.checksum, position);
     if (body.case !== "pages" || body.value.gpa !== chunk.gpa) throw this.#corrupt(mismatch);
     return body.value;
