@@ -15,6 +15,9 @@ const SUITES = {
     ["hyperv-daemons", "6.1.9-1"],
     ["tcc", "0.9.27"],
     ["libc6", "2.36-9"],
+    ["ovmf", "2022.11-6"],
+    ["shim-signed", "1.51"],
+    ["grub-efi-amd64-signed", "1+2.06"],
   ],
   "bookworm-security": [
     ["linux-image-cloud-amd64", "6.1.10-1", "linux-image-6.1.0-10 (= 6.1.10-1)"],
