@@ -357,16 +357,17 @@ export class Machine {
 
   async #free(halt: Halt): Promise<void> {
     clearTimeout(this.#timeout);
-    this.#loading.abort(new HaltError(halt));
+    const reason = new HaltError(halt);
+    this.#loading.abort(reason);
     // The first cause is the one that a caller wants to know.
     let cause = this.#halt ?? halt;
     try {
-      await this.#workers.close();
+      await this.#workers.close(reason);
     } catch (error) {
       cause = { reason: "failure", message: errorMessage(error) };
       throw error;
     } finally {
-      await this.#workers.terminate(new HaltError(halt));
+      await this.#workers.terminate(reason);
       this.#change("stopped", cause);
     }
   }

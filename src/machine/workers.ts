@@ -27,6 +27,7 @@ export class Workers {
   readonly #vmm = wrap<VmmFactory>(this.#control.port1);
   readonly #pending = new Set<(reason: Error) => void>();
   readonly #onDeath: (halt: Halt) => void;
+  #closing: Error | undefined;
   #ended: Error | undefined;
   #created = false;
   #active = true;
@@ -90,7 +91,9 @@ export class Workers {
   }
 
   call<T>(action: (vmm: Remote<Vmm>) => T): Promise<Awaited<T>> {
-    return this.#track(() => Promise.resolve(action(this.#vmm.vmm as unknown as Remote<Vmm>)));
+    return this.#track(() =>
+      Promise.resolve(action(this.#vmm.vmm as unknown as Remote<Vmm>)).catch((error: unknown) => Promise.reject(this.#closing ?? error)),
+    );
   }
 
   /** Whether the machine keeps Node from exiting. A call that is under way always does. */
@@ -99,8 +102,9 @@ export class Workers {
     this.#holdProcess();
   }
 
-  /** Lets the VMM flush and close what it holds, if it has come far enough to hold anything. */
-  async close(): Promise<void> {
+  /** Lets the VMM flush and close what it holds, if it has come that far. A call that this cuts short rejects with `reason`. */
+  async close(reason: Error): Promise<void> {
+    this.#closing = reason;
     if (!this.#created || this.#ended) return;
     // A flush may take any time, but a worker that is doing one still answers.
     let answered = true;
