@@ -1,7 +1,7 @@
 // `tabvisor/playwright`: Playwright's `test`, with a machine in the page.
 import { mkdir, writeFile } from "node:fs/promises";
 import { basename, join } from "node:path";
-import { test as base, type Page, type TestInfo } from "@playwright/test";
+import { test as base, type Page, type TestInfo, type TestType } from "@playwright/test";
 import { host } from "#host";
 import { errorMessage } from "../base/errors.ts";
 import { type NamedFiles, serveFiles } from "../cli/served-options.ts";
@@ -64,7 +64,10 @@ async function attachEvidence(vm: PageMachine, info: TestInfo): Promise<void> {
   }
 }
 
-export const test = base.extend<TestFixtures, WorkerFixtures>({
+/** Spelled out, because the inferred type names a package that only Playwright depends on. */
+type Test = typeof base extends TestType<infer Args, infer WorkerArgs> ? TestType<Args & TestFixtures, WorkerArgs & WorkerFixtures> : never;
+
+export const test: Test = base.extend<TestFixtures, WorkerFixtures>({
   machine: [{}, { option: true }],
 
   launchOptions: async ({ launchOptions, playwright, browserName }, use, { project }) => {
