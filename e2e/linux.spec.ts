@@ -93,7 +93,7 @@ test("the panels", async ({ vm, page }) => {
     await panel.getByRole("button", { name: "SCSI" }).click();
     await expect(panel.getByText("HvSignalEvent")).toHaveCount(0);
     await panel.getByRole("searchbox").fill("read 2048, 128");
-    await expect(panel.getByRole("listitem")).toHaveText([/READ\(10\).*LUN 0, LBA 2048, 128 sectors → ok, 64 KiB/]);
+    await expect(panel.getByRole("listitem")).toHaveText([/READ\(10\).*LUN 0, LBA 2048, 128 sectors.*16 guest pages.*completion: ok, 64 KiB/]);
     const [download] = await Promise.all([page.waitForEvent("download"), panel.getByRole("button", { name: "Export" }).click()]);
     const { traceEvents } = JSON.parse(readFileSync(await download.path(), "utf8"));
     expect(traceEvents.filter(({ cat }) => cat === "scsi").map(({ ph, name }) => ph + name)).toEqual(["bREAD(10)", "eREAD(10)"]);
