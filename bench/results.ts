@@ -64,7 +64,8 @@ export class Results {
     );
     const timed = this.suite.workloads.filter((name) => this.metrics.has(name));
     if (timed.length > 1) {
-      rows.push(row("geometric mean, s", (subject) => geometricMean(timed.map((name) => this.median(subject, name))), true));
+      const label = `geometric mean, ${this.metrics.get(timed[0]!)!.unit}`;
+      rows.push(row(label, (subject) => geometricMean(timed.map((name) => this.median(subject, name))), true));
     }
     const verdicts = this.targets().map(({ met, subject, what, value, atMost, atLeast }) => {
       const bound = atMost === undefined ? `at least ${atLeast}` : `at most ${atMost}`;

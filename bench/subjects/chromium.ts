@@ -1,5 +1,5 @@
 import { setTimeout as sleep } from "node:timers/promises";
-import { chromium } from "@playwright/test";
+import { type BrowserContext, chromium } from "@playwright/test";
 import { SiteServer } from "../../src/cli/server.ts";
 import type { Machine } from "../../src/index.ts";
 import { findChromium } from "../../src/kits/chromium.ts";
@@ -34,27 +34,36 @@ async function untilIdle(pid: number): Promise<void> {
   }
 }
 
-/** The page itself, in a new headless browser with an empty cache. The time starts when it is asked for. */
+async function browserPid(context: BrowserContext): Promise<number> {
+  const { processInfo } = await (await context.browser()!.newBrowserCDPSession()).send("SystemInfo.getProcessInfo");
+  return processInfo.find(({ type }) => type === "browser")!.id;
+}
+
+/**
+ * The page itself, in a new headless browser with an empty cache. The time starts when it is asked for. The browser has a
+ * temporary profile, as an ordinary window has one: a private window keeps OPFS in another process, a message away.
+ */
 export const startChromium: Start = async (spec, listener) => {
   const server = new SiteServer();
   await server.addSite();
   server.addText("/machine.json", JSON.stringify(machineOptions(spec)));
-  const browserServer = await chromium.launchServer({ executablePath: findChromium(chromium.executablePath()), host: "127.0.0.1" });
+  const context = await chromium.launchPersistentContext("", { executablePath: findChromium(chromium.executablePath()) });
   const url = await server.listen(0);
-  const stop = (): Promise<void> => browserServer.close().finally(() => server.close());
+  const stop = (): Promise<void> => context.close().finally(() => server.close());
   try {
-    const page = await (await chromium.connect(browserServer.wsEndpoint())).newPage();
+    const pid = await browserPid(context);
+    const page = context.pages()[0]!;
     page.on("crash", () => listener.ended("the tab has crashed"));
     await page.exposeFunction("benchOutput", (text: string) => listener.output(text));
     await page.exposeFunction("benchEnded", (cause: string) => listener.ended(cause));
-    await untilIdle(browserServer.process().pid ?? 0);
+    await untilIdle(pid);
     const startedAt = performance.now();
     await page.goto(`${url}?offline=0&${spec.query ?? ""}`);
     await page.waitForFunction("globalThis.tabvisor");
     await page.evaluate(startShell);
     return {
       startedAt,
-      pid: browserServer.process().pid ?? 0,
+      pid,
       write(input) {
         page
           .evaluate((text) => (globalThis as unknown as Page).benchInput.write(new TextEncoder().encode(text)), input)
