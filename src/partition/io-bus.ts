@@ -50,13 +50,18 @@ function checkFree(kind: string, ranges: readonly (Range<unknown> | undefined)[]
 }
 
 /** A device's complaint about the guest ends the access, not the machine. */
-async function guarded<Result>(access: () => Result | Promise<Result>): Promise<Result | undefined> {
+function excuse(error: unknown): undefined {
+  if (!(error instanceof GuestError)) throw error;
+  log.warn(error.message);
+  return undefined;
+}
+
+function guarded<Result>(access: () => Result | Promise<Result>): Result | undefined | Promise<Result | undefined> {
   try {
-    return await access();
+    const result = access();
+    return result instanceof Promise ? result.catch(excuse) : result;
   } catch (error) {
-    if (!(error instanceof GuestError)) throw error;
-    log.warn(error.message);
-    return undefined;
+    return excuse(error);
   }
 }
 
@@ -116,9 +121,10 @@ export class IoBus {
     return (await guarded(() => range?.device.read(gpa - range.start, size))) ?? ALL_ONES;
   }
 
-  async writeMmio(gpa: number, value: bigint, size: number): Promise<void> {
+  /** A promise only if the device makes one, so that the processor can go on before the work that a doorbell starts. */
+  writeMmio(gpa: number, value: bigint, size: number): void | Promise<void> {
     const range = rangeAt(this.#mmio, gpa);
-    await guarded(() => range?.device.write(gpa - range.start, value, size));
+    return guarded(() => range?.device.write(gpa - range.start, value, size));
   }
 
   inspect(): InspectNode {

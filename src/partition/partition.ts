@@ -304,7 +304,8 @@ export class Partition {
     const hv = this.#hv;
     try {
       const exit = { kind: hv.u32(abi.EXIT_KIND), address: Number(hv.u64(abi.EXIT_ADDRESS)), size: hv.u32(abi.EXIT_SIZE), value: hv.u64(abi.EXIT_VALUE) };
-      const answer = this.#intercept ? this.#intercept(exit) : ((await this.#answer(exit)) ?? 0n);
+      const outcome = this.#intercept ? this.#intercept(exit) : (this.#answer(exit) ?? 0n);
+      const answer = outcome instanceof Promise ? ((await outcome) ?? 0n) : outcome;
       hv.setU32(abi.EXIT_ABANDONED, Number(answer === undefined));
       hv.setU64(abi.EXIT_VALUE, answer ?? 0n);
     } catch (error) {
