@@ -5,11 +5,11 @@
 //   bits 7:0 the flags' operation, or zero     15:8 their layer, or zero      23:16 how many bytes
 //   bits 25:24 the access, over 8              28:26 the window, plus one     63:29 the instruction's offset
 
-import { JIT_SCRATCH } from "../../src/base/vp-abi";
+import { JIT_SCRATCH, KERNEL_TLB, USER_TLB } from "../../src/base/vp-abi";
 import { findBlock } from "../cache/blocks";
 import { holdsCode } from "../cache/pages";
 import { PAGE_OFFSET, PAGE_SIZE } from "../mmu/physical";
-import { EXECUTE, WRITE } from "../mmu/tlb";
+import { EXECUTE, lookUpWritable, READ, WRITE } from "../mmu/tlb";
 import { currentAccessor, NOT_MEMORY, translate } from "../mmu/translate";
 import { KIND_DEC, KIND_INC, setCarry, setFlagsFrom, setOverflow, setStepFlags } from "../state/flags";
 import { mode } from "../state/mode";
@@ -85,12 +85,19 @@ function plainMemory(address: u64, length: u32, access: u32): usize {
   return host <= NOT_MEMORY || (access == WRITE && holdsCode(host, length)) ? 0 : host;
 }
 
+function isDirty(address: u64): bool {
+  return plainMemory(address, 1, READ) != 0 && (lookUpWritable(USER_TLB, address) | lookUpWritable(KERNEL_TLB, address)) != 0;
+}
+
 function acrossPages(address: u64, length: u32, access: u32, window: i32): usize {
   const inFirst = PAGE_SIZE - (<u32>address & PAGE_OFFSET);
   const next = address + inFirst;
-  const first = plainMemory(address, inFirst, access);
   // Whether addresses wrap at 4 GiB depends on the mode.
-  const second = first && next != 1 << 32 ? plainMemory(next, length - inFirst, access) : 0;
+  if (next == 1 << 32) return 0;
+  // A window may write one page and only read the other, so the interpreter decides which becomes dirty.
+  if (access == WRITE && !(isDirty(address) && isDirty(next))) return 0;
+  const first = plainMemory(address, inFirst, access);
+  const second = first ? plainMemory(next, length - inFirst, access) : 0;
   if (!second) return 0;
   if (second == first + inFirst) return first;
   if (window < 0) return 0;

@@ -11,3 +11,8 @@ test("random programs leave the same state on the JIT as on the interpreter", ()
   expect(faults).toBeGreaterThan(300);
   expect(interrupts).toBeGreaterThan(300);
 });
+
+test("a page that is only read stays clean when the next one is written through the same register", () => {
+  const tester = new ProgramTester(instructionTable());
+  for (const seed of [1017, 2132, 3006, 4006]) expect(tester.test(seed) ?? "").toBe("");
+});
