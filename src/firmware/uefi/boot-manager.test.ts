@@ -90,10 +90,11 @@ describe.each([12, 16, 32])("FAT%i", (bits) => {
     const open = async (from, name, mode, attributes = 0) => (await ok(from, Open, out, loader.put(name), mode, attributes), loader.word(out));
     async function setInfo(file, name, size) {
       const info = loader.put(new Uint8Array(600));
-      await ok(file, GetInfo, loader.guid(FILE_INFO), loader.put([600]), info);
+      const oldSize = loader.put([600]);
+      await ok(file, GetInfo, loader.guid(FILE_INFO), oldSize, info);
       loader.memory.write(info + 80, encodeUcs2(name));
       if (size !== undefined) loader.memory.writeU64(info + 8, BigInt(size));
-      return loader.method(file, SetInfo, loader.guid(FILE_INFO), 600, info);
+      return loader.method(file, SetInfo, loader.guid(FILE_INFO), loader.word(oldSize), info);
     }
 
     const old = await open(root, "\\OLD FOLDER\\.\\..\\old folder\\GRÖßE.TXT", READ);

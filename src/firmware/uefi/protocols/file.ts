@@ -12,7 +12,7 @@ import type { Firmware } from "../firmware.ts";
 import type { Saved } from "../saved.ts";
 import type { OpenFile } from "../state_pb.ts";
 import { EfiError, fail, Status } from "../status.ts";
-import { decodeUcs2, encodeUcs2 } from "../text.ts";
+import { encodeUcs2 } from "../text.ts";
 import { fromTime, Time, toTime } from "../time.ts";
 import { deviceOf, mediumOf } from "./block.ts";
 
@@ -217,9 +217,10 @@ const setInfo = method(async (fw, call, opened) => {
   const { volume, entry } = opened;
   if (call.guid(1) !== Info.file) fail("UNSUPPORTED", "only a file's information can be set");
   if (call.size(2) < FileInfo.size + 2) fail("BAD_BUFFER_SIZE", "the information is cut short");
-  const bytes = fw.space.read(call.required(3), Math.min(call.size(2), FileInfo.size + 2 * MAX_PATH_LENGTH + 2));
-  const { fileSize, attributes, created, modified } = FileInfo.read(bytes);
-  const name = decodeUcs2(bytes.subarray(FileInfo.size));
+  const info = call.required(3);
+  const { fileSize, attributes, created, modified } = FileInfo.read(fw.space.read(info, FileInfo.size));
+  // The name goes on to its terminator: systemd-boot puts in a longer one, and passes the old size.
+  const name = fw.space.string(info + FileInfo.size);
   if (volume.medium.readOnly) fail("WRITE_PROTECTED", "the volume is read-only");
   if (attributes > VALID_ATTRIBUTES || attributes & ~VALID_ATTRIBUTES) fail("INVALID_PARAMETER", "there is no such attribute");
   if (entry === ROOT || isDirectory({ attributes }) !== isDirectory(entry)) fail("ACCESS_DENIED", "neither the root nor the kind of a file can change");
