@@ -3,7 +3,7 @@ import { existsSync, readFileSync } from "node:fs";
 import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { chromium } from "@playwright/test";
-import { afterAll, beforeAll, expect, test } from "vitest";
+import { afterAll, beforeAll, expect, test, vi } from "vitest";
 import { findChromium } from "../src/kits/chromium.ts";
 import { pageMachine } from "../src/kits/page-machine.ts";
 import { ROOT, scratch, start } from "./support/command.ts";
@@ -24,7 +24,7 @@ beforeAll(async () => {
   if (process.getuid?.() === 0) flags.push("--no-sandbox");
   launched = start(program, [...flags, `--user-data-dir=${folder}`, "about:blank"], { timeout: 1_500_000 });
   const portFile = join(folder, "DevToolsActivePort");
-  await expect.poll(() => existsSync(portFile), PATIENCE).toBe(true);
+  await vi.waitUntil(() => existsSync(portFile), PATIENCE);
   browser = await chromium.connectOverCDP(`http://127.0.0.1:${Number.parseInt(readFileSync(portFile, "utf8"))}`, { ...PATIENCE, noDefaults: true });
   [page] = browser.contexts()[0].pages();
   page.setDefaultTimeout(PATIENCE.timeout);
