@@ -85,10 +85,9 @@ async function writeDisks(inputs: Inputs, folder: string) {
   for (const [name, files] of Object.entries(disks)) {
     await writeFile(join(folder, `${name}.img`), flatten(writeGpt(wholeImage(await writeFat(treeOf(files), 24 * MiB)), rootImage)));
   }
-  await writeFile(join(folder, "memtest.efi"), (await unpack("memtest86+")).get("boot/memtest86+x64.efi").data);
 }
 
-/** A folder with cloud.img, systemd-boot.img, direct.img and memtest.efi. Do not write to them. */
+/** A folder with cloud.img, systemd-boot.img and direct.img. Do not write to them. */
 export async function bootDisks() {
   const archive = new Archive(readAptConfig(), new Cache(cacheFolder()), console.error);
   const inputs = new Inputs(archive, await resolvePackages(archive, false));

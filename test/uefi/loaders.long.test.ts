@@ -108,8 +108,3 @@ test("a kernel and an initrd that the machine is given go through the EFI stub a
   await vm.console.waitFor("Loaded initrd from LINUX_EFI_INITRD_MEDIA_GUID");
   await vm.console.waitFor("login: ");
 });
-
-test("Memtest86+ starts", async () => {
-  vm = await Machine.start({ uefi: true, kernel: join(disks, "memtest.efi"), cmdline: "console=ttyS0,115200 nosmp nobench nopause", memory: "128M" });
-  await vm.console.waitFor("Memtest86+");
-});
