@@ -5,8 +5,8 @@ import { setTimeout as sleep } from "node:timers/promises";
 import { chromium } from "@playwright/test";
 import { afterAll, beforeAll, expect, test, vi } from "vitest";
 import { findChromium } from "../src/kits/chromium.ts";
-import { pageMachine } from "../src/kits/page-machine.ts";
 import { ROOT, scratch, start } from "./support/command.ts";
+import { connectDevTools } from "./support/devtools.ts";
 import { LINUX_CHECKS, output } from "./support/linux-checks.ts";
 import { staticHost } from "../e2e/support/static-host.ts";
 
@@ -15,7 +15,8 @@ const SLEEP_SECONDS = 30;
 const TICKS_A_SECOND = 250;
 
 const { folder } = scratch(afterAll);
-let host, launched, browser, page, vm;
+let host, launched, browser, tab;
+const vm = { exec: (command) => tab.evaluate(`tabvisor.exec(${JSON.stringify(command)})`) };
 
 beforeAll(async () => {
   host = await staticHost(join(ROOT, "dist"));
@@ -25,13 +26,11 @@ beforeAll(async () => {
   launched = start(program, [...flags, `--user-data-dir=${folder}`, "about:blank"], { timeout: 1_500_000 });
   const portFile = join(folder, "DevToolsActivePort");
   await vi.waitUntil(() => existsSync(portFile), PATIENCE);
-  browser = await chromium.connectOverCDP(`http://127.0.0.1:${Number.parseInt(readFileSync(portFile, "utf8"))}`, { ...PATIENCE, noDefaults: true });
-  [page] = browser.contexts()[0].pages();
-  page.setDefaultTimeout(PATIENCE.timeout);
-  await page.goto(host.url);
-  await page.waitForFunction("window.tabvisor");
-  vm = pageMachine(page);
-  await vm.console.waitFor("tabvisor:~# ");
+  const [port, path] = readFileSync(portFile, "utf8").split("\n");
+  browser = await connectDevTools(`ws://127.0.0.1:${port}${path}`);
+  tab = await browser.openTab(host.url);
+  // The page loads a second time, to become isolated.
+  await vi.waitUntil(() => tab.evaluate("tabvisor.console.text.includes('tabvisor:~# ')").catch(() => false), PATIENCE);
 });
 
 afterAll(async () => {
@@ -41,17 +40,16 @@ afterAll(async () => {
 });
 
 test("the guest runs, prints and keeps time in a background tab", async () => {
-  const front = await page.context().newPage();
-  await expect.poll(() => page.evaluate(() => document.hidden), PATIENCE).toBe(true);
-  await vm.console.write("seq 5000; echo printed $((6 * 7))\n");
-  await vm.console.waitFor("printed 42");
+  await browser.openTab("about:blank");
+  await expect.poll(() => tab.evaluate("document.hidden"), PATIENCE).toBe(true);
+  await tab.evaluate(String.raw`tabvisor.console.write("seq 5000; echo printed $((6 * 7))\n"); tabvisor.console.waitFor("printed 42")`);
   await LINUX_CHECKS["sleep 5 takes five seconds on the host"](vm, expect);
-  await front.close();
-  await page.locator(".xterm-rows", { hasText: "printed 42" }).waitFor();
+  await tab.show();
+  await expect.poll(() => tab.evaluate("document.querySelector('.xterm-rows').textContent"), PATIENCE).toContain("printed 42");
 });
 
 test("after the computer sleeps, no timers pile up, and the date is right", async () => {
-  const { processInfo } = await (await browser.newBrowserCDPSession()).send("SystemInfo.getProcessInfo");
+  const { processInfo } = await browser.send("SystemInfo.getProcessInfo");
   const signal = (name) => processInfo.filter(({ type }) => type === "renderer").forEach(({ id }) => process.kill(id, name));
   const read = async () => (await output(vm, "awk '/HVS:/ { print $2 }' /proc/interrupts; cut -d' ' -f1 /proc/uptime")).split("\n").map(Number);
 
