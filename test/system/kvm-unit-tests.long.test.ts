@@ -20,6 +20,8 @@ const TESTS = {
 
 /** It makes one of KVM's own hypercalls without asking whether the hypervisor is KVM. */
 const NEEDS_KVM = "FAIL: PV IPIs testing";
+/** Its last check makes a SYSCALL from 32-bit code, which KVM emulates, and which is #UD on Intel's processors and ours. */
+const ENDINGS = { syscall: /PASS: MSR_\*STAR eager loading\s+Unhandled exception 6 #UD.* cs=0000003b/s };
 
 if (!FOLDER) console.warn("kvm-unit-tests are skipped: TABVISOR_KVM_UNIT_TESTS is not set.");
 
@@ -30,7 +32,7 @@ for (const [architecture, names] of Object.entries(TESTS)) {
       const text = await runTestKernel(join(FOLDER, architecture, "x86", `${name}.flat`), cmdline, engine, TIMEOUT_MS);
       const failures = text.match(/^FAIL.*/gm) ?? [];
       expect(failures.filter((line) => line !== NEEDS_KVM)).toEqual([]);
-      expect(text.slice(-2000)).toMatch(failures.length > 0 ? /\nexit 1$/ : /\nexit 0$/);
+      expect(text.slice(-2000)).toMatch(ENDINGS[name] ?? (failures.length > 0 ? /\nexit 1$/ : /\nexit 0$/));
     });
   });
 }
