@@ -4,7 +4,7 @@ import { CODE_END, type Outcome, USER_DATA } from "./arena.ts";
 import { buildCase, type InstructionCase } from "./case-builder.ts";
 import { EmulatedArena } from "./emulated-arena.ts";
 import { bitnessesOf, encodeRow, type Row, rowName } from "./encoder.ts";
-import { forgiveKnownDifferences, hostIsOracle, undefinedFlags } from "./host-differences.ts";
+import { forgiveKnownDifferences, hangsHost, hostIsOracle, undefinedFlags } from "./host-differences.ts";
 import { usesX87 } from "./initial-state.ts";
 import { hostHasSegments, noHost, runOnHost } from "./native/host-processor.ts";
 import { Random } from "./random.ts";
@@ -72,7 +72,7 @@ function makeTrial(row: Row, seed: number, index: number): Trial {
   const encoded = encodeRow(random, row, bitness, (each) => patience-- <= 0 || hostIsOracle(each, bitness));
   const testCase = buildCase(random, bitness, encoded.bytes, encoded.instruction);
   if (random.oneIn(2)) appendConditional(random, testCase);
-  const onHost = !noHost && hostIsOracle(encoded, bitness) && (hostHasSegments || isFlat(testCase));
+  const onHost = !noHost && hostIsOracle(encoded, bitness) && !hangsHost(testCase) && (hostHasSegments || isFlat(testCase));
   if (onHost && !hostHasSegments) for (const name of ["ds", "es"] as const) testCase.registers.setSelector(name, USER_DATA);
   return { row, index, testCase, onHost };
 }

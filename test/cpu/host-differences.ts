@@ -52,6 +52,12 @@ export function hostIsOracle(encoded: Encoded, bitness: Bitness): boolean {
   return hostIsIntel || !differsOnAmd(encoded, bitness);
 }
 
+/** A direct far call into 64-bit code from a stack that is not flat, on which a Zen 3 under a hypervisor never makes progress. */
+export function hangsHost({ instruction, patches, registers }: InstructionCase): boolean {
+  const { code, length } = instruction;
+  return code.startsWith("Call_ptr") && patches[0]!.bytes[length - 2] === USER_CODE && registers.selector("ss") !== USER_DATA;
+}
+
 /** The two outcomes of a case. Its methods make ours equal to the host's where they may differ. */
 class Pair {
   readonly testCase: InstructionCase;
@@ -135,7 +141,7 @@ function ignoreUndefined(pair: Pair): void {
 const [STACK_FAULT, GENERAL_PROTECTION, PAGE_FAULT, ALIGNMENT_CHECK] = [12, 13, 14, 17];
 const SIMD_EXCEPTION = 19;
 // The x87's status word.
-const [INVALID_OPERATION, PENDING_EXCEPTION, C1, C2, CONDITIONS] = [1, 0x80, 0x200, 0x400, 0x4700];
+const [INVALID_OPERATION, UNDERFLOW, PENDING_EXCEPTION, C1, C2, CONDITIONS] = [1, 0x10, 0x80, 0x200, 0x400, 0x4700];
 const TRANSCENDENTAL = /^(f2xm1|fyl2x(p1)?|fp(a)?tan|fsin|fcos|fsincos)$/;
 const isAccessFault = ({ registers }: Outcome) => [STACK_FAULT, GENERAL_PROTECTION, PAGE_FAULT, ALIGNMENT_CHECK].includes(registers.vector);
 
@@ -145,8 +151,8 @@ function ignoreOrderOfAccesses(pair: Pair): void {
   const { mnemonic, memory, code } = instruction;
   if (!isAccessFault(pair.host) || !isAccessFault(pair.ours)) return;
   const piecewise = /^(cmps[bwdq]|call|retf|iret.?|enter)$/.test(mnemonic) || /_m16\d\d/.test(code) || memory.some(({ size }) => size > 16 || size === 14);
-  // Whether an access may wrap around the end of a 4 GiB segment.
-  const wraps = bitness !== 64 && pair.ours.registers.cr2 > 0xffff_fe00n;
+  // Whether an access may wrap around the end of a 4 GiB segment. Their bases are multiples of 256 MiB.
+  const wraps = bitness !== 64 && (pair.ours.registers.cr2 & 0xfff_ffffn) > 0xfff_fe00n;
   // An operand that is both misaligned and out of reach.
   const misaligned = [pair.host, pair.ours].filter((outcome) => outcome.registers.vector === ALIGNMENT_CHECK).length === 1;
   if (piecewise || wraps || misaligned) for (const [at, size] of [[AT.vector, 2], [AT.errorCode, 16]] as const) pair.ignore(at, size);
@@ -172,7 +178,11 @@ function ignoreAmd(pair: Pair): void {
   if (/^Pop[dq]_.S$/.test(instruction.code) && isAccessFault(pair.host) && (operandOffset ?? 0xfff) % PAGE > PAGE - 8) pair.ignoreAll();
   // Intel drops the upper half of an offset into 32-bit code, and AMD checks it against the limit.
   if (/^(Retfq|Iretq)/.test(instruction.code) && !pair.completed && pair.ours.registers.selector("cs") !== USER_CODE) pair.ignoreAll();
-  // AMD pushes by the stack size of the segment that a far call goes to.
+  // AMD checks the alignment of the stack that ENTER leaves, where nothing is written.
+  if (instruction.mnemonic === "enter" && pair.host.registers.vector === ALIGNMENT_CHECK && pair.ours.registers.get("rsp") % 4n) pair.ignoreAll();
+  // AMD pushes, and drops parameters, by the stack size of the segment that a far call or return goes to.
+  const leavesOddStack = pair.testCase.bitness !== 64 && registers.selector("ss") !== USER_DATA && pair.ours.registers.selector("cs") === USER_CODE;
+  if (leavesOddStack && /^(Call_(ptr|m)16|Retf._imm)/.test(instruction.code)) pair.ignoreAll();
   if (instruction.code.startsWith("Call_m16") && pair.testCase.bitness === 64) {
     if (registers.get("rsp") >> 32n || registers.get("rsp") < 16n) pair.ignoreAll();
   }
@@ -256,6 +266,8 @@ function ignoreModelSpecific(pair: Pair): void {
   const { mnemonic, memory, code } = pair.testCase.instruction;
   if (/^(rcp|rsqrt)[ps]s$/.test(mnemonic)) ignoreEstimates(pair);
   if (TRANSCENDENTAL.test(mnemonic)) ignoreLastBit(pair);
+  // Whether a result underflows, from an operand of a half or more, which is outside the function's domain.
+  if (mnemonic === "fyl2xp1" && (pair.testCase.registers.st(0).readUInt16LE(8) & 0x7fff) >= 0x3ffe) pair.ignoreBits(AT.fsw, UNDERFLOW);
   // Whether bytes that the mask leaves out can fault.
   if (mnemonic.startsWith("maskmov") && isAccessFault(pair.host) !== isAccessFault(pair.ours)) pair.ignoreAll();
   // Whether a null selector clears the base.
