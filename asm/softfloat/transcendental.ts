@@ -1,7 +1,8 @@
 // The x87's transcendental functions. Each gives an unrounded result that is good to more than 70 bits.
 import { add, hasSmallerMagnitude, multiply } from "./arithmetic";
 import { arctangentOfEighths, ln2, log2OfE, pi } from "./constants";
-import { INEXACT, signal } from "./environment";
+import { INEXACT, signal, UNDERFLOW } from "./environment";
+import { EXTENDED_BIAS } from "./formats";
 import { both, checkDenormal, dividedByZero, either, invalid, propagateNan } from "./operands";
 import {
   INFINITE, NAN, NEGATIVE, Real, TOP_BIT, ZERO,
@@ -47,7 +48,11 @@ function timesLogarithm(y: Real, x: Real, logarithm: Real): Real {
   checkDenormal(y, x);
   if (either(y, logarithm, INFINITE | ZERO)) return multiply(y, logarithm);
   signal(INEXACT);
-  return extraBits(logarithm) == 0 ? multiply(y, logarithm) : approximate(product(y, logarithm));
+  if (extraBits(logarithm) != 0) return approximate(product(y, logarithm));
+  const exact = multiply(y, logarithm);
+  // Since even this counts as inexact, it underflows where rounding would find nothing lost.
+  if (extraBits(exact) == 0 && exponent(exact) <= -EXTENDED_BIAS) signal(UNDERFLOW);
+  return exact;
 }
 
 /** y * log2(x) */

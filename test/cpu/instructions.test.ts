@@ -22,4 +22,10 @@ describe(noHost ? "the JIT agrees with the interpreter" : "the interpreter and t
     expect(result.completed / result.cases).toBeGreaterThan(0.6);
     if (!noHost) expect(result.onHost / result.cases).toBeGreaterThan(hostHasSegments ? 0.9 : 0.4);
   });
+
+  // Each seed has a case whose product is exact and denormal.
+  test.each([101, 109])("on logarithms that underflow, with seed %i", (seed) => {
+    const rows = table.filter(({ mnemonic }) => mnemonic.startsWith("fyl2x"));
+    expect(summarize(differential.run(rows, { seed, cases: 130, translated: 0 }))).toBe("");
+  });
 });
