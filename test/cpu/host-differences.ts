@@ -141,7 +141,7 @@ function ignoreUndefined(pair: Pair): void {
 const [STACK_FAULT, GENERAL_PROTECTION, PAGE_FAULT, ALIGNMENT_CHECK] = [12, 13, 14, 17];
 const SIMD_EXCEPTION = 19;
 // The x87's status word.
-const [INVALID_OPERATION, UNDERFLOW, PENDING_EXCEPTION, C1, C2, CONDITIONS] = [1, 0x10, 0x80, 0x200, 0x400, 0x4700];
+const [INVALID_OPERATION, PENDING_EXCEPTION, C1, C2, CONDITIONS] = [1, 0x80, 0x200, 0x400, 0x4700];
 const TRANSCENDENTAL = /^(f2xm1|fyl2x(p1)?|fp(a)?tan|fsin|fcos|fsincos)$/;
 const isAccessFault = ({ registers }: Outcome) => [STACK_FAULT, GENERAL_PROTECTION, PAGE_FAULT, ALIGNMENT_CHECK].includes(registers.vector);
 
@@ -178,6 +178,11 @@ function ignoreAmd(pair: Pair): void {
   if (/^Pop[dq]_.S$/.test(instruction.code) && isAccessFault(pair.host) && (operandOffset ?? 0xfff) % PAGE > PAGE - 8) pair.ignoreAll();
   // Intel drops the upper half of an offset into 32-bit code, and AMD checks it against the limit.
   if (/^(Retfq|Iretq)/.test(instruction.code) && !pair.completed && pair.ours.registers.selector("cs") !== USER_CODE) pair.ignoreAll();
+  // Some models want an offset from FS or GS to be canonical, and not only the sum with the base, which here is the host kernel's.
+  const { vector, cr2 } = pair.ours.registers;
+  if (pair.host.registers.vector === GENERAL_PROTECTION && vector === PAGE_FAULT && cr2 >> 32n === 0xffff_8000n && /^[fg]s$/.test(instruction.memory[0]?.segment ?? "")) {
+    pair.ignoreAll();
+  }
   // AMD checks the alignment of the stack that ENTER leaves, where nothing is written.
   if (instruction.mnemonic === "enter" && pair.host.registers.vector === ALIGNMENT_CHECK && pair.ours.registers.get("rsp") % 4n) pair.ignoreAll();
   // AMD pushes, and drops parameters, by the stack size of the segment that a far call or return goes to.
@@ -266,8 +271,6 @@ function ignoreModelSpecific(pair: Pair): void {
   const { mnemonic, memory, code } = pair.testCase.instruction;
   if (/^(rcp|rsqrt)[ps]s$/.test(mnemonic)) ignoreEstimates(pair);
   if (TRANSCENDENTAL.test(mnemonic)) ignoreLastBit(pair);
-  // Whether a result underflows, from an operand of a half or more, which is outside the function's domain.
-  if (mnemonic === "fyl2xp1" && (pair.testCase.registers.st(0).readUInt16LE(8) & 0x7fff) >= 0x3ffe) pair.ignoreBits(AT.fsw, UNDERFLOW);
   // Whether bytes that the mask leaves out can fault.
   if (mnemonic.startsWith("maskmov") && isAccessFault(pair.host) !== isAccessFault(pair.ours)) pair.ignoreAll();
   // Whether a null selector clears the base.
