@@ -228,6 +228,20 @@ describe("a migration", () => {
     await expectAlive(target);
   });
 
+  test("ends with the source stopped and all progress reported, however late its owner reads the news", async () => {
+    const source = await start();
+    // The workers go on while this thread stands still, so all that they say waits for it at once.
+    const stall = () => Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 100);
+    const { port1: near, port2: far } = new MessageChannel();
+    let sentBytes = 0;
+    const onProgress = (progress) => (sentBytes = progress.sentBytes);
+    const stalls = setInterval(stall, 0);
+    onTestFinished(() => clearInterval(stalls));
+    const migrated = source.migrate(near, { onProgress }).then((result) => [source.state, result.sentBytes - sentBytes]);
+    await tracked(Machine.receive(far));
+    expect(await migrated).toEqual(["stopped", 0]);
+  });
+
   test("that is cut off before the hand-over leaves the source running, with its files", async () => {
     const path = file("kept.img", Buffer.alloc(4096));
     const source = await start({ disks: [path] });

@@ -54,7 +54,7 @@ export interface VmmConfig {
   shares: ShareConfig[];
 }
 
-/** What the VMM tells the owner. Calls arrive in order. */
+/** What the VMM tells the owner. Calls arrive in order, and before any answer that the VMM gives later. */
 export interface VmmEvents extends Launcher {
   /** The port's further output waits until this resolves. */
   output(port: SerialName, bytes: Uint8Array): Promise<void>;

@@ -13,6 +13,7 @@ import { openDisk } from "../disk/open.ts";
 import { assignLuns, type DiskConfig, type ImageFile, imageFileOf } from "../disk/spec.ts";
 import type { ImageTarget } from "../host/host.ts";
 import { Drive, type DriveStatus } from "./drive.ts";
+import { type Following, reportTo } from "./progress-port.ts";
 
 const PROGRESS_INTERVAL_MS = 100;
 
@@ -84,25 +85,21 @@ export class Storage {
   }
 
   /** Progress goes to `port` as [done, total]. Any message from it cancels the export. */
-  async export(lun: number, format: OutputFormat, target: ImageTarget | undefined, port: MessagePort): Promise<Blob | undefined> {
-    const cancel = new AbortController();
-    port.onmessage = () => cancel.abort();
-    let reported = 0;
-    const onProgress = (done: number, total: number): void => {
-      if (performance.now() - reported < PROGRESS_INTERVAL_MS) return;
-      reported = performance.now();
-      port.postMessage([done, total]);
-    };
-    try {
+  export(lun: number, format: OutputFormat, target: ImageTarget | undefined, port: MessagePort): Promise<Blob | undefined> {
+    return reportTo(port, async ({ onProgress: report, signal }: Required<Following<[number, number]>>) => {
+      let reported = -Infinity;
+      const onProgress = (done: number, total: number): void => {
+        if (performance.now() - reported < PROGRESS_INTERVAL_MS) return;
+        reported = performance.now();
+        report([done, total]);
+      };
       const drive = this.#drive(lun);
-      const produce = (sink: ImageSink): Promise<void> => drive.convert(format, sink, { onProgress, signal: cancel.signal });
+      const produce = (sink: ImageSink): Promise<void> => drive.convert(format, sink, { onProgress, signal });
       if (target !== undefined) return void (await workerHost.writeImage(target, produce));
       const sink = new BlobSink();
       await produce(sink);
       return sink.toBlob();
-    } finally {
-      port.close();
-    }
+    });
   }
 
   /** The guest has ended, and its owner may never call `close`. So the files are let go of, until `reopen`. */

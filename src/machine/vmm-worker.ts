@@ -6,19 +6,19 @@ import type { RestoreConfig, RestoreSource } from "./snapshot/options.ts";
 import { type Builder, receiveMigration, restoreSnapshot } from "./snapshot/restore.ts";
 import { Vmm } from "./vmm.ts";
 
+let events: VmmEvents;
 let closing: Promise<void> | undefined;
 
 const factory = {
   vmm: undefined as Vmm | undefined,
 
-  async create(config: VmmConfig, ports: { events: MessagePort; processor: MessagePort }): Promise<void> {
-    factory.vmm = await Vmm.create(config, wrap<VmmEvents>(ports.events), ports.processor);
+  async create(config: VmmConfig, ports: { processor: MessagePort }): Promise<void> {
+    factory.vmm = await Vmm.create(config, events, ports.processor);
     await factory.vmm.powerOn(config);
   },
 
   /** `pager` leads to a pager's worker, if the source is a file. */
-  async restore(source: RestoreSource, options: RestoreConfig, ports: { events: MessagePort; processor: MessagePort; pager: MessagePort }): Promise<void> {
-    const events = wrap<VmmEvents>(ports.events);
+  async restore(source: RestoreSource, options: RestoreConfig, ports: { processor: MessagePort; pager: MessagePort }): Promise<void> {
     const build: Builder["build"] = async (config, onMemory) => {
       factory.vmm = await Vmm.create(config, events, ports.processor, onMemory);
       return factory.vmm.blank();
@@ -34,4 +34,7 @@ const factory = {
 };
 export type VmmFactory = typeof factory;
 
-void workerHost.port().then((port) => expose(factory, port));
+void workerHost.port().then((port) => {
+  events = wrap<VmmEvents>(port);
+  expose(factory, port);
+});

@@ -16,16 +16,31 @@ function revive(error: unknown): unknown {
   return error instanceof Error && error.name === "ConfigError" ? new ConfigError(error.message) : error;
 }
 
+/** Returns what ends the listening. comlink holds a wrapped port while its proxy lives, and the events lead back to that. */
+function listen(events: VmmEvents, port: MessagePort): () => void {
+  let stop!: () => void;
+  expose(events, {
+    postMessage: port.postMessage.bind(port),
+    removeEventListener: port.removeEventListener.bind(port),
+    addEventListener(type, listener) {
+      port.addEventListener(type, listener);
+      stop = () => port.removeEventListener(type, listener);
+    },
+  });
+  return stop;
+}
+
 /** A machine's workers, as their owner sees them. No call outlives them. */
 export class Workers {
   readonly #handles: WorkerHandle[] = [];
   /** Each ends a worker of the paravisor's, by its number. */
   readonly #paravisors = new Map<number, () => Promise<void>>();
+  /** Carries the calls to the VMM and its events too, so that no answer overtakes an event that the call caused. */
   readonly #control = new MessageChannel();
-  readonly #events = new MessageChannel();
   readonly #processor = new MessageChannel();
   readonly #vmm = wrap<VmmFactory>(this.#control.port1);
   readonly #pending = new Set<(reason: Error) => void>();
+  readonly #stopListening: () => void;
   readonly #onDeath: (halt: Halt) => void;
   #closing: Error | undefined;
   #ended: Error | undefined;
@@ -35,9 +50,8 @@ export class Workers {
 
   constructor(events: VmmEvents, onDeath: (halt: Halt) => void) {
     this.#onDeath = onDeath;
-    expose(events, this.#events.port1);
+    this.#stopListening = listen(events, this.#control.port1);
     host.unref(this.#control.port1);
-    host.unref(this.#events.port1);
     this.start("vmm", this.#control.port2);
     this.start("vp", this.#processor.port2);
     this.#holdProcess();
@@ -70,7 +84,7 @@ export class Workers {
 
   /** Builds the machine in the VMM worker. The boot files move there. */
   create(config: VmmConfig): Promise<void> {
-    const ports = { events: this.#events.port2, processor: this.#processor.port1 };
+    const ports = { processor: this.#processor.port1 };
     const files = [config.cpuWasm, config.kernel, config.initrd].flatMap((bytes) => (bytes ? [bytes.buffer] : []));
     this.#created = true;
     return this.#track(() => this.#vmm.create(transfer(config, files), transfer(ports, Object.values(ports))));
@@ -83,7 +97,7 @@ export class Workers {
       this.start("pager", pager.port2);
       pager.port1.postMessage(source);
     }
-    const ports = { events: this.#events.port2, processor: this.#processor.port1, pager: pager.port1 };
+    const ports = { processor: this.#processor.port1, pager: pager.port1 };
     const loaded = await config;
     this.#created = true;
     const moved = "port" in source ? transfer(source, [source.port]) : source;
@@ -120,7 +134,8 @@ export class Workers {
   async terminate(reason: Error): Promise<void> {
     this.#endCalls(reason);
     await Promise.all([...this.#handles.map((handle) => handle.terminate()), ...Array.from(this.#paravisors.values(), (end) => end())]);
-    for (const channel of [this.#control, this.#events, this.#processor]) channel.port1.close();
+    for (const channel of [this.#control, this.#processor]) channel.port1.close();
+    this.#stopListening();
     this.setActive(false);
   }
 

@@ -2,9 +2,10 @@ import { workerHost } from "#worker-host";
 import { BlobSink } from "../../disk/convert/blob-sink.ts";
 import type { ImageTarget } from "../../host/host.ts";
 import { MigrationLink } from "../../state/migration-link.ts";
+import { type Following, reportTo } from "../progress-port.ts";
 import type { Original } from "./capture.ts";
 import { migrate } from "./migrate.ts";
-import type { MigrationResult } from "./options.ts";
+import type { MigrationProgress, MigrationResult } from "./options.ts";
 import { saveSnapshot } from "./save.ts";
 
 /** A machine's saves and migrations. They share the dirty bits, so they take turns. */
@@ -32,20 +33,21 @@ export class Transfers {
   }
 
   /** Progress goes to `control`. Any message from it cancels the migration. */
-  async migrate(port: MessagePort, control: MessagePort): Promise<MigrationResult> {
-    const link = new MigrationLink(port, "target");
-    this.#links.add(link);
-    control.onmessage = () => link.fail(new Error("the migration was cancelled"));
-    try {
-      return await this.#inTurn(() => migrate(this.#original, link, (progress) => control.postMessage(progress)));
-    } catch (error) {
-      link.close(error);
-      throw error;
-    } finally {
-      this.#links.delete(link);
-      link.close();
-      control.close();
-    }
+  migrate(port: MessagePort, control: MessagePort): Promise<MigrationResult> {
+    return reportTo(control, async ({ onProgress, signal }: Required<Following<MigrationProgress>>) => {
+      const link = new MigrationLink(port, "target");
+      this.#links.add(link);
+      signal.addEventListener("abort", () => link.fail(new Error("the migration was cancelled")));
+      try {
+        return await this.#inTurn(() => migrate(this.#original, link, onProgress));
+      } catch (error) {
+        link.close(error);
+        throw error;
+      } finally {
+        this.#links.delete(link);
+        link.close();
+      }
+    });
   }
 
   /** The machine is being freed. */
