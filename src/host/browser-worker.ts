@@ -5,8 +5,23 @@ import { writeBrowserImage } from "./browser-sink.ts";
 import type { WorkerHost } from "./host.ts";
 import { openOpfsLayer } from "./opfs.ts";
 
+const PRESSURE_BYTES = 512 * 2 ** 20;
+
+/**
+ * Dropped modules hold much memory but little of the heap, and the processor's thread is never idle, so a browser sees no reason to
+ * collect them. Large buffers give it one. They are never touched, so they take no memory themselves.
+ */
+function urgeCollection(): void {
+  try {
+    for (let turn = 0; turn < 3; turn++) void new ArrayBuffer(PRESSURE_BYTES);
+  } catch (error) {
+    // The engine has collected all that it could before it refused.
+    if (!(error instanceof RangeError)) throw error;
+  }
+}
+
 export const workerHost: WorkerHost = {
-  tuneCompiler() {},
+  compiler: { codeDropped: urgeCollection },
   async port() {
     // A worker's owner hears of its exceptions, but not of its rejected promises.
     addEventListener("unhandledrejection", (event) => reportError(event.reason));

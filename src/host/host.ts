@@ -2,6 +2,7 @@
 // They are apart because a bundler cannot follow a worker that refers to itself.
 import type { DiskHost, OpenFile } from "../disk/byte-source.ts";
 import type { ImageSink } from "../disk/convert/writer.ts";
+import type { CompilerCare } from "../partition/jit-host.ts";
 
 export type WorkerKind = "vmm" | "vp" | "pager" | "paravisor";
 
@@ -41,8 +42,7 @@ export interface HeldFile {
 
 /** For a machine's workers. */
 export interface WorkerHost extends DiskHost {
-  /** Sets the engine's WebAssembly compiler up for the JIT, where that is possible. */
-  tuneCompiler(): void;
+  compiler: CompilerCare;
   /** The port that `startWorker` was given. Ask for it before the worker's first `await`. */
   port(): Promise<MessagePort>;
   /** The path from the root, if `location` is a path of this computer's and something is there. */

@@ -21,7 +21,7 @@ function tuneCompiler(): void {
 }
 
 export const workerHost: WorkerHost = {
-  tuneCompiler,
+  compiler: { tune: tuneCompiler },
   port: async () => workerData as MessagePort,
   openFile: (location, { writable }) =>
     isUrl(location) ? openHttpSource(location) : openNodeFile(location, writable),

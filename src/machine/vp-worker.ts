@@ -2,4 +2,4 @@
 import { workerHost } from "#worker-host";
 import { serveProcessor } from "../partition/vp-host.ts";
 
-void workerHost.port().then((port) => serveProcessor(port, workerHost.tuneCompiler));
+void workerHost.port().then((port) => serveProcessor(port, workerHost.compiler));

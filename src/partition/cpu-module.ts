@@ -46,6 +46,8 @@ export interface CpuOptions {
   jit: boolean;
   /** How often a block is interpreted before it is translated. With this given, translation is not batched. */
   hotThreshold?: number;
+  /** Called when the JIT has let go of its modules. */
+  codeDropped?: () => void;
 }
 
 export interface Cpu<Exports> {
@@ -75,7 +77,7 @@ function readString(memory: WebAssembly.Memory, pointer: number): string {
 }
 
 /** Makes the processor of a shared memory. A memory can have only one. */
-export function instantiateCpu<Exports = unknown>({ module, memory, imports, jit, hotThreshold }: CpuOptions): Cpu<Exports> {
+export function instantiateCpu<Exports = unknown>({ module, memory, imports, jit, hotThreshold, codeDropped }: CpuOptions): Cpu<Exports> {
   const abort = (message: number, file: number, line: number): never => {
     throw new Error(`the processor failed at ${readString(memory, file)}:${line}: ${readString(memory, message)}`);
   };
@@ -83,7 +85,7 @@ export function instantiateCpu<Exports = unknown>({ module, memory, imports, jit
   const fillRandom = (offset: number, length: number): void => {
     new Uint8Array(memory.buffer).set(crypto.getRandomValues(new Uint8Array(length)), offset);
   };
-  const compiler = { ...createJitHost(memory, () => exports.table) };
+  const compiler = { ...createJitHost(memory, () => exports.table, codeDropped) };
   const instance = new WebAssembly.Instance(module, { ...imports, compiler, env: { memory, abort, fillRandom } });
   const exports: CpuCore & CpuInternals & Exports = instance.exports as unknown as CpuCore & CpuInternals & Exports;
   exports.initialize();

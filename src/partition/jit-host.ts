@@ -7,23 +7,16 @@ export interface JitImports {
   releaseRegions(): void;
 }
 
-const PRESSURE_BYTES = 512 * 2 ** 20;
-
-/**
- * Dropped modules hold much memory but little of the heap, and this thread is never idle, so a browser sees no reason to collect
- * them. Large buffers give it one. They are never touched, so they take no memory themselves.
- */
-function urgeCollection(): void {
-  try {
-    for (let turn = 0; turn < 3; turn++) void new ArrayBuffer(PRESSURE_BYTES);
-  } catch (error) {
-    // The engine has collected all that it could before it refused.
-    if (!(error instanceof RangeError)) throw error;
-  }
+/** What an engine's WebAssembly compiler needs for the JIT to run well. */
+export interface CompilerCare {
+  /** Called before the processor is compiled. */
+  tune?: () => void;
+  /** Called when the JIT has let go of its modules. */
+  codeDropped?: () => void;
 }
 
 /** Compiles the modules that the JIT generates. `processorTable` gives the processor's function table, once it has one. */
-export function createJitHost(memory: WebAssembly.Memory, processorTable: () => WebAssembly.Table): JitImports {
+export function createJitHost(memory: WebAssembly.Memory, processorTable: () => WebAssembly.Table, onCodeDropped?: () => void): JitImports {
   const compileTime = new BigUint64Array(memory.buffer, COUNT_COMPILE_MICROSECONDS, 1);
   const numbered = (): WebAssembly.Exports => ({});
   const imports = { env: { memory }, cpu: numbered(), hub: numbered(), region: numbered() };
@@ -59,7 +52,7 @@ export function createJitHost(memory: WebAssembly.Memory, processorTable: () => 
     releaseRegions() {
       for (const slot of Object.keys(imports.region)) regions.set(Number(slot), null);
       imports.region = {};
-      urgeCollection();
+      onCodeDropped?.();
     },
   };
 }

@@ -8,6 +8,7 @@ import { instantiateCpu } from "./cpu-module.ts";
 import { GuestClock } from "./guest-clock.ts";
 import * as abi from "./hv-abi.ts";
 import { HvMemory } from "./hv-memory.ts";
+import type { CompilerCare } from "./jit-host.ts";
 import { Registers } from "./registers.ts";
 import type { VpExports } from "./vp-exports.ts";
 import { VpHypercalls } from "./vp-hypercalls.ts";
@@ -20,7 +21,7 @@ class Processor {
   readonly #cpu: VpExports;
   readonly #hypercalls: VpHypercalls;
 
-  constructor({ memory, cpu }: VpSetup, module: WebAssembly.Module) {
+  constructor({ memory, cpu }: VpSetup, module: WebAssembly.Module, { codeDropped }: CompilerCare) {
     const shared = sharedBuffer(memory);
     this.#hv = new HvMemory(shared);
     this.#registers = new Registers(shared);
@@ -30,7 +31,7 @@ class Processor {
       dispatchHypercall: () => this.#hypercalls.dispatch(),
       waitForPage: (offset: number) => waitForPage(shared, offset),
     };
-    this.#cpu = instantiateCpu<VpExports>({ module, memory, imports: { hv }, jit: cpu === "jit" }).exports;
+    this.#cpu = instantiateCpu<VpExports>({ module, memory, imports: { hv }, jit: cpu === "jit", codeDropped }).exports;
     this.#hypercalls = new VpHypercalls(this.#cpu, this.#hv, this.#registers);
   }
 
@@ -105,12 +106,12 @@ class Processor {
 }
 
 /** Makes this thread the processor of the partition at the other end of the port. */
-export function serveProcessor(port: MessagePort, beforeCompiling?: () => void): void {
+export function serveProcessor(port: MessagePort, compiler: CompilerCare = {}): void {
   let processor: Processor;
   const service: VpService = {
     async start(setup) {
-      beforeCompiling?.();
-      processor = new Processor(setup, await WebAssembly.compile(setup.cpuWasm));
+      compiler.tune?.();
+      processor = new Processor(setup, await WebAssembly.compile(setup.cpuWasm), compiler);
     },
     reset: () => processor.reset(),
     run: () => processor.run(),
