@@ -1,6 +1,9 @@
 // A machine's workers end with it, and it ends with any of them.
+import { setTimeout } from "node:timers/promises";
+import { wrap } from "comlink";
 import { afterAll, beforeAll, describe, expect, onTestFinished, test } from "vitest";
 import { Machine } from "tabvisor";
+import { host } from "../src/host/node.ts";
 import { churn, uncollectedMachines } from "./support/churn.ts";
 import { scratch } from "./support/command.ts";
 import { settledMemory } from "./support/host-memory.ts";
@@ -14,6 +17,17 @@ test("however a machine starts, nothing is left of it once it has stopped", asyn
   await churn([...tinyGuest(FILLING)], 1);
   await settledMemory();
   expect([workers.size, uncollectedMachines()]).toEqual([0, 0]);
+});
+
+test("a worker whose port has been closed is not taken for dead", async () => {
+  const { port1, port2 } = new MessageChannel();
+  const deaths = [];
+  const worker = host.startWorker("vmm", port2, (cause) => deaths.push(cause.message));
+  onTestFinished(() => worker.terminate());
+  await wrap(port1).ping();
+  port1.close();
+  await setTimeout(500);
+  expect(deaths).toEqual([]);
 });
 
 describe("when a worker dies", () => {

@@ -3,6 +3,7 @@ import { availableParallelism } from "node:os";
 import { resolve } from "node:path";
 import { setFlagsFromString } from "node:v8";
 import { workerData } from "node:worker_threads";
+import { LONGEST_TIMER_MS } from "../base/timers.ts";
 import { openHttpSource } from "../disk/http/http-source.ts";
 import { isUrl } from "../disk/spec.ts";
 import type { WorkerHost } from "./host.ts";
@@ -22,7 +23,12 @@ function tuneCompiler(): void {
 
 export const workerHost: WorkerHost = {
   compiler: { tune: tuneCompiler },
-  port: async () => workerData as MessagePort,
+  async port() {
+    // As in a browser, only its owner ends a worker. Node would as soon as the port closes, which comlink brings about
+    // when a failed start drops the proxy, and that death would hide the cause.
+    setInterval(() => undefined, LONGEST_TIMER_MS);
+    return workerData as MessagePort;
+  },
   openFile: (location, { writable }) =>
     isUrl(location) ? openHttpSource(location) : openNodeFile(location, writable),
   openLayer: openNodeLayer,
