@@ -9,6 +9,7 @@ import { defineDecimalForms } from "./interpret/decimal";
 import { defineMoveForms } from "./interpret/move";
 import { defineMultiplyForms } from "./interpret/multiply";
 import { defineShiftForms } from "./interpret/shift";
+import { defineShortcuts } from "./interpret/shortcuts";
 import { defineStringForms } from "./interpret/string";
 import { defineIntegerTranslators } from "./jit/index";
 import { defineVectorTranslators } from "./jit/sse/index";
@@ -37,6 +38,7 @@ export function createProcessor(): void {
   defineBranchForms();
   defineStringForms();
   defineDecimalForms();
+  defineShortcuts();
   defineIntegerTranslators();
   defineVectorForms();
   defineVectorTranslators();

@@ -3,8 +3,9 @@
 
 import { COUNT_BLOCKS } from "../../src/base/vp-abi";
 import { decode } from "../decode/decoder";
-import { Instruction, INSTRUCTION_SIZE } from "../decode/instruction";
+import { Instruction, INSTRUCTION_SIZE, MAX_HANDLERS } from "../decode/instruction";
 import { ENDS_BLOCK, formAt } from "../decode/table";
+import { chooseShortcut } from "../interpret/shortcuts";
 import { CALLS, RETURNS } from "../jit/branches";
 import { hotThreshold } from "../jit/index";
 import { PAGE_OFFSET, PAGE_SIZE } from "../mmu/physical";
@@ -99,6 +100,7 @@ function decodeBlock(host: usize, mode: u32): Block {
   let branch: u32 = 0;
   for (let i = decoded.instructions; length < MAX_BLOCK_LENGTH && bytes < available; i = i.next) {
     if (!decodeWithin(i, host + bytes, available - bytes)) break;
+    if (codeSize == 8) i.dispatch |= <u16>(chooseShortcut(i) * MAX_HANDLERS);
     bytes += i.length;
     length++;
     branch = formAt(i.form).branch;

@@ -292,7 +292,7 @@ export function decode(i: Instruction, bytes: usize, available: u32, codeSize: u
   cursor = bytes;
   const row = decodeForm(i, codeSize);
   const length = min<u32>(cursor - bytes, MAX_LENGTH);
-  i.handler = <u16>row.handler;
+  i.dispatch = <u16>row.handler;
   i.form = <u16>row.index;
   i.length = <u8>length;
   return length <= available;

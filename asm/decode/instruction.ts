@@ -19,12 +19,13 @@ export const PREFIX_REX: u32 = 0x80;
 
 export const INSTRUCTION_SIZE: u32 = 40;
 export const MAX_LENGTH: u32 = 15;
+export const MAX_HANDLERS: u32 = 0x800;
 
 /** A decoded instruction. It does not depend on its address, and may be run any number of times. */
 @unmanaged
 export class Instruction {
-  /** The handler's index in the module's function table. */
-  handler!: u16;
+  /** Its `handler`, and above that its `shortcut`. */
+  dispatch!: u16;
   /** Its row in the instruction table. */
   form!: u16;
   /**
@@ -53,6 +54,16 @@ export class Instruction {
   /** Or the second immediate, of ENTER and of a far pointer. */
   displacement!: i64;
   immediate!: i64;
+
+  /** An index in the module's function table. */
+  @inline get handler(): u32 {
+    return <u32>this.dispatch & (MAX_HANDLERS - 1);
+  }
+
+  /** See asm/interpret/shortcuts.ts. */
+  @inline get shortcut(): u32 {
+    return <u32>this.dispatch / MAX_HANDLERS;
+  }
 
   /** ModRM.reg with REX.R: the number of a control or debug register. */
   @inline get regField(): u32 {

@@ -24,7 +24,7 @@
 //   system  needs privilege or differs between machines, so the host's processor is no oracle for it
 //   undef=OSZAPC  the flags that it leaves undefined
 
-import { Handler } from "./instruction";
+import { Handler, MAX_HANDLERS } from "./instruction";
 
 export const ANY_PREFIX: u32 = 0xff;
 export const NO_PREFIX: u32 = 0;
@@ -59,6 +59,8 @@ export class Form {
   translator: u32 = 0;
   /** Which kind of near branch it is to the JIT. See asm/jit/branches.ts. */
   branch: u32 = 0;
+  /** What the interpreter may run it as, depending on its operands. See asm/interpret/shortcuts.ts. */
+  shortcut: u32 = 0;
 
   constructor(
     public encoding: string,
@@ -168,6 +170,7 @@ function parseAttributes(row: Form): void {
 
 /** Adds a row. An empty encoding makes one that no bytes match. */
 export function form(encoding: string, mnemonic: string, operands: string, handler: Handler, attributes: string = ""): Form {
+  if (handler.index >= MAX_HANDLERS) abort("a handler's index does not fit an instruction");
   const row = new Form(encoding, mnemonic, operands, handler.index, attributes);
   row.index = forms.length;
   forms.push(row);

@@ -1,4 +1,4 @@
-// The interpreter's loop: calls the handler of each decoded instruction.
+// The interpreter's loop: takes each decoded instruction's shortcut, or calls its handler.
 
 import { BUDGET, COUNT_INTERPRETED, FAULTED, RIP } from "../../src/base/vp-abi";
 import { Block } from "../cache/blocks";
@@ -11,6 +11,7 @@ import { walkedAddress } from "../mmu/walk";
 import { faulted, raiseGp } from "../state/fault";
 import { codeSize } from "../state/mode";
 import { count, CS, segmentBase, segmentLimit } from "../state/registers";
+import { takeShortcut } from "./shortcuts";
 
 /** The linear address of RIP. */
 @inline export function codeAddress(): u64 {
@@ -18,19 +19,20 @@ import { count, CS, segmentBase, segmentLimit } from "../state/registers";
 }
 
 /** After a fault, RIP is that of the instruction that raised it. */
-@inline export function interpretBlock(block: Block): void {
+export function interpretBlock(block: Block): void {
   const length = <u32>block.length;
   let rip = load<u64>(RIP);
   let done: u32 = 0;
   for (let i = block.instructions; done < length; i = i.next) {
-    store<u64>(RIP, rip + i.length);
-    call_indirect<void>(i.handler, i);
+    rip += i.length;
+    store<u64>(RIP, rip);
     done++;
+    if (takeShortcut(i, rip)) continue;
+    call_indirect<void>(i.handler, i);
     if (load<u16>(FAULTED)) {
-      if (faulted()) store<u64>(RIP, rip);
+      if (faulted()) store<u64>(RIP, rip - i.length);
       break;
     }
-    rip += i.length;
   }
   store<i32>(BUDGET, load<i32>(BUDGET) - done);
   count(COUNT_INTERPRETED, done);
