@@ -7,7 +7,7 @@
 // To get back to the run loop, a function stores RIP and returns UNWIND, which every caller passes on.
 
 import { BUDGET, FAULTED, FLAG_A, FLAG_B, FLAG_OPERATION, KERNEL_TLB, LEAVE_BLOCK, MODE, RIP, USER_TLB } from "../../src/base/vp-abi";
-import { ENTRY_ADDEND, EXECUTE, INDEX_MASK, INDEX_SHIFT } from "../mmu/tlb";
+import { ENTRY_ADDEND, EXECUTE, INDEX_SHIFT, indexMask } from "../mmu/tlb";
 import { interpretGap } from "../run";
 import { LEAVE_MODE } from "../state/mode";
 import { byte, unsigned } from "./bytes";
@@ -212,7 +212,7 @@ function emitJump(number: u32): void {
   get(ADDRESS);
   op(w.WRAP);
   withConstant(w.SHR_U, INDEX_SHIFT);
-  withConstant(w.AND, INDEX_MASK);
+  withConstant(w.AND, indexMask(tlb));
   tee(TLB_ENTRY);
   access(w.I64_LOAD, tlb + EXECUTE);
   get(ADDRESS);

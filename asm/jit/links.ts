@@ -5,7 +5,7 @@
 import { BUDGET } from "../../src/base/vp-abi";
 import { Block } from "../cache/blocks";
 import { PAGE_OFFSET } from "../mmu/physical";
-import { ENTRY_ADDEND, EXECUTE, INDEX_MASK, INDEX_SHIFT } from "../mmu/tlb";
+import { ENTRY_ADDEND, EXECUTE, INDEX_SHIFT, indexMask } from "../mmu/tlb";
 import {
   access, ADDRESS, BASE, beginFixedStore, branchIfUnlikely, close, constant, DEPTH, get, hint, loadFixed, op, open,
   regionAddress, sized, tee, temporary, TLB_ENTRY, withConstant,
@@ -105,7 +105,7 @@ export function emitRootChecks(region: Region, root: Block, cost: u32): void {
   tee(ADDRESS);
   op(w.WRAP);
   withConstant(w.SHR_U, INDEX_SHIFT);
-  withConstant(w.AND, INDEX_MASK);
+  withConstant(w.AND, indexMask(unit.tlb));
   tee(TLB_ENTRY);
   access(w.I64_LOAD, unit.tlb + EXECUTE);
   get(BASE);

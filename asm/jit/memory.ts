@@ -2,7 +2,7 @@
 
 import { GPR, KERNEL_TLB, NO_REGISTER, RIP, RSP, SEGMENT_BASE, USER_TLB } from "../../src/base/vp-abi";
 import { IN_MEMORY, Instruction } from "../decode/instruction";
-import { ENTRY_ADDEND, EXECUTE, INDEX_MASK, INDEX_SHIFT, READ, WRITE } from "../mmu/tlb";
+import { ENTRY_ADDEND, EXECUTE, INDEX_SHIFT, indexMask, READ, WRITE } from "../mmu/tlb";
 import { CS, FS, segmentAt } from "../state/registers";
 import {
   access,
@@ -109,11 +109,11 @@ function bailIfUnresolved(): void {
 }
 
 /** Pops a linear address into ADDRESS, and pushes the offset of its entry in a TLB, which is also left in TLB_ENTRY. */
-function findTlbEntry(): void {
+function findTlbEntry(tlb: usize): void {
   tee(ADDRESS);
   op(w.WRAP);
   withConstant(w.SHR_U, INDEX_SHIFT);
-  withConstant(w.AND, INDEX_MASK);
+  withConstant(w.AND, indexMask(tlb));
   tee(TLB_ENTRY);
 }
 
@@ -140,7 +140,7 @@ function lookUp(length: u32, kind: u32, window: i32): void {
     callPrivate(<u32>(unit.tlb == USER_TLB));
     return bailIfUnresolved();
   }
-  findTlbEntry();
+  findTlbEntry(unit.tlb);
   access(w.I64_LOAD, unit.tlb + kind);
   get(ADDRESS);
   addConstant(length - 1, 8);
@@ -164,7 +164,7 @@ export function addLookUpFunctions(): void {
     parameter(ADDRESS);
     for (let number: u32 = 0; number < 4; number++) parameter(site + number);
     get(ADDRESS);
-    findTlbEntry();
+    findTlbEntry(tlb);
     getSized(site, 4);
     withConstant(w.SHR_U, SITE_ACCESS_SHIFT);
     withConstant(w.AND, SITE_ACCESS_MASK);

@@ -1,6 +1,9 @@
 // The translation buffers: direct-mapped, one for supervisor accesses and one for user accesses.
 // An entry has a tag for each kind of access, which equals the linear page if the access may go
 // straight to memory. Pages that hold code, and clean pages, have no write tag.
+//
+// The user's is the larger, since a program's code, heap and libraries lie at random distances and would often
+// collide. It is never searched: all of its entries are in a log, and none counts as global.
 
 import { PAGE_STATES, PAGE_WRITE_TAGGED } from "../../src/base/abi";
 import { COUNT_TLB_FLUSHES, EMPTY_TLB, KERNEL_TLB, USER_TLB } from "../../src/base/vp-abi";
@@ -24,15 +27,12 @@ export const ENTRY_LARGE: u32 = 2;
 export const ENTRY_WRITABLE: u32 = 4;
 
 const ENTRY_SIZE: u32 = 32;
-const ENTRIES: u32 = 4096;
-const TLB_SIZE: u32 = ENTRIES * ENTRY_SIZE;
-/** `(address >>> INDEX_SHIFT) & INDEX_MASK` is the offset of an address's entry. */
+/** `(address >>> INDEX_SHIFT) & indexMask(tlb)` is the offset of an address's entry. */
 export const INDEX_SHIFT: u32 = 7;
-export const INDEX_MASK: u32 = TLB_SIZE - ENTRY_SIZE;
-const TLBS_END: usize = USER_TLB + TLB_SIZE;
+const KERNEL_TLB_END: usize = 2 * KERNEL_TLB;
 const NO_PAGE: u64 = u64.MAX_VALUE;
 
-const LOG = memory.data(2 * ENTRIES * 4, 4);
+const LOG = memory.data(((KERNEL_TLB + USER_TLB) / ENTRY_SIZE) * 4, 4);
 let logged: u32 = 0;
 /** Rises at every flush, of any extent. */
 export let flushCount: u64 = 1;
@@ -45,8 +45,12 @@ const LARGE_SPANS = memory.data(SPANS);
   return LARGE_SPANS + (<u32>((address >> 22) ^ (address >> 35)) & (SPANS - 1));
 }
 
+@inline export function indexMask(tlb: usize): u32 {
+  return tlb - ENTRY_SIZE;
+}
+
 @inline export function entryOf(tlb: usize, address: u64): usize {
-  return tlb + ((<u32>address >>> INDEX_SHIFT) & INDEX_MASK);
+  return tlb + ((<u32>address >>> INDEX_SHIFT) & indexMask(tlb));
 }
 
 /** The host address of `size` bytes, or zero if they miss or cross a page. */
@@ -74,6 +78,7 @@ const LARGE_SPANS = memory.data(SPANS);
 export function fill(tlb: usize, address: u64, host: usize, executable: bool, flags: u32): void {
   const entry = entryOf(tlb, address);
   const page = address & PAGE_FRAME;
+  if (tlb == USER_TLB) flags &= ~ENTRY_GLOBAL;
   store<u64>(entry, page, READ);
   store<u64>(entry, NO_PAGE, WRITE);
   store<u64>(entry, executable ? page : NO_PAGE, EXECUTE);
@@ -99,13 +104,14 @@ export function flushLocalPages(): void {
 }
 
 export function flushTlb(): void {
-  for (let entry: usize = KERNEL_TLB; entry < TLBS_END; entry += ENTRY_SIZE) drop(entry);
+  for (let entry: usize = KERNEL_TLB; entry < KERNEL_TLB_END; entry += ENTRY_SIZE) drop(entry);
   memory.fill(LARGE_SPANS, 0, SPANS);
   flushLocalPages();
 }
 
 export function initializeTlbs(): void {
-  memory.fill(EMPTY_TLB, 0xff, TLB_SIZE);
+  memory.fill(EMPTY_TLB, 0xff, EMPTY_TLB);
+  for (let entry: usize = USER_TLB; entry < <usize>(2 * USER_TLB); entry += ENTRY_SIZE) drop(entry);
   flushTlb();
 }
 
@@ -127,11 +133,14 @@ export function flushPage(address: u64): void {
   leaveBlock();
 }
 
+@inline function protect(entry: usize, page: usize): void {
+  if (load<u32>(entry, WRITE) + load<u32>(entry, ENTRY_ADDEND) == page) store<u64>(entry, NO_PAGE, WRITE);
+}
+
 /** Sends writes to a host page through the slow path, at whatever addresses it is mapped. */
 export function protectHostPage(page: usize): void {
   if (!(pageState(page) & PAGE_WRITE_TAGGED)) return;
   atomic.and<u8>(PAGE_STATES + (page >>> 12), <u8>~PAGE_WRITE_TAGGED);
-  for (let entry: usize = KERNEL_TLB; entry < TLBS_END; entry += ENTRY_SIZE) {
-    if (load<u32>(entry, WRITE) + load<u32>(entry, ENTRY_ADDEND) == page) store<u64>(entry, NO_PAGE, WRITE);
-  }
+  for (let entry: usize = KERNEL_TLB; entry < KERNEL_TLB_END; entry += ENTRY_SIZE) protect(entry, page);
+  for (let index: u32 = 0; index < logged; index++) protect(load<u32>(LOG + (index << 2)), page);
 }

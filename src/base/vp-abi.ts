@@ -113,10 +113,10 @@ export const COUNT_EXIT_HANDLER = COUNTERS + 0x80;
 
 /** 256 bytes in which generated code keeps what does not fit its locals. */
 export const JIT_SCRATCH = VP_BASE + 0x800;
-/** The translation buffers: for supervisor accesses, for user accesses, and one that never hits. */
+/** The translation buffers: one that never hits, one for supervisor accesses and one for user accesses. Each is as large as its address. */
+export const EMPTY_TLB = 0x1_0000;
 export const KERNEL_TLB = 0x2_0000;
-export const USER_TLB = 0x4_0000;
-export const EMPTY_TLB = 0x6_0000;
+export const USER_TLB = 0x8_0000;
 
 // Why the module's `run` returned.
 /** The platform has asked for it. */
