@@ -16,7 +16,7 @@ import { defineMultiplyTranslators } from "./integer/multiply";
 import { defineShiftTranslators } from "./integer/shift";
 import { MODULE_BYTES } from "./layout";
 import { addLookUpFunctions } from "./memory";
-import { addFunction, batchBytes, finishModule, functionCount, MAX_FUNCTIONS } from "./module";
+import { addFunction, batchBytes, finishModule, functionCount, isBatchFull } from "./module";
 import { firstPosition, ordered, orderNodes } from "./order";
 import {
   addEntry,
@@ -35,9 +35,12 @@ import { costFrom, emitRegion } from "./structure";
 import { unit } from "./unit";
 import { compilerIsBehind, noteCompiled, noteSlice, shouldDropCode } from "./volume";
 
-const MAX_BATCH_BYTES: u32 = 128 << 10;
-/** A batch is compiled once the interpreter has spent about as long on its code as a module takes. */
-const MAX_WAITING_INSTRUCTIONS: u32 = 80_000;
+/**
+ * A batch is compiled once the interpreter has run this much of its code, or translated code so many slices. That is
+ * longer than a module takes to make, since code that is spread over many modules also runs more slowly.
+ */
+const MAX_WAITING_INSTRUCTIONS: u32 = 1_000_000;
+const MAX_WAITING_SLICES: u32 = 2048;
 /** Code that a region covers, but has no entry for, must be this much hotter to get a region of its own. */
 const COVERED_FACTOR: u32 = 4;
 /** A function that hot code calls is translated with it, even if it is this much cooler. */
@@ -116,7 +119,7 @@ function translateGraph(root: Block, samples: u32): void {
   codePageOf(root.host).translatedBytes += batchBytes() - before;
   recordRegion(region);
   count(COUNT_REGIONS);
-  if (!batches || functionCount == MAX_FUNCTIONS || batchBytes() > MAX_BATCH_BYTES) compileBatch();
+  if (!batches || isBatchFull()) compileBatch();
 }
 
 function isWarmCallee(block: Block): bool {
@@ -169,7 +172,7 @@ export function sampleEntry(block: Block): void {
   const region = changetype<Entry>(block.entry).region;
   const samples = ++region.samples;
   noteSlice();
-  if (functionCount) noteWaiting(MAX_WAITING_INSTRUCTIONS / 64);
+  if (functionCount) noteWaiting(MAX_WAITING_INSTRUCTIONS / MAX_WAITING_SLICES);
   if (!isMilestone(samples) || block.awaitsEntry || !makeRoom()) return;
   unit.mode = block.mode;
   if (!discover(block, false) || !addsHotCode(region)) return;

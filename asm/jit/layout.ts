@@ -16,8 +16,8 @@ export const BODY_HINTS: usize = BODY + MIB;
 /** The parts of the module that is being collected. */
 export const BATCH_CODE: usize = BODY_HINTS + MIB / 4;
 export const BATCH_HINTS: usize = BATCH_CODE + MIB + MIB / 2;
-export const BATCH_NAMES: usize = BATCH_HINTS + MIB / 4;
-export const MODULE_BYTES: usize = BATCH_NAMES + MIB / 4;
+export const BATCH_NAMES: usize = BATCH_HINTS + (7 * MIB) / 16;
+export const MODULE_BYTES: usize = BATCH_NAMES + MIB / 16;
 /** The graph of the region that is being translated, and its plan of memory accesses. */
 export const NODES: usize = MODULE_BYTES + 2 * MIB;
 export const ACCESS_PLANS: usize = NODES + MIB / 4;

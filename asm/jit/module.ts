@@ -5,12 +5,14 @@ import { declareLocals, hintCount } from "./code";
 import { BATCH_CODE, BATCH_HINTS, BATCH_NAMES, BODY, BODY_HINTS, MODULE_BYTES } from "./layout";
 import * as w from "./wasm";
 
-export const MAX_FUNCTIONS: u32 = 64;
+const MAX_FUNCTIONS: u32 = 256;
+const FULL_CODE_BYTES: u32 = 512 << 10;
+const FULL_HINT_BYTES: u32 = 128 << 10;
 /** Functions that follow a module's regions, for those alone to call. */
 const MAX_PRIVATE_FUNCTIONS: u32 = 2;
 const MAX_IMPORTS: u32 = 0x4000;
 const MAX_SIGNATURES: u32 = 64;
-const MAX_LOCAL_CALLS: u32 = 0x8000;
+const MAX_LOCAL_CALLS: u32 = 0x1_0000;
 // Added to the number of an import that is no function of the processor's table.
 const FROM_HUB: u32 = 0x4000;
 const FROM_REGIONS: u32 = 0x8000;
@@ -115,6 +117,12 @@ function resolveLocalCalls(exported: u32): void {
 
 export function batchBytes(): u32 {
   return codeEnd - BATCH_CODE;
+}
+
+/** If not, every buffer has room for the largest region. */
+export function isBatchFull(): bool {
+  if (functionCount == MAX_FUNCTIONS || batchBytes() > FULL_CODE_BYTES || hintsEnd - BATCH_HINTS > FULL_HINT_BYTES) return true;
+  return importCount > MAX_IMPORTS / 2 || localCalls > MAX_LOCAL_CALLS / 2;
 }
 
 /** Adds the function that code.ts has emitted, under the name that profilers show: a prefix and an address. */

@@ -2,7 +2,7 @@ import { COUNTERS } from "../base/vp-abi.ts";
 import { createJitHost } from "./jit-host.ts";
 
 /** Translating an instruction costs about as much as interpreting it this many times. */
-const HOT_THRESHOLD = 200;
+const HOT_THRESHOLD = 500;
 
 /** What asm/index.ts exports of the core. Offsets and `EXIT_*` reasons are in src/base/vp-abi.ts. */
 export interface CpuCore {
