@@ -1,5 +1,7 @@
 // What a subject costs the host, from Linux's /proc.
-import { readdirSync, readFileSync } from "node:fs";
+import { closeSync, openSync, readdirSync, readFileSync, readSync } from "node:fs";
+import { RAM_BASE } from "../src/base/abi.ts";
+import { MiB, PAGE_SIZE } from "../src/base/size.ts";
 import { MEMORY_MIB } from "./subject.ts";
 
 /** Empty for a process that has just ended. */
@@ -33,14 +35,29 @@ export function cpuSeconds(pid: number): number {
   }, 0);
 }
 
+/** In MiB: how much of a range of a process's addresses is resident. */
+function residentIn(pid: number, start: bigint, bytes: number): number {
+  const entries = new BigInt64Array(bytes / PAGE_SIZE);
+  const file = openSync(`/proc/${pid}/pagemap`, "r");
+  try {
+    readSync(file, entries, 0, entries.byteLength, (start / BigInt(PAGE_SIZE)) * 8n);
+  } finally {
+    closeSync(file);
+  }
+  // The top bit of an entry says that its page is present.
+  return (entries.filter((entry) => entry < 0n).length * PAGE_SIZE) / MiB;
+}
+
 /** In MiB: the guest's RAM that has been touched, and all else that is resident in the process that holds it. */
 export function memoryUse(pid: number): { guest: number; other: number } {
   const candidates = family(pid).map((member) => {
-    const mappings = [...read(`/proc/${member}/smaps`).matchAll(/^\S+-\S+ (\S{4}) .*\nSize: +(\d+) kB\n(?:.*\n)*?Rss: +(\d+) kB/gm)].map(
-      ([, access, size, resident]) => ({ access, size: Number(size) / 1024, resident: Number(resident) / 1024 }),
+    const mappings = [...read(`/proc/${member}/smaps`).matchAll(/^(\S+)-\S+ (\S{4}) .*\nSize: +(\d+) kB\n(?:.*\n)*?Rss: +(\d+) kB/gm)].map(
+      ([, start, access, size, resident]) => ({ start: BigInt(`0x${start}`), access, size: Number(size) / 1024, resident: Number(resident) / 1024 }),
     );
     const ram = mappings.filter(({ access, size }) => access?.startsWith("rw-") && size >= MEMORY_MIB && size < 2 * MEMORY_MIB);
-    const guest = Math.max(0, ...ram.map(({ resident }) => resident));
+    // tabvisor keeps its own tables in the same mapping, below the guest's RAM.
+    const touched = ram.map(({ start, size, resident }) => resident - (size >= MEMORY_MIB + RAM_BASE / MiB ? residentIn(member, start, RAM_BASE) : 0));
+    const guest = Math.max(0, ...touched);
     return { guest, other: mappings.reduce((sum, { resident }) => sum + resident, 0) - guest };
   });
   return candidates.reduce((best, candidate) => (candidate.guest > best.guest ? candidate : best));
