@@ -10,7 +10,8 @@ import { DEFAULT_RETRY, RangeClient } from "./range-client.ts";
 const log = logger("disk");
 
 const BLOCK_SIZE = 64 * KiB;
-const CACHED_BLOCKS = (64 * MiB) / BLOCK_SIZE;
+/** Room for what is read ahead. A guest keeps what it has read in its own cache. */
+const CACHED_BLOCKS = (32 * MiB) / BLOCK_SIZE;
 const MAX_BLOCKS_PER_REQUEST = (4 * MiB) / BLOCK_SIZE;
 /** A guest reads several files at once. */
 const TRACKED_STREAMS = 8;
