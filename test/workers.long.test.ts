@@ -10,7 +10,8 @@ const KERNEL = [...tinyGuest(FILLING)];
 const GROWTH = 96;
 
 async function expectLevel(run: (rounds: number) => Promise<unknown>, memory: () => Promise<number>) {
-  await run(2);
+  // Chromium's allocator keeps more and more of what was freed, up to a level that takes over 100 machines to reach.
+  await run(20);
   const before = await memory();
   await run(13);
   const after = await memory();
