@@ -58,7 +58,7 @@ describe("under verified load", () => {
   test("a build that does not start or restore leaves the old one serving", async () => {
     await startLoad(vm);
     const id = await paravisor("worker/id");
-    const answer = 'port.once("message", ({ id }) => port.postMessage({ id, type: "RAW", value: 99 }))';
+    const answer = 'port.on("message", ({ id }) => port.postMessage({ id, type: "RAW", value: 99 }))';
     const builds = [
       [join(folder, "missing.mjs"), /missing\.mjs/],
       [file("throws.mjs", 'throw new Error("no good")'), /no good/],
