@@ -10,9 +10,14 @@ import type { UnitState } from "./state_pb.ts";
 
 const log = logger("disk");
 
-/** A unit attention neither fails these nor is cleared by them. */
+/**
+ * A unit attention neither fails these nor is cleared by them. SCSI has it fail a MODE SENSE, but Linux's Hyper-V driver
+ * takes every one for a success, so the guest would miss the attention and read a reply that was never written.
+ */
 const IGNORES_ATTENTION: readonly number[] = [
   Opcode.INQUIRY,
+  Opcode.MODE_SENSE_6,
+  Opcode.MODE_SENSE_10,
   Opcode.GET_CONFIGURATION,
   Opcode.GET_EVENT_STATUS_NOTIFICATION,
 ];
