@@ -180,6 +180,14 @@ export function form(encoding: string, mnemonic: string, operands: string, handl
   return row;
 }
 
+/** The rows that the table has so far with these mnemonics, which are separated by spaces. */
+export function formsNamed(mnemonics: string): Form[] {
+  const names = mnemonics.split(" ");
+  const rows: Form[] = [];
+  for (let index = 0; index < forms.length; index++) if (names.includes(forms[index].mnemonic)) rows.push(forms[index]);
+  return rows;
+}
+
 @inline export function formAt(index: u32): Form {
   return unchecked(forms[index]);
 }

@@ -10,10 +10,14 @@ import { faulted, raiseGp } from "../state/fault";
 import { codeSize, stackSize } from "../state/mode";
 import { CS, isCanonical, readRegister, segmentLimit, sizeMask, SS, writeRegister } from "../state/registers";
 
+/** The memory operand's offset, before it is cut to the size of an address. */
+@inline export function wholeOffset(i: Instruction): u64 {
+  return load<u64>(i.base, GPR) + (load<u64>(i.index, GPR) << i.scale) + i.displacement;
+}
+
 /** The memory operand's offset in its segment. */
 @inline export function effectiveAddress(i: Instruction): u64 {
-  const offset = load<u64>(i.base, GPR) + (load<u64>(i.index, GPR) << i.scale) + i.displacement;
-  return offset & sizeMask(i.addressSize);
+  return wholeOffset(i) & sizeMask(i.addressSize);
 }
 
 /** The memory operand's linear address, for an access of READ or WRITE. It may fault. */

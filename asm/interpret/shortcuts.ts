@@ -2,13 +2,14 @@
 // call and the handler's tests of sizes and operands, which the host cannot predict. A shortcut never faults: if the
 // TLB misses or a target is not canonical, it leaves the instruction to the handler.
 
-import { GPR, RIP, RSP } from "../../src/base/vp-abi";
+import { RIP, RSP } from "../../src/base/vp-abi";
 import { IN_MEMORY, Instruction, PREFIX_LOCK } from "../decode/instruction";
-import { formAt, forms } from "../decode/table";
+import { formAt, formsNamed } from "../decode/table";
 import { lookUp, READ, WRITE } from "../mmu/tlb";
 import { condition, KIND_ADD, KIND_SUB, setFlagsFrom, setLogicFlags } from "../state/flags";
 import { activeTlb } from "../state/mode";
-import { FS, isCanonical, signExtend, sizeMask } from "../state/registers";
+import { FS, isCanonical, readRegister, signExtend, sizeMask } from "../state/registers";
+import { wholeOffset } from "./operands";
 
 // Where the name says nothing of memory, the operands are registers or an immediate.
 const enum Shortcut {
@@ -41,8 +42,8 @@ const enum Shortcut {
 }
 
 function offer(mnemonics: string, shortcut: Shortcut): void {
-  const names = mnemonics.split(" ");
-  for (let index = 0; index < forms.length; index++) if (names.includes(forms[index].mnemonic)) forms[index].shortcut = shortcut;
+  const rows = formsNamed(mnemonics);
+  for (let index = 0; index < rows.length; index++) rows[index].shortcut = shortcut;
 }
 
 /** Call it when the table has the integer rows and no others, since some others share their mnemonics. */
@@ -90,13 +91,9 @@ export function chooseShortcut(i: Instruction): u32 {
   return i.operandSize == 8 && !isIndirect ? offered : Shortcut.None;
 }
 
-@inline function addressOf(i: Instruction): u64 {
-  return load<u64>(i.base, GPR) + (load<u64>(i.index, GPR) << i.scale) + i.displacement;
-}
-
 /** Eight bytes can be read there, whatever the operand's size. Zero if the TLB misses. */
 @inline function source(i: Instruction): usize {
-  return lookUp(activeTlb, addressOf(i), 8, READ);
+  return lookUp(activeTlb, wholeOffset(i), 8, READ);
 }
 
 @inline function setFirst(i: Instruction, value: u64): void {
@@ -127,7 +124,7 @@ export function chooseShortcut(i: Instruction): u32 {
       setFirst(i, load<u64>(i.second));
       return true;
     case Shortcut.ZeroExtend:
-      setFirst(i, load<u64>(i.second) & sizeMask(i.secondSize));
+      setFirst(i, readRegister(i.second, i.secondSize));
       return true;
     case Shortcut.SignExtend:
       setFirst(i, signExtend(load<u64>(i.second), i.secondSize));
@@ -141,15 +138,15 @@ export function chooseShortcut(i: Instruction): u32 {
       setFirst(i, signExtend(load<u64>(host), i.secondSize));
       return true;
     case Shortcut.Store8:
-      if (!(host = lookUp(activeTlb, addressOf(i), 8, WRITE))) return false;
+      if (!(host = lookUp(activeTlb, wholeOffset(i), 8, WRITE))) return false;
       store<u64>(host, load<u64>(i.second));
       return true;
     case Shortcut.Store4:
-      if (!(host = lookUp(activeTlb, addressOf(i), 4, WRITE))) return false;
+      if (!(host = lookUp(activeTlb, wholeOffset(i), 4, WRITE))) return false;
       store<u32>(host, load<u32>(i.second));
       return true;
     case Shortcut.Address:
-      setFirst(i, addressOf(i));
+      setFirst(i, wholeOffset(i));
       return true;
     case Shortcut.Add:
       setFlagsFrom(KIND_ADD, i.size, load<u64>(i.first), load<u64>(i.second));

@@ -2,7 +2,7 @@
 
 import { FAULTED, RIP } from "../../src/base/vp-abi";
 import { Instruction } from "../decode/instruction";
-import { ENDS_BLOCK, formAt, forms } from "../decode/table";
+import { ENDS_BLOCK, formAt, formsNamed } from "../decode/table";
 import { access, beginFixedStore, branch, branchIfUnlikely, constant, HANDLED, loadFixed, regionAddress, set } from "./code";
 import { storeFlags } from "./flags";
 import { canAddress } from "./memory";
@@ -24,11 +24,8 @@ export function beginBlockCalls(): void {
 
 /** For the rows with these mnemonics, separated by spaces, that the table has so far and that have none yet. */
 export function translateWith(mnemonics: string, translator: Translator): void {
-  const names = mnemonics.split(" ");
-  for (let index = 0; index < forms.length; index++) {
-    const row = forms[index];
-    if (!row.translator && names.includes(row.mnemonic)) row.translator = translator.index;
-  }
+  const rows = formsNamed(mnemonics);
+  for (let index = 0; index < rows.length; index++) if (!rows[index].translator) rows[index].translator = translator.index;
 }
 
 /** Only the call. Registers and flags must be in memory, and no window may be open. */

@@ -3,7 +3,7 @@
 // straight to memory. Pages that hold code, and clean pages, have no write tag.
 //
 // The user's is the larger, since a program's code, heap and libraries lie at random distances and would often
-// collide. It is never searched: all of its entries are in a log, and none counts as global.
+// collide. It is never searched whole: all of its entries are in a log, and none counts as global.
 
 import { PAGE_STATES, PAGE_WRITE_TAGGED } from "../../src/base/abi";
 import { COUNT_TLB_FLUSHES, EMPTY_TLB, KERNEL_TLB, USER_TLB } from "../../src/base/vp-abi";

@@ -2,7 +2,7 @@
 // translated code calls the operation itself, with its operands still in registers.
 
 import { IN_MEMORY, Instruction } from "../../decode/instruction";
-import { forms } from "../../decode/table";
+import { forms, formsNamed } from "../../decode/table";
 import { operationOf, requiresAlignment } from "../../sse/forms";
 import { isXmm } from "../../sse/operands";
 import { constant, get } from "../code";
@@ -56,8 +56,6 @@ export function defineOperationCalls(): void {
 
 /** For the rows with these mnemonics, separated by spaces. */
 export function recipe(mnemonics: string, emit: Recipe, parameter: u32 = 0): void {
-  const names = mnemonics.split(" ");
-  for (let row = 0; row < forms.length; row++) {
-    if (operationOf(row) && names.includes(forms[row].mnemonic)) assign(row, emit, parameter);
-  }
+  const rows = formsNamed(mnemonics);
+  for (let at = 0; at < rows.length; at++) if (operationOf(rows[at].index)) assign(rows[at].index, emit, parameter);
 }
