@@ -1,3 +1,4 @@
+import { MiB } from "../base/size.ts";
 import { openHttpSource } from "../disk/http/http-source.ts";
 import { holdOpfsFile } from "./browser-held-file.ts";
 import { showLife } from "./browser-liveness.ts";
@@ -5,7 +6,7 @@ import { writeBrowserImage } from "./browser-sink.ts";
 import type { WorkerHost } from "./host.ts";
 import { openOpfsLayer } from "./opfs.ts";
 
-const PRESSURE_BYTES = 512 * 2 ** 20;
+const PRESSURE_BYTES = 512 * MiB;
 
 /**
  * Dropped modules hold much memory but little of the heap, and the processor's thread is never idle, so a browser sees no reason to

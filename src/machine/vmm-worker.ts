@@ -12,8 +12,8 @@ let closing: Promise<void> | undefined;
 const factory = {
   vmm: undefined as Vmm | undefined,
 
-  async create(config: VmmConfig, ports: { processor: MessagePort }): Promise<void> {
-    factory.vmm = await Vmm.create(config, events, ports.processor);
+  async create(config: VmmConfig, processor: MessagePort): Promise<void> {
+    factory.vmm = await Vmm.create(config, events, processor);
     await factory.vmm.powerOn(config);
   },
 

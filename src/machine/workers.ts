@@ -84,10 +84,10 @@ export class Workers {
 
   /** Builds the machine in the VMM worker. The boot files move there. */
   create(config: VmmConfig): Promise<void> {
-    const ports = { processor: this.#processor.port1 };
+    const processor = this.#processor.port1;
     const files = [config.cpuWasm, config.kernel, config.initrd].flatMap((bytes) => (bytes ? [bytes.buffer] : []));
     this.#created = true;
-    return this.#track(() => this.#vmm.create(transfer(config, files), transfer(ports, Object.values(ports))));
+    return this.#track(() => this.#vmm.create(transfer(config, files), transfer(processor, [processor])));
   }
 
   /** Builds a saved machine in the VMM worker. The other workers start while `config` is being loaded. */
