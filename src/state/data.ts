@@ -7,27 +7,40 @@ import { type Data, DataSchema } from "./snapshot_pb.ts";
 /** The most that one record of pages or sectors holds. */
 export const MAX_DATA = PAGER_UNIT;
 
+/** Makes the data of a record from `length` bytes, which `fill` must write. */
+export type Packer = (length: number, fill: (bytes: Uint8Array) => void) => Data;
+
+/** Each result is valid until the next, since all share two buffers. */
+export function createPacker(compress: boolean): Packer {
+  const plain = new Uint8Array(MAX_DATA);
+  const packed = compress ? new Uint8Array(lz4Bound(MAX_DATA)) : undefined;
+  return (length, fill) => {
+    const bytes = plain.subarray(0, length);
+    fill(bytes);
+    const block = packed?.subarray(0, packLz4Block(bytes, packed));
+    return create(DataSchema, { encoding: block && block.length < length ? { case: "lz4", value: block } : { case: "plain", value: bytes } });
+  };
+}
+
+/** A packer whose results last. */
+export function keeping(pack: Packer): Packer {
+  return (length, fill) => {
+    const data = pack(length, fill);
+    data.encoding.value = data.encoding.value?.slice();
+    return data;
+  };
+}
+
 let scratch: Uint8Array | undefined;
 
-function scratchBuffer(): Uint8Array {
-  return (scratch ??= new Uint8Array(lz4Bound(MAX_DATA)));
-}
-
-/** Without `compress`, the result holds `bytes` itself. */
-export function packData(bytes: Uint8Array, compress: boolean): Data {
-  const length = compress ? packLz4Block(bytes, scratchBuffer()) : Infinity;
-  if (length >= bytes.length) return create(DataSchema, { encoding: { case: "plain", value: bytes } });
-  return create(DataSchema, { encoding: { case: "lz4", value: scratchBuffer().slice(0, length) } });
-}
-
-/** The result is valid until the next call of either function. */
+/** The result is valid until the next call. */
 export function unpackData(data: Data | undefined, length: number): Uint8Array {
   checkState(length <= MAX_DATA, "the length of a record");
   const encoding = data?.encoding;
   if (!encoding?.case) throw new SavedStateError("the saved state is packed in a way that this version does not know");
   let bytes = encoding.value;
   if (encoding.case === "lz4") {
-    const output = scratchBuffer().subarray(0, length + LZ4_SLACK);
+    const output = (scratch ??= new Uint8Array(MAX_DATA + LZ4_SLACK)).subarray(0, length + LZ4_SLACK);
     try {
       bytes = output.subarray(0, unpackLz4Block(bytes, output, 0));
     } catch (error) {

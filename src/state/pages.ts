@@ -7,7 +7,7 @@ import { PAGE_SIZE } from "../base/size.ts";
 import { pagesWithBit } from "../memory/access-bits.ts";
 import type { GuestMemory } from "../memory/guest-memory.ts";
 import { PAGER_UNIT } from "../memory/pager.ts";
-import { packData, unpackData } from "./data.ts";
+import { type Packer, unpackData } from "./data.ts";
 import { type Pages, PagesSchema } from "./snapshot_pb.ts";
 
 const CHUNK_PAGES = PAGER_UNIT / PAGE_SIZE;
@@ -101,7 +101,7 @@ export class PageTracker {
   }
 
   /** Copies each span's pending pages as it is asked for. */
-  *take(compress: boolean): Generator<Pages> {
+  *take(pack: Packer): Generator<Pages> {
     for (const [index, { gpa, offset, length }] of this.#spans.entries()) {
       const pending = [...this.#pending[index]!].sort((a, b) => a - b);
       this.#pending[index]!.clear();
@@ -114,9 +114,10 @@ export class PageTracker {
       }
       if (present.length + zeroed.length === 0) continue;
       this.#sent[index] = true;
-      const bytes = new Uint8Array(present.length * PAGE_SIZE);
-      present.forEach((page, at) => bytes.set(new Uint8Array(this.#shared, offset + page * PAGE_SIZE, PAGE_SIZE), at * PAGE_SIZE));
-      yield create(PagesSchema, { gpa: BigInt(gpa), present: bitmapOf(present), zeroed: bitmapOf(zeroed), data: packData(bytes, compress) });
+      const data = pack(present.length * PAGE_SIZE, (bytes) => {
+        present.forEach((page, at) => bytes.set(new Uint8Array(this.#shared, offset + page * PAGE_SIZE, PAGE_SIZE), at * PAGE_SIZE));
+      });
+      yield create(PagesSchema, { gpa: BigInt(gpa), present: bitmapOf(present), zeroed: bitmapOf(zeroed), data });
     }
   }
 }

@@ -2,16 +2,19 @@ import { create } from "@bufbuild/protobuf";
 import fc from "fast-check";
 import { expect, test } from "vitest";
 import { lz4Bound, LZ4_SLACK, packLz4Block, unpackLz4Block } from "../base/lz4.ts";
-import { SavedStateError } from "../base/saved-state.ts";
+import { decodeState, SavedStateError } from "../base/saved-state.ts";
 import { MiB } from "../base/size.ts";
+import { concatBytes } from "../base/wire.ts";
 import { BlobSink } from "../disk/convert/blob-sink.ts";
 import { OverlayDisk } from "../disk/layers/overlay-disk.ts";
 import { GuestMemory } from "../memory/guest-memory.ts";
+import { createPacker, keeping, unpackData } from "./data.ts";
 import { applyPages, PageTracker } from "./pages.ts";
+import { encodeRecord } from "./record.ts";
 import { applySectors, SectorTracker } from "./sectors.ts";
 import { SnapshotReader } from "./snapshot-reader.ts";
 import { SnapshotWriter } from "./snapshot-writer.ts";
-import { HeaderSchema, StateSchema } from "./snapshot_pb.ts";
+import { HeaderSchema, RecordSchema, StateSchema } from "./snapshot_pb.ts";
 import { summarize } from "./summary.ts";
 
 const SIZE = 5 * MiB;
@@ -30,6 +33,27 @@ test("LZ4 gives back what it packed", () => {
   fc.assert(property, { seed: 1, numRuns: 200 });
 });
 
+test.each([false, true])("data that is kept outlasts the packer's later work, with compression %s", (compress) => {
+  const pack = keeping(createPacker(compress));
+  const kept = [1, 2, 3].map((value) => pack(4096, (bytes) => bytes.fill(value)));
+  expect(kept.map((data) => [...new Set(unpackData(data, 4096))])).toEqual([[1], [2], [3]]);
+});
+
+test("a record that is encoded in parts is the message that the schema describes", () => {
+  const bytes = fc.uint8Array({ maxLength: 300, size: "max" });
+  const data = fc.option(fc.record({ encoding: fc.record({ case: fc.constantFrom("plain", "lz4"), value: bytes }) }), { nil: undefined });
+  const extents = fc.array(fc.record({ offset: fc.bigInt(0n, 2n ** 60n), length: fc.bigInt(0n, 2n ** 30n), zero: fc.boolean() }));
+  const bodies = fc.oneof(
+    fc.record({ case: fc.constant("pages"), value: fc.record({ gpa: fc.bigInt(0n, 2n ** 40n), present: fc.uint8Array(), zeroed: fc.uint8Array(), data }) }),
+    fc.record({ case: fc.constant("sectors"), value: fc.record({ lun: fc.nat(63), extents, data }) }),
+    fc.record({ case: fc.constant("filePart"), value: fc.record({ attachment: fc.nat(9), data: bytes }) }),
+  );
+  const property = fc.property(bodies, (body) => {
+    expect(decodeState(RecordSchema, concatBytes(encodeRecord(body)))).toEqual(create(RecordSchema, { body }));
+  });
+  fc.assert(property, { seed: 7, numRuns: 200 });
+});
+
 test("a copy of memory catches up with each round of changes", () => {
   const property = fc.property(rounds, fc.boolean(), (changes, compress) => {
     const [memory, copy] = [GuestMemory.allocate(SIZE), GuestMemory.allocate(SIZE)];
@@ -37,7 +61,7 @@ test("a copy of memory catches up with each round of changes", () => {
     for (const round of changes) {
       for (const { at, count, value } of round) memory.fill(at * 512, value, count * 512);
       tracker.collect();
-      for (const pages of tracker.take(compress)) applyPages(copy, pages);
+      for (const pages of tracker.take(createPacker(compress))) applyPages(copy, pages);
     }
     tracker.collect();
     return (changes.length === 0 || tracker.pendingBytes === 0) && Buffer.from(copy.readBytes(0, SIZE)).equals(memory.readBytes(0, SIZE));
@@ -63,7 +87,7 @@ test("a copy of a layer catches up with each round of writes and discards, with 
         else disk.discard(at, count);
       }
       tracker.collect();
-      for (const sectors of tracker.take(true)) applySectors(copy, sectors);
+      for (const sectors of tracker.take(createPacker(true))) applySectors(copy, sectors);
     }
     return contentOf(copy).equals(contentOf(disk));
   });
@@ -79,7 +103,7 @@ test("a change to any byte of a snapshot is noticed, and so is a cut at any plac
   const sink = new BlobSink();
   const writer = new SnapshotWriter(sink);
   await writer.begin(create(HeaderSchema, { cmdline: "quiet" }));
-  await writer.writeChunks(tracker.take(true));
+  await writer.writeChunks(tracker.take(createPacker(true)));
   await writer.finish(create(StateSchema, { partition: Uint8Array.of(1) }));
   const bytes = new Uint8Array(await sink.toBlob().arrayBuffer());
   const check = async (content: Uint8Array) => summarize(await SnapshotReader.open(new Blob([content]), () => Promise.reject()));

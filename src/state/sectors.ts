@@ -2,10 +2,9 @@
 
 import { create } from "@bufbuild/protobuf";
 import { checkState } from "../base/saved-state.ts";
-import { concatBytes } from "../base/wire.ts";
 import { type Disk, diskSize, type HeldExtent } from "../disk/disk.ts";
 import type { OverlayDisk } from "../disk/layers/overlay-disk.ts";
-import { MAX_DATA, packData, unpackData } from "./data.ts";
+import { MAX_DATA, type Packer, unpackData } from "./data.ts";
 import { type Sectors, SectorsSchema } from "./snapshot_pb.ts";
 
 const MAX_EXTENTS = 4096;
@@ -34,7 +33,7 @@ export class SectorTracker {
   }
 
   /** Reads each record's sectors as it is asked for. */
-  *take(compress: boolean): Generator<Sectors> {
+  *take(pack: Packer): Generator<Sectors> {
     let batch: HeldExtent[] = [];
     let room = MAX_DATA;
     for (const { zero, ...extent } of this.#pending.splice(0)) {
@@ -46,22 +45,25 @@ export class SectorTracker {
         length -= part;
         if (!zero) room -= part;
         if (room > 0 && batch.length < MAX_EXTENTS) continue;
-        yield this.#record(batch, compress);
+        yield this.#record(batch, pack);
         batch = [];
         room = MAX_DATA;
       }
     }
-    if (batch.length > 0) yield this.#record(batch, compress);
+    if (batch.length > 0) yield this.#record(batch, pack);
   }
 
   close(): void {
     this.#disk.stopTracking();
   }
 
-  #record(batch: readonly HeldExtent[], compress: boolean): Sectors {
-    const bytes = concatBytes(batch.flatMap(({ offset, length, zero }) => (zero ? [] : [this.#disk.readHeld(offset, length)])));
+  #record(batch: readonly HeldExtent[], pack: Packer): Sectors {
+    const data = pack(dataLength(batch), (bytes) => {
+      let at = 0;
+      for (const { offset, length, zero } of batch) if (!zero) this.#disk.readHeld(offset, bytes.subarray(at, (at += length)));
+    });
     const extents = batch.map(({ offset, length, zero }) => ({ offset: BigInt(offset), length: BigInt(length), zero }));
-    return create(SectorsSchema, { lun: this.#lun, extents, data: packData(bytes, compress) });
+    return create(SectorsSchema, { lun: this.#lun, extents, data });
   }
 }
 

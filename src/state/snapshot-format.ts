@@ -21,8 +21,8 @@ export const Trailer = struct("snapshot trailer", { indexPosition: u64, mark: by
 const KNOWN_FEATURES: readonly string[] = [];
 
 /** It depends on the position, so that a record which has moved does not pass. */
-export function checksumOf(record: Uint8Array, position: number): number {
-  return crc32(record, position >>> 0);
+export function checksumOf(record: readonly Uint8Array[], position: number): number {
+  return record.reduce((crc, part) => crc32(part, crc), position >>> 0);
 }
 
 export function checkFeatures({ requiredFeatures }: Header): void {

@@ -1,3 +1,4 @@
+import { freeBuffer } from "../base/free.ts";
 import { hex } from "../base/inspect.ts";
 import { checkState } from "../base/saved-state.ts";
 import { MiB } from "../base/size.ts";
@@ -87,6 +88,7 @@ export class SnapshotPager {
       new Uint8Array(this.#shared, offset + distance, bytes.length).set(bytes);
       this.#states.markWritten(offset + distance, bytes.length);
     });
+    if (pages.data?.encoding.value) freeBuffer(pages.data.encoding.value);
     this.#absent.delete(absent);
     this.#pager.markPresent(offset, length);
     if (this.#absent.size === 0) this.#pager.close();

@@ -110,7 +110,7 @@ export class SnapshotReader {
   }
 
   #decode(record: Uint8Array, checksum: number, position: number): Body {
-    if (checksumOf(record, position) !== checksum) throw this.#corrupt(`the checksum of the record at byte ${position} is wrong`);
+    if (checksumOf([record], position) !== checksum) throw this.#corrupt(`the checksum of the record at byte ${position} is wrong`);
     return decodeState(RecordSchema, record).body;
   }
 

@@ -1,13 +1,13 @@
-import type { MessageInitShape } from "@bufbuild/protobuf";
+import { freeBuffer } from "../base/free.ts";
 import { Pacer } from "../base/pacer.ts";
-import { encodeState, SavedStateError } from "../base/saved-state.ts";
+import { SavedStateError } from "../base/saved-state.ts";
 import { concatBytes } from "../base/wire.ts";
+import { totalLength } from "../disk/buffers.ts";
 import type { ImageSink } from "../disk/convert/writer.ts";
 import { countPages } from "./pages.ts";
+import { encodeRecord, type RecordBody } from "./record.ts";
 import { checksumOf, END_MARK, FORMAT_VERSION, Frame, MAGIC, MAX_RECORD_SIZE, Preamble, Trailer } from "./snapshot-format.ts";
-import { type Header, type Pages, RecordSchema, type State } from "./snapshot_pb.ts";
-
-export type RecordBody = NonNullable<MessageInitShape<typeof RecordSchema>["body"]>;
+import type { Header, Pages, State } from "./snapshot_pb.ts";
 
 /** Writes a snapshot from its first byte to its last, and holds no more than one record. */
 export class SnapshotWriter {
@@ -28,9 +28,12 @@ export class SnapshotWriter {
   }
 
   async write(body: RecordBody): Promise<void> {
-    const record = encodeState(RecordSchema, { body });
-    if (record.length > MAX_RECORD_SIZE) throw new SavedStateError("a snapshot holds at most 2 GiB of shares in memory and of deleted files");
-    await this.#append(concatBytes([Frame.encode({ length: record.length, checksum: checksumOf(record, this.#position) }), record]));
+    const parts = encodeRecord(body);
+    const length = totalLength(parts);
+    if (length > MAX_RECORD_SIZE) throw new SavedStateError("a snapshot holds at most 2 GiB of shares in memory and of deleted files");
+    const record = concatBytes([Frame.encode({ length, checksum: checksumOf(parts, this.#position) }), ...parts]);
+    await this.#append(record);
+    freeBuffer(record);
   }
 
   /** Call it once, with the first copy of guest memory. */

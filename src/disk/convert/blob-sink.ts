@@ -17,11 +17,14 @@ export class BlobSink implements ImageSink {
   }
 
   toBlob(): Blob {
-    const zeros = new Blob([new Uint8Array(ZEROS_SIZE)]);
+    let zeros: Blob | undefined;
     const blobs: Blob[] = [];
     let end = 0;
     const padTo = (position: number): void => {
-      for (; end < position; end += blobs.at(-1)!.size) blobs.push(zeros.slice(0, position - end));
+      for (; end < position; end += blobs.at(-1)!.size) {
+        zeros ??= new Blob([new Uint8Array(ZEROS_SIZE)]);
+        blobs.push(zeros.slice(0, position - end));
+      }
     };
     for (const { position, blob } of this.#parts.sort((a, b) => a.position - b.position)) {
       padTo(position);

@@ -114,10 +114,8 @@ export class OverlayDisk implements Disk {
   }
 
   /** Reads bytes that the layer holds. That never has to wait. */
-  readHeld(offset: number, length: number): Uint8Array {
-    const bytes = new Uint8Array(length);
+  readHeld(offset: number, bytes: Uint8Array): void {
     this.#layer.read(offset, [bytes]);
-    return bytes;
   }
 
   async identity(): Promise<Identity> {

@@ -5,9 +5,10 @@ import { SavedStateError } from "../../base/saved-state.ts";
 import { diskSize } from "../../disk/disk.ts";
 import { OverlayDisk } from "../../disk/layers/overlay-disk.ts";
 import type { Partition } from "../../partition/partition.ts";
+import { createPacker, keeping, type Packer } from "../../state/data.ts";
 import { PageTracker } from "../../state/pages.ts";
+import type { RecordBody } from "../../state/record.ts";
 import { SectorTracker } from "../../state/sectors.ts";
-import type { RecordBody } from "../../state/snapshot-writer.ts";
 import { type State, StateSchema, Writes } from "../../state/snapshot_pb.ts";
 import type { Device } from "../device.ts";
 import type { Drive } from "../drive.ts";
@@ -36,15 +37,15 @@ export interface Moment {
 export class Capture {
   readonly drives: readonly Drive[];
   readonly pages: PageTracker;
+  readonly packer: Packer;
   readonly #original: Original;
-  readonly #compress: boolean;
   readonly #sectors: SectorTracker[];
   readonly #shapes: unknown[];
 
   /** A snapshot is compressed, and holds the sectors of persistent layers too. A migration hands those over. */
   constructor(original: Original, kind: "snapshot" | "migration") {
     this.#original = original;
-    this.#compress = kind === "snapshot";
+    this.packer = createPacker(kind === "snapshot");
     this.drives = [...original.hardware.storage.drives.values()];
     this.pages = new PageTracker(original.partition.memory);
     this.#sectors = this.drives.flatMap(({ number, disk }) => {
@@ -64,11 +65,11 @@ export class Capture {
     for (const tracker of this.#sectors) tracker.collect();
   }
 
-  /** Copies what has been collected, as it is asked for. */
-  *changes(): Generator<RecordBody> {
-    for (const value of this.pages.take(this.#compress)) yield { case: "pages", value };
+  /** Copies what has been collected, as it is asked for. A record is valid until the next. */
+  *changes(pack: Packer = this.packer): Generator<RecordBody> {
+    for (const value of this.pages.take(pack)) yield { case: "pages", value };
     for (const tracker of this.#sectors) {
-      for (const value of tracker.take(this.#compress)) yield { case: "sectors", value };
+      for (const value of tracker.take(pack)) yield { case: "sectors", value };
     }
   }
 
@@ -110,7 +111,7 @@ export class Capture {
     const devices = Object.entries(hardware.devices).flatMap(([name, device]) => (device.save ? [[name, device.save()] as const] : []));
     const state = create(StateSchema, { partition: partition.save(), devices: Object.fromEntries(devices), owner });
     this.collect();
-    return { changes: [...this.changes()], state };
+    return { changes: [...this.changes(keeping(this.packer))], state };
   }
 
   #driveShapes(): unknown[] {

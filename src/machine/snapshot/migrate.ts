@@ -3,9 +3,10 @@
 import { errorMessage } from "../../base/errors.ts";
 import { encodeState } from "../../base/saved-state.ts";
 import { MiB } from "../../base/size.ts";
+import { concatBytes } from "../../base/wire.ts";
 import type { MigrationLink } from "../../state/migration-link.ts";
-import type { RecordBody } from "../../state/snapshot-writer.ts";
-import { HeaderSchema, RecordSchema, Writes } from "../../state/snapshot_pb.ts";
+import { encodeRecord, type RecordBody } from "../../state/record.ts";
+import { HeaderSchema, Writes } from "../../state/snapshot_pb.ts";
 import { Capture, type Moment, type Original } from "./capture.ts";
 import type { MigrationProgress, MigrationResult } from "./options.ts";
 import { describeMachine } from "./saved-config.ts";
@@ -124,7 +125,7 @@ class Migration {
 
   async #sendAll(bodies: Iterable<RecordBody>): Promise<void> {
     for (const body of bodies) {
-      const record = encodeState(RecordSchema, { body });
+      const record = concatBytes(encodeRecord(body));
       this.#sentBytes += record.length;
       this.#link.send({ type: "record", record });
       this.#untaken++;

@@ -3,6 +3,7 @@
 import { wrap } from "comlink";
 import { workerHost } from "#worker-host";
 import { ConfigError, errorMessage } from "../../base/errors.ts";
+import { freeBuffer } from "../../base/free.ts";
 import { checkState, decodeState, SavedStateError } from "../../base/saved-state.ts";
 import { MigrationLink } from "../../state/migration-link.ts";
 import { applyPages } from "../../state/pages.ts";
@@ -105,10 +106,12 @@ export async function restoreSnapshot(builder: Builder, file: string | Blob, pag
 
 async function receiveRecords(link: MigrationLink, restoration: Restoration): Promise<State> {
   for (;;) {
-    const { body } = decodeState(RecordSchema, (await link.receive("record")).record);
+    const { record } = await link.receive("record");
+    const { body } = decodeState(RecordSchema, record);
     restoration.apply(body);
     link.send({ type: "taken" });
     if (body.case === "state") return body.value;
+    freeBuffer(record);
   }
 }
 

@@ -38,7 +38,7 @@ export function saveSnapshot(original: Original, sink: ImageSink): Promise<void>
       await writer.begin(header);
       for (const [index, file] of attachments.entries()) await writeAttachment(writer, index, file);
       capture.collect();
-      await writer.writeChunks(capture.pages.take(true));
+      await writer.writeChunks(capture.pages.take(capture.packer));
       for (const body of capture.changes()) await writer.write(body);
       await capture.finish(async ({ changes, state }) => {
         await nameWrittenFiles(capture.drives, state);

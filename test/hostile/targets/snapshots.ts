@@ -49,7 +49,7 @@ function damaged(random: Random): Blob {
     moves.set(BigInt(position), BigInt(at));
     const whole = position === POSITIONS.at(-1) ? movedIndex(original, (old) => moves.get(old)!) : original;
     const record = position === victim ? mutateState(random, whole) : whole;
-    parts.push(Frame.encode({ length: record.length, checksum: checksumOf(record, at) }), record);
+    parts.push(Frame.encode({ length: record.length, checksum: checksumOf([record], at) }), record);
     at += Frame.size + record.length;
   }
   const { indexPosition, mark } = Trailer.read(ORIGINAL, ORIGINAL.length - Trailer.size);
