@@ -34,8 +34,8 @@ export function checkLength(path: string): void {
   if (encodeName(path).length >= PATH_MAX) throw new VolumeError("ENAMETOOLONG");
 }
 
-/** `follow` says whether a symlink at the end is followed. */
-export async function resolve(store: Store, given: VolumePath, follow: boolean): Promise<Resolved> {
+/** `follow` says whether a symlink at the end is followed. A creation stops at a final slash, also one in a symlink's target. */
+export async function resolve(store: Store, given: VolumePath, follow: boolean | "until a slash"): Promise<Resolved> {
   if (typeof given !== "string") {
     given.forEach(checkName);
     return { path: [...given], stat: await store.find(given), named: given.length > 0, slash: false };
@@ -51,7 +51,8 @@ export async function resolve(store: Store, given: VolumePath, follow: boolean):
     checkName(name);
     const stat = await store.find([...path, name]);
     const isLast = pending.length === 0;
-    if (stat && isSymlink(stat) && (follow || !isLast)) {
+    const followsLast = follow === "until a slash" ? !slash : follow;
+    if (stat && isSymlink(stat) && (followsLast || !isLast)) {
       if (++symlinks > MAX_SYMLINKS) throw new VolumeError("ELOOP", given);
       const target = await store.readlink([...path, name]);
       slash ||= isLast && target.endsWith("/");

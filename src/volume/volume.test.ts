@@ -52,6 +52,16 @@ describe.each(Object.keys(BACK_ENDS))("on %s", (name) => {
     await expect(volume.lstat(["absolute", "etc"])).rejects.toThrow("ENOTDIR");
   });
 
+  test("a final slash stops a creation before a symlink is followed", async () => {
+    const volume = await open();
+    await volume.symlink("loop", "loop");
+    await expect(volume.open("loop/", O_CREAT)).rejects.toThrow("EISDIR");
+    await volume.symlink("loop/", "to loop");
+    await expect(volume.open("to loop", O_CREAT)).rejects.toThrow("EISDIR");
+    await expect(volume.open("loop/")).rejects.toThrow("ELOOP");
+    await expect(volume.open("loop", O_CREAT)).rejects.toThrow("ELOOP");
+  });
+
   test("a write by anyone but root drops the set-id bits", async () => {
     const volume = await open();
     const file = await volume.open("tool", O_CREAT | O_RDWR, { mode: 0o6755 });

@@ -107,7 +107,8 @@ export class LocalVolume {
       const exclusive = creating && (flags & O_EXCL) !== 0;
       if (creating && flags & O_DIRECTORY) throw new VolumeError("EINVAL", "O_CREAT cannot make a directory");
       if (this.#open.size >= MAX_OPEN_FILES) throw new VolumeError("ENFILE");
-      const found = await this.#look(path, !exclusive && !(flags & O_NOFOLLOW));
+      const follow = !exclusive && !(flags & O_NOFOLLOW);
+      const found = await (creating ? resolve(this.#store, path, follow && "until a slash") : this.#look(path, follow));
       const name = found.path.join("/");
       if (creating && found.slash && found.named) throw new VolumeError("EISDIR", name);
       if (exclusive && found.stat) throw new VolumeError("EEXIST", name);
