@@ -20,8 +20,11 @@ const path = fc.oneof(
   often(4, fc.array(name, { minLength: 2, maxLength: 3 }).map((names) => names.join("/"))),
   often(2, of("a/", "d/", "d/e/..", "d/../b")),
 );
-/** Which of two faults in one rename is reported is the kernel's own affair. */
 const shortPath = path.filter((each) => each.length < 256);
+/** Kernels differ in which of two faults they report. So no name is too long, and no slash ends a target that may hold the source. */
+const rename = fc
+  .tuple(fc.constant("rename"), shortPath, shortPath, of(0, 0, 0, 1, 2))
+  .filter(([, from, to]) => !(from.includes("/") && to.endsWith("/")));
 const mode = of(0o644, 0o755, 0o400, 0, 0o4755, 0o2755, 0o2644, 0o1777);
 const slot = fc.nat(2);
 const position = of(0, 0, 1, 5, 4095, 65_530, 70_000);
@@ -38,7 +41,7 @@ const anyOperation = fc.oneof(
   // Every target leads down, so that ".." after it stays inside. The host would let it leave.
   operation(3, "symlink", of("a", "b", "d", "d/a", "d/e/"), path),
   operation(4, "link", path, path),
-  operation(8, "rename", shortPath, shortPath, of(0, 0, 0, 1, 2)),
+  often(8, rename),
   operation(2, "truncate", path, position),
   operation(2, "chmod", path, mode),
   operation(2, "chown", path, of(0, 1000), of(0, 77)),
