@@ -1,12 +1,9 @@
 // The page in a browser that behaves as a user's does. One that Playwright launches never hides or throttles a tab.
-import { existsSync, readFileSync } from "node:fs";
 import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
-import { chromium } from "@playwright/test";
-import { afterAll, beforeAll, expect, test, vi } from "vitest";
-import { findChromium } from "../src/kits/chromium.ts";
-import { ROOT, scratch, start } from "./support/command.ts";
-import { connectDevTools } from "./support/devtools.ts";
+import { afterAll, beforeAll, expect, test } from "vitest";
+import { Browser } from "../bench/browser.ts";
+import { ROOT } from "./support/command.ts";
 import { LINUX_CHECKS, output } from "./support/linux-checks.ts";
 import { staticHost } from "../e2e/support/static-host.ts";
 
@@ -14,33 +11,23 @@ const PATIENCE = { timeout: 300_000, interval: 500 };
 const SLEEP_SECONDS = 30;
 const TICKS_A_SECOND = 250;
 
-const { folder } = scratch(afterAll);
-let host, launched, browser, tab;
+let host, browser, tab;
 const vm = { exec: (command) => tab.evaluate(`tabvisor.exec(${JSON.stringify(command)})`) };
 
 beforeAll(async () => {
   host = await staticHost(join(ROOT, "dist"));
-  const program = findChromium(chromium.executablePath()) ?? chromium.executablePath();
-  const flags = ["--headless", "--disable-background-networking", "--disable-component-update", "--remote-debugging-port=0"];
-  if (process.getuid?.() === 0) flags.push("--no-sandbox");
-  launched = start(program, [...flags, `--user-data-dir=${folder}`, "about:blank"], { timeout: 1_500_000 });
-  const portFile = join(folder, "DevToolsActivePort");
-  await vi.waitUntil(() => existsSync(portFile), PATIENCE);
-  const [port, path] = readFileSync(portFile, "utf8").split("\n");
-  browser = await connectDevTools(`ws://127.0.0.1:${port}${path}`);
+  browser = new Browser();
   tab = await browser.openTab(host.url);
-  // The page loads a second time, to become isolated.
-  await vi.waitUntil(() => tab.evaluate("tabvisor.console.text.includes('tabvisor:~# ')").catch(() => false), PATIENCE);
+  await tab.until("tabvisor.console.text.includes('tabvisor:~# ')");
 });
 
 afterAll(async () => {
-  launched?.child.kill();
-  await launched?.ended;
+  await browser?.close();
   host?.close();
 });
 
 test("the guest runs, prints and keeps time in a background tab", async () => {
-  await browser.openTab("about:blank");
+  await browser.openTab();
   await expect.poll(() => tab.evaluate("document.hidden"), PATIENCE).toBe(true);
   await tab.evaluate(String.raw`tabvisor.console.write("seq 5000; echo printed $((6 * 7))\n"); tabvisor.console.waitFor("printed 42")`);
   await LINUX_CHECKS["sleep 5 takes five seconds on the host"](vm, expect);

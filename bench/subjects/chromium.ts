@@ -1,30 +1,13 @@
 import { setTimeout as sleep } from "node:timers/promises";
-import { type BrowserContext, chromium } from "@playwright/test";
 import { SiteServer } from "../../src/cli/server.ts";
-import type { Machine } from "../../src/index.ts";
-import { findChromium } from "../../src/kits/chromium.ts";
+import { Browser, type Tab } from "../browser.ts";
 import { cpuSeconds } from "../processes.ts";
-import { machineOptions, type Start } from "../subject.ts";
+import { type Listener, machineOptions, type Start } from "../subject.ts";
 
-interface Page {
-  tabvisor: Machine;
-  benchOutput(text: string): void;
-  benchEnded(cause: string): void;
-  benchInput: WritableStreamDefaultWriter<Uint8Array>;
-}
-
-/** Runs in the page. It has no named inner functions, since tsx would wrap them in a helper that the page lacks. */
-function startShell(): void {
-  const page = globalThis as unknown as Page;
-  const shell = page.tabvisor.spawn("exec sh 2>&1");
-  page.benchInput = shell.stdin.getWriter();
-  void (async () => {
-    const [reader, decoder] = [shell.stdout.getReader(), new TextDecoder()];
-    for (let next = await reader.read(); !next.done; next = await reader.read()) {
-      page.benchOutput(decoder.decode(next.value, { stream: true }));
-    }
-  })().catch((error: Error) => page.benchEnded(error.message));
-}
+const START_SHELL = `{
+  const { stdin, stdout } = tabvisor.spawn("exec sh 2>&1");
+  globalThis.benchShell = { input: stdin.getWriter(), output: stdout.pipeThrough(new TextDecoderStream()).getReader() };
+}`;
 
 /** A browser goes on starting for a second or two after it answers, which is no part of a machine's start. */
 async function untilIdle(pid: number): Promise<void> {
@@ -34,45 +17,39 @@ async function untilIdle(pid: number): Promise<void> {
   }
 }
 
-async function browserPid(context: BrowserContext): Promise<number> {
-  const { processInfo } = await (await context.browser()!.newBrowserCDPSession()).send("SystemInfo.getProcessInfo");
-  return processInfo.find(({ type }) => type === "browser")!.id;
+async function passOutput(tab: Tab, listener: Listener): Promise<void> {
+  for (;;) {
+    const { value } = await tab.evaluate<{ value?: string }>("benchShell.output.read()");
+    if (value === undefined) return listener.ended("the shell has exited");
+    listener.output(value);
+  }
 }
 
-/**
- * The page itself, in a new headless browser with an empty cache. The time starts when it is asked for. The browser has a
- * temporary profile, as an ordinary window has one: a private window keeps OPFS in another process, a message away.
- */
+/** The page itself, in a new headless browser with an empty cache. The time starts when it is asked for. */
 export const startChromium: Start = async (spec, listener) => {
   const server = new SiteServer();
   await server.addSite();
   server.addText("/machine.json", JSON.stringify(machineOptions(spec)));
-  const context = await chromium.launchPersistentContext("", { executablePath: findChromium(chromium.executablePath()) });
   const url = await server.listen(0);
-  const stop = (): Promise<void> => context.close().finally(() => server.close());
+  const browser = new Browser();
+  const stop = (): Promise<void> => browser.close().finally(() => server.close());
+  const ended = (error: Error): void => listener.ended(error.message);
   try {
-    const pid = await browserPid(context);
-    const page = context.pages()[0]!;
-    page.on("crash", () => listener.ended("the tab has crashed"));
-    await page.exposeFunction("benchOutput", (text: string) => listener.output(text));
-    await page.exposeFunction("benchEnded", (cause: string) => listener.ended(cause));
-    await untilIdle(pid);
+    const tab = await browser.openTab();
+    await untilIdle(browser.pid);
     const startedAt = performance.now();
-    await page.goto(`${url}?offline=0&${spec.query ?? ""}`);
-    await page.waitForFunction("globalThis.tabvisor");
-    await page.evaluate(startShell);
+    await tab.go(`${url}?offline=0&${spec.query ?? ""}`);
+    await tab.until("globalThis.tabvisor");
+    await tab.evaluate(START_SHELL);
+    passOutput(tab, listener).catch(ended);
     return {
       startedAt,
-      pid,
-      write(input) {
-        page
-          .evaluate((text) => (globalThis as unknown as Page).benchInput.write(new TextEncoder().encode(text)), input)
-          .catch((error: Error) => listener.ended(error.message));
-      },
-      inspect: (path) => page.evaluate((at): Promise<unknown> => (globalThis as unknown as Page).tabvisor.inspect(at), path),
+      pid: browser.pid,
+      write: (input) => void tab.evaluate(`benchShell.input.write(new TextEncoder().encode(${JSON.stringify(input)}))`).catch(ended),
+      inspect: (path) => tab.evaluate(`tabvisor.inspect(${JSON.stringify(path)})`),
       measure(source, argument) {
         server.addText("/measure.js", source);
-        return page.evaluate(`import("/measure.js").then((program) => program.measure(tabvisor, ${JSON.stringify(argument)}))`);
+        return tab.evaluate(`import("/measure.js").then((program) => program.measure(tabvisor, ${JSON.stringify(argument)}))`);
       },
       stop,
     };
