@@ -1,4 +1,4 @@
-import { discardBytes } from "../base/discard.ts";
+import { freeBuffer } from "../base/free.ts";
 import type { InspectNode } from "../base/inspect.ts";
 import { type BootImage, inspectBootImage, loadBootImage } from "../loader/boot-image.ts";
 import { inFile } from "../loader/igvm/error.ts";
@@ -36,7 +36,7 @@ export async function prepareBoot(config: VmmConfig, layout: MemoryLayout): Prom
       const image = first ?? (await readImage(config, layout));
       first = undefined;
       const state = loadBootImage(memory, image);
-      if (image.unpacked) discardBytes(image.unpacked);
+      if (image.unpacked) freeBuffer(image.unpacked);
       return state;
     },
     inspect: () => summary,
