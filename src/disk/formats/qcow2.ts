@@ -3,7 +3,7 @@ import { hex } from "../../base/inspect.ts";
 import { alignUp, KiB, MiB } from "../../base/size.ts";
 import { u32, u64 } from "../../base/wire.ts";
 import { type ByteSource, readBytes } from "../byte-source.ts";
-import type { LoadCache } from "../load-cache.ts";
+import { LoadCache } from "../load-cache.ts";
 import { inflateCluster, unzstdCluster } from "./decompress.ts";
 import {
   bitRun,
@@ -23,6 +23,8 @@ import { ENTRY_SIZE, EntryFlag, entryPosition, Incompatible, SUBCLUSTERS } from 
 const MAX_L1_SIZE = 32 * MiB;
 const MAX_BACKING_NAME = 1023;
 const MAX_PIECE_SIZE = 64 * KiB;
+/** Enough for reads that take a cluster in parts. A guest keeps what it has read in its own cache. */
+const UNPACKED_CLUSTERS = 16;
 const KNOWN_FEATURES = Object.values(Incompatible).reduce<bigint>((all, bit) => all | bit, 0n);
 
 interface Layout {
@@ -45,7 +47,7 @@ class ClusterMap {
   /** L2 tables are read in pieces of this size. */
   readonly #pieceSize: number;
   readonly #pieces: LoadCache<Uint8Array>;
-  readonly #unpacked: LoadCache<Uint8Array>;
+  readonly #unpacked = new LoadCache<Uint8Array>(UNPACKED_CLUSTERS);
   #l1: Uint8Array = new Uint8Array(0);
 
   constructor(source: ByteSource, layout: Layout) {
@@ -56,7 +58,6 @@ class ClusterMap {
     this.#tableSpan = (this.#clusterSize / this.#entrySize) * this.#clusterSize;
     this.#pieceSize = Math.min(this.#clusterSize, MAX_PIECE_SIZE);
     this.#pieces = tableCache(this.#pieceSize);
-    this.#unpacked = tableCache(this.#clusterSize);
   }
 
   async load(l1Offset: number, l1Entries: number): Promise<void> {
