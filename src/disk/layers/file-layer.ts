@@ -26,7 +26,10 @@ const log = logger("disk");
 
 /** The index is in memory, and a `Map` has room for 2^24 entries. */
 const MAX_LAYER_BYTES = 250 * GiB;
-/** Changes that nobody flushes, such as a cache's, are committed after this long. */
+/**
+ * Entries that nobody flushes, such as a cache's, are committed after this long. Data that is overwritten in place needs no
+ * commit, and is left for the host to write back: a browser's flush holds up every device.
+ */
 const COMMIT_DELAY_MS = 2000;
 
 export type LayerSettings = Omit<Header, "generation" | "fileSize">;
@@ -154,6 +157,7 @@ export class FileLayer extends Layer {
 
   protected changed(chunk: Chunk): void {
     this.#changedChunks.add(chunk);
+    this.#commitSoon();
   }
 
   protected override addZeros(start: number, end: number): void {
@@ -167,6 +171,7 @@ export class FileLayer extends Layer {
     list.count++;
     list.checksum = crc32c(range, list.checksum);
     this.#changedLists.add(list);
+    this.#commitSoon();
     super.addZeros(start, end);
   }
 
@@ -177,7 +182,11 @@ export class FileLayer extends Layer {
       this.#header = { ...this.#header, generation: crypto.randomUUID() };
       this.file.write(0, [encodeHeader(this.#header)]);
       this.#newGeneration = this.#headerChanged = true;
+      this.#commitSoon();
     }
+  }
+
+  #commitSoon(): void {
     this.#timer ??= setTimeout(() => {
       this.flush().catch((error: unknown) => log.error(errorMessage(error)));
     }, COMMIT_DELAY_MS);

@@ -1,7 +1,7 @@
 import { readFileSync } from "node:fs";
 import { gunzipSync } from "node:zlib";
 import fc from "fast-check";
-import { describe, expect, test } from "vitest";
+import { describe, expect, onTestFinished, test, vi } from "vitest";
 import { KiB, MiB } from "../../base/size.ts";
 import { tick } from "../../vmbus/testing/fake-guest.ts";
 import { coverage } from "../describe.ts";
@@ -168,6 +168,29 @@ describe("a persistent layer", () => {
     await disk.close();
     const expected = Buffer.from(BASE).fill(noise(4096, 2), 0, 4096).fill(noise(512, 4), 512, 1024);
     expect((await readDisk(await open("diff:top:base,ro", host))).equals(expected)).toBe(true);
+  });
+
+  test("commits new sectors by itself, and flushes overwritten ones only when asked", async () => {
+    vi.useFakeTimers();
+    onTestFinished(() => void vi.useRealTimers());
+    const settings = { kind: "diff", sectorSize: 512, sectorCount: SECTORS } as const;
+    const file = new MemoryFile();
+    const layer = await FileLayer.open(file, settings);
+    async function afterPowerCut(sector: number) {
+      const bytes = Buffer.alloc(512);
+      (await FileLayer.open(file.afterPowerCut(() => false), settings)).read(sector * 512, [bytes]);
+      return bytes[0];
+    }
+    for (const sector of [0, 1]) {
+      layer.write(sector * 512, [Buffer.alloc(512, 1)]);
+      await vi.runAllTimersAsync();
+      expect(await afterPowerCut(sector)).toBe(1);
+    }
+    layer.write(0, [Buffer.alloc(512, 2)]);
+    await vi.runAllTimersAsync();
+    expect(await afterPowerCut(0)).toBe(1);
+    await layer.flush();
+    expect(await afterPowerCut(0)).toBe(2);
   });
 
   test("never claims success after a flush has failed", async () => {
