@@ -3,7 +3,7 @@
 import { createHash } from "node:crypto";
 import { existsSync, mkdirSync, readdirSync, readFileSync, renameSync, writeFileSync } from "node:fs";
 import { dirname, join } from "node:path";
-import { MODULE_BASE } from "../src/base/abi.ts";
+import { MODULE_BASE } from "../src/abi/memory.ts";
 
 const root = join(import.meta.dirname, "..");
 
@@ -23,9 +23,9 @@ const options = [
 
 function hashInputs(): string {
   const hash = createHash("sha256").update(options.join(" "));
-  for (const folder of ["asm", "src"]) {
+  for (const folder of ["asm", "src/abi"]) {
     for (const name of readdirSync(join(root, folder), { recursive: true, encoding: "utf8" }).sort()) {
-      if (name.endsWith(folder === "asm" ? ".ts" : "abi.ts")) hash.update(name).update(readFileSync(join(root, folder, name)));
+      if (name.endsWith(".ts")) hash.update(name).update(readFileSync(join(root, folder, name)));
     }
   }
   return hash.digest("hex").slice(0, 32);

@@ -1,31 +1,31 @@
-// The processor module's exports. src/partition/cpu-module.ts describes them for the host.
+// The processor module's exports. src/hv/worker/cpu-module.ts describes them for the host.
 
-import { decode, defineInvalidForms } from "./decode/decoder";
-import { Instruction, INSTRUCTION_SIZE } from "./decode/instruction";
-import { defineArithmeticForms } from "./interpret/arithmetic";
-import { defineBitForms } from "./interpret/bits";
-import { defineBranchForms } from "./interpret/branch";
-import { defineDecimalForms } from "./interpret/decimal";
-import { defineMoveForms } from "./interpret/move";
-import { defineMultiplyForms } from "./interpret/multiply";
-import { defineShiftForms } from "./interpret/shift";
-import { defineShortcuts } from "./interpret/shortcuts";
-import { defineStringForms } from "./interpret/string";
-import { defineIntegerTranslators } from "./jit/index";
-import { defineVectorTranslators } from "./jit/sse/index";
+import { decode, defineInvalidForms } from "./cpu/decode/decoder";
+import { Instruction, INSTRUCTION_SIZE } from "./cpu/decode/instruction";
+import { defineArithmeticForms } from "./cpu/interpret/arithmetic";
+import { defineBitForms } from "./cpu/interpret/bits";
+import { defineBranchForms } from "./cpu/interpret/branch";
+import { defineDecimalForms } from "./cpu/interpret/decimal";
+import { defineMoveForms } from "./cpu/interpret/move";
+import { defineMultiplyForms } from "./cpu/interpret/multiply";
+import { defineShiftForms } from "./cpu/interpret/shift";
+import { defineShortcuts } from "./cpu/interpret/shortcuts";
+import { defineStringForms } from "./cpu/interpret/string";
+import { defineIntegerTranslators } from "./code/jit/index";
+import { defineVectorTranslators } from "./code/jit/vector/index";
 import { initializeTlbs } from "./mmu/tlb";
-import { defineVectorForms } from "./sse/index";
-import { defineSystemForms } from "./system/index";
-import { defineX87Forms } from "./x87/index";
+import { defineVectorForms } from "./cpu/vector/index";
+import { defineSystemForms } from "./cpu/system/index";
+import { defineX87Forms } from "./cpu/x87/index";
 
-export { flushCodeCaches } from "./cache/pages";
-export { describeForm } from "./decode/table";
+export { flushCodeCaches } from "./code/pages";
+export { describeForm } from "./cpu/decode/table";
 export * from "./hv/exports";
-export { enableJit } from "./jit/index";
+export { enableJit } from "./code/jit/index";
 export { flushTlb } from "./mmu/tlb";
 export { raiseNmi, run, setSliceLength } from "./run";
-export { readRflags, writeRflags } from "./state/flags";
-export { resetProcessor, stateChanged } from "./system/index";
+export { readRflags, writeRflags } from "./cpu/state/flags";
+export { resetProcessor, stateChanged } from "./cpu/system/index";
 
 /** Builds the instruction table. Call it once, before anything else. */
 export function createProcessor(): void {

@@ -22,23 +22,23 @@ import {
   NMI_PENDING,
   RIP,
   SHADOW_RIP,
-} from "../src/base/vp-abi";
-import { Block, breakChain, nextBlock } from "./cache/blocks";
-import { dropStalePages } from "./cache/pages";
+} from "../src/abi/vp";
+import { Block, breakChain, nextBlock } from "./code/blocks";
+import { dropStalePages } from "./code/pages";
 import { acknowledgeInterrupt, hasInterrupt, pollPlatform } from "./hv/platform";
-import { codeAddress, interpretBlock, interpretOne } from "./interpret/execute";
-import { enterTranslatedCode, RETURNED, STOPPED } from "./jit/hub";
-import { considerBlock, sampleEntry } from "./jit/index";
-import { modeNumber } from "./jit/regions";
-import { bailed, takeBail } from "./jit/runtime";
+import { codeAddress, interpretBlock, interpretOne } from "./cpu/interpret/execute";
+import { enterTranslatedCode, RETURNED, STOPPED } from "./code/jit/hub";
+import { considerBlock, sampleEntry } from "./code/jit/index";
+import { modeNumber } from "./code/jit/regions";
+import { bailed, takeBail } from "./code/jit/runtime";
 import { EXECUTE, lookUp } from "./mmu/tlb";
 import { currentAccessor, NOT_MEMORY, translate } from "./mmu/translate";
-import { faulted } from "./state/fault";
-import { IF, systemFlags } from "./state/flags";
-import { activeTlb, codeSize, leaveBlock, mode, MODE_64, MODE_CAREFUL, MODE_FLAT, usesDescriptors } from "./state/mode";
-import { count, CS, segmentLimit } from "./state/registers";
-import { afterCarefulStep, beforeCarefulStep } from "./system/debug";
-import { deliverFault, deliverInterrupt, deliverNmi } from "./system/index";
+import { faulted } from "./cpu/state/fault";
+import { IF, systemFlags } from "./cpu/state/flags";
+import { activeTlb, codeSize, leaveBlock, mode, MODE_64, MODE_CAREFUL, MODE_FLAT, usesDescriptors } from "./cpu/state/mode";
+import { count, CS, segmentLimit } from "./cpu/state/registers";
+import { afterCarefulStep, beforeCarefulStep } from "./cpu/system/debug";
+import { deliverFault, deliverInterrupt, deliverNmi } from "./cpu/system/index";
 
 let sliceLength: i32 = 40_000;
 let pendingExit: u32 = 0;

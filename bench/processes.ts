@@ -1,6 +1,6 @@
 // What a subject costs the host, from Linux's /proc.
 import { closeSync, openSync, readdirSync, readFileSync, readSync } from "node:fs";
-import { RAM_BASE } from "../src/base/abi.ts";
+import { RAM_BASE } from "../src/abi/memory.ts";
 import { MiB, PAGE_SIZE } from "../src/base/size.ts";
 import { MEMORY_MIB } from "./subject.ts";
 

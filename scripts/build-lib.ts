@@ -3,15 +3,10 @@ import { readFile, rm, writeFile } from "node:fs/promises";
 import { readdirSync, readFileSync } from "node:fs";
 import { join } from "node:path";
 import { build, type BuildOptions, type Plugin } from "esbuild";
+import WORKERS from "./workers.json" with { type: "json" };
 
 const ROOT = join(import.meta.dirname, "..");
 
-/** Each src/machine/KIND-worker.ts is the entry of a worker. */
-const WORKERS = Object.fromEntries(
-  readdirSync(join(ROOT, "src/machine"))
-    .filter((name) => name.endsWith("-worker.ts"))
-    .map((name) => [name.replace(/\.ts$/, ""), `src/machine/${name}`]),
-);
 const NODE_ENTRIES = { index: "src/index.ts", partition: "src/partition.ts", storvsc: "src/storvsc.ts", volume: "src/volume.ts", igvm: "src/igvm.ts", nvram: "src/nvram.ts", cli: "src/cli/main.ts", playwright: "src/kits/playwright.ts", vite: "src/kits/vite.ts" };
 const BROWSER_ENTRIES = { element: "web/element.ts", index: "src/index.ts", partition: "src/partition.ts", storvsc: "src/storvsc.ts", volume: "src/volume.ts", igvm: "src/igvm.ts", nvram: "src/nvram.ts" };
 
@@ -26,7 +21,7 @@ const builtWorkers: Plugin = {
   name: "built-workers",
   setup: (bundler) =>
     bundler.onLoad({ filter: /host[\\/]browser\.ts$/ }, async ({ path }) => ({
-      contents: (await readFile(path, "utf8")).replace(/"\.\.\/machine\/([\w-]+-worker)\.ts"/g, '"./$1.js"'),
+      contents: (await readFile(path, "utf8")).replace(/"\.\.\/\w+\/([\w-]+-worker)\.ts"/g, '"./$1.js"'),
       loader: "ts",
     })),
 };

@@ -15,7 +15,7 @@ const SOURCES = ["src", "web", "package.json", "package-lock.json"];
 const STEPS = {
   cpu: {
     title: "the processor",
-    inputs: ["asm", "package-lock.json", ...filesIn("src").filter((path) => path.endsWith("abi.ts"))],
+    inputs: ["asm", "src/abi", "package-lock.json"],
     output: "build/cpu.wasm",
     command: [TSX, "asm/build.ts"],
   },
@@ -29,7 +29,7 @@ const STEPS = {
   },
   lib: {
     title: "the library",
-    inputs: [...SOURCES, "scripts/build-lib.ts"],
+    inputs: [...SOURCES, "scripts/build-lib.ts", "scripts/workers.json"],
     output: "lib/node/cli.js",
     command: [TSX, "scripts/build-lib.ts"],
   },

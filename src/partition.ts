@@ -1,7 +1,7 @@
 // tabvisor/partition: a processor and its memory, for those who write their own VMM.
 export { ConfigError } from "./base/errors.ts";
-export type { Intercept } from "./machine/bare/intercepts.ts";
-export { Partition, type PartitionOptions } from "./machine/bare/partition.ts";
-export type { LapicState, Processor, ProcessorOptions, ProcessorParts, TimerState } from "./machine/bare/processor.ts";
-export type { Region, RegionOptions } from "./machine/bare/region.ts";
-export type { DescriptorTable, ProcessorState as Registers, Segment } from "./partition/processor-state.ts";
+export type { Intercept } from "./hv/bare/intercepts.ts";
+export { BarePartition as Partition, type BarePartitionOptions as PartitionOptions } from "./machine/bare-partition.ts";
+export type { BareProcessor as Processor, LapicState, ProcessorOptions, ProcessorParts, TimerState } from "./hv/bare/processor.ts";
+export type { Region, RegionOptions } from "./hv/bare/region.ts";
+export type { DescriptorTable, ProcessorState as Registers, Segment } from "./hv/processor-state.ts";

@@ -4,7 +4,7 @@ import { join } from "node:path";
 import { promisify } from "node:util";
 import { afterAll, afterEach, beforeAll, describe, expect, test } from "vitest";
 import { type Intercept, Partition, type Processor, type Region, type Registers } from "../src/partition.ts";
-import { CODE, code, DATA, enterLongMode, quads } from "../src/partition/testing/long-mode.ts";
+import { CODE, code, DATA, enterLongMode, quads } from "../src/hv/testing/long-mode.ts";
 
 const ROOT = join(import.meta.dirname, "..");
 const MiB = 2 ** 20;

@@ -1,18 +1,18 @@
-// What the processor's thread calls of the hypervisor. src/partition/vp-exports.ts describes it for that side.
+// What the processor's thread calls of the hypervisor. src/hv/worker/exports.ts describes it for that side.
 
-import { NEXT_DEADLINE } from "../../src/partition/hv-abi";
+import { NEXT_DEADLINE } from "../../src/abi/hv";
 import { READ, WRITE } from "../mmu/tlb";
 import { AS_SUPERVISOR_WITH_AC, AS_USER, walk, walkedAddress } from "../mmu/walk";
-import { clearFault, faulted } from "../state/fault";
-import { isCanonical } from "../state/registers";
-import { readMsr, writeMsr } from "../system/msrs";
-import { updatePriorities } from "./apic";
-import { refreshUarts } from "./uart";
+import { clearFault, faulted } from "../cpu/state/fault";
+import { isCanonical } from "../cpu/state/registers";
+import { readMsr, writeMsr } from "../cpu/system/msrs";
+import { updatePriorities } from "./vp/apic";
+import { refreshUarts } from "./shared/uart";
 
-export { requestInterrupt } from "./apic";
+export { requestInterrupt } from "./vp/apic";
 export { resetPlatform } from "./platform";
-export { sleep } from "./poll";
-export { exitToVmm, ringDoorbell } from "./vmm";
+export { sleep } from "./vp/poll";
+export { exitToVmm, ringDoorbell } from "./vp/vmm";
 
 /** The host has written to the hypervisor's registers or rings: derives again what follows from them. */
 export function platformChanged(): void {

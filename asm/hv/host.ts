@@ -1,4 +1,4 @@
-// What the hypervisor imports from the processor's thread: src/partition/vp-host.ts.
+// What the hypervisor imports from the processor's thread: src/hv/worker/runner.ts.
 
 /** Guest time by the host's monotonic clock. It stands still while the partition is paused. */
 @external("hv", "clockMilliseconds")

@@ -3,12 +3,12 @@
 import {
   COUNT_MMIO_ACCESSES, COUNT_PORT_ACCESSES, EXIT_MMIO_READ, EXIT_MMIO_WRITE, EXIT_PORT_READ, EXIT_PORT_WRITE,
   EXIT_UNMAPPED, INTERCEPT_UNMAPPED, INTERCEPTS, MAX_MMIO_CLAIMS, MMIO_CLAIM_SIZE, MMIO_CLAIMS, PORT_CLAIMS,
-} from "../../src/partition/hv-abi";
-import { isApicAddress, readApicPage, writeApicPage } from "./apic-registers";
-import { count } from "./counters";
-import { isIoapicAddress, readIoapic, writeIoapic } from "./ioapic";
-import { readUart, uartAt, writeUart } from "./uart";
-import { exitToVmm } from "./vmm";
+} from "../../src/abi/hv";
+import { isApicAddress, readApicPage, writeApicPage } from "./vp/apic-registers";
+import { count } from "./vp/counters";
+import { isIoapicAddress, readIoapic, writeIoapic } from "./shared/ioapic";
+import { readUart, uartAt, writeUart } from "./shared/uart";
+import { exitToVmm } from "./vp/vmm";
 
 @inline
 function allOnes(size: u32): u64 {

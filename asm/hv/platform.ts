@@ -1,22 +1,22 @@
 // All that the processor knows of the machine around it.
 
-import { COUNT_HYPERCALLS, EXIT_HYPERCALL, INTERCEPT_HYPERCALLS, INTERCEPTS, REGISTERS, REGISTERS_END } from "../../src/partition/hv-abi";
-import { raiseGp } from "../state/fault";
-import { resetApic } from "./apic-registers";
-import { count } from "./counters";
+import { COUNT_HYPERCALLS, EXIT_HYPERCALL, INTERCEPT_HYPERCALLS, INTERCEPTS, REGISTERS, REGISTERS_END } from "../../src/abi/hv";
+import { raiseGp } from "../cpu/state/fault";
+import { resetApic } from "./vp/apic-registers";
+import { count } from "./vp/counters";
 import { dispatchHypercall } from "./host";
-import { resetIoapic } from "./ioapic";
-import { msrExists, readMsr, writeMsr } from "./msrs";
-import { resetSynic } from "./synic";
-import { resetUarts } from "./uart";
-import { exitToVmm } from "./vmm";
+import { resetIoapic } from "./shared/ioapic";
+import { msrExists, readMsr, writeMsr } from "./vp/msrs";
+import { resetSynic } from "./vp/synic";
+import { resetUarts } from "./shared/uart";
+import { exitToVmm } from "./vp/vmm";
 
-export { acknowledgeInterrupt, hasInterrupt, isApicEnabled, readCr8, writeCr8 } from "./apic";
-export { readTsc } from "./clock";
-export { hypervisorCpuid } from "./cpuid";
+export { acknowledgeInterrupt, hasInterrupt, isApicEnabled, readCr8, writeCr8 } from "./vp/apic";
+export { readTsc } from "./shared/clock";
+export { hypervisorCpuid } from "./vp/cpuid";
 export { waitForPage } from "./host";
 export { interceptsAddress, mmioRead, mmioWrite, portRead, portWrite } from "./io";
-export { pollPlatform } from "./poll";
+export { pollPlatform } from "./vp/poll";
 
 export function readPlatformMsr(index: u32): u64 {
   const value = readMsr(index);

@@ -1,7 +1,7 @@
 // The processor's ends of the rings that it shares with the VMM.
 
-import { RING_READ, RING_WANTS_ROOM, RING_WRITE } from "../../src/partition/hv-abi";
-import { ringDoorbell } from "./vmm";
+import { RING_READ, RING_WANTS_ROOM, RING_WRITE } from "../../src/abi/hv";
+import { ringDoorbell } from "./vp/vmm";
 
 /** How many entries have been written and not yet read. */
 @inline

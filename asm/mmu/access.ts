@@ -1,11 +1,11 @@
 // Reads and writes of linear addresses. Each either happens whole or raises a fault and does nothing.
 // Once a fault is raised, writes do nothing, and what reads return means nothing.
 
-import { KERNEL_TLB } from "../../src/base/vp-abi";
-import { faulted, raise, raiseGp, VECTOR_AC } from "../state/fault";
-import { activeTlb, checksAlignment, longModeActive, mode, MODE_CAREFUL } from "../state/mode";
-import { isCanonical } from "../state/registers";
-import { watchAccess } from "../system/debug";
+import { KERNEL_TLB } from "../../src/abi/vp";
+import { faulted, raise, raiseGp, VECTOR_AC } from "../cpu/state/fault";
+import { activeTlb, checksAlignment, longModeActive, mode, MODE_CAREFUL } from "../cpu/state/mode";
+import { isCanonical } from "../cpu/state/registers";
+import { watchAccess } from "../cpu/system/debug";
 import { loadSized, noteWrite, PAGE_OFFSET, PAGE_SIZE, readPhysical, storeSized, writePhysical } from "./physical";
 import { lookUp, READ, WRITE } from "./tlb";
 import { currentAccessor, NOT_MAPPED, NOT_MEMORY, translateOrFault } from "./translate";

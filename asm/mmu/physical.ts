@@ -14,8 +14,8 @@ import {
   REGION_SIZE,
   REGION_WRITABLE,
   REGIONS,
-} from "../../src/base/abi";
-import { codeWritten } from "../cache/pages";
+} from "../../src/abi/memory";
+import { codeWritten } from "../code/pages";
 import { mmioRead, mmioWrite, waitForPage } from "../hv/platform";
 
 export const PAGE_SIZE: u32 = 0x1000;

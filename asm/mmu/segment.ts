@@ -1,7 +1,7 @@
 // From a segment and an offset to a linear address.
 
-import { raise, VECTOR_GP, VECTOR_SS } from "../state/fault";
-import { codeSize, usesDescriptors } from "../state/mode";
+import { raise, VECTOR_GP, VECTOR_SS } from "../cpu/state/fault";
+import { codeSize, usesDescriptors } from "../cpu/state/mode";
 import {
   ATTRIBUTE_BIG,
   ATTRIBUTE_CODE,
@@ -14,7 +14,7 @@ import {
   segmentBase,
   segmentLimit,
   SS,
-} from "../state/registers";
+} from "../cpu/state/registers";
 import { WRITE } from "./tlb";
 
 export function segmentAllows(segment: u32, offset: u64, length: u32, access: u32): bool {

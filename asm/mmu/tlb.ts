@@ -5,10 +5,10 @@
 // The user's is the larger, since a program's code, heap and libraries lie at random distances and would often
 // collide. It is never searched whole: all of its entries are in a log, and none counts as global.
 
-import { PAGE_STATES, PAGE_WRITE_TAGGED } from "../../src/base/abi";
-import { COUNT_TLB_FLUSHES, EMPTY_TLB, KERNEL_TLB, USER_TLB } from "../../src/base/vp-abi";
-import { leaveBlock } from "../state/mode";
-import { count } from "../state/registers";
+import { PAGE_STATES, PAGE_WRITE_TAGGED } from "../../src/abi/memory";
+import { COUNT_TLB_FLUSHES, EMPTY_TLB, KERNEL_TLB, USER_TLB } from "../../src/abi/vp";
+import { leaveBlock } from "../cpu/state/mode";
+import { count } from "../cpu/state/registers";
 import { PAGE_FRAME, pageState } from "./physical";
 
 // An access is named by the offset of its tag.

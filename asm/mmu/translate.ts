@@ -1,13 +1,13 @@
 // What happens when an access misses the TLB.
 
-import { PAGE_ACCESSED, PAGE_CODE, PAGE_DIRTY, PAGE_WRITE_TAGGED, REGION_EXECUTABLE, REGION_WRITABLE } from "../../src/base/abi";
-import { COUNT_TLB_MISSES, KERNEL_TLB, USER_TLB } from "../../src/base/vp-abi";
-import { noteExecuted } from "../cache/pages";
+import { PAGE_ACCESSED, PAGE_CODE, PAGE_DIRTY, PAGE_WRITE_TAGGED, REGION_EXECUTABLE, REGION_WRITABLE } from "../../src/abi/memory";
+import { COUNT_TLB_MISSES, KERNEL_TLB, USER_TLB } from "../../src/abi/vp";
+import { noteExecuted } from "../code/pages";
 import { interceptsAddress } from "../hv/platform";
-import { raiseGp, raisePageFault } from "../state/fault";
-import { AC, systemFlags } from "../state/flags";
-import { cpl } from "../state/mode";
-import { count, isCanonical } from "../state/registers";
+import { raiseGp, raisePageFault } from "../cpu/state/fault";
+import { AC, systemFlags } from "../cpu/state/flags";
+import { cpl } from "../cpu/state/mode";
+import { count, isCanonical } from "../cpu/state/registers";
 import { hostAddress, markPage, pageState, regionFlags } from "./physical";
 import { allowDirectWrites, ENTRY_WRITABLE, EXECUTE, fill, lookUp, lookUpWritable, READ, WRITE } from "./tlb";
 import {

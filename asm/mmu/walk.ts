@@ -1,9 +1,9 @@
 // The page walk: 32-bit, PAE and 4-level paging.
 
-import { PAGE_ACCESSED } from "../../src/base/abi";
-import { CR0, CR3, CR4, EFER } from "../../src/base/vp-abi";
-import { longModeActive } from "../state/mode";
-import { CR0_PG, CR0_WP, CR4_PAE, CR4_PGE, CR4_PSE, CR4_SMAP, CR4_SMEP, EFER_NXE } from "../state/registers";
+import { PAGE_ACCESSED } from "../../src/abi/memory";
+import { CR0, CR3, CR4, EFER } from "../../src/abi/vp";
+import { longModeActive } from "../cpu/state/mode";
+import { CR0_PG, CR0_WP, CR4_PAE, CR4_PGE, CR4_PSE, CR4_SMAP, CR4_SMEP, EFER_NXE } from "../cpu/state/registers";
 import { hostAddress, markPage, noteWrite } from "./physical";
 import { ENTRY_GLOBAL, ENTRY_LARGE, ENTRY_WRITABLE, EXECUTE, flushCount, WRITE } from "./tlb";
 

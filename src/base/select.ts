@@ -1,5 +1,5 @@
 import type { InspectNode } from "./inspect.ts";
-import { SELECT_GROUP_SHIFT, SELECT_READY, SELECT_SOURCES, SELECT_SUMMARY } from "./select-abi.ts";
+import { SELECT_GROUP_SHIFT, SELECT_READY, SELECT_SOURCES, SELECT_SUMMARY } from "../abi/select.ts";
 import { LONGEST_TIMER_MS } from "./timers.ts";
 
 const READY_INDEX = (SELECT_READY - SELECT_SUMMARY) / 4;

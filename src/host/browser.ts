@@ -44,7 +44,7 @@ function createWorker(kind: WorkerKind): Worker {
   if (kind === "pager") return new Worker(new URL("../machine/pager-worker.ts", import.meta.url), { type: "module", name: "tabvisor pager" });
   return kind === "vmm"
     ? new Worker(new URL("../machine/vmm-worker.ts", import.meta.url), { type: "module", name: "tabvisor vmm" })
-    : new Worker(new URL("../machine/vp-worker.ts", import.meta.url), { type: "module", name: "tabvisor vp" });
+    : new Worker(new URL("../hv/vp-worker.ts", import.meta.url), { type: "module", name: "tabvisor vp" });
 }
 
 export const host: Host = {

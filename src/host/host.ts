@@ -2,7 +2,7 @@
 // They are apart because a bundler cannot follow a worker that refers to itself.
 import type { DiskHost, OpenFile } from "../disk/byte-source.ts";
 import type { ImageSink } from "../disk/convert/writer.ts";
-import type { CompilerCare } from "../partition/jit-host.ts";
+import type { CompilerCare } from "../hv/worker/jit-host.ts";
 
 export type WorkerKind = "vmm" | "vp" | "pager" | "paravisor";
 

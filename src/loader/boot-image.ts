@@ -4,7 +4,7 @@ import type { Platform } from "../firmware/acpi/tables.ts";
 import { BIOS_AREA, buildBiosArea } from "../firmware/bios-area.ts";
 import type { GuestMemory } from "../memory/guest-memory.ts";
 import { formatRange, type MemoryRange, rangeLength } from "../memory/range.ts";
-import type { ProcessorState } from "../partition/processor-state.ts";
+import type { ProcessorState } from "../hv/processor-state.ts";
 
 /** A piece of guest memory. `bytes` go at its start, and the rest of it becomes zero. */
 export interface BootSegment extends MemoryRange {

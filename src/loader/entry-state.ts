@@ -2,7 +2,7 @@
 
 import { GiB, MiB, PAGE_SIZE } from "../base/size.ts";
 import { u64, u64Number } from "../base/wire.ts";
-import { type ProcessorState, resetProcessorState, type Segment } from "../partition/processor-state.ts";
+import { type ProcessorState, resetProcessorState, type Segment } from "../hv/processor-state.ts";
 
 const CR0_PROTECTED = 0x11n;
 const CR0_PAGED = CR0_PROTECTED | 0x8000_0020n;

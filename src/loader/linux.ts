@@ -6,7 +6,7 @@ import type { ValueOf } from "../base/wire.ts";
 import type { Platform } from "../firmware/acpi/tables.ts";
 import { RSDP_ADDRESS } from "../firmware/bios-area.ts";
 import { rangeLength } from "../memory/range.ts";
-import type { ProcessorState } from "../partition/processor-state.ts";
+import type { ProcessorState } from "../hv/processor-state.ts";
 import { type BootImage, firmwareSegments } from "./boot-image.ts";
 import { flatGdt, IDENTITY_MAP_SIZE, identityMap, longModeState } from "./entry-state.ts";
 import type { LinuxKernel } from "./linux-kernel.ts";

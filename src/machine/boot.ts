@@ -7,7 +7,7 @@ import { readIgvm } from "../loader/igvm/read.ts";
 import { prepareKernel } from "../loader/kernel.ts";
 import type { GuestMemory } from "../memory/guest-memory.ts";
 import type { MemoryLayout } from "../memory/layout.ts";
-import type { ProcessorState } from "../partition/processor-state.ts";
+import type { ProcessorState } from "../hv/processor-state.ts";
 import type { VmmConfig } from "./protocol.ts";
 import { shareDevices } from "./shares.ts";
 

@@ -7,7 +7,7 @@ import { SerialPort } from "../devices/serial/serial-port.ts";
 import { StorageController } from "../devices/storvsp/controller.ts";
 import { GENERATION_ID } from "../firmware/acpi/platform.ts";
 import { ParavisorDevice } from "../paravisor/device.ts";
-import type { Partition } from "../partition/partition.ts";
+import type { Partition } from "../hv/partition.ts";
 import { VmbusServer } from "../vmbus/server.ts";
 import type { Device } from "./device.ts";
 import type { SerialName, VmmEvents } from "./protocol.ts";

@@ -6,7 +6,7 @@ import { MMIO_SIZE } from "../devices/virtio/protocol.ts";
 import { SharesStateSchema } from "../devices/virtiofs/state_pb.ts";
 import { VirtioFs } from "../devices/virtiofs/virtio-fs.ts";
 import * as aml from "../firmware/acpi/aml.ts";
-import type { Partition } from "../partition/partition.ts";
+import type { Partition } from "../hv/partition.ts";
 import { DeferredStore } from "../volume/deferred-store.ts";
 import { httpVolume } from "../volume/http.ts";
 import { MemoryStore } from "../volume/memory-store.ts";

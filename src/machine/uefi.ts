@@ -1,7 +1,7 @@
 // Joins the UEFI firmware to a machine. It is loaded only for a machine that has it.
 import { errorMessage, GuestError } from "../base/errors.ts";
 import type { InspectNode } from "../base/inspect.ts";
-import { CR3, GPR } from "../base/vp-abi.ts";
+import { CR3, GPR } from "../abi/vp.ts";
 import type { Rtc } from "../devices/rtc/rtc.ts";
 import type { SerialPort } from "../devices/serial/serial-port.ts";
 import type { Platform } from "../firmware/acpi/tables.ts";
@@ -11,9 +11,9 @@ import type { DirectBoot, FirmwareDrive, FirmwareHost } from "../firmware/uefi/h
 import { diskMedium, type Medium } from "../firmware/uefi/medium.ts";
 import { fail } from "../firmware/uefi/status.ts";
 import { Uefi } from "../firmware/uefi/uefi.ts";
-import type { Partition } from "../partition/partition.ts";
-import { GENERAL_REGISTERS, type ProcessorState } from "../partition/processor-state.ts";
-import { Registers } from "../partition/registers.ts";
+import type { Partition } from "../hv/partition.ts";
+import { GENERAL_REGISTERS, type ProcessorState } from "../hv/processor-state.ts";
+import { Registers } from "../hv/registers.ts";
 import type { Device } from "./device.ts";
 import type { Drive } from "./drive.ts";
 import { openNvram } from "./nvram.ts";

@@ -1,7 +1,7 @@
 // The accessed and dirty bits of a region's pages. The processor sets a bit only as it fills its TLB, so after
 // bits are cleared it must flush that before its writes are seen again.
 
-import { PAGE_ACCESSED, PAGE_DIRTY, PAGE_STATES, STALE_PAGES } from "../base/abi.ts";
+import { PAGE_ACCESSED, PAGE_DIRTY, PAGE_STATES, STALE_PAGES } from "../abi/memory.ts";
 import { PAGE_SIZE } from "../base/size.ts";
 
 export type AccessKind = "accessed" | "dirty";

@@ -1,6 +1,6 @@
 import fc from "fast-check";
 import { describe, expect, test } from "vitest";
-import * as abi from "../base/abi.ts";
+import * as abi from "../abi/memory.ts";
 import { ConfigError, GuestError } from "../base/errors.ts";
 import { GiB, PAGE_SIZE as PAGE } from "../base/size.ts";
 import { struct, u16, u32 } from "../base/wire.ts";

@@ -1,4 +1,4 @@
-import { RAM_BASE } from "../base/abi.ts";
+import { RAM_BASE } from "../abi/memory.ts";
 import { GuestError } from "../base/errors.ts";
 import { hex, type InspectNode } from "../base/inspect.ts";
 import { alignUp, formatSize, PAGE_SIZE } from "../base/size.ts";

@@ -1,4 +1,4 @@
-import { PAGE_ABSENT, PAGE_ACCESSED, PAGE_CODE, PAGE_DIRTY, PAGE_STATES, STALE_PAGES, STALE_PENDING } from "../base/abi.ts";
+import { PAGE_ABSENT, PAGE_ACCESSED, PAGE_CODE, PAGE_DIRTY, PAGE_STATES, STALE_PAGES, STALE_PENDING } from "../abi/memory.ts";
 import { waitForPage } from "./pager.ts";
 
 /** The devices' side of the page-state protocol. Offsets are into the shared memory. */

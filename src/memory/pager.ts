@@ -3,7 +3,7 @@
 
 import {
   PAGE_ABSENT, PAGE_STATES, PAGER_FAILURE, PAGER_FAILURE_SIZE, PAGER_PROGRESS, PAGER_REQUEST, STALE_PAGES,
-} from "../base/abi.ts";
+} from "../abi/memory.ts";
 import { errorMessage } from "../base/errors.ts";
 import { MiB, PAGE_SIZE } from "../base/size.ts";
 

@@ -10,7 +10,7 @@ import {
   REGION_SIZE,
   REGION_WRITABLE,
   REGIONS,
-} from "../base/abi.ts";
+} from "../abi/memory.ts";
 import { ConfigError } from "../base/errors.ts";
 import { PAGE_SIZE } from "../base/size.ts";
 import { findOverlap, formatRange, isPageRange } from "./range.ts";

@@ -1,4 +1,4 @@
-import { RAM_BASE } from "../base/abi.ts";
+import { RAM_BASE } from "../abi/memory.ts";
 import { ConfigError, errorMessage } from "../base/errors.ts";
 import { formatSize } from "../base/size.ts";
 import type { MemoryLayout } from "./layout.ts";

@@ -1,4 +1,4 @@
-import { PAGE_ACCESSED, PAGE_CODE, PAGE_DIRTY, PAGE_STATES } from "../base/abi.ts";
+import { PAGE_ACCESSED, PAGE_CODE, PAGE_DIRTY, PAGE_STATES } from "../abi/memory.ts";
 import type { InspectNode } from "../base/inspect.ts";
 import { PAGE_SIZE } from "../base/size.ts";
 import { publishedRegions } from "./regions.ts";

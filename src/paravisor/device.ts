@@ -1,6 +1,6 @@
 import type { InspectNode } from "../base/inspect.ts";
 import { decodeState, encodeState, type Saveable, SavedStateError } from "../base/saved-state.ts";
-import { PARAVISOR_CONNECTION, PARAVISOR_SUMMARY } from "../base/select-abi.ts";
+import { PARAVISOR_CONNECTION, PARAVISOR_SUMMARY } from "../abi/select.ts";
 import { Doorbell, type Select } from "../base/select.ts";
 import { StorageController } from "../devices/storvsp/controller.ts";
 import { SessionStateSchema } from "../devices/storvsp/state_pb.ts";

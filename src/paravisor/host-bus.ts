@@ -1,6 +1,6 @@
 import type { InspectNode } from "../base/inspect.ts";
 import { decodeState, encodeState } from "../base/saved-state.ts";
-import { PARAVISOR_SUMMARY } from "../base/select-abi.ts";
+import { PARAVISOR_SUMMARY } from "../abi/select.ts";
 import { Doorbell, type Select } from "../base/select.ts";
 import { UnitStateSchema } from "../devices/scsi/state_pb.ts";
 import type { StorageController } from "../devices/storvsp/controller.ts";

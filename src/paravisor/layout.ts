@@ -1,6 +1,6 @@
 // What the paravisor and the VMM share besides guest memory.
 
-import { CODE_CACHE_BASE, PARAVISOR_BASE } from "../base/abi.ts";
+import { CODE_CACHE_BASE, PARAVISOR_BASE } from "../abi/memory.ts";
 import { PAGE_SIZE } from "../base/size.ts";
 import { GuestMemory } from "../memory/guest-memory.ts";
 import type { Region } from "../memory/regions.ts";

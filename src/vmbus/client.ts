@@ -6,7 +6,7 @@ import { checkState, decodeState, encodeState } from "../base/saved-state.ts";
 import { PAGE_SIZE } from "../base/size.ts";
 import { concatBytes } from "../base/wire.ts";
 import { PagedRange } from "../memory/paged-range.ts";
-import { MAX_MESSAGE_PAYLOAD } from "../partition/synic.ts";
+import { MAX_MESSAGE_PAYLOAD } from "../hv/synic.ts";
 import { Channel } from "./channel.ts";
 import { ClientStateSchema } from "./client-state_pb.ts";
 import type { DmaMemory } from "./dma-memory.ts";

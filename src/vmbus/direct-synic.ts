@@ -1,4 +1,4 @@
-import type { MessageHandler, Synic, SynicPort } from "../partition/synic.ts";
+import type { MessageHandler, Synic, SynicPort } from "../hv/synic.ts";
 import { VmbusClient } from "./client.ts";
 import type { DmaMemory } from "./dma-memory.ts";
 import { SYNIC_MESSAGE_TYPE } from "./protocol.ts";

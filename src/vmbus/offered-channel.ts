@@ -3,7 +3,7 @@ import { GuestError } from "../base/errors.ts";
 import { hex, type InspectNode } from "../base/inspect.ts";
 import { checkState, SavedStateError } from "../base/saved-state.ts";
 import type { LockedPages } from "../memory/locked.ts";
-import type { Synic, SynicPort } from "../partition/synic.ts";
+import type { Synic, SynicPort } from "../hv/synic.ts";
 import { Channel } from "./channel.ts";
 import type { ChannelHandler, VmbusDevice } from "./device.ts";
 import { MessageType, OfferChannel, VMBUS_SINT } from "./protocol.ts";

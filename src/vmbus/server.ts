@@ -4,7 +4,7 @@ import { logger } from "../base/log.ts";
 import { checkState, decodeState, encodeState } from "../base/saved-state.ts";
 import { threadTrace } from "../base/trace.ts";
 import type { GuestMemory } from "../memory/guest-memory.ts";
-import type { Synic } from "../partition/synic.ts";
+import type { Synic } from "../hv/synic.ts";
 import type { VmbusDevice } from "./device.ts";
 import { GpadlTable } from "./gpadl-table.ts";
 import { OfferedChannel } from "./offered-channel.ts";

@@ -1,5 +1,5 @@
 import { describe, expect, test } from "vitest";
-import { RAM_BASE } from "../../src/base/abi.ts";
+import { RAM_BASE } from "../../src/abi/memory.ts";
 import { type Bitness, CODE, DATA, LOCAL, PAGE, plainCase, VIEWS } from "./arena.ts";
 import { EmulatedArena } from "./emulated-arena.ts";
 import { disassemble, judge, type Verdict } from "./iced.ts";

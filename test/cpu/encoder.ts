@@ -1,4 +1,4 @@
-// Makes random instances of a row of the instruction table. asm/decode/table.ts explains the notation.
+// Makes random instances of a row of the instruction table. asm/cpu/decode/table.ts explains the notation.
 
 import type { Bitness } from "./arena.ts";
 import { analyze, type Instruction } from "./iced.ts";

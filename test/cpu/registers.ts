@@ -1,4 +1,4 @@
-import { GENERAL_REGISTERS, type GeneralRegister } from "../../src/partition/processor-state.ts";
+import { GENERAL_REGISTERS, type GeneralRegister } from "../../src/hv/processor-state.ts";
 
 export const SELECTORS = ["es", "cs", "ss", "ds", "fs", "gs"] as const;
 export type Selector = (typeof SELECTORS)[number];

@@ -2,13 +2,13 @@
 // page tables, Linux's GDT, a TSS, and an IDT whose every handler halts.
 
 import { readFileSync } from "node:fs";
-import { RAM_BASE } from "../../src/base/abi.ts";
-import * as vp from "../../src/base/vp-abi.ts";
+import { RAM_BASE } from "../../src/abi/memory.ts";
+import * as vp from "../../src/abi/vp.ts";
 import { GuestMemory } from "../../src/memory/guest-memory.ts";
 import { publishRegions } from "../../src/memory/regions.ts";
 import { createSharedMemory, sharedBuffer } from "../../src/memory/shared-memory.ts";
-import { type Cpu, instantiateCpu, readCpuCounters } from "../../src/partition/cpu-module.ts";
-import { ATTENTION, ATTENTION_HOLD } from "../../src/partition/hv-abi.ts";
+import { type Cpu, instantiateCpu, readCpuCounters } from "../../src/hv/worker/cpu-module.ts";
+import { ATTENTION, ATTENTION_HOLD } from "../../src/abi/hv.ts";
 import { descriptor, KERNEL_CODE, KERNEL_DATA, LDT, PAGE } from "./arena.ts";
 import { AT, Registers, SELECTORS } from "./registers.ts";
 
@@ -53,7 +53,7 @@ export class TestProcessor {
   readonly memory: GuestMemory;
   /** Guest RAM itself. The processor is not told of writes. */
   readonly ram: Buffer;
-  /** The shared memory up to the end of the registers, for the offsets of src/base/vp-abi.ts. */
+  /** The shared memory up to the end of the registers, for the offsets of src/abi/vp.ts. */
   readonly state: Buffer;
   /** Answers VMCALL. */
   onHypercall = (): void => undefined;

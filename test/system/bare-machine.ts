@@ -2,9 +2,9 @@
 // It runs a few lines of assembly up to the first interrupt or exception, whose handler halts.
 
 import { beforeEach, describe } from "vitest";
-import * as vp from "../../src/base/vp-abi.ts";
-import { ATTENTION, ATTENTION_HOLD } from "../../src/partition/hv-abi.ts";
-import { GENERAL_REGISTERS, type GeneralRegister, SEGMENT_REGISTERS, type SegmentRegister } from "../../src/partition/processor-state.ts";
+import * as vp from "../../src/abi/vp.ts";
+import { ATTENTION, ATTENTION_HOLD } from "../../src/abi/hv.ts";
+import { GENERAL_REGISTERS, type GeneralRegister, SEGMENT_REGISTERS, type SegmentRegister } from "../../src/hv/processor-state.ts";
 import { descriptor } from "../cpu/arena.ts";
 import { type Engine, ENGINES, TestProcessor } from "../cpu/test-processor.ts";
 import { assemble, canAssemble } from "./assemble.ts";
@@ -99,7 +99,7 @@ export class BareMachine {
     }
   }
 
-  /** A u64 of src/base/vp-abi.ts or src/base/system-abi.ts. */
+  /** A u64 of src/abi/vp.ts or src/abi/msrs.ts. */
   field(offset: number): bigint {
     return this.processor.state.readBigUInt64LE(offset);
   }

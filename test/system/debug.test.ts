@@ -1,6 +1,6 @@
 import { expect, test } from "vitest";
-import { LSTAR, SFMASK, STAR } from "../../src/base/system-abi.ts";
-import { CR4, DEBUG_ADDRESSES, DR6, DR7 } from "../../src/base/vp-abi.ts";
+import { LSTAR, SFMASK, STAR } from "../../src/abi/msrs.ts";
+import { CR4, DEBUG_ADDRESSES, DR6, DR7 } from "../../src/abi/vp.ts";
 import { CODE, CODE_64, DATA, DATA_32, DB, describeMachine, DONE, FLAG, GP, TARGET, UD, USER_CODE_32 } from "./bare-machine.ts";
 
 const [EXECUTE, WRITE, PORT, ACCESS] = [0, 1, 2, 3];

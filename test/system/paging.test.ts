@@ -1,5 +1,5 @@
 import { expect, test } from "vitest";
-import { CR0, CR2, CR3, CR4, EFER } from "../../src/base/vp-abi.ts";
+import { CR0, CR2, CR3, CR4, EFER } from "../../src/abi/vp.ts";
 import {
   CODE, CODE_32, CODE_64, DATA, describeMachine, DONE, FLAG, GDT, GP, PAGE_DIRECTORY, PAGE_ROOT, PAGE_TABLE, PF, STACK,
   TARGET, UD,

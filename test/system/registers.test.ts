@@ -1,6 +1,6 @@
 import { expect, test } from "vitest";
-import { KERNEL_GS_BASE, LSTAR, SFMASK, STAR, SYSENTER_CS, SYSENTER_EIP, SYSENTER_ESP, TSC_AUX } from "../../src/base/system-abi.ts";
-import { CR0, CR4, EFER, MXCSR, XCR0, XMM } from "../../src/base/vp-abi.ts";
+import { KERNEL_GS_BASE, LSTAR, SFMASK, STAR, SYSENTER_CS, SYSENTER_EIP, SYSENTER_ESP, TSC_AUX } from "../../src/abi/msrs.ts";
+import { CR0, CR4, EFER, MXCSR, XCR0, XMM } from "../../src/abi/vp.ts";
 import {
   CODE, CODE_64, DATA, DATA_32, describeMachine, DONE, FLAG, GP, KERNEL_STACK, NM, PF, STACK, TARGET, UD, USER_CODE_32,
   USER_CODE_64, USER_DATA,

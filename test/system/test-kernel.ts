@@ -7,9 +7,9 @@ import { loadBootImage } from "../../src/loader/boot-image.ts";
 import { prepareKernel } from "../../src/loader/kernel.ts";
 import { machineLayout } from "../../src/memory/layout.ts";
 import { createMachineMemory } from "../../src/memory/shared-memory.ts";
-import { IOAPIC_PINS } from "../../src/partition/hv-abi.ts";
-import { Partition } from "../../src/partition/partition.ts";
-import type { SynicPort } from "../../src/partition/synic.ts";
+import { IOAPIC_PINS } from "../../src/abi/hv.ts";
+import { Partition } from "../../src/hv/partition.ts";
+import type { SynicPort } from "../../src/hv/synic.ts";
 import type { Engine } from "../cpu/test-processor.ts";
 
 const RAM_MIB = 512;

@@ -1,7 +1,7 @@
 import "./processor.css";
 import type { VNode } from "preact";
 import { useEffect, useRef } from "preact/hooks";
-import { GENERAL_REGISTERS, SEGMENT_REGISTERS, type SegmentRegister } from "../../src/partition/processor-state.ts";
+import { GENERAL_REGISTERS, SEGMENT_REGISTERS, type SegmentRegister } from "../../src/hv/processor-state.ts";
 import { formatCompact } from "../format.ts";
 import { useInspect } from "../hooks.ts";
 import { session } from "../session.ts";

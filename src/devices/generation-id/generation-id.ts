@@ -1,7 +1,7 @@
 import { hexBytes, type InspectNode } from "../../base/inspect.ts";
 import { checkState, decodeState, encodeState } from "../../base/saved-state.ts";
-import type { MmioDevice } from "../../partition/io-bus.ts";
-import type { InterruptLine } from "../../partition/partition.ts";
+import type { MmioDevice } from "../../hv/io-bus.ts";
+import type { InterruptLine } from "../../hv/partition.ts";
 import { GenerationIdStateSchema } from "./state_pb.ts";
 
 export const GENERATION_ID_SIZE = 16;

@@ -1,7 +1,7 @@
 import { beforeEach, expect, test } from "vitest";
 import { query } from "../../base/inspect.ts";
-import { DATA } from "../../partition/testing/long-mode.ts";
-import { Puppet } from "../../partition/testing/puppet.ts";
+import { DATA } from "../../hv/testing/long-mode.ts";
+import { Puppet } from "../../hv/testing/puppet.ts";
 import { SerialPort, type SerialSink } from "./serial-port.ts";
 
 const guest = Puppet.shared();

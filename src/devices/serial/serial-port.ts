@@ -3,7 +3,7 @@ import type { InspectNode } from "../../base/inspect.ts";
 import { logger } from "../../base/log.ts";
 import { decodeState, encodeState } from "../../base/saved-state.ts";
 import { concatBytes } from "../../base/wire.ts";
-import type { UartLine } from "../../partition/uart-line.ts";
+import type { UartLine } from "../../hv/uart-line.ts";
 import { SerialStateSchema } from "./state_pb.ts";
 
 /** Owns the bytes that it is given. While a promise that it returned is pending, the guest is held back. */

@@ -1,6 +1,6 @@
 import fc from "fast-check";
 import { describe, expect, test, vi } from "vitest";
-import { PAGE_DIRTY, PAGE_STATES, RAM_BASE } from "../../base/abi.ts";
+import { PAGE_DIRTY, PAGE_STATES, RAM_BASE } from "../../abi/memory.ts";
 import { query } from "../../base/inspect.ts";
 import { OverlayDisk } from "../../disk/layers/overlay-disk.ts";
 import { noise, readDisk, SlowDisk } from "../../disk/testing/fakes.ts";

@@ -4,7 +4,7 @@ import { create } from "@bufbuild/protobuf";
 import { KiB, PAGE_SIZE } from "../../base/size.ts";
 import { firmwareSegments, loadSegments } from "../../loader/boot-image.ts";
 import { flatGdt, IDENTITY_MAP_SIZE, identityMap, longModeState } from "../../loader/entry-state.ts";
-import type { ProcessorState } from "../../partition/processor-state.ts";
+import type { ProcessorState } from "../../hv/processor-state.ts";
 import { buildAcpi, type Platform } from "../acpi/tables.ts";
 import { BIOS_AREA } from "../bios-area.ts";
 import { buildSmbios } from "../smbios.ts";

@@ -5,7 +5,7 @@ import { GuestError } from "../../base/errors.ts";
 import { byKey, type InspectNode } from "../../base/inspect.ts";
 import { logger } from "../../base/log.ts";
 import { decodeState } from "../../base/saved-state.ts";
-import type { ProcessorState } from "../../partition/processor-state.ts";
+import type { ProcessorState } from "../../hv/processor-state.ts";
 import type { Platform } from "../acpi/tables.ts";
 import { Call, type GuestCall } from "./call.ts";
 import { Firmware } from "./firmware.ts";

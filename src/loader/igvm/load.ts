@@ -4,7 +4,7 @@ import { formatSize } from "../../base/size.ts";
 import type { Platform } from "../../firmware/acpi/tables.ts";
 import type { MemoryLayout } from "../../memory/layout.ts";
 import { formatRange, type MemoryRange, rangeLength, sortRanges } from "../../memory/range.ts";
-import type { ProcessorState } from "../../partition/processor-state.ts";
+import type { ProcessorState } from "../../hv/processor-state.ts";
 import { type BootImage, type BootSegment, firmwareSegments, segment } from "../boot-image.ts";
 import { headerError, IgvmError, type Indexed } from "./error.ts";
 import { contains, Declarations, type Extent, isParameter, overlaps, type PlatformExtents, platformExtents } from "./extent.ts";

@@ -3,7 +3,7 @@
 import { hex } from "../../base/inspect.ts";
 import { alignDown, formatSize, MiB, PAGE_SIZE } from "../../base/size.ts";
 import { type MemoryRange, rangeLength } from "../../memory/range.ts";
-import type { ProcessorState } from "../../partition/processor-state.ts";
+import type { ProcessorState } from "../../hv/processor-state.ts";
 import { EFER_LONG_MODE_ACTIVE } from "../entry-state.ts";
 import { headerError } from "./error.ts";
 import { contains, overlaps } from "./extent.ts";

@@ -2,7 +2,7 @@
 
 import { hex } from "../../base/inspect.ts";
 import { formatSize, PAGE_SIZE } from "../../base/size.ts";
-import type { ProcessorState } from "../../partition/processor-state.ts";
+import type { ProcessorState } from "../../hv/processor-state.ts";
 import { EFER_LONG_MODE_ACTIVE } from "../entry-state.ts";
 import { contextVtl, nativeState, vsmState } from "./context.ts";
 import { headerError, IgvmError, type Indexed } from "./error.ts";

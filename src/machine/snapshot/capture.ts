@@ -4,7 +4,7 @@ import { create } from "@bufbuild/protobuf";
 import { SavedStateError } from "../../base/saved-state.ts";
 import { diskSize } from "../../disk/disk.ts";
 import { OverlayDisk } from "../../disk/layers/overlay-disk.ts";
-import type { Partition } from "../../partition/partition.ts";
+import type { Partition } from "../../hv/partition.ts";
 import { createPacker, keeping, type Packer } from "../../state/data.ts";
 import { PageTracker } from "../../state/pages.ts";
 import type { RecordBody } from "../../state/record.ts";

@@ -1,7 +1,7 @@
 // A guest's VMBus driver, as Linux has it. It spells out every offset, so that it also checks our declarations.
 
 import { GuestMemory } from "../../memory/guest-memory.ts";
-import type { MessageHandler, Synic } from "../../partition/synic.ts";
+import type { MessageHandler, Synic } from "../../hv/synic.ts";
 import { VmbusServer } from "../server.ts";
 
 const PAGE = 4096;

@@ -3,7 +3,7 @@
 import assert from "node:assert/strict";
 import { setImmediate as turn } from "node:timers/promises";
 import { expose } from "comlink";
-import { RAM_BASE } from "../../../src/base/abi.ts";
+import { RAM_BASE } from "../../../src/abi/memory.ts";
 import { query } from "../../../src/base/inspect.ts";
 import { threadLog } from "../../../src/base/log.ts";
 import { Select } from "../../../src/base/select.ts";

@@ -10,7 +10,7 @@ import type { VmmEvents } from "../../../src/machine/protocol.ts";
 import { type Builder, restoreSnapshot } from "../../../src/machine/snapshot/restore.ts";
 import { Vmm } from "../../../src/machine/vmm.ts";
 import { machineLayout } from "../../../src/memory/layout.ts";
-import { serveProcessor } from "../../../src/partition/vp-host.ts";
+import { serveProcessor } from "../../../src/hv/worker/runner.ts";
 import { checksumOf, Frame, Preamble, Trailer } from "../../../src/state/snapshot-format.ts";
 import { SnapshotPager } from "../../../src/state/snapshot-pager.ts";
 import { SnapshotReader } from "../../../src/state/snapshot-reader.ts";

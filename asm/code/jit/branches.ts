@@ -1,0 +1,95 @@
+// Calls, returns and indirect jumps.
+
+import { MODE } from "../../../src/abi/vp";
+import { Block } from "../blocks";
+import { Instruction } from "../../cpu/decode/instruction";
+import { formAt, forms } from "../../cpu/decode/table";
+import { ADDRESS, branchIfUnlikely, get, loadFixed, op, regionAddress, set, sized, tee, TEMPORARY_64, withConstant } from "./code";
+import { storeFlags } from "./flags";
+import { beginPush, endPush, moveStackPointer } from "./integer/move";
+import { transferTo, transferToOffset } from "./links";
+import { bailIf, canAddress, loadLocated, locateStack } from "./memory";
+import { pushOperand } from "./operands";
+import { forgetRegisters, storeRegisters } from "./registers";
+import { unit } from "./unit";
+import * as w from "./wasm";
+
+/** Also for a branch that is left to its handler. */
+export const NO_BRANCH: u32 = 0;
+export const JUMPS: u32 = 1;
+export const JUMPS_IF: u32 = 2;
+export const CALLS: u32 = 3;
+export const RETURNS: u32 = 4;
+
+/** Where an indirect branch goes. */
+@inline const TARGET = TEMPORARY_64 + 3;
+
+export function defineBranchKinds(): void {
+  const mnemonics = ["jmp", "jcc", "call", "ret"];
+  for (let index = 0; index < forms.length; index++) forms[index].branch = mnemonics.indexOf(forms[index].mnemonic) + 1;
+}
+
+export function branchKind(i: Instruction): u32 {
+  return i.operandSize == unit.pointerSize && canAddress(i) ? formAt(i.form).branch : NO_BRANCH;
+}
+
+/** Pops an address into TARGET. One that is not canonical faults in the branch, not at the target. */
+function setTarget(): void {
+  if (unit.pointerSize == 4) {
+    op(w.EXTEND_U);
+    return set(TARGET);
+  }
+  tee(TARGET);
+  withConstant(w.SHL, 16, 8);
+  withConstant(w.SHR_S, 16, 8);
+  get(TARGET);
+  sized(w.NE, 8);
+  bailIf();
+}
+
+function storeState(): void {
+  storeRegisters();
+  storeFlags();
+}
+
+/** `likely` is where it has nearly always gone, if anywhere. */
+export function translateIndirectJump(i: Instruction, likely: Block | null): void {
+  pushOperand(i, i.first, unit.pointerSize);
+  setTarget();
+  storeState();
+  transferTo(TARGET, likely, w.RETURN_CALL);
+}
+
+/** The code after it runs when the callee has returned to the next instruction. */
+export function translateCall(i: Instruction, likely: Block | null): void {
+  const direct = i.isImmediate(i.first);
+  if (!direct) {
+    pushOperand(i, i.first, unit.pointerSize);
+    setTarget();
+  }
+  beginPush();
+  regionAddress(unit.nextOffset);
+  if (unit.pointerSize == 4) op(w.WRAP);
+  endPush();
+  storeState();
+  if (direct) transferToOffset(i.immediate + unit.nextOffset, w.CALL);
+  else transferTo(TARGET, likely, w.CALL);
+  tee(ADDRESS);
+  regionAddress(unit.nextOffset);
+  sized(w.NE, 8);
+  branchIfUnlikely(unit.resumeLabel);
+  loadFixed(w.I32_LOAD8_U, MODE);
+  withConstant(w.NE, unit.mode);
+  branchIfUnlikely(unit.resumeLabel);
+  forgetRegisters();
+}
+
+export function translateReturn(i: Instruction): void {
+  locateStack(0, false);
+  loadLocated();
+  setTarget();
+  moveStackPointer(i.immediate + unit.pointerSize);
+  storeState();
+  get(TARGET);
+  op(w.RETURN);
+}

@@ -1,0 +1,194 @@
+// When code is translated, and when translations are compiled.
+
+import { COUNT_CODE_BYTES, COUNT_MODULES, COUNT_REGIONS } from "../../../src/abi/vp";
+import { Block } from "../blocks";
+import { codePageOf, flushCodeCaches, hasRoomForPages } from "../pages";
+import { MODE_USER } from "../../cpu/state/mode";
+import { count } from "../../cpu/state/registers";
+import { defineBranchKinds } from "./branches";
+import { discover, likelyTarget, MAX_PAGES, nodeAt, nodeCount, pageCount, pageOf, PAGES } from "./graph";
+import { installRegions } from "./host";
+import { createHub, REGION_SIGNATURE } from "./hub";
+import { defineArithmeticTranslators } from "./integer/arithmetic";
+import { defineBitTranslators } from "./integer/bits";
+import { defineMoveTranslators } from "./integer/move";
+import { defineMultiplyTranslators } from "./integer/multiply";
+import { defineShiftTranslators } from "./integer/shift";
+import { MODULE_BYTES } from "./layout";
+import { addLookUpFunctions } from "./memory";
+import { addFunction, batchBytes, finishModule, functionCount, isBatchFull } from "./module";
+import { firstPosition, ordered, orderNodes } from "./order";
+import {
+  addEntry,
+  allocate,
+  createRegion,
+  dependOn,
+  Entry,
+  hasRoomForRegion,
+  modeNumber,
+  nextSlot,
+  Region,
+  settleWaitingRegions,
+  WAITING,
+} from "./regions";
+import { costFrom, emitRegion } from "./structure";
+import { unit } from "./unit";
+import { compilerIsBehind, noteCompiled, noteSlice, shouldDropCode } from "./volume";
+
+/**
+ * A batch is compiled once the interpreter has run this much of its code, or translated code so many slices. That is
+ * longer than a module takes to make, since code that is spread over many modules also runs more slowly.
+ */
+const MAX_WAITING_INSTRUCTIONS: u32 = 1_000_000;
+const MAX_WAITING_SLICES: u32 = 2048;
+/** Code that a region covers, but has no entry for, must be this much hotter to get a region of its own. */
+const COVERED_FACTOR: u32 = 4;
+/** A function that hot code calls is translated with it, even if it is this much cooler. */
+const WARM_FACTOR: u32 = 3;
+const MAX_CALLEES: u32 = 32;
+const MAX_CALLEE_DEPTH: u32 = 16;
+const CALLEES = memory.data(MAX_CALLEES * MAX_CALLEE_DEPTH * 4, 4);
+
+/** How often a block is interpreted before it is translated. */
+export let hotThreshold: u32 = u32.MAX_VALUE;
+let batches: bool = true;
+let waitingInstructions: u32 = 0;
+
+/** Call it when the table has the integer rows and no others, since some others share their mnemonics. */
+export function defineIntegerTranslators(): void {
+  defineArithmeticTranslators();
+  defineMultiplyTranslators();
+  defineShiftTranslators();
+  defineBitTranslators();
+  defineMoveTranslators();
+  defineBranchKinds();
+}
+
+/** Turns the JIT on. Without `batched`, each region is compiled at once, and in full however many there are. */
+export function enableJit(threshold: u32, batched: bool): void {
+  hotThreshold = threshold;
+  batches = batched;
+  createHub();
+}
+
+function compileBatch(): void {
+  const regions = functionCount;
+  addLookUpFunctions();
+  const length = finishModule(regions, 0);
+  settleWaitingRegions(installRegions(MODULE_BYTES, length, nextSlot() - regions, regions));
+  waitingInstructions = 0;
+  noteCompiled(length);
+  count(COUNT_MODULES);
+  count(COUNT_CODE_BYTES, length);
+}
+
+function hasRoom(): bool {
+  return !shouldDropCode() && hasRoomForRegion() && hasRoomForPages(MAX_PAGES);
+}
+
+/** False if the caches had to be emptied, so that the block is gone. */
+function makeRoom(): bool {
+  if (hasRoom()) return true;
+  flushCodeCaches();
+  return false;
+}
+
+function recordRegion(region: Region): void {
+  region.hasColdCode = unit.hasColdCode;
+  region.blocks = allocate(nodeCount << 2);
+  for (let index: u32 = 0; index < pageCount; index++) dependOn(region, codePageOf(load<u32>(PAGES + (index << 2))));
+  for (let position = firstPosition; position < nodeCount; position++) {
+    const node = ordered(position);
+    store<Block>(region.blocks + (region.blockCount++ << 2), node.block);
+    node.block.region = changetype<u32>(region);
+    node.block.due = node.block.heat + hotThreshold * COVERED_FACTOR;
+    if (node.isEntry) addEntry(region, node.block, pageOf(node.offset), node.label, node.label ? costFrom(node) : 0);
+  }
+}
+
+/** Translates the graph that was last discovered. */
+function translateGraph(root: Block, samples: u32): void {
+  const region = createRegion(root);
+  region.samples = samples;
+  unit.hot = samples != 0;
+  unit.compact = batches && compilerIsBehind();
+  orderNodes();
+  emitRegion(region);
+  const before = batchBytes();
+  addFunction(REGION_SIGNATURE, unit.mode & MODE_USER ? "user-" : "kernel-", root.address);
+  codePageOf(root.host).translatedBytes += batchBytes() - before;
+  recordRegion(region);
+  count(COUNT_REGIONS);
+  if (!batches || isBatchFull()) compileBatch();
+}
+
+function isWarmCallee(block: Block): bool {
+  return !block.entry && !block.awaitsEntry && block.heat * WARM_FACTOR >= hotThreshold && block.heat != 0;
+}
+
+/** Translates the functions that it calls first, so that it can call them directly. */
+function translateWithCallees(root: Block, depth: u32): void {
+  if (!hasRoom() || !discover(root, true)) return;
+  const callees = CALLEES + depth * MAX_CALLEES * 4;
+  let found: u32 = 0;
+  for (let index: u32 = 0; index < nodeCount && found < MAX_CALLEES && depth < MAX_CALLEE_DEPTH; index++) {
+    const callee = likelyTarget(nodeAt(index));
+    if (callee && callee != root && isWarmCallee(callee)) store<Block>(callees + (found++ << 2), callee);
+  }
+  root.awaitsEntry = true;
+  for (let index: u32 = 0; index < found; index++) {
+    const callee = load<Block>(callees + (index << 2));
+    if (isWarmCallee(callee)) translateWithCallees(callee, depth + 1);
+  }
+  root.awaitsEntry = false;
+  if (!found || (hasRoom() && discover(root, true))) translateGraph(root, 0);
+}
+
+function noteWaiting(instructions: u32): void {
+  waitingInstructions += instructions;
+  if (waitingInstructions > MAX_WAITING_INSTRUCTIONS) compileBatch();
+}
+
+/** The block has no entry, and is `due` or part of a region. False if the caches had to be emptied. */
+export function considerBlock(block: Block): bool {
+  if (block.region && changetype<Region>(block.region).state == WAITING) {
+    noteWaiting(block.length + 2);
+    return true;
+  }
+  if (block.heat < block.due) return true;
+  block.due = block.heat * 2 + hotThreshold;
+  if (modeNumber(block.mode) < 0) return true;
+  if (!makeRoom()) return false;
+  unit.mode = block.mode;
+  translateWithCallees(block, 0);
+  return true;
+}
+
+/**
+ * A slice has ended at this entry. The hottest code is translated again, in one piece with the paths that
+ * have warmed up since and with the regions that it runs into.
+ */
+export function sampleEntry(block: Block): void {
+  const region = changetype<Entry>(block.entry).region;
+  const samples = ++region.samples;
+  noteSlice();
+  if (functionCount) noteWaiting(MAX_WAITING_INSTRUCTIONS / MAX_WAITING_SLICES);
+  if (!isMilestone(samples) || block.awaitsEntry || !makeRoom()) return;
+  unit.mode = block.mode;
+  if (!discover(block, false) || !addsHotCode(region)) return;
+  translateGraph(block, samples);
+}
+
+/** Ever further apart, so that translating again takes an ever smaller share of the time. */
+function isMilestone(samples: u32): bool {
+  return samples == 32 || samples == 512 || samples == 8192;
+}
+
+function addsHotCode(region: Region): bool {
+  if (region.hasColdCode) return true;
+  for (let index: u32 = 0; index < nodeCount; index++) {
+    const block = nodeAt(index).block;
+    if (block.heat >= hotThreshold && !region.includes(block)) return true;
+  }
+  return false;
+}

@@ -1,0 +1,113 @@
+// Guest registers in locals. A register is loaded when it is first read, and a changed one is stored
+// before the next point at which the code may leave. So leaving takes no code of its own.
+
+import { GPR, XMM } from "../../../src/abi/vp";
+import { access, beginFixedStore, constant, FIRST_VECTOR, get, loadFixed, memoryArgument, op, set, simd, sized, withConstant } from "./code";
+import { preserveFlagOperands } from "./flags";
+import * as w from "./wasm";
+import { registerChanged } from "./windows";
+
+// Each a set of slots.
+export let cached: u32 = 0;
+let dirty: u32 = 0;
+/** Those that the block read before it wrote them. */
+export let loaded: u32 = 0;
+
+/** Starts a block with these registers in their locals. */
+export function assumeCached(slots: u32): void {
+  cached = slots;
+  dirty = loaded = 0;
+}
+
+/** Call it after `storeRegisters` and a call that may change any register. */
+export function forgetRegisters(): void {
+  cached = 0;
+}
+
+/** The slot of a general or XMM register, from an operand's location. */
+@inline export function slotOf(location: usize): u32 {
+  return location >= <usize>XMM ? FIRST_VECTOR + ((location - XMM) >> 4) : (location - GPR) >> 3;
+}
+
+@inline export function isHighByte(location: usize): bool {
+  return (location & 1) != 0;
+}
+
+function transfer(slot: u32, storing: bool): void {
+  if (slot < FIRST_VECTOR) return access(storing ? w.I64_STORE : w.I64_LOAD, GPR + (slot << 3));
+  simd(storing ? w.V128_STORE : w.V128_LOAD);
+  memoryArgument(XMM + ((slot - FIRST_VECTOR) << 4));
+}
+
+/** Emits the loads of those that are not cached, without noting that they now are. For code that only one path runs. */
+export function emitLoads(slots: u32): void {
+  for (; slots; slots &= slots - 1) {
+    constant(0);
+    transfer(ctz(slots), false);
+    set(ctz(slots));
+  }
+}
+
+export function cacheRegisters(slots: u32): void {
+  emitLoads(slots & ~cached);
+  loaded |= slots & ~cached;
+  cached |= slots;
+}
+
+export function storeRegisters(): void {
+  for (; dirty; dirty &= dirty - 1) {
+    beginFixedStore();
+    get(ctz(dirty));
+    transfer(ctz(dirty), true);
+  }
+}
+
+/** The register's slot, with its value in it. Do not first read a register inside an `if`. */
+export function cachedSlot(location: usize): u32 {
+  cacheRegisters(1 << slotOf(location));
+  return slotOf(location);
+}
+
+/** Pushes a general register, as the type for the size. */
+export function getRegister(location: usize, size: u32): void {
+  get(cachedSlot(location));
+  if (size != 8) op(w.WRAP);
+  if (isHighByte(location)) withConstant(w.SHR_U, 8);
+}
+
+/** Pops a whole register: an i64, or a v128 for an XMM register. */
+export function setWhole(location: usize): void {
+  const slot = slotOf(location);
+  preserveFlagOperands(slot);
+  registerChanged(slot);
+  set(slot);
+  cached |= 1 << slot;
+  dirty |= 1 << slot;
+}
+
+/** Pops a value of the type for the size into a general register. */
+export function setRegister(location: usize, size: u32): void {
+  if (size < 4) {
+    const shift = isHighByte(location) ? 8 : 0;
+    const mask: i64 = size == 1 ? 0xff : 0xffff;
+    withConstant(w.AND, mask);
+    if (shift) withConstant(w.SHL, shift);
+    op(w.EXTEND_U);
+    get(cachedSlot(location));
+    withConstant(w.AND, ~(mask << shift), 8);
+    sized(w.OR, 8);
+  } else if (size == 4) {
+    op(w.EXTEND_U);
+  }
+  setWhole(location);
+}
+
+/** Pushes an XMM register. `setWhole` is its counterpart. */
+export function getVector(location: usize): void {
+  get(cachedSlot(location));
+}
+
+/** Pushes a u64 of the processor's state that translated code does not cache. */
+export function getState(address: usize): void {
+  loadFixed(w.I64_LOAD, address);
+}

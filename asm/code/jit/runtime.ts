@@ -1,0 +1,136 @@
+// The slow paths that generated code calls. None of them raises a fault: where one would be due, or a
+// device is addressed, or code would be overwritten, the code "bails", and the interpreter runs that instruction.
+//
+// A call describes its site in a u64, and passes the operands of the flags that are not yet in memory.
+//   bits 7:0 the flags' operation, or zero     15:8 their layer, or zero      23:16 how many bytes
+//   bits 25:24 the access, over 8              28:26 the window, plus one     63:29 the instruction's offset
+
+import { JIT_SCRATCH, KERNEL_TLB, USER_TLB } from "../../../src/abi/vp";
+import { findBlock } from "../blocks";
+import { holdsCode } from "../pages";
+import { PAGE_OFFSET, PAGE_SIZE } from "../../mmu/physical";
+import { EXECUTE, lookUpWritable, READ, WRITE } from "../../mmu/tlb";
+import { currentAccessor, NOT_MEMORY, translate } from "../../mmu/translate";
+import { KIND_DEC, KIND_INC, setCarry, setFlagsFrom, setOverflow, setStepFlags } from "../../cpu/state/flags";
+import { mode } from "../../cpu/state/mode";
+import { cacheEntry, isEntryCached } from "./regions";
+
+// The kinds of layer that generated code keeps besides KIND_INC and KIND_DEC. Their operand is the result.
+export const LAYER_ROL: u32 = 0xb0;
+export const LAYER_ROR: u32 = 0xc0;
+/** Its operand's bit 0 is CF. */
+export const LAYER_CARRY: u32 = 0xd0;
+
+export const SITE_SIGNATURE = "lllll:i";
+export const SITE_LENGTH_SHIFT: u32 = 16;
+export const SITE_ACCESS_SHIFT: u32 = 21;
+export const SITE_ACCESS_MASK: u32 = 0x18;
+export const BAIL_OFFSET: usize = JIT_SCRATCH;
+
+/** An access that crosses into a page which lies elsewhere on the host works on a copy, in its window's buffer. */
+export const WINDOWS: u32 = 4;
+export const MAX_WINDOW: u32 = 192;
+export const WINDOW_BUFFERS = memory.data(WINDOWS * MAX_WINDOW, 16);
+const UNCHANGED = memory.data(MAX_WINDOW, 16);
+
+/** Translated code has left at an instruction that the interpreter must run. */
+export let bailed: bool = false;
+
+// The copy that is being written, if there is one, and where its two parts belong.
+let copy: usize = 0;
+let copyLength: u32 = 0;
+let firstPart: usize = 0;
+let firstLength: u32 = 0;
+let secondPart: usize = 0;
+
+export function describeSite(flags: u32, length: u32, access: u32, window: i32, offset: i32): i64 {
+  return (<i64>offset << 29) | <i64>(flags | (length << SITE_LENGTH_SHIFT) | (access << SITE_ACCESS_SHIFT) | (<u32>(window + 1) << 26));
+}
+
+/** Writes back only the bytes that changed, since a device may be writing the others. */
+export function commitWindow(): void {
+  for (let at: u32 = 0; at < copyLength; at++) {
+    const value = load<u8>(copy + at);
+    if (value != load<u8>(UNCHANGED + at)) store<u8>(at < firstLength ? firstPart + at : secondPart + at - firstLength, value);
+  }
+  copyLength = 0;
+}
+
+export function takeBail(): bool {
+  const was = bailed;
+  bailed = false;
+  return was;
+}
+
+function applyLayer(kind: u32, size: u32, value: u64): void {
+  if (kind == KIND_INC || kind == KIND_DEC) return setStepFlags(kind, size, value);
+  const top = (value >> <u64>((size << 3) - 1)) & 1;
+  setCarry((kind == LAYER_ROR ? top : value & 1) != 0);
+  if (kind != LAYER_CARRY) setOverflow(top != ((kind == LAYER_ROL ? value : value >> <u64>((size << 3) - 2)) & 1));
+}
+
+/** Completes the processor's state for the start of the site's instruction. Returns zero. */
+export function bail(site: i64, a: u64, b: u64, c: u64): u32 {
+  const flags = <u32>site;
+  if (flags & 0xff) setFlagsFrom(flags & 0xf0, flags & 0xf, a, b);
+  if (flags & 0xff00) applyLayer((flags >> 8) & 0xf0, (flags >> 8) & 0xf, c);
+  store<i64>(BAIL_OFFSET, site >> 29);
+  commitWindow();
+  bailed = true;
+  return 0;
+}
+
+function plainMemory(address: u64, length: u32, access: u32): usize {
+  const host = translate(address, access, currentAccessor());
+  return host <= NOT_MEMORY || (access == WRITE && holdsCode(host, length)) ? 0 : host;
+}
+
+function isDirty(address: u64): bool {
+  return plainMemory(address, 1, READ) != 0 && (lookUpWritable(USER_TLB, address) | lookUpWritable(KERNEL_TLB, address)) != 0;
+}
+
+function acrossPages(address: u64, length: u32, access: u32, window: i32): usize {
+  const inFirst = PAGE_SIZE - (<u32>address & PAGE_OFFSET);
+  const next = address + inFirst;
+  // Whether addresses wrap at 4 GiB depends on the mode.
+  if (next == 1 << 32) return 0;
+  // A window may write one page and only read the other, so the interpreter decides which becomes dirty.
+  if (access == WRITE && !(isDirty(address) && isDirty(next))) return 0;
+  const first = plainMemory(address, inFirst, access);
+  const second = first ? plainMemory(next, length - inFirst, access) : 0;
+  if (!second) return 0;
+  if (second == first + inFirst) return first;
+  if (window < 0) return 0;
+  const buffer = WINDOW_BUFFERS + window * MAX_WINDOW;
+  memory.copy(buffer, first, inFirst);
+  memory.copy(buffer + inFirst, second, length - inFirst);
+  if (access == WRITE) {
+    memory.copy(UNCHANGED, buffer, length);
+    copy = buffer;
+    copyLength = length;
+    firstPart = first;
+    firstLength = inFirst;
+    secondPart = second;
+  }
+  return buffer;
+}
+
+/** Where the site's bytes can be accessed. Zero means that it has bailed. */
+export function resolveAccess(address: u64, site: i64, a: u64, b: u64, c: u64): usize {
+  const length = (<u32>site >> SITE_LENGTH_SHIFT) & 0xff;
+  const access = (<u32>site >> SITE_ACCESS_SHIFT) & SITE_ACCESS_MASK;
+  const inOnePage = (<u32>address & PAGE_OFFSET) + length <= PAGE_SIZE;
+  const host = inOnePage ? plainMemory(address, length, access) : acrossPages(address, length, access, ((<i32>site >> 26) & 7) - 1);
+  return host ? host : bail(site, a, b, c);
+}
+
+/** The hub has missed. If there is an entry for the address, this makes its next look succeed. */
+export function findEntry(address: u64): bool {
+  const host = translate(address, EXECUTE, currentAccessor());
+  if (host <= NOT_MEMORY) return false;
+  if (isEntryCached(host, mode())) return true;
+  const block = findBlock(host, mode());
+  if (!block || !block.entry) return false;
+  cacheEntry(block);
+  return true;
+}

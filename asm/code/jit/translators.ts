@@ -1,0 +1,57 @@
+// Which instructions become inline code. Translated code calls the interpreter's handler for the rest.
+
+import { FAULTED, RIP } from "../../../src/abi/vp";
+import { Instruction } from "../../cpu/decode/instruction";
+import { ENDS_BLOCK, formAt, formsNamed } from "../../cpu/decode/table";
+import { access, beginFixedStore, branch, branchIfUnlikely, constant, HANDLED, loadFixed, regionAddress, set } from "./code";
+import { storeFlags } from "./flags";
+import { canAddress } from "./memory";
+import { callHelper } from "./module";
+import { forgetRegisters, storeRegisters } from "./registers";
+import { unit } from "./unit";
+import * as w from "./wasm";
+import { closeWindows } from "./windows";
+
+/** Emits an instruction's code. Or it emits nothing and returns false, and the handler is called. */
+export type Translator = (i: Instruction) => bool;
+
+/** The block has called a handler. */
+export let calledHandler: bool = false;
+
+export function beginBlockCalls(): void {
+  calledHandler = false;
+}
+
+/** For the rows with these mnemonics, separated by spaces, that the table has so far and that have none yet. */
+export function translateWith(mnemonics: string, translator: Translator): void {
+  const rows = formsNamed(mnemonics);
+  for (let index = 0; index < rows.length; index++) if (!rows[index].translator) rows[index].translator = translator.index;
+}
+
+/** Only the call. Registers and flags must be in memory, and no window may be open. */
+export function emitHandlerCall(i: Instruction): void {
+  beginFixedStore();
+  regionAddress(unit.nextOffset);
+  access(w.I64_STORE, RIP);
+  constant(changetype<u32>(i));
+  callHelper(i.handler, "i:");
+  constant(unit.offset);
+  set(HANDLED);
+  if (formAt(i.form).flags & ENDS_BLOCK) return branch(unit.handlerLabel);
+  loadFixed(w.I32_LOAD16_U, FAULTED);
+  branchIfUnlikely(unit.handlerLabel);
+}
+
+export function callHandler(i: Instruction): void {
+  storeRegisters();
+  storeFlags();
+  closeWindows();
+  emitHandlerCall(i);
+  forgetRegisters();
+  calledHandler = true;
+}
+
+export function translateInstruction(i: Instruction): void {
+  const translator = formAt(i.form).translator;
+  if (!translator || !canAddress(i) || i.isBarrier || !call_indirect<bool>(translator, i)) callHandler(i);
+}

@@ -1,0 +1,40 @@
+// What all parts of the translator know about the region and the instruction at hand.
+//
+// A region is translated twice. The first pass, the survey, emits code that is thrown away. It learns which
+// flags are never seen, which accesses can share a look-up, and which registers each block reads.
+
+import { KERNEL_TLB, USER_TLB } from "../../../src/abi/vp";
+import { MODE_64, MODE_USER } from "../../cpu/state/mode";
+
+@unmanaged
+class Unit {
+  mode!: u32;
+  surveying!: bool;
+  /** The offsets in the region of the instruction and of the next. */
+  offset!: i32;
+  nextOffset!: i32;
+  /** The instruction's number in its block. */
+  number!: u32;
+  /** The block seldom runs, so that its size matters more than its speed. */
+  cold!: bool;
+  hasColdCode!: bool;
+  /** The engine's compilers are behind, so size matters more than speed wherever samples have not shown otherwise. */
+  compact!: bool;
+  /** Samples have shown the region to be among the hottest. */
+  hot!: bool;
+  /** The labels of the function's shared exits. */
+  bailLabel!: u32;
+  handlerLabel!: u32;
+  resumeLabel!: u32;
+
+  /** Of addresses, of the stack pointer, and of what calls push. */
+  @inline get pointerSize(): u32 {
+    return this.mode & MODE_64 ? 8 : 4;
+  }
+
+  @inline get tlb(): usize {
+    return this.mode & MODE_USER ? USER_TLB : KERNEL_TLB;
+  }
+}
+
+@lazy export const unit = changetype<Unit>(memory.data(offsetof<Unit>(), 8));

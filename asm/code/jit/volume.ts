@@ -1,0 +1,51 @@
+// How much code has been generated. The engine frees a module only when no other imports from it, so code goes
+// all at once: when there is too much, or before that when the guest has turned to new code and left the old behind.
+
+import { beginEpoch, recentlyUsedCode } from "../pages";
+
+/** Bounds what the engine keeps, which is about six times as much. */
+const MAX_BYTES: u32 = 36 << 20;
+/** The use of pages is looked at whenever this much new code has been compiled. */
+const EPOCH_BYTES: u32 = 1 << 20;
+/** Unused code is dropped once there is this much of it, and this many times as much as is in use. */
+const MIN_UNUSED_BYTES: u32 = 12 << 20;
+const UNUSED_FACTOR: u32 = 3;
+
+/** The engine's optimiser gets through about this much while the guest runs one slice. */
+const OPTIMISED_PER_SLICE: u32 = 100;
+const HIGH_BACKLOG: u32 = 512 << 10;
+
+let bytes: u32 = 0;
+let epochEnd: u32 = EPOCH_BYTES;
+let mostlyUnused: bool = false;
+/** An estimate of what the engine has yet to optimise. */
+let backlog: u32 = 0;
+
+export function noteCompiled(length: u32): void {
+  bytes += length;
+  backlog = min(backlog + length, 4 * HIGH_BACKLOG);
+  if (bytes < epochEnd) return;
+  const used = recentlyUsedCode();
+  const unused = bytes - min(bytes, used);
+  mostlyUnused = unused > max(MIN_UNUSED_BYTES, used * UNUSED_FACTOR);
+  epochEnd = bytes + EPOCH_BYTES;
+  beginEpoch();
+}
+
+export function noteSlice(): void {
+  backlog -= min(backlog, OPTIMISED_PER_SLICE);
+}
+
+export function noteDropped(): void {
+  bytes = 0;
+  epochEnd = EPOCH_BYTES;
+  mostlyUnused = false;
+}
+
+export function shouldDropCode(): bool {
+  return bytes >= MAX_BYTES || mostlyUnused;
+}
+
+export function compilerIsBehind(): bool {
+  return backlog > HIGH_BACKLOG;
+}

@@ -1,0 +1,176 @@
+// What the processor says of itself. It advertises only what is implemented.
+
+import { RAX, RBX, RCX, RDX } from "../../../src/abi/vp";
+import { dropStalePages } from "../../code/pages";
+import { Instruction } from "../decode/instruction";
+import { form } from "../decode/table";
+import { hypervisorCpuid, isApicEnabled } from "../../hv/platform";
+import { PHYSICAL_ADDRESS_BITS } from "../../mmu/walk";
+import { CR4_OSXSAVE, cr4Has } from "./privilege";
+import { SUPPORTED_COMPONENTS, XSAVE_SIZE } from "./xsave";
+
+const LEAF_VENDOR: u32 = 0;
+const LEAF_FEATURES: u32 = 1;
+const LEAF_CACHE_DESCRIPTORS: u32 = 2;
+const LEAF_CACHES: u32 = 4;
+const LEAF_POWER: u32 = 6;
+const LEAF_MORE_FEATURES: u32 = 7;
+const LEAF_TOPOLOGY: u32 = 0xb;
+const LEAF_XSAVE: u32 = 0xd;
+const LEAF_EXTENDED: u32 = 0x8000_0000;
+const LEAF_EXTENDED_FEATURES: u32 = 0x8000_0001;
+const LEAF_BRAND: u32 = 0x8000_0002;
+const LEAF_SECOND_CACHE: u32 = 0x8000_0006;
+const LEAF_EXTENDED_POWER: u32 = 0x8000_0007;
+const LEAF_ADDRESS_SIZES: u32 = 0x8000_0008;
+
+/** Family 6, model 0x36: an Atom that does not speculate, so guests leave their mitigations off. */
+export const SIGNATURE: u32 = 0x3_0661;
+const BRAND = "tabvisor virtual x86-64 processor @ 1.00GHz";
+
+const SSE3: u32 = 1 << 0;
+const SSSE3: u32 = 1 << 9;
+const CMPXCHG16B: u32 = 1 << 13;
+const SSE4_1: u32 = 1 << 19;
+const SSE4_2: u32 = 1 << 20;
+const X2APIC: u32 = 1 << 21;
+const POPCNT: u32 = 1 << 23;
+const XSAVE: u32 = 1 << 26;
+const OSXSAVE: u32 = 1 << 27;
+const RDRAND: u32 = 1 << 30;
+const HYPERVISOR: u32 = 1 << 31;
+const FEATURES_ECX: u32 = SSE3 | SSSE3 | CMPXCHG16B | SSE4_1 | SSE4_2 | X2APIC | POPCNT | XSAVE | RDRAND | HYPERVISOR;
+
+const FPU: u32 = 1 << 0;
+const DE: u32 = 1 << 2;
+const PSE: u32 = 1 << 3;
+const TSC: u32 = 1 << 4;
+const MSR: u32 = 1 << 5;
+const PAE: u32 = 1 << 6;
+const MCE: u32 = 1 << 7;
+const CMPXCHG8B: u32 = 1 << 8;
+const APIC: u32 = 1 << 9;
+const SYSENTER: u32 = 1 << 11;
+const MTRR: u32 = 1 << 12;
+const PGE: u32 = 1 << 13;
+const MCA: u32 = 1 << 14;
+const CMOV: u32 = 1 << 15;
+const PAT: u32 = 1 << 16;
+const PSE36: u32 = 1 << 17;
+const CLFLUSH: u32 = 1 << 19;
+const MMX: u32 = 1 << 23;
+const FXSR: u32 = 1 << 24;
+const SSE: u32 = 1 << 25;
+const SSE2: u32 = 1 << 26;
+const FEATURES_EDX: u32 =
+  FPU | DE | PSE | TSC | MSR | PAE | MCE | CMPXCHG8B | SYSENTER | MTRR | PGE | MCA | CMOV | PAT | PSE36 | CLFLUSH |
+  MMX | FXSR | SSE | SSE2;
+
+// Leaf 7.
+const FSGSBASE: u32 = 1 << 0;
+const SMEP: u32 = 1 << 7;
+const ERMS: u32 = 1 << 9;
+const NO_X87_SELECTORS: u32 = 1 << 13;
+const SMAP: u32 = 1 << 20;
+const UMIP: u32 = 1 << 2;
+const FSRM: u32 = 1 << 4;
+
+// Leaf 0x80000001.
+const LAHF: u32 = 1 << 0;
+const PREFETCHW: u32 = 1 << 8;
+const SYSCALL: u32 = 1 << 11;
+const NX: u32 = 1 << 20;
+const RDTSCP: u32 = 1 << 27;
+const LONG_MODE: u32 = 1 << 29;
+
+const ALWAYS_RUNNING_APIC_TIMER: u32 = 1 << 2;
+const INVARIANT_TSC: u32 = 1 << 8;
+/** One round of descriptors, of which the only one sends the reader to leaf 4. */
+const SEE_CACHE_LEAF: u32 = 0xff01;
+
+const LINE_SIZE: u32 = 64;
+const WAYS: u32 = 8;
+const SECOND_CACHE_KIB: u32 = 1024;
+const DATA_CACHE: u32 = 1;
+const INSTRUCTION_CACHE: u32 = 2;
+const UNIFIED_CACHE: u32 = 3;
+const SELF_INITIALIZING: u32 = 1 << 8;
+
+function answer(eax: u32, ebx: u32 = 0, ecx: u32 = 0, edx: u32 = 0): void {
+  store<u64>(RAX, eax);
+  store<u64>(RBX, ebx);
+  store<u64>(RCX, ecx);
+  store<u64>(RDX, edx);
+}
+
+function answerCache(type: u32, level: u32, kib: u32): void {
+  answer(type | (level << 5) | SELF_INITIALIZING, ((WAYS - 1) << 22) | (LINE_SIZE - 1), (kib * 1024) / (WAYS * LINE_SIZE) - 1);
+}
+
+/** There are no caches, but C libraries choose how to copy memory by their sizes. */
+function answerCaches(index: u32): void {
+  if (index == 0) answerCache(DATA_CACHE, 1, 32);
+  else if (index == 1) answerCache(INSTRUCTION_CACHE, 1, 32);
+  else if (index == 2) answerCache(UNIFIED_CACHE, 2, SECOND_CACHE_KIB);
+  else if (index == 3) answerCache(UNIFIED_CACHE, 3, 32 * 1024);
+  else answer(0);
+}
+
+function brandWord(index: u32): u32 {
+  let word: u32 = 0;
+  for (let at = min<i32>(index * 4 + 4, BRAND.length) - 1; at >= <i32>index * 4; at--) word = (word << 8) | BRAND.charCodeAt(at);
+  return word;
+}
+
+function answerBrand(first: u32): void {
+  answer(brandWord(first), brandWord(first + 1), brandWord(first + 2), brandWord(first + 3));
+}
+
+function answerLeaf(leaf: u32, index: u32): void {
+  switch (leaf) {
+    case LEAF_VENDOR: // "GenuineIntel"
+      return answer(LEAF_XSAVE, 0x756e_6547, 0x6c65_746e, 0x4965_6e69);
+    case LEAF_FEATURES: {
+      const ecx = FEATURES_ECX | (cr4Has(CR4_OSXSAVE) ? OSXSAVE : 0);
+      return answer(SIGNATURE, (1 << 16) | ((LINE_SIZE / 8) << 8), ecx, FEATURES_EDX | (isApicEnabled() ? APIC : 0));
+    }
+    case LEAF_CACHE_DESCRIPTORS:
+      return answer(SEE_CACHE_LEAF);
+    case LEAF_CACHES:
+      return answerCaches(index);
+    case LEAF_POWER:
+      return answer(ALWAYS_RUNNING_APIC_TIMER);
+    case LEAF_MORE_FEATURES:
+      return index ? answer(0) : answer(0, FSGSBASE | SMEP | ERMS | NO_X87_SELECTORS | SMAP, UMIP, FSRM);
+    case LEAF_TOPOLOGY: // One thread in one core.
+      return index < 2 ? answer(0, 1, ((index + 1) << 8) | index) : answer(0, 0, index & 0xff);
+    case LEAF_XSAVE:
+      return index ? answer(0) : answer(SUPPORTED_COMPONENTS, XSAVE_SIZE, XSAVE_SIZE);
+    case LEAF_EXTENDED:
+      return answer(LEAF_ADDRESS_SIZES);
+    case LEAF_EXTENDED_FEATURES:
+      return answer(0, 0, LAHF | PREFETCHW, SYSCALL | NX | RDTSCP | LONG_MODE);
+    case LEAF_BRAND:
+    case LEAF_BRAND + 1:
+    case LEAF_BRAND + 2:
+      return answerBrand((leaf - LEAF_BRAND) * 4);
+    case LEAF_SECOND_CACHE: // 6 stands for eight ways.
+      return answer(0, 0, (SECOND_CACHE_KIB << 16) | (6 << 12) | LINE_SIZE);
+    case LEAF_EXTENDED_POWER:
+      return answer(0, 0, 0, INVARIANT_TSC);
+    case LEAF_ADDRESS_SIZES:
+      return answer((48 << 8) | PHYSICAL_ADDRESS_BITS);
+    default:
+      return answer(hypervisorCpuid(leaf, 0), hypervisorCpuid(leaf, 1), hypervisorCpuid(leaf, 2), hypervisorCpuid(leaf, 3));
+  }
+}
+
+function cpuid(_: Instruction): void {
+  // Guests use it to serialise, after which they may run code that a device wrote.
+  dropStalePages();
+  answerLeaf(load<u32>(RAX), load<u32>(RCX));
+}
+
+export function defineCpuidForms(): void {
+  form("0F A2", "cpuid", "", cpuid, "system");
+}

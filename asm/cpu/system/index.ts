@@ -1,0 +1,66 @@
+// What the core calls of the system side.
+
+import {
+  CR0, DR6, DR7, GDTR, GPR, IDTR, RDX, RIP, SEGMENT_LIMIT, SHADOW_RIP, VP_STATE_END,
+} from "../../../src/abi/vp";
+import { flushTlb } from "../../mmu/tlb";
+import { updateMode } from "../state/mode";
+import { ATTRIBUTE_CODE, ATTRIBUTE_PRESENT, CS, GS, LDTR, TR } from "../state/registers";
+import { CR0_AT_RESET, defineControlForms } from "./control";
+import { defineCpuidForms, SIGNATURE } from "./cpuid";
+import { defineDebugForms, DR6_FIXED, DR7_FIXED } from "./debug";
+import { REAL_MODE_DATA, setSegment, TYPE_BUSY, TYPE_LDT, TYPE_TSS } from "./descriptor";
+import { defineFarForms } from "./far";
+import { defineInterruptForms } from "./interrupts";
+import { defineMsrForms, resetMsrs } from "./msrs";
+import { definePortForms } from "./ports";
+import { defineFlagForms } from "./rflags";
+import { defineSegmentForms } from "./segments";
+import { defineServiceForms } from "./services";
+import { defineSyscallForms } from "./syscall";
+import { defineTableForms } from "./tables";
+import { defineXsaveForms, resetExtendedState } from "./xsave";
+
+export { deliverFault, deliverInterrupt, deliverNmi } from "./deliver";
+
+export function defineSystemForms(): void {
+  defineSegmentForms();
+  defineTableForms();
+  defineFarForms();
+  defineInterruptForms();
+  defineSyscallForms();
+  defineFlagForms();
+  definePortForms();
+  defineControlForms();
+  defineDebugForms();
+  defineCpuidForms();
+  defineMsrForms();
+  defineServiceForms();
+  defineXsaveForms();
+}
+
+/** The host has written to the processor's state. */
+export function stateChanged(): void {
+  updateMode();
+  flushTlb();
+}
+
+/** Real mode, at the reset vector. */
+export function resetProcessor(): void {
+  memory.fill(GPR, 0, VP_STATE_END - GPR);
+  store<u64>(RDX, SIGNATURE);
+  store<u64>(RIP, 0xfff0);
+  store<u64>(SHADOW_RIP, u64.MAX_VALUE);
+  for (let segment: u32 = 0; segment <= GS; segment++) setSegment(segment, 0, 0, 0xffff, REAL_MODE_DATA);
+  setSegment(CS, 0xf000, 0xffff_0000, 0xffff, REAL_MODE_DATA | ATTRIBUTE_CODE);
+  setSegment(LDTR, 0, 0, 0xffff, ATTRIBUTE_PRESENT | TYPE_LDT);
+  setSegment(TR, 0, 0, 0xffff, ATTRIBUTE_PRESENT | TYPE_TSS | TYPE_BUSY);
+  store<u32>(GDTR, 0xffff, SEGMENT_LIMIT);
+  store<u32>(IDTR, 0xffff, SEGMENT_LIMIT);
+  store<u64>(CR0, CR0_AT_RESET);
+  store<u64>(DR6, DR6_FIXED);
+  store<u64>(DR7, DR7_FIXED);
+  resetMsrs();
+  resetExtendedState();
+  stateChanged();
+}

@@ -1,0 +1,109 @@
+// The synthetic interrupt controller. Only this thread writes the guest's message and event pages: the
+// VMM's messages and flags wait in the shared memory, so they cannot race with the guest's instructions.
+
+import {
+  BLOCKED_SINTS, COUNT_EVENTS, COUNT_MESSAGES, DOORBELL_MESSAGE_ROOM, EVENT_FLAGS, MESSAGE_FLAGS,
+  MESSAGE_QUEUE_DEPTH, MESSAGE_QUEUE_SIZE, MESSAGE_QUEUES, MESSAGE_TYPE, RING_DATA, RING_READ, SIGNALED_SINTS,
+  SINT_COUNT, SINT_SLOT_SIZE, SINTS, SYNIC_CONTROL, SYNIC_EVENT_PAGE, SYNIC_MESSAGE_PAGE,
+} from "../../../src/abi/hv";
+import { FIRST_VECTOR, requestInterrupt } from "./apic";
+import { count } from "./counters";
+import { enabledPage } from "../guest-page";
+import { consumeEntry, ringLength } from "../ring";
+import { deliverTimerMessages } from "./synthetic-timers";
+
+const SINT_MASKED: u32 = 1 << 16;
+const SINT_AUTO_EOI: u32 = 1 << 17;
+const SINT_POLLING: u32 = 1 << 18;
+const MESSAGE_PENDING: u8 = 1;
+const COUNT: u32 = SINT_COUNT;
+
+function sintRegister(sint: u32): u32 {
+  return load<u32>(SINTS + sint * 8);
+}
+
+export function resetSynic(): void {
+  for (let sint: u32 = 0; sint < COUNT; sint++) store<u64>(SINTS + sint * 8, SINT_MASKED);
+}
+
+/** Returns false if the write must fault. */
+export function writeSint(sint: u32, value: u64): bool {
+  if (!(value & SINT_MASKED) && (value & 0xff) < FIRST_VECTOR) return false;
+  store<u64>(SINTS + sint * 8, value);
+  return true;
+}
+
+export function isAutoEoi(vector: u32): bool {
+  for (let sint: u32 = 0; sint < COUNT; sint++) {
+    if ((sintRegister(sint) & (SINT_AUTO_EOI | SINT_MASKED | 0xff)) == (SINT_AUTO_EOI | vector)) return true;
+  }
+  return false;
+}
+
+function interrupt(sint: u32): void {
+  const register = sintRegister(sint);
+  if (!(register & (SINT_MASKED | SINT_POLLING))) requestInterrupt(register & 0xff);
+}
+
+/** Where a SINT's part of the message or event page is, or zero while the guest has it disabled. */
+function slotOf(pageRegister: usize, sint: u32): usize {
+  const page = load<u64>(SYNIC_CONTROL) & 1 ? enabledPage(load<u64>(pageRegister)) : 0;
+  return page ? page + sint * SINT_SLOT_SIZE : 0;
+}
+
+/** The SINT's message slot, if it is free. If not, returns zero and asks the guest for an EOM. */
+export function claimSlot(sint: u32): usize {
+  const slot = slotOf(SYNIC_MESSAGE_PAGE, sint);
+  if (slot && !load<u32>(slot, MESSAGE_TYPE)) return slot;
+  if (slot) store<u8>(slot, load<u8>(slot, MESSAGE_FLAGS) | MESSAGE_PENDING, MESSAGE_FLAGS);
+  store<u32>(BLOCKED_SINTS, load<u32>(BLOCKED_SINTS) | (1 << sint));
+  return 0;
+}
+
+/** Call when a claimed slot has been filled. */
+export function announceMessage(sint: u32): void {
+  count(COUNT_MESSAGES);
+  interrupt(sint);
+}
+
+function deliverQueued(sint: u32): void {
+  const queue: usize = MESSAGE_QUEUES + sint * MESSAGE_QUEUE_SIZE;
+  // A second pass finds the slot taken, and so sets its pending flag.
+  while (ringLength(queue)) {
+    const slot = claimSlot(sint);
+    if (!slot) return;
+    const index = load<u32>(queue, RING_READ) & (MESSAGE_QUEUE_DEPTH - 1);
+    memory.copy(slot, queue + RING_DATA + index * SINT_SLOT_SIZE, SINT_SLOT_SIZE);
+    consumeEntry(queue, MESSAGE_QUEUE_DEPTH, DOORBELL_MESSAGE_ROOM);
+    announceMessage(sint);
+  }
+}
+
+export function deliverMessages(): void {
+  store<u32>(BLOCKED_SINTS, 0);
+  deliverTimerMessages();
+  for (let sint: u32 = 0; sint < COUNT; sint++) deliverQueued(sint);
+}
+
+/** Call when a slot may have become free. */
+export function retryMessages(): void {
+  if (load<u32>(BLOCKED_SINTS)) deliverMessages();
+}
+
+function deliverFlags(sint: u32): void {
+  const slot = slotOf(SYNIC_EVENT_PAGE, sint);
+  const source: usize = EVENT_FLAGS + sint * SINT_SLOT_SIZE;
+  let fresh: u64 = 0;
+  for (let offset: usize = 0; offset < <usize>SINT_SLOT_SIZE; offset += 8) {
+    if (!atomic.load<u64>(source + offset)) continue;
+    const flags = atomic.xchg<u64>(source + offset, 0);
+    if (slot) fresh |= flags & ~atomic.or<u64>(slot + offset, flags);
+  }
+  if (!fresh) return;
+  count(COUNT_EVENTS);
+  interrupt(sint);
+}
+
+export function deliverEvents(): void {
+  for (let sints = atomic.xchg<u32>(SIGNALED_SINTS, 0); sints; sints &= sints - 1) deliverFlags(ctz(sints));
+}

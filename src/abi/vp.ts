@@ -1,0 +1,128 @@
+// Where a virtual processor's state lies in the shared memory. Both TypeScript and AssemblyScript
+// compile this file, so it holds nothing but integer constants. Fields are u64 unless noted.
+
+import { VP_BASE } from "./memory";
+
+/** Sixteen general registers, in the order of their encoding. */
+export const GPR = VP_BASE;
+export const RAX = GPR;
+export const RCX = GPR + 0x08;
+export const RDX = GPR + 0x10;
+export const RBX = GPR + 0x18;
+export const RSP = GPR + 0x20;
+export const RBP = GPR + 0x28;
+export const RSI = GPR + 0x30;
+export const RDI = GPR + 0x38;
+export const R8 = GPR + 0x40;
+export const R11 = GPR + 0x58;
+/** While an instruction's handler runs, this is the address of the next instruction. */
+export const RIP = GPR + 0x80;
+/** Always zero: the base or index of an address that has none. */
+export const NO_REGISTER = GPR + 0x88;
+
+/** RFLAGS without its six arithmetic flags. The module's `readRflags` and `writeRflags` give the whole. */
+export const SYSTEM_FLAGS = VP_BASE + 0x90;
+/** The arithmetic flags, as the operation that last set them. See asm/cpu/state/flags.ts. */
+export const FLAG_OPERATION = VP_BASE + 0x98;
+export const FLAG_A = VP_BASE + 0xa0;
+export const FLAG_B = VP_BASE + 0xa8;
+export const FLAG_C = VP_BASE + 0xb0;
+
+/** i32: instructions left in this slice. */
+export const BUDGET = VP_BASE + 0xb8;
+/** u8: the instruction that is running has raised an exception. */
+export const FAULTED = VP_BASE + 0xbc;
+/** u8, directly after FAULTED: return to the run loop after this instruction. */
+export const LEAVE_BLOCK = VP_BASE + 0xbd;
+/** u8: an interrupt waits for RFLAGS.IF. */
+export const INTERRUPT_WAITING = VP_BASE + 0xbe;
+/** u8: what instructions are decoded and translated for. See asm/cpu/state/mode.ts. */
+export const MODE = VP_BASE + 0xbf;
+/** No interrupt is taken while RIP equals this. STI and loads of SS set it. All ones for none. */
+export const SHADOW_RIP = VP_BASE + 0xc0;
+/** u8 each. */
+export const HALTED = VP_BASE + 0xc8;
+export const NMI_PENDING = VP_BASE + 0xc9;
+export const NMI_BLOCKED = VP_BASE + 0xca;
+
+/** ES, CS, SS, DS, FS, GS, LDTR and TR, each laid out as Hyper-V's HV_X64_SEGMENT_REGISTER. */
+export const SEGMENTS = VP_BASE + 0x100;
+export const SEGMENT_SIZE = 16;
+export const SEGMENT_BASE = 0;
+/** u32, in bytes. */
+export const SEGMENT_LIMIT = 8;
+/** u16. */
+export const SEGMENT_SELECTOR = 12;
+/** u16: bits 55:40 of the descriptor. Without the present bit, the segment is unusable. */
+export const SEGMENT_ATTRIBUTES = 14;
+/** Each has a base and a limit, at a segment's offsets. */
+export const GDTR = VP_BASE + 0x180;
+export const IDTR = VP_BASE + 0x190;
+
+export const CR0 = VP_BASE + 0x1a0;
+export const CR2 = VP_BASE + 0x1a8;
+export const CR3 = VP_BASE + 0x1b0;
+export const CR4 = VP_BASE + 0x1b8;
+export const EFER = VP_BASE + 0x1c0;
+export const XCR0 = VP_BASE + 0x1c8;
+/** DR0 to DR3. */
+export const DEBUG_ADDRESSES = VP_BASE + 0x1d0;
+export const DR6 = VP_BASE + 0x1f0;
+export const DR7 = VP_BASE + 0x1f8;
+/** 512 bytes for model-specific registers. asm/cpu/system divides them. */
+export const MSRS = VP_BASE + 0x200;
+
+/** Sixteen registers of 16 bytes. */
+export const XMM = VP_BASE + 0x400;
+/** The eight physical x87 registers, 16 bytes apart: significand u64, then sign and exponent u16. MMi is the significand of the ith. */
+export const X87_REGISTERS = VP_BASE + 0x500;
+/** u32. */
+export const MXCSR = VP_BASE + 0x580;
+/** u16. */
+export const X87_CONTROL = VP_BASE + 0x584;
+/** u16, with the top of the stack in bits 13:11. */
+export const X87_STATUS = VP_BASE + 0x586;
+/** u8: one bit for each physical register that is not empty, as FXSAVE stores it. */
+export const X87_TAGS = VP_BASE + 0x588;
+/** u16. */
+export const X87_LAST_OPCODE = VP_BASE + 0x58a;
+export const X87_LAST_IP = VP_BASE + 0x590;
+export const X87_LAST_OPERAND = VP_BASE + 0x598;
+/** The end of the architectural state. */
+export const VP_STATE_END = VP_BASE + 0x600;
+
+/** One u64 for each name in `COUNTER_NAMES` of src/hv/worker/cpu-module.ts. */
+export const COUNTERS = VP_BASE + 0x600;
+export const COUNT_INTERPRETED = COUNTERS;
+export const COUNT_TRANSLATED = COUNTERS + 0x08;
+export const COUNT_TLB_MISSES = COUNTERS + 0x10;
+export const COUNT_TLB_FLUSHES = COUNTERS + 0x18;
+export const COUNT_EXCEPTIONS = COUNTERS + 0x20;
+export const COUNT_INTERRUPTS = COUNTERS + 0x28;
+export const COUNT_BLOCKS = COUNTERS + 0x30;
+export const COUNT_REGIONS = COUNTERS + 0x38;
+export const COUNT_MODULES = COUNTERS + 0x40;
+export const COUNT_CODE_BYTES = COUNTERS + 0x48;
+export const COUNT_COMPILE_MICROSECONDS = COUNTERS + 0x50;
+export const COUNT_INVALIDATED_PAGES = COUNTERS + 0x58;
+export const COUNT_CACHE_FLUSHES = COUNTERS + 0x60;
+export const COUNT_EXIT_BUDGET = COUNTERS + 0x68;
+export const COUNT_EXIT_UNTRANSLATED = COUNTERS + 0x70;
+export const COUNT_EXIT_INTERPRET = COUNTERS + 0x78;
+export const COUNT_EXIT_HANDLER = COUNTERS + 0x80;
+
+/** 256 bytes in which generated code keeps what does not fit its locals. */
+export const JIT_SCRATCH = VP_BASE + 0x800;
+/** The translation buffers: one that never hits, one for supervisor accesses and one for user accesses. Each is as large as its address. */
+export const EMPTY_TLB = 0x1_0000;
+export const KERNEL_TLB = 0x2_0000;
+export const USER_TLB = 0x8_0000;
+
+// Why the module's `run` returned.
+/** The platform has asked for it. */
+export const EXIT_ATTENTION = 1;
+/** The processor waits for an interrupt. */
+export const EXIT_HALTED = 2;
+export const EXIT_TRIPLE_FAULT = 3;
+/** The guest has jumped to the reset vector. */
+export const EXIT_RESET_VECTOR = 4;

@@ -1,0 +1,80 @@
+// Hypercalls are answered on the processor's thread, and the trace is on the VMM's. This ring joins them.
+import { hex } from "../base/inspect.ts";
+import { nameIn, type Trace, traceClock } from "../base/trace.ts";
+import { HYPERCALL_TRACE } from "../abi/hv.ts";
+import { hypercallName } from "./hypercalls/dispatcher.ts";
+import { decodeControl, HvStatus, HypercallCode } from "./hypercalls/protocol.ts";
+
+// The words at the start of the ring.
+const ENABLED = 0;
+const WRITTEN = 1;
+const READ = 2;
+const DROPPED = 3;
+const HEADER_SIZE = 64;
+const CAPACITY = 8192;
+/** An entry is the start and the duration as f64, then RCX, RDX, RAX and the first bytes of the input as u64. */
+const ENTRY_SIZE = 48;
+const COLLECT_INTERVAL_MS = 50;
+
+function describeInput(control: bigint, input: bigint, firstBytes: bigint, { connections }: Trace): string {
+  const { code, fast, repCount } = decodeControl(control);
+  const low = hex(BigInt.asUintN(32, fast ? input : firstBytes));
+  const device = connections.get(Number(low));
+  if (code === HypercallCode.signalEvent || code === HypercallCode.postMessage) return `connection ${low}${device ? `, ${device}` : ""}`;
+  if (code === HypercallCode.sendSyntheticClusterIpi || code === HypercallCode.sendSyntheticClusterIpiEx) return `vector ${low}`;
+  return (fast ? `fast, input ${hex(input)}` : `input at ${hex(input)}`) + (repCount > 0 ? `, ${repCount} reps` : "");
+}
+
+export class HypercallTrace {
+  readonly #words: Int32Array;
+  readonly #entries: DataView;
+
+  constructor(shared: SharedArrayBuffer) {
+    this.#words = new Int32Array(shared, HYPERCALL_TRACE, HEADER_SIZE / 4);
+    this.#entries = new DataView(shared, HYPERCALL_TRACE + HEADER_SIZE, CAPACITY * ENTRY_SIZE);
+  }
+
+  get enabled(): boolean {
+    return this.#words[ENABLED] !== 0;
+  }
+
+  /** For the processor's thread, which never waits for room. `start` is a reading of `traceClock`. */
+  write(start: number, ...values: [control: bigint, input: bigint, result: bigint, firstBytes: bigint]): void {
+    const index = Atomics.load(this.#words, WRITTEN);
+    if (((index - Atomics.load(this.#words, READ)) | 0) >= CAPACITY) return void Atomics.add(this.#words, DROPPED, 1);
+    const at = (index & (CAPACITY - 1)) * ENTRY_SIZE;
+    this.#entries.setFloat64(at, start);
+    this.#entries.setFloat64(at + 8, traceClock() - start);
+    values.forEach((value, field) => this.#entries.setBigUint64(at + 16 + field * 8, value));
+    Atomics.store(this.#words, WRITTEN, index + 1);
+  }
+
+  /** For the VMM's thread: from now on, hypercalls appear in `trace` while that is on. */
+  feed(trace: Trace): void {
+    let timer: ReturnType<typeof setInterval> | undefined;
+    trace.collect = () => this.#collect(trace);
+    trace.onSwitch = (enabled) => {
+      Atomics.store(this.#words, ENABLED, Number(enabled));
+      clearInterval(timer);
+      if (enabled) timer = setInterval(() => this.#collect(trace), COLLECT_INTERVAL_MS);
+    };
+    trace.onSwitch(trace.enabled);
+  }
+
+  #collect(trace: Trace): void {
+    const end = Atomics.load(this.#words, WRITTEN);
+    for (let index = Atomics.load(this.#words, READ); index !== end; index = (index + 1) | 0) {
+      const at = (index & (CAPACITY - 1)) * ENTRY_SIZE;
+      const field = (position: number): bigint => this.#entries.getBigUint64(at + 16 + position * 8);
+      const { code } = decodeControl(field(0));
+      const status = Number(field(2) & 0xffffn);
+      const name = hypercallName(code)?.replace(/^./, (first) => `Hv${first.toUpperCase()}`) ?? `hypercall ${hex(code)}`;
+      const result = status === HvStatus.success ? "ok" : (nameIn(HvStatus, status) ?? hex(status));
+      const label = { category: "hypercall", name, detail: describeInput(field(0), field(1), field(3), trace) };
+      trace.record(label, { duration: this.#entries.getFloat64(at + 8), result }, this.#entries.getFloat64(at));
+    }
+    Atomics.store(this.#words, READ, end);
+    const dropped = Atomics.exchange(this.#words, DROPPED, 0);
+    if (dropped > 0) trace.record({ category: "hypercall", name: "Not recorded", detail: `${dropped} calls came too fast` });
+  }
+}

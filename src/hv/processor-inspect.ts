@@ -1,0 +1,12 @@
+import { byKey, hex, type InspectNode } from "../base/inspect.ts";
+import { readCpuCounters } from "./worker/cpu-module.ts";
+import type { ProcessorState } from "./processor-state.ts";
+
+export function inspectProcessor(shared: SharedArrayBuffer, state: ProcessorState): InspectNode {
+  const counters = readCpuCounters(shared);
+  const registers = Object.entries(state).map(([name, value]: [string, ProcessorState[keyof ProcessorState]]) => {
+    if (typeof value === "bigint") return [name, hex(value, 16)] as const;
+    return [name, byKey(Object.entries(value).map(([field, part]: [string, number | bigint]) => [field, hex(part)]))] as const;
+  });
+  return { instructions: counters.interpreted + counters.translated, ...byKey(registers), counters };
+}

@@ -1,0 +1,105 @@
+import { COUNTERS } from "../../abi/vp.ts";
+import { createJitHost } from "./jit-host.ts";
+
+/** Translating an instruction costs about as much as interpreting it this many times. */
+const HOT_THRESHOLD = 500;
+
+/** What asm/index.ts exports of the core. Offsets and `EXIT_*` reasons are in src/abi/vp.ts. */
+export interface CpuCore {
+  run(): number;
+  resetProcessor(): void;
+  /** Call it after writing registers, page tables or the table of regions. */
+  stateChanged(): void;
+  readRflags(): bigint;
+  writeRflags(value: bigint): void;
+  raiseNmi(): void;
+  flushTlb(): void;
+  /** Call it after writing code into memory without marking its pages. */
+  flushCodeCaches(): void;
+  /** How many instructions run between two looks at the platform. */
+  setSliceLength(instructions: number): void;
+  /** Decodes bytes of the shared memory as 2-, 4- or 8-byte code. Returns the form's index times 256, plus the length. */
+  examine(offset: number, codeSize: number): number;
+}
+
+interface CpuInternals {
+  table: WebAssembly.Table;
+  initialize(): void;
+  createProcessor(): void;
+  enableJit(hotThreshold: number, batched: boolean): void;
+  describeForm(index: number): number;
+}
+
+/** A row of the instruction table. asm/cpu/decode/table.ts explains the notation. */
+export interface InstructionForm {
+  encoding: string;
+  mnemonic: string;
+  operands: string;
+  attributes: string;
+}
+
+export interface CpuOptions {
+  module: WebAssembly.Module;
+  memory: WebAssembly.Memory;
+  /** The hypervisor's imports. */
+  imports: WebAssembly.Imports;
+  jit: boolean;
+  /** How often a block is interpreted before it is translated. With this given, translation is not batched. */
+  hotThreshold?: number;
+  /** Called when the JIT has let go of its modules. */
+  codeDropped?: () => void;
+}
+
+export interface Cpu<Exports> {
+  exports: CpuCore & Exports;
+  forms(): InstructionForm[];
+}
+
+/** In the order of their place in memory. */
+export const COUNTER_NAMES = [
+  "interpreted", "translated", "tlbMisses", "tlbFlushes", "exceptions", "interrupts", "decodedBlocks",
+  "regions", "modules", "codeBytes", "compileMicroseconds", "invalidatedPages", "cacheFlushes",
+  "exitsForBudget", "exitsToUntranslated", "exitsToInterpret", "exitsAfterHandler",
+] as const;
+
+/** Any thread may read them, at any time. */
+export function readCpuCounters(shared: ArrayBufferLike): Record<(typeof COUNTER_NAMES)[number], number> {
+  const values = new BigUint64Array(shared, COUNTERS, COUNTER_NAMES.length);
+  const entries = COUNTER_NAMES.map((name, index) => [name, Number(values[index])]);
+  return Object.fromEntries(entries) as Record<(typeof COUNTER_NAMES)[number], number>;
+}
+
+/** An AssemblyScript string: UTF-16, after its length in bytes. */
+function readString(memory: WebAssembly.Memory, pointer: number): string {
+  if (!pointer) return "";
+  const bytes = new DataView(memory.buffer).getUint32(pointer - 4, true);
+  return String.fromCharCode(...new Uint16Array(memory.buffer, pointer, bytes / 2));
+}
+
+/** Makes the processor of a shared memory. A memory can have only one. */
+export function instantiateCpu<Exports = unknown>({ module, memory, imports, jit, hotThreshold, codeDropped }: CpuOptions): Cpu<Exports> {
+  const abort = (message: number, file: number, line: number): never => {
+    throw new Error(`the processor failed at ${readString(memory, file)}:${line}: ${readString(memory, message)}`);
+  };
+  // `getRandomValues` refuses a view of shared memory.
+  const fillRandom = (offset: number, length: number): void => {
+    new Uint8Array(memory.buffer).set(crypto.getRandomValues(new Uint8Array(length)), offset);
+  };
+  const compiler = { ...createJitHost(memory, () => exports.table, codeDropped) };
+  const instance = new WebAssembly.Instance(module, { ...imports, compiler, env: { memory, abort, fillRandom } });
+  const exports: CpuCore & CpuInternals & Exports = instance.exports as unknown as CpuCore & CpuInternals & Exports;
+  exports.initialize();
+  exports.createProcessor();
+  if (jit) exports.enableJit(hotThreshold ?? HOT_THRESHOLD, hotThreshold === undefined);
+  exports.resetProcessor();
+
+  function forms(): InstructionForm[] {
+    const rows: InstructionForm[] = [];
+    for (let text; (text = exports.describeForm(rows.length)); ) {
+      const [encoding = "", mnemonic = "", operands = "", attributes = ""] = readString(memory, text).split("\t");
+      rows.push({ encoding, mnemonic, operands, attributes });
+    }
+    return rows;
+  }
+  return { exports, forms };
+}

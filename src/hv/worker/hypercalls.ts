@@ -1,0 +1,122 @@
+import { PARAVISOR_CONNECTION, PARAVISOR_SUMMARY } from "../../abi/select.ts";
+import { Doorbell } from "../../base/select.ts";
+import { traceClock } from "../../base/trace.ts";
+import { MODE, R8, RAX, RBX, RCX, RDI, RDX, RSI } from "../../abi/vp.ts";
+import { GuestMemory } from "../../memory/guest-memory.ts";
+import * as abi from "../../abi/hv.ts";
+import type { HvMemory } from "../hv-memory.ts";
+import { HypercallTrace } from "../hypercall-trace.ts";
+import type { HypercallBackend } from "../hypercalls/backend.ts";
+import { HypercallDispatcher } from "../hypercalls/dispatcher.ts";
+import { decodeControl, HvStatus } from "../hypercalls/protocol.ts";
+import type { ProcessorState } from "../processor-state.ts";
+import { type Registers, stateProblem } from "../registers.ts";
+import type { VpExports } from "./exports.ts";
+
+const MODE_64 = 2;
+const LOW_HALF = 0xffff_ffffn;
+
+/** Runs the guest's hypercalls on the processor's thread. Only a message makes it wait for the VMM. */
+export class VpHypercalls implements HypercallBackend {
+  readonly vpCount = 1;
+  readonly vpIndex = 0;
+  readonly #cpu: VpExports;
+  readonly #hv: HvMemory;
+  readonly #registers: Registers;
+  readonly #dispatcher: HypercallDispatcher;
+  readonly #trace: HypercallTrace;
+  readonly #paravisor: Doorbell;
+  readonly #paravisorConnection: Uint32Array;
+
+  constructor(cpu: VpExports, hv: HvMemory, registers: Registers) {
+    this.#cpu = cpu;
+    this.#hv = hv;
+    this.#registers = registers;
+    this.#trace = new HypercallTrace(hv.shared);
+    this.#paravisor = new Doorbell(hv.shared, PARAVISOR_SUMMARY);
+    this.#paravisorConnection = new Uint32Array(hv.shared, PARAVISOR_CONNECTION, 1);
+    this.#dispatcher = new HypercallDispatcher(new GuestMemory("guest", hv.shared), this);
+  }
+
+  regionsChanged(): void {
+    this.#dispatcher.memory = new GuestMemory("guest", this.#hv.shared);
+  }
+
+  /** Outside 64-bit mode, each argument and the result take a pair of registers. */
+  dispatch(): void {
+    const registers = this.#registers;
+    if (registers.view.getUint8(MODE) & MODE_64) {
+      return registers.setWord(RAX, this.#call(registers.word(RCX), registers.word(RDX), registers.word(R8)));
+    }
+    const pair = (high: number, low: number): bigint => BigInt.asUintN(64, registers.word(high) << 32n) | (registers.word(low) & LOW_HALF);
+    const result = this.#call(pair(RDX, RAX), pair(RBX, RCX), pair(RDI, RSI));
+    registers.setWord(RAX, result & LOW_HALF);
+    registers.setWord(RDX, result >> 32n);
+  }
+
+  postMessage(connectionId: number, type: number, payload: Uint8Array): number {
+    this.#hv.bytes(abi.EXIT_PAYLOAD, payload.length).set(payload);
+    const connected = this.#cpu.exitToVmm(abi.EXIT_POST_MESSAGE, BigInt(connectionId), payload.length, BigInt(type));
+    return connected ? HvStatus.success : HvStatus.invalidConnectionId;
+  }
+
+  /** An event port has one flag. */
+  signalEvent(connectionId: number, flag: number): number {
+    for (let index = 0; index < abi.MAX_EVENT_PORTS; index++) {
+      if (this.#hv.u32(abi.EVENT_PORTS + index * 4) !== connectionId + 1) continue;
+      if (flag !== 0) return HvStatus.invalidParameter;
+      if (Atomics.load(this.#paravisorConnection, 0) === connectionId + 1) this.#paravisor.ring(0);
+      else this.#cpu.ringDoorbell(abi.DOORBELL_EVENT_PORT + index);
+      return HvStatus.success;
+    }
+    return HvStatus.invalidConnectionId;
+  }
+
+  flushTlb(): void {
+    this.#cpu.flushTlb();
+  }
+
+  sendIpi(_vp: number, vector: number): void {
+    this.#cpu.requestInterrupt(vector, false);
+  }
+
+  readState(): ProcessorState {
+    return this.#registers.read(this.#cpu.readRflags());
+  }
+
+  writeState(_vp: number, state: ProcessorState): boolean {
+    if (stateProblem(state)) return false;
+    this.#registers.write(state);
+    this.#cpu.writeRflags(state.rflags);
+    this.#cpu.stateChanged();
+    return true;
+  }
+
+  readMsr(_vp: number, msr: number): bigint | undefined {
+    const value = this.#cpu.readMsrForHost(msr);
+    return this.#cpu.takeMsrFault() ? undefined : BigInt.asUintN(64, value);
+  }
+
+  writeMsr(_vp: number, msr: number, value: bigint): boolean {
+    this.#cpu.writeMsrForHost(msr, value);
+    return !this.#cpu.takeMsrFault();
+  }
+
+  #call(control: bigint, input: bigint, output: bigint): bigint {
+    const result = this.#trace.enabled ? this.#traced(control, input, output) : this.#dispatcher.dispatch(control, input, output);
+    const code = Number(control & 0xffffn);
+    if (code < abi.COUNTED_HYPERCALLS) this.#hv.increment(abi.COUNT_BY_HYPERCALL + code * 8);
+    if (result & 0xffffn) this.#hv.increment(abi.COUNT_FAILED_HYPERCALLS);
+    return result;
+  }
+
+  #traced(control: bigint, input: bigint, output: bigint): bigint {
+    const { memory } = this.#dispatcher;
+    const inMemory = !decodeControl(control).fast && memory.canAccess(Number(input), 8);
+    const firstBytes = inMemory ? new DataView(memory.readBytes(Number(input), 8).buffer).getBigUint64(0, true) : 0n;
+    const start = traceClock();
+    const result = this.#dispatcher.dispatch(control, input, output);
+    this.#trace.write(start, control, input, result, firstBytes);
+    return result;
+  }
+}

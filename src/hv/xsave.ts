@@ -1,0 +1,55 @@
+// The x87 and SSE registers, laid out as XSAVE stores them in 64-bit mode.
+
+import { ConfigError } from "../base/errors.ts";
+import * as abi from "../abi/vp.ts";
+
+/** The legacy area and the header. */
+export const XSAVE_SIZE = 576;
+
+const STATUS = 2;
+const MXCSR = 24;
+const MXCSR_MASK = 28;
+const STACK = 32;
+const COMPONENTS = 512;
+const X87_AND_SSE = 3n;
+const MXCSR_BITS = 0xffff;
+
+type Part = readonly [offset: number, address: number, length: number];
+
+const FIXED_PARTS: readonly Part[] = [
+  [0, abi.X87_CONTROL, 2],
+  [STATUS, abi.X87_STATUS, 2],
+  [4, abi.X87_TAGS, 1],
+  [6, abi.X87_LAST_OPCODE, 2],
+  [8, abi.X87_LAST_IP, 8],
+  [16, abi.X87_LAST_OPERAND, 8],
+  [MXCSR, abi.MXCSR, 4],
+  [160, abi.XMM, 256],
+];
+
+/** The area lists the x87 registers from the top of their stack, which the status word names. */
+function parts(status: number): Part[] {
+  const stack = Array.from({ length: 8 }, (_, index): Part => [STACK + index * 16, abi.X87_REGISTERS + (((status >> 11) + index) & 7) * 16, 10]);
+  return [...FIXED_PARTS, ...stack];
+}
+
+export function readXsave(view: DataView): Uint8Array {
+  const area = new Uint8Array(XSAVE_SIZE);
+  for (const [offset, address, length] of parts(view.getUint16(abi.X87_STATUS, true))) {
+    area.set(new Uint8Array(view.buffer, address, length), offset);
+  }
+  const fields = new DataView(area.buffer);
+  fields.setUint32(MXCSR_MASK, MXCSR_BITS, true);
+  fields.setBigUint64(COMPONENTS, X87_AND_SSE, true);
+  return area;
+}
+
+export function writeXsave(view: DataView, area: Uint8Array): void {
+  if (area.length < XSAVE_SIZE) throw new ConfigError(`an XSAVE area has ${XSAVE_SIZE} bytes, not ${area.length}`);
+  const fields = new DataView(area.buffer, area.byteOffset, area.length);
+  if (fields.getBigUint64(COMPONENTS, true) & ~X87_AND_SSE) throw new ConfigError("the XSAVE area has registers that this processor lacks");
+  if (fields.getUint32(MXCSR, true) & ~MXCSR_BITS) throw new ConfigError("the XSAVE area sets a reserved bit of MXCSR");
+  for (const [offset, address, length] of parts(fields.getUint16(STATUS, true))) {
+    new Uint8Array(view.buffer, address, length).set(area.subarray(offset, offset + length));
+  }
+}

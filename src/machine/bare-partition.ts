@@ -1,0 +1,222 @@
+import * as z from "zod";
+import { toDotPath } from "zod/v4/core";
+import { host } from "#host";
+import { RAM_BASE } from "../abi/memory.ts";
+import { ConfigError, errorMessage } from "../base/errors.ts";
+import { hex } from "../base/inspect.ts";
+import { formatSize, GiB, parseSize } from "../base/size.ts";
+import type { WorkerHandle } from "../host/host.ts";
+import { Pager } from "../memory/pager.ts";
+import { createSharedMemory, sharedBuffer } from "../memory/shared-memory.ts";
+import * as abi from "../abi/hv.ts";
+import { HvMemory } from "../hv/hv-memory.ts";
+import { Partition, type Stop } from "../hv/partition.ts";
+import { Registers } from "../hv/registers.ts";
+import { loadBareProcessor } from "./load.ts";
+import { Interceptor } from "../hv/bare/intercepts.ts";
+import { BareProcessor, type ProcessorOptions } from "../hv/bare/processor.ts";
+import { Region, type RegionOptions, type RegionOwner } from "../hv/bare/region.ts";
+
+export interface BarePartitionOptions {
+  /** The most that its regions can hold together, up to "3G", which is the default. Only what is used takes memory. */
+  memory?: string | number;
+  cpu?: "jit" | "interpreter";
+}
+
+const MAX_MEMORY = 3 * GiB;
+const ADDRESS_LIMIT = 2 ** 40;
+/** The exits of claimed ranges go to the interceptor, so these are never called. */
+const NO_PORTS = { read: (): number => 0, write(): void {} };
+const NO_MMIO = { read: (): bigint => 0n, write(): void {} };
+
+const size = z.union([z.string(), z.number()], "must be a size, like 4096 or 2M");
+const Options = z.strictObject({ memory: size.default(MAX_MEMORY), cpu: z.enum(["jit", "interpreter"]).default("jit") });
+const RegionSchema = z.strictObject({
+  gpa: z.int().min(0).max(ADDRESS_LIMIT),
+  size,
+  access: z.enum(["r", "rw", "rx", "rwx"]).default("rwx"),
+  load: z.custom<RegionOptions["load"]>((value) => typeof value === "function", "must be a function").optional(),
+});
+const ProcessorSchema = z.strictObject({ halt: z.enum(["intercept", "wait"]).default("intercept") });
+
+function parse<Value>(schema: z.ZodType<Value>, options: unknown): Value {
+  const parsed = schema.safeParse(options);
+  if (parsed.success) return parsed.data;
+  const { path, message } = parsed.error.issues[0]!;
+  throw new ConfigError(`${toDotPath(path) || "the options"}: ${message}`);
+}
+
+/** An empty machine: no memory, no devices and no firmware. It keeps Node from exiting until it is closed. */
+export class BarePartition {
+  readonly #shared: SharedArrayBuffer;
+  readonly #hv: HvMemory;
+  readonly #pager: Pager;
+  readonly #interceptor: Interceptor;
+  readonly #worker: WorkerHandle;
+  readonly #regions = new Set<Region>();
+  readonly #mmio = new Set<{ gpa: number; size: number }>();
+  readonly #calls = new Set<(reason: Error) => void>();
+  #inner!: Partition;
+  #processor: BareProcessor | undefined;
+  #stop: Stop | undefined;
+  #ended: Error | undefined;
+
+  static async create(options: BarePartitionOptions = {}): Promise<BarePartition> {
+    const { memory: limit, cpu } = parse(Options, options);
+    if (parseSize(limit) > MAX_MEMORY) throw new ConfigError(`a partition has at most ${formatSize(MAX_MEMORY)} of memory`);
+    const missing = host.missingFeatures();
+    if (missing.length > 0) throw new Error(missing.join(" "));
+    const cpuWasm = await loadBareProcessor();
+    const memory = createSharedMemory(parseSize(limit));
+    const { port1: port, port2 } = new MessageChannel();
+    const partition = new BarePartition(sharedBuffer(memory), port2);
+    const intercept = partition.#interceptor.take.bind(partition.#interceptor);
+    const onStop = (stop: Stop): void => void (partition.#stop = stop);
+    try {
+      partition.#inner = await partition.#track(Partition.create({ memory, cpuWasm, cpu, port, onStop, intercept }));
+    } catch (error) {
+      port.close();
+      await partition.#worker.terminate();
+      throw error;
+    }
+    partition.#inner.addPorts(0, 0x1_0000, NO_PORTS);
+    void partition.#pager.serve();
+    return partition;
+  }
+
+  private constructor(shared: SharedArrayBuffer, port: MessagePort) {
+    this.#shared = shared;
+    this.#hv = new HvMemory(shared);
+    this.#pager = new Pager(shared, (offset) => this.#fault(offset));
+    this.#interceptor = new Interceptor(new Registers(shared), () => void this.#inner.pause());
+    this.#worker = host.startWorker("vp", port, (cause) => this.#end(new Error(`the processor's worker failed: ${errorMessage(cause)}`)));
+  }
+
+  /** By address. */
+  get regions(): Region[] {
+    return [...this.#regions].sort((a, b) => a.gpa - b.gpa);
+  }
+
+  /** Adds memory, which starts as zeros. It refuses addresses that are taken. Not during a run. */
+  map(options: RegionOptions): Region {
+    this.#check(true);
+    const { gpa, size, access, load } = parse(RegionSchema, options);
+    const length = parseSize(size);
+    this.#checkFree(gpa, length);
+    const backing = { gpa, length, offset: this.#allocate(length), writable: access.includes("w"), executable: access.includes("x") };
+    this.#inner.setRegions([...this.#inner.memory.regions, backing]);
+    const region = new Region(this.#asRegionOwner(), backing, load);
+    this.#regions.add(region);
+    return region;
+  }
+
+  /** Not during a run. */
+  unmap(region: Region): void {
+    this.#checkRegion(region, true);
+    this.#regions.delete(region);
+    this.#inner.setRegions(this.regions.map(({ backing }) => backing));
+    region.free();
+  }
+
+  /** Makes accesses to these addresses "mmio" intercepts, until the returned function is called. */
+  mapMmio(gpa: number, size: number | string): () => void {
+    this.#check(false);
+    const range = { gpa, size: parseSize(size) };
+    this.#checkFree(gpa, range.size);
+    const claim = this.#inner.addMmio(gpa, range.size, NO_MMIO);
+    this.#mmio.add(range);
+    return () => {
+      claim.close();
+      this.#mmio.delete(range);
+    };
+  }
+
+  /** A partition has one. */
+  createProcessor(options: ProcessorOptions = {}): BareProcessor {
+    this.#check(true);
+    const { halt } = parse(ProcessorSchema, options);
+    if (this.#processor) throw new ConfigError("a partition has only one processor");
+    this.#hv.setU32(abi.INTERCEPTS, abi.INTERCEPT_UNMAPPED | abi.INTERCEPT_HYPERCALLS | (halt === "intercept" ? abi.INTERCEPT_HALTS : 0));
+    return (this.#processor = new BareProcessor({
+      inner: this.#inner,
+      intercepts: this.#interceptor.queue,
+      run: () => this.#run(),
+      track: (call) => this.#track(call),
+      check: (stopped) => this.#check(stopped),
+    }));
+  }
+
+  /** Drives a pin of the I/O APIC, from 0 to 23. */
+  setIrq(pin: number, level: boolean): void {
+    this.#check(false);
+    this.#inner.interruptLine(pin).set(level);
+  }
+
+  /** Frees the worker. A run that is under way rejects. */
+  async close(): Promise<void> {
+    this.#end(new Error("the partition has been closed"));
+    this.#pager.close();
+    this.#inner.close();
+    await this.#worker.terminate();
+  }
+
+  async #run(): Promise<Stop | undefined> {
+    this.#stop = undefined;
+    this.#inner.resume();
+    await this.#track(this.#inner.stopped());
+    return this.#stop;
+  }
+
+  #asRegionOwner(): RegionOwner {
+    return {
+      shared: this.#shared,
+      pager: this.#pager,
+      check: (region, stopped) => this.#checkRegion(region, stopped),
+      flushTlb: () => this.#track(this.#inner.flushTlb()),
+    };
+  }
+
+  async #fault(offset: number): Promise<void> {
+    const region = this.regions.find(({ backing }) => offset >= backing.offset && offset < backing.offset + backing.length);
+    await region?.load(offset - region.backing.offset, 1);
+  }
+
+  /** The lowest place in the shared memory that has room. */
+  #allocate(length: number): number {
+    let offset = RAM_BASE;
+    for (const taken of this.#inner.memory.regions.toSorted((a, b) => a.offset - b.offset)) {
+      if (offset + length <= taken.offset) break;
+      offset = taken.offset + taken.length;
+    }
+    if (offset + length <= this.#shared.byteLength) return offset;
+    throw new ConfigError(`the partition's ${formatSize(this.#shared.byteLength - RAM_BASE)} have no room for ${formatSize(length)} more`);
+  }
+
+  #checkFree(gpa: number, length: number): void {
+    if (gpa + length > ADDRESS_LIMIT) throw new ConfigError(`guest-physical addresses end at ${hex(ADDRESS_LIMIT)}`);
+    const taken = [...this.#regions, ...this.#mmio].find((other) => other.gpa < gpa + length && gpa < other.gpa + other.size);
+    if (taken) throw new ConfigError(`${formatSize(length)} at ${hex(gpa)} would overlap the ${formatSize(taken.size)} at ${hex(taken.gpa)}`);
+  }
+
+  #checkRegion(region: Region, stopped: boolean): void {
+    this.#check(stopped);
+    if (!this.#regions.has(region)) throw new ConfigError("the region is not mapped in this partition");
+  }
+
+  #check(stopped: boolean): void {
+    if (this.#ended) throw this.#ended;
+    if (stopped && this.#inner.running) throw new ConfigError("the processor is running: await its run first");
+  }
+
+  #track<Result>(call: Promise<Result>): Promise<Result> {
+    return new Promise((resolve, reject) => {
+      this.#calls.add(reject);
+      void call.then(resolve, reject).finally(() => this.#calls.delete(reject));
+    });
+  }
+
+  #end(reason: Error): void {
+    this.#ended ??= reason;
+    for (const reject of this.#calls) reject(reason);
+  }
+}

@@ -1,5 +1,0 @@
-// The entry of the processor's worker.
-import { workerHost } from "#worker-host";
-import { serveProcessor } from "../partition/vp-host.ts";
-
-void workerHost.port().then((port) => serveProcessor(port, workerHost.compiler));
