@@ -21,7 +21,7 @@ export function describeDisk(disk: Disk, asDisc: boolean): DiskDescription {
   };
 }
 
-/** Images never change what they hold, so each is scanned once. */
+/** A read-only image never changes what it holds, so it is scanned once. */
 const imageCoverage = new WeakMap<Disk, { key: string; cells: Promise<number[]> }>();
 
 async function scan(level: Disk, size: number, cellCount: number): Promise<number[]> {
@@ -53,7 +53,7 @@ export function coverage(disk: Disk, cellCount: number): Promise<number[][]> {
   const cellsOf = (level: Disk): Promise<number[]> => {
     const known = imageCoverage.get(level);
     const cells = known?.key === key ? known.cells : scan(level, size, cellCount);
-    if (isImage(level)) imageCoverage.set(level, { key, cells });
+    if (isImage(level) && level.readOnly) imageCoverage.set(level, { key, cells });
     return cells;
   };
   return Promise.all(levelsOf(disk).map(cellsOf));

@@ -11,6 +11,25 @@ export function readOnlySource(readable: Readable): ByteSource {
   return { writable: false, write: refuse, truncate: refuse, flush() {}, close() {}, ...readable };
 }
 
+/** Hosts drop the data of a failed flush and report that only once. With this source, every later flush fails too. */
+export function withLastingFlushFailure(source: ByteSource): ByteSource {
+  let failure: unknown;
+  const flush = async (): Promise<void> => {
+    try {
+      await source.flush();
+    } catch (error) {
+      failure ??= error;
+    }
+    if (failure) throw failure;
+  };
+  return new Proxy(source, {
+    get(target, key) {
+      const value: unknown = key === "flush" ? flush : Reflect.get(target, key);
+      return typeof value === "function" ? value.bind(target) : value;
+    },
+  });
+}
+
 /** A `File`'s name. */
 export function blobName(blob: Blob): string | undefined {
   return "name" in blob && typeof blob.name === "string" ? blob.name : undefined;

@@ -2,7 +2,7 @@ import { ConfigError, errorMessage, GuestError } from "../../base/errors.ts";
 import type { Guid } from "../../base/guid.ts";
 import type { ByteSource, OpenFile } from "../byte-source.ts";
 import type { Disk, SectorSize } from "../disk.ts";
-import { blobSource, bytesSource } from "../sources.ts";
+import { blobSource, bytesSource, withLastingFlushFailure } from "../sources.ts";
 import { type ImageFile, isUrl, MAX_PARENTS } from "../spec.ts";
 import { detectFormat, type ImageFormat, isArchive } from "./detect.ts";
 import { damaged, MappedDisk, type MappedImage, type ParentLink } from "./mapped-disk.ts";
@@ -77,12 +77,13 @@ class ImageOpener {
       case "iso":
         return new RawDisk(source, sectorSize, format);
       case "vhd": {
-        const footer = await readFooter(source);
-        if (footer.type === VhdType.FIXED) return new FixedVhd(await this.#forWriting(source), footer, sectorSize);
-        return this.#mapped(source, await readSparseVhd(source, footer));
+        const file = await this.#forWriting(source);
+        const footer = await readFooter(file);
+        if (footer.type === VhdType.FIXED) return new FixedVhd(file, footer, sectorSize);
+        return this.#mapped(file, await readSparseVhd(file, footer));
       }
       case "vhdx": {
-        const replayed = await readVhdx(source);
+        const replayed = await readVhdx(await this.#forWriting(source));
         return this.#mapped(replayed.source, replayed.image);
       }
       case "qcow2":
@@ -92,11 +93,11 @@ class ImageOpener {
     }
   }
 
-  /** Files are opened read-only at first, because most formats need neither the right to write nor the lock. */
+  /** Files are opened read-only at first, because what a file holds decides whether it is written. */
   async #forWriting(source: ByteSource): Promise<ByteSource> {
     const { file, writable } = this.#request;
     if (!writable || typeof file !== "string" || isUrl(file)) return source;
-    const reopened = await this.#openFile(file, { writable });
+    const reopened = withLastingFlushFailure(await this.#openFile(file, { writable }));
     this.#opened[0] = reopened;
     await source.close();
     return reopened;

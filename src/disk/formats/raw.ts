@@ -7,6 +7,7 @@ import type { Completion, Disk, DiskLevel, HeldExtent, SectorSize } from "../dis
 import { identifyFile } from "../identify-file.ts";
 import type { Identity } from "../identity.ts";
 import { matchSignature, PROBE_SIZE } from "./detect.ts";
+import { checkWholeSectors } from "./mapped-disk.ts";
 
 /** An image whose first `size` bytes are the disk's. A read-only one that ends within a sector is padded. */
 export abstract class FlatDisk implements Disk {
@@ -22,12 +23,7 @@ export abstract class FlatDisk implements Disk {
 
   constructor(source: ByteSource, size: number, sectorSize: SectorSize) {
     if (size === 0) throw new ConfigError(`the disk image ${source.name} is empty`);
-    if (source.writable && size % sectorSize !== 0) {
-      throw new ConfigError(
-        `the disk image ${source.name} has ${size} bytes, which is not whole ${sectorSize}-byte sectors: ` +
-          "pad it, or open it with ,ro or memdiff:",
-      );
-    }
+    if (source.writable) checkWholeSectors(source, size, sectorSize);
     this.source = source;
     this.size = size;
     this.sectorSize = sectorSize;
