@@ -28,7 +28,7 @@ export function addMachineFlags(command: Command): Command {
     .option("--kernel <file>", "boot this bzImage, ELF vmlinux or Multiboot image, with no default root disk")
     .option("--initrd <file>", "the kernel's initial RAM disk")
     .option("--uefi", "boot from the disks through UEFI, with no default root disk")
-    .option("--nvram <file>", "keep the UEFI variables in this file, which is made if it is missing")
+    .option("--nvram <file>", "keep the UEFI variables in this file, which is made if it is missing (default: beside the boot disk)")
     .option("--secure-boot", "enforce Secure Boot; new UEFI variables get Microsoft's keys")
     .option("--igvm <file>", "load this IGVM file, with no default root disk")
     .option("--igvm-base <address>", "where the IGVM file's first relocatable region goes, like 0x4000000 or 64M")

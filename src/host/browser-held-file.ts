@@ -1,5 +1,6 @@
 import { ConfigError, errorMessage } from "../base/errors.ts";
-import type { HeldFile } from "./host.ts";
+import { nvramStoreOf } from "../disk/layers/layer-format.ts";
+import type { HeldFile, NvramPlaces } from "./host.ts";
 
 const FOLDER = "tabvisor-nvram";
 /** After a reload, the worker of the page before may hold its lock for a moment longer. */
@@ -15,14 +16,25 @@ function lock(name: string): Promise<() => Promise<void>> {
   });
 }
 
+async function storeFolder(): Promise<FileSystemDirectoryHandle> {
+  return (await navigator.storage.getDirectory()).getDirectoryHandle(FOLDER, { create: true });
+}
+
+function fileName(name: string): string {
+  return `${encodeURIComponent(name)}.nvram`;
+}
+
+function ignoreMissing(error: unknown): undefined {
+  if (!(error instanceof DOMException && error.name === "NotFoundError")) throw error;
+}
+
 /** A file of the origin's private file system. The browser writes to a copy, and puts that in place as it is closed. */
 export async function holdOpfsFile(name: string, maxSize: number): Promise<HeldFile> {
   let close: (() => Promise<void>) | undefined;
   try {
     if (!navigator.storage?.getDirectory) throw new Error("this browser has no private file system");
     close = await lock(name);
-    const folder = await (await navigator.storage.getDirectory()).getDirectoryHandle(FOLDER, { create: true });
-    const file = await folder.getFileHandle(`${encodeURIComponent(name)}.nvram`, { create: true });
+    const file = await (await storeFolder()).getFileHandle(fileName(name), { create: true });
     const content = new Uint8Array(await (await file.getFile()).slice(0, maxSize).arrayBuffer());
     const replace = async (bytes: Uint8Array): Promise<void> => {
       try {
@@ -36,4 +48,19 @@ export async function holdOpfsFile(name: string, maxSize: number): Promise<HeldF
     await close?.();
     throw new ConfigError(`cannot open ${name} for writing: ${errorMessage(error)}`, { cause: error });
   }
+}
+
+/** A browser never writes an image, so only layers have stores. */
+export const opfsNvramPlaces: NvramPlaces = {
+  async find(owner) {
+    const name = nvramStoreOf(owner);
+    const file = await (await storeFolder()).getFileHandle(fileName(name)).catch(ignoreMissing);
+    return file && { name, content: new Uint8Array(await (await file.getFile()).arrayBuffer()) };
+  },
+  choose: async (owner) => nvramStoreOf(owner),
+};
+
+/** Deletes the UEFI variables of a layer, if it has any. */
+export async function deleteOpfsStoreOf(layer: string): Promise<void> {
+  await (await storeFolder()).removeEntry(fileName(nvramStoreOf(layer))).catch(ignoreMissing);
 }

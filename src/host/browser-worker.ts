@@ -1,6 +1,6 @@
 import { MiB } from "../base/size.ts";
 import { openHttpSource } from "../disk/http/http-source.ts";
-import { holdOpfsFile } from "./browser-held-file.ts";
+import { holdOpfsFile, opfsNvramPlaces } from "./browser-held-file.ts";
 import { showLife } from "./browser-liveness.ts";
 import { writeBrowserImage } from "./browser-sink.ts";
 import type { WorkerHost } from "./host.ts";
@@ -36,5 +36,6 @@ export const workerHost: WorkerHost = {
   openLayer: openOpfsLayer,
   wholePath: () => undefined,
   holdFile: holdOpfsFile,
+  nvramPlaces: opfsNvramPlaces,
   writeImage: writeBrowserImage,
 };

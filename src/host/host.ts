@@ -40,6 +40,14 @@ export interface HeldFile {
   close(): Promise<void>;
 }
 
+/** Where the UEFI variables of a layer or an image are kept. Both calls take its name, and give a name for `holdFile`. */
+export interface NvramPlaces {
+  /** The store that it has, if any. */
+  find(owner: string): Promise<{ name: string; content: Uint8Array } | undefined>;
+  /** The store that a machine can write. It need not exist yet. */
+  choose(owner: string): Promise<string>;
+}
+
 /** For a machine's workers. */
 export interface WorkerHost extends DiskHost {
   compiler: CompilerCare;
@@ -51,4 +59,5 @@ export interface WorkerHost extends DiskHost {
   writeImage(target: ImageTarget, produce: (sink: ImageSink) => Promise<void>): Promise<void>;
   /** Makes the file if it is missing, and reads up to `maxSize` bytes of it. A path in Node, and a name in a browser. */
   holdFile(name: string, maxSize: number): Promise<HeldFile>;
+  nvramPlaces: NvramPlaces;
 }

@@ -38,7 +38,7 @@ export async function holdNodeFile(name: string, maxSize: number): Promise<HeldF
   let content: Uint8Array;
   let path: string;
   try {
-    held = await openLocked(name, 0);
+    held = await openLocked(name, 0, 0o600);
     path = await realpath(name);
     const { buffer, bytesRead } = await held.handle.read(new Uint8Array(maxSize), 0, maxSize, 0);
     content = buffer.subarray(0, bytesRead);

@@ -9,6 +9,7 @@ import { isUrl } from "../disk/spec.ts";
 import type { WorkerHost } from "./host.ts";
 import { openNodeFile, openNodeLayer } from "./node-file.ts";
 import { holdNodeFile } from "./node-held-file.ts";
+import { nodeNvramPlaces } from "./node-nvram-places.ts";
 import { writeNodeImage } from "./node-sink.ts";
 
 /** The flags hold for the whole process. A thread that starts after them starts more slowly, so they are set late. */
@@ -34,5 +35,6 @@ export const workerHost: WorkerHost = {
   openLayer: openNodeLayer,
   wholePath: (location) => (existsSync(location) ? resolve(location) : undefined),
   holdFile: holdNodeFile,
+  nvramPlaces: nodeNvramPlaces,
   writeImage: (target, produce) => writeNodeImage(String(target), produce),
 };

@@ -4,6 +4,7 @@ import { ConfigError, errorMessage } from "../base/errors.ts";
 import { gather, scatter, totalLength } from "../disk/buffers.ts";
 import type { LayerFile } from "../disk/byte-source.ts";
 import { baseCopyOf } from "../disk/layers/layer-format.ts";
+import { deleteOpfsStoreOf } from "./browser-held-file.ts";
 
 const FOLDER = "tabvisor-layers";
 /** After a reload, the worker of the page before may hold its files for a moment longer. */
@@ -150,6 +151,7 @@ export async function listOpfsLayers(): Promise<StoredLayer[]> {
 /** A layer that does not exist counts as deleted. */
 export async function deleteOpfsLayer(name: string): Promise<void> {
   for (const file of [name, baseCopyOf(name)]) await deleteFile(file);
+  await deleteOpfsStoreOf(name);
 }
 
 async function deleteFile(name: string): Promise<void> {

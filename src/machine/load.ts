@@ -84,7 +84,8 @@ function loadBootFiles(loader: FileLoader, { boot, keep }: MachineConfig): Promi
 
 async function loadUefi({ uefi, nvramFrom }: MachineConfig): Promise<VmmConfig["uefi"]> {
   if (!uefi) return undefined;
-  return { ...uefi, template: nvramFrom ? await readWholeFile(nvramFrom) : uefi.secureBoot ? await loadMicrosoftTemplate() : undefined };
+  if (nvramFrom) return { ...uefi, template: await readWholeFile(nvramFrom), ownTemplate: true };
+  return { ...uefi, template: uefi.secureBoot ? await loadMicrosoftTemplate() : undefined };
 }
 
 async function loadProcessor(loader: FileLoader): Promise<Bytes> {

@@ -1,7 +1,7 @@
 // Opens a variable store in memory, in a file or in a browser's storage.
 import { workerHost } from "#worker-host";
 import { ConfigError } from "../base/errors.ts";
-import { decodeNvramFile, encodeNvramFile, MAX_FILE_SIZE } from "../firmware/nvram/file-format.ts";
+import { decodeNvramFile, decodeStore, encodeNvramFile, MAX_FILE_SIZE } from "../firmware/nvram/file-format.ts";
 import { Nvram } from "../firmware/nvram/nvram.ts";
 import type { Variable } from "../firmware/nvram/variable.ts";
 
@@ -22,9 +22,9 @@ export async function openNvram({ file, secureBoot, template }: OpenNvramOptions
   const storage = await workerHost.holdFile(file, MAX_FILE_SIZE);
   try {
     const isNew = storage.content.length === 0;
-    const variables = isNew ? initial() : decodeNvramFile(storage.content, file);
+    const { variables, origin } = isNew ? { variables: initial(), origin: {} } : decodeStore(storage.content, file);
     if (isNew) await storage.replace(encodeNvramFile(variables));
-    return new Nvram({ variables, storage, secureBoot });
+    return new Nvram({ variables, storage: { ...storage, origin }, secureBoot });
   } catch (error) {
     await storage.close();
     throw error;

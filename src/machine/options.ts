@@ -30,7 +30,10 @@ export interface MachineOptions {
   igvmBase?: string | number;
   /** Boots from the disks through UEFI. There is then no root disk, unless `guest` is given too. */
   uefi?: boolean;
-  /** Keeps the UEFI variables in this file: a path in Node, a name in a browser. It is made if it is missing. Implies `uefi`. */
+  /**
+   * Keeps the UEFI variables in this file: a path in Node, a name in a browser. It is made if it is missing. Implies `uefi`.
+   * The default is `NAME.nvram` beside a boot disk that persists.
+   */
   nvram?: string;
   /** An NVRAM file whose variables a new store starts with, in place of Microsoft's keys. It is only read. Implies `uefi`. */
   nvramFrom?: FileInput;

@@ -24,11 +24,16 @@ export interface Halt {
 export type SerialName = "com1" | "com2";
 
 export interface UefiConfig {
-  /** A path in Node, and a name in a browser. Without one, the variables are in memory. */
+  /**
+   * A path in Node, and a name in a browser. At power-on a machine that names none gets the store of its boot disk, if that disk
+   * persists. Without one, the variables are in memory.
+   */
   nvram?: string;
   secureBoot: boolean;
   /** The NVRAM file that a new store starts from. */
   template?: Uint8Array;
+  /** Whether `template` is the user's `nvramFrom`, and not the Microsoft template. */
+  ownTemplate?: boolean;
 }
 
 /** A machine's configuration, with its boot files read. src/machine/snapshot/saved-config.ts saves it. */

@@ -18,6 +18,7 @@ import type { Device } from "./device.ts";
 import type { Drive } from "./drive.ts";
 import { openNvram } from "./nvram.ts";
 import { NvramCalls } from "./nvram-calls.ts";
+import { resolveBootDiskStore } from "./nvram-of-disk.ts";
 import type { UefiConfig } from "./protocol.ts";
 import type { Storage } from "./storage.ts";
 
@@ -29,6 +30,7 @@ export interface UefiWiring extends Pick<FirmwareHost, "power" | "crash"> {
   readonly rtc: Rtc;
   readonly storage: Storage;
   directBoot(): Promise<DirectBoot>;
+  warn(message: string): void;
 }
 
 /** Each access takes its turn with the host's changes to the drive, and meets the disk that is then in it. */
@@ -56,12 +58,16 @@ function firmwareDrives({ drives }: Storage): FirmwareDrive[] {
 export class UefiDevice implements Device {
   readonly variables: NvramCalls = new NvramCalls({ read: () => this.#nvram, open: () => this.#openToChange() });
   readonly #config: UefiConfig;
+  readonly #storage: Storage;
+  readonly #warn: UefiWiring["warn"];
   readonly #uefi: Uefi;
   #nvram = new Nvram();
   #opening: Promise<void> | undefined;
 
-  constructor(config: UefiConfig, { partition, serial, rtc, storage, ...calls }: UefiWiring) {
+  constructor(config: UefiConfig, { partition, serial, rtc, storage, warn, ...calls }: UefiWiring) {
     this.#config = config;
+    this.#storage = storage;
+    this.#warn = warn;
     const registers = new Registers(partition.memory.shared);
     this.#uefi = new Uefi({
       ...calls,
@@ -80,6 +86,13 @@ export class UefiDevice implements Device {
     partition.addPorts(SERVICE_PORT, 1, this.#uefi);
   }
 
+  /** Call it once, when the disks are open and before the first boot. It fills in the machine's own configuration. */
+  async useBootDiskStore(builtGuest: boolean): Promise<void> {
+    if (this.#config.nvram !== undefined) return;
+    const drives = [...this.#storage.drives.values()].sort((a, b) => a.number - b.number);
+    Object.assign(this.#config, await resolveBootDiskStore(this.#config, drives, builtGuest));
+  }
+
   /** The variables, for changing. A file that was let go of is opened again, as it is now. */
   async open(): Promise<Nvram> {
     const { nvram: file, secureBoot, template } = this.#config;
@@ -93,6 +106,8 @@ export class UefiDevice implements Device {
 
   /** Call `open` first. */
   boot(platform: Platform): ProcessorState {
+    const { secureBoot, nvram = "the store of variables" } = this.#config;
+    if (secureBoot && this.#nvram.setupMode) this.#warn(`Secure Boot is in setup mode, and checks no image, because ${nvram} has no PK`);
     return this.#uefi.boot(platform);
   }
 

@@ -88,6 +88,7 @@ export class Vmm {
             partition: parts.partition,
             directBoot: () => this.#bootFiles().then(({ kernel, initrd = new Uint8Array(), cmdline }) => ({ kernel, initrd, cmdline })),
             power: (request) => this.#powerRequested(request),
+            warn: (message) => void parts.events.warning(message),
             crash: (message) => this.#guestEnded({ reason: "crash", message }),
           })),
       onPower: (request) => this.#powerRequested(request),
@@ -109,6 +110,7 @@ export class Vmm {
     return this.#inTurn(async () => {
       await this.#hardware.storage.open(config.disks, config.guestRoot);
       await this.#hardware.shares.open(config.shares);
+      await this.#hardware.uefi?.useBootDiskStore(config.guest !== undefined);
       await this.#boot();
       await this.#run();
     });

@@ -67,7 +67,7 @@ export class FileLayer extends Layer {
   /** An empty file becomes a layer with the settings `initial`. Any other keeps its own. */
   static async open(file: LayerFile, initial: LayerSettings): Promise<FileLayer> {
     if (file.size === 0) {
-      const header = { ...initial, generation: crypto.randomUUID(), fileSize: 0 };
+      const header = { ...initial, id: crypto.randomUUID(), generation: crypto.randomUUID(), fileSize: 0 };
       if (file.writable) await createLayer(file, header);
       return new FileLayer(file, header);
     }

@@ -22,6 +22,11 @@ export function baseCopyOf(layer: string): string {
   return `${layer}.base-image`;
 }
 
+/** The file beside a layer or an image that holds the UEFI variables of the machine that boots from it. */
+export function nvramStoreOf(name: string): string {
+  return `${name}.nvram`;
+}
+
 /** `length` bytes of JSON follow. The checksum is of those. */
 const Preamble = struct("layer header", { signature: ascii(16), version: u32, length: u32, checksum: u32 });
 
@@ -31,6 +36,8 @@ const Header = z.object({
   sectorCount: z.int().positive(),
   /** Missing while a cache is in use over a disk that it changes. */
   base: Identity.optional(),
+  /** Random, and the same for the layer's whole life. The first release wrote none. */
+  id: z.string().optional(),
   /** Random, and new whenever the layer is changed after being opened. */
   generation: z.string(),
   /** The file is at least this long. */

@@ -56,6 +56,11 @@ export class OverlayDisk implements Disk {
     return { format: this.base ? "memdiff" : "mem", storedBytes: layer.allocatedBytes };
   }
 
+  /** Tells a persistent layer from an earlier one of the same name. It is empty if the layer has no ID. */
+  get layerId(): string | undefined {
+    return this.#layer instanceof FileLayer ? (this.#layer.header.id ?? "") : undefined;
+  }
+
   read(sector: number, buffers: readonly Uint8Array[]): Completion {
     const start = sector * this.sectorSize;
     return forAll(this.#layer.read(start, buffers), ({ offset, length }) =>

@@ -19,6 +19,17 @@ const Header = struct("NVRAM header", { magic: ascii(MAGIC.length), version: u32
 /** No store makes a larger file. */
 export const MAX_FILE_SIZE: number = 2 * STORE_SIZE;
 
+/** What the store of a disk records about where it came from. state.proto explains the fields. */
+export interface StoreOrigin {
+  layer?: string;
+  seed?: string;
+}
+
+export interface StoreContent {
+  variables: Variable[];
+  origin: StoreOrigin;
+}
+
 export function saveVariable(variable: Variable): SavedVariable {
   return create(SavedVariableSchema, { ...variable, name: encodeUcs2(variable.name), vendor: guidToBytes(variable.vendor) });
 }
@@ -55,13 +66,17 @@ export function restoreVariables(saved: readonly SavedVariable[]): Variable[] {
   return variables;
 }
 
-export function encodeNvramFile(variables: readonly Variable[]): Uint8Array {
-  const body = encodeState(NvramFileSchema, { variables: variables.filter(isNonVolatile).map(saveVariable) });
+export function encodeNvramFile(variables: readonly Variable[], origin?: StoreOrigin): Uint8Array {
+  const body = encodeState(NvramFileSchema, { ...origin, variables: variables.filter(isNonVolatile).map(saveVariable) });
   return concatBytes([Header.encode({ magic: MAGIC, version: VERSION, size: body.length, crc: crc32(body) }), body]);
 }
 
 /** `name` is the file's, for errors. */
 export function decodeNvramFile(bytes: Uint8Array, name: string): Variable[] {
+  return decodeStore(bytes, name).variables;
+}
+
+export function decodeStore(bytes: Uint8Array, name: string): StoreContent {
   const header = bytes.length < Header.size ? undefined : Header.read(bytes);
   if (header?.magic !== MAGIC) throw new ConfigError(`${name} is not an NVRAM file: "tabvisor nvram init" makes one`);
   if (header.version !== VERSION) throw new ConfigError(`${name} is an NVRAM file of version ${header.version}, and this tabvisor reads version ${VERSION}`);
@@ -69,9 +84,10 @@ export function decodeNvramFile(bytes: Uint8Array, name: string): Variable[] {
   try {
     if (body.length !== header.size) throw new Error(`it has ${bytes.length} bytes, and should have ${Header.size + header.size}`);
     if (crc32(body) !== header.crc) throw new Error("its checksum is wrong");
-    const variables = restoreVariables(decodeState(NvramFileSchema, body).variables);
+    const { variables: saved, layer, seed } = decodeState(NvramFileSchema, body);
+    const variables = restoreVariables(saved);
     checkState(variables.every(isNonVolatile), "a variable's attributes");
-    return variables;
+    return { variables, origin: { layer, seed } };
   } catch (error) {
     throw new ConfigError(`the NVRAM file ${name} is damaged: ${errorMessage(error)}`, { cause: error });
   }

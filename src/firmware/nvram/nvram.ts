@@ -7,7 +7,7 @@ import { checkState, decodeState, encodeState, type Saveable } from "../../base/
 import { concatBytes } from "../../base/wire.ts";
 import { sameBytes } from "./bytes.ts";
 import { summarize } from "./describe.ts";
-import { encodeNvramFile, restoreVariables, saveVariable } from "./file-format.ts";
+import { encodeNvramFile, restoreVariables, saveVariable, type StoreOrigin } from "./file-format.ts";
 import { ACCESS_ATTRIBUTES, Attribute, EfiStatus, GLOBAL_VARIABLE, KEY_VENDORS, type KeyName, Refusal } from "./protocol.ts";
 import { parseSignatures, type Signature, SIGNATURE_TYPES } from "./signature-list.ts";
 import { NvramStateSchema } from "./state_pb.ts";
@@ -20,6 +20,8 @@ const log = logger("nvram");
 /** Where the non-volatile variables are kept. */
 export interface NvramStorage {
   readonly name: string;
+  /** It is written back with every change. */
+  readonly origin?: StoreOrigin;
   /** Resolves once `bytes` has replaced the whole content for good. A failure or a crash leaves the old content. */
   replace(bytes: Uint8Array): Promise<void>;
   close(): Promise<void>;
@@ -299,8 +301,8 @@ export class Nvram implements Saveable {
     }
     if (this.#storage && [variable, this.#variables.get(id)].some((each) => each && isNonVolatile(each))) {
       if (this.#closed) throw new Refusal(EfiStatus.DEVICE_ERROR, "the store is closed");
-      const file = encodeNvramFile(after);
-      if (!sameBytes(file, encodeNvramFile(this.list()))) {
+      const file = encodeNvramFile(after, this.#storage.origin);
+      if (!sameBytes(file, encodeNvramFile(this.list(), this.#storage.origin))) {
         await this.#storage.replace(file).catch((error: unknown) => {
           throw new Refusal(EfiStatus.DEVICE_ERROR, errorMessage(error));
         });

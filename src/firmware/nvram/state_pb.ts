@@ -10,7 +10,7 @@ import type { Message } from "@bufbuild/protobuf";
  * Describes the file firmware/nvram/state.proto.
  */
 export const file_firmware_nvram_state: GenFile = /*@__PURE__*/
-  fileDesc("ChpmaXJtd2FyZS9udnJhbS9zdGF0ZS5wcm90bxIOdGFidmlzb3IubnZyYW0icgoNU2F2ZWRWYXJpYWJsZRIMCgRuYW1lGAEgASgMEg4KBnZlbmRvchgCIAEoDBISCgphdHRyaWJ1dGVzGAMgASgNEgwKBGRhdGEYBCABKAwSEQoJdGltZXN0YW1wGAUgASgMEg4KBnNpZ25lchgGIAEoDCI9CglOdnJhbUZpbGUSMAoJdmFyaWFibGVzGAEgAygLMh0udGFidmlzb3IubnZyYW0uU2F2ZWRWYXJpYWJsZSJACg5TYXZlZFNpZ25hdHVyZRIPCgdvdXRjb21lGAEgASgJEg4KBnJlYXNvbhgCIAEoCRINCgVjaGFpbhgDIAMoCSKLAQoKU2F2ZWRJbWFnZRIMCgRuYW1lGAEgASgJEg8KB2FsbG93ZWQYAiABKAgSDgoGcmVhc29uGAMgASgJEhEKBGhhc2gYBCABKAlIAIgBARIyCgpzaWduYXR1cmVzGAUgAygLMh4udGFidmlzb3IubnZyYW0uU2F2ZWRTaWduYXR1cmVCBwoFX2hhc2gijgEKCk52cmFtU3RhdGUSMAoJdmFyaWFibGVzGAEgAygLMh0udGFidmlzb3IubnZyYW0uU2F2ZWRWYXJpYWJsZRINCgVwaGFzZRgCIAEoDRITCgtzZWN1cmVfYm9vdBgDIAEoCBIqCgZpbWFnZXMYBCADKAsyGi50YWJ2aXNvci5udnJhbS5TYXZlZEltYWdlYgZwcm90bzM");
+  fileDesc("ChpmaXJtd2FyZS9udnJhbS9zdGF0ZS5wcm90bxIOdGFidmlzb3IubnZyYW0icgoNU2F2ZWRWYXJpYWJsZRIMCgRuYW1lGAEgASgMEg4KBnZlbmRvchgCIAEoDBISCgphdHRyaWJ1dGVzGAMgASgNEgwKBGRhdGEYBCABKAwSEQoJdGltZXN0YW1wGAUgASgMEg4KBnNpZ25lchgGIAEoDCJ3CglOdnJhbUZpbGUSMAoJdmFyaWFibGVzGAEgAygLMh0udGFidmlzb3IubnZyYW0uU2F2ZWRWYXJpYWJsZRISCgVsYXllchgCIAEoCUgAiAEBEhEKBHNlZWQYAyABKAlIAYgBAUIICgZfbGF5ZXJCBwoFX3NlZWQiQAoOU2F2ZWRTaWduYXR1cmUSDwoHb3V0Y29tZRgBIAEoCRIOCgZyZWFzb24YAiABKAkSDQoFY2hhaW4YAyADKAkiiwEKClNhdmVkSW1hZ2USDAoEbmFtZRgBIAEoCRIPCgdhbGxvd2VkGAIgASgIEg4KBnJlYXNvbhgDIAEoCRIRCgRoYXNoGAQgASgJSACIAQESMgoKc2lnbmF0dXJlcxgFIAMoCzIeLnRhYnZpc29yLm52cmFtLlNhdmVkU2lnbmF0dXJlQgcKBV9oYXNoIo4BCgpOdnJhbVN0YXRlEjAKCXZhcmlhYmxlcxgBIAMoCzIdLnRhYnZpc29yLm52cmFtLlNhdmVkVmFyaWFibGUSDQoFcGhhc2UYAiABKA0SEwoLc2VjdXJlX2Jvb3QYAyABKAgSKgoGaW1hZ2VzGAQgAygLMhoudGFidmlzb3IubnZyYW0uU2F2ZWRJbWFnZWIGcHJvdG8z");
 
 /**
  * @generated from message tabvisor.nvram.SavedVariable
@@ -68,6 +68,20 @@ export type NvramFile = Message<"tabvisor.nvram.NvramFile"> & {
    * @generated from field: repeated tabvisor.nvram.SavedVariable variables = 1;
    */
   variables: SavedVariable[];
+
+  /**
+   * In the store of a layer: that layer's ID. A later layer of the same name has another.
+   *
+   * @generated from field: optional string layer = 2;
+   */
+  layer?: string | undefined;
+
+  /**
+   * In the store of a disk: the SHA-256 hash of the last file that was given as `nvramFrom`.
+   *
+   * @generated from field: optional string seed = 3;
+   */
+  seed?: string | undefined;
 };
 
 /**
