@@ -1,6 +1,14 @@
-/** Messages quote file names and guest text, which may hold line breaks or terminal escapes. */
+import { escapeControls } from "./text.ts";
+import { hideUrlSecrets } from "./url.ts";
+
+/** Messages quote file names and guest text, which may hold line breaks, terminal escapes, or marks that reorder the text. */
 export function oneLine(text: string): string {
-  return text.replace(/[\p{Cc}\u2028\u2029]+/gu, " ").trim();
+  return escapeControls(text.replace(/[\p{Cc}\u2028\u2029]+/gu, " ").trim());
+}
+
+/** What an error, a warning or a log may say: one line, in which no URL has its secrets. */
+export function safeMessage(text: string): string {
+  return hideUrlSecrets(oneLine(text));
 }
 
 /** The guest supplied something invalid. A device catches it at its boundary and carries on. */
@@ -8,7 +16,7 @@ export class GuestError extends Error {
   override readonly name: string = "GuestError";
 
   constructor(message: string, options?: ErrorOptions) {
-    super(oneLine(message), options);
+    super(safeMessage(message), options);
   }
 }
 
@@ -17,11 +25,11 @@ export class ConfigError extends Error {
   override readonly name: string = "ConfigError";
 
   constructor(message: string, options?: ErrorOptions) {
-    super(oneLine(message), options);
+    super(safeMessage(message), options);
   }
 }
 
 /** The one-line message of anything that was thrown. */
 export function errorMessage(error: unknown): string {
-  return oneLine(error instanceof Error ? error.message : String(error));
+  return safeMessage(error instanceof Error ? error.message : String(error));
 }

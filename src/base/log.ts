@@ -1,4 +1,4 @@
-import { oneLine } from "./errors.ts";
+import { safeMessage } from "./errors.ts";
 import { type InspectNode, Mutable } from "./inspect.ts";
 
 const LEVELS = ["error", "warn", "info", "debug"] as const;
@@ -75,7 +75,7 @@ export class Log {
       this.#windows.set(key, window);
     }
     if (++window.messages > MESSAGES_PER_WINDOW) this.#suppressed++;
-    else this.#keep({ time, level, source, message: oneLine(message.slice(0, MAX_MESSAGE_LENGTH)) });
+    else this.#keep({ time, level, source, message: safeMessage(message.slice(0, 8 * MAX_MESSAGE_LENGTH)).slice(0, MAX_MESSAGE_LENGTH) });
   }
 
   #keep(entry: LogEntry): void {

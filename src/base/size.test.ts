@@ -1,6 +1,6 @@
 import { expect, test } from "vitest";
 import { ConfigError } from "./errors.ts";
-import { alignDown, alignUp, formatSize, GiB, MiB, parseAddress, parseSize } from "./size.ts";
+import { alignDown, alignUp, formatExactSize, formatSize, GiB, MiB, parseAddress, parseSize } from "./size.ts";
 
 test.each([
   ["512M", 512 * MiB],
@@ -21,6 +21,11 @@ test("an address is hexadecimal or a size", () => {
 
 test("sizes are shown in the largest unit that fits", () => {
   expect([0, 1, 1023, 1024, 1.5 * GiB].map(formatSize)).toEqual(["0 bytes", "1 byte", "1023 bytes", "1 KiB", "1.5 GiB"]);
+});
+
+test("an exact size never looks like its neighbour", () => {
+  const sizes = [3 * GiB, 3073 * MiB, 3 * GiB + 4096, 128 * MiB - 1, 1.5 * GiB, 512];
+  expect(sizes.map(formatExactSize)).toEqual(["3 GiB", "3073 MiB", "3145732 KiB", "134217727 bytes", "1.5 GiB", "512 bytes"]);
 });
 
 test("alignment works above 4 GiB", () => {

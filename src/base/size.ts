@@ -27,12 +27,21 @@ export function parseAddress(address: string | number): number {
   }
 }
 
-/** "512 MiB", "1.5 GiB", "12 bytes". */
+/** "512 MiB", "1.5 GiB", "12 bytes". It rounds, so a message that compares sizes needs `formatExactSize`. */
 export function formatSize(bytes: number): string {
   let power = 0;
   while (power < PREFIXES.length && bytes >= 1024 ** (power + 1)) power++;
   if (power === 0) return bytes === 1 ? "1 byte" : `${bytes} bytes`;
   return `${Number((bytes / 1024 ** power).toFixed(2))} ${PREFIXES[power - 1]}iB`;
+}
+
+/** Never rounds, so a size that is refused cannot look equal to its limit: "1.5 GiB", "3073 MiB", "1025 bytes". */
+export function formatExactSize(bytes: number): string {
+  for (let power = PREFIXES.length; power > 0; power--) {
+    const count = bytes / 1024 ** power;
+    if (count >= 1 && Number.isInteger(count * 4)) return `${count} ${PREFIXES[power - 1]}iB`;
+  }
+  return bytes === 1 ? "1 byte" : `${bytes} bytes`;
 }
 
 // These divide, because the bitwise operators would cut an address to 32 signed bits.

@@ -13,6 +13,7 @@ import { openDisk } from "../disk/open.ts";
 import type { DiskConfig } from "../disk/spec.ts";
 import { diskConfig } from "../machine/disk-input.ts";
 import { ENDING_SIGNALS, signalExitCode, warn } from "./exit.ts";
+import { printJson } from "./print.ts";
 import { progressReporter } from "./progress.ts";
 
 const DISK_HELP = "a path or a URL, or any other form that `run --disk` takes, such as diff:NAME:PATH";
@@ -45,7 +46,7 @@ function info(text: string, { json }: { json?: boolean }): Promise<void> {
   return withDisk(text, async (disk, { dvd }) => {
     const { format, variant } = disk.level;
     const { size, sectorSize, levels } = describeDisk(disk, dvd || (format === "iso" && diskSize(disk) % 2048 === 0));
-    if (json) return console.log(JSON.stringify({ format, variant, size, sectorSize, levels }, null, 2));
+    if (json) return printJson({ format, variant, size, sectorSize, levels });
     console.log(`format:       ${variant ? `${format} (${variant})` : format}`);
     console.log(`virtual size: ${formatSize(size)} (${size} bytes)`);
     console.log(`sector size:  ${sectorSize}`);

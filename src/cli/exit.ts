@@ -1,5 +1,5 @@
 import { constants } from "node:os";
-import { ConfigError, errorMessage } from "../base/errors.ts";
+import { ConfigError, errorMessage, safeMessage } from "../base/errors.ts";
 import { HaltError } from "../machine/errors.ts";
 
 export const ExitCode = { success: 0, usage: 2, timeout: 124, failure: 125 } as const;
@@ -12,7 +12,7 @@ export function signalExitCode(signal: NodeJS.Signals): number {
 }
 
 export function warn(message: string): void {
-  process.stderr.write(`tabvisor: ${message}\n`);
+  process.stderr.write(`tabvisor: ${safeMessage(message)}\n`);
 }
 
 /** Tells the user why the command has ended, and gives its exit code. */

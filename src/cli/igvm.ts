@@ -1,11 +1,12 @@
 import type { Command } from "commander";
 import { workerHost } from "#worker-host";
+import { withoutSecrets } from "../base/url.ts";
 import { dumpIgvm, formatIgvm } from "../loader/igvm/dump.ts";
 import { inFile } from "../loader/igvm/error.ts";
 import { packLinux } from "../loader/igvm/pack-linux.ts";
 import { writeIgvm } from "../loader/igvm/write.ts";
 import { readWholeFile } from "../machine/file-loader.ts";
-import { print } from "./print.ts";
+import { print, printJson } from "./print.ts";
 
 interface BuildFlags {
   kernel: string;
@@ -16,14 +17,13 @@ interface BuildFlags {
 
 async function dump(file: string, { json }: { json?: boolean }): Promise<void> {
   const bytes = await readWholeFile(file);
-  const text = inFile(file, () => (json ? `${JSON.stringify(dumpIgvm(bytes), null, 2)}\n` : formatIgvm(bytes)));
-  await print(text);
+  await inFile(withoutSecrets(file), () => (json ? printJson(dumpIgvm(bytes)) : print(formatIgvm(bytes))));
 }
 
 async function build({ kernel, initrd, cmdline, output }: BuildFlags): Promise<void> {
   const file = await packLinux({
     kernel: await readWholeFile(kernel),
-    kernelName: kernel,
+    kernelName: withoutSecrets(kernel),
     initrd: initrd === undefined ? undefined : await readWholeFile(initrd),
     cmdline,
   });

@@ -1,7 +1,6 @@
 // The tabvisor command. Each subcommand is a file that adds itself to the program, and throws when it fails.
 import { Command, CommanderError } from "commander";
 import manifest from "../../package.json" with { type: "json" };
-import { oneLine } from "../base/errors.ts";
 import { addDisk } from "./disk.ts";
 import { ExitCode, report, warn } from "./exit.ts";
 import { addIgvm } from "./igvm.ts";
@@ -14,7 +13,7 @@ const program = new Command("tabvisor")
   .description(manifest.description)
   .version(manifest.version)
   .enablePositionalOptions()
-  .configureOutput({ outputError: (message) => warn(oneLine(message.replace(/^error: /, ""))) })
+  .configureOutput({ outputError: (message) => warn(message.replace(/^error: /, "")) })
   .exitOverride();
 
 addServe(program);

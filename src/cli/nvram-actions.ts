@@ -49,7 +49,7 @@ function asJson(value: unknown): string {
 
 function asLines({ name, vendor, flags, size, summary, signatures }: VariableInfo): string {
   const details = signatures ? summary.split("; ") : [summary];
-  return `${oneLine(name)}  ${vendor}  ${flags}  ${formatSize(size)}\n${details.map((line) => `    ${line}\n`).join("")}`;
+  return `${oneLine(name)}  ${vendor}  ${flags}  ${formatSize(size)}\n${details.map((line) => `    ${oneLine(line)}\n`).join("")}`;
 }
 
 export async function init(file: string, { force, ...options }: NewNvramOptions & { force?: boolean }): Promise<void> {

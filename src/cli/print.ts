@@ -1,8 +1,14 @@
 import { pipeline } from "node:stream/promises";
+import { escapeControls } from "../base/text.ts";
 
+/** Writes to standard output. Text may quote untrusted files, so its control characters are escaped. Bytes go out as they are. */
 export async function print(content: string | Uint8Array): Promise<void> {
-  await pipeline([content], process.stdout, { end: false }).catch((error: unknown) => {
+  await pipeline([typeof content === "string" ? escapeControls(content) : content], process.stdout, { end: false }).catch((error: unknown) => {
     // A reader such as `head` has all that it wants.
     if ((error as NodeJS.ErrnoException).code !== "EPIPE") throw error;
   });
+}
+
+export function printJson(value: unknown): Promise<void> {
+  return print(`${JSON.stringify(value, null, 2)}\n`);
 }

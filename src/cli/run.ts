@@ -1,5 +1,6 @@
 import type { Command } from "commander";
 import { ConfigError } from "../base/errors.ts";
+import { encodeStart } from "../machine/exec/command.ts";
 import { Machine } from "../machine/machine.ts";
 import type { Progress } from "../machine/options.ts";
 import { ENDING_SIGNALS, signalExitCode } from "./exit.ts";
@@ -46,6 +47,7 @@ async function run({ save, ...flags }: RunFlags, command: string[]): Promise<num
   if (command.length > 0 && (flags.uefi || flags.secureBoot || flags.nvram !== undefined) && flags.guest === undefined) {
     throw new ConfigError("a command runs only in a built guest, so with UEFI it needs --guest");
   }
+  if (command.length > 0) encodeStart(command, {});
   if (save !== undefined && command.length === 0) throw new ConfigError("--save needs a command, such as: -- true");
   /** Its reason is the name of the signal. */
   const interrupt = new AbortController();

@@ -4,6 +4,7 @@ import { oneLine } from "../base/errors.ts";
 import { formatSize } from "../base/size.ts";
 import { SnapshotReader } from "../state/snapshot-reader.ts";
 import { type SnapshotSummary, summarize } from "../state/summary.ts";
+import { printJson } from "./print.ts";
 import { showWhile } from "./progress.ts";
 
 function rows(summary: SnapshotSummary): [string, string][] {
@@ -25,7 +26,7 @@ function rows(summary: SnapshotSummary): [string, string][] {
 async function info(file: string, { json }: { json?: boolean }): Promise<void> {
   const reader = await SnapshotReader.open(host.locate(file), host.openFile);
   const summary = await showWhile(() => "checking", summarize(reader)).finally(() => reader.close());
-  if (json) console.log(JSON.stringify(summary, null, 2));
+  if (json) await printJson(summary);
   else for (const [name, value] of rows(summary)) console.log(`${name}:`.padEnd(10) + oneLine(value));
 }
 

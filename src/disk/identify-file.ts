@@ -1,7 +1,7 @@
 import { KiB, MiB } from "../base/size.ts";
 import { concatBytes } from "../base/wire.ts";
 import { type ByteSource, readBytes } from "./byte-source.ts";
-import type { Identity } from "./identity.ts";
+import { type Identity, MAX_RECORDED_NAME } from "./identity.ts";
 
 /** A local file up to this size is hashed whole, so that a copy passes and any change shows. */
 const WHOLE_HASH_LIMIT = 256 * MiB;
@@ -26,7 +26,7 @@ export async function identifyFile(source: ByteSource): Promise<Identity[number]
   const { name, size, stamp } = source;
   const last = Math.max(size - SAMPLE_SIZE, 0);
   const places = Array.from({ length: SAMPLES }, (_, index) => Math.floor((last * index) / (SAMPLES - 1)));
-  const identity = { name: name.slice(-100), size, stamp, sample: await hashParts(source, places, SAMPLE_SIZE) };
+  const identity = { name: name.slice(-MAX_RECORDED_NAME), size, stamp, sample: await hashParts(source, places, SAMPLE_SIZE) };
   if (source.remote || size > WHOLE_HASH_LIMIT) return identity;
   const steps = Array.from({ length: Math.ceil(size / HASH_STEP) }, (_, index) => index * HASH_STEP);
   return { ...identity, whole: await hashParts(source, steps, HASH_STEP) };

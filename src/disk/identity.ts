@@ -1,4 +1,9 @@
 import * as z from "zod";
+import { isUrl, withoutSecrets } from "../base/url.ts";
+import { copyInStamp, isAnotherVersion } from "./http/copy.ts";
+
+/** Only the end of a longer name is recorded. */
+export const MAX_RECORDED_NAME = 100;
 
 export const Identity = z.array(
   z.object({
@@ -22,15 +27,27 @@ function splitStamp(stamp = ""): [kind: string, value: string] {
   return [stamp.slice(0, Math.max(colon, 0)), stamp.slice(colon + 2)];
 }
 
+/** A recorded name as it may be shown. Files of version 0.1.0 hold the end of a whole URL, which may be nothing but its query. */
+export function recordedName({ name, stamp }: Pick<Identity[number], "name" | "stamp">): string {
+  if (isUrl(name) || name.length < MAX_RECORDED_NAME || splitStamp(stamp)[0] === "modification time") return withoutSecrets(name);
+  return "a file on a server";
+}
+
 /** How a disk differs from the one that was recorded, or nothing if it is the same. */
 export function identityMismatch(recorded: Identity, actual: Identity): string | undefined {
   for (const [index, now] of actual.entries()) {
     const then = recorded[index];
     if (!then) break;
-    if (now.size !== then.size) return `${now.name} has ${now.size} bytes, and ${then.name} had ${then.size}`;
+    const oldName = now.name === then.name ? now.name : recordedName(then);
+    if (now.size !== then.size) return `${now.name} has ${now.size} bytes, and ${oldName} had ${then.size}`;
     const hashed = now.whole !== undefined && then.whole !== undefined;
     if (now.sample !== then.sample || (hashed && now.whole !== then.whole)) {
-      return `the content of ${now.name} is not what ${now.name === then.name ? "it" : then.name} held`;
+      return `the content of ${now.name} is not what ${now.name === oldName ? "it" : oldName} held`;
+    }
+    const [copy, oldCopy] = [copyInStamp(now.stamp), copyInStamp(then.stamp)];
+    if (copy && oldCopy) {
+      if (!hashed && isAnotherVersion(oldCopy, copy)) return `${now.name} leads to another version of the file than it did`;
+      continue;
     }
     const [kind, value] = splitStamp(now.stamp);
     const [oldKind, oldValue] = splitStamp(then.stamp);

@@ -1,5 +1,6 @@
 import { ConfigError } from "../base/errors.ts";
-import { formatSize, MiB, parseSize } from "../base/size.ts";
+import { formatExactSize, MiB, parseSize } from "../base/size.ts";
+import { hideUrlSecrets, isUrl } from "../base/url.ts";
 import type { SectorSize } from "./disk.ts";
 import type { CachePolicy } from "./layers/cache-disk.ts";
 
@@ -38,12 +39,12 @@ export interface DiskConfig {
 
 /** Only these endings are options, so a path may hold commas. */
 const OPTION = /,\s*(?:(ro|dvd|write-back|rebase)(=[^,]*)?|(lun|sector|cache-size|parent)=([^,]*))$/i;
+/** A parent's URL may hold commas too. */
+const PARENT_URL = /,\s*()()(parent)=(https?:\/\/(?:(?!,\s*parent=).)*)$/i;
 /** A layer's name ends at the first colon, unless that follows a Windows drive letter. */
 const LAYER = /^((?:[a-z]:\\)?[^:]+):(.*)$/is;
 
-export function isUrl(location: string): boolean {
-  return /^https?:\/\//i.test(location);
-}
+export { isUrl };
 
 /** Parses a `DISK`, such as "memdiff:root.img,lun=2". */
 export function parseDisk(text: string): DiskConfig {
@@ -51,22 +52,29 @@ export function parseDisk(text: string): DiskConfig {
     return parseOptions(text);
   } catch (error) {
     if (!(error instanceof ConfigError)) throw error;
-    throw new ConfigError(`disk "${text.length > 200 ? `${text.slice(0, 200)}…` : text}": ${error.message}`);
+    // In a browser a relative URL has a query too, and nothing marks it as a URL.
+    const shown = hideUrlSecrets(text.replace(/(https?:\/\/[^?#]*)[?#].*|\?[^=?]*=.*/is, "$1"));
+    throw new ConfigError(`disk "${shown.length > 200 ? `${shown.slice(0, 200)}…` : shown}": ${error.message}`);
   }
 }
 
 /** A `DISK` up to its options. It ends with the name of its image. */
 export function withoutOptions(text: string): string {
-  return OPTION.test(text) ? withoutOptions(text.replace(OPTION, "")) : text;
+  const match = lastOption(text);
+  return match ? withoutOptions(text.slice(0, match.index)) : text;
+}
+
+function lastOption(text: string): RegExpExecArray | null {
+  return OPTION.exec(text) ?? PARENT_URL.exec(text);
 }
 
 function parseOptions(text: string): DiskConfig {
   const options = new Map<string, string>();
   const files: string[] = [];
-  for (let match = OPTION.exec(text); match; match = OPTION.exec(text)) {
+  for (let match = lastOption(text); match; match = lastOption(text)) {
     const [, flag, flagValue, key, value = ""] = match;
-    const name = (flag ?? key!).toLowerCase();
-    if (flagValue !== undefined) throw new ConfigError(`,${name} takes no value`);
+    const name = (key ?? flag!).toLowerCase();
+    if (flagValue) throw new ConfigError(`,${name} takes no value`);
     if (options.has(name)) throw new ConfigError(`,${name} is given twice`);
     if (name === "parent") files.unshift(value);
     else options.set(name, value);
@@ -107,7 +115,7 @@ function parseCachePolicy(options: ReadonlyMap<string, string>, source: DiskSour
   }
   const limit = size === undefined ? undefined : parseSize(size);
   if (limit !== undefined && limit < MIN_CACHE_SIZE) {
-    throw new ConfigError(`cache-size must be at least ${formatSize(MIN_CACHE_SIZE)}`);
+    throw new ConfigError(`cache-size must be at least ${formatExactSize(MIN_CACHE_SIZE)}`);
   }
   return { limit, writeBack };
 }
@@ -155,7 +163,7 @@ export function mapImageFile(source: DiskSource, map: (file: ImageFile) => Image
 
 export function checkMemorySize(size: number, sectorSize: SectorSize): void {
   if (Number.isSafeInteger(size) && size > 0 && size % sectorSize === 0) return;
-  throw new ConfigError(`a disk in memory needs one or more whole ${sectorSize}-byte sectors, not ${formatSize(size)}`);
+  throw new ConfigError(`a disk in memory needs one or more whole ${sectorSize}-byte sectors, not ${formatExactSize(size)}`);
 }
 
 /** The LUN of each disk: the one that it asks for, or else the lowest that is free. */

@@ -74,7 +74,7 @@ export const host: Host = {
   unref() {},
 
   locate(file) {
-    if (!URL.canParse(file, location.href)) throw new ConfigError(`"${file}" is not a URL`);
+    if (!URL.canParse(file, location.href)) throw new ConfigError(`"${String(file).replace(/[?#].*/s, "")}" is not a URL`);
     return new URL(file, location.href).href;
   },
 

@@ -4,6 +4,7 @@ import { PAGE_SIZE } from "../base/size.ts";
 import { FATAL_ADDRESS, FATAL_CODE, FATAL_RIP, FATAL_VECTOR } from "../abi/msrs.ts";
 import type { GuestMemory } from "../memory/guest-memory.ts";
 import { CRASH_CONTROL, CRASH_PARAMETER_COUNT, CRASH_PARAMETERS } from "../abi/hv.ts";
+import { escapeControls } from "../base/text.ts";
 import type { HvMemory } from "./hv-memory.ts";
 import type { Registers } from "./registers.ts";
 
@@ -52,5 +53,5 @@ export function describeCrash(hv: HvMemory, memory: GuestMemory): { message: str
   if (!(hv.u64(CRASH_CONTROL) & CRASH_HAS_MESSAGE) || !memory.canAccess(address, length)) return { message: byParameters };
   const log = new TextDecoder().decode(memory.readBytes(address, length));
   const cause = oneLine(log.match(LINUX_PANIC)?.at(-1) ?? log.trim().split("\n").at(-1) ?? "");
-  return { message: cause ? `the guest crashed: ${cause}` : byParameters, log };
+  return { message: cause ? `the guest crashed: ${cause}` : byParameters, log: escapeControls(log) };
 }

@@ -1,5 +1,5 @@
 import { ConfigError } from "../base/errors.ts";
-import { alignDown, alignUp, formatSize, GiB, MiB, PAGE_SIZE } from "../base/size.ts";
+import { alignDown, alignUp, formatExactSize, GiB, MiB, PAGE_SIZE } from "../base/size.ts";
 import { BIOS_AREA } from "../firmware/bios-area.ts";
 import type { MemoryLayout } from "../memory/layout.ts";
 import { formatRange, type MemoryRange, sortRanges, subtractRanges } from "../memory/range.ts";
@@ -56,7 +56,7 @@ export class Placement {
       if (lowest <= highest) return this.#add(segment(name, side === "low" ? lowest : highest, bytes, size));
     }
     if (limits.start + size <= limits.end) throw this.#tooLittle(`the kernel and the ${name}`, limits.start + size);
-    throw new ConfigError(`the ${name}, ${formatSize(size)}, is too large for this kernel`);
+    throw new ConfigError(`the ${name}, ${formatExactSize(size)}, is too large for this kernel`);
   }
 
   #add(placed: BootSegment): number {
@@ -66,7 +66,7 @@ export class Placement {
   }
 
   #tooLittle(what: string, needed: number): ConfigError {
-    const [have, need] = [this.#layout.ramSize, alignUp(needed, MiB)].map(formatSize);
+    const [have, need] = [this.#layout.ramSize, alignUp(needed, MiB)].map(formatExactSize);
     return new ConfigError(`${have} of memory is too little for ${what}: loading needs ${need}`);
   }
 }

@@ -4,7 +4,7 @@ import { host } from "#host";
 import { RAM_BASE } from "../abi/memory.ts";
 import { ConfigError, errorMessage } from "../base/errors.ts";
 import { hex } from "../base/inspect.ts";
-import { formatSize, GiB, parseSize } from "../base/size.ts";
+import { formatExactSize, GiB, parseSize } from "../base/size.ts";
 import type { WorkerHandle } from "../host/host.ts";
 import { Pager } from "../memory/pager.ts";
 import { createSharedMemory, sharedBuffer } from "../memory/shared-memory.ts";
@@ -63,7 +63,7 @@ export class BarePartition {
 
   static async create(options: BarePartitionOptions = {}): Promise<BarePartition> {
     const { memory: limit, cpu } = parse(Options, options);
-    if (parseSize(limit) > MAX_MEMORY) throw new ConfigError(`a partition has at most ${formatSize(MAX_MEMORY)} of memory`);
+    if (parseSize(limit) > MAX_MEMORY) throw new ConfigError(`a partition has at most ${formatExactSize(MAX_MEMORY)} of memory`);
     const missing = host.missingFeatures();
     if (missing.length > 0) throw new Error(missing.join(" "));
     const cpuWasm = await loadBareProcessor();
@@ -189,13 +189,13 @@ export class BarePartition {
       offset = taken.offset + taken.length;
     }
     if (offset + length <= this.#shared.byteLength) return offset;
-    throw new ConfigError(`the partition's ${formatSize(this.#shared.byteLength - RAM_BASE)} have no room for ${formatSize(length)} more`);
+    throw new ConfigError(`the partition's ${formatExactSize(this.#shared.byteLength - RAM_BASE)} have no room for ${formatExactSize(length)} more`);
   }
 
   #checkFree(gpa: number, length: number): void {
     if (gpa + length > ADDRESS_LIMIT) throw new ConfigError(`guest-physical addresses end at ${hex(ADDRESS_LIMIT)}`);
     const taken = [...this.#regions, ...this.#mmio].find((other) => other.gpa < gpa + length && gpa < other.gpa + other.size);
-    if (taken) throw new ConfigError(`${formatSize(length)} at ${hex(gpa)} would overlap the ${formatSize(taken.size)} at ${hex(taken.gpa)}`);
+    if (taken) throw new ConfigError(`${formatExactSize(length)} at ${hex(gpa)} would overlap the ${formatExactSize(taken.size)} at ${hex(taken.gpa)}`);
   }
 
   #checkRegion(region: Region, stopped: boolean): void {

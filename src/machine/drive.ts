@@ -1,6 +1,6 @@
 import { workerHost } from "#worker-host";
 import { ConfigError } from "../base/errors.ts";
-import { formatSize } from "../base/size.ts";
+import { formatExactSize } from "../base/size.ts";
 import type { DiskFaults } from "../devices/scsi/faults.ts";
 import type { Lun } from "../devices/scsi/lun.ts";
 import { ScsiDisk } from "../devices/scsi/scsi-disk.ts";
@@ -57,7 +57,7 @@ export class Drive {
   resize(size: number, shrink: boolean): Promise<void> {
     return this.withDisk(async (disk) => {
       const refuse = (reason: string): never => {
-        throw new ConfigError(`cannot resize LUN ${this.number} to ${formatSize(size)}: ${reason}`);
+        throw new ConfigError(`cannot resize LUN ${this.number} to ${formatExactSize(size)}: ${reason}`);
       };
       if (disk.readOnly) refuse("it is read-only");
       if (size === 0 || size % disk.sectorSize !== 0) refuse(`that is not whole ${disk.sectorSize}-byte sectors`);

@@ -1,8 +1,9 @@
 import { host } from "#host";
 import { ConfigError } from "../base/errors.ts";
 import { formatSize, GiB, MiB } from "../base/size.ts";
+import { withoutSecrets } from "../base/url.ts";
 import { concatBytes } from "../base/wire.ts";
-import { fetchReason } from "../disk/http/range-client.ts";
+import { fetchReason, fetchWhenReady } from "../disk/http/request.ts";
 import { type FileInput, locateFile } from "./disk-input.ts";
 import type { FileSource, MachineConfig } from "./options.ts";
 
@@ -19,7 +20,7 @@ export function isFetched(location: string): boolean {
 }
 
 function checkSize(name: string, size: number): void {
-  if (size > MAX_FILE_SIZE) throw new ConfigError(`${name} is larger than the limit, ${formatSize(MAX_FILE_SIZE)}`);
+  if (size > MAX_FILE_SIZE) throw new ConfigError(`${withoutSecrets(name)} is larger than the limit, ${formatSize(MAX_FILE_SIZE)}`);
 }
 
 /** Reads whole files, and reports their progress as one sum. */
@@ -42,7 +43,7 @@ export class FileLoader {
     }
     if (isFetched(file)) {
       return this.#download(file, expected).catch((error: unknown) => {
-        throw error instanceof ConfigError ? error : new ConfigError(`cannot load ${file}: ${fetchReason(error)}`);
+        throw error instanceof ConfigError ? error : new ConfigError(`cannot load ${withoutSecrets(file)}: ${fetchReason(error)}`);
       });
     }
     const source = await host.openFile(file, { writable: false });
@@ -67,11 +68,7 @@ export class FileLoader {
 
   async #download(url: string, expected: number): Promise<Bytes> {
     this.#total += expected;
-    const response = await fetch(url, { signal: this.#signal });
-    if (!response.ok) {
-      await response.body?.cancel();
-      throw new Error(`the server answered ${response.status} ${response.statusText}`);
-    }
+    const response = await fetchWhenReady(url, this.#signal);
     const announced = Number(response.headers.get("Content-Length")) || 0;
     checkSize(url, announced);
     if (expected === 0) this.#total += announced;

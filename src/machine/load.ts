@@ -2,6 +2,7 @@
 import { host } from "#host";
 import { ConfigError, errorMessage } from "../base/errors.ts";
 import { MiB } from "../base/size.ts";
+import { withoutSecrets } from "../base/url.ts";
 import type { DiskConfig, ImageFile } from "../disk/spec.ts";
 import { GuestManifest, type GuestName } from "./exec/manifest.ts";
 import { type Bytes, FileLoader, isFetched, readWholeFile } from "./file-loader.ts";
@@ -67,13 +68,13 @@ async function loadKernel(loader: FileLoader, kernelFile: FileSource | undefined
     kernelFile === undefined ? new Uint8Array() : loader.read(kernelFile),
     initrdFile === undefined ? undefined : loader.read(initrdFile),
   ]);
-  const kernelName = typeof kernelFile === "object" ? "the kernel" : (kernelFile ?? "");
+  const kernelName = typeof kernelFile === "object" ? "the kernel" : withoutSecrets(kernelFile ?? "");
   if (kernelFile !== undefined && kernel.length === 0) throw new ConfigError(`${kernelName} is empty`);
   return { kernel, kernelName, initrd, cmdline: kernelFile === undefined ? "" : DEFAULT_CMDLINE, disks: [] };
 }
 
 async function loadIgvm(loader: FileLoader, file: FileSource, base?: number): Promise<BootFiles> {
-  const kernelName = typeof file === "string" ? file : file instanceof File ? file.name : "the IGVM file";
+  const kernelName = typeof file === "string" ? withoutSecrets(file) : file instanceof File ? file.name : "the IGVM file";
   return { kernel: await loader.read(file), kernelName, igvm: { base }, cmdline: "", disks: [] };
 }
 

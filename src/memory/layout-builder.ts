@@ -1,6 +1,6 @@
 import { ConfigError } from "../base/errors.ts";
 import { hex } from "../base/inspect.ts";
-import { alignDown, alignUp, formatSize, GiB, PAGE_SIZE } from "../base/size.ts";
+import { alignDown, alignUp, formatExactSize, GiB, PAGE_SIZE } from "../base/size.ts";
 import { findOverlap, formatRange, isPageRange, type MemoryRange, sortRanges, subtractRanges } from "./range.ts";
 
 /** x86-64 has at most 52 physical address bits. */
@@ -34,7 +34,7 @@ function freeRanges(placed: readonly PlacedRange[], start: number, end = ADDRESS
 }
 
 function noRoom({ tag, size, alignment }: Request): ConfigError {
-  return new ConfigError(`no room in the address space for ${tag}: ${formatSize(size)}, aligned to ${hex(alignment)}`);
+  return new ConfigError(`no room in the address space for ${tag}: ${formatExactSize(size)}, aligned to ${hex(alignment)}`);
 }
 
 function placeHighest(request: Request, free: readonly MemoryRange[]): PlacedRange {

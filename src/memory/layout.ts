@@ -1,6 +1,6 @@
 import { ConfigError } from "../base/errors.ts";
 import { hex, type InspectNode } from "../base/inspect.ts";
-import { formatSize, GiB, MiB, PAGE_SIZE } from "../base/size.ts";
+import { formatExactSize, GiB, MiB, PAGE_SIZE } from "../base/size.ts";
 import { LayoutBuilder, type PlacedRange } from "./layout-builder.ts";
 import { findOverlap, formatRange, isPageRange, type MemoryRange, rangeLength } from "./range.ts";
 
@@ -146,12 +146,12 @@ export class MemoryLayout {
 
 /** The machine's layout: RAM from 0, and a Generation 2 VM's two MMIO gaps. Refuses an unusable size. */
 export function machineLayout(ramSize: number): MemoryLayout {
-  const size = formatSize(ramSize);
+  const size = formatExactSize(ramSize);
   if (!(ramSize >= MIN_RAM_SIZE)) {
-    throw new ConfigError(`${size} of memory is too little: the minimum is ${formatSize(MIN_RAM_SIZE)}`);
+    throw new ConfigError(`${size} of memory is too little: the minimum is ${formatExactSize(MIN_RAM_SIZE)}`);
   }
   if (ramSize > MAX_RAM_SIZE) {
-    throw new ConfigError(`${size} of memory is too much: the maximum is ${formatSize(MAX_RAM_SIZE)}`);
+    throw new ConfigError(`${size} of memory is too much: the maximum is ${formatExactSize(MAX_RAM_SIZE)}`);
   }
   if (ramSize % PAGE_SIZE !== 0) throw new ConfigError(`memory must be a multiple of 4 KiB, not ${ramSize} bytes`);
   const placed = new LayoutBuilder()

@@ -1,4 +1,6 @@
 import { PAGE_SIZE } from "../base/size.ts";
+import { withoutSecrets } from "../base/url.ts";
+import { recordedName } from "../disk/identity.ts";
 import { countSectorBytes } from "./sectors.ts";
 import { FORMAT_VERSION } from "./snapshot-format.ts";
 import type { SnapshotReader } from "./snapshot-reader.ts";
@@ -34,7 +36,7 @@ export interface SnapshotSummary {
 }
 
 function describeFile({ place }: File): string {
-  if (place.case === "location" || place.case === "missing") return place.value;
+  if (place.case === "location" || place.case === "missing") return withoutSecrets(place.value);
   return place.case === "guestRoot" ? "(the guest's root)" : "(in the snapshot)";
 }
 
@@ -63,12 +65,12 @@ export async function summarize(reader: SnapshotReader): Promise<SnapshotSummary
     usedMemory: index.chunks.reduce((total, { pages }) => total + pages, 0) * PAGE_SIZE,
     cpu: header.interpreter ? "interpreter" : "jit",
     ...(boot.case === "guest" && { guest: boot.value }),
-    ...(boot.case === "kernel" && boot.value.name && { kernel: boot.value.name }),
+    ...(boot.case === "kernel" && boot.value.name && { kernel: withoutSecrets(boot.value.name) }),
     ...(header.uefi && { uefi: { secureBoot: header.uefi.secureBoot } }),
     cmdline: header.cmdline,
     disks: header.drives.map((drive) => {
       const files = drive.writes === Writes.IMAGE ? (written[drive.lun]?.files ?? []) : drive.base;
-      const bases = files.map(({ name, size }) => ({ name, size: Number(size) }));
+      const bases = files.map((file) => ({ name: recordedName(file), size: Number(file.size) }));
       return { lun: drive.lun, disk: describeDrive(drive), size: Number(drive.size), changedBytes: changed.get(drive.lun) ?? 0, bases };
     }),
     shares: header.shares.map(({ tag, source, readOnly }) => ({ tag, source: source ? describeFile(source) : "", readOnly })),

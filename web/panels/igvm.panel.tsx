@@ -46,7 +46,7 @@ session.subscribe(() => {
 
 function nameOf(file: FileInput): string {
   if (file instanceof File) return file.name;
-  return typeof file === "string" || file instanceof URL ? String(file).replace(/^.*\//, "") : "The file";
+  return typeof file === "string" || file instanceof URL ? String(file).replace(/[?#].*/s, "").replace(/^.*\//, "") : "The file";
 }
 
 async function summarize(file: FileInput): Promise<IgvmSummary> {

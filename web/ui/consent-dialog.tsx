@@ -1,3 +1,4 @@
+import { withoutSecrets } from "../../src/base/url.ts";
 import { view } from "../view.ts";
 import { closeDialog, Dialog } from "./dialog.tsx";
 
@@ -15,7 +16,7 @@ export function askAboutUrls(urls: readonly string[]): Promise<boolean> {
       <Dialog title="Load files from another site?" onClose={() => resolve(false)}>
         <p>This link's machine uses files that are not part of this site. Loading them tells their servers that you opened it.</p>
         <ul class="urls">
-          {urls.map((url) => (
+          {[...new Set(urls.map(withoutSecrets))].map((url) => (
             <li key={url}>
               <strong>{new URL(url).host || new URL(url).protocol}</strong>
               <code>{url.length > MAX_SHOWN ? `${url.slice(0, MAX_SHOWN)}…` : url}</code>

@@ -1,6 +1,6 @@
 import { ConfigError } from "../../base/errors.ts";
 import { type Guid, guidToBytes } from "../../base/guid.ts";
-import { alignUp, formatSize, MiB } from "../../base/size.ts";
+import { alignUp, formatExactSize, MiB } from "../../base/size.ts";
 import { concatBytes, u64Number } from "../../base/wire.ts";
 import type { SectorSize } from "../disk.ts";
 import * as vhdx from "../formats/vhdx-format.ts";
@@ -32,7 +32,7 @@ export class VhdxWriter implements ImageWriter {
 
   constructor(sink: ImageSink, size: number, sectorSize: SectorSize) {
     if (size > vhdx.MAX_VHDX_SIZE) {
-      throw new ConfigError(`a VHDX holds at most ${formatSize(vhdx.MAX_VHDX_SIZE)}, not ${formatSize(size)}`);
+      throw new ConfigError(`a VHDX holds at most ${formatExactSize(vhdx.MAX_VHDX_SIZE)}, not ${formatExactSize(size)}`);
     }
     this.#sink = sink;
     this.#size = size;

@@ -1,5 +1,6 @@
 // An image is untrusted, and could name any file as its parent. So only the last component of the name counts.
 
+import { urlsBeside } from "../../base/url.ts";
 import { blobName } from "../sources.ts";
 import { type ImageFile, isUrl } from "../spec.ts";
 
@@ -19,9 +20,9 @@ export function fileName(file: ImageFile): string | undefined {
   }
 }
 
-function beside(location: string, name: string): string {
-  if (isUrl(location)) return new URL(`./${encodeURIComponent(name)}`, location).href;
-  return location.slice(0, location.length - lastComponent(location).length) + name;
+function beside(location: string, name: string): string[] {
+  if (isUrl(location)) return urlsBeside(location, encodeURIComponent(name));
+  return [location.slice(0, location.length - lastComponent(location).length) + name];
 }
 
 /** The names to look for, given the paths that an image stores. */
@@ -41,6 +42,6 @@ export function candidates(child: ImageFile, names: readonly string[], given: Gi
   const wanted = names.map((name) => name.toLowerCase());
   const named = (files: readonly ImageFile[] = []): ImageFile[] =>
     files.filter((file) => file !== child && wanted.includes(fileName(file)?.toLowerCase() ?? ""));
-  const siblings = typeof child === "string" ? names.map((name) => beside(child, name)) : [];
+  const siblings = typeof child === "string" ? names.flatMap((name) => beside(child, name)) : [];
   return [...new Set([...named(given.files), ...siblings, ...named(given.neighbours)])];
 }

@@ -1,7 +1,7 @@
 // The structures of the Virtual Hard Disk Image Format Specification. They are big-endian.
 
 import { ConfigError } from "../../base/errors.ts";
-import { formatSize, GiB } from "../../base/size.ts";
+import { formatExactSize, GiB } from "../../base/size.ts";
 import { array, ascii, bytes, guid, reserved, struct, u8, u16, u32, u64, u64Number } from "../../base/wire.ts";
 import type { ValueOf } from "../../base/wire.ts";
 
@@ -92,7 +92,7 @@ function geometry(sectors: number): Pick<Footer, "cylinders" | "heads" | "sector
 
 /** The footer of a fixed disk. `fields` are those of an existing footer, or otherwise differ from a new one's. */
 export function encodeFooter(size: number, fields: Partial<Footer> = {}): Uint8Array {
-  if (size > MAX_SIZE) throw new ConfigError(`a VHD holds at most ${formatSize(MAX_SIZE)}, not ${formatSize(size)}`);
+  if (size > MAX_SIZE) throw new ConfigError(`a VHD holds at most ${formatExactSize(MAX_SIZE)}, not ${formatExactSize(size)}`);
   const sector = new Uint8Array(VHD_SECTOR);
   Footer.write(sector, {
     cookie: "conectix",

@@ -1,6 +1,7 @@
 import { ConfigError, errorMessage } from "../../base/errors.ts";
 import { logger } from "../../base/log.ts";
 import { KiB, MiB } from "../../base/size.ts";
+import { withoutSecrets } from "../../base/url.ts";
 import { BufferCursor, scatter, totalLength } from "../buffers.ts";
 import { type ByteSource, readBytes } from "../byte-source.ts";
 import { LoadCache } from "../load-cache.ts";
@@ -25,7 +26,7 @@ interface Stream {
 }
 
 class BlockReader {
-  readonly #url: string;
+  readonly #name: string;
   readonly #client: RangeClient;
   readonly #size: number;
   readonly #blocks = new LoadCache<Uint8Array>(CACHED_BLOCKS);
@@ -36,8 +37,8 @@ class BlockReader {
   /** Set once the server has stopped sending ranges. */
   #whole: Promise<ByteSource> | undefined;
 
-  constructor(url: string, client: RangeClient, size: number, start: Uint8Array) {
-    this.#url = url;
+  constructor(name: string, client: RangeClient, size: number, start: Uint8Array) {
+    this.#name = name;
     this.#client = client;
     this.#size = size;
     if (start.length === Math.min(size, BLOCK_SIZE)) void this.#blocks.get(0, async () => start);
@@ -57,7 +58,7 @@ class BlockReader {
         offset += bytes.length;
       }
     } catch (error) {
-      throw new Error(`cannot read ${this.#url}: ${errorMessage(error)}`, { cause: error });
+      throw new Error(`cannot read ${this.#name}: ${errorMessage(error)}`, { cause: error });
     }
   }
 
@@ -125,7 +126,7 @@ class BlockReader {
 
   async #wholeFile(): Promise<ByteSource> {
     try {
-      return await (this.#whole ??= this.#client.fetchWhole().then(({ whole }) => blobSource(whole, this.#url)));
+      return await (this.#whole ??= this.#client.fetchWhole().then(({ whole }) => blobSource(whole, this.#name)));
     } catch (error) {
       this.#whole = undefined;
       throw error;
@@ -135,18 +136,19 @@ class BlockReader {
 
 /** A read-only file that is fetched by ranges as it is read, or whole if the server cannot send ranges. */
 export async function openHttpSource(url: string, retry = DEFAULT_RETRY): Promise<ByteSource> {
-  if (!URL.canParse(url)) throw new ConfigError(`"${url}" is not a URL`);
+  const name = withoutSecrets(url);
+  if (!URL.canParse(url)) throw new ConfigError(`"${name}" is not a URL`);
   const client = new RangeClient(url, retry);
   try {
     const first = (await client.fetchRange(0, BLOCK_SIZE)) ?? (await client.fetchWhole());
     const { stamp } = client;
     if ("whole" in first) {
-      if (first.whole.size > BLOCK_SIZE) log.info(`the server of ${url} does not send ranges, so all of it was fetched`);
-      return { ...blobSource(first.whole, url), stamp };
+      if (first.whole.size > BLOCK_SIZE) log.info(`the server of ${name} does not send ranges, so all of it was fetched`);
+      return { ...blobSource(first.whole, name), stamp };
     }
-    const reader = new BlockReader(url, client, first.fileSize, first.bytes);
+    const reader = new BlockReader(name, client, first.fileSize, first.bytes);
     return readOnlySource({
-      name: url,
+      name,
       size: first.fileSize,
       stamp,
       remote: true,
@@ -154,6 +156,6 @@ export async function openHttpSource(url: string, retry = DEFAULT_RETRY): Promis
       close: () => client.close(),
     });
   } catch (error) {
-    throw new ConfigError(`cannot open ${url}: ${errorMessage(error)}`, { cause: error });
+    throw new ConfigError(`cannot open ${name}: ${errorMessage(error)}`, { cause: error });
   }
 }

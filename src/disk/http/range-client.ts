@@ -1,11 +1,11 @@
-import { errorMessage } from "../../base/errors.ts";
-import { formatSize, GiB, MiB } from "../../base/size.ts";
-import { concatBytes } from "../../base/wire.ts";
+import { type Copy, copyOf, hasChanged, isSamePlace, mayBeSameVersion, stampOf } from "./copy.ts";
+import { type ByteRange, type Exchange, exchanger, findSize, rangeHeader, receiveAtMost, receiveWhole, type Reply } from "./exchange.ts";
+import { BusyError, fetchReason, Patience, pause, PermanentError } from "./request.ts";
+import { TokenError } from "./site-token.ts";
+import { Witnesses } from "./witnesses.ts";
 
-/** What a server that cannot send ranges may send whole. */
-const MAX_WHOLE_SIZE = 2 * GiB;
-/** A download is handed to the host in parts of this size, which a browser can move out of memory. */
-const BLOB_PART_SIZE = 16 * MiB;
+/** How often one attempt asks a redirector for a mirror that has the file which is in use. */
+const MAX_MIRRORS = 8;
 
 export interface RetryPolicy {
   /** The wait before each further attempt. */
@@ -14,12 +14,11 @@ export interface RetryPolicy {
   readonly stallMs: number;
   /** After the last attempt, reads fail at once for this long. A guest's queue and its own retries would take minutes. */
   readonly restMs: number;
+  /** How long one request waits in all for a server that says that it is busy. Those waits do not count as attempts. */
+  readonly patienceMs?: number;
 }
 
 export const DEFAULT_RETRY: RetryPolicy = { delaysMs: [100, 400, 1500], stallMs: 8000, restMs: 1000 };
-
-/** Trying again would not help. */
-class PermanentError extends Error {}
 
 /** The file as a whole, because the server does not send usable ranges of it. */
 export interface WholeFile {
@@ -32,174 +31,173 @@ export interface FilePart {
   readonly fileSize: number;
 }
 
-type Receive = (take: (chunk: Uint8Array) => void) => Promise<void>;
-type UseResponse<Result> = (response: Response, receive: Receive) => Promise<Result>;
-
-/** Node's "fetch failed" keeps the useful part in its cause. */
-export function fetchReason(error: unknown): string {
-  return errorMessage(error instanceof Error && error.cause instanceof Error ? error.cause : error);
+/** The place that the file is being read from. */
+interface Source {
+  readonly url: string;
+  readonly copy: Copy;
 }
 
-function stampOf({ headers }: Response): string | undefined {
-  // Servers weaken or suffix the tag of a reply that they compress.
-  const tag = headers.get("ETag")?.replace(/^W\/|-(gzip|br|zstd)(?="$)/g, "");
-  const modified = headers.get("Last-Modified");
-  return tag ? `ETag: ${tag}` : modified ? `Last-Modified: ${modified}` : undefined;
+class ChangedError extends PermanentError {
+  override readonly message = "the file changed on the server while in use";
 }
 
-/** Fetches parts of one version of one file. */
+class OtherMirrorError extends Error {
+  override readonly message = "the file changed on the server, or its mirror has failed and no other is known to have the same file";
+}
+
+/**
+ * Fetches parts of one version of one file. If its URL redirects, the client stays with the place that it was sent to. It asks
+ * the redirector again only when that place fails, as it does when a signature expires.
+ *
+ * Conditional requests are not used, because across origins they need a preflight.
+ */
 export class RangeClient {
-  /** Of the first reply. Conditional requests are not used, because across origins they need a preflight. */
+  /** Of the first reply. */
   stamp: string | undefined;
   readonly retry: RetryPolicy;
   readonly #url: string;
-  readonly #attempts = new Set<AbortController>();
-  #closed = false;
+  readonly #closing = new AbortController();
+  readonly #exchange: Exchange;
+  readonly #witnesses = new Witnesses();
+  #source: Source | undefined;
   #fileSize: number | undefined;
+  /** The server has asked not to hear from this client before this time. */
+  #quietUntil = 0;
 
   constructor(url: string, retry: RetryPolicy) {
     this.#url = url;
     this.retry = retry;
+    this.#exchange = exchanger(retry.stallMs, this.#closing.signal);
   }
 
   /** Nothing if the reply is not those bytes, in which case only `fetchWhole` will do. */
   fetchRange(offset: number, length: number): Promise<FilePart | WholeFile | undefined> {
-    const headers = { Range: `bytes=${offset}-${offset + length - 1}` };
-    return this.#request({ headers }, async (response, receive) => {
+    return this.#request({ offset, length }, async (reply) => {
+      const { status, headers } = reply.response;
       const first = this.#fileSize === undefined;
-      if (response.status === 416) {
+      if (status === 416) {
         if (first) return { whole: new Blob() };
-        throw this.#changed();
+        throw new ChangedError();
       }
-      if (response.status !== 206) return first ? this.#receiveWhole(response, receive) : undefined;
-      const range = response.headers.get("Content-Range");
-      const [, start, end, total] = /^bytes (\d+)-(\d+)\/(\d+|\*)$/.exec(range ?? "") ?? [];
-      // A page sees that header from another origin only if the server exposes it.
-      const fileSize = this.#checkSize(Number(total) || (this.#fileSize ?? (await this.#fetchSize())));
-      const expected = range === null ? Math.min(length, fileSize - offset) : Number(end) - offset + 1;
-      if ((range !== null && Number(start) !== offset) || !(expected > 0 && expected <= length)) {
-        throw new PermanentError(`the server answered ${headers.Range} with ${range}`);
-      }
-      // A server that compresses may send a range of the compressed file, which does not decode to that length.
-      const compressed = (response.headers.get("Content-Encoding") ?? "identity") !== "identity";
+      if (status !== 206) return first ? this.#receiveWhole(reply) : undefined;
       try {
-        return { bytes: await receiveExactly(receive, expected), fileSize };
+        const part = await this.#receivePart(reply, { offset, length });
+        this.#fileSize = part.fileSize;
+        if (first || this.#source?.url !== this.#url) this.#witnesses.add(offset, part.bytes);
+        return part;
       } catch (error) {
+        // A server that compresses may send a range of the compressed file, which does not decode to that length.
+        const compressed = (headers.get("Content-Encoding") ?? "identity") !== "identity";
         if (!compressed || !first) throw error;
-        this.#fileSize = undefined;
         return undefined;
       }
     });
   }
 
   fetchWhole(): Promise<WholeFile> {
-    return this.#request({}, (response, receive) => this.#receiveWhole(response, receive));
+    return this.#request(undefined, (reply) => this.#receiveWhole(reply));
   }
 
   close(): void {
-    this.#closed = true;
-    for (const attempt of this.#attempts) attempt.abort();
+    this.#closing.abort(new PermanentError("the disk is closed"));
   }
 
-  #fetchSize(): Promise<number> {
-    return this.#request({ method: "HEAD" }, async ({ headers }) => {
-      const size = Number(headers.get("Content-Length"));
-      if (size > 0) return size;
-      throw new PermanentError("the server does not tell the file's size: it must expose the header Content-Range");
-    });
+  async #receivePart(reply: Reply, asked: ByteRange): Promise<FilePart> {
+    const { offset, length } = asked;
+    const range = reply.response.headers.get("Content-Range");
+    const [, start, end, total] = /^bytes (\d+)-(\d+)\/(\d+|\*)$/.exec(range ?? "") ?? [];
+    const statedSize = Number(total) ? this.#checkSize(Number(total)) : undefined;
+    const statedLength = range === null ? undefined : Number(end) - offset + 1;
+    if (statedLength !== undefined && (Number(start) !== offset || !(statedLength > 0 && statedLength <= length))) {
+      throw new PermanentError(`the server answered ${rangeHeader(asked)} with ${range}`);
+    }
+    const bytes = await receiveAtMost(reply, statedLength ?? length);
+    const fileSize = statedSize ?? this.#fileSize ?? (await findSize(this.#exchange, reply.url));
+    const expected = statedLength ?? Math.min(length, fileSize - offset);
+    if (bytes.length !== expected) throw new Error(`the server sent ${bytes.length} bytes of a range of ${expected}`);
+    return { bytes, fileSize };
   }
 
-  async #receiveWhole(response: Response, receive: Receive): Promise<WholeFile> {
-    const checkLimit = (size: number): void => {
-      if (size <= MAX_WHOLE_SIZE) return;
-      throw new PermanentError(`the server does not send byte ranges, and the file is over ${formatSize(MAX_WHOLE_SIZE)}`);
-    };
-    checkLimit(Number(response.headers.get("Content-Length")));
-    const parts: Blob[] = [];
-    const chunks: Uint8Array<ArrayBuffer>[] = [];
-    let size = 0;
-    await receive((chunk) => {
-      chunks.push(chunk as Uint8Array<ArrayBuffer>);
-      size += chunk.length;
-      checkLimit(size);
-      if (size >= (parts.length + 1) * BLOB_PART_SIZE) parts.push(new Blob(chunks.splice(0)));
-    });
-    this.#checkSize(size);
-    return { whole: new Blob([...parts, ...chunks]) };
+  async #receiveWhole(reply: Reply): Promise<WholeFile> {
+    const whole = await receiveWhole(reply);
+    this.#fileSize = this.#checkSize(whole.size);
+    return { whole };
   }
 
   #checkSize(size: number): number {
     if (!Number.isSafeInteger(size)) throw new PermanentError("the server gives an impossible size");
-    if (size !== (this.#fileSize ??= size)) throw this.#changed();
+    if (size !== (this.#fileSize ?? size)) throw new ChangedError();
     return size;
   }
 
-  #changed(): PermanentError {
-    return new PermanentError("the file changed on the server while in use");
-  }
-
-  async #request<Result>(init: RequestInit, use: UseResponse<Result>): Promise<Result> {
-    for (let attempt = 0; ; attempt++) {
+  async #request<Result>(range: ByteRange | undefined, use: (reply: Reply) => Promise<Result>): Promise<Result> {
+    const { signal } = this.#closing;
+    const patience = new Patience(this.retry.patienceMs);
+    for (let failures = 0; ; ) {
+      while (performance.now() < this.#quietUntil && !signal.aborted) await pause(this.#quietUntil - performance.now(), signal);
       try {
-        return await this.#attempt(init, use);
+        return await this.#attempt(range, use);
       } catch (error) {
-        const delay = this.retry.delaysMs[attempt];
-        if (error instanceof PermanentError) throw error;
-        if (delay === undefined || this.#closed) throw new Error(fetchReason(error), { cause: error });
-        await new Promise((resolve) => setTimeout(resolve, delay));
+        if (error instanceof PermanentError || error instanceof TokenError) throw error;
+        if (error instanceof BusyError) {
+          this.#quietUntil = Math.max(this.#quietUntil, performance.now() + patience.nextWait(error));
+          continue;
+        }
+        const delay = this.retry.delaysMs[failures++];
+        if (delay === undefined || signal.aborted) throw new Error(fetchReason(error));
+        await pause(delay, signal);
       }
     }
   }
 
-  async #attempt<Result>(init: RequestInit, use: UseResponse<Result>): Promise<Result> {
-    if (this.#closed) throw new PermanentError("the disk is closed");
-    const attempt = new AbortController();
-    let timer: ReturnType<typeof setTimeout> | undefined;
-    const expectProgress = (): void => {
-      clearTimeout(timer);
-      timer = setTimeout(() => attempt.abort(new Error("the server does not answer")), this.retry.stallMs);
-    };
-    this.#attempts.add(attempt);
-    try {
-      expectProgress();
-      // A browser's cache would take ranges one at a time, and could mix versions of the file.
-      const response = await fetch(this.#url, { ...init, cache: "no-store", signal: attempt.signal });
-      this.#checkResponse(response);
-      return await use(response, async (take) => {
-        const reader = response.body?.getReader();
-        for (let next = await reader?.read(); next && !next.done; next = await reader?.read()) {
-          expectProgress();
-          take(next.value);
+  async #attempt<Result>(range: ByteRange | undefined, use: (reply: Reply) => Promise<Result>): Promise<Result> {
+    const ask = (url: string): Promise<Result> => this.#exchange(url, range, (reply) => this.#admit(reply).then(() => use(reply)));
+    let tried: Source | undefined;
+    for (let mirrors = 1; ; mirrors++) {
+      // Another request may have found a new place meanwhile.
+      const source = this.#fileSize === undefined ? undefined : this.#source;
+      if (source && source !== tried && source.url !== this.#url) {
+        tried = source;
+        try {
+          return await ask(source.url);
+        } catch (error) {
+          if (error instanceof BusyError) throw error;
         }
-      });
-    } finally {
-      clearTimeout(timer);
-      this.#attempts.delete(attempt);
-      attempt.abort();
+      }
+      try {
+        return await ask(this.#url);
+      } catch (error) {
+        if (!(error instanceof OtherMirrorError) || mirrors === MAX_MIRRORS) throw error;
+      }
     }
   }
 
-  #checkResponse(response: Response): void {
-    const { ok, status, statusText } = response;
-    if (status === 416) return;
-    if (!ok) {
-      const transient = status >= 500 || status === 408 || status === 429;
-      throw new (transient ? Error : PermanentError)(`the server answered ${status} ${statusText}`);
+  /** Makes sure that a reply is of the file that is in use, and has later requests go to where it came from. */
+  async #admit({ url, response }: Reply): Promise<void> {
+    const copy = copyOf(url, response.headers);
+    const known = this.#source;
+    if (!known || this.#fileSize === undefined) {
+      this.stamp = stampOf(copy, response.redirected);
+      this.#source = { url, copy };
+    } else if (url === known.url) {
+      if (hasChanged(known.copy, copy)) throw new ChangedError();
+    } else if (isSamePlace(known.copy, copy) && (copy.tag ?? copy.modified)) {
+      // This is usually a new signature, but a redirector may also choose its mirror by the query.
+      if (hasChanged(known.copy, copy)) throw new OtherMirrorError();
+      this.#source = { url, copy: known.copy };
+    } else {
+      if (!mayBeSameVersion(known.copy, copy) || !(await this.#hasSameBytes(url))) throw new OtherMirrorError();
+      this.#source = { url, copy };
     }
-    const stamp = stampOf(response);
-    if (this.#fileSize === undefined) this.stamp = stamp;
-    else if (stamp && this.stamp && stamp !== this.stamp) throw this.#changed();
   }
-}
 
-async function receiveExactly(receive: Receive, length: number): Promise<Uint8Array> {
-  const chunks: Uint8Array[] = [];
-  let received = 0;
-  await receive((chunk) => {
-    chunks.push(chunk);
-    received += chunk.length;
-    if (received > length) throw new Error(`the server sent more than the ${length} bytes of a range`);
-  });
-  if (received < length) throw new Error(`the server sent ${received} bytes of a range of ${length}`);
-  return concatBytes(chunks);
+  async #hasSameBytes(url: string): Promise<boolean> {
+    for (const { offset, bytes } of this.#witnesses.list) {
+      const range = { offset, length: bytes.length };
+      const part = await this.#exchange(url, range, async (reply) => (reply.response.status === 206 ? this.#receivePart(reply, range) : undefined))
+        .catch((error: unknown) => (error instanceof ChangedError ? undefined : Promise.reject(error)));
+      if (!part?.bytes.every((byte, index) => byte === bytes[index])) return false;
+    }
+    return true;
+  }
 }

@@ -33,9 +33,10 @@ export class RangeServer {
   }
 
   sendRange(request: IncomingMessage, response: ServerResponse, { encode = (bytes: Uint8Array) => bytes, most = Infinity } = {}) {
-    const file = this.files.get(decodeURIComponent(request.url!.slice(1)));
+    const file = this.files.get(decodeURIComponent(request.url!.slice(1).split("?")[0]!));
     if (!file) return response.writeHead(404).end();
-    if (request.method === "HEAD") return response.writeHead(200, { "Content-Length": file.length }).end();
+    if (request.method !== "GET") return response.writeHead(403).end();
+    if (!request.headers.range) return response.end(file.subarray(0, file.length));
     const [start, last] = /(\d+)-(\d+)/.exec(request.headers.range!)!.slice(1).map(Number);
     if (start >= file.length) return response.writeHead(416).end();
     const end = Math.min(last + 1, file.length, start + most);

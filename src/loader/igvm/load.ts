@@ -1,6 +1,6 @@
 // Plans the boot of an IGVM file.
 
-import { formatSize } from "../../base/size.ts";
+import { formatExactSize } from "../../base/size.ts";
 import type { Platform } from "../../firmware/acpi/tables.ts";
 import type { MemoryLayout } from "../../memory/layout.ts";
 import { formatRange, type MemoryRange, rangeLength, sortRanges } from "../../memory/range.ts";
@@ -49,7 +49,7 @@ function checkInRam(extents: readonly Extent[], layout: MemoryLayout): void {
   const ram = joined(layout.ram);
   const outside = extents.find((extent) => rangeLength(extent) > 0 && !ram.some((range) => contains(range, extent)));
   if (!outside) return;
-  throw headerError(outside, `${formatRange(outside)} is outside the machine's ${formatSize(layout.ramSize)} of RAM`);
+  throw headerError(outside, `${formatRange(outside)} is outside the machine's ${formatExactSize(layout.ramSize)} of RAM`);
 }
 
 /** Each area's own bytes come first, and its parameters are written over them. */
@@ -73,7 +73,7 @@ function contentSegments(
     const { type, offset } = place.header;
     const room = rangeLength(area) - offset;
     if (values[type].length > room) {
-      throw headerError(place, `its value takes ${formatSize(values[type].length)}, and its area has room for ${room}`);
+      throw headerError(place, `its value takes ${formatExactSize(values[type].length)}, and its area has room for ${room}`);
     }
     segments.push(segment(type, area.start + offset, values[type]));
   };

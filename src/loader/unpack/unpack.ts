@@ -1,6 +1,6 @@
 // Unpacks a kernel's payload: a compressed stream whose last four bytes give the unpacked size.
 
-import { formatSize, GiB } from "../../base/size.ts";
+import { formatExactSize, GiB } from "../../base/size.ts";
 import { u32 } from "../../base/wire.ts";
 import { unpackLz4 } from "./lz4.ts";
 import { unpackLzma, unpackXz } from "./xz.ts";
@@ -52,7 +52,7 @@ const UNPACKERS = { gzip: unpackGzip, xz: unpackXz, lzma: unpackLzma, lz4: unpac
 /** Throws if the data is damaged. */
 export async function unpack(compression: Compression, payload: Uint8Array): Promise<Uint8Array> {
   const size = u32.get(payload, payload.length - SIZE_BYTES, true);
-  if (size === 0 || size > Math.min(MAX_UNPACKED_SIZE, payload.length * MAX_RATIO)) throw new Error(`it gives its size as ${formatSize(size)}`);
+  if (size === 0 || size > Math.min(MAX_UNPACKED_SIZE, payload.length * MAX_RATIO)) throw new Error(`it gives its size as ${formatExactSize(size)}`);
   // The size is a part of gzip's own format, and is appended to the others.
   const stream = compression === "gzip" ? payload : payload.subarray(0, -SIZE_BYTES);
   const output = await UNPACKERS[compression](stream, size);

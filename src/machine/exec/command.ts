@@ -1,3 +1,4 @@
+import { ConfigError } from "../../base/errors.ts";
 import { concatBytes } from "../../base/wire.ts";
 import {
   type Frame,
@@ -44,17 +45,18 @@ const DEFAULT_ENV = {
 
 type Send = (type: number, payload: Uint8Array) => void;
 
-function encodeStart(command: CommandLine, { cwd = "/root", env = {} }: SpawnOptions): Uint8Array {
+/** A command that cannot be run is a `ConfigError`, so this also checks one before there is a machine. */
+export function encodeStart(command: CommandLine, { cwd = "/root", env = {} }: SpawnOptions): Uint8Array {
   const argv = typeof command === "string" ? ["/bin/sh", "-c", command] : command;
-  if (argv.length === 0) throw new Error("the command is empty");
+  if (argv.length === 0) throw new ConfigError("the command is empty");
   const badName = Object.keys(env).find((name) => name === "" || name.includes("="));
-  if (badName !== undefined) throw new Error(`"${badName}" cannot name an environment variable`);
+  if (badName !== undefined) throw new ConfigError(`"${badName}" cannot name an environment variable`);
   const variables = Object.entries({ ...DEFAULT_ENV, ...env }).map(([name, value]) => `${name}=${value}`);
   const strings = [cwd, ...argv, ...variables];
-  if (strings.some((text) => text.includes("\0"))) throw new Error("a command cannot hold a NUL character");
+  if (strings.some((text) => text.includes("\0"))) throw new ConfigError("a command cannot hold a NUL character");
   const payload = concatBytes([words(argv.length), new TextEncoder().encode(`${strings.join("\0")}\0`)]);
   if (payload.length > MAX_START) {
-    throw new Error(`a command and its environment may take ${MAX_START} bytes, not ${payload.length}`);
+    throw new ConfigError(`a command and its environment may take ${MAX_START} bytes, not ${payload.length}`);
   }
   return payload;
 }

@@ -3,6 +3,7 @@
 import { create } from "@bufbuild/protobuf";
 import { checkState, SavedStateError } from "../../base/saved-state.ts";
 import { MiB } from "../../base/size.ts";
+import { withoutSecrets } from "../../base/url.ts";
 import { blobName } from "../../disk/sources.ts";
 import type { ImageFile } from "../../disk/spec.ts";
 import type { Attachment } from "../../state/migration-link.ts";
@@ -24,7 +25,11 @@ export class FileNamer {
 
   name(file: string | Attachment): File {
     if (file === this.#guestRoot) return create(FileSchema, { place: { case: "guestRoot", value: true } });
-    if (typeof file === "string") return create(FileSchema, { place: { case: "location", value: file } });
+    if (typeof file === "string") {
+      // A migration stores nothing, so it may carry a URL whole.
+      const value = this.#byReference ? file : withoutSecrets(file);
+      return create(FileSchema, { place: { case: "location", value }, hadSecrets: value !== file });
+    }
     if (this.#byReference || file instanceof Uint8Array || (file instanceof Blob && file.size <= MAX_EMBEDDED)) return this.attach(file);
     return create(FileSchema, { place: { case: "missing", value: file instanceof Blob ? (blobName(file) ?? "a Blob") : file.name } });
   }

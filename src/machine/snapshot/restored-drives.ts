@@ -2,7 +2,7 @@ import { workerHost } from "#worker-host";
 import { ConfigError, errorMessage } from "../../base/errors.ts";
 import { logger } from "../../base/log.ts";
 import { checkState, SavedStateError } from "../../base/saved-state.ts";
-import { formatSize } from "../../base/size.ts";
+import { formatExactSize } from "../../base/size.ts";
 import { type Disk, diskSize } from "../../disk/disk.ts";
 import { type Identity, identityMismatch } from "../../disk/identity.ts";
 import { OverlayDisk } from "../../disk/layers/overlay-disk.ts";
@@ -12,6 +12,7 @@ import { applySectors } from "../../state/sectors.ts";
 import { type Drive as SavedDrive, type FileIdentity, type Sectors, type State, Writes } from "../../state/snapshot_pb.ts";
 import type { Storage } from "../storage.ts";
 import { baseIdentity, isEmptyDrive, savedIdentity, writesOf } from "./saved-drive.ts";
+import { withUrlAdvice } from "./signed-urls.ts";
 
 const log = logger("disk");
 
@@ -40,7 +41,8 @@ export class RestoredDrives {
   /** The drives that write to no file, so that the machine which they come from can still have them open. */
   async openShared(): Promise<void> {
     for (const { saved, config } of this.#drives) {
-      if (saved.writes !== Writes.LAYER && saved.writes !== Writes.IMAGE) await this.#openInMemory(saved, config);
+      if (saved.writes === Writes.LAYER || saved.writes === Writes.IMAGE) continue;
+      await withUrlAdvice(saved, config, () => this.#openInMemory(saved, config));
     }
   }
 
@@ -49,11 +51,11 @@ export class RestoredDrives {
     for (const { saved, config } of this.#drives) {
       if (saved.writes !== Writes.LAYER && saved.writes !== Writes.IMAGE) continue;
       const recorded = written[saved.lun]?.files;
-      if (recorded && saved.writes === Writes.LAYER && (await this.#leaveLayer(saved, config, recorded))) continue;
+      if (recorded && saved.writes === Writes.LAYER && (await withUrlAdvice(saved, config, () => this.#leaveLayer(saved, config, recorded)))) continue;
       const disk = await this.#add(config);
       if (recorded && saved.writes === Writes.IMAGE) checkUnchanged(saved.lun, recorded, await disk.identity());
       if (diskSize(disk) === Number(saved.size)) continue;
-      throw new SavedStateError(`the disk of LUN ${saved.lun} has ${formatSize(diskSize(disk))}, and had ${formatSize(Number(saved.size))}`);
+      throw new SavedStateError(`the disk of LUN ${saved.lun} has ${formatExactSize(diskSize(disk))}, and had ${formatExactSize(Number(saved.size))}`);
     }
   }
 

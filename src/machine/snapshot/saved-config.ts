@@ -2,6 +2,7 @@
 
 import { create } from "@bufbuild/protobuf";
 import { checkState, SavedStateError } from "../../base/saved-state.ts";
+import { withoutSecrets } from "../../base/url.ts";
 import { machineLayout } from "../../memory/layout.ts";
 import type { Attachment } from "../../state/migration-link.ts";
 import { type Header, HeaderSchema, type Share } from "../../state/snapshot_pb.ts";
@@ -74,7 +75,7 @@ export async function restoredConfig({ header, attachments }: Description, optio
     guest,
     guestRoot,
     kernel: custom ? await files.bytes(custom.kernel) : new Uint8Array(),
-    kernelName: custom?.name ?? "",
+    kernelName: withoutSecrets(custom?.name ?? ""),
     initrd: custom?.initrd && (await files.bytes(custom.initrd)),
     igvm: custom?.igvm && { base: custom.igvm.base === undefined ? undefined : Number(custom.igvm.base) },
     cmdline: header.cmdline,
