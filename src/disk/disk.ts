@@ -1,3 +1,4 @@
+import type { Guid } from "../base/guid.ts";
 import type { InspectNode } from "../base/inspect.ts";
 import type { Identity } from "./identity.ts";
 
@@ -53,6 +54,8 @@ export interface Disk {
   readonly level: DiskLevel;
   /** Where the sectors come from that this level does not hold. Past its end, and without it, they are zeros. */
   readonly base?: Disk;
+  /** The ID that a VHDX stores for its disk. */
+  readonly diskId?: Guid;
 
   read(sector: number, buffers: readonly Uint8Array[]): Completion;
   write(sector: number, buffers: readonly Uint8Array[]): Completion;
@@ -72,6 +75,11 @@ export interface Disk {
 
 export function diskSize(disk: Disk): number {
   return disk.sectorCount * disk.sectorSize;
+}
+
+/** The ID of the image that a disk is made from, if that has one. Layers do not change it. */
+export function diskIdOf(disk: Disk): Guid | undefined {
+  return disk.diskId ?? (disk.base && diskIdOf(disk.base));
 }
 
 /** A disk and its bases, from the top down. */

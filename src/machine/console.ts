@@ -1,3 +1,5 @@
+import { callUser, printFailure } from "./callbacks.ts";
+
 /** How much of the latest output is kept, in UTF-16 code units. */
 const SCROLLBACK = 1 << 20;
 
@@ -106,7 +108,7 @@ export class SerialConsole implements MachineConsole {
       this.#dropped += this.#text.length - SCROLLBACK;
       this.#text = this.text;
     }
-    await Promise.all([...this.#listeners].map(async (listener) => listener(bytes)));
+    await Promise.all([...this.#listeners].map((listener) => callUser(() => listener(bytes), printFailure("onData"))));
   }
 
   /** Takes over a saved machine's output. It is in `text`, but no wait matches it. */

@@ -13,9 +13,9 @@ import type { Storage } from "./storage.ts";
 import type { Workers } from "./workers.ts";
 
 export interface ExportOptions {
-  /** The default is "qcow2". A "vhd" is fixed, and a "vhdx" dynamic. */
+  /** The default is "qcow2". A "vhd" is fixed, and a "vhdx" dynamic. Only "vhdx" and "raw" take a disk with 4096-byte sectors. */
   format?: OutputFormat;
-  /** Bytes of the disk. */
+  /** Bytes of the disk. If it throws, the export is cancelled and rejects with that error. */
   onProgress?: (done: number, total: number) => void;
   signal?: AbortSignal;
 }
@@ -103,11 +103,8 @@ export class MachineDisks {
     const { onProgress, signal } = options;
     const format = check("format", z.enum(OUTPUT_FORMATS).default("qcow2"), options.format);
     signal?.throwIfAborted();
-    let total = 0;
-    const following = { signal, onProgress: ([done, all]: [number, number]) => onProgress?.(done, (total = all)) };
-    const image = await withProgressPort(following, (port) => this.#call<Blob | undefined>((storage) => storage.export(lun, format, target, port)));
-    if (total > 0) onProgress?.(total, total);
-    return image;
+    const following = { signal, onProgress: ([done, all]: [number, number]) => onProgress?.(done, all) };
+    return withProgressPort(following, (port) => this.#call<Blob | undefined>((storage) => storage.export(lun, format, target, port)));
   }
 
   #call<Result>(action: (storage: Remote<Storage>) => Promise<Result>): Promise<Result> {

@@ -4,6 +4,7 @@ import type { InspectNode, Json, QueryOptions, Scalar } from "../base/inspect.ts
 import type { GuestHealth } from "../devices/integration/heartbeat.ts";
 import { remoteVolume } from "../volume/remote.ts";
 import type { Volume } from "../volume/volume.ts";
+import { callUser, printFailure } from "./callbacks.ts";
 import { type MachineConsole, SerialConsole } from "./console.ts";
 import { MachineDisks } from "./disks.ts";
 import { HaltError } from "./errors.ts";
@@ -46,6 +47,7 @@ export class Machine {
   readonly #loading = new AbortController();
   readonly #files: ReturnType<typeof restoreFiles>;
   readonly #restartWaiters: (() => void)[] = [];
+  #started = false;
   #handOut!: () => void;
   /** The guest's first output and its end wait for this, so that whoever started it has had the time to listen. */
   readonly #handedOut = new Promise<void>((resolve) => (this.#handOut = resolve));
@@ -94,6 +96,9 @@ export class Machine {
 
   private constructor(config: MachineConfig) {
     this.#config = config;
+    const { onProgress } = config;
+    const progressFailed = (error: unknown): void => (this.#started ? printFailure("onProgress")(error) : this.#loading.abort(error));
+    config.onProgress &&= (progress) => void callUser(() => onProgress?.(progress), progressFailed);
     this.#files = restoreFiles(config, this.#loading.signal);
     this.#console = new SerialConsole({
       write: (bytes) => this.#write("com1", bytes),
@@ -111,7 +116,10 @@ export class Machine {
           if (state === "stopped") this.#moved = halt;
           else if (!this.#stopping) this.#change(state, halt);
         },
-        warning: async (message) => (config.onWarning ? config.onWarning(message) : console.warn(`tabvisor: ${message}`)),
+        warning: async (message) => {
+          if (config.onWarning) void callUser(() => config.onWarning?.(message), printFailure("onWarning"));
+          else console.warn(`tabvisor: ${message}`);
+        },
         restarted: async () => {
           this.#agent.reset();
           for (const wake of this.#restartWaiters.splice(0)) wake();
@@ -286,6 +294,7 @@ export class Machine {
     try {
       await build();
       this.#loading.signal.throwIfAborted();
+      this.#started = true;
       // The answer comes in a later turn of the event loop, as a timer would, but at once in a background tab too.
       this.#workers.call((vmm) => vmm.health()).then(this.#handOut, this.#handOut);
     } catch (error) {
@@ -333,16 +342,7 @@ export class Machine {
     this.#console.setEnded(error);
     if (error) this.#agent.reset(error);
     this.#workers.setActive(!halt);
-    for (const listener of this.#listeners) {
-      try {
-        listener(state);
-      } catch (thrown) {
-        // It is the listener's own fault, and must not leave the machine half changed.
-        queueMicrotask(() => {
-          throw thrown;
-        });
-      }
-    }
+    for (const listener of this.#listeners) void callUser(() => listener(state), printFailure("onStateChange"));
   }
 
   /** Stops the machine when no caller is waiting to hear how that went. `halt` tells them. */

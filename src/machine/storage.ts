@@ -13,7 +13,7 @@ import { openDisk } from "../disk/open.ts";
 import { assignLuns, type DiskConfig, type ImageFile, imageFileOf } from "../disk/spec.ts";
 import type { ImageTarget } from "../host/host.ts";
 import { Drive, type DriveStatus } from "./drive.ts";
-import { type Following, reportTo } from "./progress-port.ts";
+import { type Reporter, reportTo } from "./progress-port.ts";
 
 const PROGRESS_INTERVAL_MS = 100;
 
@@ -84,17 +84,17 @@ export class Storage {
     return disk ? coverage(disk, cells) : [];
   }
 
-  /** Progress goes to `port` as [done, total]. Any message from it cancels the export. */
+  /** Progress goes to `port` as [done, total], and the owner can cancel the export through it. */
   export(lun: number, format: OutputFormat, target: ImageTarget | undefined, port: MessagePort): Promise<Blob | undefined> {
-    return reportTo(port, async ({ onProgress: report, signal }: Required<Following<[number, number]>>) => {
+    return reportTo(port, async ({ onProgress: report, signal, confirm }: Reporter<[number, number]>) => {
       let reported = -Infinity;
       const onProgress = (done: number, total: number): void => {
-        if (performance.now() - reported < PROGRESS_INTERVAL_MS) return;
+        if (done < total && performance.now() - reported < PROGRESS_INTERVAL_MS) return;
         reported = performance.now();
         report([done, total]);
       };
       const drive = this.#drive(lun);
-      const produce = (sink: ImageSink): Promise<void> => drive.convert(format, sink, { onProgress, signal });
+      const produce = (sink: ImageSink): Promise<void> => drive.convert(format, sink, { onProgress, signal }).then(confirm);
       if (target !== undefined) return void (await workerHost.writeImage(target, produce));
       const sink = new BlobSink();
       await produce(sink);

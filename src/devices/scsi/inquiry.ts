@@ -1,3 +1,4 @@
+import { type Guid, guidToBytes } from "../../base/guid.ts";
 import { concatBytes } from "../../base/wire.ts";
 import type { Disk } from "../../disk/disk.ts";
 import { CheckCondition, MAX_TRANSFER } from "./command.ts";
@@ -42,15 +43,25 @@ export function inquiryData(cdb: Uint8Array, peripheral: number, pages: VpdPages
   return concatBytes([[peripheral, code], field(2, body.length), body]);
 }
 
-/** `id` is the unit's 8-byte NAA name. */
-export function identityPages(id: Uint8Array): VpdPages {
+/** A designator's header has its code set (1 binary, 2 ASCII), its type (1 T10 vendor, 3 NAA), a reserved byte and its length. */
+function designator(codeSet: number, type: number, ...parts: ArrayLike<number>[]): Uint8Array {
+  const name = concatBytes(parts);
+  return concatBytes([[codeSet, type, 0, name.length], name]);
+}
+
+/** Hyper-V's names for a disk. The NAA name has Microsoft's prefix, and the first and last six bytes of the ID. */
+function diskDesignators(diskId: Guid): Uint8Array[] {
+  const bytes = guidToBytes(diskId);
+  return [designator(1, 1, ascii("MSFT    "), bytes), designator(1, 3, [0x60, 0x02, 0x24, 0x80], bytes.subarray(0, 6), bytes.subarray(10))];
+}
+
+/** `id` is the unit's 8-byte NAA name. A disk that has an ID of its own is identified by that instead. */
+export function identityPages(id: Uint8Array, diskId?: Guid): VpdPages {
   const serial = ascii(Array.from(id, (byte) => byte.toString(16).padStart(2, "0")).join(""));
-  // Each designator: code set (1 binary, 2 ASCII), type (3 NAA, 1 T10 vendor), a reserved byte, length.
-  const naa = [1, 3, 0, id.length, ...id];
-  const vendor = [2, 1, 0, VENDOR.length + serial.length, ...ascii(VENDOR), ...serial];
+  const designators = diskId ? diskDesignators(diskId) : [designator(1, 3, id), designator(2, 1, ascii(VENDOR), serial)];
   return new Map<number, ArrayLike<number>>([
     [VpdPage.SERIAL_NUMBER, serial],
-    [VpdPage.DEVICE_IDENTIFICATION, [...naa, ...vendor]],
+    [VpdPage.DEVICE_IDENTIFICATION, concatBytes(designators)],
   ]);
 }
 

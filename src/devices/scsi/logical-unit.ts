@@ -24,7 +24,7 @@ const IGNORES_ATTENTION: readonly number[] = [
 
 const ATTENTIONS: readonly Sense[] = [Sense.MEDIUM_CHANGED, Sense.RESET_OCCURRED, Sense.CAPACITY_CHANGED];
 
-export type SavedUnit = Partial<Pick<UnitState, "attentions" | "trayOpen" | "locked" | "mediaEvent">>;
+export type SavedUnit = Partial<Pick<UnitState, "attentions" | "trayOpen" | "locked" | "mediaEvent" | "reportsDiskId">>;
 
 export function checkRange({ sector, count }: Sectors, sectorCount: number): void {
   if (sector + count > sectorCount) throw new CheckCondition(Sense.LBA_OUT_OF_RANGE);

@@ -5,7 +5,7 @@ import { GiB } from "../../base/size.ts";
 import { concatBytes } from "../../base/wire.ts";
 import { isAllZeros, sliceBuffers } from "../../disk/buffers.ts";
 import { after, forAll } from "../../disk/completion.ts";
-import type { Completion, Disk } from "../../disk/disk.ts";
+import { type Completion, type Disk, diskIdOf } from "../../disk/disk.ts";
 import { dataExtents } from "../../disk/extents.ts";
 import {
   CheckCondition,
@@ -23,7 +23,7 @@ import {
   MAX_UNMAP_DESCRIPTORS,
   PHYSICAL_SECTOR_SIZE,
 } from "./inquiry.ts";
-import { checkRange, checkTransferLength, LogicalUnit } from "./logical-unit.ts";
+import { checkRange, checkTransferLength, LogicalUnit, type SavedUnit } from "./logical-unit.ts";
 import { modePage, modeSense } from "./mode-sense.ts";
 import {
   field,
@@ -37,6 +37,7 @@ import {
   ServiceAction,
 } from "./protocol.ts";
 import { reportOpcodes } from "./report-opcodes.ts";
+import type { UnitState } from "./state_pb.ts";
 
 const FORCE_UNIT_ACCESS = 0x08;
 const UNMAP_HEADER_SIZE = 8;
@@ -60,6 +61,8 @@ export class ScsiDisk extends LogicalUnit {
   readonly #counts = { writes: 0, bytesWritten: 0, flushes: 0, unmaps: 0 };
   readonly #pacer = new Pacer();
   #lastInSteps = Promise.resolve();
+  /** A restored guest must find the disk under the name that it had when the guest was saved. */
+  #reportsDiskId = true;
 
   protected readonly commands = new Map<number, CommandHandler>([
     ...each([Opcode.READ_6, Opcode.READ_10, Opcode.READ_12, Opcode.READ_16], (command) => this.#read(command)),
@@ -81,6 +84,15 @@ export class ScsiDisk extends LogicalUnit {
   constructor(disk: Disk, id: Uint8Array) {
     super(id);
     this.disk = disk;
+  }
+
+  override save(): SavedUnit {
+    return { ...super.save(), reportsDiskId: this.#reportsDiskId };
+  }
+
+  override restore(state: UnitState): void {
+    super.restore(state);
+    this.#reportsDiskId = state.reportsDiskId;
   }
 
   override inspect(): InspectNode {
@@ -209,7 +221,8 @@ export class ScsiDisk extends LogicalUnit {
   }
 
   #inquiry(command: ScsiCommand): number {
-    const pages = new Map([...identityPages(this.id), ...blockPages(this.disk)]);
+    const diskId = this.#reportsDiskId ? diskIdOf(this.disk) : undefined;
+    const pages = new Map([...identityPages(this.id, diskId), ...blockPages(this.disk)]);
     return reply(command, inquiryData(command.cdb, Peripheral.DISK, pages), getField(command.cdb, 3, 2));
   }
 

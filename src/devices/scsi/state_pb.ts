@@ -10,7 +10,7 @@ import type { Message } from "@bufbuild/protobuf";
  * Describes the file devices/scsi/state.proto.
  */
 export const file_devices_scsi_state: GenFile = /*@__PURE__*/
-  fileDesc("ChhkZXZpY2VzL3Njc2kvc3RhdGUucHJvdG8SDXRhYnZpc29yLnNjc2kiVwoJVW5pdFN0YXRlEhIKCmF0dGVudGlvbnMYASADKA0SEQoJdHJheV9vcGVuGAIgASgIEg4KBmxvY2tlZBgDIAEoCBITCgttZWRpYV9ldmVudBgEIAEoDWIGcHJvdG8z");
+  fileDesc("ChhkZXZpY2VzL3Njc2kvc3RhdGUucHJvdG8SDXRhYnZpc29yLnNjc2kicAoJVW5pdFN0YXRlEhIKCmF0dGVudGlvbnMYASADKA0SEQoJdHJheV9vcGVuGAIgASgIEg4KBmxvY2tlZBgDIAEoCBITCgttZWRpYV9ldmVudBgEIAEoDRIXCg9yZXBvcnRzX2Rpc2tfaWQYBSABKAhiBnByb3RvMw");
 
 /**
  * @generated from message tabvisor.scsi.UnitState
@@ -24,7 +24,7 @@ export type UnitState = Message<"tabvisor.scsi.UnitState"> & {
   attentions: number[];
 
   /**
-   * The rest is for DVD drives.
+   * These three are for DVD drives.
    *
    * @generated from field: bool tray_open = 2;
    */
@@ -39,6 +39,13 @@ export type UnitState = Message<"tabvisor.scsi.UnitState"> & {
    * @generated from field: uint32 media_event = 4;
    */
   mediaEvent: number;
+
+  /**
+   * VPD page 83 has the image's own ID, if there is one. Otherwise the guest knows the disk by the name of its LUN.
+   *
+   * @generated from field: bool reports_disk_id = 5;
+   */
+  reportsDiskId: boolean;
 };
 
 /**

@@ -1,7 +1,7 @@
 import { execFileSync } from "node:child_process";
 import { readdirSync, readFileSync, statSync, writeFileSync } from "node:fs";
 import { describe, expect, test } from "vitest";
-import { GiB, KiB, MiB } from "../../base/size.ts";
+import { alignUp, GiB, KiB, MiB } from "../../base/size.ts";
 import { writeNodeImage } from "../../host/node-sink.ts";
 import { OverlayDisk } from "../layers/overlay-disk.ts";
 import { noise, readDisk } from "../testing/fakes.ts";
@@ -23,14 +23,16 @@ describe.each(OUTPUT_FORMATS)("%s", (format) => {
     writeFileSync(source, content);
     await using(source, (disk) => convert(disk, format, file));
     check(file);
-    expect(qemuImg("compare", "-f", "raw", "-F", qemuName(format), source, file)).toBe("Images are identical.\n");
-    expect(JSON.parse(qemuImg("info", "--output=json", "-f", qemuName(format), file))["virtual-size"]).toBe(size);
-    expect((await contentOf(file)).equals(content)).toBe(true);
+    const padded = Buffer.concat([content], format === "vhd" ? alignUp(size, MiB) : size);
+    writeFileSync(path("padded"), padded);
+    expect(qemuImg("compare", "-f", "raw", "-F", qemuName(format), path("padded"), file)).toBe("Images are identical.\n");
+    expect(JSON.parse(qemuImg("info", "--output=json", "-f", qemuName(format), file))["virtual-size"]).toBe(padded.length);
+    expect((await contentOf(file)).equals(padded)).toBe(true);
 
     const sink = new BlobSink();
     await using(source, (disk) => convertDisk(disk, format, sink));
     writeFileSync(file, Buffer.from(await sink.toBlob().arrayBuffer()));
-    expect((await contentOf(file)).equals(content)).toBe(true);
+    expect((await contentOf(file)).equals(padded)).toBe(true);
   });
 
   test("a sparse disk of 1 TiB stays sparse", async () => {

@@ -1,12 +1,16 @@
+import { ConfigError } from "../../base/errors.ts";
+import { logger } from "../../base/log.ts";
 import { Pacer } from "../../base/pacer.ts";
-import { alignDown, GiB, MiB } from "../../base/size.ts";
+import { alignDown, alignUp, GiB, MiB } from "../../base/size.ts";
 import { isAllZeros } from "../buffers.ts";
-import { type Disk, diskSize } from "../disk.ts";
+import { type Disk, diskIdOf, diskSize } from "../disk.ts";
 import { dataExtents } from "../extents.ts";
-import type { OutputFormat } from "./formats.ts";
+import { canHoldSectors, type OutputFormat } from "./formats.ts";
 import { Qcow2Writer } from "./qcow2-writer.ts";
 import { VhdxWriter } from "./vhdx-writer.ts";
 import { fixedVhdWriter, GRAIN, type ImageSink, type ImageWriter, rawWriter } from "./writer.ts";
+
+const log = logger("disk");
 
 /** The disk is asked where its data is for this much at a time. */
 const WINDOW = GiB;
@@ -20,13 +24,25 @@ export interface ConvertOptions {
 
 function createWriter(format: OutputFormat, disk: Disk, sink: ImageSink): ImageWriter {
   const size = diskSize(disk);
+  const { sectorSize } = disk;
+  if (!canHoldSectors(format, sectorSize)) {
+    throw new ConfigError(
+      `cannot write a disk with ${sectorSize}-byte sectors as ${format}: that format has 512-byte sectors, ` +
+        "so the disk's partitions would not be found; write it as vhdx",
+    );
+  }
   switch (format) {
     case "raw":
+      if (sectorSize !== 512) log.warn(`a raw image does not record its ${sectorSize}-byte sectors: open it with ,sector=${sectorSize}`);
       return rawWriter(sink, size);
-    case "vhd":
-      return fixedVhdWriter(sink, size);
+    case "vhd": {
+      const rounded = alignUp(size, MiB);
+      const writer = fixedVhdWriter(sink, rounded);
+      if (rounded > size) log.warn(`the VHD's size is rounded up from ${size} bytes to ${rounded / MiB} MiB, because Azure takes only whole MiB`);
+      return writer;
+    }
     case "vhdx":
-      return new VhdxWriter(sink, size, disk.sectorSize);
+      return new VhdxWriter(sink, size, sectorSize, diskIdOf(disk));
     case "qcow2":
       return new Qcow2Writer(sink, size);
   }

@@ -1,5 +1,5 @@
 import { ConfigError } from "../../base/errors.ts";
-import { type Guid, guidToBytes } from "../../base/guid.ts";
+import type { Guid } from "../../base/guid.ts";
 import { alignUp, formatExactSize, MiB } from "../../base/size.ts";
 import { concatBytes, u64Number } from "../../base/wire.ts";
 import type { SectorSize } from "../disk.ts";
@@ -24,19 +24,21 @@ export class VhdxWriter implements ImageWriter {
   readonly #sink: ImageSink;
   readonly #size: number;
   readonly #sectorSize: SectorSize;
+  readonly #diskId: Guid;
   readonly #blockSize: number;
   readonly #blocksPerBitmap: number;
   readonly #bat: Uint8Array;
   #lastBlock = -1;
   #fileSize: number;
 
-  constructor(sink: ImageSink, size: number, sectorSize: SectorSize) {
+  constructor(sink: ImageSink, size: number, sectorSize: SectorSize, diskId: Guid = crypto.randomUUID()) {
     if (size > vhdx.MAX_VHDX_SIZE) {
       throw new ConfigError(`a VHDX holds at most ${formatExactSize(vhdx.MAX_VHDX_SIZE)}, not ${formatExactSize(size)}`);
     }
     this.#sink = sink;
     this.#size = size;
     this.#sectorSize = sectorSize;
+    this.#diskId = diskId;
     this.#blockSize = Math.max(MiB, 2 ** Math.ceil(Math.log2(size / MAX_BLOCKS)));
     this.#blocksPerBitmap = (vhdx.SECTORS_PER_BITMAP * sectorSize) / this.#blockSize;
     const entries = vhdx.batIndex(Math.ceil(size / this.#blockSize), this.#blocksPerBitmap);
@@ -80,7 +82,7 @@ export class VhdxWriter implements ImageWriter {
     const items: [Guid, Uint8Array][] = [
       [Metadata.FILE_PARAMETERS, vhdx.FileParameters.encode({ blockSize: this.#blockSize })],
       [Metadata.DISK_SIZE, vhdx.DiskSize.encode({ size: this.#size })],
-      [Metadata.DISK_ID, guidToBytes(crypto.randomUUID())],
+      [Metadata.DISK_ID, vhdx.DiskIdItem.encode({ id: this.#diskId })],
       [Metadata.LOGICAL_SECTOR_SIZE, vhdx.SectorSizeItem.encode({ size: this.#sectorSize })],
       [Metadata.PHYSICAL_SECTOR_SIZE, vhdx.SectorSizeItem.encode({ size: 4096 })],
     ];

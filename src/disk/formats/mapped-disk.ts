@@ -69,6 +69,7 @@ export interface MappedImage {
   readonly sectorSize?: SectorSize;
   /** By which a child names this image. */
   readonly linkId?: Guid;
+  readonly diskId?: Guid;
   readonly parent?: ParentLink;
   /** Where "file" mappings point, if that is not the image's own file. */
   readonly data?: ByteSource;
@@ -158,6 +159,10 @@ export class MappedDisk implements Disk {
 
   get linkId(): Guid | undefined {
     return this.#image.linkId;
+  }
+
+  get diskId(): Guid | undefined {
+    return this.#image.diskId;
   }
 
   get level(): DiskLevel {

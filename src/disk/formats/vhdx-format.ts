@@ -65,6 +65,7 @@ export const Metadata = {
 export const FileParameters = struct("VHDX file parameters", { blockSize: u32, flags: u32 });
 export const FileFlag = { FIXED: 1, HAS_PARENT: 2 } as const;
 export const DiskSize = struct("VHDX disk size", { size: u64Number });
+export const DiskIdItem = struct("VHDX disk ID", { id: guid });
 export const SectorSizeItem = struct("VHDX sector size", { size: u32 });
 
 export const ParentLocator = struct("VHDX parent locator", { type: guid, reserved: reserved(2), count: u16 });
@@ -77,12 +78,15 @@ export const LocatorEntry = struct("VHDX locator entry", {
 });
 
 export const BlockState = { NOT_PRESENT: 0, UNDEFINED: 1, ZERO: 2, UNMAPPED: 3, PRESENT: 6, PARTIAL: 7 } as const;
+/** Version 0.95 of the specification gave UNMAPPED this number. */
+const OLD_UNMAPPED = 5;
 export const BAT_ENTRY_SIZE = 8;
 
 export function readBatEntry(table: Uint8Array, index: number): { state: number; position: number } {
   const low = u32.get(table, index * BAT_ENTRY_SIZE, true);
   const high = u32.get(table, index * BAT_ENTRY_SIZE + 4, true);
-  return { state: low & 7, position: high * 2 ** 32 + (low >>> 20) * MiB };
+  const state = low & 7;
+  return { state: state === OLD_UNMAPPED ? BlockState.UNMAPPED : state, position: high * 2 ** 32 + (low >>> 20) * MiB };
 }
 
 /** After every `blocksPerBitmap` entries for blocks comes one for their sector bitmap. */

@@ -1,4 +1,4 @@
-import { type Guid, parseGuid } from "../../base/guid.ts";
+import { type Guid, NIL_GUID, parseGuid } from "../../base/guid.ts";
 import { KiB, MiB } from "../../base/size.ts";
 import type { ValueOf } from "../../base/wire.ts";
 import type { ByteSource } from "../byte-source.ts";
@@ -201,6 +201,7 @@ export async function readVhdx(file: ByteSource): Promise<{ source: ByteSource; 
   const table = new BlockTable(source, regions.bat, { size, blockSize, sectorSize });
   if (size > 0) await table.check();
 
+  const diskId = items.has(Metadata.DISK_ID) ? vhdx.DiskIdItem.read(item(Metadata.DISK_ID, "disk ID")).id : NIL_GUID;
   const differencing = (flags & FileFlag.HAS_PARENT) !== 0;
   const image: MappedImage = {
     format: "vhdx",
@@ -208,6 +209,7 @@ export async function readVhdx(file: ByteSource): Promise<{ source: ByteSource; 
     size,
     sectorSize,
     linkId: header.dataWriteId,
+    diskId: diskId === NIL_GUID ? undefined : diskId,
     parent: differencing ? parentLink(source, item(Metadata.PARENT_LOCATOR, "parent locator")) : undefined,
     locate: (offset, length) => table.locate(offset, length),
   };

@@ -2,7 +2,7 @@ import type { VNode } from "preact";
 import { useRef, useState } from "preact/hooks";
 import { ConfigError } from "../../../src/base/errors.ts";
 import { formatSize } from "../../../src/base/size.ts";
-import type { OutputFormat } from "../../../src/disk/convert/formats.ts";
+import { canHoldSectors, type OutputFormat } from "../../../src/disk/convert/formats.ts";
 import type { BadSectors, DiskInput, DriveStatus, Machine } from "../../../src/index.ts";
 import { download } from "../../download.ts";
 import { disksOf } from "../../image-files.ts";
@@ -127,9 +127,10 @@ export function FaultsDialog({ vm, drive: { lun, faults } }: DriveProps): VNode 
 
 type SavePicker = (options: { suggestedName: string }) => Promise<FileSystemFileHandle>;
 
-export function ExportDialog({ vm, drive: { lun, size, levels } }: DriveProps): VNode {
+export function ExportDialog({ vm, drive: { lun, size, sectorSize, type, levels } }: DriveProps): VNode {
   const cancel = useRef(new AbortController()).current;
   const [share, setShare] = useState<number>();
+  const formats = Object.entries(FORMATS).filter(([format]) => type === "dvd" || canHoldSectors(format as OutputFormat, sectorSize));
   const save = async (field: Fields): Promise<void> => {
     const format = field("format") as OutputFormat;
     const name = `disk-${lun}.${format === "raw" ? "img" : format}`;
@@ -148,7 +149,7 @@ export function ExportDialog({ vm, drive: { lun, size, levels } }: DriveProps): 
       <label class="field">
         Format
         <select name="format">
-          {Object.entries(FORMATS).map(([format, label]) => (
+          {formats.map(([format, label]) => (
             <option key={format} value={format}>
               {label}
             </option>

@@ -1,0 +1,15 @@
+// The user's callbacks run in the library's event handlers, where an error that nobody catches would end the process.
+
+/** Calls `callback`, and gives `onFailure` what it throws or what its promise rejects with. The result never rejects. */
+export async function callUser(callback: () => unknown, onFailure: (error: unknown) => void): Promise<void> {
+  try {
+    await callback();
+  } catch (error) {
+    onFailure(error);
+  }
+}
+
+/** For the failure of a callback when no call of the user's is there to reject. `name` is the callback's name in the manual. */
+export function printFailure(name: string): (error: unknown) => void {
+  return (error) => console.error(`tabvisor: the ${name} callback failed:`, error);
+}
