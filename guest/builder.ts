@@ -2,14 +2,16 @@ import { createHash } from "node:crypto";
 import { constants, createReadStream } from "node:fs";
 import { copyFile, mkdir, readFile, rm, stat, writeFile } from "node:fs/promises";
 import { join, posix } from "node:path";
-import { GuestManifest, type GuestName, TEMPLATE_FILE } from "../src/machine/exec/manifest.ts";
+import { writeAtomically } from "../src/host/builds/node-folders.ts";
+import { GuestManifest, type GuestName, MANIFEST_VERSION, TEMPLATE_FILE } from "../src/machine/exec/manifest.ts";
 import { Archive } from "./apt/archive.ts";
 import { readAptConfig } from "./apt/config.ts";
 import { licensesOf } from "./apt/control.ts";
-import { Cache, cacheFolder, writeAtomically } from "./cache.ts";
+import { Cache, cacheFolder } from "./cache.ts";
 import { compilePrograms } from "./compile.ts";
 import { debianRoot, installedPackages } from "./debian-root.ts";
 import { DEFAULT_PACKAGES, defaultRoot } from "./default-root.ts";
+import { retainReleasedBuilds } from "./first-release.ts";
 import { writeExt4 } from "./image/ext4.ts";
 import { writeQcow2 } from "./image/qcow2.ts";
 import { type FileTree, FileType } from "./image/tree.ts";
@@ -68,6 +70,7 @@ async function assemble(name: GuestName, inputs: Inputs, folder: string): Promis
 
   const packages = name === "default" ? DEFAULT_PACKAGES.map((role) => inputs.packages[role]) : installedPackages(root);
   const manifest: GuestManifest = {
+    version: MANIFEST_VERSION,
     name,
     kernelRelease: kernel.release,
     kernel: await describe(folder, "vmlinuz"),
@@ -107,6 +110,7 @@ export async function buildGuest(name: GuestName, { output, update, log }: Build
   const stamp = await readFile(join(output, STAMP), "utf8").catch(() => undefined);
   if (!update && stamp === sources && (await isComplete(output))) return;
 
+  await retainReleasedBuilds(join(cacheFolder(), name), output);
   const archive = new Archive(readAptConfig(), new Cache(cacheFolder()), log);
   const inputs = new Inputs(archive, await resolvePackages(archive, update));
   const key = JSON.stringify([sources, inputs.packages]);

@@ -1,8 +1,9 @@
-import { createHash, randomUUID } from "node:crypto";
+import { createHash } from "node:crypto";
 import { existsSync } from "node:fs";
-import { mkdir, readdir, rename, rm, stat, utimes } from "node:fs/promises";
-import { homedir } from "node:os";
+import { mkdir, readdir, rm, stat, utimes } from "node:fs/promises";
 import { join } from "node:path";
+import { cacheFolders, writeAtomically } from "../src/host/builds/node-folders.ts";
+import { releasedBuildIn } from "./first-release.ts";
 
 const KEPT_ENTRIES = 3;
 const KEEP_MS = 60 * 60 * 1000;
@@ -12,7 +13,7 @@ export function sha256(content: Uint8Array | string): string {
 }
 
 export function cacheFolder(env: NodeJS.ProcessEnv = process.env): string {
-  return env.TABVISOR_CACHE || join(env.XDG_CACHE_HOME || join(homedir(), ".cache"), "tabvisor");
+  return cacheFolders(env)[0]!;
 }
 
 /** Work that is kept for every checkout of this user. Several builds may use it at once. */
@@ -40,21 +41,7 @@ export class Cache {
   }
 }
 
-/** Has `make` write under another name, so that an interrupted build leaves nothing that looks finished. */
-export async function writeAtomically(path: string, make: (path: string) => Promise<void>): Promise<void> {
-  const partial = `${path}.${randomUUID()}.partial`;
-  try {
-    await make(partial);
-    await rename(partial, path).catch((error: NodeJS.ErrnoException) => {
-      // Another build has finished the same folder first.
-      if (error.code !== "ENOTEMPTY" && error.code !== "EEXIST") throw error;
-    });
-  } finally {
-    await rm(partial, { recursive: true, force: true });
-  }
-}
-
-/** Keeps the entries that were used last, and any that a running build may be using. */
+/** Keeps the entries that were used last, any that a running build may be using, and the guests that the first release built. */
 async function prune(folder: string): Promise<void> {
   const entries = await Promise.all(
     (await readdir(folder)).map(async (name) => {
@@ -63,6 +50,6 @@ async function prune(folder: string): Promise<void> {
     }),
   );
   for (const { path, used } of entries.sort((a, b) => b.used - a.used).slice(KEPT_ENTRIES)) {
-    if (Date.now() - used > KEEP_MS) await rm(path, { recursive: true, force: true });
+    if (Date.now() - used > KEEP_MS && !(await releasedBuildIn(path))) await rm(path, { recursive: true, force: true });
   }
 }

@@ -1,8 +1,9 @@
 import { mkdir, readFile, stat, writeFile } from "node:fs/promises";
 import { join } from "node:path";
+import { writeAtomically } from "../src/host/builds/node-folders.ts";
 import { type Archive, type Package, RELEASE } from "./apt/archive.ts";
 import { unpackDeb } from "./apt/deb.ts";
-import { type Cache, writeAtomically } from "./cache.ts";
+import type { Cache } from "./cache.ts";
 import type { FileTree } from "./image/tree.ts";
 import { Kernel } from "./kernel.ts";
 

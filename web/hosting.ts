@@ -1,4 +1,5 @@
 // The page's side of the service worker.
+import { retainFirstRelease } from "../src/host/builds/browser-cache.ts";
 
 /** A page that is isolated already waits only this long, so that the guest is kept as it loads. */
 const CONTROL_WAIT_MS = 2000;
@@ -44,6 +45,12 @@ export async function isolate(): Promise<void> {
 /** Has the site keep what a boot needs, or the tour's files too. Returns whether it has all, so that the next visit needs no network. */
 export async function keepOffline(what: "boot" | "all"): Promise<boolean> {
   if (!isWanted()) return false;
+  try {
+    // The first release's worker may still be the active one, and it deletes the earlier guest when it keeps the new one.
+    await retainFirstRelease();
+  } catch {
+    return false;
+  }
   const { active } = await navigator.serviceWorker.ready;
   const { port1, port2 } = new MessageChannel();
   active?.postMessage(what, [port2]);

@@ -11,6 +11,7 @@ import { ConfigError } from "../base/errors.ts";
 import { ISOLATION_HEADERS } from "../host/isolation.ts";
 import { systemReason } from "../host/node-file.ts";
 import { GUEST_NAMES } from "../machine/exec/manifest.ts";
+import { serveEarlierBuilds } from "./served-builds.ts";
 
 const ADDRESS = "127.0.0.1";
 /** Any other name was pointed at this address by someone else's page, which could then read the files. */
@@ -87,6 +88,7 @@ export class SiteServer {
     if (!page) throw new Error('the page needs building with "npm run build"');
     this.add("/", page);
     for (const guest of GUEST_NAMES) await this.#addFolder(`/guest/${guest}/`, host.guestLocation(guest, ""));
+    for (const guest of GUEST_NAMES) await serveEarlierBuilds(this, guest);
   }
 
   add(path: string, route: Route): void {
@@ -99,6 +101,10 @@ export class SiteServer {
 
   addText(path: string, text: string): void {
     this.add(path, (_, response) => void response.writeHead(200, { "Content-Type": SITE_TYPES[extname(path)] }).end(text));
+  }
+
+  addBytes(path: string, file: string): void {
+    this.add(path, fileRoute(file, BYTES));
   }
 
   /** Serves one of the user's files, as plain bytes whatever its name. Returns its URL relative to the page. */

@@ -8,11 +8,12 @@ import { printJson } from "./print.ts";
 import { showWhile } from "./progress.ts";
 
 function rows(summary: SnapshotSummary): [string, string][] {
-  const { guest, kernel, disks, shares } = summary;
+  const { guest, build, kernel, disks, shares } = summary;
   return [
     ["created", summary.created],
     ["size", `${formatSize(summary.size)}, format version ${summary.version}`],
     guest === undefined ? ["kernel", kernel ?? "none"] : ["guest", guest],
+    ...(build ? [["build", `Linux ${build.kernelRelease}, ${build.carried ? "in the snapshot" : "not in the snapshot"}`] as [string, string]] : []),
     ...(summary.uefi ? [["firmware", `UEFI, with Secure Boot ${summary.uefi.secureBoot ? "on" : "off"}`] as [string, string]] : []),
     ["cmdline", summary.cmdline],
     ["memory", `${formatSize(summary.memory)}, of which ${formatSize(summary.usedMemory)} is in use`],

@@ -7,6 +7,7 @@ import { identityMismatch } from "./identity.ts";
 import { CacheDisk } from "./layers/cache-disk.ts";
 import { FileLayer } from "./layers/file-layer.ts";
 import { OverlayDisk } from "./layers/overlay-disk.ts";
+import { withStamp } from "./sources.ts";
 import { checkMemorySize, type DiskConfig, type DiskSource, isUrl } from "./spec.ts";
 
 const log = logger("disk");
@@ -33,7 +34,7 @@ async function openLevel(source: DiskSource, writable: boolean, config: DiskConf
   const { sectorSize, files, neighbours } = config;
   switch (source.kind) {
     case "image":
-      return openImage({ ...source, writable, sectorSize, given: { files, neighbours } }, host.openFile);
+      return openImage({ ...source, writable, sectorSize, given: { files, neighbours } }, withStamp(host.openFile, source.stamp));
     case "mem":
       checkMemorySize(source.size, sectorSize ?? 512);
       return OverlayDisk.empty(sectorSize ?? 512, source.size / (sectorSize ?? 512), !writable);

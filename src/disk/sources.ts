@@ -1,6 +1,6 @@
 import { errorMessage } from "../base/errors.ts";
 import { scatter, totalLength } from "./buffers.ts";
-import { type ByteSource, modifiedStamp } from "./byte-source.ts";
+import { type ByteSource, modifiedStamp, type OpenFile } from "./byte-source.ts";
 
 type Readable = Pick<ByteSource, "name" | "size" | "read"> & Partial<Pick<ByteSource, "stamp" | "remote" | "readNew" | "close">>;
 
@@ -28,6 +28,16 @@ export function withLastingFlushFailure(source: ByteSource): ByteSource {
       return typeof value === "function" ? value.bind(target) : value;
     },
   });
+}
+
+/** If there is a stamp, the files are opened read-only and have it in place of their own. */
+export function withStamp(openFile: OpenFile, stamp: string | undefined): OpenFile {
+  if (stamp === undefined) return openFile;
+  return async (location) => {
+    const file = await openFile(location, { writable: false });
+    const { name, size, remote } = file;
+    return readOnlySource({ name, size, remote, stamp, read: file.read.bind(file), readNew: file.readNew?.bind(file), close: file.close.bind(file) });
+  };
 }
 
 /** A `File`'s name. */

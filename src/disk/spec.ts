@@ -14,8 +14,8 @@ const MIN_CACHE_SIZE = MiB;
 export type ImageFile = string | Blob | Uint8Array;
 
 export type DiskSource =
-  /** With `raw`, the format is not told from the content. */
-  | { readonly kind: "image"; readonly file: ImageFile; readonly raw?: boolean }
+  /** With `raw`, the format is not told from the content. `stamp` names the content in place of the file's time or tag. */
+  | { readonly kind: "image"; readonly file: ImageFile; readonly raw?: boolean; readonly stamp?: string }
   | { readonly kind: "mem"; readonly size: number }
   | { readonly kind: "memdiff"; readonly base: DiskSource }
   | { readonly kind: "diff" | "cache"; readonly name: string; readonly base: DiskSource };

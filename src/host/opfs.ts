@@ -3,7 +3,7 @@
 import { ConfigError, errorMessage } from "../base/errors.ts";
 import { gather, scatter, totalLength } from "../disk/buffers.ts";
 import type { LayerFile } from "../disk/byte-source.ts";
-import { baseCopyOf } from "../disk/layers/layer-format.ts";
+import { baseCopyOf, bootCopyOf } from "../disk/layers/layer-format.ts";
 import { deleteOpfsStoreOf } from "./browser-held-file.ts";
 
 const FOLDER = "tabvisor-layers";
@@ -134,23 +134,38 @@ export async function openOpfsLayer(name: string, { writable }: { writable: bool
   }
 }
 
-/** The copy of a layer's base counts as part of it. */
-export async function listOpfsLayers(): Promise<StoredLayer[]> {
-  const layers: StoredLayer[] = [];
+function filesBeside(layer: string): string[] {
+  return [baseCopyOf(layer), bootCopyOf(layer)];
+}
+
+async function storedFiles(): Promise<Map<string, File>> {
+  const files = new Map<string, File>();
   for await (const [name, handle] of (await layerFolder()).entries()) {
     if (!(handle instanceof FileSystemFileHandle) || !name.endsWith(".layer")) continue;
-    layers.push({ name: decodeURIComponent(name.slice(0, -".layer".length)), bytes: (await handle.getFile()).size });
+    files.set(decodeURIComponent(name.slice(0, -".layer".length)), await handle.getFile());
   }
-  const bytesOf = new Map(layers.map(({ name, bytes }) => [name, bytes]));
-  return layers
-    .filter(({ name }) => !layers.some((other) => baseCopyOf(other.name) === name))
-    .map(({ name, bytes }) => ({ name, bytes: bytes + (bytesOf.get(baseCopyOf(name)) ?? 0) }))
+  return files;
+}
+
+/** The files beside a layer count as part of it. */
+export async function listOpfsLayers(): Promise<StoredLayer[]> {
+  const files = await storedFiles();
+  const beside = [...files.keys()].flatMap(filesBeside);
+  return [...files.keys()]
+    .filter((name) => !beside.includes(name))
+    .map((name) => ({ name, bytes: [name, ...filesBeside(name)].reduce((sum, file) => sum + (files.get(file)?.size ?? 0), 0) }))
     .sort((a, b) => a.name.localeCompare(b.name));
+}
+
+/** The content of the root images that lie beside kept roots. */
+export async function listOpfsBaseImages(): Promise<Uint8Array[]> {
+  const images = [...(await storedFiles())].filter(([name]) => name.endsWith(baseCopyOf("")));
+  return Promise.all(images.map(async ([, file]) => new Uint8Array(await file.arrayBuffer())));
 }
 
 /** A layer that does not exist counts as deleted. */
 export async function deleteOpfsLayer(name: string): Promise<void> {
-  for (const file of [name, baseCopyOf(name)]) await deleteFile(file);
+  for (const file of [name, ...filesBeside(name)]) await deleteFile(file);
   await deleteOpfsStoreOf(name);
 }
 

@@ -1,66 +1,44 @@
 // Gathers what a machine boots from. It runs on the caller's thread, while the workers start.
 import { host } from "#host";
 import { ConfigError, errorMessage } from "../base/errors.ts";
-import { MiB } from "../base/size.ts";
 import { withoutSecrets } from "../base/url.ts";
 import type { DiskConfig, ImageFile } from "../disk/spec.ts";
-import { GuestManifest, type GuestName } from "./exec/manifest.ts";
-import { type Bytes, FileLoader, isFetched, readWholeFile } from "./file-loader.ts";
+import type { BuildPart } from "../host/builds/builds.ts";
+import type { GuestLibrary } from "./builds/build.ts";
+import { guestLibrary, installedFolder, installedLocation, openRoot, readGuestFile, readManifest } from "./builds/library.ts";
+import type { GuestFile, GuestManifest, GuestName } from "./exec/manifest.ts";
+import { type Bytes, FileLoader, readWholeFile } from "./file-loader.ts";
 import { loadMicrosoftTemplate } from "./nvram-template.ts";
 import type { FileSource, MachineConfig } from "./options.ts";
-import type { KernelFiles, VmmConfig, VmmEvents } from "./protocol.ts";
+import type { VmmConfig } from "./protocol.ts";
 
 const DEFAULT_CMDLINE = "console=ttyS0";
-/** A guest's root image up to this size is fetched whole, which beats a round trip for every read. */
-const MAX_PREFETCHED_ROOT = 64 * MiB;
 
-type BootFiles = Pick<VmmConfig, "guest" | "guestRoot" | "kernel" | "kernelName" | "initrd" | "igvm" | "cmdline" | "disks">;
-
-async function readManifest(loader: FileLoader, guest: GuestName): Promise<GuestManifest> {
-  try {
-    const bytes = await loader.read(host.guestLocation(guest, "manifest.json"));
-    return GuestManifest.parse(JSON.parse(new TextDecoder().decode(bytes)));
-  } catch (error) {
-    const command = `npm run build:guest${guest === "default" ? "" : ` -- ${guest}`}`;
-    const reason = error instanceof ConfigError ? error.message : "its manifest is damaged";
-    throw new ConfigError(`the ${guest} guest needs building with "${command}": ${reason}`, { cause: error });
-  }
-}
-
-async function readGuestFile(loader: FileLoader, guest: GuestName, { file, size, sha256 }: GuestManifest["root"]): Promise<Bytes> {
-  const bytes = await loader.read(host.guestLocation(guest, file, sha256), size);
-  if (bytes.length === size) return bytes;
-  throw new ConfigError(`the ${guest} guest's ${file} has ${bytes.length} bytes, and should have ${size}`);
-}
-
-async function readGuestKernel(loader: FileLoader, guest: GuestName, manifest: GuestManifest): Promise<KernelFiles> {
-  const [kernel, initrd] = await Promise.all([readGuestFile(loader, guest, manifest.kernel), readGuestFile(loader, guest, manifest.initrd)]);
-  return { kernel, kernelName: manifest.kernel.file, initrd };
-}
-
-/** The root that was fetched last, which a rewind needs again at once. Workers get copies of it. */
-let lastRoot: { sha256: string; bytes: Bytes } | undefined;
-
-async function readGuestRoot(loader: FileLoader, guest: GuestName, { root }: GuestManifest): Promise<ImageFile> {
-  const location = host.guestLocation(guest, root.file, root.sha256);
-  if (!isFetched(location) || root.size > MAX_PREFETCHED_ROOT) return location;
-  if (lastRoot?.sha256 !== root.sha256) lastRoot = { sha256: root.sha256, bytes: await readGuestFile(loader, guest, root) };
-  return lastRoot.bytes;
-}
+type BootFiles = Pick<VmmConfig, "guest" | "installedBuild" | "guestRoot" | "kernel" | "kernelName" | "initrd" | "igvm" | "cmdline" | "disks">;
 
 /** A built guest's manifest, and a way to read the files that it names. */
-export async function readGuestFiles(guest: GuestName): Promise<{ manifest: GuestManifest; read(file: GuestManifest["root"]): Promise<Bytes> }> {
+export async function readGuestFiles(guest: GuestName): Promise<{ manifest: GuestManifest; read(file: GuestFile): Promise<Bytes> }> {
   const loader = new FileLoader();
-  return { manifest: await readManifest(loader, guest), read: (file) => readGuestFile(loader, guest, file) };
+  return { manifest: await readManifest(loader, guest), read: (file) => readGuestFile(loader, guest, installedLocation(guest, file), file) };
 }
 
-async function loadGuest(loader: FileLoader, guest: GuestName, keep?: string): Promise<BootFiles> {
-  const manifest = await readManifest(loader, guest);
-  const [files, guestRoot] = await Promise.all([readGuestKernel(loader, guest, manifest), readGuestRoot(loader, guest, manifest)]);
-  const base = { kind: "image", file: guestRoot, raw: false } as const;
+function rootDisk(file: ImageFile, keep: string | undefined): DiskConfig {
   const layer = keep === undefined ? ({ kind: "memdiff" } as const) : ({ kind: "diff", name: keep } as const);
-  const root: DiskConfig = { source: { ...layer, base }, readOnly: false, lun: 0 };
-  return { ...files, guest, guestRoot, cmdline: manifest.cmdline, disks: [root] };
+  return { source: { ...layer, base: { kind: "image", file, raw: false } }, readOnly: false, lun: 0 };
+}
+
+/** Loads the installed build. The VMM puts another in its place if the kept root was made on that, so such a root needs none installed. */
+async function loadGuest(loader: FileLoader, guest: GuestName, keep?: string): Promise<BootFiles> {
+  const folder = await installedFolder(loader, guest).catch((error: unknown) => (keep === undefined ? Promise.reject(error) : undefined));
+  if (!folder) {
+    const guestRoot = host.guestLocation(guest, "root.qcow2");
+    return { guest, guestRoot, kernel: new Uint8Array(), kernelName: "", cmdline: "", disks: [rootDisk(guestRoot, keep)] };
+  }
+  const { build, files } = folder;
+  const read = (part: BuildPart): Promise<Bytes> => readGuestFile(loader, guest, files[part], build[part]);
+  const [kernel, initrd, guestRoot] = await Promise.all([read("kernel"), read("initrd"), openRoot(loader, folder)]);
+  const disks = [rootDisk(guestRoot, keep)];
+  return { guest, installedBuild: build, guestRoot, kernel, kernelName: build.kernel.file, initrd, cmdline: build.cmdline, disks };
 }
 
 async function loadKernel(loader: FileLoader, kernelFile: FileSource | undefined, initrdFile?: FileSource): Promise<BootFiles> {
@@ -103,7 +81,8 @@ export async function loadMachine(config: MachineConfig, signal: AbortSignal): P
   const [files, cpuWasm, uefi] = await Promise.all([loadBootFiles(loader, config), loadProcessor(loader), loadUefi(config)]);
   loader.report("starting");
   const disks = [...files.disks, ...config.disks];
-  return { ...files, cmdline: config.cmdline ?? files.cmdline, disks, shares, cpuWasm, uefi, memory, cpu, paravisor, trace };
+  const cmdline = { cmdline: config.cmdline ?? files.cmdline, cmdlineIsGiven: config.cmdline !== undefined };
+  return { ...files, ...cmdline, disks, shares, cpuWasm, uefi, memory, cpu, paravisor, trace };
 }
 
 /** build/cpu.wasm, for a partition that belongs to no machine. */
@@ -112,13 +91,7 @@ export function loadBareProcessor(): Promise<Bytes> {
 }
 
 /** The files that a restored machine needs, each loaded when it is asked for. */
-export function restoreFiles(config: MachineConfig, signal: AbortSignal): Pick<VmmEvents, "guestRoot" | "guestKernel"> & { processor(): Promise<Bytes> } {
+export function restoreFiles(config: MachineConfig, signal: AbortSignal): { guests: GuestLibrary; processor(): Promise<Bytes> } {
   const loader = new FileLoader(config, signal);
-  // A reboot comes long after the start that progress is about.
-  const silent = new FileLoader({}, signal);
-  return {
-    processor: () => loadProcessor(loader),
-    guestRoot: async (guest) => readGuestRoot(loader, guest, await readManifest(loader, guest)),
-    guestKernel: async (guest) => readGuestKernel(silent, guest, await readManifest(silent, guest)),
-  };
+  return { processor: () => loadProcessor(loader), guests: guestLibrary(loader, new FileLoader({}, signal)) };
 }

@@ -1,7 +1,9 @@
 // What passes between a machine's owner and its VMM worker.
 import type { DiskConfig, ImageFile } from "../disk/spec.ts";
 import type { Launcher } from "../paravisor/worker-link.ts";
-import type { GuestName } from "./exec/manifest.ts";
+import type { GuestLibrary } from "./builds/build.ts";
+import type { GuestFiles } from "./builds/guest-files.ts";
+import type { GuestBuild, GuestName } from "./exec/manifest.ts";
 import type { ShareConfig } from "./share-options.ts";
 
 /**
@@ -46,6 +48,10 @@ export interface VmmConfig {
   /** The built guest that the boot files are from, and the image among the disks that is its root. */
   guest?: GuestName;
   guestRoot?: ImageFile;
+  /** The build that the owner has loaded for a new machine. */
+  installedBuild?: GuestBuild;
+  /** The build that the machine runs. The VMM adds it. */
+  guestFiles?: GuestFiles;
   /** Empty in a restored built guest, until it reboots. */
   kernel: Uint8Array<ArrayBuffer>;
   kernelName: string;
@@ -55,28 +61,25 @@ export interface VmmConfig {
   /** Present if the machine boots through UEFI. `kernel` is then empty, or the first thing that is tried. */
   uefi?: UefiConfig;
   cmdline: string;
+  /** The command line is the user's, so that of a kept root's build does not replace it. */
+  cmdlineIsGiven?: boolean;
   disks: DiskConfig[];
   shares: ShareConfig[];
 }
 
 /** What the VMM tells the owner. Calls arrive in order, and before any answer that the VMM gives later. */
-export interface VmmEvents extends Launcher {
+export interface VmmEvents extends Launcher, GuestLibrary {
   /** The port's further output waits until this resolves. */
   output(port: SerialName, bytes: Uint8Array): Promise<void>;
   changed(state: MachineState, halt?: Halt): Promise<void>;
   warning(message: string): Promise<void>;
   /** The guest is about to boot again. */
   restarted(): Promise<void>;
-  /** A restored machine asks for a built guest's files as it needs them. */
-  guestRoot(guest: GuestName): Promise<ImageFile>;
-  guestKernel(guest: GuestName): Promise<KernelFiles>;
   /** Gives the owner's part of the saved state. The owner writes nothing to the agent until it is released. */
   holdOwner(): Promise<Uint8Array>;
   releaseOwner(): Promise<void>;
   restoreOwner(restored: RestoredOwner): Promise<void>;
 }
-
-export type KernelFiles = Pick<VmmConfig, "kernel" | "kernelName" | "initrd">;
 
 export interface RestoredOwner extends Pick<VmmConfig, "guest" | "shares" | "cpu"> {
   state: Uint8Array;

@@ -8,9 +8,8 @@ import { BlobSink } from "../disk/convert/blob-sink.ts";
 import type { OutputFormat } from "../disk/convert/formats.ts";
 import type { ImageSink } from "../disk/convert/writer.ts";
 import { coverage } from "../disk/describe.ts";
-import { withKeptBase } from "../disk/layers/kept-base.ts";
 import { openDisk } from "../disk/open.ts";
-import { assignLuns, type DiskConfig, type ImageFile, imageFileOf } from "../disk/spec.ts";
+import { assignLuns, type DiskConfig, imageFileOf } from "../disk/spec.ts";
 import type { ImageTarget } from "../host/host.ts";
 import { Drive, type DriveStatus } from "./drive.ts";
 import { type Reporter, reportTo } from "./progress-port.ts";
@@ -35,11 +34,10 @@ export class Storage {
   }
 
   /** If it fails, `close` still closes the disks that did open. */
-  async open(configs: readonly DiskConfig[], guestRoot?: ImageFile): Promise<void> {
+  async open(configs: readonly DiskConfig[]): Promise<void> {
     const neighbours = configs.flatMap(({ source }) => imageFileOf(source) ?? []);
     for (const [index, lun] of assignLuns(configs).entries()) {
-      const config = { ...configs[index]!, lun, neighbours };
-      await this.add(guestRoot && imageFileOf(config.source) === guestRoot ? await withKeptBase(config, workerHost) : config);
+      await this.add({ ...configs[index]!, lun, neighbours });
     }
   }
 

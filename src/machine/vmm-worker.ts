@@ -1,6 +1,8 @@
 // The entry of the VMM worker.
 import { expose, wrap } from "comlink";
 import { workerHost } from "#worker-host";
+import { threadLog } from "../base/log.ts";
+import { withGuestBuild } from "./builds/kept-root.ts";
 import type { VmmConfig, VmmEvents } from "./protocol.ts";
 import type { RestoreConfig, RestoreSource } from "./snapshot/options.ts";
 import { type Builder, receiveMigration, restoreSnapshot } from "./snapshot/restore.ts";
@@ -12,20 +14,26 @@ let closing: Promise<void> | undefined;
 const factory = {
   vmm: undefined as Vmm | undefined,
 
-  async create(config: VmmConfig, processor: MessagePort): Promise<void> {
+  async create(loaded: VmmConfig, processor: MessagePort): Promise<void> {
+    const config = await withGuestBuild(loaded, events);
     factory.vmm = await Vmm.create(config, events, processor);
     await factory.vmm.powerOn(config);
   },
 
   /** `pager` leads to a pager's worker, if the source is a file. */
   async restore(source: RestoreSource, options: RestoreConfig, ports: { processor: MessagePort; pager: MessagePort }): Promise<void> {
+    let guest: VmmConfig["guestFiles"];
     const build: Builder["build"] = async (config, onMemory) => {
+      guest = config.guestFiles;
       factory.vmm = await Vmm.create(config, events, ports.processor, onMemory);
       return factory.vmm.blank();
     };
     const builder = { events, options, build };
     if ("port" in source) await receiveMigration(builder, source.port, factory.close);
     else await restoreSnapshot(builder, source.file, ports.pager);
+    // Only a lazy restore may count on the snapshot's file from now on.
+    if ("file" in source && !source.lazy) await guest?.outliveCopies();
+    await factory.vmm?.copyGuestBesideLayer();
   },
 
   close: (): Promise<void> => (closing ??= factory.vmm?.close()) ?? Promise.resolve(),
@@ -36,5 +44,8 @@ export type VmmFactory = typeof factory;
 
 void workerHost.port().then((port) => {
   events = wrap<VmmEvents>(port);
+  threadLog.sink = ({ source, level, message }) => {
+    if (source === "disk" && (level === "warn" || level === "error")) void events.warning(message);
+  };
   expose(factory, port);
 });

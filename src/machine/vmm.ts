@@ -15,6 +15,7 @@ import { Partition, type Stop } from "../hv/partition.ts";
 import type { ProcessorState } from "../hv/processor-state.ts";
 import type { VolumeAnswer, VolumeCall } from "../volume/remote.ts";
 import { type Boot, prepareBoot } from "./boot.ts";
+import { copyBuildBesideLayer } from "./builds/kept-root.ts";
 import { Hardware } from "./hardware.ts";
 import type { Halt, MachineState, SerialName, VmmConfig, VmmEvents } from "./protocol.ts";
 import { shareDevices } from "./shares.ts";
@@ -58,9 +59,6 @@ export class Vmm {
   static async create(config: VmmConfig, events: VmmEvents, port: MessagePort, onMemory?: (memory: WebAssembly.Memory) => Promise<void>): Promise<Vmm> {
     const { cpu, cpuWasm } = config;
     const layout = machineLayout(config.memory);
-    threadLog.sink = ({ source, level, message }) => {
-      if (source === "disk" && (level === "warn" || level === "error")) void events.warning(message);
-    };
     threadTrace.enabled = config.trace;
     const memory = createMachineMemory(layout);
     new HypercallTrace(sharedBuffer(memory)).feed(threadTrace);
@@ -108,12 +106,18 @@ export class Vmm {
 
   powerOn(config: VmmConfig): Promise<void> {
     return this.#inTurn(async () => {
-      await this.#hardware.storage.open(config.disks, config.guestRoot);
+      await this.#hardware.storage.open(config.disks);
+      await this.copyGuestBesideLayer();
       await this.#hardware.shares.open(config.shares);
       await this.#hardware.uefi?.useBootDiskStore(config.guest !== undefined);
       await this.#boot();
       await this.#run();
     });
+  }
+
+  /** Gives a kept root the files that it needs to boot after an upgrade. */
+  copyGuestBesideLayer(): Promise<void> {
+    return copyBuildBesideLayer(Array.from(this.storage.drives.values(), ({ config }) => config), this.#parts.config, this.#parts.events);
   }
 
   /** For a machine that is restored instead of powered on. */
@@ -279,8 +283,8 @@ export class Vmm {
 
   /** The configuration, with the files that a restored built guest came without. */
   async #bootFiles(): Promise<VmmConfig> {
-    const { config, events } = this.#parts;
-    return config.guest && config.kernel.length === 0 ? Object.assign(config, await events.guestKernel(config.guest)) : config;
+    const { config } = this.#parts;
+    return config.guestFiles && config.kernel.length === 0 ? Object.assign(config, await config.guestFiles.kernel()) : config;
   }
 
   async #loadGuest(): Promise<ProcessorState> {

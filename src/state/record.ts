@@ -2,7 +2,7 @@ import { create, type DescField, type MessageInitShape } from "@bufbuild/protobu
 import { BinaryWriter, WireType } from "@bufbuild/protobuf/wire";
 import { encodeState } from "../base/saved-state.ts";
 import { totalLength } from "../disk/buffers.ts";
-import { DataSchema, PagesSchema, RecordSchema, SectorsSchema } from "./snapshot_pb.ts";
+import { DataSchema, GuestFilePartSchema, PagesSchema, RecordSchema, SectorsSchema } from "./snapshot_pb.ts";
 
 export type RecordBody = NonNullable<MessageInitShape<typeof RecordSchema>["body"]>;
 
@@ -11,12 +11,12 @@ function asField({ number }: DescField, parts: readonly Uint8Array[]): Uint8Arra
 }
 
 /**
- * A `Record`'s encoding, in parts. The data of pages or sectors is the last, and is not copied: the library would
+ * A `Record`'s encoding, in parts. The data of pages, sectors or a guest's file is the last, and is not copied: the library would
  * leave three times its size as garbage.
  */
 export function encodeRecord(body: RecordBody): Uint8Array[] {
-  if (body.case !== "pages" && body.case !== "sectors") return [encodeState(RecordSchema, { body })];
-  const schema = body.case === "pages" ? PagesSchema : SectorsSchema;
+  if (body.case !== "pages" && body.case !== "sectors" && body.case !== "guestFilePart") return [encodeState(RecordSchema, { body })];
+  const schema = { pages: PagesSchema, sectors: SectorsSchema, guestFilePart: GuestFilePartSchema }[body.case];
   const { encoding } = create(DataSchema, body.value.data);
   const data = encoding.case ? asField(schema.field.data, asField(DataSchema.field[encoding.case], [encoding.value])) : [];
   return asField(RecordSchema.field[body.case], [encodeState(schema, { ...body.value, data: undefined }), ...data]);

@@ -2,7 +2,7 @@ import { ConfigError, errorMessage } from "../base/errors.ts";
 import { decodeState, SavedStateError } from "../base/saved-state.ts";
 import { type ByteSource, type OpenFile, readBytes } from "../disk/byte-source.ts";
 import { blobName, blobSource } from "../disk/sources.ts";
-import { MAX_DATA } from "./data.ts";
+import { MAX_DATA, unpackData } from "./data.ts";
 import { checkFeatures, checksumOf, END_MARK, FORMAT_VERSION, Frame, MAGIC, MAX_RECORD_SIZE, Preamble, Trailer } from "./snapshot-format.ts";
 import { type Chunk, type Header, type Index, type Pages, type Record, RecordSchema, type State } from "./snapshot_pb.ts";
 
@@ -18,6 +18,7 @@ export class SnapshotReader {
   readonly source: ByteSource;
   header!: Header;
   index!: Index;
+  closed = false;
   #indexPosition = 0;
 
   /** Checks the two ends of the file. The rest is checked as it is read. */
@@ -56,9 +57,26 @@ export class SnapshotReader {
     return body.value;
   }
 
+  /** One of the files of the guest's build, or nothing if the snapshot does not carry it. */
+  async guestFile(sha256: string, size: number): Promise<Uint8Array<ArrayBuffer> | undefined> {
+    const place = this.index.guestFiles.find((file) => file.sha256 === sha256);
+    if (!place) return undefined;
+    const mismatch = "its index does not match its guest's files";
+    if (size > this.source.size) throw this.#corrupt(mismatch);
+    const bytes = new Uint8Array(size);
+    let at = 0;
+    for await (const body of this.#records(Number(place.start), Number(place.end))) {
+      if (body.case !== "guestFilePart" || at >= size) throw this.#corrupt(mismatch);
+      bytes.set(unpackData(body.value.data, Math.min(MAX_DATA, size - at)), at);
+      at += MAX_DATA;
+    }
+    if (at < size) throw this.#corrupt(mismatch);
+    return bytes;
+  }
+
   /** The header and the attachments. */
   recordsBeforeChunks(): AsyncGenerator<Body> {
-    return this.#records(Preamble.size, Number(this.index.chunksStart));
+    return this.#records(Preamble.size, Number(this.index.guestFiles[0]?.start ?? this.index.chunksStart));
   }
 
   /** Sectors, and the pages that devices changed while the snapshot was written. */
@@ -67,6 +85,7 @@ export class SnapshotReader {
   }
 
   async close(): Promise<void> {
+    this.closed = true;
     await this.source.close();
   }
 

@@ -4,6 +4,7 @@ import { SavedStateError } from "../base/saved-state.ts";
 import { concatBytes } from "../base/wire.ts";
 import { totalLength } from "../disk/buffers.ts";
 import type { ImageSink } from "../disk/convert/writer.ts";
+import { MAX_DATA } from "./data.ts";
 import { countPages } from "./pages.ts";
 import { encodeRecord, type RecordBody } from "./record.ts";
 import { checksumOf, END_MARK, FORMAT_VERSION, Frame, MAGIC, MAX_RECORD_SIZE, Preamble, Trailer } from "./snapshot-format.ts";
@@ -16,6 +17,7 @@ export class SnapshotWriter {
   #position = 0;
   #chunksStart = 0;
   #chunksEnd = 0;
+  readonly #guestFiles: { sha256: string; start: bigint; end: bigint }[] = [];
   readonly #pacer = new Pacer();
 
   constructor(sink: ImageSink) {
@@ -36,6 +38,17 @@ export class SnapshotWriter {
     freeBuffer(record);
   }
 
+  /** Call it after the attachments, with the files by their hashes. They are not packed, since most of them is compressed already. */
+  async writeGuestFiles(files: ReadonlyMap<string, Uint8Array>): Promise<void> {
+    for (const [sha256, bytes] of files) {
+      const start = BigInt(this.#position);
+      for (let at = 0; at < bytes.length; at += MAX_DATA) {
+        await this.write({ case: "guestFilePart", value: { data: { encoding: { case: "plain", value: bytes.subarray(at, at + MAX_DATA) } } } });
+      }
+      this.#guestFiles.push({ sha256, start, end: BigInt(this.#position) });
+    }
+  }
+
   /** Call it once, with the first copy of guest memory. */
   async writeChunks(chunks: Iterable<Pages>): Promise<void> {
     this.#chunksStart = this.#position;
@@ -50,7 +63,8 @@ export class SnapshotWriter {
     const statePosition = BigInt(this.#position);
     await this.write({ case: "state", value: state });
     const indexPosition = BigInt(this.#position);
-    const index = { chunks: this.#chunks, chunksStart: BigInt(this.#chunksStart), chunksEnd: BigInt(this.#chunksEnd), statePosition };
+    const places = { chunks: this.#chunks, guestFiles: this.#guestFiles };
+    const index = { ...places, chunksStart: BigInt(this.#chunksStart), chunksEnd: BigInt(this.#chunksEnd), statePosition };
     await this.write({ case: "index", value: index });
     await this.#append(Trailer.encode({ indexPosition, mark: END_MARK }));
     await this.#sink.setSize(this.#position);

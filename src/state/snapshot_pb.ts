@@ -10,7 +10,7 @@ import type { Message } from "@bufbuild/protobuf";
  * Describes the file state/snapshot.proto.
  */
 export const file_state_snapshot: GenFile = /*@__PURE__*/
-  fileDesc("ChRzdGF0ZS9zbmFwc2hvdC5wcm90bxIRdGFidmlzb3Iuc25hcHNob3QinwIKBlJlY29yZBIrCgZoZWFkZXIYASABKAsyGS50YWJ2aXNvci5zbmFwc2hvdC5IZWFkZXJIABIwCglmaWxlX3BhcnQYAiABKAsyGy50YWJ2aXNvci5zbmFwc2hvdC5GaWxlUGFydEgAEikKBXBhZ2VzGAMgASgLMhgudGFidmlzb3Iuc25hcHNob3QuUGFnZXNIABItCgdzZWN0b3JzGAQgASgLMhoudGFidmlzb3Iuc25hcHNob3QuU2VjdG9yc0gAEikKBXN0YXRlGAUgASgLMhgudGFidmlzb3Iuc25hcHNob3QuU3RhdGVIABIpCgVpbmRleBgGIAEoCzIYLnRhYnZpc29yLnNuYXBzaG90LkluZGV4SABCBgoEYm9keSLCAwoGSGVhZGVyEhkKEXJlcXVpcmVkX2ZlYXR1cmVzGAEgAygJEg8KB2NyZWF0ZWQYAiABKAQSDgoGbWVtb3J5GAMgASgEEhMKC2ludGVycHJldGVyGAQgASgIEg8KBWd1ZXN0GAUgASgJSAASLwoGa2VybmVsGAYgASgLMh0udGFidmlzb3Iuc25hcHNob3QuS2VybmVsQm9vdEgAEg8KB2NtZGxpbmUYByABKAkSKAoGZHJpdmVzGAggAygLMhgudGFidmlzb3Iuc25hcHNob3QuRHJpdmUSKAoGc2hhcmVzGAkgAygLMhgudGFidmlzb3Iuc25hcHNob3QuU2hhcmUSEQoJcGFyYXZpc29yGBQgASgIEikKBHVlZmkYFSABKAsyGy50YWJ2aXNvci5zbmFwc2hvdC5VZWZpQm9vdBJECg5yZWxhdGl2ZV9wYXRocxgeIAMoCzIsLnRhYnZpc29yLnNuYXBzaG90LkhlYWRlci5SZWxhdGl2ZVBhdGhzRW50cnkaNAoSUmVsYXRpdmVQYXRoc0VudHJ5EgsKA2tleRgBIAEoCRINCgV2YWx1ZRgCIAEoCToCOAFCBgoEYm9vdCI9CghVZWZpQm9vdBISCgVudnJhbRgBIAEoCUgAiAEBEhMKC3NlY3VyZV9ib290GAIgASgIQggKBl9udnJhbSKXAQoKS2VybmVsQm9vdBIMCgRuYW1lGAEgASgJEicKBmtlcm5lbBgCIAEoCzIXLnRhYnZpc29yLnNuYXBzaG90LkZpbGUSJwoGaW5pdHJkGAMgASgLMhcudGFidmlzb3Iuc25hcHNob3QuRmlsZRIpCgRpZ3ZtGAQgASgLMhsudGFidmlzb3Iuc25hcHNob3QuSWd2bUJvb3QiJgoISWd2bUJvb3QSEQoEYmFzZRgBIAEoBEgAiAEBQgcKBV9iYXNlIncKBEZpbGUSEgoIbG9jYXRpb24YASABKAlIABIUCgphdHRhY2htZW50GAIgASgNSAASFAoKZ3Vlc3Rfcm9vdBgDIAEoCEgAEhEKB21pc3NpbmcYBCABKAlIABITCgtoYWRfc2VjcmV0cxgPIAEoCEIHCgVwbGFjZSKTAwoFRHJpdmUSCwoDbHVuGAEgASgNEigKBmxheWVycxgCIAMoCzIYLnRhYnZpc29yLnNuYXBzaG90LkxheWVyEiYKBWltYWdlGAMgASgLMhcudGFidmlzb3Iuc25hcHNob3QuRmlsZRILCgNyYXcYBCABKAgSKAoHcGFyZW50cxgFIAMoCzIXLnRhYnZpc29yLnNuYXBzaG90LkZpbGUSEQoJcmVhZF9vbmx5GAYgASgIEgsKA2R2ZBgHIAEoCBIYCgtzZWN0b3Jfc2l6ZRgIIAEoDUgAiAEBEgwKBHNpemUYCSABKAQSKQoGd3JpdGVzGAogASgOMhkudGFidmlzb3Iuc25hcHNob3QuV3JpdGVzEi0KBGJhc2UYCyADKAsyHy50YWJ2aXNvci5zbmFwc2hvdC5GaWxlSWRlbnRpdHkSGAoLY2FjaGVfbGltaXQYDCABKARIAYgBARIYChBjYWNoZV93cml0ZV9iYWNrGA0gASgIQg4KDF9zZWN0b3Jfc2l6ZUIOCgxfY2FjaGVfbGltaXQiMQoFTGF5ZXISDAoEa2luZBgBIAEoCRIMCgRuYW1lGAIgASgJEgwKBHNpemUYAyABKAQidgoMRmlsZUlkZW50aXR5EgwKBG5hbWUYASABKAkSDAoEc2l6ZRgCIAEoBBIOCgZzYW1wbGUYAyABKAkSEgoFd2hvbGUYBCABKAlIAIgBARISCgVzdGFtcBgFIAEoCUgBiAEBQggKBl93aG9sZUIICgZfc3RhbXAilQEKBVNoYXJlEgsKA3RhZxgBIAEoCRInCgZzb3VyY2UYAiABKAsyFy50YWJ2aXNvci5zbmFwc2hvdC5GaWxlEhEKCXJlYWRfb25seRgDIAEoCBILCgN1aWQYBCABKA0SCwoDZ2lkGAUgASgNEhEKCWZpbGVfbWFzaxgGIAEoDRIWCg5kaXJlY3RvcnlfbWFzaxgHIAEoDSIsCghGaWxlUGFydBISCgphdHRhY2htZW50GAEgASgNEgwKBGRhdGEYAiABKAwiXAoFUGFnZXMSCwoDZ3BhGAEgASgEEg8KB3ByZXNlbnQYAiABKAwSDgoGemVyb2VkGAMgASgMEiUKBGRhdGEYBCABKAsyFy50YWJ2aXNvci5zbmFwc2hvdC5EYXRhImkKB1NlY3RvcnMSCwoDbHVuGAEgASgNEioKB2V4dGVudHMYAiADKAsyGS50YWJ2aXNvci5zbmFwc2hvdC5FeHRlbnQSJQoEZGF0YRgDIAEoCzIXLnRhYnZpc29yLnNuYXBzaG90LkRhdGEiNgoGRXh0ZW50Eg4KBm9mZnNldBgBIAEoBBIOCgZsZW5ndGgYAiABKAQSDAoEemVybxgDIAEoCCIyCgREYXRhEg8KBXBsYWluGAEgASgMSAASDQoDbHo0GAIgASgMSABCCgoIZW5jb2RpbmciqgIKBVN0YXRlEhEKCXBhcnRpdGlvbhgBIAEoDBI2CgdkZXZpY2VzGAIgAygLMiUudGFidmlzb3Iuc25hcHNob3QuU3RhdGUuRGV2aWNlc0VudHJ5Eg0KBW93bmVyGAMgASgMEjYKB3dyaXR0ZW4YBCADKAsyJS50YWJ2aXNvci5zbmFwc2hvdC5TdGF0ZS5Xcml0dGVuRW50cnkSDgoGcGF1c2VkGAUgASgIGi4KDERldmljZXNFbnRyeRILCgNrZXkYASABKAkSDQoFdmFsdWUYAiABKAw6AjgBGk8KDFdyaXR0ZW5FbnRyeRILCgNrZXkYASABKA0SLgoFdmFsdWUYAiABKAsyHy50YWJ2aXNvci5zbmFwc2hvdC5Xcml0dGVuRmlsZXM6AjgBIj4KDFdyaXR0ZW5GaWxlcxIuCgVmaWxlcxgBIAMoCzIfLnRhYnZpc29yLnNuYXBzaG90LkZpbGVJZGVudGl0eSJzCgVJbmRleBIoCgZjaHVua3MYASADKAsyGC50YWJ2aXNvci5zbmFwc2hvdC5DaHVuaxIUCgxjaHVua3Nfc3RhcnQYAiABKAQSEgoKY2h1bmtzX2VuZBgDIAEoBBIWCg5zdGF0ZV9wb3NpdGlvbhgEIAEoBCI1CgVDaHVuaxILCgNncGEYASABKAQSEAoIcG9zaXRpb24YAiABKAQSDQoFcGFnZXMYAyABKA0qUAoGV3JpdGVzEg8KC1dSSVRFU19OT05FEAASEQoNV1JJVEVTX01FTU9SWRABEhAKDFdSSVRFU19MQVlFUhACEhAKDFdSSVRFU19JTUFHRRADYgZwcm90bzM");
+  fileDesc("ChRzdGF0ZS9zbmFwc2hvdC5wcm90bxIRdGFidmlzb3Iuc25hcHNob3Qi3AIKBlJlY29yZBIrCgZoZWFkZXIYASABKAsyGS50YWJ2aXNvci5zbmFwc2hvdC5IZWFkZXJIABIwCglmaWxlX3BhcnQYAiABKAsyGy50YWJ2aXNvci5zbmFwc2hvdC5GaWxlUGFydEgAEikKBXBhZ2VzGAMgASgLMhgudGFidmlzb3Iuc25hcHNob3QuUGFnZXNIABItCgdzZWN0b3JzGAQgASgLMhoudGFidmlzb3Iuc25hcHNob3QuU2VjdG9yc0gAEikKBXN0YXRlGAUgASgLMhgudGFidmlzb3Iuc25hcHNob3QuU3RhdGVIABIpCgVpbmRleBgGIAEoCzIYLnRhYnZpc29yLnNuYXBzaG90LkluZGV4SAASOwoPZ3Vlc3RfZmlsZV9wYXJ0GCggASgLMiAudGFidmlzb3Iuc25hcHNob3QuR3Vlc3RGaWxlUGFydEgAQgYKBGJvZHki9gMKBkhlYWRlchIZChFyZXF1aXJlZF9mZWF0dXJlcxgBIAMoCRIPCgdjcmVhdGVkGAIgASgEEg4KBm1lbW9yeRgDIAEoBBITCgtpbnRlcnByZXRlchgEIAEoCBIPCgVndWVzdBgFIAEoCUgAEi8KBmtlcm5lbBgGIAEoCzIdLnRhYnZpc29yLnNuYXBzaG90Lktlcm5lbEJvb3RIABIyCgtndWVzdF9idWlsZBgoIAEoCzIdLnRhYnZpc29yLnNuYXBzaG90Lkd1ZXN0QnVpbGQSDwoHY21kbGluZRgHIAEoCRIoCgZkcml2ZXMYCCADKAsyGC50YWJ2aXNvci5zbmFwc2hvdC5Ecml2ZRIoCgZzaGFyZXMYCSADKAsyGC50YWJ2aXNvci5zbmFwc2hvdC5TaGFyZRIRCglwYXJhdmlzb3IYFCABKAgSKQoEdWVmaRgVIAEoCzIbLnRhYnZpc29yLnNuYXBzaG90LlVlZmlCb290EkQKDnJlbGF0aXZlX3BhdGhzGB4gAygLMiwudGFidmlzb3Iuc25hcHNob3QuSGVhZGVyLlJlbGF0aXZlUGF0aHNFbnRyeRo0ChJSZWxhdGl2ZVBhdGhzRW50cnkSCwoDa2V5GAEgASgJEg0KBXZhbHVlGAIgASgJOgI4AUIGCgRib290Ij0KCFVlZmlCb290EhIKBW52cmFtGAEgASgJSACIAQESEwoLc2VjdXJlX2Jvb3QYAiABKAhCCAoGX252cmFtIs4BCgpHdWVzdEJ1aWxkEhYKDmtlcm5lbF9yZWxlYXNlGAEgASgJEhQKB2NtZGxpbmUYAiABKAlIAIgBARIsCgZrZXJuZWwYAyABKAsyHC50YWJ2aXNvci5zbmFwc2hvdC5HdWVzdEZpbGUSLAoGaW5pdHJkGAQgASgLMhwudGFidmlzb3Iuc25hcHNob3QuR3Vlc3RGaWxlEioKBHJvb3QYBSABKAsyHC50YWJ2aXNvci5zbmFwc2hvdC5HdWVzdEZpbGVCCgoIX2NtZGxpbmUiYQoJR3Vlc3RGaWxlEgwKBGZpbGUYASABKAkSDAoEc2l6ZRgCIAEoBBIOCgZzaGEyNTYYAyABKAkSKAoHY29udGVudBgEIAEoCzIXLnRhYnZpc29yLnNuYXBzaG90LkZpbGUiNgoNR3Vlc3RGaWxlUGFydBIlCgRkYXRhGAEgASgLMhcudGFidmlzb3Iuc25hcHNob3QuRGF0YSI+ChBHdWVzdEZpbGVSZWNvcmRzEg4KBnNoYTI1NhgBIAEoCRINCgVzdGFydBgCIAEoBBILCgNlbmQYAyABKAQilwEKCktlcm5lbEJvb3QSDAoEbmFtZRgBIAEoCRInCgZrZXJuZWwYAiABKAsyFy50YWJ2aXNvci5zbmFwc2hvdC5GaWxlEicKBmluaXRyZBgDIAEoCzIXLnRhYnZpc29yLnNuYXBzaG90LkZpbGUSKQoEaWd2bRgEIAEoCzIbLnRhYnZpc29yLnNuYXBzaG90Lklndm1Cb290IiYKCElndm1Cb290EhEKBGJhc2UYASABKARIAIgBAUIHCgVfYmFzZSJ3CgRGaWxlEhIKCGxvY2F0aW9uGAEgASgJSAASFAoKYXR0YWNobWVudBgCIAEoDUgAEhQKCmd1ZXN0X3Jvb3QYAyABKAhIABIRCgdtaXNzaW5nGAQgASgJSAASEwoLaGFkX3NlY3JldHMYDyABKAhCBwoFcGxhY2UikwMKBURyaXZlEgsKA2x1bhgBIAEoDRIoCgZsYXllcnMYAiADKAsyGC50YWJ2aXNvci5zbmFwc2hvdC5MYXllchImCgVpbWFnZRgDIAEoCzIXLnRhYnZpc29yLnNuYXBzaG90LkZpbGUSCwoDcmF3GAQgASgIEigKB3BhcmVudHMYBSADKAsyFy50YWJ2aXNvci5zbmFwc2hvdC5GaWxlEhEKCXJlYWRfb25seRgGIAEoCBILCgNkdmQYByABKAgSGAoLc2VjdG9yX3NpemUYCCABKA1IAIgBARIMCgRzaXplGAkgASgEEikKBndyaXRlcxgKIAEoDjIZLnRhYnZpc29yLnNuYXBzaG90LldyaXRlcxItCgRiYXNlGAsgAygLMh8udGFidmlzb3Iuc25hcHNob3QuRmlsZUlkZW50aXR5EhgKC2NhY2hlX2xpbWl0GAwgASgESAGIAQESGAoQY2FjaGVfd3JpdGVfYmFjaxgNIAEoCEIOCgxfc2VjdG9yX3NpemVCDgoMX2NhY2hlX2xpbWl0IjEKBUxheWVyEgwKBGtpbmQYASABKAkSDAoEbmFtZRgCIAEoCRIMCgRzaXplGAMgASgEInYKDEZpbGVJZGVudGl0eRIMCgRuYW1lGAEgASgJEgwKBHNpemUYAiABKAQSDgoGc2FtcGxlGAMgASgJEhIKBXdob2xlGAQgASgJSACIAQESEgoFc3RhbXAYBSABKAlIAYgBAUIICgZfd2hvbGVCCAoGX3N0YW1wIpUBCgVTaGFyZRILCgN0YWcYASABKAkSJwoGc291cmNlGAIgASgLMhcudGFidmlzb3Iuc25hcHNob3QuRmlsZRIRCglyZWFkX29ubHkYAyABKAgSCwoDdWlkGAQgASgNEgsKA2dpZBgFIAEoDRIRCglmaWxlX21hc2sYBiABKA0SFgoOZGlyZWN0b3J5X21hc2sYByABKA0iLAoIRmlsZVBhcnQSEgoKYXR0YWNobWVudBgBIAEoDRIMCgRkYXRhGAIgASgMIlwKBVBhZ2VzEgsKA2dwYRgBIAEoBBIPCgdwcmVzZW50GAIgASgMEg4KBnplcm9lZBgDIAEoDBIlCgRkYXRhGAQgASgLMhcudGFidmlzb3Iuc25hcHNob3QuRGF0YSJpCgdTZWN0b3JzEgsKA2x1bhgBIAEoDRIqCgdleHRlbnRzGAIgAygLMhkudGFidmlzb3Iuc25hcHNob3QuRXh0ZW50EiUKBGRhdGEYAyABKAsyFy50YWJ2aXNvci5zbmFwc2hvdC5EYXRhIjYKBkV4dGVudBIOCgZvZmZzZXQYASABKAQSDgoGbGVuZ3RoGAIgASgEEgwKBHplcm8YAyABKAgiMgoERGF0YRIPCgVwbGFpbhgBIAEoDEgAEg0KA2x6NBgCIAEoDEgAQgoKCGVuY29kaW5nIqoCCgVTdGF0ZRIRCglwYXJ0aXRpb24YASABKAwSNgoHZGV2aWNlcxgCIAMoCzIlLnRhYnZpc29yLnNuYXBzaG90LlN0YXRlLkRldmljZXNFbnRyeRINCgVvd25lchgDIAEoDBI2Cgd3cml0dGVuGAQgAygLMiUudGFidmlzb3Iuc25hcHNob3QuU3RhdGUuV3JpdHRlbkVudHJ5Eg4KBnBhdXNlZBgFIAEoCBouCgxEZXZpY2VzRW50cnkSCwoDa2V5GAEgASgJEg0KBXZhbHVlGAIgASgMOgI4ARpPCgxXcml0dGVuRW50cnkSCwoDa2V5GAEgASgNEi4KBXZhbHVlGAIgASgLMh8udGFidmlzb3Iuc25hcHNob3QuV3JpdHRlbkZpbGVzOgI4ASI+CgxXcml0dGVuRmlsZXMSLgoFZmlsZXMYASADKAsyHy50YWJ2aXNvci5zbmFwc2hvdC5GaWxlSWRlbnRpdHkirQEKBUluZGV4EigKBmNodW5rcxgBIAMoCzIYLnRhYnZpc29yLnNuYXBzaG90LkNodW5rEjgKC2d1ZXN0X2ZpbGVzGCggAygLMiMudGFidmlzb3Iuc25hcHNob3QuR3Vlc3RGaWxlUmVjb3JkcxIUCgxjaHVua3Nfc3RhcnQYAiABKAQSEgoKY2h1bmtzX2VuZBgDIAEoBBIWCg5zdGF0ZV9wb3NpdGlvbhgEIAEoBCI1CgVDaHVuaxILCgNncGEYASABKAQSEAoIcG9zaXRpb24YAiABKAQSDQoFcGFnZXMYAyABKA0qUAoGV3JpdGVzEg8KC1dSSVRFU19OT05FEAASEQoNV1JJVEVTX01FTU9SWRABEhAKDFdSSVRFU19MQVlFUhACEhAKDFdSSVRFU19JTUFHRRADYgZwcm90bzM");
 
 /**
  * A snapshot and a migration are both a sequence of these: the header, then files, pages and sectors, then the
@@ -58,6 +58,12 @@ export type Record = Message<"tabvisor.snapshot.Record"> & {
      */
     value: Index;
     case: "index";
+  } | {
+    /**
+     * @generated from field: tabvisor.snapshot.GuestFilePart guest_file_part = 40;
+     */
+    value: GuestFilePart;
+    case: "guestFilePart";
   } | { case: undefined; value?: undefined };
 };
 
@@ -114,6 +120,13 @@ export type Header = Message<"tabvisor.snapshot.Header"> & {
     value: KernelBoot;
     case: "kernel";
   } | { case: undefined; value?: undefined };
+
+  /**
+   * Which build of that guest the machine runs. The first release recorded only the identity of its root, in the drive.
+   *
+   * @generated from field: tabvisor.snapshot.GuestBuild guest_build = 40;
+   */
+  guestBuild?: GuestBuild | undefined;
 
   /**
    * @generated from field: string cmdline = 7;
@@ -182,6 +195,129 @@ export const UefiBootSchema: GenMessage<UefiBoot> = /*@__PURE__*/
   messageDesc(file_state_snapshot, 2);
 
 /**
+ * @generated from message tabvisor.snapshot.GuestBuild
+ */
+export type GuestBuild = Message<"tabvisor.snapshot.GuestBuild"> & {
+  /**
+   * @generated from field: string kernel_release = 1;
+   */
+  kernelRelease: string;
+
+  /**
+   * The build's own. The machine's may be another.
+   *
+   * @generated from field: optional string cmdline = 2;
+   */
+  cmdline?: string | undefined;
+
+  /**
+   * Absent if no kernel that suits the root was found.
+   *
+   * @generated from field: tabvisor.snapshot.GuestFile kernel = 3;
+   */
+  kernel?: GuestFile | undefined;
+
+  /**
+   * @generated from field: tabvisor.snapshot.GuestFile initrd = 4;
+   */
+  initrd?: GuestFile | undefined;
+
+  /**
+   * @generated from field: tabvisor.snapshot.GuestFile root = 5;
+   */
+  root?: GuestFile | undefined;
+};
+
+/**
+ * Describes the message tabvisor.snapshot.GuestBuild.
+ * Use `create(GuestBuildSchema)` to create a new message.
+ */
+export const GuestBuildSchema: GenMessage<GuestBuild> = /*@__PURE__*/
+  messageDesc(file_state_snapshot, 3);
+
+/**
+ * @generated from message tabvisor.snapshot.GuestFile
+ */
+export type GuestFile = Message<"tabvisor.snapshot.GuestFile"> & {
+  /**
+   * @generated from field: string file = 1;
+   */
+  file: string;
+
+  /**
+   * @generated from field: uint64 size = 2;
+   */
+  size: bigint;
+
+  /**
+   * @generated from field: string sha256 = 3;
+   */
+  sha256: string;
+
+  /**
+   * A migration sends the file as an attachment. A snapshot's index says where its copy is.
+   *
+   * @generated from field: tabvisor.snapshot.File content = 4;
+   */
+  content?: File | undefined;
+};
+
+/**
+ * Describes the message tabvisor.snapshot.GuestFile.
+ * Use `create(GuestFileSchema)` to create a new message.
+ */
+export const GuestFileSchema: GenMessage<GuestFile> = /*@__PURE__*/
+  messageDesc(file_state_snapshot, 4);
+
+/**
+ * The next bytes of a file of the guest's build.
+ *
+ * @generated from message tabvisor.snapshot.GuestFilePart
+ */
+export type GuestFilePart = Message<"tabvisor.snapshot.GuestFilePart"> & {
+  /**
+   * @generated from field: tabvisor.snapshot.Data data = 1;
+   */
+  data?: Data | undefined;
+};
+
+/**
+ * Describes the message tabvisor.snapshot.GuestFilePart.
+ * Use `create(GuestFilePartSchema)` to create a new message.
+ */
+export const GuestFilePartSchema: GenMessage<GuestFilePart> = /*@__PURE__*/
+  messageDesc(file_state_snapshot, 5);
+
+/**
+ * Where the parts of one such file are.
+ *
+ * @generated from message tabvisor.snapshot.GuestFileRecords
+ */
+export type GuestFileRecords = Message<"tabvisor.snapshot.GuestFileRecords"> & {
+  /**
+   * @generated from field: string sha256 = 1;
+   */
+  sha256: string;
+
+  /**
+   * @generated from field: uint64 start = 2;
+   */
+  start: bigint;
+
+  /**
+   * @generated from field: uint64 end = 3;
+   */
+  end: bigint;
+};
+
+/**
+ * Describes the message tabvisor.snapshot.GuestFileRecords.
+ * Use `create(GuestFileRecordsSchema)` to create a new message.
+ */
+export const GuestFileRecordsSchema: GenMessage<GuestFileRecords> = /*@__PURE__*/
+  messageDesc(file_state_snapshot, 6);
+
+/**
  * @generated from message tabvisor.snapshot.KernelBoot
  */
 export type KernelBoot = Message<"tabvisor.snapshot.KernelBoot"> & {
@@ -213,7 +349,7 @@ export type KernelBoot = Message<"tabvisor.snapshot.KernelBoot"> & {
  * Use `create(KernelBootSchema)` to create a new message.
  */
 export const KernelBootSchema: GenMessage<KernelBoot> = /*@__PURE__*/
-  messageDesc(file_state_snapshot, 3);
+  messageDesc(file_state_snapshot, 7);
 
 /**
  * @generated from message tabvisor.snapshot.IgvmBoot
@@ -232,7 +368,7 @@ export type IgvmBoot = Message<"tabvisor.snapshot.IgvmBoot"> & {
  * Use `create(IgvmBootSchema)` to create a new message.
  */
 export const IgvmBootSchema: GenMessage<IgvmBoot> = /*@__PURE__*/
-  messageDesc(file_state_snapshot, 4);
+  messageDesc(file_state_snapshot, 8);
 
 /**
  * Where some bytes, or a folder, are to be found.
@@ -290,7 +426,7 @@ export type File = Message<"tabvisor.snapshot.File"> & {
  * Use `create(FileSchema)` to create a new message.
  */
 export const FileSchema: GenMessage<File> = /*@__PURE__*/
-  messageDesc(file_state_snapshot, 5);
+  messageDesc(file_state_snapshot, 9);
 
 /**
  * @generated from message tabvisor.snapshot.Drive
@@ -375,7 +511,7 @@ export type Drive = Message<"tabvisor.snapshot.Drive"> & {
  * Use `create(DriveSchema)` to create a new message.
  */
 export const DriveSchema: GenMessage<Drive> = /*@__PURE__*/
-  messageDesc(file_state_snapshot, 6);
+  messageDesc(file_state_snapshot, 10);
 
 /**
  * @generated from message tabvisor.snapshot.Layer
@@ -404,7 +540,7 @@ export type Layer = Message<"tabvisor.snapshot.Layer"> & {
  * Use `create(LayerSchema)` to create a new message.
  */
 export const LayerSchema: GenMessage<Layer> = /*@__PURE__*/
-  messageDesc(file_state_snapshot, 7);
+  messageDesc(file_state_snapshot, 11);
 
 /**
  * @generated from message tabvisor.snapshot.FileIdentity
@@ -445,7 +581,7 @@ export type FileIdentity = Message<"tabvisor.snapshot.FileIdentity"> & {
  * Use `create(FileIdentitySchema)` to create a new message.
  */
 export const FileIdentitySchema: GenMessage<FileIdentity> = /*@__PURE__*/
-  messageDesc(file_state_snapshot, 8);
+  messageDesc(file_state_snapshot, 12);
 
 /**
  * @generated from message tabvisor.snapshot.Share
@@ -492,7 +628,7 @@ export type Share = Message<"tabvisor.snapshot.Share"> & {
  * Use `create(ShareSchema)` to create a new message.
  */
 export const ShareSchema: GenMessage<Share> = /*@__PURE__*/
-  messageDesc(file_state_snapshot, 9);
+  messageDesc(file_state_snapshot, 13);
 
 /**
  * The next bytes of an attachment.
@@ -516,7 +652,7 @@ export type FilePart = Message<"tabvisor.snapshot.FilePart"> & {
  * Use `create(FilePartSchema)` to create a new message.
  */
 export const FilePartSchema: GenMessage<FilePart> = /*@__PURE__*/
-  messageDesc(file_state_snapshot, 10);
+  messageDesc(file_state_snapshot, 14);
 
 /**
  * Some of the 512 pages from an address on.
@@ -552,7 +688,7 @@ export type Pages = Message<"tabvisor.snapshot.Pages"> & {
  * Use `create(PagesSchema)` to create a new message.
  */
 export const PagesSchema: GenMessage<Pages> = /*@__PURE__*/
-  messageDesc(file_state_snapshot, 11);
+  messageDesc(file_state_snapshot, 15);
 
 /**
  * @generated from message tabvisor.snapshot.Sectors
@@ -581,7 +717,7 @@ export type Sectors = Message<"tabvisor.snapshot.Sectors"> & {
  * Use `create(SectorsSchema)` to create a new message.
  */
 export const SectorsSchema: GenMessage<Sectors> = /*@__PURE__*/
-  messageDesc(file_state_snapshot, 12);
+  messageDesc(file_state_snapshot, 16);
 
 /**
  * In bytes.
@@ -610,7 +746,7 @@ export type Extent = Message<"tabvisor.snapshot.Extent"> & {
  * Use `create(ExtentSchema)` to create a new message.
  */
 export const ExtentSchema: GenMessage<Extent> = /*@__PURE__*/
-  messageDesc(file_state_snapshot, 13);
+  messageDesc(file_state_snapshot, 17);
 
 /**
  * @generated from message tabvisor.snapshot.Data
@@ -641,7 +777,7 @@ export type Data = Message<"tabvisor.snapshot.Data"> & {
  * Use `create(DataSchema)` to create a new message.
  */
 export const DataSchema: GenMessage<Data> = /*@__PURE__*/
-  messageDesc(file_state_snapshot, 14);
+  messageDesc(file_state_snapshot, 18);
 
 /**
  * @generated from message tabvisor.snapshot.State
@@ -684,7 +820,7 @@ export type State = Message<"tabvisor.snapshot.State"> & {
  * Use `create(StateSchema)` to create a new message.
  */
 export const StateSchema: GenMessage<State> = /*@__PURE__*/
-  messageDesc(file_state_snapshot, 15);
+  messageDesc(file_state_snapshot, 19);
 
 /**
  * @generated from message tabvisor.snapshot.WrittenFiles
@@ -701,7 +837,7 @@ export type WrittenFiles = Message<"tabvisor.snapshot.WrittenFiles"> & {
  * Use `create(WrittenFilesSchema)` to create a new message.
  */
 export const WrittenFilesSchema: GenMessage<WrittenFiles> = /*@__PURE__*/
-  messageDesc(file_state_snapshot, 16);
+  messageDesc(file_state_snapshot, 20);
 
 /**
  * The last record of a snapshot. Positions count from the start of the file.
@@ -715,6 +851,13 @@ export type Index = Message<"tabvisor.snapshot.Index"> & {
    * @generated from field: repeated tabvisor.snapshot.Chunk chunks = 1;
    */
   chunks: Chunk[];
+
+  /**
+   * The guest's files come just before the chunks, and are read only if the installed guest has other ones.
+   *
+   * @generated from field: repeated tabvisor.snapshot.GuestFileRecords guest_files = 40;
+   */
+  guestFiles: GuestFileRecords[];
 
   /**
    * @generated from field: uint64 chunks_start = 2;
@@ -737,7 +880,7 @@ export type Index = Message<"tabvisor.snapshot.Index"> & {
  * Use `create(IndexSchema)` to create a new message.
  */
 export const IndexSchema: GenMessage<Index> = /*@__PURE__*/
-  messageDesc(file_state_snapshot, 17);
+  messageDesc(file_state_snapshot, 21);
 
 /**
  * @generated from message tabvisor.snapshot.Chunk
@@ -764,7 +907,7 @@ export type Chunk = Message<"tabvisor.snapshot.Chunk"> & {
  * Use `create(ChunkSchema)` to create a new message.
  */
 export const ChunkSchema: GenMessage<Chunk> = /*@__PURE__*/
-  messageDesc(file_state_snapshot, 18);
+  messageDesc(file_state_snapshot, 22);
 
 /**
  * @generated from enum tabvisor.snapshot.Writes

@@ -27,6 +27,8 @@ export interface SnapshotSummary {
   usedMemory: number;
   cpu: "jit" | "interpreter";
   guest?: string;
+  /** The guest's build, which the first release did not record. `carried` says whether the snapshot holds all of its files. */
+  build?: { kernelRelease: string; rootSha256?: string; carried: boolean };
   kernel?: string;
   uefi?: { secureBoot: boolean };
   cmdline: string;
@@ -56,7 +58,10 @@ export async function summarize(reader: SnapshotReader): Promise<SnapshotSummary
   }
   for (const chunk of index.chunks) await reader.chunk(chunk);
   const { devices, written } = await reader.state();
-  const { boot } = header;
+  const { boot, guestBuild } = header;
+  const guestFiles = [guestBuild?.kernel, guestBuild?.initrd, guestBuild?.root];
+  let carried = true;
+  for (const file of guestFiles) carried = !!(file && (await reader.guestFile(file.sha256, Number(file.size)))) && carried;
   return {
     version: FORMAT_VERSION,
     created: new Date(Number(header.created)).toJSON(),
@@ -65,6 +70,7 @@ export async function summarize(reader: SnapshotReader): Promise<SnapshotSummary
     usedMemory: index.chunks.reduce((total, { pages }) => total + pages, 0) * PAGE_SIZE,
     cpu: header.interpreter ? "interpreter" : "jit",
     ...(boot.case === "guest" && { guest: boot.value }),
+    ...(guestBuild && { build: { kernelRelease: guestBuild.kernelRelease, rootSha256: guestBuild.root?.sha256, carried } }),
     ...(boot.case === "kernel" && boot.value.name && { kernel: withoutSecrets(boot.value.name) }),
     ...(header.uefi && { uefi: { secureBoot: header.uefi.secureBoot } }),
     cmdline: header.cmdline,

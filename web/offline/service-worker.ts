@@ -1,4 +1,5 @@
 // Keeps the site and the default guest for use offline, and adds the isolation headers for a host that cannot.
+import { retainFirstRelease } from "../../src/host/builds/browser-cache.ts";
 import { ISOLATION_HEADERS } from "../../src/host/isolation.ts";
 import type { GuestManifest } from "../../src/machine/exec/manifest.ts";
 
@@ -59,6 +60,7 @@ async function guestFile(url: string): Promise<Response> {
 
 /** The manifest is kept last, so the kept one never names a file that a boot needs and lacks. */
 async function keepGuest(withTour: boolean): Promise<void> {
+  await retainFirstRelease();
   const response = await fetch(scope + MANIFEST, { cache: "no-cache" });
   const { kernel, initrd, root, secureBoot } = (await response.clone().json()) as GuestManifest;
   const cache = await caches.open(GUEST_CACHE);

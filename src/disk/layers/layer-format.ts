@@ -22,6 +22,11 @@ export function baseCopyOf(layer: string): string {
   return `${layer}.base-image`;
 }
 
+/** The file beside a built guest's layer that names the guest's build, and holds its kernel and initrd. */
+export function bootCopyOf(layer: string): string {
+  return `${layer}.base-boot`;
+}
+
 /** The file beside a layer or an image that holds the UEFI variables of the machine that boots from it. */
 export function nvramStoreOf(name: string): string {
   return `${name}.nvram`;

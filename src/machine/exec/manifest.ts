@@ -12,6 +12,10 @@ const GuestFile = z.object({
   size: z.int().nonnegative(),
   sha256: z.string().regex(/^[0-9a-f]{64}$/),
 });
+export type GuestFile = z.infer<typeof GuestFile>;
+
+/** The snapshots and kept roots of a build with this version copy or retain it themselves. The first release's manifests have none. */
+export const MANIFEST_VERSION = 2;
 
 /** Places on the Secure Boot disk: where the kernel and the initrd go, and a byte of the first loader. */
 const DemoOffsets = z.object({ kernel: z.int().nonnegative(), initrd: z.int().nonnegative(), loader: z.int().nonnegative() });
@@ -19,6 +23,7 @@ export type DemoOffsets = z.infer<typeof DemoOffsets>;
 
 /** The content of `build/guest/NAME/manifest.json`. The files that it names lie beside it. */
 export const GuestManifest = z.object({
+  version: z.int().optional(),
   name: z.enum(GUEST_NAMES),
   /** What `uname -r` prints. */
   kernelRelease: z.string(),
@@ -33,3 +38,11 @@ export const GuestManifest = z.object({
   packages: z.array(z.object({ name: z.string(), version: z.string(), licenses: z.array(z.string()) })),
 });
 export type GuestManifest = z.infer<typeof GuestManifest>;
+
+/** The part of a manifest that a machine boots from. */
+export const GuestBuild = GuestManifest.omit({ secureBoot: true, packages: true });
+export type GuestBuild = z.infer<typeof GuestBuild>;
+
+/** What a machine knows of its build. A root image that was found by itself has no kernel, initrd or command line. */
+export const KnownBuild = GuestBuild.partial({ kernel: true, initrd: true, root: true, cmdline: true });
+export type KnownBuild = z.infer<typeof KnownBuild>;

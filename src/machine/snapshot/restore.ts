@@ -92,7 +92,7 @@ export async function restoreSnapshot(builder: Builder, file: string | Blob, pag
   const pager = wrap<PagerService>(pagerPort);
   const reader = await SnapshotReader.open(file, workerHost.openFile);
   try {
-    const description = { header: reader.header, attachments: await readAttachments(reader) };
+    const description = { header: reader.header, attachments: await readAttachments(reader), snapshot: { file, reader } };
     const state = await reader.state();
     const restoration = await Restoration.begin(builder, description, (memory) => pager.fill(memory));
     await restoration.drives.openWritten(state);

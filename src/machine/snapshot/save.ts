@@ -8,6 +8,7 @@ import type { Drive } from "../drive.ts";
 import { Capture, type Original } from "./capture.ts";
 import { describeMachine } from "./saved-config.ts";
 import { saveIdentity, writesOf } from "./saved-drive.ts";
+import { carriedFiles } from "./saved-guest.ts";
 
 async function writeAttachment(writer: SnapshotWriter, attachment: number, file: Attachment): Promise<void> {
   if (!(file instanceof Blob || file instanceof Uint8Array)) throw new TypeError("a snapshot cannot hold a folder");
@@ -29,7 +30,8 @@ async function nameWrittenFiles(drives: readonly Drive[], state: State): Promise
 }
 
 /** The guest is paused meanwhile, and then goes on as it was. */
-export function saveSnapshot(original: Original, sink: ImageSink): Promise<void> {
+export async function saveSnapshot(original: Original, sink: ImageSink): Promise<void> {
+  const guestFiles = await carriedFiles(original.config.guestFiles);
   return original.whilePaused(async () => {
     const capture = new Capture(original, "snapshot");
     try {
@@ -37,6 +39,7 @@ export function saveSnapshot(original: Original, sink: ImageSink): Promise<void>
       const writer = new SnapshotWriter(sink);
       await writer.begin(header);
       for (const [index, file] of attachments.entries()) await writeAttachment(writer, index, file);
+      await writer.writeGuestFiles(guestFiles);
       capture.collect();
       await writer.writeChunks(capture.pages.take(capture.packer));
       for (const body of capture.changes()) await writer.write(body);

@@ -15,13 +15,16 @@ import { FileFinder, FileNamer } from "./files.ts";
 import type { RestoreConfig } from "./options.ts";
 import { completePaths, followMovedPaths } from "./paths.ts";
 import { describeDrive, driveConfig } from "./saved-drive.ts";
+import { describeGuest, type OpenSnapshot, restoreGuest } from "./saved-guest.ts";
 
 export interface Description {
   header: Header;
   attachments: Attachment[];
+  /** Where the description was read from, unless a migration brought it. */
+  snapshot?: OpenSnapshot;
 }
 
-/** The boot files go along, so that the machine can reboot wherever it is restored. A built guest is only named. */
+/** The boot files go along, so that the machine can reboot wherever it is restored. */
 export async function describeMachine(config: VmmConfig, drives: readonly Drive[], byReference: boolean): Promise<Description> {
   const { guest, kernel, kernelName, initrd } = config;
   const igvm = config.igvm && { base: config.igvm.base === undefined ? undefined : BigInt(config.igvm.base) };
@@ -33,6 +36,7 @@ export async function describeMachine(config: VmmConfig, drives: readonly Drive[
     boot: guest
       ? { case: "guest", value: guest }
       : { case: "kernel", value: { name: kernelName, kernel: files.attach(kernel), initrd: initrd && files.attach(initrd), igvm } },
+    guestBuild: config.guestFiles && (await describeGuest(config.guestFiles, byReference ? files : undefined)),
     cmdline: config.cmdline,
     paravisor: config.paravisor,
     uefi: config.uefi && { secureBoot: config.uefi.secureBoot, nvram: byReference ? config.uefi.nvram : undefined },
@@ -50,7 +54,8 @@ function shareOptions(share: Share, files: FileFinder, replacement: VolumeSource
 }
 
 /** It has a disk for each of the header's drives. A built guest's kernel is left out until a reboot needs it. */
-export async function restoredConfig({ header, attachments }: Description, options: RestoreConfig, events: VmmEvents): Promise<VmmConfig> {
+export async function restoredConfig(description: Description, options: RestoreConfig, events: VmmEvents): Promise<VmmConfig> {
+  const { header, attachments } = description;
   followMovedPaths(header);
   const { boot, drives, shares } = header;
   const guest = GUEST_NAMES.find((name) => name === boot.value);
@@ -61,8 +66,8 @@ export async function restoredConfig({ header, attachments }: Description, optio
   const strayTag = Object.keys(options.shares).find((tag) => !shares.some((share) => share.tag === tag));
   if (strayTag) throw new SavedStateError(`the saved machine has no share "${strayTag}"`);
 
-  const hasRoot = drives.some(({ image, lun }) => image?.place.case === "guestRoot" && !options.disks[lun]);
-  const guestRoot = guest && hasRoot ? await events.guestRoot(guest) : undefined;
+  const guestFiles = guest && (await restoreGuest({ ...description, guest, given: (lun) => options.disks[lun] }, events));
+  const guestRoot = guestFiles?.root;
   const files = new FileFinder(attachments, guestRoot);
   const custom = boot.case === "kernel" ? boot.value : undefined;
   return {
@@ -74,12 +79,13 @@ export async function restoredConfig({ header, attachments }: Description, optio
     trace: options.trace,
     guest,
     guestRoot,
+    guestFiles,
     kernel: custom ? await files.bytes(custom.kernel) : new Uint8Array(),
     kernelName: withoutSecrets(custom?.name ?? ""),
     initrd: custom?.initrd && (await files.bytes(custom.initrd)),
     igvm: custom?.igvm && { base: custom.igvm.base === undefined ? undefined : Number(custom.igvm.base) },
     cmdline: header.cmdline,
-    disks: drives.map((drive) => driveConfig(drive, files, options.disks[drive.lun])),
+    disks: drives.map((drive) => driveConfig(drive, files, options.disks[drive.lun])).map((disk) => guestFiles?.onRoot(disk, guestRoot) ?? disk),
     shares: checkShares(shares.map((share) => shareOptions(share, files, options.shares[share.tag]))),
   };
 }
