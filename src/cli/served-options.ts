@@ -2,8 +2,7 @@ import { createHash } from "node:crypto";
 import { existsSync } from "node:fs";
 import { basename } from "node:path";
 import { host } from "#host";
-import type { OpenFile } from "../disk/byte-source.ts";
-import { openImage } from "../disk/formats/image.ts";
+import { filesOfImage } from "../disk/formats/image.ts";
 import { type DiskConfig, imageFileOf, isUrl, parseDisk, sourceChain, withoutOptions } from "../disk/spec.ts";
 import { diskConfig } from "../machine/disk-input.ts";
 import { readWholeFile } from "../machine/file-loader.ts";
@@ -23,15 +22,8 @@ export interface NamedFiles {
 
 /** Opens an image, which also checks it, and gives the files that it is made of, its own first. */
 async function filesOf({ source, sectorSize, files }: DiskConfig): Promise<string[]> {
-  const paths: string[] = [];
-  const openFile: OpenFile = async (path, options) => {
-    const file = await host.openFile(path, options);
-    paths.push(path);
-    return file;
-  };
   const image = sourceChain(source).find((level) => level.kind === "image")!;
-  await (await openImage({ ...image, sectorSize, given: { files } }, openFile)).close();
-  return paths;
+  return (await filesOfImage({ ...image, sectorSize, given: { files } }, host.openFile)).map(String);
 }
 
 /** The same disk as the page must spell it. */

@@ -11,6 +11,10 @@ export class LoadCache<Value> {
     return this.#loads.has(key);
   }
 
+  delete(key: number): void {
+    this.#loads.delete(key);
+  }
+
   get(key: number, load: () => Promise<Value>): Promise<Value> {
     let value = this.#loads.get(key);
     if (!value) {

@@ -8,7 +8,7 @@ import { CacheDisk } from "./layers/cache-disk.ts";
 import { FileLayer } from "./layers/file-layer.ts";
 import { OverlayDisk } from "./layers/overlay-disk.ts";
 import { withStamp } from "./sources.ts";
-import { checkMemorySize, type DiskConfig, type DiskSource, isUrl } from "./spec.ts";
+import { checkMemorySize, type DiskConfig, type DiskSource, imageFileOf } from "./spec.ts";
 
 const log = logger("disk");
 
@@ -18,15 +18,11 @@ type LayerSource = Extract<DiskSource, { kind: "diff" | "cache" }>;
 export async function openDisk(config: DiskConfig, host: DiskHost): Promise<Disk> {
   const writable = !config.readOnly && !config.dvd;
   const disk = await openLevel(config.source, writable, config, host);
-  if (!writable || !disk.readOnly || isOnServer(config.source)) return disk;
+  // A file or a URL that cannot be written is a read-only disk, so that no write is silently dropped.
+  if (!writable || !disk.readOnly || typeof imageFileOf(config.source) === "string") return disk;
   const { name } = levelsOf(disk).find(({ level }) => level.format !== "cache")!.level;
   log.warn(`${name} cannot be written in place, so the guest's writes stay in memory: diff:NAME:DISK keeps them`);
   return OverlayDisk.inMemory(disk);
-}
-
-function isOnServer(source: DiskSource): boolean {
-  if (source.kind === "cache") return isOnServer(source.base);
-  return source.kind === "image" && typeof source.file === "string" && isUrl(source.file);
 }
 
 /** The disk is read-only if it cannot be written, even though `writable` asks for that. */

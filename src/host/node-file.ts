@@ -1,5 +1,5 @@
 import { fstatSync, ftruncateSync, readvSync, writevSync } from "node:fs";
-import { constants, type FileHandle, open } from "node:fs/promises";
+import { constants, type FileHandle, open, realpath } from "node:fs/promises";
 import { dirname } from "node:path";
 import { getSystemErrorMap } from "node:util";
 import { ConfigError, errorMessage } from "../base/errors.ts";
@@ -67,6 +67,10 @@ class NodeFile implements LayerFile {
     // The lock goes first: once the file is closed, a new one may get its inode.
     await this.#unlock?.();
     await this.#handle.close();
+  }
+
+  realPathOf(path: string): Promise<string | undefined> {
+    return realpath(path).catch(() => undefined);
   }
 
   /** The system may move fewer bytes than it was asked to. Returns where the transfer ended. */

@@ -149,7 +149,7 @@ sys.stdout.buffer.write(b"".join(chain[-1].read_buffer(512) for _ in range(chain
     mkdirSync(path("inner"), { recursive: true });
     const child = path("inner/child.qcow2");
     qemuImg("create", "-f", "qcow2", "-b", stored, "-F", "raw", child);
-    await expect(open(child)).rejects.toThrow(/the parent "source.raw" of .* is missing/);
+    await expect(open(child)).rejects.toThrow(`the parent "${stored}" of ${child} is not beside it`);
     await expectContent(`${child},parent=${RAW}`);
   });
 
@@ -236,7 +236,7 @@ describe("writing", () => {
     }
   });
 
-  test.each(["qcow2", "vhdx", "vpc"])("%s gets a layer in memory, and the user is told", async (format) => {
+  test.each(["vhdx", "vpc"])("%s gets a layer in memory, and the user is told", async (format) => {
     const file = make(format);
     const before = readFileSync(file);
     await write(file);

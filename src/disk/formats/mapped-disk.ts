@@ -24,12 +24,12 @@ type FileMapping = Extract<Mapping, { kind: "file" }>;
 
 /** What an image says of its parent. */
 export interface ParentLink {
-  /** As stored, best first. Only their last components count. */
+  /** As stored, best first. */
   readonly paths: readonly string[];
   /** The parent has one of these as its `linkId`. */
   readonly ids?: readonly Guid[];
-  /** The parent's format must not be told from its content. */
-  readonly raw?: boolean;
+  /** The parent has this format. If it is raw, its format must not be told from its content. */
+  readonly format?: DiskFormat;
 }
 
 /** The disk as a guest would see it now, which a writer needs in order to fill the rest of a new block. */
