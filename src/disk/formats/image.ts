@@ -1,26 +1,16 @@
 import { ConfigError, errorMessage, GuestError } from "../../base/errors.ts";
 import type { Guid } from "../../base/guid.ts";
-import { MiB } from "../../base/size.ts";
-import { type ByteSource, type OpenFile, readBytes } from "../byte-source.ts";
+import type { ByteSource, OpenFile } from "../byte-source.ts";
 import type { Disk, SectorSize } from "../disk.ts";
 import { blobSource, bytesSource, withLastingFlushFailure } from "../sources.ts";
 import { type ImageFile, isUrl, MAX_PARENTS } from "../spec.ts";
 import { detectFormat, type ImageFormat, isArchive } from "./detect.ts";
+import { isGuestRoot } from "./guest-root.ts";
 import { damaged, MappedDisk, type MappedImage, type ParentLink } from "./mapped-disk.ts";
 import { readQcow2 } from "./qcow2.ts";
 import { RawDisk } from "./raw.ts";
-import {
-  beside,
-  type Candidates,
-  candidates,
-  fileName,
-  type GivenFiles,
-  isPlainName,
-  notFound,
-  parentOption,
-  type Reference,
-  relatedNames,
-} from "./related-files.ts";
+import { fileName, type GivenFiles, parentOption, type Reference } from "./related-files.ts";
+import { NotTheParent, RelatedSearch } from "./related-search.ts";
 import { VhdType } from "./vhd-format.ts";
 import { FixedVhd, readFooter, readSparseVhd } from "./vhd.ts";
 import { readVhdx } from "./vhdx.ts";
@@ -45,14 +35,6 @@ interface Descent {
   /** Every file that has been tried as a parent of the disk. */
   readonly tried: Set<ImageFile>;
 }
-
-/** A file has the name of a parent, but not its ID or its format. */
-class NotTheParent extends ConfigError {}
-/** A file that may have been the parent is not there, or cannot be read. */
-class Unopened extends ConfigError {}
-
-type Files = readonly ImageFile[];
-type Parent = { disk: Disk; files: Files };
 
 const LEAVE_ALONE = "to leave it as it is, put memdiff: before the disk or ,ro after it";
 
@@ -79,23 +61,6 @@ export async function filesOfImage(request: ImageRequest, openFile: OpenFile): P
 export async function openSource(file: ImageFile, openFile: OpenFile): Promise<ByteSource> {
   if (typeof file === "string") return openFile(file, { writable: false });
   return ArrayBuffer.isView(file) ? bytesSource(file) : blobSource(file);
-}
-
-/** Every machine that boots a built guest shares its root, whose hash is in the manifest beside it. */
-async function isGuestRoot(path: string, openFile: OpenFile): Promise<boolean> {
-  const name = fileName(path)!;
-  if (name.endsWith(".base-image")) return true;
-  if (!name.startsWith("root")) return false;
-  let file: ByteSource | undefined;
-  try {
-    file = await openFile(beside(path, "manifest.json")[0]!, { writable: false });
-    const manifest = JSON.parse(new TextDecoder().decode(await readBytes(file, 0, Math.min(file.size, MiB))));
-    return manifest.root.file === name && "kernelRelease" in manifest;
-  } catch {
-    return false;
-  } finally {
-    await file?.close();
-  }
 }
 
 class ImageOpener {
@@ -208,16 +173,13 @@ class ImageOpener {
   }
 
   async #openDataFile(source: ByteSource, path: string): Promise<ByteSource> {
-    const reference = { role: "data file", paths: [path], from: this.#request.file, source } as const;
-    const { given, meant } = await this.#candidates(reference);
-    const { file, data } = await firstThatOpens(reference, [...given.filter((one) => meant.includes(one)), ...given, ...meant], async (one) => {
-      return { file: one, data: await this.#openCandidate(one) };
-    });
+    const search = await this.#search("data file", [path], source);
+    const { file, data } = await search.dataFile(async (found, opened) => ({ file: found, data: opened }));
     this.#opened.add(data);
     this.files.push(file);
     await refusePlaceholder(data, "");
     if (!source.writable) return data;
-    if (!given.includes(file)) {
+    if (!this.#request.given?.files?.includes(file)) {
       const advice = `add ${parentOption(data.name)} to the disk to let the guest write that file`;
       throw new ConfigError(`${source.name} keeps its data in ${data.name}: ${advice}; ${LEAVE_ALONE}`);
     }
@@ -228,66 +190,18 @@ class ImageOpener {
 
   async #openParent(child: ByteSource, link: ParentLink): Promise<Disk> {
     if (this.#chain.length > MAX_PARENTS) throw new ConfigError(`a disk image may have ${MAX_PARENTS} parents`);
-    const reference = { role: "parent", paths: link.paths, from: this.#request.file, source: child } as const;
-    const { given, nearby, meant } = await this.#candidates(reference);
+    const search = await this.#search("parent", link.paths, child);
     const descent = { children: this.#chain, child, link, tried: this.#tried };
-    const open = (files: readonly ImageFile[]): Promise<Parent> =>
-      firstThatOpens(reference, files, async (file) => {
-        const source = await this.#openCandidate(file);
-        this.#tried.add(file);
-        const opener = new ImageOpener({ file, given: this.#request.given }, this.#openFile, descent);
-        return { disk: await opener.open(source), files: opener.files };
-      });
-    const exact = given.filter((file) => meant.includes(file));
-    const hasRivals = !link.ids && exact.length === 0 && given.length > 0 && meant.length > 0 && child.realPathOf;
-    const { disk, files } = await (hasRivals ? this.#chooseParent(meant, given, open) : open([...exact, ...given, ...(link.ids ? nearby : meant)]));
+    const { disk, files } = await search.parent(link.ids !== undefined, this.#tried, async (file, source) => {
+      const opener = new ImageOpener({ file, given: this.#request.given }, this.#openFile, descent);
+      return { disk: await opener.open(source), files: opener.files };
+    });
     this.files.push(...files);
     return disk;
   }
 
-  /**
-   * The stored path leads to one file, and the user has named another of that name. The user's file takes the place of the first,
-   * unless it turns out to be a parent further down.
-   */
-  async #chooseParent(meant: Files, given: Files, open: (files: Files) => Promise<Parent>): Promise<Parent> {
-    for (const file of given) this.#tried.delete(file);
-    const opening = open(meant);
-    const parent = await opening.catch(() => undefined);
-    const unused = given.filter((file) => !this.#tried.has(file));
-    if (unused.length === 0) return opening;
-    await parent?.disk.close();
-    return open(unused);
+  #search(role: Reference["role"], paths: readonly string[], source: ByteSource): Promise<RelatedSearch> {
+    const { file: from, given } = this.#request;
+    return RelatedSearch.start({ role, paths, from, source }, [...this.#chain, ...this.files], given, (file) => openSource(file, this.#openFile));
   }
-
-  async #candidates(reference: Reference): Promise<Candidates> {
-    const { role, paths, source } = reference;
-    if (relatedNames(paths).length === 0) throw damaged(source, `it does not name its ${role}`);
-    const found = await candidates(reference, [...this.#chain, ...this.files], this.#request.given);
-    if (!found) throw damaged(source, role === "parent" ? "its parents form a loop" : "it names an image as its data file");
-    return found;
-  }
-
-  async #openCandidate(file: ImageFile): Promise<ByteSource> {
-    try {
-      return await openSource(file, this.#openFile);
-    } catch (error) {
-      throw error instanceof ConfigError ? new Unopened(error.message, { cause: error }) : error;
-    }
-  }
-}
-
-async function firstThatOpens<Result>(reference: Reference, files: Files, open: (file: ImageFile) => Promise<Result>): Promise<Result> {
-  let mismatch: NotTheParent | undefined;
-  let reason: string | undefined;
-  for (const file of new Set(files)) {
-    try {
-      return await open(file);
-    } catch (error) {
-      if (error instanceof NotTheParent) mismatch ??= error;
-      else if (error instanceof Unopened) reason ??= error.message;
-      else throw error;
-    }
-  }
-  const missing = notFound(reference, mismatch?.message ?? reason);
-  throw mismatch && reference.paths.every(isPlainName) ? new ConfigError(mismatch.message) : missing;
 }

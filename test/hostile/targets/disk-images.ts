@@ -1,5 +1,6 @@
-// Damaged qcow2, VHD and VHDX images, with their checksums put right, opened and then read.
+// Damaged qcow2, VHD and VHDX images, with their checksums put right, opened and then read or written.
 
+import assert from "node:assert/strict";
 import { execFileSync } from "node:child_process";
 import { mkdtempSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { tmpdir } from "node:os";
@@ -15,7 +16,7 @@ import { dataExtents } from "../../../src/disk/extents.ts";
 import { openImage } from "../../../src/disk/formats/image.ts";
 import { vhdChecksum } from "../../../src/disk/formats/vhd-format.ts";
 import * as vhdx from "../../../src/disk/formats/vhdx-format.ts";
-import { SlowDisk } from "../../../src/disk/testing/fakes.ts";
+import { MemoryFile, readDisk, SlowDisk } from "../../../src/disk/testing/fakes.ts";
 import { differencingVhd, differencingVhdx } from "../../../src/disk/testing/differencing.ts";
 import type { Random } from "../../cpu/random.ts";
 import { PatchedFile } from "../patched-file.ts";
@@ -110,9 +111,29 @@ async function use(random: Random, disk: Disk): Promise<void> {
   if (random.oneIn(4)) await dataExtents(disk, 0, Math.min(diskSize(disk), 8 * MiB));
 }
 
+/** What is written must be there when the file is opened again, and nothing else that could be read may have changed. */
+async function change(random: Random, open: () => Promise<Disk>): Promise<void> {
+  const disk = await open();
+  const length = Math.min(diskSize(disk), 64 * KiB);
+  const expected = await readDisk(disk, 0, length);
+  const sectors = length / disk.sectorSize;
+  for (let left = 3; left > 0; left--) {
+    const first = random.below(sectors);
+    const part = expected.subarray(first * disk.sectorSize, random.between(first + 1, sectors) * disk.sectorSize);
+    if (disk.discardZeroes && random.oneIn(3)) await disk.discard(first, part.fill(0).length / disk.sectorSize);
+    else await disk.write(first, [part.fill(random.u32())]);
+  }
+  if (disk.sectorCount > 2 * sectors) await disk.write(disk.sectorCount - 1, [Buffer.alloc(disk.sectorSize, 0xff)]);
+  if (random.oneIn(4) && diskSize(disk) < 8 * MiB) await disk.resize(random.between(sectors, (8 * MiB) / disk.sectorSize));
+  await disk.close();
+  const reopened = await open().catch((error: unknown) => assert.fail(`the image was damaged by writing it: ${error}`));
+  const content = await readDisk(reopened, 0, length).catch((error: unknown) => assert.fail(`what was written cannot be read: ${error}`));
+  assert(content.equals(expected), "the image does not hold what was written");
+}
+
 export default {
   cases: 30_000,
-  reaches: ["qcow2", "vhd", "vhdx"].flatMap((format) => [`${format} refused`, `${format} read`]).concat("qcow2 unreadable"),
+  reaches: ["qcow2", "vhd", "vhdx"].flatMap((format) => [`${format} refused`, `${format} read`, `${format} written`]).concat("qcow2 unreadable"),
   async prepare() {
     const files = new Map(Object.entries(await images()).map(([name, bytes]) => [name, new PatchedFile(bytes)]));
     const names = [...files.keys()].filter((name) => name.includes("."));
@@ -131,6 +152,19 @@ export default {
       let disk: Disk | undefined;
       const outcome = await attempt(async () => use(random, (disk = await openImage({ file: name }, openFile))), [ConfigError]);
       await disk?.close();
+      if (outcome === "accepted" && random.oneIn(name.endsWith(".qcow2") ? 2 : 6)) {
+        const copies = new Map<string, MemoryFile>();
+        const openCopy = async (location: string, { writable }: { writable: boolean }) => {
+          if (writable && !copies.has(location)) {
+            assert([name, "clusters"].includes(location), new TypeError(`${location} was opened for writing`));
+            const bytes = files.get(location)!.bytes.subarray(0, location === name ? size : undefined);
+            copies.set(location, Object.assign(new MemoryFile(location, bytes), { quota: 64 * MiB }));
+          }
+          return copies.get(location) ?? openFile(location);
+        };
+        const open = () => openImage({ file: name, writable: true, given: { files: ["clusters"] } }, openCopy);
+        tally(`${name.split(".")[1]} ${(await attempt(() => change(random, open), [ConfigError])) === "accepted" ? "written" : "unwritable"}`);
+      }
       file.repair();
       tally(`${name.split(".")[1]} ${!disk ? "refused" : outcome === "accepted" ? "read" : "unreadable"}`);
     };
