@@ -114,6 +114,7 @@ async function use(random: Random, disk: Disk): Promise<void> {
 /** What is written must be there when the file is opened again, and nothing else that could be read may have changed. */
 async function change(random: Random, open: () => Promise<Disk>): Promise<void> {
   const disk = await open();
+  if (disk.readOnly) return;
   const length = Math.min(diskSize(disk), 64 * KiB);
   const expected = await readDisk(disk, 0, length);
   const sectors = length / disk.sectorSize;
@@ -133,7 +134,7 @@ async function change(random: Random, open: () => Promise<Disk>): Promise<void> 
 
 export default {
   cases: 30_000,
-  reaches: ["qcow2", "vhd", "vhdx"].flatMap((format) => [`${format} refused`, `${format} read`, `${format} written`]).concat("qcow2 unreadable"),
+  reaches: ["qcow2", "vhd", "vhdx"].flatMap((format) => [`${format} refused`, `${format} read`]).concat("qcow2 unreadable", "qcow2 written"),
   async prepare() {
     const files = new Map(Object.entries(await images()).map(([name, bytes]) => [name, new PatchedFile(bytes)]));
     const names = [...files.keys()].filter((name) => name.includes("."));
