@@ -13,7 +13,7 @@ export { HaltError } from "./machine/errors.ts";
 export type { ExecOptions, ExecResult } from "./machine/exec/client.ts";
 export type { CommandLine, GuestProcess, SpawnOptions } from "./machine/exec/command.ts";
 export type { KeyValuePairs } from "./machine/key-values.ts";
-export { Machine } from "./machine/machine.ts";
+export { Machine, type StopOptions } from "./machine/machine.ts";
 export type { MachineOptions, Progress } from "./machine/options.ts";
 export type { Halt, MachineState } from "./machine/protocol.ts";
 export { secureBootDemo } from "./machine/secure-boot-demo.ts";

@@ -134,6 +134,10 @@ export class Counters implements Inspectable {
     this.#counts.set(kind, this.get(kind) + amount);
   }
 
+  get total(): number {
+    return [...this.#counts.values()].reduce((sum, count) => sum + count, 0);
+  }
+
   get(kind: string): number {
     return this.#counts.get(kind) ?? 0;
   }

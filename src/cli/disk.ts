@@ -79,7 +79,7 @@ async function convert(text: string, output: string, flags: { format?: OutputFor
   for (const name of ENDING_SIGNALS) process.once(name, () => interrupt.abort(name));
   try {
     await withDisk(text, (disk) =>
-      workerHost.writeImage(output, (sink) => convertDisk(disk, format, sink, { onProgress, signal })),
+      workerHost.writeImage(output, (sink) => convertDisk(disk, format, sink, { onProgress, signal }), { asSources: true }),
     );
   } catch (error) {
     if (!signal.aborted) throw error;

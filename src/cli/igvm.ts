@@ -1,4 +1,5 @@
 import type { Command } from "commander";
+import { host } from "#host";
 import { workerHost } from "#worker-host";
 import { withoutSecrets } from "../base/url.ts";
 import { dumpIgvm, formatIgvm } from "../loader/igvm/dump.ts";
@@ -21,6 +22,8 @@ async function dump(file: string, { json }: { json?: boolean }): Promise<void> {
 }
 
 async function build({ kernel, initrd, cmdline, output }: BuildFlags): Promise<void> {
+  workerHost.guard?.declareInputs([kernel, initrd ?? kernel].map(host.locate));
+  await workerHost.guard?.checkOutput(output);
   const file = await packLinux({
     kernel: await readWholeFile(kernel),
     kernelName: withoutSecrets(kernel),
@@ -28,7 +31,7 @@ async function build({ kernel, initrd, cmdline, output }: BuildFlags): Promise<v
     cmdline,
   });
   const bytes = writeIgvm(file);
-  await workerHost.writeImage(output, async (sink) => sink.write(0, bytes));
+  await workerHost.writeImage(output, async (sink) => sink.write(0, bytes), { asSources: true });
 }
 
 export function addIgvm(program: Command): void {

@@ -1,10 +1,9 @@
 import { constants } from "node:os";
 import type { GuestProcess } from "../machine/exec/command.ts";
 import type { Machine } from "../machine/machine.ts";
+import { GRACE_MS, SETTLE_SCRIPT } from "../machine/wind-down.ts";
 import { signalExitCode } from "./exit.ts";
 
-/** How long a command has to end after a signal, before its machine is stopped under it. */
-const GRACE_MS = 3000;
 /** These have the same numbers on every host as in Linux. */
 const { SIGPIPE = 13, SIGKILL } = constants.signals;
 
@@ -43,7 +42,10 @@ export function runCommand(vm: Machine, command: string[], interrupt: AbortSigna
     interrupt.addEventListener("abort", () => {
       const name = interrupt.reason as NodeJS.Signals;
       child.kill(constants.signals[name]);
-      setTimeout(() => resolve(signalExitCode(name)), GRACE_MS).unref();
+      setTimeout(() => {
+        child.kill(SIGKILL);
+        resolve(signalExitCode(name));
+      }, GRACE_MS).unref();
     });
     const outputs = [forwardOutput(child, "stdout"), forwardOutput(child, "stderr")];
     // Output that came before a crash is still written.
@@ -55,12 +57,13 @@ export function runCommand(vm: Machine, command: string[], interrupt: AbortSigna
   });
 }
 
-/** What a command wrote may still be in the guest's cache, on a file system that it left mounted. */
-export async function settleDisks(vm: Machine): Promise<void> {
-  try {
-    await vm.exec("sync; umount -a -r -t nodevtmpfs,proc,sysfs,devpts,tmpfs");
-  } catch (error) {
+/** After a command that has run to its end, the guest gets all the time that it needs to sync. Only a signal cuts that short. */
+export async function settleDisks(vm: Machine, interrupt: AbortSignal): Promise<void> {
+  const { code } = await vm.exec(`trap '' TERM; ${SETTLE_SCRIPT}`, { cwd: "/", signal: interrupt }).catch((error: unknown) => {
     // A guest that is powering off has seen to it.
     if (vm.halt?.reason !== "power-off") throw error;
-  }
+    return { code: 0 };
+  });
+  // A guest that is shutting down kills its processes. It must not be stopped halfway.
+  if (code > 128) await vm.stop({ sync: true });
 }

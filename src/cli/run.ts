@@ -3,6 +3,7 @@ import { ConfigError } from "../base/errors.ts";
 import { encodeStart } from "../machine/exec/command.ts";
 import { Machine } from "../machine/machine.ts";
 import type { Progress } from "../machine/options.ts";
+import { GRACE_MS } from "../machine/wind-down.ts";
 import { ENDING_SIGNALS, signalExitCode } from "./exit.ts";
 import { addMachineFlags, type MachineFlags, machineOptions } from "./machine-flags.ts";
 import { describeProgress, showWhile } from "./progress.ts";
@@ -17,29 +18,25 @@ Examples:
   tabvisor run --uefi --disk debian.vhdx        a stock disk image
 
 The exit code is the command's, or 2 for a bad option or file, 124 after --timeout,
-and 125 if the guest crashes.`;
+and 125 if the guest crashes or its data does not reach a file.`;
 
 interface RunFlags extends MachineFlags {
   save?: string;
 }
 
-function startMachine(flags: MachineFlags, signal: AbortSignal): Promise<Machine> {
+function startMachine(flags: MachineFlags, outputs: string[], signal: AbortSignal): Promise<Machine> {
   const { restore } = flags;
   const doing = restore === undefined ? "starting" : "restoring";
   let status = doing;
   const onProgress = ({ loaded, total }: Progress): void => void (status = loaded < total ? `loading ${describeProgress(loaded, total)}` : doing);
   const starting =
     restore === undefined
-      ? Machine.start({ ...machineOptions(flags), onProgress, signal })
-      : Machine.restore(restore, { ...restoreOptions(flags), onProgress, signal });
+      ? Machine.start({ ...machineOptions(flags), onProgress, signal }, { outputs })
+      : Machine.restore(restore, { ...restoreOptions(flags), onProgress, signal }, { outputs });
   return showWhile(() => status, starting);
 }
 
-async function writesToFiles(vm: Machine): Promise<boolean> {
-  return (await vm.disks.list()).some(({ readOnly, levels }) => !readOnly && !levels[0]?.format.startsWith("mem"));
-}
-
-/** Returns the exit code. However it ends, the machine is stopped first, so that its disks are flushed. */
+/** Returns the exit code. However it ends, the guest may sync and the machine is stopped first. That throws if data was lost. */
 async function run({ save, ...flags }: RunFlags, command: string[]): Promise<number> {
   if (command.length > 0 && (flags.kernel ?? flags.igvm) !== undefined) {
     throw new ConfigError("a command runs only in a built guest, so it cannot be given with --kernel or --igvm");
@@ -54,8 +51,10 @@ async function run({ save, ...flags }: RunFlags, command: string[]): Promise<num
   const onSignal = (name: NodeJS.Signals): void => interrupt.abort(name);
   for (const name of ENDING_SIGNALS) process.on(name, onSignal);
   let vm: Machine | undefined;
+  /** Whether the guest's cache may hold data that its files should have. */
+  let sync = true;
   try {
-    vm = await startMachine(flags, interrupt.signal);
+    vm = await startMachine(flags, save === undefined ? [] : [save], interrupt.signal);
     if (command.length === 0) return await runConsole(vm, interrupt);
     const code = await runCommand(vm, command, interrupt.signal);
     if (save !== undefined && code === 0) {
@@ -63,19 +62,26 @@ async function run({ save, ...flags }: RunFlags, command: string[]): Promise<num
       await vm.exec("sync");
       await vm.pause();
       await showWhile(() => "saving", vm.saveTo(save));
-    } else if (!vm.halt && (await writesToFiles(vm))) {
-      await settleDisks(vm);
+      sync = false;
+    } else if (!interrupt.signal.aborted && !vm.halt) {
+      if (await vm.writesToFiles()) await settleDisks(vm, interrupt.signal);
+      sync = false;
     }
     return code;
   } catch (error) {
     if (interrupt.signal.aborted) return signalExitCode(interrupt.signal.reason as NodeJS.Signals);
     throw error;
   } finally {
-    // From here on, a second signal ends the process at once.
-    if (interrupt.signal.aborted) for (const name of ENDING_SIGNALS) process.off(name, onSignal);
     process.stdin.destroy();
-    await vm?.stop();
-    for (const name of ENDING_SIGNALS) process.off(name, onSignal);
+    const restoreSignals = (): void => ENDING_SIGNALS.forEach((name) => process.off(name, onSignal));
+    // A shell or npx may pass on the first signal twice. One that comes later than that ends the process at once.
+    const patience = setTimeout(restoreSignals, GRACE_MS);
+    try {
+      if (vm) await showWhile(() => "stopping", vm.stop({ sync }));
+    } finally {
+      clearTimeout(patience);
+      restoreSignals();
+    }
   }
 }
 

@@ -34,10 +34,20 @@ export interface LayerFile extends ByteSource {
   /** May extend the file. */
   write(offset: number, buffers: readonly Uint8Array[]): undefined;
   truncate(size: number): undefined;
+  /** Throws if what has been written is gone, because someone else has deleted the file or cut it short. */
+  checkKept?(): void;
+  /** Takes all rights to the file from other users, if it is open for writing. */
+  makePrivate?(): void;
+}
+
+export interface OpenOptions {
+  readonly writable: boolean;
+  /** A reader keeps writers away, unless it sets this. It suits a file that is read once, or is only ever replaced whole. */
+  readonly unlocked?: boolean;
 }
 
 /** How the host opens a path or a URL. Failure to open it as asked is a `ConfigError` that names it. */
-export type OpenFile = (location: string, options: { writable: boolean }) => Promise<ByteSource>;
+export type OpenFile = (location: string, options: OpenOptions) => Promise<ByteSource>;
 
 /** What disks need of Node or of the browser. */
 export interface DiskHost {

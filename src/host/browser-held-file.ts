@@ -36,14 +36,21 @@ export async function holdOpfsFile(name: string, maxSize: number): Promise<HeldF
     close = await lock(name);
     const file = await (await storeFolder()).getFileHandle(fileName(name), { create: true });
     const content = new Uint8Array(await (await file.getFile()).slice(0, maxSize).arrayBuffer());
+    let loss: Error | undefined;
     const replace = async (bytes: Uint8Array): Promise<void> => {
       try {
         await new Blob([new Uint8Array(bytes)]).stream().pipeTo(await file.createWritable());
       } catch (error) {
-        throw new Error(`cannot write ${name}: ${errorMessage(error)}`, { cause: error });
+        const failure = new Error(`cannot write ${name}: ${errorMessage(error)}`, { cause: error });
+        loss ??= failure;
+        throw failure;
       }
     };
-    return { name, content, replace, close };
+    const checkKept = (): void => {
+      if (loss) throw loss;
+    };
+    const unlock = close;
+    return { name, content, replace, checkKept, close: () => unlock().then(checkKept) };
   } catch (error) {
     await close?.();
     throw new ConfigError(`cannot open ${name} for writing: ${errorMessage(error)}`, { cause: error });

@@ -21,6 +21,8 @@ export interface Host {
   /** Turns a user's path or URL into a location that means the same in every worker. */
   locate(file: string | URL): string;
   openFile: OpenFile;
+  /** The bytes of a pipe, which can be read only once. It gives nothing for any other location. */
+  readPipe?(location: string, signal: AbortSignal): AsyncIterable<Uint8Array> | undefined;
   /** The location of the processor's WebAssembly module. */
   cpuLocation(): string;
   /** The location of one of a built guest's files. With its hash, a host can keep the file for good. */
@@ -37,7 +39,33 @@ export interface HeldFile {
   readonly content: Uint8Array;
   /** A failure or a crash leaves the old content. */
   replace(bytes: Uint8Array): Promise<void>;
+  /** Throws if a `replace` has ever failed, or if someone else has deleted the file. So does `close`. */
+  checkKept(): void;
+  /** Takes all rights to the file from other users. */
+  makePrivate?(): void;
   close(): Promise<void>;
+}
+
+export interface OutputOptions {
+  /** Whoever may read every file that this thread has read may read the output. Otherwise only its owner may. */
+  asSources?: boolean;
+}
+
+/**
+ * Keeps the files of this thread's machine or command safe on a host that has paths. A file that is open for reading is never
+ * overwritten in any case. A refusal is a `ConfigError`.
+ */
+export interface FileGuard {
+  /** These files, the files in these folders, and every file that is opened from now on may not be overwritten. */
+  declareInputs(paths: readonly string[]): void;
+  /** These files are no longer inputs. */
+  forgetFiles(names: readonly string[]): void;
+  /** A guest can write to these folders, so no symlink may lead out of them. */
+  distrustFolders(paths: readonly string[]): void;
+  /** Refuses a path that leaves such a folder by a symlink. */
+  checkPath(path: string): void;
+  /** Refuses what `writeImage` would refuse now. */
+  checkOutput(path: string): Promise<void>;
 }
 
 /** Where the UEFI variables of a layer or an image are kept. Both calls take its name, and give a name for `holdFile`. */
@@ -51,12 +79,13 @@ export interface NvramPlaces {
 /** For a machine's workers. */
 export interface WorkerHost extends DiskHost {
   compiler: CompilerCare;
+  guard?: FileGuard;
   /** The port that `startWorker` was given. Ask for it before the worker's first `await`. */
   port(): Promise<MessagePort>;
   /** The path from the root, if `location` is a path of this computer's and something is there. */
   wholePath(location: string): string | undefined;
   /** Replaces the file with what `produce` writes, or leaves it as it was if that fails. */
-  writeImage(target: ImageTarget, produce: (sink: ImageSink) => Promise<void>): Promise<void>;
+  writeImage(target: ImageTarget, produce: (sink: ImageSink) => Promise<void>, options?: OutputOptions): Promise<void>;
   /** Makes the file if it is missing, and reads up to `maxSize` bytes of it. A path in Node, and a name in a browser. */
   holdFile(name: string, maxSize: number): Promise<HeldFile>;
   nvramPlaces: NvramPlaces;

@@ -1,16 +1,37 @@
-import { fstatSync, ftruncateSync, readvSync, writevSync } from "node:fs";
-import { constants, type FileHandle, open, realpath } from "node:fs/promises";
+import { fstatSync, ftruncateSync, readSync, readvSync, type Stats, writevSync } from "node:fs";
+import { constants, open, realpath } from "node:fs/promises";
 import { dirname } from "node:path";
 import { getSystemErrorMap } from "node:util";
 import { ConfigError, errorMessage } from "../base/errors.ts";
 import { sliceBuffers, totalLength } from "../disk/buffers.ts";
-import { type LayerFile, modifiedStamp } from "../disk/byte-source.ts";
-import { lockFile, type Unlock } from "./file-lock.ts";
+import { type LayerFile, modifiedStamp, type OpenOptions } from "../disk/byte-source.ts";
+import { type LockedFile, type LockRequest, openLocked } from "./locked-file.ts";
+
+const SECTOR_SIZE = 512;
 
 /** "no such file or directory", without the code, the call and the path that Node adds. */
 export function systemReason(error: unknown): string {
   const { errno = 0 } = error as NodeJS.ErrnoException;
   return getSystemErrorMap().get(errno)?.[1] ?? errorMessage(error);
+}
+
+/** The size of a file or of a block device. Node cannot ask a device for that, so this searches for the sector where reads end. */
+export function sizeOfOpen(descriptor: number): number {
+  const stats = fstatSync(descriptor);
+  if (!stats.isBlockDevice()) return stats.size;
+  const sector = new Uint8Array(SECTOR_SIZE);
+  const hasSectors = (count: number): boolean => {
+    try {
+      return readSync(descriptor, sector, 0, SECTOR_SIZE, (count - 1) * SECTOR_SIZE) > 0;
+    } catch (error) {
+      // A bad sector is still a sector.
+      if ((error as NodeJS.ErrnoException).code === "EIO") return true;
+      throw error;
+    }
+  };
+  let count = 0;
+  for (let step = 2 ** 42; step >= 1; step /= 2) if (hasSectors(count + step)) count += step;
+  return count * SECTOR_SIZE;
 }
 
 /**
@@ -21,38 +42,44 @@ class NodeFile implements LayerFile {
   readonly name: string;
   size: number;
   readonly writable: boolean;
-  readonly #handle: FileHandle;
-  readonly #unlock: Unlock | undefined;
-  readonly #modifiedAtOpen: number;
+  readonly #file: LockedFile;
+  readonly #atOpen: Stats;
+  readonly #isDevice: boolean;
+  #closing: Promise<void> | undefined;
+  /** Once someone else has cut the file short, it cannot be made whole by writing on. */
+  #cut = false;
 
-  constructor(handle: FileHandle, name: string, writable: boolean, unlock?: Unlock) {
-    const { size, mtimeMs } = fstatSync(handle.fd);
-    this.#handle = handle;
+  constructor(file: LockedFile, name: string, writable: boolean) {
+    this.#file = file;
+    this.#atOpen = fstatSync(file.descriptor);
+    this.#isDevice = this.#atOpen.isBlockDevice();
     this.name = name;
-    this.size = size;
+    this.size = sizeOfOpen(file.descriptor);
     this.writable = writable;
-    this.#unlock = unlock;
-    this.#modifiedAtOpen = mtimeMs;
   }
 
   get stamp(): string {
-    return modifiedStamp(fstatSync(this.#handle.fd).mtimeMs);
+    return modifiedStamp(fstatSync(this.#file.descriptor).mtimeMs);
   }
 
   read(offset: number, buffers: readonly Uint8Array[]): undefined {
     this.#transfer("read", offset, buffers, readvSync);
-    if (this.writable) return;
-    const { size, mtimeMs } = fstatSync(this.#handle.fd);
-    if (size !== this.size || mtimeMs !== this.#modifiedAtOpen) throw new Error(`${this.name} changed while in use`);
+    // udev touches a device's node though its content has not changed.
+    if (this.writable || this.#isDevice) return;
+    const { size, mtimeMs } = fstatSync(this.#file.descriptor);
+    if (size !== this.size || mtimeMs !== this.#atOpen.mtimeMs) throw new Error(`${this.name} changed while in use`);
   }
 
   write(offset: number, buffers: readonly Uint8Array[]): undefined {
+    this.#checkWhole();
     this.size = Math.max(this.size, this.#transfer("write", offset, buffers, writevSync));
   }
 
   truncate(size: number): undefined {
     try {
-      ftruncateSync(this.#handle.fd, size);
+      if (this.#isDevice) throw new Error("it is a block device");
+      this.#checkWhole();
+      ftruncateSync(this.#file.descriptor, size);
     } catch (error) {
       throw new Error(`cannot resize ${this.name}: ${systemReason(error)}`, { cause: error });
     }
@@ -60,17 +87,44 @@ class NodeFile implements LayerFile {
   }
 
   async flush(): Promise<void> {
-    if (this.writable) await this.#handle.datasync();
+    if (!this.writable) return;
+    await this.#file.flush().catch((error: unknown) => {
+      throw new Error(`cannot flush ${this.name}: ${systemReason(error)}`, { cause: error });
+    });
+    this.checkKept();
   }
 
-  async close(): Promise<void> {
-    // The lock goes first: once the file is closed, a new one may get its inode.
-    await this.#unlock?.();
-    await this.#handle.close();
+  checkKept(): void {
+    // A file that has only been renamed still has its link.
+    if (this.writable && this.#checkWhole()?.nlink === 0) throw new Error(`${this.name} was deleted or replaced while in use`);
+  }
+
+  makePrivate(): void {
+    if (this.writable) this.#file.makePrivate();
+  }
+
+  close(): Promise<void> {
+    return (this.#closing ??= this.#checkAndClose());
   }
 
   realPathOf(path: string): Promise<string | undefined> {
     return realpath(path).catch(() => undefined);
+  }
+
+  async #checkAndClose(): Promise<void> {
+    try {
+      this.checkKept();
+    } finally {
+      await this.#file.close();
+    }
+  }
+
+  #checkWhole(): Stats | undefined {
+    if (this.#isDevice) return undefined;
+    const stats = fstatSync(this.#file.descriptor);
+    this.#cut ||= stats.size < this.size;
+    if (this.#cut) throw new Error(`${this.name} was cut short while in use`);
+    return stats;
   }
 
   /** The system may move fewer bytes than it was asked to. Returns where the transfer ended. */
@@ -78,7 +132,7 @@ class NodeFile implements LayerFile {
     const length = totalLength(buffers);
     try {
       for (let done = 0; done < length; ) {
-        const moved = move(this.#handle.fd, sliceBuffers(buffers, done, length - done), offset + done);
+        const moved = move(this.#file.descriptor, sliceBuffers(buffers, done, length - done), offset + done);
         if (moved === 0) throw new Error(`it shrank to ${offset + done} bytes while in use`);
         done += moved;
       }
@@ -89,38 +143,31 @@ class NodeFile implements LayerFile {
   }
 }
 
-async function openLocked(path: string, writable: boolean, isLayer: boolean): Promise<LayerFile> {
-  let handle: FileHandle | undefined;
+async function openAs(path: string, request: LockRequest): Promise<LayerFile> {
+  const { role, writable, create } = request;
+  let file: LockedFile | undefined;
   try {
-    const access = writable ? constants.O_RDWR | (isLayer ? constants.O_CREAT : 0) : constants.O_RDONLY;
-    // Without O_NONBLOCK, opening a named pipe would wait for its writer.
-    handle = await open(path, access | constants.O_NONBLOCK);
-    const stats = await handle.stat({ bigint: true });
-    if (!stats.isFile()) throw new Error(stats.isDirectory() ? "it is a folder" : "it is not a regular file");
-    // Any number of machines may share a base. If it is changed all the same, their reads fail.
-    if (!writable && !isLayer) return new NodeFile(handle, path, false);
-    if (writable && isLayer && stats.size === 0n) await flushFolder(dirname(path));
-    const unlock = await lockFile(path, stats, writable);
-    if (!unlock) throw new Error("it is in use by another disk or machine");
-    return new NodeFile(handle, path, writable, unlock);
+    file = await openLocked(path, request);
+    if (create && file.stats.size === 0n) await flushFolder(dirname(file.place.real));
+    return new NodeFile(file, path, writable);
   } catch (error) {
-    await handle?.close();
-    const what = `${isLayer ? "the layer " : ""}${path}${writable ? " for writing" : ""}`;
+    await file?.close();
+    const what = `${role === "layer" ? "the layer " : ""}${path}${writable ? " for writing" : ""}`;
     throw new ConfigError(`cannot open ${what}: ${systemReason(error)}`, { cause: error });
   }
 }
 
 /** Makes a new file's name survive a power cut, on the systems that can open a folder. */
 export async function flushFolder(path: string): Promise<void> {
-  const folder = await open(path).catch(() => undefined);
+  const folder = await open(path, constants.O_RDONLY | constants.O_DIRECTORY).catch(() => undefined);
   await folder?.sync().catch(() => undefined);
   await folder?.close();
 }
 
-export function openNodeFile(path: string, writable: boolean): Promise<LayerFile> {
-  return openLocked(path, writable, false);
+export function openNodeFile(path: string, { writable, unlocked }: OpenOptions): Promise<LayerFile> {
+  return openAs(path, { role: "image", writable, unlocked: unlocked && !writable });
 }
 
 export function openNodeLayer(path: string, { writable }: { writable: boolean }): Promise<LayerFile> {
-  return openLocked(path, writable, true);
+  return openAs(path, { role: "layer", writable, create: writable });
 }

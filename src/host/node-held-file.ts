@@ -1,73 +1,109 @@
-import { constants, type FileHandle, open, realpath, rename, rm, stat } from "node:fs/promises";
+import { accessSync, constants, fstatSync, readlinkSync, readSync, writeFileSync } from "node:fs";
 import { dirname } from "node:path";
 import { ConfigError } from "../base/errors.ts";
-import { lockFile } from "./file-lock.ts";
+import { beginUse, isSameFile, statsOf } from "./file-uses.ts";
+import { pathOfOpen } from "./folders/node-root.ts";
+import { followPath, type Walked } from "./guest-links.ts";
 import type { HeldFile } from "./host.ts";
+import { type LockedFile, openLocked } from "./locked-file.ts";
 import { flushFolder, systemReason } from "./node-file.ts";
+import { PartialFile } from "./partial-file.ts";
 
-const IN_USE = "it is in use by another machine or command";
-
-interface Locked {
-  handle: FileHandle;
-  release(): Promise<void>;
-}
-
-async function openLocked(path: string, flags: number, mode?: number): Promise<Locked> {
-  // Without O_NONBLOCK, opening a named pipe would wait for its writer.
-  const handle = await open(path, flags | constants.O_RDWR | constants.O_CREAT | constants.O_NONBLOCK, mode);
-  try {
-    const stats = await handle.stat({ bigint: true });
-    if (!stats.isFile()) throw new Error("it is not a regular file");
-    const unlock = await lockFile(path, stats, true);
-    if (!unlock) throw new Error(IN_USE);
-    // Its holder lets go of a file as soon as it has put another in its place.
-    if ((await stat(path, { bigint: true }).catch(() => undefined))?.ino !== stats.ino) {
-      await unlock();
-      throw new Error(IN_USE);
-    }
-    return { handle, release: () => unlock().then(() => handle.close()) };
-  } catch (error) {
-    await handle.close();
-    throw error;
-  }
-}
+const DELETED = "it was deleted or replaced while in use";
 
 /** Each new content is a new file, which is locked before it takes the name. So readers need no lock. */
+class NodeHeldFile implements HeldFile {
+  readonly name: string;
+  readonly content: Uint8Array;
+  #file: LockedFile;
+  #place: Walked;
+  #endUse: (() => void) | undefined;
+  #loss: Error | undefined;
+  #closed = false;
+
+  constructor(name: string, file: LockedFile, maxSize: number) {
+    this.name = name;
+    this.#file = file;
+    this.#place = file.place;
+    const buffer = new Uint8Array(maxSize);
+    this.content = buffer.subarray(0, readSync(file.descriptor, buffer, 0, maxSize, 0));
+  }
+
+  async replace(bytes: Uint8Array): Promise<void> {
+    let partial: PartialFile | undefined;
+    let next: LockedFile | undefined;
+    try {
+      partial = new PartialFile(this.#find());
+      next = await openLocked(partial.path, { role: "variables", writable: true, create: "new" });
+      writeFileSync(next.descriptor, bytes);
+      await next.flush();
+      // Windows does not replace a file that is open.
+      if (process.platform === "win32") await this.#file.close();
+      partial.putInPlace();
+    } catch (error) {
+      await next?.close();
+      partial?.remove();
+      throw this.#lose(error);
+    }
+    const replaced = this.#file;
+    this.#file = next;
+    this.#place = partial.target;
+    this.#endUse?.();
+    this.#endUse = beginUse({ name: this.name, real: this.#place.real, role: "variables", stats: next.stats });
+    await Promise.all([replaced.close(), flushFolder(dirname(this.#place.real))]);
+  }
+
+  checkKept(): void {
+    if (!this.#closed && !this.#loss && fstatSync(this.#file.descriptor).nlink === 0) this.#lose(new Error(DELETED));
+    if (this.#loss) throw this.#loss;
+  }
+
+  makePrivate(): void {
+    this.#file.makePrivate();
+  }
+
+  async close(): Promise<void> {
+    try {
+      this.checkKept();
+    } finally {
+      this.#closed = true;
+      this.#endUse?.();
+      await this.#file.close();
+    }
+  }
+
+  /** Where the file is now. Linux can tell the new name of a file that has been renamed. */
+  #find(): Walked {
+    const { descriptor, stats } = this.#file;
+    const link = pathOfOpen(descriptor);
+    const path = link ? readlinkSync(link) : this.#place.real;
+    if (!isSameFile(stats, statsOf(path))) throw new Error(DELETED);
+    return followPath(path);
+  }
+
+  #lose(cause: unknown): Error {
+    const error = new Error(`cannot write ${this.name}: ${systemReason(cause)}`, { cause });
+    this.#loss ??= error;
+    return error;
+  }
+}
+
 export async function holdNodeFile(name: string, maxSize: number): Promise<HeldFile> {
-  let held: Locked | undefined;
-  let content: Uint8Array;
-  let path: string;
+  let file: LockedFile | undefined;
   try {
-    held = await openLocked(name, 0, 0o600);
-    path = await realpath(name);
-    const { buffer, bytesRead } = await held.handle.read(new Uint8Array(maxSize), 0, maxSize, 0);
-    content = buffer.subarray(0, bytesRead);
+    file = await openLocked(name, { role: "variables", writable: true, create: true });
+    accessSync(dirname(file.place.real), constants.W_OK);
+    const held = new NodeHeldFile(name, file, maxSize);
+    return {
+      name,
+      content: held.content,
+      replace: (bytes) => held.replace(bytes),
+      checkKept: () => held.checkKept(),
+      makePrivate: () => held.makePrivate(),
+      close: () => held.close(),
+    };
   } catch (error) {
-    await held?.release();
+    await file?.close();
     throw new ConfigError(`cannot open ${name} for writing: ${systemReason(error)}`, { cause: error });
   }
-  let current = held;
-
-  async function replace(bytes: Uint8Array): Promise<void> {
-    const partial = `${path}.${crypto.randomUUID().slice(0, 8)}.partial`;
-    let next: Locked | undefined;
-    try {
-      const { mode } = await stat(path);
-      next = await openLocked(partial, constants.O_EXCL, mode);
-      await next.handle.writeFile(bytes);
-      await next.handle.datasync();
-      // Windows does not replace a file that is open. The lock is a name, and outlasts the handle.
-      if (process.platform === "win32") await current.handle.close();
-      await rename(partial, path);
-    } catch (error) {
-      await next?.release();
-      await rm(partial, { force: true });
-      throw new Error(`cannot write ${name}: ${systemReason(error)}`, { cause: error });
-    }
-    const replaced = current;
-    current = next;
-    await Promise.all([replaced.release(), flushFolder(dirname(path))]);
-  }
-
-  return { name, content, replace, close: () => current.release() };
 }

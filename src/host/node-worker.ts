@@ -6,11 +6,13 @@ import { workerData } from "node:worker_threads";
 import { LONGEST_TIMER_MS } from "../base/timers.ts";
 import { openHttpSource } from "../disk/http/http-source.ts";
 import { isUrl } from "../disk/spec.ts";
+import { declareInputs, forgetFiles } from "./file-uses.ts";
+import { checkPath, distrustFolders } from "./guest-links.ts";
 import type { WorkerHost } from "./host.ts";
 import { openNodeFile, openNodeLayer } from "./node-file.ts";
 import { holdNodeFile } from "./node-held-file.ts";
 import { nodeNvramPlaces } from "./node-nvram-places.ts";
-import { writeNodeImage } from "./node-sink.ts";
+import { checkNodeOutput, writeNodeImage } from "./node-sink.ts";
 
 /** The flags hold for the whole process. A thread that starts after them starts more slowly, so they are set late. */
 function tuneCompiler(): void {
@@ -24,17 +26,17 @@ function tuneCompiler(): void {
 
 export const workerHost: WorkerHost = {
   compiler: { tune: tuneCompiler },
+  guard: { declareInputs, forgetFiles, distrustFolders, checkPath, checkOutput: checkNodeOutput },
   async port() {
     // As in a browser, only its owner ends a worker. Node would as soon as the port closes, which comlink brings about
     // when a failed start drops the proxy, and that death would hide the cause.
     setInterval(() => undefined, LONGEST_TIMER_MS);
     return workerData as MessagePort;
   },
-  openFile: (location, { writable }) =>
-    isUrl(location) ? openHttpSource(location) : openNodeFile(location, writable),
+  openFile: (location, options) => (isUrl(location) ? openHttpSource(location) : openNodeFile(location, options)),
   openLayer: openNodeLayer,
   wholePath: (location) => (existsSync(location) ? resolve(location) : undefined),
   holdFile: holdNodeFile,
   nvramPlaces: nodeNvramPlaces,
-  writeImage: (target, produce) => writeNodeImage(String(target), produce),
+  writeImage: (target, produce, options) => writeNodeImage(String(target), produce, options),
 };

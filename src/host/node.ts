@@ -1,6 +1,7 @@
 import { fileURLToPath, pathToFileURL } from "node:url";
 import { type Transferable, Worker } from "node:worker_threads";
 import type { Host } from "./host.ts";
+import { readNodePipe } from "./node-pipe.ts";
 import { workerHost } from "./node-worker.ts";
 
 /**
@@ -53,6 +54,7 @@ export const host: Host = {
   },
 
   openFile: workerHost.openFile,
+  readPipe: readNodePipe,
   cpuLocation: () => builtFile("cpu.wasm"),
   guestLocation: (guest, file) => builtFile(`guest/${guest}/${file}`),
 };

@@ -7,6 +7,8 @@ export interface Device extends Inspectable, Partial<Saveable> {
   reset?(): void | Promise<void>;
   /** The guest has ended, so the process may exit with no further call. What it wrote must be safe. */
   flush?(): void | Promise<void>;
+  /** The machine is about to be copied. Throws if anything that the guest wrote has not reached its file. */
+  checkKept?(): void | Promise<void>;
   /** The machine is being freed. It follows a `reset`. */
   close?(): void | Promise<void>;
 }

@@ -1,5 +1,5 @@
 import { workerHost } from "#worker-host";
-import { ConfigError } from "../base/errors.ts";
+import { ConfigError, errorMessage, GuestError } from "../base/errors.ts";
 import { formatExactSize } from "../base/size.ts";
 import type { DiskFaults } from "../devices/scsi/faults.ts";
 import type { Lun } from "../devices/scsi/lun.ts";
@@ -12,7 +12,7 @@ import type { ImageSink } from "../disk/convert/writer.ts";
 import { describeDisk, type DiskDescription } from "../disk/describe.ts";
 import { type Disk, diskSize, levelsOf } from "../disk/disk.ts";
 import { openDisk } from "../disk/open.ts";
-import type { DiskConfig } from "../disk/spec.ts";
+import { type DiskConfig, imageFileOf, isUrl } from "../disk/spec.ts";
 
 export interface DriveStatus extends DiskDescription {
   lun: number;
@@ -20,6 +20,11 @@ export interface DriveStatus extends DiskDescription {
   type: "disk" | "dvd";
   readOnly: boolean;
   faults: DiskFaults;
+}
+
+/** Whether the disk's writes end in memory. A cache only passes them on. */
+function isInMemory({ level: { format }, base }: Disk): boolean {
+  return format === "cache" && base ? isInMemory(base) : format === "mem" || format === "memdiff";
 }
 
 /** One LUN of a machine, and the disk that it owns. The host's changes to it take turns. */
@@ -33,6 +38,8 @@ export class Drive {
   readonly #closing = new AbortController();
   /** The disk is closed, and is opened again when it is needed. */
   #released = false;
+  /** The first write of the guest's that did not reach its file. The disk lacks it for good. */
+  #loss: Error | undefined;
   #lastTurn: Promise<unknown> = Promise.resolve();
 
   constructor(controller: StorageController, number: number, config: DiskConfig, disk: Disk) {
@@ -40,7 +47,19 @@ export class Drive {
     this.config = config;
     this.disk = disk;
     this.lun = config.dvd ? controller.attachDvd(number, disk) : controller.attach(number, disk);
+    this.lun.unit.onWriteFailure = (error) => this.#noteLoss(error);
     this.#controller = controller;
+  }
+
+  /** Whether the guest's writes outlast the machine. */
+  get writesToFile(): boolean {
+    const { disk } = this;
+    return disk !== undefined && !disk.readOnly && !isInMemory(disk);
+  }
+
+  /** The names of the files that the disk is made of. */
+  get fileNames(): string[] {
+    return this.disk ? levelsOf(this.disk).flatMap(({ level }) => level.name ?? []) : [];
   }
 
   status(): DriveStatus {
@@ -73,11 +92,13 @@ export class Drive {
       if (!(unit instanceof ScsiDvd)) throw new ConfigError(`LUN ${this.number} is not a DVD drive`);
       const disc = config && (await openDisk(config, workerHost));
       const old = this.#released ? undefined : this.disk;
+      const oldFiles = this.fileNames;
       await this.lun.whileIdle(async () => unit.change(disc));
       this.config = config ?? this.config;
       this.disk = disc;
       this.#released = false;
       await old?.close();
+      workerHost.guard?.forgetFiles(oldFiles);
     });
   }
 
@@ -87,21 +108,33 @@ export class Drive {
     return this.withDisk((disk) => convertDisk(disk, format, sink, { onProgress, signal: either }));
   }
 
-  async flush(): Promise<void> {
-    if (!this.#released) await this.disk?.flush();
+  /** Runs a write or a flush that the firmware makes for the guest. */
+  async writing(action: () => Promise<void>): Promise<void> {
+    await action().catch((error: unknown) => {
+      if (!(error instanceof GuestError)) this.#noteLoss(error);
+      throw error;
+    });
+  }
+
+  /** Like `release` and `close`, it rejects if any write of the guest's has ever failed to reach its file. */
+  flush(): Promise<void> {
+    return this.#reportingLoss(async () => (this.#released ? undefined : this.disk?.flush()));
   }
 
   /** Lets other machines have the files, unless closing them would lose what is in memory. No guest may be running. */
   release(): Promise<void> {
-    return this.#inTurn(async () => {
-      const { disk } = this;
-      if (!disk || this.#released) return;
-      const formats = levelsOf(disk).map(({ level }) => level.format);
-      const locks = !disk.readOnly || formats.includes("diff") || formats.includes("cache");
-      if (!locks || formats[0] === "mem" || formats.includes("memdiff")) return disk.flush();
-      this.#released = true;
-      await disk.close();
-    });
+    return this.#inTurn(() =>
+      this.#reportingLoss(async () => {
+        const { disk } = this;
+        if (!disk || this.#released) return;
+        const formats = levelsOf(disk).map(({ level }) => level.format);
+        const image = imageFileOf(this.config.source);
+        const locks = (typeof image === "string" && !isUrl(image)) || formats.includes("diff") || formats.includes("cache");
+        if (!locks || isInMemory(disk) || formats.includes("memdiff")) return disk.flush();
+        this.#released = true;
+        await disk.close();
+      }),
+    );
   }
 
   reopen(): Promise<void> {
@@ -111,7 +144,7 @@ export class Drive {
   /** Nothing may be in flight, or come later. */
   close(): Promise<void> {
     this.#closing.abort(new ConfigError(`the disk at LUN ${this.number} has been closed`));
-    return this.#lastTurn.then(() => (this.#released ? undefined : this.disk?.close()));
+    return this.#lastTurn.then(() => this.#reportingLoss(async () => (this.#released ? undefined : this.disk?.close())));
   }
 
   /** Has the disk to itself: no command of the guest's runs meanwhile, and no other change. */
@@ -128,6 +161,15 @@ export class Drive {
       if (!disk) throw new ConfigError(`the DVD drive at LUN ${this.number} is empty`);
       return this.lun.whileIdle(() => action(disk));
     });
+  }
+
+  #noteLoss(cause: unknown): void {
+    if (this.writesToFile) this.#loss ??= new Error(`the disk at LUN ${this.number} has lost writes: ${errorMessage(cause)}`, { cause });
+  }
+
+  async #reportingLoss(action: () => Promise<void>): Promise<void> {
+    await this.writing(action).catch((error: unknown) => Promise.reject(this.#loss ?? error));
+    if (this.#loss) throw this.#loss;
   }
 
   #inTurn<Result>(action: () => Promise<Result>): Promise<Result> {

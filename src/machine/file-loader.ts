@@ -46,7 +46,9 @@ export class FileLoader {
         throw error instanceof ConfigError ? error : new ConfigError(`cannot load ${withoutSecrets(file)}: ${fetchReason(error)}`);
       });
     }
-    const source = await host.openFile(file, { writable: false });
+    const pipe = host.readPipe?.(file, this.#signal);
+    if (pipe) return this.#drain(file, pipe);
+    const source = await host.openFile(file, { writable: false, unlocked: true });
     try {
       checkSize(file, source.size);
       const bytes = new Uint8Array(source.size);
@@ -64,6 +66,18 @@ export class FileLoader {
     this.#loaded += arrived;
     // A compressed reply is longer than its header says.
     this.#config.onProgress?.({ stage, loaded: this.#loaded, total: Math.max(this.#total, this.#loaded) });
+  }
+
+  async #drain(name: string, pipe: AsyncIterable<Uint8Array>): Promise<Bytes> {
+    const chunks: Uint8Array[] = [];
+    let size = 0;
+    for await (const chunk of pipe) {
+      checkSize(name, (size += chunk.length));
+      chunks.push(chunk);
+    }
+    this.#total += size;
+    this.report("loading", size);
+    return concatBytes(chunks) as Bytes;
   }
 
   async #download(url: string, expected: number): Promise<Bytes> {

@@ -62,7 +62,7 @@ export class Hardware {
   }
 
   /** Takes every device through a step. If any fails, the rest still have their turn. */
-  async each(step: "reset" | "flush" | "close"): Promise<void> {
+  async each(step: "reset" | "flush" | "checkKept" | "close"): Promise<void> {
     const errors: unknown[] = [];
     for (const device of Object.values(this.devices)) {
       try {

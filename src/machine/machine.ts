@@ -12,6 +12,8 @@ import { ExecClient, type ExecOptions, type ExecResult } from "./exec/client.ts"
 import type { CommandLine, GuestProcess, SpawnOptions } from "./exec/command.ts";
 import type { FileInput } from "./disk-input.ts";
 import { type KeyValuePairs, keyValuePairs } from "./key-values.ts";
+import type { FileRules } from "./file-rules.ts";
+import { fileRulesOf } from "./inputs.ts";
 import { Inspection } from "./inspection.ts";
 import { loadMachine, restoreFiles } from "./load.ts";
 import { type MachineConfig, type MachineOptions, parseOptions } from "./options.ts";
@@ -32,7 +34,19 @@ import {
 import { restoreOwner, saveOwner } from "./snapshot/owner.ts";
 import { type MachineTrace, machineTrace } from "./tracing.ts";
 import { type MachineNvram, machineNvram } from "./variables.ts";
+import { windDown } from "./wind-down.ts";
 import { Workers } from "./workers.ts";
+
+export interface StopOptions {
+  /** First gives the guest a moment to write out its cache, as a timeout does. */
+  sync?: boolean;
+}
+
+/** @internal What the command line knows of a run before it starts. */
+interface Plan {
+  /** Files that it will write later. One that could not be written then refuses the machine now. */
+  outputs?: readonly string[];
+}
 
 /** A Hyper-V Generation 2 virtual machine. */
 export class Machine {
@@ -56,19 +70,25 @@ export class Machine {
   #halt: Halt | undefined;
   #timeout: ReturnType<typeof setTimeout> | undefined;
   #stopping: Promise<void> | undefined;
+  /** Why the machine is being stopped. The guest may still be writing out its cache. */
+  #ending: Halt | undefined;
+  #onGuestEnd: (() => void) | undefined;
+  #copies = 0;
   /** Set once a migration has handed the machine over. */
   #moved: Halt | undefined;
 
   /** Resolves when the guest has begun to boot. A bad option or file rejects with a `ConfigError`. */
-  static async start(options: MachineOptions = {}): Promise<Machine> {
+  static async start(options: MachineOptions = {}, /** @internal */ plan: Plan = {}): Promise<Machine> {
     const config = parseOptions(options);
-    return Machine.#launch(config, async (machine) => machine.#workers.create(await loadMachine(config, machine.#loading.signal)));
+    return Machine.#launch(config, fileRulesOf(config, plan.outputs), async (machine) =>
+      machine.#workers.create(await loadMachine(config, machine.#loading.signal)),
+    );
   }
 
   /** Starts a copy of the machine that saved the snapshot. One that cannot be honoured rejects with a `ConfigError`. */
-  static async restore(snapshot: FileInput, options: RestoreOptions = {}): Promise<Machine> {
+  static async restore(snapshot: FileInput, options: RestoreOptions = {}, /** @internal */ plan: Plan = {}): Promise<Machine> {
     const parsed = parseRestoreOptions(options);
-    return Machine.#launchSaved(snapshotSource(snapshot, parsed.lazy), parsed);
+    return Machine.#launchSaved(snapshotSource(snapshot, parsed.lazy), parsed, plan);
   }
 
   /** Takes over the machine whose `migrate` has the other end of the port. Resolves when it runs here. */
@@ -79,17 +99,18 @@ export class Machine {
     return launch().finally(() => port.close());
   }
 
-  static #launchSaved(source: RestoreSource, { config, restore }: ParsedRestore): Promise<Machine> {
-    return Machine.#launch(config, (machine) =>
+  static #launchSaved(source: RestoreSource, { config, restore }: ParsedRestore, plan: Plan = {}): Promise<Machine> {
+    return Machine.#launch(config, fileRulesOf(config, plan.outputs, source), (machine) =>
       machine.#workers.restore(source, machine.#files.processor().then((cpuWasm) => ({ ...restore, cpuWasm }))),
     );
   }
 
-  static async #launch(config: MachineConfig, build: (machine: Machine) => Promise<void>): Promise<Machine> {
+  static async #launch(config: MachineConfig, rules: FileRules, build: (machine: Machine) => Promise<void>): Promise<Machine> {
     const missing = host.missingFeatures();
     if (missing.length > 0) throw new Error(missing.join(" "));
     config.signal?.throwIfAborted();
     const machine = new Machine(config);
+    machine.#workers.setFileRules(rules);
     await machine.#boot(() => build(machine));
     return machine;
   }
@@ -112,16 +133,15 @@ export class Machine {
           return this.#console.receive(bytes);
         },
         changed: async (state, halt) => {
+          if (halt) this.#onGuestEnd?.();
           if (halt) await this.#handedOut;
           if (state === "stopped") this.#moved = halt;
           else if (!this.#stopping) this.#change(state, halt);
         },
-        warning: async (message) => {
-          if (config.onWarning) void callUser(() => config.onWarning?.(message), printFailure("onWarning"));
-          else console.warn(`tabvisor: ${message}`);
-        },
+        warning: async (message) => this.#warn(message),
         restarted: async () => {
-          this.#agent.reset();
+          this.#onGuestEnd?.();
+          this.#agent.reset(this.#ending && new HaltError(this.#ending));
           for (const wake of this.#restartWaiters.splice(0)) wake();
         },
         runParavisor: (id, port, build) => this.#workers.runParavisor(id, port, build),
@@ -172,7 +192,13 @@ export class Machine {
 
   /** Runs a command in a built guest, as root. It waits for the guest to boot. */
   async exec(command: CommandLine, options?: ExecOptions): Promise<ExecResult> {
-    return this.#reachAgent().exec(command, options);
+    return this.#reachAgent()
+      .exec(command, options)
+      .catch(async (error: unknown) => {
+        // The caller may end the process as soon as it hears, so it hears when the disks are safe.
+        if (this.#ending && error instanceof HaltError) throw new HaltError(await this.waitForHalt());
+        throw error;
+      });
   }
 
   /** Starts a command in a built guest, with its input and output as streams of bytes. */
@@ -192,7 +218,7 @@ export class Machine {
 
   /** Stops the processor and the guest's clocks. */
   pause(): Promise<void> {
-    return this.#workers.call((vmm) => vmm.pause());
+    return this.#unlessEnding(() => this.#workers.call((vmm) => vmm.pause()));
   }
 
   resume(): Promise<void> {
@@ -201,7 +227,7 @@ export class Machine {
 
   /** Boots again, as the reset button does. Disks keep what was written to them. */
   reset(): Promise<void> {
-    return this.#workers.call((vmm) => vmm.reset());
+    return this.#unlessEnding(() => this.#workers.call((vmm) => vmm.reset()));
   }
 
   /**
@@ -251,12 +277,12 @@ export class Machine {
 
   /** A snapshot of the whole machine. The guest is paused while it is taken, and then goes on. */
   save(): Promise<Blob> {
-    return saveMachine(this.#workers);
+    return this.#copy(() => saveMachine(this.#workers));
   }
 
   /** As `save`, but straight to a file: a path in Node, a handle in a browser. A failure leaves the file as it was. */
   saveTo(file: string | URL | FileSystemFileHandle): Promise<void> {
-    return saveMachineTo(this.#workers, file);
+    return this.#copy(() => saveMachineTo(this.#workers, file));
   }
 
   /**
@@ -265,7 +291,7 @@ export class Machine {
    */
   async migrate(port: MessagePort, options: MigrateOptions = {}): Promise<MigrationResult> {
     try {
-      return await migrateMachine(this.#workers, port, options);
+      return await this.#copy(() => migrateMachine(this.#workers, port, options));
     } finally {
       if (this.#moved) await this.#stop(this.#moved).catch(() => undefined);
     }
@@ -276,16 +302,31 @@ export class Machine {
     return serviceParavisor(this.#workers, options);
   }
 
-  /** Pulls the plug: flushes and closes the disks, and frees every worker. It rejects if a flush fails. */
-  stop(): Promise<void> {
-    return this.#stop({ reason: "stop", message: "the machine has been stopped" });
+  /** Pulls the plug: flushes and closes the disks, and frees every worker. It rejects if any data did not reach its file. */
+  stop({ sync = false }: StopOptions = {}): Promise<void> {
+    return this.#stop({ reason: "stop", message: "the machine has been stopped" }, sync);
+  }
+
+  /** @internal Whether a disk or a share keeps what the guest writes. */
+  async writesToFiles(): Promise<boolean> {
+    return (await this.#workers.call((vmm) => vmm.writeStatus())).hasFiles;
+  }
+
+  async #unlessEnding<Result>(action: () => Promise<Result>): Promise<Result> {
+    if (this.#ending) throw new HaltError(await this.waitForHalt());
+    return action();
+  }
+
+  #copy<Result>(action: () => Promise<Result>): Promise<Result> {
+    this.#copies++;
+    return this.#unlessEnding(action).finally(() => this.#copies--);
   }
 
   async #boot(build: () => Promise<void>): Promise<void> {
     const { timeout, signal } = this.#config;
     if (timeout !== undefined) {
       const message = `the time limit of ${timeout} ${timeout === 1 ? "second" : "seconds"} has passed`;
-      this.#timeout = setTimeout(() => this.#abandon({ reason: "timeout", message }), timeout * 1000);
+      this.#timeout = setTimeout(() => this.#abandon({ reason: "timeout", message }, true), timeout * 1000);
       host.unref(this.#timeout);
     }
     const abort = (): void => this.#abandon({ reason: "stop", message: "the start was cancelled" });
@@ -320,7 +361,8 @@ export class Machine {
   }
 
   #reachAgent(): ExecClient {
-    if (this.#halt) throw new HaltError(this.#halt);
+    const halt = this.#halt ?? this.#ending;
+    if (halt) throw new HaltError(halt);
     if ("guest" in this.#config.boot || this.#agent.inspect().connected) return this.#agent;
     throw new ConfigError("commands run only in a built guest: use the console to reach any other");
   }
@@ -345,18 +387,35 @@ export class Machine {
   }
 
   /** Stops the machine when no caller is waiting to hear how that went. `halt` tells them. */
-  #abandon(halt: Halt): void {
-    this.#stop(halt).catch(() => undefined);
+  #abandon(halt: Halt, sync = false): void {
+    this.#stop(halt, sync).catch(() => undefined);
   }
 
-  #stop(halt: Halt): Promise<void> {
-    this.#stopping ??= this.#free(halt);
+  #stop(halt: Halt, sync = false): Promise<void> {
+    // A worker that has died ends the guest's moment to sync.
+    if (halt.reason === "failure") this.#onGuestEnd?.();
+    this.#stopping ??= this.#free(halt, sync);
     return this.#stopping;
   }
 
-  async #free(halt: Halt): Promise<void> {
+  async #letGuestSync(reason: HaltError): Promise<void> {
+    const ended = new Promise<void>((resolve) => (this.#onGuestEnd = resolve));
+    if (await windDown({ workers: this.#workers, agent: this.#agent, ended }, reason)) return;
+    this.#warn("the guest has not synced its disks in time, so what it had only in its cache is lost");
+  }
+
+  #warn(message: string): void {
+    const { onWarning } = this.#config;
+    if (onWarning) void callUser(() => onWarning(message), printFailure("onWarning"));
+    else console.warn(`tabvisor: ${message}`);
+  }
+
+  async #free(halt: Halt, sync: boolean): Promise<void> {
     clearTimeout(this.#timeout);
+    this.#ending = halt;
     const reason = new HaltError(halt);
+    // A guest that is being copied is held still, and must not change the disks that its copy counts on.
+    if (sync && this.#started && !this.#halt && this.#copies === 0) await this.#letGuestSync(reason);
     this.#loading.abort(reason);
     // The first cause is the one that a caller wants to know.
     let cause = this.#halt ?? halt;

@@ -24,6 +24,7 @@ export async function openNvram({ file, secureBoot, template }: OpenNvramOptions
     const isNew = storage.content.length === 0;
     const { variables, origin } = isNew ? { variables: initial(), origin: {} } : decodeStore(storage.content, file);
     if (isNew) await storage.replace(encodeNvramFile(variables));
+    storage.makePrivate?.();
     return new Nvram({ variables, storage: { ...storage, origin }, secureBoot });
   } catch (error) {
     await storage.close();

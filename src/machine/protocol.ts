@@ -22,6 +22,17 @@ export interface Halt {
   log?: string;
 }
 
+export interface WriteStatus {
+  /** A disk or a share keeps the guest's writes when the machine has gone. */
+  hasFiles: boolean;
+  /** The guest can be asked to shut down. */
+  canShutDown: boolean;
+  /** How many requests the guest has made of its disks and shares. */
+  requests: number;
+  /** A disk is working on one. */
+  busy: boolean;
+}
+
 /** The console, and the line to a built guest's agent. */
 export type SerialName = "com1" | "com2";
 

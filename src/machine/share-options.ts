@@ -23,6 +23,11 @@ const tag = z
   .regex(/^\w[\w.-]{0,35}$/, "must have 1 to 36 letters, digits, dots, dashes or underscores, and not begin with a dot or dash");
 const Share = VolumeOptions.extend({ source: VolumeSource, tag: tag.optional() });
 
+/** Whether what the guest writes to the share outlasts the machine. */
+export function writesToFolder({ source, readOnly }: ShareConfig): boolean {
+  return !readOnly && !(typeof source === "string" && source.startsWith("mem:"));
+}
+
 /** The options are taken from the end, so that a folder's name can have commas. */
 function parseSpelling(text: string): ShareOptions {
   const parts = text.split(",");

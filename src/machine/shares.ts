@@ -72,6 +72,11 @@ export class Shares {
     }
   }
 
+  /** How many requests the guest has made of all the shares. */
+  get requests(): number {
+    return this.#shares.reduce((sum, { device }) => sum + device.requests, 0);
+  }
+
   answer(tag: string, call: VolumeCall): Promise<VolumeAnswer> {
     const share = this.#shares.find(({ config }) => config.tag === tag);
     if (!share) throw new ConfigError(`the machine has no share "${tag}"`);

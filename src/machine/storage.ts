@@ -15,6 +15,8 @@ import { Drive, type DriveStatus } from "./drive.ts";
 import { type Reporter, reportTo } from "./progress-port.ts";
 
 const PROGRESS_INTERVAL_MS = 100;
+/** Node locks the files of disks that open together in one step, which is much faster than one by one. */
+const OPENED_AT_ONCE = 32;
 
 /** A machine's drives, and the controller that they are on. */
 export class Storage {
@@ -36,8 +38,9 @@ export class Storage {
   /** If it fails, `close` still closes the disks that did open. */
   async open(configs: readonly DiskConfig[]): Promise<void> {
     const neighbours = configs.flatMap(({ source }) => imageFileOf(source) ?? []);
-    for (const [index, lun] of assignLuns(configs).entries()) {
-      await this.add({ ...configs[index]!, lun, neighbours });
+    const placed = assignLuns(configs).map((lun, index) => ({ ...configs[index]!, lun, neighbours }));
+    for (let first = 0; first < placed.length; first += OPENED_AT_ONCE) {
+      await forAll(placed.slice(first, first + OPENED_AT_ONCE), async (config) => void (await this.add(config)));
     }
   }
 
@@ -61,7 +64,7 @@ export class Storage {
     this.drives.delete(lun);
     await this.#change(lun, async () => {
       await this.#controller.detach(lun);
-      await drive.close();
+      await drive.close().finally(() => workerHost.guard?.forgetFiles(drive.fileNames));
     });
   }
 
@@ -104,6 +107,11 @@ export class Storage {
   async flush(): Promise<void> {
     // A guest that crashed has left the controller open, and perhaps requests in its ring.
     await this.#forEachDrive((drive) => (this.#controller.inUse ? drive.flush() : drive.release()));
+  }
+
+  /** A flush is what finds that a file has been deleted. */
+  checkKept(): Promise<void> {
+    return this.#forEachDrive(async (drive) => (drive.writesToFile ? drive.flush() : undefined));
   }
 
   /** Runs `action` when no drive has a command running, and holds new ones back from this turn on. */

@@ -45,8 +45,8 @@ function driveMedium(drive: Drive): Medium | undefined {
     drive.disk && {
       ...diskMedium(drive.disk, dvd),
       read: (offset, length) => access((medium) => medium.read(offset, length)),
-      write: (offset, bytes) => access((medium) => medium.write(offset, bytes)),
-      flush: () => access((medium) => medium.flush()),
+      write: (offset, bytes) => access((medium) => drive.writing(() => medium.write(offset, bytes))),
+      flush: () => access((medium) => drive.writing(() => medium.flush())),
     }
   );
 }
@@ -121,6 +121,10 @@ export class UefiDevice implements Device {
 
   close(): Promise<void> {
     return this.flush();
+  }
+
+  checkKept(): void {
+    this.#nvram.checkKept();
   }
 
   /** Takes the file back after `flush`, for a guest that goes on. */

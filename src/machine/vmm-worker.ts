@@ -3,21 +3,26 @@ import { expose, wrap } from "comlink";
 import { workerHost } from "#worker-host";
 import { threadLog } from "../base/log.ts";
 import { withGuestBuild } from "./builds/kept-root.ts";
+import { applyFileRules, checkOutputs, type FileRules } from "./file-rules.ts";
 import type { VmmConfig, VmmEvents } from "./protocol.ts";
 import type { RestoreConfig, RestoreSource } from "./snapshot/options.ts";
 import { type Builder, receiveMigration, restoreSnapshot } from "./snapshot/restore.ts";
 import { Vmm } from "./vmm.ts";
 
 let events: VmmEvents;
+let rules: FileRules = { inputs: [], builtIn: [], outputs: [] };
 let closing: Promise<void> | undefined;
 
 const factory = {
   vmm: undefined as Vmm | undefined,
 
+  setFileRules: (given: FileRules): void => void (rules = given),
+
   async create(loaded: VmmConfig, processor: MessagePort): Promise<void> {
+    await applyFileRules(rules, loaded.shares);
     const config = await withGuestBuild(loaded, events);
     factory.vmm = await Vmm.create(config, events, processor);
-    await factory.vmm.powerOn(config);
+    await factory.vmm.powerOn(config, () => checkOutputs(rules));
   },
 
   /** `pager` leads to a pager's worker, if the source is a file. */
@@ -25,8 +30,9 @@ const factory = {
     let guest: VmmConfig["guestFiles"];
     const build: Builder["build"] = async (config, onMemory) => {
       guest = config.guestFiles;
+      await applyFileRules(rules, config.shares);
       factory.vmm = await Vmm.create(config, events, ports.processor, onMemory);
-      return factory.vmm.blank();
+      return factory.vmm.blank(() => checkOutputs(rules));
     };
     const builder = { events, options, build };
     if ("port" in source) await receiveMigration(builder, source.port, factory.close);

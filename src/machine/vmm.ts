@@ -17,7 +17,8 @@ import type { VolumeAnswer, VolumeCall } from "../volume/remote.ts";
 import { type Boot, prepareBoot } from "./boot.ts";
 import { copyBuildBesideLayer } from "./builds/kept-root.ts";
 import { Hardware } from "./hardware.ts";
-import type { Halt, MachineState, SerialName, VmmConfig, VmmEvents } from "./protocol.ts";
+import type { Halt, MachineState, SerialName, VmmConfig, VmmEvents, WriteStatus } from "./protocol.ts";
+import { writesToFolder } from "./share-options.ts";
 import { shareDevices } from "./shares.ts";
 import type { Original } from "./snapshot/capture.ts";
 import type { Blank } from "./snapshot/restore.ts";
@@ -53,6 +54,8 @@ export class Vmm {
   #boots = 0;
   /** Whether the guest has ended, or asked to, and the machine has yet to act on that. */
   #ending = false;
+  /** Why the files lack data of a guest that has ended. `close` reports it again, for an owner that did not wait for the halt. */
+  #loss: unknown;
   #lastTurn: Promise<unknown> = Promise.resolve();
 
   /** Nothing is open yet. Call `powerOn` or `blank` next, and `close` in the end, even if that fails. */
@@ -104,13 +107,15 @@ export class Vmm {
     return this.#hardware.uefi.variables;
   }
 
-  powerOn(config: VmmConfig): Promise<void> {
+  /** `beforeRun` is called when every file is open, and may still refuse the machine. */
+  powerOn(config: VmmConfig, beforeRun?: () => Promise<void>): Promise<void> {
     return this.#inTurn(async () => {
       await this.#hardware.storage.open(config.disks);
       await this.copyGuestBesideLayer();
       await this.#hardware.shares.open(config.shares);
       await this.#hardware.uefi?.useBootDiskStore(config.guest !== undefined);
       await this.#boot();
+      await beforeRun?.();
       await this.#run();
     });
   }
@@ -121,11 +126,12 @@ export class Vmm {
   }
 
   /** For a machine that is restored instead of powered on. */
-  blank(): Blank {
+  blank(beforeRun?: () => Promise<void>): Blank {
     return {
       partition: this.#partition,
       hardware: this.#hardware,
-      proceed: (paused, whenLoaded) => {
+      proceed: async (paused, whenLoaded) => {
+        await beforeRun?.();
         this.transfers.whenLoaded = whenLoaded;
         for (const device of Object.values(this.#hardware.devices)) device.proceed?.();
         return paused ? this.#parts.events.changed("paused") : this.#run();
@@ -165,6 +171,7 @@ export class Vmm {
     } finally {
       await this.#hardware.each("close");
     }
+    if (this.#loss) throw this.#loss;
   }
 
   async write(port: SerialName, bytes: Uint8Array): Promise<void> {
@@ -183,6 +190,19 @@ export class Vmm {
     if (!paravisor) throw new ConfigError("cannot service the machine: it has no paravisor. Start it with the option paravisor");
     this.#checkAlive("service");
     return paravisor.service(plan);
+  }
+
+  /** Whether the guest can write to files of the host's, and whether it is doing so. */
+  writeStatus(): WriteStatus {
+    const { storage, shares, integration } = this.#hardware;
+    const drives = [...storage.drives.values()];
+    const activity = drives.map(({ lun }) => lun.activity);
+    return {
+      hasFiles: drives.some((drive) => drive.writesToFile) || this.#parts.config.shares.some(writesToFolder),
+      canShutDown: integration.canShutDown,
+      requests: activity.reduce((sum, { requests }) => sum + requests, shares.requests),
+      busy: activity.some(({ busy }) => busy),
+    };
   }
 
   health(): GuestHealth {
@@ -318,7 +338,10 @@ export class Vmm {
     // After a crash the devices stay as they are, for whoever wants to see what happened.
     if (halt.reason === "power-off") await this.#hardware.each("reset");
     else for (const port of Object.values(this.#hardware.serial)) port.reset();
-    await this.#hardware.each("flush");
+    await this.#hardware.each("flush").catch((error: unknown) => {
+      this.#loss ??= error;
+      throw error;
+    });
     await this.#change(halt.reason === "power-off" ? "off" : "crashed", halt);
   }
 

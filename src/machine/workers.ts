@@ -4,6 +4,7 @@ import { ConfigError, errorMessage } from "../base/errors.ts";
 import { LONGEST_TIMER_MS } from "../base/timers.ts";
 import type { WorkerHandle, WorkerKind } from "../host/host.ts";
 import { HaltError } from "./errors.ts";
+import type { FileRules } from "./file-rules.ts";
 import type { Halt, VmmConfig, VmmEvents } from "./protocol.ts";
 import type { RestoreConfig, RestoreSource } from "./snapshot/options.ts";
 import type { Vmm } from "./vmm.ts";
@@ -80,6 +81,11 @@ export class Workers {
   async endParavisor(id: number): Promise<void> {
     await this.#paravisors.get(id)?.();
     this.#paravisors.delete(id);
+  }
+
+  /** Calls arrive in order, so the VMM has these before it builds the machine. */
+  setFileRules(rules: FileRules): void {
+    void this.#vmm.setFileRules(rules);
   }
 
   /** Builds the machine in the VMM worker. The boot files move there. */

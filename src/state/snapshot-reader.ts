@@ -23,7 +23,8 @@ export class SnapshotReader {
 
   /** Checks the two ends of the file. The rest is checked as it is read. */
   static async open(file: string | Blob, openFile: OpenFile): Promise<SnapshotReader> {
-    const source = typeof file === "string" ? await openFile(file, { writable: false }) : blobSource(file, blobName(file) ?? "the snapshot");
+    const options = { writable: false, unlocked: true };
+    const source = typeof file === "string" ? await openFile(file, options) : blobSource(file, blobName(file) ?? "the snapshot");
     const reader = new SnapshotReader(source);
     try {
       await reader.#readEnds();

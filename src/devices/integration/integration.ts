@@ -35,6 +35,11 @@ export class IntegrationServices {
     return this.#services;
   }
 
+  /** Whether the guest's driver is there to take a request. */
+  get canShutDown(): boolean {
+    return this.#shutdown.connected;
+  }
+
   setRunning(running: boolean): void {
     clearInterval(this.#timer);
     this.#timer = running ? setInterval(() => this.#tick(), TICK_SECONDS * 1000) : undefined;

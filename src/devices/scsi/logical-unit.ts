@@ -36,6 +36,8 @@ export function checkTransferLength(length: number, buffers: readonly Uint8Array
 
 /** What a disk and a DVD drive have in common. */
 export abstract class LogicalUnit {
+  /** Hears when the disk fails a write, a discard or a flush. An injected fault never reaches the disk. */
+  onWriteFailure: (error: unknown) => void = () => {};
   /** An 8-byte NAA name, from which guests make their stable names for the unit. */
   protected readonly id: Uint8Array;
   protected readonly counts = { reads: 0, bytesRead: 0, errors: 0 };
@@ -106,6 +108,7 @@ export abstract class LogicalUnit {
   #fail(error: unknown, access: "read" | "write"): never {
     if (error instanceof CheckCondition) throw error;
     this.counts.errors++;
+    if (access === "write") this.onWriteFailure(error);
     const message = `a disk ${access} failed: ${errorMessage(error)}`;
     // A guest retries, and one cause fails many requests.
     if (message !== this.#lastError) log.error(message);

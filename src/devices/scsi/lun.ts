@@ -42,6 +42,7 @@ export class Lun<Unit extends LogicalUnit = LogicalUnit> {
   readonly #dropped = new WaitingRoom();
   /** How often waits have been cut short. A command that began before then waits no more. */
   #hurries = 0;
+  #requests = 0;
 
   constructor(unit: Unit) {
     this.unit = unit;
@@ -57,7 +58,13 @@ export class Lun<Unit extends LogicalUnit = LogicalUnit> {
     this.endFaultyWaits();
   }
 
+  /** How many commands have come, and whether the disk is working on one. */
+  get activity(): { requests: number; busy: boolean } {
+    return { requests: this.#requests, busy: this.#running.size > 0 };
+  }
+
   execute(command: ScsiCommand): Transferred {
+    this.#requests++;
     const access = this.#faults && accessOf(command.cdb);
     return access ? this.#executeWithFaults(command, access, this.#faults!) : this.#executeWhenFree(command);
   }

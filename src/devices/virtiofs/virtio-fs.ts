@@ -110,6 +110,10 @@ export class VirtioFs implements VirtioDevice {
     this.#unrestored = state.slice();
   }
 
+  get requests(): number {
+    return this.#requests.total;
+  }
+
   inspect(): InspectNode {
     const { nodes, handles } = this.#session;
     return { knownFiles: nodes.size, openFiles: handles.size, requests: this.#requests, errors: this.#errors };

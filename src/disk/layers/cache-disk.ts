@@ -136,13 +136,11 @@ export class CacheDisk implements Disk {
   async close(): Promise<void> {
     try {
       await this.flush();
-      if (!this.readOnly) {
-        // The content comes first: it is trusted as soon as the header names a base.
-        await this.#layer.flush();
-        this.#layer.configure({ base: await this.base.identity(), sectorCount: this.sectorCount });
-      }
+      // The base has every write now, so a failure of the layer loses nothing.
+      if (!this.readOnly) await this.#nameBase().catch((error: unknown) => this.#warn(error));
     } finally {
-      await forAll([this.#layer, this.base], (part) => part.close());
+      await this.#layer.close().catch((error: unknown) => this.#warn(error));
+      await this.base.close();
     }
   }
 
@@ -178,12 +176,22 @@ export class CacheDisk implements Disk {
     try {
       this.#layer.write(offset, [data]);
     } catch (error) {
-      if (!this.#warned) log.warn(`the cache is not keeping all that is read: ${errorMessage(error)}`);
-      this.#warned = true;
+      this.#warn(error);
       return false;
     }
     this.#touch(range);
     return true;
+  }
+
+  #warn(error: unknown): void {
+    if (!this.#warned) log.warn(`the cache is not keeping all that is read: ${errorMessage(error)}`);
+    this.#warned = true;
+  }
+
+  async #nameBase(): Promise<void> {
+    // The content comes first: it is trusted as soon as the header names a base.
+    await this.#layer.flush();
+    this.#layer.configure({ base: await this.base.identity(), sectorCount: this.sectorCount });
   }
 
   #touch(range: Extent): void {
@@ -220,7 +228,7 @@ export class CacheDisk implements Disk {
       this.#recent.delete(chunk);
       this.#counts.evictedBytes += CHUNK_SIZE;
     }
-    await this.#layer.flush();
+    await this.#layer.flush().catch((error: unknown) => this.#warn(error));
   }
 
   /** Gives the base the writes that these chunks hold. */

@@ -73,6 +73,8 @@ export class FileLayer extends Layer {
     }
     const layer = new FileLayer(file, readHeader(file));
     layer.#readTables();
+    // Only now is it sure that the file is a layer, and not something else of the user's.
+    file.makePrivate?.();
     return layer;
   }
 
@@ -104,7 +106,8 @@ export class FileLayer extends Layer {
   }
 
   override forget(offset: number, length: number): void {
-    this.#beginChange();
+    // A cache must be able to drop stale sectors even when its file has failed, and nothing depends on its generation.
+    if (this.#header.kind !== "cache") this.#beginChange();
     super.forget(offset, length);
   }
 
@@ -114,6 +117,7 @@ export class FileLayer extends Layer {
       this.#nextCommit = undefined;
       try {
         if (!this.#failure) await this.#commit();
+        this.file.checkKept?.();
       } catch (error) {
         this.#failure = new Error(`the layer ${this.file.name} may have lost writes: ${errorMessage(error)}`);
       }

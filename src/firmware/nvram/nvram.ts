@@ -24,6 +24,8 @@ export interface NvramStorage {
   readonly origin?: StoreOrigin;
   /** Resolves once `bytes` has replaced the whole content for good. A failure or a crash leaves the old content. */
   replace(bytes: Uint8Array): Promise<void>;
+  /** Throws if a write has not reached the storage, or is no longer there. */
+  checkKept?(): void;
   close(): Promise<void>;
 }
 
@@ -219,6 +221,11 @@ export class Nvram implements Saveable {
     if (this.#closed) return;
     this.#closed = true;
     await this.#storage?.close();
+  }
+
+  /** @internal */
+  checkKept(): void {
+    this.#storage?.checkKept?.();
   }
 
   settle(): Promise<unknown> | undefined {

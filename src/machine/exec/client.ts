@@ -158,6 +158,17 @@ export class ExecClient {
     if (this.#connected) this.#send(FrameType.resize, 0, this.#consoleSize);
   }
 
+  /** Ends the present commands with SIGTERM, or with SIGKILL after `graceMs`. Their callers get `reason`. */
+  async endCommands(reason: Error, graceMs: number): Promise<void> {
+    const commands = [...this.#waiting.values(), ...this.#running.values()];
+    for (const command of commands) command.cutShort(reason);
+    let timer: ReturnType<typeof setTimeout> | undefined;
+    const late = new Promise((resolve) => (timer = setTimeout(resolve, graceMs)));
+    await Promise.race([Promise.allSettled(commands.map(({ process }) => process.exited)), late]);
+    clearTimeout(timer);
+    for (const { process } of commands) process.kill(SIGKILL);
+  }
+
   /** Rejects every pending call. Later calls wait for the next boot. */
   reset(reason: Error = new Error("the machine was reset")): void {
     this.#disconnect(reason);

@@ -114,6 +114,7 @@ export class Command {
   #state: "waiting" | "running" | "ended" = "waiting";
   #stdinCredit = 0;
   #wakeWriter: (() => void) | undefined;
+  #cutShort: Error | undefined;
   #settle: (outcome: number | Error) => void = () => {};
   readonly #send: Send;
   readonly #request: Uint8Array;
@@ -160,10 +161,17 @@ export class Command {
       case FrameType.stdinCredit:
         return this.#addStdinCredit(readWord(frame));
       case FrameType.exit:
-        return this.end(readWord(frame) & 0xff);
+        return this.end(this.#cutShort ?? (readWord(frame) & 0xff));
       default:
         throw new ProtocolError(`a frame has the unknown type ${frame.type}`);
     }
+  }
+
+  /** Asks the command to end. Its output still arrives, but its outcome is `reason`, whatever its exit code. */
+  cutShort(reason: Error): void {
+    this.#cutShort = reason;
+    if (this.#state === "waiting") this.end(reason);
+    else this.#kill(SIGTERM);
   }
 
   end(outcome: number | Error): void {

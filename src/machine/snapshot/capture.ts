@@ -86,7 +86,7 @@ export class Capture {
       for (const device of devices) await device.suspend?.();
       for (let busy = this.#busy(devices); busy.length > 0; busy = this.#busy(devices)) await Promise.all(busy);
       const moment = this.#take(owner);
-      return await hardware.storage.whileIdle(() => use(moment));
+      return await hardware.storage.whileIdle(() => hardware.each("checkKept").then(() => use(moment)));
     } finally {
       void events.releaseOwner();
       for (const device of devices) device.proceed?.();

@@ -1,0 +1,72 @@
+// Gives a guest that is about to be stopped a moment to write out its cache. It runs on the owner's thread.
+
+import type { ExecClient } from "./exec/client.ts";
+import type { Workers } from "./workers.ts";
+
+/** How long a command has to end after a signal. */
+export const GRACE_MS = 3000;
+/** What a command wrote may still be in the guest's cache, on a file system that it left mounted. */
+export const SETTLE_SCRIPT = "sync; umount -a -r -t nodevtmpfs,proc,sysfs,devpts,tmpfs";
+
+/** A guest that shows no sign of life for this long has hung. */
+const ANSWER_MS = 5000;
+/** A guest that has answered may leave its disks and shares alone for this long. A shutdown has such pauses. */
+const QUIET_MS = 10_000;
+/** A guest that writes on and on gets no longer than this. */
+const LIMIT_MS = 60_000;
+const TICK_MS = 500;
+
+export interface WindingGuest {
+  readonly workers: Workers;
+  readonly agent: ExecClient;
+  /** Resolves when the guest has powered off, crashed or rebooted, after which its cache is gone. */
+  readonly ended: Promise<void>;
+}
+
+/** Runs the guest's last command. It starts at once, so that its first word shows whether the guest is alive. */
+async function syncByAgent({ agent }: WindingGuest, reason: Error, onAnswer: () => void): Promise<void> {
+  const commandsEnded = agent.endCommands(reason, GRACE_MS);
+  const child = agent.spawn(`trap '' TERM; echo; read -r go; ${SETTLE_SCRIPT}`, { cwd: "/" });
+  await child.stdout.getReader().read();
+  onAnswer();
+  await commandsEnded;
+  await child.stdin.close();
+  if ((await child.exited) > 128) throw new Error("the command was killed");
+}
+
+/** Resolves to false if the guest has had its time, and may still hold data. It never rejects. */
+export async function windDown(guest: WindingGuest, reason: Error): Promise<boolean> {
+  const { workers, agent, ended } = guest;
+  const start = performance.now();
+  let deadline = start + ANSWER_MS;
+  const onAnswer = (): void => void (deadline = Math.min(performance.now() + QUIET_MS, start + LIMIT_MS));
+  let seen: number | undefined;
+
+  const sync = async (): Promise<void> => {
+    const { hasFiles, canShutDown } = await workers.call((vmm) => vmm.writeStatus());
+    const hasAgent = agent.inspect().connected;
+    // A guest with neither service cannot be told, as is so of a boot loader.
+    if (!hasFiles || !(hasAgent || canShutDown)) return;
+    if (hasAgent) {
+      await workers.call((vmm) => vmm.resume());
+      // An agent that dies under its command most likely belongs to a guest that is shutting down by itself.
+      return syncByAgent(guest, reason, onAnswer).catch(() => (onAnswer(), ended));
+    }
+    await workers.call((vmm) => vmm.requestShutdown(false));
+    onAnswer();
+    await ended;
+  };
+
+  const watch = async (): Promise<void> => {
+    const { requests, busy } = await workers.call((vmm) => vmm.writeStatus());
+    if (busy || requests !== (seen ?? requests)) onAnswer();
+    seen = requests;
+  };
+
+  let timer: ReturnType<typeof setInterval> | undefined;
+  const expired = new Promise<boolean>((resolve) => {
+    timer = setInterval(() => (performance.now() > deadline ? resolve(false) : void watch().catch(() => resolve(false))), TICK_MS);
+  });
+  const synced = Promise.race([ended, sync()]).then(() => true, () => false);
+  return Promise.race([synced, expired]).finally(() => clearInterval(timer));
+}
