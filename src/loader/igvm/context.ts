@@ -1,4 +1,4 @@
-// The three formats of a VP context: native registers, a VSM register list, and AMD's VMSA.
+// The formats of a VP context: native registers, a VSM register list, AMD's VMSA, and the registers of an Arm CCA realm.
 
 import { hex } from "../../base/inspect.ts";
 import { PAGE_SIZE } from "../../base/size.ts";
@@ -14,9 +14,9 @@ import {
 } from "../../hv/processor-state.ts";
 import type { IgvmFile, SupportedPlatform } from "./model.ts";
 
-export type ContextFormat = "native" | "vsm" | "vmsa" | "unknown";
+export type ContextFormat = "native" | "vsm" | "vmsa" | "cca" | "unknown";
 
-const FORMATS = { native: "native", sev: "native", vsm: "vsm", sevSnp: "vmsa", sevEs: "vmsa", tdx: undefined } as const;
+const FORMATS = { native: "native", sev: "native", vsm: "vsm", sevSnp: "vmsa", sevEs: "vmsa", tdx: undefined, cca: "cca" } as const;
 
 /** Undefined for a platform that has a fixed reset state. */
 export function contextFormat({ platformType }: SupportedPlatform): ContextFormat | undefined {
@@ -66,10 +66,13 @@ const Vmsa = struct("VMSA", {
   sevFeatures: u64,
 });
 
+const CcaContext = struct("CCA VP context", each(["x0", "x1", "x2", "x3", "x4", "x5", "x6", "x7", "pc", "flags"], u64));
+const FIXED_LAYOUTS = { native: NativeContext, vmsa: Vmsa, cca: CcaContext };
+
 /** How long a context is that starts with `bytes`. */
 export function contextSize(format: ContextFormat, bytes: Uint8Array): number {
   if (format === "vsm") return u32.size + u32.get(bytes, 0, true) * VsmRegister.size;
-  return format === "native" ? NativeContext.size : PAGE_SIZE;
+  return format === "native" || format === "cca" ? FIXED_LAYOUTS[format].size : PAGE_SIZE;
 }
 
 export function vsmRegisters(data: Uint8Array): VsmRegister[] {
@@ -153,6 +156,6 @@ function describeVsmRegister({ name, value }: VsmRegister, architecture: IgvmFil
 /** A context's registers by name, for showing. */
 export function contextRegisters(format: ContextFormat, data: Uint8Array, architecture: IgvmFile["architecture"]): object {
   if (format === "unknown") return {};
-  if (format !== "vsm") return ((format === "native" ? NativeContext : Vmsa) as Field<object, never>).get(data, 0, true);
+  if (format !== "vsm") return (FIXED_LAYOUTS[format] as Field<object, never>).get(data, 0, true);
   return Object.assign({}, ...vsmRegisters(data).map((register) => describeVsmRegister(register, architecture))) as object;
 }

@@ -5,8 +5,8 @@ import { hex, type Json } from "../../base/inspect.ts";
 import { formatSize } from "../../base/size.ts";
 import { formatRange, rangeLength } from "../../memory/range.ts";
 import { contextRegisters, contextVtl } from "./context.ts";
-import { appliesTo, Declarations } from "./extent.ts";
-import type { GuestPolicy, IgvmFile, IgvmHeader, PageData, PlatformType } from "./model.ts";
+import { appliesTo, Declarations, isCorim } from "./extent.ts";
+import type { CcaPolicy, GuestPolicy, IgvmFile, IgvmHeader, PageData, PlatformType } from "./model.ts";
 import { choosePlatform } from "./platform.ts";
 import { FixedHeader } from "./protocol.ts";
 import { readIgvm } from "./read.ts";
@@ -47,6 +47,8 @@ const POLICY_BITS: Partial<Record<PlatformType, Readonly<Record<string, bigint>>
   tdx: { debug: 0n, septVeDisable: 1n, migratable: 2n },
 };
 
+const CCA_ATTRIBUTES = { debug: 0n, sharedEncryptionContext: 1n };
+
 function toJson(name: string, value: unknown): Json {
   if (typeof value === "bigint" || (typeof value === "number" && HEX_FIELDS.has(name))) return hex(value);
   if (value instanceof Uint8Array) return bytesToHex(value);
@@ -58,11 +60,19 @@ function toFields(object: object): Fields {
   return Object.fromEntries(present.map(([name, value]) => [name, toJson(name, value)]));
 }
 
+function namesOfBits(bits: Readonly<Record<string, bigint>>, value: bigint): string[] {
+  return Object.keys(bits).filter((name) => (value >> bits[name]!) & 1n);
+}
+
+function describeCcaPolicy({ requiredOnes, requiredZeros }: CcaPolicy): Fields {
+  return { required: namesOfBits(CCA_ATTRIBUTES, requiredOnes), forbidden: namesOfBits(CCA_ATTRIBUTES, requiredZeros) };
+}
+
 function describePolicy(header: GuestPolicy, { platforms }: Declarations): Fields {
   const type = platforms.find(({ compatibilityMask }) => appliesTo(header, compatibilityMask))?.platformType;
   const bits = typeof type === "string" ? POLICY_BITS[type] : undefined;
   if (!bits) return {};
-  const flags = Object.keys(bits).filter((name) => (header.policy >> bits[name]!) & 1n);
+  const flags = namesOfBits(bits, header.policy);
   return type === "sevSnp" ? { abi: `${(header.policy >> 8n) & 0xffn}.${header.policy & 0xffn}`, flags } : { flags };
 }
 
@@ -95,7 +105,9 @@ class Describer {
     const fields = toFields({ ...header, type: undefined, data: undefined });
     const extent = this.declarations.extentOf({ index, header });
     if (extent) fields.size = hex(rangeLength(extent));
-    if ("data" in header && header.data) fields.fileOffset = hex(header.data.byteOffset - this.#bytes.byteOffset);
+    if ("data" in header && header.data?.length) fields.fileOffset = hex(header.data.byteOffset - this.#bytes.byteOffset);
+    if (isCorim(header)) return { ...fields, size: hex(header.data.length) };
+    if (header.type === "ccaPolicy") return { ...fields, ...describeCcaPolicy(header) };
     if (header.type === "guestPolicy") return { ...fields, ...describePolicy(header, this.declarations) };
     if (header.type !== "vpContext") return fields;
     const format = this.declarations.formatOf(header)!;

@@ -3,13 +3,17 @@
 import type { MemoryRange } from "../../memory/range.ts";
 import { contextFormat, type ContextFormat, contextSize } from "./context.ts";
 import type { Indexed } from "./error.ts";
-import type { IgvmFile, IgvmHeader, PageData, Parameter, ParameterArea, SupportedPlatform, VpContext } from "./model.ts";
+import type { Corim, IgvmFile, IgvmHeader, PageData, Parameter, ParameterArea, SupportedPlatform, VpContext } from "./model.ts";
 import { LARGE_PAGE_SIZE } from "./protocol.ts";
 
 export type HeaderOf<Type extends IgvmHeader["type"]> = Extract<IgvmHeader, { type: Type }>;
 
 export function isParameter(header: IgvmHeader): header is Parameter {
   return "offset" in header;
+}
+
+export function isCorim(header: IgvmHeader): header is Corim {
+  return header.type === "corimDocument" || header.type === "corimSignature";
 }
 
 export function appliesTo(header: IgvmHeader, mask: number): boolean {
@@ -55,7 +59,8 @@ export class Declarations {
   }
 
   /** How much file data a header takes. `data` starts where that does. */
-  dataSize(header: PageData | ParameterArea | VpContext, data: Uint8Array): number {
+  dataSize(header: PageData | ParameterArea | VpContext | Corim, data: Uint8Array): number {
+    if (isCorim(header)) return data.length;
     if (header.type === "vpContext") return contextSize(this.formatOf(header) ?? "unknown", data);
     return header.type === "parameterArea" ? Number(header.size) : this.#sizeOfPage(header);
   }

@@ -46,6 +46,54 @@ function failure(action) {
   return undefined;
 }
 
+describe("CoRIM and Arm CCA", () => {
+  /** Written out by hand from the specification. The payloads have odd sizes, so the context's data is not aligned. */
+  const REALM = sealed(Buffer.concat([
+    Buffer.from("IGVM"), words(2, 32, 144, 176 + 8 + PAGE, 0, 1, 4096),
+    words(0x001, 16, 2, 0x0001_0600, 0, 0),
+    words(0x104, 16, 2, 176, 5, 0),
+    words(0x105, 16, 2, 181, 3, 0),
+    words(0x106, 32, 2, 0, 2, 0, 1, 0, 0x0102, 0),
+    words(0x304, 20, 0, 0, 2, 184, 0, 0),
+    Buffer.from("corimsig"), words(7, 0), Buffer.alloc(56), words(0x8000, 0, 1, 0), Buffer.alloc(PAGE - 80),
+  ]));
+
+  test("a realm's file is explained, and written back byte for byte", () => {
+    expect(dumpIgvm(REALM)).toMatchObject({
+      needs: "ARM64 with Arm CCA",
+      headers: [
+        { platformType: "cca" },
+        { type: "corimDocument", fileOffset: "0xb0", size: "0x5" },
+        { type: "corimSignature", fileOffset: "0xb5", size: "0x3" },
+        { type: "ccaPolicy", required: ["debug"], forbidden: ["sharedEncryptionContext"], hashAlgorithm: "sha384", liveFirmwareActivation: "allow" },
+        { format: "cca", registers: { x0: "0x7", pc: "0x8000", flags: "0x1" } },
+      ],
+    });
+    expect(formatIgvm(REALM)).toMatch(/corimDocument +size=0x5/);
+    expect(REALM.equals(writeIgvm(readIgvm(REALM)))).toBe(true);
+    expect(REALM.equals(writeIgvm({ ...readIgvm(REALM), original: undefined }))).toBe(true);
+  });
+
+  test.each([
+    ["only for arm64", 24, 0],
+    ["outside the file's data", 72, 2 * PAGE],
+    ["no CoRIM document before it", 56, 0x105],
+    ["has one already", 80, 0x104],
+    ["both clear and set", 128, 2],
+    ["which is not cca", 44, 0x0001_0100],
+    ["reserved bits", 140, 1],
+  ])("a file is refused with: %s", (message, offset, value) => {
+    expect(failure(() => readIgvm(patched(REALM, offset, value))).message).toContain(message);
+  });
+
+  test("a document does not keep a native file from loading", () => {
+    const document = { type: "corimDocument", compatibilityMask: 1, data: Buffer.from("corim") };
+    const [plain, described] = [[], [document]].map((more) => readIgvm(writeIgvm(file(platform(), more, page(LARGE, Buffer.from("code")), context()))));
+    const load = (igvm) => igvmImage(igvm, { layout: machineLayout(128 * MiB) }, { cmdline: "" }).segments;
+    expect(load(described)).toEqual(load(plain));
+  });
+});
+
 describe("round trips", () => {
   test.each([1, 2])("a version %i file from another writer is understood, and written back byte for byte", (version) => {
     const read = readIgvm(fixture(version));

@@ -1,7 +1,7 @@
 // An IGVM file as plain data. A field is a bigint where the format has 64 bits, and an enumeration's
 // value is a number where it has no name here.
 
-export type PlatformType = "native" | "vsm" | "sevSnp" | "tdx" | "sev" | "sevEs";
+export type PlatformType = "native" | "vsm" | "sevSnp" | "tdx" | "sev" | "sevEs" | "cca";
 
 export type ParameterType =
   | "vpCount"
@@ -54,6 +54,20 @@ export interface PageTableRegion extends MaskedHeader<"pageTableRegion"> {
   gpa: bigint;
   size: bigint;
   usedSize: bigint;
+}
+
+/** The measurements that a platform's guest is expected to have, for a verifier. A loader does not use them. */
+export interface Corim extends MaskedHeader<"corimDocument" | "corimSignature"> {
+  /** A CoRIM document in CBOR, or a COSE_Sign1 signature of the same platform's document. */
+  data: Uint8Array;
+}
+
+export interface CcaPolicy extends MaskedHeader<"ccaPolicy"> {
+  /** The realm's attributes that must be clear, and those that must be set. Bit 0 allows debugging, and bit 1 shares the encryption context. */
+  requiredZeros: bigint;
+  requiredOnes: bigint;
+  hashAlgorithm: "sha256" | "sha512" | "sha384" | number;
+  liveFirmwareActivation: "disallow" | "allow" | number;
 }
 
 export interface ParameterArea extends Header<"parameterArea"> {
@@ -140,6 +154,8 @@ export type IgvmHeader =
   | GuestPolicy
   | RelocatableRegion
   | PageTableRegion
+  | Corim
+  | CcaPolicy
   | ParameterArea
   | Parameter
   | ParameterInsert

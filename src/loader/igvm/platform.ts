@@ -16,6 +16,7 @@ export const PLATFORM_NAMES: Readonly<Record<PlatformType, string>> = {
   tdx: "Intel TDX",
   sev: "AMD SEV",
   sevEs: "AMD SEV-ES",
+  cca: "Arm CCA",
 };
 
 const PLATFORM_VERSION = 1;
@@ -41,9 +42,10 @@ function lacking(file: IgvmFile, platform: SupportedPlatform): string | undefine
 
 /** The platform that would run, native before VSM, or else what the file needs. */
 export function choosePlatform(file: IgvmFile): { platform: SupportedPlatform } | { needs: string } {
+  const platforms = file.headers.filter((header) => header.type === "supportedPlatform");
+  if (platforms.every(({ platformType }) => platformType === "cca")) return { needs: `ARM64 with ${PLATFORM_NAMES.cca}` };
   if (file.architecture === "arm64") return { needs: "ARM64" };
   if (file.pageSize !== PAGE_SIZE) return { needs: `pages of ${formatSize(file.pageSize)}` };
-  const platforms = file.headers.filter((header) => header.type === "supportedPlatform");
   const needs = platforms.map((each) => lacking(file, each));
   const usable = platforms.filter((_, index) => needs[index] === undefined);
   const platform = usable.find(({ platformType }) => platformType === "native") ?? usable[0];

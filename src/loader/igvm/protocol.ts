@@ -60,7 +60,7 @@ export const SECTIONS = [
 
 export type KnownType = Exclude<IgvmHeader["type"], "unknown">;
 
-/** One type of variable header. Its fields are those of the model, with `fileOffset` in place of `data`. */
+/** One type of variable header. Its fields are those of the model, with `fileOffset` and perhaps `dataSize` in place of `data`. */
 export interface HeaderFormat {
   readonly code: number;
   readonly size: number;
@@ -75,13 +75,14 @@ function format(code: number, fields: Record<string, Field<unknown, never>>): He
 
 const MASK = { compatibilityMask: u32 };
 const PARAMETER = { area: u32, offset: u32 };
+const CORIM = { ...MASK, fileOffset: u32, dataSize: u32, padding: reserved(4) };
 const [SnpSignature, SnpPublicKey] = [bytes(144), bytes(152)];
 
 export const HEADER_FORMATS: Readonly<Record<KnownType, HeaderFormat>> = {
   supportedPlatform: format(0x001, {
     ...MASK,
     highestVtl: u8,
-    platformType: named(u8, ["native", "vsm", "sevSnp", "tdx", "sev", "sevEs"]),
+    platformType: named(u8, ["native", "vsm", "sevSnp", "tdx", "sev", "sevEs", "cca"]),
     platformVersion: u16,
     sharedGpaBoundary: u64,
   }),
@@ -105,6 +106,17 @@ export const HEADER_FORMATS: Readonly<Record<KnownType, HeaderFormat>> = {
     gpa: u64,
     size: u64,
     usedSize: u64,
+  }),
+  corimDocument: format(0x104, CORIM),
+  corimSignature: format(0x105, CORIM),
+  ccaPolicy: format(0x106, {
+    ...MASK,
+    padding: reserved(4),
+    requiredZeros: u64,
+    requiredOnes: u64,
+    hashAlgorithm: named(u8, ["sha256", "sha512", "sha384"]),
+    liveFirmwareActivation: named(u8, ["disallow", "allow"]),
+    endPadding: reserved(6),
   }),
   parameterArea: format(0x301, { size: u64, area: u32, fileOffset: u32 }),
   pageData: format(0x302, {

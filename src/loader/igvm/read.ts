@@ -3,7 +3,7 @@ import { hex } from "../../base/inspect.ts";
 import { alignUp, PAGE_SIZE } from "../../base/size.ts";
 import { u32 } from "../../base/wire.ts";
 import { headerError, IgvmError, type Indexed } from "./error.ts";
-import type { Declarations } from "./extent.ts";
+import { type Declarations, isCorim } from "./extent.ts";
 import type { IgvmFile, IgvmHeader } from "./model.ts";
 import * as wire from "./protocol.ts";
 import { checkFixedHeader, MAX_HEADERS, Rules } from "./rules.ts";
@@ -111,9 +111,11 @@ class Reader {
     if (length !== format.size) throw headerError(place, `it has ${length} bytes, and should have ${format.size}`);
     const fields = format.read(body);
     if (format.encode(fields).some((byte, at) => byte !== body[at])) throw headerError(place, "reserved bits are set");
-    const { fileOffset, padding: _, ...rest } = fields;
+    const { fileOffset, dataSize, padding: _, endPadding: __, ...rest } = fields;
     const header = { type, ...(optional && { optional }), ...rest } as IgvmHeader;
-    if (header.type === "vpContext" || ((header.type === "pageData" || header.type === "parameterArea") && fileOffset)) {
+    if (isCorim(header)) {
+      header.data = fileOffset || dataSize ? this.#readData(place, Number(fileOffset), () => Number(dataSize)) : new Uint8Array();
+    } else if (header.type === "vpContext" || ((header.type === "pageData" || header.type === "parameterArea") && fileOffset)) {
       header.data = this.#readData(place, Number(fileOffset), (data) => declarations.dataSize(header, data));
     }
     return header;

@@ -6,8 +6,8 @@ import { ADDRESS_SPACE } from "../../memory/layout-builder.ts";
 import { findOverlap, formatRange, rangeLength } from "../../memory/range.ts";
 import { contextSize, contextVtl, MAX_VSM_REGISTERS, vsmRegisters } from "./context.ts";
 import { headerError, IgvmError, type Indexed } from "./error.ts";
-import { appliesTo, contains, Declarations, type Extent, isParameter, overlaps, platformExtents } from "./extent.ts";
-import type { IgvmFile, IgvmHeader, SupportedPlatform, VpContext } from "./model.ts";
+import { appliesTo, contains, Declarations, type Extent, isCorim, isParameter, overlaps, platformExtents } from "./extent.ts";
+import type { CcaPolicy, Corim, IgvmFile, IgvmHeader, SupportedPlatform, VpContext } from "./model.ts";
 import { HEADER_FORMATS, LARGE_PAGE_SIZE, OPTIONAL, SECTIONS, TYPES_BY_CODE } from "./protocol.ts";
 
 /** Enough for 4 GiB in 4 KiB pages. */
@@ -33,6 +33,8 @@ export class Rules {
   readonly #insertedAreas = new Set<number>();
   /** For each processor and trust level, the mask of the platforms that have its context. */
   readonly #contexts = new Map<string, number>();
+  /** The masks of the platforms that have a CoRIM document, and of those that have its signature. */
+  readonly #corims = { corimDocument: 0, corimSignature: 0 };
   #current: Indexed<{ type: string }> = { index: 0, header: { type: "" } };
   #declaredMask = 0;
   #section = 0;
@@ -51,6 +53,8 @@ export class Rules {
     else if ("compatibilityMask" in header && (header.compatibilityMask & ~this.#declaredMask) !== 0) {
       this.#fail(`its compatibility mask, ${hex(header.compatibilityMask)}, names a platform that is not declared`);
     }
+    if (isCorim(header)) this.#checkCorim(header);
+    if (header.type === "ccaPolicy") this.#checkCcaPolicy(header);
     this.#checkArea(header);
     if (header.type === "vpContext") this.#checkContext(header);
     else this.#checkExtent(this.declarations.extentOf({ index, header }));
@@ -94,7 +98,21 @@ export class Rules {
     const repeated = this.declarations.platforms.some((other) => other.platformType === platformType);
     this.#require(!repeated, `the platform ${platformType} is declared twice`);
     this.#require(highestVtl <= (platformType === "native" ? 0 : HIGHEST_VTL), `the platform has no VTL${highestVtl}`);
+    this.#require(platformType !== "cca" || this.#file.architecture === "arm64", "the platform cca is only for arm64");
     this.#declaredMask |= mask;
+  }
+
+  #checkCorim({ type, compatibilityMask: mask }: Corim): void {
+    this.#require((this.#corims[type] & mask) === 0, "its platform has one already");
+    this.#corims[type] |= mask;
+    this.#require((mask & ~this.#corims.corimDocument) === 0, "its platform has no CoRIM document before it");
+  }
+
+  #checkCcaPolicy(policy: CcaPolicy): void {
+    const stranger = this.declarations.platforms.find((each) => appliesTo(policy, each.compatibilityMask) && each.platformType !== "cca");
+    this.#require(!stranger, `its compatibility mask names the platform ${stranger?.platformType}, which is not cca`);
+    const both = policy.requiredZeros & policy.requiredOnes;
+    this.#require(both === 0n, `it requires the attributes ${hex(both)} to be both clear and set`);
   }
 
   #checkArea(header: IgvmHeader): void {
@@ -115,7 +133,7 @@ export class Rules {
     const format = this.declarations.formatOf(context);
     if (!format) this.#fail("its compatibility mask must name platforms that take a VP context, all in one format");
     this.#require(data.length >= contextSize(format, data), "its data is too short for its platform");
-    if (format === "native" || format === "vsm") this.#require(gpa === 0n, "on this platform its address must be zero");
+    if (format === "native" || format === "vsm" || format === "cca") this.#require(gpa === 0n, "on this platform its address must be zero");
     this.#requireAligned("address", gpa);
     this.#require(format !== "native" || this.#file.architecture === "x64", "a native context is only for x64");
     if (format === "vsm") {

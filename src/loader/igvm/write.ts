@@ -1,7 +1,7 @@
 import { errorMessage } from "../../base/errors.ts";
 import { alignUp, PAGE_SIZE } from "../../base/size.ts";
 import { headerError, IgvmError, type Indexed } from "./error.ts";
-import type { Declarations } from "./extent.ts";
+import { type Declarations, isCorim } from "./extent.ts";
 import type { IgvmFile, IgvmHeader } from "./model.ts";
 import * as wire from "./protocol.ts";
 import { fixedHeaderSize, headersChecksum } from "./read.ts";
@@ -46,7 +46,7 @@ function placeData({ index, header }: Indexed<IgvmHeader>, declarations: Declara
   if (header.data.length > size) {
     throw headerError({ index, header }, `its data has ${header.data.length} bytes, and there is room for ${size}`);
   }
-  // Other readers take a whole page for a native context.
+  // Other readers take a whole page for a native or a CCA context.
   return fileData.add(header.data, size, header.type === "vpContext" ? alignUp(size, PAGE_SIZE) : size);
 }
 
@@ -63,12 +63,12 @@ function checkFields(place: Indexed<IgvmHeader>): void {
     throw headerError(place, errorMessage(error));
   }
   for (const [name, value] of Object.entries(stored)) {
-    if (value === undefined || name === "fileOffset") continue;
+    if (value === undefined || name === "fileOffset" || name === "dataSize") continue;
     const given: unknown = Reflect.get(header, name);
     if (given === undefined) throw headerError(place, `it has no ${name}`);
     if (typeof value !== "object" && value !== given) throw headerError(place, `its ${name} cannot be ${String(given)}`);
   }
-  if (header.type === "vpContext" && !header.data) throw headerError(place, "it has no data");
+  if ((header.type === "vpContext" || isCorim(header)) && !header.data) throw headerError(place, "it has no data");
 }
 
 /** Checks a file as `readIgvm` would, and gives its bytes. */
@@ -96,7 +96,7 @@ export function writeIgvm(file: IgvmFile): Uint8Array<ArrayBuffer> {
   let at = headersOffset;
   for (const [index, header] of headers.entries()) {
     const code = header.type === "unknown" ? header.code : wire.HEADER_FORMATS[header.type].code;
-    const fields = { ...header, fileOffset: fileOffsets[index] };
+    const fields = { ...header, fileOffset: fileOffsets[index], dataSize: isCorim(header) ? header.data.length : 0 };
     const body = header.type === "unknown" ? header.body : wire.HEADER_FORMATS[header.type].encode(fields);
     wire.VariableHeader.write(bytes, { code: code + (header.optional ? wire.OPTIONAL : 0), length: body.length }, at);
     bytes.set(body, at + wire.VariableHeader.size);
