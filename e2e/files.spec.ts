@@ -44,9 +44,10 @@ test("the guest uses a served folder, and OPFS keeps its files over a restore, a
   writeFileSync(info.outputPath("folder/from-host"), "text\n");
   const server = new SiteServer();
   await server.addSite();
-  server.addText("/machine.json", JSON.stringify({ shares: await serveShares(server, [info.outputPath("folder"), "opfs:kept,tag=kept"]) }));
+  server.setMachine({ shares: await serveShares(server, [info.outputPath("folder"), "opfs:kept,tag=kept"]) });
   try {
-    await page.goto(`${await server.listen(0)}?offline=0`);
+    await server.listen(0);
+    await page.goto(`${server.link}&offline=0`);
     await page.waitForFunction("window.tabvisor");
     const script = "cd /mnt/kept; cp ../share/from-host a; chown 5 a; ln -s a link; sync a; cp a ../share/from-guest";
     expect(await page.evaluate((text) => window.tabvisor.exec(text), script)).toMatchObject({ stderr: "", code: 0 });

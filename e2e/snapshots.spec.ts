@@ -32,7 +32,7 @@ test("snapshots are saved, restored, downloaded and deleted, and go between the 
   expect(run).toMatchObject({ code: 0, stdout: "first\n" });
   const server = await serve(["serve", "--port", "0", "--restore", fromNode, "--lazy"]);
   try {
-    await page.goto(`${server.url}?offline=0`);
+    await page.goto(`${server.link}&offline=0`);
     await expect(state(page)).toHaveText("Running", { timeout: 60_000 });
     expect(await output(vm, "cat note")).toBe("third");
   } finally {

@@ -111,3 +111,20 @@ test("the switch keeps the guest's changes for the next visit, until a reset", a
   expect(await exec("ls /root/note || echo gone")).toBe("gone\n");
   await expect(page.getByRole("switch")).toBeChecked();
 });
+
+test("a disk on another origin works behind a redirect, with a signature, a busy server and no exposed headers", async ({ page, vm }) => {
+  const [front, store] = await Promise.all([RangeServer.start({}), RangeServer.start({ disk: CONTENT })]);
+  try {
+    let [signature, refusals] = ["SECRET1", 5];
+    front.intercept = (_, response) => response.writeHead(302, { Location: store.url(`disk?sig=${signature}`) }).end();
+    store.intercept = ({ url }, response) => (refusals-- > 0 || !url.endsWith(signature)) && response.writeHead(refusals < 0 ? 403 : 429).end();
+    const lun = await vm.disks.add(`diff:signed:${front.url("disk?key=SECRET,a:b")}`);
+    signature = "SECRET2";
+    expect(await output(vm, `md5sum < ${await deviceOf(vm, lun)}`)).toContain(md5(CONTENT));
+    await expect(await openPanel(page, "Storage")).toContainText(front.url("disk"));
+    expect((await page.content()) + JSON.stringify(await vm.inspect())).not.toContain("SECRET");
+  } finally {
+    front.close();
+    store.close();
+  }
+});

@@ -8,10 +8,15 @@ const MARKUP = "<img src=x onerror=alert(1)>";
 
 test.use({ machine: { kernel: tinyGuest(print("ready\r\n"), ECHO), memory: "128M" } });
 
+/** Asks the server as the page does, with the token that the page has stored. */
+function servedKernel(page) {
+  return page.evaluate(async () => (await (await fetch(`machine.json?token=${await (await caches.match("/token")).text()}`)).json()).kernel);
+}
+
 test("a dropped tour plays, repeats and skips, and the user's machine comes back as it was", async ({ vm, page }) => {
   await page.keyboard.type("my work");
   await vm.console.waitFor("my work");
-  const { kernel } = await page.evaluate(async () => (await fetch("machine.json")).json());
+  const kernel = await servedKernel(page);
   const scenes = [
     { title: MARKUP, text: MARKUP, panel: "memory", steps: [{ waitFor: "ready" }, { type: "one." }, { waitFor: "one." }] },
     { title: "Two", text: "It goes on.", steps: [{ type: "two." }, { waitFor: "two." }] },
@@ -65,7 +70,7 @@ test("a link's tour must be on the site", async ({ vm, page }) => {
 
 test("a move takes a dropped tour along, and it goes on there", async ({ vm, page, context }) => {
   await vm.console.waitFor("ready");
-  const { kernel } = await page.evaluate(async () => (await fetch("machine.json")).json());
+  const kernel = await servedKernel(page);
   const scenes = [
     { title: "Move", text: "It leaves.", steps: [{ type: "here." }, { waitFor: "here." }, { move: true }] },
     { title: "After", text: "It has arrived.", steps: [{ type: "there." }, { waitFor: "there." }] },

@@ -11,7 +11,7 @@ const NODE_ENTRIES = { index: "src/index.ts", partition: "src/partition.ts", sto
 const BROWSER_ENTRIES = { element: "web/element.ts", index: "src/index.ts", partition: "src/partition.ts", storvsc: "src/storvsc.ts", volume: "src/volume.ts", igvm: "src/igvm.ts", nvram: "src/nvram.ts" };
 
 /** These call `require`, which a bundled module lacks. */
-const COMMONJS = ["commander", "pkijs", "asn1js"];
+const COMMONJS = ["commander", "pkijs", "asn1js", "send"];
 
 const COMMON = { absWorkingDir: ROOT, bundle: true, format: "esm", target: "es2023", logLevel: "warning", metafile: true } satisfies BuildOptions;
 const BROWSER = { ...COMMON, platform: "browser", outdir: "lib/browser", loader: { ".css": "text" } } satisfies BuildOptions;

@@ -47,10 +47,17 @@ test.each([
   expect(stderr).toMatch(message);
 });
 
-test("serve gives the page an image with its parent, under a layer in memory", async ({ onTestFinished }) => {
-  const { url, stop } = await serve(["serve", "--port", "0", "--disk", `${child},lun=3`]);
+test("serve gives the page an image with its parent, under a layer in the browser", async ({ onTestFinished }) => {
+  const spellings = [`${child},lun=3`, child, `memdiff:${child}`, `${child},ro`];
+  const { url, search, get, stop } = await serve(["serve", "--port", "0", ...spellings.flatMap((disk) => ["--disk", disk])]);
   onTestFinished(stop);
-  const { disks } = await (await fetch(`${url}machine.json`)).json();
-  expect(disks).toEqual(["memdiff:files/0/child.qcow2,lun=3,parent=files/1/base%2C%20one.raw"]);
-  expect((await tabvisor(["disk", "cat", disks[0].replaceAll("files/", `${url}files/`)])).bytes.equals(CONTENT)).toBe(true);
+  const { disks } = await (await get("machine.json")).json();
+  expect(disks.map((disk) => disk.replace(/ [\da-f]{8}:/, " HASH:"))).toEqual([
+    "diff:child.qcow2 HASH:files/0/child.qcow2,lun=3,parent=files/1/base%2C%20one.raw",
+    "diff:child.qcow2 HASH:files/2/child.qcow2,parent=files/3/base%2C%20one.raw",
+    "memdiff:files/4/child.qcow2,parent=files/5/base%2C%20one.raw",
+    "files/6/child.qcow2,ro,parent=files/7/base%2C%20one.raw",
+  ]);
+  expect(disks[0].split(":")[1]).not.toBe(disks[1].split(":")[1]);
+  expect((await tabvisor(["disk", "cat", disks[2].replace(/files\/[^,]*/g, (path) => url + path + search)])).bytes.equals(CONTENT)).toBe(true);
 });

@@ -122,11 +122,11 @@ test("a machine's owner changes its variables, also after the guest has ended", 
 
 test("serve hands the page a file to start from, and leaves it alone", async () => {
   const bytes = await newNvramFile({ template: "microsoft" });
-  const { url, stop } = await serve(["serve", "--port", "0", "--nvram", file("served.nvram", bytes)]);
+  const { get, stop } = await serve(["serve", "--port", "0", "--nvram", file("served.nvram", bytes)]);
   onTestFinished(stop);
-  const { nvram, nvramFrom } = await (await fetch(`${url}machine.json`)).json();
+  const { nvram, nvramFrom } = await (await get("machine.json")).json();
   expect(nvram).toMatch(/^served\.nvram [\da-f]{8}$/);
-  expect(new Uint8Array(await (await fetch(url + nvramFrom)).arrayBuffer())).toEqual(bytes);
+  expect(new Uint8Array(await (await get(nvramFrom)).arrayBuffer())).toEqual(bytes);
 });
 
 test("the commands make a store, update it, and judge an image by it", async () => {

@@ -21,9 +21,15 @@ test("a timeout is 124", async () => {
   expect(await runTiny("spin", tinyGuest(), "--timeout", "0.5")).toMatchObject({ code: 124, stderr: expect.stringContaining("time limit") });
 });
 
+test("a command that is too long is refused before anything is opened", async () => {
+  const result = await tabvisor(["run", "--disk", "missing", "--", "echo", ...Array(3).fill("x".repeat(100_000))]);
+  expect(result).toMatchObject({ code: 2, stderr: expect.stringContaining("may take 262144 bytes") });
+});
+
 test.for([
   ["run --kernel missing", "no such file"],
   ["run --memory 1M", "too little"],
+  ["run --memory 3073M", "3073 MiB of memory is too much: the maximum is 3 GiB"],
   ["run --memory lots", "not a size"],
   ["run --timeout soon", "timeout must be a number"],
   ["run --cpu fast", "jit or interpreter"],

@@ -1,29 +1,33 @@
 // `tabvisor serve`, as an HTTP client sees it.
 import { once } from "node:events";
+import { mkdirSync, readFileSync, statSync, writeFileSync } from "node:fs";
 import { request } from "node:http";
+import { join } from "node:path";
 import { text } from "node:stream/consumers";
-import { afterAll, beforeAll, expect, test } from "vitest";
+import { afterAll, beforeAll, expect, test, vi } from "vitest";
+import { openBrowser } from "../src/cli/open-browser.ts";
 import { scratch, serve, tabvisor } from "./support/command.ts";
 
-const { file } = scratch(afterAll);
+const { file, folder } = scratch(afterAll);
+process.env.XDG_STATE_HOME = scratch(afterAll).folder;
 let server;
 let machine;
 
 /** `fetch` would tidy the path, and would not send another Host. */
 async function get(path, { method = "GET", ...headers } = {}) {
-  const [response] = await once(request(server.url, { path, method, headers }).end(), "response");
+  const [response] = await once(request(server.url, { path, method, headers: { authorization: `Bearer ${server.search.split("=")[1]}`, ...headers } }).end(), "response");
   return { status: response.statusCode, headers: response.headers, body: await text(response) };
 }
 
 beforeAll(async () => {
   file("secret", "not named");
-  server = await serve(["serve", "--port", "0", "--memory", "1G", "--kernel", file("<b>my kernel?.html", "0123456789")]);
+  server = await serve(["serve", "--port", "0", "--memory", "1G", "--kernel", file("<b>my 100% kernel?#.html", "0123456789"), "--share", folder]);
   machine = JSON.parse((await get("/machine.json")).body);
 });
 afterAll(() => server?.stop());
 
 test("the page is on loopback, and isolated", async () => {
-  expect(server.url).toMatch(/^http:\/\/127\.0\.0\.1:\d+\/$/);
+  expect(server.link).toMatch(/^http:\/\/127\.0\.0\.1:\d+\/\?token=[\da-f]{48}$/);
   const isolation = { "cross-origin-opener-policy": "same-origin", "cross-origin-embedder-policy": "require-corp" };
   expect(await get("/?memory=2G")).toMatchObject({ status: 200, headers: isolation, body: expect.stringContaining("<title>tabvisor") });
 });
@@ -39,7 +43,38 @@ test("a named file is served as plain bytes, whole or by ranges", async () => {
   expect(await get(path, { method: "PUT" })).toMatchObject({ status: 405 });
 });
 
-test("nothing else is", async () => {
+test("a file keeps the tag that stored layers have recorded", async () => {
+  const { size, mtimeMs } = statSync(join(folder, "<b>my 100% kernel?#.html"));
+  expect((await get(`/${machine.kernel}`)).headers.etag).toBe(`"${size}-${mtimeMs}"`);
+});
+
+test("all that the options name needs the token, and the site does not", async () => {
+  const share = `/${machine.shares[0].source.replace("served:", "")}`;
+  for (const [method, path] of [["GET", "/machine.json"], ["GET", `/${machine.kernel}`], ["POST", share]]) {
+    for (const authorization of ["", "Bearer ", "Bearer wrong"]) {
+      const reply = await get(`${path}?token=`, { method, authorization });
+      expect(reply).toMatchObject({ status: 401, body: expect.stringContaining("URL that tabvisor serve printed") });
+    }
+    expect((await get(path + server.search, { method, authorization: "" })).status).toBe(method === "GET" ? 200 : 400);
+  }
+  const page = await get("/", { authorization: "" });
+  expect(page).toMatchObject({ status: 200, headers: { "referrer-policy": "no-referrer" } });
+  expect(JSON.stringify([machine, page])).not.toContain(server.search.split("=")[1]);
+});
+
+test("--open keeps the token out of the process list", async () => {
+  const bin = join(folder, "bin");
+  mkdirSync(bin);
+  writeFileSync(join(bin, "xdg-open"), `#!/bin/sh\n{ echo "$@"; stat -c %a "$1"; cat "$1"; } > ${bin}/new; mv ${bin}/new ${bin}/seen`, { mode: 0o755 });
+  vi.stubEnv("PATH", `${bin}:${process.env.PATH}`);
+  vi.stubEnv("TMPDIR", bin);
+  openBrowser(server.link);
+  vi.unstubAllEnvs();
+  const [argument, mode, html] = (await vi.waitFor(() => readFileSync(join(bin, "seen"), "utf8"), 60_000)).split("\n");
+  expect([argument, mode, html]).toEqual([expect.stringMatching(/\/open\.html$/), "600", expect.stringContaining(`url=${server.link}"`)]);
+});
+
+test("nothing else is served", async () => {
   for (const path of ["/files/0/secret", "/files/0/", "/package.json", "/../package.json", "/assets/..%2f..%2fpackage.json", "/guest/default/.stamp"]) {
     expect([path, (await get(path)).status]).toEqual([path, 404]);
   }

@@ -67,7 +67,7 @@ test("a killed tab loses no flushed write", async ({ onTestFinished }) => {
   await killRepeatedly(async (commands, onOutput) => {
     const page = await context.newPage();
     await page.exposeFunction("onOutput", onOutput);
-    await page.goto(`${server.url}?offline=0&panel=none`);
+    await page.goto(`${server.link}&offline=0&panel=none`);
     await page.waitForFunction("window.tabvisor", null, { timeout: 600_000 });
     await page.evaluate((line) => {
       const text = window.tabvisor.spawn(line).stdout.pipeThrough(new TextDecoderStream());

@@ -5,6 +5,7 @@ import { session } from "./session.ts";
 import { player } from "./tour/player.ts";
 import { openBuiltInTour } from "./tour/sources.ts";
 import { HelpDialog } from "./ui/help-dialog.tsx";
+import { offerWayOn } from "./ui/layer-dialog.tsx";
 import { MachineDialog } from "./ui/machine-dialog.tsx";
 import { ALL_PANELS, ARROW_STEPS, NO_PANEL, view } from "./view.ts";
 
@@ -37,7 +38,7 @@ function stepPanel(step: number): void {
 function run(): unknown {
   const { vm, status, options } = session.state;
   if (status === "loading") return undefined;
-  if (!vm || status === "stopped") return session.start(options, { link: false });
+  if (!vm || status === "stopped") return session.start(options, { link: false }).catch((error: unknown) => offerWayOn(options, error));
   if (status === "running") return vm.pause();
   return status === "paused" ? vm.resume() : vm.reset();
 }

@@ -5,6 +5,7 @@ import "./styles/controls.css";
 import { render } from "preact";
 import { host } from "#host";
 import { errorMessage } from "../src/base/errors.ts";
+import { fetchFromSite, TokenError } from "../src/disk/http/site-token.ts";
 import { Machine, type MachineOptions, type RestoreOptions } from "../src/index.ts";
 import { listenForKeys } from "./actions.tsx";
 import { isolate, keepOffline } from "./hosting.ts";
@@ -12,10 +13,12 @@ import { keepsRoot, ROOT_LAYER } from "./kept-root.ts";
 import { foreignUrls, readLink, RESTORE, writeLink } from "./link.ts";
 import { session } from "./session.ts";
 import { receiveMove } from "./snapshots/move.ts";
+import { takeToken } from "./token.ts";
 import { openLinkedTour } from "./tour/sources.ts";
 import { Typist } from "./tour/typist.ts";
 import { App } from "./ui/app.tsx";
 import { askAboutUrls } from "./ui/consent-dialog.tsx";
+import { layerAtFault, offerWayOn } from "./ui/layer-dialog.tsx";
 import { changeQuery } from "./view.ts";
 
 const PROMPT_WAIT_MS = 120_000;
@@ -25,8 +28,9 @@ const AFTER_PROMPT_MS = 1500;
 type SavedMachine = RestoreOptions & { restore: string; options?: MachineOptions };
 
 /** `tabvisor serve` puts its options in this file, and the owner of a static site can too. */
-async function siteMachine(): Promise<MachineOptions | SavedMachine> {
-  const response = await fetch("machine.json").catch(() => undefined);
+async function siteMachine(): Promise<MachineOptions | SavedMachine | TokenError> {
+  const response = await fetchFromSite("machine.json").catch((error: unknown) => (error instanceof TokenError ? error : undefined));
+  if (response instanceof TokenError) return response;
   return response?.ok ? response.json().catch(() => ({})) : {};
 }
 
@@ -56,17 +60,19 @@ async function followLink(): Promise<boolean> {
   return false;
 }
 
-async function startSiteMachine(options: MachineOptions | SavedMachine): Promise<void> {
+async function startSiteMachine(options: MachineOptions | SavedMachine | TokenError): Promise<void> {
+  if (options instanceof TokenError) return session.fail(options.message);
   if ("restore" in options) return startSaved(options);
   if (keepsRoot() && !options.kernel && !options.keep && (options.guest ?? "default") === "default") {
     try {
       return void (await session.start({ ...options, keep: ROOT_LAYER }, { link: false }));
     } catch (error) {
       if (session.state.status !== "failed") throw error;
+      if (layerAtFault(options, error)) return offerWayOn({ ...options, keep: ROOT_LAYER }, error);
       session.notify(`This machine does not keep its changes: ${errorMessage(error)}`, "error");
     }
   }
-  await session.start(options, { link: false });
+  await session.start(options, { link: false }).catch((error: unknown) => offerWayOn(options, error));
 }
 
 async function followTour(query: URLSearchParams): Promise<boolean> {
@@ -98,6 +104,7 @@ async function afterFirstPrompt(): Promise<void> {
 }
 
 async function boot(): Promise<void> {
+  await takeToken();
   await isolate();
   const missing = host.missingFeatures();
   if (missing.length > 0) return session.fail(missing.join(" "));

@@ -29,8 +29,8 @@ async function passOutput(tab: Tab, listener: Listener): Promise<void> {
 export const startChromium: Start = async (spec, listener) => {
   const server = new SiteServer();
   await server.addSite();
-  server.addText("/machine.json", JSON.stringify(machineOptions(spec)));
-  const url = await server.listen(0);
+  server.setMachine(machineOptions(spec));
+  await server.listen(0);
   const browser = new Browser();
   const stop = (): Promise<void> => browser.close().finally(() => server.close());
   const ended = (error: Error): void => listener.ended(error.message);
@@ -38,7 +38,7 @@ export const startChromium: Start = async (spec, listener) => {
     const tab = await browser.openTab();
     await untilIdle(browser.pid);
     const startedAt = performance.now();
-    await tab.go(`${url}?offline=0&${spec.query ?? ""}`);
+    await tab.go(`${server.link}&offline=0&${spec.query ?? ""}`);
     await tab.until("globalThis.tabvisor");
     await tab.evaluate(START_SHELL);
     passOutput(tab, listener).catch(ended);

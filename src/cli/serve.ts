@@ -1,9 +1,9 @@
-import { spawn } from "node:child_process";
 import { type Command, InvalidArgumentError } from "commander";
 import { ConfigError } from "../base/errors.ts";
 import { parseOptions } from "../machine/options.ts";
 import { warn } from "./exit.ts";
 import { addMachineFlags, type MachineFlags, machineOptions } from "./machine-flags.ts";
+import { openBrowser } from "./open-browser.ts";
 import { restoreOptions } from "./restore-flags.ts";
 import { type NamedFiles, serveFiles } from "./served-options.ts";
 import { serveSnapshot } from "./served-snapshot.ts";
@@ -23,36 +23,27 @@ function parsePort(text: string): number {
   throw new InvalidArgumentError(`A port is a number from 0 to ${LAST_PORT}.`);
 }
 
-/** The URL has been printed, so a system without a browser needs no message. */
-function openBrowser(url: string): void {
-  const opener = { darwin: "open", win32: "explorer" }[process.platform as string] ?? "xdg-open";
-  spawn(opener, [url], { stdio: "ignore", detached: true })
-    .on("error", () => undefined)
-    .unref();
-}
-
 async function serve({ port, open, ...flags }: ServeFlags): Promise<void> {
   const options = flags.restore === undefined ? machineOptions(flags) : {};
-  const { disks } = parseOptions(options);
+  parseOptions(options);
   const server = new SiteServer();
   await server.addSite();
-  const served = flags.restore === undefined ? serveFiles(server, options as NamedFiles) : serveSnapshot(server, flags.restore, restoreOptions(flags));
-  server.addText("/machine.json", JSON.stringify(await served));
+  const served = flags.restore === undefined ? serveFiles(server, options as NamedFiles, { keepWrites: true }) : serveSnapshot(server, flags.restore, restoreOptions(flags));
+  const needsToken = server.setMachine(await served);
   const url = await server.listen(port ?? DEFAULT_PORT).catch((error: unknown) => {
     if (port !== undefined || !(error instanceof ConfigError)) throw error;
+    warn(`port ${DEFAULT_PORT} is taken, so this page will not have the layers and snapshots that the browser keeps for that port`);
     return server.listen(0);
   });
-  console.log(url);
-  if (disks.some(({ source, readOnly }) => source.kind === "image" && !readOnly)) {
-    warn("disk images are served read-only: what the guest writes to them stays in the browser's memory");
-  }
-  if (open && process.stdout.isTTY) openBrowser(url);
+  const link = needsToken ? server.link : url;
+  console.log(link);
+  if (open && process.stdout.isTTY) openBrowser(link);
 }
 
 export function addServe(program: Command): void {
   addMachineFlags(program.command("serve"))
     .summary("serve the page on 127.0.0.1, and print its URL")
-    .description("Serves the page on 127.0.0.1, and prints its URL. The page boots the machine that the options describe.")
+    .description("Serves the page on 127.0.0.1, and prints its URL. The page boots the machine that the options describe, for whoever has the token in that URL.")
     .option("--port <number>", `the port; 0 is any free one (default: ${DEFAULT_PORT}, if it is free)`, parsePort)
     .option("--open", "open the page in the default browser, when run from a terminal")
     .action(serve);

@@ -1,13 +1,16 @@
 import { createHash } from "node:crypto";
-import { existsSync } from "node:fs";
+import { existsSync, realpathSync } from "node:fs";
 import { basename } from "node:path";
 import { host } from "#host";
 import { filesOfImage } from "../disk/formats/image.ts";
-import { type DiskConfig, imageFileOf, isUrl, parseDisk, sourceChain, withoutOptions } from "../disk/spec.ts";
+import { type DiskConfig, imageFileOf, isUrl, parseDisk, sourceChain, splitOptions } from "../disk/spec.ts";
 import { diskConfig } from "../machine/disk-input.ts";
 import { readWholeFile } from "../machine/file-loader.ts";
 import { serveShares } from "./served-shares.ts";
 import type { SiteServer } from "./server.ts";
+
+/** Of the part of a layer's name that is its file's. */
+const MAX_NAME_LENGTH = 60;
 
 /** Machine options whose files are all named, so that they can be written as JSON. */
 export interface NamedFiles {
@@ -26,19 +29,34 @@ async function filesOf({ source, sectorSize, files }: DiskConfig): Promise<strin
   return (await filesOfImage({ ...image, sectorSize, given: { files } }, host.openFile)).map(String);
 }
 
-/** The same disk as the page must spell it. */
-async function serveDisk(text: string, serve: (file: string) => Promise<string>): Promise<string> {
+function shortHash(content: string | Uint8Array): string {
+  return createHash("sha256").update(content).digest("hex").slice(0, 8);
+}
+
+/** Names the layers in the browser that keep the writes to local images. A name follows its file's real path, so it is found again. */
+function layerNamer(): (image: string) => string {
+  const uses = new Map<string, number>();
+  return (image) => {
+    const path = realpathSync(image);
+    const use = (uses.get(path) ?? 0) + 1;
+    uses.set(path, use);
+    return `${basename(path).replace(/[:,]/g, "_").slice(0, MAX_NAME_LENGTH)} ${shortHash(use === 1 ? path : `${path}\0${use}`)}`;
+  };
+}
+
+/** The same disk as the page must spell it. Without `nameLayer`, its writes stay in memory. */
+async function serveDisk(text: string, serve: (file: string) => Promise<string>, nameLayer?: (image: string) => string): Promise<string> {
   const { source, readOnly } = parseDisk(text);
   const image = imageFileOf(source);
   if (typeof image !== "string" || isUrl(image)) return text;
   const urls: string[] = [];
   for (const path of await filesOf(diskConfig(text))) urls.push(await serve(path));
   const [url, ...parents] = urls;
-  const body = withoutOptions(text);
+  const [body, ...endings] = splitOptions(text);
   // An image on a server is read-only, but this one is the user's own.
   const layered = sourceChain(source).some(({ kind }) => kind === "memdiff" || kind === "diff");
-  const top = readOnly || layered ? "" : "memdiff:";
-  const options = text.slice(body.length).replace(/,\s*parent=[^,]*/gi, "");
+  const top = readOnly || layered ? "" : nameLayer ? `diff:${nameLayer(host.locate(image))}:` : "memdiff:";
+  const options = endings.filter((ending) => !/^,\s*parent=/i.test(ending)).join("");
   return top + body.slice(0, -image.length) + url + options + parents.map((parent) => `,parent=${parent}`).join("");
 }
 
@@ -47,14 +65,15 @@ async function copiedNvram({ nvram, nvramFrom }: NamedFiles): Promise<Pick<Named
   if (nvram === undefined || !existsSync(nvram)) return { nvram, nvramFrom };
   const [bytes, { decodeNvramFile }] = await Promise.all([readWholeFile(nvram), import("../firmware/nvram/file-format.ts")]);
   decodeNvramFile(bytes, nvram);
-  return { nvram: `${basename(nvram)} ${createHash("sha256").update(bytes).digest("hex").slice(0, 8)}`, nvramFrom: nvram };
+  return { nvram: `${basename(nvram)} ${shortHash(bytes)}`, nvramFrom: nvram };
 }
 
 /** Serves the local files that the options name, and gives the same options with URLs in their place. */
-export async function serveFiles<Options extends NamedFiles>(server: SiteServer, options: Options): Promise<Options> {
+export async function serveFiles<Options extends NamedFiles>(server: SiteServer, options: Options, { keepWrites = false } = {}): Promise<Options> {
   const serve = async (file: string): Promise<string> => (isUrl(file) ? file : server.addFile(host.locate(file)));
+  const nameLayer = keepWrites ? layerNamer() : undefined;
   const disks: string[] = [];
-  for (const disk of options.disks ?? []) disks.push(await serveDisk(disk, serve));
+  for (const disk of options.disks ?? []) disks.push(await serveDisk(disk, serve, nameLayer));
   const { kernel, initrd, igvm } = options;
   const { nvram, nvramFrom } = await copiedNvram(options);
   return {

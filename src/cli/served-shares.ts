@@ -1,4 +1,5 @@
-import { randomUUID } from "node:crypto";
+import { createHash } from "node:crypto";
+import { realpath, stat } from "node:fs/promises";
 import type { IncomingMessage } from "node:http";
 import { KiB } from "../base/size.ts";
 import { openVolume } from "../machine/open-volume.ts";
@@ -43,14 +44,24 @@ function volumeRoute(volume: Volume): Route {
   };
 }
 
+/**
+ * The path is the same after a restart, so that the page's snapshots find their folder again. It differs for another folder or
+ * other rights, and the inode number makes it hard to guess for the author of a link.
+ */
+async function pathOfFolder(folder: string, tag: string, options: object): Promise<string> {
+  const facts = [await realpath(folder), `${(await stat(folder, { bigint: true })).ino}`, tag, options];
+  return `shares/${createHash("sha256").update(JSON.stringify(facts)).digest("hex").slice(0, 32)}`;
+}
+
 /** Serves the shares that are folders of this computer, and gives the list with URLs in their place. */
 export async function serveShares(server: SiteServer, inputs: readonly unknown[]): Promise<ShareConfig[]> {
   const shares = parseShares(inputs);
   for (const share of shares) {
-    const { source, tag: _, ...options } = share;
+    const { source, tag, ...options } = share;
     if (typeof source !== "string" || /^(mem|opfs):/.test(source)) continue;
-    const path = `shares/${randomUUID()}`;
-    server.addPost(`/${path}`, volumeRoute(await openVolume(source, options)));
+    const route = volumeRoute(await openVolume(source, options));
+    const path = await pathOfFolder(source, tag, options);
+    server.addPost(`/${path}`, route);
     share.source = SERVED + path;
   }
   return shares;

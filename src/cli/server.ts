@@ -1,13 +1,16 @@
 // The web server behind `tabvisor serve` and the Playwright fixture.
+import { createHash, randomBytes, timingSafeEqual } from "node:crypto";
 import { once } from "node:events";
-import { open, readdir } from "node:fs/promises";
+import type { Stats } from "node:fs";
+import { readdir } from "node:fs/promises";
 import { createServer, type IncomingMessage, type ServerResponse, STATUS_CODES } from "node:http";
 import type { AddressInfo } from "node:net";
-import { basename, extname, join } from "node:path";
-import { pipeline } from "node:stream/promises";
+import { basename, extname, join, resolve } from "node:path";
 import { fileURLToPath } from "node:url";
+import send from "send";
 import { host } from "#host";
 import { ConfigError } from "../base/errors.ts";
+import { TOKEN_ADVICE, TOKEN_CHALLENGE, TOKEN_PARAMETER } from "../disk/http/site-token.ts";
 import { ISOLATION_HEADERS } from "../host/isolation.ts";
 import { systemReason } from "../host/node-file.ts";
 import { GUEST_NAMES } from "../machine/exec/manifest.ts";
@@ -23,6 +26,8 @@ const HEADERS = {
   "Cross-Origin-Resource-Policy": "same-origin",
   "X-Content-Type-Options": "nosniff",
   "Cache-Control": "no-cache",
+  // The page's URL holds the token until its script has run.
+  "Referrer-Policy": "no-referrer",
 };
 
 const SITE_TYPES: Readonly<Record<string, string>> = {
@@ -41,41 +46,39 @@ const BYTES = "application/octet-stream";
 /** Answers the requests for one path. */
 export type Route = (request: IncomingMessage, response: ServerResponse) => void | Promise<void>;
 
-function refuse(response: ServerResponse, status: number): void {
-  response.writeHead(status, { "Content-Type": "text/plain" }).end(`${status} ${STATUS_CODES[status]}\n`);
-}
-
-/** The first and the last byte that a Range header asks for. A header that is not understood is ignored. */
-function parseRange(header: string | undefined, size: number): [number, number] | undefined {
-  const [, first = "", last = ""] = /^bytes=(\d*)-(\d*)$/.exec(header ?? "") ?? [];
-  if (first === "") return last === "" ? undefined : [Math.max(0, size - Number(last)), size - 1];
-  return [Number(first), last === "" ? size - 1 : Math.min(Number(last), size - 1)];
+function refuse(response: ServerResponse, status: number, advice = ""): void {
+  response.writeHead(status, { "Content-Type": "text/plain" }).end(`${status} ${STATUS_CODES[status]}${advice && `: ${advice}`}\n`);
 }
 
 function fileRoute(path: string, type: string): Route {
-  return async (request, response) => {
-    const file = await open(path);
-    try {
-      const { size, mtime, mtimeMs } = await file.stat();
-      const tag = `"${size}-${mtimeMs}"`;
-      response.setHeader("ETag", tag).setHeader("Last-Modified", mtime.toUTCString()).setHeader("Accept-Ranges", "bytes");
-      if (request.headers["if-none-match"] === tag) return void response.writeHead(304).end();
-      const unchanged = (request.headers["if-range"] ?? tag) === tag;
-      const range = unchanged ? parseRange(request.headers.range, size) : undefined;
-      const [start, end] = range ?? [0, size - 1];
-      if (range) response.setHeader("Content-Range", `bytes ${start > end ? "*" : `${start}-${end}`}/${size}`);
-      if (range && start > end) return refuse(response, 416);
-      response.writeHead(range ? 206 : 200, { "Content-Type": type, "Content-Length": end - start + 1 });
-      if (request.method === "HEAD" || size === 0) response.end();
-      else await pipeline(file.createReadStream({ start, end, autoClose: false }), response);
-    } finally {
-      await file.close();
-    }
-  };
+  return (request, response) =>
+    void send(request, encodeURI(resolve(path)), { dotfiles: "allow", index: false, cacheControl: false })
+      // Layers and snapshots in the browser have recorded this tag, so its form must not change.
+      .on("headers", (_, __, { size, mtimeMs }: Stats) => response.setHeader("Content-Type", type).setHeader("ETag", `"${size}-${mtimeMs}"`))
+      .on("directory", () => refuse(response, 404))
+      .on("error", ({ status = 500, headers = {} }: { status?: number; headers?: Record<string, string> }) => {
+        if (response.headersSent) return void response.destroy();
+        response.removeHeader("Content-Length");
+        for (const [name, value] of Object.entries(headers)) response.setHeader(name, value);
+        refuse(response, status);
+      })
+      .pipe(response);
 }
 
-/** Serves a table of paths. No part of a request ever becomes part of a file's name. */
+function textRoute(text: string, type: string | undefined): Route {
+  return (_, response) => void response.writeHead(200, { "Content-Type": type }).end(text);
+}
+
+function digest(text: string): Buffer {
+  return createHash("sha256").update(text).digest();
+}
+
+/**
+ * Serves a table of paths. No part of a request ever becomes part of a file's name. Every user of this computer can reach the
+ * port, so only the site itself is served without the token.
+ */
 export class SiteServer {
+  readonly token = randomBytes(24).toString("hex");
   readonly #routes = new Map<string, Route>();
   readonly #postRoutes = new Map<string, Route>();
   readonly #server = createServer((request, response) => void this.#answer(request, response));
@@ -96,11 +99,20 @@ export class SiteServer {
   }
 
   addPost(path: string, route: Route): void {
-    this.#postRoutes.set(path, route);
+    this.#postRoutes.set(path, this.#guarded(route));
   }
 
   addText(path: string, text: string): void {
-    this.add(path, (_, response) => void response.writeHead(200, { "Content-Type": SITE_TYPES[extname(path)] }).end(text));
+    this.add(path, textRoute(text, SITE_TYPES[extname(path)]));
+  }
+
+  /** Sets the options that the page starts with. Returns whether they need the token, which the default machine does not. */
+  setMachine(options: object): boolean {
+    const json = JSON.stringify(options);
+    const route = textRoute(json, SITE_TYPES[".json"]);
+    const isPrivate = json !== "{}";
+    this.add("/machine.json", isPrivate ? this.#guarded(route) : route);
+    return isPrivate;
   }
 
   addBytes(path: string, file: string): void {
@@ -111,24 +123,43 @@ export class SiteServer {
   async addFile(path: string): Promise<string> {
     await (await host.openFile(path, { writable: false })).close();
     const folder = `files/${this.#sharedFiles++}`;
-    this.add(`/${folder}/${basename(path)}`, fileRoute(path, BYTES));
+    this.add(`/${folder}/${basename(path)}`, this.#guarded(fileRoute(path, BYTES)));
     return `${folder}/${encodeURIComponent(basename(path))}`;
   }
 
-  /** Port 0 is any free one. Returns the page's URL. */
+  /** Port 0 is any free one. Returns the page's URL, without the token. */
   async listen(port: number): Promise<string> {
     try {
       await once(this.#server.listen(port, ADDRESS), "listening");
     } catch (error) {
       throw new ConfigError(`cannot listen on port ${port}: ${systemReason(error)}`, { cause: error });
     }
-    return `http://${ADDRESS}:${(this.#server.address() as AddressInfo).port}/`;
+    return this.#url;
+  }
+
+  /** The page's URL with the token, once the server listens. */
+  get link(): string {
+    return `${this.#url}?${TOKEN_PARAMETER}=${this.token}`;
   }
 
   async close(): Promise<void> {
     const closed = once(this.#server.close(), "close");
     this.#server.closeAllConnections();
     await closed;
+  }
+
+  get #url(): string {
+    return `http://${ADDRESS}:${(this.#server.address() as AddressInfo).port}/`;
+  }
+
+  #guarded(route: Route): Route {
+    return (request, response) => {
+      const inHeader = /^Bearer (.*)$/.exec(request.headers.authorization ?? "")?.[1];
+      const given = inHeader ?? new URL(request.url!, this.#url).searchParams.get(TOKEN_PARAMETER) ?? "";
+      response.setHeader("Cache-Control", "no-store");
+      if (timingSafeEqual(digest(given), digest(this.token))) return route(request, response);
+      refuse(response.setHeader("WWW-Authenticate", TOKEN_CHALLENGE), 401, TOKEN_ADVICE);
+    };
   }
 
   async #addFolder(prefix: string, folder: string): Promise<void> {
@@ -143,10 +174,11 @@ export class SiteServer {
   async #answer(request: IncomingMessage, response: ServerResponse): Promise<void> {
     for (const [name, value] of Object.entries(HEADERS)) response.setHeader(name, value);
     if (!OWN_HOST.test(request.headers.host ?? "")) return refuse(response, 403);
-    const posted = request.method === "POST" ? this.#postRoutes.get(request.url!) : undefined;
+    const path = request.url!.split("?")[0]!;
+    const posted = request.method === "POST" ? this.#postRoutes.get(path) : undefined;
     if (!posted && request.method !== "GET" && request.method !== "HEAD") return refuse(response.setHeader("Allow", "GET, HEAD"), 405);
     try {
-      const route = posted ?? this.#routes.get(decodeURIComponent(request.url!.split("?")[0]!));
+      const route = posted ?? this.#routes.get(decodeURIComponent(path));
       if (route) await route(request, response);
       else refuse(response, 404);
     } catch (error) {

@@ -58,10 +58,10 @@ export function parseDisk(text: string): DiskConfig {
   }
 }
 
-/** A `DISK` up to its options. It ends with the name of its image. */
-export function withoutOptions(text: string): string {
+/** A `DISK` up to its options, which ends with the name of its image, and then each option with its comma. */
+export function splitOptions(text: string): [body: string, ...options: string[]] {
   const match = lastOption(text);
-  return match ? withoutOptions(text.slice(0, match.index)) : text;
+  return match ? [...splitOptions(text.slice(0, match.index)), match[0]] : [text];
 }
 
 function lastOption(text: string): RegExpExecArray | null {

@@ -6,6 +6,7 @@ import { join } from "node:path";
 import { pipeline } from "node:stream/promises";
 import type { Page } from "@playwright/test";
 import type { SiteServer } from "../cli/server.ts";
+import { TOKEN_PARAMETER } from "../disk/http/site-token.ts";
 import { sourceChain } from "../disk/spec.ts";
 import type { Machine } from "../machine/machine.ts";
 import { type MachineOptions, parseOptions } from "../machine/options.ts";
@@ -51,7 +52,7 @@ export class BootedMachines {
     await page.evaluate(async (url) => {
       const response = await fetch(url, { method: "POST", body: await (globalThis as unknown as { tabvisor: Machine }).tabvisor.save() });
       if (!response.ok) throw new Error(`the snapshot was not kept: ${response.statusText}`);
-    }, name);
+    }, `${name}?${TOKEN_PARAMETER}=${this.#server.token}`);
     this.#saved.set(key, { restore: await this.#server.addFile(file), lazy: false, timeout: options.timeout, options });
   }
 

@@ -97,9 +97,9 @@ export const test: Test = base.extend<TestFixtures, WorkerFixtures>({
       const key = snapshotKey(machine);
       const vm = pageMachine(page);
       const load = async (description: object): Promise<void> => {
-        server.addText("/machine.json", JSON.stringify(description));
+        server.setMachine(description);
         // A test's context is thrown away, so keeping the site for use offline would only cost time.
-        await page.goto(`${tabvisorServer.url}?offline=0`);
+        await page.goto(`${server.link}&offline=0`);
         await waitForMachine(page);
         if ("guest" in boot) await vm.exec("true", { signal: AbortSignal.timeout(BOOT_TIMEOUT_MS) });
       };
@@ -117,7 +117,7 @@ export const test: Test = base.extend<TestFixtures, WorkerFixtures>({
         await use(vm);
       } finally {
         if (!ready || info.status !== info.expectedStatus) await attachEvidence(vm, info);
-        server.addText("/machine.json", "{}");
+        server.setMachine({});
       }
     },
     { timeout: BOOT_TIMEOUT_MS + 30_000 },

@@ -1,6 +1,7 @@
 // A volume behind a web server. A call or an answer is the length of some JSON, the JSON, and raw bytes.
 import { ConfigError, errorMessage } from "../base/errors.ts";
 import { concatBytes, struct, u32 } from "../base/wire.ts";
+import { fetchFromSite } from "../disk/http/site-token.ts";
 import { VolumeError } from "./linux.ts";
 import { remoteVolume, type VolumeAnswer, type VolumeCall } from "./remote.ts";
 import type { Volume } from "./volume.ts";
@@ -48,7 +49,7 @@ export async function httpVolume(url: string, readOnly: boolean): Promise<Volume
   const send = async (call: VolumeCall): Promise<VolumeAnswer> => {
     try {
       const signal = AbortSignal.timeout(TIMEOUT_MS);
-      const response = await fetch(url, { method: "POST", headers, body: encodeMessage(call), signal });
+      const response = await fetchFromSite(url, { method: "POST", headers, body: encodeMessage(call), signal });
       if (!response.ok) throw new Error(`HTTP status ${response.status}`);
       return decodeMessage(new Uint8Array(await response.arrayBuffer())) as VolumeAnswer;
     } catch (error) {

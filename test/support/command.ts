@@ -33,11 +33,14 @@ export const tabvisor = (args, options) => run(process.execPath, [TABVISOR, ...a
 /** Starts `tabvisor serve`, or another program that prints a URL. */
 export async function serve(args, program = TABVISOR, options = {}) {
   const { child, ended } = start(process.execPath, [program, ...args], options);
-  const url = await new Promise((resolve, reject) => {
-    child.stdout.on("data", (chunk) => /http:\/\/127\S+\//.test(chunk) && resolve(/http:\/\/127\S+\//.exec(chunk)[0]));
+  const link = await new Promise((resolve, reject) => {
+    child.stdout.on("data", (chunk) => /http:\/\/127\S+/.test(chunk) && resolve(/http:\/\/127\S+/.exec(chunk)[0]));
     ended.then(({ stderr }) => reject(new Error(stderr)), reject);
   });
-  return { url, stop: () => (child.kill(), ended) };
+  const { origin, search } = new URL(link);
+  const url = `${origin}/`;
+  // `link` is what was printed, and has the token in its query.
+  return { url, link, search, get: (path) => fetch(url + path + search), stop: () => (child.kill(), ended) };
 }
 
 /** A folder that `afterAll` removes. */

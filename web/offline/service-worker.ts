@@ -27,8 +27,8 @@ function urlOf({ file, sha256 }: GuestManifest["kernel"]): string {
 }
 
 function isolated(response: Response): Response {
-  // A redirect has no headers to read, and its target comes through here in turn.
-  if (response.status === 0) return response;
+  // A redirect has no headers to read, and its target comes through here in turn. A range must keep its URL, which tells its mirror.
+  if (response.status === 0 || response.status === 206) return response;
   const headers = new Headers(response.headers);
   for (const [name, value] of Object.entries(ISOLATION_HEADERS)) headers.set(name, value);
   return new Response(response.body, { status: response.status, statusText: response.statusText, headers });
@@ -40,7 +40,7 @@ async function kept(cacheName: string, url: string): Promise<Response | undefine
 
 async function freshOrKept(request: Request, copy: Response | undefined): Promise<Response> {
   if (!copy) return fetch(request);
-  const fresh = fetch(request).then((response) => (response.status >= 400 ? copy : response), () => copy);
+  const fresh = fetch(request).then((response) => (response.status >= 400 && response.status !== 401 ? copy : response), () => copy);
   return Promise.race([fresh, new Promise<Response>((resolve) => setTimeout(resolve, PATIENCE_MS, copy))]);
 }
 
@@ -99,7 +99,10 @@ async function answer(request: Request): Promise<Response> {
 
 async function install(): Promise<void> {
   const cache = await caches.open(SITE_CACHE);
-  await cache.addAll(SITE_FILES.map((path) => new Request(scope + path, { cache: path.startsWith("assets/") ? "default" : "no-cache" })));
+  const request = (path: string): Request => new Request(scope + path, { cache: path.startsWith("assets/") ? "default" : "no-cache" });
+  await cache.addAll(SITE_FILES.filter((path) => path !== "machine.json").map(request));
+  // `tabvisor serve` gives its options only to a page that has its token.
+  await cache.add(request("machine.json")).catch(() => undefined);
 }
 
 async function activate(): Promise<void> {

@@ -9,7 +9,7 @@ import { ConfigError } from "../../base/errors.ts";
 export const TOKEN_PARAMETER = "token";
 /** The WWW-Authenticate header of a reply that asks for the token. */
 export const TOKEN_CHALLENGE = 'Bearer realm="tabvisor"';
-export const TOKEN_ADVICE = "this needs the whole URL that tabvisor serve printed, with its token, which is new each time that it starts";
+export const TOKEN_ADVICE = "open the whole URL that tabvisor serve printed: this needs the token in it, which is new at each start";
 
 const STORE = "tabvisor token";
 const ENTRY = "/token";
