@@ -68,7 +68,7 @@ export class GuestFiles {
 
   /** Tries the installed guest, then the copies, and then the earlier builds. Only a file with the right hash is accepted. */
   async read(part: BuildPart, file = this.build[part]): Promise<Bytes | undefined> {
-    await this.#rootIsHeld;
+    if (part === "root") await this.#rootIsHeld;
     if (!file || this.#held.has(file.sha256)) return file && this.#held.get(file.sha256);
     for await (const copy of this.#sources(part, file)) {
       const bytes = await copy(file).catch((error: unknown) => void (this.#failure = error));

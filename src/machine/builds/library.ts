@@ -58,8 +58,10 @@ export async function earlierFolders(guest: GuestName, beside?: string): Promise
 
 /** `loader` reports the progress of a start. `silent` reads what a reboot or a save needs, long after that. */
 export function guestLibrary(loader: FileLoader, silent: FileLoader): GuestLibrary {
+  // A machine has one guest, and a poor network delays each request for its manifest.
+  let installed: BuildFolder | undefined;
   return {
-    installedGuest: (guest) => installedFolder(silent, guest),
+    installedGuest: async (guest) => (installed ??= await installedFolder(silent, guest)),
     earlierGuests: earlierFolders,
     guestBaseImages: (near) => buildStore.baseImages(near),
     openGuestRoot: (folder) => openRoot(loader, folder),
