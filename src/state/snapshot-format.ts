@@ -18,7 +18,10 @@ export const Preamble = struct("snapshot preamble", { magic: bytes(MAGIC.length)
 export const Frame = struct("snapshot frame", { length: u32, checksum: u32 });
 export const Trailer = struct("snapshot trailer", { indexPosition: u64, mark: bytes(END_MARK.length) });
 
-const KNOWN_FEATURES: readonly string[] = [];
+/** The guest's root is too large to hash at each restore, so a reader must find it by the hash in the header's guest build. */
+export const ROOT_BY_HASH = "root-by-hash";
+
+const KNOWN_FEATURES: readonly string[] = [ROOT_BY_HASH];
 
 /** It depends on the position, so that a record which has moved does not pass. */
 export function checksumOf(record: readonly Uint8Array[], position: number): number {

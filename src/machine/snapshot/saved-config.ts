@@ -5,6 +5,7 @@ import { checkState, SavedStateError } from "../../base/saved-state.ts";
 import { withoutSecrets } from "../../base/url.ts";
 import { machineLayout } from "../../memory/layout.ts";
 import type { Attachment } from "../../state/migration-link.ts";
+import { ROOT_BY_HASH } from "../../state/snapshot-format.ts";
 import { type Header, HeaderSchema, type Share } from "../../state/snapshot_pb.ts";
 import type { Drive } from "../drive.ts";
 import { GUEST_NAMES } from "../exec/manifest.ts";
@@ -43,6 +44,7 @@ export async function describeMachine(config: VmmConfig, drives: readonly Drive[
     drives: await Promise.all(drives.map((drive) => describeDrive(drive, files))),
     shares: config.shares.map((share) => ({ ...share, source: files.name(share.source) })),
   });
+  if (config.guestFiles?.isCopied === false) header.requiredFeatures.push(ROOT_BY_HASH);
   completePaths(header);
   return { header, attachments: files.attachments };
 }
