@@ -56,3 +56,28 @@ test("a test's machine has none of an earlier test's changes, and moves to a new
   await tab.keyboard.type("echo still-$answer\n");
   await expect(screen(tab)).toContainText("still-42");
 });
+
+test.describe("with a kept root", () => {
+  test.use({ machine: { keep: "root" } });
+
+  test("a restore asks before it takes the disk back, and can run a copy instead", async ({ vm, page }) => {
+    const panel = await openPanel(page, "Snapshots");
+    const rootLevel = async () => (await vm.disks.list())[0].levels[0].format;
+    const restore = async (choice: string) => {
+      await panel.getByRole("button", { name: "Restore", exact: true }).click();
+      await page.getByRole("dialog", { name: "The snapshot's disk has moved on" }).getByRole("button", { name: choice }).click();
+      await expect(panel.getByRole("button", { name: "Save" })).toBeEnabled();
+    };
+    await output(vm, "echo first > note; sync");
+    await panel.getByRole("button", { name: "Save" }).click();
+    await expect(panel.getByRole("listitem")).toContainText("MiB");
+    await output(vm, "echo second > note; sync");
+
+    await restore("Cancel");
+    expect([await output(vm, "cat note"), await rootLevel()]).toEqual(["second", "diff"]);
+    await restore("Take the disk back");
+    expect([await output(vm, "echo 3 > /proc/sys/vm/drop_caches; cat note"), await rootLevel()]).toEqual(["first", "diff"]);
+    await restore("Run a copy");
+    expect([await output(vm, "cat note"), await rootLevel()]).toEqual(["first", "memdiff"]);
+  });
+});

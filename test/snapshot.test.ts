@@ -1,57 +1,15 @@
 // Snapshots and migration, with a guest that only echoes. The host changes the disks in its place.
 import { mkdirSync, readdirSync, readFileSync, renameSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
-import { create } from "@bufbuild/protobuf";
 import { afterAll, beforeAll, describe, expect, onTestFinished, test } from "vitest";
-import { BlobSink } from "../src/disk/convert/blob-sink.ts";
 import { host } from "../src/host/node.ts";
-import { ConfigError, Machine, type MachineOptions } from "tabvisor";
+import { Machine } from "tabvisor";
 import { SnapshotReader } from "../src/state/snapshot-reader.ts";
-import { SnapshotWriter } from "../src/state/snapshot-writer.ts";
-import { type Header, type State, StateSchema } from "../src/state/snapshot_pb.ts";
 import { scratch, tabvisor } from "./support/command.ts";
-import { ECHO, tinyGuest } from "./support/tiny-guests.ts";
+import { content, ECHOING, expectAlive, refusal, rewritten, start, tracked } from "./support/snapshots.ts";
 
 const FIXTURES = join(import.meta.dirname, "fixtures");
 const { folder, file } = scratch(afterAll);
-const ECHOING = { kernel: tinyGuest(ECHO), memory: "128M" };
-
-async function tracked(starting: Promise<Machine>) {
-  const vm = await starting;
-  onTestFinished(() => vm.stop());
-  return vm;
-}
-
-const start = (options: MachineOptions = {}) => tracked(Machine.start({ ...ECHOING, ...options }));
-
-const content = async (vm: Machine, lun: number) => Buffer.from(await (await vm.disks.export(lun, { format: "raw" })).arrayBuffer());
-
-async function expectAlive(vm: Machine) {
-  const word = crypto.randomUUID();
-  await vm.console.write(word);
-  await vm.console.waitFor(word);
-}
-
-async function refusal(snapshot: Blob | Uint8Array | string, options = {}) {
-  const error = await tracked(Machine.restore(snapshot, options)).catch((thrown) => thrown);
-  expect(error).toBeInstanceOf(ConfigError);
-  return error.message;
-}
-
-/** The same snapshot, as another version might have written it. */
-async function rewritten(snapshot: Blob, change: (header: Header, state: State) => void) {
-  const reader = await SnapshotReader.open(snapshot, host.openFile);
-  const state = create(StateSchema, await reader.state());
-  change(reader.header, state);
-  const sink = new BlobSink();
-  const writer = new SnapshotWriter(sink);
-  await writer.begin(reader.header);
-  for await (const body of reader.recordsBeforeChunks()) if (body.case !== "header") await writer.write(body);
-  await writer.writeChunks(await Promise.all(reader.index.chunks.map((chunk) => reader.chunk(chunk))));
-  await writer.write({ case: undefined });
-  await writer.finish(state);
-  return sink.toBlob();
-}
 
 describe("a snapshot", () => {
   let original: Machine;
@@ -170,35 +128,11 @@ describe("a snapshot's disks", () => {
     for (const directory of [home, after]) {
       if (directory === after) renameSync(before, after);
       process.chdir(directory);
-      const copy = await tracked(Machine.restore(snapshot));
+      const copy = await tracked(Machine.restore(snapshot, directory === after ? { disks: ["diff:layer:near.img"], shares: ["shared"] } : {}));
       expect((await copy.disks.list())[0]!.levels.map(({ format }) => format)).toEqual(["diff", "raw"]);
       expect(await copy.shares.share!.readFile("note")).toHaveLength(0);
       await copy.stop();
     }
-  });
-
-  test("include an image that is written in place only while it has not changed", async () => {
-    const path = file("written.img", image);
-    const vm = await start({ disks: [path] });
-    const snapshot = await vm.save();
-    await vm.stop();
-    await (await Machine.restore(snapshot)).stop();
-    writeFileSync(path, image.with(5, 0));
-    expect(await refusal(snapshot)).toMatch(/LUN 0 has changed/);
-  });
-
-  test("go on in their layer, or in memory if that has moved on", async () => {
-    const vm = await start({ disks: [`diff:${join(folder, "layer")}:${file("beneath.img", image)}`] });
-    const snapshot = await vm.save();
-    await vm.stop();
-    const first = await tracked(Machine.restore(snapshot));
-    expect((await first.disks.list())[0]!.levels[0]!.format).toBe("diff");
-    await first.disks.resize(0, "512K", { shrink: true });
-    await first.stop();
-    const warnings: string[] = [];
-    const second = await tracked(Machine.restore(snapshot, { onWarning: (message) => warnings.push(message) }));
-    expect((await content(second, 0)).equals(image)).toBe(true);
-    expect(warnings).toEqual([expect.stringContaining("restored into memory")]);
   });
 });
 

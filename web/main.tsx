@@ -6,7 +6,7 @@ import { render } from "preact";
 import { host } from "#host";
 import { errorMessage } from "../src/base/errors.ts";
 import { fetchFromSite, TokenError } from "../src/disk/http/site-token.ts";
-import { Machine, type MachineOptions, type RestoreOptions } from "../src/index.ts";
+import type { MachineOptions, RestoreOptions } from "../src/index.ts";
 import { listenForKeys } from "./actions.tsx";
 import { isolate, keepOffline } from "./hosting.ts";
 import { keepsRoot, ROOT_LAYER } from "./kept-root.ts";
@@ -14,6 +14,7 @@ import { foreignUrls, readLink, RESTORE, writeLink } from "./link.ts";
 import { session } from "./session.ts";
 import { receiveMove } from "./snapshots/move.ts";
 import { takeToken } from "./token.ts";
+import { restoreAsking } from "./snapshots/restore.ts";
 import { openLinkedTour } from "./tour/sources.ts";
 import { Typist } from "./tour/typist.ts";
 import { App } from "./ui/app.tsx";
@@ -36,7 +37,7 @@ async function siteMachine(): Promise<MachineOptions | SavedMachine | TokenError
 
 function startSaved({ restore, options = {}, ...rest }: SavedMachine): Promise<void> {
   session.set({ options });
-  return session.startSaved((listeners) => Machine.restore(restore, { ...rest, ...listeners }));
+  return session.startSaved((listeners) => restoreAsking(restore, { ...rest, ...listeners }));
 }
 
 /** Returns whether the link has had its way. If not, the user has been told why. */

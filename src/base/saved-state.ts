@@ -23,6 +23,11 @@ export interface Saveable {
 /** A snapshot, or a migration's stream, that cannot be honoured. */
 export class SavedStateError extends ConfigError {}
 
+/** A file that the saved machine writes has changed since, or cannot be had. The options `revert` and `discard` are the ways on. */
+export class MovedOnError extends SavedStateError {
+  override readonly name = "MovedOnError";
+}
+
 export function encodeState<Schema extends DescMessage>(schema: Schema, state: MessageInitShape<Schema>): Uint8Array {
   return toBinary(schema, create(schema, state));
 }

@@ -1,6 +1,7 @@
 import type { Command } from "commander";
 import { ConfigError } from "../base/errors.ts";
 import type { MachineOptions } from "../machine/options.ts";
+import type { RestoreOptions } from "../machine/snapshot/options.ts";
 
 /** As commander gives them. `Machine.start` checks the values. */
 export interface MachineFlags extends Pick<MachineOptions, "guest" | "uefi" | "nvram" | "secureBoot" | "cmdline" | "keep" | "memory" | "cpu" | "paravisor" | "timeout"> {
@@ -12,6 +13,8 @@ export interface MachineFlags extends Pick<MachineOptions, "guest" | "uefi" | "n
   share?: string[];
   restore?: string;
   lazy?: boolean;
+  revert?: boolean;
+  discard?: boolean;
 }
 
 const DISK_HELP =
@@ -40,12 +43,20 @@ export function addMachineFlags(command: Command): Command {
     .option("--paravisor", "relay the disks through the paravisor")
     .option("--restore <file>", "start from this snapshot, a path or a URL")
     .option("--lazy", "read the snapshot's memory only as the guest uses it (default for a URL)")
+    .option("--revert", "take a disk that has been written since back to the snapshot")
+    .option("--discard", "restore a copy whose writes to its disks are thrown away")
     .option("--cpu <kind>", "jit or interpreter (default: jit)")
     .option("--timeout <seconds>", "stop the machine after this long", Number);
 }
 
 /** A repeated flag is singular, and its option plural. */
-export function machineOptions({ disk, share, lazy, ...same }: MachineFlags): MachineOptions {
-  if (lazy) throw new ConfigError("--lazy needs --restore");
+export function machineOptions({ disk, share, lazy, revert, discard, ...same }: MachineFlags): MachineOptions {
+  for (const [name, given] of Object.entries({ lazy, revert, discard })) if (given) throw new ConfigError(`--${name} needs --restore`);
+  return { ...same, disks: disk, shares: share };
+}
+
+/** With --restore, the flags name the saved machine's files again, or say where they are now. */
+export function restoreOptions(flags: MachineFlags): RestoreOptions {
+  const { restore: _, disk, share, ...same } = flags;
   return { ...same, disks: disk, shares: share };
 }

@@ -5,9 +5,8 @@ import { Machine } from "../machine/machine.ts";
 import type { Progress } from "../machine/options.ts";
 import { GRACE_MS } from "../machine/wind-down.ts";
 import { ENDING_SIGNALS, signalExitCode } from "./exit.ts";
-import { addMachineFlags, type MachineFlags, machineOptions } from "./machine-flags.ts";
+import { addMachineFlags, type MachineFlags, machineOptions, restoreOptions } from "./machine-flags.ts";
 import { describeProgress, showWhile } from "./progress.ts";
-import { restoreOptions } from "./restore-flags.ts";
 import { runCommand, settleDisks } from "./run-command.ts";
 import { runConsole } from "./run-console.ts";
 
@@ -41,7 +40,7 @@ async function run({ save, ...flags }: RunFlags, command: string[]): Promise<num
   if (command.length > 0 && (flags.kernel ?? flags.igvm) !== undefined) {
     throw new ConfigError("a command runs only in a built guest, so it cannot be given with --kernel or --igvm");
   }
-  if (command.length > 0 && (flags.uefi || flags.secureBoot || flags.nvram !== undefined) && flags.guest === undefined) {
+  if (command.length > 0 && (flags.uefi || flags.secureBoot || flags.nvram !== undefined) && (flags.guest ?? flags.restore) === undefined) {
     throw new ConfigError("a command runs only in a built guest, so with UEFI it needs --guest");
   }
   if (command.length > 0) encodeStart(command, {});

@@ -24,7 +24,7 @@ export interface NamedFiles {
 }
 
 /** Opens an image, which also checks it, and gives the files that it is made of, its own first. */
-async function filesOf({ source, sectorSize, files }: DiskConfig): Promise<string[]> {
+export async function filesOf({ source, sectorSize, files }: DiskConfig): Promise<string[]> {
   const image = sourceChain(source).find((level) => level.kind === "image")!;
   return (await filesOfImage({ ...image, sectorSize, given: { files } }, host.openFile)).map(String);
 }

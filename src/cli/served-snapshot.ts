@@ -1,38 +1,69 @@
+// Serves a snapshot, and the files and folders of this computer that it names, to the page that restores it.
 import { host } from "#host";
 import { oneLine } from "../base/errors.ts";
-import { isUrl } from "../disk/spec.ts";
+import { type DiskConfig, type ImageFile, imageFileOf, isUrl, mapImageFile } from "../disk/spec.ts";
+import { spellDisk } from "../disk/spell.ts";
+import { FileFinder } from "../machine/snapshot/files.ts";
+import { checkGrants } from "../machine/snapshot/grants.ts";
 import { parseRestoreOptions, type RestoreOptions } from "../machine/snapshot/options.ts";
 import { followMovedPaths } from "../machine/snapshot/paths.ts";
+import { matchOptions, namedParent, restoredShares } from "../machine/snapshot/restored-options.ts";
+import { IMAGE_SECTORS } from "../state/snapshot-format.ts";
 import { SnapshotReader } from "../state/snapshot-reader.ts";
-import type { File } from "../state/snapshot_pb.ts";
+import { type Drive, type File, type Header, Writes } from "../state/snapshot_pb.ts";
 import { warn } from "./exit.ts";
+import { filesOf } from "./served-options.ts";
 import { serveShares } from "./served-shares.ts";
 import type { SiteServer } from "./server.ts";
 
-/** The user has not named what the snapshot does, and so is told of each local file or folder. */
+/** The user has not named what the snapshot does, and so is told of each local file. */
 function locationOf(file: File | undefined): string | undefined {
   if (file?.place.case !== "location") return undefined;
   const location = file.place.value;
-  if (!isUrl(location) && !/^(mem|opfs):/.test(location)) warn(oneLine(`serving ${location}, which the snapshot names`));
+  if (!isUrl(location)) warn(oneLine(`serving ${location}, which the snapshot names`));
   return location;
 }
 
-/** Serves a snapshot and the local files that it names, and gives the page's options for restoring it. */
-export async function serveSnapshot(server: SiteServer, file: string, options: RestoreOptions): Promise<RestoreOptions & { restore: string }> {
-  const { restore: given } = parseRestoreOptions(options);
-  const reader = await SnapshotReader.open(host.locate(file), host.openFile);
-  await reader.close();
-  followMovedPaths(reader.header);
-  const serve = async (location: string): Promise<string> => (isUrl(location) ? location : server.addFile(host.locate(location)));
-  const disks: Record<number, string> = {};
-  for (const { lun, image } of reader.header.drives) {
-    const location = given.disks[lun] ?? locationOf(image);
-    if (typeof location === "string") disks[lun] = await serve(location);
+/** The URLs of an image and of its parents. */
+async function serveImage(server: SiteServer, file: ImageFile, raw: boolean, files: ImageFile[]): Promise<string[]> {
+  if (typeof file === "string" && isUrl(file)) return [file];
+  const paths = await filesOf({ source: { kind: "image", file, raw }, readOnly: true, files });
+  return Promise.all(paths.map((path) => (isUrl(path) ? path : server.addFile(host.locate(path)))));
+}
+
+/** How the page must spell a drive, if it has any file outside the snapshot. */
+async function serveDrive(server: SiteServer, header: Header, saved: Drive, named: DiskConfig | undefined): Promise<string | undefined> {
+  const parents = [...(named?.files ?? []), ...saved.parents.flatMap(({ place }) => (place.case === "location" ? place.value : []))];
+  const inPlace = saved.writes === Writes.IMAGE;
+  // The page cannot write an image in place. It has the image's sectors from the snapshot, and needs only the parent.
+  if (inPlace && header.requiredFeatures.includes(IMAGE_SECTORS)) {
+    const parent = saved.writtenParent && (namedParent(saved, named) ?? locationOf(saved.writtenParent));
+    const files = parent ? await serveImage(server, parent, saved.writtenParentRaw, parents) : [];
+    return spellDisk({ ...named, source: { kind: "memdiff", base: { kind: "image", file: "image" } }, files });
   }
-  const folders = reader.header.shares.flatMap(({ tag, source, readOnly, uid, gid, fileMask, directoryMask }) => {
-    const location = given.shares[tag] ?? locationOf(source);
-    return location === undefined ? [] : [{ source: location, tag, readOnly, uid, gid, fileMask, directoryMask }];
-  });
-  const shares = Object.fromEntries((await serveShares(server, folders)).map(({ tag, source }) => [tag, source]));
-  return { ...options, restore: await serve(file), disks, shares, lazy: options.lazy ?? isUrl(file) };
+  const image = named ? imageFileOf(named.source) : locationOf(saved.image);
+  if (image === undefined) return named && spellDisk(named);
+  const [url, ...files] = await serveImage(server, image, saved.raw, parents);
+  const source = mapImageFile(named?.source ?? { kind: "image", file: image }, () => url!);
+  return spellDisk({ ...named, source: inPlace && source.kind === "image" ? { kind: "memdiff", base: source } : source, files });
+}
+
+/** Gives the page's options for restoring the snapshot. */
+export async function serveSnapshot(server: SiteServer, file: string, options: RestoreOptions): Promise<RestoreOptions & { restore: string }> {
+  const location = host.locate(file);
+  const reader = await SnapshotReader.open(location, host.openFile);
+  await reader.close();
+  const { header } = reader;
+  followMovedPaths(header);
+  const named = matchOptions(header, parseRestoreOptions(options).restore);
+  const shares = restoredShares(header, new FileFinder([], undefined), named);
+  // Only the folders can be written. The page keeps layers and variables in the browser.
+  checkGrants({ disks: [], shares }, header.grants, isUrl(location) ? undefined : location, named);
+  const disks: Record<number, string> = {};
+  for (const saved of header.drives) {
+    const disk = await serveDrive(server, header, saved, named.disks.find(({ lun }) => lun === saved.lun));
+    if (disk !== undefined) disks[saved.lun] = disk;
+  }
+  const restore = isUrl(location) ? location : await server.addFile(location);
+  return { ...options, restore, disks, shares: await serveShares(server, shares), lazy: options.lazy ?? isUrl(file) };
 }

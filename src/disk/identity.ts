@@ -33,8 +33,11 @@ export function recordedName({ name, stamp }: Pick<Identity[number], "name" | "s
   return "a file on a server";
 }
 
-/** How a disk differs from the one that was recorded, or nothing if it is the same. */
-export function identityMismatch(recorded: Identity, actual: Identity): string | undefined {
+/**
+ * How a disk differs from the one that was recorded, or nothing if it is the same. Samples decide where nothing else can be compared,
+ * as between a URL and its download. With `strict` they do not.
+ */
+export function identityMismatch(recorded: Identity, actual: Identity, { strict = false } = {}): string | undefined {
   for (const [index, now] of actual.entries()) {
     const then = recorded[index];
     if (!then) break;
@@ -51,6 +54,7 @@ export function identityMismatch(recorded: Identity, actual: Identity): string |
     }
     const [kind, value] = splitStamp(now.stamp);
     const [oldKind, oldValue] = splitStamp(then.stamp);
+    if (strict && !hashed && (now.whole !== undefined || kind !== oldKind)) return `nothing shows that ${now.name} is the same file`;
     if (!hashed && kind === oldKind && value !== oldValue) {
       return `the ${kind} of ${now.name} is ${value}, and was ${oldValue}`;
     }

@@ -136,12 +136,19 @@ function parseSource(text: string, sectorSize: SectorSize, layers: number): Disk
     case "cache": {
       const [, name, base] = LAYER.exec(rest) ?? [];
       if (!name || !base || isUrl(rest)) throw new ConfigError(`a layer is written ${form}:NAME:DISK`);
-      return { kind: form, name, base: parseSource(base, sectorSize, layers + 1) };
+      const below = parseSource(base, sectorSize, layers + 1);
+      return form === "cache" ? cacheOver(name, below) : { kind: form, name, base: below };
     }
     default:
       if (rest === "") throw new ConfigError("the file name is missing");
       return { kind: "image", file: rest, raw: form === "raw" };
   }
+}
+
+/** A cache goes beneath a layer in memory. Above it, the cache would keep the guest's writes, and serve them later as the image's. */
+export function cacheOver(name: string, base: DiskSource): DiskSource {
+  if (base.kind === "mem") return base;
+  return base.kind === "memdiff" ? { ...base, base: cacheOver(name, base.base) } : { kind: "cache", name, base };
 }
 
 /** A source and its bases, from the top down. */

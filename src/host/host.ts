@@ -84,6 +84,11 @@ export interface WorkerHost extends DiskHost {
   port(): Promise<MessagePort>;
   /** The path from the root, if `location` is a path of this computer's and something is there. */
   wholePath(location: string): string | undefined;
+  /**
+   * A proof, which only this user can make, that the snapshot at `place` may have this access to a path. Without a place, it holds
+   * only in this process. A browser has no such method, because a snapshot can reach nothing there but the site's own storage.
+   */
+  grant?(place: string | undefined, access: string, path: string): string | undefined;
   /** Replaces the file with what `produce` writes, or leaves it as it was if that fails. */
   writeImage(target: ImageTarget, produce: (sink: ImageSink) => Promise<void>, options?: OutputOptions): Promise<void>;
   /** Makes the file if it is missing, and reads up to `maxSize` bytes of it. A path in Node, and a name in a browser. */

@@ -10,6 +10,7 @@ import { declareInputs, forgetFiles } from "./file-uses.ts";
 import { checkPath, distrustFolders } from "./guest-links.ts";
 import type { WorkerHost } from "./host.ts";
 import { openNodeFile, openNodeLayer } from "./node-file.ts";
+import { nodeGrant } from "./node-grants.ts";
 import { holdNodeFile } from "./node-held-file.ts";
 import { nodeNvramPlaces } from "./node-nvram-places.ts";
 import { checkNodeOutput, writeNodeImage } from "./node-sink.ts";
@@ -36,6 +37,7 @@ export const workerHost: WorkerHost = {
   openFile: (location, options) => (isUrl(location) ? openHttpSource(location) : openNodeFile(location, options)),
   openLayer: openNodeLayer,
   wholePath: (location) => (existsSync(location) ? resolve(location) : undefined),
+  grant: nodeGrant,
   holdFile: holdNodeFile,
   nvramPlaces: nodeNvramPlaces,
   writeImage: (target, produce, options) => writeNodeImage(String(target), produce, options),

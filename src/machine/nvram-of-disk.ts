@@ -131,5 +131,5 @@ export async function resolveBootDiskStore(config: UefiConfig, drives: readonly 
   } finally {
     await file.close();
   }
-  return { nvram, template };
+  return { nvram, ofBootDisk: true, template };
 }

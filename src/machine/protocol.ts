@@ -42,11 +42,18 @@ export interface UefiConfig {
    * persists. Without one, the variables are in memory.
    */
   nvram?: string;
+  /** The user named no store, and `nvram` is the one that is kept with the boot disk. */
+  ofBootDisk?: boolean;
   secureBoot: boolean;
   /** The NVRAM file that a new store starts from. */
   template?: Uint8Array;
   /** Whether `template` is the user's `nvramFrom`, and not the Microsoft template. */
   ownTemplate?: boolean;
+}
+
+/** The store that the user named, if they named one. */
+export function namedStore({ nvram, ofBootDisk }: UefiConfig): string | undefined {
+  return ofBootDisk ? undefined : nvram;
 }
 
 /** A machine's configuration, with its boot files read. src/machine/snapshot/saved-config.ts saves it. */

@@ -44,13 +44,18 @@ function parseSpelling(text: string): ShareOptions {
   return { ...options, source: parts.join(",") };
 }
 
+/** Only what the input itself says: nothing is checked, and no default is filled in. */
+export function shareFields(input: unknown): unknown {
+  if (typeof input === "string") return parseSpelling(input);
+  return VolumeSource.safeParse(input).success ? { source: input } : input;
+}
+
 /** Their sources stay as they are spelled, so a worker can use it too. */
 export function checkShares(inputs: readonly unknown[]): ShareConfig[] {
   if (inputs.length > MAX_SHARES) throw new ConfigError(`a machine has at most ${MAX_SHARES} shares`);
   const tags = new Set<string>();
   return inputs.map((input, index) => {
-    const isHandle = typeof input !== "string" && VolumeSource.safeParse(input).success;
-    const parsed = Share.safeParse(typeof input === "string" ? parseSpelling(input) : isHandle ? { source: input } : input);
+    const parsed = Share.safeParse(shareFields(input));
     if (!parsed.success) {
       const { path, message } = parsed.error.issues[0]!;
       throw new ConfigError(`share ${typeof input === "string" ? `"${input}"` : index}: ${[...path, message].join(" ")}`);

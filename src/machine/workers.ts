@@ -1,6 +1,7 @@
 import { expose, type Remote, transfer, wrap } from "comlink";
 import { host } from "#host";
 import { ConfigError, errorMessage } from "../base/errors.ts";
+import { MovedOnError } from "../base/saved-state.ts";
 import { LONGEST_TIMER_MS } from "../base/timers.ts";
 import type { WorkerHandle, WorkerKind } from "../host/host.ts";
 import { HaltError } from "./errors.ts";
@@ -14,7 +15,9 @@ const STUCK_MS = 15_000;
 
 /** An error crosses threads with its name, but without its class. */
 function revive(error: unknown): unknown {
-  return error instanceof Error && error.name === "ConfigError" ? new ConfigError(error.message) : error;
+  if (!(error instanceof Error)) return error;
+  if (error.name === "MovedOnError") return new MovedOnError(error.message);
+  return error.name === "ConfigError" ? new ConfigError(error.message) : error;
 }
 
 /** Returns what ends the listening. comlink holds a wrapped port while its proxy lives, and the events lead back to that. */

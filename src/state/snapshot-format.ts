@@ -21,7 +21,10 @@ export const Trailer = struct("snapshot trailer", { indexPosition: u64, mark: by
 /** The guest's root is too large to hash at each restore, so a reader must find it by the hash in the header's guest build. */
 export const ROOT_BY_HASH = "root-by-hash";
 
-const KNOWN_FEATURES: readonly string[] = [ROOT_BY_HASH];
+/** The snapshot holds the sectors of the images that its machine writes in place. */
+export const IMAGE_SECTORS = "image-sectors";
+
+const KNOWN_FEATURES: readonly string[] = [ROOT_BY_HASH, IMAGE_SECTORS];
 
 /** It depends on the position, so that a record which has moved does not pass. */
 export function checksumOf(record: readonly Uint8Array[], position: number): number {

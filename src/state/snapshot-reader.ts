@@ -4,7 +4,7 @@ import { type ByteSource, type OpenFile, readBytes } from "../disk/byte-source.t
 import { blobName, blobSource } from "../disk/sources.ts";
 import { MAX_DATA, unpackData } from "./data.ts";
 import { checkFeatures, checksumOf, END_MARK, FORMAT_VERSION, Frame, MAGIC, MAX_RECORD_SIZE, Preamble, Trailer } from "./snapshot-format.ts";
-import { type Chunk, type Header, type Index, type Pages, type Record, RecordSchema, type State } from "./snapshot_pb.ts";
+import { type Chunk, type Header, type Index, type Pages, type Record, RecordSchema, type Sectors, type State } from "./snapshot_pb.ts";
 
 type Body = Record["body"];
 type ValueOf<Case extends Body["case"]> = Extract<Body, { case: Case }>["value"];
@@ -80,9 +80,18 @@ export class SnapshotReader {
     return this.#records(Preamble.size, Number(this.index.guestFiles[0]?.start ?? this.index.chunksStart));
   }
 
-  /** Sectors, and the pages that devices changed while the snapshot was written. */
+  /** The pages that devices changed while the snapshot was written. Sectors are among them if the index lists no drive. */
   recordsAfterChunks(): AsyncGenerator<Body> {
-    return this.#records(Number(this.index.chunksEnd), Number(this.index.statePosition));
+    const { chunksEnd, drives, statePosition } = this.index;
+    return this.#records(Number(chunksEnd), Number(drives[0]?.start ?? statePosition));
+  }
+
+  /** What the snapshot holds of a drive. */
+  async *sectors(lun: number): AsyncGenerator<Sectors> {
+    const place = this.index.drives.find((drive) => drive.lun === lun);
+    for await (const body of place ? this.#records(Number(place.start), Number(place.end)) : this.recordsAfterChunks()) {
+      if (body.case === "sectors" && body.value.lun === lun) yield body.value;
+    }
   }
 
   async close(): Promise<void> {

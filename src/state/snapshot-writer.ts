@@ -8,12 +8,13 @@ import { MAX_DATA } from "./data.ts";
 import { countPages } from "./pages.ts";
 import { encodeRecord, type RecordBody } from "./record.ts";
 import { checksumOf, END_MARK, FORMAT_VERSION, Frame, MAGIC, MAX_RECORD_SIZE, Preamble, Trailer } from "./snapshot-format.ts";
-import type { Header, Pages, State } from "./snapshot_pb.ts";
+import type { Header, Pages, Sectors, State } from "./snapshot_pb.ts";
 
 /** Writes a snapshot from its first byte to its last, and holds no more than one record. */
 export class SnapshotWriter {
   readonly #sink: ImageSink;
   readonly #chunks: { gpa: bigint; position: bigint; pages: number }[] = [];
+  readonly #drives: { lun: number; start: bigint; end: bigint }[] = [];
   #position = 0;
   #chunksStart = 0;
   #chunksEnd = 0;
@@ -59,11 +60,18 @@ export class SnapshotWriter {
     this.#chunksEnd = this.#position;
   }
 
+  /** Call it for each drive, after all other records. */
+  async writeDrive(lun: number, records: AsyncIterable<Sectors> | Iterable<Sectors>): Promise<void> {
+    const start = BigInt(this.#position);
+    for await (const value of records) await this.write({ case: "sectors", value });
+    this.#drives.push({ lun, start, end: BigInt(this.#position) });
+  }
+
   async finish(state: State): Promise<void> {
     const statePosition = BigInt(this.#position);
     await this.write({ case: "state", value: state });
     const indexPosition = BigInt(this.#position);
-    const places = { chunks: this.#chunks, guestFiles: this.#guestFiles };
+    const places = { chunks: this.#chunks, guestFiles: this.#guestFiles, drives: this.#drives };
     const index = { ...places, chunksStart: BigInt(this.#chunksStart), chunksEnd: BigInt(this.#chunksEnd), statePosition };
     await this.write({ case: "index", value: index });
     await this.#append(Trailer.encode({ indexPosition, mark: END_MARK }));

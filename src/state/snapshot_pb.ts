@@ -10,7 +10,7 @@ import type { Message } from "@bufbuild/protobuf";
  * Describes the file state/snapshot.proto.
  */
 export const file_state_snapshot: GenFile = /*@__PURE__*/
-  fileDesc("ChRzdGF0ZS9zbmFwc2hvdC5wcm90bxIRdGFidmlzb3Iuc25hcHNob3Qi3AIKBlJlY29yZBIrCgZoZWFkZXIYASABKAsyGS50YWJ2aXNvci5zbmFwc2hvdC5IZWFkZXJIABIwCglmaWxlX3BhcnQYAiABKAsyGy50YWJ2aXNvci5zbmFwc2hvdC5GaWxlUGFydEgAEikKBXBhZ2VzGAMgASgLMhgudGFidmlzb3Iuc25hcHNob3QuUGFnZXNIABItCgdzZWN0b3JzGAQgASgLMhoudGFidmlzb3Iuc25hcHNob3QuU2VjdG9yc0gAEikKBXN0YXRlGAUgASgLMhgudGFidmlzb3Iuc25hcHNob3QuU3RhdGVIABIpCgVpbmRleBgGIAEoCzIYLnRhYnZpc29yLnNuYXBzaG90LkluZGV4SAASOwoPZ3Vlc3RfZmlsZV9wYXJ0GCggASgLMiAudGFidmlzb3Iuc25hcHNob3QuR3Vlc3RGaWxlUGFydEgAQgYKBGJvZHki9gMKBkhlYWRlchIZChFyZXF1aXJlZF9mZWF0dXJlcxgBIAMoCRIPCgdjcmVhdGVkGAIgASgEEg4KBm1lbW9yeRgDIAEoBBITCgtpbnRlcnByZXRlchgEIAEoCBIPCgVndWVzdBgFIAEoCUgAEi8KBmtlcm5lbBgGIAEoCzIdLnRhYnZpc29yLnNuYXBzaG90Lktlcm5lbEJvb3RIABIyCgtndWVzdF9idWlsZBgoIAEoCzIdLnRhYnZpc29yLnNuYXBzaG90Lkd1ZXN0QnVpbGQSDwoHY21kbGluZRgHIAEoCRIoCgZkcml2ZXMYCCADKAsyGC50YWJ2aXNvci5zbmFwc2hvdC5Ecml2ZRIoCgZzaGFyZXMYCSADKAsyGC50YWJ2aXNvci5zbmFwc2hvdC5TaGFyZRIRCglwYXJhdmlzb3IYFCABKAgSKQoEdWVmaRgVIAEoCzIbLnRhYnZpc29yLnNuYXBzaG90LlVlZmlCb290EkQKDnJlbGF0aXZlX3BhdGhzGB4gAygLMiwudGFidmlzb3Iuc25hcHNob3QuSGVhZGVyLlJlbGF0aXZlUGF0aHNFbnRyeRo0ChJSZWxhdGl2ZVBhdGhzRW50cnkSCwoDa2V5GAEgASgJEg0KBXZhbHVlGAIgASgJOgI4AUIGCgRib290Ij0KCFVlZmlCb290EhIKBW52cmFtGAEgASgJSACIAQESEwoLc2VjdXJlX2Jvb3QYAiABKAhCCAoGX252cmFtIs4BCgpHdWVzdEJ1aWxkEhYKDmtlcm5lbF9yZWxlYXNlGAEgASgJEhQKB2NtZGxpbmUYAiABKAlIAIgBARIsCgZrZXJuZWwYAyABKAsyHC50YWJ2aXNvci5zbmFwc2hvdC5HdWVzdEZpbGUSLAoGaW5pdHJkGAQgASgLMhwudGFidmlzb3Iuc25hcHNob3QuR3Vlc3RGaWxlEioKBHJvb3QYBSABKAsyHC50YWJ2aXNvci5zbmFwc2hvdC5HdWVzdEZpbGVCCgoIX2NtZGxpbmUiYQoJR3Vlc3RGaWxlEgwKBGZpbGUYASABKAkSDAoEc2l6ZRgCIAEoBBIOCgZzaGEyNTYYAyABKAkSKAoHY29udGVudBgEIAEoCzIXLnRhYnZpc29yLnNuYXBzaG90LkZpbGUiNgoNR3Vlc3RGaWxlUGFydBIlCgRkYXRhGAEgASgLMhcudGFidmlzb3Iuc25hcHNob3QuRGF0YSI+ChBHdWVzdEZpbGVSZWNvcmRzEg4KBnNoYTI1NhgBIAEoCRINCgVzdGFydBgCIAEoBBILCgNlbmQYAyABKAQilwEKCktlcm5lbEJvb3QSDAoEbmFtZRgBIAEoCRInCgZrZXJuZWwYAiABKAsyFy50YWJ2aXNvci5zbmFwc2hvdC5GaWxlEicKBmluaXRyZBgDIAEoCzIXLnRhYnZpc29yLnNuYXBzaG90LkZpbGUSKQoEaWd2bRgEIAEoCzIbLnRhYnZpc29yLnNuYXBzaG90Lklndm1Cb290IiYKCElndm1Cb290EhEKBGJhc2UYASABKARIAIgBAUIHCgVfYmFzZSJ3CgRGaWxlEhIKCGxvY2F0aW9uGAEgASgJSAASFAoKYXR0YWNobWVudBgCIAEoDUgAEhQKCmd1ZXN0X3Jvb3QYAyABKAhIABIRCgdtaXNzaW5nGAQgASgJSAASEwoLaGFkX3NlY3JldHMYDyABKAhCBwoFcGxhY2UikwMKBURyaXZlEgsKA2x1bhgBIAEoDRIoCgZsYXllcnMYAiADKAsyGC50YWJ2aXNvci5zbmFwc2hvdC5MYXllchImCgVpbWFnZRgDIAEoCzIXLnRhYnZpc29yLnNuYXBzaG90LkZpbGUSCwoDcmF3GAQgASgIEigKB3BhcmVudHMYBSADKAsyFy50YWJ2aXNvci5zbmFwc2hvdC5GaWxlEhEKCXJlYWRfb25seRgGIAEoCBILCgNkdmQYByABKAgSGAoLc2VjdG9yX3NpemUYCCABKA1IAIgBARIMCgRzaXplGAkgASgEEikKBndyaXRlcxgKIAEoDjIZLnRhYnZpc29yLnNuYXBzaG90LldyaXRlcxItCgRiYXNlGAsgAygLMh8udGFidmlzb3Iuc25hcHNob3QuRmlsZUlkZW50aXR5EhgKC2NhY2hlX2xpbWl0GAwgASgESAGIAQESGAoQY2FjaGVfd3JpdGVfYmFjaxgNIAEoCEIOCgxfc2VjdG9yX3NpemVCDgoMX2NhY2hlX2xpbWl0IjEKBUxheWVyEgwKBGtpbmQYASABKAkSDAoEbmFtZRgCIAEoCRIMCgRzaXplGAMgASgEInYKDEZpbGVJZGVudGl0eRIMCgRuYW1lGAEgASgJEgwKBHNpemUYAiABKAQSDgoGc2FtcGxlGAMgASgJEhIKBXdob2xlGAQgASgJSACIAQESEgoFc3RhbXAYBSABKAlIAYgBAUIICgZfd2hvbGVCCAoGX3N0YW1wIpUBCgVTaGFyZRILCgN0YWcYASABKAkSJwoGc291cmNlGAIgASgLMhcudGFidmlzb3Iuc25hcHNob3QuRmlsZRIRCglyZWFkX29ubHkYAyABKAgSCwoDdWlkGAQgASgNEgsKA2dpZBgFIAEoDRIRCglmaWxlX21hc2sYBiABKA0SFgoOZGlyZWN0b3J5X21hc2sYByABKA0iLAoIRmlsZVBhcnQSEgoKYXR0YWNobWVudBgBIAEoDRIMCgRkYXRhGAIgASgMIlwKBVBhZ2VzEgsKA2dwYRgBIAEoBBIPCgdwcmVzZW50GAIgASgMEg4KBnplcm9lZBgDIAEoDBIlCgRkYXRhGAQgASgLMhcudGFidmlzb3Iuc25hcHNob3QuRGF0YSJpCgdTZWN0b3JzEgsKA2x1bhgBIAEoDRIqCgdleHRlbnRzGAIgAygLMhkudGFidmlzb3Iuc25hcHNob3QuRXh0ZW50EiUKBGRhdGEYAyABKAsyFy50YWJ2aXNvci5zbmFwc2hvdC5EYXRhIjYKBkV4dGVudBIOCgZvZmZzZXQYASABKAQSDgoGbGVuZ3RoGAIgASgEEgwKBHplcm8YAyABKAgiMgoERGF0YRIPCgVwbGFpbhgBIAEoDEgAEg0KA2x6NBgCIAEoDEgAQgoKCGVuY29kaW5nIqoCCgVTdGF0ZRIRCglwYXJ0aXRpb24YASABKAwSNgoHZGV2aWNlcxgCIAMoCzIlLnRhYnZpc29yLnNuYXBzaG90LlN0YXRlLkRldmljZXNFbnRyeRINCgVvd25lchgDIAEoDBI2Cgd3cml0dGVuGAQgAygLMiUudGFidmlzb3Iuc25hcHNob3QuU3RhdGUuV3JpdHRlbkVudHJ5Eg4KBnBhdXNlZBgFIAEoCBouCgxEZXZpY2VzRW50cnkSCwoDa2V5GAEgASgJEg0KBXZhbHVlGAIgASgMOgI4ARpPCgxXcml0dGVuRW50cnkSCwoDa2V5GAEgASgNEi4KBXZhbHVlGAIgASgLMh8udGFidmlzb3Iuc25hcHNob3QuV3JpdHRlbkZpbGVzOgI4ASI+CgxXcml0dGVuRmlsZXMSLgoFZmlsZXMYASADKAsyHy50YWJ2aXNvci5zbmFwc2hvdC5GaWxlSWRlbnRpdHkirQEKBUluZGV4EigKBmNodW5rcxgBIAMoCzIYLnRhYnZpc29yLnNuYXBzaG90LkNodW5rEjgKC2d1ZXN0X2ZpbGVzGCggAygLMiMudGFidmlzb3Iuc25hcHNob3QuR3Vlc3RGaWxlUmVjb3JkcxIUCgxjaHVua3Nfc3RhcnQYAiABKAQSEgoKY2h1bmtzX2VuZBgDIAEoBBIWCg5zdGF0ZV9wb3NpdGlvbhgEIAEoBCI1CgVDaHVuaxILCgNncGEYASABKAQSEAoIcG9zaXRpb24YAiABKAQSDQoFcGFnZXMYAyABKA0qUAoGV3JpdGVzEg8KC1dSSVRFU19OT05FEAASEQoNV1JJVEVTX01FTU9SWRABEhAKDFdSSVRFU19MQVlFUhACEhAKDFdSSVRFU19JTUFHRRADYgZwcm90bzM");
+  fileDesc("ChRzdGF0ZS9zbmFwc2hvdC5wcm90bxIRdGFidmlzb3Iuc25hcHNob3Qi3AIKBlJlY29yZBIrCgZoZWFkZXIYASABKAsyGS50YWJ2aXNvci5zbmFwc2hvdC5IZWFkZXJIABIwCglmaWxlX3BhcnQYAiABKAsyGy50YWJ2aXNvci5zbmFwc2hvdC5GaWxlUGFydEgAEikKBXBhZ2VzGAMgASgLMhgudGFidmlzb3Iuc25hcHNob3QuUGFnZXNIABItCgdzZWN0b3JzGAQgASgLMhoudGFidmlzb3Iuc25hcHNob3QuU2VjdG9yc0gAEikKBXN0YXRlGAUgASgLMhgudGFidmlzb3Iuc25hcHNob3QuU3RhdGVIABIpCgVpbmRleBgGIAEoCzIYLnRhYnZpc29yLnNuYXBzaG90LkluZGV4SAASOwoPZ3Vlc3RfZmlsZV9wYXJ0GCggASgLMiAudGFidmlzb3Iuc25hcHNob3QuR3Vlc3RGaWxlUGFydEgAQgYKBGJvZHkihgQKBkhlYWRlchIZChFyZXF1aXJlZF9mZWF0dXJlcxgBIAMoCRIPCgdjcmVhdGVkGAIgASgEEg4KBm1lbW9yeRgDIAEoBBITCgtpbnRlcnByZXRlchgEIAEoCBIPCgVndWVzdBgFIAEoCUgAEi8KBmtlcm5lbBgGIAEoCzIdLnRhYnZpc29yLnNuYXBzaG90Lktlcm5lbEJvb3RIABIyCgtndWVzdF9idWlsZBgoIAEoCzIdLnRhYnZpc29yLnNuYXBzaG90Lkd1ZXN0QnVpbGQSDwoHY21kbGluZRgHIAEoCRIoCgZkcml2ZXMYCCADKAsyGC50YWJ2aXNvci5zbmFwc2hvdC5Ecml2ZRIoCgZzaGFyZXMYCSADKAsyGC50YWJ2aXNvci5zbmFwc2hvdC5TaGFyZRIRCglwYXJhdmlzb3IYFCABKAgSKQoEdWVmaRgVIAEoCzIbLnRhYnZpc29yLnNuYXBzaG90LlVlZmlCb290EkQKDnJlbGF0aXZlX3BhdGhzGB4gAygLMiwudGFidmlzb3Iuc25hcHNob3QuSGVhZGVyLlJlbGF0aXZlUGF0aHNFbnRyeRIOCgZncmFudHMYHyADKAkaNAoSUmVsYXRpdmVQYXRoc0VudHJ5EgsKA2tleRgBIAEoCRINCgV2YWx1ZRgCIAEoCToCOAFCBgoEYm9vdCI9CghVZWZpQm9vdBISCgVudnJhbRgBIAEoCUgAiAEBEhMKC3NlY3VyZV9ib290GAIgASgIQggKBl9udnJhbSLOAQoKR3Vlc3RCdWlsZBIWCg5rZXJuZWxfcmVsZWFzZRgBIAEoCRIUCgdjbWRsaW5lGAIgASgJSACIAQESLAoGa2VybmVsGAMgASgLMhwudGFidmlzb3Iuc25hcHNob3QuR3Vlc3RGaWxlEiwKBmluaXRyZBgEIAEoCzIcLnRhYnZpc29yLnNuYXBzaG90Lkd1ZXN0RmlsZRIqCgRyb290GAUgASgLMhwudGFidmlzb3Iuc25hcHNob3QuR3Vlc3RGaWxlQgoKCF9jbWRsaW5lImEKCUd1ZXN0RmlsZRIMCgRmaWxlGAEgASgJEgwKBHNpemUYAiABKAQSDgoGc2hhMjU2GAMgASgJEigKB2NvbnRlbnQYBCABKAsyFy50YWJ2aXNvci5zbmFwc2hvdC5GaWxlIjYKDUd1ZXN0RmlsZVBhcnQSJQoEZGF0YRgBIAEoCzIXLnRhYnZpc29yLnNuYXBzaG90LkRhdGEiPgoQR3Vlc3RGaWxlUmVjb3JkcxIOCgZzaGEyNTYYASABKAkSDQoFc3RhcnQYAiABKAQSCwoDZW5kGAMgASgEIpcBCgpLZXJuZWxCb290EgwKBG5hbWUYASABKAkSJwoGa2VybmVsGAIgASgLMhcudGFidmlzb3Iuc25hcHNob3QuRmlsZRInCgZpbml0cmQYAyABKAsyFy50YWJ2aXNvci5zbmFwc2hvdC5GaWxlEikKBGlndm0YBCABKAsyGy50YWJ2aXNvci5zbmFwc2hvdC5JZ3ZtQm9vdCImCghJZ3ZtQm9vdBIRCgRiYXNlGAEgASgESACIAQFCBwoFX2Jhc2UidwoERmlsZRISCghsb2NhdGlvbhgBIAEoCUgAEhQKCmF0dGFjaG1lbnQYAiABKA1IABIUCgpndWVzdF9yb290GAMgASgISAASEQoHbWlzc2luZxgEIAEoCUgAEhMKC2hhZF9zZWNyZXRzGA8gASgIQgcKBXBsYWNlIuADCgVEcml2ZRILCgNsdW4YASABKA0SKAoGbGF5ZXJzGAIgAygLMhgudGFidmlzb3Iuc25hcHNob3QuTGF5ZXISJgoFaW1hZ2UYAyABKAsyFy50YWJ2aXNvci5zbmFwc2hvdC5GaWxlEgsKA3JhdxgEIAEoCBIoCgdwYXJlbnRzGAUgAygLMhcudGFidmlzb3Iuc25hcHNob3QuRmlsZRIRCglyZWFkX29ubHkYBiABKAgSCwoDZHZkGAcgASgIEhgKC3NlY3Rvcl9zaXplGAggASgNSACIAQESDAoEc2l6ZRgJIAEoBBIpCgZ3cml0ZXMYCiABKA4yGS50YWJ2aXNvci5zbmFwc2hvdC5Xcml0ZXMSLQoEYmFzZRgLIAMoCzIfLnRhYnZpc29yLnNuYXBzaG90LkZpbGVJZGVudGl0eRIYCgtjYWNoZV9saW1pdBgMIAEoBEgBiAEBEhgKEGNhY2hlX3dyaXRlX2JhY2sYDSABKAgSLwoOd3JpdHRlbl9wYXJlbnQYDiABKAsyFy50YWJ2aXNvci5zbmFwc2hvdC5GaWxlEhoKEndyaXR0ZW5fcGFyZW50X3JhdxgPIAEoCEIOCgxfc2VjdG9yX3NpemVCDgoMX2NhY2hlX2xpbWl0IjEKBUxheWVyEgwKBGtpbmQYASABKAkSDAoEbmFtZRgCIAEoCRIMCgRzaXplGAMgASgEInYKDEZpbGVJZGVudGl0eRIMCgRuYW1lGAEgASgJEgwKBHNpemUYAiABKAQSDgoGc2FtcGxlGAMgASgJEhIKBXdob2xlGAQgASgJSACIAQESEgoFc3RhbXAYBSABKAlIAYgBAUIICgZfd2hvbGVCCAoGX3N0YW1wIpUBCgVTaGFyZRILCgN0YWcYASABKAkSJwoGc291cmNlGAIgASgLMhcudGFidmlzb3Iuc25hcHNob3QuRmlsZRIRCglyZWFkX29ubHkYAyABKAgSCwoDdWlkGAQgASgNEgsKA2dpZBgFIAEoDRIRCglmaWxlX21hc2sYBiABKA0SFgoOZGlyZWN0b3J5X21hc2sYByABKA0iLAoIRmlsZVBhcnQSEgoKYXR0YWNobWVudBgBIAEoDRIMCgRkYXRhGAIgASgMIlwKBVBhZ2VzEgsKA2dwYRgBIAEoBBIPCgdwcmVzZW50GAIgASgMEg4KBnplcm9lZBgDIAEoDBIlCgRkYXRhGAQgASgLMhcudGFidmlzb3Iuc25hcHNob3QuRGF0YSJpCgdTZWN0b3JzEgsKA2x1bhgBIAEoDRIqCgdleHRlbnRzGAIgAygLMhkudGFidmlzb3Iuc25hcHNob3QuRXh0ZW50EiUKBGRhdGEYAyABKAsyFy50YWJ2aXNvci5zbmFwc2hvdC5EYXRhIjYKBkV4dGVudBIOCgZvZmZzZXQYASABKAQSDgoGbGVuZ3RoGAIgASgEEgwKBHplcm8YAyABKAgiMgoERGF0YRIPCgVwbGFpbhgBIAEoDEgAEg0KA2x6NBgCIAEoDEgAQgoKCGVuY29kaW5nIqoCCgVTdGF0ZRIRCglwYXJ0aXRpb24YASABKAwSNgoHZGV2aWNlcxgCIAMoCzIlLnRhYnZpc29yLnNuYXBzaG90LlN0YXRlLkRldmljZXNFbnRyeRINCgVvd25lchgDIAEoDBI2Cgd3cml0dGVuGAQgAygLMiUudGFidmlzb3Iuc25hcHNob3QuU3RhdGUuV3JpdHRlbkVudHJ5Eg4KBnBhdXNlZBgFIAEoCBouCgxEZXZpY2VzRW50cnkSCwoDa2V5GAEgASgJEg0KBXZhbHVlGAIgASgMOgI4ARpPCgxXcml0dGVuRW50cnkSCwoDa2V5GAEgASgNEi4KBXZhbHVlGAIgASgLMh8udGFidmlzb3Iuc25hcHNob3QuV3JpdHRlbkZpbGVzOgI4ASI+CgxXcml0dGVuRmlsZXMSLgoFZmlsZXMYASADKAsyHy50YWJ2aXNvci5zbmFwc2hvdC5GaWxlSWRlbnRpdHki3gEKBUluZGV4EigKBmNodW5rcxgBIAMoCzIYLnRhYnZpc29yLnNuYXBzaG90LkNodW5rEjgKC2d1ZXN0X2ZpbGVzGCggAygLMiMudGFidmlzb3Iuc25hcHNob3QuR3Vlc3RGaWxlUmVjb3JkcxIUCgxjaHVua3Nfc3RhcnQYAiABKAQSEgoKY2h1bmtzX2VuZBgDIAEoBBIWCg5zdGF0ZV9wb3NpdGlvbhgEIAEoBBIvCgZkcml2ZXMYBSADKAsyHy50YWJ2aXNvci5zbmFwc2hvdC5Ecml2ZVJlY29yZHMiNwoMRHJpdmVSZWNvcmRzEgsKA2x1bhgBIAEoDRINCgVzdGFydBgCIAEoBBILCgNlbmQYAyABKAQiNQoFQ2h1bmsSCwoDZ3BhGAEgASgEEhAKCHBvc2l0aW9uGAIgASgEEg0KBXBhZ2VzGAMgASgNKlAKBldyaXRlcxIPCgtXUklURVNfTk9ORRAAEhEKDVdSSVRFU19NRU1PUlkQARIQCgxXUklURVNfTEFZRVIQAhIQCgxXUklURVNfSU1BR0UQA2IGcHJvdG8z");
 
 /**
  * A snapshot and a migration are both a sequence of these: the header, then files, pages and sectors, then the
@@ -161,6 +161,13 @@ export type Header = Message<"tabvisor.snapshot.Header"> & {
    * @generated from field: map<string, string> relative_paths = 30;
    */
   relativePaths: { [key: string]: string };
+
+  /**
+   * Proofs that the user who saved the snapshot gave its machine a folder or a file of the host. Only that user can check them.
+   *
+   * @generated from field: repeated string grants = 31;
+   */
+  grants: string[];
 };
 
 /**
@@ -175,7 +182,7 @@ export const HeaderSchema: GenMessage<Header> = /*@__PURE__*/
  */
 export type UefiBoot = Message<"tabvisor.snapshot.UefiBoot"> & {
   /**
-   * The file of variables, which only a migration hands over. A snapshot's machine keeps them in memory.
+   * The file of variables that the user named. Without one, they are kept with the boot disk.
    *
    * @generated from field: optional string nvram = 1;
    */
@@ -504,6 +511,18 @@ export type Drive = Message<"tabvisor.snapshot.Drive"> & {
    * @generated from field: bool cache_write_back = 13;
    */
   cacheWriteBack: boolean;
+
+  /**
+   * The parent of an image that is written in place. With the saved sectors, it gives the disk when the image has moved on.
+   *
+   * @generated from field: tabvisor.snapshot.File written_parent = 14;
+   */
+  writtenParent?: File | undefined;
+
+  /**
+   * @generated from field: bool written_parent_raw = 15;
+   */
+  writtenParentRaw: boolean;
 };
 
 /**
@@ -873,6 +892,13 @@ export type Index = Message<"tabvisor.snapshot.Index"> & {
    * @generated from field: uint64 state_position = 4;
    */
   statePosition: bigint;
+
+  /**
+   * The records that hold each drive's sectors. They come last before the state, and are read only when they are needed.
+   *
+   * @generated from field: repeated tabvisor.snapshot.DriveRecords drives = 5;
+   */
+  drives: DriveRecords[];
 };
 
 /**
@@ -881,6 +907,33 @@ export type Index = Message<"tabvisor.snapshot.Index"> & {
  */
 export const IndexSchema: GenMessage<Index> = /*@__PURE__*/
   messageDesc(file_state_snapshot, 21);
+
+/**
+ * @generated from message tabvisor.snapshot.DriveRecords
+ */
+export type DriveRecords = Message<"tabvisor.snapshot.DriveRecords"> & {
+  /**
+   * @generated from field: uint32 lun = 1;
+   */
+  lun: number;
+
+  /**
+   * @generated from field: uint64 start = 2;
+   */
+  start: bigint;
+
+  /**
+   * @generated from field: uint64 end = 3;
+   */
+  end: bigint;
+};
+
+/**
+ * Describes the message tabvisor.snapshot.DriveRecords.
+ * Use `create(DriveRecordsSchema)` to create a new message.
+ */
+export const DriveRecordsSchema: GenMessage<DriveRecords> = /*@__PURE__*/
+  messageDesc(file_state_snapshot, 22);
 
 /**
  * @generated from message tabvisor.snapshot.Chunk
@@ -907,7 +960,7 @@ export type Chunk = Message<"tabvisor.snapshot.Chunk"> & {
  * Use `create(ChunkSchema)` to create a new message.
  */
 export const ChunkSchema: GenMessage<Chunk> = /*@__PURE__*/
-  messageDesc(file_state_snapshot, 22);
+  messageDesc(file_state_snapshot, 23);
 
 /**
  * @generated from enum tabvisor.snapshot.Writes
@@ -926,13 +979,15 @@ export enum Writes {
   MEMORY = 1,
 
   /**
-   * A snapshot holds the changed sectors too, for when the layer is gone or has moved on.
+   * A snapshot holds the layer's sectors, and a migration hands the file over.
    *
    * @generated from enum value: WRITES_LAYER = 2;
    */
   LAYER = 2,
 
   /**
+   * The same for an image. A snapshot has its sectors only if it requires the feature "image-sectors".
+   *
    * @generated from enum value: WRITES_IMAGE = 3;
    */
   IMAGE = 3,

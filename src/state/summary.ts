@@ -4,7 +4,7 @@ import { recordedName } from "../disk/identity.ts";
 import { countSectorBytes } from "./sectors.ts";
 import { FORMAT_VERSION } from "./snapshot-format.ts";
 import type { SnapshotReader } from "./snapshot-reader.ts";
-import { type Drive, type File, Writes } from "./snapshot_pb.ts";
+import { type Drive, type File } from "./snapshot_pb.ts";
 
 export interface DiskSummary {
   lun: number;
@@ -52,12 +52,13 @@ export async function summarize(reader: SnapshotReader): Promise<SnapshotSummary
   const { header, index } = reader;
   const changed = new Map<number, number>();
   for (const records of [reader.recordsBeforeChunks(), reader.recordsAfterChunks()]) {
-    for await (const { case: kind, value } of records) {
-      if (kind === "sectors") changed.set(value.lun, (changed.get(value.lun) ?? 0) + countSectorBytes(value));
-    }
+    for await (const _ of records);
+  }
+  for (const { lun } of header.drives) {
+    for await (const sectors of reader.sectors(lun)) changed.set(lun, (changed.get(lun) ?? 0) + countSectorBytes(sectors));
   }
   for (const chunk of index.chunks) await reader.chunk(chunk);
-  const { devices, written } = await reader.state();
+  const { devices } = await reader.state();
   const { boot, guestBuild } = header;
   const guestFiles = [guestBuild?.kernel, guestBuild?.initrd, guestBuild?.root];
   let carried = true;
@@ -75,8 +76,7 @@ export async function summarize(reader: SnapshotReader): Promise<SnapshotSummary
     ...(header.uefi && { uefi: { secureBoot: header.uefi.secureBoot } }),
     cmdline: header.cmdline,
     disks: header.drives.map((drive) => {
-      const files = drive.writes === Writes.IMAGE ? (written[drive.lun]?.files ?? []) : drive.base;
-      const bases = files.map((file) => ({ name: recordedName(file), size: Number(file.size) }));
+      const bases = drive.base.map((file) => ({ name: recordedName(file), size: Number(file.size) }));
       return { lun: drive.lun, disk: describeDrive(drive), size: Number(drive.size), changedBytes: changed.get(drive.lun) ?? 0, bases };
     }),
     shares: header.shares.map(({ tag, source, readOnly }) => ({ tag, source: source ? describeFile(source) : "", readOnly })),

@@ -80,5 +80,5 @@ test("a machine that is saved and then moved in GRUB's menu takes keys, and boot
   await vm.console.write("mount -t efivarfs none /mnt && od -An -tu1 /mnt/SecureBoot-* && poweroff -f\n");
   await vm.console.waitFor(/6 +0 +0 +0 +1\s/);
   expect((await vm.waitForHalt()).reason).toBe("power-off");
-  expect(await vm.inspect("uefi", PATIENT)).toMatchObject({ phase: "runtime", calls: { ResetSystem: 1 }, nvram: { storage: "memory", images: [{ allowed: true }] } });
+  expect(await vm.inspect("uefi", PATIENT)).toMatchObject({ phase: "runtime", calls: { ResetSystem: 1 }, nvram: { storage: nvram, images: [{ allowed: true }] } });
 });

@@ -1,11 +1,27 @@
-import { Machine } from "../../src/index.ts";
+import { MovedOnError } from "../../src/base/saved-state.ts";
+import { type FileInput, Machine, type RestoreOptions } from "../../src/index.ts";
 import { session } from "../session.ts";
 import { snapshotFile } from "./library.ts";
 import { move } from "./move.ts";
+import { askAboutDisk } from "./moved-on-dialog.tsx";
+
+/** Restores a snapshot. If one of its disks has moved on or is in use, the user chooses the way on. */
+export async function restoreAsking(snapshot: FileInput, options: RestoreOptions): Promise<Machine> {
+  try {
+    return await Machine.restore(snapshot, options);
+  } catch (error) {
+    if (!(error instanceof MovedOnError) || options.revert) throw error;
+    const choice = await askAboutDisk();
+    if (!choice) throw new Error("The snapshot was not restored, and its disk is as it was.", { cause: error });
+    // The present machine may be the one that holds the disk.
+    if (choice === "revert") await session.state.vm?.stop();
+    return Machine.restore(snapshot, { ...options, [choice]: true });
+  }
+}
 
 /** The present machine runs on until the snapshot has proved good. */
 export async function restoreFile(file: Blob, name: string): Promise<void> {
-  await session.adopt(await Machine.restore(file, { onWarning: session.listeners.onWarning }));
+  await session.adopt(await restoreAsking(file, { onWarning: session.listeners.onWarning }));
   move.set({ status: undefined });
   session.notify(`Restored ${name}`);
 }

@@ -237,7 +237,12 @@ export class Nvram implements Saveable {
     return encodeState(NvramStateSchema, { variables, phase: PHASES.indexOf(this.#phase), secureBoot: this.#secureBootWanted, images: this.#images });
   }
 
-  /** A storage is left as it is until the next non-volatile write. */
+  /** Writes the variables to the storage as they are now. */
+  async store(): Promise<void> {
+    await this.#storage?.replace(encodeNvramFile(this.list(), this.#storage.origin));
+  }
+
+  /** A storage is left as it is until `store`, or the next non-volatile write. */
   restore(state: Uint8Array): void {
     const saved = decodeState(NvramStateSchema, state);
     const variables = restoreVariables(saved.variables);

@@ -42,15 +42,15 @@ export class Capture {
   readonly #sectors: SectorTracker[];
   readonly #shapes: unknown[];
 
-  /** A snapshot is compressed, and holds the sectors of persistent layers too. A migration hands those over. */
+  /** A snapshot is compressed, and copies its drives itself once they are at rest. A migration follows the disks that are in memory. */
   constructor(original: Original, kind: "snapshot" | "migration") {
     this.#original = original;
     this.packer = createPacker(kind === "snapshot");
     this.drives = [...original.hardware.storage.drives.values()];
     this.pages = new PageTracker(original.partition.memory);
     this.#sectors = this.drives.flatMap(({ number, disk }) => {
-      const copied = writesOf(disk) === Writes.MEMORY || (writesOf(disk) === Writes.LAYER && kind === "snapshot");
-      return copied && disk instanceof OverlayDisk ? [new SectorTracker(number, disk)] : [];
+      const followed = kind === "migration" && writesOf(disk) === Writes.MEMORY;
+      return followed && disk instanceof OverlayDisk ? [new SectorTracker(number, disk)] : [];
     });
     this.#shapes = this.#driveShapes();
   }

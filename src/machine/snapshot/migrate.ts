@@ -6,11 +6,11 @@ import { MiB } from "../../base/size.ts";
 import { concatBytes } from "../../base/wire.ts";
 import type { MigrationLink } from "../../state/migration-link.ts";
 import { encodeRecord, type RecordBody } from "../../state/record.ts";
-import { HeaderSchema, Writes } from "../../state/snapshot_pb.ts";
+import { HeaderSchema } from "../../state/snapshot_pb.ts";
 import { Capture, type Moment, type Original } from "./capture.ts";
 import type { MigrationProgress, MigrationResult } from "./options.ts";
 import { describeMachine } from "./saved-config.ts";
-import { writesOf } from "./saved-drive.ts";
+import { writesOf, writesToFile } from "./saved-drive.ts";
 
 /** With no more than this left to send, the guest is stopped. */
 const LAST_ROUND_BYTES = 1 * MiB;
@@ -97,7 +97,7 @@ class Migration {
   /** Returns when the target began to run. */
   async #handOver({ changes, state }: Moment, paused: boolean): Promise<number> {
     const { uefi } = this.#original.hardware;
-    const files = this.#capture.drives.filter(({ disk }) => writesOf(disk) === Writes.LAYER || writesOf(disk) === Writes.IMAGE);
+    const files = this.#capture.drives.filter(({ disk }) => writesToFile(writesOf(disk)));
     try {
       await this.#sendAll(changes);
       for (const drive of files) await drive.release();

@@ -1,17 +1,17 @@
 import * as z from "zod";
-import { toDotPath } from "zod/v4/core";
 import { ConfigError } from "../../base/errors.ts";
-import { type ImageFile, isUrl } from "../../disk/spec.ts";
-import { type FileInput, fileInput, locateFile } from "../disk-input.ts";
-import { VolumeSource } from "../open-volume.ts";
+import { type DiskConfig, isUrl } from "../../disk/spec.ts";
+import { check } from "../check.ts";
+import { diskConfig, type DiskInput, diskInput, fileInput, locateFile } from "../disk-input.ts";
 import { type MachineConfig, type MachineOptions, parseOptions } from "../options.ts";
-import { locateShare } from "../share-input.ts";
+import { parseShares } from "../share-input.ts";
+import { shareFields, type ShareInput, type ShareOptions } from "../share-options.ts";
 
-export interface ReceiveOptions extends Pick<MachineOptions, "cpu" | "trace" | "timeout" | "onWarning" | "onProgress" | "signal"> {
-  /** By LUN, images that are no longer where the saved machine had them. Their content must be the same. */
-  disks?: Readonly<Record<number, FileInput>>;
-  /** By tag, the same for shared folders. */
-  shares?: Readonly<Record<string, VolumeSource>>;
+export interface ReceiveOptions extends Pick<MachineOptions, "cpu" | "trace" | "timeout" | "onWarning" | "onProgress" | "signal" | "keep" | "nvram"> {
+  /** Names the saved machine's disks again, or says where they are now: a list as at a start, or a disk for each of some LUNs. */
+  disks?: readonly DiskInput[] | Readonly<Record<number, DiskInput>>;
+  /** The same for its shares: a list as at a start, or a share for each of some tags. */
+  shares?: readonly ShareInput[] | Readonly<Record<string, ShareInput>>;
 }
 
 export interface RestoreOptions extends ReceiveOptions {
@@ -20,6 +20,10 @@ export interface RestoreOptions extends ReceiveOptions {
    * running machine. It is the default for a URL.
    */
   lazy?: boolean;
+  /** Takes each disk that has been written since the save back to the snapshot. Those later writes are lost. */
+  revert?: boolean;
+  /** Runs a copy whose disks are in memory. No layer or image is written, and the copy's own writes end with it. */
+  discard?: boolean;
 }
 
 export interface MigrationProgress {
@@ -49,13 +53,25 @@ export interface MigrationResult {
 }
 
 /** What the VMM needs besides the saved machine. */
-export interface RestoreConfig {
+export interface RestoreConfig extends RestoreChoices {
   cpuWasm: Uint8Array<ArrayBuffer>;
+}
+
+/** A restore's options, once they have been checked. */
+export interface RestoreChoices {
   cpu?: MachineConfig["cpu"];
   trace: boolean;
-  disks: Record<number, ImageFile>;
-  shares: Record<string, VolumeSource>;
+  /** A disk without a LUN gets the one that it would get at a start. */
+  disks: DiskConfig[];
+  shares: NamedShare[];
+  keep?: string;
+  nvram?: string;
+  revert?: boolean;
+  discard?: boolean;
 }
+
+/** It has only the options that the user gave. The others stay as they were saved. */
+export type NamedShare = ShareOptions & { tag: string };
 
 export interface SnapshotSource {
   file: string | Blob;
@@ -67,37 +83,51 @@ export type RestoreSource = SnapshotSource | { port: MessagePort };
 
 const SAME_AS_START = ["cpu", "trace", "timeout", "onWarning", "onProgress", "signal"] as const;
 
+const name = z.string("must be the name of a file").min(1, "must be the name of a file").optional();
+const flag = z.boolean("must be true or false").optional();
+
 const Own = z.looseObject(
   {
-    disks: z.record(z.string().regex(/^\d+$/), fileInput, "must map LUNs to files").default({}),
-    shares: z.record(z.string(), VolumeSource, "must map tags to folders").default({}),
-    lazy: z.boolean("must be true or false").optional(),
+    disks: z.union([z.array(diskInput), z.record(z.string().regex(/^\d+$/), diskInput)], "must be a list of disks, or map LUNs to disks").default([]),
+    shares: z.union([z.array(z.unknown()), z.record(z.string(), z.unknown())], "must be a list of shares, or map tags to shares").default([]),
+    keep: name,
+    nvram: name,
+    lazy: flag,
+    revert: flag,
+    discard: flag,
   },
   "must be an object",
 );
 
-function mapValues<From, To>(record: Record<string, From>, map: (value: From) => To): Record<string, To> {
-  return Object.fromEntries(Object.entries(record).map(([key, value]) => [key, map(value)]));
+function namedDisks(disks: DiskInput[] | Record<string, DiskInput>): DiskConfig[] {
+  if (Array.isArray(disks)) return disks.map(diskConfig);
+  return Object.entries(disks).map(([key, disk]) => {
+    const { lun = Number(key), ...config } = diskConfig(disk);
+    if (lun !== Number(key)) throw new ConfigError(`the disk for LUN ${key} ends with ,lun=${lun}`);
+    return { ...config, lun };
+  });
+}
+
+function namedShares(shares: unknown[] | Record<string, unknown>): NamedShare[] {
+  const inputs = Array.isArray(shares) ? shares : Object.entries(shares).map(([tag, share]) => ({ tag, ...(shareFields(share) as object) }));
+  return parseShares(inputs).map(({ source, tag }, index) => ({ ...(shareFields(inputs[index]) as object), source, tag }));
 }
 
 export interface ParsedRestore {
   config: MachineConfig;
-  restore: Omit<RestoreConfig, "cpuWasm">;
+  restore: RestoreChoices;
   lazy: boolean | undefined;
 }
 
 export function parseRestoreOptions(options: unknown): ParsedRestore {
-  const parsed = Own.safeParse(options);
-  if (!parsed.success) {
-    const { path, message } = parsed.error.issues[0]!;
-    throw new ConfigError(`${toDotPath(path) || "the options"} ${message}`);
-  }
-  const { disks, shares, lazy, ...rest } = parsed.data;
+  const { disks, shares, keep, nvram, lazy, revert, discard, ...rest } = check(Own, options);
+  if (revert && discard) throw new ConfigError("give revert or discard, not both");
   const stray = Object.keys(rest).find((name) => rest[name] !== undefined && !SAME_AS_START.some((known) => known === name));
   if (stray) throw new ConfigError(`a saved machine brings its own configuration, so it cannot be given "${stray}"`);
   const config = parseOptions(Object.fromEntries(SAME_AS_START.map((name) => [name, rest[name]])));
   const cpu = rest.cpu === undefined ? undefined : config.cpu;
-  return { config, restore: { cpu, trace: config.trace, disks: mapValues(disks, locateFile), shares: mapValues(shares, locateShare) }, lazy };
+  const restore = { cpu, trace: config.trace, disks: namedDisks(disks), shares: namedShares(shares), keep, nvram, revert, discard };
+  return { config, restore, lazy };
 }
 
 export function snapshotSource(snapshot: unknown, lazy: boolean | undefined): SnapshotSource {

@@ -2,10 +2,16 @@
 // that they came from too, for a folder that has moved with its snapshot.
 
 import { workerHost } from "#worker-host";
-import type { Header } from "../../state/snapshot_pb.ts";
+import type { Drive, File, Header } from "../../state/snapshot_pb.ts";
 
-function changePaths({ drives, shares }: Header, change: (path: string) => string): void {
-  const files = [...drives.flatMap(({ image, parents }) => [image, ...parents]), ...shares.map(({ source }) => source)];
+/** The images that a drive names. Its layers are not among them. */
+export function imagesOf({ image, parents, writtenParent }: Drive): (File | undefined)[] {
+  return [image, writtenParent, ...parents];
+}
+
+function changePaths({ drives, shares, uefi }: Header, change: (path: string) => string): void {
+  const files = [...drives.flatMap(imagesOf), ...shares.map(({ source }) => source)];
+  if (uefi?.nvram) uefi.nvram = change(uefi.nvram);
   for (const file of files) if (file?.place.case === "location") file.place.value = change(file.place.value);
   for (const layer of drives.flatMap(({ layers }) => layers)) layer.name &&= change(layer.name);
 }

@@ -5,16 +5,21 @@ import { workerHost } from "#worker-host";
 import { ConfigError, errorMessage } from "../../base/errors.ts";
 import { freeBuffer } from "../../base/free.ts";
 import { checkState, decodeState, SavedStateError } from "../../base/saved-state.ts";
+import { isUrl } from "../../disk/spec.ts";
 import { MigrationLink } from "../../state/migration-link.ts";
 import { applyPages } from "../../state/pages.ts";
 import { checkFeatures } from "../../state/snapshot-format.ts";
 import { SnapshotReader } from "../../state/snapshot-reader.ts";
-import { HeaderSchema, type Record, RecordSchema, type State } from "../../state/snapshot_pb.ts";
+import { type Header, HeaderSchema, RecordSchema, type State } from "../../state/snapshot_pb.ts";
 import type { PagerService } from "../pager-worker.ts";
 import type { VmmConfig, VmmEvents } from "../protocol.ts";
 import type { Original } from "./capture.ts";
+import { checkGrants } from "./grants.ts";
 import type { RestoreConfig } from "./options.ts";
+import { followMovedPaths } from "./paths.ts";
 import { RestoredDrives } from "./restored-drives.ts";
+import { matchOptions } from "./restored-options.ts";
+import { openSavedStore } from "./restored-store.ts";
 import { type Description, restoredConfig } from "./saved-config.ts";
 
 /** A machine that has been built, but has neither booted nor been restored. */
@@ -30,30 +35,37 @@ export interface Builder {
   build(config: VmmConfig, onMemory?: (memory: WebAssembly.Memory) => Promise<void>): Promise<Blank>;
 }
 
+/** A saved machine, and the configuration that it gets with the user's options. Nothing is open yet. */
+interface Plan {
+  header: Header;
+  options: RestoreConfig;
+  config: VmmConfig;
+}
+
+async function planOf({ events, options: given }: Builder, description: Description): Promise<Plan> {
+  const { header } = description;
+  followMovedPaths(header);
+  const options = matchOptions(header, given);
+  return { header, options, config: await restoredConfig(description, options, events) };
+}
+
 class Restoration {
   readonly machine: Blank;
   readonly drives: RestoredDrives;
   readonly #config: VmmConfig;
   readonly #events: VmmEvents;
 
-  static async begin(builder: Builder, description: Description, onMemory?: (memory: WebAssembly.Memory) => Promise<void>): Promise<Restoration> {
-    const config = await restoredConfig(description, builder.options, builder.events);
-    const restoration = new Restoration(await builder.build(config, onMemory), description, config, builder.events);
-    await restoration.drives.openShared();
-    await restoration.machine.hardware.shares.open(config.shares, { takeOver: true });
-    return restoration;
+  static async begin(builder: Builder, { header, config, options }: Plan, onMemory?: (memory: WebAssembly.Memory) => Promise<void>): Promise<Restoration> {
+    const machine = await builder.build(config, onMemory);
+    await machine.hardware.shares.open(config.shares, { takeOver: true });
+    return new Restoration(machine, new RestoredDrives(machine.hardware.storage, header, config.disks, options), config, builder.events);
   }
 
-  private constructor(machine: Blank, { header }: Description, config: VmmConfig, events: VmmEvents) {
+  private constructor(machine: Blank, drives: RestoredDrives, config: VmmConfig, events: VmmEvents) {
     this.machine = machine;
-    this.drives = new RestoredDrives(machine.hardware.storage, header.drives, config.disks);
+    this.drives = drives;
     this.#config = config;
     this.#events = events;
-  }
-
-  apply(body: Record["body"]): void {
-    if (body.case === "pages") applyPages(this.machine.partition.memory, body.value);
-    else if (body.case === "sectors") this.drives.apply(body.value);
   }
 
   /** A bus comes first in the list of devices, and is restored after the devices that are on it. */
@@ -92,12 +104,15 @@ export async function restoreSnapshot(builder: Builder, file: string | Blob, pag
   const pager = wrap<PagerService>(pagerPort);
   const reader = await SnapshotReader.open(file, workerHost.openFile);
   try {
-    const description = { header: reader.header, attachments: await readAttachments(reader), snapshot: { file, reader } };
+    const plan = await planOf(builder, { header: reader.header, attachments: await readAttachments(reader), snapshot: { file, reader } });
+    checkGrants(plan.config, plan.header.grants, typeof file === "string" && !isUrl(file) ? file : undefined, plan.options);
     const state = await reader.state();
-    const restoration = await Restoration.begin(builder, description, (memory) => pager.fill(memory));
-    await restoration.drives.openWritten(state);
-    for await (const body of reader.recordsAfterChunks()) restoration.apply(body);
+    const restoration = await Restoration.begin(builder, plan, (memory) => pager.fill(memory));
+    const reverts = await restoration.drives.load(reader, state);
+    const checkStore = await openSavedStore(restoration.machine.hardware.uefi, plan.config, plan.options);
+    for await (const body of reader.recordsAfterChunks()) if (body.case === "pages") applyPages(restoration.machine.partition.memory, body.value);
     await restoration.finish(state, true);
+    for (const revert of [...reverts, checkStore()]) await revert?.();
     await restoration.machine.proceed(false, () => pager.loadAll());
   } finally {
     await reader.close();
@@ -108,7 +123,8 @@ async function receiveRecords(link: MigrationLink, restoration: Restoration): Pr
   for (;;) {
     const { record } = await link.receive("record");
     const { body } = decodeState(RecordSchema, record);
-    restoration.apply(body);
+    if (body.case === "pages") applyPages(restoration.machine.partition.memory, body.value);
+    else if (body.case === "sectors") restoration.drives.apply(body.value);
     link.send({ type: "taken" });
     if (body.case === "state") return body.value;
     freeBuffer(record);
@@ -119,13 +135,16 @@ async function receiveRecords(link: MigrationLink, restoration: Restoration): Pr
 export async function receiveMigration(builder: Builder, port: MessagePort, abandon: () => Promise<void>): Promise<void> {
   const link = new MigrationLink(port, "source");
   try {
+    if (builder.options.revert || builder.options.discard) throw new ConfigError("revert and discard are for a snapshot, not for a migration");
     const offer = await link.receive("offer");
     const header = decodeState(HeaderSchema, offer.header);
     checkFeatures(header);
-    const restoration = await Restoration.begin(builder, { header, attachments: offer.attachments });
+    const restoration = await Restoration.begin(builder, await planOf(builder, { header, attachments: offer.attachments }));
+    await restoration.drives.openShared();
     link.send({ type: "ready" });
     const state = await receiveRecords(link, restoration);
-    await restoration.drives.openWritten(state);
+    await restoration.drives.takeOver();
+    await restoration.machine.hardware.uefi?.useBootDiskStore(header.boot.case === "guest");
     await restoration.finish(state, false);
     link.send({ type: "restored" });
     await link.receive("commit");

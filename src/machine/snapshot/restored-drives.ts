@@ -1,100 +1,156 @@
-import { workerHost } from "#worker-host";
+// Opens a saved machine's drives, and makes sure that each holds what the guest last saw in it.
+
 import { ConfigError, errorMessage } from "../../base/errors.ts";
-import { logger } from "../../base/log.ts";
 import { checkState, SavedStateError } from "../../base/saved-state.ts";
 import { formatExactSize } from "../../base/size.ts";
 import { type Disk, diskSize } from "../../disk/disk.ts";
-import { type Identity, identityMismatch } from "../../disk/identity.ts";
+import { identityMismatch } from "../../disk/identity.ts";
 import { OverlayDisk } from "../../disk/layers/overlay-disk.ts";
-import { openDisk } from "../../disk/open.ts";
-import { type DiskConfig, type DiskSource, imageFileOf, sourceChain } from "../../disk/spec.ts";
+import { type DiskConfig, imageFileOf, isUrl, sourceChain } from "../../disk/spec.ts";
+import { matchesCopy, revertToCopy } from "../../state/disk-copy.ts";
 import { applySectors } from "../../state/sectors.ts";
-import { type Drive as SavedDrive, type FileIdentity, type Sectors, type State, Writes } from "../../state/snapshot_pb.ts";
+import { IMAGE_SECTORS } from "../../state/snapshot-format.ts";
+import type { SnapshotReader } from "../../state/snapshot-reader.ts";
+import { type Drive as SavedDrive, type Header, type Sectors, type State, Writes } from "../../state/snapshot_pb.ts";
 import type { Storage } from "../storage.ts";
-import { baseIdentity, isEmptyDrive, savedIdentity, writesOf } from "./saved-drive.ts";
+import { cannotBeHad, hasMovedOn, type Revert } from "./moved-on.ts";
+import type { RestoreChoices } from "./options.ts";
+import { imagesOf } from "./paths.ts";
+import { uncached } from "./restored-options.ts";
+import { baseIdentity, isEmptyDrive, savedIdentity, writesOf, writesToFile, writtenLevel } from "./saved-drive.ts";
 import { withUrlAdvice } from "./signed-urls.ts";
 
-const log = logger("disk");
-
-function withoutCaches(source: DiskSource): DiskSource {
-  if (!("base" in source)) return source;
-  return source.kind === "cache" ? withoutCaches(source.base) : { ...source, base: withoutCaches(source.base) };
+interface RestoredDrive {
+  saved: SavedDrive;
+  config: DiskConfig;
+  /** The snapshot alone chose the local files that it reads, so it must prove that it knows what is in them. */
+  strict: boolean;
 }
 
-function checkUnchanged(lun: number, recorded: readonly FileIdentity[], actual: Identity): void {
-  const mismatch = identityMismatch(savedIdentity(recorded), actual);
-  if (mismatch) throw new SavedStateError(`the base disk of LUN ${lun} has changed since the machine was saved: ${mismatch}`);
+function writesFile({ source, readOnly }: DiskConfig): boolean {
+  const { kind } = sourceChain(source).find((level) => level.kind !== "cache")!;
+  return !readOnly && (kind === "diff" || kind === "image");
 }
 
-/** Opens a saved machine's drives, makes sure that they are what it had, and puts its changed sectors back. */
+async function resizeTo(disk: Disk, { lun, size }: SavedDrive): Promise<void> {
+  const sectors = Number(size) / disk.sectorSize;
+  if (sectors === disk.sectorCount) return;
+  checkState(Number.isSafeInteger(sectors) && sectors > 0 && !disk.readOnly, `the size of LUN ${lun}`);
+  await disk.resize(sectors);
+}
+
+async function isBlankLayer(level: Disk): Promise<boolean> {
+  return level instanceof OverlayDisk && diskSize(level) === diskSize(level.base!) && (await level.extents(0, diskSize(level))).length === 0;
+}
+
 export class RestoredDrives {
   readonly #storage: Storage;
-  readonly #drives: readonly { saved: SavedDrive; config: DiskConfig }[];
+  readonly #header: Header;
+  readonly #drives: readonly RestoredDrive[];
+  readonly #mayRevert: boolean;
 
-  /** There is a configuration for each saved drive. */
-  constructor(storage: Storage, saved: readonly SavedDrive[], configs: readonly DiskConfig[]) {
+  /** There is a configuration for each of the header's drives. */
+  constructor(storage: Storage, header: Header, configs: readonly DiskConfig[], options: RestoreChoices) {
     const neighbours = configs.flatMap(({ source }) => imageFileOf(source) ?? []);
     this.#storage = storage;
-    this.#drives = saved.map((drive, index) => ({ saved: drive, config: { ...configs[index]!, neighbours } }));
+    this.#header = header;
+    this.#mayRevert = options.revert ?? false;
+    this.#drives = header.drives.map((saved, index) => {
+      const isLocal = imagesOf(saved).some((file) => file?.place.case === "location" && !isUrl(file.place.value));
+      return { saved, config: { ...configs[index]!, neighbours }, strict: isLocal && !options.disks.some(({ lun }) => lun === saved.lun) };
+    });
   }
 
-  /** The drives that write to no file, so that the machine which they come from can still have them open. */
+  /** Opens every drive of a snapshot, and changes no file. It returns a function for each that must be taken back. */
+  async load(reader: SnapshotReader, state: State): Promise<Revert[]> {
+    const reverts: (Revert | undefined)[] = [];
+    for (const drive of this.#drives) reverts.push(await withUrlAdvice(drive.saved, drive.config, () => this.#load(drive, reader, state)));
+    return reverts.filter((revert) => revert !== undefined);
+  }
+
+  /** For a migration: the drives that write to no file, which the source may still have open. */
   async openShared(): Promise<void> {
-    for (const { saved, config } of this.#drives) {
-      if (saved.writes === Writes.LAYER || saved.writes === Writes.IMAGE) continue;
-      await withUrlAdvice(saved, config, () => this.#openInMemory(saved, config));
+    for (const drive of this.#drives) {
+      const { saved, config } = drive;
+      if (writesFile(config) !== writesToFile(saved.writes)) throw new SavedStateError(`a migration cannot change where the writes to LUN ${saved.lun} go`);
+      if (!writesFile(config)) await this.#openInMemory(drive);
     }
   }
 
-  /** The other drives. A state names their content, unless it comes from a migration, which hands the files over. */
-  async openWritten({ written }: State): Promise<void> {
-    for (const { saved, config } of this.#drives) {
-      if (saved.writes !== Writes.LAYER && saved.writes !== Writes.IMAGE) continue;
-      const recorded = written[saved.lun]?.files;
-      if (recorded && saved.writes === Writes.LAYER && (await withUrlAdvice(saved, config, () => this.#leaveLayer(saved, config, recorded)))) continue;
-      const disk = await this.#add(config);
-      if (recorded && saved.writes === Writes.IMAGE) checkUnchanged(saved.lun, recorded, await disk.identity());
-      if (diskSize(disk) === Number(saved.size)) continue;
-      throw new SavedStateError(`the disk of LUN ${saved.lun} has ${formatExactSize(diskSize(disk))}, and had ${formatExactSize(Number(saved.size))}`);
+  /** For a migration: the other drives, once the source has let go of their files. */
+  async takeOver(): Promise<void> {
+    for (const { saved, config } of this.#drives.filter((drive) => writesFile(drive.config))) {
+      const size = diskSize(await this.#add(config));
+      if (size !== Number(saved.size)) throw new SavedStateError(`the disk of LUN ${saved.lun} has ${formatExactSize(size)}, and had ${formatExactSize(Number(saved.size))}`);
     }
   }
 
   apply(sectors: Sectors): void {
     const disk = this.#storage.drives.get(sectors.lun)?.disk;
-    checkState(disk instanceof OverlayDisk && !disk.readOnly, `the sectors of LUN ${sectors.lun}`);
-    // A layer that is still in use has them already.
-    if (writesOf(disk) === Writes.MEMORY) applySectors(disk, sectors);
+    checkState(disk instanceof OverlayDisk && writesOf(disk) === Writes.MEMORY, `the sectors of LUN ${sectors.lun}`);
+    applySectors(disk, sectors);
   }
 
-  /** If the layer no longer holds what it did, leaves it alone, opens the drive without it and returns true. */
-  async #leaveLayer(saved: SavedDrive, config: DiskConfig, recorded: readonly FileIdentity[]): Promise<boolean> {
-    const { source } = config;
-    checkState(source.kind === "diff", `the layer of LUN ${saved.lun}`);
-    let problem: string | undefined;
-    try {
-      const disk = await openDisk({ ...config, readOnly: true }, workerHost);
-      problem = identityMismatch(savedIdentity(recorded), await disk.identity().finally(() => disk.close()));
-    } catch (error) {
-      problem = errorMessage(error);
+  async #load(drive: RestoredDrive, reader: SnapshotReader, state: State): Promise<Revert | undefined> {
+    const { saved, config } = drive;
+    const copy = (): AsyncIterable<Sectors> => reader.sectors(saved.lun);
+    if (saved.writes === Writes.IMAGE && !this.#header.requiredFeatures.includes(IMAGE_SECTORS)) return void (await this.#openUncopied(drive, state));
+    if (!writesFile(config)) {
+      await this.#openInMemory(drive);
+      if (!config.readOnly) for await (const sectors of copy()) this.apply(sectors);
+      return undefined;
     }
-    if (problem === undefined) return false;
-    await this.#openInMemory(saved, { ...config, source: { kind: "memdiff", base: source.base } });
-    log.warn(`LUN ${saved.lun} has been restored into memory, and its writes do not reach the layer ${source.name}: ${problem}`);
-    return true;
+    const disk = await this.#openFile(drive);
+    await this.#checkBase(drive, disk);
+    if (await this.#isAsSaved(saved, disk, state, copy)) return undefined;
+    const level = writtenLevel(disk);
+    if (!this.#mayRevert && !(await isBlankLayer(level))) throw hasMovedOn(`${level.level.name}, the disk of LUN ${saved.lun},`);
+    // Damage in the snapshot must show before anything is written over.
+    for await (const _ of copy());
+    return () => resizeTo(disk, saved).then(() => revertToCopy(disk, level, copy()));
   }
 
-  async #openInMemory(saved: SavedDrive, config: DiskConfig): Promise<void> {
+  /** An unchanged identity says so at once. A file that was only copied or touched has another, so then its content decides. */
+  async #isAsSaved(saved: SavedDrive, disk: Disk, { written }: State, copy: () => AsyncIterable<Sectors>): Promise<boolean> {
+    if (diskSize(disk) !== Number(saved.size)) return false;
+    const recorded = written[saved.lun]?.files;
+    if (recorded && !identityMismatch(savedIdentity(recorded), await disk.identity(), { strict: true })) return true;
+    return matchesCopy(writtenLevel(disk), copy());
+  }
+
+  /** A snapshot without the feature IMAGE_SECTORS has only the identity of an image that was written in place. */
+  async #openUncopied(drive: RestoredDrive, { written }: State): Promise<void> {
+    const { saved, config, strict } = drive;
+    const disk = await (writesFile(config) ? this.#openFile(drive) : this.#add(config));
+    const mismatch = identityMismatch(savedIdentity(written[saved.lun]?.files ?? []), await disk.identity(), { strict });
+    if (mismatch) throw new SavedStateError(`the disk of LUN ${saved.lun} has changed since the machine was saved, and this snapshot has no copy of it: ${mismatch}`);
+  }
+
+  async #openFile(drive: RestoredDrive): Promise<Disk> {
+    try {
+      return await this.#add(drive.config);
+    } catch (error) {
+      // No option helps a layer whose base is missing or has changed, so that is the cause to name.
+      const { source } = uncached(drive.config);
+      if (source.kind === "diff") await this.#openInMemory({ ...drive, config: { ...drive.config, source: { kind: "memdiff", base: source.base } } });
+      throw cannotBeHad(error);
+    }
+  }
+
+  async #openInMemory(drive: RestoredDrive): Promise<void> {
+    const { saved, config } = drive;
     const disk = await this.#add(config).catch((error: unknown) => {
-      // A cache has one user at a time, and holds nothing that its base lacks.
       if (!sourceChain(config.source).some(({ kind }) => kind === "cache")) throw error;
-      return this.#add({ ...config, source: withoutCaches(config.source) });
+      return this.#add(uncached(config));
     });
     if (isEmptyDrive(saved)) return this.#storage.changeDisc(saved.lun, undefined);
-    checkUnchanged(saved.lun, saved.base, await baseIdentity(disk));
-    const sectors = Number(saved.size) / disk.sectorSize;
-    if (sectors === disk.sectorCount) return;
-    checkState(Number.isSafeInteger(sectors) && sectors > 0 && writesOf(disk) === Writes.MEMORY, `the size of LUN ${saved.lun}`);
-    await disk.resize(sectors);
+    await this.#checkBase(drive, disk);
+    await resizeTo(disk, saved);
+  }
+
+  async #checkBase({ saved, strict }: RestoredDrive, disk: Disk): Promise<void> {
+    const mismatch = identityMismatch(savedIdentity(saved.base), await baseIdentity(disk), { strict });
+    if (mismatch) throw new SavedStateError(`the base disk of LUN ${saved.lun} has changed since the machine was saved: ${mismatch}`);
   }
 
   async #add(config: DiskConfig): Promise<Disk> {

@@ -1,13 +1,15 @@
 import { create } from "@bufbuild/protobuf";
 import type { ImageSink } from "../../disk/convert/writer.ts";
 import { MAX_DATA } from "../../state/data.ts";
+import { copySectors } from "../../state/disk-copy.ts";
 import type { Attachment } from "../../state/migration-link.ts";
+import { IMAGE_SECTORS } from "../../state/snapshot-format.ts";
 import { SnapshotWriter } from "../../state/snapshot-writer.ts";
 import { type State, Writes, WrittenFilesSchema } from "../../state/snapshot_pb.ts";
-import type { Drive } from "../drive.ts";
 import { Capture, type Original } from "./capture.ts";
+import { grantsFor } from "./grants.ts";
 import { describeMachine } from "./saved-config.ts";
-import { saveIdentity, writesOf } from "./saved-drive.ts";
+import { saveIdentity, writesOf, writesToFile, writtenLevel } from "./saved-drive.ts";
 import { carriedFiles } from "./saved-guest.ts";
 
 async function writeAttachment(writer: SnapshotWriter, attachment: number, file: Attachment): Promise<void> {
@@ -20,32 +22,34 @@ async function writeAttachment(writer: SnapshotWriter, attachment: number, file:
   }
 }
 
-/** The snapshot counts on what is in these files, so it must be safe there. */
-async function nameWrittenFiles(drives: readonly Drive[], state: State): Promise<void> {
+/** Copies what each drive holds above its base. A file's identity is noted too, so that a restore can tell at once that it is unchanged. */
+async function writeDrives(writer: SnapshotWriter, { drives, packer }: Capture, state: State): Promise<void> {
   for (const { number, disk } of drives) {
-    if (!disk || (writesOf(disk) !== Writes.LAYER && writesOf(disk) !== Writes.IMAGE)) continue;
+    if (!disk) continue;
     await disk.flush();
-    state.written[number] = create(WrittenFilesSchema, { files: saveIdentity(await disk.identity()) });
+    await writer.writeDrive(number, disk.readOnly ? [] : copySectors(number, writtenLevel(disk), packer));
+    if (writesToFile(writesOf(disk))) state.written[number] = create(WrittenFilesSchema, { files: saveIdentity(await disk.identity()) });
   }
 }
 
-/** The guest is paused meanwhile, and then goes on as it was. */
-export async function saveSnapshot(original: Original, sink: ImageSink): Promise<void> {
+/** The guest is paused meanwhile, and then goes on as it was. `place` is the path that the snapshot will have. */
+export async function saveSnapshot(original: Original, sink: ImageSink, place?: string): Promise<void> {
   const guestFiles = await carriedFiles(original.config.guestFiles);
   return original.whilePaused(async () => {
     const capture = new Capture(original, "snapshot");
     try {
       const { header, attachments } = await describeMachine(original.config, capture.drives, false);
+      if (header.drives.some(({ writes }) => writes === Writes.IMAGE)) header.requiredFeatures.push(IMAGE_SECTORS);
+      header.grants = grantsFor({ ...original.config, disks: capture.drives.map(({ config, number }) => ({ ...config, lun: number })) }, place);
       const writer = new SnapshotWriter(sink);
       await writer.begin(header);
       for (const [index, file] of attachments.entries()) await writeAttachment(writer, index, file);
       await writer.writeGuestFiles(guestFiles);
       capture.collect();
       await writer.writeChunks(capture.pages.take(capture.packer));
-      for (const body of capture.changes()) await writer.write(body);
       await capture.finish(async ({ changes, state }) => {
-        await nameWrittenFiles(capture.drives, state);
         for (const body of changes) await writer.write(body);
+        await writeDrives(writer, capture, state);
         await writer.finish(state);
       });
     } finally {

@@ -1,21 +1,21 @@
 // A machine's configuration, as a header holds it.
 
 import { create } from "@bufbuild/protobuf";
-import { checkState, SavedStateError } from "../../base/saved-state.ts";
+import { SavedStateError } from "../../base/saved-state.ts";
 import { withoutSecrets } from "../../base/url.ts";
+import { type ImageFile, imageFileOf } from "../../disk/spec.ts";
 import { machineLayout } from "../../memory/layout.ts";
 import type { Attachment } from "../../state/migration-link.ts";
 import { ROOT_BY_HASH } from "../../state/snapshot-format.ts";
-import { type Header, HeaderSchema, type Share } from "../../state/snapshot_pb.ts";
+import { type Header, HeaderSchema } from "../../state/snapshot_pb.ts";
 import type { Drive } from "../drive.ts";
 import { GUEST_NAMES } from "../exec/manifest.ts";
-import type { VolumeSource } from "../open-volume.ts";
-import type { VmmConfig, VmmEvents } from "../protocol.ts";
-import { checkShares, type ShareConfig } from "../share-options.ts";
+import { namedStore, type VmmConfig, type VmmEvents } from "../protocol.ts";
 import { FileFinder, FileNamer } from "./files.ts";
 import type { RestoreConfig } from "./options.ts";
-import { completePaths, followMovedPaths } from "./paths.ts";
-import { describeDrive, driveConfig } from "./saved-drive.ts";
+import { completePaths } from "./paths.ts";
+import { restoredDisks, restoredShares } from "./restored-options.ts";
+import { describeDrive } from "./saved-drive.ts";
 import { describeGuest, type OpenSnapshot, restoreGuest } from "./saved-guest.ts";
 
 export interface Description {
@@ -40,7 +40,7 @@ export async function describeMachine(config: VmmConfig, drives: readonly Drive[
     guestBuild: config.guestFiles && (await describeGuest(config.guestFiles, byReference ? files : undefined)),
     cmdline: config.cmdline,
     paravisor: config.paravisor,
-    uefi: config.uefi && { secureBoot: config.uefi.secureBoot, nvram: byReference ? config.uefi.nvram : undefined },
+    uefi: config.uefi && { secureBoot: config.uefi.secureBoot, nvram: namedStore(config.uefi) },
     drives: await Promise.all(drives.map((drive) => describeDrive(drive, files))),
     shares: config.shares.map((share) => ({ ...share, source: files.name(share.source) })),
   });
@@ -49,26 +49,14 @@ export async function describeMachine(config: VmmConfig, drives: readonly Drive[
   return { header, attachments: files.attachments };
 }
 
-function shareOptions(share: Share, files: FileFinder, replacement: VolumeSource | undefined): Record<keyof ShareConfig, unknown> {
-  const { tag, readOnly, uid, gid, fileMask, directoryMask } = share;
-  const source = replacement ?? files.find(share.source, `: give it as the share "${tag}"`);
-  return { source, tag, readOnly, uid, gid, fileMask, directoryMask };
-}
-
 /** It has a disk for each of the header's drives. A built guest's kernel is left out until a reboot needs it. */
 export async function restoredConfig(description: Description, options: RestoreConfig, events: VmmEvents): Promise<VmmConfig> {
   const { header, attachments } = description;
-  followMovedPaths(header);
-  const { boot, drives, shares } = header;
+  const { boot } = header;
   const guest = GUEST_NAMES.find((name) => name === boot.value);
   if (!guest && boot.case !== "kernel") throw new SavedStateError("the saved machine boots in a way that this version of tabvisor does not know");
-  checkState(new Set(drives.map(({ lun }) => lun)).size === drives.length, "the LUNs");
-  const strayLun = Object.keys(options.disks).find((lun) => !drives.some((drive) => drive.lun === Number(lun) && drive.image));
-  if (strayLun) throw new SavedStateError(`the saved machine has no image at LUN ${strayLun}`);
-  const strayTag = Object.keys(options.shares).find((tag) => !shares.some((share) => share.tag === tag));
-  if (strayTag) throw new SavedStateError(`the saved machine has no share "${strayTag}"`);
-
-  const guestFiles = guest && (await restoreGuest({ ...description, guest, given: (lun) => options.disks[lun] }, events));
+  const given = (lun: number): ImageFile | undefined => options.disks.flatMap((disk) => (disk.lun === lun && imageFileOf(disk.source)) || [])[0];
+  const guestFiles = guest && (await restoreGuest({ ...description, guest, given }, events));
   const guestRoot = guestFiles?.root;
   const files = new FileFinder(attachments, guestRoot);
   const custom = boot.case === "kernel" ? boot.value : undefined;
@@ -77,7 +65,7 @@ export async function restoredConfig(description: Description, options: RestoreC
     memory: machineLayout(Number(header.memory)).ramSize,
     cpu: options.cpu ?? (header.interpreter ? "interpreter" : "jit"),
     paravisor: header.paravisor,
-    uefi: header.uefi && { secureBoot: header.uefi.secureBoot, nvram: header.uefi.nvram },
+    uefi: header.uefi && { secureBoot: header.uefi.secureBoot, nvram: options.discard ? undefined : (options.nvram ?? header.uefi.nvram) },
     trace: options.trace,
     guest,
     guestRoot,
@@ -87,7 +75,7 @@ export async function restoredConfig(description: Description, options: RestoreC
     initrd: custom?.initrd && (await files.bytes(custom.initrd)),
     igvm: custom?.igvm && { base: custom.igvm.base === undefined ? undefined : Number(custom.igvm.base) },
     cmdline: header.cmdline,
-    disks: drives.map((drive) => driveConfig(drive, files, options.disks[drive.lun])).map((disk) => guestFiles?.onRoot(disk, guestRoot) ?? disk),
-    shares: checkShares(shares.map((share) => shareOptions(share, files, options.shares[share.tag]))),
+    disks: restoredDisks(header, files, options).map((disk) => guestFiles?.onRoot(disk, guestRoot) ?? disk),
+    shares: restoredShares(header, files, options),
   };
 }

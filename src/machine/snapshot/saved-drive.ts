@@ -3,8 +3,9 @@
 import { create } from "@bufbuild/protobuf";
 import { checkState } from "../../base/saved-state.ts";
 import { type Disk, diskSize } from "../../disk/disk.ts";
+import { fileName } from "../../disk/formats/related-files.ts";
 import type { Identity } from "../../disk/identity.ts";
-import { type DiskConfig, type DiskSource, type ImageFile, MAX_LAYERS, sourceChain } from "../../disk/spec.ts";
+import { cacheOver, type DiskConfig, type DiskSource, type ImageFile, MAX_LAYERS, sourceChain } from "../../disk/spec.ts";
 import { type Drive as SavedDrive, DriveSchema, type FileIdentity, FileIdentitySchema, Writes } from "../../state/snapshot_pb.ts";
 import type { Drive } from "../drive.ts";
 import type { FileFinder, FileNamer } from "./files.ts";
@@ -12,16 +13,24 @@ import type { FileFinder, FileNamer } from "./files.ts";
 /** A disk that nothing writes to is hashed once. */
 const identities = new WeakMap<Disk, Promise<Identity>>();
 
+/** The level that the guest's writes end up in. A cache only passes them on. */
+export function writtenLevel(disk: Disk): Disk {
+  return disk.level.format === "cache" ? writtenLevel(disk.base!) : disk;
+}
+
 export function writesOf(disk: Disk | undefined): Writes {
   if (!disk || disk.readOnly) return Writes.NONE;
-  const { format } = disk.level;
+  const { format } = writtenLevel(disk).level;
   return format === "mem" || format === "memdiff" ? Writes.MEMORY : format === "diff" ? Writes.LAYER : Writes.IMAGE;
 }
 
+export function writesToFile(writes: Writes): boolean {
+  return writes === Writes.LAYER || writes === Writes.IMAGE;
+}
+
 /** Of the part of a disk that the guest does not write to. */
-export async function baseIdentity(disk: Disk | undefined): Promise<Identity> {
-  const writes = writesOf(disk);
-  const base = writes === Writes.NONE ? disk : writes === Writes.IMAGE ? undefined : disk?.base;
+export async function baseIdentity(disk: Disk): Promise<Identity> {
+  const base = disk.readOnly ? disk : writtenLevel(disk).base;
   if (!base) return [];
   const identity = identities.get(base) ?? base.identity();
   identities.set(base, identity);
@@ -46,15 +55,19 @@ export async function describeDrive({ number, config, disk }: Drive, files: File
   const layers = chain
     .filter((level) => level.kind !== "image")
     .map((level) => ({ kind: level.kind, name: "name" in level ? level.name : "", size: BigInt("size" in level ? level.size : 0) }));
+  const parent = writesOf(disk) === Writes.IMAGE ? writtenLevel(disk).base?.level : undefined;
+  const parentFile = parent && (config.files?.find((file) => typeof file !== "string" && fileName(file) === parent.name) ?? parent.name);
   return create(DriveSchema, {
     lun: number,
     layers,
     image: image && files.name(image.file),
     raw: image?.raw,
     parents: config.files?.map((file) => files.name(file)),
+    writtenParent: parentFile === undefined ? undefined : files.name(parentFile),
+    writtenParentRaw: parent?.format === "raw" || parent?.format === "iso",
     readOnly: disk.readOnly,
     dvd: config.dvd,
-    sectorSize: config.sectorSize,
+    sectorSize: config.dvd ? undefined : disk.sectorSize,
     size: BigInt(diskSize(disk)),
     writes: writesOf(disk),
     base: saveIdentity(await baseIdentity(disk)),
@@ -79,7 +92,8 @@ export function driveConfig(saved: SavedDrive, files: FileFinder, replacement?: 
   for (const { kind, name, size } of saved.layers.toReversed()) {
     checkState(source ? kind === "memdiff" || kind === "diff" || kind === "cache" : kind === "mem", `a layer of LUN ${lun}`);
     if (!source) source = { kind: "mem", size: Number(size) };
-    else source = kind === "diff" || kind === "cache" ? { kind, name, base: source } : { kind: "memdiff", base: source };
+    else if (kind === "cache") source = cacheOver(name, source);
+    else source = kind === "diff" ? { kind, name, base: source } : { kind: "memdiff", base: source };
   }
   const parents = saved.parents.flatMap((parent) => (parent.place.case === "missing" ? [] : [files.image(parent)]));
   const cache = { limit: cacheLimit === undefined ? undefined : Number(cacheLimit), writeBack: saved.cacheWriteBack };

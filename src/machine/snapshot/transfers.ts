@@ -29,7 +29,8 @@ export class Transfers {
   }
 
   saveTo(target: ImageTarget): Promise<void> {
-    return this.#inTurn(() => workerHost.writeImage(target, (sink) => saveSnapshot(this.#original, sink)));
+    const place = typeof target === "string" ? target : undefined;
+    return this.#inTurn(() => workerHost.writeImage(target, (sink) => saveSnapshot(this.#original, sink, place)));
   }
 
   /** Progress goes to `control`. Any message from it cancels the migration. */

@@ -73,7 +73,7 @@ async function restore(file: Blob): Promise<void> {
     return { ...blank, proceed: () => blank.proceed(true) };
   };
   try {
-    await restoreSnapshot({ events, options: { cpuWasm, cpu: "interpreter", trace: false, disks: {}, shares: {} }, build }, file, unusedPager.port1);
+    await restoreSnapshot({ events, options: { cpuWasm, cpu: "interpreter", trace: false, disks: [], shares: [] }, build }, file, unusedPager.port1);
     query(vmm);
   } finally {
     await vmm?.close();

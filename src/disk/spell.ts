@@ -1,0 +1,23 @@
+import type { DiskConfig, DiskSource, ImageFile } from "./spec.ts";
+
+const nameOf = (file: ImageFile): string => (typeof file === "string" ? file : "FILE");
+
+function spellSource(source: DiskSource): string {
+  if (source.kind === "image") return (source.raw ? "raw:" : "") + nameOf(source.file);
+  if (source.kind === "mem") return `mem:${source.size}`;
+  return `${source.kind}:${"name" in source ? `${source.name}:` : ""}${spellSource(source.base)}`;
+}
+
+/** The text from which `parseDisk` makes this configuration. Content that has no name is spelled FILE. */
+export function spellDisk({ source, readOnly, dvd, lun, sectorSize, files = [], cache, rebase }: Partial<DiskConfig> & Pick<DiskConfig, "source">): string {
+  const endings = [
+    dvd ? "dvd" : readOnly && "ro",
+    lun !== undefined && `lun=${lun}`,
+    sectorSize && `sector=${sectorSize}`,
+    cache?.limit && `cache-size=${cache.limit}`,
+    cache?.writeBack && "write-back",
+    rebase && "rebase",
+    ...files.map((file) => `parent=${nameOf(file)}`),
+  ];
+  return [spellSource(source), ...endings.filter(Boolean)].join(",");
+}
