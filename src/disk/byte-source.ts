@@ -13,6 +13,8 @@ export interface ByteSource {
   readonly remote?: boolean;
   /** What the host changes whenever the content changes, as "kind: value". */
   readonly stamp?: string;
+  /** A checksum of the parameters, such as "id=3", that choose among the files of one URL. Its name does not show them. */
+  readonly choice?: string;
   /** A local file can tell where another path on its host leads, without opening it. It gives nothing if no file is there. */
   realPathOf?(path: string): Promise<string | undefined>;
   /** Fills every buffer, in order, with the bytes from `offset` on. A short read is a failure. */

@@ -23,10 +23,10 @@ async function hashParts(source: ByteSource, offsets: readonly number[], length:
 }
 
 export async function identifyFile(source: ByteSource): Promise<Identity[number]> {
-  const { name, size, stamp } = source;
+  const { name, size, stamp, choice } = source;
   const last = Math.max(size - SAMPLE_SIZE, 0);
   const places = Array.from({ length: SAMPLES }, (_, index) => Math.floor((last * index) / (SAMPLES - 1)));
-  const identity = { name: name.slice(-MAX_RECORDED_NAME), size, stamp, sample: await hashParts(source, places, SAMPLE_SIZE) };
+  const identity = { name: name.slice(-MAX_RECORDED_NAME), size, stamp, choice, sample: await hashParts(source, places, SAMPLE_SIZE) };
   if (source.remote || size > WHOLE_HASH_LIMIT) return identity;
   const steps = Array.from({ length: Math.ceil(size / HASH_STEP) }, (_, index) => index * HASH_STEP);
   return { ...identity, whole: await hashParts(source, steps, HASH_STEP) };

@@ -16,6 +16,8 @@ export const Identity = z.array(
     whole: z.string().optional(),
     /** See `ByteSource`. It decides where `whole` cannot. */
     stamp: z.string().optional(),
+    /** See `ByteSource`. */
+    choice: z.string().optional(),
   }),
 );
 
@@ -46,6 +48,9 @@ export function identityMismatch(recorded: Identity, actual: Identity, { strict 
     const hashed = now.whole !== undefined && then.whole !== undefined;
     if (now.sample !== then.sample || (hashed && now.whole !== then.whole)) {
       return `the content of ${now.name} is not what ${now.name === oldName ? "it" : oldName} held`;
+    }
+    if (!hashed && then.choice !== undefined && now.name === then.name && now.choice !== then.choice) {
+      return `the query of ${now.name} chooses another file than it did`;
     }
     const [copy, oldCopy] = [copyInStamp(now.stamp), copyInStamp(then.stamp)];
     if (copy && oldCopy) {

@@ -2,7 +2,7 @@ import { errorMessage } from "../base/errors.ts";
 import { scatter, totalLength } from "./buffers.ts";
 import { type ByteSource, modifiedStamp, type OpenFile } from "./byte-source.ts";
 
-type Readable = Pick<ByteSource, "name" | "size" | "read"> & Partial<Pick<ByteSource, "stamp" | "remote" | "readNew" | "close">>;
+type Readable = Pick<ByteSource, "name" | "size" | "read"> & Partial<Pick<ByteSource, "stamp" | "choice" | "remote" | "readNew" | "close">>;
 
 export function readOnlySource(readable: Readable): ByteSource {
   const refuse = (): never => {

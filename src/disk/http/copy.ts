@@ -15,9 +15,12 @@ const Copy = z.object({
 });
 export type Copy = z.infer<typeof Copy>;
 
+function checksum(text: string): number {
+  return crc32c(new TextEncoder().encode(text));
+}
+
 export function copyOf(url: string, headers: Headers): Copy {
   const { origin, pathname } = new URL(url);
-  const checksum = (text: string): number => crc32c(new TextEncoder().encode(text));
   return {
     server: checksum(origin),
     path: checksum(pathname),
@@ -67,4 +70,13 @@ export function copyInStamp(stamp: string | undefined): Copy | undefined {
  */
 export function isAnotherVersion(then: Copy, now: Copy): boolean {
   return then.server === now.server && hasChanged(then, now) && (then.path === now.path || differIn("modified", then, now));
+}
+
+/** Parameters that are known to choose a file, and that no scheme of signing uses. */
+const CHOOSING = /^(id|name|path|disk|image|file(_?id|_?name)?|version(_?id)?|rev(ision)?|ref|generation|snapshot)$/i;
+
+/** See `ByteSource.choice`. */
+export function choiceOf(url: string): string | undefined {
+  const choosing = [...new URL(url).searchParams].filter(([name]) => CHOOSING.test(name));
+  return choosing.length === 0 ? undefined : checksum(JSON.stringify(choosing.sort())).toString(16);
 }

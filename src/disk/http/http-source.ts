@@ -6,6 +6,7 @@ import { BufferCursor, scatter, totalLength } from "../buffers.ts";
 import { type ByteSource, readBytes } from "../byte-source.ts";
 import { LoadCache } from "../load-cache.ts";
 import { blobSource, readOnlySource } from "../sources.ts";
+import { choiceOf } from "./copy.ts";
 import { DEFAULT_RETRY, RangeClient } from "./range-client.ts";
 
 const log = logger("disk");
@@ -141,16 +142,16 @@ export async function openHttpSource(url: string, retry = DEFAULT_RETRY): Promis
   const client = new RangeClient(url, retry);
   try {
     const first = (await client.fetchRange(0, BLOCK_SIZE)) ?? (await client.fetchWhole());
-    const { stamp } = client;
+    const version = { stamp: client.stamp, choice: choiceOf(url) };
     if ("whole" in first) {
       if (first.whole.size > BLOCK_SIZE) log.info(`the server of ${name} does not send ranges, so all of it was fetched`);
-      return { ...blobSource(first.whole, name), stamp };
+      return { ...blobSource(first.whole, name), ...version };
     }
     const reader = new BlockReader(name, client, first.fileSize, first.bytes);
     return readOnlySource({
       name,
       size: first.fileSize,
-      stamp,
+      ...version,
       remote: true,
       read: (offset, buffers) => reader.read(offset, buffers),
       close: () => client.close(),

@@ -110,9 +110,10 @@ test.each(["diff", "cache"])("a %s: over a signed URL keeps no secret, and opens
 });
 
 test("a layer tells apart the files that a query chooses", async () => {
-  first.intercept = (request) => ((first.tag = `"${request.url.at(-1)}"`), false);
-  await using(`diff:${path("chosen")}:${first.url("disk?id=3")}`, () => undefined);
-  await expect(open(`diff:${path("chosen")}:${first.url("disk?id=4")}`)).rejects.toThrow(/belongs to another base/);
+  const disk = (query) => `diff:${path("chosen")}:${first.url(`disk${query}`)}`;
+  for (const query of ["?id=3&sig=a", "?sig=b&id=3"]) await using(disk(query), () => undefined);
+  // These have the same size, samples and tag.
+  for (const query of ["?id=4&sig=a", ""]) await expect(open(disk(query))).rejects.toThrow(/chooses another file/);
 });
 
 test("what version 0.1.0 recorded of a URL still matches, and its query is not shown", () => {

@@ -43,7 +43,7 @@ export function saveIdentity(identity: Identity): FileIdentity[] {
 }
 
 export function savedIdentity(files: readonly FileIdentity[]): Identity {
-  return files.map(({ name, size, sample, whole, stamp }) => ({ name, size: Number(size), sample, whole, stamp }));
+  return files.map(({ name, size, sample, whole, stamp, choice }) => ({ name, size: Number(size), sample, whole, stamp, choice }));
 }
 
 export async function describeDrive({ number, config, disk }: Drive, files: FileNamer): Promise<SavedDrive> {
