@@ -1,5 +1,8 @@
 // The processor module's exports. src/hv/worker/cpu-module.ts describes them for the host.
 
+import { ARENA } from "../src/abi/arena";
+import { defineIntegerTranslators } from "./code/jit/index";
+import { defineVectorTranslators } from "./code/jit/vector/index";
 import { decode, defineInvalidForms } from "./cpu/decode/decoder";
 import { Instruction, INSTRUCTION_SIZE } from "./cpu/decode/instruction";
 import { defineArithmeticForms } from "./cpu/interpret/arithmetic";
@@ -11,21 +14,24 @@ import { defineMultiplyForms } from "./cpu/interpret/multiply";
 import { defineShiftForms } from "./cpu/interpret/shift";
 import { defineShortcuts } from "./cpu/interpret/shortcuts";
 import { defineStringForms } from "./cpu/interpret/string";
-import { defineIntegerTranslators } from "./code/jit/index";
-import { defineVectorTranslators } from "./code/jit/vector/index";
-import { initializeTlbs } from "./mmu/tlb";
-import { defineVectorForms } from "./cpu/vector/index";
 import { defineSystemForms } from "./cpu/system/index";
+import { defineVectorForms } from "./cpu/vector/index";
 import { defineX87Forms } from "./cpu/x87/index";
+import { initializeTlbs } from "./mmu/tlb";
 
-export { flushCodeCaches } from "./code/pages";
+export { dropAllCode } from "./code/drop";
 export { describeForm } from "./cpu/decode/table";
 export * from "./hv/exports";
-export { enableJit } from "./code/jit/index";
-export { flushTlb } from "./mmu/tlb";
-export { raiseNmi, run, setSliceLength } from "./run";
+export { shootDownTlbs } from "./mmu/shootdown";
+export { enableJit, run, setSliceLength } from "./run";
+export { raiseNmi } from "./cpu/state/slice";
 export { readRflags, writeRflags } from "./cpu/state/flags";
 export { resetProcessor, stateChanged } from "./cpu/system/index";
+
+/** The address of the arena that this copy of the module was linked for. */
+export function arenaAddress(): usize {
+  return ARENA;
+}
 
 /** Builds the instruction table. Call it once, before anything else. */
 export function createProcessor(): void {

@@ -1,82 +1,37 @@
-// The run loop. It works in slices of some thousands of instructions, and between them lets the
-// platform look at its clock and doorbells, and takes interrupts.
+// The run loop. It works in slices of 40,000 instructions. Between two slices it lets the platform look at
+// its clock and doorbells, and it takes interrupts.
 
 import {
-  BUDGET,
-  COUNT_EXCEPTIONS,
-  COUNT_EXIT_BUDGET,
-  COUNT_EXIT_HANDLER,
-  COUNT_EXIT_INTERPRET,
-  COUNT_EXIT_UNTRANSLATED,
-  COUNT_INTERPRETED,
-  COUNT_INTERRUPTS,
-  COUNT_TRANSLATED,
-  EXIT_ATTENTION,
-  EXIT_HALTED,
-  EXIT_RESET_VECTOR,
-  FAULTED,
-  HALTED,
-  INTERRUPT_WAITING,
-  LEAVE_BLOCK,
-  NMI_BLOCKED,
-  NMI_PENDING,
-  RIP,
-  SHADOW_RIP,
+  BUDGET, COUNT_EXCEPTIONS, COUNT_EXIT_BUDGET, COUNT_EXIT_HANDLER, COUNT_EXIT_INTERPRET, COUNT_EXIT_UNTRANSLATED, COUNT_INTERPRETED,
+  COUNT_INTERRUPTS, COUNT_TRANSLATED, EXIT_ATTENTION, EXIT_HALTED, EXIT_RESET_VECTOR, FAULTED, HALTED, INTERRUPT_WAITING, LEAVE_BLOCK,
+  NMI_BLOCKED, NMI_PENDING, RIP, SHADOW_RIP,
 } from "../src/abi/vp";
-import { Block, breakChain, nextBlock } from "./code/blocks";
-import { dropStalePages } from "./code/pages";
-import { acknowledgeInterrupt, hasInterrupt, pollPlatform } from "./hv/platform";
-import { codeAddress, interpretBlock, interpretOne } from "./cpu/interpret/execute";
-import { enterTranslatedCode, RETURNED, STOPPED } from "./code/jit/hub";
-import { considerBlock, sampleEntry } from "./code/jit/index";
+import { Block, breakChain, setHotThreshold } from "./code/blocks";
+import { dropStalePages } from "./code/drop";
+import { nextBlock } from "./code/fetch";
+import { createHub, enterTranslatedCode, RETURNED, STOPPED } from "./code/jit/hub";
+import { considerBlock, sampleEntry, setBatching } from "./code/jit/index";
 import { modeNumber } from "./code/jit/regions";
 import { bailed, takeBail } from "./code/jit/runtime";
-import { EXECUTE, lookUp } from "./mmu/tlb";
-import { currentAccessor, NOT_MEMORY, translate } from "./mmu/translate";
+import { codeAddress, interpretBlock, interpretOne } from "./cpu/interpret/execute";
 import { faulted } from "./cpu/state/fault";
 import { IF, systemFlags } from "./cpu/state/flags";
-import { activeTlb, codeSize, leaveBlock, mode, MODE_64, MODE_CAREFUL, MODE_FLAT, usesDescriptors } from "./cpu/state/mode";
+import { activeTlb, codeSize, mode, MODE_64, MODE_CAREFUL, MODE_FLAT, usesDescriptors } from "./cpu/state/mode";
 import { count, CS, segmentLimit } from "./cpu/state/registers";
-import { afterCarefulStep, beforeCarefulStep } from "./cpu/system/debug";
+import { clearForfeited, endSlice, forfeited, stopProcessor, takePendingExit } from "./cpu/state/slice";
+import { deliverDebugTraps } from "./cpu/system/deliver";
 import { deliverFault, deliverInterrupt, deliverNmi } from "./cpu/system/index";
+import { afterCarefulStep, beforeCarefulStep } from "./cpu/system/watch";
+import { acknowledgeInterrupt, hasInterrupt, pollPlatform } from "./hv/platform";
+import { EXECUTE, lookUp } from "./mmu/tlb";
+import { currentAccessor, NOT_MEMORY, translate } from "./mmu/translate";
 
 let sliceLength: i32 = 40_000;
-let pendingExit: u32 = 0;
-/** What `endSlice` has taken from the budget, which no instruction used. */
-let forfeited: i32 = 0;
 /** The last slice ran out in translated code, so where it stopped is a sample of what is hot. */
 let sampleDue: bool = false;
 
 export function setSliceLength(instructions: i32): void {
   sliceLength = instructions;
-}
-
-/** Has the run loop look at the platform and at interrupts after this instruction. */
-export function endSlice(): void {
-  forfeited += load<i32>(BUDGET);
-  store<i32>(BUDGET, 0);
-  leaveBlock();
-}
-
-/** Makes `run` return after this instruction, with one of the `EXIT_*` reasons. */
-export function stopProcessor(reason: u32): void {
-  pendingExit = reason;
-  endSlice();
-}
-
-export function raiseNmi(): void {
-  store<u8>(NMI_PENDING, 1);
-  endSlice();
-}
-
-/** Call it when RFLAGS.IF may have been set. */
-@inline export function interruptsEnabled(): void {
-  if (load<u8>(INTERRUPT_WAITING)) endSlice();
-}
-
-/** The next instruction runs before any interrupt. */
-@inline export function shadowNextInstruction(): void {
-  store<u64>(SHADOW_RIP, load<u64>(RIP));
 }
 
 function deliverIfFaulted(): void {
@@ -96,13 +51,13 @@ function step(): void {
   store<i32>(BUDGET, load<i32>(BUDGET) - 1);
   count(COUNT_INTERPRETED);
   if (faulted()) deliverIfFaulted();
-  else if (careful) afterCarefulStep();
+  else if (careful) deliverDebugTraps(afterCarefulStep());
 }
 
 function runTranslated(): void {
   const budget = load<i32>(BUDGET);
   const interpreted = load<i32>(COUNT_INTERPRETED);
-  forfeited = 0;
+  clearForfeited();
   enterTranslatedCode();
   breakChain();
   const left = load<i32>(BUDGET);
@@ -135,7 +90,7 @@ function runTranslated(): void {
  * be left. It goes on until it reaches an entry, and returns how many of its calls are then open. Or it gives
  * RETURNED when the guest returns to translated code, or STOPPED when the run loop is needed.
  */
-export function interpretGap(openCalls: i32): i32 {
+function interpretGap(openCalls: i32): i32 {
   breakChain();
   while (load<i32>(BUDGET) > 0 && modeNumber(mode()) >= 0) {
     const block = blockAtRip();
@@ -148,6 +103,13 @@ export function interpretGap(openCalls: i32): i32 {
     if (openCalls < 0) return RETURNED;
   }
   return STOPPED;
+}
+
+/** Turns the JIT on. Without `batched`, each region is compiled at once, and in full however many there are. */
+export function enableJit(threshold: u32, batched: bool): void {
+  setHotThreshold(threshold);
+  setBatching(batched);
+  createHub(interpretGap.index);
 }
 
 function runBlock(): void {
@@ -198,11 +160,8 @@ function takeEvents(): void {
 /** Runs the guest until one of the `EXIT_*` reasons. */
 export function run(): u32 {
   while (true) {
-    if (pendingExit) {
-      const reason = pendingExit;
-      pendingExit = 0;
-      return reason;
-    }
+    const reason = takePendingExit();
+    if (reason) return reason;
     if (pollPlatform()) return EXIT_ATTENTION;
     store<i32>(BUDGET, sliceLength);
     takeEvents();

@@ -15,7 +15,7 @@ const SOURCES = ["src", "web", "package.json", "package-lock.json"];
 const STEPS = {
   cpu: {
     title: "the processor",
-    inputs: ["asm", "src/abi", "package-lock.json"],
+    inputs: ["asm", "src/abi", "src/hv/worker/link.ts", "package-lock.json"],
     output: "build/cpu.wasm",
     command: [TSX, "asm/build.ts"],
   },

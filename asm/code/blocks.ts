@@ -1,18 +1,9 @@
 // Decoded basic blocks, found by the host address of their first byte. So they hold at any linear
 // address and in any address space.
 
-import { COUNT_BLOCKS } from "../../src/abi/vp";
-import { decode } from "../cpu/decode/decoder";
-import { Instruction, INSTRUCTION_SIZE, MAX_HANDLERS } from "../cpu/decode/instruction";
-import { ENDS_BLOCK, formAt } from "../cpu/decode/table";
-import { chooseShortcut } from "../cpu/interpret/shortcuts";
-import { CALLS, RETURNS } from "./jit/branches";
-import { hotThreshold } from "./jit/index";
-import { PAGE_OFFSET, PAGE_SIZE } from "../mmu/physical";
-import { codeSize } from "../cpu/state/mode";
-import { count } from "../cpu/state/registers";
+import { Instruction, INSTRUCTION_SIZE } from "../cpu/decode/instruction";
+import { HostAddress } from "../mmu/host";
 import { BLOCK_BUCKET_COUNT, BLOCK_BUCKETS, BLOCK_POOL, BLOCK_POOL_END } from "./layout";
-import { codePageOf, flushCodeCaches, hasRoomForPages, markCode } from "./pages";
 
 export const MAX_BLOCK_LENGTH: u32 = 64;
 const HEADER_SIZE: u32 = 56;
@@ -21,7 +12,7 @@ const HEADER_SIZE: u32 = 56;
 @unmanaged
 export class Block {
   /** Zero once it is freed. */
-  host!: u32;
+  host!: HostAddress;
   bytes!: u16;
   mode!: u8;
   /** Zero if the first instruction goes on in the next page. */
@@ -53,15 +44,18 @@ export class Block {
 }
 
 let poolTop: usize = BLOCK_POOL;
-let previous: Block | null = null;
+/** How often a block is interpreted before it is translated. */
+export let hotThreshold: u32 = u32.MAX_VALUE;
+/** The block that the interpreter ran last, whose successor is the first guess for the next one. */
+export let lastBlock: Block | null = null;
 /** A list of freed blocks for each length. */
 const FREE_BLOCKS = memory.data((MAX_BLOCK_LENGTH + 1) * 4, 4);
 
-@inline function bucketOf(host: usize): usize {
+@inline function bucketOf(host: HostAddress): usize {
   return BLOCK_BUCKETS + (((host ^ (host >>> 14)) & (BLOCK_BUCKET_COUNT - 1)) << 2);
 }
 
-@inline export function findBlock(host: usize, mode: u32): Block | null {
+@inline export function findBlock(host: HostAddress, mode: u32): Block | null {
   let block = load<Block | null>(bucketOf(host));
   while (block && (block.host != host || block.mode != mode)) block = block.nextInBucket;
   return block;
@@ -71,8 +65,17 @@ const FREE_BLOCKS = memory.data((MAX_BLOCK_LENGTH + 1) * 4, 4);
   return HEADER_SIZE + length * INSTRUCTION_SIZE;
 }
 
+@inline export function hasRoomForBlock(): bool {
+  return poolTop + sizeOfBlock(MAX_BLOCK_LENGTH) <= BLOCK_POOL_END;
+}
+
+/** Where a new block is decoded, before its length is known. */
+@inline export function blockAtPoolTop(): Block {
+  return changetype<Block>(poolTop);
+}
+
 /** Keeps a block that was decoded at the top of the pool: there, or in the place of a freed one. */
-function keep(decoded: Block): Block {
+export function keepBlock(decoded: Block): Block {
   const list = FREE_BLOCKS + (<u32>decoded.length << 2);
   const block = load<Block | null>(list);
   if (!block) {
@@ -89,78 +92,23 @@ function keep(decoded: Block): Block {
   return block;
 }
 
-/** Decodes the block at a host address for the current mode. It may first empty the caches. */
-function decodeBlock(host: usize, mode: u32): Block {
-  if (poolTop + sizeOfBlock(MAX_BLOCK_LENGTH) > BLOCK_POOL_END || !hasRoomForPages(1)) flushCodeCaches();
-  const page = codePageOf(host);
-  const decoded = changetype<Block>(poolTop);
-  const available = PAGE_SIZE - (host & PAGE_OFFSET);
-  let bytes: u32 = 0;
-  let length: u32 = 0;
-  let branch: u32 = 0;
-  for (let i = decoded.instructions; length < MAX_BLOCK_LENGTH && bytes < available; i = i.next) {
-    if (!decodeWithin(i, host + bytes, available - bytes)) break;
-    if (codeSize == 8) i.dispatch |= <u16>(chooseShortcut(i) * MAX_HANDLERS);
-    bytes += i.length;
-    length++;
-    branch = formAt(i.form).branch;
-    if (formAt(i.form).flags & ENDS_BLOCK) break;
-  }
-  decoded.length = <u8>length;
-  const block = keep(decoded);
-  block.host = host;
-  block.mode = <u8>mode;
-  block.bytes = <u16>bytes;
-  block.successor = block.otherSuccessor = block;
-  block.entry = block.region = block.rootOf = block.heat = block.turns = 0;
-  block.due = hotThreshold;
-  block.awaitsEntry = false;
-  block.calls = <i8>(<i32>(branch == CALLS) - <i32>(branch == RETURNS));
-  block.nextInBucket = load<Block | null>(bucketOf(host));
-  store<Block>(bucketOf(host), block);
-  block.nextInPage = page.blocks;
-  page.blocks = block;
-  markCode(page, host, length ? bytes : available);
-  count(COUNT_BLOCKS);
-  return block;
+/** Lets `findBlock` find the block. */
+@inline export function addToBucket(block: Block): void {
+  block.nextInBucket = load<Block | null>(bucketOf(block.host));
+  store<Block>(bucketOf(block.host), block);
 }
 
-function findSuccessor(host: usize, mode: u32): Block {
-  let block = findBlock(host, mode);
-  if (!block) block = decodeBlock(host, mode);
-  return block;
+export function setHotThreshold(threshold: u32): void {
+  hotThreshold = threshold;
 }
 
-/** The block to run next. Most follow the same block as last time, which saves a miss in the host's caches. */
-@inline export function nextBlock(host: usize, mode: u32): Block {
-  let block = previous;
-  if (block) block = block.successor;
-  if (!block || block.host != host || block.mode != mode) {
-    block = previous ? previous!.otherSuccessor : null;
-    if (!block || block.host != host || block.mode != mode) block = findSuccessor(host, mode);
-    const before = previous;
-    if (before) {
-      before.otherSuccessor = before.successor;
-      before.successor = block;
-      before.turns = <u16>min<u32>(<u32>before.turns + 1, u16.MAX_VALUE);
-    }
-  }
-  previous = block;
-  return block;
+@inline export function setLastBlock(block: Block): void {
+  lastBlock = block;
 }
 
 /** What runs next is not the successor of the last block. */
 @inline export function breakChain(): void {
-  previous = null;
-}
-
-const PAGE_TAIL = memory.data(64);
-
-/** The decoder reads ahead, and the page may be the last of the memory. */
-function decodeWithin(i: Instruction, host: usize, available: u32): bool {
-  if (available >= 32) return decode(i, host, available, codeSize);
-  memory.copy(PAGE_TAIL, host, available);
-  return decode(i, PAGE_TAIL, available, codeSize);
+  lastBlock = null;
 }
 
 /** Its instructions stay as they are until the next block is decoded, since one of them may be running. */
@@ -178,5 +126,5 @@ export function forgetBlocks(): void {
   if (poolTop != BLOCK_POOL) memory.fill(BLOCK_BUCKETS, 0, BLOCK_BUCKET_COUNT << 2);
   memory.fill(FREE_BLOCKS, 0, (MAX_BLOCK_LENGTH + 1) * 4);
   poolTop = BLOCK_POOL;
-  previous = null;
+  lastBlock = null;
 }

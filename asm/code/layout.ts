@@ -1,6 +1,6 @@
-// How the code caches divide the memory between CODE_CACHE_BASE and RAM_BASE. Each is bounded by its share.
+// How the code caches divide their part of a processor's arena. When one of them is full, all code is dropped.
 
-import { CODE_CACHE_BASE, RAM_BASE } from "../../src/abi/memory";
+import { CODE_CACHE_BASE, CODE_CACHE_END } from "../../src/abi/arena";
 
 const MIB: u32 = 0x10_0000;
 
@@ -13,4 +13,4 @@ export const BLOCK_BUCKET_COUNT: u32 = 0x4_0000;
 /** What the JIT keeps and works in. asm/code/jit divides it. */
 export const JIT_MEMORY: usize = BLOCK_BUCKETS + MIB;
 export const BLOCK_POOL: usize = JIT_MEMORY + 17 * MIB;
-export const BLOCK_POOL_END: usize = RAM_BASE;
+export const BLOCK_POOL_END: usize = CODE_CACHE_END;

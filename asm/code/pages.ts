@@ -1,13 +1,8 @@
-// Which bytes of guest memory have been decoded, and what to drop when they change.
+// This processor's records of the host pages that it has decoded code from, and of which bytes in them it decoded.
 
-import { PAGE_CODE, PAGE_STATES, STALE_PAGES, STALE_PENDING } from "../../src/abi/memory";
-import { COUNT_CACHE_FLUSHES, COUNT_INVALIDATED_PAGES } from "../../src/abi/vp";
-import { dropRegionsOf, forgetRegions } from "./jit/regions";
-import { markPage, PAGE_OFFSET } from "../mmu/physical";
-import { flushTlb, protectHostPage } from "../mmu/tlb";
-import { leaveBlock } from "../cpu/state/mode";
-import { count } from "../cpu/state/registers";
-import { Block, forgetBlocks, freeBlock } from "./blocks";
+import { HostAddress, PAGE_OFFSET } from "../mmu/host";
+import { flushTlb } from "../mmu/tlb";
+import { Block } from "./blocks";
 import { PAGE_INDEX, PAGE_POOL, PAGE_POOL_END } from "./layout";
 
 const BITMAP: u32 = 24;
@@ -17,7 +12,7 @@ const CODE_PAGE_SIZE: u32 = BITMAP + 512;
 @unmanaged
 export class CodePage {
   /** Zero while it is free. */
-  host!: u32;
+  host!: HostAddress;
   nextFree!: CodePage | null;
   blocks!: Block | null;
   /** The JIT's list of the regions that have code from this page. */
@@ -32,7 +27,7 @@ let poolTop: usize = PAGE_POOL;
 let freePages: CodePage | null = null;
 let epoch: u32 = 0;
 
-@inline function indexOf(host: usize): usize {
+@inline function indexOf(host: HostAddress): usize {
   return PAGE_INDEX + ((host >>> 12) << 2);
 }
 
@@ -40,10 +35,12 @@ export function hasRoomForPages(pages: u32): bool {
   return poolTop + pages * CODE_PAGE_SIZE <= PAGE_POOL_END;
 }
 
-/** Starts to watch the page for writes. Call it before reading instructions from it. */
-export function codePageOf(host: usize): CodePage {
-  const known = load<CodePage | null>(indexOf(host));
-  if (known) return known;
+@inline export function findCodePage(host: HostAddress): CodePage | null {
+  return load<CodePage | null>(indexOf(host));
+}
+
+/** Makes the record of a page that has none. Only `watchCodePage` in drop.ts may call it. */
+export function addCodePage(host: HostAddress): CodePage {
   let page = freePages;
   if (page) {
     freePages = page.nextFree;
@@ -55,9 +52,26 @@ export function codePageOf(host: usize): CodePage {
   page.host = host & ~PAGE_OFFSET;
   page.epoch = epoch;
   store<CodePage>(indexOf(host), page);
-  markPage(host, PAGE_CODE);
-  protectHostPage(page.host);
   return page;
+}
+
+export function freeCodePage(page: CodePage): void {
+  store<u32>(indexOf(page.host), 0);
+  page.host = 0;
+  page.nextFree = freePages;
+  freePages = page;
+}
+
+/** Frees every record, and first tells `onFree` of its page. */
+export function freeAllCodePages(onFree: (host: HostAddress) => void): void {
+  for (let at: usize = PAGE_POOL; at < poolTop; at += CODE_PAGE_SIZE) {
+    const page = changetype<CodePage>(at);
+    if (!page.host) continue;
+    onFree(page.host);
+    freeCodePage(page);
+  }
+  poolTop = PAGE_POOL;
+  freePages = null;
 }
 
 /** Empties the TLBs, so that every page which is still in use is noted again. */
@@ -66,8 +80,8 @@ export function beginEpoch(): void {
   flushTlb();
 }
 
-@inline export function noteExecuted(host: usize): void {
-  const page = load<CodePage | null>(indexOf(host));
+@inline export function noteExecuted(host: HostAddress): void {
+  const page = findCodePage(host);
   if (page) page.epoch = epoch;
 }
 
@@ -82,7 +96,7 @@ export function recentlyUsedCode(): u32 {
 }
 
 /** Sets, or only tests, the bits of some bytes. */
-@inline function visitBits(page: CodePage, host: usize, length: u32, set: bool): bool {
+@inline function visitBits(page: CodePage, host: HostAddress, length: u32, set: bool): bool {
   const end = (host & PAGE_OFFSET) + length;
   for (let bit = host & PAGE_OFFSET; bit < end; bit = (bit | 63) + 1) {
     const word = changetype<usize>(page) + BITMAP + ((bit >> 6) << 3);
@@ -93,67 +107,12 @@ export function recentlyUsedCode(): u32 {
   return false;
 }
 
-export function markCode(page: CodePage, host: usize, length: u32): void {
+export function markCode(page: CodePage, host: HostAddress, length: u32): void {
   visitBits(page, host, length, true);
 }
 
 /** Whether any of these bytes of one page were decoded. */
-export function holdsCode(host: usize, length: u32): bool {
-  const page = load<CodePage | null>(indexOf(host));
+export function holdsCode(host: HostAddress, length: u32): bool {
+  const page = findCodePage(host);
   return page ? visitBits(page, host, length, false) : false;
-}
-
-function release(page: CodePage): void {
-  atomic.and<u8>(PAGE_STATES + (page.host >>> 12), <u8>~PAGE_CODE);
-  store<u32>(indexOf(page.host), 0);
-  page.host = 0;
-}
-
-function invalidate(host: usize): void {
-  const page = load<CodePage | null>(indexOf(host));
-  if (!page) return;
-  dropRegionsOf(page);
-  let block = page.blocks;
-  while (block) {
-    freeBlock(block);
-    block = block.nextInPage;
-  }
-  release(page);
-  page.nextFree = freePages;
-  freePages = page;
-  count(COUNT_INVALIDATED_PAGES);
-  leaveBlock();
-}
-
-/** The processor writes these bytes of a page that has PAGE_CODE. Data beside the code costs nothing more. */
-export function codeWritten(host: usize, length: u32): void {
-  if (holdsCode(host, length)) invalidate(host);
-}
-
-function dropMarkedPages(): void {
-  atomic.store<u32>(STALE_PENDING, 0);
-  for (let word: usize = STALE_PAGES; word < <usize>STALE_PENDING; word += 8) {
-    if (!load<u64>(word)) continue;
-    for (let bits = atomic.xchg<u64>(word, 0); bits; bits &= bits - 1) {
-      invalidate((((word - STALE_PAGES) << 3) + <u32>ctz(bits)) << 12);
-    }
-  }
-}
-
-/** Drops the code of the pages that devices have written. */
-@inline export function dropStalePages(): void {
-  if (load<u32>(STALE_PENDING)) dropMarkedPages();
-}
-
-export function flushCodeCaches(): void {
-  for (let at: usize = PAGE_POOL; at < poolTop; at += CODE_PAGE_SIZE) {
-    const page = changetype<CodePage>(at);
-    if (page.host) release(page);
-  }
-  poolTop = PAGE_POOL;
-  freePages = null;
-  forgetBlocks();
-  forgetRegions();
-  count(COUNT_CACHE_FLUSHES);
-  leaveBlock();
 }

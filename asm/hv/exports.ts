@@ -1,18 +1,19 @@
 // What the processor's thread calls of the hypervisor. src/hv/worker/exports.ts describes it for that side.
 
-import { NEXT_DEADLINE } from "../../src/abi/hv";
-import { READ, WRITE } from "../mmu/tlb";
-import { AS_SUPERVISOR_WITH_AC, AS_USER, walk, walkedAddress } from "../mmu/walk";
+import { NEXT_DEADLINE } from "../../src/abi/hv-vp";
 import { clearFault, faulted } from "../cpu/state/fault";
 import { isCanonical } from "../cpu/state/registers";
 import { readMsr, writeMsr } from "../cpu/system/msrs";
-import { updatePriorities } from "./vp/apic";
+import { READ, WRITE } from "../mmu/tlb";
+import { AS_SUPERVISOR_WITH_AC, AS_USER, walk, walkedAddress } from "../mmu/walk";
 import { refreshUarts } from "./shared/uart";
+import { updatePriorities } from "./vp/apic";
 
 export { requestInterrupt } from "./vp/apic";
-export { resetPlatform } from "./platform";
+export { resetSharedHypervisor, resetVpHypervisor } from "./platform";
 export { sleep } from "./vp/poll";
-export { exitToVmm, ringDoorbell } from "./vp/vmm";
+export { ringDoorbell } from "./shared/doorbell";
+export { exitToVmm } from "./vp/vmm";
 
 /** The host has written to the hypervisor's registers or rings: derives again what follows from them. */
 export function platformChanged(): void {

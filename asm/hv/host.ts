@@ -1,5 +1,7 @@
 // What the hypervisor imports from the processor's thread: src/hv/worker/runner.ts.
 
+import { HostAddress } from "../mmu/host";
+
 /** Guest time by the host's monotonic clock. It stands still while the partition is paused. */
 @external("hv", "clockMilliseconds")
 export declare function clockMilliseconds(): f64;
@@ -10,4 +12,4 @@ export declare function dispatchHypercall(): void;
 
 /** Returns when the pager has loaded the page at that offset of the shared memory. */
 @external("hv", "waitForPage")
-export declare function waitForPage(host: usize): void;
+export declare function waitForPage(host: HostAddress): void;

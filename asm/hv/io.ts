@@ -1,13 +1,12 @@
 // Ports, and the addresses that are not memory. Sizes are in bytes.
 
-import {
-  COUNT_MMIO_ACCESSES, COUNT_PORT_ACCESSES, EXIT_MMIO_READ, EXIT_MMIO_WRITE, EXIT_PORT_READ, EXIT_PORT_WRITE,
-  EXIT_UNMAPPED, INTERCEPT_UNMAPPED, INTERCEPTS, MAX_MMIO_CLAIMS, MMIO_CLAIM_SIZE, MMIO_CLAIMS, PORT_CLAIMS,
-} from "../../src/abi/hv";
-import { isApicAddress, readApicPage, writeApicPage } from "./vp/apic-registers";
-import { count } from "./vp/counters";
+import { INTERCEPT_UNMAPPED, INTERCEPTS, MAX_MMIO_CLAIMS, MMIO_CLAIM_SIZE, MMIO_CLAIMS, PORT_CLAIMS } from "../../src/abi/hv-shared";
+import { COUNT_MMIO_ACCESSES, COUNT_PORT_ACCESSES } from "../../src/abi/hv-vp";
+import { EXIT_MMIO_READ, EXIT_MMIO_WRITE, EXIT_PORT_READ, EXIT_PORT_WRITE, EXIT_UNMAPPED } from "../../src/abi/mailbox";
+import { count } from "../cpu/state/registers";
 import { isIoapicAddress, readIoapic, writeIoapic } from "./shared/ioapic";
 import { readUart, uartAt, writeUart } from "./shared/uart";
+import { isApicAddress, readApicPage, writeApicPage } from "./vp/apic-registers";
 import { exitToVmm } from "./vp/vmm";
 
 @inline

@@ -1,20 +1,23 @@
 // All that the processor knows of the machine around it.
 
-import { COUNT_HYPERCALLS, EXIT_HYPERCALL, INTERCEPT_HYPERCALLS, INTERCEPTS, REGISTERS, REGISTERS_END } from "../../src/abi/hv";
+import { VP_HV_BASE } from "../../src/abi/arena";
+import { INTERCEPT_HYPERCALLS, INTERCEPTS, SHARED_REGISTERS, SHARED_REGISTERS_END } from "../../src/abi/hv-shared";
+import { COUNT_HYPERCALLS, VP_HV_END } from "../../src/abi/hv-vp";
+import { EXIT_HYPERCALL } from "../../src/abi/mailbox";
 import { raiseGp } from "../cpu/state/fault";
-import { resetApic } from "./vp/apic-registers";
-import { count } from "./vp/counters";
+import { count } from "../cpu/state/registers";
 import { dispatchHypercall } from "./host";
 import { resetIoapic } from "./shared/ioapic";
+import { resetUarts } from "./shared/uart";
+import { resetApic } from "./vp/apic-registers";
 import { msrExists, readMsr, writeMsr } from "./vp/msrs";
 import { resetSynic } from "./vp/synic";
-import { resetUarts } from "./shared/uart";
 import { exitToVmm } from "./vp/vmm";
 
-export { acknowledgeInterrupt, hasInterrupt, isApicEnabled, readCr8, writeCr8 } from "./vp/apic";
+export { hasInterrupt, isApicEnabled, readCr8, writeCr8 } from "./vp/apic";
+export { acknowledgeInterrupt } from "./vp/interrupts";
 export { readTsc } from "./shared/clock";
 export { hypervisorCpuid } from "./vp/cpuid";
-export { waitForPage } from "./host";
 export { interceptsAddress, mmioRead, mmioWrite, portRead, portWrite } from "./io";
 export { pollPlatform } from "./vp/poll";
 
@@ -34,10 +37,16 @@ export function hypercall(): void {
   else dispatchHypercall();
 }
 
-export function resetPlatform(): void {
-  memory.fill(REGISTERS, 0, REGISTERS_END - REGISTERS);
+/** Resets this processor's local APIC, SynIC, timers and counters. */
+export function resetVpHypervisor(): void {
+  memory.fill(VP_HV_BASE, 0, VP_HV_END - VP_HV_BASE);
   resetApic();
-  resetIoapic();
   resetSynic();
+}
+
+/** Resets what the processors share. One of them calls it, while none runs. */
+export function resetSharedHypervisor(): void {
+  memory.fill(SHARED_REGISTERS, 0, SHARED_REGISTERS_END - SHARED_REGISTERS);
+  resetIoapic();
   resetUarts();
 }

@@ -1,7 +1,7 @@
 // The processor's ends of the rings that it shares with the VMM.
 
-import { RING_READ, RING_WANTS_ROOM, RING_WRITE } from "../../src/abi/hv";
-import { ringDoorbell } from "./vp/vmm";
+import { RING_READ, RING_WANTS_ROOM, RING_WRITE } from "../../src/abi/ring";
+import { ringDoorbell } from "./shared/doorbell";
 
 /** How many entries have been written and not yet read. */
 @inline

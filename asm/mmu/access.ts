@@ -1,19 +1,21 @@
 // Reads and writes of linear addresses. Each either happens whole or raises a fault and does nothing.
 // Once a fault is raised, writes do nothing, and what reads return means nothing.
 
-import { KERNEL_TLB } from "../../src/abi/vp";
+import { KERNEL_TLB } from "../../src/abi/arena";
 import { faulted, raise, raiseGp, VECTOR_AC } from "../cpu/state/fault";
 import { activeTlb, checksAlignment, longModeActive, mode, MODE_CAREFUL } from "../cpu/state/mode";
 import { isCanonical } from "../cpu/state/registers";
-import { watchAccess } from "../cpu/system/debug";
-import { loadSized, noteWrite, PAGE_OFFSET, PAGE_SIZE, readPhysical, storeSized, writePhysical } from "./physical";
+import { watchAccess } from "../cpu/system/watch";
+import { readPhysical, writePhysical } from "./bus";
+import { HostAddress, loadSized, PAGE_OFFSET, PAGE_SIZE, storeSized } from "./host";
+import { noteWrite } from "./physical";
 import { lookUp, READ, WRITE } from "./tlb";
 import { currentAccessor, NOT_MAPPED, NOT_MEMORY, translateOrFault } from "./translate";
 import { AS_SUPERVISOR, walkedAddress } from "./walk";
 
 const VALUE = memory.data(8, 8);
 
-function transferPart(host: usize, gpa: u64, buffer: usize, length: u32, access: u32): void {
+function transferPart(host: HostAddress, gpa: u64, buffer: usize, length: u32, access: u32): void {
   if (host == NOT_MEMORY) {
     if (access == WRITE) writePhysical(gpa, buffer, length);
     else readPhysical(gpa, buffer, length);

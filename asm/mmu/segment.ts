@@ -3,17 +3,8 @@
 import { raise, VECTOR_GP, VECTOR_SS } from "../cpu/state/fault";
 import { codeSize, usesDescriptors } from "../cpu/state/mode";
 import {
-  ATTRIBUTE_BIG,
-  ATTRIBUTE_CODE,
-  ATTRIBUTE_DOWN_CONFORMING,
-  ATTRIBUTE_PRESENT,
-  ATTRIBUTE_READ_WRITE,
-  FS,
-  isCanonical,
-  segmentAttributes,
-  segmentBase,
-  segmentLimit,
-  SS,
+  ATTRIBUTE_BIG, ATTRIBUTE_CODE, ATTRIBUTE_DOWN_CONFORMING, ATTRIBUTE_PRESENT, ATTRIBUTE_READ_WRITE, FS, isCanonical, segmentAttributes,
+  segmentBase, segmentLimit, SS,
 } from "../cpu/state/registers";
 import { WRITE } from "./tlb";
 

@@ -5,11 +5,11 @@
 // The user's is the larger, since a program's code, heap and libraries lie at random distances and would often
 // collide. It is never searched whole: all of its entries are in a log, and none counts as global.
 
-import { PAGE_STATES, PAGE_WRITE_TAGGED } from "../../src/abi/memory";
-import { COUNT_TLB_FLUSHES, EMPTY_TLB, KERNEL_TLB, USER_TLB } from "../../src/abi/vp";
+import { ARENA, EMPTY_TLB, KERNEL_TLB, USER_TLB } from "../../src/abi/arena";
+import { COUNT_TLB_FLUSHES } from "../../src/abi/vp";
 import { leaveBlock } from "../cpu/state/mode";
 import { count } from "../cpu/state/registers";
-import { PAGE_FRAME, pageState } from "./physical";
+import { HostAddress, PAGE_FRAME } from "./host";
 
 // An access is named by the offset of its tag.
 export const READ: u32 = 0;
@@ -29,10 +29,12 @@ export const ENTRY_WRITABLE: u32 = 4;
 const ENTRY_SIZE: u32 = 32;
 /** `(address >>> INDEX_SHIFT) & indexMask(tlb)` is the offset of an address's entry. */
 export const INDEX_SHIFT: u32 = 7;
-const KERNEL_TLB_END: usize = 2 * KERNEL_TLB;
+const KERNEL_TLB_SIZE: u32 = KERNEL_TLB - ARENA;
+const USER_TLB_SIZE: u32 = USER_TLB - ARENA;
+const KERNEL_TLB_END: usize = KERNEL_TLB + KERNEL_TLB_SIZE;
 const NO_PAGE: u64 = u64.MAX_VALUE;
 
-const LOG = memory.data(((KERNEL_TLB + USER_TLB) / ENTRY_SIZE) * 4, 4);
+const LOG = memory.data(((KERNEL_TLB_SIZE + USER_TLB_SIZE) / ENTRY_SIZE) * 4, 4);
 let logged: u32 = 0;
 /** Rises at every flush, of any extent. */
 export let flushCount: u64 = 1;
@@ -45,8 +47,9 @@ const LARGE_SPANS = memory.data(SPANS);
   return LARGE_SPANS + (<u32>((address >> 22) ^ (address >> 35)) & (SPANS - 1));
 }
 
+/** A TLB's size equals its offset in the arena. */
 @inline export function indexMask(tlb: usize): u32 {
-  return tlb - ENTRY_SIZE;
+  return tlb - (ARENA + ENTRY_SIZE);
 }
 
 @inline export function entryOf(tlb: usize, address: u64): usize {
@@ -54,14 +57,14 @@ const LARGE_SPANS = memory.data(SPANS);
 }
 
 /** The host address of `size` bytes, or zero if they miss or cross a page. */
-@inline export function lookUp(tlb: usize, address: u64, size: u32, access: u32): usize {
+@inline export function lookUp(tlb: usize, address: u64, size: u32, access: u32): HostAddress {
   const entry = entryOf(tlb, address);
   if (load<u64>(entry + access) != ((address + <u64>(size - 1)) & PAGE_FRAME)) return 0;
   return <u32>address + load<u32>(entry, ENTRY_ADDEND);
 }
 
 /** The host address of a byte that the page tables allow to be written, or zero. */
-@inline export function lookUpWritable(tlb: usize, address: u64): usize {
+@inline export function lookUpWritable(tlb: usize, address: u64): HostAddress {
   return load<u8>(entryOf(tlb, address), ENTRY_FLAGS) & ENTRY_WRITABLE ? lookUp(tlb, address, 1, READ) : 0;
 }
 
@@ -75,7 +78,7 @@ const LARGE_SPANS = memory.data(SPANS);
 }
 
 /** Makes a readable entry, without a write tag. */
-export function fill(tlb: usize, address: u64, host: usize, executable: bool, flags: u32): void {
+export function fill(tlb: usize, address: u64, host: HostAddress, executable: bool, flags: u32): void {
   const entry = entryOf(tlb, address);
   const page = address & PAGE_FRAME;
   if (tlb == USER_TLB) flags &= ~ENTRY_GLOBAL;
@@ -110,8 +113,8 @@ export function flushTlb(): void {
 }
 
 export function initializeTlbs(): void {
-  memory.fill(EMPTY_TLB, 0xff, EMPTY_TLB);
-  for (let entry: usize = USER_TLB; entry < <usize>(2 * USER_TLB); entry += ENTRY_SIZE) drop(entry);
+  memory.fill(EMPTY_TLB, 0xff, EMPTY_TLB - ARENA);
+  for (let entry: usize = USER_TLB; entry < <usize>USER_TLB + USER_TLB_SIZE; entry += ENTRY_SIZE) drop(entry);
   flushTlb();
 }
 
@@ -133,14 +136,12 @@ export function flushPage(address: u64): void {
   leaveBlock();
 }
 
-@inline function protect(entry: usize, page: usize): void {
+@inline function protect(entry: usize, page: HostAddress): void {
   if (load<u32>(entry, WRITE) + load<u32>(entry, ENTRY_ADDEND) == page) store<u64>(entry, NO_PAGE, WRITE);
 }
 
-/** Sends writes to a host page through the slow path, at whatever addresses it is mapped. */
-export function protectHostPage(page: usize): void {
-  if (!(pageState(page) & PAGE_WRITE_TAGGED)) return;
-  atomic.and<u8>(PAGE_STATES + (page >>> 12), <u8>~PAGE_WRITE_TAGGED);
+/** Sends this processor's writes to a host page through the slow path, at whatever addresses the page is mapped. */
+export function dropWriteTags(page: HostAddress): void {
   for (let entry: usize = KERNEL_TLB; entry < KERNEL_TLB_END; entry += ENTRY_SIZE) protect(entry, page);
   for (let index: u32 = 0; index < logged; index++) protect(load<u32>(LOG + (index << 2)), page);
 }

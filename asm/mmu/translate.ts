@@ -1,45 +1,39 @@
 // What happens when an access misses the TLB.
 
+import { KERNEL_TLB, USER_TLB } from "../../src/abi/arena";
 import { PAGE_ACCESSED, PAGE_CODE, PAGE_DIRTY, PAGE_WRITE_TAGGED, REGION_EXECUTABLE, REGION_WRITABLE } from "../../src/abi/memory";
-import { COUNT_TLB_MISSES, KERNEL_TLB, USER_TLB } from "../../src/abi/vp";
+import { COUNT_TLB_MISSES } from "../../src/abi/vp";
 import { noteExecuted } from "../code/pages";
-import { interceptsAddress } from "../hv/platform";
 import { raiseGp, raisePageFault } from "../cpu/state/fault";
 import { AC, systemFlags } from "../cpu/state/flags";
 import { cpl } from "../cpu/state/mode";
 import { count, isCanonical } from "../cpu/state/registers";
-import { hostAddress, markPage, pageState, regionFlags } from "./physical";
+import { interceptsAddress } from "../hv/platform";
+import { HostAddress, markPage, pageState } from "./host";
+import { hostAddress, regionFlags } from "./physical";
 import { allowDirectWrites, ENTRY_WRITABLE, EXECUTE, fill, lookUp, lookUpWritable, READ, WRITE } from "./tlb";
 import {
-  AS_SUPERVISOR,
-  AS_SUPERVISOR_WITH_AC,
-  AS_USER,
-  walk,
-  walkedAddress,
-  walkedError,
-  walkedExecutable,
-  walkedFlags,
-  walkedUserPage,
+  AS_SUPERVISOR, AS_SUPERVISOR_WITH_AC, AS_USER, walk, walkedAddress, walkedError, walkedExecutable, walkedFlags, walkedUserPage,
 } from "./walk";
 
 // What `translate` returns in place of a host address. Both are below any of those.
-export const NOT_MAPPED: usize = 0;
+export const NOT_MAPPED: HostAddress = 0;
 /** The page tables allow the access, but no memory takes it. `walkedAddress` is its physical address. */
-export const NOT_MEMORY: usize = 1;
+export const NOT_MEMORY: HostAddress = 1;
 
 /** Who makes the running instruction's own accesses. */
 @inline export function currentAccessor(): u32 {
   return cpl == 3 ? AS_USER : systemFlags() & AC ? AS_SUPERVISOR_WITH_AC : AS_SUPERVISOR;
 }
 
-@inline function cached(tlb: usize, address: u64, access: u32): usize {
+@inline function cached(tlb: usize, address: u64, access: u32): HostAddress {
   if (access != WRITE) return lookUp(tlb, address, 1, access);
   const host = lookUpWritable(tlb, address);
   if (host) prepareWrites(tlb, address, host);
   return host;
 }
 
-@inline function prepareWrites(tlb: usize, address: u64, host: usize): void {
+@inline function prepareWrites(tlb: usize, address: u64, host: HostAddress): void {
   markPage(host, PAGE_DIRTY | PAGE_WRITE_TAGGED);
   if (!(pageState(host) & PAGE_CODE)) allowDirectWrites(tlb, address);
 }
@@ -48,7 +42,7 @@ export const NOT_MEMORY: usize = 1;
  * The host address of a byte. It raises nothing. A write must still be passed to `noteWrite`, since the
  * page may hold code.
  */
-export function translate(address: u64, access: u32, who: u32): usize {
+export function translate(address: u64, access: u32, who: u32): HostAddress {
   let tlb: usize = who == AS_USER ? USER_TLB : KERNEL_TLB;
   let host = cached(tlb, address, access);
   // Under SMAP, user pages stay out of the supervisor's buffer, so that CLAC has nothing to flush.
@@ -73,7 +67,7 @@ export function translate(address: u64, access: u32, who: u32): usize {
 }
 
 /** As `translate`, but raises the fault when it returns NOT_MAPPED. */
-export function translateOrFault(address: u64, access: u32, who: u32): usize {
+export function translateOrFault(address: u64, access: u32, who: u32): HostAddress {
   const host = translate(address, access, who);
   if (host == NOT_MEMORY && interceptsAddress(walkedAddress, access / WRITE)) return NOT_MAPPED;
   if (host != NOT_MAPPED) return host;

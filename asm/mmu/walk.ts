@@ -4,7 +4,9 @@ import { PAGE_ACCESSED } from "../../src/abi/memory";
 import { CR0, CR3, CR4, EFER } from "../../src/abi/vp";
 import { longModeActive } from "../cpu/state/mode";
 import { CR0_PG, CR0_WP, CR4_PAE, CR4_PGE, CR4_PSE, CR4_SMAP, CR4_SMEP, EFER_NXE } from "../cpu/state/registers";
-import { hostAddress, markPage, noteWrite } from "./physical";
+import { HostAddress, markPage } from "./host";
+import { setBitsLocked } from "./locked";
+import { hostAddress, noteWrite } from "./physical";
 import { ENTRY_GLOBAL, ENTRY_LARGE, ENTRY_WRITABLE, EXECUTE, flushCount, WRITE } from "./tlb";
 
 export const PHYSICAL_ADDRESS_BITS: u32 = 40;
@@ -52,10 +54,10 @@ function refuse(error: u32, access: u32, who: u32): bool {
   return false;
 }
 
-@inline function setBits(host: usize, entry: u64, bits: u64): void {
+@inline function setBits(host: HostAddress, entry: u64, bits: u64): void {
   if ((entry & bits) == bits) return;
   noteWrite(host, 1);
-  atomic.or<u8>(host, <u8>bits);
+  setBitsLocked(host, <u8>bits);
 }
 
 /** The last-level table of a 2 MiB span in long mode, as processors cache it. It holds until the next flush. */
@@ -64,7 +66,7 @@ class CachedTable {
   span!: u64;
   flushes!: u64;
   rights!: u64;
-  host!: usize;
+  host!: HostAddress;
 }
 
 const CACHED_TABLES = memory.data(64 * 32, 8);
@@ -116,7 +118,7 @@ function walkFromRoot(address: u64, access: u32, who: u32): bool {
 
   // With NO_EXECUTE inverted, a right holds only if every level grants it.
   let rights: u64 = WRITABLE | USER | NO_EXECUTE;
-  let host: usize = 0;
+  let host: HostAddress = 0;
   let entry: u64 = 0;
   while (true) {
     const index = <u32>(address >> shift) & ((1 << indexBits) - 1);
@@ -149,7 +151,7 @@ function walkFromRoot(address: u64, access: u32, who: u32): bool {
 }
 
 /** The end of a walk: `entry`, at `host`, maps a page of `1 << shift` bytes. */
-@inline function grant(address: u64, access: u32, who: u32, host: usize, entry: u64, rights: u64, shift: u32): bool {
+@inline function grant(address: u64, access: u32, who: u32, host: HostAddress, entry: u64, rights: u64, shift: u32): bool {
   const cr0 = load<u64>(CR0);
   const cr4 = load<u64>(CR4);
   const userPage = (rights & USER) != 0;

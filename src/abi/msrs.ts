@@ -1,5 +1,4 @@
-// How asm/cpu/system divides the `MSRS` area of a processor's state. Both TypeScript and AssemblyScript
-// compile this file, so it holds nothing but integer constants. Fields are u64 unless noted.
+// How asm/cpu/system divides the `MSRS` area of a processor's state. Fields are u64 unless noted.
 
 import { MSRS } from "./vp";
 

@@ -1,7 +1,6 @@
-// Where a virtual processor's state lies in the shared memory. Both TypeScript and AssemblyScript
-// compile this file, so it holds nothing but integer constants. Fields are u64 unless noted.
+// Where a virtual processor's registers lie in its arena. Fields are u64 unless noted.
 
-import { VP_BASE } from "./memory";
+import { VP_BASE } from "./arena";
 
 /** Sixteen general registers, in the order of their encoding. */
 export const GPR = VP_BASE;
@@ -72,27 +71,30 @@ export const DR7 = VP_BASE + 0x1f8;
 /** 512 bytes for model-specific registers. asm/cpu/system divides them. */
 export const MSRS = VP_BASE + 0x200;
 
-/** Sixteen registers of 16 bytes. */
+/** Sixteen vector registers. Each has room for 32 bytes, of which an XMM register is the lower half. */
 export const XMM = VP_BASE + 0x400;
+export const VECTOR_SHIFT = 5;
+export const VECTOR_SIZE = 1 << VECTOR_SHIFT;
+export const VECTOR_COUNT = 16;
 /** The eight physical x87 registers, 16 bytes apart: significand u64, then sign and exponent u16. MMi is the significand of the ith. */
-export const X87_REGISTERS = VP_BASE + 0x500;
+export const X87_REGISTERS = VP_BASE + 0x600;
 /** u32. */
-export const MXCSR = VP_BASE + 0x580;
+export const MXCSR = VP_BASE + 0x680;
 /** u16. */
-export const X87_CONTROL = VP_BASE + 0x584;
+export const X87_CONTROL = VP_BASE + 0x684;
 /** u16, with the top of the stack in bits 13:11. */
-export const X87_STATUS = VP_BASE + 0x586;
+export const X87_STATUS = VP_BASE + 0x686;
 /** u8: one bit for each physical register that is not empty, as FXSAVE stores it. */
-export const X87_TAGS = VP_BASE + 0x588;
+export const X87_TAGS = VP_BASE + 0x688;
 /** u16. */
-export const X87_LAST_OPCODE = VP_BASE + 0x58a;
-export const X87_LAST_IP = VP_BASE + 0x590;
-export const X87_LAST_OPERAND = VP_BASE + 0x598;
+export const X87_LAST_OPCODE = VP_BASE + 0x68a;
+export const X87_LAST_IP = VP_BASE + 0x690;
+export const X87_LAST_OPERAND = VP_BASE + 0x698;
 /** The end of the architectural state. */
-export const VP_STATE_END = VP_BASE + 0x600;
+export const VP_STATE_END = VP_BASE + 0x700;
 
-/** One u64 for each name in `COUNTER_NAMES` of src/hv/worker/cpu-module.ts. */
-export const COUNTERS = VP_BASE + 0x600;
+/** One u64 for each name in `COUNTER_NAMES` of src/hv/counters.ts. */
+export const COUNTERS = VP_BASE + 0x700;
 export const COUNT_INTERPRETED = COUNTERS;
 export const COUNT_TRANSLATED = COUNTERS + 0x08;
 export const COUNT_TLB_MISSES = COUNTERS + 0x10;
@@ -112,11 +114,7 @@ export const COUNT_EXIT_INTERPRET = COUNTERS + 0x78;
 export const COUNT_EXIT_HANDLER = COUNTERS + 0x80;
 
 /** 256 bytes in which generated code keeps what does not fit its locals. */
-export const JIT_SCRATCH = VP_BASE + 0x800;
-/** The translation buffers: one that never hits, one for supervisor accesses and one for user accesses. Each is as large as its address. */
-export const EMPTY_TLB = 0x1_0000;
-export const KERNEL_TLB = 0x2_0000;
-export const USER_TLB = 0x8_0000;
+export const JIT_SCRATCH = VP_BASE + 0x900;
 
 // Why the module's `run` returned.
 /** The platform has asked for it. */

@@ -1,12 +1,13 @@
+// Puts into words why a guest has crashed: from the crash MSRs, or from the exception that began a triple fault.
 import { oneLine } from "../base/errors.ts";
 import { hex } from "../base/inspect.ts";
 import { PAGE_SIZE } from "../base/size.ts";
 import { FATAL_ADDRESS, FATAL_CODE, FATAL_RIP, FATAL_VECTOR } from "../abi/msrs.ts";
 import type { GuestMemory } from "../memory/guest-memory.ts";
-import { CRASH_CONTROL, CRASH_PARAMETER_COUNT, CRASH_PARAMETERS } from "../abi/hv.ts";
+import { CRASH_CONTROL, CRASH_PARAMETERS, CRASH_PARAMETER_COUNT } from "../abi/hv-shared.ts";
 import { escapeControls } from "../base/text.ts";
 import type { HvMemory } from "./hv-memory.ts";
-import type { Registers } from "./registers.ts";
+import type { ReadonlyRegisters } from "./registers.ts";
 
 /** The last two parameters are the address and length of a message. */
 const CRASH_HAS_MESSAGE = 1n << 62n;
@@ -32,9 +33,9 @@ const EXCEPTIONS: Readonly<Record<number, string>> = {
   19: "an SSE exception (#XM)",
 };
 
-export function describeTripleFault(registers: Registers): string {
-  const vector = registers.view.getUint32(FATAL_VECTOR, true);
-  const code = registers.view.getUint32(FATAL_CODE, true);
+export function describeTripleFault(registers: ReadonlyRegisters): string {
+  const vector = registers.u32(FATAL_VECTOR);
+  const code = registers.u32(FATAL_CODE);
   const exception = EXCEPTIONS[vector] ?? `exception ${vector}`;
   const address = vector === PAGE_FAULT ? ` for address ${hex(registers.word(FATAL_ADDRESS))}` : "";
   return `triple fault, which began with ${exception}${address} at ${hex(registers.word(FATAL_RIP))}${code ? `, error code ${hex(code)}` : ""}`;

@@ -25,6 +25,11 @@ function write(view: DataView, kind: keyof Values, address: number, value: Value
   else view.setUint8(address, Number(value));
 }
 
+/** A view of some bytes, at an address that counts from the start of `view`. */
+export function bytesAt(view: DataView, address: number, length: number): Uint8Array {
+  return new Uint8Array(view.buffer, view.byteOffset + address, length);
+}
+
 export function readFields<L extends Layout>(view: DataView, layout: L, base = 0): Fields<L> {
   const entries = Object.entries(layout).map(([name, [kind, address]]) => [name, read(view, kind, base + address)]);
   return Object.fromEntries(entries) as Fields<L>;

@@ -1,10 +1,12 @@
-// Inspect nodes for what the processor's thread keeps. While it runs, they are a glimpse and may disagree.
+// Inspect nodes for the hypervisor's state. While a processor runs, the values are read one by one and may disagree.
 
 import { byKey, hex, type InspectNode } from "../base/inspect.ts";
 import { crashParameters } from "./crash.ts";
-import * as abi from "../abi/hv.ts";
+import { CLOCK_NOW, GUEST_OS_ID, HYPERCALL_PAGE, IOAPIC_ENTRIES, IOAPIC_LEVELS, IOAPIC_PINS, TSC_PAGE } from "../abi/hv-shared.ts";
+import * as abi from "../abi/hv-vp.ts";
 import type { HvMemory } from "./hv-memory.ts";
 import { HypercallCode } from "./hypercalls/protocol.ts";
+import type { ReadonlyRegisters } from "./registers.ts";
 
 const MASKED = 1 << 16;
 const COUNTERS = {
@@ -25,14 +27,25 @@ function indices(count: number): number[] {
   return Array.from({ length: count }, (_, index) => index);
 }
 
-function inspectApic(hv: HvMemory): InspectNode {
-  const register = (offset: number): number => hv.u32(abi.APIC_PAGE + offset);
+/** The pins that are not masked. */
+function inspectIoapic(hv: HvMemory): InspectNode {
+  return byKey(
+    indices(IOAPIC_PINS).map((pin) => {
+      const entry = hv.u32(IOAPIC_ENTRIES + pin * 8);
+      const high = ((hv.u32(IOAPIC_LEVELS) >> pin) & 1) !== 0;
+      return [pin, entry & MASKED ? undefined : { vector: hex(entry & 0xff), trigger: entry & 0x8000 ? "level" : "edge", high }];
+    }),
+  );
+}
+
+function inspectApic(vp: ReadonlyRegisters): InspectNode {
+  const register = (offset: number): number => vp.u32(abi.APIC_PAGE + offset);
   const vectors = (bitmap: number): string[] =>
     indices(256)
       .filter((vector) => (register(bitmap + (vector >> 5) * 16) >>> (vector & 31)) & 1)
       .map((vector) => hex(vector));
   return {
-    mode: ["disabled", "disabled", "xAPIC", "x2APIC"][(hv.u32(abi.APIC_BASE) >> 10) & 3],
+    mode: ["disabled", "disabled", "xAPIC", "x2APIC"][(vp.u32(abi.APIC_BASE) >> 10) & 3],
     enabled: (register(abi.APIC_SVR) & 0x100) !== 0,
     taskPriority: hex(register(abi.APIC_TPR)),
     requested: vectors(abi.APIC_IRR),
@@ -40,45 +53,34 @@ function inspectApic(hv: HvMemory): InspectNode {
     timer: {
       entry: hex(register(abi.APIC_LVT_TIMER)),
       initialCount: register(abi.APIC_INITIAL_COUNT),
-      deadlineNs: hv.u64(abi.APIC_TIMER_DEADLINE),
+      deadlineNs: vp.word(abi.APIC_TIMER_DEADLINE),
     },
   };
 }
 
-/** The pins that are not masked. */
-function inspectIoapic(hv: HvMemory): InspectNode {
-  return byKey(
-    indices(abi.IOAPIC_PINS).map((pin) => {
-      const entry = hv.u32(abi.IOAPIC_ENTRIES + pin * 8);
-      const high = ((hv.u32(abi.IOAPIC_LEVELS) >> pin) & 1) !== 0;
-      return [pin, entry & MASKED ? undefined : { vector: hex(entry & 0xff), trigger: entry & 0x8000 ? "level" : "edge", high }];
-    }),
-  );
-}
-
-function inspectTimer(hv: HvMemory, index: number): InspectNode {
+function inspectTimer(vp: ReadonlyRegisters, index: number): InspectNode {
   const timer = abi.SYNTHETIC_TIMERS + index * abi.TIMER_SIZE;
   return {
-    config: hex(hv.u64(timer + abi.TIMER_CONFIG)),
-    count: hv.u64(timer + abi.TIMER_VALUE),
-    deadlineNs: hv.u64(timer + abi.TIMER_DEADLINE),
+    config: hex(vp.word(timer + abi.TIMER_CONFIG)),
+    count: vp.word(timer + abi.TIMER_VALUE),
+    deadlineNs: vp.word(timer + abi.TIMER_DEADLINE),
   };
 }
 
-export function inspectHypervisor(hv: HvMemory): InspectNode {
+export function inspectHypervisor(hv: HvMemory, vp: ReadonlyRegisters): InspectNode {
   return {
-    timeNs: hv.u64(abi.CLOCK_NOW),
-    counters: () => byKey(Object.entries(COUNTERS).map(([name, address]) => [name, hv.u64(address)])),
-    hypercalls: () => byKey(Object.entries(HypercallCode).map(([name, code]) => [name, hv.u64(abi.COUNT_BY_HYPERCALL + code * 8)])),
+    timeNs: hv.u64(CLOCK_NOW),
+    counters: () => byKey(Object.entries(COUNTERS).map(([name, address]) => [name, vp.word(address)])),
+    hypercalls: () => byKey(Object.entries(HypercallCode).map(([name, code]) => [name, vp.word(abi.COUNT_BY_HYPERCALL + code * 8)])),
     msrs: () => ({
-      guestOsId: hex(hv.u64(abi.GUEST_OS_ID)),
-      hypercallPage: hex(hv.u64(abi.HYPERCALL_PAGE)),
-      referenceTscPage: hex(hv.u64(abi.TSC_PAGE)),
-      vpAssistPage: hex(hv.u64(abi.VP_ASSIST_PAGE)),
+      guestOsId: hex(hv.u64(GUEST_OS_ID)),
+      hypercallPage: hex(hv.u64(HYPERCALL_PAGE)),
+      referenceTscPage: hex(hv.u64(TSC_PAGE)),
+      vpAssistPage: hex(vp.word(abi.VP_ASSIST_PAGE)),
       crashParameters: crashParameters(hv).map((value) => hex(value)),
     }),
-    apic: () => inspectApic(hv),
+    apic: () => inspectApic(vp),
     ioapic: () => inspectIoapic(hv),
-    timers: () => indices(abi.TIMER_COUNT).map((index) => inspectTimer(hv, index)),
+    timers: () => indices(abi.TIMER_COUNT).map((index) => inspectTimer(vp, index)),
   };
 }

@@ -1,7 +1,7 @@
-// Hypercalls are answered on the processor's thread, and the trace is on the VMM's. This ring joins them.
+// Hypercalls are answered on a processor's thread, and the trace is on the VMM's. A ring in each arena joins them.
 import { hex } from "../base/inspect.ts";
 import { nameIn, type Trace, traceClock } from "../base/trace.ts";
-import { HYPERCALL_TRACE } from "../abi/hv.ts";
+import { HYPERCALL_TRACE } from "../abi/arena.ts";
 import { hypercallName } from "./hypercalls/dispatcher.ts";
 import { decodeControl, HvStatus, HypercallCode } from "./hypercalls/protocol.ts";
 
@@ -29,9 +29,9 @@ export class HypercallTrace {
   readonly #words: Int32Array;
   readonly #entries: DataView;
 
-  constructor(shared: SharedArrayBuffer) {
-    this.#words = new Int32Array(shared, HYPERCALL_TRACE, HEADER_SIZE / 4);
-    this.#entries = new DataView(shared, HYPERCALL_TRACE + HEADER_SIZE, CAPACITY * ENTRY_SIZE);
+  constructor(shared: SharedArrayBuffer, arena: number) {
+    this.#words = new Int32Array(shared, arena + HYPERCALL_TRACE, HEADER_SIZE / 4);
+    this.#entries = new DataView(shared, arena + HYPERCALL_TRACE + HEADER_SIZE, CAPACITY * ENTRY_SIZE);
   }
 
   get enabled(): boolean {
@@ -49,14 +49,15 @@ export class HypercallTrace {
     Atomics.store(this.#words, WRITTEN, index + 1);
   }
 
-  /** For the VMM's thread: from now on, hypercalls appear in `trace` while that is on. */
-  feed(trace: Trace): void {
+  /** For the VMM's thread: from now on, the hypercalls in these rings appear in `trace` while that is on. */
+  static feed(rings: readonly HypercallTrace[], trace: Trace): void {
     let timer: ReturnType<typeof setInterval> | undefined;
-    trace.collect = () => this.#collect(trace);
+    const collect = (): void => rings.forEach((ring) => ring.#collect(trace));
+    trace.collect = collect;
     trace.onSwitch = (enabled) => {
-      Atomics.store(this.#words, ENABLED, Number(enabled));
+      for (const ring of rings) Atomics.store(ring.#words, ENABLED, Number(enabled));
       clearInterval(timer);
-      if (enabled) timer = setInterval(() => this.#collect(trace), COLLECT_INTERVAL_MS);
+      if (enabled) timer = setInterval(collect, COLLECT_INTERVAL_MS);
     };
     trace.onSwitch(trace.enabled);
   }

@@ -200,13 +200,13 @@ describe("a guest that ends", () => {
     await guest.wrmsr(HV + 0x104, log.length);
     const crash = { rcx: BigInt(HV + 0x105), rdx: 0xc000_0000n };
     expect(await guest.runToStop("0f30 ebfe", crash)).toEqual({ reason: "crash", message: `the guest crashed: ${PANIC}`, log });
-    await guest.partition.processor.writeMsr(HV + 0x103, 1n << 62n);
+    await guest.partition.bootVp.calls.writeMsr(HV + 0x103, 1n << 62n);
     expect((await guest.runToStop("0f30 ebfe", crash)).message).toMatch(/crashed with parameters 0x0, 0x0, 0x0, 0x4000000000000000/);
   });
 
   test("by spinning after a panic is reported from the log in its memory", async () => {
     guest.partition.memory.write(DATA, Buffer.from(`Kernel panic - not syncing: %s\0---[ end ${PANIC} ]---`));
-    await guest.partition.processor.writeMsr(0x80f, 0xffn);
+    await guest.partition.bootVp.calls.writeMsr(0x80f, 0xffn);
     expect(await guest.runToStop("fb ebfe")).toEqual({ reason: "crash", message: `the guest crashed: ${PANIC}` });
   });
 

@@ -1,7 +1,7 @@
 import { ConfigError, GuestError } from "../base/errors.ts";
 import { hex, type InspectNode } from "../base/inspect.ts";
 import { logger } from "../base/log.ts";
-import { MAX_MMIO_CLAIMS, MMIO_CLAIM_SIZE, MMIO_CLAIMS, PORT_CLAIMS } from "../abi/hv.ts";
+import { MAX_MMIO_CLAIMS, MMIO_CLAIMS, MMIO_CLAIM_SIZE, PORT_CLAIMS } from "../abi/hv-shared.ts";
 import type { HvMemory } from "./hv-memory.ts";
 
 /** Sizes are in bytes. The processor waits for each access, and for the promise if one is returned. */

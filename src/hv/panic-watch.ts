@@ -5,8 +5,8 @@ import { PAGE_STATES } from "../abi/memory.ts";
 import { oneLine } from "../base/errors.ts";
 import { PAGE_SIZE } from "../base/size.ts";
 import type { GuestMemory } from "../memory/guest-memory.ts";
-import { APIC_PAGE, APIC_SVR, COUNT_HALTS, COUNT_MESSAGES, COUNT_VMM_EXITS } from "../abi/hv.ts";
-import type { HvMemory } from "./hv-memory.ts";
+import { APIC_PAGE, APIC_SVR, COUNT_HALTS, COUNT_MESSAGES, COUNT_VMM_EXITS } from "../abi/hv-vp.ts";
+import type { ReadonlyRegisters } from "./registers.ts";
 
 const INTERVAL_MS = 250;
 const SVR_ENABLED = 0x100;
@@ -32,15 +32,13 @@ function findPanic(memory: GuestMemory): string | undefined {
 }
 
 export class PanicWatch {
-  readonly #hv: HvMemory;
+  readonly #registers: ReadonlyRegisters;
   readonly #memory: GuestMemory;
-  readonly #interruptsEnabled: () => boolean;
   #timer: ReturnType<typeof setInterval> | undefined;
 
-  constructor(hv: HvMemory, memory: GuestMemory, interruptsEnabled: () => boolean) {
-    this.#hv = hv;
+  constructor(registers: ReadonlyRegisters, memory: GuestMemory) {
+    this.#registers = registers;
     this.#memory = memory;
-    this.#interruptsEnabled = interruptsEnabled;
   }
 
   /** After a panic Linux disables the APIC, enables interrupts, and neither halts nor uses a device again. */
@@ -48,9 +46,9 @@ export class PanicWatch {
     let activity = -1n;
     let quietTicks = 0;
     this.#timer = setInterval(() => {
-      const hv = this.#hv;
-      const latest = hv.u64(COUNT_HALTS) + hv.u64(COUNT_VMM_EXITS);
-      const spinning = latest === activity && !(hv.u32(APIC_PAGE + APIC_SVR) & SVR_ENABLED) && this.#interruptsEnabled();
+      const registers = this.#registers;
+      const latest = registers.word(COUNT_HALTS) + registers.word(COUNT_VMM_EXITS);
+      const spinning = latest === activity && !(registers.u32(APIC_PAGE + APIC_SVR) & SVR_ENABLED) && registers.interruptsEnabled;
       activity = latest;
       quietTicks = spinning ? quietTicks + 1 : 0;
       const line = quietTicks === 1 ? findPanic(this.#memory) : undefined;
@@ -64,6 +62,6 @@ export class PanicWatch {
 
   /** For a guest that has reset, by asking or by a triple fault: the panic that led to it, if it had no other way to report one. */
   unreportedPanic(): string | undefined {
-    return this.#hv.u64(COUNT_MESSAGES) === 0n ? findPanic(this.#memory) : undefined;
+    return this.#registers.word(COUNT_MESSAGES) === 0n ? findPanic(this.#memory) : undefined;
   }
 }

@@ -1,9 +1,11 @@
+// The inspect node of one processor's registers and counters.
 import { byKey, hex, type InspectNode } from "../base/inspect.ts";
-import { readCpuCounters } from "./worker/cpu-module.ts";
+import { readCpuCounters } from "./counters.ts";
 import type { ProcessorState } from "./processor-state.ts";
+import type { ReadonlyRegisters } from "./registers.ts";
 
-export function inspectProcessor(shared: SharedArrayBuffer, state: ProcessorState): InspectNode {
-  const counters = readCpuCounters(shared);
+export function inspectProcessor(source: ReadonlyRegisters, state: ProcessorState): InspectNode {
+  const counters = readCpuCounters(source);
   const registers = Object.entries(state).map(([name, value]: [string, ProcessorState[keyof ProcessorState]]) => {
     if (typeof value === "bigint") return [name, hex(value, 16)] as const;
     return [name, byKey(Object.entries(value).map(([field, part]: [string, number | bigint]) => [field, hex(part)]))] as const;

@@ -1,3 +1,5 @@
+// Access from TypeScript to one processor's registers.
+import { VP_HV_END } from "../abi/hv-vp.ts";
 import * as abi from "../abi/vp.ts";
 import {
   type DescriptorTable,
@@ -37,17 +39,27 @@ export function stateProblem({ rflags, cr0, cr4, efer }: ProcessorState): string
   return longMode && !(cr4 & CR4_PAE) ? "long mode needs CR4.PAE" : undefined;
 }
 
-/** The processor's registers in the shared memory, from either thread. RFLAGS is not stored whole, so the caller has it. */
+/** What any thread may do with a processor's registers. While the processor runs, two values that it gives may disagree. */
+export type ReadonlyRegisters = Pick<Registers, "interruptsEnabled" | "u32" | "word" | "read">;
+
+/**
+ * A processor's registers, with those of its APIC, SynIC and timers. Only one thread at a time may use this type: the
+ * processor's own while it runs, and the VMM's while it is held or waits in an exit.
+ */
 export class Registers {
-  /** Indexed by the addresses of src/abi/vp.ts. */
+  /** Indexed by the offsets of vp.ts, msrs.ts and hv-vp.ts in src/abi. */
   readonly view: DataView;
 
-  constructor(shared: SharedArrayBuffer) {
-    this.view = new DataView(shared, 0, abi.JIT_SCRATCH);
+  constructor(shared: SharedArrayBuffer, arena: number) {
+    this.view = new DataView(shared, arena, VP_HV_END);
   }
 
   get interruptsEnabled(): boolean {
     return (this.view.getUint32(abi.SYSTEM_FLAGS, true) & 0x200) !== 0;
+  }
+
+  u32(address: number): number {
+    return this.view.getUint32(address, true);
   }
 
   word(address: number): bigint {
@@ -58,6 +70,11 @@ export class Registers {
     this.view.setBigUint64(address, value, true);
   }
 
+  increment(counter: number): void {
+    this.setWord(counter, this.word(counter) + 1n);
+  }
+
+  /** RFLAGS is not stored in one piece, so the caller supplies it. */
   read(rflags: bigint): ProcessorState {
     return Object.fromEntries([
       ...WORDS.map(([name, address]) => [name, this.word(address)]),

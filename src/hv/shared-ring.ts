@@ -1,21 +1,21 @@
-import { RING_DATA, RING_READ, RING_WANTS_ROOM, RING_WRITE } from "../abi/hv.ts";
-import type { HvMemory } from "./hv-memory.ts";
+import { RING_DATA, RING_READ, RING_WANTS_ROOM, RING_WRITE } from "../abi/ring.ts";
+import type { AtomicWords } from "./atomic-words.ts";
 
-/** The VMM's end of a ring that it shares with the processor. It is either the reader or the writer. */
+/** The VMM's end of a ring that it shares with a processor. It is either the reader or the writer. */
 export class SharedRing {
-  readonly #hv: HvMemory;
+  readonly #words: AtomicWords;
   readonly #address: number;
   readonly #capacity: number;
   readonly #entrySize: number;
   readonly #data: Uint8Array;
 
   /** `capacity` counts entries, and is a power of two. */
-  constructor(hv: HvMemory, address: number, capacity: number, entrySize = 1) {
-    this.#hv = hv;
+  constructor(words: AtomicWords, address: number, capacity: number, entrySize = 1) {
+    this.#words = words;
     this.#address = address;
     this.#capacity = capacity;
     this.#entrySize = entrySize;
-    this.#data = hv.bytes(address + RING_DATA, capacity * entrySize);
+    this.#data = words.bytes(address + RING_DATA, capacity * entrySize);
   }
 
   /** How many entries have been written and not yet read. */
@@ -27,14 +27,14 @@ export class SharedRing {
   write(entries: Uint8Array): number {
     const wanted = entries.length / this.#entrySize;
     // Ask before measuring, or the reader could empty the ring in between and never see the request.
-    if (wanted > this.#capacity - this.length) this.#hv.setU32(this.#address + RING_WANTS_ROOM, 1);
+    if (wanted > this.#capacity - this.length) this.#words.setU32(this.#address + RING_WANTS_ROOM, 1);
     const count = Math.min(wanted, this.#capacity - this.length);
     const index = this.#index(RING_WRITE);
     const start = this.#offset(index);
     const beforeWrap = Math.min(count * this.#entrySize, this.#data.length - start);
     this.#data.set(entries.subarray(0, beforeWrap), start);
     this.#data.set(entries.subarray(beforeWrap, count * this.#entrySize));
-    this.#hv.setU32(this.#address + RING_WRITE, index + count);
+    this.#words.setU32(this.#address + RING_WRITE, index + count);
     return count;
   }
 
@@ -51,22 +51,22 @@ export class SharedRing {
   /** Takes every entry, or the first `limit`. */
   read(limit?: number): Uint8Array {
     const entries = this.peek(limit);
-    this.#hv.setU32(this.#address + RING_READ, this.#index(RING_READ) + entries.length / this.#entrySize);
+    this.#words.setU32(this.#address + RING_READ, this.#index(RING_READ) + entries.length / this.#entrySize);
     return entries;
   }
 
   /** For the reader, after it has read: whether the writer waits to hear of that. */
   takeWantsRoom(): boolean {
-    return this.#hv.clearBits(this.#address + RING_WANTS_ROOM, 1) !== 0;
+    return this.#words.clearBits(this.#address + RING_WANTS_ROOM, 1) !== 0;
   }
 
   /** Only while the processor is not running. */
   clear(): void {
-    this.#hv.bytes(this.#address, RING_DATA).fill(0);
+    this.#words.bytes(this.#address, RING_DATA).fill(0);
   }
 
   #index(field: number): number {
-    return this.#hv.u32(this.#address + field);
+    return this.#words.u32(this.#address + field);
   }
 
   #offset(index: number): number {

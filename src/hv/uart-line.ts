@@ -1,7 +1,9 @@
 import { hex, type InspectNode } from "../base/inspect.ts";
 import type { Select } from "../base/select.ts";
-import * as abi from "../abi/hv.ts";
+import * as abi from "../abi/hv-shared.ts";
+import { ATTENTION_SERIAL } from "../abi/mailbox.ts";
 import type { HvMemory } from "./hv-memory.ts";
+import type { Mailbox } from "./mailbox.ts";
 import { SharedRing } from "./shared-ring.ts";
 
 /** What is plugged into a UART. */
@@ -12,18 +14,21 @@ export interface UartPeer {
   flush(): void;
 }
 
-/** The VMM's end of a UART's two rings. The registers are the processor's: asm/hv/shared/uart.ts. */
+/** The VMM's end of a UART's two rings. The processors' threads emulate its registers, in asm/hv/shared/uart.ts. */
 export class UartLine {
   /** Without a peer, output is dropped. */
   peer: UartPeer | undefined;
   readonly #hv: HvMemory;
+  readonly #mailbox: Mailbox;
   readonly #registers: number;
   readonly #input: SharedRing;
   readonly #output: SharedRing;
 
-  constructor(hv: HvMemory, select: Select, index: number) {
+  /** The processor that owns `mailbox` is the one that hears of new input, and of room for output. */
+  constructor(hv: HvMemory, mailbox: Mailbox, select: Select, index: number) {
     const rings = abi.SERIAL_RINGS + index * 2 * abi.SERIAL_RING_SIZE;
     this.#hv = hv;
+    this.#mailbox = mailbox;
     this.#registers = abi.UARTS + index * abi.UART_SIZE;
     this.#input = new SharedRing(hv, rings, abi.SERIAL_RING_CAPACITY);
     this.#output = new SharedRing(hv, rings + abi.SERIAL_RING_SIZE, abi.SERIAL_RING_CAPACITY);
@@ -33,14 +38,14 @@ export class UartLine {
   /** Returns how many of the bytes fit. If not all do, the peer is polled when there is room. */
   write(bytes: Uint8Array): number {
     const count = this.#input.write(bytes);
-    if (count > 0) this.#hv.callAttention(abi.ATTENTION_SERIAL);
+    if (count > 0) this.#mailbox.callAttention(ATTENTION_SERIAL);
     return count;
   }
 
   /** Takes all that the guest has sent. */
   read(): Uint8Array {
     const bytes = this.#output.read();
-    if (this.#output.takeWantsRoom()) this.#hv.callAttention(abi.ATTENTION_SERIAL);
+    if (this.#output.takeWantsRoom()) this.#mailbox.callAttention(ATTENTION_SERIAL);
     return bytes;
   }
 
@@ -58,7 +63,7 @@ export class UartLine {
 
   takeInput(count: number): void {
     this.#input.read(count);
-    this.#hv.callAttention(abi.ATTENTION_SERIAL);
+    this.#mailbox.callAttention(ATTENTION_SERIAL);
   }
 
   /** Returns how many of the bytes fit. */
@@ -69,7 +74,7 @@ export class UartLine {
   /** Only while the processor is not running. */
   discardInput(): void {
     this.#input.clear();
-    this.#hv.callAttention(abi.ATTENTION_SERIAL);
+    this.#mailbox.callAttention(ATTENTION_SERIAL);
   }
 
   inspect(): InspectNode {

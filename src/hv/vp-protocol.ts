@@ -1,4 +1,4 @@
-// What the VMM's thread asks of the processor's thread. Calls are answered only between runs.
+// What the VMM's thread asks of a processor's thread. Calls are answered only between runs.
 
 export type CpuMode = "jit" | "interpreter";
 
@@ -13,9 +13,10 @@ export interface VpSetup {
 }
 
 export interface VpService {
-  start(setup: VpSetup): Promise<void>;
-  /** Resets the processor and the hypervisor. */
-  reset(): void;
+  /** Makes the processor in the arena at this address. */
+  start(setup: VpSetup, arena: number): Promise<void>;
+  /** Resets the processor. With `shared`, it also resets the hypervisor's state that all processors share. */
+  reset(shared: boolean): void;
   run(): RunResult;
   /** These three give undefined or false where the guest would get a fault. */
   translate(address: bigint, write: boolean, user: boolean): bigint | undefined;

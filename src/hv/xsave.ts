@@ -2,6 +2,7 @@
 
 import { ConfigError } from "../base/errors.ts";
 import * as abi from "../abi/vp.ts";
+import { bytesAt } from "./fields.ts";
 
 /** The legacy area and the header. */
 export const XSAVE_SIZE = 576;
@@ -10,6 +11,7 @@ const STATUS = 2;
 const MXCSR = 24;
 const MXCSR_MASK = 28;
 const STACK = 32;
+const XMM = 160;
 const COMPONENTS = 512;
 const X87_AND_SSE = 3n;
 const MXCSR_BITS = 0xffff;
@@ -24,7 +26,7 @@ const FIXED_PARTS: readonly Part[] = [
   [8, abi.X87_LAST_IP, 8],
   [16, abi.X87_LAST_OPERAND, 8],
   [MXCSR, abi.MXCSR, 4],
-  [160, abi.XMM, 256],
+  ...Array.from({ length: abi.VECTOR_COUNT }, (_, index): Part => [XMM + index * 16, abi.XMM + index * abi.VECTOR_SIZE, 16]),
 ];
 
 /** The area lists the x87 registers from the top of their stack, which the status word names. */
@@ -36,7 +38,7 @@ function parts(status: number): Part[] {
 export function readXsave(view: DataView): Uint8Array {
   const area = new Uint8Array(XSAVE_SIZE);
   for (const [offset, address, length] of parts(view.getUint16(abi.X87_STATUS, true))) {
-    area.set(new Uint8Array(view.buffer, address, length), offset);
+    area.set(bytesAt(view, address, length), offset);
   }
   const fields = new DataView(area.buffer);
   fields.setUint32(MXCSR_MASK, MXCSR_BITS, true);
@@ -50,6 +52,6 @@ export function writeXsave(view: DataView, area: Uint8Array): void {
   if (fields.getBigUint64(COMPONENTS, true) & ~X87_AND_SSE) throw new ConfigError("the XSAVE area has registers that this processor lacks");
   if (fields.getUint32(MXCSR, true) & ~MXCSR_BITS) throw new ConfigError("the XSAVE area sets a reserved bit of MXCSR");
   for (const [offset, address, length] of parts(fields.getUint16(STATUS, true))) {
-    new Uint8Array(view.buffer, address, length).set(area.subarray(offset, offset + length));
+    bytesAt(view, address, length).set(area.subarray(offset, offset + length));
   }
 }

@@ -8,10 +8,9 @@ import { formatExactSize, GiB, parseSize } from "../base/size.ts";
 import type { WorkerHandle } from "../host/host.ts";
 import { Pager } from "../memory/pager.ts";
 import { createSharedMemory, sharedBuffer } from "../memory/shared-memory.ts";
-import * as abi from "../abi/hv.ts";
+import * as abi from "../abi/hv-shared.ts";
 import { HvMemory } from "../hv/hv-memory.ts";
 import { Partition, type Stop } from "../hv/partition.ts";
-import { Registers } from "../hv/registers.ts";
 import { loadBareProcessor } from "./load.ts";
 import { Interceptor } from "../hv/bare/intercepts.ts";
 import { BareProcessor, type ProcessorOptions } from "../hv/bare/processor.ts";
@@ -73,7 +72,7 @@ export class BarePartition {
     const intercept = partition.#interceptor.take.bind(partition.#interceptor);
     const onStop = (stop: Stop): void => void (partition.#stop = stop);
     try {
-      partition.#inner = await partition.#track(Partition.create({ memory, cpuWasm, cpu, port, onStop, intercept }));
+      partition.#inner = await partition.#track(Partition.create({ memory, cpuWasm, cpu, vps: [{ port }], onStop, intercept }));
     } catch (error) {
       port.close();
       await partition.#worker.terminate();
@@ -88,7 +87,7 @@ export class BarePartition {
     this.#shared = shared;
     this.#hv = new HvMemory(shared);
     this.#pager = new Pager(shared, (offset) => this.#fault(offset));
-    this.#interceptor = new Interceptor(new Registers(shared), () => void this.#inner.pause());
+    this.#interceptor = new Interceptor(() => void this.#inner.pause());
     this.#worker = host.startWorker("vp", port, (cause) => this.#end(new Error(`the processor's worker failed: ${errorMessage(cause)}`)));
   }
 

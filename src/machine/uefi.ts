@@ -13,7 +13,6 @@ import { fail } from "../firmware/uefi/status.ts";
 import { Uefi } from "../firmware/uefi/uefi.ts";
 import type { Partition } from "../hv/partition.ts";
 import { GENERAL_REGISTERS, type ProcessorState } from "../hv/processor-state.ts";
-import { Registers } from "../hv/registers.ts";
 import type { Device } from "./device.ts";
 import type { Drive } from "./drive.ts";
 import { openNvram } from "./nvram.ts";
@@ -68,7 +67,7 @@ export class UefiDevice implements Device {
     this.#config = config;
     this.#storage = storage;
     this.#warn = warn;
-    const registers = new Registers(partition.memory.shared);
+    const { registers } = partition.bootVp;
     this.#uefi = new Uefi({
       ...calls,
       memory: partition.memory,

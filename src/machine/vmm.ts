@@ -10,7 +10,6 @@ import { machineLayout, type MemoryLayout } from "../memory/layout.ts";
 import { createMachineMemory, sharedBuffer } from "../memory/shared-memory.ts";
 import { inspectUsage } from "../memory/usage.ts";
 import type { ServicingOutcome, ServicingPlan } from "../paravisor/supervisor.ts";
-import { HypercallTrace } from "../hv/hypercall-trace.ts";
 import { Partition, type Stop } from "../hv/partition.ts";
 import type { ProcessorState } from "../hv/processor-state.ts";
 import type { VolumeAnswer, VolumeCall } from "../volume/remote.ts";
@@ -64,14 +63,14 @@ export class Vmm {
     const layout = machineLayout(config.memory);
     threadTrace.enabled = config.trace;
     const memory = createMachineMemory(layout);
-    new HypercallTrace(sharedBuffer(memory)).feed(threadTrace);
     const onStop = (stop: Stop): void => vmm.#processorStopped(stop);
     const [partition, boot, firmware] = await Promise.all([
-      Partition.create({ memory, cpuWasm, cpu, port, onStop }),
+      Partition.create({ memory, cpuWasm, cpu, vps: [{ port }], onStop }),
       config.uefi || (config.guest && config.kernel.length === 0) ? undefined : prepareBoot(config, layout),
       config.uefi && import("./uefi.ts").then(({ UefiDevice }) => UefiDevice),
       onMemory?.(memory),
     ]);
+    partition.traceHypercalls(threadTrace);
     const vmm = new Vmm({ config, layout, memory, partition, boot, firmware, events });
     return vmm;
   }

@@ -1,6 +1,5 @@
 import {
   MAX_REGIONS,
-  RAM_BASE,
   REGION_COUNT,
   REGION_EXECUTABLE,
   REGION_FLAGS,
@@ -13,13 +12,14 @@ import {
 } from "../abi/memory.ts";
 import { ConfigError } from "../base/errors.ts";
 import { PAGE_SIZE } from "../base/size.ts";
+import { ramBase, slotCount } from "./arenas.ts";
 import { findOverlap, formatRange, isPageRange } from "./range.ts";
 
 /** Guest-physical addresses that are backed by the shared memory. */
 export interface Region {
   readonly gpa: number;
   readonly length: number;
-  /** Where the bytes are in the shared memory: `RAM_BASE` or above. */
+  /** Where the bytes are in the shared memory, behind the last arena. */
   readonly offset: number;
   readonly writable: boolean;
   readonly executable: boolean;
@@ -34,7 +34,7 @@ function checkRegions(shared: SharedArrayBuffer, regions: readonly Region[]): vo
     if (!isPageRange(range) || offset % PAGE_SIZE !== 0) {
       throw new ConfigError(`memory region ${formatRange(range)} is not made of whole pages`);
     }
-    if (offset < RAM_BASE || offset + length > shared.byteLength) {
+    if (offset < ramBase(slotCount(shared)) || offset + length > shared.byteLength) {
       throw new ConfigError(`memory region ${formatRange(range)} is backed by memory outside guest RAM`);
     }
     return range;
@@ -43,7 +43,7 @@ function checkRegions(shared: SharedArrayBuffer, regions: readonly Region[]): vo
   if (overlap) throw new ConfigError(`memory regions ${overlap.map(formatRange).join(" and ")} overlap`);
 }
 
-/** Replaces the table that the processor maps addresses by. The processor must not be running. */
+/** Replaces the table that the processors map addresses by. No processor may be running. */
 export function publishRegions(shared: SharedArrayBuffer, regions: readonly Region[]): void {
   checkRegions(shared, regions);
   regions.forEach(({ gpa, length, offset, writable, executable }, index) => {

@@ -1,17 +1,24 @@
-import { RAM_BASE } from "../abi/memory.ts";
+import { FURTHER_SLOTS, MAX_SLOTS } from "../abi/memory.ts";
 import { ConfigError, errorMessage } from "../base/errors.ts";
 import { formatSize } from "../base/size.ts";
+import { ramBase } from "./arenas.ts";
 import type { MemoryLayout } from "./layout.ts";
 import { rangeLength } from "./range.ts";
 import { publishRegions, type Region } from "./regions.ts";
 
 const WASM_PAGE_SIZE = 65536;
 
-/** The one memory that all of a machine's threads share. It never grows, so views of it stay valid. */
-export function createSharedMemory(ramSize: number): WebAssembly.Memory {
-  const pages = Math.ceil((RAM_BASE + ramSize) / WASM_PAGE_SIZE);
+/**
+ * The one memory that all of a machine's threads share, with an arena in each of `slots` slots. It never grows, so
+ * views of it stay valid.
+ */
+export function createSharedMemory(ramSize: number, slots = 1): WebAssembly.Memory {
+  if (!Number.isInteger(slots) || slots < 1 || slots > MAX_SLOTS) throw new RangeError(`a memory has 1 to ${MAX_SLOTS} slots, not ${slots}`);
+  const pages = Math.ceil((ramBase(slots) + ramSize) / WASM_PAGE_SIZE);
   try {
-    return new WebAssembly.Memory({ initial: pages, maximum: pages, shared: true });
+    const memory = new WebAssembly.Memory({ initial: pages, maximum: pages, shared: true });
+    new DataView(memory.buffer).setUint32(FURTHER_SLOTS, slots - 1, true);
+    return memory;
   } catch (error) {
     const reason = errorMessage(error);
     throw new ConfigError(`cannot reserve ${formatSize(ramSize)} of guest memory: ${reason}`, { cause: error });
@@ -24,15 +31,15 @@ export function sharedBuffer(memory: WebAssembly.Memory): SharedArrayBuffer {
   return buffer;
 }
 
-/** Creates the shared memory with the layout's RAM, packed from `RAM_BASE` on, as its published regions. */
-export function createMachineMemory(layout: MemoryLayout): WebAssembly.Memory {
-  let offset = RAM_BASE;
+/** Creates the shared memory with the layout's RAM, packed behind the last arena, as its published regions. */
+export function createMachineMemory(layout: MemoryLayout, slots = 1): WebAssembly.Memory {
+  let offset = ramBase(slots);
   const regions: Region[] = [];
   for (const range of layout.vtl2Range ? [...layout.ram, layout.vtl2Range] : layout.ram) {
     regions.push({ gpa: range.start, length: rangeLength(range), offset, writable: true, executable: true });
     offset += rangeLength(range);
   }
-  const memory = createSharedMemory(offset - RAM_BASE);
+  const memory = createSharedMemory(offset - ramBase(slots), slots);
   publishRegions(sharedBuffer(memory), regions);
   return memory;
 }

@@ -1,6 +1,6 @@
 // What the paravisor and the VMM share besides guest memory.
 
-import { CODE_CACHE_BASE, PARAVISOR_BASE } from "../abi/memory.ts";
+import { PARAVISOR_BASE, SHARED_END } from "../abi/memory.ts";
 import { PAGE_SIZE } from "../base/size.ts";
 import { GuestMemory } from "../memory/guest-memory.ts";
 import type { Region } from "../memory/regions.ts";
@@ -15,7 +15,7 @@ export const OWNER = PARAVISOR_BASE;
 
 const POOL_OFFSET = PARAVISOR_BASE + PAGE_SIZE;
 /** The pages for rings and bounce buffers. They have addresses only for the paravisor and its host, never for the guest. */
-export const POOL = { gpa: 2 ** 40, length: CODE_CACHE_BASE - POOL_OFFSET } as const;
+export const POOL = { gpa: 2 ** 40, length: SHARED_END - POOL_OFFSET } as const;
 
 export function paravisorMemory(shared: SharedArrayBuffer, guest: readonly Region[]): GuestMemory {
   return new GuestMemory("paravisor", shared, [...guest, { ...POOL, offset: POOL_OFFSET, writable: true, executable: false }]);

@@ -11,8 +11,7 @@ import type { StorageSession } from "../devices/storvsp/session.ts";
 import { GuestMemory } from "../memory/guest-memory.ts";
 import { LockedPages } from "../memory/locked.ts";
 import { PageStates } from "../memory/page-states.ts";
-import { HvMemory } from "../hv/hv-memory.ts";
-import { setEventFlag } from "../hv/synic-host.ts";
+import { Mailbox } from "../hv/mailbox.ts";
 import { VmbusClient } from "../vmbus/client.ts";
 import { DmaMemory } from "../vmbus/dma-memory.ts";
 import { VMBUS_SINT } from "../vmbus/protocol.ts";
@@ -147,7 +146,7 @@ export class Paravisor implements ParavisorService {
   }
 
   #signal({ id }: GuestLink): void {
-    setEventFlag(new HvMemory(this.#environment.shared), VMBUS_SINT, id);
+    Mailbox.ofVp(this.#environment.shared, 0).setEventFlag(VMBUS_SINT, id);
   }
 
   #newClient(): VmbusClient {
@@ -169,8 +168,8 @@ export class Paravisor implements ParavisorService {
     const { shared } = this.#environment;
     const lock = (offsets: readonly number[]): LockedPages =>
       new LockedPages(new PageStates(shared), offsets.map((offset) => new Uint8Array(shared, offset, PAGE_SIZE)));
-    const hv = new HvMemory(shared);
-    const rings = { fromGuest: lock(guest.fromGuest), toGuest: lock(guest.toGuest), signal: () => setEventFlag(hv, VMBUS_SINT, guest.id) };
+    const mailbox = Mailbox.ofVp(shared, 0);
+    const rings = { fromGuest: lock(guest.fromGuest), toGuest: lock(guest.toGuest), signal: () => mailbox.setEventFlag(VMBUS_SINT, guest.id) };
     try {
       return relay.open(new GuestChannel(rings, this.#journal, recovering, this.#isOwner), session);
     } catch (error) {

@@ -2,13 +2,16 @@
 // page tables, Linux's GDT, a TSS, and an IDT whose every handler halts.
 
 import { readFileSync } from "node:fs";
-import { RAM_BASE } from "../../src/abi/memory.ts";
 import * as vp from "../../src/abi/vp.ts";
+import { arenaOf, ramBase } from "../../src/memory/arenas.ts";
 import { GuestMemory } from "../../src/memory/guest-memory.ts";
 import { publishRegions } from "../../src/memory/regions.ts";
 import { createSharedMemory, sharedBuffer } from "../../src/memory/shared-memory.ts";
-import { type Cpu, instantiateCpu, readCpuCounters } from "../../src/hv/worker/cpu-module.ts";
-import { ATTENTION, ATTENTION_HOLD } from "../../src/abi/hv.ts";
+import { type Cpu, instantiateCpu } from "../../src/hv/worker/cpu-module.ts";
+import { linkForArena } from "../../src/hv/worker/link.ts";
+import { readCpuCounters } from "../../src/hv/counters.ts";
+import { Registers as VpRegisters } from "../../src/hv/registers.ts";
+import { ATTENTION, ATTENTION_HOLD } from "../../src/abi/mailbox.ts";
 import { descriptor, KERNEL_CODE, KERNEL_DATA, LDT, PAGE } from "./arena.ts";
 import { AT, Registers, SELECTORS } from "./registers.ts";
 
@@ -38,13 +41,22 @@ export interface TestProcessorOptions {
   hotThreshold?: number;
   /** Guest time in milliseconds, given how often it has been asked for. */
   clock?: (reads: number) => number;
+  /** The slot of the processor's arena. The default is TABVISOR_TEST_SLOT, or 0. */
+  slot?: number;
 }
 
 interface Platform {
-  resetPlatform(): void;
+  resetVpHypervisor(): void;
+  resetSharedHypervisor(): void;
 }
 
-let module: WebAssembly.Module | undefined;
+const modules = new Map<number, WebAssembly.Module>();
+
+function moduleFor(arena: number): WebAssembly.Module {
+  const module = modules.get(arena) ?? new WebAssembly.Module(linkForArena(readFileSync(new URL("../../build/cpu.wasm", import.meta.url)), arena));
+  modules.set(arena, module);
+  return module;
+}
 
 export class TestProcessor {
   readonly engine: Engine;
@@ -53,12 +65,13 @@ export class TestProcessor {
   readonly memory: GuestMemory;
   /** Guest RAM itself. The processor is not told of writes. */
   readonly ram: Buffer;
-  /** The shared memory up to the end of the registers, for the offsets of src/abi/vp.ts. */
+  /** The arena up to the end of the registers, for the offsets of src/abi/vp.ts. */
   readonly state: Buffer;
   /** Answers VMCALL. */
   onHypercall = (): void => undefined;
   /** A run fails after this many looks at the clock, of which each slice takes one. */
   patience = 10_000;
+  readonly #registers: VpRegisters;
   readonly #attention: Int32Array;
   #clockReads = 0;
   #giveUpAt = 0;
@@ -67,32 +80,35 @@ export class TestProcessor {
   constructor(engine: Engine, options: TestProcessorOptions = {}) {
     const { hotThreshold, clock } = { hotThreshold: 0, clock: (reads: number) => reads / 10, ...options };
     this.engine = engine;
-    module ??= new WebAssembly.Module(readFileSync(new URL("../../build/cpu.wasm", import.meta.url)));
-    const memory = createSharedMemory(RAM_SIZE);
+    const slot = options.slot ?? Number(process.env.TABVISOR_TEST_SLOT ?? 0);
+    const [arena, ram] = [arenaOf(slot), ramBase(slot + 1)];
+    const memory = createSharedMemory(RAM_SIZE, slot + 1);
     const shared = sharedBuffer(memory);
-    publishRegions(shared, [{ gpa: 0, length: RAM_SIZE, offset: RAM_BASE, writable: true, executable: true }]);
+    publishRegions(shared, [{ gpa: 0, length: RAM_SIZE, offset: ram, writable: true, executable: true }]);
     this.memory = new GuestMemory("test", shared);
-    this.ram = Buffer.from(shared, RAM_BASE, RAM_SIZE);
-    this.state = Buffer.from(shared, 0, vp.VP_STATE_END);
-    this.#attention = new Int32Array(shared, ATTENTION, 1);
+    this.ram = Buffer.from(shared, ram, RAM_SIZE);
+    this.state = Buffer.from(shared, arena, vp.VP_STATE_END);
+    this.#registers = new VpRegisters(shared, arena);
+    this.#attention = new Int32Array(shared, arena + ATTENTION, 1);
     const clockMilliseconds = () => {
       if (++this.#clockReads === this.#giveUpAt) Atomics.store(this.#attention, 0, ATTENTION_HOLD);
       return clock(this.#clockReads);
     };
     const imports = { hv: { clockMilliseconds, dispatchHypercall: () => this.onHypercall(), waitForPage() {} } };
-    this.cpu = instantiateCpu<Platform>({ module, memory, imports, jit: engine === "jit", hotThreshold });
+    this.cpu = instantiateCpu<Platform>({ module: moduleFor(arena), memory, imports, jit: engine === "jit", hotThreshold });
     this.#buildTables();
     this.reset();
   }
 
   get counters() {
-    return readCpuCounters(this.memory.shared);
+    return readCpuCounters(this.#registers);
   }
 
   /** Puts the processor back into 64-bit supervisor mode. Memory and its mappings stay. */
   reset(): void {
     const { exports } = this.cpu;
-    exports.resetPlatform();
+    exports.resetVpHypervisor();
+    exports.resetSharedHypervisor();
     exports.resetProcessor();
     // PG, AM, WP, NE, ET, MP, PE; OSXSAVE, FSGSBASE, OSXMMEXCPT, OSFXSR, PGE, PAE; NXE, LMA, LME, SCE.
     this.setQuad(vp.CR0, 0x8005_0033n);
@@ -128,7 +144,7 @@ export class TestProcessor {
 
   map(address: bigint, physical: number, bits: bigint): void {
     this.ram.writeBigUInt64LE(BigInt(physical) | bits, this.entryOf(address));
-    this.cpu.exports.flushTlb();
+    this.cpu.exports.shootDownTlbs();
   }
 
   /** Sends a vector to the test's own code instead of halting. It runs on the handlers' stack. */
@@ -197,7 +213,7 @@ export class TestProcessor {
     const { state, ram } = this;
     const { bytes } = registers;
     bytes.copy(state, vp.GPR, AT.general, AT.general + 128);
-    bytes.copy(state, vp.XMM, AT.xmm, AT.xmm + 256);
+    for (let i = 0; i < 16; i++) bytes.copy(state, xmmAt(i), AT.xmm + i * 16, AT.xmm + i * 16 + 16);
     bytes.copy(state, vp.MXCSR, AT.mxcsr, AT.mxcsr + 4);
     // The control word, the status word and the tags are in the same order in both.
     bytes.copy(state, vp.X87_CONTROL, AT.fcw, AT.ftw + 1);
@@ -221,7 +237,7 @@ export class TestProcessor {
     const registers = new Registers();
     const { bytes } = registers;
     state.copy(bytes, AT.general, vp.GPR, vp.GPR + 128);
-    state.copy(bytes, AT.xmm, vp.XMM, vp.XMM + 256);
+    for (let i = 0; i < 16; i++) state.copy(bytes, AT.xmm + i * 16, xmmAt(i), xmmAt(i) + 16);
     state.copy(bytes, AT.mxcsr, vp.MXCSR, vp.MXCSR + 4);
     state.copy(bytes, AT.fcw, vp.X87_CONTROL, vp.X87_TAGS + 1);
     const top = bytes.readUInt16LE(AT.fsw) >> 11;
@@ -244,6 +260,10 @@ export class TestProcessor {
     if (vector === 14) state.copy(bytes, AT.cr2, vp.CR2, vp.CR2 + 8);
     return registers;
   }
+}
+
+function xmmAt(index: number): number {
+  return vp.XMM + index * vp.VECTOR_SIZE;
 }
 
 function segmentAt(index: number): number {

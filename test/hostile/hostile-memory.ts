@@ -1,5 +1,6 @@
 import assert from "node:assert/strict";
-import { CODE_CACHE_BASE, HV_BASE, PAGE_STATES, RAM_BASE } from "../../src/abi/memory.ts";
+import { CODE_CACHE_BASE } from "../../src/abi/arena.ts";
+import { HV_BASE, PAGE_STATES, RAM_BASE } from "../../src/abi/memory.ts";
 import { PAGE_SIZE } from "../../src/base/size.ts";
 import { GuestMemory } from "../../src/memory/guest-memory.ts";
 import { LockedPages } from "../../src/memory/locked.ts";

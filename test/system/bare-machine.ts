@@ -3,7 +3,7 @@
 
 import { beforeEach, describe } from "vitest";
 import * as vp from "../../src/abi/vp.ts";
-import { ATTENTION, ATTENTION_HOLD } from "../../src/abi/hv.ts";
+import { ATTENTION, ATTENTION_HOLD } from "../../src/abi/mailbox.ts";
 import { GENERAL_REGISTERS, type GeneralRegister, SEGMENT_REGISTERS, type SegmentRegister } from "../../src/hv/processor-state.ts";
 import { descriptor } from "../cpu/arena.ts";
 import { type Engine, ENGINES, TestProcessor } from "../cpu/test-processor.ts";
@@ -73,7 +73,8 @@ export class BareMachine {
   /** Protected mode starts without paging. */
   reset(mode: Mode): void {
     const { exports } = this.processor.cpu;
-    exports.resetPlatform();
+    exports.resetVpHypervisor();
+    exports.resetSharedHypervisor();
     exports.resetProcessor();
     this.ram.fill(0, 0, USED_MEMORY).fill(0xf4, STUBS, RETURN_STUB).fill(0xff, IO_BITMAP, IO_BITMAP + 0x81);
     this.#buildPageTables();
@@ -180,7 +181,7 @@ export class BareMachine {
     }
     GENERAL_REGISTERS.forEach((name, i) => this.setField(vp.GPR + i * 8, registers[name] ?? (name === "rsp" ? STACK : 0)));
     exports.writeRflags(BigInt(flags));
-    exports.flushCodeCaches();
+    exports.dropAllCode();
     return this.#runFrom(CODE);
   }
 
@@ -228,7 +229,7 @@ export class BareMachine {
   }
 
   #attend(value: number): void {
-    Atomics.store(new Int32Array(this.processor.memory.shared, ATTENTION, 1), 0, value);
+    Atomics.store(new Int32Array(this.processor.memory.shared, this.processor.state.byteOffset + ATTENTION, 1), 0, value);
   }
 
   #stop(reason: number): Stop {

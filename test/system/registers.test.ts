@@ -1,6 +1,6 @@
 import { expect, test } from "vitest";
 import { KERNEL_GS_BASE, LSTAR, SFMASK, STAR, SYSENTER_CS, SYSENTER_EIP, SYSENTER_ESP, TSC_AUX } from "../../src/abi/msrs.ts";
-import { CR0, CR4, EFER, MXCSR, XCR0, XMM } from "../../src/abi/vp.ts";
+import { CR0, CR4, EFER, MXCSR, VECTOR_SIZE, XCR0, XMM } from "../../src/abi/vp.ts";
 import {
   CODE, CODE_64, DATA, DATA_32, describeMachine, DONE, FLAG, GP, KERNEL_STACK, NM, PF, STACK, TARGET, UD, USER_CODE_32,
   USER_CODE_64, USER_DATA,
@@ -167,7 +167,7 @@ describeMachine("saving the x87 and SSE state", "long", (pc) => {
     pc.write(DATA + 24, 4, [0x1fc0]);
     pc.run(`${FILL}; xsave ${DATA}; mov $3, %eax; xrstor ${DATA}; fnstsw %ax`, { rax: 1, rsi: 77 });
     expect([...pc.read(DATA + 512, 8, 1), ...pc.read(DATA + 400, 8, 1)]).toEqual([1, 0]);
-    expect([pc.register("rax"), pc.field(XMM + 15 * 16), pc.field(MXCSR) & 0xffffn]).toEqual([0x3000n, 0n, 0x1fc0n]);
+    expect([pc.register("rax"), pc.field(XMM + 15 * VECTOR_SIZE), pc.field(MXCSR) & 0xffffn]).toEqual([0x3000n, 0n, 0x1fc0n]);
   });
 
   test.each([

@@ -7,7 +7,7 @@ import { loadBootImage } from "../../src/loader/boot-image.ts";
 import { prepareKernel } from "../../src/loader/kernel.ts";
 import { machineLayout } from "../../src/memory/layout.ts";
 import { createMachineMemory } from "../../src/memory/shared-memory.ts";
-import { IOAPIC_PINS } from "../../src/abi/hv.ts";
+import { IOAPIC_PINS } from "../../src/abi/hv-shared.ts";
 import { Partition } from "../../src/hv/partition.ts";
 import type { SynicPort } from "../../src/hv/synic.ts";
 import type { Engine } from "../cpu/test-processor.ts";
@@ -39,7 +39,7 @@ function addPorts(partition: Partition, exit: (code: number) => void): void {
       const line = port - INTERRUPT_PORTS;
       partition.interruptLine(line).set(value !== 0);
       // Real-mode code expects a PIC. The local APIC stands in for it.
-      if (value && !(partition.getState().cr0 & 1n)) partition.injectInterrupt(PIC_VECTORS + line);
+      if (value && !(partition.bootVp.getState().cr0 & 1n)) partition.bootVp.mailbox.injectInterrupt(PIC_VECTORS + line);
     },
   });
 }
@@ -70,7 +70,7 @@ export async function runTestKernel(path: string, cmdline: string, cpu: Engine, 
   const { port1: port, port2 } = new MessageChannel();
   const worker = host.startWorker("vp", port2, (error) => end(error.message));
   const cpuWasm = new Uint8Array(await readFile(host.cpuLocation()));
-  const partition = await Partition.create({ memory: createMachineMemory(layout), cpuWasm, cpu, port, onStop: (stop) => end(stop.message) });
+  const partition = await Partition.create({ memory: createMachineMemory(layout), cpuWasm, cpu, vps: [{ port }], onStop: (stop) => end(stop.message) });
 
   let text = "";
   const uart = partition.uarts[0]!;
@@ -80,7 +80,7 @@ export async function runTestKernel(path: string, cmdline: string, cpu: Engine, 
   addPorts(partition, (code) => end(`exit ${code}`));
   addSynicEcho(partition);
   await partition.reset(loadBootImage(partition.memory, image));
-  await partition.processor.writeMsr(SPURIOUS_VECTOR_MSR, APIC_ENABLED);
+  await partition.bootVp.calls.writeMsr(SPURIOUS_VECTOR_MSR, APIC_ENABLED);
   partition.resume();
 
   const timer = setTimeout(() => end("timed out"), timeoutMs);

@@ -1,25 +1,18 @@
 // Calls, returns and indirect jumps.
 
 import { MODE } from "../../../src/abi/vp";
-import { Block } from "../blocks";
 import { Instruction } from "../../cpu/decode/instruction";
-import { formAt, forms } from "../../cpu/decode/table";
+import { forms } from "../../cpu/decode/table";
+import { Block } from "../blocks";
 import { ADDRESS, branchIfUnlikely, get, loadFixed, op, regionAddress, set, sized, tee, TEMPORARY_64, withConstant } from "./code";
 import { storeFlags } from "./flags";
 import { beginPush, endPush, moveStackPointer } from "./integer/move";
 import { transferTo, transferToOffset } from "./links";
-import { bailIf, canAddress, loadLocated, locateStack } from "./memory";
+import { bailIf, loadLocated, locateStack } from "./memory";
 import { pushOperand } from "./operands";
 import { forgetRegisters, storeRegisters } from "./registers";
 import { unit } from "./unit";
 import * as w from "./wasm";
-
-/** Also for a branch that is left to its handler. */
-export const NO_BRANCH: u32 = 0;
-export const JUMPS: u32 = 1;
-export const JUMPS_IF: u32 = 2;
-export const CALLS: u32 = 3;
-export const RETURNS: u32 = 4;
 
 /** Where an indirect branch goes. */
 @inline const TARGET = TEMPORARY_64 + 3;
@@ -27,10 +20,6 @@ export const RETURNS: u32 = 4;
 export function defineBranchKinds(): void {
   const mnemonics = ["jmp", "jcc", "call", "ret"];
   for (let index = 0; index < forms.length; index++) forms[index].branch = mnemonics.indexOf(forms[index].mnemonic) + 1;
-}
-
-export function branchKind(i: Instruction): u32 {
-  return i.operandSize == unit.pointerSize && canAddress(i) ? formAt(i.form).branch : NO_BRANCH;
 }
 
 /** Pops an address into TARGET. One that is not canonical faults in the branch, not at the target. */

@@ -1,26 +1,9 @@
 // Conditions, as expressions over the operands of the pending flags.
 
 import {
-  condition,
-  CONDITION_BELOW,
-  CONDITION_BELOW_OR_EQUAL,
-  CONDITION_EQUAL,
-  CONDITION_LESS,
-  CONDITION_LESS_OR_EQUAL,
-  CONDITION_OVERFLOW,
-  CONDITION_PARITY,
-  CONDITION_SIGN,
-  KIND_ADDED,
-  KIND_CARRIES,
-  KIND_EXACT,
-  KIND_IMUL,
-  KIND_INC,
-  KIND_LEFT,
-  KIND_LOGIC,
-  KIND_MUL,
-  KIND_RIGHT,
-  KIND_SUB,
-  KIND_SUBTRACTED,
+  condition, CONDITION_BELOW, CONDITION_BELOW_OR_EQUAL, CONDITION_EQUAL, CONDITION_LESS, CONDITION_LESS_OR_EQUAL, CONDITION_OVERFLOW,
+  CONDITION_PARITY, CONDITION_SIGN, KIND_ADDED, KIND_CARRIES, KIND_EXACT, KIND_IMUL, KIND_INC, KIND_LEFT, KIND_LOGIC, KIND_MUL, KIND_RIGHT,
+  KIND_SUB, KIND_SUBTRACTED,
 } from "../../cpu/state/flags";
 import { constant, op, sized, withConstant } from "./code";
 import { isStep, observeFlags, pending, pushBit, pushLayerCarry, pushRotationOverflow, storeFlags } from "./flags";

@@ -1,15 +1,16 @@
 // Finds the blocks of a region: those that the interpreter has run and that direct branches reach from its root.
 // A call is not followed, but the block that it returns to is.
 
-import { Block, findBlock } from "../blocks";
-import { codePageOf, markCode } from "../pages";
 import { decode } from "../../cpu/decode/decoder";
 import { Instruction, INSTRUCTION_SIZE, MAX_LENGTH } from "../../cpu/decode/instruction";
-import { ENDS_BLOCK, formAt } from "../../cpu/decode/table";
-import { PAGE_OFFSET, PAGE_SIZE } from "../../mmu/physical";
+import { CALLS, ENDS_BLOCK, formAt, JUMPS, JUMPS_IF, NO_BRANCH } from "../../cpu/decode/table";
+import { HostAddress, PAGE_OFFSET, PAGE_SIZE } from "../../mmu/host";
 import { EXECUTE, lookUp } from "../../mmu/tlb";
-import { branchKind, CALLS, JUMPS, JUMPS_IF, NO_BRANCH } from "./branches";
+import { Block, findBlock } from "../blocks";
+import { watchCodePage } from "../drop";
+import { markCode } from "../pages";
 import { NODES } from "./layout";
+import { canAddress } from "./memory";
 import { allocate } from "./regions";
 import { unit } from "./unit";
 
@@ -32,7 +33,7 @@ export class Node {
   length!: u32;
   last!: Instruction;
   /** The second host page of an instruction that crosses into it, or zero. */
-  secondPage!: u32;
+  secondPage!: HostAddress;
   /** How often it has run. */
   heat!: u32;
   /** Where a branch goes, and what follows. Null if that is outside the region. */
@@ -91,19 +92,24 @@ export let pageCount: u32 = 0;
   return offset & ~(<i32>PAGE_OFFSET);
 }
 
+/** The kind of branch that translated code makes of the instruction. */
+export function branchKind(i: Instruction): u32 {
+  return i.operandSize == unit.pointerSize && canAddress(i) ? formAt(i.form).branch : NO_BRANCH;
+}
+
 function findNode(offset: i32): Node | null {
   for (let index: u32 = 0; index < nodeCount; index++) if (nodeAt(index).offset == offset) return nodeAt(index);
   return null;
 }
 
 /** Only what the TLB holds, so that translating has no effect that the guest could see. */
-function hostAt(offset: i64): usize {
+function hostAt(offset: i64): HostAddress {
   const address = base + offset;
   if (abs(offset) >= 0x4000_0000 || (unit.pointerSize == 4 && address >> 32 != 0)) return 0;
   return lookUp(unit.tlb, address, 1, EXECUTE);
 }
 
-function usePage(host: usize): bool {
+function usePage(host: HostAddress): bool {
   const page = host & ~PAGE_OFFSET;
   for (let index: u32 = 0; index < pageCount; index++) if (load<u32>(PAGES + (index << 2)) == page) return true;
   if (pageCount == MAX_PAGES) return false;
@@ -118,7 +124,7 @@ function decodeAcrossPages(node: Node): bool {
   const inFirst = PAGE_SIZE - (node.offset & PAGE_OFFSET);
   const second = hostAt(node.offset + <i32>inFirst);
   if (!second || !usePage(second)) return false;
-  const page = codePageOf(second);
+  const page = watchCodePage(second);
   memory.copy(JOINED, node.block.host, inFirst);
   memory.copy(JOINED + inFirst, second, MAX_LENGTH);
   node.instructions = changetype<Instruction>(allocate(INSTRUCTION_SIZE));

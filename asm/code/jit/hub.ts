@@ -6,51 +6,20 @@
 // that is the address it pushed, and otherwise jumps there, so a guest may treat its stack as it likes.
 // To get back to the run loop, a function stores RIP and returns UNWIND, which every caller passes on.
 
-import { BUDGET, FAULTED, FLAG_A, FLAG_B, FLAG_OPERATION, KERNEL_TLB, LEAVE_BLOCK, MODE, RIP, USER_TLB } from "../../../src/abi/vp";
-import { ENTRY_ADDEND, EXECUTE, INDEX_SHIFT, indexMask } from "../../mmu/tlb";
-import { interpretGap } from "../../run";
+import { KERNEL_TLB, USER_TLB } from "../../../src/abi/arena";
+import { BUDGET, FAULTED, FLAG_A, FLAG_B, FLAG_OPERATION, LEAVE_BLOCK, MODE, RIP } from "../../../src/abi/vp";
 import { LEAVE_MODE } from "../../cpu/state/mode";
+import { ENTRY_ADDEND, EXECUTE, INDEX_SHIFT, indexMask } from "../../mmu/tlb";
 import { byte, unsigned } from "./bytes";
 import {
-  access,
-  ADDRESS,
-  BASE,
-  beginFixedStore,
-  beginFunction,
-  branchIf,
-  branchIfUnlikely,
-  close,
-  constant,
-  DEPTH,
-  get,
-  HANDLED,
-  labelArgument,
-  loadFixed,
-  op,
-  open,
-  parameter,
-  set,
-  sized,
-  storeConstant,
-  tee,
-  TEMPORARY_32,
-  TEMPORARY_64,
-  TLB_ENTRY,
-  withConstant,
+  access, ADDRESS, BASE, beginFixedStore, beginFunction, branchIf, branchIfUnlikely, close, constant, DEPTH, get, HANDLED, labelArgument,
+  loadFixed, op, open, parameter, set, sized, storeConstant, tee, TEMPORARY_32, TEMPORARY_64, TLB_ENTRY, withConstant,
 } from "./code";
 import { installHub } from "./host";
 import { MODULE_BYTES } from "./layout";
 import { addFunction, callHelper, finishModule, functionCount, importCount, importHelper, typeIndex } from "./module";
 import {
-  CACHED_ENTRY_SHIFT,
-  Entry,
-  ENTRY_CACHE_MASK,
-  ENTRY_HASH_SHIFT,
-  entryCache,
-  MAX_DEPTH,
-  MAX_REGIONS,
-  MODE_COUNT,
-  modeNumber,
+  CACHED_ENTRY_SHIFT, Entry, ENTRY_CACHE_MASK, ENTRY_HASH_SHIFT, entryCache, MAX_DEPTH, MAX_REGIONS, MODE_COUNT, modeNumber,
 } from "./regions";
 import { BAIL_OFFSET, findEntry } from "./runtime";
 import * as w from "./wasm";
@@ -295,7 +264,7 @@ function emitLeave(number: u32): void {
 }
 
 /** Translated code that is reached inside a call of the interpreter's is called, so that returns stay matched. */
-function emitInterpret(): void {
+function emitInterpret(interpretGap: u32): void {
   const openCalls = TEMPORARY_32;
   beginJump();
   const unwind = open(w.BLOCK);
@@ -307,7 +276,7 @@ function emitInterpret(): void {
   get(ADDRESS);
   access(w.I64_STORE, RIP);
   get(openCalls);
-  callHelper(interpretGap.index, "i:i");
+  callHelper(interpretGap, "i:i");
   set(openCalls);
   loadFixed(w.I64_LOAD, RIP);
   set(ADDRESS);
@@ -342,16 +311,17 @@ function emitInterpret(): void {
   addFunction(JUMP_SIGNATURE, "hub-interpret-", 0);
 }
 
-export function createHub(): void {
+/** `interpretGap` is the table index of the function in asm/run.ts that interprets code which has no translation. */
+export function createHub(interpretGap: u32): void {
   // The hub's functions call one another by index, and those come after all imports.
   importHelper(findEntry.index, "l:i");
-  importHelper(interpretGap.index, "i:i");
+  importHelper(interpretGap, "i:i");
   emitEnter();
   emitBail();
   emitAfterHandler();
   emitResume();
   for (let number: u32 = 0; number < MODE_COUNT; number++) emitJump(number);
   for (let number: u32 = 0; number < MODE_COUNT; number++) emitLeave(number);
-  emitInterpret();
+  emitInterpret(interpretGap);
   installHub(MODULE_BYTES, finishModule(functionCount, MAX_REGIONS), placeOfEnter.index);
 }

@@ -1,14 +1,15 @@
 // When code is translated, and when translations are compiled.
 
 import { COUNT_CODE_BYTES, COUNT_MODULES, COUNT_REGIONS } from "../../../src/abi/vp";
-import { Block } from "../blocks";
-import { codePageOf, flushCodeCaches, hasRoomForPages } from "../pages";
 import { MODE_USER } from "../../cpu/state/mode";
 import { count } from "../../cpu/state/registers";
+import { Block, hotThreshold } from "../blocks";
+import { dropAllCode, watchCodePage } from "../drop";
+import { hasRoomForPages } from "../pages";
 import { defineBranchKinds } from "./branches";
 import { discover, likelyTarget, MAX_PAGES, nodeAt, nodeCount, pageCount, pageOf, PAGES } from "./graph";
 import { installRegions } from "./host";
-import { createHub, REGION_SIGNATURE } from "./hub";
+import { REGION_SIGNATURE } from "./hub";
 import { defineArithmeticTranslators } from "./integer/arithmetic";
 import { defineBitTranslators } from "./integer/bits";
 import { defineMoveTranslators } from "./integer/move";
@@ -19,17 +20,7 @@ import { addLookUpFunctions } from "./memory";
 import { addFunction, batchBytes, finishModule, functionCount, isBatchFull } from "./module";
 import { firstPosition, ordered, orderNodes } from "./order";
 import {
-  addEntry,
-  allocate,
-  createRegion,
-  dependOn,
-  Entry,
-  hasRoomForRegion,
-  modeNumber,
-  nextSlot,
-  Region,
-  settleWaitingRegions,
-  WAITING,
+  addEntry, allocate, createRegion, dependOn, Entry, hasRoomForRegion, modeNumber, nextSlot, Region, settleWaitingRegions, WAITING,
 } from "./regions";
 import { costFrom, emitRegion } from "./structure";
 import { unit } from "./unit";
@@ -49,8 +40,6 @@ const MAX_CALLEES: u32 = 32;
 const MAX_CALLEE_DEPTH: u32 = 16;
 const CALLEES = memory.data(MAX_CALLEES * MAX_CALLEE_DEPTH * 4, 4);
 
-/** How often a block is interpreted before it is translated. */
-export let hotThreshold: u32 = u32.MAX_VALUE;
 let batches: bool = true;
 let waitingInstructions: u32 = 0;
 
@@ -64,11 +53,8 @@ export function defineIntegerTranslators(): void {
   defineBranchKinds();
 }
 
-/** Turns the JIT on. Without `batched`, each region is compiled at once, and in full however many there are. */
-export function enableJit(threshold: u32, batched: bool): void {
-  hotThreshold = threshold;
-  batches = batched;
-  createHub();
+export function setBatching(enabled: bool): void {
+  batches = enabled;
 }
 
 function compileBatch(): void {
@@ -89,14 +75,14 @@ function hasRoom(): bool {
 /** False if the caches had to be emptied, so that the block is gone. */
 function makeRoom(): bool {
   if (hasRoom()) return true;
-  flushCodeCaches();
+  dropAllCode();
   return false;
 }
 
 function recordRegion(region: Region): void {
   region.hasColdCode = unit.hasColdCode;
   region.blocks = allocate(nodeCount << 2);
-  for (let index: u32 = 0; index < pageCount; index++) dependOn(region, codePageOf(load<u32>(PAGES + (index << 2))));
+  for (let index: u32 = 0; index < pageCount; index++) dependOn(region, watchCodePage(load<u32>(PAGES + (index << 2))));
   for (let position = firstPosition; position < nodeCount; position++) {
     const node = ordered(position);
     store<Block>(region.blocks + (region.blockCount++ << 2), node.block);
@@ -116,7 +102,7 @@ function translateGraph(root: Block, samples: u32): void {
   emitRegion(region);
   const before = batchBytes();
   addFunction(REGION_SIGNATURE, unit.mode & MODE_USER ? "user-" : "kernel-", root.address);
-  codePageOf(root.host).translatedBytes += batchBytes() - before;
+  watchCodePage(root.host).translatedBytes += batchBytes() - before;
   recordRegion(region);
   count(COUNT_REGIONS);
   if (!batches || isBatchFull()) compileBatch();

@@ -3,12 +3,12 @@
 // otherwise goes to the hub. So a link never has to be undone.
 
 import { BUDGET } from "../../../src/abi/vp";
-import { Block } from "../blocks";
-import { PAGE_OFFSET } from "../../mmu/physical";
+import { PAGE_OFFSET } from "../../mmu/host";
 import { ENTRY_ADDEND, EXECUTE, INDEX_SHIFT, indexMask } from "../../mmu/tlb";
+import { Block } from "../blocks";
 import {
-  access, ADDRESS, BASE, beginFixedStore, branchIfUnlikely, close, constant, DEPTH, get, hint, loadFixed, op, open,
-  regionAddress, sized, tee, temporary, TLB_ENTRY, withConstant,
+  access, ADDRESS, BASE, beginFixedStore, branchIfUnlikely, close, constant, DEPTH, get, hint, loadFixed, op, open, regionAddress, sized,
+  tee, temporary, TLB_ENTRY, withConstant,
 } from "./code";
 import { emitFlagStores, pending } from "./flags";
 import { blockAt } from "./graph";

@@ -1,35 +1,14 @@
 // Guest memory accesses: the address, the inline look-up in the TLB, and the load or store.
 
-import { GPR, KERNEL_TLB, NO_REGISTER, RIP, RSP, SEGMENT_BASE, USER_TLB } from "../../../src/abi/vp";
+import { KERNEL_TLB, USER_TLB } from "../../../src/abi/arena";
+import { GPR, NO_REGISTER, RIP, RSP, SEGMENT_BASE } from "../../../src/abi/vp";
 import { IN_MEMORY, Instruction } from "../../cpu/decode/instruction";
-import { ENTRY_ADDEND, EXECUTE, INDEX_SHIFT, indexMask, READ, WRITE } from "../../mmu/tlb";
 import { CS, FS, segmentAt } from "../../cpu/state/registers";
+import { HostAddress } from "../../mmu/host";
+import { ENTRY_ADDEND, EXECUTE, INDEX_SHIFT, indexMask, READ, WRITE } from "../../mmu/tlb";
 import {
-  access,
-  addConstant,
-  ADDRESS,
-  beginFunction,
-  branch,
-  branchIfUnlikely,
-  close,
-  constant,
-  get,
-  getSized,
-  hint,
-  memoryArgument,
-  op,
-  open,
-  openUnlikely,
-  parameter,
-  regionAddress,
-  set,
-  simd,
-  sized,
-  tee,
-  TEMPORARY_64,
-  TLB_ENTRY,
-  WINDOW,
-  withConstant,
+  access, addConstant, ADDRESS, beginFunction, branch, branchIfUnlikely, close, constant, get, getSized, hint, memoryArgument, op, open,
+  openUnlikely, parameter, regionAddress, set, simd, sized, tee, TEMPORARY_64, TLB_ENTRY, WINDOW, withConstant,
 } from "./code";
 import { observeFlags, pendingKinds, pushFlagOperands } from "./flags";
 import { addFunction, callHelper, callPrivate } from "./module";
@@ -186,7 +165,7 @@ export function addLookUpFunctions(): void {
 }
 
 /** Bails unless the page at an offset in the region is executable, and still is this host page. */
-export function guardPage(page: i32, host: usize): void {
+export function guardPage(page: i32, host: HostAddress): void {
   regionAddress(page);
   lookUp(1, EXECUTE, NO_WINDOW);
   withConstant(w.NE, host);

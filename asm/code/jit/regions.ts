@@ -1,8 +1,9 @@
 // The records of translated regions, and of the entries by which they are found.
 
+import { MODE_32, MODE_64, MODE_CAREFUL, MODE_FLAT, MODE_NO_VECTORS, MODE_USER } from "../../cpu/state/mode";
+import { HostAddress } from "../../mmu/host";
 import { Block } from "../blocks";
 import { CodePage } from "../pages";
-import { MODE_32, MODE_64, MODE_CAREFUL, MODE_FLAT, MODE_NO_VECTORS, MODE_USER } from "../../cpu/state/mode";
 import { releaseRegions } from "./host";
 import { ENTRY_CACHES, ENTRY_CACHES_SIZE, REGION_POOL, REGION_POOL_END } from "./layout";
 import { discardModule } from "./module";
@@ -47,7 +48,7 @@ export class Region {
 /** An entry cache holds copies of the first 16 bytes. */
 @unmanaged
 export class Entry {
-  host!: u32;
+  host!: HostAddress;
   slot!: u32;
   /** The offset of its page in the region. */
   page!: i32;
@@ -84,7 +85,7 @@ export function entryCache(number: u32): usize {
   return ENTRY_CACHES + number * ((ENTRY_CACHE_MASK + 1) << CACHED_ENTRY_SHIFT);
 }
 
-function cacheSlot(host: u32, mode: u32): usize {
+function cacheSlot(host: HostAddress, mode: u32): usize {
   const hash = (host ^ (host >> ENTRY_HASH_SHIFT)) & ENTRY_CACHE_MASK;
   return entryCache(modeNumber(mode)) + (hash << CACHED_ENTRY_SHIFT);
 }
@@ -93,7 +94,7 @@ function cachedEntry(block: Block): usize {
   return cacheSlot(block.host, block.mode);
 }
 
-export function isEntryCached(host: u32, mode: u32): bool {
+export function isEntryCached(host: HostAddress, mode: u32): bool {
   return load<u32>(cacheSlot(host, mode)) == host;
 }
 

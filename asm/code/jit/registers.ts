@@ -1,8 +1,10 @@
 // Guest registers in locals. A register is loaded when it is first read, and a changed one is stored
 // before the next point at which the code may leave. So leaving takes no code of its own.
 
-import { GPR, XMM } from "../../../src/abi/vp";
-import { access, beginFixedStore, constant, FIRST_VECTOR, get, loadFixed, memoryArgument, op, set, simd, sized, withConstant } from "./code";
+import { GPR, VECTOR_SHIFT, XMM } from "../../../src/abi/vp";
+import {
+  access, beginFixedStore, constant, FIRST_VECTOR, get, loadFixed, memoryArgument, op, set, simd, sized, withConstant,
+} from "./code";
 import { preserveFlagOperands } from "./flags";
 import * as w from "./wasm";
 import { registerChanged } from "./windows";
@@ -26,7 +28,7 @@ export function forgetRegisters(): void {
 
 /** The slot of a general or XMM register, from an operand's location. */
 @inline export function slotOf(location: usize): u32 {
-  return location >= <usize>XMM ? FIRST_VECTOR + ((location - XMM) >> 4) : (location - GPR) >> 3;
+  return location >= <usize>XMM ? FIRST_VECTOR + ((location - XMM) >> VECTOR_SHIFT) : (location - GPR) >> 3;
 }
 
 @inline export function isHighByte(location: usize): bool {
@@ -36,7 +38,7 @@ export function forgetRegisters(): void {
 function transfer(slot: u32, storing: bool): void {
   if (slot < FIRST_VECTOR) return access(storing ? w.I64_STORE : w.I64_LOAD, GPR + (slot << 3));
   simd(storing ? w.V128_STORE : w.V128_LOAD);
-  memoryArgument(XMM + ((slot - FIRST_VECTOR) << 4));
+  memoryArgument(XMM + ((slot - FIRST_VECTOR) << VECTOR_SHIFT));
 }
 
 /** Emits the loads of those that are not cached, without noting that they now are. For code that only one path runs. */

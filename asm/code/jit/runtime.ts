@@ -5,14 +5,15 @@
 //   bits 7:0 the flags' operation, or zero     15:8 their layer, or zero      23:16 how many bytes
 //   bits 25:24 the access, over 8              28:26 the window, plus one     63:29 the instruction's offset
 
-import { JIT_SCRATCH, KERNEL_TLB, USER_TLB } from "../../../src/abi/vp";
-import { findBlock } from "../blocks";
-import { holdsCode } from "../pages";
-import { PAGE_OFFSET, PAGE_SIZE } from "../../mmu/physical";
-import { EXECUTE, lookUpWritable, READ, WRITE } from "../../mmu/tlb";
-import { currentAccessor, NOT_MEMORY, translate } from "../../mmu/translate";
+import { KERNEL_TLB, USER_TLB } from "../../../src/abi/arena";
+import { JIT_SCRATCH } from "../../../src/abi/vp";
 import { KIND_DEC, KIND_INC, setCarry, setFlagsFrom, setOverflow, setStepFlags } from "../../cpu/state/flags";
 import { mode } from "../../cpu/state/mode";
+import { HostAddress, PAGE_OFFSET, PAGE_SIZE } from "../../mmu/host";
+import { EXECUTE, lookUpWritable, READ, WRITE } from "../../mmu/tlb";
+import { currentAccessor, NOT_MEMORY, translate } from "../../mmu/translate";
+import { findBlock } from "../blocks";
+import { writeWouldDropCode } from "../drop";
 import { cacheEntry, isEntryCached } from "./regions";
 
 // The kinds of layer that generated code keeps besides KIND_INC and KIND_DEC. Their operand is the result.
@@ -39,9 +40,9 @@ export let bailed: bool = false;
 // The copy that is being written, if there is one, and where its two parts belong.
 let copy: usize = 0;
 let copyLength: u32 = 0;
-let firstPart: usize = 0;
+let firstPart: HostAddress = 0;
 let firstLength: u32 = 0;
-let secondPart: usize = 0;
+let secondPart: HostAddress = 0;
 
 export function describeSite(flags: u32, length: u32, access: u32, window: i32, offset: i32): i64 {
   return (<i64>offset << 29) | <i64>(flags | (length << SITE_LENGTH_SHIFT) | (access << SITE_ACCESS_SHIFT) | (<u32>(window + 1) << 26));
@@ -80,9 +81,9 @@ export function bail(site: i64, a: u64, b: u64, c: u64): u32 {
   return 0;
 }
 
-function plainMemory(address: u64, length: u32, access: u32): usize {
+function plainMemory(address: u64, length: u32, access: u32): HostAddress {
   const host = translate(address, access, currentAccessor());
-  return host <= NOT_MEMORY || (access == WRITE && holdsCode(host, length)) ? 0 : host;
+  return host <= NOT_MEMORY || (access == WRITE && writeWouldDropCode(host, length)) ? 0 : host;
 }
 
 function isDirty(address: u64): bool {

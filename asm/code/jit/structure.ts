@@ -1,39 +1,17 @@
 // Emits a region's function: its nodes, and the blocks, loops and edges between them.
 
 import { BUDGET } from "../../../src/abi/vp";
-import { ENDS_BLOCK, formAt } from "../../cpu/decode/table";
-import { PAGE_OFFSET } from "../../mmu/physical";
-import { branchKind, CALLS, JUMPS, JUMPS_IF, NO_BRANCH, translateCall, translateIndirectJump, translateReturn } from "./branches";
+import { CALLS, ENDS_BLOCK, formAt, JUMPS, JUMPS_IF, NO_BRANCH } from "../../cpu/decode/table";
+import { PAGE_OFFSET } from "../../mmu/host";
+import { translateCall, translateIndirectJump, translateReturn } from "./branches";
 import { unsigned } from "./bytes";
 import {
-  access,
-  ADDRESS,
-  BASE,
-  beginFixedStore,
-  beginFunction,
-  branch,
-  branchIf,
-  close,
-  constant,
-  DEPTH,
-  get,
-  HANDLED,
-  hint,
-  LABEL,
-  labelArgument,
-  loadFixed,
-  op,
-  open,
-  openUnlikely,
-  parameter,
-  set,
-  tee,
-  temporary,
-  withConstant,
+  access, ADDRESS, BASE, beginFixedStore, beginFunction, branch, branchIf, close, constant, DEPTH, get, HANDLED, hint, LABEL, labelArgument,
+  loadFixed, op, open, openUnlikely, parameter, set, tee, temporary, withConstant,
 } from "./code";
 import { pushCondition } from "./condition";
 import { beginBlockFlags, clearPending, emitFlagStores, overwritesFirst, pending, restoreFlags, saveFlags, unseen } from "./flags";
-import { likelyTarget, Node, nodeCount, pageOf } from "./graph";
+import { branchKind, likelyTarget, Node, nodeCount, pageOf } from "./graph";
 import { BAIL_SIGNATURE, HUB_AFTER_HANDLER, HUB_BAIL, HUB_RESUME, JUMP_SIGNATURE, REGION_SIGNATURE } from "./hub";
 import { emitRootChecks, leaveTo } from "./links";
 import { guardPage } from "./memory";

@@ -3,6 +3,7 @@
 import { FAULTED, RIP } from "../../../src/abi/vp";
 import { Instruction } from "../../cpu/decode/instruction";
 import { ENDS_BLOCK, formAt, formsNamed } from "../../cpu/decode/table";
+import { isLocked, mayTranslateLocked } from "../../mmu/locked";
 import { access, beginFixedStore, branch, branchIfUnlikely, constant, HANDLED, loadFixed, regionAddress, set } from "./code";
 import { storeFlags } from "./flags";
 import { canAddress } from "./memory";
@@ -53,5 +54,6 @@ export function callHandler(i: Instruction): void {
 
 export function translateInstruction(i: Instruction): void {
   const translator = formAt(i.form).translator;
-  if (!translator || !canAddress(i) || i.isBarrier || !call_indirect<bool>(translator, i)) callHandler(i);
+  const inline = translator != 0 && canAddress(i) && (!isLocked(i) || mayTranslateLocked(i));
+  if (!inline || !call_indirect<bool>(translator, i)) callHandler(i);
 }

@@ -3,7 +3,7 @@
 // A region is translated twice. The first pass, the survey, emits code that is thrown away. It learns which
 // flags are never seen, which accesses can share a look-up, and which registers each block reads.
 
-import { KERNEL_TLB, USER_TLB } from "../../../src/abi/vp";
+import { KERNEL_TLB, USER_TLB } from "../../../src/abi/arena";
 import { MODE_64, MODE_USER } from "../../cpu/state/mode";
 
 @unmanaged

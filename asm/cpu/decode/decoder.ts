@@ -1,45 +1,15 @@
 // From bytes to an Instruction.
 
-import { GPR, NO_REGISTER, RAX, RBP, RCX, RDX, RIP, RSP, X87_REGISTERS, XMM } from "../../../src/abi/vp";
+import { GPR, NO_REGISTER, RAX, RBP, RCX, RDX, RIP, RSP, VECTOR_SHIFT, X87_REGISTERS, XMM } from "../../../src/abi/vp";
+import { runLocked } from "../../mmu/locked";
 import { raiseGp, raiseUd } from "../state/fault";
 import { DS, FS, segmentAt, signExtend, sizeMask, SS } from "../state/registers";
 import {
-  IN_MEMORY,
-  Instruction,
-  MAX_LENGTH,
-  NO_OPERAND,
-  PREFIX_LOCK,
-  PREFIX_REP,
-  PREFIX_REPNE,
-  PREFIX_REX,
-  REX_B,
-  REX_W,
-  REX_X,
+  IN_MEMORY, Instruction, MAX_LENGTH, NO_OPERAND, PREFIX_LOCK, PREFIX_REP, PREFIX_REPNE, PREFIX_REX, REX_B, REX_W, REX_X,
 } from "./instruction";
 import {
-  ANY_PREFIX,
-  candidates,
-  DEFAULT_64,
-  FORCED_64,
-  form,
-  Form,
-  formAt,
-  HAS_MODRM,
-  IGNORES_MOD,
-  INVALID_64,
-  KIND_CL,
-  KIND_DX,
-  KIND_ONE,
-  LOCKABLE,
-  MAP_0F,
-  MAP_0F38,
-  MAP_0F3A,
-  MEMORY_ONLY,
-  NEEDS_W0,
-  NEEDS_W1,
-  NO_PREFIX,
-  ONLY_64,
-  REGISTER_ONLY,
+  ALWAYS_LOCKED, ANY_PREFIX, candidates, checkHandlerIndex, DEFAULT_64, FORCED_64, Form, form, formAt, HAS_MODRM, IGNORES_MOD, INVALID_64,
+  KIND_CL, KIND_DX, KIND_ONE, LOCKABLE, MAP_0F, MAP_0F38, MAP_0F3A, MEMORY_ONLY, NEEDS_W0, NEEDS_W1, NO_PREFIX, ONLY_64, REGISTER_ONLY,
 } from "./table";
 
 // The first rows of the table, for bytes that are no instruction.
@@ -47,6 +17,7 @@ export const INVALID_FORM: u32 = 0;
 const OVERLONG_FORM: u32 = 1;
 
 export function defineInvalidForms(): void {
+  checkHandlerIndex(runLocked.index);
   form("", "(invalid)", "", (_: Instruction): void => raiseUd(), "ends");
   form("", "(too long)", "", (_: Instruction): void => raiseGp(0), "ends");
 }
@@ -160,10 +131,10 @@ function decodeOperand(i: Instruction, code: u32, inMemory: bool): usize {
       i.displacement = nextSigned(i.addressSize);
       return IN_MEMORY;
     case 0x56: /* V */
-      return XMM + (i.regField << 4);
+      return XMM + (i.regField << VECTOR_SHIFT);
     case 0x57: /* W */
     case 0x55: /* U */
-      return inMemory ? IN_MEMORY : XMM + (rm << 4);
+      return inMemory ? IN_MEMORY : XMM + (rm << VECTOR_SHIFT);
     case 0x50: /* P */
       return X87_REGISTERS + ((i.regField & 7) << 4);
     case 0x51: /* Q */
@@ -292,7 +263,8 @@ export function decode(i: Instruction, bytes: usize, available: u32, codeSize: u
   cursor = bytes;
   const row = decodeForm(i, codeSize);
   const length = min<u32>(cursor - bytes, MAX_LENGTH);
-  i.dispatch = <u16>row.handler;
+  const locked = (row.flags & LOCKABLE) != 0 && i.first == IN_MEMORY && ((i.prefixes & PREFIX_LOCK) | (row.flags & ALWAYS_LOCKED)) != 0;
+  i.dispatch = <u16>(locked ? runLocked.index : row.handler);
   i.form = <u16>row.index;
   i.length = <u8>length;
   return length <= available;

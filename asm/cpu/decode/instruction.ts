@@ -1,4 +1,4 @@
-import { GPR, RSP } from "../../../src/abi/vp";
+// The decoded form of an instruction, which the interpreter runs and the JIT translates.
 
 /** The location of an operand that is in memory. */
 export const IN_MEMORY: usize = 0;
@@ -72,14 +72,6 @@ export class Instruction {
 
   @inline get next(): Instruction {
     return changetype<Instruction>(changetype<usize>(this) + INSTRUCTION_SIZE);
-  }
-
-  /**
-   * A locked operation on the stack, which guests use as a cheap MFENCE. Devices run on other threads, so
-   * these two are fences on the host too.
-   */
-  @inline get isBarrier(): bool {
-    return (this.prefixes & PREFIX_LOCK) != 0 && this.base == RSP - GPR;
   }
 
   @inline isImmediate(location: usize): bool {

@@ -18,6 +18,7 @@
 //
 // Attributes:
 //   lock    may have a LOCK prefix, with a destination in memory
+//   autolock  is locked even without the prefix, if its destination is in memory
 //   d64     its operand size defaults to 8 in 64-bit mode      f64   and cannot be changed
 //   i64     invalid in 64-bit mode                             o64   valid only there
 //   ends    may set RIP, and so ends a block
@@ -41,6 +42,15 @@ export const REGISTER_ONLY: u32 = 0x100;
 export const IGNORES_MOD: u32 = 0x200;
 export const NEEDS_W0: u32 = 0x400;
 export const NEEDS_W1: u32 = 0x800;
+export const ALWAYS_LOCKED: u32 = 0x1000;
+
+// The kinds of near branch, for `Form.branch`.
+/** Also for a branch that is left to its handler. */
+export const NO_BRANCH: u32 = 0;
+export const JUMPS: u32 = 1;
+export const JUMPS_IF: u32 = 2;
+export const CALLS: u32 = 3;
+export const RETURNS: u32 = 4;
 
 /** The kinds of operand that are not one letter. The others are their letter's code. */
 export const KIND_CL: u32 = 1;
@@ -161,6 +171,7 @@ function parseOperands(row: Form): void {
 function parseAttributes(row: Form): void {
   const text = row.attributes;
   if (text.includes("lock")) row.flags |= LOCKABLE;
+  if (text.includes("autolock")) row.flags |= ALWAYS_LOCKED;
   if (text.includes("d64")) row.flags |= DEFAULT_64;
   if (text.includes("f64")) row.flags |= FORCED_64;
   if (text.includes("i64")) row.flags |= INVALID_64;
@@ -168,9 +179,13 @@ function parseAttributes(row: Form): void {
   if (text.includes("ends")) row.flags |= ENDS_BLOCK;
 }
 
+export function checkHandlerIndex(index: u32): void {
+  if (index >= MAX_HANDLERS) abort("a handler's index does not fit an instruction");
+}
+
 /** Adds a row. An empty encoding makes one that no bytes match. */
 export function form(encoding: string, mnemonic: string, operands: string, handler: Handler, attributes: string = ""): Form {
-  if (handler.index >= MAX_HANDLERS) abort("a handler's index does not fit an instruction");
+  checkHandlerIndex(handler.index);
   const row = new Form(encoding, mnemonic, operands, handler.index, attributes);
   row.index = forms.length;
   forms.push(row);

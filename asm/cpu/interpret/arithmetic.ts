@@ -1,26 +1,14 @@
 // Addition, subtraction, logic and comparison.
 
 import { RAX, RBX, RCX, RDX } from "../../../src/abi/vp";
-import { Handler, IN_MEMORY, Instruction } from "../decode/instruction";
-import { form } from "../decode/table";
 import { probeWrite, readLinear, readLinearForUpdate, writeLinear } from "../../mmu/access";
 import { WRITE } from "../../mmu/tlb";
+import { Handler, IN_MEMORY, Instruction } from "../decode/instruction";
+import { form } from "../decode/table";
 import { faulted, raiseGp } from "../state/fault";
 import {
-  addCarries,
-  arithmeticFlags,
-  carry,
-  KIND_ADD,
-  KIND_CARRIES,
-  KIND_DEC,
-  KIND_INC,
-  KIND_SUB,
-  setArithmeticFlags,
-  setFlagsFrom,
-  setLogicFlags,
-  setStepFlags,
-  subtractBorrows,
-  ZF,
+  addCarries, arithmeticFlags, carry, KIND_ADD, KIND_CARRIES, KIND_DEC, KIND_INC, KIND_SUB, setArithmeticFlags, setFlagsFrom, setLogicFlags,
+  setStepFlags, subtractBorrows, ZF,
 } from "../state/flags";
 import { readRegister, writeRegister } from "../state/registers";
 import { operandAddress, readFirst, readFirstForUpdate, readSecond, updateFirst } from "./operands";

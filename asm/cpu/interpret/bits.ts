@@ -1,24 +1,13 @@
 // Instructions on single bits and on flags.
 
 import { RAX, SYSTEM_FLAGS } from "../../../src/abi/vp";
-import { Handler, IN_MEMORY, Instruction } from "../decode/instruction";
-import { form } from "../decode/table";
 import { readLinear } from "../../mmu/access";
 import { linearAddress } from "../../mmu/segment";
 import { READ } from "../../mmu/tlb";
+import { Handler, IN_MEMORY, Instruction } from "../decode/instruction";
+import { form } from "../decode/table";
 import { faulted } from "../state/fault";
-import {
-  arithmeticFlags,
-  carry,
-  condition,
-  DF,
-  OF,
-  setArithmeticFlags,
-  setCarry,
-  setLogicFlags,
-  systemFlags,
-  ZF,
-} from "../state/flags";
+import { arithmeticFlags, carry, condition, DF, OF, setArithmeticFlags, setCarry, setLogicFlags, systemFlags, ZF } from "../state/flags";
 import { readRegister, signExtend, sizeMask, writeRegister } from "../state/registers";
 import { effectiveAddress, readMemoryForUpdate, readSecond, updateFirst, writeFirst } from "./operands";
 

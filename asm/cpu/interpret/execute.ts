@@ -2,12 +2,13 @@
 
 import { BUDGET, COUNT_INTERPRETED, FAULTED, RIP } from "../../../src/abi/vp";
 import { Block } from "../../code/blocks";
-import { decode } from "../decode/decoder";
-import { Instruction, INSTRUCTION_SIZE, MAX_LENGTH } from "../decode/instruction";
-import { PAGE_OFFSET, PAGE_SIZE, readPhysical } from "../../mmu/physical";
+import { readPhysical } from "../../mmu/bus";
+import { PAGE_OFFSET, PAGE_SIZE } from "../../mmu/host";
 import { EXECUTE } from "../../mmu/tlb";
 import { currentAccessor, NOT_MAPPED, NOT_MEMORY, translateOrFault } from "../../mmu/translate";
 import { walkedAddress } from "../../mmu/walk";
+import { decode } from "../decode/decoder";
+import { Instruction, INSTRUCTION_SIZE, MAX_LENGTH } from "../decode/instruction";
 import { faulted, raiseGp } from "../state/fault";
 import { codeSize } from "../state/mode";
 import { count, CS, segmentBase, segmentLimit } from "../state/registers";

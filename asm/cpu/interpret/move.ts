@@ -1,27 +1,18 @@
 // Moves, conversions, the stack, and the instructions that do nothing here.
 
 import { GPR, RAX, RBP, RBX, RDX, RSP } from "../../../src/abi/vp";
-import { IN_MEMORY, Instruction, REX_B } from "../decode/instruction";
-import { form } from "../decode/table";
 import { probeWrite, readLinear } from "../../mmu/access";
-import { fence } from "../../mmu/physical";
+import { fence } from "../../mmu/locked";
 import { linearAddress } from "../../mmu/segment";
 import { READ, WRITE } from "../../mmu/tlb";
+import { IN_MEMORY, Instruction, REX_B } from "../decode/instruction";
+import { form } from "../decode/table";
 import { faulted } from "../state/fault";
 import { condition } from "../state/flags";
 import { stackSize } from "../state/mode";
 import { readRegister, signExtend, sizeMask, SS, writeRegister } from "../state/registers";
 import {
-  effectiveAddress,
-  moveStack,
-  push,
-  readFirstForUpdate,
-  readOperand,
-  readSecond,
-  readStack,
-  updateFirst,
-  writeFirst,
-  writeMemory,
+  effectiveAddress, moveStack, push, readFirstForUpdate, readOperand, readSecond, readStack, updateFirst, writeFirst, writeMemory,
   writeStack,
 } from "./operands";
 
@@ -152,8 +143,8 @@ export function defineMoveForms(): void {
   form("63", "movsxd", "Gv Ez", moveSignExtended, "o64");
   form("0F 40+cc", "cmovcc", "Gv Ev", moveIf);
   form("8D", "lea", "Gv M", (i: Instruction): void => writeRegister(i.first, i.size, effectiveAddress(i)));
-  form("86", "xchg", "Eb Gb", exchange, "lock");
-  form("87", "xchg", "Ev Gv", exchange, "lock");
+  form("86", "xchg", "Eb Gb", exchange, "lock autolock");
+  form("87", "xchg", "Ev Gv", exchange, "lock autolock");
   form("90+r", "xchg", "Zv Av", exchangeWithAccumulator);
   form("0F C8+r", "bswap", "Zv", swapBytes);
   form("98", "cbw", "", (i: Instruction): void => writeRegister(RAX, i.size, signExtend(load<u64>(RAX), i.size >> 1)));

@@ -1,11 +1,10 @@
 // How handlers reach their operands. Values are zero-extended from their size.
 
 import { GPR, RIP, RSP } from "../../../src/abi/vp";
-import { IN_MEMORY, Instruction } from "../decode/instruction";
 import { readLinear, readLinearForUpdate, writeLinear } from "../../mmu/access";
-import { fence } from "../../mmu/physical";
 import { linearAddress } from "../../mmu/segment";
 import { READ, WRITE } from "../../mmu/tlb";
+import { IN_MEMORY, Instruction } from "../decode/instruction";
 import { faulted, raiseGp } from "../state/fault";
 import { codeSize, stackSize } from "../state/mode";
 import { CS, isCanonical, readRegister, segmentLimit, sizeMask, SS, writeRegister } from "../state/registers";
@@ -54,17 +53,10 @@ export function writeMemory(i: Instruction, size: u32, value: u64): void {
 
 let updatedAddress: u64 = 0;
 
-/**
- * With `updateMemory`, this is every read-modify-write, locked or not. They are atomic because there is
- * one processor.
- */
+/** The first half of a read-modify-write, which `updateFirst` completes. asm/mmu/locked.ts wraps those that are locked. */
 export function readMemoryForUpdate(segment: u32, offset: u64, size: u32): u64 {
   updatedAddress = linearAddress(segment, offset, size, WRITE);
   return readLinearForUpdate(updatedAddress, size);
-}
-
-@inline export function updateMemory(size: u32, value: u64): void {
-  writeLinear(updatedAddress, size, value);
 }
 
 /** If this does not fault, `updateFirst` will not. */
@@ -74,9 +66,8 @@ export function readMemoryForUpdate(segment: u32, offset: u64, size: u32): u64 {
 }
 
 @inline export function updateFirst(i: Instruction, value: u64): void {
-  if (i.first != IN_MEMORY) return writeRegister(i.first, i.size, value);
-  updateMemory(i.size, value);
-  if (i.isBarrier) fence();
+  if (i.first == IN_MEMORY) writeLinear(updatedAddress, i.size, value);
+  else writeRegister(i.first, i.size, value);
 }
 
 /** At an offset from the stack pointer, which does not move. */

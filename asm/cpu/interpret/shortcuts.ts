@@ -3,9 +3,10 @@
 // TLB misses or a target is not canonical, it leaves the instruction to the handler.
 
 import { RIP, RSP } from "../../../src/abi/vp";
+import { HostAddress } from "../../mmu/host";
+import { lookUp, READ, WRITE } from "../../mmu/tlb";
 import { IN_MEMORY, Instruction, PREFIX_LOCK } from "../decode/instruction";
 import { formAt, formsNamed } from "../decode/table";
-import { lookUp, READ, WRITE } from "../../mmu/tlb";
 import { condition, KIND_ADD, KIND_SUB, setFlagsFrom, setLogicFlags } from "../state/flags";
 import { activeTlb } from "../state/mode";
 import { FS, isCanonical, readRegister, signExtend, sizeMask } from "../state/registers";
@@ -116,7 +117,7 @@ export function chooseShortcut(i: Instruction): u32 {
 
 /** RIP is `next` already. False means that nothing has changed, and the handler must run. */
 @inline export function takeShortcut(i: Instruction, next: u64): bool {
-  let host: usize = 0;
+  let host: HostAddress = 0;
   switch (i.shortcut) {
     case Shortcut.Nothing:
       return true;

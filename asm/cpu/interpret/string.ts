@@ -1,13 +1,14 @@
 // The string instructions. Repeated moves and stores go a page at a time.
 
 import { BUDGET, RAX, RCX, RDI, RIP, RSI } from "../../../src/abi/vp";
-import { Handler, Instruction, PREFIX_REP, PREFIX_REPNE } from "../decode/instruction";
-import { form } from "../decode/table";
 import { readLinear, writeLinear } from "../../mmu/access";
-import { noteWrite, PAGE_OFFSET, PAGE_SIZE, storeSized } from "../../mmu/physical";
+import { HostAddress, PAGE_OFFSET, PAGE_SIZE, storeSized } from "../../mmu/host";
+import { noteWrite } from "../../mmu/physical";
 import { linearAddress } from "../../mmu/segment";
 import { lookUp, READ, WRITE } from "../../mmu/tlb";
 import { currentAccessor, NOT_MEMORY, translate } from "../../mmu/translate";
+import { Handler, Instruction, PREFIX_REP, PREFIX_REPNE } from "../decode/instruction";
+import { form } from "../decode/table";
 import { faulted } from "../state/fault";
 import { condition, CONDITION_EQUAL, DF, KIND_SUB, setFlagsFrom, systemFlags } from "../state/flags";
 import { activeTlb, leaveBlock, mode, MODE_64, MODE_CAREFUL, MODE_FLAT } from "../state/mode";
@@ -96,7 +97,7 @@ export function repeat(i: Instruction, once: Handler, compares: bool = false): v
   } while (goesOn(i, 1, 1));
 }
 
-@inline function hostOf(address: u64, access: u32): usize {
+@inline function hostOf(address: u64, access: u32): HostAddress {
   const host = lookUp(activeTlb, address, 1, access);
   return host ? host : translate(address, access, currentAccessor());
 }
@@ -108,13 +109,13 @@ export function repeat(i: Instruction, once: Handler, compares: bool = false): v
   return offset + size > PAGE_SIZE ? 0 : (offset >> ctz(size)) + 1;
 }
 
-function fillHost(host: usize, bytes: u32, size: u32, value: u64): void {
+function fillHost(host: HostAddress, bytes: u32, size: u32, value: u64): void {
   if (((value ^ ((value & 0xff) * 0x0101_0101_0101_0101)) & sizeMask(size)) == 0) return memory.fill(host, <u8>value, bytes);
   for (let done: u32 = 0; done < bytes; done += size) storeSized(host + done, size, value);
 }
 
 /** A call out of WebAssembly costs more than a short copy. The ranges do not overlap. */
-@inline function copyHost(to: usize, from: usize, bytes: u32): void {
+@inline function copyHost(to: HostAddress, from: HostAddress, bytes: u32): void {
   if (bytes < 16 || bytes > 256) return memory.copy(to, from, bytes);
   for (let done: u32 = 0; done < bytes - 16; done += 16) v128.store(to + done, v128.load(from + done));
   v128.store(to + bytes - 16, v128.load(from + bytes - 16));

@@ -2,8 +2,8 @@
 import { DOWN, INVALID, roundingMode, signal } from "./environment";
 import { both, checkDenormal, dividedByZero, either, invalid, propagateNan } from "./operands";
 import {
-  INFINITE, NAN, Real, SPECIAL, TOP_BIT, UNSUPPORTED, ZERO,
-  exponent, extraBits, infinity, is, isSignalling, jam32, negate, normalized, real, sign, significand, zero,
+  exponent, extraBits, INFINITE, infinity, is, isSignalling, jam32, NAN, negate, normalized, Real, real, sign, significand, SPECIAL,
+  TOP_BIT, UNSUPPORTED, ZERO, zero,
 } from "./real";
 import { divideWide, productHigh, quotientDigit, shiftedHigh, shiftedLow } from "./wide-integer";
 

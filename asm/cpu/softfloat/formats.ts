@@ -1,8 +1,7 @@
 // binary32, binary64 and the x87's 80-bit format. Unpacking is exact and silent; packing rounds and signals.
 import { DENORMALS_ARE_ZERO, Environment } from "./environment";
 import {
-  INFINITE, NAN, Real, TOP_BIT, UNSUPPORTED, WAS_DENORMAL, ZERO,
-  exponent, infinity, is, normalized, real, sign, significand, zero,
+  exponent, INFINITE, infinity, is, NAN, normalized, Real, real, sign, significand, TOP_BIT, UNSUPPORTED, WAS_DENORMAL, ZERO, zero,
 } from "./real";
 import { round } from "./round";
 

@@ -2,8 +2,7 @@
 // operation or a division by zero, then a denormal operand. The first that applies hides the others.
 import { DENORMAL, DIVIDE_BY_ZERO, Environment, INVALID, LARGER_NAN, signal } from "./environment";
 import {
-  NAN, QUIET_BIT, Real, UNSUPPORTED, WAS_DENORMAL,
-  attributes, indefinite, infinity, is, isSignalling, real, sign, significand,
+  attributes, indefinite, infinity, is, isSignalling, NAN, QUIET_BIT, Real, real, sign, significand, UNSUPPORTED, WAS_DENORMAL,
 } from "./real";
 
 @inline export function either(a: Real, b: Real, attribute: i32): bool {

@@ -1,6 +1,6 @@
 // FPREM and FPREM1.
 import { checkDenormal, either, invalid, propagateNan } from "./operands";
-import { INFINITE, NAN, Real, ZERO, exponent, is, normalized, sign, significand } from "./real";
+import { exponent, INFINITE, is, NAN, normalized, Real, sign, significand, ZERO } from "./real";
 import { divideWide } from "./wide-integer";
 
 /** What the last call of `partialRemainder` found, besides its result. */

@@ -1,11 +1,7 @@
 import {
-  DOWN, Environment, FLUSH_TO_ZERO, INEXACT, INVALID, NEAREST, OVERFLOW, ROUNDED_UP, UNDERFLOW, UP,
-  isMasked, roundingMode, signal,
+  DOWN, Environment, FLUSH_TO_ZERO, INEXACT, INVALID, isMasked, NEAREST, OVERFLOW, ROUNDED_UP, roundingMode, signal, UNDERFLOW, UP,
 } from "./environment";
-import {
-  INFINITE, NAN, Real, TOP_BIT, ZERO,
-  exponent, extraBits, infinity, is, normalized, real, sign, significand, zero,
-} from "./real";
+import { exponent, extraBits, INFINITE, infinity, is, NAN, normalized, Real, real, sign, significand, TOP_BIT, ZERO, zero } from "./real";
 import { shiftedHigh, shiftedLow } from "./wide-integer";
 
 /** What the x87 adds to or takes from an exponent that is out of range, when the exception is unmasked. */

@@ -2,7 +2,7 @@
 // signals. The last bit of a sum records which way its smallest term went, so directed rounding comes out right.
 import { add, divide } from "./arithmetic";
 import { either } from "./operands";
-import { Real, ZERO, exponent, extraBits, is, negate, normalized, real, sign, significand, zero } from "./real";
+import { exponent, extraBits, is, negate, normalized, Real, real, sign, significand, ZERO, zero } from "./real";
 import { productHigh } from "./wide-integer";
 
 /** A series stops at a term that is this many bits below its sum. */

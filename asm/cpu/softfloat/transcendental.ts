@@ -5,8 +5,8 @@ import { INEXACT, signal, UNDERFLOW } from "./environment";
 import { EXTENDED_BIAS } from "./formats";
 import { both, checkDenormal, dividedByZero, either, invalid, propagateNan } from "./operands";
 import {
-  INFINITE, NAN, NEGATIVE, Real, TOP_BIT, ZERO,
-  exponent, extraBits, fromInteger, is, negate, normalized, one, real, scaled, sign, significand, withSign, zero,
+  exponent, extraBits, fromInteger, INFINITE, is, NAN, negate, NEGATIVE, normalized, one, Real, real, scaled, sign, significand, TOP_BIT,
+  withSign, ZERO, zero,
 } from "./real";
 import { approximate, factorialSeries, oddSeries, product, quotient } from "./series";
 import { productHigh } from "./wide-integer";

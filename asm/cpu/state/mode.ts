@@ -1,23 +1,11 @@
 // What follows from the system registers, and is needed too often to derive each time.
 
-import { CR0, CR4, DR7, EFER, EMPTY_TLB, KERNEL_TLB, LEAVE_BLOCK, MODE, MXCSR, USER_TLB } from "../../../src/abi/vp";
+import { EMPTY_TLB, KERNEL_TLB, USER_TLB } from "../../../src/abi/arena";
+import { CR0, CR4, DR7, EFER, LEAVE_BLOCK, MODE, MXCSR } from "../../../src/abi/vp";
 import { AC, systemFlags, TF, VM } from "./flags";
 import {
-  ATTRIBUTE_BIG,
-  ATTRIBUTE_LONG,
-  CR0_AM,
-  CR0_EM,
-  CR0_PE,
-  CR0_TS,
-  CR4_OSFXSR,
-  CS,
-  DS,
-  EFER_LMA,
-  ES,
-  segmentAttributes,
-  segmentBase,
-  segmentLimit,
-  SS,
+  ATTRIBUTE_BIG, ATTRIBUTE_LONG, CR0_AM, CR0_EM, CR0_PE, CR0_TS, CR4_OSFXSR, CS, DS, EFER_LMA, ES, segmentAttributes, segmentBase,
+  segmentLimit, SS,
 } from "./registers";
 
 // The bits of MODE. Decoded and translated code is valid for one value of it.

@@ -1,11 +1,11 @@
 // What the processor says of itself. It advertises only what is implemented.
 
 import { RAX, RBX, RCX, RDX } from "../../../src/abi/vp";
-import { dropStalePages } from "../../code/pages";
-import { Instruction } from "../decode/instruction";
-import { form } from "../decode/table";
+import { dropStalePages } from "../../code/drop";
 import { hypervisorCpuid, isApicEnabled } from "../../hv/platform";
 import { PHYSICAL_ADDRESS_BITS } from "../../mmu/walk";
+import { Instruction } from "../decode/instruction";
+import { form } from "../decode/table";
 import { CR4_OSXSAVE, cr4Has } from "./privilege";
 import { SUPPORTED_COMPONENTS, XSAVE_SIZE } from "./xsave";
 

@@ -1,30 +1,27 @@
 // The delivery of exceptions and interrupts through the IDT, in every mode.
 
 import { FATAL_ADDRESS, FATAL_CODE, FATAL_RIP, FATAL_VECTOR } from "../../../src/abi/msrs";
-import {
-  CR0, CR2, EXIT_TRIPLE_FAULT, HALTED, IDTR, NMI_BLOCKED, RIP, RSP, SHADOW_RIP, SYSTEM_FLAGS,
-} from "../../../src/abi/vp";
-import { push } from "../interpret/operands";
+import { CR0, CR2, EXIT_TRIPLE_FAULT, HALTED, IDTR, NMI_BLOCKED, RIP, RSP, SHADOW_RIP, SYSTEM_FLAGS } from "../../../src/abi/vp";
 import { readSystem, writeLinear, writeSystem } from "../../mmu/access";
-import { stopProcessor } from "../../run";
+import { push } from "../interpret/operands";
 import {
-  clearFault, faultAddress, faultCode, faulted, faultVector, raise, raiseGp, VECTOR_ABANDONED, VECTOR_AC, VECTOR_DB, VECTOR_DE,
-  VECTOR_DF, VECTOR_GP, VECTOR_NMI, VECTOR_NP, VECTOR_PF, VECTOR_SS, VECTOR_TS,
+  clearFault, faultAddress, faultCode, faulted, faultVector, raise, raiseGp, VECTOR_ABANDONED, VECTOR_AC, VECTOR_DB, VECTOR_DE, VECTOR_DF,
+  VECTOR_GP, VECTOR_NMI, VECTOR_NP, VECTOR_PF, VECTOR_SS, VECTOR_TS,
 } from "../state/fault";
 import { AC, IF, NT, readRflags, RF, systemFlags, TF, VM } from "../state/flags";
 import { cpl, longModeActive, updateMode } from "../state/mode";
 import { CR0_PE, CS, DS, ES, FS, GS, isCanonical, segmentSelector, SS } from "../state/registers";
+import { stopProcessor } from "../state/slice";
 import {
-  cacheDescriptor, dplOf, gateOffset, gateSelector, isPresent, makeUnusable, markAccessed, reject, SELECTOR_RPL,
-  tableAddress, tableHolds, TYPE_INTERRUPT_GATE, TYPE_TASK_GATE, TYPE_TRAP, TYPE_WIDE, typeOf,
+  cacheDescriptor, dplOf, gateOffset, gateSelector, isPresent, makeUnusable, markAccessed, reject, SELECTOR_RPL, tableAddress, tableHolds,
+  TYPE_INTERRUPT_GATE, TYPE_TASK_GATE, TYPE_TRAP, TYPE_WIDE, typeOf,
 } from "./descriptor";
 import { loadRealSegment } from "./segments";
-import { BY_CALL, switchTask } from "./task";
+import { BY_CALL, NO_ERROR_CODE, switchTask, takeNewTaskRip } from "./task";
 import {
   beginTransfer, endTransfer, enterCode, enterInnerStack, levelOf, longStackPointer, pushInner, readGateTarget, readTss,
 } from "./transfer";
-
-export const NO_ERROR_CODE: i32 = -1;
+import { DR6_TASK_SWITCH, forgetTraps, reportDebugCauses } from "./watch";
 
 // The low bits of an error code that names a descriptor.
 const ERROR_EXTERNAL: u32 = 1;
@@ -38,13 +35,6 @@ const WITH_ERROR_CODE: u32 = SELECTOR_FAULTS | (1 << VECTOR_DF) | (1 << VECTOR_P
 /** Hardware would deliver for ever an #AC whose own frame is misaligned. We shut down instead. */
 const MAX_NESTING: u32 = 8;
 const TSS_INTERRUPT_STACKS: u32 = 0x1c;
-
-/** Where the pending fault happened, if that is past a task switch, and so not at the instruction. */
-let newTaskRip: i64 = -1;
-
-export function faultInNewTask(): void {
-  newTaskRip = load<i64>(RIP);
-}
 
 @inline function isIn(set: u32, vector: u32): bool {
   return ((set >> vector) & 1) != 0;
@@ -94,7 +84,7 @@ function enterProtectedHandler(vector: u32, errorCode: i32, software: bool, adde
   const gate = readGate(vector, 8, software);
   if (faulted()) return;
   const target = gateSelector(gate);
-  if (typeOf(gate) == TYPE_TASK_GATE) return switchTask(target, BY_CALL, errorCode, addedFlags);
+  if (typeOf(gate) == TYPE_TASK_GATE) return enterTask(target, BY_CALL, errorCode, addedFlags);
   const code = readGateTarget(target, false);
   const level = levelOf(code);
   const flags = <u32>readRflags() | addedFlags;
@@ -206,8 +196,8 @@ export function deliverFault(): void {
     clearFault();
     // The VMM may have an answer waiting for this instruction, so no interrupt comes first.
     if (faultVector == VECTOR_ABANDONED) return store<u64>(SHADOW_RIP, load<u64>(RIP));
+    const newTaskRip = takeNewTaskRip();
     if (newTaskRip >= 0) store<u64>(RIP, newTaskRip);
-    newTaskRip = -1;
     if (faultVector == VECTOR_PF) store<u64>(CR2, faultAddress);
     const doubled = escalates(previous, faultVector);
     if ((doubled && previous == VECTOR_DF) || depth == MAX_NESTING) return shutDown(firstVector, firstCode, firstRip, firstAddress);
@@ -229,4 +219,18 @@ export function deliverInterrupt(vector: u32): void {
 export function deliverNmi(): void {
   store<u8>(NMI_BLOCKED, 1);
   deliverInterrupt(VECTOR_NMI);
+}
+
+/** Delivers #DB for these bits of DR6, if there are any. */
+export function deliverDebugTraps(causes: u32): void {
+  if (!causes) return;
+  reportDebugCauses(causes);
+  deliverInterrupt(VECTOR_DB);
+  // The accesses that enter the handler are not watched.
+  forgetTraps();
+}
+
+/** Switches to a task, and delivers the debug trap that its TSS may ask for. That trap's gate may switch tasks again. */
+export function enterTask(selector: u32, reason: u32, errorCode: i32 = NO_ERROR_CODE, addedFlags: u32 = 0): void {
+  if (switchTask(selector, reason, errorCode, addedFlags)) deliverDebugTraps(DR6_TASK_SWITCH);
 }

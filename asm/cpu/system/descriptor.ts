@@ -5,8 +5,8 @@ import { readSystem, writeSystem } from "../../mmu/access";
 import { faulted, raise, raiseGp, VECTOR_GP, VECTOR_NP } from "../state/fault";
 import { longModeActive } from "../state/mode";
 import {
-  ATTRIBUTE_BIG, ATTRIBUTE_CODE, ATTRIBUTE_DOWN_CONFORMING, ATTRIBUTE_LONG, ATTRIBUTE_PRESENT, ATTRIBUTE_READ_WRITE,
-  isCanonical, LDTR, segmentAt, segmentAttributes,
+  ATTRIBUTE_BIG, ATTRIBUTE_CODE, ATTRIBUTE_DOWN_CONFORMING, ATTRIBUTE_LONG, ATTRIBUTE_PRESENT, ATTRIBUTE_READ_WRITE, isCanonical, LDTR,
+  segmentAt, segmentAttributes,
 } from "../state/registers";
 
 export const ATTRIBUTE_ACCESSED: u32 = 1;
@@ -151,7 +151,7 @@ export function widenAddress(selector: u32, low: u64): u64 {
   return low | (high << 32);
 }
 
-/** Writes the byte that holds the accessed and busy bits. */
+/** Every change to the accessed or the busy bit of a descriptor goes through here. It writes the one byte that holds them. */
 export function writeDescriptorType(selector: u32, attributes: u32): void {
   writeSystem(descriptorAddress(selector, 5), 1, attributes);
 }

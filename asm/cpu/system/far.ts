@@ -7,16 +7,15 @@ import { moveStack, push, readStack } from "../interpret/operands";
 import { faulted, VECTOR_GP } from "../state/fault";
 import { cpl, longModeActive, updateMode, usesDescriptors } from "../state/mode";
 import { CS, segmentSelector, SS } from "../state/registers";
+import { enterTask } from "./deliver";
 import {
-  ATTRIBUTE_ORDINARY, cacheDescriptor, dplOf, gateOffset, gateSelector, isConforming, isRunnableCode, makeUnusable,
-  readDescriptor, reject, requirePresent, SELECTOR_RPL, TYPE_CALL_GATE, TYPE_CALL_GATE_16, TYPE_TASK_GATE, TYPE_TSS,
-  TYPE_WIDE, typeOf, widenAddress,
+  ATTRIBUTE_ORDINARY, cacheDescriptor, dplOf, gateOffset, gateSelector, isConforming, isRunnableCode, makeUnusable, readDescriptor, reject,
+  requirePresent, SELECTOR_RPL, TYPE_CALL_GATE, TYPE_CALL_GATE_16, TYPE_TASK_GATE, TYPE_TSS, TYPE_WIDE, typeOf, widenAddress,
 } from "./descriptor";
 import { readOperandPart } from "./segments";
-import { BY_CALL, BY_JUMP, switchTask } from "./task";
+import { BY_CALL, BY_JUMP } from "./task";
 import {
-  beginTransfer, endTransfer, enterCode, enterInnerStack, enterRealCode, levelOf, longStackPointer, pushInner,
-  readGateTarget, returnTo,
+  beginTransfer, endTransfer, enterCode, enterInnerStack, enterRealCode, levelOf, longStackPointer, pushInner, readGateTarget, returnTo,
 } from "./transfer";
 
 const MAX_PARAMETERS: u32 = 31;
@@ -91,7 +90,7 @@ function goThroughSystemDescriptor(selector: u32, descriptor: u64, isCall: bool)
   const isTask = (type == TYPE_TASK_GATE || (type | TYPE_WIDE) == TYPE_TSS) && !longModeActive();
   if (!(isCallGate || isTask) || dplOf(descriptor) < max(cpl, selector & SELECTOR_RPL)) reject(VECTOR_GP, selector);
   if (!requirePresent(selector, descriptor)) return;
-  if (isTask) return switchTask(type == TYPE_TASK_GATE ? gateSelector(descriptor) : selector, isCall ? BY_CALL : BY_JUMP);
+  if (isTask) return enterTask(type == TYPE_TASK_GATE ? gateSelector(descriptor) : selector, isCall ? BY_CALL : BY_JUMP);
   beginTransfer();
   goThroughCallGate(selector, descriptor, isCall);
   endTransfer();

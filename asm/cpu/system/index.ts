@@ -1,8 +1,6 @@
 // What the core calls of the system side.
 
-import {
-  CR0, DR6, DR7, GDTR, GPR, IDTR, RDX, RIP, SEGMENT_LIMIT, SHADOW_RIP, VP_STATE_END,
-} from "../../../src/abi/vp";
+import { CR0, DR6, DR7, GDTR, GPR, IDTR, RDX, RIP, SEGMENT_LIMIT, SHADOW_RIP, VP_STATE_END } from "../../../src/abi/vp";
 import { flushTlb } from "../../mmu/tlb";
 import { updateMode } from "../state/mode";
 import { ATTRIBUTE_CODE, ATTRIBUTE_PRESENT, CS, GS, LDTR, TR } from "../state/registers";

@@ -1,21 +1,21 @@
 // The instructions that raise interrupts and exceptions, and IRET.
 
 import { NMI_BLOCKED, NMI_PENDING, RIP, RSP, SYSTEM_FLAGS } from "../../../src/abi/vp";
-import { dropStalePages } from "../../code/pages";
+import { dropStalePages } from "../../code/drop";
 import { Instruction } from "../decode/instruction";
 import { form } from "../decode/table";
 import { moveStack, readFirst, readStack } from "../interpret/operands";
-import { endSlice } from "../../run";
 import { faulted, raise, raiseGp, raiseUd, VECTOR_BP, VECTOR_BR, VECTOR_DB, VECTOR_OF } from "../state/fault";
 import { arithmeticFlags, NT, OF, RF, systemFlags, VM } from "../state/flags";
 import { codeSize, cpl, longModeActive, updateMode, usesDescriptors } from "../state/mode";
 import { CS, DS, ES, FS, GS, signExtend, SS } from "../state/registers";
-import { cancelSingleStep, hasBreakpoints, reportTrapsNow } from "./debug";
-import { enterHandler, NO_ERROR_CODE } from "./deliver";
+import { endSlice } from "../state/slice";
+import { enterHandler, enterTask } from "./deliver";
 import { DEFINED_FLAGS, requireVirtual8086Iopl, restoreFlags, VIRTUAL_INTERRUPT_FLAGS, writableFlags } from "./rflags";
 import { loadRealSegment, readOperandPart } from "./segments";
-import { BY_RETURN, switchTask } from "./task";
+import { BY_RETURN, NO_ERROR_CODE } from "./task";
 import { beginTransfer, endTransfer, enterRealCode, readTss, returnTo } from "./transfer";
+import { cancelSingleStep, hasBreakpoints, reportTrapsNow } from "./watch";
 
 function softwareInterrupt(vector: u32): void {
   cancelSingleStep();
@@ -105,7 +105,7 @@ function iret(i: Instruction): void {
   dropStalePages();
   if (!(systemFlags() & NT) || !usesDescriptors()) returnFromFrame(i.operandSize);
   else if (longModeActive()) raiseGp(0);
-  else switchTask(<u32>readTss(0, 2), BY_RETURN);
+  else enterTask(<u32>readTss(0, 2), BY_RETURN);
   // Only careful steps clear RF, and without breakpoints it has nothing to suppress.
   if (!hasBreakpoints()) store<u32>(SYSTEM_FLAGS, systemFlags() & ~RF);
 }

@@ -1,14 +1,14 @@
 // The architectural MSRs. Those of the TSC, the APIC and Hyper-V are the platform's.
 
 import {
-  CSTAR, DEBUG_CONTROL, FIXED_MTRR_COUNT, FIXED_MTRRS, KERNEL_GS_BASE, LSTAR, MCG_STATUS, MISC_ENABLE, MTRR_DEFAULT_TYPE,
-  PAT, SFMASK, STAR, SYSENTER_CS, SYSENTER_EIP, SYSENTER_ESP, TSC_AUX, VARIABLE_MTRR_COUNT, VARIABLE_MTRRS,
+  CSTAR, DEBUG_CONTROL, FIXED_MTRR_COUNT, FIXED_MTRRS, KERNEL_GS_BASE, LSTAR, MCG_STATUS, MISC_ENABLE, MTRR_DEFAULT_TYPE, PAT, SFMASK, STAR,
+  SYSENTER_CS, SYSENTER_EIP, SYSENTER_ESP, TSC_AUX, VARIABLE_MTRR_COUNT, VARIABLE_MTRRS,
 } from "../../../src/abi/msrs";
 import { EFER, RAX, RCX, RDX, SEGMENT_BASE } from "../../../src/abi/vp";
-import { Instruction } from "../decode/instruction";
-import { form } from "../decode/table";
 import { readPlatformMsr, writePlatformMsr } from "../../hv/platform";
 import { PHYSICAL_ADDRESS_BITS } from "../../mmu/walk";
+import { Instruction } from "../decode/instruction";
+import { form } from "../decode/table";
 import { faulted } from "../state/fault";
 import { FS, GS, isCanonical, segmentAt } from "../state/registers";
 import { writeEfer } from "./control";

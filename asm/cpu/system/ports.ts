@@ -1,19 +1,19 @@
 // Port I/O, and the TSS's bitmap that guards it.
 
 import { RAX, RCX, RDI, RDX, RSI } from "../../../src/abi/vp";
-import { Instruction } from "../decode/instruction";
-import { form } from "../decode/table";
 import { portRead, portWrite } from "../../hv/platform";
-import { advance, elementSize, readElement, repeat, storeElement } from "../interpret/string";
 import { probeWrite, readSystem } from "../../mmu/access";
 import { linearAddress } from "../../mmu/segment";
 import { WRITE } from "../../mmu/tlb";
+import { Instruction } from "../decode/instruction";
+import { form } from "../decode/table";
+import { advance, elementSize, readElement, repeat, storeElement } from "../interpret/string";
 import { faulted } from "../state/fault";
 import { systemFlags, VM } from "../state/flags";
 import { ES, readRegister, segmentAt, segmentAttributes, TR, writeRegister } from "../state/registers";
-import { watchPort } from "./debug";
 import { tableAddress, tableHolds, TYPE_WIDE } from "./descriptor";
 import { hasIoPrivilege, permits } from "./privilege";
+import { watchPort } from "./watch";
 
 const TSS_BITMAP_OFFSET: u32 = 0x66;
 

@@ -4,12 +4,10 @@ import { HALTED, SYSTEM_FLAGS } from "../../../src/abi/vp";
 import { Instruction } from "../decode/instruction";
 import { form } from "../decode/table";
 import { moveStack, push, readStack } from "../interpret/operands";
-import { endSlice, interruptsEnabled, shadowNextInstruction } from "../../run";
 import { faulted } from "../state/fault";
-import {
-  AC, ARITHMETIC_FLAGS, DF, IF, IOPL, NT, readRflags, RF, setArithmeticFlags, systemFlags, TF, VM,
-} from "../state/flags";
+import { AC, ARITHMETIC_FLAGS, DF, IF, IOPL, NT, readRflags, RF, setArithmeticFlags, systemFlags, TF, VM } from "../state/flags";
 import { cpl, updateMode } from "../state/mode";
+import { endSlice, interruptsEnabled, shadowNextInstruction } from "../state/slice";
 import { defines, hasIoPrivilege, permits, requireKernel } from "./privilege";
 
 const ID: u32 = 0x20_0000;

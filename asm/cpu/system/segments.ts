@@ -1,28 +1,25 @@
 // Loads and stores of the data and stack segment registers, and the FS and GS bases.
 
 import { RSP, SEGMENT_BASE } from "../../../src/abi/vp";
-import { Instruction } from "../decode/instruction";
-import { form } from "../decode/table";
-import {
-  effectiveAddress, moveStack, readFirst, readOperand, readStack, writeFirst, writeStack,
-} from "../interpret/operands";
 import { readLinear } from "../../mmu/access";
 import { linearAddress } from "../../mmu/segment";
 import { READ } from "../../mmu/tlb";
-import { shadowNextInstruction } from "../../run";
+import { Instruction } from "../decode/instruction";
+import { form } from "../decode/table";
+import { effectiveAddress, moveStack, readFirst, readOperand, readStack, writeFirst, writeStack } from "../interpret/operands";
 import { faulted, VECTOR_GP, VECTOR_SS } from "../state/fault";
 import { systemFlags, VM } from "../state/flags";
 import { codeSize, cpl, stackSize, updateMode, usesDescriptors } from "../state/mode";
 import {
-  ATTRIBUTE_PRESENT, FS, isCanonical, segmentAt, segmentAttributes, segmentBase, segmentLimit, segmentSelector,
-  sizeMask, SS, writeRegister,
+  ATTRIBUTE_PRESENT, FS, isCanonical, segmentAt, segmentAttributes, segmentBase, segmentLimit, segmentSelector, sizeMask, SS, writeRegister,
 } from "../state/registers";
-import { holdDebugEvents } from "./debug";
+import { shadowNextInstruction } from "../state/slice";
 import {
-  cacheDescriptor, dplOf, isConforming, isNull, isPresent, isReadable, isWritable, makeUnusable, readDescriptor,
-  REAL_MODE_DATA, reject, requirePresent, SELECTOR_RPL, setSegment,
+  cacheDescriptor, dplOf, isConforming, isNull, isPresent, isReadable, isWritable, makeUnusable, readDescriptor, REAL_MODE_DATA, reject,
+  requirePresent, SELECTOR_RPL, setSegment,
 } from "./descriptor";
 import { CR4_FSGSBASE, cr4Has, defines, permits } from "./privilege";
+import { holdDebugEvents } from "./watch";
 
 const VIRTUAL_8086_SEGMENT: u32 = 0xf3;
 

@@ -2,9 +2,9 @@
 
 import { TSC_AUX } from "../../../src/abi/msrs";
 import { RCX } from "../../../src/abi/vp";
+import { hypercall, readTsc } from "../../hv/platform";
 import { Instruction } from "../decode/instruction";
 import { form } from "../decode/table";
-import { hypercall, readTsc } from "../../hv/platform";
 import { writeFirst } from "../interpret/operands";
 import { raiseGp } from "../state/fault";
 import { CF, setArithmeticFlags } from "../state/flags";

@@ -4,17 +4,24 @@ import { KERNEL_GS_BASE, LSTAR, SFMASK, STAR, SYSENTER_CS, SYSENTER_EIP, SYSENTE
 import { CR0, EFER, R11, RCX, RDX, RIP, RSP, SEGMENT_BASE, SYSTEM_FLAGS } from "../../../src/abi/vp";
 import { Instruction } from "../decode/instruction";
 import { form } from "../decode/table";
-import { IF, readRflags, RF, systemFlags, VM } from "../state/flags";
+import { IF, readRflags, RF, systemFlags, TF, VM } from "../state/flags";
 import { longModeActive, updateMode } from "../state/mode";
 import { CR0_PE, CS, EFER_SCE, GS, isCanonical, segmentAt, segmentBase, sizeMask, SS } from "../state/registers";
-import { stepByFinalTrapFlag } from "./debug";
+import { deliverDebugTraps } from "./deliver";
 import { isNull, SELECTOR_RPL, setSegment } from "./descriptor";
 import { defines, permits, requireKernel } from "./privilege";
 import { DEFINED_FLAGS, restoreFlags } from "./rflags";
+import { cancelSingleStep, DR6_SINGLE_STEP } from "./watch";
 
 const FLAT_CODE_64: u32 = 0xa09b;
 const FLAT_CODE_32: u32 = 0xc09b;
 const FLAT_DATA: u32 = 0xc093;
+
+/** SYSCALL and SYSRET are stepped if TF is set when they end, not when they begin. */
+@inline function stepByFinalTrapFlag(): void {
+  cancelSingleStep();
+  if (systemFlags() & TF) deliverDebugTraps(DR6_SINGLE_STEP);
+}
 
 @inline function loadFlatSegments(code: u32, stack: u32, level: u32, wide: bool): void {
   setSegment(CS, code, 0, u32.MAX_VALUE, (wide ? FLAT_CODE_64 : FLAT_CODE_32) | (level << 5));

@@ -1,19 +1,19 @@
 // The descriptor table registers, and the instructions that ask about descriptors.
 
 import { GDTR, IDTR, SEGMENT_BASE, SEGMENT_LIMIT } from "../../../src/abi/vp";
+import { readSystem, writeBytes } from "../../mmu/access";
+import { WRITE } from "../../mmu/tlb";
 import { Instruction } from "../decode/instruction";
 import { form } from "../decode/table";
 import { operandAddress, readFirst, readOperand, readSecond, writeFirst } from "../interpret/operands";
-import { readSystem, writeBytes } from "../../mmu/access";
-import { WRITE } from "../../mmu/tlb";
 import { faulted, VECTOR_GP, VECTOR_NP } from "../state/fault";
 import { arithmeticFlags, setArithmeticFlags, ZF } from "../state/flags";
 import { codeSize, longModeActive } from "../state/mode";
 import { isCanonical, LDTR, segmentSelector, TR } from "../state/registers";
 import {
-  attributesOf, baseOf, descriptorAddress, descriptorExists, isNull, isPresent, isReadable, isWritable, limitOf,
-  makeUnusable, readDescriptor, reject, requirePresent, SELECTOR_LOCAL, SELECTOR_RPL, setSegment, TYPE_BUSY, TYPE_LDT,
-  TYPE_TSS, TYPE_TSS_16, typeOf, widenAddress, writeDescriptorType,
+  attributesOf, baseOf, descriptorAddress, descriptorExists, isNull, isPresent, isReadable, isWritable, limitOf, makeUnusable,
+  readDescriptor, reject, requirePresent, SELECTOR_LOCAL, SELECTOR_RPL, setSegment, TYPE_BUSY, TYPE_LDT, TYPE_TSS, TYPE_TSS_16, typeOf,
+  widenAddress, writeDescriptorType,
 } from "./descriptor";
 import { permits, requireKernel, requireProtectedMode, requireUmipAllows } from "./privilege";
 import { isVisible, readOperandPart } from "./segments";

@@ -1,26 +1,34 @@
 // Hardware task switches, between 16- and 32-bit TSSs. Long mode has none.
 
 import { CR0, GPR, RIP } from "../../../src/abi/vp";
-import { checkTarget, push } from "../interpret/operands";
 import { readSystem, writeSystem } from "../../mmu/access";
-import { endSlice } from "../../run";
+import { checkTarget, push } from "../interpret/operands";
 import { faulted, VECTOR_GP, VECTOR_TS } from "../state/fault";
 import { NT, readRflags, VM, writeRflags } from "../state/flags";
 import { updateMode } from "../state/mode";
-import {
-  CR0_PG, CR0_TS, CS, DS, GS, LDTR, segmentAt, segmentAttributes, segmentSelector, SS, TR,
-} from "../state/registers";
+import { CR0_PG, CR0_TS, CS, DS, GS, LDTR, segmentAt, segmentAttributes, segmentSelector, SS, TR } from "../state/registers";
+import { endSlice } from "../state/slice";
 import { setPageTableRoot } from "./control";
-import { enterTaskDebugging } from "./debug";
-import { faultInNewTask, NO_ERROR_CODE } from "./deliver";
 import {
-  attributesOf, baseOf, cacheDescriptor, descriptorAddress, dplOf, isCode, isConforming, limitOf, makeUnusable,
-  readDescriptor, reject, requirePresent, SELECTOR_RPL, setSegment, tableAddress, TYPE_BUSY, TYPE_TSS, TYPE_WIDE,
-  typeOf, writeDescriptorType,
+  attributesOf, baseOf, cacheDescriptor, descriptorAddress, dplOf, isCode, isConforming, limitOf, makeUnusable, readDescriptor, reject,
+  requirePresent, SELECTOR_RPL, setSegment, tableAddress, TYPE_BUSY, TYPE_TSS, TYPE_WIDE, typeOf, writeDescriptorType,
 } from "./descriptor";
 import { DEFINED_FLAGS } from "./rflags";
 import { loadDataSegment, loadRealSegment, loadStackSegment } from "./segments";
 import { loadLdt, readGlobalDescriptor } from "./tables";
+import { enterTaskDebugging } from "./watch";
+
+export const NO_ERROR_CODE: i32 = -1;
+
+/** The RIP of the pending fault, if the fault came after a task switch and so is not at the instruction. Otherwise -1. */
+let newTaskRip: i64 = -1;
+
+/** Returns `newTaskRip`, and forgets it. */
+@inline export function takeNewTaskRip(): i64 {
+  const rip = newTaskRip;
+  newTaskRip = -1;
+  return rip;
+}
 
 // What starts a switch. An interrupt is a call.
 export const BY_JUMP: u32 = 0;
@@ -113,16 +121,22 @@ function loadIncoming(size: u32, nested: bool): void {
   loadIncomingSegments(size);
 }
 
-/** `addedFlags` are set in the image of EFLAGS that the outgoing task's TSS gets. */
-export function switchTask(selector: u32, reason: u32, errorCode: i32 = NO_ERROR_CODE, addedFlags: u32 = 0): void {
+/**
+ * Returns whether the new task's TSS asks for a debug trap, which `enterTask` in deliver.ts then delivers.
+ * `addedFlags` are set in the image of EFLAGS that the outgoing task's TSS gets.
+ */
+export function switchTask(selector: u32, reason: u32, errorCode: i32, addedFlags: u32): bool {
   const returning = reason == BY_RETURN;
   const vector = returning ? VECTOR_TS : VECTOR_GP;
   const descriptor = readGlobalDescriptor(selector, vector);
   if ((typeOf(descriptor) | TYPE_WIDE) != (returning ? TYPE_TSS | TYPE_BUSY : TYPE_TSS)) reject(vector, selector);
-  if (!requirePresent(selector, descriptor)) return;
+  if (!requirePresent(selector, descriptor)) return false;
   const attributes = attributesOf(descriptor) | TYPE_BUSY;
   const size = fieldSize(attributes);
-  if (limitOf(descriptor) < (size == 4 ? 0x67 : 0x2b)) return reject(VECTOR_TS, selector);
+  if (limitOf(descriptor) < (size == 4 ? 0x67 : 0x2b)) {
+    reject(VECTOR_TS, selector);
+    return false;
+  }
 
   const base = baseOf(descriptor);
   const outgoing = segmentSelector(TR);
@@ -134,14 +148,15 @@ export function switchTask(selector: u32, reason: u32, errorCode: i32 = NO_ERROR
   if (reason == BY_CALL) writeSystem(base, 2, outgoing);
   else writeDescriptorType(outgoing, <u32>readSystem(descriptorAddress(outgoing, 5), 1) & ~TYPE_BUSY);
   if (!returning) writeDescriptorType(selector, attributes);
-  if (faulted()) return;
+  if (faulted()) return false;
 
   setSegment(TR, selector, base, limitOf(descriptor), attributes);
   store<u64>(CR0, load<u64>(CR0) | CR0_TS);
   if (size == 4 && load<u64>(CR0) & CR0_PG) setPageTableRoot(root);
   loadIncoming(size, reason == BY_CALL);
   if (errorCode != NO_ERROR_CODE) push(size, errorCode);
-  if (!checkTarget(load<u64>(RIP))) faultInNewTask();
-  enterTaskDebugging(traps && !faulted());
+  if (!checkTarget(load<u64>(RIP))) newTaskRip = load<i64>(RIP);
+  enterTaskDebugging();
   endSlice();
+  return traps && !faulted();
 }

@@ -2,18 +2,18 @@
 // that can fault, so they run between `beginTransfer` and `endTransfer`, which undoes a failed one.
 
 import { RIP, RSP, SEGMENT_SIZE, SEGMENTS, SYSTEM_FLAGS } from "../../../src/abi/vp";
-import { checkTarget, push, readStack } from "../interpret/operands";
 import { readSystem } from "../../mmu/access";
+import { checkTarget, push, readStack } from "../interpret/operands";
 import { clearFault, faulted, faultVector, VECTOR_GP, VECTOR_SS, VECTOR_TS } from "../state/fault";
 import { systemFlags } from "../state/flags";
 import { cpl, stackSize, updateMode } from "../state/mode";
 import {
-  ATTRIBUTE_BIG, ATTRIBUTE_CODE, ATTRIBUTE_DOWN_CONFORMING, ATTRIBUTE_PRESENT, CS, DS, ES, FS, GS, segmentAt,
-  segmentAttributes, segmentSelector, SS, TR, writeRegister,
+  ATTRIBUTE_BIG, ATTRIBUTE_CODE, ATTRIBUTE_DOWN_CONFORMING, ATTRIBUTE_PRESENT, CS, DS, ES, FS, GS, segmentAt, segmentAttributes,
+  segmentSelector, SS, TR, writeRegister,
 } from "../state/registers";
 import {
-  cacheDescriptor, dplOf, entryPoint, is64BitCode, isCode, isConforming, isRunnableCode, makeUnusable, readDescriptor,
-  reject, requirePresent, SELECTOR_RPL, tableAddress, tableHolds, TYPE_WIDE,
+  cacheDescriptor, dplOf, entryPoint, is64BitCode, isCode, isConforming, isRunnableCode, makeUnusable, readDescriptor, reject,
+  requirePresent, SELECTOR_RPL, tableAddress, tableHolds, TYPE_WIDE,
 } from "./descriptor";
 import { loadRealSegment, loadStackSegment } from "./segments";
 

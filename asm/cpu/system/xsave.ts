@@ -1,18 +1,18 @@
 // FXSAVE and XSAVE, their inverses, and XCR0. The only components are the x87's and SSE's.
 
 import {
-  CR0, MXCSR, RAX, RCX, X87_CONTROL, X87_LAST_IP, X87_LAST_OPCODE, X87_LAST_OPERAND, X87_REGISTERS, X87_STATUS, X87_TAGS,
+  CR0, MXCSR, RAX, RCX, VECTOR_SHIFT, X87_CONTROL, X87_LAST_IP, X87_LAST_OPCODE, X87_LAST_OPERAND, X87_REGISTERS, X87_STATUS, X87_TAGS,
   XCR0, XMM,
 } from "../../../src/abi/vp";
+import { probeWrite, readBytes, writeBytes } from "../../mmu/access";
+import { lookUp, READ, WRITE } from "../../mmu/tlb";
 import { Instruction, REX_W } from "../decode/instruction";
 import { form } from "../decode/table";
 import { operandAddress } from "../interpret/operands";
-import { probeWrite, readBytes, writeBytes } from "../../mmu/access";
-import { lookUp, READ, WRITE } from "../../mmu/tlb";
-import { MXCSR_MASK } from "../vector/floats";
 import { faulted, raise, VECTOR_NM } from "../state/fault";
 import { activeTlb, codeSize, setMxcsr } from "../state/mode";
 import { CR0_EM, CR0_TS, sizeMask } from "../state/registers";
+import { MXCSR_MASK } from "../vector/floats";
 import { loadControlAndStatus } from "../x87/status";
 import { readEdxEax, writeEdxEax } from "./msrs";
 import { CR4_OSXSAVE, cr4Has, defines, permits, requireKernel } from "./privilege";
@@ -81,16 +81,21 @@ function initializeX87(): void {
   store<u16>(X87_CONTROL, INITIAL_CONTROL);
 }
 
-/** Outside 64-bit mode there are only eight. */
-function copyXmm(to: usize, from: usize): void {
-  const size: usize = codeSize == 8 ? 256 : 128;
-  for (let at: usize = 0; at < size; at += 16) v128.store(to + at, v128.load(from + at));
+/** How many XMM registers an area holds. Outside 64-bit mode there are only eight. */
+@inline function xmmCount(): u32 {
+  return codeSize == 8 ? 16 : 8;
+}
+
+function restoreXmm(from: usize): void {
+  for (let index: u32 = 0, end = xmmCount(); index < end; index++) v128.store(index << VECTOR_SHIFT, v128.load(from + (index << 4)), XMM);
 }
 
 function saveSse(area: usize): void {
   store<u32>(area, load<u32>(MXCSR), AREA_MXCSR);
   store<u32>(area, MXCSR_MASK, AREA_MXCSR_MASK);
-  copyXmm(area + AREA_XMM, XMM);
+  for (let index: u32 = 0, end = xmmCount(); index < end; index++) {
+    v128.store(area + (index << 4), v128.load(index << VECTOR_SHIFT, XMM), AREA_XMM);
+  }
 }
 
 /** Raises #GP, and returns false, for a reserved bit. */
@@ -126,7 +131,7 @@ function fxrstor(i: Instruction): void {
   const area = openArea(i, FXSAVE_SIZE, 16, READ);
   if (!area || !restoreMxcsr(area)) return;
   restoreX87(area, pointerMask(i));
-  copyXmm(XMM, area + AREA_XMM);
+  restoreXmm(area + AREA_XMM);
 }
 
 @inline function requireXsave(): bool {
@@ -156,7 +161,7 @@ function xrstor(i: Instruction): void {
   if (!permits(!(saved & ~load<u64>(XCR0)) && !v128.any_true(v128.load(area, AREA_COMPONENTS + 8)))) return;
   if (requested & SSE) {
     if (!restoreMxcsr(area)) return;
-    copyXmm(XMM, saved & SSE ? area + AREA_XMM : ZEROS);
+    restoreXmm(saved & SSE ? area + AREA_XMM : ZEROS);
   }
   if (requested & <u32>saved & X87) restoreX87(area, pointerMask(i));
   else if (requested & X87) initializeX87();

@@ -1,10 +1,10 @@
 // Instructions that move bytes and do not look at them.
 import { RDI, X87_STATUS, X87_TAGS } from "../../../src/abi/vp";
-import { Instruction } from "../decode/instruction";
-import { form } from "../decode/table";
 import { probeWrite, writeLinear } from "../../mmu/access";
 import { linearAddress } from "../../mmu/segment";
 import { WRITE } from "../../mmu/tlb";
+import { Instruction } from "../decode/instruction";
+import { form } from "../decode/table";
 import { readRegister } from "../state/registers";
 import { raisePendingException, TOP_MASK } from "../x87/status";
 import { Operation, vector } from "./forms";

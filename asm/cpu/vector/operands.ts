@@ -1,9 +1,9 @@
 // How MMX and SSE instructions reach their operands, and what stops them before they start.
-import { CR0, CR4, X87_REGISTERS, X87_STATUS, X87_TAGS, XMM } from "../../../src/abi/vp";
-import { IN_MEMORY, Instruction } from "../decode/instruction";
-import { effectiveAddress, operandAddress, readMemory, writeMemory } from "../interpret/operands";
+import { CR0, CR4, VECTOR_COUNT, VECTOR_SIZE, X87_REGISTERS, X87_STATUS, X87_TAGS, XMM } from "../../../src/abi/vp";
 import { readBytes, writeBytes } from "../../mmu/access";
 import { READ, WRITE } from "../../mmu/tlb";
+import { IN_MEMORY, Instruction } from "../decode/instruction";
+import { effectiveAddress, operandAddress, readMemory, writeMemory } from "../interpret/operands";
 import { faulted, raise, raiseGp, raiseUd, VECTOR_NM } from "../state/fault";
 import { codeSize } from "../state/mode";
 import { CR0_EM, CR0_TS, CR4_OSFXSR, FS, readRegister, segmentBase, writeRegister } from "../state/registers";
@@ -13,7 +13,7 @@ import { from64, low64 } from "./lanes";
 const BUFFER = memory.data(16, 16);
 
 @inline export function isXmm(location: usize): bool {
-  return location - XMM < 0x100;
+  return location - XMM < <usize>(VECTOR_COUNT * VECTOR_SIZE);
 }
 
 @inline export function isMmx(location: usize): bool {

@@ -1,8 +1,6 @@
 // The instructions that manage the x87 itself. The selectors of the last instruction and operand are not kept,
 // and are stored as zero, as on Intel's processors since Haswell.
-import {
-  CR0, RAX, X87_LAST_IP, X87_LAST_OPCODE, X87_LAST_OPERAND, X87_REGISTERS, X87_TAGS,
-} from "../../../src/abi/vp";
+import { CR0, RAX, X87_LAST_IP, X87_LAST_OPCODE, X87_LAST_OPERAND, X87_REGISTERS, X87_TAGS } from "../../../src/abi/vp";
 import { Instruction } from "../decode/instruction";
 import { form } from "../decode/table";
 import { readMemory, writeFirst } from "../interpret/operands";

@@ -1,12 +1,10 @@
 // What comes before and after the work of every x87 instruction that computes.
 import { CR0, RIP, X87_LAST_IP, X87_LAST_OPCODE, X87_LAST_OPERAND } from "../../../src/abi/vp";
-import { Instruction } from "../decode/instruction";
-import { effectiveAddress, operandAddress } from "../interpret/operands";
 import { checkAlignment, readBytes, writeBytes } from "../../mmu/access";
 import { READ, WRITE } from "../../mmu/tlb";
-import {
-  begin, Environment, EXCEPTIONS, LARGER_NAN, MASK_SHIFT, OPERAND_EXCEPTIONS, ROUNDING_SHIFT,
-} from "../softfloat/environment";
+import { Instruction } from "../decode/instruction";
+import { effectiveAddress, operandAddress } from "../interpret/operands";
+import { begin, Environment, EXCEPTIONS, LARGER_NAN, MASK_SHIFT, OPERAND_EXCEPTIONS, ROUNDING_SHIFT } from "../softfloat/environment";
 import { Extended, extended } from "../softfloat/formats";
 import { raise, VECTOR_NM } from "../state/fault";
 import { CR0_EM, CR0_TS } from "../state/registers";

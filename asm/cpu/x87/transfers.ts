@@ -1,30 +1,20 @@
 // Loads, stores and moves within the stack.
+import { checkAlignment, probeWrite } from "../../mmu/access";
+import { WRITE } from "../../mmu/tlb";
 import { Instruction } from "../decode/instruction";
 import { form } from "../decode/table";
 import { operandAddress, readMemory, writeMemory } from "../interpret/operands";
-import { checkAlignment, probeWrite } from "../../mmu/access";
-import { WRITE } from "../../mmu/tlb";
 import { ln2, log10Of2, log2Of10, log2OfE, pi } from "../softfloat/constants";
-import {
-  DENORMAL, Environment, INVALID, OVERFLOW, roundingMode, TOWARD_ZERO, UNDERFLOW,
-} from "../softfloat/environment";
-import {
-  Extended, extended, fromBinary32, fromBinary64, toBinary32, toBinary64, toExtended,
-} from "../softfloat/formats";
+import { DENORMAL, Environment, INVALID, OVERFLOW, roundingMode, TOWARD_ZERO, UNDERFLOW } from "../softfloat/environment";
+import { Extended, extended, fromBinary32, fromBinary64, toBinary32, toBinary64, toExtended } from "../softfloat/formats";
 import { checked, quieted } from "../softfloat/operands";
 import { fromInteger, one, Real, sign, withSign, zero } from "../softfloat/real";
 import { toInteger } from "../softfloat/round";
 import { faulted } from "../state/fault";
-import {
-  condition, CONDITION_BELOW, CONDITION_BELOW_OR_EQUAL, CONDITION_EQUAL, CONDITION_PARITY,
-} from "../state/flags";
+import { condition, CONDITION_BELOW, CONDITION_BELOW_OR_EQUAL, CONDITION_EQUAL, CONDITION_PARITY } from "../state/flags";
 import { signExtend, sizeMask } from "../state/registers";
-import {
-  BUFFER, finish, loadTenBytes, named, readBuffer, record, start, storeTenBytes, unmasked, writeBuffer,
-} from "./execution";
-import {
-  extendedIndefinite, free, isEmpty, overflows, pop, push, readBits, readNumber, rotate, write,
-} from "./stack";
+import { BUFFER, finish, loadTenBytes, named, readBuffer, record, start, storeTenBytes, unmasked, writeBuffer } from "./execution";
+import { extendedIndefinite, free, isEmpty, overflows, pop, push, readBits, readNumber, rotate, write } from "./stack";
 import { STACK_FAULT } from "./status";
 
 const DECIMAL_DIGITS: u32 = 18;

@@ -1,8 +1,7 @@
 // Guest time, in nanoseconds since the last reset. The TSC, the reference counter and every timer
 // derive from it.
 
-import { CLOCK_NOW, NEXT_DEADLINE, TSC_OFFSET, TSC_PAGE, TSC_PAGE_SEQUENCE } from "../../../src/abi/hv";
-import { endSlice } from "../../run";
+import { CLOCK_NOW, TSC_OFFSET, TSC_PAGE, TSC_PAGE_SEQUENCE } from "../../../src/abi/hv-shared";
 import { enabledPage } from "../guest-page";
 import { clockMilliseconds } from "../host";
 
@@ -10,7 +9,6 @@ import { clockMilliseconds } from "../host";
 export const CLOCK_FREQUENCY: u64 = 1_000_000_000;
 /** Nanoseconds in a unit of reference time. */
 export const REFERENCE_UNIT: u64 = 100;
-export const NEVER: u64 = u64.MAX_VALUE;
 
 /** Less than a read takes, so that a guest which spins on a coarse clock cannot get ahead of it. */
 const LEAST_STEP: u64 = 2;
@@ -22,8 +20,6 @@ const EXACT_READS: u32 = 3;
 const SAMPLE_INTERVAL: u32 = 8;
 /** 2^64 / REFERENCE_UNIT, rounded up so that the page agrees with the reference counter. */
 const TSC_SCALE: u64 = 0x028f_5c28_f5c2_8f5d;
-/** A periodic timer fires no more often than this, so that the guest has time for something else. */
-const LEAST_PERIOD: u64 = 100_000;
 
 let readsInSlice: u32 = 0;
 
@@ -67,34 +63,4 @@ export function publishTscPage(): void {
   store<u64>(page, sequence);
   store<u64>(page, TSC_SCALE, 8);
   store<u64>(page, time / REFERENCE_UNIT - tsc / REFERENCE_UNIT, 16);
-}
-
-/** Has the timers looked at again no later than `deadline`. */
-export function wakeAt(deadline: u64): void {
-  if (deadline >= load<u64>(NEXT_DEADLINE)) return;
-  store<u64>(NEXT_DEADLINE, deadline);
-  if (deadline <= load<u64>(CLOCK_NOW)) endSlice();
-}
-
-/** Sets the deadline that is stored at `field`. */
-export function arm(field: usize, deadline: u64): void {
-  store<u64>(field, max<u64>(deadline, 1));
-  wakeAt(deadline);
-}
-
-/** Disarms and returns the deadline at `field` if it has passed. Otherwise keeps it, and returns zero. */
-export function takeExpired(field: usize, time: u64): u64 {
-  const deadline = load<u64>(field);
-  if (deadline > time) {
-    wakeAt(deadline);
-    return 0;
-  }
-  store<u64>(field, 0);
-  return deadline;
-}
-
-/** The next tick of a periodic timer. It keeps its phase, and skips the ticks that the host slept through. */
-export function nextTick(expired: u64, period: u64, time: u64): u64 {
-  const earliest = period < LEAST_PERIOD ? time + LEAST_PERIOD : time;
-  return expired + ((earliest - expired) / period + 1) * period;
 }

@@ -2,7 +2,7 @@
 
 import {
   IOAPIC_ENTRIES, IOAPIC_ID, IOAPIC_LEVELS, IOAPIC_PINS, IOAPIC_SELECT, IOAPIC_VMM_LEVELS, IRQ_LEVELS, IRQ_RISES,
-} from "../../../src/abi/hv";
+} from "../../../src/abi/hv-shared";
 import { acceptInterrupt, isDestination, LOGICAL_DESTINATION } from "../vp/apic";
 
 const ADDRESS: u64 = 0xfec0_0000;

@@ -2,17 +2,18 @@
 // nothing, and a byte leaves the input ring only when the guest means to read it.
 
 import {
-  CLOCK_NOW, DOORBELL_UART, EXIT_SERIAL_FULL, RING_DATA, RING_READ, RING_WANTS_ROOM, RING_WRITE, SERIAL_RING_CAPACITY,
-  SERIAL_RING_SIZE, SERIAL_RINGS, UART_BURST, UART_BURST_DEADLINE, UART_BUSY, UART_COUNT, UART_DIVISOR,
-  UART_EMPTY_LATCHED, UART_FCR, UART_IER, UART_LCR, UART_LOOPBACK_COUNT, UART_LOOPBACK_FIFO, UART_MCR,
-  UART_MODEM_CHANGES, UART_OUTPUT_DEADLINE, UART_SCRATCH, UART_SIZE, UART_STATUS_POLLS, UART_UNANNOUNCED,
-  UART_USES_RTS, UARTS,
-} from "../../../src/abi/hv";
-import { endSlice } from "../../run";
-import { arm, takeExpired } from "./clock";
-import { setPin } from "./ioapic";
+  CLOCK_NOW, DOORBELL_UART, SERIAL_RING_CAPACITY, SERIAL_RING_SIZE, SERIAL_RINGS, UART_BURST, UART_BURST_DEADLINE, UART_BUSY, UART_COUNT,
+  UART_DIVISOR, UART_EMPTY_LATCHED, UART_FCR, UART_IER, UART_LCR, UART_LOOPBACK_COUNT, UART_LOOPBACK_FIFO, UART_MCR, UART_MODEM_CHANGES,
+  UART_OUTPUT_DEADLINE, UART_SCRATCH, UART_SIZE, UART_STATUS_POLLS, UART_UNANNOUNCED, UART_USES_RTS, UARTS,
+} from "../../../src/abi/hv-shared";
+import { EXIT_SERIAL_FULL } from "../../../src/abi/mailbox";
+import { RING_DATA, RING_READ, RING_WANTS_ROOM, RING_WRITE } from "../../../src/abi/ring";
+import { endSlice } from "../../cpu/state/slice";
 import { consumeEntry, ringLength } from "../ring";
-import { exitToVmm, ringDoorbell } from "../vp/vmm";
+import { arm, takeExpired } from "../vp/deadlines";
+import { exitToVmm } from "../vp/vmm";
+import { ringDoorbell } from "./doorbell";
+import { setPin } from "./ioapic";
 
 const COM1: u32 = 0x3f8;
 const COM2: u32 = 0x2f8;

@@ -1,17 +1,17 @@
 // The local APIC as the guest addresses it: the base MSR, the xAPIC page and the x2APIC MSRs.
 
 import {
-  APIC_BASE, APIC_CURRENT_COUNT, APIC_DFR, APIC_DIVIDE, APIC_EOI, APIC_ERRORS, APIC_ESR, APIC_ICR,
-  APIC_ICR_HIGH, APIC_ID, APIC_INITIAL_COUNT, APIC_ISR, APIC_LDR, APIC_LVT_ERROR, APIC_LVT_TIMER, APIC_PAGE,
-  APIC_PPR, APIC_SELF_IPI, APIC_SVR, APIC_TIMER_DEADLINE, APIC_TPR, APIC_VERSION,
-} from "../../../src/abi/hv";
+  APIC_BASE, APIC_CURRENT_COUNT, APIC_DFR, APIC_DIVIDE, APIC_EOI, APIC_ERRORS, APIC_ESR, APIC_ICR, APIC_ICR_HIGH, APIC_ID,
+  APIC_INITIAL_COUNT, APIC_ISR, APIC_LDR, APIC_LVT_ERROR, APIC_LVT_TIMER, APIC_PAGE, APIC_PPR, APIC_SELF_IPI, APIC_SVR, APIC_TIMER_DEADLINE,
+  APIC_TPR, APIC_VERSION,
+} from "../../../src/abi/hv-vp";
+import { isPageAddress } from "../guest-page";
 import {
-  acceptInterrupt, apicRegister, BASE_ENABLED, BASE_X2APIC, endInterrupt, FIRST_VECTOR, isApicEnabled,
-  isDestination, isX2apic, LOGICAL_DESTINATION, LVT_MASKED, reportApicError, requestInterrupt,
-  setApicRegister, setTaskPriority, SVR_ENABLED, updatePriorities,
+  acceptInterrupt, apicRegister, BASE_ENABLED, BASE_X2APIC, FIRST_VECTOR, isApicEnabled, isDestination, isX2apic, LOGICAL_DESTINATION,
+  LVT_MASKED, reportApicError, requestInterrupt, setApicRegister, setTaskPriority, SVR_ENABLED, updatePriorities,
 } from "./apic";
 import { currentCount, LVT_PERIODIC, setDivide, setInitialCount } from "./apic-timer";
-import { isPageAddress } from "../guest-page";
+import { endInterrupt } from "./interrupts";
 
 const PAGE_BYTES: u32 = 0x400;
 const DEFAULT_ADDRESS: u64 = 0xfee0_0000;

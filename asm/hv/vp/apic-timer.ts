@@ -1,11 +1,10 @@
 // The local APIC's timer. Undivided, it counts nanoseconds.
 
-import {
-  APIC_DIVIDE, APIC_INITIAL_COUNT, APIC_LVT_TIMER, APIC_TIMER_DEADLINE, COUNT_TIMER_EXPIRIES,
-} from "../../../src/abi/hv";
+import { APIC_DIVIDE, APIC_INITIAL_COUNT, APIC_LVT_TIMER, APIC_TIMER_DEADLINE, COUNT_TIMER_EXPIRIES } from "../../../src/abi/hv-vp";
+import { count } from "../../cpu/state/registers";
+import { now } from "../shared/clock";
 import { apicRegister, LVT_MASKED, requestInterrupt, setApicRegister } from "./apic";
-import { arm, nextTick, now, takeExpired } from "../shared/clock";
-import { count } from "./counters";
+import { arm, nextTick, takeExpired } from "./deadlines";
 
 export const LVT_PERIODIC: u32 = 1 << 17;
 

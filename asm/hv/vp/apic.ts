@@ -1,14 +1,12 @@
 // The local APIC's interrupt logic: which vectors are requested, in service and deliverable.
 
 import {
-  APIC_BASE, APIC_DELIVERABLE, APIC_DFR, APIC_ERRORS, APIC_ID, APIC_IRR, APIC_ISR, APIC_LDR, APIC_LVT_ERROR,
-  APIC_PAGE, APIC_PPR, APIC_SVR, APIC_TMR, APIC_TPR, COUNT_INTERRUPTS, INJECTED,
-} from "../../../src/abi/hv";
-import { endSlice, raiseNmi } from "../../run";
+  APIC_BASE, APIC_DELIVERABLE, APIC_DFR, APIC_ERRORS, APIC_ID, APIC_IRR, APIC_ISR, APIC_LDR, APIC_LVT_ERROR, APIC_PAGE, APIC_PPR, APIC_SVR,
+  APIC_TMR, APIC_TPR,
+} from "../../../src/abi/hv-vp";
+import { INJECTED } from "../../../src/abi/mailbox";
 import { VECTOR_NMI } from "../../cpu/state/fault";
-import { count } from "./counters";
-import { endLevelInterrupt } from "../shared/ioapic";
-import { isAutoEoi, retryMessages } from "./synic";
+import { endSlice, raiseNmi } from "../../cpu/state/slice";
 
 export const BASE_X2APIC: u64 = 1 << 10;
 export const BASE_ENABLED: u64 = 1 << 11;
@@ -42,7 +40,7 @@ export function isX2apic(): bool {
 }
 
 /** Sets a vector's bit in the ISR, TMR or IRR, and returns what it was. */
-function exchangeVectorBit(bitmap: u32, vector: u32, value: bool): bool {
+export function exchangeVectorBit(bitmap: u32, vector: u32, value: bool): bool {
   const register = bitmap + (vector >> 5) * 16;
   const bit: u32 = 1 << (vector & 31);
   const word = apicRegister(register);
@@ -50,7 +48,7 @@ function exchangeVectorBit(bitmap: u32, vector: u32, value: bool): bool {
   return (word & bit) != 0;
 }
 
-function highestVector(bitmap: u32): u32 {
+export function highestVector(bitmap: u32): u32 {
   for (let index: i32 = 7; index >= 0; index--) {
     const word = apicRegister(bitmap + index * 16);
     if (word) return index * 32 + 31 - clz(word);
@@ -133,26 +131,6 @@ export function acceptInterrupt(command: u32, levelTriggered: bool): bool {
 @inline
 export function hasInterrupt(): bool {
   return load<u32>(APIC_DELIVERABLE) != 0;
-}
-
-export function acknowledgeInterrupt(): u32 {
-  const vector = load<u32>(APIC_DELIVERABLE);
-  if (!vector) return apicRegister(APIC_SVR) & 0xff;
-  count(COUNT_INTERRUPTS);
-  exchangeVectorBit(APIC_IRR, vector, false);
-  if (!isAutoEoi(vector)) exchangeVectorBit(APIC_ISR, vector, true);
-  updatePriorities();
-  return vector;
-}
-
-export function endInterrupt(): void {
-  const vector = highestVector(APIC_ISR);
-  if (!vector) return;
-  exchangeVectorBit(APIC_ISR, vector, false);
-  updatePriorities();
-  const levelTriggered = (apicRegister(APIC_TMR + (vector >> 5) * 16) >> (vector & 31)) & 1;
-  if (levelTriggered) endLevelInterrupt(vector);
-  retryMessages();
 }
 
 export function readCr8(): u64 {

@@ -1,18 +1,22 @@
 // The MSRs of the local APIC, the TSC and Hyper-V.
 
 import {
-  APIC_BASE, APIC_TPR, COUNT_MSR_ACCESSES, CRASH_CONTROL, CRASH_PARAMETER_COUNT, CRASH_PARAMETERS, GUEST_OS_ID,
-  GUEST_REQUEST, HYPERCALL_PAGE, REQUEST_CRASH, REQUEST_RESET, SINT_COUNT, SINTS, SYNIC_CONTROL, SYNIC_EVENT_PAGE,
-  SYNIC_MESSAGE_PAGE, TIMER_COUNT, TSC_INVARIANT_CONTROL, TSC_PAGE, VP_ASSIST_PAGE,
-} from "../../../src/abi/hv";
-import { PAGE_SIZE } from "../../mmu/physical";
-import { endSlice } from "../../run";
-import { apicRegister, endInterrupt, setTaskPriority } from "./apic";
-import { canReadX2apic, readIcr, readX2apic, writeApicBase, writeIcr, writeX2apic } from "./apic-registers";
-import { CLOCK_FREQUENCY, publishTscPage, readTsc, referenceTime, writeTsc } from "../shared/clock";
-import { count } from "./counters";
+  CRASH_CONTROL, CRASH_PARAMETER_COUNT, CRASH_PARAMETERS, GUEST_OS_ID, HYPERCALL_PAGE, TSC_INVARIANT_CONTROL, TSC_PAGE,
+} from "../../../src/abi/hv-shared";
+import {
+  APIC_BASE, APIC_TPR, COUNT_MSR_ACCESSES, GUEST_REQUEST, REQUEST_CRASH, REQUEST_RESET, SINT_COUNT, SINTS, SYNIC_CONTROL, SYNIC_EVENT_PAGE,
+  SYNIC_MESSAGE_PAGE, TIMER_COUNT, VP_ASSIST_PAGE,
+} from "../../../src/abi/hv-vp";
+import { count } from "../../cpu/state/registers";
+import { endSlice } from "../../cpu/state/slice";
+import { PAGE_SIZE } from "../../mmu/host";
 import { enabledPage, isPageAddress, PAGE_ENABLED } from "../guest-page";
-import { retryMessages, writeSint } from "./synic";
+import { CLOCK_FREQUENCY, publishTscPage, readTsc, referenceTime, writeTsc } from "../shared/clock";
+import { apicRegister, setTaskPriority } from "./apic";
+import { canReadX2apic, readIcr, readX2apic, writeApicBase, writeIcr, writeX2apic } from "./apic-registers";
+import { endInterrupt } from "./interrupts";
+import { retryMessages } from "./messages";
+import { writeSint } from "./synic";
 import { readTimerMsr, writeTimerMsr } from "./synthetic-timers";
 
 const MSR_TSC: u32 = 0x10;

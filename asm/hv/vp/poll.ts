@@ -1,19 +1,21 @@
 // What happens between slices of guest code: the VMM's news, the timers, and sleep.
 
+import { LONGEST_SLEEP_MS, THROTTLE } from "../../../src/abi/hv-shared";
+import { COUNT_HALTS, GUEST_REQUEST, NEXT_DEADLINE, REQUEST_NONE } from "../../../src/abi/hv-vp";
 import {
-  ATTENTION, ATTENTION_EVENT, ATTENTION_FLUSH_TLB, ATTENTION_HOLD, ATTENTION_INJECT, ATTENTION_IRQ, ATTENTION_MESSAGE,
-  ATTENTION_SERIAL, COUNT_HALTS, DOORBELL_TLB_FLUSHED, GUEST_REQUEST, LONGEST_SLEEP_MS, NEXT_DEADLINE, REQUEST_NONE, THROTTLE,
-} from "../../../src/abi/hv";
-import { flushTlb } from "../../mmu/tlb";
+  ATTENTION, ATTENTION_EVENT, ATTENTION_FLUSH_TLB, ATTENTION_HOLD, ATTENTION_INJECT, ATTENTION_IRQ, ATTENTION_MESSAGE, ATTENTION_SERIAL,
+} from "../../../src/abi/mailbox";
+import { count } from "../../cpu/state/registers";
+import { answerShootdown } from "../../mmu/shootdown";
+import { syncClock } from "../shared/clock";
+import { takeVmmLines } from "../shared/ioapic";
+import { expireUartTimers, idleUarts, isOutputStalled, refreshUarts } from "../shared/uart";
 import { hasInterrupt, takeInjected } from "./apic";
 import { expireApicTimer } from "./apic-timer";
-import { NEVER, syncClock } from "../shared/clock";
-import { count } from "./counters";
-import { takeVmmLines } from "../shared/ioapic";
-import { deliverEvents, deliverMessages } from "./synic";
+import { NEVER } from "./deadlines";
+import { deliverMessages } from "./messages";
+import { deliverEvents } from "./synic";
 import { expireSyntheticTimers } from "./synthetic-timers";
-import { expireUartTimers, idleUarts, isOutputStalled, refreshUarts } from "../shared/uart";
-import { ringDoorbell } from "./vmm";
 
 const LONGEST_SLEEP: u64 = <u64>LONGEST_SLEEP_MS * 1_000_000;
 /** A throttled processor runs for this many nanoseconds at a time. */
@@ -30,10 +32,7 @@ function takeAttention(): bool {
   if (bits & ATTENTION_MESSAGE) deliverMessages();
   if (bits & ATTENTION_EVENT) deliverEvents();
   if (bits & ATTENTION_SERIAL) refreshUarts();
-  if (bits & ATTENTION_FLUSH_TLB) {
-    flushTlb();
-    ringDoorbell(DOORBELL_TLB_FLUSHED);
-  }
+  if (bits & ATTENTION_FLUSH_TLB) answerShootdown();
   return (bits & ATTENTION_HOLD) != 0;
 }
 

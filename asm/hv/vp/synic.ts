@@ -2,15 +2,13 @@
 // VMM's messages and flags wait in the shared memory, so they cannot race with the guest's instructions.
 
 import {
-  BLOCKED_SINTS, COUNT_EVENTS, COUNT_MESSAGES, DOORBELL_MESSAGE_ROOM, EVENT_FLAGS, MESSAGE_FLAGS,
-  MESSAGE_QUEUE_DEPTH, MESSAGE_QUEUE_SIZE, MESSAGE_QUEUES, MESSAGE_TYPE, RING_DATA, RING_READ, SIGNALED_SINTS,
-  SINT_COUNT, SINT_SLOT_SIZE, SINTS, SYNIC_CONTROL, SYNIC_EVENT_PAGE, SYNIC_MESSAGE_PAGE,
-} from "../../../src/abi/hv";
-import { FIRST_VECTOR, requestInterrupt } from "./apic";
-import { count } from "./counters";
+  BLOCKED_SINTS, COUNT_EVENTS, COUNT_MESSAGES, SINT_COUNT, SINTS, SYNIC_CONTROL, SYNIC_EVENT_PAGE, SYNIC_MESSAGE_PAGE,
+} from "../../../src/abi/hv-vp";
+import { EVENT_FLAGS, MESSAGE_FLAGS, MESSAGE_TYPE, SIGNALED_SINTS, SINT_SLOT_SIZE } from "../../../src/abi/mailbox";
+import { count } from "../../cpu/state/registers";
+import { HostAddress } from "../../mmu/host";
 import { enabledPage } from "../guest-page";
-import { consumeEntry, ringLength } from "../ring";
-import { deliverTimerMessages } from "./synthetic-timers";
+import { FIRST_VECTOR, requestInterrupt } from "./apic";
 
 const SINT_MASKED: u32 = 1 << 16;
 const SINT_AUTO_EOI: u32 = 1 << 17;
@@ -46,13 +44,13 @@ function interrupt(sint: u32): void {
 }
 
 /** Where a SINT's part of the message or event page is, or zero while the guest has it disabled. */
-function slotOf(pageRegister: usize, sint: u32): usize {
+function slotOf(pageRegister: usize, sint: u32): HostAddress {
   const page = load<u64>(SYNIC_CONTROL) & 1 ? enabledPage(load<u64>(pageRegister)) : 0;
   return page ? page + sint * SINT_SLOT_SIZE : 0;
 }
 
 /** The SINT's message slot, if it is free. If not, returns zero and asks the guest for an EOM. */
-export function claimSlot(sint: u32): usize {
+export function claimSlot(sint: u32): HostAddress {
   const slot = slotOf(SYNIC_MESSAGE_PAGE, sint);
   if (slot && !load<u32>(slot, MESSAGE_TYPE)) return slot;
   if (slot) store<u8>(slot, load<u8>(slot, MESSAGE_FLAGS) | MESSAGE_PENDING, MESSAGE_FLAGS);
@@ -64,30 +62,6 @@ export function claimSlot(sint: u32): usize {
 export function announceMessage(sint: u32): void {
   count(COUNT_MESSAGES);
   interrupt(sint);
-}
-
-function deliverQueued(sint: u32): void {
-  const queue: usize = MESSAGE_QUEUES + sint * MESSAGE_QUEUE_SIZE;
-  // A second pass finds the slot taken, and so sets its pending flag.
-  while (ringLength(queue)) {
-    const slot = claimSlot(sint);
-    if (!slot) return;
-    const index = load<u32>(queue, RING_READ) & (MESSAGE_QUEUE_DEPTH - 1);
-    memory.copy(slot, queue + RING_DATA + index * SINT_SLOT_SIZE, SINT_SLOT_SIZE);
-    consumeEntry(queue, MESSAGE_QUEUE_DEPTH, DOORBELL_MESSAGE_ROOM);
-    announceMessage(sint);
-  }
-}
-
-export function deliverMessages(): void {
-  store<u32>(BLOCKED_SINTS, 0);
-  deliverTimerMessages();
-  for (let sint: u32 = 0; sint < COUNT; sint++) deliverQueued(sint);
-}
-
-/** Call when a slot may have become free. */
-export function retryMessages(): void {
-  if (load<u32>(BLOCKED_SINTS)) deliverMessages();
 }
 
 function deliverFlags(sint: u32): void {

@@ -1,12 +1,13 @@
 // Hyper-V's four timers. A one-shot count is an absolute reference time; a periodic count is the period.
 
 import {
-  COUNT_TIMER_EXPIRIES, MESSAGE_PAYLOAD, MESSAGE_SIZE, MESSAGE_TYPE, SYNTHETIC_TIMERS, TIMER_CONFIG, TIMER_COUNT,
-  TIMER_DEADLINE, TIMER_SIZE, TIMER_UNDELIVERED, TIMER_VALUE,
-} from "../../../src/abi/hv";
+  COUNT_TIMER_EXPIRIES, SYNTHETIC_TIMERS, TIMER_CONFIG, TIMER_COUNT, TIMER_DEADLINE, TIMER_SIZE, TIMER_UNDELIVERED, TIMER_VALUE,
+} from "../../../src/abi/hv-vp";
+import { MESSAGE_PAYLOAD, MESSAGE_SIZE, MESSAGE_TYPE } from "../../../src/abi/mailbox";
+import { count } from "../../cpu/state/registers";
+import { now, REFERENCE_UNIT, referenceTime } from "../shared/clock";
 import { requestInterrupt } from "./apic";
-import { arm, nextTick, now, REFERENCE_UNIT, referenceTime, takeExpired } from "../shared/clock";
-import { count } from "./counters";
+import { arm, nextTick, takeExpired } from "./deadlines";
 import { announceMessage, claimSlot } from "./synic";
 
 const ENABLED: u64 = 1;

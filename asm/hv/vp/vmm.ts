@@ -1,19 +1,13 @@
-// The two ways to reach the VMM's thread.
+// Exits: a processor puts a request in its mailbox, and waits until the VMM's thread has answered it.
 
-import { SELECT_GROUP_SHIFT, SELECT_READY, SELECT_SUMMARY } from "../../../src/abi/select";
-import {
-  ATTENTION, COUNT_VMM_EXITS, DOORBELL_EXIT, EXIT_ABANDONED, EXIT_ADDRESS, EXIT_KIND, EXIT_NONE, EXIT_SIZE, EXIT_VALUE,
-} from "../../../src/abi/hv";
-import { endSlice } from "../../run";
+import { DOORBELL_EXIT } from "../../../src/abi/hv-shared";
+import { COUNT_VMM_EXITS } from "../../../src/abi/hv-vp";
+import { ATTENTION, EXIT_ABANDONED, EXIT_ADDRESS, EXIT_KIND, EXIT_NONE, EXIT_SIZE, EXIT_VALUE } from "../../../src/abi/mailbox";
 import { faulted, raise, VECTOR_ABANDONED } from "../../cpu/state/fault";
+import { count } from "../../cpu/state/registers";
+import { endSlice } from "../../cpu/state/slice";
 import { syncClock } from "../shared/clock";
-import { count } from "./counters";
-
-/** Wakes the VMM, and does not wait for it. */
-export function ringDoorbell(doorbell: u32): void {
-  atomic.or<u32>(SELECT_READY + (doorbell >> 5) * 4, 1 << (doorbell & 31));
-  if (!atomic.or<u32>(SELECT_SUMMARY, 1 << (doorbell >> SELECT_GROUP_SHIFT))) atomic.notify(SELECT_SUMMARY);
-}
+import { ringDoorbell } from "../shared/doorbell";
 
 /** Waits for the VMM's answer. */
 export function exitToVmm(kind: u32, address: u64, size: u32, value: u64): u64 {

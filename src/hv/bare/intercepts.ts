@@ -1,7 +1,7 @@
 import { GPR, R8, RAX, RCX, RDX, RIP } from "../../abi/vp.ts";
-import * as abi from "../../abi/hv.ts";
-import type { Exit } from "../partition.ts";
-import type { Registers } from "../registers.ts";
+import * as abi from "../../abi/mailbox.ts";
+import type { ReadonlyRegisters, Registers } from "../registers.ts";
+import type { Exit } from "../vp.ts";
 
 /** A read has not happened yet: the next run repeats the instruction, with the value given to `complete`. */
 type Access<Value> = { access: "write"; size: number; value: Value } | { access: "read"; size: number; complete(value: Value): void };
@@ -35,17 +35,20 @@ function sameRead(a: Exit, b: Exit): boolean {
   return a.kind === b.kind && a.address === b.address && a.size === b.size;
 }
 
+/** The general registers and RIP, by which an instruction is known when it starts again. */
+function fingerprint(registers: ReadonlyRegisters): string {
+  return Array.from({ length: (RIP - GPR) / 8 + 1 }, (_, index) => registers.word(GPR + index * 8)).join();
+}
+
 /** Turns exits, which come in the middle of an instruction, into intercepts, which come between two. */
 export class Interceptor {
   /** One instruction can cause several, as a string instruction does. */
   readonly queue: Intercept[] = [];
-  readonly #registers: Registers;
   readonly #pause: () => void;
   /** For the abandoned instruction, which may read several addresses. */
   #answers: Answer[] = [];
 
-  constructor(registers: Registers, pause: () => void) {
-    this.#registers = registers;
+  constructor(pause: () => void) {
     this.#pause = pause;
   }
 
@@ -53,15 +56,15 @@ export class Interceptor {
   take(exit: Exit): bigint | undefined {
     const { kind, address, size, value } = exit;
     if (kind === abi.EXIT_PORT_READ || kind === abi.EXIT_MMIO_READ) return this.#read(exit);
-    if (kind === abi.EXIT_UNMAPPED) return this.#abandon({ kind: "unmapped", gpa: address, access: ACCESSES[Number(value)]! });
+    if (kind === abi.EXIT_UNMAPPED) return this.#abandon(exit, { kind: "unmapped", gpa: address, access: ACCESSES[Number(value)]! });
     if (kind === abi.EXIT_PORT_WRITE) this.#report({ kind: "port", port: address, access: "write", size, value: Number(value) });
     else if (kind === abi.EXIT_MMIO_WRITE) this.#report({ kind: "mmio", gpa: address, access: "write", size, value });
-    else this.#report(this.#hypercall());
+    else this.#report(this.#hypercall(exit.vp.heldRegisters));
     return 0n;
   }
 
   #read(exit: Exit): bigint | undefined {
-    const asker = this.#fingerprint();
+    const asker = fingerprint(exit.vp.registers);
     this.#answers = this.#answers.filter((answer) => answer.asker === asker);
     const known = this.#answers.find((answer) => sameRead(answer.exit, exit));
     if (known && !known.used) {
@@ -74,19 +77,18 @@ export class Interceptor {
     this.#answers.push(answer);
     const { address, size } = exit;
     const read = { access: "read", size, complete: (value: number | bigint): void => void (answer.value = BigInt(value)) } as const;
-    return this.#abandon(exit.kind === abi.EXIT_PORT_READ ? { kind: "port", port: address, ...read } : { kind: "mmio", gpa: address, ...read });
+    return this.#abandon(exit, exit.kind === abi.EXIT_PORT_READ ? { kind: "port", port: address, ...read } : { kind: "mmio", gpa: address, ...read });
   }
 
-  #hypercall(): Intercept {
-    const registers = this.#registers;
+  #hypercall(registers: Registers): Intercept {
     const [control, input, output] = [registers.word(RCX), registers.word(RDX), registers.word(R8)];
     const complete = (result: bigint): void => registers.setWord(RAX, result);
     complete(INVALID_HYPERCALL_CODE);
     return { kind: "hypercall", code: Number(control & 0xffffn), control, input, output, complete };
   }
 
-  #abandon(intercept: Intercept): undefined {
-    const asker = this.#fingerprint();
+  #abandon(exit: Exit, intercept: Intercept): undefined {
+    const asker = fingerprint(exit.vp.registers);
     for (const answer of this.#answers) if (answer.asker === asker) answer.used = false;
     this.#report(intercept);
     return undefined;
@@ -95,9 +97,5 @@ export class Interceptor {
   #report(intercept: Intercept): void {
     this.queue.push(intercept);
     this.#pause();
-  }
-
-  #fingerprint(): string {
-    return new BigUint64Array(this.#registers.view.buffer, GPR, (RIP - GPR) / 8 + 1).join();
   }
 }

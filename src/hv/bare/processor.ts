@@ -2,10 +2,11 @@ import { ConfigError } from "../../base/errors.ts";
 import { hex } from "../../base/inspect.ts";
 import { PAGE_SIZE } from "../../base/size.ts";
 import { HALTED } from "../../abi/vp.ts";
-import * as abi from "../../abi/hv.ts";
+import * as abi from "../../abi/hv-vp.ts";
 import type { Partition, Stop } from "../partition.ts";
 import type { ProcessorState } from "../processor-state.ts";
-import { restoreApic, restoreTimers, saveApic, saveTimers } from "../saved-hypervisor.ts";
+import { restoreApic, restoreTimers, saveApic, saveTimers } from "../saved-vp-hypervisor.ts";
+import type { Vp } from "../vp.ts";
 import { readXsave, writeXsave } from "../xsave.ts";
 import type { Intercept } from "./intercepts.ts";
 
@@ -67,6 +68,7 @@ const FIRST_VECTOR = 16;
 export class BareProcessor {
   readonly #owner: ProcessorOwner;
   readonly #inner: Partition;
+  readonly #vp: Vp;
   readonly #view: DataView;
   readonly #parts: Parts;
 
@@ -74,7 +76,8 @@ export class BareProcessor {
   constructor(owner: ProcessorOwner) {
     this.#owner = owner;
     this.#inner = owner.inner;
-    const view = (this.#view = new DataView(owner.inner.memory.shared));
+    this.#vp = owner.inner.bootVp;
+    const view = (this.#view = this.#vp.heldRegisters.view);
     view.setUint32(abi.APIC_PAGE + abi.APIC_SVR, 0x1ff, true);
     const lapic = (): LapicState => {
       const { base, registers, timerDeadline, errors } = saveApic(view);
@@ -104,7 +107,7 @@ export class BareProcessor {
 
   getRegisters(): ProcessorState {
     this.#owner.check(true);
-    return this.#inner.getState();
+    return this.#vp.getState();
   }
 
   /** Those that are left out keep their values. */
@@ -117,19 +120,19 @@ export class BareProcessor {
       const fits = typeof value === typeof old && fields.every(([field, was]) => typeof Reflect.get(Object(value), field) === typeof was);
       if (!fits) throw new ConfigError(`${name} must be ${fields.length > 0 ? `{ ${fields.map(([field]) => field).join(", ")} }, with a bigint base` : "a bigint"}`);
     }
-    this.#inner.setState({ ...current, ...registers });
+    this.#vp.setState({ ...current, ...registers });
   }
 
   async getMsr(index: number): Promise<bigint> {
     this.#owner.check(true);
-    const value = await this.#owner.track(this.#inner.processor.readMsr(index));
+    const value = await this.#owner.track(this.#vp.calls.readMsr(index));
     if (value === undefined) throw new ConfigError(`MSR ${hex(index)} cannot be read`);
     return value;
   }
 
   async setMsr(index: number, value: bigint): Promise<void> {
     this.#owner.check(true);
-    if (!(await this.#owner.track(this.#inner.processor.writeMsr(index, value)))) throw new ConfigError(`MSR ${hex(index)} does not take ${hex(value)}`);
+    if (!(await this.#owner.track(this.#vp.calls.writeMsr(index, value)))) throw new ConfigError(`MSR ${hex(index)} does not take ${hex(value)}`);
   }
 
   getState<Name extends keyof ProcessorParts>(name: Name): ProcessorParts[Name] {
@@ -143,7 +146,7 @@ export class BareProcessor {
   /** The guest-physical address, or undefined where the access would fault. It marks the page tables as the access would. */
   async translate(address: bigint | number, { write = false, user = false } = {}): Promise<number | undefined> {
     this.#owner.check(true);
-    const gpa = await this.#owner.track(this.#inner.processor.translate(BigInt(address), write, user));
+    const gpa = await this.#owner.track(this.#vp.calls.translate(BigInt(address), write, user));
     return gpa === undefined ? undefined : Number(gpa);
   }
 
@@ -151,12 +154,12 @@ export class BareProcessor {
   injectInterrupt(vector: number): void {
     this.#owner.check(false);
     if (!Number.isInteger(vector) || vector < FIRST_VECTOR || vector > 0xff) throw new ConfigError(`a vector is from ${FIRST_VECTOR} to 255, not ${vector}`);
-    this.#inner.injectInterrupt(vector);
+    this.#vp.mailbox.injectInterrupt(vector);
   }
 
   injectNmi(): void {
     this.#owner.check(false);
-    this.#inner.injectInterrupt(NMI);
+    this.#vp.mailbox.injectInterrupt(NMI);
   }
 
   #interceptOf({ reason, message }: Stop): Intercept {

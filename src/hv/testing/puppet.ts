@@ -42,8 +42,8 @@ export class Puppet {
   /** Runs the code, and then a HLT, until the processor stops of itself. */
   async runToStop(hex: string, registers: Partial<ProcessorState> = {}): Promise<Stop> {
     this.partition.memory.write(CODE, code(`${hex} f4`));
-    this.partition.setState({ ...this.#start, ...registers });
-    new Uint8Array(this.partition.memory.shared)[HALTED] = 0;
+    this.partition.bootVp.setState({ ...this.#start, ...registers });
+    this.partition.bootVp.heldRegisters.view.setUint8(HALTED, 0);
     const stop = new Promise<Stop>((resolve) => (this.#stopped = resolve));
     this.partition.resume();
     return stop;
@@ -53,7 +53,7 @@ export class Puppet {
   async run(hex: string, registers: Partial<ProcessorState> = {}): Promise<ProcessorState & { vector?: number }> {
     const stop = await this.runToStop(hex, registers);
     if (stop.reason !== "halted") throw new Error(stop.message);
-    const state = this.partition.getState();
+    const state = this.partition.bootVp.getState();
     return { ...state, vector: state.r15 === NO_VECTOR ? undefined : Number(state.r15) };
   }
 
@@ -112,7 +112,7 @@ export class Puppet {
     const { port1: port, port2 } = new MessageChannel();
     const worker = host.startWorker("vp", port2, (error) => this.#stopped?.({ reason: "failed", message: error.message }));
     const cpuWasm = new Uint8Array(await readFile(host.cpuLocation()));
-    this.partition = await Partition.create({ memory, cpuWasm, cpu: "jit", port, onStop: (stop) => this.#stopped?.(stop) });
+    this.partition = await Partition.create({ memory, cpuWasm, cpu: "jit", vps: [{ port }], onStop: (stop) => this.#stopped?.(stop) });
     this.#close = async () => {
       this.partition.close();
       await worker.terminate();

@@ -1,4 +1,4 @@
-import { COUNTERS } from "../../abi/vp.ts";
+// Instantiates the processor's module, and describes what it exports.
 import { createJitHost } from "./jit-host.ts";
 
 /** Translating an instruction costs about as much as interpreting it this many times. */
@@ -13,9 +13,9 @@ export interface CpuCore {
   readRflags(): bigint;
   writeRflags(value: bigint): void;
   raiseNmi(): void;
-  flushTlb(): void;
+  shootDownTlbs(): void;
   /** Call it after writing code into memory without marking its pages. */
-  flushCodeCaches(): void;
+  dropAllCode(): void;
   /** How many instructions run between two looks at the platform. */
   setSliceLength(instructions: number): void;
   /** Decodes bytes of the shared memory as 2-, 4- or 8-byte code. Returns the form's index times 256, plus the length. */
@@ -25,6 +25,7 @@ export interface CpuCore {
 interface CpuInternals {
   table: WebAssembly.Table;
   initialize(): void;
+  arenaAddress(): number;
   createProcessor(): void;
   enableJit(hotThreshold: number, batched: boolean): void;
   describeForm(index: number): number;
@@ -39,6 +40,7 @@ export interface InstructionForm {
 }
 
 export interface CpuOptions {
+  /** Linked for the arena that this processor is to use. */
   module: WebAssembly.Module;
   memory: WebAssembly.Memory;
   /** The hypervisor's imports. */
@@ -55,20 +57,6 @@ export interface Cpu<Exports> {
   forms(): InstructionForm[];
 }
 
-/** In the order of their place in memory. */
-export const COUNTER_NAMES = [
-  "interpreted", "translated", "tlbMisses", "tlbFlushes", "exceptions", "interrupts", "decodedBlocks",
-  "regions", "modules", "codeBytes", "compileMicroseconds", "invalidatedPages", "cacheFlushes",
-  "exitsForBudget", "exitsToUntranslated", "exitsToInterpret", "exitsAfterHandler",
-] as const;
-
-/** Any thread may read them, at any time. */
-export function readCpuCounters(shared: ArrayBufferLike): Record<(typeof COUNTER_NAMES)[number], number> {
-  const values = new BigUint64Array(shared, COUNTERS, COUNTER_NAMES.length);
-  const entries = COUNTER_NAMES.map((name, index) => [name, Number(values[index])]);
-  return Object.fromEntries(entries) as Record<(typeof COUNTER_NAMES)[number], number>;
-}
-
 /** An AssemblyScript string: UTF-16, after its length in bytes. */
 function readString(memory: WebAssembly.Memory, pointer: number): string {
   if (!pointer) return "";
@@ -76,7 +64,7 @@ function readString(memory: WebAssembly.Memory, pointer: number): string {
   return String.fromCharCode(...new Uint16Array(memory.buffer, pointer, bytes / 2));
 }
 
-/** Makes the processor of a shared memory. A memory can have only one. */
+/** Makes a processor in the arena that the module was linked for. An arena can have only one. */
 export function instantiateCpu<Exports = unknown>({ module, memory, imports, jit, hotThreshold, codeDropped }: CpuOptions): Cpu<Exports> {
   const abort = (message: number, file: number, line: number): never => {
     throw new Error(`the processor failed at ${readString(memory, file)}:${line}: ${readString(memory, message)}`);
@@ -85,7 +73,7 @@ export function instantiateCpu<Exports = unknown>({ module, memory, imports, jit
   const fillRandom = (offset: number, length: number): void => {
     new Uint8Array(memory.buffer).set(crypto.getRandomValues(new Uint8Array(length)), offset);
   };
-  const compiler = { ...createJitHost(memory, () => exports.table, codeDropped) };
+  const compiler = { ...createJitHost(memory, () => exports, codeDropped) };
   const instance = new WebAssembly.Instance(module, { ...imports, compiler, env: { memory, abort, fillRandom } });
   const exports: CpuCore & CpuInternals & Exports = instance.exports as unknown as CpuCore & CpuInternals & Exports;
   exports.initialize();

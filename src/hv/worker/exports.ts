@@ -2,7 +2,10 @@ import type { CpuCore } from "./cpu-module.ts";
 
 /** The core's exports, and those of asm/hv/exports.ts. */
 export interface VpExports extends CpuCore {
-  resetPlatform(): void;
+  /** Resets this processor's APIC, SynIC and timers. */
+  resetVpHypervisor(): void;
+  /** Resets the clock, the I/O APIC, the UARTs and the MSRs that all processors share. */
+  resetSharedHypervisor(): void;
   platformChanged(): void;
   /** For a halted processor: returns at the next deadline, or when the VMM has news. */
   sleep(): void;

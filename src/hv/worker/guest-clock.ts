@@ -1,4 +1,4 @@
-import { LONGEST_SLEEP_MS } from "../../abi/hv.ts";
+import { LONGEST_SLEEP_MS } from "../../abi/hv-shared.ts";
 
 /** Well short of the 20 seconds after which Linux reports that it has been stuck. */
 const LONGEST_GAP_MS = 4 * LONGEST_SLEEP_MS;

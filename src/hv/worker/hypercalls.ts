@@ -3,12 +3,15 @@ import { Doorbell } from "../../base/select.ts";
 import { traceClock } from "../../base/trace.ts";
 import { MODE, R8, RAX, RBX, RCX, RDI, RDX, RSI } from "../../abi/vp.ts";
 import { GuestMemory } from "../../memory/guest-memory.ts";
-import * as abi from "../../abi/hv.ts";
+import { DOORBELL_EVENT_PORT, EVENT_PORTS, MAX_EVENT_PORTS } from "../../abi/hv-shared.ts";
+import { COUNTED_HYPERCALLS, COUNT_BY_HYPERCALL, COUNT_FAILED_HYPERCALLS } from "../../abi/hv-vp.ts";
+import { EXIT_PAYLOAD, EXIT_POST_MESSAGE } from "../../abi/mailbox.ts";
 import type { HvMemory } from "../hv-memory.ts";
 import { HypercallTrace } from "../hypercall-trace.ts";
 import type { HypercallBackend } from "../hypercalls/backend.ts";
 import { HypercallDispatcher } from "../hypercalls/dispatcher.ts";
 import { decodeControl, HvStatus } from "../hypercalls/protocol.ts";
+import { Mailbox } from "../mailbox.ts";
 import type { ProcessorState } from "../processor-state.ts";
 import { type Registers, stateProblem } from "../registers.ts";
 import type { VpExports } from "./exports.ts";
@@ -16,23 +19,28 @@ import type { VpExports } from "./exports.ts";
 const MODE_64 = 2;
 const LOW_HALF = 0xffff_ffffn;
 
-/** Runs the guest's hypercalls on the processor's thread. Only a message makes it wait for the VMM. */
+/**
+ * Runs the guest's hypercalls on the processor's thread. Only a message makes it wait for the VMM. The guest is told of
+ * one processor, so each call acts on the processor that makes it.
+ */
 export class VpHypercalls implements HypercallBackend {
   readonly vpCount = 1;
   readonly vpIndex = 0;
   readonly #cpu: VpExports;
   readonly #hv: HvMemory;
   readonly #registers: Registers;
+  readonly #mailbox: Mailbox;
   readonly #dispatcher: HypercallDispatcher;
   readonly #trace: HypercallTrace;
   readonly #paravisor: Doorbell;
   readonly #paravisorConnection: Uint32Array;
 
-  constructor(cpu: VpExports, hv: HvMemory, registers: Registers) {
+  constructor(cpu: VpExports, hv: HvMemory, registers: Registers, arena: number) {
     this.#cpu = cpu;
     this.#hv = hv;
     this.#registers = registers;
-    this.#trace = new HypercallTrace(hv.shared);
+    this.#trace = new HypercallTrace(hv.shared, arena);
+    this.#mailbox = new Mailbox(hv.shared, arena);
     this.#paravisor = new Doorbell(hv.shared, PARAVISOR_SUMMARY);
     this.#paravisorConnection = new Uint32Array(hv.shared, PARAVISOR_CONNECTION, 1);
     this.#dispatcher = new HypercallDispatcher(new GuestMemory("guest", hv.shared), this);
@@ -55,25 +63,25 @@ export class VpHypercalls implements HypercallBackend {
   }
 
   postMessage(connectionId: number, type: number, payload: Uint8Array): number {
-    this.#hv.bytes(abi.EXIT_PAYLOAD, payload.length).set(payload);
-    const connected = this.#cpu.exitToVmm(abi.EXIT_POST_MESSAGE, BigInt(connectionId), payload.length, BigInt(type));
+    this.#mailbox.bytes(EXIT_PAYLOAD, payload.length).set(payload);
+    const connected = this.#cpu.exitToVmm(EXIT_POST_MESSAGE, BigInt(connectionId), payload.length, BigInt(type));
     return connected ? HvStatus.success : HvStatus.invalidConnectionId;
   }
 
   /** An event port has one flag. */
   signalEvent(connectionId: number, flag: number): number {
-    for (let index = 0; index < abi.MAX_EVENT_PORTS; index++) {
-      if (this.#hv.u32(abi.EVENT_PORTS + index * 4) !== connectionId + 1) continue;
+    for (let index = 0; index < MAX_EVENT_PORTS; index++) {
+      if (this.#hv.u32(EVENT_PORTS + index * 4) !== connectionId + 1) continue;
       if (flag !== 0) return HvStatus.invalidParameter;
       if (Atomics.load(this.#paravisorConnection, 0) === connectionId + 1) this.#paravisor.ring(0);
-      else this.#cpu.ringDoorbell(abi.DOORBELL_EVENT_PORT + index);
+      else this.#cpu.ringDoorbell(DOORBELL_EVENT_PORT + index);
       return HvStatus.success;
     }
     return HvStatus.invalidConnectionId;
   }
 
   flushTlb(): void {
-    this.#cpu.flushTlb();
+    this.#cpu.shootDownTlbs();
   }
 
   sendIpi(_vp: number, vector: number): void {
@@ -105,8 +113,8 @@ export class VpHypercalls implements HypercallBackend {
   #call(control: bigint, input: bigint, output: bigint): bigint {
     const result = this.#trace.enabled ? this.#traced(control, input, output) : this.#dispatcher.dispatch(control, input, output);
     const code = Number(control & 0xffffn);
-    if (code < abi.COUNTED_HYPERCALLS) this.#hv.increment(abi.COUNT_BY_HYPERCALL + code * 8);
-    if (result & 0xffffn) this.#hv.increment(abi.COUNT_FAILED_HYPERCALLS);
+    if (code < COUNTED_HYPERCALLS) this.#registers.increment(COUNT_BY_HYPERCALL + code * 8);
+    if (result & 0xffffn) this.#registers.increment(COUNT_FAILED_HYPERCALLS);
     return result;
   }
 

@@ -7,6 +7,12 @@ export interface JitImports {
   releaseRegions(): void;
 }
 
+/** What the JIT's host needs of the processor's exports. */
+interface JitClient {
+  readonly table: WebAssembly.Table;
+  arenaAddress(): number;
+}
+
 /** What an engine's WebAssembly compiler needs for the JIT to run well. */
 export interface CompilerCare {
   /** Called before the processor is compiled. */
@@ -15,9 +21,8 @@ export interface CompilerCare {
   codeDropped?: () => void;
 }
 
-/** Compiles the modules that the JIT generates. `processorTable` gives the processor's function table, once it has one. */
-export function createJitHost(memory: WebAssembly.Memory, processorTable: () => WebAssembly.Table, onCodeDropped?: () => void): JitImports {
-  const compileTime = new BigUint64Array(memory.buffer, COUNT_COMPILE_MICROSECONDS, 1);
+/** Compiles the modules that the JIT generates. `processor` gives the processor's exports, once it has been instantiated. */
+export function createJitHost(memory: WebAssembly.Memory, processor: () => JitClient, onCodeDropped?: () => void): JitImports {
   const numbered = (): WebAssembly.Exports => ({});
   const imports = { env: { memory }, cpu: numbered(), hub: numbered(), region: numbered() };
   let regions: WebAssembly.Table;
@@ -26,13 +31,14 @@ export function createJitHost(memory: WebAssembly.Memory, processorTable: () => 
     const start = performance.now();
     const module = new WebAssembly.Module(new Uint8Array(memory.buffer, bytes >>> 0, length).slice());
     const { exports } = new WebAssembly.Instance(module, imports as WebAssembly.Imports);
+    const compileTime = new BigUint64Array(memory.buffer, processor().arenaAddress() + COUNT_COMPILE_MICROSECONDS, 1);
     compileTime[0]! += BigInt(Math.round((performance.now() - start) * 1000));
     return exports;
   }
 
   return {
     installHub(bytes, length, enterIndex) {
-      const table = processorTable();
+      const { table } = processor();
       for (let index = 1; index < table.length; index++) imports.cpu[index] = table.get(index) as WebAssembly.ExportValue;
       imports.hub = instantiate(bytes, length);
       regions = imports.hub.table as WebAssembly.Table;

@@ -1,4 +1,4 @@
-// The processor's thread. It answers calls between runs, and during one it blocks.
+// A processor's own thread. It answers the VMM's calls between runs, and blocks during a run.
 
 import { expose } from "comlink";
 import { EXIT_HALTED, EXIT_RESET_VECTOR, EXIT_TRIPLE_FAULT } from "../../abi/vp.ts";
@@ -6,14 +6,17 @@ import { waitForPage } from "../../memory/pager.ts";
 import { sharedBuffer } from "../../memory/shared-memory.ts";
 import { instantiateCpu } from "./cpu-module.ts";
 import { GuestClock } from "./guest-clock.ts";
-import * as abi from "../../abi/hv.ts";
+import { CLOCK_NOW, DOORBELL_CLOCK_SKIPPED, INTERCEPTS, INTERCEPT_HALTS, WALL_CLOCK_ORIGIN } from "../../abi/hv-shared.ts";
+import { GUEST_REQUEST, HELD_RFLAGS, REQUEST_CRASH, REQUEST_NONE, REQUEST_RESET } from "../../abi/hv-vp.ts";
 import { HvMemory } from "../hv-memory.ts";
 import type { CompilerCare } from "./jit-host.ts";
+import { linkForArena } from "./link.ts";
 import { Registers } from "../registers.ts";
 import type { VpExports } from "./exports.ts";
 import { VpHypercalls } from "./hypercalls.ts";
 import type { RunResult, VpService, VpSetup } from "../vp-protocol.ts";
 
+/** Runs one processor. Only that processor's thread has this object. `Vp` is its counterpart on the VMM's thread. */
 class VpRunner {
   readonly #hv: HvMemory;
   readonly #registers: Registers;
@@ -21,10 +24,10 @@ class VpRunner {
   readonly #cpu: VpExports;
   readonly #hypercalls: VpHypercalls;
 
-  constructor({ memory, cpu }: VpSetup, module: WebAssembly.Module, { codeDropped }: CompilerCare) {
+  constructor({ memory, cpu }: VpSetup, arena: number, module: WebAssembly.Module, { codeDropped }: CompilerCare) {
     const shared = sharedBuffer(memory);
     this.#hv = new HvMemory(shared);
-    this.#registers = new Registers(shared);
+    this.#registers = new Registers(shared, arena);
     this.#clock = new GuestClock(performance.now.bind(performance), Date.now, (guestMs) => this.#clockSkipped(guestMs));
     const hv = {
       clockMilliseconds: this.#clock.now,
@@ -32,13 +35,14 @@ class VpRunner {
       waitForPage: (offset: number) => waitForPage(shared, offset),
     };
     this.#cpu = instantiateCpu<VpExports>({ module, memory, imports: { hv }, jit: cpu === "jit", codeDropped }).exports;
-    this.#hypercalls = new VpHypercalls(this.#cpu, this.#hv, this.#registers);
+    this.#hypercalls = new VpHypercalls(this.#cpu, this.#hv, this.#registers, arena);
   }
 
-  reset(): void {
+  reset(shared: boolean): void {
     this.#cpu.resetProcessor();
-    this.#cpu.resetPlatform();
-    this.#hv.setU64(abi.HELD_RFLAGS, this.#cpu.readRflags());
+    this.#cpu.resetVpHypervisor();
+    if (shared) this.#cpu.resetSharedHypervisor();
+    this.#registers.setWord(HELD_RFLAGS, this.#cpu.readRflags());
   }
 
   run(): RunResult {
@@ -68,23 +72,23 @@ class VpRunner {
 
   /** While the processor was held, the VMM may have changed any register, region or page state. */
   #enter(): void {
-    this.#clock.continueFrom(Number(this.#hv.u64(abi.CLOCK_NOW)) / 1e6);
-    this.#cpu.writeRflags(this.#hv.u64(abi.HELD_RFLAGS));
+    this.#clock.continueFrom(Number(this.#hv.u64(CLOCK_NOW)) / 1e6);
+    this.#cpu.writeRflags(this.#registers.word(HELD_RFLAGS));
     this.#cpu.stateChanged();
     this.#cpu.platformChanged();
     this.#hypercalls.regionsChanged();
   }
 
   #leave(): void {
-    this.#hv.setU64(abi.HELD_RFLAGS, this.#cpu.readRflags());
-    this.#hv.setU32(abi.GUEST_REQUEST, abi.REQUEST_NONE);
+    this.#registers.setWord(HELD_RFLAGS, this.#cpu.readRflags());
+    this.#registers.view.setUint32(GUEST_REQUEST, REQUEST_NONE, true);
   }
 
   #runUntilStop(): RunResult {
     for (;;) {
       switch (this.#cpu.run()) {
         case EXIT_HALTED:
-          if (!this.#registers.interruptsEnabled || this.#hv.u32(abi.INTERCEPTS) & abi.INTERCEPT_HALTS) return "halted";
+          if (!this.#registers.interruptsEnabled || this.#hv.u32(INTERCEPTS) & INTERCEPT_HALTS) return "halted";
           this.#cpu.sleep();
           break;
         case EXIT_TRIPLE_FAULT:
@@ -92,28 +96,28 @@ class VpRunner {
         case EXIT_RESET_VECTOR:
           return "reset";
         default: {
-          const request = this.#hv.u32(abi.GUEST_REQUEST);
-          return request === abi.REQUEST_CRASH ? "crash" : request === abi.REQUEST_RESET ? "reset" : "held";
+          const request = this.#registers.u32(GUEST_REQUEST);
+          return request === REQUEST_CRASH ? "crash" : request === REQUEST_RESET ? "reset" : "held";
         }
       }
     }
   }
 
   #clockSkipped(guestMs: number): void {
-    this.#hv.setU64(abi.WALL_CLOCK_ORIGIN, BigInt(Date.now() - Math.round(guestMs)));
-    this.#cpu.ringDoorbell(abi.DOORBELL_CLOCK_SKIPPED);
+    this.#hv.setU64(WALL_CLOCK_ORIGIN, BigInt(Date.now() - Math.round(guestMs)));
+    this.#cpu.ringDoorbell(DOORBELL_CLOCK_SKIPPED);
   }
 }
 
-/** Makes this thread the processor of the partition at the other end of the port. */
+/** Makes this thread a processor of the partition at the other end of the port. */
 export function serveProcessor(port: MessagePort, compiler: CompilerCare = {}): void {
   let processor: VpRunner;
   const service: VpService = {
-    async start(setup) {
+    async start(setup, arena) {
       compiler.tune?.();
-      processor = new VpRunner(setup, await WebAssembly.compile(setup.cpuWasm), compiler);
+      processor = new VpRunner(setup, arena, await WebAssembly.compile(linkForArena(setup.cpuWasm, arena)), compiler);
     },
-    reset: () => processor.reset(),
+    reset: (shared) => processor.reset(shared),
     run: () => processor.run(),
     translate: (address, write, user) => processor.translate(address, write, user),
     readMsr: (index) => processor.readMsr(index),

@@ -89,7 +89,7 @@ export class World {
       write(at.FUEL, [20]);
     }
     ram.writeUInt32LE(0, TICKS);
-    cpu.exports.flushCodeCaches();
+    cpu.exports.dropAllCode();
   }
 
   /** Not if the instruction has been replaced with NOPs. */

@@ -12,7 +12,6 @@ import { Rtc, RTC_PORT, RTC_PORT_COUNT } from "../../../src/devices/rtc/rtc.ts";
 import { SerialPort } from "../../../src/devices/serial/serial-port.ts";
 import { GENERATION_ID, IO_APIC_ADDRESS, LOCAL_APIC_ADDRESS } from "../../../src/firmware/acpi/platform.ts";
 import { host } from "../../../src/host/node.ts";
-import { HypercallTrace } from "../../../src/hv/hypercall-trace.ts";
 import { HypercallCode } from "../../../src/hv/hypercalls/protocol.ts";
 import { Partition, type Stop } from "../../../src/hv/partition.ts";
 import { CODE, code, DATA, enterLongMode, quads } from "../../../src/hv/testing/long-mode.ts";
@@ -123,8 +122,8 @@ export default {
     const { port1: port, port2 } = new MessageChannel();
     host.startWorker("vp", port2, (error) => assert.fail(error));
     const onStop = ({ reason, message }: Stop) => assert.notEqual(reason, "failed", message);
-    const partition = await Partition.create({ memory, cpuWasm: new Uint8Array(readFileSync(host.cpuLocation())), cpu: "jit", port, onStop });
-    new HypercallTrace(shared).feed(threadTrace);
+    const partition = await Partition.create({ memory, cpuWasm: new Uint8Array(readFileSync(host.cpuLocation())), cpu: "jit", vps: [{ port }], onStop });
+    partition.traceHypercalls(threadTrace);
     const [rtc, power, generationId] = [new Rtc(Date.now), new Power(() => {}), new GenerationId(partition.interruptLine(GENERATION_ID.irq))];
     partition.addPorts(RTC_PORT, RTC_PORT_COUNT, rtc);
     for (const each of POWER_PORTS) partition.addPorts(each, 1, power);

@@ -2,7 +2,9 @@
 
 import { RAX } from "../../../../src/abi/vp";
 import { IN_MEMORY, Instruction } from "../../../cpu/decode/instruction";
-import { CONDITION_BELOW, KIND_ADDED, KIND_CARRIES, KIND_DEC, KIND_INC, KIND_LOGIC, KIND_SUB, KIND_SUBTRACTED } from "../../../cpu/state/flags";
+import {
+  CONDITION_BELOW, KIND_ADDED, KIND_CARRIES, KIND_DEC, KIND_INC, KIND_LOGIC, KIND_SUB, KIND_SUBTRACTED,
+} from "../../../cpu/state/flags";
 import { constant, get, normalize, op, set, sized, tee, temporary, withConstant } from "../code";
 import { pushCondition } from "../condition";
 import { beginLayer, flagSlot, flagsMatter, setFlagResult, setFlags, setLayer } from "../flags";

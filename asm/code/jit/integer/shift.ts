@@ -5,7 +5,9 @@ import { Instruction } from "../../../cpu/decode/instruction";
 import { countMask } from "../../../cpu/interpret/shift";
 import { KIND_LEFT, KIND_RIGHT } from "../../../cpu/state/flags";
 import { close, constant, get, normalize, op, open, set, sized, tee, temporary, withConstant } from "../code";
-import { beginLayer, changesSomeFlags, clearPending, emitFlagStores, flagSlot, flagsMatter, pending, setFlagResult, setFlags, setLayer } from "../flags";
+import {
+  beginLayer, changesSomeFlags, clearPending, emitFlagStores, flagSlot, flagsMatter, pending, setFlagResult, setFlags, setLayer,
+} from "../flags";
 import { beginUpdate, endUpdate, endUpdateKeeping, locateTarget, pushTarget } from "../operands";
 import { getRegister } from "../registers";
 import { LAYER_ROL, LAYER_ROR } from "../runtime";

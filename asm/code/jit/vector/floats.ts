@@ -3,9 +3,9 @@
 import { MXCSR } from "../../../../src/abi/vp";
 import { Instruction } from "../../../cpu/decode/instruction";
 import { INEXACT } from "../../../cpu/softfloat/environment";
+import { KIND_EXACT, ZF } from "../../../cpu/state/flags";
 import { compareFirstLanes } from "../../../cpu/vector/floats";
 import { zeros } from "../../../cpu/vector/lanes";
-import { KIND_EXACT, ZF } from "../../../cpu/state/flags";
 import { close, constant, get, loadFixed, op, set, simd, withConstant } from "../code";
 import { flagSlot, setFlags } from "../flags";
 import { callHelper } from "../module";

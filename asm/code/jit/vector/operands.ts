@@ -2,9 +2,9 @@
 
 import { GPR, RIP } from "../../../../src/abi/vp";
 import { IN_MEMORY, Instruction } from "../../../cpu/decode/instruction";
-import { isXmm, usesMmx } from "../../../cpu/vector/operands";
 import { MODE_NO_VECTORS } from "../../../cpu/state/mode";
 import { FS } from "../../../cpu/state/registers";
+import { isXmm, usesMmx } from "../../../cpu/vector/operands";
 import { constant, memoryArgument, op, set, simd, TEMPORARY_VECTOR, withConstant } from "../code";
 import { bailIf, loadLocated, locatedOffset, locateOperand, pushLinearAddress, pushLocated, pushOffset } from "../memory";
 import { pushOperand } from "../operands";

@@ -2,8 +2,8 @@
 
 import { RCX } from "../../../../src/abi/vp";
 import { Instruction } from "../../../cpu/decode/instruction";
-import { crc32, findInString } from "../../../cpu/vector/text";
 import { CF, KIND_EXACT, OF, SF, ZF } from "../../../cpu/state/flags";
+import { crc32, findInString } from "../../../cpu/vector/text";
 import { constant, get, normalize, op, set, simd, tee, temporary, withConstant } from "../code";
 import { flagSlot, setFlags } from "../flags";
 import { callHelper } from "../module";

@@ -1,0 +1,33 @@
+// Moves waiting messages into the SynIC's slots: first those of the synthetic timers, then those that the VMM has queued.
+
+import { DOORBELL_MESSAGE_ROOM } from "../../../src/abi/hv-shared";
+import { BLOCKED_SINTS, SINT_COUNT } from "../../../src/abi/hv-vp";
+import { MESSAGE_QUEUE_DEPTH, MESSAGE_QUEUE_SIZE, MESSAGE_QUEUES, SINT_SLOT_SIZE } from "../../../src/abi/mailbox";
+import { RING_DATA, RING_READ } from "../../../src/abi/ring";
+import { consumeEntry, ringLength } from "../ring";
+import { announceMessage, claimSlot } from "./synic";
+import { deliverTimerMessages } from "./synthetic-timers";
+
+function deliverQueued(sint: u32): void {
+  const queue: usize = MESSAGE_QUEUES + sint * MESSAGE_QUEUE_SIZE;
+  // A second pass finds the slot taken, and so sets its pending flag.
+  while (ringLength(queue)) {
+    const slot = claimSlot(sint);
+    if (!slot) return;
+    const index = load<u32>(queue, RING_READ) & (MESSAGE_QUEUE_DEPTH - 1);
+    memory.copy(slot, queue + RING_DATA + index * SINT_SLOT_SIZE, SINT_SLOT_SIZE);
+    consumeEntry(queue, MESSAGE_QUEUE_DEPTH, DOORBELL_MESSAGE_ROOM);
+    announceMessage(sint);
+  }
+}
+
+export function deliverMessages(): void {
+  store<u32>(BLOCKED_SINTS, 0);
+  deliverTimerMessages();
+  for (let sint: u32 = 0; sint < <u32>SINT_COUNT; sint++) deliverQueued(sint);
+}
+
+/** Call when a slot may have become free. */
+export function retryMessages(): void {
+  if (load<u32>(BLOCKED_SINTS)) deliverMessages();
+}
