@@ -9,6 +9,7 @@ import { beforeAll, expect, test } from "vitest";
 import { MiB } from "../src/base/size.ts";
 import { noise, readDisk } from "../src/disk/testing/fakes.ts";
 import { contentOf, qemuImg, scratchFolder, using } from "../src/disk/testing/files.ts";
+import { VHD_KINDS } from "../src/disk/testing/vhd-kinds.ts";
 import { Expectation, seededRandom, steps } from "../src/disk/testing/workload.ts";
 
 const KILLS = Number(process.env.TABVISOR_KILLS ?? 200);
@@ -18,17 +19,17 @@ const path = scratchFolder();
 interface Format {
   /** Makes the image `file`, of `SIZE` bytes. */
   make(file: string): void | Promise<void>;
-  /** Throws if another implementation finds fault with the image. Otherwise it returns what that reads from it. */
-  judge(file: string): Buffer;
+  /** Throws if another implementation finds fault with the image, or reads anything but `content` from it. */
+  judge(file: string, content: Buffer): void | Promise<void>;
   /** See `Workload`. */
   maxSize?: number;
 }
 
 /** `qemu-img check` fails for a leaked cluster too. */
-function judgeQcow2(file: string) {
+function judgeQcow2(file: string, content: Buffer) {
   qemuImg("check", "-f", "qcow2", file);
   qemuImg("convert", "-f", "qcow2", file, path("judged"));
-  return readFileSync(path("judged"));
+  expect(readFileSync(path("judged")).equals(content)).toBe(true);
 }
 
 const FORMATS: Record<string, Format> = {
@@ -44,6 +45,7 @@ const FORMATS: Record<string, Format> = {
     maxSize: SIZE,
   },
 };
+for (const [name, { make, judge }] of Object.entries(VHD_KINDS)) FORMATS[name] = { make: (file) => make(file, SIZE), judge, maxSize: SIZE };
 
 // A bundle starts in a fraction of the time that the sources take.
 beforeAll(async () => {
@@ -77,6 +79,6 @@ test.each(Object.keys(FORMATS))(`%s keeps every flushed write through ${KILLS} k
     }
     content = await contentOf(file);
     expected.check(content);
-    expect(judge(file).equals(content)).toBe(true);
+    await judge(file, content);
   }
 });

@@ -1,10 +1,9 @@
-import { ConfigError } from "../../base/errors.ts";
 import type { Guid } from "../../base/guid.ts";
-import { alignUp, formatExactSize, MiB } from "../../base/size.ts";
+import { alignUp, MiB } from "../../base/size.ts";
 import { concatBytes, u64Number } from "../../base/wire.ts";
 import type { SectorSize } from "../disk.ts";
 import * as vhdx from "../formats/vhdx-format.ts";
-import { BAT_ENTRY_SIZE, Metadata, MetadataFlag, Region } from "../formats/vhdx-format.ts";
+import { BAT_ENTRY_SIZE, Metadata, MetadataFlag, Region, withChecksum } from "../formats/vhdx-format.ts";
 import { forEachUnit, type ImageSink, type ImageWriter } from "./writer.ts";
 
 const LOG_OFFSET = MiB;
@@ -12,12 +11,6 @@ const METADATA_OFFSET = 2 * MiB;
 const BAT_OFFSET = 3 * MiB;
 /** Blocks have 1 MiB, which suits Linux's file systems, unless there would be more than this many. */
 const MAX_BLOCKS = 2 ** 20;
-
-function withChecksum(start: Uint8Array, size: number): Uint8Array {
-  const structure = concatBytes([start, new Uint8Array(size - start.length)]);
-  vhdx.RegionTable.write(structure, { checksum: vhdx.vhdxChecksum(structure) });
-  return structure;
-}
 
 /** Writes a dynamic VHDX: headers, an empty log, metadata, the block table, and then the blocks. */
 export class VhdxWriter implements ImageWriter {
@@ -32,9 +25,7 @@ export class VhdxWriter implements ImageWriter {
   #fileSize: number;
 
   constructor(sink: ImageSink, size: number, sectorSize: SectorSize, diskId: Guid = crypto.randomUUID()) {
-    if (size > vhdx.MAX_VHDX_SIZE) {
-      throw new ConfigError(`a VHDX holds at most ${formatExactSize(vhdx.MAX_VHDX_SIZE)}, not ${formatExactSize(size)}`);
-    }
+    vhdx.checkVhdxSize(size);
     this.#sink = sink;
     this.#size = size;
     this.#sectorSize = sectorSize;

@@ -5,17 +5,17 @@ import fc from "fast-check";
 import { beforeAll, describe, expect, test } from "vitest";
 import { ConfigError } from "../../base/errors.ts";
 import { guidFromBytes } from "../../base/guid.ts";
-import { threadLog } from "../../base/log.ts";
 import { GiB, KiB, MiB } from "../../base/size.ts";
 import { workerHost } from "../../host/node-worker.ts";
 import { BlobSink } from "../convert/blob-sink.ts";
 import { convertDisk } from "../convert/convert.ts";
-import { diskSize, levelsOf } from "../disk.ts";
+import { diskSize } from "../disk.ts";
 import { openDisk } from "../open.ts";
 import { differencingVhd, differencingVhdx } from "../testing/differencing.ts";
 import { noise, readDisk } from "../testing/fakes.ts";
 import { contentOf, open, qemuImg, scratchFolder, using } from "../testing/files.ts";
 import { RangeServer } from "../testing/range-server.ts";
+import { libvhdi } from "../testing/vhd-kinds.ts";
 
 const path = scratchFolder();
 const RAW = path("source.raw");
@@ -94,16 +94,6 @@ describe("differencing images", () => {
   const holds = (offset: number) => (offset >= 4 * MiB && offset < 5 * MiB) || (offset < MiB && offset % 20_480 < 12_288);
   const changes = noise(CONTENT.length, 3);
   const content = Buffer.from(CONTENT.map((byte, offset) => (holds(offset) ? changes[offset] : byte)));
-
-  /** What another implementation reads from a chain, parent first. */
-  function libvhdi(...files: string[]) {
-    const script = `
-import pyvhdi, sys
-chain = [pyvhdi.open(name) for name in sys.argv[1:]]
-for parent, child in zip(chain, chain[1:]): child.set_parent(parent)
-sys.stdout.buffer.write(b"".join(chain[-1].read_buffer(512) for _ in range(chain[-1].media_size // 512)))`;
-    return execFileSync("/usr/bin/python3", ["-c", script, ...files], { maxBuffer: 16 * MiB });
-  }
 
   async function vhdxPair(sectorSize: number) {
     const sink = new BlobSink();
@@ -234,15 +224,6 @@ describe("writing", () => {
       qemuImg("convert", "-f", options.split(" ")[0], file, path("check"));
       expect(readFileSync(path("check")).equals(Buffer.concat([written], size))).toBe(true);
     }
-  });
-
-  test.each(["vhdx", "vpc"])("%s gets a layer in memory, and the user is told", async (format) => {
-    const file = make(format);
-    const before = readFileSync(file);
-    await write(file);
-    expect(await using(file, (disk) => levelsOf(disk)[0].level.format)).toBe("memdiff");
-    expect(readFileSync(file).equals(before)).toBe(true);
-    expect(threadLog.entries.at(-1)?.message).toMatch(`${file} cannot be written in place`);
   });
 
   test("a guest cannot turn a raw image into another format, nor a fixed VHD", async () => {

@@ -38,6 +38,8 @@ export interface PresentDisk {
   readonly parentSize: number;
   /** Reads through the image's `locate` and from its parent. Bytes past the end of the disk are zeros. */
   read(offset: number, buffers: readonly Uint8Array[]): Promise<void>;
+  /** Reads what would show if the image held nothing there. */
+  readParent(offset: number, buffers: readonly Uint8Array[]): Completion;
 }
 
 /**
@@ -150,7 +152,11 @@ export class MappedDisk implements Disk {
     this.base = parent;
     this.#source = source;
     this.#image = image;
-    this.#present = { parentSize: parent ? diskSize(parent) : 0, read: (offset, buffers) => this.#read(offset, buffers) };
+    this.#present = {
+      parentSize: parent ? diskSize(parent) : 0,
+      read: (offset, buffers) => this.#read(offset, buffers),
+      readParent: (offset, buffers) => readBase(parent, offset, buffers),
+    };
   }
 
   get sectorCount(): number {

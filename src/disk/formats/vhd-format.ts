@@ -63,6 +63,7 @@ export const DynamicHeader = struct(
   },
   "big",
 );
+export type DynamicHeader = ValueOf<typeof DynamicHeader>;
 
 /** The complement of the sum of all bytes but the checksum's own, which are at `at`. */
 export function vhdChecksum(structure: Uint8Array, at: number): number {
@@ -90,9 +91,13 @@ function geometry(sectors: number): Pick<Footer, "cylinders" | "heads" | "sector
   return { cylinders: 0xffff, heads: 16, sectorsPerTrack: 255 };
 }
 
+export function checkVhdSize(size: number): void {
+  if (size > MAX_SIZE) throw new ConfigError(`a VHD holds at most ${formatExactSize(MAX_SIZE)}, not ${formatExactSize(size)}`);
+}
+
 /** The footer of a fixed disk. `fields` are those of an existing footer, or otherwise differ from a new one's. */
 export function encodeFooter(size: number, fields: Partial<Footer> = {}): Uint8Array {
-  if (size > MAX_SIZE) throw new ConfigError(`a VHD holds at most ${formatExactSize(MAX_SIZE)}, not ${formatExactSize(size)}`);
+  checkVhdSize(size);
   const sector = new Uint8Array(VHD_SECTOR);
   Footer.write(sector, {
     cookie: "conectix",
@@ -103,10 +108,11 @@ export function encodeFooter(size: number, fields: Partial<Footer> = {}): Uint8A
     creator: "tabv",
     creatorVersion: 0x1_0000,
     creatorSystem: "Wi2k",
-    originalSize: size,
     type: VhdType.FIXED,
     id: crypto.randomUUID(),
     ...fields,
+    // Some readers, such as libvhdi, take the size from this field.
+    originalSize: size,
     currentSize: size,
     ...geometry(size / VHD_SECTOR),
   });

@@ -1,33 +1,13 @@
 import type { Guid } from "../../base/guid.ts";
-import { alignDown, alignUp, KiB, MiB } from "../../base/size.ts";
-import { u32, type ValueOf } from "../../base/wire.ts";
+import { KiB, MiB } from "../../base/size.ts";
 import { type ByteSource, readBytes } from "../byte-source.ts";
 import type { DiskLevel, SectorSize } from "../disk.ts";
-import {
-  bitRun,
-  checkBudget,
-  checkWithin,
-  damaged,
-  type MappedImage,
-  type ParentLink,
-  readPart,
-  tableCache,
-  unsupported,
-} from "./mapped-disk.ts";
+import { checkWithin, damaged, type MappedImage, type ParentLink, readPart, unsupported } from "./mapped-disk.ts";
 import { FlatDisk } from "./raw.ts";
-import {
-  DynamicHeader,
-  encodeFooter,
-  findFooter,
-  type Footer,
-  UNALLOCATED,
-  VHD_SECTOR,
-  vhdChecksum,
-  VhdType,
-} from "./vhd-format.ts";
+import { DynamicHeader, encodeFooter, findFooter, type Footer, VHD_SECTOR, vhdChecksum, VhdType } from "./vhd-format.ts";
+import { openVhdWriter } from "./vhd-in-place.ts";
+import { VhdTable } from "./vhd-table.ts";
 
-/** The block table is read in pieces of this size. */
-const PIECE_SIZE = 16 * KiB;
 const MAX_LOCATOR_SIZE = 64 * KiB;
 
 /** How each platform's locator is encoded. */
@@ -88,50 +68,23 @@ export async function readSparseVhd(source: ByteSource, footer: Footer): Promise
   if (blockSize < VHD_SECTOR || blockSize > 256 * MiB || !Number.isInteger(Math.log2(blockSize))) {
     throw damaged(source, `its blocks have ${blockSize} bytes`);
   }
-  const blocks = Math.ceil(size / blockSize);
-  if (blocks > header.tableEntries) throw damaged(source, "its block table does not cover the disk");
-  const tableSize = blocks * u32.size;
-  checkWithin(source, header.tableOffset, tableSize, "its block table");
-  // A block starts with a bit for each of its sectors.
-  const bitmapSize = alignUp(Math.ceil(blockSize / VHD_SECTOR / 8), VHD_SECTOR);
-  const checked = await readBytes(source, header.tableOffset, Math.min(tableSize, checkBudget(source)));
-  for (let block = 0; block * u32.size < checked.length; block++) {
-    const sector = u32.get(checked, block * u32.size, false);
-    const length = bitmapSize + Math.min(blockSize, size - block * blockSize);
-    if (sector !== UNALLOCATED) checkWithin(source, sector * VHD_SECTOR, length, "a block");
-  }
-
-  const pieces = tableCache(PIECE_SIZE);
-  const sectorOf = async (block: number): Promise<number> => {
-    const at = alignDown(block * u32.size, PIECE_SIZE);
-    const load = (): Promise<Uint8Array> => readBytes(source, header.tableOffset + at, Math.min(PIECE_SIZE, tableSize - at));
-    return u32.get(await pieces.get(at, load), block * u32.size - at, false);
-  };
-  const bitmaps = tableCache(bitmapSize);
-  const differencing = type === VhdType.DIFFERENCING;
+  if (Math.ceil(size / blockSize) > header.tableEntries) throw damaged(source, "its block table does not cover the disk");
+  const table = new VhdTable(source, footer, header);
+  if (!source.writable) await table.check();
   return {
     format: "vhd",
-    variant: differencing ? "differencing" : "dynamic",
-    size,
-    linkId: footer.id,
-    parent: differencing ? await parentLink(source, header) : undefined,
-    async locate(offset, wanted) {
-      const block = Math.floor(offset / blockSize);
-      const within = offset % blockSize;
-      const start = (await sectorOf(block)) * VHD_SECTOR;
-      if (start === UNALLOCATED * VHD_SECTOR) return { kind: "parent", length: blockSize - within };
-      const position = start + bitmapSize + within;
-      if (!differencing) return { kind: "file", position, length: blockSize - within };
-      const bitmap = await bitmaps.get(block, () => readPart(source, start, bitmapSize, "a block"));
-      const isHeld = (sector: number): boolean => (bitmap[sector >> 3]! & (0x80 >> (sector & 7))) !== 0;
-      const first = within / VHD_SECTOR;
-      const length = bitRun(first, Math.min(within + wanted, blockSize) / VHD_SECTOR, isHeld) * VHD_SECTOR;
-      return isHeld(first) ? { kind: "file", position, length } : { kind: "parent", length };
+    variant: table.differencing ? "differencing" : "dynamic",
+    get size() {
+      return table.size;
     },
+    linkId: footer.id,
+    parent: table.differencing ? await parentLink(source, header) : undefined,
+    writer: source.writable ? await openVhdWriter(source, footer, bytes, table) : undefined,
+    locate: (offset, length) => table.locate(offset, length),
   };
 }
 
-async function parentLink(source: ByteSource, header: ValueOf<typeof DynamicHeader>): Promise<ParentLink> {
+async function parentLink(source: ByteSource, header: DynamicHeader): Promise<ParentLink> {
   const decode = (bytes: Uint8Array, encoding: string): string => new TextDecoder(encoding).decode(bytes).split("\0")[0]!;
   const paths: string[] = [];
   for (const { platform, offset, length } of header.locators) {

@@ -1,7 +1,8 @@
 // The structures of [MS-VHDX].
 
-import { KiB, MiB } from "../../base/size.ts";
-import { ascii, bytes, guid, reserved, struct, u16, u32, u64, u64Number } from "../../base/wire.ts";
+import { ConfigError } from "../../base/errors.ts";
+import { formatExactSize, KiB, MiB } from "../../base/size.ts";
+import { ascii, bytes, concatBytes, guid, reserved, struct, u16, u32, u64, u64Number } from "../../base/wire.ts";
 import { crc32c } from "../crc32c.ts";
 
 export const HEADER_OFFSETS = [64 * KiB, 128 * KiB];
@@ -13,6 +14,10 @@ export const MAX_TABLE_ENTRIES = 2047;
 export const MAX_VHDX_SIZE = 2 ** 46;
 /** One sector bitmap block has a bit for each of this many sectors. */
 export const SECTORS_PER_BITMAP = 2 ** 23;
+
+export function checkVhdxSize(size: number): void {
+  if (size > MAX_VHDX_SIZE) throw new ConfigError(`a VHDX holds at most ${formatExactSize(MAX_VHDX_SIZE)}, not ${formatExactSize(size)}`);
+}
 
 export const Header = struct("VHDX header", {
   signature: ascii(4),
@@ -82,7 +87,12 @@ export const BlockState = { NOT_PRESENT: 0, UNDEFINED: 1, ZERO: 2, UNMAPPED: 3, 
 const OLD_UNMAPPED = 5;
 export const BAT_ENTRY_SIZE = 8;
 
-export function readBatEntry(table: Uint8Array, index: number): { state: number; position: number } {
+export interface BatEntry {
+  readonly state: number;
+  readonly position: number;
+}
+
+export function readBatEntry(table: Uint8Array, index: number): BatEntry {
   const low = u32.get(table, index * BAT_ENTRY_SIZE, true);
   const high = u32.get(table, index * BAT_ENTRY_SIZE + 4, true);
   const state = low & 7;
@@ -115,8 +125,17 @@ export const LogDescriptor = struct("VHDX log descriptor", {
   position: u64Number,
   sequence: u64,
 });
+/** A data sector has the other bytes of its page. Both halves of the entry's sequence number show that it was written whole. */
+export const LogData = struct("VHDX log data", { signature: ascii(4), sequenceHigh: u32, data: bytes(LOG_SECTOR - 12), sequenceLow: u32 });
 
 /** Of a header, a region table or a log entry, whose second word holds it and counts as zero. */
 export function vhdxChecksum(structure: Uint8Array): number {
   return crc32c(structure.subarray(8), crc32c(new Uint8Array(4), crc32c(structure.subarray(0, 4))));
+}
+
+/** A structure of `size` bytes that begins with `start`, and has its checksum. */
+export function withChecksum(start: Uint8Array, size: number): Uint8Array {
+  const structure = concatBytes([start, new Uint8Array(size - start.length)]);
+  RegionTable.write(structure, { checksum: vhdxChecksum(structure) });
+  return structure;
 }

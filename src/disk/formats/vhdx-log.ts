@@ -1,4 +1,6 @@
-import { NIL_GUID } from "../../base/guid.ts";
+// A VHDX's log holds pages of its tables, so that a change to several of them is finished by the next reader if it is cut off.
+
+import { type Guid, NIL_GUID } from "../../base/guid.ts";
 import { alignDown, alignUp, MiB } from "../../base/size.ts";
 import { concatBytes, u64Number, type ValueOf } from "../../base/wire.ts";
 import { scatter, totalLength } from "../buffers.ts";
@@ -7,10 +9,33 @@ import { forAll } from "../completion.ts";
 import { MemoryLayer } from "../layers/memory-layer.ts";
 import { readOnlySource } from "../sources.ts";
 import { checkWithin, damaged, readPart, unsupported } from "./mapped-disk.ts";
-import { type Header, LOG_SECTOR, LogDescriptor, LogEntry, vhdxChecksum } from "./vhdx-format.ts";
+import { notWritable, zeroRange } from "./vhd-space.ts";
+import {
+  type Header,
+  LOG_SECTOR,
+  LogData,
+  LogDescriptor,
+  LogEntry,
+  REGION_TABLE_OFFSETS,
+  vhdxChecksum,
+  withChecksum,
+} from "./vhdx-format.ts";
+import type { VhdxHeaders } from "./vhdx-headers.ts";
 
 /** Logs have 1 MiB unless their maker asks for more. */
 const MAX_LOG_SIZE = 256 * MiB;
+/** As many as one sector has descriptors for. Such an entry fits in half of the smallest log. */
+const MAX_PAGES_PER_ENTRY = (LOG_SECTOR - LogEntry.size) / LogDescriptor.size;
+
+/** `LOG_SECTOR` bytes, and where they belong in the file. */
+export type Page = readonly [position: number, bytes: Uint8Array];
+
+/** What a log has yet to do to its file. */
+export interface Replay {
+  readonly patches: MemoryLayer;
+  /** The size that the file has afterwards. */
+  readonly size: number;
+}
 
 type Entry = ValueOf<typeof LogEntry> & { readonly bytes: Uint8Array };
 
@@ -67,27 +92,31 @@ function apply(source: ByteSource, { bytes, descriptorCount, sequence }: Entry, 
   }
 }
 
-/** The file as it would be after its log had been replayed. The file itself is not changed. */
-export async function replayLog(source: ByteSource, header: ValueOf<typeof Header>): Promise<ByteSource> {
+/** Returns nothing if the log is empty. */
+export async function readLog(source: ByteSource, header: ValueOf<typeof Header>): Promise<Replay | undefined> {
   const { logId, logLength, logOffset, logVersion } = header;
-  if (logId === NIL_GUID || logLength === 0) return source;
+  if (logId === NIL_GUID || logLength === 0) return undefined;
   if (logVersion !== 0) throw unsupported(source, `has a log of version ${logVersion}`);
   if (logLength > MAX_LOG_SIZE) throw unsupported(source, `has a log of ${logLength} bytes`);
   if (logLength % LOG_SECTOR !== 0) throw damaged(source, `its log has ${logLength} bytes`);
   const log = await readPart(source, logOffset, logLength, "its log");
   const entries = activeSequence(validEntries(source, log, logId), logLength);
   const head = entries.at(-1);
-  if (!head) return source;
+  if (!head) return undefined;
   checkWithin(source, 0, head.flushedFileSize, "what its log describes");
   const patches = new MemoryLayer();
   for (const entry of entries) apply(source, entry, patches);
+  return { patches, size: Math.max(source.size, head.lastFileSize) };
+}
 
+/** The file as it would be after its log had been replayed. The file itself is not changed. */
+export function replayInMemory(source: ByteSource, { patches, size }: Replay): ByteSource {
   const { name, stamp, remote } = source;
   return readOnlySource({
     name,
     stamp,
     remote,
-    size: Math.max(source.size, head.lastFileSize),
+    size,
     async read(offset, buffers) {
       const start = alignDown(offset, LOG_SECTOR);
       const bytes = new Uint8Array(alignUp(offset + totalLength(buffers), LOG_SECTOR) - start);
@@ -99,4 +128,64 @@ export async function replayLog(source: ByteSource, header: ValueOf<typeof Heade
     },
     close: () => source.close(),
   });
+}
+
+/** The disk's content is the same afterwards, so its DataWriteGuid stays. If this is cut off, the next reader replays the log again. */
+export async function replayInFile(file: ByteSource, headers: VhdxHeaders, { patches, size }: Replay): Promise<void> {
+  const { logOffset, logLength } = headers.current;
+  if (!Number.isSafeInteger(size)) throw notWritable(file, `its log gives it ${size} bytes`);
+  const changes = patches.extents(0, alignUp(size, LOG_SECTOR));
+  for (const { offset, length } of changes) {
+    const changesLog = offset < logOffset + logLength && offset + length > logOffset;
+    if (changesLog || offset < REGION_TABLE_OFFSETS[0]!) throw notWritable(file, "its log would overwrite itself or the headers");
+  }
+  await headers.update({ fileWriteId: crypto.randomUUID() });
+  const oldSize = file.size;
+  if (size > oldSize) await file.truncate(size);
+  for (const { offset, length, zero } of changes) {
+    if (zero) {
+      await zeroRange(file, offset, Math.min(length, oldSize - offset));
+    } else {
+      const bytes = new Uint8Array(length);
+      patches.read(offset, [bytes]);
+      await file.write(offset, [bytes]);
+    }
+  }
+  await file.flush();
+  await headers.update({ logId: NIL_GUID });
+}
+
+/** An entry that is a whole sequence by itself, at the start of the log. */
+function encodeEntry(pages: readonly Page[], logId: Guid, fileSize: number): Uint8Array {
+  const entry = new Uint8Array((1 + pages.length) * LOG_SECTOR);
+  const sizes = { flushedFileSize: fileSize, lastFileSize: fileSize };
+  LogEntry.write(entry, { signature: "loge", length: entry.length, sequence: 1n, descriptorCount: pages.length, logId, ...sizes });
+  for (const [index, [position, page]] of pages.entries()) {
+    const descriptor = { signature: "desc", leading: page.subarray(0, 8), trailing: page.subarray(-4), position, sequence: 1n };
+    LogDescriptor.write(entry, descriptor, LogEntry.size + index * LogDescriptor.size);
+    LogData.write(entry, { signature: "data", data: page.subarray(8, -4), sequenceLow: 1 }, (1 + index) * LOG_SECTOR);
+  }
+  return withChecksum(entry, entry.length);
+}
+
+/**
+ * Flushes the file, and then stores the pages in order. Each entry has a new LogGuid, and counts from the moment that a header names it.
+ * The log is empty again at the end, because many readers refuse a file whose log needs replaying, or ignore the log.
+ */
+export async function writeThroughLog(file: ByteSource, headers: VhdxHeaders, pages: readonly Page[]): Promise<void> {
+  for (let first = 0; first < pages.length; first += MAX_PAGES_PER_ENTRY) {
+    // An entry takes effect as a whole, so it needs only the last version of a page.
+    const batch = [...new Map(pages.slice(first, first + MAX_PAGES_PER_ENTRY))];
+    const logId = crypto.randomUUID();
+    await file.write(headers.current.logOffset, [encodeEntry(batch, logId, file.size)]);
+    await file.flush();
+    await headers.write({ logId });
+    await file.flush();
+    for (const [position, page] of batch) await file.write(position, [page]);
+    await file.flush();
+    await headers.write({ logId: NIL_GUID });
+    await file.flush();
+    // This makes the two headers agree. Nothing depends on it, so it waits for the next flush.
+    await headers.write();
+  }
 }

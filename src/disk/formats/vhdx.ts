@@ -1,87 +1,52 @@
 import { type Guid, NIL_GUID, parseGuid } from "../../base/guid.ts";
 import { KiB, MiB } from "../../base/size.ts";
-import type { ValueOf } from "../../base/wire.ts";
 import type { ByteSource } from "../byte-source.ts";
-import type { Extent, SectorSize } from "../disk.ts";
-import {
-  bitRun,
-  checkBudget,
-  checkWithin,
-  damaged,
-  type MappedImage,
-  type Mapping,
-  type ParentLink,
-  readPart,
-  tableCache,
-  unsupported,
-} from "./mapped-disk.ts";
+import type { Extent } from "../disk.ts";
+import { damaged, type MappedImage, type ParentLink, readPart, unsupported } from "./mapped-disk.ts";
 import * as vhdx from "./vhdx-format.ts";
-import { BAT_ENTRY_SIZE, BlockState, FileFlag, Metadata, Region } from "./vhdx-format.ts";
-import { replayLog } from "./vhdx-log.ts";
+import { FileFlag, Metadata, Region } from "./vhdx-format.ts";
+import { readCopy, VhdxHeaders } from "./vhdx-headers.ts";
+import { openVhdxWriter, type VhdxLayout } from "./vhdx-in-place.ts";
+import { readLog, replayInFile, replayInMemory } from "./vhdx-log.ts";
+import { VhdxTable } from "./vhdx-table.ts";
 
-/** The block table and the sector bitmaps are read in pieces of this size. */
-const PIECE_SIZE = 16 * KiB;
-const ENTRIES_PER_PIECE = PIECE_SIZE / BAT_ENTRY_SIZE;
 const MAX_METADATA_ITEM = MiB;
 
-/** Those of a structure's copies that are whole. */
-async function* validCopies(
-  source: ByteSource,
-  offsets: readonly number[],
-  size: number,
-  signature: string,
-): AsyncGenerator<Uint8Array> {
-  for (const offset of offsets) {
-    const bytes = await readPart(source, offset, size, "its VHDX header section");
-    const found = vhdx.RegionTable.read(bytes);
-    if (found.signature === signature && found.checksum === vhdx.vhdxChecksum(bytes)) yield bytes;
-  }
-}
-
-async function currentHeader(source: ByteSource): Promise<ValueOf<typeof vhdx.Header>> {
-  let current: ValueOf<typeof vhdx.Header> | undefined;
-  for await (const bytes of validCopies(source, vhdx.HEADER_OFFSETS, vhdx.HEADER_SIZE, "head")) {
-    const header = vhdx.Header.read(bytes);
-    if (!current || header.sequence > current.sequence) current = header;
-  }
-  if (!current) throw damaged(source, "the checksums of both VHDX headers are wrong");
-  if (current.version !== 1) throw unsupported(source, `is a VHDX of version ${current.version}`);
-  return current;
-}
-
-async function readRegions(source: ByteSource): Promise<{ bat: Extent; metadata: Extent }> {
-  const { value: table } = await validCopies(source, vhdx.REGION_TABLE_OFFSETS, vhdx.TABLE_SIZE, "regi").next();
-  if (!table) throw damaged(source, "the checksums of both VHDX region tables are wrong");
-  const regions = new Map<Guid, Extent>();
-  for (let index = 0; index < Math.min(vhdx.RegionTable.read(table).count, vhdx.MAX_TABLE_ENTRIES); index++) {
-    const region = vhdx.RegionEntry.read(table, vhdx.RegionTable.size + index * vhdx.RegionEntry.size);
+async function readRegions(source: ByteSource): Promise<Pick<VhdxLayout, "regionTable" | "regions" | "metadata"> & { bat: Extent }> {
+  let regionTable: Uint8Array | undefined;
+  for (const offset of vhdx.REGION_TABLE_OFFSETS) regionTable ??= await readCopy(source, offset, vhdx.TABLE_SIZE, "regi");
+  if (!regionTable) throw damaged(source, "the checksums of both VHDX region tables are wrong");
+  const regions = [];
+  for (let index = 0; index < Math.min(vhdx.RegionTable.read(regionTable).count, vhdx.MAX_TABLE_ENTRIES); index++) {
+    const region = vhdx.RegionEntry.read(regionTable, vhdx.RegionTable.size + index * vhdx.RegionEntry.size);
     const known = region.id === Region.BAT || region.id === Region.METADATA;
     if (!known && region.required & 1) throw unsupported(source, `needs the VHDX region ${region.id}`);
-    regions.set(region.id, region);
+    regions.push(region);
   }
-  const bat = regions.get(Region.BAT);
-  const metadata = regions.get(Region.METADATA);
+  const bat = regions.find(({ id }) => id === Region.BAT);
+  const metadata = regions.find(({ id }) => id === Region.METADATA);
   if (!bat || !metadata) throw damaged(source, "it lacks its block table or its metadata");
-  return { bat, metadata };
+  return { regionTable, regions, bat, metadata };
 }
 
-async function readMetadata(source: ByteSource, region: Extent): Promise<Map<Guid, Uint8Array>> {
+/** Gives every item's entry, and the values of the items that we know. */
+async function readMetadata(source: ByteSource, region: Extent): Promise<{ items: VhdxLayout["items"]; values: Map<Guid, Uint8Array> }> {
   const table = await readPart(source, region.offset, vhdx.TABLE_SIZE, "its metadata");
   const { signature, count } = vhdx.MetadataTable.read(table);
   if (signature !== "metadata" || count > vhdx.MAX_TABLE_ENTRIES) throw damaged(source, "its metadata table is wrong");
-  const items = new Map<Guid, Uint8Array>();
-  for (let index = 0; index < count; index++) {
-    const at = vhdx.MetadataTable.size + index * vhdx.MetadataEntry.size;
-    const { id, offset, length, flags } = vhdx.MetadataEntry.read(table, at);
+  const entryAt = (index: number): number => vhdx.MetadataTable.size + index * vhdx.MetadataEntry.size;
+  const items = Array.from({ length: count }, (_, index) => vhdx.MetadataEntry.read(table, entryAt(index)));
+  const values = new Map<Guid, Uint8Array>();
+  for (const { id, offset, length, flags } of items) {
     if (!Object.values<Guid>(Metadata).includes(id) || flags & vhdx.MetadataFlag.USER) {
       if (flags & vhdx.MetadataFlag.REQUIRED) throw unsupported(source, `needs the VHDX metadata item ${id}`);
-    } else if (items.has(id) || length > MAX_METADATA_ITEM || offset + length > region.length) {
+    } else if (values.has(id) || length > MAX_METADATA_ITEM || offset + length > region.length) {
       throw damaged(source, `its metadata item ${id} is wrong`);
     } else {
-      items.set(id, await readPart(source, region.offset + offset, length, "its metadata"));
+      values.set(id, await readPart(source, region.offset + offset, length, "its metadata"));
     }
   }
-  return items;
+  return { items, values };
 }
 
 function parentLink(source: ByteSource, locator: Uint8Array): ParentLink {
@@ -101,92 +66,25 @@ function parentLink(source: ByteSource, locator: Uint8Array): ParentLink {
   }
 }
 
-interface Geometry {
-  readonly size: number;
-  readonly blockSize: number;
-  readonly sectorSize: SectorSize;
-}
-
-/** The block allocation table, and the sector bitmaps that it points to. */
-class BlockTable {
-  readonly #source: ByteSource;
-  readonly #region: Extent;
-  readonly #geometry: Geometry;
-  readonly #blocksPerBitmap: number;
-  readonly #pieces = tableCache(PIECE_SIZE);
-
-  constructor(source: ByteSource, region: Extent, geometry: Geometry) {
-    this.#source = source;
-    this.#region = region;
-    this.#geometry = geometry;
-    this.#blocksPerBitmap = (vhdx.SECTORS_PER_BITMAP * geometry.sectorSize) / geometry.blockSize;
-  }
-
-  async check(): Promise<void> {
-    const { size, blockSize } = this.#geometry;
-    const blocks = Math.ceil(size / blockSize);
-    const needed = (vhdx.batIndex(blocks - 1, this.#blocksPerBitmap) + 1) * BAT_ENTRY_SIZE;
-    if (needed > this.#region.length) throw damaged(this.#source, "its block table does not cover the disk");
-    const length = Math.min(needed, checkBudget(this.#source));
-    const table = await readPart(this.#source, this.#region.offset, length, "its block table");
-    for (let block = 0; block < blocks; block++) {
-      const index = vhdx.batIndex(block, this.#blocksPerBitmap);
-      if (index * BAT_ENTRY_SIZE >= length) break;
-      const { state, position } = vhdx.readBatEntry(table, index);
-      if (state < BlockState.PRESENT) continue;
-      checkWithin(this.#source, position, Math.min(blockSize, size - block * blockSize), "a block");
-    }
-  }
-
-  async locate(offset: number, wanted: number): Promise<Mapping> {
-    const { blockSize } = this.#geometry;
-    const block = Math.floor(offset / blockSize);
-    const within = offset % blockSize;
-    const length = Math.min(wanted, blockSize - within);
-    const { state, position } = await this.#entry(vhdx.batIndex(block, this.#blocksPerBitmap));
-    if (state === BlockState.NOT_PRESENT) return { kind: "parent", length };
-    if (state <= BlockState.UNMAPPED) return { kind: "zero", length };
-    if (state < BlockState.PRESENT || position === 0) throw damaged(this.#source, `block ${block} has a wrong entry`);
-    const run = state === BlockState.PRESENT ? { held: true, length } : await this.#sectorRun(offset, length);
-    if (!run.held) return { kind: "parent", length: run.length };
-    return { kind: "file", position: position + within, length: run.length };
-  }
-
-  /** How many bytes from `offset` on are all in this image, or all in its parent. */
-  async #sectorRun(offset: number, length: number): Promise<{ held: boolean; length: number }> {
-    const { sectorSize } = this.#geometry;
-    const sector = offset / sectorSize;
-    const group = Math.floor(sector / vhdx.SECTORS_PER_BITMAP);
-    const { state, position } = await this.#entry((group + 1) * (this.#blocksPerBitmap + 1) - 1);
-    if (state !== BlockState.PRESENT) throw damaged(this.#source, `sector bitmap ${group} is missing`);
-    const bitsPerPiece = PIECE_SIZE * 8;
-    const piece = Math.floor((sector % vhdx.SECTORS_PER_BITMAP) / bitsPerPiece);
-    const bitmap = await this.#piece(position + piece * PIECE_SIZE, "a sector bitmap");
-    const isHeld = (bit: number): boolean => (bitmap[bit >> 3]! & (1 << (bit & 7))) !== 0;
-    const first = sector % bitsPerPiece;
-    const count = bitRun(first, Math.min(first + length / sectorSize, bitsPerPiece), isHeld);
-    return { held: isHeld(first), length: count * sectorSize };
-  }
-
-  async #entry(index: number): Promise<{ state: number; position: number }> {
-    if (index * BAT_ENTRY_SIZE >= this.#region.length) throw damaged(this.#source, "its block table is too short");
-    const start = this.#region.offset + Math.floor(index / ENTRIES_PER_PIECE) * PIECE_SIZE;
-    return vhdx.readBatEntry(await this.#piece(start, "its block table"), index % ENTRIES_PER_PIECE);
-  }
-
-  #piece(position: number, what: string): Promise<Uint8Array> {
-    return this.#pieces.get(position, () => readPart(this.#source, position, PIECE_SIZE, what));
-  }
-}
-
-/** Also returns the file as its log leaves it, which is what the image's positions refer to. */
+/** Also returns the file as its log leaves it, which is what the image's positions refer to. A writable file gets its log replayed. */
 export async function readVhdx(file: ByteSource): Promise<{ source: ByteSource; image: MappedImage }> {
-  const header = await currentHeader(file);
-  const source = await replayLog(file, header);
-  const regions = await readRegions(source);
-  const items = await readMetadata(source, regions.metadata);
+  const headers = await VhdxHeaders.read(file);
+  const replay = await readLog(file, headers.current);
+  if (replay) {
+    const source = replayInMemory(file, replay);
+    // With the checks of a writer, so that a file is not changed and then refused.
+    const image = await readImage(source, headers, file.writable);
+    if (!file.writable) return { source, image };
+    await replayInFile(file, headers, replay);
+  }
+  return { source: file, image: await readImage(file, headers, file.writable) };
+}
+
+async function readImage(source: ByteSource, headers: VhdxHeaders, forWriting: boolean): Promise<MappedImage> {
+  const { bat, ...regions } = await readRegions(source);
+  const { items, values } = await readMetadata(source, regions.metadata);
   const item = (id: Guid, what: string): Uint8Array => {
-    const bytes = items.get(id);
+    const bytes = values.get(id);
     if (!bytes) throw damaged(source, `its metadata lacks the ${what}`);
     return bytes;
   };
@@ -198,20 +96,25 @@ export async function readVhdx(file: ByteSource): Promise<{ source: ByteSource; 
   if (blockSize < MiB || blockSize > 256 * MiB || !Number.isInteger(Math.log2(blockSize))) {
     throw damaged(source, `its blocks have ${blockSize} bytes`);
   }
-  const table = new BlockTable(source, regions.bat, { size, blockSize, sectorSize });
+  const table = new VhdxTable(source, bat, { size, blockSize, sectorSize });
   if (size > 0) await table.check();
 
-  const diskId = items.has(Metadata.DISK_ID) ? vhdx.DiskIdItem.read(item(Metadata.DISK_ID, "disk ID")).id : NIL_GUID;
+  const diskId = values.has(Metadata.DISK_ID) ? vhdx.DiskIdItem.read(item(Metadata.DISK_ID, "disk ID")).id : NIL_GUID;
   const differencing = (flags & FileFlag.HAS_PARENT) !== 0;
-  const image: MappedImage = {
+  const variant = differencing ? "differencing" : flags & FileFlag.FIXED ? "fixed" : "dynamic";
+  return {
     format: "vhdx",
-    variant: differencing ? "differencing" : flags & FileFlag.FIXED ? "fixed" : "dynamic",
-    size,
+    variant,
+    get size() {
+      return table.size;
+    },
     sectorSize,
-    linkId: header.dataWriteId,
+    get linkId() {
+      return headers.current.dataWriteId;
+    },
     diskId: diskId === NIL_GUID ? undefined : diskId,
     parent: differencing ? parentLink(source, item(Metadata.PARENT_LOCATOR, "parent locator")) : undefined,
+    writer: forWriting ? await openVhdxWriter(source, { ...regions, variant, headers, items, table }) : undefined,
     locate: (offset, length) => table.locate(offset, length),
   };
-  return { source, image };
 }

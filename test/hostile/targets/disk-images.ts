@@ -134,7 +134,7 @@ async function change(random: Random, open: () => Promise<Disk>): Promise<void> 
 
 export default {
   cases: 30_000,
-  reaches: ["qcow2", "vhd", "vhdx"].flatMap((format) => [`${format} refused`, `${format} read`]).concat("qcow2 unreadable", "qcow2 written"),
+  reaches: ["qcow2", "vhd", "vhdx"].flatMap((format) => [`${format} refused`, `${format} read`, `${format} written`]).concat("qcow2 unreadable"),
   async prepare() {
     const files = new Map(Object.entries(await images()).map(([name, bytes]) => [name, new PatchedFile(bytes)]));
     const names = [...files.keys()].filter((name) => name.includes("."));
