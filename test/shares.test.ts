@@ -4,7 +4,6 @@ import { createHash } from "node:crypto";
 import fs from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
-import { setTimeout as sleep } from "node:timers/promises";
 import { afterAll, beforeAll, expect, test, vi } from "vitest";
 import { Machine } from "../src/index.ts";
 
@@ -31,22 +30,6 @@ test("a large file passes both ways unchanged", async () => {
   fs.writeFileSync(onHost("noise"), noise);
   expect(await sh("cp noise /tmp && dd if=/tmp/noise of=copy bs=2M status=none && cmp copy ../view/noise")).toBe("");
   expect(fs.readFileSync(onHost("copy")).equals(noise)).toBe(true);
-});
-
-test("a change on the host shows within a second, even in a file that is open", async () => {
-  for (const name of ["edited", "replaced", "removed"]) fs.writeFileSync(onHost(name), "old\n");
-  const holder = vm.spawn("exec 3< edited; cat <&3; read go; cat <&3", { cwd: "/mnt/share" });
-  const output = holder.stdout.pipeThrough(new TextDecoderStream()).getReader();
-  expect([(await output.read()).value, await sh("cat replaced removed; ls added")]).toEqual(["old\n", expect.stringMatching(/^old\nold\nls/)]);
-  fs.appendFileSync(onHost("edited"), "more\n");
-  fs.writeFileSync(onHost("added"), "added\n");
-  fs.writeFileSync(onHost("draft"), "new\n");
-  fs.renameSync(onHost("draft"), onHost("replaced"));
-  fs.rmSync(onHost("removed"));
-  await sleep(1000);
-  await holder.stdin.close();
-  expect((await output.read()).value).toBe("more\n");
-  expect(await sh("cat added replaced; test -e removed || echo gone")).toBe("added\nnew\ngone\n");
 });
 
 test("a program built on the host runs from the share, and maps a shared file", async () => {

@@ -65,7 +65,10 @@ export class Shares {
   async open(configs: readonly ShareConfig[], { takeOver = false } = {}): Promise<void> {
     for (const [index, config] of configs.entries()) {
       const { volume, store } = await openShared(config, takeOver);
-      const device = new VirtioFs(config.tag, volume);
+      const device = new VirtioFs(config.tag, volume, {
+        now: () => Number(this.#partition.referenceTime() / 10_000n),
+        hasDirectoryTimes: typeof config.source === "string" && !config.source.startsWith("opfs:"),
+      });
       const transport = new VirtioMmio(device, this.#partition.memory, this.#partition.interruptLine(pinOf(index)));
       this.#partition.addMmio(addressOf(index), MMIO_SIZE, transport);
       this.#shares.push({ config, volume, store, device, transport, server: new VolumeServer(volume) });
@@ -92,7 +95,7 @@ export class Shares {
   }
 
   close(): Promise<void> {
-    return this.#forEach(({ volume }) => volume.close());
+    return this.#forEach(({ device, volume }) => device.flush().finally(() => volume.close()));
   }
 
   suspend(): Promise<void> {

@@ -37,8 +37,8 @@ export class DeferredStore implements Store {
     return (await this.#opened()).remove(path);
   }
 
-  async rename(from: Path, to: Path): Promise<void> {
-    return (await this.#opened()).rename(from, to);
+  async rename(from: Path, to: Path, whiteout?: NewInode): Promise<void> {
+    return (await this.#opened()).rename(from, to, whiteout);
   }
 
   async exchange(first: Path, second: Path): Promise<void> {
@@ -47,6 +47,10 @@ export class DeferredStore implements Store {
 
   async statfs(): Promise<StatFs> {
     return (await this.#opened()).statfs();
+  }
+
+  async sync(): Promise<void> {
+    await this.#store?.sync();
   }
 
   async close(): Promise<void> {

@@ -94,6 +94,7 @@ export const constants = {
 
   RENAME_NOREPLACE: 1,
   RENAME_EXCHANGE: 2,
+  RENAME_WHITEOUT: 4,
   XATTR_CREATE: 1,
   XATTR_REPLACE: 2,
 } as const;

@@ -54,6 +54,7 @@ export class MemoryStore implements Store {
       list: () => [...node.children.keys()],
       read: (target, position) => node.body.read(target, position),
       write: (source, position) => changing(node.body.write(source, position)),
+      append: (source) => changing(node.body.write(source, node.body.size)),
       truncate: (size) => changing(node.body.truncate(size)),
       flush: () => {},
       close: () => {
@@ -85,9 +86,11 @@ export class MemoryStore implements Store {
     this.#freeIfUnused(node);
   }
 
-  rename(from: Path, to: Path): void {
+  rename(from: Path, to: Path, whiteout?: NewInode): void {
+    // Removing a name frees the room that the whiteout needs, so a full store fails before anything has changed.
     if (this.find(to)) this.remove(to);
-    this.#put(to, this.#put(from, undefined));
+    if (whiteout) this.#quota.take(ENTRY_COST);
+    this.#put(to, this.#put(from, whiteout && this.#newNode(whiteout)));
   }
 
   exchange(first: Path, second: Path): void {
@@ -104,6 +107,8 @@ export class MemoryStore implements Store {
       freeFiles: Math.floor((size - used) / ENTRY_COST),
     };
   }
+
+  sync(): void {}
 
   close(): void {}
 

@@ -56,15 +56,16 @@ export class LocalFile {
     });
   }
 
-  /** Returns the count, which falls short only when the volume has filled up. O_APPEND overrides `position`. */
-  write(source: Uint8Array, position: number, caller: Caller = {}): Promise<number> {
+  /** Returns the count, which falls short only when the volume has filled up. O_APPEND, or `append`, overrides `position`. */
+  write(source: Uint8Array, position: number, { append = false, ...caller }: Caller & { append?: boolean } = {}): Promise<number> {
     return this.#run(async (file) => {
-      const start = this.#flags & O_APPEND ? (await file.stat()).size : position;
+      const appends = append || (this.#flags & O_APPEND) !== 0;
+      const start = appends ? (await file.stat()).size : position;
       checkNumbers({ position: start, end: start + source.length }, Number.MAX_SAFE_INTEGER);
       if ((this.#flags & O_ACCMODE) === O_RDONLY) throw new VolumeError("EBADF", "the file is not open for writing");
       if (source.length === 0) return 0;
       await dropPrivileges(file, caller);
-      const written = await file.write(source, start);
+      const written = await (appends ? file.append(source) : file.write(source, start));
       if (this.#flags & O_DSYNC) await file.flush(true);
       return written;
     });

@@ -8,7 +8,7 @@ import { readWhole, writeWhole } from "./whole-files.ts";
 
 const VOLUME_METHODS = [
   "lstat", "stat", "statfs", "setAttributes", "truncate", "chmod", "chown", "setTimes", "readdir",
-  "mkdir", "symlink", "mknod", "readlink", "link", "unlink", "rmdir", "rename",
+  "mkdir", "symlink", "mknod", "readlink", "link", "unlink", "rmdir", "rename", "sync",
   "getXattr", "listXattrs", "setXattr", "removeXattr",
 ] as const satisfies readonly (keyof Volume)[];
 
@@ -105,7 +105,7 @@ export function remoteVolume(send: (call: VolumeCall) => Promise<VolumeAnswer>, 
           return bytes.length;
         }),
       // A view would take its whole buffer along.
-      write: (source, position, caller) => inParts(source, (part, done) => forwarded.write(new Uint8Array(part), position + done, caller)),
+      write: (source, position, how) => inParts(source, (part, done) => forwarded.write(new Uint8Array(part), position + done, how)),
       close: () => (opened.delete(file), forwarded.close()),
     };
     opened.add(file);

@@ -21,6 +21,7 @@ export interface Stat {
   atimeNs: bigint;
   mtimeNs: bigint;
   ctimeNs: bigint;
+  /** Zero where the host does not tell it. */
   birthtimeNs: bigint;
 }
 
@@ -74,6 +75,8 @@ export interface Content {
 
 /** An open file or directory. It stays the same file whatever happens to its names. */
 export interface StoreFile extends Inode, Content {
+  /** Writes at the end of the file, wherever another writer has left that. */
+  append(source: Uint8Array): Awaitable<number>;
   /** A directory's names. */
   list(): Awaitable<string[]>;
 }
@@ -89,10 +92,18 @@ export interface Store {
   link(from: Path, to: Path): Awaitable<void>;
   /** Throws ENOTEMPTY for a directory with entries, as does `rename` for one that it would replace. */
   remove(path: Path): Awaitable<void>;
-  rename(from: Path, to: Path): Awaitable<void>;
+  /** `whiteout` is a file to leave at the old name. */
+  rename(from: Path, to: Path, whiteout?: NewInode): Awaitable<void>;
   exchange(first: Path, second: Path): Awaitable<void>;
   statfs(): Awaitable<StatFs>;
+  /** Makes every change so far outlast a crash: to open and closed files, to directories and to metadata. */
+  sync(): Awaitable<void>;
   close(): Awaitable<void>;
+}
+
+/** A name for a file that is on its way to another name. */
+export function temporaryPath(directory: Path): Path {
+  return [...directory, `.tabvisor-${crypto.randomUUID()}`];
 }
 
 /** Whether `path` is `ancestor`, or lies under it. */

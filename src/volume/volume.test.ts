@@ -1,4 +1,4 @@
-import { describe, expect, test } from "vitest";
+import { describe, expect, test, vi } from "vitest";
 import { constants, openVolume } from "../volume.ts";
 import { MemoryStore } from "./memory-store.ts";
 import { FakeDisk } from "./testing/fake-handles.ts";
@@ -6,7 +6,7 @@ import { runOperations } from "./testing/operations.ts";
 import { handleVolume, scratchShare } from "./testing/volumes.ts";
 import { LocalVolume } from "./volume.ts";
 
-const { O_RDWR, O_WRONLY, O_CREAT, O_TRUNC, O_DIRECTORY, S_IFCHR, S_IFREG } = constants;
+const { O_RDWR, O_WRONLY, O_CREAT, O_TRUNC, O_APPEND, O_DIRECTORY, S_IFCHR, S_IFREG } = constants;
 const bytes = (text) => new TextEncoder().encode(text);
 const textOf = async (volume, path) => new TextDecoder().decode(await volume.readFile(path));
 
@@ -130,6 +130,22 @@ describe("in a browser's folder", () => {
     expect((await volume.lstat("hard")).mtimeNs).toBeGreaterThan(1_700_000_000n * 10n ** 9n);
     disk.top.delete("e");
     expect((await volume.readdir()).map((entry) => entry.name)).toEqual(["new", "null", "soft"]);
+  });
+
+  test("a file that stays open reaches the host, and does not undo the host's writes", async () => {
+    const disk = new FakeDisk();
+    const volume = await handleVolume(disk);
+    const onHost = () => new TextDecoder().decode(disk.top.get("log").bytes);
+    const file = await volume.open("log", O_CREAT | O_WRONLY | O_APPEND);
+    await file.write(bytes("a"), 0);
+    await vi.waitFor(() => expect(onHost()).toBe("a"), 10_000);
+    await file.write(bytes("b"), 0);
+    disk.top.set("log", disk.file("aHOST"));
+    expect((await file.stat()).size).toBe(6);
+    await file.write(bytes("c"), 0);
+    disk.top.set("log", disk.file(`${onHost()}HOST`));
+    await file.close();
+    expect(onHost()).toBe("aHOSTbHOSTc");
   });
 
   test("when it is full, a file keeps its old content and the error is not lost", async () => {

@@ -19,6 +19,7 @@ import {
   isSymlink,
   O_ACCMODE,
   PERMISSIONS,
+  toVolumeError,
   typeOf,
   VolumeError,
 } from "./linux.ts";
@@ -30,7 +31,7 @@ import { type Inode, isWithin, type NewInode, type Path, type Stat, type StatFs,
 
 const { O_RDONLY, O_CREAT, O_EXCL, O_TRUNC, O_DIRECTORY, O_NOFOLLOW } = constants;
 const { S_IFREG, S_IFDIR, S_IFLNK, S_IFIFO, S_IFCHR, S_IFBLK, S_IFSOCK, S_ISGID } = constants;
-const { RENAME_NOREPLACE, RENAME_EXCHANGE } = constants;
+const { RENAME_NOREPLACE, RENAME_EXCHANGE, RENAME_WHITEOUT } = constants;
 
 /** A new file's owner is the volume's default unless given. No umask is applied to its mode. */
 export interface CreateOptions {
@@ -41,6 +42,7 @@ export interface CreateOptions {
 
 export const MAX_OPEN_FILES = 16_384;
 const STICKY_AND_ACCESS = 0o1777;
+const RENAME_FLAGS = [0, RENAME_NOREPLACE, RENAME_EXCHANGE, RENAME_WHITEOUT, RENAME_WHITEOUT | RENAME_NOREPLACE];
 
 /**
  * A tree of files that behaves as it does for root on Linux, wherever it is stored. No permission is checked.
@@ -112,9 +114,16 @@ export class LocalVolume {
       const name = found.path.join("/");
       if (creating && found.slash && found.named) throw new VolumeError("EISDIR", name);
       if (exclusive && found.stat) throw new VolumeError("EEXIST", name);
-      const isNew = creating && !found.stat;
+      let isNew = creating && !found.stat;
       if (this.readOnly && (isNew || (writable && found.stat))) throw new VolumeError("EROFS", name);
-      const stat = isNew ? await this.#create(found, S_IFREG, { mode, uid, gid }) : existing(found);
+      const create = (): Promise<Stat> =>
+        this.#create(found, S_IFREG, { mode, uid, gid }).catch((error: unknown) => {
+          // Another process of the host has just made the same name.
+          if (exclusive || toVolumeError(error).code !== "EEXIST") throw error;
+          isNew = false;
+          return this.#statAt(found.path);
+        });
+      const stat = isNew ? await create() : existing(found);
 
       if (flags & O_DIRECTORY && !isDirectory(stat)) throw new VolumeError("ENOTDIR", name);
       if (isDirectory(stat) && (writable || creating)) throw new VolumeError("EISDIR", name);
@@ -197,15 +206,16 @@ export class LocalVolume {
     });
   }
 
-  /** `flags` is RENAME_NOREPLACE or RENAME_EXCHANGE. */
+  /** `flags` is RENAME_EXCHANGE, or any of RENAME_NOREPLACE and RENAME_WHITEOUT. */
   rename(oldPath: VolumePath, newPath: VolumePath, flags = 0): Promise<void> {
     return this.#requests.change(async () => {
-      if (![0, RENAME_NOREPLACE, RENAME_EXCHANGE].includes(flags)) throw new VolumeError("EINVAL", "the flags");
+      if (!RENAME_FLAGS.includes(flags)) throw new VolumeError("EINVAL", "the flags");
       const from = await resolve(this.#store, oldPath, false);
       const to = await resolve(this.#store, newPath, false);
-      checkRename(from, to, flags);
+      checkRename(from, to, flags & ~RENAME_WHITEOUT);
       if (from.stat?.id === to.stat?.id) return;
-      await (flags === RENAME_EXCHANGE ? this.#store.exchange(from.path, to.path) : this.#store.rename(from.path, to.path));
+      if (flags === RENAME_EXCHANGE) return this.#store.exchange(from.path, to.path);
+      await this.#store.rename(from.path, to.path, flags & RENAME_WHITEOUT ? await this.#newInode(from.path, S_IFCHR, { mode: 0 }) : undefined);
     });
   }
 
@@ -226,6 +236,11 @@ export class LocalVolume {
 
   removeXattr(path: VolumePath, name: string): Promise<void> {
     return this.#requests.change(async () => removeXattr(await this.#inode(path), name));
+  }
+
+  /** Makes every change so far outlast a power cut, as Linux's syncfs does. */
+  sync(): Promise<void> {
+    return this.#requests.run(() => this.#store.sync());
   }
 
   /** Closes the files that are still open, and writes out whatever is pending. */
@@ -296,6 +311,11 @@ export class LocalVolume {
   }
 
   async #create({ path }: Resolved, type: number, fields: Partial<NewInode>): Promise<Stat> {
+    await this.#store.create(path, await this.#newInode(path, type, fields));
+    return this.#statAt(path);
+  }
+
+  async #newInode(path: Path, type: number, fields: Partial<NewInode>): Promise<NewInode> {
     const { mode = 0o644, uid = this.#owner.uid, gid = this.#owner.gid, rdev = 0, target } = fields;
     checkNumbers({ mode, uid, gid, rdev });
     const inode = { mode: type | (mode & PERMISSIONS), uid, gid, rdev, target };
@@ -304,8 +324,7 @@ export class LocalVolume {
       inode.gid = parent.gid;
       if (type === S_IFDIR) inode.mode |= S_ISGID;
     }
-    await this.#store.create(path, inode);
-    return this.#statAt(path);
+    return inode;
   }
 }
 

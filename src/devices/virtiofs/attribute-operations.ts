@@ -1,11 +1,15 @@
 // The requests for a file's attributes, extended or not.
 import { concatBytes } from "../../base/wire.ts";
 import type { Attributes, Caller, Time } from "../../volume/attributes.ts";
-import { NAME_MAX, NS_PER_SECOND, VolumeError } from "../../volume/linux.ts";
+import { isDirectory, NAME_MAX, NS_PER_SECOND, VolumeError } from "../../volume/linux.ts";
 import { encodeName } from "../../volume/names.ts";
+import type { Stat } from "../../volume/store.ts";
+import { stale } from "./locator.ts";
+import type { Node } from "./nodes.ts";
 import { GETATTR_HANDLE, GetattrIn, SetattrFlags, SetattrIn, SetxattrIn, Size, StatfsOut } from "./protocol.ts";
 import { attrReply } from "./replies.ts";
 import type { Operations } from "./request.ts";
+import { isUnchanged, versionOf } from "./versions.ts";
 
 /** The guest's kernel knows who may keep a file's set-id bits, and says so with a flag. */
 export function callerWho(dropsSetId: number): Caller {
@@ -19,16 +23,31 @@ function sized(value: Uint8Array, size: number): Uint8Array {
   return value;
 }
 
+let falseTimes = 0;
+
+/**
+ * Linux names a handle in GETATTR only before a read or a seek, and shows the answer to no program. It drops the file's cached pages if
+ * the size or the modification time has changed. The host can change a file and keep both, so a time that is slightly off is given
+ * whenever the pages may be out of date.
+ */
+function beforeRead(node: Node, stat: Stat): Stat {
+  const before = node.versionAtRead;
+  node.versionAtRead = versionOf(stat);
+  if (isUnchanged(before, node.versionAtRead)) return stat;
+  falseTimes = (falseTimes % 999) + 1;
+  return { ...stat, mtimeNs: stat.mtimeNs - BigInt(falseTimes * 1000) };
+}
+
 export const ATTRIBUTE_OPERATIONS: Operations = {
   async GETATTR(request, session) {
     const { flags, handle } = request.take(GetattrIn);
     const node = session.nodes.get(request.node);
-    if (flags & GETATTR_HANDLE) return attrReply(await session.file(handle).stat());
-    // The guest can hold a file that it has unlinked without opening it here: a FIFO, or a working directory.
-    if (node.places.length === 0 && node.stat && node !== session.nodes.root && !session.openFileOf(node)) {
-      return attrReply({ ...node.stat, links: 0 });
-    }
-    return attrReply(await session.reach(node, (_, stat) => stat, (file) => file.stat()));
+    if (flags & GETATTR_HANDLE) return attrReply(beforeRead(node, await session.file(handle).stat()));
+    // The guest can hold a file that has lost its name without opening it here: a FIFO, or a working directory.
+    const asLastSeen = (): Stat => (!node.stat ? stale() : node.isGone || isDirectory(node.stat) ? { ...node.stat, links: 0 } : node.stat);
+    const stat = await session.reach(node, (_, found) => found, (file) => file.stat(), asLastSeen);
+    if (isDirectory(stat)) await session.leases.check(node, stat, (name, child) => session.locator.isAt(child, { parent: node, name }));
+    return attrReply(stat);
   },
 
   async SETATTR(request, session) {

@@ -1,63 +1,27 @@
-// The requests that open, read, write and close files and directories.
+// The requests that read, write and close open files and directories.
 import { Pacer } from "../../base/pacer.ts";
 import { alignUp, MiB } from "../../base/size.ts";
-import { concatBytes } from "../../base/wire.ts";
-import { constants, O_ACCMODE, typeOf, VolumeError } from "../../volume/linux.ts";
+import { constants, typeOf, VolumeError } from "../../volume/linux.ts";
 import { encodeName } from "../../volume/names.ts";
-import type { OpenFile } from "../../volume/open-file.ts";
-import type { Stat } from "../../volume/store.ts";
-import { lstatIfThere, using, writeAll } from "../../volume/whole-files.ts";
+import { lstatIfThere, writeAll } from "../../volume/whole-files.ts";
 import { callerWho } from "./attribute-operations.ts";
-import type { Node } from "./nodes.ts";
-import {
-  CreateIn,
-  Dirent,
-  EntryOut,
-  FallocateIn,
-  HandleIn,
-  OPEN_KILL_SUIDGID,
-  OPENED_KEEP_CACHE,
-  OPENED_NO_FLUSH,
-  OpenIn,
-  OpenOut,
-  Size,
-  TransferIn,
-  WRITE_KILL_SUIDGID,
-} from "./protocol.ts";
-import { entryReply } from "./replies.ts";
+import { Dirent, EntryOut, FallocateIn, HandleIn, Size, TRANSFER_LOCK_OWNER, TransferIn, WRITE_CACHE, WRITE_KILL_SUIDGID } from "./protocol.ts";
 import type { Operation, Operations, Request } from "./request.ts";
 import type { Session } from "./session.ts";
 
-const { O_RDONLY, O_CREAT, O_EXCL, O_TRUNC, O_DIRECTORY } = constants;
-/** The guest's kernel does the appending and the syncing, and gives each write its position. */
-const KEPT_FLAGS = O_ACCMODE | O_DIRECTORY;
 const DOTS = [".", ".."];
 
-function opened(session: Session, node: Node, file: OpenFile, flags: number, stat: Stat): Uint8Array {
-  const handle = session.nextHandle++;
-  session.handles.set(handle, { node, file, flags: flags & KEPT_FLAGS });
-  const version = `${stat.size} ${stat.mtimeNs} ${stat.ctimeNs}`;
-  const keepCache = version === node.versionAtOpen ? OPENED_KEEP_CACHE : 0;
-  node.versionAtOpen = version;
-  return OpenOut.encode({ handle, flags: keepCache | ((flags & O_ACCMODE) === O_RDONLY ? OPENED_NO_FLUSH : 0) });
-}
-
-async function open(request: Request, session: Session, extraFlags: number): Promise<Uint8Array> {
-  const { flags, openFlags } = request.take(OpenIn);
-  const node = session.nodes.get(request.node);
-  const { path, stat } = await session.locate(node);
-  const wanted = (flags & (O_ACCMODE | O_TRUNC)) | extraFlags;
-  const file = await session.volume.open(path, wanted, callerWho(openFlags & OPEN_KILL_SUIDGID));
-  return opened(session, node, file, wanted, stat);
-}
-
-/** Offsets 0 and 1 are the dots. With `plus`, each entry comes with what a LOOKUP of it would give. */
-async function readDirectory(request: Request, session: Session, plus: boolean): Promise<Uint8Array> {
+/**
+ * Offsets 0 and 1 are the dots. Only a mount from an older snapshot asks with `plus`. The room for each entry's attributes is left empty,
+ * since they would be out of date at once.
+ */
+async function readDirectory(request: Request, session: Session, plus: boolean): Promise<Uint8Array | void> {
   const { handle: id, offset, size } = request.take(TransferIn);
   const handle = session.handle(id);
+  const path = (await session.locator.find(handle.node))?.path;
+  // A directory that has been removed is empty.
+  if (!path) return;
   const listing = (offset > 0 && handle.listing) || (await session.list(id));
-  const parent = handle.node;
-  const path = session.nodes.pathOf(parent);
   const space = request.space.subarray(0, size);
   let used = 0;
   for (let index = offset; index < DOTS.length + listing.length; index++) {
@@ -66,14 +30,9 @@ async function readDirectory(request: Request, session: Session, plus: boolean):
     const direntAt = used + (plus ? EntryOut.size : 0);
     const end = alignUp(direntAt + Dirent.size + bytes.length, 8);
     if (end > space.length) break;
-    const stat = await lstatIfThere(session.volume, name === "." ? path : name === ".." ? path.slice(0, -1) : [...path, name]).catch(
-      // The entries so far have been counted as looked up, so they must reach the guest.
-      (error: unknown) => (used > 0 ? null : Promise.reject(error)),
-    );
-    if (stat === null) break;
+    const stat = await lstatIfThere(session.volume, name === "." ? path : name === ".." ? path.slice(0, -1) : [...path, name]);
     if (!stat) continue;
     space.fill(0, used, end);
-    if (plus && index >= DOTS.length) space.set(entryReply(session.nodes.found({ parent, name }, stat), stat), used);
     Dirent.write(space, { id: stat.id, next: index + 1, nameLength: bytes.length, type: typeOf(stat) >> 12 }, direntAt);
     space.set(bytes, direntAt + Dirent.size);
     used = end;
@@ -81,44 +40,40 @@ async function readDirectory(request: Request, session: Session, plus: boolean):
   return space.subarray(0, used);
 }
 
-const release: Operation = async (request, session) => {
-  const { handle } = request.take(HandleIn);
-  const { file } = session.handle(handle);
-  session.handles.delete(handle);
-  await file?.close();
+const release: Operation = (request, session) => session.release(request.take(HandleIn).handle);
+
+const fsync: Operation = (request, session) => {
+  const { handle: id } = request.take(HandleIn);
+  const [handle, file] = [session.handle(id), session.file(id)];
+  handle.wasSynced = true;
+  return session.storing(handle, () => file.fsync());
 };
 
-const fsync: Operation = (request, session) => session.file(request.take(HandleIn).handle).fsync();
-
 export const FILE_OPERATIONS: Operations = {
-  OPEN: (request, session) => open(request, session, 0),
-
-  OPENDIR: (request, session) => open(request, session, O_DIRECTORY),
-
-  async CREATE(request, session) {
-    const { flags, mode, openFlags } = request.take(CreateIn);
-    const place = request.place(session);
-    const options = { ...request.owner, ...callerWho(openFlags & OPEN_KILL_SUIDGID), mode };
-    const wanted = (flags & (O_ACCMODE | O_TRUNC | O_EXCL)) | O_CREAT;
-    const file = await session.volume.open(session.nodes.pathAt(place), wanted, options);
-    try {
-      const stat = await file.stat();
-      const node = session.nodes.found(place, stat);
-      return concatBytes([entryReply(node, stat), opened(session, node, file, wanted, stat)]);
-    } catch (error) {
-      await file.close();
-      throw error;
-    }
-  },
-
   async READ(request, session) {
-    const { handle, offset, size } = request.take(TransferIn);
-    return request.space.subarray(0, await session.file(handle).read(request.space.subarray(0, size), offset));
+    const { handle, offset, size, flags } = request.take(TransferIn);
+    const bytes = request.space.subarray(0, await session.file(handle).read(request.space.subarray(0, size), offset));
+    if (!(flags & TRANSFER_LOCK_OWNER)) session.mappedPages.loaded(session.handle(handle).node.id, bytes, offset);
+    return bytes;
   },
 
   async WRITE(request, session) {
-    const { handle, offset, size, flags } = request.take(TransferIn);
-    return Size.encode({ size: await session.file(handle).write(request.bytes(size), offset, callerWho(flags & WRITE_KILL_SUIDGID)) });
+    const { handle: id, offset, size, flags, openFlags } = request.take(TransferIn);
+    const [handle, bytes] = [session.handle(id), request.bytes(size)];
+    if (flags & WRITE_CACHE) {
+      await session.storing(handle, () => session.mappedPages.writeBack(handle.node.id, session.file(id), bytes, offset));
+      return Size.encode({ size });
+    }
+    const file = session.file(id);
+    const isDirect = (flags & TRANSFER_LOCK_OWNER) !== 0;
+    // A write drops a file's capabilities. Linux does that itself only for a write through its cache.
+    if (isDirect && !handle.wasWritten) await file.removeXattr("security.capability").catch(() => undefined);
+    handle.wasWritten = true;
+    // The guest's idea of where the file ends may be out of date.
+    const append = (openFlags & constants.O_APPEND) !== 0;
+    const written = await file.write(bytes, offset, { ...callerWho(flags & WRITE_KILL_SUIDGID), append });
+    if (!isDirect) session.mappedPages.written(handle.node.id, bytes.subarray(0, written), offset);
+    return Size.encode({ size: written });
   },
 
   /** No store can set space aside, so a file grows by real zeros. Holes inside it stay holes. */
@@ -141,17 +96,16 @@ export const FILE_OPERATIONS: Operations = {
 
   READDIRPLUS: (request, session) => readDirectory(request, session, true),
 
-  FLUSH: (request, session) => session.file(request.take(HandleIn).handle).flush(),
+  FLUSH(request, session) {
+    const handle = session.handle(request.take(HandleIn).handle);
+    return session.storing(handle, async () => handle.file?.flush());
+  },
 
   FSYNC: fsync,
 
   FSYNCDIR: fsync,
 
-  async SYNCFS(_, { handles, volume }) {
-    for (const { file, flags } of handles.values()) if ((flags & O_ACCMODE) !== O_RDONLY) await file?.fsync();
-    // A browser's folder saves all of its metadata with any file's.
-    await using(volume.open([], O_DIRECTORY), (root) => root.fsync());
-  },
+  SYNCFS: (_, session) => session.sync(),
 
   RELEASE: release,
 

@@ -1,9 +1,8 @@
 import { checkState } from "../../base/saved-state.ts";
-import { isDirectory, VolumeError } from "../../volume/linux.ts";
+import { isDirectory, isFile, typeOf, VolumeError } from "../../volume/linux.ts";
 import { decodeName, encodeName } from "../../volume/names.ts";
 import type { Path, Stat } from "../../volume/store.ts";
 import { ROOT_ID } from "./protocol.ts";
-import type { FuseState_Node } from "./state_pb.ts";
 
 /** Far more than the largest guest has the memory to cache. */
 const MAX_NODES = 4_000_000;
@@ -14,7 +13,13 @@ export interface Place {
   readonly name: string;
 }
 
-/** A file that the guest's kernel knows of. */
+export interface Identity {
+  readonly id: bigint;
+  readonly type: number;
+  readonly birthtimeNs: bigint;
+}
+
+/** A file that the guest's kernel knows of, or a directory on the way to one. */
 export interface Node {
   readonly id: number;
   /** How many times the guest has been given it, and has not forgotten. */
@@ -22,24 +27,47 @@ export interface Node {
   /** The names that it was found under, the latest first. */
   places: Place[];
   children?: Map<string, Node>;
-  /** As last seen. After a restore it is unknown, since the folder may be a copy of the one that was saved. */
+  /** Unknown after a restore into a copy of the folder. The first file found at its name then gives it. */
+  identity?: Identity;
+  /** As last seen. */
   stat?: Stat;
-  /** What the file was like when the guest last opened it, and so may have cached. */
+  /** The directory that it was in when another file took its name. */
+  lostFrom?: Node;
+  /** The guest has removed its last name. */
+  isGone?: boolean;
+  /** After a search for it has failed, the earliest time for the next. */
+  nextSearch?: number;
+  /** The file's versions when the guest's cached pages were last checked: by an open, and by a read. */
   versionAtOpen?: string;
+  versionAtRead?: string;
 }
 
-type SavedNode = Omit<FuseState_Node, "$typeName" | "places"> & { places: { parent: bigint; name: Uint8Array }[] };
+interface SavedNodes {
+  nodes: { id: bigint; lookups: bigint; places: { parent: bigint; name: Uint8Array }[]; identity?: Identity }[];
+  nextNode: bigint;
+  root?: Identity;
+}
 
-/** A host reuses the numbers of files that are gone. */
-function identityOf({ id, birthtimeNs, mode }: Stat): string {
-  return `${id} ${birthtimeNs} ${mode >> 12}`;
+export function identityOf(stat: Stat): Identity {
+  return { id: stat.id, type: typeOf(stat), birthtimeNs: BigInt.asIntN(64, stat.birthtimeNs) };
+}
+
+/** A host reuses the numbers of files that are gone, for files that are born later. macOS can move a file's birth back. */
+export function isSame(known: Identity, stat: Stat): boolean {
+  const { id, type, birthtimeNs } = identityOf(stat);
+  return id === known.id && type === known.type && birthtimeNs <= known.birthtimeNs;
+}
+
+/** For a file that is found under a new name. Without a time of birth, a new directory with a reused number must not pass. */
+export function hasMovedTo({ identity, stat: before }: Node, stat: Stat): boolean {
+  return identity !== undefined && isSame(identity, stat) && (stat.birthtimeNs !== 0n || isFile(stat) || stat.mtimeNs === before?.mtimeNs);
 }
 
 /** FUSE names files by number, and a volume by path. This is the map between them. */
 export class Nodes {
   readonly root: Node = { id: ROOT_ID, lookups: 1, places: [] };
   readonly #byId = new Map([[ROOT_ID, this.root]]);
-  readonly #byIdentity = new Map<string, Node>();
+  readonly #byFileId = new Map<bigint, Node>();
   #nextId = ROOT_ID + 1;
 
   get size(): number {
@@ -56,40 +84,51 @@ export class Nodes {
     return node;
   }
 
-  pathAt({ parent, name }: Place): Path {
-    return [...this.pathOf(parent), name];
-  }
-
-  pathOf(node: Node): Path {
+  /** Where the file was last seen. Undefined if it, or a directory above it, has lost its name. */
+  pathOf(node: Node, place = node.places[0]): Path | undefined {
+    if (node === this.root) return [];
     const path: string[] = [];
-    for (let at = node; at !== this.root; at = at.places[0].parent) {
-      // The host can move directories about so that our map of them has a loop.
-      if (!at.places[0] || path.push(at.places[0].name) > MAX_DEPTH) throw new VolumeError("ESTALE");
+    // The host can move directories about so that our map of them has a loop.
+    for (let at = place; at && path.push(at.name) <= MAX_DEPTH; at = at.parent.places[0]) {
+      if (at.parent === this.root) return path.reverse();
     }
-    return path.reverse();
+    return undefined;
   }
 
   /** Whether `stat` describes this node's file. If so, it is remembered. */
   recognises(node: Node, stat: Stat): boolean {
-    if (node !== this.root && node.stat && identityOf(node.stat) !== identityOf(stat)) return false;
-    if (!node.stat) this.#byIdentity.set(identityOf(stat), node);
-    node.stat = stat;
+    if (node.identity && !isSame(node.identity, stat)) return false;
+    this.bind(node, stat);
     return true;
   }
 
-  /** The node for a file that is about to be given to the guest. */
-  found(place: Place, stat: Stat): Node {
-    const known = place.parent.children?.get(place.name);
-    let node = known && this.recognises(known, stat) ? known : this.#byIdentity.get(identityOf(stat));
-    if (!node || node === this.root) {
+  /** From now on the node stands for this file. */
+  bind(node: Node, stat: Stat): void {
+    if (node.identity?.id !== stat.id) this.#unindex(node);
+    if (node !== this.root) this.#byFileId.set(stat.id, node);
+    [node.identity, node.stat] = [identityOf(stat), stat];
+  }
+
+  /** The node for a file that is about to be given to the guest. A nameless file has no place. */
+  found(place: Place | undefined, stat: Stat): Node {
+    const node = this.seen(place, stat);
+    node.lookups++;
+    return node;
+  }
+
+  /** The node for a file, whether or not the guest will hear of it. */
+  seen(place: Place | undefined, stat: Stat): Node {
+    const [named, numbered] = [place?.parent.children?.get(place.name), this.#byFileId.get(stat.id)];
+    let node = named && this.recognises(named, stat) ? named : place && numbered && hasMovedTo(numbered, stat) ? numbered : undefined;
+    if (!node) {
       if (this.#byId.size >= MAX_NODES) throw new VolumeError("ENOMEM");
       node = { id: this.#nextId++, lookups: 0, places: [] };
       this.#byId.set(node.id, node);
     }
-    this.recognises(node, stat);
+    this.bind(node, stat);
+    if (named && named !== node) named.lostFrom = place?.parent;
     if (isDirectory(stat)) for (const old of node.places) this.detach(old);
-    this.attach(place, node);
-    node.lookups++;
+    if (place) this.attach(place, node);
     return node;
   }
 
@@ -99,6 +138,7 @@ export class Nodes {
     if (!node) return;
     (place.parent.children ??= new Map()).set(place.name, node);
     node.places = [place, ...node.places];
+    node.isGone = node.lostFrom = node.nextSearch = undefined;
   }
 
   detach({ parent, name }: Place): Node | undefined {
@@ -108,33 +148,53 @@ export class Nodes {
     return node;
   }
 
+  /** A directory stays for as long as the path of another node leads through it. */
   forget(id: number, lookups: number): void {
-    const node = this.#byId.get(id);
-    if (!node || node === this.root || (node.lookups -= lookups) > 0) return;
-    for (const place of node.places) this.detach(place);
-    for (const name of node.children?.keys() ?? []) this.detach({ parent: node, name });
-    this.#byId.delete(id);
-    if (node.stat && this.#byIdentity.get(identityOf(node.stat)) === node) this.#byIdentity.delete(identityOf(node.stat));
+    const forgotten = this.#byId.get(id);
+    if (!forgotten || forgotten === this.root) return;
+    forgotten.lookups = Math.max(0, forgotten.lookups - lookups);
+    const unused = [forgotten];
+    for (const node of unused) {
+      if (node.lookups > 0 || node.children?.size) continue;
+      for (const place of node.places) {
+        this.detach(place);
+        unused.push(place.parent);
+      }
+      this.#byId.delete(node.id);
+      this.#unindex(node);
+    }
   }
 
-  save(): { nodes: SavedNode[]; nextNode: bigint } {
-    const nodes = [...this.#byId.values()].slice(1).map(({ id, lookups, places }) => ({
+  save(): SavedNodes {
+    const nodes = [...this.#byId.values()].slice(1).map(({ id, lookups, places, identity }) => ({
       id: BigInt(id),
       lookups: BigInt(lookups),
-      places: places.map(({ parent, name }) => ({ parent: BigInt(parent.id), name: encodeName(name) })),
+      places: places.filter(({ parent }) => this.has(parent)).map(({ parent, name }) => ({ parent: BigInt(parent.id), name: encodeName(name) })),
+      identity,
     }));
-    return { nodes, nextNode: BigInt(this.#nextId) };
+    return { nodes, nextNode: BigInt(this.#nextId), root: this.root.identity };
   }
 
-  restore({ nodes, nextNode }: { nodes: SavedNode[]; nextNode: bigint }): void {
+  /** `rootNow` describes the folder that is attached now, which may be a copy of the one that was saved. */
+  restore({ nodes, nextNode, root }: SavedNodes, rootNow: Stat | undefined): void {
     this.#nextId = Number(nextNode);
     checkState(nextNode > ROOT_ID && nodes.every(({ id }) => id > ROOT_ID && id < nextNode), "a shared file's number");
-    for (const { id, lookups } of nodes) this.#byId.set(Number(id), { id: Number(id), lookups: Number(lookups), places: [] });
+    const isSameFolder = root && rootNow && rootNow.birthtimeNs !== 0n && isSame(root, rootNow);
+    if (rootNow) this.bind(this.root, rootNow);
+    for (const { id, lookups, identity } of nodes) {
+      const node: Node = { id: Number(id), lookups: Number(lookups), places: [], identity: isSameFolder ? identity : undefined };
+      this.#byId.set(node.id, node);
+      if (node.identity) this.#byFileId.set(node.identity.id, node);
+    }
     for (const { id, places } of nodes) {
       for (const { parent, name } of places.toReversed()) {
         checkState(this.#byId.has(Number(parent)), "a shared file's directory");
         this.attach({ parent: this.get(Number(parent)), name: decodeName(name) }, this.get(Number(id)));
       }
     }
+  }
+
+  #unindex(node: Node): void {
+    if (node.identity && this.#byFileId.get(node.identity.id) === node) this.#byFileId.delete(node.identity.id);
   }
 }

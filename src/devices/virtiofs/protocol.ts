@@ -1,9 +1,9 @@
-// FUSE 7.36, as virtio-fs carries it.
+// FUSE 7.37, as virtio-fs carries it.
 import { type Field, reserved, struct, u16, u32, u64, u64Number } from "../../base/wire.ts";
 
 export const DEVICE_ID = 26;
 export const TAG_SIZE = 36;
-export const VERSION = { major: 7, minor: 36 };
+export const VERSION = { major: 7, minor: 37 };
 /** The first that has virtio-fs, and every structure at the size given here. */
 export const OLDEST_MINOR = 31;
 export const ROOT_ID = 1;
@@ -44,6 +44,7 @@ export const Opcode = {
   READDIRPLUS: 44,
   RENAME2: 45,
   SYNCFS: 50,
+  TMPFILE: 51,
 } as const;
 
 export const InitFlags = {
@@ -51,7 +52,6 @@ export const InitFlags = {
   ATOMIC_O_TRUNC: 1 << 3,
   BIG_WRITES: 1 << 5,
   AUTO_INVAL_DATA: 1 << 12,
-  DO_READDIRPLUS: 1 << 13,
   PARALLEL_DIROPS: 1 << 18,
   MAX_PAGES: 1 << 22,
   HANDLE_KILLPRIV_V2: 1 << 28,
@@ -72,7 +72,12 @@ export const SetattrFlags = {
 
 export const GETATTR_HANDLE = 1;
 export const OPEN_KILL_SUIDGID = 1;
+/** The kernel is writing back mapped pages, and no process waits for the answer. */
+export const WRITE_CACHE = 1;
+/** Set in a READ or WRITE that bypasses the guest's page cache, and in no other. */
+export const TRANSFER_LOCK_OWNER = 2;
 export const WRITE_KILL_SUIDGID = 4;
+export const OPENED_DIRECT_IO = 1;
 export const OPENED_KEEP_CACHE = 2;
 export const OPENED_NO_FLUSH = 32;
 
@@ -165,7 +170,15 @@ export const OpenOut = struct("OPEN reply", { handle: u64Number, flags: u32, pad
 /** How RELEASE, FLUSH and FSYNC begin. */
 export const HandleIn = struct("request on a handle", { handle: u64Number });
 /** READ, READDIR and WRITE. */
-export const TransferIn = struct("transfer", { handle: u64Number, offset: u64Number, size: u32, flags: u32, rest: reserved(16) });
+export const TransferIn = struct("transfer", {
+  handle: u64Number,
+  offset: u64Number,
+  size: u32,
+  flags: u32,
+  lockOwner: reserved(8),
+  openFlags: u32,
+  padding: reserved(4),
+});
 export const FallocateIn = struct("FALLOCATE", { handle: u64Number, offset: u64Number, length: u64Number, mode: u32 });
 /** The reply to WRITE, and both halves of a question about an attribute's size. */
 export const Size = struct("size", { size: u32, padding: reserved(4) });

@@ -2,11 +2,10 @@ import { KiB } from "../../base/size.ts";
 import type { ValueOf } from "../../base/wire.ts";
 import { NS_PER_SECOND } from "../../volume/linux.ts";
 import type { Stat } from "../../volume/store.ts";
+import { LEASE_NS } from "./leases.ts";
 import type { Node } from "./nodes.ts";
 import { type Attr, AttrOut, EntryOut } from "./protocol.ts";
 
-/** How long the guest may trust a name or attributes, and so how late it can be to see a change on the host. */
-const VALID_NS = 500_000_000;
 /** Programs size their buffers by this, and each request is dear. */
 const PREFERRED_IO_SIZE = 64 * KiB;
 
@@ -22,10 +21,11 @@ function attrOf(stat: Stat): ValueOf<typeof Attr> {
   return { id, size, blocks, atime, mtime, ctime, atimeNs, mtimeNs, ctimeNs, mode, links, uid, gid, rdev, blockSize, flags: 0 };
 }
 
+/** Attributes are valid for no time at all, so the guest asks again whenever it needs them. */
 export function attrReply(stat: Stat): Uint8Array {
-  return AttrOut.encode({ validNs: VALID_NS, attr: attrOf(stat) });
+  return AttrOut.encode({ validNs: 0, attr: attrOf(stat) });
 }
 
-export function entryReply(node: Node, stat: Stat): Uint8Array {
-  return EntryOut.encode({ node: node.id, entryValidNs: VALID_NS, attrValidNs: VALID_NS, attr: attrOf(stat) });
+export function entryReply(node: Node, stat: Stat, isLeased = false): Uint8Array {
+  return EntryOut.encode({ node: node.id, entryValidNs: isLeased ? LEASE_NS : 0, attrValidNs: 0, attr: attrOf(stat) });
 }

@@ -10,7 +10,7 @@ import type { SavedFile } from "../../volume/state_pb.ts";
 import { LocalVolume, type Volume } from "../../volume/volume.ts";
 import { using, writeAll } from "../../volume/whole-files.ts";
 import type { Node } from "./nodes.ts";
-import { type Handle, Session } from "./session.ts";
+import { canMapForWriting, type Handle, Session, type SessionOptions } from "./session.ts";
 import { FuseStateSchema } from "./state_pb.ts";
 
 const { O_WRONLY, O_RDWR, O_CREAT, O_DIRECTORY } = constants;
@@ -35,11 +35,15 @@ function liveHandles({ handles, nodes }: Session): [number, Handle][] {
   return [...handles].filter(([, { node }]) => nodes.has(node));
 }
 
+async function hasName({ locator }: Session, node: Node, file: OpenFile): Promise<boolean> {
+  return (await file.stat()).links > 0 && (await locator.follow(node)) !== undefined;
+}
+
 export async function collectOrphans(session: Session): Promise<Orphans> {
   const orphans = new Map<Node, { file: OpenFile; readable: boolean }>();
   for (const [, { node, file, flags }] of liveHandles(session)) {
     if (!file || flags & O_DIRECTORY) continue;
-    if (orphans.get(node)?.readable || (await session.findName(node).catch(() => undefined))) continue;
+    if (orphans.get(node)?.readable || (await hasName(session, node, file).catch(() => false))) continue;
     // Nothing can ever read a nameless file that is open only for writing.
     orphans.set(node, { file, readable: (flags & O_ACCMODE) !== O_WRONLY });
   }
@@ -58,7 +62,8 @@ export function saveSession(session: Session, orphans: Orphans): Uint8Array {
   const handles = liveHandles(session).map(([id, { node, flags, listing = [] }]) => {
     return { id: BigInt(id), node: BigInt(node.id), flags, listing: listing.map(encodeName) };
   });
-  return encodeState(FuseStateSchema, { ...session.nodes.save(), handles, nextHandle: BigInt(session.nextHandle), orphans });
+  const pages = session.mappedPages.save();
+  return encodeState(FuseStateSchema, { ...session.nodes.save(), handles, nextHandle: BigInt(session.nextHandle), orphans, pages });
 }
 
 async function restoreOrphan(scratch: Volume, name: string, saved: SavedFile): Promise<void> {
@@ -70,17 +75,20 @@ async function restoreOrphan(scratch: Volume, name: string, saved: SavedFile): P
   });
 }
 
-export async function restoreSession(volume: Volume, bytes: Uint8Array): Promise<Session> {
+export async function restoreSession(volume: Volume, bytes: Uint8Array, options: SessionOptions): Promise<Session> {
   const state = decodeState(FuseStateSchema, bytes);
-  const session = new Session(volume);
-  session.nodes.restore(state);
+  const session = new Session(volume, options);
+  session.nodes.restore(state, await volume.lstat([]).catch(() => undefined));
+  session.leases.restored();
   session.nextHandle = Number(state.nextHandle);
 
   const scratch = new LocalVolume(new MemoryStore(2 * MAX_ORPHAN_BYTES, { uid: 0, gid: 0, fileMask: 0, directoryMask: 0 }));
   for (const { node, file } of state.orphans) {
     checkState(file, "a deleted file");
     await restoreOrphan(scratch, `${node}`, file);
-    for (const place of session.nodes.get(Number(node)).places) session.nodes.detach(place);
+    const orphan = session.nodes.get(Number(node));
+    for (const place of orphan.places) session.nodes.detach(place);
+    orphan.isGone = true;
   }
   const orphans = new Set(state.orphans.map(({ node }) => node));
   for (const { id, node: nodeId, flags: savedFlags, listing } of state.handles) {
@@ -89,11 +97,13 @@ export async function restoreSession(volume: Volume, bytes: Uint8Array): Promise
     const flags = savedFlags & (O_ACCMODE | O_DIRECTORY);
     const opening = orphans.has(nodeId)
       ? scratch.open(`${nodeId}`, flags)
-      : session.locate(node).then(({ path }) => volume.open(path, flags));
+      : session.locator.follow(node).then((found) => found && volume.open(found.path, flags));
     // A file that has left the folder since is stale, as it would be on a network share.
     const file = await opening.catch(() => undefined);
-    session.handles.set(Number(id), { node, flags, file, listing: listing.length > 0 ? listing.map(decodeName) : undefined });
+    session.add({ node, flags, file, listing: listing.length > 0 ? listing.map(decodeName) : undefined }, Number(id));
+    if (canMapForWriting({ flags })) session.mappedPages.watch(node.id);
   }
+  session.mappedPages.restore(state.pages);
   for (const node of orphans) await scratch.unlink(`${node}`);
   return session;
 }

@@ -1,9 +1,13 @@
-import { VolumeError } from "../../volume/linux.ts";
+import { constants, O_ACCMODE, VolumeError } from "../../volume/linux.ts";
 import type { OpenFile } from "../../volume/open-file.ts";
 import type { Path, Stat } from "../../volume/store.ts";
 import type { Volume } from "../../volume/volume.ts";
-import { lstatIfThere } from "../../volume/whole-files.ts";
+import { type LeaseOptions, Leases } from "./leases.ts";
+import { Locator, stale } from "./locator.ts";
+import { MappedPages } from "./mapped-pages.ts";
 import { type Node, Nodes } from "./nodes.ts";
+
+const { O_RDONLY, O_RDWR } = constants;
 
 /** In all of a mount's open directories together, but for the one that was read last. */
 export const MAX_LISTED_NAMES = 1_000_000;
@@ -12,23 +16,79 @@ export interface Handle {
   readonly node: Node;
   /** As the file would be opened again. */
   readonly flags: number;
-  /** Undefined for a file that a restore could not find. */
-  readonly file: OpenFile | undefined;
+  /** Undefined for a file that has gone. Handles of a file that has no name may share one. */
+  file: OpenFile | undefined;
+  /** Whether the guest has written through it, and whether it has synced it. */
+  wasWritten?: boolean;
+  wasSynced?: boolean;
   /** A directory's names, as of the latest read from its start. */
   listing?: string[];
 }
+
+export interface SessionOptions extends LeaseOptions {
+  /** Data that the guest was told had been written has not reached its file. */
+  readonly onLoss: (error: unknown) => void;
+}
+
+export const isWritable = ({ flags }: Pick<Handle, "flags">): boolean => (flags & O_ACCMODE) !== O_RDONLY;
+/** Only such a handle lets the guest change a file through a mapping. */
+export const canMapForWriting = ({ flags }: Pick<Handle, "flags">): boolean => (flags & O_ACCMODE) === O_RDWR;
 
 /** What one mount of a volume holds: the files that the guest knows of, and those that it has open. */
 export class Session {
   readonly volume: Volume;
   readonly nodes = new Nodes();
   readonly handles = new Map<number, Handle>();
+  readonly locator: Locator;
+  readonly leases: Leases;
+  readonly mappedPages = new MappedPages();
   nextHandle = 1;
+  readonly #handlesByNode = new Map<Node, Set<Handle>>();
+  readonly #onLoss: (error: unknown) => void;
   /** At least as many as the handles hold. */
   #listedNames = 0;
 
-  constructor(volume: Volume) {
+  constructor(volume: Volume, { onLoss, ...leaseOptions }: SessionOptions) {
     this.volume = volume;
+    this.locator = new Locator(volume, this.nodes);
+    this.leases = new Leases(leaseOptions);
+    this.#onLoss = onLoss;
+  }
+
+  add(handle: Handle, id = this.nextHandle++): number {
+    this.handles.set(id, handle);
+    this.#handlesByNode.set(handle.node, (this.#handlesByNode.get(handle.node) ?? new Set<Handle>()).add(handle));
+    return id;
+  }
+
+  async release(id: number): Promise<void> {
+    const handle = this.handle(id);
+    const { node, file } = handle;
+    this.handles.delete(id);
+    this.#handlesByNode.get(node)?.delete(handle);
+    const others = this.handlesOf(node);
+    if (others.length === 0) this.#handlesByNode.delete(node);
+    if (!others.some(canMapForWriting)) this.mappedPages.unwatch(node.id);
+    if (file && !others.some((other) => other.file === file)) await this.storing(handle, () => file.close());
+  }
+
+  handlesOf(node: Node): Handle[] {
+    return [...(this.#handlesByNode.get(node) ?? [])];
+  }
+
+  /** Runs a step that stores data which the guest has already written. If it fails, the machine's owner gets to hear of it. */
+  async storing(handle: Handle | undefined, step: () => Promise<void>): Promise<void> {
+    try {
+      await step();
+    } catch (error) {
+      if (!handle || isWritable(handle)) this.#onLoss(error);
+      throw error;
+    }
+  }
+
+  /** Makes all that the guest has written outlast a power cut. */
+  async sync(): Promise<void> {
+    if (!this.volume.readOnly) await this.storing(undefined, () => this.volume.sync());
   }
 
   handle(id: number): Handle {
@@ -38,9 +98,7 @@ export class Session {
   }
 
   file(id: number): OpenFile {
-    const { file } = this.handle(id);
-    if (!file) throw new VolumeError("ESTALE");
-    return file;
+    return this.handle(id).file ?? stale();
   }
 
   /** Reads an open directory's names, and keeps them with its handle. */
@@ -51,26 +109,8 @@ export class Session {
     return (this.handle(id).listing = names);
   }
 
-  /** A name that still leads to this very file, if one is known. The host may have changed any of them. */
-  async findName(node: Node): Promise<{ path: Path; stat: Stat } | undefined> {
-    if (node === this.nodes.root) return { path: [], stat: await this.volume.lstat([]) };
-    for (const place of node.places) {
-      const path = place.parent.places.length > 0 || place.parent === this.nodes.root ? this.nodes.pathAt(place) : undefined;
-      const stat = path && (await lstatIfThere(this.volume, path));
-      if (path && stat && this.nodes.recognises(node, stat)) return { path, stat };
-    }
-    return undefined;
-  }
-
-  /** ESTALE makes Linux look the path up again. */
-  async locate(node: Node): Promise<{ path: Path; stat: Stat }> {
-    const found = await this.findName(node);
-    if (!found) throw new VolumeError("ESTALE");
-    return found;
-  }
-
   openFileOf(node: Node): OpenFile | undefined {
-    for (const handle of this.handles.values()) if (handle.node === node && handle.file) return handle.file;
+    for (const { file } of this.#handlesByNode.get(node) ?? []) if (file) return file;
     return undefined;
   }
 
@@ -79,20 +119,17 @@ export class Session {
     node: Node,
     byName: (path: Path, stat: Stat) => Result | Promise<Result>,
     byHandle: (file: OpenFile) => Promise<Result>,
+    otherwise: () => Result = stale,
   ): Promise<Result> {
-    const found = await this.findName(node).catch((error: unknown) => {
-      if (!this.openFileOf(node)) throw error;
-    });
-    if (found) return byName(found.path, found.stat);
     const file = this.openFileOf(node);
-    if (!file) throw new VolumeError("ESTALE");
-    return byHandle(file);
+    const found = await this.locator.find(node).catch((error: unknown) => {
+      if (!file) throw error;
+    });
+    return found ? byName(found.path, found.stat) : file ? byHandle(file) : otherwise();
   }
 
   async close(): Promise<void> {
-    const files = [...this.handles.values()].map(({ file }) => file?.close());
-    this.handles.clear();
-    await Promise.allSettled(files);
+    await Promise.allSettled([...this.handles.keys()].map((id) => this.release(id)));
   }
 
   /** The oldest handles lose their names first, and read them again if the guest goes on with them. */

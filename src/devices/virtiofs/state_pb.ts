@@ -12,7 +12,7 @@ import type { Message } from "@bufbuild/protobuf";
  * Describes the file devices/virtiofs/state.proto.
  */
 export const file_devices_virtiofs_state: GenFile = /*@__PURE__*/
-  fileDesc("ChxkZXZpY2VzL3ZpcnRpb2ZzL3N0YXRlLnByb3RvEhF0YWJ2aXNvci52aXJ0aW9mcyLXAwoJRnVzZVN0YXRlEjAKBW5vZGVzGAEgAygLMiEudGFidmlzb3IudmlydGlvZnMuRnVzZVN0YXRlLk5vZGUSEQoJbmV4dF9ub2RlGAIgASgEEjQKB2hhbmRsZXMYAyADKAsyIy50YWJ2aXNvci52aXJ0aW9mcy5GdXNlU3RhdGUuSGFuZGxlEhMKC25leHRfaGFuZGxlGAQgASgEEjQKB29ycGhhbnMYBSADKAsyIy50YWJ2aXNvci52aXJ0aW9mcy5GdXNlU3RhdGUuT3JwaGFuGiUKBVBsYWNlEg4KBnBhcmVudBgBIAEoBBIMCgRuYW1lGAIgASgMGlcKBE5vZGUSCgoCaWQYASABKAQSDwoHbG9va3VwcxgCIAEoBBIyCgZwbGFjZXMYAyADKAsyIi50YWJ2aXNvci52aXJ0aW9mcy5GdXNlU3RhdGUuUGxhY2UaQgoGSGFuZGxlEgoKAmlkGAEgASgEEgwKBG5vZGUYAiABKAQSDQoFZmxhZ3MYAyABKA0SDwoHbGlzdGluZxgEIAMoDBpACgZPcnBoYW4SDAoEbm9kZRgBIAEoBBIoCgRmaWxlGAIgASgLMhoudGFidmlzb3Iudm9sdW1lLlNhdmVkRmlsZSJRCgpTaGFyZVN0YXRlEgsKA3RhZxgBIAEoCRIRCgl0cmFuc3BvcnQYAiABKAwSDAoEZnVzZRgDIAEoDBIVCg1tZW1vcnlfdm9sdW1lGAQgASgMIjwKC1NoYXJlc1N0YXRlEi0KBnNoYXJlcxgBIAMoCzIdLnRhYnZpc29yLnZpcnRpb2ZzLlNoYXJlU3RhdGViBnByb3RvMw", [file_volume_state]);
+  fileDesc("ChxkZXZpY2VzL3ZpcnRpb2ZzL3N0YXRlLnByb3RvEhF0YWJ2aXNvci52aXJ0aW9mcyLoBQoJRnVzZVN0YXRlEjAKBW5vZGVzGAEgAygLMiEudGFidmlzb3IudmlydGlvZnMuRnVzZVN0YXRlLk5vZGUSEQoJbmV4dF9ub2RlGAIgASgEEjQKB2hhbmRsZXMYAyADKAsyIy50YWJ2aXNvci52aXJ0aW9mcy5GdXNlU3RhdGUuSGFuZGxlEhMKC25leHRfaGFuZGxlGAQgASgEEjQKB29ycGhhbnMYBSADKAsyIy50YWJ2aXNvci52aXJ0aW9mcy5GdXNlU3RhdGUuT3JwaGFuEjMKBHJvb3QYBiABKAsyJS50YWJ2aXNvci52aXJ0aW9mcy5GdXNlU3RhdGUuSWRlbnRpdHkSMAoFcGFnZXMYByADKAsyIS50YWJ2aXNvci52aXJ0aW9mcy5GdXNlU3RhdGUuUGFnZRolCgVQbGFjZRIOCgZwYXJlbnQYASABKAQSDAoEbmFtZRgCIAEoDBo6CghJZGVudGl0eRIKCgJpZBgBIAEoBBIMCgR0eXBlGAIgASgNEhQKDGJpcnRodGltZV9ucxgDIAEoEhqQAQoETm9kZRIKCgJpZBgBIAEoBBIPCgdsb29rdXBzGAIgASgEEjIKBnBsYWNlcxgDIAMoCzIiLnRhYnZpc29yLnZpcnRpb2ZzLkZ1c2VTdGF0ZS5QbGFjZRI3CghpZGVudGl0eRgEIAEoCzIlLnRhYnZpc29yLnZpcnRpb2ZzLkZ1c2VTdGF0ZS5JZGVudGl0eRpCCgZIYW5kbGUSCgoCaWQYASABKAQSDAoEbm9kZRgCIAEoBBINCgVmbGFncxgDIAEoDRIPCgdsaXN0aW5nGAQgAygMGkAKBk9ycGhhbhIMCgRub2RlGAEgASgEEigKBGZpbGUYAiABKAsyGi50YWJ2aXNvci52b2x1bWUuU2F2ZWRGaWxlGjIKBFBhZ2USDAoEbm9kZRgBIAEoBBINCgVpbmRleBgCIAEoBBINCgVieXRlcxgDIAEoDCJRCgpTaGFyZVN0YXRlEgsKA3RhZxgBIAEoCRIRCgl0cmFuc3BvcnQYAiABKAwSDAoEZnVzZRgDIAEoDBIVCg1tZW1vcnlfdm9sdW1lGAQgASgMIjwKC1NoYXJlc1N0YXRlEi0KBnNoYXJlcxgBIAMoCzIdLnRhYnZpc29yLnZpcnRpb2ZzLlNoYXJlU3RhdGViBnByb3RvMw", [file_volume_state]);
 
 /**
  * @generated from message tabvisor.virtiofs.FuseState
@@ -44,6 +44,18 @@ export type FuseState = Message<"tabvisor.virtiofs.FuseState"> & {
    * @generated from field: repeated tabvisor.virtiofs.FuseState.Orphan orphans = 5;
    */
   orphans: FuseState_Orphan[];
+
+  /**
+   * The identities of the nodes hold only in the folder that has this root, and not in a copy.
+   *
+   * @generated from field: tabvisor.virtiofs.FuseState.Identity root = 6;
+   */
+  root?: FuseState_Identity | undefined;
+
+  /**
+   * @generated from field: repeated tabvisor.virtiofs.FuseState.Page pages = 7;
+   */
+  pages: FuseState_Page[];
 };
 
 /**
@@ -76,6 +88,35 @@ export const FuseState_PlaceSchema: GenMessage<FuseState_Place> = /*@__PURE__*/
   messageDesc(file_devices_virtiofs_state, 0, 0);
 
 /**
+ * Tells a file from the others of its folder, whatever its name is.
+ *
+ * @generated from message tabvisor.virtiofs.FuseState.Identity
+ */
+export type FuseState_Identity = Message<"tabvisor.virtiofs.FuseState.Identity"> & {
+  /**
+   * @generated from field: uint64 id = 1;
+   */
+  id: bigint;
+
+  /**
+   * @generated from field: uint32 type = 2;
+   */
+  type: number;
+
+  /**
+   * @generated from field: sint64 birthtime_ns = 3;
+   */
+  birthtimeNs: bigint;
+};
+
+/**
+ * Describes the message tabvisor.virtiofs.FuseState.Identity.
+ * Use `create(FuseState_IdentitySchema)` to create a new message.
+ */
+export const FuseState_IdentitySchema: GenMessage<FuseState_Identity> = /*@__PURE__*/
+  messageDesc(file_devices_virtiofs_state, 0, 1);
+
+/**
  * @generated from message tabvisor.virtiofs.FuseState.Node
  */
 export type FuseState_Node = Message<"tabvisor.virtiofs.FuseState.Node"> & {
@@ -93,6 +134,11 @@ export type FuseState_Node = Message<"tabvisor.virtiofs.FuseState.Node"> & {
    * @generated from field: repeated tabvisor.virtiofs.FuseState.Place places = 3;
    */
   places: FuseState_Place[];
+
+  /**
+   * @generated from field: tabvisor.virtiofs.FuseState.Identity identity = 4;
+   */
+  identity?: FuseState_Identity | undefined;
 };
 
 /**
@@ -100,7 +146,7 @@ export type FuseState_Node = Message<"tabvisor.virtiofs.FuseState.Node"> & {
  * Use `create(FuseState_NodeSchema)` to create a new message.
  */
 export const FuseState_NodeSchema: GenMessage<FuseState_Node> = /*@__PURE__*/
-  messageDesc(file_devices_virtiofs_state, 0, 1);
+  messageDesc(file_devices_virtiofs_state, 0, 2);
 
 /**
  * @generated from message tabvisor.virtiofs.FuseState.Handle
@@ -134,7 +180,7 @@ export type FuseState_Handle = Message<"tabvisor.virtiofs.FuseState.Handle"> & {
  * Use `create(FuseState_HandleSchema)` to create a new message.
  */
 export const FuseState_HandleSchema: GenMessage<FuseState_Handle> = /*@__PURE__*/
-  messageDesc(file_devices_virtiofs_state, 0, 2);
+  messageDesc(file_devices_virtiofs_state, 0, 3);
 
 /**
  * A file that is open and has no name, so that no folder can give it back.
@@ -158,7 +204,36 @@ export type FuseState_Orphan = Message<"tabvisor.virtiofs.FuseState.Orphan"> & {
  * Use `create(FuseState_OrphanSchema)` to create a new message.
  */
 export const FuseState_OrphanSchema: GenMessage<FuseState_Orphan> = /*@__PURE__*/
-  messageDesc(file_devices_virtiofs_state, 0, 3);
+  messageDesc(file_devices_virtiofs_state, 0, 4);
+
+/**
+ * A page of a file that may be mapped, as the guest read it.
+ *
+ * @generated from message tabvisor.virtiofs.FuseState.Page
+ */
+export type FuseState_Page = Message<"tabvisor.virtiofs.FuseState.Page"> & {
+  /**
+   * @generated from field: uint64 node = 1;
+   */
+  node: bigint;
+
+  /**
+   * @generated from field: uint64 index = 2;
+   */
+  index: bigint;
+
+  /**
+   * @generated from field: bytes bytes = 3;
+   */
+  bytes: Uint8Array;
+};
+
+/**
+ * Describes the message tabvisor.virtiofs.FuseState.Page.
+ * Use `create(FuseState_PageSchema)` to create a new message.
+ */
+export const FuseState_PageSchema: GenMessage<FuseState_Page> = /*@__PURE__*/
+  messageDesc(file_devices_virtiofs_state, 0, 5);
 
 /**
  * @generated from message tabvisor.virtiofs.ShareState

@@ -8,7 +8,7 @@ import { MemoryStore } from "../../volume/memory-store.ts";
 import { LocalVolume } from "../../volume/volume.ts";
 import { VirtioMmio } from "../virtio/mmio.ts";
 import { Descriptor, DescriptorFlags, DeviceStatus, Register, Ring, UsedElement } from "../virtio/protocol.ts";
-import { CreateIn, EntryOut, InHeader, Opcode, OpenOut, OutHeader, ROOT_ID, TransferIn } from "./protocol.ts";
+import { CreateIn, EntryOut, InHeader, Opcode, OpenOut, OutHeader, ROOT_ID, TransferIn, WRITE_CACHE } from "./protocol.ts";
 import { MAX_LISTED_NAMES, Session } from "./session.ts";
 import { VirtioFs } from "./virtio-fs.ts";
 
@@ -121,9 +121,23 @@ test("a restored device has the open files: named, deleted, and gone since", asy
   expect([await copy.read(named), await copy.read(deleted), await copy.read(gone)]).toEqual([text("named"), text("deleted"), 116]);
 });
 
+test("a mapped page that cannot be stored fails every later flush and save, and a refused write does not", async () => {
+  const volume = await openVolume("mem:16K");
+  const driver = await new Driver(volume).start();
+  const handle = await driver.create("file", "text");
+  await volume.truncate("file", 2 ** 20);
+  const write = (flags) => driver.call(Opcode.WRITE, 0, TransferIn.encode({ handle, offset: 2 ** 20 - 4096, size: 4096, flags }), new Uint8Array(4096));
+  expect(await write(0)).toBe(28);
+  await driver.device.flush();
+  expect(await write(WRITE_CACHE)).toBe(28);
+  await driver.device.reset();
+  await expect(driver.device.flush()).rejects.toThrow(/share "share" did not reach its file: ENOSPC/);
+  await expect(driver.device.prepareToSave()).rejects.toThrow("did not reach its file");
+});
+
 test("handles that a guest opens and reads without end hold a bounded number of names", async () => {
   const names = Array.from({ length: MAX_LISTED_NAMES / 4 }, () => ({ name: "name" }));
-  const session = new Session(await openVolume("mem:"));
+  const session = new Session(await openVolume("mem:"), {});
   for (let id = 0; id < 10; id++) {
     session.handles.set(id, { node: session.nodes.root, flags: 0, file: { readdir: async () => names } });
     await session.list(id);

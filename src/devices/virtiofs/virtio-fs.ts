@@ -1,4 +1,4 @@
-import { GuestError } from "../../base/errors.ts";
+import { errorMessage, GuestError } from "../../base/errors.ts";
 import { Counters, type InspectNode } from "../../base/inspect.ts";
 import { logger } from "../../base/log.ts";
 import { KiB, MiB, PAGE_SIZE } from "../../base/size.ts";
@@ -9,10 +9,12 @@ import type { VirtioDevice } from "../virtio/mmio.ts";
 import { ATTRIBUTE_OPERATIONS } from "./attribute-operations.ts";
 import { FILE_OPERATIONS } from "./file-operations.ts";
 import { NAME_OPERATIONS } from "./name-operations.ts";
+import type { LeaseOptions } from "./leases.ts";
+import { OPEN_OPERATIONS } from "./open-operations.ts";
 import { DEVICE_ID, InitFlags, InitIn, InitOut, OLDEST_MINOR, Opcode, OutHeader, TAG_SIZE, VERSION } from "./protocol.ts";
 import { type Operations, Request } from "./request.ts";
 import { collectOrphans, type Orphans, restoreSession, saveSession } from "./saved-session.ts";
-import { Session } from "./session.ts";
+import { Session, type SessionOptions } from "./session.ts";
 
 const log = logger("virtio-fs");
 
@@ -33,7 +35,11 @@ export class VirtioFs implements VirtioDevice {
   readonly #reply = new Uint8Array(OutHeader.size + MAX_TRANSFER);
   readonly #requests = new Counters();
   readonly #errors = new Counters();
+  readonly #tag: string;
+  readonly #options: SessionOptions;
   #session: Session;
+  /** Why data that the guest had written did not reach its file. It outlasts a reset, since the data stays lost. */
+  #loss: unknown;
   #orphans: Orphans = [];
   /** A saved mount whose files are yet to be opened again. */
   #unrestored: Uint8Array | undefined;
@@ -41,14 +47,17 @@ export class VirtioFs implements VirtioDevice {
   readonly #operations: Operations = {
     ...NAME_OPERATIONS,
     ...ATTRIBUTE_OPERATIONS,
+    ...OPEN_OPERATIONS,
     ...FILE_OPERATIONS,
     INIT: (request) => this.#initialize(request),
     DESTROY: () => this.reset(),
   };
 
-  constructor(tag: string, volume: Volume) {
+  constructor(tag: string, volume: Volume, { now = () => performance.now(), hasDirectoryTimes = true }: Partial<LeaseOptions> = {}) {
+    this.#tag = tag;
+    this.#options = { now, hasDirectoryTimes, onLoss: (error) => (this.#loss ??= error) };
     this.config = Config.encode({ tag, requestQueues: 1 });
-    this.#session = new Session(volume);
+    this.#session = new Session(volume, this.#options);
   }
 
   async handle(bytes: Uint8Array, room: number): Promise<Uint8Array> {
@@ -78,13 +87,15 @@ export class VirtioFs implements VirtioDevice {
   async reset(): Promise<void> {
     const ended = this.#session;
     this.#unrestored = undefined;
-    this.#session = new Session(ended.volume);
+    this.#session = new Session(ended.volume, this.#options);
     await ended.close();
   }
 
-  /** Lets the host see what was written to files that are still open. */
+  /** Makes all that was written outlast a power cut. Rejects if any of it has not reached its file, now or earlier. */
   async flush(): Promise<void> {
-    for (const { file } of this.#session.handles.values()) await file?.flush();
+    await this.#session.sync().catch(() => undefined);
+    if (this.#loss === undefined) return;
+    throw new Error(`data written to the share "${this.#tag}" did not reach its file: ${errorMessage(this.#loss)}`, { cause: this.#loss });
   }
 
   /** Reads what `save` will need. No request may be under way. */
@@ -102,7 +113,7 @@ export class VirtioFs implements VirtioDevice {
   }
 
   async restore(state: Uint8Array): Promise<void> {
-    this.#session = await restoreSession(this.#session.volume, state);
+    this.#session = await restoreSession(this.#session.volume, state, this.#options);
   }
 
   /** For a volume that cannot be used yet. */

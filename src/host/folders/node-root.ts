@@ -7,6 +7,8 @@ import type { Path } from "../../volume/store.ts";
 /** Linux names each open file here. Node has no openat, and a path through such a name does the same. */
 const OPEN_FILES = "/proc/self/fd";
 const HAS_OPEN_FILES = process.platform === "linux" && existsSync(OPEN_FILES);
+/** Whatever has taken a file's place since it was looked at, opening it must neither follow it nor wait. */
+export const CAREFULLY = constants.O_NOFOLLOW | constants.O_NONBLOCK | constants.O_NOCTTY;
 /** Opens a directory only to pass through it, which needs no permission to read. */
 const O_PATH = 0o1000_0000;
 
@@ -19,6 +21,15 @@ export function pathOfOpen(descriptor: number): string | undefined {
   return HAS_OPEN_FILES ? `${OPEN_FILES}/${descriptor}` : undefined;
 }
 
+/** Opens a file of any type only to keep its inode in use, on a host that can. */
+export function holdInode(path: string | Buffer, follow: boolean): number | undefined {
+  try {
+    return HAS_OPEN_FILES ? openSync(path, O_PATH | (follow ? 0 : constants.O_NOFOLLOW)) : undefined;
+  } catch {
+    return undefined;
+  }
+}
+
 /** A shared folder, and the only way to a path in it. */
 export class Root {
   readonly path: string;
@@ -29,11 +40,11 @@ export class Root {
   }
 
   /**
-   * Calls `use` with a host path whose directory is proved to be inside the root, by the very names given.
+   * Calls `use` with a host path whose directory is proved to be inside the root, by the very names given, and with that directory.
    * `use` must not follow a symlink at the end. On Linux the directory is held open meanwhile, so not even
    * another process can put a symlink in its place.
    */
-  reach<Result>(path: Path, use: (hostPath: string | Buffer) => Result): Result {
+  reach<Result>(path: Path, use: (hostPath: string | Buffer, directory: string | Buffer) => Result): Result {
     // Windows gives these a meaning: a separator, and a drive or stream.
     if (sep === "\\" && path.some((name) => /[\\:]/.test(name))) throw new VolumeError("EINVAL", path.join("/"));
     const directory = join(this.path, ...path.slice(0, -1));
@@ -43,12 +54,12 @@ export class Root {
     };
     if (!HAS_OPEN_FILES) {
       check(realpathSync.native(hostPath(directory), "buffer"));
-      return use(hostPath(join(directory, name)));
+      return use(hostPath(join(directory, name)), hostPath(directory));
     }
     const descriptor = openSync(hostPath(directory), O_PATH | constants.O_DIRECTORY | constants.O_NOFOLLOW);
     try {
       check(readlinkSync(`${OPEN_FILES}/${descriptor}`, "buffer"));
-      return use(hostPath(`${OPEN_FILES}/${descriptor}/${name}`));
+      return use(hostPath(`${OPEN_FILES}/${descriptor}/${name}`), `${OPEN_FILES}/${descriptor}/.`);
     } finally {
       closeSync(descriptor);
     }

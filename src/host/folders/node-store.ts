@@ -1,22 +1,24 @@
 // The calls are synchronous: most take a microsecond or two, far less than a trip through Node's thread pool.
-import { randomUUID } from "node:crypto";
 import fs, { type BigIntStats } from "node:fs";
-import { promisify } from "node:util";
 import { isDirectory, isSymlink, NS_PER_SECOND, SET_ID_BITS, VolumeError } from "../../volume/linux.ts";
 import { decodeName } from "../../volume/names.ts";
 import type { Changes, Inode, NewInode, Path, Stat, StatFs, Store, StoreFile } from "../../volume/store.ts";
-import type { Metadata } from "./node-metadata.ts";
-import { hostPath, pathOfOpen, type Root } from "./node-root.ts";
+import { temporaryPath } from "../../volume/store.ts";
+import { hasBirthTime, type HeldSince, InodeHolds } from "./node-identity.ts";
+import type { RenameJournal, Unfinished } from "./node-journal.ts";
+import type { Metadata, Watched } from "./node-metadata.ts";
+import { CAREFULLY, holdInode, hostPath, pathOfOpen, type Root } from "./node-root.ts";
+import { syncDescriptor, type Unsynced } from "./node-sync.ts";
 
-const { O_RDONLY, O_RDWR, O_WRONLY, O_CREAT, O_EXCL, O_NOFOLLOW, O_NONBLOCK, O_NOCTTY } = fs.constants;
-/** Whatever has taken a file's place since it was looked at, opening it must neither follow it nor wait. */
-const CAREFULLY = O_NOFOLLOW | O_NONBLOCK | O_NOCTTY;
+const { O_RDONLY, O_RDWR, O_WRONLY, O_CREAT, O_EXCL, O_APPEND } = fs.constants;
 const IS_ROOT = process.getuid?.() === 0;
 const STICKY = 0o1000;
 
 /** A host's file, by its path or by its descriptor. */
-interface HostFile {
-  stat(): BigIntStats;
+interface HostFile extends Watched {
+  /** Where the file was when it was reached. */
+  readonly path: Path;
+  hold(): number | undefined;
   chmod(mode: number): void;
   utimes(atime: string, mtime: string): void;
 }
@@ -50,22 +52,32 @@ function withOpen(path: fs.PathLike, flags: number, use: (descriptor: number) =>
 export class FolderStore implements Store {
   readonly #root: Root;
   readonly #metadata: Metadata;
+  readonly #unsynced: Unsynced;
+  readonly #journal: RenameJournal;
+  readonly #holds = new InodeHolds();
   /** How many times each file is open, by inode number. Its metadata lasts until the last close. */
   readonly #opens = new Map<bigint, number>();
 
-  constructor(root: Root, metadata: Metadata) {
+  constructor(root: Root, metadata: Metadata, unsynced: Unsynced, journal: RenameJournal) {
     this.#root = root;
     this.#metadata = metadata;
+    this.#unsynced = unsynced;
+    this.#journal = journal;
+    journal.recover((unfinished) => this.#finish(unfinished));
   }
 
   find(path: Path): Stat | undefined {
-    const host = this.#root.reach(path, lstatIfThere);
-    return host && this.#metadata.stat(host);
+    return this.#root.reach(path, (at, directory) => {
+      const host = lstatIfThere(at);
+      return host && this.#metadata.stat(host, () => lstat(directory).ctimeNs);
+    });
   }
 
   inode(path: Path): Inode {
     return this.#inode({
+      path,
       stat: () => this.#root.reach(path, lstat),
+      hold: () => this.#root.reach(path, (at) => holdInode(at, false)),
       chmod: (mode) => this.#root.reach(path, (at) => withOpen(at, O_RDONLY, (file) => fs.fchmodSync(file, mode))),
       utimes: (atime, mtime) => this.#root.reach(path, (at) => fs.lutimesSync(at, atime, mtime)),
     });
@@ -73,13 +85,17 @@ export class FolderStore implements Store {
 
   open(path: Path, writable: boolean): StoreFile {
     const descriptor = this.#root.reach(path, (at) => fs.openSync(at, (writable ? O_RDWR : O_RDONLY) | CAREFULLY));
+    const stable = pathOfOpen(descriptor);
+    let host: BigIntStats;
     const file: HostFile = {
+      path,
       stat: () => fstat(descriptor),
+      heldSince: () => host.ctimeNs,
+      hold: () => (stable ? holdInode(stable, true) : undefined),
       chmod: (mode) => fs.fchmodSync(descriptor, mode),
       utimes: (atime, mtime) => fs.futimesSync(descriptor, atime, mtime),
     };
     const inode = this.#inode(file);
-    let host: BigIntStats;
     try {
       host = file.stat();
       if (!host.isFile() && !host.isDirectory()) throw new VolumeError("ENXIO", path.join("/"));
@@ -90,23 +106,39 @@ export class FolderStore implements Store {
       throw error;
     }
     this.#countOpen(host, 1);
+    const changing = <Result>(change: () => Result): Result => {
+      this.#unsynced.add(host, path);
+      return hasBirthTime(host) ? change() : this.#metadata.follow(file.stat(), file, change);
+    };
+    const write = (to: number, source: Uint8Array, position?: number): number =>
+      changing(() => transfer(source.length, (done, rest) => fs.writeSync(to, source, done, rest, position === undefined ? null : position + done)));
+    let appender: number | undefined;
     return {
       ...inode,
       list: () => {
         const list = (at: fs.PathLike): string[] => fs.readdirSync(at, "buffer").map(decodeName);
-        const stable = pathOfOpen(descriptor);
         return stable ? list(stable) : this.#root.reach([...path, "."], list);
       },
       read: (target, position) => transfer(target.length, (done, rest) => fs.readSync(descriptor, target, done, rest, position + done)),
-      write: (source, position) => transfer(source.length, (done, rest) => fs.writeSync(descriptor, source, done, rest, position + done)),
-      truncate: (size) => fs.ftruncateSync(descriptor, size),
-      flush: (durable) => (durable ? promisify(fs.fsync)(descriptor).then(() => this.#metadata.flush(host)) : undefined),
+      write: (source, position) => write(descriptor, source, position),
+      append: (source) => {
+        appender ??= this.#openToAppend(stable, path, host);
+        return appender === undefined ? write(descriptor, source, Number(file.stat().size)) : write(appender, source);
+      },
+      truncate: (size) => changing(() => fs.ftruncateSync(descriptor, size)),
+      flush: async (durable) => {
+        if (!durable) return;
+        await syncDescriptor(descriptor);
+        this.#unsynced.delete(host);
+        await this.#metadata.sync();
+      },
       close: () => {
         try {
           this.#countOpen(host, -1);
           const last = file.stat();
-          if (last.nlink === 0n && !this.#opens.has(last.ino)) this.#metadata.remove(last);
+          if (last.nlink === 0n) this.#lostLastName(last, file.heldSince);
         } finally {
+          if (appender !== undefined) fs.closeSync(appender);
           fs.closeSync(descriptor);
         }
       },
@@ -118,14 +150,16 @@ export class FolderStore implements Store {
   }
 
   create(path: Path, inode: NewInode): void {
-    this.#root.reach(path, (at) => {
+    this.#changeEntry(path, (at) => {
       const chmod = (descriptor: number): void => fs.fchmodSync(descriptor, hostPermissions(inode.mode));
       if (isSymlink(inode)) fs.symlinkSync(hostPath(inode.target ?? ""), at);
       else if (isDirectory(inode)) fs.mkdirSync(at, 0o700);
       else withOpen(at, O_WRONLY | O_CREAT | O_EXCL, chmod);
       try {
         if (isDirectory(inode)) withOpen(at, O_RDONLY, chmod);
-        this.#metadata.update(lstat(at), inode, true);
+        const host = lstat(at);
+        this.#unsynced.add(host, path);
+        if (this.#metadata.create(host, inode)) this.#holds.add(holdInode(at, false));
       } catch (error) {
         // A file without its metadata would be the wrong kind of file, or somebody else's.
         (isDirectory(inode) ? fs.rmdirSync : fs.unlinkSync)(at);
@@ -135,44 +169,43 @@ export class FolderStore implements Store {
   }
 
   link(from: Path, to: Path): void {
-    this.#reachBoth(from, to, (source, target) => {
+    const link = (source: fs.PathLike, target: fs.PathLike): void => {
       const host = lstat(source);
       if (Number(host.mode) & SET_ID_BITS || host.isBlockDevice() || host.isCharacterDevice()) {
         throw new VolumeError("EPERM", "a real device or set-id file cannot get another name");
       }
       // Other hosts link to a symlink's target, which could be anywhere.
       if (host.isSymbolicLink() && process.platform !== "linux") throw new VolumeError("EPERM", "a link to a symlink");
-      fs.linkSync(source, target);
-    });
+      this.#metadata.follow(host, { stat: () => lstat(target) }, () => fs.linkSync(source, target));
+    };
+    this.#root.reach(from, (source) => this.#changeEntry(to, (target) => link(source, target)));
   }
 
   remove(path: Path): void {
-    this.#root.reach(path, (at) => {
+    this.#changeEntry(path, (at) => {
       const host = lstat(at);
       (host.isDirectory() ? fs.rmdirSync : fs.unlinkSync)(at);
       this.#lostName(host);
     });
   }
 
-  rename(from: Path, to: Path): void {
-    this.#reachBoth(from, to, (source, target) => {
-      const replaced = lstatIfThere(target);
-      fs.renameSync(source, target);
-      if (replaced) this.#lostName(replaced);
+  /** Node has no renameat2. The whiteout is made under a third name first, so that a failure to make it changes nothing. */
+  rename(from: Path, to: Path, whiteout?: NewInode): void {
+    if (!whiteout) return this.#rename(from, to);
+    const aside = temporaryPath(from.slice(0, -1));
+    this.#inSteps({ aside, homes: [from], isSpare: true }, () => {
+      this.create(aside, whiteout);
+      this.#rename(from, to);
     });
   }
 
-  /** Node has no renameat2, so the host may glimpse a third name. */
+  /** Node has no renameat2, so the first file steps aside to a third name. */
   exchange(first: Path, second: Path): void {
-    const aside = [...first.slice(0, -1), `.exchange-${randomUUID()}`];
-    this.rename(first, aside);
-    try {
-      this.rename(second, first);
-    } catch (error) {
-      this.rename(aside, first);
-      throw error;
-    }
-    this.rename(aside, second);
+    const aside = temporaryPath(first.slice(0, -1));
+    this.#inSteps({ aside, homes: [first, second], isSpare: false }, () => {
+      this.#rename(first, aside);
+      this.#rename(second, first);
+    });
   }
 
   statfs(): StatFs {
@@ -180,37 +213,91 @@ export class FolderStore implements Store {
     return { blockSize: bsize, blocks, freeBlocks: bavail, files, freeFiles: ffree };
   }
 
-  close(): void {}
+  async sync(): Promise<void> {
+    await this.#unsynced.sync();
+    await this.#metadata.sync();
+  }
+
+  close(): Promise<void> {
+    return this.#holds.close();
+  }
 
   #inode(file: HostFile): Inode {
     return {
-      stat: () => this.#metadata.stat(file.stat()),
-      xattrs: () => this.#metadata.xattrs(file.stat()),
+      stat: () => this.#metadata.stat(file.stat(), file.heldSince),
+      xattrs: () => this.#metadata.xattrs(file),
       update: (changes) => this.#update(file, changes),
     };
   }
 
   #update(file: HostFile, changes: Changes): void {
     const host = file.stat();
-    const shown = this.#metadata.stat(host);
+    const shown = this.#metadata.stat(host, file.heldSince);
     const { mode, atimeNs, mtimeNs } = changes;
     const setsTimes = atimeNs !== undefined || mtimeNs !== undefined;
     const canChmod = host.isFile() || host.isDirectory();
-    if (canChmod && mode !== undefined) file.chmod(hostPermissions(mode));
     // A change that only the metadata holds must still move the ctime, so the mode or the times are set again.
     const touchesByMode = canChmod && !(Number(host.mode) & SET_ID_BITS);
-    if (mode === undefined && !setsTimes && touchesByMode) ifAllowed(() => file.chmod(Number(host.mode)));
-    if (setsTimes || !(touchesByMode || (canChmod && mode !== undefined))) {
-      // Node sets both times or neither, and only to a microsecond.
-      const times = { atimeNs: atimeNs ?? shown.atimeNs, mtimeNs: mtimeNs ?? shown.mtimeNs };
-      file.utimes(seconds(times.atimeNs), seconds(times.mtimeNs));
-      changes = { ...changes, ...times };
-    }
-    this.#metadata.update(file.stat(), changes);
+    const needsTimes = setsTimes || !(touchesByMode || (canChmod && mode !== undefined));
+    // Node sets both times or neither, and only to a microsecond.
+    const times = needsTimes ? { atimeNs: atimeNs ?? shown.atimeNs, mtimeNs: mtimeNs ?? shown.mtimeNs } : undefined;
+    this.#unsynced.add(host, file.path);
+    const hasRecord = this.#metadata.update(file, { ...changes, ...times }, () => {
+      if (canChmod && mode !== undefined) file.chmod(hostPermissions(mode));
+      if (mode === undefined && !setsTimes && touchesByMode) ifAllowed(() => file.chmod(Number(host.mode)));
+      if (times) file.utimes(seconds(times.atimeNs), seconds(times.mtimeNs));
+    });
+    if (hasRecord) this.#holds.add(file.hold());
   }
 
-  #reachBoth(from: Path, to: Path, use: (source: fs.PathLike, target: fs.PathLike) => void): void {
-    this.#root.reach(from, (source) => this.#root.reach(to, (target) => use(source, target)));
+  /** Only a descriptor with O_APPEND keeps another process from writing between the look at the size and the write. */
+  #openToAppend(stable: string | undefined, path: Path, host: BigIntStats): number | undefined {
+    try {
+      if (stable) return fs.openSync(stable, O_WRONLY | O_APPEND);
+      const descriptor = this.#root.reach(path, (at) => fs.openSync(at, O_WRONLY | O_APPEND | CAREFULLY));
+      if (fstat(descriptor).ino === host.ino) return descriptor;
+      fs.closeSync(descriptor);
+    } catch {
+      // The file has lost its name or its permissions since it was opened, and can still be written through the first descriptor.
+    }
+    return undefined;
+  }
+
+  /** For a call that makes or removes the name `path`, and so changes its directory. */
+  #changeEntry(path: Path, change: (at: string | Buffer) => void): void {
+    this.#root.reach(path, (at, directory) => {
+      const host = lstat(directory);
+      this.#unsynced.add(host, path.slice(0, -1));
+      this.#metadata.follow(host, { stat: () => lstat(directory) }, () => change(at));
+    });
+  }
+
+  #rename(from: Path, to: Path): void {
+    const rename = (source: fs.PathLike, target: fs.PathLike): void => {
+      const [moved, replaced] = [lstat(source), lstatIfThere(target)];
+      this.#metadata.follow(moved, { stat: () => lstat(target) }, () => fs.renameSync(source, target));
+      this.#unsynced.moved(moved, from, to);
+      if (replaced) this.#lostName(replaced);
+    };
+    this.#changeEntry(from, (source) => this.#changeEntry(to, (target) => rename(source, target)));
+  }
+
+  /** The last step is the same after success, after a failure and after a kill, when the next volume to open the folder takes it. */
+  #inSteps(unfinished: Unfinished, firstSteps: () => void): void {
+    const finished = this.#journal.begin(unfinished);
+    try {
+      firstSteps();
+    } finally {
+      this.#finish(unfinished);
+      finished();
+    }
+  }
+
+  #finish({ aside, homes, isSpare }: Unfinished): void {
+    if (!this.find(aside)) return;
+    const home = homes.find((path) => !this.find(path));
+    if (home) this.#rename(aside, home);
+    else if (isSpare) this.remove(aside);
   }
 
   #countOpen({ ino }: BigIntStats, change: number): void {
@@ -220,7 +307,12 @@ export class FolderStore implements Store {
   }
 
   #lostName(host: BigIntStats): void {
-    if ((host.isDirectory() || host.nlink === 1n) && !this.#opens.has(host.ino)) this.#metadata.remove(host);
+    if (host.isDirectory() || host.nlink === 1n) this.#lostLastName(host);
+  }
+
+  #lostLastName(host: BigIntStats, heldSince?: HeldSince): void {
+    this.#unsynced.delete(host);
+    if (!this.#opens.has(host.ino)) this.#metadata.remove(host, heldSince);
   }
 }
 

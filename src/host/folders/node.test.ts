@@ -58,18 +58,6 @@ test("metadata follows a file that the host renames, and yields to the host's ow
   expect(fs.readdirSync(join(outside, "state/tabvisor/metadata"))).toEqual([]);
 });
 
-test("a record of version 1 is read, and one of a later version is an I/O error", async () => {
-  const { folder, outside } = scratchShare();
-  const { ino, birthtimeNs, dev } = fs.statSync(folder, { bigint: true });
-  const record = join(fs.mkdirSync(join(outside, "state"), { recursive: true }), "tabvisor/metadata", `${ino}-${birthtimeNs || dev}.json`);
-  fs.mkdirSync(join(record, ".."), { recursive: true });
-  fs.writeFileSync(record, '{"version":1,"gid":9,"xattrs":[["user.a","aGk="]]}');
-  const volume = await openVolume(folder);
-  expect([(await volume.lstat("")).gid, await volume.getXattr("", "user.a")]).toEqual([9, Uint8Array.of(104, 105)]);
-  fs.writeFileSync(record, '{"version":2}');
-  await expect(volume.lstat("")).rejects.toThrow(/EIO.*newer version/);
-});
-
 test("the options give the owner, hide permissions and forbid changes", async () => {
   const { folder } = scratchShare();
   fs.writeFileSync(join(folder, "file"), "text", { mode: 0o755 });

@@ -1,92 +1,133 @@
 import { toVolumeError, VolumeError } from "../linux.ts";
+import { Requests } from "../requests.ts";
+import { type Change, Draft } from "./draft.ts";
 
 /** A browser has no sparse files, so it would write out every zero before this. */
 const MAX_SIZE = 2 ** 36;
+/** How soon the host gets a file that stays open. Going on with it means copying it, so a large file waits longer. */
+const RELEASE_AFTER_MS = 100;
+const BYTES_PER_FURTHER_MS = 10_000;
 
 /** Only a worker has synchronous access, and only to OPFS. */
 type FileHandle = Omit<FileSystemFileHandle, "createSyncAccessHandle"> &
   Partial<Pick<FileSystemFileHandle, "createSyncAccessHandle">>;
 
+/** Told the file as our writes have left it, and whether the host had written to it as well. */
+export type OnWritten = (file: File, byHostToo: boolean) => void;
+
 /**
- * The bytes of a file that a browser holds. A stream writes to a hidden copy, which takes the file's place when
- * the stream is closed, so that is put off until someone needs to see the result.
+ * The bytes of a file that a browser holds. Writing takes the file from the host: synchronous access locks it, and a draft hides the
+ * changes. Both are dear to set up, so they are kept until someone needs to see the result, or a moment has passed.
  */
 export class HandleContent {
   readonly #handle: () => Promise<FileHandle>;
+  readonly #onWritten: OnWritten;
+  /** Keeps the timer's work apart from the store's. */
+  readonly #turns = new Requests(false);
   #access: FileSystemSyncAccessHandle | undefined;
-  #stream: FileSystemWritableFileStream | undefined;
+  #draft: Draft | undefined;
+  #timer: ReturnType<typeof setTimeout> | undefined;
+  /** Whether anything was written by synchronous access since the last durable flush. */
+  #unsynced = false;
   #failure: VolumeError | undefined;
 
-  constructor(handle: () => Promise<FileHandle>) {
+  constructor(handle: () => Promise<FileHandle>, onWritten: OnWritten = () => {}) {
     this.#handle = handle;
+    this.#onWritten = onWritten;
   }
 
-  /** Whether the file may not yet show all that was written. */
-  get writing(): boolean {
-    return this.#access !== undefined || this.#stream !== undefined;
+  /** The file's size while the folder may not yet show all that was written, and otherwise undefined. */
+  pendingSize(): Promise<number | undefined> {
+    return this.#turns.run(async () => {
+      if (await this.#draft?.isOutdated()) await this.#release();
+      return this.#access?.getSize() ?? this.#draft?.size;
+    });
   }
 
-  async read(target: Uint8Array, position: number): Promise<number> {
-    if (this.#access) return position < this.#access.getSize() ? this.#access.read(target, { at: position }) : 0;
-    await this.#commit();
-    const file = await (await this.#handle()).getFile();
-    const bytes = new Uint8Array(await file.slice(position, position + target.length).arrayBuffer());
-    target.set(bytes);
-    return bytes.length;
+  read(target: Uint8Array, position: number): Promise<number> {
+    return this.#turns.run(async () => {
+      if (this.#access) return position < this.#access.getSize() ? this.#access.read(target, { at: position }) : 0;
+      await this.#release();
+      const file = await (await this.#handle()).getFile();
+      const bytes = new Uint8Array(await file.slice(position, position + target.length).arrayBuffer());
+      target.set(bytes);
+      return bytes.length;
+    });
   }
 
-  async write(source: Uint8Array, position: number): Promise<number> {
-    await this.#prepare(position + source.length, true);
-    await this.#onStream((stream) => stream.write({ type: "write", position, data: new Uint8Array(source) }));
-    const count = this.#access?.write(source, { at: position }) ?? source.length;
-    // Chromium reports a full store in a private window as a count that makes no sense.
-    if (count === 0 || count > source.length) throw new VolumeError("ENOSPC");
-    return count;
+  /** Without a position, it writes at the end. */
+  write(source: Uint8Array, position?: number): Promise<number> {
+    return this.#turns.run(async () => {
+      if (!this.#access) await this.#change({ bytes: new Uint8Array(source), position }, (position ?? 0) + source.length);
+      else if ((position ?? 0) + source.length > MAX_SIZE) throw new VolumeError("EFBIG");
+      const count = this.#access?.write(source, { at: position ?? this.#access.getSize() }) ?? source.length;
+      // Chromium reports a full store in a private window as a count that makes no sense.
+      if (count === 0 || count > source.length) throw new VolumeError("ENOSPC");
+      return count;
+    });
   }
 
-  async truncate(size: number): Promise<void> {
-    await this.#prepare(size, size > 0);
-    await this.#onStream((stream) => stream.truncate(size));
-    this.#access?.truncate(size);
+  truncate(size: number): Promise<void> {
+    return this.#turns.run(async () => {
+      await this.#change({ size }, size);
+      this.#access?.truncate(size);
+    });
   }
 
   /** Finishes writing, and lets go of the file. It reports any earlier write that was lost. */
-  async flush(durable: boolean): Promise<void> {
-    const access = this.#access;
-    this.#access = undefined;
-    try {
-      if (durable) access?.flush();
-    } finally {
-      access?.close();
-    }
-    await this.#commit().catch(() => undefined);
-    const failure = this.#failure;
-    this.#failure = undefined;
-    if (failure) throw failure;
+  flush(durable: boolean): Promise<void> {
+    return this.#turns.run(async () => {
+      try {
+        if (durable && this.#unsynced) {
+          // If this fails, somebody else has taken or removed the file since.
+          this.#access ??= await this.#handle().then((handle) => handle.createSyncAccessHandle?.()).catch(() => undefined);
+          this.#access?.flush();
+          this.#unsynced = false;
+        }
+      } finally {
+        await this.#release().catch(() => undefined);
+      }
+      const failure = this.#failure;
+      this.#failure = undefined;
+      if (failure) throw failure;
+    });
   }
 
-  async #prepare(end: number, keepExistingData: boolean): Promise<void> {
+  /** Applies the change to a draft, unless the file has synchronous access. */
+  async #change(change: Change, end: number): Promise<void> {
     if (end > MAX_SIZE) throw new VolumeError("EFBIG");
     // Writes after a lost one would leave a file with a hole that looks like data.
     if (this.#failure) throw this.#failure;
-    if (this.writing) return;
-    const handle = await this.#handle();
-    this.#access = await handle.createSyncAccessHandle?.().catch(() => undefined);
-    if (!this.#access) this.#stream = await handle.createWritable({ keepExistingData });
+    if (!this.#access && !this.#draft) {
+      const handle = await this.#handle();
+      this.#access = await handle.createSyncAccessHandle?.().catch(() => undefined);
+      if (this.#access) this.#unsynced = true;
+      else this.#draft = await Draft.begin(handle, change);
+      const delay = RELEASE_AFTER_MS + (this.#draft?.size ?? 0) / BYTES_PER_FURTHER_MS;
+      this.#timer = setTimeout(() => void this.#turns.run(() => this.#release()).catch(() => undefined), delay);
+    }
+    await this.#onDraft((draft) => draft.apply(change));
   }
 
-  async #commit(): Promise<void> {
-    await this.#onStream((stream) => stream.close());
-    this.#stream = undefined;
+  async #release(): Promise<void> {
+    clearTimeout(this.#timer);
+    const access = this.#access;
+    if (!access && !this.#draft) return;
+    this.#access = undefined;
+    access?.close();
+    const byHostToo = await this.#onDraft((draft) => draft.commit());
+    this.#draft = undefined;
+    this.#onWritten(await (await this.#handle()).getFile(), byHostToo ?? false);
   }
 
-  /** A stream that fails drops all that was written to it, and the file stays as it was. */
-  async #onStream(step: (stream: FileSystemWritableFileStream) => Promise<void>): Promise<void> {
+  /** A draft that fails drops all that was written to it, and the file stays as it was. */
+  async #onDraft<Result>(step: (draft: Draft) => Promise<Result>): Promise<Result | undefined> {
     try {
-      if (this.#stream) await step(this.#stream);
+      return this.#draft && (await step(this.#draft));
     } catch (error) {
-      await this.#stream?.abort().catch(() => undefined);
-      this.#stream = undefined;
+      clearTimeout(this.#timer);
+      await this.#draft?.abort();
+      this.#draft = undefined;
       throw (this.#failure = toVolumeError(error));
     }
   }

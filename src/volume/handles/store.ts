@@ -1,9 +1,10 @@
 import { GiB, MiB } from "../../base/size.ts";
 import { BLOCK_SIZE, isDirectory, isFile, VolumeError } from "../linux.ts";
 import { MemoryContent, Quota } from "../memory-content.ts";
-import type { Defaults, Inode, NewInode, Path, Stat, StatFs, Store, StoreFile } from "../store.ts";
+import type { Awaitable, Defaults, Inode, NewInode, Path, Stat, StatFs, Store, StoreFile } from "../store.ts";
+import { temporaryPath } from "../store.ts";
 import { Catalog, isStoredAt, type Node, type Place, type Records } from "./catalog.ts";
-import { HandleContent } from "./content.ts";
+import { HandleContent, type OnWritten } from "./content.ts";
 import { createEntry, getEntry, type Handle, listEntries, moveFile, removeEntry } from "./folder.ts";
 
 /** For all the files that are open and have no name left. */
@@ -21,6 +22,8 @@ export class HandleStore implements Store {
   readonly #catalog: Catalog;
   readonly #space: SpaceEstimate;
   readonly #unlinked = new Quota(UNLINKED_QUOTA);
+  /** The files that have been written since their last durable flush. */
+  readonly #unsynced = new Set<Node>();
 
   static async open(folder: FileSystemDirectoryHandle, records: Records, defaults: Defaults, space?: SpaceEstimate): Promise<Store> {
     return new HandleStore(folder, new Catalog(records, await records.load(), defaults), space);
@@ -43,29 +46,28 @@ export class HandleStore implements Store {
 
   async open(path: Path): Promise<StoreFile> {
     const node = await this.#get(path);
+    const onWritten: OnWritten = ({ lastModified }, byHostToo) => {
+      node.body.seenModified = lastModified;
+      if (byHostToo) node.modified();
+      this.#catalog.changed(node);
+    };
     const content = (): HandleContent | MemoryContent =>
-      (node.body.content ??= new HandleContent(() => this.#handle(node) as Promise<FileSystemFileHandle>));
-    const resized = (size: number): void => {
-      node.size = size;
+      (node.body.content ??= new HandleContent(() => this.#handle(node) as Promise<FileSystemFileHandle>, onWritten));
+    const changing = async <Result>(change: (bytes: HandleContent | MemoryContent) => Awaitable<Result>): Promise<Result> => {
+      const result = await change(content());
+      this.#unsynced.add(node);
       node.modified();
       this.#catalog.changed(node);
+      return result;
     };
     node.opens++;
     return {
       ...this.#inode(node),
       list: () => this.#list(node),
       read: (target, position) => content().read(target, position),
-      write: async (source, position) => {
-        node.body.seenModified = undefined;
-        const count = await content().write(source, position);
-        resized(Math.max(node.size, position + count));
-        return count;
-      },
-      truncate: async (size) => {
-        node.body.seenModified = undefined;
-        await content().truncate(size);
-        resized(size);
-      },
+      write: (source, position) => changing((bytes) => bytes.write(source, position)),
+      append: (source) => changing((bytes) => (bytes instanceof MemoryContent ? bytes.write(source, bytes.size) : bytes.write(source))),
+      truncate: (size) => changing((bytes) => bytes.truncate(size)),
       flush: async (durable) => {
         await this.#settle(node, durable);
         if (durable) await this.#catalog.save();
@@ -100,7 +102,7 @@ export class HandleStore implements Store {
     await this.#unlink(place, node);
   }
 
-  async rename(from: Path, to: Path): Promise<void> {
+  async rename(from: Path, to: Path, whiteout?: NewInode): Promise<void> {
     const [node, source, target] = [await this.#get(from), await this.#place(from), await this.#place(to)];
     const replaced = target.parent.children.get(target.name);
     if (replaced) await this.#checkEmpty(replaced);
@@ -111,10 +113,11 @@ export class HandleStore implements Store {
     await this.#move(source, target, node);
     this.#touch(source, node);
     this.#touch(target, node);
+    if (whiteout) await this.create(from, whiteout);
   }
 
   async exchange(first: Path, second: Path): Promise<void> {
-    const aside = [...first.slice(0, -1), `.exchange-${crypto.randomUUID()}`];
+    const aside = temporaryPath(first.slice(0, -1));
     await this.rename(first, aside);
     await this.rename(second, first).catch(async (error: unknown) => {
       await this.rename(aside, first);
@@ -127,6 +130,12 @@ export class HandleStore implements Store {
     const { quota, usage } = { ...UNKNOWN_SPACE, ...(await this.#space()) };
     const [blocks, freeBlocks] = [Math.floor(quota / BLOCK_SIZE), Math.floor(Math.max(0, quota - usage) / BLOCK_SIZE)];
     return { blockSize: BLOCK_SIZE, blocks, freeBlocks, files: blocks, freeFiles: freeBlocks };
+  }
+
+  async sync(): Promise<void> {
+    const results = await Promise.allSettled([...this.#unsynced].map((node) => this.#settle(node, true)));
+    await this.#catalog.save();
+    for (const result of results) if (result.status === "rejected") throw result.reason;
   }
 
   close(): Promise<void> {
@@ -200,9 +209,10 @@ export class HandleStore implements Store {
 
   async #stat(node: Node): Promise<Stat> {
     const { body } = node;
-    if (!isFile(node) || node.names === 0 || (body.content instanceof HandleContent && body.content.writing)) {
-      return node.stat();
-    }
+    if (!isFile(node)) return node.stat();
+    const pendingSize = body.content instanceof MemoryContent ? body.content.size : await body.content?.pendingSize();
+    node.size = pendingSize ?? node.size;
+    if (pendingSize !== undefined || node.names === 0) return node.stat();
     const { size, lastModified } = await ((await this.#handle(node)) as FileSystemFileHandle).getFile();
     node.size = size;
     if (lastModified !== body.seenModified) {
@@ -216,6 +226,7 @@ export class HandleStore implements Store {
 
   /** Finishes our writes, and notes their time so that the host's next one can be told from them. */
   async #settle(node: Node, durable = false): Promise<void> {
+    if (durable || node.names === 0) this.#unsynced.delete(node);
     await node.body.content?.flush(durable);
     if (isFile(node) && node.body.seenModified === undefined) await this.#stat(node);
   }
@@ -255,6 +266,7 @@ export class HandleStore implements Store {
       }
     }
     this.#catalog.detach(place);
+    if (node.names === 0) this.#unsynced.delete(node);
     this.#touch(place, node);
   }
 

@@ -23,7 +23,7 @@ const path = fc.oneof(
 const shortPath = path.filter((each) => each.length < 256);
 /** Kernels differ in which of two faults they report. So no name is too long, and no slash ends a target that may hold the source. */
 const rename = fc
-  .tuple(fc.constant("rename"), shortPath, shortPath, of(0, 0, 0, 1, 2))
+  .tuple(fc.constant("rename"), shortPath, shortPath, of(0, 0, 0, 0, 1, 2, 4, 5))
   .filter(([, from, to]) => !(from.includes("/") && to.endsWith("/")));
 const mode = of(0o644, 0o755, 0o400, 0, 0o4755, 0o2755, 0o2644, 0o1777);
 const slot = fc.nat(2);

@@ -40,7 +40,7 @@ function request(random: Random, { nodes, handles }: Known, large: boolean): [ke
   const mode = nearly(random, 0o755, 5);
   const flags = nearly(random, random.pick([0, 1, 2, 2, 2 | constants.O_TRUNC, 2 | constants.O_EXCL]), 15);
   const size = random.below(300);
-  const transfer = () => fuse.TransferIn.encode({ handle, offset: wide(random.pick([0, 0, 1, 3, 65_500])), size: nearly(random, size), flags: random.below(8) });
+  const transfer = () => fuse.TransferIn.encode({ handle, offset: wide(random.pick([0, 0, 1, 3, 65_500])), size: nearly(random, size), flags: random.below(8), openFlags: random.pick([0, 0, constants.O_APPEND]) });
   const onHandle = () => [fuse.HandleIn.encode({ handle })];
   const bodies: Record<string, () => Uint8Array[]> = {
     LOOKUP: () => [name()],
@@ -54,11 +54,12 @@ function request(random: Random, { nodes, handles }: Known, large: boolean): [ke
     UNLINK: () => [name()],
     RMDIR: () => [name()],
     RENAME: () => [fuse.RenameIn.encode({ newParent: node() }), name(), name()],
-    RENAME2: () => [fuse.Rename2In.encode({ newParent: node(), flags: nearly(random, random.below(3)) }), name(), name()],
+    RENAME2: () => [fuse.Rename2In.encode({ newParent: node(), flags: nearly(random, random.below(6)) }), name(), name()],
     LINK: () => [fuse.LinkIn.encode({ node: node() }), name()],
     OPEN: () => [fuse.OpenIn.encode({ flags, openFlags: random.below(2) })],
     OPENDIR: () => [fuse.OpenIn.encode({ flags: nearly(random, 0) })],
     CREATE: () => [fuse.CreateIn.encode({ flags, mode }), name()],
+    TMPFILE: () => [fuse.CreateIn.encode({ flags, mode }), name()],
     READ: () => [transfer()],
     READDIR: () => [transfer()],
     READDIRPLUS: () => [transfer()],
@@ -89,8 +90,8 @@ async function play(random: Random, tally: Tally, device: VirtioFs, known: Known
     tally(error ? "error" : "ok");
     const body = reply.subarray(fuse.OutHeader.size);
     if (error) continue;
-    if (body.length >= fuse.EntryOut.size && /LOOKUP|MK|LINK|CREATE/.test(kind)) known.nodes.push(fuse.EntryOut.read(body).node);
-    if (body.length >= fuse.OpenOut.size && /OPEN|CREATE/.test(kind)) known.handles.push(fuse.OpenOut.read(body, body.length - fuse.OpenOut.size).handle);
+    if (body.length >= fuse.EntryOut.size && /LOOKUP|MK|LINK|CREATE|TMPFILE/.test(kind)) known.nodes.push(fuse.EntryOut.read(body).node);
+    if (body.length >= fuse.OpenOut.size && /OPEN|CREATE|TMPFILE/.test(kind)) known.handles.push(fuse.OpenOut.read(body, body.length - fuse.OpenOut.size).handle);
   }
   query(device);
 }
