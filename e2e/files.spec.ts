@@ -53,6 +53,14 @@ test("the guest uses a served folder, and OPFS keeps its files over a restore, a
     expect(await page.evaluate((text) => window.tabvisor.exec(text), script)).toMatchObject({ stderr: "", code: 0 });
     expect(readFileSync(info.outputPath("folder/from-guest"), "utf8")).toBe("text\n");
 
+    const overlay = `cd /mnt/kept; mkdir -p o/lower/d o/upper o/work /tmp/m; cd o; for f in a b c d/e; do echo $f > lower/$f; done
+      for change in 'echo more >> a; rm b; mv c moved; rm -r d; mkdir d' true; do
+        mount -t overlay o -o lowerdir=lower,upperdir=upper,workdir=work /tmp/m
+        (cd /tmp/m; eval "$change"; echo $(find . | sort) $(cat a moved)); umount /tmp/m
+      done; cd ..; rm -r o`;
+    const merged = ". ./a ./d ./moved a more c\n";
+    expect(await page.evaluate((text) => window.tabvisor.exec(text), overlay)).toMatchObject({ stdout: merged + merged, stderr: "" });
+
     const held = await page.evaluate(async () => {
       const [first, { port1, port2 }] = [window.tabvisor, new MessageChannel()];
       const Machine = first.constructor;

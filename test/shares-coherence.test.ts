@@ -12,7 +12,10 @@ const scratch = fs.mkdtempSync(join(tmpdir(), "tabvisor-coherence-"));
 const folder = join(scratch, "folder");
 const bytes = (text) => new TextEncoder().encode(text);
 
-/** `tool map FILE` maps the file, stores at offset 0 and waits for a line before it unmaps. `tool tmpfile NAME` links an O_TMPFILE. */
+/**
+ * `tool map FILE` maps the file, stores at both ends of its first page, and unmaps it after a line of input.
+ * `tool tmpfile NAME` links an O_TMPFILE.
+ */
 const TOOL = `#define _GNU_SOURCE
   #include <fcntl.h>
   #include <stdio.h>
@@ -30,6 +33,7 @@ const TOOL = `#define _GNU_SOURCE
     char *mapping = mmap(0, 4096, PROT_WRITE, MAP_SHARED, file, 0);
     close(file);
     memcpy(mapping, "GUEST", 5);
+    mapping[4095] = 1;
     return write(1, "mapped\\n@", 8) != 8 || read(0, line, 1) != 1 || munmap(mapping, 4096);
   }`;
 
@@ -38,10 +42,10 @@ beforeAll(async () => {
   vi.stubEnv("XDG_STATE_HOME", join(scratch, "state"));
   fs.mkdirSync(folder);
   execFileSync("gcc", ["-static", "-xc", "-o", join(folder, "tool"), "-"], { input: TOOL });
-  vm = await Machine.start({ shares: [folder, "mem:,tag=memory"] });
+  vm = await Machine.start({ shares: [folder, "mem:2M,tag=memory"] });
   await vm.exec("cp /mnt/share/tool /bin");
 });
-afterAll(() => vm.stop().finally(() => fs.rmSync(scratch, { recursive: true })));
+afterAll(() => vm.stop().catch(() => undefined).then(() => fs.rmSync(scratch, { recursive: true })));
 
 /** A shell that stays, as one at the console does. The function runs a line in it, and gives what that printed. */
 function shell(machine, cwd) {
@@ -202,4 +206,12 @@ test("after a restore, a renamed log and working directory are followed, and a m
   await copy.exec("echo > /tmp/go; cat /tmp/done");
   const read = (name) => fs.readFileSync(onHost(name), "utf8");
   expect([read("log.1"), read("there/made"), read("page")]).toEqual(["logged\n", "", "GUEST.host"]);
+});
+
+// This ends the machine, so it comes last.
+test("a mapped page that does not fit fails a save and the stop", async () => {
+  await vm.exec("cd /mnt/memory; truncate -s 4096 sparse; cat /dev/zero > filler; while echo > small$((++i)); do :; done; echo | tool map sparse");
+  const lost = /share "memory" did not reach its file: ENOSPC/;
+  await expect(vm.save()).rejects.toThrow(lost);
+  await expect(vm.stop()).rejects.toThrow(lost);
 });

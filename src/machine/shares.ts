@@ -94,6 +94,10 @@ export class Shares {
     return this.#forEach(({ device }) => device.flush());
   }
 
+  checkKept(): Promise<void> {
+    return this.flush();
+  }
+
   close(): Promise<void> {
     return this.#forEach(({ device, volume }) => device.flush().finally(() => volume.close()));
   }

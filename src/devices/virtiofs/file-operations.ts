@@ -105,8 +105,6 @@ export const FILE_OPERATIONS: Operations = {
 
   FSYNCDIR: fsync,
 
-  SYNCFS: (_, session) => session.sync(),
-
   RELEASE: release,
 
   RELEASEDIR: release,

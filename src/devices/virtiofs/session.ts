@@ -77,18 +77,13 @@ export class Session {
   }
 
   /** Runs a step that stores data which the guest has already written. If it fails, the machine's owner gets to hear of it. */
-  async storing(handle: Handle | undefined, step: () => Promise<void>): Promise<void> {
+  async storing(handle: Handle, step: () => Promise<void>): Promise<void> {
     try {
       await step();
     } catch (error) {
-      if (!handle || isWritable(handle)) this.#onLoss(error);
+      if (isWritable(handle)) this.#onLoss(error);
       throw error;
     }
-  }
-
-  /** Makes all that the guest has written outlast a power cut. */
-  async sync(): Promise<void> {
-    if (!this.volume.readOnly) await this.storing(undefined, () => this.volume.sync());
   }
 
   handle(id: number): Handle {

@@ -121,7 +121,7 @@ test("a restored device has the open files: named, deleted, and gone since", asy
   expect([await copy.read(named), await copy.read(deleted), await copy.read(gone)]).toEqual([text("named"), text("deleted"), 116]);
 });
 
-test("a mapped page that cannot be stored fails every later flush and save, and a refused write does not", async () => {
+test("a mapped page that cannot be stored fails every later flush, and a refused write does not", async () => {
   const volume = await openVolume("mem:16K");
   const driver = await new Driver(volume).start();
   const handle = await driver.create("file", "text");
@@ -132,7 +132,6 @@ test("a mapped page that cannot be stored fails every later flush and save, and 
   expect(await write(WRITE_CACHE)).toBe(28);
   await driver.device.reset();
   await expect(driver.device.flush()).rejects.toThrow(/share "share" did not reach its file: ENOSPC/);
-  await expect(driver.device.prepareToSave()).rejects.toThrow("did not reach its file");
 });
 
 test("handles that a guest opens and reads without end hold a bounded number of names", async () => {

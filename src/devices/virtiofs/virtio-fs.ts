@@ -23,6 +23,10 @@ const Config = struct("virtio-fs configuration", { tag: ascii(TAG_SIZE), request
 const NAMES = new Map<number, keyof typeof Opcode>(
   Object.entries(Opcode).map(([name, opcode]) => [opcode, name as keyof typeof Opcode]),
 );
+const CHANGES = new Set<keyof typeof Opcode>([
+  "SETATTR", "SYMLINK", "MKNOD", "MKDIR", "UNLINK", "RMDIR", "RENAME", "RENAME2", "LINK", "CREATE", "WRITE", "FALLOCATE",
+  "SETXATTR", "REMOVEXATTR",
+]);
 const WANTED_FLAGS = Object.values(InitFlags).reduce((all, flag) => all | flag);
 
 /** Serves a volume to a guest's FUSE driver. */
@@ -40,6 +44,7 @@ export class VirtioFs implements VirtioDevice {
   #session: Session;
   /** Why data that the guest had written did not reach its file. It outlasts a reset, since the data stays lost. */
   #loss: unknown;
+  #changedSinceSync = false;
   #orphans: Orphans = [];
   /** A saved mount whose files are yet to be opened again. */
   #unrestored: Uint8Array | undefined;
@@ -50,6 +55,7 @@ export class VirtioFs implements VirtioDevice {
     ...OPEN_OPERATIONS,
     ...FILE_OPERATIONS,
     INIT: (request) => this.#initialize(request),
+    SYNCFS: () => this.#sync(),
     DESTROY: () => this.reset(),
   };
 
@@ -70,6 +76,7 @@ export class VirtioFs implements VirtioDevice {
       if (!operation) throw new VolumeError("ENOSYS");
       if (this.#unrestored) await this.#restoreNow(this.#unrestored);
       const body = (await operation(request, this.#session)) ?? new Uint8Array();
+      this.#changedSinceSync ||= CHANGES.has(name);
       if (body.length > request.space.length) throw new GuestError(`the reply to ${name} does not fit its buffers`);
       if (body.buffer !== this.#reply.buffer) request.space.set(body);
       length += body.length;
@@ -93,14 +100,13 @@ export class VirtioFs implements VirtioDevice {
 
   /** Makes all that was written outlast a power cut. Rejects if any of it has not reached its file, now or earlier. */
   async flush(): Promise<void> {
-    await this.#session.sync().catch(() => undefined);
+    await this.#sync().catch(() => undefined);
     if (this.#loss === undefined) return;
     throw new Error(`data written to the share "${this.#tag}" did not reach its file: ${errorMessage(this.#loss)}`, { cause: this.#loss });
   }
 
   /** Reads what `save` will need. No request may be under way. */
   async prepareToSave(): Promise<void> {
-    await this.flush();
     this.#orphans = await collectOrphans(this.#session);
   }
 
@@ -128,6 +134,18 @@ export class VirtioFs implements VirtioDevice {
   inspect(): InspectNode {
     const { nodes, handles } = this.#session;
     return { knownFiles: nodes.size, openFiles: handles.size, requests: this.#requests, errors: this.#errors };
+  }
+
+  /** Linux's `sync` reports no error, so the machine's owner has to hear of one, unless the guest had nothing to lose. */
+  async #sync(): Promise<void> {
+    const { volume } = this.#session;
+    const hadChanged = this.#changedSinceSync;
+    this.#changedSinceSync = false;
+    if (volume.readOnly) return;
+    await volume.sync().catch((error: unknown) => {
+      if (hadChanged) this.#loss ??= error;
+      throw error;
+    });
   }
 
   async #restoreNow(state: Uint8Array): Promise<void> {
