@@ -77,8 +77,8 @@ export class InodeHolds {
 
   #release(): void {
     while (this.#held[0] && this.#held[0].until <= performance.now()) fs.closeSync(this.#held.shift()!.descriptor);
-    if (this.#held.length === 0) return;
-    this.#timer ??= setTimeout(() => {
+    if (this.#held.length === 0 || this.#timer) return;
+    this.#timer = setTimeout(() => {
       this.#timer = undefined;
       this.#release();
     }, TICK_MS);

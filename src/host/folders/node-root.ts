@@ -1,4 +1,4 @@
-import { closeSync, constants, existsSync, openSync, readlinkSync, realpathSync } from "node:fs";
+import { closeSync, constants, existsSync, fstatSync, openSync, readlinkSync, realpathSync } from "node:fs";
 import { join, sep } from "node:path";
 import { VolumeError } from "../../volume/linux.ts";
 import { decodeName, encodeName } from "../../volume/names.ts";
@@ -30,13 +30,29 @@ export function holdInode(path: string | Buffer, follow: boolean): number | unde
   }
 }
 
+type Use<Result> = (hostPath: string | Buffer, directory: string | Buffer) => Result;
+
 /** A shared folder, and the only way to a path in it. */
 export class Root {
-  readonly path: string;
+  readonly #given: string;
+  #path: string;
+  #held: number | undefined;
 
   /** `path` has no symlink in it. */
   constructor(path: string) {
-    this.path = path;
+    this.#given = this.#path = path;
+    this.#held = holdInode(path, false);
+  }
+
+  /** The folder at the path that was given. While there is none, it is wherever the host has moved the first one. */
+  get path(): string {
+    const hasMoved = !existsSync(this.#given) && this.#held !== undefined && fstatSync(this.#held).nlink > 0;
+    return (this.#path = hasMoved ? decodeName(readlinkSync(`${OPEN_FILES}/${this.#held}`, "buffer")) : this.#given);
+  }
+
+  close(): void {
+    if (this.#held !== undefined) closeSync(this.#held);
+    this.#held = undefined;
   }
 
   /**
@@ -44,10 +60,20 @@ export class Root {
    * `use` must not follow a symlink at the end. On Linux the directory is held open meanwhile, so not even
    * another process can put a symlink in its place.
    */
-  reach<Result>(path: Path, use: (hostPath: string | Buffer, directory: string | Buffer) => Result): Result {
+  reach<Result>(path: Path, use: Use<Result>): Result {
     // Windows gives these a meaning: a separator, and a drive or stream.
     if (sep === "\\" && path.some((name) => /[\\:]/.test(name))) throw new VolumeError("EINVAL", path.join("/"));
-    const directory = join(this.path, ...path.slice(0, -1));
+    const root = this.#path === this.#given ? this.#given : this.path;
+    try {
+      return this.#reachFrom(root, path, use);
+    } catch (error) {
+      if ((error as NodeJS.ErrnoException).code !== "ENOENT" || this.path === root) throw error;
+      return this.#reachFrom(this.#path, path, use);
+    }
+  }
+
+  #reachFrom<Result>(root: string, path: Path, use: Use<Result>): Result {
+    const directory = join(root, ...path.slice(0, -1));
     const name = path.at(-1) ?? ".";
     const check = (actual: Buffer): void => {
       if (decodeName(actual) !== directory) throw new VolumeError("ENOTDIR", `${path.join("/")} passes through a symlink`);

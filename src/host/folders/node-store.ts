@@ -219,6 +219,7 @@ export class FolderStore implements Store {
   }
 
   close(): Promise<void> {
+    this.#root.close();
     return this.#holds.close();
   }
 

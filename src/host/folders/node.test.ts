@@ -73,6 +73,16 @@ test("the options give the owner, hide permissions and forbid changes", async ()
   expect(fs.readdirSync(folder)).toEqual(["file"]);
 });
 
+test.runIf(process.platform === "linux")("a folder that the host renames is followed, until another takes its path", async () => {
+  const { folder } = scratchShare();
+  const volume = await openVolume(folder);
+  fs.renameSync(folder, `${folder}.old`);
+  await volume.writeFile("first", "");
+  fs.mkdirSync(folder);
+  await volume.writeFile("second", "");
+  expect([fs.readdirSync(`${folder}.old`), fs.readdirSync(folder)]).toEqual([["first"], ["second"]]);
+});
+
 test("a folder that vanishes gives ENOENT, and its open files still work", async () => {
   const { folder } = scratchShare();
   const volume = await openVolume(folder);
