@@ -172,7 +172,7 @@ describe("a build that is too large to copy", () => {
     const { root } = upgrade({ ...DEBIAN, label: "old" });
     const snapshot = await saved({ guest: "debian", keep: path("k") });
     expect(statSync(snapshot).size).toBeLessThan(MiB);
-    expect(statSync(join(installed.guestFolder("debian"), "root.qcow2")).nlink).toBe(2);
+    expect(statSync(join(installed.guestFolder("debian"), "root.img")).nlink).toBe(2);
     const retained = join(process.env.XDG_DATA_HOME!, "tabvisor/guests");
     // A newer package comes without this guest.
     rmSync(installed.guestFolder("debian"), { recursive: true });
@@ -191,11 +191,11 @@ describe("a build that is too large to copy", () => {
 
   test("is found in the cache for a layer that recorded only samples and a time, unless it was built later", async () => {
     writeStandIn(path("was"), { ...DEBIAN, label: "old", released: true });
-    await (await start({ kernel: path("was/vmlinuz"), disks: [`diff:${path("k")}:${path("was/root.qcow2")}`] })).stop();
+    await (await start({ kernel: path("was/vmlinuz"), disks: [`diff:${path("k")}:${path("was/root.img")}`] })).stop();
     const entry = join(process.env.TABVISOR_CACHE!, "debian/entry");
     writeStandIn(entry, { ...DEBIAN, label: "old", released: true });
     await expect(start({ guest: "debian", keep: path("k") })).rejects.toThrow("another build of the debian guest");
-    utimesSync(join(entry, "root.qcow2"), 1000, 1000);
+    utimesSync(join(entry, "root.img"), 1000, 1000);
     expect(await builds(start({ guest: "debian", keep: path("k") }))).toEqual(OLD);
   });
 });
@@ -233,8 +233,8 @@ describe("the stored files", () => {
 
   test("of the first release take the kernel from the folder of a root that is given", async () => {
     writeStandIn(path("was"), RELEASED);
-    expect(await builds(restore(alone(), { disks: { 0: path("was/root.qcow2") } }))).toEqual(OLD);
-    await expect(restore(alone(), { disks: { 0: join(installed.guestFolder(), "root.qcow2") } })).rejects.toThrow("has changed");
+    expect(await builds(restore(alone(), { disks: { 0: path("was/root.img") } }))).toEqual(OLD);
+    await expect(restore(alone(), { disks: { 0: join(installed.guestFolder(), "root.img") } })).rejects.toThrow("has changed");
   });
 
   test("of the first release, with only their root, boot a kernel of its release, or else say which is missing", async () => {

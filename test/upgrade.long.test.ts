@@ -90,7 +90,7 @@ test("a machine migrates from it, and it refuses today's snapshots of another gu
   // Its builder installed a copy of what it had made in its cache.
   const entry = join(process.env.TABVISOR_CACHE!, "debian/entry");
   for (const place of [entry, released.guestFolder("debian")]) writeStandIn(place, { ...LARGE, label: "old", released: true });
-  utimesSync(join(entry, "root.qcow2"), 1000, 1000);
+  utimesSync(join(entry, "root.img"), 1000, 1000);
   writeStandIn(today.guestFolder("debian"), { ...LARGE, label: "new" });
 
   const source = await released.Machine.start(OPTIONS);
@@ -149,7 +149,7 @@ test("on its site, its snapshots and its kept root outlive the upgrade of the si
   await page.waitForFunction("globalThis.tabvisor?.console.text.includes('kernel today;')");
   await keptOffline();
   const cached = await page.evaluate(async (name) => (await (await caches.open(name)).keys()).map(({ url }) => url), `tabvisor ${host.url} guest`);
-  expect(cached.filter((url) => url.includes("root.qcow2"))).toEqual([expect.stringContaining(root.sha256)]);
+  expect(cached.filter((url) => url.includes("/root."))).toEqual([expect.stringContaining(root.sha256)]);
 
   await page.goto(host.url);
   expect(await exec(page, CHECK)).toBe(checked("kept").stdout);

@@ -49,9 +49,9 @@ export function writeStandIn(folder: string, { label, name = "default", release 
   const kernel = write("vmlinuz", Buffer.concat([program], kernelSize));
   const initrd = write("initrd.cpio", Buffer.from(`initrd ${label}`));
   const start = Buffer.from(`root ${label}; vermagic=${release} SMP`);
-  writeFileSync(join(folder, "root.qcow2"), start);
-  truncateSync(join(folder, "root.qcow2"), size);
-  const root = { file: "root.qcow2", size, sha256: sha256(Buffer.concat([start], size)) };
+  writeFileSync(join(folder, "root.img"), start);
+  truncateSync(join(folder, "root.img"), size);
+  const root = { file: "root.img", size, sha256: sha256(Buffer.concat([start], size)) };
   const version = released ? undefined : MANIFEST_VERSION;
   const manifest = { version, name, kernelRelease: release, kernel, initrd, root, cmdline: `line=${label}`, packages: [] };
   writeFileSync(join(folder, "manifest.json"), JSON.stringify(manifest));

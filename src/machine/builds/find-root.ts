@@ -2,7 +2,7 @@
 import { formatSize } from "../../base/size.ts";
 import type { ImageFile } from "../../disk/spec.ts";
 import type { GuestName, KnownBuild } from "../exec/manifest.ts";
-import { buildFolders, type GuestLibrary } from "./build.ts";
+import { buildFolders, type GuestLibrary, isSmallRoot } from "./build.ts";
 import { compareRoot, describeRoot, moduleRelease, type RootIdentity, stampedHash } from "./root-image.ts";
 
 export interface FoundRoot {
@@ -46,11 +46,19 @@ async function asRoot(library: GuestLibrary, image: ImageFile, { guest, wanted, 
   return { image, build: { name: guest, kernelRelease: await moduleRelease(image), root } };
 }
 
+/** A small image is read into memory, because a new layer may take the place of the one that it lies beside. */
+async function inBaseImages(library: GuestLibrary, search: RootSearch): Promise<FoundRoot | undefined> {
+  for (const image of await library.guestBaseImages(search.near)) {
+    const found = await asRoot(library, image, search);
+    const root = found?.build.root;
+    if (root) return { ...found, image: isSmallRoot(root) ? await library.readGuestFile(search.guest, image, root) : image };
+  }
+  return undefined;
+}
+
 export async function findRoot(library: GuestLibrary, search: RootSearch): Promise<FoundRoot | undefined> {
   if (search.given) return asRoot(library, search.given, search);
-  let found = await inFolders(library, search);
-  for (const image of found ? [] : await library.guestBaseImages(search.near)) found ??= await asRoot(library, image, search);
-  return found;
+  return (await inFolders(library, search)) ?? inBaseImages(library, search);
 }
 
 /** The end of a sentence that says which root is missing. `remedy` is the caller's own way to give it. */
