@@ -1,5 +1,6 @@
 // Snapshots and kept roots after their guest has changed. The guests are stand-ins, whose kernels only say which one they are.
 import { copyFileSync, cpSync, existsSync, mkdtempSync, readFileSync, rmSync, statSync, utimesSync, writeFileSync } from "node:fs";
+import { open } from "node:fs/promises";
 import { join } from "node:path";
 import type { Machine, MachineOptions, RestoreOptions } from "tabvisor";
 import { afterAll, beforeAll, beforeEach, describe, expect, onTestFinished, test, vi } from "vitest";
@@ -183,6 +184,11 @@ describe("a build that is too large to copy", () => {
 
     changeComputer();
     await expect(restore(snapshot)).rejects.toThrow(new RegExp(`SHA-256 ${root.sha256}.*--disk FILE,lun=0, or copy .* into ${process.env.XDG_DATA_HOME}`));
+    // This root has the same samples.
+    writeStandIn(path("alike"), { ...DEBIAN, label: "old" });
+    const file = await open(path("alike/root.img"), "r+");
+    await file.write("changed", MiB).finally(() => file.close());
+    await expect(restore(snapshot, { disks: { 0: path("alike/root.img") }, discard: true })).rejects.toThrow(root.sha256);
     // The copy has another modification time.
     cpSync(retained, join(process.env.XDG_DATA_HOME!, "tabvisor/guests"), { recursive: true });
     expect(await builds(start({ guest: "debian", keep: path("k") }))).toEqual(OLD);

@@ -12,6 +12,7 @@ import { readBootCopy } from "../builds/boot-copy.ts";
 import { type BuildCopy, type GuestLibrary, MAX_COPIED_SIZE } from "../builds/build.ts";
 import { findRoot, missingRoot, type RootSearch } from "../builds/find-root.ts";
 import { GuestFiles } from "../builds/guest-files.ts";
+import { compareRoot } from "../builds/root-image.ts";
 import { type GuestName, KnownBuild } from "../exec/manifest.ts";
 import type { FileNamer } from "./files.ts";
 import { savedIdentity } from "./saved-drive.ts";
@@ -119,8 +120,8 @@ export async function restoreGuest({ guest, header, attachments, snapshot, given
     files.setRoot(found.image);
     return files;
   }
-  // If the image is the wrong one, opening the drive says how it differs.
-  if (place?.case !== "guestRoot" || image) return withoutRoot();
+  // Opening the drive says how a wrong image differs, unless only its hash shows that.
+  if (place?.case !== "guestRoot" || (image && (await compareRoot(image, wanted)) === "different")) return withoutRoot();
   if (named?.failure) throw named.failure;
   throw new SavedStateError(`the saved machine ran on ${await missingRoot(library, search, `give that file with --disk FILE,lun=${drive.lun}`)}`);
 }
