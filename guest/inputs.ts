@@ -7,9 +7,16 @@ import type { Cache } from "./cache.ts";
 import type { FileTree } from "./image/tree.ts";
 import { Kernel } from "./kernel.ts";
 
-/** tcc only compiles the guests' programs, and ovmf only has Secure Boot's keys. Neither goes into a guest. */
-const PACKAGE_NAMES = { busybox: "busybox-static", libc: "libc6", daemons: "hyperv-daemons", tcc: "tcc", ovmf: "ovmf", shim: "shim-signed", grub: "grub-efi-amd64-signed" };
-export type Packages = Record<"kernel" | keyof typeof PACKAGE_NAMES, Package>;
+/** tcc only compiles the guests' programs, and does not go into a guest. */
+const PACKAGE_NAMES = { busybox: "busybox-static", libc: "libc6", daemons: "hyperv-daemons", tcc: "tcc", shim: "shim-signed", grub: "grub-efi-amd64-signed" };
+export type Packages = Record<"kernel" | "ovmf" | keyof typeof PACKAGE_NAMES, Package>;
+
+/**
+ * Only Secure Boot's public keys are taken from this package. Debian 12's has neither Microsoft's 2023 authorities nor its dbx.
+ * The index of testing expires within a week, and caching mirrors seldom renew it. So an expired one is accepted, unless it is older
+ * than `freshEnough`, the date of one whose package is known to have both.
+ */
+const SECURE_BOOT_KEYS = { suite: "forky", name: "ovmf-generic", freshEnough: new Date("2026-10-30") };
 
 const LIBRARIES = "lib/x86_64-linux-gnu";
 const LIBC_FILES = ["ld-linux-x86-64.so.2", "libc.so.6", "libm.so.6", "libdl.so.2", "libpthread.so.0", "librt.so.1"];
@@ -17,17 +24,27 @@ const LIBC_FILES = ["ld-linux-x86-64.so.2", "libc.so.6", "libm.so.6", "libdl.so.
 /** Mirrors drop a version soon after the next one comes out. */
 const VERSIONS_MAX_AGE_MS = 24 * 60 * 60 * 1000;
 
+async function findSecureBootKeys(archive: Archive): Promise<Package> {
+  const { suite, name, freshEnough } = SECURE_BOOT_KEYS;
+  const found = await archive.findSuite(suite, freshEnough).catch((error: Error) => {
+    const advice = `Secure Boot's keys come from Debian's suite ${suite}, so name a mirror that has it in TABVISOR_DEBIAN_MIRROR`;
+    throw new Error(`${error.message}. ${advice}`, { cause: error });
+  });
+  return (await archive.readIndex([found]))(name);
+}
+
 async function findCurrent(archive: Archive): Promise<Packages> {
   const find = await archive.readIndex();
   const kernel = find("linux-image-cloud-amd64").depends.find((name) => name.startsWith("linux-image-"));
   if (!kernel) throw new Error("linux-image-cloud-amd64 depends on no kernel");
   const roles = Object.entries({ kernel, ...PACKAGE_NAMES });
-  return Object.fromEntries(roles.map(([role, name]) => [role, find(name)])) as Packages;
+  return { ...Object.fromEntries(roles.map(([role, name]) => [role, find(name)])), ovmf: await findSecureBootKeys(archive) } as Packages;
 }
 
 /** The current versions, as last looked up if that was today or the mirror is out of reach. */
 export async function resolvePackages(archive: Archive, update: boolean): Promise<Packages> {
-  const path = join(archive.cache.folder, `${RELEASE}.json`);
+  // The first release kept its list under the suite's bare name, and did not always check a signature for it.
+  const path = join(archive.cache.folder, `${RELEASE}-signed.json`);
   const known = await readFile(path, "utf8")
     .then((text) => JSON.parse(text) as Packages)
     // Another version of the builder may have written the list.

@@ -1,4 +1,4 @@
-// Secure Boot's public keys, from the variable store that Debian's ovmf package has them enrolled in.
+// Secure Boot's public keys, from the variable store that Debian's ovmf-generic package has them enrolled in.
 import { alignUp } from "../src/base/size.ts";
 import { ascii, guid, reserved, struct, u16, u32, u8 } from "../src/base/wire.ts";
 import { encodeNvramFile } from "../src/firmware/nvram/file-format.ts";

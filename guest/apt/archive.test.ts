@@ -1,9 +1,9 @@
-import { readFileSync, utimesSync, writeFileSync } from "node:fs";
-import { join } from "node:path";
+import { mkdirSync, readFileSync, utimesSync, writeFileSync } from "node:fs";
+import { dirname, join } from "node:path";
 import { expect, test } from "vitest";
 import { Cache } from "../cache.ts";
 import { resolvePackages } from "../inputs.ts";
-import { scratchFolder, startMirror } from "../testing/mirror.ts";
+import { keyringPackage, MIRROR_KEY, newKey, scratchFolder, signed, startMirror } from "../testing/mirror.ts";
 import { Archive } from "./archive.ts";
 import { readAptConfig } from "./config.ts";
 
@@ -15,9 +15,13 @@ const SUITES = {
     ["hyperv-daemons", "6.1.9-1"],
     ["tcc", "0.9.27"],
     ["libc6", "2.36-9"],
-    ["ovmf", "2022.11-6"],
+    ["debian-archive-keyring", "2023.3"],
     ["shim-signed", "1.51"],
     ["grub-efi-amd64-signed", "1+2.06"],
+  ],
+  forky: [
+    ["ovmf-generic", "2026.08-2"],
+    ["libc6", "2.43-1"],
   ],
   "bookworm-security": [
     ["linux-image-cloud-amd64", "6.1.10-1", "linux-image-6.1.0-10 (= 6.1.10-1)"],
@@ -25,8 +29,23 @@ const SUITES = {
   ],
 };
 
+const PUBLIC_KEY = MIRROR_KEY.toPublic();
+
 function archiveOf(mirror, folder = scratchFolder()) {
-  return new Archive(readAptConfig({ TABVISOR_DEBIAN_MIRROR: mirror }, folder), new Cache(folder), () => {});
+  writeFileSync(join(folder, "mirror.asc"), PUBLIC_KEY.armor());
+  const env = { TABVISOR_DEBIAN_MIRROR: mirror, TABVISOR_DEBIAN_KEYRING: join(folder, "mirror.asc") };
+  return new Archive(readAptConfig(env, join(folder, "etc/apt")), new Cache(folder), () => {});
+}
+
+/** On a system whose folder of apt has these files and no others. `pinned` stands for the fingerprints of Debian's keys. */
+function resolveOn(files, env, pinned = []) {
+  const folder = scratchFolder();
+  const apt = join(folder, "etc/apt");
+  for (const [path, content] of Object.entries(files)) {
+    mkdirSync(dirname(join(apt, path)), { recursive: true });
+    writeFileSync(join(apt, path), typeof content === "string" ? content.replaceAll("APT", apt) : content);
+  }
+  return resolvePackages(new Archive({ ...readAptConfig(env, apt), pinned }, new Cache(folder), () => {}), false);
 }
 
 test("the newest kernel of any suite is chosen, and a missing suite is passed over", async () => {
@@ -60,7 +79,7 @@ test("a second build asks the mirror for nothing, unless a cached file is damage
 test("old versions serve while the mirror is gone, but not for an update", async () => {
   const [mirror, folder] = [await startMirror(SUITES), scratchFolder()];
   const packages = await resolvePackages(archiveOf(mirror.url, folder), false);
-  utimesSync(join(folder, "bookworm.json"), 0, 0);
+  utimesSync(join(folder, "bookworm-signed.json"), 0, 0);
   mirror.files.clear();
   expect(await resolvePackages(archiveOf(mirror.url, folder), false)).toEqual(packages);
   await expect(resolvePackages(archiveOf(mirror.url, folder), true)).rejects.toThrow("HTTP status 404");
@@ -80,4 +99,71 @@ test("a mirror's password stays out of errors", async () => {
   const { url } = await startMirror({});
   const failure = resolvePackages(archiveOf(url.replace("//", "//user:secret@")), false);
   await expect(failure).rejects.toThrow(`cannot fetch ${url}/dists/bookworm/InRelease`);
+});
+
+test("only Secure Boot's keys come from testing, and a mirror without it is named", async () => {
+  const packages = await resolvePackages(archiveOf((await startMirror(SUITES)).url), false);
+  expect(packages).toMatchObject({ ovmf: { name: "ovmf-generic", suite: "forky" }, libc: { suite: "bookworm" } });
+  const partial = await startMirror({ bookworm: SUITES.bookworm });
+  await expect(resolvePackages(archiveOf(partial.url), false)).rejects.toThrow(/forky.InRelease: HTTP status 404.*TABVISOR_DEBIAN_MIRROR/);
+});
+
+const EXPIRED = "Valid-Until: Mon, 01 Jan 2024 00:00:00 UTC\n";
+
+test.each([
+  ["is not signed", async (text) => Buffer.from(text), "it is not a signed file"],
+  ["is signed by a stranger", async (text) => signed(text, [await newKey()]), "no good signature"],
+  ["was changed", async (text) => Buffer.from(`${await signed(text)}`.replace("Origin:", "Label: changed\nOrigin:")), "no good signature"],
+  ["is another suite's", (text) => signed(text.replace(/Codename: .*/, "Codename: buster")), "it is for buster"],
+  ["has expired", (text) => signed(EXPIRED + text), "it expired on Mon, 01 Jan 2024"],
+])("an InRelease that %s is refused, in any suite", async (_, forge, message) => {
+  for (const suite of Object.keys(SUITES)) {
+    const mirror = await startMirror(SUITES);
+    mirror.files.set("/pool/debian-archive-keyring_2023.3.deb", keyringPackage([]));
+    mirror.files.set(`/dists/${suite}/InRelease`, await forge(mirror.releases[suite]));
+    await expect(resolvePackages(archiveOf(mirror.url), false)).rejects.toThrow(new RegExp(`${suite}/InRelease: .*${message}`));
+  }
+});
+
+test("text around the signed part is not read", async () => {
+  const mirror = await startMirror(SUITES);
+  const forged = `Origin: Debian\nCodename: bookworm\nSHA256:\n ${"0".repeat(64)} 1 main/binary-amd64/Packages.xz\n\n`;
+  mirror.files.set("/dists/bookworm/InRelease", Buffer.from(`${forged}${await signed(mirror.releases.bookworm)}\n${forged}`));
+  expect((await archiveOf(mirror.url).findSuite("bookworm")).indexHash).toBe(/^ (\w+)/m.exec(mirror.releases.bookworm)[1]);
+});
+
+test("a system without apt takes the keys from the mirror, but only those whose fingerprints are pinned", async () => {
+  const [mirror, other] = [await startMirror(SUITES), await newKey()];
+  mirror.files.set("/pool/debian-archive-keyring_2023.3.deb", keyringPackage([other, MIRROR_KEY]));
+  const env = { TABVISOR_DEBIAN_MIRROR: mirror.url };
+  expect((await resolveOn({}, env, [MIRROR_KEY.getFingerprint()])).tcc.version).toBe("0.9.27");
+  await expect(resolveOn({}, env, [other.getFingerprint()])).rejects.toThrow("no good signature");
+});
+
+test("apt's own sources are checked with the keys that apt has for them", async () => {
+  const { url } = await startMirror(SUITES);
+  const line = (options) => ({ "sources.list": `deb [${options}] ${url} bookworm main` });
+  const global = { "trusted.gpg.d/mirror.gpg": PUBLIC_KEY.write() };
+  const inline = PUBLIC_KEY.armor().trim().split("\n").map((each) => ` ${each || "."}`).join("\n");
+  for (const files of [
+    { ...line("arch=amd64"), ...global },
+    { ...line(`signed-by=${MIRROR_KEY.getFingerprint().toUpperCase()}`), ...global },
+    { ...line("signed-by=APT/keyrings/mirror.asc"), "keyrings/mirror.asc": PUBLIC_KEY.armor() },
+    { "sources.list.d/a.sources": `Types: deb\nURIs: ${url}\nSuites: bookworm\nComponents: main\nSigned-By:\n${inline}\n` },
+  ]) {
+    expect((await resolveOn(files, {})).tcc.version).toBe("0.9.27");
+  }
+  for (const files of [line("trusted=yes"), { ...line(`signed-by=${"A".repeat(40)}`), ...global }]) {
+    await expect(resolveOn(files, {})).rejects.toThrow("no key of this system has signed it");
+  }
+});
+
+test("an expired index is accepted where apt would accept it, and for testing if it is recent enough", async () => {
+  const mirror = await startMirror(SUITES);
+  mirror.files.set("/dists/forky/InRelease", await signed(`Date: Fri, 30 Oct 2026 08:08:01 UTC\n${EXPIRED}${mirror.releases.forky}`));
+  expect((await resolvePackages(archiveOf(mirror.url), false)).ovmf.suite).toBe("forky");
+  mirror.files.set("/dists/bookworm/InRelease", await signed(EXPIRED + mirror.releases.bookworm));
+  const files = { "sources.list": `deb ${mirror.url} bookworm main`, "trusted.gpg": PUBLIC_KEY.write() };
+  await expect(resolveOn(files, {})).rejects.toThrow("it expired");
+  expect((await resolveOn({ ...files, "apt.conf": 'Acquire::Check-Valid-Until "false";' }, {})).tcc.version).toBe("0.9.27");
 });

@@ -1,14 +1,18 @@
-import { spawnSync } from "node:child_process";
 import { readFile, writeFile } from "node:fs/promises";
-import { buffer } from "node:stream/consumers";
+import type { Key } from "openpgp";
 import { type Cache, sha256 } from "../cache.ts";
 import type { AptConfig, Mirror } from "./config.ts";
 import { compareVersions, parseStanzas, splitWords, type Stanza } from "./control.ts";
-import { unxz } from "./deb.ts";
+import { unpackDeb, unxz } from "./deb.ts";
 import { displayUrl, download } from "./download.ts";
+import { loadKeys, pinnedKeys } from "./keys.ts";
+import { readRelease, signedText, Untrusted } from "./release.ts";
 
 export const RELEASE = "bookworm";
 const INDEX = "main/binary-amd64/Packages.xz";
+/** A real index unpacks to a fifth of this. */
+const MAX_INDEX_SIZE = 256 * 2 ** 20;
+const KEYRING_PACKAGE = "debian-archive-keyring";
 
 /** A package as the index lists it. */
 export interface Package {
@@ -27,23 +31,38 @@ export interface Suite {
   indexHash: string;
 }
 
-/** The text of an InRelease file, checked against the mirror's keys where this system can do that. */
-function signedText(inRelease: Buffer, keyring: string | undefined): string {
-  if (keyring) {
-    const options = ["--keyring", keyring, "--status-fd", "2", "--output", "-"];
-    const { error, stdout, stderr } = spawnSync("gpgv", options, { input: inRelease, maxBuffer: 2 ** 26 });
-    // Debian signs with several keys, and one known key is enough, so the exit code says too little.
-    if (!error && /^\[GNUPG:\] GOODSIG /m.test(stderr.toString())) return stdout.toString();
-    if ((error as NodeJS.ErrnoException | undefined)?.code !== "ENOENT") {
-      throw new Error(`no key of ${keyring} has signed it`);
-    }
+/** Finds the newest version of a package. */
+export type Index = (name: string) => Package;
+
+async function unpackIndex(packed: Buffer): Promise<string> {
+  const chunks: Buffer[] = [];
+  let size = 0;
+  for await (const chunk of unxz(packed)) {
+    if ((size += chunk.length) > MAX_INDEX_SIZE) throw new Error("the mirror's index is too large");
+    chunks.push(chunk);
   }
-  return inRelease.toString();
+  return `\n${Buffer.concat(chunks)}\n\n`;
 }
 
-/** Debian 12's packages, from the configured mirrors. The hashes chain from InRelease down to each file. */
+function indexOf(indexes: readonly [suite: string, text: string][]): Index {
+  return (name) => {
+    // Parsing all sixty thousand stanzas would take seconds.
+    const found = indexes.flatMap(([suite, text]) =>
+      text
+        .split(`\nPackage: ${name}\n`)
+        .slice(1)
+        .map((rest) => toPackage(name, suite, parseStanzas(rest.slice(0, rest.indexOf("\n\n")))[0])),
+    );
+    const [newest] = found.sort((a, b) => compareVersions(b.version, a.version));
+    if (!newest) throw new Error(`the mirror's index has no package ${name}`);
+    return newest;
+  };
+}
+
+/** Debian's packages, from the configured mirrors. The hashes chain from the signature of InRelease down to each file. */
 export class Archive {
   #suites: Promise<Suite[]> | undefined;
+  #pinnedKeys: Promise<Key[]> | undefined;
 
   constructor(
     readonly config: AptConfig,
@@ -54,36 +73,45 @@ export class Archive {
   /** The release itself, and those of its update suites that a mirror has. */
   suites(): Promise<Suite[]> {
     const optional = (name: string): Promise<Suite[]> =>
-      this.#findSuite(name).then(
+      this.findSuite(name).then(
         (suite) => [suite],
-        (error: Error) => (this.log(`Going on without ${name}: ${error.message}`), []),
+        (error: Error) => {
+          if (error instanceof Untrusted) throw error;
+          this.log(`Going on without ${name}: ${error.message}`);
+          return [];
+        },
       );
-    return (this.#suites ??= this.#findSuite(RELEASE).then(async (main) => [
+    return (this.#suites ??= this.findSuite(RELEASE).then(async (main) => [
       main,
       ...(await optional(`${RELEASE}-updates`)),
       ...(await optional(`${RELEASE}-security`)),
     ]));
   }
 
-  /** Fetches the indexes, and returns a function that finds a package's newest version in them. */
-  async readIndex(): Promise<(name: string) => Package> {
+  /** Fetches the indexes of some suites, by default those of `suites()`. */
+  async readIndex(suites?: readonly Suite[]): Promise<Index> {
     const indexes: [suite: string, text: string][] = [];
-    for (const { name, mirror, indexHash } of await this.suites()) {
-      const packed = await this.#download(`${mirror.url}/dists/${name}/${INDEX}`, indexHash);
-      indexes.push([name, `\n${await buffer(unxz(packed))}\n\n`]);
+    for (const { name, mirror, indexHash } of suites ?? (await this.suites())) {
+      indexes.push([name, await unpackIndex(await this.#download(`${mirror.url}/dists/${name}/${INDEX}`, indexHash))]);
     }
-    return (name) => {
-      // Parsing all sixty thousand stanzas would take seconds.
-      const found = indexes.flatMap(([suite, text]) =>
-        text
-          .split(`\nPackage: ${name}\n`)
-          .slice(1)
-          .map((rest) => toPackage(name, suite, parseStanzas(rest.slice(0, rest.indexOf("\n\n")))[0])),
-      );
-      const [newest] = found.sort((a, b) => compareVersions(b.version, a.version));
-      if (!newest) throw new Error(`the mirror's index has no package ${name}`);
-      return newest;
-    };
+    return indexOf(indexes);
+  }
+
+  /** The suite on the first mirror that has it with a good signature. One that has expired will do if it is `freshEnough`. */
+  findSuite(name: string, freshEnough?: Date): Promise<Suite> {
+    return this.#fromMirrors(name, async (mirror) => {
+      const url = `${mirror.url}/dists/${name}/InRelease`;
+      const inRelease = await download(url, this.config);
+      try {
+        const release = readRelease(await this.#signedText(inRelease, mirror), { suite: name, checkDates: mirror.checkDates, freshEnough });
+        const files = (release.get("sha256") ?? "").split("\n").map((line) => splitWords(line));
+        const indexHash = files.find(([, , path]) => path === INDEX)?.[0];
+        if (!indexHash) throw new Error("it lists no index for amd64");
+        return { name, mirror, indexHash };
+      } catch (error) {
+        throw new (error instanceof Untrusted ? Untrusted : Error)(`cannot use ${displayUrl(url)}: ${(error as Error).message}`, { cause: error });
+      }
+    });
   }
 
   /** The path of a package's file in the cache. */
@@ -105,20 +133,24 @@ export class Archive {
     return bytes;
   }
 
-  #findSuite(name: string): Promise<Suite> {
-    return this.#fromMirrors(name, async (mirror) => {
-      const url = `${mirror.url}/dists/${name}/InRelease`;
-      const inRelease = await download(url, this.config);
-      try {
-        const release = parseStanzas(signedText(inRelease, mirror.keyring)).find((each) => each.has("sha256"));
-        const files = (release?.get("sha256") ?? "").split("\n").map((line) => splitWords(line));
-        const indexHash = files.find(([, , path]) => path === INDEX)?.[0];
-        // Other vendors' repositories borrow Debian's suite names.
-        if (release?.get("origin") !== "Debian" || !indexHash) throw new Error("it lists no Debian index for amd64");
-        return { name, mirror, indexHash };
-      } catch (error) {
-        throw new Error(`cannot use ${displayUrl(url)}: ${(error as Error).message}`, { cause: error });
-      }
+  async #signedText(inRelease: Buffer, { keys, checkDates }: Mirror): Promise<string> {
+    const text = await signedText(inRelease, await loadKeys(keys), checkDates);
+    if (text !== undefined) return text;
+    const debians = await (this.#pinnedKeys ??= this.#fetchPinnedKeys()).catch((error: Error) => {
+      throw new Untrusted(`no key of this system has signed it, and Debian's keys are out of reach: ${error.message}`, { cause: error });
+    });
+    const fromDebian = await signedText(inRelease, debians, checkDates);
+    if (fromDebian !== undefined) return fromDebian;
+    throw new Untrusted("it has no good signature from Debian; if the mirror signs with its own key, name that in TABVISOR_DEBIAN_KEYRING");
+  }
+
+  /** Nothing vouches for the index that is read here. Only the fingerprints do, for the keys that it leads to. */
+  #fetchPinnedKeys(): Promise<Key[]> {
+    return this.#fromMirrors(RELEASE, async ({ url }) => {
+      this.log(`Fetching Debian's keys from ${displayUrl(url)}`);
+      const index = await unpackIndex(await download(`${url}/dists/${RELEASE}/${INDEX}`, this.config));
+      const { filename } = indexOf([[RELEASE, index]])(KEYRING_PACKAGE);
+      return pinnedKeys(await unpackDeb(await download(`${url}/${filename}`, this.config)), this.config.pinned);
     });
   }
 
@@ -129,7 +161,7 @@ export class Archive {
       try {
         return await attempt(mirror);
       } catch (error) {
-        failure ??= error;
+        if (failure === undefined || (error instanceof Untrusted && !(failure instanceof Untrusted))) failure = error;
       }
     }
     const advice = "set TABVISOR_DEBIAN_MIRROR to the URL of a Debian mirror (the folder that holds dists/)";

@@ -37,7 +37,7 @@ test("mirrors come from both forms of apt's sources", () => {
 test("TABVISOR_DEBIAN_MIRROR replaces them, and must be a web address", () => {
   const files = { "sources.list": "deb http://one.example/debian bookworm main" };
   const { mirrors } = configOf(files, { TABVISOR_DEBIAN_MIRROR: " https://mine.example/debian/ " });
-  expect(mirrors).toEqual([{ url: "https://mine.example/debian", holds: "either" }]);
+  expect(mirrors).toMatchObject([{ url: "https://mine.example/debian", holds: "either" }]);
   expect(() => configOf(files, { TABVISOR_DEBIAN_MIRROR: "mine.example" })).toThrow("http or https URLs");
 });
 

@@ -1,10 +1,11 @@
 import { execFileSync } from "node:child_process";
 import { once } from "node:events";
-import { mkdtempSync, rmSync } from "node:fs";
+import { mkdirSync, mkdtempSync, readFileSync, rmSync, writeFileSync } from "node:fs";
 import { createServer } from "node:http";
 import type { AddressInfo } from "node:net";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
+import { createCleartextMessage, generateKey, type PrivateKey, sign } from "openpgp";
 import { onTestFinished } from "vitest";
 import { sha256 } from "../cache.ts";
 
@@ -14,8 +15,29 @@ export function scratchFolder() {
   return folder;
 }
 
-/** A Debian mirror on the loopback address, whose packages hold their own name and version. */
+export async function newKey(options = {}): Promise<PrivateKey> {
+  return (await generateKey({ userIDs: { name: "A mirror" }, format: "object", ...options })).privateKey;
+}
+
+/** It signs every mirror of these tests. */
+export const MIRROR_KEY = await newKey();
+
+export async function signed(text: string, signingKeys = [MIRROR_KEY], date?: Date): Promise<Buffer> {
+  return Buffer.from(await sign({ message: await createCleartextMessage({ text }), signingKeys, date }));
+}
+
+/** The package debian-archive-keyring, with these keys in it. */
+export function keyringPackage(keys: PrivateKey[]): Buffer {
+  const folder = scratchFolder();
+  mkdirSync(join(folder, "usr/share/keyrings"), { recursive: true });
+  writeFileSync(join(folder, "usr/share/keyrings/archive.gpg"), Buffer.concat(keys.map((key) => key.toPublic().write())));
+  execFileSync("sh", ["-c", "tar cJf data.tar.xz ./usr && ar rc keys.deb data.tar.xz"], { cwd: folder });
+  return readFileSync(join(folder, "keys.deb"));
+}
+
+/** A Debian mirror on the loopback address, whose packages hold their own name and version. `releases` has the text that was signed. */
 export async function startMirror(suites: Record<string, [name: string, version: string, depends?: string][]>) {
+  const releases: Record<string, string> = {};
   const files = new Map<string, Buffer>();
   for (const [suite, packages] of Object.entries(suites)) {
     const stanzas = packages.map(([name, version, depends = ""]) => {
@@ -27,8 +49,8 @@ export async function startMirror(suites: Record<string, [name: string, version:
     const index = execFileSync("xz", { input: stanzas.join("\n") });
     const path = "main/binary-amd64/Packages.xz";
     files.set(`/dists/${suite}/${path}`, index);
-    const release = `Origin: Debian\nSHA256:\n ${sha256(index)} ${index.length} ${path}\n`;
-    files.set(`/dists/${suite}/InRelease`, Buffer.from(release));
+    releases[suite] = `Origin: Debian\nCodename: ${suite}\nSHA256:\n ${sha256(index)} ${index.length} ${path}\n`;
+    files.set(`/dists/${suite}/InRelease`, await signed(releases[suite]));
   }
   const requests: string[] = [];
   const state = { failures: 0 };
@@ -39,5 +61,5 @@ export async function startMirror(suites: Record<string, [name: string, version:
   }).listen(0, "127.0.0.1");
   await once(server, "listening");
   onTestFinished(() => void server.close());
-  return { url: `http://127.0.0.1:${(server.address() as AddressInfo).port}`, files, requests, state };
+  return { url: `http://127.0.0.1:${(server.address() as AddressInfo).port}`, files, releases, requests, state };
 }
