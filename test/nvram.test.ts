@@ -18,6 +18,29 @@ async function summaries(options) {
   return Object.fromEntries(nvram.list().map((variable) => [variable.name, describeVariable(variable).summary]));
 }
 
+const REVOKED = Number.parseInt((await summaries({ template: "microsoft" })).dbx);
+const ONE_MORE_HASH = `${REVOKED + 1} hashes`;
+
+describe("the Microsoft template", () => {
+  test("has both generations of authorities, and the real dbx", async () => {
+    const { KEK, db } = await summaries({ template: "microsoft" });
+    expect(KEK.split("; ")).toEqual(expect.arrayContaining(["Microsoft Corporation KEK CA 2011", "Microsoft Corporation KEK 2K CA 2023"]));
+    expect(db.split("; ")).toEqual(expect.arrayContaining(["Microsoft Corporation UEFI CA 2011", "Microsoft UEFI CA 2023", "Windows UEFI CA 2023"]));
+    expect(REVOKED).toBeGreaterThan(400);
+  });
+
+  test.skipIf(!existsSync(join(SAMPLES, "secureboot")))("takes Microsoft's updates, and already has every revoked x86-64 loader", async () => {
+    const path = join(folder, "updated.nvram");
+    const update = (list, name) => tabvisor(["nvram", "set", path, list, "--append", "--auth", join(SAMPLES, "secureboot", name)]);
+    await tabvisor(["nvram", "init", path, "--template", "microsoft"]);
+    const before = readFileSync(path).length;
+    expect(await update("dbx", "amd64/DBXUpdate.bin")).toMatchObject({ code: 0 });
+    expect(await update("db", "DBUpdate3P2023.bin")).toMatchObject({ code: 0 });
+    // Only the lists' timestamps are new.
+    expect(readFileSync(path).length - before).toBeLessThan(48);
+  });
+});
+
 describe("a file", () => {
   test("has one writer by any path, also after it has been rewritten, and keeps what was written", async () => {
     const [path, link] = ["held.nvram", "link.nvram"].map((name) => join(folder, name));
@@ -60,7 +83,7 @@ describe("custom JSON", () => {
     expect(await summaries({ template: "microsoft", custom })).toMatchObject({
       KEK: expect.stringContaining("Microsoft Corporation KEK"),
       db: expect.stringMatching(/Microsoft Corporation UEFI CA 2011.*; Own$/),
-      dbx: "2 hashes",
+      dbx: ONE_MORE_HASH,
       Größe: "hello",
     });
   });
@@ -94,8 +117,8 @@ describe("custom JSON", () => {
   test.skipIf(!existsSync(join(SAMPLES, "uefi-json"))).each([
     ["MicrosoftUEFI_Template", { PK: "Microsoft Hyper-V Firmware PK", db: expect.stringContaining("Microsoft UEFI CA 2023") }],
     ["MicrosoftWindows_Template", { db: "Microsoft Windows Production PCA 2011; Windows UEFI CA 2023" }],
-    ["append_sha256_dbx", { dbx: "2 hashes" }],
-    ["replace_defaults_with_non_signature_var", { dbx: "1 hash", PetriReplaceVar: "petri-uefi-replace" }],
+    ["append_sha256_dbx", { dbx: ONE_MORE_HASH }],
+    ["replace_defaults_with_non_signature_var", { dbx: `${REVOKED} hashes`, PetriReplaceVar: "petri-uefi-replace" }],
   ])("%s is read", async (name, expected) => {
     expect(await summaries({ template: "microsoft", custom: join(SAMPLES, `uefi-json/${name}.json`) })).toMatchObject(expected);
   });
