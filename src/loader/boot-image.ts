@@ -5,6 +5,7 @@ import { BIOS_AREA, buildBiosArea } from "../firmware/bios-area.ts";
 import type { GuestMemory } from "../memory/guest-memory.ts";
 import { formatRange, type MemoryRange, rangeLength } from "../memory/range.ts";
 import type { ProcessorState } from "../hv/processor-state.ts";
+import type { KaslrOffsets } from "./kaslr.ts";
 
 /** A piece of guest memory. `bytes` go at its start, and the rest of it becomes zero. */
 export interface BootSegment extends MemoryRange {
@@ -22,6 +23,8 @@ export interface BootImage {
   readonly entropy?: MemoryRange;
   /** What a compressed kernel was unpacked into. Segments are views of it, and nothing else is. */
   readonly unpacked?: Uint8Array;
+  /** Present if the kernel is at random addresses. Each boot then needs an image of its own. */
+  readonly kaslr?: KaslrOffsets;
   readonly state: ProcessorState;
 }
 
@@ -53,12 +56,13 @@ export function loadBootImage(memory: GuestMemory, image: BootImage): ProcessorS
 }
 
 /** Neighbours of one name are shown as one range. The result does not keep the image's bytes alive. */
-export function inspectBootImage({ format, segments, state }: BootImage): InspectNode {
+export function inspectBootImage({ format, segments, kaslr, state }: BootImage): InspectNode {
   const runs: { name: string; start: number; end: number }[] = [];
   for (const { name, start, end } of segments) {
     const last = runs.at(-1);
     if (last?.name === name && last.end === start) last.end = end;
     else runs.push({ name, start, end });
   }
-  return { format, entry: hex(state.rip), segments: runs.map((run) => ({ name: run.name, range: formatRange(run) })) };
+  const offsets = kaslr && { kaslr: { physical: hex(kaslr.physical), virtual: hex(kaslr.virtual) } };
+  return { format, entry: hex(state.rip), ...offsets, segments: runs.map((run) => ({ name: run.name, range: formatRange(run) })) };
 }

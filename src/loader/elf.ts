@@ -7,7 +7,7 @@ import type { KernelFile } from "./file.ts";
 
 const IDENTITY = { magic: ascii(4), class: u8, byteOrder: u8, padding: reserved(10), type: u16, machine: u16 };
 const Identity = struct("ELF header", IDENTITY);
-const COUNTS = { flags: u32, headerSize: u16, programHeaderSize: u16, programHeaderCount: u16 };
+const COUNTS = { flags: u32, headerSize: u16, programHeaderSize: u16, programHeaderCount: u16, sectionSize: u16, sectionCount: u16 };
 
 const ELF32 = {
   Header: struct("ELF header", { ...IDENTITY, version: u32, entry: u32, programHeaders: u32, sections: u32, ...COUNTS }),
@@ -71,6 +71,8 @@ export interface ElfImage {
   readonly segments: readonly BootSegment[];
   /** A physical address. */
   readonly entry: number;
+  /** Where the ELF file's own data ends. Something else may follow it. */
+  readonly end: number;
 }
 
 export function readElf(file: KernelFile): ElfImage {
@@ -90,12 +92,15 @@ export function readElf(file: KernelFile): ElfImage {
   const overlap = findOverlap(segments);
   if (overlap) throw file.damaged(`its segments ${overlap.map(formatRange).join(" and ")} overlap`);
 
+  const sectionsEnd = Number(header.sections) + header.sectionCount * header.sectionSize;
+  const end = Math.max(sectionsEnd, ...loads.map(({ offset, fileSize }) => offset + fileSize));
+
   // Linux gives its entry point as a physical address, and kernels that are linked high as a virtual one.
   const entry = BigInt(header.entry);
   for (const kind of ["physical", "virtual"] as const) {
     for (const load of loads) {
       const offset = entry - BigInt(load[kind]);
-      if (offset >= 0 && offset < load.memorySize) return { segments, entry: load.physical + Number(offset) };
+      if (offset >= 0 && offset < load.memorySize) return { segments, end, entry: load.physical + Number(offset) };
     }
   }
   throw file.damaged(`its entry point ${hex(entry)} is in none of its segments`);

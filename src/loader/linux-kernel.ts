@@ -18,6 +18,7 @@ import {
   SetupHeader,
   VERSION,
 } from "./linux-protocol.ts";
+import { readRelocations, type Relocations } from "./relocations.ts";
 import { compressionOf, unpack } from "./unpack/unpack.ts";
 
 export interface LinuxKernel {
@@ -29,6 +30,8 @@ export interface LinuxKernel {
   readonly entry: number;
   readonly setupHeader: Uint8Array;
   readonly unpacked?: Uint8Array;
+  /** Present if the kernel was built for KASLR. The segments are then views of `unpacked`, and may be changed. */
+  readonly relocations?: Relocations;
 }
 
 const SECTOR_SIZE = 512;
@@ -58,15 +61,22 @@ export function readVmlinux(file: KernelFile): LinuxKernel {
 /** The vmlinux inside a bzImage, unless only the kernel itself can get at it. */
 async function unpackPayload(file: KernelFile, payload: Uint8Array): Promise<LinuxKernel | undefined> {
   const compression = compressionOf(payload);
-  let bytes = payload;
+  if (!compression && !isElf(payload)) return undefined;
+  let bytes: Uint8Array;
   try {
-    if (compression) bytes = await unpack(compression, payload);
+    // Relocating a kernel changes it, and the file is needed again at a reset.
+    bytes = compression ? await unpack(compression, payload) : new Uint8Array(payload);
   } catch (error) {
     throw file.damaged(`its ${compression} data does not unpack: ${errorMessage(error)}`);
   }
   if (!isElf(bytes)) return undefined;
   const format = `Linux bzImage, ${compression ?? "uncompressed"}`;
-  return { ...readVmlinux(new KernelFile(file.name, bytes)), format, unpacked: compression && bytes };
+  const elf = new KernelFile(file.name, bytes);
+  const kernel = readVmlinux(elf);
+  const table = bytes.subarray(readElf(elf).end);
+  const relocations = readRelocations(table, kernel.segments);
+  // A table in an unknown form is left to the kernel's own decompressor, so that the kernel still gets its KASLR.
+  return relocations || table.every((byte) => byte === 0) ? { ...kernel, format, unpacked: bytes, relocations } : undefined;
 }
 
 function checkBootable(file: KernelFile, { version, extendedLoadFlags }: ValueOf<typeof SetupHeader>): void {

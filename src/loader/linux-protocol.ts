@@ -45,6 +45,8 @@ export const SetupHeader = struct("Linux setup header", {
 
 export const LOADER_UNREGISTERED = 0xff;
 export const LOADED_HIGH = 1;
+/** Tells the kernel that it was placed at random, so that it randomises its other regions of virtual memory too. */
+export const KASLR_FLAG = 2;
 export const HAS_64_BIT_ENTRY = 1;
 export const ENTRY_64_OFFSET = 0x200;
 /** The protocol versions that added the payload's place, `initSize`, and `extendedLoadFlags`. */

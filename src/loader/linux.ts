@@ -1,17 +1,19 @@
 // Enters Linux by its 64-bit boot protocol.
 
 import { ConfigError } from "../base/errors.ts";
-import { PAGE_SIZE } from "../base/size.ts";
+import { GiB, PAGE_SIZE } from "../base/size.ts";
 import type { ValueOf } from "../base/wire.ts";
 import type { Platform } from "../firmware/acpi/tables.ts";
 import { RSDP_ADDRESS } from "../firmware/bios-area.ts";
-import { rangeLength } from "../memory/range.ts";
+import { rangeLength, subtractRanges } from "../memory/range.ts";
 import type { ProcessorState } from "../hv/processor-state.ts";
 import { type BootImage, firmwareSegments } from "./boot-image.ts";
 import { flatGdt, IDENTITY_MAP_SIZE, identityMap, longModeState } from "./entry-state.ts";
+import { chooseOffsets } from "./kaslr.ts";
 import type { LinuxKernel } from "./linux-kernel.ts";
 import {
   BootParams,
+  KASLR_FLAG,
   LOADED_HIGH,
   LOADER_UNREGISTERED,
   SEED_SIZE,
@@ -21,6 +23,7 @@ import {
   SetupHeader,
 } from "./linux-protocol.ts";
 import { e820Map, Placement } from "./placement.ts";
+import { applyRelocations } from "./relocations.ts";
 
 /** UTF-8, with its final NUL. `limit` counts bytes without that. */
 export function encodeCmdline(cmdline: string, limit: number): Uint8Array {
@@ -76,5 +79,15 @@ export function linuxImage(kernel: LinuxKernel, initrd: Uint8Array, cmdline: str
   BootParams.write(params, { rsdp: RSDP_ADDRESS, e820Count: e820.length, e820 });
   const state = placeEntry(placement, kernel, params);
   const entropy = { start: setupData + SeedData.offsets.seed, end: setupData + SeedData.size };
-  return { format: kernel.format, segments: [...firmwareSegments(platform), ...placement.segments], entropy, unpacked: kernel.unpacked, state };
+
+  // The kernel moves last, into the room that everything else has left.
+  const others = [...firmwareSegments(platform), ...placement.segments.filter((part) => !kernel.segments.includes(part))];
+  const kaslr = chooseOffsets(kernel, cmdline, subtractRanges(platform.layout.ram, [...others, { start: 4 * GiB, end: Infinity }]));
+  const shift = kaslr?.physical ?? 0;
+  if (kaslr) {
+    applyRelocations(kernel.relocations!, kernel.segments, kaslr.virtual);
+    setHeader(params, { loadFlags: LOADED_HIGH | KASLR_FLAG, code32Start: kernel.extent.start + shift });
+  }
+  const segments = [...others, ...kernel.segments.map((part) => ({ ...part, start: part.start + shift, end: part.end + shift }))];
+  return { format: kernel.format, segments, entropy, unpacked: kernel.unpacked, kaslr, state: { ...state, rip: state.rip + BigInt(shift) } };
 }

@@ -26,15 +26,17 @@ async function readImage(config: VmmConfig, layout: MemoryLayout): Promise<BootI
 
 /**
  * Checks and unpacks the boot files. Whatever is wrong with them is a `ConfigError` from here. An unpacked kernel
- * is several times the size of its file, so it is not kept, and each reset unpacks it again.
+ * is several times the size of its file, so it is not kept, and each reset unpacks it again, to new addresses.
  */
 export async function prepareBoot(config: VmmConfig, layout: MemoryLayout): Promise<Boot> {
   let first: BootImage | undefined = await readImage(config, layout);
-  const summary = inspectBootImage(first);
+  // A restored machine does not load this image until it is reset, and its kernel is at other random addresses.
+  let summary = first.kaslr ? { format: first.format } : inspectBootImage(first);
   return {
     async load(memory) {
       const image = first ?? (await readImage(config, layout));
       first = undefined;
+      summary = inspectBootImage(image);
       const state = loadBootImage(memory, image);
       if (image.unpacked) freeBuffer(image.unpacked);
       return state;

@@ -43,7 +43,7 @@ export function compress(command, input) {
   return program === "gzip" ? stream : Buffer.concat([stream, words(input.length)]);
 }
 
-export function bzImage(payload, { version = 0x20f, loadFlags64 = 1, initSize = 0x40_0000 } = {}) {
+export function bzImage(payload, { version = 0x20f, loadFlags64 = 1, initSize = 0x40_0000, alignment = 0x20_0000 } = {}) {
   const setup = Buffer.alloc(1024);
   const decompressor = Buffer.alloc(0x300, 0x90);
   setup.write("MZ");
@@ -52,6 +52,7 @@ export function bzImage(payload, { version = 0x20f, loadFlags64 = 1, initSize = 
   setup.set([0x55, 0xaa, 0xeb, 0x6a, ...Buffer.from("HdrS")], 0x1fe);
   setup.writeUInt16LE(version, 0x206);
   setup.writeUInt32LE(0x7fff_ffff, 0x22c);
+  setup.set([...words(alignment), 1], 0x230);
   setup.writeUInt16LE(loadFlags64, 0x236);
   setup.writeUInt32LE(2047, 0x238);
   setup.set(words(decompressor.length, payload.length, 0, 0, 0x100_0000, 0, initSize), 0x248);
