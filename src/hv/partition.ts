@@ -1,6 +1,8 @@
 // A partition: its processors, and the memory, clock, interrupt lines, ports and UARTs that they share.
 import * as abi from "../abi/hv-shared.ts";
+import { COUNT_HALTS } from "../abi/hv-vp.ts";
 import { ATTENTION_IRQ, ATTENTION_MESSAGE, EXIT_MMIO_READ, EXIT_MMIO_WRITE, EXIT_PAYLOAD, EXIT_PORT_READ, EXIT_PORT_WRITE, EXIT_POST_MESSAGE, EXIT_SERIAL_FULL } from "../abi/mailbox.ts";
+import { COUNT_INTERPRETED, COUNT_TRANSLATED } from "../abi/vp.ts";
 import { ConfigError, errorMessage } from "../base/errors.ts";
 import { hex, type InspectNode } from "../base/inspect.ts";
 import { checkState, decodeState, encodeState } from "../base/saved-state.ts";
@@ -154,6 +156,18 @@ export class Partition {
     const lastRead = this.#hv.u64(abi.CLOCK_NOW) / 100n;
     const byHost = (BigInt(Date.now()) - this.#hv.u64(abi.WALL_CLOCK_ORIGIN)) * 10_000n;
     return this.running && byHost > lastRead ? byHost : lastRead;
+  }
+
+  /** Moves guest time ahead. Only while paused. */
+  skipTime(milliseconds: number): void {
+    this.#hv.setU64(abi.CLOCK_NOW, this.#hv.u64(abi.CLOCK_NOW) + BigInt(milliseconds) * 1_000_000n);
+  }
+
+  /** Who the guest says that it is, and how much its first processor has done. */
+  activity(): { guestOsId: bigint; halts: bigint; instructions: number } {
+    const { registers } = this.bootVp;
+    const instructions = Number(registers.word(COUNT_INTERPRETED) + registers.word(COUNT_TRANSLATED));
+    return { guestOsId: this.#hv.u64(abi.GUEST_OS_ID), halts: registers.word(COUNT_HALTS), instructions };
   }
 
   /** Runs the processors. Does nothing while they run, so let a `pause` finish first. */

@@ -20,6 +20,7 @@ import type { Halt, MachineState, SerialName, VmmConfig, VmmEvents, WriteStatus 
 import { writesToFolder } from "./share-options.ts";
 import { shareDevices } from "./shares.ts";
 import type { Original } from "./snapshot/capture.ts";
+import { awaitReseed } from "./snapshot/reseed.ts";
 import type { Blank } from "./snapshot/restore.ts";
 import { Transfers } from "./snapshot/transfers.ts";
 import type { Storage } from "./storage.ts";
@@ -133,7 +134,7 @@ export class Vmm {
         await beforeRun?.();
         this.transfers.whenLoaded = whenLoaded;
         for (const device of Object.values(this.#hardware.devices)) device.proceed?.();
-        return paused ? this.#parts.events.changed("paused") : this.#run();
+        return paused ? this.#parts.events.changed("paused") : this.#run().then(() => this.#awaitReseed());
       },
     };
   }
@@ -247,6 +248,14 @@ export class Vmm {
   get #kvp(): Kvp {
     this.#checkAlive("exchange pairs with");
     return this.#hardware.integration.kvp;
+  }
+
+  /** A built guest's agent reseeds its kernel, and a machine that has moved keeps its generation ID. */
+  async #awaitReseed(): Promise<void> {
+    const { generationId } = this.#hardware;
+    if (this.#parts.config.guest || !generationId.unread) return;
+    const whilePaused = (action: () => void): Promise<void> => this.#inTurn(() => this.#whilePaused(async () => action())).catch(() => undefined);
+    await awaitReseed({ partition: this.#partition, generationId, whilePaused });
   }
 
   #asOriginal(): Original {

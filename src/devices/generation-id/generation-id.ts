@@ -10,6 +10,10 @@ export const GENERATION_ID_SIZE = 16;
 export class GenerationId implements MmioDevice {
   readonly #id = crypto.getRandomValues(new Uint8Array(GENERATION_ID_SIZE));
   readonly #line: InterruptLine;
+  /** Whether the guest has read the ID since it booted. */
+  hasDriver = false;
+  /** Whether the ID has changed, and the guest has yet to read it. */
+  unread = false;
 
   /** An edge on `line` makes ACPI notify the guest's driver. */
   constructor(line: InterruptLine) {
@@ -18,27 +22,35 @@ export class GenerationId implements MmioDevice {
 
   renew(): void {
     crypto.getRandomValues(this.#id);
+    this.unread = true;
     this.#line.set(true);
     this.#line.set(false);
   }
 
   read(offset: number, size: number): bigint {
+    this.hasDriver = true;
+    this.unread = false;
     return this.#id.subarray(offset, offset + size).reduceRight((value, byte) => (value << 8n) | BigInt(byte), 0n);
   }
 
   write(): void {}
 
+  reset(): void {
+    this.hasDriver = this.unread = false;
+  }
+
   save(): Uint8Array {
-    return encodeState(GenerationIdStateSchema, { id: this.#id });
+    return encodeState(GenerationIdStateSchema, { id: this.#id, hasDriver: this.hasDriver });
   }
 
   restore(state: Uint8Array): void {
-    const { id } = decodeState(GenerationIdStateSchema, state);
+    const { id, hasDriver } = decodeState(GenerationIdStateSchema, state);
     checkState(id.length === GENERATION_ID_SIZE, "the generation ID");
     this.#id.set(id);
+    this.hasDriver = hasDriver;
   }
 
   inspect(): InspectNode {
-    return { id: hexBytes(this.#id) };
+    return { id: hexBytes(this.#id), hasDriver: this.hasDriver };
   }
 }

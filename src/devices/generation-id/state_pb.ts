@@ -10,7 +10,7 @@ import type { Message } from "@bufbuild/protobuf";
  * Describes the file devices/generation-id/state.proto.
  */
 export const file_devices_generation_id_state: GenFile = /*@__PURE__*/
-  fileDesc("CiFkZXZpY2VzL2dlbmVyYXRpb24taWQvc3RhdGUucHJvdG8SFnRhYnZpc29yLmdlbmVyYXRpb25faWQiHwoRR2VuZXJhdGlvbklkU3RhdGUSCgoCaWQYASABKAxiBnByb3RvMw");
+  fileDesc("CiFkZXZpY2VzL2dlbmVyYXRpb24taWQvc3RhdGUucHJvdG8SFnRhYnZpc29yLmdlbmVyYXRpb25faWQiMwoRR2VuZXJhdGlvbklkU3RhdGUSCgoCaWQYASABKAwSEgoKaGFzX2RyaXZlchgCIAEoCGIGcHJvdG8z");
 
 /**
  * @generated from message tabvisor.generation_id.GenerationIdState
@@ -22,6 +22,13 @@ export type GenerationIdState = Message<"tabvisor.generation_id.GenerationIdStat
    * @generated from field: bytes id = 1;
    */
   id: Uint8Array;
+
+  /**
+   * Whether the guest has read the ID since it booted, which shows that it has a driver.
+   *
+   * @generated from field: bool has_driver = 2;
+   */
+  hasDriver: boolean;
 };
 
 /**
