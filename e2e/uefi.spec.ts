@@ -83,3 +83,23 @@ test("a dropped EFI disk boots with Secure Boot, and its variables outlast the p
     await expect(chain()).toContainText("Allowed");
   });
 });
+
+test("a layer keeps the variables of its machine, until it is deleted", async ({ page, tabvisorServer }) => {
+  const visit = async (query) => {
+    await page.goto(`${tabvisorServer.url}?offline=0&memory=128M&uefi=1&${query}`);
+    await page.waitForFunction("window.tabvisor?.state === 'crashed'", null, { timeout: 100_000 });
+  };
+  const stores = () => page.evaluate(async () => Array.fromAsync((await (await navigator.storage.getDirectory()).getDirectoryHandle("tabvisor-nvram")).keys()));
+  await visit("disk=diff:system:mem:1M");
+  await page.evaluate(() => window.tabvisor.nvram.enrol("dbx", new TextEncoder().encode("ab".repeat(32))));
+  for (const disk of ["diff:system:mem:1M", "memdiff:diff:system:mem:1M"]) {
+    await visit(`disk=${disk}`);
+    expect(await page.evaluate(async () => (await window.tabvisor.nvram.get("dbx"))?.at(-1))).toBe(0xab);
+  }
+  expect(await stores()).toHaveLength(1);
+
+  await visit("disk=mem:1M");
+  await (await openPanel(page, "Storage")).getByRole("button", { name: "Delete system" }).click();
+  await page.getByRole("dialog").getByRole("button", { name: "Delete", exact: true }).click();
+  await expect.poll(stores).toEqual([]);
+});

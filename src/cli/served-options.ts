@@ -17,6 +17,8 @@ export interface NamedFiles {
   kernel?: string;
   initrd?: string;
   igvm?: string;
+  uefi?: boolean;
+  secureBoot?: boolean;
   nvram?: string;
   nvramFrom?: string;
   disks?: readonly string[];
@@ -61,7 +63,10 @@ async function serveDisk(text: string, serve: (file: string) => Promise<string>,
 }
 
 /** The page cannot write a file, so the browser keeps a copy. Its name follows the content, so a changed file is copied anew. */
-async function copiedNvram({ nvram, nvramFrom }: NamedFiles): Promise<Pick<NamedFiles, "nvram" | "nvramFrom">> {
+async function copiedNvram({ uefi, secureBoot = false, disks = [], nvram, nvramFrom }: NamedFiles): Promise<Pick<NamedFiles, "nvram" | "nvramFrom">> {
+  if ((uefi || secureBoot) && nvram === undefined && nvramFrom === undefined) {
+    return { nvramFrom: await (await import("./served-store.ts")).storeOfImages(disks, secureBoot) };
+  }
   if (nvram === undefined || !existsSync(nvram)) return { nvram, nvramFrom };
   const [bytes, { decodeNvramFile }] = await Promise.all([readWholeFile(nvram), import("../firmware/nvram/file-format.ts")]);
   decodeNvramFile(bytes, nvram);

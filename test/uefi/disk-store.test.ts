@@ -5,7 +5,7 @@ import { afterAll, expect, onTestFinished, test, vi } from "vitest";
 import { fatImage } from "../../src/firmware/uefi/testing/images.ts";
 import { Machine, type MachineOptions } from "../../src/index.ts";
 import { newNvramFile, openNvram } from "../../src/nvram.ts";
-import { scratch, tabvisor } from "../support/command.ts";
+import { scratch, serve, tabvisor } from "../support/command.ts";
 
 const { folder } = scratch(afterAll);
 const VENDOR = "11111111-2222-3333-4444-555555555555";
@@ -121,4 +121,13 @@ test("where no store fits beside the image, it goes to the user's state folder",
   expect(storage).toContain(at("state/tabvisor/nvram/"));
   await mark(storage, 1);
   expect((await boot({ disks: [at(name)] })).mark).toBe(1);
+});
+
+test("serve hands the page the store of an image", async () => {
+  const { at } = place({ os: SYSTEM });
+  await mark(at("os.nvram"), 1);
+  const { get, stop } = await serve(["serve", "--port", "0", "--uefi", "--disk", at("os")]);
+  onTestFinished(stop);
+  const { nvramFrom } = await (await get("machine.json")).json();
+  expect(Buffer.from(await (await get(nvramFrom)).arrayBuffer())).toEqual(readFileSync(at("os.nvram")));
 });

@@ -13,7 +13,7 @@ const TIMER_SLACK_MS = 8000;
 const STEP_MS = 4000;
 /** A guest has dealt with a step when it is idle again, or has run this many instructions. */
 const STEP_INSTRUCTIONS = 1_000_000;
-/** How long to wait for a guest that shows neither, and for a driver that does not answer. */
+/** How long to wait for a guest that shows neither, and for one to handle the new ID. */
 const STEP_PATIENCE_MS = 250;
 const DRIVER_PATIENCE_MS = 2000;
 
@@ -32,20 +32,23 @@ async function until(condition: () => boolean, patienceMs: number): Promise<void
 /** Resolves when a running copy's next random numbers are its own, as far as a host can bring that about. */
 export async function awaitReseed({ partition, generationId, whilePaused }: Copy): Promise<void> {
   const isSettled = (): boolean => !generationId.unread || !partition.running;
-  if (generationId.hasDriver) await until(isSettled, DRIVER_PATIENCE_MS);
-  else if (partition.activity().guestOsId >> 56n === LINUX) {
-    const uptimeMs = Number(partition.referenceTime() / 10_000n);
-    for (let left = Math.min(uptimeMs, LONGEST_SEED_LIFE_MS) + TIMER_SLACK_MS; left > 0 && !isSettled(); left -= STEP_MS) {
-      let before = partition.activity();
-      await whilePaused(() => {
-        partition.skipTime(STEP_MS);
-        before = partition.activity();
-      });
-      await until(() => {
-        const { halts, instructions } = partition.activity();
-        const ran = instructions - before.instructions;
-        return (ran > 0 && halts > before.halts) || ran > STEP_INSTRUCTIONS || isSettled();
-      }, STEP_PATIENCE_MS);
-    }
+  if (generationId.hasDriver) return until(isSettled, DRIVER_PATIENCE_MS);
+  let before = partition.activity();
+  if (before.guestOsId >> 56n !== LINUX) return;
+  const hasCaughtUp = (): boolean => {
+    const { halts, instructions } = partition.activity();
+    const ran = instructions - before.instructions;
+    return (ran > 0 && halts > before.halts) || ran > STEP_INSTRUCTIONS || isSettled();
+  };
+
+  const uptimeMs = Number(partition.referenceTime() / 10_000n);
+  // The guest first handles the interrupt of the new ID. Linux does that in a real-time thread, and would blame the thread for a step.
+  await until(hasCaughtUp, DRIVER_PATIENCE_MS);
+  for (let left = Math.min(uptimeMs, LONGEST_SEED_LIFE_MS) + TIMER_SLACK_MS; left > 0 && !isSettled(); left -= STEP_MS) {
+    await whilePaused(() => {
+      partition.skipTime(STEP_MS);
+      before = partition.activity();
+    });
+    await until(hasCaughtUp, STEP_PATIENCE_MS);
   }
 }
