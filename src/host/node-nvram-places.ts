@@ -3,13 +3,13 @@
 import { createHash } from "node:crypto";
 import { existsSync } from "node:fs";
 import { access, constants, lstat, mkdir, readFile, realpath, stat } from "node:fs/promises";
-import { homedir } from "node:os";
 import { basename, dirname, join, resolve } from "node:path";
 import { ConfigError } from "../base/errors.ts";
 import { nvramStoreOf } from "../disk/layers/layer-format.ts";
 import { MAX_FILE_SIZE } from "../firmware/nvram/file-format.ts";
 import type { NvramPlaces } from "./host.ts";
 import { systemReason } from "./node-file.ts";
+import { stateFolder } from "./node-state.ts";
 
 /** Keeps a store's name, and that of its partial file, within the 255 bytes that file systems allow. */
 const MAX_OWNER_NAME_BYTES = 230;
@@ -18,7 +18,7 @@ const MAX_OWNER_NAME_BYTES = 230;
 async function placesOf(owner: string): Promise<{ beside?: string; apart: string }> {
   const isFile = (await stat(owner)).isFile();
   const path = isFile ? await realpath(owner) : resolve(owner);
-  const folder = join(process.env.XDG_STATE_HOME || join(homedir(), ".local", "state"), "tabvisor", "nvram");
+  const folder = join(stateFolder(), "nvram");
   const apart = join(folder, nvramStoreOf(`${basename(path).slice(0, 48)}-${createHash("sha256").update(path).digest("hex").slice(0, 16)}`));
   return { beside: isFile && Buffer.byteLength(basename(path)) <= MAX_OWNER_NAME_BYTES ? nvramStoreOf(path) : undefined, apart };
 }

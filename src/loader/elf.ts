@@ -71,11 +71,10 @@ export interface ElfImage {
   readonly segments: readonly BootSegment[];
   /** A physical address. */
   readonly entry: number;
-  /** Where the ELF file's own data ends. Something else may follow it. */
-  readonly end: number;
 }
 
-export function readElf(file: KernelFile): ElfImage {
+/** `end` is where the ELF file's own data ends. Something else may follow it. */
+export function readElf(file: KernelFile): ElfImage & { end: number } {
   const { Header, ProgramHeader } = file.read(Identity).class === CLASS_64 ? ELF64 : ELF32;
   const header = Header.read(file.slice(0, Header.size));
   if (header.programHeaderCount > MAX_PROGRAM_HEADERS) throw file.damaged("it has too many program headers");
