@@ -40,4 +40,10 @@ test("a busy kernel is at a random address, and its restored copies have their o
   }
   expect(draws[0]).toMatch(/^( ?[\da-f]{2}){16}$/);
   expect(draws[0]).not.toBe(draws[1]);
+
+  const start = performance.now();
+  const exact = await Machine.restore(snapshot, { keepClock: true });
+  onTestFinished(() => exact.stop());
+  const gained = Number(await exact.inspect("partition/timeNs", { timeout: 100_000 })) - Number(savedAt);
+  expect(gained / 1e6).toBeLessThan(performance.now() - start);
 });

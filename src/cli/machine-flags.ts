@@ -15,6 +15,7 @@ export interface MachineFlags extends Pick<MachineOptions, "guest" | "uefi" | "n
   lazy?: boolean;
   revert?: boolean;
   discard?: boolean;
+  keepClock?: boolean;
 }
 
 const DISK_HELP =
@@ -45,13 +46,16 @@ export function addMachineFlags(command: Command): Command {
     .option("--lazy", "read the snapshot's memory only as the guest uses it (default for a URL)")
     .option("--revert", "take a disk that has been written since back to the snapshot")
     .option("--discard", "restore a copy whose writes to its disks are thrown away")
+    .option("--keep-clock", "never run a restored guest's clock ahead to make it reseed its random numbers")
     .option("--cpu <kind>", "jit or interpreter (default: jit)")
     .option("--timeout <seconds>", "stop the machine after this long", Number);
 }
 
 /** A repeated flag is singular, and its option plural. */
-export function machineOptions({ disk, share, lazy, revert, discard, ...same }: MachineFlags): MachineOptions {
-  for (const [name, given] of Object.entries({ lazy, revert, discard })) if (given) throw new ConfigError(`--${name} needs --restore`);
+export function machineOptions({ disk, share, lazy, revert, discard, keepClock, ...same }: MachineFlags): MachineOptions {
+  for (const [name, given] of Object.entries({ lazy, revert, discard, "keep-clock": keepClock })) {
+    if (given) throw new ConfigError(`--${name} needs --restore`);
+  }
   return { ...same, disks: disk, shares: share };
 }
 

@@ -130,11 +130,11 @@ export class Vmm {
     return {
       partition: this.#partition,
       hardware: this.#hardware,
-      proceed: async (paused, whenLoaded) => {
+      proceed: async (paused, whenLoaded, keepClock = false) => {
         await beforeRun?.();
         this.transfers.whenLoaded = whenLoaded;
         for (const device of Object.values(this.#hardware.devices)) device.proceed?.();
-        return paused ? this.#parts.events.changed("paused") : this.#run().then(() => this.#awaitReseed());
+        return paused ? this.#parts.events.changed("paused") : this.#run().then(() => this.#awaitReseed(keepClock));
       },
     };
   }
@@ -251,11 +251,11 @@ export class Vmm {
   }
 
   /** A built guest's agent reseeds its kernel, and a machine that has moved keeps its generation ID. */
-  async #awaitReseed(): Promise<void> {
+  async #awaitReseed(keepClock: boolean): Promise<void> {
     const { generationId } = this.#hardware;
     if (this.#parts.config.guest || !generationId.unread) return;
     const whilePaused = (action: () => void): Promise<void> => this.#inTurn(() => this.#whilePaused(async () => action())).catch(() => undefined);
-    await awaitReseed({ partition: this.#partition, generationId, whilePaused });
+    await awaitReseed({ partition: this.#partition, generationId, keepClock, whilePaused });
   }
 
   #asOriginal(): Original {

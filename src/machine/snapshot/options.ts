@@ -24,6 +24,8 @@ export interface RestoreOptions extends ReceiveOptions {
   revert?: boolean;
   /** Runs a copy whose disks are in memory. No layer or image is written, and the copy's own writes end with it. */
   discard?: boolean;
+  /** Never runs the guest's clock ahead. A Linux that has neither an agent nor a generation ID driver may then share random numbers. */
+  keepClock?: boolean;
 }
 
 export interface MigrationProgress {
@@ -68,6 +70,7 @@ export interface RestoreChoices {
   nvram?: string;
   revert?: boolean;
   discard?: boolean;
+  keepClock?: boolean;
 }
 
 /** It has only the options that the user gave. The others stay as they were saved. */
@@ -95,6 +98,7 @@ const Own = z.looseObject(
     lazy: flag,
     revert: flag,
     discard: flag,
+    keepClock: flag,
   },
   "must be an object",
 );
@@ -120,13 +124,13 @@ export interface ParsedRestore {
 }
 
 export function parseRestoreOptions(options: unknown): ParsedRestore {
-  const { disks, shares, keep, nvram, lazy, revert, discard, ...rest } = check(Own, options);
+  const { disks, shares, keep, nvram, lazy, revert, discard, keepClock, ...rest } = check(Own, options);
   if (revert && discard) throw new ConfigError("give revert or discard, not both");
   const stray = Object.keys(rest).find((name) => rest[name] !== undefined && !SAME_AS_START.some((known) => known === name));
   if (stray) throw new ConfigError(`a saved machine brings its own configuration, so it cannot be given "${stray}"`);
   const config = parseOptions(Object.fromEntries(SAME_AS_START.map((name) => [name, rest[name]])));
   const cpu = rest.cpu === undefined ? undefined : config.cpu;
-  const restore = { cpu, trace: config.trace, disks: namedDisks(disks), shares: namedShares(shares), keep, nvram, revert, discard };
+  const restore = { cpu, trace: config.trace, disks: namedDisks(disks), shares: namedShares(shares), keep, nvram, revert, discard, keepClock };
   return { config, restore, lazy };
 }
 

@@ -20,6 +20,8 @@ const DRIVER_PATIENCE_MS = 2000;
 export interface Copy {
   readonly partition: Partition;
   readonly generationId: GenerationId;
+  /** The user would rather have an exact clock. */
+  readonly keepClock: boolean;
   /** Pauses the guest, and resolves when it runs again. It does nothing to a guest that has ended. */
   whilePaused(action: () => void): Promise<void>;
 }
@@ -30,11 +32,11 @@ async function until(condition: () => boolean, patienceMs: number): Promise<void
 }
 
 /** Resolves when a running copy's next random numbers are its own, as far as a host can bring that about. */
-export async function awaitReseed({ partition, generationId, whilePaused }: Copy): Promise<void> {
+export async function awaitReseed({ partition, generationId, keepClock, whilePaused }: Copy): Promise<void> {
   const isSettled = (): boolean => !generationId.unread || !partition.running;
   if (generationId.hasDriver) return until(isSettled, DRIVER_PATIENCE_MS);
   let before = partition.activity();
-  if (before.guestOsId >> 56n !== LINUX) return;
+  if (keepClock || before.guestOsId >> 56n !== LINUX) return;
   const hasCaughtUp = (): boolean => {
     const { halts, instructions } = partition.activity();
     const ran = instructions - before.instructions;

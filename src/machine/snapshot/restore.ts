@@ -25,7 +25,7 @@ import { type Description, restoredConfig } from "./saved-config.ts";
 /** A machine that has been built, but has neither booted nor been restored. */
 export interface Blank extends Pick<Original, "partition" | "hardware"> {
   /** Lets the restored guest go on. `whenLoaded` resolves once all of its memory is there. */
-  proceed(paused: boolean, whenLoaded?: () => Promise<void>): Promise<void>;
+  proceed(paused: boolean, whenLoaded?: () => Promise<void>, keepClock?: boolean): Promise<void>;
 }
 
 export interface Builder {
@@ -113,7 +113,7 @@ export async function restoreSnapshot(builder: Builder, file: string | Blob, pag
     for await (const body of reader.recordsAfterChunks()) if (body.case === "pages") applyPages(restoration.machine.partition.memory, body.value);
     await restoration.finish(state, true);
     for (const revert of [...reverts, checkStore()]) await revert?.();
-    await restoration.machine.proceed(false, () => pager.loadAll());
+    await restoration.machine.proceed(false, () => pager.loadAll(), plan.options.keepClock);
   } finally {
     await reader.close();
   }
