@@ -1,5 +1,5 @@
 import { createHash } from "node:crypto";
-import { readFileSync, writeFileSync } from "node:fs";
+import { readFileSync, statSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { afterAll, afterEach, beforeAll, expect, test } from "vitest";
 import { noise } from "../src/disk/testing/fakes.ts";
@@ -62,6 +62,23 @@ test("fstrim frees a layer's memory", async () => {
   const before = await stored();
   await output(vm, "rm /mnt/a/f && sync && fstrim /mnt/a && umount /mnt/a");
   expect(before - (await stored())).toBeGreaterThan(7_900_000);
+});
+
+test("a qcow2 keeps the guest's files, gives trimmed room back and grows, and its parent is left alone", async () => {
+  const [parent, image] = [file("parent.raw", CONTENT), join(folder, "overlay.qcow2")];
+  qemuImg("create", "-f", "qcow2", "-b", "parent.raw", "-F", "raw", image, "32M");
+  const device = await add(image);
+  await output(vm, `mke2fs ${device} && mkdir /mnt/q && mount ${device} /mnt/q && echo kept > /mnt/q/note`);
+  await output(vm, "head -c 8000000 /dev/zero > /mnt/q/big && sync");
+  const before = statSync(image).size;
+  await output(vm, `rm /mnt/q/big && sync && fstrim /mnt/q && umount /mnt/q && dd if=/dev/null of=${device} conv=fsync,notrunc`);
+  expect(before - statSync(image).size).toBeGreaterThan(4_000_000);
+  await vm.disks.resize(1, "1T");
+  await until(vm, `[ $(blockdev --getsize64 ${device}) = ${2 ** 40} ]`);
+  await removeDisk(vm, 1);
+  qemuImg("check", image);
+  expect(await output(vm, `mount ${await add(image)} /mnt/q && cat /mnt/q/note && umount /mnt/q`)).toBe("kept");
+  expect(readFileSync(parent).equals(CONTENT)).toBe(true);
 });
 
 test("a layer on a VHDX keeps what the guest wrote, and an export has both", async () => {

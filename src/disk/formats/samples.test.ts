@@ -1,12 +1,12 @@
 import { execFileSync } from "node:child_process";
 import { createHash } from "node:crypto";
-import { existsSync, readFileSync } from "node:fs";
+import { copyFileSync, existsSync, readFileSync } from "node:fs";
 import { basename, join } from "node:path";
 import { beforeAll, describe, expect, test } from "vitest";
 import { MiB } from "../../base/size.ts";
 import { diskSize } from "../disk.ts";
 import { readDisk } from "../testing/fakes.ts";
-import { open, scratchFolder, using } from "../testing/files.ts";
+import { open, qemuImg, scratchFolder, using } from "../testing/files.ts";
 
 const SAMPLES = process.env.TABVISOR_SAMPLES ?? "";
 const table = join(SAMPLES, "expected.tsv");
@@ -30,5 +30,16 @@ describe.skipIf(rows.length === 0)("images that other programs made", () => {
       const content = await readDisk(disk, 0, Math.min(Number(size), 64 * MiB));
       expect(createHash("sha256").update(content).digest("hex")).toBe(hash);
     });
+  });
+
+  test.each(rows.filter(([file]) => file.startsWith("qcow2/")))("%s can be written", async (file) => {
+    const copy = path("copy.qcow2");
+    copyFileSync(unpacked(file), copy);
+    await using(copy, async (disk) => {
+      await disk.discard(0, 300);
+      await disk.write(1, [Buffer.alloc(200 * 512, 7)]);
+    });
+    qemuImg("check", copy);
+    execFileSync("qemu-io", ["-r", "-c", "read -P 0 0 512", "-c", "read -P 7 512 100k", copy]);
   });
 });
