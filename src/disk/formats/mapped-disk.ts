@@ -307,7 +307,8 @@ export class MappedDisk implements Disk {
   }
 }
 
-function continues(last: Mapping, next: Mapping): boolean {
+/** Whether two neighbouring mappings can be joined. */
+export function continues(last: Mapping, next: Mapping): boolean {
   if (last.kind === "file" && next.kind === "file") {
     return last.position + last.length === next.position && last.overwritable === next.overwritable;
   }

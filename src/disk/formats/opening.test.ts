@@ -1,5 +1,5 @@
 // Which files make up a disk, and which of them may be written.
-import { copyFileSync, mkdirSync, readFileSync, symlinkSync, writeFileSync } from "node:fs";
+import { copyFileSync, linkSync, mkdirSync, readFileSync, symlinkSync, writeFileSync } from "node:fs";
 import { dirname, relative } from "node:path";
 import { describe, expect, test } from "vitest";
 import { KiB, MiB } from "../../base/size.ts";
@@ -110,6 +110,7 @@ describe("a file that is not what its name promises", () => {
     ["a.img", PAGE, /is a web page/],
     ["download", '<?xml version="1.0"?><Error><Code>AccessDenied</Code></Error>', /a server's error/],
     ["a.raw", "Not Found", /is text/],
+    ["a.img", Buffer.alloc(5000).fill("\x55\xaa", 510, 512, "latin1"), /is cut short within a sector/],
     ["a.VHD", noise(4096), /is not a VHD,/],
     ["a.avhdx", Buffer.alloc(MiB), /is not a VHDX/],
     ["a.qcow2", "QF", /is not a qcow2 image/],
@@ -146,7 +147,14 @@ test("a built guest's root is never written, but a copy of it is", async () => {
 
 test("a file that cannot be opened for writing is refused, with the ways to leave it alone", async () => {
   const busy = image("busy.qcow2");
-  await using(busy, () => expect(open(busy)).rejects.toThrow(/in use.*put memdiff: before the disk or ,ro after it/));
+  await using(`${busy},ro`, () => expect(open(busy)).rejects.toThrow(/in use.*put memdiff: before the disk or ,ro after it/));
+});
+
+test("a file is not written while it is another disk's parent, by any path", async () => {
+  const [parent, top] = [image("used/parent.qcow2"), image("used/top.qcow2", "parent.qcow2")];
+  linkSync(parent, path("hard-link"));
+  await using(top, () => expect(open(path("hard-link"))).rejects.toThrow(/in use by another disk.*,ro/));
+  await using(parent, () => expect(open(top)).rejects.toThrow(/top.qcow2 needs its parent: .* which is writing to it/));
 });
 
 test("content that was handed over gets a layer in memory", async () => {

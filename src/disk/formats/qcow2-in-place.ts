@@ -141,7 +141,7 @@ export class Qcow2InPlace implements MappedWriter {
   async #writeZeros(start: number, end: number, present: PresentDisk): Promise<void> {
     const { clusterSize } = this.#layout;
     for (let offset = start, length; offset < end; offset += length) {
-      const mapping = await this.#map.locate(offset);
+      const mapping = await this.#map.locate(offset, 1);
       length = Math.min(mapping.length, end - offset, clusterSize - (offset % clusterSize));
       if (mapping.kind === "zero" || (mapping.kind === "parent" && offset >= present.parentSize)) continue;
       await this.#writeCluster(offset, [new Uint8Array(length)], present);

@@ -1,10 +1,10 @@
 import { errorMessage } from "../../base/errors.ts";
-import { KiB, MiB } from "../../base/size.ts";
+import { KiB } from "../../base/size.ts";
 import { type ByteSource, readBytes } from "../byte-source.ts";
 import type { Extent } from "../disk.ts";
 import { LoadCache } from "../load-cache.ts";
 import { inflateCluster, unzstdCluster } from "./decompress.ts";
-import { bitRun, checkBudget, checkWithin, damaged, type Mapping, readPart, tableCache } from "./mapped-disk.ts";
+import { checkBudget, checkWithin, continues, damaged, type Mapping, readPart, tableCache } from "./mapped-disk.ts";
 import { clusterPosition, EMPTY_ENTRY, type Entry, readEntry, subclusterSize } from "./qcow2-entry.ts";
 import { ENTRY_SIZE, entryPosition, MAX_L1_SIZE } from "./qcow2-format.ts";
 import type { Layout } from "./qcow2-header.ts";
@@ -12,6 +12,12 @@ import type { Layout } from "./qcow2-header.ts";
 const MAX_PIECE_SIZE = 64 * KiB;
 /** Enough for reads that take a cluster in parts. A guest keeps what it has read in its own cache. */
 const UNPACKED_CLUSTERS = 16;
+
+/** How many bits of a word, from `first` up, are the same as that one. */
+function runLength(bits: number, first: number): number {
+  const differing = ((bits >> first) & 1 ? ~bits : bits) >>> first;
+  return differing === 0 ? 32 - first : 31 - Math.clz32(differing & -differing);
+}
 
 /** The two levels of tables that lead to a cluster of a qcow2 image. */
 export class ClusterMap {
@@ -66,16 +72,16 @@ export class ClusterMap {
     for (const { index } of used.slice(0, Math.floor(checkBudget(source) / clusterSize))) await this.#checkTable(index * tableSpan);
   }
 
-  async locate(offset: number): Promise<Mapping> {
+  async locate(offset: number, wanted: number): Promise<Mapping> {
     const { tableSpan } = this.#layout;
     const piece = await this.#pieceFor(offset);
     if (!piece) return { kind: "parent", length: tableSpan - (offset % tableSpan) };
     const mapping = this.#decode(piece, offset);
-    if (mapping.kind !== "parent" && mapping.kind !== "zero") return mapping;
-    // Empty clusters come in long runs, which are worth skipping without a wait for each.
-    while ((offset + mapping.length) % this.#pieceSpan !== 0 && mapping.length < 64 * MiB) {
+    // Clusters come in long runs, which are worth following without a wait for each.
+    const limit = Math.min(wanted, this.#pieceSpan - (offset % this.#pieceSpan));
+    while (mapping.length < limit) {
       const next = this.#decode(piece, offset + mapping.length);
-      if (next.kind !== mapping.kind) break;
+      if (!continues(mapping, next)) break;
       mapping.length += next.length;
     }
     return mapping;
@@ -136,8 +142,7 @@ export class ClusterMap {
     }
     const size = subclusterSize(this.#layout);
     const first = Math.floor(within / size);
-    const run = (bits: number): number => bitRun(first, clusterSize / size, (index) => ((bits >>> index) & 1) === 1);
-    const length = (first + Math.min(run(stored), run(zero))) * size - within;
+    const length = Math.min((first + Math.min(runLength(stored, first), runLength(zero, first))) * size, clusterSize) - within;
     if ((stored >>> first) & 1) return { kind: "file", position: position + within, length, overwritable: this.isOverwritable(position) };
     return { kind: (zero >>> first) & 1 ? "zero" : "parent", length };
   }

@@ -49,6 +49,7 @@ export class Refcounts {
   readonly #source: ByteSource;
   readonly #clusterSize: number;
   readonly #bits: number;
+  readonly #maxCount: number;
   readonly #perBlock: number;
   readonly #blocks = new Map<number, Block>();
   #blockCount = 0;
@@ -67,6 +68,7 @@ export class Refcounts {
     this.#source = source;
     this.#clusterSize = clusterSize;
     this.#bits = 2 ** order;
+    this.#maxCount = 2 ** this.#bits - 1;
     this.#perBlock = (clusterSize * 8) / this.#bits;
   }
 
@@ -185,7 +187,7 @@ export class Refcounts {
       const block = this.#block(Math.floor(cluster / this.#perBlock));
       const index = cluster % this.#perBlock;
       const count = getCount(block.counts, index, this.#bits) + amount;
-      if (count < 0 || count >= 2 ** this.#bits) throw damaged(this.#source, `cluster ${cluster} is used more often than it can be`);
+      if (count < 0 || count > this.#maxCount) throw damaged(this.#source, `cluster ${cluster} is used more often than it can be`);
       if (isChange) this.#change(block);
       setCount(block.counts, index, this.#bits, count);
       if (count > 0) continue;

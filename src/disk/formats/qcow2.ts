@@ -31,6 +31,6 @@ export async function readQcow2(source: ByteSource, openDataFile: (path: string)
     parent: backingName ? { paths: [backingName], format: PARENT_FORMATS.get(text(ExtensionType.BACKING_FORMAT)) } : undefined,
     data,
     writer: source.writable ? new Qcow2InPlace(source, data, layout, map, await Census.take(source, layout)) : undefined,
-    locate: (offset) => map.locate(offset),
+    locate: (offset, length) => map.locate(offset, length),
   };
 }

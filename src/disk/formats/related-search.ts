@@ -61,8 +61,11 @@ export class RelatedSearch {
   }
 
   async #first<Result>(files: Files, accept: Accept<Result>): Promise<Result> {
+    const { role, source: child } = this.#reference;
     let mismatch: string | undefined;
     let reason: string | undefined;
+    /** Why a file that is there could not be opened. */
+    let obstacle: string | undefined;
     for (const file of new Set(files)) {
       let source: ByteSource | undefined;
       try {
@@ -70,10 +73,12 @@ export class RelatedSearch {
         return await accept(file, source);
       } catch (error) {
         if (error instanceof NotTheParent) mismatch ??= error.message;
-        else if (error instanceof ConfigError && !source) reason ??= error.message;
-        else throw error;
+        else if (source || !(error instanceof ConfigError)) throw error;
+        else if (typeof file === "string" && (await child.realPathOf?.(file))) obstacle ??= error.message;
+        else reason ??= error.message;
       }
     }
+    if (obstacle) throw new ConfigError(`${child.name} needs its ${role}: ${obstacle}`);
     throw mismatch && this.#reference.paths.every(isPlainName) ? new ConfigError(mismatch) : notFound(this.#reference, mismatch ?? reason);
   }
 }

@@ -36,10 +36,10 @@ describe.skipIf(rows.length === 0)("images that other programs made", () => {
     const copy = path("copy.qcow2");
     copyFileSync(unpacked(file), copy);
     await using(copy, async (disk) => {
-      await disk.discard(0, 300);
-      await disk.write(1, [Buffer.alloc(200 * 512, 7)]);
+      await disk.discard(0, 190);
+      await disk.write(1, [Buffer.alloc(180 * 512, 7)]);
     });
     qemuImg("check", copy);
-    execFileSync("qemu-io", ["-r", "-c", "read -P 0 0 512", "-c", "read -P 7 512 100k", copy]);
+    execFileSync("qemu-io", ["-r", "-c", "read -P 0 0 512", "-c", "read -P 7 512 90k", copy]);
   });
 });

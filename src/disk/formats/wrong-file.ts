@@ -23,6 +23,7 @@ const PROMISES = [
   [/\.iso$/i, "a disc image"],
 ] as const;
 const RAW_NAME = /\.(img|raw)$/i;
+const BOOT_SIGNATURE = 0xaa55;
 
 /** The primary volume descriptor of ISO 9660, and where it has the size of the disc. */
 const DESCRIPTOR = { offset: 32 * KiB, length: 132, start: "\x01CD001", blockCount: 80, blockSize: 128 };
@@ -56,8 +57,15 @@ export async function refuseWrongFile(source: ByteSource, name: string, format: 
   if (source.size === 0) return;
   if (format === "iso") return /\.iso$/i.test(name) ? refuseShortDisc(source) : undefined;
   await refusePlaceholder(source, name);
+  if (RAW_NAME.test(name)) return refuseShortDisk(source);
   const promised = PROMISES.find(([end]) => end.test(name))?.[1];
   if (promised) throw wrongFile(source, `is not ${promised}, whatever its name says, or it is cut short`);
+}
+
+/** A disk that has a boot sector or a partition table is made of whole sectors. */
+async function refuseShortDisk(source: ByteSource): Promise<void> {
+  if (source.size % 512 === 0 || source.size < 512) return;
+  if (u16.get(await readBytes(source, 510, 2), 0, true) === BOOT_SIGNATURE) throw wrongFile(source, "is cut short within a sector");
 }
 
 async function refuseShortDisc(source: ByteSource): Promise<void> {
