@@ -19,8 +19,7 @@ export async function openDisk(config: DiskConfig, host: DiskHost): Promise<Disk
   const writable = !config.readOnly && !config.dvd;
   const disk = await openLevel(config.source, writable, config, host);
   // A file or a URL that cannot be written is a read-only disk, so that no write is silently dropped.
-  const lacksWriter = disk.level.format.startsWith("vhd") && !disk.level.remote;
-  if (!writable || !disk.readOnly || (typeof imageFileOf(config.source) === "string" && !lacksWriter)) return disk;
+  if (!writable || !disk.readOnly || typeof imageFileOf(config.source) === "string") return disk;
   const { name } = levelsOf(disk).find(({ level }) => level.format !== "cache")!.level;
   log.warn(`${name} cannot be written in place, so the guest's writes stay in memory: diff:NAME:DISK keeps them`);
   return OverlayDisk.inMemory(disk);

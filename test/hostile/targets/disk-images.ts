@@ -114,7 +114,6 @@ async function use(random: Random, disk: Disk): Promise<void> {
 /** What is written must be there when the file is opened again, and nothing else that could be read may have changed. */
 async function change(random: Random, open: () => Promise<Disk>): Promise<void> {
   const disk = await open();
-  if (disk.readOnly) return;
   const length = Math.min(diskSize(disk), 64 * KiB);
   const expected = await readDisk(disk, 0, length);
   const sectors = length / disk.sectorSize;
