@@ -1,5 +1,5 @@
 import { errorMessage } from "../../base/errors.ts";
-import { KiB } from "../../base/size.ts";
+import { alignDown, KiB } from "../../base/size.ts";
 import { type ByteSource, readBytes } from "../byte-source.ts";
 import type { Extent } from "../disk.ts";
 import { LoadCache } from "../load-cache.ts";
@@ -129,8 +129,12 @@ export class ClusterMap {
   }
 
   #entryIn(piece: Uint8Array, offset: number): Entry {
-    const layout = this.#layout;
-    return readEntry(this.#source, layout, piece, Math.floor((offset % this.#pieceSpan) / layout.clusterSize) * layout.entrySize);
+    const { clusterSize, entrySize, external } = this.#layout;
+    const entry = readEntry(this.#source, this.#layout, piece, Math.floor((offset % this.#pieceSpan) / clusterSize) * entrySize);
+    if (external && (entry.compressed || (entry.position !== undefined && entry.position !== alignDown(offset, clusterSize)))) {
+      throw damaged(this.#source, `the cluster at byte ${offset} of its disk is not at that byte of its data file`);
+    }
+    return entry;
   }
 
   #decode(piece: Uint8Array, offset: number): Mapping {
