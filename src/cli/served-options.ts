@@ -78,7 +78,7 @@ export async function serveFiles<Options extends NamedFiles>(server: SiteServer,
   const serve = async (file: string): Promise<string> => (isUrl(file) ? file : server.addFile(host.locate(file)));
   const nameLayer = keepWrites ? layerNamer() : undefined;
   const disks: string[] = [];
-  for (const disk of options.disks ?? []) disks.push(await serveDisk(disk, serve, nameLayer));
+  for (const disk of options.disks ?? []) disks.push(await serveDisk(disk, (file) => (isUrl(file) ? serve(file) : server.addDisk(host.locate(file))), nameLayer));
   const { kernel, initrd, igvm } = options;
   const { nvram, nvramFrom } = await copiedNvram(options);
   return {

@@ -1,7 +1,7 @@
 // The web server behind `tabvisor serve` and the Playwright fixture.
 import { createHash, randomBytes, timingSafeEqual } from "node:crypto";
 import { once } from "node:events";
-import type { Stats } from "node:fs";
+import { type Stats, statSync } from "node:fs";
 import { readdir } from "node:fs/promises";
 import { createServer, type IncomingMessage, type ServerResponse, STATUS_CODES } from "node:http";
 import type { AddressInfo } from "node:net";
@@ -10,11 +10,16 @@ import { fileURLToPath } from "node:url";
 import send from "send";
 import { host } from "#host";
 import { ConfigError } from "../base/errors.ts";
+import type { ByteSource } from "../disk/byte-source.ts";
 import { TOKEN_ADVICE, TOKEN_CHALLENGE, TOKEN_PARAMETER } from "../disk/http/site-token.ts";
+import { bytesSource } from "../disk/sources.ts";
 import { ISOLATION_HEADERS } from "../host/isolation.ts";
 import { systemReason } from "../host/node-file.ts";
+import { isPipe } from "../host/node-pipe.ts";
 import { GUEST_NAMES } from "../machine/exec/manifest.ts";
+import { readWholeFile } from "../machine/file-loader.ts";
 import { serveEarlierBuilds } from "./served-builds.ts";
+import { sendSource } from "./served-source.ts";
 
 const ADDRESS = "127.0.0.1";
 /** Any other name was pointed at this address by someone else's page, which could then read the files. */
@@ -82,6 +87,7 @@ export class SiteServer {
   readonly #routes = new Map<string, Route>();
   readonly #postRoutes = new Map<string, Route>();
   readonly #server = createServer((request, response) => void this.#answer(request, response));
+  readonly #held: ByteSource[] = [];
   #sharedFiles = 0;
 
   /** Serves the page and the built guests. */
@@ -121,9 +127,25 @@ export class SiteServer {
 
   /** Serves one of the user's files, as plain bytes whatever its name. Returns its URL relative to the page. */
   async addFile(path: string): Promise<string> {
-    await (await host.openFile(path, { writable: false })).close();
+    if (isPipe(path)) {
+      const source = bytesSource(await readWholeFile(path));
+      return this.#addPrivate(path, (request, response) => sendSource(source, request, response));
+    }
+    await (await host.openFile(path, { writable: false, unlocked: true })).close();
+    return statSync(path).isFile() ? this.#addPrivate(path, fileRoute(path, BYTES)) : this.addDisk(path);
+  }
+
+  /** As `addFile`, but no machine may write the file for as long as it is served. */
+  async addDisk(path: string): Promise<string> {
+    const source = await host.openFile(path, { writable: false });
+    this.#held.push(source);
+    const device: Route = (request, response) => sendSource(source, request, response);
+    return this.#addPrivate(path, statSync(path).isFile() ? fileRoute(path, BYTES) : device);
+  }
+
+  #addPrivate(path: string, route: Route): string {
     const folder = `files/${this.#sharedFiles++}`;
-    this.add(`/${folder}/${basename(path)}`, this.#guarded(fileRoute(path, BYTES)));
+    this.add(`/${folder}/${basename(path)}`, this.#guarded(route));
     return `${folder}/${encodeURIComponent(basename(path))}`;
   }
 
@@ -146,6 +168,7 @@ export class SiteServer {
     const closed = once(this.#server.close(), "close");
     this.#server.closeAllConnections();
     await closed;
+    for (const source of this.#held) await source.close();
   }
 
   get #url(): string {

@@ -1,4 +1,4 @@
-import type { Completion } from "./disk.ts";
+import type { Completion, SectorSize } from "./disk.ts";
 
 /**
  * The bytes of an image file, wherever they are kept. Callers stay within `size`. Buffers may be views of
@@ -11,6 +11,8 @@ export interface ByteSource {
   readonly writable: boolean;
   /** Its bytes come over the network, so nothing reads more of it than it must. */
   readonly remote?: boolean;
+  /** A block device's own sector size, which its partition table counts in. */
+  readonly sectorSize?: SectorSize;
   /** What the host changes whenever the content changes, as "kind: value". */
   readonly stamp?: string;
   /** A checksum of the parameters, such as "id=3", that choose among the files of one URL. Its name does not show them. */

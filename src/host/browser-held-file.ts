@@ -2,7 +2,7 @@ import { ConfigError, errorMessage } from "../base/errors.ts";
 import { nvramStoreOf } from "../disk/layers/layer-format.ts";
 import type { HeldFile, NvramPlaces } from "./host.ts";
 
-const FOLDER = "tabvisor-nvram";
+export const FOLDER = "tabvisor-nvram";
 /** After a reload, the worker of the page before may hold its lock for a moment longer. */
 const LOCK_WAIT_MS = 3000;
 

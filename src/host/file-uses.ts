@@ -3,6 +3,7 @@
 
 import { type BigIntStats, readdirSync, statSync } from "node:fs";
 import { dirname, join, resolve } from "node:path";
+import { companionsOf } from "../disk/layers/layer-format.ts";
 
 export type FileRole = "image" | "layer" | "variables";
 
@@ -88,7 +89,9 @@ function refuseAmong(files: readonly Found[], stats: BigIntStats): void {
 
 /** Throws if the file may not be replaced by another. */
 export function checkReplaceable(stats: BigIntStats): void {
-  refuseAmong(sourceFiles(), stats);
+  // A disk needs its companions again in a later run, even if this one has not looked at them.
+  const companions = [...openFiles, ...closedFiles.values()].flatMap(({ name, real }) => [name, real].flatMap(companionsOf));
+  refuseAmong([...sourceFiles(), ...lookAt(companions.map((path) => ({ name: path, path })))], stats);
 }
 
 /** Throws if the file may not be written in place. Two uses in one role are for the lock to decide. */

@@ -2,11 +2,12 @@
 import { execFileSync, spawn, spawnSync } from "node:child_process";
 import { once } from "node:events";
 import * as fs from "node:fs";
-import { describe, expect, onTestFinished, test } from "vitest";
+import { describe, expect, onTestFinished, test, vi } from "vitest";
 import { MiB } from "../base/size.ts";
 import { noise, readDisk } from "../disk/testing/fakes.ts";
 import { contentOf, open, qemuImg, scratchFolder, using } from "../disk/testing/files.ts";
 import { readWholeFile } from "../machine/file-loader.ts";
+import { openVolume } from "../machine/open-volume.ts";
 import { holdNodeFile } from "./node-held-file.ts";
 import { checkNodeOutput, writeNodeImage } from "./node-sink.ts";
 
@@ -172,6 +173,31 @@ test("a block device is a disk or a base of its real size, and is never replaced
   await using(`diff:${path("on-device")}:${device}`, (disk) => expect(disk.sectorCount).toBe(size / 512));
   await expect(checkNodeOutput(device)).rejects.toThrow("not a regular file");
   await expect(open(`diff:${device}:mem:1M`)).rejects.toThrow("not a regular file");
+});
+
+test("a device with 4096-byte sectors is a disk with such sectors", async ({ skip }) => {
+  const made = spawnSync("losetup", ["--find", "--show", "--sector-size", "4096", image("backing-4k")], { encoding: "utf8" });
+  if (made.status !== 0) skip("this computer cannot make a loop device");
+  onTestFinished(() => void execFileSync("losetup", ["--detach", made.stdout.trim()]));
+  expect(await using(made.stdout.trim(), ({ sectorSize, sectorCount }) => [sectorSize, sectorCount])).toEqual([4096, 256]);
+});
+
+test("a symlink that a guest made in an earlier run is not followed out of its folder, and the user's own is", async () => {
+  vi.stubEnv("XDG_STATE_HOME", path("state"));
+  onTestFinished(() => void vi.unstubAllEnvs());
+  fs.mkdirSync(path("was-shared"));
+  fs.writeFileSync(path("notes"), "mine");
+  const volume = await openVolume(path("was-shared"));
+  await volume.symlink("../notes", "planted");
+  await volume.close();
+  fs.renameSync(path("was-shared"), path("renamed-share"));
+  const write = (name: string) => writeNodeImage(path(name), (sink) => sink.write(0, Buffer.from("new")));
+  await expect(write("renamed-share/planted")).rejects.toThrow("a guest may have made it");
+  await expect(open(path("renamed-share/planted"))).rejects.toThrow("a guest may have made it");
+  expect(fs.readFileSync(path("notes"), "utf8")).toBe("mine");
+  fs.symlinkSync("notes", path("own-link"));
+  await write("own-link");
+  expect(fs.readFileSync(path("notes"), "utf8")).toBe("new");
 });
 
 test("a named pipe is read whole, though its writer comes late", async () => {

@@ -5,6 +5,7 @@ import { lstatSync, readlinkSync, realpathSync } from "node:fs";
 import { basename, dirname, isAbsolute, join, parse, sep } from "node:path";
 import { ConfigError } from "../base/errors.ts";
 import { Root } from "./folders/node-root.ts";
+import { sharesThatMayHaveMade } from "./link-periods.ts";
 
 /** As in Linux. */
 const MAX_LINKS = 40;
@@ -45,11 +46,12 @@ function walk(path: string, start: string, seen: { links: number; exposed: boole
     at = join(folder, name);
     const shares = guestFolders.filter((share) => isWithin(share, folder));
     seen.exposed ||= shares.length > 0;
-    if (!lstatSync(at, { bigint: true, throwIfNoEntry: false })?.isSymbolicLink()) continue;
+    const stats = lstatSync(at, { bigint: true, throwIfNoEntry: false });
+    if (!stats?.isSymbolicLink()) continue;
     if (++seen.links > MAX_LINKS) throw new Error("too many symbolic links encountered");
     const link = at;
     at = walk(readlinkSync(link), folder, seen);
-    const left = shares.find((share) => !isWithin(share, at));
+    const left = [...shares, ...sharesThatMayHaveMade(stats, folder)].find((share) => !isWithin(share, at));
     if (left === undefined) continue;
     throw new GuestLinkError(
       `the symlink ${link} leads out of the shared folder ${left}, and a guest may have made it: if you mean ${at}, give that path`,

@@ -1,10 +1,11 @@
-import { fstatSync, ftruncateSync, readSync, readvSync, type Stats, writevSync } from "node:fs";
+import { existsSync, fstatSync, ftruncateSync, readFileSync, readSync, readvSync, type Stats, writevSync } from "node:fs";
 import { constants, open, realpath } from "node:fs/promises";
 import { dirname } from "node:path";
 import { getSystemErrorMap } from "node:util";
 import { ConfigError, errorMessage } from "../base/errors.ts";
 import { sliceBuffers, totalLength } from "../disk/buffers.ts";
 import { type LayerFile, modifiedStamp, type OpenOptions } from "../disk/byte-source.ts";
+import type { SectorSize } from "../disk/disk.ts";
 import { type LockedFile, type LockRequest, openLocked } from "./locked-file.ts";
 
 const SECTOR_SIZE = 512;
@@ -34,6 +35,14 @@ export function sizeOfOpen(descriptor: number): number {
   return count * SECTOR_SIZE;
 }
 
+/** Only Linux tells. A partition has the sectors of the disk that it is on. */
+function sectorSizeOf(device: bigint): SectorSize | undefined {
+  const major = ((device >> 8n) & 0xfffn) | ((device >> 32n) & ~0xfffn);
+  const minor = (device & 0xffn) | ((device >> 12n) & 0xffff_ff00n);
+  const file = ["queue", "../queue"].map((queue) => `/sys/dev/block/${major}:${minor}/${queue}/logical_block_size`).find(existsSync);
+  return file && Number(readFileSync(file, "utf8")) === 4096 ? 4096 : undefined;
+}
+
 /**
  * Reads and writes are synchronous. They mostly meet the system's cache, where they take a few microseconds, and a
  * trip through Node's thread pool takes tens.
@@ -42,6 +51,7 @@ class NodeFile implements LayerFile {
   readonly name: string;
   size: number;
   readonly writable: boolean;
+  readonly sectorSize: SectorSize | undefined;
   readonly #file: LockedFile;
   readonly #atOpen: Stats;
   readonly #isDevice: boolean;
@@ -56,6 +66,7 @@ class NodeFile implements LayerFile {
     this.name = name;
     this.size = sizeOfOpen(file.descriptor);
     this.writable = writable;
+    this.sectorSize = this.#isDevice ? sectorSizeOf(file.stats.rdev) : undefined;
   }
 
   get stamp(): string {

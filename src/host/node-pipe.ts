@@ -5,25 +5,29 @@ import { ConfigError } from "../base/errors.ts";
 import { statsOf } from "./file-uses.ts";
 import { systemReason } from "./node-file.ts";
 
-function openStream(path: string, isSocket: boolean): Readable {
+function openStream(path: string): Readable {
   const inherited = path === "/dev/stdin" ? "0" : /^\/(?:dev|proc\/self)\/fd\/(\d+)$/.exec(path)?.[1];
   if (inherited === "0") return process.stdin;
   // A parent that is Node gives its child sockets for pipes, and those cannot be opened again by name.
-  const descriptor = isSocket && inherited ? Number(inherited) : openSync(path, constants.O_RDONLY | constants.O_NONBLOCK);
+  const descriptor = inherited && statsOf(path)?.isSocket() ? Number(inherited) : openSync(path, constants.O_RDONLY | constants.O_NONBLOCK);
   // A socket waits for the pipe's writer in the event loop, where the wait can be cancelled.
   return new Socket({ fd: descriptor, readable: true, writable: false });
 }
 
-async function* chunksOf(path: string, isSocket: boolean, signal: AbortSignal): AsyncGenerator<Uint8Array> {
+async function* chunksOf(path: string, signal: AbortSignal): AsyncGenerator<Uint8Array> {
   try {
-    yield* addAbortSignal(signal, openStream(path, isSocket));
+    yield* addAbortSignal(signal, openStream(path));
   } catch (error) {
     signal.throwIfAborted();
     throw new ConfigError(`cannot read ${path}: ${systemReason(error)}`, { cause: error });
   }
 }
 
-export function readNodePipe(path: string, signal: AbortSignal): AsyncIterable<Uint8Array> | undefined {
+export function isPipe(path: string): boolean {
   const stats = statsOf(path);
-  return stats?.isFIFO() || stats?.isSocket() ? chunksOf(path, stats.isSocket(), signal) : undefined;
+  return stats !== undefined && (stats.isFIFO() || stats.isSocket());
+}
+
+export function readNodePipe(path: string, signal: AbortSignal): AsyncIterable<Uint8Array> | undefined {
+  return isPipe(path) ? chunksOf(path, signal) : undefined;
 }

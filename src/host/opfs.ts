@@ -6,7 +6,7 @@ import type { LayerFile } from "../disk/byte-source.ts";
 import { baseCopyOf, bootCopyOf } from "../disk/layers/layer-format.ts";
 import { deleteOpfsStoreOf } from "./browser-held-file.ts";
 
-const FOLDER = "tabvisor-layers";
+export const FOLDER = "tabvisor-layers";
 /** After a reload, the worker of the page before may hold its files for a moment longer. */
 const LOCK_RETRIES = 20;
 const LOCK_RETRY_MS = 100;

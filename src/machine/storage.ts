@@ -96,11 +96,24 @@ export class Storage {
       };
       const drive = this.#drive(lun);
       const produce = (sink: ImageSink): Promise<void> => drive.convert(format, sink, { onProgress, signal }).then(confirm);
-      if (target !== undefined) return void (await workerHost.writeImage(target, produce));
+      if (target !== undefined) return void (await this.writeOutput(target, produce));
       const sink = new BlobSink();
       await produce(sink);
       return sink.toBlob();
     });
+  }
+
+  /** Writes a snapshot or an image, unless the target is one of the disks' files. Node's host sees to that by itself. */
+  async writeOutput(target: ImageTarget, produce: (sink: ImageSink) => Promise<void>): Promise<void> {
+    if (typeof target !== "string") {
+      // A `File` does not tell where it lies, so these three properties are all that a browser can compare.
+      const { name, size, lastModified } = await target.getFile().catch(() => new File([], ""));
+      const inputs = [...this.drives.values()].flatMap(({ config }) => [imageFileOf(config.source), ...(config.files ?? [])]);
+      if (inputs.some((file) => file instanceof File && file.name === name && file.size === size && file.lastModified === lastModified)) {
+        throw new ConfigError(`cannot write ${name}: it is in use as a disk`);
+      }
+    }
+    await workerHost.writeImage(target, produce);
   }
 
   /** The guest has ended, and its owner may never call `close`. So the files are let go of, until `reopen`. */

@@ -97,7 +97,7 @@ class ImageOpener {
   }
 
   async #read(source: ByteSource): Promise<Image> {
-    const { file, raw, sectorSize = 512 } = this.#request;
+    const { file, raw, sectorSize = source.sectorSize ?? 512 } = this.#request;
     if (raw) return new RawDisk(await this.#forWriting(file, source), sectorSize);
     if (this.#descent?.link.format === "raw") {
       await refusePlaceholder(source, fileName(file) ?? "");

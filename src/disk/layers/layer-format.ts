@@ -32,6 +32,11 @@ export function nvramStoreOf(name: string): string {
   return `${name}.nvram`;
 }
 
+/** Every file that may lie beside a layer or an image, and belongs to it. */
+export function companionsOf(name: string): string[] {
+  return [baseCopyOf(name), bootCopyOf(name), nvramStoreOf(name)];
+}
+
 /** `length` bytes of JSON follow. The checksum is of those. */
 const Preamble = struct("layer header", { signature: ascii(16), version: u32, length: u32, checksum: u32 });
 

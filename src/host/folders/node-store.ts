@@ -4,6 +4,7 @@ import { isDirectory, isSymlink, NS_PER_SECOND, SET_ID_BITS, VolumeError } from 
 import { decodeName } from "../../volume/names.ts";
 import type { Changes, Inode, NewInode, Path, Stat, StatFs, Store, StoreFile } from "../../volume/store.ts";
 import { temporaryPath } from "../../volume/store.ts";
+import { noteGuestLink } from "../link-periods.ts";
 import { hasBirthTime, type HeldSince, InodeHolds } from "./node-identity.ts";
 import type { RenameJournal, Unfinished } from "./node-journal.ts";
 import type { Metadata, Watched } from "./node-metadata.ts";
@@ -150,6 +151,7 @@ export class FolderStore implements Store {
   }
 
   create(path: Path, inode: NewInode): void {
+    if (isSymlink(inode)) noteGuestLink(this.#root.path);
     this.#changeEntry(path, (at) => {
       const chmod = (descriptor: number): void => fs.fchmodSync(descriptor, hostPermissions(inode.mode));
       if (isSymlink(inode)) fs.symlinkSync(hostPath(inode.target ?? ""), at);

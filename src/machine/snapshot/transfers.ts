@@ -1,4 +1,3 @@
-import { workerHost } from "#worker-host";
 import { BlobSink } from "../../disk/convert/blob-sink.ts";
 import type { ImageTarget } from "../../host/host.ts";
 import { MigrationLink } from "../../state/migration-link.ts";
@@ -30,7 +29,7 @@ export class Transfers {
 
   saveTo(target: ImageTarget): Promise<void> {
     const place = typeof target === "string" ? target : undefined;
-    return this.#inTurn(() => workerHost.writeImage(target, (sink) => saveSnapshot(this.#original, sink, place)));
+    return this.#inTurn(() => this.#original.hardware.storage.writeOutput(target, (sink) => saveSnapshot(this.#original, sink, place)));
   }
 
   /** Progress goes to `control`. Any message from it cancels the migration. */
