@@ -2,9 +2,9 @@
 import { spawnSync } from "node:child_process";
 import * as fs from "node:fs";
 import { join } from "node:path";
-import { afterAll, expect, onTestFinished, test } from "vitest";
+import { afterAll, expect, onTestFinished, test, vi } from "vitest";
 import { Machine } from "../src/index.ts";
-import { run, scratch, TABVISOR, tabvisor } from "./support/command.ts";
+import { run, scratch, TABVISOR } from "./support/command.ts";
 import { output } from "./support/linux-checks.ts";
 import { deviceOf } from "./support/storage.ts";
 import { POWER_OFF, tinyGuest } from "./support/tiny-guests.ts";
@@ -59,26 +59,33 @@ test("with the paravisor, an injected fault is no loss, and a write that the hos
   await expect(vm.stop()).rejects.toThrow(LOST);
 });
 
-test("stop({ sync }) lets a command end, and writes out the guest's cache", async () => {
-  const vm = await started({ disks: [blank("synced")] });
+test("a timeout lets a command end and writes out the guest's cache, even if the guest is paused", async () => {
+  const timers = vi.spyOn(globalThis, "setTimeout");
+  const vm = await started({ disks: [blank("synced")], timeout: 12_345 });
+  const [expire] = timers.mock.calls.find(([, delay]) => delay === 12_345_000);
+  timers.mockRestore();
   // While the disk is open, what is written to it stays in the guest's cache.
   const script = `exec 3> ${await deviceOf(vm, 1)}; trap 'printf " last" >&3' TERM; printf first >&3; touch ready; while :; do sleep 0.1; done`;
   const outcome = vm.exec(script).catch((error) => [error.halt.reason, vm.state]);
   await output(vm, "until [ -e ready ]; do sleep 0.1; done; sleep 1000 < /dev/sdb > /dev/null 2>&1 &");
   await vm.pause();
-  await vm.stop({ sync: true });
-  expect([startOf(at("synced")), await outcome]).toEqual(["first last", ["stop", "stopped"]]);
+  expect(startOf(at("synced"))).toBe("");
+  expire();
+  expect(await outcome).toEqual(["timeout", "stopped"]);
+  expect(startOf(at("synced"))).toBe("first last");
 });
 
-test("--timeout keeps what is in the guest's cache, and is still 124", async () => {
-  const vm = await started({ disks: [blank("timed")] });
-  await output(vm, `(printf cached; sleep 1000) > ${await deviceOf(vm, 1)} 2> /dev/null & sleep 0.3`);
-  await vm.pause();
-  await vm.saveTo(at("timed.tv"));
-  await vm.stop();
-  expect(startOf(at("timed"))).toBe("");
-  expect(await tabvisor(["run", "--restore", at("timed.tv"), "--timeout", "4"])).toMatchObject({ code: 124 });
-  expect(startOf(at("timed"))).toBe("cached");
+test("a guest without the agent is asked to shut down, which writes out its cache", async () => {
+  const vm = await started({ disks: [blank("asked")] });
+  await deviceOf(vm, 1);
+  await output(vm, "sed -i /tabvisor-agent/d /etc/inittab; sync");
+  await vm.reset();
+  const ready = "until [ -b /dev/sdb ] && [ -e /dev/vmbus/hv_kvp ]; do sleep 0.1; done";
+  await vi.waitUntil(async () => (await vm.health()) === "ok", { timeout: 100_000, interval: 200 });
+  await vm.console.write(`${ready}; exec 3> /dev/sdb; printf cached >&3; echo done-$((1 + 1))\n`);
+  await vm.console.waitFor("done-2");
+  await vm.stop({ sync: true });
+  expect([startOf(at("asked")), vm.halt.reason]).toEqual(["cached", "stop"]);
 });
 
 test("a guest that cannot be asked to sync is stopped without a wait or a word", async () => {

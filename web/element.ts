@@ -99,7 +99,7 @@ export class TabvisorElement extends Base {
 
   /** A failure shows in the element, and as an event. */
   #startByItself(byUser: boolean): void {
-    const started = byUser ? this.stop().then(() => this.start()) : this.start();
+    const started = byUser ? this.stop().catch(reportError).then(() => this.start()) : this.start();
     started.then(() => byUser && this.#view?.terminal.focus()).catch(() => undefined);
   }
 

@@ -66,10 +66,9 @@ function lookAt(files: readonly { name: string; path: string }[]): Found[] {
 }
 
 function declaredFiles(): Found[] {
-  return lookAt(inputs ?? []).flatMap((input) => {
-    if (!input.stats.isDirectory()) return [input];
-    const paths = readdirSync(input.name).map((entry) => join(input.name, entry));
-    return lookAt(paths.map((path) => ({ name: path, path })));
+  return (inputs ?? []).flatMap((input) => {
+    if (!statsOf(input.path)?.isDirectory()) return lookAt([input]);
+    return lookAt(readdirSync(input.path).map((entry) => ({ name: join(input.name, entry), path: join(input.path, entry) })));
   });
 }
 

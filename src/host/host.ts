@@ -27,6 +27,8 @@ export interface Host {
   cpuLocation(): string;
   /** The location of one of a built guest's files. With its hash, a host can keep the file for good. */
   guestLocation(guest: string, file: string, sha256?: string): string;
+  /** The folder of a built guest's files, on a host that has paths. */
+  guestFolder?(guest: string): string;
 }
 
 /** A path in Node, and a handle in a browser. */
@@ -66,6 +68,8 @@ export interface FileGuard {
   checkPath(path: string): void;
   /** Refuses what `writeImage` would refuse now. */
   checkOutput(path: string): Promise<void>;
+  /** Deletes what `writeImage` has not finished, for a thread that is about to be ended. */
+  abandonOutputs(): void;
 }
 
 /** Where the UEFI variables of a layer or an image are kept. Both calls take its name, and give a name for `holdFile`. */

@@ -12,6 +12,8 @@ import { PartialFile } from "./partial-file.ts";
 
 const OTHERS = 0o006;
 
+const unfinished = new Set<PartialFile>();
+
 interface Output {
   readonly partial: PartialFile;
   readonly descriptor: number;
@@ -68,10 +70,15 @@ export async function checkNodeOutput(path: string): Promise<void> {
   await release(path, replaced);
 }
 
+export function abandonOutputs(): void {
+  for (const partial of unfinished) partial.remove();
+}
+
 /** Writes a file under another name, and renames it once it is whole. A failure leaves any earlier file as it was. */
 export async function writeNodeImage(path: string, produce: (sink: ImageSink) => Promise<void>, options: OutputOptions = {}): Promise<void> {
   const output = await beginOutput(path);
   const { partial, descriptor, replaced } = output;
+  unfinished.add(partial);
   const fail = (error: unknown): never => {
     throw new Error(`cannot write ${path}: ${systemReason(error)}`, { cause: error });
   };
@@ -110,6 +117,7 @@ export async function writeNodeImage(path: string, produce: (sink: ImageSink) =>
     }
     await flushFolder(dirname(partial.target.real));
   } finally {
+    unfinished.delete(partial);
     partial.remove();
     await release(path, replaced);
   }

@@ -13,7 +13,7 @@ import { openNodeFile, openNodeLayer } from "./node-file.ts";
 import { nodeGrant } from "./node-grants.ts";
 import { holdNodeFile } from "./node-held-file.ts";
 import { nodeNvramPlaces } from "./node-nvram-places.ts";
-import { checkNodeOutput, writeNodeImage } from "./node-sink.ts";
+import { abandonOutputs, checkNodeOutput, writeNodeImage } from "./node-sink.ts";
 
 /** The flags hold for the whole process. A thread that starts after them starts more slowly, so they are set late. */
 function tuneCompiler(): void {
@@ -27,7 +27,7 @@ function tuneCompiler(): void {
 
 export const workerHost: WorkerHost = {
   compiler: { tune: tuneCompiler },
-  guard: { declareInputs, forgetFiles, distrustFolders, checkPath, checkOutput: checkNodeOutput },
+  guard: { declareInputs, forgetFiles, distrustFolders, checkPath, checkOutput: checkNodeOutput, abandonOutputs },
   async port() {
     // As in a browser, only its owner ends a worker. Node would as soon as the port closes, which comlink brings about
     // when a failed start drops the proxy, and that death would hide the cause.

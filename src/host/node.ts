@@ -56,5 +56,6 @@ export const host: Host = {
   openFile: workerHost.openFile,
   readPipe: readNodePipe,
   cpuLocation: () => builtFile("cpu.wasm"),
+  guestFolder: (guest) => builtFile(`guest/${guest}`),
   guestLocation: (guest, file) => builtFile(`guest/${guest}/${file}`),
 };

@@ -9,7 +9,7 @@ import type { StorageController } from "../devices/storvsp/controller.ts";
 import { convertDisk, type ConvertOptions } from "../disk/convert/convert.ts";
 import type { OutputFormat } from "../disk/convert/formats.ts";
 import type { ImageSink } from "../disk/convert/writer.ts";
-import { describeDisk, type DiskDescription } from "../disk/describe.ts";
+import { coverage, describeDisk, type DiskDescription } from "../disk/describe.ts";
 import { type Disk, diskSize, levelsOf } from "../disk/disk.ts";
 import { openDisk } from "../disk/open.ts";
 import { type DiskConfig, imageFileOf, isUrl } from "../disk/spec.ts";
@@ -108,6 +108,16 @@ export class Drive {
     return this.withDisk((disk) => convertDisk(disk, format, sink, { onProgress, signal: either }));
   }
 
+  async coverage(cells: number): Promise<number[][]> {
+    if (!this.disk) return [];
+    return coverage(this.disk, cells).catch(async (error: unknown) => {
+      if (!this.#released) throw error;
+      // The tables of an image are in its file, which has been closed.
+      const disk = await openDisk({ ...this.config, readOnly: true }, workerHost);
+      return coverage(disk, cells).finally(() => disk.close());
+    });
+  }
+
   /** Runs a write or a flush that the firmware makes for the guest. */
   async writing(action: () => Promise<void>): Promise<void> {
     await action().catch((error: unknown) => {
@@ -129,7 +139,9 @@ export class Drive {
         if (!disk || this.#released) return;
         const formats = levelsOf(disk).map(({ level }) => level.format);
         const image = imageFileOf(this.config.source);
-        const locks = (typeof image === "string" && !isUrl(image)) || formats.includes("diff") || formats.includes("cache");
+        // Opening a disc again would put it back in a drive that the guest has emptied.
+        const holdsImage = typeof image === "string" && !isUrl(image) && !this.config.dvd;
+        const locks = holdsImage || formats.includes("diff") || formats.includes("cache");
         if (!locks || isInMemory(disk) || formats.includes("memdiff")) return disk.flush();
         this.#released = true;
         await disk.close();

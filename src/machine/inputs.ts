@@ -15,7 +15,7 @@ export function fileRulesOf(config: MachineConfig, outputs: readonly string[] = 
   const guests = GUEST_NAMES.filter((name) => saved !== undefined || isUsed(name));
   return {
     inputs: given.filter((file) => typeof file === "string").filter((file) => !isFetched(file)),
-    builtIn: [host.cpuLocation(), ...guests.map((name) => host.guestLocation(name, ""))],
+    builtIn: [host.cpuLocation(), ...guests.flatMap((name) => host.guestFolder?.(name) ?? [])],
     outputs: outputs.map((output) => host.locate(output)),
   };
 }

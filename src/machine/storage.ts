@@ -7,7 +7,6 @@ import { forAll } from "../disk/completion.ts";
 import { BlobSink } from "../disk/convert/blob-sink.ts";
 import type { OutputFormat } from "../disk/convert/formats.ts";
 import type { ImageSink } from "../disk/convert/writer.ts";
-import { coverage } from "../disk/describe.ts";
 import { openDisk } from "../disk/open.ts";
 import { assignLuns, type DiskConfig, imageFileOf } from "../disk/spec.ts";
 import type { ImageTarget } from "../host/host.ts";
@@ -81,8 +80,7 @@ export class Storage {
   }
 
   async coverage(lun: number, cells: number): Promise<number[][]> {
-    const { disk } = this.#drive(lun);
-    return disk ? coverage(disk, cells) : [];
+    return this.#drive(lun).coverage(cells);
   }
 
   /** Progress goes to `port` as [done, total], and the owner can cancel the export through it. */

@@ -42,7 +42,7 @@ const factory = {
     await factory.vmm?.copyGuestBesideLayer();
   },
 
-  close: (): Promise<void> => (closing ??= factory.vmm?.close()) ?? Promise.resolve(),
+  close: (): Promise<void> => (closing ??= factory.vmm?.close().finally(() => workerHost.guard?.abandonOutputs())) ?? Promise.resolve(),
 
   ping(): void {},
 };

@@ -6,6 +6,7 @@ import { canHoldSectors, type OutputFormat } from "../../../src/disk/convert/for
 import type { BadSectors, DiskInput, DriveStatus, Machine } from "../../../src/index.ts";
 import { download } from "../../download.ts";
 import { disksOf } from "../../image-files.ts";
+import { session } from "../../session.ts";
 import { CheckField, type Fields, FormDialog, TextField } from "./form-dialog.tsx";
 
 const SYNC_TIMEOUT_MS = 20_000;
@@ -82,7 +83,7 @@ export function ResizeDialog({ vm, drive: { lun, size } }: DriveProps): VNode {
 export function RemoveDialog({ vm, drive: { lun, levels } }: DriveProps): VNode {
   const inMemory = levels.some(({ format }) => format === "mem" || format === "memdiff") && levels[0]?.format !== "diff";
   return (
-    <FormDialog title={`Remove LUN ${lun}`} action="Remove" onSubmit={() => vm.disks.remove(lun)}>
+    <FormDialog title={`Remove LUN ${lun}`} action="Remove" onSubmit={() => session.attempt(() => vm.disks.remove(lun))}>
       <p>Unmount it in the guest first.{inMemory && " What was written to it is only in memory, and will be lost."}</p>
     </FormDialog>
   );

@@ -30,7 +30,8 @@ function confirm(title: string, action: string, cost: string, run: () => Promise
 async function restart(vm: Machine, keep: string | undefined, whileStopped?: () => Promise<void>): Promise<void> {
   const { options } = session.state;
   await syncGuest(vm);
-  await vm.stop();
+  // A machine that has lost writes stops all the same, and its layer may be what fills the quota.
+  await session.attempt(() => vm.stop());
   await session.attempt(() => whileStopped?.());
   await session.start({ ...options, keep });
 }
