@@ -28,7 +28,7 @@ function locationOf(file: File | undefined): string | undefined {
 async function serveImage(server: SiteServer, file: ImageFile, raw: boolean, files: ImageFile[]): Promise<string[]> {
   if (typeof file === "string" && isUrl(file)) return [file];
   const paths = await filesOf({ source: { kind: "image", file, raw }, readOnly: true, files });
-  return Promise.all(paths.map((path) => (isUrl(path) ? path : server.addFile(host.locate(path)))));
+  return Promise.all(paths.map((path) => (isUrl(path) ? path : server.addDisk(host.locate(path)))));
 }
 
 /** How the page must spell a drive, if it has any file outside the snapshot. */

@@ -25,6 +25,7 @@ export class Soak {
   vm: Machine;
   readonly #random: Random;
   readonly #folder: string;
+  #restores = 0;
   readonly #spares: Spare[];
 
   readonly #steps: Record<string, () => Promise<unknown>> = {
@@ -87,7 +88,8 @@ export class Soak {
 
   /** The guest writes to an image in place, so it must not run between the save and the stop. */
   async #restore(): Promise<void> {
-    const file = join(this.#folder, "soak.tabvisor");
+    // A machine may not save over the snapshot that it was restored from.
+    const file = join(this.#folder, `soak-${this.#restores++ % 2}.tabvisor`);
     await this.vm.pause();
     const snapshot = this.#random.oneIn(2) ? await this.vm.save() : (await this.vm.saveTo(file), file);
     await this.vm.stop();
