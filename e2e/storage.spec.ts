@@ -122,7 +122,7 @@ test("a disk on another origin works behind a redirect, with a signature, a busy
     const lun = await vm.disks.add(`diff:signed:${front.url("disk?key=SECRET,a:b")}`);
     signature = "SECRET2";
     expect(await output(vm, `md5sum < ${await deviceOf(vm, lun)}`)).toContain(md5(CONTENT));
-    await expect(await openPanel(page, "Storage")).toContainText(front.url("disk"));
+    await expect((await openPanel(page, "Storage")).getByRole("listitem", { name: `LUN ${lun}` })).toContainText(/raw.*disk/);
     expect((await page.content()) + JSON.stringify(await vm.inspect())).not.toContain("SECRET");
   } finally {
     front.close();
