@@ -114,10 +114,15 @@ export abstract class BlockWriter<Table extends BlockTable> implements MappedWri
     this.#grownSinceFlush = 0;
     const end = Math.max(this.space.usedEnd, this.minEnd);
     if (!this.table.overwritable || end >= this.space.end) return;
-    await this.moveEnd(end);
-    this.space.moveEnd(end);
+    try {
+      await this.moveEnd(end);
+      this.space.moveEnd(end);
+      this.#zerosFrom = Math.min(this.#zerosFrom, end);
+    } catch {
+      // A block device cannot be shortened. No write is lost by that, and the room is used again all the same.
+      this.#zerosFrom = this.space.end;
+    }
     await this.file.flush();
-    this.#zerosFrom = Math.min(this.#zerosFrom, end);
   }
 
   /** Call it before each change. */

@@ -180,6 +180,20 @@ test.each(["dynamic.vhd", "differencing.vhd", "differencing.avhdx"])("a %s whose
 });
 
 describe("unusual files", () => {
+  test("a VHDX that cannot be shortened, as on a block device, is flushed all the same", async () => {
+    const file = await make("dynamic.vhdx");
+    const host = new MemoryHost({ disk: Buffer.concat([readFileSync(file)], 16 * MiB) });
+    const stored = host.files.get("disk")!;
+    stored.truncate = () => {
+      throw new Error("it is a block device");
+    };
+    const disk = await openDisk(parseDisk("disk"), host);
+    await write(disk, 0);
+    await disk.close();
+    writeFileSync(file, stored.bytes);
+    expect((await contentOf(file)).equals(Buffer.concat([DATA], SIZE))).toBe(true);
+  });
+
   test("a VHDX keeps an unknown optional region, and is refused for a required one", async () => {
     const file = await make("dynamic.vhdx");
     const addRegion = (required: number) =>
