@@ -7,7 +7,7 @@ import { openPanel } from "../e2e/support/page.ts";
 import { staticHost } from "../e2e/support/static-host.ts";
 import { cacheFolder } from "../guest/cache.ts";
 import { findChromium } from "../src/kits/chromium.ts";
-import { GUEST, ROOT, run, scratch } from "./support/command.ts";
+import { GUEST, ROOT, run, scratch, serve } from "./support/command.ts";
 import { install, type Installation, sha256, writeStandIn } from "./support/installation.ts";
 
 const RELEASED_COMMIT = "ed29317";
@@ -163,4 +163,35 @@ test("on its site, its snapshots and its kept root outlive the upgrade of the si
   await page.evaluate(async () => Promise.all((await caches.keys()).filter((name) => name.includes("guest")).map((name) => caches.delete(name))));
   await page.goto(host.url);
   expect(await exec(page, CHECK)).toBe(checked("kept").stdout);
+});
+
+test("a page retains a large build for its snapshot, and finds the first release's build through tabvisor serve", async () => {
+  const browser = await chromium.launchPersistentContext(path("served"), { executablePath: findChromium(chromium.executablePath()) });
+  onTestFinished(() => browser.close());
+  becomeUser("serving");
+  const LARGE = { name: "debian", size: 65 * 2 ** 20 };
+  cpSync(join(ROOT, "dist"), join(today.folder, "dist"), { recursive: true, filter: (file) => file !== join(ROOT, "dist/guest") });
+  writeStandIn(today.guestFolder(), { label: "today" });
+  writeStandIn(today.guestFolder("debian"), { ...LARGE, label: "large" });
+  writeStandIn(join(process.env.TABVISOR_CACHE!, "default/entry"), { label: "old", released: true });
+  const server = await serve(["serve", "--port", "0"], join(today.folder, "bin/tabvisor.js"));
+  onTestFinished(async () => void (await server.stop()));
+  browser.setDefaultTimeout(PATIENT.timeout);
+  const page = await browser.newPage();
+  await page.goto(`${server.url}?offline=0&guest=debian&memory=128M`);
+  await page.waitForFunction("globalThis.tabvisor?.console.text.includes('kernel large;')");
+  await page.evaluate("tabvisor.save().then((blob) => void (globalThis.saved = blob))");
+  const retained = () => page.evaluate(async () => (await (await caches.open("tabvisor retained guests")).keys()).length);
+  await expect.poll(retained, PATIENT).toBe(4);
+
+  writeStandIn(today.guestFolder("debian"), { ...LARGE, label: "new" });
+  const reboot = (snapshot: string, text: string) =>
+    page.evaluate(`tabvisor.constructor.restore(${snapshot}).then(async (vm) => {
+      await vm.reset();
+      while (!/;.*;/.test(vm.console.text)) await new Promise((resolve) => setTimeout(resolve, 100));
+      await vm.stop();
+      return vm.console.text;
+    })`).then((shown) => expect(shown).toBe(text + text));
+  await reboot("saved", "kernel large;");
+  await reboot(`Uint8Array.from(${JSON.stringify([...readFileSync(join(ROOT, "test/fixtures/guests/first-release.tabvisor"))])})`, "kernel old;");
 });
