@@ -57,7 +57,7 @@ test("the panel adds, maps, breaks, resizes and exports a disk, and a full quota
   expect(await output(vm, `dd if=${device} count=1 iflag=direct | head -c 5`)).toBe("hello");
 
   await useDialog(card, "Remove…", "Remove");
-  await expect(page.getByText(/the disk at LUN 1 has lost writes/)).toBeVisible();
+  await expect(page.getByText(/The disk at LUN 1 has lost writes/)).toBeVisible();
   await useDialog(panel, "Delete my/layer", "Delete");
   await expect(panel.getByRole("row")).toHaveCount(0);
 });
