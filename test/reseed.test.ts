@@ -6,9 +6,9 @@ import { GUEST } from "./support/command.ts";
 
 async function shell(vm: Machine, command: string) {
   const from = vm.console.text.length;
-  await vm.console.write(`echo "<"$(${command})">"; echo end$((${from}))\n`);
+  await vm.console.write(`echo "<""<"$(${command})">"">"; echo end$((${from}))\n`);
   await vm.console.waitFor(`end${from}`);
-  return /^<(.*)>\r?$/m.exec(vm.console.text.slice(from))[1];
+  return /<<(.*)>>/.exec(vm.console.text.slice(from))[1];
 }
 
 test("a busy kernel is at a random address, and its restored copies have their own random numbers", { timeout: 900_000 }, async () => {
@@ -17,12 +17,13 @@ test("a busy kernel is at a random address, and its restored copies have their o
   const vm = await Machine.start({ kernel, initrd, cmdline, disks: [`memdiff:${root}`], memory: "128M" });
   onTestFinished(() => vm.stop());
   await vm.console.waitFor("# ");
-  await vm.console.write("stty -echo; mount -t proc none /proc; (while :; do :; done) &\n");
+  await shell(vm, "mount -t proc none /proc");
 
   const { physical, virtual } = await vm.inspect("boot/kaslr", { timeout: 100_000 });
   expect(BigInt(`0x${await shell(vm, "grep -m1 ' _text$' /proc/kallsyms | cut -c1-16")}`)).toBe(0xffff_ffff_8100_0000n + BigInt(virtual));
   expect(Number.parseInt(await shell(vm, "grep 'Kernel code' /proc/iomem"), 16)).toBe(0x100_0000 + Number(physical));
 
+  await shell(vm, "(while :; do :; done) >/dev/null &");
   await vm.pause();
   const savedAt = await vm.inspect("partition/timeNs", { timeout: 100_000 });
   const snapshot = await vm.save();
