@@ -23,7 +23,8 @@ test("a busy kernel is at a random address, and its restored copies have their o
   expect(BigInt(`0x${await shell(vm, "grep -m1 ' _text$' /proc/kallsyms | cut -c1-16")}`)).toBe(0xffff_ffff_8100_0000n + BigInt(virtual));
   expect(Number.parseInt(await shell(vm, "grep 'Kernel code' /proc/iomem"), 16)).toBe(0x100_0000 + Number(physical));
 
-  await shell(vm, "(while :; do :; done) >/dev/null &");
+  await vm.console.write("while :; do :; done &\n");
+  await shell(vm, "true");
   await vm.pause();
   const savedAt = await vm.inspect("partition/timeNs", { timeout: 100_000 });
   const snapshot = await vm.save();
