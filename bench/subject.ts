@@ -1,4 +1,4 @@
-import type { GuestName } from "../src/machine/exec/manifest.ts";
+import type { GuestName } from "../src/guests/manifest.ts";
 
 export const SUBJECT_NAMES = ["node", "chromium", "qemu", "host"] as const;
 export type SubjectName = (typeof SUBJECT_NAMES)[number];

@@ -1,4 +1,4 @@
-import type { GuestName } from "../src/machine/exec/manifest.ts";
+import type { GuestName } from "../src/guests/manifest.ts";
 import type { Shell } from "./shell.ts";
 import type { SubjectName } from "./subject.ts";
 

@@ -1,6 +1,6 @@
 import { fileURLToPath } from "node:url";
 import { Argument, program } from "commander";
-import { GUEST_NAMES, type GuestName } from "../src/machine/exec/manifest.ts";
+import { GUEST_NAMES, type GuestName } from "../src/guests/manifest.ts";
 import { buildGuest } from "./builder.ts";
 
 await program

@@ -3,7 +3,7 @@ import { constants, createReadStream } from "node:fs";
 import { copyFile, mkdir, readFile, rm, stat, writeFile } from "node:fs/promises";
 import { join, posix } from "node:path";
 import { writeAtomically } from "../src/host/builds/node-folders.ts";
-import { GuestManifest, type GuestName, MANIFEST_VERSION, TEMPLATE_FILE } from "../src/machine/exec/manifest.ts";
+import { GuestManifest, type GuestName, MANIFEST_VERSION, TEMPLATE_FILE } from "../src/guests/manifest.ts";
 import { Archive } from "./apt/archive.ts";
 import { readAptConfig } from "./apt/config.ts";
 import { licensesOf } from "./apt/control.ts";

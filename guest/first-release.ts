@@ -4,7 +4,7 @@ import { readFile, stat } from "node:fs/promises";
 import { join } from "node:path";
 import { pathsIn, retainIn } from "../src/host/builds/node.ts";
 import { retainedFolder } from "../src/host/builds/node-folders.ts";
-import { GuestBuild } from "../src/machine/exec/manifest.ts";
+import { GuestBuild } from "../src/guests/manifest.ts";
 
 interface ReleasedBuild {
   folder: string;

@@ -2,7 +2,7 @@
 
 import { gzipSync } from "node:zlib";
 import { alignUp, MiB } from "../src/base/size.ts";
-import type { DemoOffsets } from "../src/machine/exec/manifest.ts";
+import type { DemoOffsets } from "../src/guests/manifest.ts";
 import { writeFat } from "./image/fat.ts";
 import { flatten, wholeImage, writeGpt } from "./image/gpt.ts";
 import { FileTree } from "./image/tree.ts";

@@ -4,7 +4,7 @@ import { constants, cpSync, readdirSync, readFileSync, statSync } from "node:fs"
 import { basename, join, sep } from "node:path";
 import { build } from "esbuild";
 import type { Plugin } from "vite";
-import type { GuestManifest } from "../src/machine/exec/manifest.ts";
+import type { GuestManifest } from "../src/guests/manifest.ts";
 
 const ROOT = join(import.meta.dirname, "..");
 

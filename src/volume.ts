@@ -1,5 +1,5 @@
 // The public API of "tabvisor/volume".
-export { openVolume, type VolumeOptions, type VolumeSource } from "./machine/open-volume.ts";
+export { openVolume, type VolumeOptions, type VolumeSource } from "./volume/open.ts";
 export type { Attributes, Caller, Time } from "./volume/attributes.ts";
 export { constants, type ErrorCode, VolumeError } from "./volume/linux.ts";
 export type { DirectoryEntry, OpenFile } from "./volume/open-file.ts";

@@ -14,7 +14,7 @@ const PAGES = [".", "docs"].flatMap((folder) => readdirSync(join(ROOT, folder)).
 
 test("api.md has every export, module, member and option", () => {
   const members = [api.Machine, api.Machine.prototype].flatMap(Object.getOwnPropertyNames).filter((name) => !Object.hasOwn(class {}, name) && name !== "constructor");
-  const options = /^export interface MachineOptions \{$(.*?)^\}/ms.exec(read("src/machine/options.ts"))![1].match(/(?<=^ {2})\w+(?=\?:)/gm)!;
+  const options = /^export interface MachineOptions \{$(.*?)^\}/ms.exec(read("src/config/options.ts"))![1].match(/(?<=^ {2})\w+(?=\?:)/gm)!;
   const modules = Object.keys(JSON.parse(read("package.json")).exports).filter((path) => /^\.\/\w+$/.test(path)).map((path) => `tabvisor${path.slice(1)}`);
   expect(lacking("docs/api.md", [...Object.keys(api), ...members, ...options, ...modules])).toEqual([]);
 });

@@ -1,7 +1,7 @@
 // A machine's options as a URL's query, and as an element's attributes. The names are the command line's.
 import { ConfigError } from "../src/base/errors.ts";
-import { type MachineOptions, parseOptions } from "../src/machine/options.ts";
-import { SERVED } from "../src/machine/share-options.ts";
+import { type MachineOptions, parseOptions } from "../src/config/options.ts";
+import { SERVED } from "../src/devices/shares/options.ts";
 
 interface Parameter {
   option: keyof MachineOptions;

@@ -1,6 +1,6 @@
 import { errorMessage } from "../src/base/errors.ts";
 import { type Halt, Machine, type MachineOptions, type MachineState, type Progress, type ReceiveOptions } from "../src/index.ts";
-import { parseOptions } from "../src/machine/options.ts";
+import { parseOptions } from "../src/config/options.ts";
 import { writeLink } from "./link.ts";
 import { stir } from "./pace.ts";
 import { Store } from "./store.ts";

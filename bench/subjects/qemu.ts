@@ -1,7 +1,7 @@
 import { spawn } from "node:child_process";
 import { join } from "node:path";
 import { readManifest } from "../../guest/builder.ts";
-import { ExecClient } from "../../src/machine/exec/client.ts";
+import { ExecClient } from "../../src/devices/agent/client.ts";
 import { CMDLINE, MEMORY_MIB, type Start } from "../subject.ts";
 import { watchChild } from "./child.ts";
 

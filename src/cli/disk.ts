@@ -11,7 +11,7 @@ import { describeDisk } from "../disk/describe.ts";
 import { type Disk, type DiskLevel, diskSize } from "../disk/disk.ts";
 import { openDisk } from "../disk/open.ts";
 import type { DiskConfig } from "../disk/spec.ts";
-import { diskConfig } from "../machine/disk-input.ts";
+import { diskConfig } from "../disk/input.ts";
 import { ENDING_SIGNALS, signalExitCode, warn } from "./exit.ts";
 import { printJson } from "./print.ts";
 import { progressReporter } from "./progress.ts";

@@ -1,6 +1,6 @@
 import { constants } from "node:os";
 import { ConfigError, errorMessage, safeMessage } from "../base/errors.ts";
-import { HaltError } from "../machine/errors.ts";
+import { HaltError } from "../base/halt.ts";
 
 export const ExitCode = { success: 0, usage: 2, timeout: 124, failure: 125 } as const;
 

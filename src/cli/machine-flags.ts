@@ -1,7 +1,7 @@
 import type { Command } from "commander";
 import { ConfigError } from "../base/errors.ts";
-import type { MachineOptions } from "../machine/options.ts";
-import type { RestoreOptions } from "../machine/snapshot/options.ts";
+import type { MachineOptions } from "../config/options.ts";
+import type { RestoreOptions } from "../config/restore-options.ts";
 
 /** As commander gives them. `Machine.start` checks the values. */
 export interface MachineFlags extends Pick<MachineOptions, "guest" | "uefi" | "nvram" | "secureBoot" | "cmdline" | "keep" | "memory" | "cpu" | "paravisor" | "timeout"> {

@@ -6,13 +6,13 @@ import { formatSize } from "../base/size.ts";
 import { describeVariable, type VariableInfo } from "../firmware/nvram/describe.ts";
 import { enrol } from "../firmware/nvram/enrol.ts";
 import { decodeNvramFile } from "../firmware/nvram/file-format.ts";
-import { Nvram } from "../firmware/nvram/nvram.ts";
+import { Nvram } from "../firmware/nvram/variable-services.ts";
 import { Attribute, EfiStatus, isKeyName, KEY_ATTRIBUTES, KEY_VENDORS, type KeyName } from "../firmware/nvram/protocol.ts";
 import { type Variable, variableId } from "../firmware/nvram/variable.ts";
 import { verifyImage } from "../firmware/nvram/verify-image.ts";
 import { readWholeFile } from "../machine/file-loader.ts";
-import { newNvramFile, type NewNvramOptions } from "../machine/new-nvram.ts";
-import { openNvram } from "../machine/nvram.ts";
+import { newNvramFile, type NewNvramOptions } from "../machine/create-store.ts";
+import { openNvram } from "../firmware/nvram/open-store.ts";
 import { print } from "./print.ts";
 
 const IMAGE_REFUSED = 1;

@@ -1,5 +1,5 @@
 import { constants } from "node:os";
-import type { GuestProcess } from "../machine/exec/command.ts";
+import type { GuestProcess } from "../devices/agent/command.ts";
 import type { Machine } from "../machine/machine.ts";
 import { GRACE_MS, SETTLE_SCRIPT } from "../machine/wind-down.ts";
 import { signalExitCode } from "./exit.ts";

@@ -1,4 +1,4 @@
-import { HaltError } from "../machine/errors.ts";
+import { HaltError } from "../base/halt.ts";
 import type { Machine } from "../machine/machine.ts";
 import { ExitCode, warn } from "./exit.ts";
 

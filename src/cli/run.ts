@@ -1,8 +1,8 @@
 import type { Command } from "commander";
 import { ConfigError } from "../base/errors.ts";
-import { encodeStart } from "../machine/exec/command.ts";
+import { encodeStart } from "../devices/agent/command.ts";
 import { Machine } from "../machine/machine.ts";
-import type { Progress } from "../machine/options.ts";
+import type { Progress } from "../config/options.ts";
 import { GRACE_MS } from "../machine/wind-down.ts";
 import { ENDING_SIGNALS, signalExitCode } from "./exit.ts";
 import { addMachineFlags, type MachineFlags, machineOptions, restoreOptions } from "./machine-flags.ts";

@@ -1,6 +1,6 @@
 import { type Command, InvalidArgumentError } from "commander";
 import { ConfigError } from "../base/errors.ts";
-import { parseOptions } from "../machine/options.ts";
+import { parseOptions } from "../config/options.ts";
 import { warn } from "./exit.ts";
 import { addMachineFlags, type MachineFlags, machineOptions, restoreOptions } from "./machine-flags.ts";
 import { openBrowser } from "./open-browser.ts";

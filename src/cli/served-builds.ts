@@ -1,6 +1,6 @@
 import { BUILD_PARTS, buildId } from "../host/builds/builds.ts";
-import { earlierFolders } from "../machine/builds/library.ts";
-import type { GuestName } from "../machine/exec/manifest.ts";
+import { earlierFolders } from "../machine/guest-library.ts";
+import type { GuestName } from "../guests/manifest.ts";
 
 interface Routes {
   addText(path: string, text: string): void;

@@ -4,7 +4,7 @@ import { basename } from "node:path";
 import { host } from "#host";
 import { filesOfImage } from "../disk/formats/image.ts";
 import { type DiskConfig, imageFileOf, isUrl, parseDisk, sourceChain, splitOptions } from "../disk/spec.ts";
-import { diskConfig } from "../machine/disk-input.ts";
+import { diskConfig } from "../disk/input.ts";
 import { readWholeFile } from "../machine/file-loader.ts";
 import { serveShares } from "./served-shares.ts";
 import type { SiteServer } from "./server.ts";

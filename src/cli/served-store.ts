@@ -3,7 +3,7 @@ import { workerHost } from "#worker-host";
 import { imageFileOf, isUrl } from "../disk/spec.ts";
 import { decodeNvramFile } from "../firmware/nvram/file-format.ts";
 import { keyName } from "../firmware/nvram/variable.ts";
-import { diskConfig } from "../machine/disk-input.ts";
+import { diskConfig } from "../disk/input.ts";
 
 /** The path of the first store that one of the local images has. */
 export async function storeOfImages(disks: readonly string[], secureBoot: boolean): Promise<string | undefined> {

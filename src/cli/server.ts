@@ -16,7 +16,7 @@ import { bytesSource } from "../disk/sources.ts";
 import { ISOLATION_HEADERS } from "../host/isolation.ts";
 import { systemReason } from "../host/node-file.ts";
 import { isPipe } from "../host/node-pipe.ts";
-import { GUEST_NAMES } from "../machine/exec/manifest.ts";
+import { GUEST_NAMES } from "../guests/manifest.ts";
 import { readWholeFile } from "../machine/file-loader.ts";
 import { serveEarlierBuilds } from "./served-builds.ts";
 import { sendSource } from "./served-source.ts";

@@ -7,7 +7,7 @@ import { MiB } from "../base/size.ts";
 import { noise, readDisk } from "../disk/testing/fakes.ts";
 import { contentOf, open, qemuImg, scratchFolder, using } from "../disk/testing/files.ts";
 import { readWholeFile } from "../machine/file-loader.ts";
-import { openVolume } from "../machine/open-volume.ts";
+import { openVolume } from "../volume/open.ts";
 import { holdNodeFile } from "./node-held-file.ts";
 import { checkNodeOutput, writeNodeImage } from "./node-sink.ts";
 

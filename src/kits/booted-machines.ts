@@ -9,7 +9,7 @@ import type { SiteServer } from "../cli/server.ts";
 import { TOKEN_PARAMETER } from "../disk/http/site-token.ts";
 import { sourceChain } from "../disk/spec.ts";
 import type { Machine } from "../machine/machine.ts";
-import { type MachineOptions, parseOptions } from "../machine/options.ts";
+import { type MachineOptions, parseOptions } from "../config/options.ts";
 
 function isPlain(value: unknown): boolean {
   if (typeof value !== "object" || value === null) return true;

@@ -6,7 +6,7 @@ import { host } from "#host";
 import { errorMessage } from "../base/errors.ts";
 import { type NamedFiles, serveFiles } from "../cli/served-options.ts";
 import { SiteServer } from "../cli/server.ts";
-import { type MachineOptions, parseOptions } from "../machine/options.ts";
+import { type MachineOptions, parseOptions } from "../config/options.ts";
 import { BootedMachines, snapshotKey } from "./booted-machines.ts";
 import { findChromium } from "./chromium.ts";
 import { type PageMachine, pageMachine } from "./page-machine.ts";

@@ -4,8 +4,8 @@ import { formatSize, GiB, MiB } from "../base/size.ts";
 import { withoutSecrets } from "../base/url.ts";
 import { concatBytes } from "../base/wire.ts";
 import { fetchReason, fetchWhenReady } from "../disk/http/request.ts";
-import { type FileInput, locateFile } from "./disk-input.ts";
-import type { FileSource, MachineConfig } from "./options.ts";
+import { type FileInput, locateFile } from "../disk/input.ts";
+import type { FileSource, MachineConfig } from "../config/options.ts";
 
 /** A kernel and an initrd must also fit in the guest's memory, which the loader checks. */
 const MAX_FILE_SIZE = 1 * GiB;

@@ -1,9 +1,9 @@
 import { host } from "#host";
-import { GUEST_NAMES } from "./exec/manifest.ts";
+import { GUEST_NAMES } from "../guests/manifest.ts";
 import { isFetched } from "./file-loader.ts";
-import type { FileRules } from "./file-rules.ts";
-import type { MachineConfig } from "./options.ts";
-import type { RestoreSource } from "./snapshot/options.ts";
+import type { FileRules } from "../vmm/file-rules.ts";
+import type { MachineConfig } from "../config/options.ts";
+import type { RestoreSource } from "../config/restore-options.ts";
 
 /** Lists what the owner's thread reads for a machine. A machine that comes from `saved` may turn out to be any built guest. */
 export function fileRulesOf(config: MachineConfig, outputs: readonly string[] = [], saved?: RestoreSource): FileRules {

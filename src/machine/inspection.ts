@@ -2,7 +2,7 @@
 import * as z from "zod";
 import { ConfigError } from "../base/errors.ts";
 import { Elsewhere, type InspectNode, type Json, queryAcross, type QueryOptions, type Scalar, updateAcross } from "../base/inspect.ts";
-import { check } from "./check.ts";
+import { check } from "../base/check.ts";
 import type { Workers } from "./workers.ts";
 
 const MAX_TIMEOUT_MS = 600_000;

@@ -4,13 +4,13 @@ import { ConfigError, errorMessage } from "../base/errors.ts";
 import { withoutSecrets } from "../base/url.ts";
 import type { DiskConfig, ImageFile } from "../disk/spec.ts";
 import type { BuildPart } from "../host/builds/builds.ts";
-import type { GuestLibrary } from "./builds/build.ts";
-import { guestLibrary, installedFolder, installedLocation, openRoot, readGuestFile, readManifest } from "./builds/library.ts";
-import type { GuestFile, GuestManifest, GuestName } from "./exec/manifest.ts";
+import type { GuestLibrary } from "../guests/build.ts";
+import { guestLibrary, installedFolder, installedLocation, openRoot, readGuestFile, readManifest } from "./guest-library.ts";
+import type { GuestFile, GuestManifest, GuestName } from "../guests/manifest.ts";
 import { type Bytes, FileLoader, readWholeFile } from "./file-loader.ts";
-import { loadMicrosoftTemplate } from "./nvram-template.ts";
-import type { FileSource, MachineConfig } from "./options.ts";
-import type { VmmConfig } from "./protocol.ts";
+import { loadMicrosoftTemplate } from "./microsoft-template.ts";
+import type { FileSource, MachineConfig } from "../config/options.ts";
+import type { VmmConfig } from "../vmm/protocol.ts";
 
 const DEFAULT_CMDLINE = "console=ttyS0";
 

@@ -4,22 +4,22 @@ import type { InspectNode, Json, QueryOptions, Scalar } from "../base/inspect.ts
 import type { GuestHealth } from "../devices/integration/heartbeat.ts";
 import { remoteVolume } from "../volume/remote.ts";
 import type { Volume } from "../volume/volume.ts";
-import { callUser, printFailure } from "./callbacks.ts";
-import { type MachineConsole, SerialConsole } from "./console.ts";
-import { MachineDisks } from "./disks.ts";
-import { HaltError } from "./errors.ts";
-import { ExecClient, type ExecOptions, type ExecResult } from "./exec/client.ts";
-import type { CommandLine, GuestProcess, SpawnOptions } from "./exec/command.ts";
-import type { FileInput } from "./disk-input.ts";
-import { type KeyValuePairs, keyValuePairs } from "./key-values.ts";
-import type { FileRules } from "./file-rules.ts";
+import { callUser, printFailure } from "../base/callbacks.ts";
+import { type MachineConsole, SerialConsole } from "../devices/serial/console.ts";
+import { MachineDisks } from "../devices/storage/api.ts";
+import { HaltError } from "../base/halt.ts";
+import { ExecClient, type ExecOptions, type ExecResult } from "../devices/agent/client.ts";
+import type { CommandLine, GuestProcess, SpawnOptions } from "../devices/agent/command.ts";
+import type { FileInput } from "../disk/input.ts";
+import { type KeyValuePairs, keyValuePairs } from "../devices/integration/api.ts";
+import type { FileRules } from "../vmm/file-rules.ts";
 import { fileRulesOf } from "./inputs.ts";
 import { Inspection } from "./inspection.ts";
 import { loadMachine, restoreFiles } from "./load.ts";
-import { type MachineConfig, type MachineOptions, parseOptions } from "./options.ts";
-import type { Halt, MachineState, RestoredOwner, SerialName } from "./protocol.ts";
-import { type ServiceOptions, serviceParavisor, type ServiceResult } from "./servicing.ts";
-import { migrateMachine, saveMachine, saveMachineTo } from "./snapshot/calls.ts";
+import { type MachineConfig, type MachineOptions, parseOptions } from "../config/options.ts";
+import type { Halt, MachineState, RestoredOwner, SerialName } from "../vmm/protocol.ts";
+import { type ServiceOptions, serviceParavisor, type ServiceResult } from "../devices/paravisor/api.ts";
+import { migrateMachine, saveMachine, saveMachineTo } from "./transfers.ts";
 import {
   checkPort,
   type MigrateOptions,
@@ -30,10 +30,10 @@ import {
   type RestoreOptions,
   type RestoreSource,
   snapshotSource,
-} from "./snapshot/options.ts";
-import { restoreOwner, saveOwner } from "./snapshot/owner.ts";
+} from "../config/restore-options.ts";
+import { restoreOwner, saveOwner } from "../vmm/snapshot/owner.ts";
 import { type MachineTrace, machineTrace } from "./tracing.ts";
-import { type MachineNvram, machineNvram } from "./variables.ts";
+import { type MachineNvram, machineNvram } from "../devices/uefi/api.ts";
 import { windDown } from "./wind-down.ts";
 import { Workers } from "./workers.ts";
 

@@ -1,6 +1,6 @@
 import { ConfigError } from "../base/errors.ts";
 import { readGuestFiles } from "./load.ts";
-import type { MachineOptions } from "./options.ts";
+import type { MachineOptions } from "../config/options.ts";
 
 /**
  * A machine that boots the default guest through Debian's shim and GRUB, with Secure Boot on. With `tampered`, one

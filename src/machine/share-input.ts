@@ -1,6 +1,6 @@
 import { host } from "#host";
-import type { VolumeSource } from "./open-volume.ts";
-import { checkShares, SERVED, type ShareConfig } from "./share-options.ts";
+import type { VolumeSource } from "../volume/open.ts";
+import { checkShares, SERVED, type ShareConfig } from "../devices/shares/options.ts";
 
 export function locateShare(source: VolumeSource): VolumeSource {
   if (typeof source !== "string" || /^(mem|opfs):/.test(source)) return source;

@@ -1,6 +1,6 @@
 import * as z from "zod";
 import type { TraceEvent, TraceFilter } from "../base/trace.ts";
-import { check } from "./check.ts";
+import { check } from "../base/check.ts";
 import type { Workers } from "./workers.ts";
 
 /** The latest hypercalls, VMBus messages and SCSI commands. It stays on across a reset. */

@@ -1,6 +1,6 @@
 // Gives a guest that is about to be stopped a moment to write out its cache. It runs on the owner's thread.
 
-import type { ExecClient } from "./exec/client.ts";
+import type { ExecClient } from "../devices/agent/client.ts";
 import type { Workers } from "./workers.ts";
 
 /** How long a command has to end after a signal. */

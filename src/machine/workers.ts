@@ -4,12 +4,12 @@ import { ConfigError, errorMessage } from "../base/errors.ts";
 import { MovedOnError } from "../base/saved-state.ts";
 import { LONGEST_TIMER_MS } from "../base/timers.ts";
 import type { WorkerHandle, WorkerKind } from "../host/host.ts";
-import { HaltError } from "./errors.ts";
-import type { FileRules } from "./file-rules.ts";
-import type { Halt, VmmConfig, VmmEvents } from "./protocol.ts";
-import type { RestoreConfig, RestoreSource } from "./snapshot/options.ts";
-import type { Vmm } from "./vmm.ts";
-import type { VmmFactory } from "./vmm-worker.ts";
+import { HaltError } from "../base/halt.ts";
+import type { FileRules } from "../vmm/file-rules.ts";
+import type { Halt, VmmConfig, VmmEvents } from "../vmm/protocol.ts";
+import type { RestoreConfig, RestoreSource } from "../config/restore-options.ts";
+import type { Vmm } from "../vmm/vmm.ts";
+import type { VmmFactory } from "../vmm/vmm-worker.ts";
 
 const STUCK_MS = 15_000;
 

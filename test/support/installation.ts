@@ -4,7 +4,7 @@ import { cpSync, mkdirSync, rmSync, symlinkSync, truncateSync, writeFileSync } f
 import { join } from "node:path";
 import { pathToFileURL } from "node:url";
 import type * as Tabvisor from "tabvisor";
-import { MANIFEST_VERSION } from "../../src/machine/exec/manifest.ts";
+import { MANIFEST_VERSION } from "../../src/guests/manifest.ts";
 import { ROOT } from "./command.ts";
 import { ECHO, print, tinyGuest } from "./tiny-guests.ts";
 

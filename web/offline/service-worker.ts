@@ -1,7 +1,7 @@
 // Keeps the site and the default guest for use offline, and adds the isolation headers for a host that cannot.
 import { retainFirstRelease } from "../../src/host/builds/browser-cache.ts";
 import { ISOLATION_HEADERS } from "../../src/host/isolation.ts";
-import type { GuestManifest } from "../../src/machine/exec/manifest.ts";
+import type { GuestManifest } from "../../src/guests/manifest.ts";
 
 declare const self: ServiceWorkerGlobalScope;
 /** The build fills these in. */

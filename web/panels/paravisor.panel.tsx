@@ -2,7 +2,7 @@ import "./paravisor.css";
 import type { VNode } from "preact";
 import { useState } from "preact/hooks";
 import { type ParavisorDump, ServicingError } from "../../src/index.ts";
-import type { Blackout } from "../../src/paravisor/blackouts.ts";
+import type { Blackout } from "../../src/devices/paravisor/blackouts.ts";
 import { formatCount, formatDuration, sentence } from "../format.ts";
 import { inspectAs, useInspect, usePolled } from "../hooks.ts";
 import { diskLoad, service, setDiskLoad, setHang } from "../paravisor/actions.ts";

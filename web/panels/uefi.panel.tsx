@@ -1,6 +1,6 @@
 import "./uefi.css";
 import type { VNode } from "preact";
-import type { CheckedImage } from "../../src/firmware/nvram/nvram.ts";
+import type { CheckedImage } from "../../src/firmware/nvram/variable-services.ts";
 import { ConfigError, type Machine } from "../../src/index.ts";
 import { secureBootDemo } from "../../src/machine/secure-boot-demo.ts";
 import { download } from "../download.ts";

@@ -4,7 +4,7 @@ import { ConfigError, errorMessage } from "../../src/base/errors.ts";
 import { decodeText } from "../../src/base/text.ts";
 import { parseDisk } from "../../src/disk/spec.ts";
 import type { MachineOptions } from "../../src/index.ts";
-import { parseOptions } from "../../src/machine/options.ts";
+import { parseOptions } from "../../src/config/options.ts";
 import { isMachineParameter, readLink } from "../link.ts";
 
 const VERSION = 1;

@@ -1,7 +1,7 @@
 // Plays a tour's scenes on the page's machine, one at a time.
 import { errorMessage } from "../../src/base/errors.ts";
 import type { Machine, MachineOptions } from "../../src/index.ts";
-import { parseOptions } from "../../src/machine/options.ts";
+import { parseOptions } from "../../src/config/options.ts";
 import { secureBootDemo } from "../../src/machine/secure-boot-demo.ts";
 import { session } from "../session.ts";
 import { Store } from "../store.ts";

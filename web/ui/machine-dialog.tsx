@@ -2,7 +2,7 @@ import type { VNode } from "preact";
 import { useState } from "preact/hooks";
 import { errorMessage } from "../../src/base/errors.ts";
 import type { FileInput, MachineOptions } from "../../src/index.ts";
-import { parseOptions } from "../../src/machine/options.ts";
+import { parseOptions } from "../../src/config/options.ts";
 import { bootFile, bootThroughUefi, hasUefi, NO_UEFI, withFiles } from "../dropped-files.ts";
 import { sentence } from "../format.ts";
 import { session } from "../session.ts";

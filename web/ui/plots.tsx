@@ -1,7 +1,7 @@
 import type { VNode } from "preact";
 import { useEffect, useState } from "preact/hooks";
 import type { Machine } from "../../src/index.ts";
-import type { Blackout } from "../../src/paravisor/blackouts.ts";
+import type { Blackout } from "../../src/devices/paravisor/blackouts.ts";
 import { formatCompact, formatDuration } from "../format.ts";
 import { inspectAs } from "../hooks.ts";
 import { nextReading, stir } from "../pace.ts";

@@ -5,7 +5,7 @@ import { GuestMemory } from "../../memory/guest-memory.ts";
 import { Channel } from "../../vmbus/channel.ts";
 import { PacketType } from "../../vmbus/protocol.ts";
 import { LOST_AFTER_SECONDS } from "./heartbeat.ts";
-import { IntegrationServices, TICK_SECONDS } from "./integration.ts";
+import { IntegrationServices, TICK_SECONDS } from "./services.ts";
 import { Header, Heartbeat, KvpEnumerate, KvpSet, Negotiation, PipeHeader, Shutdown, Status, TimeV4, Version } from "./protocol.ts";
 import { PATIENCE_SECONDS } from "./service.ts";
 

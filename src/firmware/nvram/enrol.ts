@@ -5,7 +5,7 @@ import type { Guid } from "../../base/guid.ts";
 import { decodeText } from "../../base/text.ts";
 import { decodeBase64 } from "./bytes.ts";
 import { parseCertificate } from "./certificate.ts";
-import type { Nvram } from "./nvram.ts";
+import type { Nvram } from "./variable-services.ts";
 import { Attribute, Authentication, CERT_TYPE_PKCS7, EfiStatus, isKeyName, KEY_ATTRIBUTES, KEY_VENDORS, type KeyName, Refusal } from "./protocol.ts";
 import { appendSignatures, parseSignatures, type Signature } from "./signature-list.ts";
 import { isSignedWith, parseSignedWrite } from "./signed-write.ts";

@@ -3,7 +3,7 @@ import { join } from "node:path";
 import fc from "fast-check";
 import { describe, expect, test } from "vitest";
 import { enrol } from "./enrol.ts";
-import { Nvram } from "./nvram.ts";
+import { Nvram } from "./variable-services.ts";
 import { EfiStatus, KEY_ATTRIBUTES, KEY_VENDORS } from "./protocol.ts";
 import { appendSignatures, encodeSignatures, parseSignatures } from "./signature-list.ts";
 import { certificates, hashes, keyVariable, makeSigner, OWNER, signedUpdate, unsignedImage } from "./testing/signing.ts";

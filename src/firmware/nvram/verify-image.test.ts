@@ -2,7 +2,7 @@ import { createHash } from "node:crypto";
 import fc from "fast-check";
 import { expect, test } from "vitest";
 import { parseCertificate } from "./certificate.ts";
-import { Nvram } from "./nvram.ts";
+import { Nvram } from "./variable-services.ts";
 import { certificates, keyVariable, makeSigner, OWNER, signImage, unsignedImage } from "./testing/signing.ts";
 import { authenticodeHash, verifyImage } from "./verify-image.ts";
 

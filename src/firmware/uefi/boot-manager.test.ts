@@ -1,7 +1,7 @@
 // Disks from the usual tools, and what the boot manager and the file protocol make of them.
 import { describe, expect, test } from "vitest";
 import { query } from "../../base/inspect.ts";
-import { Nvram } from "../nvram/nvram.ts";
+import { Nvram } from "../nvram/variable-services.ts";
 import { GLOBAL_VARIABLE } from "../nvram/protocol.ts";
 import { fileNode } from "./device-path.ts";
 import { Protocol } from "./guids.ts";

@@ -2,7 +2,7 @@
 
 import type { Guid } from "../../base/guid.ts";
 import type { GuestMemory } from "../../memory/guest-memory.ts";
-import type { Nvram } from "../nvram/nvram.ts";
+import type { Nvram } from "../nvram/variable-services.ts";
 import type { Medium } from "./medium.ts";
 
 export interface FirmwareDrive {

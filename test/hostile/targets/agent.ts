@@ -1,8 +1,8 @@
 // What a guest sends on the exec agent's line, while the host runs commands through it.
 
 import assert from "node:assert/strict";
-import { ExecClient } from "../../../src/machine/exec/client.ts";
-import { encodeFrame, FrameType, VERSION, words } from "../../../src/machine/exec/protocol.ts";
+import { ExecClient } from "../../../src/devices/agent/client.ts";
+import { encodeFrame, FrameType, VERSION, words } from "../../../src/devices/agent/protocol.ts";
 import type { Random } from "../../cpu/random.ts";
 import { mutate, nearly } from "../mutate.ts";
 import { attempt, type Target } from "../target.ts";

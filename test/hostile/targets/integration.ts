@@ -2,7 +2,7 @@
 
 import assert from "node:assert/strict";
 import { query } from "../../../src/base/inspect.ts";
-import { IntegrationServices } from "../../../src/devices/integration/integration.ts";
+import { IntegrationServices } from "../../../src/devices/integration/services.ts";
 import { Header, MessageType, PipeHeader, Status } from "../../../src/devices/integration/protocol.ts";
 import type { Service } from "../../../src/devices/integration/service.ts";
 import { Channel } from "../../../src/vmbus/channel.ts";

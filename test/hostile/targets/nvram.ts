@@ -4,7 +4,7 @@ import { readFileSync } from "node:fs";
 import { crc32 } from "../../../src/base/crc32.ts";
 import { describeVariable } from "../../../src/firmware/nvram/describe.ts";
 import { decodeNvramFile } from "../../../src/firmware/nvram/file-format.ts";
-import { Nvram } from "../../../src/firmware/nvram/nvram.ts";
+import { Nvram } from "../../../src/firmware/nvram/variable-services.ts";
 import { EfiStatus, KEY_VENDORS } from "../../../src/firmware/nvram/protocol.ts";
 import { certificates, hashes, keyVariable, makeSigner, signedUpdate, signImage, unsignedImage } from "../../../src/firmware/nvram/testing/signing.ts";
 import { verifyImage } from "../../../src/firmware/nvram/verify-image.ts";

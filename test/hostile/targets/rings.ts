@@ -2,7 +2,7 @@
 
 import assert from "node:assert/strict";
 import { query } from "../../../src/base/inspect.ts";
-import { IntegrationServices } from "../../../src/devices/integration/integration.ts";
+import { IntegrationServices } from "../../../src/devices/integration/services.ts";
 import { StorageController } from "../../../src/devices/storvsp/controller.ts";
 import { OverlayDisk } from "../../../src/disk/layers/overlay-disk.ts";
 import { FakeGuest, gpaDirect, Word, words } from "../../../src/vmbus/testing/fake-guest.ts";

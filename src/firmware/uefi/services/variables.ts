@@ -2,7 +2,7 @@
 
 import type { Guid } from "../../../base/guid.ts";
 import { guid, struct, u32 } from "../../../base/wire.ts";
-import type { Result } from "../../nvram/nvram.ts";
+import type { Result } from "../../nvram/variable-services.ts";
 import { ACCESS_ATTRIBUTES, Attribute } from "../../nvram/protocol.ts";
 import { MAX_WRITE_SIZE } from "../../nvram/variable.ts";
 import type { Call, Service } from "../call.ts";

@@ -4,7 +4,7 @@ import { guidToBytes } from "../../../base/guid.ts";
 import { MiB } from "../../../base/size.ts";
 import { GuestMemory } from "../../../memory/guest-memory.ts";
 import { MemoryLayout } from "../../../memory/layout.ts";
-import { Nvram } from "../../nvram/nvram.ts";
+import { Nvram } from "../../nvram/variable-services.ts";
 import { runBootManager } from "../boot-manager.ts";
 import { Frame, Routine, thunkOffset } from "../code.ts";
 import type { FirmwareHost } from "../host.ts";

@@ -1,0 +1,134 @@
+import type { InspectNode } from "../../base/inspect.ts";
+import { decodeState, encodeState, type Saveable, SavedStateError } from "../../base/saved-state.ts";
+import { PARAVISOR_CONNECTION, PARAVISOR_SUMMARY } from "../../abi/select.ts";
+import { Doorbell, type Select } from "../../base/select.ts";
+import { StorageController } from "../storvsp/controller.ts";
+import { SessionStateSchema } from "../storvsp/state_pb.ts";
+import type { GuestMemory } from "../../memory/guest-memory.ts";
+import type { LockedPages } from "../../memory/locked.ts";
+import type { Channel } from "../../vmbus/channel.ts";
+import type { ChannelHandler, ChannelPlace, Offer, VmbusDevice } from "../../vmbus/device.ts";
+import { HostBus } from "./host-bus.ts";
+import { GUEST_SIGNALLED, paravisorMemory } from "../../paravisor/layout.ts";
+import { HostStateSchema, ServicingStateSchema } from "../../paravisor/state_pb.ts";
+import { type ServicingOutcome, type ServicingPlan, Supervisor } from "./supervisor.ts";
+import type { Launcher } from "./worker-link.ts";
+
+export interface ParavisorParts {
+  readonly memory: GuestMemory;
+  readonly select: Select;
+  readonly launcher: Launcher;
+  /** No worker can be kept running, so the guest has no disks. */
+  readonly onFatal: (message: string) => void;
+}
+
+const offsetsOf = ({ pages }: LockedPages): number[] => pages.map((page) => page.byteOffset);
+
+/**
+ * The paravisor, as a device of the machine. To the guest's VMBus it is the storage controller, whose channel it
+ * hands to the worker. The disks are on `controller`, which only the worker reaches.
+ */
+export class ParavisorDevice implements VmbusDevice, Saveable {
+  readonly offer: Offer;
+  readonly controller: StorageController;
+  readonly #bus: HostBus;
+  readonly #supervisor: Supervisor;
+  readonly #doorbell: Doorbell;
+  readonly #connection: Uint32Array;
+  /** The guest's session, while a snapshot is being taken. */
+  #session: Uint8Array | undefined;
+  /** The host's units as a snapshot had them, until the worker has connected. */
+  #restoredUnits: Record<number, Uint8Array> | undefined;
+  /** Ends a suspension. A worker whose guest has moved away must not go on, since what is in its ring is the target's. */
+  #resume = (_goOn: boolean): void => undefined;
+
+  constructor({ memory, select, launcher, onFatal }: ParavisorParts) {
+    const hostMemory = paravisorMemory(memory.shared, memory.regions);
+    this.controller = new StorageController({ memory: hostMemory });
+    this.offer = this.controller.offer;
+    this.#bus = new HostBus(this.controller, hostMemory, select);
+    this.#supervisor = new Supervisor(launcher, memory, this.#bus, onFatal);
+    this.#doorbell = new Doorbell(memory.shared, PARAVISOR_SUMMARY);
+    this.#connection = new Uint32Array(memory.shared, PARAVISOR_CONNECTION, 1);
+  }
+
+  open(_channel: Channel, saved: Uint8Array | undefined, place: ChannelPlace): ChannelHandler {
+    const supervisor = this.#supervisor;
+    const guest = { id: place.id, fromGuest: offsetsOf(place.fromGuest), toGuest: offsetsOf(place.toGuest) };
+    const progress = decodeState(SessionStateSchema, saved ?? new Uint8Array());
+    let attached = false;
+    return {
+      // The first poll is what allows the rings to be touched.
+      poll: () => {
+        if (attached) return this.#doorbell.ring(GUEST_SIGNALLED);
+        attached = true;
+        Atomics.store(this.#connection, 0, place.connectionId + 1);
+        void supervisor.withWorker((worker) => {
+          const units = this.#restoredUnits;
+          this.#restoredUnits = undefined;
+          supervisor.journal.reset(progress);
+          return supervisor.attach(worker, { guest, session: saved, recovering: false }, units);
+        });
+      },
+      close: async () => {
+        Atomics.store(this.#connection, 0, 0);
+        this.#resume(false);
+        await supervisor.withWorker((worker) => {
+          supervisor.guest = undefined;
+          return worker.call((service) => service.detach());
+        });
+      },
+      save: () => this.#session ?? saved ?? new Uint8Array(),
+      counts: () => supervisor.journal.counts,
+    };
+  }
+
+  service(plan: ServicingPlan): Promise<ServicingOutcome> {
+    return this.#supervisor.service(plan);
+  }
+
+  /** It keeps the turn until `proceed` or a reset, so no servicing or recovery comes between. */
+  suspend(): Promise<void> {
+    const resumed = new Promise<boolean>((resolve) => (this.#resume = resolve));
+    return new Promise((resolve, reject) => {
+      void this.#supervisor
+        .withWorker(async (worker) => {
+          this.#session = decodeState(ServicingStateSchema, await this.#supervisor.save(worker)).session;
+          resolve();
+          const goOn = await resumed;
+          this.#session = undefined;
+          if (goOn) await worker.call((service) => service.proceed());
+        })
+        .then(() => reject(new SavedStateError("the paravisor failed while the machine was being copied")));
+    });
+  }
+
+  save(): Uint8Array {
+    return encodeState(HostStateSchema, { units: this.#bus.saveUnits() });
+  }
+
+  restore(state: Uint8Array): void {
+    this.#restoredUnits = decodeState(HostStateSchema, state).units;
+    // Damage must fail the restore, and not the worker later.
+    this.#bus.restoreUnits(this.#restoredUnits);
+  }
+
+  proceed(): void {
+    this.#resume(true);
+  }
+
+  async reset(): Promise<void> {
+    this.#resume(false);
+    this.#restoredUnits = undefined;
+    this.#supervisor.guest = undefined;
+    await this.#supervisor.revive();
+  }
+
+  close(): Promise<void> {
+    return this.#supervisor.close();
+  }
+
+  inspect(): InspectNode {
+    return this.#supervisor.inspect();
+  }
+}

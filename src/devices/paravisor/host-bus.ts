@@ -1,0 +1,81 @@
+import type { InspectNode } from "../../base/inspect.ts";
+import { decodeState, encodeState } from "../../base/saved-state.ts";
+import { PARAVISOR_SUMMARY } from "../../abi/select.ts";
+import { Doorbell, type Select } from "../../base/select.ts";
+import { UnitStateSchema } from "../scsi/state_pb.ts";
+import type { StorageController } from "../storvsp/controller.ts";
+import type { StorageSession } from "../storvsp/session.ts";
+import type { GuestMemory } from "../../memory/guest-memory.ts";
+import { DirectSynic } from "../../vmbus/direct-synic.ts";
+import { SYNIC_MESSAGE_TYPE } from "../../vmbus/protocol.ts";
+import { VmbusServer } from "../../vmbus/server.ts";
+import { HOST_SIGNALLED, PARAVISOR_SIGNALLED } from "../../paravisor/layout.ts";
+
+/** The second VMBus, on which the host's storage controller is offered to the paravisor. */
+export class HostBus {
+  readonly controller: StorageController;
+  readonly #synic = new DirectSynic();
+  readonly #server: VmbusServer;
+  readonly #doorbell: Doorbell;
+  readonly #select: Select;
+  #port: MessagePort | undefined;
+  #session: StorageSession | undefined;
+
+  /** `memory` is the paravisor's, and the controller's too. */
+  constructor(controller: StorageController, memory: GuestMemory, select: Select) {
+    this.controller = controller;
+    this.#doorbell = new Doorbell(memory.shared, PARAVISOR_SUMMARY);
+    this.#select = select;
+    this.#server = new VmbusServer({ memory, synic: this.#synic });
+    this.#server.offer({
+      offer: controller.offer,
+      decoder: controller.decoder,
+      open: (channel) => (this.#session = controller.open(channel)),
+    });
+    select.register(PARAVISOR_SIGNALLED, () => this.#synic.signal());
+  }
+
+  /** LUNs whose disk was removed, and which the paravisor has not looked at since. */
+  get retiredLuns(): number[] {
+    return this.#session?.retiredLuns ?? [];
+  }
+
+  /** From now on the client is the worker behind this port. */
+  listenTo(port: MessagePort): void {
+    if (this.#port) this.#port.onmessage = null;
+    this.#port = port;
+    port.onmessage = ({ data }) => {
+      const [connectionId, message] = data as [number, Uint8Array];
+      this.#synic.post(connectionId, SYNIC_MESSAGE_TYPE, message);
+    };
+    this.#synic.client = { message: (payload) => port.postMessage(payload), event: () => this.#doorbell.ring(HOST_SIGNALLED) };
+  }
+
+  /** Forgets the client. Resolves when its requests have ended. */
+  reset(): Promise<void> {
+    // A worker that ended in the middle of ringing has left the doorbells so that no other ring would wake the VMM.
+    this.#select.poll();
+    return this.#server.reset();
+  }
+
+  /** Runs `action`, and meanwhile cuts short the waits that injected disk faults cause. */
+  async withoutFaultyWaits<T>(action: () => Promise<T>): Promise<T> {
+    const hurry = (): void => this.controller.luns.forEach((lun) => lun.endFaultyWaits());
+    const timer = setInterval(hurry, 5);
+    hurry();
+    return action().finally(() => clearInterval(timer));
+  }
+
+  /** A new connection resets the units, such as a drive's tray. To the guest it is not new, so they are put back. */
+  saveUnits(): Record<number, Uint8Array> {
+    return Object.fromEntries(Array.from(this.controller.luns, ([lun, { unit }]) => [lun, encodeState(UnitStateSchema, unit.save())]));
+  }
+
+  restoreUnits(units: Record<number, Uint8Array>): void {
+    for (const [lun, { unit }] of this.controller.luns) if (units[lun]) unit.restore(decodeState(UnitStateSchema, units[lun]));
+  }
+
+  inspect(): InspectNode {
+    return this.#server.inspect();
+  }
+}

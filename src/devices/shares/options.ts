@@ -1,0 +1,68 @@
+import * as z from "zod";
+import { ConfigError } from "../../base/errors.ts";
+import { VolumeOptions, VolumeSource } from "../../volume/open.ts";
+
+export interface ShareOptions extends VolumeOptions {
+  source: VolumeSource;
+  /** What the guest mounts it by. The default is "share" for the first, and then "share1" and so on. */
+  tag?: string;
+}
+
+/** A string is spelled as on the command line: "DIR", "DIR,tag=src,ro", "mem:". */
+export type ShareInput = string | FileSystemDirectoryHandle | ShareOptions;
+
+export type ShareConfig = Required<ShareOptions>;
+
+/** Each takes a pin of the I/O APIC. */
+const MAX_SHARES = 8;
+/** Names a folder that `tabvisor serve` holds for the page. A URL follows. */
+export const SERVED = "served:";
+
+const tag = z
+  .string("must be a string")
+  .regex(/^\w[\w.-]{0,35}$/, "must have 1 to 36 letters, digits, dots, dashes or underscores, and not begin with a dot or dash");
+const Share = VolumeOptions.extend({ source: VolumeSource, tag: tag.optional() });
+
+/** Whether what the guest writes to the share outlasts the machine. */
+export function writesToFolder({ source, readOnly }: ShareConfig): boolean {
+  return !readOnly && !(typeof source === "string" && source.startsWith("mem:"));
+}
+
+/** The options are taken from the end, so that a folder's name can have commas. */
+function parseSpelling(text: string): ShareOptions {
+  const parts = text.split(",");
+  const options: Record<string, unknown> = {};
+  for (; parts.length > 1; parts.pop()) {
+    const [, name, value] = /^(ro$|rw$|tag=|uid=|gid=|fmask=|dmask=)(.*)$/s.exec(parts.at(-1)!) ?? [];
+    if (name === undefined || value === undefined) break;
+    const number = (digits: RegExp, radix: number): number => (digits.test(value) ? Number.parseInt(value, radix) : NaN);
+    if (name === "tag=") options.tag ??= value;
+    else if (name === "ro" || name === "rw") options.readOnly ||= name === "ro";
+    else if (name === "uid=" || name === "gid=") options[name.slice(0, -1)] ??= number(/^\d+$/, 10);
+    else options[name === "fmask=" ? "fileMask" : "directoryMask"] ??= number(/^[0-7]+$/, 8);
+  }
+  return { ...options, source: parts.join(",") };
+}
+
+/** Only what the input itself says: nothing is checked, and no default is filled in. */
+export function shareFields(input: unknown): unknown {
+  if (typeof input === "string") return parseSpelling(input);
+  return VolumeSource.safeParse(input).success ? { source: input } : input;
+}
+
+/** Their sources stay as they are spelled, so a worker can use it too. */
+export function checkShares(inputs: readonly unknown[]): ShareConfig[] {
+  if (inputs.length > MAX_SHARES) throw new ConfigError(`a machine has at most ${MAX_SHARES} shares`);
+  const tags = new Set<string>();
+  return inputs.map((input, index) => {
+    const parsed = Share.safeParse(shareFields(input));
+    if (!parsed.success) {
+      const { path, message } = parsed.error.issues[0]!;
+      throw new ConfigError(`share ${typeof input === "string" ? `"${input}"` : index}: ${[...path, message].join(" ")}`);
+    }
+    const { tag = `share${index || ""}` } = parsed.data;
+    if (tags.has(tag)) throw new ConfigError(`two shares have the tag "${tag}"`);
+    tags.add(tag);
+    return { ...parsed.data, tag };
+  });
+}

@@ -1,0 +1,167 @@
+import { workerHost } from "#worker-host";
+import { ConfigError } from "../../base/errors.ts";
+import type { InspectNode } from "../../base/inspect.ts";
+import type { DiskFaults } from "../scsi/faults.ts";
+import type { StorageController } from "../storvsp/controller.ts";
+import { forAll } from "../../disk/completion.ts";
+import { BlobSink } from "../../disk/convert/blob-sink.ts";
+import type { OutputFormat } from "../../disk/convert/formats.ts";
+import type { ImageSink } from "../../disk/convert/writer.ts";
+import { openDisk } from "../../disk/open.ts";
+import { assignLuns, type DiskConfig, imageFileOf } from "../../disk/spec.ts";
+import type { ImageTarget } from "../../host/host.ts";
+import { Drive, type DriveStatus } from "./drive.ts";
+import { type Reporter, reportTo } from "../../base/progress-port.ts";
+
+const PROGRESS_INTERVAL_MS = 100;
+/** Node locks the files of disks that open together in one step, which is much faster than one by one. */
+const OPENED_AT_ONCE = 32;
+
+/** A machine's drives, and the controller that they are on. */
+export class Storage {
+  /** By LUN. */
+  readonly drives = new Map<number, Drive>();
+  readonly #controller: StorageController;
+  /** Drives that are being opened or closed. */
+  readonly #changing = new Map<number, Promise<void>>();
+  #closed = false;
+
+  constructor(controller: StorageController) {
+    this.#controller = controller;
+  }
+
+  get offer(): StorageController["offer"] {
+    return this.#controller.offer;
+  }
+
+  /** If it fails, `close` still closes the disks that did open. */
+  async open(configs: readonly DiskConfig[]): Promise<void> {
+    const neighbours = configs.flatMap(({ source }) => imageFileOf(source) ?? []);
+    const placed = assignLuns(configs).map((lun, index) => ({ ...configs[index]!, lun, neighbours }));
+    for (let first = 0; first < placed.length; first += OPENED_AT_ONCE) {
+      await forAll(placed.slice(first, first + OPENED_AT_ONCE), async (config) => void (await this.add(config)));
+    }
+  }
+
+  list(): DriveStatus[] {
+    return Array.from(this.drives.values(), (drive) => drive.status()).sort((a, b) => a.lun - b.lun);
+  }
+
+  /** Returns its LUN. */
+  async add(config: DiskConfig): Promise<number> {
+    if (this.#closed) throw new ConfigError("cannot add a disk: the machine has been stopped");
+    const taken = Array.from(new Set([...this.drives.keys(), ...this.#changing.keys()]), (lun) => ({ lun }));
+    const lun = assignLuns([...taken, config]).at(-1)!;
+    await this.#change(lun, async () => {
+      this.drives.set(lun, new Drive(this.#controller, lun, config, await openDisk(config, workerHost)));
+    });
+    return lun;
+  }
+
+  async remove(lun: number): Promise<void> {
+    const drive = this.#drive(lun);
+    this.drives.delete(lun);
+    await this.#change(lun, async () => {
+      await this.#controller.detach(lun);
+      await drive.close().finally(() => workerHost.guard?.forgetFiles(drive.fileNames));
+    });
+  }
+
+  resize(lun: number, size: number, shrink: boolean): Promise<void> {
+    return this.#drive(lun).resize(size, shrink);
+  }
+
+  changeDisc(lun: number, config: DiskConfig | undefined): Promise<void> {
+    return this.#drive(lun).changeDisc(config);
+  }
+
+  setFaults(lun: number, faults: DiskFaults): void {
+    this.#drive(lun).lun.faults = faults;
+  }
+
+  async coverage(lun: number, cells: number): Promise<number[][]> {
+    return this.#drive(lun).coverage(cells);
+  }
+
+  /** Progress goes to `port` as [done, total], and the owner can cancel the export through it. */
+  export(lun: number, format: OutputFormat, target: ImageTarget | undefined, port: MessagePort): Promise<Blob | undefined> {
+    return reportTo(port, async ({ onProgress: report, signal, confirm }: Reporter<[number, number]>) => {
+      let reported = -Infinity;
+      const onProgress = (done: number, total: number): void => {
+        if (done < total && performance.now() - reported < PROGRESS_INTERVAL_MS) return;
+        reported = performance.now();
+        report([done, total]);
+      };
+      const drive = this.#drive(lun);
+      const produce = (sink: ImageSink): Promise<void> => drive.convert(format, sink, { onProgress, signal }).then(confirm);
+      if (target !== undefined) return void (await this.writeOutput(target, produce));
+      const sink = new BlobSink();
+      await produce(sink);
+      return sink.toBlob();
+    });
+  }
+
+  /** Writes a snapshot or an image, unless the target is one of the disks' files. Node's host sees to that by itself. */
+  async writeOutput(target: ImageTarget, produce: (sink: ImageSink) => Promise<void>): Promise<void> {
+    if (typeof target !== "string") {
+      // A `File` does not tell where it lies, so these three properties are all that a browser can compare.
+      const { name, size, lastModified } = await target.getFile().catch(() => new File([], ""));
+      const inputs = [...this.drives.values()].flatMap(({ config }) => [imageFileOf(config.source), ...(config.files ?? [])]);
+      if (inputs.some((file) => file instanceof File && file.name === name && file.size === size && file.lastModified === lastModified)) {
+        throw new ConfigError(`cannot write ${name}: it is in use as a disk`);
+      }
+    }
+    await workerHost.writeImage(target, produce);
+  }
+
+  /** The guest has ended, and its owner may never call `close`. So the files are let go of, until `reopen`. */
+  async flush(): Promise<void> {
+    // A guest that crashed has left the controller open, and perhaps requests in its ring.
+    await this.#forEachDrive((drive) => (this.#controller.inUse ? drive.flush() : drive.release()));
+  }
+
+  /** A flush is what finds that a file has been deleted. */
+  checkKept(): Promise<void> {
+    return this.#forEachDrive(async (drive) => (drive.writesToFile ? drive.flush() : undefined));
+  }
+
+  /** Runs `action` when no drive has a command running, and holds new ones back from this turn on. */
+  whileIdle<Result>(action: () => Promise<Result>): Promise<Result> {
+    const result: Promise<Result> = Promise.all(
+      Array.from(this.drives.values(), ({ lun }) => new Promise<void>((idle) => void lun.whileIdle(() => (idle(), Promise.allSettled([result]))))),
+    ).then(action);
+    return result;
+  }
+
+  /** Call it before a guest boots. */
+  reopen(): Promise<void> {
+    return this.#forEachDrive((drive) => drive.reopen());
+  }
+
+  async close(): Promise<void> {
+    this.#closed = true;
+    await Promise.allSettled(this.#changing.values());
+    await this.#forEachDrive((drive) => drive.close());
+  }
+
+  inspect(): InspectNode {
+    return this.#controller.inspect();
+  }
+
+  #drive(lun: number): Drive {
+    const drive = this.drives.get(lun);
+    if (!drive) throw new ConfigError(`LUN ${lun} has no disk`);
+    return drive;
+  }
+
+  async #change(lun: number, action: () => Promise<void>): Promise<void> {
+    const change = action();
+    this.#changing.set(lun, change);
+    await change.finally(() => this.#changing.delete(lun));
+  }
+
+  /** One drive's failure does not keep the others from their turn. */
+  async #forEachDrive(action: (drive: Drive) => Promise<void>): Promise<void> {
+    await forAll([...this.drives.values()], action);
+  }
+}

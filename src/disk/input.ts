@@ -1,0 +1,45 @@
+import * as z from "zod";
+import { host } from "#host";
+import { fileName } from "./formats/related-files.ts";
+import { type DiskConfig, type ImageFile, mapImageFile, parseDisk } from "./spec.ts";
+
+/** A path, a URL, or the content itself. In a browser, a string is a URL relative to the page. */
+export type FileInput = string | URL | Blob | Uint8Array;
+
+/** A disk that is made of several files, or that gives options to a `File`. */
+export interface DiskWithFiles {
+  /** As on the command line. It may name its image by the name of a `File` in `files`. */
+  disk: FileInput;
+  /** An image's parents are looked for among these. */
+  files?: readonly FileInput[];
+}
+
+/** A string is spelled as on the command line: "disk.vhdx,ro", "mem:1G", "diff:changes:disk.qcow2". */
+export type DiskInput = FileInput | DiskWithFiles;
+
+export const fileInput = z.custom<FileInput>(
+  (value) => (typeof value === "string" ? value !== "" : [URL, Blob, Uint8Array].some((type) => value instanceof type)),
+  "must be a path, a URL, a Blob or a Uint8Array",
+);
+
+export const diskInput = z.union(
+  [fileInput, z.strictObject({ disk: fileInput, files: z.array(fileInput).optional() })],
+  "must be a path, a URL, a Blob, a Uint8Array, or { disk, files }",
+);
+
+/** A location that means the same in every worker, or the content itself. */
+export function locateFile(input: FileInput): ImageFile {
+  return typeof input === "string" || input instanceof URL ? host.locate(input) : input;
+}
+
+export function diskConfig(input: DiskInput): DiskConfig {
+  const { disk, files = [] } = typeof input === "object" && "disk" in input ? input : { disk: input };
+  const config: DiskConfig =
+    typeof disk === "string" ? parseDisk(disk) : { source: { kind: "image", file: locateFile(disk) }, readOnly: false };
+  const given = [...(config.files ?? []), ...files].map(locateFile);
+  const source = mapImageFile(
+    config.source,
+    (name) => given.find((file) => typeof file !== "string" && fileName(file) === name) ?? locateFile(name),
+  );
+  return { ...config, source, ...(given.length > 0 && { files: given }) };
+}

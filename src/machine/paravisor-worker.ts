@@ -1,6 +1,0 @@
-// The entry of the paravisor's worker.
-import { expose } from "comlink";
-import { workerHost } from "#worker-host";
-import { Paravisor } from "../paravisor/service.ts";
-
-void workerHost.port().then((port) => expose(new Paravisor(), port));

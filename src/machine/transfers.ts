@@ -1,0 +1,33 @@
+// The owner's side of saving and migrating.
+
+import { type Remote, transfer } from "comlink";
+import { host } from "#host";
+import { ConfigError } from "../base/errors.ts";
+import { withProgressPort } from "../base/progress-port.ts";
+import type { Workers } from "./workers.ts";
+import { checkPort, type MigrateOptions, type MigrationResult } from "../config/restore-options.ts";
+import type { Transfers } from "../vmm/snapshot/transfers.ts";
+
+function call<Result>(workers: Workers, action: (transfers: Remote<Transfers>) => Promise<Result>): Promise<Result> {
+  return workers.call((vmm) => action(vmm.transfers as unknown as Remote<Transfers>));
+}
+
+export function saveMachine(workers: Workers): Promise<Blob> {
+  return call(workers, (transfers) => transfers.save());
+}
+
+export async function saveMachineTo(workers: Workers, file: string | URL | FileSystemFileHandle): Promise<void> {
+  if (!file) throw new ConfigError("saveTo needs a file");
+  const target = typeof file === "string" || file instanceof URL ? host.locate(file) : file;
+  await call(workers, (transfers) => transfers.saveTo(target));
+}
+
+export async function migrateMachine(workers: Workers, port: MessagePort, options: MigrateOptions): Promise<MigrationResult> {
+  checkPort(port);
+  try {
+    return await withProgressPort(options, (progress) => call(workers, (transfers) => transfers.migrate(transfer(port, [port]), progress)));
+  } finally {
+    // If the port never reached the worker, this is how the target hears.
+    port.close();
+  }
+}

@@ -1,0 +1,37 @@
+// The entry of the worker that fills a restored machine's memory.
+import { expose } from "comlink";
+import { workerHost } from "#worker-host";
+import { sharedBuffer } from "../memory/shared-memory.ts";
+import { readAhead, SnapshotPager } from "./snapshot-pager.ts";
+import { SnapshotReader } from "./snapshot-reader.ts";
+import type { SnapshotSource } from "../config/restore-options.ts";
+
+export interface PagerService {
+  /** Resolves when other threads may use the memory. Unless the restore is lazy, all of the file has been checked by then. */
+  fill(memory: WebAssembly.Memory): Promise<void>;
+  loadAll(): Promise<void>;
+}
+
+function pagerService({ file, lazy }: SnapshotSource): PagerService {
+  let pager: SnapshotPager;
+  const opening = SnapshotReader.open(file, workerHost.openFile).then(async (reader) => ({ reader, ahead: lazy ? [] : await readAhead(reader) }));
+  // The VMM hears of a failure when it calls.
+  opening.catch(() => undefined);
+  return {
+    async fill(memory) {
+      const { reader, ahead } = await opening;
+      pager = new SnapshotPager(sharedBuffer(memory), reader);
+      if (!lazy) await pager.readAll(ahead.splice(0));
+      void pager.serve();
+    },
+    loadAll: () => pager.loadAll(),
+  };
+}
+
+// The owner's first message names the snapshot, so that it is read while the VMM's worker is still starting.
+void workerHost.port().then((port) => {
+  port.onmessage = ({ data }: MessageEvent<SnapshotSource>) => {
+    port.onmessage = null;
+    expose(pagerService(data), port);
+  };
+});

@@ -1,0 +1,46 @@
+import { freeBuffer } from "../base/free.ts";
+import type { InspectNode } from "../base/inspect.ts";
+import { type BootImage, inspectBootImage, loadBootImage } from "../loader/boot-image.ts";
+import { inFile } from "../loader/igvm/error.ts";
+import { igvmImage } from "../loader/igvm/load.ts";
+import { readIgvm } from "../loader/igvm/read.ts";
+import { prepareKernel } from "../loader/kernel.ts";
+import type { GuestMemory } from "../memory/guest-memory.ts";
+import type { MemoryLayout } from "../memory/layout.ts";
+import type { ProcessorState } from "../hv/processor-state.ts";
+import type { VmmConfig } from "./protocol.ts";
+import { shareDevices } from "../devices/shares/device.ts";
+
+/** What a machine starts from, at power-on and after each reset. */
+export interface Boot {
+  load(memory: GuestMemory): Promise<ProcessorState>;
+  inspect(): InspectNode;
+}
+
+async function readImage(config: VmmConfig, layout: MemoryLayout): Promise<BootImage> {
+  const { kernel, kernelName, initrd, cmdline, igvm } = config;
+  const devices = shareDevices(config.shares);
+  if (igvm) return inFile(kernelName, () => igvmImage(readIgvm(kernel), { layout, devices }, { cmdline, base: igvm.base }));
+  return prepareKernel({ kernel, kernelName, initrd, cmdline }, layout, { devices });
+}
+
+/**
+ * Checks and unpacks the boot files. Whatever is wrong with them is a `ConfigError` from here. An unpacked kernel
+ * is several times the size of its file, so it is not kept, and each reset unpacks it again, to new addresses.
+ */
+export async function prepareBoot(config: VmmConfig, layout: MemoryLayout): Promise<Boot> {
+  let first: BootImage | undefined = await readImage(config, layout);
+  // A restored machine does not load this image until it is reset, and its kernel is at other random addresses.
+  let summary = first.kaslr ? { format: first.format } : inspectBootImage(first);
+  return {
+    async load(memory) {
+      const image = first ?? (await readImage(config, layout));
+      first = undefined;
+      summary = inspectBootImage(image);
+      const state = loadBootImage(memory, image);
+      if (image.unpacked) freeBuffer(image.unpacked);
+      return state;
+    },
+    inspect: () => summary,
+  };
+}

@@ -1,0 +1,27 @@
+// The VMM worker's side of two rules: no output replaces an input, and no symlink of a guest's leads the host out of a share.
+import { workerHost } from "#worker-host";
+import type { ShareConfig } from "../devices/shares/options.ts";
+
+/** The files of a machine that its VMM worker does not open itself, or not yet. */
+export interface FileRules {
+  /** The user's kernel, snapshot and the like. */
+  readonly inputs: readonly string[];
+  /** tabvisor's own files, and the folders of the built guests that the machine may use. */
+  readonly builtIn: readonly string[];
+  /** What the owner means to write once the guest has run. */
+  readonly outputs: readonly string[];
+}
+
+export async function checkOutputs({ outputs }: FileRules): Promise<void> {
+  for (const output of outputs) await workerHost.guard?.checkOutput(output);
+}
+
+/** Call it before any disk is opened. Call `checkOutputs` again when they all are, since only then are their chains known. */
+export function applyFileRules(rules: FileRules, shares: readonly ShareConfig[]): Promise<void> {
+  const { guard } = workerHost;
+  const folders = (list: readonly ShareConfig[]): string[] => list.flatMap(({ source }) => (typeof source === "string" ? [source] : []));
+  guard?.declareInputs([...rules.inputs, ...rules.builtIn]);
+  guard?.distrustFolders(folders(shares.filter(({ readOnly }) => !readOnly)));
+  for (const path of [...rules.inputs, ...folders(shares)]) guard?.checkPath(path);
+  return checkOutputs(rules);
+}

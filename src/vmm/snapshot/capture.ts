@@ -1,0 +1,120 @@
+// What saving and migrating have in common: a copy of a machine, brought up to date until it is exact.
+
+import { create } from "@bufbuild/protobuf";
+import { SavedStateError } from "../../base/saved-state.ts";
+import { diskSize } from "../../disk/disk.ts";
+import { OverlayDisk } from "../../disk/layers/overlay-disk.ts";
+import type { Partition } from "../../hv/partition.ts";
+import { createPacker, keeping, type Packer } from "../../state/data.ts";
+import { PageTracker } from "../../state/pages.ts";
+import type { RecordBody } from "../../state/record.ts";
+import { SectorTracker } from "../../state/sectors.ts";
+import { type State, StateSchema, Writes } from "../../state/snapshot_pb.ts";
+import type { Device } from "../../devices/device.ts";
+import type { Drive } from "../../devices/storage/drive.ts";
+import type { Hardware } from "../hardware.ts";
+import type { VmmConfig, VmmEvents } from "../protocol.ts";
+import { writesOf } from "./saved-drive.ts";
+
+/** A machine, as far as copying it goes. */
+export interface Original {
+  readonly config: VmmConfig;
+  readonly partition: Partition;
+  readonly hardware: Hardware;
+  readonly events: VmmEvents;
+  /** Keeps the processor stopped, and the machine's state unchanged. `wasPaused` is that state. */
+  whilePaused<Result>(action: (wasPaused: boolean) => Promise<Result>): Promise<Result>;
+  /** From within `whilePaused`: the guest runs elsewhere now, and must never run here again. */
+  retire(): void;
+}
+
+/** The last of a copy, all taken at one moment. */
+export interface Moment {
+  readonly changes: readonly RecordBody[];
+  readonly state: State;
+}
+
+export class Capture {
+  readonly drives: readonly Drive[];
+  readonly pages: PageTracker;
+  readonly packer: Packer;
+  readonly #original: Original;
+  readonly #sectors: SectorTracker[];
+  readonly #shapes: unknown[];
+
+  /** A snapshot is compressed, and copies its drives itself once they are at rest. A migration follows the disks that are in memory. */
+  constructor(original: Original, kind: "snapshot" | "migration") {
+    this.#original = original;
+    this.packer = createPacker(kind === "snapshot");
+    this.drives = [...original.hardware.storage.drives.values()];
+    this.pages = new PageTracker(original.partition.memory);
+    this.#sectors = this.drives.flatMap(({ number, disk }) => {
+      const followed = kind === "migration" && writesOf(disk) === Writes.MEMORY;
+      return followed && disk instanceof OverlayDisk ? [new SectorTracker(number, disk)] : [];
+    });
+    this.#shapes = this.#driveShapes();
+  }
+
+  get pendingBytes(): number {
+    return this.#sectors.reduce((total, tracker) => total + tracker.pendingBytes, this.pages.pendingBytes);
+  }
+
+  /** Notes what has changed. A running processor must flush its TLB before `changes` are taken. */
+  collect(): void {
+    this.pages.collect();
+    for (const tracker of this.#sectors) tracker.collect();
+  }
+
+  /** Copies what has been collected, as it is asked for. A record is valid until the next. */
+  *changes(pack: Packer = this.packer): Generator<RecordBody> {
+    for (const value of this.pages.take(pack)) yield { case: "pages", value };
+    for (const tracker of this.#sectors) {
+      for (const value of tracker.take(pack)) yield { case: "sectors", value };
+    }
+  }
+
+  /**
+   * With the processor paused, brings the devices to rest and takes the last of the copy. Until `use` ends, no
+   * command reaches a disk, so the files stay as they were at that moment.
+   */
+  async finish<Result>(use: (moment: Moment) => Promise<Result>): Promise<Result> {
+    const { partition, hardware, events } = this.#original;
+    const devices = Object.values(hardware.devices);
+    try {
+      const owner = await events.holdOwner();
+      partition.select.poll();
+      for (const device of devices) await device.suspend?.();
+      for (let busy = this.#busy(devices); busy.length > 0; busy = this.#busy(devices)) await Promise.all(busy);
+      const moment = this.#take(owner);
+      return await hardware.storage.whileIdle(() => hardware.each("checkKept").then(() => use(moment)));
+    } finally {
+      void events.releaseOwner();
+      for (const device of devices) device.proceed?.();
+    }
+  }
+
+  close(): void {
+    for (const tracker of this.#sectors) tracker.close();
+  }
+
+  #busy(devices: readonly Device[]): Promise<unknown>[] {
+    return devices.flatMap((device) => device.settle?.() ?? []);
+  }
+
+  /** Nothing here waits, so nothing can change between its first step and its last. */
+  #take(owner: Uint8Array): Moment {
+    const { partition, hardware } = this.#original;
+    const shapes = this.#driveShapes();
+    if (shapes.length !== this.#shapes.length || shapes.some((shape, index) => shape !== this.#shapes[index])) {
+      throw new SavedStateError("a disk was added, removed or resized while the machine was being copied");
+    }
+    const devices = Object.entries(hardware.devices).flatMap(([name, device]) => (device.save ? [[name, device.save()] as const] : []));
+    const state = create(StateSchema, { partition: partition.save(), devices: Object.fromEntries(devices), owner });
+    this.collect();
+    return { changes: [...this.changes(keeping(this.packer))], state };
+  }
+
+  #driveShapes(): unknown[] {
+    return [...this.#original.hardware.storage.drives.values()].flatMap((drive) => [drive, drive.disk, drive.disk && diskSize(drive.disk)]);
+  }
+}

@@ -1,0 +1,80 @@
+// A snapshot is also a configuration, and may come from a stranger. So it reaches a folder of the host, or writes a file of the host,
+// only if this user saved it in that place, or has named the path again.
+
+import { workerHost } from "#worker-host";
+import { SavedStateError } from "../../base/saved-state.ts";
+import { type DiskConfig, isUrl, sourceChain } from "../../disk/spec.ts";
+import { spellDisk } from "../../disk/spell.ts";
+import { namedStore, type VmmConfig } from "../protocol.ts";
+import type { RestoreChoices } from "../../config/restore-options.ts";
+
+type Reaching = Pick<VmmConfig, "disks" | "shares" | "uefi" | "guest">;
+
+interface Reach {
+  access: "write file" | "read folder" | "write folder";
+  path: string;
+  /** What names the path again on the command line. */
+  flag: [name: string, value: string];
+  isNamedIn(named: RestoreChoices): boolean;
+}
+
+/** Caches are written even beneath a read-only disk. */
+function writtenFiles({ source, readOnly, dvd }: DiskConfig): string[] {
+  const levels = sourceChain(source);
+  const written = readOnly || dvd ? undefined : levels.find(({ kind }) => kind !== "cache");
+  return levels.flatMap((level) => {
+    if (level.kind === "cache" || (level === written && level.kind === "diff")) return level.name;
+    return level === written && level.kind === "image" && typeof level.file === "string" && !isUrl(level.file) ? level.file : [];
+  });
+}
+
+function mentions({ source }: DiskConfig, path: string): boolean {
+  return sourceChain(source).some((level) => ("name" in level && level.name === path) || ("file" in level && level.file === path));
+}
+
+function reachOf({ disks, shares, uefi, guest }: Reaching): Reach[] {
+  const files = disks.flatMap((disk) =>
+    writtenFiles(disk).map((path): Reach => {
+      const isKeptRoot = guest !== undefined && disk.lun === 0 && disk.source.kind === "diff" && disk.source.base.kind === "image";
+      return {
+        access: "write file",
+        path,
+        flag: isKeptRoot ? ["--keep", path] : ["--disk", spellDisk({ source: disk.source, lun: disk.lun })],
+        isNamedIn: (named) => (isKeptRoot && named.keep === path) || named.disks.some((other) => other.lun === disk.lun && mentions(other, path)),
+      };
+    }),
+  );
+  const folders = shares.flatMap(({ source, tag, readOnly }): Reach[] => {
+    if (typeof source !== "string" || /^(mem|opfs):/.test(source)) return [];
+    const flag: Reach["flag"] = ["--share", `${source},tag=${tag}${readOnly ? ",ro" : ""}`];
+    return [{ access: readOnly ? "read folder" : "write folder", path: source, flag, isNamedIn: (named) => named.shares.some((share) => share.tag === tag) }];
+  });
+  const path = uefi && namedStore(uefi);
+  if (path !== undefined) files.push({ access: "write file", path, flag: ["--nvram", path], isNamedIn: (named) => named.nvram === path });
+  return [...files, ...folders];
+}
+
+/** What a snapshot needs in order to be restored with no options. `place` is its path, if it has one. */
+export function grantsFor(machine: Reaching, place: string | undefined): string[] {
+  return reachOf(machine).flatMap(({ access, path }) => workerHost.grant?.(place, access, path) ?? []);
+}
+
+/** The text goes into a message that the user may paste into a shell. */
+function shellWord(text: string): string {
+  return /^[\w@%+=:,./-]+$/.test(text) ? text : `'${text.replaceAll("'", "'\\''")}'`;
+}
+
+/** Refuses a machine that would reach further than its snapshot's grants and the user's options allow. */
+export function checkGrants(machine: Reaching, grants: readonly string[], place: string | undefined, named: RestoreChoices): void {
+  const { grant } = workerHost;
+  if (!grant) return;
+  const proofs = new Set<string | undefined>(grants);
+  const isGranted = ({ access, path }: Reach): boolean => [place, undefined].some((at) => proofs.has(grant(at, access, path)));
+  const missing = reachOf(machine).filter((reach) => !reach.isNamedIn(named) && !isGranted(reach));
+  if (missing.length === 0) return;
+  const flags = [...new Set(missing.map(({ flag: [name, value] }) => `${name} ${shellWord(value)}`))];
+  throw new SavedStateError(
+    `${place ?? "the snapshot"} uses files or folders of this computer, and nothing shows that you saved it here with them. ` +
+      `To let it use them, name them again: ${flags.join(" ")}`,
+  );
+}

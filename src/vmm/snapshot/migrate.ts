@@ -1,0 +1,156 @@
+// The source of a live migration.
+
+import { errorMessage } from "../../base/errors.ts";
+import { encodeState } from "../../base/saved-state.ts";
+import { MiB } from "../../base/size.ts";
+import { concatBytes } from "../../base/wire.ts";
+import type { MigrationLink } from "../../state/migration-link.ts";
+import { encodeRecord, type RecordBody } from "../../state/record.ts";
+import { HeaderSchema } from "../../state/snapshot_pb.ts";
+import { Capture, type Moment, type Original } from "./capture.ts";
+import type { MigrationProgress, MigrationResult } from "../../config/restore-options.ts";
+import { describeMachine } from "./saved-config.ts";
+import { writesOf, writesToFile } from "./saved-drive.ts";
+
+/** With no more than this left to send, the guest is stopped. */
+const LAST_ROUND_BYTES = 1 * MiB;
+/** A round that leaves more than this share of its own size to send again has not gained enough. */
+const CONVERGENCE = 0.7;
+/** The share of its time that the processor loses, after each such round. */
+const THROTTLE_STEPS = [0, 50, 75, 90, 95, 99];
+const MAX_ROUNDS = 30;
+/** Records that the target has not taken yet. */
+const WINDOW = 4;
+const PROGRESS_INTERVAL_MS = 30;
+/** How long a target that failed may take to let go of the files. */
+const REOPEN_ATTEMPTS = 50;
+const REOPEN_INTERVAL_MS = 100;
+
+async function reopen(held: { reopen(): Promise<void> }): Promise<void> {
+  for (let attempt = 1; ; attempt++) {
+    try {
+      return await held.reopen();
+    } catch (error) {
+      if (attempt === REOPEN_ATTEMPTS) throw error;
+      await new Promise((resolve) => setTimeout(resolve, REOPEN_INTERVAL_MS));
+    }
+  }
+}
+
+class Migration {
+  readonly #original: Original;
+  readonly #link: MigrationLink;
+  readonly #capture: Capture;
+  readonly #onProgress: (progress: MigrationProgress) => void;
+  #rounds = 0;
+  #throttleStep = 0;
+  #sentBytes = 0;
+  #untaken = 0;
+  #reported = 0;
+
+  constructor(original: Original, link: MigrationLink, onProgress: (progress: MigrationProgress) => void) {
+    this.#original = original;
+    this.#link = link;
+    this.#capture = new Capture(original, "migration");
+    this.#onProgress = onProgress;
+  }
+
+  async run(): Promise<MigrationResult> {
+    const { config, partition } = this.#original;
+    try {
+      const { header, attachments } = await describeMachine(config, this.#capture.drives, true);
+      this.#link.send({ type: "offer", header: encodeState(HeaderSchema, header), attachments });
+      await this.#link.receive("ready");
+      await this.#precopy();
+      const stopped = performance.now();
+      const handOver = this.#original.whilePaused((wasPaused) => this.#capture.finish((moment) => this.#handOver(moment, wasPaused)));
+      // A throttled processor would sleep on before it saw that it must pause.
+      partition.setThrottle(0);
+      const blackoutMs = (await handOver) - stopped;
+      this.#report();
+      return { blackoutMs, rounds: this.#rounds, sentBytes: this.#sentBytes };
+    } finally {
+      partition.setThrottle(0);
+      this.#capture.close();
+    }
+  }
+
+  async #precopy(): Promise<void> {
+    const { partition } = this.#original;
+    for (let previous = Infinity; this.#rounds < MAX_ROUNDS; ) {
+      this.#capture.collect();
+      const pending = this.#capture.pendingBytes;
+      if (pending <= LAST_ROUND_BYTES) return;
+      if (pending > previous * CONVERGENCE) {
+        if (this.#throttleStep === THROTTLE_STEPS.length - 1) return;
+        partition.setThrottle(THROTTLE_STEPS[++this.#throttleStep]!);
+      }
+      previous = pending;
+      this.#rounds++;
+      this.#report();
+      await partition.flushTlb();
+      await this.#sendAll(this.#capture.changes());
+      await this.#awaitTaken(0);
+    }
+  }
+
+  /** Returns when the target began to run. */
+  async #handOver({ changes, state }: Moment, paused: boolean): Promise<number> {
+    const { uefi } = this.#original.hardware;
+    const files = this.#capture.drives.filter(({ disk }) => writesToFile(writesOf(disk)));
+    try {
+      await this.#sendAll(changes);
+      for (const drive of files) await drive.release();
+      await uefi?.flush();
+      await this.#sendAll([{ case: "state", value: { ...state, paused } }]);
+      await this.#awaitTaken(0);
+      await this.#link.receive("restored");
+      this.#link.send({ type: "commit" });
+    } catch (error) {
+      this.#link.close(error);
+      for (const held of uefi ? [...files, uefi] : files) await reopen(held);
+      throw error;
+    }
+    this.#original.retire();
+    try {
+      await this.#link.receive("running");
+      return performance.now();
+    } catch (error) {
+      throw new Error(`the machine was handed over, but ${errorMessage(error)}`, { cause: error });
+    } finally {
+      // Requests that are still in the rings are the target's to carry out.
+      await this.#original.hardware.each("reset");
+    }
+  }
+
+  async #sendAll(bodies: Iterable<RecordBody>): Promise<void> {
+    for (const body of bodies) {
+      const record = concatBytes(encodeRecord(body));
+      this.#sentBytes += record.length;
+      this.#link.send({ type: "record", record });
+      this.#untaken++;
+      if (performance.now() - this.#reported >= PROGRESS_INTERVAL_MS) this.#report();
+      await this.#awaitTaken(WINDOW);
+    }
+  }
+
+  async #awaitTaken(allowed: number): Promise<void> {
+    for (; this.#untaken > allowed; this.#untaken--) await this.#link.receive("taken");
+  }
+
+  #report(): void {
+    this.#reported = performance.now();
+    this.#onProgress({
+      round: this.#rounds,
+      sentBytes: this.#sentBytes,
+      pendingBytes: this.#capture.pendingBytes,
+      pendingPages: this.#capture.pages.pendingBySpan,
+      throttle: THROTTLE_STEPS[this.#throttleStep]!,
+    });
+  }
+}
+
+/** If it fails before the machine is retired, the guest goes on here. */
+export function migrate(original: Original, link: MigrationLink, onProgress: (progress: MigrationProgress) => void): Promise<MigrationResult> {
+  return new Migration(original, link, onProgress).run();
+}

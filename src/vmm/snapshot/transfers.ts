@@ -1,0 +1,63 @@
+import { BlobSink } from "../../disk/convert/blob-sink.ts";
+import type { ImageTarget } from "../../host/host.ts";
+import { MigrationLink } from "../../state/migration-link.ts";
+import { type Following, reportTo } from "../../base/progress-port.ts";
+import type { Original } from "./capture.ts";
+import { migrate } from "./migrate.ts";
+import type { MigrationProgress, MigrationResult } from "../../config/restore-options.ts";
+import { saveSnapshot } from "./save.ts";
+
+/** A machine's saves and migrations. They share the dirty bits, so they take turns. */
+export class Transfers {
+  /** For a restored machine: resolves once all of its memory is there. */
+  whenLoaded: (() => Promise<void>) | undefined;
+  readonly #original: Original;
+  readonly #links = new Set<MigrationLink>();
+  #lastTurn: Promise<unknown> = Promise.resolve();
+
+  constructor(original: Original) {
+    this.#original = original;
+  }
+
+  save(): Promise<Blob> {
+    return this.#inTurn(async () => {
+      const sink = new BlobSink();
+      await saveSnapshot(this.#original, sink);
+      return sink.toBlob();
+    });
+  }
+
+  saveTo(target: ImageTarget): Promise<void> {
+    const place = typeof target === "string" ? target : undefined;
+    return this.#inTurn(() => this.#original.hardware.storage.writeOutput(target, (sink) => saveSnapshot(this.#original, sink, place)));
+  }
+
+  /** Progress goes to `control`. Any message from it cancels the migration. */
+  migrate(port: MessagePort, control: MessagePort): Promise<MigrationResult> {
+    return reportTo(control, async ({ onProgress, signal }: Required<Following<MigrationProgress>>) => {
+      const link = new MigrationLink(port, "target");
+      this.#links.add(link);
+      signal.addEventListener("abort", () => link.fail(new Error("the migration was cancelled")));
+      try {
+        return await this.#inTurn(() => migrate(this.#original, link, onProgress));
+      } catch (error) {
+        link.close(error);
+        throw error;
+      } finally {
+        this.#links.delete(link);
+        link.close();
+      }
+    });
+  }
+
+  /** The machine is being freed. */
+  close(): void {
+    for (const link of this.#links) link.close(new Error("the machine has been stopped"));
+  }
+
+  #inTurn<Result>(action: () => Promise<Result>): Promise<Result> {
+    const turn = this.#lastTurn.then(() => this.whenLoaded?.()).then(action);
+    this.#lastTurn = turn.catch(() => undefined);
+    return turn;
+  }
+}
