@@ -1,5 +1,6 @@
 // The public API of "tabvisor/volume".
-export { openVolume, type VolumeOptions, type VolumeSource } from "./volume/open.ts";
+export { openVolume } from "./volume/open.ts";
+export type { VolumeOptions, VolumeSource } from "./volume/options.ts";
 export type { Attributes, Caller, Time } from "./volume/attributes.ts";
 export { constants, type ErrorCode, VolumeError } from "./volume/linux.ts";
 export type { DirectoryEntry, OpenFile } from "./volume/open-file.ts";

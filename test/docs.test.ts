@@ -3,8 +3,11 @@ import { existsSync, readdirSync, readFileSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { Command } from "commander";
 import { expect, test } from "vitest";
+import { optionsPage } from "../scripts/options-page.ts";
 import { addRun } from "../src/cli/run.ts";
 import { addServe } from "../src/cli/serve.ts";
+import { DEVICES } from "../src/config/devices.ts";
+import { parseOptions } from "../src/config/options.ts";
 import * as api from "../src/index.ts";
 import { ROOT } from "./support/command.ts";
 
@@ -12,17 +15,24 @@ const read = (path) => readFileSync(join(ROOT, path), "utf8");
 const lacking = (page, names) => names.filter((name) => !new RegExp(`\`[^\`\n]*${name}\\b`).test(read(page)));
 const PAGES = [".", "docs"].flatMap((folder) => readdirSync(join(ROOT, folder)).filter((name) => name.endsWith(".md")).map((name) => join(folder, name)));
 
-test("api.md has every export, module, member and option", () => {
-  const members = [api.Machine, api.Machine.prototype].flatMap(Object.getOwnPropertyNames).filter((name) => !Object.hasOwn(class {}, name) && name !== "constructor");
-  const options = /^export interface MachineOptions \{$(.*?)^\}/ms.exec(read("src/config/options.ts"))![1].match(/(?<=^ {2})\w+(?=\?:)/gm)!;
+test("api.md has every export, module and member", () => {
+  const { settings } = parseOptions({});
+  const ofDevices = DEVICES.flatMap(({ api: make }) => Object.keys(make?.({}, {}, settings) ?? {}));
+  const own = [api.Machine, api.Machine.prototype].flatMap(Object.getOwnPropertyNames);
+  const members = own.filter((name) => !Object.hasOwn(class {}, name) && !["constructor", "writesToFiles"].includes(name));
   const modules = Object.keys(JSON.parse(read("package.json")).exports).filter((path) => /^\.\/\w+$/.test(path)).map((path) => `tabvisor${path.slice(1)}`);
-  expect(lacking("docs/api.md", [...Object.keys(api), ...members, ...options, ...modules])).toEqual([]);
+  expect(lacking("docs/api.md", [...Object.keys(api), ...members, ...ofDevices, ...modules])).toEqual([]);
 });
 
-test("cli.md has every flag of run and serve", () => {
+test("options.md is what `npm run build:docs` makes of the table of options", () => {
+  expect(read("docs/options.md")).toBe(optionsPage());
+});
+
+test("the manual has every flag of run and serve", () => {
   const program = new Command().enablePositionalOptions();
   for (const add of [addRun, addServe]) add(program);
-  expect(lacking("docs/cli.md", program.commands.flatMap(({ options }) => options.map(({ long }) => long)))).toEqual([]);
+  const flags = program.commands.flatMap(({ options }) => options.map(({ long }) => long));
+  expect(lacking("docs/cli.md", lacking("docs/options.md", flags))).toEqual([]);
 });
 
 test.each(PAGES)("the links of %s lead somewhere", (page) => {

@@ -7,7 +7,7 @@ import { afterAll, beforeAll, beforeEach, describe, expect, onTestFinished, test
 import { SiteServer } from "../src/cli/server.ts";
 import { host } from "../src/host/node.ts";
 import { SnapshotReader } from "../src/state/snapshot-reader.ts";
-import { summarize } from "../src/state/summary.ts";
+import { summarize } from "../src/vmm/snapshot/summary.ts";
 import { scratch } from "./support/command.ts";
 import { install, type Installation, type StandIn, writeStandIn } from "./support/installation.ts";
 

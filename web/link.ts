@@ -1,32 +1,13 @@
 // A machine's options as a URL's query, and as an element's attributes. The names are the command line's.
 import { ConfigError } from "../src/base/errors.ts";
-import { type MachineOptions, parseOptions } from "../src/config/options.ts";
+import { spelledAs, textName } from "../src/base/option.ts";
+import { type MachineOptions, OPTIONS, parseOptions } from "../src/config/options.ts";
 import { SERVED } from "../src/devices/shares/options.ts";
 
-interface Parameter {
-  option: keyof MachineOptions;
-  kind: "text" | "list" | "flag";
-}
-
-export const PARAMETERS: Readonly<Record<string, Parameter>> = {
-  guest: { option: "guest", kind: "text" },
-  kernel: { option: "kernel", kind: "text" },
-  initrd: { option: "initrd", kind: "text" },
-  igvm: { option: "igvm", kind: "text" },
-  "igvm-base": { option: "igvmBase", kind: "text" },
-  uefi: { option: "uefi", kind: "flag" },
-  nvram: { option: "nvram", kind: "text" },
-  "nvram-from": { option: "nvramFrom", kind: "text" },
-  "secure-boot": { option: "secureBoot", kind: "flag" },
-  cmdline: { option: "cmdline", kind: "text" },
-  memory: { option: "memory", kind: "text" },
-  disk: { option: "disks", kind: "list" },
-  share: { option: "shares", kind: "list" },
-  keep: { option: "keep", kind: "text" },
-  cpu: { option: "cpu", kind: "text" },
-  paravisor: { option: "paravisor", kind: "flag" },
-  trace: { option: "trace", kind: "flag" },
-};
+/** By the names that a link has for them. */
+export const PARAMETERS = Object.fromEntries(
+  spelledAs("link", OPTIONS).map(([name, option]) => [textName(name, option), { option: name as keyof MachineOptions, kind: option.kind }]),
+);
 
 /** A link that was typed without it is of version 1. */
 const VERSION = { parameter: "v", current: "1" };
@@ -41,11 +22,12 @@ export function isMachineParameter(name: string): boolean {
 
 /** Undefined if no parameter describes a machine. The values are not checked. */
 export function readParameters(query: URLSearchParams): MachineOptions | undefined {
-  const entries = Object.entries(PARAMETERS).flatMap(([name, { option, kind }]) => {
+  const entries = Object.entries(PARAMETERS).flatMap(([name, { option, kind }]): [string, unknown][] => {
     const values = query.getAll(name);
     const last = values.at(-1);
     if (last === undefined) return [];
-    return [[option, kind === "list" ? values : kind === "flag" ? last !== "false" && last !== "0" : last]];
+    if (kind === "switch") return [[option, last !== "false" && last !== "0"]];
+    return [[option, kind === "list" ? values : kind === "number" ? Number(last) : last]];
   });
   return entries.length > 0 ? (Object.fromEntries(entries) as MachineOptions) : undefined;
 }
@@ -58,7 +40,7 @@ export function readLink(query: URLSearchParams): MachineOptions | undefined {
     throw new ConfigError(`it needs files that a link cannot carry (${query.getAll(LOCAL).join(", ")}); choose them under Machine`);
   }
   const options = readParameters(query);
-  if (options && parseOptions(options).disks.some(({ rebase }) => rebase)) {
+  if (options && parseOptions(options).settings.disks.some(({ rebase }) => rebase)) {
     throw new ConfigError("a link cannot move a layer to another base: give ,rebase under Machine");
   }
   return options;
@@ -84,7 +66,8 @@ function stringsIn(value: unknown): string[] {
 
 /** The URLs that a machine would load from other origins. It looks everywhere, so that no option is forgotten. */
 export function foreignUrls(options: MachineOptions): string[] {
-  const urls = stringsIn({ ...parseOptions(options), cmdline: undefined, keep: undefined, uefi: undefined })
+  const { boot, settings } = parseOptions(options);
+  const urls = stringsIn({ ...boot, ...settings, cmdline: undefined, keep: undefined, nvram: undefined })
     .map((text) => (text.startsWith(SERVED) ? text.slice(SERVED.length) : text))
     .filter((text) => URL.canParse(text) && !/^(mem|opfs):/.test(text));
   return [...new Set(urls.filter((url) => new URL(url).origin !== location.origin))];

@@ -4,6 +4,7 @@ import "./styles/layout.css";
 import "./styles/controls.css";
 import { render } from "preact";
 import { host } from "#host";
+import { locate } from "#locate";
 import { errorMessage } from "../src/base/errors.ts";
 import { fetchFromSite, TokenError } from "../src/disk/http/site-token.ts";
 import type { MachineOptions, RestoreOptions } from "../src/index.ts";
@@ -47,7 +48,7 @@ async function followLink(): Promise<boolean> {
     const restore = query.get(RESTORE);
     const options = restore ? {} : readLink(query);
     if (!options) return false;
-    const foreign = restore ? [host.locate(restore)].filter((url) => new URL(url).origin !== location.origin) : foreignUrls(options);
+    const foreign = restore ? [locate(restore)].filter((url) => new URL(url).origin !== location.origin) : foreignUrls(options);
     if (foreign.length === 0 || (await askAboutUrls(foreign))) {
       await (restore ? startSaved({ restore }) : session.start(options));
       return true;

@@ -1,7 +1,7 @@
 import { spawn } from "node:child_process";
 import { join } from "node:path";
 import { readManifest } from "../../guest/builder.ts";
-import { ExecClient } from "../../src/devices/agent/client.ts";
+import { connectClient } from "../../src/devices/agent/testing/pair.ts";
 import { CMDLINE, MEMORY_MIB, type Start } from "../subject.ts";
 import { watchChild } from "./child.ts";
 
@@ -29,11 +29,11 @@ export const startQemu: Start = async ({ guest, options: extra }, listener) => {
   const startedAt = performance.now();
   const child = spawn("qemu-system-x86_64", args, { cwd: folder });
   const stop = watchChild(child, "qemu-system-x86_64", listener);
-  const agent = new ExecClient((bytes) => void child.stdin.write(bytes));
-  child.stdout.on("data", (bytes: Buffer) => agent.receive(bytes));
+  const { client, receive } = connectClient((bytes) => void child.stdin.write(bytes));
+  child.stdout.on("data", receive);
   child.stderr.setEncoding("utf8").on("data", (text: string) => listener.output(text));
 
-  const shell = agent.spawn("exec sh 2>&1");
+  const shell = client.spawn("exec sh 2>&1");
   const input = shell.stdin.getWriter();
   const decoder = new TextDecoder();
   shell.stdout

@@ -1,5 +1,5 @@
 import type { Command } from "commander";
-import { host } from "#host";
+import { locate } from "#locate";
 import { workerHost } from "#worker-host";
 import { withoutSecrets } from "../base/url.ts";
 import { dumpIgvm, formatIgvm } from "../loader/igvm/dump.ts";
@@ -22,7 +22,7 @@ async function dump(file: string, { json }: { json?: boolean }): Promise<void> {
 }
 
 async function build({ kernel, initrd, cmdline, output }: BuildFlags): Promise<void> {
-  workerHost.guard?.declareInputs([kernel, initrd ?? kernel].map(host.locate));
+  workerHost.guard?.declareInputs([kernel, initrd ?? kernel].map(locate));
   await workerHost.guard?.checkOutput(output);
   const file = await packLinux({
     kernel: await readWholeFile(kernel),

@@ -1,4 +1,5 @@
 import { host } from "#host";
+import { locate } from "#locate";
 import { workerHost } from "#worker-host";
 import { ConfigError, oneLine } from "../base/errors.ts";
 import { parseGuid } from "../base/guid.ts";
@@ -54,7 +55,7 @@ function asLines({ name, vendor, flags, size, summary, signatures }: VariableInf
 }
 
 export async function init(file: string, { force, ...options }: NewNvramOptions & { force?: boolean }): Promise<void> {
-  const custom = typeof options.custom === "string" ? [host.locate(options.custom)] : [];
+  const custom = typeof options.custom === "string" ? [locate(options.custom)] : [];
   // The template is among the default guest's files.
   workerHost.guard?.declareInputs([...custom, host.guestLocation("default", "")]);
   const bytes = await newNvramFile(options);

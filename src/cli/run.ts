@@ -2,7 +2,7 @@ import type { Command } from "commander";
 import { ConfigError } from "../base/errors.ts";
 import { encodeStart } from "../devices/agent/command.ts";
 import { Machine } from "../machine/machine.ts";
-import type { Progress } from "../config/options.ts";
+import { type MachineOptions, parseOptions, type Progress } from "../config/options.ts";
 import { GRACE_MS } from "../machine/wind-down.ts";
 import { ENDING_SIGNALS, signalExitCode } from "./exit.ts";
 import { addMachineFlags, type MachineFlags, machineOptions, restoreOptions } from "./machine-flags.ts";
@@ -35,14 +35,14 @@ function startMachine(flags: MachineFlags, outputs: string[], signal: AbortSigna
   return showWhile(() => status, starting);
 }
 
+function checkRunsCommands(options: MachineOptions): void {
+  if (options.kernel ?? options.igvm) throw new ConfigError("a command runs only in a built guest, so it cannot be given with --kernel or --igvm");
+  if (!("guest" in parseOptions(options).boot)) throw new ConfigError("a command runs only in a built guest, so with UEFI it needs --guest");
+}
+
 /** Returns the exit code. However it ends, the guest may sync and the machine is stopped first. That throws if data was lost. */
 async function run({ save, ...flags }: RunFlags, command: string[]): Promise<number> {
-  if (command.length > 0 && (flags.kernel ?? flags.igvm) !== undefined) {
-    throw new ConfigError("a command runs only in a built guest, so it cannot be given with --kernel or --igvm");
-  }
-  if (command.length > 0 && (flags.uefi || flags.secureBoot || flags.nvram !== undefined) && (flags.guest ?? flags.restore) === undefined) {
-    throw new ConfigError("a command runs only in a built guest, so with UEFI it needs --guest");
-  }
+  if (command.length > 0 && flags.restore === undefined) checkRunsCommands(machineOptions(flags));
   if (command.length > 0) encodeStart(command, {});
   if (save !== undefined && command.length === 0) throw new ConfigError("--save needs a command, such as: -- true");
   /** Its reason is the name of the signal. */

@@ -2,6 +2,7 @@ import { createHash } from "node:crypto";
 import { existsSync, realpathSync } from "node:fs";
 import { basename } from "node:path";
 import { host } from "#host";
+import { locate } from "#locate";
 import { filesOfImage } from "../disk/formats/image.ts";
 import { type DiskConfig, imageFileOf, isUrl, parseDisk, sourceChain, splitOptions } from "../disk/spec.ts";
 import { diskConfig } from "../disk/input.ts";
@@ -57,7 +58,7 @@ async function serveDisk(text: string, serve: (file: string) => Promise<string>,
   const [body, ...endings] = splitOptions(text);
   // An image on a server is read-only, but this one is the user's own.
   const layered = sourceChain(source).some(({ kind }) => kind === "memdiff" || kind === "diff");
-  const top = readOnly || layered ? "" : nameLayer ? `diff:${nameLayer(host.locate(image))}:` : "memdiff:";
+  const top = readOnly || layered ? "" : nameLayer ? `diff:${nameLayer(locate(image))}:` : "memdiff:";
   const options = endings.filter((ending) => !/^,\s*parent=/i.test(ending)).join("");
   return top + body.slice(0, -image.length) + url + options + parents.map((parent) => `,parent=${parent}`).join("");
 }
@@ -75,10 +76,10 @@ async function copiedNvram({ uefi, secureBoot = false, disks = [], nvram, nvramF
 
 /** Serves the local files that the options name, and gives the same options with URLs in their place. */
 export async function serveFiles<Options extends NamedFiles>(server: SiteServer, options: Options, { keepWrites = false } = {}): Promise<Options> {
-  const serve = async (file: string): Promise<string> => (isUrl(file) ? file : server.addFile(host.locate(file)));
+  const serve = async (file: string): Promise<string> => (isUrl(file) ? file : server.addFile(locate(file)));
   const nameLayer = keepWrites ? layerNamer() : undefined;
   const disks: string[] = [];
-  for (const disk of options.disks ?? []) disks.push(await serveDisk(disk, (file) => (isUrl(file) ? serve(file) : server.addDisk(host.locate(file))), nameLayer));
+  for (const disk of options.disks ?? []) disks.push(await serveDisk(disk, (file) => (isUrl(file) ? serve(file) : server.addDisk(locate(file))), nameLayer));
   const { kernel, initrd, igvm } = options;
   const { nvram, nvramFrom } = await copiedNvram(options);
   return {

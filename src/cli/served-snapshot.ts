@@ -1,5 +1,6 @@
 // Serves a snapshot, and the files and folders of this computer that it names, to the page that restores it.
 import { host } from "#host";
+import { locate } from "#locate";
 import { oneLine } from "../base/errors.ts";
 import { type DiskConfig, type ImageFile, imageFileOf, isUrl, mapImageFile } from "../disk/spec.ts";
 import { spellDisk } from "../disk/spell.ts";
@@ -28,7 +29,7 @@ function locationOf(file: File | undefined): string | undefined {
 async function serveImage(server: SiteServer, file: ImageFile, raw: boolean, files: ImageFile[]): Promise<string[]> {
   if (typeof file === "string" && isUrl(file)) return [file];
   const paths = await filesOf({ source: { kind: "image", file, raw }, readOnly: true, files });
-  return Promise.all(paths.map((path) => (isUrl(path) ? path : server.addDisk(host.locate(path)))));
+  return Promise.all(paths.map((path) => (isUrl(path) ? path : server.addDisk(locate(path)))));
 }
 
 /** How the page must spell a drive, if it has any file outside the snapshot. */
@@ -50,12 +51,12 @@ async function serveDrive(server: SiteServer, header: Header, saved: Drive, name
 
 /** Gives the page's options for restoring the snapshot. */
 export async function serveSnapshot(server: SiteServer, file: string, options: RestoreOptions): Promise<RestoreOptions & { restore: string }> {
-  const location = host.locate(file);
+  const location = locate(file);
   const reader = await SnapshotReader.open(location, host.openFile);
   await reader.close();
   const { header } = reader;
   followMovedPaths(header);
-  const named = matchOptions(header, parseRestoreOptions(options).restore);
+  const named = matchOptions(header, parseRestoreOptions(options).choices);
   const shares = restoredShares(header, new FileFinder([], undefined), named);
   // Only the folders can be written. The page keeps layers and variables in the browser.
   checkGrants({ disks: [], shares }, header.grants, isUrl(location) ? undefined : location, named);

@@ -1,9 +1,10 @@
 import type { Command } from "commander";
 import { host } from "#host";
+import { locate } from "#locate";
 import { oneLine } from "../base/errors.ts";
 import { formatSize } from "../base/size.ts";
 import { SnapshotReader } from "../state/snapshot-reader.ts";
-import { type SnapshotSummary, summarize } from "../state/summary.ts";
+import { type SnapshotSummary, summarize } from "../vmm/snapshot/summary.ts";
 import { printJson } from "./print.ts";
 import { showWhile } from "./progress.ts";
 
@@ -25,7 +26,7 @@ function rows(summary: SnapshotSummary): [string, string][] {
 }
 
 async function info(file: string, { json }: { json?: boolean }): Promise<void> {
-  const reader = await SnapshotReader.open(host.locate(file), host.openFile);
+  const reader = await SnapshotReader.open(locate(file), host.openFile);
   const summary = await showWhile(() => "checking", summarize(reader)).finally(() => reader.close());
   if (json) await printJson(summary);
   else for (const [name, value] of rows(summary)) console.log(`${name}:`.padEnd(10) + oneLine(value));

@@ -1,14 +1,16 @@
+// The one table of a machine's options. The options of a device are declared in that device's module, and join the table here.
+
 import * as z from "zod";
+import { check } from "../base/check.ts";
 import { ConfigError } from "../base/errors.ts";
+import { callbackOption, defineOption, nameOption, type OptionInputs, type OptionValues, schemaOf, switchOption } from "../base/option.ts";
 import { parseAddress, parseSize } from "../base/size.ts";
 import { LONGEST_TIMER_MS } from "../base/timers.ts";
-import type { DiskConfig } from "../disk/spec.ts";
-import { machineLayout } from "../memory/layout.ts";
-import { check } from "../base/check.ts";
-import { diskConfig, type DiskInput, diskInput, type FileInput, fileInput, locateFile } from "../disk/input.ts";
+import { fileOption } from "../disk/input.ts";
+import type { ImageFile } from "../disk/spec.ts";
 import { GUEST_NAMES, type GuestName } from "../guests/manifest.ts";
-import { parseShares } from "../machine/share-input.ts";
-import type { ShareConfig, ShareInput } from "../devices/shares/options.ts";
+import { machineLayout } from "../memory/layout.ts";
+import { DEVICE_OPTIONS, DEVICES, type DeviceOptionTable } from "./devices.ts";
 
 export interface Progress {
   /** Files are loaded first. Then the workers start, and the kernel is unpacked. */
@@ -18,130 +20,141 @@ export interface Progress {
   total: number;
 }
 
-export interface MachineOptions {
-  /** Which built guest to boot. The default is "default". */
-  guest?: GuestName;
-  /** A bzImage or an ELF vmlinux to boot in place of a built guest. There is then no root disk. */
-  kernel?: FileInput;
-  initrd?: FileInput;
-  /** An IGVM file to load in place of a built guest. `cmdline` is then its command line parameter. */
-  igvm?: FileInput;
-  /** Where the IGVM file's first relocatable region goes, as "0x4000000", "64M" or a number. */
-  igvmBase?: string | number;
-  /** Boots from the disks through UEFI. There is then no root disk, unless `guest` is given too. */
-  uefi?: boolean;
-  /**
-   * Keeps the UEFI variables in this file: a path in Node, a name in a browser. It is made if it is missing. Implies `uefi`.
-   * The default is `NAME.nvram` beside a boot disk that persists.
-   */
-  nvram?: string;
-  /** An NVRAM file whose variables a new store starts with, in place of Microsoft's keys. It is only read. Implies `uefi`. */
-  nvramFrom?: FileInput;
-  /** Enforces Secure Boot. A new store of variables gets Microsoft's keys. Implies `uefi`. */
-  secureBoot?: boolean;
-  /** The kernel's whole command line. With `kernel`, the default is "console=ttyS0". */
-  cmdline?: string;
-  /** Guest RAM, as "512M" (the default) or in bytes. From 128 MiB to 3 GiB. */
-  memory?: string | number;
-  disks?: readonly DiskInput[];
-  /** Keeps a built guest's changes to its root disk in this layer: a path in Node, a name in a browser. */
-  keep?: string;
-  /** Hears what the user should know, such as why a disk fails. The default writes to the console. */
-  onWarning?: (message: string) => void;
-  /** Folders for the guest, each at /mnt/TAG in a built one: "src", "src,tag=code,ro", "mem:". */
-  shares?: readonly ShareInput[];
-  cpu?: "jit" | "interpreter";
-  /** Relays the disks through a paravisor, which `service` can replace while the guest runs. */
-  paravisor?: boolean;
-  /** Traces from the first instruction on, as `trace.start()` does later. */
-  trace?: boolean;
-  /** Seconds after which the machine is stopped, counted from the call to `start`. */
-  timeout?: number;
-  onProgress?: (progress: Progress) => void;
-  /** Cancels the start. It has no effect once `start` has resolved. */
-  signal?: AbortSignal;
-}
-
-/** A location that the host has resolved, or the content itself. */
-export type FileSource = string | Blob | Uint8Array;
-
-/** Options that have been checked, with their defaults filled in. */
-export interface MachineConfig {
-  /** Only with UEFI may there be no kernel. */
-  boot: { guest: GuestName } | { kernel: FileSource | undefined; initrd?: FileSource } | { igvm: FileSource; base?: number };
-  uefi?: { nvram?: string; secureBoot: boolean };
-  nvramFrom?: FileSource;
-  cmdline?: string;
-  memory: number;
-  disks: DiskConfig[];
-  keep?: string;
-  onWarning?: (message: string) => void;
-  shares: ShareConfig[];
-  cpu: "jit" | "interpreter";
-  paravisor: boolean;
-  trace: boolean;
-  timeout?: number;
-  onProgress?: (progress: Progress) => void;
-  signal?: AbortSignal;
-}
-
 const MAX_TIMEOUT_SECONDS = Math.floor(LONGEST_TIMER_MS / 1000);
 
-const Options = z.strictObject(
-  {
-    guest: z.enum(GUEST_NAMES, `must be ${GUEST_NAMES.join(" or ")}`).optional(),
-    kernel: fileInput.optional(),
-    initrd: fileInput.optional(),
-    igvm: fileInput.optional(),
-    igvmBase: z.union([z.string(), z.number()], "must be an address, like 0x4000000 or 64M").optional(),
-    uefi: z.boolean("must be true or false").optional(),
-    nvram: z.string("must be the name of a file").min(1, "must be the name of a file").optional(),
-    nvramFrom: fileInput.optional(),
-    secureBoot: z.boolean("must be true or false").default(false),
-    cmdline: z.string("must be a string").optional(),
-    memory: z.union([z.string(), z.number()], "must be a size, like 512M or 2G").default("512M"),
-    disks: z.array(diskInput, "must be a list").default([]),
-    keep: z.string("must be the name of a layer").min(1, "must be the name of a layer").optional(),
-    onWarning: z.custom<(message: string) => void>((value) => typeof value === "function", "must be a function").optional(),
-    shares: z.array(z.custom<ShareInput>(), "must be a list").default([]),
-    cpu: z.enum(["jit", "interpreter"], "must be jit or interpreter").default("jit"),
-    paravisor: z.boolean("must be true or false").default(false),
-    trace: z.boolean("must be true or false").default(false),
-    timeout: z
+/** What the machine boots. The owner's thread loads these files. */
+const BOOT_OPTIONS = {
+  guest: defineOption({
+    kind: "text",
+    value: "name",
+    help: `boot this built guest: ${GUEST_NAMES.join(" or ")}`,
+    default: "default",
+    schema: z.enum(GUEST_NAMES, `must be ${GUEST_NAMES.join(" or ")}`).optional(),
+  }),
+  keep: nameOption({ value: "layer", help: "keep a built guest's changes to its root disk in this layer", default: "they are lost at exit", atRestore: true }),
+  kernel: fileOption({ help: "boot this bzImage, ELF vmlinux or Multiboot image, with no built guest's root disk" }),
+  initrd: fileOption({ help: "give the kernel this initial RAM disk" }),
+  igvm: fileOption({ help: "load this IGVM file, with no built guest's root disk" }),
+  igvmBase: defineOption({
+    kind: "text",
+    value: "address",
+    help: "put the IGVM file's first relocatable region here, like 0x4000000 or 64M",
+    default: "where the file has it",
+    schema: z.union([z.string(), z.number()], "must be an address, like 0x4000000 or 64M").transform((address) => parseAddress(address)).optional(),
+  }),
+};
+
+/** What the VMM builds, besides its devices. */
+const PLATFORM_OPTIONS = {
+  cmdline: defineOption({
+    kind: "text",
+    value: "text",
+    help: "give the kernel this whole command line, or an IGVM file this command line parameter",
+    default: "the built guest's own, or console=ttyS0 for another kernel",
+    saved: true,
+    schema: z.string("must be a string").optional(),
+  }),
+  memory: defineOption({
+    kind: "text",
+    value: "size",
+    help: "give the guest this much RAM, from 128M to 3G",
+    default: "512M",
+    saved: true,
+    schema: z
+      .union([z.string(), z.number()], "must be a size, like 512M or 2G")
+      .default("512M")
+      .transform((size) => machineLayout(parseSize(size)).ramSize),
+  }),
+  cpu: defineOption({
+    kind: "text",
+    value: "kind",
+    help: "run guest code with the jit or the interpreter",
+    default: "jit",
+    saved: true,
+    atRestore: true,
+    schema: z.enum(["jit", "interpreter"], "must be jit or interpreter").default("jit"),
+  }),
+  trace: switchOption({ help: "trace from the first instruction on", only: "link", atRestore: true }),
+};
+
+/** How the owner's thread looks after the machine. The VMM never sees these. */
+export const OWNER_OPTIONS = {
+  timeout: defineOption({
+    kind: "number",
+    value: "seconds",
+    help: "stop the machine after this long, counted from its start",
+    only: "flag",
+    atRestore: true,
+    schema: z
       .number("must be a number of seconds")
       .positive("must be more than 0 seconds")
       .max(MAX_TIMEOUT_SECONDS, `must be at most ${MAX_TIMEOUT_SECONDS} seconds`)
       .optional(),
-    onProgress: z
-      .custom<(progress: Progress) => void>((value) => typeof value === "function", "must be a function")
-      .optional(),
-    signal: z.instanceof(AbortSignal, { error: "must be an AbortSignal" }).optional(),
-  },
-  "must be an object",
-) satisfies z.ZodType<unknown, MachineOptions>;
+  }),
+  onProgress: callbackOption<(progress: Progress) => void>({ help: "call this with `{ stage, loaded, total }` while the files load", atRestore: true }),
+  onWarning: callbackOption<(message: string) => void>({
+    help: "call this with what the user should know, such as why a disk fails",
+    default: "the message goes to `console.warn`",
+    atRestore: true,
+  }),
+  signal: defineOption({
+    kind: "object",
+    value: "AbortSignal",
+    help: "cancel the start when this is aborted",
+    atRestore: true,
+    schema: z.custom<AbortSignal>((value) => value instanceof AbortSignal, "must be an AbortSignal").optional(),
+  }),
+};
+
+/** The options that the VMM is given. */
+export const SETTINGS: typeof PLATFORM_OPTIONS & DeviceOptionTable = { ...PLATFORM_OPTIONS, ...DEVICE_OPTIONS };
+export const OPTIONS: typeof BOOT_OPTIONS & typeof SETTINGS & typeof OWNER_OPTIONS = { ...BOOT_OPTIONS, ...SETTINGS, ...OWNER_OPTIONS };
+
+/** The options of `Machine.start`. The manual's page on options describes each. */
+export interface MachineOptions extends OptionInputs<typeof OPTIONS> {}
+
+/** Plain data, which can be posted to a worker. */
+export type Settings = OptionValues<typeof SETTINGS>;
+export type OwnerSettings = OptionValues<typeof OWNER_OPTIONS>;
+
+/** Only a machine with firmware may have no kernel. */
+export type BootChoice =
+  | { guest: GuestName; keep?: string }
+  | { kernel: ImageFile | undefined; initrd?: ImageFile }
+  | { igvm: ImageFile; base?: number };
+
+/** Options that have been checked, with their defaults filled in. */
+export interface MachineConfig {
+  readonly boot: BootChoice;
+  readonly settings: Settings;
+  readonly owner: OwnerSettings;
+}
+
+/** The members of `values` that the table has. */
+export function pickOptions<Table extends object>(table: Table, values: OptionValues<Table>): OptionValues<Table> {
+  return Object.fromEntries(Object.entries(values).filter(([name]) => Object.hasOwn(table, name))) as OptionValues<Table>;
+}
+
+/** Lets each device check its options against each other, and fill in what they imply. */
+export function completeSettings(settings: Settings): Settings {
+  return Object.assign({}, settings, ...DEVICES.map(({ complete }) => complete?.(settings))) as Settings;
+}
+
+function chooseBoot({ guest, keep, kernel, initrd, igvm, igvmBase }: OptionValues<typeof BOOT_OPTIONS>, uefi: boolean): BootChoice {
+  if (uefi && igvm) throw new ConfigError("an IGVM file brings its own firmware, so it cannot be given with UEFI");
+  if (uefi && keep && !guest) throw new ConfigError("keep needs a built guest: with UEFI, give a disk as diff:NAME:DISK");
+  if (guest && kernel) throw new ConfigError("give a guest or a kernel, not both");
+  if (keep && kernel) throw new ConfigError("keep needs a built guest: with a kernel, give a disk as diff:NAME:DISK");
+  if (igvm && (guest || kernel || keep)) throw new ConfigError("an IGVM file cannot be given with a guest, a kernel or keep");
+  if (igvmBase !== undefined && !igvm) throw new ConfigError("an IGVM base needs an IGVM file");
+  if (initrd && !kernel && (guest || !uefi)) throw new ConfigError("an initrd needs a kernel");
+  if (igvm) return { igvm, base: igvmBase };
+  return kernel || (uefi && !guest) ? { kernel, initrd } : { guest: guest ?? "default", keep };
+}
 
 /** Finds every mistake that shows without opening a file. */
 export function parseOptions(options: unknown): MachineConfig {
-  const { guest, kernel, initrd, igvm, igvmBase, uefi: asked, nvram, nvramFrom, secureBoot, memory, disks, shares, ...rest } = check(Options, options);
-  const uefi = asked || secureBoot || nvram || nvramFrom ? { nvram, secureBoot } : undefined;
-  if (uefi && asked === false) throw new ConfigError("Secure Boot and an NVRAM file need UEFI");
-  if (uefi && igvm) throw new ConfigError("an IGVM file brings its own firmware, so it cannot be given with UEFI");
-  if (uefi && rest.keep && !guest) throw new ConfigError("keep needs a built guest: with UEFI, give a disk as diff:NAME:DISK");
-  if (guest && kernel) throw new ConfigError("give a guest or a kernel, not both");
-  if (rest.keep && kernel) throw new ConfigError("keep needs a built guest: with a kernel, give a disk as diff:NAME:DISK");
-  if (igvm && (guest || kernel || rest.keep)) throw new ConfigError("an IGVM file cannot be given with a guest, a kernel or keep");
-  if (igvmBase !== undefined && !igvm) throw new ConfigError("an IGVM base needs an IGVM file");
-  if (initrd && !kernel && (guest || !uefi)) throw new ConfigError("an initrd needs a kernel");
-  let boot: MachineConfig["boot"] = { guest: guest ?? "default" };
-  if (kernel || (uefi && !guest)) boot = { kernel: kernel && locateFile(kernel), initrd: initrd && locateFile(initrd) };
-  if (igvm) boot = { igvm: locateFile(igvm), base: igvmBase === undefined ? undefined : parseAddress(igvmBase) };
-  return {
-    ...rest,
-    boot,
-    uefi,
-    nvramFrom: nvramFrom && locateFile(nvramFrom),
-    memory: machineLayout(parseSize(memory)).ramSize,
-    disks: disks.map(diskConfig),
-    shares: parseShares(shares),
-  };
+  const values = check(schemaOf(OPTIONS), options);
+  const settings = completeSettings(pickOptions(SETTINGS, values));
+  return { boot: chooseBoot(values, settings.uefi ?? false), settings, owner: pickOptions(OWNER_OPTIONS, values) };
 }

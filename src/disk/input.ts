@@ -1,5 +1,6 @@
 import * as z from "zod";
-import { host } from "#host";
+import { locate } from "#locate";
+import type { Option } from "../base/option.ts";
 import { fileName } from "./formats/related-files.ts";
 import { type DiskConfig, type ImageFile, mapImageFile, parseDisk } from "./spec.ts";
 
@@ -29,7 +30,12 @@ export const diskInput = z.union(
 
 /** A location that means the same in every worker, or the content itself. */
 export function locateFile(input: FileInput): ImageFile {
-  return typeof input === "string" || input instanceof URL ? host.locate(input) : input;
+  return typeof input === "string" || input instanceof URL ? locate(input) : input;
+}
+
+/** An option whose value is a file that the machine only reads. */
+export function fileOption(details: Omit<Option, "schema" | "kind">): Option<FileInput | undefined, ImageFile | undefined> {
+  return { value: "file", ...details, kind: "text", schema: fileInput.transform(locateFile).optional() };
 }
 
 export function diskConfig(input: DiskInput): DiskConfig {

@@ -12,6 +12,8 @@ export function isSmallRoot({ size }: Pick<GuestFile, "size">): boolean {
   return size <= MAX_COPIED_SIZE;
 }
 
+export type Bytes = Uint8Array<ArrayBuffer>;
+
 export interface KernelFiles {
   kernel: Uint8Array<ArrayBuffer>;
   kernelName: string;

@@ -1,4 +1,3 @@
-import { ConfigError } from "../base/errors.ts";
 import { openHttpSource } from "../disk/http/http-source.ts";
 import { guestLocation } from "./browser-guests.ts";
 import { watchLife } from "./browser-liveness.ts";
@@ -72,11 +71,6 @@ export const host: Host = {
   },
 
   unref() {},
-
-  locate(file) {
-    if (!URL.canParse(file, location.href)) throw new ConfigError(`"${String(file).replace(/[?#].*/s, "")}" is not a URL`);
-    return new URL(file, location.href).href;
-  },
 
   openFile: (url) => openHttpSource(url),
   cpuLocation: () => new URL("../../build/cpu.wasm", import.meta.url).href,

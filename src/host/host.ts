@@ -18,8 +18,6 @@ export interface Host {
   startWorker(kind: WorkerKind, port: MessagePort, onDeath: (error: Error) => void, module?: string): WorkerHandle;
   /** Keeps a port or a timer from holding Node's process open. Workers never hold it open. */
   unref(handle: MessagePort | ReturnType<typeof setTimeout>): void;
-  /** Turns a user's path or URL into a location that means the same in every worker. */
-  locate(file: string | URL): string;
   openFile: OpenFile;
   /** The bytes of a pipe, which can be read only once. It gives nothing for any other location. */
   readPipe?(location: string, signal: AbortSignal): AsyncIterable<Uint8Array> | undefined;

@@ -48,11 +48,6 @@ export const host: Host = {
 
   unref: (handle) => void (handle as NodeJS.Timeout).unref(),
 
-  locate(file) {
-    const isFileUrl = String(file).startsWith("file://");
-    return isFileUrl ? fileURLToPath(file) : String(file);
-  },
-
   openFile: workerHost.openFile,
   readPipe: readNodePipe,
   cpuLocation: () => builtFile("cpu.wasm"),

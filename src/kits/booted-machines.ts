@@ -18,9 +18,10 @@ function isPlain(value: unknown): boolean {
 
 /** Names the machines that a snapshot can stand in for. What is stored in a browser's context dies with its test. */
 export function snapshotKey(options: MachineOptions): string | undefined {
-  const { boot, keep, disks, shares, trace } = parseOptions(options);
+  const { boot, settings } = parseOptions(options);
+  const { disks, shares, trace } = settings;
   const layered = disks.some(({ source }) => sourceChain(source).some(({ kind }) => kind === "diff" || kind === "cache"));
-  const stored = keep !== undefined || layered || shares.some(({ source }) => String(source).startsWith("opfs:"));
+  const stored = options.keep !== undefined || layered || shares.some(({ source }) => String(source).startsWith("opfs:"));
   // A trace is asked for in order to see the boot.
   return "guest" in boot && !stored && !trace && isPlain(options) ? JSON.stringify(options) : undefined;
 }

@@ -1,9 +1,8 @@
 // A test's hold on the machine in a page.
 import type { Page } from "@playwright/test";
 import { ConfigError } from "../base/errors.ts";
-import { HaltError } from "../base/halt.ts";
+import { type Halt, HaltError } from "../base/halt.ts";
 import type { Machine } from "../machine/machine.ts";
-import type { Halt } from "../vmm/protocol.ts";
 
 /** These take or give something that cannot leave the page. Reach them with `page.evaluate`. */
 type PageOnly = "onStateChange" | "onData" | "spawn" | "migrate";

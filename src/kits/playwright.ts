@@ -2,7 +2,7 @@
 import { mkdir, writeFile } from "node:fs/promises";
 import { basename, join } from "node:path";
 import { test as base, type Page, type TestInfo, type TestType } from "@playwright/test";
-import { host } from "#host";
+import { locate } from "#locate";
 import { errorMessage } from "../base/errors.ts";
 import { type NamedFiles, serveFiles } from "../cli/served-options.ts";
 import { SiteServer } from "../cli/server.ts";
@@ -33,7 +33,7 @@ const servers = new WeakMap<object, { server: SiteServer; booted: BootedMachines
 
 /** The same value, with a path in place of each URL and each file's content. */
 async function withPaths(value: unknown, folder: string): Promise<unknown> {
-  if (value instanceof URL) return host.locate(value);
+  if (value instanceof URL) return locate(value);
   if (value instanceof Blob || value instanceof Uint8Array) {
     const path = join(folder, basename((value as File).name || "bytes"));
     await mkdir(folder, { recursive: true });

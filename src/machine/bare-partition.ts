@@ -11,7 +11,7 @@ import { createSharedMemory, sharedBuffer } from "../memory/shared-memory.ts";
 import * as abi from "../abi/hv-shared.ts";
 import { HvMemory } from "../hv/hv-memory.ts";
 import { Partition, type Stop } from "../hv/partition.ts";
-import { loadBareProcessor } from "./load.ts";
+import { loadProcessor } from "./load.ts";
 import { Interceptor } from "../hv/bare/intercepts.ts";
 import { BareProcessor, type ProcessorOptions } from "../hv/bare/processor.ts";
 import { Region, type RegionOptions, type RegionOwner } from "../hv/bare/region.ts";
@@ -65,7 +65,7 @@ export class BarePartition {
     if (parseSize(limit) > MAX_MEMORY) throw new ConfigError(`a partition has at most ${formatExactSize(MAX_MEMORY)} of memory`);
     const missing = host.missingFeatures();
     if (missing.length > 0) throw new Error(missing.join(" "));
-    const cpuWasm = await loadBareProcessor();
+    const cpuWasm = await loadProcessor();
     const memory = createSharedMemory(parseSize(limit));
     const { port1: port, port2 } = new MessageChannel();
     const partition = new BarePartition(sharedBuffer(memory), port2);

@@ -4,8 +4,8 @@ import { decodeNvramFile, encodeNvramFile } from "../firmware/nvram/file-format.
 import { Nvram } from "../firmware/nvram/variable-services.ts";
 import { isNonVolatile, type Variable } from "../firmware/nvram/variable.ts";
 import type { FileInput } from "../disk/input.ts";
-import { readWholeFile } from "./file-loader.ts";
-import { loadMicrosoftTemplate } from "./microsoft-template.ts";
+import { readBuiltFile, readWholeFile } from "./file-loader.ts";
+import { TEMPLATE_FILE } from "../guests/manifest.ts";
 
 export interface NewNvramOptions {
   template?: "microsoft";
@@ -14,7 +14,7 @@ export interface NewNvramOptions {
 }
 
 async function microsoft(): Promise<Variable[]> {
-  return decodeNvramFile(await loadMicrosoftTemplate(), "the Microsoft template");
+  return decodeNvramFile(await readBuiltFile(TEMPLATE_FILE), "the Microsoft template");
 }
 
 /** The content of a new NVRAM file. */

@@ -1,11 +1,12 @@
 import { host } from "#host";
-import { ConfigError } from "../base/errors.ts";
+import { ConfigError, errorMessage } from "../base/errors.ts";
 import { formatSize, GiB, MiB } from "../base/size.ts";
 import { withoutSecrets } from "../base/url.ts";
 import { concatBytes } from "../base/wire.ts";
 import { fetchReason, fetchWhenReady } from "../disk/http/request.ts";
 import { type FileInput, locateFile } from "../disk/input.ts";
-import type { FileSource, MachineConfig } from "../config/options.ts";
+import type { OwnerSettings } from "../config/options.ts";
+import type { ImageFile } from "../disk/spec.ts";
 
 /** A kernel and an initrd must also fit in the guest's memory, which the loader checks. */
 const MAX_FILE_SIZE = 1 * GiB;
@@ -27,16 +28,16 @@ function checkSize(name: string, size: number): void {
 export class FileLoader {
   #loaded = 0;
   #total = 0;
-  readonly #config: Pick<MachineConfig, "onProgress">;
+  readonly #config: Partial<Pick<OwnerSettings, "onProgress">>;
   readonly #signal: AbortSignal;
 
-  constructor(config: Pick<MachineConfig, "onProgress"> = {}, signal = new AbortController().signal) {
+  constructor(config: Partial<Pick<OwnerSettings, "onProgress">> = {}, signal = new AbortController().signal) {
     this.#config = config;
     this.#signal = signal;
   }
 
   /** The result is a private copy. `expected` spares progress the wait for the server's headers. */
-  async read(file: FileSource, expected = 0): Promise<Bytes> {
+  async read(file: ImageFile, expected = 0): Promise<Bytes> {
     if (typeof file !== "string") {
       checkSize("a file", file instanceof Blob ? file.size : file.length);
       return new Uint8Array(file instanceof Blob ? await file.arrayBuffer() : file);
@@ -107,4 +108,11 @@ export class FileLoader {
 /** Reads a file as a machine would, for a tool that needs no machine. */
 export function readWholeFile(file: FileInput): Promise<Bytes> {
   return new FileLoader().read(locateFile(file));
+}
+
+/** Reads a file that the default guest's builder has put beside that guest, such as the Microsoft template. */
+export function readBuiltFile(name: string): Promise<Bytes> {
+  return readWholeFile(host.guestLocation("default", name)).catch((error: unknown) => {
+    throw new ConfigError(`${name} needs building with "npm run build:guest": ${errorMessage(error)}`, { cause: error });
+  });
 }

@@ -1,21 +1,29 @@
-import { host } from "#host";
-import { GUEST_NAMES } from "../guests/manifest.ts";
-import { isFetched } from "./file-loader.ts";
-import type { FileRules } from "../vmm/file-rules.ts";
-import type { MachineConfig } from "../config/options.ts";
-import type { RestoreSource } from "../config/restore-options.ts";
+// Lists the files that the owner's thread reads for a machine, so that the VMM can keep every output away from them.
 
-/** Lists what the owner's thread reads for a machine. A machine that comes from `saved` may turn out to be any built guest. */
-export function fileRulesOf(config: MachineConfig, outputs: readonly string[] = [], saved?: RestoreSource): FileRules {
-  const { boot, nvramFrom, uefi } = config;
-  const bootFiles = "igvm" in boot ? [boot.igvm] : "kernel" in boot ? [boot.kernel, boot.initrd] : [];
-  const given = [...bootFiles, nvramFrom, saved && "file" in saved ? saved.file : undefined];
-  // Microsoft's keys are among the default guest's files.
-  const isUsed = (name: string): boolean => ("guest" in boot && boot.guest === name) || (name === "default" && uefi?.secureBoot === true);
-  const guests = GUEST_NAMES.filter((name) => saved !== undefined || isUsed(name));
+import { host } from "#host";
+import { locate } from "#locate";
+import type { MachineConfig } from "../config/options.ts";
+import { GUEST_NAMES, type GuestName } from "../guests/manifest.ts";
+import type { FileRules } from "../vmm/file-rules.ts";
+import type { RestoreSource } from "../vmm/protocol.ts";
+import { isFetched } from "./file-loader.ts";
+
+function rules(inputs: readonly unknown[], guests: readonly GuestName[], outputs: readonly string[]): FileRules {
   return {
-    inputs: given.filter((file) => typeof file === "string").filter((file) => !isFetched(file)),
+    inputs: inputs.filter((file) => typeof file === "string").filter((file) => !isFetched(file)),
     builtIn: [host.cpuLocation(), ...guests.flatMap((name) => host.guestFolder?.(name) ?? [])],
-    outputs: outputs.map((output) => host.locate(output)),
+    outputs: outputs.map(locate),
   };
+}
+
+export function fileRulesOf({ boot, settings }: MachineConfig, outputs: readonly string[] = []): FileRules {
+  const bootFiles = "igvm" in boot ? [boot.igvm] : "kernel" in boot ? [boot.kernel, boot.initrd] : [];
+  // Microsoft's keys are among the default guest's files.
+  const isUsed = (name: string): boolean => ("guest" in boot && boot.guest === name) || (name === "default" && settings.secureBoot);
+  return rules([...bootFiles, settings.nvramFrom], GUEST_NAMES.filter(isUsed), outputs);
+}
+
+/** A saved machine may turn out to be any built guest. */
+export function savedFileRules(source: RestoreSource, outputs: readonly string[] = []): FileRules {
+  return rules("file" in source ? [source.file] : [], GUEST_NAMES, outputs);
 }

@@ -1,12 +1,22 @@
 // The owner's side of saving and migrating.
 
 import { type Remote, transfer } from "comlink";
-import { host } from "#host";
+import { locate } from "#locate";
 import { ConfigError } from "../base/errors.ts";
 import { withProgressPort } from "../base/progress-port.ts";
 import type { Workers } from "./workers.ts";
-import { checkPort, type MigrateOptions, type MigrationResult } from "../config/restore-options.ts";
 import type { Transfers } from "../vmm/snapshot/transfers.ts";
+import type { MigrationProgress, MigrationResult } from "../vmm/snapshot/migrate.ts";
+
+export interface MigrateOptions {
+  onProgress?: (progress: MigrationProgress) => void;
+  /** Cancels the migration, unless the machine has been handed over. */
+  signal?: AbortSignal;
+}
+
+export function checkPort(port: unknown): asserts port is MessagePort {
+  if (!(port instanceof MessagePort)) throw new ConfigError("a migration needs a MessagePort");
+}
 
 function call<Result>(workers: Workers, action: (transfers: Remote<Transfers>) => Promise<Result>): Promise<Result> {
   return workers.call((vmm) => action(vmm.transfers as unknown as Remote<Transfers>));
@@ -18,7 +28,7 @@ export function saveMachine(workers: Workers): Promise<Blob> {
 
 export async function saveMachineTo(workers: Workers, file: string | URL | FileSystemFileHandle): Promise<void> {
   if (!file) throw new ConfigError("saveTo needs a file");
-  const target = typeof file === "string" || file instanceof URL ? host.locate(file) : file;
+  const target = typeof file === "string" || file instanceof URL ? locate(file) : file;
   await call(workers, (transfers) => transfers.saveTo(target));
 }
 

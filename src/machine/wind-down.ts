@@ -1,7 +1,9 @@
 // Gives a guest that is about to be stopped a moment to write out its cache. It runs on the owner's thread.
 
 import type { ExecClient } from "../devices/agent/client.ts";
-import type { Workers } from "./workers.ts";
+import { agent, type AgentPart } from "../devices/agent/module.ts";
+import { integration } from "../devices/integration/module.ts";
+import type { Lifecycle } from "./lifecycle.ts";
 
 /** How long a command has to end after a signal. */
 export const GRACE_MS = 3000;
@@ -16,17 +18,10 @@ const QUIET_MS = 10_000;
 const LIMIT_MS = 60_000;
 const TICK_MS = 500;
 
-export interface WindingGuest {
-  readonly workers: Workers;
-  readonly agent: ExecClient;
-  /** Resolves when the guest has powered off, crashed or rebooted, after which its cache is gone. */
-  readonly ended: Promise<void>;
-}
-
 /** Runs the guest's last command. It starts at once, so that its first word shows whether the guest is alive. */
-async function syncByAgent({ agent }: WindingGuest, reason: Error, onAnswer: () => void): Promise<void> {
-  const commandsEnded = agent.endCommands(reason, GRACE_MS);
-  const child = agent.spawn(`trap '' TERM; echo; read -r go; ${SETTLE_SCRIPT}`, { cwd: "/" });
+async function syncByAgent(client: ExecClient, reason: Error, onAnswer: () => void): Promise<void> {
+  const commandsEnded = client.endCommands(reason, GRACE_MS);
+  const child = client.spawn(`trap '' TERM; echo; read -r go; ${SETTLE_SCRIPT}`, { cwd: "/" });
   await child.stdout.getReader().read();
   onAnswer();
   await commandsEnded;
@@ -34,31 +29,37 @@ async function syncByAgent({ agent }: WindingGuest, reason: Error, onAnswer: () 
   if ((await child.exited) > 128) throw new Error("the command was killed");
 }
 
-/** Resolves to false if the guest has had its time, and may still hold data. It never rejects. */
-export async function windDown(guest: WindingGuest, reason: Error): Promise<boolean> {
-  const { workers, agent, ended } = guest;
+/**
+ * Resolves to false if the guest has had its time, and may still hold data. It never rejects. `ended` resolves when the guest has
+ * powered off, crashed or rebooted, after which its cache is gone.
+ */
+export async function windDown(life: Lifecycle, ended: Promise<void>, reason: Error): Promise<boolean> {
+  const { workers } = life;
+  const { client } = life.parts[agent.name] as AgentPart;
+  const services = life.ownerFor(integration);
   const start = performance.now();
   let deadline = start + ANSWER_MS;
   const onAnswer = (): void => void (deadline = Math.min(performance.now() + QUIET_MS, start + LIMIT_MS));
   let seen: number | undefined;
 
   const sync = async (): Promise<void> => {
-    const { hasFiles, canShutDown } = await workers.call((vmm) => vmm.writeStatus());
-    const hasAgent = agent.inspect().connected;
+    const { hasFiles } = await workers.call((vmm) => vmm.writeActivity());
+    const canShutDown = await services.call((device) => device.canShutDown);
+    const hasAgent = client.inspect().connected;
     // A guest with neither service cannot be told, as is so of a boot loader.
     if (!hasFiles || !(hasAgent || canShutDown)) return;
     if (hasAgent) {
       await workers.call((vmm) => vmm.resume());
       // An agent that dies under its command most likely belongs to a guest that is shutting down by itself.
-      return syncByAgent(guest, reason, onAnswer).catch(() => (onAnswer(), ended));
+      return syncByAgent(client, reason, onAnswer).catch(() => (onAnswer(), ended));
     }
-    await workers.call((vmm) => vmm.requestShutdown(false));
+    await services.call((device) => device.requestShutdown(false));
     onAnswer();
     await ended;
   };
 
   const watch = async (): Promise<void> => {
-    const { requests, busy } = await workers.call((vmm) => vmm.writeStatus());
+    const { requests, busy } = await workers.call((vmm) => vmm.writeActivity());
     if (busy || requests !== (seen ?? requests)) onAnswer();
     seen = requests;
   };

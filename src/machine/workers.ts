@@ -4,10 +4,9 @@ import { ConfigError, errorMessage } from "../base/errors.ts";
 import { MovedOnError } from "../base/saved-state.ts";
 import { LONGEST_TIMER_MS } from "../base/timers.ts";
 import type { WorkerHandle, WorkerKind } from "../host/host.ts";
-import { HaltError } from "../base/halt.ts";
+import { type Halt, HaltError } from "../base/halt.ts";
 import type { FileRules } from "../vmm/file-rules.ts";
-import type { Halt, VmmConfig, VmmEvents } from "../vmm/protocol.ts";
-import type { RestoreConfig, RestoreSource } from "../config/restore-options.ts";
+import type { MachineFacts, RestoreRequest, RestoreSource, StartRequest, VmmEvents } from "../vmm/protocol.ts";
 import type { Vmm } from "../vmm/vmm.ts";
 import type { VmmFactory } from "../vmm/vmm-worker.ts";
 
@@ -36,9 +35,7 @@ function listen(events: VmmEvents, port: MessagePort): () => void {
 
 /** A machine's workers, as their owner sees them. No call outlives them. */
 export class Workers {
-  readonly #handles: WorkerHandle[] = [];
-  /** Each ends a worker of the paravisor's, by its number. */
-  readonly #paravisors = new Map<number, () => Promise<void>>();
+  readonly #handles = new Set<WorkerHandle>();
   /** Carries the calls to the VMM and its events too, so that no answer overtakes an event that the call caused. */
   readonly #control = new MessageChannel();
   readonly #processor = new MessageChannel();
@@ -61,56 +58,40 @@ export class Workers {
     this.#holdProcess();
   }
 
-  /** Adds a worker, which ends with the others. */
-  start(kind: WorkerKind, port: MessagePort): WorkerHandle {
-    const handle = host.startWorker(kind, port, (cause) => {
-      const halt: Halt = { reason: "failure", message: `the ${kind} worker failed: ${errorMessage(cause)}` };
-      if (kind === "vmm") this.#endCalls(new HaltError(halt));
-      this.#onDeath(halt);
-    });
-    this.#handles.push(handle);
-    return handle;
-  }
-
-  /** Its death is the VMM's to deal with. Resolves with the cause of that, or with nothing once it has been ended. */
-  runParavisor(id: number, port: MessagePort, build: string | undefined): Promise<string | undefined> {
-    if (this.#ended) return Promise.reject(this.#ended);
-    return new Promise((resolve) => {
-      const handle = host.startWorker("paravisor", port, (cause) => resolve(errorMessage(cause)), build);
-      this.#paravisors.set(id, () => handle.terminate().then(() => resolve(undefined)));
-    });
-  }
-
-  async endParavisor(id: number): Promise<void> {
-    await this.#paravisors.get(id)?.();
-    this.#paravisors.delete(id);
-  }
-
-  /** Calls arrive in order, so the VMM has these before it builds the machine. */
-  setFileRules(rules: FileRules): void {
-    void this.#vmm.setFileRules(rules);
+  /** Adds a worker, which ends with the others at the latest. Unless the caller deals with its death, that ends the machine. */
+  start(kind: WorkerKind, port: MessagePort, onDeath = (cause: Error) => this.#died(kind, cause), module?: string): WorkerHandle {
+    if (this.#ended) throw this.#ended;
+    const handle = host.startWorker(kind, port, onDeath, module);
+    this.#handles.add(handle);
+    return { terminate: () => handle.terminate().finally(() => this.#handles.delete(handle)) };
   }
 
   /** Builds the machine in the VMM worker. The boot files move there. */
-  create(config: VmmConfig): Promise<void> {
+  create(request: StartRequest, rules: FileRules): Promise<MachineFacts> {
     const processor = this.#processor.port1;
-    const files = [config.cpuWasm, config.kernel, config.initrd].flatMap((bytes) => (bytes ? [bytes.buffer] : []));
+    const files = "guest" in request.boot ? request.boot.installed?.files : request.boot;
+    const buffers = [request.cpuWasm, files?.kernel, files?.initrd].flatMap((bytes) => (bytes ? [bytes.buffer] : []));
     this.#created = true;
-    return this.#track(() => this.#vmm.create(transfer(config, files), transfer(processor, [processor])));
+    return this.#track(() => this.#vmm.create(transfer(request, buffers), rules, transfer(processor, [processor])));
   }
 
-  /** Builds a saved machine in the VMM worker. The other workers start while `config` is being loaded. */
-  async restore(source: RestoreSource, config: Promise<RestoreConfig>): Promise<void> {
+  /** Builds a saved machine in the VMM worker. The other workers start while `request` is being loaded. */
+  async restore(source: RestoreSource, request: Promise<RestoreRequest>, rules: FileRules): Promise<MachineFacts> {
     const pager = new MessageChannel();
     if ("file" in source) {
       this.start("pager", pager.port2);
       pager.port1.postMessage(source);
     }
     const ports = { processor: this.#processor.port1, pager: pager.port1 };
-    const loaded = await config;
+    const loaded = await request;
     this.#created = true;
     const moved = "port" in source ? transfer(source, [source.port]) : source;
-    return this.#track(() => this.#vmm.restore(moved, transfer(loaded, [loaded.cpuWasm.buffer]), transfer(ports, Object.values(ports))));
+    return this.#track(() => this.#vmm.restore(moved, transfer(loaded, [loaded.cpuWasm.buffer]), rules, transfer(ports, Object.values(ports))));
+  }
+
+  /** Resolves after a round trip to the VMM worker. */
+  ping(): Promise<void> {
+    return this.#track(() => this.#vmm.ping());
   }
 
   call<T>(action: (vmm: Remote<Vmm>) => T): Promise<Awaited<T>> {
@@ -142,10 +123,16 @@ export class Workers {
   /** Calls that are under way, and all later ones, reject with `reason`. */
   async terminate(reason: Error): Promise<void> {
     this.#endCalls(reason);
-    await Promise.all([...this.#handles.map((handle) => handle.terminate()), ...Array.from(this.#paravisors.values(), (end) => end())]);
+    await Promise.all(Array.from(this.#handles, (handle) => handle.terminate()));
     for (const channel of [this.#control, this.#processor]) channel.port1.close();
     this.#stopListening();
     this.setActive(false);
+  }
+
+  #died(kind: WorkerKind, cause: Error): void {
+    const halt: Halt = { reason: "failure", message: `the ${kind} worker failed: ${errorMessage(cause)}` };
+    if (kind === "vmm") this.#endCalls(new HaltError(halt));
+    this.#onDeath(halt);
   }
 
   #endCalls(reason: Error): void {

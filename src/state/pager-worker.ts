@@ -3,8 +3,7 @@ import { expose } from "comlink";
 import { workerHost } from "#worker-host";
 import { sharedBuffer } from "../memory/shared-memory.ts";
 import { readAhead, SnapshotPager } from "./snapshot-pager.ts";
-import { SnapshotReader } from "./snapshot-reader.ts";
-import type { SnapshotSource } from "../config/restore-options.ts";
+import { SnapshotReader, type SnapshotSource } from "./snapshot-reader.ts";
 
 export interface PagerService {
   /** Resolves when other threads may use the memory. Unless the restore is lazy, all of the file has been checked by then. */

@@ -15,7 +15,7 @@ import { applySectors, SectorTracker } from "./sectors.ts";
 import { SnapshotReader } from "./snapshot-reader.ts";
 import { SnapshotWriter } from "./snapshot-writer.ts";
 import { HeaderSchema, RecordSchema, StateSchema } from "./snapshot_pb.ts";
-import { summarize } from "./summary.ts";
+import { summarize } from "../vmm/snapshot/summary.ts";
 
 const SIZE = 5 * MiB;
 /** Rounds of fills, in sectors. A value of zero is a discard on a disk. */

@@ -24,14 +24,26 @@ export const ROOT_BY_HASH = "root-by-hash";
 /** The snapshot holds the sectors of the images that its machine writes in place. */
 export const IMAGE_SECTORS = "image-sectors";
 
-const KNOWN_FEATURES: readonly string[] = [ROOT_BY_HASH, IMAGE_SECTORS];
+/** The header has the machine's options by their names, and a list of its devices. */
+export const OPTION_TABLE = "option-table";
+
+/** The devices that every machine of the first release had. */
+const FIRST_DEVICES = ["vmbus", "storage", "shares", "integration", "com1", "com2", "rtc", "power", "generationId"];
+
+const KNOWN_FEATURES: readonly string[] = [OPTION_TABLE, ROOT_BY_HASH, IMAGE_SECTORS];
 
 /** It depends on the position, so that a record which has moved does not pass. */
 export function checksumOf(record: readonly Uint8Array[], position: number): number {
   return record.reduce((crc, part) => crc32(part, crc), position >>> 0);
 }
 
-export function checkFeatures({ requiredFeatures }: Header): void {
+/** Refuses a header that this version would misread, and brings one of the first release up to date. */
+export function acceptHeader(header: Header): Header {
+  const { requiredFeatures, memory, interpreter, cmdline, paravisor, uefi } = header;
   const unknown = requiredFeatures.filter((feature) => !KNOWN_FEATURES.includes(feature));
   if (unknown.length > 0) throw new SavedStateError(`the saved machine needs a newer version of tabvisor, for ${unknown.join(", ")}`);
+  if (requiredFeatures.includes(OPTION_TABLE)) return header;
+  const options = { memory: Number(memory), cpu: interpreter ? "interpreter" : "jit", cmdline, paravisor, uefi: !!uefi, secureBoot: uefi?.secureBoot };
+  const devices = [...FIRST_DEVICES, ...(paravisor ? ["paravisor"] : []), ...(uefi ? ["uefi"] : [])];
+  return { ...header, options: JSON.stringify(options), devices };
 }

@@ -3,8 +3,14 @@ import { decodeState, SavedStateError } from "../base/saved-state.ts";
 import { type ByteSource, type OpenFile, readBytes } from "../disk/byte-source.ts";
 import { blobName, blobSource } from "../disk/sources.ts";
 import { MAX_DATA, unpackData } from "./data.ts";
-import { checkFeatures, checksumOf, END_MARK, FORMAT_VERSION, Frame, MAGIC, MAX_RECORD_SIZE, Preamble, Trailer } from "./snapshot-format.ts";
+import { acceptHeader, checksumOf, END_MARK, FORMAT_VERSION, Frame, MAGIC, MAX_RECORD_SIZE, Preamble, Trailer } from "./snapshot-format.ts";
 import { type Chunk, type Header, type Index, type Pages, type Record, RecordSchema, type Sectors, type State } from "./snapshot_pb.ts";
+
+/** A snapshot to restore from. A `lazy` one has its memory read only as the guest uses it. */
+export interface SnapshotSource {
+  file: string | Blob;
+  lazy: boolean;
+}
 
 type Body = Record["body"];
 type ValueOf<Case extends Body["case"]> = Extract<Body, { case: Case }>["value"];
@@ -113,8 +119,7 @@ export class SnapshotReader {
     const { indexPosition, mark } = Trailer.read(await this.#read(size - Trailer.size, Trailer.size));
     if (!startsWith(mark, END_MARK)) throw truncated;
     this.#indexPosition = Number(indexPosition);
-    this.header = await this.#expect("header", Preamble.size);
-    checkFeatures(this.header);
+    this.header = acceptHeader(await this.#expect("header", Preamble.size));
     this.index = await this.#expect("index", this.#indexPosition);
   }
 

@@ -10,7 +10,7 @@ import type { Message } from "@bufbuild/protobuf";
  * Describes the file state/snapshot.proto.
  */
 export const file_state_snapshot: GenFile = /*@__PURE__*/
-  fileDesc("ChRzdGF0ZS9zbmFwc2hvdC5wcm90bxIRdGFidmlzb3Iuc25hcHNob3Qi3AIKBlJlY29yZBIrCgZoZWFkZXIYASABKAsyGS50YWJ2aXNvci5zbmFwc2hvdC5IZWFkZXJIABIwCglmaWxlX3BhcnQYAiABKAsyGy50YWJ2aXNvci5zbmFwc2hvdC5GaWxlUGFydEgAEikKBXBhZ2VzGAMgASgLMhgudGFidmlzb3Iuc25hcHNob3QuUGFnZXNIABItCgdzZWN0b3JzGAQgASgLMhoudGFidmlzb3Iuc25hcHNob3QuU2VjdG9yc0gAEikKBXN0YXRlGAUgASgLMhgudGFidmlzb3Iuc25hcHNob3QuU3RhdGVIABIpCgVpbmRleBgGIAEoCzIYLnRhYnZpc29yLnNuYXBzaG90LkluZGV4SAASOwoPZ3Vlc3RfZmlsZV9wYXJ0GCggASgLMiAudGFidmlzb3Iuc25hcHNob3QuR3Vlc3RGaWxlUGFydEgAQgYKBGJvZHkihgQKBkhlYWRlchIZChFyZXF1aXJlZF9mZWF0dXJlcxgBIAMoCRIPCgdjcmVhdGVkGAIgASgEEg4KBm1lbW9yeRgDIAEoBBITCgtpbnRlcnByZXRlchgEIAEoCBIPCgVndWVzdBgFIAEoCUgAEi8KBmtlcm5lbBgGIAEoCzIdLnRhYnZpc29yLnNuYXBzaG90Lktlcm5lbEJvb3RIABIyCgtndWVzdF9idWlsZBgoIAEoCzIdLnRhYnZpc29yLnNuYXBzaG90Lkd1ZXN0QnVpbGQSDwoHY21kbGluZRgHIAEoCRIoCgZkcml2ZXMYCCADKAsyGC50YWJ2aXNvci5zbmFwc2hvdC5Ecml2ZRIoCgZzaGFyZXMYCSADKAsyGC50YWJ2aXNvci5zbmFwc2hvdC5TaGFyZRIRCglwYXJhdmlzb3IYFCABKAgSKQoEdWVmaRgVIAEoCzIbLnRhYnZpc29yLnNuYXBzaG90LlVlZmlCb290EkQKDnJlbGF0aXZlX3BhdGhzGB4gAygLMiwudGFidmlzb3Iuc25hcHNob3QuSGVhZGVyLlJlbGF0aXZlUGF0aHNFbnRyeRIOCgZncmFudHMYHyADKAkaNAoSUmVsYXRpdmVQYXRoc0VudHJ5EgsKA2tleRgBIAEoCRINCgV2YWx1ZRgCIAEoCToCOAFCBgoEYm9vdCI9CghVZWZpQm9vdBISCgVudnJhbRgBIAEoCUgAiAEBEhMKC3NlY3VyZV9ib290GAIgASgIQggKBl9udnJhbSLOAQoKR3Vlc3RCdWlsZBIWCg5rZXJuZWxfcmVsZWFzZRgBIAEoCRIUCgdjbWRsaW5lGAIgASgJSACIAQESLAoGa2VybmVsGAMgASgLMhwudGFidmlzb3Iuc25hcHNob3QuR3Vlc3RGaWxlEiwKBmluaXRyZBgEIAEoCzIcLnRhYnZpc29yLnNuYXBzaG90Lkd1ZXN0RmlsZRIqCgRyb290GAUgASgLMhwudGFidmlzb3Iuc25hcHNob3QuR3Vlc3RGaWxlQgoKCF9jbWRsaW5lImEKCUd1ZXN0RmlsZRIMCgRmaWxlGAEgASgJEgwKBHNpemUYAiABKAQSDgoGc2hhMjU2GAMgASgJEigKB2NvbnRlbnQYBCABKAsyFy50YWJ2aXNvci5zbmFwc2hvdC5GaWxlIjYKDUd1ZXN0RmlsZVBhcnQSJQoEZGF0YRgBIAEoCzIXLnRhYnZpc29yLnNuYXBzaG90LkRhdGEiPgoQR3Vlc3RGaWxlUmVjb3JkcxIOCgZzaGEyNTYYASABKAkSDQoFc3RhcnQYAiABKAQSCwoDZW5kGAMgASgEIpcBCgpLZXJuZWxCb290EgwKBG5hbWUYASABKAkSJwoGa2VybmVsGAIgASgLMhcudGFidmlzb3Iuc25hcHNob3QuRmlsZRInCgZpbml0cmQYAyABKAsyFy50YWJ2aXNvci5zbmFwc2hvdC5GaWxlEikKBGlndm0YBCABKAsyGy50YWJ2aXNvci5zbmFwc2hvdC5JZ3ZtQm9vdCImCghJZ3ZtQm9vdBIRCgRiYXNlGAEgASgESACIAQFCBwoFX2Jhc2UidwoERmlsZRISCghsb2NhdGlvbhgBIAEoCUgAEhQKCmF0dGFjaG1lbnQYAiABKA1IABIUCgpndWVzdF9yb290GAMgASgISAASEQoHbWlzc2luZxgEIAEoCUgAEhMKC2hhZF9zZWNyZXRzGA8gASgIQgcKBXBsYWNlIuADCgVEcml2ZRILCgNsdW4YASABKA0SKAoGbGF5ZXJzGAIgAygLMhgudGFidmlzb3Iuc25hcHNob3QuTGF5ZXISJgoFaW1hZ2UYAyABKAsyFy50YWJ2aXNvci5zbmFwc2hvdC5GaWxlEgsKA3JhdxgEIAEoCBIoCgdwYXJlbnRzGAUgAygLMhcudGFidmlzb3Iuc25hcHNob3QuRmlsZRIRCglyZWFkX29ubHkYBiABKAgSCwoDZHZkGAcgASgIEhgKC3NlY3Rvcl9zaXplGAggASgNSACIAQESDAoEc2l6ZRgJIAEoBBIpCgZ3cml0ZXMYCiABKA4yGS50YWJ2aXNvci5zbmFwc2hvdC5Xcml0ZXMSLQoEYmFzZRgLIAMoCzIfLnRhYnZpc29yLnNuYXBzaG90LkZpbGVJZGVudGl0eRIYCgtjYWNoZV9saW1pdBgMIAEoBEgBiAEBEhgKEGNhY2hlX3dyaXRlX2JhY2sYDSABKAgSLwoOd3JpdHRlbl9wYXJlbnQYDiABKAsyFy50YWJ2aXNvci5zbmFwc2hvdC5GaWxlEhoKEndyaXR0ZW5fcGFyZW50X3JhdxgPIAEoCEIOCgxfc2VjdG9yX3NpemVCDgoMX2NhY2hlX2xpbWl0IjEKBUxheWVyEgwKBGtpbmQYASABKAkSDAoEbmFtZRgCIAEoCRIMCgRzaXplGAMgASgEIpYBCgxGaWxlSWRlbnRpdHkSDAoEbmFtZRgBIAEoCRIMCgRzaXplGAIgASgEEg4KBnNhbXBsZRgDIAEoCRISCgV3aG9sZRgEIAEoCUgAiAEBEhIKBXN0YW1wGAUgASgJSAGIAQESEwoGY2hvaWNlGA8gASgJSAKIAQFCCAoGX3dob2xlQggKBl9zdGFtcEIJCgdfY2hvaWNlIpUBCgVTaGFyZRILCgN0YWcYASABKAkSJwoGc291cmNlGAIgASgLMhcudGFidmlzb3Iuc25hcHNob3QuRmlsZRIRCglyZWFkX29ubHkYAyABKAgSCwoDdWlkGAQgASgNEgsKA2dpZBgFIAEoDRIRCglmaWxlX21hc2sYBiABKA0SFgoOZGlyZWN0b3J5X21hc2sYByABKA0iLAoIRmlsZVBhcnQSEgoKYXR0YWNobWVudBgBIAEoDRIMCgRkYXRhGAIgASgMIlwKBVBhZ2VzEgsKA2dwYRgBIAEoBBIPCgdwcmVzZW50GAIgASgMEg4KBnplcm9lZBgDIAEoDBIlCgRkYXRhGAQgASgLMhcudGFidmlzb3Iuc25hcHNob3QuRGF0YSJpCgdTZWN0b3JzEgsKA2x1bhgBIAEoDRIqCgdleHRlbnRzGAIgAygLMhkudGFidmlzb3Iuc25hcHNob3QuRXh0ZW50EiUKBGRhdGEYAyABKAsyFy50YWJ2aXNvci5zbmFwc2hvdC5EYXRhIjYKBkV4dGVudBIOCgZvZmZzZXQYASABKAQSDgoGbGVuZ3RoGAIgASgEEgwKBHplcm8YAyABKAgiMgoERGF0YRIPCgVwbGFpbhgBIAEoDEgAEg0KA2x6NBgCIAEoDEgAQgoKCGVuY29kaW5nIqoCCgVTdGF0ZRIRCglwYXJ0aXRpb24YASABKAwSNgoHZGV2aWNlcxgCIAMoCzIlLnRhYnZpc29yLnNuYXBzaG90LlN0YXRlLkRldmljZXNFbnRyeRINCgVvd25lchgDIAEoDBI2Cgd3cml0dGVuGAQgAygLMiUudGFidmlzb3Iuc25hcHNob3QuU3RhdGUuV3JpdHRlbkVudHJ5Eg4KBnBhdXNlZBgFIAEoCBouCgxEZXZpY2VzRW50cnkSCwoDa2V5GAEgASgJEg0KBXZhbHVlGAIgASgMOgI4ARpPCgxXcml0dGVuRW50cnkSCwoDa2V5GAEgASgNEi4KBXZhbHVlGAIgASgLMh8udGFidmlzb3Iuc25hcHNob3QuV3JpdHRlbkZpbGVzOgI4ASI+CgxXcml0dGVuRmlsZXMSLgoFZmlsZXMYASADKAsyHy50YWJ2aXNvci5zbmFwc2hvdC5GaWxlSWRlbnRpdHki3gEKBUluZGV4EigKBmNodW5rcxgBIAMoCzIYLnRhYnZpc29yLnNuYXBzaG90LkNodW5rEjgKC2d1ZXN0X2ZpbGVzGCggAygLMiMudGFidmlzb3Iuc25hcHNob3QuR3Vlc3RGaWxlUmVjb3JkcxIUCgxjaHVua3Nfc3RhcnQYAiABKAQSEgoKY2h1bmtzX2VuZBgDIAEoBBIWCg5zdGF0ZV9wb3NpdGlvbhgEIAEoBBIvCgZkcml2ZXMYBSADKAsyHy50YWJ2aXNvci5zbmFwc2hvdC5Ecml2ZVJlY29yZHMiNwoMRHJpdmVSZWNvcmRzEgsKA2x1bhgBIAEoDRINCgVzdGFydBgCIAEoBBILCgNlbmQYAyABKAQiNQoFQ2h1bmsSCwoDZ3BhGAEgASgEEhAKCHBvc2l0aW9uGAIgASgEEg0KBXBhZ2VzGAMgASgNKlAKBldyaXRlcxIPCgtXUklURVNfTk9ORRAAEhEKDVdSSVRFU19NRU1PUlkQARIQCgxXUklURVNfTEFZRVIQAhIQCgxXUklURVNfSU1BR0UQA2IGcHJvdG8z");
+  fileDesc("ChRzdGF0ZS9zbmFwc2hvdC5wcm90bxIRdGFidmlzb3Iuc25hcHNob3Qi3AIKBlJlY29yZBIrCgZoZWFkZXIYASABKAsyGS50YWJ2aXNvci5zbmFwc2hvdC5IZWFkZXJIABIwCglmaWxlX3BhcnQYAiABKAsyGy50YWJ2aXNvci5zbmFwc2hvdC5GaWxlUGFydEgAEikKBXBhZ2VzGAMgASgLMhgudGFidmlzb3Iuc25hcHNob3QuUGFnZXNIABItCgdzZWN0b3JzGAQgASgLMhoudGFidmlzb3Iuc25hcHNob3QuU2VjdG9yc0gAEikKBXN0YXRlGAUgASgLMhgudGFidmlzb3Iuc25hcHNob3QuU3RhdGVIABIpCgVpbmRleBgGIAEoCzIYLnRhYnZpc29yLnNuYXBzaG90LkluZGV4SAASOwoPZ3Vlc3RfZmlsZV9wYXJ0GCggASgLMiAudGFidmlzb3Iuc25hcHNob3QuR3Vlc3RGaWxlUGFydEgAQgYKBGJvZHkiqAQKBkhlYWRlchIZChFyZXF1aXJlZF9mZWF0dXJlcxgBIAMoCRIPCgdjcmVhdGVkGAIgASgEEg8KB29wdGlvbnMYICABKAkSDwoHZGV2aWNlcxghIAMoCRIOCgZtZW1vcnkYAyABKAQSEwoLaW50ZXJwcmV0ZXIYBCABKAgSDwoHY21kbGluZRgHIAEoCRIRCglwYXJhdmlzb3IYFCABKAgSDwoFZ3Vlc3QYBSABKAlIABIvCgZrZXJuZWwYBiABKAsyHS50YWJ2aXNvci5zbmFwc2hvdC5LZXJuZWxCb290SAASMgoLZ3Vlc3RfYnVpbGQYKCABKAsyHS50YWJ2aXNvci5zbmFwc2hvdC5HdWVzdEJ1aWxkEigKBmRyaXZlcxgIIAMoCzIYLnRhYnZpc29yLnNuYXBzaG90LkRyaXZlEigKBnNoYXJlcxgJIAMoCzIYLnRhYnZpc29yLnNuYXBzaG90LlNoYXJlEikKBHVlZmkYFSABKAsyGy50YWJ2aXNvci5zbmFwc2hvdC5VZWZpQm9vdBJECg5yZWxhdGl2ZV9wYXRocxgeIAMoCzIsLnRhYnZpc29yLnNuYXBzaG90LkhlYWRlci5SZWxhdGl2ZVBhdGhzRW50cnkSDgoGZ3JhbnRzGB8gAygJGjQKElJlbGF0aXZlUGF0aHNFbnRyeRILCgNrZXkYASABKAkSDQoFdmFsdWUYAiABKAk6AjgBQgYKBGJvb3QiPQoIVWVmaUJvb3QSEgoFbnZyYW0YASABKAlIAIgBARITCgtzZWN1cmVfYm9vdBgCIAEoCEIICgZfbnZyYW0izgEKCkd1ZXN0QnVpbGQSFgoOa2VybmVsX3JlbGVhc2UYASABKAkSFAoHY21kbGluZRgCIAEoCUgAiAEBEiwKBmtlcm5lbBgDIAEoCzIcLnRhYnZpc29yLnNuYXBzaG90Lkd1ZXN0RmlsZRIsCgZpbml0cmQYBCABKAsyHC50YWJ2aXNvci5zbmFwc2hvdC5HdWVzdEZpbGUSKgoEcm9vdBgFIAEoCzIcLnRhYnZpc29yLnNuYXBzaG90Lkd1ZXN0RmlsZUIKCghfY21kbGluZSJhCglHdWVzdEZpbGUSDAoEZmlsZRgBIAEoCRIMCgRzaXplGAIgASgEEg4KBnNoYTI1NhgDIAEoCRIoCgdjb250ZW50GAQgASgLMhcudGFidmlzb3Iuc25hcHNob3QuRmlsZSI2Cg1HdWVzdEZpbGVQYXJ0EiUKBGRhdGEYASABKAsyFy50YWJ2aXNvci5zbmFwc2hvdC5EYXRhIj4KEEd1ZXN0RmlsZVJlY29yZHMSDgoGc2hhMjU2GAEgASgJEg0KBXN0YXJ0GAIgASgEEgsKA2VuZBgDIAEoBCKXAQoKS2VybmVsQm9vdBIMCgRuYW1lGAEgASgJEicKBmtlcm5lbBgCIAEoCzIXLnRhYnZpc29yLnNuYXBzaG90LkZpbGUSJwoGaW5pdHJkGAMgASgLMhcudGFidmlzb3Iuc25hcHNob3QuRmlsZRIpCgRpZ3ZtGAQgASgLMhsudGFidmlzb3Iuc25hcHNob3QuSWd2bUJvb3QiJgoISWd2bUJvb3QSEQoEYmFzZRgBIAEoBEgAiAEBQgcKBV9iYXNlIncKBEZpbGUSEgoIbG9jYXRpb24YASABKAlIABIUCgphdHRhY2htZW50GAIgASgNSAASFAoKZ3Vlc3Rfcm9vdBgDIAEoCEgAEhEKB21pc3NpbmcYBCABKAlIABITCgtoYWRfc2VjcmV0cxgPIAEoCEIHCgVwbGFjZSLgAwoFRHJpdmUSCwoDbHVuGAEgASgNEigKBmxheWVycxgCIAMoCzIYLnRhYnZpc29yLnNuYXBzaG90LkxheWVyEiYKBWltYWdlGAMgASgLMhcudGFidmlzb3Iuc25hcHNob3QuRmlsZRILCgNyYXcYBCABKAgSKAoHcGFyZW50cxgFIAMoCzIXLnRhYnZpc29yLnNuYXBzaG90LkZpbGUSEQoJcmVhZF9vbmx5GAYgASgIEgsKA2R2ZBgHIAEoCBIYCgtzZWN0b3Jfc2l6ZRgIIAEoDUgAiAEBEgwKBHNpemUYCSABKAQSKQoGd3JpdGVzGAogASgOMhkudGFidmlzb3Iuc25hcHNob3QuV3JpdGVzEi0KBGJhc2UYCyADKAsyHy50YWJ2aXNvci5zbmFwc2hvdC5GaWxlSWRlbnRpdHkSGAoLY2FjaGVfbGltaXQYDCABKARIAYgBARIYChBjYWNoZV93cml0ZV9iYWNrGA0gASgIEi8KDndyaXR0ZW5fcGFyZW50GA4gASgLMhcudGFidmlzb3Iuc25hcHNob3QuRmlsZRIaChJ3cml0dGVuX3BhcmVudF9yYXcYDyABKAhCDgoMX3NlY3Rvcl9zaXplQg4KDF9jYWNoZV9saW1pdCIxCgVMYXllchIMCgRraW5kGAEgASgJEgwKBG5hbWUYAiABKAkSDAoEc2l6ZRgDIAEoBCKWAQoMRmlsZUlkZW50aXR5EgwKBG5hbWUYASABKAkSDAoEc2l6ZRgCIAEoBBIOCgZzYW1wbGUYAyABKAkSEgoFd2hvbGUYBCABKAlIAIgBARISCgVzdGFtcBgFIAEoCUgBiAEBEhMKBmNob2ljZRgPIAEoCUgCiAEBQggKBl93aG9sZUIICgZfc3RhbXBCCQoHX2Nob2ljZSKVAQoFU2hhcmUSCwoDdGFnGAEgASgJEicKBnNvdXJjZRgCIAEoCzIXLnRhYnZpc29yLnNuYXBzaG90LkZpbGUSEQoJcmVhZF9vbmx5GAMgASgIEgsKA3VpZBgEIAEoDRILCgNnaWQYBSABKA0SEQoJZmlsZV9tYXNrGAYgASgNEhYKDmRpcmVjdG9yeV9tYXNrGAcgASgNIiwKCEZpbGVQYXJ0EhIKCmF0dGFjaG1lbnQYASABKA0SDAoEZGF0YRgCIAEoDCJcCgVQYWdlcxILCgNncGEYASABKAQSDwoHcHJlc2VudBgCIAEoDBIOCgZ6ZXJvZWQYAyABKAwSJQoEZGF0YRgEIAEoCzIXLnRhYnZpc29yLnNuYXBzaG90LkRhdGEiaQoHU2VjdG9ycxILCgNsdW4YASABKA0SKgoHZXh0ZW50cxgCIAMoCzIZLnRhYnZpc29yLnNuYXBzaG90LkV4dGVudBIlCgRkYXRhGAMgASgLMhcudGFidmlzb3Iuc25hcHNob3QuRGF0YSI2CgZFeHRlbnQSDgoGb2Zmc2V0GAEgASgEEg4KBmxlbmd0aBgCIAEoBBIMCgR6ZXJvGAMgASgIIjIKBERhdGESDwoFcGxhaW4YASABKAxIABINCgNsejQYAiABKAxIAEIKCghlbmNvZGluZyKqAgoFU3RhdGUSEQoJcGFydGl0aW9uGAEgASgMEjYKB2RldmljZXMYAiADKAsyJS50YWJ2aXNvci5zbmFwc2hvdC5TdGF0ZS5EZXZpY2VzRW50cnkSDQoFb3duZXIYAyABKAwSNgoHd3JpdHRlbhgEIAMoCzIlLnRhYnZpc29yLnNuYXBzaG90LlN0YXRlLldyaXR0ZW5FbnRyeRIOCgZwYXVzZWQYBSABKAgaLgoMRGV2aWNlc0VudHJ5EgsKA2tleRgBIAEoCRINCgV2YWx1ZRgCIAEoDDoCOAEaTwoMV3JpdHRlbkVudHJ5EgsKA2tleRgBIAEoDRIuCgV2YWx1ZRgCIAEoCzIfLnRhYnZpc29yLnNuYXBzaG90LldyaXR0ZW5GaWxlczoCOAEiMwoPRmlyc3RPd25lclN0YXRlEhIKCnNjcm9sbGJhY2sYASABKAkSDAoEbGluZRgCIAEoDCI+CgxXcml0dGVuRmlsZXMSLgoFZmlsZXMYASADKAsyHy50YWJ2aXNvci5zbmFwc2hvdC5GaWxlSWRlbnRpdHki3gEKBUluZGV4EigKBmNodW5rcxgBIAMoCzIYLnRhYnZpc29yLnNuYXBzaG90LkNodW5rEjgKC2d1ZXN0X2ZpbGVzGCggAygLMiMudGFidmlzb3Iuc25hcHNob3QuR3Vlc3RGaWxlUmVjb3JkcxIUCgxjaHVua3Nfc3RhcnQYAiABKAQSEgoKY2h1bmtzX2VuZBgDIAEoBBIWCg5zdGF0ZV9wb3NpdGlvbhgEIAEoBBIvCgZkcml2ZXMYBSADKAsyHy50YWJ2aXNvci5zbmFwc2hvdC5Ecml2ZVJlY29yZHMiNwoMRHJpdmVSZWNvcmRzEgsKA2x1bhgBIAEoDRINCgVzdGFydBgCIAEoBBILCgNlbmQYAyABKAQiNQoFQ2h1bmsSCwoDZ3BhGAEgASgEEhAKCHBvc2l0aW9uGAIgASgEEg0KBXBhZ2VzGAMgASgNKlAKBldyaXRlcxIPCgtXUklURVNfTk9ORRAAEhEKDVdSSVRFU19NRU1PUlkQARIQCgxXUklURVNfTEFZRVIQAhIQCgxXUklURVNfSU1BR0UQA2IGcHJvdG8z");
 
 /**
  * A snapshot and a migration are both a sequence of these: the header, then files, pages and sectors, then the
@@ -93,6 +93,22 @@ export type Header = Message<"tabvisor.snapshot.Header"> & {
   created: bigint;
 
   /**
+   * The options that are declared as saved, as one JSON object.
+   *
+   * @generated from field: string options = 32;
+   */
+  options: string;
+
+  /**
+   * The names of the machine's devices.
+   *
+   * @generated from field: repeated string devices = 33;
+   */
+  devices: string[];
+
+  /**
+   * Without the feature "option-table", these four fields and UefiBoot stand for the two above.
+   *
    * @generated from field: uint64 memory = 3;
    */
   memory: bigint;
@@ -101,6 +117,16 @@ export type Header = Message<"tabvisor.snapshot.Header"> & {
    * @generated from field: bool interpreter = 4;
    */
   interpreter: boolean;
+
+  /**
+   * @generated from field: string cmdline = 7;
+   */
+  cmdline: string;
+
+  /**
+   * @generated from field: bool paravisor = 20;
+   */
+  paravisor: boolean;
 
   /**
    * @generated from oneof tabvisor.snapshot.Header.boot
@@ -129,11 +155,6 @@ export type Header = Message<"tabvisor.snapshot.Header"> & {
   guestBuild?: GuestBuild | undefined;
 
   /**
-   * @generated from field: string cmdline = 7;
-   */
-  cmdline: string;
-
-  /**
    * @generated from field: repeated tabvisor.snapshot.Drive drives = 8;
    */
   drives: Drive[];
@@ -144,13 +165,6 @@ export type Header = Message<"tabvisor.snapshot.Header"> & {
   shares: Share[];
 
   /**
-   * @generated from field: bool paravisor = 20;
-   */
-  paravisor: boolean;
-
-  /**
-   * Present if the machine boots through UEFI. Its kernel may then be empty.
-   *
    * @generated from field: tabvisor.snapshot.UefiBoot uefi = 21;
    */
   uefi?: UefiBoot | undefined;
@@ -822,7 +836,7 @@ export type State = Message<"tabvisor.snapshot.State"> & {
   devices: { [key: string]: Uint8Array };
 
   /**
-   * What the machine's owner holds: a tabvisor.machine.OwnerState.
+   * Only from the first release: a FirstOwnerState.
    *
    * @generated from field: bytes owner = 3;
    */
@@ -849,6 +863,30 @@ export const StateSchema: GenMessage<State> = /*@__PURE__*/
   messageDesc(file_state_snapshot, 19);
 
 /**
+ * @generated from message tabvisor.snapshot.FirstOwnerState
+ */
+export type FirstOwnerState = Message<"tabvisor.snapshot.FirstOwnerState"> & {
+  /**
+   * @generated from field: string scrollback = 1;
+   */
+  scrollback: string;
+
+  /**
+   * A tabvisor.agent.LineState.
+   *
+   * @generated from field: bytes line = 2;
+   */
+  line: Uint8Array;
+};
+
+/**
+ * Describes the message tabvisor.snapshot.FirstOwnerState.
+ * Use `create(FirstOwnerStateSchema)` to create a new message.
+ */
+export const FirstOwnerStateSchema: GenMessage<FirstOwnerState> = /*@__PURE__*/
+  messageDesc(file_state_snapshot, 20);
+
+/**
  * @generated from message tabvisor.snapshot.WrittenFiles
  */
 export type WrittenFiles = Message<"tabvisor.snapshot.WrittenFiles"> & {
@@ -863,7 +901,7 @@ export type WrittenFiles = Message<"tabvisor.snapshot.WrittenFiles"> & {
  * Use `create(WrittenFilesSchema)` to create a new message.
  */
 export const WrittenFilesSchema: GenMessage<WrittenFiles> = /*@__PURE__*/
-  messageDesc(file_state_snapshot, 20);
+  messageDesc(file_state_snapshot, 21);
 
 /**
  * The last record of a snapshot. Positions count from the start of the file.
@@ -913,7 +951,7 @@ export type Index = Message<"tabvisor.snapshot.Index"> & {
  * Use `create(IndexSchema)` to create a new message.
  */
 export const IndexSchema: GenMessage<Index> = /*@__PURE__*/
-  messageDesc(file_state_snapshot, 21);
+  messageDesc(file_state_snapshot, 22);
 
 /**
  * @generated from message tabvisor.snapshot.DriveRecords
@@ -940,7 +978,7 @@ export type DriveRecords = Message<"tabvisor.snapshot.DriveRecords"> & {
  * Use `create(DriveRecordsSchema)` to create a new message.
  */
 export const DriveRecordsSchema: GenMessage<DriveRecords> = /*@__PURE__*/
-  messageDesc(file_state_snapshot, 22);
+  messageDesc(file_state_snapshot, 23);
 
 /**
  * @generated from message tabvisor.snapshot.Chunk
@@ -967,7 +1005,7 @@ export type Chunk = Message<"tabvisor.snapshot.Chunk"> & {
  * Use `create(ChunkSchema)` to create a new message.
  */
 export const ChunkSchema: GenMessage<Chunk> = /*@__PURE__*/
-  messageDesc(file_state_snapshot, 23);
+  messageDesc(file_state_snapshot, 24);
 
 /**
  * @generated from enum tabvisor.snapshot.Writes

@@ -6,10 +6,9 @@ import { igvmImage } from "../loader/igvm/load.ts";
 import { readIgvm } from "../loader/igvm/read.ts";
 import { prepareKernel } from "../loader/kernel.ts";
 import type { GuestMemory } from "../memory/guest-memory.ts";
-import type { MemoryLayout } from "../memory/layout.ts";
 import type { ProcessorState } from "../hv/processor-state.ts";
-import type { VmmConfig } from "./protocol.ts";
-import { shareDevices } from "../devices/shares/device.ts";
+import type { BootFiles } from "./protocol.ts";
+import type { Platform } from "../firmware/acpi/tables.ts";
 
 /** What a machine starts from, at power-on and after each reset. */
 export interface Boot {
@@ -17,24 +16,23 @@ export interface Boot {
   inspect(): InspectNode;
 }
 
-async function readImage(config: VmmConfig, layout: MemoryLayout): Promise<BootImage> {
-  const { kernel, kernelName, initrd, cmdline, igvm } = config;
-  const devices = shareDevices(config.shares);
-  if (igvm) return inFile(kernelName, () => igvmImage(readIgvm(kernel), { layout, devices }, { cmdline, base: igvm.base }));
-  return prepareKernel({ kernel, kernelName, initrd, cmdline }, layout, { devices });
+async function readImage({ kernel, kernelName, initrd, igvm }: BootFiles, cmdline: string, platform: Platform): Promise<BootImage> {
+  const { layout, ...hardware } = platform;
+  if (igvm) return inFile(kernelName, () => igvmImage(readIgvm(kernel), platform, { cmdline, base: igvm.base }));
+  return prepareKernel({ kernel, kernelName, initrd, cmdline }, layout, hardware);
 }
 
 /**
  * Checks and unpacks the boot files. Whatever is wrong with them is a `ConfigError` from here. An unpacked kernel
  * is several times the size of its file, so it is not kept, and each reset unpacks it again, to new addresses.
  */
-export async function prepareBoot(config: VmmConfig, layout: MemoryLayout): Promise<Boot> {
-  let first: BootImage | undefined = await readImage(config, layout);
+export async function prepareBoot(files: BootFiles, cmdline: string, platform: Platform): Promise<Boot> {
+  let first: BootImage | undefined = await readImage(files, cmdline, platform);
   // A restored machine does not load this image until it is reset, and its kernel is at other random addresses.
   let summary = first.kaslr ? { format: first.format } : inspectBootImage(first);
   return {
     async load(memory) {
-      const image = first ?? (await readImage(config, layout));
+      const image = first ?? (await readImage(files, cmdline, platform));
       first = undefined;
       summary = inspectBootImage(image);
       const state = loadBootImage(memory, image);

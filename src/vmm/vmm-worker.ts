@@ -2,44 +2,46 @@
 import { expose, wrap } from "comlink";
 import { workerHost } from "#worker-host";
 import { threadLog } from "../base/log.ts";
-import { withGuestBuild } from "./builds/kept-root.ts";
+import { type Blueprint, factsOf, newBlueprint } from "./blueprint.ts";
 import { applyFileRules, checkOutputs, type FileRules } from "./file-rules.ts";
-import type { VmmConfig, VmmEvents } from "./protocol.ts";
-import type { RestoreConfig, RestoreSource } from "../config/restore-options.ts";
+import type { MachineFacts, RestoreRequest, RestoreSource, StartRequest, VmmEvents } from "./protocol.ts";
 import { type Builder, receiveMigration, restoreSnapshot } from "./snapshot/restore.ts";
-import { Vmm } from "./vmm.ts";
+import { type Surroundings, Vmm } from "./vmm.ts";
 
 let events: VmmEvents;
-let rules: FileRules = { inputs: [], builtIn: [], outputs: [] };
 let closing: Promise<void> | undefined;
+
+async function build(blueprint: Blueprint, rules: FileRules, processor: MessagePort, onMemory?: Surroundings["onMemory"]): Promise<Vmm> {
+  factory.vmm = await Vmm.create(blueprint, { events, processor, onMemory, beforeRun: () => checkOutputs(rules) });
+  return factory.vmm;
+}
 
 const factory = {
   vmm: undefined as Vmm | undefined,
 
-  setFileRules: (given: FileRules): void => void (rules = given),
-
-  async create(loaded: VmmConfig, processor: MessagePort): Promise<void> {
-    await applyFileRules(rules, loaded.shares);
-    const config = await withGuestBuild(loaded, events);
-    factory.vmm = await Vmm.create(config, events, processor);
-    await factory.vmm.powerOn(config, () => checkOutputs(rules));
+  async create(request: StartRequest, rules: FileRules, processor: MessagePort): Promise<MachineFacts> {
+    await applyFileRules(rules, request.settings.shares);
+    const vmm = await build(await newBlueprint(request, events), rules, processor);
+    await vmm.powerOn();
+    return factsOf(vmm.blueprint);
   },
 
   /** `pager` leads to a pager's worker, if the source is a file. */
-  async restore(source: RestoreSource, options: RestoreConfig, ports: { processor: MessagePort; pager: MessagePort }): Promise<void> {
-    let guest: VmmConfig["guestFiles"];
-    const build: Builder["build"] = async (config, onMemory) => {
-      guest = config.guestFiles;
-      await applyFileRules(rules, config.shares);
-      factory.vmm = await Vmm.create(config, events, ports.processor, onMemory);
-      return factory.vmm.blank(() => checkOutputs(rules));
+  async restore(source: RestoreSource, request: RestoreRequest, rules: FileRules, ports: { processor: MessagePort; pager: MessagePort }): Promise<MachineFacts> {
+    const builder: Builder = {
+      ...request,
+      library: events,
+      async build(blueprint, onMemory) {
+        await applyFileRules(rules, blueprint.settings.shares);
+        return build(blueprint, rules, ports.processor, onMemory);
+      },
     };
-    const builder = { events, options, build };
-    if ("port" in source) await receiveMigration(builder, source.port, factory.close);
-    else await restoreSnapshot(builder, source.file, ports.pager);
+    await ("port" in source ? receiveMigration(builder, source.port, factory.close) : restoreSnapshot(builder, source.file, ports.pager));
+    const vmm = factory.vmm!;
     // Only a lazy restore may count on the snapshot's file from now on.
-    if ("file" in source && !source.lazy) await guest?.outliveCopies();
-    await factory.vmm?.copyGuestBesideLayer();
+    if ("file" in source && !source.lazy) await vmm.blueprint.boot.guest?.outliveCopies();
+    await vmm.copyGuestBesideLayer();
+    return factsOf(vmm.blueprint);
   },
 
   close: (): Promise<void> => (closing ??= factory.vmm?.close().finally(() => workerHost.guard?.abandonOutputs())) ?? Promise.resolve(),
@@ -49,7 +51,7 @@ const factory = {
 export type VmmFactory = typeof factory;
 
 void workerHost.port().then((port) => {
-  events = wrap<VmmEvents>(port);
+  events = wrap<VmmEvents>(port) as unknown as VmmEvents;
   threadLog.sink = ({ source, level, message }) => {
     if (source === "disk" && (level === "warn" || level === "error")) void events.warning(message);
   };

@@ -1,54 +1,70 @@
-import { proxy } from "comlink";
+import { proxy, type Remote } from "comlink";
 import { ConfigError, errorMessage } from "../base/errors.ts";
+import type { Halt, MachineState } from "../base/halt.ts";
 import { type InspectNode, type Json, queryAcross, type QueryOptions, type Scalar, updateAcross } from "../base/inspect.ts";
 import { logger, threadLog } from "../base/log.ts";
-import type { GuestHealth } from "../devices/integration/heartbeat.ts";
-import type { Kvp, KvpPoolName } from "../devices/integration/kvp.ts";
 import { threadTrace } from "../base/trace.ts";
-import type { PowerRequest } from "../devices/power/power.ts";
-import { machineLayout, type MemoryLayout } from "../memory/layout.ts";
-import { createMachineMemory, sharedBuffer } from "../memory/shared-memory.ts";
-import { inspectUsage } from "../memory/usage.ts";
-import type { ServicingOutcome, ServicingPlan } from "../devices/paravisor/supervisor.ts";
+import type { Device, MachineControls, WriteActivity } from "../devices/device.ts";
+import type { Platform } from "../firmware/acpi/tables.ts";
 import { Partition, type Stop } from "../hv/partition.ts";
 import type { ProcessorState } from "../hv/processor-state.ts";
-import type { VolumeAnswer, VolumeCall } from "../volume/remote.ts";
+import { machineLayout } from "../memory/layout.ts";
+import { createMachineMemory } from "../memory/shared-memory.ts";
+import { inspectUsage } from "../memory/usage.ts";
+import { type Blueprint, bootFilesOf } from "./blueprint.ts";
 import { type Boot, prepareBoot } from "./boot.ts";
 import { copyBuildBesideLayer } from "./builds/kept-root.ts";
-import { Hardware } from "./hardware.ts";
-import type { Halt, MachineState, SerialName, VmmConfig, VmmEvents, WriteStatus } from "./protocol.ts";
-import { writesToFolder } from "../devices/shares/options.ts";
-import { shareDevices } from "../devices/shares/device.ts";
+import { acpiNodes, Hardware, loadDevices, type LoadedDevice } from "./hardware.ts";
+import type { VmmEvents } from "./protocol.ts";
 import type { Original } from "./snapshot/capture.ts";
-import { awaitReseed } from "./snapshot/reseed.ts";
-import type { Blank } from "./snapshot/restore.ts";
 import { Transfers } from "./snapshot/transfers.ts";
-import type { Storage } from "../devices/storage/device.ts";
-import type { UefiDevice } from "../devices/uefi/device.ts";
 
 const log = logger("machine");
 
 /** How long closing waits for a processor whose worker may have died. The disks are flushed regardless. */
 const LAST_PAUSE_MS = 2000;
 
-interface Parts {
-  config: VmmConfig;
-  layout: MemoryLayout;
-  memory: WebAssembly.Memory;
-  partition: Partition;
-  /** A restored built guest has none until it reboots, and a machine with UEFI never has. */
-  boot: Boot | undefined;
-  firmware: typeof UefiDevice | undefined;
+/** What the worker gives a new machine, besides its blueprint. */
+export interface Surroundings {
   events: VmmEvents;
+  /** Leads to the processor's worker. */
+  processor: MessagePort;
+  /** Runs beside the rest of the building, which waits for it. */
+  onMemory?(memory: WebAssembly.Memory): Promise<void>;
+  /** Called when every file is open. It may still refuse the machine. */
+  beforeRun?(): Promise<void>;
+}
+
+interface Parts {
+  partition: Partition;
+  devices: readonly LoadedDevice[];
+  platform: Platform;
+  boot: Boot | undefined;
+}
+
+async function prepareKernelOf(blueprint: Blueprint, platform: Platform): Promise<Boot> {
+  return prepareBoot(await bootFilesOf(blueprint), blueprint.settings.cmdline ?? "", platform);
+}
+
+/** Loads the devices' code, and unpacks the kernel unless firmware boots the machine, or a restored built guest may never need it. */
+async function preparePlatform(blueprint: Blueprint, layout: Platform["layout"]): Promise<Omit<Parts, "partition">> {
+  const devices = await loadDevices(blueprint.devices);
+  const platform = { layout, devices: acpiNodes(devices, blueprint.settings, layout) };
+  const needsKernel = !blueprint.devices.some(({ isFirmware }) => isFirmware) && (blueprint.origin === "start" || !blueprint.boot.guest);
+  return { devices, platform, boot: needsKernel ? await prepareKernelOf(blueprint, platform) : undefined };
 }
 
 /** A machine, as its VMM worker holds it. Changes of its state take turns, so no two ever overlap. */
-export class Vmm {
+export class Vmm implements Original {
   readonly trace = proxy(threadTrace);
-  readonly transfers: Transfers;
-  readonly #parts: Parts;
-  readonly #partition: Partition;
-  readonly #hardware: Hardware;
+  readonly transfers: Transfers = new Transfers(this);
+  readonly blueprint: Blueprint;
+  readonly partition: Partition;
+  readonly hardware: Hardware;
+  readonly #surroundings: Surroundings;
+  readonly #platform: Platform;
+  /** The kernel's loader. A restored built guest has none until it reboots, and a machine with firmware never has. */
+  #kernel: Boot | undefined;
   #state: MachineState = "paused";
   #halt: Halt | undefined;
   #boots = 0;
@@ -58,91 +74,66 @@ export class Vmm {
   #loss: unknown;
   #lastTurn: Promise<unknown> = Promise.resolve();
 
-  /** Nothing is open yet. Call `powerOn` or `blank` next, and `close` in the end, even if that fails. */
-  static async create(config: VmmConfig, events: VmmEvents, port: MessagePort, onMemory?: (memory: WebAssembly.Memory) => Promise<void>): Promise<Vmm> {
-    const { cpu, cpuWasm } = config;
-    const layout = machineLayout(config.memory);
-    threadTrace.enabled = config.trace;
+  /** Nothing is open yet. Call `powerOn` next, or restore the machine and call `proceed`. Call `close` in the end, even if that fails. */
+  static async create(blueprint: Blueprint, surroundings: Surroundings): Promise<Vmm> {
+    const { cpuWasm, settings } = blueprint;
+    const layout = machineLayout(settings.memory);
+    threadTrace.enabled = settings.trace;
     const memory = createMachineMemory(layout);
     const onStop = (stop: Stop): void => vmm.#processorStopped(stop);
-    const [partition, boot, firmware] = await Promise.all([
-      Partition.create({ memory, cpuWasm, cpu, vps: [{ port }], onStop }),
-      config.uefi || (config.guest && config.kernel.length === 0) ? undefined : prepareBoot(config, layout),
-      config.uefi && import("../devices/uefi/device.ts").then(({ UefiDevice }) => UefiDevice),
-      onMemory?.(memory),
+    const [partition, parts] = await Promise.all([
+      Partition.create({ memory, cpuWasm, cpu: settings.cpu, vps: [{ port: surroundings.processor }], onStop }),
+      preparePlatform(blueprint, layout),
+      surroundings.onMemory?.(memory),
     ]);
     partition.traceHypercalls(threadTrace);
-    const vmm = new Vmm({ config, layout, memory, partition, boot, firmware, events });
+    const vmm = new Vmm(blueprint, surroundings, { ...parts, partition });
     return vmm;
   }
 
-  private constructor(parts: Parts) {
-    this.#parts = parts;
-    this.#partition = parts.partition;
-    this.#hardware = new Hardware(parts.partition, parts.events, {
-      paravisor: parts.config.paravisor,
-      uefi:
-        parts.firmware &&
-        ((wiring) =>
-          new parts.firmware!(parts.config.uefi!, {
-            ...wiring,
-            partition: parts.partition,
-            directBoot: () => this.#bootFiles().then(({ kernel, initrd = new Uint8Array(), cmdline }) => ({ kernel, initrd, cmdline })),
-            power: (request) => this.#powerRequested(request),
-            warn: (message) => void parts.events.warning(message),
-            crash: (message) => this.#guestEnded({ reason: "crash", message }),
-          })),
-      onPower: (request) => this.#powerRequested(request),
-      onFailure: (message) => this.#guestEnded({ reason: "failure", message }),
-    });
-    this.transfers = new Transfers(this.#asOriginal());
+  private constructor(blueprint: Blueprint, surroundings: Surroundings, { partition, devices, platform, boot }: Parts) {
+    this.blueprint = blueprint;
+    this.partition = partition;
+    this.#surroundings = surroundings;
+    this.#platform = platform;
+    this.#kernel = boot;
+    const shared = { options: blueprint.settings, origin: blueprint.origin, partition, machine: this.#controls() };
+    this.hardware = new Hardware(devices, shared, surroundings.events.parts as Record<string, Remote<unknown>>);
   }
 
-  get storage(): Storage {
-    return this.#hardware.storage;
+  /** The owner's thread calls the devices through this. */
+  get devices(): Readonly<Record<string, Device>> {
+    return this.hardware.devices;
   }
 
-  get variables(): UefiDevice["variables"] {
-    if (!this.#hardware.uefi) throw new ConfigError("the machine has no UEFI, and so no variables");
-    return this.#hardware.uefi.variables;
-  }
-
-  /** `beforeRun` is called when every file is open, and may still refuse the machine. */
-  powerOn(config: VmmConfig, beforeRun?: () => Promise<void>): Promise<void> {
+  powerOn(): Promise<void> {
     return this.#inTurn(async () => {
-      await this.#hardware.storage.open(config.disks);
+      await this.hardware.inOrder("openFiles");
       await this.copyGuestBesideLayer();
-      await this.#hardware.shares.open(config.shares);
-      await this.#hardware.uefi?.useBootDiskStore(config.guest !== undefined);
       await this.#boot();
-      await beforeRun?.();
+      await this.#surroundings.beforeRun?.();
       await this.#run();
     });
   }
 
   /** Gives a kept root the files that it needs to boot after an upgrade. */
-  copyGuestBesideLayer(): Promise<void> {
-    return copyBuildBesideLayer(Array.from(this.storage.drives.values(), ({ config }) => config), this.#parts.config, this.#parts.events);
+  async copyGuestBesideLayer(): Promise<void> {
+    const { boot, settings } = this.blueprint;
+    if (boot.guest) await copyBuildBesideLayer(settings.disks, boot.guest, this.#surroundings.events);
   }
 
-  /** For a machine that is restored instead of powered on. */
-  blank(beforeRun?: () => Promise<void>): Blank {
-    return {
-      partition: this.#partition,
-      hardware: this.#hardware,
-      proceed: async (paused, whenLoaded, keepClock = false) => {
-        await beforeRun?.();
-        this.transfers.whenLoaded = whenLoaded;
-        for (const device of Object.values(this.#hardware.devices)) device.proceed?.();
-        return paused ? this.#parts.events.changed("paused") : this.#run().then(() => this.#awaitReseed(keepClock));
-      },
-    };
+  /** Lets a restored guest go on. `whenLoaded` resolves once all of its memory is there. */
+  async proceed(paused: boolean, whenLoaded?: () => Promise<void>): Promise<void> {
+    await this.#surroundings.beforeRun?.();
+    this.transfers.whenLoaded = whenLoaded;
+    for (const device of this.hardware.all) device.proceed?.();
+    return paused ? this.#surroundings.events.changed("paused") : this.#run();
   }
 
   pause(): Promise<void> {
     return this.#inTurn(async () => {
       this.#checkAlive("pause");
-      await this.#partition.pause();
+      await this.partition.pause();
       await this.#change("paused");
     });
   }
@@ -163,66 +154,22 @@ export class Vmm {
 
   async close(): Promise<void> {
     this.transfers.close();
-    const paused = this.#inTurn(() => this.#partition.pause()).catch(() => undefined);
+    const paused = this.#inTurn(() => this.partition.pause()).catch(() => undefined);
     await Promise.race([paused, new Promise((resolve) => setTimeout(resolve, LAST_PAUSE_MS))]);
     this.#state = "stopped";
     try {
-      await this.#hardware.each("reset");
+      await this.hardware.each("reset");
     } finally {
-      await this.#hardware.each("close");
+      await this.hardware.each("close");
     }
     if (this.#loss) throw this.#loss;
   }
 
-  async write(port: SerialName, bytes: Uint8Array): Promise<void> {
-    if (!this.#halt) await this.#hardware.serial[port].write(bytes);
-  }
-
-  /** Resolves when the guest has agreed. A paused one is resumed first. */
-  async requestShutdown(restart: boolean): Promise<void> {
-    this.#checkAlive(restart ? "restart" : "shut down");
-    await this.resume();
-    await this.#hardware.integration.requestShutdown(restart);
-  }
-
-  async service(plan: ServicingPlan): Promise<ServicingOutcome> {
-    const { paravisor } = this.#hardware;
-    if (!paravisor) throw new ConfigError("cannot service the machine: it has no paravisor. Start it with the option paravisor");
-    this.#checkAlive("service");
-    return paravisor.service(plan);
-  }
-
   /** Whether the guest can write to files of the host's, and whether it is doing so. */
-  writeStatus(): WriteStatus {
-    const { storage, shares, integration } = this.#hardware;
-    const drives = [...storage.drives.values()];
-    const activity = drives.map(({ lun }) => lun.activity);
-    return {
-      hasFiles: drives.some((drive) => drive.writesToFile) || this.#parts.config.shares.some(writesToFolder),
-      canShutDown: integration.canShutDown,
-      requests: activity.reduce((sum, { requests }) => sum + requests, shares.requests),
-      busy: activity.some(({ busy }) => busy),
-    };
-  }
-
-  health(): GuestHealth {
-    return this.#halt ? "no-contact" : this.#hardware.integration.heartbeat.health;
-  }
-
-  async setPair(key: string, value: string): Promise<void> {
-    await this.#kvp.set(key, value);
-  }
-
-  async deletePair(key: string): Promise<boolean> {
-    return this.#kvp.delete(key);
-  }
-
-  async listPairs(pool: KvpPoolName): Promise<Record<string, string>> {
-    return this.#kvp.list(pool);
-  }
-
-  callShare(tag: string, call: VolumeCall): Promise<VolumeAnswer> {
-    return this.#hardware.shares.answer(tag, call);
+  writeActivity(): WriteActivity {
+    const all = this.hardware.all.flatMap(({ writeActivity }) => writeActivity ?? []);
+    const requests = all.reduce((sum, device) => sum + device.requests, 0);
+    return { hasFiles: all.some(({ hasFiles }) => hasFiles), requests, busy: all.some(({ busy }) => busy) };
   }
 
   query(path: string, options: QueryOptions): Promise<Json> {
@@ -234,56 +181,58 @@ export class Vmm {
   }
 
   inspect(): InspectNode {
-    const { layout, memory, boot } = this.#parts;
     return {
-      boot: () => ({ count: this.#boots, ...boot?.inspect() }),
-      memory: () => ({ ...layout.inspect(), usage: () => inspectUsage(sharedBuffer(memory)) }),
-      partition: this.#partition,
-      ...this.#hardware.devices,
+      boot: () => ({ count: this.#boots, ...this.#kernel?.inspect() }),
+      memory: () => ({ ...this.#platform.layout.inspect(), usage: () => inspectUsage(this.partition.memory.shared) }),
+      partition: this.partition,
+      ...this.devices,
       trace: threadTrace,
       log: threadLog,
     };
   }
 
-  get #kvp(): Kvp {
-    this.#checkAlive("exchange pairs with");
-    return this.#hardware.integration.kvp;
+  whilePaused<T>(action: (wasPaused: boolean) => Promise<T>): Promise<T> {
+    return this.#inTurn(async () => {
+      this.#checkAlive("copy");
+      await this.partition.pause();
+      if (this.#ending) throw new ConfigError("cannot copy the machine: its guest has just ended or reset");
+      this.#setRunning(false);
+      try {
+        return await action(this.#state === "paused");
+      } finally {
+        this.#setRunning(this.#state === "running");
+        if (this.#state === "running") await this.#run();
+      }
+    });
   }
 
-  /** A built guest's agent reseeds its kernel, and a machine that has moved keeps its generation ID. */
-  async #awaitReseed(keepClock: boolean): Promise<void> {
-    const { generationId } = this.#hardware;
-    if (this.#parts.config.guest || !generationId.unread) return;
-    const whilePaused = (action: () => void): Promise<void> => this.#inTurn(() => this.#whilePaused(async () => action())).catch(() => undefined);
-    await awaitReseed({ partition: this.#partition, generationId, keepClock, whilePaused });
+  retire(): void {
+    this.#ending = true;
+    void this.#change("stopped", { reason: "stop", message: "the machine has moved" });
   }
 
-  #asOriginal(): Original {
-    const { config, events } = this.#parts;
+  #controls(): MachineControls {
+    const halt = (): Halt | undefined => this.#halt;
     return {
-      config,
-      events,
-      partition: this.#partition,
-      hardware: this.#hardware,
-      whilePaused: (action) => this.#inTurn(() => this.#whilePaused(action)),
-      retire: () => {
-        this.#ending = true;
-        void this.#change("stopped", { reason: "stop", message: "the machine has moved" });
+      get halt() {
+        return halt();
+      },
+      hasBuiltGuest: this.blueprint.boot.guest !== undefined,
+      checkAlive: (action) => this.#checkAlive(action),
+      resume: () => this.resume(),
+      whilePaused: (action) => this.whilePaused(async () => action()),
+      power: (request) => this.#guestEnded(request === "reset" ? request : { reason: request, message: "the guest has powered off" }),
+      end: (reason, message) => this.#guestEnded({ reason, message }),
+      warn: (message) => void this.#surroundings.events.warning(message),
+      kernel: async () => {
+        const { kernel, initrd = new Uint8Array() } = await bootFilesOf(this.blueprint);
+        return { kernel, initrd, cmdline: this.blueprint.settings.cmdline ?? "" };
       },
     };
   }
 
-  async #whilePaused<T>(action: (wasPaused: boolean) => Promise<T>): Promise<T> {
-    this.#checkAlive("copy");
-    await this.#partition.pause();
-    if (this.#ending) throw new ConfigError("cannot copy the machine: its guest has just ended or reset");
-    this.#hardware.integration.setRunning(false);
-    try {
-      return await action(this.#state === "paused");
-    } finally {
-      this.#hardware.integration.setRunning(this.#state === "running");
-      if (this.#state === "running") await this.#run();
-    }
+  #setRunning(running: boolean): void {
+    for (const device of this.hardware.all) device.setRunning?.(running);
   }
 
   #inTurn<T>(action: () => Promise<T>): Promise<T> {
@@ -300,32 +249,25 @@ export class Vmm {
     if (this.#state === "stopped" || (state === this.#state && halt === this.#halt)) return;
     this.#state = state;
     this.#halt = halt;
-    this.#hardware.integration.setRunning(state === "running");
-    await this.#parts.events.changed(state, halt);
+    this.#setRunning(state === "running");
+    await this.#surroundings.events.changed(state, halt);
   }
 
   async #run(): Promise<void> {
-    if (!this.#ending && this.#state !== "stopped") this.#partition.resume();
+    if (!this.#ending && this.#state !== "stopped") this.partition.resume();
     await this.#change("running");
   }
 
-  /** The configuration, with the files that a restored built guest came without. */
-  async #bootFiles(): Promise<VmmConfig> {
-    const { config } = this.#parts;
-    return config.guestFiles && config.kernel.length === 0 ? Object.assign(config, await config.guestFiles.kernel()) : config;
-  }
-
   async #loadGuest(): Promise<ProcessorState> {
-    const { config, layout } = this.#parts;
-    const { uefi } = this.#hardware;
-    if (uefi) return uefi.open().then(() => uefi.boot({ layout, devices: shareDevices(config.shares) }));
-    this.#parts.boot ??= await prepareBoot(await this.#bootFiles(), layout);
-    return this.#parts.boot.load(this.#partition.memory);
+    const firmware = this.hardware.all.find(({ boot }) => boot);
+    if (firmware) return firmware.boot!(this.#platform);
+    this.#kernel ??= await prepareKernelOf(this.blueprint, this.#platform);
+    return this.#kernel.load(this.partition.memory);
   }
 
   async #boot(): Promise<void> {
-    await this.storage.reopen();
-    await this.#partition.reset(await this.#loadGuest());
+    await this.hardware.inOrder("beforeBoot");
+    await this.partition.reset(await this.#loadGuest());
     this.#boots++;
     this.#ending = false;
   }
@@ -333,20 +275,19 @@ export class Vmm {
   /** A guest may ask for a reboot just as it is paused, and that must not undo the pause. */
   async #reboot(stayPaused = false): Promise<void> {
     log.info("resetting");
-    await this.#partition.pause();
-    await this.#parts.events.restarted();
-    await this.#hardware.each("reset");
+    await this.partition.pause();
+    await this.#surroundings.events.restarted();
+    await this.hardware.each("reset");
     await this.#boot();
     if (!stayPaused) await this.#run();
   }
 
   async #end(halt: Halt): Promise<void> {
     log[halt.reason === "power-off" ? "info" : "error"](halt.message);
-    await this.#partition.pause();
+    await this.partition.pause();
     // After a crash the devices stay as they are, for whoever wants to see what happened.
-    if (halt.reason === "power-off") await this.#hardware.each("reset");
-    else for (const port of Object.values(this.#hardware.serial)) port.reset();
-    await this.#hardware.each("flush").catch((error: unknown) => {
+    if (halt.reason === "power-off") await this.hardware.each("reset");
+    await this.hardware.each("flush").catch((error: unknown) => {
       this.#loss ??= error;
       throw error;
     });
@@ -358,7 +299,7 @@ export class Vmm {
     if (this.#ending) return;
     this.#ending = true;
     const boots = this.#boots;
-    void this.#partition.pause();
+    void this.partition.pause();
     void this.#inTurn(async () => {
       if (boots !== this.#boots || this.#state === "stopped") return;
       try {
@@ -367,10 +308,6 @@ export class Vmm {
         await this.#change("crashed", { reason: "failure", message: errorMessage(error) });
       }
     });
-  }
-
-  #powerRequested(request: PowerRequest): void {
-    this.#guestEnded(request === "reset" ? request : { reason: request, message: "the guest has powered off" });
   }
 
   #processorStopped({ reason, ...cause }: Stop): void {

@@ -1,6 +1,7 @@
 import { expect, test } from "vitest";
-import { ExecClient, MAX_UNREAD_BYTES } from "./client.ts";
+import { MAX_UNREAD_BYTES } from "./line.ts";
 import { encodeFrame, FrameReader, FrameType, LINE_WINDOW, MAX_DATA, MAX_RUNNING, MAX_START, VERSION, words } from "./protocol.ts";
+import { connectClient } from "./testing/pair.ts";
 
 const text = (value) => new TextEncoder().encode(value);
 const settle = () => new Promise((resolve) => setTimeout(resolve));
@@ -11,22 +12,23 @@ function connect() {
   const agent = {
     frames: [],
     bytes: 0,
+    receive: (bytes) => receive(bytes),
     ofType: (type) => agent.frames.filter((frame) => frame.type === type),
-    send: (type, id, payload) => encodeFrame(type, id, payload).forEach((byte) => client.receive(Uint8Array.of(byte))),
+    send: (type, id, payload) => encodeFrame(type, id, payload).forEach((byte) => agent.receive(Uint8Array.of(byte))),
     hello: () => agent.send(FrameType.hello, VERSION),
   };
-  const client = new ExecClient((bytes) => {
+  const { client, line, receive } = connectClient((bytes) => {
     agent.bytes += bytes.length;
     reader.push(bytes);
     for (let frame = reader.next(); frame; frame = reader.next()) agent.frames.push(frame);
   });
-  return { client, agent };
+  return { client, line, agent };
 }
 
 test("commands wait for the agent, and each gets its own results", async () => {
   const { client, agent } = connect();
   const results = Promise.all([client.exec("first"), client.exec(["second"])]);
-  client.receive(text("noise from before the agent"));
+  agent.receive(text("noise from before the agent"));
   expect(agent.frames).toEqual([]);
   agent.hello();
   agent.send(FrameType.stderr, 2, text("two"));
@@ -68,7 +70,7 @@ test.each([
   const { client, agent } = connect();
   agent.hello();
   const running = client.exec("first");
-  client.receive(bytes);
+  agent.receive(bytes);
   await expect(running).rejects.toThrow("broke the exec protocol");
   expect(agent.ofType(FrameType.restart)).toHaveLength(1);
   const next = client.exec("second");
@@ -84,13 +86,11 @@ test("aborting kills the command", async () => {
   expect(agent.ofType(FrameType.kill)).toEqual([{ type: FrameType.kill, id: 1, payload: words(9) }]);
 });
 
-test("a reset rejects pending calls, and a stop later ones too", async () => {
+test("a reset rejects pending calls", async () => {
   const { client } = connect();
   const pending = client.exec("true");
   client.reset();
   await expect(pending).rejects.toThrow("was reset");
-  client.stop();
-  await expect(client.exec("true")).rejects.toThrow("has stopped");
 });
 
 test.each([
@@ -104,8 +104,29 @@ test.each([
 
 test("an agent that provokes answers and reads none does not fill the host's memory", () => {
   let unread = 0;
-  const client = new ExecClient((bytes) => new Promise(() => (unread += bytes.length)));
+  const agent = connectClient((bytes) => new Promise(() => (unread += bytes.length)));
   const nonsense = Buffer.concat([encodeFrame(FrameType.hello, VERSION), encodeFrame(FrameType.exit, 99)]);
-  for (let count = 0; count < MAX_UNREAD_BYTES / 10; count++) client.receive(nonsense);
+  for (let count = 0; count < MAX_UNREAD_BYTES / 10; count++) agent.receive(nonsense);
   expect(unread).toBeLessThan(MAX_UNREAD_BYTES + 20);
+});
+
+test("a copy inherits the running commands, drops their output, and gives their IDs to no new command", async () => {
+  const original = connect();
+  original.agent.hello();
+  original.client.spawn("sleep 100");
+  const { client, line, agent } = connect();
+  client.hear(line.restore(original.line.save()));
+  expect(agent.ofType(FrameType.stdin)).toMatchObject([{ id: 1, payload: new Uint8Array() }]);
+  const result = client.exec("true");
+  agent.send(FrameType.stdout, 1, text("dropped"));
+  agent.send(FrameType.exit, 2, words(0));
+  expect(await result).toEqual({ stdout: "", stderr: "", code: 0 });
+});
+
+test("a frame that was sent before the agent started again never reaches it", () => {
+  const { line, agent } = connect();
+  agent.hello();
+  agent.hello();
+  line.send(1, { type: FrameType.start, id: 1, payload: text("stale") });
+  expect([agent.frames, line.inspect().running]).toEqual([[], 0]);
 });

@@ -20,7 +20,7 @@ export class GenerationId implements MmioDevice {
     this.#line = line;
   }
 
-  renew(): void {
+  copied(): void {
     crypto.getRandomValues(this.#id);
     this.unread = true;
     this.#line.set(true);

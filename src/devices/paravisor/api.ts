@@ -1,11 +1,12 @@
 // The owner's side of replacing the paravisor.
 
 import * as z from "zod";
-import { host } from "#host";
+import { locate } from "#locate";
 import { LONGEST_TIMER_MS } from "../../base/timers.ts";
 import type { ParavisorDump } from "../../paravisor/dump.ts";
 import { check } from "../../base/check.ts";
-import type { Workers } from "../../machine/workers.ts";
+import type { Owner } from "../module.ts";
+import type { ParavisorDevice } from "./device.ts";
 
 export interface ServiceOptions {
   /** The new paravisor's module: a paravisor-worker.js of tabvisor's, as a path or a URL. The default is the running build. */
@@ -49,9 +50,18 @@ const Options = z
     message: "must be more than the watchdog's margin",
   }) satisfies z.ZodType<unknown, ServiceOptions>;
 
-export async function serviceParavisor(workers: Workers, options: ServiceOptions): Promise<ServiceResult> {
-  const { build, ...times } = check(Options, options);
-  const outcome = await workers.call((vmm) => vmm.service({ ...times, build: build && host.locate(build) }));
-  if ("blackoutMs" in outcome) return outcome;
-  throw new ServicingError(`the servicing failed: ${outcome.failure}`, outcome.dump);
+export interface ParavisorApi {
+  /** Replaces the paravisor while the guest runs. If that fails, the old build goes on and this rejects with a `ServicingError`. */
+  service(options?: ServiceOptions): Promise<ServiceResult>;
+}
+
+export function paravisorApi(owner: Owner<ParavisorDevice>): ParavisorApi {
+  return {
+    async service(options = {}) {
+      const { build, ...times } = check(Options, options);
+      const outcome = await owner.call((device) => device.service({ ...times, build: build && locate(build) }));
+      if ("blackoutMs" in outcome) return outcome;
+      throw new ServicingError(`the servicing failed: ${outcome.failure}`, outcome.dump);
+    },
+  };
 }

@@ -1,10 +1,9 @@
 import type { InspectNode } from "../../base/inspect.ts";
 import { decodeState, encodeState, type Saveable, SavedStateError } from "../../base/saved-state.ts";
 import { PARAVISOR_CONNECTION, PARAVISOR_SUMMARY } from "../../abi/select.ts";
-import { Doorbell, type Select } from "../../base/select.ts";
+import { Doorbell } from "../../base/select.ts";
 import { StorageController } from "../storvsp/controller.ts";
 import { SessionStateSchema } from "../storvsp/state_pb.ts";
-import type { GuestMemory } from "../../memory/guest-memory.ts";
 import type { LockedPages } from "../../memory/locked.ts";
 import type { Channel } from "../../vmbus/channel.ts";
 import type { ChannelHandler, ChannelPlace, Offer, VmbusDevice } from "../../vmbus/device.ts";
@@ -12,15 +11,9 @@ import { HostBus } from "./host-bus.ts";
 import { GUEST_SIGNALLED, paravisorMemory } from "../../paravisor/layout.ts";
 import { HostStateSchema, ServicingStateSchema } from "../../paravisor/state_pb.ts";
 import { type ServicingOutcome, type ServicingPlan, Supervisor } from "./supervisor.ts";
-import type { Launcher } from "./worker-link.ts";
-
-export interface ParavisorParts {
-  readonly memory: GuestMemory;
-  readonly select: Select;
-  readonly launcher: Launcher;
-  /** No worker can be kept running, so the guest has no disks. */
-  readonly onFatal: (message: string) => void;
-}
+import type { WorkerLauncher } from "./launcher.ts";
+import type { DeviceContext, MachineControls } from "../device.ts";
+import { vmbus } from "../vmbus/module.ts";
 
 const offsetsOf = ({ pages }: LockedPages): number[] => pages.map((page) => page.byteOffset);
 
@@ -31,6 +24,7 @@ const offsetsOf = ({ pages }: LockedPages): number[] => pages.map((page) => page
 export class ParavisorDevice implements VmbusDevice, Saveable {
   readonly offer: Offer;
   readonly controller: StorageController;
+  readonly #machine: MachineControls;
   readonly #bus: HostBus;
   readonly #supervisor: Supervisor;
   readonly #doorbell: Doorbell;
@@ -42,12 +36,13 @@ export class ParavisorDevice implements VmbusDevice, Saveable {
   /** Ends a suspension. A worker whose guest has moved away must not go on, since what is in its ring is the target's. */
   #resume = (_goOn: boolean): void => undefined;
 
-  constructor({ memory, select, launcher, onFatal }: ParavisorParts) {
+  constructor({ partition: { memory, select }, machine, owner }: DeviceContext<unknown, WorkerLauncher>) {
+    this.#machine = machine;
     const hostMemory = paravisorMemory(memory.shared, memory.regions);
     this.controller = new StorageController({ memory: hostMemory });
     this.offer = this.controller.offer;
     this.#bus = new HostBus(this.controller, hostMemory, select);
-    this.#supervisor = new Supervisor(launcher, memory, this.#bus, onFatal);
+    this.#supervisor = new Supervisor(owner, memory, this.#bus, (message) => machine.end("failure", message));
     this.#doorbell = new Doorbell(memory.shared, PARAVISOR_SUMMARY);
     this.#connection = new Uint32Array(memory.shared, PARAVISOR_CONNECTION, 1);
   }
@@ -84,6 +79,7 @@ export class ParavisorDevice implements VmbusDevice, Saveable {
   }
 
   service(plan: ServicingPlan): Promise<ServicingOutcome> {
+    this.#machine.checkAlive("service");
     return this.#supervisor.service(plan);
   }
 
@@ -131,4 +127,10 @@ export class ParavisorDevice implements VmbusDevice, Saveable {
   inspect(): InspectNode {
     return this.#supervisor.inspect();
   }
+}
+
+export function create(context: DeviceContext<unknown, WorkerLauncher>): ParavisorDevice {
+  const device = new ParavisorDevice(context);
+  context.need(vmbus).offer(device);
+  return device;
 }

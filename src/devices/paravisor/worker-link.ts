@@ -1,14 +1,10 @@
-import { transfer, wrap } from "comlink";
+import { type Remote, transfer, wrap } from "comlink";
 import { errorMessage } from "../../base/errors.ts";
 import type { LogPage } from "../../paravisor/log-page.ts";
 import { type Environment, type ParavisorService, PROTOCOL_VERSION } from "../../paravisor/protocol.ts";
+import type { WorkerLauncher } from "./launcher.ts";
 
-/** Starts and ends workers, which only a machine's owner can do. */
-export interface Launcher {
-  /** Resolves with the cause if the worker dies, and with nothing once it has been ended. `build` is its module's location. */
-  runParavisor(id: number, port: MessagePort, build: string | undefined): Promise<string | undefined>;
-  endParavisor(id: number): Promise<void>;
-}
+export type Launcher = Pick<Remote<WorkerLauncher>, "runParavisor" | "endParavisor">;
 
 /** One worker of the paravisor's, as the VMM sees it. No call outlives it. */
 export class WorkerLink {

@@ -2,6 +2,7 @@ import { callUser, printFailure } from "../../base/callbacks.ts";
 
 /** How much of the latest output is kept, in UTF-16 code units. */
 const SCROLLBACK = 1 << 20;
+const MAX_SIDE = 0xffff;
 
 /** While a promise that it returns is pending, the guest's further output is held back. */
 export type ConsoleListener = (bytes: Uint8Array) => unknown;
@@ -97,6 +98,9 @@ export class SerialConsole implements MachineConsole {
   }
 
   resize(columns: number, rows: number): void {
+    if (![columns, rows].every((side) => Number.isInteger(side) && side > 0 && side <= MAX_SIDE)) {
+      throw new Error(`a console cannot have ${columns} columns and ${rows} rows`);
+    }
     this.#line.resize(columns, rows);
   }
 

@@ -1,10 +1,10 @@
 import { errorMessage } from "../../base/errors.ts";
 import type { InspectNode } from "../../base/inspect.ts";
 import { logger } from "../../base/log.ts";
-import { decodeState, encodeState } from "../../base/saved-state.ts";
 import { concatBytes } from "../../base/wire.ts";
 import type { UartLine } from "../../hv/uart-line.ts";
-import { SerialStateSchema } from "./state_pb.ts";
+import { type Aml, ioPorts } from "../../firmware/acpi/aml.ts";
+import { isaDevice } from "../../firmware/acpi/dsdt.ts";
 
 /** Owns the bytes that it is given. While a promise that it returned is pending, the guest is held back. */
 export type SerialSink = (bytes: Uint8Array) => unknown;
@@ -19,6 +19,17 @@ const log = logger("serial");
 const OUTPUT_DELAY_MS = 4;
 /** A sink that has stopped slows the firmware down. It cannot stop it, since the processor could then not be paused. */
 const LONGEST_HOLD_MS = 1000;
+
+/** COM1 and COM2. */
+const PLACES = [
+  { port: 0x3f8, irq: 4 },
+  { port: 0x2f8, irq: 3 },
+] as const;
+
+export function serialNode(index: 0 | 1): Aml {
+  const { port, irq } = PLACES[index];
+  return isaDevice(`UAR${index + 1}`, "PNP0501", index + 1, ioPorts(port, 8), irq);
+}
 
 /** A byte stream to and from one of the guest's UARTs. It loses nothing in either direction. */
 export class SerialPort {
@@ -81,14 +92,9 @@ export class SerialPort {
     this.#line.discardInput();
   }
 
-  /** Output needs no saving: a partition hands all of it on as it pauses. */
-  save(): Uint8Array {
-    const unreadInput = concatBytes([this.#line.unreadInput(), ...this.#writes.map((write) => write.bytes)]);
-    return encodeState(SerialStateSchema, { unreadInput });
-  }
-
-  restore(state: Uint8Array): void {
-    void this.write(decodeState(SerialStateSchema, state).unreadInput);
+  /** What a snapshot keeps. Output needs no saving, because a partition hands all of it on as it pauses. */
+  get unreadInput(): Uint8Array {
+    return concatBytes([this.#line.unreadInput(), ...this.#writes.map((write) => write.bytes)]);
   }
 
   inspect(): InspectNode {

@@ -10,26 +10,33 @@ import type { Message } from "@bufbuild/protobuf";
  * Describes the file devices/serial/state.proto.
  */
 export const file_devices_serial_state: GenFile = /*@__PURE__*/
-  fileDesc("ChpkZXZpY2VzL3NlcmlhbC9zdGF0ZS5wcm90bxIPdGFidmlzb3Iuc2VyaWFsIiMKC1NlcmlhbFN0YXRlEhQKDHVucmVhZF9pbnB1dBgBIAEoDGIGcHJvdG8z");
+  fileDesc("ChpkZXZpY2VzL3NlcmlhbC9zdGF0ZS5wcm90bxIPdGFidmlzb3Iuc2VyaWFsIjgKDENvbnNvbGVTdGF0ZRIUCgx1bnJlYWRfaW5wdXQYASABKAwSEgoKc2Nyb2xsYmFjaxgCIAEoCWIGcHJvdG8z");
 
 /**
  * The UART's registers are part of the hypervisor's state.
  *
- * @generated from message tabvisor.serial.SerialState
+ * @generated from message tabvisor.serial.ConsoleState
  */
-export type SerialState = Message<"tabvisor.serial.SerialState"> & {
+export type ConsoleState = Message<"tabvisor.serial.ConsoleState"> & {
   /**
    * What was written to the port, and the guest has not read.
    *
    * @generated from field: bytes unread_input = 1;
    */
   unreadInput: Uint8Array;
+
+  /**
+   * The end of the console's output.
+   *
+   * @generated from field: string scrollback = 2;
+   */
+  scrollback: string;
 };
 
 /**
- * Describes the message tabvisor.serial.SerialState.
- * Use `create(SerialStateSchema)` to create a new message.
+ * Describes the message tabvisor.serial.ConsoleState.
+ * Use `create(ConsoleStateSchema)` to create a new message.
  */
-export const SerialStateSchema: GenMessage<SerialState> = /*@__PURE__*/
+export const ConsoleStateSchema: GenMessage<ConsoleState> = /*@__PURE__*/
   messageDesc(file_devices_serial_state, 0);
 

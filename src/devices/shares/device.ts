@@ -14,14 +14,16 @@ import { type VolumeAnswer, type VolumeCall, VolumeServer } from "../../volume/r
 import type { Store } from "../../volume/store.ts";
 import { LocalVolume, type Volume } from "../../volume/volume.ts";
 import { openStore } from "../../volume/open.ts";
-import { SERVED, type ShareConfig } from "./options.ts";
+import { SERVED, type ShareConfig, writesToFolder } from "./options.ts";
+import type { Device, DeviceContext, WriteActivity } from "../device.ts";
+import type { SharesOptions } from "./module.ts";
 
 /** Above the window that VMBus hands out, and a page apart. */
 const addressOf = (index: number): number => 0xfed8_0000 + index * 0x1000;
 const pinOf = (index: number): number => 16 + index;
 
 /** The shares' entries in the DSDT. A built guest reads each _UID to learn what to mount, and how. */
-export function shareDevices(shares: readonly ShareConfig[]): aml.Aml[] {
+export function acpi({ shares }: SharesOptions): aml.Aml[] {
   return shares.map(({ tag, readOnly }, index) =>
     aml.device(
       `VFS${index}`,
@@ -53,18 +55,23 @@ async function openShared(config: ShareConfig, takeOver: boolean): Promise<Pick<
 }
 
 /** A machine's shared folders, each a virtio-fs device. */
-export class Shares {
+export class Shares implements Device {
   readonly #partition: Partition;
+  readonly #configs: readonly ShareConfig[];
+  /** The machine that this one was copied from may still have a folder of the browser's, which takes one user at a time. */
+  readonly #takeOver: boolean;
   readonly #shares: Share[] = [];
 
-  constructor(partition: Partition) {
+  constructor({ partition, options, origin }: DeviceContext<SharesOptions>) {
     this.#partition = partition;
+    this.#configs = options.shares;
+    this.#takeOver = origin !== "start";
   }
 
-  /** If it fails, `close` still closes the volumes that did open. A machine that is being restored will `takeOver`. */
-  async open(configs: readonly ShareConfig[], { takeOver = false } = {}): Promise<void> {
-    for (const [index, config] of configs.entries()) {
-      const { volume, store } = await openShared(config, takeOver);
+  /** If it fails, `close` still closes the volumes that did open. */
+  async openFiles(): Promise<void> {
+    for (const [index, config] of this.#configs.entries()) {
+      const { volume, store } = await openShared(config, this.#takeOver);
       const device = new VirtioFs(config.tag, volume, {
         now: () => Number(this.#partition.referenceTime() / 10_000n),
         hasDirectoryTimes: typeof config.source === "string" && !config.source.startsWith("opfs:"),
@@ -75,9 +82,9 @@ export class Shares {
     }
   }
 
-  /** How many requests the guest has made of all the shares. */
-  get requests(): number {
-    return this.#shares.reduce((sum, { device }) => sum + device.requests, 0);
+  get writeActivity(): WriteActivity {
+    const requests = this.#shares.reduce((sum, { device }) => sum + device.requests, 0);
+    return { hasFiles: this.#configs.some(writesToFolder), requests, busy: false };
   }
 
   answer(tag: string, call: VolumeCall): Promise<VolumeAnswer> {
@@ -150,4 +157,8 @@ export class Shares {
     const failure = (await Promise.allSettled(this.#shares.map(action))).find((result) => result.status === "rejected");
     if (failure) throw failure.reason;
   }
+}
+
+export function create(context: DeviceContext<SharesOptions>): Shares {
+  return new Shares(context);
 }

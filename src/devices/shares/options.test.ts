@@ -1,5 +1,5 @@
 import { expect, test } from "vitest";
-import { parseShares } from "../../machine/share-input.ts";
+import { parseShares } from "./options.ts";
 
 test("options are taken from the end, and tags count up", () => {
   expect(parseShares(["a,b", "mem:1M,ro", "dir,tag=src,uid=1000,fmask=111", { source: "x", tag: "y" }])).toMatchObject([

@@ -1,6 +1,7 @@
 import * as z from "zod";
+import { locate } from "#locate";
 import { ConfigError } from "../../base/errors.ts";
-import { VolumeOptions, VolumeSource } from "../../volume/open.ts";
+import { VolumeOptions, VolumeSource } from "../../volume/options.ts";
 
 export interface ShareOptions extends VolumeOptions {
   source: VolumeSource;
@@ -65,4 +66,14 @@ export function checkShares(inputs: readonly unknown[]): ShareConfig[] {
     tags.add(tag);
     return { ...parsed.data, tag };
   });
+}
+
+function locateShare(source: VolumeSource): VolumeSource {
+  if (typeof source !== "string" || /^(mem|opfs):/.test(source)) return source;
+  return source.startsWith(SERVED) ? SERVED + locate(source.slice(SERVED.length)) : locate(source);
+}
+
+/** As `checkShares`, with sources that mean the same in every worker. */
+export function parseShares(inputs: readonly unknown[]): ShareConfig[] {
+  return checkShares(inputs).map((share) => ({ ...share, source: locateShare(share.source) }));
 }

@@ -1,7 +1,6 @@
-import type { Remote } from "comlink";
 import * as z from "zod";
 import { toDotPath } from "zod/v4/core";
-import { host } from "#host";
+import { locate } from "#locate";
 import { ConfigError } from "../../base/errors.ts";
 import { parseSize } from "../../base/size.ts";
 import type { DiskFaults } from "../scsi/faults.ts";
@@ -10,7 +9,7 @@ import { diskConfig, type DiskInput, diskInput } from "../../disk/input.ts";
 import type { DriveStatus } from "./drive.ts";
 import { withProgressPort } from "../../base/progress-port.ts";
 import type { Storage } from "./device.ts";
-import type { Workers } from "../../machine/workers.ts";
+import type { Owner } from "../module.ts";
 
 export interface ExportOptions {
   /** The default is "qcow2". A "vhd" is fixed, and a "vhdx" dynamic. Only "vhdx" and "raw" take a disk with 4096-byte sectors. */
@@ -42,50 +41,50 @@ function check<Value>(name: string, schema: z.ZodType<Value>, value: unknown): V
 
 /** A machine's drives, by LUN. A running guest notices every change by itself. */
 export class MachineDisks {
-  readonly #workers: Workers;
+  readonly #owner: Owner<Storage>;
 
   /** @internal */
-  constructor(workers: Workers) {
-    this.#workers = workers;
+  constructor(owner: Owner<Storage>) {
+    this.#owner = owner;
   }
 
   list(): Promise<DriveStatus[]> {
-    return this.#call((storage) => storage.list());
+    return this.#owner.call((storage) => storage.list());
   }
 
   /** Returns its LUN: the one that it asks for, or the lowest that is free. */
   async add(disk: DiskInput): Promise<number> {
     const config = diskConfig(check("disk", diskInput, disk));
-    return this.#call((storage) => storage.add(config));
+    return this.#owner.call((storage) => storage.add(config));
   }
 
   /** Flushes and closes the disk. What the guest has not yet written to it is lost, so unmount it first. */
   remove(lun: number): Promise<void> {
-    return this.#call((storage) => storage.remove(lun));
+    return this.#owner.call((storage) => storage.remove(lun));
   }
 
   /** A smaller size loses the end of the disk, and is refused without `shrink`. */
   async resize(lun: number, size: string | number, { shrink = false }: { shrink?: boolean } = {}): Promise<void> {
     const bytes = parseSize(size);
-    return this.#call((storage) => storage.resize(lun, bytes, shrink));
+    return this.#owner.call((storage) => storage.resize(lun, bytes, shrink));
   }
 
   /** Puts another disc in a DVD drive, or with `null` empties it. */
   async changeDisc(lun: number, disc: DiskInput | null): Promise<void> {
     const config = disc === null ? undefined : { ...diskConfig(check("disc", diskInput, disc)), dvd: true };
-    return this.#call((storage) => storage.changeDisc(lun, config));
+    return this.#owner.call((storage) => storage.changeDisc(lun, config));
   }
 
   /** Replaces the drive's faults. `{}` ends them. */
   async setFaults(lun: number, faults: DiskFaults): Promise<void> {
     const checked = check("faults", Faults, faults);
-    return this.#call((storage) => storage.setFaults(lun, checked));
+    return this.#owner.call((storage) => storage.setFaults(lun, checked));
   }
 
   /** Cuts the disk into equal cells. For each of its levels, gives the share of each cell that it holds, 0 to 1. */
   async coverage(lun: number, cells: number): Promise<number[][]> {
     check("cells", z.int().min(1).max(MAX_CELLS), cells);
-    return this.#call((storage) => storage.coverage(lun, cells));
+    return this.#owner.call((storage) => storage.coverage(lun, cells));
   }
 
   /** The disk as one image, with its layers merged. The guest's requests to it wait meanwhile. */
@@ -96,7 +95,7 @@ export class MachineDisks {
   /** As `export`, but straight to a file: a path in Node, a handle in a browser. A failure leaves the file as it was. */
   async exportTo(lun: number, file: string | URL | FileSystemFileHandle, options: ExportOptions = {}): Promise<void> {
     if (!file) throw new ConfigError("exportTo needs a file");
-    await this.#export(lun, typeof file === "string" || file instanceof URL ? host.locate(file) : file, options);
+    await this.#export(lun, typeof file === "string" || file instanceof URL ? locate(file) : file, options);
   }
 
   async #export(lun: number, target: string | FileSystemFileHandle | undefined, options: ExportOptions): Promise<Blob | undefined> {
@@ -104,10 +103,6 @@ export class MachineDisks {
     const format = check("format", z.enum(OUTPUT_FORMATS).default("qcow2"), options.format);
     signal?.throwIfAborted();
     const following = { signal, onProgress: ([done, all]: [number, number]) => onProgress?.(done, all) };
-    return withProgressPort(following, (port) => this.#call<Blob | undefined>((storage) => storage.export(lun, format, target, port)));
-  }
-
-  #call<Result>(action: (storage: Remote<Storage>) => Promise<Result>): Promise<Result> {
-    return this.#workers.call((vmm) => action(vmm.storage as unknown as Remote<Storage>));
+    return withProgressPort(following, (port) => this.#owner.call((storage) => storage.export(lun, format, target, port)));
   }
 }

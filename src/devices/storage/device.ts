@@ -2,7 +2,7 @@ import { workerHost } from "#worker-host";
 import { ConfigError } from "../../base/errors.ts";
 import type { InspectNode } from "../../base/inspect.ts";
 import type { DiskFaults } from "../scsi/faults.ts";
-import type { StorageController } from "../storvsp/controller.ts";
+import { StorageController } from "../storvsp/controller.ts";
 import { forAll } from "../../disk/completion.ts";
 import { BlobSink } from "../../disk/convert/blob-sink.ts";
 import type { OutputFormat } from "../../disk/convert/formats.ts";
@@ -12,22 +12,28 @@ import { assignLuns, type DiskConfig, imageFileOf } from "../../disk/spec.ts";
 import type { ImageTarget } from "../../host/host.ts";
 import { Drive, type DriveStatus } from "./drive.ts";
 import { type Reporter, reportTo } from "../../base/progress-port.ts";
+import type { Device, DeviceContext, WriteActivity } from "../device.ts";
+import { paravisor } from "../paravisor/module.ts";
+import { vmbus } from "../vmbus/module.ts";
+import type { StorageOptions } from "./module.ts";
 
 const PROGRESS_INTERVAL_MS = 100;
 /** Node locks the files of disks that open together in one step, which is much faster than one by one. */
 const OPENED_AT_ONCE = 32;
 
 /** A machine's drives, and the controller that they are on. */
-export class Storage {
+export class Storage implements Device {
   /** By LUN. */
   readonly drives = new Map<number, Drive>();
   readonly #controller: StorageController;
+  readonly #initial: readonly DiskConfig[];
   /** Drives that are being opened or closed. */
   readonly #changing = new Map<number, Promise<void>>();
   #closed = false;
 
-  constructor(controller: StorageController) {
+  constructor(controller: StorageController, initial: readonly DiskConfig[]) {
     this.#controller = controller;
+    this.#initial = initial;
   }
 
   get offer(): StorageController["offer"] {
@@ -35,12 +41,20 @@ export class Storage {
   }
 
   /** If it fails, `close` still closes the disks that did open. */
-  async open(configs: readonly DiskConfig[]): Promise<void> {
+  async openFiles(): Promise<void> {
+    const configs = this.#initial;
     const neighbours = configs.flatMap(({ source }) => imageFileOf(source) ?? []);
     const placed = assignLuns(configs).map((lun, index) => ({ ...configs[index]!, lun, neighbours }));
     for (let first = 0; first < placed.length; first += OPENED_AT_ONCE) {
       await forAll(placed.slice(first, first + OPENED_AT_ONCE), async (config) => void (await this.add(config)));
     }
+  }
+
+  get writeActivity(): WriteActivity {
+    const drives = [...this.drives.values()];
+    const activity = drives.map(({ lun }) => lun.activity);
+    const requests = activity.reduce((sum, lun) => sum + lun.requests, 0);
+    return { hasFiles: drives.some((drive) => drive.writesToFile), requests, busy: activity.some(({ busy }) => busy) };
   }
 
   list(): DriveStatus[] {
@@ -114,7 +128,7 @@ export class Storage {
     await workerHost.writeImage(target, produce);
   }
 
-  /** The guest has ended, and its owner may never call `close`. So the files are let go of, until `reopen`. */
+  /** The guest has ended, and its owner may never call `close`. So the files are let go of, until the next boot. */
   async flush(): Promise<void> {
     // A guest that crashed has left the controller open, and perhaps requests in its ring.
     await this.#forEachDrive((drive) => (this.#controller.inUse ? drive.flush() : drive.release()));
@@ -133,8 +147,15 @@ export class Storage {
     return result;
   }
 
-  /** Call it before a guest boots. */
-  reopen(): Promise<void> {
+  release(): Promise<void> {
+    return this.#forEachDrive(async (drive) => (drive.writesToFile ? drive.release() : undefined));
+  }
+
+  reclaim(): Promise<void> {
+    return this.beforeBoot();
+  }
+
+  beforeBoot(): Promise<void> {
     return this.#forEachDrive((drive) => drive.reopen());
   }
 
@@ -164,4 +185,13 @@ export class Storage {
   async #forEachDrive(action: (drive: Drive) => Promise<void>): Promise<void> {
     await forAll([...this.drives.values()], action);
   }
+}
+
+export function create({ partition, options, origin, need, find }: DeviceContext<StorageOptions>): Storage {
+  // A paravisor offers itself to the guest in the controller's place.
+  const relayed = find(paravisor)?.controller;
+  const controller = relayed ?? new StorageController({ memory: partition.memory });
+  if (!relayed) need(vmbus).offer(controller);
+  // A restore adds the drives itself, since it checks each against the saved machine.
+  return new Storage(controller, origin === "start" ? options.disks : []);
 }

@@ -3,10 +3,10 @@ import { type Guid, parseGuid } from "../../base/guid.ts";
 import type { VariableInfo } from "../../firmware/nvram/describe.ts";
 import { GLOBAL_VARIABLE, isKeyName, KEY_VENDORS, type KeyName } from "../../firmware/nvram/protocol.ts";
 import type { FileInput } from "../../disk/input.ts";
-import { readWholeFile } from "../../machine/file-loader.ts";
 import type { NvramCalls } from "./owner-calls.ts";
-import { loadMicrosoftTemplate } from "../../machine/microsoft-template.ts";
-import type { Workers } from "../../machine/workers.ts";
+import { TEMPLATE_FILE } from "../../guests/manifest.ts";
+import type { Owner } from "../module.ts";
+import type { UefiDevice } from "./device.ts";
 
 /** The UEFI variables, as the machine's owner sees them: in any phase, and with no need to sign. */
 export interface MachineNvram {
@@ -27,14 +27,35 @@ function vendorOf(name: string, vendor: string | undefined): Guid {
   return isKeyName(name) ? KEY_VENDORS[name] : GLOBAL_VARIABLE;
 }
 
-export function machineNvram(workers: Workers): MachineNvram {
-  const call = <T>(action: (calls: Remote<NvramCalls>) => T): Promise<Awaited<T>> => workers.call((vmm) => action(vmm.variables as unknown as Remote<NvramCalls>));
+/** Reads the variables that a new store starts with. Only the owner's thread can reach those files. */
+export class TemplateReader {
+  readonly #owner: Owner<UefiDevice>;
+
+  constructor(owner: Owner<UefiDevice>) {
+    this.#owner = owner;
+  }
+
+  /** Without a file, it reads the Microsoft template. */
+  readTemplate(file?: FileInput): Promise<Uint8Array<ArrayBuffer>> {
+    return file === undefined ? this.#owner.readBuiltFile(TEMPLATE_FILE) : this.#owner.readFile(file);
+  }
+}
+
+export interface UefiApi {
+  /** Its calls reject unless the machine has UEFI. */
+  readonly nvram: MachineNvram;
+}
+
+export function nvramApi(owner: Owner<UefiDevice>, templates: TemplateReader): UefiApi {
+  const call = <T>(action: (calls: Remote<NvramCalls>) => T): Promise<Awaited<T>> => owner.call((uefi) => action(uefi.variables as unknown as Remote<NvramCalls>));
   return {
-    list: () => call((calls) => calls.list()),
-    get: async (name, vendor) => call((calls) => calls.data(name, vendorOf(name, vendor))),
-    delete: async (name, vendor) => call((calls) => calls.remove(name, vendorOf(name, vendor))),
-    enrol: async (list, file) => readWholeFile(file).then((bytes) => call((calls) => calls.enrol(list, bytes))),
-    enrolTemplate: () => loadMicrosoftTemplate().then((template) => call((calls) => calls.inject(template))),
-    export: async () => new Uint8Array(await call((calls) => calls.file())),
+    nvram: {
+      list: () => call((calls) => calls.list()),
+      get: async (name, vendor) => call((calls) => calls.data(name, vendorOf(name, vendor))),
+      delete: async (name, vendor) => call((calls) => calls.remove(name, vendorOf(name, vendor))),
+      enrol: async (list, file) => owner.readFile(file).then((bytes) => call((calls) => calls.enrol(list, bytes))),
+      enrolTemplate: () => templates.readTemplate().then((template) => call((calls) => calls.inject(template))),
+      export: async () => new Uint8Array(await call((calls) => calls.file())),
+    },
   };
 }

@@ -14,10 +14,17 @@ import { FatVolume } from "../../firmware/uefi/fat/volume.ts";
 import { diskMedium, sliceMedium } from "../../firmware/uefi/medium.ts";
 import { findPartitions } from "../../firmware/uefi/partitions.ts";
 import type { Drive } from "../storage/drive.ts";
-import type { UefiConfig } from "../../vmm/protocol.ts";
+import type { OpenNvramOptions } from "../../firmware/nvram/open-store.ts";
 
 /** Partition tables and the superblocks of common file systems lie within this much of a disk's start. */
 const BLANK_PROBE_SIZE = 128 * KiB;
+
+/** The variables that a new store starts with. */
+interface Seed {
+  template: Uint8Array | undefined;
+  /** Whether `template` is the user's `nvramFrom`, and not the Microsoft template. */
+  ownTemplate: boolean;
+}
 
 interface Candidate {
   /** The layer or the image that the guest's writes reach. A disk that does not persist has none. */
@@ -102,7 +109,7 @@ function merged(variables: readonly Variable[], added: readonly Variable[]): Var
  * The user's own file is applied once, and again whenever it has changed. The Microsoft template is applied to a store without keys,
  * which would otherwise boot with Secure Boot unenforced. A store that lacks only its PK was put in setup mode on purpose.
  */
-async function withTemplate({ variables, origin }: StoreContent, { template, ownTemplate }: UefiConfig): Promise<StoreContent> {
+async function withTemplate({ variables, origin }: StoreContent, { template, ownTemplate }: Seed): Promise<StoreContent> {
   if (!template) return { variables, origin };
   const seed = ownTemplate ? bytesToHex(new Uint8Array(await crypto.subtle.digest("SHA-256", new Uint8Array(template)))) : origin.seed;
   const applies = ownTemplate ? seed !== origin.seed : !variables.some(keyName);
@@ -111,7 +118,7 @@ async function withTemplate({ variables, origin }: StoreContent, { template, own
 }
 
 /** Gives the store that the machine writes, if its boot disk persists, and the variables that it starts with. */
-export async function resolveBootDiskStore(config: UefiConfig, drives: readonly Drive[], builtGuest: boolean): Promise<Partial<UefiConfig>> {
+export async function resolveBootDiskStore(config: Seed, drives: readonly Drive[], builtGuest: boolean): Promise<Pick<OpenNvramOptions, "file" | "template">> {
   const disks: Candidate[] = [];
   for (const drive of drives) if (drive.disk && !drive.config.dvd) disks.push(await describe(drive, drive.disk));
   const boot = chooseBootDisk(disks, builtGuest);
@@ -131,5 +138,5 @@ export async function resolveBootDiskStore(config: UefiConfig, drives: readonly 
   } finally {
     await file.close();
   }
-  return { nvram, ofBootDisk: true, template };
+  return { file: nvram, template };
 }

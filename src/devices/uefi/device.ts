@@ -1,36 +1,30 @@
-// Joins the UEFI firmware to a machine. It is loaded only for a machine that has it.
+// Joins the UEFI firmware of src/firmware to a machine.
+import { CR3, GPR } from "../../abi/vp.ts";
 import { errorMessage, GuestError } from "../../base/errors.ts";
 import type { InspectNode } from "../../base/inspect.ts";
-import { CR3, GPR } from "../../abi/vp.ts";
-import type { Rtc } from "../rtc/rtc.ts";
-import type { SerialPort } from "../serial/serial-port.ts";
 import type { Platform } from "../../firmware/acpi/tables.ts";
-import { Nvram } from "../../firmware/nvram/variable-services.ts";
 import { SERVICE_PORT } from "../../firmware/uefi/code.ts";
-import type { DirectBoot, FirmwareDrive, FirmwareHost } from "../../firmware/uefi/host.ts";
+import type { FirmwareDrive } from "../../firmware/uefi/host.ts";
 import { diskMedium, type Medium } from "../../firmware/uefi/medium.ts";
 import { fail } from "../../firmware/uefi/status.ts";
 import { Uefi } from "../../firmware/uefi/uefi.ts";
-import type { Partition } from "../../hv/partition.ts";
 import { GENERAL_REGISTERS, type ProcessorState } from "../../hv/processor-state.ts";
-import type { Device } from "../device.ts";
-import type { Drive } from "../storage/drive.ts";
-import { openNvram } from "../../firmware/nvram/open-store.ts";
-import { NvramCalls } from "./owner-calls.ts";
-import { resolveBootDiskStore } from "./boot-disk-store.ts";
-import type { UefiConfig } from "../../vmm/protocol.ts";
+import { cannotBeHad, type Revert } from "../../state/moved-on.ts";
+import type { Device, DeviceContext } from "../device.ts";
+import { rtc } from "../rtc/module.ts";
+import { serial } from "../serial/module.ts";
 import type { Storage } from "../storage/device.ts";
+import type { Drive } from "../storage/drive.ts";
+import { storage } from "../storage/module.ts";
+import type { TemplateReader } from "./api.ts";
+import { resolveBootDiskStore } from "./boot-disk-store.ts";
+import { KeptVariables } from "./kept-variables.ts";
+import type { UefiOptions } from "./module.ts";
+import { NvramCalls } from "./owner-calls.ts";
 
 const RSP = GPR + GENERAL_REGISTERS.indexOf("rsp") * 8;
 
-export interface UefiWiring extends Pick<FirmwareHost, "power" | "crash"> {
-  readonly partition: Partition;
-  readonly serial: SerialPort;
-  readonly rtc: Rtc;
-  readonly storage: Storage;
-  directBoot(): Promise<DirectBoot>;
-  warn(message: string): void;
-}
+type UefiContext = DeviceContext<UefiOptions, TemplateReader>;
 
 /** Each access takes its turn with the host's changes to the drive, and meets the disk that is then in it. */
 function driveMedium(drive: Drive): Medium | undefined {
@@ -50,110 +44,110 @@ function driveMedium(drive: Drive): Medium | undefined {
   );
 }
 
-function firmwareDrives({ drives }: Storage): FirmwareDrive[] {
-  return Array.from(drives.values(), (drive) => ({ lun: drive.number, dvd: drive.config.dvd ?? false, medium: driveMedium(drive) })).sort((a, b) => a.lun - b.lun);
+function byLun({ drives }: Storage): Drive[] {
+  return [...drives.values()].sort((a, b) => a.number - b.number);
+}
+
+function firmwareDrive(drive: Drive): FirmwareDrive {
+  return { lun: drive.number, dvd: drive.config.dvd ?? false, medium: driveMedium(drive) };
 }
 
 export class UefiDevice implements Device {
-  readonly variables: NvramCalls = new NvramCalls({ read: () => this.#nvram, open: () => this.#openToChange() });
-  readonly #config: UefiConfig;
-  readonly #storage: Storage;
-  readonly #warn: UefiWiring["warn"];
+  readonly variables: NvramCalls = new NvramCalls({ read: () => this.#kept.nvram, open: () => this.#kept.openToChange() });
+  readonly #context: UefiContext;
   readonly #uefi: Uefi;
-  #nvram = new Nvram();
-  #opening: Promise<void> | undefined;
+  /** Which store the machine has shows only once its disks are open. */
+  #kept = new KeptVariables();
 
-  constructor(config: UefiConfig, { partition, serial, rtc, storage, warn, ...calls }: UefiWiring) {
-    this.#config = config;
-    this.#storage = storage;
-    this.#warn = warn;
+  constructor(context: UefiContext) {
+    const { partition, machine, options, need } = context;
+    const { classId, instanceId } = need(storage).offer;
     const { registers } = partition.bootVp;
+    this.#context = context;
     this.#uefi = new Uefi({
-      ...calls,
       memory: partition.memory,
-      nvram: () => this.#nvram,
-      secureBoot: config.secureBoot,
-      serial,
-      controller: [storage.offer.classId, storage.offer.instanceId],
-      clock: rtc,
+      nvram: () => this.#kept.nvram,
+      secureBoot: options.secureBoot,
+      serial: need(serial).port,
+      controller: [classId, instanceId],
+      clock: need(rtc),
       stackPointer: () => Number(BigInt.asIntN(64, registers.word(RSP))),
       pageTables: () => registers.word(CR3),
       now: () => Number(partition.referenceTime() / 10_000n),
       sleep: (ms) => new Promise((resolve) => setTimeout(resolve, ms)),
-      drives: () => firmwareDrives(storage),
+      drives: () => byLun(need(storage)).map(firmwareDrive),
+      directBoot: () => machine.kernel(),
+      power: (request) => machine.power(request),
+      crash: (message) => machine.end("crash", message),
     });
     partition.addPorts(SERVICE_PORT, 1, this.#uefi);
   }
 
-  /** Call it once, when the disks are open and before the first boot. It fills in the machine's own configuration. */
-  async useBootDiskStore(builtGuest: boolean): Promise<void> {
-    if (this.#config.nvram !== undefined) return;
-    const drives = [...this.#storage.drives.values()].sort((a, b) => a.number - b.number);
-    Object.assign(this.#config, await resolveBootDiskStore(this.#config, drives, builtGuest));
+  async openFiles(): Promise<void> {
+    const opening = this.#openStore();
+    await (this.#context.origin === "snapshot" ? opening.catch((error: unknown) => Promise.reject(cannotBeHad(error))) : opening);
   }
 
-  /** The variables, for changing. A file that was let go of is opened again, as it is now. */
-  async open(): Promise<Nvram> {
-    const { nvram: file, secureBoot, template } = this.#config;
-    this.#opening ??= openNvram({ file, secureBoot, template }).then((nvram) => void (this.#nvram = nvram));
-    await this.#opening.catch((error: unknown) => {
-      this.#opening = undefined;
-      throw error;
-    });
-    return this.#nvram;
-  }
-
-  /** Call `open` first. */
-  boot(platform: Platform): ProcessorState {
-    const { secureBoot, nvram = "the store of variables" } = this.#config;
-    if (secureBoot && this.#nvram.setupMode) this.#warn(`Secure Boot is in setup mode, and checks no image, because ${nvram} has no PK`);
+  async boot(platform: Platform): Promise<ProcessorState> {
+    const { options, machine } = this.#context;
+    const { setupMode } = await this.#kept.open();
+    const store = this.#kept.file ?? "the store of variables";
+    if (options.secureBoot && setupMode) machine.warn(`Secure Boot is in setup mode, and checks no image, because ${store} has no PK`);
     return this.#uefi.boot(platform);
   }
 
-  /** Lets other machines have the file. */
-  async flush(): Promise<void> {
-    const opening = this.#opening;
-    if (this.#config.nvram === undefined || !opening) return;
-    this.#opening = undefined;
-    await opening.then(() => this.#nvram.close(), () => undefined);
+  flush(): Promise<void> {
+    return this.#kept.release();
   }
 
   close(): Promise<void> {
-    return this.flush();
+    return this.#kept.release();
   }
 
   checkKept(): void {
-    this.#nvram.checkKept();
+    this.#kept.nvram.checkKept();
   }
 
-  /** Takes the file back after `flush`, for a guest that goes on. */
-  async reopen(): Promise<void> {
-    const state = this.#nvram.save();
-    (await this.open()).restore(state);
+  release(): Promise<void> {
+    return this.#kept.release();
+  }
+
+  reclaim(): Promise<void> {
+    return this.#kept.reclaim();
   }
 
   settle(): Promise<unknown> | undefined {
-    return this.#nvram.settle();
+    return this.#kept.nvram.settle();
   }
 
   save(): Uint8Array {
     return this.#uefi.save();
   }
 
-  async restore(state: Uint8Array): Promise<void> {
-    await this.open();
+  restore(state: Uint8Array): void {
     this.#uefi.restore(state);
   }
 
-  inspect(): InspectNode {
-    return { ...this.#uefi.inspect(), nvram: this.#nvram };
+  checkFiles(mayRevert: boolean): Revert | undefined {
+    return this.#kept.checkRestored(mayRevert);
   }
 
-  /** Takes back a file that was let go of when the guest ended. What that boot showed stays until the next. */
-  async #openToChange(): Promise<Nvram> {
-    const shown = this.#nvram;
-    const nvram = await this.open();
-    if (nvram !== shown) nvram.takeBootFrom(shown);
-    return nvram;
+  inspect(): InspectNode {
+    return { ...this.#uefi.inspect(), nvram: this.#kept.nvram };
   }
+
+  /** The store is the one that the user named, or else the one that is kept with the boot disk. A saved machine brings its variables. */
+  async #openStore(): Promise<void> {
+    const { options, origin, owner, machine, need } = this.#context;
+    const { nvram, nvramFrom, secureBoot } = options;
+    const template = origin === "start" && (nvramFrom !== undefined || secureBoot) ? await owner.readTemplate(nvramFrom) : undefined;
+    const seed = { template, ownTemplate: nvramFrom !== undefined };
+    const ofDisk = nvram === undefined && (await resolveBootDiskStore(seed, byLun(need(storage)), machine.hasBuiltGuest));
+    this.#kept = new KeptVariables({ file: nvram, template, secureBoot, ...ofDisk });
+    await this.#kept.open();
+  }
+}
+
+export function create(context: UefiContext): UefiDevice {
+  return new UefiDevice(context);
 }

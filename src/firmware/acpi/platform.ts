@@ -10,11 +10,4 @@ export const RESET_VALUE = 1;
 export const LOCAL_APIC_ADDRESS = 0xfee0_0000;
 export const IO_APIC_ADDRESS = 0xfec0_0000;
 
-export const SERIAL_PORTS = [
-  { port: 0x3f8, irq: 4 },
-  { port: 0x2f8, irq: 3 },
-] as const;
-
-export const RTC = { port: 0x70, irq: 8, centuryRegister: 0x32 } as const;
-
-export const GENERATION_ID = { address: 0xfed7_0000, irq: 5 } as const;
+export const RTC_CENTURY_REGISTER = 0x32;

@@ -1,6 +1,9 @@
 import { expect, test } from "vitest";
 import { GiB, MiB } from "../../base/size.ts";
+import { devicesFor } from "../../config/devices.ts";
+import { parseOptions } from "../../config/options.ts";
 import { machineLayout, MemoryLayout } from "../../memory/layout.ts";
+import { acpiNodes, loadDevices } from "../../vmm/hardware.ts";
 import * as aml from "./aml.ts";
 import { buildDsdt } from "./dsdt.ts";
 import { buildAcpi } from "./tables.ts";
@@ -29,8 +32,9 @@ function walk(platform) {
   return tables;
 }
 
-test("iasl accepts the tables, and finds a hardware-reduced machine with its devices", () => {
-  const { FACP, APIC, DSDT, ...rest } = walk({ layout });
+test("iasl accepts the tables, and finds a hardware-reduced machine with its devices", async () => {
+  const { settings } = parseOptions({});
+  const { FACP, APIC, DSDT, ...rest } = walk({ layout, devices: acpiNodes(await loadDevices(devicesFor(settings)), settings, layout) });
   expect(Object.keys(rest)).toEqual(["RSDT", "XSDT"]);
   expect(FACP).toContain("Table Length : 00000114");
   expect(FACP).toContain("Hardware Reduced (V5) : 1");
@@ -59,18 +63,18 @@ test("a further device's terms come out as they went in", () => {
     aml.name("_CRS", aml.resources(aml.fixedMemory(0xfed0_0000, 0x200), aml.interrupt(17, "level"))),
     aml.name("INTS", aml.list(...[1, 0xff, 0x100, 0x1_0000, 2n ** 64n - 2n].map(aml.integer))),
   );
-  const source = disassemble(buildDsdt(layout, [device, aml.name("\\_SB.VMOD.MORE", aml.integer(2))]));
+  const source = disassemble(buildDsdt([device, aml.name("\\_SB.VFS0.MORE", aml.integer(2))]));
   expect(source).toContain("Memory32Fixed (ReadWrite, 0xFED00000, 0x00000200, )");
   expect(source).toContain("Interrupt (ResourceConsumer, Level, ActiveHigh, Exclusive, ,, ) { 0x00000011, }");
   expect(source).toContain("{ One, 0xFF, 0x0100, 0x00010000, 0xFFFFFFFFFFFFFFFE }");
-  expect(source).toContain("Name (\\_SB.VMOD.MORE, 0x02)");
+  expect(source).toContain("Name (\\_SB.VFS0.MORE, 0x02)");
   expect(() => aml.device("toolong")).toThrow(RangeError);
 });
 
 test("lengths are right on both sides of each change in their encoding", () => {
   const sizes = [59, 60, 61, 62, 4089, 4090, 4091, 4092];
   const buffers = sizes.map((size, index) => aml.name(`BUF${index}`, aml.buffer(new Uint8Array(size).fill(0x80))));
-  const source = disassemble(buildDsdt(layout, buffers));
+  const source = disassemble(buildDsdt(buffers));
   const bodies = [...source.matchAll(/BUF\d, Buffer \(\w+\) \{(.*?)\}/g)];
   expect(bodies.map(([, body]) => body.match(/0x80/g).length)).toEqual(sizes);
 });

@@ -3,7 +3,7 @@ import { array, ascii, concatBytes, reserved, struct, u8, u16, u32, u64Number } 
 import type { MemoryLayout } from "../../memory/layout.ts";
 import type { Aml } from "./aml.ts";
 import { buildDsdt } from "./dsdt.ts";
-import { RESET_PORT, RESET_VALUE, RTC, SLEEP_CONTROL_PORT, SLEEP_STATUS_PORT } from "./platform.ts";
+import { RESET_PORT, RESET_VALUE, RTC_CENTURY_REGISTER, SLEEP_CONTROL_PORT, SLEEP_STATUS_PORT } from "./platform.ts";
 import { checksum, OEM_ID, table } from "./table.ts";
 import { buildMadt, buildSlit, buildSrat } from "./topology.ts";
 
@@ -12,7 +12,7 @@ export interface Platform {
   readonly layout: MemoryLayout;
   /** 1 unless given. */
   readonly processorCount?: number;
-  /** Further `aml.device` terms for the system bus. */
+  /** The nodes on the system bus, which the devices supply. */
   readonly devices?: readonly Aml[];
 }
 
@@ -59,7 +59,7 @@ function buildFadt(dsdt: number): Uint8Array {
   const bytePort = { space: 1, bits: 8, accessSize: 1 };
   return table("FACP", 6, [
     Fadt.encode({
-      century: RTC.centuryRegister,
+      century: RTC_CENTURY_REGISTER,
       bootFlags: BOOT_NO_VGA,
       flags: Object.values(FADT_FLAGS).reduce((all, flag) => all | flag),
       reset: { ...bytePort, address: RESET_PORT },
@@ -92,7 +92,7 @@ export function buildAcpi(base: number, { layout, processorCount = 1, devices }:
 
   const rsdp = new Uint8Array(Rsdp.size);
   place(rsdp);
-  const tables = [buildFadt(place(buildDsdt(layout, devices))), buildMadt(processorCount)];
+  const tables = [buildFadt(place(buildDsdt(devices))), buildMadt(processorCount)];
   if (layout.ram.some(({ node }) => node > 0)) tables.push(buildSrat(layout, processorCount), buildSlit(layout));
   const addresses = tables.map(place);
   const rsdt = place(buildRoot("RSDT", addresses));

@@ -3,8 +3,7 @@ import { logger } from "../../base/log.ts";
 import { type DiskConfig, type DiskSource, type ImageFile, imageFileOf } from "../../disk/spec.ts";
 import { BUILD_PARTS, type BuildPart } from "../../host/builds/builds.ts";
 import type { GuestFile, KnownBuild } from "../../guests/manifest.ts";
-import type { Bytes } from "../../machine/file-loader.ts";
-import { type BuildCopy, buildFolders, type GuestLibrary, isSmallRoot, type KernelFiles } from "../../guests/build.ts";
+import { type BuildCopy, buildFolders, type Bytes, type GuestLibrary, isSmallRoot, type KernelFiles } from "../../guests/build.ts";
 import { hashBytes, hashStamp } from "./root-image.ts";
 
 const log = logger("disk");

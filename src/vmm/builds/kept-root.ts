@@ -8,10 +8,9 @@ import { CHUNK_SIZE } from "../../disk/layers/layer.ts";
 import { type DiskConfig, imageFileOf } from "../../disk/spec.ts";
 import { BUILD_PARTS } from "../../host/builds/builds.ts";
 import type { GuestName } from "../../guests/manifest.ts";
-import type { Bytes } from "../../machine/file-loader.ts";
-import type { VmmConfig } from "../protocol.ts";
+import type { LoadedGuest } from "../protocol.ts";
 import { readBootCopy, writeBootCopy } from "./boot-copy.ts";
-import { type GuestLibrary, isSmallRoot } from "../../guests/build.ts";
+import { type Bytes, type GuestLibrary, isSmallRoot } from "../../guests/build.ts";
 import { findRoot, missingRoot } from "./find-root.ts";
 import { GuestFiles } from "./guest-files.ts";
 import { closing, hashBytes, type RootIdentity } from "./root-image.ts";
@@ -19,7 +18,7 @@ import { closing, hashBytes, type RootIdentity } from "./root-image.ts";
 const log = logger("disk");
 
 /** The name of the layer that lies directly on the guest's root, if one of the disks has such a layer. */
-function keptLayer(disks: readonly DiskConfig[], { guestRoot }: VmmConfig): string | undefined {
+function keptLayer(disks: readonly DiskConfig[], { root: guestRoot }: GuestFiles): string | undefined {
   const source = guestRoot === undefined ? undefined : disks.find((disk) => imageFileOf(disk.source) === guestRoot)?.source;
   return source?.kind === "diff" && source.base.kind === "image" ? source.name : undefined;
 }
@@ -52,26 +51,27 @@ async function buildOfLayer(library: GuestLibrary, guest: GuestName, layer: stri
   return files;
 }
 
+async function installedBuild({ guest, installed }: LoadedGuest, library: GuestLibrary): Promise<GuestFiles> {
+  // The owner has loaded no build only if none is installed, and then the library rejects with the advice to build one.
+  const files = new GuestFiles(library, installed?.build ?? (await library.installedGuest(guest)).build);
+  files.setRoot(installed?.root ?? (await library.openGuestRoot(await library.installedGuest(guest))));
+  return files;
+}
+
 /** Settles which build a new machine boots: the one that its kept root was made on, or else the installed one. */
-export async function withGuestBuild(config: VmmConfig, library: GuestLibrary): Promise<VmmConfig> {
-  const { guest, installedBuild, guestRoot } = config;
-  if (!guest) return config;
-  const layer = keptLayer(config.disks, config);
-  let files = layer === undefined ? undefined : await buildOfLayer(library, guest, layer);
-  if (!files) {
-    files = new GuestFiles(library, installedBuild ?? (await library.installedGuest(guest)).build);
-    files.setRoot(guestRoot!);
+export async function chooseBuild(loaded: LoadedGuest, library: GuestLibrary): Promise<GuestFiles> {
+  const { guest, keep, installed } = loaded;
+  const files = (keep !== undefined && (await buildOfLayer(library, guest, keep))) || (await installedBuild(loaded, library));
+  for (const part of ["kernel", "initrd"] as const) {
+    if (installed && files.build[part]?.sha256 === installed.build[part].sha256) files.hold(installed.build[part], installed.files[part]);
   }
-  if (installedBuild && files.build.kernel?.sha256 === installedBuild.kernel.sha256) files.hold(installedBuild.kernel, config.kernel);
-  if (installedBuild && files.build.initrd?.sha256 === installedBuild.initrd.sha256) files.hold(installedBuild.initrd, config.initrd!);
-  return {
-    ...config,
-    ...(await files.kernel()),
-    cmdline: config.cmdlineIsGiven ? config.cmdline : (files.build.cmdline ?? config.cmdline),
-    guestFiles: files,
-    guestRoot: files.root,
-    disks: config.disks.map((disk, index) => (index === 0 ? files.onRoot(disk, guestRoot) : disk)),
-  };
+  return files;
+}
+
+/** The disk at LUN 0 of a new machine with a built guest. */
+export function rootDisk(files: GuestFiles, keep: string | undefined): DiskConfig {
+  const layer = keep === undefined ? ({ kind: "memdiff" } as const) : ({ kind: "diff", name: keep } as const);
+  return files.onRoot({ source: { ...layer, base: { kind: "image", file: files.root!, raw: false } }, readOnly: false, lun: 0 }, files.root);
 }
 
 /** A file that cannot be written whole is left empty, so that it takes no room from the layer. */
@@ -100,9 +100,9 @@ async function copyRoot(library: GuestLibrary, layer: string, root: Bytes, recor
 }
 
 /** Call it when the machine has opened `disks`, so that it has the layer to itself and knows that the layer fits its root. */
-export async function copyBuildBesideLayer(disks: readonly DiskConfig[], config: VmmConfig, library: GuestLibrary): Promise<void> {
-  const [layer, files] = [keptLayer(disks, config), config.guestFiles];
-  if (layer === undefined || !files) return;
+export async function copyBuildBesideLayer(disks: readonly DiskConfig[], files: GuestFiles, library: GuestLibrary): Promise<void> {
+  const layer = keptLayer(disks, files);
+  if (layer === undefined) return;
   try {
     const recorded = (await readBootCopy(layer))?.build;
     const root = files.isCopied ? await files.read("root") : undefined;

@@ -13,15 +13,15 @@ import { type State, StateSchema, Writes } from "../../state/snapshot_pb.ts";
 import type { Device } from "../../devices/device.ts";
 import type { Drive } from "../../devices/storage/drive.ts";
 import type { Hardware } from "../hardware.ts";
-import type { VmmConfig, VmmEvents } from "../protocol.ts";
+import type { Blueprint } from "../blueprint.ts";
+import { storage } from "../../devices/storage/module.ts";
 import { writesOf } from "./saved-drive.ts";
 
 /** A machine, as far as copying it goes. */
 export interface Original {
-  readonly config: VmmConfig;
+  readonly blueprint: Blueprint;
   readonly partition: Partition;
   readonly hardware: Hardware;
-  readonly events: VmmEvents;
   /** Keeps the processor stopped, and the machine's state unchanged. `wasPaused` is that state. */
   whilePaused<Result>(action: (wasPaused: boolean) => Promise<Result>): Promise<Result>;
   /** From within `whilePaused`: the guest runs elsewhere now, and must never run here again. */
@@ -46,7 +46,7 @@ export class Capture {
   constructor(original: Original, kind: "snapshot" | "migration") {
     this.#original = original;
     this.packer = createPacker(kind === "snapshot");
-    this.drives = [...original.hardware.storage.drives.values()];
+    this.drives = [...original.hardware.need(storage).drives.values()];
     this.pages = new PageTracker(original.partition.memory);
     this.#sectors = this.drives.flatMap(({ number, disk }) => {
       const followed = kind === "migration" && writesOf(disk) === Writes.MEMORY;
@@ -78,17 +78,15 @@ export class Capture {
    * command reaches a disk, so the files stay as they were at that moment.
    */
   async finish<Result>(use: (moment: Moment) => Promise<Result>): Promise<Result> {
-    const { partition, hardware, events } = this.#original;
-    const devices = Object.values(hardware.devices);
+    const { partition, hardware } = this.#original;
+    const devices = hardware.all;
     try {
-      const owner = await events.holdOwner();
       partition.select.poll();
       for (const device of devices) await device.suspend?.();
       for (let busy = this.#busy(devices); busy.length > 0; busy = this.#busy(devices)) await Promise.all(busy);
-      const moment = this.#take(owner);
-      return await hardware.storage.whileIdle(() => hardware.each("checkKept").then(() => use(moment)));
+      const moment = this.#take();
+      return await hardware.need(storage).whileIdle(() => hardware.each("checkKept").then(() => use(moment)));
     } finally {
-      void events.releaseOwner();
       for (const device of devices) device.proceed?.();
     }
   }
@@ -102,19 +100,19 @@ export class Capture {
   }
 
   /** Nothing here waits, so nothing can change between its first step and its last. */
-  #take(owner: Uint8Array): Moment {
+  #take(): Moment {
     const { partition, hardware } = this.#original;
     const shapes = this.#driveShapes();
     if (shapes.length !== this.#shapes.length || shapes.some((shape, index) => shape !== this.#shapes[index])) {
       throw new SavedStateError("a disk was added, removed or resized while the machine was being copied");
     }
     const devices = Object.entries(hardware.devices).flatMap(([name, device]) => (device.save ? [[name, device.save()] as const] : []));
-    const state = create(StateSchema, { partition: partition.save(), devices: Object.fromEntries(devices), owner });
+    const state = create(StateSchema, { partition: partition.save(), devices: Object.fromEntries(devices) });
     this.collect();
     return { changes: [...this.changes(keeping(this.packer))], state };
   }
 
   #driveShapes(): unknown[] {
-    return [...this.#original.hardware.storage.drives.values()].flatMap((drive) => [drive, drive.disk, drive.disk && diskSize(drive.disk)]);
+    return [...this.#original.hardware.need(storage).drives.values()].flatMap((drive) => [drive, drive.disk, drive.disk && diskSize(drive.disk)]);
   }
 }

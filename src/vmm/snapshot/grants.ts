@@ -5,10 +5,10 @@ import { workerHost } from "#worker-host";
 import { SavedStateError } from "../../base/saved-state.ts";
 import { type DiskConfig, isUrl, sourceChain } from "../../disk/spec.ts";
 import { spellDisk } from "../../disk/spell.ts";
-import { namedStore, type VmmConfig } from "../protocol.ts";
+import type { Settings } from "../../config/options.ts";
 import type { RestoreChoices } from "../../config/restore-options.ts";
 
-type Reaching = Pick<VmmConfig, "disks" | "shares" | "uefi" | "guest">;
+type Reaching = Pick<Settings, "disks" | "shares"> & { nvram?: string; hasBuiltGuest?: boolean };
 
 interface Reach {
   access: "write file" | "read folder" | "write folder";
@@ -32,10 +32,10 @@ function mentions({ source }: DiskConfig, path: string): boolean {
   return sourceChain(source).some((level) => ("name" in level && level.name === path) || ("file" in level && level.file === path));
 }
 
-function reachOf({ disks, shares, uefi, guest }: Reaching): Reach[] {
+function reachOf({ disks, shares, nvram, hasBuiltGuest = false }: Reaching): Reach[] {
   const files = disks.flatMap((disk) =>
     writtenFiles(disk).map((path): Reach => {
-      const isKeptRoot = guest !== undefined && disk.lun === 0 && disk.source.kind === "diff" && disk.source.base.kind === "image";
+      const isKeptRoot = hasBuiltGuest && disk.lun === 0 && disk.source.kind === "diff" && disk.source.base.kind === "image";
       return {
         access: "write file",
         path,
@@ -49,8 +49,7 @@ function reachOf({ disks, shares, uefi, guest }: Reaching): Reach[] {
     const flag: Reach["flag"] = ["--share", `${source},tag=${tag}${readOnly ? ",ro" : ""}`];
     return [{ access: readOnly ? "read folder" : "write folder", path: source, flag, isNamedIn: (named) => named.shares.some((share) => share.tag === tag) }];
   });
-  const path = uefi && namedStore(uefi);
-  if (path !== undefined) files.push({ access: "write file", path, flag: ["--nvram", path], isNamedIn: (named) => named.nvram === path });
+  if (nvram !== undefined) files.push({ access: "write file", path: nvram, flag: ["--nvram", nvram], isNamedIn: (named) => named.settings.nvram === nvram });
   return [...files, ...folders];
 }
 

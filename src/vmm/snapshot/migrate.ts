@@ -8,9 +8,28 @@ import type { MigrationLink } from "../../state/migration-link.ts";
 import { encodeRecord, type RecordBody } from "../../state/record.ts";
 import { HeaderSchema } from "../../state/snapshot_pb.ts";
 import { Capture, type Moment, type Original } from "./capture.ts";
-import type { MigrationProgress, MigrationResult } from "../../config/restore-options.ts";
 import { describeMachine } from "./saved-config.ts";
-import { writesOf, writesToFile } from "./saved-drive.ts";
+import type { Device } from "../../devices/device.ts";
+
+export interface MigrationProgress {
+  /** Counted from 1. */
+  round: number;
+  sentBytes: number;
+  /** Of memory and disks: what this round has yet to send. */
+  pendingBytes: number;
+  /** For each 2 MiB of guest memory, how many of its 512 pages that is. */
+  pendingPages: Uint16Array;
+  /** The percentage of its time that the processor is losing, so that the rounds get shorter. */
+  throttle: number;
+}
+
+export interface MigrationResult {
+  /** For how long the guest ran on neither side. */
+  blackoutMs: number;
+  /** Of copying while the guest ran. */
+  rounds: number;
+  sentBytes: number;
+}
 
 /** With no more than this left to send, the guest is stopped. */
 const LAST_ROUND_BYTES = 1 * MiB;
@@ -26,10 +45,10 @@ const PROGRESS_INTERVAL_MS = 30;
 const REOPEN_ATTEMPTS = 50;
 const REOPEN_INTERVAL_MS = 100;
 
-async function reopen(held: { reopen(): Promise<void> }): Promise<void> {
+async function reclaim(device: Device): Promise<void> {
   for (let attempt = 1; ; attempt++) {
     try {
-      return await held.reopen();
+      return await device.reclaim?.();
     } catch (error) {
       if (attempt === REOPEN_ATTEMPTS) throw error;
       await new Promise((resolve) => setTimeout(resolve, REOPEN_INTERVAL_MS));
@@ -56,9 +75,9 @@ class Migration {
   }
 
   async run(): Promise<MigrationResult> {
-    const { config, partition } = this.#original;
+    const { blueprint, partition } = this.#original;
     try {
-      const { header, attachments } = await describeMachine(config, this.#capture.drives, true);
+      const { header, attachments } = await describeMachine(blueprint, this.#capture.drives, true);
       this.#link.send({ type: "offer", header: encodeState(HeaderSchema, header), attachments });
       await this.#link.receive("ready");
       await this.#precopy();
@@ -96,19 +115,17 @@ class Migration {
 
   /** Returns when the target began to run. */
   async #handOver({ changes, state }: Moment, paused: boolean): Promise<number> {
-    const { uefi } = this.#original.hardware;
-    const files = this.#capture.drives.filter(({ disk }) => writesToFile(writesOf(disk)));
+    const { hardware } = this.#original;
     try {
       await this.#sendAll(changes);
-      for (const drive of files) await drive.release();
-      await uefi?.flush();
+      await hardware.each("release");
       await this.#sendAll([{ case: "state", value: { ...state, paused } }]);
       await this.#awaitTaken(0);
       await this.#link.receive("restored");
       this.#link.send({ type: "commit" });
     } catch (error) {
       this.#link.close(error);
-      for (const held of uefi ? [...files, uefi] : files) await reopen(held);
+      for (const device of hardware.all) await reclaim(device);
       throw error;
     }
     this.#original.retire();
@@ -119,7 +136,7 @@ class Migration {
       throw new Error(`the machine was handed over, but ${errorMessage(error)}`, { cause: error });
     } finally {
       // Requests that are still in the rings are the target's to carry out.
-      await this.#original.hardware.each("reset");
+      await hardware.each("reset");
     }
   }
 

@@ -11,7 +11,7 @@ import type { NamedShare, RestoreChoices } from "../../config/restore-options.ts
 import { driveConfig, isEmptyDrive } from "./saved-drive.ts";
 
 /** Gives each named disk its LUN, and refuses an option that fits nothing in the saved machine. */
-export function matchOptions<Options extends RestoreChoices>({ boot, drives, shares, uefi }: Header, options: Options): Options {
+export function matchOptions({ boot, drives, shares }: Header, options: RestoreChoices): RestoreChoices {
   checkState(new Set(drives.map(({ lun }) => lun)).size === drives.length, "the LUNs");
   const root = boot.case === "guest" && !options.disks.some(({ lun }) => lun === 0) ? [{ lun: 0 }] : [];
   const luns = assignLuns([...options.disks, ...root]);
@@ -25,7 +25,6 @@ export function matchOptions<Options extends RestoreChoices>({ boot, drives, sha
   if (options.keep !== undefined && (boot.case !== "guest" || !drives.some(({ lun }) => lun === 0))) {
     throw new SavedStateError("keep needs a built guest, and the saved machine has none");
   }
-  if (options.nvram !== undefined && !uefi) throw new SavedStateError("an NVRAM file needs UEFI, and the saved machine has none");
   return { ...options, disks };
 }
 

@@ -34,13 +34,14 @@ async function writeDrives(writer: SnapshotWriter, { drives, packer }: Capture, 
 
 /** The guest is paused meanwhile, and then goes on as it was. `place` is the path that the snapshot will have. */
 export async function saveSnapshot(original: Original, sink: ImageSink, place?: string): Promise<void> {
-  const guestFiles = await carriedFiles(original.config.guestFiles);
+  const guestFiles = await carriedFiles(original.blueprint.boot.guest);
   return original.whilePaused(async () => {
     const capture = new Capture(original, "snapshot");
     try {
-      const { header, attachments } = await describeMachine(original.config, capture.drives, false);
+      const { header, attachments } = await describeMachine(original.blueprint, capture.drives, false);
       if (header.drives.some(({ writes }) => writes === Writes.IMAGE)) header.requiredFeatures.push(IMAGE_SECTORS);
-      header.grants = grantsFor({ ...original.config, disks: capture.drives.map(({ config, number }) => ({ ...config, lun: number })) }, place);
+      const disks = capture.drives.map(({ config, number }) => ({ ...config, lun: number }));
+      header.grants = grantsFor({ ...original.blueprint.settings, disks, hasBuiltGuest: header.boot.case === "guest" }, place);
       const writer = new SnapshotWriter(sink);
       await writer.begin(header);
       for (const [index, file] of attachments.entries()) await writeAttachment(writer, index, file);

@@ -1,18 +1,23 @@
-// A machine's configuration, as a header holds it.
+// A machine's blueprint, as a header holds it.
 
 import { create } from "@bufbuild/protobuf";
-import { SavedStateError } from "../../base/saved-state.ts";
+import { checkState, SavedStateError } from "../../base/saved-state.ts";
 import { withoutSecrets } from "../../base/url.ts";
-import { type ImageFile, imageFileOf } from "../../disk/spec.ts";
-import { machineLayout } from "../../memory/layout.ts";
-import type { Attachment } from "../../state/migration-link.ts";
-import { ROOT_BY_HASH } from "../../state/snapshot-format.ts";
-import { type Header, HeaderSchema } from "../../state/snapshot_pb.ts";
+import { devicesFor } from "../../config/devices.ts";
+import type { Settings } from "../../config/options.ts";
+import type { RestoreChoices } from "../../config/restore-options.ts";
+import { readSavedSettings, saveSettings } from "../../config/saved-options.ts";
+import type { DeviceModule } from "../../devices/module.ts";
 import type { Drive } from "../../devices/storage/drive.ts";
+import { type ImageFile, imageFileOf } from "../../disk/spec.ts";
+import type { GuestLibrary } from "../../guests/build.ts";
 import { GUEST_NAMES } from "../../guests/manifest.ts";
-import { namedStore, type VmmConfig, type VmmEvents } from "../protocol.ts";
+import type { Attachment } from "../../state/migration-link.ts";
+import { OPTION_TABLE, ROOT_BY_HASH } from "../../state/snapshot-format.ts";
+import { type Header, HeaderSchema, type KernelBoot, KernelBootSchema } from "../../state/snapshot_pb.ts";
+import type { Blueprint, BootSource } from "../blueprint.ts";
+import type { BootFiles, RestoreRequest } from "../protocol.ts";
 import { FileFinder, FileNamer } from "./files.ts";
-import type { RestoreConfig } from "../../config/restore-options.ts";
 import { completePaths } from "./paths.ts";
 import { restoredDisks, restoredShares } from "./restored-options.ts";
 import { describeDrive } from "./saved-drive.ts";
@@ -25,57 +30,77 @@ export interface Description {
   snapshot?: OpenSnapshot;
 }
 
+function describeKernel({ kernel, kernelName, initrd, igvm }: BootFiles, files: FileNamer): KernelBoot {
+  const base = igvm?.base === undefined ? undefined : BigInt(igvm.base);
+  return create(KernelBootSchema, { name: kernelName, kernel: files.attach(kernel), initrd: initrd && files.attach(initrd), igvm: igvm && { base } });
+}
+
+async function restoredKernel({ name, kernel, initrd, igvm }: KernelBoot, files: FileFinder): Promise<BootFiles> {
+  return {
+    kernel: await files.bytes(kernel),
+    kernelName: withoutSecrets(name),
+    initrd: initrd && (await files.bytes(initrd)),
+    igvm: igvm && { base: igvm.base === undefined ? undefined : Number(igvm.base) },
+  };
+}
+
 /** The boot files go along, so that the machine can reboot wherever it is restored. */
-export async function describeMachine(config: VmmConfig, drives: readonly Drive[], byReference: boolean): Promise<Description> {
-  const { guest, kernel, kernelName, initrd } = config;
-  const igvm = config.igvm && { base: config.igvm.base === undefined ? undefined : BigInt(config.igvm.base) };
-  const files = new FileNamer(byReference, config.guestRoot);
+export async function describeMachine({ settings, devices, boot }: Blueprint, drives: readonly Drive[], byReference: boolean): Promise<Description> {
+  const { guest } = boot;
+  const files = new FileNamer(byReference, guest?.root);
   const header = create(HeaderSchema, {
+    requiredFeatures: guest?.isCopied === false ? [OPTION_TABLE, ROOT_BY_HASH] : [OPTION_TABLE],
     created: BigInt(Date.now()),
-    memory: BigInt(config.memory),
-    interpreter: config.cpu === "interpreter",
-    boot: guest
-      ? { case: "guest", value: guest }
-      : { case: "kernel", value: { name: kernelName, kernel: files.attach(kernel), initrd: initrd && files.attach(initrd), igvm } },
-    guestBuild: config.guestFiles && (await describeGuest(config.guestFiles, byReference ? files : undefined)),
-    cmdline: config.cmdline,
-    paravisor: config.paravisor,
-    uefi: config.uefi && { secureBoot: config.uefi.secureBoot, nvram: namedStore(config.uefi) },
+    options: saveSettings(settings),
+    devices: devices.map(({ name }) => name),
+    boot: guest ? { case: "guest", value: guest.build.name } : { case: "kernel", value: describeKernel(boot.files, files) },
+    guestBuild: guest && (await describeGuest(guest, byReference ? files : undefined)),
+    uefi: settings.nvram === undefined ? undefined : { nvram: settings.nvram },
     drives: await Promise.all(drives.map((drive) => describeDrive(drive, files))),
-    shares: config.shares.map((share) => ({ ...share, source: files.name(share.source) })),
+    shares: settings.shares.map((share) => ({ ...share, source: files.name(share.source) })),
   });
-  if (config.guestFiles?.isCopied === false) header.requiredFeatures.push(ROOT_BY_HASH);
   completePaths(header);
   return { header, attachments: files.attachments };
 }
 
-/** It has a disk for each of the header's drives. A built guest's kernel is left out until a reboot needs it. */
-export async function restoredConfig(description: Description, options: RestoreConfig, events: VmmEvents): Promise<VmmConfig> {
-  const { header, attachments } = description;
-  const { boot } = header;
-  const guest = GUEST_NAMES.find((name) => name === boot.value);
-  if (!guest && boot.case !== "kernel") throw new SavedStateError("the saved machine boots in a way that this version of tabvisor does not know");
-  const given = (lun: number): ImageFile | undefined => options.disks.flatMap((disk) => (disk.lun === lun && imageFileOf(disk.source)) || [])[0];
-  const guestFiles = guest && (await restoreGuest({ ...description, guest, given }, events));
-  const guestRoot = guestFiles?.root;
-  const files = new FileFinder(attachments, guestRoot);
-  const custom = boot.case === "kernel" ? boot.value : undefined;
+export function lacksDevice(name: string): SavedStateError {
+  return new SavedStateError(`the saved machine has a device that this version of tabvisor lacks: ${name}`);
+}
+
+/** A device that came after the snapshot is left out, since the saved guest has never been offered it. */
+function restoredDevices({ devices: names }: Header, settings: Settings): DeviceModule[] {
+  const devices = devicesFor(settings).filter(({ name }) => names.includes(name));
+  const unknown = names.find((name) => !devices.some((device) => device.name === name));
+  if (unknown !== undefined) throw lacksDevice(unknown);
+  checkState(devices.every(({ needs = [] }) => needs.every((needed) => devices.includes(needed))), "its devices");
+  return devices;
+}
+
+function restoredSettings(header: Header, choices: RestoreChoices): Settings {
+  const saved = readSavedSettings(header.options);
+  const nvram = choices.settings.nvram ?? header.uefi?.nvram;
+  if (nvram !== undefined && !saved.uefi) throw new SavedStateError("an NVRAM file needs UEFI, and the saved machine has none");
+  return { ...saved, ...choices.settings, nvram: choices.discard ? undefined : nvram };
+}
+
+/** It has a disk for each of the header's drives. The choices have been through `matchOptions`. */
+export async function restoredBlueprint(description: Description, { cpuWasm, choices }: RestoreRequest, library: GuestLibrary): Promise<Blueprint> {
+  const { header, attachments, snapshot } = description;
+  const settings = restoredSettings(header, choices);
+  const name = GUEST_NAMES.find((known) => known === header.boot.value);
+  const given = (lun: number): ImageFile | undefined => choices.disks.flatMap((disk) => (disk.lun === lun && imageFileOf(disk.source)) || [])[0];
+  const guest = name && (await restoreGuest({ ...description, guest: name, given }, library));
+  const files = new FileFinder(attachments, guest?.root);
+  let boot: BootSource;
+  if (guest) boot = { guest };
+  else if (header.boot.case === "kernel") boot = { files: await restoredKernel(header.boot.value, files) };
+  else throw new SavedStateError("the saved machine boots in a way that this version of tabvisor does not know");
+  const disks = restoredDisks(header, files, choices).map((disk) => guest?.onRoot(disk, guest.root) ?? disk);
   return {
-    cpuWasm: options.cpuWasm,
-    memory: machineLayout(Number(header.memory)).ramSize,
-    cpu: options.cpu ?? (header.interpreter ? "interpreter" : "jit"),
-    paravisor: header.paravisor,
-    uefi: header.uefi && { secureBoot: header.uefi.secureBoot, nvram: options.discard ? undefined : (options.nvram ?? header.uefi.nvram) },
-    trace: options.trace,
-    guest,
-    guestRoot,
-    guestFiles,
-    kernel: custom ? await files.bytes(custom.kernel) : new Uint8Array(),
-    kernelName: withoutSecrets(custom?.name ?? ""),
-    initrd: custom?.initrd && (await files.bytes(custom.initrd)),
-    igvm: custom?.igvm && { base: custom.igvm.base === undefined ? undefined : Number(custom.igvm.base) },
-    cmdline: header.cmdline,
-    disks: restoredDisks(header, files, options).map((disk) => guestFiles?.onRoot(disk, guestRoot) ?? disk),
-    shares: restoredShares(header, files, options),
+    cpuWasm,
+    settings: { ...settings, disks, shares: restoredShares(header, files, choices) },
+    devices: restoredDevices(header, settings),
+    boot,
+    origin: snapshot ? "snapshot" : "migration",
   };
 }

@@ -1,10 +1,10 @@
+import { storage } from "../../devices/storage/module.ts";
 import { BlobSink } from "../../disk/convert/blob-sink.ts";
 import type { ImageTarget } from "../../host/host.ts";
 import { MigrationLink } from "../../state/migration-link.ts";
 import { type Following, reportTo } from "../../base/progress-port.ts";
 import type { Original } from "./capture.ts";
-import { migrate } from "./migrate.ts";
-import type { MigrationProgress, MigrationResult } from "../../config/restore-options.ts";
+import { migrate, type MigrationProgress, type MigrationResult } from "./migrate.ts";
 import { saveSnapshot } from "./save.ts";
 
 /** A machine's saves and migrations. They share the dirty bits, so they take turns. */
@@ -29,7 +29,7 @@ export class Transfers {
 
   saveTo(target: ImageTarget): Promise<void> {
     const place = typeof target === "string" ? target : undefined;
-    return this.#inTurn(() => this.#original.hardware.storage.writeOutput(target, (sink) => saveSnapshot(this.#original, sink, place)));
+    return this.#inTurn(() => this.#original.hardware.need(storage).writeOutput(target, (sink) => saveSnapshot(this.#original, sink, place)));
   }
 
   /** Progress goes to `control`. Any message from it cancels the migration. */

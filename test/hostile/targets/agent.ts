@@ -1,7 +1,7 @@
 // What a guest sends on the exec agent's line, while the host runs commands through it.
 
 import assert from "node:assert/strict";
-import { ExecClient } from "../../../src/devices/agent/client.ts";
+import { connectClient } from "../../../src/devices/agent/testing/pair.ts";
 import { encodeFrame, FrameType, VERSION, words } from "../../../src/devices/agent/protocol.ts";
 import type { Random } from "../../cpu/random.ts";
 import { mutate, nearly } from "../mutate.ts";
@@ -20,19 +20,19 @@ export default {
   cases: 30_000,
   reaches: ["running", "ended", "disconnected"],
   prepare: () => async (random, tally) => {
-    const client = new ExecClient(() => {});
+    const { client, receive } = connectClient(() => {});
     const commands: Promise<unknown>[] = [];
     for (let step = 0; step < 100; step++) {
-      if (!client.inspect().connected) client.receive(encodeFrame(FrameType.hello, VERSION));
+      if (!client.inspect().connected) receive(encodeFrame(FrameType.hello, VERSION));
       if (client.inspect().running === 0) commands.push(attempt(() => client.exec("true", { stdin: "input" }), [Error]));
       const bytes = frame(random, commands.length);
       const cut = random.below(bytes.length + 1);
-      for (const part of [bytes.subarray(0, cut), bytes.subarray(cut)]) client.receive(part);
+      for (const part of [bytes.subarray(0, cut), bytes.subarray(cut)]) receive(part);
       const { connected, running } = client.inspect();
       tally(!connected ? "disconnected" : running > 0 ? "running" : "ended");
     }
     // Whatever the guest has said, no call is left waiting.
-    client.stop();
+    client.reset();
     await Promise.all(commands);
     assert.equal(client.inspect().running, 0);
   },

@@ -10,7 +10,7 @@ import { GENERATION_ID_SIZE, GenerationId } from "../../../src/devices/generatio
 import { Power, POWER_PORTS } from "../../../src/devices/power/power.ts";
 import { Rtc, RTC_PORT, RTC_PORT_COUNT } from "../../../src/devices/rtc/rtc.ts";
 import { SerialPort } from "../../../src/devices/serial/serial-port.ts";
-import { GENERATION_ID, IO_APIC_ADDRESS, LOCAL_APIC_ADDRESS } from "../../../src/firmware/acpi/platform.ts";
+import { IO_APIC_ADDRESS, LOCAL_APIC_ADDRESS } from "../../../src/firmware/acpi/platform.ts";
 import { host } from "../../../src/host/node.ts";
 import { HypercallCode } from "../../../src/hv/hypercalls/protocol.ts";
 import { Partition, type Stop } from "../../../src/hv/partition.ts";
@@ -23,6 +23,7 @@ import type { Random } from "../../cpu/random.ts";
 import { mutateState } from "../mutate-state.ts";
 import { edgy, mutateInPlace } from "../mutate.ts";
 import { attempt, type Target } from "../target.ts";
+import { GENERATION_ID_ADDRESS } from "../../../src/devices/generation-id/device.ts";
 
 const PAGE = 4096;
 const RAM = MiB;
@@ -90,7 +91,7 @@ function access(random: Random): Buffer {
       return step(random.pick(["ee", "ee", "ee", "66ef", "ef", "ec", "ec", "ed"]), value, 0, random.pick(random.pick(PORTS)));
     case 6:
     case 7: {
-      const base = random.pick([LOCAL_APIC_ADDRESS + 16 * random.below(0x40), IO_APIC_ADDRESS, IO_APIC_ADDRESS + 16, GENERATION_ID.address + random.below(24), RAM - 2]);
+      const base = random.pick([LOCAL_APIC_ADDRESS + 16 * random.below(0x40), IO_APIC_ADDRESS, IO_APIC_ADDRESS + 16, GENERATION_ID_ADDRESS + random.below(24), RAM - 2]);
       return step(random.pick(["8901", "8901", "8b01", "8801", "488901", "488b01"]), value, base + Number(random.oneIn(10)));
     }
     default:
@@ -124,10 +125,10 @@ export default {
     const onStop = ({ reason, message }: Stop) => assert.notEqual(reason, "failed", message);
     const partition = await Partition.create({ memory, cpuWasm: new Uint8Array(readFileSync(host.cpuLocation())), cpu: "jit", vps: [{ port }], onStop });
     partition.traceHypercalls(threadTrace);
-    const [rtc, power, generationId] = [new Rtc(Date.now), new Power(() => {}), new GenerationId(partition.interruptLine(GENERATION_ID.irq))];
+    const [rtc, power, generationId] = [new Rtc(Date.now), new Power(() => {}), new GenerationId(partition.interruptLine(5))];
     partition.addPorts(RTC_PORT, RTC_PORT_COUNT, rtc);
     for (const each of POWER_PORTS) partition.addPorts(each, 1, power);
-    partition.addMmio(GENERATION_ID.address, GENERATION_ID_SIZE, generationId);
+    partition.addMmio(GENERATION_ID_ADDRESS, GENERATION_ID_SIZE, generationId);
     const serial = partition.uarts.map((uart) => new SerialPort(uart, async () => {}));
     const vmbus = new VmbusServer(partition);
     const program = new Uint8Array(RAM);

@@ -15,11 +15,12 @@ import { checksumOf, Frame, Preamble, Trailer } from "../../../src/state/snapsho
 import { SnapshotPager } from "../../../src/state/snapshot-pager.ts";
 import { SnapshotReader } from "../../../src/state/snapshot-reader.ts";
 import { type Index, RecordSchema } from "../../../src/state/snapshot_pb.ts";
-import { summarize } from "../../../src/state/summary.ts";
+import { summarize } from "../../../src/vmm/snapshot/summary.ts";
 import type { Random } from "../../cpu/random.ts";
 import { mutateState } from "../mutate-state.ts";
 import { mutate } from "../mutate.ts";
 import { attempt, type Target } from "../target.ts";
+import { bootFilesOf } from "../../../src/vmm/blueprint.ts";
 
 const ORIGINAL = readFileSync(new URL("../../fixtures/version-1.tabvisor", import.meta.url));
 const cpuWasm = new Uint8Array(readFileSync(host.cpuLocation()));
@@ -56,24 +57,28 @@ function damaged(random: Random): Blob {
   return new Blob([Buffer.concat([...parts, Trailer.encode({ indexPosition: moves.get(indexPosition), mark })])]);
 }
 
+/** Stands in for the owner's thread: whatever is called on it, at any depth, does nothing. */
+const anything = new Proxy(async () => {}, { get: (_, name) => (name === "then" ? undefined : anything) });
+
 /** The processor is set up but never run, since that would block this thread. */
 async function restore(file: Blob): Promise<void> {
   const [processor, unusedPager] = [new MessageChannel(), new MessageChannel()];
   serveProcessor(processor.port2);
-  const events = new Proxy({} as VmmEvents, { get: () => async () => {} });
+  const events = anything as VmmEvents;
   let vmm: Vmm | undefined;
   let closePartition = () => {};
-  const build: Builder["build"] = async (config) => {
+  const build: Builder["build"] = async (blueprint) => {
     // A real machine's workers end with it. Here nothing would stop the wait loop of one that fails halfway.
-    await prepareBoot(config, machineLayout(config.memory));
-    vmm = await Vmm.create(config, events, processor.port1);
-    const blank = vmm.blank();
-    closePartition = () => blank.partition.close();
-    await new SnapshotPager(blank.partition.memory.shared, await SnapshotReader.open(file, host.openFile)).loadAll();
-    return { ...blank, proceed: () => blank.proceed(true) };
+    await prepareBoot(await bootFilesOf(blueprint), blueprint.settings.cmdline, { layout: machineLayout(blueprint.settings.memory) });
+    vmm = await Vmm.create(blueprint, { events, processor: processor.port1 });
+    const { partition, hardware } = vmm;
+    closePartition = () => partition.close();
+    await new SnapshotPager(partition.memory.shared, await SnapshotReader.open(file, host.openFile)).loadAll();
+    return { partition, hardware, proceed: () => vmm.proceed(true) };
   };
   try {
-    await restoreSnapshot({ events, options: { cpuWasm, cpu: "interpreter", trace: false, disks: [], shares: [] }, build }, file, unusedPager.port1);
+    const choices = { settings: { cpu: "interpreter" }, disks: [], shares: [] } as const;
+    await restoreSnapshot({ library: events, cpuWasm, choices, build }, file, unusedPager.port1);
     query(vmm);
   } finally {
     await vmm?.close();

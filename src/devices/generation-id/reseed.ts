@@ -1,7 +1,7 @@
 // A restored copy starts with the same state of its random number generator as every other copy. A kernel with a driver for the VM
 // generation ID reseeds when it reads the new ID. For Linux without that driver, the only lever that a host has is the clock: Linux
 // reseeds from RDRAND once its seed is older than half its uptime, or than a minute. So the copy's clock is run ahead by that much.
-import type { GenerationId } from "../../devices/generation-id/generation-id.ts";
+import type { GenerationId } from "./generation-id.ts";
 import type { Partition } from "../../hv/partition.ts";
 
 /** The top byte of the guest OS ID that Linux gives the hypervisor. */

@@ -1,7 +1,7 @@
 import { readFileSync } from "node:fs";
 import { expect, test } from "vitest";
 import { FakeGuest, words } from "../../vmbus/testing/fake-guest.ts";
-import { Adder } from "./adder.ts";
+import { Adder } from "./device.ts";
 
 function connect() {
   const [guest, adder] = [new FakeGuest(), new Adder()];
@@ -31,8 +31,8 @@ test("a machine that is saved with both rings full loses no reply", () => {
 
 test("the guide shows this code", () => {
   const read = (path: string) => readFileSync(new URL(path, import.meta.url), "utf8");
-  const sources = ["state.proto", "adder.ts", "adder.test.ts"].map(read);
+  const sources = ["state.proto", "device.ts", "module.ts", "device.test.ts"].map(read);
   const blocks = [...read("../../../docs/adding-a-device.md").matchAll(/^```(?:ts|proto)\n(.*?)^```/gms)].map(([, code]) => code);
-  expect(blocks).toHaveLength(3);
+  expect(blocks).toHaveLength(4);
   for (const [index, block] of blocks.entries()) expect(sources[index]).toContain(block);
 });

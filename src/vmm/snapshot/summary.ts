@@ -1,10 +1,11 @@
-import { PAGE_SIZE } from "../base/size.ts";
-import { withoutSecrets } from "../base/url.ts";
-import { recordedName } from "../disk/identity.ts";
-import { countSectorBytes } from "./sectors.ts";
-import { FORMAT_VERSION } from "./snapshot-format.ts";
-import type { SnapshotReader } from "./snapshot-reader.ts";
-import { type Drive, type File } from "./snapshot_pb.ts";
+import { PAGE_SIZE } from "../../base/size.ts";
+import { withoutSecrets } from "../../base/url.ts";
+import { recordedName } from "../../disk/identity.ts";
+import { countSectorBytes } from "../../state/sectors.ts";
+import { FORMAT_VERSION } from "../../state/snapshot-format.ts";
+import type { SnapshotReader } from "../../state/snapshot-reader.ts";
+import { type Drive, type File } from "../../state/snapshot_pb.ts";
+import { readSavedSettings } from "../../config/saved-options.ts";
 
 export interface DiskSummary {
   lun: number;
@@ -60,6 +61,7 @@ export async function summarize(reader: SnapshotReader): Promise<SnapshotSummary
   for (const chunk of index.chunks) await reader.chunk(chunk);
   const { devices } = await reader.state();
   const { boot, guestBuild } = header;
+  const { memory, cpu, cmdline = "", uefi, secureBoot } = readSavedSettings(header.options);
   const guestFiles = [guestBuild?.kernel, guestBuild?.initrd, guestBuild?.root];
   let carried = true;
   for (const file of guestFiles) carried = !!(file && (await reader.guestFile(file.sha256, Number(file.size)))) && carried;
@@ -67,14 +69,14 @@ export async function summarize(reader: SnapshotReader): Promise<SnapshotSummary
     version: FORMAT_VERSION,
     created: new Date(Number(header.created)).toJSON(),
     size: reader.source.size,
-    memory: Number(header.memory),
+    memory,
     usedMemory: index.chunks.reduce((total, { pages }) => total + pages, 0) * PAGE_SIZE,
-    cpu: header.interpreter ? "interpreter" : "jit",
+    cpu,
     ...(boot.case === "guest" && { guest: boot.value }),
     ...(guestBuild && { build: { kernelRelease: guestBuild.kernelRelease, rootSha256: guestBuild.root?.sha256, carried } }),
     ...(boot.case === "kernel" && boot.value.name && { kernel: withoutSecrets(boot.value.name) }),
-    ...(header.uefi && { uefi: { secureBoot: header.uefi.secureBoot } }),
-    cmdline: header.cmdline,
+    ...(uefi && { uefi: { secureBoot } }),
+    cmdline,
     disks: header.drives.map((drive) => {
       const bases = drive.base.map((file) => ({ name: recordedName(file), size: Number(file.size) }));
       return { lun: drive.lun, disk: describeDrive(drive), size: Number(drive.size), changedBytes: changed.get(drive.lun) ?? 0, bases };

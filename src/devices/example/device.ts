@@ -7,11 +7,13 @@ import type { Channel } from "../../vmbus/channel.ts";
 import type { ChannelHandler, VmbusDevice } from "../../vmbus/device.ts";
 import { PacketType } from "../../vmbus/protocol.ts";
 import { AdderStateSchema } from "./state_pb.ts";
+import type { DeviceContext } from "../device.ts";
+import { vmbus } from "../vmbus/module.ts";
 
 const log = logger("adder");
 const Amount = struct("amount", { value: u64 });
 
-/** The example of docs/adding-a-device.md, which no machine has. It answers each number with the sum so far. */
+/** The example of docs/adding-a-device.md. It answers each number with the sum so far. */
 export class Adder implements VmbusDevice {
   readonly offer = {
     name: "adder",
@@ -39,6 +41,10 @@ export class Adder implements VmbusDevice {
     };
   }
 
+  requests(): number {
+    return this.#counts.requests;
+  }
+
   inspect(): InspectNode {
     return { ...this.#counts };
   }
@@ -54,4 +60,10 @@ export class Adder implements VmbusDevice {
       return 0n;
     }
   }
+}
+
+export function create({ need }: DeviceContext): Adder {
+  const adder = new Adder();
+  need(vmbus).offer(adder);
+  return adder;
 }

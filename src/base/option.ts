@@ -1,0 +1,70 @@
+// An option of a machine is declared once, as an `Option`. Its check and its type in the API, its flag, its parameter in a link, its
+// attribute on the element, its place in a snapshot and its row in the manual all follow from that.
+
+import * as z from "zod";
+
+export interface Option<Input = unknown, Value = unknown> {
+  /** Checks what the user gave, and fills in the default. Its messages continue a sentence that begins with the option's name. */
+  readonly schema: z.ZodType<Value, Input>;
+  /** What the option does, as `--help` and the manual show it: a phrase in the imperative, with no full stop. */
+  readonly help: string;
+  /** What happens without the option, in words. */
+  readonly default?: string;
+  /** How a flag, a link or an attribute spells the value. An "object" has no spelling, and exists only in the API. */
+  readonly kind: "switch" | "text" | "number" | "list" | "object";
+  /** One word for the value, such as "file" or "size". */
+  readonly value?: string;
+  /** The name of its flag and its parameter, if that is not the option's own name with dashes. */
+  readonly textName?: string;
+  /** It makes sense only on the command line, or only in a link. */
+  readonly only?: "flag" | "link";
+  /** A snapshot holds its value. The value must then be plain JSON that the schema accepts again. */
+  readonly saved?: boolean;
+  /** It may also be given with a saved machine. */
+  readonly atRestore?: boolean;
+}
+
+/** By their names in the API. */
+export type OptionTable = Readonly<Record<string, Option>>;
+
+/** What a user may give. */
+export type OptionInputs<Table> = { -readonly [Name in keyof Table]?: Table[Name] extends Option<infer Input> ? Input : never };
+/** What the options are once they have been checked. */
+export type OptionValues<Table> = { readonly [Name in keyof Table]: Table[Name] extends Option<unknown, infer Value> ? Value : never };
+
+type Details = Omit<Option, "schema" | "kind">;
+
+export function defineOption<Input, Value>(option: Option<Input, Value>): Option<Input, Value> {
+  return option;
+}
+
+/** An option that is off unless it is given. */
+export function switchOption(details: Details): Option<boolean, boolean> {
+  return { ...details, kind: "switch", schema: z.boolean("must be true or false").default(false) as z.ZodType<boolean, boolean> };
+}
+
+/** The name of a file that the machine writes: a path in Node, and a name in the site's storage in a browser. */
+export function nameOption(details: Details & { value: string }): Option<string | undefined, string | undefined> {
+  const message = `must be the name of a ${details.value}`;
+  return { ...details, kind: "text", schema: z.string(message).min(1, message).optional() };
+}
+
+export function callbackOption<Callback>(details: Details): Option<Callback | undefined, Callback | undefined> {
+  const schema = z.custom<Callback>((value) => typeof value === "function", "must be a function").optional();
+  return { ...details, kind: "object", value: "function", schema };
+}
+
+/** The name of the option's flag, its parameter in a link, and its attribute. */
+export function textName(name: string, option: Option): string {
+  return option.textName ?? name.replace(/[A-Z]/g, (letter) => `-${letter.toLowerCase()}`);
+}
+
+/** The options that can be spelled as flags, or as the parameters of a link. */
+export function spelledAs(place: "flag" | "link", table: OptionTable): [name: string, option: Option][] {
+  return Object.entries(table).filter(([, { kind, only = place }]) => kind !== "object" && only === place);
+}
+
+export function schemaOf<Table extends OptionTable>(table: Table): z.ZodObject & z.ZodType<OptionValues<Table>> {
+  const shape = Object.fromEntries(Object.entries(table).map(([name, { schema }]) => [name, schema]));
+  return z.strictObject(shape, "must be an object") as z.ZodObject & z.ZodType<OptionValues<Table>>;
+}

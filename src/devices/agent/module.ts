@@ -1,0 +1,81 @@
+import type { Remote } from "comlink";
+import { ConfigError } from "../../base/errors.ts";
+import { HaltError } from "../../base/halt.ts";
+import type { InspectNode } from "../../base/inspect.ts";
+import { defineModule, inFolder, type Owner, type OwnerPart } from "../module.ts";
+import { serial } from "../serial/module.ts";
+import { ExecClient, type ExecOptions, type ExecResult } from "./client.ts";
+import type { CommandLine, GuestProcess, SpawnOptions } from "./command.ts";
+import type { AgentPort } from "./device.ts";
+import type { AgentLine, Notice } from "./line.ts";
+
+export interface CommandApi {
+  /** Runs a command in a built guest, as root. It waits for the guest to boot. */
+  exec(command: CommandLine, options?: ExecOptions): Promise<ExecResult>;
+  /** Starts a command in a built guest, with its input and output as streams of bytes. */
+  spawn(command: CommandLine, options?: SpawnOptions): GuestProcess;
+}
+
+/** The commands that the user is running. */
+export class AgentPart implements OwnerPart {
+  readonly client: ExecClient;
+  readonly #owner: Owner<AgentPort>;
+
+  constructor(owner: Owner<AgentPort>) {
+    // A machine that has stopped ends its commands by itself, so a call that fails has nobody to tell.
+    const call = (action: (line: Remote<AgentLine>) => Promise<void>): void =>
+      void owner.call((port) => action(port.line as unknown as Remote<AgentLine>)).catch(() => undefined);
+    this.#owner = owner;
+    this.client = new ExecClient({
+      // A view would take its whole buffer along to the worker.
+      send: (session, frame) => call((line) => line.send(session, { ...frame, payload: new Uint8Array(frame.payload) })),
+      restartAgent: (session) => call((line) => line.restartAgent(session)),
+    });
+  }
+
+  hear(notices: readonly Notice[]): void {
+    this.client.hear(notices);
+  }
+
+  changed(ended: HaltError | undefined): void {
+    if (ended) this.client.reset(ended);
+  }
+
+  restarted(): void {
+    const { ending } = this.#owner;
+    this.client.reset(ending && new HaltError(ending));
+  }
+
+  nodes(): InspectNode {
+    return { exec: this.client };
+  }
+}
+
+function commandApi(owner: Owner<AgentPort>, { client }: AgentPart): CommandApi {
+  const reach = (): ExecClient => {
+    const halt = owner.halt ?? owner.ending;
+    if (halt) throw new HaltError(halt);
+    if (owner.hasBuiltGuest || client.inspect().connected) return client;
+    throw new ConfigError("commands run only in a built guest: use the console to reach any other");
+  };
+  return {
+    spawn: (command, options) => reach().spawn(command, options),
+    exec: async (command, options) =>
+      reach()
+        .exec(command, options)
+        .catch(async (error: unknown) => {
+          // The caller may end the process as soon as it hears, so it hears when the disks are safe.
+          if (owner.ending && error instanceof HaltError) throw new HaltError(await owner.waitForHalt());
+          throw error;
+        }),
+  };
+}
+
+/** COM2, over which an agent in a built guest runs commands. */
+export const agent = defineModule({
+  name: "com2",
+  code: inFolder<AgentPort>("agent"),
+  needs: [serial],
+  part: (owner) => new AgentPart(owner),
+  api: commandApi,
+});

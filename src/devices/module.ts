@@ -1,0 +1,81 @@
+// A device is one folder, and has two halves.
+//
+// Its module.ts declares the device: its name, its options, the devices that it depends on, and what it adds to `Machine`. Every thread
+// loads that file, so it imports nothing large.
+//
+// Its device.ts makes the device itself (see device.ts in this folder). Only the VMM worker loads that, and only if the machine has
+// the device. registry.ts lists the modules.
+
+import type { Remote } from "comlink";
+import type { Halt, HaltError } from "../base/halt.ts";
+import type { InspectNode } from "../base/inspect.ts";
+import type { OptionTable, OptionValues } from "../base/option.ts";
+import type { FileInput } from "../disk/input.ts";
+
+/** Names the folder whose device.ts makes an `Instance`. */
+export interface DeviceCode<Instance> {
+  readonly folder: string;
+  /** It is never set. It only carries the type. */
+  readonly instance?: Instance;
+}
+
+export function inFolder<Instance>(folder: string): DeviceCode<Instance> {
+  return { folder };
+}
+
+/** What a device's API and its part may use of the thread that owns the machine. */
+export interface Owner<Instance> {
+  /** Calls the device in the VMM worker. It rejects if the machine lacks the device, or has been stopped. */
+  call<Result>(action: (device: Remote<Instance>) => Result): Promise<Awaited<Result>>;
+  /** Why the guest has ended, if it has. */
+  readonly halt: Halt | undefined;
+  /** Why the machine is being stopped, if it is. The guest may still be writing out its cache. */
+  readonly ending: Halt | undefined;
+  waitForHalt(): Promise<Halt>;
+  readonly hasBuiltGuest: boolean;
+  /** Resolves once whoever started the machine has it, and has had the time to listen to it. */
+  readonly handedOut: Promise<void>;
+  readFile(file: FileInput): Promise<Uint8Array<ArrayBuffer>>;
+  /** Reads a file that the default guest's builder has put beside that guest. */
+  readBuiltFile(name: string): Promise<Uint8Array<ArrayBuffer>>;
+  /** Starts a paravisor's worker, which ends with the machine at the latest. Only the owner's thread can start workers. */
+  startParavisor(port: MessagePort, onDeath: (error: Error) => void, module?: string): { terminate(): Promise<void> };
+}
+
+/** The state that a device keeps on the owner's thread. The device can call its methods. Nothing here goes into a snapshot. */
+export interface OwnerPart {
+  /** The guest has ended for this reason. Without a reason, it is running or paused. */
+  changed?(ended: HaltError | undefined): void;
+  /** The guest is about to boot again. */
+  restarted?(): void;
+  /** Nodes for the top of the inspect tree. */
+  nodes?(): InspectNode;
+}
+
+export interface DeviceModule<Instance = unknown, Options extends OptionTable = OptionTable, Part = unknown, Api = unknown> {
+  /** Its name in the inspect tree and in snapshots, which can therefore never change. */
+  readonly name: string;
+  readonly code: DeviceCode<Instance>;
+  /** The devices that it cannot work without. They are made, reset and closed before it, and restored after it. */
+  readonly needs?: readonly DeviceModule[];
+  /** Devices that have the same place in the order, if the machine has them. */
+  readonly after?: readonly DeviceModule[];
+  readonly options?: Options;
+  /** Refuses options that contradict each other, and gives the values that others imply. */
+  complete?(options: OptionValues<Options>): Partial<OptionValues<Options>>;
+  /** Without this, every machine has the device. */
+  isPresent?(options: OptionValues<Options>): boolean;
+  /** The error that its API gives on a machine that lacks it. */
+  readonly missing?: string;
+  /** The device boots the guest, in place of the kernel loader. */
+  readonly isFirmware?: boolean;
+  part?(owner: Owner<Instance>): Part & OwnerPart;
+  /** Gives the members that `Machine` gets. */
+  api?(owner: Owner<Instance>, part: Part, options: OptionValues<Options>): Api;
+}
+
+export function defineModule<Instance, Options extends OptionTable = Record<never, never>, Part = unknown, Api = unknown>(
+  module: DeviceModule<Instance, Options, Part, Api>,
+): DeviceModule<Instance, Options, Part, Api> {
+  return module;
+}

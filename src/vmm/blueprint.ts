@@ -1,0 +1,46 @@
+// All that a machine is built from. A start and a restore each make a blueprint, and nothing changes it afterwards.
+
+import { devicesFor } from "../config/devices.ts";
+import type { Settings } from "../config/options.ts";
+import type { DeviceContext } from "../devices/device.ts";
+import type { DeviceModule } from "../devices/module.ts";
+import type { GuestLibrary } from "../guests/build.ts";
+import type { GuestFiles } from "./builds/guest-files.ts";
+import { chooseBuild, rootDisk } from "./builds/kept-root.ts";
+import type { BootFiles, MachineFacts, StartRequest } from "./protocol.ts";
+
+const DEFAULT_CMDLINE = "console=ttyS0";
+
+/** A built guest's kernel is found when it is needed, which for a restored one is only at a reboot. */
+export type BootSource = { guest: GuestFiles; files?: undefined } | { guest?: undefined; files: BootFiles };
+
+export interface Blueprint {
+  readonly cpuWasm: Uint8Array<ArrayBuffer>;
+  /** A built guest's root is among the disks, and the command line is the one that the kernel gets. */
+  readonly settings: Settings;
+  /** In the order of their dependencies. */
+  readonly devices: readonly DeviceModule[];
+  readonly boot: BootSource;
+  readonly origin: DeviceContext["origin"];
+}
+
+export async function bootFilesOf({ boot }: Blueprint): Promise<BootFiles> {
+  return boot.files ?? boot.guest.kernel();
+}
+
+export function factsOf({ settings, devices, boot }: Blueprint): MachineFacts {
+  return { settings, devices: devices.map(({ name }) => name), hasBuiltGuest: boot.guest !== undefined };
+}
+
+export async function newBlueprint({ cpuWasm, settings, boot }: StartRequest, library: GuestLibrary): Promise<Blueprint> {
+  const common = { cpuWasm, devices: devicesFor(settings), origin: "start" } as const;
+  if (!("guest" in boot)) {
+    const cmdline = settings.cmdline ?? (boot.igvm || boot.kernel.length === 0 ? "" : DEFAULT_CMDLINE);
+    return { ...common, settings: { ...settings, cmdline }, boot: { files: boot } };
+  }
+  const guest = await chooseBuild(boot, library);
+  // A root that was found by itself learns its command line from the kernel that suits it.
+  await guest.matchingKernel();
+  const cmdline = settings.cmdline ?? guest.build.cmdline ?? boot.installed?.build.cmdline ?? "";
+  return { ...common, settings: { ...settings, cmdline, disks: [rootDisk(guest, boot.keep), ...settings.disks] }, boot: { guest } };
+}
