@@ -27,12 +27,17 @@ export async function writeAll(file: OpenFile, bytes: Uint8Array, position: numb
   for (let done = 0; done < bytes.length; ) done += await file.write(bytes.subarray(done), position + done);
 }
 
+/** Whether a call failed because its path leads nowhere. */
+export function isMissing(error: unknown): boolean {
+  return error instanceof VolumeError && (error.code === "ENOENT" || error.code === "ENOTDIR");
+}
+
 /** Undefined for a file that has gone since it was listed. */
 export async function lstatIfThere(volume: Volume, path: VolumePath): Promise<Stat | undefined> {
   try {
     return await volume.lstat(path);
   } catch (error) {
-    if (error instanceof VolumeError && (error.code === "ENOENT" || error.code === "ENOTDIR")) return undefined;
+    if (isMissing(error)) return undefined;
     throw error;
   }
 }

@@ -3,7 +3,8 @@ import { Pacer } from "../../base/pacer.ts";
 import { alignUp, MiB } from "../../base/size.ts";
 import { constants, typeOf, VolumeError } from "../../volume/linux.ts";
 import { encodeName } from "../../volume/names.ts";
-import { lstatIfThere, writeAll } from "../../volume/whole-files.ts";
+import type { Path, Stat } from "../../volume/store.ts";
+import { isMissing, writeAll } from "../../volume/whole-files.ts";
 import { callerWho } from "./attribute-operations.ts";
 import { Dirent, EntryOut, FallocateIn, HandleIn, Size, TRANSFER_LOCK_OWNER, TransferIn, WRITE_CACHE, WRITE_KILL_SUIDGID } from "./protocol.ts";
 import type { Operation, Operations, Request } from "./request.ts";
@@ -18,7 +19,7 @@ const DOTS = [".", ".."];
 async function readDirectory(request: Request, session: Session, plus: boolean): Promise<Uint8Array | void> {
   const { handle: id, offset, size } = request.take(TransferIn);
   const handle = session.handle(id);
-  const path = (await session.locator.find(handle.node))?.path;
+  let path = (await session.locator.find(handle.node))?.path;
   // A directory that has been removed is empty.
   if (!path) return;
   const listing = (offset > 0 && handle.listing) || (await session.list(id));
@@ -30,7 +31,14 @@ async function readDirectory(request: Request, session: Session, plus: boolean):
     const direntAt = used + (plus ? EntryOut.size : 0);
     const end = alignUp(direntAt + Dirent.size + bytes.length, 8);
     if (end > space.length) break;
-    const stat = await lstatIfThere(session.volume, name === "." ? path : name === ".." ? path.slice(0, -1) : [...path, name]);
+    const look = (directory: Path): Promise<Stat> => {
+      path = directory;
+      return session.volume.lstat(name === "." ? directory : name === ".." ? directory.slice(0, -1) : [...directory, name]);
+    };
+    // An entry that is not there has been removed, unless the whole directory has just moved.
+    const stat = await look(path)
+      .catch(() => session.locator.within(handle.node, look))
+      .catch((error: unknown) => (isMissing(error) ? undefined : Promise.reject(error)));
     if (!stat) continue;
     space.fill(0, used, end);
     Dirent.write(space, { id: stat.id, next: index + 1, nameLength: bytes.length, type: typeOf(stat) >> 12 }, direntAt);

@@ -1,7 +1,7 @@
 import { constants, typeOf, VolumeError } from "../../volume/linux.ts";
 import type { Path, Stat } from "../../volume/store.ts";
 import type { Volume } from "../../volume/volume.ts";
-import { lstatIfThere } from "../../volume/whole-files.ts";
+import { isMissing, lstatIfThere } from "../../volume/whole-files.ts";
 import { hasMovedTo, type Node, type Nodes, type Place } from "./nodes.ts";
 import { search } from "./search.ts";
 
@@ -11,12 +11,12 @@ export interface Located {
 }
 
 /** How often a request is tried when the host keeps moving its directory away under it. */
-const MAX_ATTEMPTS = 8;
+const MAX_ATTEMPTS = 32;
 /**
- * A search can miss a file that moves meanwhile, and a file can leave the volume and come back, so a failure is never final. A quick
- * search is repeated at once. After a slow one there is a rest of many times its length.
+ * A search can miss a file that moves meanwhile, and a file can leave the volume and come back, so a failure is never final. A small
+ * search is repeated at once. After a large one there is a rest of many times its length.
  */
-const QUICK_SEARCH_MS = 20;
+const SMALL_SEARCH_ENTRIES = 1000;
 const REST_PER_SEARCH = 50;
 
 /** ESTALE makes Linux look the path up again. */
@@ -44,18 +44,18 @@ export class Locator {
     let found = await this.#underKnownName(node);
     const start = performance.now();
     if (found || node.isGone || !node.identity || start < (node.nextSearch ?? 0)) return found;
-    let mayRepeat = true;
-    for (let attempt = 0; !found && attempt < MAX_ATTEMPTS; attempt++) {
+    for (let attempt = 0, misses = 0; !found && attempt < MAX_ATTEMPTS && misses < 2; attempt++) {
       const parent = node.places[0]?.parent ?? node.lostFrom;
-      const path = await search(this.#volume, (parent && this.#nodes.pathOf(parent)) ?? [], (stat) => hasMovedTo(node, stat));
+      const { path, entries } = await search(this.#volume, (parent && this.#nodes.pathOf(parent)) ?? [], (stat) => hasMovedTo(node, stat));
       if (path) await this.#learn(path);
-      else if (!mayRepeat || performance.now() - start > QUICK_SEARCH_MS) break;
-      mayRepeat = path !== undefined;
       found = await this.#underKnownName(node);
+      if (path || found) continue;
+      misses++;
+      if (entries <= SMALL_SEARCH_ENTRIES) continue;
+      node.nextSearch = performance.now() + REST_PER_SEARCH * (performance.now() - start);
+      break;
     }
     found ??= await this.#successor(node);
-    const end = performance.now();
-    if (!found && end - start > QUICK_SEARCH_MS) node.nextSearch = end + REST_PER_SEARCH * (end - start);
     return found;
   }
 
@@ -72,14 +72,18 @@ export class Locator {
     throw new VolumeError("ENOENT");
   }
 
-  /** Calls `use` with the path of a name. If the directory has moved in the meantime, it is called again with the new path. */
-  async at<Result>({ parent, name }: Place, use: (path: Path) => Promise<Result>): Promise<Result> {
+  at<Result>({ parent, name }: Place, use: (path: Path) => Promise<Result>): Promise<Result> {
+    return this.within(parent, (directory) => use([...directory, name]));
+  }
+
+  /** Calls `use` with the path of a directory. If that has moved in the meantime, `use` is called again with the new path. */
+  async within<Result>(parent: Node, use: (path: Path) => Promise<Result>): Promise<Result> {
     let directory = await this.#directory(parent);
     for (let attempt = 1; ; attempt++) {
       try {
-        return await use([...directory, name]);
+        return await use(directory);
       } catch (error) {
-        if (!(error instanceof VolumeError) || !["ENOENT", "ENOTDIR"].includes(error.code) || attempt === MAX_ATTEMPTS) throw error;
+        if (!isMissing(error) || attempt === MAX_ATTEMPTS) throw error;
         const before = directory;
         directory = await this.#directory(parent);
         if (directory.join("/") === before.join("/")) throw error;

@@ -4,6 +4,7 @@ import type { Caller } from "../../volume/attributes.ts";
 import { constants, isFile, O_ACCMODE, VolumeError } from "../../volume/linux.ts";
 import type { OpenFile } from "../../volume/open-file.ts";
 import type { Path, Stat } from "../../volume/store.ts";
+import { isMissing } from "../../volume/whole-files.ts";
 import { callerWho } from "./attribute-operations.ts";
 import { stale } from "./locator.ts";
 import type { Node, Place } from "./nodes.ts";
@@ -98,8 +99,10 @@ export const OPEN_OPERATIONS: Operations = {
   /** A working directory that has been removed can still be opened. */
   async OPENDIR(request, session) {
     const node = session.nodes.get(request.node);
-    const found = await session.locator.find(node);
-    const file = found && (await session.volume.open(found.path, O_DIRECTORY));
+    const file = await session.locator.within(node, (path) => session.volume.open(path, O_DIRECTORY)).catch((error: unknown) => {
+      if (!isMissing(error)) throw error;
+      return undefined;
+    });
     return OpenOut.encode({ handle: session.add({ node, file, flags: O_DIRECTORY }), flags: OPENED_NO_FLUSH });
   },
 
@@ -114,8 +117,8 @@ export const OPEN_OPERATIONS: Operations = {
   /** The handle counts as readable whatever the guest asks for, so that a snapshot keeps the bytes for a later link. */
   async TMPFILE(request, session) {
     const { mode } = request.take(CreateIn);
-    const place = { parent: session.nodes.get(request.node), name: "" };
-    const creating = session.locator.at(place, (path) => createNameless(session.volume, path.slice(0, -1), { ...request.owner, mode }));
+    const directory = session.nodes.get(request.node);
+    const creating = session.locator.within(directory, (path) => createNameless(session.volume, path, { ...request.owner, mode }));
     return createdReply(session, undefined, await withStat(creating), O_RDWR);
   },
 };
