@@ -119,7 +119,8 @@ describe.each(["share", "memory"])("on %s", (tag) => {
 
   test("a name that the host makes, replaces, retypes or removes shows at once, and an open file stays itself", async (context) => {
     const { sh, host } = await setUp(context);
-    const look = "if [ -d name ]; then echo directory; elif [ -x name ]; then echo program; elif [ -e name ]; then read x < name; echo $x; fi";
+    const look = `if [ -d name ]; then echo directory; elif [ -x name ]; then echo program
+      elif [ -e name ]; then read x < name; echo $x; fi`;
     const padding = "\n".repeat(10_000);
     for (let round = 0; round < 3; round++) {
       expect(await sh(look)).toBe("");
@@ -152,7 +153,7 @@ describe.each(["share", "memory"])("on %s", (tag) => {
     expect(await sh("ls; touch new")).toBe("touch: new: No such file or directory\n");
   });
 
-  test("a mapped page that is written back keeps what the host wrote to its other bytes, and does not undo a truncation", async (context) => {
+  test("writing a mapped page back undoes neither the host's writes to its other bytes nor a truncation", async (context) => {
     const { sh, host } = await setUp(context);
     await host.write("file", ".".repeat(20));
     await sh("tool map file; echo -n @", "");
@@ -172,7 +173,8 @@ describe.each(["share", "memory"])("on %s", (tag) => {
     const { sh, host } = await setUp(context);
     const mount = "mount -t overlay o -o lowerdir=lower,upperdir=upper,workdir=work,redirect_dir=on $m";
     const survey = "(cd $m; find . -mindepth 1 | sort | xargs stat -c '%n %u %a'; cat edited renamed); umount $m";
-    const expected = ["./dir 0 755", "./edited 7 600", "./moved 0 755", "./moved/inner 0 644", "./renamed 0 644", "edited", "more", "old", ""];
+    const names = ["./dir 0 755", "./edited 7 600", "./moved 0 755", "./moved/inner 0 644", "./renamed 0 644"];
+    const expected = [...names, "edited", "more", "old", ""];
     await sh(`m=$(mktemp -d); mkdir -p lower/dir lower/tree upper work; modprobe overlay; dmesg -c > /dev/null
       for f in edited deleted old dir/hidden tree/inner; do echo $f > lower/$f; done; chown 7 lower/edited`);
     const changes = "echo more >> edited; chmod 600 edited; rm deleted; mv old renamed; rm -r dir; mkdir dir; mv tree moved";
@@ -210,7 +212,8 @@ test("after a restore, a renamed log and working directory are followed, and a m
 
 // This ends the machine, so it comes last.
 test("a mapped page that does not fit fails a save and the stop", async () => {
-  await vm.exec("cd /mnt/memory; truncate -s 4096 sparse; cat /dev/zero > filler; while echo > small$((++i)); do :; done; echo | tool map sparse");
+  await vm.exec(`cd /mnt/memory; truncate -s 4096 sparse; cat /dev/zero > filler
+    while echo > small$((++i)); do :; done; echo | tool map sparse`);
   const lost = /share "memory" did not reach its file: ENOSPC/;
   await expect(vm.save()).rejects.toThrow(lost);
   await expect(vm.stop()).rejects.toThrow(lost);

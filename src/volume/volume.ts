@@ -215,7 +215,8 @@ export class LocalVolume {
       checkRename(from, to, flags & ~RENAME_WHITEOUT);
       if (from.stat?.id === to.stat?.id) return;
       if (flags === RENAME_EXCHANGE) return this.#store.exchange(from.path, to.path);
-      await this.#store.rename(from.path, to.path, flags & RENAME_WHITEOUT ? await this.#newInode(from.path, S_IFCHR, { mode: 0 }) : undefined);
+      const whiteout = flags & RENAME_WHITEOUT ? await this.#newInode(from.path, S_IFCHR, { mode: 0 }) : undefined;
+      await this.#store.rename(from.path, to.path, whiteout);
     });
   }
 

@@ -6,7 +6,17 @@ import { encodeName } from "../../volume/names.ts";
 import type { Path, Stat } from "../../volume/store.ts";
 import { isMissing, writeAll } from "../../volume/whole-files.ts";
 import { callerWho } from "./attribute-operations.ts";
-import { Dirent, EntryOut, FallocateIn, HandleIn, Size, TRANSFER_LOCK_OWNER, TransferIn, WRITE_CACHE, WRITE_KILL_SUIDGID } from "./protocol.ts";
+import {
+  Dirent,
+  EntryOut,
+  FallocateIn,
+  HandleIn,
+  Size,
+  TRANSFER_LOCK_OWNER,
+  TransferIn,
+  WRITE_CACHE,
+  WRITE_KILL_SUIDGID,
+} from "./protocol.ts";
 import type { Operation, Operations, Request } from "./request.ts";
 import type { Session } from "./session.ts";
 

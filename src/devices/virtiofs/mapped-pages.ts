@@ -85,7 +85,9 @@ export class MappedPages {
   }
 
   save(): SavedPage[] {
-    return [...this.#files].flatMap(([node, pages]) => [...pages].map(([index, bytes]) => ({ node: BigInt(node), index: BigInt(index), bytes })));
+    return [...this.#files].flatMap(([node, pages]) =>
+      [...pages].map(([index, bytes]) => ({ node: BigInt(node), index: BigInt(index), bytes })),
+    );
   }
 
   /** For pages of files that are watched again. */

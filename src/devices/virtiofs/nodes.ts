@@ -169,7 +169,9 @@ export class Nodes {
     const nodes = [...this.#byId.values()].slice(1).map(({ id, lookups, places, identity }) => ({
       id: BigInt(id),
       lookups: BigInt(lookups),
-      places: places.filter(({ parent }) => this.has(parent)).map(({ parent, name }) => ({ parent: BigInt(parent.id), name: encodeName(name) })),
+      places: places
+        .filter(({ parent }) => this.has(parent))
+        .map(({ parent, name }) => ({ parent: BigInt(parent.id), name: encodeName(name) })),
       identity,
     }));
     return { nodes, nextNode: BigInt(this.#nextId), root: this.root.identity };

@@ -111,7 +111,8 @@ export const OPEN_OPERATIONS: Operations = {
     const place = request.place(session);
     const options = { ...request.owner, ...callerWho(openFlags & OPEN_KILL_SUIDGID), mode };
     const wanted = accessFor(flags) | (flags & (O_TRUNC | O_EXCL)) | O_CREAT;
-    return createdReply(session, place, await withStat(session.locator.at(place, (path) => session.volume.open(path, wanted, options))), flags);
+    const creating = session.locator.at(place, (path) => session.volume.open(path, wanted, options));
+    return createdReply(session, place, await withStat(creating), flags);
   },
 
   /** The handle counts as readable whatever the guest asks for, so that a snapshot keeps the bytes for a later link. */

@@ -11,7 +11,12 @@ import { writeAll } from "../../volume/whole-files.ts";
 const { O_RDWR, O_CREAT, O_EXCL, RENAME_NOREPLACE } = constants;
 
 /** Makes a file under a temporary name, which `finish` has to remove or change. */
-async function create(volume: Volume, directory: Path, options: CreateOptions, finish: (file: OpenFile, path: Path) => Promise<void>): Promise<OpenFile> {
+async function create(
+  volume: Volume,
+  directory: Path,
+  options: CreateOptions,
+  finish: (file: OpenFile, path: Path) => Promise<void>,
+): Promise<OpenFile> {
   const path = temporaryPath(directory);
   const file = await volume.open(path, O_RDWR | O_CREAT | O_EXCL, options);
   try {

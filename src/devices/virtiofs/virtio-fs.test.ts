@@ -126,7 +126,8 @@ test("a mapped page that cannot be stored fails every later flush, and a refused
   const driver = await new Driver(volume).start();
   const handle = await driver.create("file", "text");
   await volume.truncate("file", 2 ** 20);
-  const write = (flags) => driver.call(Opcode.WRITE, 0, TransferIn.encode({ handle, offset: 2 ** 20 - 4096, size: 4096, flags }), new Uint8Array(4096));
+  const write = (flags) =>
+    driver.call(Opcode.WRITE, 0, TransferIn.encode({ handle, offset: 2 ** 20 - 4096, size: 4096, flags }), new Uint8Array(4096));
   expect(await write(0)).toBe(28);
   await driver.device.flush();
   expect(await write(WRITE_CACHE)).toBe(28);

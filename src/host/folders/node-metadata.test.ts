@@ -6,7 +6,8 @@ import { constants, openVolume } from "../../volume.ts";
 import { scratchShare } from "../../volume/testing/volumes.ts";
 
 const { O_RDWR, S_IFIFO, S_IFREG, S_IFCHR, RENAME_EXCHANGE, RENAME_WHITEOUT } = constants;
-const fixture = (version) => fs.readFileSync(new URL(`../../../test/fixtures/share-metadata-version-${version}.json`, import.meta.url), "utf8");
+const fixture = (version) =>
+  fs.readFileSync(new URL(`../../../test/fixtures/share-metadata-version-${version}.json`, import.meta.url), "utf8");
 
 afterEach(() => void vi.restoreAllMocks());
 
@@ -56,7 +57,10 @@ describe.each(Object.keys(HOSTS))("on a host %s", (host) => {
     fs.renameSync(join(folder, "d"), join(folder, "e"));
     const again = await openVolume(folder);
     expect((await again.lstat("e")).uid).toBe(5);
-    expect(await again.readdir("e")).toMatchObject([{ name: "fifo", uid: 6, mode: S_IFIFO | 0o600 }, { name: "file", uid: 7, mode: S_IFREG | 0o640 }]);
+    expect(await again.readdir("e")).toMatchObject([
+      { name: "fifo", uid: 6, mode: S_IFIFO | 0o600 },
+      { name: "file", uid: 7, mode: S_IFREG | 0o640 },
+    ]);
   });
 
   test("a file that takes over an inode has nothing of the dead file's", async () => {

@@ -111,8 +111,11 @@ export class FolderStore implements Store {
       this.#unsynced.add(host, path);
       return hasBirthTime(host) ? change() : this.#metadata.follow(file.stat(), file, change);
     };
-    const write = (to: number, source: Uint8Array, position?: number): number =>
-      changing(() => transfer(source.length, (done, rest) => fs.writeSync(to, source, done, rest, position === undefined ? null : position + done)));
+    const write = (to: number, source: Uint8Array, position?: number): number => {
+      const step = (done: number, rest: number): number =>
+        fs.writeSync(to, source, done, rest, position === undefined ? null : position + done);
+      return changing(() => transfer(source.length, step));
+    };
     let appender: number | undefined;
     return {
       ...inode,
