@@ -26,17 +26,19 @@ const MIN_ZOOM = 0.7;
 const MAX_ZOOM = 2.1;
 
 function zoom(factor: number): void {
-  const next = view.state.zoom * factor;
-  if (next >= MIN_ZOOM && next <= MAX_ZOOM) view.set({ zoom: next });
+  const next = view.zoom.value * factor;
+  if (next >= MIN_ZOOM && next <= MAX_ZOOM) view.zoom.value = next;
 }
 
 function stepPanel(step: number): void {
   const ids = [NO_PANEL, ...PANELS.map(({ id }) => id)];
-  view.showPanel(ids.at((Math.max(0, ids.indexOf(view.state.panel)) + step) % ids.length)!);
+  view.showPanel(ids.at((Math.max(0, ids.indexOf(view.panel.value)) + step) % ids.length)!);
 }
 
 function run(): unknown {
-  const { vm, status, options } = session.state;
+  const vm = session.vm.value;
+  const status = session.status.value;
+  const options = session.options.value;
   if (status === "loading") return undefined;
   if (!vm || status === "stopped") return session.start(options, { link: false }).catch((error: unknown) => offerWayOn(options, error));
   if (status === "running") return vm.pause();
@@ -48,7 +50,7 @@ let shuttingDown: Machine | undefined;
 
 /** As on a real computer: one press asks the guest, and a second cuts the power. So does one, if no guest listens. */
 async function power(): Promise<unknown> {
-  const { vm } = session.state;
+  const vm = session.vm.value;
   if (!vm || vm.halt) return run();
   if (vm === shuttingDown || (await vm.health()) !== "ok") return vm.stop();
   shuttingDown = vm;
@@ -70,20 +72,20 @@ function toggleConsoleFocus(): void {
 
 export const ACTIONS = {
   run: { label: "Pause or run", key: "R", run },
-  reset: { label: "Reset", key: "B", needsChord: true, run: () => session.state.vm?.reset() },
+  reset: { label: "Reset", key: "B", needsChord: true, run: () => session.vm.value?.reset() },
   power: { label: "Power off or on", key: "O", needsChord: true, run: power },
-  machine: { label: "Change the machine", key: "M", run: () => view.set({ dialog: <MachineDialog /> }) },
+  machine: { label: "Change the machine", key: "M", run: () => view.showDialog(<MachineDialog />) },
   console: { label: "Go to the console, or leave it", key: "C", run: toggleConsoleFocus },
-  tour: { label: "Start or end the tour", key: "T", run: () => (player.state.tour ? player.close() : openBuiltInTour()) },
-  present: { label: "Presenter mode", key: "P", run: () => view.present(!view.state.presenting) },
-  theme: { label: "Light or dark", key: "L", run: () => view.prefer({ theme: view.state.theme === "dark" ? "light" : "dark" }) },
+  tour: { label: "Start or end the tour", key: "T", run: () => (player.tour.value ? player.close() : openBuiltInTour()) },
+  present: { label: "Presenter mode", key: "P", run: () => view.present(!view.presenting.value) },
+  theme: { label: "Light or dark", key: "L", run: () => view.preferTheme(view.theme.value === "dark" ? "light" : "dark") },
   larger: { label: "Larger type", key: "=", code: "Equal", run: () => zoom(ZOOM_STEP) },
   smaller: { label: "Smaller type", key: "-", code: "Minus", run: () => zoom(1 / ZOOM_STEP) },
   nextPanel: { label: "Next panel", key: ".", code: "Period", run: () => stepPanel(1) },
   previousPanel: { label: "Previous panel", key: ",", code: "Comma", run: () => stepPanel(-1) },
   allPanels: { label: "All panels", key: "A", run: () => view.showPanel(ALL_PANELS) },
   noPanel: { label: "The console alone", key: "0", run: () => view.showPanel(NO_PANEL) },
-  help: { label: "Keys and help", key: "H", run: () => view.set({ dialog: <HelpDialog actions={allActions()} /> }) },
+  help: { label: "Keys and help", key: "H", run: () => view.showDialog(<HelpDialog actions={allActions()} />) },
 } satisfies Record<string, Action>;
 
 /** The actions, and a digit for each of the first nine panels. */
@@ -108,12 +110,12 @@ function stepOf({ key, shiftKey, altKey }: KeyboardEvent, typing: boolean): numb
 }
 
 function actionFor(event: KeyboardEvent): Action["run"] | undefined {
-  if (event.ctrlKey || event.metaKey || view.state.dialog) return undefined;
+  if (event.ctrlKey || event.metaKey || view.dialog.value) return undefined;
   const target = event.target as Element;
   const typing = target.matches("input:not([type=checkbox]), textarea, select");
   const step = stepOf(event, typing);
-  if (step && player.state.tour) return () => player.go(player.state.index + step);
-  if (step && view.state.presenting && (event.key in PAGE_STEPS || !target.matches("[role=tab]"))) return () => stepPanel(step);
+  if (step && player.tour.value) return () => player.go(player.index.value + step);
+  if (step && view.presenting.value && (event.key in PAGE_STEPS || !target.matches("[role=tab]"))) return () => stepPanel(step);
   const action = allActions().find((each) => matches(each, event));
   if (event.altKey) return event.shiftKey ? action?.run : undefined;
   return typing || action?.needsChord ? undefined : action?.run;

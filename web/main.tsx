@@ -37,7 +37,7 @@ async function siteMachine(): Promise<MachineOptions | SavedMachine | TokenError
 }
 
 function startSaved({ restore, options = {}, ...rest }: SavedMachine): Promise<void> {
-  session.set({ options });
+  session.options.value = options;
   return session.startSaved((listeners) => restoreAsking(restore, { ...rest, ...listeners }));
 }
 
@@ -55,7 +55,7 @@ async function followLink(): Promise<boolean> {
     }
   } catch (error) {
     // The user has started another machine meanwhile.
-    if (session.state.status !== "failed" && session.hasStarted) return true;
+    if (session.status.value !== "failed" && session.hasStarted) return true;
     session.notify(`This is the default machine, because the link's did not start: ${errorMessage(error)}`, "error");
   }
   changeQuery((query) => writeLink(query, {}));
@@ -69,7 +69,7 @@ async function startSiteMachine(options: MachineOptions | SavedMachine | TokenEr
     try {
       return void (await session.start({ ...options, keep: ROOT_LAYER }, { link: false }));
     } catch (error) {
-      if (session.state.status !== "failed") throw error;
+      if (session.status.value !== "failed") throw error;
       if (layerAtFault(options, error)) return offerWayOn({ ...options, keep: ROOT_LAYER }, error);
       session.notify(`This machine does not keep its changes: ${errorMessage(error)}`, "error");
     }
@@ -92,12 +92,13 @@ async function startMachine(): Promise<void> {
   if ((await followTour(new URLSearchParams(location.search))) || received || (await followLink())) return;
   const options = await fallback;
   // The user may have been quicker.
-  if (!session.hasStarted || session.state.status === "failed") await startSiteMachine(options);
+  if (!session.hasStarted || session.status.value === "failed") await startSiteMachine(options);
 }
 
 /** What only the tour needs must not delay a built guest's first prompt. */
 async function afterFirstPrompt(): Promise<void> {
-  const { vm, options } = session.state;
+  const vm = session.vm.value;
+  const options = session.options.value;
   if (!vm || options.kernel || options.igvm) return;
   const watching = new AbortController();
   await new Typist(vm, AbortSignal.any([watching.signal, AbortSignal.timeout(PROMPT_WAIT_MS)])).prompt().catch(() => undefined);
@@ -111,7 +112,7 @@ async function boot(): Promise<void> {
   const missing = host.missingFeatures();
   if (missing.length > 0) return session.fail(missing.join(" "));
   await session.attempt(startMachine);
-  session.set({ offlineReady: (await keepOffline("boot")) || (await afterFirstPrompt().then(() => keepOffline("all"))) });
+  session.offlineReady.value = (await keepOffline("boot")) || (await afterFirstPrompt().then(() => keepOffline("all")));
 }
 
 render(<App />, document.getElementById("app")!);

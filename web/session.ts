@@ -1,9 +1,9 @@
+import { batch, signal } from "@preact/signals";
 import { errorMessage } from "../src/base/errors.ts";
 import { type Halt, Machine, type MachineOptions, type MachineState, type Progress, type ReceiveOptions } from "../src/index.ts";
 import { parseOptions } from "../src/config/options.ts";
 import { writeLink } from "./link.ts";
 import { stir } from "./pace.ts";
-import { Store } from "./store.ts";
 import { changeQuery } from "./view.ts";
 
 declare global {
@@ -18,19 +18,7 @@ export interface Notice {
   kind: "info" | "error";
 }
 
-export interface SessionState {
-  /** What `vm` was started with, and what the power button starts next. */
-  options: MachineOptions;
-  vm?: Machine;
-  status: MachineState | "loading" | "failed";
-  halt?: Halt;
-  progress?: Progress;
-  /** Why no machine could start. */
-  failure?: string;
-  notices: readonly Notice[];
-  /** Whether the next visit would boot with no network. */
-  offlineReady: boolean;
-}
+export type SessionStatus = MachineState | "loading" | "failed";
 
 /** A built guest always has a folder to drop files into. */
 const DEFAULT_SHARES = ["mem:"];
@@ -43,17 +31,27 @@ class Superseded extends Error {
 }
 
 /** The page's one machine, through all its starts and stops. */
-export class Session extends Store<SessionState> {
+export class Session {
+  /** The options that `vm` was started with. The power button starts the next machine with them. */
+  readonly options = signal<MachineOptions>({});
+  readonly vm = signal<Machine>();
+  readonly status = signal<SessionStatus>("loading");
+  readonly halt = signal<Halt>();
+  readonly progress = signal<Progress>();
+  /** Why no machine could start. */
+  readonly failure = signal<string>();
+  readonly notices = signal<readonly Notice[]>([]);
+  /** Whether the next visit would boot with no network. */
+  readonly offlineReady = signal(false);
   /** The options that make a machine report to the page. */
   readonly listeners: Pick<MachineOptions, "onProgress" | "onWarning"> = {
-    onProgress: (progress) => this.set({ progress }),
+    onProgress: (progress) => void (this.progress.value = progress),
     onWarning: (message) => this.notify(message, "error"),
   };
   #starting: AbortController | undefined;
 
   constructor() {
-    super({ options: {}, status: "loading", notices: [], offlineReady: false });
-    this.subscribe(stir);
+    for (const state of [this.vm, this.status, this.progress, this.notices]) state.subscribe(stir);
   }
 
   get hasStarted(): boolean {
@@ -71,7 +69,12 @@ export class Session extends Store<SessionState> {
     const { signal } = (this.#starting = new AbortController());
     await this.#release();
     signal.throwIfAborted();
-    this.set({ options, status: "loading", progress: undefined, failure: undefined });
+    batch(() => {
+      this.options.value = options;
+      this.status.value = "loading";
+      this.progress.value = undefined;
+      this.failure.value = undefined;
+    });
     try {
       const vm = await Machine.start({ ...options, shares, ...this.listeners, signal });
       if (link) changeQuery((query) => writeLink(query, options));
@@ -101,7 +104,13 @@ export class Session extends Store<SessionState> {
     const released = this.#release();
     window.tabvisor = vm;
     const show = (): void => {
-      if (window.tabvisor === vm) this.set({ vm, status: vm.state, halt: vm.halt, failure: undefined });
+      if (window.tabvisor !== vm) return;
+      batch(() => {
+        this.vm.value = vm;
+        this.status.value = vm.state;
+        this.halt.value = vm.halt;
+        this.failure.value = undefined;
+      });
     };
     vm.onStateChange(show);
     vm.console.onData(stir);
@@ -113,19 +122,24 @@ export class Session extends Store<SessionState> {
 
   /** Takes the machine off the page, paused. The function that it returns brings it back, in place of any other. */
   async setAside(): Promise<(() => Promise<void>) | undefined> {
-    const { vm, options, status } = this.state;
+    const vm = this.vm.value;
+    const options = this.options.value;
+    const status = this.status.value;
     if (!vm || status === "stopped") return undefined;
     this.#clear();
     if (status === "running") await this.attempt(() => vm.pause());
     return async () => {
-      this.set({ options });
+      this.options.value = options;
       await this.adopt(vm);
       if (status === "running") await vm.resume();
     };
   }
 
   fail(failure: string): void {
-    this.set({ status: "failed", failure });
+    batch(() => {
+      this.status.value = "failed";
+      this.failure.value = failure;
+    });
   }
 
   /** Runs what a user asked for, and tells them if it fails. */
@@ -134,30 +148,35 @@ export class Session extends Store<SessionState> {
       await action();
     } catch (error) {
       // A start that failed is on the screen already.
-      if (!(error instanceof Superseded) && errorMessage(error) !== this.state.failure) this.notify(errorMessage(error), "error");
+      if (!(error instanceof Superseded) && errorMessage(error) !== this.failure.value) this.notify(errorMessage(error), "error");
     }
   }
 
   /** An error stays until it is dismissed. */
   notify(text: string, kind: Notice["kind"] = "info"): void {
     const notice = { text, kind };
-    this.set({ notices: [...this.state.notices.filter((other) => other.text !== text), notice].slice(-MAX_NOTICES) });
+    this.notices.value = [...this.notices.value.filter((other) => other.text !== text), notice].slice(-MAX_NOTICES);
     if (kind === "info") setTimeout(() => this.dismiss(notice), INFO_SHOWN_MS);
   }
 
   dismiss(notice: Notice): void {
-    this.set({ notices: this.state.notices.filter((other) => other !== notice) });
+    this.notices.value = this.notices.value.filter((other) => other !== notice);
   }
 
   async #release(): Promise<void> {
-    const { vm } = this.state;
+    const vm = this.vm.value;
     this.#clear();
     await this.attempt(() => vm?.stop());
   }
 
   #clear(): void {
     window.tabvisor = undefined;
-    this.set({ vm: undefined, halt: undefined, status: "loading", progress: undefined });
+    batch(() => {
+      this.vm.value = undefined;
+      this.halt.value = undefined;
+      this.status.value = "loading";
+      this.progress.value = undefined;
+    });
   }
 }
 

@@ -1,6 +1,6 @@
 // How the page looks, apart from its machine.
+import { effect, signal } from "@preact/signals";
 import type { ComponentChild } from "preact";
-import { Store } from "./store.ts";
 
 /** Beside a panel's id, what the dock can show. */
 export const ALL_PANELS = "all";
@@ -13,14 +13,6 @@ export type Theme = "light" | "dark";
 interface Preferences {
   theme?: Theme;
   screenReader?: boolean;
-}
-
-export interface ViewState extends Required<Preferences> {
-  panel: string;
-  presenting: boolean;
-  /** Multiplies the size of the type. */
-  zoom: number;
-  dialog?: ComponentChild;
 }
 
 const PREFERENCES = "tabvisor preferences";
@@ -42,50 +34,65 @@ export function changeQuery(change: (query: URLSearchParams) => void): void {
   history.replaceState(null, "", url);
 }
 
-class View extends Store<ViewState> {
+function remember(change: Preferences): void {
+  try {
+    localStorage.setItem(PREFERENCES, JSON.stringify({ ...readPreferences(), ...change }));
+  } catch {
+    // Without storage, the choice lasts as long as the page.
+  }
+}
+
+const systemIsLight = matchMedia("(prefers-color-scheme: light)");
+
+function preferredTheme(): Theme {
+  return readPreferences().theme ?? (systemIsLight.matches ? "light" : "dark");
+}
+
+class View {
+  readonly theme = signal(preferredTheme());
+  readonly screenReader = signal(readPreferences().screenReader ?? false);
+  readonly panel = signal(new URLSearchParams(location.search).get("panel") ?? DEFAULT_PANEL);
+  readonly presenting = signal(new URLSearchParams(location.search).has("present"));
+  /** The factor by which the type is enlarged. */
+  readonly zoom = signal(1);
+  readonly dialog = signal<ComponentChild>();
+
   constructor() {
-    const query = new URLSearchParams(location.search);
-    const light = matchMedia("(prefers-color-scheme: light)");
-    const theme = (): Theme => readPreferences().theme ?? (light.matches ? "light" : "dark");
-    super({
-      theme: theme(),
-      screenReader: readPreferences().screenReader ?? false,
-      panel: query.get("panel") ?? DEFAULT_PANEL,
-      presenting: query.has("present"),
-      zoom: 1,
+    systemIsLight.addEventListener("change", () => (this.theme.value = preferredTheme()));
+    effect(() => {
+      const root = document.documentElement;
+      root.dataset.theme = this.theme.value;
+      root.toggleAttribute("data-presenting", this.presenting.value);
+      root.style.setProperty("--zoom", String(this.zoom.value));
     });
-    light.addEventListener("change", () => this.set({ theme: theme() }));
-    this.subscribe(() => this.#apply());
-    this.#apply();
   }
 
-  prefer(change: Preferences): void {
-    this.set(change);
-    try {
-      localStorage.setItem(PREFERENCES, JSON.stringify({ ...readPreferences(), ...change }));
-    } catch {
-      // Without storage, the choice lasts as long as the page.
-    }
+  preferTheme(theme: Theme): void {
+    this.theme.value = theme;
+    remember({ theme });
+  }
+
+  preferScreenReader(screenReader: boolean): void {
+    this.screenReader.value = screenReader;
+    remember({ screenReader });
+  }
+
+  /** Shows a dialog in place of any that is open. */
+  showDialog(dialog: ComponentChild): void {
+    this.dialog.value = dialog;
   }
 
   showPanel(panel: string): void {
-    this.set({ panel });
+    this.panel.value = panel;
     changeQuery((query) => (panel === DEFAULT_PANEL ? query.delete("panel") : query.set("panel", panel)));
   }
 
   present(presenting: boolean): void {
-    this.set({ presenting });
+    this.presenting.value = presenting;
     changeQuery((query) => (presenting ? query.set("present", "1") : query.delete("present")));
     // A browser may refuse full screen, and the rest of the mode works without it.
     if (presenting) document.documentElement.requestFullscreen?.().catch(() => undefined);
     else if (document.fullscreenElement) void document.exitFullscreen();
-  }
-
-  #apply(): void {
-    const root = document.documentElement;
-    root.dataset.theme = this.state.theme;
-    root.toggleAttribute("data-presenting", this.state.presenting);
-    root.style.setProperty("--zoom", String(this.state.zoom));
   }
 }
 

@@ -1,29 +1,36 @@
+import { signal } from "@preact/signals";
 import { session } from "../session.ts";
-import { Store } from "../store.ts";
 import type { Watcher } from "./transfer.ts";
 
-export interface TransferState {
-  current?: { verb: string; name: string; done: number; total: number; cancel(): void };
-  /** How many have ended, so that a listing knows to look again. */
-  finished: number;
+interface Transfer {
+  verb: string;
+  name: string;
+  done: number;
+  total: number;
+  cancel(): void;
 }
 
 /** The copies to and from shares. They take turns, and go on when the panel is closed. */
-class Transfers extends Store<TransferState> {
+class Transfers {
+  readonly current = signal<Transfer>();
+  /** How many transfers have ended. A listing reads its folder again when this changes. */
+  readonly finished = signal(0);
   #last: Promise<void> = Promise.resolve();
 
   run(verb: string, work: (watcher: Watcher) => Promise<void>): void {
     this.#last = this.#last.then(async () => {
       const cancelling = new AbortController();
-      const progress = (name: string, done: number, total: number): void =>
-        this.set({ current: { verb, name, done, total, cancel: () => cancelling.abort() } });
+      const progress = (name: string, done: number, total: number): void => {
+        this.current.value = { verb, name, done, total, cancel: () => cancelling.abort() };
+      };
       progress("", 0, 0);
       await session.attempt(() =>
         work({ signal: cancelling.signal, progress }).catch((error: unknown) => cancelling.signal.aborted || Promise.reject(error)),
       );
-      this.set({ current: undefined, finished: this.state.finished + 1 });
+      this.current.value = undefined;
+      this.finished.value++;
     });
   }
 }
 
-export const transfers = new Transfers({ finished: 0 });
+export const transfers = new Transfers();

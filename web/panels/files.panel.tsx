@@ -13,7 +13,6 @@ import { transfers } from "../files/transfers.ts";
 import { formatCompact, formatCount, sentence } from "../format.ts";
 import { usePolled } from "../hooks.ts";
 import { session } from "../session.ts";
-import { useStore } from "../store.ts";
 import { Icon } from "../ui/icon.tsx";
 import type { Panel, PanelProps } from "./registry.ts";
 
@@ -93,7 +92,7 @@ function Chooser({ label, folder, disabled, add }: { label: string; folder?: tru
 }
 
 function Progress(): VNode | null {
-  const { current } = useStore(transfers);
+  const current = transfers.current.value;
   if (!current) return null;
   const { verb, name, done, total, cancel } = current;
   return (
@@ -109,7 +108,7 @@ function Progress(): VNode | null {
 function Browser({ volume, tag }: { volume: Volume; tag: string }): VNode {
   const [path, setPath] = useState<Path>([]);
   const [hovering, setHovering] = useState(false);
-  const { finished } = useStore(transfers);
+  const finished = transfers.finished.value;
   const read = (): Promise<Listing> => list(volume, path).catch((error: unknown) => ({ path, rows: [], more: 0, problem: errorMessage(error) }));
   const listing = usePolled(read, [volume, path, finished], REFRESH_MS);
 
@@ -155,7 +154,7 @@ function restartWith(choose: () => Promise<ShareInput | undefined>): void {
   void session.attempt(async () => {
     const share = await choose();
     if (share && confirm("The machine restarts with this as its share. Files that are only in memory are lost.")) {
-      await session.start({ ...session.state.options, shares: [share] });
+      await session.start({ ...session.options.value, shares: [share] });
     }
   });
 }

@@ -1,4 +1,5 @@
 import "./igvm.css";
+import { computed, signal } from "@preact/signals";
 import type { VNode } from "preact";
 import { useEffect, useState } from "preact/hooks";
 import { errorMessage } from "../../src/base/errors.ts";
@@ -12,7 +13,6 @@ import { roleOf, withFiles } from "../dropped-files.ts";
 import { sentence } from "../format.ts";
 import { inspectAs } from "../hooks.ts";
 import { session } from "../session.ts";
-import { Store, useStore } from "../store.ts";
 import { FileButton } from "../ui/file-button.tsx";
 import { MachineDialog } from "../ui/machine-dialog.tsx";
 import { view } from "../view.ts";
@@ -36,13 +36,10 @@ interface Span extends MemoryRange {
   name: string;
 }
 
-/** A file that the user wants to see, in place of the machine's own. */
-const opened = new Store<{ file?: File }>({});
-let machineFile = session.state.options.igvm;
-session.subscribe(() => {
-  if (session.state.options.igvm !== machineFile) opened.set({ file: undefined });
-  machineFile = session.state.options.igvm;
-});
+const machineFile = computed(() => session.options.value.igvm);
+/** A file that the user has opened. The panel shows it in place of the machine's own, until the machine gets another file. */
+const opened = signal<File>();
+machineFile.subscribe(() => (opened.value = undefined));
 
 function nameOf(file: FileInput): string {
   if (file instanceof File) return file.name;
@@ -55,7 +52,7 @@ async function summarize(file: FileInput): Promise<IgvmSummary> {
 }
 
 async function offerToStart(file: File): Promise<void> {
-  view.set({ dialog: <MachineDialog initial={await withFiles(session.state.options, [file])} /> });
+  view.showDialog(<MachineDialog initial={await withFiles(session.options.value, [file])} />);
 }
 
 /** What `read` gave for the present keys, once it has. */
@@ -181,13 +178,13 @@ function FileView({ file, vm }: { file: FileInput; vm?: Machine }): VNode {
 }
 
 function IgvmView({ vm }: { vm?: Machine }): VNode {
-  const own = useStore(session).options.igvm;
-  const file = useStore(opened).file ?? own;
+  const own = machineFile.value;
+  const file = opened.value ?? own;
   return (
     <>
       {file === undefined ? <p class="empty">Drop an IGVM file on the page to see inside it, and to start it.</p> : <FileView file={file} vm={file === own ? vm : undefined} />}
       <div class="row">
-        <FileButton onFile={(chosen) => opened.set({ file: chosen })}>Open an IGVM file…</FileButton>
+        <FileButton onFile={(chosen) => void (opened.value = chosen)}>Open an IGVM file…</FileButton>
       </div>
     </>
   );
@@ -195,7 +192,7 @@ function IgvmView({ vm }: { vm?: Machine }): VNode {
 
 async function takeFile(file: File): Promise<boolean> {
   if ((await roleOf(file)) !== "igvm") return false;
-  opened.set({ file });
+  opened.value = file;
   view.showPanel("igvm");
   // What keeps a file from starting is for the panel to show.
   const summary = await summarize(file).catch(() => undefined);

@@ -9,7 +9,6 @@ import { diskLoad, service, setDiskLoad, setHang } from "../paravisor/actions.ts
 import { DumpView, LogView } from "../paravisor/dump-view.tsx";
 import { type RelayState, RelayView } from "../paravisor/relay-view.tsx";
 import { session } from "../session.ts";
-import { useStore } from "../store.ts";
 import { Facts } from "../ui/facts.tsx";
 import { MachineDialog } from "../ui/machine-dialog.tsx";
 import { view } from "../view.ts";
@@ -22,8 +21,8 @@ type State = RelayState & { fault: string; servicings: number; recoveries: numbe
 function Controls({ vm, hang }: PanelProps & { hang: boolean }): VNode {
   const [busy, setBusy] = useState(false);
   const [problem, setProblem] = useState<string>();
-  const ended = useStore(session).halt !== undefined;
-  const loaded = useStore(diskLoad).vm === vm;
+  const ended = session.halt.value !== undefined;
+  const loaded = diskLoad.value?.vm === vm;
   const replace = async (): Promise<void> => {
     setBusy(true);
     setProblem(undefined);
@@ -87,7 +86,7 @@ function ParavisorView({ vm }: PanelProps): VNode | null {
   const present = usePolled(() => inspectAs<object>(vm, "", { depth: 1 }).then((root) => ("vmbus" in root ? "paravisor" in root : undefined)), [vm], 2000);
   if (present === undefined) return null;
   if (present) return <Paravisor vm={vm} />;
-  const offer = (): void => view.set({ dialog: <MachineDialog initial={{ ...session.state.options, paravisor: true }} /> });
+  const offer = (): void => view.showDialog(<MachineDialog initial={{ ...session.options.value, paravisor: true }} />);
   return (
     <div class="empty invitation">
       <p>This machine has no paravisor. One serves the guest's disks from the host's, and can be replaced while the guest runs.</p>

@@ -5,7 +5,6 @@ import { GENERAL_REGISTERS, SEGMENT_REGISTERS, type SegmentRegister } from "../.
 import { formatCompact } from "../format.ts";
 import { useInspect } from "../hooks.ts";
 import { session } from "../session.ts";
-import { useStore } from "../store.ts";
 import { Facts } from "../ui/facts.tsx";
 import type { Panel, PanelProps } from "./registry.ts";
 
@@ -59,7 +58,7 @@ function Registers({ names, now, before }: { names: readonly WordRegister[]; now
 
 function ProcessorView({ vm }: PanelProps): VNode | null {
   const now = useInspect<Processor>(vm, "partition/processor");
-  const running = useStore(session).status === "running";
+  const running = session.status.value === "running";
   const before = useRef<Processor>(undefined);
   useEffect(() => void (before.current = now), [now]);
   if (!now) return null;

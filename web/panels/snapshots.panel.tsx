@@ -1,4 +1,5 @@
 import "./snapshots.css";
+import { signal } from "@preact/signals";
 import type { VNode } from "preact";
 import { useState } from "preact/hooks";
 import { MAGIC } from "../../src/state/snapshot-format.ts";
@@ -10,7 +11,6 @@ import { copyOfSnapshot, deleteSnapshot, EXTENSION, freeName, keepSnapshot, type
 import { moveToNewTab } from "../snapshots/move.ts";
 import { MoveView } from "../snapshots/move-view.tsx";
 import { restoreFile, restoreKept } from "../snapshots/restore.ts";
-import { Store, useStore } from "../store.ts";
 import { FileButton } from "../ui/file-button.tsx";
 import type { Panel, PanelProps } from "./registry.ts";
 
@@ -18,13 +18,13 @@ import type { Panel, PanelProps } from "./registry.ts";
 const INTERVAL_MS = 2000;
 const WHEN = new Intl.DateTimeFormat(undefined, { dateStyle: "medium", timeStyle: "medium" });
 
-/** It outlasts the panel, which is made anew when a restore brings another machine. */
-const activity = new Store({ busy: false });
+/** Whether a save, restore or move is under way. It lives outside the panel, because a restore replaces the panel. */
+const working = signal(false);
 
 async function whileBusy(action: () => Promise<unknown>): Promise<void> {
-  activity.set({ busy: true });
+  working.value = true;
   await session.attempt(action);
-  activity.set({ busy: false });
+  working.value = false;
 }
 
 function KeptRow({ snapshot: { name, size, saved }, busy }: { snapshot: KeptSnapshot; busy: boolean }): VNode {
@@ -51,8 +51,8 @@ function KeptRow({ snapshot: { name, size, saved }, busy }: { snapshot: KeptSnap
 }
 
 function Snapshots({ vm }: Partial<PanelProps>): VNode {
-  const { busy } = useStore(activity);
-  const { halt } = useStore(session);
+  const busy = working.value;
+  const halt = session.halt.value;
   const [name, setName] = useState("");
   const kept = usePolled(listSnapshots, [busy], INTERVAL_MS) ?? [];
   const live = busy || halt ? undefined : vm;

@@ -19,8 +19,8 @@ import { confirmReset, KeepSwitch, KeptLayers } from "./storage/kept-layers.tsx"
 
 function DriveCard({ vm, drive }: DriveProps): VNode {
   const { lun, type, size, readOnly, levels, faults } = drive;
-  const isRoot = lun === 0 && levels.length > 1 && !session.state.options.kernel;
-  const opens = (Dialog: ComponentType<DriveProps>) => () => view.set({ dialog: <Dialog vm={vm} drive={drive} /> });
+  const isRoot = lun === 0 && levels.length > 1 && !session.options.value.kernel;
+  const opens = (Dialog: ComponentType<DriveProps>) => () => view.showDialog(<Dialog vm={vm} drive={drive} />);
   return (
     <li class="card drive" aria-label={`LUN ${lun}`}>
       <h3>
@@ -55,7 +55,7 @@ function StorageView({ vm }: PanelProps): VNode {
         ))}
       </ul>
       <div class="actions">
-        <button onClick={() => view.set({ dialog: <AddDialog vm={vm} /> })}>Add a disk…</button>
+        <button onClick={() => view.showDialog(<AddDialog vm={vm} />)}>Add a disk…</button>
       </div>
       <KeptLayers drives={drives} />
     </>

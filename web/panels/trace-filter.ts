@@ -1,4 +1,8 @@
-import { Store } from "../store.ts";
+import { signal } from "@preact/signals";
 
-/** What the Trace panel shows. It outlasts the panel, and a tour sets it. No category stands for all of them. */
-export const traceFilter = new Store<{ search: string; categories: readonly string[] }>({ search: "", categories: [] });
+/** The Trace panel's filter. It lives outside the panel so that it survives the panel being closed, and so that a tour can set it. */
+export const traceFilter = {
+  search: signal(""),
+  /** An empty list lets every category through. */
+  categories: signal<readonly string[]>([]),
+};

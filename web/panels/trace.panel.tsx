@@ -1,13 +1,11 @@
 import "./trace.css";
 import type { VNode } from "preact";
-import { memo } from "preact/compat";
-import { useState } from "preact/hooks";
+import { useMemo, useState } from "preact/hooks";
 import type { TraceEvent } from "../../src/index.ts";
 import { download } from "../download.ts";
 import { formatCount, formatDuration } from "../format.ts";
 import { inspectAs, usePolled } from "../hooks.ts";
 import { session } from "../session.ts";
-import { useStore } from "../store.ts";
 import { Icon } from "../ui/icon.tsx";
 import type { Panel, PanelProps } from "./registry.ts";
 import { traceFilter } from "./trace-filter.ts";
@@ -24,7 +22,7 @@ interface TraceState {
 }
 
 /** With `whole`, a request's packet and its completion get a line each. */
-const Row = memo(({ category, name, detail, packet, time, pending, duration, result, whole }: TraceEvent & { whole: boolean }): VNode => {
+function drawEvent({ category, name, detail, packet, time, pending, duration, result }: TraceEvent, whole: boolean): VNode {
   const outcome = result && <span class={/\bok\b/.test(result) ? "result good" : "result"}>{result}</span>;
   return (
     <li class={`event ${category}`} title={packet}>
@@ -45,10 +43,16 @@ const Row = memo(({ category, name, detail, packet, time, pending, duration, res
       )}
     </li>
   );
-});
+}
+
+/** Each reading brings new copies of the events. A row is drawn again only if its event has changed, as when a request completes. */
+function Row({ event, whole }: { event: TraceEvent; whole: boolean }): VNode {
+  return useMemo(() => drawEvent(event, whole), [JSON.stringify(event), whole]);
+}
 
 function TraceView({ vm }: PanelProps): VNode {
-  const { search, categories: chosen } = useStore(traceFilter);
+  const search = traceFilter.search.value;
+  const chosen = traceFilter.categories.value;
   const [changes, setChanges] = useState(0);
   const filter = { search, categories: chosen.length > 0 ? chosen : undefined };
   const read = (): Promise<[TraceState, TraceEvent[]]> =>
@@ -56,8 +60,9 @@ function TraceView({ vm }: PanelProps): VNode {
   const [{ enabled, kept }, events] = usePolled(read, [vm, search, chosen, changes]) ?? [{ enabled: false, kept: 0 }, []];
 
   const act = (action: () => Promise<void>) => (): Promise<void> => session.attempt(action).then(() => setChanges(changes + 1));
-  const toggle = (category: string): void =>
-    traceFilter.set({ categories: chosen.includes(category) ? chosen.filter((other) => other !== category) : [...chosen, category] });
+  const toggle = (category: string): void => {
+    traceFilter.categories.value = chosen.includes(category) ? chosen.filter((other) => other !== category) : [...chosen, category];
+  };
 
   return (
     <>
@@ -66,7 +71,7 @@ function TraceView({ vm }: PanelProps): VNode {
           <Icon name={enabled ? "stop" : "record"} />
           {enabled ? "Stop" : "Record"}
         </button>
-        <input type="search" aria-label="Filter the trace" placeholder="Filter" value={search} onInput={(event) => traceFilter.set({ search: event.currentTarget.value })} />
+        <input type="search" aria-label="Filter the trace" placeholder="Filter" value={search} onInput={(event) => (traceFilter.search.value = event.currentTarget.value)} />
         <button onClick={act(() => vm.trace.clear())}>Clear</button>
         <button aria-label="Export for Perfetto" title="Export for Perfetto" onClick={act(async () => download(await vm.trace.export(filter), "tabvisor-trace.json"))}>
           <Icon name="download" />
@@ -84,7 +89,7 @@ function TraceView({ vm }: PanelProps): VNode {
         <div class="log" tabIndex={0}>
           <ol class="events" aria-label="The latest events">
             {events.map((event) => (
-              <Row key={event.id} {...event} whole={events.length <= MAX_WHOLE_ROWS} />
+              <Row key={event.id} event={event} whole={events.length <= MAX_WHOLE_ROWS} />
             ))}
           </ol>
         </div>

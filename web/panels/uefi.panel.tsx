@@ -94,8 +94,8 @@ function UefiView({ vm }: PanelProps): VNode | null {
       />
       {setupMode && <p class="muted">With no PK, nothing is enforced, and the guest may enrol any keys.</p>}
       <p class="row actions">
-        <button class="primary" onClick={() => view.set({ dialog: <EnrolDialog vm={vm} /> })}>Enrol…</button>
-        <button onClick={() => view.set({ dialog: <TemplateDialog vm={vm} /> })}>Microsoft's keys…</button>
+        <button class="primary" onClick={() => view.showDialog(<EnrolDialog vm={vm} />)}>Enrol…</button>
+        <button onClick={() => view.showDialog(<TemplateDialog vm={vm} />)}>Microsoft's keys…</button>
         <button onClick={() => void session.attempt(() => exportStore(vm))}>Download</button>
       </p>
       <h3>Chain of trust</h3>

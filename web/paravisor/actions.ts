@@ -1,29 +1,29 @@
 // What the paravisor's panel can do with a machine.
+import { signal } from "@preact/signals";
 import type { Machine, ServiceResult } from "../../src/index.ts";
 import { session } from "../session.ts";
-import { Store } from "../store.ts";
 
 /** Nobody wants to watch a hang for the usual ten seconds. */
 const DEADLINE_WITH_HANG_MS = 3000;
 const READ_FOR_EVER = "while dd if=/dev/sda of=/dev/null bs=64k count=512 iflag=direct 2> /dev/null; do :; done";
 
 /** The machine whose guest is reading its disk at the page's request. It goes on while the panel is closed. */
-export const diskLoad = new Store<{ vm?: Machine; stop?: () => void }>({});
+export const diskLoad = signal<{ vm: Machine; stop(): void }>();
 
 export function setDiskLoad(vm: Machine, on: boolean): void {
-  diskLoad.state.stop?.();
-  diskLoad.set({ vm: undefined, stop: undefined });
+  diskLoad.value?.stop();
+  diskLoad.value = undefined;
   if (!on) return;
   const reading = new AbortController();
   const stop = (): void => reading.abort();
-  diskLoad.set({ vm, stop });
+  diskLoad.value = { vm, stop };
   void session.attempt(async () => {
     try {
       await vm.exec(READ_FOR_EVER, { signal: reading.signal });
     } catch (error) {
       if (!reading.signal.aborted && !vm.halt) throw error;
     } finally {
-      if (diskLoad.state.stop === stop) diskLoad.set({ vm: undefined, stop: undefined });
+      if (diskLoad.value?.stop === stop) diskLoad.value = undefined;
     }
   });
 }

@@ -1,6 +1,5 @@
 import type { VNode } from "preact";
 import { formatCompact, formatDuration } from "../format.ts";
-import { useStore } from "../store.ts";
 import { Facts } from "../ui/facts.tsx";
 import { move, type MoveState } from "./move.ts";
 
@@ -29,7 +28,7 @@ function PageMap({ progress, used = [] }: MoveState): VNode | null {
 }
 
 export function MoveView(): VNode | null {
-  const state = useStore(move);
+  const state = move.value;
   const { status, progress, result } = state;
   if (!status) return null;
   const facts = progress && {

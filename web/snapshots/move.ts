@@ -1,7 +1,7 @@
 // Live migration to a new tab. That tab sends a port to its opener, and hears how the copy goes from there.
+import { signal } from "@preact/signals";
 import { Machine, type MachineOptions, type MigrationProgress, type MigrationResult } from "../../src/index.ts";
 import { session } from "../session.ts";
-import { Store } from "../store.ts";
 import { changeQuery } from "../view.ts";
 
 const PARAMETER = "receive";
@@ -20,7 +20,7 @@ export interface MoveState {
 type Report = { move: string; state: MoveState; options?: MachineOptions };
 
 /** The latest move, from or to this tab. */
-export const move = new Store<MoveState>({});
+export const move = signal<MoveState>({});
 
 /** Hears the messages of one move from the other tab, until the signal is aborted. */
 function listen(other: Window, id: string, signal: AbortSignal, listener: (event: MessageEvent<Report>) => void): void {
@@ -51,20 +51,20 @@ export async function moveToNewTab(vm: Machine): Promise<void> {
   url.searchParams.set("panel", "snapshots");
   const tab = open(url, "_blank");
   if (!tab) throw new Error("the browser did not open a new tab: allow this page to open pop-ups");
-  const report = (state: MoveState, options?: MachineOptions): void => {
-    move.set(state);
-    tab.postMessage({ move: id, state: move.state, options } satisfies Report, location.origin);
+  const report = (change: MoveState, options?: MachineOptions): void => {
+    move.value = { ...move.value, ...change };
+    tab.postMessage({ move: id, state: move.value, options } satisfies Report, location.origin);
   };
   const onProgress = (progress: MigrationProgress): void => {
-    const used = Array.from(progress.pendingPages, (pages, index) => pages > 0 || move.state.used?.[index] === true);
+    const used = Array.from(progress.pendingPages, (pages, index) => pages > 0 || move.value.used?.[index] === true);
     report({ progress, used });
   };
   const closed = new AbortController();
   const watch = setInterval(() => tab.closed && closed.abort(new Error("the new tab was closed, so the machine stays here")), CLOSED_POLL_MS);
-  move.set({ status: "waiting", progress: undefined, used: undefined, result: undefined });
+  move.value = { status: "waiting" };
   try {
     const port = await portFrom(tab, id);
-    report({ status: "copying" }, session.state.options);
+    report({ status: "copying" }, session.options.value);
     report({ status: "done", result: await vm.migrate(port, { onProgress, signal: closed.signal }) });
   } catch (error) {
     report({ status: undefined });
@@ -82,12 +82,12 @@ export async function receiveMove(): Promise<boolean> {
   const source = opener as Window | null;
   if (id === null || !source) return false;
   listen(source, id, AbortSignal.timeout(60 * PATIENCE_MS), ({ data: { state, options } }) => {
-    move.set(state);
-    if (options) session.set({ options });
+    move.value = state;
+    if (options) session.options.value = options;
   });
   const { port1, port2 } = new MessageChannel();
   source.postMessage({ move: id }, location.origin, [port2]);
-  move.set({ status: "waiting" });
+  move.value = { status: "waiting" };
   await session.startSaved((options) => Machine.receive(port1, options));
   return true;
 }

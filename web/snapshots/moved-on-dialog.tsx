@@ -28,6 +28,6 @@ export function askAboutDisk(): Promise<Choice | undefined> {
         </footer>
       </Dialog>
     );
-    view.set({ dialog });
+    view.showDialog(dialog);
   });
 }

@@ -14,7 +14,7 @@ export async function restoreAsking(snapshot: FileInput, options: RestoreOptions
     const choice = await askAboutDisk();
     if (!choice) throw new Error("The snapshot was not restored, and its disk is as it was.", { cause: error });
     // The present machine may be the one that holds the disk.
-    if (choice === "revert") await session.state.vm?.stop();
+    if (choice === "revert") await session.vm.value?.stop();
     return Machine.restore(snapshot, { ...options, [choice]: true });
   }
 }
@@ -22,7 +22,7 @@ export async function restoreAsking(snapshot: FileInput, options: RestoreOptions
 /** The present machine runs on until the snapshot has proved good. */
 export async function restoreFile(file: Blob, name: string): Promise<void> {
   await session.adopt(await restoreAsking(file, { onWarning: session.listeners.onWarning }));
-  move.set({ status: undefined });
+  move.value = {};
   session.notify(`Restored ${name}`);
 }
 

@@ -1,10 +1,10 @@
 // Plays a tour's scenes on the page's machine, one at a time.
+import { batch, signal } from "@preact/signals";
 import { errorMessage } from "../../src/base/errors.ts";
 import type { Machine, MachineOptions } from "../../src/index.ts";
 import { parseOptions } from "../../src/config/options.ts";
 import { secureBootDemo } from "../../src/machine/secure-boot-demo.ts";
 import { session } from "../session.ts";
-import { Store } from "../store.ts";
 import { changeQuery, view } from "../view.ts";
 import type { Scene, SceneMachine, Tour } from "./format.ts";
 import { perform, type Stage } from "./steps.ts";
@@ -13,21 +13,22 @@ import { Typist } from "./typist.ts";
 export const TOUR = "tour";
 export const SCENE = "scene";
 
-export interface PlayerState {
-  /** Undefined while there is no tour on the page. */
-  tour?: Tour;
-  index: number;
-  status: "playing" | "done" | "failed" | "moved";
-  problem?: string;
-  /** A button for which the scene waits. */
-  question?: { label: string; answer(): void };
-}
+export type SceneStatus = "playing" | "done" | "failed" | "moved";
 
 async function optionsOf(machine: SceneMachine): Promise<MachineOptions> {
   return typeof machine === "object" ? machine : { ...(await secureBootDemo({ tampered: machine === "tampered-loader" })), memory: "256M" };
 }
 
-class Player extends Store<PlayerState> {
+class Player {
+  /** The tour is undefined while the page shows none. */
+  readonly tour = signal<Tour>();
+  /** The number of the present scene, from 0. */
+  readonly index = signal(0);
+  readonly status = signal<SceneStatus>("done");
+  /** Why the scene failed. */
+  readonly problem = signal<string>();
+  /** A button that the speaker must press before the scene goes on. */
+  readonly question = signal<{ label: string; answer(): void }>();
   #playing = new AbortController();
   /** A save or a restore cannot be cut short, so each scene waits for the last to let go. */
   #turn: Promise<unknown> = Promise.resolve();
@@ -37,45 +38,58 @@ class Player extends Store<PlayerState> {
 
   /** `source` is what the link calls the tour. The user's own machine waits, paused, until the tour ends. */
   open(tour: Tour, source: string, index: number): void {
-    if (!this.state.tour) this.#inTurn(async () => void (this.#giveBack = await session.setAside()));
+    if (!this.tour.value) this.#inTurn(async () => void (this.#giveBack = await session.setAside()));
     changeQuery((query) => query.set(TOUR, source));
-    this.set({ tour });
+    this.tour.value = tour;
     this.go(index);
   }
 
   /** For the tab to which a scene has moved the machine. */
   takeOver(tour: Tour, index: number, vm: Machine): void {
     this.#sound = { vm, machine: tour[index]!.machine };
-    this.set({ tour, index, status: "done" });
+    batch(() => {
+      this.tour.value = tour;
+      this.index.value = index;
+      this.status.value = "done";
+    });
   }
 
   /** Plays a scene from its start, whatever is playing. */
   go(index: number): void {
-    const scene = this.state.tour?.[index];
+    const scene = this.tour.value?.[index];
     if (!scene) return;
     this.#playing.abort();
     const { signal } = (this.#playing = new AbortController());
     changeQuery((query) => query.set(SCENE, String(index + 1)));
-    this.set({ index, status: "playing", problem: undefined, question: undefined });
+    batch(() => {
+      this.index.value = index;
+      this.status.value = "playing";
+      this.problem.value = undefined;
+      this.question.value = undefined;
+    });
     if (scene.panel) view.showPanel(scene.panel);
     this.#inTurn(async () => {
-      const outcome = await this.#play(scene, signal).then(
-        (): Partial<PlayerState> => ({ status: scene.steps.some((step) => "move" in step) ? "moved" : "done" }),
-        (error: unknown): Partial<PlayerState> => ({ status: "failed", problem: errorMessage(error) }),
-      );
-      if (!signal.aborted) this.set(outcome);
+      try {
+        await this.#play(scene, signal);
+        if (!signal.aborted) this.status.value = scene.steps.some((step) => "move" in step) ? "moved" : "done";
+      } catch (error) {
+        if (signal.aborted) return;
+        this.status.value = "failed";
+        this.problem.value = errorMessage(error);
+      }
     });
   }
 
   close(): void {
     this.#playing.abort();
     changeQuery((query) => [TOUR, SCENE].forEach((name) => query.delete(name)));
-    this.set({ tour: undefined, question: undefined });
+    this.tour.value = undefined;
+    this.question.value = undefined;
     this.#inTurn(async () => {
       const giveBack = this.#giveBack;
       this.#sound = this.#giveBack = undefined;
       if (giveBack) await giveBack();
-      else if (!session.state.vm || session.state.halt) await session.start({}, { link: false });
+      else if (!session.vm.value || session.halt.value) await session.start({}, { link: false });
     });
   }
 
@@ -85,7 +99,7 @@ class Player extends Store<PlayerState> {
 
   async #play({ machine, boot, steps }: Scene, signal: AbortSignal): Promise<void> {
     signal.throwIfAborted();
-    const present = session.state.vm;
+    const present = session.vm.value;
     const goesOn = !boot && present && !present.halt && this.#sound?.vm === present && this.#sound.machine === machine;
     const vm = goesOn ? present : await session.start(await optionsOf(machine), { link: false });
     this.#sound = { vm, machine };
@@ -106,9 +120,13 @@ class Player extends Store<PlayerState> {
   #ask(label: string, signal: AbortSignal): Promise<void> {
     return new Promise((resolve, reject) => {
       signal.addEventListener("abort", () => reject(signal.reason));
-      this.set({ question: { label, answer: () => resolve(this.set({ question: undefined })) } });
+      const answer = (): void => {
+        this.question.value = undefined;
+        resolve();
+      };
+      this.question.value = { label, answer };
     });
   }
 }
 
-export const player = new Player({ index: 0, status: "done" });
+export const player = new Player();

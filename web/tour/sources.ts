@@ -61,8 +61,8 @@ export async function openLinkedTour(query: URLSearchParams): Promise<boolean> {
   const { tour } = await read(await fileOf(source), source);
   const index = Number(query.get(SCENE) ?? 1) - 1;
   if (!tour[index]) throw new ConfigError(`its tour has scenes 1 to ${tour.length}`);
-  const { vm } = session.state;
+  const vm = session.vm.value;
   if (vm) player.takeOver(tour, index, vm);
   else if (await isAllowed(tour)) player.open(tour, source, index);
-  return player.state.tour !== undefined;
+  return player.tour.value !== undefined;
 }

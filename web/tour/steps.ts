@@ -33,7 +33,8 @@ export async function perform(step: Step, stage: Stage): Promise<void> {
   typist.forget();
   if ("trace" in step) {
     if (!step.trace) return vm.trace.stop();
-    traceFilter.set({ search: step.filter ?? "", categories: [] });
+    traceFilter.search.value = step.filter ?? "";
+    traceFilter.categories.value = [];
     await vm.trace.clear();
     await vm.trace.start();
   } else if ("addDisk" in step) {
@@ -47,7 +48,7 @@ export async function perform(step: Step, stage: Stage): Promise<void> {
     const name = SNAPSHOT_PREFIX + step.restore;
     if (!(await listSnapshots()).some((kept) => kept.name === name)) throw new Error(`no scene has saved "${step.restore}"`);
     await restoreKept(name);
-    stage.typist = new Typist(session.state.vm!, signal);
+    stage.typist = new Typist(session.vm.value!, signal);
   } else {
     // A browser opens a tab only soon after a key or a click.
     if (!navigator.userActivation.isActive) await stage.ask("Open the new tab");

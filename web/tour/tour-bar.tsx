@@ -3,13 +3,12 @@ import type { VNode } from "preact";
 import { useLayoutEffect, useRef } from "preact/hooks";
 import { sentence } from "../format.ts";
 import { session } from "../session.ts";
-import { useStore } from "../store.ts";
 import { FileButton } from "../ui/file-button.tsx";
 import { Icon, type IconName } from "../ui/icon.tsx";
-import { player, type PlayerState } from "./player.ts";
+import { player, type SceneStatus } from "./player.ts";
 import { openTourFile } from "./sources.ts";
 
-const STATUS_LABELS: Record<PlayerState["status"], string> = { playing: "Playing", done: "Done", failed: "Failed", moved: "Goes on in the other tab" };
+const STATUS_LABELS: Record<SceneStatus, string> = { playing: "Playing", done: "Done", failed: "Failed", moved: "Goes on in the other tab" };
 
 function Control({ label, icon, disabled, onClick }: { label: string; icon: IconName; disabled?: boolean; onClick(): void }): VNode {
   return (
@@ -20,7 +19,11 @@ function Control({ label, icon, disabled, onClick }: { label: string; icon: Icon
 }
 
 export function TourBar(): VNode | null {
-  const { tour, index, status, problem, question } = useStore(player);
+  const tour = player.tour.value;
+  const index = player.index.value;
+  const status = player.status.value;
+  const problem = player.problem.value;
+  const question = player.question.value;
   const bar = useRef<HTMLElement>(null);
   // The arrow keys are the guest's for as long as the console has the focus.
   useLayoutEffect(() => {

@@ -1,7 +1,6 @@
 import type { VNode } from "preact";
 import { sentence } from "../format.ts";
 import { session } from "../session.ts";
-import { useStore } from "../store.ts";
 import { TourBar } from "../tour/tour-bar.tsx";
 import { NO_PANEL, view } from "../view.ts";
 import { ConsolePane } from "./console-pane.tsx";
@@ -12,7 +11,7 @@ import { Plots } from "./plots.tsx";
 import { Toolbar } from "./toolbar.tsx";
 
 function Notices(): VNode {
-  const { notices } = useStore(session);
+  const notices = session.notices.value;
   return (
     <div class="notices" aria-live="polite">
       {notices.map((notice) => (
@@ -28,7 +27,8 @@ function Notices(): VNode {
 }
 
 export function App(): VNode {
-  const { panel, dialog } = useStore(view);
+  const panel = view.panel.value;
+  const dialog = view.dialog.value;
   return (
     <>
       <Toolbar />

@@ -33,6 +33,6 @@ export function askAboutUrls(urls: readonly string[]): Promise<boolean> {
         </footer>
       </Dialog>
     );
-    view.set({ dialog });
+    view.showDialog(dialog);
   });
 }

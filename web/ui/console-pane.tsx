@@ -4,7 +4,6 @@ import { ACTIONS, perform } from "../actions.tsx";
 import { ConsoleView, TERMINAL_THEMES } from "../console-view.ts";
 import { formatCompact, sentence } from "../format.ts";
 import { session } from "../session.ts";
-import { useStore } from "../store.ts";
 import { player } from "../tour/player.ts";
 import { view } from "../view.ts";
 
@@ -46,7 +45,10 @@ function KeyBar({ console }: { console: ConsoleView }): VNode {
 
 /** Says why the console is not alive, and offers the way on. */
 function Explanation(): VNode | null {
-  const { status, progress, failure, halt } = useStore(session);
+  const status = session.status.value;
+  const progress = session.progress.value;
+  const failure = session.failure.value;
+  const halt = session.halt.value;
   if (status === "loading") {
     const loading = progress?.stage === "loading" && progress.total > 0;
     const amount = loading ? `${formatCompact(progress.loaded, "B")} of ${formatCompact(progress.total, "B")}` : "";
@@ -87,8 +89,11 @@ function Explanation(): VNode | null {
 }
 
 export function ConsolePane(): VNode {
-  const { vm } = useStore(session);
-  const { theme, presenting, zoom, screenReader } = useStore(view);
+  const vm = session.vm.value;
+  const theme = view.theme.value;
+  const presenting = view.presenting.value;
+  const zoom = view.zoom.value;
+  const screenReader = view.screenReader.value;
   const screen = useRef<HTMLDivElement>(null);
   const [console, setConsole] = useState<ConsoleView>();
 
@@ -117,7 +122,7 @@ export function ConsolePane(): VNode {
   useLayoutEffect(() => {
     console?.attach(vm?.console);
     // On a phone, the focus would raise the keyboard over half of the page. In a tour, it would take the arrow keys.
-    if (vm && !view.state.dialog && !player.state.tour && matchMedia("(pointer: fine)").matches) console?.terminal.focus();
+    if (vm && !view.dialog.value && !player.tour.value && matchMedia("(pointer: fine)").matches) console?.terminal.focus();
   }, [console, vm]);
 
   return (

@@ -5,7 +5,7 @@ import { Icon } from "./icon.tsx";
 
 export function closeDialog(): void {
   document.querySelector("dialog")?.close();
-  view.set({ dialog: undefined });
+  view.dialog.value = undefined;
 }
 
 interface DialogProps {
@@ -15,7 +15,7 @@ interface DialogProps {
   children: ComponentChildren;
 }
 
-/** A modal dialog. Show one with `view.set({ dialog })`. */
+/** A modal dialog. Show one with `view.showDialog`. */
 export function Dialog({ title, onClose, children }: DialogProps): VNode {
   const dialog = useRef<HTMLDialogElement>(null);
   const id = useId();

@@ -4,7 +4,6 @@ import { errorMessage } from "../../src/base/errors.ts";
 import type { Machine } from "../../src/index.ts";
 import { type Panel, PANELS } from "../panels/registry.ts";
 import { session } from "../session.ts";
-import { useStore } from "../store.ts";
 import { ALL_PANELS, ARROW_STEPS, NO_PANEL, view } from "../view.ts";
 import { Icon } from "./icon.tsx";
 
@@ -21,8 +20,9 @@ function Content({ panel, vm }: { panel: Panel; vm: Machine | undefined }): VNod
 }
 
 export function Dock(): VNode {
-  const { vm } = useStore(session);
-  const { panel, presenting } = useStore(view);
+  const vm = session.vm.value;
+  const panel = view.panel.value;
+  const presenting = view.presenting.value;
   const tabs: Tab[] = [...PANELS, ...(presenting ? [] : [ALL_TAB]), HIDE_TAB];
   const selected = (tabs.find(({ id }) => id === panel) ?? tabs[0]!).id;
   const shown = PANELS.filter(({ id }) => id === selected || selected === ALL_PANELS);

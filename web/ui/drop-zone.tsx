@@ -18,7 +18,7 @@ async function receive(files: readonly File[]): Promise<void> {
     if (/\.json$/i.test(file.name)) await openTourFile(file);
     else if (!(await takenByPanel(file))) rest.push(file);
   }
-  if (rest.length > 0) view.set({ dialog: <MachineDialog initial={await withFiles(session.state.options, rest)} /> });
+  if (rest.length > 0) view.showDialog(<MachineDialog initial={await withFiles(session.options.value, rest)} />);
 }
 
 /** Takes the files that are dropped anywhere on the page, unless something there has taken them. */

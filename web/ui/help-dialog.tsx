@@ -1,10 +1,9 @@
 import type { VNode } from "preact";
-import { useStore } from "../store.ts";
 import { view } from "../view.ts";
 import { Dialog } from "./dialog.tsx";
 
 export function HelpDialog({ actions }: { actions: readonly { key: string; label: string }[] }): VNode {
-  const { screenReader } = useStore(view);
+  const screenReader = view.screenReader.value;
   return (
     <Dialog title="Keys">
       <p>
@@ -26,7 +25,7 @@ export function HelpDialog({ actions }: { actions: readonly { key: string; label
         <kbd>Tab</kbd> leaves.
       </p>
       <label class="check">
-        <input type="checkbox" checked={screenReader} onChange={(event) => view.prefer({ screenReader: event.currentTarget.checked })} />
+        <input type="checkbox" checked={screenReader} onChange={(event) => view.preferScreenReader(event.currentTarget.checked)} />
         Let a screen reader read the console
       </label>
       <p class="muted">

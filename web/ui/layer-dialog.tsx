@@ -21,7 +21,7 @@ async function startAgain(options: MachineOptions, rebased: readonly unknown[]):
   const disks = options.disks?.map((disk) => (typeof disk === "string" && rebased.includes(disk) ? `${disk},rebase` : disk));
   try {
     await session.start({ ...options, disks }, { link: false });
-    session.set({ options });
+    session.options.value = options;
   } catch (error) {
     offerWayOn(options, error, rebased);
   }
@@ -29,7 +29,7 @@ async function startAgain(options: MachineOptions, rebased: readonly unknown[]):
 
 /** Asks the user what to do about a start that a layer has stopped. It throws any other error again. */
 export function offerWayOn(options: MachineOptions, error: unknown, rebased: readonly unknown[] = []): void {
-  const fault = session.state.status === "failed" ? layerAtFault(options, error) : undefined;
+  const fault = session.status.value === "failed" ? layerAtFault(options, error) : undefined;
   if (!fault) throw error;
   const { disk, name } = fault;
   const reason = errorMessage(error);
@@ -65,5 +65,5 @@ export function offerWayOn(options: MachineOptions, error: unknown, rebased: rea
       </footer>
     </Dialog>
   );
-  view.set({ dialog });
+  view.showDialog(dialog);
 }

@@ -15,7 +15,7 @@ function trimmed<T>(file: T): T {
   return (typeof file === "string" ? file.trim() : file) as T;
 }
 
-export function MachineDialog({ initial = session.state.options }: { initial?: MachineOptions }): VNode {
+export function MachineDialog({ initial = session.options.peek() }: { initial?: MachineOptions }): VNode {
   // Memory is always given, so that the link describes a machine even when all else is the default.
   const [options, setOptions] = useState<MachineOptions>({ memory: "512M", ...initial });
   const [problem, setProblem] = useState<string>();

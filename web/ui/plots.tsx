@@ -6,7 +6,6 @@ import { formatCompact, formatDuration } from "../format.ts";
 import { inspectAs } from "../hooks.ts";
 import { nextReading, stir } from "../pace.ts";
 import { session } from "../session.ts";
-import { useStore } from "../store.ts";
 
 const INTERVAL_MS = 500;
 const WINDOW_MS = 60_000;
@@ -101,7 +100,8 @@ function Plot({ series, rates, live }: { series: (typeof SERIES)[number]; rates:
 }
 
 export function Plots(): VNode {
-  const { vm, status } = useStore(session);
+  const vm = session.vm.value;
+  const status = session.status.value;
   const rates = useRates(vm);
   return (
     <section class="plots" aria-label="Activity">

@@ -2,14 +2,13 @@ import type { ComponentChildren, VNode } from "preact";
 import { formatSize, parseSize } from "../../src/base/size.ts";
 import { type Action, ACTIONS, perform } from "../actions.tsx";
 import { usePolled } from "../hooks.ts";
-import { session, type SessionState } from "../session.ts";
-import { useStore } from "../store.ts";
+import { session, type SessionStatus } from "../session.ts";
 import { player } from "../tour/player.ts";
 import { view } from "../view.ts";
 import { Icon } from "./icon.tsx";
 
 const HEALTH_INTERVAL_MS = 2000;
-const STATUS_LABELS: Record<SessionState["status"], string> = {
+const STATUS_LABELS: Record<SessionStatus, string> = {
   loading: "Loading",
   failed: "Not started",
   running: "Running",
@@ -48,11 +47,14 @@ function Tool({ action, label, terse, disabled, pressed, children }: ToolProps):
 }
 
 export function Toolbar(): VNode {
-  const { vm, status, options, offlineReady } = useStore(session);
+  const vm = session.vm.value;
+  const status = session.status.value;
+  const options = session.options.value;
+  const offlineReady = session.offlineReady.value;
   const health = usePolled(async () => (await vm?.health()) ?? "no-contact", [vm], HEALTH_INTERVAL_MS);
   const lost = status === "running" && health === "lost";
-  const { presenting } = useStore(view);
-  const { tour } = useStore(player);
+  const presenting = view.presenting.value;
+  const tour = player.tour.value;
   const live = status === "running" || status === "paused";
   const loading = status === "loading";
   return (

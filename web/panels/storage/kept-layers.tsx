@@ -18,17 +18,15 @@ function confirm(title: string, action: string, cost: string, run: () => Promise
     closeDialog();
     await session.attempt(run);
   };
-  view.set({
-    dialog: (
-      <FormDialog title={title} action={action} onSubmit={onSubmit}>
-        <p>{cost}</p>
-      </FormDialog>
-    ),
-  });
+  view.showDialog(
+    <FormDialog title={title} action={action} onSubmit={onSubmit}>
+      <p>{cost}</p>
+    </FormDialog>,
+  );
 }
 
 async function restart(vm: Machine, keep: string | undefined, whileStopped?: () => Promise<void>): Promise<void> {
-  const { options } = session.state;
+  const options = session.options.value;
   await syncGuest(vm);
   // A machine that has lost writes stops all the same, and its layer may be what fills the quota.
   await session.attempt(() => vm.stop());
@@ -41,12 +39,12 @@ export function confirmReset(vm: Machine, { lun, levels: [top] }: DriveStatus): 
   const layer = top?.format === "diff" ? top.name : undefined;
   const cost = layer === undefined ? "every change that is in memory is lost, on any disk" : `the layer "${layer}" is deleted`;
   confirm(`Reset LUN ${lun}`, "Reset", `The machine starts afresh from its options, and ${cost}.`, () =>
-    restart(vm, session.state.options.keep, layer === undefined ? undefined : () => deleteOpfsLayer(layer)),
+    restart(vm, session.options.value.keep, layer === undefined ? undefined : () => deleteOpfsLayer(layer)),
   );
 }
 
 export function KeepSwitch({ vm }: { vm: Machine }): VNode {
-  const { keep, guest = "default" } = session.state.options;
+  const { keep, guest = "default" } = session.options.value;
   const toggle = (event: Event): void => {
     event.preventDefault();
     const cost = keep

@@ -86,7 +86,7 @@ export function AllVariables({ vm, variables }: Props & { vm: Machine }): VNode 
             </td>
             <td class="number">
               {variable.flags.startsWith("NV") && (
-                <button class="quiet" aria-label={`Delete ${variable.name}`} onClick={() => view.set({ dialog: <DeleteDialog vm={vm} variable={variable} /> })}>
+                <button class="quiet" aria-label={`Delete ${variable.name}`} onClick={() => view.showDialog(<DeleteDialog vm={vm} variable={variable} />)}>
                   <Icon name="close" />
                 </button>
               )}
