@@ -5,12 +5,17 @@ import { BIOS_AREA, buildBiosArea } from "../firmware/bios-area.ts";
 import type { GuestMemory } from "../memory/guest-memory.ts";
 import { formatRange, type MemoryRange, rangeLength } from "../memory/range.ts";
 import type { ProcessorState } from "../hv/processor-state.ts";
-import type { KaslrOffsets } from "./kaslr.ts";
 
 /** A piece of guest memory. `bytes` go at its start, and the rest of it becomes zero. */
 export interface BootSegment extends MemoryRange {
   readonly name: string;
   readonly bytes: Uint8Array;
+}
+
+/** How far the kernel is from the addresses that it was linked for. */
+export interface KaslrOffsets {
+  readonly physical: number;
+  readonly virtual: number;
 }
 
 /** All that a loader decided, checked against the memory layout before any guest memory changes. */

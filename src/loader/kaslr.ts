@@ -1,18 +1,13 @@
 // Picks random addresses for a kernel that the host has unpacked, by the rules of the decompressor that the host has skipped.
 import { alignDown, alignUp, GiB, MiB } from "../base/size.ts";
 import { type MemoryRange, rangeLength, subtractRanges } from "../memory/range.ts";
+import type { KaslrOffsets } from "./boot-image.ts";
 import type { LinuxKernel } from "./linux-kernel.ts";
 import { SetupHeader } from "./linux-protocol.ts";
 
 /** A kernel that is built for KASLR maps itself within this much virtual memory, with pages of 2 MiB. */
 const KERNEL_WINDOW = GiB;
 const LARGE_PAGE = 2 * MiB;
-
-/** How far the kernel is from the addresses that it was linked for. */
-export interface KaslrOffsets {
-  readonly physical: number;
-  readonly virtual: number;
-}
 
 /** A size as the kernel reads one: hexadecimal, octal or decimal, with a suffix such as M. It is 0 if there is no number. */
 function kernelSize(text = ""): number {

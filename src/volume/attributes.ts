@@ -9,6 +9,13 @@ const { S_ISUID, S_ISGID, XATTR_CREATE, XATTR_REPLACE } = constants;
 /** Nanoseconds since 1970, or the time of the call. */
 export type Time = bigint | "now";
 
+/** A new file's owner is the volume's default unless given. No umask is applied to its mode. */
+export interface CreateOptions {
+  mode?: number;
+  uid?: number;
+  gid?: number;
+}
+
 export interface Caller {
   /** The user who asks. Unless that is root, the default, a change to a file's content drops its set-id bits. */
   callerUid?: number;

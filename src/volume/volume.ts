@@ -4,6 +4,7 @@ import {
   type Caller,
   checkAttributes,
   checkNumbers,
+  type CreateOptions,
   dropPrivileges,
   getXattr,
   listXattrs,
@@ -32,13 +33,6 @@ import { type Inode, isWithin, type NewInode, type Path, type Stat, type StatFs,
 const { O_RDONLY, O_CREAT, O_EXCL, O_TRUNC, O_DIRECTORY, O_NOFOLLOW } = constants;
 const { S_IFREG, S_IFDIR, S_IFLNK, S_IFIFO, S_IFCHR, S_IFBLK, S_IFSOCK, S_ISGID } = constants;
 const { RENAME_NOREPLACE, RENAME_EXCHANGE, RENAME_WHITEOUT } = constants;
-
-/** A new file's owner is the volume's default unless given. No umask is applied to its mode. */
-export interface CreateOptions {
-  mode?: number;
-  uid?: number;
-  gid?: number;
-}
 
 export const MAX_OPEN_FILES = 16_384;
 const STICKY_AND_ACCESS = 0o1777;

@@ -1,13 +1,19 @@
 // What most callers want of a volume, made from its basic calls.
 import { GiB } from "../base/size.ts";
+import type { CreateOptions } from "./attributes.ts";
 import { constants, VolumeError } from "./linux.ts";
 import type { OpenFile } from "./open-file.ts";
 import type { VolumePath } from "./resolve.ts";
 import type { Stat } from "./store.ts";
-import type { CreateOptions, Volume } from "./volume.ts";
 
 const { O_RDONLY, O_WRONLY, O_CREAT, O_TRUNC, O_DIRECTORY } = constants;
 const MAX_WHOLE_FILE = 1 * GiB;
+
+/** The calls of a volume that the functions here are made from. */
+interface BasicCalls {
+  lstat(path: VolumePath): Promise<Stat>;
+  open(path: VolumePath, flags: number, options?: CreateOptions): Promise<OpenFile>;
+}
 
 export interface NamedStat extends Stat {
   name: string;
@@ -33,7 +39,7 @@ export function isMissing(error: unknown): boolean {
 }
 
 /** Undefined for a file that has gone since it was listed. */
-export async function lstatIfThere(volume: Volume, path: VolumePath): Promise<Stat | undefined> {
+export async function lstatIfThere(volume: BasicCalls, path: VolumePath): Promise<Stat | undefined> {
   try {
     return await volume.lstat(path);
   } catch (error) {
@@ -42,7 +48,7 @@ export async function lstatIfThere(volume: Volume, path: VolumePath): Promise<St
   }
 }
 
-export async function readDirectory(volume: Volume, path: VolumePath): Promise<NamedStat[]> {
+export async function readDirectory(volume: BasicCalls, path: VolumePath): Promise<NamedStat[]> {
   const entries: NamedStat[] = [];
   for (const { name } of await using(volume.open(path, O_DIRECTORY), (directory) => directory.readdir())) {
     const stat = await lstatIfThere(volume, typeof path === "string" ? `./${path}/${name}` : [...path, name]);
@@ -51,7 +57,7 @@ export async function readDirectory(volume: Volume, path: VolumePath): Promise<N
   return entries;
 }
 
-export function readWhole(volume: Volume, path: VolumePath): Promise<Uint8Array> {
+export function readWhole(volume: BasicCalls, path: VolumePath): Promise<Uint8Array> {
   return using(volume.open(path, O_RDONLY), async (file) => {
     const { size } = await file.stat();
     if (size > MAX_WHOLE_FILE) throw new VolumeError("EFBIG", "open a file of over 1 GiB, and read it in parts");
@@ -60,7 +66,7 @@ export function readWhole(volume: Volume, path: VolumePath): Promise<Uint8Array>
   });
 }
 
-export async function writeWhole(volume: Volume, path: VolumePath, content: string | Uint8Array, options: CreateOptions): Promise<void> {
+export async function writeWhole(volume: BasicCalls, path: VolumePath, content: string | Uint8Array, options: CreateOptions): Promise<void> {
   const bytes = typeof content === "string" ? new TextEncoder().encode(content) : content;
   if (!(bytes instanceof Uint8Array)) throw new VolumeError("EINVAL", "a file's content is a string or a Uint8Array");
   await using(volume.open(path, O_WRONLY | O_CREAT | O_TRUNC, options), (file) => writeAll(file, bytes, 0));

@@ -5,7 +5,8 @@ import { MiB } from "../../base/size.ts";
 import { constants, PERMISSIONS } from "../../volume/linux.ts";
 import type { OpenFile } from "../../volume/open-file.ts";
 import { type Path, temporaryPath } from "../../volume/store.ts";
-import type { CreateOptions, Volume } from "../../volume/volume.ts";
+import type { CreateOptions } from "../../volume/attributes.ts";
+import type { Volume } from "../../volume/volume.ts";
 import { writeAll } from "../../volume/whole-files.ts";
 
 const { O_RDWR, O_CREAT, O_EXCL, RENAME_NOREPLACE } = constants;

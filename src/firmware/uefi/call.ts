@@ -2,7 +2,6 @@ import type { Guid } from "../../base/guid.ts";
 import { u32, u64 } from "../../base/wire.ts";
 import { type AddressSpace, pointer } from "./address-space.ts";
 import { ARGUMENTS_ABOVE_RBP, Frame } from "./code.ts";
-import type { Firmware } from "./firmware.ts";
 import { fail } from "./status.ts";
 
 /** Calls a guest function. The same service then runs again, at `step`, with the function's result. */
@@ -14,9 +13,6 @@ export interface GuestCall {
 
 /** Nothing means EFI_SUCCESS. A number is returned to the caller as it is. */
 export type Outcome = void | bigint | number | GuestCall;
-export type Service = (fw: Firmware, call: Call) => Outcome | Promise<Outcome>;
-/** In the order of the function pointers in the structure that offers them. */
-export type ServiceTable = Readonly<Record<string, Service>>;
 
 const INTERRUPT_FLAG = 0x200n;
 
@@ -25,8 +21,8 @@ export function callGuest(step: number, target: number, ...args: (number | bigin
   return { target, args, step };
 }
 
-export const succeed: Service = () => undefined;
-export const unsupported: Service = () => fail("UNSUPPORTED", "the firmware does not offer this");
+export const succeed = (): Outcome => undefined;
+export const unsupported = (): Outcome => fail("UNSUPPORTED", "the firmware does not offer this");
 
 /** One exit of one call. Its frame is the guest's memory, and as untrusted as the rest. */
 export class Call {
@@ -123,7 +119,7 @@ export class Call {
 }
 
 /** The usual way to hand over data of a size that the caller cannot know: (UINTN *Size, VOID *Buffer). */
-export function fillBuffer({ space }: Firmware, sizeAddress: number, buffer: number, data: Uint8Array): void {
+export function fillBuffer({ space }: { space: AddressSpace }, sizeAddress: number, buffer: number, data: Uint8Array): void {
   const room = space.size(sizeAddress);
   space.setPointer(sizeAddress, data.length);
   if (room < data.length) fail("BUFFER_TOO_SMALL", `the buffer needs ${data.length} bytes`);

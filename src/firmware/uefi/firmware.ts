@@ -2,7 +2,7 @@ import { create } from "@bufbuild/protobuf";
 import { checkState } from "../../base/saved-state.ts";
 import type { GuestMemory } from "../../memory/guest-memory.ts";
 import { AddressSpace, encodePointers } from "./address-space.ts";
-import { callGuest, type GuestCall, type Service, type ServiceTable } from "./call.ts";
+import { type Call, callGuest, type GuestCall, type Outcome } from "./call.ts";
 import { Routine, spareList, Spares, thunkOffset } from "./code.ts";
 import { Events } from "./events.ts";
 import type { FatVolume } from "./fat/volume.ts";
@@ -11,10 +11,21 @@ import type { FirmwareHost } from "./host.ts";
 import { MemoryType, Pages } from "./pages.ts";
 import { Pool } from "./pool.ts";
 import { plain, type Saved } from "./saved.ts";
-import { notify } from "./services/events.ts";
-import { firstServiceOf, serviceNumber } from "./service-numbers.ts";
 import * as pb from "./state_pb.ts";
 import { fail } from "./status.ts";
+
+/** A function of the firmware that a guest can call. */
+export type Service = (fw: Firmware, call: Call) => Outcome | Promise<Outcome>;
+/** The services of one table or protocol, in the order of its function pointers. */
+export type ServiceTable = Readonly<Record<string, Service>>;
+
+/** The numbers that the services' thunks carry. The firmware is handed them, because every service depends on the firmware. */
+export interface ServiceNumbers {
+  of(service: Service): number;
+  firstOf(table: ServiceTable): number;
+  /** The number of the service that runs the notification functions that are due. */
+  readonly notify: number;
+}
 
 /** Handles and events are numbered as aligned pointers would be, and no number is used twice. */
 const ID_STEP = 8;
@@ -44,10 +55,12 @@ export class Firmware {
   readonly volumes = new Map<number, FatVolume>();
   /** The dispatcher sets it to zero after any call that did something else. */
   emptyPolls = 0;
+  readonly #numbers: ServiceNumbers;
 
-  constructor(host: FirmwareHost, state: pb.UefiState) {
+  constructor(host: FirmwareHost, numbers: ServiceNumbers, state: pb.UefiState) {
     checkState(state.globals, "the firmware");
     this.host = host;
+    this.#numbers = numbers;
     this.memory = host.memory;
     this.globals = state.globals;
     this.space = new AddressSpace(host.memory, () => (this.globals.exited ? host.pageTables() : undefined));
@@ -101,11 +114,11 @@ export class Firmware {
 
   /** The address at which a guest calls the service. */
   entry(service: Service): number {
-    return this.globals.code + thunkOffset(serviceNumber(service));
+    return this.#thunk(this.#numbers.of(service));
   }
 
   entries(table: ServiceTable): number[] {
-    return Object.keys(table).map((_, index) => this.globals.code + thunkOffset(firstServiceOf(table) + index));
+    return Object.keys(table).map((_, index) => this.#thunk(this.#numbers.firstOf(table) + index));
   }
 
   /** Stores a structure of words, in which a table stands for its functions. */
@@ -119,7 +132,7 @@ export class Firmware {
 
   /** Goes on at `step` when the notification functions that are due have run. */
   afterNotifications(step: number): GuestCall {
-    return callGuest(step, this.events.due() ? this.entry(notify) : this.routine("nothing"));
+    return callGuest(step, this.events.due() ? this.#thunk(this.#numbers.notify) : this.routine("nothing"));
   }
 
   /** Waits no longer than the next timer allows. */
@@ -131,5 +144,9 @@ export class Firmware {
 
   async idleIfPolling(): Promise<void> {
     if (++this.emptyPolls > POLLS_BEFORE_IDLING) await this.idle(POLL_IDLE_MS);
+  }
+
+  #thunk(service: number): number {
+    return this.globals.code + thunkOffset(service);
   }
 }

@@ -20,7 +20,7 @@ import { installConsole } from "./protocols/console.ts";
 import { PATH_TO_TEXT, PATH_UTILITIES } from "./protocols/path-utilities.ts";
 import { RNG } from "./protocols/rng.ts";
 import { installSecurity } from "./protocols/security.ts";
-import { serviceNumber } from "./service-numbers.ts";
+import { SERVICE_NUMBERS, serviceNumber } from "./service-numbers.ts";
 import { BOOT_SERVICES } from "./services/boot-services.ts";
 import { notify, stall } from "./services/events.ts";
 import { reportException } from "./services/exception.ts";
@@ -120,7 +120,8 @@ function entryState(fw: Firmware): ProcessorState {
 }
 
 export function powerOn(host: FirmwareHost, platform: Platform): { firmware: Firmware; state: ProcessorState } {
-  const firmware = new Firmware(host, create(UefiStateSchema, { globals: { lastId: FIRST_ID }, pages: initialMap(platform), tpl: Tpl.application }));
+  const initial = create(UefiStateSchema, { globals: { lastId: FIRST_ID }, pages: initialMap(platform), tpl: Tpl.application });
+  const firmware = new Firmware(host, SERVICE_NUMBERS, initial);
   host.nvram().reset();
   loadSegments(host.memory, firmwareSegments(platform));
   placeTables(firmware, platform);

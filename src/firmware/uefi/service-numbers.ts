@@ -1,7 +1,7 @@
 // Every service has a number, which its thunk carries. Saved guests hold thunks, so add only at the ends.
 
 import { runBootManager } from "./boot-manager.ts";
-import type { Service, ServiceTable } from "./call.ts";
+import type { Service, ServiceNumbers, ServiceTable } from "./firmware.ts";
 import { BLOCK_IO, DISK_IO } from "./protocols/block.ts";
 import { COLLATION } from "./protocols/collation.ts";
 import { FILE, FILE_SYSTEM } from "./protocols/file.ts";
@@ -45,10 +45,12 @@ export const SERVICES: ReadonlyMap<number, NumberedService> = new Map(
 
 const NUMBERS = new Map(Array.from(SERVICES, ([number, { run }]) => [run, number]));
 
-export function firstServiceOf(table: ServiceTable): number {
+function firstServiceOf(table: ServiceTable): number {
   return TABLES.indexOf(table) * SLOTS_PER_TABLE;
 }
 
 export function serviceNumber(service: Service): number {
   return NUMBERS.get(service)!;
 }
+
+export const SERVICE_NUMBERS: ServiceNumbers = { of: serviceNumber, firstOf: firstServiceOf, notify: serviceNumber(notify) };

@@ -12,8 +12,8 @@ import { Firmware } from "./firmware.ts";
 import type { FirmwareHost } from "./host.ts";
 import { inspectFirmware } from "./inspect.ts";
 import { powerOn } from "./power-on.ts";
-import { serviceNumber, SERVICES } from "./service-numbers.ts";
-import { finishWith, notify } from "./services/events.ts";
+import { SERVICE_NUMBERS, SERVICES } from "./service-numbers.ts";
+import { finishWith } from "./services/events.ts";
 import { UefiStateSchema } from "./state_pb.ts";
 import { EfiError, Status, statusName } from "./status.ts";
 import { Data } from "./tables.ts";
@@ -54,7 +54,7 @@ export class Uefi {
     const outcome = await this.#run(fw, call);
     if (fw.emptyPolls === emptyPolls) fw.emptyPolls = 0;
     this.#serveTimers(fw);
-    if (typeof outcome === "bigint") call.answer(finishWith(fw, call, outcome), serviceNumber(notify));
+    if (typeof outcome === "bigint") call.answer(finishWith(fw, call, outcome), SERVICE_NUMBERS.notify);
     else call.answer(outcome);
   }
 
@@ -64,7 +64,7 @@ export class Uefi {
 
   restore(state: Uint8Array): void {
     const saved = decodeState(UefiStateSchema, state);
-    this.#firmware = new Firmware(this.#host, saved);
+    this.#firmware = new Firmware(this.#host, SERVICE_NUMBERS, saved);
     this.#host.nvram().restore(saved.nvram);
   }
 

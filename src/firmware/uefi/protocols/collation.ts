@@ -1,8 +1,7 @@
 // EFI_UNICODE_COLLATION_PROTOCOL, for English: UEFI specification, section 21.1.
 
-import type { Service, ServiceTable } from "../call.ts";
 import { foldCase, isShortNameCharacter } from "../fat/names.ts";
-import type { Firmware } from "../firmware.ts";
+import type { Firmware, Service, ServiceTable } from "../firmware.ts";
 import { Protocol } from "../guids.ts";
 import { encodeUcs2 } from "../text.ts";
 

@@ -1,8 +1,8 @@
 // A kernel and an initrd that the machine was given. Linux's EFI stub asks for its initrd through LoadFile2.
 
-import { type Call, fillBuffer, type ServiceTable } from "../call.ts";
+import { type Call, fillBuffer } from "../call.ts";
 import { type DevicePath, encodeDevicePath, fileNode, Node, vendorNode } from "../device-path.ts";
-import type { Firmware } from "../firmware.ts";
+import type { Firmware, ServiceTable } from "../firmware.ts";
 import { Protocol } from "../guids.ts";
 import type { DirectBoot } from "../host.ts";
 import { fail } from "../status.ts";

@@ -3,12 +3,12 @@
 
 import { alignUp, MiB } from "../../../base/size.ts";
 import { concatBytes, reserved, struct, u8, u32, u64, u64Number } from "../../../base/wire.ts";
-import { type Call, fillBuffer, type Outcome, type Service, type ServiceTable } from "../call.ts";
+import { type Call, fillBuffer, type Outcome } from "../call.ts";
 import { type Entry, fromFatTime, isDirectory, toFatTime } from "../fat/directory.ts";
 import { Attribute } from "../fat/format.ts";
 import { foldCase } from "../fat/names.ts";
 import { FatVolume, MAX_FILE_SIZE, ROOT } from "../fat/volume.ts";
-import type { Firmware } from "../firmware.ts";
+import type { Firmware, Service, ServiceTable } from "../firmware.ts";
 import type { Saved } from "../saved.ts";
 import type { OpenFile } from "../state_pb.ts";
 import { EfiError, fail, Status } from "../status.ts";

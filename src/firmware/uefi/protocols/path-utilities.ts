@@ -2,10 +2,10 @@
 // These return pointers and sizes, so a failure is a zero and not a status.
 
 import { GuestError } from "../../../base/errors.ts";
-import type { Call, Service, ServiceTable } from "../call.ts";
+import type { Call } from "../call.ts";
 import { type DevicePath, encodeDevicePath, encodeNode, Node, NodeHeader, type PathNode } from "../device-path.ts";
 import { devicePathToText, nodeToText } from "../device-path-text.ts";
-import type { Firmware } from "../firmware.ts";
+import type { Firmware, Service, ServiceTable } from "../firmware.ts";
 import { encodeUcs2 } from "../text.ts";
 
 const END_INSTANCE: PathNode = { kind: Node.endInstance, data: new Uint8Array() };

@@ -2,7 +2,8 @@
 
 import { guidToBytes } from "../../../base/guid.ts";
 import { KiB } from "../../../base/size.ts";
-import { fillBuffer, type Service, type ServiceTable } from "../call.ts";
+import { fillBuffer } from "../call.ts";
+import type { Service, ServiceTable } from "../firmware.ts";
 import { fail } from "../status.ts";
 
 const RAW = "e43176d7-b6e8-4827-b784-7ffdc4b68561";

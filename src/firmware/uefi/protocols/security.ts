@@ -1,7 +1,7 @@
 // The policy that LoadImage asks, offered as the Platform Initialization specification's two security protocols.
 
-import { type Service, type ServiceTable, succeed } from "../call.ts";
-import type { Firmware } from "../firmware.ts";
+import { succeed } from "../call.ts";
+import type { Firmware, Service, ServiceTable } from "../firmware.ts";
 import { Protocol } from "../guids.ts";
 import { parsePe } from "../pe.ts";
 import { describeImage } from "../services/images.ts";

@@ -2,8 +2,8 @@
 
 import { KiB } from "../../../base/size.ts";
 import { struct, u32, u64Number } from "../../../base/wire.ts";
-import { type Service, type ServiceTable, succeed } from "../call.ts";
-import type { Firmware } from "../firmware.ts";
+import { succeed } from "../call.ts";
+import type { Firmware, Service, ServiceTable } from "../firmware.ts";
 import { Status } from "../status.ts";
 
 export const BAUD_RATE = 115_200;

@@ -2,8 +2,8 @@
 // A key leaves the UART only when a loader reads it, so what is typed ahead reaches the operating system.
 
 import { reserved, struct, u8, u16, u32 } from "../../../base/wire.ts";
-import { type Call, callGuest, type Outcome, type Service, type ServiceTable, succeed } from "../call.ts";
-import type { Firmware } from "../firmware.ts";
+import { type Call, callGuest, type Outcome, succeed } from "../call.ts";
+import type { Firmware, Service, ServiceTable } from "../firmware.ts";
 import { fail, Status } from "../status.ts";
 import { decodeKey, type Key, LONGEST_KEY } from "./keys.ts";
 

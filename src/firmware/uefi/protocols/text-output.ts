@@ -2,8 +2,8 @@
 
 import { oneLine } from "../../../base/errors.ts";
 import { struct, u32, type ValueOf } from "../../../base/wire.ts";
-import { type Service, type ServiceTable, succeed } from "../call.ts";
-import type { Firmware } from "../firmware.ts";
+import { succeed } from "../call.ts";
+import type { Firmware, Service, ServiceTable } from "../firmware.ts";
 import { fail } from "../status.ts";
 
 const Mode = struct("text mode", { count: u32, mode: u32, attribute: u32, column: u32, row: u32, cursorVisible: u32 });

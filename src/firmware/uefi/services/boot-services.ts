@@ -3,7 +3,8 @@
 import { crc32 } from "../../../base/crc32.ts";
 import { logger } from "../../../base/log.ts";
 import { u32, u64 } from "../../../base/wire.ts";
-import { callGuest, type Service, type ServiceTable, succeed, unsupported } from "../call.ts";
+import { callGuest, succeed, unsupported } from "../call.ts";
+import type { Service, ServiceTable } from "../firmware.ts";
 import { EventType } from "../events.ts";
 import { EventGroup } from "../guids.ts";
 import { restoreTerminal } from "../protocols/text-output.ts";

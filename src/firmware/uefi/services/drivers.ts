@@ -2,8 +2,8 @@
 
 import { struct, u32 } from "../../../base/wire.ts";
 import { encodePointers, pointer } from "../address-space.ts";
-import { callGuest, type Service } from "../call.ts";
-import type { Firmware } from "../firmware.ts";
+import { callGuest } from "../call.ts";
+import type { Firmware, Service } from "../firmware.ts";
 import { Protocol } from "../guids.ts";
 import { type Installed, Open } from "../handles.ts";
 import { fail, isError, Status } from "../status.ts";

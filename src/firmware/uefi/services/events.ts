@@ -1,9 +1,9 @@
 // Events, timers and task priority: UEFI specification, section 7.1.
 
-import { type Call, callGuest, type GuestCall, type Service } from "../call.ts";
+import { type Call, callGuest, type GuestCall } from "../call.ts";
 import { TICK_MS } from "../code.ts";
 import { type Event, EventType, MAX_EVENTS, Tpl } from "../events.ts";
-import type { Firmware } from "../firmware.ts";
+import type { Firmware, Service } from "../firmware.ts";
 import { EventGroup } from "../guids.ts";
 import { nextKey } from "../protocols/text-input.ts";
 import { fail, Status } from "../status.ts";

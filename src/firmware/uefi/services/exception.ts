@@ -1,6 +1,6 @@
 import { hex } from "../../../base/inspect.ts";
 import { u64 } from "../../../base/wire.ts";
-import type { Service } from "../call.ts";
+import type { Service } from "../firmware.ts";
 import { printLine } from "../protocols/text-output.ts";
 
 const NAMES: Readonly<Record<number, string>> = {

@@ -2,9 +2,9 @@
 
 import { struct } from "../../../base/wire.ts";
 import { pointer } from "../address-space.ts";
-import { type Call, callGuest, type GuestCall, type Service } from "../call.ts";
+import { type Call, callGuest, type GuestCall } from "../call.ts";
 import { fileNameOf } from "../device-path.ts";
-import type { Firmware } from "../firmware.ts";
+import type { Firmware, Service } from "../firmware.ts";
 import { Protocol } from "../guids.ts";
 import { MemoryType } from "../pages.ts";
 import { FILE, READ_MODE } from "../protocols/file.ts";

@@ -3,10 +3,10 @@
 import { logger } from "../../../base/log.ts";
 import { reserved, struct, u32 } from "../../../base/wire.ts";
 import { pointer } from "../address-space.ts";
-import { type Call, callGuest, type Service } from "../call.ts";
+import { type Call, callGuest } from "../call.ts";
 import { type DevicePath, encodeDevicePath, fileNameOf } from "../device-path.ts";
 import { devicePathToText } from "../device-path-text.ts";
-import type { Firmware } from "../firmware.ts";
+import type { Firmware, Service } from "../firmware.ts";
 import { Protocol } from "../guids.ts";
 import { MemoryType } from "../pages.ts";
 import { loadPe, parsePe, Subsystem } from "../pe.ts";

@@ -3,7 +3,8 @@
 import { MiB, PAGE_SIZE } from "../../../base/size.ts";
 import { concatBytes, reserved, struct, u32, u64, u64Number } from "../../../base/wire.ts";
 import { pointer } from "../address-space.ts";
-import { fillBuffer, type Service } from "../call.ts";
+import { fillBuffer } from "../call.ts";
+import type { Service } from "../firmware.ts";
 import { checkMemoryType, MemoryType } from "../pages.ts";
 import { fail } from "../status.ts";
 

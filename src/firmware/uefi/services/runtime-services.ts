@@ -3,8 +3,8 @@
 import { PAGE_SIZE } from "../../../base/size.ts";
 import { struct, u8, u32 } from "../../../base/wire.ts";
 import { pointer } from "../address-space.ts";
-import { type Call, type Service, type ServiceTable, unsupported } from "../call.ts";
-import type { Firmware } from "../firmware.ts";
+import { type Call, unsupported } from "../call.ts";
+import type { Firmware, Service, ServiceTable } from "../firmware.ts";
 import { EventGroup } from "../guids.ts";
 import { MAX_PAGE_RANGES } from "../pages.ts";
 import { relocate, Subsystem } from "../pe.ts";

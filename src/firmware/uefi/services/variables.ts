@@ -5,8 +5,8 @@ import { guid, struct, u32 } from "../../../base/wire.ts";
 import type { Result } from "../../nvram/variable-services.ts";
 import { ACCESS_ATTRIBUTES, Attribute } from "../../nvram/protocol.ts";
 import { MAX_WRITE_SIZE } from "../../nvram/variable.ts";
-import type { Call, Service } from "../call.ts";
-import type { Firmware } from "../firmware.ts";
+import type { Call } from "../call.ts";
+import type { Firmware, Service } from "../firmware.ts";
 import { errorStatus, fail, Status } from "../status.ts";
 import { encodeUcs2 } from "../text.ts";
 
