@@ -95,6 +95,13 @@ test("the package's types describe it", async () => {
      import { test } from "tabvisor/playwright";
      export const code: number = (await (await Machine.start({ memory: "1G" })).exec("true")).code;
      export const started: Promise<Machine> = document.createElement("tabvisor-vm").start();
+     const element = document.createElement("tabvisor-vm");
+     element.addEventListener("statechange", ({ detail }) => detail satisfies Machine["state"]);
+     element.addEventListener("error", ({ message }) => message satisfies string, { once: true });
+     element.addEventListener("keydown", ({ key }) => key satisfies string);
+     element.removeEventListener("statechange", ({ detail }) => detail === "paused");
+     // @ts-expect-error There is no such state.
+     element.addEventListener("statechange", ({ detail }) => detail === "asleep");
      test("typed", async ({ vm }) => void (await vm.console.text).length);
      // @ts-expect-error There is no such processor.
      await Machine.start({ cpu: "fast" });`,

@@ -76,7 +76,6 @@ describe("custom JSON", () => {
     ["UTF-8", Buffer.from(appended)],
     ["UTF-8 with a mark", Buffer.from(`\ufeff${crlf}`)],
     ["UTF-16", Buffer.from(`\ufeff${crlf}`, "utf16le")],
-    ["UTF-16 without a mark", Buffer.from(crlf, "utf16le")],
     ["big-endian UTF-16", Buffer.from(`\ufeff${crlf}`, "utf16le").swap16()],
     ["lists of one, and other cases", Buffer.from(settings({ SignatureMode: "append", Signatures: { DB: { Type: "X509", Value: x509.value[0] }, dbx: sha256, KEK: null }, Größe: variable }))],
   ])("adds to the template, saved as %s", async (_, custom) => {
@@ -86,6 +85,10 @@ describe("custom JSON", () => {
       dbx: ONE_MORE_HASH,
       Größe: "hello",
     });
+  });
+
+  test("says how to save UTF-16 that has no byte-order mark", async () => {
+    await expect(summaries({ template: "microsoft", custom: Buffer.from(crlf, "utf16le") })).rejects.toThrow("save it as UTF-8");
   });
 
   test("replaces the template's lists, but for the defaults that it asks for", async () => {

@@ -1,7 +1,7 @@
 // <tabvisor-vm>: a machine and its console, for a slide or an article.
 import xtermStyle from "@xterm/xterm/css/xterm.css?inline";
 import { errorMessage } from "../src/base/errors.ts";
-import { Machine, type MachineOptions, type Progress } from "../src/index.ts";
+import { Machine, type MachineOptions, type MachineState, type Progress } from "../src/index.ts";
 import { ConsoleView, TERMINAL_THEMES } from "./console-view.ts";
 import elementStyle from "./element.css?inline";
 import { sentence } from "./format.ts";
@@ -11,6 +11,24 @@ declare global {
   interface HTMLElementTagNameMap {
     "tabvisor-vm": TabvisorElement;
   }
+}
+
+/** The events of `<tabvisor-vm>`, beside those that every element has. */
+export interface TabvisorElementEventMap extends HTMLElementEventMap {
+  /** Its `detail` is the machine's new state. */
+  statechange: CustomEvent<MachineState>;
+  /** The machine did not start. */
+  error: ErrorEvent;
+}
+
+/** Takes a listener for one of the element's own events, or for any other event. */
+interface ListenerMethod<Options> {
+  <Type extends keyof TabvisorElementEventMap>(
+    type: Type,
+    listener: (this: TabvisorElement, event: TabvisorElementEventMap[Type]) => unknown,
+    options?: boolean | Options,
+  ): void;
+  (type: string, listener: EventListenerOrEventListenerObject, options?: boolean | Options): void;
 }
 
 function part<Tag extends keyof HTMLElementTagNameMap>(tag: Tag, name: string): HTMLElementTagNameMap[Tag] {
@@ -27,6 +45,8 @@ export class TabvisorElement extends Base {
 
   /** Options that attributes cannot give, such as a `Blob`. They win over attributes, from the next start on. */
   declare options?: MachineOptions;
+  declare addEventListener: ListenerMethod<AddEventListenerOptions>;
+  declare removeEventListener: ListenerMethod<EventListenerOptions>;
   readonly #screen = part("div", "screen");
   readonly #bar = part("div", "bar");
   readonly #message = part("span", "message");
@@ -133,7 +153,7 @@ export class TabvisorElement extends Base {
       else this.#say(machine.state === "paused" ? "Paused" : "");
       if (machine.state === "stopped") this.#run = this.#machine = undefined;
     }
-    this.dispatchEvent(new CustomEvent("statechange", { detail: machine.state }));
+    this.dispatchEvent(new CustomEvent<MachineState>("statechange", { detail: machine.state }));
   }
 
   /** A list, such as `disk`, is separated by white space. */

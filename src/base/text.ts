@@ -1,8 +1,8 @@
-/** Text as editors and PowerShell save it: UTF-8 or UTF-16, with or without a byte-order mark. */
+import { legacyHookDecode } from "@exodus/bytes/encoding-browser.js";
+
+/** Decodes a text file as editors and PowerShell save it: in the encoding that its byte-order mark names, or else in UTF-8. */
 export function decodeText(bytes: Uint8Array): string {
-  const [first, second] = bytes;
-  if (first === 0 || (first === 0xfe && second === 0xff)) return new TextDecoder("utf-16be").decode(bytes);
-  return new TextDecoder(second === 0 || (first === 0xff && second === 0xfe) ? "utf-16le" : "utf-8").decode(bytes);
+  return legacyHookDecode(bytes);
 }
 
 /** Control characters apart from the tab and the line feed, and the unseen ones that reorder or hide text, such as U+202E. */

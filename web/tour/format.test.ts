@@ -18,7 +18,7 @@ test("it reads the same as Windows saves it", () => {
   for (const bytes of [Buffer.from(text), Buffer.from(text, "utf16le"), Buffer.from(text, "utf16le").swap16()]) {
     expect(parse(bytes)).toEqual(parse(Buffer.from(FIXTURE)));
   }
-  expect(() => parse(Buffer.from(FIXTURE, "latin1"))).toThrow("save it as UTF-8");
+  for (const encoding of ["latin1", "utf16le"]) expect(() => parse(Buffer.from(FIXTURE, encoding))).toThrow("save it as UTF-8");
 });
 
 test("a panel is named as the page shows it", () => {

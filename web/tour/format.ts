@@ -121,7 +121,9 @@ export function parseTour(bytes: Uint8Array, name: string, panels: readonly stri
   return within(name, () => {
     if (bytes.length > MAX_TOUR_SIZE) throw new ConfigError("a tour may have up to 1 MiB");
     const json = decodeText(bytes);
-    if (json.includes("\ufffd")) throw new ConfigError("it is neither UTF-8 nor UTF-16: save it as UTF-8");
+    if (json.includes("\ufffd") || json.includes("\0")) {
+      throw new ConfigError("it is neither UTF-8 nor UTF-16 with a byte-order mark: save it as UTF-8");
+    }
     const { machine = "", scenes } = fields(TourFields, within("it is not JSON", () => JSON.parse(json) as unknown));
     return scenes.map((scene, index) => within(`scene ${index + 1}`, () => parseScene(scene, machine)));
   });

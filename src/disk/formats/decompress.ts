@@ -1,13 +1,11 @@
-// A compressed cluster's length is stored only to the sector, so other bytes may follow its stream.
+// Unpacks the compressed clusters of a qcow2 file. The file rounds a cluster's packed length up to a sector, so unrelated bytes may
+// follow the packed stream.
 
 import { inflateSync } from "fflate";
-import { Decompress } from "fzstd";
-import { MiB } from "../../base/size.ts";
 import { u24, u32 } from "../../base/wire.ts";
+import { unpackZstd } from "../../base/zstd.ts";
 
 const ZSTD_MAGIC = 0xfd2f_b528;
-/** The decoder allocates the window that a frame asks for, and a cluster has at most 2 MiB. */
-const MAX_WINDOW = 8 * MiB;
 const RUN_LENGTH_BLOCK = 1;
 
 export function inflateCluster(packed: Uint8Array, size: number): Uint8Array {
@@ -23,9 +21,6 @@ function zstdFrameLength(bytes: Uint8Array): number {
   const singleSegment = (descriptor & 0x20) !== 0;
   const sizeBytes = [singleSegment ? 1 : 0, 2, 4, 8][descriptor >> 6]!;
   const sizeAt = (singleSegment ? 5 : 6) + [0, 1, 2, 4][descriptor & 3]!;
-  const contentSize = bytes.subarray(sizeAt, sizeAt + sizeBytes).reduceRight((size, byte) => size * 256 + byte, 0);
-  const window = singleSegment ? contentSize : 2 ** (10 + (bytes[5]! >> 3));
-  if (window > MAX_WINDOW) throw new Error("its window is too large");
   let at = sizeAt + sizeBytes;
   for (let last = false; !last; ) {
     if (at + u24.size > bytes.length) throw new Error("it is cut short");
@@ -37,17 +32,15 @@ function zstdFrameLength(bytes: Uint8Array): number {
   return at + checksumBytes;
 }
 
-export function unzstdCluster(packed: Uint8Array, size: number): Uint8Array {
+/** A cluster may consist of several frames. The decoder refuses bytes that follow a frame, so it is given one frame at a time. */
+export async function unzstdCluster(packed: Uint8Array, size: number): Promise<Uint8Array> {
   const cluster = new Uint8Array(size);
-  let filled = 0;
-  const collect = (part: Uint8Array): void => {
-    if (filled + part.length > size) throw new Error("it is too long");
+  for (let filled = 0; filled < size; ) {
+    const length = zstdFrameLength(packed);
+    const part = await unpackZstd(packed.subarray(0, length), size - filled);
+    if (part.length === 0) throw new Error("it is damaged or too long");
     cluster.set(part, filled);
     filled += part.length;
-  };
-  while (filled < size) {
-    const length = zstdFrameLength(packed);
-    new Decompress(collect).push(packed.subarray(0, length), true);
     packed = packed.subarray(length);
   }
   return cluster;

@@ -157,7 +157,7 @@ export class ClusterMap {
     return this.#unpacked.get(offset, async () => {
       const packed = await readBytes(source, offset, Math.min(length, source.size - offset));
       try {
-        return (zstd ? unzstdCluster : inflateCluster)(packed, clusterSize);
+        return await (zstd ? unzstdCluster : inflateCluster)(packed, clusterSize);
       } catch (error) {
         throw damaged(source, `the compressed cluster at byte ${offset} cannot be unpacked: ${errorMessage(error)}`);
       }

@@ -130,7 +130,9 @@ async function applySettings(settings: Record<string, unknown>, given: readonly 
 /** The variables that `file` makes of a template's, if there is one. An Azure file may ask for `microsoft` itself. */
 export async function applyCustomJson(file: Uint8Array, name: string, template: readonly Variable[] | undefined, microsoft: () => Promise<Variable[]>): Promise<Variable[]> {
   try {
-    return await applySettings(findSettings(JSON.parse(decodeText(file))), template, microsoft);
+    const text = decodeText(file);
+    if (text.includes("\0")) throw new ConfigError("it is neither UTF-8 nor UTF-16 with a byte-order mark: save it as UTF-8");
+    return await applySettings(findSettings(JSON.parse(text)), template, microsoft);
   } catch (error) {
     if (!(error instanceof ConfigError || error instanceof SyntaxError)) throw error;
     throw new ConfigError(`${name} ${error instanceof SyntaxError ? "is not JSON" : "cannot be used"}: ${errorMessage(error)}`, { cause: error });

@@ -2,11 +2,12 @@
 
 import { formatExactSize, GiB } from "../../base/size.ts";
 import { u32 } from "../../base/wire.ts";
+import { unpackZstd } from "../../base/zstd.ts";
 import { unpackLz4 } from "./lz4.ts";
 import { unpackLzma, unpackXz } from "./xz.ts";
 
 const MAX_UNPACKED_SIZE = 1 * GiB;
-/** Only zeros pack this well, in any of the formats. It keeps a damaged size from being allocated. */
+/** No real kernel packs this well in any format. The limit stops us from allocating a huge size that a damaged file states. */
 const MAX_RATIO = 32_768;
 const SIZE_BYTES = 4;
 
@@ -37,14 +38,6 @@ async function unpackGzip(stream: Uint8Array, size: number): Promise<Uint8Array>
     length += next.value.length;
   }
   return output.subarray(0, length);
-}
-
-/** Kernels are packed with a 128 MiB window, which the reference decoder handles and fzstd does not. */
-async function unpackZstd(stream: Uint8Array, size: number): Promise<Uint8Array> {
-  const { ZSTDDecoder } = await import("zstddec");
-  const decoder = new ZSTDDecoder();
-  await decoder.init();
-  return decoder.decode(stream, size);
 }
 
 const UNPACKERS = { gzip: unpackGzip, xz: unpackXz, lzma: unpackLzma, lz4: unpackLz4, zstd: unpackZstd };
