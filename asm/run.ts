@@ -69,7 +69,7 @@ function runTranslated(): void {
   deliverIfFaulted();
 }
 
-/** Null if no memory is there. */
+/** Returns the block at RIP, or null if RIP does not point to executable memory. */
 @inline function blockAtRip(): Block | null {
   const address = codeAddress();
   let host = lookUp(activeTlb, address, 1, EXECUTE);
@@ -80,15 +80,15 @@ function runTranslated(): void {
   return block;
 }
 
-/** Counts a run of a block that has no entry. False if the caches had to be emptied. */
+/** Counts a run of a block that has no translation, and may translate it. Returns false if that emptied the caches. */
 @inline function warm(block: Block): bool {
   return (++block.heat < block.due && !block.region) || considerBlock(block);
 }
 
 /**
- * The hub calls it for code that has no translation, so that the translated functions on the host's stack need not
- * be left. It goes on until it reaches an entry, and returns how many of its calls are then open. Or it gives
- * RETURNED when the guest returns to translated code, or STOPPED when the run loop is needed.
+ * The hub calls this for code that has no translation, so that the translated functions on the host's stack can stay
+ * there. It interprets until it reaches translated code, and returns how many of the guest's calls it has left open.
+ * It returns RETURNED instead if the guest returns to translated code, and STOPPED if the run loop is needed.
  */
 function interpretGap(openCalls: i32): i32 {
   breakChain();
@@ -165,7 +165,7 @@ export function run(): u32 {
     if (pollPlatform()) return EXIT_ATTENTION;
     store<i32>(BUDGET, sliceLength);
     takeEvents();
-    // After the interrupt is taken, since a device marks what it wrote before it interrupts.
+    // A device marks the pages that it wrote before it interrupts, so stale code is dropped after the interrupt is taken.
     dropStalePages();
     if (load<u8>(HALTED) && load<i32>(BUDGET) > 0) return EXIT_HALTED;
     while (load<i32>(BUDGET) > 0) runBlock();

@@ -1,5 +1,5 @@
-// Decoded basic blocks, found by the host address of their first byte. So they hold at any linear
-// address and in any address space.
+// The cache of decoded basic blocks. A block is found by the host address of its first byte, so it stays valid at any
+// linear address and in any address space.
 
 import { Instruction, INSTRUCTION_SIZE } from "../cpu/decode/instruction";
 import { HostAddress } from "../mmu/host";
@@ -8,14 +8,14 @@ import { BLOCK_BUCKET_COUNT, BLOCK_BUCKETS, BLOCK_POOL, BLOCK_POOL_END } from ".
 export const MAX_BLOCK_LENGTH: u32 = 64;
 const HEADER_SIZE: u32 = 56;
 
-/** Its instructions follow it in memory. It lies in one page. */
+/** The header of a block, whose decoded instructions follow it in memory. A block's code lies within one page. */
 @unmanaged
 export class Block {
-  /** Zero once it is freed. */
+  /** The host address of the block's first byte, or zero once the block is freed. */
   host!: HostAddress;
   bytes!: u16;
   mode!: u8;
-  /** Zero if the first instruction goes on in the next page. */
+  /** The number of instructions. It is zero if the first instruction continues in the next page. */
   length!: u8;
   /** The block that last ran after it, and the one before that. They may have been freed since. */
   successor!: Block;
@@ -74,7 +74,7 @@ const FREE_BLOCKS = memory.data((MAX_BLOCK_LENGTH + 1) * 4, 4);
   return changetype<Block>(poolTop);
 }
 
-/** Keeps a block that was decoded at the top of the pool: there, or in the place of a freed one. */
+/** Keeps a block that was decoded at the top of the pool. If a block of the same length is free, the new one moves there. */
 export function keepBlock(decoded: Block): Block {
   const list = FREE_BLOCKS + (<u32>decoded.length << 2);
   const block = load<Block | null>(list);
@@ -106,12 +106,12 @@ export function setHotThreshold(threshold: u32): void {
   lastBlock = block;
 }
 
-/** What runs next is not the successor of the last block. */
+/** Call it when other code has run since the last block, so that the next block is not recorded as its successor. */
 @inline export function breakChain(): void {
   lastBlock = null;
 }
 
-/** Its instructions stay as they are until the next block is decoded, since one of them may be running. */
+/** Frees a block. One of its instructions may be running, so they stay intact until the next block is decoded. */
 export function freeBlock(block: Block): void {
   let link = bucketOf(block.host);
   while (load<usize>(link) != changetype<usize>(block)) link = load<usize>(link) + offsetof<Block>("nextInBucket");

@@ -55,7 +55,7 @@ function findSuccessor(host: HostAddress, mode: u32): Block {
   return block;
 }
 
-/** The block to run next. Most follow the same block as last time, which saves a miss in the host's caches. */
+/** Returns the block to run next. It first tries the last block's earlier successors, which saves a miss in the host's caches. */
 @inline export function nextBlock(host: HostAddress, mode: u32): Block {
   let block = lastBlock;
   if (block) block = block.successor;
@@ -75,7 +75,7 @@ function findSuccessor(host: HostAddress, mode: u32): Block {
 
 const PAGE_TAIL = memory.data(64);
 
-/** The decoder reads ahead, and the page may be the last of the memory. */
+/** The decoder reads ahead, and the page may be the last in the memory. So near the page's end, this decodes from a copy. */
 function decodeWithin(i: Instruction, host: HostAddress, available: u32): bool {
   if (available >= 32) return decode(i, host, available, codeSize);
   memory.copy(PAGE_TAIL, host, available);

@@ -8,10 +8,10 @@ import { PAGE_INDEX, PAGE_POOL, PAGE_POOL_END } from "./layout";
 const BITMAP: u32 = 24;
 const CODE_PAGE_SIZE: u32 = BITMAP + 512;
 
-/** A bitmap follows it, with a bit for each byte that was decoded. */
+/** The record of one page. A bitmap follows it in memory, with a bit for each byte that was decoded. */
 @unmanaged
 export class CodePage {
-  /** Zero while it is free. */
+  /** The page's host address, or zero while the record is free. */
   host!: HostAddress;
   nextFree!: CodePage | null;
   blocks!: Block | null;
@@ -19,7 +19,7 @@ export class CodePage {
   regions!: u32;
   /** The size of the regions that start in it. */
   translatedBytes!: u32;
-  /** When it was last entered in a TLB to be run. */
+  /** The epoch in which the page last got an executable entry in a TLB. */
   epoch!: u32;
 }
 
@@ -74,7 +74,7 @@ export function freeAllCodePages(onFree: (host: HostAddress) => void): void {
   freePages = null;
 }
 
-/** Empties the TLBs, so that every page which is still in use is noted again. */
+/** Starts a new epoch. It empties this processor's TLBs, so that every page that still runs is noted again. */
 export function beginEpoch(): void {
   epoch++;
   flushTlb();

@@ -1,4 +1,4 @@
-// What the processor's thread calls of the hypervisor. src/hv/worker/exports.ts describes it for that side.
+// The hypervisor's functions that the module exports. src/hv/worker/exports.ts declares them for TypeScript.
 
 import { NEXT_DEADLINE } from "../../src/abi/hv-vp";
 import { clearFault, faulted } from "../cpu/state/fault";

@@ -1,4 +1,4 @@
-// All that the processor knows of the machine around it.
+// The interface through which instructions and the run loop reach the hypervisor: ports, MMIO, MSRs, interrupts and time.
 
 import { VP_HV_BASE } from "../../src/abi/arena";
 import { INTERCEPT_HYPERCALLS, INTERCEPTS, SHARED_REGISTERS, SHARED_REGISTERS_END } from "../../src/abi/hv-shared";

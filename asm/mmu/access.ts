@@ -27,7 +27,7 @@ function transferPart(host: HostAddress, gpa: u64, buffer: usize, length: u32, a
   }
 }
 
-/** Moves up to a page of bytes. With no buffer, it only checks that it could. */
+/** Moves up to a page of bytes. With a buffer of zero, it moves nothing, and only raises the fault that the move would. */
 function transfer(address: u64, buffer: usize, length: u32, access: u32, who: u32): void {
   if (faulted()) return;
   const firstLength = min<u32>(length, PAGE_SIZE - (<u32>address & PAGE_OFFSET));
@@ -65,7 +65,7 @@ function writeSlowly(address: u64, size: u32, value: u64): void {
   transfer(address, VALUE, size, WRITE, currentAccessor());
 }
 
-/** Of 1, 2, 4 or 8 bytes. */
+/** Reads 1, 2, 4 or 8 bytes. */
 export function readLinear(address: u64, size: u32): u64 {
   const host = lookUp(activeTlb, address, size, READ);
   return host ? loadSized(host, size) : readSlowly(address, size);
@@ -91,7 +91,7 @@ export function readLinearForUpdate(address: u64, size: u32): u64 {
   return readSlowly(address, size);
 }
 
-/** Of up to a page. Alignment is the caller's to check. */
+/** Reads up to a page of bytes. The caller checks the alignment. */
 export function readBytes(address: u64, buffer: usize, length: u32): void {
   const host = lookUp(activeTlb, address, length, READ);
   if (!host) transfer(address, buffer, length, READ, currentAccessor());
@@ -106,7 +106,7 @@ export function writeBytes(address: u64, buffer: usize, length: u32): void {
   else memory.copy(host, buffer, length);
 }
 
-/** An access that the processor makes on its own behalf, as to a descriptor table: the supervisor's at any level. */
+/** A read that the processor makes for itself, such as one of a descriptor table. It has the supervisor's rights at any level. */
 export function readSystem(address: u64, size: u32): u64 {
   const host = lookUp(KERNEL_TLB, address, size, READ);
   if (host) return loadSized(host, size);

@@ -12,7 +12,7 @@ import { HostAddress, markPage, pageState } from "./host";
 /** The `REGION_*` flags of the region that `hostAddress` last found. */
 export let regionFlags: u32 = 0;
 
-/** Zero if no memory is there. */
+/** Returns zero if no memory is at that address. */
 export function hostAddress(gpa: u64): HostAddress {
   const end: usize = REGIONS + load<u32>(REGION_COUNT) * REGION_SIZE;
   for (let region: usize = REGIONS; region < end; region += REGION_SIZE) {

@@ -2,8 +2,10 @@
 // An entry has a tag for each kind of access, which equals the linear page if the access may go
 // straight to memory. Pages that hold code, and clean pages, have no write tag.
 //
-// The user's is the larger, since a program's code, heap and libraries lie at random distances and would often
-// collide. It is never searched whole: all of its entries are in a log, and none counts as global.
+// The user's buffer is the larger, because a program's code, heap and libraries lie at random distances and would often
+// collide. No flush has to search all of it, because each of its entries is in a log, and none counts as global.
+//
+// The functions here act on this processor's buffers alone. shootdown.ts has the flushes that concern other threads.
 
 import { ARENA, EMPTY_TLB, KERNEL_TLB, USER_TLB } from "../../src/abi/arena";
 import { COUNT_TLB_FLUSHES } from "../../src/abi/vp";
@@ -36,7 +38,7 @@ const NO_PAGE: u64 = u64.MAX_VALUE;
 
 const LOG = memory.data(((KERNEL_TLB_SIZE + USER_TLB_SIZE) / ENTRY_SIZE) * 4, 4);
 let logged: u32 = 0;
-/** Rises at every flush, of any extent. */
+/** Counts every flush, even that of one page. A cache of the walk is valid only while this stays the same. */
 export let flushCount: u64 = 1;
 
 /** For each hash of a 4 MiB span, whether entries of a large page in it may exist. */
@@ -93,7 +95,7 @@ export function fill(tlb: usize, address: u64, host: HostAddress, executable: bo
   store<u32>(LOG + (logged++ << 2), entry);
 }
 
-/** Drops all but global pages, at a cost in line with what was filled since the last time. */
+/** Drops every entry that is not global. It visits only the entries that were filled since the last flush. */
 export function flushLocalPages(): void {
   for (let index: u32 = 0; index < logged; index++) {
     const entry = <usize>load<u32>(LOG + (index << 2));

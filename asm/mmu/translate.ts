@@ -21,7 +21,7 @@ export const NOT_MAPPED: HostAddress = 0;
 /** The page tables allow the access, but no memory takes it. `walkedAddress` is its physical address. */
 export const NOT_MEMORY: HostAddress = 1;
 
-/** Who makes the running instruction's own accesses. */
+/** The privilege of the running instruction's own accesses, as one of the `AS_*` values. */
 @inline export function currentAccessor(): u32 {
   return cpl == 3 ? AS_USER : systemFlags() & AC ? AS_SUPERVISOR_WITH_AC : AS_SUPERVISOR;
 }

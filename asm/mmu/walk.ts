@@ -30,7 +30,7 @@ const ERROR_USER: u32 = 4;
 const ERROR_RESERVED: u32 = 8;
 const ERROR_FETCH: u32 = 16;
 
-// Who accesses.
+// The privilege with which an access is made.
 export const AS_SUPERVISOR: u32 = 0;
 export const AS_USER: u32 = 1;
 /** The supervisor, with RFLAGS.AC set, so that SMAP lets it reach user pages. */

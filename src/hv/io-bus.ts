@@ -1,3 +1,4 @@
+// Routes the guest's port and MMIO accesses to the devices that have claimed them.
 import { ConfigError, GuestError } from "../base/errors.ts";
 import { hex, type InspectNode } from "../base/inspect.ts";
 import { logger } from "../base/log.ts";
@@ -49,7 +50,7 @@ function checkFree(kind: string, ranges: readonly (Range<unknown> | undefined)[]
   if (taken) throw new ConfigError(`${kind} ${describe(range)} overlap ${describe(taken)}`);
 }
 
-/** A device's complaint about the guest ends the access, not the machine. */
+/** If a device throws a `GuestError`, only that access fails, and the machine goes on. */
 function excuse(error: unknown): undefined {
   if (!(error instanceof GuestError)) throw error;
   log.warn(error.message);
@@ -121,7 +122,7 @@ export class IoBus {
     return (await guarded(() => range?.device.read(gpa - range.start, size))) ?? ALL_ONES;
   }
 
-  /** A promise only if the device makes one, so that the processor can go on before the work that a doorbell starts. */
+  /** Returns a promise only if the device does. Otherwise the processor goes on at once, before any work that the write starts. */
   writeMmio(gpa: number, value: bigint, size: number): void | Promise<void> {
     const range = rangeAt(this.#mmio, gpa);
     return guarded(() => range?.device.write(gpa - range.start, value, size));

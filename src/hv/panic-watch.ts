@@ -1,5 +1,6 @@
-// Linux reports a panic through the crash MSRs only once hv_vmbus is loaded, and a kernel that cannot find its
-// root never gets that far. It spins or reboots instead. Its log is still in memory, console or no console.
+// Finds a Linux panic that the guest could not report. Linux uses the crash MSRs only once hv_vmbus is loaded, and a
+// kernel that cannot find its root never gets that far. It spins or reboots instead. Its log is still in memory, even if
+// it has no console, so this file searches memory for the panic's line.
 
 import { PAGE_STATES } from "../abi/memory.ts";
 import { oneLine } from "../base/errors.ts";
@@ -10,7 +11,7 @@ import type { ReadonlyRegisters } from "./registers.ts";
 
 const INTERVAL_MS = 250;
 const SVR_ENABLED = 0x100;
-/** Not the format strings, which are in every kernel. */
+/** The pattern leaves out the format strings, which are in every kernel's image. */
 const PANIC_LINE = /Kernel panic - not syncing: (?!%s)[ -~]{1,300}/;
 const CHUNK_PAGES = 256;
 /** More than the longest match. */

@@ -84,7 +84,7 @@ export class Partition {
   readonly #bus: IoBus;
   readonly #onStop: (stop: Stop) => void;
   #run: Promise<void> | undefined;
-  /** Why this thread ended the run, unless it merely paused. */
+  /** Why the VMM's thread ended the run. It is undefined after a plain pause. */
   #verdict: Stop | undefined;
 
   private constructor({ memory, vps, onStop, intercept }: PartitionOptions) {
@@ -120,7 +120,7 @@ export class Partition {
     return this.#run !== undefined;
   }
 
-  /** Only while paused. */
+  /** Call it only while the partition is paused. */
   setRegions(regions: readonly Region[]): void {
     publishRegions(this.memory.shared, regions);
     this.memory = new GuestMemory("guest", this.memory.shared);
@@ -202,7 +202,7 @@ export class Partition {
     this.bootVp.setState(state);
   }
 
-  /** Only while paused. Guest memory is not part of it. */
+  /** Call it only while the partition is paused. The saved state does not include guest memory. */
   save(): Uint8Array {
     const vp = this.#savedVp();
     const { view } = vp.heldRegisters;

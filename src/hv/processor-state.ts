@@ -1,3 +1,5 @@
+// A processor's registers as plain data.
+
 /** In the order of their encoding. */
 export const GENERAL_REGISTERS = [
   "rax", "rcx", "rdx", "rbx", "rsp", "rbp", "rsi", "rdi",

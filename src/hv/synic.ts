@@ -1,3 +1,5 @@
+// The interface through which VMBus uses the synthetic interrupt controller (SynIC).
+
 /** The most that one SynIC message carries, in bytes. */
 export const MAX_MESSAGE_PAYLOAD = 240;
 

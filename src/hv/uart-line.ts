@@ -59,7 +59,7 @@ export class UartLine {
     return this.#input.peek(limit);
   }
 
-  // These two stand in for the processor, so it must be waiting in an exit.
+  // The next two methods use the processor's ends of the rings, so the processor must be waiting in an exit.
 
   takeInput(count: number): void {
     this.#input.read(count);

@@ -2,7 +2,7 @@
 
 export type CpuMode = "jit" | "interpreter";
 
-/** Why a run ended. `held` is the VMM's own doing. */
+/** Why a run ended. `held` means that the VMM asked for it. */
 export type RunResult = "held" | "reset" | "crash" | "triple-fault" | "halted";
 
 export interface VpSetup {

@@ -131,7 +131,7 @@ function pushResultFlag(code: u32): void {
   op(w.EQZ);
 }
 
-/** Whether the pending flags say what a condition, without its negation, needs. */
+/** Whether the pending flags are enough to decide a condition. The bit that negates the condition must be clear. */
 function isPending(code: u32): bool {
   const layer = pending.layer & 0xf0;
   const known = pending.operation != 0;

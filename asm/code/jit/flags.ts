@@ -44,7 +44,7 @@ export function observeFlags(): void {
   startUnseen = false;
 }
 
-/** If not, the instruction need not prepare the operands of its flags. It still calls `setFlags` or `setLayer`. */
+/** Whether anything can see this instruction's flags. If not, it need not prepare their operands, but still sets them. */
 export function flagsMatter(): bool {
   return unit.surveying || !((unseen >> unit.number) & 1);
 }
@@ -115,7 +115,7 @@ export function setLayer(kind: u32, size: u32, c: Value): void {
   pending.c = c;
 }
 
-/** A register is about to change. */
+/** Call it before a register changes. If the pending flags use that register, its value is copied to a local of theirs. */
 export function preserveFlagOperands(slot: u32): void {
   for (let operand: u32 = 0; operand < 3; operand++) {
     const field = changetype<usize>(pending) + offsetof<PendingFlags>("a") + (operand << 3);

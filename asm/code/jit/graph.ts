@@ -102,7 +102,7 @@ function findNode(offset: i32): Node | null {
   return null;
 }
 
-/** Only what the TLB holds, so that translating has no effect that the guest could see. */
+/** Looks only in the TLB and never walks the page tables, so that translating has no effect that the guest could see. */
 function hostAt(offset: i64): HostAddress {
   const address = base + offset;
   if (abs(offset) >= 0x4000_0000 || (unit.pointerSize == 4 && address >> 32 != 0)) return 0;

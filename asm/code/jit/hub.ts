@@ -1,6 +1,6 @@
 // The hub: one generated module that owns the table of regions and passes control between them.
 // Regions import its functions and not the table, since some engines copy a table for each instance.
-// They use it when they do not know where they go. links.ts has the way for when they do.
+// A region uses the hub when it does not know its target's region. links.ts emits the direct call for when it does.
 //
 // A guest call is a WebAssembly call, and a guest return gives back its target. The caller goes on if
 // that is the address it pushed, and otherwise jumps there, so a guest may treat its stack as it likes.
@@ -49,7 +49,7 @@ const HUB_INTERPRET: u32 = 20;
 export const RETURNED: i32 = -1;
 export const STOPPED: i32 = -2;
 
-/** No canonical address. */
+/** This value is not a canonical address, so it cannot be the target of a guest's return. */
 const UNWIND: i64 = i64.MIN_VALUE;
 const MODE_VALUES: u32 = 64;
 

@@ -1,4 +1,4 @@
-// When code is translated, and when translations are compiled.
+// Decides when a hot block is translated, and when the waiting translations are compiled.
 
 import { COUNT_CODE_BYTES, COUNT_MODULES, COUNT_REGIONS } from "../../../src/abi/vp";
 import { MODE_USER } from "../../cpu/state/mode";
@@ -27,8 +27,9 @@ import { unit } from "./unit";
 import { compilerIsBehind, noteCompiled, noteSlice, shouldDropCode } from "./volume";
 
 /**
- * A batch is compiled once the interpreter has run this much of its code, or translated code so many slices. That is
- * longer than a module takes to make, since code that is spread over many modules also runs more slowly.
+ * Compiling a module is slow, so regions wait in a batch. The batch is compiled once the interpreter has run this many
+ * instructions of the waiting code, or once translated code has run this many slices. The wait is longer than compiling
+ * takes, because code that is spread over many modules also runs more slowly.
  */
 const MAX_WAITING_INSTRUCTIONS: u32 = 1_000_000;
 const MAX_WAITING_SLICES: u32 = 2048;
@@ -43,7 +44,7 @@ const CALLEES = memory.data(MAX_CALLEES * MAX_CALLEE_DEPTH * 4, 4);
 let batches: bool = true;
 let waitingInstructions: u32 = 0;
 
-/** Call it when the table has the integer rows and no others, since some others share their mnemonics. */
+/** Call it while the table has only the integer rows, because some later rows have the same mnemonics. */
 export function defineIntegerTranslators(): void {
   defineArithmeticTranslators();
   defineMultiplyTranslators();
@@ -72,7 +73,7 @@ function hasRoom(): bool {
   return !shouldDropCode() && hasRoomForRegion() && hasRoomForPages(MAX_PAGES);
 }
 
-/** False if the caches had to be emptied, so that the block is gone. */
+/** Returns false if it had to empty the caches. The caller's block is then gone. */
 function makeRoom(): bool {
   if (hasRoom()) return true;
   dropAllCode();
@@ -112,7 +113,7 @@ function isWarmCallee(block: Block): bool {
   return !block.entry && !block.awaitsEntry && block.heat * WARM_FACTOR >= hotThreshold && block.heat != 0;
 }
 
-/** Translates the functions that it calls first, so that it can call them directly. */
+/** Translates the root's warm callees and then the root, so that the root can call them directly. */
 function translateWithCallees(root: Block, depth: u32): void {
   if (!hasRoom() || !discover(root, true)) return;
   const callees = CALLEES + depth * MAX_CALLEES * 4;
@@ -135,7 +136,7 @@ function noteWaiting(instructions: u32): void {
   if (waitingInstructions > MAX_WAITING_INSTRUCTIONS) compileBatch();
 }
 
-/** The block has no entry, and is `due` or part of a region. False if the caches had to be emptied. */
+/** Call it for a block without an entry that is `due` or part of a region. Returns false if it had to empty the caches. */
 export function considerBlock(block: Block): bool {
   if (block.region && changetype<Region>(block.region).state == WAITING) {
     noteWaiting(block.length + 2);
@@ -165,7 +166,7 @@ export function sampleEntry(block: Block): void {
   translateGraph(block, samples);
 }
 
-/** Ever further apart, so that translating again takes an ever smaller share of the time. */
+/** The milestones grow further apart, so translating again takes a shrinking share of the time. */
 function isMilestone(samples: u32): bool {
   return samples == 32 || samples == 512 || samples == 8192;
 }

@@ -175,10 +175,10 @@ export function guardPage(page: i32, host: HostAddress): void {
 /** The access that was last located. */
 let current: AccessPlan | null = null;
 let currentSize: u32 = 0;
-/** Its host address is on the stack, and in no local. */
+/** Whether that access's host address is on the WebAssembly stack, and not in a local. */
 let onStack: bool = false;
 
-/** A lone write that is small seldom crosses a page, and bails when it does. */
+/** Whether a window that crosses a page may work on a copy. A single small write seldom crosses, so it bails instead. */
 function mayBeCopied(leader: AccessPlan): bool {
   return !leader.lastWrite || leader.shared || leader.end > 8;
 }
@@ -199,8 +199,8 @@ function begin(base: u32, displacement: i64, size: u32, write: bool): AccessPlan
 }
 
 /**
- * Finds the memory operand, and may bail. Then `pushLocated` gives its address: directly, and only once, if
- * `once`. A write must end with `finishWrite`, and nothing may bail between the two.
+ * Emits the look-up of the memory operand, which may bail. `pushLocated` then gives the host address. With `once`, the
+ * caller must call it exactly once and straight away. A write must end with `finishWrite`, and nothing may bail before that.
  */
 export function locateOperand(i: Instruction, size: u32, write: bool, once: bool = true): void {
   const simple = i.base < RELATIVE && i.index == NONE && i.segment < FS && i.addressSize == unit.pointerSize;

@@ -119,7 +119,7 @@ export function batchBytes(): u32 {
   return codeEnd - BATCH_CODE;
 }
 
-/** If not, every buffer has room for the largest region. */
+/** While this is false, every buffer still has room for the largest region. */
 export function isBatchFull(): bool {
   if (functionCount == MAX_FUNCTIONS || batchBytes() > FULL_CODE_BYTES || hintsEnd - BATCH_HINTS > FULL_HINT_BYTES) return true;
   return importCount > MAX_IMPORTS / 2 || localCalls > MAX_LOCAL_CALLS / 2;

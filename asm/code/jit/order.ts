@@ -39,7 +39,7 @@ export function enteredAt(from: Node, target: Node): Node {
   return entered;
 }
 
-/** The one that is visited last comes first in the order, so that is the hotter one. */
+/** The successor that is visited last comes first in the order, so the hotter successor is visited last. */
 function successor(node: Node, turn: u32): Node | null {
   const takenIsHotter = node.taken != null && node.next != null && node.taken!.heat > node.next!.heat;
   return (turn == 1) == takenIsHotter ? node.taken : node.next;

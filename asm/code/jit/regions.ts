@@ -45,7 +45,7 @@ export class Region {
   }
 }
 
-/** An entry cache holds copies of the first 16 bytes. */
+/** A place at which a region can be entered. An entry cache holds copies of this record's first 16 bytes. */
 @unmanaged
 export class Entry {
   host!: HostAddress;
@@ -107,7 +107,7 @@ function forgetEntry(block: Block): void {
   block.entry = 0;
 }
 
-/** Zeroed memory that lasts until the next flush. */
+/** Allocates zeroed memory, which lasts until all code is dropped. */
 export function allocate(bytes: u32): usize {
   const start = poolTop;
   poolTop += (bytes + 7) & ~7;
@@ -153,7 +153,7 @@ export function addEntry(region: Region, block: Block, page: i32, label: u32, co
   block.awaitsEntry = true;
 }
 
-/** The region is dropped when code in the page changes. */
+/** Records that the region must be dropped when code in the page changes. */
 export function dependOn(region: Region, page: CodePage): void {
   const link = changetype<PageLink>(allocate(offsetof<PageLink>()));
   link.region = region;

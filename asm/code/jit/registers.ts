@@ -9,10 +9,10 @@ import { preserveFlagOperands } from "./flags";
 import * as w from "./wasm";
 import { registerChanged } from "./windows";
 
-// Each a set of slots.
+// Each of these is a set of slots, with one bit for each.
 export let cached: u32 = 0;
 let dirty: u32 = 0;
-/** Those that the block read before it wrote them. */
+/** The registers that the block read before it wrote them. */
 export let loaded: u32 = 0;
 
 /** Starts a block with these registers in their locals. */
@@ -41,7 +41,7 @@ function transfer(slot: u32, storing: bool): void {
   memoryArgument(XMM + ((slot - FIRST_VECTOR) << VECTOR_SHIFT));
 }
 
-/** Emits the loads of those that are not cached, without noting that they now are. For code that only one path runs. */
+/** Emits loads of these registers, and does not record them as cached. Use it in code that only one path runs. */
 export function emitLoads(slots: u32): void {
   for (; slots; slots &= slots - 1) {
     constant(0);

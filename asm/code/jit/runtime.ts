@@ -116,7 +116,7 @@ function acrossPages(address: u64, length: u32, access: u32, window: i32): usize
   return buffer;
 }
 
-/** Where the site's bytes can be accessed. Zero means that it has bailed. */
+/** Returns the address at which the site's bytes can be accessed, or zero if it has bailed. */
 export function resolveAccess(address: u64, site: i64, a: u64, b: u64, c: u64): usize {
   const length = (<u32>site >> SITE_LENGTH_SHIFT) & 0xff;
   const access = (<u32>site >> SITE_ACCESS_SHIFT) & SITE_ACCESS_MASK;
@@ -125,7 +125,7 @@ export function resolveAccess(address: u64, site: i64, a: u64, b: u64, c: u64): 
   return host ? host : bail(site, a, b, c);
 }
 
-/** The hub has missed. If there is an entry for the address, this makes its next look succeed. */
+/** The hub calls this when its look-up misses. If the address has an entry, this caches it and returns true. */
 export function findEntry(address: u64): bool {
   const host = translate(address, EXECUTE, currentAccessor());
   if (host <= NOT_MEMORY) return false;

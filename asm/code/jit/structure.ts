@@ -29,7 +29,7 @@ const COLD_RATIO: u32 = 8;
 
 let hottestOutsideLoops: u32 = 0;
 
-/** It goes on with the registers and the pending flags of its only predecessor. */
+/** Whether the node takes over the cached registers and the pending flags of its only predecessor. */
 @inline function inherits(node: Node): bool {
   return node.predecessors == 1 && !node.isLabelled && !node.isEntry;
 }
@@ -183,7 +183,7 @@ function survey(): void {
   discardFunction();
 }
 
-/** Those that the usual paths of an innermost loop read. A call on such a path would spill them all. */
+/** Chooses the registers that an innermost loop's usual paths read. It chooses none if such a path calls, which would spill them. */
 function chooseLoopRegisters(head: Node): u32 {
   let registers: u32 = 0;
   for (let position = head.position; position < head.loopEnd; position++) {

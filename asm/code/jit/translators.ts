@@ -29,7 +29,7 @@ export function translateWith(mnemonics: string, translator: Translator): void {
   for (let index = 0; index < rows.length; index++) if (!rows[index].translator) rows[index].translator = translator.index;
 }
 
-/** Only the call. Registers and flags must be in memory, and no window may be open. */
+/** Emits only the call of the handler. Registers and flags must already be in memory, and no window may be open. */
 export function emitHandlerCall(i: Instruction): void {
   beginFixedStore();
   regionAddress(unit.nextOffset);

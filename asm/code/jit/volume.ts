@@ -1,9 +1,9 @@
-// How much code has been generated. The engine frees a module only when no other imports from it, so code goes
-// all at once: when there is too much, or before that when the guest has turned to new code and left the old behind.
+// Tracks how much code has been generated. The engine frees a module only when no other module imports from it, so all
+// code is dropped at once. That happens when there is too much, or earlier if most of it is no longer used.
 
 import { beginEpoch, recentlyUsedCode } from "../pages";
 
-/** Bounds what the engine keeps, which is about six times as much. */
+/** The most WebAssembly that may exist at a time. The engine keeps about six times as much in machine code and tables. */
 const MAX_BYTES: u32 = 36 << 20;
 /** The use of pages is looked at whenever this much new code has been compiled. */
 const EPOCH_BYTES: u32 = 1 << 20;

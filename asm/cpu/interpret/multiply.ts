@@ -9,7 +9,7 @@ import { readRegister, signExtend, sizeMask, writeRegister } from "../state/regi
 import { readFirst, readSecond } from "./operands";
 import { divideWide, multiplyHighSigned, multiplyHighUnsigned } from "./wide";
 
-/** Holds the upper half of a product or dividend, and the remainder. */
+/** The register that holds the upper half of a product or a dividend, and that receives the remainder. */
 @inline function upperRegister(size: u32): usize {
   return size == 1 ? RAX + 1 : RDX;
 }

@@ -63,7 +63,7 @@ function rotateThroughCarry(value: u64, count: u64, size: u32, left: bool): u64 
   updateFirst(i, count ? shifted(operation, value, count, i.size) : value);
 }
 
-/** Of 16 bits by more than 16, the result is undefined. Here the destination follows the source in again. */
+/** Shifting 16 bits by more than 16 has an undefined result. Here the destination's own bits are shifted in after the source's. */
 function shiftDouble(i: Instruction): void {
   const size = <u32>i.size;
   const value = readFirstForUpdate(i);

@@ -1,5 +1,6 @@
-// The commonest cases of 64-bit code, which the interpreter's loop runs itself. Choosing one while decoding spares it a
-// call and the handler's tests of sizes and operands, which the host cannot predict. A shortcut never faults: if the
+// Shortcuts: the commonest cases of 64-bit code, which the interpreter's loop runs itself. The decoder chooses the
+// shortcut once. The loop then needs no call, and none of the handler's tests of sizes and operands, which the host
+// processor cannot predict. A shortcut never faults: if the
 // TLB misses or a target is not canonical, it leaves the instruction to the handler.
 
 import { RIP, RSP } from "../../../src/abi/vp";
@@ -12,7 +13,7 @@ import { activeTlb } from "../state/mode";
 import { FS, isCanonical, readRegister, signExtend, sizeMask } from "../state/registers";
 import { wholeOffset } from "./operands";
 
-// Where the name says nothing of memory, the operands are registers or an immediate.
+// Unless a shortcut's name mentions memory, its operands are registers or an immediate.
 const enum Shortcut {
   None,
   Nothing,
@@ -47,7 +48,7 @@ function offer(mnemonics: string, shortcut: Shortcut): void {
   for (let index = 0; index < rows.length; index++) rows[index].shortcut = shortcut;
 }
 
-/** Call it when the table has the integer rows and no others, since some others share their mnemonics. */
+/** Call it while the table has only the integer rows, because some later rows have the same mnemonics. */
 export function defineShortcuts(): void {
   offer("nop prefetch prefetchw", Shortcut.Nothing);
   offer("mov", Shortcut.Move);
@@ -81,7 +82,7 @@ function withMemory(i: Instruction, offered: u32): u32 {
   return offered == Shortcut.Address ? offered : Shortcut.None;
 }
 
-/** For an instruction of 64-bit code. */
+/** Chooses the shortcut for an instruction of 64-bit code. */
 export function chooseShortcut(i: Instruction): u32 {
   const offered = formAt(i.form).shortcut;
   if (offered <= <u32>Shortcut.Nothing) return offered;
@@ -92,7 +93,7 @@ export function chooseShortcut(i: Instruction): u32 {
   return i.operandSize == 8 && !isIndirect ? offered : Shortcut.None;
 }
 
-/** Eight bytes can be read there, whatever the operand's size. Zero if the TLB misses. */
+/** Returns the operand's host address, or zero if the TLB misses. Eight bytes can be read there, whatever the operand's size. */
 @inline function source(i: Instruction): usize {
   return lookUp(activeTlb, wholeOffset(i), 8, READ);
 }
@@ -115,7 +116,7 @@ export function chooseShortcut(i: Instruction): u32 {
   return true;
 }
 
-/** RIP is `next` already. False means that nothing has changed, and the handler must run. */
+/** The caller has already set RIP to `next`. Returns false, with nothing changed, if the handler has to run instead. */
 @inline export function takeShortcut(i: Instruction, next: u64): bool {
   let host: HostAddress = 0;
   switch (i.shortcut) {

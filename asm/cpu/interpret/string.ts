@@ -84,7 +84,7 @@ function goesOn(i: Instruction, rounds: u32, cost: u32): bool {
   return false;
 }
 
-/** Runs `once` as a repeat prefix says. With `compares`, ZF may end the repetition. */
+/** Calls `once` as often as the repeat prefix asks. With `compares`, ZF may end the repetition. */
 export function repeat(i: Instruction, once: Handler, compares: bool = false): void {
   if (!(i.prefixes & (PREFIX_REP | PREFIX_REPNE))) return once(i);
   if (!readRegister(RCX, i.addressSize)) return;
@@ -114,7 +114,7 @@ function fillHost(host: HostAddress, bytes: u32, size: u32, value: u64): void {
   for (let done: u32 = 0; done < bytes; done += size) storeSized(host + done, size, value);
 }
 
-/** A call out of WebAssembly costs more than a short copy. The ranges do not overlap. */
+/** Copies between ranges that do not overlap. A short copy is done inline, because `memory.copy` calls out of WebAssembly. */
 @inline function copyHost(to: HostAddress, from: HostAddress, bytes: u32): void {
   if (bytes < 16 || bytes > 256) return memory.copy(to, from, bytes);
   for (let done: u32 = 0; done < bytes - 16; done += 16) v128.store(to + done, v128.load(from + done));

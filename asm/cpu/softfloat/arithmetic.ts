@@ -17,7 +17,7 @@ export const UNORDERED: i32 = 3;
   return zero(i32(roundingMode() == DOWN));
 }
 
-/** For finite numbers that are not zero. */
+/** Both operands must be finite and not zero. */
 @inline export function hasSmallerMagnitude(a: Real, b: Real): bool {
   if (exponent(a) != exponent(b)) return exponent(a) < exponent(b);
   return significand(a) != significand(b) ? significand(a) < significand(b) : extraBits(a) < extraBits(b);

@@ -1,4 +1,4 @@
-// The one working form of a number. Every format unpacks to it, operations give their unrounded result in it,
+// The form in which numbers are computed. Every format unpacks to it, operations give their unrounded result in it,
 // and packing rounds. It is a vector so that it travels in a register:
 //
 //   bits 0-63    the significand, with its top bit set unless the number is zero

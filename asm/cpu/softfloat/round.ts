@@ -1,3 +1,4 @@
+// Rounding: to the precision and range of a format, to a whole number, and to an integer.
 import {
   DOWN, Environment, FLUSH_TO_ZERO, INEXACT, INVALID, isMasked, NEAREST, OVERFLOW, ROUNDED_UP, roundingMode, signal, UNDERFLOW, UP,
 } from "./environment";

@@ -50,7 +50,7 @@ function timesLogarithm(y: Real, x: Real, logarithm: Real): Real {
   signal(INEXACT);
   if (extraBits(logarithm) != 0) return approximate(product(y, logarithm));
   const exact = multiply(y, logarithm);
-  // Since even this counts as inexact, it underflows where rounding would find nothing lost.
+  // The x87 treats even this exact result as inexact. So a tiny one underflows, though rounding loses nothing.
   if (extraBits(exact) == 0 && exponent(exact) <= -EXTENDED_BIAS) signal(UNDERFLOW);
   return exact;
 }
@@ -80,7 +80,7 @@ export function timesLog2OfSuccessor(y: Real, x: Real): Real {
   return x;
 }
 
-/** For t from 0 to 1. */
+/** The arctangent of t, for t from 0 to 1. */
 function arctangentOfFraction(t: Real): Real {
   if (exponent(t) < -4) return oddSeries(t, negate(product(t, t)));
   const eighths = <i32>((significand(t) >> (59 - exponent(t))) + 1) >> 1;
@@ -116,7 +116,7 @@ function quarterTurns(x: Real): u64 {
   return ((significand(turns) >> (62 - exponent(turns))) >> 1) + ((significand(turns) >> (62 - exponent(turns))) & 1);
 }
 
-/** The magnitude of `x` less so many quarter turns, exactly. The difference is small, so 128 bits may wrap. */
+/** Subtracts some quarter turns from the magnitude of `x`, exactly. The difference is small, so it does no harm if 128 bits wrap. */
 function reduced(x: Real, turns: u64): Real {
   if (turns == 0) return real(0, exponent(x), significand(x));
   const count = exponent(x) + 2;
@@ -149,7 +149,7 @@ export function trigonometric(kind: i32, x: Real): Real {
   if (kind == COSINE) return approximate(sineInQuadrant(angle, turns + 1));
   let value = sineInQuadrant(angle, turns);
   if (kind == TANGENT) {
-    // Of a small angle, the quotient would lose the little by which the tangent is larger.
+    // The tangent of a small angle is only slightly larger than the angle, and dividing sine by cosine would lose that difference.
     value = turns == 0 && exponent(angle) < -40 ? angle : quotient(value, sineInQuadrant(angle, turns + 1));
   }
   return approximate(sign(x) ? negate(value) : value);

@@ -36,7 +36,7 @@ export let faultAddress: u64 = 0;
   store<u8>(FAULTED, 0);
 }
 
-/** The first exception of an instruction wins. */
+/** Records an exception, unless the instruction has raised one already. */
 export function raise(vector: u32, code: u32 = 0): void {
   if (faulted()) return;
   store<u8>(FAULTED, 1);

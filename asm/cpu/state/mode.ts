@@ -1,4 +1,4 @@
-// What follows from the system registers, and is needed too often to derive each time.
+// The processor's mode. It follows from the system registers, but is needed too often to be derived each time.
 
 import { EMPTY_TLB, KERNEL_TLB, USER_TLB } from "../../../src/abi/arena";
 import { CR0, CR4, DR7, EFER, LEAVE_BLOCK, MODE, MXCSR } from "../../../src/abi/vp";

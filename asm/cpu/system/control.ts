@@ -106,7 +106,7 @@ function smsw(i: Instruction): void {
   if (requireUmipAllows()) writeFirst(i, load<u64>(CR0));
 }
 
-/** It can set PE but not clear it. */
+/** LMSW can set CR0.PE, but cannot clear it. */
 function lmsw(i: Instruction): void {
   if (!requireKernel()) return;
   const word = readFirst(i) & MACHINE_STATUS_WORD;
@@ -117,7 +117,7 @@ function clts(_: Instruction): void {
   if (requireKernel()) writeCr0(load<u64>(CR0) & ~CR0_TS);
 }
 
-/** It never faults on its address. */
+/** INVLPG never faults because of its address. */
 function invlpg(i: Instruction): void {
   if (!requireKernel()) return;
   const base = codeSize == 8 && <u32>i.segment < FS ? 0 : segmentBase(i.segment);
@@ -125,7 +125,7 @@ function invlpg(i: Instruction): void {
   flushPage(codeSize == 8 ? address : address & 0xffff_ffff);
 }
 
-// There are no caches, so these only check their rights.
+// There are no caches, so these instructions only check that they are allowed.
 function flushCaches(_: Instruction): void {
   requireKernel();
 }

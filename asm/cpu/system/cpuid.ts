@@ -1,4 +1,4 @@
-// What the processor says of itself. It advertises only what is implemented.
+// CPUID. It advertises only the features that are implemented.
 
 import { RAX, RBX, RCX, RDX } from "../../../src/abi/vp";
 import { dropStalePages } from "../../code/drop";
@@ -85,7 +85,7 @@ const LONG_MODE: u32 = 1 << 29;
 
 const ALWAYS_RUNNING_APIC_TIMER: u32 = 1 << 2;
 const INVARIANT_TSC: u32 = 1 << 8;
-/** One round of descriptors, of which the only one sends the reader to leaf 4. */
+/** Leaf 2 has a single cache descriptor, which tells the guest to read leaf 4 instead. */
 const SEE_CACHE_LEAF: u32 = 0xff01;
 
 const LINE_SIZE: u32 = 64;
@@ -166,7 +166,7 @@ function answerLeaf(leaf: u32, index: u32): void {
 }
 
 function cpuid(_: Instruction): void {
-  // Guests use it to serialise, after which they may run code that a device wrote.
+  // Guests use CPUID to serialise, and may then run code that a device has written.
   dropStalePages();
   answerLeaf(load<u32>(RAX), load<u32>(RCX));
 }

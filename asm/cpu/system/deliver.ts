@@ -121,7 +121,7 @@ function enterProtectedHandler(vector: u32, errorCode: i32, software: bool, adde
   else writeSystem(address, 8, value);
 }
 
-/** Changes no register until nothing can fault, so it has nothing to undo. */
+/** This changes no register until every step that can fault is over, so it never has to undo anything. */
 function enterLongHandler(vector: u32, errorCode: i32, software: bool, addedFlags: u32): void {
   const gate = readGate(vector, 16, software);
   if (faulted()) return;
@@ -190,7 +190,7 @@ export function deliverFault(): void {
   const firstCode = faultCode;
   const firstRip = load<u64>(RIP);
   const firstAddress = faultAddress;
-  // A benign event stands in for none.
+  // No exception came before the first one. NMI stands for that, because it never leads to a double fault.
   let previous = VECTOR_NMI;
   for (let depth: u32 = 0; faulted(); depth++) {
     clearFault();
@@ -203,14 +203,14 @@ export function deliverFault(): void {
     if ((doubled && previous == VECTOR_DF) || depth == MAX_NESTING) return shutDown(firstVector, firstCode, firstRip, firstAddress);
     const vector = doubled ? VECTOR_DF : faultVector;
     const errorCode: i32 = doubled ? 0 : isIn(WITH_ERROR_CODE, vector) ? <i32>faultCode : NO_ERROR_CODE;
-    // RF lets the instruction restart without hitting its breakpoint again. The breakpoint's own fault
+    // RF lets the instruction restart without hitting its breakpoint again. The fault of a breakpoint
     // leaves that to the debugger, so #DB, which has no error code, is raised with the flag in its place.
     enterHandler(vector, errorCode, false, vector == VECTOR_DB ? faultCode : RF);
     previous = vector;
   }
 }
 
-/** Between instructions. */
+/** Call it only between two instructions. */
 export function deliverInterrupt(vector: u32): void {
   enterHandler(vector, NO_ERROR_CODE, false, 0);
   if (faulted()) deliverFault();

@@ -62,7 +62,7 @@ export const SELECTOR_LOCAL: u32 = 4;
   return <u32>gate >> 16;
 }
 
-/** In long mode, its low half. */
+/** In long mode, this is only the low half. */
 @inline export function gateOffset(gate: u64): u64 {
   return (gate & 0xffff) | (typeOf(gate) & TYPE_WIDE ? (gate >> 32) & 0xffff_0000 : 0);
 }
@@ -167,7 +167,7 @@ export function writeDescriptorType(selector: u32, attributes: u32): void {
   store<u64>(segmentAt(segment), <u64>limit | (<u64>(selector & 0xffff) << 32) | (<u64>attributes << 48), SEGMENT_LIMIT);
 }
 
-/** Keeps the base and the limit. */
+/** Marks a segment register as unusable. Its base and its limit stay as they are. */
 @inline export function makeUnusable(segment: u32, selector: u32, level: u32 = 0): void {
   store<u16>(segmentAt(segment), selector, SEGMENT_SELECTOR);
   store<u16>(segmentAt(segment), level << 5, SEGMENT_ATTRIBUTES);

@@ -1,4 +1,4 @@
-// What the core calls of the system side.
+// The entry points of the system instructions: their rows of the table, reset, and the delivery of exceptions.
 
 import { CR0, DR6, DR7, GDTR, GPR, IDTR, RDX, RIP, SEGMENT_LIMIT, SHADOW_RIP, VP_STATE_END } from "../../../src/abi/vp";
 import { flushTlb } from "../../mmu/tlb";
@@ -37,13 +37,13 @@ export function defineSystemForms(): void {
   defineXsaveForms();
 }
 
-/** The host has written to the processor's state. */
+/** Call it when the host has written to the processor's registers. */
 export function stateChanged(): void {
   updateMode();
   flushTlb();
 }
 
-/** Real mode, at the reset vector. */
+/** Puts the processor in real mode, at the reset vector. */
 export function resetProcessor(): void {
   memory.fill(GPR, 0, VP_STATE_END - GPR);
   store<u64>(RDX, SIGNATURE);

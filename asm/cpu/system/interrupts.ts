@@ -96,7 +96,7 @@ function returnFromFrame(size: u32): void {
 }
 
 function iret(i: Instruction): void {
-  // Even if the return then faults.
+  // IRET unblocks NMIs even if it then faults.
   if (load<u8>(NMI_BLOCKED)) {
     store<u8>(NMI_BLOCKED, 0);
     if (load<u8>(NMI_PENDING)) endSlice();
@@ -106,7 +106,7 @@ function iret(i: Instruction): void {
   if (!(systemFlags() & NT) || !usesDescriptors()) returnFromFrame(i.operandSize);
   else if (longModeActive()) raiseGp(0);
   else enterTask(<u32>readTss(0, 2), BY_RETURN);
-  // Only careful steps clear RF, and without breakpoints it has nothing to suppress.
+  // Only a careful step clears RF again. Without breakpoints RF has no effect, so it is not set.
   if (!hasBreakpoints()) store<u32>(SYSTEM_FLAGS, systemFlags() & ~RF);
 }
 

@@ -45,7 +45,7 @@ const FAST_STRINGS: u64 = 1;
 const PAT_AT_RESET: u64 = 0x0007_0406_0007_0406;
 const MTRR_FIXED: u64 = 0x100;
 const MTRR_WRITE_COMBINING: u64 = 0x400;
-/** Of the variable and of the fixed ranges. */
+/** The MTRR capabilities: the number of variable ranges, and support for the fixed ones. */
 const MTRR_ENABLES: u64 = 0xc00;
 const MTRR_MASK_VALID: u64 = 0x800;
 const WRITE_BACK: u64 = 6;
@@ -163,7 +163,7 @@ export function writeMsr(index: u32, value: u64): void {
   else if (storage && permits(isValid(index, value))) store<u64>(storage, value);
 }
 
-/** As firmware leaves them, with all memory write-back. The others are zero. */
+/** Sets the MSRs as firmware leaves them, with all memory write-back. Those that it does not name are zero. */
 export function resetMsrs(): void {
   store<u64>(PAT, PAT_AT_RESET);
   store<u64>(MISC_ENABLE, FAST_STRINGS);

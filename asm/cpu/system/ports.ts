@@ -29,7 +29,7 @@ function mayUsePort(port: u32, size: u32): bool {
   return (hasIoPrivilege() && !(systemFlags() & VM)) || bitmapAllows(port, size);
 }
 
-/** False after any fault. */
+/** Returns false if this or an earlier step has faulted. */
 function requirePort(port: u32, size: u32): bool {
   permits(mayUsePort(port, size));
   watchPort(port, size);
@@ -72,7 +72,7 @@ function outputElement(i: Instruction): void {
   i.operandSize = min<u8>(i.operandSize, 4);
 }
 
-/** A string with no elements needs the permission too. */
+/** INS and OUTS need permission for the port even when their count is zero. */
 function permitsEmptyString(i: Instruction): bool {
   return readRegister(RCX, i.addressSize) != 0 || permits(mayUsePort(load<u16>(RDX), elementSize(i)));
 }

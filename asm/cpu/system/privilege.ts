@@ -42,7 +42,7 @@ export const CR4_OSXSAVE: u64 = 0x4_0000;
   return permits(cpl == 0 || !cr4Has(CR4_UMIP));
 }
 
-/** Raises nothing. */
+/** Unlike the checks above, this only tests, and raises no fault. */
 @inline export function hasIoPrivilege(): bool {
   return cpl <= (systemFlags() & IOPL) >> 12;
 }

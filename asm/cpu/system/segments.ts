@@ -60,7 +60,7 @@ export function loadDataSegment(segment: u32, selector: u32, vector: u32): void 
   if (requirePresent(selector, descriptor)) cacheDescriptor(segment, selector, descriptor);
 }
 
-/** Any segment but CS, in any mode. False after any fault. */
+/** Loads any segment register but CS, in any mode. Returns false if the instruction has faulted. */
 function loadSegment(segment: u32, selector: u32): bool {
   if (faulted()) return false;
   if (!usesDescriptors()) loadRealSegment(segment, selector);
@@ -70,7 +70,7 @@ function loadSegment(segment: u32, selector: u32): bool {
   return !faulted();
 }
 
-/** Nothing may come between a load of SS and the load of the stack pointer that follows it. */
+/** After a load of SS, interrupts and debug traps wait for one instruction, so that the guest can load the stack pointer too. */
 function protectStackSwitch(segment: u32): void {
   if (segment != SS) return;
   shadowNextInstruction();
@@ -90,7 +90,7 @@ function moveFromSegment(i: Instruction): void {
   return (<u32>i.opcode >> 3) & 7;
 }
 
-/** Like recent Intel processors, it leaves the upper half of a 32-bit slot alone. */
+/** As on recent Intel processors, pushing a selector leaves the upper half of a 32-bit stack slot alone. */
 function pushSegment(i: Instruction): void {
   writeStack(-(<i64>i.operandSize), i.operandSize == 8 ? 8 : 2, segmentSelector(segmentInOpcode(i)));
   moveStack(-(<i64>i.operandSize));

@@ -16,7 +16,7 @@ import { CR4_TSD, cr4Has, defines, permits } from "./privilege";
 @external("env", "fillRandom")
 declare function fillRandom(buffer: usize, length: u32): void;
 
-/** Not part of the processor's state, so that copies of a snapshot do not share their numbers. */
+/** The pool is not part of the processor's saved state, so copies of a snapshot get different random numbers. */
 const POOL_SIZE: u32 = 4096;
 const POOL = memory.data(POOL_SIZE, 8);
 let poolLeft: u32 = 0;

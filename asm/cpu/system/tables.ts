@@ -95,7 +95,7 @@ function setZero(value: bool): void {
   if (!faulted()) setArithmeticFlags((arithmeticFlags() & ~ZF) | (value ? ZF : 0));
 }
 
-/** The descriptor that an operand selects, or zero, which is of no valid type, if it may not be seen. */
+/** Returns the descriptor that an operand selects. If the guest may not see it, returns zero, which has no valid type. */
 function probeDescriptor(i: Instruction, location: usize): u64 {
   if (!requireProtectedMode()) return 0;
   const selector = <u32>readOperand(i, location, 2);

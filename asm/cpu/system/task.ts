@@ -30,7 +30,7 @@ let newTaskRip: i64 = -1;
   return rip;
 }
 
-// What starts a switch. An interrupt is a call.
+// The reasons for a task switch. An interrupt counts as a call.
 export const BY_JUMP: u32 = 0;
 export const BY_CALL: u32 = 1;
 export const BY_RETURN: u32 = 2;

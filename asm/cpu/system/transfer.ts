@@ -74,7 +74,7 @@ export function readTss(offset: u32, size: u32): u64 {
   return 0;
 }
 
-/** Of a 64-bit TSS. */
+/** Reads a stack pointer from a 64-bit TSS. */
 @inline export function longStackPointer(level: u32): u64 {
   return readTss(4 + level * 8, 8);
 }

@@ -40,7 +40,7 @@ export const XSAVE_SIZE: u32 = 576;
 const INITIAL_CONTROL: u32 = 0x37f;
 const INITIAL_MXCSR: u32 = 0x1f80;
 
-/** Stands in for an area that the TLB does not give in one piece. */
+/** Holds a copy of the guest's area when that is not one piece of host memory in the TLB. */
 const BUFFER = memory.data(XSAVE_SIZE, 16);
 const ZEROS = memory.data(FXSAVE_SIZE, 16);
 let areaAddress: u64 = 0;
@@ -177,7 +177,7 @@ function xsetbv(_: Instruction): void {
   if (requireXsave() && requireKernel() && permits(valid)) store<u64>(XCR0, value);
 }
 
-/** As firmware leaves them: the x87 as after FNINIT. The XMM registers are zero already. */
+/** Sets the x87 and SSE state as firmware leaves it, with the x87 as after FNINIT. The caller has zeroed the XMM registers. */
 export function resetExtendedState(): void {
   initializeX87();
   store<u32>(MXCSR, INITIAL_MXCSR);

@@ -78,7 +78,7 @@ function softLane(x: u64, y: u64, size: u32, kind: u32): u64 {
   return sizeof<T>() == 4 ? i32x4.shuffle(v, v, 0, 0, 0, 0) : i64x2.shuffle(v, v, 0, 0);
 }
 
-/** On every lane, or on the first alone if `scalar`. */
+/** Applies the operation to every lane, or only to the first if `scalar` is set. */
 @inline export function arithmetic<T>(kind: u32, a: v128, b: v128, scalar: bool): v128 {
   const mxcsr = load<u32>(MXCSR);
   const y = scalar ? firstEverywhere<T>(b) : b;

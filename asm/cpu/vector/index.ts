@@ -1,3 +1,4 @@
+// Adds the rows of all vector instructions to the instruction table.
 import { defineConversions } from "./conversions";
 import { defineFloats } from "./floats";
 import { defineIntegers } from "./integers";

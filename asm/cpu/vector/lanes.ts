@@ -37,7 +37,7 @@ export function laneMask(bits: u32, size: u32): v128 {
   return i16x8.eq(v128.and(i16x8.splat(<i16>bits), weights), weights);
 }
 
-/** The low halves of both. */
+/** Joins the low halves of two vectors. */
 @inline export function joinLow(a: v128, b: v128): v128 {
   return i64x2.shuffle(a, b, 0, 2);
 }

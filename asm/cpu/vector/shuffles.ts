@@ -23,7 +23,7 @@ function chooseDwords(v: v128, control: u32): v128 {
   return v128.swizzle(v, i32x4.add(i32x4.mul(chosen, i32x4.splat(0x04040404)), i32x4.splat(0x03020100)));
 }
 
-/** The same, of the four words in the low half. */
+/** Shuffles the four words of the low half in the same way. */
 function chooseWords(v: v128, control: u32): v128 {
   const chosen = chooseDwords(v128.extend_low<u16>(v), control);
   return v128.narrow<u32>(chosen, chosen);

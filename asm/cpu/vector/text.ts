@@ -50,7 +50,7 @@ function accumulateCrc(i: Instruction): void {
   return (matches ? CF : 0) | (textLength < full ? ZF : 0) | (patternLength < full ? SF : 0) | (matches & 1 ? OF : 0);
 }
 
-/** PCMPISTRI on its own, for translated code: the flags, and the index 16 bits up. */
+/** PCMPISTRI for translated code. The result has the flags in its low 16 bits, and the index above them. */
 export function findInString(pattern: v128, text: v128, control: u32): u32 {
   const patternLength = implicitLength(pattern, control);
   const textLength = implicitLength(text, control);

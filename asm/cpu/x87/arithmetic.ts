@@ -93,7 +93,7 @@ function defineMemoryForms(field: string, name: string, handler: (i: Instruction
   form("DE " + field, "fi" + name, "Mw", handler);
 }
 
-/** With ST(i) as the destination, the same bits have the `reversed` name. */
+/** When ST(i) is the destination, the same ModRM bits encode the instruction that `reversed` names. */
 function defineOperation(field: string, modrm: string, name: string, reversed: string): void {
   defineMemoryForms(field, name, computeWithMemory);
   form("D8 " + modrm, "f" + name, "ST ST(i)", computeWithRegister);

@@ -13,7 +13,7 @@ import { C1, controlWord, PENDING, raisePendingException, setStatusBits, STACK_F
 /** Room for the largest memory operand, that of FNSAVE, and a vector's overhang. */
 export const BUFFER = memory.data(128, 16);
 
-/** Raises #NM, and returns false, if CR0 withholds the x87. */
+/** Raises #NM, and returns false, if CR0 has turned the x87 off. */
 @inline export function available(): bool {
   if (!(load<u64>(CR0) & (CR0_EM | CR0_TS))) return true;
   raise(VECTOR_NM);

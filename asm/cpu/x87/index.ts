@@ -1,3 +1,4 @@
+// Adds the rows of all x87 instructions to the instruction table.
 import { defineArithmetic } from "./arithmetic";
 import { defineControl } from "./control";
 import { defineFunctions } from "./functions";

@@ -22,14 +22,14 @@ import { C1, setStatusBits, STACK_FAULT, statusWord, TOP_MASK, TOP_SHIFT } from 
   return v128.load(physical(n) << 4, X87_REGISTERS);
 }
 
-/** For copying. An empty register is a stack fault. */
+/** Reads a register in order to copy it. An empty register causes a stack fault. */
 @inline export function readBits(n: u32): Extended {
   if (!isEmpty(n)) return contents(n);
   signal(INVALID | STACK_FAULT);
   return extendedIndefinite();
 }
 
-/** For computing. An empty register is a stack fault, and spoils the result as an unsupported number does. */
+/** Reads a register in order to compute with it. An empty one causes a stack fault, and then acts as an unsupported number. */
 @inline export function readNumber(n: u32): Real {
   if (!isEmpty(n)) return fromExtended(contents(n));
   signal(INVALID | STACK_FAULT);

@@ -79,7 +79,7 @@ function loadConstant(i: Instruction): void {
   finishLoad(i, value);
 }
 
-/** Stores `bits`, unless an unmasked exception makes them worthless. */
+/** Stores `bits`, unless an unmasked exception has cancelled the instruction. */
 function finishStore(i: Instruction, bits: Extended, pops: bool): void {
   if (unmasked(OVERFLOW | UNDERFLOW)) Environment.flags &= OVERFLOW | UNDERFLOW;
   const stores = !unmasked(INVALID | OVERFLOW | UNDERFLOW);

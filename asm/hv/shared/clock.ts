@@ -10,11 +10,11 @@ export const CLOCK_FREQUENCY: u64 = 1_000_000_000;
 /** Nanoseconds in a unit of reference time. */
 export const REFERENCE_UNIT: u64 = 100;
 
-/** Less than a read takes, so that a guest which spins on a coarse clock cannot get ahead of it. */
+/** The least step between two reads. It is shorter than a read takes, so a guest that spins cannot get ahead of the host's clock. */
 const LEAST_STEP: u64 = 2;
 /**
- * The host's clock costs a browser as much as hundreds of instructions. So in each slice the first reads
- * ask it, and after those only one in `SAMPLE_INTERVAL` does. The others step on from the read before.
+ * In a browser, reading the host's clock takes as long as hundreds of instructions. So in each slice only the first reads
+ * ask the host, and after those one in `SAMPLE_INTERVAL`. Each other read adds `LEAST_STEP` to the read before it.
  */
 const EXACT_READS: u32 = 3;
 const SAMPLE_INTERVAL: u32 = 8;
@@ -23,7 +23,7 @@ const TSC_SCALE: u64 = 0x028f_5c28_f5c2_8f5d;
 
 let readsInSlice: u32 = 0;
 
-/** Never returns the same value twice. */
+/** Returns the guest's time. Each call gives a later value than the one before. */
 export function now(): u64 {
   let time = load<u64>(CLOCK_NOW) + LEAST_STEP;
   const reads = readsInSlice++;

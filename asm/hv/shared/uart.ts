@@ -155,7 +155,7 @@ function announceOutput(uart: u32): void {
   ringDoorbell(DOORBELL_UART + uart);
 }
 
-/** Follows the output ring's length. While the transmitter is busy, the VMM reports each time it reads. */
+/** Makes the transmitter busy or ready by the output ring's length. While it is busy, the VMM reports each time that it reads. */
 function updateTransmitter(uart: u32): void {
   const ring = outputRing(uart);
   if (ringLength(ring) >= BUSY_LENGTH) atomic.store<u32>(ring, 1, RING_WANTS_ROOM);
@@ -187,7 +187,7 @@ function transmit(uart: u32, byte: u32): void {
     set(uart, UART_LOOPBACK_FIFO + looped, byte);
     set(uart, UART_LOOPBACK_COUNT, looped + 1);
   }
-  // The interrupt ends with the write and starts again when the byte has left, which is a new edge.
+  // The write ends the interrupt, and the byte's departure raises it again. The guest thus sees a new edge.
   set(uart, UART_EMPTY_LATCHED, 0);
   updateInterrupt(uart);
   set(uart, UART_BUSY, 1);
@@ -308,7 +308,7 @@ export function expireUartTimers(time: u64): void {
   }
 }
 
-/** An idle guest has no more to say for now, and has dealt with all that it received. */
+/** Call it when the guest idles. The guest has then sent all its output for now, and has dealt with all its input. */
 export function idleUarts(): void {
   for (let uart: u32 = 0; uart < COUNT; uart++) {
     announceOutput(uart);

@@ -9,7 +9,7 @@ export const NEVER: u64 = u64.MAX_VALUE;
 /** A periodic timer fires no more often than this, so that the guest has time for something else. */
 const LEAST_PERIOD: u64 = 100_000;
 
-/** Has the timers looked at again no later than `deadline`. */
+/** Makes this processor look at its timers again no later than `deadline`. */
 export function wakeAt(deadline: u64): void {
   if (deadline >= load<u64>(NEXT_DEADLINE)) return;
   store<u64>(NEXT_DEADLINE, deadline);

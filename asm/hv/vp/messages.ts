@@ -10,7 +10,7 @@ import { deliverTimerMessages } from "./synthetic-timers";
 
 function deliverQueued(sint: u32): void {
   const queue: usize = MESSAGE_QUEUES + sint * MESSAGE_QUEUE_SIZE;
-  // A second pass finds the slot taken, and so sets its pending flag.
+  // If another message waits, the loop's next pass finds the slot taken, and sets the slot's pending flag.
   while (ringLength(queue)) {
     const slot = claimSlot(sint);
     if (!slot) return;

@@ -1,4 +1,4 @@
-// What happens between slices of guest code: the VMM's news, the timers, and sleep.
+// The work between two slices of guest code: reading the mailbox, expiring the timers, and sleeping.
 
 import { LONGEST_SLEEP_MS, THROTTLE } from "../../../src/abi/hv-shared";
 import { COUNT_HALTS, GUEST_REQUEST, NEXT_DEADLINE, REQUEST_NONE } from "../../../src/abi/hv-vp";
@@ -39,7 +39,7 @@ function takeAttention(): bool {
 function expireTimers(): void {
   const time = syncClock();
   if (time < load<u64>(NEXT_DEADLINE)) return;
-  // Each timer that stays armed brings this forward again.
+  // Each timer that stays armed lowers this value again.
   store<u64>(NEXT_DEADLINE, NEVER);
   expireSyntheticTimers(time);
   expireApicTimer(time);
@@ -68,7 +68,7 @@ export function pollPlatform(): bool {
   return held || load<u32>(GUEST_REQUEST) != <u32>REQUEST_NONE;
 }
 
-/** For a halted processor: returns at the next deadline, or when the VMM has news. */
+/** For a halted processor: sleeps until the next deadline, or until the VMM calls for its attention. */
 export function sleep(): void {
   count(COUNT_HALTS);
   idleUarts();

@@ -1,3 +1,4 @@
+// The intercepts of the `tabvisor/partition` API: what ends a run, and how the caller answers a read.
 import { GPR, R8, RAX, RCX, RDX, RIP } from "../../abi/vp.ts";
 import * as abi from "../../abi/mailbox.ts";
 import type { ReadonlyRegisters, Registers } from "../registers.ts";

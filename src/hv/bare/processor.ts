@@ -1,3 +1,4 @@
+// The processor of the `tabvisor/partition` API, which exports it as `Processor`.
 import { ConfigError } from "../../base/errors.ts";
 import { hex } from "../../base/inspect.ts";
 import { PAGE_SIZE } from "../../base/size.ts";

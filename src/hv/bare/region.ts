@@ -1,3 +1,4 @@
+// A range of guest memory in the `tabvisor/partition` API, with its dirty bitmap and its loading on demand.
 import { ConfigError } from "../../base/errors.ts";
 import { hex } from "../../base/inspect.ts";
 import { alignUp, PAGE_SIZE } from "../../base/size.ts";

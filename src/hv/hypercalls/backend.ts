@@ -1,3 +1,4 @@
+// The interface between the hypercalls' handlers and the processor that runs them.
 import type { ProcessorState } from "../processor-state.ts";
 
 export interface TlbFlush {

@@ -1,3 +1,4 @@
+// Checks a hypercall's control word and buffers, and calls its handler.
 import { Counters, hex, type InspectNode } from "../../base/inspect.ts";
 import { logger } from "../../base/log.ts";
 import { PAGE_SIZE } from "../../base/size.ts";

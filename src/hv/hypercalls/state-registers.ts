@@ -1,3 +1,4 @@
+// Hyper-V's register names for the fields of a `ProcessorState`. Hypercalls and the IGVM loader both use them.
 import { type Field, u64 } from "../../base/wire.ts";
 import { GENERAL_REGISTERS, type ProcessorState, SEGMENT_REGISTERS } from "../processor-state.ts";
 import { RegisterValue, SegmentValue, TableValue } from "./protocol.ts";

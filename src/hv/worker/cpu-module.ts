@@ -1,10 +1,10 @@
 // Instantiates the processor's module, and describes what it exports.
 import { createJitHost } from "./jit-host.ts";
 
-/** Translating an instruction costs about as much as interpreting it this many times. */
+/** A block is translated after this many runs. Translating it costs about as much as interpreting it that often. */
 const HOT_THRESHOLD = 500;
 
-/** What asm/index.ts exports of the core. Offsets and `EXIT_*` reasons are in src/abi/vp.ts. */
+/** The exports of asm/index.ts that do not concern the hypervisor. Offsets and `EXIT_*` reasons are in src/abi/vp.ts. */
 export interface CpuCore {
   run(): number;
   resetProcessor(): void;

@@ -7,7 +7,7 @@ export interface VpExports extends CpuCore {
   /** Resets the clock, the I/O APIC, the UARTs and the MSRs that all processors share. */
   resetSharedHypervisor(): void;
   platformChanged(): void;
-  /** For a halted processor: returns at the next deadline, or when the VMM has news. */
+  /** For a halted processor: sleeps until the next deadline, or until the VMM calls for its attention. */
   sleep(): void;
   requestInterrupt(vector: number, levelTriggered: boolean): void;
   ringDoorbell(doorbell: number): void;

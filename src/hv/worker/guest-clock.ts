@@ -1,6 +1,7 @@
+// Derives the guest's time from the host's clocks.
 import { LONGEST_SLEEP_MS } from "../../abi/hv-shared.ts";
 
-/** Well short of the 20 seconds after which Linux reports that it has been stuck. */
+/** A longer gap counts as sleep. The limit is well below the 20 seconds after which Linux reports that it was stuck. */
 const LONGEST_GAP_MS = 4 * LONGEST_SLEEP_MS;
 /** How often the host's date is looked at, and how far it may then be from where guest time puts it. */
 const DATE_TOLERANCE_MS = 1000;

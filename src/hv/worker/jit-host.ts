@@ -1,3 +1,4 @@
+// Compiles and links the WebAssembly modules that the JIT generates.
 import { COUNT_COMPILE_MICROSECONDS } from "../../abi/vp.ts";
 
 /** The imports that asm/code/jit/host.ts declares. */

@@ -52,7 +52,7 @@ function subtractIfNegative(tested: u32, amount: u32): void {
   sized(w.SUB, 8);
 }
 
-/** Into RDX and RAX. */
+/** A multiplication whose product goes to RDX and RAX. */
 function multiplyWide(i: Instruction, isSigned: bool): bool {
   const size = <u32>i.size;
   if (size < 4) return false;
@@ -151,7 +151,7 @@ function divideUnsigned(i: Instruction): bool {
   return true;
 }
 
-/** Inline only for a dividend that CDQ or CQO has made. */
+/** A signed division runs inline only if the dividend's upper half is a sign extension, as after CDQ or CQO. */
 function divideSigned(i: Instruction): bool {
   const size = <u32>i.size;
   if (size < 4) return false;

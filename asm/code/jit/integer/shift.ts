@@ -49,7 +49,7 @@ function shiftByConstant(i: Instruction, opcode: u32, count: u32): void {
   setFlagResult(endUpdateKeeping(i, flagSlot(size, 0)));
 }
 
-/** Whether the flags change is not known until it runs, so they go to memory. */
+/** A count of zero keeps the flags, and the count is known only at run time. So the flags are stored in memory. */
 function shiftByRegister(i: Instruction, opcode: u32): void {
   const size = <u32>i.size;
   const value = temporary(size, 0);

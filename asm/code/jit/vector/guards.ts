@@ -80,7 +80,7 @@ export function pushOutside(size: u32, count: u32, least: i32, limit: i32, zeroL
   s.vectorConstant(v128.or(i16x8.splat(topBits(limit, size) - 1), v128.not(tops)));
   s.lanes(s.SUB_SAT_U, 2);
   s.vectorConstant(v128.and(i16x8.splat(topBits(least, size)), tops));
-  // Taking one away makes a zero the largest of all.
+  // Subtracting one makes a zero wrap around to the largest value, so it passes the test of the lower bound.
   get(GUARDED);
   s.vectorConstant(zeroLanes);
   s.lanes(s.ADD, size);

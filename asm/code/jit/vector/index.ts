@@ -1,3 +1,4 @@
+// Gives the vector rows of the instruction table their translators.
 import { defineConversionRecipes } from "./conversions";
 import { defineFloatRecipes } from "./floats";
 import { defineIntegerRecipes } from "./integers";

@@ -24,7 +24,7 @@ const SECOND_MARK: u32 = 0x20;
   return v128.any_true(v128.and(v, i8x16.splat(<i8>mark)));
 }
 
-/** Pops a vector. Its zeros are taken so that the shuffle is a shift or a blend where it can be, which engines know. */
+/** Pops a vector. Zero bytes are chosen so that the shuffle is a shift or a blend if possible, since engines optimise those. */
 function shuffleWithZeros(origins: v128): void {
   const cleared = i8x16.eq(origins, zeros());
   const start = ctz(~i8x16.bitmask(cleared));
@@ -34,7 +34,7 @@ function shuffleWithZeros(origins: v128): void {
   s.shuffle(v128.bitselect(zeroBytes, v128.and(origins, i8x16.splat(15)), cleared));
 }
 
-/** For any operation that only moves and clears bytes. Running it on marked operands shows where each byte goes. */
+/** Translates any operation that only moves and clears bytes. It runs the operation on numbered bytes to see where each goes. */
 function rearrange(i: Instruction, _: u32): void {
   const size = <u32>i.secondSize;
   const counted = i.isImmediate(i.second);

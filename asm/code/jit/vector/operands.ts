@@ -17,10 +17,10 @@ import { LOAD32_ZERO, LOAD64_ZERO, pushZeros, replaceLane } from "./simd";
 const SOURCE: u32 = TEMPORARY_VECTOR;
 export const SPARE: u32 = TEMPORARY_VECTOR + 1;
 export const OTHER_SPARE: u32 = TEMPORARY_VECTOR + 2;
-/** For guards.ts alone. */
+/** Only guards.ts may use this local. */
 export const GUARDED: u32 = TEMPORARY_VECTOR + 3;
 
-/** If so, the instruction can fault only on its memory operand. */
+/** Whether the mode lets vector code run inline. In such a mode, the instruction can fault only on its memory operand. */
 export function mayInline(i: Instruction): bool {
   return !(unit.mode & MODE_NO_VECTORS) && !usesMmx(i);
 }
@@ -32,11 +32,11 @@ export function requireAlignment(i: Instruction): void {
     pushLinearAddress(i);
     op(w.WRAP);
   } else if (i.base == RIP - GPR) {
-    // A region starts on a page.
+    // A region's base is aligned to a page, so the offset alone decides the alignment.
     if (!((i.displacement + unit.nextOffset) & 15)) return;
     constant(1);
   } else {
-    // Without its multiple of 16, the test is the same for a run of accesses, and the engine keeps only the first.
+    // The test leaves out the displacement's multiple of 16. Neighbouring accesses then have the same test, and the engine keeps one.
     pushOffset(i, 4, -(i.displacement & ~15));
   }
   withConstant(w.AND, 15);
