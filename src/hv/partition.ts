@@ -1,7 +1,10 @@
 // A partition: its processors, and the memory, clock, interrupt lines, ports and UARTs that they share.
 import * as abi from "../abi/hv-shared.ts";
 import { COUNT_HALTS } from "../abi/hv-vp.ts";
-import { ATTENTION_IRQ, ATTENTION_MESSAGE, EXIT_MMIO_READ, EXIT_MMIO_WRITE, EXIT_PAYLOAD, EXIT_PORT_READ, EXIT_PORT_WRITE, EXIT_POST_MESSAGE, EXIT_SERIAL_FULL } from "../abi/mailbox.ts";
+import {
+  ATTENTION_IRQ, ATTENTION_MESSAGE, EXIT_MMIO_READ, EXIT_MMIO_WRITE, EXIT_PAYLOAD, EXIT_PORT_READ, EXIT_PORT_WRITE, EXIT_POST_MESSAGE,
+  EXIT_SERIAL_FULL,
+} from "../abi/mailbox.ts";
 import { COUNT_INTERPRETED, COUNT_TRANSLATED } from "../abi/vp.ts";
 import { ConfigError, errorMessage } from "../base/errors.ts";
 import { hex, type InspectNode } from "../base/inspect.ts";

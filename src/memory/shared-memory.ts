@@ -13,7 +13,9 @@ const WASM_PAGE_SIZE = 65536;
  * views of it stay valid.
  */
 export function createSharedMemory(ramSize: number, slots = 1): WebAssembly.Memory {
-  if (!Number.isInteger(slots) || slots < 1 || slots > MAX_SLOTS) throw new RangeError(`a memory has 1 to ${MAX_SLOTS} slots, not ${slots}`);
+  if (!Number.isInteger(slots) || slots < 1 || slots > MAX_SLOTS) {
+    throw new RangeError(`a memory has 1 to ${MAX_SLOTS} slots, not ${slots}`);
+  }
   const pages = Math.ceil((ramBase(slots) + ramSize) / WASM_PAGE_SIZE);
   try {
     const memory = new WebAssembly.Memory({ initial: pages, maximum: pages, shared: true });

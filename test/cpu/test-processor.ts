@@ -53,7 +53,8 @@ interface Platform {
 const modules = new Map<number, WebAssembly.Module>();
 
 function moduleFor(arena: number): WebAssembly.Module {
-  const module = modules.get(arena) ?? new WebAssembly.Module(linkForArena(readFileSync(new URL("../../build/cpu.wasm", import.meta.url)), arena));
+  const file = new URL("../../build/cpu.wasm", import.meta.url);
+  const module = modules.get(arena) ?? new WebAssembly.Module(linkForArena(readFileSync(file), arena));
   modules.set(arena, module);
   return module;
 }

@@ -6,30 +6,33 @@ import { byte, cursor, seek, signed, unsigned } from "./bytes";
 import { BODY, BODY_HINTS } from "./layout";
 import * as w from "./wasm";
 
-// Slots 0 to 15 are the general registers, and 16 to 31 the XMM registers.
+// Slots 0 to 15 are the general registers, and 16 to 31 the XMM registers. 32 to 47 are kept free for the upper
+// halves of 32-byte vectors.
 export const FIRST_VECTOR: u32 = 16;
+/** A set of registers, with one bit for the slot of each. */
+export type RegisterSet = u64;
 // The parameters of a region. Those of other functions take the same places.
-export const LABEL: u32 = 32;
+export const LABEL: u32 = 48;
 /** i64: the linear address of the region's first page. Offsets in the region count from it. */
-export const BASE: u32 = 33;
+export const BASE: u32 = 49;
 /** How many guest calls are open as WebAssembly calls. */
-export const DEPTH: u32 = 34;
+export const DEPTH: u32 = 50;
 // More i32 locals. TEMPORARY has four, FLAG_OPERAND three and WINDOW four.
-export const TEMPORARY_32: u32 = 35;
-export const FLAG_OPERAND_32: u32 = 39;
-export const WINDOW: u32 = 42;
-export const TLB_ENTRY: u32 = 46;
+export const TEMPORARY_32: u32 = 51;
+export const FLAG_OPERAND_32: u32 = 55;
+export const WINDOW: u32 = 58;
+export const TLB_ENTRY: u32 = 62;
 /** The offset of the instruction whose handler was last called. */
-export const HANDLED: u32 = 47;
+export const HANDLED: u32 = 63;
 // i64 locals.
-export const TEMPORARY_64: u32 = 48;
-export const FLAG_OPERAND_64: u32 = 52;
-export const ADDRESS: u32 = 55;
+export const TEMPORARY_64: u32 = 64;
+export const FLAG_OPERAND_64: u32 = 68;
+export const ADDRESS: u32 = 71;
 // Four each.
-export const TEMPORARY_VECTOR: u32 = 56;
-export const TEMPORARY_F32: u32 = 60;
-export const TEMPORARY_F64: u32 = 64;
-const SLOTS: u32 = 68;
+export const TEMPORARY_VECTOR: u32 = 72;
+export const TEMPORARY_F32: u32 = 76;
+export const TEMPORARY_F64: u32 = 80;
+const SLOTS: u32 = 84;
 
 export function typeOfSlot(slot: u32): u32 {
   if (slot >= TEMPORARY_VECTOR) return slot >= TEMPORARY_F64 ? w.TYPE_F64 : slot >= TEMPORARY_F32 ? w.TYPE_F32 : w.TYPE_V128;

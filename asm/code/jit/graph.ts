@@ -9,6 +9,7 @@ import { EXECUTE, lookUp } from "../../mmu/tlb";
 import { Block, findBlock } from "../blocks";
 import { watchCodePage } from "../drop";
 import { markCode } from "../pages";
+import { RegisterSet } from "./code";
 import { NODES } from "./layout";
 import { canAddress } from "./memory";
 import { allocate } from "./regions";
@@ -60,19 +61,19 @@ export class Node {
   unseenFlags!: u64;
   overwritesFlags!: bool;
   calls!: bool;
-  reads!: u32;
+  reads!: RegisterSet;
 
   // Set while the region is emitted.
   /** The registers that stay in locals throughout the loop that it heads. */
-  loopRegisters!: u32;
-  /** Those that every edge so far has left in locals. */
-  cached!: u32;
+  loopRegisters!: RegisterSet;
+  /** The registers that every edge so far has left in locals. */
+  cached!: RegisterSet;
   blockLabel!: u32;
   loopLabel!: u32;
 
   /** Room for the pending flags of its only predecessor. */
   @inline get flags(): usize {
-    return changetype<usize>(this) + 128;
+    return changetype<usize>(this) + offsetof<Node>();
   }
 }
 

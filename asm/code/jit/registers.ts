@@ -3,20 +3,21 @@
 
 import { GPR, VECTOR_SHIFT, XMM } from "../../../src/abi/vp";
 import {
-  access, beginFixedStore, constant, FIRST_VECTOR, get, loadFixed, memoryArgument, op, set, simd, sized, withConstant,
+  access, beginFixedStore, constant, FIRST_VECTOR, get, loadFixed, memoryArgument, op, RegisterSet, set, simd, sized, withConstant,
 } from "./code";
 import { preserveFlagOperands } from "./flags";
 import * as w from "./wasm";
 import { registerChanged } from "./windows";
 
-// Each of these is a set of slots, with one bit for each.
-export let cached: u32 = 0;
-let dirty: u32 = 0;
+/** The registers whose values are in their locals. */
+export let cached: RegisterSet = 0;
+/** The registers whose locals are newer than memory. */
+let dirty: RegisterSet = 0;
 /** The registers that the block read before it wrote them. */
-export let loaded: u32 = 0;
+export let loaded: RegisterSet = 0;
 
 /** Starts a block with these registers in their locals. */
-export function assumeCached(slots: u32): void {
+export function assumeCached(slots: RegisterSet): void {
   cached = slots;
   dirty = loaded = 0;
 }
@@ -42,15 +43,15 @@ function transfer(slot: u32, storing: bool): void {
 }
 
 /** Emits loads of these registers, and does not record them as cached. Use it in code that only one path runs. */
-export function emitLoads(slots: u32): void {
+export function emitLoads(slots: RegisterSet): void {
   for (; slots; slots &= slots - 1) {
     constant(0);
-    transfer(ctz(slots), false);
-    set(ctz(slots));
+    transfer(<u32>ctz(slots), false);
+    set(<u32>ctz(slots));
   }
 }
 
-export function cacheRegisters(slots: u32): void {
+export function cacheRegisters(slots: RegisterSet): void {
   emitLoads(slots & ~cached);
   loaded |= slots & ~cached;
   cached |= slots;
@@ -59,14 +60,14 @@ export function cacheRegisters(slots: u32): void {
 export function storeRegisters(): void {
   for (; dirty; dirty &= dirty - 1) {
     beginFixedStore();
-    get(ctz(dirty));
-    transfer(ctz(dirty), true);
+    get(<u32>ctz(dirty));
+    transfer(<u32>ctz(dirty), true);
   }
 }
 
 /** The register's slot, with its value in it. Do not first read a register inside an `if`. */
 export function cachedSlot(location: usize): u32 {
-  cacheRegisters(1 << slotOf(location));
+  cacheRegisters(<RegisterSet>1 << slotOf(location));
   return slotOf(location);
 }
 
@@ -83,8 +84,8 @@ export function setWhole(location: usize): void {
   preserveFlagOperands(slot);
   registerChanged(slot);
   set(slot);
-  cached |= 1 << slot;
-  dirty |= 1 << slot;
+  cached |= <RegisterSet>1 << slot;
+  dirty |= <RegisterSet>1 << slot;
 }
 
 /** Pops a value of the type for the size into a general register. */

@@ -7,7 +7,7 @@ import { translateCall, translateIndirectJump, translateReturn } from "./branche
 import { unsigned } from "./bytes";
 import {
   access, ADDRESS, BASE, beginFixedStore, beginFunction, branch, branchIf, close, constant, DEPTH, get, HANDLED, hint, LABEL, labelArgument,
-  loadFixed, op, open, openUnlikely, parameter, set, tee, temporary, withConstant,
+  loadFixed, op, open, openUnlikely, parameter, RegisterSet, set, tee, temporary, withConstant,
 } from "./code";
 import { pushCondition } from "./condition";
 import { beginBlockFlags, clearPending, emitFlagStores, overwritesFirst, pending, restoreFlags, saveFlags, unseen } from "./flags";
@@ -46,7 +46,7 @@ export function costFrom(start: Node): u32 {
   return max<u32>(<u32>(total / max<u64>(start.heat, 1)), 1);
 }
 
-function loopRegistersAt(node: Node): u32 {
+function loopRegistersAt(node: Node): RegisterSet {
   const loop = loopOf(node);
   return loop ? loop.loopRegisters : 0;
 }
@@ -177,15 +177,15 @@ function survey(): void {
     node.overwritesFlags = overwritesFirst;
     node.calls = calledHandler || branchKind(node.last) == CALLS;
     node.reads = loaded;
-    node.cached = node.isLabelled || node.isEntry ? 0 : u32.MAX_VALUE;
+    node.cached = node.isLabelled || node.isEntry ? 0 : u64.MAX_VALUE;
   }
   unit.surveying = false;
   discardFunction();
 }
 
 /** Chooses the registers that an innermost loop's usual paths read. It chooses none if such a path calls, which would spill them. */
-function chooseLoopRegisters(head: Node): u32 {
-  let registers: u32 = 0;
+function chooseLoopRegisters(head: Node): RegisterSet {
+  let registers: RegisterSet = 0;
   for (let position = head.position; position < head.loopEnd; position++) {
     const node = ordered(position);
     if (node.heat * COLD_RATIO < head.heat) continue;
@@ -224,7 +224,7 @@ function emitDispatch(start: u32, end: u32, rootLabel: u32 = 0): void {
   close();
 }
 
-function emitNode(node: Node, registers: u32): void {
+function emitNode(node: Node, registers: RegisterSet): void {
   if (node.isLabelled && !node.loopEnd) clearLabel();
   assumeCached(registers);
   if (inherits(node)) restoreFlags(node.flags);

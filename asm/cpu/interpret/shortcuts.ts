@@ -1,7 +1,7 @@
 // Shortcuts: the commonest cases of 64-bit code, which the interpreter's loop runs itself. The decoder chooses the
 // shortcut once. The loop then needs no call, and none of the handler's tests of sizes and operands, which the host
-// processor cannot predict. A shortcut never faults: if the
-// TLB misses or a target is not canonical, it leaves the instruction to the handler.
+// processor cannot predict. A shortcut never faults: if the TLB misses or a target is not canonical, it leaves the
+// instruction to the handler.
 
 import { RIP, RSP } from "../../../src/abi/vp";
 import { HostAddress } from "../../mmu/host";

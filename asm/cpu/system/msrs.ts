@@ -45,7 +45,7 @@ const FAST_STRINGS: u64 = 1;
 const PAT_AT_RESET: u64 = 0x0007_0406_0007_0406;
 const MTRR_FIXED: u64 = 0x100;
 const MTRR_WRITE_COMBINING: u64 = 0x400;
-/** The MTRR capabilities: the number of variable ranges, and support for the fixed ones. */
+/** The bits that enable the variable and the fixed ranges. */
 const MTRR_ENABLES: u64 = 0xc00;
 const MTRR_MASK_VALID: u64 = 0x800;
 const WRITE_BACK: u64 = 6;

@@ -20,7 +20,7 @@ export const OTHER_SPARE: u32 = TEMPORARY_VECTOR + 2;
 /** Only guards.ts may use this local. */
 export const GUARDED: u32 = TEMPORARY_VECTOR + 3;
 
-/** Whether the mode lets vector code run inline. In such a mode, the instruction can fault only on its memory operand. */
+/** Whether the instruction may run inline. If so, it can fault only on its memory operand. */
 export function mayInline(i: Instruction): bool {
   return !(unit.mode & MODE_NO_VECTORS) && !usesMmx(i);
 }
