@@ -1,5 +1,4 @@
 import { useEffect, useState } from "preact/hooks";
-import type { InspectOptions, Json, Machine } from "../src/index.ts";
 import { nextReading } from "./pace.ts";
 
 export const DEFAULT_INTERVAL_MS = 500;
@@ -27,16 +26,4 @@ export function usePolled<T>(read: () => Promise<T>, keys: readonly unknown[], i
     return () => void (wanted = false);
   }, [interval, ...keys]);
   return value;
-}
-
-/** A node of the inspect tree, as the type that the caller knows it to have. It rejects if the node is unresolved. */
-export async function inspectAs<T>(vm: Machine, path: string, options?: InspectOptions): Promise<T> {
-  const node: Json = await vm.inspect(path, options);
-  if (typeof node === "object" && node !== null && "unresolved" in node) throw new Error(String(node.unresolved));
-  return node as T;
-}
-
-/** Keeps a component up to date with a node of the inspect tree. */
-export function useInspect<T>(vm: Machine, path: string, { interval, depth }: { interval?: number; depth?: number } = {}): T | undefined {
-  return usePolled(() => inspectAs<T>(vm, path, { depth }), [vm, path, depth], interval);
 }

@@ -54,7 +54,7 @@ export function hexBytes(bytes: Uint8Array): string {
 }
 
 /** Lists a map's entries under their keys. */
-export function byKey(entries: Iterable<readonly [string | number, InspectValue]>): InspectNode {
+export function byKey<Value extends InspectValue>(entries: Iterable<readonly [string | number, Value]>): Record<string, Value> {
   return Object.fromEntries(entries);
 }
 
@@ -66,19 +66,19 @@ export function tagged(variant: string, fields: InspectValue): InspectNode {
 export type Scalar = string | number | boolean;
 
 /** A field that `update` can change. It shows as its value. */
-export class Mutable {
-  readonly get: () => Scalar;
+export class Mutable<Shown extends Scalar = Scalar> {
+  readonly get: () => Shown;
   /** Takes the new value as text. If that will not do, it throws a `ConfigError` that says what would. */
   readonly set: (text: string) => void;
   readonly choices: readonly string[] | undefined;
 
-  constructor(get: () => Scalar, set: (text: string) => void, choices?: readonly string[]) {
+  constructor(get: () => Shown, set: (text: string) => void, choices?: readonly string[]) {
     this.get = get;
     this.set = set;
     this.choices = choices;
   }
 
-  static choice<T extends string>(choices: readonly T[], get: () => T, set: (value: T) => void): Mutable {
+  static choice<T extends string>(choices: readonly T[], get: () => T, set: (value: T) => void): Mutable<T> {
     const parse = (text: string): void => {
       const choice = choices.find((each) => each === text);
       if (choice === undefined) throw new ConfigError(`must be one of ${choices.join(", ")}`);
@@ -87,13 +87,13 @@ export class Mutable {
     return new Mutable(get, parse, choices);
   }
 
-  static flag(get: () => boolean, set: (value: boolean) => void): Mutable {
+  static flag(get: () => boolean, set: (value: boolean) => void): Mutable<boolean> {
     const text = Mutable.choice(["false", "true"], () => `${get()}`, (value) => set(value === "true"));
     return new Mutable(get, text.set, text.choices);
   }
 
   /** In decimal, or after 0x or 0b. */
-  static integer(min: number, max: number, get: () => number, set: (value: number) => void): Mutable {
+  static integer(min: number, max: number, get: () => number, set: (value: number) => void): Mutable<number> {
     return new Mutable(get, (text) => {
       const value = /^(-?\d+|0x[\da-f]+|0b[01]+)$/i.test(text) ? Number(text) : Number.NaN;
       if (!(value >= min && value <= max)) throw new ConfigError(`must be a whole number from ${min} to ${max}`);
@@ -117,8 +117,10 @@ export interface InspectLink {
   update(path: string, value: Scalar): Promise<Scalar>;
 }
 
-/** A node that another worker holds. */
-export class Elsewhere {
+/** A node that another worker holds. `Node` is the type of that worker's tree. */
+export class Elsewhere<Node = unknown> {
+  /** This is never set. It only carries the type. */
+  declare readonly node?: Node;
   readonly link: InspectLink;
 
   constructor(link: InspectLink) {

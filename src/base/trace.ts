@@ -123,13 +123,13 @@ export class Trace {
     this.#pending.clear();
   }
 
-  inspect(): InspectNode {
+  inspect() {
     return {
       enabled: Mutable.flag(() => this.enabled, (enabled) => (this.enabled = enabled)),
       capacity: Mutable.integer(MIN_CAPACITY, MAX_CAPACITY, () => this.#capacity, (count) => (this.#capacity = count)),
       kept: Math.min(this.#events.length, this.#capacity),
       recorded: this.#recorded,
-    };
+    } satisfies InspectNode;
   }
 
   /** Events from another thread come late, so they are put in order here. */

@@ -67,10 +67,10 @@ function inspectTimer(vp: ReadonlyRegisters, index: number): InspectNode {
   };
 }
 
-export function inspectHypervisor(hv: HvMemory, vp: ReadonlyRegisters): InspectNode {
+export function inspectHypervisor(hv: HvMemory, vp: ReadonlyRegisters) {
   return {
     timeNs: hv.u64(CLOCK_NOW),
-    counters: () => byKey(Object.entries(COUNTERS).map(([name, address]) => [name, vp.word(address)])),
+    counters: () => byKey(Object.entries(COUNTERS).map(([name, address]) => [name, vp.word(address)])) as Record<keyof typeof COUNTERS, bigint>,
     hypercalls: () => byKey(Object.entries(HypercallCode).map(([name, code]) => [name, vp.word(abi.COUNT_BY_HYPERCALL + code * 8)])),
     msrs: () => ({
       guestOsId: hex(hv.u64(GUEST_OS_ID)),
@@ -82,5 +82,5 @@ export function inspectHypervisor(hv: HvMemory, vp: ReadonlyRegisters): InspectN
     apic: () => inspectApic(vp),
     ioapic: () => inspectIoapic(hv),
     timers: () => indices(abi.TIMER_COUNT).map((index) => inspectTimer(vp, index)),
-  };
+  } satisfies InspectNode;
 }

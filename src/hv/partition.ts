@@ -252,7 +252,7 @@ export class Partition {
   }
 
   /** The shared state, and that of `bootVp`. */
-  inspect(): InspectNode {
+  inspect() {
     const vp = this.bootVp;
     return {
       running: this.running,
@@ -261,7 +261,7 @@ export class Partition {
       synic: this.synic,
       claims: this.#bus,
       select: this.select,
-    };
+    } satisfies InspectNode;
   }
 
   #savedVp(): Vp {

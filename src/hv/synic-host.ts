@@ -77,13 +77,13 @@ export class SynicHost implements Synic {
   }
 
   /** The ports, and the SynIC of the first processor. */
-  inspect(): InspectNode {
+  inspect() {
     const { synic, registers } = this.#vps[0]!;
     return {
       ...synic.inspect(registers),
       messagePorts: [...this.#messagePorts.keys()],
       eventPorts: this.#eventPorts.filter((connectionId) => connectionId !== undefined),
-    };
+    } satisfies InspectNode;
   }
 
   #queuesOf(vp: number): SynicQueues {

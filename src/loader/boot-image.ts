@@ -61,7 +61,7 @@ export function loadBootImage(memory: GuestMemory, image: BootImage): ProcessorS
 }
 
 /** Neighbours of one name are shown as one range. The result does not keep the image's bytes alive. */
-export function inspectBootImage({ format, segments, kaslr, state }: BootImage): InspectNode {
+export function inspectBootImage({ format, segments, kaslr, state }: BootImage) {
   const runs: { name: string; start: number; end: number }[] = [];
   for (const { name, start, end } of segments) {
     const last = runs.at(-1);
@@ -69,5 +69,5 @@ export function inspectBootImage({ format, segments, kaslr, state }: BootImage):
     else runs.push({ name, start, end });
   }
   const offsets = kaslr && { kaslr: { physical: hex(kaslr.physical), virtual: hex(kaslr.virtual) } };
-  return { format, entry: hex(state.rip), ...offsets, segments: runs.map((run) => ({ name: run.name, range: formatRange(run) })) };
+  return { format, entry: hex(state.rip), ...offsets, segments: runs.map((run) => ({ name: run.name, range: formatRange(run) })) } satisfies InspectNode;
 }

@@ -127,7 +127,7 @@ export class MemoryLayout {
     return this.#ranges.find(({ start, end }) => address >= start && address < end)?.type;
   }
 
-  inspect(): InspectNode {
+  inspect() {
     return {
       ramSize: this.ramSize,
       ram: this.ram.map((range) => ({ range: formatRange(range), node: range.node })),
@@ -136,7 +136,7 @@ export class MemoryLayout {
       pciMmio: this.pciMmio.map(formatRange),
       vtl2Range: this.vtl2Range && formatRange(this.vtl2Range),
       end: hex(this.endOfLayout),
-    };
+    } satisfies InspectNode;
   }
 
   #ramWithin(low: number, high: number): number {

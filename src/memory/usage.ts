@@ -10,12 +10,12 @@ const FULL = 9;
  * What the page states say of RAM, for drawing. RAM is cut into equal blocks, in order of address, and each has one
  * digit in a map: 0 if none of its pages is in that state, up to 9 if all are.
  */
-export function inspectUsage(shared: SharedArrayBuffer): InspectNode {
+export function inspectUsage(shared: SharedArrayBuffer) {
   const regions = publishedRegions(shared).filter(({ writable }) => writable);
   const pageCount = regions.reduce((sum, { length }) => sum + length / PAGE_SIZE, 0);
   const pagesPerBlock = Math.max(1, Math.ceil(pageCount / BLOCKS));
   const states = new Uint8Array(shared, PAGE_STATES);
-  const survey = (bit: number): InspectNode => {
+  const survey = (bit: number): { bytes: number; map: string } => {
     const counts = new Uint32Array(Math.ceil(pageCount / pagesPerBlock));
     let index = 0;
     for (const { offset, length } of regions) {
@@ -33,5 +33,5 @@ export function inspectUsage(shared: SharedArrayBuffer): InspectNode {
     accessed: () => survey(PAGE_ACCESSED),
     written: () => survey(PAGE_DIRTY),
     code: () => survey(PAGE_CODE),
-  };
+  } satisfies InspectNode;
 }

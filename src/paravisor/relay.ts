@@ -93,8 +93,8 @@ export class Relay {
     await this.manager.stop();
   }
 
-  inspect(): InspectNode {
-    return { storvsp: this.#controller, guestChannel: this.#guest?.channel, storvsc: this.manager };
+  inspect() {
+    return { storvsp: this.#controller, guestChannel: this.#guest?.channel, storvsc: this.manager } satisfies InspectNode;
   }
 
   #busy(): Promise<unknown>[] {

@@ -2,7 +2,7 @@ import { errorMessage } from "../base/errors.ts";
 import type { InspectNode } from "../base/inspect.ts";
 import { logger } from "../base/log.ts";
 import { CheckCondition, type CommandHandler, type ScsiCommand } from "../devices/scsi/command.ts";
-import { checkTransferLength, LogicalUnit } from "../devices/scsi/logical-unit.ts";
+import { checkTransferLength, LogicalUnit, type WriteCounts } from "../devices/scsi/logical-unit.ts";
 import { Opcode, sectorsOf, Sense } from "../devices/scsi/protocol.ts";
 import { sliceBuffers } from "../disk/buffers.ts";
 import type { StorvscDisk } from "./storvsc/disk.ts";
@@ -30,7 +30,7 @@ function asCheckCondition(error: unknown): never {
 export class RelayedUnit extends LogicalUnit {
   readonly disk: StorvscDisk;
   protected readonly commands = new Map<number, CommandHandler>();
-  readonly #counts = { writes: 0, bytesWritten: 0, passedThrough: 0 };
+  readonly #counts = { writes: 0, bytesWritten: 0, passedThrough: 0 } satisfies WriteCounts & InspectNode;
   #resets = 0;
   readonly #track: (work: Promise<unknown>) => void;
 
@@ -51,8 +51,8 @@ export class RelayedUnit extends LogicalUnit {
     if (this.#resets++ === 0) this.#track(this.#resetHost());
   }
 
-  override inspect(): InspectNode {
-    return { ...this.counts, ...this.#counts, disk: this.disk };
+  override inspect() {
+    return { ...this.counts, ...this.#counts, disk: this.disk } satisfies InspectNode;
   }
 
   /** All the resets that come during one are served by the next, so that a guest cannot pile them up. */

@@ -131,8 +131,8 @@ export class Paravisor implements ParavisorService {
     return queryAcross(this, path, options);
   }
 
-  inspect(): InspectNode {
-    return { id: this.#environment.id, ...this.#relay?.inspect(), doorbells: this.#select };
+  inspect() {
+    return { id: this.#environment.id, ...this.#relay?.inspect(), doorbells: this.#select } satisfies InspectNode;
   }
 
   /** It spins, so that nothing on this thread could notice. */

@@ -81,8 +81,8 @@ export class Channel {
     this.#closed = true;
   }
 
-  inspect(): InspectNode {
-    return { error: this.#error, ...this.#counts, incoming: this.#incoming, outgoing: this.#outgoing };
+  inspect() {
+    return { error: this.#error, ...this.#counts, incoming: this.#incoming, outgoing: this.#outgoing } satisfies InspectNode;
   }
 
   #endTurn(): undefined {

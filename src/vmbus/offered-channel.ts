@@ -136,7 +136,7 @@ export class OfferedChannel {
     return { ...closed, opening: { gpadl, splitPage, targetVp: this.targetVp, handler: handler.save() } };
   }
 
-  inspect(): InspectNode {
+  inspect() {
     const { name, classId, instanceId, subchannel } = this.device.offer;
     const opening = this.#opening;
     return {
@@ -147,6 +147,6 @@ export class OfferedChannel {
       state: opening ? "open" : this.state,
       signalsReceived: this.#signalsReceived,
       ...(opening && { targetVp: this.targetVp, gpadl: hex(opening.gpadl), ...opening.channel.inspect(), ...opening.handler.counts?.() }),
-    };
+    } satisfies InspectNode;
   }
 }

@@ -41,7 +41,7 @@ abstract class Ring {
     this.#control = memory.words(0);
   }
 
-  inspect(): InspectNode {
+  inspect() {
     const readIndex = this.load(Control.READ_INDEX);
     const writeIndex = this.load(Control.WRITE_INDEX);
     return {
@@ -51,7 +51,7 @@ abstract class Ring {
       writeIndex,
       masked: this.load(Control.INTERRUPT_MASK) !== 0,
       pendingSendSize: this.load(Control.PENDING_SEND_SIZE),
-    };
+    } satisfies InspectNode;
   }
 
   protected load(word: number): number {

@@ -144,7 +144,7 @@ export class VmbusServer {
     for (const channel of this.#channels.values()) channel.poll();
   }
 
-  inspect(): InspectNode {
+  inspect() {
     const connection = this.#connection;
     return {
       state: connection ? "connected" : "disconnected",
@@ -154,7 +154,7 @@ export class VmbusServer {
       closingChannels: this.#closing.size,
       channels: byKey(this.#channels),
       gpadls: this.#gpadls,
-    };
+    } satisfies InspectNode;
   }
 
   #receive(message: Uint8Array): void {

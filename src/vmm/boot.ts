@@ -1,5 +1,4 @@
 import { freeBuffer } from "../base/free.ts";
-import type { InspectNode } from "../base/inspect.ts";
 import { type BootImage, inspectBootImage, loadBootImage } from "../loader/boot-image.ts";
 import { inFile } from "../loader/igvm/error.ts";
 import { igvmImage } from "../loader/igvm/load.ts";
@@ -13,7 +12,7 @@ import type { Platform } from "../firmware/acpi/tables.ts";
 /** What a machine starts from, at power-on and after each reset. */
 export interface Boot {
   load(memory: GuestMemory): Promise<ProcessorState>;
-  inspect(): InspectNode;
+  inspect(): Partial<ReturnType<typeof inspectBootImage>>;
 }
 
 async function readImage({ kernel, kernelName, initrd, igvm }: BootFiles, cmdline: string, platform: Platform): Promise<BootImage> {

@@ -180,7 +180,7 @@ export class Vmm implements Original {
     return updateAcross(this, path, value);
   }
 
-  inspect(): InspectNode {
+  inspect() {
     return {
       boot: () => ({ count: this.#boots, ...this.#kernel?.inspect() }),
       memory: () => ({ ...this.#platform.layout.inspect(), usage: () => inspectUsage(this.partition.memory.shared) }),
@@ -188,7 +188,7 @@ export class Vmm implements Original {
       ...this.devices,
       trace: threadTrace,
       log: threadLog,
-    };
+    } satisfies InspectNode;
   }
 
   whilePaused<T>(action: (wasPaused: boolean) => Promise<T>): Promise<T> {

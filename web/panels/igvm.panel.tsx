@@ -11,7 +11,7 @@ import { readWholeFile } from "../../src/machine/file-loader.ts";
 import { formatRange, type MemoryRange, rangeLength } from "../../src/memory/range.ts";
 import { roleOf, withFiles } from "../dropped-files.ts";
 import { sentence } from "../format.ts";
-import { inspectAs } from "../hooks.ts";
+import { inspect } from "../inspect.ts";
 import { session } from "../session.ts";
 import { FileButton } from "../ui/file-button.tsx";
 import { MachineDialog } from "../ui/machine-dialog.tsx";
@@ -76,15 +76,12 @@ function kindOfSegment(name: string): Kind {
 }
 
 async function readLoaded(vm: Machine): Promise<{ spans: Span[]; ramSize: number }> {
-  const [segments, ramSize] = await Promise.all([
-    inspectAs<{ name: string; range: string }[]>(vm, "boot/segments"),
-    vm.inspect("memory/ramSize"),
-  ]);
+  const [segments, ramSize] = await Promise.all([inspect(vm, "boot/segments"), inspect(vm, "memory/ramSize")]);
   const spans = segments.map(({ name, range }) => {
     const [start = 0, end = 0] = range.split("-").map(Number);
     return { name, start, end, kind: kindOfSegment(name) };
   });
-  return { spans, ramSize: Number(ramSize) };
+  return { spans, ramSize };
 }
 
 function Bar({ label, spans, range }: { label: string; spans: readonly Span[]; range: MemoryRange }): VNode {

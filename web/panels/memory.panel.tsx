@@ -4,7 +4,8 @@ import { hex } from "../../src/base/inspect.ts";
 import { formatSize, PAGE_SIZE } from "../../src/base/size.ts";
 import type { Machine } from "../../src/index.ts";
 import { formatCompact } from "../format.ts";
-import { inspectAs, usePolled } from "../hooks.ts";
+import { usePolled } from "../hooks.ts";
+import { inspect, type Inspected } from "../inspect.ts";
 import type { Panel, PanelProps } from "./registry.ts";
 
 const INTERVAL_MS = 1000;
@@ -17,13 +18,7 @@ const USES = [
   ["code", "Run as code"],
 ] as const;
 
-interface Memory {
-  ramSize: number;
-  ram: { range: string }[];
-  mmio: string[];
-  vtl2Range?: string;
-  usage: { blockSize: number } & Record<(typeof USES)[number][0], { bytes: number; map: string }>;
-}
+type Memory = Inspected<"memory">;
 
 interface Span {
   name: string;
@@ -37,7 +32,7 @@ function span(name: string, range: string): Span {
 }
 
 /** The page that a synthetic MSR names, if the guest has enabled it. */
-function enabledPage(name: string, msr: string | undefined): Span[] {
+function enabledPage(name: string, msr: string): Span[] {
   const value = Number(msr);
   const start = value - (value % PAGE_SIZE);
   return value % 2 === 1 ? [{ name, start, end: start + PAGE_SIZE }] : [];
@@ -45,10 +40,10 @@ function enabledPage(name: string, msr: string | undefined): Span[] {
 
 async function readMap(vm: Machine): Promise<{ memory: Memory; places: Span[] }> {
   const [memory, boot, msrs, synic] = await Promise.all([
-    inspectAs<Memory>(vm, "memory"),
-    inspectAs<{ segments?: { name: string; range: string }[] }>(vm, "boot", { depth: 3 }),
-    inspectAs<Record<string, string>>(vm, "partition/msrs", { depth: 1 }),
-    inspectAs<Record<string, string>>(vm, "partition/synic", { depth: 1 }),
+    inspect(vm, "memory"),
+    inspect(vm, "boot", { depth: 3 }),
+    inspect(vm, "partition/msrs", { depth: 1 }),
+    inspect(vm, "partition/synic", { depth: 1 }),
   ]);
   const places = [
     ...(boot.segments ?? []).map(({ name, range }) => span(name, range)),

@@ -1,13 +1,13 @@
 import "./paravisor.css";
 import type { VNode } from "preact";
 import { useState } from "preact/hooks";
-import { type ParavisorDump, ServicingError } from "../../src/index.ts";
-import type { Blackout } from "../../src/devices/paravisor/blackouts.ts";
+import { ServicingError } from "../../src/index.ts";
 import { formatCount, formatDuration, sentence } from "../format.ts";
-import { inspectAs, useInspect, usePolled } from "../hooks.ts";
+import { usePolled } from "../hooks.ts";
+import { inspect, useInspect } from "../inspect.ts";
 import { diskLoad, service, setDiskLoad, setHang } from "../paravisor/actions.ts";
 import { DumpView, LogView } from "../paravisor/dump-view.tsx";
-import { type RelayState, RelayView } from "../paravisor/relay-view.tsx";
+import { RelayView } from "../paravisor/relay-view.tsx";
 import { session } from "../session.ts";
 import { Facts } from "../ui/facts.tsx";
 import { MachineDialog } from "../ui/machine-dialog.tsx";
@@ -15,8 +15,6 @@ import { view } from "../view.ts";
 import type { Panel, PanelProps } from "./registry.ts";
 
 const INTERVAL_MS = 200;
-
-type State = RelayState & { fault: string; servicings: number; recoveries: number; droppedLogEntries: number };
 
 function Controls({ vm, hang }: PanelProps & { hang: boolean }): VNode {
   const [busy, setBusy] = useState(false);
@@ -61,10 +59,10 @@ function Controls({ vm, hang }: PanelProps & { hang: boolean }): VNode {
 }
 
 function Paravisor({ vm }: PanelProps): VNode | null {
-  const state = useInspect<State>(vm, "paravisor", { interval: INTERVAL_MS, depth: 1 });
-  const blackout = useInspect<Blackout[]>(vm, "paravisor/blackouts")?.at(-1);
-  const log = useInspect<string[]>(vm, "paravisor/log") ?? [];
-  const dump = useInspect<ParavisorDump | null>(vm, "paravisor/dump", { interval: 1000 });
+  const state = useInspect(vm, "paravisor", { interval: INTERVAL_MS, depth: 1 });
+  const blackout = useInspect(vm, "paravisor/blackouts")?.at(-1);
+  const log = useInspect(vm, "paravisor/log") ?? [];
+  const dump = useInspect(vm, "paravisor/dump", { interval: 1000 });
   if (!state) return null;
   return (
     <>
@@ -83,7 +81,12 @@ function Paravisor({ vm }: PanelProps): VNode | null {
 }
 
 function ParavisorView({ vm }: PanelProps): VNode | null {
-  const present = usePolled(() => inspectAs<object>(vm, "", { depth: 1 }).then((root) => ("vmbus" in root ? "paravisor" in root : undefined)), [vm], 2000);
+  // The root has no devices at all while the VMM worker does not answer.
+  const hasParavisor = async (): Promise<boolean | undefined> => {
+    const root = await inspect(vm, "", { depth: 1 });
+    return root.vmbus && root.paravisor !== undefined;
+  };
+  const present = usePolled(hasParavisor, [vm], 2000);
   if (present === undefined) return null;
   if (present) return <Paravisor vm={vm} />;
   const offer = (): void => view.showDialog(<MachineDialog initial={{ ...session.options.value, paravisor: true }} />);

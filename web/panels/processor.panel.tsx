@@ -1,9 +1,9 @@
 import "./processor.css";
 import type { VNode } from "preact";
 import { useEffect, useRef } from "preact/hooks";
-import { GENERAL_REGISTERS, SEGMENT_REGISTERS, type SegmentRegister } from "../../src/hv/processor-state.ts";
+import { GENERAL_REGISTERS, SEGMENT_REGISTERS } from "../../src/hv/processor-state.ts";
 import { formatCompact } from "../format.ts";
-import { useInspect } from "../hooks.ts";
+import { type Inspected, useInspect } from "../inspect.ts";
 import { session } from "../session.ts";
 import { Facts } from "../ui/facts.tsx";
 import type { Panel, PanelProps } from "./registry.ts";
@@ -14,11 +14,7 @@ const FLAGS = { OF: 11, DF: 10, IF: 9, TF: 8, SF: 7, ZF: 6, AF: 4, PF: 2, CF: 0 
 const FLAGS_KNOWN_WHILE_RUNNING = new Set(["DF", "IF", "TF"]);
 
 type WordRegister = (typeof GENERAL_REGISTERS)[number] | (typeof CONTROL_REGISTERS)[number] | "rip" | "rflags";
-type Processor = Record<WordRegister, string> &
-  Record<SegmentRegister, { selector: string; base: string; limit: string; attributes: string }> & {
-    instructions: number;
-    counters: { translated: number };
-  };
+type Processor = Inspected<"partition/processor">;
 
 function hasBit(word: string, bit: number): boolean {
   return ((BigInt(word) >> BigInt(bit)) & 1n) === 1n;
@@ -57,7 +53,7 @@ function Registers({ names, now, before }: { names: readonly WordRegister[]; now
 }
 
 function ProcessorView({ vm }: PanelProps): VNode | null {
-  const now = useInspect<Processor>(vm, "partition/processor");
+  const now = useInspect(vm, "partition/processor");
   const running = session.status.value === "running";
   const before = useRef<Processor>(undefined);
   useEffect(() => void (before.current = now), [now]);

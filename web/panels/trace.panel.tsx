@@ -4,7 +4,8 @@ import { useMemo, useState } from "preact/hooks";
 import type { TraceEvent } from "../../src/index.ts";
 import { download } from "../download.ts";
 import { formatCount, formatDuration } from "../format.ts";
-import { inspectAs, usePolled } from "../hooks.ts";
+import { usePolled } from "../hooks.ts";
+import { inspect } from "../inspect.ts";
 import { session } from "../session.ts";
 import { Icon } from "../ui/icon.tsx";
 import type { Panel, PanelProps } from "./registry.ts";
@@ -15,11 +16,6 @@ const MAX_ROWS = 60;
 /** So few events leave room to show all of each. */
 const MAX_WHOLE_ROWS = 12;
 const CATEGORIES = { hypercall: "Hypercalls", vmbus: "VMBus", scsi: "SCSI" };
-
-interface TraceState {
-  enabled: boolean;
-  kept: number;
-}
 
 /** With `whole`, a request's packet and its completion get a line each. */
 function drawEvent({ category, name, detail, packet, time, pending, duration, result }: TraceEvent, whole: boolean): VNode {
@@ -55,9 +51,11 @@ function TraceView({ vm }: PanelProps): VNode {
   const chosen = traceFilter.categories.value;
   const [changes, setChanges] = useState(0);
   const filter = { search, categories: chosen.length > 0 ? chosen : undefined };
-  const read = (): Promise<[TraceState, TraceEvent[]]> =>
-    Promise.all([inspectAs<TraceState>(vm, "trace"), vm.trace.events({ ...filter, limit: MAX_ROWS })]);
-  const [{ enabled, kept }, events] = usePolled(read, [vm, search, chosen, changes]) ?? [{ enabled: false, kept: 0 }, []];
+  const reading = usePolled(
+    () => Promise.all([inspect(vm, "trace"), vm.trace.events({ ...filter, limit: MAX_ROWS })]),
+    [vm, search, chosen, changes],
+  );
+  const [{ enabled, kept }, events] = reading ?? [{ enabled: false, kept: 0 }, []];
 
   const act = (action: () => Promise<void>) => (): Promise<void> => session.attempt(action).then(() => setChanges(changes + 1));
   const toggle = (category: string): void => {

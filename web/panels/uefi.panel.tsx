@@ -1,11 +1,11 @@
 import "./uefi.css";
 import type { VNode } from "preact";
-import type { CheckedImage } from "../../src/firmware/nvram/variable-services.ts";
 import { ConfigError, type Machine } from "../../src/index.ts";
 import { secureBootDemo } from "../../src/machine/secure-boot-demo.ts";
 import { download } from "../download.ts";
 import { sentence } from "../format.ts";
-import { inspectAs, usePolled } from "../hooks.ts";
+import { usePolled } from "../hooks.ts";
+import { inspect, type Inspected } from "../inspect.ts";
 import { session } from "../session.ts";
 import { Facts } from "../ui/facts.tsx";
 import { view } from "../view.ts";
@@ -13,13 +13,7 @@ import type { Panel, PanelProps } from "./registry.ts";
 import { EnrolDialog, TemplateDialog } from "./uefi/dialogs.tsx";
 import { AllVariables, BootEntries, Keys } from "./uefi/variables.tsx";
 
-interface Status {
-  storage: string;
-  phase: "pre-boot" | "boot" | "runtime";
-  secureBoot: boolean;
-  setupMode: boolean;
-  images: CheckedImage[];
-}
+type CheckedImage = Inspected<"uefi/nvram/images">[number];
 
 const PHASES = { "pre-boot": "Before boot", boot: "Boot time", runtime: "Run time" };
 
@@ -78,7 +72,7 @@ function UefiView({ vm }: PanelProps): VNode | null {
   const state = usePolled(async () => {
     // Only a machine without UEFI refuses to list its variables.
     const variables = await vm.nvram.list().catch((error: unknown) => (error instanceof ConfigError ? null : Promise.reject(error)));
-    return variables && ([await inspectAs<Status>(vm, "uefi/nvram"), variables] as const);
+    return variables && ([await inspect(vm, "uefi/nvram"), variables] as const);
   }, [vm]);
   if (!state) return state === null ? <WithoutUefi /> : null;
   const [{ storage, phase, secureBoot, setupMode, images }, variables] = state;

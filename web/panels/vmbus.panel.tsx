@@ -2,7 +2,8 @@ import "./vmbus.css";
 import type { VNode } from "preact";
 import { useEffect, useRef } from "preact/hooks";
 import { formatCompact, formatCount } from "../format.ts";
-import { inspectAs, usePolled } from "../hooks.ts";
+import { usePolled } from "../hooks.ts";
+import { inspect, type Inspected } from "../inspect.ts";
 import { Facts } from "../ui/facts.tsx";
 import type { Panel, PanelProps } from "./registry.ts";
 
@@ -12,34 +13,10 @@ const TRAIL = 4;
 /** Of the circle, so that a single packet shows. */
 const MIN_ARC = 0.012;
 
-interface Ring {
-  size: number;
-  used: number;
-  readIndex: number;
-  writeIndex: number;
-}
-
-interface Channel {
-  name: string;
-  subchannel?: number;
-  state: string;
-  error?: string;
-  /** The host does not count the packets of a channel that the paravisor serves. */
-  received?: number;
-  sent?: number;
-  signalsReceived: number;
-  signalsSent?: number;
-  incoming?: Ring;
-  outgoing?: Ring;
-}
-
-interface Bus {
-  state: string;
-  version?: string;
-  messagesReceived: number;
-  messagesSent: number;
-  channels: Record<string, Channel>;
-}
+type Channels = Inspected<"vmbus/channels", 3>;
+type Channel = Channels[string];
+type Ring = NonNullable<Channel["incoming"]>;
+type Bus = Pick<Inspected<"vmbus", 1>, "state" | "version" | "messagesReceived" | "messagesSent"> & { channels: Channels };
 
 function Arc({ kind, from, length, size }: { kind: string; from: number; length: number; size: number }): VNode | null {
   if (length === 0) return null;
@@ -107,8 +84,8 @@ function VmbusView({ vm }: PanelProps): VNode | null {
   const lastChange = useRef({ text: "", readingsAgo: 0 });
   // An answer that has not changed is not drawn, so it counts the readings for as long as a trail has to fade.
   const read = async (): Promise<Bus & { readingsAgo: number }> => {
-    const { state, version, messagesReceived, messagesSent } = await inspectAs<Bus>(vm, "vmbus", { depth: 1 });
-    const bus = { state, version, messagesReceived, messagesSent, channels: await inspectAs<Bus["channels"]>(vm, "vmbus/channels", { depth: 3 }) };
+    const { state, version, messagesReceived, messagesSent } = await inspect(vm, "vmbus", { depth: 1 });
+    const bus = { state, version, messagesReceived, messagesSent, channels: await inspect(vm, "vmbus/channels", { depth: 3 }) };
     const text = JSON.stringify(bus);
     const readingsAgo = text === lastChange.current.text ? Math.min(lastChange.current.readingsAgo + 1, TRAIL) : 0;
     lastChange.current = { text, readingsAgo };

@@ -1,6 +1,7 @@
 // What the paravisor's panel can do with a machine.
 import { signal } from "@preact/signals";
 import type { Machine, ServiceResult } from "../../src/index.ts";
+import { inspect } from "../inspect.ts";
 import { session } from "../session.ts";
 
 /** Nobody wants to watch a hang for the usual ten seconds. */
@@ -33,5 +34,5 @@ export async function setHang(vm: Machine, on: boolean): Promise<void> {
 }
 
 export async function service(vm: Machine): Promise<ServiceResult> {
-  return vm.service((await vm.inspect("paravisor/fault")) === "hang-in-save" ? { deadlineMs: DEADLINE_WITH_HANG_MS } : {});
+  return vm.service((await inspect(vm, "paravisor/fault")) === "hang-in-save" ? { deadlineMs: DEADLINE_WITH_HANG_MS } : {});
 }

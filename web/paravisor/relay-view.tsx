@@ -1,34 +1,19 @@
 import type { VNode } from "preact";
 import { useRef } from "preact/hooks";
-import type { Machine, ParavisorDump } from "../../src/index.ts";
+import type { Machine } from "../../src/index.ts";
 import { formatCompact, formatCount } from "../format.ts";
-import { inspectAs, useInspect, usePolled } from "../hooks.ts";
+import { usePolled } from "../hooks.ts";
+import { inspect, type Inspected, useInspect } from "../inspect.ts";
 
 const INTERVAL_MS = 250;
 /** A dot's time from one end to the other, as in paravisor.css. */
 const TRAVEL_MS = 1400;
 const MAX_DOTS = 12;
 
-interface Channel {
-  name: string;
-  received?: number;
-  sent?: number;
-  incoming?: { used: number };
-}
+type Channel = Inspected<"vmbus/channels", 3>[string];
 
-interface Worker {
-  storvsp?: { requests: number; luns: Record<string, { reads: number; writes: number }> };
-  storvsc?: { drivers: Record<string, { direct: number; bounced: number }> };
-}
-
-export interface RelayState {
-  phase: ParavisorDump["phase"];
-  workerId: number;
-  openRequests: number;
-}
-
-async function storageChannel(vm: Machine, bus: string): Promise<Channel | undefined> {
-  return Object.values(await inspectAs<Record<string, Channel>>(vm, `${bus}/channels`, { depth: 3 })).find(({ name }) => name === "storvsp");
+async function storageChannel(vm: Machine, bus: "vmbus" | "paravisor/hostBus"): Promise<Channel | undefined> {
+  return Object.values(await inspect(vm, `${bus}/channels`, { depth: 3 })).find(({ name }) => name === "storvsp");
 }
 
 /** Each dot stands for a doubling of the packets that have passed lately. */
@@ -69,19 +54,22 @@ function Stop({ name, children }: { name: string; children: string }): VNode {
   );
 }
 
-function total<Name extends string>(parts: Record<string, Partial<Record<Name, number>>> | undefined, name: Name): number {
-  return Object.values(parts ?? {}).reduce((sum, part) => sum + (part[name] ?? 0), 0);
+function total<Part>(parts: Record<string, Part> | undefined, count: (part: Part) => number | undefined): number {
+  return Object.values(parts ?? {}).reduce((sum, part) => sum + (count(part) ?? 0), 0);
 }
 
 const waiting = (channel: Channel | undefined): string => (channel?.incoming ? `${formatCompact(channel.incoming.used, "B")} waiting` : "closed");
 
 /** The way of a request, from the guest to the disks. */
-export function RelayView({ vm, state: { phase, workerId, openRequests } }: { vm: Machine; state: RelayState }): VNode {
+export function RelayView({ vm, state: { phase, workerId, openRequests } }: { vm: Machine; state: Inspected<"paravisor", 1> }): VNode {
   const { guest, host, requests = 0, completions = 0 } = useTraffic(vm) ?? {};
   // By itself, since a worker that hangs does not answer.
-  const worker = useInspect<Worker>(vm, "paravisor/worker", { interval: INTERVAL_MS, depth: 4 });
-  const disks = useInspect<Record<string, { bytesRead: number; bytesWritten?: number }>>(vm, "storage/luns", { depth: 2 });
+  const worker = useInspect(vm, "paravisor/worker", { interval: INTERVAL_MS, depth: 4 });
+  const disks = useInspect(vm, "storage/luns", { depth: 2 });
   const [luns, drivers] = [worker?.storvsp?.luns, worker?.storvsc?.drivers];
+  const [reads, writes] = [total(luns, (lun) => lun.reads), total(luns, (lun) => lun.writes)];
+  const [direct, bounced] = [total(drivers, (driver) => driver.direct), total(drivers, (driver) => driver.bounced)];
+  const [bytesRead, bytesWritten] = [total(disks, (disk) => disk.bytesRead), total(disks, (disk) => disk.bytesWritten)];
   const stalled = phase === "running" || phase === "starting" ? "" : " stalled";
   return (
     <div class={`relay${stalled}`} role="group" aria-label="The relay">
@@ -96,14 +84,14 @@ export function RelayView({ vm, state: { phase, workerId, openRequests } }: { vm
           <span class={phase === "running" ? "badge good" : "badge"}>{phase}</span>
         </h3>
         <Stop name="storvsp">{`${formatCount(openRequests)} open`}</Stop>
-        <Stop name="storvsc disk">{`${formatCount(total(luns, "reads"))} reads, ${formatCount(total(luns, "writes"))} writes`}</Stop>
-        <Stop name="storvsc driver">{`${formatCount(total(drivers, "direct"))} direct, ${formatCount(total(drivers, "bounced"))} bounced`}</Stop>
+        <Stop name="storvsc disk">{`${formatCount(reads)} reads, ${formatCount(writes)} writes`}</Stop>
+        <Stop name="storvsc driver">{`${formatCount(direct)} direct, ${formatCount(bounced)} bounced`}</Stop>
       </div>
       <Stop name="Second VMBus channel">{waiting(host)}</Stop>
       <div class="card">
         <h3>Host</h3>
         <Stop name="storvsp">{`${formatCount(host?.received ?? 0)} requests`}</Stop>
-        <Stop name="Disks">{`${formatCompact(total(disks, "bytesRead"), "B")} read, ${formatCompact(total(disks, "bytesWritten"), "B")} written`}</Stop>
+        <Stop name="Disks">{`${formatCompact(bytesRead, "B")} read, ${formatCompact(bytesWritten, "B")} written`}</Stop>
       </div>
       <Lane kind="requests" dots={requests} />
       <Lane kind="completions" dots={completions} />

@@ -1,9 +1,8 @@
 import type { VNode } from "preact";
 import { useEffect, useState } from "preact/hooks";
 import type { Machine } from "../../src/index.ts";
-import type { Blackout } from "../../src/devices/paravisor/blackouts.ts";
 import { formatCompact, formatDuration } from "../format.ts";
-import { inspectAs } from "../hooks.ts";
+import { inspect, type Inspected } from "../inspect.ts";
 import { nextReading, stir } from "../pace.ts";
 import { session } from "../session.ts";
 
@@ -22,18 +21,19 @@ const SERIES = [
 ] as const;
 
 type SeriesName = (typeof SERIES)[number]["name"];
-type Sample = Record<SeriesName | "time", number> & { blackouts: Blackout[] };
+type Sample = Record<SeriesName | "time", number> & { blackouts: Inspected<"paravisor/blackouts"> };
 
 async function readTotals(vm: Machine): Promise<Sample> {
   const [instructions, counters, luns, blackouts] = await Promise.all([
-    inspectAs<number>(vm, "partition/processor/instructions"),
-    inspectAs<Record<"hypercalls" | "interrupts", number>>(vm, "partition/counters"),
-    inspectAs<Record<string, { bytesRead: number; bytesWritten: number }>>(vm, "storage/luns", { depth: 2 }),
+    inspect(vm, "partition/processor/instructions"),
+    inspect(vm, "partition/counters"),
+    inspect(vm, "storage/luns", { depth: 2 }),
     // Only a machine with a paravisor has any.
-    inspectAs<Blackout[]>(vm, "paravisor/blackouts").catch(() => []),
+    inspect(vm, "paravisor/blackouts").catch(() => []),
   ]);
-  const disk = Object.values(luns).reduce((sum, lun) => sum + lun.bytesRead + lun.bytesWritten, 0);
-  return { instructions, hypercalls: counters.hypercalls, interrupts: counters.interrupts, disk, blackouts, time: performance.now() };
+  const disk = Object.values(luns).reduce((sum, lun) => sum + lun.bytesRead + (lun.bytesWritten ?? 0), 0);
+  const [hypercalls, interrupts] = [Number(counters.hypercalls), Number(counters.interrupts)];
+  return { instructions, hypercalls, interrupts, disk, blackouts, time: performance.now() };
 }
 
 /** Rates a second, over the last minute. */

@@ -1,4 +1,3 @@
-import type { InspectNode } from "../../base/inspect.ts";
 import { decodeState, encodeState, type Saveable, SavedStateError } from "../../base/saved-state.ts";
 import { PARAVISOR_CONNECTION, PARAVISOR_SUMMARY } from "../../abi/select.ts";
 import { Doorbell } from "../../base/select.ts";
@@ -124,7 +123,7 @@ export class ParavisorDevice implements VmbusDevice, Saveable {
     return this.#supervisor.close();
   }
 
-  inspect(): InspectNode {
+  inspect() {
     return this.#supervisor.inspect();
   }
 }

@@ -1,4 +1,3 @@
-import type { InspectNode } from "../../base/inspect.ts";
 import { decodeState, encodeState } from "../../base/saved-state.ts";
 import { PARAVISOR_SUMMARY } from "../../abi/select.ts";
 import { Doorbell, type Select } from "../../base/select.ts";
@@ -75,7 +74,7 @@ export class HostBus {
     for (const [lun, { unit }] of this.controller.luns) if (units[lun]) unit.restore(decodeState(UnitStateSchema, units[lun]));
   }
 
-  inspect(): InspectNode {
+  inspect() {
     return this.#server.inspect();
   }
 }

@@ -14,6 +14,7 @@ import { Journal } from "../../paravisor/journal.ts";
 import { OWNER } from "../../paravisor/layout.ts";
 import { LogPage } from "../../paravisor/log-page.ts";
 import { type Attachment, type Fault, FAULTS, type GuestLink } from "../../paravisor/protocol.ts";
+import type { Paravisor } from "../../paravisor/service.ts";
 import { type Launcher, WorkerLink } from "./worker-link.ts";
 
 const log = logger("paravisor");
@@ -151,7 +152,7 @@ export class Supervisor {
     await this.#bus.reset();
   }
 
-  inspect(): InspectNode {
+  inspect() {
     const link = { query: (path: string, options: object) => this.#worker.call((service) => service.query(path, options)), update: refuseUpdate };
     return {
       phase: this.#phase,
@@ -162,11 +163,11 @@ export class Supervisor {
       blackouts: this.#blackouts,
       fault: Mutable.choice(FAULTS, () => this.#fault, (fault) => this.#inject(fault)),
       openRequests: () => this.journal.openRequests().length,
-      worker: new Elsewhere(link),
+      worker: new Elsewhere<Paravisor>(link),
       hostBus: this.#bus,
       log: () => (this.#replayLog(this.#worker), [...this.#log]),
       dump: this.#dump ?? null,
-    };
+    } satisfies InspectNode;
   }
 
   /** Recovery is part of every turn, so the next always finds a worker that has not failed. */

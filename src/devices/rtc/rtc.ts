@@ -95,14 +95,14 @@ export class Rtc {
     this.#offsetMs = offsetMs;
   }
 
-  inspect(): InspectNode {
+  inspect() {
     return {
       time: new Date(this.#second() * 1000).toISOString(),
       offsetMs: Mutable.integer(-MAX_OFFSET_MS, MAX_OFFSET_MS, () => this.#offsetMs, (ms) => (this.#offsetMs = ms)),
       index: hex(this.#index, 2),
       statusA: hex(this.#ram[STATUS_A]!, 2),
       statusB: hex(this.#ram[STATUS_B]!, 2),
-    };
+    } satisfies InspectNode;
   }
 
   #readRegister(index: number): number {

@@ -1,5 +1,4 @@
 import { errorMessage } from "../../base/errors.ts";
-import type { InspectNode } from "../../base/inspect.ts";
 import { logger } from "../../base/log.ts";
 import { checkState } from "../../base/saved-state.ts";
 import { totalLength } from "../../disk/buffers.ts";
@@ -33,6 +32,11 @@ export function checkRange({ sector, count }: Sectors, sectorCount: number): voi
 export function checkTransferLength(length: number, buffers: readonly Uint8Array[]): void {
   if (length > MAX_TRANSFER || length > totalLength(buffers)) throw new CheckCondition(Sense.INVALID_FIELD_IN_CDB);
 }
+
+/** What a unit that can be written counts as well. */
+export type WriteCounts = { writes: number; bytesWritten: number };
+/** The fields that any kind of unit has in the inspect tree. */
+export type UnitNode = { reads: number; bytesRead: number; errors: number; lastError?: string } & Partial<WriteCounts>;
 
 /** What a disk and a DVD drive have in common. */
 export abstract class LogicalUnit {
@@ -87,7 +91,7 @@ export abstract class LogicalUnit {
     }
   }
 
-  inspect(): InspectNode {
+  inspect(): UnitNode {
     return { ...this.counts, lastError: this.#lastError };
   }
 

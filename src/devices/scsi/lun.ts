@@ -93,14 +93,14 @@ export class Lun<Unit extends LogicalUnit = LogicalUnit> {
     await Promise.allSettled(this.#running);
   }
 
-  inspect(): InspectNode {
+  inspect() {
     const { errors, ...faults } = this.#faults ?? {};
     return {
       ...this.unit.inspect(),
       running: this.#running.size,
       held: this.#held.size,
       faults: this.#faults && { ...faults, errors: errors?.map((bad) => ({ ...bad })), dropped: this.#dropped.size },
-    };
+    } satisfies InspectNode;
   }
 
   /** Commands that injected faults have delayed or silenced go on. */

@@ -23,7 +23,7 @@ import {
   MAX_UNMAP_DESCRIPTORS,
   PHYSICAL_SECTOR_SIZE,
 } from "./inquiry.ts";
-import { checkRange, checkTransferLength, LogicalUnit, type SavedUnit } from "./logical-unit.ts";
+import { checkRange, checkTransferLength, LogicalUnit, type SavedUnit, type WriteCounts } from "./logical-unit.ts";
 import { modePage, modeSense } from "./mode-sense.ts";
 import {
   field,
@@ -58,7 +58,7 @@ function each(opcodes: readonly number[], handler: CommandHandler): [number, Com
 export class ScsiDisk extends LogicalUnit {
   /** Replace it only when nothing is in flight. */
   disk: Disk;
-  readonly #counts = { writes: 0, bytesWritten: 0, flushes: 0, unmaps: 0 };
+  readonly #counts = { writes: 0, bytesWritten: 0, flushes: 0, unmaps: 0 } satisfies WriteCounts & InspectNode;
   readonly #pacer = new Pacer();
   #lastInSteps = Promise.resolve();
   /** A restored guest must find the disk under the name that it had when the guest was saved. */
@@ -95,9 +95,9 @@ export class ScsiDisk extends LogicalUnit {
     this.#reportsDiskId = state.reportsDiskId;
   }
 
-  override inspect(): InspectNode {
+  override inspect() {
     const { sectorSize, sectorCount, readOnly } = this.disk;
-    return { type: "disk", sectorSize, sectorCount, readOnly, ...super.inspect(), ...this.#counts, disk: this.disk };
+    return { type: "disk", sectorSize, sectorCount, readOnly, ...super.inspect(), ...this.#counts, disk: this.disk } satisfies InspectNode;
   }
 
   #read({ cdb, dataIn }: ScsiCommand): Transferred {

@@ -92,8 +92,8 @@ export class ScsiDvd extends LogicalUnit {
     this.#event = state.mediaEvent;
   }
 
-  override inspect(): InspectNode {
-    return { type: "dvd", trayOpen: this.#trayOpen, locked: this.#locked, ...super.inspect(), disk: this.#disc };
+  override inspect() {
+    return { type: "dvd", trayOpen: this.#trayOpen, locked: this.#locked, ...super.inspect(), disk: this.#disc } satisfies InspectNode;
   }
 
   #mediumChanged(): void {

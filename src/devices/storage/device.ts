@@ -1,6 +1,5 @@
 import { workerHost } from "#worker-host";
 import { ConfigError } from "../../base/errors.ts";
-import type { InspectNode } from "../../base/inspect.ts";
 import type { DiskFaults } from "../scsi/faults.ts";
 import { StorageController } from "../storvsp/controller.ts";
 import { forAll } from "../../disk/completion.ts";
@@ -165,7 +164,7 @@ export class Storage implements Device {
     await this.#forEachDrive((drive) => drive.close());
   }
 
-  inspect(): InspectNode {
+  inspect() {
     return this.#controller.inspect();
   }
 

@@ -85,12 +85,12 @@ export class StorageController implements VmbusDevice {
     return this.#session;
   }
 
-  inspect(): InspectNode {
+  inspect() {
     return {
       instanceId: this.offer.instanceId,
       ...(this.#session?.inspect() ?? { state: "closed" }),
       luns: byKey(this.#luns),
-    };
+    } satisfies InspectNode;
   }
 
   #lun(number: number): Lun {

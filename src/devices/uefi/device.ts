@@ -132,8 +132,8 @@ export class UefiDevice implements Device {
     return this.#kept.checkRestored(mayRevert);
   }
 
-  inspect(): InspectNode {
-    return { ...this.#uefi.inspect(), nvram: this.#kept.nvram };
+  inspect() {
+    return { ...this.#uefi.inspect(), nvram: this.#kept.nvram } satisfies InspectNode;
   }
 
   /** The store is the one that the user named, or else the one that is kept with the boot disk. A saved machine brings its variables. */

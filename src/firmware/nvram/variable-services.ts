@@ -258,7 +258,7 @@ export class Nvram implements Saveable {
     this.#secureBootWanted = saved.secureBoot;
   }
 
-  inspect(): InspectNode {
+  inspect() {
     return {
       storage: this.#storage?.name ?? "memory",
       phase: this.#phase,
@@ -267,7 +267,7 @@ export class Nvram implements Saveable {
       usedBytes: this.#used(true),
       variables: () => byKey(this.list().map((variable) => [variableId(variable), () => summarize(variable)])),
       images: () => this.#images.map((image) => ({ ...image, signatures: image.signatures.map((signature) => ({ ...signature })) })),
-    };
+    } satisfies InspectNode;
   }
 
   #isVisible({ attributes }: Variable): boolean {

@@ -186,9 +186,9 @@ export class StorvscDriver {
     return this.#link.close();
   }
 
-  inspect(): InspectNode {
+  inspect() {
     const { version, maxTransfer } = this;
-    return { state: this.#transactions.ended?.message ?? "running", version, maxTransfer, ...this.#counts, ...this.#transactions.inspect() };
+    return { state: this.#transactions.ended?.message ?? "running", version, maxTransfer, ...this.#counts, ...this.#transactions.inspect() } satisfies InspectNode;
   }
 
   #unlessStopped<T>(wait: Promise<T>): Promise<T> {

@@ -123,9 +123,9 @@ export class StorvscManager {
     ]);
   }
 
-  inspect(): InspectNode {
+  inspect() {
     const controllers = [...this.#controllers.ready].map(([id, { driver }]) => [id, driver] as const);
-    return { vmbus: this.#client, drivers: byKey(controllers) };
+    return { vmbus: this.#client, drivers: byKey(controllers) } satisfies InspectNode;
   }
 
   async #controller(instanceId = this.controllers[0] ?? ""): Promise<Controller> {
