@@ -2,7 +2,7 @@
 export { ConfigError } from "./base/errors.ts";
 export type { Json, QueryOptions as InspectOptions } from "./base/inspect.ts";
 export type { TraceEvent, TraceFilter } from "./base/trace.ts";
-export type { BadSectors, DiskFaults } from "./devices/scsi/faults.ts";
+export type { BadSectors, DiskFaults } from "./devices/storage/scsi/faults.ts";
 export type { DiskLevel } from "./disk/disk.ts";
 export type { GuestHealth } from "./devices/integration/heartbeat.ts";
 export type { MachineConsole, WaitOptions } from "./devices/serial/console.ts";

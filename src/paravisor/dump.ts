@@ -1,7 +1,7 @@
 import { hex, type Json } from "../base/inspect.ts";
 import { nameIn } from "../base/trace.ts";
-import { Opcode, sectorsOf } from "../devices/scsi/protocol.ts";
-import { Header, Operation, Srb } from "../devices/storvsp/protocol.ts";
+import { Opcode, sectorsOf } from "../devices/storage/scsi/protocol.ts";
+import { Header, Operation, Srb } from "../devices/storage/storvsp/protocol.ts";
 import type { Packet } from "../vmbus/ring.ts";
 
 export type ParavisorPhase = "starting" | "running" | "saving" | "restoring" | "recovering" | "failed";

@@ -4,7 +4,7 @@
 // A worker can end between any two instructions. So before it moves a ring's index it notes where that index
 // is, and whoever comes next can tell from the ring whether the move took place.
 
-import { MAX_IN_FLIGHT } from "../devices/storvsp/request-queue.ts";
+import { MAX_IN_FLIGHT } from "../devices/storage/storvsp/request-queue.ts";
 import { MAX_LUN } from "../disk/spec.ts";
 import type { Packet } from "../vmbus/ring.ts";
 

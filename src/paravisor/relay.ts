@@ -1,9 +1,9 @@
 import { errorMessage } from "../base/errors.ts";
 import type { InspectNode } from "../base/inspect.ts";
 import { logger } from "../base/log.ts";
-import { Opcode, Sense } from "../devices/scsi/protocol.ts";
-import { StorageController } from "../devices/storvsp/controller.ts";
-import type { StorageSession } from "../devices/storvsp/session.ts";
+import { Opcode, Sense } from "../devices/storage/scsi/protocol.ts";
+import { StorageController } from "../devices/storage/storvsp/controller.ts";
+import type { StorageSession } from "../devices/storage/storvsp/session.ts";
 import type { GuestMemory } from "../memory/guest-memory.ts";
 import type { GuestChannel } from "./guest-channel.ts";
 import { RelayedUnit } from "./relayed-unit.ts";

@@ -1,9 +1,9 @@
 import { errorMessage } from "../base/errors.ts";
 import type { InspectNode } from "../base/inspect.ts";
 import { logger } from "../base/log.ts";
-import { CheckCondition, type CommandHandler, type ScsiCommand } from "../devices/scsi/command.ts";
-import { checkTransferLength, LogicalUnit, type WriteCounts } from "../devices/scsi/logical-unit.ts";
-import { Opcode, sectorsOf, Sense } from "../devices/scsi/protocol.ts";
+import { CheckCondition, type CommandHandler, type ScsiCommand } from "../devices/storage/scsi/command.ts";
+import { checkTransferLength, LogicalUnit, type WriteCounts } from "../devices/storage/scsi/logical-unit.ts";
+import { Opcode, sectorsOf, Sense } from "../devices/storage/scsi/protocol.ts";
 import { sliceBuffers } from "../disk/buffers.ts";
 import type { StorvscDisk } from "./storvsc/disk.ts";
 import { StorvscError } from "./storvsc/errors.ts";

@@ -7,7 +7,7 @@ import { decodeState, encodeState } from "../base/saved-state.ts";
 import { PARAVISOR_SUMMARY } from "../abi/select.ts";
 import { Doorbell, Select } from "../base/select.ts";
 import { PAGE_SIZE } from "../base/size.ts";
-import type { StorageSession } from "../devices/storvsp/session.ts";
+import type { StorageSession } from "../devices/storage/storvsp/session.ts";
 import { GuestMemory } from "../memory/guest-memory.ts";
 import { LockedPages } from "../memory/locked.ts";
 import { PageStates } from "../memory/page-states.ts";

@@ -1,7 +1,7 @@
 // What a storage driver sends, with now and then a wrong value.
 
-import { cdbLength, Opcode, setField } from "../../src/devices/scsi/protocol.ts";
-import type { FakeStorvsc } from "../../src/devices/storvsp/testing/fake-storvsc.ts";
+import { cdbLength, Opcode, setField } from "../../src/devices/storage/scsi/protocol.ts";
+import type { FakeStorvsc } from "../../src/devices/storage/storvsp/testing/fake-storvsc.ts";
 import { words } from "../../src/vmbus/testing/fake-guest.ts";
 import type { Random } from "../cpu/random.ts";
 import { edgyNumber, mutate, mutateInPlace, nearly } from "./mutate.ts";

@@ -1,8 +1,8 @@
 import { decodeState, encodeState, type Saveable, SavedStateError } from "../../base/saved-state.ts";
 import { PARAVISOR_CONNECTION, PARAVISOR_SUMMARY } from "../../abi/select.ts";
 import { Doorbell } from "../../base/select.ts";
-import { StorageController } from "../storvsp/controller.ts";
-import { SessionStateSchema } from "../storvsp/state_pb.ts";
+import { StorageController } from "../storage/storvsp/controller.ts";
+import { SessionStateSchema } from "../storage/storvsp/state_pb.ts";
 import type { LockedPages } from "../../memory/locked.ts";
 import type { Channel } from "../../vmbus/channel.ts";
 import type { ChannelHandler, ChannelPlace, Offer, VmbusDevice } from "../../vmbus/device.ts";

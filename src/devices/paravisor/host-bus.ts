@@ -1,9 +1,9 @@
 import { decodeState, encodeState } from "../../base/saved-state.ts";
 import { PARAVISOR_SUMMARY } from "../../abi/select.ts";
 import { Doorbell, type Select } from "../../base/select.ts";
-import { UnitStateSchema } from "../scsi/state_pb.ts";
-import type { StorageController } from "../storvsp/controller.ts";
-import type { StorageSession } from "../storvsp/session.ts";
+import { UnitStateSchema } from "../storage/scsi/state_pb.ts";
+import type { StorageController } from "../storage/storvsp/controller.ts";
+import type { StorageSession } from "../storage/storvsp/session.ts";
 import type { GuestMemory } from "../../memory/guest-memory.ts";
 import { DirectSynic } from "../../vmbus/direct-synic.ts";
 import { SYNIC_MESSAGE_TYPE } from "../../vmbus/protocol.ts";

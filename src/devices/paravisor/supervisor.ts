@@ -5,7 +5,7 @@ import { ConfigError, errorMessage } from "../../base/errors.ts";
 import { Elsewhere, type InspectNode, type Json, Mutable } from "../../base/inspect.ts";
 import { logger } from "../../base/log.ts";
 import { encodeState } from "../../base/saved-state.ts";
-import { SessionStateSchema } from "../storvsp/state_pb.ts";
+import { SessionStateSchema } from "../storage/storvsp/state_pb.ts";
 import type { GuestMemory } from "../../memory/guest-memory.ts";
 import { Blackouts } from "./blackouts.ts";
 import { type ParavisorDump, type ParavisorPhase, summarizeRequest } from "../../paravisor/dump.ts";

@@ -1,10 +1,10 @@
 import { ConfigError } from "../../base/errors.ts";
 import { byKey, type InspectNode } from "../../base/inspect.ts";
 import { checkState, decodeState, encodeState } from "../../base/saved-state.ts";
-import { VirtioMmio } from "../virtio/mmio.ts";
-import { MMIO_SIZE } from "../virtio/protocol.ts";
-import { SharesStateSchema } from "../virtiofs/state_pb.ts";
-import { VirtioFs } from "../virtiofs/virtio-fs.ts";
+import { VirtioMmio } from "../../virtio/mmio.ts";
+import { MMIO_SIZE } from "../../virtio/protocol.ts";
+import { SharesStateSchema } from "./virtiofs/state_pb.ts";
+import { VirtioFs } from "./virtiofs/virtio-fs.ts";
 import * as aml from "../../firmware/acpi/aml.ts";
 import type { Partition } from "../../hv/partition.ts";
 import { DeferredStore } from "../../volume/deferred-store.ts";

@@ -1,7 +1,7 @@
 import { workerHost } from "#worker-host";
 import { ConfigError } from "../../base/errors.ts";
-import type { DiskFaults } from "../scsi/faults.ts";
-import { StorageController } from "../storvsp/controller.ts";
+import type { DiskFaults } from "./scsi/faults.ts";
+import { StorageController } from "./storvsp/controller.ts";
 import { forAll } from "../../disk/completion.ts";
 import { BlobSink } from "../../disk/convert/blob-sink.ts";
 import type { OutputFormat } from "../../disk/convert/formats.ts";

@@ -1,11 +1,11 @@
 import { workerHost } from "#worker-host";
 import { ConfigError, errorMessage, GuestError } from "../../base/errors.ts";
 import { formatExactSize } from "../../base/size.ts";
-import type { DiskFaults } from "../scsi/faults.ts";
-import type { Lun } from "../scsi/lun.ts";
-import { ScsiDisk } from "../scsi/scsi-disk.ts";
-import { ScsiDvd } from "../scsi/scsi-dvd.ts";
-import type { StorageController } from "../storvsp/controller.ts";
+import type { DiskFaults } from "./scsi/faults.ts";
+import type { Lun } from "./scsi/lun.ts";
+import { ScsiDisk } from "./scsi/scsi-disk.ts";
+import { ScsiDvd } from "./scsi/scsi-dvd.ts";
+import type { StorageController } from "./storvsp/controller.ts";
 import { convertDisk, type ConvertOptions } from "../../disk/convert/convert.ts";
 import type { OutputFormat } from "../../disk/convert/formats.ts";
 import type { ImageSink } from "../../disk/convert/writer.ts";

@@ -1,7 +1,7 @@
 import fc from "fast-check";
 import { describe, expect, test, vi } from "vitest";
 import { concatBytes } from "../../base/wire.ts";
-import { field, getField, Opcode, Sense, VpdPage } from "../../devices/scsi/protocol.ts";
+import { field, getField, Opcode, Sense, VpdPage } from "../../devices/storage/scsi/protocol.ts";
 import { FakeStorvsp, StorvscDisk, StorvscError } from "../../storvsc.ts";
 
 const TiB = 2 ** 40;

@@ -1,7 +1,7 @@
 import { errorMessage } from "../../base/errors.ts";
 import { hexBytes, type InspectNode } from "../../base/inspect.ts";
 import { logger } from "../../base/log.ts";
-import { Opcode, setField } from "../../devices/scsi/protocol.ts";
+import { Opcode, setField } from "../../devices/storage/scsi/protocol.ts";
 import { sliceBuffers, totalLength } from "../../disk/buffers.ts";
 import { forAll } from "../../disk/completion.ts";
 import type { StorvscDriver } from "./driver.ts";

@@ -1,8 +1,8 @@
 import fc from "fast-check";
 import { afterEach, describe, expect, test, vi } from "vitest";
 import { query } from "../../base/inspect.ts";
-import { Opcode, Sense } from "../../devices/scsi/protocol.ts";
-import { Header, Operation, Srb, Status } from "../../devices/storvsp/protocol.ts";
+import { Opcode, Sense } from "../../devices/storage/scsi/protocol.ts";
+import { Header, Operation, Srb, Status } from "../../devices/storage/storvsp/protocol.ts";
 import { FakeStorvsp, StorvscError } from "../../storvsc.ts";
 import { RETRY_DELAYS_MS } from "./driver.ts";
 import { cdb } from "./probe.ts";

@@ -1,7 +1,7 @@
 import { hex, type InspectNode } from "../../base/inspect.ts";
 import { PAGE_SIZE } from "../../base/size.ts";
-import { ScsiStatus } from "../../devices/scsi/protocol.ts";
-import { Direction, Header, MAX_CDB_LENGTH, Operation, Srb, SrbStatus, Status } from "../../devices/storvsp/protocol.ts";
+import { ScsiStatus } from "../../devices/storage/scsi/protocol.ts";
+import { Direction, Header, MAX_CDB_LENGTH, Operation, Srb, SrbStatus, Status } from "../../devices/storage/storvsp/protocol.ts";
 import { scatter, sliceBuffers, totalLength } from "../../disk/buffers.ts";
 import { MAX_LUN } from "../../disk/spec.ts";
 import { PagedRange } from "../../memory/paged-range.ts";

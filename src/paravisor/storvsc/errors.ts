@@ -1,4 +1,4 @@
-import { getField } from "../../devices/scsi/protocol.ts";
+import { getField } from "../../devices/storage/scsi/protocol.ts";
 
 /** Why a request failed. The first seven come from the device's sense data. */
 export type StorvscErrorCode =

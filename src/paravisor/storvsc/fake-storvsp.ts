@@ -1,11 +1,11 @@
 import { PAGE_SIZE, parseSize } from "../../base/size.ts";
 import { nameIn } from "../../base/trace.ts";
-import { CheckCondition, MAX_TRANSFER, reply as giveData } from "../../devices/scsi/command.ts";
-import { Sense } from "../../devices/scsi/protocol.ts";
-import { executeOnTarget } from "../../devices/scsi/target.ts";
-import { StorageController } from "../../devices/storvsp/controller.ts";
-import { Header, Operation, Properties, ProtocolVersion, Srb, Status } from "../../devices/storvsp/protocol.ts";
-import { prepareSrb, writeFailure, writeSuccess } from "../../devices/storvsp/srb.ts";
+import { CheckCondition, MAX_TRANSFER, reply as giveData } from "../../devices/storage/scsi/command.ts";
+import { Sense } from "../../devices/storage/scsi/protocol.ts";
+import { executeOnTarget } from "../../devices/storage/scsi/target.ts";
+import { StorageController } from "../../devices/storage/storvsp/controller.ts";
+import { Header, Operation, Properties, ProtocolVersion, Srb, Status } from "../../devices/storage/storvsp/protocol.ts";
+import { prepareSrb, writeFailure, writeSuccess } from "../../devices/storage/storvsp/srb.ts";
 import { OverlayDisk } from "../../disk/layers/overlay-disk.ts";
 import { GuestMemory } from "../../memory/guest-memory.ts";
 import { PagedRange } from "../../memory/paged-range.ts";

@@ -1,5 +1,5 @@
 import { expect, test } from "vitest";
-import { StorageController } from "../../devices/storvsp/controller.ts";
+import { StorageController } from "../../devices/storage/storvsp/controller.ts";
 import { OverlayDisk } from "../../disk/layers/overlay-disk.ts";
 import { GuestMemory } from "../../memory/guest-memory.ts";
 import { FakeStorvsp, StorvscManager } from "../../storvsc.ts";

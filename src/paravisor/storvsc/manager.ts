@@ -1,7 +1,7 @@
 import type { Guid } from "../../base/guid.ts";
 import { byKey, type InspectNode } from "../../base/inspect.ts";
 import { checkState, decodeState, encodeState } from "../../base/saved-state.ts";
-import { SCSI_CLASS_ID } from "../../devices/storvsp/protocol.ts";
+import { SCSI_CLASS_ID } from "../../devices/storage/storvsp/protocol.ts";
 import { MAX_LUN } from "../../disk/spec.ts";
 import type { RingSizes, VmbusClient } from "../../vmbus/client.ts";
 import { StorvscDisk } from "./disk.ts";

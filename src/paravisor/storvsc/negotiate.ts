@@ -1,5 +1,5 @@
 import { hex } from "../../base/inspect.ts";
-import { Header, Operation, PACKET_SIZE, Properties, ProtocolVersion, Srb, Status } from "../../devices/storvsp/protocol.ts";
+import { Header, Operation, PACKET_SIZE, Properties, ProtocolVersion, Srb, Status } from "../../devices/storage/storvsp/protocol.ts";
 import { StorvscError } from "./errors.ts";
 import type { Transactions } from "./transactions.ts";
 

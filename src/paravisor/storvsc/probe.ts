@@ -1,6 +1,6 @@
 // Asks a logical unit what it is. Every length in an answer comes from the host, and is checked.
 
-import { getField, ModePage, Opcode, Peripheral, ServiceAction, setField, VpdPage } from "../../devices/scsi/protocol.ts";
+import { getField, ModePage, Opcode, Peripheral, ServiceAction, setField, VpdPage } from "../../devices/storage/scsi/protocol.ts";
 import type { StorvscDriver } from "./driver.ts";
 import { hasCode, StorvscError } from "./errors.ts";
 

@@ -1,7 +1,7 @@
 import { errorMessage } from "../../base/errors.ts";
 import type { InspectNode } from "../../base/inspect.ts";
 import { logger } from "../../base/log.ts";
-import { Header, Operation } from "../../devices/storvsp/protocol.ts";
+import { Header, Operation } from "../../devices/storage/storvsp/protocol.ts";
 import type { ClientChannel } from "../../vmbus/client.ts";
 import { COMPLETION_REQUESTED, PacketType } from "../../vmbus/protocol.ts";
 import type { Packet } from "../../vmbus/ring.ts";

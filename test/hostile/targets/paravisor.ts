@@ -7,7 +7,7 @@ import { RAM_BASE } from "../../../src/abi/memory.ts";
 import { query } from "../../../src/base/inspect.ts";
 import { threadLog } from "../../../src/base/log.ts";
 import { Select } from "../../../src/base/select.ts";
-import { FakeStorvsc } from "../../../src/devices/storvsp/testing/fake-storvsc.ts";
+import { FakeStorvsc } from "../../../src/devices/storage/storvsp/testing/fake-storvsc.ts";
 import { OverlayDisk } from "../../../src/disk/layers/overlay-disk.ts";
 import { GuestMemory } from "../../../src/memory/guest-memory.ts";
 import { ParavisorDevice } from "../../../src/devices/paravisor/device.ts";

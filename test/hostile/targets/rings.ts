@@ -3,7 +3,7 @@
 import assert from "node:assert/strict";
 import { query } from "../../../src/base/inspect.ts";
 import { IntegrationServices } from "../../../src/devices/integration/services.ts";
-import { StorageController } from "../../../src/devices/storvsp/controller.ts";
+import { StorageController } from "../../../src/devices/storage/storvsp/controller.ts";
 import { OverlayDisk } from "../../../src/disk/layers/overlay-disk.ts";
 import { FakeGuest, gpaDirect, Word, words } from "../../../src/vmbus/testing/fake-guest.ts";
 import type { Random } from "../../cpu/random.ts";

@@ -3,8 +3,8 @@
 import assert from "node:assert/strict";
 import { query } from "../../../src/base/inspect.ts";
 import { threadTrace } from "../../../src/base/trace.ts";
-import { StorageController } from "../../../src/devices/storvsp/controller.ts";
-import { FakeStorvsc, INQUIRY } from "../../../src/devices/storvsp/testing/fake-storvsc.ts";
+import { StorageController } from "../../../src/devices/storage/storvsp/controller.ts";
+import { FakeStorvsc, INQUIRY } from "../../../src/devices/storage/storvsp/testing/fake-storvsc.ts";
 import { totalLength } from "../../../src/disk/buffers.ts";
 import type { Disk } from "../../../src/disk/disk.ts";
 import { OverlayDisk } from "../../../src/disk/layers/overlay-disk.ts";

@@ -2,8 +2,8 @@
 
 import assert from "node:assert/strict";
 import { query } from "../../../src/base/inspect.ts";
-import { type VirtioDevice, VirtioMmio } from "../../../src/devices/virtio/mmio.ts";
-import { Descriptor, DescriptorFlags, DeviceStatus, MMIO_SIZE, Register, Ring } from "../../../src/devices/virtio/protocol.ts";
+import { type VirtioDevice, VirtioMmio } from "../../../src/virtio/mmio.ts";
+import { Descriptor, DescriptorFlags, DeviceStatus, MMIO_SIZE, Register, Ring } from "../../../src/virtio/protocol.ts";
 import type { Random } from "../../cpu/random.ts";
 import { HostileMemory } from "../hostile-memory.ts";
 import { mutateState } from "../mutate-state.ts";

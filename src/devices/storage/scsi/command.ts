@@ -1,0 +1,38 @@
+import { scatter, totalLength } from "../../../disk/buffers.ts";
+import type { Sense } from "./protocol.ts";
+
+/** The most that one READ or WRITE moves, in bytes. */
+export const MAX_TRANSFER = 1024 * 1024;
+
+export interface ScsiCommand {
+  /** A private copy. */
+  readonly cdb: Uint8Array;
+  /** The initiator's memory for the device to fill. Empty unless the initiator is reading. */
+  readonly dataIn: readonly Uint8Array[];
+  /** The initiator's memory for the device to consume. Empty unless the initiator is writing. */
+  readonly dataOut: readonly Uint8Array[];
+}
+
+/** How many bytes a command moved. A command that fails throws, or rejects with, a `CheckCondition`. */
+export type Transferred = number | Promise<number>;
+
+export type CommandHandler = (command: ScsiCommand) => Transferred;
+
+export class CheckCondition extends Error {
+  readonly sense: Sense;
+  /** The first bad sector, or the offset of the first byte that differs. */
+  readonly information: number | undefined;
+
+  constructor(sense: Sense, information?: number) {
+    super(`SCSI sense ${sense.toString(16).padStart(6, "0")}`);
+    this.sense = sense;
+    this.information = information;
+  }
+}
+
+/** Gives the initiator as much of `data` as it asked for and has room for. */
+export function reply(command: ScsiCommand, data: Uint8Array, allocationLength: number): number {
+  const length = Math.min(data.length, allocationLength, totalLength(command.dataIn));
+  scatter(data.subarray(0, length), command.dataIn);
+  return length;
+}

@@ -1,0 +1,308 @@
+import type { InspectNode } from "../../../base/inspect.ts";
+import { repeatBytes } from "../../../base/lz4.ts";
+import { Pacer } from "../../../base/pacer.ts";
+import { GiB } from "../../../base/size.ts";
+import { concatBytes } from "../../../base/wire.ts";
+import { isAllZeros, sliceBuffers } from "../../../disk/buffers.ts";
+import { after, forAll } from "../../../disk/completion.ts";
+import { type Completion, type Disk, diskIdOf } from "../../../disk/disk.ts";
+import { dataExtents } from "../../../disk/extents.ts";
+import {
+  CheckCondition,
+  type CommandHandler,
+  MAX_TRANSFER,
+  reply,
+  type ScsiCommand,
+  type Transferred,
+} from "./command.ts";
+import {
+  blockPages,
+  identityPages,
+  inquiryData,
+  MAX_REPEATED_LENGTH,
+  MAX_UNMAP_DESCRIPTORS,
+  PHYSICAL_SECTOR_SIZE,
+} from "./inquiry.ts";
+import { checkRange, checkTransferLength, LogicalUnit, type SavedUnit, type WriteCounts } from "./logical-unit.ts";
+import { modePage, modeSense } from "./mode-sense.ts";
+import {
+  field,
+  getField,
+  ModePage,
+  Opcode,
+  Peripheral,
+  type Sectors,
+  sectorsOf,
+  Sense,
+  ServiceAction,
+} from "./protocol.ts";
+import { reportOpcodes } from "./report-opcodes.ts";
+import type { UnitState } from "./state_pb.ts";
+
+const FORCE_UNIT_ACCESS = 0x08;
+const UNMAP_HEADER_SIZE = 8;
+const UNMAP_DESCRIPTOR_SIZE = 16;
+/** How far one GET LBA STATUS looks. */
+const STATUS_WINDOW = GiB;
+const MAX_STATUS_DESCRIPTORS = 256;
+
+function invalidField(): CheckCondition {
+  return new CheckCondition(Sense.INVALID_FIELD_IN_CDB);
+}
+
+function each(opcodes: readonly number[], handler: CommandHandler): [number, CommandHandler][] {
+  return opcodes.map((opcode) => [opcode, handler]);
+}
+
+/** A direct-access logical unit (SBC-3) on top of a `Disk`. */
+export class ScsiDisk extends LogicalUnit {
+  /** Replace it only when nothing is in flight. */
+  disk: Disk;
+  readonly #counts = { writes: 0, bytesWritten: 0, flushes: 0, unmaps: 0 } satisfies WriteCounts & InspectNode;
+  readonly #pacer = new Pacer();
+  #lastInSteps = Promise.resolve();
+  /** A restored guest must find the disk under the name that it had when the guest was saved. */
+  #reportsDiskId = true;
+
+  protected readonly commands = new Map<number, CommandHandler>([
+    ...each([Opcode.READ_6, Opcode.READ_10, Opcode.READ_12, Opcode.READ_16], (command) => this.#read(command)),
+    ...each([Opcode.WRITE_6, Opcode.WRITE_10, Opcode.WRITE_12, Opcode.WRITE_16], (command) => this.#write(command)),
+    ...each([Opcode.WRITE_SAME_10, Opcode.WRITE_SAME_16], (command) => this.#writeSame(command)),
+    ...each([Opcode.VERIFY_10, Opcode.VERIFY_12, Opcode.VERIFY_16], (command) => this.#verify(command)),
+    ...each([Opcode.SYNCHRONIZE_CACHE_10, Opcode.SYNCHRONIZE_CACHE_16], ({ cdb }) => this.#synchronize(cdb)),
+    ...each([Opcode.MODE_SENSE_6, Opcode.MODE_SENSE_10], (command) => this.#modeSense(command)),
+    ...each([Opcode.TEST_UNIT_READY, Opcode.PREVENT_ALLOW_MEDIUM_REMOVAL, Opcode.SEND_DIAGNOSTIC], () => 0),
+    [Opcode.UNMAP, (command) => this.#unmap(command)],
+    [Opcode.INQUIRY, (command) => this.#inquiry(command)],
+    [Opcode.READ_CAPACITY_10, (command) => this.#capacity10(command)],
+    [Opcode.SERVICE_ACTION_IN_16, (command) => this.#serviceAction(command)],
+    [Opcode.START_STOP_UNIT, ({ cdb }) => this.#startStop(cdb[4]!)],
+    [Opcode.LOG_SENSE, (command) => this.#logSense(command)],
+    [Opcode.MAINTENANCE_IN, (command) => this.#reportOpcodes(command)],
+  ]);
+
+  constructor(disk: Disk, id: Uint8Array) {
+    super(id);
+    this.disk = disk;
+  }
+
+  override save(): SavedUnit {
+    return { ...super.save(), reportsDiskId: this.#reportsDiskId };
+  }
+
+  override restore(state: UnitState): void {
+    super.restore(state);
+    this.#reportsDiskId = state.reportsDiskId;
+  }
+
+  override inspect() {
+    const { sectorSize, sectorCount, readOnly } = this.disk;
+    return { type: "disk", sectorSize, sectorCount, readOnly, ...super.inspect(), ...this.#counts, disk: this.disk } satisfies InspectNode;
+  }
+
+  #read({ cdb, dataIn }: ScsiCommand): Transferred {
+    const { sector, length } = this.#addressed(cdb);
+    checkTransferLength(length, dataIn);
+    if (length === 0) return 0;
+    this.counts.reads++;
+    this.counts.bytesRead += length;
+    const buffers = sliceBuffers(dataIn, 0, length);
+    return this.perform(() => this.disk.read(sector, buffers), length, "read");
+  }
+
+  #write({ cdb, dataOut }: ScsiCommand): Transferred {
+    this.#checkWritable();
+    const { sector, length } = this.#addressed(cdb);
+    checkTransferLength(length, dataOut);
+    if (length === 0) return 0;
+    this.#counts.writes++;
+    this.#counts.bytesWritten += length;
+    const write = (): Completion => this.disk.write(sector, sliceBuffers(dataOut, 0, length));
+    const durable = cdb.length > 6 && (cdb[1]! & FORCE_UNIT_ACCESS) !== 0;
+    return this.perform(durable ? () => after(write(), () => this.disk.flush()) : write, length, "write");
+  }
+
+  #writeSame({ cdb, dataOut }: ScsiCommand): Transferred {
+    this.#checkWritable();
+    const { disk } = this;
+    const { sector, length } = this.#addressed(cdb);
+    // ANCHOR, and the obsolete requests to stamp each sector with its address.
+    if ((cdb[1]! & 0x16) !== 0 || length === 0 || length > MAX_REPEATED_LENGTH) throw invalidField();
+    const noData = cdb[0] === Opcode.WRITE_SAME_16 && (cdb[1]! & 1) !== 0;
+    const sent = noData ? 0 : disk.sectorSize;
+    checkTransferLength(sent, dataOut);
+    const block = noData ? new Uint8Array(disk.sectorSize) : concatBytes(sliceBuffers(dataOut, 0, sent));
+    this.#counts.writes++;
+    this.#counts.bytesWritten += length;
+    if (disk.discardZeroes && isAllZeros(block)) {
+      return this.perform(() => disk.discard(sector, length / disk.sectorSize), sent, "write");
+    }
+    const write = (first: number, buffer: Uint8Array): Completion => {
+      buffer.set(block);
+      repeatBytes(buffer, block.length, block.length, buffer.length - block.length);
+      return disk.write(first, [buffer]);
+    };
+    return this.perform(() => this.#inSteps(sector, length, write), sent, "write");
+  }
+
+  #verify({ cdb, dataOut }: ScsiCommand): Transferred {
+    const { sector, length } = this.#addressed(cdb);
+    const byteCheck = (cdb[1]! >> 1) & 3;
+    if (byteCheck > 1 || length > MAX_REPEATED_LENGTH) throw invalidField();
+    const sent = byteCheck * length;
+    checkTransferLength(sent, dataOut);
+    // What is sent fits in one step.
+    const verify = async (first: number, stored: Uint8Array): Promise<void> => {
+      await this.disk.read(first, [stored]);
+      const differs = concatBytes(sliceBuffers(dataOut, 0, sent)).findIndex((byte, index) => byte !== stored[index]);
+      if (differs >= 0) throw new CheckCondition(Sense.MISCOMPARE, differs);
+    };
+    return this.perform(() => this.#inSteps(sector, length, verify), sent, "read");
+  }
+
+  /**
+   * Goes through a range with a buffer of the host's. Such a command costs a guest nothing to send, so they take
+   * turns: a ring full of them holds one buffer, and does not hold the thread.
+   */
+  #inSteps(sector: number, length: number, step: (sector: number, buffer: Uint8Array) => Completion): Promise<void> {
+    const finished = this.#lastInSteps.then(async () => {
+      const buffer = new Uint8Array(Math.min(length, MAX_TRANSFER));
+      for (let done = 0; done < length; done += buffer.length) {
+        await step(sector + done / this.disk.sectorSize, buffer.subarray(0, length - done));
+        await this.#pacer.pace();
+      }
+    });
+    this.#lastInSteps = finished.catch(() => undefined);
+    return finished;
+  }
+
+  #synchronize(cdb: Uint8Array): Transferred {
+    checkRange(sectorsOf(cdb), this.disk.sectorCount);
+    return this.#flush();
+  }
+
+  #flush(): Transferred {
+    this.#counts.flushes++;
+    return this.perform(() => this.disk.flush(), 0, "write");
+  }
+
+  #startStop(flags: number): Transferred {
+    const powerCondition = flags >> 4;
+    // A fixed disk has nothing to load or eject.
+    if (powerCondition === 0 && (flags & 0x02) !== 0) throw invalidField();
+    // Neither START nor NO_FLUSH: the initiator may cut the power next. The disk itself stays ready.
+    return (flags & 0x05) === 0 ? this.#flush() : 0;
+  }
+
+  #unmap({ cdb, dataOut }: ScsiCommand): Transferred {
+    this.#checkWritable();
+    const anchor = (cdb[1]! & 1) !== 0;
+    if (anchor) throw invalidField();
+    const length = getField(cdb, 7, 2);
+    checkTransferLength(length, dataOut);
+    if (length === 0) return 0;
+    if (length < UNMAP_HEADER_SIZE) throw new CheckCondition(Sense.PARAMETER_LIST_LENGTH_ERROR);
+
+    const list = concatBytes(sliceBuffers(dataOut, 0, length));
+    const listed = getField(list, 2, 2);
+    if (listed > length - UNMAP_HEADER_SIZE) throw new CheckCondition(Sense.PARAMETER_LIST_LENGTH_ERROR);
+    // The standard has a last, incomplete descriptor ignored.
+    const descriptors = Math.floor(listed / UNMAP_DESCRIPTOR_SIZE);
+    if (descriptors > MAX_UNMAP_DESCRIPTORS) throw new CheckCondition(Sense.INVALID_FIELD_IN_PARAMETER_LIST);
+    const ranges = Array.from({ length: descriptors }, (_, index) => {
+      const at = UNMAP_HEADER_SIZE + index * UNMAP_DESCRIPTOR_SIZE;
+      return { sector: getField(list, at, 8), count: getField(list, at + 8, 4) };
+    });
+    for (const range of ranges) checkRange(range, this.disk.sectorCount);
+
+    this.#counts.unmaps++;
+    const discard = ({ sector, count }: Sectors): Completion => (count ? this.disk.discard(sector, count) : undefined);
+    return this.perform(() => forAll(ranges, discard), length, "write");
+  }
+
+  #inquiry(command: ScsiCommand): number {
+    const diskId = this.#reportsDiskId ? diskIdOf(this.disk) : undefined;
+    const pages = new Map([...identityPages(this.id, diskId), ...blockPages(this.disk)]);
+    return reply(command, inquiryData(command.cdb, Peripheral.DISK, pages), getField(command.cdb, 3, 2));
+  }
+
+  #modeSense(command: ScsiCommand): number {
+    const { disk } = this;
+    const pages = [
+      modePage(ModePage.ERROR_RECOVERY, 12),
+      modePage(ModePage.CACHING, 20, [disk.needsFlush ? 0x04 : 0]), // WCE.
+      modePage(ModePage.CONTROL, 12, [0, 0x10]), // Commands may be reordered freely.
+    ];
+    // WP, and DPOFUA.
+    return modeSense(command, { deviceSpecific: (disk.readOnly ? 0x80 : 0) | 0x10, disk, pages });
+  }
+
+  /** The only page is the list of pages. */
+  #logSense(command: ScsiCommand): number {
+    const { cdb } = command;
+    if ((cdb[2]! & 0x3f) !== 0 || cdb[3] !== 0) throw invalidField();
+    return reply(command, Uint8Array.of(0, 0, 0, 1, 0), getField(cdb, 7, 2));
+  }
+
+  #reportOpcodes(command: ScsiCommand): number {
+    return reportOpcodes(command, [...this.commands.keys(), Opcode.REPORT_LUNS, Opcode.REQUEST_SENSE]);
+  }
+
+  #capacity10(command: ScsiCommand): number {
+    // All ones sends the initiator to READ CAPACITY (16).
+    const last = Math.min(this.disk.sectorCount - 1, 0xffff_ffff);
+    return reply(command, concatBytes([field(4, last), field(4, this.disk.sectorSize)]), Infinity);
+  }
+
+  #serviceAction(command: ScsiCommand): Transferred {
+    const { cdb } = command;
+    const action = cdb[1]! & 0x1f;
+    if (action === ServiceAction.GET_LBA_STATUS) return this.#lbaStatus(command);
+    if (action !== ServiceAction.READ_CAPACITY_16) throw invalidField();
+    const { sectorCount, sectorSize, readOnly, discardZeroes } = this.disk;
+    const provisioning = readOnly ? 0 : discardZeroes ? 0xc0 : 0x80; // LBPME, and LBPRZ.
+    const data = new Uint8Array(32);
+    data.set([...field(8, sectorCount - 1), ...field(4, sectorSize)]);
+    data.set([Math.log2(PHYSICAL_SECTOR_SIZE / sectorSize), provisioning], 13);
+    return reply(command, data, getField(cdb, 10, 4));
+  }
+
+  async #lbaStatus(command: ScsiCommand): Promise<number> {
+    const { sectorSize, sectorCount } = this.disk;
+    const sector = getField(command.cdb, 2, 8);
+    checkRange({ sector, count: 1 }, sectorCount);
+    const start = sector * sectorSize;
+    const end = Math.min(start + STATUS_WINDOW, sectorCount * sectorSize);
+    const descriptors: number[][] = [];
+    const describe = (from: number, to: number, deallocated: number): void => {
+      if (from >= to || descriptors.length === MAX_STATUS_DESCRIPTORS) return;
+      descriptors.push([...field(8, from), ...field(4, to - from), deallocated, 0, 0, 0]);
+    };
+    const list = async (): Promise<void> => {
+      let at = sector;
+      for (const { offset, length } of await dataExtents(this.disk, start, end - start)) {
+        const first = Math.max(at, Math.floor(offset / sectorSize));
+        describe(at, first, 1);
+        at = Math.ceil((offset + length) / sectorSize);
+        describe(first, at, 0);
+      }
+      describe(at, end / sectorSize, 1);
+    };
+    await this.perform(list, 0, "read");
+    const body = concatBytes([field(4, 0), ...descriptors]);
+    return reply(command, concatBytes([field(4, body.length), body]), getField(command.cdb, 10, 4));
+  }
+
+  #checkWritable(): void {
+    if (this.disk.readOnly) throw new CheckCondition(Sense.WRITE_PROTECTED);
+  }
+
+  /** The first sector that a command names, and the length in bytes. */
+  #addressed(cdb: Uint8Array): { sector: number; length: number } {
+    const sectors = sectorsOf(cdb);
+    checkRange(sectors, this.disk.sectorCount);
+    const protection = cdb.length > 6 && cdb[1]! >> 5 !== 0;
+    if (protection) throw invalidField();
+    return { sector: sectors.sector, length: sectors.count * this.disk.sectorSize };
+  }
+}
