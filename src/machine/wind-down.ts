@@ -3,7 +3,8 @@
 import type { ExecClient } from "../devices/agent/client.ts";
 import { agent, type AgentPart } from "../devices/agent/module.ts";
 import { integration } from "../devices/integration/module.ts";
-import type { Lifecycle } from "./lifecycle.ts";
+import type { DeviceModule, Owner, OwnerPart } from "../devices/module.ts";
+import type { Workers } from "./workers.ts";
 
 /** How long a command has to end after a signal. */
 export const GRACE_MS = 3000;
@@ -17,6 +18,13 @@ const QUIET_MS = 10_000;
 /** A guest that writes on and on gets no longer than this. */
 const LIMIT_MS = 60_000;
 const TICK_MS = 500;
+
+/** What winding down needs of a machine's `Lifecycle`. */
+interface RunningMachine {
+  readonly workers: Workers;
+  readonly parts: Readonly<Record<string, OwnerPart | undefined>>;
+  ownerFor<Instance>(module: Pick<DeviceModule<Instance>, "name" | "code" | "missing">): Owner<Instance>;
+}
 
 /** Runs the guest's last command. It starts at once, so that its first word shows whether the guest is alive. */
 async function syncByAgent(client: ExecClient, reason: Error, onAnswer: () => void): Promise<void> {
@@ -33,7 +41,7 @@ async function syncByAgent(client: ExecClient, reason: Error, onAnswer: () => vo
  * Resolves to false if the guest has had its time, and may still hold data. It never rejects. `ended` resolves when the guest has
  * powered off, crashed or rebooted, after which its cache is gone.
  */
-export async function windDown(life: Lifecycle, ended: Promise<void>, reason: Error): Promise<boolean> {
+export async function windDown(life: RunningMachine, ended: Promise<void>, reason: Error): Promise<boolean> {
   const { workers } = life;
   const { client } = life.parts[agent.name] as AgentPart;
   const services = life.ownerFor(integration);
