@@ -11,11 +11,11 @@ import { ALL_PANELS, ARROW_STEPS, NO_PANEL, view } from "./view.ts";
 
 export interface Action {
   label: string;
-  /** Works by itself where nothing is being typed, and with Alt+Shift anywhere. */
+  /** The key works alone outside the console and text fields, and with Alt+Shift anywhere. */
   key: string;
   /** The `KeyboardEvent.code`, if the key is not a letter or a digit. */
   code?: string;
-  /** It throws the guest's work away, so a stray key must not do it. */
+  /** The action throws the guest's work away, so it needs Alt+Shift. A stray key must not trigger it. */
   needsChord?: boolean;
   run(): unknown;
 }
@@ -48,7 +48,10 @@ function run(): unknown {
 /** The machine whose guest has been asked to shut down, and has not yet. */
 let shuttingDown: Machine | undefined;
 
-/** As on a real computer: one press asks the guest, and a second cuts the power. So does one, if no guest listens. */
+/**
+ * Works like a real power button. The first press asks the guest to shut down, and a second press cuts the power. If the guest has no
+ * heartbeat, the first press cuts the power.
+ */
 async function power(): Promise<unknown> {
   const vm = session.vm.value;
   if (!vm || vm.halt) return run();
@@ -98,13 +101,19 @@ export function perform(action: Action): void {
   void session.attempt(action.run);
 }
 
-/** With Alt held, a Mac gives some other character, and with Shift a digit does. Then the key's place decides. */
+/**
+ * Alt changes the character that a Mac reports, and Shift changes that of a digit. In those cases the key is matched by its position on the
+ * keyboard.
+ */
 function matches({ key, code }: Action, event: KeyboardEvent): boolean {
   if (!event.altKey || /^[a-z]$/i.test(event.key)) return event.key.toUpperCase() === key;
   return event.code === (code ?? (/\d/.test(key) ? `Digit${key}` : `Key${key}`));
 }
 
-/** A presenter's clicker sends Page Up and Page Down, or arrows. Those belong to whatever is being typed in. */
+/**
+ * The step that a presenter's clicker asks for. A clicker sends Page Up and Page Down, or arrows. Arrows do not count while the user is
+ * typing.
+ */
 function stepOf({ key, shiftKey, altKey }: KeyboardEvent, typing: boolean): number | undefined {
   return shiftKey || altKey ? undefined : (PAGE_STEPS[key] ?? (typing ? undefined : ARROW_STEPS[key]));
 }
@@ -129,6 +138,6 @@ export function listenForKeys(): void {
     event.stopPropagation();
     if (!event.repeat) void session.attempt(action);
   };
-  // In the capture phase, so that the terminal does not send the key to the guest.
+  // The listener runs in the capture phase, so that the terminal does not send the key to the guest.
   addEventListener("keydown", onKey, { capture: true });
 }

@@ -4,9 +4,9 @@ import { Unicode11Addon } from "@xterm/addon-unicode11";
 import { type ITerminalOptions, type ITheme, Terminal } from "@xterm/xterm";
 import type { MachineConsole } from "../src/index.ts";
 
-/** Output that the terminal has yet to draw, in bytes, beyond which the guest waits. */
+/** The guest is held up once the terminal has this many bytes of output left to draw. */
 const HIGH_WATER = 256 * 1024;
-/** A hidden tab draws slowly and must not slow the guest. Past this much, its oldest output is dropped. */
+/** A hidden tab draws slowly, and must not slow the guest down. When more than this many bytes wait, the oldest are dropped. */
 const MAX_BACKLOG = 4 * 1024 * 1024;
 
 const ANSI_NAMES = ["black", "red", "green", "yellow", "blue", "magenta", "cyan", "white"];
@@ -70,7 +70,7 @@ export class ConsoleView {
     this.#fit.fit();
   }
 
-  /** Shows a console, with what it has printed so far. Without one, the last stays on the screen. */
+  /** Shows a console, starting with what it has printed so far. Without a console, the earlier text stays on the screen. */
   attach(console: MachineConsole | undefined): void {
     this.#detach?.();
     this.#console = console;
@@ -78,7 +78,7 @@ export class ConsoleView {
     this.#backlog = [];
     this.#backlogSize = 0;
     this.#release();
-    // Old output may hold questions for the terminal, whose answers would now arrive as typing.
+    // Earlier output may contain queries for the terminal. Answering them now would type the answers into the guest.
     this.#replaying = console.text !== "";
     this.terminal.write(`\x1bc${console.text}`, () => (this.#replaying = false));
     console.resize(this.terminal.cols, this.terminal.rows);
@@ -119,7 +119,7 @@ export class ConsoleView {
     for (const resolve of this.#releaseGuest.splice(0)) resolve();
   }
 
-  /** The browser keeps copying, pasting, and one way out for those who have only a keyboard. */
+  /** Every key goes to the guest, except those that copy, paste, or let a keyboard user leave the console. */
   #isForGuest(event: KeyboardEvent): boolean {
     if (event.key === "Tab" && event.shiftKey) return false;
     if (!event.ctrlKey || event.altKey) return true;
@@ -129,7 +129,7 @@ export class ConsoleView {
     if (event.type === "keydown") {
       event.preventDefault();
       if (this.terminal.hasSelection()) void navigator.clipboard.writeText(this.terminal.getSelection()).catch(() => undefined);
-      // So that the next Ctrl+C interrupts.
+      // The selection is cleared so that the next Ctrl+C interrupts the guest's command.
       this.terminal.clearSelection();
     }
     return false;

@@ -1,4 +1,4 @@
-/** A download has begun long before this. */
+/** How long a download's URL stays valid. The browser starts the download well within this time. */
 const URL_LIFETIME_MS = 60_000;
 
 /** Saves a file on the user's computer. */

@@ -37,13 +37,13 @@ function part<Tag extends keyof HTMLElementTagNameMap>(tag: Tag, name: string): 
   return element;
 }
 
-/** A page that is rendered on a server imports this where there is no DOM. */
+/** Server-side rendering imports this module where there is no DOM, and the import must not throw. */
 const Base = globalThis.HTMLElement ?? Object;
 
 export class TabvisorElement extends Base {
   static readonly observedAttributes = ["theme"];
 
-  /** Options that attributes cannot give, such as a `Blob`. They win over attributes, from the next start on. */
+  /** Options that attributes cannot give, such as a `Blob`. They override the attributes, and apply from the next start. */
   declare options?: MachineOptions;
   declare addEventListener: ListenerMethod<AddEventListenerOptions>;
   declare removeEventListener: ListenerMethod<EventListenerOptions>;
@@ -68,7 +68,7 @@ export class TabvisorElement extends Base {
     for (const type of ["keydown", "keypress", "keyup"]) this.#screen.addEventListener(type, (event) => event.stopPropagation());
   }
 
-  /** Undefined until it has started, and again once it is stopped. */
+  /** The running machine. It is undefined before the machine has started, and after it has been stopped. */
   get machine(): Machine | undefined {
     return this.#machine;
   }
@@ -102,7 +102,7 @@ export class TabvisorElement extends Base {
     if (!this.hasAttribute("manual")) this.#startByItself(false);
   }
 
-  /** An element that is only being moved is back before the microtask runs, and keeps its machine. */
+  /** Moving an element disconnects it and connects it again at once. Waiting for a microtask lets a moved element keep its machine. */
   disconnectedCallback(): void {
     queueMicrotask(() => {
       if (this.isConnected) return;
@@ -117,7 +117,7 @@ export class TabvisorElement extends Base {
     this.#configure();
   }
 
-  /** A failure shows in the element, and as an event. */
+  /** Starts the machine when no script awaits the result. A failure is shown in the element, and sent as an event. */
   #startByItself(byUser: boolean): void {
     const started = byUser ? this.stop().catch(reportError).then(() => this.start()) : this.start();
     started.then(() => byUser && this.#view?.terminal.focus()).catch(() => undefined);
@@ -125,7 +125,7 @@ export class TabvisorElement extends Base {
 
   async #boot(signal: AbortSignal): Promise<Machine> {
     this.#say("Loading…");
-    // The script that has just added the element may yet set its options.
+    // The script that has just added the element may still be about to set its options.
     await Promise.resolve();
     const onProgress = (progress: Progress): void => {
       this.#say(progress.stage === "loading" ? `Loading… ${Math.floor((100 * progress.loaded) / (progress.total || 1))}%` : "Starting…");
@@ -156,7 +156,7 @@ export class TabvisorElement extends Base {
     this.dispatchEvent(new CustomEvent<MachineState>("statechange", { detail: machine.state }));
   }
 
-  /** A list, such as `disk`, is separated by white space. */
+  /** Reads the options from the attributes. The items of a list, such as `disk`, are separated by white space. */
   #attributeOptions(): MachineOptions | undefined {
     const pairs = Object.entries(PARAMETERS).flatMap(([name, { kind }]) => {
       const value = this.getAttribute(name);

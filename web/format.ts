@@ -19,7 +19,7 @@ export function formatDuration(ms: number): string {
   return ms < 999.5 ? `${COMPACT.format(ms)} ms` : `${COMPACT.format(ms / 1000)} s`;
 }
 
-/** Errors are worded to follow a colon. Alone, they want a capital and a full stop. */
+/** Turns an error message, which is worded to follow a colon, into a sentence with a capital and a full stop. */
 export function sentence(text: string): string {
   const capital = /^[a-z]+[ :]/.test(text) ? text[0]!.toUpperCase() + text.slice(1) : text;
   return /[.!?]$/.test(capital) ? capital : `${capital}.`;

@@ -4,9 +4,9 @@ import { nextReading } from "./pace.ts";
 export const DEFAULT_INTERVAL_MS = 500;
 
 /**
- * The latest answer of `read`, which is asked again `interval` ms after each answer while the tab is visible, less often
- * while all is idle, and at once when `keys` change. It is undefined until the first answer, and a failure leaves the last
- * answer standing.
+ * Calls `read` repeatedly while the tab is visible, and returns its latest answer. The next call comes `interval` ms after each answer,
+ * later if the machine is idle, and at once when `keys` change. The result is undefined until the first answer. If a call fails, the last
+ * answer is kept.
  */
 export function usePolled<T>(read: () => Promise<T>, keys: readonly unknown[], interval = DEFAULT_INTERVAL_MS): T | undefined {
   const [value, setValue] = useState<T>();
@@ -16,7 +16,7 @@ export function usePolled<T>(read: () => Promise<T>, keys: readonly unknown[], i
     const poll = async (): Promise<void> => {
       const answer = document.hidden ? undefined : await read().catch(() => undefined);
       if (!wanted) return;
-      // Most answers of an idle machine are the last one again, and drawing costs far more than comparing.
+      // An idle machine usually gives the same answer again, and comparing costs far less than drawing.
       const text = JSON.stringify(answer);
       if (answer !== undefined && text !== last) setValue(() => answer);
       last = text ?? last;

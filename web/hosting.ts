@@ -1,7 +1,7 @@
 // The page's side of the service worker.
 import { retainFirstRelease } from "../src/host/builds/browser-cache.ts";
 
-/** A page that is isolated already waits only this long, so that the guest is kept as it loads. */
+/** How long a page that is already isolated waits for the service worker. With the worker in control, the guest is cached as it loads. */
 const CONTROL_WAIT_MS = 2000;
 const RELOADED = "tabvisor reloaded";
 
@@ -22,7 +22,7 @@ function controlled(): Promise<unknown> {
   });
 }
 
-/** Resolves when the page is as isolated as it can get. It may reload the page for that, once. */
+/** Tries to make the page cross-origin isolated, which shared memory needs. It may reload the page once to do so. */
 export async function isolate(): Promise<void> {
   if (!isWanted()) return;
   try {
@@ -38,11 +38,14 @@ export async function isolate(): Promise<void> {
       sessionStorage.removeItem(RELOADED);
     }
   } catch {
-    // A private window may refuse. If the page then lacks isolation, it says so.
+    // A private window may refuse the service worker. If the page is then not isolated, it tells the user.
   }
 }
 
-/** Has the site keep what a boot needs, or the tour's files too. Returns whether it has all, so that the next visit needs no network. */
+/**
+ * Asks the service worker to cache the files for a boot, or the tour's files as well. Returns whether everything is cached, so that the
+ * next visit needs no network.
+ */
 export async function keepOffline(what: "boot" | "all"): Promise<boolean> {
   if (!isWanted()) return false;
   try {

@@ -26,7 +26,7 @@ import { changeQuery } from "./view.ts";
 const PROMPT_WAIT_MS = 120_000;
 const AFTER_PROMPT_MS = 1500;
 
-/** `options` are those of the machine that was saved, for when the page starts it afresh. */
+/** A snapshot to restore. `options` are those of the saved machine, which the page uses if it later starts that machine afresh. */
 type SavedMachine = RestoreOptions & { restore: string; options?: MachineOptions };
 
 /** `tabvisor serve` puts its options in this file, and the owner of a static site can too. */
@@ -41,7 +41,7 @@ function startSaved({ restore, options = {}, ...rest }: SavedMachine): Promise<v
   return session.startSaved((listeners) => restoreAsking(restore, { ...rest, ...listeners }));
 }
 
-/** Returns whether the link has had its way. If not, the user has been told why. */
+/** Starts the machine that the link describes, and returns whether that settled what runs. If a link fails, the user is told why. */
 async function followLink(): Promise<boolean> {
   try {
     const query = new URLSearchParams(location.search);
@@ -91,11 +91,11 @@ async function startMachine(): Promise<void> {
   const received = await receiveMove();
   if ((await followTour(new URLSearchParams(location.search))) || received || (await followLink())) return;
   const options = await fallback;
-  // The user may have been quicker.
+  // The user may have started a machine while the options were loading.
   if (!session.hasStarted || session.status.value === "failed") await startSiteMachine(options);
 }
 
-/** What only the tour needs must not delay a built guest's first prompt. */
+/** Waits for a built guest's first prompt, so that downloading the tour's files does not slow down the boot. */
 async function afterFirstPrompt(): Promise<void> {
   const vm = session.vm.value;
   const options = session.options.value;

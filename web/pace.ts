@@ -1,4 +1,5 @@
-// How often the page reads the machine. Drawing costs several times what an idle guest does, so then it slows down.
+// Sets how often the page reads the machine. Drawing costs several times as much as running an idle guest, so the page reads less often
+// while the guest is idle.
 
 const IDLE_INTERVAL_MS = 4000;
 const ALERT_MS = 2000;
@@ -10,13 +11,16 @@ function wakeAll(): void {
   for (const wake of dozing.splice(0)) wake();
 }
 
-/** Says that the machine or the user is doing something. */
+/** Notes that the machine or the user is active, so that the page reads at its full rate for a while. */
 export function stir(): void {
   alertUntil = performance.now() + ALERT_MS;
   wakeAll();
 }
 
-/** Resolves after `interval` ms, or while nothing stirs at the next of a slow beat, so that all readers draw at once. */
+/**
+ * Resolves after `interval` ms. While the page is idle, it then also waits for a slow shared timer, so that all readers draw at the same
+ * time.
+ */
 export async function nextReading(interval: number): Promise<void> {
   await new Promise((resolve) => setTimeout(resolve, interval));
   if (performance.now() > alertUntil) await new Promise<void>((resolve) => dozing.push(resolve));

@@ -25,7 +25,7 @@ const DEFAULT_SHARES = ["mem:"];
 const MAX_NOTICES = 3;
 const INFO_SHOWN_MS = 5000;
 
-/** Ends a start when the user asks for another, which needs no message. */
+/** Aborts a start because the user has asked for another machine. The user is not shown this error. */
 class Superseded extends Error {
   override readonly message = "another machine was started";
 }
@@ -86,7 +86,7 @@ export class Session {
     }
   }
 
-  /** For a page that has no machine yet: shows the one that `make` restores or receives, or why that failed. */
+  /** Shows the machine that `make` restores or receives, or the reason why that failed. Use it only while the page has no machine. */
   async startSaved(make: (options: ReceiveOptions) => Promise<Machine>): Promise<void> {
     const { signal } = (this.#starting = new AbortController());
     try {
@@ -99,7 +99,7 @@ export class Session {
 
   /** Shows a machine that was made elsewhere, as by a restore, and stops the present one. */
   async adopt(vm: Machine): Promise<void> {
-    // It has no effect on a machine that has started.
+    // This cancels a start that is under way. It does not affect a machine that has already started.
     this.#starting?.abort(new Superseded());
     const released = this.#release();
     window.tabvisor = vm;
@@ -120,7 +120,7 @@ export class Session {
     await released;
   }
 
-  /** Takes the machine off the page, paused. The function that it returns brings it back, in place of any other. */
+  /** Pauses the machine and takes it off the page. The returned function brings it back, in place of whichever machine is shown then. */
   async setAside(): Promise<(() => Promise<void>) | undefined> {
     const vm = this.vm.value;
     const options = this.options.value;
@@ -147,12 +147,12 @@ export class Session {
     try {
       await action();
     } catch (error) {
-      // A start that failed is on the screen already.
+      // The error of a failed start is already shown over the console.
       if (!(error instanceof Superseded) && errorMessage(error) !== this.failure.value) this.notify(errorMessage(error), "error");
     }
   }
 
-  /** An error stays until it is dismissed. */
+  /** Shows a notice. Information disappears by itself, and an error stays until the user dismisses it. */
   notify(text: string, kind: Notice["kind"] = "info"): void {
     const notice = { text, kind };
     this.notices.value = [...this.notices.value.filter((other) => other.text !== text), notice].slice(-MAX_NOTICES);

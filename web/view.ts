@@ -2,7 +2,7 @@
 import { effect, signal } from "@preact/signals";
 import type { ComponentChild } from "preact";
 
-/** Beside a panel's id, what the dock can show. */
+/** Besides a panel's id, `view.panel` can have these two values. */
 export const ALL_PANELS = "all";
 export const NO_PANEL = "none";
 

@@ -8,7 +8,7 @@ export interface InspectNode {
   readonly [name: string]: InspectValue;
 }
 
-/** A part that a parent lists as a field. It is asked only when a query reaches it. */
+/** An object that a parent can list as a field. Its `inspect()` is called only when a query reaches it. */
 export interface Inspectable {
   inspect(): InspectValue;
 }
@@ -68,7 +68,7 @@ export type Scalar = string | number | boolean;
 /** A field that `update` can change. It shows as its value. */
 export class Mutable<Shown extends Scalar = Scalar> {
   readonly get: () => Shown;
-  /** Takes the new value as text. If that will not do, it throws a `ConfigError` that says what would. */
+  /** Takes the new value as text. If the text is not valid, it throws a `ConfigError` that says which values are. */
   readonly set: (text: string) => void;
   readonly choices: readonly string[] | undefined;
 
@@ -92,7 +92,7 @@ export class Mutable<Shown extends Scalar = Scalar> {
     return new Mutable(get, text.set, text.choices);
   }
 
-  /** In decimal, or after 0x or 0b. */
+  /** A whole number, which may be given in decimal, in hexadecimal after 0x, or in binary after 0b. */
   static integer(min: number, max: number, get: () => number, set: (value: number) => void): Mutable<number> {
     return new Mutable(get, (text) => {
       const value = /^(-?\d+|0x[\da-f]+|0b[01]+)$/i.test(text) ? Number(text) : Number.NaN;
@@ -105,7 +105,7 @@ export class Mutable<Shown extends Scalar = Scalar> {
 export interface QueryOptions {
   /** How many levels of nodes to expand. Deeper ones show as "…". */
   depth?: number;
-  /** How long to wait for a worker, in milliseconds. One that is late shows as `{ unresolved: reason }`. */
+  /** How long to wait for a worker, in milliseconds. The node of a worker that is late shows as `{ unresolved: reason }`. */
   timeout?: number;
   /** Shows each field that can be updated as `{ mutable: true, value, choices? }`. */
   markMutable?: boolean;
@@ -128,7 +128,7 @@ export class Elsewhere<Node = unknown> {
   }
 }
 
-/** Events counted by kind. The kinds are ours, never the guest's, so that the set stays bounded. */
+/** Counts events by kind. A kind must never come from the guest, or the guest could make the set grow without limit. */
 export class Counters implements Inspectable {
   readonly #counts = new Map<string, number>();
 
@@ -152,14 +152,17 @@ export class Counters implements Inspectable {
 type Evaluated = Exclude<InspectValue, Inspectable | (() => InspectValue)>;
 
 const DEFAULT_TIMEOUT_MS = 2000;
-/** A worker gives up on its own workers a little sooner, so that its answer names the one that is stuck. */
+/** A worker waits a little less long for its own workers, so that it can still answer and name the one that is stuck. */
 const NESTED_TIMEOUT_SHARE = 0.75;
 
 function isInspectable(value: InspectValue): value is Inspectable {
   return typeof value === "object" && value !== null && "inspect" in value && typeof value.inspect === "function";
 }
 
-/** One broken part must not hide the rest of the tree, which is read most when something is broken. */
+/**
+ * Resolves functions and `inspect()` methods to a value. An exception becomes an `error` field, so that one broken part does not hide the
+ * rest of the tree.
+ */
 function evaluate(value: InspectValue): Evaluated {
   try {
     if (typeof value === "function") return evaluate(value());

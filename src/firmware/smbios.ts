@@ -25,7 +25,7 @@ const EntryPoint = struct("SMBIOS entry point", {
 const TABLE_OFFSET = 32;
 
 const Header = struct("SMBIOS structure", { type: u8, length: u8, handle: u16 });
-/** A field that holds text holds its place among the structure's strings, counted from 1. */
+/** A text field holds the index of one of the structure's strings, counted from 1. */
 const text = u8;
 const IDENTITY = { maker: text, product: text, version: text, serial: text };
 

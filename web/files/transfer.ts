@@ -8,11 +8,11 @@ import { using, writeAll } from "../../src/volume/whole-files.ts";
 
 const { O_WRONLY, O_CREAT, O_EXCL } = constants;
 const CHUNK = 2 * MiB;
-/** Plain ZIP counts in 32 and 16 bits. */
+/** A ZIP file without the ZIP64 extension stores sizes in 32 bits, and its number of entries in 16. */
 const ZIP_LIMITS = { bytes: 3.9 * GiB, entries: 65_535 };
 const ZIP_UNIX = 3;
 
-/** A folder has no `file`. It comes before what it holds. */
+/** A file or a folder to upload. A folder has no `file`, and is listed before its contents. */
 export interface Upload {
   path: Path;
   file?: File;
@@ -28,14 +28,14 @@ async function* walkEntry(entry: FileSystemEntry, parent: Path): AsyncGenerator<
   if (entry.isFile) return yield { path, file: await new Promise((...settle) => (entry as FileSystemFileEntry).file(...settle)) };
   yield { path };
   const reader = (entry as FileSystemDirectoryEntry).createReader();
-  // Each call gives at most a hundred.
+  // The browser returns at most a hundred entries for each call.
   const read = (): Promise<FileSystemEntry[]> => new Promise((...settle) => reader.readEntries(...settle));
   for (let batch = await read(); batch.length > 0; batch = await read()) {
     for (const child of batch) yield* walkEntry(child, path);
   }
 }
 
-/** It must be called during the drop, after which the browser takes the items away. */
+/** Call this while handling the drop event. Afterwards the browser takes the items away. */
 export async function droppedUploads({ items }: DataTransfer): Promise<Upload[]> {
   const dropped = [...items].flatMap((item) => item.webkitGetAsEntry() ?? item.getAsFile() ?? []);
   const uploads: Upload[] = [];
@@ -59,7 +59,7 @@ export function chosenUploads(files: Iterable<File>): Upload[] {
 /** Writes under another name first, so that a copy that fails leaves neither half a file nor a damaged old one. */
 async function putFile(volume: Volume, path: Path, file: File, advance: (bytes: number) => void): Promise<void> {
   const partial = [...path.slice(0, -1), `.upload-${crypto.randomUUID()}`];
-  // A browser does not say whether a file is executable, so its first bytes do.
+  // A browser does not say whether a file is executable, so we judge that by its first bytes.
   const head = String.fromCharCode(...new Uint8Array(await file.slice(0, 4).arrayBuffer()));
   const mode = head.startsWith("#!") || head === "\x7fELF" ? 0o755 : 0o644;
   try {
@@ -116,7 +116,7 @@ export async function fetchEntry(volume: Volume, top: Path, watcher: Watcher): P
   const entries = await walk(volume, top, await volume.lstat(top));
   const total = entries.reduce((sum, { stat }) => sum + (isFile(stat) ? stat.size : 0), 0);
   const advance = counter(watcher, total);
-  // A browser can move a Blob to its disk.
+  // The data is collected in Blobs, because the browser can move those from memory to disk.
   const parts: Blob[] = [];
   const keep = (bytes: Uint8Array): void => void parts.push(new Blob([bytes as Uint8Array<ArrayBuffer>]));
   if (!isDirectory(entries[0]!.stat)) {
@@ -132,7 +132,7 @@ export async function fetchEntry(volume: Volume, top: Path, watcher: Watcher): P
   });
   for (const { path, stat } of entries) {
     if (path.length === 0 || !(isFile(stat) || isDirectory(stat) || isSymlink(stat))) continue;
-    // Windows would take a backslash in a guest's name for a separator.
+    // Windows would treat a backslash in a guest's file name as a path separator.
     const name = path.slice(Math.max(0, top.length - 1)).join("/").replaceAll("\\", "_") + (isDirectory(stat) ? "/" : "");
     const mtime = Math.min(Math.max(Number(stat.mtimeNs / 1_000_000n), Date.UTC(1980, 0, 2)), Date.UTC(2099, 0));
     const member = Object.assign(new ZipPassThrough(name), { os: ZIP_UNIX, attrs: stat.mode * 2 ** 16, mtime });

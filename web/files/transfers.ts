@@ -10,7 +10,7 @@ interface Transfer {
   cancel(): void;
 }
 
-/** The copies to and from shares. They take turns, and go on when the panel is closed. */
+/** Runs the copies to and from shares, one at a time. They continue when the panel is closed. */
 class Transfers {
   readonly current = signal<Transfer>();
   /** How many transfers have ended. A listing reads its folder again when this changes. */

@@ -8,7 +8,7 @@ declare const self: ServiceWorkerGlobalScope;
 declare const SITE_FILES: readonly string[];
 declare const SITE_VERSION: string;
 
-/** How long a poor network may delay a file of which there is a copy. */
+/** How long to wait for a slow network before answering with the cached copy of a file. */
 const PATIENCE_MS = 2000;
 
 const { scope } = self.registration;
@@ -27,7 +27,8 @@ function urlOf({ file, sha256 }: GuestManifest["kernel"]): string {
 }
 
 function isolated(response: Response): Response {
-  // A redirect has no headers to read, and its target comes through here in turn. A range must keep its URL, which tells its mirror.
+  // Two kinds of response pass unchanged. A redirect has no readable headers, and its target comes through here in turn. A partial response
+  // must keep its URL, which identifies the mirror that served it.
   if (response.status === 0 || response.status === 206) return response;
   const headers = new Headers(response.headers);
   for (const [name, value] of Object.entries(ISOLATION_HEADERS)) headers.set(name, value);
@@ -51,14 +52,14 @@ async function guestFile(url: string): Promise<Response> {
   const response = await fetch(url);
   if (response.status === 200) {
     const clone = response.clone();
-    // Without room to keep it, the guest still boots.
+    // The guest must still boot if the cache has no room for the file.
     const stored = caches.open(GUEST_CACHE).then((cache) => cache.put(url, clone)).catch(() => undefined);
     storing.set(url, stored.then(() => void storing.delete(url)));
   }
   return response;
 }
 
-/** The manifest is kept last, so the kept one never names a file that a boot needs and lacks. */
+/** Caches the guest. The manifest is stored last, so a cached manifest never names a boot file that the cache lacks. */
 async function keepGuest(withTour: boolean): Promise<void> {
   await retainFirstRelease();
   const response = await fetch(scope + MANIFEST, { cache: "no-cache" });
@@ -88,11 +89,11 @@ async function answer(request: Request): Promise<Response> {
   const { origin, pathname, searchParams } = new URL(request.url);
   const path = (origin + pathname).slice(scope.length) || "index.html";
   if (request.method !== "GET") return fetch(request);
-  // A disk that asks for a range takes the whole file too.
+  // A disk that asks for a range also accepts the whole file, so the cached copy will do.
   if (request.headers.has("Range")) return freshOrKept(request, await kept(SITE_CACHE, scope + path));
   if (path === MANIFEST) return freshOrKept(request, await kept(GUEST_CACHE, scope + path));
   if (path.startsWith(GUEST) && searchParams.has("sha256")) return guestFile(request.url);
-  // An asset's name holds its hash. A page that was opened before an update may want one of the version before.
+  // An asset's name contains its hash. A page that was opened before an update may ask for an asset of the previous version.
   if (path.startsWith("assets/")) return (await caches.match(scope + path, { ignoreVary: true })) ?? fetch(request);
   return freshOrKept(request, await kept(SITE_CACHE, scope + path));
 }
@@ -115,7 +116,8 @@ self.addEventListener("activate", (event) => event.waitUntil(self.clients.claim(
 self.addEventListener("fetch", (event) => {
   if (event.request.url.startsWith(scope)) event.respondWith(answer(event.request).then(isolated));
 });
-// The page asks whether all is kept, once its guest has loaded. Offline, what was kept before will do.
+// Once its guest has loaded, the page asks whether everything is cached. When the browser is offline, the files from an earlier visit
+// count.
 self.addEventListener("message", (event) => {
   event.waitUntil(keepGuest(event.data === "all").then(isAllKept, isAllKept).then((ready) => event.ports[0]?.postMessage(ready)));
 });

@@ -34,7 +34,7 @@ interface Row {
 interface Listing {
   path: Path;
   rows: Row[];
-  /** How many entries there are beyond the rows. */
+  /** How many entries the folder has besides those that are shown. */
   more: number;
   problem?: string;
 }
@@ -149,7 +149,7 @@ function Browser({ volume, tag }: { volume: Volume; tag: string }): VNode {
   );
 }
 
-/** A share is a device, which a guest finds only as it boots. */
+/** Restarts the machine with a new share. A share is a device, and a guest finds it only while booting. */
 function restartWith(choose: () => Promise<ShareInput | undefined>): void {
   void session.attempt(async () => {
     const share = await choose();

@@ -19,9 +19,9 @@ import { view } from "../view.ts";
 import type { Panel } from "./registry.ts";
 
 const ROWS_AT_ONCE = 200;
-/** A file can scatter a million pages, which no bar could tell apart. */
+/** A file can have a million scattered pages, far more than the bar can show. */
 const MAX_DRAWN = 2000;
-/** Later ones are drawn over earlier ones. */
+/** The kinds of range. Later kinds are drawn over earlier ones. */
 const KINDS = { required: "Required memory", region: "Relocatable", pages: "Pages", parameters: "Parameters", firmware: "Firmware tables" };
 type Kind = keyof typeof KINDS;
 const KIND_OF_HEADER: Readonly<Record<string, Kind>> = {
@@ -55,7 +55,7 @@ async function offerToStart(file: File): Promise<void> {
   view.showDialog(<MachineDialog initial={await withFiles(session.options.value, [file])} />);
 }
 
-/** What `read` gave for the present keys, once it has. */
+/** Calls `read` whenever `keys` change, and returns its value or its error once it has finished. */
 function useAnswer<T>(read: () => Promise<T>, keys: readonly unknown[]): { value?: T; problem?: string } {
   const [answer, setAnswer] = useState<{ value?: T; problem?: string }>({});
   useEffect(() => {
@@ -191,7 +191,7 @@ async function takeFile(file: File): Promise<boolean> {
   if ((await roleOf(file)) !== "igvm") return false;
   opened.value = file;
   view.showPanel("igvm");
-  // What keeps a file from starting is for the panel to show.
+  // If the file cannot be started, the panel shows the reason, so the error is ignored here.
   const summary = await summarize(file).catch(() => undefined);
   if (summary?.runsAs) await offerToStart(file);
   return true;

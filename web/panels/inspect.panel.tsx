@@ -93,7 +93,7 @@ function Fields({ vm, path }: { vm: Machine; path: string }): VNode {
 
 function Branch({ vm, path, name, value }: FieldProps): VNode {
   const [open, setOpen] = useState(false);
-  // What comes with its fields is not a node of the tree, but word that a worker has not answered.
+  // At depth 1, a real node arrives as `UNEXPANDED`. An object here means that a worker has not answered.
   if (isNode(value)) return <Leaf vm={vm} path={path} name={name} value={`unresolved: ${String(value.unresolved)}`} />;
   return (
     <li data-path={path}>

@@ -11,7 +11,7 @@ import type { Panel, PanelProps } from "./registry.ts";
 const INTERVAL_MS = 1000;
 const COLUMNS = 32;
 const CELL = 10;
-/** Later ones are drawn over earlier ones. */
+/** The ways in which a block can have been used. Later ones are drawn over earlier ones. */
 const USES = [
   ["accessed", "Touched"],
   ["written", "Written"],
@@ -81,7 +81,7 @@ function AddressSpace({ memory }: { memory: Memory }): VNode {
   );
 }
 
-/** One path for each shade, since hundreds of squares would be slow to redraw. */
+/** Joins all the squares of one shade into one SVG path, because hundreds of elements would be slow to redraw. */
 function squares(map: string, wanted: (level: number) => boolean, inset: number): string {
   const side = CELL - 2 * inset;
   const square = (index: number): string => `M${(index % COLUMNS) * CELL + inset} ${Math.floor(index / COLUMNS) * CELL + inset}h${side}v${side}h-${side}z`;

@@ -10,7 +10,7 @@ import type { Panel, PanelProps } from "./registry.ts";
 
 const CONTROL_REGISTERS = ["cr0", "cr2", "cr3", "cr4", "efer"] as const;
 const FLAGS = { OF: 11, DF: 10, IF: 9, TF: 8, SF: 7, ZF: 6, AF: 4, PF: 2, CF: 0 };
-/** Translated code keeps the others to itself until it stops. */
+/** Translated code does not store the other flags until it stops, so only these can be read while the processor runs. */
 const FLAGS_KNOWN_WHILE_RUNNING = new Set(["DF", "IF", "TF"]);
 
 type WordRegister = (typeof GENERAL_REGISTERS)[number] | (typeof CONTROL_REGISTERS)[number] | "rip" | "rflags";

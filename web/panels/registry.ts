@@ -9,19 +9,22 @@ export interface PanelProps {
 }
 
 export interface Panel {
-  /** Its name in a link: `?panel=ID`. */
+  /** The panel's name in a link, as in `?panel=ID`. */
   id: string;
   title: string;
   /** A few words beside the title, for an audience that has not seen it before. */
   about?: string;
   icon?: IconName;
-  /** Lower comes first. */
+  /** Panels are listed from the lowest order to the highest. */
   order: number;
-  /** It exists only while it is shown, so a closed panel costs nothing. */
+  /** The component is mounted only while the panel is shown, so a closed panel costs nothing. */
   component: ComponentType<PanelProps>;
-  /** Is shown in its place while the page has no machine. */
+  /** This is shown in place of `component` while the page has no machine. */
   withoutMachine?: ComponentType;
-  /** Is offered each file that is dropped on the page, and says whether it took it. The rest go to the machine dialog. */
+  /**
+   * Receives each file that is dropped on the page, and returns whether the panel took it. Files that no panel takes go to the machine
+   * dialog.
+   */
   takeFile?(file: File): Promise<boolean>;
 }
 

@@ -14,7 +14,7 @@ import { restoreFile, restoreKept } from "../snapshots/restore.ts";
 import { FileButton } from "../ui/file-button.tsx";
 import type { Panel, PanelProps } from "./registry.ts";
 
-/** Other tabs of the site share the list. */
+/** The list is read again at this interval, because other tabs of the site can change it. */
 const INTERVAL_MS = 2000;
 const WHEN = new Intl.DateTimeFormat(undefined, { dateStyle: "medium", timeStyle: "medium" });
 

@@ -11,9 +11,9 @@ import { Icon } from "../ui/icon.tsx";
 import type { Panel, PanelProps } from "./registry.ts";
 import { traceFilter } from "./trace-filter.ts";
 
-/** The filter searches all that is kept, and the export holds all that it finds. */
+/** Only this many events are shown. The filter still searches all kept events, and the export holds every match. */
 const MAX_ROWS = 60;
-/** So few events leave room to show all of each. */
+/** With this many events or fewer, there is room to show each one in full. */
 const MAX_WHOLE_ROWS = 12;
 const CATEGORIES = { hypercall: "Hypercalls", vmbus: "VMBus", scsi: "SCSI" };
 

@@ -18,7 +18,7 @@ type CheckedImage = Inspected<"uefi/nvram/images">[number];
 const PHASES = { "pre-boot": "Before boot", boot: "Boot time", runtime: "Run time" };
 
 function Image({ image: { name, allowed, reason, hash, signatures }, checked }: { image: CheckedImage; checked: boolean }): VNode {
-  // A device path is long, and its file is what a reader knows.
+  // A whole device path is long, so only the file's name is shown.
   const file = name.slice(Math.max(0, name.indexOf("\\")));
   return (
     <li class="card">

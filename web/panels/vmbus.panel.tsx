@@ -10,7 +10,7 @@ import type { Panel, PanelProps } from "./registry.ts";
 const INTERVAL_MS = 250;
 /** How many readings the trail behind a ring's reader takes to fade. */
 const TRAIL = 4;
-/** Of the circle, so that a single packet shows. */
+/** The shortest arc, as a share of the circle. It keeps a single packet visible. */
 const MIN_ARC = 0.012;
 
 type Channels = Inspected<"vmbus/channels", 3>;
@@ -24,7 +24,9 @@ function Arc({ kind, from, length, size }: { kind: string; from: number; length:
   return <circle class={kind} r="16" pathLength={1} stroke-dasharray={`${share} ${1 - share}`} stroke-dashoffset={-from / size} />;
 }
 
-/** A ring as what it is. The bright arc waits to be read, and the dim one has just been. */
+/**
+ * Draws a ring buffer as a circle. The bright arc is the data that waits to be read, and the dim arc is the data that has just been read.
+ */
 function RingDial({ ring, label, packets, signals }: { ring: Ring; label: string; packets?: number; signals?: number }): VNode {
   const { size, used, readIndex, writeIndex } = ring;
   const readings = useRef<number[]>([]);
@@ -82,7 +84,8 @@ function ChannelCard({ id, channel }: { id: string; channel: Channel }): VNode {
 
 function VmbusView({ vm }: PanelProps): VNode | null {
   const lastChange = useRef({ text: "", readingsAgo: 0 });
-  // An answer that has not changed is not drawn, so it counts the readings for as long as a trail has to fade.
+  // `usePolled` does not draw an unchanged answer. So the answer includes a count of readings, which keeps changing until the trails have
+  // faded.
   const read = async (): Promise<Bus & { readingsAgo: number }> => {
     const { state, version, messagesReceived, messagesSent } = await inspect(vm, "vmbus", { depth: 1 });
     const bus = { state, version, messagesReceived, messagesSent, channels: await inspect(vm, "vmbus/channels", { depth: 3 }) };

@@ -4,11 +4,11 @@ import type { Machine, ServiceResult } from "../../src/index.ts";
 import { inspect } from "../inspect.ts";
 import { session } from "../session.ts";
 
-/** Nobody wants to watch a hang for the usual ten seconds. */
+/** With an injected hang, servicing gives up after this time, because the usual ten seconds are too long to watch. */
 const DEADLINE_WITH_HANG_MS = 3000;
 const READ_FOR_EVER = "while dd if=/dev/sda of=/dev/null bs=64k count=512 iflag=direct 2> /dev/null; do :; done";
 
-/** The machine whose guest is reading its disk at the page's request. It goes on while the panel is closed. */
+/** The machine whose guest is reading its disk at the page's request. The reading continues while the panel is closed. */
 export const diskLoad = signal<{ vm: Machine; stop(): void }>();
 
 export function setDiskLoad(vm: Machine, on: boolean): void {

@@ -16,7 +16,7 @@ async function storageChannel(vm: Machine, bus: "vmbus" | "paravisor/hostBus"): 
   return Object.values(await inspect(vm, `${bus}/channels`, { depth: 3 })).find(({ name }) => name === "storvsp");
 }
 
-/** Each dot stands for a doubling of the packets that have passed lately. */
+/** Counts the dots to draw in each direction. There is one more dot for each doubling of the packets that have passed recently. */
 function useTraffic(vm: Machine): { guest?: Channel; host?: Channel; requests: number; completions: number } | undefined {
   const history = useRef<{ time: number; received: number; sent: number }[]>([]);
   const dots = (packets: number): number => Math.min(MAX_DOTS, Math.ceil(Math.log2(1 + Math.max(0, packets))));
@@ -60,10 +60,10 @@ function total<Part>(parts: Record<string, Part> | undefined, count: (part: Part
 
 const waiting = (channel: Channel | undefined): string => (channel?.incoming ? `${formatCompact(channel.incoming.used, "B")} waiting` : "closed");
 
-/** The way of a request, from the guest to the disks. */
+/** Draws the path of a request from the guest to the disks. */
 export function RelayView({ vm, state: { phase, workerId, openRequests } }: { vm: Machine; state: Inspected<"paravisor", 1> }): VNode {
   const { guest, host, requests = 0, completions = 0 } = useTraffic(vm) ?? {};
-  // By itself, since a worker that hangs does not answer.
+  // The worker's node is read separately, so that the other figures keep updating when the worker hangs.
   const worker = useInspect(vm, "paravisor/worker", { interval: INTERVAL_MS, depth: 4 });
   const disks = useInspect(vm, "storage/luns", { depth: 2 });
   const [luns, drivers] = [worker?.storvsp?.luns, worker?.storvsc?.drivers];

@@ -21,7 +21,7 @@ function fileName(name: string): string {
   return encodeURIComponent(name) + EXTENSION;
 }
 
-/** The latest first. */
+/** Lists the snapshots, with the latest first. */
 export async function listSnapshots(): Promise<KeptSnapshot[]> {
   const kept: KeptSnapshot[] = [];
   for await (const handle of (await folder()).values()) {
@@ -37,12 +37,12 @@ export async function snapshotFile(name: string): Promise<File> {
   return (await (await folder()).getFileHandle(fileName(name))).getFile();
 }
 
-/** A download of the file itself would be cut off if the snapshot were deleted meanwhile. */
+/** Copies a snapshot for download. A download of the file itself would be cut off if the snapshot were deleted meanwhile. */
 export async function copyOfSnapshot(name: string): Promise<Blob> {
   return new Response((await snapshotFile(name)).stream()).blob();
 }
 
-/** It never replaces a snapshot. */
+/** Saves a machine under a new name. It rejects if a snapshot already has that name. */
 export async function keepSnapshot(vm: Machine, name: string): Promise<void> {
   const handle = await (await folder()).getFileHandle(fileName(name), { create: true });
   if ((await handle.getFile()).size > 0) throw new ConfigError(`there is a snapshot named "${name}" already`);
@@ -58,7 +58,7 @@ export async function deleteSnapshot(name: string): Promise<void> {
   await (await folder()).removeEntry(fileName(name));
 }
 
-/** A name that none of these has. */
+/** Finds a name that none of these snapshots has. */
 export function freeName(kept: readonly KeptSnapshot[]): string {
   let number = kept.length + 1;
   while (kept.some(({ name }) => name === `Snapshot ${number}`)) number++;

@@ -6,7 +6,7 @@ import { move, type MoveState } from "./move.ts";
 const CELL = 10;
 const PAGES_IN_CELL = 512;
 
-/** A square for each 2 MiB of memory. What is left to send fills it from the bottom. */
+/** Draws a square for each 2 MiB of memory. The pages that remain to be sent fill their square from the bottom. */
 function PageMap({ progress, used = [] }: MoveState): VNode | null {
   if (!progress) return null;
   const pending = Array.from(progress.pendingPages);

@@ -1,4 +1,5 @@
-// Live migration to a new tab. That tab sends a port to its opener, and hears how the copy goes from there.
+// Live migration to a new tab. The new tab sends a `MessagePort` to the tab that opened it, which then sends the machine and reports on the
+// progress.
 import { signal } from "@preact/signals";
 import { Machine, type MachineOptions, type MigrationProgress, type MigrationResult } from "../../src/index.ts";
 import { session } from "../session.ts";
@@ -12,7 +13,7 @@ const CLOSED_POLL_MS = 250;
 export interface MoveState {
   status?: "waiting" | "copying" | "done";
   progress?: MigrationProgress;
-  /** For each 2 MiB, whether it has had pages to send. */
+  /** For each 2 MiB of memory, whether any of its pages have had to be sent. */
   used?: readonly boolean[];
   result?: MigrationResult;
 }
@@ -22,7 +23,7 @@ type Report = { move: string; state: MoveState; options?: MachineOptions };
 /** The latest move, from or to this tab. */
 export const move = signal<MoveState>({});
 
-/** Hears the messages of one move from the other tab, until the signal is aborted. */
+/** Calls `listener` with each message that the other tab sends about this move, until the signal is aborted. */
 function listen(other: Window, id: string, signal: AbortSignal, listener: (event: MessageEvent<Report>) => void): void {
   const isOurs = (event: MessageEvent<Partial<Report> | null>): boolean => event.source === other && event.origin === location.origin && event.data?.move === id;
   addEventListener("message", (event: MessageEvent<Report>) => isOurs(event) && listener(event), { signal });
@@ -43,7 +44,7 @@ function portFrom(tab: Window, id: string): Promise<MessagePort> {
   });
 }
 
-/** Call it from a click, or the browser opens no tab. */
+/** Call this from a click. Otherwise the browser refuses to open the tab. */
 export async function moveToNewTab(vm: Machine): Promise<void> {
   const id = crypto.randomUUID();
   const url = new URL(location.href);
@@ -77,7 +78,7 @@ export async function moveToNewTab(vm: Machine): Promise<void> {
 /** If this tab was opened to take a machine over, does that and returns true. */
 export async function receiveMove(): Promise<boolean> {
   const id = new URLSearchParams(location.search).get(PARAMETER);
-  // A reload must not ask again.
+  // The parameter is removed, so that reloading this tab does not ask for the machine again.
   changeQuery((query) => query.delete(PARAMETER));
   const source = opener as Window | null;
   if (id === null || !source) return false;

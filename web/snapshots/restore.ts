@@ -5,7 +5,7 @@ import { snapshotFile } from "./library.ts";
 import { move } from "./move.ts";
 import { askAboutDisk } from "./moved-on-dialog.tsx";
 
-/** Restores a snapshot. If one of its disks has moved on or is in use, the user chooses the way on. */
+/** Restores a snapshot. If one of its disks has been written since the save, or is in use, the user chooses what to do. */
 export async function restoreAsking(snapshot: FileInput, options: RestoreOptions): Promise<Machine> {
   try {
     return await Machine.restore(snapshot, options);
@@ -19,7 +19,7 @@ export async function restoreAsking(snapshot: FileInput, options: RestoreOptions
   }
 }
 
-/** The present machine runs on until the snapshot has proved good. */
+/** Restores a snapshot in place of the present machine, which keeps running until the restore has succeeded. */
 export async function restoreFile(file: Blob, name: string): Promise<void> {
   await session.adopt(await restoreAsking(file, { onWarning: session.listeners.onWarning }));
   move.value = {};

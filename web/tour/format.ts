@@ -1,4 +1,4 @@
-// A tour as its file has it.
+// The format of a tour's file, and its parser.
 import * as z from "zod";
 import { ConfigError, errorMessage } from "../../src/base/errors.ts";
 import { decodeText } from "../../src/base/text.ts";
@@ -13,11 +13,11 @@ const MAX_SLEEP_SECONDS = 3600;
 
 const text = z.string("must be text").min(1, "must not be empty");
 const command = text.regex(/^\P{Cc}*$/u, "must be one line, with no control characters");
-/** A speaker copies the title from the page. */
+/** A panel's name ignores case, because a speaker is likely to copy the title from the page. */
 const panelName = text.trim().toLowerCase();
 const yes = z.literal(true, "must be true");
 
-/** Each kind of step is known by the field that has its name. */
+/** A step's kind is recognised by the field that is named after that kind. */
 const STEPS = {
   run: z.strictObject({ run: command, expect: text.optional() }),
   launch: z.strictObject({ launch: command }),
@@ -56,7 +56,7 @@ const TourFields = z.strictObject(
 
 export type Step = z.output<(typeof STEPS)[keyof typeof STEPS]>;
 
-/** Machines whose disks are made from the default guest's files, and so have no spelling in a link. */
+/** The names of the demonstration machines. Their disks are made from the default guest's files, so a link cannot describe them. */
 const DEMOS = ["secure-boot", "tampered-loader"] as const;
 export type SceneMachine = MachineOptions | (typeof DEMOS)[number];
 
@@ -96,7 +96,10 @@ function parseMachine(link: string): SceneMachine {
   return options;
 }
 
-/** Finds every mistake that shows without a machine, so that none waits for the stage. `panels` are the page's. */
+/**
+ * Parses a tour, and reports every kind of mistake that can be found without a machine, so that it does not surface during a talk. `panels`
+ * are the ids of the page's panels.
+ */
 export function parseTour(bytes: Uint8Array, name: string, panels: readonly string[]): Tour {
   const machines = new Map<string, SceneMachine>();
   const checkPanel = (panel: string | undefined): void => {

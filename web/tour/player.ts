@@ -30,13 +30,16 @@ class Player {
   /** A button that the speaker must press before the scene goes on. */
   readonly question = signal<{ label: string; answer(): void }>();
   #playing = new AbortController();
-  /** A save or a restore cannot be cut short, so each scene waits for the last to let go. */
+  /** A save or a restore cannot be interrupted, so each scene waits here until the previous one has ended. */
   #turn: Promise<unknown> = Promise.resolve();
-  /** The machine that the next scene can go on with. A scene that is cut short or fails may leave it in any state. */
+  /**
+   * The machine that the next scene can continue with. It is unset after a scene that failed or was interrupted, since the machine may then
+   * be in any state.
+   */
   #sound: { vm: Machine; machine: SceneMachine } | undefined;
   #giveBack: (() => Promise<void>) | undefined;
 
-  /** `source` is what the link calls the tour. The user's own machine waits, paused, until the tour ends. */
+  /** Starts a tour. `source` is the tour's name in the link. The user's own machine is paused until the tour ends. */
   open(tour: Tour, source: string, index: number): void {
     if (!this.tour.value) this.#inTurn(async () => void (this.#giveBack = await session.setAside()));
     changeQuery((query) => query.set(TOUR, source));
@@ -44,7 +47,7 @@ class Player {
     this.go(index);
   }
 
-  /** For the tab to which a scene has moved the machine. */
+  /** Continues a tour in the tab to which a scene has moved the machine. */
   takeOver(tour: Tour, index: number, vm: Machine): void {
     this.#sound = { vm, machine: tour[index]!.machine };
     batch(() => {
@@ -54,7 +57,7 @@ class Player {
     });
   }
 
-  /** Plays a scene from its start, whatever is playing. */
+  /** Plays a scene from its start, and interrupts any scene that is playing. */
   go(index: number): void {
     const scene = this.tour.value?.[index];
     if (!scene) return;

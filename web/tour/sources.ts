@@ -12,7 +12,7 @@ import { player, SCENE, TOUR } from "./player.ts";
 
 const BUILT_IN = "1";
 const LOCAL = "local";
-/** A reload keeps session storage, and a tab that the page opens gets a copy. */
+/** The key of the speaker's tour in session storage. That storage survives a reload, and is copied to a tab that the page opens. */
 const KEPT = "tabvisor tour";
 
 export const BUILT_IN_FILE = new File([builtIn], "tour.json", { type: "application/json" });
@@ -29,7 +29,7 @@ async function fileOf(source: string): Promise<Blob> {
     if (kept === null) throw new ConfigError("its tour is a file that a link cannot carry: drop it on the page");
     return new Blob([kept]);
   }
-  // A tour types into machines that may have the user's kept disks, so a stranger's link must not bring one.
+  // A tour types commands into machines that may have the user's kept disks, so a link must not load a tour from another site.
   if (URL.parse(source, location.href)?.origin !== location.origin) throw new ConfigError("a link can name a tour only on this site: drop its file on the page");
   const response = await fetch(source);
   if (!response.ok) throw new ConfigError(`${source}: HTTP status ${response.status}`);
@@ -46,7 +46,7 @@ export async function openBuiltInTour(): Promise<void> {
   player.open((await read(BUILT_IN_FILE, BUILT_IN_FILE.name)).tour, BUILT_IN, 0);
 }
 
-/** A file with a mistake leaves the page as it is. */
+/** Opens a tour from the speaker's file. If the file has a mistake, it rejects and the page stays as it is. */
 export async function openTourFile(file: File): Promise<void> {
   const { tour, text } = await read(file, file.name);
   if (!(await isAllowed(tour))) return;
@@ -54,7 +54,10 @@ export async function openTourFile(file: File): Promise<void> {
   player.open(tour, LOCAL, 0);
 }
 
-/** Opens the tour that a link names, and returns whether there is one. If this tab has been sent a machine, the tour has sent it. */
+/**
+ * Opens the tour that the link names, and returns whether there is one. If this tab already has a machine, the tour has moved it here, and
+ * continues with it.
+ */
 export async function openLinkedTour(query: URLSearchParams): Promise<boolean> {
   const source = query.get(TOUR);
   if (source === null) return false;

@@ -8,11 +8,11 @@ import { view } from "../view.ts";
 import type { Step } from "./format.ts";
 import { sleep, Typist } from "./typist.ts";
 
-/** A tour replaces its own snapshots, and so must not take the name of a user's. */
+/** A tour overwrites its own snapshots. This prefix keeps their names apart from those of the user's snapshots. */
 const SNAPSHOT_PREFIX = "Tour: ";
 
 export interface Stage {
-  /** A step that brings another machine replaces it. */
+  /** The typist is replaced when a step brings another machine. */
   typist: Typist;
   signal: AbortSignal;
   /** Resolves when the speaker has pressed a button with this label. */
@@ -29,7 +29,7 @@ export async function perform(step: Step, stage: Stage): Promise<void> {
   if ("sleep" in step) return sleep(step.sleep * 1000, signal);
   if ("panel" in step) return view.showPanel(step.panel);
 
-  // A `waitFor` that follows is for the guest's answer to this step.
+  // A later `waitFor` must match the guest's response to this step, and not earlier output.
   typist.forget();
   if ("trace" in step) {
     if (!step.trace) return vm.trace.stop();

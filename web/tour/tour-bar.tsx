@@ -25,7 +25,7 @@ export function TourBar(): VNode | null {
   const problem = player.problem.value;
   const question = player.question.value;
   const bar = useRef<HTMLElement>(null);
-  // The arrow keys are the guest's for as long as the console has the focus.
+  // The bar takes the focus, because the arrow keys go to the guest while the console has it.
   useLayoutEffect(() => {
     if (!bar.current?.querySelector(":focus:enabled")) bar.current?.focus({ preventScroll: true });
   }, [tour, index]);

@@ -1,17 +1,17 @@
-// Works a guest's console as a speaker would.
+// Types into a guest's console and waits for its output, as a speaker would.
 import type { Machine } from "../../src/index.ts";
 
 const KEYSTROKE_MS = 14;
-/** Of the latest output, in characters. */
+/** How many characters of the latest output are kept. */
 const REMEMBERED = 65_536;
 const INTERRUPT = "\x03";
 const CLEAR_SCREEN = "\x0c";
-/** As "tabvisor:~# ". The kernel may print on after it. */
+/** Matches a prompt such as "tabvisor:~# ". The kernel may print more text after it. */
 const PROMPT = /^\S+[#$] /m;
 // oxlint-disable-next-line no-control-regex -- These are what it is to find.
 const ESCAPES = /\x1b\[[\d;?]*[a-z]/gi;
 
-/** Rejects with the signal's reason. */
+/** Waits for `ms`, or rejects with the signal's reason when the signal is aborted. */
 export function sleep(ms: number, signal: AbortSignal): Promise<void> {
   return new Promise((resolve, reject) => {
     signal.throwIfAborted();
@@ -27,7 +27,9 @@ function containsInOrder(output: string, text: string): boolean {
   return [...text].every((character) => (at = output.indexOf(character, at) + 1) > 0);
 }
 
-/** It reads the output by itself, and so takes no match away from the page's other users of `console.waitFor`. */
+/**
+ * A typist keeps its own copy of the output. Using `console.waitFor` would consume matches that other parts of the page are waiting for.
+ */
 export class Typist {
   readonly vm: Machine;
   readonly #signal: AbortSignal;
@@ -35,7 +37,7 @@ export class Typist {
   #atPrompt: boolean;
   #wake = (): void => undefined;
 
-  /** It listens until the signal is aborted, and every call then rejects. */
+  /** The typist listens to the console until the signal is aborted. After that, every call rejects. */
   constructor(vm: Machine, signal: AbortSignal) {
     this.vm = vm;
     this.#signal = signal;
@@ -80,7 +82,7 @@ export class Typist {
     let due = performance.now();
     for (const key of keys) {
       void (key === "\n" || key === "\r" || key === INTERRUPT ? this.#send(key) : this.vm.console.write(key));
-      // By the clock, so that it catches up where timers are late, as in a hidden tab.
+      // Keys are timed by the clock, so that typing catches up when timers fire late, as they do in a hidden tab.
       const early = (due += KEYSTROKE_MS) - performance.now();
       if (early > 0) await sleep(early, this.#signal);
     }
@@ -104,7 +106,7 @@ export class Typist {
     return this.#output.replace(ESCAPES, "");
   }
 
-  /** Sends a key after which the shell prompts anew. */
+  /** Sends a key that makes the shell print a new prompt. */
   #send(key: string): Promise<void> {
     this.forget();
     this.#atPrompt = false;

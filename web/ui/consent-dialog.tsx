@@ -2,10 +2,10 @@ import { withoutSecrets } from "../../src/base/url.ts";
 import { view } from "../view.ts";
 import { closeDialog, Dialog } from "./dialog.tsx";
 
-/** Enough to judge by. A link may hold far more, to push the buttons out of sight. */
+/** This much is enough for the user to judge by. A malicious link could hold far more, to push the buttons out of sight. */
 const MAX_SHOWN = 200;
 
-/** Resolves to whether the user lets a link load these. */
+/** Asks whether the link may load these URLs, and resolves to the user's answer. */
 export function askAboutUrls(urls: readonly string[]): Promise<boolean> {
   return new Promise((resolve) => {
     const allow = (): void => {

@@ -43,7 +43,7 @@ function KeyBar({ console }: { console: ConsoleView }): VNode {
   );
 }
 
-/** Says why the console is not alive, and offers the way on. */
+/** Says why no machine is running, and offers a button to continue. */
 function Explanation(): VNode | null {
   const status = session.status.value;
   const progress = session.progress.value;
@@ -98,7 +98,7 @@ export function ConsolePane(): VNode {
   const [console, setConsole] = useState<ConsoleView>();
 
   useEffect(() => {
-    // The terminal measures its font once, so that must have loaded.
+    // The terminal measures its font only once, so the font must load first.
     const { fontFamily } = getComputedStyle(screen.current!);
     const open = (): void => setConsole(new ConsoleView(screen.current!, { fontFamily, lineHeight: 1.1 }));
     void document.fonts.load(`1em ${fontFamily}`).then(open, open);
@@ -121,7 +121,8 @@ export function ConsolePane(): VNode {
 
   useLayoutEffect(() => {
     console?.attach(vm?.console);
-    // On a phone, the focus would raise the keyboard over half of the page. In a tour, it would take the arrow keys.
+    // The console does not take the focus on a phone, where the keyboard would cover half of the page, or in a tour, which needs the arrow
+    // keys.
     if (vm && !view.dialog.value && !player.tour.value && matchMedia("(pointer: fine)").matches) console?.terminal.focus();
   }, [console, vm]);
 

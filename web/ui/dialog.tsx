@@ -10,7 +10,7 @@ export function closeDialog(): void {
 
 interface DialogProps {
   title: string;
-  /** Called when it goes away, for whatever reason. */
+  /** This is called when the dialog closes, for whatever reason. */
   onClose?: () => void;
   children: ComponentChildren;
 }

@@ -11,7 +11,7 @@ type Tab = Pick<Panel, "id" | "title" | "icon">;
 const ALL_TAB: Tab = { id: ALL_PANELS, title: "All", icon: "all" };
 const HIDE_TAB: Tab = { id: NO_PANEL, title: "Hide", icon: "hide" };
 
-/** A panel that fails takes nothing else with it. */
+/** Shows one panel. If the panel throws, its error is shown in its place and the rest of the page keeps working. */
 function Content({ panel, vm }: { panel: Panel; vm: Machine | undefined }): VNode {
   const [error] = useErrorBoundary() as [unknown, unknown];
   if (error) return <p class="empty">This panel has failed: {errorMessage(error)}</p>;

@@ -21,7 +21,7 @@ async function receive(files: readonly File[]): Promise<void> {
   if (rest.length > 0) view.showDialog(<MachineDialog initial={await withFiles(session.options.value, rest)} />);
 }
 
-/** Takes the files that are dropped anywhere on the page, unless something there has taken them. */
+/** Receives files that are dropped anywhere on the page, unless the element under them has handled the drop. */
 export function DropZone(): VNode | null {
   const [hovering, setHovering] = useState(false);
   useEffect(() => {

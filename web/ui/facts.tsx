@@ -1,6 +1,6 @@
 import type { ComponentChild, VNode } from "preact";
 
-/** A row of figures, by their names. One that is undefined is left out. */
+/** Shows a row of named figures. A figure that is undefined is left out. */
 export function Facts({ facts }: { facts: Readonly<Record<string, ComponentChild>> }): VNode {
   return (
     <dl class="facts">

@@ -2,7 +2,7 @@ import type { ComponentChildren, VNode } from "preact";
 import { useRef } from "preact/hooks";
 
 interface FileButtonProps {
-  /** Its name, if its content does not say it. */
+  /** The button's accessible name, for a button whose content has no text. */
   label?: string;
   class?: string;
   disabled?: boolean;
@@ -15,7 +15,7 @@ export function FileButton({ label, onFile, children, ...button }: FileButtonPro
   const picker = useRef<HTMLInputElement>(null);
   const onChange = ({ currentTarget }: { currentTarget: HTMLInputElement }): void => {
     const file = currentTarget.files?.[0];
-    // So that the same file can be chosen again, once it has been edited.
+    // Clearing the input lets the user choose the same file again after editing it.
     currentTarget.value = "";
     if (file) onFile(file);
   };

@@ -1,4 +1,4 @@
-// The ways on when the site's machine cannot use a layer that this browser keeps, as when the served file has changed.
+// Offers the user a choice when the site's machine cannot use a layer that this browser keeps, as when the served file has changed.
 import { errorMessage } from "../../src/base/errors.ts";
 import { parseDisk } from "../../src/disk/spec.ts";
 import { deleteOpfsLayer } from "../../src/host/opfs.ts";
@@ -16,7 +16,10 @@ export function layerAtFault({ disks = [] }: MachineOptions, error: unknown): { 
   return undefined;
 }
 
-/** `rebased` are the disks whose layers may move to their new bases. That holds for this start only, so no link gets it. */
+/**
+ * Starts the machine again. The layers of the `rebased` disks may move to their new bases. That permission is for this start only, so it is
+ * not put in the link.
+ */
 async function startAgain(options: MachineOptions, rebased: readonly unknown[]): Promise<void> {
   const disks = options.disks?.map((disk) => (typeof disk === "string" && rebased.includes(disk) ? `${disk},rebase` : disk));
   try {
@@ -27,7 +30,7 @@ async function startAgain(options: MachineOptions, rebased: readonly unknown[]):
   }
 }
 
-/** Asks the user what to do about a start that a layer has stopped. It throws any other error again. */
+/** Asks the user what to do when a layer has made a start fail. Any other error is thrown again. */
 export function offerWayOn(options: MachineOptions, error: unknown, rebased: readonly unknown[] = []): void {
   const fault = session.status.value === "failed" ? layerAtFault(options, error) : undefined;
   if (!fault) throw error;

@@ -12,7 +12,10 @@ const WIDTH = 240;
 const HEIGHT = 40;
 const MIN_BLACKOUT_WIDTH = 2;
 
-/** `floor` is the least that a plot's top stands for, so that an idle machine's noise looks small. Half of it is activity. */
+/**
+ * The top of a plot stands for at least `floor`, so that an idle machine's noise looks small. A rate above half of `floor` counts as
+ * activity.
+ */
 const SERIES = [
   { name: "instructions", title: "Instructions", floor: 1e7, unit: undefined },
   { name: "hypercalls", title: "Hypercalls", floor: 40, unit: undefined },
@@ -28,7 +31,7 @@ async function readTotals(vm: Machine): Promise<Sample> {
     inspect(vm, "partition/processor/instructions"),
     inspect(vm, "partition/counters"),
     inspect(vm, "storage/luns", { depth: 2 }),
-    // Only a machine with a paravisor has any.
+    // Only a machine with a paravisor has blackouts.
     inspect(vm, "paravisor/blackouts").catch(() => []),
   ]);
   const disk = Object.values(luns).reduce((sum, lun) => sum + lun.bytesRead + (lun.bytesWritten ?? 0), 0);
@@ -36,7 +39,7 @@ async function readTotals(vm: Machine): Promise<Sample> {
   return { instructions, hypercalls, interrupts, disk, blackouts, time: performance.now() };
 }
 
-/** Rates a second, over the last minute. */
+/** Returns the rates per second over the last minute. */
 function useRates(vm: Machine | undefined): Sample[] {
   const [rates, setRates] = useState<Sample[]>([]);
   useEffect(() => {

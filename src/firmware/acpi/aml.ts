@@ -15,7 +15,7 @@ function characters(text: string): number[] {
   return Array.from(text, (character) => character.charCodeAt(0));
 }
 
-/** An opcode, a length that counts its own bytes too, and the body. */
+/** Encodes an opcode, a length and a body. The length includes its own bytes. */
 function sized(opcode: readonly number[], parts: readonly ArrayLike<number>[]): Aml {
   const body = concatBytes(parts);
   if (body.length + 1 < 0x40) return concatBytes([opcode, [body.length + 1], body]);
@@ -25,7 +25,7 @@ function sized(opcode: readonly number[], parts: readonly ArrayLike<number>[]): 
   return concatBytes([opcode, [(extra << 6) | (length & 0xf)], littleEndian(length >>> 4, extra), body]);
 }
 
-/** "UAR1", "\\_SB" or "\\_SB.VMOD". */
+/** Encodes a name such as "UAR1", "\\_SB" or "\\_SB.VMOD". */
 function path(text: string): Aml {
   const segments = text.replace(/^\\/, "").split(".");
   if (!segments.every((segment) => /^[A-Z_][A-Z0-9_]{0,3}$/.test(segment))) {

@@ -10,7 +10,7 @@ import { buildMadt, buildSlit, buildSrat } from "./topology.ts";
 /** The machine that the firmware's tables describe. */
 export interface Platform {
   readonly layout: MemoryLayout;
-  /** 1 unless given. */
+  /** The default is 1. */
   readonly processorCount?: number;
   /** The nodes on the system bus, which the devices supply. */
   readonly devices?: readonly Aml[];

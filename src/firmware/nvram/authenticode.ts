@@ -22,7 +22,7 @@ const MAX_SIGNATURES = 16;
 export interface Authenticode {
   /** The bytes whose hash is the image's. */
   hashed: Uint8Array;
-  /** Each is PKCS#7 signed data. */
+  /** Each signature is PKCS#7 signed data. */
   signatures: Uint8Array[];
 }
 
@@ -54,7 +54,7 @@ export function readAuthenticode(image: Uint8Array): Authenticode {
   const countOffset = COUNT_OFFSETS[magic];
   if (!countOffset) throw violation("it is neither PE32 nor PE32+");
   const sectionsAt = optionalAt + file.optionalSize;
-  // A loader would otherwise obey section headers that nobody signed.
+  // The section headers must lie within the signed headers. Otherwise a loader would obey section headers that nobody signed.
   if (sectionsAt + file.sections * Section.size > headersSize) throw violation("its section headers are outside its headers");
 
   // The checksum and the place of the signatures change when an image is signed, so they are left out.

@@ -9,7 +9,7 @@ export const engine: CryptoEngine = new CryptoEngine({ name: "WebCrypto", crypto
 const COMMON_NAME = "2.5.4.3";
 const BASIC_CONSTRAINTS = "2.5.29.19";
 
-/** Nothing if the bytes are not an X.509 certificate in DER. */
+/** Returns undefined if the bytes are not an X.509 certificate in DER. */
 export function parseCertificate(der: Uint8Array): Certificate | undefined {
   try {
     return new Certificate({ schema: fromBER(new Uint8Array(der)).result });
@@ -36,13 +36,13 @@ export function sameCertificate(a: Certificate, b: Certificate): boolean {
   return sameBytes(a.tbsView, b.tbsView);
 }
 
-/** Whether it may sign certificates. Nothing if it does not say. */
+/** Whether a certificate may sign other certificates. Returns undefined if the certificate does not say. */
 export function isAuthority({ extensions }: Certificate): boolean | undefined {
   const constraints = extensions?.find(({ extnID }) => extnID === BASIC_CONSTRAINTS);
   return constraints && constraints.parsedValue instanceof BasicConstraints && constraints.parsedValue.cA;
 }
 
-/** Dates play no part: firmware has no clock that it can trust. */
+/** Dates of validity are not checked, because firmware has no clock that it can trust. */
 export async function isIssuedBy(certificate: Certificate, issuer: Certificate): Promise<boolean> {
   try {
     return certificate.issuer.isEqual(issuer.subject) && (await certificate.verify(issuer, engine));

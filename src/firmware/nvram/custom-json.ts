@@ -10,7 +10,9 @@ import { Attribute, KEY_ATTRIBUTES, KEY_VENDORS, type KeyName, SHIM_VARIABLE } f
 import { appendSignatures, type Signature } from "./signature-list.ts";
 import { type Variable, variableId } from "./variable.ts";
 
-/** Hyper-V enrols every key under this owner. So a hash that Microsoft's update repeats is not stored twice. */
+/**
+ * Hyper-V enrols every key under this owner. Using the same owner means that a hash that Microsoft's update repeats is not stored twice.
+ */
 export const MICROSOFT_OWNER: Guid = "77fa9abd-0359-4d32-bd60-28f4e78f784b";
 const MOK_LISTS = { moklist: "MokList", moklistx: "MokListX" } as const;
 
@@ -20,12 +22,12 @@ const base64 = z.string("must be base64 text").transform((text, context) => {
   return bytes ?? z.NEVER;
 });
 
-/** PowerShell's ConvertTo-Json writes a list of one as that one. */
+/** Accepts a single item in place of a list, because PowerShell's ConvertTo-Json writes a list of one item that way. */
 function listOf<Item extends z.ZodType>(item: Item): z.ZodPreprocess<z.ZodArray<Item>> {
   return z.preprocess((value) => (Array.isArray(value) ? value : [value]), z.array(item));
 }
 
-/** Azure and Hyper-V differ in the case of names, so case counts nowhere. */
+/** Ignores the case of field names, because Azure and Hyper-V spell them differently. */
 function folded<Shape extends z.ZodType>(shape: Shape): z.ZodPreprocess<Shape> {
   return z.preprocess((value) => {
     if (typeof value === "string") return value.toLowerCase();
@@ -76,7 +78,7 @@ function field(object: unknown, name: string): unknown {
   return isObject(object) ? (Object.entries(object).find(([key]) => key.toLowerCase() === name.toLowerCase())?.[1] ?? undefined) : undefined;
 }
 
-/** A disk has them under "properties", and a gallery's image under its "securityProfile". */
+/** Finds the UEFI settings. A disk has them under "properties", and a gallery's image has them under "securityProfile". */
 function findSettings(json: unknown): Record<string, unknown> {
   const settings = ["properties", "securityProfile", "uefiSettings"].reduce((node, name) => field(node, name) ?? node, json);
   const isSettings = isObject(settings) && (settings !== json || SETTINGS.some((name) => field(settings, name)));
@@ -127,7 +129,10 @@ async function applySettings(settings: Record<string, unknown>, given: readonly 
   return [...variables.values()];
 }
 
-/** The variables that `file` makes of a template's, if there is one. An Azure file may ask for `microsoft` itself. */
+/**
+ * Applies a file's settings to a template's variables, if there is a template. `microsoft` loads Microsoft's template, for an Azure file
+ * that asks for it.
+ */
 export async function applyCustomJson(file: Uint8Array, name: string, template: readonly Variable[] | undefined, microsoft: () => Promise<Variable[]>): Promise<Variable[]> {
   try {
     const text = decodeText(file);

@@ -1,4 +1,4 @@
-// Variables in words, for the commands, the panel and the inspect tree.
+// Describes variables in words, for the commands, the panel and the inspect tree.
 import { bytesToHex } from "@noble/hashes/utils.js";
 import { GuestError, oneLine } from "../../base/errors.ts";
 import type { Guid } from "../../base/guid.ts";
@@ -18,7 +18,7 @@ export interface BootEntryInfo {
   active: boolean;
   description: string;
   path: string;
-  /** The optional data: as text if it is that, and else in hexadecimal. */
+  /** The entry's optional data, as text if it is text, and otherwise in hexadecimal. */
   arguments: string;
 }
 
@@ -51,7 +51,7 @@ function describeSignature({ type, owner, data }: Signature): SignatureInfo {
   return { type, owner, subject: subjectOf(certificate), issuer: nameText(certificate.issuer), expires };
 }
 
-/** ASCII, or ASCII in UCS-2. */
+/** Decodes data that is ASCII text, stored either as bytes or in UCS-2. */
 function asText(data: Uint8Array): string | undefined {
   const wide = data.length % 2 === 0 && data[1] === 0;
   const text = wide ? decodeUcs2(data) : new TextDecoder().decode(data).split("\0")[0]!;
@@ -104,7 +104,7 @@ function describeContent(variable: Variable): Content {
   }
 }
 
-/** A variable is replaced and never changed, so its description keeps. */
+/** A variable is replaced and never changed in place, so its description can be cached. */
 const descriptions = new WeakMap<Variable, VariableInfo>();
 
 export function describeVariable(variable: Variable): VariableInfo {

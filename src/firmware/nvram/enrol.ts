@@ -1,4 +1,4 @@
-// Adds keys as the machine's owner would in a firmware's set-up screen, from whatever form they are at hand in.
+// Adds keys, as a machine's owner would in a firmware's set-up screen. It accepts the keys in any of their common file formats.
 import { hexToBytes } from "@noble/hashes/utils.js";
 import { ConfigError, GuestError } from "../../base/errors.ts";
 import type { Guid } from "../../base/guid.ts";
@@ -33,12 +33,12 @@ async function signaturesIn(file: Uint8Array): Promise<Signature[]> {
   try {
     if (file.length > 0) return parseSignatures(file);
   } catch {
-    // It is refused below, in words that fit any file.
+    // The file is refused below, with a message that lists all the accepted formats.
   }
   throw new ConfigError(`it is not ${FORMS}`);
 }
 
-/** An update does not say whether it appends, but its signature fits only one of the two. */
+/** A signed update does not say whether it appends or replaces. Its signature covers that choice, so only one of the two will verify. */
 async function applyUpdate(nvram: Nvram, key: KeyName, update: Uint8Array): Promise<void> {
   const vendor = KEY_VENDORS[key];
   const appending = KEY_ATTRIBUTES | Attribute.APPEND_WRITE;

@@ -13,7 +13,7 @@ import { flawOf, isNonVolatile, keyName, nameSize, STORE_SIZE, usedSize, type Va
 
 const MAGIC = "TABNVRAM";
 const VERSION = 1;
-/** `size` and `crc` are of what follows. */
+/** `size` and `crc` describe the bytes that follow the header. */
 const Header = struct("NVRAM header", { magic: ascii(MAGIC.length), version: u32, size: u32, crc: u32 });
 
 /** No store makes a larger file. */
@@ -71,7 +71,7 @@ export function encodeNvramFile(variables: readonly Variable[], origin?: StoreOr
   return concatBytes([Header.encode({ magic: MAGIC, version: VERSION, size: body.length, crc: crc32(body) }), body]);
 }
 
-/** `name` is the file's, for errors. */
+/** `name` is the file's name, for use in error messages. */
 export function decodeNvramFile(bytes: Uint8Array, name: string): Variable[] {
   return decodeStore(bytes, name).variables;
 }

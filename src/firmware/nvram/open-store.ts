@@ -6,7 +6,7 @@ import { Nvram } from "./variable-services.ts";
 import type { Variable } from "./variable.ts";
 
 export interface OpenNvramOptions {
-  /** A path in Node, and a name in a browser. It is made if it is missing. Without one, the store is in memory. */
+  /** The store's path in Node, or its name in a browser. A missing store is created. Without this option, the store is in memory. */
   file?: string;
   /** Enforces Secure Boot whenever there is a PK. */
   secureBoot?: boolean;

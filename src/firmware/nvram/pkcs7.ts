@@ -15,7 +15,7 @@ const HASH_NAMES: Readonly<Record<string, HashName>> = {
 };
 const MESSAGE_DIGEST = "1.2.840.113549.1.9.4";
 const RSA_ENCRYPTION = "1.2.840.113549.1.1.1";
-/** Finding a chain takes time by the square of this. */
+/** The time to find a chain grows with the square of the number of certificates, so that number is limited. */
 const MAX_CERTIFICATES = 16;
 
 export function violation(reason: string): Refusal {
@@ -54,7 +54,7 @@ async function signs(info: SignerInfo, signer: Certificate, content: Uint8Array)
     if (!(stated instanceof OctetString) || !sameBytes(stated.valueBlock.valueHexView, await digest(hash, content))) return false;
     signed = new Uint8Array(info.signedAttrs.encodedValue);
   }
-  // Any other algorithm names its own hash.
+  // Plain RSA needs to be told the hash. Every other signature algorithm implies its own.
   const bareHash = info.signatureAlgorithm.algorithmId === RSA_ENCRYPTION ? webCryptoName(hash) : undefined;
   return engine
     .verifyWithPublicKey(signed as Uint8Array<ArrayBuffer>, info.signature, signer.subjectPublicKeyInfo, info.signatureAlgorithm, bareHash)
@@ -67,8 +67,8 @@ async function issuerAmong(certificate: Certificate, candidates: readonly Certif
 }
 
 /**
- * Checks that `content` is what was signed. Gives the signer's certificate, and then each issuer that came with it.
- * Whether anyone trusts them is for `anchor` to say.
+ * Checks that `content` is what was signed. Returns the signer's certificate, followed by each issuer that came with it. `anchor` decides
+ * whether they are trusted.
  */
 export async function signerChain({ signerInfos, certificates = [] }: SignedData, content: Uint8Array): Promise<Certificate[]> {
   const [info] = signerInfos;
@@ -88,7 +88,7 @@ export async function signerChain({ signerInfos, certificates = [] }: SignedData
   }
 }
 
-/** The chain as far as the first of `anchors` that it has or leads to. An anchor need not be a root. */
+/** Returns the chain up to the first of `anchors` that it contains or leads to. An anchor need not be a root certificate. */
 export async function anchor(chain: readonly Certificate[], anchors: readonly Certificate[]): Promise<Certificate[] | undefined> {
   const issuers = anchors.filter((each) => isAuthority(each) !== false);
   for (const [index, link] of chain.entries()) {

@@ -28,7 +28,7 @@ export const Attribute = {
 } as const;
 
 export const ACCESS_ATTRIBUTES: number = Attribute.BOOTSERVICE_ACCESS | Attribute.RUNTIME_ACCESS;
-/** What PK, KEK, db and dbx must have. */
+/** The attributes that PK, KEK, db and dbx must have. */
 export const KEY_ATTRIBUTES: number = Attribute.NON_VOLATILE | ACCESS_ATTRIBUTES | Attribute.TIME_BASED_AUTHENTICATED_WRITE_ACCESS;
 
 export const GLOBAL_VARIABLE: Guid = "8be4df61-93ca-11d2-aa0d-00e098032b8c";
@@ -78,7 +78,7 @@ export const Authentication = struct("EFI_VARIABLE_AUTHENTICATION_2", {
 
 export const SignatureListHeader = struct("EFI_SIGNATURE_LIST", { type: guid, listSize: u32, headerSize: u32, signatureSize: u32 });
 
-/** A call that is answered with a failing status. */
+/** Ends a call to the variable services with a failing status. */
 export class Refusal extends Error {
   readonly status: EfiStatus;
 

@@ -74,7 +74,10 @@ function identify({ type, owner, data }: Signature): string {
   return `${type} ${owner} ${bytesToHex(data)}`;
 }
 
-/** `lists`, and then those of `added` that it lacks. As in the specification, the owner is part of what is compared. */
+/**
+ * Appends to `lists` those signatures of `added` that it lacks. As in the specification, signatures with different owners count as
+ * different.
+ */
 export function appendSignatures(lists: Uint8Array, added: readonly Signature[]): Uint8Array {
   const seen = new Set(parseSignatures(lists).map(identify));
   const fresh = added.filter((signature) => seen.size < seen.add(identify(signature)).size);

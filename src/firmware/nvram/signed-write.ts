@@ -31,7 +31,7 @@ export function parseSignedWrite(write: Variable): SignedWrite {
   return { ...write, timestamp: time, signature: data.subarray(Authentication.size, end), data: data.slice(end) };
 }
 
-/** "2010-03-06 19:17:21". The fields are not checked, since signing tools count months from 0. */
+/** Formats a timestamp as "2010-03-06 19:17:21". The fields are not checked, because some signing tools count months from 0. */
 export function timeText(timestamp: Uint8Array): string {
   const { year, month, day, hour, minute, second } = EfiTime.read(timestamp);
   const [mm, dd, ...clock] = [month, day, hour, minute, second].map((field) => String(field).padStart(2, "0"));
@@ -48,7 +48,7 @@ function signedContent({ name, vendor, attributes, timestamp, data }: SignedWrit
   return concatBytes([encodeUcs2(name).subarray(0, -2), guidToBytes(vendor), Attributes.encode({ attributes }), timestamp, data]);
 }
 
-/** Whether the signature would fit if the write had these attributes. */
+/** Whether the signature would verify if the write had these attributes. */
 export async function isSignedWith(write: SignedWrite, attributes: number): Promise<boolean> {
   try {
     await signerChain(parseSignedData(write.signature), signedContent({ ...write, attributes }));
@@ -62,7 +62,7 @@ async function chainOf(write: SignedWrite): Promise<Certificate[]> {
   try {
     return await signerChain(parseSignedData(write.signature), signedContent(write));
   } catch (error) {
-    // The usual mistake deserves its own words.
+    // A common mistake is to sign with the wrong APPEND_WRITE attribute, so that case gets a message of its own.
     if (!(await isSignedWith(write, write.attributes ^ Attribute.APPEND_WRITE))) throw error;
     throw violation(`the write was ${write.attributes & Attribute.APPEND_WRITE ? "not " : ""}signed as an append`);
   }

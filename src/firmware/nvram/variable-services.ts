@@ -20,9 +20,9 @@ const log = logger("nvram");
 /** Where the non-volatile variables are kept. */
 export interface NvramStorage {
   readonly name: string;
-  /** It is written back with every change. */
+  /** The origin is written back with every change. */
   readonly origin?: StoreOrigin;
-  /** Resolves once `bytes` has replaced the whole content for good. A failure or a crash leaves the old content. */
+  /** Resolves once `bytes` has durably replaced the whole content. A failure or a crash leaves the old content. */
   replace(bytes: Uint8Array): Promise<void>;
   /** Throws if a write has not reached the storage, or is no longer there. */
   checkKept?(): void;
@@ -31,7 +31,7 @@ export interface NvramStorage {
 
 export interface NvramInit {
   variables?: readonly Variable[];
-  /** Without one, the variables last as long as the object. */
+  /** Without a storage, the variables last only as long as this object. */
   storage?: NvramStorage;
   /** Enforces Secure Boot whenever there is a PK. */
   secureBoot?: boolean;
@@ -59,13 +59,15 @@ function failure(error: unknown): Result {
 }
 
 export class Nvram implements Saveable {
-  /** By `variableId`, in the order in which they were made. */
+  /** The variables by `variableId`, in the order in which they were created. */
   #variables: Map<string, Variable>;
   readonly #storage: NvramStorage | undefined;
   #secureBootWanted: boolean;
   #phase: (typeof PHASES)[number] = "pre-boot";
   #images: CheckedImage[] = [];
-  /** The end of the changes under way. They run one at a time, so each is checked against what the last one left. */
+  /**
+   * Resolves when the pending changes have finished. Changes run one at a time, so each is checked against the result of the one before.
+   */
   #changing: Promise<unknown> | undefined;
   #closed = false;
 
@@ -75,7 +77,7 @@ export class Nvram implements Saveable {
     this.#secureBootWanted = secureBoot;
   }
 
-  /** `size` is that of the caller's buffer. The result's `size` is what the data takes. */
+  /** `size` is the size of the caller's buffer. The result's `size` is the size of the data. */
   getVariable(name: string | undefined, vendor: Guid | undefined, size: number | undefined, hasBuffer: boolean): Result & { attributes?: number; size?: number; data?: Uint8Array } {
     if (name === undefined || vendor === undefined || size === undefined) return failure(invalid("the name, the vendor or the size is null"));
     const variable = this.find(name, vendor);
@@ -85,7 +87,7 @@ export class Nvram implements Saveable {
     return hasBuffer ? { status: EfiStatus.SUCCESS, ...found, data: variable.data.slice() } : failure(invalid("the buffer is null"));
   }
 
-  /** The empty name comes before the first. `size` is that of the buffer that holds `name` and takes the next one. */
+  /** Pass the empty name to get the first variable. `size` is the size of the buffer that holds `name` and receives the next name. */
   getNextVariableName(name: string | undefined, vendor: Guid | undefined, size: number | undefined): Result & { size?: number; name?: string; vendor?: Guid } {
     if (name === undefined || vendor === undefined || size === undefined) return failure(invalid("the name, the vendor or the size is null"));
     if (nameSize(name) > size) return failure(invalid("the name does not end within its buffer"));
@@ -99,7 +101,7 @@ export class Nvram implements Saveable {
     return { status: EfiStatus.SUCCESS, size: needed, name: next.name, vendor: next.vendor };
   }
 
-  /** A non-volatile write has reached the storage when this resolves. A refused one has changed nothing. */
+  /** A non-volatile write has reached the storage when this resolves. A write that is refused changes nothing. */
   async setVariable(name: string | undefined, vendor: Guid | undefined, attributes: number, size: number, data: Uint8Array | undefined): Promise<Result> {
     try {
       if (!name || vendor === undefined) throw invalid("the name is null or empty, or the vendor is null");
@@ -110,7 +112,7 @@ export class Nvram implements Saveable {
       return { status: EfiStatus.SUCCESS };
     } catch (error) {
       const result = failure(error);
-      // Loaders delete variables that may not be there at every boot.
+      // At every boot, loaders delete variables that may not exist, so NOT_FOUND is not worth a warning.
       log[result.status === EfiStatus.NOT_FOUND ? "debug" : "warn"](`a write to ${name?.slice(0, 64)} was refused: ${result.reason}`);
       return result;
     }
@@ -202,7 +204,7 @@ export class Nvram implements Saveable {
     return this.update(name, vendor, () => undefined);
   }
 
-  /** As `inject` and `remove`, with no other write between the reading and the storing. */
+  /** Changes a variable as `inject` and `remove` do. No other write can come between reading the old value and storing the new one. */
   async update(name: string, vendor: Guid, next: (existing: Variable | undefined) => Omit<Variable, "name" | "vendor"> | undefined): Promise<void> {
     const id = { name, vendor: parseGuid(vendor) };
     await this.#change(id, (existing) => {
@@ -242,7 +244,7 @@ export class Nvram implements Saveable {
     await this.#storage?.replace(encodeNvramFile(this.list(), this.#storage.origin));
   }
 
-  /** A storage is left as it is until `store`, or the next non-volatile write. */
+  /** Restores the variables in memory. The storage is not written until `store` is called, or until the next non-volatile write. */
   restore(state: Uint8Array): void {
     const saved = decodeState(NvramStateSchema, state);
     const variables = restoreVariables(saved.variables);
@@ -283,7 +285,7 @@ export class Nvram implements Saveable {
     this.#variables.set(variableId(variable), variable);
   }
 
-  /** SecureBoot tells the system how it was started, so it keeps its value at run time. */
+  /** The SecureBoot variable tells the operating system how it was started, so its value does not change at run time. */
   #reportModes(): void {
     this.#report("SetupMode", Uint8Array.of(Number(this.setupMode)));
     if (this.#phase === "boot") this.#report("SecureBoot", Uint8Array.of(Number(this.#secureBootWanted && !this.setupMode)));

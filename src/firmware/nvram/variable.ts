@@ -13,13 +13,13 @@ export interface Variable {
   readonly signer?: Uint8Array;
 }
 
-/** The room for non-volatile variables. Volatile ones have as much again. */
+/** The space for non-volatile variables. Volatile variables have a separate space of the same size. */
 export const STORE_SIZE: number = 256 * KiB;
-/** For a variable's name and data together. */
+/** The limit on a variable's name and data together. */
 export const MAX_VARIABLE_SIZE: number = 128 * KiB;
 /** A signed write is longer than the data in it. */
 export const MAX_WRITE_SIZE: number = MAX_VARIABLE_SIZE + 32 * KiB;
-/** What a variable costs beside its name and data. */
+/** The space that a variable takes besides its name and data. */
 const OVERHEAD = 64;
 
 type Id = Pick<Variable, "name" | "vendor">;
@@ -42,7 +42,7 @@ export function isAuthenticated({ attributes }: Pick<Variable, "attributes">): b
   return (attributes & Attribute.TIME_BASED_AUTHENTICATED_WRITE_ACCESS) !== 0;
 }
 
-/** In bytes, with the terminator. */
+/** The size of a name in bytes, including its terminator. */
 export function nameSize(name: string): number {
   return (name.length + 1) * 2;
 }
@@ -54,7 +54,7 @@ export function usedSize(variables: readonly Variable[]): number {
 const STORED_ATTRIBUTES =
   Attribute.NON_VOLATILE | ACCESS_ATTRIBUTES | Attribute.HARDWARE_ERROR_RECORD | Attribute.TIME_BASED_AUTHENTICATED_WRITE_ACCESS;
 
-/** Why no store can hold this variable, if so. */
+/** Returns the reason why no store can hold this variable, or undefined if it is valid. */
 export function flawOf({ name, attributes, data }: Variable): string | undefined {
   if (name === "" || name.includes("\0")) return "its name is empty or has a NUL in it";
   if (attributes & ~STORED_ATTRIBUTES || !(attributes & Attribute.BOOTSERVICE_ACCESS)) {

@@ -12,7 +12,7 @@ import type { Signature } from "./signature-list.ts";
 
 export interface ImageVerdict {
   allowed: boolean;
-  /** Why, in words that can follow the image's name and a colon. */
+  /** The reason for the verdict, worded to follow the image's name and a colon. */
   reason: string;
   /** The Authenticode SHA-256 in hexadecimal. A malformed image has none. */
   hash?: string;
@@ -22,7 +22,7 @@ export interface ImageVerdict {
 export interface SignatureVerdict {
   outcome: "trusted" | "untrusted" | "revoked" | "invalid";
   reason: string;
-  /** The names of the signer and of its issuers. If db or dbx decided, their certificate is the last. */
+  /** The names of the signer and of its issuers. If a certificate in db or dbx decided the outcome, it comes last. */
   chain: string[];
 }
 
@@ -40,14 +40,17 @@ function readStatement({ encapContentInfo }: SignedData): { hash: HashName; stat
   try {
     if (encapContentInfo.eContentType === INDIRECT_DATA && statement instanceof Sequence) info = new DigestInfo({ schema: statement.valueBlock.value[1] });
   } catch {
-    // It is refused below.
+    // A statement that cannot be parsed is refused below.
   }
   if (!info || !(statement instanceof Sequence)) throw violation("the signature is not an Authenticode one");
   const content = statement.valueBeforeDecodeView.subarray(statement.idBlock.blockLength + statement.lenBlock.blockLength);
   return { hash: hashName(info.digestAlgorithm.algorithmId), stated: info.digest.valueBlock.valueHexView, content };
 }
 
-/** dbx may name a certificate by the hash of its signed part. The date beside it needs dbt, and is not honoured. */
+/**
+ * dbx may name a certificate by the hash of its signed part. The revocation date beside the hash is ignored, because honouring it needs the
+ * timestamp database, dbt.
+ */
 async function revokedByHash(chain: readonly Certificate[], dbx: readonly Signature[]): Promise<Certificate[] | undefined> {
   for (const hash of ["sha256", "sha384", "sha512"] as const) {
     const revoked = dbx.filter(({ type }) => type === `x509-${hash}`);
@@ -82,7 +85,7 @@ async function judgeSignature(der: Uint8Array, imageHash: (hash: HashName) => Pr
   }
 }
 
-/** Anything in dbx refuses an image. Otherwise one trusted signature allows it, as does its hash in db. */
+/** An image is refused if anything about it is in dbx. Otherwise it is allowed if it has one trusted signature, or if its hash is in db. */
 export async function verifyImage(image: Uint8Array, databases: ImageDatabases): Promise<ImageVerdict> {
   let authenticode: Authenticode;
   try {

@@ -1,4 +1,4 @@
-// What SetVariable makes of a write, or why it refuses it.
+// The rules by which SetVariable applies or refuses a write.
 import { concatBytes } from "../../base/wire.ts";
 import { parseCertificate } from "./certificate.ts";
 import { violation } from "./pkcs7.ts";
@@ -33,7 +33,7 @@ export function checkAttributes(attributes: number): void {
   if (has(Attribute.HARDWARE_ERROR_RECORD) && !has(RUNTIME_WRITABLE)) throw invalid("a hardware error record must be non-volatile, with run-time access");
 }
 
-/** Throws a `Refusal` for what no store holds, whoever writes it. */
+/** Throws a `Refusal` for a variable that no store can hold, whoever writes it. */
 export function checkVariable(variable: Variable): void {
   const flaw = flawOf(variable);
   if (flaw) throw invalid(flaw);
@@ -77,7 +77,7 @@ function checkAccess(write: Variable, { existing, atRuntime }: WriteContext): vo
   }
 }
 
-/** Takes the descriptor off a signed write that is in order. */
+/** Checks a signed write, and removes the authentication descriptor from its data. */
 async function authenticate(write: Variable, { existing, keys }: WriteContext): Promise<Variable> {
   const signed = parseSignedWrite(write);
   const signer = await authorize(signed, existing, keys);
@@ -88,7 +88,7 @@ async function authenticate(write: Variable, { existing, keys }: WriteContext): 
   return { ...write, data: signed.data, timestamp: later ? signed.timestamp : existing?.timestamp, ...(signer && { signer }) };
 }
 
-/** The variable as `write` leaves it, or nothing if there is then none. Throws a `Refusal`. */
+/** Returns the variable as it is after `write`, or undefined if it then does not exist. Throws a `Refusal` if the write is not allowed. */
 export async function applyWrite(write: Variable, context: WriteContext): Promise<Variable | undefined> {
   checkAttributes(write.attributes);
   checkAccess(write, context);

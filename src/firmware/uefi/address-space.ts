@@ -9,7 +9,7 @@ import type { GuestMemory } from "../../memory/guest-memory.ts";
 import { type PathNode, readDevicePath } from "./device-path.ts";
 import { decodeUcs2 } from "./text.ts";
 
-/** Signed, so that a kernel's addresses are exact too. It also serves for a UINTN. */
+/** A pointer is read as signed, so that a kernel's high addresses also fit a number exactly. The same field type serves for a UINTN. */
 export const pointer: Field<number> = {
   size: 8,
   get: (source, at) => (u32.get(source, at + 4, true) | 0) * 2 ** 32 + u32.get(source, at, true),
@@ -26,7 +26,7 @@ export function encodePointers(values: readonly number[]): Uint8Array {
 }
 
 export const MAX_STRING_LENGTH = 0x1_0000;
-/** Of one argument of a run-time service. */
+/** The limit on the size of one argument of a run-time service. */
 const MAX_VIRTUAL_ACCESS = 0x100_0000;
 const STRING_CHUNK = 256;
 const [PRESENT, LARGE_PAGE, FRAME_BITS] = [1n, 0x80n, 0x000f_ffff_ffff_f000n];
@@ -36,7 +36,7 @@ export class AddressSpace {
   readonly #memory: GuestMemory;
   readonly #pageTables: () => bigint | undefined;
 
-  /** `pageTables` gives CR3, while addresses need translating. */
+  /** `pageTables` returns CR3 when addresses need translating, and undefined while they are physical. */
   constructor(memory: GuestMemory, pageTables: () => bigint | undefined) {
     this.#memory = memory;
     this.#pageTables = pageTables;
@@ -81,7 +81,7 @@ export class AddressSpace {
   string(address: number): string {
     let text = "";
     for (let at = address; text.length <= MAX_STRING_LENGTH; ) {
-      // The next page may not be there.
+      // Each read stops at the end of a page, because the next page may not be mapped.
       const length = Math.min(STRING_CHUNK, Math.max(2, alignDown(alignDown(at, PAGE_SIZE) + PAGE_SIZE - at, 2)));
       const part = decodeUcs2(this.read(at, length));
       text += part;

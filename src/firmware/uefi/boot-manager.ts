@@ -93,7 +93,7 @@ function start(fw: Firmware, call: Call): Outcome {
 export const runBootManager: Service = async (fw, call) => {
   const { step, result } = call;
   if (step === Step.begin) {
-    // The drives are connected once, whoever calls this.
+    // The drives are connected only once, even if this service is called again.
     if (!fw.globals.connected) await prepare(fw);
     fw.globals.connected = true;
     return fw.afterNotifications(Step.ready);

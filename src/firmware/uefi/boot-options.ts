@@ -34,8 +34,8 @@ function volumes(fw: Firmware): { device: Device; path: DevicePath }[] {
 }
 
 /**
- * The whole paths that an option's path stands for. It may be only a file, or only a device. A partition is known
- * by its signature wherever it is, so the variables of another machine work here too.
+ * Expands a boot option's path, which may name only a file or only a device, into whole paths. A partition is found by its signature on any
+ * drive, so the variables of another machine work here too.
  */
 function expand(fw: Firmware, path: DevicePath): DevicePath[] {
   const firstFile = path.findIndex(({ kind }) => kind === Node.file);

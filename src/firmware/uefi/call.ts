@@ -11,7 +11,7 @@ export interface GuestCall {
   readonly step: number;
 }
 
-/** Nothing means EFI_SUCCESS. A number is returned to the caller as it is. */
+/** What a service returns. No value means EFI_SUCCESS, and a number is passed to the caller unchanged. */
 export type Outcome = void | bigint | number | GuestCall;
 
 const INTERRUPT_FLAG = 0x200n;
@@ -24,11 +24,11 @@ export function callGuest(step: number, target: number, ...args: (number | bigin
 export const succeed = (): Outcome => undefined;
 export const unsupported = (): Outcome => fail("UNSUPPORTED", "the firmware does not offer this");
 
-/** One exit of one call. Its frame is the guest's memory, and as untrusted as the rest. */
+/** A guest's call to a service, as seen during one exit to the VMM. Its frame is in guest memory, and must not be trusted. */
 export class Call {
   readonly service: number;
   readonly step: number;
-  /** Of the guest function that the last step called. */
+  /** The result of the guest function that the previous step called. */
   readonly result: bigint;
   readonly #space: AddressSpace;
   readonly #frame: number;
@@ -44,7 +44,7 @@ export class Call {
     this.#frame = frame;
   }
 
-  // Arguments, by their place from 0. The bits above a narrow one's size are undefined.
+  // These methods read an argument by its index, from 0. In an argument narrower than 64 bits, the upper bits are undefined.
 
   word(index: number): bigint {
     return this.#space.get(this.#arguments + index * 8, u64);
@@ -75,13 +75,13 @@ export class Call {
     return this.#space.guid(this.required(index));
   }
 
-  /** Stores through an argument, unless it is null. */
+  /** Stores a value at the address that an argument gives, unless that address is null. */
   output(index: number, value: number): void {
     const address = this.pointer(index);
     if (address) this.#space.setPointer(address, value);
   }
 
-  // Words that last from step to step. A guest function may be given their addresses.
+  // Locals are words in the frame that keep their values from step to step. A guest function may be given their addresses.
 
   localAddress(index: number): number {
     return this.#frame + Frame.offsets.locals + index * 8;
@@ -103,13 +103,13 @@ export class Call {
     this.#space.set(this.localAddress(index), u64, status);
   }
 
-  /** It takes effect as the call returns. */
+  /** Sets the interrupt flag that the guest gets when the call returns. */
   setInterrupts(enabled: boolean): void {
     const address = this.#frame + Frame.offsets.flags;
     this.#space.set(address, u64, (this.#space.get(address, u64) & ~INTERRUPT_FLAG) | (enabled ? INTERRUPT_FLAG : 0n));
   }
 
-  /** Ends this exit. The next one, if the guest is called, goes to `service`. */
+  /** Ends this exit with a result, or with a guest function to call. In the second case, the next exit goes to `service`. */
   answer(outcome: bigint | GuestCall, service = this.service): void {
     const { target, rbp } = Frame.offsets;
     const fields = typeof outcome === "bigint" ? { result: outcome } : { outgoing: outcome.args.map(BigInt), target: BigInt(outcome.target), step: outcome.step };

@@ -1,8 +1,8 @@
-// All of the firmware that runs on the guest's processor. Saved guests hold it, so no place or offset here may change.
+// All of the firmware's code that runs on the guest's processor. Snapshots contain this code, so no address or offset here may change.
 //
-// A service's thunk makes a frame on the guest's stack and writes to a port. The VMM answers in the frame: with a
-// result, or with a guest function to call, after which the port is written again. So the frame is the service's
-// continuation, and between two exits the VMM holds nothing of a call.
+// A service's thunk makes a frame on the guest's stack and writes to a port. The VMM answers in the frame, either with a result or with
+// a guest function to call. After calling such a function, the thunk writes to the port again. The frame thus holds all the state of a
+// call, and the VMM holds none of it between two exits.
 
 import { array, struct, u16, u32, u64, u64Number } from "../../base/wire.ts";
 
@@ -13,12 +13,12 @@ export const Frame = struct("firmware call frame", {
   outgoing: array(u64, 8),
   /** The guest function to call, or zero to return `result`. */
   target: u64,
-  /** Also receives what `target` returns. */
+  /** The service's result. This field also receives what `target` returns. */
   result: u64,
   service: u32,
   /** Zero at the first exit of a call. */
   step: u32,
-  /** The caller's arguments start 16 bytes above it. */
+  /** The saved RBP. The caller's arguments start 16 bytes above the address that it holds. */
   rbp: u64,
   /** The RFLAGS to return with. */
   flags: u64,
@@ -32,9 +32,9 @@ export const Routine = {
   enterFirmware: 0x080,
   /** Returns at once. */
   nothing: 0x100,
-  /** (handle, system table, entry point, a word for the stack pointer) */
+  /** Calls an image. Its arguments are the handle, the system table, the entry point, and a word in which to save the stack pointer. */
   enterImage: 0x110,
-  /** (that word, status): returns from `enterImage`. */
+  /** Returns from `enterImage`. Its arguments are the word that holds the saved stack pointer, and a status. */
   leaveImage: 0x180,
   stall: 0x1a0,
   stopTimer: 0x200,
@@ -57,13 +57,16 @@ const TIMER_VECTOR = 0x20;
 export const TICK_MS = 10;
 /** The TSC and the APIC's timer both count nanoseconds. */
 const CYCLES_PER_MICROSECOND = 1000;
-/** Loaders time a short Stall to calibrate the TSC, and an exit would spoil that. */
+/**
+ * A Stall up to this long spins in the guest. Loaders time a short Stall to calibrate the TSC, and an exit to the VMM would spoil the
+ * measurement.
+ */
 const LONGEST_SPIN_MICROSECONDS = 2000;
 const Msr = { eoi: 0x80b, spurious: 0x80f, timer: 0x832, initialCount: 0x838, divide: 0x83e };
 
 /**
- * Freed blocks of the pool, which the guest hands out again by itself. shim allocates and frees some ten thousand,
- * and these would otherwise be most of a boot's exits. A list is a page of 32-bit words: a count, and then addresses.
+ * Lists of freed pool blocks, which the guest's side of the firmware reuses without an exit. shim allocates and frees about ten thousand
+ * blocks, which would otherwise cause most of a boot's exits. Each list is a page of 32-bit words, with a count followed by addresses.
  */
 export const Spares = {
   /** For each 64 KiB of memory, a byte with the number of the list that takes its blocks, or 0. */
@@ -95,7 +98,7 @@ function writeMsr(index: number, value: number): Piece {
   return [0xb9, ...imm32(index), 0xb8, ...imm32(value), 0x31, 0xd2, 0x0f, 0x30];
 }
 
-/** What the fixed routines call on. */
+/** The service numbers and addresses that the fixed routines refer to. */
 export interface Links {
   readonly bootManager: number;
   readonly notify: number;
@@ -113,7 +116,7 @@ function routines(links: Links): Record<Exclude<keyof typeof Routine, "exception
   const at = Frame.offsets;
   const exit = Routine.enterFirmware + 52;
   const masked = 1 << 16;
-  // Each tick sets the next as it ends, so the guest gets its turn however long the host takes over one.
+  // Each tick starts the timer for the next one as it ends, so the guest gets time to run however long the host takes over a tick.
   const setTick = writeMsr(Msr.initialCount, TICK_MS * 1000 * CYCLES_PER_MICROSECOND);
   const [allocate, free] = [{ to: thunkOffset(links.allocatePool) }, { to: thunkOffset(links.freePool) }];
   // shl eax, 12; add eax, lists; pushfq; cli
@@ -243,7 +246,7 @@ function routines(links: Links): Record<Exclude<keyof typeof Routine, "exception
   };
 }
 
-/** What run-time services use of it is position independent. */
+/** Builds the firmware's code. The parts that run-time services use are position independent. */
 export function buildCode(links: Links): Uint8Array {
   const code = new Uint8Array(CODE_SIZE);
   const place = (start: number, pieces: readonly Piece[]): void => {

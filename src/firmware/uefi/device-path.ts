@@ -48,7 +48,7 @@ export const CdromNode = struct("CD-ROM node", { entry: u32, start: u64Number, s
 /** `format` and `signatureType` are 1 for MBR and 2 for GPT. */
 export const HardDriveNode = struct("hard drive node", { number: u32, start: u64Number, size: u64Number, signature: bytes(16), format: u8, signatureType: u8 });
 
-/** `read` gives the bytes at an offset, or fewer where they end. Throws `GuestError` if the path is damaged. */
+/** `read` returns the bytes at an offset, or fewer if the data ends there. Throws `GuestError` if the path is damaged. */
 export function readDevicePath(read: (offset: number, length: number) => Uint8Array): PathNode[] {
   const nodes: PathNode[] = [];
   for (let at = 0; nodes.length <= MAX_PATH_NODES; ) {
@@ -75,7 +75,7 @@ export function encodeDevicePath(path: DevicePath): Uint8Array {
   return concatBytes([...path, { kind: Node.end, data: new Uint8Array() }].map(encodeNode));
 }
 
-/** In bytes, without the node that ends it. */
+/** The size of a path in bytes, without its end node. */
 export function pathSize(path: DevicePath): number {
   return path.reduce((size, { data }) => size + NodeHeader.size + data.length, 0);
 }
@@ -96,7 +96,7 @@ export function startsWith(path: DevicePath, prefix: DevicePath): boolean {
   return prefix.length <= path.length && prefix.every(({ kind, data }, index) => kind === path[index]!.kind && sameBytes(data, path[index]!.data));
 }
 
-/** Whether two hard drive nodes name one partition. Its place is left out, since partitions get moved and grown. */
+/** Whether two hard drive nodes name the same partition. The start and size are not compared, because partitions get moved and grown. */
 export function samePartition(a: PathNode, b: PathNode): boolean {
   if (![a, b].every(({ kind, data }) => kind === Node.hardDrive && data.length >= HardDriveNode.size)) return false;
   const [first, second] = [HardDriveNode.read(a.data), HardDriveNode.read(b.data)];

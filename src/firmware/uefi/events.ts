@@ -13,7 +13,7 @@ export type Event = Saved<EventMessage>;
 
 export class Events {
   readonly all: Map<number, Event>;
-  /** Those whose notification functions are due, oldest first. */
+  /** The events whose notification functions are due, oldest first. */
   readonly queue: Set<number>;
   tpl: number;
 
@@ -72,7 +72,7 @@ export class Events {
     return best;
   }
 
-  /** Its notification function is about to run. */
+  /** Call this just before an event's notification function runs. */
   begin(event: Event): void {
     this.queue.delete(event.id);
     if (event.type & EventType.notifySignal) event.signaled = false;

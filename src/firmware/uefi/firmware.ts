@@ -29,7 +29,7 @@ export interface ServiceNumbers {
 
 /** Handles and events are numbered as aligned pointers would be, and no number is used twice. */
 const ID_STEP = 8;
-/** A loader that has found nothing this often in a row is waiting, so the host need not race to answer it. */
+/** A loader whose polls have found nothing this many times in a row is just waiting, so the host may sleep before it answers. */
 const POLLS_BEFORE_IDLING = 64;
 const POLL_IDLE_MS = 4;
 
@@ -43,17 +43,17 @@ export class Firmware {
   readonly pool: Pool;
   readonly events: Events;
   readonly handles: Handles;
-  /** By handle. */
+  /** The loaded images, by handle. */
   readonly images: Map<number, Saved<pb.Image>>;
   readonly devices: Saved<pb.BlockDevice>[];
-  /** By the address of the protocol. */
+  /** The open files, by the address of their protocol. */
   readonly files: Map<number, Saved<pb.OpenFile>>;
   readonly keyNotifications: Saved<pb.KeyNotification>[];
   readonly candidates: Saved<pb.Candidate>[];
   readonly attempts: Saved<pb.Attempt>[];
-  /** By the address of the block device. They hold only what can be read again. */
+  /** The FAT volumes, by the address of their block device. They are not saved, because they hold only what can be read again. */
   readonly volumes = new Map<number, FatVolume>();
-  /** The dispatcher sets it to zero after any call that did something else. */
+  /** How many polls in a row have found nothing. The dispatcher sets it to zero after any other kind of call. */
   emptyPolls = 0;
   readonly #numbers: ServiceNumbers;
 
@@ -105,7 +105,7 @@ export class Firmware {
     return (this.globals.lastId += ID_STEP);
   }
 
-  /** A copy in the pool. */
+  /** Copies bytes into a new block of the pool, and returns its address. */
   store(bytes: Uint8Array, type = MemoryType.bootData): number {
     const address = this.pool.allocate(type, bytes.length);
     this.memory.write(address, bytes);
@@ -121,7 +121,7 @@ export class Firmware {
     return Object.keys(table).map((_, index) => this.#thunk(this.#numbers.firstOf(table) + index));
   }
 
-  /** Stores a structure of words, in which a table stands for its functions. */
+  /** Stores a structure of words in the pool. A table among the members is expanded to the addresses of its functions. */
   storeInterface(...members: (number | ServiceTable)[]): number {
     return this.store(encodePointers(members.flatMap((member) => (typeof member === "number" ? member : this.entries(member)))));
   }
@@ -130,12 +130,12 @@ export class Firmware {
     return this.globals.code + Routine[name];
   }
 
-  /** Goes on at `step` when the notification functions that are due have run. */
+  /** Runs the notification functions that are due, and then continues the service at `step`. */
   afterNotifications(step: number): GuestCall {
     return callGuest(step, this.events.due() ? this.#thunk(this.#numbers.notify) : this.routine("nothing"));
   }
 
-  /** Waits no longer than the next timer allows. */
+  /** Sleeps for `ms`, or until the next timer is due if that is sooner. */
   async idle(ms: number): Promise<void> {
     const now = this.host.now();
     const wait = Math.min(ms, this.events.expire(() => now) - now);

@@ -35,7 +35,7 @@ export const ConfigurationTable = {
   smbios3: "f2fd1544-9794-4a2c-992e-e5bbcf20e394",
 } as const satisfies Record<string, Guid>;
 
-/** Its name here, or else the GUID itself. */
+/** Returns the name that this file gives a protocol, or the GUID itself if the protocol is unknown. */
 export function protocolName(guid: Guid): string {
   return Object.entries(Protocol).find(([, known]) => known === guid)?.[0] ?? guid;
 }

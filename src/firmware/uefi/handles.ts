@@ -14,7 +14,7 @@ export type Installed = Saved<InstalledMessage>;
 
 /** A handle exists while it has an interface. */
 export class Handles {
-  /** In order of installation. */
+  /** The interfaces, in the order in which they were installed. */
   readonly interfaces: Installed[];
   registrations: Saved<Registration>[];
   readonly #events: Events;
@@ -53,7 +53,7 @@ export class Handles {
     return this.on(handle).find((each) => each.guid === guid) ?? fail(missing, `the handle lacks the protocol ${protocolName(guid)}`);
   }
 
-  /** Installs all or none. A handle of 0 makes a new one. */
+  /** Installs either all of the protocols or none of them. If `handle` is 0, a new handle is made. */
   install(handle: number, protocols: readonly (readonly [Guid, number])[]): number {
     const guids = [...(handle ? this.on(handle).map(({ guid }) => guid) : []), ...protocols.map(([guid]) => guid)];
     if (new Set(guids).size < guids.length) fail("INVALID_PARAMETER", "the handle already has the protocol");
@@ -72,7 +72,7 @@ export class Handles {
     if (index >= 0) this.interfaces.splice(index, 1);
   }
 
-  /** Tells those who registered for its protocol. */
+  /** Signals the events that are registered for this interface's protocol. */
   announce(installed: Installed): void {
     installed.order = this.#nextId();
     for (const { guid, event } of this.registrations) if (guid === installed.guid) this.#events.signal(this.#events.get(event));

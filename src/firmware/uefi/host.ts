@@ -24,13 +24,13 @@ export interface FirmwareSerial {
 export interface DirectBoot {
   readonly kernel: Uint8Array;
   readonly initrd: Uint8Array;
-  /** For the kernel, and for any loader that has no options of its own. */
+  /** The command line for the kernel, and for any loader that has no options of its own. */
   readonly cmdline: string;
 }
 
 export interface FirmwareHost {
   readonly memory: GuestMemory;
-  /** Whether the machine was asked for it. It is in force only if there is a platform key too. */
+  /** Whether the machine's options ask for Secure Boot. It is enforced only if there is also a platform key. */
   readonly secureBoot: boolean;
   readonly serial: FirmwareSerial;
   /** The VMBus class and instance of the drives' controller. */
@@ -38,7 +38,7 @@ export interface FirmwareHost {
   /** The real-time clock, in milliseconds since 1970. */
   readonly clock: { time: number };
   nvram(): Nvram;
-  /** Of the processor, while it waits. */
+  /** This and `pageTables` read the processor's registers while it waits for a service. */
   stackPointer(): number;
   pageTables(): bigint;
   /** Guest time in milliseconds, which stands still in a pause. */
@@ -47,6 +47,6 @@ export interface FirmwareHost {
   drives(): readonly FirmwareDrive[];
   directBoot(): Promise<DirectBoot>;
   power(request: "power-off" | "reset"): void;
-  /** The guest cannot go on. */
+  /** Reports that the guest cannot go on. */
   crash(message: string): void;
 }

@@ -8,7 +8,7 @@ import { MEMORY_TYPES } from "./pages.ts";
 import { pathOf } from "./services/protocols.ts";
 
 function inspectHandle(fw: Firmware, handle: number): InspectNode {
-  // After boot services the paths' memory is the operating system's.
+  // After boot services have ended, the memory that held the paths belongs to the operating system.
   const path = fw.globals.exited ? undefined : pathOf(fw, handle);
   return { path: path && devicePathToText(path), protocols: fw.handles.on(handle).map(({ guid }) => protocolName(guid)) };
 }

@@ -6,7 +6,7 @@ import { type DevicePath, encodeDevicePath, parseDevicePath } from "./device-pat
 import { decodeUcs2, encodeUcs2 } from "./text.ts";
 
 export const LOAD_OPTION_ACTIVE = 0x1;
-/** Zero for an option that boots, and not for a tool such as a set-up program. */
+/** These bits are zero for an option that boots a system, and nonzero for a tool such as a set-up program. */
 export const LOAD_OPTION_CATEGORY = 0x1f00;
 
 export interface LoadOption {

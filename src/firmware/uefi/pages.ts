@@ -10,7 +10,7 @@ export const MEMORY_TYPES = [
   "unusable", "acpiReclaim", "acpiNvs", "mmio", "mmioPorts", "palCode",
 ] as const;
 export const MemoryType = Object.fromEntries(MEMORY_TYPES.map((name, index) => [name, index])) as Record<(typeof MEMORY_TYPES)[number], number>;
-/** From here on, types are vendors' and loaders' own. */
+/** Memory types from this number on are defined by vendors and loaders. */
 const FIRST_PRIVATE_TYPE = 0x7000_0000;
 
 export const MAX_PAGE_RANGES = 4096;
@@ -18,7 +18,7 @@ export const MAX_PAGE_RANGES = 4096;
 export type Range = Saved<PageRange>;
 
 export interface Placement {
-  /** The one address that will do. */
+  /** The pages must start at exactly this address. */
   readonly at?: number;
   /** The pages must end here or lower. */
   readonly below?: number;
@@ -33,9 +33,9 @@ export function checkMemoryType(type: number): void {
 }
 
 export class Pages {
-  /** In order of address. Neighbours differ. */
+  /** The ranges, in order of address. Neighbouring ranges of the same kind are merged. */
   readonly ranges: Range[];
-  /** Changes with the map. */
+  /** The map key, which changes whenever the map does. */
   key: number;
 
   constructor(ranges: Range[], key: number) {
@@ -43,7 +43,7 @@ export class Pages {
     this.key = key;
   }
 
-  /** Takes the highest pages that will do, so that low memory stays free for those who need it. */
+  /** Allocates the highest pages that fit, so that low memory stays free for callers that need it. */
   allocate(type: number, bytes: number, { at, below = Infinity, alignment = PAGE_SIZE, internal = false }: Placement = {}): number {
     const size = alignUp(bytes, PAGE_SIZE);
     if (size === 0) fail("INVALID_PARAMETER", "no pages were asked for");
@@ -69,7 +69,7 @@ export class Pages {
     this.#replace(index, { start, end, type: MemoryType.conventional, internal: false });
   }
 
-  /** As the guest sees it, which is without regard to who allocated what. */
+  /** The memory map as the guest sees it. It does not tell the firmware's own allocations from the guest's. */
   map(): Range[] {
     return merge(this.ranges.map((range) => ({ ...range, internal: false })));
   }

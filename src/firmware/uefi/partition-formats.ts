@@ -7,7 +7,7 @@ export const EFI_SYSTEM_PARTITION: Guid = "c12a7328-f81f-11d2-ba4b-00a0c93ec93b"
 export const GPT_SIGNATURE = "EFI PART";
 export const BOOT_SIGNATURE = 0xaa55;
 export const MBR_PROTECTIVE = 0xee;
-/** As an MBR partition's type, and as an El Torito platform. */
+/** This value marks EFI both as an MBR partition's type and as an El Torito platform. */
 export const TYPE_EFI = 0xef;
 
 export const MbrEntry = struct("MBR partition", { active: u8, firstChs: bytes(3), type: u8, lastChs: bytes(3), start: u32, count: u32 });

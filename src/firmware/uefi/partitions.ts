@@ -10,10 +10,10 @@ import * as format from "./partition-formats.ts";
 
 export interface Partition {
   readonly scheme: "gpt" | "mbr" | "el-torito";
-  /** In bytes. */
+  /** The offset and size are in bytes. */
   readonly offset: number;
   readonly size: number;
-  /** It is marked as holding EFI loaders. */
+  /** Whether the partition is marked as holding EFI loaders. */
   readonly system: boolean;
   readonly node: PathNode;
   /** Its entry in the table. */
@@ -29,7 +29,7 @@ const FIRST_DESCRIPTOR = 16;
 const MAX_DESCRIPTORS = 32;
 const Descriptor = { boot: 0, last: 255 };
 const Catalog = { validation: 0x01, bootable: 0x88, section: 0x90, lastSection: 0x91, sectorSize: 512 };
-/** By the kind of floppy that an entry emulates. */
+/** The size of each kind of floppy disk that an El Torito entry can emulate. */
 const FLOPPY_SIZES = [0, 1_228_800, 1_474_560, 2_949_120];
 
 type MbrEntry = ValueOf<typeof format.MbrEntry>;
@@ -75,7 +75,7 @@ async function readGpt(medium: Medium): Promise<Partition[] | undefined> {
 async function readMbrPartitions(medium: Medium): Promise<Partition[]> {
   const { blockSize } = medium;
   const mbr = await readMbr(medium, 0);
-  // The boot code of an unpartitioned FAT volume may run into the table.
+  // On a FAT volume with no partitions, boot code may occupy the place of the partition table, so the entries are checked.
   if (!mbr || mbr.entries.some(({ active }) => active & 0x7f)) return [];
   const partitions: Partition[] = [];
   const add = (number: number, entry: MbrEntry, base: number): void => {
@@ -111,7 +111,7 @@ async function readCatalog(medium: Medium): Promise<Uint8Array | undefined> {
   return undefined;
 }
 
-/** The catalogue's 16-bit count cannot tell the size of a large image, so a FAT volume's own word is taken too. */
+/** The catalogue's 16-bit sector count is too small for a large image, so the size that the FAT volume states is considered too. */
 async function bootImageSize(medium: Medium, { start, sectors, emulation }: ValueOf<typeof format.CatalogEntry>): Promise<number> {
   const rest = medium.size - start * DISC_BLOCK_SIZE;
   if (rest < DISC_BLOCK_SIZE) return 0;
@@ -140,7 +140,7 @@ async function readElTorito(medium: Medium): Promise<Partition[]> {
   return partitions;
 }
 
-/** The first scheme that has any, in the specification's order: GPT, El Torito, MBR. */
+/** Returns the partitions of the first scheme that has any. The specification's order is GPT, El Torito, MBR. */
 export async function findPartitions(medium: Medium): Promise<Partition[]> {
   const gpt = await readGpt(medium);
   if (gpt) return gpt;

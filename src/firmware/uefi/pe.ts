@@ -38,7 +38,7 @@ export const MAX_SECTIONS = 96;
 export const MAX_RELOCATIONS_SIZE = 1 * MiB;
 const MAX_ALIGNMENT = 16 * MiB;
 
-/** Every part lies within the file and within the image. Addresses count from the image's start. */
+/** A checked image, whose parts all lie within the file and within the image. Addresses are relative to the image's start. */
 export interface PeImage {
   readonly size: number;
   readonly alignment: number;
@@ -46,7 +46,7 @@ export interface PeImage {
   readonly subsystem: number;
   /** The address that it was linked for. */
   readonly base: bigint;
-  /** It can run only there. */
+  /** Whether the image can run only at `base`. */
   readonly fixed: boolean;
   readonly parts: readonly { address: number; bytes: Uint8Array }[];
   readonly relocations: ValueOf<typeof Directory>;
@@ -91,12 +91,12 @@ export function parsePe(file: Uint8Array): PeImage {
   }
 }
 
-/** Passes each address that the image at `base` holds through `move`. */
+/** Applies the relocations of the image at `base`, by passing each address in it through `move`. */
 export function relocate(memory: GuestMemory, base: number, { size, relocations }: Pick<PeImage, "size" | "relocations">, move: (address: bigint) => bigint): void {
   const table = memory.readBytes(base + relocations.offset, relocations.size);
   for (let at = 0; at + RelocationBlock.size <= table.length; ) {
     const block = RelocationBlock.read(table, at);
-    // Zeros pad the table of some linkers.
+    // Some linkers pad the table with zeros.
     if (block.size === 0) return;
     if (block.size < RelocationBlock.size || at + block.size > table.length) fail("LOAD_ERROR", "its relocations are damaged");
     for (let next = at + RelocationBlock.size; next + u16.size <= at + block.size; next += u16.size) {

@@ -1,4 +1,4 @@
-// AllocatePool. Its books are kept outside the guest's memory. A block among the guest's `Spares` counts as in use.
+// The allocator behind AllocatePool. Its records are kept outside guest memory. A block in the guest's `Spares` lists counts as in use.
 
 import { alignDown, PAGE_SIZE } from "../../base/size.ts";
 import { Spares } from "./code.ts";
@@ -14,14 +14,14 @@ export const MAX_POOL_CHUNKS = 8192;
 
 type Chunk = Saved<PoolChunk>;
 
-/** Small blocks share chunks by type and size, which keeps the memory map short. A large one has its own. */
+/** Small blocks of the same type and size share a chunk, which keeps the memory map short. A large block has a chunk of its own. */
 export class Pool {
-  /** By their starts. */
+  /** The chunks, by their start address. */
   readonly chunks: Map<number, Chunk>;
   readonly #pages: Pages;
   readonly #onShared: (chunk: Chunk) => void;
 
-  /** `onShared` hears of each new chunk of small blocks. */
+  /** `onShared` is called with each new chunk of small blocks. */
   constructor(pages: Pages, chunks: readonly Chunk[], onShared: (chunk: Chunk) => void) {
     this.#onShared = onShared;
     this.#pages = pages;

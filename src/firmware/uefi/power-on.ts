@@ -41,7 +41,7 @@ const CR4_SSE = 0x600n;
 function initialMap({ layout }: Platform): Range[] {
   const range = (start: number, end: number, type: number): Range => ({ start, end, type, internal: type !== MemoryType.conventional });
   return [
-    // No allocation may be mistaken for a null pointer.
+    // The first page is reserved, so that no allocation can be mistaken for a null pointer.
     range(0, PAGE_SIZE, MemoryType.bootData),
     range(PAGE_SIZE, BIOS_AREA.start, MemoryType.conventional),
     range(BIOS_AREA.start, BIOS_AREA.end, MemoryType.reserved),
@@ -49,7 +49,7 @@ function initialMap({ layout }: Platform): Range[] {
   ];
 }
 
-/** `build` must give as many bytes for any address. */
+/** Allocates pages and writes what `build` makes for their address. `build` must return the same number of bytes for any address. */
 function place({ pages, memory }: Firmware, type: number, build: (address: number) => Uint8Array, size = build(0).length): number {
   const address = pages.allocate(type, size, { internal: true });
   memory.write(address, build(address));
@@ -74,7 +74,7 @@ function placeTables(fw: Firmware, platform: Platform): void {
   const acpi = place(fw, MemoryType.acpiReclaim, (address) => buildAcpi(address, platform));
   const smbios = place(fw, MemoryType.reserved, (address) => buildSmbios(address, platform));
 
-  // These answer their common cases without an exit.
+  // These services have routines in the guest that handle their common cases without an exit.
   const shortcuts = new Map([[fw.entry(stall), fw.routine("stall")], [fw.entry(allocatePool), fw.routine("allocatePool")], [fw.entry(freePool), fw.routine("freePool")]]);
   const bootServices = fw.entries(BOOT_SERVICES).map((entry) => shortcuts.get(entry) ?? entry);
   memory.write(data + Data.runtimeServices, serviceTable("RUNTSERV", fw.entries(RUNTIME_SERVICES)));

@@ -1,4 +1,5 @@
-// Every service has a number, which its thunk carries. Saved guests hold thunks, so add only at the ends.
+// Every service has a number, which its thunk carries. Snapshots contain the thunks, so the numbers must not change. Add a service only at
+// the end of its table, and a table only at the end of the list.
 
 import { runBootManager } from "./boot-manager.ts";
 import type { Service, ServiceNumbers, ServiceTable } from "./firmware.ts";
@@ -19,7 +20,7 @@ import { readImageFile } from "./services/image-file.ts";
 import { RUNTIME_SERVICES } from "./services/runtime-services.ts";
 
 const SLOTS_PER_TABLE = 64;
-/** No structure points to these. */
+/** Services that only the firmware's own code calls. No table or protocol points to them. */
 const INTERNAL: ServiceTable = { notify, reportException, runBootManager, readImageFile };
 
 const TABLES: readonly ServiceTable[] = [
@@ -30,7 +31,7 @@ const TABLES: readonly ServiceTable[] = [
 export interface NumberedService {
   readonly name: string;
   readonly run: Service;
-  /** It outlasts ExitBootServices. */
+  /** Whether the service can still be called after ExitBootServices. */
   readonly runtime: boolean;
 }
 

@@ -8,7 +8,7 @@ import type { GuestMemory } from "../../memory/guest-memory.ts";
 import { encodePointers, pointer } from "./address-space.ts";
 import { fail } from "./status.ts";
 
-/** 2.7. */
+/** The tables have revision 2.7 of the specification. */
 const REVISION = (2 << 16) | 70;
 
 export const TableHeader = struct("table header", { signature: ascii(8), revision: u32, size: u32, crc: u32, padding: reserved(4) });
@@ -44,7 +44,7 @@ export function serviceTable(signature: "BOOTSERV" | "RUNTSERV", functions: read
   return withCrc(concatBytes([TableHeader.encode({ signature, revision: REVISION, size }), encodePointers(functions)]));
 }
 
-/** Leaves the other fields as they are, since loaders may have put their own there. */
+/** Changes some fields of the system table. The others are left alone, because loaders may have replaced them. */
 export function updateSystemTable(memory: GuestMemory, data: number, fields: Parameters<typeof SystemTable.encode>[0]): void {
   const table = memory.readBytes(data, SystemTable.size);
   SystemTable.write(table, { ...fields, header: { signature: "IBI SYST", revision: REVISION, size: SystemTable.size } });

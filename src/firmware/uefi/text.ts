@@ -1,6 +1,6 @@
 // UEFI's strings: UCS-2, little-endian, ended by NUL.
 
-/** With the NUL. */
+/** Encodes a string with its terminating NUL. */
 export function encodeUcs2(text: string): Uint8Array {
   const bytes = new Uint8Array(text.length * 2 + 2);
   for (let index = 0; index < text.length; index++) {
@@ -10,7 +10,7 @@ export function encodeUcs2(text: string): Uint8Array {
   return bytes;
 }
 
-/** Up to the first NUL, or else to the end. */
+/** Decodes up to the first NUL, or to the end if there is none. */
 export function decodeUcs2(bytes: Uint8Array): string {
   let text = "";
   for (let at = 0; at + 1 < bytes.length; at += 2) {

@@ -23,7 +23,7 @@ const log = logger("uefi");
 export class Uefi {
   readonly #host: FirmwareHost;
   #firmware: Firmware | undefined;
-  /** By service, for this boot or since it was restored. */
+  /** How often each service has been called, since the boot or the restore. */
   readonly #calls = new Map<string, number>();
   #timersFlag: boolean | undefined;
 
@@ -88,7 +88,10 @@ export class Uefi {
     }
   }
 
-  /** The timer's interrupt comes to the VMM only while the flag says that some timer is set. */
+  /**
+   * Signals the timers that are due, and updates the guest's flag. The timer's interrupt exits to the VMM only while that flag says that a
+   * timer is set.
+   */
   #serveTimers({ events, globals, memory }: Firmware): void {
     if (globals.exited) return;
     const set = events.expire(() => this.#host.now()) < Infinity;

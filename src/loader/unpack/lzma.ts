@@ -12,7 +12,7 @@ const IS_LONG_REPEAT = IS_REPEAT_2 + 12;
 const DISTANCE_SLOT = IS_LONG_REPEAT + 12 * 16;
 const DISTANCE_BITS = DISTANCE_SLOT + 4 * 64;
 const DISTANCE_ALIGN = DISTANCE_BITS + 128;
-/** Two choices, a short and a medium tree for each position, and the long tree. */
+/** A length model has two choice bits, a short and a medium tree for each position, and one long tree. */
 const LENGTH_MODEL_SIZE = 2 + 2 * 16 * 8 + 256;
 const MATCH_LENGTH = DISTANCE_ALIGN + 16;
 const REPEAT_LENGTH = MATCH_LENGTH + LENGTH_MODEL_SIZE;
@@ -34,7 +34,7 @@ export class LzmaDecoder {
   readonly #input: Uint8Array;
   readonly #output: Uint8Array;
   readonly #probabilities = new Uint16Array(LITERAL + (LITERAL_MODEL_SIZE << MAX_LITERAL_BITS));
-  /** The range, the code and the input's position. In a typed array the first two are never boxed. */
+  /** The range coder's range, code and input position. They are in a typed array so that the engine never boxes them as heap numbers. */
   readonly #coder = new Int32Array(3);
   readonly #distances = new Int32Array(4);
   #state = 0;
@@ -103,7 +103,7 @@ export class LzmaDecoder {
     this.#state = state;
   }
 
-  /** Makes `distance` the latest, in place of the one at `index`. */
+  /** Moves `distance` to the front of the recent distances, and drops the one at `index`. */
   #promote(index: number, distance: number): void {
     const distances = this.#distances;
     for (; index > 0; index--) distances[index] = distances[index - 1]!;
@@ -123,7 +123,7 @@ export class LzmaDecoder {
     return 18 + this.#tree(model + 258, 8);
   }
 
-  /** One less than how far back the match starts. */
+  /** Decodes a match's distance, which is one less than how far back the match starts. */
   #distance(length: number): number {
     const slot = this.#tree(DISTANCE_SLOT + Math.min(length - 2, 3) * 64, 6);
     if (slot < 4) return slot;
@@ -170,7 +170,7 @@ export class LzmaDecoder {
     coder[1] = (coder[1]! << 8) | this.#input[coder[2]!++]!;
   }
 
-  /** Bits that are as likely to be 0 as 1. */
+  /** Decodes bits that are equally likely to be 0 or 1, and so have no model. */
   #direct(bits: number): number {
     const coder = this.#coder;
     let value = 0;
@@ -184,7 +184,7 @@ export class LzmaDecoder {
     return value;
   }
 
-  /** Without a branch, because compressed bits are by nature unpredictable. */
+  /** Decodes one bit without a branch, because a processor cannot predict compressed bits. */
   #bit(index: number): number {
     this.#normalize();
     const coder = this.#coder;

@@ -26,7 +26,10 @@ function squares(wanted: (cell: number) => boolean): string {
   return Array.from({ length: COLUMNS * ROWS }, (_, cell) => (wanted(cell) ? square(cell) : "")).join("");
 }
 
-/** Each square has the colour of the topmost level that holds any of it, and is brighter the more that is. */
+/**
+ * Draws a disk as squares. Each square has the colour of the topmost level that holds any of its data, and is brighter the more data that
+ * level holds.
+ */
 export function BlockMap({ vm, drive: { lun, size, levels } }: { vm: Machine; drive: DriveStatus }): VNode {
   const read = async (): Promise<number[][]> =>
     (await vm.disks.coverage(lun, COLUMNS * ROWS)).map((cells) => cells.map((share) => Math.ceil(share * SHADES)));

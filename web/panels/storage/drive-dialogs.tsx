@@ -10,7 +10,10 @@ import { session } from "../../session.ts";
 import { CheckField, type Fields, FormDialog, TextField } from "./form-dialog.tsx";
 
 const SYNC_TIMEOUT_MS = 20_000;
-/** A download is put together first, in space that the browser limits. A picked file is written directly. */
+/**
+ * A larger export goes to a file that the user picks, if the browser allows that. A download must first be assembled in space that the
+ * browser limits, whereas a picked file is written directly.
+ */
 const LARGE_EXPORT = 2 ** 31;
 
 const FORMATS: Record<OutputFormat, string> = { qcow2: "qcow2", vhdx: "VHDX, dynamic", vhd: "VHD, fixed", raw: "Raw" };
@@ -20,7 +23,7 @@ export interface DriveProps {
   drive: DriveStatus;
 }
 
-/** Has a built guest write out what it holds in memory. Any other guest is left to its user. */
+/** Asks a built guest to write out its cache. Other guests have no agent to ask, so their users must do it. */
 export async function syncGuest(vm: Machine): Promise<void> {
   if (vm.state === "running") await vm.exec("sync", { signal: AbortSignal.timeout(SYNC_TIMEOUT_MS) }).catch(() => undefined);
 }
@@ -37,7 +40,7 @@ function ImageFields({ placeholder }: { placeholder: string }): VNode {
   );
 }
 
-/** The disks that `ImageFields` describe. What is typed may name one of the files. */
+/** The disks that the user has chosen in `ImageFields`. The typed text may name one of the chosen files. */
 async function chosenDisks(field: Fields, data: FormData): Promise<DiskInput[]> {
   const files = data.getAll("files").filter((file) => file instanceof File && file.name !== "") as File[];
   const layer = field("layer") && `diff:${field("layer")}:`;

@@ -10,7 +10,7 @@ export type Fields = (name: string) => string;
 interface FormDialogProps {
   title: string;
   action: string;
-  /** The dialog stays open, with the cause, if it rejects. */
+  /** If this rejects, the dialog stays open and shows the error. */
   onSubmit(field: Fields, data: FormData): Promise<unknown>;
   onClose?: () => void;
   children: ComponentChildren;

@@ -12,7 +12,7 @@ import { FormDialog } from "./form-dialog.tsx";
 
 const INTERVAL_MS = 2000;
 
-/** Runs `run`, once the user has read what it costs. */
+/** Tells the user what an action will cost, and calls `run` if they confirm it. */
 function confirm(title: string, action: string, cost: string, run: () => Promise<unknown>): void {
   const onSubmit = async (): Promise<void> => {
     closeDialog();
@@ -28,7 +28,8 @@ function confirm(title: string, action: string, cost: string, run: () => Promise
 async function restart(vm: Machine, keep: string | undefined, whileStopped?: () => Promise<void>): Promise<void> {
   const options = session.options.value;
   await syncGuest(vm);
-  // A machine that has lost writes stops all the same, and its layer may be what fills the quota.
+  // Stopping rejects if the machine has lost writes, but the machine does stop. The restart goes on, because its layer may be what fills
+  // the quota.
   await session.attempt(() => vm.stop());
   await session.attempt(() => whileStopped?.());
   await session.start({ ...options, keep });
@@ -51,7 +52,7 @@ export function KeepSwitch({ vm }: { vm: Machine }): VNode {
       ? "The machine restarts with a fresh root disk. What was kept stays in this browser until you delete it."
       : "The machine restarts, and its root disk is kept in this browser from then on. What you have changed so far is lost.";
     confirm(keep ? "Stop keeping changes" : "Keep changes", "Restart", cost, async () => {
-      // It asks the browser not to clear the layers when it is short of space.
+      // This asks the browser not to delete the layers when it runs short of space.
       if (!keep) void navigator.storage.persist?.();
       await restart(vm, keep ? undefined : guest === "default" ? ROOT_LAYER : `${guest} root`);
       if (guest === "default") setKeepsRoot(!keep);

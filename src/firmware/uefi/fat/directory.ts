@@ -14,13 +14,16 @@ export interface Entry {
   readonly shortName: Uint8Array;
   readonly cases: number;
   readonly attributes: number;
-  /** The first. It is 0 for an empty file, and for the root. */
+  /** The file's first cluster. It is 0 for an empty file, and for the root. */
   readonly cluster: number;
   readonly size: number;
-  /** In FAT's own form. */
+  /** The times are in FAT's own format. */
   readonly created: number;
   readonly modified: number;
-  /** The cluster of the directory that lists it, and its slots there. The last is the short entry. */
+  /**
+   * The first cluster of the directory that lists this entry. The entry's slots in that directory follow, and the last slot is the short
+   * entry.
+   */
   readonly parent: number;
   readonly firstSlot: number;
   readonly slot: number;
@@ -30,7 +33,7 @@ export function isDirectory({ attributes }: Pick<Entry, "attributes">): boolean 
   return (attributes & Attribute.directory) !== 0;
 }
 
-/** Includes the label and the dots. A long name that is damaged gives way to the short one. */
+/** Lists a directory's entries, including the volume label, "." and "..". If a long name is damaged, the short name is used. */
 export function parseDirectory(bytes: Uint8Array, parent: number, wideClusters: boolean): Entry[] {
   const entries: Entry[] = [];
   let long: { parts: Uint8Array[]; order: number; checksum: number; firstSlot: number } | undefined;
@@ -60,7 +63,7 @@ export function encodeShortEntry({ shortName, cluster, ...fields }: EntryFields)
   return ShortEntry.encode({ ...fields, name: shortName, clusterHigh: cluster >>> 16, clusterLow: cluster, accessedDate: fields.modified >>> 16 });
 }
 
-/** The slots of a file, with a long name if the short one does not spell it. */
+/** Encodes the directory slots of a file. They include a long name if the short name differs from the file's name. */
 export function encodeEntry(name: string, fields: EntryFields): Uint8Array {
   const count = decodeShortName(fields.shortName, fields.cases) === name ? 0 : Math.ceil((name.length * 2) / PART_SIZE);
   const text = new Uint8Array(count * PART_SIZE).fill(0xff);
@@ -74,7 +77,7 @@ export function encodeEntry(name: string, fields: EntryFields): Uint8Array {
   return concatBytes([...parts.reverse(), encodeShortEntry(fields)]);
 }
 
-/** The first of `count` free slots in a row. They may run past the end of the bytes. */
+/** Returns the first of `count` consecutive free slots. The slots may extend past the end of `bytes`. */
 export function findFreeSlots(bytes: Uint8Array, count: number): number {
   let first = 0;
   for (let slot = 0; slot < first + count && (bytes[slot * SLOT_SIZE] ?? 0) !== 0; slot++) if (bytes[slot * SLOT_SIZE] !== DELETED) first = slot + 1;

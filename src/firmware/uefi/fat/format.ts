@@ -17,7 +17,7 @@ export const BootSector = struct("FAT boot sector", {
   heads: u16,
   hiddenSectors: u32,
   sectorCount: u32,
-  // The rest is FAT32's alone.
+  // Only FAT32 has the fields from here on.
   tableSectors: u32,
   flags: u16,
   version: u16,

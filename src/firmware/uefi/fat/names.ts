@@ -6,7 +6,7 @@ const [BASE_LENGTH, EXTENSION_LENGTH] = [8, 3];
 const [LOWER_BASE, LOWER_EXTENSION] = [0x08, 0x10];
 export const MAX_NAME_LENGTH = 255;
 
-/** Upper case, one unit for one. */
+/** Converts a name to upper case without changing its length. */
 export function foldCase(name: string): string {
   return name.replace(/[^]/g, (unit) => (unit.toUpperCase().length === 1 ? unit.toUpperCase() : unit));
 }
@@ -32,7 +32,7 @@ export function encodeShortName(base: string, extension = ""): Uint8Array {
   return Uint8Array.from(base.padEnd(BASE_LENGTH) + extension.padEnd(EXTENSION_LENGTH), (character) => character.charCodeAt(0));
 }
 
-/** `taken` holds the directory's names, folded. */
+/** `taken` holds the names that the directory already has, after `foldCase`. */
 export function makeShortName(name: string, taken: ReadonlySet<string>): Uint8Array {
   const folded = foldCase(name);
   const dot = folded.lastIndexOf(".");

@@ -8,14 +8,14 @@ import { FIRST_CLUSTER, INFO_SIGNATURE, InfoSector } from "./format.ts";
 
 export interface TableGeometry {
   readonly bits: 12 | 16 | 32;
-  /** The offsets of the copies that are kept up. The first is the one that is read. */
+  /** The offsets of the table's copies. All of them are written, and the first is read. */
   readonly copies: readonly number[];
   readonly size: number;
   readonly clusterCount: number;
   readonly infoOffset: number | undefined;
 }
 
-/** All of a FAT12 table fits in one, so no entry spans two. */
+/** A whole FAT12 table fits in one page, so no entry spans two pages. */
 const TABLE_PAGE_SIZE = 32 * KiB;
 const MAX_CACHED_PAGES = 16;
 const SECTOR_SIZE = 512;
@@ -23,7 +23,7 @@ const SECTOR_SIZE = 512;
 export class AllocationTable {
   readonly #medium: Medium;
   readonly #geometry: TableGeometry;
-  /** Values from 7 below this one on end a chain. */
+  /** The largest value of an entry. It ends a chain, as do the seven values below it. */
   readonly #end: number;
   readonly #pages = new Map<number, Uint8Array>();
   /** By page, the bytes that have changed and are not yet written. */
@@ -36,20 +36,20 @@ export class AllocationTable {
     this.#end = 2 ** Math.min(geometry.bits, 28) - 1;
   }
 
-  /** Up to `limit` clusters, which also ends a chain that runs in a circle. */
+  /** Returns up to `limit` clusters of a chain. The limit also stops a damaged chain that loops. */
   async chain(first: number, limit: number): Promise<number[]> {
     const clusters: number[] = [];
     let marked = 0;
     for (let cluster = first; first !== 0 && cluster < this.#end - 7 && clusters.length < limit; cluster = await this.#get(cluster)) {
       if (cluster < FIRST_CLUSTER || cluster >= FIRST_CLUSTER + this.#geometry.clusterCount || cluster === marked) fail("VOLUME_CORRUPTED", "a chain of clusters is broken");
-      // Brent's way to notice a circle: remember the cluster at each power of two.
+      // Brent's algorithm detects a loop by remembering the cluster at each power of two.
       const length = clusters.push(cluster);
       if ((length & (length - 1)) === 0) marked = cluster;
     }
     return clusters;
   }
 
-  /** Finds free clusters, and leaves them free. */
+  /** Finds free clusters without allocating them. */
   async findFree(count: number): Promise<number[]> {
     const found: number[] = [];
     if (count <= this.#geometry.clusterCount) await this.#scan(this.#nextFree, (cluster) => found.push(cluster) < count);

@@ -1,5 +1,5 @@
-// A FAT12, FAT16 or FAT32 volume. Every change is written at once, in an order that loses no other file if it is
-// cut short. What it caches is of no use once anything else has written to the medium, or after a failed write.
+// A FAT12, FAT16 or FAT32 volume. Every change is written at once, in an order that loses no other file if the writing is interrupted. The
+// volume caches what it reads, so it must be discarded after a failed write, or after anything else has written to the medium.
 
 import { alignUp, MiB } from "../../../base/size.ts";
 import { concatBytes } from "../../../base/wire.ts";
@@ -20,7 +20,7 @@ const [FAT12_CLUSTERS, SINGLE_TABLE] = [4085, 0x80];
 interface Geometry extends TableGeometry {
   readonly clusterSize: number;
   readonly dataOffset: number;
-  /** FAT32 has a cluster for its root. The others have a fixed place. */
+  /** FAT32 keeps its root directory in clusters. FAT12 and FAT16 keep it at a fixed place. */
   readonly rootCluster: number;
   readonly rootSize: number;
 }
@@ -65,11 +65,11 @@ export class FatVolume {
   readonly medium: Medium;
   readonly #geometry: Geometry;
   readonly #table: AllocationTable;
-  /** Both by the first cluster. */
+  /** Both caches are keyed by the first cluster. */
   readonly #chains = new Map<number, number[]>();
   readonly #listings = new Map<number, Entry[]>();
 
-  /** Undefined if the medium holds no such volume. */
+  /** Returns undefined if the medium holds no FAT volume. */
   static async open(medium: Medium): Promise<FatVolume | undefined> {
     const geometry = medium.size >= BootSector.size ? readGeometry(await medium.read(0, BootSector.size), medium.size) : undefined;
     return geometry && new FatVolume(medium, geometry);
@@ -98,12 +98,12 @@ export class FatVolume {
     return entry ? String.fromCharCode(...entry.shortName).trimEnd() : "";
   }
 
-  /** Any directory but the root starts with the two dots. */
+  /** Every directory except the root starts with the entries "." and "..". */
   async list(directory: Entry): Promise<Entry[]> {
     return (await this.#entries(directory.cluster)).filter(({ attributes }) => !(attributes & Attribute.label));
   }
 
-  /** The path has no dots in it. Either name of a file will do, in any case. */
+  /** `path` must not contain "." or "..". Each part matches a file's long or short name, ignoring case. */
   async find(path: readonly string[]): Promise<Entry | undefined> {
     let entry: Entry | undefined = ROOT;
     for (const name of path) {
@@ -115,12 +115,12 @@ export class FatVolume {
     return entry;
   }
 
-  /** Gives fewer bytes at the end of the file. */
+  /** Returns fewer than `length` bytes if the file ends first. */
   async read(file: Entry, position: number, length: number): Promise<Uint8Array> {
     return this.#readRuns(await this.#runs(file.cluster, position, Math.max(0, Math.min(length, file.size - position))));
   }
 
-  /** A gap before `position` becomes zeros. Returns the entry as it now is. */
+  /** Fills any gap before `position` with zeros. Returns the updated entry. */
   async write(file: Entry, position: number, bytes: Uint8Array, modified: number): Promise<Entry> {
     const size = Math.max(file.size, position + bytes.length);
     if (size > MAX_FILE_SIZE) fail("VOLUME_FULL", "a file is limited to 4 GiB");

@@ -37,10 +37,10 @@ const PARTITION_TYPES = { "el-torito": 0, mbr: 1, gpt: 2 };
 const [BLOCK_IO_REVISION, REVISION_1, PARTITION_INFO_REVISION] = [0x2_001f, 0x1_0000, 0x1000];
 /** Offsets from a device's address. */
 const Place = { blockIo: 0, diskIo: 48, fileSystem: 72, media: 88, partitionInfo: 88 + Media.size, path: 88 + Media.size + PartitionInfo.size };
-/** Hyper-V's firmware names a VMBus channel so. */
+/** Hyper-V's firmware uses this node for VMBus in a device path. */
 const VMBUS_NODE = { kind: Node.acpiExpanded, data: concatBytes([new Uint8Array(12), new TextEncoder().encode("VMBus\0\0\0")]) };
 const VMBUS_CHANNEL = "9b17e5a2-0891-42dd-b653-80b5c22809ba";
-/** Bytes that move in one exit, so that a pause need not wait for a long transfer. */
+/** One exit transfers at most this many bytes, so that a pause need not wait for a long transfer. */
 const TRANSFER_SIZE = 4 * MiB;
 export const MAX_BLOCK_DEVICES = 512;
 

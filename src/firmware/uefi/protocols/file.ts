@@ -27,7 +27,7 @@ export const MAX_OPEN_FILES = 1024;
 export const MAX_PATH_LENGTH = 1024;
 export const MAX_PATH_DEPTH = 32;
 const MAX_CACHED_VOLUMES = 4;
-/** Bytes that are read in one exit, so that a pause need not wait for a whole initrd. */
+/** One exit reads at most this many bytes, so that a pause need not wait for a whole initrd. */
 const READ_SIZE = 4 * MiB;
 
 type File = Saved<OpenFile>;
@@ -50,7 +50,7 @@ async function volumeOf(fw: Firmware, address: number): Promise<FatVolume> {
   return volume;
 }
 
-/** A service of an open file. */
+/** Makes a service that acts on the open file in the call's first argument. */
 function method(run: (fw: Firmware, call: Call, opened: Opened) => Outcome | Promise<Outcome>): Service {
   return async (fw, call) => {
     const file = fileOf(fw, call);
@@ -112,7 +112,7 @@ const open = method(async (fw, call, { file, volume, entry }) => {
   addFile(fw, result, { device: file.device, path, writable });
 });
 
-/** It never fails. What was written is flushed if that can be done. */
+/** Close never fails. It flushes what was written if it can. */
 const close: Service = async (fw, call) => {
   const { address, device, writable } = fileOf(fw, call);
   fw.files.delete(address);
@@ -145,7 +145,7 @@ function describe(volume: FatVolume, entry: Entry): Uint8Array {
   return concatBytes([FileInfo.encode({ ...sizes, created, accessed: modified, modified, attributes: entry.attributes & VALID_ATTRIBUTES }), name]);
 }
 
-/** A directory's position is the slot to go on from, so that files may come and go meanwhile. */
+/** A directory's position is the number of the next slot to read, so files may be added and removed during a listing. */
 async function readDirectory(fw: Firmware, call: Call, { file, volume, entry }: Opened): Promise<void> {
   const next = (await volume.list(entry)).find(({ slot }) => slot >= file.position);
   fillBuffer(fw, call.required(1), call.pointer(2), next ? describe(volume, next) : new Uint8Array());
@@ -219,12 +219,12 @@ const setInfo = method(async (fw, call, opened) => {
   if (call.size(2) < FileInfo.size + 2) fail("BAD_BUFFER_SIZE", "the information is cut short");
   const info = call.required(3);
   const { fileSize, attributes, created, modified } = FileInfo.read(fw.space.read(info, FileInfo.size));
-  // The name goes on to its terminator: systemd-boot puts in a longer one, and passes the old size.
+  // The name is read up to its terminator, whatever the stated size. systemd-boot writes a longer name and passes the old size.
   const name = fw.space.string(info + FileInfo.size);
   if (volume.medium.readOnly) fail("WRITE_PROTECTED", "the volume is read-only");
   if (attributes > VALID_ATTRIBUTES || attributes & ~VALID_ATTRIBUTES) fail("INVALID_PARAMETER", "there is no such attribute");
   if (entry === ROOT || isDirectory({ attributes }) !== isDirectory(entry)) fail("ACCESS_DENIED", "neither the root nor the kind of a file can change");
-  // A time of zeros leaves the file's own.
+  // A time that is all zeros leaves the file's time unchanged.
   const time = (value: Time, own: number): number => (value.year === 0 ? own : toFatTime(fromTime(value) ?? fail("INVALID_PARAMETER", "there is no such time")));
   const changes = { attributes, created: time(created, entry.created), modified: time(modified, entry.modified) };
   const [resizes, moves] = [!isDirectory(entry) && fileSize !== entry.size, name !== entry.name];

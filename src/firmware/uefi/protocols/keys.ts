@@ -1,12 +1,12 @@
 // Turns what a terminal sends into EFI's keys.
 
 export interface Key {
-  /** Zero for a key that has a character. */
+  /** The scan code. It is zero for a key that has a character. */
   readonly scan: number;
   readonly character: number;
-  /** It is a letter with Ctrl, and `character` is its control code. */
+  /** Whether the key is a letter with Ctrl. If so, `character` is its control code. */
   readonly control: boolean;
-  /** How many bytes it took. */
+  /** How many bytes of input the key took. */
   readonly length: number;
 }
 
@@ -14,12 +14,12 @@ export const LONGEST_KEY = 8;
 const Scan = { up: 1, down: 2, right: 3, left: 4, home: 5, end: 6, insert: 7, delete: 8, pageUp: 9, pageDown: 10, f1: 11, escape: 0x17 };
 const [BACKSPACE, TAB, LINE_FEED, RETURN, ESCAPE, DELETE] = [8, 9, 10, 13, 0x1b, 0x7f];
 
-/** By the letter that ends the sequence. */
+/** The scan codes of escape sequences that end in a letter. */
 const LETTERS: Readonly<Record<string, number>> = {
   A: Scan.up, B: Scan.down, C: Scan.right, D: Scan.left, H: Scan.home, F: Scan.end,
   P: Scan.f1, Q: Scan.f1 + 1, R: Scan.f1 + 2, S: Scan.f1 + 3,
 };
-/** By the number before a tilde. */
+/** The scan codes of escape sequences that end in a number and a tilde. */
 const NUMBERS: Readonly<Record<string, number>> = {
   1: Scan.home, 2: Scan.insert, 3: Scan.delete, 4: Scan.end, 5: Scan.pageUp, 6: Scan.pageDown, 7: Scan.home, 8: Scan.end,
   ...Object.fromEntries([11, 12, 13, 14, 15, 17, 18, 19, 20, 21, 23, 24].map((number, index) => [number, Scan.f1 + index])),
@@ -37,8 +37,8 @@ function decodeEscape(bytes: Uint8Array, final: boolean): Key | undefined {
 }
 
 /**
- * The first key of `bytes`, or undefined if more may be on its way. `final` says that no more is. What means nothing
- * gives a key with neither a scan code nor a character.
+ * Decodes the first key in `bytes`. Returns undefined if the rest of the key may still arrive, unless `final` says that it will not. Bytes
+ * that mean nothing give a key with neither a scan code nor a character.
  */
 export function decodeKey(bytes: Uint8Array, final: boolean): Key | undefined {
   const first = bytes[0]!;

@@ -21,7 +21,7 @@ function orZero(compute: (fw: Firmware, call: Call) => number): Service {
   };
 }
 
-/** Null is the empty path. */
+/** Reads a device path. A null pointer gives the empty path. */
 function pathAt({ space }: Firmware, address: number): PathNode[] {
   return address ? space.path(address) : [];
 }

@@ -9,7 +9,7 @@ import { fail } from "../status.ts";
 
 const authenticate: Service = async (fw, call) => {
   const [path, buffer] = [call.pointer(1), call.pointer(2)];
-  // Without a buffer, the question is whether drivers may start on the device.
+  // A call without a buffer asks whether drivers may start on the device, which is always allowed.
   if (!buffer) return;
   const file = fw.space.read(buffer, call.size(3));
   parsePe(file);
@@ -17,7 +17,7 @@ const authenticate: Service = async (fw, call) => {
   if (!allowed) fail("ACCESS_DENIED", `Secure Boot refused it: ${reason}`);
 };
 
-/** The older protocol is not asked. Loaders that replace the policy expect to find it. */
+/** The firmware never calls the older protocol. It is installed because loaders that replace the policy expect to find it. */
 export const SECURITY: ServiceTable = { FileAuthenticationState: succeed, FileAuthentication: authenticate };
 
 export function installSecurity(fw: Firmware): void {

@@ -22,7 +22,7 @@ const write: Service = async (fw, call) => {
   return count === WRITE_SIZE ? fw.afterNotifications(1) : Status.SUCCESS;
 };
 
-/** What has not arrived yet is not waited for. */
+/** Read returns the bytes that have already arrived, and does not wait for the rest. */
 const read: Service = async (fw, call) => {
   const wanted = fw.space.size(call.required(1));
   const bytes = fw.host.serial.peek(wanted);

@@ -14,7 +14,7 @@ const CONTROL_TO_LETTER = 0x60;
 /** How long the rest of an escape sequence may take. */
 const ESCAPE_WAIT_MS = 50;
 export const MAX_KEY_NOTIFICATIONS = 64;
-/** Of bytes that mean nothing, dropped in one call. */
+/** One call drops at most this many bytes of meaningless input. */
 const MAX_SKIPPED = 64;
 
 /** The key that a read would give. */
@@ -65,5 +65,5 @@ const unregisterKeyNotify: Service = ({ keyNotifications }, call) => {
 
 export const TEXT_INPUT: ServiceTable = { Reset: succeed, ReadKeyStroke: (fw, call) => readKey(fw, call, false) };
 export const TEXT_INPUT_EX: ServiceTable = { Reset: succeed, ReadKeyStrokeEx: (fw, call) => readKey(fw, call, true) };
-/** The functions that come after the event. */
+/** The functions that follow the event in the extended protocol's structure. */
 export const TEXT_INPUT_EX_STATE: ServiceTable = { SetState: succeed, RegisterKeyNotify: registerKeyNotify, UnregisterKeyNotify: unregisterKeyNotify };

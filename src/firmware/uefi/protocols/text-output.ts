@@ -9,7 +9,7 @@ import { fail } from "../status.ts";
 const Mode = struct("text mode", { count: u32, mode: u32, attribute: u32, column: u32, row: u32, cursorVisible: u32 });
 type Mode = ValueOf<typeof Mode>;
 
-/** The one size that every firmware has. A serial line does not tell the terminal's own. */
+/** Every firmware supports this size. It is the only one offered, because a serial line does not report the terminal's real size. */
 const [COLUMNS, ROWS] = [80, 25];
 /** Light grey on black, which is shown in the terminal's own colours. */
 const PLAIN = 0x07;
@@ -27,7 +27,7 @@ function colours(attribute: number): string {
   return `\x1b[0;${(attribute & BRIGHT ? 90 : 30) + ANSI_COLOURS[attribute & 7]!}${background}m`;
 }
 
-/** `change` edits the mode, and gives what makes the terminal follow. */
+/** `change` edits the mode, and returns the text that makes the terminal match it. */
 function update({ space, globals, host }: Firmware, change: (mode: Mode) => string): Promise<void> {
   const mode = space.get(globals.textMode, Mode);
   const text = change(mode);
@@ -67,13 +67,13 @@ function checkMode(mode: number): void {
   if (mode !== 0) fail("UNSUPPORTED", `there is no text mode ${mode}`);
 }
 
-/** The firmware's own words, on a line of their own. */
+/** Prints a message from the firmware on a line of its own. */
 export function printLine(fw: Firmware, line: string): Promise<void> {
   const indent = /^ */.exec(line)![0];
   return update(fw, (mode) => setColours(mode, PLAIN) + advance(mode, `${mode.column > 0 ? "\r\n" : ""}${indent}${oneLine(line)}\r\n`));
 }
 
-/** An operating system expects a cursor and plain text, whatever its loader left. */
+/** Shows the cursor and resets the colours, as an operating system expects whatever its loader did. */
 export function restoreTerminal(fw: Firmware): Promise<void> {
   return update(fw, (mode) => setColours(mode, PLAIN) + setCursor(mode, true));
 }

@@ -10,7 +10,7 @@ import { fail, isError, Status } from "../status.ts";
 
 const DriverBinding = struct("driver binding", { supported: pointer, start: pointer, stop: pointer, version: u32 });
 
-/** The newest version first. */
+/** Lists the driver bindings, with the highest version first. */
 function bindings({ handles, space }: Firmware): Installed[] {
   const versions = handles.withProtocol(Protocol.driverBinding).map((installed) => ({ installed, ...space.get(installed.address, DriverBinding) }));
   return versions.sort((a, b) => b.version - a.version).map(({ installed }) => installed);

@@ -9,7 +9,7 @@ import { nextKey } from "../protocols/text-input.ts";
 import { fail, Status } from "../status.ts";
 
 const { timer, runtime, notifyWait, notifySignal } = EventType;
-/** Two types stand for membership of a group. */
+/** These two event types are shorthand for membership of an event group. */
 const GROUPS_BY_TYPE: Readonly<Record<number, string>> = { 0x201: EventGroup.exitBootServices, 0x6000_0202: EventGroup.virtualAddressChange };
 const Delay = { cancel: 0, periodic: 1, relative: 2 };
 const TIMER_UNITS_PER_MS = 10_000;
@@ -43,7 +43,7 @@ export const setTimer: Service = ({ events, host }, call) => {
   event.deadline = delay === Delay.cancel ? undefined : host.now() + ms;
 };
 
-/** Whether the event is signaled, which it then no longer is. If not, its own check becomes due. */
+/** Returns whether the event is signaled, and clears the signal. If it is not signaled, its wait notification is queued. */
 function poll(fw: Firmware, event: Event): boolean {
   if (event.type & notifySignal) fail("INVALID_PARAMETER", "an event that notifies on signal cannot be waited for");
   if (event.signaled || (event.key && nextKey(fw))) {
@@ -75,7 +75,7 @@ export const waitForEvent: Service = async (fw, call) => {
   return fw.afterNotifications(1);
 };
 
-/** Short stalls never come here: see code.ts. */
+/** The guest's side of the firmware handles short stalls without calling this. See code.ts. */
 export const stall: Service = async (fw, call) => {
   if (call.step === 0) call.setLocal(0, Math.min(Math.ceil(fw.host.now() + call.size(0) / 1000) + 1, Number.MAX_SAFE_INTEGER));
   await fw.idle(Math.min(call.local(0) - fw.host.now(), TICK_MS));
@@ -94,7 +94,7 @@ export const restoreTpl: Service = (fw, call) => void setTpl(fw, call);
 
 const Notifying = { result: 0, tpl: 1 };
 
-/** Returns `result`, once the notification functions that are due have run. The frame then belongs to `notify`. */
+/** Returns `result` after running the notification functions that are due. While they run, the frame's exits go to `notify`. */
 export function finishWith({ events }: Firmware, call: Call, result: bigint): bigint | GuestCall {
   const event = events.due();
   if (!event) return result;
@@ -104,7 +104,7 @@ export function finishWith({ events }: Firmware, call: Call, result: bigint): bi
   return callGuest(1, event.notify, event.id, event.context);
 }
 
-/** Does nothing of its own. As after any service, the notification functions that are due then run. */
+/** This service does no work itself. Calling it runs the notification functions that are due, as calling any service does. */
 export const notify: Service = ({ events }, call) => {
   if (call.step === 0) return Status.SUCCESS;
   events.tpl = call.local(Notifying.tpl) & Tpl.high;

@@ -16,7 +16,7 @@ const NAMES: Readonly<Record<number, string>> = {
 const WITH_ERROR_CODE = [8, 10, 11, 12, 13, 14, 17, 21, 29, 30];
 const PAGE_FAULT = 14;
 
-/** (the stack with the vector on top, CR2). The firmware's own interrupt table leads here. */
+/** The firmware's own interrupt table calls this. Its arguments are the address of the stack, which has the vector on top, and CR2. */
 export const reportException: Service = async (fw, call) => {
   const stack = call.pointer(0);
   const vector = fw.space.size(stack);

@@ -18,7 +18,7 @@ const Step = { begin: 0, volumeOpen: 1, fileOpen: 2, atEnd: 3, measured: 4, rewo
 const Local = { root: 0, file: 1, name: 2, buffer: 3, size: 4, status: 5 };
 const END_OF_FILE = -1;
 
-/** The device that offers the file, and whether as a file system or through LoadFile. */
+/** Finds the device that offers the file, and says whether it does so as a file system or through LoadFile. */
 export function findImageSource(fw: Firmware, path: number, bootPolicy: boolean): (Located & { name?: string }) | undefined {
   const nodes = fw.space.path(path);
   const volume = locateDevice(fw, Protocol.fileSystem, nodes);
@@ -28,7 +28,7 @@ export function findImageSource(fw: Firmware, path: number, bootPolicy: boolean)
 }
 
 function callFile({ space }: Firmware, step: number, file: number, method: keyof typeof FILE, ...args: number[]): GuestCall {
-  // The functions follow the revision.
+  // In the protocol's structure, the function pointers come after the revision.
   return callGuest(step, space.pointer(file + (1 + Object.keys(FILE).indexOf(method)) * pointer.size), file, ...args);
 }
 
@@ -38,7 +38,7 @@ function allocateBuffer(fw: Firmware, call: Call): number {
   return buffer;
 }
 
-/** Closes what is open, a step for each, and then returns the status. */
+/** Closes the open files, one in each step, and then returns the status. */
 function finish(fw: Firmware, call: Call, status: bigint): bigint | GuestCall {
   call.setLocalStatus(Local.status, status);
   for (const local of [Local.file, Local.root]) {
@@ -52,7 +52,7 @@ function finish(fw: Firmware, call: Call, status: bigint): bigint | GuestCall {
   return status;
 }
 
-/** (device path, boot policy, a `FetchedFile`). The caller frees the buffer. */
+/** The arguments are a device path, the boot policy and the address of a `FetchedFile`. The caller frees the buffer. */
 export const readImageFile: Service = (fw, call) => {
   const { step, result } = call;
   const [path, bootPolicy] = [call.required(0), call.flag(1)];
@@ -71,7 +71,7 @@ export const readImageFile: Service = (fw, call) => {
   if (step === Step.closing) return finish(fw, call, call.localStatus(Local.status));
   if (step === Step.sized && result === Status.BUFFER_TOO_SMALL) return loadFile(Step.read, allocateBuffer(fw, call));
   if (isError(result)) {
-    // A failed open may have left anything behind.
+    // A failed open may have left any value in its output, so that value must not be closed.
     if (step <= Step.fileOpen) call.setLocal(step === Step.volumeOpen ? Local.root : Local.file, 0);
     return finish(fw, call, result);
   }

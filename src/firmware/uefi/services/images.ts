@@ -44,7 +44,7 @@ const MEMORY_BY_SUBSYSTEM: Readonly<Record<number, { codeType: number; dataType:
   [Subsystem.runtimeDriver]: { codeType: MemoryType.runtimeCode, dataType: MemoryType.runtimeData },
 };
 
-/** `paths` are stored behind it, so that they are freed with it. */
+/** Stores a loaded image protocol. `paths` are stored in the same block, so that they are freed with it. */
 export function storeLoadedImage(fw: Firmware, fields: Parameters<typeof LoadedImage.encode>[0], paths: Uint8Array = new Uint8Array()): number {
   const bytes = new Uint8Array(LoadedImage.size + paths.length);
   LoadedImage.write(bytes, { revision: LOADED_IMAGE_REVISION, systemTable: fw.globals.data, ...fields });
@@ -52,7 +52,7 @@ export function storeLoadedImage(fw: Firmware, fields: Parameters<typeof LoadedI
   return fw.store(bytes);
 }
 
-/** For people: "\EFI\BOOT\BOOTX64.EFI on LUN 0, partition 1". */
+/** Names an image for people to read, as in "\EFI\BOOT\BOOTX64.EFI on LUN 0, partition 1". */
 export function describeImage(fw: Firmware, path: DevicePath): string {
   const source = locateDevice(fw, Protocol.devicePath, path);
   const device = fw.devices.find(({ handle }) => handle === source?.installed.handle);
@@ -86,7 +86,7 @@ function createImage(fw: Firmware, parent: number, path: DevicePath, file: Uint8
   }
 }
 
-/** Also drops what would call into its memory, should it have left any behind. */
+/** Frees an image, and removes anything that it left behind which would call into its memory. */
 function destroyImage(fw: Firmware, { handle, protocol, base, size }: Saved<Image>): void {
   const inside = (address: number): boolean => address >= base && address < base + size;
   fw.images.delete(handle);
@@ -105,10 +105,10 @@ function imageOf({ images }: Firmware, call: Call): Saved<Image> {
 }
 
 const Load = { begin: 0, fetched: 1, judged: 2 };
-/** The first two are a `FetchedFile`. */
+/** The first two locals form a `FetchedFile`. */
 const Local = { buffer: 0, size: 1 };
 
-/** The policy is asked through its protocol, because loaders such as systemd-boot put shim's in its place. */
+/** LoadImage calls the security policy through its protocol, because loaders such as systemd-boot replace it with shim's. */
 export const loadImage: Service = (fw, call) => {
   const [bootPolicy, parent, path, given, result] = [Number(call.flag(0)), call.pointer(1), call.pointer(2), call.pointer(3), call.required(5)];
   if (call.step === Load.begin) {

@@ -9,7 +9,7 @@ import { checkMemoryType, MemoryType } from "../pages.ts";
 import { fail } from "../status.ts";
 
 export const MemoryDescriptor = struct("memory descriptor", { type: u32, padding: reserved(4), start: u64Number, virtualStart: pointer, pages: u64Number, attributes: u64 });
-/** Longer than the structure, as in every firmware, so that no loader comes to rely on their being equal. */
+/** As in other firmware, a descriptor is longer than its structure, so that no loader comes to rely on the two being equal. */
 const DESCRIPTOR_SIZE = 48;
 export const DESCRIPTOR_VERSION = 1;
 export const MEMORY_RUNTIME = 1n << 63n;

@@ -13,14 +13,14 @@ import { fail, Status } from "../status.ts";
 
 export const MAX_REGISTRATIONS = 256;
 export const MAX_OPENINGS = 64;
-/** Of protocols in one call. */
+/** The limit on the number of protocols in one call. */
 const MAX_PAIRS = 64;
 const Search = { all: 0, byRegistration: 1, byProtocol: 2 };
 const HELD = Open.byChild | Open.byDriver | Open.exclusive;
 const OPEN_ATTRIBUTES: readonly number[] = [...Object.values(Open), Open.byDriver | Open.exclusive];
 const OpenInformation = struct("open protocol information", { agent: pointer, controller: pointer, attributes: u32, count: u32 });
 
-/** Undefined if it has none, or one that is damaged. */
+/** Returns a handle's device path, or undefined if it has none or the path is damaged. */
 export function pathOf({ handles, space }: Firmware, handle: number): DevicePath | undefined {
   const address = handles.find(handle, Protocol.devicePath)?.address;
   try {
@@ -33,12 +33,12 @@ export function pathOf({ handles, space }: Firmware, handle: number): DevicePath
 
 export interface Located {
   readonly installed: Installed;
-  /** What the device's own path leaves over, and how many bytes in that starts. */
+  /** The part of the path that follows the device's own path. The next field says at which byte that part starts. */
   readonly rest: DevicePath;
   readonly offset: number;
 }
 
-/** The device with the protocol that is furthest along the path. */
+/** Among the devices with the protocol, finds the one whose path matches the longest start of the given path. */
 export function locateDevice(fw: Firmware, guid: Guid, path: DevicePath): Located | undefined {
   let best: Located | undefined;
   for (const installed of fw.handles.withProtocol(guid)) {
@@ -59,7 +59,7 @@ function pairs(call: Call): [Guid, number][] {
   return found;
 }
 
-/** The interface, if it may be taken away. */
+/** Returns the interface, or fails if it may not be removed. */
 function removable({ handles }: Firmware, handle: number, guid: Guid, address: number): Installed {
   const installed = handles.get(handle, guid, "NOT_FOUND");
   if (installed.address !== address) fail("NOT_FOUND", "the handle has another interface for the protocol");
@@ -161,7 +161,7 @@ export const registerProtocolNotify: Service = (fw, call) => {
   fw.space.setPointer(result, id);
 };
 
-/** Hands `use` the registration's next interface, which counts as seen unless that throws. */
+/** Calls `use` with the registration's next interface. The interface then counts as seen, unless `use` throws. */
 function withUnseen({ handles }: Firmware, key: number, use: (installed: Installed) => void): void {
   const registration = handles.registrations.find(({ id }) => id === key);
   const installed = registration && handles.unseen(registration);

@@ -44,7 +44,7 @@ function readMappings({ space }: Firmware, call: Call): Firmware["globals"]["map
     .map(({ start, pages, virtualStart }) => ({ start, size: pages * PAGE_SIZE, virtualStart }));
 }
 
-/** Moves the pointers that are in the tables now, which may be a run-time driver's. */
+/** Converts the pointers that the tables hold now to virtual addresses. A run-time driver may have put its own there. */
 function convertTables(fw: Firmware): void {
   const { memory, globals } = fw;
   const convert = (address: number): number => toVirtual(fw, address) ?? address;
@@ -55,7 +55,7 @@ function convertTables(fw: Firmware): void {
   updateSystemTable(memory, globals.data, { vendor: convert(vendor), runtimeServices: convert(runtimeServices), configuration: convert(configuration) });
   for (const { subsystem, base, size, relocations, relocationsSize } of fw.images.values()) {
     if (subsystem !== Subsystem.runtimeDriver) continue;
-    // What the driver has converted itself no longer points into it.
+    // A pointer that the driver has already converted no longer points into its image, and is left alone.
     const move = (address: bigint): bigint => (address >= base && address <= base + size ? address + BigInt(convert(base) - base) : address);
     relocate(memory, base, { size, relocations: { offset: relocations, size: relocationsSize } }, move);
   }

@@ -1,4 +1,4 @@
-// The variable services' calling convention. Their rules are src/firmware/nvram's.
+// The calling convention of the variable services. Their rules are in src/firmware/nvram.
 
 import type { Guid } from "../../../base/guid.ts";
 import { guid, struct, u32 } from "../../../base/wire.ts";
@@ -18,7 +18,7 @@ function toStatus({ status }: Result): bigint {
   return status === 0 ? Status.SUCCESS : errorStatus(status);
 }
 
-/** The name and the vendor at `index` and after it. */
+/** Reads a variable's name from the argument at `index`, and its vendor from the next argument. */
 function identity({ space }: Firmware, call: Call, index: number): [string | undefined, Guid | undefined] {
   const [name, vendor] = [call.pointer(index), call.pointer(index + 1)];
   return [name ? space.string(name) : undefined, vendor ? space.guid(vendor) : undefined];
