@@ -9,7 +9,10 @@ export async function callUser(callback: () => unknown, onFailure: (error: unkno
   }
 }
 
-/** For the failure of a callback when no call of the user's is there to reject. `name` is the callback's name in the manual. */
+/**
+ * Returns a handler that prints a callback's failure, for when the user has no pending call that could reject with it. `name` is the
+ * callback's name in the manual.
+ */
 export function printFailure(name: string): (error: unknown) => void {
   return (error) => console.error(`tabvisor: the ${name} callback failed:`, error);
 }

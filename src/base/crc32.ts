@@ -1,6 +1,6 @@
 const POLYNOMIAL = 0xedb8_8320;
 
-/** Eight tables of 256, so that eight bytes are folded in at a time. */
+/** Builds eight tables of 256 entries, so that `crc32` can take eight bytes at a time. */
 function buildTables(): Int32Array {
   const tables = new Int32Array(8 * 256);
   for (let byte = 0; byte < 256; byte++) {

@@ -6,7 +6,7 @@ export function oneLine(text: string): string {
   return escapeControls(text.replace(/[\p{Cc}\u2028\u2029]+/gu, " ").trim());
 }
 
-/** What an error, a warning or a log may say: one line, in which no URL has its secrets. */
+/** Makes text fit for an error, a warning or a log: it becomes one line, and its URLs lose their secrets. */
 export function safeMessage(text: string): string {
   return hideUrlSecrets(oneLine(text));
 }

@@ -13,7 +13,7 @@ export interface Inspectable {
   inspect(): InspectValue;
 }
 
-/** `undefined` skips a field, and a function computes its value only when a query reaches it. */
+/** A field that is `undefined` is left out. A function is called only when a query reaches it. */
 export type InspectValue =
   | string
   | number

@@ -33,7 +33,7 @@ export class Log {
   sink: ((entry: LogEntry) => void) | undefined;
   readonly #now: () => number;
   readonly #entries: LogEntry[] = [];
-  /** By source and level, so that a flood of warnings hides neither an error nor another part. */
+  /** The rate is limited for each source and level apart, so that a flood of warnings hides neither errors nor other sources. */
   readonly #windows = new Map<string, RateWindow>();
   #suppressed = 0;
 

@@ -2,7 +2,7 @@
 
 const MIN_MATCH = 4;
 const EXTENDED = 15;
-/** Short copies move this many bytes without looking at their length, so an output needs as many to spare. */
+/** A short copy always moves this many bytes, whatever its real length, so an output needs this much spare room at its end. */
 export const LZ4_SLACK = 16;
 /** From this length on, the engine's bulk copy repays the cost of calling it. */
 const BULK = 96;
@@ -31,7 +31,7 @@ function copyStride(source: DataView, from: number, target: DataView, to: number
   target.setInt32(to + 12, source.getInt32(from + 12, true), true);
 }
 
-/** Returns where the output now ends. */
+/** Unpacks a block into `output` at `start`, and returns the offset at which the unpacked bytes end. */
 export function unpackLz4Block(block: Uint8Array, output: Uint8Array, start: number): number {
   const source = new DataView(block.buffer, block.byteOffset, block.length);
   const target = new DataView(output.buffer, output.byteOffset, output.length);
@@ -86,7 +86,7 @@ export function lz4Bound(length: number): number {
   return length + Math.ceil(length / 255) + 2 * LZ4_SLACK;
 }
 
-/** Greedy, for speed. `output` has `lz4Bound` bytes. Returns how many it used. */
+/** Packs with a greedy search, for speed, and returns the packed length. `output` must have `lz4Bound(input.length)` bytes. */
 export function packLz4Block(input: Uint8Array, output: Uint8Array): number {
   const source = new DataView(input.buffer, input.byteOffset, input.length);
   const target = new DataView(output.buffer, output.byteOffset, output.length);

@@ -16,15 +16,15 @@ export interface Option<Input = unknown, Value = unknown> {
   readonly value?: string;
   /** The name of its flag and its parameter, if that is not the option's own name with dashes. */
   readonly textName?: string;
-  /** It makes sense only on the command line, or only in a link. */
+  /** Set for an option that makes sense only on the command line, or only in a link. */
   readonly only?: "flag" | "link";
-  /** A snapshot holds its value. The value must then be plain JSON that the schema accepts again. */
+  /** Whether a snapshot holds the option's value. The value must then be plain JSON that the schema accepts again. */
   readonly saved?: boolean;
-  /** It may also be given with a saved machine. */
+  /** Whether the user may also give the option when restoring a saved machine. */
   readonly atRestore?: boolean;
 }
 
-/** By their names in the API. */
+/** Options, keyed by their names in the API. */
 export type OptionTable = Readonly<Record<string, Option>>;
 
 /** What a user may give. */

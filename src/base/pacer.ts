@@ -7,7 +7,7 @@ const TURN_MS = 20;
 export class Pacer {
   #turnStart = performance.now();
 
-  /** Await it after each step. It is a promise only when the work has had its turn. */
+  /** Await this after each step. It returns a promise only when the work has used up its turn and must yield. */
   pace(): Promise<void> | undefined {
     if (performance.now() - this.#turnStart < TURN_MS) return undefined;
     return new Promise((resolve) => setTimeout(resolve)).then(() => {

@@ -13,15 +13,15 @@ export interface Reporter<Progress> extends Required<Following<Progress>> {
   confirm(): Promise<void>;
 }
 
-/** Follows the last report. The call's answer takes another way, and may arrive before it. */
+/** The VMM sends this after its last report. The call's reply travels on another port, and may arrive earlier. */
 const END = null;
 /** The VMM sends this, and the owner sends it back. */
 const CONFIRM = "confirm";
 const CANCEL = "cancel";
 
 /**
- * The owner's side. It resolves after the last report. The signal cancels the call, and so does an `onProgress` that fails. This then
- * rejects with the signal's reason or the callback's error, unless the call was already past the point where it can be cancelled.
+ * Makes a long call from the owner's thread, and resolves after the last report. The signal cancels the call, and so does an `onProgress`
+ * that fails. This then rejects with the signal's reason or the callback's error, unless it was too late to cancel.
  */
 export async function withProgressPort<Progress, Result>(
   { onProgress, signal }: Following<Progress>,
@@ -61,7 +61,7 @@ export async function withProgressPort<Progress, Result>(
   }
 }
 
-/** The VMM's side. The owner closes the port. */
+/** Runs `work` in the VMM, and sends its progress to `port`. It is the owner who closes the port. */
 export async function reportTo<Progress, Result>(port: MessagePort, work: (reporter: Reporter<Progress>) => Promise<Result>): Promise<Result> {
   const cancel = new AbortController();
   let confirmed: (() => void) | undefined;

@@ -8,22 +8,22 @@ import { ConfigError, errorMessage } from "./errors.ts";
  * event loop it calls every `save` and copies the guest memory that has changed. So timers may keep running.
  */
 export interface Saveable {
-  /** Only for a part with a thread of its own: resolves when that thread leaves guest memory alone. */
+  /** Resolves once the part's own thread has stopped using guest memory. Only a part that has a thread needs this. */
   suspend?(): Promise<void>;
-  /** While host I/O is in flight, a promise of its end. */
+  /** Returns a promise while host I/O is in flight, which resolves when that I/O ends. */
   settle?(): Promise<unknown> | undefined;
-  /** An encoded protobuf message. It changes nothing. */
+  /** Returns the part's state as an encoded protobuf message, and changes nothing. */
   save(): Uint8Array;
   /** Called on a new part, with guest memory in place. It must not signal the guest, or read a ring, before `proceed`. */
   restore(state: Uint8Array): void | Promise<void>;
-  /** The machine goes on, after a restore or after a save (whether or not that succeeded). */
+  /** Called when the machine goes on after a restore, or after a save that succeeded or failed. */
   proceed?(): void;
 }
 
-/** A snapshot, or a migration's stream, that cannot be honoured. */
+/** A snapshot or a migration's stream cannot be restored. */
 export class SavedStateError extends ConfigError {}
 
-/** A file that the saved machine writes has changed since, or cannot be had. The options `revert` and `discard` are the ways on. */
+/** A file that the saved machine writes has changed since the save, or cannot be opened. The user can pass `revert` or `discard`. */
 export class MovedOnError extends SavedStateError {
   override readonly name = "MovedOnError";
 }
@@ -32,7 +32,7 @@ export function encodeState<Schema extends DescMessage>(schema: Schema, state: M
   return toBinary(schema, create(schema, state));
 }
 
-/** Fields that this build does not know are ignored. */
+/** Decodes saved state, and ignores any field that this build does not know. */
 export function decodeState<Schema extends DescMessage>(schema: Schema, bytes: Uint8Array): MessageShape<Schema> {
   try {
     return fromBinary(schema, bytes);

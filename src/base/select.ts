@@ -1,3 +1,5 @@
+// Doorbells are bits in shared memory by which any thread can wake one that must not block, such as the VMM. Each bit is a source, and a
+// summary word says which groups of bits are worth reading.
 import type { InspectNode } from "./inspect.ts";
 import { SELECT_GROUP_SHIFT, SELECT_READY, SELECT_SOURCES, SELECT_SUMMARY } from "../abi/select.ts";
 import { LONGEST_TIMER_MS } from "./timers.ts";
@@ -21,7 +23,7 @@ function lowestBit(bits: number): number {
 export class Doorbell {
   readonly #words: Int32Array;
 
-  /** `summary` is where the doorbells of another thread than the VMM's start. */
+  /** `summary` is the address of the set of doorbells. The default is the VMM's set. */
   constructor(shared: SharedArrayBuffer, summary = SELECT_SUMMARY) {
     this.#words = selectWords(shared, summary);
   }
@@ -29,7 +31,7 @@ export class Doorbell {
   ring(source: number): void {
     checkSource(source);
     Atomics.or(this.#words, READY_INDEX + (source >> 5), 1 << (source & 31));
-    // Whoever made the summary non-zero wakes the waiter, which has yet to take any of its bits.
+    // Only the thread that makes the summary non-zero has to wake the waiter. Later rings are seen in the same wake-up.
     if (Atomics.or(this.#words, 0, 1 << (source >> SELECT_GROUP_SHIFT)) === 0) Atomics.notify(this.#words, 0);
   }
 }
@@ -39,7 +41,7 @@ export class Doorbell {
  * lowest first. Rings coalesce, so a callback must drain its source. One set of doorbells has one running `Select`.
  */
 export class Select extends Doorbell {
-  /** For a thread that may block: after work, it waits briefly for the first word to be set, and says if it was. */
+  /** A thread that may block sets this. After work, it waits briefly for the summary word to be set, and returns whether it was. */
   linger: { wait(words: Int32Array): boolean } | undefined;
   readonly #words: Int32Array;
   readonly #yieldWord = new Int32Array(new SharedArrayBuffer(4));

@@ -44,7 +44,7 @@ export function formatExactSize(bytes: number): string {
   return bytes === 1 ? "1 byte" : `${bytes} bytes`;
 }
 
-// These divide, because the bitwise operators would cut an address to 32 signed bits.
+// Rounds down to a multiple. This and `alignUp` divide, because bitwise operators would cut an address to 32 signed bits.
 export function alignDown(value: number, alignment: number): number {
   return Math.floor(value / alignment) * alignment;
 }

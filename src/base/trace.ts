@@ -5,20 +5,20 @@ export interface TraceLabel {
   category: string;
   /** What happened, as its specification names it. */
   name: string;
-  /** Its arguments. */
+  /** The event's arguments, as text. */
   detail: string;
-  /** Of a request that a device has decoded: the ring packet that carried it. */
+  /** For a request that a device has decoded, this describes the ring packet that carried it. */
   packet?: string;
 }
 
 export interface TraceEvent extends TraceLabel {
-  /** Counts up from 1. */
+  /** Events are numbered from 1. */
   id: number;
   /** Milliseconds of the host's time since the machine was made. */
   time: number;
   /** True for a request that has not been completed. */
   pending?: boolean;
-  /** Of a completed request: how many milliseconds it took, and how it ended. */
+  /** How many milliseconds a completed request took. `result` says how it ended. */
   duration?: number;
   result?: string;
 }
@@ -27,14 +27,14 @@ export interface TraceFilter {
   categories?: readonly string[];
   /** Words that must all occur in an event, in any case. */
   search?: string;
-  /** Only the latest so many. */
+  /** Return at most this many events, the latest ones. */
   limit?: number;
 }
 
 const DEFAULT_CAPACITY = 20_000;
 const MIN_CAPACITY = 100;
 const MAX_CAPACITY = 200_000;
-/** Of requests that wait for their completions. A guest need never complete them. */
+/** At most this many requests wait for their completions. The limit is needed because a guest may never complete them. */
 const MAX_PENDING = 4096;
 
 /** Milliseconds on a clock that all threads share. */
@@ -49,7 +49,7 @@ export function nameIn(table: Readonly<Record<string, number>>, value: number): 
 
 /** Keeps the latest events. Callers test `enabled` first, so that tracing costs nothing while it is off. */
 export class Trace {
-  /** Hears when tracing is switched on or off, for a source on another thread. */
+  /** Called when tracing is switched on or off, so that a source of events on another thread can follow. */
   onSwitch: ((enabled: boolean) => void) | undefined;
   /** Called before events are read, so that such a source can hand in what it holds. */
   collect: (() => void) | undefined;
@@ -69,7 +69,7 @@ export class Trace {
   set enabled(enabled: boolean) {
     this.collect?.();
     this.#enabled = enabled;
-    // Their completions will be missed, and a guest uses its keys again.
+    // The completions of pending requests will be missed, and the guest may use their keys again for other requests.
     if (!enabled) this.#pending.clear();
     this.onSwitch?.(enabled);
   }
@@ -102,7 +102,7 @@ export class Trace {
     return true;
   }
 
-  /** Oldest first. */
+  /** Returns the events that match the filter, oldest first. */
   events({ categories, search = "", limit = Infinity }: TraceFilter = {}): TraceEvent[] {
     this.collect?.();
     this.#trim();

@@ -23,8 +23,8 @@ export function hideUrlSecrets(text: string): string {
 }
 
 /**
- * The URLs that a path, which is escaped already, may stand for beside `url`. The first has the query of `url`, whose signature
- * may be good for a whole folder. The second has none, for a signature that is good for one file among public ones.
+ * Returns the URLs to try for the escaped `path`, relative to `url`. The first keeps the query of `url`, because its signature may be good
+ * for a whole folder. The second has no query, in case the signature is for one file and the others are public.
  */
 export function urlsBeside(url: string, path: string): string[] {
   const bare = new URL(`./${path}`, url).href;

@@ -78,7 +78,7 @@ export const u64Number: Field<number> = {
   },
 };
 
-/** Always in Microsoft's mixed byte order, whatever the structure's. */
+/** A GUID is always stored in Microsoft's mixed byte order, whatever the byte order of the structure. */
 export const guid: Field<Guid> = {
   size: GUID_SIZE,
   get: (source, at) => guidFromBytes(source, at),
@@ -89,7 +89,7 @@ export const guid: Field<Guid> = {
 export function bytes(size: number): Field<Uint8Array> {
   return {
     size,
-    // Not slice(), which on a Node Buffer makes no copy.
+    // slice() would not do, because it makes no copy of a Node Buffer.
     get: (source, at) => new Uint8Array(source.subarray(at, at + size)),
     set(target, at, value) {
       if (value.length > size) throw new RangeError(`${value.length} bytes do not fit a field of ${size}`);

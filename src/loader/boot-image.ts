@@ -22,11 +22,11 @@ export interface KaslrOffsets {
 export interface BootImage {
   /** How the guest is entered, in words. */
   readonly format: string;
-  /** Written in order. */
+  /** The segments are written in this order. */
   readonly segments: readonly BootSegment[];
-  /** Receives random bytes at each load, so that no two boots share a seed. */
+  /** This range is filled with random bytes at each load, so that no two boots share a seed. */
   readonly entropy?: MemoryRange;
-  /** What a compressed kernel was unpacked into. Segments are views of it, and nothing else is. */
+  /** The buffer that a compressed kernel was unpacked into. Only the segments refer to it. */
   readonly unpacked?: Uint8Array;
   /** Present if the kernel is at random addresses. Each boot then needs an image of its own. */
   readonly kaslr?: KaslrOffsets;

@@ -67,7 +67,7 @@ export function elfMachine(file: KernelFile): string {
 }
 
 export interface ElfImage {
-  /** At their physical addresses. */
+  /** The segments are placed at their physical addresses. */
   readonly segments: readonly BootSegment[];
   /** A physical address. */
   readonly entry: number;

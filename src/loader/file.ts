@@ -24,7 +24,7 @@ export class KernelFile {
     return type.get(this.slice(offset, type.size), 0, true);
   }
 
-  /** Whether these bytes, given as one character each, are at `offset`. */
+  /** Whether the file has `magic` at `offset`. Each character stands for one byte. */
   has(offset: number, magic: string): boolean {
     return Array.from(magic).every((character, index) => this.bytes[offset + index] === character.charCodeAt(0));
   }

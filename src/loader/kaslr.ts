@@ -54,7 +54,10 @@ function slotsIn({ start, end }: MemoryRange, size: number, alignment: number): 
   return end - start < size ? [] : Array.from({ length: (last - first) / alignment + 1 }, (_, index) => first + index * alignment);
 }
 
-/** `free` is the RAM that holds nothing but the kernel. The result is nothing if the kernel cannot move, or is told not to. */
+/**
+ * Chooses the offsets within `free`, the RAM that holds nothing but the kernel. Returns undefined if the kernel cannot move, or if the
+ * command line has `nokaslr`.
+ */
 export function chooseOffsets({ extent, setupHeader, relocations }: LinuxKernel, cmdline: string, free: readonly MemoryRange[]): KaslrOffsets | undefined {
   const { relocatable, kernelAlignment } = SetupHeader.read(setupHeader);
   if (!relocations || !relocatable || extent.start % LARGE_PAGE !== 0 || cmdline.split(/\s+/).includes("nokaslr")) return undefined;

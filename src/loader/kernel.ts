@@ -43,7 +43,7 @@ function unbootable(file: KernelFile): ConfigError {
   const foreign = FOREIGN_KERNELS.find(({ offset, magic }) => file.has(offset, magic));
   if (foreign) return file.wrongArchitecture(foreign.architecture);
   if (file.has(0, "MZ")) {
-    // A bzImage starts like this too, so one that ends before its own magic is reported as truncated.
+    // A bzImage starts like a PE file too, so a file that ends before the bzImage's magic is reported as truncated.
     file.slice(SETUP_MAGIC_OFFSET, SETUP_MAGIC.length);
     const header = file.read(u32, PE_HEADER_POINTER);
     if (file.has(header, "PE\0\0")) {

@@ -25,7 +25,7 @@ export interface LinuxKernel {
   readonly name: string;
   readonly format: string;
   readonly segments: readonly BootSegment[];
-  /** From the kernel's first byte to the last that it uses before it reads the memory map. */
+  /** The memory that the kernel may use before it reads the memory map, from its first byte on. */
   readonly extent: MemoryRange;
   readonly entry: number;
   readonly setupHeader: Uint8Array;
@@ -46,7 +46,7 @@ export function readVmlinux(file: KernelFile): LinuxKernel {
   const machine = elfMachine(file);
   if (machine !== "x86-64") throw file.wrongArchitecture(machine);
   const { segments, entry } = readElf(file);
-  // An ELF file has no setup header, so this one holds what every x86-64 kernel's does.
+  // An ELF file has no setup header, so this one has the values that are common to all x86-64 kernels.
   const setupHeader = SetupHeader.encode({
     bootFlag: 0xaa55,
     magic: SETUP_MAGIC,
@@ -58,7 +58,7 @@ export function readVmlinux(file: KernelFile): LinuxKernel {
   return { name: file.name, format: "Linux ELF", segments, extent: extentOf(segments, 0), entry, setupHeader };
 }
 
-/** The vmlinux inside a bzImage, unless only the kernel itself can get at it. */
+/** Unpacks the vmlinux inside a bzImage. Returns undefined if that must be left to the kernel's own decompressor. */
 async function unpackPayload(file: KernelFile, payload: Uint8Array): Promise<LinuxKernel | undefined> {
   const compression = compressionOf(payload);
   if (!compression && !isElf(payload)) return undefined;

@@ -2,7 +2,7 @@
 
 import { array, ascii, bytes, reserved, struct, u8, u16, u32, u64Number } from "../base/wire.ts";
 
-/** It is at the same offset in a bzImage and in the boot parameters. */
+/** The setup header is at the same offset in a bzImage and in the boot parameters. */
 export const SETUP_HEADER_OFFSET = 0x1f1;
 export const SETUP_MAGIC = "HdrS";
 export const SETUP_MAGIC_OFFSET = 0x202;

@@ -25,7 +25,7 @@ import {
 import { e820Map, Placement } from "./placement.ts";
 import { applyRelocations } from "./relocations.ts";
 
-/** UTF-8, with its final NUL. `limit` counts bytes without that. */
+/** Encodes a command line as UTF-8 with a final NUL. `limit` is in bytes, and does not count the NUL. */
 export function encodeCmdline(cmdline: string, limit: number): Uint8Array {
   if (cmdline.includes("\0")) throw new ConfigError("the command line contains a NUL character");
   const bytes = new TextEncoder().encode(`${cmdline}\0`);

@@ -18,8 +18,8 @@ function segmentAt(segments: readonly BootSegment[], address: number, size: numb
 }
 
 /**
- * Each list of the table starts with a zero. There are three, or two in the kernels that no longer need inverse ones. The result is
- * nothing if the table has another form, or names a word outside the kernel.
+ * Reads the table, which has three lists that each start with a zero. Kernels that need no inverse relocations have two. Returns undefined
+ * if the table has another form, or names a word outside the kernel.
  */
 export function readRelocations(table: Uint8Array, segments: readonly BootSegment[]): Relocations | undefined {
   if (table.length % 4 !== 0) return undefined;

@@ -12,7 +12,7 @@ const TESTED = { accessed: PAGE_ACCESSED, dirty: PAGE_DIRTY };
 const CLEARED = { accessed: PAGE_ACCESSED | PAGE_DIRTY, dirty: PAGE_DIRTY };
 const SET = { accessed: PAGE_ACCESSED, dirty: PAGE_ACCESSED | PAGE_DIRTY };
 
-/** The pages of a range of the shared memory, counted from its start, that had the bit before the action. */
+/** Lists the pages in a range of the shared memory that have the bit, and applies `action`. Page 0 is the range's first. */
 export function pagesWithBit(
   shared: SharedArrayBuffer,
   { offset, length }: { offset: number; length: number },

@@ -52,7 +52,7 @@ export class GuestMemory {
     this.#states = new PageStates(shared);
   }
 
-  /** RAM from address 0 that belongs to no machine. Its `shared` is laid out as a machine's is. */
+  /** Allocates RAM at address 0 that belongs to no machine. Its `shared` buffer has the same layout as a machine's. */
   static allocate(size: number): GuestMemory {
     const length = alignUp(size, PAGE_SIZE);
     const shared = new SharedArrayBuffer(RAM_BASE + length);
@@ -77,7 +77,7 @@ export class GuestMemory {
     this.#gather(this.#resolve("read", "read", gpa, target.length, []), target);
   }
 
-  /** An unshared copy. */
+  /** Returns a copy of the bytes, in a buffer that is not shared. */
   readBytes(gpa: number, length: number): Uint8Array {
     // Check first, so that a wild length from the guest allocates nothing.
     const views = this.#resolve("read", "read", gpa, length, []);
@@ -226,7 +226,7 @@ export class GuestMemory {
     return undefined;
   }
 
-  /** Why an access cannot be made, if it cannot. Otherwise `views` gains its part in each region. */
+  /** Returns the reason why an access is refused, if it is. An allowed access adds one view to `views` for each region it touches. */
   #refusal(access: Access, gpa: number, length: number, views?: Uint8Array[]): string | undefined {
     if (!Number.isSafeInteger(gpa) || !Number.isSafeInteger(length) || length < 0) return "the range is invalid";
     for (let done = 0; done < length; ) {
@@ -285,7 +285,7 @@ export class GuestMemory {
     }
   }
 
-  /** Where an allowed, naturally aligned value is in the shared memory, or -1 for any other. */
+  /** Returns a value's offset in the shared memory, or -1 if the access is not allowed or not naturally aligned. */
   #alignedOffset(access: Access, gpa: number, size: number): number {
     const region = this.#regionAt(gpa);
     if (!region || gpa + size > region.gpa + region.length || (access === "write" && !region.writable)) return -1;

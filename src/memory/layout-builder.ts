@@ -60,7 +60,7 @@ function placeRam(request: Request, free: readonly MemoryRange[]): PlacedRange[]
   for (const range of free) {
     const start = alignUp(range.start, request.alignment);
     const room = range.end - start;
-    // Only the last extent may be ragged, so that the others can be mapped with large pages.
+    // Every extent but the last has an aligned length, so that it can be mapped with large pages.
     const length = room >= remaining ? remaining : alignDown(room, request.alignment);
     if (length <= 0) continue;
     extents.push({ tag: request.tag, kind: "ram", start, end: start + length });
@@ -94,7 +94,7 @@ export class LayoutBuilder {
     return this.#add({ tag, kind: "ram", size, alignment });
   }
 
-  /** Every range, by address. Reserved ranges above all the others are left out. */
+  /** Places every request, and returns the ranges in order of address. Reserved ranges above all the others are left out. */
   allocate(): PlacedRange[] {
     const overlap = findOverlap(this.#pinned);
     if (overlap) {

@@ -6,7 +6,7 @@ import type { PageStates } from "./page-states.ts";
  * Whoever writes through the views calls `markWritten` afterwards, and before telling the guest.
  */
 export class LockedRange {
-  /** One for each contiguous run, in order. */
+  /** There is one view for each contiguous run of the buffer, in order. */
   readonly views: readonly Uint8Array[];
   readonly length: number;
   readonly #states: PageStates;
@@ -24,7 +24,7 @@ export class LockedRange {
 
 /** Direct views of whole pages, for a structure that is shared for long, such as a ring. */
 export class LockedPages {
-  /** One for each page, in order. */
+  /** There is one view for each page, in order. */
   readonly pages: readonly Uint8Array[];
   readonly #states: PageStates;
 

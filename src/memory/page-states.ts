@@ -1,7 +1,7 @@
 import { PAGE_ABSENT, PAGE_ACCESSED, PAGE_CODE, PAGE_DIRTY, PAGE_STATES, STALE_PAGES, STALE_PENDING } from "../abi/memory.ts";
 import { waitForPage } from "./pager.ts";
 
-/** The devices' side of the page-state protocol. Offsets are into the shared memory. */
+/** Keeps the pages' state bits up to date when a device uses guest memory. All offsets are into the shared memory. */
 export class PageStates {
   readonly #shared: SharedArrayBuffer;
   readonly #states: Uint8Array;
@@ -15,7 +15,7 @@ export class PageStates {
     this.#pending = new Int32Array(shared, STALE_PENDING, 1);
   }
 
-  /** Call it before using the bytes. It blocks while any of them has yet to be loaded. */
+  /** Call this before using the bytes. It blocks until the pager has loaded all of them. */
   makePresent(offset: number, length: number): void {
     if (length === 0) return;
     for (let page = offset >>> 12, last = (offset + length - 1) >>> 12; page <= last; page++) {
@@ -31,8 +31,8 @@ export class PageStates {
   }
 
   /**
-   * Call it after the bytes are in place. The processor sets `PAGE_CODE` before it reads instructions,
-   * so either it reads the new bytes or this sees its bit.
+   * Call this after writing the bytes. The processor sets `PAGE_CODE` before it reads instructions, so either the processor reads the new
+   * bytes, or this sees the bit and marks the code as stale.
    */
   markWritten(offset: number, length: number): void {
     if (length === 0) return;

@@ -10,7 +10,7 @@ import { MiB, PAGE_SIZE } from "../base/size.ts";
 /** How much is loaded at a time. */
 export const PAGER_UNIT = 2 * MiB;
 
-/** The memories whose pager is this thread, which would wait for itself. */
+/** The memories that this thread is the pager of. If it waited for one of their pages, it would wait for itself. */
 const pagedHere = new WeakSet<SharedArrayBuffer>();
 
 function views(shared: SharedArrayBuffer): { states: Uint8Array; request: Int32Array; progress: Int32Array; failure: Uint8Array } {
@@ -31,7 +31,7 @@ export function waitForPage(shared: SharedArrayBuffer, offset: number): void {
     const seen = Atomics.load(progress, 0);
     if (!(Atomics.load(states, page) & PAGE_ABSENT)) return;
     if (failure[0] !== 0) throw new Error(new TextDecoder().decode(failure.slice(0, failure.indexOf(0))));
-    // If another thread's request replaces this one, the progress that it causes has this one made again.
+    // Another thread's request may replace this one. Serving that request wakes this thread too, which then asks again.
     Atomics.store(request, 0, page);
     Atomics.notify(request, 0);
     Atomics.wait(progress, 0, seen);

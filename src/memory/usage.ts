@@ -7,8 +7,8 @@ const BLOCKS = 512;
 const FULL = 9;
 
 /**
- * What the page states say of RAM, for drawing. RAM is cut into equal blocks, in order of address, and each has one
- * digit in a map: 0 if none of its pages is in that state, up to 9 if all are.
+ * Summarizes the page states of RAM for drawing. RAM is cut into equal blocks, in order of address. A map has one digit for each block,
+ * from 0 if none of its pages is in that state to 9 if all are.
  */
 export function inspectUsage(shared: SharedArrayBuffer) {
   const regions = publishedRegions(shared).filter(({ writable }) => writable);

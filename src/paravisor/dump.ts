@@ -25,7 +25,7 @@ export type ParavisorDump = {
   /** The last inspect tree that the worker gave. */
   inspect: Json;
   openRequests: OpenRequestSummary[];
-  /** The latest entries, each after its level. */
+  /** The latest log entries, each prefixed with its level. */
   log: string[];
   droppedLogEntries: number;
 };

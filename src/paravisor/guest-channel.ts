@@ -14,19 +14,19 @@ export interface GuestRings {
 export class GuestChannel extends Channel {
   /** `draining` takes no more requests, and `frozen` leaves the rings alone. */
   flow: "open" | "draining" | "frozen" = "frozen";
-  /** What the journal must know of the conversation. Set it before the flow opens. */
+  /** The state of the storage session, which the journal records. Set it before `flow` becomes "open". */
   session!: { readonly progress: Progress; readonly retiredLuns: readonly number[] };
   readonly #journal: Journal;
   readonly #isOwner: () => boolean;
   readonly #incomingControl: Int32Array;
   readonly #outgoingControl: Int32Array;
-  /** By transaction ID, which a guest may use twice at once. */
+  /** The journal's slots for each transaction ID. There may be several, because a guest may use an ID twice at once. */
   readonly #slots = new Map<bigint, number[]>();
   /** Requests that an earlier worker took, and did not answer. */
   readonly #unanswered: Packet[] = [];
   #hasRetiredLuns = true;
 
-  /** With `repeat`, the journal's requests are served first. Without, their replies are in the saved state. */
+  /** If `repeat` is true, the journal's open requests are served first. Otherwise the saved state already holds their replies. */
   constructor({ fromGuest, toGuest, signal }: GuestRings, journal: Journal, repeat: boolean, isOwner: () => boolean) {
     super(fromGuest, toGuest, () => (journal.count("signalsSent"), signal()));
     this.#journal = journal;
@@ -40,7 +40,7 @@ export class GuestChannel extends Channel {
     }
   }
 
-  /** Whether an earlier worker's requests wait for room for their replies. No saved state can hold those. */
+  /** Whether an earlier worker's requests still wait for room in the ring. Saved state cannot hold such requests. */
   get behind(): boolean {
     return this.#unanswered.length > 0;
   }
@@ -54,7 +54,7 @@ export class GuestChannel extends Channel {
 
   override receive(): Packet | undefined {
     if (this.flow === "frozen" || !this.#isOwner()) return undefined;
-    // These are part of what has to be drained.
+    // An earlier worker's requests are served even while draining, because they are already open.
     if (this.#unanswered.length > 0) return this.#unanswered.shift();
     if (this.flow === "draining") return undefined;
     let slot: number | undefined;

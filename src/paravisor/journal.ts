@@ -12,10 +12,13 @@ const [FREE, TAKING, OPEN, ANSWERING] = [0, 1, 2, 3];
 /** The u32 fields of a slot, of which the ID takes two. The packet's bytes follow them. */
 const Field = { STATE: 0, INDEX: 1, PROGRESS: 2, SERIAL: 3, TYPE: 4, EXTENSION: 5, PAYLOAD: 6, ID: 8 } as const;
 const FIELDS_SIZE = 64;
-/** Four times what the largest transfer's pages take. Any more is cut off, and would fail if it had to be repeated. */
+/**
+ * A slot has four times the room that the largest transfer's page list needs. A longer list is cut off, so its request would fail if it had
+ * to be repeated.
+ */
 const SLOT_SIZE = 8192;
 const MAX_PAYLOAD = 64;
-/** Besides those in flight, one that is being answered at once. */
+/** There is a slot for each request in flight, and one more for a request that is answered at once. */
 const SLOTS = MAX_IN_FLIGHT + 1;
 /** Slot 0 is the header. Besides the progress and the next serial number, it has these counts, and a byte for each LUN. */
 const HEADER = 0;
@@ -55,7 +58,7 @@ export class Journal {
     return { phase: word & 0xff, version: word >>> 16, scanned: (word & 0x100) !== 0 };
   }
 
-  /** LUNs that have lost a unit which the guest may still believe in. */
+  /** The LUNs whose unit has been removed, although the guest may not know that yet. */
   get retiredLuns(): number[] {
     return LUNS.filter((lun) => this.#bytes[RETIRED_LUNS + lun] !== 0);
   }
@@ -64,7 +67,7 @@ export class Journal {
     for (const lun of LUNS) this.#bytes[RETIRED_LUNS + lun] = Number(luns.includes(lun));
   }
 
-  /** Of the guest's channel, over all workers. */
+  /** The packets and signals of the guest's channel, added up over all workers. */
   get counts(): Record<keyof typeof Count, number> {
     const [received = 0, sent = 0, signalsReceived = 0, signalsSent = 0] = Object.values(Count).map((field) => this.#get(HEADER, field));
     return { received, sent, signalsReceived, signalsSent };
@@ -74,14 +77,14 @@ export class Journal {
     this.#words[Count[name]]!++;
   }
 
-  /** For a channel that has just been opened or restored. */
+  /** Empties the journal, for a channel that has just been opened or restored. */
   reset(progress: Progress & { retiredLuns: readonly number[] }): void {
     this.retiredLuns = progress.retiredLuns;
     for (let slot = 1; slot <= SLOTS; slot++) this.#set(slot, Field.STATE, FREE);
     this.#set(HEADER, Field.PROGRESS, pack(progress));
   }
 
-  /** Call it before the packet leaves the ring, and `taken` after. Returns its slot. */
+  /** Records a packet, and returns its slot. Call this before the packet leaves the ring, and `taken` afterwards. */
   taking({ type, transactionId, extension, payload }: Packet, readIndex: number): number {
     let slot = 1;
     while (this.#get(slot, Field.STATE) !== FREE) if (++slot > SLOTS) throw new Error("the journal is full");
@@ -127,7 +130,7 @@ export class Journal {
     }
   }
 
-  /** Oldest first. */
+  /** Returns the requests that have not been answered, oldest first. */
   openRequests(): OpenRequest[] {
     const slots = Array.from({ length: SLOTS }, (_, i) => i + 1).filter((slot) => this.#get(slot, Field.STATE) !== FREE);
     slots.sort((a, b) => (this.#get(a, Field.SERIAL) - this.#get(b, Field.SERIAL)) | 0);

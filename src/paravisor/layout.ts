@@ -10,7 +10,10 @@ export const [GUEST_SIGNALLED, HOST_SIGNALLED] = [0, 1];
 /** The source among the VMM's doorbells by which the paravisor signals its host. */
 export const PARAVISOR_SIGNALLED = 512;
 
-/** A u32: the number of the one worker that may touch the rings. A browser cannot tell when it has ended a worker. */
+/**
+ * The address of a u32 that holds the number of the one worker that may touch the rings. An old worker may still be running, because a
+ * browser does not say when a terminated worker has stopped.
+ */
 export const OWNER = PARAVISOR_BASE;
 
 const POOL_OFFSET = PARAVISOR_BASE + PAGE_SIZE;

@@ -1,7 +1,7 @@
 // A relayed request wakes this thread twice, and a wake-up through the event loop costs more than all its work on
 // the request. So after any work it first polls, as a hypervisor does for a halted processor, and then blocks briefly.
 
-/** For each of the two. Messages and timers wait meanwhile. */
+/** The thread polls for this long, and then blocks for this long. Messages and timers wait meanwhile. */
 const WAIT_MS = 1;
 const MAX_POLLS_SKIPPED = 64;
 
@@ -20,7 +20,7 @@ export class Linger {
     }
     const outcome = Atomics.wait(words, 0, 0, WAIT_MS);
     if (polls && outcome === "not-equal") this.#penalty >>= 1;
-    // Work that comes only once this thread sleeps may have been waiting for its core, so it polls ever less often.
+    // If work arrives only once this thread sleeps, its sender may have been waiting for this core. So poll less often.
     if (polls && outcome === "ok") {
       this.#toSkip = this.#penalty;
       this.#penalty = Math.min(this.#penalty * 2 || 1, MAX_POLLS_SKIPPED);

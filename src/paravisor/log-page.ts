@@ -16,7 +16,7 @@ export interface PageEntry {
   readonly text: string;
 }
 
-/** One thread appends, and another takes. */
+/** The paravisor's thread appends entries, and the VMM's thread takes them. */
 export class LogPage {
   readonly buffer: SharedArrayBuffer;
   readonly #header: Uint32Array;

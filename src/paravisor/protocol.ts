@@ -6,7 +6,7 @@ import type { Region } from "../memory/regions.ts";
 /** Raise it with any change to this file, layout.ts, journal.ts or log-page.ts that an older build cannot follow. */
 export const PROTOCOL_VERSION = 1;
 
-/** Faults that a worker can be told to have, so that recovery can be seen. */
+/** The faults that can be injected into a worker, to demonstrate and test recovery. */
 export const FAULTS = ["none", "hang-in-save", "fail-restore", "hang", "crash"] as const;
 export type Fault = (typeof FAULTS)[number];
 
@@ -32,7 +32,7 @@ export interface Attachment {
   readonly guest: GuestLink;
   /** An encoded SessionState, unless the guest has only just opened the channel. */
   readonly session?: Uint8Array;
-  /** An earlier worker has died, and its open requests are in the journal. */
+  /** True if an earlier worker has died, and has left its open requests in the journal. */
   readonly recovering: boolean;
 }
 
@@ -47,7 +47,7 @@ export interface ParavisorService {
   save(fault: Fault): Promise<Uint8Array>;
   /** Takes over from another worker's state. It touches no ring, so that worker can still go on instead. */
   restore(state: Uint8Array, guest: GuestLink | undefined, fault: Fault): Promise<void>;
-  /** Goes on after any of the three above. */
+  /** Starts serving the guest, after `attach`, `save` or `restore`. */
   proceed(): Promise<void>;
   inject(fault: Fault): Promise<void>;
   query(path: string, options: QueryOptions): Promise<Json>;

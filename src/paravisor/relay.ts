@@ -17,20 +17,20 @@ const log = logger("relay");
 
 const REPORTED_ATTENTIONS: readonly Sense[] = [Sense.MEDIUM_CHANGED, Sense.RESET_OCCURRED, Sense.CAPACITY_CHANGED];
 
-/** A storage controller for the guest whose units are the host's, for one opening of the guest's channel. */
+/** Gives the guest a storage controller whose units are backed by the host's. A relay lasts for one opening of the guest's channel. */
 export class Relay {
   readonly manager: StorvscManager;
   readonly #driver: StorvscDriver;
   readonly #instanceId: string;
   readonly #controller: StorageController;
   readonly #units = new Map<number, RelayedUnit>();
-  /** Work that no request of the guest's waits for. */
+  /** Background work, such as a scan, that no request of the guest's waits for. */
   readonly #chores = new Set<Promise<unknown>>();
   #guest: { channel: GuestChannel; session: StorageSession } | undefined;
   #scanning: Promise<void> | undefined;
   #busChanged = false;
 
-  /** It starts with the disks that the manager has open, which is none unless that was restored. */
+  /** The relay starts with the disks that the manager has open. Only a restored manager has any. */
   static async create(manager: StorvscManager, guestMemory: GuestMemory): Promise<Relay> {
     return new Relay(manager, await manager.driver(), guestMemory);
   }
@@ -80,7 +80,7 @@ export class Relay {
     if (guest) guest.channel.flow = "frozen";
   }
 
-  /** Of a drained relay. */
+  /** Saves the guest's session. The relay must have been drained. */
   saveSession(): Uint8Array | undefined {
     if (this.#guest?.channel.behind) throw new Error("the guest has no room for the replies that an earlier worker owed it");
     return this.#guest?.session.save();
@@ -117,7 +117,7 @@ export class Relay {
   async #scanUntilCurrent(): Promise<void> {
     while (this.#busChanged) {
       this.#busChanged = false;
-      // The old units first: the host fails commands for a disk that was replaced, until it is asked what is there.
+      // Test the known units first. After a disk is replaced, the host fails commands for its LUN until it is asked what is there.
       await Promise.all(Array.from(this.#units.values(), ({ disk }) => this.#test(disk)));
       const arrivals = (await reportLuns(this.#driver)).filter((lun) => !this.#units.has(lun));
       await Promise.all(arrivals.map((lun) => this.#welcome(lun)));

@@ -14,7 +14,7 @@ const FORCE_UNIT_ACCESS = 0x08;
 const READS = [Opcode.READ_10, Opcode.READ_12, Opcode.READ_16];
 const WRITES = [Opcode.WRITE_10, Opcode.WRITE_12, Opcode.WRITE_16];
 
-/** The guest gets the host's own sense data. What has none is worth another try. */
+/** Passes the host's sense data on to the guest. A failure without sense data is reported as one that the guest may retry. */
 function asCheckCondition(error: unknown): never {
   if (!(error instanceof StorvscError)) throw error;
   if (error.sense !== undefined) throw new CheckCondition(error.sense as Sense, error.information);
@@ -40,7 +40,7 @@ export class RelayedUnit extends LogicalUnit {
     this.disk = disk;
     this.#track = track;
     for (let opcode = 0; opcode < 256; opcode++) this.commands.set(opcode, (command) => this.#passThrough(command));
-    // The storvsc disk repeats a read after UNIT ATTENTION, which in a drive would then be of another disc.
+    // Optical drives pass every command through. The storvsc disk repeats a read after UNIT ATTENTION, and could read another disc.
     if (disk.optical) return;
     for (const opcode of READS) this.commands.set(opcode, (command) => this.#transfer(command, false));
     for (const opcode of WRITES) this.commands.set(opcode, (command) => this.#transfer(command, true));
@@ -55,7 +55,7 @@ export class RelayedUnit extends LogicalUnit {
     return { ...this.counts, ...this.#counts, disk: this.disk } satisfies InspectNode;
   }
 
-  /** All the resets that come during one are served by the next, so that a guest cannot pile them up. */
+  /** One reset of the host serves all that the guest asked for during the previous one, so a guest cannot pile them up. */
   async #resetHost(): Promise<void> {
     while (this.#resets > 0) {
       const served = this.#resets;
@@ -73,7 +73,7 @@ export class RelayedUnit extends LogicalUnit {
     const { cdb, dataIn, dataOut } = command;
     const { sector, count } = sectorsOf(cdb);
     const flags = cdb[1]!;
-    // The host is the judge of all that is unusual. It may also know of a larger size than we do yet.
+    // Anything unusual goes to the host unchanged. That includes a range past the end, because the disk may have just grown.
     if (count === 0 || flags >> 5 !== 0 || sector + count > this.disk.sectorCount) return this.#passThrough(command);
     const length = count * this.disk.sectorSize;
     checkTransferLength(length, writing ? dataOut : dataIn);

@@ -27,7 +27,7 @@ import { StorvscManager } from "./storvsc/manager.ts";
 
 const log = logger("paravisor");
 
-/** Ends the worker, as any fault of ours must: the host starts another from the journal. */
+/** Ends the worker after a fault in our own code. The VMM then starts another, which recovers from the journal. */
 function die(error: unknown): void {
   log.error(`it has crashed: ${errorMessage(error)}`);
   setTimeout(() => {
@@ -42,14 +42,14 @@ export class Paravisor implements ParavisorService {
   #isOwner!: () => boolean;
   #client: VmbusClient | undefined;
   #relay: Relay | undefined;
-  /** What a dead worker may have left unsaid, to be said once this one goes on. */
+  /** Sends the notices that a dead worker may have owed the guest. `proceed` calls it. */
   #catchUp: (() => void) | undefined;
 
   async start(environment: Environment): Promise<number> {
     const { id, shared, bus } = environment;
     const page = new LogPage(environment.log);
     threadLog.sink = ({ level, source, message }) => page.append(level, source === "paravisor" ? message : `${source}: ${message}`);
-    // It is the host that chooses which levels to keep.
+    // Send every level, because the VMM chooses which to keep.
     threadLog.level = "debug";
     log.info("it has started");
     this.#environment = environment;
@@ -135,7 +135,7 @@ export class Paravisor implements ParavisorService {
     return { id: this.#environment.id, ...this.#relay?.inspect(), doorbells: this.#select } satisfies InspectNode;
   }
 
-  /** It spins, so that nothing on this thread could notice. */
+  /** Hangs in a busy loop, so that nothing else on this thread can run and notice. */
   #hang(): void {
     log.warn("it hangs, as the injected fault asks");
     while (this.#isOwner());

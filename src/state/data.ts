@@ -10,7 +10,7 @@ export const MAX_DATA = PAGER_UNIT;
 /** Makes the data of a record from `length` bytes, which `fill` must write. */
 export type Packer = (length: number, fill: (bytes: Uint8Array) => void) => Data;
 
-/** Each result is valid until the next, since all share two buffers. */
+/** Each result of the packer is valid only until its next call, because it reuses two buffers. */
 export function createPacker(compress: boolean): Packer {
   const plain = new Uint8Array(MAX_DATA);
   const packed = compress ? new Uint8Array(lz4Bound(MAX_DATA)) : undefined;
@@ -22,7 +22,7 @@ export function createPacker(compress: boolean): Packer {
   };
 }
 
-/** A packer whose results last. */
+/** Wraps a packer so that each result is a copy, which stays valid. */
 export function keeping(pack: Packer): Packer {
   return (length, fill) => {
     const data = pack(length, fill);

@@ -1,4 +1,4 @@
-// A snapshot's copy of what one level of a disk holds: taking it, comparing a disk with it, and taking a disk back to it.
+// Takes a snapshot's copy of one level of a disk, compares the disk with such a copy, and reverts the disk to it.
 
 import { Pacer } from "../base/pacer.ts";
 import { alignDown, alignUp, GiB, KiB } from "../base/size.ts";
@@ -14,7 +14,7 @@ import type { Sectors } from "./snapshot_pb.ts";
 const GRAIN = 16 * KiB;
 const MAX_WINDOWS = 1024;
 
-/** What a level holds, in order and in whole sectors. It is asked for a part at a time, so that no list grows very long. */
+/** Lists the extents that a level holds, in order and in whole sectors. It asks for one window at a time, to keep each list short. */
 async function* heldExtents(level: Disk): AsyncGenerator<HeldExtent[]> {
   const size = diskSize(level);
   const window = alignUp(size / MAX_WINDOWS, GiB);
@@ -38,7 +38,7 @@ function* grainsOf(offset: number, bytes: Uint8Array): Generator<Required<Piece>
   }
 }
 
-/** The records of all that a level holds. Zeros take no room, and are left out if there is no base for them to hide. */
+/** Yields records of all that a level holds. A run of zeros is stored without its data, or left out if the level has no base to hide. */
 export async function* copySectors(lun: number, level: Disk, pack: Packer): AsyncGenerator<Sectors> {
   const buffer = new Uint8Array(MAX_DATA);
   const pacer = new Pacer();
@@ -65,7 +65,7 @@ export async function* copySectors(lun: number, level: Disk, pack: Packer): Asyn
   }
 }
 
-/** What a part of a disk should hold, and does not. */
+/** A part of a disk that differs from the copy, with the bytes that it should hold. */
 interface Difference {
   offset: number;
   bytes: Uint8Array;
@@ -95,7 +95,7 @@ class Comparison {
         else yield* this.#compareWith(undefined, await dataExtents(level, offset, length));
       }
     }
-    // Wherever the copy holds nothing, the base showed through.
+    // Wherever the copy holds nothing, the disk must read as its base does.
     for await (const extents of heldExtents(level)) {
       for (const { offset, length, zero } of extents) {
         for (let start = offset, end; start < offset + length; start = end) {
@@ -108,7 +108,7 @@ class Comparison {
     }
   }
 
-  /** Without a `base`, the extents should be zeros. */
+  /** Compares the extents with `base`, or with zeros if there is no base. */
   async *#compareWith(base: Disk | undefined, extents: readonly Extent[]): AsyncGenerator<Difference> {
     const { sectorSize } = this.#level;
     for (const { offset, length } of extents) {

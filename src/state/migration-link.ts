@@ -27,12 +27,12 @@ export class MigrationLink {
   readonly #peer: "source" | "target";
   readonly #inbox: LinkMessage[] = [];
   readonly #heartbeat: ReturnType<typeof setInterval>;
-  /** Heartbeats left before the other end counts as gone. Counting them, not time, forgives a sleep of both ends. */
+  /** The number of heartbeats left before the other end counts as gone. Counting time instead would fail if the computer slept. */
   #patience = FIRST_SILENCE_LIMIT;
   #failure: Error | undefined;
   #wake: (() => void) | undefined;
 
-  /** `peer` is what the other end is. */
+  /** `peer` is the role of the other end. */
   constructor(port: MessagePort, peer: "source" | "target") {
     this.#port = port;
     this.#peer = peer;
@@ -68,7 +68,7 @@ export class MigrationLink {
     this.#wake?.();
   }
 
-  /** With an error, tells the other end why. A last message is sent even if the link has failed. */
+  /** Closes the link. Given an error, it tells the other end why. Otherwise it sends `last`, even if the link has failed. */
   close(error?: unknown, last?: LinkMessage): void {
     clearInterval(this.#heartbeat);
     const farewell = error === undefined ? last : { type: "abort", reason: errorMessage(error) };

@@ -1,4 +1,5 @@
-// A file that a saved machine writes may have changed since the save, or be in use. A restore then refuses, and names the ways on.
+// A file that a saved machine writes may have changed since the save, or be in use. The restore then fails with one of these errors, which
+// tell the user about --revert and --discard.
 
 import { errorMessage } from "../base/errors.ts";
 import { MovedOnError } from "../base/saved-state.ts";

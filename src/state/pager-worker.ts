@@ -14,7 +14,7 @@ export interface PagerService {
 function pagerService({ file, lazy }: SnapshotSource): PagerService {
   let pager: SnapshotPager;
   const opening = SnapshotReader.open(file, workerHost.openFile).then(async (reader) => ({ reader, ahead: lazy ? [] : await readAhead(reader) }));
-  // The VMM hears of a failure when it calls.
+  // A failure is reported later, when the VMM calls `fill`.
   opening.catch(() => undefined);
   return {
     async fill(memory) {

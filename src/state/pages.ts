@@ -16,7 +16,7 @@ const PAGE_WORDS = PAGE_SIZE / 4;
 /** A part of a region that one record covers. */
 export interface Span {
   readonly gpa: number;
-  /** In the shared memory. */
+  /** The span's offset in the shared memory. */
   readonly offset: number;
   readonly length: number;
 }
@@ -63,13 +63,13 @@ function isZero(words: Int32Array, page: number): boolean {
 }
 
 /**
- * The pages that a copy of guest memory lacks. At first those are all that were ever used, and later those that
- * have been written since. It owns the dirty bits, so a memory has one at a time.
+ * Tracks the pages that a copy of guest memory still lacks: at first all that were ever used, and later those written since. A tracker
+ * clears the dirty bits, so a memory can have only one at a time.
  */
 export class PageTracker {
   readonly #shared: SharedArrayBuffer;
   readonly #spans: readonly Span[];
-  /** For each span. */
+  /** The pending pages of each span. */
   readonly #pending: Set<number>[];
   /** For each span, whether the copy may hold something other than zeros in it. */
   readonly #sent: boolean[];
@@ -100,7 +100,7 @@ export class PageTracker {
     this.#collected = true;
   }
 
-  /** Copies each span's pending pages as it is asked for. */
+  /** Yields a record for each span that has pending pages. The pages are copied only when their record is asked for. */
   *take(pack: Packer): Generator<Pages> {
     for (const [index, { gpa, offset, length }] of this.#spans.entries()) {
       const pending = [...this.#pending[index]!].sort((a, b) => a - b);

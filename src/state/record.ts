@@ -11,8 +11,8 @@ function asField({ number }: DescField, parts: readonly Uint8Array[]): Uint8Arra
 }
 
 /**
- * A `Record`'s encoding, in parts. The data of pages, sectors or a guest's file is the last, and is not copied: the library would
- * leave three times its size as garbage.
+ * Encodes a `Record` as a list of parts. The bulk data of pages, sectors or a guest's file is the last part and is not copied, because the
+ * protobuf library would leave three times its size as garbage.
  */
 export function encodeRecord(body: RecordBody): Uint8Array[] {
   if (body.case !== "pages" && body.case !== "sectors" && body.case !== "guestFilePart") return [encodeState(RecordSchema, { body })];

@@ -63,7 +63,7 @@ export class SectorTracker {
     this.#pending = this.#pending.concat(this.#disk.takeChanges());
   }
 
-  /** Reads each record's sectors as it is asked for. */
+  /** Yields records of the pending sectors. The sectors are read only when their record is asked for. */
   *take(pack: Packer): Generator<Sectors> {
     for (const batch of batches(this.#pending.splice(0))) {
       yield sectorsRecord(this.#lun, batch, pack, (offset, bytes) => this.#disk.readHeld(offset, bytes));

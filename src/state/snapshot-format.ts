@@ -5,13 +5,13 @@ import { SavedStateError } from "../base/saved-state.ts";
 import { bytes, struct, u32, u64 } from "../base/wire.ts";
 import type { Header } from "./snapshot_pb.ts";
 
-/** The line ends show a transfer in text mode. */
+/** The magic includes line ends, so a file that was damaged by a transfer in text mode is recognized. */
 export const MAGIC = new TextEncoder().encode("\x1atabvisor\r\n\n");
 export const END_MARK = new TextEncoder().encode("tvsnpend");
-/** Of the framing. What the records need of a reader is in the header's required features. */
+/** This is the version of the framing only. The header's required features say what a reader needs to know about the records. */
 export const FORMAT_VERSION = 1;
 
-/** The largest is the state, which holds the shares that are in memory. Protobuf counts in 31 bits. */
+/** The largest record is the machine's state, which includes the shares that are in memory. Protobuf limits a message to 2 GiB. */
 export const MAX_RECORD_SIZE = 2 ** 31 - 1;
 
 export const Preamble = struct("snapshot preamble", { magic: bytes(MAGIC.length), version: u32 });
@@ -32,7 +32,7 @@ const FIRST_DEVICES = ["vmbus", "storage", "shares", "integration", "com1", "com
 
 const KNOWN_FEATURES: readonly string[] = [OPTION_TABLE, ROOT_BY_HASH, IMAGE_SECTORS];
 
-/** It depends on the position, so that a record which has moved does not pass. */
+/** The checksum depends on the record's position, so that a record which has moved fails it. */
 export function checksumOf(record: readonly Uint8Array[], position: number): number {
   return record.reduce((crc, part) => crc32(part, crc), position >>> 0);
 }

@@ -9,19 +9,19 @@ import { type Span, spansOf, unpackPages } from "./pages.ts";
 import type { SnapshotReader } from "./snapshot-reader.ts";
 import type { Chunk, Pages } from "./snapshot_pb.ts";
 
-/** Of checked records that wait to be unpacked. Any more are unpacked as they are read. */
+/** At most this many bytes of checked records wait to be unpacked. Further records are unpacked as they are read. */
 const MAX_HELD = 256 * MiB;
-/** Each is a round trip to another process, or to a server. */
+/** Reads are made in parallel, because each is a round trip to another process or to a server. */
 const READS_AT_ONCE = 16;
 
 interface Absent {
   readonly span: Span;
   readonly chunk: Chunk;
-  /** Once it has been read and checked. */
+  /** Set once the chunk has been read and checked. */
   pages?: Pages;
 }
 
-/** Reads and checks the first chunks, as many as may be held. It needs no guest memory yet. */
+/** Reads and checks the first chunks, up to `MAX_HELD`. This can start before guest memory exists. */
 export async function readAhead(reader: SnapshotReader): Promise<Pages[]> {
   const { chunks, chunksStart } = reader.index;
   const ahead: Pages[] = [];
@@ -39,7 +39,7 @@ export class SnapshotPager {
   readonly #states: PageStates;
   readonly #absent = new Set<Absent>();
 
-  /** It takes the reader over. From now on, a thread that uses a page which is not there waits for `serve`. */
+  /** The pager takes over the reader. From now on, a thread that uses an absent page blocks until `serve` loads it. */
   constructor(shared: SharedArrayBuffer, reader: SnapshotReader) {
     this.#shared = shared;
     this.#reader = reader;

@@ -49,7 +49,7 @@ export class SnapshotReader {
     return this.#expect("state", Number(this.index.statePosition));
   }
 
-  /** One of the index's. The next one's position gives its length, so it takes a single read. */
+  /** Reads a chunk of the index. The next chunk's position gives its length, so a single read is enough. */
   async chunk(chunk: Chunk): Promise<Pages> {
     const { chunks, chunksEnd } = this.index;
     const position = Number(chunk.position);
@@ -64,7 +64,7 @@ export class SnapshotReader {
     return body.value;
   }
 
-  /** One of the files of the guest's build, or nothing if the snapshot does not carry it. */
+  /** Reads a file of the guest's build. Returns undefined if the snapshot does not carry it. */
   async guestFile(sha256: string, size: number): Promise<Uint8Array<ArrayBuffer> | undefined> {
     const place = this.index.guestFiles.find((file) => file.sha256 === sha256);
     if (!place) return undefined;

@@ -39,7 +39,7 @@ export class SnapshotWriter {
     freeBuffer(record);
   }
 
-  /** Call it after the attachments, with the files by their hashes. They are not packed, since most of them is compressed already. */
+  /** Writes the guest's files, keyed by hash. Call this after the attachments. They are not packed, since most are compressed already. */
   async writeGuestFiles(files: ReadonlyMap<string, Uint8Array>): Promise<void> {
     for (const [sha256, bytes] of files) {
       const start = BigInt(this.#position);

@@ -7,7 +7,7 @@ import { type OutgoingPacket, type Packet, RingReader, RingWriter } from "./ring
 
 const log = logger("vmbus");
 
-/** A guest can refill a ring as fast as it is read. After this many packets the rest of the thread has a turn. */
+/** A guest can refill a ring as fast as it is read. After this many packets the reader yields, so that other work can run. */
 export const MAX_PACKETS_IN_A_ROW = 8192;
 
 /**

@@ -23,7 +23,7 @@ export interface RingSizes {
 }
 
 export const DEFAULT_RING_SIZES: RingSizes = { toHost: 128 * 1024, fromHost: 32 * 1024 };
-/** Both rings are one GPADL, whose description has a 16-bit length. */
+/** The two rings share one GPADL. Its description has a 16-bit length, which limits their size. */
 const MAX_RING_SIZE = 15 * 1024 * 1024;
 
 /** How a client reaches its host. The host must not answer before these return. */
@@ -61,7 +61,7 @@ export class VmbusClient {
   #host: HostEnd | undefined;
   readonly #offers = new Map<number, ChannelOffer>();
   readonly #open = new Map<number, { rings: Rings; handle: ClientChannel }>();
-  /** By the reply's type and the ID that it carries. */
+  /** The callbacks that wait for replies, keyed by the reply's type and the ID that it carries. */
   readonly #awaited = new Map<string, (reply: Uint8Array) => void>();
   #version = 0;
   #connectionId = wire.CONTACT_CONNECTION_ID;
@@ -138,7 +138,7 @@ export class VmbusClient {
     return encodeState(ClientStateSchema, { version: this.#version, connectionId: this.#connectionId, nextGpadl: this.#nextGpadl, channels });
   }
 
-  /** Instead of `connect`. The host notices nothing. */
+  /** Call this instead of `connect`. The host does not notice that the client was replaced. */
   restore(state: Uint8Array): void {
     const saved = decodeState(ClientStateSchema, state);
     checkState(Object.values<number>(Version).includes(saved.version), "the VMBus client's version");

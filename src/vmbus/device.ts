@@ -5,16 +5,16 @@ import type { Channel } from "./channel.ts";
 
 /** What a device tells the guest about itself. */
 export interface Offer {
-  /** For the inspect tree and the log. */
+  /** The device's name in the inspect tree and the log. */
   readonly name: string;
-  /** Selects the guest's driver. */
+  /** The guest chooses its driver by this ID. */
   readonly classId: Guid;
-  /** Unique among the devices. */
+  /** No two devices may have the same instance ID. */
   readonly instanceId: Guid;
   /** 0, or absent, for a primary channel. */
   readonly subchannel?: number;
   readonly flags?: number;
-  /** Up to 120 bytes. */
+  /** Up to 120 bytes of data for the guest's driver. */
   readonly userDefined?: Uint8Array;
 }
 
@@ -31,11 +31,11 @@ export interface PacketDecoder {
   completion(payload: Uint8Array, request: TraceLabel): string;
 }
 
-/** For a device that serves its channel from another thread. */
+/** Where an open channel is. Only a device that serves its channel from another thread needs this. */
 export interface ChannelPlace {
-  /** Also the event flag that interrupts the guest. */
+  /** The channel's ID, which is also the event flag that interrupts the guest. */
   readonly id: number;
-  /** What the guest signals. */
+  /** The connection on which the guest signals the channel. */
   readonly connectionId: number;
   readonly fromGuest: LockedPages;
   readonly toGuest: LockedPages;
@@ -58,14 +58,14 @@ export interface ChannelHandler {
   /** Called once after opening, and whenever the guest signals: packets have arrived, or there is room. */
   poll(): void;
   /**
-   * The channel is closed already. Returns a promise if the device still has I/O on guest memory, and resolves
-   * it when that has ended. It never rejects.
+   * Called after the channel has closed. If the device still has I/O on guest memory, it returns a promise that resolves when that has
+   * ended. The promise must never reject.
    */
   close(): void | Promise<void>;
-  /** As in `Saveable`: while host I/O is in flight, a promise of its end. */
+  /** Returns a promise while host I/O is in flight, as `Saveable.settle` does. */
   settle?(): Promise<unknown> | undefined;
-  /** An encoded protobuf message. A machine cannot be saved while a handler that lacks this is open. */
+  /** Returns the state as an encoded protobuf message. A machine cannot be saved while a handler without this method is open. */
   save?(): Uint8Array;
-  /** For the inspect tree, if the packets and signals pass through another thread. */
+  /** Gives the counts for the inspect tree. A handler needs this only if packets and signals pass through another thread. */
   counts?(): Record<"received" | "sent" | "signalsReceived" | "signalsSent", number>;
 }

@@ -17,7 +17,7 @@ function addPort<Handler>(ports: Map<number, Handler>, connectionId: number, han
 
 /** Stands in for the hypervisor between a VMBus server and a client that is not guest code. */
 export class DirectSynic implements Synic {
-  /** What the server sends while there is none is dropped. */
+  /** While there is no client, whatever the server sends is dropped. */
   client: ClientEnd | undefined;
   readonly #messagePorts = new Map<number, MessageHandler>();
   readonly #eventPorts = new Map<number, () => void>();
@@ -38,7 +38,7 @@ export class DirectSynic implements Synic {
     this.client?.event(flag);
   }
 
-  /** A client on this thread, in place of any earlier one. */
+  /** Creates a client on this thread, in place of any earlier one. */
   newClient(dma: DmaMemory): VmbusClient {
     const host = {
       post: (connectionId: number, message: Uint8Array) => queueMicrotask(() => this.post(connectionId, SYNIC_MESSAGE_TYPE, message)),

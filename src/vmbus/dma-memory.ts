@@ -28,7 +28,7 @@ export class DmaMemory {
     return this.#lendable;
   }
 
-  /** Zeroed pages to keep for long, as for a ring. */
+  /** Allocates zeroed pages for long-term use, such as a ring. */
   allocate(count: number): number[] {
     if (count > this.#free.length) throw new RangeError(`the pool has ${this.#free.length} free pages, not ${count}`);
     const pages = this.#take(count);
@@ -52,7 +52,7 @@ export class DmaMemory {
     this.giveBack(pages);
   }
 
-  /** Pages for one transfer. Borrowers wait in turn, so that small ones cannot starve a large one. */
+  /** Lends pages for one transfer. Borrowers are served in order, so that small requests cannot starve a large one. */
   borrow(count: number): Promise<number[]> {
     if (count > this.#lendable) return Promise.reject(new RangeError(`the pool can lend ${this.#lendable} pages, not ${count}`));
     return new Promise((resolve) => {
@@ -66,7 +66,7 @@ export class DmaMemory {
     this.#lend();
   }
 
-  /** The pages under `buffers`, or nothing if any of them is not a view of this memory. */
+  /** Returns the pages under `buffers`, or undefined if any buffer is not a view of this memory. */
   describe(buffers: readonly Uint8Array[]): PagedRange[] | undefined {
     const ranges: { offset: number; length: number; pages: number[] }[] = [];
     for (const { buffer, byteOffset, length } of buffers) {

@@ -6,7 +6,7 @@ import { u64Number } from "../base/wire.ts";
 import { PagedRange } from "../memory/paged-range.ts";
 import { GpaDirectHeader, GpaRange } from "./protocol.ts";
 
-/** Whether the pages are memory is not checked here. */
+/** Parses `count` ranges. The caller must check that their pages are guest memory. */
 export function parseRanges(bytes: Uint8Array, count: number, at = 0): PagedRange[] {
   const ranges: PagedRange[] = [];
   while (ranges.length < count) {
@@ -26,7 +26,7 @@ function pageCount({ offset, length }: PagedRange): number {
   return Math.ceil((offset + length) / PAGE_SIZE) - Math.floor(offset / PAGE_SIZE);
 }
 
-/** The ranges start at `at`, after zeros. */
+/** Encodes the ranges at offset `at` of a new buffer, and leaves zeros before them. */
 export function encodeRanges(ranges: readonly PagedRange[], at = 0): Uint8Array {
   const bytes = new Uint8Array(ranges.reduce((size, range) => size + GpaRange.size + pageCount(range) * u64Number.size, at));
   for (const range of ranges) {

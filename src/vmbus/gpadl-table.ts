@@ -7,7 +7,7 @@ import { parseRanges } from "./gpa-ranges.ts";
 import type { GpadlState } from "./state_pb.ts";
 
 export const MAX_GPADLS = 4096;
-/** Of all descriptions together. At 8 bytes a page, it is enough for nearly 4 GiB of buffers. */
+/** This limits the descriptions of all GPADLs together. At 8 bytes a page, it is enough for nearly 4 GiB of buffers. */
 const MAX_GPADL_DESCRIPTION_BYTES = 8 * 1024 * 1024;
 
 interface Gpadl {
@@ -107,7 +107,7 @@ export class GpadlTable {
     }));
   }
 
-  /** Checks each as if the guest had sent it. */
+  /** Restores GPADLs, and checks each as if the guest had just sent it. */
   restore(gpadls: readonly GpadlState[]): void {
     for (const { handle, channelId, rangeCount, length, description } of gpadls) {
       this.begin(handle, channelId, rangeCount, length);

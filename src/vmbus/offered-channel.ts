@@ -45,7 +45,7 @@ export class OfferedChannel {
     this.#synic = synic;
   }
 
-  /** A closed channel for whichever of `devices` the saved one had. One that was withdrawn needs none. */
+  /** Recreates a saved channel, closed, and finds its device in `devices`. A channel that was withdrawn needs no device. */
   static restore(saved: ChannelState, devices: readonly VmbusDevice[], synic: Synic): OfferedChannel {
     const { id, name, classId, instanceId, subchannel } = saved;
     const state = STATES[saved.offer];
@@ -129,7 +129,7 @@ export class OfferedChannel {
   save(): MessageInitShape<typeof ChannelStateSchema> {
     const { name, classId, instanceId, subchannel } = this.device.offer;
     const closed = { id: this.id, name, classId, instanceId, subchannel, offer: STATES.indexOf(this.state) };
-    // Rings that the guest corrupted are never used again, which is all that being closed means to it.
+    // A channel whose rings the guest corrupted is saved as closed. The guest cannot tell, since such rings are never used again.
     if (!this.#opening || this.#opening.channel.failed) return closed;
     const { gpadl, splitPage, handler } = this.#opening;
     if (!handler.save) throw new SavedStateError(`the VMBus device ${name} cannot be saved`);

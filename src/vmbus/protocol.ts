@@ -51,7 +51,7 @@ export const MessageType = {
 
 const header = { type: u32, padding: reserved(4) };
 
-/** Also the whole of REQUEST_OFFERS, ALL_OFFERS_DELIVERED, UNLOAD and UNLOAD_RESPONSE. */
+/** The header of every message. REQUEST_OFFERS, ALL_OFFERS_DELIVERED, UNLOAD and UNLOAD_RESPONSE have nothing else. */
 export const MessageHeader = struct("VMBus message", header);
 
 /** Monitor pages follow, which we do not use. `sint` is valid from version 5.0. */
@@ -104,7 +104,7 @@ export const OpenChannel = struct("OpenChannel", {
 
 export const OpenResult = struct("OpenResult", { ...header, channelId: u32, openId: u32, status: u32 });
 
-/** The ranges' `length` bytes start after it, and go on in GPADL_BODY messages. */
+/** The `length` bytes that describe the ranges follow this header, and continue in GPADL_BODY messages. */
 export const GpadlHeader = struct("GpadlHeader", {
   ...header,
   channelId: u32,
@@ -120,7 +120,7 @@ export const GpadlTorndown = struct("GpadlTorndown", { ...header, gpadl: u32 });
 export const ModifyChannel = struct("ModifyChannel", { ...header, channelId: u32, targetVp: u32 });
 export const ModifyChannelResponse = struct("ModifyChannelResponse", { ...header, channelId: u32, status: u32 });
 
-/** A u64 number follows for each page that the range touches. */
+/** A u64 page number follows for each page that the range touches. */
 export const GpaRange = struct("GPA range", { length: u32, offset: u32 });
 
 /** The words of a ring's control page. */

@@ -10,7 +10,7 @@ export interface Packet {
   readonly transactionId: bigint;
   /** What lies between the header and the payload, such as GPA ranges. */
   readonly extension: Uint8Array;
-  /** It arrives padded to a multiple of 8 bytes. */
+  /** A received payload is padded to a multiple of 8 bytes. */
   readonly payload: Uint8Array;
 }
 
@@ -25,7 +25,7 @@ const MAX_PACKET_SIZE = 0xffff * 8;
  * consistent atomics: of two sides that race, at least one sees what the other did.
  */
 abstract class Ring {
-  /** Of the data, in bytes. */
+  /** The size of the data pages, in bytes. */
   protected readonly size: number;
   protected readonly memory: LockedPages;
   protected readonly signal: () => void;
@@ -83,7 +83,7 @@ abstract class Ring {
 }
 
 export class RingReader extends Ring {
-  /** Our own copy: the other side can overwrite the one in the control page. */
+  /** The reader keeps its own read index, because the other side can overwrite the one in the control page. */
   #index: number;
   #masked = false;
 
@@ -158,7 +158,7 @@ export class RingReader extends Ring {
 }
 
 export class RingWriter extends Ring {
-  /** Our own copy: the other side can overwrite the one in the control page. */
+  /** The writer keeps its own write index, because the other side can overwrite the one in the control page. */
   #index: number;
   #waiting = false;
 
@@ -209,7 +209,7 @@ export class RingWriter extends Ring {
     return true;
   }
 
-  /** A completely full ring would look empty. */
+  /** A packet must leave some room free, because a completely full ring would look empty. */
   #fits(length: number): boolean {
     return length < this.size - this.distance(this.loadIndex(Control.READ_INDEX), this.#index);
   }

@@ -18,7 +18,7 @@ export type ContextFormat = "native" | "vsm" | "vmsa" | "cca" | "unknown";
 
 const FORMATS = { native: "native", sev: "native", vsm: "vsm", sevSnp: "vmsa", sevEs: "vmsa", tdx: undefined, cca: "cca" } as const;
 
-/** Undefined for a platform that has a fixed reset state. */
+/** Returns the format of a platform's VP context, or undefined for a platform that has a fixed reset state. */
 export function contextFormat({ platformType }: SupportedPlatform): ContextFormat | undefined {
   return typeof platformType === "number" ? "unknown" : FORMATS[platformType];
 }
@@ -69,7 +69,7 @@ const Vmsa = struct("VMSA", {
 const CcaContext = struct("CCA VP context", each(["x0", "x1", "x2", "x3", "x4", "x5", "x6", "x7", "pc", "flags"], u64));
 const FIXED_LAYOUTS = { native: NativeContext, vmsa: Vmsa, cca: CcaContext };
 
-/** How long a context is that starts with `bytes`. */
+/** Returns the length of the context that starts with `bytes`. */
 export function contextSize(format: ContextFormat, bytes: Uint8Array): number {
   if (format === "vsm") return u32.size + u32.get(bytes, 0, true) * VsmRegister.size;
   return format === "native" || format === "cca" ? FIXED_LAYOUTS[format].size : PAGE_SIZE;
@@ -122,7 +122,7 @@ function cacheControlName(name: number): string | undefined {
   return name >= 0x8_0070 && name <= 0x8_007a ? `mtrrFixed${name - 0x8_0070}` : undefined;
 }
 
-/** `unknown` is a register that cannot be set. Cache control is passed over, because the machine has no caches. */
+/** Reads a VSM register list. `unknown` names a register that cannot be set. Cache control is ignored, as the machine has no caches. */
 export function vsmState(data: Uint8Array): { state: ProcessorState; unknown?: number } {
   const state = resetProcessorState();
   for (const { name, value } of vsmRegisters(data)) {

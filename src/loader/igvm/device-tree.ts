@@ -77,7 +77,7 @@ function flatten(root: Node): Uint8Array {
   return concatBytes([header, new Uint8Array(RESERVATIONS_SIZE), structure, new TextEncoder().encode(names)]);
 }
 
-/** Two cells for each. */
+/** Splits each 64-bit value into two cells. */
 function wide(...values: number[]): number[] {
   return values.flatMap((value) => [Math.floor(value / 2 ** 32), value % 2 ** 32]);
 }

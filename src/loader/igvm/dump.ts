@@ -21,7 +21,7 @@ export interface IgvmDump {
   checksum: string;
   /** The platform that this machine would choose. */
   runsAs?: string;
-  /** Or what the file needs that this machine lacks. */
+  /** If no platform can run, this says what the file needs that this machine lacks. */
   needs?: string;
   /** Each has its `index`, its `type` and its fields. 64-bit values, masks and bytes are hexadecimal text. */
   headers: { index: number; type: string; [field: string]: Json }[];
@@ -32,7 +32,7 @@ export interface SummaryRow {
   first: number;
   last: number;
   type: string;
-  /** The guest memory that it names, before any relocation. */
+  /** The guest memory that the row's headers name, before any relocation. */
   range?: { start: number; end: number };
   details: string[];
 }

@@ -52,20 +52,20 @@ export class Declarations {
     else if (header.type === "parameterArea") this.areas.set(header.area, header);
   }
 
-  /** Undefined unless the context's platforms take one, all in the same format. */
+  /** Returns a context's format, or undefined unless all of its platforms take a context in the same format. */
   formatOf(context: VpContext): ContextFormat | undefined {
     const formats = new Set(this.platforms.filter((each) => appliesTo(context, each.compatibilityMask)).map(contextFormat));
     return formats.size === 1 ? [...formats][0] : undefined;
   }
 
-  /** How much file data a header takes. `data` starts where that does. */
+  /** Returns how many bytes of file data a header takes. `data` begins at the header's file offset. */
   dataSize(header: PageData | ParameterArea | VpContext | Corim, data: Uint8Array): number {
     if (isCorim(header)) return data.length;
     if (header.type === "vpContext") return contextSize(this.formatOf(header) ?? "unknown", data);
     return header.type === "parameterArea" ? Number(header.size) : this.#sizeOfPage(header);
   }
 
-  /** Undefined for a header that names no memory. */
+  /** Returns the guest memory that a header names, if it names any. */
   extentOf<Header extends IgvmHeader>({ index, header }: Indexed<Header>): Extent<Header> | undefined {
     const known: IgvmHeader = header;
     if (!("gpa" in known) || known.type === "vpContext") return undefined;

@@ -15,7 +15,7 @@ import { choosePlatform, initialState, PLATFORM_NAMES } from "./platform.ts";
 import { type Move, offsetOf, placeRegions, shifted } from "./relocation.ts";
 
 export interface IgvmBootOptions {
-  /** For the command line and device tree parameters. */
+  /** The loader gives this to the guest in the command line parameter and in the device tree. */
   readonly cmdline?: string;
   /** Where the first relocatable region goes. */
   readonly base?: number;
@@ -23,7 +23,7 @@ export interface IgvmBootOptions {
 
 const NOTHING = new Uint8Array(0);
 
-/** Sorted, with those that touch joined. */
+/** Sorts ranges, and joins those that touch. */
 function joined(ranges: readonly MemoryRange[]): MemoryRange[] {
   const runs: { start: number; end: number }[] = [];
   for (const { start, end } of sortRanges(ranges)) {
@@ -103,7 +103,7 @@ function fixUp(state: ProcessorState, moves: readonly Move[], extents: PlatformE
   return [segment("page tables", region.start + region.offset, tables.bytes)];
 }
 
-/** Takes a file that `readIgvm` has checked. Whatever keeps it from running is an `IgvmError` from here. */
+/** Plans the boot of a file that `readIgvm` has checked. Throws `IgvmError` if the file cannot run on this machine. */
 export function igvmImage(file: IgvmFile, machine: Platform, { cmdline = "", base }: IgvmBootOptions = {}): BootImage {
   const choice = choosePlatform(file);
   if ("needs" in choice) throw new IgvmError(`it needs ${choice.needs}, which this machine does not have`);
@@ -116,7 +116,7 @@ export function igvmImage(file: IgvmFile, machine: Platform, { cmdline = "", bas
   const state = initialState(file, choice.platform);
 
   const fixed = joined(unmoved);
-  // Required memory may well include a region, and then does not push it out.
+  // Required memory that overlaps a region is no obstacle, because a file may well require the memory that its region is in.
   const obstacles = joined(unmoved.filter((extent) => !extents.regions.some((region) => overlaps(region, extent))));
   const firmware = firmwareSegments(machine);
   const moves = placeRegions(extents.regions, joined(machine.layout.ram), { fixed: obstacles, avoided: firmware }, base);

@@ -99,7 +99,7 @@ export interface PageData extends MaskedHeader<"pageData"> {
 export interface VpContext extends MaskedHeader<"vpContext"> {
   gpa: bigint;
   vpIndex: number;
-  /** In the format of the mask's platform. */
+  /** The context is in the format of the platform that the mask selects. */
   data: Uint8Array;
 }
 
@@ -175,8 +175,8 @@ export interface IgvmFile {
   pageSize: number;
   headers: IgvmHeader[];
   /**
-   * The parts of a file that was read which lie around its variable headers. With them it is written
-   * back byte for byte. Leave this out to have the data packed anew.
+   * `readIgvm` keeps the bytes before and after the variable headers here, so that `writeIgvm` can reproduce the file byte for byte. Leave
+   * this out to have the data packed anew.
    */
   original?: { gap: Uint8Array; data: Uint8Array };
 }

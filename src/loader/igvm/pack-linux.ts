@@ -87,7 +87,7 @@ export async function packLinux(options: KernelOptions): Promise<IgvmFile> {
   const contents = [...placement.segments];
   const memoryMap = placement.addLow("memory map", new Uint8Array(PAGE_SIZE));
 
-  // The text ends with its page, so that a loader refuses a command line that is too long for the kernel.
+  // The text is placed so that its limit is the end of its page. A loader then refuses a command line that is too long for the kernel.
   const limit = Math.min(SetupHeader.read(kernel.setupHeader).cmdlineLimit, PAGE_SIZE - 1);
   const textPage = new Uint8Array(PAGE_SIZE);
   const textGpa = placement.addLow("command line", textPage);

@@ -35,7 +35,7 @@ function isLeaf(entry: bigint, level: number): boolean {
 
 /** Works at the addresses that the file gives, and moves the links between tables last. */
 export class PageTables {
-  /** The whole region. Fill it with the file's pages before `relocate`. */
+  /** The bytes of the whole region. Fill them with the file's pages before calling `relocate`. */
   readonly bytes: Uint8Array;
   readonly #entries: BigUint64Array;
   readonly #region: Move;
@@ -60,7 +60,7 @@ export class PageTables {
     if (root === undefined) throw headerError(this.#region, `CR3, ${hex(state.cr3)}, points outside it`);
     this.#collect(root, ROOT_LEVEL, 0);
 
-    // All that leave go first, because one region may move to where another was.
+    // Remove all the old mappings before adding new ones, because one region may move to where another was.
     const arrivals = this.#mappings.flatMap((mapping) => {
       const moved = moves.filter((move) => move.offset !== 0 && overlaps(move, mapping));
       const leaves = moved.length > 0 && moved.every(({ offset }) => Math.abs(offset) >= rangeLength(mapping));

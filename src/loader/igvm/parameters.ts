@@ -27,7 +27,7 @@ export function parameterValues(platform: Platform, cmdline: string): Record<Par
     slit: buildSlit(layout),
     pptt: buildPptt(processorCount),
     deviceTree: buildDeviceTree(platform, cmdline),
-    // Its one flag says that memory starts out shared with the host, which takes isolation.
+    // The only flag here says that memory starts out shared with the host. That applies only to isolated guests.
     environmentInfo: Word.encode({ value: 0 }),
   };
 }

@@ -51,7 +51,7 @@ export const VariableHeader = struct("variable header", { code: u32, length: u32
 export const HEADER_ALIGNMENT = 8;
 export const OPTIONAL = 0x8000_0000;
 
-/** In the order in which they must appear. */
+/** The sections of variable headers, in the order in which they must appear. */
 export const SECTIONS = [
   { name: "platform", first: 0x001, last: 0x100 },
   { name: "initialization", first: 0x101, last: 0x200 },
@@ -183,6 +183,6 @@ export const TYPES_BY_CODE: ReadonlyMap<number, KnownType> = new Map(
 );
 
 const PAGES = { firstPage: u64Number, pages: u64Number };
-/** A list of these ends with one that has no pages. */
+/** A memory map ends with an entry that has no pages. */
 export const MemoryMapEntry = struct("memory map entry", { ...PAGES, type: u16, flags: u16, padding: reserved(4) });
 export const MmioRanges = struct("MMIO ranges", { ranges: array(struct("MMIO range", PAGES), 2) });

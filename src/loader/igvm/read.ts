@@ -34,7 +34,7 @@ class Reader {
     if (bytes.length < fixedHeaderSize(u32.get(bytes, wire.FixedHeader.offsets.version, true))) {
       throw new IgvmError("the file is truncated within its fixed header");
     }
-    // A plain view, so that the data of a file read from a Node Buffer is no Buffer either.
+    // Use a plain Uint8Array, so that the headers' data are not Node Buffers even if the file is one.
     this.#bytes = new Uint8Array(bytes.buffer, bytes.byteOffset, bytes.length);
     this.#fixed = wire.FixedHeader.read(bytes);
     this.#dataOffset = this.#fixed.headersOffset + this.#fixed.headersSize;

@@ -26,7 +26,7 @@ function limitsOf(region: Region): MemoryRange & { step: number } {
   const { header } = region;
   if (header.type === "pageTableRegion") return { start: 0, end: Infinity, step: PAGE_SIZE };
   const [start, maximum] = [Number(header.minimumGpa), Number(header.maximumGpa)];
-  // Writers differ on whether the maximum bounds the region's end or its start. The stricter holds where it can.
+  // Writers differ on whether the maximum bounds the region's end or its start. Bound the end, unless the region could never fit.
   const end = start + rangeLength(region) <= maximum ? maximum : maximum + rangeLength(region);
   return { start, end, step: Number(header.alignment) };
 }

@@ -24,7 +24,7 @@ class FileData {
     this.end = start + original.length;
   }
 
-  /** Gives the file offset of `bytes`, which must be followed by zeros up to `size`. New data takes `room`. */
+  /** Returns the file offset of `bytes`, which zeros must follow up to `size`. Data that is not in the file yet takes `room` bytes. */
   add(bytes: Uint8Array, size: number, room: number): number {
     const within = bytes.byteOffset - this.#original.byteOffset;
     if (bytes.buffer === this.#original.buffer && bytes.length === size && within >= 0 && within + size <= this.#original.length) {

@@ -28,7 +28,7 @@ export function words(...values) {
   return Buffer.from(Uint32Array.from(values).buffer);
 }
 
-/** As the kernel's build runs them. */
+/** These are the commands that the kernel's build uses. */
 export const COMPRESSORS = {
   gzip: "gzip -n -9",
   xz: "xz --check=crc32 --x86 --lzma2=dict=32MiB",

@@ -12,10 +12,10 @@ const log = logger("storvsc");
 
 const FORCE_UNIT_ACCESS = 0x08;
 const LOAD_OR_EJECT = 0x02;
-/** A header and one descriptor. */
+/** The parameter list of UNMAP has a header and one descriptor. */
 const UNMAP_LIST_SIZE = 24;
 
-/** The short form where it reaches, because old disks and optical drives have no other. */
+/** Builds a READ or WRITE command. It uses the 10-byte form where it can, because old disks and optical drives have no other. */
 function transferCdb(writing: boolean, sector: number, count: number): Uint8Array {
   const short = sector + count <= 2 ** 32 && count <= 0xffff;
   const command = short ? cdb(10, writing ? Opcode.WRITE_10 : Opcode.READ_10) : cdb(16, writing ? Opcode.WRITE_16 : Opcode.READ_16);
@@ -33,7 +33,7 @@ export class StorvscDisk {
   readonly #resizeListeners = new Set<(sectorCount: number) => void>();
   readonly #unsubscribe: () => void;
   #refreshing: Promise<void> | undefined;
-  /** Whether the unit has asked for attention since its capacity was last requested. */
+  /** True if the capacity may have changed since it was last requested. */
   #stale = false;
 
   /** Rejects with the code "no-device" if the LUN has no unit. */
@@ -47,7 +47,7 @@ export class StorvscDisk {
     this.lun = lun;
     this.#properties = properties;
     this.#unsubscribe = driver.onUnitAttention((request) => {
-      // A request for the capacity is itself repeated, and so gets the new one.
+      // A capacity request that meets UNIT ATTENTION is repeated by the driver, so it gets the new capacity anyway.
       const asksCapacity = request.cdb[0] === Opcode.SERVICE_ACTION_IN_16 || request.cdb[0] === Opcode.READ_CAPACITY_10;
       if (request.lun !== lun || (asksCapacity && this.#refreshing)) return;
       this.refresh().catch((error: unknown) => log.warn(`the size of LUN ${lun} is not known: ${errorMessage(error)}`));
@@ -59,7 +59,7 @@ export class StorvscDisk {
     return this.#properties;
   }
 
-  /** @internal While the capacity is being read again, a promise of the end of that. */
+  /** @internal While the capacity is being read again, this is a promise that resolves when it has been. */
   get refreshing(): Promise<void> | undefined {
     return this.#refreshing;
   }
@@ -128,7 +128,7 @@ export class StorvscDisk {
     await this.refresh();
   }
 
-  /** Reads the capacity again. UNIT ATTENTION does so by itself. */
+  /** Reads the capacity again. The disk calls this itself after UNIT ATTENTION. */
   refresh(): Promise<void> {
     this.#stale = true;
     return (this.#refreshing ??= this.#readCapacity().finally(() => (this.#refreshing = undefined)));
@@ -140,7 +140,7 @@ export class StorvscDisk {
     return () => void this.#resizeListeners.delete(listener);
   }
 
-  /** @internal For a unit that is gone. */
+  /** @internal Stops listening to the driver, once the unit is gone. */
   forget(): void {
     this.#unsubscribe();
   }

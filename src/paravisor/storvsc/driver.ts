@@ -15,9 +15,9 @@ import { Transactions } from "./transactions.ts";
 export interface ScsiRequest {
   readonly lun: number;
   readonly cdb: Uint8Array;
-  /** For the device to fill. */
+  /** The buffers that the device fills. */
   readonly dataIn?: readonly Uint8Array[];
-  /** For the device to consume. A request has at most one of the two. */
+  /** The buffers that the device reads. A request may have `dataIn` or `dataOut`, but not both. */
   readonly dataOut?: readonly Uint8Array[];
   /** With false, UNIT ATTENTION fails the request at once. */
   readonly retry?: boolean;
@@ -25,7 +25,7 @@ export interface ScsiRequest {
 
 /** How long to wait before each repeat of a request that met UNIT ATTENTION. */
 export const RETRY_DELAYS_MS: readonly number[] = [1, 2, 4, 8, 16, 32, 64];
-/** With this much page list a packet still fits the smallest ring. A buffer in more pieces is bounced. */
+/** A packet with a page list of this size still fits the smallest ring. A buffer that needs a longer list goes through a bounce buffer. */
 const MAX_PAGE_LIST_SIZE = 3968;
 const MAX_TRANSFER = 1024 * 1024;
 const SENSE_SIZE = 20;
@@ -33,7 +33,7 @@ const SENSE_SIZE = 20;
 const SRB_STATUS_MASK = 0x3f;
 const SRB_STATUS_DATA_OVERRUN = 0x12;
 const [SRB_STATUS_NO_DEVICE, SRB_STATUS_SELECTION_TIMEOUT] = [0x08, 0x0a];
-/** For a failure that has no sense data. */
+/** The error codes of failures that come without sense data. */
 const SRB_STATUS_CODES = new Map<number, StorvscErrorCode>([
   [SrbStatus.INVALID_REQUEST, "unsupported"],
   [SrbStatus.INVALID_LUN, "no-device"],
@@ -45,7 +45,7 @@ function nameOf({ lun, cdb }: ScsiRequest): string {
   return `command ${hex(cdb[0] ?? 0, 2)} on LUN ${lun}`;
 }
 
-/** The number of bytes that were moved. */
+/** Returns the number of bytes that the request moved, or throws if it failed. */
 function outcomeOf(reply: Uint8Array, request: ScsiRequest, length: number): number {
   const status = statusOf(reply, Srb.size);
   const srb = reply.length >= Header.size + Srb.size ? Srb.read(reply, Header.size) : undefined;
@@ -76,7 +76,7 @@ export class StorvscDriver {
   readonly #transactions: Transactions;
   readonly #attentionListeners = new Set<(request: ScsiRequest, sense: number) => void>();
   readonly #busListeners = new Set<() => void>();
-  /** Each ends a wait that is not for the host's reply. */
+  /** `stop` calls these to end the waits for a bounce buffer or for a retry. */
   readonly #waits = new Set<(reason: Error) => void>();
   readonly #counts = { requests: 0, direct: 0, bounced: 0, retries: 0, errors: 0 };
 

@@ -33,7 +33,7 @@ export class StorvscError extends Error {
 const SenseKey = { NOT_READY: 2, MEDIUM_ERROR: 3, ILLEGAL_REQUEST: 5, UNIT_ATTENTION: 6, DATA_PROTECT: 7 } as const;
 const SenseCode = { OUT_OF_RANGE: 0x21, LUN_NOT_SUPPORTED: 0x25, NO_MEDIUM: 0x3a } as const;
 
-/** Reads sense data of either format. Nothing, if it is cut short or of neither. */
+/** Reads sense data in the fixed or the descriptor format. Returns undefined if it is cut short or in neither. */
 function parseSense(data: Uint8Array): number | undefined {
   const format = (data[0] ?? 0) & 0x7e;
   if (format === 0x72 && data.length >= 4) return ((data[1]! & 0xf) << 16) | (data[2]! << 8) | data[3]!;

@@ -29,7 +29,7 @@ export interface FakeDisk {
 }
 
 export interface FakeOptions {
-  /** By LUN. */
+  /** The disks, keyed by LUN. */
   disks?: Readonly<Record<number, FakeDisk>>;
   /** The protocol versions that it has, such as ["5.1"] for an old host. The default is all. */
   versions?: readonly string[];
@@ -43,7 +43,7 @@ export interface FakeRequest {
   readonly operation: string;
   readonly transactionId: bigint;
   readonly packet: Uint8Array;
-  /** The rest is for SCSI commands. */
+  /** This field and those below it are set only for SCSI commands. */
   readonly lun?: number;
   readonly cdb?: Uint8Array;
   readonly transferLength?: number;
@@ -64,7 +64,7 @@ export class FakeStorvsp {
   readonly requests: FakeRequest[] = [];
   /** How long each SCSI command takes. */
   delayMs = 0;
-  /** Answers the commands that arrive together last first. */
+  /** If true, commands that arrive together are answered in reverse order. */
   outOfOrder = false;
   /** Sees each request first, and may answer it. */
   intercept: ((request: FakeRequest) => FakeAnswer | undefined) | undefined;
@@ -108,7 +108,9 @@ export class FakeStorvsp {
     this.#poll();
   }
 
-  /** A manager of drivers for this host. Any earlier one stops. With `state`, it takes over from the one that saved it. */
+  /**
+   * Connects a new manager to this host, and stops any earlier one. Given `state`, the new manager takes over from the one that saved it.
+   */
   async connect({ rings, state }: { rings?: RingSizes; state?: Uint8Array } = {}): Promise<StorvscManager> {
     this.#manager?.abandon();
     const client = this.#synic.newClient(new DmaMemory(this.#memory, POOL));

@@ -59,7 +59,7 @@ export class StorvscManager {
     return this.#client.offers.filter(({ classId }) => classId === SCSI_CLASS_ID).map(({ instanceId }) => instanceId);
   }
 
-  /** Of the first controller, unless one is named. */
+  /** Returns the driver of the named controller, or else of the first. */
   async driver(controller?: Guid): Promise<StorvscDriver> {
     return (await this.#controller(controller)).driver;
   }
@@ -92,7 +92,7 @@ export class StorvscManager {
     return encodeState(ManagerStateSchema, { client: this.#client.save(), drivers });
   }
 
-  /** @internal For a manager whose client has not connected. Nothing is negotiated or asked again. */
+  /** @internal Use this instead of connecting the client. Nothing is negotiated with the host again. */
   restore(state: Uint8Array): void {
     const saved = decodeState(ManagerStateSchema, state);
     this.#client.restore(saved.client);

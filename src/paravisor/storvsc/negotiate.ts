@@ -11,7 +11,7 @@ export interface Agreement {
   readonly maxTransfer: number;
 }
 
-/** Newest first. */
+/** The protocol versions that the driver speaks, newest first. */
 export const VERSIONS: readonly number[] = [0x0602, 0x0600, 0x0501, 0x0402, 0x0200];
 const FIRST_VERSION_WITH_QUEUE_HINTS = 0x0501;
 const MIN_TRANSFER = 4096;
@@ -53,7 +53,7 @@ async function agreeOnVersion(transactions: Transactions): Promise<number> {
   throw new StorvscError("unsupported", `the host has none of the storage protocols ${VERSIONS.map(formatVersion).join(", ")}`);
 }
 
-/** The four steps. A host takes them once for each opening of the channel. */
+/** Runs the four steps of the negotiation. A host accepts them once for each opening of the channel. */
 export async function negotiate(transactions: Transactions): Promise<Agreement> {
   await step(transactions, "BEGIN_INITIALIZATION", VERSIONS[0]!);
   const version = await agreeOnVersion(transactions);

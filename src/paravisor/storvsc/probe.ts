@@ -18,7 +18,7 @@ export interface UnitProperties extends Capacity {
   readonly maxTransferSectors: number;
   /** The most sectors in one UNMAP. 0 if the unit has no UNMAP. */
   readonly maxUnmapSectors: number;
-  /** Its NAA name, or no bytes. */
+  /** The unit's NAA name, which is empty if it has none. */
   readonly id: Uint8Array;
 }
 
@@ -39,7 +39,7 @@ async function ask(driver: StorvscDriver, lun: number, command: Uint8Array, leas
   return data.subarray(0, length);
 }
 
-/** Only ILLEGAL REQUEST means that a unit lacks something. Any other failure is one. */
+/** Gives undefined if the unit answers ILLEGAL REQUEST, which means that it lacks the command. Any other failure is passed on. */
 async function ifSupported(answer: Promise<Uint8Array>): Promise<Uint8Array | undefined> {
   try {
     return await answer;
@@ -49,7 +49,7 @@ async function ifSupported(answer: Promise<Uint8Array>): Promise<Uint8Array | un
   }
 }
 
-/** With its header, and no longer than it says or than what came. Empty if the unit has no such page. */
+/** Reads a page of vital product data, with its header. The result is empty if the unit has no such page. */
 async function vpdPage(driver: StorvscDriver, lun: number, page: number): Promise<Uint8Array> {
   const data = await ifSupported(ask(driver, lun, cdb(6, Opcode.INQUIRY, 1, page, 0, ANSWER_SIZE), 4));
   return data?.[1] === page ? data.subarray(0, 4 + getField(data, 2, 2)) : new Uint8Array();
@@ -92,7 +92,7 @@ async function readModes(driver: StorvscDriver, lun: number): Promise<Pick<UnitP
   const data = await ifSupported(ask(driver, lun, cdb(6, Opcode.MODE_SENSE_6, 0x08, ModePage.CACHING, 0, ANSWER_SIZE), 4));
   const flags = data?.[2] ?? 0;
   const page = data?.subarray(4 + data[3]!);
-  // A unit that does not say is taken to have a cache: a flush too many loses nothing.
+  // A unit that does not say is assumed to have a cache, because a needless flush does no harm.
   const noCache = page !== undefined && page.length > 2 && (page[0]! & 0x3f) === ModePage.CACHING && (page[2]! & 0x04) === 0;
   return { readOnly: (flags & 0x80) !== 0, forceUnitAccess: (flags & 0x10) !== 0, writeCache: !noCache };
 }

@@ -21,12 +21,12 @@ export class Transactions {
   /** The host says that disks have come or gone. */
   onBusChange = (): void => undefined;
   readonly #link: ClientChannel;
-  /** A slab: the low half of a transaction ID is an index into it. */
+  /** The requests in flight. The low half of a transaction ID is an index into this array. */
   readonly #slots: ({ id: bigint; transaction: Transaction } | undefined)[] = [];
   readonly #freeSlots: number[] = [];
-  /** The high half, so that a repeated completion cannot be taken for that of the slot's next user. */
+  /** The high half of a transaction ID. It keeps a repeated completion from being matched with the slot's next request. */
   #serial = 0;
-  /** Those for which the ring has no room yet, in order. */
+  /** The requests for which the ring has no room yet, in order. */
   readonly #waiting: Transaction[] = [];
   #strayPackets = 0;
   #ended: StorvscError | undefined;
@@ -37,7 +37,7 @@ export class Transactions {
     link.onRescind = () => this.end(new StorvscError("stopped", "the host has removed the storage controller"));
   }
 
-  /** Why no request can be made any more, if none can. */
+  /** Once no more requests can be made, this is the reason. */
   get ended(): StorvscError | undefined {
     return this.#ended;
   }
