@@ -1,4 +1,4 @@
-// What the registry's modules add up to: an order, a table of options, and the members of `Machine`.
+// Derives three things from the registry: the order of the devices, their options, and the members that they add to `Machine`.
 
 import type { OptionTable, OptionValues } from "../base/option.ts";
 import type { DeviceModule } from "../devices/module.ts";
@@ -14,7 +14,7 @@ export type DeviceOptionTable = Intersection<OptionsOf<Registered>>;
 /** The members that the devices give `Machine`. */
 export type DeviceApis = Intersection<ApiOf<Registered>>;
 
-/** Each comes after those that it depends on. */
+/** Every device's module. Each comes after the modules that it depends on. */
 export const DEVICES: readonly DeviceModule[] = inDependencyOrder(Object.values(registry));
 
 export const DEVICE_OPTIONS = Object.assign({}, ...DEVICES.map(({ options }) => options)) as DeviceOptionTable;

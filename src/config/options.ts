@@ -15,7 +15,7 @@ import { DEVICE_OPTIONS, DEVICES, type DeviceOptionTable } from "./devices.ts";
 export interface Progress {
   /** Files are loaded first. Then the workers start, and the kernel is unpacked. */
   stage: "loading" | "starting";
-  /** Bytes, over all the files. `total` may grow while `loaded` is small. */
+  /** The bytes loaded so far, over all files. `total` may grow early on, as the files' sizes become known. */
   loaded: number;
   total: number;
 }
@@ -113,7 +113,7 @@ export const OPTIONS: typeof BOOT_OPTIONS & typeof SETTINGS & typeof OWNER_OPTIO
 /** The options of `Machine.start`. The manual's page on options describes each. */
 export interface MachineOptions extends OptionInputs<typeof OPTIONS> {}
 
-/** Plain data, which can be posted to a worker. */
+/** The checked values of `SETTINGS`. They are plain data, which can be posted to a worker. */
 export type Settings = OptionValues<typeof SETTINGS>;
 export type OwnerSettings = OptionValues<typeof OWNER_OPTIONS>;
 
@@ -152,7 +152,7 @@ function chooseBoot({ guest, keep, kernel, initrd, igvm, igvmBase }: OptionValue
   return kernel || (uefi && !guest) ? { kernel, initrd } : { guest: guest ?? "default", keep };
 }
 
-/** Finds every mistake that shows without opening a file. */
+/** Checks the options, and reports every kind of mistake that can be found without opening a file. */
 export function parseOptions(options: unknown): MachineConfig {
   const values = check(schemaOf(OPTIONS), options);
   const settings = completeSettings(pickOptions(SETTINGS, values));

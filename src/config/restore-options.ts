@@ -10,7 +10,7 @@ import { type DiskConfig, isUrl } from "../disk/spec.ts";
 import type { SnapshotSource } from "../state/snapshot-reader.ts";
 import { type MachineOptions, OPTIONS, OWNER_OPTIONS, type OwnerSettings, pickOptions, SETTINGS, type Settings } from "./options.ts";
 
-/** It has only the options that the user gave. The others stay as they were saved. */
+/** A share that the user names again at a restore. Whatever options it leaves out stay as they were saved. */
 export type NamedShare = ShareOptions & { tag: string };
 
 type DiskInputs = readonly DiskInput[] | Readonly<Record<number, DiskInput>>;
@@ -32,7 +32,7 @@ function namedShares(shares: ShareInputs): NamedShare[] {
 
 const share = z.custom<ShareInput>();
 
-/** These have the flags of a start's options, but they name the saved machine's files again and add none. */
+/** These options have the same flags as at a start. At a restore they only say where the saved machine's files are, and add none. */
 const NAMING_OPTIONS = {
   disks: defineOption<DiskInputs | undefined, DiskConfig[]>({
     ...OPTIONS.disks,

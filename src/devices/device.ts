@@ -12,13 +12,13 @@ import type { MemoryLayout } from "../memory/layout.ts";
 import type { Revert } from "../state/moved-on.ts";
 import type { DeviceCode } from "./module.ts";
 
-/** How much a device has to do with files of the host. A guest that is being stopped gets time for as long as it keeps writing. */
+/** Says whether a device is writing to files of the host. A guest that is being stopped gets more time while it keeps writing. */
 export interface WriteActivity {
-  /** What the guest writes to the device outlasts the machine. */
+  /** Whether what the guest writes to the device outlasts the machine. */
   hasFiles: boolean;
-  /** How many requests the guest has made of it. */
+  /** How many requests the guest has made of the device. */
   requests: number;
-  /** It is working on one. */
+  /** Whether the device is working on a request. */
   busy: boolean;
 }
 
@@ -28,28 +28,31 @@ export interface Device extends Inspectable, Partial<Saveable> {
   openFiles?(): void | Promise<void>;
   /** The guest is about to boot, for the first time or again. */
   beforeBoot?(): void | Promise<void>;
-  /** Only for firmware: puts itself in guest memory, and gives the state that the processor starts in. */
+  /** Only firmware has this method. It loads the firmware into guest memory, and returns the state that the processor starts in. */
   boot?(platform: Platform): Promise<ProcessorState>;
-  /** The guest's time has begun to pass, or has stopped. */
+  /** Called when the guest's clock starts or stops. */
   setRunning?(running: boolean): void;
   /** The guest has ended, or is about to boot again. Resolves when the device no longer uses guest memory. */
   reset?(): void | Promise<void>;
   /** The guest has ended, so the process may exit with no further call. What it wrote must be safe. */
   flush?(): void | Promise<void>;
-  /** The machine is being freed. It follows a `reset`. */
+  /** The machine is being freed. `reset` has been called just before. */
   close?(): void | Promise<void>;
 
   /** The machine is about to be copied. Throws if anything that the guest wrote has not reached its file. */
   checkKept?(): void | Promise<void>;
   /** A migration is handing the machine over, so the device lets go of the files that it writes. */
   release?(): void | Promise<void>;
-  /** The hand-over has failed, and the guest goes on here. It is called again for as long as the target still has the files. */
+  /** The hand-over has failed, so the device opens its files again. If it throws, it is retried, since the target may still have them. */
   reclaim?(): void | Promise<void>;
-  /** Follows `restore` from a snapshot. If a file has changed since the save, it throws or, with `mayRevert`, says how to take it back. */
+  /**
+   * Called after `restore` from a snapshot. If a file has changed since the save, this throws or, if `mayRevert` is true, returns a
+   * function that reverts the file.
+   */
   checkFiles?(mayRevert: boolean): Revert | undefined;
   /** The machine has been restored from a snapshot, so other copies of the guest may be running. */
   copied?(): void;
-  /** That copy is running now. The restore resolves when this does. With `keepClock`, the guest's clock must not be moved. */
+  /** Called once the restored guest runs. The restore waits for this. If `keepClock` is true, the guest's clock must not be moved. */
   copyRuns?(keepClock: boolean): Promise<void>;
 
   readonly writeActivity?: WriteActivity;
@@ -71,7 +74,7 @@ export interface MachineControls {
   resume(): Promise<void>;
   /** Pauses the guest for `action`, and resolves when it runs again. It rejects if the guest has ended. */
   whilePaused(action: () => void): Promise<void>;
-  /** The guest has asked for this. */
+  /** Powers the machine off or resets it, at the guest's request. */
   power(request: "power-off" | "reset"): void;
   /** The guest cannot go on. A crash is its own fault, and a failure is the machine's. */
   end(reason: "crash" | "failure", message: string): void;

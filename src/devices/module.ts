@@ -15,7 +15,7 @@ import type { FileInput } from "../disk/input.ts";
 /** Names the folder whose device.ts makes an `Instance`. */
 export interface DeviceCode<Instance> {
   readonly folder: string;
-  /** It is never set. It only carries the type. */
+  /** This field is never set. It only carries the type. */
   readonly instance?: Instance;
 }
 
@@ -33,7 +33,7 @@ export interface Owner<Instance> {
   readonly ending: Halt | undefined;
   waitForHalt(): Promise<Halt>;
   readonly hasBuiltGuest: boolean;
-  /** Resolves once whoever started the machine has it, and has had the time to listen to it. */
+  /** Resolves once the caller of `start` has the machine, and has had time to add listeners. */
   readonly handedOut: Promise<void>;
   readFile(file: FileInput): Promise<Uint8Array<ArrayBuffer>>;
   /** Reads a file that the default guest's builder has put beside that guest. */
@@ -44,7 +44,7 @@ export interface Owner<Instance> {
 
 /** The state that a device keeps on the owner's thread. The device can call its methods. Nothing here goes into a snapshot. */
 export interface OwnerPart {
-  /** The guest has ended for this reason. Without a reason, it is running or paused. */
+  /** Called when the machine's state changes. `ended` says why the guest has ended, and is undefined while it is running or paused. */
   changed?(ended: HaltError | undefined): void;
   /** The guest is about to boot again. */
   restarted?(): void;
@@ -53,21 +53,21 @@ export interface OwnerPart {
 }
 
 export interface DeviceModule<Instance = unknown, Options extends OptionTable = OptionTable, Part = unknown, Api = unknown> {
-  /** Its name in the inspect tree and in snapshots, which can therefore never change. */
+  /** The device's name in the inspect tree and in snapshots. It must never change, or old snapshots would not open. */
   readonly name: string;
   readonly code: DeviceCode<Instance>;
-  /** The devices that it cannot work without. They are made, reset and closed before it, and restored after it. */
+  /** The devices that this one cannot work without. They are made, reset and closed before it, and restored after it. */
   readonly needs?: readonly DeviceModule[];
-  /** Devices that have the same place in the order, if the machine has them. */
+  /** Optional dependencies. If the machine has these devices, they are ordered as those in `needs` are. */
   readonly after?: readonly DeviceModule[];
   readonly options?: Options;
   /** Refuses options that contradict each other, and gives the values that others imply. */
   complete?(options: OptionValues<Options>): Partial<OptionValues<Options>>;
-  /** Without this, every machine has the device. */
+  /** Says whether a machine with these options has the device. Without this method, every machine has it. */
   isPresent?(options: OptionValues<Options>): boolean;
-  /** The error that its API gives on a machine that lacks it. */
+  /** The message with which the device's API rejects on a machine that lacks the device. */
   readonly missing?: string;
-  /** The device boots the guest, in place of the kernel loader. */
+  /** Whether the device boots the guest, in place of the kernel loader. */
   readonly isFirmware?: boolean;
   part?(owner: Owner<Instance>): Part & OwnerPart;
   /** Gives the members that `Machine` gets. */

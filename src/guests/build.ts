@@ -42,10 +42,10 @@ export interface GuestLibrary {
   retainedGuestsFolder(): Promise<string | undefined>;
 }
 
-/** Reads one of a build's files from a copy that a snapshot or a kept root has. It gives nothing if the copy lacks the file. */
+/** Reads one of a build's files from the copy in a snapshot or beside a kept root. Gives undefined if the copy lacks the file. */
 export type BuildCopy = (file: GuestFile) => Promise<Uint8Array<ArrayBuffer> | undefined>;
 
-/** The installed build if there is one, and then the earlier ones, which are listed only if the caller goes on to them. */
+/** Yields the installed build, if there is one, and then the earlier builds. Those are looked up only if the caller gets that far. */
 export async function* buildFolders(library: GuestLibrary, guest: GuestName, beside?: string): AsyncGenerator<BuildFolder> {
   const installed = await library.installedGuest(guest).catch(() => undefined);
   if (installed) yield installed;

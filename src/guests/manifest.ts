@@ -14,7 +14,10 @@ const GuestFile = z.object({
 });
 export type GuestFile = z.infer<typeof GuestFile>;
 
-/** The snapshots and kept roots of a build with this version copy or retain it themselves. The first release's manifests have none. */
+/**
+ * A build with this version is copied or retained by the snapshots and kept roots that use it. The first release's manifests have no
+ * version.
+ */
 export const MANIFEST_VERSION = 2;
 
 /** Places on the Secure Boot disk: where the kernel and the initrd go, and a byte of the first loader. */
@@ -32,7 +35,7 @@ export const GuestManifest = z.object({
   initrd: GuestFile,
   /** A qcow2 image of an ext4 file system. It is the disk at LUN 0, under a layer that takes the writes. */
   root: GuestFile,
-  /** The default guest's only: a gzipped GPT disk with shim and GRUB. */
+  /** Only the default guest has this. The disk is a gzipped GPT image with shim and GRUB. */
   secureBoot: z.object({ disk: GuestFile, offsets: DemoOffsets }).optional(),
   cmdline: z.string(),
   packages: z.array(z.object({ name: z.string(), version: z.string(), licenses: z.array(z.string()) })),

@@ -91,12 +91,12 @@ export class BarePartition {
     this.#worker = host.startWorker("vp", port, (cause) => this.#end(new Error(`the processor's worker failed: ${errorMessage(cause)}`)));
   }
 
-  /** By address. */
+  /** The regions, in order of address. */
   get regions(): Region[] {
     return [...this.#regions].sort((a, b) => a.gpa - b.gpa);
   }
 
-  /** Adds memory, which starts as zeros. It refuses addresses that are taken. Not during a run. */
+  /** Adds memory, which starts as zeros. It refuses addresses that are taken, and must not be called while the processor runs. */
   map(options: RegionOptions): Region {
     this.#check(true);
     const { gpa, size, access, load } = parse(RegionSchema, options);
@@ -109,7 +109,7 @@ export class BarePartition {
     return region;
   }
 
-  /** Not during a run. */
+  /** Removes a region. It must not be called while the processor runs. */
   unmap(region: Region): void {
     this.#checkRegion(region, true);
     this.#regions.delete(region);
@@ -130,7 +130,7 @@ export class BarePartition {
     };
   }
 
-  /** A partition has one. */
+  /** Creates the partition's processor. A partition can have only one. */
   createProcessor(options: ProcessorOptions = {}): BareProcessor {
     this.#check(true);
     const { halt } = parse(ProcessorSchema, options);

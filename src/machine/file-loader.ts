@@ -36,7 +36,7 @@ export class FileLoader {
     this.#signal = signal;
   }
 
-  /** The result is a private copy. `expected` spares progress the wait for the server's headers. */
+  /** Reads a whole file into a private copy. If the caller gives the `expected` size, progress need not wait for the server's headers. */
   async read(file: ImageFile, expected = 0): Promise<Bytes> {
     if (typeof file !== "string") {
       checkSize("a file", file instanceof Blob ? file.size : file.length);
@@ -65,7 +65,7 @@ export class FileLoader {
   report(stage: "loading" | "starting", arrived = 0): void {
     this.#signal.throwIfAborted();
     this.#loaded += arrived;
-    // A compressed reply is longer than its header says.
+    // The total grows if need be, because a compressed reply gives more bytes than its Content-Length says.
     this.#config.onProgress?.({ stage, loaded: this.#loaded, total: Math.max(this.#total, this.#loaded) });
   }
 

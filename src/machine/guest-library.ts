@@ -35,7 +35,7 @@ export async function readGuestFile(loader: FileLoader, guest: GuestName, source
   throw new ConfigError(`the ${guest} guest's ${file} has ${bytes.length} bytes, and should have ${size}`);
 }
 
-/** The root that was fetched last, which a rewind needs again at once. Workers get copies of it. */
+/** The root that was fetched last is kept, because a rewind needs it again at once. Workers get copies of it. */
 let lastRoot: { sha256: string; bytes: Bytes } | undefined;
 
 /** A small root that is not a local file is read whole, which beats a round trip for every read. */
@@ -56,9 +56,9 @@ export async function earlierFolders(guest: GuestName, beside?: string): Promise
   return (await Promise.all((await buildStore.list(guest, beside)).map((stored) => checkedFolder(guest, stored)))).flat();
 }
 
-/** `loader` reports the progress of a start. `silent` reads what a reboot or a save needs, long after that. */
+/** `loader` reports its progress as part of the start. `silent` reports none, and reads what a later reboot or save needs. */
 export function guestLibrary(loader: FileLoader, silent: FileLoader): GuestLibrary {
-  // A machine has one guest, and a poor network delays each request for its manifest.
+  // The manifest is fetched only once, since a machine has one guest and each request is slow on a poor network.
   let installed: BuildFolder | undefined;
   return {
     installedGuest: async (guest) => (installed ??= await installedFolder(silent, guest)),

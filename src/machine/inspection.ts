@@ -44,7 +44,7 @@ export class Inspection {
     return updateAcross(this.#holderOf(path) ?? this.#own, path, value);
   }
 
-  /** Undefined for the root, which both share. */
+  /** Returns the tree that holds `path`, or undefined for the root, which has nodes from both threads. */
   #holderOf(path: string): InspectNode | Elsewhere | undefined {
     if (typeof path !== "string") throw new ConfigError('a path must be a string, like "vmbus/channels"');
     const first = path.split("/").find(Boolean);

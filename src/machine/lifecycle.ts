@@ -26,7 +26,7 @@ export class Lifecycle {
   readonly #listeners = new Set<(state: MachineState) => void>();
   readonly #loading = new AbortController();
   #handOut!: () => void;
-  /** The guest's first output and its end wait for this, so that whoever started it has had the time to listen. */
+  /** The guest's first output and its halt wait for this, so that the caller of `start` has time to add listeners. */
   readonly #handedOut = new Promise<void>((resolve) => (this.#handOut = resolve));
   /** Known once the machine has started. */
   #facts: MachineFacts | undefined;
@@ -100,7 +100,7 @@ export class Lifecycle {
       const facts = await build();
       this.#loading.signal.throwIfAborted();
       this.#facts = facts;
-      // The answer comes in a later turn of the event loop, as a timer would, but at once in a background tab too.
+      // The ping's reply comes in a later turn of the event loop. A timer would do that too, but a background tab delays timers.
       this.workers.ping().then(this.#handOut, this.#handOut);
       return facts;
     } catch (error) {
@@ -168,13 +168,13 @@ export class Lifecycle {
     for (const listener of this.#listeners) void callUser(() => listener(state), printFailure("onStateChange"));
   }
 
-  /** Stops the machine when no caller is waiting to hear how that went. `halt` tells them. */
+  /** Stops the machine and ignores any failure, since no caller is waiting. The user finds the cause in `halt`. */
   #abandon(halt: Halt, sync = false): void {
     this.#stop(halt, sync).catch(() => undefined);
   }
 
   #stop(halt: Halt, sync = false): Promise<void> {
-    // A worker that has died ends the guest's moment to sync.
+    // Once a worker has died, there is no point in waiting for the guest to sync.
     if (halt.reason === "failure") this.#onGuestEnd?.();
     this.#stopping ??= this.#free(halt, sync);
     return this.#stopping;

@@ -16,13 +16,13 @@ import { type MachineTrace, machineTrace } from "./tracing.ts";
 import { checkPort, migrateMachine, type MigrateOptions, saveMachine, saveMachineTo } from "./transfers.ts";
 
 export interface StopOptions {
-  /** First gives the guest a moment to write out its cache, as a timeout does. */
+  /** If true, the guest first gets a moment to write out its cache, as it does after a timeout. */
   sync?: boolean;
 }
 
 /** @internal What the command line knows of a run before it starts. */
 interface Plan {
-  /** Files that it will write later. One that could not be written then refuses the machine now. */
+  /** The files that the command will write later. If one of them could not be written, the machine refuses to start. */
   outputs?: readonly string[];
 }
 
@@ -42,7 +42,7 @@ export class Machine {
     return Machine.#launch(config.owner, async ({ workers, loader }) => workers.create(await loadMachine(config, loader), rules));
   }
 
-  /** Starts a copy of the machine that saved the snapshot. One that cannot be honoured rejects with a `ConfigError`. */
+  /** Starts a copy of the machine that saved the snapshot. A snapshot that cannot be restored rejects with a `ConfigError`. */
   static async restore(snapshot: FileInput, options: RestoreOptions = {}, /** @internal */ plan: Plan = {}): Promise<Machine> {
     const parsed = parseRestoreOptions(options);
     return Machine.#launchSaved(snapshotSource(snapshot, parsed.lazy), parsed, plan);
@@ -87,7 +87,7 @@ export class Machine {
     return this.#life.halt;
   }
 
-  /** Returns a function that stops listening. */
+  /** Calls the listener after each change of `state`. Returns a function that stops listening. */
   onStateChange(listener: (state: MachineState) => void): () => void {
     return this.#life.onStateChange(listener);
   }
@@ -121,7 +121,7 @@ export class Machine {
     return this.#life.unlessEnding(() => this.#life.workers.call((vmm) => vmm.reset()));
   }
 
-  /** A snapshot of the whole machine. The guest is paused while it is taken, and then goes on. */
+  /** Takes a snapshot of the whole machine. The guest is paused meanwhile, and then goes on. */
   save(): Promise<Blob> {
     return this.#life.copy(() => saveMachine(this.#life.workers));
   }

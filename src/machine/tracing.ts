@@ -6,10 +6,10 @@ import type { Workers } from "./workers.ts";
 /** The latest hypercalls, VMBus messages and SCSI commands. It stays on across a reset. */
 export interface MachineTrace {
   start(): Promise<void>;
-  /** What has been recorded stays. */
+  /** Stops recording, and keeps the events recorded so far. */
   stop(): Promise<void>;
   clear(): Promise<void>;
-  /** Oldest first. A request and its completion are one event. */
+  /** Returns the events, oldest first. A request and its completion are one event. */
   events(filter?: TraceFilter): Promise<TraceEvent[]>;
   /** The same events as a JSON file that Perfetto opens. */
   export(filter?: TraceFilter): Promise<Blob>;
@@ -24,7 +24,7 @@ const Filter = z.strictObject(
   "must be an object",
 );
 
-/** The Trace Event Format. Requests overlap, so each is a pair of asynchronous events. */
+/** Converts events to the Trace Event Format. Requests overlap, so each becomes a pair of asynchronous events. */
 function toPerfetto(events: readonly TraceEvent[]): object {
   const categories = [...new Set(events.map(({ category }) => category))];
   const track = (category: string): object => ({ pid: 1, tid: categories.indexOf(category) + 1 });

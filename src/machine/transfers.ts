@@ -37,7 +37,7 @@ export async function migrateMachine(workers: Workers, port: MessagePort, option
   try {
     return await withProgressPort(options, (progress) => call(workers, (transfers) => transfers.migrate(transfer(port, [port]), progress)));
   } finally {
-    // If the port never reached the worker, this is how the target hears.
+    // If the port never reached the worker, closing it is the only way to tell the target.
     port.close();
   }
 }

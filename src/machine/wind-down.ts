@@ -38,7 +38,7 @@ async function syncByAgent(client: ExecClient, reason: Error, onAnswer: () => vo
 }
 
 /**
- * Resolves to false if the guest has had its time, and may still hold data. It never rejects. `ended` resolves when the guest has
+ * Resolves to false if time ran out while the guest may still hold unwritten data. It never rejects. `ended` resolves when the guest has
  * powered off, crashed or rebooted, after which its cache is gone.
  */
 export async function windDown(life: RunningMachine, ended: Promise<void>, reason: Error): Promise<boolean> {
@@ -54,7 +54,7 @@ export async function windDown(life: RunningMachine, ended: Promise<void>, reaso
     const { hasFiles } = await workers.call((vmm) => vmm.writeActivity());
     const canShutDown = await services.call((device) => device.canShutDown);
     const hasAgent = client.inspect().connected;
-    // A guest with neither service cannot be told, as is so of a boot loader.
+    // A guest that has neither service, such as a boot loader, cannot be asked to sync.
     if (!hasFiles || !(hasAgent || canShutDown)) return;
     if (hasAgent) {
       await workers.call((vmm) => vmm.resume());

@@ -12,14 +12,17 @@ import type { VmmFactory } from "../vmm/vmm-worker.ts";
 
 const STUCK_MS = 15_000;
 
-/** An error crosses threads with its name, but without its class. */
+/** An error loses its class when it crosses threads, so this restores the class from the error's name. */
 function revive(error: unknown): unknown {
   if (!(error instanceof Error)) return error;
   if (error.name === "MovedOnError") return new MovedOnError(error.message);
   return error.name === "ConfigError" ? new ConfigError(error.message) : error;
 }
 
-/** Returns what ends the listening. comlink holds a wrapped port while its proxy lives, and the events lead back to that. */
+/**
+ * Serves `events` on the port, and returns a function that stops that. Without it the machine would leak: comlink holds a wrapped port
+ * while its proxy lives, and the port's listener leads back to the proxy.
+ */
 function listen(events: VmmEvents, port: MessagePort): () => void {
   let stop!: () => void;
   expose(events, {
@@ -36,7 +39,7 @@ function listen(events: VmmEvents, port: MessagePort): () => void {
 /** A machine's workers, as their owner sees them. No call outlives them. */
 export class Workers {
   readonly #handles = new Set<WorkerHandle>();
-  /** Carries the calls to the VMM and its events too, so that no answer overtakes an event that the call caused. */
+  /** This one channel carries the VMM's replies and its events. With two, a reply could overtake an event that came before it. */
   readonly #control = new MessageChannel();
   readonly #processor = new MessageChannel();
   readonly #vmm = wrap<VmmFactory>(this.#control.port1);
@@ -58,7 +61,7 @@ export class Workers {
     this.#holdProcess();
   }
 
-  /** Adds a worker, which ends with the others at the latest. Unless the caller deals with its death, that ends the machine. */
+  /** Starts a worker, which ends with the machine at the latest. If it dies, the machine ends, unless the caller gives `onDeath`. */
   start(kind: WorkerKind, port: MessagePort, onDeath = (cause: Error) => this.#died(kind, cause), module?: string): WorkerHandle {
     if (this.#ended) throw this.#ended;
     const handle = host.startWorker(kind, port, onDeath, module);
@@ -106,11 +109,11 @@ export class Workers {
     this.#holdProcess();
   }
 
-  /** Lets the VMM flush and close what it holds, if it has come that far. A call that this cuts short rejects with `reason`. */
+  /** Has the VMM flush and close its files, if it has built a machine. Any call that this cuts short rejects with `reason`. */
   async close(reason: Error): Promise<void> {
     this.#closing = reason;
     if (!this.#created || this.#ended) return;
-    // A flush may take any time, but a worker that is doing one still answers.
+    // A flush may take any time, so there is no time limit. A worker that is flushing still answers pings, and a stuck one does not.
     let answered = true;
     const watchdog = setInterval(() => {
       if (!answered) this.#endCalls(new Error("the vmm worker does not answer, so the disks have not been flushed"));

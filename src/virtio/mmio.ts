@@ -18,7 +18,7 @@ export interface VirtioDevice {
   readonly queueCount: number;
   readonly config: Uint8Array;
   readonly maxRequest: number;
-  /** The reply is good until the next call, and has at most `room` bytes. No two calls overlap. */
+  /** Serves a request. The reply has at most `room` bytes, and is valid until the next call. Calls never overlap. */
   handle(request: Uint8Array, room: number): Promise<Uint8Array>;
   reset(): Promise<void>;
 }
@@ -197,7 +197,7 @@ export class VirtioMmio implements MmioDevice {
   }
 
   async #serve(): Promise<void> {
-    // Lets the access that rang the bell return first, so that the processor goes on meanwhile.
+    // Let the guest's write to the notify register return first, so that the processor runs on meanwhile.
     await undefined;
     const queues = this.#queues;
     const pacer = new Pacer();

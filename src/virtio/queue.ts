@@ -29,7 +29,7 @@ export class Queue {
   descriptors = 0;
   available = 0;
   used = 0;
-  /** Requests are answered in order, so this counts both those taken and those answered. */
+  /** The index of the next request. Requests are answered in order, so one count serves for both rings. */
   next = 0;
   readonly #memory: GuestMemory;
 

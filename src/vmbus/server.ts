@@ -15,7 +15,10 @@ import { traceMessage } from "./trace.ts";
 
 const log = logger("vmbus");
 
-/** Of requests that wait for a device to close, and of replies that the guest has not taken. */
+/**
+ * This limits both the requests that wait for a device to close and the replies that the guest has not taken. Past either limit, a further
+ * request is dropped.
+ */
 export const MAX_QUEUED_MESSAGES = 4096;
 const SINT_COUNT = 16;
 const VERSIONS: readonly number[] = Object.values(Version);
@@ -52,7 +55,7 @@ export class VmbusServer {
   readonly #closing = new Set<Promise<void>>();
   readonly #counts = { messagesReceived: 0, messagesSent: 0, badMessages: 0, droppedMessages: 0 };
   #connection: Connection | undefined;
-  /** During a restore, the devices that have no channel yet. Opening a primary channel may add sub-channels. */
+  /** During a restore, this holds the devices that have no channel yet. Opening a primary channel may add sub-channels to it. */
   #unclaimed: Set<VmbusDevice> | undefined;
 
   constructor({ memory, synic }: { memory: GuestMemory; synic: Synic }) {
@@ -97,7 +100,7 @@ export class VmbusServer {
     await Promise.all(this.#closing);
   }
 
-  /** Forgets the guest, and keeps the devices for the next. Resolves when none uses guest memory. */
+  /** Disconnects the guest, and keeps the devices for the next one. Resolves when no device uses guest memory. */
   async reset(): Promise<void> {
     this.#requests.length = 0;
     this.#disconnect();
@@ -115,7 +118,7 @@ export class VmbusServer {
     return encodeState(VmbusStateSchema, { connection: this.#connection, channels, gpadls: this.#gpadls.save() });
   }
 
-  /** The devices must be on offer already. Each takes the channel ID that it had, and any other is a new arrival. */
+  /** The devices must be on offer already. Each gets the channel ID that it had. A device that the saved state lacks is offered as new. */
   restore(state: Uint8Array): void {
     const { connection, channels, gpadls } = decodeState(VmbusStateSchema, state);
     const devices = new Set(Array.from(this.#channels.values(), (channel) => channel.device));
@@ -138,7 +141,7 @@ export class VmbusServer {
     this.#connection = { version, vp: this.#checkVp(vp), sint, offersRequested };
   }
 
-  /** A signal that the guest sent just before the save is not saved, so every channel is looked at. */
+  /** Polls every channel, because a snapshot does not hold a signal that the guest sent just before the save. */
   proceed(): void {
     this.#announce();
     for (const channel of this.#channels.values()) channel.poll();
@@ -222,7 +225,7 @@ export class VmbusServer {
         return this.#appendToGpadl(channelId, gpadl, message.subarray(wire.GpadlBody.size));
       }
       case MessageType.GPADL_TEARDOWN: {
-        // Even an unknown handle is answered, because a guest waits for ever.
+        // Even an unknown handle is answered, because the guest would otherwise wait for ever.
         const { channelId, gpadl } = wire.GpadlTeardown.read(message);
         this.#gpadls.delete(gpadl, channelId);
         return this.#send(wire.GpadlTorndown.encode({ type: MessageType.GPADL_TORNDOWN, gpadl }));
@@ -276,7 +279,7 @@ export class VmbusServer {
     }
   }
 
-  /** Tells the guest which devices have gone, and then which have come: one may be the other's successor. */
+  /** Tells the guest which devices have gone, and only then which have come, because a new device may replace an old one. */
   #announce(): void {
     if (!this.#connection?.offersRequested || this.#closing.size > 0) return;
     for (const channel of this.#channels.values()) {

@@ -9,7 +9,7 @@ import { parseGpaDirect } from "./gpa-ranges.ts";
 import * as wire from "./protocol.ts";
 import { COMPLETION_REQUESTED, MessageType, PacketType, Status } from "./protocol.ts";
 
-/** A request and its answer have the same key. */
+/** `asks` and `answers` are keys. A request is paired with the answer that has the same key. */
 interface Decoded {
   detail?: string;
   asks?: string;
@@ -91,7 +91,7 @@ function decodeMessage(type: number, message: Uint8Array): Decoded {
   }
 }
 
-/** A message's type tells which way it goes. */
+/** Traces a control message in either direction. The message's type shows which. */
 export function traceMessage(message: Uint8Array): void {
   const type = orMalformed(() => wire.MessageHeader.read(message).type, () => 0);
   const name = nameIn(MessageType, type) ?? `message ${type}`;
@@ -109,7 +109,7 @@ function describePages(extension: Uint8Array): string {
   return count === 1 ? `guest page ${start}` : `${count} guest pages from ${start}`;
 }
 
-/** For the host's end of a channel. */
+/** Returns a tracer for the host's end of a channel. */
 export function packetTracer(channelId: number, connectionId: number, { offer, decoder }: VmbusDevice): Channel["tracer"] {
   threadTrace.connections.set(connectionId, offer.name);
   return ({ type, flags = 0, transactionId = 0n, extension, payload }, direction) => {

@@ -11,14 +11,14 @@ import type { BootFiles, MachineFacts, StartRequest } from "./protocol.ts";
 
 const DEFAULT_CMDLINE = "console=ttyS0";
 
-/** A built guest's kernel is found when it is needed, which for a restored one is only at a reboot. */
+/** A built guest's kernel is looked up when it is needed. A restored guest needs it only if it reboots. */
 export type BootSource = { guest: GuestFiles; files?: undefined } | { guest?: undefined; files: BootFiles };
 
 export interface Blueprint {
   readonly cpuWasm: Uint8Array<ArrayBuffer>;
-  /** A built guest's root is among the disks, and the command line is the one that the kernel gets. */
+  /** These are the final settings: `disks` includes a built guest's root, and `cmdline` is what the kernel gets. */
   readonly settings: Settings;
-  /** In the order of their dependencies. */
+  /** The machine's devices, in the order of their dependencies. */
   readonly devices: readonly DeviceModule[];
   readonly boot: BootSource;
   readonly origin: DeviceContext["origin"];
@@ -39,7 +39,7 @@ export async function newBlueprint({ cpuWasm, settings, boot }: StartRequest, li
     return { ...common, settings: { ...settings, cmdline }, boot: { files: boot } };
   }
   const guest = await chooseBuild(boot, library);
-  // A root that was found by itself learns its command line from the kernel that suits it.
+  // A root image that was found without its manifest has no command line, so it takes that of a matching kernel.
   await guest.matchingKernel();
   const cmdline = settings.cmdline ?? guest.build.cmdline ?? boot.installed?.build.cmdline ?? "";
   return { ...common, settings: { ...settings, cmdline, disks: [rootDisk(guest, boot.keep), ...settings.disks] }, boot: { guest } };

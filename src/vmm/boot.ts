@@ -22,12 +22,12 @@ async function readImage({ kernel, kernelName, initrd, igvm }: BootFiles, cmdlin
 }
 
 /**
- * Checks and unpacks the boot files. Whatever is wrong with them is a `ConfigError` from here. An unpacked kernel
- * is several times the size of its file, so it is not kept, and each reset unpacks it again, to new addresses.
+ * Checks and unpacks the boot files, and throws a `ConfigError` if they are bad. An unpacked kernel is several times the size of its file,
+ * so it is not kept. Each reset unpacks it again, to new addresses.
  */
 export async function prepareBoot(files: BootFiles, cmdline: string, platform: Platform): Promise<Boot> {
   let first: BootImage | undefined = await readImage(files, cmdline, platform);
-  // A restored machine does not load this image until it is reset, and its kernel is at other random addresses.
+  // The summary leaves out random addresses until the image is loaded, because a restored machine's kernel is at other ones.
   let summary = first.kaslr ? { format: first.format } : inspectBootImage(first);
   return {
     async load(memory) {

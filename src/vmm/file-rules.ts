@@ -1,4 +1,4 @@
-// The VMM worker's side of two rules: no output replaces an input, and no symlink of a guest's leads the host out of a share.
+// The VMM worker's side of two rules: no output may replace an input, and no symlink that a guest made may lead out of a share.
 import { workerHost } from "#worker-host";
 import type { ShareConfig } from "../devices/shares/options.ts";
 
@@ -16,7 +16,7 @@ export async function checkOutputs({ outputs }: FileRules): Promise<void> {
   for (const output of outputs) await workerHost.guard?.checkOutput(output);
 }
 
-/** Call it before any disk is opened. Call `checkOutputs` again when they all are, since only then are their chains known. */
+/** Call this before any disk is opened. Call `checkOutputs` again once all are open, since only then are their parent images known. */
 export function applyFileRules(rules: FileRules, shares: readonly ShareConfig[]): Promise<void> {
   const { guard } = workerHost;
   const folders = (list: readonly ShareConfig[]): string[] => list.flatMap(({ source }) => (typeof source === "string" ? [source] : []));

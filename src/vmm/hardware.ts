@@ -20,7 +20,7 @@ interface Named<Instance> {
 
 type Step = "reset" | "flush" | "close" | "checkKept" | "release";
 
-/** Bundlers find every device.ts from this spelling, and leave each to be loaded when a machine has the device. */
+/** Loads each device's code. Bundlers recognize the template in this import, and make a separate chunk of every device.ts. */
 export function loadDevices(modules: readonly DeviceModule[]): Promise<LoadedDevice[]> {
   return Promise.all(modules.map(async (module) => ({ module, ...((await import(`../devices/${module.code.folder}/device.ts`)) as DeviceFile) })));
 }
@@ -30,7 +30,7 @@ export function acpiNodes(devices: readonly LoadedDevice[], settings: Settings, 
 }
 
 export class Hardware {
-  /** By name, in the order of their dependencies. */
+  /** The devices by name, in the order of their dependencies. */
   readonly devices: Readonly<Record<string, Device>>;
 
   /** `parts` leads to each device's part on the owner's thread. */
@@ -56,12 +56,12 @@ export class Hardware {
     return device;
   }
 
-  /** Takes every device through a step that prepares it. The first failure ends that. */
+  /** Takes every device through a step, and stops at the first failure. */
   async inOrder(step: "openFiles" | "beforeBoot"): Promise<void> {
     for (const device of this.all) await device[step]?.();
   }
 
-  /** Takes every device through a step. If any fails, the rest still have their turn. */
+  /** Takes every device through a step, even if some fail, and then throws the first error. */
   async each(step: Step): Promise<void> {
     const errors: unknown[] = [];
     for (const device of this.all) {

@@ -36,7 +36,7 @@ export interface RestoreRequest {
 /** Where a saved machine comes from. */
 export type RestoreSource = SnapshotSource | { port: MessagePort };
 
-/** What a machine has turned out to be. The owner cannot know that of a saved one beforehand. */
+/** What the VMM tells the owner about the machine that it has built. For a restored machine, the owner cannot know this earlier. */
 export interface MachineFacts {
   settings: Settings;
   /** The names of its devices. */

@@ -38,7 +38,7 @@ const factory = {
     };
     await ("port" in source ? receiveMigration(builder, source.port, factory.close) : restoreSnapshot(builder, source.file, ports.pager));
     const vmm = factory.vmm!;
-    // Only a lazy restore may count on the snapshot's file from now on.
+    // After this, only a lazy restore may need the snapshot's file.
     if ("file" in source && !source.lazy) await vmm.blueprint.boot.guest?.outliveCopies();
     await vmm.copyGuestBesideLayer();
     return factsOf(vmm.blueprint);

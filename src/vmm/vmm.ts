@@ -27,9 +27,9 @@ const LAST_PAUSE_MS = 2000;
 /** What the worker gives a new machine, besides its blueprint. */
 export interface Surroundings {
   events: VmmEvents;
-  /** Leads to the processor's worker. */
+  /** The port to the processor's worker. */
   processor: MessagePort;
-  /** Runs beside the rest of the building, which waits for it. */
+  /** Runs in parallel with the rest of the build, which waits for it. */
   onMemory?(memory: WebAssembly.Memory): Promise<void>;
   /** Called when every file is open. It may still refuse the machine. */
   beforeRun?(): Promise<void>;
@@ -46,7 +46,10 @@ async function prepareKernelOf(blueprint: Blueprint, platform: Platform): Promis
   return prepareBoot(await bootFilesOf(blueprint), blueprint.settings.cmdline ?? "", platform);
 }
 
-/** Loads the devices' code, and unpacks the kernel unless firmware boots the machine, or a restored built guest may never need it. */
+/**
+ * Loads the devices' code and unpacks the kernel. The kernel is skipped if firmware boots the machine, or for a restored built guest, which
+ * needs it only at a reboot.
+ */
 async function preparePlatform(blueprint: Blueprint, layout: Platform["layout"]): Promise<Omit<Parts, "partition">> {
   const devices = await loadDevices(blueprint.devices);
   const platform = { layout, devices: acpiNodes(devices, blueprint.settings, layout) };
@@ -70,7 +73,7 @@ export class Vmm implements Original {
   #boots = 0;
   /** Whether the guest has ended, or asked to, and the machine has yet to act on that. */
   #ending = false;
-  /** Why the files lack data of a guest that has ended. `close` reports it again, for an owner that did not wait for the halt. */
+  /** The error of a flush that failed when the guest ended. `close` throws it again, in case the owner did not wait for the halt. */
   #loss: unknown;
   #lastTurn: Promise<unknown> = Promise.resolve();
 
@@ -294,7 +297,7 @@ export class Vmm implements Original {
     await this.#change(halt.reason === "power-off" ? "off" : "crashed", halt);
   }
 
-  /** Acts on what the guest did, unless a reset comes first and makes it a thing of the past. */
+  /** Acts on the guest's halt or reboot. If the user resets the machine first, the request is out of date and is ignored. */
   #guestEnded(halt: Halt | "reset"): void {
     if (this.#ending) return;
     this.#ending = true;

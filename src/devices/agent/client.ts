@@ -38,12 +38,12 @@ async function collect(stream: ReadableStream<Uint8Array>): Promise<string> {
   return new TextDecoder("utf-8", { ignoreBOM: true }).decode(concatBytes(chunks));
 }
 
-/** Runs commands through the agent in a built guest. They may be asked for at any time, and wait for the agent and for a free slot. */
+/** Runs commands through the agent in a built guest. A command may be given at any time, and waits for the agent and for a free slot. */
 export class ExecClient {
   readonly #line: Pick<AgentLine, "send" | "restartAgent">;
   readonly #waiting = new Map<number, Command>();
   readonly #running = new Map<number, Command>();
-  /** Commands that were running in the machine of which this one is a copy. Nobody here waits for them. */
+  /** The commands that were running when the machine was saved or migrated. Nobody here waits for them. */
   readonly #inherited = new Set<number>();
   /** Undefined while the agent is not connected. */
   #session: number | undefined;
@@ -53,7 +53,7 @@ export class ExecClient {
     this.#line = line;
   }
 
-  /** Takes what the line has made of the guest's bytes. It never throws. */
+  /** Takes the notices that the line has parsed from the guest's bytes. It never throws. */
   hear(notices: readonly Notice[]): void {
     for (const notice of notices) {
       if (notice.kind === "connected") this.#connect(notice.session, notice.inherited);

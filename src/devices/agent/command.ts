@@ -45,7 +45,7 @@ const DEFAULT_ENV = {
 
 type Send = (type: number, payload: Uint8Array) => void;
 
-/** A command that cannot be run is a `ConfigError`, so this also checks one before there is a machine. */
+/** Encodes the payload of a start frame, or throws a `ConfigError`. It can also be used to check a command before a machine exists. */
 export function encodeStart(command: CommandLine, { cwd = "/root", env = {} }: SpawnOptions): Uint8Array {
   const argv = typeof command === "string" ? ["/bin/sh", "-c", command] : command;
   if (argv.length === 0) throw new ConfigError("the command is empty");
@@ -127,7 +127,7 @@ export class Command {
     const exited = new Promise<number>((resolve, reject) => {
       this.#settle = (outcome) => (outcome instanceof Error ? reject(outcome) : resolve(outcome));
     });
-    // A caller may watch only the streams, which carry the same error.
+    // Avoid an unhandled rejection, since a caller may watch only the streams, which get the same error.
     exited.catch(() => {});
     this.process = {
       stdin: new WritableStream<Uint8Array>({

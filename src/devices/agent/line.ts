@@ -1,5 +1,5 @@
-// The host's end of the byte stream to a built guest's agent: frames, credit, and recovery from an agent that talks nonsense.
-// It runs beside the serial port, so all that a snapshot needs of the conversation is in the VMM worker.
+// The host's end of the byte stream to a built guest's agent. It handles frames and credit, and recovers if the agent breaks the protocol.
+// It runs in the VMM worker beside the serial port, so a snapshot needs nothing from the owner's thread.
 
 import { concatBytes } from "../../base/wire.ts";
 import { encodeFrame, type Frame, FrameReader, FrameType, LINE_WINDOW, MAX_DATA, MAX_RUNNING, ProtocolError, readWord, VERSION, words } from "./protocol.ts";
@@ -26,10 +26,10 @@ const SEED_SIZE = 64;
 const HELLO = encodeFrame(FrameType.hello, VERSION);
 /** A guest that provokes answers and never takes them off the line must not fill the host's memory. */
 const MAX_UNSENT_FRAMES = 65_536;
-/** Nor must one that keeps starting afresh, or giving credit, without reading. Past this, what is sent to it is dropped. */
+/** Output to the guest is dropped past this limit, in case the guest keeps restarting its agent, or gives credit without reading. */
 export const MAX_UNREAD_BYTES = 8 * LINE_WINDOW;
 
-/** It is never more than `LINE_WINDOW` bytes ahead of what an honest agent has read. */
+/** The line never sends more than `LINE_WINDOW` bytes ahead of what the agent says that it has read. */
 export class AgentLine {
   readonly #port: Write;
   readonly #reader = new FrameReader(MAX_DATA);

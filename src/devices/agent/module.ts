@@ -22,12 +22,12 @@ export class AgentPart implements OwnerPart {
   readonly #owner: Owner<AgentPort>;
 
   constructor(owner: Owner<AgentPort>) {
-    // A machine that has stopped ends its commands by itself, so a call that fails has nobody to tell.
+    // Failures are ignored. A call fails only if the machine has stopped, and that already rejects its commands.
     const call = (action: (line: Remote<AgentLine>) => Promise<void>): void =>
       void owner.call((port) => action(port.line as unknown as Remote<AgentLine>)).catch(() => undefined);
     this.#owner = owner;
     this.client = new ExecClient({
-      // A view would take its whole buffer along to the worker.
+      // Copy the bytes, because posting a view would send its whole buffer to the worker.
       send: (session, frame) => call((line) => line.send(session, { ...frame, payload: new Uint8Array(frame.payload) })),
       restartAgent: (session) => call((line) => line.restartAgent(session)),
     });
@@ -64,7 +64,7 @@ function commandApi(owner: Owner<AgentPort>, { client }: AgentPart): CommandApi 
       reach()
         .exec(command, options)
         .catch(async (error: unknown) => {
-          // The caller may end the process as soon as it hears, so it hears when the disks are safe.
+          // Wait until the disks are flushed before rejecting, because the caller may end the process at once.
           if (owner.ending && error instanceof HaltError) throw new HaltError(await owner.waitForHalt());
           throw error;
         }),

@@ -28,7 +28,7 @@ export class Adder implements VmbusDevice {
       channel.send({ type: PacketType.COMPLETION, transactionId, payload: Amount.encode({ value: total }) });
     return {
       poll: () => {
-        // While a reply waits for room, no request is read. That bounds what the host holds.
+        // No request is read while a reply waits for room, so the guest cannot make replies pile up.
         while (unanswered === undefined || answer(unanswered)) {
           const packet = channel.receive();
           unanswered = packet?.transactionId;

@@ -20,7 +20,7 @@ const DRIVER_PATIENCE_MS = 2000;
 export interface Copy {
   readonly partition: Partition;
   readonly generationId: GenerationId;
-  /** The user would rather have an exact clock. */
+  /** Whether the user has asked that the guest's clock never be moved. */
   readonly keepClock: boolean;
   /** Pauses the guest, and resolves when it runs again. It does nothing to a guest that has ended. */
   whilePaused(action: () => void): Promise<void>;
@@ -31,7 +31,7 @@ async function until(condition: () => boolean, patienceMs: number): Promise<void
   while (!condition() && performance.now() < deadline) await new Promise((resolve) => setTimeout(resolve, 1));
 }
 
-/** Resolves when a running copy's next random numbers are its own, as far as a host can bring that about. */
+/** Resolves when a running copy has reseeded its random number generator, as far as the host can make it. */
 export async function awaitReseed({ partition, generationId, keepClock, whilePaused }: Copy): Promise<void> {
   const isSettled = (): boolean => !generationId.unread || !partition.running;
   if (generationId.hasDriver) return until(isSettled, DRIVER_PATIENCE_MS);
@@ -44,7 +44,8 @@ export async function awaitReseed({ partition, generationId, keepClock, whilePau
   };
 
   const uptimeMs = Number(partition.referenceTime() / 10_000n);
-  // The guest first handles the interrupt of the new ID. Linux does that in a real-time thread, and would blame the thread for a step.
+  // Let the guest handle the new ID's interrupt first. Linux does that in a real-time thread, and would take a step for that thread hogging
+  // the processor.
   await until(hasCaughtUp, DRIVER_PATIENCE_MS);
   for (let left = Math.min(uptimeMs, LONGEST_SEED_LIFE_MS) + TIMER_SLACK_MS; left > 0 && !isSettled(); left -= STEP_MS) {
     await whilePaused(() => {

@@ -10,7 +10,7 @@ export interface KeyValuePairs {
   set(key: string, value: string): Promise<void>;
   /** Returns whether the key had been set. */
   delete(key: string): Promise<boolean>;
-  /** What programs in the guest have put in its pool 1, or its daemon's account of the system, or what was set. */
+  /** Lists a pool: "guest" has what the guest's programs wrote, "system" its daemon's description of it, and "host" what `set` wrote. */
   list(pool?: KvpPoolName): Promise<Record<string, string>>;
 }
 

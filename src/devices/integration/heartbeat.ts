@@ -38,7 +38,7 @@ export class Heartbeat {
 
   elapse(seconds: number): void {
     this.#silentSeconds += seconds;
-    // A beat that fails shows as silence.
+    // A failed heartbeat is ignored here, because it counts as a missed one.
     if (this.service.idle) this.#beat().catch(() => undefined);
   }
 

@@ -47,7 +47,7 @@ export class Kvp {
     ],
     needs: "the hv_utils driver and hv_kvp_daemon",
   });
-  /** The guest's pools are as last read. */
+  /** The guest's two pools are copies from the last time that they were read. */
   readonly #pools = { host: new Map<string, string>(), guest: new Map<string, string>(), system: new Map<string, string>() };
   #secondsSinceRefresh = 0;
   /** The host's keys that the guest's daemon has not been given since it connected. */
@@ -107,7 +107,7 @@ export class Kvp {
     return { ...this.service.inspect(), host: byKey(host), guest: byKey(guest), system: byKey(system) };
   }
 
-  /** One at a time, so that a guest which connects again and again cannot make requests pile up. */
+  /** Sends the host's pairs one at a time, so that a guest which keeps reconnecting cannot make requests pile up. */
   async #resend(): Promise<void> {
     this.#resending = true;
     for (let key; this.service.connected && (key = this.#unsent.shift()) !== undefined; ) {

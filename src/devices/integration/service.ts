@@ -83,7 +83,7 @@ export class Service implements VmbusDevice {
     return this.#version;
   }
 
-  /** Waits for the guest's driver if it is not there yet. */
+  /** Sends a request, and waits for the guest's driver if it has not connected yet. */
   request(body: Uint8Array): Promise<Reply> {
     return new Promise((resolve, reject) => {
       this.#queue.push({ body, secondsLeft: PATIENCE_SECONDS, resolve, reject });
@@ -91,7 +91,7 @@ export class Service implements VmbusDevice {
     });
   }
 
-  /** Tells it that the guest has run for this much longer. */
+  /** Counts `seconds` of the guest's time against the waiting requests, and rejects those that have waited too long. */
   elapse(seconds: number): void {
     this.#rejectWhere(
       (request) => (request.secondsLeft -= seconds) <= 0,

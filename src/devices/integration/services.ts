@@ -67,7 +67,7 @@ export class IntegrationServices {
     for (const { key, value } of hostPairs) this.kvp.hostPairs.set(key, value);
   }
 
-  /** Resolves when the guest has agreed, which is before it has done so. */
+  /** Resolves when the guest has agreed to the request. The shutdown or restart itself comes later. */
   async requestShutdown(restart: boolean): Promise<void> {
     const flags = restart ? ShutdownFlags.RESTART : ShutdownFlags.POWER_OFF;
     const { status } = await this.#shutdown.request(Shutdown.encode({ flags }));

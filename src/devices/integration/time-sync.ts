@@ -43,7 +43,7 @@ export class TimeSync {
 
   elapse(seconds: number): void {
     this.#secondsSinceSample += seconds;
-    // A time is never queued, since it would be stale by its turn.
+    // A time sample is never queued, because it would be out of date when it was sent.
     if (!this.service.idle || !(this.#stepDue || this.#secondsSinceSample >= SAMPLE_SECONDS)) return;
     const time = {
       hostTime: BigInt(Math.round(this.#clocks.now()) + MS_FROM_1601_TO_1970) * 10_000n,

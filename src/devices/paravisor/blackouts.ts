@@ -1,8 +1,8 @@
 /** A time in which the guest's requests were not served. */
 export type Blackout = {
-  /** What ended it. */
+  /** What ended the blackout. */
   readonly kind: "servicing" | "fall-back" | "recovery";
-  /** Milliseconds since 1970. */
+  /** When it ended, in milliseconds since 1970. */
   readonly end: number;
   readonly ms: number;
 };
@@ -14,12 +14,12 @@ export class Blackouts {
   readonly #past: Blackout[] = [];
   #start: number | undefined;
 
-  /** It changes nothing during a blackout. `at` is a reading of `performance.now`. */
+  /** Starts a blackout, unless one has already started. `at` is a reading of `performance.now`. */
   begin(at = performance.now()): void {
     this.#start ??= at;
   }
 
-  /** Returns its length. */
+  /** Ends the blackout, and returns its length in milliseconds. */
   end(kind: Blackout["kind"]): number {
     const ms = performance.now() - (this.#start ?? performance.now());
     this.#start = undefined;

@@ -32,7 +32,7 @@ export class ParavisorDevice implements VmbusDevice, Saveable {
   #session: Uint8Array | undefined;
   /** The host's units as a snapshot had them, until the worker has connected. */
   #restoredUnits: Record<number, Uint8Array> | undefined;
-  /** Ends a suspension. A worker whose guest has moved away must not go on, since what is in its ring is the target's. */
+  /** Ends a suspension. After a migration the worker must not go on, because the requests in its ring now belong to the target. */
   #resume = (_goOn: boolean): void => undefined;
 
   constructor({ partition: { memory, select }, machine, owner }: DeviceContext<unknown, WorkerLauncher>) {
@@ -52,7 +52,7 @@ export class ParavisorDevice implements VmbusDevice, Saveable {
     const progress = decodeState(SessionStateSchema, saved ?? new Uint8Array());
     let attached = false;
     return {
-      // The first poll is what allows the rings to be touched.
+      // The worker gets the channel only at the first poll, because the rings must not be touched before that.
       poll: () => {
         if (attached) return this.#doorbell.ring(GUEST_SIGNALLED);
         attached = true;
@@ -82,7 +82,7 @@ export class ParavisorDevice implements VmbusDevice, Saveable {
     return this.#supervisor.service(plan);
   }
 
-  /** It keeps the turn until `proceed` or a reset, so no servicing or recovery comes between. */
+  /** Stops the worker for a save. It holds the supervisor's turn until `proceed` or a reset, so no servicing or recovery can intervene. */
   suspend(): Promise<void> {
     const resumed = new Promise<boolean>((resolve) => (this.#resume = resolve));
     return new Promise((resolve, reject) => {
@@ -104,7 +104,7 @@ export class ParavisorDevice implements VmbusDevice, Saveable {
 
   restore(state: Uint8Array): void {
     this.#restoredUnits = decodeState(HostStateSchema, state).units;
-    // Damage must fail the restore, and not the worker later.
+    // Check the units now, so that damaged state fails the restore, and not the worker later.
     this.#bus.restoreUnits(this.#restoredUnits);
   }
 

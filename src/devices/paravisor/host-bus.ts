@@ -20,7 +20,7 @@ export class HostBus {
   #port: MessagePort | undefined;
   #session: StorageSession | undefined;
 
-  /** `memory` is the paravisor's, and the controller's too. */
+  /** `memory` is guest memory together with the paravisor's pool. The controller must use the same. */
   constructor(controller: StorageController, memory: GuestMemory, select: Select) {
     this.controller = controller;
     this.#doorbell = new Doorbell(memory.shared, PARAVISOR_SUMMARY);
@@ -52,7 +52,7 @@ export class HostBus {
 
   /** Forgets the client. Resolves when its requests have ended. */
   reset(): Promise<void> {
-    // A worker that ended in the middle of ringing has left the doorbells so that no other ring would wake the VMM.
+    // A worker that was ended while ringing may have set the summary without waking the VMM. Later rings would not wake it either.
     this.#select.poll();
     return this.#server.reset();
   }
@@ -65,7 +65,7 @@ export class HostBus {
     return action().finally(() => clearInterval(timer));
   }
 
-  /** A new connection resets the units, such as a drive's tray. To the guest it is not new, so they are put back. */
+  /** Saves the units' state, such as a drive's tray. A new worker's connection resets it, and the guest must not notice that. */
   saveUnits(): Record<number, Uint8Array> {
     return Object.fromEntries(Array.from(this.controller.luns, ([lun, { unit }]) => [lun, encodeState(UnitStateSchema, unit.save())]));
   }

@@ -4,14 +4,14 @@ import type { Owner } from "../module.ts";
 /** Starts and ends the paravisor's workers for the VMM, since only a machine's owner can start a worker. */
 export class WorkerLauncher {
   readonly #owner: Pick<Owner<unknown>, "startParavisor">;
-  /** Each ends a worker, by the worker's number. */
+  /** A function that ends each worker, keyed by the worker's number. */
   readonly #workers = new Map<number, () => Promise<void>>();
 
   constructor(owner: Pick<Owner<unknown>, "startParavisor">) {
     this.#owner = owner;
   }
 
-  /** Resolves with the cause if the worker dies, and with nothing once it has been ended. `build` is its module's location. */
+  /** Runs a worker. Resolves with the cause if it dies, or with undefined once it has been ended. `build` is its module's location. */
   runParavisor(id: number, port: MessagePort, build: string | undefined): Promise<string | undefined> {
     return new Promise((resolve) => {
       const worker = this.#owner.startParavisor(port, (cause) => resolve(errorMessage(cause)), build);

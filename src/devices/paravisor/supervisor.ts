@@ -34,7 +34,7 @@ export interface ServicingPlan {
   readonly watchdogMarginMs: number | false;
 }
 
-/** It crosses threads, where an error would lose its dump. */
+/** A failure is returned as data, because an error would lose its dump on the way to the owner's thread. */
 export type ServicingOutcome = { blackoutMs: number } | { failure: string; dump?: ParavisorDump };
 
 export class Supervisor {
@@ -53,12 +53,12 @@ export class Supervisor {
   /** Workers for which a servicing has decided whether there is a dump. */
   readonly #judged = new WeakSet<WorkerLink>();
   #worker!: WorkerLink;
-  /** The one that a servicing has started, until it takes over. */
+  /** The new worker that a servicing has started, until it takes over. */
   #successor: WorkerLink | undefined;
   #workers = 0;
-  /** By the workers that have ended. */
+  /** How many log entries were dropped by the workers that have ended. */
   #droppedLogEntries = 0;
-  /** That of the last servicing that succeeded. */
+  /** The build that the last successful servicing installed. */
   #build: string | undefined;
   #phase: ParavisorPhase = "starting";
   #fault: Fault = "none";
@@ -91,7 +91,7 @@ export class Supervisor {
     });
   }
 
-  /** Gives a worker the guest's channel, and lets it go on. `units` are the host's, if the guest knows them already. */
+  /** Gives a worker the guest's channel, and lets it go on. `units` is the state of the host's units, if the guest already knows them. */
   async attach(worker: WorkerLink, attachment: Attachment, units: Record<number, Uint8Array> = {}): Promise<void> {
     this.guest = attachment.guest;
     await worker.call((service) => service.attach(attachment));
@@ -170,7 +170,7 @@ export class Supervisor {
     } satisfies InspectNode;
   }
 
-  /** Recovery is part of every turn, so the next always finds a worker that has not failed. */
+  /** Runs actions one at a time. Each turn includes any recovery, so the next action always finds a working paravisor. */
   #inTurn<T>(action: () => Promise<T>): Promise<T> {
     const turn = this.#lastTurn.then(async () => {
       try {
@@ -197,7 +197,7 @@ export class Supervisor {
   }
 
   async #retire(worker: WorkerLink): Promise<void> {
-    // Its last words come before its successor's.
+    // Replay the old worker's log first, so that its entries come before its successor's.
     this.#replayLog(worker);
     await worker.end();
     this.#replayLog(worker);
@@ -227,7 +227,7 @@ export class Supervisor {
     return dump;
   }
 
-  /** The old worker still has the state that it saved. If it has failed, the turn's end recovers. */
+  /** Lets the old worker go on, since it still has the state that it saved. If it has failed too, `#inTurn` recovers. */
   async #fallBack(old: WorkerLink): Promise<void> {
     const hasSaved = this.#phase === "restoring";
     if (!old.failure) this.#phase = "running";
@@ -277,7 +277,7 @@ export class Supervisor {
   #beat(): void {
     const worker = this.#worker;
     this.#replayLog(worker);
-    // During a servicing, its own watchdog is the judge.
+    // During a servicing, the servicing's own watchdog decides whether a worker is stuck.
     if (worker.failure || this.#successor) return;
     const limit = this.#phase === "starting" || this.#phase === "recovering" ? MAX_MISSED_BEATS_TO_START : MAX_MISSED_BEATS;
     if (this.#missedBeats++ === 0) void this.#askForTree(worker, true);

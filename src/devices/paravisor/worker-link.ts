@@ -14,7 +14,7 @@ export class WorkerLink {
   readonly bus: MessagePort;
   /** Resolves when the worker has said that it can work with this VMM. */
   readonly started: Promise<void>;
-  /** Why it takes no more calls, once it takes none. */
+  /** Once the worker takes no more calls, this is the reason. */
   failure: Error | undefined;
   onFailure = (): void => undefined;
   readonly #launcher: Launcher;
@@ -39,7 +39,7 @@ export class WorkerLink {
     this.started = this.call((service) => service.start(whole)).then((version) => {
       if (version !== PROTOCOL_VERSION) throw new Error(`it speaks version ${version} of the paravisor's protocol, not ${PROTOCOL_VERSION}`);
     });
-    // Whoever needs the worker awaits it, and that may be much later.
+    // Avoid an unhandled rejection, since the promise may be awaited much later.
     this.started.catch(() => undefined);
   }
 

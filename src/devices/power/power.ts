@@ -9,7 +9,7 @@ const RESET_CONTROL_PORT = 0xcf9;
 const RESET_CONTROL_RESET = 0x04;
 const SLEEP_ENABLE = 0x20;
 
-/** Each is one byte wide. */
+/** Each of these ports is one byte wide. */
 export const POWER_PORTS = [SLEEP_CONTROL_PORT, SLEEP_STATUS_PORT, RESET_PORT, RESET_CONTROL_PORT] as const;
 
 export type PowerRequest = "power-off" | "reset";

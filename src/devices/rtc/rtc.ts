@@ -17,7 +17,7 @@ const STATUS_A = 0x0a;
 const STATUS_B = 0x0b;
 const STATUS_C = 0x0c;
 const STATUS_D = 0x0d;
-/** Not in the chip, but where every PC keeps it. */
+/** The chip has no century register, but every PC keeps the century in this byte. */
 const CENTURY = 0x32;
 const TIME_REGISTERS = [SECONDS, MINUTES, HOURS, WEEKDAY, DAY, MONTH, YEAR, CENTURY];
 
@@ -31,9 +31,9 @@ const B_24_HOUR = 0x02;
 const C_UPDATE_ENDED = 0x10;
 const D_BATTERY_GOOD = 0x80;
 const HOURS_PM = 0x80;
-/** A century. */
+/** The clock may differ from the host's by at most a century. */
 const MAX_OFFSET_MS = 100 * 365 * 86_400_000;
-/** Further than a guest can set the registers, and nearer than a `Date` can hold. */
+/** This is more than any offset that a guest can set, and less than the range of a `Date`. */
 const MAX_SAVED_OFFSET_MS = 1e15;
 
 /**
@@ -155,7 +155,7 @@ export class Rtc {
     ram[CENTURY] = this.#encode(Math.floor(time.getUTCFullYear() / 100));
   }
 
-  /** A field out of range carries into the next, so any bytes make some valid time. */
+  /** A field that is out of range carries into the next, so any register values give a valid time. */
   #takeTime(): void {
     const field = (index: number): number => this.#decode(this.#ram[index]!);
     const rawHours = this.#ram[HOURS]!;

@@ -4,7 +4,7 @@ import { callUser, printFailure } from "../../base/callbacks.ts";
 const SCROLLBACK = 1 << 20;
 const MAX_SIDE = 0xffff;
 
-/** While a promise that it returns is pending, the guest's further output is held back. */
+/** Receives the guest's output. If it returns a promise, further output is held back until that settles. */
 export type ConsoleListener = (bytes: Uint8Array) => unknown;
 
 export interface WaitOptions {
@@ -36,7 +36,7 @@ export interface ConsoleLine {
 
 interface Waiter {
   readonly pattern: RegExp;
-  /** Where its search begins, counted from the first character ever received. */
+  /** Where this wait's search begins, counted from the first character ever received. */
   readonly from: number;
   resolve(match: RegExpExecArray): void;
   reject(reason: unknown): void;
@@ -70,7 +70,7 @@ export class SerialConsole implements MachineConsole {
   write(data: string | Uint8Array): Promise<void> {
     if (typeof data === "string") return this.#line.write(new TextEncoder().encode(data));
     if (!(data instanceof Uint8Array)) throw new TypeError("the console takes a string or a Uint8Array");
-    // A view would take its whole buffer along to the worker.
+    // Copy the bytes, because posting a view would send its whole buffer to the worker.
     return this.#line.write(new Uint8Array(data));
   }
 

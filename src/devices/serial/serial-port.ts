@@ -6,7 +6,7 @@ import type { UartLine } from "../../hv/uart-line.ts";
 import { type Aml, ioPorts } from "../../firmware/acpi/aml.ts";
 import { isaDevice } from "../../firmware/acpi/dsdt.ts";
 
-/** Owns the bytes that it is given. While a promise that it returned is pending, the guest is held back. */
+/** Receives the guest's output, and may keep the bytes. If it returns a promise, the guest is held back until that settles. */
 export type SerialSink = (bytes: Uint8Array) => unknown;
 
 interface PendingWrite {
@@ -17,7 +17,7 @@ interface PendingWrite {
 const log = logger("serial");
 /** A loader may print one character a call, so the firmware's output is gathered for this long. */
 const OUTPUT_DELAY_MS = 4;
-/** A sink that has stopped slows the firmware down. It cannot stop it, since the processor could then not be paused. */
+/** A stalled sink holds the firmware back for at most this long. With no limit, the processor could not be paused meanwhile. */
 const LONGEST_HOLD_MS = 1000;
 
 /** COM1 and COM2. */
@@ -85,14 +85,14 @@ export class SerialPort {
     this.#feed();
   }
 
-  /** Drops the input that the guest has not read. Only while the partition is paused. */
+  /** Drops the input that the guest has not read. Call it only while the partition is paused. */
   reset(): void {
     for (const write of this.#writes) write.resolve();
     this.#writes = [];
     this.#line.discardInput();
   }
 
-  /** What a snapshot keeps. Output needs no saving, because a partition hands all of it on as it pauses. */
+  /** The input that a snapshot must keep. Output needs no saving, because a partition delivers all of it as it pauses. */
   get unreadInput(): Uint8Array {
     return concatBytes([this.#line.unreadInput(), ...this.#writes.map((write) => write.bytes)]);
   }

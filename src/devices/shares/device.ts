@@ -18,7 +18,7 @@ import { SERVED, type ShareConfig, writesToFolder } from "./options.ts";
 import type { Device, DeviceContext, WriteActivity } from "../device.ts";
 import type { SharesOptions } from "./module.ts";
 
-/** Above the window that VMBus hands out, and a page apart. */
+/** The shares' registers lie a page apart, above the MMIO window that VMBus hands out. */
 const addressOf = (index: number): number => 0xfed8_0000 + index * 0x1000;
 const pinOf = (index: number): number => 16 + index;
 
@@ -37,7 +37,7 @@ export function acpi({ shares }: SharesOptions): aml.Aml[] {
 interface Share {
   config: ShareConfig;
   volume: Volume;
-  /** A served volume has none here. Only a store in memory goes into a snapshot. */
+  /** The store behind the volume. A served volume has none here, and only a store in memory goes into a snapshot. */
   store?: Store;
   device: VirtioFs;
   transport: VirtioMmio;
@@ -58,7 +58,7 @@ async function openShared(config: ShareConfig, takeOver: boolean): Promise<Pick<
 export class Shares implements Device {
   readonly #partition: Partition;
   readonly #configs: readonly ShareConfig[];
-  /** The machine that this one was copied from may still have a folder of the browser's, which takes one user at a time. */
+  /** True if the original of this machine may still hold a browser folder, which can have only one user at a time. */
   readonly #takeOver: boolean;
   readonly #shares: Share[] = [];
 

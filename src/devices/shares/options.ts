@@ -5,7 +5,7 @@ import { VolumeOptions, VolumeSource } from "../../volume/options.ts";
 
 export interface ShareOptions extends VolumeOptions {
   source: VolumeSource;
-  /** What the guest mounts it by. The default is "share" for the first, and then "share1" and so on. */
+  /** The name by which the guest mounts the share. The default is "share" for the first, and then "share1" and so on. */
   tag?: string;
 }
 
@@ -14,7 +14,7 @@ export type ShareInput = string | FileSystemDirectoryHandle | ShareOptions;
 
 export type ShareConfig = Required<ShareOptions>;
 
-/** Each takes a pin of the I/O APIC. */
+/** The limit exists because each share takes a pin of the I/O APIC. */
 const MAX_SHARES = 8;
 /** Names a folder that `tabvisor serve` holds for the page. A URL follows. */
 export const SERVED = "served:";
@@ -45,13 +45,13 @@ function parseSpelling(text: string): ShareOptions {
   return { ...options, source: parts.join(",") };
 }
 
-/** Only what the input itself says: nothing is checked, and no default is filled in. */
+/** Returns only the fields that the input itself gives. Nothing is checked, and no default is filled in. */
 export function shareFields(input: unknown): unknown {
   if (typeof input === "string") return parseSpelling(input);
   return VolumeSource.safeParse(input).success ? { source: input } : input;
 }
 
-/** Their sources stay as they are spelled, so a worker can use it too. */
+/** Checks shares, and fills in their defaults. It leaves their sources as they are spelled, so a worker can call it too. */
 export function checkShares(inputs: readonly unknown[]): ShareConfig[] {
   if (inputs.length > MAX_SHARES) throw new ConfigError(`a machine has at most ${MAX_SHARES} shares`);
   const tags = new Set<string>();

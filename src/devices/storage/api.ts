@@ -14,7 +14,7 @@ import type { Owner } from "../module.ts";
 export interface ExportOptions {
   /** The default is "qcow2". A "vhd" is fixed, and a "vhdx" dynamic. Only "vhdx" and "raw" take a disk with 4096-byte sectors. */
   format?: OutputFormat;
-  /** Bytes of the disk. If it throws, the export is cancelled and rejects with that error. */
+  /** Reports progress in bytes of the disk. If it throws, the export is cancelled and rejects with that error. */
   onProgress?: (done: number, total: number) => void;
   signal?: AbortSignal;
 }
@@ -52,7 +52,7 @@ export class MachineDisks {
     return this.#owner.call((storage) => storage.list());
   }
 
-  /** Returns its LUN: the one that it asks for, or the lowest that is free. */
+  /** Adds a disk, and returns its LUN: the one that the disk asks for, or else the lowest that is free. */
   async add(disk: DiskInput): Promise<number> {
     const config = diskConfig(check("disk", diskInput, disk));
     return this.#owner.call((storage) => storage.add(config));

@@ -22,7 +22,7 @@ const OPENED_AT_ONCE = 32;
 
 /** A machine's drives, and the controller that they are on. */
 export class Storage implements Device {
-  /** By LUN. */
+  /** The drives, keyed by LUN. */
   readonly drives = new Map<number, Drive>();
   readonly #controller: StorageController;
   readonly #initial: readonly DiskConfig[];
@@ -60,7 +60,7 @@ export class Storage implements Device {
     return Array.from(this.drives.values(), (drive) => drive.status()).sort((a, b) => a.lun - b.lun);
   }
 
-  /** Returns its LUN. */
+  /** Opens and attaches a disk, and returns its LUN. */
   async add(config: DiskConfig): Promise<number> {
     if (this.#closed) throw new ConfigError("cannot add a disk: the machine has been stopped");
     const taken = Array.from(new Set([...this.drives.keys(), ...this.#changing.keys()]), (lun) => ({ lun }));
@@ -114,7 +114,7 @@ export class Storage implements Device {
     });
   }
 
-  /** Writes a snapshot or an image, unless the target is one of the disks' files. Node's host sees to that by itself. */
+  /** Writes a snapshot or an image, and refuses a target that is one of the disks' files. For a path, Node's host makes that check. */
   async writeOutput(target: ImageTarget, produce: (sink: ImageSink) => Promise<void>): Promise<void> {
     if (typeof target !== "string") {
       // A `File` does not tell where it lies, so these three properties are all that a browser can compare.
@@ -127,13 +127,13 @@ export class Storage implements Device {
     await workerHost.writeImage(target, produce);
   }
 
-  /** The guest has ended, and its owner may never call `close`. So the files are let go of, until the next boot. */
+  /** The guest has ended, and its owner may never call `close`. So the drives release their files until the next boot. */
   async flush(): Promise<void> {
     // A guest that crashed has left the controller open, and perhaps requests in its ring.
     await this.#forEachDrive((drive) => (this.#controller.inUse ? drive.flush() : drive.release()));
   }
 
-  /** A flush is what finds that a file has been deleted. */
+  /** Flushes every drive that writes to a file. The flush also notices if a file has been deleted. */
   checkKept(): Promise<void> {
     return this.#forEachDrive(async (drive) => (drive.writesToFile ? drive.flush() : undefined));
   }

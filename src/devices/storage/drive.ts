@@ -30,7 +30,7 @@ function isInMemory({ level: { format }, base }: Disk): boolean {
 /** One LUN of a machine, and the disk that it owns. The host's changes to it take turns. */
 export class Drive {
   readonly number: number;
-  /** That of the disc now in a DVD drive, or of the last one. */
+  /** The disk's configuration. For a DVD drive, it is that of the present disc, or of the last one. */
   config: DiskConfig;
   disk: Disk | undefined;
   readonly lun: Lun<ScsiDisk> | Lun<ScsiDvd>;
@@ -38,7 +38,7 @@ export class Drive {
   readonly #closing = new AbortController();
   /** The disk is closed, and is opened again when it is needed. */
   #released = false;
-  /** The first write of the guest's that did not reach its file. The disk lacks it for good. */
+  /** The error of the first guest write that did not reach its file. That data is lost for good. */
   #loss: Error | undefined;
   #lastTurn: Promise<unknown> = Promise.resolve();
 
@@ -102,7 +102,7 @@ export class Drive {
     });
   }
 
-  /** The guest's requests to this drive wait meanwhile, so the image shows one moment. */
+  /** Writes the disk as an image. The guest's requests to this drive wait meanwhile, so the image shows one moment. */
   convert(format: OutputFormat, sink: ImageSink, { onProgress, signal }: Required<ConvertOptions>): Promise<void> {
     const either = AbortSignal.any([signal, this.#closing.signal]);
     return this.withDisk((disk) => convertDisk(disk, format, sink, { onProgress, signal: either }));
@@ -112,7 +112,7 @@ export class Drive {
     if (!this.disk) return [];
     return coverage(this.disk, cells).catch(async (error: unknown) => {
       if (!this.#released) throw error;
-      // The tables of an image are in its file, which has been closed.
+      // The disk has been released, so open it again to read its images' tables.
       const disk = await openDisk({ ...this.config, readOnly: true }, workerHost);
       return coverage(disk, cells).finally(() => disk.close());
     });
@@ -131,7 +131,7 @@ export class Drive {
     return this.#reportingLoss(async () => (this.#released ? undefined : this.disk?.flush()));
   }
 
-  /** Lets other machines have the files, unless closing them would lose what is in memory. No guest may be running. */
+  /** Closes the disk so that other machines can open its files, unless that would lose data in memory. The guest must not be running. */
   release(): Promise<void> {
     return this.#inTurn(() =>
       this.#reportingLoss(async () => {
@@ -153,13 +153,13 @@ export class Drive {
     return this.#released ? this.withDisk(async () => undefined) : Promise.resolve();
   }
 
-  /** Nothing may be in flight, or come later. */
+  /** Closes the disk for good. No request may be in flight, or arrive later. */
   close(): Promise<void> {
     this.#closing.abort(new ConfigError(`the disk at LUN ${this.number} has been closed`));
     return this.#lastTurn.then(() => this.#reportingLoss(async () => (this.#released ? undefined : this.disk?.close())));
   }
 
-  /** Has the disk to itself: no command of the guest's runs meanwhile, and no other change. */
+  /** Runs `action` with the disk to itself. No guest command and no other change runs meanwhile. */
   withDisk<Result>(action: (disk: Disk) => Promise<Result>): Promise<Result> {
     return this.#inTurn(async () => {
       if (this.#released) {

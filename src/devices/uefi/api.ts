@@ -8,7 +8,7 @@ import { TEMPLATE_FILE } from "../../guests/manifest.ts";
 import type { Owner } from "../module.ts";
 import type { UefiDevice } from "./device.ts";
 
-/** The UEFI variables, as the machine's owner sees them: in any phase, and with no need to sign. */
+/** The UEFI variables, as the machine's owner sees them. The owner can change them at any time, and needs no signature. */
 export interface MachineNvram {
   list(): Promise<VariableInfo[]>;
   /** The vendor defaults to a key list's own, or else to the global one. */
@@ -42,7 +42,7 @@ export class TemplateReader {
 }
 
 export interface UefiApi {
-  /** Its calls reject unless the machine has UEFI. */
+  /** The UEFI variables. Every call rejects unless the machine has UEFI. */
   readonly nvram: MachineNvram;
 }
 

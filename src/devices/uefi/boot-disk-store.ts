@@ -31,9 +31,9 @@ interface Candidate {
   home: Disk | undefined;
   /** The variables of the highest level that has a store. */
   stored: StoreContent | undefined;
-  /** An `esp` has an EFI system partition. The firmware can also boot from a `fat` disk, but that is as likely to hold only data. */
+  /** "esp" means that the disk has an EFI system partition. The firmware can boot from a "fat" disk too, but that may only hold data. */
   content: "esp" | "fat" | "blank" | "data";
-  /** An installer's medium, as opposed to a system whose changes are thrown away. */
+  /** Whether the disk looks like an installer's medium, as opposed to a system whose changes are thrown away. */
   isMedium: boolean;
 }
 
@@ -88,7 +88,7 @@ function chooseBootDisk(disks: readonly Candidate[], builtGuest: boolean): Candi
   const bootable = disks.find(({ content, stored }) => content === "esp" || (content === "fat" && stored));
   const system = builtGuest ? disks[0] : (bootable ?? disks.find(({ content }) => content === "fat"));
   if (system?.home || system?.stored) return system;
-  // What boots first keeps nothing, so it may be an installer. The variables then belong to the disk that it installs on.
+  // The disk that boots first does not persist, so it may be an installer. The variables then belong to the disk that it installs on.
   const persistent = disks.filter(({ home }) => home);
   return (
     disks.find(({ content, stored }) => content === "esp" && stored) ??
@@ -123,7 +123,7 @@ export async function resolveBootDiskStore(config: Seed, drives: readonly Drive[
   for (const drive of drives) if (drive.disk && !drive.config.dvd) disks.push(await describe(drive, drive.disk));
   const boot = chooseBootDisk(disks, builtGuest);
   if (!boot) return {};
-  // Of several empty disks the first got the store, and the system may have been installed on another.
+  // When several disks were empty, the first got the store, but the system may have been installed on another.
   const stored = boot.stored ?? (builtGuest ? undefined : disks.find(({ content, home, stored }) => home && stored && content === "blank")?.stored);
   const { variables, origin } = await withTemplate(stored ?? { variables: [], origin: {} }, config);
   const template = encodeNvramFile(variables, { seed: origin.seed, layer: boot.home && layerIdOf(boot.home) });

@@ -56,7 +56,7 @@ export class UefiDevice implements Device {
   readonly variables: NvramCalls = new NvramCalls({ read: () => this.#kept.nvram, open: () => this.#kept.openToChange() });
   readonly #context: UefiContext;
   readonly #uefi: Uefi;
-  /** Which store the machine has shows only once its disks are open. */
+  /** This is replaced once the disks are open, because they decide which store the machine has. */
   #kept = new KeptVariables();
 
   constructor(context: UefiContext) {

@@ -7,7 +7,7 @@ import { hasMovedOn, type Revert } from "../../state/moved-on.ts";
 
 /** A machine's UEFI variables, and the file that keeps them. The machine lets go of that file whenever its guest is not running. */
 export class KeptVariables {
-  /** It stays readable after the file has been let go of. */
+  /** The variables. They stay readable after the file has been released. */
   nvram = new Nvram();
   /** A path in Node, and a name in a browser. Without one, the variables are in memory. */
   readonly file: string | undefined;
@@ -21,7 +21,7 @@ export class KeptVariables {
     this.#options = options;
   }
 
-  /** The variables, for changing. A file that was let go of is opened again, as it is now. */
+  /** Returns the variables for changing. If the file was released, it is opened and read again. */
   async open(): Promise<Nvram> {
     this.#opening ??= openNvram(this.#options).then((nvram) => {
       this.nvram = nvram;
@@ -34,7 +34,7 @@ export class KeptVariables {
     return this.nvram;
   }
 
-  /** As `open`, for a change by the machine's owner. What the last boot showed stays until the next. */
+  /** As `open`, but for a change by the machine's owner. The volatile variables of the last boot stay visible until the next. */
   async openToChange(): Promise<Nvram> {
     const shown = this.nvram;
     const nvram = await this.open();

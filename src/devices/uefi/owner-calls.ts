@@ -8,7 +8,7 @@ import type { KeyName } from "../../firmware/nvram/protocol.ts";
 
 export interface NvramAccess {
   read(): Nvram;
-  /** For changing. */
+  /** Returns the variables for changing. */
   open(): Promise<Nvram>;
 }
 

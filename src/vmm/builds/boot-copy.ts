@@ -50,7 +50,7 @@ async function readHead(file: ByteSource, layer: string): Promise<BootCopy | und
   return { build, read };
 }
 
-/** Nothing if the layer has no such file, or a damaged one. */
+/** Returns undefined if the layer has no boot copy, or if the copy is damaged. */
 export async function readBootCopy(layer: string): Promise<BootCopy | undefined> {
   const file = await workerHost.openLayer(bootCopyOf(layer), { writable: false }).catch(() => undefined);
   return file && readHead(file, layer).finally(() => file.close());

@@ -33,7 +33,9 @@ async function inFolders(library: GuestLibrary, { guest, wanted, known }: RootSe
   return undefined;
 }
 
-/** An image that comes without a manifest. Someone has put it there on purpose, so its time does not matter. */
+/**
+ * Checks whether an image without a manifest is the wanted root. Its modification time is ignored, since someone put it there on purpose.
+ */
 async function asRoot(library: GuestLibrary, image: ImageFile, { guest, wanted, known }: RootSearch): Promise<FoundRoot | undefined> {
   const likeness = await compareRoot(image, wanted);
   if (likeness === "different") return undefined;

@@ -10,7 +10,7 @@ const log = logger("disk");
 
 /** The build of a guest that one machine runs. Its files are found by their hashes, each when it is first needed. */
 export class GuestFiles {
-  /** It gains a kernel and an initrd when it had none, and ones that suit its root are found. */
+  /** If the build has no kernel and initrd, `matchingKernel` adds ones that suit its root. */
   build: KnownBuild;
   readonly #library: GuestLibrary;
   readonly #copies: readonly BuildCopy[];
@@ -36,7 +36,7 @@ export class GuestFiles {
     return this.build.root === undefined ? this.build.name === "default" : isSmallRoot(this.build.root);
   }
 
-  /** Why the last copy that should have had a file did not give it. */
+  /** The last error met while reading a file from a copy of the build. */
   get failure(): unknown {
     return this.#failure;
   }
@@ -78,7 +78,7 @@ export class GuestFiles {
     return undefined;
   }
 
-  /** Reads the kernel and the initrd unless the installed guest has them, so that the copies are no longer needed. */
+  /** Reads the kernel and the initrd into memory unless the installed guest has them, so that the snapshot's file may go away. */
   async outliveCopies(): Promise<void> {
     const installed = await this.#library.installedGuest(this.build.name).catch(() => undefined);
     for (const part of ["kernel", "initrd"] as const) {
@@ -86,7 +86,7 @@ export class GuestFiles {
     }
   }
 
-  /** The build's own kernel, or else another that its modules load in. Nothing if this computer has neither. */
+  /** Returns the build's own kernel, or else another that can load its modules. Returns undefined if this computer has neither. */
   async matchingKernel(): Promise<KernelFiles | undefined> {
     const own = await this.#kernelOf(this.build);
     if (own) return own;
@@ -99,7 +99,7 @@ export class GuestFiles {
     return undefined;
   }
 
-  /** Without a matching kernel, the installed one still mounts the root, since its initrd has the drivers for that. */
+  /** Returns a matching kernel, or else the installed one with a warning. That one's initrd has the drivers to mount the root. */
   async kernel(): Promise<KernelFiles> {
     const matching = await this.matchingKernel();
     if (matching) return matching;
@@ -138,7 +138,10 @@ export class GuestFiles {
     if (isLocal) await retaining;
   }
 
-  /** Only a folder of this computer's is retained whole. A stranger's snapshot could otherwise pair a known root with its kernel. */
+  /**
+   * A whole build is retained only from a folder on this computer. Otherwise a stranger's snapshot could pair its own kernel with a known
+   * root.
+   */
   async #retain(): Promise<void> {
     const { name, root } = this.build;
     if (!root || !this.#root) return;

@@ -23,7 +23,7 @@ function keptLayer(disks: readonly DiskConfig[], { root: guestRoot }: GuestFiles
   return source?.kind === "diff" && source.base.kind === "image" ? source.name : undefined;
 }
 
-/** Nothing if the layer is new. If it cannot be read, opening the disk says why. */
+/** Reads which root a layer was made on. Gives undefined if the layer is new or unreadable, and opening the disk reports the latter. */
 function recordedRoot(layer: string): Promise<RootIdentity | undefined> {
   return closing(workerHost.openLayer(layer, { writable: false }), async (file) => {
     const slots = await readBytes(file, 0, HEADER_SLOTS * CHUNK_SIZE);
@@ -52,7 +52,7 @@ async function buildOfLayer(library: GuestLibrary, guest: GuestName, layer: stri
 }
 
 async function installedBuild({ guest, installed }: LoadedGuest, library: GuestLibrary): Promise<GuestFiles> {
-  // The owner has loaded no build only if none is installed, and then the library rejects with the advice to build one.
+  // If the owner loaded no build, none is installed, and the library rejects with the advice to build one.
   const files = new GuestFiles(library, installed?.build ?? (await library.installedGuest(guest)).build);
   files.setRoot(installed?.root ?? (await library.openGuestRoot(await library.installedGuest(guest))));
   return files;
@@ -94,12 +94,15 @@ async function copyRoot(library: GuestLibrary, layer: string, root: Bytes, recor
     isSmallRoot(file) ? readBytes(file, 0, file.size) : undefined,
   ).catch(() => undefined);
   if (present?.length === root.length && present.every((byte, index) => byte === root[index])) return;
-  // The first release left this image with an earlier layer of the same name, and its snapshots may have no other copy.
+  // The first release may have left this image for an earlier layer of the same name. Snapshots may still need it, so it is retained.
   if (present?.length && !recorded) await library.retainGuestImage(present, await hashBytes(present));
   await replaceFile(name, async (file) => file.write(0, [root]));
 }
 
-/** Call it when the machine has opened `disks`, so that it has the layer to itself and knows that the layer fits its root. */
+/**
+ * Copies the guest's build beside its kept root. Call this after the machine has opened `disks`, when it holds the layer's lock and knows
+ * that the layer fits its root.
+ */
 export async function copyBuildBesideLayer(disks: readonly DiskConfig[], files: GuestFiles, library: GuestLibrary): Promise<void> {
   const layer = keptLayer(disks, files);
   if (layer === undefined) return;

@@ -1,4 +1,4 @@
-// What can be told of a guest's root image from its content.
+// Identifies a guest's root image by its content.
 import { sha256 } from "@noble/hashes/sha2.js";
 import { bytesToHex } from "@noble/hashes/utils.js";
 import { workerHost } from "#worker-host";
@@ -52,8 +52,8 @@ export function describeRoot(image: ImageFile): Promise<GuestFile> {
 }
 
 /**
- * How far an image agrees with a recorded identity. The first release recorded only samples and a time for a large root, and
- * its builder installed a copy of an earlier file in its cache. So samples are enough unless the image is newer than that time.
+ * Compares an image with a recorded identity. For a large root the first release recorded only samples and a time, and its builder
+ * installed copies of a cached file. So matching samples are accepted, unless the image is newer than that time.
  */
 export function compareRoot(image: ImageFile, wanted: RootIdentity): Promise<"same" | "sampled" | "newer" | "different"> {
   return closing(openSource(image, workerHost.openFile), async (source) => {

@@ -1,4 +1,4 @@
-// What saving and migrating have in common: a copy of a machine, brought up to date until it is exact.
+// Saving and migrating share this code. It copies a machine, and brings the copy up to date until it is exact.
 
 import { create } from "@bufbuild/protobuf";
 import { SavedStateError } from "../../base/saved-state.ts";
@@ -17,18 +17,18 @@ import type { Blueprint } from "../blueprint.ts";
 import { storage } from "../../devices/storage/module.ts";
 import { writesOf } from "./saved-drive.ts";
 
-/** A machine, as far as copying it goes. */
+/** The parts of a machine that copying it needs. */
 export interface Original {
   readonly blueprint: Blueprint;
   readonly partition: Partition;
   readonly hardware: Hardware;
-  /** Keeps the processor stopped, and the machine's state unchanged. `wasPaused` is that state. */
+  /** Runs `action` with the processor stopped, without changing the state that the user sees. `wasPaused` says whether that is "paused". */
   whilePaused<Result>(action: (wasPaused: boolean) => Promise<Result>): Promise<Result>;
-  /** From within `whilePaused`: the guest runs elsewhere now, and must never run here again. */
+  /** Ends this machine for good, because the guest now runs elsewhere. Call it from within `whilePaused`. */
   retire(): void;
 }
 
-/** The last of a copy, all taken at one moment. */
+/** The final changes and the devices' state, all taken at one moment. */
 export interface Moment {
   readonly changes: readonly RecordBody[];
   readonly state: State;
@@ -42,7 +42,7 @@ export class Capture {
   readonly #sectors: SectorTracker[];
   readonly #shapes: unknown[];
 
-  /** A snapshot is compressed, and copies its drives itself once they are at rest. A migration follows the disks that are in memory. */
+  /** A snapshot is compressed, and copies its drives separately once they are idle. A migration tracks writes to the disks in memory. */
   constructor(original: Original, kind: "snapshot" | "migration") {
     this.#original = original;
     this.packer = createPacker(kind === "snapshot");
@@ -65,7 +65,7 @@ export class Capture {
     for (const tracker of this.#sectors) tracker.collect();
   }
 
-  /** Copies what has been collected, as it is asked for. A record is valid until the next. */
+  /** Yields the changes that `collect` has noted, and copies each only when it is asked for. A record is valid until the next. */
   *changes(pack: Packer = this.packer): Generator<RecordBody> {
     for (const value of this.pages.take(pack)) yield { case: "pages", value };
     for (const tracker of this.#sectors) {
@@ -99,7 +99,7 @@ export class Capture {
     return devices.flatMap((device) => device.settle?.() ?? []);
   }
 
-  /** Nothing here waits, so nothing can change between its first step and its last. */
+  /** This method is synchronous, so nothing can change between its first step and its last. */
   #take(): Moment {
     const { partition, hardware } = this.#original;
     const shapes = this.#driveShapes();

@@ -1,4 +1,4 @@
-// How a header names the files of a machine's configuration.
+// Converts between the files of a machine's configuration and the references to them in a snapshot's header.
 
 import { create } from "@bufbuild/protobuf";
 import { checkState, SavedStateError } from "../../base/saved-state.ts";
@@ -17,7 +17,7 @@ export class FileNamer {
   readonly #byReference: boolean;
   readonly #guestRoot: ImageFile | undefined;
 
-  /** With `byReference` attachments cross a port, so that their size does not matter and a folder can be one. */
+  /** `byReference` is for a migration. Its attachments are posted through a port, so they may have any size, or be folders. */
   constructor(byReference: boolean, guestRoot: ImageFile | undefined) {
     this.#byReference = byReference;
     this.#guestRoot = guestRoot;

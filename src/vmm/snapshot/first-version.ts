@@ -8,7 +8,7 @@ import { serial } from "../../devices/serial/module.ts";
 import { ConsoleStateSchema } from "../../devices/serial/state_pb.ts";
 import { FirstOwnerStateSchema, type State } from "../../state/snapshot_pb.ts";
 
-/** Moves both into the state of their devices. Two protobuf messages that are joined read as one with the fields of both. */
+/** Moves the scrollback and the line into their devices' state. Joining two protobuf messages gives one with the fields of both. */
 export function upgradeState({ owner: saved, devices }: State): void {
   if (saved.length === 0) return;
   const owner = decodeState(FirstOwnerStateSchema, saved);

@@ -1,5 +1,5 @@
-// A snapshot is also a configuration, and may come from a stranger. So it reaches a folder of the host, or writes a file of the host,
-// only if this user saved it in that place, or has named the path again.
+// A snapshot is also a configuration, and may come from a stranger. So it may use a folder of the host, or write a file of the host, only
+// if this user saved it in that place, or has named the path again.
 
 import { workerHost } from "#worker-host";
 import { SavedStateError } from "../../base/saved-state.ts";
@@ -13,7 +13,7 @@ type Reaching = Pick<Settings, "disks" | "shares"> & { nvram?: string; hasBuiltG
 interface Reach {
   access: "write file" | "read folder" | "write folder";
   path: string;
-  /** What names the path again on the command line. */
+  /** The flag with which the user can name the path again. */
   flag: [name: string, value: string];
   isNamedIn(named: RestoreChoices): boolean;
 }
@@ -53,7 +53,7 @@ function reachOf({ disks, shares, nvram, hasBuiltGuest = false }: Reaching): Rea
   return [...files, ...folders];
 }
 
-/** What a snapshot needs in order to be restored with no options. `place` is its path, if it has one. */
+/** Returns the proofs that let this user restore the snapshot without naming its paths again. `place` is its own path, if it has one. */
 export function grantsFor(machine: Reaching, place: string | undefined): string[] {
   return reachOf(machine).flatMap(({ access, path }) => workerHost.grant?.(place, access, path) ?? []);
 }

@@ -12,12 +12,12 @@ import { describeMachine } from "./saved-config.ts";
 import type { Device } from "../../devices/device.ts";
 
 export interface MigrationProgress {
-  /** Counted from 1. */
+  /** Rounds are numbered from 1. */
   round: number;
   sentBytes: number;
-  /** Of memory and disks: what this round has yet to send. */
+  /** The bytes of memory and disks that this round has yet to send. */
   pendingBytes: number;
-  /** For each 2 MiB of guest memory, how many of its 512 pages that is. */
+  /** For each 2 MiB of guest memory, how many of its 512 pages are yet to be sent. */
   pendingPages: Uint16Array;
   /** The percentage of its time that the processor is losing, so that the rounds get shorter. */
   throttle: number;
@@ -26,19 +26,19 @@ export interface MigrationProgress {
 export interface MigrationResult {
   /** For how long the guest ran on neither side. */
   blackoutMs: number;
-  /** Of copying while the guest ran. */
+  /** How many rounds of copying there were while the guest ran. */
   rounds: number;
   sentBytes: number;
 }
 
 /** With no more than this left to send, the guest is stopped. */
 const LAST_ROUND_BYTES = 1 * MiB;
-/** A round that leaves more than this share of its own size to send again has not gained enough. */
+/** If a round leaves more than this fraction of its own size to send again, the processor is throttled further. */
 const CONVERGENCE = 0.7;
-/** The share of its time that the processor loses, after each such round. */
+/** The percentage of its time that the processor loses at each step of throttling. */
 const THROTTLE_STEPS = [0, 50, 75, 90, 95, 99];
 const MAX_ROUNDS = 30;
-/** Records that the target has not taken yet. */
+/** At most this many records may be on their way to the target. */
 const WINDOW = 4;
 const PROGRESS_INTERVAL_MS = 30;
 /** How long a target that failed may take to let go of the files. */
@@ -83,7 +83,7 @@ class Migration {
       await this.#precopy();
       const stopped = performance.now();
       const handOver = this.#original.whilePaused((wasPaused) => this.#capture.finish((moment) => this.#handOver(moment, wasPaused)));
-      // A throttled processor would sleep on before it saw that it must pause.
+      // End the throttling, or the processor would finish its sleep before it noticed the pause.
       partition.setThrottle(0);
       const blackoutMs = (await handOver) - stopped;
       this.#report();
@@ -113,7 +113,7 @@ class Migration {
     }
   }
 
-  /** Returns when the target began to run. */
+  /** Returns the time at which the target began to run. */
   async #handOver({ changes, state }: Moment, paused: boolean): Promise<number> {
     const { hardware } = this.#original;
     try {
@@ -167,7 +167,7 @@ class Migration {
   }
 }
 
-/** If it fails before the machine is retired, the guest goes on here. */
+/** Sends the machine over the link. If this fails before the hand-over, the guest goes on here. */
 export function migrate(original: Original, link: MigrationLink, onProgress: (progress: MigrationProgress) => void): Promise<MigrationResult> {
   return new Migration(original, link, onProgress).run();
 }

@@ -1,5 +1,5 @@
-// A header holds whole paths, so that it means the same in any working directory. It keeps the relative ones
-// that they came from too, for a folder that has moved with its snapshot.
+// A header holds absolute paths, so that it means the same in any working directory. It also keeps the relative paths that the user gave,
+// in case a folder is moved together with its snapshot.
 
 import { workerHost } from "#worker-host";
 import type { Drive, File, Header } from "../../state/snapshot_pb.ts";
@@ -24,7 +24,7 @@ export function completePaths(header: Header): void {
   });
 }
 
-/** Goes back to the relative path wherever the whole one leads nowhere. */
+/** Falls back on the relative path wherever the absolute one no longer exists. */
 export function followMovedPaths(header: Header): void {
   const relative = new Map(Object.entries(header.relativePaths));
   changePaths(header, (path) => workerHost.wholePath(path) ?? relative.get(path) ?? path);

@@ -33,7 +33,7 @@ export interface Blank extends Pick<Original, "partition" | "hardware"> {
 
 export interface Builder extends RestoreRequest {
   readonly library: GuestLibrary;
-  /** `onMemory` runs beside the rest of the building, and that waits for it. */
+  /** `onMemory` runs in parallel with the rest of the build, which waits for it. */
   build(blueprint: Blueprint, onMemory?: (memory: WebAssembly.Memory) => Promise<void>): Promise<Blank>;
 }
 
@@ -44,7 +44,7 @@ async function plan(builder: Builder, description: Description): Promise<{ bluep
   return { choices, blueprint: await restoredBlueprint(description, { ...builder, choices }, builder.library) };
 }
 
-/** Devices are restored against the order of their dependencies, so that a bus finds the devices that are on it ready. */
+/** Devices are restored in the reverse of their usual order, so that the devices on a bus are ready before the bus. */
 async function restoreState({ partition, hardware }: Blank, state: State): Promise<void> {
   upgradeState(state);
   const unknown = Object.keys(state.devices).find((name) => !Object.hasOwn(hardware.devices, name) || !hardware.devices[name]!.restore);
@@ -131,7 +131,7 @@ export async function receiveMigration(builder: Builder, port: MessagePort, aban
     link.close(undefined, { type: "running" });
     await running;
   } catch (error) {
-    // The source takes its files back as soon as it hears.
+    // Close the files first, because the source opens them again as soon as it hears of the failure.
     await abandon().catch(() => undefined);
     link.close(error);
     throw error;

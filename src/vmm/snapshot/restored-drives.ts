@@ -23,7 +23,7 @@ import { withUrlAdvice } from "./signed-urls.ts";
 interface RestoredDrive {
   saved: SavedDrive;
   config: DiskConfig;
-  /** The snapshot alone chose the local files that it reads, so it must prove that it knows what is in them. */
+  /** True if the user did not name the drive's local files. The snapshot must then prove that it knows their content. */
   strict: boolean;
 }
 
@@ -49,7 +49,7 @@ export class RestoredDrives {
   readonly #drives: readonly RestoredDrive[];
   readonly #mayRevert: boolean;
 
-  /** There is a configuration for each of the header's drives. */
+  /** `configs` has an entry for each of the header's drives, in the same order. */
   constructor(storage: Storage, header: Header, configs: readonly DiskConfig[], options: RestoreChoices) {
     const neighbours = configs.flatMap(({ source }) => imageFileOf(source) ?? []);
     this.#storage = storage;
@@ -61,14 +61,14 @@ export class RestoredDrives {
     });
   }
 
-  /** Opens every drive of a snapshot, and changes no file. It returns a function for each that must be taken back. */
+  /** Opens every drive of a snapshot, and changes no file. Returns a function for each drive that must be reverted. */
   async load(reader: SnapshotReader, state: State): Promise<Revert[]> {
     const reverts: (Revert | undefined)[] = [];
     for (const drive of this.#drives) reverts.push(await withUrlAdvice(drive.saved, drive.config, () => this.#load(drive, reader, state)));
     return reverts.filter((revert) => revert !== undefined);
   }
 
-  /** For a migration: the drives that write to no file, which the source may still have open. */
+  /** Opens the drives of a migration that write to no file. The source may still have their files open. */
   async openShared(): Promise<void> {
     for (const drive of this.#drives) {
       const { saved, config } = drive;
@@ -77,7 +77,7 @@ export class RestoredDrives {
     }
   }
 
-  /** For a migration: the other drives, once the source has let go of their files. */
+  /** Opens a migration's other drives. Call it once the source has closed their files. */
   async takeOver(): Promise<void> {
     for (const { saved, config } of this.#drives.filter((drive) => writesFile(drive.config))) {
       const size = diskSize(await this.#add(config));
@@ -105,12 +105,15 @@ export class RestoredDrives {
     if (await this.#isAsSaved(saved, disk, state, copy)) return undefined;
     const level = writtenLevel(disk);
     if (!this.#mayRevert && !(await isBlankLayer(level))) throw hasMovedOn(`${level.level.name}, the disk of LUN ${saved.lun},`);
-    // Damage in the snapshot must show before anything is written over.
+    // Read the whole copy first, so that any damage in the snapshot is found before the disk is written.
     for await (const _ of copy());
     return () => resizeTo(disk, saved).then(() => revertToCopy(disk, level, copy()));
   }
 
-  /** An unchanged identity says so at once. A file that was only copied or touched has another, so then its content decides. */
+  /**
+   * Whether the disk is as it was saved. An unchanged identity proves that quickly. Copying or touching a file changes its identity, so
+   * otherwise the content is compared.
+   */
   async #isAsSaved(saved: SavedDrive, disk: Disk, { written }: State, copy: () => AsyncIterable<Sectors>): Promise<boolean> {
     if (diskSize(disk) !== Number(saved.size)) return false;
     const recorded = written[saved.lun]?.files;

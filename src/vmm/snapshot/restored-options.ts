@@ -1,4 +1,4 @@
-// What a restore's options make of the saved machine's disks and shares. Whatever the user spells is honoured, or refused.
+// Applies a restore's options to the saved machine's disks and shares. An option is either honoured or refused, and never ignored.
 
 import { checkState, SavedStateError } from "../../base/saved-state.ts";
 import { fileName } from "../../disk/formats/related-files.ts";
@@ -33,7 +33,7 @@ function onImage(source: DiskSource, image: DiskSource): DiskSource {
   return source.kind === "image" && image.kind === "image" ? { ...image, raw: image.raw || source.raw } : source;
 }
 
-/** A bare image keeps the saved layers above it. A disk that is spelled with layers has only those. */
+/** If the user names a bare image, the saved layers stay above it. If the user names layers too, they replace the saved ones. */
 function withNamed(saved: DiskConfig, named: DiskConfig): DiskConfig {
   const refuse = (reason: string): never => {
     throw new SavedStateError(`the disk of LUN ${saved.lun} ${reason}`);
@@ -67,7 +67,7 @@ export function namedParent(saved: SavedDrive, named: DiskConfig | undefined): I
   return named?.files?.find((file) => fileName(file) === name) ?? named?.files?.[0];
 }
 
-/** What is left of an image that was written in place, once the image itself is taken away: its parent, or nothing. */
+/** Returns what lay beneath an image that was written in place: its parent under a layer in memory, or else an empty disk. */
 function beneathImage(saved: SavedDrive, files: FileFinder, named: DiskConfig | undefined): DiskSource {
   if (!saved.writtenParent) return { kind: "mem", size: Number(saved.size) };
   const file = namedParent(saved, named) ?? files.image(saved.writtenParent, `: give it as a ,parent= of LUN ${saved.lun}`);
@@ -93,7 +93,7 @@ function restoredDisk(header: Header, saved: SavedDrive, files: FileFinder, { di
     return top.kind === "memdiff" ? config : { ...config, source: { kind: "memdiff", base: config.source } };
   }
   if (top.kind !== "image" || typeof top.file !== "string" || isUrl(top.file)) {
-    // The first version of the format says IMAGE of a layer that is beneath a cache.
+    // The first release recorded `Writes.IMAGE` for a layer that lay beneath a cache.
     if (top.kind === "diff" && saved.layers.some(({ kind }) => kind === "diff")) return config;
     throw new SavedStateError(`the disk of LUN ${saved.lun} was an image that is written in place: give such a file, or add --discard`);
   }

@@ -32,7 +32,7 @@ async function writeDrives(writer: SnapshotWriter, { drives, packer }: Capture, 
   }
 }
 
-/** The guest is paused meanwhile, and then goes on as it was. `place` is the path that the snapshot will have. */
+/** Writes a snapshot. The guest is paused meanwhile, and then goes on as it was. `place` is the path that the snapshot will have. */
 export async function saveSnapshot(original: Original, sink: ImageSink, place?: string): Promise<void> {
   const guestFiles = await carriedFiles(original.blueprint.boot.guest);
   return original.whilePaused(async () => {

@@ -1,4 +1,4 @@
-// A machine's blueprint, as a header holds it.
+// Converts between a machine's blueprint and the header of a snapshot or a migration.
 
 import { create } from "@bufbuild/protobuf";
 import { checkState, SavedStateError } from "../../base/saved-state.ts";
@@ -44,7 +44,7 @@ async function restoredKernel({ name, kernel, initrd, igvm }: KernelBoot, files:
   };
 }
 
-/** The boot files go along, so that the machine can reboot wherever it is restored. */
+/** Describes a machine for a header. The boot files are included, so that it can reboot wherever it is restored. */
 export async function describeMachine({ settings, devices, boot }: Blueprint, drives: readonly Drive[], byReference: boolean): Promise<Description> {
   const { guest } = boot;
   const files = new FileNamer(byReference, guest?.root);
@@ -67,7 +67,7 @@ export function lacksDevice(name: string): SavedStateError {
   return new SavedStateError(`the saved machine has a device that this version of tabvisor lacks: ${name}`);
 }
 
-/** A device that came after the snapshot is left out, since the saved guest has never been offered it. */
+/** A device that is newer than the snapshot is left out, since the saved guest has never been offered it. */
 function restoredDevices({ devices: names }: Header, settings: Settings): DeviceModule[] {
   const devices = devicesFor(settings).filter(({ name }) => names.includes(name));
   const unknown = names.find((name) => !devices.some((device) => device.name === name));
@@ -83,7 +83,7 @@ function restoredSettings(header: Header, choices: RestoreChoices): Settings {
   return { ...saved, ...choices.settings, nvram: choices.discard ? undefined : nvram };
 }
 
-/** It has a disk for each of the header's drives. The choices have been through `matchOptions`. */
+/** Makes the blueprint of a saved machine, with a disk for each of the header's drives. `matchOptions` must have checked the choices. */
 export async function restoredBlueprint(description: Description, { cpuWasm, choices }: RestoreRequest, library: GuestLibrary): Promise<Blueprint> {
   const { header, attachments, snapshot } = description;
   const settings = restoredSettings(header, choices);

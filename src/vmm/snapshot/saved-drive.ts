@@ -10,7 +10,7 @@ import { type Drive as SavedDrive, DriveSchema, type FileIdentity, FileIdentityS
 import type { Drive } from "../../devices/storage/drive.ts";
 import type { FileFinder, FileNamer } from "./files.ts";
 
-/** A disk that nothing writes to is hashed once. */
+/** The identities of read-only disks are cached, so that each is hashed only once. */
 const identities = new WeakMap<Disk, Promise<Identity>>();
 
 /** The level that the guest's writes end up in. A cache only passes them on. */
@@ -28,7 +28,7 @@ export function writesToFile(writes: Writes): boolean {
   return writes === Writes.LAYER || writes === Writes.IMAGE;
 }
 
-/** Of the part of a disk that the guest does not write to. */
+/** Returns the identity of the part of a disk that the guest does not write to. */
 export async function baseIdentity(disk: Disk): Promise<Identity> {
   const base = disk.readOnly ? disk : writtenLevel(disk).base;
   if (!base) return [];
@@ -85,7 +85,7 @@ export function driveConfig(saved: SavedDrive, files: FileFinder, replacement?: 
   const { lun, image, raw, readOnly, dvd, sectorSize, cacheLimit } = saved;
   if (isEmptyDrive(saved)) return { lun, source: { kind: "mem", size: 2048 }, readOnly: true, dvd: true };
   checkState(sectorSize === undefined || sectorSize === 512 || sectorSize === 4096, "a sector size");
-  // Besides those that the user named: the memory under them, or a layer over an image that cannot be written.
+  // The user's layers may be joined by one more: a blank disk under them, or a layer over an image that cannot be written.
   checkState(saved.layers.length <= MAX_LAYERS + 1, `the layers of LUN ${lun}`);
   const advice = `: give it as the disk of LUN ${lun}`;
   let source: DiskSource | undefined = image && { kind: "image", file: replacement ?? files.image(image, advice), raw };

@@ -23,7 +23,7 @@ export interface OpenSnapshot {
   reader: SnapshotReader;
 }
 
-/** A migration's attachments hold the build's files. A snapshot has them in records of their own, which a restore can skip. */
+/** Describes the guest's build. A migration attaches the build's files. A snapshot keeps them in records that a restore can skip. */
 export async function describeGuest(guest: GuestFiles, attachTo: FileNamer | undefined): Promise<GuestBuild> {
   const attached = attachTo && (await guest.contents());
   // The target of a migration may be another version of tabvisor, which looks for a large build among the retained ones.
@@ -84,14 +84,14 @@ function rootDrive({ drives, guestBuild }: Header): Drive | undefined {
   return drives.find(({ image }) => image?.place.case === "guestRoot") ?? (guestBuild ? undefined : drives.find(({ lun }) => lun === 0));
 }
 
-/** The root of a build that the header names, if it is installed or comes with the saved machine. This is the quick way. */
+/** Finds the root quickly in the usual cases: the header's build is installed, or the saved machine carries it. */
 async function namedRoot(files: GuestFiles, library: GuestLibrary): Promise<ImageFile | undefined> {
   const installed = await library.installedGuest(files.build.name).catch(() => undefined);
   if (installed && installed.build.root.sha256 === files.build.root?.sha256) return library.openGuestRoot(installed);
   return files.isCopied ? files.read("root") : undefined;
 }
 
-/** The result has a root if a drive lies on it. It rejects, with the way to give that root, if it is nowhere to be found. */
+/** Finds a saved machine's build, and its root if a drive lies on that. If the root is missing, the error says how to supply it. */
 export async function restoreGuest({ guest, header, attachments, snapshot, given }: SavedGuest, library: GuestLibrary): Promise<GuestFiles> {
   const copies = [snapshot ? copyInSnapshot(snapshot) : copyInAttachments(header.guestBuild, attachments)];
   const named = header.guestBuild && new GuestFiles(library, savedBuild(guest, header.guestBuild), copies);
@@ -120,7 +120,7 @@ export async function restoreGuest({ guest, header, attachments, snapshot, given
     files.setRoot(found.image);
     return files;
   }
-  // Opening the drive says how a wrong image differs, unless only its hash shows that.
+  // A wrong image is left for the drive to report when it opens, since that can say how it differs.
   if (place?.case !== "guestRoot" || (image && (await compareRoot(image, wanted)) === "different")) return withoutRoot();
   if (named?.failure) throw named.failure;
   throw new SavedStateError(`the saved machine ran on ${await missingRoot(library, search, `give that file with --disk FILE,lun=${drive.lun}`)}`);

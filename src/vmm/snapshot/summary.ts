@@ -9,10 +9,10 @@ import { readSavedSettings } from "../../config/saved-options.ts";
 
 export interface DiskSummary {
   lun: number;
-  /** Spelled much as on the command line. */
+  /** The disk, spelled much as on the command line. */
   disk: string;
   size: number;
-  /** What the snapshot holds of it. */
+  /** How many bytes of the disk the snapshot holds. */
   changedBytes: number;
   /** The files that must not have changed. */
   bases: { name: string; size: number }[];
@@ -21,7 +21,7 @@ export interface DiskSummary {
 export interface SnapshotSummary {
   version: number;
   created: string;
-  /** Of the file. */
+  /** The size of the snapshot's file. */
   size: number;
   /** The guest's RAM, and how much of it is not zeros. */
   memory: number;
@@ -48,7 +48,7 @@ function describeDrive({ layers, image, dvd, readOnly }: Drive): string {
   return prefixes.join("") + (image ? describeFile(image) : "") + (dvd ? ",dvd" : readOnly ? ",ro" : "");
 }
 
-/** It reads every record, so a snapshot that it accepts is whole. */
+/** Describes a snapshot. It reads every record, so it also proves that the file is undamaged. */
 export async function summarize(reader: SnapshotReader): Promise<SnapshotSummary> {
   const { header, index } = reader;
   const changed = new Map<number, number>();

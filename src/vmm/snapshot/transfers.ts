@@ -50,7 +50,7 @@ export class Transfers {
     });
   }
 
-  /** The machine is being freed. */
+  /** Ends any migration, because the machine is being freed. */
   close(): void {
     for (const link of this.#links) link.close(new Error("the machine has been stopped"));
   }

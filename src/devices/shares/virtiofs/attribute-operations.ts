@@ -11,7 +11,7 @@ import { attrReply } from "./replies.ts";
 import type { Operations } from "./request.ts";
 import { isUnchanged, versionOf } from "./versions.ts";
 
-/** The guest's kernel knows who may keep a file's set-id bits, and says so with a flag. */
+/** The guest's kernel decides whether a change drops a file's set-id bits. This picks a caller for whom the volume does the same. */
 export function callerWho(dropsSetId: number): Caller {
   return { callerUid: dropsSetId ? 65_534 : 0 };
 }
@@ -43,7 +43,7 @@ export const ATTRIBUTE_OPERATIONS: Operations = {
     const { flags, handle } = request.take(GetattrIn);
     const node = session.nodes.get(request.node);
     if (flags & GETATTR_HANDLE) return attrReply(beforeRead(node, await session.file(handle).stat()));
-    // The guest can hold a file that has lost its name without opening it here: a FIFO, or a working directory.
+    // The guest can hold a removed file that it never opened here, such as a FIFO or a working directory.
     const asLastSeen = (): Stat => (!node.stat ? stale() : node.isGone || isDirectory(node.stat) ? { ...node.stat, links: 0 } : node.stat);
     const stat = await session.reach(node, (_, found) => found, (file) => file.stat(), asLastSeen);
     if (isDirectory(stat)) await session.leases.check(node, stat, (name, child) => session.locator.isAt(child, { parent: node, name }));

@@ -23,7 +23,7 @@ import type { Session } from "./session.ts";
 const DOTS = [".", ".."];
 
 /**
- * Offsets 0 and 1 are the dots. Only a mount from an older snapshot asks with `plus`. The room for each entry's attributes is left empty,
+ * Offsets 0 and 1 are "." and "..". Only a mount from an older snapshot asks with `plus`. The entries' attributes are then left empty,
  * since they would be out of date at once.
  */
 async function readDirectory(request: Request, session: Session, plus: boolean): Promise<Uint8Array | void> {

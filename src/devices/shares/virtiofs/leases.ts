@@ -13,13 +13,16 @@ import type { Stat } from "../../../volume/store.ts";
 import type { Node, Place } from "./nodes.ts";
 import { isUnchanged, versionOf } from "./versions.ts";
 
-/** Linux rounds it up to a tick. */
+/** Linux rounds this timeout up to one tick. */
 export const LEASE_NS = 1;
 /** A lease ends at the second tick after it began, and the slowest kernels tick every 10 ms. */
 const RUN_OUT_MS = 25;
-/** A lease begins only when the guest gets round to the reply, so it is watched for longer than it lasts. */
+/** A lease begins only when the guest handles the reply, so it is watched for longer than it lasts. */
 const WATCHED_MS = 100;
-/** Where a directory's times prove nothing, each of its leases costs a check at each use of it. So only a few large files get one. */
+/**
+ * If a directory's times cannot show changes, each lease in it must be checked at every use of the directory. So only a few large files
+ * there get a lease.
+ */
 const MAX_COSTLY_LEASES = 8;
 const WORTH_CACHING = 8 * KiB;
 
@@ -36,7 +39,7 @@ interface Lease {
 }
 
 interface Leased {
-  /** The oldest first. */
+  /** The leased names, oldest first. */
   readonly names: Map<string, Lease>;
   /** The directory's version when all of them were last known to be right. */
   version: string | undefined;

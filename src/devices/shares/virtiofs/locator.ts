@@ -59,7 +59,7 @@ export class Locator {
     return found;
   }
 
-  /** The guest has just asked for the directory's attributes, so its path is checked again only if the name is not there. */
+  /** Looks a name up. The guest has just asked for the directory's attributes, so its path is checked again only if the name is missing. */
   async lookUp({ parent, name }: Place): Promise<Stat> {
     let directory = this.#nodes.pathOf(parent);
     for (let attempt = 0; attempt < MAX_ATTEMPTS; attempt++) {

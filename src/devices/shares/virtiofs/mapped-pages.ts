@@ -4,12 +4,12 @@ import { MiB, PAGE_SIZE } from "../../../base/size.ts";
 import type { OpenFile } from "../../../volume/open-file.ts";
 import { writeAll } from "../../../volume/whole-files.ts";
 
-/** For all of a share's files. A page that is no longer kept is written back whole. */
+/** This limit is for all of a share's files together. A page that is no longer kept is written back whole. */
 const MAX_PAGES = (64 * MiB) / PAGE_SIZE;
 const EVICTED_AT_ONCE = 256;
-/** Changes that lie closer than this are one write, with the file's present bytes between them. */
+/** Changes that are closer than this are joined into one write, with the file's present bytes between them. */
 const JOINED_GAP = 32;
-/** Beyond this many writes for a page, the rest of its changes are one. */
+/** After this many writes for one page, its remaining changes are joined into one. */
 const MAX_WRITES_PER_PAGE = 16;
 
 export interface SavedPage {
@@ -29,11 +29,11 @@ function* byPage(bytes: Uint8Array, position: number): Generator<{ index: number
 }
 
 export class MappedPages {
-  /** By node and by page, the oldest first. */
+  /** The kept pages, keyed by node and then by page, oldest first. */
   readonly #files = new Map<number, Map<number, Uint8Array>>();
   #count = 0;
 
-  /** Returns false if the file was watched already. Otherwise the guest has to drop the pages that it has, since they are not here. */
+  /** Starts keeping a file's pages. Returns true if that is new, in which case the guest must drop the pages that it has cached. */
   watch(node: number): boolean {
     if (this.#files.has(node)) return false;
     this.#files.set(node, new Map());
@@ -90,7 +90,7 @@ export class MappedPages {
     );
   }
 
-  /** For pages of files that are watched again. */
+  /** Restores saved pages. Their files must already be watched again. */
   restore(pages: readonly SavedPage[]): void {
     for (const { node, index, bytes } of pages) this.loaded(Number(node), bytes.subarray(0, PAGE_SIZE), Number(index) * PAGE_SIZE);
   }

@@ -4,7 +4,7 @@ import { decodeName, encodeName } from "../../../volume/names.ts";
 import type { Path, Stat } from "../../../volume/store.ts";
 import { ROOT_ID } from "./protocol.ts";
 
-/** Far more than the largest guest has the memory to cache. */
+/** This is far more nodes than the largest guest has the memory to cache. */
 const MAX_NODES = 4_000_000;
 const MAX_DEPTH = 2048;
 
@@ -22,14 +22,14 @@ export interface Identity {
 /** A file that the guest's kernel knows of, or a directory on the way to one. */
 export interface Node {
   readonly id: number;
-  /** How many times the guest has been given it, and has not forgotten. */
+  /** How many times the guest has been given the node, less the times that it has forgotten it. */
   lookups: number;
   /** The names that it was found under, the latest first. */
   places: Place[];
   children?: Map<string, Node>;
-  /** Unknown after a restore into a copy of the folder. The first file found at its name then gives it. */
+  /** This is unknown after a restore into a copy of the folder. It is then taken from the first file found under the node's name. */
   identity?: Identity;
-  /** As last seen. */
+  /** The file's attributes, as last seen. */
   stat?: Stat;
   /** The directory that it was in when another file took its name. */
   lostFrom?: Node;
@@ -52,13 +52,16 @@ export function identityOf(stat: Stat): Identity {
   return { id: stat.id, type: typeOf(stat), birthtimeNs: BigInt.asIntN(64, stat.birthtimeNs) };
 }
 
-/** A host reuses the numbers of files that are gone, for files that are born later. macOS can move a file's birth back. */
+/**
+ * Whether `stat` is the known file. A host reuses a deleted file's number, but for a file with a later time of birth. An earlier time is
+ * accepted, because macOS can move that time back.
+ */
 export function isSame(known: Identity, stat: Stat): boolean {
   const { id, type, birthtimeNs } = identityOf(stat);
   return id === known.id && type === known.type && birthtimeNs <= known.birthtimeNs;
 }
 
-/** For a file that is found under a new name. Without a time of birth, a new directory with a reused number must not pass. */
+/** Whether a file found under a new name is the node's. Without a time of birth, a new directory that reuses the number must not pass. */
 export function hasMovedTo({ identity, stat: before }: Node, stat: Stat): boolean {
   return identity !== undefined && isSame(identity, stat) && (stat.birthtimeNs !== 0n || isFile(stat) || stat.mtimeNs === before?.mtimeNs);
 }
@@ -132,7 +135,7 @@ export class Nodes {
     return node;
   }
 
-  /** Gives a name to `node`, or to nothing. */
+  /** Makes a name lead to `node`, or to nothing. */
   attach(place: Place, node: Node | undefined): void {
     this.detach(place);
     if (!node) return;

@@ -63,7 +63,7 @@ async function createdReply(session: Session, place: Place | undefined, opened: 
   }
 }
 
-/** Undefined if the name does not lead to a regular file any more. */
+/** Opens a file. Gives undefined if the path no longer leads to a regular file. */
 function openAt({ volume }: Session, path: Path, flags: number, caller: Caller): Promise<Opened | undefined> {
   return withStat(volume.open(path, accessFor(flags) | (flags & O_TRUNC), caller)).catch((error: unknown) => {
     if (error instanceof VolumeError && ["ENOENT", "ENOTDIR", "EISDIR", "ELOOP", "ENXIO"].includes(error.code)) return undefined;

@@ -4,7 +4,7 @@ import { type Field, reserved, struct, u16, u32, u64, u64Number } from "../../..
 export const DEVICE_ID = 26;
 export const TAG_SIZE = 36;
 export const VERSION = { major: 7, minor: 37 };
-/** The first that has virtio-fs, and every structure at the size given here. */
+/** This is the first minor version that has virtio-fs, and in which every structure has the size given here. */
 export const OLDEST_MINOR = 31;
 export const ROOT_ID = 1;
 
@@ -180,7 +180,7 @@ export const TransferIn = struct("transfer", {
   padding: reserved(4),
 });
 export const FallocateIn = struct("FALLOCATE", { handle: u64Number, offset: u64Number, length: u64Number, mode: u32 });
-/** The reply to WRITE, and both halves of a question about an attribute's size. */
+/** This is the reply to WRITE, and also the request and the reply when the guest asks for an extended attribute's size. */
 export const Size = struct("size", { size: u32, padding: reserved(4) });
 export const SetxattrIn = struct("SETXATTR", { size: u32, flags: u32 });
 export const StatfsOut = struct("STATFS reply", {

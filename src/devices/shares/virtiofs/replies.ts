@@ -6,7 +6,7 @@ import { LEASE_NS } from "./leases.ts";
 import type { Node } from "./nodes.ts";
 import { type Attr, AttrOut, EntryOut } from "./protocol.ts";
 
-/** Programs size their buffers by this, and each request is dear. */
+/** Programs size their buffers by this. It is large, because each request is slow. */
 const PREFERRED_IO_SIZE = 64 * KiB;
 
 function split(time: bigint): [seconds: bigint, nanoseconds: number] {

@@ -15,7 +15,7 @@ export class Request {
   readonly opcode: number;
   readonly unique: bigint;
   readonly node: number;
-  /** Of the process that asks. */
+  /** The user and group of the process that made the request. */
   readonly owner: { uid: number; gid: number };
   /** Space for the reply's body, as large as the guest has room for. */
   readonly space: Uint8Array;

@@ -4,7 +4,7 @@ import type { Path, Stat } from "../../../volume/store.ts";
 import type { Volume } from "../../../volume/volume.ts";
 import type { NamedStat } from "../../../volume/whole-files.ts";
 
-/** The guest waits meanwhile, and a search for a file that has been deleted finds nothing however long it takes. */
+/** A search needs a limit, because the guest waits for it, and the file may have been deleted. */
 const MAX_SEARCHED_ENTRIES = 200_000;
 const MAX_LISTINGS = 8;
 

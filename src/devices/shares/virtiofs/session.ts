@@ -9,12 +9,12 @@ import { type Node, Nodes } from "./nodes.ts";
 
 const { O_RDONLY, O_RDWR } = constants;
 
-/** In all of a mount's open directories together, but for the one that was read last. */
+/** This limits the names kept for all of a mount's open directories together, apart from the one that was read last. */
 export const MAX_LISTED_NAMES = 1_000_000;
 
 export interface Handle {
   readonly node: Node;
-  /** As the file would be opened again. */
+  /** The flags with which the file would be opened again. */
   readonly flags: number;
   /** Undefined for a file that has gone. Handles of a file that has no name may share one. */
   file: OpenFile | undefined;
@@ -45,7 +45,7 @@ export class Session {
   nextHandle = 1;
   readonly #handlesByNode = new Map<Node, Set<Handle>>();
   readonly #onLoss: (error: unknown) => void;
-  /** At least as many as the handles hold. */
+  /** An upper bound on the number of names that the handles hold. */
   #listedNames = 0;
 
   constructor(volume: Volume, { onLoss, ...leaseOptions }: SessionOptions) {
@@ -76,7 +76,7 @@ export class Session {
     return [...(this.#handlesByNode.get(node) ?? [])];
   }
 
-  /** Runs a step that stores data which the guest has already written. If it fails, the machine's owner gets to hear of it. */
+  /** Runs a step that stores data which the guest has already written. A failure is reported to the machine's owner. */
   async storing(handle: Handle, step: () => Promise<void>): Promise<void> {
     try {
       await step();

@@ -6,9 +6,8 @@ const FINE_MARGIN_MS = 50;
 const COARSE_MARGIN_MS = 2050;
 
 /**
- * A text that stays the same only for as long as the file's bytes, or the directory's entries, do. A program can set a file's
- * modification time back, but not its change time. It is undefined for a file that has changed so recently that a further change could
- * get the same times.
+ * Returns a string that changes whenever a file's bytes or a directory's entries do. It includes the change time, which a program cannot
+ * set back. It is undefined if the file changed so recently that a further change could get the same times.
  */
 export function versionOf({ id, size, mtimeNs, ctimeNs }: Stat): string | undefined {
   const margin = ctimeNs % NS_PER_SECOND === 0n ? COARSE_MARGIN_MS : FINE_MARGIN_MS;

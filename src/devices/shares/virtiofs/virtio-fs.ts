@@ -32,7 +32,7 @@ const WANTED_FLAGS = Object.values(InitFlags).reduce((all, flag) => all | flag);
 /** Serves a volume to a guest's FUSE driver. */
 export class VirtioFs implements VirtioDevice {
   readonly id = DEVICE_ID;
-  /** One for FORGET, and one for all other requests. */
+  /** One queue is for FORGET, and the other for all other requests. */
   readonly queueCount = 2;
   readonly maxRequest = MAX_TRANSFER + 128 * KiB;
   readonly config: Uint8Array;
@@ -122,7 +122,7 @@ export class VirtioFs implements VirtioDevice {
     this.#session = await restoreSession(this.#session.volume, state, this.#options);
   }
 
-  /** For a volume that cannot be used yet. */
+  /** Keeps saved state until the first request, for a volume that cannot be used yet. */
   restoreWhenUsed(state: Uint8Array): void {
     this.#unrestored = state.slice();
   }

@@ -5,7 +5,7 @@ import type { Sense } from "./protocol.ts";
 export const MAX_TRANSFER = 1024 * 1024;
 
 export interface ScsiCommand {
-  /** A private copy. */
+  /** A private copy of the command block, which the guest cannot change. */
   readonly cdb: Uint8Array;
   /** The initiator's memory for the device to fill. Empty unless the initiator is reading. */
   readonly dataIn: readonly Uint8Array[];

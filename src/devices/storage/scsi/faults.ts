@@ -2,10 +2,10 @@ import { CheckCondition } from "./command.ts";
 import { Opcode, sectorsOf, Sense } from "./protocol.ts";
 
 export interface BadSectors {
-  /** In the drive's own sectors. */
+  /** The first bad sector, counted in the drive's own sectors. */
   sector: number;
   count: number;
-  /** Both, unless given. */
+  /** Which accesses fail. By default, both reads and writes do. */
   on?: "read" | "write";
 }
 

@@ -5,7 +5,7 @@ import { CheckCondition, MAX_TRANSFER } from "./command.ts";
 import { field, Peripheral, Sense, setField, VpdPage } from "./protocol.ts";
 
 export const MAX_UNMAP_DESCRIPTORS = 256;
-/** The most that one WRITE SAME or VERIFY covers, in bytes. */
+/** The most bytes that one WRITE SAME or VERIFY may cover. */
 export const MAX_REPEATED_LENGTH = 64 * MAX_TRANSFER;
 /** Pages and most file systems' blocks have this size, so guests are asked to align to it. */
 export const PHYSICAL_SECTOR_SIZE = 4096;
@@ -26,7 +26,7 @@ export function standardInquiryData(peripheral: number): Uint8Array {
   const data = new Uint8Array(36);
   data[0] = peripheral;
   data[1] = isDvd ? 0x80 : 0; // RMB: the medium is removable.
-  data[2] = 5; // SPC-3: the least with which Linux tries READ CAPACITY (16) first.
+  data[2] = 5; // SPC-3, the lowest version for which Linux tries READ CAPACITY (16) first.
   data[3] = 2; // The response data format.
   data[4] = data.length - 5;
   data[7] = 0x02; // CMDQUE: many commands may be in flight.

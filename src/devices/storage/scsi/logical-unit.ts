@@ -40,14 +40,14 @@ export type UnitNode = { reads: number; bytesRead: number; errors: number; lastE
 
 /** What a disk and a DVD drive have in common. */
 export abstract class LogicalUnit {
-  /** Hears when the disk fails a write, a discard or a flush. An injected fault never reaches the disk. */
+  /** Called when the disk fails a write, a discard or a flush. An injected fault does not count, because it never reaches the disk. */
   onWriteFailure: (error: unknown) => void = () => {};
   /** An 8-byte NAA name, from which guests make their stable names for the unit. */
   protected readonly id: Uint8Array;
   protected readonly counts = { reads: 0, bytesRead: 0, errors: 0 };
-  /** By opcode. A handler's CDB has exactly the length that its opcode implies. */
+  /** The handlers, keyed by opcode. A handler's CDB has exactly the length that its opcode implies. */
   protected abstract readonly commands: ReadonlyMap<number, CommandHandler>;
-  /** Each fails one command, oldest first. */
+  /** The pending unit attentions, oldest first. Each fails one command. */
   readonly #attentions: Sense[] = [];
   #lastError: string | undefined;
 
@@ -114,7 +114,7 @@ export abstract class LogicalUnit {
     this.counts.errors++;
     if (access === "write") this.onWriteFailure(error);
     const message = `a disk ${access} failed: ${errorMessage(error)}`;
-    // A guest retries, and one cause fails many requests.
+    // Log a repeated message only once, because guests retry and one cause can fail many requests.
     if (message !== this.#lastError) log.error(message);
     this.#lastError = message;
     throw new CheckCondition(Sense.IO_TERMINATED);

@@ -30,7 +30,7 @@ class WaitingRoom {
   }
 }
 
-/** The way to a logical unit. Here the host can hold commands back while it changes the unit, or inject faults. */
+/** Every command passes through this on its way to a logical unit, so the host can hold commands back or inject faults. */
 export class Lun<Unit extends LogicalUnit = LogicalUnit> {
   readonly unit: Unit;
   #faults: DiskFaults | undefined;
@@ -48,7 +48,7 @@ export class Lun<Unit extends LogicalUnit = LogicalUnit> {
     this.unit = unit;
   }
 
-  /** Those that are still to come. */
+  /** The faults that are set now. Dropped completions that have already happened are not counted. */
   get faults(): DiskFaults {
     return { ...this.#faults };
   }

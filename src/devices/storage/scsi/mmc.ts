@@ -33,7 +33,7 @@ function profileOf(sectors: number | undefined): number {
   return sectors <= MAX_CD_SECTORS ? Profile.CD_ROM : Profile.DVD_ROM;
 }
 
-/** `sectors` is missing if there is no disc. */
+/** Builds the reply to GET CONFIGURATION. `sectors` is undefined if there is no disc. */
 export function configuration(cdb: Uint8Array, sectors: number | undefined): Uint8Array {
   const profile = profileOf(sectors);
   const [ALWAYS, CURRENT] = [3, 1];

@@ -35,7 +35,7 @@ function oneCommand(cdb: Uint8Array, opcodes: readonly number[]): Uint8Array {
   const actions = SERVICE_ACTIONS.get(opcode);
   if (cdb[2] === (actions ? Report.OPCODE : Report.SERVICE_ACTION)) throw new CheckCondition(Sense.INVALID_FIELD_IN_CDB);
   if (!opcodes.includes(opcode) || actions?.includes(action) === false) return Uint8Array.of(0, Support.NO, 0, 0);
-  // The map of the bits that are used claims all but the control byte.
+  // The map of the CDB's bits claims that all are used, except those of the control byte.
   const usage = new Uint8Array(cdbLength(opcode)).fill(0xff, 0, -1);
   usage.set(actions ? [opcode, action] : [opcode]);
   return concatBytes([[0, Support.STANDARD, 0, usage.length], usage]);

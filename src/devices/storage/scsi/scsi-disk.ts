@@ -151,7 +151,7 @@ export class ScsiDisk extends LogicalUnit {
     if (byteCheck > 1 || length > MAX_REPEATED_LENGTH) throw invalidField();
     const sent = byteCheck * length;
     checkTransferLength(sent, dataOut);
-    // What is sent fits in one step.
+    // Any data that the guest sends for comparison fits in one step.
     const verify = async (first: number, stored: Uint8Array): Promise<void> => {
       await this.disk.read(first, [stored]);
       const differs = concatBytes(sliceBuffers(dataOut, 0, sent)).findIndex((byte, index) => byte !== stored[index]);
@@ -161,8 +161,8 @@ export class ScsiDisk extends LogicalUnit {
   }
 
   /**
-   * Goes through a range with a buffer of the host's. Such a command costs a guest nothing to send, so they take
-   * turns: a ring full of them holds one buffer, and does not hold the thread.
+   * Works through a range in steps, with a buffer of the host's. Such commands cost a guest nothing to send, so they run one at a time. A
+   * ring full of them then needs only one buffer, and does not block the thread.
    */
   #inSteps(sector: number, length: number, step: (sector: number, buffer: Uint8Array) => Completion): Promise<void> {
     const finished = this.#lastInSteps.then(async () => {
@@ -190,7 +190,7 @@ export class ScsiDisk extends LogicalUnit {
     const powerCondition = flags >> 4;
     // A fixed disk has nothing to load or eject.
     if (powerCondition === 0 && (flags & 0x02) !== 0) throw invalidField();
-    // Neither START nor NO_FLUSH: the initiator may cut the power next. The disk itself stays ready.
+    // With neither START nor NO_FLUSH, the initiator may cut the power next, so flush. The disk itself stays ready.
     return (flags & 0x05) === 0 ? this.#flush() : 0;
   }
 
@@ -206,7 +206,7 @@ export class ScsiDisk extends LogicalUnit {
     const list = concatBytes(sliceBuffers(dataOut, 0, length));
     const listed = getField(list, 2, 2);
     if (listed > length - UNMAP_HEADER_SIZE) throw new CheckCondition(Sense.PARAMETER_LIST_LENGTH_ERROR);
-    // The standard has a last, incomplete descriptor ignored.
+    // The standard says to ignore an incomplete last descriptor.
     const descriptors = Math.floor(listed / UNMAP_DESCRIPTOR_SIZE);
     if (descriptors > MAX_UNMAP_DESCRIPTORS) throw new CheckCondition(Sense.INVALID_FIELD_IN_PARAMETER_LIST);
     const ranges = Array.from({ length: descriptors }, (_, index) => {
@@ -249,7 +249,7 @@ export class ScsiDisk extends LogicalUnit {
   }
 
   #capacity10(command: ScsiCommand): number {
-    // All ones sends the initiator to READ CAPACITY (16).
+    // A value of all ones tells the initiator to use READ CAPACITY (16).
     const last = Math.min(this.disk.sectorCount - 1, 0xffff_ffff);
     return reply(command, concatBytes([field(4, last), field(4, this.disk.sectorSize)]), Infinity);
   }

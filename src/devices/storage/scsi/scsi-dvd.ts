@@ -51,7 +51,7 @@ export class ScsiDvd extends LogicalUnit {
     [Opcode.MECHANISM_STATUS, answer(() => Uint8Array.of(0, this.#trayOpen ? 0x10 : 0, 0, 0, 0, 0, 0, 0), 8)],
   ]);
 
-  /** The disc's own sectors have 512 bytes. */
+  /** `disc` has sectors of 512 bytes, which the drive presents as sectors of 2048. */
   constructor(disc: Disk | undefined, id: Uint8Array) {
     super(id);
     this.#disc = disc;
@@ -101,7 +101,7 @@ export class ScsiDvd extends LogicalUnit {
     if (this.loaded) this.raiseAttention(Sense.MEDIUM_CHANGED);
   }
 
-  /** Fails the command if there is no disc. */
+  /** Returns the disc's size in sectors, or fails the command if there is no disc. */
   #sectors(): number {
     if (this.#disc && !this.#trayOpen) return Math.min(Math.ceil(diskSize(this.#disc) / DVD_SECTOR_SIZE), 0xffff_ffff);
     throw new CheckCondition(this.#trayOpen ? Sense.TRAY_OPEN : Sense.TRAY_CLOSED);
@@ -158,7 +158,7 @@ export class ScsiDvd extends LogicalUnit {
     if ((cdb[4]! & supported) === 0) return mmc.withLength(2, [0x80, supported]);
     const status = (this.loaded ? 2 : 0) | (this.#trayOpen ? 1 : 0);
     const data = mmc.withLength(2, [MEDIA_CLASS, supported, this.#event, status, 0, 0]);
-    // A request for the header alone leaves the event for the next.
+    // A request that has room only for the header does not consume the event.
     if (getField(cdb, 7, 2) > 4) this.#event = MediaEvent.NONE;
     return data;
   }

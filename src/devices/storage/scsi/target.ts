@@ -14,7 +14,7 @@ import {
 
 const SelectReport = { WELL_KNOWN: 1, ALL: 2 } as const;
 
-/** Routes a command within a target, which itself answers what concerns no unit or a missing one. */
+/** Routes a command to its logical unit. The target itself answers commands that concern no unit, or a unit that is missing. */
 export function executeOnTarget(units: ReadonlyMap<number, Lun>, lun: number, command: ScsiCommand): Transferred {
   const unit = units.get(lun);
   const opcode = command.cdb[0] ?? 0xff;

@@ -30,7 +30,7 @@ export class StorageController implements VmbusDevice {
   readonly #memory: GuestMemory;
   readonly #luns = new Map<number, Lun>();
   #bus: Bus | undefined;
-  /** The latest, which may be closed and still have I/O in flight. */
+  /** The latest session. It may be closed and still have I/O in flight. */
   #session: StorageSession | undefined;
 
   constructor({ memory, instanceId = DEFAULT_INSTANCE_ID }: { memory: GuestMemory; instanceId?: Guid }) {
@@ -55,7 +55,7 @@ export class StorageController implements VmbusDevice {
     return this.#add(lun, (id) => new ScsiDvd(disc, id));
   }
 
-  /** For a unit that is neither a `Disk` nor a disc. */
+  /** Attaches a unit that is neither a `Disk` nor a disc, such as one that the paravisor relays. */
   attachUnit<Unit extends LogicalUnit>(lun: number, create: (id: Uint8Array) => Unit): Lun<Unit> {
     return this.#add(lun, create);
   }

@@ -46,7 +46,7 @@ export const Direction = { WRITE: 0, READ: 1, NONE: 2 } as const;
 
 export const MAX_CDB_LENGTH = 16;
 
-/** One of the structures below follows, by operation. */
+/** One of the structures below follows this header. The operation says which. */
 export const Header = struct("storage packet", { operation: u32, flags: u32, status: u32 });
 
 export const ProtocolVersion = struct("storage protocol version", { version: u16, revision: u16 });

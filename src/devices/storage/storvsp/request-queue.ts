@@ -6,11 +6,11 @@ import type { OutgoingPacket, Packet } from "../../../vmbus/ring.ts";
 import { PACKET_SIZE } from "./protocol.ts";
 import { QueueStateSchema } from "./state_pb.ts";
 
-/** On one channel. Further requests wait in the guest's ring. */
+/** At most this many requests are in flight on one channel. Further requests wait in the guest's ring. */
 export const MAX_IN_FLIGHT = 256;
-/** The work in one turn of the event loop, in bytes moved, so that a busy guest cannot hold the thread. */
+/** The queue yields after moving this many bytes in one turn of the event loop, so that a busy guest cannot hold the thread. */
 const TURN_BUDGET = 64 * 1024 * 1024;
-/** What any packet counts for, besides its data. */
+/** Each packet is charged this many bytes against the budget, besides its data. */
 const PACKET_COST = 16 * 1024;
 
 /** What became of a request. */
@@ -18,7 +18,7 @@ export interface Outcome {
   /** How many bytes it may move. */
   readonly length?: number;
   readonly lun?: number;
-  /** Unless the reply is whole already: resolves when it is, and the guest's pages are let go of. */
+  /** Absent if the reply is already complete. Otherwise it resolves when the reply is, and the guest's pages are no longer in use. */
   readonly pending?: Promise<void>;
 }
 

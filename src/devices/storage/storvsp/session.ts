@@ -41,13 +41,13 @@ export class StorageSession implements ChannelHandler {
   readonly #controller: Controller;
   #state: (typeof PHASES)[number] | "closed" = "opened";
   #version: number | undefined;
-  /** The driver has sent a command. */
+  /** Whether the driver has sent a SCSI command. */
   #scanned = false;
   readonly #primary: RequestQueue;
-  /** By sub-channel, with the primary as 0. Each is the latest, which may be closed with I/O in flight. */
+  /** The latest queue of each sub-channel, with the primary channel as 0. A queue may be closed and still have I/O in flight. */
   readonly #queues = new Map<number, RequestQueue>();
   readonly #subchannels: VmbusDevice[] = [];
-  /** LUNs that have lost a unit which the driver may still believe in. */
+  /** The LUNs whose unit has been removed, although the driver may not know that yet. */
   readonly #retired = new Set<number>();
   readonly #counts = { requests: 0, resets: 0, badPackets: 0 };
 
@@ -83,7 +83,7 @@ export class StorageSession implements ChannelHandler {
 
   /** Makes the guest test its disks, and look for new ones. */
   busChanged(removedLun?: number): void {
-    // A driver that has sent no command has its first scan ahead, and Linux has no work queue for this yet.
+    // A driver that has sent no command will scan the bus anyway, and Linux has not yet made the work queue for this message.
     if (!this.#scanned) return;
     if (removedLun !== undefined) this.#retired.add(removedLun);
     this.#primary.notify(ENUMERATE_BUS);
@@ -280,7 +280,7 @@ export class StorageSession implements ChannelHandler {
     const { luns } = this.#controller;
     const [opcode, flags] = command.cdb;
     if (this.#retired.has(lun) && luns.has(lun) && opcode !== Opcode.REPORT_LUNS) {
-      // What was meant for the old disk must not reach the new one. A driver meets a new disk with an INQUIRY.
+      // A command that was meant for the old disk must not reach the new one. A driver's first command to a new disk is an INQUIRY.
       if (opcode !== Opcode.INQUIRY || flags !== 0) {
         queueMicrotask(() => this.busChanged());
         throw new CheckCondition(Sense.LUN_NOT_SUPPORTED);
