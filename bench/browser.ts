@@ -43,7 +43,7 @@ export interface Tab {
   until(expression: string): Promise<void>;
 }
 
-/** It has a temporary profile, as an ordinary window has one: a private window keeps OPFS in another process. */
+/** The browser gets a temporary profile, to act as an ordinary window does. A private window would keep OPFS in another process. */
 export class Browser {
   readonly #profile = mkdtempSync(join(tmpdir(), "tabvisor-chromium-"));
   readonly #child = spawn(
@@ -64,7 +64,7 @@ export class Browser {
       partial = messages.pop()!;
       for (const message of messages) this.#receive(JSON.parse(message) as Message);
     });
-    // The process's own end says more than its pipes' errors.
+    // Errors on the pipes are ignored, because the process's exit says more about what went wrong.
     for (const pipe of this.#child.stdio) pipe?.on("error", () => undefined);
     this.#exited = new Promise<string>((resolve) => {
       this.#child.on("error", (error) => resolve(`cannot run Chromium: ${error.message}`));
@@ -85,7 +85,7 @@ export class Browser {
     });
   }
 
-  /** The new tab is in front. */
+  /** Opens a tab, and brings it to the front. */
   async openTab(url = "about:blank"): Promise<Tab> {
     const { targetId } = await this.send<{ targetId: string }>("Target.createTarget", { url });
     const { sessionId } = await this.send<{ sessionId: string }>("Target.attachToTarget", { targetId, flatten: true });

@@ -4,7 +4,7 @@ import { RAM_BASE } from "../src/abi/memory.ts";
 import { MiB, PAGE_SIZE } from "../src/base/size.ts";
 import { MEMORY_MIB } from "./subject.ts";
 
-/** Empty for a process that has just ended. */
+/** Reads a file of /proc. The result is empty if its process has just ended. */
 function read(path: string): string {
   try {
     return readFileSync(path, "utf8");

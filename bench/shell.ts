@@ -1,12 +1,12 @@
 import type { Listener, MachineSpec, Running, Start } from "./subject.ts";
 
-/** How long a subject may print nothing. */
+/** A subject that prints nothing for this long has failed. */
 const SILENCE_MS = 15 * 60 * 1000;
 const DONE = "@@status";
 
 export interface Line {
   text: string;
-  /** When it reached the benchmark, by `performance.now()`. */
+  /** When the line reached the benchmark, by `performance.now()`. */
   at: number;
 }
 

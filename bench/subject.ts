@@ -4,7 +4,7 @@ export const SUBJECT_NAMES = ["node", "chromium", "qemu", "host"] as const;
 export type SubjectName = (typeof SUBJECT_NAMES)[number];
 
 export const MEMORY_MIB = 512;
-/** The same for every emulator. Neither pays for the kernel's defences against speculation. */
+/** Every emulator gets this command line, so none pays for the kernel's defences against speculation. */
 export const CMDLINE = "console=ttyS0 root=/dev/sda rw mitigations=off";
 
 export interface MachineSpec {

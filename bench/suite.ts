@@ -32,11 +32,11 @@ export interface Suite {
   guest: GuestName;
   subjects: readonly SubjectName[];
   workloads: readonly string[];
-  /** It takes so long that it runs only when it is named. */
+  /** True for a suite that takes so long that it runs only when it is named. */
   onRequest?: boolean;
   /** Throws if a result is wrong. */
   measure(turn: Turn): Promise<void>;
-  /** Asked once for tabvisor in Node, and once for it in Chromium. */
+  /** Lists the suite's targets. It is called once for tabvisor in Node, and once for tabvisor in Chromium. */
   targets(median: Medians, subject: SubjectName): Target[];
 }
 

@@ -25,7 +25,7 @@ async function passOutput(tab: Tab, listener: Listener): Promise<void> {
   }
 }
 
-/** The page itself, in a new headless browser with an empty cache. The time starts when it is asked for. */
+/** Starts the page in a new headless browser with an empty cache. The clock starts when the page is requested. */
 export const startChromium: Start = async (spec, listener) => {
   const server = new SiteServer();
   await server.addSite();

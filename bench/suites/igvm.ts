@@ -12,7 +12,7 @@ const REPORT_USAGE = "data:text/javascript,process.on('exit', () => console.erro
 /** In real mode: mov dx, 0x400; mov al, 0x34; out dx, al */
 const POWER_OFF = Uint8Array.of(0xba, 0x00, 0x04, 0xb0, 0x34, 0xee);
 
-/** No two of its pages are neighbours, so nothing can be done for a run of them at once. */
+/** Makes an IGVM file in which no two pages are neighbours, so the loader cannot handle a run of them at once. */
 function scatteredFile(mebibytes: number): Uint8Array {
   const compatibilityMask = 1;
   const page = (gpa: number, data: Uint8Array): IgvmHeader => ({ type: "pageData", compatibilityMask, gpa: BigInt(gpa), flags: [], dataType: "normal", data });

@@ -11,7 +11,7 @@ const SETTLE_SECONDS = 5;
 const IDLE_SECONDS = 10;
 const ECHOES = 21;
 
-/** What a user feels of the default guest before it does any work. */
+/** Measures how the default guest feels to a user: its boot, its cost when idle, and its shell's response. */
 export const machine: Suite = {
   name: "machine",
   guest: "default",

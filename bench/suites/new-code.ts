@@ -5,12 +5,12 @@ import { memoryUse } from "../processes.ts";
 import type { Suite } from "../suite.ts";
 
 const MINUTES = 10;
-/** The first minute fills the caches. Two that follow it are compared with the last two. */
+/** The first minute fills the caches. The next two minutes are compared with the last two. */
 const PARTS = { early: [1, 3], late: [MINUTES - 2, MINUTES] } as const;
 const roundTime = (part: string): string => `a round, ${part}`;
 const peak = (part: string): string => `peak host memory beside the guest's, ${part}`;
 
-/** A guest that never stops making new code, which the code cache has to bear. */
+/** Runs a guest that never stops making new code, to show that the code cache stays bounded. */
 export const newCode: Suite = {
   name: "new-code",
   guest: "default",

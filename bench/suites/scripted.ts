@@ -1,4 +1,4 @@
-// What the suites share whose work is a script that prints "@@start NAME" and "@@end NAME DIGEST".
+// Helpers for the suites that run a script which prints "@@start NAME" and "@@end NAME DIGEST".
 import { readFileSync } from "node:fs";
 import { join } from "node:path";
 import { memoryUse } from "../processes.ts";

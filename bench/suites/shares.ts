@@ -9,7 +9,7 @@ const [FEW, MANY] = [5000, 50_000];
 const [FROM_SHARE, FROM_DISK] = ["reading a file on a share", "reading it as a SCSI disk"];
 const listing = (count: number): string => `listing ${count} entries`;
 
-/** Twice, with the guest's caches dropped, so that the pass that counts finds the guest's code translated. */
+/** Runs a command twice, each time with the guest's caches dropped, and times the second run, whose code is already translated. */
 async function timeWarm(shell: Shell, command: string): Promise<number> {
   const once = (): Promise<number> => shell.run("echo 3 > /proc/sys/vm/drop_caches").then(() => shell.time(command));
   return once().then(once);

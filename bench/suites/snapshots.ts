@@ -14,7 +14,7 @@ const TRACKED = "writing memory, after a save";
 
 type Measured = Record<"boot" | "save" | "restore" | "firstCommand" | "blackoutMs" | "untracked" | "tracked" | "size", number>;
 
-/** All is timed in the process or the page that holds the machines. */
+/** Times saves, restores and migrations, inside the process or the page that holds the machines. */
 export const snapshots: Suite = {
   name: "snapshots",
   guest: "default",

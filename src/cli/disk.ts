@@ -65,7 +65,7 @@ async function* contentOf(disk: Disk): AsyncGenerator<Uint8Array> {
 function cat(text: string): Promise<void> {
   return withDisk(text, (disk) =>
     pipeline(contentOf(disk), process.stdout, { end: false }).catch((error: unknown) => {
-      // A reader such as `head` has all that it wants.
+      // A broken pipe is no error: a reader such as `head` has read all that it wants.
       if ((error as NodeJS.ErrnoException).code !== "EPIPE") throw error;
     }),
   );
@@ -87,7 +87,7 @@ async function convert(text: string, output: string, flags: { format?: OutputFor
   }
 }
 
-/** A name that promises a format which we do not write must not get raw bytes. */
+/** Picks the format from a file's name. It refuses a name such as x.vmdk, which would otherwise get raw bytes. */
 function formatOfName(name: string): OutputFormat {
   const extension = extname(name).toLowerCase();
   if (/^\.(vmdk|vdi|qcow|qed|avhdx?|gz|xz|zst|bz2|zip)$/.test(extension)) {

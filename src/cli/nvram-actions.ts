@@ -24,7 +24,7 @@ async function read(file: string): Promise<Nvram> {
 }
 
 async function change(file: string, action: (nvram: Nvram) => Promise<void>): Promise<void> {
-  // Opening a store would make a missing file.
+  // Read the file first, because opening a store would create a missing one.
   await read(file);
   const nvram = await openNvram({ file });
   await action(nvram).finally(() => nvram.close());

@@ -20,8 +20,8 @@ function forwardingPage(url: string): string {
 }
 
 /**
- * Every user can read a program's arguments, so a URL with a token reaches the browser in a file. The URL has been printed, so a
- * system without a browser needs no message.
+ * Opens a URL in the user's browser. A URL with a token is passed in a file, because every user can read a program's arguments. A failure
+ * is silent, since the URL has been printed.
  */
 export function openBrowser(url: string): void {
   const opener = { darwin: "open", win32: "explorer" }[process.platform as string] ?? "xdg-open";

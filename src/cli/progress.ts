@@ -2,7 +2,7 @@
 import { formatSize } from "../base/size.ts";
 
 const INTERVAL_MS = 200;
-/** Work that ends sooner needs no word. */
+/** No progress is shown for work that ends sooner than this. */
 const QUIET_MS = 1000;
 const CLEAR_LINE = "\r\x1b[K";
 
@@ -10,7 +10,7 @@ export function describeProgress(done: number, total: number): string {
   return `${Math.floor((done / total) * 100)}% (${formatSize(done)} of ${formatSize(total)})`;
 }
 
-/** One line that is rewritten on a terminal, and otherwise a line for each tenth. */
+/** Reports progress on one line that is rewritten, or, if standard error is no terminal, with a new line at each tenth. */
 export function progressReporter(): (done: number, total: number) => void {
   let lastTime = 0;
   let lastTenth = -1;

@@ -18,7 +18,7 @@ async function forwardInput(child: GuestProcess): Promise<void> {
 
 async function forwardOutput(child: GuestProcess, name: "stdout" | "stderr"): Promise<void> {
   const reader = child[name].getReader();
-  // The callback of the write gets the same error.
+  // The event is ignored, because the write's callback gets the same error.
   process[name].on("error", () => undefined);
   for (let next = await reader.read(); !next.done; next = await reader.read()) {
     const { value } = next;
@@ -36,7 +36,7 @@ async function forwardOutput(child: GuestProcess, name: "stdout" | "stderr"): Pr
 /** Runs a command with this process's streams, and returns its exit code. A signal is passed on to it. */
 export function runCommand(vm: Machine, command: string[], interrupt: AbortSignal): Promise<number> {
   const child = vm.spawn(command);
-  // Input that fails has ended, and a command need not read all of it.
+  // A failure counts as the end of the input. The command may also exit without reading all of it.
   forwardInput(child).catch(() => undefined);
   return new Promise((resolve, reject) => {
     interrupt.addEventListener("abort", () => {
@@ -60,7 +60,7 @@ export function runCommand(vm: Machine, command: string[], interrupt: AbortSigna
 /** After a command that has run to its end, the guest gets all the time that it needs to sync. Only a signal cuts that short. */
 export async function settleDisks(vm: Machine, interrupt: AbortSignal): Promise<void> {
   const { code } = await vm.exec(`trap '' TERM; ${SETTLE_SCRIPT}`, { cwd: "/", signal: interrupt }).catch((error: unknown) => {
-    // A guest that is powering off has seen to it.
+    // A guest that has powered off has already synced its disks.
     if (vm.halt?.reason !== "power-off") throw error;
     return { code: 0 };
   });

@@ -10,7 +10,7 @@ async function forwardInput(vm: Machine, quit: () => void): Promise<void> {
   for await (const bytes of stdin as AsyncIterable<Buffer>) {
     if (stdin.isTTY && bytes.includes(QUIT_KEY)) return quit();
     const taken = vm.console.write(bytes);
-    // A terminal is read on, so that the quit key works when the guest takes no input.
+    // Keep reading a terminal without waiting, so that the quit key works even when the guest takes no input.
     if (!stdin.isTTY) await taken;
   }
 }
@@ -36,7 +36,7 @@ export async function runConsole(vm: Machine, interrupt: AbortController): Promi
     return await new Promise<number>((resolve, reject) => {
       interrupt.signal.addEventListener("abort", reject);
       void vm.waitForHalt().then((halt) => reject(new HaltError(halt)));
-      // Input that fails has ended, and the guest runs on without it.
+      // If the input fails, the guest runs on without it.
       forwardInput(vm, () => resolve(ExitCode.success)).catch(() => undefined);
     });
   } finally {

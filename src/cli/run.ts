@@ -40,12 +40,12 @@ function checkRunsCommands(options: MachineOptions): void {
   if (!("guest" in parseOptions(options).boot)) throw new ConfigError("a command runs only in a built guest, so with UEFI it needs --guest");
 }
 
-/** Returns the exit code. However it ends, the guest may sync and the machine is stopped first. That throws if data was lost. */
+/** Runs the machine, and returns the exit code. However the run ends, the machine is stopped, which throws if data was lost. */
 async function run({ save, ...flags }: RunFlags, command: string[]): Promise<number> {
   if (command.length > 0 && flags.restore === undefined) checkRunsCommands(machineOptions(flags));
   if (command.length > 0) encodeStart(command, {});
   if (save !== undefined && command.length === 0) throw new ConfigError("--save needs a command, such as: -- true");
-  /** Its reason is the name of the signal. */
+  /** A signal aborts this controller, with the signal's name as the reason. */
   const interrupt = new AbortController();
   const onSignal = (name: NodeJS.Signals): void => interrupt.abort(name);
   for (const name of ENDING_SIGNALS) process.on(name, onSignal);
@@ -73,7 +73,7 @@ async function run({ save, ...flags }: RunFlags, command: string[]): Promise<num
   } finally {
     process.stdin.destroy();
     const restoreSignals = (): void => ENDING_SIGNALS.forEach((name) => process.off(name, onSignal));
-    // A shell or npx may pass on the first signal twice. One that comes later than that ends the process at once.
+    // A shell or npx may pass the first signal on twice, so signals are ignored for a moment. A later one ends the process at once.
     const patience = setTimeout(restoreSignals, GRACE_MS);
     try {
       if (vm) await showWhile(() => "stopping", vm.stop({ sync }));

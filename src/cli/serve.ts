@@ -8,7 +8,7 @@ import { type NamedFiles, serveFiles } from "./served-options.ts";
 import { serveSnapshot } from "./served-snapshot.ts";
 import { SiteServer } from "./server.ts";
 
-/** A steady port keeps the page's origin, and so what the browser has stored for it. */
+/** A fixed port keeps the page's origin the same, and with it whatever the browser has stored for the page. */
 const DEFAULT_PORT = 8086;
 const LAST_PORT = 65_535;
 

@@ -10,7 +10,7 @@ import { readWholeFile } from "../machine/file-loader.ts";
 import { serveShares } from "./served-shares.ts";
 import type { SiteServer } from "./server.ts";
 
-/** Of the part of a layer's name that is its file's. */
+/** At most this much of an image's file name goes into the name of its layer. */
 const MAX_NAME_LENGTH = 60;
 
 /** Machine options whose files are all named, so that they can be written as JSON. */
@@ -36,7 +36,7 @@ function shortHash(content: string | Uint8Array): string {
   return createHash("sha256").update(content).digest("hex").slice(0, 8);
 }
 
-/** Names the layers in the browser that keep the writes to local images. A name follows its file's real path, so it is found again. */
+/** Names the browser's layers that keep the writes to local images. A name comes from the file's real path, so later runs find it. */
 function layerNamer(): (image: string) => string {
   const uses = new Map<string, number>();
   return (image) => {
@@ -56,7 +56,7 @@ async function serveDisk(text: string, serve: (file: string) => Promise<string>,
   for (const path of await filesOf(diskConfig(text))) urls.push(await serve(path));
   const [url, ...parents] = urls;
   const [body, ...endings] = splitOptions(text);
-  // An image on a server is read-only, but this one is the user's own.
+  // An image on a server is normally read-only. This one is the user's own, so it gets a layer that takes the writes.
   const layered = sourceChain(source).some(({ kind }) => kind === "memdiff" || kind === "diff");
   const top = readOnly || layered ? "" : nameLayer ? `diff:${nameLayer(locate(image))}:` : "memdiff:";
   const options = endings.filter((ending) => !/^,\s*parent=/i.test(ending)).join("");

@@ -10,7 +10,7 @@ import type { Volume } from "../volume/volume.ts";
 import type { Route, SiteServer } from "./server.ts";
 
 const MAX_BODY = MAX_TRANSFER + 128 * KiB;
-/** A page that is closed says nothing, so its open files are closed once this many others have come since. */
+/** A page does not say when it is closed. So its open files are closed once this many other pages have called since. */
 const MAX_CLIENTS = 16;
 
 async function readBody(request: IncomingMessage): Promise<Buffer | undefined> {
@@ -24,10 +24,10 @@ async function readBody(request: IncomingMessage): Promise<Buffer | undefined> {
 }
 
 function volumeRoute(volume: Volume): Route {
-  /** The latest to call comes last. */
+  /** The clients, ordered by their last call, with the most recent last. */
   const clients = new Map<string, VolumeServer>();
   return async (request, response) => {
-    // Another site's page cannot send this header without a consent that the server never gives.
+    // Another site's page cannot send this header, because the server never allows it in a CORS preflight.
     const id = request.headers[CLIENT_HEADER];
     const body = typeof id === "string" && (await readBody(request));
     if (!body) return void response.writeHead(400).end();

@@ -17,7 +17,7 @@ import { filesOf } from "./served-options.ts";
 import { serveShares } from "./served-shares.ts";
 import type { SiteServer } from "./server.ts";
 
-/** The user has not named what the snapshot does, and so is told of each local file. */
+/** Returns a file's location. It tells the user about a local file, because the snapshot chose it and the user did not. */
 function locationOf(file: File | undefined): string | undefined {
   if (file?.place.case !== "location") return undefined;
   const location = file.place.value;

@@ -1,4 +1,4 @@
-// The page never writes a served image, so it treats the image's UEFI variables as `memdiff:` does: it starts from them.
+// Finds the UEFI variables that are kept beside a served image. The page starts from them, and never writes them, as with `memdiff:`.
 import { workerHost } from "#worker-host";
 import { imageFileOf, isUrl } from "../disk/spec.ts";
 import { decodeNvramFile } from "../firmware/nvram/file-format.ts";

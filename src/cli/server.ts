@@ -22,7 +22,7 @@ import { serveEarlierBuilds } from "./served-builds.ts";
 import { sendSource } from "./served-source.ts";
 
 const ADDRESS = "127.0.0.1";
-/** Any other name was pointed at this address by someone else's page, which could then read the files. */
+/** Only these names are served. Any other was pointed at this address by someone else's page, which could then read the files. */
 const OWN_HOST = /^(127\.0\.0\.1|localhost)(:\d+)?$/i;
 const SITE = fileURLToPath(new URL("../../dist", import.meta.url));
 

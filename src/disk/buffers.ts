@@ -49,7 +49,7 @@ export function fillZeros(buffers: readonly Uint8Array[]): void {
   }
 }
 
-/** `bytes` is not shared, and starts at a multiple of 4 in its buffer. */
+/** `bytes` must not be shared, and must start at a multiple of 4 in its buffer. */
 export function isAllZeros(bytes: Uint8Array): boolean {
   const words = new Int32Array(bytes.buffer, bytes.byteOffset, bytes.length >>> 2);
   for (let i = 0; i < words.length; i++) if (words[i] !== 0) return false;

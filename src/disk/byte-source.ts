@@ -5,23 +5,23 @@ import type { Completion, SectorSize } from "./disk.ts";
  * shared memory, and a source lets go of them once the call has completed. Failures are thrown or rejected.
  */
 export interface ByteSource {
-  /** For messages and the inspect tree. */
+  /** The file's name in messages and in the inspect tree. */
   readonly name: string;
   readonly size: number;
   readonly writable: boolean;
-  /** Its bytes come over the network, so nothing reads more of it than it must. */
+  /** True if the bytes come over the network, so that callers should read as little as they can. */
   readonly remote?: boolean;
   /** A block device's own sector size, which its partition table counts in. */
   readonly sectorSize?: SectorSize;
-  /** What the host changes whenever the content changes, as "kind: value". */
+  /** A value that the host changes whenever the content changes, such as a modification time. Its form is "kind: value". */
   readonly stamp?: string;
-  /** A checksum of the parameters, such as "id=3", that choose among the files of one URL. Its name does not show them. */
+  /** A checksum of the URL's parameters that choose a file, such as "id=3". It is needed because `name` leaves out the query. */
   readonly choice?: string;
-  /** A local file can tell where another path on its host leads, without opening it. It gives nothing if no file is there. */
+  /** Resolves another path on the same host without opening it, or gives undefined if no file is there. Only local files have this. */
   realPathOf?(path: string): Promise<string | undefined>;
   /** Fills every buffer, in order, with the bytes from `offset` on. A short read is a failure. */
   read(offset: number, buffers: readonly Uint8Array[]): Completion;
-  /** For a source that would otherwise have to copy what it has read into the caller's buffers. */
+  /** Reads into a new buffer. A source has this if `read` would cost it an extra copy. */
   readNew?(offset: number, length: number): Promise<Uint8Array<ArrayBuffer>>;
   /** Stores every buffer, in order, from `offset` on. A short write is a failure. */
   write(offset: number, buffers: readonly Uint8Array[]): Completion;
@@ -32,7 +32,7 @@ export interface ByteSource {
   close(): Completion;
 }
 
-/** The file of a persistent layer. It answers at once, so a layer's index and its data never disagree. */
+/** The file of a persistent layer. Its reads and writes are synchronous, so a layer's index and its data never disagree. */
 export interface LayerFile extends ByteSource {
   read(offset: number, buffers: readonly Uint8Array[]): undefined;
   /** May extend the file. */
@@ -46,7 +46,7 @@ export interface LayerFile extends ByteSource {
 
 export interface OpenOptions {
   readonly writable: boolean;
-  /** A reader keeps writers away, unless it sets this. It suits a file that is read once, or is only ever replaced whole. */
+  /** Skips the reader's lock, which keeps writers away. That suits a file that is read once, or is only ever replaced whole. */
   readonly unlocked?: boolean;
 }
 

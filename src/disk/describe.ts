@@ -2,11 +2,11 @@ import { GiB } from "../base/size.ts";
 import { type Disk, type DiskLevel, diskSize, levelsOf } from "./disk.ts";
 
 const DISC_SECTOR_SIZE = 2048;
-/** Finding what a larger image holds would mean reading more of its tables than a picture is worth. */
+/** A larger image is not scanned, because that would read too much of its tables just to draw a picture. */
 const MAX_SCANNED_SIZE = 128 * GiB;
 
 export interface DiskDescription {
-  /** In bytes, as a guest sees it. */
+  /** The size in bytes, as a guest sees it. */
   size: number;
   sectorSize: number;
   /** The layers, the image and its parents, from the top down. */

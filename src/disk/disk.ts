@@ -3,8 +3,8 @@ import type { InspectNode } from "../base/inspect.ts";
 import type { Identity } from "./identity.ts";
 
 /**
- * Nothing if the operation is already done, so that a disk in memory costs no turn of the event loop.
- * A failure is thrown or rejected; `await` handles every case.
+ * An operation that is already done returns undefined, so that a disk in memory costs no turn of the event loop. A failure is thrown or
+ * rejected, and `await` handles every case.
  */
 export type Completion = void | Promise<void>;
 
@@ -28,11 +28,11 @@ export interface DiskLevel {
   readonly format: DiskFormat;
   /** Such as "dynamic" or "version 3". */
   readonly variant?: string;
-  /** Of the file or the layer. */
+  /** The name of the image's file, or of the layer. */
   readonly name?: string;
-  /** The room that it takes. */
+  /** How many bytes the level takes in its file or in memory. */
   readonly storedBytes: number;
-  /** Its bytes come over the network. */
+  /** True if the level's bytes come over the network. */
   readonly remote?: boolean;
 }
 
@@ -52,7 +52,7 @@ export interface Disk {
   /** Whether discarded sectors read as zeros. If not, a discard is only a hint. */
   readonly discardZeroes: boolean;
   readonly level: DiskLevel;
-  /** Where the sectors come from that this level does not hold. Past its end, and without it, they are zeros. */
+  /** The disk that supplies the sectors which this level does not hold. Past its end, or if there is none, they read as zeros. */
   readonly base?: Disk;
   /** The ID that a VHDX stores for its disk. */
   readonly diskId?: Guid;
@@ -66,7 +66,7 @@ export interface Disk {
   resize(sectorCount: number): Completion;
   /** What this level itself holds of a range of bytes, in order. For a `diff:` or `memdiff:`, that is its changes. */
   extents(offset: number, length: number): Promise<HeldExtent[]>;
-  /** Names the content, with that of the bases, as it is now. Writes that are only in memory are left out. */
+  /** Identifies the present content of the disk and its bases. Writes that are only in memory are left out. */
   identity(): Promise<Identity>;
   /** Flushes, then frees what the disk and its bases hold. Call it when nothing is in flight. */
   close(): Completion;

@@ -7,14 +7,14 @@ export const MAX_RECORDED_NAME = 100;
 
 export const Identity = z.array(
   z.object({
-    /** Only for messages: a file may move. */
+    /** The name is used only in messages, because a file may move. */
     name: z.string(),
     size: z.number(),
-    /** A hash of a few places. */
+    /** A hash of a few places in the file. */
     sample: z.string(),
-    /** A hash of everything. */
+    /** A hash of the whole file. */
     whole: z.string().optional(),
-    /** See `ByteSource`. It decides where `whole` cannot. */
+    /** See `ByteSource.stamp`. It is compared when there is no hash of the whole file. */
     stamp: z.string().optional(),
     /** See `ByteSource`. */
     choice: z.string().optional(),
@@ -36,8 +36,8 @@ export function recordedName({ name, stamp }: Pick<Identity[number], "name" | "s
 }
 
 /**
- * How a disk differs from the one that was recorded, or nothing if it is the same. Samples decide where nothing else can be compared,
- * as between a URL and its download. With `strict` they do not.
+ * Says how a disk differs from the one that was recorded, or returns undefined if it is the same. Matching samples are enough where nothing
+ * else can be compared, as between a URL and its download, unless `strict` is set.
  */
 export function identityMismatch(recorded: Identity, actual: Identity, { strict = false } = {}): string | undefined {
   for (const [index, now] of actual.entries()) {

@@ -9,7 +9,7 @@ export type FileInput = string | URL | Blob | Uint8Array;
 
 /** A disk that is made of several files, or that gives options to a `File`. */
 export interface DiskWithFiles {
-  /** As on the command line. It may name its image by the name of a `File` in `files`. */
+  /** The disk, spelled as on the command line. It may name its image by the name of a `File` in `files`. */
   disk: FileInput;
   /** An image's parents are looked for among these. */
   files?: readonly FileInput[];

@@ -25,7 +25,7 @@ export async function openDisk(config: DiskConfig, host: DiskHost): Promise<Disk
   return OverlayDisk.inMemory(disk);
 }
 
-/** The disk is read-only if it cannot be written, even though `writable` asks for that. */
+/** Opens one level of a disk. If it cannot be written, the result is read-only even when `writable` is true. */
 async function openLevel(source: DiskSource, writable: boolean, config: DiskConfig, host: DiskHost): Promise<Disk> {
   const { sectorSize, files, neighbours } = config;
   switch (source.kind) {

@@ -6,7 +6,7 @@ import type { CachePolicy } from "./layers/cache-disk.ts";
 
 export const MAX_LUN = 255;
 export const MAX_LAYERS = 16;
-/** Of an image. Hyper-V allows 50 checkpoints. */
+/** An image may have this many parents. Hyper-V itself allows 50 checkpoints. */
 export const MAX_PARENTS = 64;
 const MIN_CACHE_SIZE = MiB;
 
@@ -14,7 +14,7 @@ const MIN_CACHE_SIZE = MiB;
 export type ImageFile = string | Blob | Uint8Array;
 
 export type DiskSource =
-  /** With `raw`, the format is not told from the content. `stamp` names the content in place of the file's time or tag. */
+  /** With `raw`, the format is not detected from the content. `stamp` identifies the content in place of the file's time or tag. */
   | { readonly kind: "image"; readonly file: ImageFile; readonly raw?: boolean; readonly stamp?: string }
   | { readonly kind: "mem"; readonly size: number }
   | { readonly kind: "memdiff"; readonly base: DiskSource }
@@ -26,14 +26,14 @@ export interface DiskConfig {
   readonly readOnly: boolean;
   readonly dvd?: boolean;
   readonly lun?: number;
-  /** The image's own, or 512, unless given. */
+  /** The default is the image's own sector size, or else 512. */
   readonly sectorSize?: SectorSize;
   /** Where to look for an image's parents, besides its own folder. */
   readonly files?: readonly ImageFile[];
   /** The images of the machine's other disks, where parents are looked for last. */
   readonly neighbours?: readonly ImageFile[];
   readonly cache?: CachePolicy;
-  /** Persistent layers accept the bases that they are given now. */
+  /** If true, persistent layers accept the bases that they are given now, even if those have changed. */
   readonly rebase?: boolean;
 }
 
@@ -58,7 +58,7 @@ export function parseDisk(text: string): DiskConfig {
   }
 }
 
-/** A `DISK` up to its options, which ends with the name of its image, and then each option with its comma. */
+/** Splits a `DISK` into its body, which ends with the name of its image, and its options, each with its comma. */
 export function splitOptions(text: string): [body: string, ...options: string[]] {
   const match = lastOption(text);
   return match ? [...splitOptions(text.slice(0, match.index)), match[0]] : [text];

@@ -6,7 +6,7 @@ export const FOLDER = "tabvisor-nvram";
 /** After a reload, the worker of the page before may hold its lock for a moment longer. */
 const LOCK_WAIT_MS = 3000;
 
-/** Resolves to what frees the lock. The browser also frees it when this worker or page ends. */
+/** Takes a lock, and resolves to a function that frees it. The browser also frees it when this worker or page ends. */
 function lock(name: string): Promise<() => Promise<void>> {
   return new Promise((resolve, reject) => {
     const ended = navigator.locks.request(`${FOLDER}/${name}`, { signal: AbortSignal.timeout(LOCK_WAIT_MS) }, () => {

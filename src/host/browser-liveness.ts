@@ -1,6 +1,6 @@
 // A browser tells nobody that a worker has closed or been terminated. It does release the worker's locks.
 
-/** In a worker. Resolves once its owner can watch it, or at once where there are no locks. */
+/** Call this in a worker. It resolves once the owner can watch the worker, or at once if the browser has no locks. */
 export function showLife(): Promise<void> {
   const name = `tabvisor worker ${crypto.randomUUID()}`;
   return new Promise((resolve) => {

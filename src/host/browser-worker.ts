@@ -9,14 +9,14 @@ import { openOpfsLayer } from "./opfs.ts";
 const PRESSURE_BYTES = 512 * MiB;
 
 /**
- * Dropped modules hold much memory but little of the heap, and the processor's thread is never idle, so a browser sees no reason to
- * collect them. Large buffers give it one. They are never touched, so they take no memory themselves.
+ * Urges the browser to collect garbage. Dropped modules hold much memory but little of the heap, and the processor's thread is never idle,
+ * so a browser sees no reason to collect them. Large buffers give it one. They are never touched, so they take no memory.
  */
 function urgeCollection(): void {
   try {
     for (let turn = 0; turn < 3; turn++) void new ArrayBuffer(PRESSURE_BYTES);
   } catch (error) {
-    // The engine has collected all that it could before it refused.
+    // A refused allocation has served its purpose, because the engine collects garbage before it refuses.
     if (!(error instanceof RangeError)) throw error;
   }
 }

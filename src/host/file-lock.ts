@@ -15,11 +15,11 @@ import { errorMessage } from "../base/errors.ts";
 const O_SHLOCK = 0x10;
 const O_EXLOCK = 0x20;
 const WINDOWS_PIPES = "\\\\.\\pipe\\";
-/** A child process needs a second descriptor for each one that it is given, while it starts. */
+/** A batch is limited because a child process needs a second descriptor for each one that it is given, while it starts. */
 const MAX_BATCH = 64;
 const FIRST_INHERITED = 3;
 const NOT_FOUND = "127";
-/** A child that any thread is just starting has copies of all descriptors, so a lock can outlast its file for a moment. */
+/** A lock is retried because it can outlast its file for a moment: a child that any thread is starting has copies of all descriptors. */
 const RETRY_DELAYS_MS = [20, 60, 200];
 
 export interface OpenedFile {
@@ -99,7 +99,7 @@ async function lockByOpening({ path }: OpenedFile, exclusive: boolean): Promise<
 
 const LOCKS: Partial<Record<NodeJS.Platform, typeof lockByOpening>> = { linux: lockByProgram, android: lockByProgram, win32: lockByPipes };
 
-/** Gives nothing if someone else has the file. Where the host cannot lock at all, a writer is refused. */
+/** Locks a file, or gives undefined if someone else has it. If the host cannot lock at all, a writer is refused. */
 export async function lockFile(file: OpenedFile, exclusive: boolean): Promise<Unlock | undefined> {
   const lock = LOCKS[process.platform] ?? lockByOpening;
   try {
@@ -110,7 +110,7 @@ export async function lockFile(file: OpenedFile, exclusive: boolean): Promise<Un
     }
     return await lock(file, exclusive);
   } catch (error) {
-    // A reader harms nobody, and its reads fail if the file changes.
+    // A reader may go without a lock, since it harms nobody and its reads fail if the file changes.
     if (!exclusive) return () => undefined;
     throw new Error(`it cannot be locked: ${errorMessage(error)}`, { cause: error });
   }

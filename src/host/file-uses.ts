@@ -8,7 +8,7 @@ import { companionsOf } from "../disk/layers/layer-format.ts";
 export type FileRole = "image" | "layer" | "variables";
 
 export interface FileUse {
-  /** As the user gave it. */
+  /** The path as the user gave it. */
   readonly name: string;
   readonly real: string;
   readonly role: FileRole;
@@ -16,12 +16,12 @@ export interface FileUse {
 }
 
 const openFiles = new Set<FileUse>();
-/** By real path. A machine closes its files when the guest powers off, and needs them again at a reset. */
+/** The closed files, by real path. A machine closes its files when the guest powers off, and needs them again at a reset. */
 const closedFiles = new Map<string, FileUse>();
 /** Files that are read whole, such as a kernel, and folders of such files. Nothing is remembered until they are declared. */
 let inputs: readonly { name: string; path: string }[] | undefined;
 
-/** Gives nothing for whatever cannot be looked at, such as a URL. */
+/** Returns undefined for anything that `stat` cannot reach, such as a URL. */
 export function statsOf(path: string): BigIntStats | undefined {
   try {
     return statSync(path, { bigint: true, throwIfNoEntry: false });
@@ -93,7 +93,7 @@ export function checkReplaceable(stats: BigIntStats): void {
   refuseAmong([...sourceFiles(), ...lookAt(companions.map((path) => ({ name: path, path })))], stats);
 }
 
-/** Throws if the file may not be written in place. Two uses in one role are for the lock to decide. */
+/** Throws if the file may not be written in place. If it is already used in the same role, the file's lock decides. */
 export function checkWritable(stats: BigIntStats, role: FileRole): void {
   const companions = role === "image" ? [...closedFiles.values()].filter((use) => use.role === "layer") : [];
   refuseAmong([...[...openFiles].filter((use) => use.role !== role), ...stillThere(companions), ...declaredFiles()], stats);

@@ -7,7 +7,7 @@ import { ConfigError } from "../base/errors.ts";
 import { Root } from "./folders/node-root.ts";
 import { sharesThatMayHaveMade } from "./link-periods.ts";
 
-/** As in Linux. */
+/** This is the same limit as Linux's. */
 const MAX_LINKS = 40;
 
 /** The real paths of the folders that the guest of this thread's machine can write. */
@@ -16,13 +16,13 @@ let guestFolders: readonly string[] = [];
 class GuestLinkError extends Error {}
 
 export interface Walked {
-  /** It has no symlink in it. What it names need not exist. */
+  /** The path without symlinks. The file that it names need not exist. */
   real: string;
   /** Whether the walk met a name that a guest can change. */
   exposed: boolean;
 }
 
-/** A name that is not a folder of this computer's is passed over. */
+/** Marks folders as writable by a guest. A name that is not a folder of this computer's is ignored. */
 export function distrustFolders(folders: readonly string[]): void {
   guestFolders = folders.flatMap((folder) => {
     try {
@@ -67,7 +67,7 @@ export function followPath(path: string): Walked {
   return { real, exposed: seen.exposed };
 }
 
-/** Whatever else is wrong with the path is left for whoever opens it. */
+/** Throws if the path leaves a guest's folder by a symlink. Any other fault is left for the code that opens the path. */
 export function checkPath(path: string): void {
   try {
     followPath(path);

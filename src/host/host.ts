@@ -1,5 +1,5 @@
-// What differs between Node and a browser. Import "#host" or "#worker-host": package.json picks the file.
-// They are apart because a bundler cannot follow a worker that refers to itself.
+// The interfaces of what differs between Node and a browser. Import "#host" or "#worker-host", and package.json picks the file. There are
+// two because a bundler cannot follow a worker that refers to itself.
 import type { DiskHost, OpenFile } from "../disk/byte-source.ts";
 import type { ImageSink } from "../disk/convert/writer.ts";
 import type { CompilerCare } from "../hv/worker/jit-host.ts";
@@ -10,7 +10,7 @@ export interface WorkerHandle {
   terminate(): Promise<void>;
 }
 
-/** For the thread that owns a machine. */
+/** The host, as the thread that owns a machine uses it. */
 export interface Host {
   /** A sentence for each thing that a machine needs and this host lacks. */
   missingFeatures(): string[];
@@ -19,7 +19,7 @@ export interface Host {
   /** Keeps a port or a timer from holding Node's process open. Workers never hold it open. */
   unref(handle: MessagePort | ReturnType<typeof setTimeout>): void;
   openFile: OpenFile;
-  /** The bytes of a pipe, which can be read only once. It gives nothing for any other location. */
+  /** Reads a pipe, which can be done only once. Returns undefined if the location is not a pipe. */
   readPipe?(location: string, signal: AbortSignal): AsyncIterable<Uint8Array> | undefined;
   /** The location of the processor's WebAssembly module. */
   cpuLocation(): string;
@@ -35,7 +35,7 @@ export type ImageTarget = string | FileSystemFileHandle;
 /** A small file that has one writer, and is only ever replaced whole. */
 export interface HeldFile {
   readonly name: string;
-  /** What it held when it was opened. */
+  /** The file's content when it was opened. */
   readonly content: Uint8Array;
   /** A failure or a crash leaves the old content. */
   replace(bytes: Uint8Array): Promise<void>;
@@ -47,7 +47,7 @@ export interface HeldFile {
 }
 
 export interface OutputOptions {
-  /** Whoever may read every file that this thread has read may read the output. Otherwise only its owner may. */
+  /** If true, whoever may read every file that this thread has read may read the output. Otherwise only its owner may. */
   asSources?: boolean;
 }
 
@@ -70,21 +70,21 @@ export interface FileGuard {
   abandonOutputs(): void;
 }
 
-/** Where the UEFI variables of a layer or an image are kept. Both calls take its name, and give a name for `holdFile`. */
+/** Finds where the UEFI variables of a layer or an image are kept. Both methods take its name, and give a name for `holdFile`. */
 export interface NvramPlaces {
-  /** The store that it has, if any. */
+  /** Returns the store that the layer or image has, if any. */
   find(owner: string): Promise<{ name: string; content: Uint8Array } | undefined>;
   /** The store that a machine can write. It need not exist yet. */
   choose(owner: string): Promise<string>;
 }
 
-/** For a machine's workers. */
+/** The host, as a machine's workers use it. */
 export interface WorkerHost extends DiskHost {
   compiler: CompilerCare;
   guard?: FileGuard;
   /** The port that `startWorker` was given. Ask for it before the worker's first `await`. */
   port(): Promise<MessagePort>;
-  /** The path from the root, if `location` is a path of this computer's and something is there. */
+  /** Returns the absolute path, if `location` is a path on this computer and something is there. */
   wholePath(location: string): string | undefined;
   /**
    * A proof, which only this user can make, that the snapshot at `place` may have this access to a path. Without a place, it holds

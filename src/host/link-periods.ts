@@ -12,7 +12,7 @@ const MARGIN_MS = 1000;
 const Period = z.object({ version: z.literal(1), from: z.number(), until: z.number() });
 type Period = z.infer<typeof Period>;
 
-/** It goes by the folder's inode, so the folder may be renamed. */
+/** The record is named after the folder's inode, so the folder may be renamed. */
 function recordOf(folder: string): string {
   const { dev, ino } = statSync(folder, { bigint: true });
   return join(stateFolder(), "links", `${dev}-${ino}`);
@@ -37,7 +37,7 @@ export function noteGuestLink(folder: string): void {
     writeFileSync(partial, JSON.stringify({ version: 1, from: known?.from ?? now - MARGIN_MS, until: now + MARGIN_MS } satisfies Period));
     renameSync(partial, record);
   } catch {
-    // A user without a state folder can still share, and a machine always distrusts its own shares.
+    // The failure is ignored, so a user without a state folder can still share. A machine always distrusts its own shares anyway.
   }
 }
 

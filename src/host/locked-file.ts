@@ -1,4 +1,5 @@
-// The one way in which Node opens a user's file: past no guest's symlink, never an input for writing, and with the lock.
+// Node opens every file of the user's through here. This never follows a guest's symlink out of a share, never opens an input for writing,
+// and takes the file's lock.
 
 import { type BigIntStats, closeSync, constants, fchmodSync, fdatasync, fstatSync, openSync } from "node:fs";
 import { promisify } from "node:util";
@@ -22,13 +23,13 @@ export interface LockRequest {
 
 export interface LockedFile {
   readonly descriptor: number;
-  /** As they were when the lock was taken. */
+  /** The file's attributes when the lock was taken. */
   readonly stats: BigIntStats;
   readonly place: Walked;
   flush(): Promise<void>;
   /** Takes all rights from other users. */
   makePrivate(): void;
-  /** It waits for the flushes that are under way, and may be called again. */
+  /** Waits for any flush that is under way, and closes the file. It may be called more than once. */
   close(): Promise<void>;
 }
 
@@ -61,10 +62,10 @@ function makePrivate(descriptor: number): void {
   }
 }
 
-/** A failure gives the reason alone, and the caller adds the file's name. */
+/** Opens and locks a file. An error's message has only the reason, and the caller adds the file's name. */
 export async function openLocked(path: string, request: LockRequest): Promise<LockedFile> {
   const { role, writable, create, unlocked } = request;
-  // The user has not chosen the path to a built guest, and so could not give another.
+  // The path to a built guest is not checked, because the user did not choose it and could not give another.
   const place = !writable && isInInputFolder(path) ? { real: path, exposed: false } : followPath(path);
   const descriptor = openAt(path, place, request);
   let unlock: Unlock | undefined;
@@ -75,7 +76,7 @@ export async function openLocked(path: string, request: LockRequest): Promise<Lo
     if (writable) checkWritable(stats, role);
     if (!unlocked) {
       unlock = await lockFile({ path, descriptor, stats }, writable);
-      // Whoever replaces a file lets go of the old one as soon as the new one has its name.
+      // The lock may be on a file that was just replaced, since its writer unlocks the old file as soon as the new one has the name.
       if (!unlock || (writable && !isSameFile(stats, statsOf(path)))) throw inUse(request);
       stats = fstatSync(descriptor, { bigint: true });
     }
@@ -95,7 +96,7 @@ export async function openLocked(path: string, request: LockRequest): Promise<Lo
     closeSync(descriptor);
   };
   const stillOpen = (): number => {
-    // The number may belong to another file by now.
+    // After closing, the descriptor's number may belong to another file.
     if (closing) throw new Error("it has been closed");
     return descriptor;
   };

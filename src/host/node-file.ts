@@ -35,7 +35,7 @@ export function sizeOfOpen(descriptor: number): number {
   return count * SECTOR_SIZE;
 }
 
-/** Only Linux tells. A partition has the sectors of the disk that it is on. */
+/** Reads a block device's sector size, which only Linux reports. A partition has the sectors of the disk that it is on. */
 function sectorSizeOf(device: bigint): SectorSize | undefined {
   const major = ((device >> 8n) & 0xfffn) | ((device >> 32n) & ~0xfffn);
   const minor = (device & 0xffn) | ((device >> 12n) & 0xffff_ff00n);
@@ -56,7 +56,7 @@ class NodeFile implements LayerFile {
   readonly #atOpen: Stats;
   readonly #isDevice: boolean;
   #closing: Promise<void> | undefined;
-  /** Once someone else has cut the file short, it cannot be made whole by writing on. */
+  /** True once someone else has cut the file short. Later writes cannot bring the lost data back. */
   #cut = false;
 
   constructor(file: LockedFile, name: string, writable: boolean) {
@@ -75,7 +75,7 @@ class NodeFile implements LayerFile {
 
   read(offset: number, buffers: readonly Uint8Array[]): undefined {
     this.#transfer("read", offset, buffers, readvSync);
-    // udev touches a device's node though its content has not changed.
+    // A device is not checked, because udev touches its node even when its content has not changed.
     if (this.writable || this.#isDevice) return;
     const { size, mtimeMs } = fstatSync(this.#file.descriptor);
     if (size !== this.size || mtimeMs !== this.#atOpen.mtimeMs) throw new Error(`${this.name} changed while in use`);
@@ -138,7 +138,7 @@ class NodeFile implements LayerFile {
     return stats;
   }
 
-  /** The system may move fewer bytes than it was asked to. Returns where the transfer ended. */
+  /** Reads or writes all the buffers, repeating a call that moves too few bytes. Returns the offset at which the transfer ended. */
   #transfer(verb: string, offset: number, buffers: readonly Uint8Array[], move: typeof readvSync): number {
     const length = totalLength(buffers);
     try {

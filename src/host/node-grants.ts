@@ -12,7 +12,7 @@ const PROCESS_KEY = "tabvisor snapshot key";
 // A worker inherits this from the thread that starts it.
 if (!getEnvironmentData(PROCESS_KEY)) setEnvironmentData(PROCESS_KEY, randomBytes(KEY_SIZE));
 
-/** Made at its first use. A user with no writable home has none, and must name a snapshot's paths again. */
+/** Returns this user's key, and makes it at first use. A user with no writable home has none, and must name a snapshot's paths again. */
 function userKey(): Uint8Array | undefined {
   const path = join(stateFolder(), "snapshot-key");
   const partial = `${path}.${randomUUID()}`;

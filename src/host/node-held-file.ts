@@ -11,7 +11,7 @@ import { PartialFile } from "./partial-file.ts";
 
 const DELETED = "it was deleted or replaced while in use";
 
-/** Each new content is a new file, which is locked before it takes the name. So readers need no lock. */
+/** Each `replace` writes a new file, and locks it before renaming it into place. So readers need no lock. */
 class NodeHeldFile implements HeldFile {
   readonly name: string;
   readonly content: Uint8Array;

@@ -8,7 +8,7 @@ import { systemReason } from "./node-file.ts";
 function openStream(path: string): Readable {
   const inherited = path === "/dev/stdin" ? "0" : /^\/(?:dev|proc\/self)\/fd\/(\d+)$/.exec(path)?.[1];
   if (inherited === "0") return process.stdin;
-  // A parent that is Node gives its child sockets for pipes, and those cannot be opened again by name.
+  // A Node parent gives its child sockets in place of pipes, and a socket cannot be opened again by name.
   const descriptor = inherited && statsOf(path)?.isSocket() ? Number(inherited) : openSync(path, constants.O_RDONLY | constants.O_NONBLOCK);
   // A socket waits for the pipe's writer in the event loop, where the wait can be cancelled.
   return new Socket({ fd: descriptor, readable: true, writable: false });

@@ -17,7 +17,7 @@ const unfinished = new Set<PartialFile>();
 interface Output {
   readonly partial: PartialFile;
   readonly descriptor: number;
-  /** The lock on the earlier file keeps every machine from it. */
+  /** The file that the output will replace. Its lock keeps every machine from opening it meanwhile. */
   readonly replaced: LockedFile | undefined;
 }
 
@@ -44,7 +44,7 @@ async function release(path: string, replaced: LockedFile | undefined): Promise<
   if (replaced) forgetFiles([path]);
 }
 
-/** Gives nobody a right that the umask, a source or the earlier file denies them. */
+/** Returns the output's mode. It gives nobody a right that the umask, a source or the earlier file denies them. */
 function modeOfCopy({ descriptor }: Output): number {
   const { gid } = fstatSync(descriptor, { bigint: true });
   const allowed = ({ mode, gid: group }: BigIntStats): number => {

@@ -20,7 +20,7 @@ function tuneCompiler(): void {
   // The optimising compiler must leave a core to the processor.
   setFlagsFromString(`--wasm-num-compilation-tasks=${Math.max(1, availableParallelism() - 1)}`);
   if (Number.parseInt(process.versions.node) >= 24) return;
-  // Later versions read the JIT's hints about slow paths by themselves, and wait this long before they optimise.
+  // Node 24 and later have both settings by default: they read the JIT's branch hints, and wait this long before they optimise.
   setFlagsFromString("--experimental-wasm-branch-hinting");
   setFlagsFromString("--wasm-tiering-budget=13000000");
 }
@@ -29,8 +29,8 @@ export const workerHost: WorkerHost = {
   compiler: { tune: tuneCompiler },
   guard: { declareInputs, forgetFiles, distrustFolders, checkPath, checkOutput: checkNodeOutput, abandonOutputs },
   async port() {
-    // As in a browser, only its owner ends a worker. Node would as soon as the port closes, which comlink brings about
-    // when a failed start drops the proxy, and that death would hide the cause.
+    // Keep the worker alive until its owner ends it, as in a browser. Node would end it as soon as the port closes. comlink closes the port
+    // when a failed start drops the proxy, and the worker's death would then hide the real cause.
     setInterval(() => undefined, LONGEST_TIMER_MS);
     return workerData as MessagePort;
   },

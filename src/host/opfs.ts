@@ -48,7 +48,7 @@ async function layerFolder(): Promise<FileSystemDirectoryHandle> {
   return (await navigator.storage.getDirectory()).getDirectoryHandle(FOLDER, { create: true });
 }
 
-/** Any name will do for a layer, but a file's may not hold a slash or be all dots. */
+/** A layer may have any name, but a file's name may not hold a slash or be all dots. */
 function fileName(name: string): string {
   return `${encodeURIComponent(name)}.layer`;
 }
@@ -122,7 +122,7 @@ class OpfsFile implements LayerFile {
   }
 }
 
-/** Only in a worker. The browser itself gives a writer the file alone. */
+/** Call this only in a worker. The browser itself gives a writer exclusive access. */
 export async function openOpfsLayer(name: string, { writable }: { writable: boolean }): Promise<LayerFile> {
   try {
     const file = await (await layerFolder()).getFileHandle(fileName(name), { create: writable });

@@ -29,7 +29,7 @@ export class PartialFile {
     try {
       inFolderOf(this.target, (entry) => rmSync(entry(this.name), { force: true }));
     } catch {
-      // Its folder has gone, and the caller has a failure of its own to report.
+      // The failure is ignored: the file's folder has gone, and the caller has its own failure to report.
     }
   }
 }

@@ -17,7 +17,7 @@ export interface CreateOptions {
 }
 
 export interface Caller {
-  /** The user who asks. Unless that is root, the default, a change to a file's content drops its set-id bits. */
+  /** The user who makes the call, by default root. If anyone else changes a file's content, the file loses its set-id bits. */
   callerUid?: number;
 }
 
@@ -35,7 +35,7 @@ const GROUP_EXECUTE = 0o010;
 const MAX_U32 = 0xffff_ffff;
 const CAPABILITIES = "security.capability";
 const XATTR_NAME_MAX = 255;
-/** For one value, and for all of a file's names and values together. */
+/** The first limit is for one value, and the second for all of a file's names and values together. */
 const XATTR_SIZE_MAX = 64 * KiB;
 const XATTRS_TOTAL_MAX = 128 * KiB;
 
@@ -70,7 +70,7 @@ export async function dropPrivileges(inode: Inode, { callerUid = 0 }: Caller): P
   if (withoutSetId(mode) !== mode) await inode.update({ mode: withoutSetId(mode) });
 }
 
-/** Applies all but the size. */
+/** Applies every attribute except the size. */
 export async function applyAttributes(inode: Inode, attributes: Attributes): Promise<Stat> {
   const { mode, uid, gid, atime, mtime } = attributes;
   const stat = await inode.stat();

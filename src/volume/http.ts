@@ -12,7 +12,7 @@ const TIMEOUT_MS = 60_000;
 
 const Prefix = struct("volume message", { length: u32 });
 
-/** What JSON lacks stands as an object with one of these keys. */
+/** A value that JSON cannot hold is encoded as an object with one of these keys. */
 interface Special {
   $bigint?: string;
   $number?: string;

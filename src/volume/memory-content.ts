@@ -23,7 +23,7 @@ export class Quota {
 export class MemoryContent {
   size = 0;
   allocated = 0;
-  /** By index. A chunk is only as long as it needs to be, so that small files stay small. */
+  /** The chunks, keyed by index. A chunk is only as long as it needs to be, so that small files stay small. */
   readonly #chunks = new Map<number, Uint8Array>();
   readonly #quota: Quota;
 

@@ -9,7 +9,7 @@ import { TreeNode } from "./tree.ts";
 
 type Node = TreeNode<MemoryContent>;
 
-/** What each name counts for against the size, so that empty files cannot use up the host's memory. */
+/** Each name counts as this many bytes of the store's size, so that empty files cannot use up the host's memory. */
 const ENTRY_COST = 1024;
 
 function costOf(xattrs: Xattrs): number {
@@ -112,7 +112,7 @@ export class MemoryStore implements Store {
 
   close(): void {}
 
-  /** All that has a name. */
+  /** Saves every file that has a name. */
   save(): Uint8Array {
     const nodes = new Set([this.#root]);
     for (const node of nodes) if (isDirectory(node)) for (const child of node.children.values()) nodes.add(child);
@@ -124,7 +124,7 @@ export class MemoryStore implements Store {
     return encodeState(MemoryVolumeStateSchema, { files, nextId: BigInt(this.#nextId) });
   }
 
-  /** For a store that is still empty. */
+  /** The store must still be empty. */
   restore(state: Uint8Array): void {
     const { files, nextId } = decodeState(MemoryVolumeStateSchema, state);
     const nodes = new Map(files.map((file) => [file.id, this.#restoreFile(file)]));

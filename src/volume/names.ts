@@ -39,7 +39,7 @@ export function encodeName(name: string): Uint8Array {
   return concatBytes(parts);
 }
 
-/** Refuses all but the name of one entry of a directory. */
+/** Throws unless `name` can be the name of one entry in a directory. */
 export function checkName(name: string): void {
   if (name === "" || name === "." || name === ".." || /[/\0]/.test(name)) {
     throw new VolumeError("EINVAL", `"${name}" cannot name a file`);

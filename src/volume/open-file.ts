@@ -72,8 +72,8 @@ export class LocalFile {
   }
 
   /**
-   * Up to `limit` entries, without "." and "..". Offset 0 reads the directory afresh. Any other goes on with
-   * that reading, so that no entry is missed or repeated whatever is created or removed meanwhile.
+   * Lists up to `limit` entries, without "." and "..". Offset 0 reads the directory afresh. Any other offset continues that listing, so no
+   * entry is missed or repeated, whatever is created or removed meanwhile.
    */
   readdir(offset = 0, limit = Infinity): Promise<DirectoryEntry[]> {
     return this.#run(async (file) => {

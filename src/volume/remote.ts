@@ -83,7 +83,7 @@ export class VolumeServer {
   }
 }
 
-/** Closing it closes the files that were opened through it. */
+/** Makes a volume that forwards its calls through `send`. Closing it closes the files that were opened through it. */
 export function remoteVolume(send: (call: VolumeCall) => Promise<VolumeAnswer>, readOnly: boolean): Volume {
   const call = async (file: number | undefined, method: string, args: unknown[]): Promise<unknown> => {
     const { result, error } = await send({ file, method, args });
@@ -104,7 +104,7 @@ export function remoteVolume(send: (call: VolumeCall) => Promise<VolumeAnswer>, 
           part.set(bytes);
           return bytes.length;
         }),
-      // A view would take its whole buffer along.
+      // Copy the bytes, because posting a view would send its whole buffer.
       write: (source, position, how) => inParts(source, (part, done) => forwarded.write(new Uint8Array(part), position + done, how)),
       close: () => (opened.delete(file), forwarded.close()),
     };

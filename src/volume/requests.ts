@@ -18,7 +18,7 @@ export class Requests {
     return result;
   }
 
-  /** The same for a request that changes something. */
+  /** Like `run`, but for a request that changes something. It fails on a read-only volume. */
   change<Result>(request: () => Awaitable<Result>): Promise<Result> {
     return this.readOnly ? Promise.reject(new VolumeError("EROFS")) : this.run(request);
   }

@@ -14,7 +14,7 @@ export interface Resolved {
   stat: Stat | undefined;
   /** False for the root, and for a path that ends in "." or "..". */
   named: boolean;
-  /** It ends in a slash, so it can only mean a directory. */
+  /** True if the path ends in a slash, and so can only mean a directory. */
   slash: boolean;
 }
 

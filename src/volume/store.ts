@@ -15,7 +15,7 @@ export interface Stat {
   /** A device's number, as `makedev` gives it. */
   rdev: number;
   size: number;
-  /** Of 512 bytes. */
+  /** The room that the file takes, in blocks of 512 bytes. */
   blocks: number;
   /** Nanoseconds since 1970. */
   atimeNs: bigint;
@@ -39,7 +39,7 @@ export type Xattrs = ReadonlyMap<string, Uint8Array>;
 export type Changes = Partial<Pick<Stat, "mode" | "uid" | "gid" | "atimeNs" | "mtimeNs"> & { xattrs: Xattrs }>;
 
 export interface NewInode extends Pick<Stat, "mode" | "uid" | "gid" | "rdev"> {
-  /** A symlink's. */
+  /** The target, if the file is a symlink. */
   target?: string;
 }
 
@@ -82,7 +82,7 @@ export interface StoreFile extends Inode, Content {
 }
 
 export interface Store {
-  /** Undefined if the last name is missing. Throws ENOENT or ENOTDIR for the others. */
+  /** Returns undefined if the path's last name is missing. If an earlier name is wrong, it throws ENOENT or ENOTDIR. */
   find(path: Path): Awaitable<Stat | undefined>;
   /** A file of any type, for use within one request. */
   inode(path: Path): Awaitable<Inode>;

@@ -251,7 +251,7 @@ export class LocalVolume {
     });
   }
 
-  /** For a call that uses a file, and does not make or remove its name. There a final slash follows a symlink. */
+  /** Resolves a path for a call that uses a file, and does not make or remove its name. A final slash then follows a symlink. */
   #look(path: VolumePath, follow: boolean): Promise<Resolved> {
     return resolve(this.#store, path, follow || (typeof path === "string" && path.endsWith("/")));
   }
@@ -333,7 +333,7 @@ function unnamedDirectoryError(path: VolumePath): "EINVAL" | "ENOTEMPTY" | "EBUS
   return last === "." ? "EINVAL" : last === ".." ? "ENOTEMPTY" : "EBUSY";
 }
 
-/** The checks of renameat2, in its order. */
+/** Makes the checks of renameat2, in the same order. */
 function checkRename(from: Resolved, to: Resolved, flags: number): void {
   const [source, target] = [from.path.join("/"), to.path.join("/")];
   const exchange = flags === RENAME_EXCHANGE;

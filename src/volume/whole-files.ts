@@ -28,7 +28,7 @@ export async function using<Result>(opening: Promise<OpenFile>, use: (file: Open
   }
 }
 
-/** Goes on after a short write, so that the cause is thrown. */
+/** Writes all the bytes. After a short write it tries the rest, which throws the cause. */
 export async function writeAll(file: OpenFile, bytes: Uint8Array, position: number): Promise<void> {
   for (let done = 0; done < bytes.length; ) done += await file.write(bytes.subarray(done), position + done);
 }
@@ -38,7 +38,7 @@ export function isMissing(error: unknown): boolean {
   return error instanceof VolumeError && (error.code === "ENOENT" || error.code === "ENOTDIR");
 }
 
-/** Undefined for a file that has gone since it was listed. */
+/** Returns undefined for a file that has gone since it was listed. */
 export async function lstatIfThere(volume: BasicCalls, path: VolumePath): Promise<Stat | undefined> {
   try {
     return await volume.lstat(path);

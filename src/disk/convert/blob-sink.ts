@@ -3,7 +3,7 @@ import { MiB } from "../../base/size.ts";
 import type { ImageSink } from "./writer.ts";
 
 const ZEROS_SIZE = 16 * MiB;
-/** Node keeps a part on the C library's heap, which gives only blocks of over 32 MiB back to the system for certain. */
+/** A part must be over 32 MiB. Node keeps it on the C library's heap, which may never return a smaller block to the system. */
 const PART_SIZE = 33 * MiB;
 
 /** Collects an image as a `Blob`, whose parts a browser can keep out of memory. Its holes all share one part. */
@@ -29,7 +29,7 @@ export class BlobSink implements ImageSink {
     this.#size = size;
   }
 
-  /** Called once, last. */
+  /** Call this once, after everything has been written. */
   toBlob(): Blob {
     this.#beginPart(this.#size);
     freeBuffer(this.#next);

@@ -12,12 +12,12 @@ import { fixedVhdWriter, GRAIN, type ImageSink, type ImageWriter, rawWriter } fr
 
 const log = logger("disk");
 
-/** The disk is asked where its data is for this much at a time. */
+/** The disk is asked for its data extents one window of this size at a time. */
 const WINDOW = GiB;
 const READ_SIZE = 4 * MiB;
 
 export interface ConvertOptions {
-  /** Bytes of the disk, including those that were skipped as empty. */
+  /** Reports progress in bytes of the disk, including those that were skipped as empty. */
   readonly onProgress?: (done: number, total: number) => void;
   readonly signal?: AbortSignal;
 }

@@ -73,7 +73,7 @@ export class Qcow2Writer implements ImageWriter {
     this.#l2.fill(0);
   }
 
-  /** Every cluster of the file is used once, including those that say so. */
+  /** Appends the reference counts. Every cluster of the file has a count of 1, including the clusters that hold the counts. */
   async #appendRefcounts(): Promise<{ refcountTableOffset: number; refcountTableClusters: number }> {
     const clustersWith = (blocks: number): number =>
       this.#fileSize / CLUSTER_SIZE + blocks + Math.ceil((blocks * ENTRY_SIZE) / CLUSTER_SIZE);

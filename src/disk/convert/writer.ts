@@ -2,19 +2,19 @@ import { KiB } from "../../base/size.ts";
 import type { Completion } from "../disk.ts";
 import { encodeFooter } from "../formats/vhd-format.ts";
 
-/** The unit in which data is told from zeros. */
+/** Data is checked for zeros in units of this size. */
 export const GRAIN = 64 * KiB;
 
 /** A new file. No byte is written twice, and those that are never written are zeros. */
 export interface ImageSink {
-  /** Lets go of `bytes` once it has completed. */
+  /** The sink must not use `bytes` after the write has completed. */
   write(position: number, bytes: Uint8Array): Completion;
-  /** Called once, last. */
+  /** Sets the file's final size. It is called once, after the last write. */
   setSize(size: number): Completion;
 }
 
 export interface ImageWriter {
-  /** Offsets rise, and are multiples of `GRAIN`. So are lengths, except at the end of the disk. */
+  /** Offsets come in rising order, and are multiples of `GRAIN`. Lengths are multiples too, except at the end of the disk. */
   write(offset: number, bytes: Uint8Array): Completion;
   finish(): Completion;
 }

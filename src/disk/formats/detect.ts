@@ -59,7 +59,7 @@ export async function detectFormat(source: ByteSource): Promise<ImageFormat> {
   const length = Math.min(source.size, PROBE_SIZE);
   const head = await readBytes(source, 0, length);
   const tail = await readBytes(source, source.size - length, length);
-  // The start of a fixed VHD is the guest's to write, and so says nothing.
+  // The guest can write the start of a fixed VHD, so a signature there proves nothing. The footer decides.
   const found = findFooter(tail);
   if (found?.footer.type === VhdType.FIXED && found.footer.currentSize + found.length === source.size) return "vhd";
   const format = matchSignature(head, tail);

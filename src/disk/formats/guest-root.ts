@@ -2,7 +2,7 @@ import { MiB } from "../../base/size.ts";
 import { type ByteSource, type OpenFile, readBytes } from "../byte-source.ts";
 import { beside, fileName } from "./related-files.ts";
 
-/** Every machine that boots a built guest shares its root, whose hash is in the manifest beside it. Kept roots lie on copies of it. */
+/** Whether a file is a built guest's root, or a copy of one. Many machines share such a file, so it must never be written. */
 export async function isGuestRoot(path: string, openFile: OpenFile): Promise<boolean> {
   const name = fileName(path)!;
   if (name.endsWith(".base-image")) return true;

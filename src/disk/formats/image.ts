@@ -18,9 +18,9 @@ import { refusePlaceholder, refuseWrongFile } from "./wrong-file.ts";
 
 export interface ImageRequest {
   readonly file: ImageFile;
-  /** The format is not to be told from the content. */
+  /** If true, the file is a raw image, whatever its content looks like. */
   readonly raw?: boolean;
-  /** A local file is then opened for writing, unless it is a disc image. */
+  /** If true, a local file is opened for writing, unless it is a disc image. */
   readonly writable?: boolean;
   readonly sectorSize?: SectorSize;
   readonly given?: GivenFiles;
@@ -28,7 +28,7 @@ export interface ImageRequest {
 
 /** How a parent was reached. */
 interface Descent {
-  /** The images that lead to it, from the top down. */
+  /** The images that lead to the parent, from the top down. */
   readonly children: readonly ImageFile[];
   readonly child: ByteSource;
   readonly link: ParentLink;
@@ -90,7 +90,7 @@ class ImageOpener {
     } catch (error) {
       for (const part of this.#opened) await part.close();
       if (error instanceof ConfigError) throw error;
-      // That is how a structure says that it is cut short.
+      // A structure that is cut short throws `GuestError`, which here means a damaged file.
       if (error instanceof GuestError) throw damaged(source, error.message);
       throw new ConfigError(`cannot read the disk image ${source.name}: ${errorMessage(error)}`, { cause: error });
     }
@@ -137,7 +137,7 @@ class ImageOpener {
       if (await isGuestRoot((await source.realPathOf?.(file)) ?? file, this.#openFile)) {
         throw new ConfigError(`${file} is the root of a built guest, which is never written: copy it to change it`);
       }
-      // The reader's lock would keep the writer out.
+      // Close the file first, because our own reader's lock would keep the writer out.
       this.#opened.delete(source);
       await source.close();
       const reopened = withLastingFlushFailure(await this.#openFile(file, { writable: true }));

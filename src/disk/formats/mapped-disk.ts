@@ -22,9 +22,9 @@ export type Mapping = { length: number } & (
 
 type FileMapping = Extract<Mapping, { kind: "file" }>;
 
-/** What an image says of its parent. */
+/** What an image stores about its parent. */
 export interface ParentLink {
-  /** As stored, best first. */
+  /** The parent's paths as the image stores them, best first. */
   readonly paths: readonly string[];
   /** The parent has one of these as its `linkId`. */
   readonly ids?: readonly Guid[];
@@ -61,15 +61,15 @@ export interface MappedWriter {
   close?(): Promise<void>;
 }
 
-/** What a format's reader makes of a file. */
+/** What a format's reader returns for an image file. */
 export interface MappedImage {
   readonly format: DiskFormat;
   readonly variant: string;
-  /** It changes when the writer resizes the disk. */
+  /** The disk's size in bytes. It changes when the writer resizes the disk. */
   readonly size: number;
-  /** If the format stores one. */
+  /** The sector size, if the format stores one. */
   readonly sectorSize?: SectorSize;
-  /** By which a child names this image. */
+  /** The ID by which a child refers to this image. */
   readonly linkId?: Guid;
   readonly diskId?: Guid;
   readonly parent?: ParentLink;
@@ -137,7 +137,7 @@ export class MappedDisk implements Disk {
   readonly #turns = new Turns();
   readonly #present: PresentDisk;
   #changed = false;
-  /** A failed flush may have stored only some of the tables, so nothing is built on it. */
+  /** A failed flush may have stored only some of the tables, so all later changes fail with the same error. */
   #flushFailure: Error | undefined;
 
   constructor(source: ByteSource, image: MappedImage, sectorSize: SectorSize, parent?: Disk) {
@@ -262,7 +262,7 @@ export class MappedDisk implements Disk {
     });
   }
 
-  /** Writes only if no table has to change for it, and tells whether it did. */
+  /** Writes the data only if no table has to change for it, and returns whether it did. */
   async #overwrite(offset: number, buffers: readonly Uint8Array[]): Promise<boolean> {
     const mappings = await this.#map(offset, totalLength(buffers));
     if (!mappings.every((mapping): mapping is FileMapping => mapping.kind === "file" && mapping.overwritable === true)) return false;

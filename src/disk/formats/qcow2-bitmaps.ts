@@ -8,7 +8,7 @@ import * as qcow from "./qcow2-format.ts";
 import { Bitmap, BitmapFlag, ENTRY_SIZE } from "./qcow2-format.ts";
 import type { Layout } from "./qcow2-header.ts";
 
-/** QEMU's own limit. */
+/** This is the same limit as QEMU's. */
 const MAX_DIRECTORY_SIZE = 64 * MiB;
 
 export type DirtyBitmap = ValueOf<typeof Bitmap>;

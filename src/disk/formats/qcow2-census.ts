@@ -10,14 +10,14 @@ import { ENTRY_SIZE, EXTRA_WITH_DISK_SIZE, MAX_L1_SIZE, Snapshot } from "./qcow2
 import type { Layout } from "./qcow2-header.ts";
 import { Refcounts } from "./qcow2-refcounts.ts";
 
-/** QEMU's own limits. */
+/** These are the same limits as QEMU's. */
 const MAX_SNAPSHOTS = 65_536;
 const MAX_SNAPSHOT_TABLE_SIZE = 64 * MiB;
 
 export class Census {
   readonly refcounts: Refcounts;
   bitmaps: readonly DirtyBitmap[] = [];
-  /** Some snapshot does not record the size of its disk, and so always has that of the image. */
+  /** True if some snapshot does not record the size of its disk, and so always has that of the image. */
   hasUnsizedSnapshot = false;
   readonly #source: ByteSource;
   readonly #layout: Layout;

@@ -52,7 +52,7 @@ export function readEntry(source: ByteSource, layout: Layout, table: Uint8Array,
   return { position, shared, stored, zero };
 }
 
-/** The entry is not a compressed one. */
+/** Stores an entry, which must not be a compressed one. */
 export function writeEntry(layout: Layout, table: Uint8Array, at: number, { position, shared, stored, zero }: Entry): void {
   u64Number.set(table, at, (position ?? 0) + (zero && !layout.extended ? READS_AS_ZEROS : 0), false);
   if (position !== undefined && !shared) table[at] = EntryFlag.ONLY_REFERENCE;

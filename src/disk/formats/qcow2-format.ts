@@ -5,7 +5,7 @@ import { struct, u8, u16, u32, u64, u64Number } from "../../base/wire.ts";
 
 export const QCOW_MAGIC = 0x5146_49fb;
 
-/** QEMU's own limits. */
+/** These are the same limits as QEMU's. */
 export const MAX_L1_SIZE = 32 * MiB;
 export const MAX_REFCOUNT_TABLE_SIZE = 8 * MiB;
 
@@ -37,7 +37,7 @@ export const HeaderV3 = struct(
 );
 
 export const Incompatible = { DIRTY: 1n, CORRUPT: 2n, DATA_FILE: 4n, COMPRESSION: 8n, EXTENDED_L2: 16n } as const;
-/** A program that writes an image clears those of these bits whose promise it does not keep. */
+/** A program that writes an image must clear each of these bits whose feature it does not keep up to date. */
 export const Autoclear = { BITMAPS: 1n, RAW_DATA_FILE: 2n } as const;
 export const Compression = { ZLIB: 0, ZSTD: 1 } as const;
 
@@ -74,7 +74,7 @@ export const EntryFlag = { ONLY_REFERENCE: 0x80, COMPRESSED: 0x40 } as const;
 /** A flag in the last byte of an L2 entry. */
 export const READS_AS_ZEROS = 1;
 export const ENTRY_SIZE = 8;
-/** Of a cluster, in an image with extended L2 entries. */
+/** A cluster has this many subclusters in an image with extended L2 entries. */
 export const SUBCLUSTERS = 32;
 
 /** The position in the file that an L1 or uncompressed L2 entry holds. */

@@ -60,7 +60,7 @@ export async function readLayout(source: ByteSource): Promise<Layout> {
   const extended = has(Incompatible.EXTENDED_L2);
   if (extended && clusterSize < 512 * SUBCLUSTERS) throw damaged(source, "its subclusters are too small");
 
-  // A name that lay among the header's fields, or in a cluster of data, would change as the image is written.
+  // The backing file's name must not lie among the header's fields or in a data cluster, where writing the image would change it.
   const headerLength = v3?.headerLength ?? qcow.Header.size;
   if (v3 && headerLength < qcow.Header.size + qcow.HeaderV3.offsets.compression) throw damaged(source, "its qcow2 header is too short");
   const backing = backingOffset ? firstCluster.subarray(backingOffset, backingOffset + backingLength) : undefined;

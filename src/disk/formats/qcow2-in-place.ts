@@ -10,7 +10,7 @@ import type { Layout } from "./qcow2-header.ts";
 import type { ClusterMap } from "./qcow2-map.ts";
 import { TableEditor } from "./qcow2-tables.ts";
 
-/** Freed clusters can be used again only after a commit. A write makes one, rather than grow the file, once this much waits. */
+/** Freed clusters can be reused only after a commit. Once this much is waiting, a write commits instead of growing the file. */
 const MAX_FREED_BYTES = 64 * MiB;
 
 /** Turns a guest's writes, discards and resizes into clusters of data and changes to the tables of a qcow2 image. */
@@ -22,7 +22,7 @@ export class Qcow2InPlace implements MappedWriter {
   readonly #map: ClusterMap;
   readonly #census: Census;
   readonly #tables: TableEditor;
-  /** The data file is promised to be a raw image of the disk. */
+  /** True if the header promises that the data file is a raw image of the disk. */
   readonly #rawData: boolean;
   #started = false;
 
@@ -97,7 +97,7 @@ export class Qcow2InPlace implements MappedWriter {
     return this.#layout.external || this.#census.refcounts.references(position) === 1;
   }
 
-  /** The buffers do not reach past the cluster that `offset` is in. */
+  /** Writes within one cluster. The buffers must not reach past the cluster that `offset` is in. */
   async #writeCluster(offset: number, buffers: readonly Uint8Array[], present: PresentDisk): Promise<void> {
     const layout = this.#layout;
     const { clusterSize, external } = layout;
@@ -137,7 +137,7 @@ export class Qcow2InPlace implements MappedWriter {
     await this.#writeZeros(last, end, present);
   }
 
-  /** It passes over what the tables already say is zeros. */
+  /** Writes zeros as data, but skips whatever the tables already mark as zeros. */
   async #writeZeros(start: number, end: number, present: PresentDisk): Promise<void> {
     const { clusterSize } = this.#layout;
     for (let offset = start, length; offset < end; offset += length) {

@@ -10,7 +10,7 @@ import { ENTRY_SIZE, entryPosition, MAX_L1_SIZE } from "./qcow2-format.ts";
 import type { Layout } from "./qcow2-header.ts";
 
 const MAX_PIECE_SIZE = 64 * KiB;
-/** Enough for reads that take a cluster in parts. A guest keeps what it has read in its own cache. */
+/** This many unpacked clusters are cached, for reads that take a cluster in parts. More is needless, since a guest has its own cache. */
 const UNPACKED_CLUSTERS = 16;
 
 /** How many bits of a word, from `first` up, are the same as that one. */
@@ -21,7 +21,7 @@ function runLength(bits: number, first: number): number {
 
 /** The two levels of tables that lead to a cluster of a qcow2 image. */
 export class ClusterMap {
-  /** Of the disk, in bytes. */
+  /** The disk's size in bytes. */
   size: number;
   l1: Uint8Array = new Uint8Array(0);
   /** The L2 tables that are newer than the file, by their index in the L1 table. */
@@ -34,7 +34,7 @@ export class ClusterMap {
   readonly #pieceSize: number;
   /** How much of the disk one piece covers. */
   readonly #pieceSpan: number;
-  /** By the number of the span that they cover. */
+  /** The cached pieces of L2 tables, keyed by the number of the span that they cover. */
   readonly #pieces: LoadCache<Uint8Array>;
   readonly #unpacked = new LoadCache<Uint8Array>(UNPACKED_CLUSTERS);
 
@@ -65,7 +65,7 @@ export class ClusterMap {
       used.push({ index, position });
     }
     used.sort((a, b) => b.position - a.position);
-    // Otherwise a small file could describe more clusters than there is time or memory to go through.
+    // An L2 table may be named only once. Otherwise a small file could describe more clusters than there is time or memory to check.
     if (used.some(({ position }, at) => position === used[at + 1]?.position)) throw damaged(source, "its L1 table names an L2 table twice");
     if (external) return;
     // The tables that were added last are the likeliest to point into a part of the file that was cut off.
@@ -97,7 +97,7 @@ export class ClusterMap {
     return entryPosition(this.l1, index * ENTRY_SIZE);
   }
 
-  /** The edited tables are now in the file, where the L1 table says. */
+  /** Call this once the edited tables are in the file, where the L1 table says. */
   forgetEdits(): void {
     const count = this.#layout.clusterSize / this.#pieceSize;
     for (const index of this.edited.keys()) {

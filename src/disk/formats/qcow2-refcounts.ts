@@ -20,9 +20,9 @@ interface Block {
   readonly counts: Uint8Array;
   /** The counts as of the last commit, if they have changed since. */
   committed?: Uint8Array;
-  /** It is 0 while the block has no place in the file. */
+  /** The block's position, which is 0 while it has no place in the file. */
   position: number;
-  /** A search found no free cluster in it. */
+  /** True if a search found no free cluster in the block. */
   full?: boolean;
 }
 
@@ -89,7 +89,10 @@ export class Refcounts {
     this.#add(extent, times, false);
   }
 
-  /** Ends the recording. `positions` has those of the file's blocks, by index. A block that the file has wrong counts as changed. */
+  /**
+   * Ends the recording, and compares the counts with the file's blocks at `positions`. A block that is wrong in the file is marked as
+   * changed.
+   */
   async compare(positions: ReadonlyMap<number, number>): Promise<void> {
     for (const [index, position] of positions) this.#block(index).position = position;
     for (const block of this.#blocks.values()) {
@@ -150,7 +153,7 @@ export class Refcounts {
     await this.#source.write(this.table.offset, [table]);
   }
 
-  /** The file's header now points to what was stored. */
+  /** Call this once the file's header points to what `store` wrote. */
   committed(): void {
     for (const block of this.#changed) [block.committed, block.full] = [undefined, false];
     this.#lastStored = [...this.#changed];

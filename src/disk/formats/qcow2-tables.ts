@@ -19,7 +19,7 @@ import type { Refcounts } from "./qcow2-refcounts.ts";
 const SECTOR_SIZE = 512;
 /** A guest that does not flush still gets a commit once the changed tables take this much memory. */
 const MAX_EDITED_BYTES = 32 * MiB;
-/** Freeing less than this, besides the old copies of tables, is not worth shortening the file for. */
+/** The file is shortened only if that frees at least this much, besides the old copies of tables. */
 const MIN_RETURNED_BYTES = 512 * KiB;
 
 export class TableEditor {
@@ -31,7 +31,7 @@ export class TableEditor {
   /** Where the L1 table is, or will be after the next commit. */
   #l1: Extent;
   #l1Edited = false;
-  /** After this the header may lead to either of two sets of tables, so no cluster is known to be free. */
+  /** Set if writing the header failed. The header may then lead to either of two sets of tables, so no cluster is known to be free. */
   #headerFailure: unknown;
 
   constructor(source: ByteSource, data: ByteSource | undefined, layout: Layout, map: ClusterMap, refcounts: Refcounts) {
@@ -43,7 +43,7 @@ export class TableEditor {
     this.#l1 = { offset: layout.header.l1Offset, length: map.l1.length };
   }
 
-  /** Brings up to date what other programs rely on to tell that the disk has changed. It comes before the first change. */
+  /** Updates the flags and bitmaps by which other programs tell that the disk has changed. Call it before the first change. */
   async announceChanges(bitmaps: readonly DirtyBitmap[]): Promise<void> {
     const autoclear = this.#layout.v3?.autoclear ?? 0n;
     const kept = autoclear & (Autoclear.BITMAPS | Autoclear.RAW_DATA_FILE);
@@ -64,7 +64,7 @@ export class TableEditor {
     [map.l1, this.#l1, this.#l1Edited] = [table, place, true];
   }
 
-  /** Does all that can fail on the way to `setEntry`, for every cluster of the L2 table that covers `offset`. */
+  /** Prepares the L2 table that covers `offset`, so that `setEntry` cannot fail for any of its clusters. */
   async editTable(offset: number): Promise<void> {
     const { clusterSize, tableSpan } = this.#layout;
     const index = Math.floor(offset / tableSpan);
@@ -137,7 +137,7 @@ export class TableEditor {
     this.#l1Edited = false;
   }
 
-  /** The last commit could not use the room that it freed, so its tables may be all that is left at the end of the file. */
+  /** Shortens the file. The last commit could not use the room that it freed, so its tables may be all that is left at the end. */
   async #returnRoom(tables: readonly number[]): Promise<void> {
     const { clusterSize } = this.#layout;
     const refcounts = this.#refcounts;

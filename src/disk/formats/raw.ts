@@ -57,7 +57,7 @@ export abstract class FlatDisk implements Disk {
     if (this.#flushFailure) throw this.#flushFailure;
   }
 
-  /** No host that we run on can punch a hole in a file. */
+  /** Discarding does nothing, because no host that we run on can punch a hole in a file. */
   discard(): void {}
 
   abstract resize(sectorCount: number): Completion;
@@ -104,7 +104,8 @@ export class RawDisk extends FlatDisk {
   override write(sector: number, buffers: readonly Uint8Array[]): Completion {
     const isLast = sector * this.sectorSize + totalLength(buffers) === this.size;
     if (!this.#detected || (sector > 0 && !isLast)) return super.write(sector, buffers);
-    // A guest that gave the file a header could name a parent, and read that file at its next start.
+    // A guest must not give a raw file an image's header. The header could name any file as a parent, for the guest to read at its next
+    // start.
     const data = concatBytes(buffers);
     const head = sector === 0 ? data.subarray(0, PROBE_SIZE) : NOTHING;
     const format = matchSignature(head, isLast ? data.subarray(-PROBE_SIZE) : NOTHING);

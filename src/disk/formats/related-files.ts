@@ -35,16 +35,16 @@ export function beside(location: string, name: string): string[] {
 
 /** The files that the user has named. */
 export interface GivenFiles {
-  /** Named for this disk, as with `,parent=`. */
+  /** The files named for this disk, as with `,parent=`. */
   readonly files?: readonly ImageFile[];
   /** The images of the machine's other disks. */
   readonly neighbours?: readonly ImageFile[];
 }
 
-/** What an image says of another file. */
+/** An image's reference to another file. */
 export interface Reference {
   readonly role: "parent" | "data file";
-  /** As stored, best first. */
+  /** The file's paths as the image stores them, best first. */
   readonly paths: readonly string[];
   readonly from: ImageFile;
   readonly source: ByteSource;
@@ -56,7 +56,7 @@ export interface Candidates {
   readonly given: readonly ImageFile[];
   /** Files beside the image, and the machine's other disks. */
   readonly nearby: readonly ImageFile[];
-  /** Those of both lists that the stored path leads to. */
+  /** The files in either list that the stored path leads to. */
   readonly meant: readonly ImageFile[];
 }
 
@@ -76,11 +76,11 @@ function destination(from: ImageFile, stored: string): string {
   return isUrl(from) ? new URL(parts.map(encodeURIComponent).join("/"), from).href : folderOf(from) + parts.join("/");
 }
 
-/** The same for every spelling of a file's location. */
+/** Returns a form of a file's location that is the same for every spelling of it. */
 async function placeOf(file: ImageFile, { source }: Reference): Promise<ImageFile> {
   if (typeof file !== "string") return file;
   if (isUrl(file)) return withoutSecrets(URL.canParse(file) ? new URL(file).href : file);
-  // Windows would log in to the server that such a path names, only to look at it.
+  // A UNC path is not resolved, because Windows would log in to the server that it names.
   return /^[\\/]{2}/.test(file) ? file : ((await source.realPathOf?.(file)) ?? file);
 }
 
@@ -89,7 +89,10 @@ async function filterByPlace(files: readonly ImageFile[], reference: Reference, 
   return files.filter((_, index) => keep(places[index]!));
 }
 
-/** `chain` has the images that lead to the file, none of which can be it. The result is nothing if the stored path leads to one. */
+/**
+ * Lists the candidates for a reference. `chain` has the images that lead to the file, none of which can be it. Returns undefined if the
+ * stored path leads to one of those.
+ */
 export async function candidates(reference: Reference, chain: readonly ImageFile[], known: GivenFiles = {}): Promise<Candidates | undefined> {
   const { from, paths } = reference;
   const names = relatedNames(paths);

@@ -12,7 +12,7 @@ export class NotTheParent extends ConfigError {}
 
 type Files = readonly ImageFile[];
 type OpenSource = (file: ImageFile) => Promise<ByteSource>;
-/** Makes something of a file that has been opened. It closes the file if it fails. */
+/** Checks and uses a file that has been opened. If it fails, it must close the file. */
 type Accept<Result> = (file: ImageFile, source: ByteSource) => Promise<Result>;
 
 export class RelatedSearch {

@@ -1,8 +1,7 @@
-// What writing in place has in common for VHD and VHDX, which both store a disk as equal blocks that a table points to.
-//
-// Data goes to the file at once, and changes to the tables stay in memory until a flush. Three rules keep the file consistent whenever
-// it is cut off. A table points to a block only after the block's data has been flushed. The room of a block is used again only after
-// the table that lets go of it has been flushed. And a resize takes effect with the one write that changes the size.
+// The code for writing in place that VHD and VHDX share. Both store a disk as equal blocks that a table points to. Data goes to the file at
+// once, and changes to the tables stay in memory until a flush. Three rules keep the file consistent wherever it is cut off. A table points
+// to a block only after the block's data has been flushed. A block's room is reused only after the table that frees it has been flushed.
+// And a resize takes effect with the one write that changes the size.
 
 import { alignDown, MiB } from "../../base/size.ts";
 import { BufferCursor, isAllZeros, totalLength } from "../buffers.ts";
@@ -16,7 +15,7 @@ import { type FileSpace, zeroRange } from "./vhd-space.ts";
 const MAX_CHANGED_BYTES = 4 * MiB;
 
 export interface BlockTable {
-  /** Of the disk, in bytes. */
+  /** The disk's size in bytes. */
   size: number;
   readonly blockSize: number;
   /** Whether writes may go straight to the sectors that the file holds. */
@@ -36,7 +35,7 @@ export abstract class BlockWriter<Table extends BlockTable> implements MappedWri
   protected readonly file: ByteSource;
   protected readonly table: Table;
   protected readonly space: FileSpace;
-  /** Free room from here on has never been written. */
+  /** The free room from this position on has never been written, so it holds zeros. */
   #zerosFrom: number;
   #grownSinceFlush = 0;
   #failure: unknown;
@@ -48,19 +47,19 @@ export abstract class BlockWriter<Table extends BlockTable> implements MappedWri
     this.#zerosFrom = space.end;
   }
 
-  /** The most by which the file grows beyond its need, if growing is slow. A flush gives that back. */
+  /** Where growing the file is slow, it grows by up to this much more than it needs. A flush cuts the excess off again. */
   protected abstract readonly maxGrowthAhead: number;
   /** A flush cuts free room off the file's end, but not below this. */
   protected abstract readonly minEnd: number;
 
   /** Throws a `ConfigError` if the format cannot have a disk of this size. */
   protected abstract checkSize(size: number): void;
-  /** Comes before the first change to the file. */
+  /** Called before the first change to the file. */
   protected abstract prepare(): Promise<void>;
   protected abstract writeBlock(block: number, within: number, buffers: readonly Uint8Array[]): Promise<void>;
-  /** Gives the block new room, and takes none of it from a parent any more. `fill` gets the position of the block's data. */
+  /** Gives the block new room, so that none of it comes from a parent any more. `fill` gets the position of the block's data. */
   protected abstract replaceBlock(block: number, fill: Fill): Promise<void>;
-  /** The block is part of a discard of `total` bytes. It calls `begin` if it changes anything. */
+  /** Discards a block, as part of a discard of `total` bytes. It must call `begin` if it changes anything. */
   protected abstract discardBlock(block: number, total: number, present: PresentDisk): Promise<void>;
   /** Makes the blocks from `first` up to `limit` ready to read as zeros. They are past the disk's end, where a parent may hold data. */
   protected abstract addBlocks(first: number, limit: number, present: PresentDisk): Promise<void>;
@@ -108,7 +107,7 @@ export abstract class BlockWriter<Table extends BlockTable> implements MappedWri
     if (size < oldSize) await this.critically(() => this.removeBlocks(blocksOf(size), blocksOf(oldSize)));
   }
 
-  /** It leaves the file as other programs expect a closed one, so closing changes nothing more. */
+  /** A flush leaves the file as other programs expect a closed one to be, so closing changes nothing more. */
   async flush(): Promise<void> {
     await this.store();
     this.#grownSinceFlush = 0;
@@ -149,7 +148,7 @@ export abstract class BlockWriter<Table extends BlockTable> implements MappedWri
     return entries.changedBytes + bitmaps.changedBytes > MAX_CHANGED_BYTES ? this.store() : undefined;
   }
 
-  /** For a step whose failure leaves it unknown what the file's tables say. Nothing is changed or flushed after such a failure. */
+  /** Runs a step whose failure would leave the file's tables in an unknown state. After such a failure nothing is changed or flushed. */
   protected async critically(step: () => Promise<void>): Promise<void> {
     if (this.#failure) throw this.#failure;
     try {

@@ -82,7 +82,7 @@ export function findFooter(tail: Uint8Array): { footer: Footer; length: number }
   return undefined;
 }
 
-/** Some readers take the size from the geometry unless that is the largest, so no other inexact one will do. */
+/** Returns an exact geometry, or else the largest. Some readers take the size from the geometry unless it is the largest. */
 function geometry(sectors: number): Pick<Footer, "cylinders" | "heads" | "sectorsPerTrack"> {
   for (const sectorsPerTrack of [17, 31, 63, 255]) {
     const cylinders = sectors / (16 * sectorsPerTrack);
@@ -95,7 +95,7 @@ export function checkVhdSize(size: number): void {
   if (size > MAX_SIZE) throw new ConfigError(`a VHD holds at most ${formatExactSize(MAX_SIZE)}, not ${formatExactSize(size)}`);
 }
 
-/** The footer of a fixed disk. `fields` are those of an existing footer, or otherwise differ from a new one's. */
+/** Encodes the footer of a fixed disk. `fields` override the defaults, for example with the fields of an existing footer. */
 export function encodeFooter(size: number, fields: Partial<Footer> = {}): Uint8Array {
   checkVhdSize(size);
   const sector = new Uint8Array(VHD_SECTOR);

@@ -14,7 +14,7 @@ import type { VhdTable } from "./vhd-table.ts";
 /** How much of the disk one byte of a bitmap stands for. */
 const BITMAP_BYTE_SPAN = 8 * VHD_SECTOR;
 
-/** `header` is the dynamic header's bytes. It checks the whole table, and changes nothing. */
+/** Checks the whole table and makes a writer, without changing the file. `header` holds the dynamic header's bytes. */
 export async function openVhdWriter(file: ByteSource, footer: Footer, header: Uint8Array, table: VhdTable): Promise<VhdInPlace> {
   const headerOffset = Number(footer.headerOffset);
   if (headerOffset % VHD_SECTOR !== 0 || table.offset % VHD_SECTOR !== 0) throw notWritable(file, "its tables do not start at sectors");
@@ -163,7 +163,7 @@ class VhdInPlace extends BlockWriter<VhdTable> {
     if (old !== undefined) this.space.release(old, this.#storedBlockSize);
   }
 
-  /** Blocks follow the table, so a longer one goes elsewhere. */
+  /** Moves the table to make room for `count` entries. It cannot grow in place, because blocks follow it. */
   async #moveTable(count: number): Promise<void> {
     const { file, table } = this;
     await this.store();

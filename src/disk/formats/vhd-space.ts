@@ -8,18 +8,18 @@ import type { Extent } from "../disk.ts";
 import { damaged } from "./mapped-disk.ts";
 
 export interface UsedPart extends Extent {
-  /** For messages. */
+  /** The part's name in error messages. */
   readonly what: string;
   /** The length of a whole block. The disk's last block needs less, and some programs give it only what it needs. */
   readonly wholeLength?: number;
 }
 
-/** For damage that a reader can live with, and a writer would make worse. */
+/** Makes the error for damage that does not hinder reading, but that writing would make worse. */
 export function notWritable(source: ByteSource, reason: string): ConfigError {
   return damaged(source, `${reason}; it cannot be written in place, so open it with ,ro or memdiff:, or convert it`);
 }
 
-/** It writes only where the file has other bytes, so that a sparse file stays sparse. */
+/** Zeroes a range. It writes only where the file has other bytes, so that a sparse file stays sparse. */
 export async function zeroRange(file: ByteSource, position: number, length: number): Promise<void> {
   for (let done = 0; done < length; done += MiB) {
     const bytes = await readBytes(file, position + done, Math.min(MiB, length - done));
@@ -41,9 +41,9 @@ export function sortApart(source: ByteSource, used: readonly UsedPart[]): UsedPa
 
 export class FileSpace {
   #end: number;
-  /** In order, and with neighbours joined. */
+  /** The free parts, in order and with neighbours joined. */
   #free: Extent[] = [];
-  /** The tables in the file may still point to these. */
+  /** The parts that were released, but that the tables in the file may still point to. */
   #released: Extent[] = [];
   /** The lengths of the blocks that have less room than a whole one, by their positions. */
   readonly #shortBlocks = new Map<number, number>();
@@ -64,7 +64,7 @@ export class FileSpace {
     return this.#end;
   }
 
-  /** From here to `end`, all is free. */
+  /** The position from which everything up to `end` is free. */
   get usedEnd(): number {
     const last = this.#free.at(-1);
     return last && last.offset + last.length === this.#end ? last.offset : this.#end;

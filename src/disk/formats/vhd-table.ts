@@ -13,7 +13,7 @@ export class VhdTable implements BlockTable {
   size: number;
   /** Where the table is in the file. */
   offset: number;
-  /** How many entries it has. A reader has no use for those past the disk's end. */
+  /** How many entries the table has. A reader ignores those past the disk's end. */
   count: number;
   overwritable = false;
   readonly blockSize: number;

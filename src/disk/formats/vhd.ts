@@ -22,7 +22,7 @@ export async function readFooter(source: ByteSource): Promise<Footer> {
   const found = findFooter(await readBytes(source, source.size - VHD_SECTOR, VHD_SECTOR));
   if (found?.footer.type === VhdType.FIXED) checkWithin(source, found.footer.currentSize, found.length, "its footer");
   if (found) return found.footer;
-  // All but fixed disks start with a copy.
+  // Every VHD but a fixed one starts with a copy of its footer.
   const copy = findFooter(await readBytes(source, 0, VHD_SECTOR))?.footer;
   if (copy && copy.type !== VhdType.FIXED) return copy;
   throw damaged(source, "the checksum of its VHD footer is wrong");
@@ -43,7 +43,7 @@ export class FixedVhd extends FlatDisk {
     return { format: "vhd", variant: "fixed", name, storedBytes: size, remote };
   }
 
-  /** In an order that leaves a valid footer at the end of the file at every moment. */
+  /** The steps are ordered so that the file ends with a valid footer at every moment. */
   async resize(sectorCount: number): Promise<void> {
     const size = sectorCount * this.sectorSize;
     await this.source.write(size, [encodeFooter(size, this.#footer)]);

@@ -8,7 +8,7 @@ import { crc32c } from "../crc32c.ts";
 export const HEADER_OFFSETS = [64 * KiB, 128 * KiB];
 export const HEADER_SIZE = 4 * KiB;
 export const REGION_TABLE_OFFSETS = [192 * KiB, 256 * KiB];
-/** Of the region table, and of the table that starts the metadata region. */
+/** The size of the region table, and of the table that starts the metadata region. */
 export const TABLE_SIZE = 64 * KiB;
 export const MAX_TABLE_ENTRIES = 2047;
 export const MAX_VHDX_SIZE = 2 ** 46;
@@ -128,7 +128,7 @@ export const LogDescriptor = struct("VHDX log descriptor", {
 /** A data sector has the other bytes of its page. Both halves of the entry's sequence number show that it was written whole. */
 export const LogData = struct("VHDX log data", { signature: ascii(4), sequenceHigh: u32, data: bytes(LOG_SECTOR - 12), sequenceLow: u32 });
 
-/** Of a header, a region table or a log entry, whose second word holds it and counts as zero. */
+/** Computes the checksum of a header, a region table or a log entry. The second word holds the checksum, and counts as zero. */
 export function vhdxChecksum(structure: Uint8Array): number {
   return crc32c(structure.subarray(8), crc32c(new Uint8Array(4), crc32c(structure.subarray(0, 4))));
 }

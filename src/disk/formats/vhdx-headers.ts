@@ -5,14 +5,14 @@ import { Header, HEADER_OFFSETS, HEADER_SIZE, RegionTable, vhdxChecksum, withChe
 
 type Fields = ValueOf<typeof Header>;
 
-/** One copy of a header or of the region table, if that copy is whole. */
+/** Reads one copy of a header or of the region table. Returns undefined if that copy is damaged. */
 export async function readCopy(source: ByteSource, offset: number, size: number, signature: string): Promise<Uint8Array | undefined> {
   const bytes = await readPart(source, offset, size, "its VHDX header section");
   const found = RegionTable.read(bytes);
   return found.signature === signature && found.checksum === vhdxChecksum(bytes) ? bytes : undefined;
 }
 
-/** A VHDX's two headers. The whole one with the higher sequence number is current, so an update overwrites the other. */
+/** A VHDX's two headers. The valid one with the higher sequence number is current, so an update overwrites the other. */
 export class VhdxHeaders {
   current: Fields;
   readonly #file: ByteSource;

@@ -21,7 +21,7 @@ export interface VhdxLayout {
   readonly variant: "fixed" | "dynamic" | "differencing";
   readonly headers: VhdxHeaders;
   readonly regionTable: Uint8Array;
-  /** In the order of the region table, and with those that we do not know. */
+  /** The regions, in the order of the region table, including those that we do not know. */
   readonly regions: readonly Named[];
   readonly metadata: Extent;
   /** Every metadata item, with its offset in the metadata region. */
@@ -46,12 +46,12 @@ function tableLength({ table, variant }: VhdxLayout, blocks: number): number {
   return ((variant === "differencing" ? table.bitmapIndex(blocks - 1) : table.blockIndex(blocks - 1)) + 1) * BAT_ENTRY_SIZE;
 }
 
-/** An entry past the disk's end, or one that remembers where its block used to be, points to room that we take for free. */
+/** Whether an entry points to room that we treat as free: it lies past the disk's end, or remembers where its block used to be. */
 function isStale({ state, position, usedLength }: ScannedEntry): boolean {
   return usedLength === 0 || (state < BlockState.PRESENT && position !== 0);
 }
 
-/** It checks all that a writer relies on, and changes nothing. */
+/** Checks all that a writer relies on, and makes the writer, without changing the file. */
 export async function openVhdxWriter(file: ByteSource, layout: VhdxLayout): Promise<VhdxInPlace> {
   const { headers, regions, items, table } = layout;
   const { logOffset, logLength, logVersion, sequence } = headers.current;
@@ -209,7 +209,7 @@ class VhdxInPlace extends BlockWriter<VhdxTable> {
     await this.#log(pagesOf(start, bytes));
   }
 
-  /** Bits are set before the entries change, and cleared after that. So the file is consistent between two entries of the log too. */
+  /** Bits are set before the entries change, and cleared afterwards. That keeps the file consistent between two log entries too. */
   protected async storePages(): Promise<void> {
     const { table } = this;
     const before = Array.from(table.bitmaps.changed, ([position, page]): Page => [position, page.slice()]);
@@ -231,7 +231,7 @@ class VhdxInPlace extends BlockWriter<VhdxTable> {
     return writeThroughLog(this.file, this.#layout.headers, pages);
   }
 
-  /** The block is one of a range of `total` bytes. */
+  /** Zeroes a block, as part of a range of `total` bytes. */
   async #zeroBlock(block: number, total: number, present: PresentDisk): Promise<void> {
     const storesZeros = total <= MAX_STORED_ZEROS && (await this.parentHasData(block, present));
     await (storesZeros ? this.replaceBlock(block) : this.#setBlock(block, ZERO));
@@ -242,7 +242,7 @@ class VhdxInPlace extends BlockWriter<VhdxTable> {
     if (old.state === BlockState.PARTIAL && this.#layout.variant === "differencing") this.#noLongerPartial.add(block);
   }
 
-  /** It releases the `length` bytes that the old entry pointed to, and returns that entry. */
+  /** Replaces an entry, releases the `length` bytes that the old one pointed to, and returns the old one. */
   async #set(index: number, entry: BatEntry, length: number): Promise<BatEntry> {
     const old = await this.table.entry(index);
     if (old.state === entry.state && old.position === entry.position) return old;

@@ -24,7 +24,7 @@ import type { VhdxHeaders } from "./vhdx-headers.ts";
 
 /** Logs have 1 MiB unless their maker asks for more. */
 const MAX_LOG_SIZE = 256 * MiB;
-/** As many as one sector has descriptors for. Such an entry fits in half of the smallest log. */
+/** An entry has at most as many pages as one sector has descriptors for. It then fits in half of the smallest log. */
 const MAX_PAGES_PER_ENTRY = (LOG_SECTOR - LogEntry.size) / LogDescriptor.size;
 
 /** `LOG_SECTOR` bytes, and where they belong in the file. */
@@ -39,7 +39,7 @@ export interface Replay {
 
 type Entry = ValueOf<typeof LogEntry> & { readonly bytes: Uint8Array };
 
-/** The whole and current entries of the circular log, by offset. */
+/** Finds the valid entries of the circular log that have the current log ID, keyed by offset. */
 function validEntries(source: ByteSource, log: Uint8Array, logId: string): Map<number, Entry> {
   const entries = new Map<number, Entry>();
   let checked = 0;
@@ -92,7 +92,7 @@ function apply(source: ByteSource, { bytes, descriptorCount, sequence }: Entry, 
   }
 }
 
-/** Returns nothing if the log is empty. */
+/** Reads what the log has yet to do, or returns undefined if the log is empty. */
 export async function readLog(source: ByteSource, header: ValueOf<typeof Header>): Promise<Replay | undefined> {
   const { logId, logLength, logOffset, logVersion } = header;
   if (logId === NIL_GUID || logLength === 0) return undefined;
@@ -130,7 +130,10 @@ export function replayInMemory(source: ByteSource, { patches, size }: Replay): B
   });
 }
 
-/** The disk's content is the same afterwards, so its DataWriteGuid stays. If this is cut off, the next reader replays the log again. */
+/**
+ * Replays the log into the file. The disk's content does not change, so its DataWriteGuid stays. If this is cut off, the next reader
+ * replays the log again.
+ */
 export async function replayInFile(file: ByteSource, headers: VhdxHeaders, { patches, size }: Replay): Promise<void> {
   const { logOffset, logLength } = headers.current;
   if (!Number.isSafeInteger(size)) throw notWritable(file, `its log gives it ${size} bytes`);

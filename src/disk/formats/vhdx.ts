@@ -72,7 +72,7 @@ export async function readVhdx(file: ByteSource): Promise<{ source: ByteSource; 
   const replay = await readLog(file, headers.current);
   if (replay) {
     const source = replayInMemory(file, replay);
-    // With the checks of a writer, so that a file is not changed and then refused.
+    // A writable file gets a writer's checks before its log is replayed, so that it is never changed and then refused.
     const image = await readImage(source, headers, file.writable);
     if (!file.writable) return { source, image };
     await replayInFile(file, headers, replay);

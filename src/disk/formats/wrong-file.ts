@@ -30,7 +30,7 @@ const DESCRIPTOR = { offset: 32 * KiB, length: 132, start: "\x01CD001", blockCou
 /** Some programs count the padding that follows a disc's data, and do not write it. */
 const MAX_PADDING = 300 * KiB;
 
-/** The start of the file, if both of its ends are text. */
+/** Returns the start of the file as text, if both of its ends are text. */
 async function textOf(source: ByteSource): Promise<string | undefined> {
   const length = Math.min(source.size, PROBE_SIZE);
   const head = await readBytes(source, 0, length);

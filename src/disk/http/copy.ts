@@ -7,7 +7,7 @@ const MIRROR_STAMP = "mirror: ";
 
 /** Where a reply came from, and which version of the file that place had. */
 const Copy = z.object({
-  /** Checksums, because even the path that a redirect leads to may be a secret. */
+  /** The server and the path are kept as checksums, because even the path that a redirect leads to may be a secret. */
   server: z.number(),
   path: z.number(),
   tag: z.string().optional(),
@@ -44,7 +44,7 @@ export function hasChanged(then: Copy, now: Copy): boolean {
   return differIn(then.tag && now.tag ? "tag" : "modified", then, now);
 }
 
-/** Whether another mirror's headers allow that it has the same version. Mirrors that are kept in step share a file's date. */
+/** Whether another mirror may have the same version, to judge by its headers. Mirrors that are kept in step share a file's date. */
 export function mayBeSameVersion(then: Copy, now: Copy): boolean {
   return !hasChanged(then, now) || (then.modified !== undefined && then.modified === now.modified);
 }
@@ -55,7 +55,7 @@ export function stampOf(copy: Copy, redirected: boolean): string | undefined {
   return copy.tag ? `ETag: ${copy.tag}` : copy.modified && `Last-Modified: ${copy.modified}`;
 }
 
-/** Undefined unless the stamp is that of a file behind a redirect. */
+/** Parses the stamp of a file behind a redirect. Returns undefined for any other stamp. */
 export function copyInStamp(stamp: string | undefined): Copy | undefined {
   try {
     return stamp?.startsWith(MIRROR_STAMP) ? Copy.parse(JSON.parse(stamp.slice(MIRROR_STAMP.length))) : undefined;

@@ -3,14 +3,14 @@ import { formatSize, GiB, MiB } from "../../base/size.ts";
 import { concatBytes } from "../../base/wire.ts";
 import { fetchFile, PermanentError, refusalOf } from "./request.ts";
 
-/** What a server that cannot send ranges may send whole. */
+/** A server that cannot send ranges may send a whole file of up to this size. */
 const MAX_WHOLE_SIZE = 2 * GiB;
 /** A download is handed to the host in parts of this size, which a browser can move out of memory. */
 const BLOB_PART_SIZE = 16 * MiB;
-/** No file is as large, and a server cuts a range off at its file's end. */
+/** A range that ends here reaches the end of any file, and the server cuts it off there. */
 const BEYOND_ANY_FILE = 2 ** 50;
 
-/** A success, or a refusal of the range. */
+/** A reply that is either a success or a refusal of the range. */
 export interface Reply {
   readonly response: Response;
   /** Where the redirects have ended. */
@@ -45,7 +45,7 @@ export function exchanger(stallMs: number, closed: AbortSignal): Exchange {
     attempts.add(attempt);
     try {
       expectProgress();
-      // A browser's cache would take ranges one at a time, and could mix versions of the file.
+      // The browser's cache is bypassed, because it would fetch ranges one at a time, and could mix versions of the file.
       const response = await fetchFile(url, { headers: range && { Range: rangeHeader(range) }, cache: "no-store", signal: attempt.signal });
       if (!response.ok && response.status !== 416) throw refusalOf(response);
       const receive: Reply["receive"] = async (take) => {
@@ -94,9 +94,9 @@ export async function receiveWhole({ response, receive }: Reply): Promise<Blob> 
 }
 
 /**
- * The size of a file whose Content-Range does not give it. A page sees that header from another origin only if the server
- * exposes it, but always sees Content-Length. That is the first guess. The size is the one at which two bytes from the last
- * one on turn out to be a single byte.
+ * Finds the size of a file when Content-Range does not give it. A page sees that header from another origin only if the server exposes it.
+ * It always sees Content-Length, which is the first guess. A size is right if a request for two bytes, starting at the last one, returns a
+ * single byte.
  */
 export async function findSize(exchange: Exchange, url: string): Promise<number> {
   const announced = async ({ response }: Reply): Promise<number> => Number(response.headers.get("Content-Length"));

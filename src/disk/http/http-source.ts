@@ -12,12 +12,12 @@ import { DEFAULT_RETRY, RangeClient } from "./range-client.ts";
 const log = logger("disk");
 
 const BLOCK_SIZE = 64 * KiB;
-/** Room for what is read ahead. A guest keeps what it has read in its own cache. */
+/** The cache is only for blocks that were read ahead, since a guest keeps what it has read in its own cache. */
 const CACHED_BLOCKS = (32 * MiB) / BLOCK_SIZE;
 const MAX_BLOCKS_PER_REQUEST = (4 * MiB) / BLOCK_SIZE;
-/** A guest reads several files at once. */
+/** This many sequential streams are tracked, because a guest reads several files at once. */
 const TRACKED_STREAMS = 8;
-/** Browsers open this many connections to a server, and a request that waits for one must not time out. */
+/** Browsers open only this many connections to a server. A further request would wait for one, and could time out. */
 const MAX_REQUESTS = 6;
 
 /** Reads that follow one another. */
@@ -73,7 +73,7 @@ class BlockReader {
     stream.end = end;
     const ahead = Math.min(Math.floor((end - stream.start) / BLOCK_SIZE), MAX_BLOCKS_PER_REQUEST);
     const next = Math.ceil(end / BLOCK_SIZE);
-    // Waiting until half of the window is used up keeps the requests large.
+    // Wait until half of the window is used up, so that each request is large.
     if (this.#blocks.has(next + (ahead >> 1))) return;
     void this.#request(next, Math.min(next + ahead, Math.ceil(this.#size / BLOCK_SIZE)));
   }

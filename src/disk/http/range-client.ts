@@ -52,7 +52,7 @@ class OtherMirrorError extends Error {
  * Conditional requests are not used, because across origins they need a preflight.
  */
 export class RangeClient {
-  /** Of the first reply. */
+  /** The stamp of the first reply. */
   stamp: string | undefined;
   readonly retry: RetryPolicy;
   readonly #url: string;
@@ -70,7 +70,7 @@ export class RangeClient {
     this.#exchange = exchanger(retry.stallMs, this.#closing.signal);
   }
 
-  /** Nothing if the reply is not those bytes, in which case only `fetchWhole` will do. */
+  /** Fetches a range. Gives undefined if the reply has other bytes, and the caller must then use `fetchWhole`. */
   fetchRange(offset: number, length: number): Promise<FilePart | WholeFile | undefined> {
     return this.#request({ offset, length }, async (reply) => {
       const { status, headers } = reply.response;

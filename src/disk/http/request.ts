@@ -14,7 +14,7 @@ export class PermanentError extends Error {}
 
 /** The server has asked its client to come back later. */
 export class BusyError extends Error {
-  /** Undefined if the server did not say how much later. */
+  /** How long the server asked the client to wait, if it said. */
   readonly retryAfterMs: number | undefined;
 
   constructor(message: string, retryAfterMs: number | undefined) {
@@ -33,7 +33,7 @@ function percentDecode(text: string): string {
   return text.replace(/%([\da-f]{2})/gi, (_, digits: string) => String.fromCharCode(Number.parseInt(digits, 16)));
 }
 
-/** Like `fetch`, which refuses a URL with a user and a password. Here they become basic authentication. */
+/** Works like `fetch`, but turns a URL's user and password into basic authentication, where `fetch` would refuse them. */
 export function fetchFile(location: string, init: RequestInit = {}): Promise<Response> {
   if (!URL.canParse(location)) return Promise.reject(new PermanentError("it is not a valid URL"));
   const url = new URL(location);
@@ -83,7 +83,7 @@ export class Patience {
   }
 }
 
-/** It ends early if the signal is aborted. */
+/** Waits for a time, or until the signal is aborted. */
 export function pause(milliseconds: number, signal: AbortSignal): Promise<void> {
   // Each wait listens to a signal of its own, because Node warns of many listeners on one.
   const own = AbortSignal.any([signal]);

@@ -10,7 +10,7 @@ export interface Witness {
   readonly bytes: Uint8Array;
 }
 
-/** An even sample of what has been read of a file. Another mirror must have the same bytes before it is believed. */
+/** An even sample of what has been read of a file. Another mirror is used only if it has the same bytes there. */
 export class Witnesses {
   readonly list: Witness[] = [];
   #seen = 0;

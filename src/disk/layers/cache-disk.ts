@@ -20,14 +20,14 @@ import { RangeLock } from "./range-lock.ts";
 
 const log = logger("disk");
 
-/** Eviction ends with a flush of the layer, so it frees this share of the cache at once. */
+/** An eviction frees this fraction of the cache at once, because each one costs a flush of the layer. */
 const EVICTED_SHARE = 1 / 8;
 const CHUNKS_PER_WRITE_BACK = 64;
 
 export interface CachePolicy {
   /** The most that the cache holds, in bytes. */
   readonly limit?: number;
-  /** Writes reach the base when they are flushed or evicted, and not before they complete. */
+  /** If true, a write completes once it is in the cache, and reaches the base only when it is flushed or evicted. */
   readonly writeBack?: boolean;
 }
 
@@ -160,7 +160,7 @@ export class CacheDisk implements Disk {
     await this.#makeRoom(range);
     await this.#lock.run(range.offset, range.length, async () => {
       await forAll(this.#layer.read(range.offset, buffers), async ({ offset, length }) => {
-        // Not straight into the guest's pages, from which the guest could poison the cache.
+        // Read into a private buffer. If the data went through the guest's pages, the guest could poison the cache.
         const data = new Uint8Array(length);
         await this.base.read(offset / this.sectorSize, [data]);
         scatter(data, sliceBuffers(buffers, offset - range.offset, length));
@@ -169,7 +169,7 @@ export class CacheDisk implements Disk {
     });
   }
 
-  /** Returns false if there was no room, which only makes the disk slower. */
+  /** Stores data in the cache. Returns false if there was no room, which only makes the disk slower. */
   #keep(offset: number, data: Uint8Array): boolean {
     const range = { offset, length: data.length };
     if (!this.#hasRoom(range)) return false;
@@ -189,7 +189,7 @@ export class CacheDisk implements Disk {
   }
 
   async #nameBase(): Promise<void> {
-    // The content comes first: it is trusted as soon as the header names a base.
+    // Flush the content first, because it is trusted as soon as the header names a base.
     await this.#layer.flush();
     this.#layer.configure({ base: await this.base.identity(), sectorCount: this.sectorCount });
   }
@@ -208,7 +208,7 @@ export class CacheDisk implements Disk {
     return this.#layer.allocatedBytes + added * CHUNK_SIZE <= this.#limit;
   }
 
-  /** Call it with no lock held: it takes those of the chunks that it writes back. */
+  /** Evicts chunks to make room. The caller must hold no lock, because this locks the chunks that it writes back. */
   async #makeRoom(range: Extent): Promise<void> {
     if (range.length > this.#limit || this.#hasRoom(range)) return;
     const excess = this.#layer.allocatedBytes + range.length + CHUNK_SIZE - this.#limit;

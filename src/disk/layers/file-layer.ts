@@ -24,11 +24,11 @@ import { type Chunk, CHUNK_SIZE, Layer } from "./layer.ts";
 
 const log = logger("disk");
 
-/** The index is in memory, and a `Map` has room for 2^24 entries. */
+/** A layer's size is limited because its index is a `Map`, which has room for 2^24 entries. */
 const MAX_LAYER_BYTES = 250 * GiB;
 /**
- * Entries that nobody flushes, such as a cache's, are committed after this long. Data that is overwritten in place needs no
- * commit, and is left for the host to write back: a browser's flush holds up every device.
+ * Entries that nobody flushes, such as a cache's, are committed after this long. Data that is overwritten in place needs no commit. It is
+ * left for the host to write back, because a flush in a browser holds up every device.
  */
 const COMMIT_DELAY_MS = 2000;
 
@@ -54,7 +54,7 @@ export class FileLayer extends Layer {
   readonly #changedLists = new Set<ZeroList>();
   /** The list that new ranges are added to. */
   #zeroList: ZeroList | undefined;
-  /** Falling, so that the lowest is taken first, and a large write gets neighbours. */
+  /** The free slots in falling order, so that the lowest is taken first and a large write gets neighbouring slots. */
   readonly #freeSlots: number[] = [];
   #slotCount = HEADER_SLOTS;
   #unflushedData = false;
@@ -88,13 +88,13 @@ export class FileLayer extends Layer {
     return this.#header;
   }
 
-  /** Names the present content: the next change starts a new generation. */
+  /** Returns an ID for the present content. The next change starts a new generation, with a new ID. */
   sealGeneration(): string {
     this.#newGeneration = false;
     return this.#header.generation;
   }
 
-  /** It takes effect with the next flush. */
+  /** Changes the layer's settings. They reach the file with the next flush. */
   configure(settings: Partial<LayerSettings>): void {
     this.#header = { ...this.#header, ...settings };
     this.#headerChanged = true;
@@ -112,7 +112,7 @@ export class FileLayer extends Layer {
   }
 
   flush(): Promise<void> {
-    // A commit that has started may have missed the caller's writes, but one that is waiting cannot.
+    // Join the commit that is waiting, if there is one. A commit that has already started may have missed the caller's writes.
     this.#nextCommit ??= this.#lastCommit.then(async () => {
       this.#nextCommit = undefined;
       try {
@@ -214,7 +214,7 @@ export class FileLayer extends Layer {
     this.#unflushedData = this.#headerChanged = false;
 
     if (data) await this.file.flush();
-    // Zeros come before the removal of the data that they replace, or the base would show through.
+    // Zeroed ranges are stored before the data that they replace is removed, or a crash could let the base show through.
     if (this.#writeEntries(listEntries)) await this.file.flush();
     const wroteEntries = this.#writeEntries(chunkEntries);
     if (!header) {
@@ -226,7 +226,7 @@ export class FileLayer extends Layer {
     this.#freeEmpty(chunks);
   }
 
-  /** Returns whether there were any. */
+  /** Writes table entries, and returns whether there were any. */
   #writeEntries(entries: ReadonlyMap<number, Uint8Array>): boolean {
     const slots = [...entries.keys()].sort((a, b) => a - b);
     for (let first = 0, next = 1; first < slots.length; first = next++) {
@@ -299,7 +299,7 @@ async function createLayer(file: LayerFile, header: Header): Promise<void> {
   }
 }
 
-/** One copy is always whole. */
+/** Writes the two copies of the header in turn, so that one is always valid. */
 async function writeHeaders(file: LayerFile, header: Header): Promise<void> {
   const bytes = encodeHeader(header);
   for (let slot = 0; slot < HEADER_SLOTS; slot++) {

@@ -44,11 +44,11 @@ const Header = z.object({
   kind: z.enum(["diff", "cache"]),
   sectorSize: z.union([z.literal(512), z.literal(4096)]),
   sectorCount: z.int().positive(),
-  /** Missing while a cache is in use over a disk that it changes. */
+  /** The identity of the base. A cache has none while it is in use over a disk that it writes to. */
   base: Identity.optional(),
-  /** Random, and the same for the layer's whole life. The first release wrote none. */
+  /** A random ID that stays the same for the layer's whole life. The first release wrote none. */
   id: z.string().optional(),
-  /** Random, and new whenever the layer is changed after being opened. */
+  /** A random ID that is renewed at the first change after the layer is opened. */
   generation: z.string(),
   /** The file is at least this long. */
   fileSize: z.int().nonnegative(),
@@ -62,7 +62,7 @@ export function encodeHeader(header: Header): Uint8Array {
   return concatBytes([Preamble.encode(preamble), json, new Uint8Array(CHUNK_SIZE - Preamble.size - json.length)]);
 }
 
-/** Nothing if the slot does not hold a whole header. */
+/** Returns undefined if the slot does not hold a valid header. */
 export function decodeHeader(slot: Uint8Array, name: string): Header | undefined {
   const { signature, version, length, checksum } = Preamble.read(slot);
   const json = slot.subarray(Preamble.size, Preamble.size + length);
@@ -92,7 +92,7 @@ export function encodeEntry(key: number, value: number, listChecksum = 0): Uint8
   return entry;
 }
 
-/** In bytes of the disk. */
+/** A range of the disk, in bytes. */
 export const ZeroRange = struct("zeroed range", { start: u64Number, end: u64Number });
 export const RANGES_PER_LIST = CHUNK_SIZE / ZeroRange.size;
 

@@ -5,7 +5,7 @@ import { RangeSet } from "./range-set.ts";
 
 /** Presence is kept for units of the smallest sector, whatever the disk's own sector size. */
 export const UNIT = 512;
-/** As many as one integer has bits for. */
+/** A chunk has as many units as an integer has bits, so one integer says which are present. */
 const CHUNK_UNITS = 32;
 export const CHUNK_SIZE = UNIT * CHUNK_UNITS;
 
@@ -25,8 +25,8 @@ function unitMask(index: number, start: number, end: number): number {
 }
 
 /**
- * Sparse sectors. Each is written, zeroed or absent; only written ones take room. Offsets and lengths are in
- * bytes, and cover whole sectors. All but `flush` and `close` finish at once.
+ * A sparse set of sectors. Each is written, zeroed or absent, and only written ones take room. Offsets and lengths are in bytes, and cover
+ * whole sectors. Every method but `flush` and `close` is synchronous.
  */
 export abstract class Layer {
   protected readonly chunks = new Map<number, Chunk>();
@@ -58,7 +58,7 @@ export abstract class Layer {
     return absent;
   }
 
-  /** If it fails, no sector has become present, but those that were may hold the old or the new data. */
+  /** If a write fails, no absent sector has become present. A sector that was present may hold the old or the new data. */
   write(offset: number, buffers: readonly Uint8Array[]): void {
     const length = totalLength(buffers);
     const end = offset + length;
@@ -126,11 +126,11 @@ export abstract class Layer {
   abstract flush(): Completion;
   abstract close(): Completion;
 
-  /** A free slot. Slot `n` starts at position `n * CHUNK_SIZE` of the store. */
+  /** Returns a free slot. Slot `n` starts at position `n * CHUNK_SIZE` of the store. */
   protected abstract allocate(): number;
   protected abstract load(position: number, buffers: readonly Uint8Array[]): void;
   protected abstract store(position: number, buffers: readonly Uint8Array[]): void;
-  /** Its `present` has changed. An empty chunk is for the store to remove. */
+  /** Called when a chunk's `present` bits have changed. If the chunk is now empty, the store must remove it. */
   protected abstract changed(chunk: Chunk): void;
 
   protected addZeros(start: number, end: number): void {
@@ -147,7 +147,7 @@ export abstract class Layer {
     const first = Math.floor(start / CHUNK_SIZE);
     const limit = Math.ceil(end / CHUNK_SIZE);
     const found: Chunk[] = [];
-    // Making a file system discards the whole disk, which may be vast and nearly empty.
+    // Go through the chunks that exist, if they are few. Making a file system discards the whole disk, which may be vast and nearly empty.
     if (limit - first > this.chunks.size * 4) {
       for (const chunk of this.chunks.values()) if (chunk.index >= first && chunk.index < limit) found.push(chunk);
       return found.sort((a, b) => a.index - b.index);

@@ -26,17 +26,17 @@ export class OverlayDisk implements Disk {
   /** While changes are tracked, the bytes written or discarded since they were last taken. */
   #changed: RangeSet | undefined;
 
-  /** `mem:` */
+  /** Makes a `mem:` disk. */
   static empty(sectorSize: SectorSize, sectorCount: number, readOnly = false): OverlayDisk {
     return new OverlayDisk({ sectorSize, sectorCount }, new MemoryLayer(), undefined, readOnly);
   }
 
-  /** `memdiff:` */
+  /** Makes a `memdiff:` layer over `base`. */
   static inMemory(base: Disk): OverlayDisk {
     return new OverlayDisk(base, new MemoryLayer(), base, false);
   }
 
-  /** `diff:` */
+  /** Makes a `diff:` layer over `base`. */
   static persistent(layer: FileLayer, base: Disk): OverlayDisk {
     return new OverlayDisk(layer.header, layer, base, !layer.file.writable);
   }
@@ -103,7 +103,7 @@ export class OverlayDisk implements Disk {
     const extents: HeldExtent[] = [];
     for (const [start, end] of changed.ranges()) {
       let at = start;
-      // What a layer without a base has discarded, it no longer holds.
+      // A layer without a base forgets what it discards, so the gaps between its extents are reported as zeros.
       for (const { offset, length, zero } of this.#layer.extents(start, end - start)) {
         appendExtent(extents, at, offset - at, true);
         appendExtent(extents, offset, length, zero);
@@ -118,7 +118,7 @@ export class OverlayDisk implements Disk {
     this.#changed = undefined;
   }
 
-  /** Reads bytes that the layer holds. That never has to wait. */
+  /** Reads bytes that the layer itself holds, which can be done synchronously. */
   readHeld(offset: number, bytes: Uint8Array): void {
     this.#layer.read(offset, [bytes]);
   }

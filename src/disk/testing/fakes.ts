@@ -15,7 +15,7 @@ export function noise(length: number, seed = 1) {
   return Buffer.from(words.buffer, 0, length);
 }
 
-/** The buffer starts dirty, so that a hole which is not filled shows. */
+/** Reads into a buffer that is filled with 0xcc, so that any byte which the disk fails to fill shows. */
 export async function readDisk(disk: Disk, offset = 0, length = diskSize(disk) - offset) {
   const bytes = Buffer.alloc(length, 0xcc);
   await disk.read(offset / disk.sectorSize, [bytes.subarray(0, 100), bytes.subarray(100)]);
@@ -138,7 +138,7 @@ export class SlowDisk extends RawDisk {
     for (const proceed of this.waiting.splice(0)) proceed();
   }
 
-  /** The data is that of the moment of the call. */
+  /** A read gives the data as it was at the moment of the call. */
   override async read(sector: number, buffers: readonly Uint8Array[]) {
     this.bytesRead += totalLength(buffers);
     await super.read(sector, buffers);

@@ -12,7 +12,7 @@ import { Expectation, perform, seededRandom, steps } from "./workload.ts";
 
 type Change = (file: MemoryFile) => void;
 
-/** Unlike its superclass, it may also lose a change of its size, and such a change flushes nothing. */
+/** Unlike its superclass, this file may also lose a change of its size, and such a change flushes nothing. */
 class VolatileFile extends MemoryFile {
   readonly #durable: MemoryFile;
   readonly #changes: Change[] = [];
@@ -53,7 +53,7 @@ class VolatileFile extends MemoryFile {
 }
 
 export interface PowerCuts {
-  /** It holds the image and its parents, and nothing else. After each cut, the files there are what the cut left. */
+  /** The folder holds the image and its parents, and nothing else. After each cut, its files are what the cut left. */
   folder: string;
   /** The `DISK`, with names relative to the folder. */
   disk: string;
@@ -61,7 +61,7 @@ export interface PowerCuts {
   seed?: number;
   /** See `Workload`. */
   maxSize?: number;
-  /** Is called after each cut, with what the disk then reads as. */
+  /** Called after each cut, with the content that the disk then has. */
   judge?: (content: Buffer) => void | Promise<void>;
 }
 
@@ -77,7 +77,7 @@ export async function cutPowerRepeatedly({ folder, disk: text, rounds, seed = 1,
     const files = load();
     const disk = await open(files);
     const expected = new Expectation(await readDisk(disk), disk.discardZeroes);
-    // Of every eight sectors that were not flushed, so many survive. With all eight, the cut is a killed process.
+    // This many of every eight unflushed sectors survive. If all eight do, the cut acts as a killed process.
     const surviving = [0, 1, 4, 7, 8][below(5)]!;
     let stepsLeft = 1 + below(below(2) ? 30 : 250);
     const cut = (): void => {

@@ -50,8 +50,8 @@ async function store(manifest: BuildManifest, files: Record<BuildPart, ImageFile
 }
 
 /**
- * The snapshots of the first release do not carry their guest, so a service worker's cache may have the only copy. Its manifest
- * has no version. Nothing may replace that cache's content until this has resolved.
+ * Retains the first release's builds, whose manifests have no version. Its snapshots do not carry their guest, so a service worker's cache
+ * may have the only copy. Nothing may replace that cache's content until this has resolved.
  */
 export async function retainFirstRelease(): Promise<void> {
   for (const name of (await caches.keys()).filter((each) => GUEST_CACHE.test(each))) {

@@ -29,6 +29,6 @@ export const buildStore: BuildStore = {
 
   retain: retainInCache,
   baseImages: () => listOpfsBaseImages().catch(() => []),
-  // Such an image is a file or a URL of the user's, or it lies beside a layer and goes only when the user deletes that.
+  // A browser need not retain an image. It is the user's own file or URL, or lies beside a layer until the user deletes that.
   retainImage: async () => undefined,
 };

@@ -9,7 +9,7 @@ import { BUILD_PARTS, buildId, type BuildManifest, type BuildPart, type BuildSto
 import { cacheFolders, retainedFolder, writeAtomically } from "./node-folders.ts";
 
 const MANIFEST = "manifest.json";
-/** A smaller file is copied, which also guards it against a program that writes over the original. */
+/** A file of at least this size is linked. A smaller one is copied, which also guards it against writes to the original. */
 const MIN_LINKED_SIZE = 64 * MiB;
 
 /** The finished entries of a folder, which may be missing. */

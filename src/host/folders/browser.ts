@@ -11,7 +11,7 @@ const DATABASE = "tabvisor-volumes";
 const TABLES = ["folders", "records"] as const;
 /** A page that reloads may still hold the lock. */
 const LOCK_WAIT_MS = 2000;
-/** The machine that a restored one replaces holds it until it has stopped. */
+/** A restored machine waits longer, because the machine that it replaces holds the lock until it has stopped. */
 const TAKE_OVER_WAIT_MS = 15_000;
 
 function resultOf<Result>(request: IDBRequest<Result>): Promise<Result> {

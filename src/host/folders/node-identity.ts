@@ -25,7 +25,7 @@ export function hasBirthTime({ birthtimeNs, ctimeNs }: BigIntStats): boolean {
   return birthtimeNs !== 0n && birthtimeNs !== ctimeNs;
 }
 
-/** False if Node reports change times as times of birth. A file that has never changed cannot tell, so several are asked. */
+/** Returns false if Node reports change times as times of birth. It checks several files, since one that never changed cannot show that. */
 export function reportsBirthTimes(folder: string): boolean {
   return [folder, "/", tmpdir(), process.execPath].some((path) => {
     const host = fs.existsSync(path) ? fs.lstatSync(path, { bigint: true }) : undefined;
@@ -33,7 +33,7 @@ export function reportsBirthTimes(folder: string): boolean {
   });
 }
 
-/** `host` has the inode number of the file that was seen. Without proof that it is the same file, the answer is no. */
+/** Whether `host`, which has the same inode number, is the file that was seen. Without proof of that, the answer is no. */
 export function isSameFile(seen: Sighting, host: BigIntStats, heldSince?: HeldSince): boolean {
   const now = sightingOf(host);
   // A device's number can change when the host restarts, so it is compared only where the times alone prove nothing.
@@ -41,7 +41,7 @@ export function isSameFile(seen: Sighting, host: BigIntStats, heldSince?: HeldSi
   const sameDevice = now.dev === seen.dev;
   // A file that takes over an inode is born later than the file before it, never earlier.
   if (hasBirthTime(host)) return sameDevice && host.birthtimeNs < BigInt(seen.birth) && host.ctimeNs >= BigInt(seen.ctime);
-  // All the times of a new file are new, unless it comes from an archive. That gives many files one whole second as both times.
+  // A new file has new times, unless it comes from an archive. Archives give many files the same whole second, so such times prove nothing.
   const isExact = (time: bigint): boolean => time % NS_PER_SECOND !== 0n;
   const [sameContent, sameAccess] = [now.mtime === seen.mtime && now.size === seen.size, now.atime === seen.atime];
   if (now.ctime === seen.ctime || (sameContent && (sameAccess || isExact(host.mtimeNs)))) return true;
@@ -55,7 +55,7 @@ export function isOutdated(seen: Sighting, host: BigIntStats): boolean {
   return now.birth !== seen.birth || (!hasBirthTime(host) && (now.ctime !== seen.ctime || now.atime !== seen.atime));
 }
 
-/** Longer than a tick of the clock that Linux stamps files with. */
+/** This is longer than a tick of the clock that Linux stamps files with. */
 const TICK_MS = 12;
 
 /**

@@ -9,15 +9,15 @@ import type { Path } from "../../volume/store.ts";
 export interface Unfinished {
   /** The temporary name. */
   readonly aside: Path;
-  /** The file there goes to the first of these names that is free. */
+  /** The file under the temporary name goes to the first of these names that is free. */
   readonly homes: readonly Path[];
-  /** Whether the file is removed if none is. */
+  /** Whether the file is removed if none of those names is free. */
   readonly isSpare: boolean;
 }
 
 const Names = z.array(z.string());
 const Note = z.object({ version: z.literal(1), pid: z.int(), aside: Names, homes: z.array(Names), isSpare: z.boolean() });
-/** The steps take microseconds. An older note is abandoned, even if another process has its writer's number by now. */
+/** The steps take microseconds, so a note this old is abandoned, even if a process with its writer's ID is running. */
 const ABANDONED_AFTER_MS = 5000;
 
 function isRunning(pid: number): boolean {

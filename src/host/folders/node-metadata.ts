@@ -10,7 +10,7 @@ import { type FileRecord, type Found, Records } from "./node-records.ts";
 
 const OVERRIDDEN = ["mode", "atimeNs", "mtimeNs"] as const;
 
-/** A host's file that can be looked at more than once. */
+/** A host's file whose attributes can be read again after a change. */
 export interface Watched {
   stat(): BigIntStats;
   heldSince?: HeldSince;
@@ -60,7 +60,7 @@ export class Metadata {
     return new Map(pairs?.map(([name, value]) => [name, Buffer.from(value, "base64")]));
   }
 
-  /** Notes whatever part of `inode` a new file does not show. Returns whether the file needed a record. */
+  /** Records whatever part of `inode` the new host file cannot show. Returns whether the file needed a record. */
   create(host: BigIntStats, inode: Changes & { rdev?: number }): boolean {
     return this.#store(this.#records.find(host), {}, host, inode);
   }

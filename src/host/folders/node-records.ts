@@ -11,7 +11,7 @@ import { VolumeError } from "../../volume/linux.ts";
 import { Decimal, hasBirthTime, type HeldSince, isOutdated, isSameFile, Sighting, sightingOf } from "./node-identity.ts";
 import { syncPaths } from "./node-sync.ts";
 
-/** A value to show for as long as the host's stays what it was. A change on the host then wins. */
+/** The guest sees `shown` for as long as the host's value stays `host`. If the host changes its value, that wins. */
 const Override = z.object({ host: Decimal, shown: Decimal });
 
 const FileRecord = z.object({
@@ -29,7 +29,7 @@ export type FileRecord = z.infer<typeof FileRecord>;
 const Version1 = FileRecord.extend({ version: z.literal(1) });
 const Version2 = z.object({ version: z.literal(2), files: z.array(z.object({ seen: Sighting, record: FileRecord })) });
 
-/** Other records with the same device and inode are of dead files, unless removable drives have shared the device's number. */
+/** This many other records with the same device and inode are kept. They are of deleted files, unless removable drives share a number. */
 const KEPT_NAMESAKES = 3;
 
 export interface Found {
@@ -42,7 +42,7 @@ export interface Found {
 function readJson<Value>(path: string, schema: z.ZodType<Value>): Value | undefined {
   if (!fs.existsSync(path)) return undefined;
   const text = fs.readFileSync(path, "utf8");
-  // This is what a crash of the host can leave of a new file.
+  // A crash of the host can leave a new file empty.
   if (text === "") return undefined;
   try {
     return schema.parse(JSON.parse(text));
@@ -69,7 +69,7 @@ export class Records {
     try {
       return this.replace(found, host, found.record);
     } catch {
-      // Looking at a file has to work on a full or read-only disk too.
+      // A failure to update the record is ignored, because looking at a file has to work on a full or read-only disk too.
       return found;
     }
   }

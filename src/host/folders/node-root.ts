@@ -4,10 +4,10 @@ import { VolumeError } from "../../volume/linux.ts";
 import { decodeName, encodeName } from "../../volume/names.ts";
 import type { Path } from "../../volume/store.ts";
 
-/** Linux names each open file here. Node has no openat, and a path through such a name does the same. */
+/** Linux has a name here for each open file. Node has no openat, but a path through such a name has the same effect. */
 const OPEN_FILES = "/proc/self/fd";
 const HAS_OPEN_FILES = process.platform === "linux" && existsSync(OPEN_FILES);
-/** Whatever has taken a file's place since it was looked at, opening it must neither follow it nor wait. */
+/** With these flags, opening neither follows a symlink nor blocks, whatever has replaced the file since it was checked. */
 export const CAREFULLY = constants.O_NOFOLLOW | constants.O_NONBLOCK | constants.O_NOCTTY;
 /** Opens a directory only to pass through it, which needs no permission to read. */
 const O_PATH = 0o1000_0000;
@@ -44,7 +44,7 @@ export class Root {
     this.#held = holdInode(path, false);
   }
 
-  /** The folder at the path that was given. While there is none, it is wherever the host has moved the first one. */
+  /** The folder's present path. This is the given path or, if nothing is there, wherever the host has moved the folder. */
   get path(): string {
     const hasMoved = !existsSync(this.#given) && this.#held !== undefined && fstatSync(this.#held).nlink > 0;
     return (this.#path = hasMoved ? decodeName(readlinkSync(`${OPEN_FILES}/${this.#held}`, "buffer")) : this.#given);
@@ -61,7 +61,7 @@ export class Root {
    * another process can put a symlink in its place.
    */
   reach<Result>(path: Path, use: Use<Result>): Result {
-    // Windows gives these a meaning: a separator, and a drive or stream.
+    // On Windows a backslash separates names, and a colon names a drive or a stream.
     if (sep === "\\" && path.some((name) => /[\\:]/.test(name))) throw new VolumeError("EINVAL", path.join("/"));
     const root = this.#path === this.#given ? this.#given : this.path;
     try {

@@ -1,4 +1,5 @@
-// The calls are synchronous: most take a microsecond or two, far less than a trip through Node's thread pool.
+// The store of a host's folder in Node. Its calls are synchronous, because most take a microsecond or two, which is far less than a trip
+// through Node's thread pool.
 import fs, { type BigIntStats } from "node:fs";
 import { isDirectory, isSymlink, NS_PER_SECOND, SET_ID_BITS, VolumeError } from "../../volume/linux.ts";
 import { decodeName } from "../../volume/names.ts";
@@ -30,7 +31,7 @@ function hostPermissions(mode: number): number {
   return (mode & 0o777) | (IS_ROOT ? 0 : 0o600);
 }
 
-/** Node reads a negative number as the present time, but not a negative string. */
+/** Formats a time for `utimes` as a string, because Node takes a negative number to mean the present time. */
 function seconds(ns: bigint): string {
   return `${Number(ns / NS_PER_SECOND) + Number(ns % NS_PER_SECOND) / 1e9}`;
 }
@@ -166,7 +167,7 @@ export class FolderStore implements Store {
         this.#unsynced.add(host, path);
         if (this.#metadata.create(host, inode)) this.#holds.add(holdInode(at, false));
       } catch (error) {
-        // A file without its metadata would be the wrong kind of file, or somebody else's.
+        // Remove the file again. Without its metadata it would have the wrong type or owner.
         (isDirectory(inode) ? fs.rmdirSync : fs.unlinkSync)(at);
         throw error;
       }
@@ -264,12 +265,12 @@ export class FolderStore implements Store {
       if (fstat(descriptor).ino === host.ino) return descriptor;
       fs.closeSync(descriptor);
     } catch {
-      // The file has lost its name or its permissions since it was opened, and can still be written through the first descriptor.
+      // The file has lost its name or its permissions since it was opened. It can still be written through the first descriptor.
     }
     return undefined;
   }
 
-  /** For a call that makes or removes the name `path`, and so changes its directory. */
+  /** Runs a call that makes or removes the name `path`, and so changes its directory. */
   #changeEntry(path: Path, change: (at: string | Buffer) => void): void {
     this.#root.reach(path, (at, directory) => {
       const host = lstat(directory);
@@ -288,7 +289,7 @@ export class FolderStore implements Store {
     this.#changeEntry(from, (source) => this.#changeEntry(to, (target) => rename(source, target)));
   }
 
-  /** The last step is the same after success, after a failure and after a kill, when the next volume to open the folder takes it. */
+  /** Runs a rename of several steps. The last step is the same after a success, a failure or a kill, so the next volume can take it. */
   #inSteps(unfinished: Unfinished, firstSteps: () => void): void {
     const finished = this.#journal.begin(unfinished);
     try {
@@ -322,7 +323,7 @@ export class FolderStore implements Store {
   }
 }
 
-/** Only its owner may change a file's mode. */
+/** Runs a change that may be refused, since only a file's owner may change its mode. */
 function ifAllowed(change: () => void): void {
   try {
     change();
@@ -331,7 +332,10 @@ function ifAllowed(change: () => void): void {
   }
 }
 
-/** Repeats a call that may move only a part. An error after some bytes shows again at the next request. */
+/**
+ * Repeats a read or write until it is complete. If it fails after some bytes, this returns their count, and the next request meets the
+ * error.
+ */
 function transfer(length: number, step: (done: number, rest: number) => number): number {
   let done = 0;
   try {

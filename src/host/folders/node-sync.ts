@@ -24,7 +24,7 @@ export async function syncDescriptor(descriptor: number): Promise<void> {
   }
 }
 
-/** Resolves with false if the host has no program for it, or the folder has gone. */
+/** Syncs a whole file system. Resolves with false if the host has no program for that, or the folder has gone. */
 function syncFileSystem(folder: string): Promise<boolean> {
   if (process.platform === "win32" || !fs.existsSync(folder)) return Promise.resolve(false);
   return new Promise((resolve, reject) => {
@@ -60,7 +60,7 @@ async function syncEach<Item>(items: readonly Item[], open: (item: Item) => numb
   return foundAll;
 }
 
-/** For files of our own, which are on the file system of `folder`. */
+/** Syncs files of our own, which must be on the same file system as `folder`. */
 export async function syncPaths(folder: string, paths: readonly string[]): Promise<void> {
   if (paths.length > MAX_SINGLE_SYNCS && (await syncFileSystem(folder))) return;
   await syncEach(paths, (path) => fs.openSync(path, TO_SYNC));
@@ -86,7 +86,7 @@ export class Unsynced {
     this.#rootDevice = rootDevice;
   }
 
-  /** A file of another type cannot be opened, and is synced with its directory. */
+  /** Only files and directories are remembered. Any other type cannot be opened, and is synced with its directory. */
   add(host: BigIntStats, path: Path): void {
     if (!(host.isFile() || host.isDirectory()) || this.#changed.has(keyOf(host))) return;
     if (this.#changed.size >= MAX_REMEMBERED) this.#overflowed = true;
@@ -115,7 +115,7 @@ export class Unsynced {
     if (!(await syncEach(rest, (file) => this.#open(file))) && !areMany) await syncFileSystem(this.#root.path);
   }
 
-  /** Looks before it opens, since the name may lead to a real device by now. */
+  /** Checks the file before it opens it, since the name may lead to a real device by now. */
   #open({ dev, ino, path }: Changed): number | undefined {
     return this.#root.reach(path, (at) => {
       const host = fs.lstatSync(at, { bigint: true });

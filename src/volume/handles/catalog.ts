@@ -10,7 +10,7 @@ import type { Handle } from "./folder.ts";
 /** A table that lasts, kept outside the folder. */
 export interface Records {
   load(): Promise<Map<string, unknown>>;
-  /** All or nothing. `undefined` deletes a record. */
+  /** Saves all the changes or none. A value of `undefined` deletes a record. */
   save(changes: ReadonlyMap<string, unknown>): Promise<void>;
   close(): void;
 }
@@ -21,7 +21,7 @@ export interface Place {
 }
 
 export interface Body {
-  /** Its names. A regular file or a directory is in the folder under the first, and under no other. */
+  /** The file's names. The real folder has a regular file or a directory only under the first of them. */
   places: Place[];
   /** Whether its mode and owner are its own, and not the volume's defaults. */
   owned: boolean;

@@ -4,7 +4,7 @@ import { type Change, Draft } from "./draft.ts";
 
 /** A browser has no sparse files, so it would write out every zero before this. */
 const MAX_SIZE = 2 ** 36;
-/** How soon the host gets a file that stays open. Going on with it means copying it, so a large file waits longer. */
+/** A file that stays open is released to the host after this long. Writing to it again means copying it, so a large file waits longer. */
 const RELEASE_AFTER_MS = 100;
 const BYTES_PER_FURTHER_MS = 10_000;
 
@@ -12,12 +12,12 @@ const BYTES_PER_FURTHER_MS = 10_000;
 type FileHandle = Omit<FileSystemFileHandle, "createSyncAccessHandle"> &
   Partial<Pick<FileSystemFileHandle, "createSyncAccessHandle">>;
 
-/** Told the file as our writes have left it, and whether the host had written to it as well. */
+/** Called with the file as our writes have left it, and with whether the host had written to it as well. */
 export type OnWritten = (file: File, byHostToo: boolean) => void;
 
 /**
- * The bytes of a file that a browser holds. Writing takes the file from the host: synchronous access locks it, and a draft hides the
- * changes. Both are dear to set up, so they are kept until someone needs to see the result, or a moment has passed.
+ * The bytes of a file that a browser holds. While we write, the host cannot use the file: synchronous access locks it, and a draft hides
+ * the changes. Both are slow to set up, so they are kept until someone needs to see the result, or a moment has passed.
  */
 export class HandleContent {
   readonly #handle: () => Promise<FileHandle>;
@@ -74,7 +74,7 @@ export class HandleContent {
     });
   }
 
-  /** Finishes writing, and lets go of the file. It reports any earlier write that was lost. */
+  /** Finishes writing, and releases the file. It rejects if any earlier write was lost. */
   flush(durable: boolean): Promise<void> {
     return this.#turns.run(async () => {
       try {
@@ -96,7 +96,7 @@ export class HandleContent {
   /** Applies the change to a draft, unless the file has synchronous access. */
   async #change(change: Change, end: number): Promise<void> {
     if (end > MAX_SIZE) throw new VolumeError("EFBIG");
-    // Writes after a lost one would leave a file with a hole that looks like data.
+    // After a lost write, later ones fail too. They would leave a file with a hole that looks like data.
     if (this.#failure) throw this.#failure;
     if (!this.#access && !this.#draft) {
       const handle = await this.#handle();

@@ -15,8 +15,8 @@ const UNKNOWN_SPACE = { quota: 1024 * GiB, usage: 0 };
 export type SpaceEstimate = () => Promise<{ quota?: number; usage?: number }>;
 
 /**
- * A folder that a browser gives a handle to: OPFS, or one that the user picked. Regular files and directories
- * are real, and all else is in the catalog. The folder has the last word on what exists.
+ * The store of a folder that a browser gives a handle to: OPFS, or one that the user picked. Regular files and directories are real, and
+ * everything else is in the catalog. If the two disagree on whether a file exists, the folder is right.
  */
 export class HandleStore implements Store {
   readonly #catalog: Catalog;
@@ -154,7 +154,7 @@ export class HandleStore implements Store {
     };
   }
 
-  /** Directories on the way are taken from the catalog. One that is gone shows when it is used. */
+  /** The directories on the path are taken from the catalog unchecked. If one has gone, that shows when it is used. */
   async #get(path: Path): Promise<Node> {
     let node = this.#catalog.root;
     for (const name of path) {
