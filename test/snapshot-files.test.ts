@@ -31,6 +31,14 @@ async function write(spelling: string, sector: number, text: string) {
   await disk.close();
 }
 
+async function read(spelling: string) {
+  const disk = await openDisk({ ...parseDisk(spelling), readOnly: true }, workerHost);
+  const bytes = Buffer.alloc(IMAGE.length);
+  await disk.read(0, [bytes]);
+  await disk.close();
+  return bytes;
+}
+
 async function saved(path: string, options) {
   const vm = await start(options);
   await vm.saveTo(path);
@@ -46,10 +54,16 @@ async function restoredDisk(snapshot: string, options = {}) {
   return found;
 }
 
+const qemuImg = (...args: string[]) => execFileSync("qemu-img", args);
+
 const DISKS = {
-  "a layer": (at) => `diff:${at("layer")}:${at("base.raw")}`,
   "a layer beneath a cache": (at) => `cache:${at("cache")}:diff:${at("layer")}:${at("base.raw")},write-back`,
-  "a raw image": (at) => at("base.raw"),
+  "a dynamic VHDX": (at) => (qemuImg("convert", "-O", "vhdx", "-o", "block_size=1M", at("base.raw"), at("disk.vhdx")), at("disk.vhdx")),
+  "a qcow2 whose parent is elsewhere": (at) => {
+    mkdirSync(at("top"));
+    qemuImg("create", "-f", "qcow2", "-F", "raw", "-b", "../base.raw", at("top/disk.qcow2"));
+    return `${at("top/disk.qcow2")},parent=${at("base.raw")}`;
+  },
 };
 
 describe.each(Object.entries(DISKS))("%s that has been written since the save", (_, spell) => {
@@ -64,11 +78,11 @@ describe.each(Object.entries(DISKS))("%s that has been written since the save", 
 
     for (const sector of [11, 3000]) {
       await write(disk, sector, "later");
-      const later = (await tabvisor(["disk", "cat", disk])).bytes;
+      const later = await read(disk);
       expect(await refusal(snapshot)).toMatch(/has changed since.*--revert.*--discard/);
       const copy = await restoredDisk(snapshot, { discard: true });
       expect([copy.format.slice(0, 3), copy.bytes.equals(then.bytes)]).toEqual(["mem", true]);
-      expect((await tabvisor(["disk", "cat", disk])).bytes.equals(later)).toBe(true);
+      expect((await read(disk)).equals(later)).toBe(true);
       expect((await restoredDisk(snapshot, { revert: true })).bytes.equals(then.bytes)).toBe(true);
     }
     expect((await restoredDisk(snapshot)).format).toBe(then.format);
@@ -118,7 +132,7 @@ test("a new layer is filled from the snapshot, and a changed base is named as th
   const snapshot = await saved(at("s.tv"), { disks: [disk] });
   const other = `diff:${at("other")}:${at("base.raw")}`;
   await restoredDisk(snapshot, { disks: [other] });
-  expect((await tabvisor(["disk", "cat", other])).stdout.slice(0, 4)).toBe("kept");
+  expect((await read(other)).toString("latin1", 0, 4)).toBe("kept");
   await write(at("base.raw"), 0, "changed");
   expect(await refusal(snapshot)).toMatch(/^the base disk of LUN 0 has changed/);
 });
@@ -163,6 +177,13 @@ describe("a snapshot that this user did not save in that place", () => {
     expect(existsSync(at("layer"))).toBe(false);
     const words = execFileSync("sh", ["-c", `printf '%s\\n' ${flags}`], { encoding: "utf8" }).trim().split("\n");
     expect((await tabvisor(["run", "--restore", at("copy.tv"), "--timeout", "5", ...words])).code).toBe(124);
+  });
+
+  test("cannot choose the data file of an image that the user names", async () => {
+    const at = place();
+    qemuImg("create", "-f", "qcow2", "-o", `data_file=${at("data")}`, at("disk.qcow2"), "1M");
+    renameSync(await saved(at("s.tv"), { disks: [`${at("disk.qcow2")},parent=${at("data")}`] }), at("moved.tv"));
+    expect(await refusal(at("moved.tv"), { disks: [at("disk.qcow2")] })).toContain(`--disk ${at("disk.qcow2")},lun=0,parent=${at("data")}`);
   });
 
   test("needs no flag to read a base, or to run as a copy", async () => {

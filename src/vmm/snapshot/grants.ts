@@ -3,7 +3,7 @@
 
 import { workerHost } from "#worker-host";
 import { SavedStateError } from "../../base/saved-state.ts";
-import { type DiskConfig, isUrl, sourceChain } from "../../disk/spec.ts";
+import { type DiskConfig, type ImageFile, isUrl, sourceChain } from "../../disk/spec.ts";
 import { spellDisk } from "../../disk/spell.ts";
 import type { Settings } from "../../config/options.ts";
 import type { RestoreChoices } from "../../config/restore-options.ts";
@@ -18,18 +18,22 @@ interface Reach {
   isNamedIn(named: RestoreChoices): boolean;
 }
 
-/** Caches are written even beneath a read-only disk. */
-function writtenFiles({ source, readOnly, dvd }: DiskConfig): string[] {
+function isLocal(file: ImageFile): file is string {
+  return typeof file === "string" && !isUrl(file);
+}
+
+/** Caches are written even beneath a read-only disk. An image may be written in part to a data file, which is given as a parent. */
+function writtenFiles({ source, readOnly, dvd, files = [] }: DiskConfig): string[] {
   const levels = sourceChain(source);
   const written = readOnly || dvd ? undefined : levels.find(({ kind }) => kind !== "cache");
   return levels.flatMap((level) => {
     if (level.kind === "cache" || (level === written && level.kind === "diff")) return level.name;
-    return level === written && level.kind === "image" && typeof level.file === "string" && !isUrl(level.file) ? level.file : [];
+    return level === written && level.kind === "image" && isLocal(level.file) ? [level.file, ...files.filter(isLocal)] : [];
   });
 }
 
-function mentions({ source }: DiskConfig, path: string): boolean {
-  return sourceChain(source).some((level) => ("name" in level && level.name === path) || ("file" in level && level.file === path));
+function mentions({ source, files = [] }: DiskConfig, path: string): boolean {
+  return files.includes(path) || sourceChain(source).some((level) => ("name" in level && level.name === path) || ("file" in level && level.file === path));
 }
 
 function reachOf({ disks, shares, nvram, hasBuiltGuest = false }: Reaching): Reach[] {
@@ -39,7 +43,7 @@ function reachOf({ disks, shares, nvram, hasBuiltGuest = false }: Reaching): Rea
       return {
         access: "write file",
         path,
-        flag: isKeptRoot ? ["--keep", path] : ["--disk", spellDisk({ source: disk.source, lun: disk.lun })],
+        flag: isKeptRoot ? ["--keep", path] : ["--disk", spellDisk({ source: disk.source, lun: disk.lun, files: disk.files?.filter(isLocal) })],
         isNamedIn: (named) => (isKeptRoot && named.keep === path) || named.disks.some((other) => other.lun === disk.lun && mentions(other, path)),
       };
     }),
