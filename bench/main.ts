@@ -16,6 +16,7 @@ import { SUITES } from "./suites/index.ts";
 
 interface Flags {
   subjects: SubjectName[];
+  baseline?: string;
   rounds: number;
   cpu?: string;
   inspect?: string;
@@ -49,8 +50,8 @@ function build(...args: string[]): void {
 }
 
 async function takeTurn(results: Results, subject: SubjectName, workloads: readonly string[], flags: Flags): Promise<void> {
-  const node = nodeSubject(flags.nodeFlags?.split(/\s+/) ?? []);
-  const start: Start = { node, chromium: startChromium, qemu: startQemu, host: startHost }[subject];
+  const inNode = (checkout = ROOT): Start => nodeSubject(checkout, flags.nodeFlags?.split(/\s+/) ?? []);
+  const start = { node: inNode(), baseline: inNode(flags.baseline), chromium: startChromium, qemu: startQemu, host: startHost }[subject];
   const [shells, folders] = [[] as Shell[], [] as string[]];
   try {
     await results.suite.measure({
@@ -77,7 +78,7 @@ async function takeTurn(results: Results, subject: SubjectName, workloads: reado
 
 async function runSuite(suite: Suite, workloads: readonly string[], flags: Flags): Promise<Results> {
   const results = new Results(suite);
-  const subjects = suite.subjects.filter((subject) => flags.subjects.includes(subject));
+  const subjects = suite.subjects.filter((subject) => (subject === "baseline" ? flags.baseline !== undefined : flags.subjects.includes(subject)));
   if (subjects.some((subject) => subject !== "host")) build("--import", "tsx", "guest/build.ts", suite.guest);
   for (let round = 0; round < flags.rounds; round++) {
     // Each round starts with another subject, so that none always follows the same one.
@@ -95,7 +96,7 @@ async function runSuite(suite: Suite, workloads: readonly string[], flags: Flags
 async function bench(names: string[], flags: Flags): Promise<void> {
   const unknown = names.find((name) => SUITES.every((suite) => chosen(suite, [name]).length === 0));
   if (unknown !== undefined) program.error(`There is no suite or workload "${unknown}". --help lists them.`);
-  const steps = { node: ["guest", "lib"], chromium: ["guest", "site"], qemu: ["guest"], host: [] };
+  const steps = { node: ["guest", "lib"], baseline: [], chromium: ["guest", "site"], qemu: ["guest"], host: [] };
   build("scripts/set-up.js", ...flags.subjects.flatMap((subject) => steps[subject]));
 
   const machine = `${cpus()[0]?.model}, ${availableParallelism()} cores, Node ${process.versions.node}`;
@@ -120,6 +121,7 @@ await program
   .description("Times tabvisor against QEMU and the host. Every turn starts a cold machine, and subjects take turns.")
   .argument("[names...]", "suites or single workloads (default: all)")
   .option("-s, --subjects <list>", "with commas between them", parseSubjects, [...SUBJECT_NAMES])
+  .option("--baseline <checkout>", "also time this other checkout in Node, which must be built and have the guests")
   .option("-r, --rounds <count>", "how many times to measure each", parseRounds, 3)
   .option("--cpu <kind>", "tabvisor's processor: jit or interpreter")
   .option("--inspect <path>", "print this part of tabvisor's inspect tree after each turn")

@@ -16,6 +16,13 @@ test("targets are judged by the ratios of medians", () => {
   expect(results.format()).toMatch(/\| fork, s +\| +4\.00 \| +2\.00 \| +2\.00× \|/);
 });
 
+test("another checkout gets a column, and a ratio to it", () => {
+  const results = new Results(busybox);
+  results.record("node", "sort", 3, "s");
+  results.record("baseline", "sort", 4, "s");
+  expect(results.format()).toMatch(/node \/ baseline[^]*\| sort, s +\| +3\.00 \| +4\.00 \| +0\.75× \|/);
+});
+
 test("a workload counts only with the right digest", () => {
   const recorded = [];
   const turn = { workloads: ["sort"], record: (...args) => recorded.push(args) };

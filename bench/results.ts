@@ -51,7 +51,7 @@ export class Results {
   /** Medians and ratios as a Markdown table, and then the targets. */
   format(): string {
     const subjects = SUBJECT_NAMES.filter((subject) => [...this.metrics.values()].some(({ samples }) => samples[subject]));
-    const pairs = [...TABVISOR.map((subject) => [subject, "qemu"] as const), ["qemu", "host"] as const].filter((pair) =>
+    const pairs = [["node", "baseline"] as const, ...TABVISOR.map((subject) => [subject, "qemu"] as const), ["qemu", "host"] as const].filter((pair) =>
       pair.every((subject) => subjects.includes(subject)),
     );
     const row = (label: string, value: (subject: SubjectName) => number, withRatios: boolean): string[] => [

@@ -1,6 +1,7 @@
 import type { GuestName } from "../src/guests/manifest.ts";
 
-export const SUBJECT_NAMES = ["node", "chromium", "qemu", "host"] as const;
+/** The "baseline" is another checkout of tabvisor, in Node. It takes part only with --baseline. */
+export const SUBJECT_NAMES = ["node", "baseline", "chromium", "qemu", "host"] as const;
 export type SubjectName = (typeof SUBJECT_NAMES)[number];
 
 export const MEMORY_MIB = 512;

@@ -1,7 +1,7 @@
 // The process that holds tabvisor for the benchmark: the built library, and nothing else.
-import { Machine } from "../../lib/node/index.js";
+const { Machine } = await import(process.argv[2]);
 
-const vm = await Machine.start(JSON.parse(process.argv[2]));
+const vm = await Machine.start(JSON.parse(process.argv[3]));
 const shell = vm.spawn("exec sh 2>&1");
 async function measure({ source, argument }) {
   const program = await import(`data:text/javascript,${encodeURIComponent(source)}`);

@@ -1,14 +1,16 @@
 import { fork } from "node:child_process";
 import { once } from "node:events";
-import { join } from "node:path";
+import { join, resolve } from "node:path";
+import { pathToFileURL } from "node:url";
 import { machineOptions, type Start } from "../subject.ts";
 import { watchChild } from "./child.ts";
 
-/** `flags` are for Node itself, such as --cpu-prof. */
-export function nodeSubject(flags: string[]): Start {
+/** Runs the built library of the `checkout`. `flags` are for Node itself, such as --cpu-prof. */
+export function nodeSubject(checkout: string, flags: string[]): Start {
+  const library = pathToFileURL(resolve(checkout, "lib/node/index.js")).href;
   return async (spec, listener) => {
     const startedAt = performance.now();
-    const child = fork(join(import.meta.dirname, "node-machine.js"), [JSON.stringify(machineOptions(spec))], {
+    const child = fork(join(import.meta.dirname, "node-machine.js"), [library, JSON.stringify(machineOptions(spec))], {
       execArgv: flags,
       stdio: ["pipe", "pipe", "inherit", "ipc"],
     });
