@@ -39,16 +39,17 @@ tabvisor run --memory 1G --disk mem:4G --paravisor
 <tabvisor-vm memory="1G" disk="mem:4G" paravisor></tabvisor-vm>
 \`\`\`
 
-The element's attributes have the names of a link's parameters. A file is a path or an \`http(s)\` URL. In Node, the path may name a pipe.
-In a browser, a path is a URL relative to the page.
-The API also takes a \`Blob\` or a \`Uint8Array\` for a file, and a number of bytes for a size. A layer and a store
-of variables are paths in Node, and names in the site's own storage in a browser. An option that tabvisor does not know is an error.
+The element's attributes have the names of a link's parameters. An option that tabvisor does not know is an error.
+
+A file is a path or an \`http(s)\` URL. In Node, the path of a kernel, an initrd or an IGVM file may name a pipe. In a browser, a path is
+a URL relative to the page. The API also takes a \`Blob\` or a \`Uint8Array\` for a file, and a number of bytes for a size. A layer or a
+store of UEFI variables is a path in Node, and a name in the site's own storage in a browser.
 
 ## Starting a machine
 
 ${table(OPTIONS, true)}
 
-[Storage](storage.md#spelling-a-disk) explains how a disk is spelled, and [Shared folders](shares.md) how a share is.
+[Storage](storage.md#spelling-a-disk) explains how a disk is spelled, and [Shared folders](shares.md#spelling-a-share) does so for a share.
 
 ## Restoring a machine
 

@@ -13,7 +13,7 @@ import { ROOT } from "./support/command.ts";
 
 const read = (path) => readFileSync(join(ROOT, path), "utf8");
 const lacking = (page, names) => names.filter((name) => !new RegExp(`\`[^\`\n]*${name}\\b`).test(read(page)));
-const PAGES = [".", "docs"].flatMap((folder) => readdirSync(join(ROOT, folder)).filter((name) => name.endsWith(".md")).map((name) => join(folder, name)));
+const PAGES = [".", "docs", "docs/guides"].flatMap((folder) => readdirSync(join(ROOT, folder)).filter((name) => name.endsWith(".md")).map((name) => join(folder, name)));
 
 test("api.md has every export, module and member", () => {
   const { settings } = parseOptions({});

@@ -49,7 +49,7 @@ const PLATFORM_OPTIONS = {
   cmdline: defineOption({
     kind: "text",
     value: "text",
-    help: "give the kernel this whole command line, or an IGVM file this command line parameter",
+    help: "use this as the whole command line of the kernel or the IGVM file",
     default: "the built guest's own, or console=ttyS0 for another kernel",
     saved: true,
     schema: z.string("must be a string").optional(),
@@ -74,7 +74,7 @@ const PLATFORM_OPTIONS = {
     atRestore: true,
     schema: z.enum(["jit", "interpreter"], "must be jit or interpreter").default("jit"),
   }),
-  trace: switchOption({ help: "trace from the first instruction on", only: "link", atRestore: true }),
+  trace: switchOption({ help: "trace hypercalls, VMBus and SCSI from the guest's first instruction", only: "link", atRestore: true }),
 };
 
 /** How the owner's thread looks after the machine. The VMM never sees these. */
@@ -93,7 +93,7 @@ export const OWNER_OPTIONS = {
   }),
   onProgress: callbackOption<(progress: Progress) => void>({ help: "call this with `{ stage, loaded, total }` while the files load", atRestore: true }),
   onWarning: callbackOption<(message: string) => void>({
-    help: "call this with what the user should know, such as why a disk fails",
+    help: "call this with each warning, such as why a disk fails",
     default: "the message goes to `console.warn`",
     atRestore: true,
   }),
