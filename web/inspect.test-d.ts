@@ -12,6 +12,9 @@ expectTypeOf(await inspect(vm, "trace/enabled")).toEqualTypeOf<boolean>();
 expectTypeOf(await inspect(vm, "paravisor/worker/storvsc/drivers/x/bounced")).toEqualTypeOf<number>();
 expectTypeOf(await inspect(vm, "uefi/nvram/phase")).toEqualTypeOf<"pre-boot" | "boot" | "runtime">();
 
+// A device's node has the name of its module, whatever the registry exports that module as.
+expectTypeOf<Inspected<"com1">>().toEqualTypeOf<{ [name: string]: Json }>();
+
 // A counter of 64 bits becomes text once a number cannot hold it.
 expectTypeOf<Inspected<"partition/counters">["hypercalls"]>().toEqualTypeOf<number | string>();
 // A DVD drive counts no writes.

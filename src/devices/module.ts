@@ -74,8 +74,9 @@ export interface DeviceModule<Instance = unknown, Options extends OptionTable = 
   api?(owner: Owner<Instance>, part: Part, options: OptionValues<Options>): Api;
 }
 
-export function defineModule<Instance, Options extends OptionTable = Record<never, never>, Part = unknown, Api = unknown>(
-  module: DeviceModule<Instance, Options, Part, Api>,
-): DeviceModule<Instance, Options, Part, Api> {
+/** The name keeps its literal type, so that the type of the inspect tree can have a node by that name. */
+export function defineModule<Name extends string, Instance, Options extends OptionTable = Record<never, never>, Part = unknown, Api = unknown>(
+  module: DeviceModule<Instance, Options, Part, Api> & { name: Name },
+): DeviceModule<Instance, Options, Part, Api> & { name: Name } {
   return module;
 }

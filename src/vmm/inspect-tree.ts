@@ -4,7 +4,8 @@
 import type * as registry from "../devices/registry.ts";
 import type { Vmm } from "./vmm.ts";
 
-/** Each device has a node under the name that the registry exports it by, if the machine has that device. */
-type DeviceNodes = { -readonly [Name in keyof typeof registry]?: (typeof registry)[Name]["code"]["instance"] };
+type Registered = (typeof registry)[keyof typeof registry];
+/** Each device has a node under its module's name, if the machine has that device. */
+type DeviceNodes = { [Module in Registered as Module["name"]]?: Module["code"]["instance"] };
 
 export type InspectTree = ReturnType<Vmm["inspect"]> & DeviceNodes;
