@@ -26,7 +26,7 @@ function qemu(disk: string, secure: boolean, folder: string): string[] {
   return ["qemu-system-x86_64", ...`${machine} ${devices}`.split(" "), ...drives.flatMap((drive) => ["-drive", drive])];
 }
 
-/** In seconds, from the start of the process. */
+/** Returns the seconds from the start of the process to the kernel's first line. */
 async function timeToFirstLine([program, ...args]: string[]): Promise<number> {
   const start = performance.now();
   const child = spawn(program!, args, { stdio: ["pipe", "pipe", "inherit"] });

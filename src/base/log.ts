@@ -12,7 +12,7 @@ export interface LogEntry {
   readonly message: string;
 }
 
-/** What one part writes to. */
+/** The logger of one part of tabvisor, with a method for each level. */
 export type Logger = Readonly<Record<LogLevel, (message: string) => void>>;
 
 const MAX_ENTRIES = 256;

@@ -60,7 +60,7 @@ export function loadBootImage(memory: GuestMemory, image: BootImage): ProcessorS
   return structuredClone(image.state);
 }
 
-/** Neighbours of one name are shown as one range. The result does not keep the image's bytes alive. */
+/** Describes an image, and joins neighbouring segments of the same name. The result holds no reference to the image's bytes. */
 export function inspectBootImage({ format, segments, kaslr, state }: BootImage) {
   const runs: { name: string; start: number; end: number }[] = [];
   for (const { name, start, end } of segments) {

@@ -26,7 +26,7 @@ interface RunningMachine {
   ownerFor<Instance>(module: Pick<DeviceModule<Instance>, "name" | "code" | "missing">): Owner<Instance>;
 }
 
-/** Runs the guest's last command. It starts at once, so that its first word shows whether the guest is alive. */
+/** Has the agent sync the guest's disks. The command starts at once and prints a line, which shows that the guest is alive. */
 async function syncByAgent(client: ExecClient, reason: Error, onAnswer: () => void): Promise<void> {
   const commandsEnded = client.endCommands(reason, GRACE_MS);
   const child = client.spawn(`trap '' TERM; echo; read -r go; ${SETTLE_SCRIPT}`, { cwd: "/" });

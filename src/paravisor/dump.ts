@@ -18,7 +18,7 @@ export type OpenRequestSummary = {
 
 /** What was known of a paravisor when it was found stuck or dead. */
 export type ParavisorDump = {
-  /** In ISO 8601. */
+  /** When the dump was taken, in ISO 8601. */
   time: string;
   cause: string;
   phase: ParavisorPhase;

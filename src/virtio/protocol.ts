@@ -35,7 +35,7 @@ export const Register = {
 export const DeviceStatus = { DRIVER_OK: 4, FEATURES_OK: 8, NEEDS_RESET: 0x40 } as const;
 export const Interrupt = { USED_BUFFER: 1, CONFIG_CHANGE: 2 } as const;
 
-/** In two words: indirect descriptors, and version 1. */
+/** The two words of feature bits that the device offers: indirect descriptors, and version 1. */
 export const FEATURES = [1 << 28, 1] as const;
 
 export const DescriptorFlags = { NEXT: 1, WRITE: 2, INDIRECT: 4 } as const;

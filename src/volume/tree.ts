@@ -63,7 +63,7 @@ export class TreeNode<Body> {
     this.ctimeNs = nowNs();
   }
 
-  /** Its content or its entries have changed. */
+  /** Updates the file's times after its content or its entries have changed. */
   modified(): void {
     this.mtimeNs = this.ctimeNs = nowNs();
   }

@@ -1,4 +1,4 @@
-// What most callers want of a volume, made from its basic calls.
+// Calls that read or write a whole file or directory, made from a volume's basic calls.
 import { GiB } from "../base/size.ts";
 import type { CreateOptions } from "./attributes.ts";
 import { constants, VolumeError } from "./linux.ts";

@@ -34,7 +34,7 @@ export interface ServiceKind {
   instanceId: Guid;
   messageType: number;
   versions: readonly Version[];
-  /** What a guest needs in order to answer, for the error when it does not. */
+  /** What a guest must have in order to answer. The error quotes this if the guest does not answer. */
   needs: string;
 }
 

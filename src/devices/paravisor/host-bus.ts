@@ -39,7 +39,7 @@ export class HostBus {
     return this.#session?.retiredLuns ?? [];
   }
 
-  /** From now on the client is the worker behind this port. */
+  /** Makes the worker behind this port the bus's client, in place of any earlier one. */
   listenTo(port: MessagePort): void {
     if (this.#port) this.#port.onmessage = null;
     this.#port = port;

@@ -56,7 +56,7 @@ export class Rtc {
     this.#acknowledged = this.#second();
   }
 
-  /** In milliseconds since 1970. */
+  /** The clock's time, in milliseconds since 1970. */
   get time(): number {
     return this.#now() + this.#offsetMs;
   }

@@ -73,7 +73,7 @@ function locateShare(source: VolumeSource): VolumeSource {
   return source.startsWith(SERVED) ? SERVED + locate(source.slice(SERVED.length)) : locate(source);
 }
 
-/** As `checkShares`, with sources that mean the same in every worker. */
+/** Works like `checkShares`, and also turns each source into a location that means the same in every worker. */
 export function parseShares(inputs: readonly unknown[]): ShareConfig[] {
   return checkShares(inputs).map((share) => ({ ...share, source: locateShare(share.source) }));
 }

@@ -34,7 +34,7 @@ export interface ParentLink {
 
 /** The disk as a guest would see it now, which a writer needs in order to fill the rest of a new block. */
 export interface PresentDisk {
-  /** In bytes. It is 0 if there is no parent. */
+  /** The parent's size in bytes, or 0 if there is no parent. */
   readonly parentSize: number;
   /** Reads through the image's `locate` and from its parent. Bytes past the end of the disk are zeros. */
   read(offset: number, buffers: readonly Uint8Array[]): Promise<void>;

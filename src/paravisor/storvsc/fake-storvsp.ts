@@ -21,7 +21,7 @@ import { StorvscManager } from "./manager.ts";
 import { formatVersion, VERSIONS } from "./negotiate.ts";
 
 export interface FakeDisk {
-  /** In bytes, or as "64M". It takes memory only as it is written. */
+  /** The disk's size, in bytes or like "64M". The disk takes memory only as it is written. */
   size: string | number;
   sectorSize?: 512 | 4096;
   readOnly?: boolean;

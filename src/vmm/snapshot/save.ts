@@ -15,7 +15,7 @@ import { carriedFiles } from "./saved-guest.ts";
 async function writeAttachment(writer: SnapshotWriter, attachment: number, file: Attachment): Promise<void> {
   if (!(file instanceof Blob || file instanceof Uint8Array)) throw new TypeError("a snapshot cannot hold a folder");
   const size = file instanceof Blob ? file.size : file.length;
-  // Even an empty file has a part.
+  // The loop runs at least once, so that even an empty file gets a record.
   for (let at = 0; at === 0 || at < size; at += MAX_DATA) {
     const data = file instanceof Blob ? new Uint8Array(await file.slice(at, at + MAX_DATA).arrayBuffer()) : file.subarray(at, at + MAX_DATA);
     await writer.write({ case: "filePart", value: { attachment, data } });

@@ -115,7 +115,7 @@ export class Catalog {
     return node;
   }
 
-  /** With `isHome`, this becomes the name that the folder has. */
+  /** Gives the node a name. With `isHome`, this is the name under which the real folder has the file. */
   attach(place: Place, node: Node, isHome = false): void {
     place.parent.setChild(place.name, node);
     node.body.places.splice(isHome ? 0 : Infinity, 0, place);

@@ -7,7 +7,7 @@ import { Catalog, isStoredAt, type Node, type Place, type Records } from "./cata
 import { HandleContent, type OnWritten } from "./content.ts";
 import { createEntry, getEntry, type Handle, listEntries, moveFile, removeEntry } from "./folder.ts";
 
-/** For all the files that are open and have no name left. */
+/** This limits the memory for all the files that are open and have no name left. */
 const UNLINKED_QUOTA = 1 * GiB;
 /** A browser says nothing of a picked folder's disk, and programs refuse to write where no space is free. */
 const UNKNOWN_SPACE = { quota: 1024 * GiB, usage: 0 };

@@ -105,7 +105,7 @@ export class Nodes {
     return true;
   }
 
-  /** From now on the node stands for this file. */
+  /** Makes the node stand for this file from now on. */
   bind(node: Node, stat: Stat): void {
     if (node.identity?.id !== stat.id) this.#unindex(node);
     if (node !== this.root) this.#byFileId.set(stat.id, node);

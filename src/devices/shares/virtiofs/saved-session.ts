@@ -1,4 +1,4 @@
-// A mount in a snapshot. Open files are found again by name, and those that have no name travel whole.
+// Saves and restores a mount. Open files are found again by name. The content of those that have no name goes into the snapshot.
 import { checkState, decodeState, encodeState, SavedStateError } from "../../../base/saved-state.ts";
 import { formatSize, GiB, MiB } from "../../../base/size.ts";
 import { constants, O_ACCMODE } from "../../../volume/linux.ts";

@@ -33,7 +33,7 @@ export function checkTransferLength(length: number, buffers: readonly Uint8Array
   if (length > MAX_TRANSFER || length > totalLength(buffers)) throw new CheckCondition(Sense.INVALID_FIELD_IN_CDB);
 }
 
-/** What a unit that can be written counts as well. */
+/** The further counts of a unit that can be written. */
 export type WriteCounts = { writes: number; bytesWritten: number };
 /** The fields that any kind of unit has in the inspect tree. */
 export type UnitNode = { reads: number; bytesRead: number; errors: number; lastError?: string } & Partial<WriteCounts>;

@@ -145,7 +145,7 @@ export class ScsiDvd extends LogicalUnit {
   }
 
   #modeSense(command: ScsiCommand): number {
-    // It reads DVD-ROMs and discs of several sessions, and writes nothing.
+    // The drive reads DVD-ROMs and discs of several sessions, and writes nothing.
     const capabilities = [0x08, 0, 0x40, 0, mmc.LOADING_MECHANISM | (this.#locked ? 0x02 : 0)];
     const pages = [modePage(ModePage.ERROR_RECOVERY, 12), modePage(ModePage.CAPABILITIES, 32, capabilities)];
     return modeSense(command, { deviceSpecific: 0, pages });
