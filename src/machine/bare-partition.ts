@@ -2,6 +2,7 @@ import * as z from "zod";
 import { toDotPath } from "zod/v4/core";
 import { host } from "#host";
 import { RAM_BASE } from "../abi/memory.ts";
+import "../base/dispose.ts";
 import { ConfigError, errorMessage } from "../base/errors.ts";
 import { hex } from "../base/inspect.ts";
 import { formatExactSize, GiB, parseSize } from "../base/size.ts";
@@ -157,6 +158,11 @@ export class BarePartition {
     this.#pager.close();
     this.#inner.close();
     await this.#worker.terminate();
+  }
+
+  /** Closes the partition at the end of the scope of an `await using`. */
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.close();
   }
 
   async #run(): Promise<Stop | undefined> {

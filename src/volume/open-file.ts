@@ -10,6 +10,7 @@ import {
   removeXattr,
   setXattr,
 } from "./attributes.ts";
+import "../base/dispose.ts";
 import { constants, O_ACCMODE, VolumeError } from "./linux.ts";
 import type { Requests } from "./requests.ts";
 import type { Awaitable, Stat, StoreFile } from "./store.ts";
@@ -25,6 +26,12 @@ export interface DirectoryEntry {
 /** A file or directory that is open. It outlives its names. */
 export type OpenFile = Pick<LocalFile, keyof LocalFile>;
 
+export function closeIfOpen(file: OpenFile): Promise<void> {
+  return file.close().catch((error: unknown) => {
+    if (!(error instanceof VolumeError && error.code === "EBADF")) throw error;
+  });
+}
+
 export class LocalFile {
   readonly #file: StoreFile;
   readonly #requests: Requests;
@@ -34,6 +41,7 @@ export class LocalFile {
   #names: string[] | undefined;
   #closed = false;
 
+  /** @internal */
   constructor(file: StoreFile, requests: Requests, flags: number, isDirectory: boolean, onClose: () => void) {
     this.#file = file;
     this.#requests = requests;
@@ -131,6 +139,11 @@ export class LocalFile {
       this.#onClose();
       return file.close();
     });
+  }
+
+  /** Closes the file at the end of the scope of an `await using`, unless it or its volume has been closed already. */
+  [Symbol.asyncDispose](): Promise<void> {
+    return closeIfOpen(this);
   }
 
   #run<Result>(request: (file: StoreFile) => Awaitable<Result>): Promise<Result> {

@@ -2,7 +2,7 @@
 // volume is, so the far end needs no trust.
 import { MiB } from "../base/size.ts";
 import { type ErrorCode, toVolumeError, VolumeError } from "./linux.ts";
-import type { OpenFile } from "./open-file.ts";
+import { closeIfOpen, type OpenFile } from "./open-file.ts";
 import type { Volume } from "./volume.ts";
 import { readWhole, writeWhole } from "./whole-files.ts";
 
@@ -107,6 +107,7 @@ export function remoteVolume(send: (call: VolumeCall) => Promise<VolumeAnswer>, 
       // Copy the bytes, because posting a view would send its whole buffer.
       write: (source, position, how) => inParts(source, (part, done) => forwarded.write(new Uint8Array(part), position + done, how)),
       close: () => (opened.delete(file), forwarded.close()),
+      [Symbol.asyncDispose]: async () => (opened.has(file) ? closeIfOpen(file) : undefined),
     };
     opened.add(file);
     return file;
@@ -118,6 +119,7 @@ export function remoteVolume(send: (call: VolumeCall) => Promise<VolumeAnswer>, 
     readFile: (path) => readWhole(volume, path),
     writeFile: (path, content, options = {}) => writeWhole(volume, path, content, options),
     close: async () => void (await Promise.all([...opened].map((file) => file.close()))),
+    [Symbol.asyncDispose]: () => volume.close(),
   };
   return volume;
 }

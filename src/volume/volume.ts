@@ -24,6 +24,7 @@ import {
   typeOf,
   VolumeError,
 } from "./linux.ts";
+import "../base/dispose.ts";
 import { LocalFile, type OpenFile } from "./open-file.ts";
 import { Requests } from "./requests.ts";
 import { checkLength, existing, resolve, type Resolved, type VolumePath } from "./resolve.ts";
@@ -50,6 +51,7 @@ export class LocalVolume {
   readonly #owner: { uid: number; gid: number };
   readonly #open = new Set<StoreFile>();
 
+  /** @internal */
   constructor(store: Store, { readOnly = false, uid = 0, gid = 0 } = {}) {
     this.#store = store;
     this.#requests = new Requests(readOnly);
@@ -249,6 +251,11 @@ export class LocalVolume {
       }
       if (failures.length > 0) throw failures[0];
     });
+  }
+
+  /** Closes the volume at the end of the scope of an `await using`. */
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.close();
   }
 
   /** Resolves a path for a call that uses a file, and does not make or remove its name. A final slash then follows a symlink. */

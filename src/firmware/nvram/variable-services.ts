@@ -1,4 +1,5 @@
 // UEFI's variable services. A name is a string of UCS-2 units without its NUL, and `undefined` is a null pointer.
+import "../../base/dispose.ts";
 import { ConfigError, errorMessage } from "../../base/errors.ts";
 import { type Guid, guidToBytes, parseGuid } from "../../base/guid.ts";
 import { byKey, type InspectNode } from "../../base/inspect.ts";
@@ -223,6 +224,11 @@ export class Nvram implements Saveable {
     if (this.#closed) return;
     this.#closed = true;
     await this.#storage?.close();
+  }
+
+  /** Closes the store at the end of the scope of an `await using`. */
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.close();
   }
 
   /** @internal */
