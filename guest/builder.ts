@@ -9,7 +9,7 @@ import { readAptConfig } from "./apt/config.ts";
 import { licensesOf } from "./apt/control.ts";
 import { Cache, cacheFolder } from "./cache.ts";
 import { compilePrograms } from "./compile.ts";
-import { debianRoot, installedPackages } from "./debian-root.ts";
+import { checkCanBootstrap, debianRoot, installedPackages } from "./debian-root.ts";
 import { DEFAULT_PACKAGES, defaultRoot } from "./default-root.ts";
 import { retainReleasedBuilds } from "./first-release.ts";
 import { writeExt4 } from "./image/ext4.ts";
@@ -110,6 +110,7 @@ export async function buildGuest(name: GuestName, { output, update, log }: Build
   const stamp = await readFile(join(output, STAMP), "utf8").catch(() => undefined);
   if (!update && stamp === sources && (await isComplete(output))) return;
 
+  if (name === "debian") checkCanBootstrap();
   await retainReleasedBuilds(join(cacheFolder(), name), output);
   const archive = new Archive(readAptConfig(), new Cache(cacheFolder()), log);
   const inputs = new Inputs(archive, await resolvePackages(archive, update));

@@ -42,7 +42,7 @@ export class Cache {
 }
 
 /** Keeps the entries that were used last, any that a running build may be using, and the guests that the first release built. */
-async function prune(folder: string): Promise<void> {
+export async function prune(folder: string): Promise<void> {
   const entries = await Promise.all(
     (await readdir(folder)).map(async (name) => {
       const path = join(folder, name);

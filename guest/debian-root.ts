@@ -1,4 +1,4 @@
-import { spawn } from "node:child_process";
+import { spawn, spawnSync } from "node:child_process";
 import { once } from "node:events";
 import { createReadStream } from "node:fs";
 import { RELEASE } from "./apt/archive.ts";
@@ -45,6 +45,14 @@ const RECIPE = [
   `--customize-hook=chroot "$1" sh -ec '${INSTALL_MODULES}'`,
 ];
 
+const ENDING_SIGNALS = ["SIGINT", "SIGTERM", "SIGHUP"] as const;
+
+/** Refuses a host that cannot install Debian, before anything has been downloaded for it. */
+export function checkCanBootstrap(): void {
+  if (!spawnSync("mmdebstrap", ["--version"]).error) return;
+  throw new Error('the program mmdebstrap is missing. On Debian or Ubuntu, install it with "sudo apt-get install mmdebstrap"');
+}
+
 async function bootstrap({ archive, packages, log }: Inputs, tar: string): Promise<void> {
   const suites = await archive.suites();
   const sources = suites.map(({ name, mirror }) => `deb ${mirror.url} ${name} main`);
@@ -56,10 +64,12 @@ async function bootstrap({ archive, packages, log }: Inputs, tar: string): Promi
   const child = spawn("mmdebstrap", [upload, ...RECIPE, RELEASE, tar, ...sources], {
     env,
     stdio: ["ignore", "inherit", "inherit"],
+    // mmdebstrap starts programs of its own, and only a process group reaches them all.
+    detached: true,
   });
-  const [code] = await once(child, "exit").catch((error: Error) => {
-    throw new Error(`the Debian guest needs a Debian host with the package mmdebstrap: ${error.message}`);
-  });
+  const cancel = (): void => void process.kill(-child.pid!);
+  for (const signal of ENDING_SIGNALS) process.on(signal, cancel);
+  const [code] = await once(child, "exit").finally(() => ENDING_SIGNALS.forEach((signal) => process.off(signal, cancel)));
   if (code !== 0) throw new Error("mmdebstrap has failed");
 }
 

@@ -1,10 +1,11 @@
 import { readdirSync, readFileSync, statSync } from "node:fs";
+import { createRequire } from "node:module";
 import { join, sep } from "node:path";
-import { fileURLToPath } from "node:url";
 import { sha256 } from "./cache.ts";
 import type { FileTree } from "./image/tree.ts";
 
-const GUEST_FOLDER = fileURLToPath(new URL(".", import.meta.url));
+/** The package has this folder too, though it runs the builder from a bundle elsewhere. */
+const GUEST_FOLDER = join(createRequire(import.meta.url).resolve("tabvisor/package.json"), "../guest");
 
 /** The text files under a folder of guest/, with line ends as Linux wants them whatever git made of them. */
 function readSources(folder: string): [path: string, text: string][] {

@@ -57,4 +57,14 @@ const node = await build({
   external: ["@playwright/test", ...COMMONJS],
   splitting: true,
 });
-await writeFile(join(ROOT, "lib/licenses.md"), licenses([...browser, node].flatMap(({ metafile }) => Object.keys(metafile.inputs))));
+
+// The guests' builder is a program of its own. openpgp is under the LGPL, so it stays a package that the user can replace.
+const builder = await build({
+  ...COMMON,
+  platform: "node",
+  outfile: "lib/node/guest-builder.js",
+  entryPoints: ["guest/build.ts"],
+  external: ["openpgp", ...COMMONJS],
+  banner: { js: 'const require = (await import("node:module")).createRequire(import.meta.url);' },
+});
+await writeFile(join(ROOT, "lib/licenses.md"), licenses([...browser, node, builder].flatMap(({ metafile }) => Object.keys(metafile.inputs))));

@@ -9,7 +9,7 @@ import { host } from "../src/host/node.ts";
 import { SnapshotReader } from "../src/state/snapshot-reader.ts";
 import { summarize } from "../src/vmm/snapshot/summary.ts";
 import { scratch } from "./support/command.ts";
-import { install, type Installation, type StandIn, writeStandIn } from "./support/installation.ts";
+import { install, type Installation, replaceBuilder, type StandIn, writeStandIn } from "./support/installation.ts";
 
 const FIXTURES = join(import.meta.dirname, "fixtures/guests");
 const MiB = 2 ** 20;
@@ -179,7 +179,8 @@ describe("a build that is too large to copy", () => {
     rmSync(installed.guestFolder("debian"), { recursive: true });
     expect(await builds(restore(snapshot))).toEqual(OLD);
     expect(await builds(start({ guest: "debian", keep: path("k") }))).toEqual(OLD);
-    await expect(start({ guest: "debian", keep: path("new") })).rejects.toThrow("the debian guest needs building");
+    replaceBuilder(installed, "process.exit(1);");
+    await expect(start({ guest: "debian", keep: path("new") })).rejects.toThrow("cannot build the debian guest");
     await expect(start({ keep: path("k") })).rejects.toThrow("belongs to the debian guest");
 
     changeComputer();

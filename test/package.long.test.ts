@@ -24,9 +24,12 @@ async function install(name, source) {
 
 const uname = (project) => succeed(project, "npx", "--no", "--", "tabvisor", "run", "--", "uname", "-m");
 
-test("the tarball runs the default guest", async () => {
+test("the tarball runs the default guest, and builds the Debian guest at its first use", async () => {
   const tarball = (await succeed(ROOT, "npm", "pack", "--pack-destination", folder)).trim().split("\n").at(-1);
-  expect(await uname(await install("from-tarball", join(folder, tarball)))).toBe("x86_64\n");
+  const project = await install("from-tarball", join(folder, tarball));
+  expect(await uname(project)).toBe("x86_64\n");
+  const release = await succeed(project, "npx", "--no", "--", "tabvisor", "run", "--guest", "debian", "--", "cat", "/etc/debian_version");
+  expect(release).toMatch(/^12\./);
 });
 
 test("so does an install from a git URL", async () => {

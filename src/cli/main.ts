@@ -3,6 +3,7 @@ import { Command, CommanderError } from "commander";
 import manifest from "../../package.json" with { type: "json" };
 import { addDisk } from "./disk.ts";
 import { ExitCode, report, warn } from "./exit.ts";
+import { addGuest } from "./guest.ts";
 import { addIgvm } from "./igvm.ts";
 import { addNvram } from "./nvram.ts";
 import { addRun } from "./run.ts";
@@ -18,6 +19,7 @@ const program = new Command("tabvisor")
 
 addServe(program);
 addRun(program);
+addGuest(program);
 addDisk(program);
 addNvram(program);
 addIgvm(program);

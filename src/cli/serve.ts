@@ -1,4 +1,5 @@
 import { type Command, InvalidArgumentError } from "commander";
+import { host } from "#host";
 import { ConfigError } from "../base/errors.ts";
 import { parseOptions } from "../config/options.ts";
 import { warn } from "./exit.ts";
@@ -24,7 +25,8 @@ function parsePort(text: string): number {
 
 async function serve({ port, open, ...flags }: ServeFlags): Promise<void> {
   const options = flags.restore === undefined ? machineOptions(flags) : {};
-  parseOptions(options);
+  const { boot } = parseOptions(options);
+  if ("guest" in boot) await host.provideGuest?.(boot.guest, {});
   const server = new SiteServer();
   await server.addSite();
   const served = flags.restore === undefined ? serveFiles(server, options as NamedFiles, { keepWrites: true }) : serveSnapshot(server, flags.restore, restoreOptions(flags));

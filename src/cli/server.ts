@@ -16,7 +16,7 @@ import { bytesSource } from "../disk/sources.ts";
 import { ISOLATION_HEADERS } from "../host/isolation.ts";
 import { systemReason } from "../host/node-file.ts";
 import { isPipe } from "../host/node-pipe.ts";
-import { GUEST_NAMES } from "../guests/manifest.ts";
+import { GUEST_NAMES, type GuestName } from "../guests/manifest.ts";
 import { readWholeFile } from "../machine/file-loader.ts";
 import { serveEarlierBuilds } from "./served-builds.ts";
 import { sendSource } from "./served-source.ts";
@@ -96,8 +96,13 @@ export class SiteServer {
     const page = this.#routes.get("/index.html");
     if (!page) throw new Error('the page needs building with "npm run build"');
     this.add("/", page);
-    for (const guest of GUEST_NAMES) await this.#addFolder(`/guest/${guest}/`, host.guestLocation(guest, ""));
-    for (const guest of GUEST_NAMES) await serveEarlierBuilds(this, guest);
+    for (const guest of GUEST_NAMES) await this.addGuest(guest);
+  }
+
+  /** Serves the builds that a guest has now. */
+  async addGuest(guest: GuestName): Promise<void> {
+    await this.#addFolder(`/guest/${guest}/`, host.guestLocation(guest, ""));
+    await serveEarlierBuilds(this, guest);
   }
 
   add(path: string, route: Route): void {

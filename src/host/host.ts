@@ -27,6 +27,8 @@ export interface Host {
   guestLocation(guest: string, file: string, sha256?: string): string;
   /** The folder of a built guest's files, on a host that has paths. */
   guestFolder?(guest: string): string;
+  /** Builds a guest that has not been built yet, on a host that can. A kept root that exists has its own build, and needs none. */
+  provideGuest?(guest: string, options: { keep?: string; signal?: AbortSignal }): Promise<void>;
 }
 
 /** A path in Node, and a handle in a browser. */

@@ -1,6 +1,8 @@
-import { fileURLToPath, pathToFileURL } from "node:url";
+import { join } from "node:path";
+import { pathToFileURL } from "node:url";
 import { type Transferable, Worker } from "node:worker_threads";
 import type { Host } from "./host.ts";
+import { builtFile, guestFolder, provideGuest } from "./node-guests.ts";
 import { readNodePipe } from "./node-pipe.ts";
 import { workerHost } from "./node-worker.ts";
 
@@ -14,10 +16,6 @@ function bootstrap(entry: string): string {
   }
   const loader = new URL("../../scripts/source-worker.js", import.meta.url);
   return `import(${JSON.stringify(loader)}).then(({ runFromSource }) => runFromSource("${entry}"))`;
-}
-
-function builtFile(path: string): string {
-  return fileURLToPath(new URL(`../../build/${path}`, import.meta.url));
 }
 
 export const host: Host = {
@@ -51,6 +49,7 @@ export const host: Host = {
   openFile: workerHost.openFile,
   readPipe: readNodePipe,
   cpuLocation: () => builtFile("cpu.wasm"),
-  guestFolder: (guest) => builtFile(`guest/${guest}`),
-  guestLocation: (guest, file) => builtFile(`guest/${guest}/${file}`),
+  guestFolder,
+  guestLocation: (guest, file) => join(guestFolder(guest), file),
+  provideGuest,
 };

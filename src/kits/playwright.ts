@@ -2,11 +2,12 @@
 import { mkdir, writeFile } from "node:fs/promises";
 import { basename, join } from "node:path";
 import { test as base, type Page, type TestInfo, type TestType } from "@playwright/test";
+import { host } from "#host";
 import { locate } from "#locate";
 import { errorMessage } from "../base/errors.ts";
 import { type NamedFiles, serveFiles } from "../cli/served-options.ts";
 import { SiteServer } from "../cli/server.ts";
-import { type MachineOptions, parseOptions } from "../config/options.ts";
+import { type BootChoice, type MachineOptions, parseOptions } from "../config/options.ts";
 import { BootedMachines, snapshotKey } from "./booted-machines.ts";
 import { findChromium } from "./chromium.ts";
 import { type PageMachine, pageMachine } from "./page-machine.ts";
@@ -67,7 +68,7 @@ async function attachEvidence(vm: PageMachine, info: TestInfo): Promise<void> {
 /** Spelled out, because the inferred type names a package that only Playwright depends on. */
 type Test = typeof base extends TestType<infer Args, infer WorkerArgs> ? TestType<Args & TestFixtures, WorkerArgs & WorkerFixtures> : never;
 
-export const test: Test = base.extend<TestFixtures, WorkerFixtures>({
+export const test: Test = base.extend<TestFixtures & { tabvisorBoot: BootChoice }, WorkerFixtures>({
   machine: [{}, { option: true }],
 
   launchOptions: async ({ launchOptions, playwright, browserName }, use, { project }) => {
@@ -90,9 +91,21 @@ export const test: Test = base.extend<TestFixtures, WorkerFixtures>({
     { scope: "worker" },
   ],
 
-  vm: [
-    async ({ page, machine, tabvisorServer }, use, info) => {
+  // The first use of a guest may build it, which takes longer than a boot is allowed to.
+  tabvisorBoot: [
+    async ({ machine, tabvisorServer }, use) => {
       const { boot } = parseOptions(machine);
+      if ("guest" in boot && boot.guest !== "default") {
+        await host.provideGuest?.(boot.guest, {});
+        await servers.get(tabvisorServer)!.server.addGuest(boot.guest);
+      }
+      await use(boot);
+    },
+    { timeout: 0, box: true },
+  ],
+
+  vm: [
+    async ({ page, machine, tabvisorServer, tabvisorBoot: boot }, use, info) => {
       const { server, booted } = servers.get(tabvisorServer)!;
       const key = snapshotKey(machine);
       const vm = pageMachine(page);

@@ -113,6 +113,6 @@ export function readWholeFile(file: FileInput): Promise<Bytes> {
 /** Reads a file that the default guest's builder has put beside that guest, such as the Microsoft template. */
 export function readBuiltFile(name: string): Promise<Bytes> {
   return readWholeFile(host.guestLocation("default", name)).catch((error: unknown) => {
-    throw new ConfigError(`${name} needs building with "npm run build:guest": ${errorMessage(error)}`, { cause: error });
+    throw new ConfigError(`${name} needs building with "npx tabvisor guest build default": ${errorMessage(error)}`, { cause: error });
   });
 }

@@ -13,7 +13,7 @@ export async function readManifest(loader: FileLoader, guest: GuestName): Promis
     const bytes = await loader.read(host.guestLocation(guest, "manifest.json"));
     return GuestManifest.parse(JSON.parse(new TextDecoder().decode(bytes)));
   } catch (error) {
-    const command = `npm run build:guest${guest === "default" ? "" : ` -- ${guest}`}`;
+    const command = `npx tabvisor guest build ${guest}`;
     const reason = error instanceof ConfigError ? error.message : "its manifest is damaged";
     throw new ConfigError(`the ${guest} guest needs building with "${command}": ${reason}`, { cause: error });
   }

@@ -1,5 +1,6 @@
 /* oxlint-disable typescript/no-unsafe-declaration-merging -- The constructor assigns the members that the devices declare. */
 import { host } from "#host";
+import "../base/dispose.ts";
 import type { Halt, MachineState } from "../base/halt.ts";
 import type { InspectNode, Json, QueryOptions, Scalar } from "../base/inspect.ts";
 import { type DeviceApis, DEVICES } from "../config/devices.ts";
@@ -38,6 +39,8 @@ export class Machine {
   /** Resolves when the guest has begun to boot. A bad option or file rejects with a `ConfigError`. */
   static async start(options: MachineOptions = {}, /** @internal */ plan: Plan = {}): Promise<Machine> {
     const config = parseOptions(options);
+    // A build takes minutes, so it comes before the machine's time begins to count.
+    if ("guest" in config.boot) await host.provideGuest?.(config.boot.guest, { keep: config.boot.keep, signal: config.owner.signal });
     const rules = fileRulesOf(config, plan.outputs);
     return Machine.#launch(config.owner, async ({ workers, loader }) => workers.create(await loadMachine(config, loader), rules));
   }

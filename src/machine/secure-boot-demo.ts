@@ -9,7 +9,7 @@ import type { MachineOptions } from "../config/options.ts";
 export async function secureBootDemo({ tampered = false }: { tampered?: boolean } = {}): Promise<MachineOptions> {
   const { manifest, read } = await readGuestFiles("default");
   const demo = manifest.secureBoot;
-  if (!demo) throw new ConfigError('the default guest needs building again with "npm run build:guest": it has no Secure Boot disk');
+  if (!demo) throw new ConfigError('the default guest needs building again with "npx tabvisor guest build": it has no Secure Boot disk');
   const unpacked = new Blob([await read(demo.disk)]).stream().pipeThrough(new DecompressionStream("gzip"));
   const disk = new Uint8Array(await new Response(unpacked).arrayBuffer());
   const images: Uint8Array<ArrayBuffer>[] = [disk];

@@ -23,6 +23,11 @@ export async function install(project: string, from = ROOT): Promise<Installatio
   return { folder, Machine, guestFolder: (name = "default") => join(folder, "build/guest", name) };
 }
 
+/** The package then runs this script to build a guest. */
+export function replaceBuilder({ folder }: Installation, script: string) {
+  writeFileSync(join(folder, "lib/node/guest-builder.js"), script);
+}
+
 export const sha256 = (content: Uint8Array | string) => createHash("sha256").update(content).digest("hex");
 
 export interface StandIn {
