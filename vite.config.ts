@@ -1,6 +1,6 @@
 import { fileURLToPath } from "node:url";
 import { defineConfig } from "vite";
-import { site } from "./scripts/site-plugin.ts";
+import { commonDevices, site } from "./scripts/site-plugin.ts";
 import { ISOLATION_HEADERS } from "./src/host/isolation.ts";
 
 export default defineConfig({
@@ -13,6 +13,6 @@ export default defineConfig({
     alias: { "./browser-guests.ts": fileURLToPath(new URL("web/guests.ts", import.meta.url)) },
   },
   server: { host: "127.0.0.1", headers: ISOLATION_HEADERS },
-  worker: { format: "es" },
+  worker: { format: "es", plugins: () => [commonDevices()], rolldownOptions: { checks: { ineffectiveDynamicImport: false } } },
   build: { target: "es2023", assetsInlineLimit: 0, chunkSizeWarningLimit: 2048, license: { fileName: "licenses.md" } },
 });

@@ -1,8 +1,9 @@
 // Completes the static site with its service worker and its guest.
 import { createHash } from "node:crypto";
-import { constants, cpSync, readdirSync, readFileSync, statSync } from "node:fs";
+import { constants, cpSync, existsSync, readdirSync, readFileSync, statSync } from "node:fs";
 import { basename, join, sep } from "node:path";
 import { build } from "esbuild";
+import send from "send";
 import type { Plugin } from "vite";
 import type { GuestManifest } from "../src/guests/manifest.ts";
 
@@ -33,13 +34,27 @@ async function writeServiceWorker(folder: string): Promise<void> {
   });
 }
 
+/** These are large, and most machines lack them. */
+const DEVICES_ON_DEMAND = ["paravisor", "uefi"];
+
+/** Puts the other devices into the VMM worker's own file. Each would otherwise cost a request, and only once that worker runs. */
+export function commonDevices(): Plugin {
+  const folder = join(ROOT, "src/devices");
+  const names = readdirSync(folder).filter((name) => !DEVICES_ON_DEMAND.includes(name) && existsSync(join(folder, name, "device.ts")));
+  const imports = names.map((name) => `import "../devices/${name}/device.ts";`).join("\n");
+  return {
+    name: "tabvisor-common-devices",
+    transform: (code, id) => (id.endsWith("/src/vmm/hardware.ts") ? `${code}\n${imports}` : undefined),
+  };
+}
+
 export function site(): Plugin {
   return {
     name: "tabvisor-site",
     configureServer(server) {
-      server.middlewares.use((request, _, next) => {
-        if (request.url?.startsWith("/guest/")) request.url = `/build${request.url.split("?")[0]}`;
-        next();
+      // Vite itself would take a file with no extension, such as the kernel, for JavaScript.
+      server.middlewares.use("/guest", (request, response) => {
+        send(request, request.url!.split("?")[0]!, { root: join(ROOT, "build/guest"), cacheControl: false }).pipe(response);
       });
     },
     async writeBundle({ dir }) {

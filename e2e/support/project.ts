@@ -3,7 +3,7 @@ import { dirname, join } from "node:path";
 import { extract } from "tar";
 import { ROOT, run } from "../../test/support/command.ts";
 
-/** Makes `folder` a project that has the package's tarball installed, and the examples. It needs no network. */
+/** Makes `folder` a project that has the package's tarball unpacked in it, and the examples. Only its dependencies are links, so it needs no network. */
 export async function createProject(folder) {
   const { code, stdout, stderr } = await run("npm", ["pack", "--pack-destination", folder], { cwd: ROOT });
   if (code !== 0) throw new Error(stderr);
