@@ -1,5 +1,5 @@
 // The element and the fixture, from the package's tarball, in a project of their own.
-import { readFileSync } from "node:fs";
+import { cpSync, readdirSync, readFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "tabvisor/playwright";
 import { ROOT, run, scratch, serve } from "../test/support/command.ts";
@@ -22,6 +22,23 @@ test("the element's example works when it is built", async ({ page }) => {
   await page.goto(server.url);
   await expect(page.locator("output")).toHaveText("Linux x86_64", { timeout: 240_000 });
   await expect(page.locator("tabvisor-vm")).toContainText("tabvisor:~#");
+  await server.stop();
+});
+
+test("the element's example works under the dev server, which serves every file of the package unchanged", async ({ page }) => {
+  const server = await vite("dev");
+  const failures = [];
+  page.on("response", (response) => response.status() >= 400 && !response.url().endsWith("favicon.ico") && failures.push(response.url()));
+  await page.goto(server.url);
+  const built = "node_modules/tabvisor/build";
+  const guest = readdirSync(join(folder, built, "guest/default")).filter((name) => !name.startsWith("."));
+  expect(guest).toContain("vmlinuz");
+  for (const path of [`${built}/cpu.wasm`, ...guest.map((name) => `${built}/guest/default/${name}`)]) {
+    const served = Buffer.from(await (await server.get(path)).arrayBuffer());
+    expect(served.equals(readFileSync(join(folder, path))), path).toBe(true);
+  }
+  await expect(page.locator("output")).toHaveText("Linux x86_64", { timeout: 240_000 });
+  expect(failures).toEqual([]);
   await server.stop();
 });
 
@@ -87,25 +104,25 @@ test("the fixture works in parallel and in shards, and attaches evidence to a fa
   expect(JSON.parse(attached("inspect.json")).memory.ramSize).toBe(2 ** 27);
 });
 
-test("the package's types describe it", async () => {
-  file(
-    "typed.ts",
-    `import { Machine } from "tabvisor";
-     import "tabvisor/element";
-     import { test } from "tabvisor/playwright";
-     export const code: number = (await (await Machine.start({ memory: "1G" })).exec("true")).code;
-     export const started: Promise<Machine> = document.createElement("tabvisor-vm").start();
-     const element = document.createElement("tabvisor-vm");
-     element.addEventListener("statechange", ({ detail }) => detail satisfies Machine["state"]);
-     element.addEventListener("error", ({ message }) => message satisfies string, { once: true });
-     element.addEventListener("keydown", ({ key }) => key satisfies string);
-     element.removeEventListener("statechange", ({ detail }) => detail === "paused");
-     // @ts-expect-error There is no such state.
-     element.addEventListener("statechange", ({ detail }) => detail === "asleep");
-     test("typed", async ({ vm }) => void (await vm.console.text).length);
-     // @ts-expect-error There is no such processor.
-     await Machine.start({ cpu: "fast" });`,
-  );
-  const flags = "--noEmit --strict --skipLibCheck --module nodenext --target es2023 --types node typed.ts";
-  expect(await node(join(ROOT, "node_modules/typescript/bin/tsc"), ...flags.split(" "))).toMatchObject({ code: 0, stdout: "" });
+const TYPED_PROJECTS = {
+  "Node without the DOM library": "--lib es2023 --types node --module nodenext common.ts node.ts",
+  "a browser without Node's types": "--lib es2023,dom --module preserve common.ts browser.ts",
+  // Playwright's own declarations need both.
+  Playwright: "--lib es2023,dom --types node --module nodenext playwright.ts",
+};
+
+for (const [name, flags] of Object.entries(TYPED_PROJECTS)) {
+  test(`the package's types are exact in a project for ${name}`, async () => {
+    const cwd = join(folder, "types");
+    cpSync(join(ROOT, "e2e/types"), cwd, { recursive: true });
+    const args = [join(ROOT, "node_modules/typescript/bin/tsc"), ...`--noEmit --strict --target es2023 ${flags}`.split(" ")];
+    expect(await run(process.execPath, args, { cwd, env })).toMatchObject({ code: 0, stdout: "" });
+  });
+}
+
+test("the package's types need no other package than Playwright", () => {
+  const types = join(folder, "node_modules/tabvisor/lib/types");
+  const code = readdirSync(types).map((name) => readFileSync(join(types, name), "utf8").replace(/\/\*[^]*?\*\//g, "")).join("\n");
+  expect([...code.matchAll(/(?:from |import\()"([^.].*?)"/g)].map(([, name]) => name)).toEqual(["@playwright/test"]);
+  expect(code).not.toMatch(/\bany\b/);
 });

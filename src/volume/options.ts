@@ -16,6 +16,7 @@ export interface VolumeOptions {
 const id = z.uint32("must be a whole number from 0").default(0);
 const mask = z.int("must be permission bits").min(0, "must be permission bits").max(0o7777, "must be permission bits");
 
+/** @internal */
 export const VolumeOptions = z.strictObject({
   readOnly: z.boolean("must be true or false").default(false),
   uid: id,
@@ -24,6 +25,7 @@ export const VolumeOptions = z.strictObject({
   directoryMask: mask.default(0),
 });
 
+/** @internal */
 export const VolumeSource = z.custom<VolumeSource>(
   (value) => (typeof value === "string" ? value !== "" : (value as FileSystemHandle | undefined)?.kind === "directory"),
   "must be a folder's path, mem:, opfs:NAME or a directory handle",
