@@ -1,4 +1,7 @@
 import { defineConfig } from "@playwright/test";
+import { TOOL_PATH } from "./scripts/system-packages.js";
+
+process.env.PATH = TOOL_PATH;
 
 export default defineConfig({
   testDir: "e2e",
@@ -8,5 +11,5 @@ export default defineConfig({
   timeout: 300_000,
   expect: { timeout: 60_000 },
   forbidOnly: process.env.CI !== undefined,
-  reporter: "list",
+  reporter: [["list"], ["./e2e/support/playwright-skips.ts"]],
 });

@@ -1,12 +1,18 @@
 import { defineConfig } from "vitest/config";
+import { TOOL_PATH } from "./scripts/system-packages.js";
+import { SkipReporter } from "./test/support/vitest-skips.ts";
+
+process.env.PATH = TOOL_PATH;
 
 const FOLDERS = "{src,guest,test,bench,web}";
 const LONG_TESTS = "**/*.long.test.ts";
 
 // `--mode long` runs the long tests, and only those.
 export default defineConfig(({ mode }) => ({
-  test:
-    mode === "long"
+  test: {
+    reporters: ["default", new SkipReporter()],
+    ...(mode === "long"
       ? { include: [`${FOLDERS}/${LONG_TESTS}`], fileParallelism: false, testTimeout: 1_800_000, hookTimeout: 1_800_000 }
-      : { include: [`${FOLDERS}/**/*.test.ts`], exclude: [LONG_TESTS], testTimeout: 120_000, hookTimeout: 120_000 },
+      : { include: [`${FOLDERS}/**/*.test.ts`], exclude: [LONG_TESTS], testTimeout: 120_000, hookTimeout: 120_000 }),
+  },
 }));

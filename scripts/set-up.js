@@ -1,10 +1,11 @@
-// Brings the named steps of the build up to date: `node scripts/set-up.js site guest`.
+// Brings the named steps of the build up to date: `node scripts/set-up.js site guest`. A step may also be a group of Debian packages.
 // It is plain JavaScript with no dependencies, because it also runs before they are installed.
 import { spawnSync } from "node:child_process";
 import { createHash } from "node:crypto";
 import { existsSync, mkdirSync, readdirSync, readFileSync, realpathSync, rmSync, statSync, writeFileSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { fileURLToPath } from "node:url";
+import { ensureSystemPackages, SYSTEM_PACKAGES } from "./system-packages.js";
 
 const ROOT = join(dirname(fileURLToPath(import.meta.url)), "..");
 const STAMPS = join(ROOT, "build/stamps");
@@ -29,15 +30,15 @@ const STEPS = {
   },
   lib: {
     title: "the library",
-    inputs: [...SOURCES, "scripts/build-lib.ts", "scripts/workers.json"],
+    inputs: [...SOURCES, "guest", "scripts/build-lib.ts", "scripts/workers.json"],
     output: "lib/node/cli.js",
     command: [TSX, "scripts/build-lib.ts"],
   },
   types: {
     title: "the type declarations",
-    inputs: [...SOURCES, "scripts/tsconfig.types.json"],
-    output: "lib/types",
-    command: ["node_modules/typescript/bin/tsc", "-p", "scripts/tsconfig.types.json"],
+    inputs: [...SOURCES, "scripts/tsconfig.types.json", "scripts/build-types.ts"],
+    output: "lib/types/index.d.ts",
+    command: [TSX, "scripts/build-types.ts"],
   },
   site: {
     title: "the page",
@@ -80,6 +81,10 @@ function ensurePackages() {
 export function ensure(names) {
   ensurePackages();
   for (const name of names) {
+    if (name in SYSTEM_PACKAGES) {
+      ensureSystemPackages(SYSTEM_PACKAGES[name]);
+      continue;
+    }
     const { title, needs = [], inputs, output, command } = STEPS[name];
     ensure(needs);
     const stamp = join(STAMPS, name);

@@ -8,6 +8,7 @@ import { run, scratch, TABVISOR } from "./support/command.ts";
 import { output } from "./support/linux-checks.ts";
 import { deviceOf } from "./support/storage.ts";
 import { POWER_OFF, tinyGuest } from "./support/tiny-guests.ts";
+import { needs } from "./support/needs.ts";
 
 const { folder, file } = scratch(afterAll);
 const at = (name) => join(folder, name);
@@ -21,7 +22,9 @@ async function started(options) {
   return vm;
 }
 
-test.runIf(spawnSync("unshare", ["-rm", "true"]).status === 0)("a run that fills the host's disk is 125, and saves nothing", async () => {
+const NAMESPACES = needs(spawnSync("unshare", ["-rm", "true"]).status === 0, "this user cannot make namespaces with unshare");
+
+test("a run that fills the host's disk is 125, and saves nothing", NAMESPACES, async () => {
   fs.mkdirSync(at("small"));
   const command = ["run", "--keep", "small/k", "--save", "full.tv", "--", "sh", "-c", "head -c 20000000 /dev/zero | tr '\\0' x > big"];
   const script = 'mount -t tmpfs -o size=8m tmpfs small && exec "$@"';

@@ -1,4 +1,4 @@
-import { existsSync, lstatSync, readdirSync, readFileSync, symlinkSync } from "node:fs";
+import { lstatSync, readdirSync, readFileSync, symlinkSync } from "node:fs";
 import { join } from "node:path";
 import { afterAll, describe, expect, onTestFinished, test } from "vitest";
 import { certificates, hashes, keyVariable, makeSigner, OWNER, signedUpdate, signImage, unsignedImage } from "../src/firmware/nvram/testing/signing.ts";
@@ -6,6 +6,7 @@ import { buildPe } from "../src/firmware/uefi/testing/images.ts";
 import { Machine } from "../src/index.ts";
 import { describeVariable, EfiStatus, newNvramFile, openNvram } from "../src/nvram.ts";
 import { scratch, serve, tabvisor } from "./support/command.ts";
+import { needsSamples } from "./support/needs.ts";
 
 const { folder, file } = scratch(afterAll);
 const SAMPLES = process.env.TABVISOR_SAMPLES ?? "";
@@ -29,7 +30,7 @@ describe("the Microsoft template", () => {
     expect(REVOKED).toBeGreaterThan(400);
   });
 
-  test.skipIf(!existsSync(join(SAMPLES, "secureboot")))("takes Microsoft's updates, and already has every revoked x86-64 loader", async () => {
+  test("takes Microsoft's updates, and already has every revoked x86-64 loader", needsSamples("secureboot"), async () => {
     const path = join(folder, "updated.nvram");
     const update = (list, name) => tabvisor(["nvram", "set", path, list, "--append", "--auth", join(SAMPLES, "secureboot", name)]);
     await tabvisor(["nvram", "init", path, "--template", "microsoft"]);
@@ -117,12 +118,12 @@ describe("custom JSON", () => {
     await expect(newNvramFile({ custom: Buffer.from(text) })).rejects.toMatchObject({ name: "ConfigError", message: expect.stringContaining(message) });
   });
 
-  test.skipIf(!existsSync(join(SAMPLES, "uefi-json"))).each([
+  test.each([
     ["MicrosoftUEFI_Template", { PK: "Microsoft Hyper-V Firmware PK", db: expect.stringContaining("Microsoft UEFI CA 2023") }],
     ["MicrosoftWindows_Template", { db: "Microsoft Windows Production PCA 2011; Windows UEFI CA 2023" }],
     ["append_sha256_dbx", { dbx: ONE_MORE_HASH }],
     ["replace_defaults_with_non_signature_var", { dbx: `${REVOKED} hashes`, PetriReplaceVar: "petri-uefi-replace" }],
-  ])("%s is read", async (name, expected) => {
+  ])("%s is read", needsSamples("uefi-json"), async (name, expected) => {
     expect(await summaries({ template: "microsoft", custom: join(SAMPLES, `uefi-json/${name}.json`) })).toMatchObject(expected);
   });
 });

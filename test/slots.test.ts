@@ -18,7 +18,7 @@ import { arenaOf } from "../src/memory/arenas.ts";
 import { machineLayout } from "../src/memory/layout.ts";
 import { createMachineMemory, createSharedMemory, sharedBuffer } from "../src/memory/shared-memory.ts";
 import { GUEST } from "./support/command.ts";
-import { assemble, canAssemble } from "./system/assemble.ts";
+import { assemble, ASSEMBLER } from "./system/assemble.ts";
 
 const INTEL = ".code64; .intel_syntax noprefix";
 
@@ -67,7 +67,7 @@ const windowOf = (index: number) => (4 + 2 * index) * MiB;
 const PORT = 0x500;
 const ROUNDS = 3_000_000;
 
-test.skipIf(!canAssemble)("two processors over one memory keep their own registers, TLBs, code, APICs and exits", async () => {
+test("two processors over one memory keep their own registers, TLBs, code, APICs and exits", ASSEMBLER, async () => {
   const { partition, run } = await createPartition(createMachineMemory(machineLayout(128 * MiB), 3), [0, 2]);
   const written: number[] = [];
   partition.addPorts(PORT, 2, {
@@ -99,7 +99,7 @@ test.skipIf(!canAssemble)("two processors over one memory keep their own registe
   }
 });
 
-test.skipIf(!canAssemble)("an interrupt reaches only its processor, and a flush and a pause reach both", async () => {
+test("an interrupt reaches only its processor, and a flush and a pause reach both", ASSEMBLER, async () => {
   const { partition, run } = await createPartition(createMachineMemory(machineLayout(128 * MiB), 3), [2, 1]);
   const program = `mov ecx, 0x80f; mov eax, 0x1ff; xor edx, edx; wrmsr; sti; mov byte ptr [${WINDOW}], 1; 1: jmp 1b`;
   loadPrograms(partition, [program, program]);
@@ -142,7 +142,7 @@ function elfProgram(source: string): Buffer {
   return file;
 }
 
-test.skipIf(!canAssemble)("Linux boots in the last slot with 3 GiB, and touches no other arena", async () => {
+test("Linux boots in the last slot with 3 GiB, and touches no other arena", ASSEMBLER, async () => {
   const layout = machineLayout(3 * GiB);
   const memory = createMachineMemory(layout, MAX_SLOTS);
   const { partition, run } = await createPartition(memory, [MAX_SLOTS - 1]);

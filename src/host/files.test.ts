@@ -10,13 +10,14 @@ import { readWholeFile } from "../machine/file-loader.ts";
 import { openVolume } from "../volume/open.ts";
 import { holdNodeFile } from "./node-held-file.ts";
 import { checkNodeOutput, writeNodeImage } from "./node-sink.ts";
+import { needs } from "../../test/support/needs.ts";
 
 const path = scratchFolder();
 const SECTOR = noise(512, 7);
 const image = (name: string, size = MiB) => (fs.writeFileSync(path(name), noise(size)), path(name));
 const modeOf = (file: string) => fs.statSync(file).mode & 0o777;
 const descriptors = () => fs.readdirSync("/proc/self/fd").length;
-const canUnshare = spawnSync("unshare", ["-rmnpf", "true"]).status === 0;
+const NAMESPACES = needs(spawnSync("unshare", ["-rmnpf", "true"]).status === 0, "this user cannot make namespaces with unshare");
 
 describe("the lock", () => {
   test("a base or a parent has no writer while it is read, and no reader while it is written", async () => {
@@ -32,7 +33,7 @@ describe("the lock", () => {
     }
   });
 
-  test.runIf(canUnshare)("it holds in other namespaces, through a bind mount of the one file, and dies with its owner", async () => {
+  test("it holds in other namespaces, through a bind mount of the one file, and dies with its owner", NAMESPACES, async () => {
     const [disk, mounted] = [image("shared"), image("mounted")];
     const script = `const { openNodeFile } = await import(${JSON.stringify(new URL("node-file.ts", import.meta.url))});
       console.log(await openNodeFile(process.argv[1], { writable: true }).then(() => "held", (error) => error.message));

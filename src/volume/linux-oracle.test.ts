@@ -5,6 +5,7 @@ import { remoteVolume, VolumeServer } from "./remote.ts";
 import { runOperations } from "./testing/operations.ts";
 import { CAN_ASK_LINUX, labelled, randomScripts } from "./testing/scripts.ts";
 import { handleVolume, scratchShare } from "./testing/volumes.ts";
+import { needs } from "../../test/support/needs.ts";
 
 const BACK_ENDS = {
   memory: () => openVolume("mem:"),
@@ -17,7 +18,9 @@ const BACK_ENDS = {
   },
 };
 
-describe.runIf(CAN_ASK_LINUX)("random operations have the results and errors that they have on Linux", () => {
+const ORACLE = needs(CAN_ASK_LINUX, "only root on Linux can give the results to compare with");
+
+describe("random operations have the results and errors that they have on Linux", ORACLE, () => {
   let scripts;
   beforeAll(() => void (scripts = randomScripts(11, Number(process.env.TABVISOR_VOLUME_RUNS ?? 60))));
 

@@ -5,6 +5,7 @@ import { FakeDisk } from "./testing/fake-handles.ts";
 import { runOperations } from "./testing/operations.ts";
 import { handleVolume, scratchShare } from "./testing/volumes.ts";
 import { LocalVolume } from "./volume.ts";
+import { needs } from "../../test/support/needs.ts";
 
 const { O_RDWR, O_WRONLY, O_CREAT, O_TRUNC, O_APPEND, O_DIRECTORY, S_IFCHR, S_IFREG } = constants;
 const bytes = (text) => new TextEncoder().encode(text);
@@ -86,7 +87,7 @@ describe.each(Object.keys(BACK_ENDS))("on %s", (name) => {
     expect((await directory.readdir()).map((entry) => entry.name)).toEqual(["0", "b", "c", "d"]);
   });
 
-  test.skipIf(name === "memory")("metadata and ids are there when it is opened again", async () => {
+  test("metadata and ids are there when it is opened again", needs(name !== "memory", "a volume in memory cannot be opened again"), async () => {
     const reopen = BACK_ENDS[name]();
     const volume = await reopen();
     expect(await runOperations(volume, FURNISH)).not.toContainEqual({ errno: expect.anything() });

@@ -2,6 +2,7 @@ import { execFileSync } from "node:child_process";
 import { mkdtempSync, readFileSync, rmSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
+import { needs } from "../support/needs.ts";
 
 export interface Program {
   bytes: Uint8Array;
@@ -10,7 +11,7 @@ export interface Program {
 }
 
 /** The assembler must be one for x86. */
-export const canAssemble = process.arch === "x64" && process.platform === "linux";
+export const ASSEMBLER = needs(process.arch === "x64" && process.platform === "linux", "assembling its guest needs Linux on x86-64");
 
 const programs = new Map<string, Program>();
 

@@ -7,7 +7,7 @@ import { ATTENTION, ATTENTION_HOLD } from "../../src/abi/mailbox.ts";
 import { GENERAL_REGISTERS, type GeneralRegister, SEGMENT_REGISTERS, type SegmentRegister } from "../../src/hv/processor-state.ts";
 import { descriptor } from "../cpu/arena.ts";
 import { type Engine, ENGINES, TestProcessor } from "../cpu/test-processor.ts";
-import { assemble, canAssemble } from "./assemble.ts";
+import { assemble, ASSEMBLER } from "./assemble.ts";
 
 export type Mode = "real" | "protected" | "long";
 
@@ -280,7 +280,7 @@ export function describeMachine(title: string, mode: Mode, tests: (pc: BareMachi
   for (const engine of ENGINES) {
     if (!machines.has(engine)) machines.set(engine, new BareMachine(engine));
     const pc = machines.get(engine)!;
-    describe.skipIf(!canAssemble)(`${title} (${engine})`, () => {
+    describe(`${title} (${engine})`, ASSEMBLER, () => {
       beforeEach(() => pc.reset(mode));
       tests(pc);
     });

@@ -3,6 +3,7 @@ import { join } from "node:path";
 import { describe, expect, test } from "vitest";
 import { ENGINES } from "../cpu/test-processor.ts";
 import { runTestKernel } from "./test-kernel.ts";
+import { needs } from "../support/needs.ts";
 
 const FOLDER = process.env.TABVISOR_KVM_UNIT_TESTS ?? "";
 const TIMEOUT_MS = 1_500_000;
@@ -23,10 +24,9 @@ const NEEDS_KVM = "FAIL: PV IPIs testing";
 /** Its last check makes a SYSCALL from 32-bit code, which KVM emulates, and which is #UD on Intel's processors and ours. */
 const ENDINGS = { syscall: /PASS: MSR_\*STAR eager loading\s+Unhandled exception 6 #UD.* cs=0000003b/s };
 
-if (!FOLDER) console.warn("kvm-unit-tests are skipped: TABVISOR_KVM_UNIT_TESTS is not set.");
 
 for (const [architecture, names] of Object.entries(TESTS)) {
-  describe.skipIf(!FOLDER).each(ENGINES)(`${architecture}, on the %s`, (engine) => {
+  describe.each(ENGINES)(`${architecture}, on the %s`, needs(FOLDER, "TABVISOR_KVM_UNIT_TESTS does not name a folder with builds of kvm-unit-tests"), (engine) => {
     test.each(names)("%s", async (entry) => {
       const [name, cmdline = ""] = entry.split(":");
       const text = await runTestKernel(join(FOLDER, architecture, "x86", `${name}.flat`), cmdline, engine, TIMEOUT_MS);

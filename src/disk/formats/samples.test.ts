@@ -7,13 +7,14 @@ import { MiB } from "../../base/size.ts";
 import { diskSize } from "../disk.ts";
 import { readDisk } from "../testing/fakes.ts";
 import { open, qemuImg, scratchFolder, using } from "../testing/files.ts";
+import { needs } from "../../../test/support/needs.ts";
 
 const SAMPLES = process.env.TABVISOR_SAMPLES ?? "";
 const table = join(SAMPLES, "expected.tsv");
 const lines = SAMPLES && existsSync(table) ? readFileSync(table, "utf8").trim().split("\n").slice(1) : [];
 const rows = lines.map((line) => line.split("\t"));
 
-describe.skipIf(rows.length === 0)("images that other programs made", () => {
+describe("images that other programs made", needs(rows.length > 0, "TABVISOR_SAMPLES does not name a folder of disk images"), () => {
   const path = scratchFolder();
   const unpacked = (file: string) => path(basename(file, ".gz"));
 

@@ -1,5 +1,5 @@
 import { execFileSync } from "node:child_process";
-import { existsSync, readFileSync, statSync, writeFileSync } from "node:fs";
+import { readFileSync, statSync, writeFileSync } from "node:fs";
 import { join } from "node:path";
 import { describe, expect, test } from "vitest";
 import { NIL_GUID } from "../../base/guid.ts";
@@ -12,6 +12,7 @@ import { contentOf, open, qemuImg, scratchFolder, using } from "../testing/files
 import { libvhdi, parentOf, VHD_KINDS, vhdxHeaders } from "../testing/vhd-kinds.ts";
 import { DynamicHeader, vhdChecksum } from "./vhd-format.ts";
 import { Header, HEADER_OFFSETS, REGION_TABLE_OFFSETS, RegionEntry, RegionTable, TABLE_SIZE, withChecksum } from "./vhdx-format.ts";
+import { needsSamples } from "../../../test/support/needs.ts";
 
 const path = scratchFolder();
 const SIZE = 6 * MiB;
@@ -253,7 +254,7 @@ describe("unusual files", () => {
 
 const SAMPLES = process.env.TABVISOR_SAMPLES ?? "";
 
-describe.skipIf(!SAMPLES || !existsSync(join(SAMPLES, "vhdx")))("images that other programs made", () => {
+describe("images that other programs made", needsSamples("vhdx"), () => {
   test.each([
     "vhd/d2v-zerofilled.vhd",
     "vhd/hyperv2012r2-dynamic.vhd",

@@ -1,4 +1,4 @@
-import { existsSync, readFileSync } from "node:fs";
+import { readFileSync } from "node:fs";
 import { join } from "node:path";
 import fc from "fast-check";
 import { describe, expect, test } from "vitest";
@@ -8,6 +8,7 @@ import { EfiStatus, KEY_ATTRIBUTES, KEY_VENDORS } from "./protocol.ts";
 import { appendSignatures, encodeSignatures, parseSignatures } from "./signature-list.ts";
 import { certificates, hashes, keyVariable, makeSigner, OWNER, signedUpdate, unsignedImage } from "./testing/signing.ts";
 import { authenticodeHash } from "./verify-image.ts";
+import { needsSamples } from "../../../test/support/needs.ts";
 
 const { SUCCESS, SECURITY_VIOLATION, INVALID_PARAMETER } = EfiStatus;
 const SEED = { seed: 9, numRuns: 80 };
@@ -211,7 +212,7 @@ describe("the owner enrols", () => {
 
 const SAMPLES = join(process.env.TABVISOR_SAMPLES ?? "", "secureboot");
 
-describe.skipIf(!existsSync(SAMPLES))("Microsoft's updates", () => {
+describe("Microsoft's updates", needsSamples("secureboot"), () => {
   const sample = (name) => new Uint8Array(readFileSync(join(SAMPLES, name)));
   const KEK_2011 = "MicCorKEKCA2011_2011-06-24.der";
 

@@ -4,6 +4,7 @@ import { dirname, join } from "node:path";
 import { afterEach, describe, expect, test, vi } from "vitest";
 import { constants, openVolume } from "../../volume.ts";
 import { scratchShare } from "../../volume/testing/volumes.ts";
+import { needs } from "../../../test/support/needs.ts";
 
 const { O_RDWR, S_IFIFO, S_IFREG, S_IFCHR, RENAME_EXCHANGE, RENAME_WHITEOUT } = constants;
 const fixture = (version) =>
@@ -93,7 +94,7 @@ describe.each(Object.keys(HOSTS))("on a host %s", (host) => {
   });
 });
 
-describe.runIf(process.platform === "linux")("sync", () => {
+describe("sync", needs(process.platform === "linux", "it watches the host through Linux's /proc"), () => {
   test("covers closed files, their directories and their metadata, once", async () => {
     const { folder, outside } = scratchShare();
     const synced = [];

@@ -3,6 +3,7 @@ import { join } from "node:path";
 import { expect, test } from "vitest";
 import { constants, openVolume } from "../../volume.ts";
 import { scratchShare } from "../../volume/testing/volumes.ts";
+import { needs } from "../../../test/support/needs.ts";
 
 const { O_RDWR, O_CREAT, O_TRUNC, S_IFBLK, S_IFREG, S_IFDIR } = constants;
 
@@ -73,7 +74,7 @@ test("the options give the owner, hide permissions and forbid changes", async ()
   expect(fs.readdirSync(folder)).toEqual(["file"]);
 });
 
-test.runIf(process.platform === "linux")("a folder that the host renames is followed, until another takes its path", async () => {
+test("a folder that the host renames is followed, until another takes its path", needs(process.platform === "linux", "only Linux can follow a renamed folder"), async () => {
   const { folder } = scratchShare();
   const volume = await openVolume(folder);
   fs.renameSync(folder, `${folder}.old`);
