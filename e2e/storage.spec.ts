@@ -129,3 +129,15 @@ test("a disk on another origin works behind a redirect, with a signature, a busy
     store.close();
   }
 });
+
+test.describe("with a DVD drive", () => {
+  test.use({ machine: { disks: ["mem:1M,dvd"] } });
+
+  test("the disk plot shows what the guest reads", async ({ page, vm }) => {
+    const plot = page.getByRole("figure", { name: "Disk a second" }).getByRole("img");
+    await expect(async () => {
+      await output(vm, "dd if=/dev/sda of=/dev/null bs=64k count=32 iflag=direct");
+      await expect(plot).toHaveAttribute("aria-label", /: [1-9]/, { timeout: 2000 });
+    }).toPass({ timeout: 60_000 });
+  });
+});
