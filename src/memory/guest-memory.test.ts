@@ -87,7 +87,7 @@ describe("plain access", () => {
       2n ** 31n,
       2n ** 31n,
     ]);
-    expect([memory.orU32(8, 2), memory.readU64(8)]).toEqual([5, 7n]);
+    expect(memory.readU64(8)).toBe(5n);
     expect(() => memory.compareExchangeU64(4, 0n, 1n)).toThrow("not aligned");
     expect(() => memory.compareExchangeU32(4 * PAGE, 0, 1)).toThrow("read-only");
   });

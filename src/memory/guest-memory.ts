@@ -159,14 +159,6 @@ export class GuestMemory {
     return old;
   }
 
-  /** Sets bits atomically, and returns the old value. */
-  orU32(gpa: number, bits: number): number {
-    const offset = this.#atomicOffset(gpa, 4);
-    const old = Atomics.or(this.#words, offset / 4, bits);
-    this.#states.markWritten(offset, 4);
-    return old;
-  }
-
   /** Fills `target` from the start of `range`, which may be longer. */
   readRange(range: PagedRange, target: Uint8Array): void {
     this.#gather(this.#resolveRange("read", "read", range.subrange(0, target.length)), target);

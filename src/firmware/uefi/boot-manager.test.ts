@@ -5,7 +5,7 @@ import { Nvram } from "../nvram/variable-services.ts";
 import { GLOBAL_VARIABLE } from "../nvram/protocol.ts";
 import { fileNode } from "./device-path.ts";
 import { Protocol } from "./guids.ts";
-import { encodeLoadOption } from "./load-option.ts";
+import { encodeLoadOption } from "./testing/load-option.ts";
 import { memoryMedium } from "./medium.ts";
 import { findPartitions } from "./partitions.ts";
 import { matchesPattern } from "./protocols/collation.ts";
