@@ -3,6 +3,7 @@ import { COUNTERS } from "../abi/vp.ts";
 import type { ReadonlyRegisters } from "./registers.ts";
 
 /** In the order of their place in memory. */
+// oxfmt-ignore
 const COUNTER_NAMES = [
   "interpreted", "translated", "tlbMisses", "tlbFlushes", "exceptions", "interrupts", "decodedBlocks",
   "regions", "modules", "codeBytes", "compileMicroseconds", "invalidatedPages", "cacheFlushes",

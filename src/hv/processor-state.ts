@@ -1,6 +1,7 @@
 // A processor's registers as plain data.
 
 /** In the order of their encoding. */
+// oxfmt-ignore
 export const GENERAL_REGISTERS = [
   "rax", "rcx", "rdx", "rbx", "rsp", "rbp", "rsi", "rdi",
   "r8", "r9", "r10", "r11", "r12", "r13", "r14", "r15",

@@ -6,12 +6,14 @@ import { closeIfOpen, type OpenFile } from "./open-file.ts";
 import type { Volume } from "./volume.ts";
 import { readWhole, writeWhole } from "./whole-files.ts";
 
+// oxfmt-ignore
 const VOLUME_METHODS = [
   "lstat", "stat", "statfs", "setAttributes", "truncate", "chmod", "chown", "setTimes", "readdir",
   "mkdir", "symlink", "mknod", "readlink", "link", "unlink", "rmdir", "rename", "sync",
   "getXattr", "listXattrs", "setXattr", "removeXattr",
 ] as const satisfies readonly (keyof Volume)[];
 
+// oxfmt-ignore
 const FILE_METHODS = [
   "stat", "write", "readdir", "setAttributes", "truncate", "flush", "fsync", "close",
   "getXattr", "listXattrs", "setXattr", "removeXattr",

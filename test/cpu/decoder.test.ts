@@ -30,6 +30,7 @@ function cpuidBit(leaf: number, register: "rbx" | "rcx" | "rdx", bit: number) {
 
 const EXTENDED = 0x8000_0001;
 /** Where CPUID tells of each of iced's features. Those that are not here must be absent. */
+// oxfmt-ignore
 const CPUID_BITS: Record<string, Parameters<typeof cpuidBit>> = {
   FPU: [1, "rdx", 0], FPU287: [1, "rdx", 0], FPU387: [1, "rdx", 0], TSC: [1, "rdx", 4], MSR: [1, "rdx", 5], CX8: [1, "rdx", 8],
   SEP: [1, "rdx", 11], CMOV: [1, "rdx", 15], CLFSH: [1, "rdx", 19], MMX: [1, "rdx", 23], FXSR: [1, "rdx", 24],

@@ -13,6 +13,7 @@ const MACHINE_SPECIFIC =
   /^(sys(call|enter|exitq?)|int|vmm?call|vmfunc|cpuid|rd(tscp?|rand|seed|pid|pmc)|s[gil]dt|smsw|str|x[gs]etbv|xsave.*|xrstor.*|monitor|mwait)$/;
 
 /** The name in /proc/cpuinfo of each extension that some x86-64 processors lack, by iced's name. */
+// oxfmt-ignore
 const OPTIONAL: Record<string, string> = {
   SSSE3: "ssse3", SSE4_1: "sse4_1", SSE4_2: "sse4_2", POPCNT: "popcnt", MOVBE: "movbe", AES: "aes", SHA: "sha_ni",
   PCLMULQDQ: "pclmulqdq", ADX: "adx", BMI1: "bmi1", BMI2: "bmi2", LZCNT: "abm", CLFLUSHOPT: "clflushopt", CLWB: "clwb",

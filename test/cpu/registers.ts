@@ -3,6 +3,7 @@ import { GENERAL_REGISTERS, type GeneralRegister } from "../../src/hv/processor-
 export const SELECTORS = ["es", "cs", "ss", "ds", "fs", "gs"] as const;
 export type Selector = (typeof SELECTORS)[number];
 
+// oxfmt-ignore
 export const FLAGS = {
   cf: 0x1, pf: 0x4, af: 0x10, zf: 0x40, sf: 0x80, tf: 0x100, if: 0x200, df: 0x400, of: 0x800,
   nt: 0x4000, rf: 0x1_0000, ac: 0x4_0000, id: 0x20_0000,

@@ -16,6 +16,7 @@ export function integer(random: Random, bits: number): bigint {
   const near = BigInt(random.between(-1, 1));
   const power = 1n << BigInt(random.below(width));
   let value: bigint;
+  // oxfmt-ignore
   switch (random.below(10)) {
     case 0: value = near; break;
     case 1: value = (1n << BigInt(width - 1)) + near; break;

@@ -19,6 +19,7 @@ describeMachine("control registers and MSRs", "long", (pc) => {
     expect(pc.run(`mov %rax, %${register}`, { rax })).toMatchObject({ vector: GP, code: 0, at: 0 });
   });
 
+  // oxfmt-ignore
   test.each([
     "mov %cr0, %rax", "mov %rax, %cr2", "lmsw %ax", "clts", "invlpg (%rax)", "wbinvd", "invd", "hlt", "rdmsr", "wrmsr", "rdpmc",
     "lgdt (%rsp)", "lidt (%rsp)", "lldt %ax", "ltr %ax", "swapgs", "sysretq",
@@ -32,6 +33,7 @@ describeMachine("control registers and MSRs", "long", (pc) => {
     expect([pc.register("rbx"), pc.register("rcx")]).toEqual([0x8005_0039n, 0x8005_0031n]);
   });
 
+  // oxfmt-ignore
   test.each([
     [0x174, 0x1234n, undefined], [0x175, 0x1234_5678_9abcn, NOT_CANONICAL], [0x176, 0x1234_5678_9abcn, NOT_CANONICAL],
     [0x200, 0xc000_0000n, 2n], [0x20f, 0xff_c000_0800n, 1n << 40n], [0x26f, 0x0606_0505n, 7n], [0x2ff, 0x800n, 0x1000n],

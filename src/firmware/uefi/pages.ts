@@ -5,6 +5,7 @@ import type { Saved } from "./saved.ts";
 import type { PageRange } from "./state_pb.ts";
 import { fail } from "./status.ts";
 
+// oxfmt-ignore
 export const MEMORY_TYPES = [
   "reserved", "loaderCode", "loaderData", "bootCode", "bootData", "runtimeCode", "runtimeData", "conventional",
   "unusable", "acpiReclaim", "acpiNvs", "mmio", "mmioPorts", "palCode",

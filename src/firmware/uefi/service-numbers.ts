@@ -23,6 +23,7 @@ const SLOTS_PER_TABLE = 64;
 /** Services that only the firmware's own code calls. No table or protocol points to them. */
 const INTERNAL: ServiceTable = { notify, reportException, runBootManager, readImageFile };
 
+// oxfmt-ignore
 const TABLES: readonly ServiceTable[] = [
   RUNTIME_SERVICES, INTERNAL, BOOT_SERVICES, TEXT_INPUT, TEXT_INPUT_EX, TEXT_INPUT_EX_STATE, TEXT_OUTPUT, SERIAL_IO, BLOCK_IO, DISK_IO,
   FILE_SYSTEM, FILE, PATH_UTILITIES, PATH_TO_TEXT, COLLATION, RNG, SECURITY, DIRECT_BOOT,

@@ -2,6 +2,7 @@
 
 import { reserved, struct, u8, u16, u32, type ValueOf } from "../../base/wire.ts";
 
+// oxfmt-ignore
 export const Time = struct("time", {
   year: u16, month: u8, day: u8, hour: u8, minute: u8, second: u8, padding: reserved(1),
   nanosecond: u32, zone: u16, daylight: u8, morePadding: reserved(1),

@@ -23,6 +23,7 @@ const Config = struct("virtio-fs configuration", { tag: ascii(TAG_SIZE), request
 const NAMES = new Map<number, keyof typeof Opcode>(
   Object.entries(Opcode).map(([name, opcode]) => [opcode, name as keyof typeof Opcode]),
 );
+// oxfmt-ignore
 const CHANGES = new Set<keyof typeof Opcode>([
   "SETATTR", "SYMLINK", "MKNOD", "MKDIR", "UNLINK", "RMDIR", "RENAME", "RENAME2", "LINK", "CREATE", "WRITE", "FALLOCATE",
   "SETXATTR", "REMOVEXATTR",
