@@ -1,4 +1,5 @@
 import type { Command } from "commander";
+import { host } from "#host";
 import { ConfigError } from "../base/errors.ts";
 import { encodeStart } from "../devices/agent/command.ts";
 import { Machine } from "../machine/machine.ts";
@@ -23,8 +24,11 @@ interface RunFlags extends MachineFlags {
   save?: string;
 }
 
-function startMachine(flags: MachineFlags, outputs: string[], signal: AbortSignal): Promise<Machine> {
+async function startMachine(flags: MachineFlags, outputs: string[], signal: AbortSignal): Promise<Machine> {
   const { restore } = flags;
+  const boot = restore === undefined ? parseOptions(machineOptions(flags)).boot : undefined;
+  // Machine.start would build the guest too, but the line of status below would then run into the builder's messages.
+  if (boot && "guest" in boot) await host.provideGuest?.(boot.guest, { keep: boot.keep, signal });
   const doing = restore === undefined ? "starting" : "restoring";
   let status = doing;
   const onProgress = ({ loaded, total }: Progress): void => void (status = loaded < total ? `loading ${describeProgress(loaded, total)}` : doing);
