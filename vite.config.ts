@@ -12,6 +12,8 @@ export default defineConfig({
     // The site keeps its guests in a folder, where the library has a bundler carry them.
     alias: { "./browser-guests.ts": fileURLToPath(new URL("web/guests.ts", import.meta.url)) },
   },
+  // The dev server would find the packages that only a worker or a device imports too late, and then reload the page.
+  optimizeDeps: { entries: ["index.html", "src/**/*-worker.ts", "src/devices/*/device.ts", "!src/host/node-worker.ts"] },
   server: { host: "127.0.0.1", headers: ISOLATION_HEADERS },
   worker: { format: "es", plugins: () => [commonDevices()], rolldownOptions: { checks: { ineffectiveDynamicImport: false } } },
   build: { target: "es2023", assetsInlineLimit: 0, chunkSizeWarningLimit: 2048, license: { fileName: "licenses.md" } },
