@@ -67,6 +67,11 @@ test.describe("with a guest that does nothing", () => {
 
   test("a cache of another origin's image is filled once, and has one user", async ({ page, vm, context }) => {
     const server = await RangeServer.start({ image: noise(8 * 2 ** 20) });
+    // Without this header, the page learns the size by asking for the whole file and cancelling, and the server would count those bytes.
+    server.intercept = (_, response) => {
+      response.setHeader("Access-Control-Expose-Headers", "Content-Range");
+      return false;
+    };
     const read = (target) =>
       target.evaluate(async (disk) => {
         const image = await window.tabvisor.disks.export(await window.tabvisor.disks.add(disk), { format: "raw" });
