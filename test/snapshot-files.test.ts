@@ -202,7 +202,7 @@ describe("a snapshot that this user did not save in that place", () => {
     expect(await refusalWith((header) => (header.shares[0].readOnly = false))).toContain("--share");
     expect(await refusalWith((header) => Object.assign(header.drives[0], { readOnly: false, writes: Writes.NONE }))).toContain("--disk");
     expect(await refusalWith((header) => header.drives[0].layers.push(create(LayerSchema, { kind: "cache", name: at("cache") })))).toContain("--disk cache:");
-    expect(await refusalWith((header) => (header.uefi = create(UefiBootSchema, { nvram: at("vars") })))).toContain("--nvram");
+    expect(await refusalWith((header) => Object.assign(header, { options: '{"uefi":true}', uefi: create(UefiBootSchema, { nvram: at("vars") }) }))).toContain("--nvram");
     expect(await refusalWith((header) => Object.assign(header.drives[0].base[0], { whole: undefined, stamp: undefined }))).toContain("nothing shows");
     rmSync(at("shared"), { recursive: true });
     symlinkSync(folder, at("shared"));
