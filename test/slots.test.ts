@@ -7,6 +7,7 @@ import { emptyInitramfs } from "../guest/initramfs.ts";
 import { ARENA_SIZE } from "../src/abi/arena.ts";
 import { MAX_SLOTS, RAM_BASE } from "../src/abi/memory.ts";
 import { GiB, MiB } from "../src/base/size.ts";
+import { serialNode } from "../src/devices/serial/serial-port.ts";
 import { host } from "../src/host/node.ts";
 import { readCpuCounters } from "../src/hv/counters.ts";
 import { Partition, type Stop } from "../src/hv/partition.ts";
@@ -155,7 +156,7 @@ test("Linux boots in the last slot with 3 GiB, and touches no other arena", ASSE
     1: .ascii "hello from init\\n"`;
   tree.file("init", elfProgram(init), 0o755);
   const files = { kernel: await readFile(join(GUEST, "vmlinuz")), initrd: writeCpio(tree), cmdline: "console=ttyS0" };
-  await partition.reset(loadBootImage(partition.memory, await prepareKernel(files, layout)));
+  await partition.reset(loadBootImage(partition.memory, await prepareKernel(files, layout, { devices: [serialNode(0)] })));
   let text = "";
   const uart = partition.uarts[0]!;
   const take = (): void => void (text += Buffer.from(uart.read()).toString());
