@@ -102,7 +102,7 @@ test("a change to any byte of a snapshot is noticed, and so is a cut at any plac
   tracker.collect();
   const sink = new BlobSink();
   const writer = new SnapshotWriter(sink);
-  await writer.begin(create(HeaderSchema, { cmdline: "quiet" }));
+  await writer.begin(create(HeaderSchema, { cmdline: "quiet", memory: BigInt(128 * MiB) }));
   await writer.writeChunks(tracker.take(createPacker(true)));
   await writer.finish(create(StateSchema, { partition: Uint8Array.of(1) }));
   const bytes = new Uint8Array(await sink.toBlob().arrayBuffer());
