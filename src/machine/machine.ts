@@ -147,9 +147,9 @@ export class Machine {
     return this.#life.stop(sync);
   }
 
-  /** Stops the machine at the end of the scope of an `await using`. */
+  /** Stops the machine at the end of the scope of an `await using`. Nobody has asked for a power cut, so the guest may sync first. */
   [Symbol.asyncDispose](): Promise<void> {
-    return this.stop();
+    return this.stop({ sync: true });
   }
 
   /** @internal Whether a disk or a share keeps what the guest writes. */
