@@ -90,7 +90,11 @@ export class Browser {
     const { targetId } = await this.send<{ targetId: string }>("Target.createTarget", { url });
     const { sessionId } = await this.send<{ sessionId: string }>("Target.attachToTarget", { targetId, flatten: true });
     const evaluate = async <Result>(expression: string): Promise<Result> => {
-      const { result, exceptionDetails } = await this.send<Evaluation>("Runtime.evaluate", { expression, awaitPromise: true, returnByValue: true }, sessionId);
+      const { result, exceptionDetails } = await this.send<Evaluation>(
+        "Runtime.evaluate",
+        { expression, awaitPromise: true, returnByValue: true },
+        sessionId,
+      );
       if (exceptionDetails) throw new Error(result.description);
       return result.value as Result;
     };

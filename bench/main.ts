@@ -42,7 +42,9 @@ function parseRounds(text: string): number {
 
 /** The workloads of a suite that the command line asks for. */
 function chosen(suite: Suite, names: string[]): readonly string[] {
-  return (names.length === 0 && !suite.onRequest) || names.includes(suite.name) ? suite.workloads : suite.workloads.filter((name) => names.includes(name));
+  return (names.length === 0 && !suite.onRequest) || names.includes(suite.name)
+    ? suite.workloads
+    : suite.workloads.filter((name) => names.includes(name));
 }
 
 function build(...args: string[]): void {
@@ -78,7 +80,9 @@ async function takeTurn(results: Results, subject: SubjectName, workloads: reado
 
 async function runSuite(suite: Suite, workloads: readonly string[], flags: Flags): Promise<Results> {
   const results = new Results(suite);
-  const subjects = suite.subjects.filter((subject) => (subject === "baseline" ? flags.baseline !== undefined : flags.subjects.includes(subject)));
+  const subjects = suite.subjects.filter((subject) =>
+    subject === "baseline" ? flags.baseline !== undefined : flags.subjects.includes(subject),
+  );
   if (subjects.some((subject) => subject !== "host")) build("--import", "tsx", "guest/build.ts", suite.guest);
   for (let round = 0; round < flags.rounds; round++) {
     // Each round starts with another subject, so that none always follows the same one.

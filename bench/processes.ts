@@ -30,7 +30,11 @@ function family(pid: number): number[] {
 export function cpuSeconds(pid: number): number {
   const TICKS_PER_SECOND = 100;
   return family(pid).reduce((sum, member) => {
-    const [user = 0, system = 0] = read(`/proc/${member}/stat`).replace(/^.*\) /s, "").split(" ").slice(11, 13).map(Number);
+    const [user = 0, system = 0] = read(`/proc/${member}/stat`)
+      .replace(/^.*\) /s, "")
+      .split(" ")
+      .slice(11, 13)
+      .map(Number);
     return sum + (user + system) / TICKS_PER_SECOND;
   }, 0);
 }
@@ -52,11 +56,18 @@ function residentIn(pid: number, start: bigint, bytes: number): number {
 export function memoryUse(pid: number): { guest: number; other: number } {
   const candidates = family(pid).map((member) => {
     const mappings = [...read(`/proc/${member}/smaps`).matchAll(/^(\S+)-\S+ (\S{4}) .*\nSize: +(\d+) kB\n(?:.*\n)*?Rss: +(\d+) kB/gm)].map(
-      ([, start, access, size, resident]) => ({ start: BigInt(`0x${start}`), access, size: Number(size) / 1024, resident: Number(resident) / 1024 }),
+      ([, start, access, size, resident]) => ({
+        start: BigInt(`0x${start}`),
+        access,
+        size: Number(size) / 1024,
+        resident: Number(resident) / 1024,
+      }),
     );
     const ram = mappings.filter(({ access, size }) => access?.startsWith("rw-") && size >= MEMORY_MIB && size < 2 * MEMORY_MIB);
     // tabvisor keeps its own tables in the same mapping, below the guest's RAM.
-    const touched = ram.map(({ start, size, resident }) => resident - (size >= MEMORY_MIB + RAM_BASE / MiB ? residentIn(member, start, RAM_BASE) : 0));
+    const touched = ram.map(
+      ({ start, size, resident }) => resident - (size >= MEMORY_MIB + RAM_BASE / MiB ? residentIn(member, start, RAM_BASE) : 0),
+    );
     const guest = Math.max(0, ...touched);
     return { guest, other: mappings.reduce((sum, { resident }) => sum + resident, 0) - guest };
   });

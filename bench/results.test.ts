@@ -26,7 +26,10 @@ test("another checkout gets a column, and a ratio to it", () => {
 test("a workload counts only with the right digest", () => {
   const recorded = [];
   const turn = { workloads: ["sort"], record: (...args) => recorded.push(args) };
-  const lines = [{ text: "@@start sort", at: 500 }, { text: "@@end sort 1234", at: 2000 }];
+  const lines = [
+    { text: "@@start sort", at: 500 },
+    { text: "@@end sort 1234", at: 2000 },
+  ];
   expect(() => recordTimes(turn, lines, { sort: "abcd" })).toThrow("should have the digest abcd");
   recordTimes(turn, lines, { sort: "1234" });
   expect(recorded).toEqual([["sort", 1.5, "s"]]);

@@ -44,16 +44,22 @@ export class Results {
       this.suite
         .targets((...args) => this.median(...args), subject)
         .filter(({ value }) => !Number.isNaN(value))
-        .map((target) => ({ ...target, subject, met: target.value <= (target.atMost ?? Infinity) && target.value >= (target.atLeast ?? 0) })),
+        .map((target) => ({
+          ...target,
+          subject,
+          met: target.value <= (target.atMost ?? Infinity) && target.value >= (target.atLeast ?? 0),
+        })),
     );
   }
 
   /** Medians and ratios as a Markdown table, and then the targets. */
   format(): string {
     const subjects = SUBJECT_NAMES.filter((subject) => [...this.metrics.values()].some(({ samples }) => samples[subject]));
-    const pairs = [["node", "baseline"] as const, ...TABVISOR.map((subject) => [subject, "qemu"] as const), ["qemu", "host"] as const].filter((pair) =>
-      pair.every((subject) => subjects.includes(subject)),
-    );
+    const pairs = [
+      ["node", "baseline"] as const,
+      ...TABVISOR.map((subject) => [subject, "qemu"] as const),
+      ["qemu", "host"] as const,
+    ].filter((pair) => pair.every((subject) => subjects.includes(subject)));
     const row = (label: string, value: (subject: SubjectName) => number, withRatios: boolean): string[] => [
       label,
       ...subjects.map((subject) => show(value(subject))),

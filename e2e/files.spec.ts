@@ -95,7 +95,10 @@ for (const place of ["page", "worker"]) {
       };`;
     const { outputFiles } = await build({ stdin: { contents, resolveDir: "." }, bundle: true, platform: "browser", write: false });
     await page.goto(`${tabvisorServer.url}machine.json`);
-    const [worker] = await Promise.all([page.waitForEvent("worker"), page.evaluate("globalThis.worker = new Worker(URL.createObjectURL(new Blob([''])))")]);
+    const [worker] = await Promise.all([
+      page.waitForEvent("worker"),
+      page.evaluate("globalThis.worker = new Worker(URL.createObjectURL(new Blob([''])))"),
+    ]);
     const scope = place === "page" ? page : worker;
     await scope.evaluate(outputFiles[0].text);
     for (const { operations, expected } of randomScripts(5, 15)) {

@@ -22,7 +22,11 @@ test("dropped IGVM files are explained, and one that can run is started", async 
   await drop(page.locator("body"), { "guest.igvm": writeIgvm(relocatableGuest()) });
   await page.getByRole("dialog").getByRole("button", { name: "Start", exact: true }).click();
   await expect(screen(page)).toContainText("00000000");
-  await expect(panel(page).getByRole("img", { name: /As loaded/ }).locator('[title="page data, 0x200000-0x202000"]')).toBeVisible();
+  await expect(
+    panel(page)
+      .getByRole("img", { name: /As loaded/ })
+      .locator('[title="page data, 0x200000-0x202000"]'),
+  ).toBeVisible();
 });
 
 test("the URL of a file that cannot run says what it needs, and still shows it", async ({ page, vm }) => {

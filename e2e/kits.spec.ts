@@ -122,7 +122,9 @@ for (const [name, flags] of Object.entries(TYPED_PROJECTS)) {
 
 test("the package's types need no other package than Playwright", () => {
   const types = join(folder, "node_modules/tabvisor/lib/types");
-  const code = readdirSync(types).map((name) => readFileSync(join(types, name), "utf8").replace(/\/\*[^]*?\*\//g, "")).join("\n");
+  const code = readdirSync(types)
+    .map((name) => readFileSync(join(types, name), "utf8").replace(/\/\*[^]*?\*\//g, ""))
+    .join("\n");
   expect([...code.matchAll(/(?:from |import\()"([^.].*?)"/g)].map(([, name]) => name)).toEqual(["@playwright/test"]);
   expect(code).not.toMatch(/\bany\b/);
 });

@@ -21,7 +21,9 @@ test.describe(() => {
     });
 
     await test.step("copies and pastes", async () => {
-      await screen(page).getByText("grüß42").dblclick({ position: { x: 8, y: 8 }, force: true });
+      await screen(page)
+        .getByText("grüß42")
+        .dblclick({ position: { x: 8, y: 8 }, force: true });
       await page.keyboard.press("Control+C");
       await expect.poll(() => page.evaluate(() => navigator.clipboard.readText())).toBe("grüß42");
       await page.keyboard.type("echo pasted-");
@@ -93,7 +95,9 @@ test("the panels", async ({ vm, page }) => {
     await panel.getByRole("button", { name: "SCSI" }).click();
     await expect(panel.getByText("HvSignalEvent")).toHaveCount(0);
     await panel.getByRole("searchbox").fill("read 2048, 128");
-    await expect(panel.getByRole("listitem")).toHaveText([/READ\(10\).*LUN 0, LBA 2048, 128 sectors.*16 guest pages.*completion: ok, 64 KiB/]);
+    await expect(panel.getByRole("listitem")).toHaveText([
+      /READ\(10\).*LUN 0, LBA 2048, 128 sectors.*16 guest pages.*completion: ok, 64 KiB/,
+    ]);
     const [download] = await Promise.all([page.waitForEvent("download"), panel.getByRole("button", { name: "Export" }).click()]);
     const { traceEvents } = JSON.parse(readFileSync(await download.path(), "utf8"));
     expect(traceEvents.filter(({ cat }) => cat === "scsi").map(({ ph, name }) => ph + name)).toEqual(["bREAD(10)", "eREAD(10)"]);

@@ -57,9 +57,14 @@ test("presenter mode has large type and one panel, and the theme is remembered",
 test("every control has a name, and nothing sticks out at any size", async ({ vm, page }) => {
   await vm.console.waitFor("ready");
   await page.getByRole("tab", { name: "All" }).click();
-  for (const [width, height] of [[1920, 1080], [1280, 720], [390, 844]]) {
+  for (const [width, height] of [
+    [1920, 1080],
+    [1280, 720],
+    [390, 844],
+  ]) {
     await page.setViewportSize({ width, height });
-    const tooWide = () => page.locator("html, .panels").evaluateAll((all) => all.filter((each) => each.scrollWidth > each.clientWidth).length);
+    const tooWide = () =>
+      page.locator("html, .panels").evaluateAll((all) => all.filter((each) => each.scrollWidth > each.clientWidth).length);
     await expect.poll(tooWide).toBe(0);
   }
   await page.getByRole("button", { name: "Machine", exact: true }).click();
@@ -105,7 +110,10 @@ test("picked and dropped files boot without leaving the computer, and their name
   await drop(page.locator(".plots"), { [MARKUP]: tinyGuest(print("dropped"), UNDEFINED_OPCODE) });
   const dialog = page.getByRole("dialog");
   await expect(dialog.getByRole("textbox", { name: "Kernel" })).toHaveValue(/^<img/);
-  const [chooser] = await Promise.all([page.waitForEvent("filechooser"), dialog.getByRole("button", { name: "Choose a file: Disk 1" }).click()]);
+  const [chooser] = await Promise.all([
+    page.waitForEvent("filechooser"),
+    dialog.getByRole("button", { name: "Choose a file: Disk 1" }).click(),
+  ]);
   await chooser.setFiles({ name: `${MARKUP}.img`, mimeType: "", buffer: Buffer.alloc(2 ** 16) });
   await dialog.getByRole("button", { name: "Start" }).click();
   await expect(screen(page)).toContainText("dropped");
@@ -121,7 +129,10 @@ test("picked and dropped files boot without leaving the computer, and their name
   await expect(page.getByRole("alert")).toContainText(`files that a link cannot carry (${MARKUP}`);
 });
 
-for (const [query, message] of [[{ memory: MARKUP }, `"${MARKUP}" is not a size`], [{ kernel: "missing", memory: "1G" }, "404"]]) {
+for (const [query, message] of [
+  [{ memory: MARKUP }, `"${MARKUP}" is not a size`],
+  [{ kernel: "missing", memory: "1G" }, "404"],
+]) {
   test(`a bad link gives a message and the default machine: ${message}`, async ({ vm, page }) => {
     await page.goto(`${page.url()}&${new URLSearchParams(query)}`);
     await expect(page.getByRole("alert")).toContainText(message);

@@ -14,7 +14,10 @@ test.use({ launchOptions: async ({ playwright }, use) => use({ executablePath: f
 
 async function output(page, command) {
   await page.waitForFunction("window.tabvisor");
-  const { stdout, stderr } = await page.evaluate((line) => window.tabvisor.exec(`until [ -b /dev/sdb ]; do sleep 0.1; done; ${line}`), command);
+  const { stdout, stderr } = await page.evaluate(
+    (line) => window.tabvisor.exec(`until [ -b /dev/sdb ]; do sleep 0.1; done; ${line}`),
+    command,
+  );
   return stdout + stderr;
 }
 
@@ -30,7 +33,8 @@ test("a served disk keeps its writes for whoever has the token", async ({ page, 
   mkdirSync(folder);
   writeFileSync(`${folder}/note`, "shared");
   const env = { ...process.env, XDG_STATE_HOME: info.outputPath("state") };
-  const start = (port, ...flags) => serve(["serve", "--port", port, "--memory", "128M", "--disk", disk, "--share", folder, ...flags], undefined, { env });
+  const start = (port, ...flags) =>
+    serve(["serve", "--port", port, "--memory", "128M", "--disk", disk, "--share", folder, ...flags], undefined, { env });
   let server = await start("0");
   try {
     await page.goto(server.url);
@@ -46,7 +50,9 @@ test("a served disk keeps its writes for whoever has the token", async ({ page, 
     const hasToken = await page.evaluate(async (token) => {
       const snapshot = await window.tabvisor.save();
       await (await caches.open("test")).put("/snapshot", new Response(snapshot));
-      return ((await snapshot.text()) + JSON.stringify([await window.tabvisor.inspect(), await window.tabvisor.disks.list()])).includes(token);
+      return ((await snapshot.text()) + JSON.stringify([await window.tabvisor.inspect(), await window.tabvisor.disks.list()])).includes(
+        token,
+      );
     }, server.search.split("=")[1]);
     expect(hasToken).toBe(false);
 

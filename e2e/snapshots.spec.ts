@@ -28,7 +28,17 @@ test("snapshots are saved, restored, downloaded and deleted, and go between the 
   await expect(row).toHaveCount(0);
 
   const fromNode = info.outputPath("node.tabvisor");
-  const run = await tabvisor(["run", "--restore", await download.path(), "--save", fromNode, "--", "sh", "-c", "cat note; echo third > note"]);
+  const run = await tabvisor([
+    "run",
+    "--restore",
+    await download.path(),
+    "--save",
+    fromNode,
+    "--",
+    "sh",
+    "-c",
+    "cat note; echo third > note",
+  ]);
   expect(run).toMatchObject({ code: 0, stdout: "first\n" });
   const server = await serve(["serve", "--port", "0", "--restore", fromNode, "--lazy"]);
   try {

@@ -73,12 +73,19 @@ test.describe("with a guest that does nothing", () => {
       return false;
     };
     const read = (target) =>
-      target.evaluate(async (disk) => {
-        const image = await window.tabvisor.disks.export(await window.tabvisor.disks.add(disk), { format: "raw" });
-        return [...new Uint8Array(await crypto.subtle.digest("SHA-1", await image.arrayBuffer()))];
-      }, `cache:kept:${server.url("image")}`);
+      target.evaluate(
+        async (disk) => {
+          const image = await window.tabvisor.disks.export(await window.tabvisor.disks.add(disk), { format: "raw" });
+          return [...new Uint8Array(await crypto.subtle.digest("SHA-1", await image.arrayBuffer()))];
+        },
+        `cache:kept:${server.url("image")}`,
+      );
     try {
-      const expected = [...createHash("sha1").update(noise(8 * 2 ** 20)).digest()];
+      const expected = [
+        ...createHash("sha1")
+          .update(noise(8 * 2 ** 20))
+          .digest(),
+      ];
       expect(await read(page)).toEqual(expected);
       const other = await context.newPage();
       await other.goto(page.url());
@@ -123,7 +130,8 @@ test("a disk on another origin works behind a redirect, with a signature, a busy
   try {
     let [signature, refusals] = ["SECRET1", 5];
     front.intercept = (_, response) => response.writeHead(302, { Location: store.url(`disk?sig=${signature}`) }).end();
-    store.intercept = ({ url }, response) => (refusals-- > 0 || !url.endsWith(signature)) && response.writeHead(refusals < 0 ? 403 : 429).end();
+    store.intercept = ({ url }, response) =>
+      (refusals-- > 0 || !url.endsWith(signature)) && response.writeHead(refusals < 0 ? 403 : 429).end();
     const lun = await vm.disks.add(`diff:signed:${front.url("disk?key=SECRET,a:b")}`);
     signature = "SECRET2";
     expect(await output(vm, `md5sum < ${await deviceOf(vm, lun)}`)).toContain(md5(CONTENT));

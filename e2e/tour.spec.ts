@@ -10,7 +10,9 @@ test.use({ machine: { kernel: tinyGuest(print("ready\r\n"), ECHO), memory: "128M
 
 /** Asks the server as the page does, with the token that the page has stored. */
 function servedKernel(page) {
-  return page.evaluate(async () => (await (await fetch(`machine.json?token=${await (await caches.match("/token")).text()}`)).json()).kernel);
+  return page.evaluate(
+    async () => (await (await fetch(`machine.json?token=${await (await caches.match("/token")).text()}`)).json()).kernel,
+  );
 }
 
 test("a dropped tour plays, repeats and skips, and the user's machine comes back as it was", async ({ vm, page }) => {
@@ -23,7 +25,9 @@ test("a dropped tour plays, repeats and skips, and the user's machine comes back
     { title: "Stuck", text: "It never ends.", steps: [{ type: "stuck." }, { waitFor: "never" }] },
     { title: "Broken", text: "It fails.", steps: [{ restore: "nothing" }] },
   ];
-  const file = (changes) => ({ "talk.json": Buffer.from(JSON.stringify({ tour: 1, machine: `kernel=${kernel}&memory=160M`, scenes, ...changes })) });
+  const file = (changes) => ({
+    "talk.json": Buffer.from(JSON.stringify({ tour: 1, machine: `kernel=${kernel}&memory=160M`, scenes, ...changes })),
+  });
 
   await drop(page.locator(".plots"), file({ scenes: [scenes[0], { ...scenes[1], steps: [{ sleep: "long" }] }] }));
   await expect(page.getByRole("alert")).toContainText('talk.json: scene 2: step 1: "sleep" must be a number of seconds');
@@ -77,8 +81,13 @@ test("a move takes a dropped tour along, and it goes on there", async ({ vm, pag
     { title: "Refused", text: "It is changed.", machine: "tampered-loader", panel: "UEFI", steps: [{ waitFor: "changed after" }] },
   ];
   const opened = context.waitForEvent("page");
-  await drop(page.locator(".plots"), { "talk.json": Buffer.from(JSON.stringify({ tour: 1, machine: `kernel=${kernel}&memory=128M`, scenes })) });
-  page.getByRole("button", { name: "Open the new tab" }).click().catch(() => undefined);
+  await drop(page.locator(".plots"), {
+    "talk.json": Buffer.from(JSON.stringify({ tour: 1, machine: `kernel=${kernel}&memory=128M`, scenes })),
+  });
+  page
+    .getByRole("button", { name: "Open the new tab" })
+    .click()
+    .catch(() => undefined);
   const tab = await opened;
   await expectScene(tab, 1);
   await page.close();

@@ -30,7 +30,8 @@ async function dropAndStart(page, names) {
 test("a dropped EFI disk boots with Secure Boot, and its variables outlast the page", async ({ vm, page }) => {
   const disks = (await secureBootDemo()).disks.map(({ files }) => files[0]);
   const names = disks.map(({ name }) => name);
-  for (const disk of disks) await page.context().route(`**/given/${disk.name}`, async (route) => route.fulfill({ body: Buffer.from(await disk.arrayBuffer()) }));
+  for (const disk of disks)
+    await page.context().route(`**/given/${disk.name}`, async (route) => route.fulfill({ body: Buffer.from(await disk.arrayBuffer()) }));
   await vm.pause();
   await expect(await openPanel(page, "UEFI")).toContainText("This machine has no firmware");
   let panel = await dropAndStart(page, names);
@@ -89,7 +90,10 @@ test("a layer keeps the variables of its machine, until it is deleted", async ({
     await page.goto(`${tabvisorServer.url}?offline=0&memory=128M&uefi=1&${query}`);
     await page.waitForFunction("window.tabvisor?.state === 'crashed'", null, { timeout: 100_000 });
   };
-  const stores = () => page.evaluate(async () => Array.fromAsync((await (await navigator.storage.getDirectory()).getDirectoryHandle("tabvisor-nvram")).keys()));
+  const stores = () =>
+    page.evaluate(async () =>
+      Array.fromAsync((await (await navigator.storage.getDirectory()).getDirectoryHandle("tabvisor-nvram")).keys()),
+    );
   await visit("disk=diff:system:mem:1M");
   await page.evaluate(() => window.tabvisor.nvram.enrol("dbx", new TextEncoder().encode("ab".repeat(32))));
   for (const disk of ["diff:system:mem:1M", "memdiff:diff:system:mem:1M"]) {

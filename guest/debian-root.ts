@@ -19,13 +19,7 @@ const PACKAGES = {
 };
 
 /** Upkeep for a machine that lives long, has a network or uses LVM. It would only take time from the user's work. */
-const MASKED_UNITS = [
-  "apt-daily.timer",
-  "apt-daily-upgrade.timer",
-  "dpkg-db-backup.timer",
-  "e2scrub_all.timer",
-  "e2scrub_reap.service",
-];
+const MASKED_UNITS = ["apt-daily.timer", "apt-daily-upgrade.timer", "dpkg-db-backup.timer", "e2scrub_all.timer", "e2scrub_reap.service"];
 
 const DPKG_OPTIONS = [
   ...["man", "info", "locale", "doc"].map((folder) => `path-exclude=/usr/share/${folder}/*`),
@@ -33,8 +27,7 @@ const DPKG_OPTIONS = [
 ];
 
 /** Installing the kernel's package would bring initramfs-tools along, so only its modules are unpacked. */
-const INSTALL_MODULES =
-  "dpkg-deb --fsys-tarfile /kernel.deb | tar -x -C /usr ./lib/modules && rm /kernel.deb && depmod $(ls /lib/modules)";
+const INSTALL_MODULES = "dpkg-deb --fsys-tarfile /kernel.deb | tar -x -C /usr ./lib/modules && rm /kernel.deb && depmod $(ls /lib/modules)";
 
 const RECIPE = [
   "--variant=minbase",

@@ -14,7 +14,10 @@ async function releasesIn(folder: string) {
 
 test("the cache prunes today's builds of a guest, and never the first release's", async () => {
   const cache = new Cache(scratchFolder());
-  for (const [label, released] of [["old", true], ["new", false]] as const) {
+  for (const [label, released] of [
+    ["old", true],
+    ["new", false],
+  ] as const) {
     writeStandIn(join(cache.folder, "default", label), { label, released });
     utimesSync(join(cache.folder, "default", label), 1, 1);
   }

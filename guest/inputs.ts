@@ -8,7 +8,14 @@ import type { FileTree } from "./image/tree.ts";
 import { Kernel } from "./kernel.ts";
 
 /** tcc only compiles the guests' programs, and does not go into a guest. */
-const PACKAGE_NAMES = { busybox: "busybox-static", libc: "libc6", daemons: "hyperv-daemons", tcc: "tcc", shim: "shim-signed", grub: "grub-efi-amd64-signed" };
+const PACKAGE_NAMES = {
+  busybox: "busybox-static",
+  libc: "libc6",
+  daemons: "hyperv-daemons",
+  tcc: "tcc",
+  shim: "shim-signed",
+  grub: "grub-efi-amd64-signed",
+};
 export type Packages = Record<"kernel" | "ovmf" | keyof typeof PACKAGE_NAMES, Package>;
 
 /**
@@ -81,8 +88,7 @@ export class Inputs {
   }
 
   async unpack(role: keyof Packages): Promise<FileTree> {
-    const files =
-      this.#unpacked.get(role) ?? (await unpackDeb(await readFile(await this.archive.fetch(this.packages[role]))));
+    const files = this.#unpacked.get(role) ?? (await unpackDeb(await readFile(await this.archive.fetch(this.packages[role]))));
     this.#unpacked.set(role, files);
     return files;
   }

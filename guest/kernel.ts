@@ -54,7 +54,10 @@ export class Kernel {
         name,
         path: path.slice(this.#folder.length + 1),
         inode,
-        depends: values("depends").flatMap((list) => list.split(",")).filter(Boolean).map(moduleName),
+        depends: values("depends")
+          .flatMap((list) => list.split(","))
+          .filter(Boolean)
+          .map(moduleName),
         aliases: values("alias"),
       });
     }

@@ -26,7 +26,13 @@ export async function signedLoaders(inputs: Inputs): Promise<{ shim: Buffer; gru
 export async function secureBootDisk(inputs: Inputs, kernel: Buffer, initrd: Buffer): Promise<{ packed: Buffer; offsets: DemoOffsets }> {
   const { shim, grub } = await signedLoaders(inputs);
   const tree = new FileTree((await inputs.kernel()).image.mtime);
-  const files = { "EFI/BOOT/BOOTX64.EFI": shim, "EFI/BOOT/grubx64.efi": grub, "EFI/debian/grub.cfg": GRUB_CONFIG, vmlinuz: kernel, "initrd.img": initrd };
+  const files = {
+    "EFI/BOOT/BOOTX64.EFI": shim,
+    "EFI/BOOT/grubx64.efi": grub,
+    "EFI/debian/grub.cfg": GRUB_CONFIG,
+    vmlinuz: kernel,
+    "initrd.img": initrd,
+  };
   for (const [path, content] of Object.entries(files)) tree.file(path, content);
   for (const role of ["shim", "grub"] as const) await inputs.installCopyright(tree, role);
   const size = alignUp(shim.length + grub.length + kernel.length + initrd.length, MiB) + 2 * MiB;

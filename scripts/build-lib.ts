@@ -7,13 +7,38 @@ import WORKERS from "./workers.json" with { type: "json" };
 
 const ROOT = join(import.meta.dirname, "..");
 
-const NODE_ENTRIES = { index: "src/index.ts", partition: "src/partition.ts", storvsc: "src/storvsc.ts", volume: "src/volume.ts", igvm: "src/igvm.ts", nvram: "src/nvram.ts", cli: "src/cli/main.ts", playwright: "src/kits/playwright.ts", vite: "src/kits/vite.ts" };
-const BROWSER_ENTRIES = { element: "web/element.ts", index: "src/index.ts", partition: "src/partition.ts", storvsc: "src/storvsc.ts", volume: "src/volume.ts", igvm: "src/igvm.ts", nvram: "src/nvram.ts" };
+const NODE_ENTRIES = {
+  index: "src/index.ts",
+  partition: "src/partition.ts",
+  storvsc: "src/storvsc.ts",
+  volume: "src/volume.ts",
+  igvm: "src/igvm.ts",
+  nvram: "src/nvram.ts",
+  cli: "src/cli/main.ts",
+  playwright: "src/kits/playwright.ts",
+  vite: "src/kits/vite.ts",
+};
+const BROWSER_ENTRIES = {
+  element: "web/element.ts",
+  index: "src/index.ts",
+  partition: "src/partition.ts",
+  storvsc: "src/storvsc.ts",
+  volume: "src/volume.ts",
+  igvm: "src/igvm.ts",
+  nvram: "src/nvram.ts",
+};
 
 /** These call `require`, which a bundled module lacks. */
 const COMMONJS = ["commander", "pkijs", "asn1js", "send"];
 
-const COMMON = { absWorkingDir: ROOT, bundle: true, format: "esm", target: "es2023", logLevel: "warning", metafile: true } satisfies BuildOptions;
+const COMMON = {
+  absWorkingDir: ROOT,
+  bundle: true,
+  format: "esm",
+  target: "es2023",
+  logLevel: "warning",
+  metafile: true,
+} satisfies BuildOptions;
 const BROWSER = { ...COMMON, platform: "browser", outdir: "lib/browser", loader: { ".css": "text" } } satisfies BuildOptions;
 
 /** The user's bundler follows these URLs, so they must name the built workers. */
@@ -67,4 +92,7 @@ const builder = await build({
   external: ["openpgp", ...COMMONJS],
   banner: { js: 'const require = (await import("node:module")).createRequire(import.meta.url);' },
 });
-await writeFile(join(ROOT, "lib/licenses.md"), licenses([...browser, node, builder].flatMap(({ metafile }) => Object.keys(metafile.inputs))));
+await writeFile(
+  join(ROOT, "lib/licenses.md"),
+  licenses([...browser, node, builder].flatMap(({ metafile }) => Object.keys(metafile.inputs))),
+);

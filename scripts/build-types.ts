@@ -51,7 +51,8 @@ function narrow(file: string, code: string): string {
 const publicParts: Plugin = {
   name: "public-parts",
   load: (file) => (file.endsWith(".d.ts") ? narrow(file, readFileSync(file, "utf8").replace(INTERNAL_PARAMETER, "")) : undefined),
-  resolveId: (source, importer) => (importer && source.startsWith(".") ? join(importer, "..", source.replace(/\.ts$/, ".d.ts")) : undefined),
+  resolveId: (source, importer) =>
+    importer && source.startsWith(".") ? join(importer, "..", source.replace(/\.ts$/, ".d.ts")) : undefined,
 };
 
 function withoutDom(code: string): string {

@@ -15,7 +15,10 @@ try {
     const source = readFileSync(join(root, "asm", name), "utf8");
     const target = join(copy, "asm", name);
     mkdirSync(dirname(target), { recursive: true });
-    writeFileSync(target, source.replace(DECORATOR, (decorator) => " ".repeat(decorator.length)));
+    writeFileSync(
+      target,
+      source.replace(DECORATOR, (decorator) => " ".repeat(decorator.length)),
+    );
   }
   const config = readFileSync(join(root, ".oxlintrc.json"), "utf8");
   writeFileSync(join(copy, ".oxlintrc.json"), config.replace('"/asm",', ""));

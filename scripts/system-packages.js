@@ -41,7 +41,8 @@ export const SYSTEM_PACKAGES = {
 /** Debian puts tools such as e2fsck in folders that only root has in its PATH. */
 export const TOOL_PATH = [process.env.PATH, ...(process.platform === "linux" ? ["/usr/sbin", "/sbin"] : [])].join(delimiter);
 
-const isPresent = (sign) => (isAbsolute(sign) ? existsSync(sign) : TOOL_PATH.split(delimiter).some((folder) => existsSync(join(folder, sign))));
+const isPresent = (sign) =>
+  isAbsolute(sign) ? existsSync(sign) : TOOL_PATH.split(delimiter).some((folder) => existsSync(join(folder, sign)));
 
 /** Installs as many of the packages as apt knows. Returns why that has not been all of them. */
 function install(names) {
@@ -49,7 +50,16 @@ function install(names) {
   const asRoot = process.getuid() === 0 ? [] : ["sudo"];
   if (!asRoot.every(isPresent)) return "Only root can install packages, and this system has no sudo";
   const aptGet = (...args) => {
-    const [program, ...rest] = [...asRoot, "env", "DEBIAN_FRONTEND=noninteractive", "apt-get", "-qq", "-o", "DPkg::Lock::Timeout=300", ...args];
+    const [program, ...rest] = [
+      ...asRoot,
+      "env",
+      "DEBIAN_FRONTEND=noninteractive",
+      "apt-get",
+      "-qq",
+      "-o",
+      "DPkg::Lock::Timeout=300",
+      ...args,
+    ];
     return spawnSync(program, rest, { stdio: ["inherit", 2, 2] }).status === 0;
   };
   console.error(`Installing Debian packages${asRoot.length > 0 ? " with sudo" : ""}: ${names.join(" ")}…`);
@@ -57,7 +67,9 @@ function install(names) {
   aptGet("update");
   // Debian's relatives lack some of the names, and one such name would fail the whole installation.
   const known = names.filter((name) => spawnSync("apt-get", ["install", "--simulate", "--no-install-recommends", name]).status === 0);
-  return known.length === 0 || aptGet("install", "-y", "--no-install-recommends", ...known) ? "apt does not have them all" : "apt has failed";
+  return known.length === 0 || aptGet("install", "-y", "--no-install-recommends", ...known)
+    ? "apt does not have them all"
+    : "apt has failed";
 }
 
 /** Most tests need none of the packages, so the run goes on without those that cannot be installed. */

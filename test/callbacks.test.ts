@@ -14,11 +14,17 @@ const rejecting = async () => throwing();
 
 afterEach(() => void vi.restoreAllMocks());
 
-test.each([["throws", throwing], ["rejects", rejecting]])("an onProgress that %s fails the start", async (_, onProgress) => {
+test.each([
+  ["throws", throwing],
+  ["rejects", rejecting],
+])("an onProgress that %s fails the start", async (_, onProgress) => {
   await expect(Machine.start({ onProgress })).rejects.toBe(failure);
 });
 
-test.each([["throw", throwing], ["reject", rejecting]])("callbacks that %s leave the process and the machine running", async (how, callback) => {
+test.each([
+  ["throw", throwing],
+  ["reject", rejecting],
+])("callbacks that %s leave the process and the machine running", async (how, callback) => {
   const printed = vi.spyOn(console, "error").mockImplementation(() => {});
   const vm = await Machine.start({ disks: ["mem:1536,lun=1"], onWarning: callback });
   try {
@@ -35,7 +41,10 @@ test.each([["throw", throwing], ["reject", rejecting]])("callbacks that %s leave
     expect((await vm.disks.export(1, { format: "vhd" })).size).toBe(2 ** 20 + 512);
 
     const { port1, port2 } = new MessageChannel();
-    const received = Machine.receive(port2).then((copy) => copy.stop(), () => undefined);
+    const received = Machine.receive(port2).then(
+      (copy) => copy.stop(),
+      () => undefined,
+    );
     await expect(vm.migrate(port1, { onProgress: callback })).rejects.toBe(failure);
     await received;
     expect(vm.state).toBe("paused");

@@ -50,8 +50,12 @@ test.each([
 
 test("gdb steps, and a hardware watchpoint stops the program at the write", async () => {
   const commands = ["break main", "run", "step", "stepi", "finish", "watch watched", "continue", "continue"];
-  const output = await bash(`gcc -g -o watched /mnt/share/breakpoints.c; gdb -q -batch ${commands.map((each) => `-ex '${each}'`).join(" ")} watched`);
-  expect(output).toMatch(/triple \(value=2\)[^]*Value returned is \$1 = 6[^]*Hardware watchpoint 2: watched\s+Old value = 0\s+New value = 1000006[^]*exited normally/);
+  const output = await bash(
+    `gcc -g -o watched /mnt/share/breakpoints.c; gdb -q -batch ${commands.map((each) => `-ex '${each}'`).join(" ")} watched`,
+  );
+  expect(output).toMatch(
+    /triple \(value=2\)[^]*Value returned is \$1 = 6[^]*Hardware watchpoint 2: watched\s+Old value = 0\s+New value = 1000006[^]*exited normally/,
+  );
 });
 
 test("Node runs, and its own JIT gives the host's result", async () => {
@@ -60,7 +64,11 @@ test("Node runs, and its own JIT gives the host's result", async () => {
     const text = JSON.stringify(Array.from({ length: 2e4 }, (_, i) => ({ i, text: (i * sum).toString(36) }))).replace(/(\\d)\\1/g, "$1");
     const unpacked = require("zlib").gunzipSync(require("zlib").gzipSync(text));
     console.log(sum, require("crypto").createHash("sha512").update(unpacked).digest("hex"));`;
-  expect(await vm.exec(["node", "-e", script])).toEqual({ stdout: `${execFileSync(process.execPath, ["-e", script])}`, stderr: "", code: 0 });
+  expect(await vm.exec(["node", "-e", script])).toEqual({
+    stdout: `${execFileSync(process.execPath, ["-e", script])}`,
+    stderr: "",
+    code: 0,
+  });
 });
 
 test("a Go program runs", async () => {

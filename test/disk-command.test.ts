@@ -59,5 +59,7 @@ test("serve gives the page an image with its parent, under a layer in the browse
     "files/6/child.qcow2,ro,parent=files/7/base%2C%20one.raw",
   ]);
   expect(disks[0].split(":")[1]).not.toBe(disks[1].split(":")[1]);
-  expect((await tabvisor(["disk", "cat", disks[2].replace(/files\/[^,]*/g, (path) => url + path + search)])).bytes.equals(CONTENT)).toBe(true);
+  expect((await tabvisor(["disk", "cat", disks[2].replace(/files\/[^,]*/g, (path) => url + path + search)])).bytes.equals(CONTENT)).toBe(
+    true,
+  );
 });

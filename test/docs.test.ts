@@ -13,14 +13,20 @@ import { ROOT } from "./support/command.ts";
 
 const read = (path) => readFileSync(join(ROOT, path), "utf8");
 const lacking = (page, names) => names.filter((name) => !new RegExp(`\`[^\`\n]*${name}\\b`).test(read(page)));
-const PAGES = [".", "docs", "docs/guides"].flatMap((folder) => readdirSync(join(ROOT, folder)).filter((name) => name.endsWith(".md")).map((name) => join(folder, name)));
+const PAGES = [".", "docs", "docs/guides"].flatMap((folder) =>
+  readdirSync(join(ROOT, folder))
+    .filter((name) => name.endsWith(".md"))
+    .map((name) => join(folder, name)),
+);
 
 test("api.md has every export, module and member", () => {
   const { settings } = parseOptions({});
   const ofDevices = DEVICES.flatMap(({ api: make }) => Object.keys(make?.({}, {}, settings) ?? {}));
   const own = [api.Machine, api.Machine.prototype].flatMap(Object.getOwnPropertyNames);
   const members = own.filter((name) => !Object.hasOwn(class {}, name) && !["constructor", "writesToFiles"].includes(name));
-  const modules = Object.keys(JSON.parse(read("package.json")).exports).filter((path) => /^\.\/\w+$/.test(path)).map((path) => `tabvisor${path.slice(1)}`);
+  const modules = Object.keys(JSON.parse(read("package.json")).exports)
+    .filter((path) => /^\.\/\w+$/.test(path))
+    .map((path) => `tabvisor${path.slice(1)}`);
   expect(lacking("docs/api.md", [...Object.keys(api), ...members, ...ofDevices, ...modules])).toEqual([]);
 });
 
@@ -36,7 +42,14 @@ test("the manual has every flag of run and serve", () => {
 });
 
 test.each(PAGES)("the links of %s lead somewhere", (page) => {
-  const anchors = (path) => (read(path).match(/^#+ .*/gm) ?? []).map((line) => line.replace(/^#+ /, "").toLowerCase().replace(/[^\w -]/g, "").replaceAll(" ", "-"));
+  const anchors = (path) =>
+    (read(path).match(/^#+ .*/gm) ?? []).map((line) =>
+      line
+        .replace(/^#+ /, "")
+        .toLowerCase()
+        .replace(/[^\w -]/g, "")
+        .replaceAll(" ", "-"),
+    );
   const broken = [...read(page).matchAll(/\]\((?!https?:)([^)#]*)#?([^)]*)\)/g)].filter(([, file, anchor]) => {
     const target = file ? join(dirname(page), file) : page;
     return !existsSync(join(ROOT, target)) || (anchor && !anchors(target).includes(anchor));

@@ -34,7 +34,10 @@ test("every byte value passes both ways, on both outputs, beyond every window", 
 
 test("arguments, the directory and the environment arrive as given", async () => {
   const words = ["", "two words", "$HOME", "'\"\\\n", "größe"];
-  const { stdout } = await vm.exec(["sh", "-c", 'printf "[%s]" "$PWD" "$NAME" "$@"', "sh", ...words], { cwd: "/tmp", env: { NAME: "a=b" } });
+  const { stdout } = await vm.exec(["sh", "-c", 'printf "[%s]" "$PWD" "$NAME" "$@"', "sh", ...words], {
+    cwd: "/tmp",
+    env: { NAME: "a=b" },
+  });
   expect(stdout).toBe(["/tmp", "a=b", ...words].map((word) => `[${word}]`).join(""));
 });
 

@@ -154,7 +154,9 @@ describe("a kept root", () => {
     expect(await builds(start({ keep: path("k") }))).toEqual(OLD);
     lose();
     changeComputer();
-    await expect(start({ keep: path("k") })).rejects.toThrow(/another build of the default guest.*copy \S+k.base-image and any \S+k.base-boot/);
+    await expect(start({ keep: path("k") })).rejects.toThrow(
+      /another build of the default guest.*copy \S+k.base-image and any \S+k.base-boot/,
+    );
   });
 
   test("refuses a copy of its kernel that a newer tabvisor wrote", async () => {
@@ -184,7 +186,9 @@ describe("a build that is too large to copy", () => {
     await expect(start({ keep: path("k") })).rejects.toThrow("belongs to the debian guest");
 
     changeComputer();
-    await expect(restore(snapshot)).rejects.toThrow(new RegExp(`SHA-256 ${root.sha256}.*--disk FILE,lun=0, or copy .* into ${process.env.XDG_DATA_HOME}`));
+    await expect(restore(snapshot)).rejects.toThrow(
+      new RegExp(`SHA-256 ${root.sha256}.*--disk FILE,lun=0, or copy .* into ${process.env.XDG_DATA_HOME}`),
+    );
     // This root has the same samples.
     writeStandIn(path("alike"), { ...DEBIAN, label: "old" });
     const file = await open(path("alike/root.img"), "r+");

@@ -37,7 +37,10 @@ test("serve builds it before it listens, and `guest build` prints its folder", a
   mkdirSync(join(installed.folder, "dist"));
   writeFileSync(join(installed.folder, "dist/index.html"), "");
   const server = await serve(["serve", "--guest", "debian", "--port", "0"], bin());
-  const manifest = await server.get("guest/debian/manifest.json").then((response) => response.json()).finally(server.stop);
+  const manifest = await server
+    .get("guest/debian/manifest.json")
+    .then((response) => response.json())
+    .finally(server.stop);
   expect(manifest).toMatchObject({ name: "debian" });
   expect(await run(process.execPath, [bin(), "guest", "build", "debian"])).toMatchObject({ code: 0, stdout: `${built}\n` });
 });

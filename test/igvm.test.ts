@@ -13,7 +13,10 @@ const { folder, file } = scratch(afterAll);
 
 /** What print-parameters.s reports. */
 function parseReport(output) {
-  const [registers, ...values] = output.trim().split("\n").map((line) => Buffer.from(line, "hex"));
+  const [registers, ...values] = output
+    .trim()
+    .split("\n")
+    .map((line) => Buffer.from(line, "hex"));
   const [base, cr3, gdt] = [0, 8, 24].map((offset) => Number(registers.readBigUInt64LE(offset)));
   return { base, cr3, gdt, ...Object.fromEntries(PARAMETERS.map((name, index) => [name, values[index]])) };
 }

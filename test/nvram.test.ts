@@ -1,7 +1,16 @@
 import { lstatSync, readdirSync, readFileSync, symlinkSync } from "node:fs";
 import { join } from "node:path";
 import { afterAll, describe, expect, onTestFinished, test } from "vitest";
-import { certificates, hashes, keyVariable, makeSigner, OWNER, signedUpdate, signImage, unsignedImage } from "../src/firmware/nvram/testing/signing.ts";
+import {
+  certificates,
+  hashes,
+  keyVariable,
+  makeSigner,
+  OWNER,
+  signedUpdate,
+  signImage,
+  unsignedImage,
+} from "../src/firmware/nvram/testing/signing.ts";
 import { buildPe } from "../src/firmware/uefi/testing/images.ts";
 import { Machine } from "../src/index.ts";
 import { describeVariable, EfiStatus, newNvramFile, openNvram } from "../src/nvram.ts";
@@ -26,7 +35,9 @@ describe("the Microsoft template", () => {
   test("has both generations of authorities, and the real dbx", async () => {
     const { KEK, db } = await summaries({ template: "microsoft" });
     expect(KEK.split("; ")).toEqual(expect.arrayContaining(["Microsoft Corporation KEK CA 2011", "Microsoft Corporation KEK 2K CA 2023"]));
-    expect(db.split("; ")).toEqual(expect.arrayContaining(["Microsoft Corporation UEFI CA 2011", "Microsoft UEFI CA 2023", "Windows UEFI CA 2023"]));
+    expect(db.split("; ")).toEqual(
+      expect.arrayContaining(["Microsoft Corporation UEFI CA 2011", "Microsoft UEFI CA 2023", "Windows UEFI CA 2023"]),
+    );
     expect(REVOKED).toBeGreaterThan(400);
   });
 
@@ -78,7 +89,16 @@ describe("custom JSON", () => {
     ["UTF-8 with a mark", Buffer.from(`\ufeff${crlf}`)],
     ["UTF-16", Buffer.from(`\ufeff${crlf}`, "utf16le")],
     ["big-endian UTF-16", Buffer.from(`\ufeff${crlf}`, "utf16le").swap16()],
-    ["lists of one, and other cases", Buffer.from(settings({ SignatureMode: "append", Signatures: { DB: { Type: "X509", Value: x509.value[0] }, dbx: sha256, KEK: null }, Größe: variable }))],
+    [
+      "lists of one, and other cases",
+      Buffer.from(
+        settings({
+          SignatureMode: "append",
+          Signatures: { DB: { Type: "X509", Value: x509.value[0] }, dbx: sha256, KEK: null },
+          Größe: variable,
+        }),
+      ),
+    ],
   ])("adds to the template, saved as %s", async (_, custom) => {
     expect(await summaries({ template: "microsoft", custom })).toMatchObject({
       KEK: expect.stringContaining("Microsoft Corporation KEK"),
@@ -93,8 +113,15 @@ describe("custom JSON", () => {
   });
 
   test("replaces the template's lists, but for the defaults that it asks for", async () => {
-    const custom = Buffer.from(settings({ signatureMode: "Replace", signatures: { PK: x509, KEK: [{ type: "Default" }, x509], db: [sha256], MokList: [x509] } }));
-    expect(await summaries({ template: "microsoft", custom })).toEqual({ PK: "Own", KEK: expect.stringMatching(/Microsoft.*; Own$/), db: "1 hash", MokList: "Own" });
+    const custom = Buffer.from(
+      settings({ signatureMode: "Replace", signatures: { PK: x509, KEK: [{ type: "Default" }, x509], db: [sha256], MokList: [x509] } }),
+    );
+    expect(await summaries({ template: "microsoft", custom })).toEqual({
+      PK: "Own",
+      KEK: expect.stringMatching(/Microsoft.*; Own$/),
+      db: "1 hash",
+      MokList: "Own",
+    });
   });
 
   test("of an Azure gallery names its own template", async () => {
@@ -108,14 +135,23 @@ describe("custom JSON", () => {
     ["has no properties.uefiSettings", '{ "name": "disk" }'],
     ["signatureMode must be Append or Replace", settings({ signatures: {} })],
     ["signatures must be an object with only PK", settings({ signatureMode: "Append", signatures: { dbxx: [] } })],
-    ["signatures.db[0].value[0] must be an X.509", settings({ signatureMode: "Append", signatures: { db: [{ ...sha256, type: "x509" }] } })],
-    ["signatures.dbx[0].value[0] must be a hash", settings({ signatureMode: "Append", signatures: { dbx: [{ ...x509, type: "sha256" }] } })],
+    [
+      "signatures.db[0].value[0] must be an X.509",
+      settings({ signatureMode: "Append", signatures: { db: [{ ...sha256, type: "x509" }] } }),
+    ],
+    [
+      "signatures.dbx[0].value[0] must be a hash",
+      settings({ signatureMode: "Append", signatures: { dbx: [{ ...x509, type: "sha256" }] } }),
+    ],
     ["must be base64", settings({ Name: { ...variable, value: "?" } })],
     ['PK is "Default", which needs a template', settings({ signatureMode: "Replace", signatures: { PK: { type: "Default" } } })],
     ["PK must be exactly one certificate", settings({ signatureMode: "Replace", signatures: { PK: sha256 } })],
     ["only non-volatile", settings({ Name: { ...variable, attributes: "Bg==" } })],
   ])("is refused if it %s", async (message, text) => {
-    await expect(newNvramFile({ custom: Buffer.from(text) })).rejects.toMatchObject({ name: "ConfigError", message: expect.stringContaining(message) });
+    await expect(newNvramFile({ custom: Buffer.from(text) })).rejects.toMatchObject({
+      name: "ConfigError",
+      message: expect.stringContaining(message),
+    });
   });
 
   test.each([
@@ -130,7 +166,13 @@ describe("custom JSON", () => {
 
 test("a machine's owner changes its variables, also after the guest has ended", async () => {
   const path = join(folder, "machine.nvram");
-  const vm = await Machine.start({ memory: "128M", secureBoot: true, nvram: path, nvramFrom: await newNvramFile(), kernel: signImage(buildPe(Uint8Array.of(0xc3)), own) });
+  const vm = await Machine.start({
+    memory: "128M",
+    secureBoot: true,
+    nvram: path,
+    nvramFrom: await newNvramFile(),
+    kernel: signImage(buildPe(Uint8Array.of(0xc3)), own),
+  });
   onTestFinished(() => vm.stop());
   await vm.waitForHalt();
   expect(await vm.inspect("uefi/nvram")).toMatchObject({ secureBoot: false, setupMode: true });
@@ -173,8 +215,17 @@ test("the commands make a store, update it, and judge an image by it", async () 
   expect(await nvram("set", "db", "--auth", update)).toMatchObject({ code: 0, stderr: "" });
   expect(await nvram("delete", "dbx")).toMatchObject({ code: 0 });
 
-  const [list, data, missing, verdict] = await Promise.all([nvram("list", "--json"), nvram("get", `db-${db.vendor}`), nvram("get", "dbx"), nvram("verify", image)]);
-  expect(JSON.parse(list.stdout)).toMatchObject([{ name: "PK" }, { name: "KEK" }, { name: "db", vendor: db.vendor, attributes: 0x27, size: db.data.length }]);
+  const [list, data, missing, verdict] = await Promise.all([
+    nvram("list", "--json"),
+    nvram("get", `db-${db.vendor}`),
+    nvram("get", "dbx"),
+    nvram("verify", image),
+  ]);
+  expect(JSON.parse(list.stdout)).toMatchObject([
+    { name: "PK" },
+    { name: "KEK" },
+    { name: "db", vendor: db.vendor, attributes: 0x27, size: db.data.length },
+  ]);
   expect(new Uint8Array(data.bytes)).toEqual(db.data);
   expect(missing).toMatchObject(refused("has no variable dbx"));
   expect(verdict).toMatchObject({ code: 0, stdout: expect.stringContaining('allowed: it is signed by "Own", which is in db') });

@@ -39,7 +39,11 @@ test("so does an install from a git URL", async () => {
 
 test("npm start sets up a fresh clone, and serves the page and its guest", async () => {
   await succeed(folder, "git", "clone", "--quiet", ROOT, "clone");
-  const { child, ended } = start("npm", ["start", "--silent", "--", "--port", "0"], { cwd: join(folder, "clone"), detached: true, ...TIMEOUT });
+  const { child, ended } = start("npm", ["start", "--silent", "--", "--port", "0"], {
+    cwd: join(folder, "clone"),
+    detached: true,
+    ...TIMEOUT,
+  });
   const url = await new Promise((resolve, reject) => {
     child.stdout.once("data", (line) => resolve(String(line).trim()));
     ended.then(({ stderr }) => reject(new Error(stderr)), reject);

@@ -38,7 +38,8 @@ test("the guest runs, prints and keeps time in a background tab", async () => {
 test("after the computer sleeps, no timers pile up, and the date is right", async () => {
   const { processInfo } = await browser.send("SystemInfo.getProcessInfo");
   const signal = (name) => processInfo.filter(({ type }) => type === "renderer").forEach(({ id }) => process.kill(id, name));
-  const read = async () => (await output(vm, "awk '/HVS:/ { print $2 }' /proc/interrupts; cut -d' ' -f1 /proc/uptime")).split("\n").map(Number);
+  const read = async () =>
+    (await output(vm, "awk '/HVS:/ { print $2 }' /proc/interrupts; cut -d' ' -f1 /proc/uptime")).split("\n").map(Number);
 
   const [ticksBefore, uptimeBefore] = await read();
   signal("SIGSTOP");

@@ -12,7 +12,9 @@ let vm;
 beforeAll(async () => {
   vm = await Machine.start({ paravisor: true, memory: "128M", disks: ["mem:8M"] });
   // With the RAM that the load needs touched, what grows later is the host's.
-  await vm.exec("until [ -e /dev/sdb ]; do sleep 0.1; done; mount -t tmpfs -o size=100% none /mnt; dd if=/dev/zero of=/mnt/fill bs=1M count=48; umount /mnt");
+  await vm.exec(
+    "until [ -e /dev/sdb ]; do sleep 0.1; done; mount -t tmpfs -o size=100% none /mnt; dd if=/dev/zero of=/mnt/fill bs=1M count=48; umount /mnt",
+  );
 });
 afterAll(() => vm?.stop());
 
@@ -26,7 +28,11 @@ test("100 servicings under verified load lose, repeat and leak nothing", async (
     await progress(vm, 20);
     await vm.service({ deadlineMs: 100_000 });
     collectGarbage();
-    uses.push({ mib: process.memoryUsage.rss() / 2 ** 20, threads: readdirSync("/proc/self/task").length, files: readdirSync("/proc/self/fd").length });
+    uses.push({
+      mib: process.memoryUsage.rss() / 2 ** 20,
+      threads: readdirSync("/proc/self/task").length,
+      files: readdirSync("/proc/self/fd").length,
+    });
   }
   expect(await endLoad(vm)).toBe("");
   const after = await requestCounts(vm);
@@ -35,7 +41,13 @@ test("100 servicings under verified load lose, repeat and leak nothing", async (
 
   // The first servicings come while the JIT is still translating the load. One worker takes over 10 MiB.
   const least = (what, from) => Math.min(...uses.slice(from, from + 20).map((use) => use[what]));
-  console.log(uses.filter((_, i) => i % 10 === 9).map(({ mib }) => mib.toFixed(0)).join(" "), "MiB");
+  console.log(
+    uses
+      .filter((_, i) => i % 10 === 9)
+      .map(({ mib }) => mib.toFixed(0))
+      .join(" "),
+    "MiB",
+  );
   expect(least("mib", 80) - least("mib", 30)).toBeLessThan(20);
   for (const what of ["threads", "files"]) expect(least(what, 80)).toBeLessThanOrEqual(least(what, 30));
 });

@@ -24,7 +24,11 @@ beforeAll(async () => {
 afterAll(() => vm?.stop());
 
 const paravisor = (path) => vm.inspect(`paravisor/${path}`, { timeout: 100_000 });
-const failure = (options) => vm.service({ ...PATIENT, ...options }).then(() => expect.unreachable(), (error) => error);
+const failure = (options) =>
+  vm.service({ ...PATIENT, ...options }).then(
+    () => expect.unreachable(),
+    (error) => error,
+  );
 const sizeOf = async (device) => Number((await vm.exec(`cat /sys/block/${device}/size`)).stdout) * 512;
 
 const PORT = 'import { workerData as port } from "node:worker_threads"';
@@ -175,7 +179,8 @@ test("a disk that was replaced unseen gets no write that was meant for the old o
 
 test("a DVD is read, changed and emptied through the relay", async () => {
   const disc = (name, sectors) => file(name, name.repeat(2048 * sectors));
-  const read = async () => (await vm.exec("dd if=/dev/sr0 bs=2k count=1 iflag=direct | head -c 4; blockdev --getsize64 /dev/sr0")).stdout.trim();
+  const read = async () =>
+    (await vm.exec("dd if=/dev/sr0 bs=2k count=1 iflag=direct | head -c 4; blockdev --getsize64 /dev/sr0")).stdout.trim();
   const lun = await vm.disks.add(`raw:${disc("a", 64)},dvd`);
   await expect.poll(read, SOON).toBe("aaaa131072");
   await vm.disks.changeDisc(lun, `raw:${disc("b", 128)}`);

@@ -76,7 +76,12 @@ describe.each(["interpreter", "jit"] as const)("on the %s", (cpu) => {
     const unmap = partition.mapMmio(HIGH, "8K");
     // add [rbx], eax; then a load across two pages.
     const seen = await finish(await begin("0103 8b83fe0f0000", { rbx: BigInt(HIGH), rax: 2n }), [40, 0x3344, 0x1122]);
-    expect(seen).toEqual([["read", HIGH], ["write", HIGH, 42n], ["read", HIGH + 0xffe], ["read", HIGH + 0x1000]]);
+    expect(seen).toEqual([
+      ["read", HIGH],
+      ["write", HIGH, 42n],
+      ["read", HIGH + 0xffe],
+      ["read", HIGH + 0x1000],
+    ]);
     expect(processor.getRegisters().rax).toBe(0x1122_3344n);
     unmap();
   });
@@ -165,7 +170,8 @@ describe.each(["interpreter", "jit"] as const)("on the %s", (cpu) => {
   test("a running loop dirties its page again after a clear", async () => {
     const data = partition.map({ gpa: HIGH, size: "8K" });
     const run = begin("ff8300100000 803b00 74f5", { rbx: BigInt(HIGH) });
-    for (let turn = 0; turn < 3; turn++) await expect.poll(async () => pagesOf(await data.bitmap("dirty", "clear")), { timeout: 60_000 }).toEqual([1]);
+    for (let turn = 0; turn < 3; turn++)
+      await expect.poll(async () => pagesOf(await data.bitmap("dirty", "clear")), { timeout: 60_000 }).toEqual([1]);
     data.write(0, [1]);
     expect(await run).toEqual({ kind: "halt" });
   });
@@ -174,14 +180,22 @@ describe.each(["interpreter", "jit"] as const)("on the %s", (cpu) => {
     const loads: number[][] = [];
     const load = async (offset: number, length: number) => code(`b0 0${loads.push([offset, length])} f4`); // mov al, N; hlt
     const region = partition.map({ gpa: HIGH, size: "5M", load });
-    const call = async (offset: number) => (await finish(await begin("ffe3", { rbx: BigInt(HIGH + offset) })), processor.getRegisters().rax);
+    const call = async (offset: number) => (
+      await finish(await begin("ffe3", { rbx: BigInt(HIGH + offset) })),
+      processor.getRegisters().rax
+    );
     expect([await call(4 * MiB), await call(0), await call(4 * MiB)]).toEqual([1n, 2n, 1n]);
     region.invalidate(4 * MiB + 5, 1);
     expect([await call(4 * MiB), await call(0)]).toEqual([3n, 2n]);
     expect(() => region.read(2 * MiB, 1)).toThrow("not loaded");
     await region.load(2 * MiB, 1);
     expect([...region.read(2 * MiB, 2)]).toEqual([0xb0, 4]);
-    expect(loads).toEqual([[4 * MiB, MiB], [0, 2 * MiB], [4 * MiB, MiB], [2 * MiB, 2 * MiB]]);
+    expect(loads).toEqual([
+      [4 * MiB, MiB],
+      [0, 2 * MiB],
+      [4 * MiB, MiB],
+      [2 * MiB, 2 * MiB],
+    ]);
     expect(() => ram.invalidate()).toThrow("pinned");
   });
 

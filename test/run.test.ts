@@ -18,7 +18,10 @@ test("a crash is 125, after all of the guest's output", async () => {
 });
 
 test("a timeout is 124", async () => {
-  expect(await runTiny("spin", tinyGuest(), "--timeout", "0.5")).toMatchObject({ code: 124, stderr: expect.stringContaining("time limit") });
+  expect(await runTiny("spin", tinyGuest(), "--timeout", "0.5")).toMatchObject({
+    code: 124,
+    stderr: expect.stringContaining("time limit"),
+  });
 });
 
 test("a command that is too long is refused before anything is opened", async () => {
@@ -57,7 +60,9 @@ test("a command has the streams and the exit code byte for byte, and what it wro
   const disk = file("disk.img", Buffer.alloc(2 ** 20));
   // While another process has the disk open, closing it does not empty the guest's cache.
   const script = `exec 3< /dev/sdb; sleep 100 > /dev/null 2>&1 & tee /dev/sdb; printf '%s|' "$@" >&2; exit 7`;
-  const { code, bytes, stderr } = await tabvisor(["run", "--disk", disk, "--", "sh", "-c", script, "sh", "a b", "$HOME", "--cpu"], { input });
+  const { code, bytes, stderr } = await tabvisor(["run", "--disk", disk, "--", "sh", "-c", script, "sh", "a b", "$HOME", "--cpu"], {
+    input,
+  });
   expect({ code, stderr }).toEqual({ code: 7, stderr: "a b|$HOME|--cpu|" });
   expect(bytes.equals(input)).toBe(true);
   expect(readFileSync(disk).subarray(0, input.length).equals(input)).toBe(true);

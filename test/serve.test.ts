@@ -15,13 +15,26 @@ let machine;
 
 /** `fetch` would tidy the path, and would not send another Host. */
 async function get(path, { method = "GET", ...headers } = {}) {
-  const [response] = await once(request(server.url, { path, method, headers: { authorization: `Bearer ${server.search.split("=")[1]}`, ...headers } }).end(), "response");
+  const [response] = await once(
+    request(server.url, { path, method, headers: { authorization: `Bearer ${server.search.split("=")[1]}`, ...headers } }).end(),
+    "response",
+  );
   return { status: response.statusCode, headers: response.headers, body: await text(response) };
 }
 
 beforeAll(async () => {
   file("secret", "not named");
-  server = await serve(["serve", "--port", "0", "--memory", "1G", "--kernel", file("<b>my 100% kernel?#.html", "0123456789"), "--share", folder]);
+  server = await serve([
+    "serve",
+    "--port",
+    "0",
+    "--memory",
+    "1G",
+    "--kernel",
+    file("<b>my 100% kernel?#.html", "0123456789"),
+    "--share",
+    folder,
+  ]);
   machine = JSON.parse((await get("/machine.json")).body);
 });
 afterAll(() => server?.stop());
@@ -50,7 +63,11 @@ test("a file keeps the tag that stored layers have recorded", async () => {
 
 test("all that the options name needs the token, and the site does not", async () => {
   const share = `/${machine.shares[0].source.replace("served:", "")}`;
-  for (const [method, path] of [["GET", "/machine.json"], ["GET", `/${machine.kernel}`], ["POST", share]]) {
+  for (const [method, path] of [
+    ["GET", "/machine.json"],
+    ["GET", `/${machine.kernel}`],
+    ["POST", share],
+  ]) {
     for (const authorization of ["", "Bearer ", "Bearer wrong"]) {
       const reply = await get(`${path}?token=`, { method, authorization });
       expect(reply).toMatchObject({ status: 401, body: expect.stringContaining("URL that tabvisor serve printed") });
@@ -65,7 +82,9 @@ test("all that the options name needs the token, and the site does not", async (
 test("--open keeps the token out of the process list", async () => {
   const bin = join(folder, "bin");
   mkdirSync(bin);
-  writeFileSync(join(bin, "xdg-open"), `#!/bin/sh\n{ echo "$@"; stat -c %a "$1"; cat "$1"; } > ${bin}/new; mv ${bin}/new ${bin}/seen`, { mode: 0o755 });
+  writeFileSync(join(bin, "xdg-open"), `#!/bin/sh\n{ echo "$@"; stat -c %a "$1"; cat "$1"; } > ${bin}/new; mv ${bin}/new ${bin}/seen`, {
+    mode: 0o755,
+  });
   vi.stubEnv("PATH", `${bin}:${process.env.PATH}`);
   vi.stubEnv("TMPDIR", bin);
   openBrowser(server.link);
@@ -75,7 +94,14 @@ test("--open keeps the token out of the process list", async () => {
 });
 
 test("nothing else is served", async () => {
-  for (const path of ["/files/0/secret", "/files/0/", "/package.json", "/../package.json", "/assets/..%2f..%2fpackage.json", "/guest/default/.stamp"]) {
+  for (const path of [
+    "/files/0/secret",
+    "/files/0/",
+    "/package.json",
+    "/../package.json",
+    "/assets/..%2f..%2fpackage.json",
+    "/guest/default/.stamp",
+  ]) {
     expect([path, (await get(path)).status]).toEqual([path, 404]);
   }
   expect((await get("/%")).status).toBe(400);

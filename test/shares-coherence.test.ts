@@ -45,7 +45,12 @@ beforeAll(async () => {
   vm = await Machine.start({ shares: [folder, "mem:2M,tag=memory"] });
   await vm.exec("cp /mnt/share/tool /bin");
 });
-afterAll(() => vm.stop().catch(() => undefined).then(() => fs.rmSync(scratch, { recursive: true })));
+afterAll(() =>
+  vm
+    .stop()
+    .catch(() => undefined)
+    .then(() => fs.rmSync(scratch, { recursive: true })),
+);
 
 /** A shell that stays, as one at the console does. The function runs a line in it, and gives what that printed. */
 function shell(machine, cwd) {

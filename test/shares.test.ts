@@ -77,7 +77,9 @@ test("a long directory lists whole", async () => {
 
 test("a full store and a vanished one give their errors, and other files stay whole", async () => {
   await vm.shares.small.writeFile("kept", "whole\n");
-  expect(await sh("head -c 3000000 /dev/zero | cat > ../small/large; cat ../small/kept; rm ../small/large")).toMatch(/^whole\n.*No space left/);
+  expect(await sh("head -c 3000000 /dev/zero | cat > ../small/large; cat ../small/kept; rm ../small/large")).toMatch(
+    /^whole\n.*No space left/,
+  );
   fs.rmSync(doomed, { recursive: true });
   expect(await sh("echo x > ../doomed/file")).toMatch(/nonexistent directory|No such file/);
   expect(await sh("echo from the guest > ../small/kept")).toBe("");

@@ -26,7 +26,13 @@ beforeAll(async () => {
 afterAll(() => server.close());
 
 test("a machine keeps no signature, and is restored with a new one", async () => {
-  const vm = await Machine.start({ kernel: signed("kernel"), disks: [`memdiff:${signed("disk")}`], memory: "128M", cmdline: HOSTILE, trace: true });
+  const vm = await Machine.start({
+    kernel: signed("kernel"),
+    disks: [`memdiff:${signed("disk")}`],
+    memory: "128M",
+    cmdline: HOSTILE,
+    trace: true,
+  });
   onTestFinished(() => vm.stop());
   const snapshot = Buffer.from(await (await vm.save()).arrayBuffer());
   expect(JSON.stringify([await vm.inspect(), await vm.disks.list()]) + snapshot.toString("latin1")).not.toContain("SECRET");
@@ -37,7 +43,9 @@ test("a machine keeps no signature, and is restored with a new one", async () =>
   await moved.stop();
 
   signature = "SECRET2";
-  await expect(Machine.restore(signed("snapshot"))).rejects.toThrow(/\/disk: the server answered 403.*give the URL again as --disk URL,lun=0/);
+  await expect(Machine.restore(signed("snapshot"))).rejects.toThrow(
+    /\/disk: the server answered 403.*give the URL again as --disk URL,lun=0/,
+  );
   const restored = await Machine.restore(signed("snapshot"), { disks: { 0: signed("disk") } });
   onTestFinished(() => restored.stop());
   expect(DISK.equals(Buffer.from(await (await restored.disks.export(0, { format: "raw" })).arrayBuffer()))).toBe(true);
@@ -56,7 +64,9 @@ test.for([
   "igvm dump missing",
   "disk info disk extra --x=disk",
 ])("the error of %s names the file without its secrets", async (line) => {
-  const { code, stderr } = await tabvisor(line.split(" ").map((word, at) => (at > 1 ? word.replace(/(empty|disk|missing)$/, signed) : word)));
+  const { code, stderr } = await tabvisor(
+    line.split(" ").map((word, at) => (at > 1 ? word.replace(/(empty|disk|missing)$/, signed) : word)),
+  );
   expect([code, stderr]).toEqual([2, expect.stringContaining(server.url(""))]);
   expect(stderr).not.toContain("SECRET");
 });

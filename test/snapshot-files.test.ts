@@ -1,6 +1,17 @@
 // What a restore does with the layers, images and folders that a snapshot names. The host writes to the disks in the guest's place.
 import { execFileSync } from "node:child_process";
-import { copyFileSync, existsSync, mkdirSync, mkdtempSync, readFileSync, renameSync, rmSync, symlinkSync, utimesSync, writeFileSync } from "node:fs";
+import {
+  copyFileSync,
+  existsSync,
+  mkdirSync,
+  mkdtempSync,
+  readFileSync,
+  renameSync,
+  rmSync,
+  symlinkSync,
+  utimesSync,
+  writeFileSync,
+} from "node:fs";
 import { join } from "node:path";
 import { create } from "@bufbuild/protobuf";
 import { afterAll, describe, expect, test } from "vitest";
@@ -141,7 +152,8 @@ test("a disk's endings are honoured or refused", async () => {
   const at = place();
   const image = at("base.raw");
   const snapshot = await saved(at("s.tv"), { disks: [image] });
-  for (const ending of ["ro", "dvd", "rebase"]) expect(await refusal(snapshot, { disks: [`${image},${ending}`] })).toContain(`cannot have ,${ending}`);
+  for (const ending of ["ro", "dvd", "rebase"])
+    expect(await refusal(snapshot, { disks: [`${image},${ending}`] })).toContain(`cannot have ,${ending}`);
   expect(await refusal(snapshot, { disks: [`${image},sector=4096`] })).toContain("had 512-byte sectors");
   expect(await refusal(snapshot, { disks: { 0: `${image},lun=2` } })).toContain("ends with ,lun=2");
   expect(await refusal(snapshot, { disks: [`diff:${at("layer")}:${image}`] })).toContain("written in place");
@@ -169,13 +181,18 @@ describe("a snapshot that this user did not save in that place", () => {
     rmSync(at("layer"));
     const stranger = { env: { ...process.env, XDG_STATE_HOME: at("state") } };
     const flags = `--disk diff:${at("layer")}:${at("base.raw")},lun=0 --share '${at("it'\\''s here")},tag=share,ro'`;
-    for (const [file, options] of [[at("copy.tv"), {}], [snapshot, stranger]]) {
+    for (const [file, options] of [
+      [at("copy.tv"), {}],
+      [snapshot, stranger],
+    ]) {
       const { code, stderr } = await tabvisor(["run", "--restore", file], options);
       expect([code, stderr.split("again: ")[1]]).toEqual([2, `${flags}\n`]);
     }
     expect(await tabvisor(["serve", "--restore", at("copy.tv")])).toMatchObject({ code: 2, stderr: expect.stringContaining("--share") });
     expect(existsSync(at("layer"))).toBe(false);
-    const words = execFileSync("sh", ["-c", `printf '%s\\n' ${flags}`], { encoding: "utf8" }).trim().split("\n");
+    const words = execFileSync("sh", ["-c", `printf '%s\\n' ${flags}`], { encoding: "utf8" })
+      .trim()
+      .split("\n");
     expect((await tabvisor(["run", "--restore", at("copy.tv"), "--timeout", "5", ...words])).code).toBe(124);
   });
 
@@ -201,9 +218,17 @@ describe("a snapshot that this user did not save in that place", () => {
     const refusalWith = async (change) => refusal(await rewritten(snapshot, change));
     expect(await refusalWith((header) => (header.shares[0].readOnly = false))).toContain("--share");
     expect(await refusalWith((header) => Object.assign(header.drives[0], { readOnly: false, writes: Writes.NONE }))).toContain("--disk");
-    expect(await refusalWith((header) => header.drives[0].layers.push(create(LayerSchema, { kind: "cache", name: at("cache") })))).toContain("--disk cache:");
-    expect(await refusalWith((header) => Object.assign(header, { options: '{"uefi":true}', uefi: create(UefiBootSchema, { nvram: at("vars") }) }))).toContain("--nvram");
-    expect(await refusalWith((header) => Object.assign(header.drives[0].base[0], { whole: undefined, stamp: undefined }))).toContain("nothing shows");
+    expect(
+      await refusalWith((header) => header.drives[0].layers.push(create(LayerSchema, { kind: "cache", name: at("cache") }))),
+    ).toContain("--disk cache:");
+    expect(
+      await refusalWith((header) =>
+        Object.assign(header, { options: '{"uefi":true}', uefi: create(UefiBootSchema, { nvram: at("vars") }) }),
+      ),
+    ).toContain("--nvram");
+    expect(await refusalWith((header) => Object.assign(header.drives[0].base[0], { whole: undefined, stamp: undefined }))).toContain(
+      "nothing shows",
+    );
     rmSync(at("shared"), { recursive: true });
     symlinkSync(folder, at("shared"));
     expect(await refusal(snapshot)).toContain("--share");

@@ -58,7 +58,9 @@ describe("a snapshot", () => {
 
   test("from a newer version is restored if its news can be ignored, and otherwise refused", async () => {
     const unknownField = { no: 999, wireType: 0, data: Uint8Array.of(1) };
-    await expectAlive(await tracked(Machine.restore(await rewritten(snapshot, (header, state) => (header.$unknown = state.$unknown = [unknownField])))));
+    await expectAlive(
+      await tracked(Machine.restore(await rewritten(snapshot, (header, state) => (header.$unknown = state.$unknown = [unknownField])))),
+    );
     expect(await refusal(await rewritten(snapshot, (header) => header.requiredFeatures.push("avx2")))).toMatch(/newer version.*avx2/);
     expect(await refusal(await rewritten(snapshot, (_, state) => (state.devices.network = Uint8Array.of())))).toMatch(/lacks: network/);
     expect(await refusal(await rewritten(snapshot, (_, state) => (state.devices.rtc = Uint8Array.of())))).toContain("impossible value");
@@ -72,7 +74,10 @@ describe("a snapshot", () => {
   test("is described by the command line, which refuses a damaged one", async () => {
     const { stdout } = await tabvisor(["snapshot", "info", file("good", bytes), "--json"]);
     expect(JSON.parse(stdout)).toMatchObject({ version: 1, memory: 3 * 2 ** 30, disks: [{ lun: 0, size: 2 ** 30, changedBytes: 0 }] });
-    expect(await tabvisor(["snapshot", "info", file("cut", bytes.subarray(0, 999))])).toMatchObject({ code: 2, stderr: expect.stringContaining("truncated") });
+    expect(await tabvisor(["snapshot", "info", file("cut", bytes.subarray(0, 999))])).toMatchObject({
+      code: 2,
+      stderr: expect.stringContaining("truncated"),
+    });
   });
 
   test("that fails to be saved leaves the earlier file whole", async () => {
@@ -89,7 +94,10 @@ describe("a snapshot", () => {
 test.each(readdirSync(FIXTURES).filter((name) => name.endsWith(".tabvisor")))("%s is still restored", async (name) => {
   const vm = await tracked(Machine.restore(join(FIXTURES, name)));
   expect(vm.console.text).toBe("saved");
-  expect(await vm.disks.list()).toMatchObject([{ lun: 0, size: 2 ** 20 }, { lun: 1, type: "dvd" }]);
+  expect(await vm.disks.list()).toMatchObject([
+    { lun: 0, size: 2 ** 20 },
+    { lun: 1, type: "dvd" },
+  ]);
   expect((await content(vm, 0)).toString("latin1", 506, 524)).toBe("\0\0\0\0\0\0sectorsector");
   expect((await content(vm, 1)).toString("latin1", 0, 8)).toBe("discdisc");
   expect(Buffer.from(await vm.shares.share!.readFile("note")).toString()).toBe("shared");
@@ -101,7 +109,9 @@ describe("a snapshot's disks", () => {
 
   test("keep their changes and their sizes, and a base must be the same wherever it is now", async () => {
     const base = file("base.img", image);
-    const vm = await start({ disks: [`memdiff:${base}`, { disk: "memdiff:blob.img", files: [new File([image], "blob.img")] }, `${base},dvd`] });
+    const vm = await start({
+      disks: [`memdiff:${base}`, { disk: "memdiff:blob.img", files: [new File([image], "blob.img")] }, `${base},dvd`],
+    });
     await vm.disks.resize(0, "512K", { shrink: true });
     await vm.disks.resize(0, "2M");
     await vm.disks.changeDisc(2, null);
@@ -128,7 +138,9 @@ describe("a snapshot's disks", () => {
     for (const directory of [home, after]) {
       if (directory === after) renameSync(before, after);
       process.chdir(directory);
-      const copy = await tracked(Machine.restore(snapshot, directory === after ? { disks: ["diff:layer:near.img"], shares: ["shared"] } : {}));
+      const copy = await tracked(
+        Machine.restore(snapshot, directory === after ? { disks: ["diff:layer:near.img"], shares: ["shared"] } : {}),
+      );
       expect((await copy.disks.list())[0]!.levels.map(({ format }) => format)).toEqual(["diff", "raw"]);
       expect(await copy.shares.share!.readFile("note")).toHaveLength(0);
       await copy.stop();
@@ -182,7 +194,10 @@ describe("a migration", () => {
     for (const step of ["ready", "record", "restored"]) {
       const [near, far] = relay((type) => type === step);
       const outcomes = await Promise.allSettled([source.migrate(near), Machine.receive(far)]);
-      expect(outcomes.map((outcome) => outcome.status === "rejected" && outcome.reason.message)).toEqual(["the target closed the connection", "the source closed the connection"]);
+      expect(outcomes.map((outcome) => outcome.status === "rejected" && outcome.reason.message)).toEqual([
+        "the target closed the connection",
+        "the source closed the connection",
+      ]);
       expect(source.state).toBe("running");
       await expectAlive(source);
     }

@@ -62,7 +62,9 @@ test("a killed tab loses no flushed write", async ({ onTestFinished }) => {
   const server = await serve(["serve", "--port", "0", "--memory", "128M", "--keep", "root"]);
   onTestFinished(server.stop);
   // A context that is not persistent keeps its files in memory.
-  const context = await chromium.launchPersistentContext(join(folder, "profile"), { executablePath: findChromium(chromium.executablePath()) });
+  const context = await chromium.launchPersistentContext(join(folder, "profile"), {
+    executablePath: findChromium(chromium.executablePath()),
+  });
   onTestFinished(() => context.close());
   await killRepeatedly(async (commands, onOutput) => {
     const page = await context.newPage();

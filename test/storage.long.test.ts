@@ -67,7 +67,8 @@ describe("in the Debian guest", () => {
         "sg_unmap --force --lba=8 --num=8": /^$/,
         "sg_get_lba_status --maxlen=56": /blocks: +16 +deallocated\n.*blocks: +8 +mapped/,
       };
-      for (const [command, answer] of Object.entries(answers)) expect.soft(await output(vm, `${command} ${device}`), command).toMatch(answer);
+      for (const [command, answer] of Object.entries(answers))
+        expect.soft(await output(vm, `${command} ${device}`), command).toMatch(answer);
       const { stderr } = await vm.exec(`sg_raw -r 512 ${device} 88 0 0 0 0 2 0 0 0 0 0 0 0 1 0 0`);
       expect(stderr).toContain("Logical block address out of range");
     }));

@@ -136,7 +136,9 @@ test("a machine that has powered off lets go of its files, and needs them back t
   await output(vm, `printf hello | dd of=${await add(image)} conv=notrunc`);
   await vm.shutdown();
   const other = await Machine.start({ disks: [image] });
-  await expect(vm.reset()).rejects.toThrow(/in use/).finally(() => other.stop());
+  await expect(vm.reset())
+    .rejects.toThrow(/in use/)
+    .finally(() => other.stop());
   expect(readFileSync(image).toString("latin1", 0, 5)).toBe("hello");
   expect((await vm.disks.export(1, { format: "raw" })).size).toBe(CONTENT.length);
 });

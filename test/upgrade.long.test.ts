@@ -48,7 +48,8 @@ function becomeUser(name: string, cache = path(name, "cache")) {
   onTestFinished(() => void vi.unstubAllEnvs());
 }
 
-const command = ({ folder: installed }: Installation, ...args: string[]) => run(process.execPath, [join(installed, "bin/tabvisor.js"), "run", ...args]);
+const command = ({ folder: installed }: Installation, ...args: string[]) =>
+  run(process.execPath, [join(installed, "bin/tabvisor.js"), "run", ...args]);
 
 test("in Node, its snapshots and kept roots open with their own kernel and modules", async () => {
   becomeUser("builder", BUILDER_CACHE);
@@ -61,7 +62,10 @@ test("in Node, its snapshots and kept roots open with their own kernel and modul
 
   // This guest cannot run Linux, so whatever works has come from the earlier build.
   writeStandIn(today.guestFolder(), { label: "today" });
-  expect(await command(today, "--restore", path("old.tabvisor"), "--save", path("new.tabvisor"), "--", "sync")).toMatchObject({ code: 0, stderr: "" });
+  expect(await command(today, "--restore", path("old.tabvisor"), "--save", path("new.tabvisor"), "--", "sync")).toMatchObject({
+    code: 0,
+    stderr: "",
+  });
   expect(await boot("kept/k")).toMatchObject({ ...checked("kept"), stderr: "" });
 
   becomeUser("elsewhere");
@@ -148,7 +152,10 @@ test("on its site, its snapshots and its kept root outlive the upgrade of the si
   await page.goto(`${host.url}?memory=128M`);
   await page.waitForFunction("globalThis.tabvisor?.console.text.includes('kernel today;')");
   await keptOffline();
-  const cached = await page.evaluate(async (name) => (await (await caches.open(name)).keys()).map(({ url }) => url), `tabvisor ${host.url} guest`);
+  const cached = await page.evaluate(
+    async (name) => (await (await caches.open(name)).keys()).map(({ url }) => url),
+    `tabvisor ${host.url} guest`,
+  );
   expect(cached.filter((url) => url.includes("/root."))).toEqual([expect.stringContaining(root.sha256)]);
 
   await page.goto(host.url);
@@ -160,7 +167,9 @@ test("on its site, its snapshots and its kept root outlive the upgrade of the si
   expect(await exec(page, CHECK)).toBe(checked("saved").stdout);
 
   // The kept root has its whole build beside it by now.
-  await page.evaluate(async () => Promise.all((await caches.keys()).filter((name) => name.includes("guest")).map((name) => caches.delete(name))));
+  await page.evaluate(async () =>
+    Promise.all((await caches.keys()).filter((name) => name.includes("guest")).map((name) => caches.delete(name))),
+  );
   await page.goto(host.url);
   expect(await exec(page, CHECK)).toBe(checked("kept").stdout);
 });
@@ -186,12 +195,17 @@ test("a page retains a large build for its snapshot, and finds the first release
 
   writeStandIn(today.guestFolder("debian"), { ...LARGE, label: "new" });
   const reboot = (snapshot: string, text: string) =>
-    page.evaluate(`tabvisor.constructor.restore(${snapshot}).then(async (vm) => {
+    page
+      .evaluate(`tabvisor.constructor.restore(${snapshot}).then(async (vm) => {
       await vm.reset();
       while (!/;.*;/.test(vm.console.text)) await new Promise((resolve) => setTimeout(resolve, 100));
       await vm.stop();
       return vm.console.text;
-    })`).then((shown) => expect(shown).toBe(text + text));
+    })`)
+      .then((shown) => expect(shown).toBe(text + text));
   await reboot("saved", "kernel large;");
-  await reboot(`Uint8Array.from(${JSON.stringify([...readFileSync(join(ROOT, "test/fixtures/guests/first-release.tabvisor"))])})`, "kernel old;");
+  await reboot(
+    `Uint8Array.from(${JSON.stringify([...readFileSync(join(ROOT, "test/fixtures/guests/first-release.tabvisor"))])})`,
+    "kernel old;",
+  );
 });

@@ -44,7 +44,10 @@ test("a file system is made, kept, trimmed and resized, and other programs read 
     const id = ids.get(name);
     const hex = Buffer.from(guidToBytes(id ?? crypto.randomUUID())).toString("hex");
     if (id) expect(await output(vm, `cat ${sysfsOf(lun)}/wwid`)).toBe(`naa.60022480${hex.slice(0, 12)}${hex.slice(20)}`);
-    await output(vm, `mkdir -p /mnt/a && mount ${device} /mnt/a && cmp /bin/busybox /mnt/a/kept && rm /mnt/a/large && sync && fstrim /mnt/a`);
+    await output(
+      vm,
+      `mkdir -p /mnt/a && mount ${device} /mnt/a && cmp /bin/busybox /mnt/a/kept && rm /mnt/a/large && sync && fstrim /mnt/a`,
+    );
     await vm.disks.resize(lun, "32M");
     await until(vm, `[ $(blockdev --getsize64 ${device}) = ${32 * MiB} ]`);
     await output(vm, `echo end | dd of=${device} bs=4096 seek=8191 conv=fsync,sync; cmp /bin/busybox /mnt/a/kept && umount /mnt/a`);

@@ -40,20 +40,23 @@ describe("when a worker dies", () => {
   });
 
   // In the order in which they start. Each machine takes the disk that the last one held as it died.
-  test.for(["vmm", "vp", "pager"].map((kind, index) => ({ kind, index })))("every call rejects with the cause: $kind", async ({ kind, index }) => {
-    const workers = watchWorkers();
-    const vm = await Machine.restore(snapshot, { lazy: true });
-    onTestFinished(() => vm.stop());
-    await vm.disks.add(disk);
-    const { port1, port2 } = new MessageChannel();
-    const pending = [vm.exec("sleep 1000"), vm.spawn("cat").exited, vm.console.waitFor("never"), vm.migrate(port1), vm.save()];
-    const outcomes = Promise.allSettled(pending);
-    await [...workers][index]!.terminate();
-    const message = `the ${kind} worker failed: it exited with code 1`;
-    expect(await vm.waitForHalt()).toEqual({ reason: "failure", message });
-    const later = await Promise.allSettled([vm.inspect("vmbus"), vm.pause(), vm.exec("true"), vm.disks.list()]);
-    for (const outcome of [...(await outcomes), ...later]) expect(outcome).toMatchObject({ reason: { name: "HaltError", message } });
-    expect([vm.state, workers.size]).toEqual(["stopped", 0]);
-    port2.close();
-  });
+  test.for(["vmm", "vp", "pager"].map((kind, index) => ({ kind, index })))(
+    "every call rejects with the cause: $kind",
+    async ({ kind, index }) => {
+      const workers = watchWorkers();
+      const vm = await Machine.restore(snapshot, { lazy: true });
+      onTestFinished(() => vm.stop());
+      await vm.disks.add(disk);
+      const { port1, port2 } = new MessageChannel();
+      const pending = [vm.exec("sleep 1000"), vm.spawn("cat").exited, vm.console.waitFor("never"), vm.migrate(port1), vm.save()];
+      const outcomes = Promise.allSettled(pending);
+      await [...workers][index]!.terminate();
+      const message = `the ${kind} worker failed: it exited with code 1`;
+      expect(await vm.waitForHalt()).toEqual({ reason: "failure", message });
+      const later = await Promise.allSettled([vm.inspect("vmbus"), vm.pause(), vm.exec("true"), vm.disks.list()]);
+      for (const outcome of [...(await outcomes), ...later]) expect(outcome).toMatchObject({ reason: { name: "HaltError", message } });
+      expect([vm.state, workers.size]).toEqual(["stopped", 0]);
+      port2.close();
+    },
+  );
 });

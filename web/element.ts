@@ -119,7 +119,11 @@ export class TabvisorElement extends Base {
 
   /** Starts the machine when no script awaits the result. A failure is shown in the element, and sent as an event. */
   #startByItself(byUser: boolean): void {
-    const started = byUser ? this.stop().catch(reportError).then(() => this.start()) : this.start();
+    const started = byUser
+      ? this.stop()
+          .catch(reportError)
+          .then(() => this.start())
+      : this.start();
     started.then(() => byUser && this.#view?.terminal.focus()).catch(() => undefined);
   }
 
@@ -176,7 +180,11 @@ export class TabvisorElement extends Base {
     const { fontFamily, fontSize, color, backgroundColor } = getComputedStyle(this);
     const colors = TERMINAL_THEMES[this.getAttribute("theme") === "light" ? "light" : "dark"];
     if (!this.isConnected) return;
-    this.#view?.configure({ fontFamily, fontSize: Number.parseFloat(fontSize), theme: { ...colors, foreground: color, background: backgroundColor } });
+    this.#view?.configure({
+      fontFamily,
+      fontSize: Number.parseFloat(fontSize),
+      theme: { ...colors, foreground: color, background: backgroundColor },
+    });
   }
 }
 

@@ -11,7 +11,10 @@ export async function disksOf(files: readonly File[]): Promise<(File | DiskWithF
     // An unreadable file is treated as a disk, so that its error is shown when the disk is used.
     const image = await openImage({ file, given: { files } }, host.openFile).catch(() => undefined);
     const names = image ? levelsOf(image).map(({ level }) => level.name) : [];
-    parents.set(file, files.filter((other) => other !== file && names.includes(other.name, 1)));
+    parents.set(
+      file,
+      files.filter((other) => other !== file && names.includes(other.name, 1)),
+    );
   }
   const taken = [...parents.values()].flat();
   return files

@@ -35,7 +35,8 @@ export function readParameters(query: URLSearchParams): MachineOptions | undefin
 /** The machine that a link describes, if any. A link that cannot work is a `ConfigError`. */
 export function readLink(query: URLSearchParams): MachineOptions | undefined {
   const version = query.get(VERSION.parameter) ?? "1";
-  if (version !== VERSION.current) throw new ConfigError(`it is a link of version ${version}, and this page reads version ${VERSION.current}`);
+  if (version !== VERSION.current)
+    throw new ConfigError(`it is a link of version ${version}, and this page reads version ${VERSION.current}`);
   if (query.has(LOCAL)) {
     throw new ConfigError(`it needs files that a link cannot carry (${query.getAll(LOCAL).join(", ")}); choose them under Machine`);
   }

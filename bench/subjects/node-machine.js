@@ -5,9 +5,14 @@ const vm = await Machine.start(JSON.parse(process.argv[3]));
 const shell = vm.spawn("exec sh 2>&1");
 async function measure({ source, argument }) {
   const program = await import(`data:text/javascript,${encodeURIComponent(source)}`);
-  return program.measure(vm, argument).then((result) => ({ result }), (error) => ({ error: error.message }));
+  return program.measure(vm, argument).then(
+    (result) => ({ result }),
+    (error) => ({ error: error.message }),
+  );
 }
-process.on("message", async (message) => process.send(await (typeof message === "string" ? vm.inspect(message).catch(String) : measure(message))));
+process.on("message", async (message) =>
+  process.send(await (typeof message === "string" ? vm.inspect(message).catch(String) : measure(message))),
+);
 // Ending the workers in order lets Node write their profiles.
 for (const event of ["SIGTERM", "disconnect"]) process.once(event, () => vm.stop().finally(() => process.exit()));
 

@@ -15,12 +15,21 @@ const POWER_OFF = Uint8Array.of(0xba, 0x00, 0x04, 0xb0, 0x34, 0xee);
 /** Makes an IGVM file in which no two pages are neighbours, so the loader cannot handle a run of them at once. */
 function scatteredFile(mebibytes: number): Uint8Array {
   const compatibilityMask = 1;
-  const page = (gpa: number, data: Uint8Array): IgvmHeader => ({ type: "pageData", compatibilityMask, gpa: BigInt(gpa), flags: [], dataType: "normal", data });
+  const page = (gpa: number, data: Uint8Array): IgvmHeader => ({
+    type: "pageData",
+    compatibilityMask,
+    gpa: BigInt(gpa),
+    flags: [],
+    dataType: "normal",
+    data,
+  });
   const cs = { selector: 0, base: 0n, limit: 0xffff, attributes: 0x9b };
   const headers: IgvmHeader[] = [
     { type: "supportedPlatform", compatibilityMask, platformType: "native", platformVersion: 1, highestVtl: 0, sharedGpaBoundary: 0n },
     page(PAGE_SIZE, POWER_OFF),
-    ...Array.from({ length: (mebibytes * MiB) / PAGE_SIZE }, (_, index) => page(MiB + 2 * index * PAGE_SIZE, new Uint8Array(new Uint32Array(PAGE_SIZE / 4).fill(index + 1).buffer))),
+    ...Array.from({ length: (mebibytes * MiB) / PAGE_SIZE }, (_, index) =>
+      page(MiB + 2 * index * PAGE_SIZE, new Uint8Array(new Uint32Array(PAGE_SIZE / 4).fill(index + 1).buffer)),
+    ),
     { type: "vpContext", compatibilityMask, gpa: 0n, vpIndex: 0, data: nativeContext({ cs, rip: BigInt(PAGE_SIZE) }) },
   ];
   return writeIgvm({ version: 2, architecture: "x64", pageSize: PAGE_SIZE, headers });
@@ -39,7 +48,11 @@ export const igvm: Suite = {
     for (const mebibytes of [0, SMALL, LARGE]) {
       writeFileSync(file, scatteredFile(mebibytes));
       for (const [command, args] of Object.entries(COMMANDS)) {
-        const report = execFileSync("sh", ["-c", '"$@" 2>&1 >/dev/null', "sh", process.execPath, "--import", REPORT_USAGE, TABVISOR, ...args, file], { encoding: "utf8" });
+        const report = execFileSync(
+          "sh",
+          ["-c", '"$@" 2>&1 >/dev/null', "sh", process.execPath, "--import", REPORT_USAGE, TABVISOR, ...args, file],
+          { encoding: "utf8" },
+        );
         const { userCPUTime, systemCPUTime, maxRSS } = JSON.parse(report.trimEnd().split("\n").at(-1)!) as NodeJS.ResourceUsage;
         record(metric(command, "processor time", mebibytes), (userCPUTime + systemCPUTime) / 1e6, "s");
         record(metric(command, "peak memory", mebibytes), (maxRSS * KiB) / MiB, "MiB");
@@ -50,7 +63,8 @@ export const igvm: Suite = {
   targets: (median, subject) =>
     Object.keys(COMMANDS).flatMap((command) =>
       ["processor time", "peak memory"].map((what) => {
-        const added = (mebibytes: number): number => median(subject, metric(command, what, mebibytes)) - median(subject, metric(command, what, 0));
+        const added = (mebibytes: number): number =>
+          median(subject, metric(command, what, mebibytes)) - median(subject, metric(command, what, 0));
         return { what: `igvm ${command}: added ${what} for ten times the file`, value: added(LARGE) / added(SMALL), atMost: 13 };
       }),
     ),

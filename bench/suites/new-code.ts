@@ -38,7 +38,11 @@ export const newCode: Suite = {
   },
 
   targets: (median, subject) => [
-    { what: "a late round against an early one", value: median(subject, roundTime("late")) / median(subject, roundTime("early")), atMost: 1.1 },
+    {
+      what: "a late round against an early one",
+      value: median(subject, roundTime("late")) / median(subject, roundTime("early")),
+      atMost: 1.1,
+    },
     { what: "late memory against early", value: median(subject, peak("late")) / median(subject, peak("early")), atMost: 1.1 },
   ],
 };

@@ -13,12 +13,19 @@ export const panels: Suite = {
   workloads: ["all-panels"],
 
   async measure({ boot, record }) {
-    for (const [metric, panel] of [[CLOSED, "none"], [OPEN, "all"]] as const) {
+    for (const [metric, panel] of [
+      [CLOSED, "none"],
+      [OPEN, "all"],
+    ] as const) {
       const shell = await boot({ trace: panel === "all" }, `panel=${panel}`);
       await shell.put("workloads.sh", benchFile("workloads.sh"));
       const times: number[] = [];
       const workloads = Object.keys(DIGESTS);
-      recordTimes({ workloads, record: (_, seconds) => times.push(seconds) }, await shell.run(`busybox sh workloads.sh ${workloads.join(" ")}`), DIGESTS);
+      recordTimes(
+        { workloads, record: (_, seconds) => times.push(seconds) },
+        await shell.run(`busybox sh workloads.sh ${workloads.join(" ")}`),
+        DIGESTS,
+      );
       record(metric, geometricMean(times), "s");
       await shell.running.stop();
     }

@@ -13,7 +13,11 @@ export function benchFile(path: string): string {
 }
 
 /** Checks each workload's digest, and records its time. */
-export function recordTimes({ workloads, record }: Pick<Turn, "workloads" | "record">, lines: Line[], digests: Record<string, string>): void {
+export function recordTimes(
+  { workloads, record }: Pick<Turn, "workloads" | "record">,
+  lines: Line[],
+  digests: Record<string, string>,
+): void {
   for (const name of workloads) {
     const start = lines.find(({ text }) => text === `@@start ${name}`);
     const end = lines.find(({ text }) => text.startsWith(`@@end ${name} `));

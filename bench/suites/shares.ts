@@ -31,7 +31,12 @@ export const shares: Suite = {
       for (let index = 0; index < count; index++) writeFileSync(join(folder, `${count}/file-${index}`), "");
     }
     const shell = await boot({ shares: [folder], disks: [`raw:${join(folder, "large")},ro`] });
-    for (const [metric, path] of workloads.includes("share-read") ? [[FROM_SHARE, "/mnt/share/large"], [FROM_DISK, "/dev/sdb"]] : []) {
+    for (const [metric, path] of workloads.includes("share-read")
+      ? [
+          [FROM_SHARE, "/mnt/share/large"],
+          [FROM_DISK, "/dev/sdb"],
+        ]
+      : []) {
       record(metric!, FILE_MIB / (await timeWarm(shell, `dd if=${path} of=/dev/null bs=1M 2>&1 | grep -q '^${FILE_MIB}+0'`)), "MiB/s");
     }
     for (const count of counts) {

@@ -37,7 +37,11 @@ export const snapshots: Suite = {
 
   targets: (median, subject) => [
     { what: "restore to the first command, against a cold boot", value: median(subject, TO_COMMAND) / median(subject, BOOT), atMost: 0.2 },
-    { what: "blackout, against a save and a restore", value: median(subject, BLACKOUT) / (median(subject, SAVE) + median(subject, RESTORE)), atMost: 0.1 },
+    {
+      what: "blackout, against a save and a restore",
+      value: median(subject, BLACKOUT) / (median(subject, SAVE) + median(subject, RESTORE)),
+      atMost: 0.1,
+    },
     { what: "writing memory once dirty tracking is off again", value: median(subject, TRACKED) / median(subject, UNTRACKED), atMost: 1.05 },
   ],
 };

@@ -20,7 +20,11 @@ function qemu(disk: string, secure: boolean, folder: string): string[] {
   const [code, template] = ["CODE", "VARS"].map((part) => `${OVMF}/OVMF_${part}_4M${secure ? ".ms" : ""}.fd`);
   const variables = join(folder, "variables.fd");
   copyFileSync(template!, variables);
-  const drives = [`if=pflash,format=raw,readonly=on,file=${code}`, `if=pflash,format=raw,file=${variables}`, `if=none,id=disk,format=raw,snapshot=on,file=${disk}`];
+  const drives = [
+    `if=pflash,format=raw,readonly=on,file=${code}`,
+    `if=pflash,format=raw,file=${variables}`,
+    `if=none,id=disk,format=raw,snapshot=on,file=${disk}`,
+  ];
   const machine = `-accel tcg -cpu Nehalem -machine q35,smm=${secure ? "on" : "off"} -m ${MEMORY_MIB} -display none -nodefaults -serial stdio`;
   const devices = "-device virtio-scsi-pci -device scsi-hd,drive=disk,bootindex=0";
   return ["qemu-system-x86_64", ...`${machine} ${devices}`.split(" "), ...drives.flatMap((drive) => ["-drive", drive])];
@@ -56,5 +60,9 @@ export const uefi: Suite = {
   },
 
   targets: (median, subject) =>
-    Object.values(METRICS).map((metric) => ({ what: `${metric}, against OVMF`, value: median(subject, metric) / median("qemu", metric), atMost: 1 })),
+    Object.values(METRICS).map((metric) => ({
+      what: `${metric}, against OVMF`,
+      value: median(subject, metric) / median("qemu", metric),
+      atMost: 1,
+    })),
 };

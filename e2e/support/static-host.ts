@@ -15,7 +15,9 @@ export async function staticHost(folder, { base = "/", headers = {}, replace = {
     const body = pathname.startsWith(base) && (replace[path] ?? (await readFile(join(folder, path)).catch(() => undefined)));
     if (!body) return response.writeHead(404).end();
     host.bytesSent += body.length;
-    response.writeHead(200, { ...headers, "Content-Type": TYPES[extname(path)] ?? "application/octet-stream", "Cache-Control": "no-store" }).end(body);
+    response
+      .writeHead(200, { ...headers, "Content-Type": TYPES[extname(path)] ?? "application/octet-stream", "Cache-Control": "no-store" })
+      .end(body);
   });
   await once(server.listen(0, "127.0.0.1"), "listening");
   host.url = `http://127.0.0.1:${server.address().port}${base}`;

@@ -5,7 +5,9 @@ export const tourBar = (page) => page.getByRole("region", { name: "Tour" });
 
 /** Waits for the scene with this number to end, and fails at once if it has failed. */
 export async function expectScene(page, number, outcome = "Done") {
-  await expect(page.getByRole("status", { name: "Scene" })).toHaveText(new RegExp(`^${number} of \\d+ · (?!Playing)`), { timeout: 300_000 });
+  await expect(page.getByRole("status", { name: "Scene" })).toHaveText(new RegExp(`^${number} of \\d+ · (?!Playing)`), {
+    timeout: 300_000,
+  });
   await expect(tourBar(page)).toContainText(outcome, { timeout: 1 });
 }
 
@@ -37,13 +39,18 @@ export async function playWholeTour(page) {
   await expect(page.getByRole("figure", { name: "Disk" })).toContainText(/blackout/i);
 
   await next("ArrowRight", "rewind");
-  expect(await page.evaluate(() => window.tabvisor.exec("cat /root/talk /etc/hostname"))).toMatchObject({ stdout: "The only copy of my talk\ntabvisor\n" });
+  expect(await page.evaluate(() => window.tabvisor.exec("cat /root/talk /etc/hostname"))).toMatchObject({
+    stdout: "The only copy of my talk\ntabvisor\n",
+  });
 
   const source = page;
   const opened = page.context().waitForEvent("page", { timeout: 300_000 });
   await page.keyboard.press("ArrowRight");
   // On a slow computer, the key was too long ago for the browser to open a tab.
-  source.getByRole("button", { name: "Open the new tab" }).click().catch(() => undefined);
+  source
+    .getByRole("button", { name: "Open the new tab" })
+    .click()
+    .catch(() => undefined);
   page = await opened;
   await expectScene(source, ++scene, "Goes on in the other tab");
   await expectScene(page, scene);

@@ -10,7 +10,9 @@ import { openVolume, type Stat, type Volume } from "tabvisor/volume";
 /** `any` and `unknown` are the same as nothing else. */
 export type Same<A, B> = (<T>() => T extends A ? 1 : 2) extends <T>() => T extends B ? 1 : 2 ? true : false;
 /** The names of the members whose type says nothing. */
-type Vague<Type> = { [Name in keyof Type]-?: unknown extends Type[Name] ? Name : [NonNullable<Type[Name]>] extends [never] ? Name : never }[keyof Type];
+type Vague<Type> = {
+  [Name in keyof Type]-?: unknown extends Type[Name] ? Name : [NonNullable<Type[Name]>] extends [never] ? Name : never;
+}[keyof Type];
 type Given = Required<MachineOptions>;
 
 export const checks: true[] = [

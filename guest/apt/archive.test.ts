@@ -144,7 +144,11 @@ test("apt's own sources are checked with the keys that apt has for them", async 
   const { url } = await startMirror(SUITES);
   const line = (options) => ({ "sources.list": `deb [${options}] ${url} bookworm main` });
   const global = { "trusted.gpg.d/mirror.gpg": PUBLIC_KEY.write() };
-  const inline = PUBLIC_KEY.armor().trim().split("\n").map((each) => ` ${each || "."}`).join("\n");
+  const inline = PUBLIC_KEY.armor()
+    .trim()
+    .split("\n")
+    .map((each) => ` ${each || "."}`)
+    .join("\n");
   for (const files of [
     { ...line("arch=amd64"), ...global },
     { ...line(`signed-by=${MIRROR_KEY.getFingerprint().toUpperCase()}`), ...global },

@@ -109,7 +109,9 @@ export class Archive {
         if (!indexHash) throw new Error("it lists no index for amd64");
         return { name, mirror, indexHash };
       } catch (error) {
-        throw new (error instanceof Untrusted ? Untrusted : Error)(`cannot use ${displayUrl(url)}: ${(error as Error).message}`, { cause: error });
+        throw new (error instanceof Untrusted ? Untrusted : Error)(`cannot use ${displayUrl(url)}: ${(error as Error).message}`, {
+          cause: error,
+        });
       }
     });
   }
@@ -117,9 +119,7 @@ export class Archive {
   /** The path of a package's file in the cache. */
   async fetch(wanted: Package): Promise<string> {
     const make = async (path: string): Promise<void> => {
-      const bytes = await this.#fromMirrors(wanted.suite, ({ url }) =>
-        this.#download(`${url}/${wanted.filename}`, wanted.sha256),
-      );
+      const bytes = await this.#fromMirrors(wanted.suite, ({ url }) => this.#download(`${url}/${wanted.filename}`, wanted.sha256));
       await writeFile(path, bytes);
     };
     const intact = async (path: string): Promise<boolean> => sha256(await readFile(path)) === wanted.sha256;

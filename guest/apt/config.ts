@@ -73,7 +73,9 @@ function parseDeb822Sources(text: string): SourceEntry[] {
 function expandMirrorList(uri: string): string[] {
   const path = /^mirror\+file:(?:\/\/)?(\/.*)/.exec(uri)?.[1];
   if (path === undefined) return [uri];
-  return readOptional(path).split("\n").flatMap((line) => splitWords(line).slice(0, 1));
+  return readOptional(path)
+    .split("\n")
+    .flatMap((line) => splitWords(line).slice(0, 1));
 }
 
 function isWebUrl(url: string): boolean {
@@ -101,7 +103,9 @@ function systemMirrors(folder: string): Mirror[] {
     .flatMap(({ uri, suite, signedBy, checkValidUntil }) => {
       const holds = suite.endsWith("-security") ? "security" : "main";
       const trust = { keys: keysOf(folder, signedBy), checkDates: !isOff(checkValidUntil) };
-      return expandMirrorList(uri).filter(isWebUrl).map((url) => ({ url, holds, ...trust }));
+      return expandMirrorList(uri)
+        .filter(isWebUrl)
+        .map((url) => ({ url, holds, ...trust }));
     });
 }
 
@@ -128,7 +132,8 @@ export function readAptConfig(env: NodeJS.ProcessEnv = process.env, folder = "/e
   const missing = ownKeys.find((path) => !existsSync(path));
   if (missing) throw new Error(`TABVISOR_DEBIAN_KEYRING names ${missing}, which does not exist`);
   const keys = { files: [...keysOf(folder).files, join(folder, DEBIAN_KEYRING)] };
-  const mirrors = chosen.length > 0 ? chosen.map((url): Mirror => ({ url, holds: "either", keys, checkDates: true })) : systemMirrors(folder);
+  const mirrors =
+    chosen.length > 0 ? chosen.map((url): Mirror => ({ url, holds: "either", keys, checkDates: true })) : systemMirrors(folder);
 
   // apt skips files whose names have an extension other than .conf, such as a backup's.
   const parts = readFolder(join(folder, "apt.conf.d"), /^[\w-]+$|\.conf$/);

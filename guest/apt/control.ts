@@ -45,8 +45,7 @@ function comparePart(a: string, b: string): number {
 
 /** Orders two versions as Debian Policy 5.6.12 does: below zero if `a` is the older. */
 export function compareVersions(a: string, b: string): number {
-  const parts = (version: string): (string | undefined)[] =>
-    /^(?:(\d+):)?(.*?)(?:-([^-]*))?$/s.exec(version)!.slice(1);
+  const parts = (version: string): (string | undefined)[] => /^(?:(\d+):)?(.*?)(?:-([^-]*))?$/s.exec(version)!.slice(1);
   const right = parts(b);
   return parts(a).reduce((order, part, index) => order || comparePart(part ?? "", right[index] ?? ""), 0);
 }

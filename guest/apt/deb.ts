@@ -13,7 +13,7 @@ export async function* unxz(bytes: Buffer): AsyncGenerator<Buffer> {
 /** The files of a .deb, which is an ar archive that holds them as data.tar.xz. */
 export async function unpackDeb(deb: Buffer): Promise<FileTree> {
   if (deb.toString("latin1", 0, AR_MAGIC.length) !== AR_MAGIC) throw new Error("not a Debian package");
-  for (let at = AR_MAGIC.length; at + AR_HEADER_SIZE <= deb.length; ) {
+  for (let at = AR_MAGIC.length; at + AR_HEADER_SIZE <= deb.length;) {
     const header = deb.toString("latin1", at, at + AR_HEADER_SIZE);
     const size = Number(/^\d+/.exec(header.slice(48, 58)));
     const start = at + AR_HEADER_SIZE;

@@ -42,5 +42,7 @@ export function readRelease(text: string, { suite, checkDates, freshEnough }: Ex
   const validUntil = release.get("valid-until");
   if (!checkDates || validUntil === undefined || Date.parse(validUntil) >= Date.now()) return release;
   if (freshEnough && Date.parse(release.get("date") ?? "") >= freshEnough.getTime()) return release;
-  throw new Untrusted(`it expired on ${validUntil}; use a current mirror, or set Acquire::Check-Valid-Until to false in apt's configuration`);
+  throw new Untrusted(
+    `it expired on ${validUntil}; use a current mirror, or set Acquire::Check-Valid-Until to false in apt's configuration`,
+  );
 }

@@ -61,7 +61,7 @@ function clamp(value: number, limit: number): number {
 /** One block of bits, of which the first `used` are set, and the padding from `length` on. */
 function bitmap(used: number, length: number): Buffer {
   const bits = Buffer.alloc(BLOCK).fill(0xff, 0, used >> 3);
-  if (used % 8) bits[used >> 3] = (1 << used % 8) - 1;
+  if (used % 8) bits[used >> 3] = (1 << (used % 8)) - 1;
   return bits.fill(0xff, length / 8);
 }
 

@@ -15,12 +15,28 @@ function format(size: number): Buffer {
   const image = Buffer.alloc(size);
   const sectorCount = size / SECTOR;
   const smallTableSectors = Math.ceil(((sectorCount / SECTORS_PER_CLUSTER) * 2) / SECTOR);
-  const layout = { sectorSize: SECTOR, sectorsPerCluster: SECTORS_PER_CLUSTER, reservedSectors: 8, tables: 2, rootEntries: ROOT_ENTRIES, smallTableSectors };
-  BootSector.write(image, { jump: Uint8Array.of(0xeb, 0x3c, 0x90), system: Buffer.from("tabvisor"), media: FIXED_DISK, sectorsPerTrack: 32, heads: 64, sectorCount, ...layout });
+  const layout = {
+    sectorSize: SECTOR,
+    sectorsPerCluster: SECTORS_PER_CLUSTER,
+    reservedSectors: 8,
+    tables: 2,
+    rootEntries: ROOT_ENTRIES,
+    smallTableSectors,
+  };
+  BootSector.write(image, {
+    jump: Uint8Array.of(0xeb, 0x3c, 0x90),
+    system: Buffer.from("tabvisor"),
+    media: FIXED_DISK,
+    sectorsPerTrack: 32,
+    heads: 64,
+    sectorCount,
+    ...layout,
+  });
   image.write("\x80\0\x29tabvNO NAME    FAT16   ", BootSector.offsets.tableSectors, "latin1");
   image.writeUInt16LE(0xaa55, SECTOR - 2);
   // The first two entries of a table stand for no cluster.
-  for (let table = 0; table < layout.tables; table++) image.set([FIXED_DISK, 0xff, 0xff, 0xff], (layout.reservedSectors + table * smallTableSectors) * SECTOR);
+  for (let table = 0; table < layout.tables; table++)
+    image.set([FIXED_DISK, 0xff, 0xff, 0xff], (layout.reservedSectors + table * smallTableSectors) * SECTOR);
   return image;
 }
 

@@ -31,7 +31,11 @@ export function writeGpt(system: SparseImage, ...others: SparseImage[]): SparseI
   for (const [index, partition] of [system, ...others].entries()) {
     pieces.push(...partition.pieces.map(({ offset, bytes }) => ({ offset: start + offset, bytes })));
     const place = { first: start / SECTOR, last: (start + partition.size) / SECTOR - 1 };
-    format.GptEntry.write(table, { type: index === 0 ? format.EFI_SYSTEM_PARTITION : LINUX_DATA, id: gptId(index + 1), ...place }, index * format.GptEntry.size);
+    format.GptEntry.write(
+      table,
+      { type: index === 0 ? format.EFI_SYSTEM_PARTITION : LINUX_DATA, id: gptId(index + 1), ...place },
+      index * format.GptEntry.size,
+    );
     start = alignUp(start + partition.size, MiB);
   }
   const size = start + MiB;
@@ -39,13 +43,28 @@ export function writeGpt(system: SparseImage, ...others: SparseImage[]): SparseI
   const addCopy = (ownLba: number, otherLba: number, entriesLba: number): void => {
     const entries = { entriesLba, entryCount: ENTRY_COUNT, entrySize: format.GptEntry.size, entriesCrc: crc32(table) };
     const usable = { firstUsable: 2 + TABLE_SECTORS, lastUsable: last - 1 - TABLE_SECTORS };
-    const header = format.GptHeader.encode({ signature: format.GPT_SIGNATURE, revision: 0x1_0000, size: format.GptHeader.size, ownLba, otherLba, diskId: gptId(0), ...usable, ...entries });
+    const header = format.GptHeader.encode({
+      signature: format.GPT_SIGNATURE,
+      revision: 0x1_0000,
+      size: format.GptHeader.size,
+      ownLba,
+      otherLba,
+      diskId: gptId(0),
+      ...usable,
+      ...entries,
+    });
     format.GptHeader.write(header, { crc: crc32(header) });
     pieces.push({ offset: ownLba * SECTOR, bytes: header }, { offset: entriesLba * SECTOR, bytes: table });
   };
   addCopy(1, last, 2);
   addCopy(last, 1, last - TABLE_SECTORS);
-  const protective = { firstChs: Uint8Array.of(0, 2, 0), type: format.MBR_PROTECTIVE, lastChs: Uint8Array.of(0xff, 0xff, 0xff), start: 1, count: last };
+  const protective = {
+    firstChs: Uint8Array.of(0, 2, 0),
+    type: format.MBR_PROTECTIVE,
+    lastChs: Uint8Array.of(0xff, 0xff, 0xff),
+    start: 1,
+    count: last,
+  };
   pieces.push({ offset: 0, bytes: format.Mbr.encode({ entries: [protective], signature: format.BOOT_SIGNATURE }) });
   return { size, pieces: pieces.sort((a, b) => a.offset - b.offset) };
 }

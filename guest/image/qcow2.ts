@@ -23,7 +23,7 @@ const BATCH = 32;
 function clustersOf({ pieces }: SparseImage): [index: number, assemble: () => Buffer][] {
   const parts = new Map<number, SparseImage["pieces"]>();
   for (const { offset, bytes } of pieces) {
-    for (let done = 0; done < bytes.length; ) {
+    for (let done = 0; done < bytes.length;) {
       const index = Math.floor((offset + done) / CLUSTER);
       const within = (offset + done) % CLUSTER;
       const part = bytes.subarray(done, done + CLUSTER - within);
@@ -78,7 +78,7 @@ export async function writeQcow2(image: SparseImage, path: string): Promise<void
     return offset;
   };
   const put = async (bytes: Buffer, offset = reserve(bytes.length)): Promise<number> => {
-    for (let done = 0; done < bytes.length; ) {
+    for (let done = 0; done < bytes.length;) {
       done += (await file.write(bytes, done, bytes.length - done, offset + done)).bytesWritten;
     }
     return offset;

@@ -22,7 +22,18 @@ import { hashSources } from "../sources.ts";
 export const CMDLINE = "console=ttyS0 root=/dev/sda2 rw";
 /** efitools finds efivarfs with `mount -l`, which BusyBox's shell would answer with its own mount. */
 const REAL_MOUNT = ["dash", "mount", "libmount1", "libblkid1", "libselinux1", "libpcre2-8-0"];
-const TOOLS = ["efibootmgr", "efitools", "libefivar1", "libefiboot1", "libpopt0", "libssl3", "e2fsprogs", "libext2fs2", "libcom-err2", ...REAL_MOUNT];
+const TOOLS = [
+  "efibootmgr",
+  "efitools",
+  "libefivar1",
+  "libefiboot1",
+  "libpopt0",
+  "libssl3",
+  "e2fsprogs",
+  "libext2fs2",
+  "libcom-err2",
+  ...REAL_MOUNT,
+];
 
 /** As a cloud image has it: a graphical terminal that cannot start, and the serial port beside it. */
 const CLOUD_CONFIG = `
@@ -52,7 +63,8 @@ async function writeDisks(inputs: Inputs, folder: string) {
 
   const root = await defaultRoot(inputs, programs);
   for (const name of TOOLS) {
-    for (const [path, inode] of (await unpack(name)).walk()) if (inode.type !== FileType.directory && !path.startsWith("usr/share/")) root.link(path, inode);
+    for (const [path, inode] of (await unpack(name)).walk())
+      if (inode.type !== FileType.directory && !path.startsWith("usr/share/")) root.link(path, inode);
   }
   for (const [name, content] of Object.entries({ ...linux, "grub/grub.cfg": CLOUD_CONFIG })) root.file(`boot/${name}`, content);
   root.file("etc/passwd", "root::0:0:root:/root:/bin/ash\n");

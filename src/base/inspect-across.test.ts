@@ -11,9 +11,21 @@ const stuck = new Elsewhere({ query: () => new Promise(() => {}), update: () => 
 function settings() {
   const values = { depth: 8, mode: "fast", on: false };
   const node = {
-    depth: Mutable.integer(1, 256, () => values.depth, (value) => (values.depth = value)),
-    mode: Mutable.choice(["fast", "safe"], () => values.mode, (value) => (values.mode = value)),
-    on: Mutable.flag(() => values.on, (value) => (values.on = value)),
+    depth: Mutable.integer(
+      1,
+      256,
+      () => values.depth,
+      (value) => (values.depth = value),
+    ),
+    mode: Mutable.choice(
+      ["fast", "safe"],
+      () => values.mode,
+      (value) => (values.mode = value),
+    ),
+    on: Mutable.flag(
+      () => values.on,
+      (value) => (values.on = value),
+    ),
     fixed: tagged("file", { size: 1 }),
   };
   return { values, node };

@@ -88,7 +88,11 @@ export class Mutable<Shown extends Scalar = Scalar> {
   }
 
   static flag(get: () => boolean, set: (value: boolean) => void): Mutable<boolean> {
-    const text = Mutable.choice(["false", "true"], () => `${get()}`, (value) => set(value === "true"));
+    const text = Mutable.choice(
+      ["false", "true"],
+      () => `${get()}`,
+      (value) => set(value === "true"),
+    );
     return new Mutable(get, text.set, text.choices);
   }
 

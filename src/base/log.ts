@@ -56,7 +56,11 @@ export class Log {
 
   inspect(): InspectNode {
     return {
-      level: Mutable.choice(LEVELS, () => this.level, (level) => (this.level = level)),
+      level: Mutable.choice(
+        LEVELS,
+        () => this.level,
+        (level) => (this.level = level),
+      ),
       suppressed: this.#suppressed,
       entries: () => this.#entries.map((entry) => `${new Date(entry.time).toISOString()} ${formatEntry(entry)}`),
     };

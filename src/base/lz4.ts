@@ -94,7 +94,7 @@ export function packLz4Block(input: Uint8Array, output: Uint8Array): number {
   const matchLimit = input.length - LAST_LITERALS;
   let anchor = 0;
   let out = 0;
-  for (let at = 1, misses = 0; at < input.length - LAST_MATCH_START; ) {
+  for (let at = 1, misses = 0; at < input.length - LAST_MATCH_START;) {
     const word = source.getInt32(at, true);
     const hash = Math.imul(word, 0x9e37_79b1) >>> (32 - HASH_BITS);
     const distance = at - places[hash]!;

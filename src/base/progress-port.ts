@@ -62,7 +62,10 @@ export async function withProgressPort<Progress, Result>(
 }
 
 /** Runs `work` in the VMM, and sends its progress to `port`. It is the owner who closes the port. */
-export async function reportTo<Progress, Result>(port: MessagePort, work: (reporter: Reporter<Progress>) => Promise<Result>): Promise<Result> {
+export async function reportTo<Progress, Result>(
+  port: MessagePort,
+  work: (reporter: Reporter<Progress>) => Promise<Result>,
+): Promise<Result> {
   const cancel = new AbortController();
   let confirmed: (() => void) | undefined;
   port.onmessage = ({ data }: MessageEvent<string>) => (data === CONFIRM ? confirmed?.() : cancel.abort());

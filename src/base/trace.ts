@@ -111,7 +111,8 @@ export class Trace {
     for (let index = this.#events.length - 1; index >= 0 && found.length < limit; index--) {
       const event = this.#events[index]!;
       if (categories && !categories.includes(event.category)) continue;
-      const text = words.length > 0 ? `${event.category} ${event.name} ${event.detail} ${event.packet ?? ""} ${event.result ?? ""}`.toLowerCase() : "";
+      const text =
+        words.length > 0 ? `${event.category} ${event.name} ${event.detail} ${event.packet ?? ""} ${event.result ?? ""}`.toLowerCase() : "";
       if (words.every((word) => text.includes(word))) found.push(event);
     }
     return found.reverse();
@@ -125,8 +126,16 @@ export class Trace {
 
   inspect() {
     return {
-      enabled: Mutable.flag(() => this.enabled, (enabled) => (this.enabled = enabled)),
-      capacity: Mutable.integer(MIN_CAPACITY, MAX_CAPACITY, () => this.#capacity, (count) => (this.#capacity = count)),
+      enabled: Mutable.flag(
+        () => this.enabled,
+        (enabled) => (this.enabled = enabled),
+      ),
+      capacity: Mutable.integer(
+        MIN_CAPACITY,
+        MAX_CAPACITY,
+        () => this.#capacity,
+        (count) => (this.#capacity = count),
+      ),
       kept: Math.min(this.#events.length, this.#capacity),
       recorded: this.#recorded,
     } satisfies InspectNode;

@@ -131,11 +131,7 @@ export function array<Value, Input>(element: Field<Value, Input>, count: number)
 }
 
 /** Declares a packed structure. `name` appears in the error for one that is cut short. */
-export function struct<F extends Fields>(
-  name: string,
-  fields: F,
-  byteOrder: "little" | "big" = "little",
-): Struct<Values<F>, Inputs<F>> {
+export function struct<F extends Fields>(name: string, fields: F, byteOrder: "little" | "big" = "little"): Struct<Values<F>, Inputs<F>> {
   const littleEndian = byteOrder === "little";
   let size = 0;
   const members = Object.entries(fields).map(([key, field]) => {

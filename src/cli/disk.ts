@@ -104,11 +104,7 @@ export function addDisk(program: Command): void {
     .argument("<disk>", DISK_HELP)
     .option("--json", "print JSON")
     .action(info);
-  disk
-    .command("cat")
-    .description("write the bytes that a guest would see to standard output")
-    .argument("<disk>", DISK_HELP)
-    .action(cat);
+  disk.command("cat").description("write the bytes that a guest would see to standard output").argument("<disk>", DISK_HELP).action(cat);
   disk
     .command("convert")
     .description("write a disk, with its layers and parents merged, as one image")

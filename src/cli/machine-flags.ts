@@ -15,7 +15,10 @@ const FLAGS = spelledAs("flag", { ...OPTIONS, ...SNAPSHOT_OPTIONS });
 
 function flagOf(name: string, option: Option): Flag {
   const { kind, value, help } = option;
-  const flag = new Flag(`--${textName(name, option)}${kind === "switch" ? "" : ` <${value}>`}`, option.default ? `${help} (default: ${option.default})` : help);
+  const flag = new Flag(
+    `--${textName(name, option)}${kind === "switch" ? "" : ` <${value}>`}`,
+    option.default ? `${help} (default: ${option.default})` : help,
+  );
   if (kind === "list") return flag.argParser((text, earlier: string[] = []) => [...earlier, text]);
   return kind === "number" ? flag.argParser(Number) : flag;
 }

@@ -83,7 +83,13 @@ export function set(file: string, name: string, { auth, append }: { auth: string
     if (!id) throw new ConfigError(`${file} has no variable ${name}: give a new one as NAME-GUID`);
     const update = await readWholeFile(auth);
     const kept = (nvram.find(id.name, id.vendor)?.attributes ?? KEY_ATTRIBUTES) | Attribute.TIME_BASED_AUTHENTICATED_WRITE_ACCESS;
-    const { status, reason } = await nvram.setVariable(id.name, id.vendor, kept | (append ? Attribute.APPEND_WRITE : 0), update.length, update);
+    const { status, reason } = await nvram.setVariable(
+      id.name,
+      id.vendor,
+      kept | (append ? Attribute.APPEND_WRITE : 0),
+      update.length,
+      update,
+    );
     if (status === EfiStatus.DEVICE_ERROR) throw new Error(reason);
     const statusName = Object.entries(EfiStatus).find(([, code]) => code === status)![0];
     if (status !== EfiStatus.SUCCESS) throw new ConfigError(`${auth} was refused for ${name} with EFI_${statusName}: ${reason}`);

@@ -19,8 +19,18 @@ export function addNvram(program: Command): void {
     .option("--custom <json>", "apply a Hyper-V or Azure file of UEFI settings")
     .option("--force", "replace the file if it exists")
     .action(lazily("init"));
-  nvram.command("list").description("show the variables").argument("<file>", FILE_HELP).option("--json", "print JSON, with every key and hash").action(lazily("list"));
-  nvram.command("get").description("write a variable's raw data to standard output").argument("<file>", FILE_HELP).argument("<name>", NAME_HELP).action(lazily("get"));
+  nvram
+    .command("list")
+    .description("show the variables")
+    .argument("<file>", FILE_HELP)
+    .option("--json", "print JSON, with every key and hash")
+    .action(lazily("list"));
+  nvram
+    .command("get")
+    .description("write a variable's raw data to standard output")
+    .argument("<file>", FILE_HELP)
+    .argument("<name>", NAME_HELP)
+    .action(lazily("get"));
   nvram
     .command("set")
     .description("apply a signed update, with the checks that a guest's write gets")
@@ -36,7 +46,12 @@ export function addNvram(program: Command): void {
     .addArgument(new Argument("<list>", "which list").choices(["PK", "KEK", "db", "dbx"]))
     .argument("<key>", "a certificate, a signature list, a signed update, a PE image or a list of SHA-256 hashes")
     .action(lazily("enrolKey"));
-  nvram.command("delete").description("delete a variable as the machine's owner").argument("<file>", FILE_HELP).argument("<name>", NAME_HELP).action(lazily("remove"));
+  nvram
+    .command("delete")
+    .description("delete a variable as the machine's owner")
+    .argument("<file>", FILE_HELP)
+    .argument("<name>", NAME_HELP)
+    .action(lazily("remove"));
   nvram
     .command("verify")
     .description("say whether Secure Boot would run a PE image, and why")

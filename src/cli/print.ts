@@ -3,10 +3,12 @@ import { escapeControls } from "../base/text.ts";
 
 /** Writes to standard output. Text may quote untrusted files, so its control characters are escaped. Bytes go out as they are. */
 export async function print(content: string | Uint8Array): Promise<void> {
-  await pipeline([typeof content === "string" ? escapeControls(content) : content], process.stdout, { end: false }).catch((error: unknown) => {
-    // A broken pipe is no error: a reader such as `head` has read all that it wants.
-    if ((error as NodeJS.ErrnoException).code !== "EPIPE") throw error;
-  });
+  await pipeline([typeof content === "string" ? escapeControls(content) : content], process.stdout, { end: false }).catch(
+    (error: unknown) => {
+      // A broken pipe is no error: a reader such as `head` has read all that it wants.
+      if ((error as NodeJS.ErrnoException).code !== "EPIPE") throw error;
+    },
+  );
 }
 
 export function printJson(value: unknown): Promise<void> {

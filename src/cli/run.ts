@@ -31,7 +31,8 @@ async function startMachine(flags: MachineFlags, outputs: string[], signal: Abor
   if (boot && "guest" in boot) await host.provideGuest?.(boot.guest, { keep: boot.keep, signal });
   const doing = restore === undefined ? "starting" : "restoring";
   let status = doing;
-  const onProgress = ({ loaded, total }: Progress): void => void (status = loaded < total ? `loading ${describeProgress(loaded, total)}` : doing);
+  const onProgress = ({ loaded, total }: Progress): void =>
+    void (status = loaded < total ? `loading ${describeProgress(loaded, total)}` : doing);
   const starting =
     restore === undefined
       ? Machine.start({ ...machineOptions(flags), onProgress, signal }, { outputs })
@@ -40,8 +41,10 @@ async function startMachine(flags: MachineFlags, outputs: string[], signal: Abor
 }
 
 function checkRunsCommands(options: MachineOptions): void {
-  if (options.kernel ?? options.igvm) throw new ConfigError("a command runs only in a built guest, so it cannot be given with --kernel or --igvm");
-  if (!("guest" in parseOptions(options).boot)) throw new ConfigError("a command runs only in a built guest, so with UEFI it needs --guest");
+  if (options.kernel ?? options.igvm)
+    throw new ConfigError("a command runs only in a built guest, so it cannot be given with --kernel or --igvm");
+  if (!("guest" in parseOptions(options).boot))
+    throw new ConfigError("a command runs only in a built guest, so with UEFI it needs --guest");
 }
 
 /** Runs the machine, and returns the exit code. However the run ends, the machine is stopped, which throws if data was lost. */

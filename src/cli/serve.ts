@@ -29,7 +29,10 @@ async function serve({ port, open, ...flags }: ServeFlags): Promise<void> {
   if ("guest" in boot) await host.provideGuest?.(boot.guest, {});
   const server = new SiteServer();
   await server.addSite();
-  const served = flags.restore === undefined ? serveFiles(server, options as NamedFiles, { keepWrites: true }) : serveSnapshot(server, flags.restore, restoreOptions(flags));
+  const served =
+    flags.restore === undefined
+      ? serveFiles(server, options as NamedFiles, { keepWrites: true })
+      : serveSnapshot(server, flags.restore, restoreOptions(flags));
   const needsToken = server.setMachine(await served);
   const url = await server.listen(port ?? DEFAULT_PORT).catch((error: unknown) => {
     if (port !== undefined || !(error instanceof ConfigError)) throw error;
@@ -44,7 +47,9 @@ async function serve({ port, open, ...flags }: ServeFlags): Promise<void> {
 export function addServe(program: Command): void {
   addMachineFlags(program.command("serve"))
     .summary("serve the page on 127.0.0.1, and print its URL")
-    .description("Serves the page on 127.0.0.1, and prints its URL. The page boots the machine that the options describe, for whoever has the token in that URL.")
+    .description(
+      "Serves the page on 127.0.0.1, and prints its URL. The page boots the machine that the options describe, for whoever has the token in that URL.",
+    )
     .option("--port <number>", `the port; 0 is any free one (default: ${DEFAULT_PORT}, if it is free)`, parsePort)
     .option("--open", "open the page in the default browser, when run from a terminal")
     .action(serve);

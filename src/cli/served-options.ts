@@ -64,7 +64,13 @@ async function serveDisk(text: string, serve: (file: string) => Promise<string>,
 }
 
 /** The page cannot write a file, so the browser keeps a copy. Its name follows the content, so a changed file is copied anew. */
-async function copiedNvram({ uefi, secureBoot = false, disks = [], nvram, nvramFrom }: NamedFiles): Promise<Pick<NamedFiles, "nvram" | "nvramFrom">> {
+async function copiedNvram({
+  uefi,
+  secureBoot = false,
+  disks = [],
+  nvram,
+  nvramFrom,
+}: NamedFiles): Promise<Pick<NamedFiles, "nvram" | "nvramFrom">> {
   if ((uefi || secureBoot) && nvram === undefined && nvramFrom === undefined) {
     return { nvramFrom: await (await import("./served-store.ts")).storeOfImages(disks, secureBoot) };
   }
@@ -75,11 +81,16 @@ async function copiedNvram({ uefi, secureBoot = false, disks = [], nvram, nvramF
 }
 
 /** Serves the local files that the options name, and gives the same options with URLs in their place. */
-export async function serveFiles<Options extends NamedFiles>(server: SiteServer, options: Options, { keepWrites = false } = {}): Promise<Options> {
+export async function serveFiles<Options extends NamedFiles>(
+  server: SiteServer,
+  options: Options,
+  { keepWrites = false } = {},
+): Promise<Options> {
   const serve = async (file: string): Promise<string> => (isUrl(file) ? file : server.addFile(locate(file)));
   const nameLayer = keepWrites ? layerNamer() : undefined;
   const disks: string[] = [];
-  for (const disk of options.disks ?? []) disks.push(await serveDisk(disk, (file) => (isUrl(file) ? serve(file) : server.addDisk(locate(file))), nameLayer));
+  for (const disk of options.disks ?? [])
+    disks.push(await serveDisk(disk, (file) => (isUrl(file) ? serve(file) : server.addDisk(locate(file))), nameLayer));
   const { kernel, initrd, igvm } = options;
   const { nvram, nvramFrom } = await copiedNvram(options);
   return {

@@ -50,7 +50,11 @@ async function serveDrive(server: SiteServer, header: Header, saved: Drive, name
 }
 
 /** Gives the page's options for restoring the snapshot. */
-export async function serveSnapshot(server: SiteServer, file: string, options: RestoreOptions): Promise<RestoreOptions & { restore: string }> {
+export async function serveSnapshot(
+  server: SiteServer,
+  file: string,
+  options: RestoreOptions,
+): Promise<RestoreOptions & { restore: string }> {
   const location = locate(file);
   const reader = await SnapshotReader.open(location, host.openFile);
   await reader.close();
@@ -62,7 +66,12 @@ export async function serveSnapshot(server: SiteServer, file: string, options: R
   checkGrants({ disks: [], shares }, header.grants, isUrl(location) ? undefined : location, named);
   const disks: Record<number, string> = {};
   for (const saved of header.drives) {
-    const disk = await serveDrive(server, header, saved, named.disks.find(({ lun }) => lun === saved.lun));
+    const disk = await serveDrive(
+      server,
+      header,
+      saved,
+      named.disks.find(({ lun }) => lun === saved.lun),
+    );
     if (disk !== undefined) disks[saved.lun] = disk;
   }
   const restore = isUrl(location) ? location : await server.addFile(location);

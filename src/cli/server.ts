@@ -59,7 +59,9 @@ function fileRoute(path: string, type: string): Route {
   return (request, response) =>
     void send(request, encodeURI(resolve(path)), { dotfiles: "allow", index: false, cacheControl: false })
       // Layers and snapshots in the browser have recorded this tag, so its form must not change.
-      .on("headers", (_, __, { size, mtimeMs }: Stats) => response.setHeader("Content-Type", type).setHeader("ETag", `"${size}-${mtimeMs}"`))
+      .on("headers", (_, __, { size, mtimeMs }: Stats) =>
+        response.setHeader("Content-Type", type).setHeader("ETag", `"${size}-${mtimeMs}"`),
+      )
       .on("directory", () => refuse(response, 404))
       .on("error", ({ status = 500, headers = {} }: { status?: number; headers?: Record<string, string> }) => {
         if (response.headersSent) return void response.destroy();

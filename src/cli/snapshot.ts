@@ -14,12 +14,17 @@ function rows(summary: SnapshotSummary): [string, string][] {
     ["created", summary.created],
     ["size", `${formatSize(summary.size)}, format version ${summary.version}`],
     guest === undefined ? ["kernel", kernel ?? "none"] : ["guest", guest],
-    ...(build ? [["build", `Linux ${build.kernelRelease}, ${build.carried ? "in the snapshot" : "not in the snapshot"}`] as [string, string]] : []),
+    ...(build
+      ? [["build", `Linux ${build.kernelRelease}, ${build.carried ? "in the snapshot" : "not in the snapshot"}`] as [string, string]]
+      : []),
     ...(summary.uefi ? [["firmware", `UEFI, with Secure Boot ${summary.uefi.secureBoot ? "on" : "off"}`] as [string, string]] : []),
     ["cmdline", summary.cmdline],
     ["memory", `${formatSize(summary.memory)}, of which ${formatSize(summary.usedMemory)} is in use`],
     ["cpu", summary.cpu],
-    ...disks.map(({ lun, disk, size, changedBytes }): [string, string] => [`LUN ${lun}`, `${disk}, ${formatSize(size)}, ${formatSize(changedBytes)} changed`]),
+    ...disks.map(({ lun, disk, size, changedBytes }): [string, string] => [
+      `LUN ${lun}`,
+      `${disk}, ${formatSize(size)}, ${formatSize(changedBytes)} changed`,
+    ]),
     ...shares.map(({ tag, source, readOnly }): [string, string] => ["share", `${source},tag=${tag}${readOnly ? ",ro" : ""}`]),
     ["devices", summary.devices.join(", ")],
   ];

@@ -31,7 +31,12 @@ const BOOT_OPTIONS = {
     default: "default",
     schema: z.enum(GUEST_NAMES, `must be ${GUEST_NAMES.join(" or ")}`).optional(),
   }),
-  keep: nameOption({ value: "layer", help: "keep a built guest's changes to its root disk in this layer", default: "they are lost at exit", atRestore: true }),
+  keep: nameOption({
+    value: "layer",
+    help: "keep a built guest's changes to its root disk in this layer",
+    default: "they are lost at exit",
+    atRestore: true,
+  }),
   kernel: fileOption({ help: "boot this bzImage, ELF vmlinux or Multiboot image, with no built guest's root disk" }),
   initrd: fileOption({ help: "give the kernel this initial RAM disk" }),
   igvm: fileOption({ help: "load this IGVM file, with no built guest's root disk" }),
@@ -40,7 +45,10 @@ const BOOT_OPTIONS = {
     value: "address",
     help: "put the IGVM file's first relocatable region here, like 0x4000000 or 64M",
     default: "where the file has it",
-    schema: z.union([z.string(), z.number()], "must be an address, like 0x4000000 or 64M").transform((address) => parseAddress(address)).optional(),
+    schema: z
+      .union([z.string(), z.number()], "must be an address, like 0x4000000 or 64M")
+      .transform((address) => parseAddress(address))
+      .optional(),
   }),
 };
 
@@ -91,7 +99,10 @@ export const OWNER_OPTIONS = {
       .max(MAX_TIMEOUT_SECONDS, `must be at most ${MAX_TIMEOUT_SECONDS} seconds`)
       .optional(),
   }),
-  onProgress: callbackOption<(progress: Progress) => void>({ help: "call this with `{ stage, loaded, total }` while the files load", atRestore: true }),
+  onProgress: callbackOption<(progress: Progress) => void>({
+    help: "call this with `{ stage, loaded, total }` while the files load",
+    atRestore: true,
+  }),
   onWarning: callbackOption<(message: string) => void>({
     help: "call this with each warning, such as why a disk fails",
     default: "the message goes to `console.warn`",

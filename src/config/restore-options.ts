@@ -26,7 +26,9 @@ function namedDisks(disks: DiskInputs): DiskConfig[] {
 }
 
 function namedShares(shares: ShareInputs): NamedShare[] {
-  const inputs = Array.isArray(shares) ? shares : Object.entries(shares).map(([tag, share]) => ({ tag, ...(shareFields(share) as object) }));
+  const inputs = Array.isArray(shares)
+    ? shares
+    : Object.entries(shares).map(([tag, share]) => ({ tag, ...(shareFields(share) as object) }));
   return parseShares(inputs).map(({ source, tag }, index) => ({ ...(shareFields(inputs[index]) as object), source, tag }));
 }
 
@@ -43,7 +45,10 @@ const NAMING_OPTIONS = {
   }),
   shares: defineOption<ShareInputs | undefined, NamedShare[]>({
     ...OPTIONS.shares,
-    schema: z.union([z.array(share), z.record(z.string(), share)], "must be a list of shares, or map tags to shares").default([]).transform(namedShares),
+    schema: z
+      .union([z.array(share), z.record(z.string(), share)], "must be a list of shares, or map tags to shares")
+      .default([])
+      .transform(namedShares),
   }),
 };
 
@@ -94,7 +99,10 @@ export function parseRestoreOptions(options: unknown): ParsedRestore {
   const given = isObject ? Object.entries(options).filter(([, value]) => value !== undefined) : [];
   const [stray] = given.find(([name]) => !Object.hasOwn(RESTORE_OPTIONS, name)) ?? [];
   if (stray) throw new ConfigError(`a saved machine brings its own configuration, so it cannot be given "${stray}"`);
-  const { disks, shares, keep, lazy, revert, discard, keepClock, ...values } = check(schemaOf(RESTORE_OPTIONS), isObject ? Object.fromEntries(given) : options);
+  const { disks, shares, keep, lazy, revert, discard, keepClock, ...values } = check(
+    schemaOf(RESTORE_OPTIONS),
+    isObject ? Object.fromEntries(given) : options,
+  );
   if (revert && discard) throw new ConfigError("give revert or discard, not both");
   const isGivenSetting = ([name]: [string, unknown]): boolean => Object.hasOwn(SETTINGS, name) && given.some(([other]) => other === name);
   const settings = Object.fromEntries(Object.entries(values).filter(isGivenSetting));

@@ -75,8 +75,12 @@ export interface DeviceModule<Instance = unknown, Options extends OptionTable = 
 }
 
 /** The name keeps its literal type, so that the type of the inspect tree can have a node by that name. */
-export function defineModule<Name extends string, Instance, Options extends OptionTable = Record<never, never>, Part = unknown, Api = unknown>(
-  module: DeviceModule<Instance, Options, Part, Api> & { name: Name },
-): DeviceModule<Instance, Options, Part, Api> & { name: Name } {
+export function defineModule<
+  Name extends string,
+  Instance,
+  Options extends OptionTable = Record<never, never>,
+  Part = unknown,
+  Api = unknown,
+>(module: DeviceModule<Instance, Options, Part, Api> & { name: Name }): DeviceModule<Instance, Options, Part, Api> & { name: Name } {
   return module;
 }

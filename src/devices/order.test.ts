@@ -8,7 +8,11 @@ test("a module comes after those that it depends on, whatever the order of the l
   const relay = { name: "y relay", needs: [bus] };
   const disk = { name: "a disk", needs: [bus], after: [relay] };
   const clock = { name: "b clock" };
-  for (const list of [[disk, clock, relay, bus], [bus, relay, clock, disk]]) expect(inDependencyOrder(list)).toEqual([bus, relay, disk, clock]);
+  for (const list of [
+    [disk, clock, relay, bus],
+    [bus, relay, clock, disk],
+  ])
+    expect(inDependencyOrder(list)).toEqual([bus, relay, disk, clock]);
 });
 
 test("no two devices share a name or an option, and none replaces an option of the machine's", () => {

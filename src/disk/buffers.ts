@@ -9,11 +9,7 @@ export function totalLength(buffers: readonly Uint8Array[]): number {
 }
 
 /** Views of `length` bytes of the list, from `start` on. */
-export function sliceBuffers(
-  buffers: readonly Uint8Array[],
-  start: number,
-  length: number,
-): readonly Uint8Array[] {
+export function sliceBuffers(buffers: readonly Uint8Array[], start: number, length: number): readonly Uint8Array[] {
   if (start === 0 && length === totalLength(buffers)) return buffers;
   const slices: Uint8Array[] = [];
   for (const buffer of buffers) {

@@ -36,7 +36,15 @@ export function withStamp(openFile: OpenFile, stamp: string | undefined): OpenFi
   return async (location) => {
     const file = await openFile(location, { writable: false });
     const { name, size, remote } = file;
-    return readOnlySource({ name, size, remote, stamp, read: file.read.bind(file), readNew: file.readNew?.bind(file), close: file.close.bind(file) });
+    return readOnlySource({
+      name,
+      size,
+      remote,
+      stamp,
+      read: file.read.bind(file),
+      readNew: file.readNew?.bind(file),
+      close: file.close.bind(file),
+    });
   };
 }
 

@@ -9,7 +9,16 @@ function spellSource(source: DiskSource): string {
 }
 
 /** The text from which `parseDisk` makes this configuration. Content that has no name is spelled FILE. */
-export function spellDisk({ source, readOnly, dvd, lun, sectorSize, files = [], cache, rebase }: Partial<DiskConfig> & Pick<DiskConfig, "source">): string {
+export function spellDisk({
+  source,
+  readOnly,
+  dvd,
+  lun,
+  sectorSize,
+  files = [],
+  cache,
+  rebase,
+}: Partial<DiskConfig> & Pick<DiskConfig, "source">): string {
   const endings = [
     dvd ? "dvd" : readOnly && "ro",
     lun !== undefined && `lun=${lun}`,

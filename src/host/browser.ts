@@ -39,7 +39,8 @@ function missingFeatures(): string[] {
 
 // Bundlers find workers and assets only where `new URL` is spelled out like this.
 function createWorker(kind: WorkerKind): Worker {
-  if (kind === "paravisor") return new Worker(new URL("../paravisor/paravisor-worker.ts", import.meta.url), { type: "module", name: "tabvisor paravisor" });
+  if (kind === "paravisor")
+    return new Worker(new URL("../paravisor/paravisor-worker.ts", import.meta.url), { type: "module", name: "tabvisor paravisor" });
   if (kind === "pager") return new Worker(new URL("../state/pager-worker.ts", import.meta.url), { type: "module", name: "tabvisor pager" });
   return kind === "vmm"
     ? new Worker(new URL("../vmm/vmm-worker.ts", import.meta.url), { type: "module", name: "tabvisor vmm" })

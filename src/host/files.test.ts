@@ -70,7 +70,10 @@ describe("a file that is lost", () => {
   };
 
   test.for(Object.entries(LOSSES))("an image or a layer that is %s after its last flush fails to close", async ([how, lose]) => {
-    for (const [file, text] of [[image("lost"), path("lost")], [path(how), `diff:${path(how)}:${image("under")}`]] as const) {
+    for (const [file, text] of [
+      [image("lost"), path("lost")],
+      [path(how), `diff:${path(how)}:${image("under")}`],
+    ] as const) {
       const disk = await open(text);
       await disk.write(1, [SECTOR]);
       await disk.flush();

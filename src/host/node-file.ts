@@ -142,7 +142,7 @@ class NodeFile implements LayerFile {
   #transfer(verb: string, offset: number, buffers: readonly Uint8Array[], move: typeof readvSync): number {
     const length = totalLength(buffers);
     try {
-      for (let done = 0; done < length; ) {
+      for (let done = 0; done < length;) {
         const moved = move(this.#file.descriptor, sliceBuffers(buffers, done, length - done), offset + done);
         if (moved === 0) throw new Error(`it shrank to ${offset + done} bytes while in use`);
         done += moved;

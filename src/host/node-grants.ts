@@ -44,5 +44,10 @@ function realPlace(path: string): string {
 
 export function nodeGrant(place: string | undefined, access: string, path: string): string | undefined {
   const key = place === undefined ? (getEnvironmentData(PROCESS_KEY) as Uint8Array) : userKey();
-  return key && createHmac("sha256", key).update(JSON.stringify([place && realPlace(place), access, realPlace(path)])).digest("base64");
+  return (
+    key &&
+    createHmac("sha256", key)
+      .update(JSON.stringify([place && realPlace(place), access, realPlace(path)]))
+      .digest("base64")
+  );
 }

@@ -19,7 +19,10 @@ async function placesOf(owner: string): Promise<{ beside?: string; apart: string
   const isFile = (await stat(owner)).isFile();
   const path = isFile ? await realpath(owner) : resolve(owner);
   const folder = join(stateFolder(), "nvram");
-  const apart = join(folder, nvramStoreOf(`${basename(path).slice(0, 48)}-${createHash("sha256").update(path).digest("hex").slice(0, 16)}`));
+  const apart = join(
+    folder,
+    nvramStoreOf(`${basename(path).slice(0, 48)}-${createHash("sha256").update(path).digest("hex").slice(0, 16)}`),
+  );
   return { beside: isFile && Buffer.byteLength(basename(path)) <= MAX_OWNER_NAME_BYTES ? nvramStoreOf(path) : undefined, apart };
 }
 
@@ -32,12 +35,17 @@ async function readStore(name: string): Promise<Uint8Array | undefined> {
     return await readFile(name);
   } catch (error) {
     if ((error as NodeJS.ErrnoException).code === "ENOENT") return undefined;
-    throw new ConfigError(`cannot read the disk's UEFI variables from ${name}: ${systemReason(error)}; name a store with --nvram`, { cause: error });
+    throw new ConfigError(`cannot read the disk's UEFI variables from ${name}: ${systemReason(error)}; name a store with --nvram`, {
+      cause: error,
+    });
   }
 }
 
 function isWritable(path: string): Promise<boolean> {
-  return access(path, constants.W_OK).then(() => true, () => false);
+  return access(path, constants.W_OK).then(
+    () => true,
+    () => false,
+  );
 }
 
 export const nodeNvramPlaces: NvramPlaces = {
@@ -55,7 +63,9 @@ export const nodeNvramPlaces: NvramPlaces = {
     if (beside && (await isWritable(dirname(beside))) && (!existsSync(beside) || (await isWritable(beside)))) return beside;
     await mkdir(dirname(apart), { recursive: true, mode: 0o700 }).catch((error: unknown) => {
       const places = `beside ${owner} or in ${dirname(apart)}`;
-      throw new ConfigError(`cannot keep the UEFI variables ${places}: ${systemReason(error)}; name a store with --nvram`, { cause: error });
+      throw new ConfigError(`cannot keep the UEFI variables ${places}: ${systemReason(error)}; name a store with --nvram`, {
+        cause: error,
+      });
     });
     return apart;
   },

@@ -75,7 +75,11 @@ export function abandonOutputs(): void {
 }
 
 /** Writes a file under another name, and renames it once it is whole. A failure leaves any earlier file as it was. */
-export async function writeNodeImage(path: string, produce: (sink: ImageSink) => Promise<void>, options: OutputOptions = {}): Promise<void> {
+export async function writeNodeImage(
+  path: string,
+  produce: (sink: ImageSink) => Promise<void>,
+  options: OutputOptions = {},
+): Promise<void> {
   const output = await beginOutput(path);
   const { partial, descriptor, replaced } = output;
   unfinished.add(partial);
@@ -95,7 +99,7 @@ export async function writeNodeImage(path: string, produce: (sink: ImageSink) =>
     try {
       await produce({
         async write(position, bytes) {
-          for (let done = 0; done < bytes.length; ) {
+          for (let done = 0; done < bytes.length;) {
             done += (await perform(() => promisify(write)(descriptor, bytes, done, bytes.length - done, position + done))).bytesWritten;
           }
         },

@@ -70,7 +70,8 @@ function inspectTimer(vp: ReadonlyRegisters, index: number): InspectNode {
 export function inspectHypervisor(hv: HvMemory, vp: ReadonlyRegisters) {
   return {
     timeNs: hv.u64(CLOCK_NOW),
-    counters: () => byKey(Object.entries(COUNTERS).map(([name, address]) => [name, vp.word(address)])) as Record<keyof typeof COUNTERS, bigint>,
+    counters: () =>
+      byKey(Object.entries(COUNTERS).map(([name, address]) => [name, vp.word(address)])) as Record<keyof typeof COUNTERS, bigint>,
     hypercalls: () => byKey(Object.entries(HypercallCode).map(([name, code]) => [name, vp.word(abi.COUNT_BY_HYPERCALL + code * 8)])),
     msrs: () => ({
       guestOsId: hex(hv.u64(GUEST_OS_ID)),

@@ -163,11 +163,17 @@ describe("devices", () => {
     const { partition } = guest;
     const written: unknown[] = [];
     const ports = partition.addPorts(0x500, 2, { read: async (port) => port & 0xff, write: (...access) => void written.push(access) });
-    const mmio = partition.addMmio(0xd000_0000, 0x1000, { read: (offset) => BigInt(offset), write: (...access) => void written.push(access) });
+    const mmio = partition.addMmio(0xd000_0000, 0x1000, {
+      read: (offset) => BigInt(offset),
+      write: (...access) => void written.push(access),
+    });
     expect(() => partition.addPorts(0x501, 1, { read: () => 0, write() {} })).toThrow("overlap");
     await guest.outb(0x500, 7);
     await guest.store32(0xd000_0010, 9);
-    expect(written).toEqual([[0x500, 7, 1], [0x10, 9n, 4]]);
+    expect(written).toEqual([
+      [0x500, 7, 1],
+      [0x10, 9n, 4],
+    ]);
     expect([await guest.inb(0x501), await guest.inb(0x502), await guest.load32(0xd000_0020)]).toEqual([1, 0xff, 0x20]);
     ports.close();
     mmio.close();
@@ -190,7 +196,10 @@ describe("a guest that ends", () => {
 
   test("in a triple fault is reported with the first exception", async () => {
     const stop = await guest.runToStop("8b03", { rbx: 1n << 36n, idtr: { base: 0n, limit: 0 } });
-    expect(stop).toEqual({ reason: "triple-fault", message: "triple fault, which began with a page fault (#PF) for address 0x1000000000 at 0x10000" });
+    expect(stop).toEqual({
+      reason: "triple-fault",
+      message: "triple fault, which began with a page fault (#PF) for address 0x1000000000 at 0x10000",
+    });
   });
 
   test("through the crash MSRs is reported with the line of its log that has the cause", async () => {

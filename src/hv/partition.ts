@@ -2,7 +2,14 @@
 import * as abi from "../abi/hv-shared.ts";
 import { COUNT_HALTS } from "../abi/hv-vp.ts";
 import {
-  ATTENTION_IRQ, ATTENTION_MESSAGE, EXIT_MMIO_READ, EXIT_MMIO_WRITE, EXIT_PAYLOAD, EXIT_PORT_READ, EXIT_PORT_WRITE, EXIT_POST_MESSAGE,
+  ATTENTION_IRQ,
+  ATTENTION_MESSAGE,
+  EXIT_MMIO_READ,
+  EXIT_MMIO_WRITE,
+  EXIT_PAYLOAD,
+  EXIT_PORT_READ,
+  EXIT_PORT_WRITE,
+  EXIT_POST_MESSAGE,
   EXIT_SERIAL_FULL,
 } from "../abi/mailbox.ts";
 import { COUNT_INTERPRETED, COUNT_TRANSLATED } from "../abi/vp.ts";
@@ -235,7 +242,10 @@ export class Partition {
 
   /** From now on, the hypercalls of all processors appear in `trace` while that is on. */
   traceHypercalls(trace: Trace): void {
-    HypercallTrace.feed(this.vps.map(({ arena }) => new HypercallTrace(this.memory.shared, arena)), trace);
+    HypercallTrace.feed(
+      this.vps.map(({ arena }) => new HypercallTrace(this.memory.shared, arena)),
+      trace,
+    );
   }
 
   /** Makes each processor sleep for this share of its time, from 0 to 99. Guest time goes on meanwhile. */

@@ -1,13 +1,7 @@
 // Access from TypeScript to one processor's registers.
 import { VP_HV_END } from "../abi/hv-vp.ts";
 import * as abi from "../abi/vp.ts";
-import {
-  type DescriptorTable,
-  GENERAL_REGISTERS,
-  type ProcessorState,
-  type Segment,
-  SEGMENT_REGISTERS,
-} from "./processor-state.ts";
+import { type DescriptorTable, GENERAL_REGISTERS, type ProcessorState, type Segment, SEGMENT_REGISTERS } from "./processor-state.ts";
 
 const CR0_PE = 1n;
 const CR0_NW = 1n << 29n;

@@ -50,7 +50,10 @@ export function saveTimers(view: DataView): Timer[] {
 
 export function restoreTimers(view: DataView, timers: readonly Timer[]): void {
   checkState(timers.length === abi.TIMER_COUNT, "the number of timers");
-  checkState(timers.every(({ count, deadline }) => count > 0n || deadline === 0n), "a timer's deadline");
+  checkState(
+    timers.every(({ count, deadline }) => count > 0n || deadline === 0n),
+    "a timer's deadline",
+  );
   timers.forEach((timer, index) => writeFields(view, TIMER, timer, abi.SYNTHETIC_TIMERS + index * abi.TIMER_SIZE));
 }
 
@@ -70,7 +73,11 @@ export function restoreVpHypervisor(view: DataView, queues: SynicQueues, { vpAss
   checkState(synic?.sints.length === abi.SINT_COUNT, "the number of SINTs");
   view.setBigUint64(abi.VP_ASSIST_PAGE, vpAssistPage, true);
   writeFields(view, SYNIC, synic);
-  writeWords(view, abi.SINTS, synic.sints.map(({ register }) => register));
+  writeWords(
+    view,
+    abi.SINTS,
+    synic.sints.map(({ register }) => register),
+  );
   synic.sints.forEach((sint, index) => queues.restoreUndelivered(index, sint));
   restoreTimers(view, timers);
   restoreApic(view, apic);

@@ -89,8 +89,14 @@ export class SynicQueues {
   }
 
   restoreUndelivered(sint: number, { messages, events }: Undelivered): void {
-    checkState(messages.every((message) => message.length === abi.SINT_SLOT_SIZE), "a SynIC message");
-    checkState(events.every((flag) => flag < abi.SINT_SLOT_SIZE * 8), "a SynIC event");
+    checkState(
+      messages.every((message) => message.length === abi.SINT_SLOT_SIZE),
+      "a SynIC message",
+    );
+    checkState(
+      events.every((flag) => flag < abi.SINT_SLOT_SIZE * 8),
+      "a SynIC event",
+    );
     const queue = this.#queue(sint);
     queue.overflow = [...messages];
     this.#pump(queue);

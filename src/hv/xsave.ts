@@ -31,7 +31,11 @@ const FIXED_PARTS: readonly Part[] = [
 
 /** The area lists the x87 registers from the top of their stack, which the status word names. */
 function parts(status: number): Part[] {
-  const stack = Array.from({ length: 8 }, (_, index): Part => [STACK + index * 16, abi.X87_REGISTERS + (((status >> 11) + index) & 7) * 16, 10]);
+  const stack = Array.from({ length: 8 }, (_, index): Part => [
+    STACK + index * 16,
+    abi.X87_REGISTERS + (((status >> 11) + index) & 7) * 16,
+    10,
+  ]);
   return [...FIXED_PARTS, ...stack];
 }
 

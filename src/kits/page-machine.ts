@@ -105,7 +105,9 @@ function unpack(value: unknown): unknown {
       return Object.assign(parcel.items, { index: parcel.index, groups: parcel.groups });
     case "error":
       if (parcel.halt) throw new HaltError(parcel.halt);
-      throw parcel.name === "ConfigError" ? new ConfigError(parcel.message) : Object.assign(new Error(parcel.message), { name: parcel.name });
+      throw parcel.name === "ConfigError"
+        ? new ConfigError(parcel.message)
+        : Object.assign(new Error(parcel.message), { name: parcel.name });
     default:
       return value;
   }

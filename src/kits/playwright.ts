@@ -42,12 +42,16 @@ async function withPaths(value: unknown, folder: string): Promise<unknown> {
     return path;
   }
   if (typeof value !== "object" || value === null) return value;
-  const entries = await Promise.all(Object.entries(value).map(async ([key, field]) => [key, await withPaths(field, join(folder, key))] as const));
+  const entries = await Promise.all(
+    Object.entries(value).map(async ([key, field]) => [key, await withPaths(field, join(folder, key))] as const),
+  );
   return Array.isArray(value) ? entries.map(([, item]) => item) : Object.fromEntries(entries);
 }
 
 async function waitForMachine(page: Page): Promise<void> {
-  const outcome = await page.waitForFunction(`window.tabvisor ? true : document.querySelector("[data-failure]")?.textContent`, null, { timeout: 0 });
+  const outcome = await page.waitForFunction(`window.tabvisor ? true : document.querySelector("[data-failure]")?.textContent`, null, {
+    timeout: 0,
+  });
   const failure: unknown = await outcome.jsonValue();
   if (failure !== true) throw new Error(`the machine did not start: ${String(failure)}`);
 }
@@ -120,7 +124,12 @@ export const test: Test = base.extend<TestFixtures & { tabvisorBoot: BootChoice 
       try {
         const saved = key === undefined ? undefined : booted.get(key);
         // A snapshot is refused if a test has changed one of its files since. The machine then boots again.
-        ready = saved !== undefined && (await load(saved).then(() => true, () => false));
+        ready =
+          saved !== undefined &&
+          (await load(saved).then(
+            () => true,
+            () => false,
+          ));
         if (!ready) {
           const options = await serveFiles(server, (await withPaths(machine, info.outputPath("machine"))) as NamedFiles & MachineOptions);
           await load(options);

@@ -69,5 +69,10 @@ export function inspectBootImage({ format, segments, kaslr, state }: BootImage) 
     else runs.push({ name, start, end });
   }
   const offsets = kaslr && { kaslr: { physical: hex(kaslr.physical), virtual: hex(kaslr.virtual) } };
-  return { format, entry: hex(state.rip), ...offsets, segments: runs.map((run) => ({ name: run.name, range: formatRange(run) })) } satisfies InspectNode;
+  return {
+    format,
+    entry: hex(state.rip),
+    ...offsets,
+    segments: runs.map((run) => ({ name: run.name, range: formatRange(run) })),
+  } satisfies InspectNode;
 }

@@ -21,7 +21,15 @@ async function place({ kernel = KERNEL, memory = 128 * MiB, ...options } = {}) {
   const bytes = Buffer.from(text.bytes);
   expect(findOverlap(segments.map((each) => (each === text ? { ...each, end: each.start + SIZE } : each)))).toBeUndefined();
   const virtual = Number(bytes.readBigUInt64LE(0) - 0xffff_ffff_8100_0000n);
-  return { format, physical: text.start, entry: Number(state.rip), virtual, narrow: bytes.readUInt32LE(8), inverse: bytes.readUInt32LE(12), flags: params.bytes[0x211] };
+  return {
+    format,
+    physical: text.start,
+    entry: Number(state.rip),
+    virtual,
+    narrow: bytes.readUInt32LE(8),
+    inverse: bytes.readUInt32LE(12),
+    flags: params.bytes[0x211],
+  };
 }
 
 /** Where 200 boots put the kernel, in MiB. That many miss one of four places once in 10^24 runs. */
@@ -69,6 +77,8 @@ test.each([
 });
 
 test("the kernel keeps its alignment, and stays clear of the initrd and of the pages of 1 GiB that are asked for", async () => {
-  expect(await places({ kernel: kernelWith(THREE_LISTS, { alignment: 16 * MiB }), initrd: new Uint8Array(62 * MiB) })).toEqual([16, 32, 48]);
+  expect(await places({ kernel: kernelWith(THREE_LISTS, { alignment: 16 * MiB }), initrd: new Uint8Array(62 * MiB) })).toEqual([
+    16, 32, 48,
+  ]);
   expect((await places({ memory: 3 * GiB, cmdline: "hugepagesz=1G hugepages=2" })).at(-1)).toBeLessThan(1024);
 });

@@ -46,7 +46,10 @@ function usableMemory(free: readonly MemoryRange[], cmdline: string): MemoryRang
   }
   const usable = subtractRanges(free, [...taken, ...(listed ? subtractRanges(free, listed) : [])]);
   const wholePages = usable.flatMap((range) => slotsIn(range, GiB, GiB)).slice(0, hugePages);
-  return subtractRanges(usable, wholePages.map((start) => ({ start, end: start + GiB })));
+  return subtractRanges(
+    usable,
+    wholePages.map((start) => ({ start, end: start + GiB })),
+  );
 }
 
 function slotsIn({ start, end }: MemoryRange, size: number, alignment: number): number[] {
@@ -58,7 +61,11 @@ function slotsIn({ start, end }: MemoryRange, size: number, alignment: number): 
  * Chooses the offsets within `free`, the RAM that holds nothing but the kernel. Returns undefined if the kernel cannot move, or if the
  * command line has `nokaslr`.
  */
-export function chooseOffsets({ extent, setupHeader, relocations }: LinuxKernel, cmdline: string, free: readonly MemoryRange[]): KaslrOffsets | undefined {
+export function chooseOffsets(
+  { extent, setupHeader, relocations }: LinuxKernel,
+  cmdline: string,
+  free: readonly MemoryRange[],
+): KaslrOffsets | undefined {
   const { relocatable, kernelAlignment } = SetupHeader.read(setupHeader);
   if (!relocations || !relocatable || extent.start % LARGE_PAGE !== 0 || cmdline.split(/\s+/).includes("nokaslr")) return undefined;
   const alignment = alignUp(Math.max(kernelAlignment, 1), LARGE_PAGE);

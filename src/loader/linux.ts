@@ -89,5 +89,12 @@ export function linuxImage(kernel: LinuxKernel, initrd: Uint8Array, cmdline: str
     setHeader(params, { loadFlags: LOADED_HIGH | KASLR_FLAG, code32Start: kernel.extent.start + shift });
   }
   const segments = [...others, ...kernel.segments.map((part) => ({ ...part, start: part.start + shift, end: part.end + shift }))];
-  return { format: kernel.format, segments, entropy, unpacked: kernel.unpacked, kaslr, state: { ...state, rip: state.rip + BigInt(shift) } };
+  return {
+    format: kernel.format,
+    segments,
+    entropy,
+    unpacked: kernel.unpacked,
+    kaslr,
+    state: { ...state, rip: state.rip + BigInt(shift) },
+  };
 }

@@ -71,13 +71,7 @@ function readKernel(file: KernelFile, headerOffset: number): ElfImage {
   return { segments: [kernel], entry };
 }
 
-export function multibootImage(
-  file: KernelFile,
-  headerOffset: number,
-  initrd: Uint8Array,
-  cmdline: string,
-  platform: Platform,
-): BootImage {
+export function multibootImage(file: KernelFile, headerOffset: number, initrd: Uint8Array, cmdline: string, platform: Platform): BootImage {
   const kernel = readKernel(file, headerOffset);
   const placement = new Placement(platform.layout);
   placement.addKernel(file.name, kernel.segments);
@@ -91,9 +85,7 @@ export function multibootImage(
   }
   const programName = file.name.replace(/^.*[/\\]/, "").replace(/\s/g, "_");
   const ranges = e820Map(platform.layout);
-  const map = concatBytes(
-    ranges.map((range) => MapEntry.encode({ ...range, size: MapEntry.size - u32.size, length: rangeLength(range) })),
-  );
+  const map = concatBytes(ranges.map((range) => MapEntry.encode({ ...range, size: MapEntry.size - u32.size, length: rangeLength(range) })));
   const upper = ranges.find(({ start }) => start === BIOS_AREA.end);
   const info = MultibootInfo.encode({
     flags: Object.values(PROVIDED).reduce((all, flag) => all | flag),

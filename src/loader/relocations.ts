@@ -25,7 +25,7 @@ export function readRelocations(table: Uint8Array, segments: readonly BootSegmen
   if (table.length % 4 !== 0) return undefined;
   const words = new Uint32Array(new Uint8Array(table).buffer);
   const lists: Uint32Array[] = [];
-  for (let start = 0; start < words.length; ) {
+  for (let start = 0; start < words.length;) {
     if (words[start] !== 0 || lists.length === 3) return undefined;
     const next = words.indexOf(0, start + 1);
     const end = next < 0 ? words.length : next;

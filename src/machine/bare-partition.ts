@@ -194,13 +194,18 @@ export class BarePartition {
       offset = taken.offset + taken.length;
     }
     if (offset + length <= this.#shared.byteLength) return offset;
-    throw new ConfigError(`the partition's ${formatExactSize(this.#shared.byteLength - RAM_BASE)} have no room for ${formatExactSize(length)} more`);
+    throw new ConfigError(
+      `the partition's ${formatExactSize(this.#shared.byteLength - RAM_BASE)} have no room for ${formatExactSize(length)} more`,
+    );
   }
 
   #checkFree(gpa: number, length: number): void {
     if (gpa + length > ADDRESS_LIMIT) throw new ConfigError(`guest-physical addresses end at ${hex(ADDRESS_LIMIT)}`);
     const taken = [...this.#regions, ...this.#mmio].find((other) => other.gpa < gpa + length && gpa < other.gpa + other.size);
-    if (taken) throw new ConfigError(`${formatExactSize(length)} at ${hex(gpa)} would overlap the ${formatExactSize(taken.size)} at ${hex(taken.gpa)}`);
+    if (taken)
+      throw new ConfigError(
+        `${formatExactSize(length)} at ${hex(gpa)} would overlap the ${formatExactSize(taken.size)} at ${hex(taken.gpa)}`,
+      );
   }
 
   #checkRegion(region: Region, stopped: boolean): void {

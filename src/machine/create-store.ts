@@ -19,10 +19,16 @@ async function microsoft(): Promise<Variable[]> {
 
 /** The content of a new NVRAM file. */
 export async function newNvramFile({ template, custom }: NewNvramOptions = {}): Promise<Uint8Array> {
-  if (template !== undefined && template !== "microsoft") throw new ConfigError(`there is no template "${template}"; the only one is microsoft`);
+  if (template !== undefined && template !== "microsoft")
+    throw new ConfigError(`there is no template "${template}"; the only one is microsoft`);
   let variables = template && (await microsoft());
   if (custom !== undefined) {
-    variables = await applyCustomJson(await readWholeFile(custom), typeof custom === "string" ? custom : "the custom file", variables, microsoft);
+    variables = await applyCustomJson(
+      await readWholeFile(custom),
+      typeof custom === "string" ? custom : "the custom file",
+      variables,
+      microsoft,
+    );
   }
   const nvram = new Nvram();
   for (const variable of variables ?? []) {

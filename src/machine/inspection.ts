@@ -9,7 +9,9 @@ const MAX_TIMEOUT_MS = 600_000;
 
 const Options = z.strictObject(
   {
-    depth: z.custom<number>((depth) => depth === Infinity || (Number.isInteger(depth) && Number(depth) >= 0), "must be a whole number, from 0").optional(),
+    depth: z
+      .custom<number>((depth) => depth === Infinity || (Number.isInteger(depth) && Number(depth) >= 0), "must be a whole number, from 0")
+      .optional(),
     timeout: z.number("must be a number").positive("must be more than 0").max(MAX_TIMEOUT_MS, "is too long").optional(),
     markMutable: z.boolean("must be true or false").optional(),
   },

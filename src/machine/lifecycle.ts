@@ -44,7 +44,10 @@ export class Lifecycle {
     const { onProgress } = settings;
     const progressFailed = (error: unknown): void => (this.#facts ? printFailure("onProgress")(error) : this.#loading.abort(error));
     this.#settings = settings;
-    this.loader = new FileLoader({ onProgress: onProgress && ((progress) => void callUser(() => onProgress(progress), progressFailed)) }, this.#loading.signal);
+    this.loader = new FileLoader(
+      { onProgress: onProgress && ((progress) => void callUser(() => onProgress(progress), progressFailed)) },
+      this.#loading.signal,
+    );
     this.parts = Object.fromEntries(DEVICES.map((module) => [module.name, module.part?.(this.ownerFor(module))]));
     this.workers = new Workers(
       {

@@ -13,7 +13,10 @@ import { installedFolder, installedLocation, openRoot, readGuestFile, readManife
 /** A built guest's manifest, and a way to read the files that it names. */
 export async function readGuestFiles(guest: GuestName): Promise<{ manifest: GuestManifest; read(file: GuestFile): Promise<Bytes> }> {
   const loader = new FileLoader();
-  return { manifest: await readManifest(loader, guest), read: (file) => readGuestFile(loader, guest, installedLocation(guest, file), file) };
+  return {
+    manifest: await readManifest(loader, guest),
+    read: (file) => readGuestFile(loader, guest, installedLocation(guest, file), file),
+  };
 }
 
 /** Loads the installed build. The VMM puts another in its place if the kept root was made on that, so such a root needs none installed. */

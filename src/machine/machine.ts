@@ -5,7 +5,13 @@ import type { Halt, MachineState } from "../base/halt.ts";
 import type { InspectNode, Json, QueryOptions, Scalar } from "../base/inspect.ts";
 import { type DeviceApis, DEVICES } from "../config/devices.ts";
 import { type MachineOptions, type OwnerSettings, parseOptions } from "../config/options.ts";
-import { type ParsedRestore, parseRestoreOptions, type ReceiveOptions, type RestoreOptions, snapshotSource } from "../config/restore-options.ts";
+import {
+  type ParsedRestore,
+  parseRestoreOptions,
+  type ReceiveOptions,
+  type RestoreOptions,
+  snapshotSource,
+} from "../config/restore-options.ts";
 import type { FileInput } from "../disk/input.ts";
 import type { MigrationResult } from "../vmm/snapshot/migrate.ts";
 import type { MachineFacts, RestoreSource } from "../vmm/protocol.ts";
@@ -61,7 +67,13 @@ export class Machine {
 
   static #launchSaved(source: RestoreSource, { owner, choices }: ParsedRestore, plan: Plan = {}): Promise<Machine> {
     const rules = savedFileRules(source, plan.outputs);
-    return Machine.#launch(owner, ({ workers, loader }) => workers.restore(source, loadProcessor(loader).then((cpuWasm) => ({ cpuWasm, choices })), rules));
+    return Machine.#launch(owner, ({ workers, loader }) =>
+      workers.restore(
+        source,
+        loadProcessor(loader).then((cpuWasm) => ({ cpuWasm, choices })),
+        rules,
+      ),
+    );
   }
 
   static async #launch(settings: OwnerSettings, build: (life: Lifecycle) => Promise<MachineFacts>): Promise<Machine> {

@@ -76,6 +76,9 @@ export async function windDown(life: RunningMachine, ended: Promise<void>, reaso
   const expired = new Promise<boolean>((resolve) => {
     timer = setInterval(() => (performance.now() > deadline ? resolve(false) : void watch().catch(() => resolve(false))), TICK_MS);
   });
-  const synced = Promise.race([ended, sync()]).then(() => true, () => false);
+  const synced = Promise.race([ended, sync()]).then(
+    () => true,
+    () => false,
+  );
   return Promise.race([synced, expired]).finally(() => clearInterval(timer));
 }

@@ -89,7 +89,9 @@ export class Workers {
     const loaded = await request;
     this.#created = true;
     const moved = "port" in source ? transfer(source, [source.port]) : source;
-    return this.#track(() => this.#vmm.restore(moved, transfer(loaded, [loaded.cpuWasm.buffer]), rules, transfer(ports, Object.values(ports))));
+    return this.#track(() =>
+      this.#vmm.restore(moved, transfer(loaded, [loaded.cpuWasm.buffer]), rules, transfer(ports, Object.values(ports))),
+    );
   }
 
   /** Resolves after a round trip to the VMM worker. */

@@ -83,10 +83,7 @@ describe("plain access", () => {
   test("compare-exchange stores only on a match, and only in aligned, writable memory", () => {
     const memory = severalRegions();
     expect([memory.compareExchangeU32(8, 0, 2 ** 31), memory.compareExchangeU32(8, 0, 1)]).toEqual([0, 2 ** 31]);
-    expect([memory.compareExchangeU64(8, 1n, 2n), memory.compareExchangeU64(8, 2n ** 31n, 5n)]).toEqual([
-      2n ** 31n,
-      2n ** 31n,
-    ]);
+    expect([memory.compareExchangeU64(8, 1n, 2n), memory.compareExchangeU64(8, 2n ** 31n, 5n)]).toEqual([2n ** 31n, 2n ** 31n]);
     expect(memory.readU64(8)).toBe(5n);
     expect(() => memory.compareExchangeU64(4, 0n, 1n)).toThrow("not aligned");
     expect(() => memory.compareExchangeU32(4 * PAGE, 0, 1)).toThrow("read-only");

@@ -221,7 +221,7 @@ export class GuestMemory {
   /** Returns the reason why an access is refused, if it is. An allowed access adds one view to `views` for each region it touches. */
   #refusal(access: Access, gpa: number, length: number, views?: Uint8Array[]): string | undefined {
     if (!Number.isSafeInteger(gpa) || !Number.isSafeInteger(length) || length < 0) return "the range is invalid";
-    for (let done = 0; done < length; ) {
+    for (let done = 0; done < length;) {
       const at = gpa + done;
       const region = this.#regionAt(at);
       if (!region) return `${hex(at)} is not mapped`;

@@ -33,7 +33,10 @@ describe("LayoutBuilder", () => {
   });
 
   test("split RAM keeps its alignment, and a later request does not fill what it skipped", () => {
-    const builder = new LayoutBuilder().fixed("gap", gib(1.5, 1.75)).ram("a", 2 * GiB, GiB).ram("b", GiB / 4, MiB);
+    const builder = new LayoutBuilder()
+      .fixed("gap", gib(1.5, 1.75))
+      .ram("a", 2 * GiB, GiB)
+      .ram("b", GiB / 4, MiB);
     expect(summary(builder)).toEqual([
       ["a", 0, 1],
       ["gap", 1.5, 1.75],

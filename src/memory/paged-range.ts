@@ -28,7 +28,7 @@ export class PagedRange {
   /** Visits each physically contiguous run, in order. */
   forEachRun(visit: (gpa: number, length: number) => void): void {
     const end = this.offset + this.length;
-    for (let at = this.offset; at < end; ) {
+    for (let at = this.offset; at < end;) {
       const first = Math.floor(at / PAGE_SIZE);
       let next = first + 1;
       while (next * PAGE_SIZE < end && this.pages[next] === this.pages[next - 1]! + 1) next++;

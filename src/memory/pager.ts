@@ -1,9 +1,7 @@
 // Memory that is loaded when it is first used. One thread is the pager, and never blocks. Any other that meets
 // an absent page asks for it and sleeps.
 
-import {
-  PAGE_ABSENT, PAGE_STATES, PAGER_FAILURE, PAGER_FAILURE_SIZE, PAGER_PROGRESS, PAGER_REQUEST, STALE_PAGES,
-} from "../abi/memory.ts";
+import { PAGE_ABSENT, PAGE_STATES, PAGER_FAILURE, PAGER_FAILURE_SIZE, PAGER_PROGRESS, PAGER_REQUEST, STALE_PAGES } from "../abi/memory.ts";
 import { errorMessage } from "../base/errors.ts";
 import { MiB, PAGE_SIZE } from "../base/size.ts";
 

@@ -38,5 +38,11 @@ export function summarizeRequest({ transactionId, payload }: Packet): OpenReques
   const { lun, cdbLength, cdbOrSense, transferLength } = Srb.read(payload, Header.size);
   const command = nameIn(Opcode, cdbOrSense[0]!) ?? hex(cdbOrSense[0]!, 2);
   const addressed = /^(READ|WRITE)_\d/.test(command) && [6, 10, 12, 16].includes(cdbLength);
-  return { transactionId: id, command, lun, bytes: transferLength, ...(addressed && { sector: sectorsOf(cdbOrSense.subarray(0, cdbLength)).sector }) };
+  return {
+    transactionId: id,
+    command,
+    lun,
+    bytes: transferLength,
+    ...(addressed && { sector: sectorsOf(cdbOrSense.subarray(0, cdbLength)).sector }),
+  };
 }

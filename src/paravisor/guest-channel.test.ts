@@ -15,7 +15,7 @@ function serve(rings, journal, recovering) {
   channel.session = { progress: { phase: 2, version: 0x0602, scanned: true }, retiredLuns: [255] };
   channel.flow = "open";
   const requests = [];
-  for (let packet; (packet = channel.receive()); ) requests.push({ transactionId: packet.transactionId, payload: packet.extension.slice() });
+  for (let packet; (packet = channel.receive());) requests.push({ transactionId: packet.transactionId, payload: packet.extension.slice() });
   for (const request of requests.toSorted((a, b) => Number(b.transactionId - a.transactionId) || a.payload[0] - b.payload[0])) {
     channel.send({ type: PacketType.COMPLETION, ...request });
   }
@@ -27,7 +27,9 @@ test("wherever a worker ends, the guest gets exactly one reply to each request",
     memory.fill(0, 0, 4 * 4096);
     const rings = { fromGuest: memory.lockPages([0, 1]), toGuest: memory.lockPages([2, 3]), signal() {} };
     const guest = new Channel(rings.toGuest, rings.fromGuest, () => undefined);
-    IDS.forEach((transactionId, i) => guest.send({ type: PacketType.GPA_DIRECT, transactionId, extension: new Uint8Array(8).fill(i), payload: new Uint8Array(64) }));
+    IDS.forEach((transactionId, i) =>
+      guest.send({ type: PacketType.GPA_DIRECT, transactionId, extension: new Uint8Array(8).fill(i), payload: new Uint8Array(64) }),
+    );
     const journal = new Journal();
 
     // Every step that another thread can see is an atomic store.
@@ -45,7 +47,7 @@ test("wherever a worker ends, the guest gets exactly one reply to each request",
 
     serve(rings, new Journal(journal.buffer), true);
     const replies = [];
-    for (let packet; (packet = guest.receive()); ) replies.push([packet.payload[0], packet.transactionId]);
+    for (let packet; (packet = guest.receive());) replies.push([packet.payload[0], packet.transactionId]);
     expect(replies.toSorted()).toEqual(IDS.map((id, i) => [i, id]));
     expect(journal.openRequests()).toEqual([]);
     expect([journal.progress.version, journal.retiredLuns]).toEqual([0x0602, [255]]);

@@ -7,7 +7,10 @@ test("an entry is a level, a 16-bit length and UTF-8, which another thread's vie
   page.append("warn", "é");
   page.append("debug", "");
   expect([...new Uint8Array(page.buffer, 16, 8)]).toEqual([1, 2, 0, 0xc3, 0xa9, 3, 0, 0]);
-  expect(new LogPage(page.buffer).take()).toEqual([{ level: "warn", text: "é" }, { level: "debug", text: "" }]);
+  expect(new LogPage(page.buffer).take()).toEqual([
+    { level: "warn", text: "é" },
+    { level: "debug", text: "" },
+  ]);
 });
 
 test.for([65_532, 65_533, 65_534, 65_535, 65_536, 200_000])("a text of %i bytes overflows nothing", (length) => {

@@ -61,7 +61,7 @@ export class LogPage {
     const bytes = Uint8Array.from({ length: Math.min(used, this.#ring.length) }, (_, i) => this.#ring[(start + i) % this.#ring.length]!);
     Atomics.store(this.#header, READ, start + used);
     const entries: PageEntry[] = [];
-    for (let at = 0; at < bytes.length; ) {
+    for (let at = 0; at < bytes.length;) {
       const level = LEVELS[bytes[at]!];
       const end = at + ENTRY_HEADER_SIZE + (bytes[at + 1] ?? 0) + (bytes[at + 2] ?? 0) * 256;
       if (!level || end > bytes.length) return [...entries, { level: "error", text: "the rest of the log is damaged" }];

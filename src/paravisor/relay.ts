@@ -143,7 +143,9 @@ export class Relay {
     try {
       const disk = await this.manager.disk(lun, this.#instanceId);
       this.#attach(disk);
-      log.info(`LUN ${lun} is ${disk.optical ? "an optical drive" : "a disk"} with ${disk.sectorCount} sectors of ${disk.sectorSize} bytes`);
+      log.info(
+        `LUN ${lun} is ${disk.optical ? "an optical drive" : "a disk"} with ${disk.sectorCount} sectors of ${disk.sectorSize} bytes`,
+      );
     } catch (error) {
       if (hasCode(error, "stopped")) throw error;
       log.warn(`LUN ${lun} is not relayed: ${errorMessage(error)}`);

@@ -167,9 +167,16 @@ export class Paravisor implements ParavisorService {
   #openGuest(relay: Relay, guest: GuestLink, session: Uint8Array | undefined, recovering: boolean): StorageSession | undefined {
     const { shared } = this.#environment;
     const lock = (offsets: readonly number[]): LockedPages =>
-      new LockedPages(new PageStates(shared), offsets.map((offset) => new Uint8Array(shared, offset, PAGE_SIZE)));
+      new LockedPages(
+        new PageStates(shared),
+        offsets.map((offset) => new Uint8Array(shared, offset, PAGE_SIZE)),
+      );
     const mailbox = Mailbox.ofVp(shared, 0);
-    const rings = { fromGuest: lock(guest.fromGuest), toGuest: lock(guest.toGuest), signal: () => mailbox.setEventFlag(VMBUS_SINT, guest.id) };
+    const rings = {
+      fromGuest: lock(guest.fromGuest),
+      toGuest: lock(guest.toGuest),
+      signal: () => mailbox.setEventFlag(VMBUS_SINT, guest.id),
+    };
     try {
       return relay.open(new GuestChannel(rings, this.#journal, recovering, this.#isOwner), session);
     } catch (error) {

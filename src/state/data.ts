@@ -18,7 +18,9 @@ export function createPacker(compress: boolean): Packer {
     const bytes = plain.subarray(0, length);
     fill(bytes);
     const block = packed?.subarray(0, packLz4Block(bytes, packed));
-    return create(DataSchema, { encoding: block && block.length < length ? { case: "lz4", value: block } : { case: "plain", value: bytes } });
+    return create(DataSchema, {
+      encoding: block && block.length < length ? { case: "lz4", value: block } : { case: "plain", value: bytes },
+    });
   };
 }
 

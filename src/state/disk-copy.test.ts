@@ -14,7 +14,14 @@ const SECTORS = 6000;
 const BASE = Uint8Array.from({ length: 5000 * 512 }, (_, index) => (index >> 16) % 3);
 
 /** A byte of -1 discards. */
-const changes = fc.array(fc.record({ sector: fc.nat(SECTORS - 1), count: fc.oneof(fc.integer({ min: 1, max: 70 }), fc.constant(5000)), byte: fc.integer({ min: -1, max: 3 }) }), { maxLength: 8 });
+const changes = fc.array(
+  fc.record({
+    sector: fc.nat(SECTORS - 1),
+    count: fc.oneof(fc.integer({ min: 1, max: 70 }), fc.constant(5000)),
+    byte: fc.integer({ min: -1, max: 3 }),
+  }),
+  { maxLength: 8 },
+);
 
 async function newDisk(overBase: boolean) {
   const disk = overBase ? OverlayDisk.inMemory(new RawDisk(bytesSource(BASE))) : OverlayDisk.empty(512, 1);

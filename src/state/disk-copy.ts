@@ -126,7 +126,13 @@ class Comparison {
     await this.#level.read(offset / this.#level.sectorSize, [actual]);
     const differing: HeldExtent[] = [];
     for (const { offset: at, length, bytes } of grainsOf(0, expected)) {
-      if (!equalWords(bytes, actual.subarray(at, at + length))) appendExtent(differing, at, length, bytes.every((byte) => byte === 0));
+      if (!equalWords(bytes, actual.subarray(at, at + length)))
+        appendExtent(
+          differing,
+          at,
+          length,
+          bytes.every((byte) => byte === 0),
+        );
     }
     for (const { offset: at, length, zero } of differing) yield { offset: offset + at, bytes: expected.subarray(at, at + length), zero };
     await this.#pacer.pace();
@@ -134,7 +140,10 @@ class Comparison {
 }
 
 function equalWords(first: Uint8Array, second: Uint8Array): boolean {
-  const [one, other] = [first, second].map(({ buffer, byteOffset, length }) => new DataView(buffer, byteOffset, length)) as [DataView, DataView];
+  const [one, other] = [first, second].map(({ buffer, byteOffset, length }) => new DataView(buffer, byteOffset, length)) as [
+    DataView,
+    DataView,
+  ];
   for (let at = 0; at < first.length; at += 4) if (one.getInt32(at, true) !== other.getInt32(at, true)) return false;
   return true;
 }

@@ -4,7 +4,8 @@
 import { errorMessage } from "../base/errors.ts";
 import { MovedOnError } from "../base/saved-state.ts";
 
-const WAYS_ON = "--revert takes it back to the snapshot, and loses what was written since; --discard runs a copy whose writes are thrown away";
+const WAYS_ON =
+  "--revert takes it back to the snapshot, and loses what was written since; --discard runs a copy whose writes are thrown away";
 
 /** Writes a file back to what the snapshot has. It runs only once the whole snapshot has proved good. */
 export type Revert = () => Promise<void>;

@@ -13,7 +13,10 @@ export interface PagerService {
 
 function pagerService({ file, lazy }: SnapshotSource): PagerService {
   let pager: SnapshotPager;
-  const opening = SnapshotReader.open(file, workerHost.openFile).then(async (reader) => ({ reader, ahead: lazy ? [] : await readAhead(reader) }));
+  const opening = SnapshotReader.open(file, workerHost.openFile).then(async (reader) => ({
+    reader,
+    ahead: lazy ? [] : await readAhead(reader),
+  }));
   // A failure is reported later, when the VMM calls `fill`.
   opening.catch(() => undefined);
   return {

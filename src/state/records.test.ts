@@ -19,7 +19,10 @@ import { summarize } from "../vmm/snapshot/summary.ts";
 
 const SIZE = 5 * MiB;
 /** Rounds of fills, in sectors. A value of zero is a discard on a disk. */
-const rounds = fc.array(fc.array(fc.record({ at: fc.nat(5000), count: fc.integer({ min: 1, max: 5000 }), value: fc.nat(2) }), { maxLength: 4 }), { maxLength: 4 });
+const rounds = fc.array(
+  fc.array(fc.record({ at: fc.nat(5000), count: fc.integer({ min: 1, max: 5000 }), value: fc.nat(2) }), { maxLength: 4 }),
+  { maxLength: 4 },
+);
 
 test("LZ4 gives back what it packed", () => {
   const runs = fc.array(fc.tuple(fc.uint8Array({ maxLength: 300 }), fc.nat(300)));
@@ -44,7 +47,10 @@ test("a record that is encoded in parts is the message that the schema describes
   const data = fc.option(fc.record({ encoding: fc.record({ case: fc.constantFrom("plain", "lz4"), value: bytes }) }), { nil: undefined });
   const extents = fc.array(fc.record({ offset: fc.bigInt(0n, 2n ** 60n), length: fc.bigInt(0n, 2n ** 30n), zero: fc.boolean() }));
   const bodies = fc.oneof(
-    fc.record({ case: fc.constant("pages"), value: fc.record({ gpa: fc.bigInt(0n, 2n ** 40n), present: fc.uint8Array(), zeroed: fc.uint8Array(), data }) }),
+    fc.record({
+      case: fc.constant("pages"),
+      value: fc.record({ gpa: fc.bigInt(0n, 2n ** 40n), present: fc.uint8Array(), zeroed: fc.uint8Array(), data }),
+    }),
     fc.record({ case: fc.constant("sectors"), value: fc.record({ lun: fc.nat(63), extents, data }) }),
     fc.record({ case: fc.constant("filePart"), value: fc.record({ attachment: fc.nat(9), data: bytes }) }),
   );

@@ -35,7 +35,12 @@ export function* batches(extents: readonly HeldExtent[]): Generator<HeldExtent[]
 }
 
 /** `read` is called for each extent that is not zeros, in order. */
-export function sectorsRecord(lun: number, batch: readonly HeldExtent[], pack: Packer, read: (offset: number, bytes: Uint8Array) => void): Sectors {
+export function sectorsRecord(
+  lun: number,
+  batch: readonly HeldExtent[],
+  pack: Packer,
+  read: (offset: number, bytes: Uint8Array) => void,
+): Sectors {
   const data = pack(dataLength(batch), (bytes) => {
     let at = 0;
     for (const { offset, length, zero } of batch) if (!zero) read(offset, bytes.subarray(at, (at += length)));
@@ -91,7 +96,10 @@ export interface Piece extends Extent {
 /** The bytes are valid until another record is unpacked. */
 export function piecesOf(sectors: Sectors, disk: Disk): Piece[] {
   const extents = extentsOf(sectors);
-  checkState(extents.every((extent) => fits(disk, extent)), `the sectors of LUN ${sectors.lun}`);
+  checkState(
+    extents.every((extent) => fits(disk, extent)),
+    `the sectors of LUN ${sectors.lun}`,
+  );
   const bytes = unpackData(sectors.data, dataLength(extents));
   let at = 0;
   return extents.map(({ offset, length, zero }) => ({ offset, length, bytes: zero ? undefined : bytes.subarray(at, (at += length)) }));

@@ -43,7 +43,14 @@ export function acceptHeader(header: Header): Header {
   const unknown = requiredFeatures.filter((feature) => !KNOWN_FEATURES.includes(feature));
   if (unknown.length > 0) throw new SavedStateError(`the saved machine needs a newer version of tabvisor, for ${unknown.join(", ")}`);
   if (requiredFeatures.includes(OPTION_TABLE)) return header;
-  const options = { memory: Number(memory), cpu: interpreter ? "interpreter" : "jit", cmdline, paravisor, uefi: !!uefi, secureBoot: uefi?.secureBoot };
+  const options = {
+    memory: Number(memory),
+    cpu: interpreter ? "interpreter" : "jit",
+    cmdline,
+    paravisor,
+    uefi: !!uefi,
+    secureBoot: uefi?.secureBoot,
+  };
   const devices = [...FIRST_DEVICES, ...(paravisor ? ["paravisor"] : []), ...(uefi ? ["uefi"] : [])];
   return { ...header, options: JSON.stringify(options), devices };
 }

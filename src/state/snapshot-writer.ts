@@ -44,7 +44,10 @@ export class SnapshotWriter {
     for (const [sha256, bytes] of files) {
       const start = BigInt(this.#position);
       for (let at = 0; at < bytes.length; at += MAX_DATA) {
-        await this.write({ case: "guestFilePart", value: { data: { encoding: { case: "plain", value: bytes.subarray(at, at + MAX_DATA) } } } });
+        await this.write({
+          case: "guestFilePart",
+          value: { data: { encoding: { case: "plain", value: bytes.subarray(at, at + MAX_DATA) } } },
+        });
       }
       this.#guestFiles.push({ sha256, start, end: BigInt(this.#position) });
     }

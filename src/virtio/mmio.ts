@@ -112,8 +112,10 @@ export class VirtioMmio implements MmioDevice {
   }
 
   restore(state: Uint8Array): void {
-    const { queues, status, interruptStatus, deviceFeaturesSelect, driverFeaturesSelect, driverFeatures, queueSelect } =
-      decodeState(VirtioStateSchema, state);
+    const { queues, status, interruptStatus, deviceFeaturesSelect, driverFeaturesSelect, driverFeatures, queueSelect } = decodeState(
+      VirtioStateSchema,
+      state,
+    );
     checkState(queues.length === this.#queues.length && driverFeatures.length === FEATURES.length, "a virtio device");
     checkState(status <= 0xff && interruptStatus <= (Interrupt.USED_BUFFER | Interrupt.CONFIG_CHANGE), "a virtio device's status");
     this.#registers = { status, interruptStatus, deviceFeaturesSelect, driverFeaturesSelect, driverFeatures, queueSelect };

@@ -135,7 +135,12 @@ export class VmbusClient {
   save(): Uint8Array {
     if (this.#awaited.size > 0) throw new Error("the VMBus client cannot be saved while it awaits a reply");
     const channels = this.offers.map((offer) => ({ ...offer, rings: this.#open.get(offer.channelId)?.rings }));
-    return encodeState(ClientStateSchema, { version: this.#version, connectionId: this.#connectionId, nextGpadl: this.#nextGpadl, channels });
+    return encodeState(ClientStateSchema, {
+      version: this.#version,
+      connectionId: this.#connectionId,
+      nextGpadl: this.#nextGpadl,
+      channels,
+    });
   }
 
   /** Call this instead of `connect`. The host does not notice that the client was replaced. */
@@ -204,7 +209,7 @@ export class VmbusClient {
     const description = encodeRanges([new PagedRange(0, pages.length * PAGE_SIZE, pages)]);
     const messages: Uint8Array[] = [];
     let header = wire.GpadlHeader.encode({ type: MessageType.GPADL_HEADER, channelId, gpadl, length: description.length, rangeCount: 1 });
-    for (let at = 0; at < description.length; ) {
+    for (let at = 0; at < description.length;) {
       // A page number is never split between two messages.
       const room = (MAX_MESSAGE_PAYLOAD - header.length) & ~7;
       messages.push(concatBytes([header, description.subarray(at, (at += room))]));

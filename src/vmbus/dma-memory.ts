@@ -71,9 +71,7 @@ export class DmaMemory {
     const ranges: { offset: number; length: number; pages: number[] }[] = [];
     for (const { buffer, byteOffset, length } of buffers) {
       if (length === 0) continue;
-      const region = this.memory.regions.find(
-        (each) => byteOffset >= each.offset && byteOffset + length <= each.offset + each.length,
-      );
+      const region = this.memory.regions.find((each) => byteOffset >= each.offset && byteOffset + length <= each.offset + each.length);
       if (buffer !== this.memory.shared || !region) return undefined;
       const gpa = region.gpa + byteOffset - region.offset;
       const offset = gpa % PAGE_SIZE;

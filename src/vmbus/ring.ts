@@ -137,7 +137,7 @@ export class RingReader extends Ring {
 
   #copyOut(length: number): Uint8Array {
     const bytes = this.scratch(length);
-    for (let done = 0; done < length; ) {
+    for (let done = 0; done < length;) {
       const at = (this.#index + done) % this.size;
       const within = at % PAGE_SIZE;
       const part = this.memory.pages[1 + (at - within) / PAGE_SIZE]!.subarray(within, within + length - done);
@@ -215,7 +215,7 @@ export class RingWriter extends Ring {
   }
 
   #copyIn(bytes: Uint8Array, length: number): void {
-    for (let done = 0; done < length; ) {
+    for (let done = 0; done < length;) {
       const within = this.#index % PAGE_SIZE;
       const page = 1 + (this.#index - within) / PAGE_SIZE;
       const count = Math.min(length - done, PAGE_SIZE - within);

@@ -55,9 +55,8 @@ function hold(device: Echo) {
 const types = (messages: Buffer[]) => messages.map((message) => message.readUInt32LE(0));
 
 describe("contact", () => {
-  test.each([0x2_0004, 0x3_0000, 0x4_0000, 0x4_0001, 0x5_0000, 0x5_0001, 0x5_0002, 0x5_0003])(
-    "version %d is accepted",
-    (version) => expect(new FakeGuest().contact(version)).toBe(true),
+  test.each([0x2_0004, 0x3_0000, 0x4_0000, 0x4_0001, 0x5_0000, 0x5_0001, 0x5_0002, 0x5_0003])("version %d is accepted", (version) =>
+    expect(new FakeGuest().contact(version)).toBe(true),
   );
 
   test("a guest whose version is refused tries an older one", () => {

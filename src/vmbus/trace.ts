@@ -93,9 +93,19 @@ function decodeMessage(type: number, message: Uint8Array): Decoded {
 
 /** Traces a control message in either direction. The message's type shows which. */
 export function traceMessage(message: Uint8Array): void {
-  const type = orMalformed(() => wire.MessageHeader.read(message).type, () => 0);
+  const type = orMalformed(
+    () => wire.MessageHeader.read(message).type,
+    () => 0,
+  );
   const name = nameIn(MessageType, type) ?? `message ${type}`;
-  const { detail = "", asks, answers } = orMalformed<Decoded>(() => decodeMessage(type, message), (detail) => ({ detail }));
+  const {
+    detail = "",
+    asks,
+    answers,
+  } = orMalformed<Decoded>(
+    () => decodeMessage(type, message),
+    (detail) => ({ detail }),
+  );
   if (answers && threadTrace.end(answers, () => `${name}: ${detail}`)) return;
   const label = { category: "vmbus", name, detail };
   if (asks) threadTrace.begin(asks, label);

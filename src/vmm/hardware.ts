@@ -22,7 +22,9 @@ type Step = "reset" | "flush" | "close" | "checkKept" | "release";
 
 /** Loads each device's code. Bundlers recognize the template in this import, and make a separate chunk of every device.ts. */
 export function loadDevices(modules: readonly DeviceModule[]): Promise<LoadedDevice[]> {
-  return Promise.all(modules.map(async (module) => ({ module, ...((await import(`../devices/${module.code.folder}/device.ts`)) as DeviceFile) })));
+  return Promise.all(
+    modules.map(async (module) => ({ module, ...((await import(`../devices/${module.code.folder}/device.ts`)) as DeviceFile) })),
+  );
 }
 
 export function acpiNodes(devices: readonly LoadedDevice[], settings: Settings, layout: MemoryLayout): Aml[] {
@@ -34,11 +36,20 @@ export class Hardware {
   readonly devices: Readonly<Record<string, Device>>;
 
   /** `parts` leads to each device's part on the owner's thread. */
-  constructor(loaded: readonly LoadedDevice[], shared: Omit<DeviceContext, "owner" | "need" | "find">, parts: Record<string, Remote<unknown>>) {
+  constructor(
+    loaded: readonly LoadedDevice[],
+    shared: Omit<DeviceContext, "owner" | "need" | "find">,
+    parts: Record<string, Remote<unknown>>,
+  ) {
     const devices: Record<string, Device> = {};
     this.devices = devices;
     for (const { module, create } of loaded) {
-      devices[module.name] = create({ ...shared, owner: parts[module.name]!, need: (other) => this.need(other), find: (other) => this.find(other) });
+      devices[module.name] = create({
+        ...shared,
+        owner: parts[module.name]!,
+        need: (other) => this.need(other),
+        find: (other) => this.find(other),
+      });
     }
   }
 

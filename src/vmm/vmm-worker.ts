@@ -27,7 +27,12 @@ const factory = {
   },
 
   /** `pager` leads to a pager's worker, if the source is a file. */
-  async restore(source: RestoreSource, request: RestoreRequest, rules: FileRules, ports: { processor: MessagePort; pager: MessagePort }): Promise<MachineFacts> {
+  async restore(
+    source: RestoreSource,
+    request: RestoreRequest,
+    rules: FileRules,
+    ports: { processor: MessagePort; pager: MessagePort },
+  ): Promise<MachineFacts> {
     const builder: Builder = {
       ...request,
       library: events,

@@ -114,8 +114,7 @@ export const typeOf = ({ mode }: HasMode): number => mode & constants.S_IFMT;
 export const isFile = (inode: HasMode): boolean => typeOf(inode) === constants.S_IFREG;
 export const isDirectory = (inode: HasMode): boolean => typeOf(inode) === constants.S_IFDIR;
 export const isSymlink = (inode: HasMode): boolean => typeOf(inode) === constants.S_IFLNK;
-export const isDevice = (inode: HasMode): boolean =>
-  typeOf(inode) === constants.S_IFCHR || typeOf(inode) === constants.S_IFBLK;
+export const isDevice = (inode: HasMode): boolean => typeOf(inode) === constants.S_IFCHR || typeOf(inode) === constants.S_IFBLK;
 
 export const NS_PER_SECOND = 1_000_000_000n;
 

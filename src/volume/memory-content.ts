@@ -33,7 +33,7 @@ export class MemoryContent {
 
   read(target: Uint8Array, position: number): number {
     const count = Math.max(0, Math.min(target.length, this.size - position));
-    for (let done = 0; done < count; ) {
+    for (let done = 0; done < count;) {
       const within = (position + done) % CHUNK;
       const length = Math.min(count - done, CHUNK - within);
       const stored = this.#chunks.get(Math.floor((position + done) / CHUNK))?.subarray(within, within + length);

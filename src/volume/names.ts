@@ -18,7 +18,7 @@ export function decodeName(bytes: Uint8Array): string {
   const whole = tryDecode(bytes);
   if (whole !== undefined) return whole;
   let name = "";
-  for (let at = 0; at < bytes.length; ) {
+  for (let at = 0; at < bytes.length;) {
     const first = bytes[at]!;
     const length = first < 0xc0 ? 1 : first < 0xe0 ? 2 : first < 0xf0 ? 3 : 4;
     const character = tryDecode(bytes.subarray(at, at + length));

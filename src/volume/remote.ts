@@ -127,7 +127,7 @@ export function remoteVolume(send: (call: VolumeCall) => Promise<VolumeAnswer>, 
 }
 
 async function inParts(bytes: Uint8Array, move: (part: Uint8Array, done: number) => Promise<number>): Promise<number> {
-  for (let done = 0; ; ) {
+  for (let done = 0; ;) {
     const part = bytes.subarray(done, done + MAX_TRANSFER);
     const moved = await move(part, done);
     done += moved;

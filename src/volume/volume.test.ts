@@ -33,8 +33,14 @@ const survey = async (volume) => [
 
 const BACK_ENDS = {
   memory: () => () => openVolume("mem:"),
-  "a host folder": ({ folder } = scratchShare()) => () => openVolume(folder),
-  "a browser's folder": (disk = new FakeDisk()) => () => handleVolume(disk),
+  "a host folder":
+    ({ folder } = scratchShare()) =>
+    () =>
+      openVolume(folder),
+  "a browser's folder":
+    (disk = new FakeDisk()) =>
+    () =>
+      handleVolume(disk),
 };
 
 describe.each(Object.keys(BACK_ENDS))("on %s", (name) => {
@@ -87,14 +93,18 @@ describe.each(Object.keys(BACK_ENDS))("on %s", (name) => {
     expect((await directory.readdir()).map((entry) => entry.name)).toEqual(["0", "b", "c", "d"]);
   });
 
-  test("metadata and ids are there when it is opened again", needs(name !== "memory", "a volume in memory cannot be opened again"), async () => {
-    const reopen = BACK_ENDS[name]();
-    const volume = await reopen();
-    expect(await runOperations(volume, FURNISH)).not.toContainEqual({ errno: expect.anything() });
-    const before = await survey(volume);
-    await volume.close();
-    expect(await survey(await reopen())).toEqual(before);
-  });
+  test(
+    "metadata and ids are there when it is opened again",
+    needs(name !== "memory", "a volume in memory cannot be opened again"),
+    async () => {
+      const reopen = BACK_ENDS[name]();
+      const volume = await reopen();
+      expect(await runOperations(volume, FURNISH)).not.toContainEqual({ errno: expect.anything() });
+      const before = await survey(volume);
+      await volume.close();
+      expect(await survey(await reopen())).toEqual(before);
+    },
+  );
 });
 
 describe("in memory", () => {

@@ -30,7 +30,7 @@ export async function using<Result>(opening: Promise<OpenFile>, use: (file: Open
 
 /** Writes all the bytes. After a short write it tries the rest, which throws the cause. */
 export async function writeAll(file: OpenFile, bytes: Uint8Array, position: number): Promise<void> {
-  for (let done = 0; done < bytes.length; ) done += await file.write(bytes.subarray(done), position + done);
+  for (let done = 0; done < bytes.length;) done += await file.write(bytes.subarray(done), position + done);
 }
 
 /** Whether a call failed because its path leads nowhere. */
@@ -66,7 +66,12 @@ export function readWhole(volume: BasicCalls, path: VolumePath): Promise<Uint8Ar
   });
 }
 
-export async function writeWhole(volume: BasicCalls, path: VolumePath, content: string | Uint8Array, options: CreateOptions): Promise<void> {
+export async function writeWhole(
+  volume: BasicCalls,
+  path: VolumePath,
+  content: string | Uint8Array,
+  options: CreateOptions,
+): Promise<void> {
   const bytes = typeof content === "string" ? new TextEncoder().encode(content) : content;
   if (!(bytes instanceof Uint8Array)) throw new VolumeError("EINVAL", "a file's content is a string or a Uint8Array");
   await using(volume.open(path, O_WRONLY | O_CREAT | O_TRUNC, options), (file) => writeAll(file, bytes, 0));

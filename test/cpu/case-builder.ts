@@ -2,8 +2,21 @@
 // branch targets so that most cases do their work and the rest fault in a way worth comparing.
 
 import {
-  ARENA_SIZE, type Bitness, type Case, CODE, CODE_END, DATA, DATA_END, LOCAL, PAGE, type Patch, segmentBase,
-  USER_CODE, USER_CODE_32, USER_DATA, VIEWS,
+  ARENA_SIZE,
+  type Bitness,
+  type Case,
+  CODE,
+  CODE_END,
+  DATA,
+  DATA_END,
+  LOCAL,
+  PAGE,
+  type Patch,
+  segmentBase,
+  USER_CODE,
+  USER_CODE_32,
+  USER_DATA,
+  VIEWS,
 } from "./arena.ts";
 import { analyze, type Instruction, type MemoryUse, type Span } from "./iced.ts";
 import { chooseOperands, initialRegisters, kindOf, randomMxcsr } from "./initial-state.ts";

@@ -72,7 +72,9 @@ function disagreement(bytes: Uint8Array, bitness: Bitness): string | undefined {
   if (row.encoding === "") return undefined;
   // A handler may be the one to refuse it, as for a control register that does not exist.
   const { registers } = arena.run(caseOf(bytes.subarray(0, length), bitness))[0]!;
-  return registers.vector === INVALID_OPCODE ? undefined : `${verdict?.code ?? "an invalid instruction"} runs as ${row.mnemonic} [${row.encoding}]`;
+  return registers.vector === INVALID_OPCODE
+    ? undefined
+    : `${verdict?.code ?? "an invalid instruction"} runs as ${row.mnemonic} [${row.encoding}]`;
 }
 
 function* opcodes(): Generator<number[]> {
@@ -98,11 +100,14 @@ describe.each([16, 32, 64] as const)("%i-bit code", (bitness) => {
         for (let reg = 0; reg < 8; reg++) {
           const rex = bitness === 64 && random.oneIn(2) ? [0x40 + random.below(16)] : [];
           check([...prefix, ...rex, ...opcode, (random.below(3) << 6) | (reg << 3) | random.below(8)]);
-          for (const rm of whole ? [0, 1, 2, 3, 4, 5, 6, 7] : [random.below(8)]) check([...prefix, ...rex, ...opcode, 0xc0 | (reg << 3) | rm]);
+          for (const rm of whole ? [0, 1, 2, 3, 4, 5, 6, 7] : [random.below(8)])
+            check([...prefix, ...rex, ...opcode, 0xc0 | (reg << 3) | rm]);
         }
       }
       for (let i = 0; i < 16; i++) {
-        const prefixes = Array.from({ length: random.below(5) }, () => (bitness === 64 && random.oneIn(4) ? 0x40 + random.below(16) : random.pick(PREFIXES)));
+        const prefixes = Array.from({ length: random.below(5) }, () =>
+          bitness === 64 && random.oneIn(4) ? 0x40 + random.below(16) : random.pick(PREFIXES),
+        );
         check([...prefixes, ...opcode]);
       }
     }
@@ -110,7 +115,11 @@ describe.each([16, 32, 64] as const)("%i-bit code", (bitness) => {
   });
 
   test("may have 15 bytes in an instruction, and raises #GP for 16", () => {
-    const padded = (length: number) => caseOf(Uint8Array.from({ length }, (_, i) => (i < length - 2 ? 0x3e : 0xb0)), bitness);
+    const padded = (length: number) =>
+      caseOf(
+        Uint8Array.from({ length }, (_, i) => (i < length - 2 ? 0x3e : 0xb0)),
+        bitness,
+      );
     expect(arena.run(padded(15))[0]!.registers.get("rax")).toBe(0xb0n);
     expect(arena.run(padded(16))[0]!.registers.vector).toBe(GENERAL_PROTECTION);
   });

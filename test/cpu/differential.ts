@@ -54,7 +54,12 @@ function appendConditional(random: Random, testCase: InstructionCase): void {
   if (!instruction.writesFlags || instruction.flow !== "Next" || registers.flags & FLAGS.tf) return;
   if (undefinedFlags(testCase) & FLAGS_OF_CONDITION[condition >> 1]! || code.offset + code.bytes.length + 4 > CODE_END) return;
   // A branch over one INT3, SETcc BL, or CMOVcc of EAX to EBX.
-  const user = random.pick([[0x70 + condition, 1], [0x70 + condition, 1], [0x0f, 0x90 + condition, 0xc3], [0x0f, 0x40 + condition, 0xd8]]);
+  const user = random.pick([
+    [0x70 + condition, 1],
+    [0x70 + condition, 1],
+    [0x0f, 0x90 + condition, 0xc3],
+    [0x0f, 0x40 + condition, 0xd8],
+  ]);
   const undefinedResult = /^sh[lr]d$/.test(instruction.mnemonic) && user.length > 2;
   if (!undefinedResult) code.bytes = Uint8Array.from([...code.bytes, ...user]);
 }

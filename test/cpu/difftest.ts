@@ -20,8 +20,14 @@ const rows = instructionTable().filter(({ mnemonic }) => pattern.test(mnemonic))
 if (rows.length === 0) throw new Error(`no mnemonic matches ${pattern}`);
 if (hostWarning) console.warn(hostWarning);
 
-const result = new Differential().run(rows, { seed: Number(values.seed), cases: Number(values.cases), translated: Number(values.translated) });
+const result = new Differential().run(rows, {
+  seed: Number(values.seed),
+  cases: Number(values.cases),
+  translated: Number(values.translated),
+});
 const failures = result.failures.filter(({ report }) => new RegExp(values.grep).test(report));
 console.log(summarize({ ...result, failures }, Number(values.show)));
-console.log(`${rows.length} forms, ${result.cases} cases (${result.onHost} on the host, ${result.completed} without a fault), ${result.failures.length} failures`);
+console.log(
+  `${rows.length} forms, ${result.cases} cases (${result.onHost} on the host, ${result.completed} without a fault), ${result.failures.length} failures`,
+);
 process.exitCode = result.failures.length > 0 ? 1 : 0;

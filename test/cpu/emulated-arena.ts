@@ -1,9 +1,29 @@
 // Runs cases on our processor, in the same arena that the native runner maps.
 
 import {
-  ARENA_SIZE, BACKGROUND, BLOCK, type Case, DATA, EXECUTE, type Outcome, PAGE, type Patch, PROTECTIONS, VIEWS, WRITE,
+  ARENA_SIZE,
+  BACKGROUND,
+  BLOCK,
+  type Case,
+  DATA,
+  EXECUTE,
+  type Outcome,
+  PAGE,
+  type Patch,
+  PROTECTIONS,
+  VIEWS,
+  WRITE,
 } from "./arena.ts";
-import { type Engine, FREE_MEMORY, NO_EXECUTE, PRESENT, TestProcessor, type TestProcessorOptions, USER, WRITABLE } from "./test-processor.ts";
+import {
+  type Engine,
+  FREE_MEMORY,
+  NO_EXECUTE,
+  PRESENT,
+  TestProcessor,
+  type TestProcessorOptions,
+  USER,
+  WRITABLE,
+} from "./test-processor.ts";
 
 /** Neighbouring pages are not neighbours in RAM, so an access that runs over a page's end gets the wrong bytes. */
 function physical(offset: number): number {
@@ -43,7 +63,7 @@ export class EmulatedArena {
 
   #write({ offset, bytes }: Patch): void {
     this.#before.set(bytes, offset);
-    for (let done = 0; done < bytes.length; ) {
+    for (let done = 0; done < bytes.length;) {
       const part = bytes.subarray(done, done + PAGE - ((offset + done) % PAGE));
       this.processor.memory.write(physical(offset + done), part);
       done += part.length;

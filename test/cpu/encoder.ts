@@ -55,7 +55,11 @@ function attempt(random: Random, row: Row, bitness: Bitness, base: number | unde
   const width = /^W[01]$/.test(words.at(-1)!) ? words.pop() : undefined;
   const mandatory = /^(NP|66|F2|F3)$/.test(words[0]!) ? words.shift() : undefined;
   const extension = words.at(-1)!.startsWith("/") ? words.pop() : undefined;
-  const kinds = row.operands.split(" ").filter((word) => !/^(ST|\(|CL$|DX$)/.test(word)).map((word) => word[0]).join("");
+  const kinds = row.operands
+    .split(" ")
+    .filter((word) => !/^(ST|\(|CL$|DX$)/.test(word))
+    .map((word) => word[0])
+    .join("");
 
   const body = words.map((word) => opcodeByte(random, word));
   const opcodeLength = words[0] !== "0F" ? 1 : /^3[8A]$/.test(words[1]!) ? 3 : 2;

@@ -81,7 +81,10 @@ function operandTable(random: Random, row: Row, entries: number): Buffer {
 }
 
 function controlWord(random: Random, row: Row, round: number): number {
-  if (isX87(row)) return round === 0 ? 0x37f : (random.u32() & 0xc00) | random.pick([0, 0x200, 0x300, 0x300]) | (random.oneIn(3) ? random.below(64) : 0x3f);
+  if (isX87(row))
+    return round === 0
+      ? 0x37f
+      : (random.u32() & 0xc00) | random.pick([0, 0x200, 0x300, 0x300]) | (random.oneIn(3) ? random.below(64) : 0x3f);
   // Inexact already, as in most programs; then still exact; then any rounding, FTZ and DAZ.
   return [0x1fa0, 0x1f80][round] ?? 0x1f80 | (random.u32() & 0xe060);
 }
@@ -127,7 +130,11 @@ export class FloatSweep {
     const trials = rows.flatMap((row) => {
       const random = new Random(seed, row.encoding);
       return Array.from({ length: rounds }, (_, round) => {
-        const sweep = { instruction: encode(random, row), control: controlWord(random, row, round), table: operandTable(random, row, entries) };
+        const sweep = {
+          instruction: encode(random, row),
+          control: controlWord(random, row, round),
+          table: operandTable(random, row, entries),
+        };
         return { row, sweep, testCase: sweepCase(row, sweep, [0, entries], [0, entries]) };
       });
     });
@@ -153,7 +160,10 @@ export class FloatSweep {
 
   /** Halves the ranges of operands until one pair is left. */
   #explain(row: Row, sweep: Sweep, entries: number): string {
-    const ranges = [[0, entries], [0, entries]] as [number[], number[]];
+    const ranges = [
+      [0, entries],
+      [0, entries],
+    ] as [number[], number[]];
     for (const range of ranges) {
       while (range[1]! - range[0]! > 1) {
         const [start, end] = range as [number, number];
@@ -161,7 +171,11 @@ export class FloatSweep {
         if (this.#compareOne(row, sweepCase(row, sweep, ...ranges)).length === 0) range.splice(0, 2, range[1], end);
       }
     }
-    const operands = ranges.map(([index]) => Buffer.from(sweep.table.subarray(index! * 16, index! * 16 + (isX87(row) ? 10 : 16))).reverse().toString("hex"));
+    const operands = ranges.map(([index]) =>
+      Buffer.from(sweep.table.subarray(index! * 16, index! * 16 + (isX87(row) ? 10 : 16)))
+        .reverse()
+        .toString("hex"),
+    );
     const title = `${rowName(row)} as ${Buffer.from(sweep.instruction).toString("hex")}, under ${sweep.control.toString(16)}, of ${operands.join(" and ")}`;
     return [title, ...this.#compareOne(row, sweepCase(row, sweep, ...ranges))].join("\n  ");
   }

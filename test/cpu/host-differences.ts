@@ -94,8 +94,13 @@ class Pair {
   ignoreMemory(...ranges: [offset: number, size: number][]): void {
     const start = this.testCase.operandOffset;
     if (start === undefined) return;
-    const [initial, host, ours] = [initialMemory(this.testCase), finalMemory(this.testCase, this.host), finalMemory(this.testCase, this.ours)];
-    for (const [offset, size] of ranges) ours.set(host.subarray(start + offset, start + offset + size), Math.min(start + offset, ours.length));
+    const [initial, host, ours] = [
+      initialMemory(this.testCase),
+      finalMemory(this.testCase, this.host),
+      finalMemory(this.testCase, this.ours),
+    ];
+    for (const [offset, size] of ranges)
+      ours.set(host.subarray(start + offset, start + offset + size), Math.min(start + offset, ours.length));
     this.ours.changes = [];
     for (let offset = 0; offset < ours.length; offset += BLOCK) {
       const bytes = ours.subarray(offset, offset + BLOCK);
@@ -151,15 +156,24 @@ function ignoreOrderOfAccesses(pair: Pair): void {
   const { instruction, bitness, registers } = pair.testCase;
   const { mnemonic, memory, code } = instruction;
   if (!isAccessFault(pair.host) || !isAccessFault(pair.ours)) return;
-  const piecewise = /^(cmps[bwdq]|call|retf|iret.?|enter)$/.test(mnemonic) || /_m16\d\d/.test(code) || memory.some(({ size }) => size > 16 || size === 14);
+  const piecewise =
+    /^(cmps[bwdq]|call|retf|iret.?|enter)$/.test(mnemonic) || /_m16\d\d/.test(code) || memory.some(({ size }) => size > 16 || size === 14);
   // Whether an access may wrap around the end of a 4 GiB segment. Their bases are multiples of 256 MiB.
   const wraps = bitness !== 64 && (pair.ours.registers.cr2 & 0xfff_ffffn) > 0xfff_fe00n;
   // An operand that is both misaligned and out of reach.
   const misaligned = [pair.host, pair.ours].filter((outcome) => outcome.registers.vector === ALIGNMENT_CHECK).length === 1;
-  if (piecewise || wraps || misaligned) for (const [at, size] of [[AT.vector, 2], [AT.errorCode, 16]] as const) pair.ignore(at, size);
+  if (piecewise || wraps || misaligned)
+    for (const [at, size] of [
+      [AT.vector, 2],
+      [AT.errorCode, 16],
+    ] as const)
+      pair.ignore(at, size);
   if (mnemonic.startsWith("popa")) for (const i of [0, 1, 2, 3, 5, 6, 7]) pair.ignore(AT.general + i * 8, 8);
   if (piecewise || mnemonic.startsWith("pusha")) pair.ours.changes = pair.host.changes;
-  if (/rstor|ldenv/.test(mnemonic) && !pair.host.registers.bytes.subarray(AT.fxsave, AT.end).equals(registers.bytes.subarray(AT.fxsave, AT.end))) {
+  if (
+    /rstor|ldenv/.test(mnemonic) &&
+    !pair.host.registers.bytes.subarray(AT.fxsave, AT.end).equals(registers.bytes.subarray(AT.fxsave, AT.end))
+  ) {
     pair.ignore(AT.fxsave, AT.end - AT.fxsave);
   }
 }
@@ -181,13 +195,20 @@ function ignoreAmd(pair: Pair): void {
   if (/^(Retfq|Iretq)/.test(instruction.code) && !pair.completed && pair.ours.registers.selector("cs") !== USER_CODE) pair.ignoreAll();
   // Some models want an offset from FS or GS to be canonical, and not only the sum with the base, which here is the host kernel's.
   const { vector, cr2 } = pair.ours.registers;
-  if (pair.host.registers.vector === GENERAL_PROTECTION && vector === PAGE_FAULT && cr2 >> 32n === 0xffff_8000n && /^[fg]s$/.test(instruction.memory[0]?.segment ?? "")) {
+  if (
+    pair.host.registers.vector === GENERAL_PROTECTION &&
+    vector === PAGE_FAULT &&
+    cr2 >> 32n === 0xffff_8000n &&
+    /^[fg]s$/.test(instruction.memory[0]?.segment ?? "")
+  ) {
     pair.ignoreAll();
   }
   // AMD checks the alignment of the stack that ENTER leaves, where nothing is written.
-  if (instruction.mnemonic === "enter" && pair.host.registers.vector === ALIGNMENT_CHECK && pair.ours.registers.get("rsp") % 4n) pair.ignoreAll();
+  if (instruction.mnemonic === "enter" && pair.host.registers.vector === ALIGNMENT_CHECK && pair.ours.registers.get("rsp") % 4n)
+    pair.ignoreAll();
   // AMD pushes, and drops parameters, by the stack size of the segment that a far call or return goes to.
-  const leavesOddStack = pair.testCase.bitness !== 64 && registers.selector("ss") !== USER_DATA && pair.ours.registers.selector("cs") === USER_CODE;
+  const leavesOddStack =
+    pair.testCase.bitness !== 64 && registers.selector("ss") !== USER_DATA && pair.ours.registers.selector("cs") === USER_CODE;
   if (leavesOddStack && /^(Call_(ptr|m)16|Retf._imm)/.test(instruction.code)) pair.ignoreAll();
   if (instruction.code.startsWith("Call_m16") && pair.testCase.bitness === 64) {
     if (registers.get("rsp") >> 32n || registers.get("rsp") < 16n) pair.ignoreAll();
@@ -217,7 +238,11 @@ function ignoreIntel(pair: Pair): void {
   if (mnemonic.startsWith("fprem") && !isNormal(registers.st(0), registers.st(1))) pair.ignoreBits(AT.fsw, CONDITIONS);
   if (/^(fu?comip?|fcmov.*|ffreep?|fxam)$/.test(mnemonic)) pair.ignoreBits(AT.fsw, C1);
   // The order in which a dot product meets its NaNs, an alias of FSTP that checks no tag, and narrow frames.
-  if (mnemonic.startsWith("dpp") || code.startsWith("Fstpnce") || (mnemonic === "enter" && (code.startsWith("Enterw") || registers.selector("ss") !== USER_DATA))) {
+  if (
+    mnemonic.startsWith("dpp") ||
+    code.startsWith("Fstpnce") ||
+    (mnemonic === "enter" && (code.startsWith("Enterw") || registers.selector("ss") !== USER_DATA))
+  ) {
     pair.ignoreAll();
   }
   // Its own algorithms have their own errors, and their own answers outside a function's domain.
@@ -276,7 +301,11 @@ function ignoreModelSpecific(pair: Pair): void {
   if (mnemonic.startsWith("maskmov") && isAccessFault(pair.host) !== isAccessFault(pair.ours)) pair.ignoreAll();
   // Whether a null selector clears the base.
   if (/^(Mov_Sreg|Pop._[FG]S|L[fg]s_)/.test(code)) {
-    for (const [name, at] of [["fs", AT.fsBase], ["gs", AT.gsBase]] as const) if (pair.host.registers.selector(name) <= 3) pair.ignore(at, 8);
+    for (const [name, at] of [
+      ["fs", AT.fsBase],
+      ["gs", AT.gsBase],
+    ] as const)
+      if (pair.host.registers.selector(name) <= 3) pair.ignore(at, 8);
   }
   // The last instruction's opcode and addresses, which only some models keep, and the mask of MXCSR's bits.
   if (mnemonic.startsWith("fxsave")) pair.ignoreMemory([6, 18], [28, 4]);

@@ -131,9 +131,9 @@ export function analyze(bytes: Uint8Array, bitness: Bitness, ip: bigint): Instru
     );
     const uses = consume(infoFactory.info(instruction), (info) => ({
       registers: info.usedRegisters().map((used: iced.UsedRegister) => consume(used, () => registerUse(used.register))),
-      memory: info.usedMemory().flatMap((used: iced.UsedMemory) =>
-        consume(used, () => (used.access === OpAccess.NoMemAccess ? [] : [memoryUse(used)])),
-      ),
+      memory: info
+        .usedMemory()
+        .flatMap((used: iced.UsedMemory) => consume(used, () => (used.access === OpAccess.NoMemAccess ? [] : [memoryUse(used)]))),
     }));
     const spans = consume(decoder.getConstantOffsets(instruction), (at) => ({
       displacement: { offset: at.displacementOffset, size: at.displacementSize },
@@ -183,7 +183,7 @@ export function judge(bytes: Uint8Array, bitness: Bitness): Verdict | undefined 
 /** One line for each instruction: its address, bytes and text. */
 export function disassemble(bytes: Uint8Array, bitness: Bitness, ip: bigint): string[] {
   const lines: string[] = [];
-  for (let at = 0; at < bytes.length; ) {
+  for (let at = 0; at < bytes.length;) {
     const address = ip + BigInt(at);
     decode(bytes.subarray(at, at + 15), bitness, address, DecoderOptions.NoInvalidCheck, (instruction) => {
       const code = Buffer.from(bytes.subarray(at, (at += Math.max(1, instruction.length)))).toString("hex");

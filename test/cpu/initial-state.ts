@@ -20,7 +20,10 @@ function chooseSegments(random: Random, registers: Registers, bitness: Bitness):
     const odd = bitness === 64 ? random.oneIn(4) : !flat;
     registers.setSelector(name, odd ? unusual() : USER_DATA);
   }
-  for (const [name, at] of [["fs", AT.fsBase], ["gs", AT.gsBase]] as const) {
+  for (const [name, at] of [
+    ["fs", AT.fsBase],
+    ["gs", AT.gsBase],
+  ] as const) {
     const selector = bitness === 64 ? 0 : unusual();
     registers.setSelector(name, selector);
     const base = random.pick([...VIEWS, 0n, 0x1008n, 0x7fff_ffff_e000n]);
@@ -79,17 +82,13 @@ function setX87(random: Random, palette: Palette, registers: Registers): void {
 }
 
 export function usesX87(instruction: Instruction): boolean {
-  return instruction.features.some((name) => name.startsWith("FPU")) || /^(wait|emms|fxsave|fxrstor|xsave|xrstor)/.test(instruction.mnemonic);
+  return (
+    instruction.features.some((name) => name.startsWith("FPU")) || /^(wait|emms|fxsave|fxrstor|xsave|xrstor)/.test(instruction.mnemonic)
+  );
 }
 
 /** Gives each register that the instruction uses a value worth trying. */
-export function chooseOperands(
-  random: Random,
-  palette: Palette,
-  registers: Registers,
-  instruction: Instruction,
-  bitness: Bitness,
-): void {
+export function chooseOperands(random: Random, palette: Palette, registers: Registers, instruction: Instruction, bitness: Bitness): void {
   const kind = kindOf(instruction.elementType, instruction.mnemonic);
   const files = new Set(instruction.registers.map(({ file }) => file));
   if (usesX87(instruction) || files.has("mm")) setX87(random, palette, registers);

@@ -50,15 +50,40 @@ describe.each(ENGINES)("on the %s", (engine) => {
     const difference = signed(a - b);
     const evenParity = [...unsigned(difference & 0xffn).toString(2)].filter((digit) => digit === "1").length % 2 === 0;
     const tests = [
-      difference !== signed(a) - signed(b), unsigned(a) < unsigned(b), difference === 0n, unsigned(a) <= unsigned(b),
-      difference < 0n, evenParity, signed(a) < signed(b), signed(a) <= signed(b),
+      difference !== signed(a) - signed(b),
+      unsigned(a) < unsigned(b),
+      difference === 0n,
+      unsigned(a) <= unsigned(b),
+      difference < 0n,
+      evenParity,
+      signed(a) < signed(b),
+      signed(a) <= signed(b),
     ];
     return tests.reduce((all, holds, i) => all | (1n << BigInt(2 * i + (holds ? 0 : 1))), 0n);
   }
 
-  test.each([[16, "66"], [32, ""], [64, "48"]])("a %i-bit CMP with a sign-extended byte decides each branch", (bits, prefix) => {
+  test.each([
+    [16, "66"],
+    [32, ""],
+    [64, "48"],
+  ])("a %i-bit CMP with a sign-extended byte decides each branch", (bits, prefix) => {
     const top = 1n << BigInt(bits - 1);
-    const values = [0n, 1n, -1n, 0x7fn, 0x80n, 0xffn, -0x80n, -0x81n, top, top - 1n, top + 0x7fn, top - 0x80n, 0xffff_ffffn, 0x1_0000_ff80n];
+    const values = [
+      0n,
+      1n,
+      -1n,
+      0x7fn,
+      0x80n,
+      0xffn,
+      -0x80n,
+      -0x81n,
+      top,
+      top - 1n,
+      top + 0x7fn,
+      top - 0x80n,
+      0xffff_ffffn,
+      0x1_0000_ff80n,
+    ];
     for (const immediate of [-128, -1, 0, 1, 127]) {
       // For each condition: CMP RAX, imm8; a branch on its opposite; LEA RBX, [RBX + its bit].
       const steps = Array.from({ length: 16 }, (_, condition) => {
@@ -106,14 +131,14 @@ describe.each(ENGINES)("on the %s", (engine) => {
   describe.each([0, 5])("translated after %i runs,", (hotThreshold) => {
     const processor = new TestProcessor(engine, { hotThreshold });
 
-    test.each([["the same address", "02 00 00 00"], ["another mapping", "02 00 01 00"]])(
-      "a store through %s rewrites a later instruction of the running block",
-      (_, displacement) => {
-        // mov ecx, 50; again: mov [rip + to the immediate], ecx; nop; add eax, 0; dec ecx; jnz again; int3
-        const registers = runWritable(processor, `b9 32000000 89 0d ${displacement} 90 05 00000000 ff c9 75 f0 cc`);
-        expect(registers.get("rax")).toBe((50n * 51n) / 2n);
-      },
-    );
+    test.each([
+      ["the same address", "02 00 00 00"],
+      ["another mapping", "02 00 01 00"],
+    ])("a store through %s rewrites a later instruction of the running block", (_, displacement) => {
+      // mov ecx, 50; again: mov [rip + to the immediate], ecx; nop; add eax, 0; dec ecx; jnz again; int3
+      const registers = runWritable(processor, `b9 32000000 89 0d ${displacement} 90 05 00000000 ff c9 75 f0 cc`);
+      expect(registers.get("rax")).toBe((50n * 51n) / 2n);
+    });
 
     test("a hot loop sees a store that rewrites it only once", () => {
       // mov ecx, 200; again: cmp ecx, 10; sete bl; movzx ebx, bl; shl ebx, 6; lea rdx, [rip + 0x48];

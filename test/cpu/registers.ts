@@ -12,10 +12,27 @@ export const ARITHMETIC_FLAGS = FLAGS.cf | FLAGS.pf | FLAGS.af | FLAGS.zf | FLAG
 
 /** The offsets in a record. `struct registers` in native/runner.c has the same layout. */
 export const AT = {
-  general: 0, rip: 128, rflags: 136, fsBase: 144, gsBase: 152, selectors: 160, vector: 172, patches: 174,
-  errorCode: 176, cr2: 184,
+  general: 0,
+  rip: 128,
+  rflags: 136,
+  fsBase: 144,
+  gsBase: 152,
+  selectors: 160,
+  vector: 172,
+  patches: 174,
+  errorCode: 176,
+  cr2: 184,
   // The image that FXSAVE writes.
-  fxsave: 192, fcw: 192, fsw: 194, ftw: 196, fop: 198, mxcsr: 216, mxcsrMask: 220, st: 224, xmm: 352, end: 608,
+  fxsave: 192,
+  fcw: 192,
+  fsw: 194,
+  ftw: 196,
+  fop: 198,
+  mxcsr: 216,
+  mxcsrMask: 220,
+  st: 224,
+  xmm: 352,
+  end: 608,
 } as const;
 export const RECORD_SIZE = AT.fxsave + 512;
 
@@ -123,7 +140,9 @@ export class Registers {
   }
 
   format({ offset, size }: Field): string {
-    return Buffer.from(this.bytes.subarray(offset, offset + size)).reverse().toString("hex");
+    return Buffer.from(this.bytes.subarray(offset, offset + size))
+      .reverse()
+      .toString("hex");
   }
 }
 

@@ -55,7 +55,10 @@ export function describeCase(testCase: Case, expected: Outcome | undefined, rele
   const list = (from: Registers, fields: Field[]) => fields.map((field) => `${field.name}=${show(from, field)}`).join(" ");
   return [
     ...disassemble(code!.bytes, bitness, registers.rip).map((line) => `${bitness}-bit ${line}`),
-    `before: ${list(registers, FIELDS.filter(({ name }) => relevant(name)))}`,
+    `before: ${list(
+      registers,
+      FIELDS.filter(({ name }) => relevant(name)),
+    )}`,
     ...data.map(({ offset, bytes }) => `before: arena+${offset.toString(16)} = ${hex(bytes.subarray(0, 48))}`),
     ...(expected ? [`expected: ${list(expected.registers, differingFields(registers, expected.registers))}`] : []),
   ];

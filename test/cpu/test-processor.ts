@@ -180,7 +180,10 @@ export class TestProcessor {
     [0xc09b, 0xa09b, 0xc093, 0xc0fb, 0xc0f3, 0xa0fb].forEach((attributes, i) => {
       ram.writeBigUInt64LE(descriptor(0, 0xf_ffff, attributes), GDT + 8 + i * 8);
     });
-    for (const [selector, at, limit, type] of [[TSS_SELECTOR, TSS, 0x67, 0x8b], [LDT_SELECTOR, LDT_AT, LDT.length * 8 - 1, 0x82]] as const) {
+    for (const [selector, at, limit, type] of [
+      [TSS_SELECTOR, TSS, 0x67, 0x8b],
+      [LDT_SELECTOR, LDT_AT, LDT.length * 8 - 1, 0x82],
+    ] as const) {
       ram.writeBigUInt64LE(descriptor(0x8000_0000 + at, limit, type), GDT + selector);
       ram.writeUInt32LE(0xffff_ffff, GDT + selector + 8);
     }

@@ -5,7 +5,15 @@ import type { Random } from "./random.ts";
 export type ValueKind = "i8" | "i16" | "i32" | "i64" | "f32" | "f64" | "f80" | "bcd" | "text";
 
 export const VALUE_SIZES: Record<ValueKind, number> = {
-  i8: 1, i16: 2, i32: 4, i64: 8, f32: 4, f64: 8, f80: 10, bcd: 10, text: 1,
+  i8: 1,
+  i16: 2,
+  i32: 4,
+  i64: 8,
+  f32: 4,
+  f64: 8,
+  f80: 10,
+  bcd: 10,
+  text: 1,
 };
 
 const WIDTHS = [8, 16, 32, 64];
@@ -37,13 +45,21 @@ function fraction(random: Random, bits: number): bigint {
   // Where a narrower format rounds.
   const half = 1n << BigInt(Math.max(0, bits - random.pick([24, 53, 32, 16])));
   switch (random.below(10)) {
-    case 0: case 1: return 0n;
-    case 2: return -1n;
-    case 3: return bit;
-    case 4: return -bit;
-    case 5: return random.u64() & -bit;
-    case 6: return ((random.u64() & -half) | half) + BigInt(random.between(-1, 1));
-    default: return random.u64();
+    case 0:
+    case 1:
+      return 0n;
+    case 2:
+      return -1n;
+    case 3:
+      return bit;
+    case 4:
+      return -bit;
+    case 5:
+      return random.u64() & -bit;
+    case 6:
+      return ((random.u64() & -half) | half) + BigInt(random.between(-1, 1));
+    default:
+      return random.u64();
   }
 }
 
@@ -54,16 +70,28 @@ function exponent(random: Random, bits: number): number {
   const [top, bias] = [(1 << bits) - 1, (1 << (bits - 1)) - 1];
   const clamp = (value: number) => Math.max(0, Math.min(top, value));
   switch (random.below(16)) {
-    case 0: case 1: return 0;
-    case 2: case 3: return top;
-    case 4: return random.between(1, 3);
-    case 5: return top - random.between(1, 3);
-    case 6: return random.below(top);
+    case 0:
+    case 1:
+      return 0;
+    case 2:
+    case 3:
+      return top;
+    case 4:
+      return random.between(1, 3);
+    case 5:
+      return top - random.between(1, 3);
+    case 6:
+      return random.below(top);
     // Squares of these are at the ends of the range.
-    case 7: return bias + random.pick([-1, 1]) * (bias >> 1) + random.between(-1, 1);
-    case 8: case 9: return clamp(bias + random.pick(BORDERS) + random.between(-1, 0));
-    case 10: return bias + random.between(-66, 66);
-    default: return bias + random.between(-2, 4);
+    case 7:
+      return bias + random.pick([-1, 1]) * (bias >> 1) + random.between(-1, 1);
+    case 8:
+    case 9:
+      return clamp(bias + random.pick(BORDERS) + random.between(-1, 0));
+    case 10:
+      return bias + random.between(-66, 66);
+    default:
+      return bias + random.between(-2, 4);
   }
 }
 
@@ -89,12 +117,18 @@ const CHARACTERS = [0x61, 0x61, 0x61, 0x61, 0x61, 0x62, 0x62, 0x62, 0x7a, 0x80, 
 
 export function value(random: Random, kind: ValueKind): bigint {
   switch (kind) {
-    case "f32": return float(random, 8, 23);
-    case "f64": return float(random, 11, 52);
-    case "f80": return float80(random);
-    case "bcd": return bcd(random);
-    case "text": return BigInt(random.pick(CHARACTERS));
-    default: return integer(random, VALUE_SIZES[kind] * 8);
+    case "f32":
+      return float(random, 8, 23);
+    case "f64":
+      return float(random, 11, 52);
+    case "f80":
+      return float80(random);
+    case "bcd":
+      return bcd(random);
+    case "text":
+      return BigInt(random.pick(CHARACTERS));
+    default:
+      return integer(random, VALUE_SIZES[kind] * 8);
   }
 }
 

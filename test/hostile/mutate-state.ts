@@ -14,7 +14,7 @@ interface Field {
 function fieldsOf(bytes: Uint8Array): Field[] | undefined {
   const fields: Field[] = [];
   try {
-    for (const reader = new BinaryReader(bytes); reader.pos < reader.len; ) {
+    for (const reader = new BinaryReader(bytes); reader.pos < reader.len;) {
       const [number, type] = reader.tag();
       fields.push({ number, type, raw: reader.skip(type, number) });
     }
@@ -37,7 +37,10 @@ export function mutateState(random: Random, message: Uint8Array): Uint8Array {
   if (!fields || random.oneIn(30)) return mutate(random, message);
   const action = fields.length === 0 ? 0 : random.below(10);
   // The larger of two, because that is where the nested messages are.
-  const [at = 0] = fields.length === 0 ? [] : [random.below(fields.length), random.below(fields.length)].sort((a, b) => fields[b]!.raw.length - fields[a]!.raw.length);
+  const [at = 0] =
+    fields.length === 0
+      ? []
+      : [random.below(fields.length), random.below(fields.length)].sort((a, b) => fields[b]!.raw.length - fields[a]!.raw.length);
   // A number that is zero is not stored, so only adding it can change it.
   if (action === 0) fields.push(changed(random, { number: random.between(1, 12), type: WireType.Varint, raw: message }));
   else if (action === 1) fields.splice(at, 1);

@@ -37,7 +37,12 @@ export function mutateField(random: Random, bytes: Uint8Array, near: number): vo
   const big = random.oneIn(2);
   const old = (big ? field : field.toReversed()).reduce((sum, byte) => (sum << 8n) | BigInt(byte), 0n);
   const kind = random.below(5);
-  let value = kind < 2 ? edgy(random, field.length * 8) : kind === 2 ? old ^ (1n << BigInt(random.below(field.length * 8))) : old + BigInt(random.between(-9, 9));
+  let value =
+    kind < 2
+      ? edgy(random, field.length * 8)
+      : kind === 2
+        ? old ^ (1n << BigInt(random.below(field.length * 8)))
+        : old + BigInt(random.between(-9, 9));
   for (let at = 0; at < field.length; at++, value >>= 8n) field[big ? field.length - 1 - at : at] = Number(value & 0xffn);
 }
 
@@ -70,7 +75,8 @@ export function mutateInPlace(random: Random, bytes: Uint8Array, offsets?: reado
 /** A copy with a few fields changed, which is now and then also cut short or made longer. */
 export function mutate(random: Random, original: Uint8Array, offsets?: readonly number[]): Uint8Array {
   const resize = random.below(24);
-  const length = resize === 0 ? random.below(original.length + 1) : resize === 1 ? original.length + random.between(1, 64) : original.length;
+  const length =
+    resize === 0 ? random.below(original.length + 1) : resize === 1 ? original.length + random.between(1, 64) : original.length;
   const bytes = new Uint8Array(length);
   bytes.set(original.subarray(0, length));
   if (length >= original.length || random.oneIn(2)) mutateInPlace(random, bytes, offsets);

@@ -23,7 +23,11 @@ export class PatchedFile {
   damage(random: Random): number {
     const offsets = random.pick(this.#sectors);
     const start = offsets[0]! & ~511;
-    mutateInPlace(random, this.edit(start, 512), offsets.map((at) => at - start));
+    mutateInPlace(
+      random,
+      this.edit(start, 512),
+      offsets.map((at) => at - start),
+    );
     return start;
   }
 
@@ -44,7 +48,10 @@ export class PatchedFile {
       name,
       size,
       read: (offset, buffers) => {
-        assert(Number.isInteger(offset) && offset >= 0 && offset + totalLength(buffers) <= size, new TypeError(`a read at ${offset} is outside ${name}`));
+        assert(
+          Number.isInteger(offset) && offset >= 0 && offset + totalLength(buffers) <= size,
+          new TypeError(`a read at ${offset} is outside ${name}`),
+        );
         scatter(this.bytes.subarray(offset), buffers);
       },
     });

@@ -49,7 +49,10 @@ const keepPlaces: Plugin = {
 async function bundle(name: string): Promise<string> {
   const outfile = pathOf(`../../build/hostile/${name}.js`);
   await build({
-    stdin: { contents: `import target from "./targets/${name}.ts"; import { play } from "./worker.ts"; await play(target);`, resolveDir: pathOf(".") },
+    stdin: {
+      contents: `import target from "./targets/${name}.ts"; import { play } from "./worker.ts"; await play(target);`,
+      resolveDir: pathOf("."),
+    },
     outfile,
     bundle: true,
     packages: "external",

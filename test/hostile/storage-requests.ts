@@ -19,7 +19,24 @@ function commandBlock(random: Random): Uint8Array {
   const opcode = random.oneIn(30) ? random.below(256) : random.pick(OPCODES);
   const cdb = new Uint8Array(cdbLength(opcode) || 6);
   const [sector, count] = [nearly(random, random.below(60), 6), nearly(random, random.below(9), 12)];
-  const [sectorField, countField] = { 6: [[3, 1], [4, 1]], 10: [[2, 4], [7, 2]], 12: [[2, 4], [6, 4]], 16: [[2, 8], [10, 4]] }[cdb.length]!;
+  const [sectorField, countField] = {
+    6: [
+      [3, 1],
+      [4, 1],
+    ],
+    10: [
+      [2, 4],
+      [7, 2],
+    ],
+    12: [
+      [2, 4],
+      [6, 4],
+    ],
+    16: [
+      [2, 8],
+      [10, 4],
+    ],
+  }[cdb.length]!;
   if (random.oneIn(2)) setField(cdb, sectorField[0], sectorField[1], sector);
   else cdb[2] = random.pick([0, 0, 1, 2, 3, 8, 0x0a, 0x2a, 0x3f, 0x48, 0x80, 0x83, 0xb0, 0xb1, 0xb2]);
   setField(cdb, countField[0], countField[1], random.oneIn(3) ? random.below(256) : count);
@@ -45,11 +62,16 @@ function ranges(random: Random, length: number): Uint8Array {
 
 function sendRequest(random: Random, driver: FakeStorvsc): number {
   const channel = random.pick(driver.channels);
-  if (random.oneIn(40)) return driver.send(nearly(random, random.below(15)), words(edgyNumber(random, 16), random.u32()), undefined, channel);
+  if (random.oneIn(40))
+    return driver.send(nearly(random, random.below(15)), words(edgyNumber(random, 16), random.u32()), undefined, channel);
   const cdb = commandBlock(random);
   const length = random.pick([0, 36, 512, 4096, 4096, 20_000]);
   const writes = [0x0a, 0x2a, 0xaa, 0x8a, 0x41, 0x93, 0x42, 0x2f, 0x8f, 0xaf].includes(cdb[0]!) !== random.oneIn(20);
-  const request = { lun: nearly(random, random.pick([0, 0, 1, 1, 2, 3, 3, 3, 4, 5]), 30, 8), target: nearly(random, 0, 30, 8), [writes ? "write" : "read"]: writes ? { length } : length };
+  const request = {
+    lun: nearly(random, random.pick([0, 0, 1, 1, 2, 3, 3, 3, 4, 5]), 30, 8),
+    target: nearly(random, 0, 30, 8),
+    [writes ? "write" : "read"]: writes ? { length } : length,
+  };
   const srb = driver.srb(Buffer.from(cdb).toString("hex"), request);
   return driver.send(3, random.oneIn(15) ? mutate(random, srb) : srb, random.oneIn(30) ? undefined : ranges(random, length), channel);
 }

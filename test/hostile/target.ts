@@ -22,14 +22,21 @@ export interface Target {
 function isAccident(error: unknown): boolean {
   if (!(error instanceof Error)) return false;
   // Node's own refusals, such as that of bad UTF-8, have a code.
-  return (error instanceof TypeError && !("code" in error)) || error instanceof ReferenceError || /Invalid (typed )?array|allocation failed|call stack/i.test(error.message);
+  return (
+    (error instanceof TypeError && !("code" in error)) ||
+    error instanceof ReferenceError ||
+    /Invalid (typed )?array|allocation failed|call stack/i.test(error.message)
+  );
 }
 
 /**
  * Runs something that may refuse its input, and returns "accepted" or "refused". A refusal is an error of one of
  * the `kinds`, with a message fit to show. Any other error is thrown on.
  */
-export async function attempt(action: () => unknown, kinds: readonly (abstract new (...args: never[]) => Error)[] = [ConfigError, GuestError]) {
+export async function attempt(
+  action: () => unknown,
+  kinds: readonly (abstract new (...args: never[]) => Error)[] = [ConfigError, GuestError],
+) {
   try {
     await action();
     return "accepted";

@@ -15,23 +15,27 @@ const SPARE_MINUTES = 30;
 const MEMORY_SWING = 200;
 const { folder } = scratch(afterAll);
 
-test(`a busy guest loses nothing in ${MINUTES} minutes of the host's changes, with the seed ${SEED}`, { timeout: (MINUTES + SPARE_MINUTES) * 60_000 }, async () => {
-  const soak = new Soak(await Machine.start({ guest: "debian", memory: "512M", paravisor: true }), new Random(SEED), folder);
-  onTestFinished(() => soak.vm.stop());
-  onTestFailed(() => console.log(soak.vm.console.text.slice(-4000)));
-  await soak.begin();
-  const start = performance.now();
-  const minutes = (): number => (performance.now() - start) / 60_000;
-  const report = (text: string): void => void process.stdout.write(`${minutes().toFixed(1)} min: ${text}\n`);
-  const memory: number[] = [];
-  while (minutes() < MINUTES || memory.length < 2) {
-    await soak.round(report);
+test(
+  `a busy guest loses nothing in ${MINUTES} minutes of the host's changes, with the seed ${SEED}`,
+  { timeout: (MINUTES + SPARE_MINUTES) * 60_000 },
+  async () => {
+    const soak = new Soak(await Machine.start({ guest: "debian", memory: "512M", paravisor: true }), new Random(SEED), folder);
+    onTestFinished(() => soak.vm.stop());
+    onTestFailed(() => console.log(soak.vm.console.text.slice(-4000)));
+    await soak.begin();
+    const start = performance.now();
+    const minutes = (): number => (performance.now() - start) / 60_000;
+    const report = (text: string): void => void process.stdout.write(`${minutes().toFixed(1)} min: ${text}\n`);
+    const memory: number[] = [];
+    while (minutes() < MINUTES || memory.length < 2) {
+      await soak.round(report);
+      expect(await loadFailures(soak.vm)).toBe("");
+      memory.push(await settledMemory());
+      report(`the host uses ${memory.at(-1)} MiB`);
+    }
+    report(`passes: ${JSON.stringify(await finishLoad(soak.vm))}`);
     expect(await loadFailures(soak.vm)).toBe("");
-    memory.push(await settledMemory());
-    report(`the host uses ${memory.at(-1)} MiB`);
-  }
-  report(`passes: ${JSON.stringify(await finishLoad(soak.vm))}`);
-  expect(await loadFailures(soak.vm)).toBe("");
-  const third = Math.ceil(memory.length / 3);
-  expect(Math.min(...memory.slice(-third))).toBeLessThan(Math.max(...memory.slice(0, third)) + MEMORY_SWING);
-});
+    const third = Math.ceil(memory.length / 3);
+    expect(Math.min(...memory.slice(-third))).toBeLessThan(Math.max(...memory.slice(0, third)) + MEMORY_SWING);
+  },
+);

@@ -52,7 +52,7 @@ export class Soak {
 
   /** Takes each step once, in a new order. */
   async round(onStep: (name: string) => void): Promise<void> {
-    for (const names = Object.keys(this.#steps); names.length > 0; ) {
+    for (const names = Object.keys(this.#steps); names.length > 0;) {
       const [name] = names.splice(this.#random.below(names.length), 1) as [string];
       await sleep(this.#random.below(4000));
       onStep(name);
@@ -61,7 +61,11 @@ export class Soak {
   }
 
   #diskOfEachKind(name: string): string[] {
-    const [image, base, layer] = ["image", "base", "layer"].map((kind) => join(this.#folder, `${name}.${kind}`)) as [string, string, string];
+    const [image, base, layer] = ["image", "base", "layer"].map((kind) => join(this.#folder, `${name}.${kind}`)) as [
+      string,
+      string,
+      string,
+    ];
     for (const file of [image, base]) writeFileSync(file, Buffer.alloc(DISK_SIZE, name));
     return [`mem:${DISK_SIZE}`, `raw:${image}`, `diff:${layer}:${base}`];
   }
@@ -77,8 +81,12 @@ export class Soak {
     const isAdded = spare.lun === undefined;
     const lun = (spare.lun ??= await this.#add(spare.disk));
     const device = deviceAt(lun);
-    if (spare.sum) assert.equal(await output(this.vm, `dd if=${device} bs=256k count=1 iflag=direct | md5sum`), spare.sum, `${spare.disk} has changed`);
-    spare.sum = await output(this.vm, `head -c 256k /dev/urandom > /run/block && dd if=/run/block of=${device} bs=256k oflag=direct && md5sum < /run/block`);
+    if (spare.sum)
+      assert.equal(await output(this.vm, `dd if=${device} bs=256k count=1 iflag=direct | md5sum`), spare.sum, `${spare.disk} has changed`);
+    spare.sum = await output(
+      this.vm,
+      `head -c 256k /dev/urandom > /run/block && dd if=/run/block of=${device} bs=256k oflag=direct && md5sum < /run/block`,
+    );
     if (isAdded) return;
     await this.vm.disks.remove(lun);
     spare.lun = undefined;

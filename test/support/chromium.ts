@@ -25,7 +25,13 @@ export interface ChromiumModule {
 
 /** `module` is in this folder. The browser ends with the test. */
 export async function inChromium(module: string): Promise<ChromiumModule> {
-  const { outputFiles } = await build({ entryPoints: [join(import.meta.dirname, module)], bundle: true, format: "esm", write: false, plugins: [SITE_MACHINE] });
+  const { outputFiles } = await build({
+    entryPoints: [join(import.meta.dirname, module)],
+    bundle: true,
+    format: "esm",
+    write: false,
+    plugins: [SITE_MACHINE],
+  });
   const server = new SiteServer();
   await server.addSite();
   server.addText("/module.js", outputFiles[0]!.text);

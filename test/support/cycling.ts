@@ -53,7 +53,12 @@ export async function migrated(vm: Machine): Promise<Machine> {
 }
 
 /** Lets the guest run for `ms` or a little more, to catch it at a different point each time, and then replaces it. */
-export async function cycle(holder: { vm: Machine }, times: number, ms: number, replace: (vm: Machine, turn: number) => Promise<Machine>): Promise<void> {
+export async function cycle(
+  holder: { vm: Machine },
+  times: number,
+  ms: number,
+  replace: (vm: Machine, turn: number) => Promise<Machine>,
+): Promise<void> {
   for (let turn = 0; turn < times; turn++) {
     await new Promise((resolve) => setTimeout(resolve, ms + ((turn * 37) % 50)));
     holder.vm = await replace(holder.vm, turn);

@@ -21,7 +21,12 @@ writer() {
 export async function startLoad(vm, device = "sdb") {
   const writers = BLOCK_SIZES.map((size, index) => `writer ${index} ${size} &`).join(" ");
   await output(vm, "rm -f /dev/shm/enough /dev/shm/ended; : > /dev/shm/failures; head -c 2097152 /dev/urandom > /dev/shm/random");
-  await vm.exec(["sh", "-c", 'setsid sh -c "$0" < /dev/null >> /dev/shm/failures 2>&1 &', `disk=/dev/${device}; ${WRITER}; ${writers} wait; touch /dev/shm/ended`]);
+  await vm.exec([
+    "sh",
+    "-c",
+    'setsid sh -c "$0" < /dev/null >> /dev/shm/failures 2>&1 &',
+    `disk=/dev/${device}; ${WRITER}; ${writers} wait; touch /dev/shm/ended`,
+  ]);
 }
 
 /** Resolves to what the writers and the kernel have complained of. */

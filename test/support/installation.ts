@@ -17,7 +17,8 @@ export interface Installation {
 /** Installs the package that is built in `from` into the project `project`, with no guest. */
 export async function install(project: string, from = ROOT): Promise<Installation> {
   const folder = join(project, "node_modules/tabvisor");
-  for (const path of ["package.json", "bin", "lib/node", "build/cpu.wasm"]) cpSync(join(from, path), join(folder, path), { recursive: true });
+  for (const path of ["package.json", "bin", "lib/node", "build/cpu.wasm"])
+    cpSync(join(from, path), join(folder, path), { recursive: true });
   symlinkSync(join(from, "node_modules"), join(folder, "node_modules"), "junction");
   const { Machine } = await import(/* @vite-ignore */ pathToFileURL(join(folder, "lib/node/index.js")).href);
   return { folder, Machine, guestFolder: (name = "default") => join(folder, "build/guest", name) };
@@ -43,7 +44,10 @@ export interface StandIn {
 }
 
 /** Replaces `folder` with a build of a guest whose kernel only says which one it is, and then echoes. */
-export function writeStandIn(folder: string, { label, name = "default", release = `1.0-${label}`, size = 4096, released, kernelSize }: StandIn) {
+export function writeStandIn(
+  folder: string,
+  { label, name = "default", release = `1.0-${label}`, size = 4096, released, kernelSize }: StandIn,
+) {
   rmSync(folder, { recursive: true, force: true });
   mkdirSync(folder, { recursive: true });
   const write = (file: string, content: Uint8Array) => {

@@ -22,7 +22,10 @@ export async function restoreAndMigrateUnderLoad(): Promise<string> {
 export async function restoreAndMigrateThreeGiB(): Promise<string> {
   let vm = await Machine.start({ memory: "3G" });
   try {
-    await output(vm, "mount -t tmpfs -o size=2800M none /mnt; head -c 65521 /dev/urandom > /tmp/a; for i in $(seq 128); do cat /tmp/a; done > /tmp/b");
+    await output(
+      vm,
+      "mount -t tmpfs -o size=2800M none /mnt; head -c 65521 /dev/urandom > /tmp/a; for i in $(seq 128); do cat /tmp/a; done > /tmp/b",
+    );
     await output(vm, "for i in $(seq 300); do cp /tmp/b /mnt/$i; done");
     vm = await restored(vm);
     vm = await migrated(vm);

@@ -12,9 +12,22 @@ import { assemble, ASSEMBLER } from "./assemble.ts";
 export type Mode = "real" | "protected" | "long";
 
 // Vectors. A program that runs to its end, or to `done`, raises DONE.
-export const [DE, DB, NMI, BP, OF, BR, UD, NM, DF, TS, NP, SS, GP, PF, AC, DONE] = [0, 1, 2, 3, 4, 5, 6, 7, 8, 10, 11, 12, 13, 14, 17, 0xff];
+export const [DE, DB, NMI, BP, OF, BR, UD, NM, DF, TS, NP, SS, GP, PF, AC, DONE] = [
+  0, 1, 2, 3, 4, 5, 6, 7, 8, 10, 11, 12, 13, 14, 17, 0xff,
+];
 const HAS_ERROR_CODE = [DF, TS, NP, SS, GP, PF, AC];
-export const FLAG = { cf: 1, zf: 0x40, tf: 0x100, if: 0x200, df: 0x400, iopl: 0x3000, nt: 0x4000, rf: 0x1_0000, vm: 0x2_0000, ac: 0x4_0000 };
+export const FLAG = {
+  cf: 1,
+  zf: 0x40,
+  tf: 0x100,
+  if: 0x200,
+  df: 0x400,
+  iopl: 0x3000,
+  nt: 0x4000,
+  rf: 0x1_0000,
+  vm: 0x2_0000,
+  ac: 0x4_0000,
+};
 
 // Selectors. Those from SPARE on are the test's.
 export const [CODE_32, CODE_64, DATA_32, USER_CODE_32, USER_DATA, USER_CODE_64] = [0x08, 0x10, 0x18, 0x23, 0x2b, 0x33];
@@ -76,7 +89,10 @@ export class BareMachine {
     exports.resetVpHypervisor();
     exports.resetSharedHypervisor();
     exports.resetProcessor();
-    this.ram.fill(0, 0, USED_MEMORY).fill(0xf4, STUBS, RETURN_STUB).fill(0xff, IO_BITMAP, IO_BITMAP + 0x81);
+    this.ram
+      .fill(0, 0, USED_MEMORY)
+      .fill(0xf4, STUBS, RETURN_STUB)
+      .fill(0xff, IO_BITMAP, IO_BITMAP + 0x81);
     this.#buildPageTables();
     [0xc09b, 0xa09b, 0xc093, 0xc0fb, 0xc0f3, 0xa0fb].forEach((attributes, i) => this.setDescriptor(8 + i * 8, attributes));
     this.setDescriptor(TSS_SELECTOR, 0x8b, TSS, 0xe8);

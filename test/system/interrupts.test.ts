@@ -2,8 +2,33 @@ import { expect, test } from "vitest";
 import { FATAL_CODE, FATAL_RIP, FATAL_VECTOR } from "../../src/abi/msrs.ts";
 import { CR2, EXIT_TRIPLE_FAULT, IDTR, RIP, SEGMENT_LIMIT } from "../../src/abi/vp.ts";
 import {
-  AC, BP, BR, CODE, CODE_32, CODE_64, DATA, describeMachine, DF, DONE, FLAG, GP, INTERRUPT_STACK, IO_BITMAP, KERNEL_STACK,
-  NMI, NP, OF, PF, SPARE, STACK, STUBS, TARGET, UD, USER_CODE_32, USER_CODE_64, USER_DATA,
+  AC,
+  BP,
+  BR,
+  CODE,
+  CODE_32,
+  CODE_64,
+  DATA,
+  describeMachine,
+  DF,
+  DONE,
+  FLAG,
+  GP,
+  INTERRUPT_STACK,
+  IO_BITMAP,
+  KERNEL_STACK,
+  NMI,
+  NP,
+  OF,
+  PF,
+  SPARE,
+  STACK,
+  STUBS,
+  TARGET,
+  UD,
+  USER_CODE_32,
+  USER_CODE_64,
+  USER_DATA,
 } from "./bare-machine.ts";
 
 const writeMsr = (index, value) => `mov $${index}, %ecx; mov $${value}, %eax; xor %edx, %edx; wrmsr`;

@@ -24,15 +24,18 @@ const NEEDS_KVM = "FAIL: PV IPIs testing";
 /** Its last check makes a SYSCALL from 32-bit code, which KVM emulates, and which is #UD on Intel's processors and ours. */
 const ENDINGS = { syscall: /PASS: MSR_\*STAR eager loading\s+Unhandled exception 6 #UD.* cs=0000003b/s };
 
-
 for (const [architecture, names] of Object.entries(TESTS)) {
-  describe.each(ENGINES)(`${architecture}, on the %s`, needs(FOLDER, "TABVISOR_KVM_UNIT_TESTS does not name a folder with builds of kvm-unit-tests"), (engine) => {
-    test.each(names)("%s", async (entry) => {
-      const [name, cmdline = ""] = entry.split(":");
-      const text = await runTestKernel(join(FOLDER, architecture, "x86", `${name}.flat`), cmdline, engine, TIMEOUT_MS);
-      const failures = text.match(/^FAIL.*/gm) ?? [];
-      expect(failures.filter((line) => line !== NEEDS_KVM)).toEqual([]);
-      expect(text.slice(-2000)).toMatch(ENDINGS[name] ?? (failures.length > 0 ? /\nexit 1$/ : /\nexit 0$/));
-    });
-  });
+  describe.each(ENGINES)(
+    `${architecture}, on the %s`,
+    needs(FOLDER, "TABVISOR_KVM_UNIT_TESTS does not name a folder with builds of kvm-unit-tests"),
+    (engine) => {
+      test.each(names)("%s", async (entry) => {
+        const [name, cmdline = ""] = entry.split(":");
+        const text = await runTestKernel(join(FOLDER, architecture, "x86", `${name}.flat`), cmdline, engine, TIMEOUT_MS);
+        const failures = text.match(/^FAIL.*/gm) ?? [];
+        expect(failures.filter((line) => line !== NEEDS_KVM)).toEqual([]);
+        expect(text.slice(-2000)).toMatch(ENDINGS[name] ?? (failures.length > 0 ? /\nexit 1$/ : /\nexit 0$/));
+      });
+    },
+  );
 }

@@ -1,8 +1,22 @@
 import { expect, test } from "vitest";
 import { CR0, CR2, CR3, CR4, EFER } from "../../src/abi/vp.ts";
 import {
-  CODE, CODE_32, CODE_64, DATA, describeMachine, DONE, FLAG, GDT, GP, PAGE_DIRECTORY, PAGE_ROOT, PAGE_TABLE, PF, STACK,
-  TARGET, UD,
+  CODE,
+  CODE_32,
+  CODE_64,
+  DATA,
+  describeMachine,
+  DONE,
+  FLAG,
+  GDT,
+  GP,
+  PAGE_DIRECTORY,
+  PAGE_ROOT,
+  PAGE_TABLE,
+  PF,
+  STACK,
+  TARGET,
+  UD,
 } from "./bare-machine.ts";
 
 const [P, W, U, ACCESSED, DIRTY, LARGE, GLOBAL, NX] = [1n, 2n, 4n, 0x20n, 0x40n, 0x80n, 0x100n, 1n << 63n];
@@ -74,7 +88,10 @@ describeMachine("4-level paging", "long", (pc) => {
   ])("%s drops a translation", (_, global, flush) => {
     pc.setBits(CR4, PGE);
     pc.setPage(DATA, P | global);
-    expect(pc.run(`mov (%rbx), %al; movq $0, ${DATA_ENTRY}; ${flush}; here: mov (%rbx), %al`, { rbx: DATA })).toMatchObject({ vector: PF, at: 0 });
+    expect(pc.run(`mov (%rbx), %al; movq $0, ${DATA_ENTRY}; ${flush}; here: mov (%rbx), %al`, { rbx: DATA })).toMatchObject({
+      vector: PF,
+      at: 0,
+    });
   });
 
   test("INVLPG anywhere in a large page drops all of it", () => {

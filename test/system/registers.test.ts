@@ -2,8 +2,23 @@ import { expect, test } from "vitest";
 import { KERNEL_GS_BASE, LSTAR, SFMASK, STAR, SYSENTER_CS, SYSENTER_EIP, SYSENTER_ESP, TSC_AUX } from "../../src/abi/msrs.ts";
 import { CR0, CR4, EFER, MXCSR, VECTOR_SIZE, XCR0, XMM } from "../../src/abi/vp.ts";
 import {
-  CODE, CODE_64, DATA, DATA_32, describeMachine, DONE, FLAG, GP, KERNEL_STACK, NM, PF, STACK, TARGET, UD, USER_CODE_32,
-  USER_CODE_64, USER_DATA,
+  CODE,
+  CODE_64,
+  DATA,
+  DATA_32,
+  describeMachine,
+  DONE,
+  FLAG,
+  GP,
+  KERNEL_STACK,
+  NM,
+  PF,
+  STACK,
+  TARGET,
+  UD,
+  USER_CODE_32,
+  USER_CODE_64,
+  USER_DATA,
 } from "./bare-machine.ts";
 
 const OSXSAVE = 0x4_0000;
@@ -13,8 +28,14 @@ describeMachine("control registers and MSRs", "long", (pc) => {
   const writeMsr = (rcx, value) => pc.run("wrmsr", { rcx, rax: value & 0xffff_ffffn, rdx: value >> 32n }).vector;
 
   test.each([
-    ["cr0", 0x1_8005_0033n], ["cr0", 0x8005_0032n], ["cr0", 0xa005_0033n], ["cr3", 1n << 40n],
-    ["cr4", 0x600n], ["cr4", 0x1620n], ["cr4", 0x2_0620n], ["cr8", 16n],
+    ["cr0", 0x1_8005_0033n],
+    ["cr0", 0x8005_0032n],
+    ["cr0", 0xa005_0033n],
+    ["cr3", 1n << 40n],
+    ["cr4", 0x600n],
+    ["cr4", 0x1620n],
+    ["cr4", 0x2_0620n],
+    ["cr8", 16n],
   ])("%s refuses %s", (register, rax) => {
     expect(pc.run(`mov %rax, %${register}`, { rax })).toMatchObject({ vector: GP, code: 0, at: 0 });
   });
@@ -87,7 +108,11 @@ describeMachine("CPUID", "long", (pc) => {
     expect([...cpuid(1).slice(2), ...cpuid(7).slice(1), ...cpuid(0x8000_0001).slice(2)]).toEqual([
       0xc4b8_2201, 0x078b_fbfd, 0x10_2281, 4, 0x10, 0x101, 0x2810_0800,
     ]);
-    expect([cpuid(0xd), cpuid(0xd, 1), cpuid(0x20)]).toEqual([[3, 576, 576, 0], [0, 0, 0, 0], [0, 0, 0, 0]]);
+    expect([cpuid(0xd), cpuid(0xd, 1), cpuid(0x20)]).toEqual([
+      [3, 576, 576, 0],
+      [0, 0, 0, 0],
+      [0, 0, 0, 0],
+    ]);
   });
 
   test("mirrors CR4.OSXSAVE", () => {
@@ -110,7 +135,12 @@ describeMachine("system calls", "long", (pc) => {
     const start = { user: true, flags: FLAG.if | FLAG.df | FLAG.cf | FLAG.zf };
     expect(pc.run("syscall; target", start)).toMatchObject({ cs: CODE_64, ss: DATA_32, sp: STACK, flags: FLAG.zf | 2 });
     expect([pc.register("rcx"), pc.register("r11")]).toEqual([BigInt(CODE + 2), BigInt(start.flags | 2)]);
-    expect(pc.run("syscall; done; target; sysretq", start)).toMatchObject({ at: 4, cs: USER_CODE_64, ss: USER_DATA, flags: start.flags | 2 });
+    expect(pc.run("syscall; done; target; sysretq", start)).toMatchObject({
+      at: 4,
+      cs: USER_CODE_64,
+      ss: USER_DATA,
+      flags: start.flags | 2,
+    });
     expect(pc.run("syscall; done; target; sysretl", start).cs).toBe(USER_CODE_32);
   });
 
@@ -160,7 +190,9 @@ describeMachine("saving the x87 and SSE state", "long", (pc) => {
     expect(pc.run(source, { rbx, rax: 3, rsi: 77 }).vector).toBe(DONE);
     expect([pc.register("rdi"), ...pc.read(DATA + 0x800, 4, 1)]).toEqual([77n, 1]);
     // The top of the stack is 6, and the registers lie in its order.
-    expect([...pc.read(rbx, 2, 3), ...pc.read(rbx + 24, 4, 2), ...pc.read(rbx + 56, 2, 1)]).toEqual([0x37f, 0x3000, 0xc0, 0x1f80, 0xffff, 0x3fff]);
+    expect([...pc.read(rbx, 2, 3), ...pc.read(rbx + 24, 4, 2), ...pc.read(rbx + 56, 2, 1)]).toEqual([
+      0x37f, 0x3000, 0xc0, 0x1f80, 0xffff, 0x3fff,
+    ]);
     expect(pc.ram.subarray(rbx + 416, rbx + 512)).toEqual(Buffer.alloc(96, 0xaa));
   });
 
@@ -173,7 +205,10 @@ describeMachine("saving the x87 and SSE state", "long", (pc) => {
   });
 
   test.each([
-    ["a reserved bit of MXCSR", 26], ["an unknown component", 513], ["the compacted format", 527], ["a reserved header byte", 535],
+    ["a reserved bit of MXCSR", 26],
+    ["an unknown component", 513],
+    ["the compacted format", 527],
+    ["a reserved header byte", 535],
   ])("XRSTOR refuses %s", (_, offset) => {
     enableXsave();
     pc.ram[DATA + offset] = 0x80;

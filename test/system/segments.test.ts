@@ -1,8 +1,31 @@
 import { expect, test } from "vitest";
 import { CR4, GDTR } from "../../src/abi/vp.ts";
 import {
-  CODE, CODE_32, CODE_64, DATA, DATA_32, describeMachine, DONE, FLAG, GDT, GP, KERNEL_STACK, LDT_SELECTOR, NP, OTHER_TSS,
-  SPARE, SS, STACK, TARGET, TS, TSS, TSS_SELECTOR, UD, USER_CODE_32, USER_CODE_64, USER_DATA,
+  CODE,
+  CODE_32,
+  CODE_64,
+  DATA,
+  DATA_32,
+  describeMachine,
+  DONE,
+  FLAG,
+  GDT,
+  GP,
+  KERNEL_STACK,
+  LDT_SELECTOR,
+  NP,
+  OTHER_TSS,
+  SPARE,
+  SS,
+  STACK,
+  TARGET,
+  TS,
+  TSS,
+  TSS_SELECTOR,
+  UD,
+  USER_CODE_32,
+  USER_CODE_64,
+  USER_DATA,
 } from "./bare-machine.ts";
 
 describeMachine("segments in protected mode", "protected", (pc) => {

@@ -1,8 +1,27 @@
 import { expect, test } from "vitest";
 import { CR0, DR6 } from "../../src/abi/vp.ts";
 import {
-  type BareMachine, CODE, CODE_32, DATA, DATA_32, DB, describeMachine, DF, DONE, FLAG, GDT, GP, INTERRUPT_STACK, NP,
-  OTHER_TSS, SPARE, STACK, TARGET, TS, TSS, TSS_SELECTOR,
+  type BareMachine,
+  CODE,
+  CODE_32,
+  DATA,
+  DATA_32,
+  DB,
+  describeMachine,
+  DF,
+  DONE,
+  FLAG,
+  GDT,
+  GP,
+  INTERRUPT_STACK,
+  NP,
+  OTHER_TSS,
+  SPARE,
+  STACK,
+  TARGET,
+  TS,
+  TSS,
+  TSS_SELECTOR,
 } from "./bare-machine.ts";
 
 /** A task that starts at `target`, with 7 in EAX. */

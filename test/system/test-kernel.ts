@@ -52,8 +52,16 @@ function addSynicEcho(partition: Partition): void {
   const write = (_: number, value: number): void => {
     const [sint = 0, vp = 0, command, id = 0] = new Uint8Array(Uint32Array.of(value).buffer);
     if (command === SynicCommand.interrupt) synic.signalEvent(vp, sint, nextFlag++);
-    if (command === SynicCommand.openMessages) connections.set(id, synic.addMessagePort(id, (payload, type) => synic.postMessage(vp, sint, type, payload)));
-    if (command === SynicCommand.openEvents) connections.set(id, synic.addEventPort(id, () => synic.signalEvent(vp, sint, id)));
+    if (command === SynicCommand.openMessages)
+      connections.set(
+        id,
+        synic.addMessagePort(id, (payload, type) => synic.postMessage(vp, sint, type, payload)),
+      );
+    if (command === SynicCommand.openEvents)
+      connections.set(
+        id,
+        synic.addEventPort(id, () => synic.signalEvent(vp, sint, id)),
+      );
     if (command === SynicCommand.closeMessages || command === SynicCommand.closeEvents) connections.get(id)?.close();
   };
   partition.addPorts(SYNIC_PORT, 4, { read: () => 0, write });
@@ -70,7 +78,13 @@ export async function runTestKernel(path: string, cmdline: string, cpu: Engine, 
   const { port1: port, port2 } = new MessageChannel();
   const worker = host.startWorker("vp", port2, (error) => end(error.message));
   const cpuWasm = new Uint8Array(await readFile(host.cpuLocation()));
-  const partition = await Partition.create({ memory: createMachineMemory(layout), cpuWasm, cpu, vps: [{ port }], onStop: (stop) => end(stop.message) });
+  const partition = await Partition.create({
+    memory: createMachineMemory(layout),
+    cpuWasm,
+    cpu,
+    vps: [{ port }],
+    onStop: (stop) => end(stop.message),
+  });
 
   let text = "";
   const uart = partition.uarts[0]!;

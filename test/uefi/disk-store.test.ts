@@ -43,7 +43,18 @@ test("a variable that Linux writes is there in the next run of a kept root", { t
   const { at } = place({});
   const path = `/sys/firmware/efi/efivars/Mark-${VENDOR}`;
   const run = (script: string) =>
-    tabvisor(["run", "--uefi", "--guest", "default", "--keep", at("root"), "--", "sh", "-c", `mount -t efivarfs none /sys/firmware/efi/efivars; ${script}`]);
+    tabvisor([
+      "run",
+      "--uefi",
+      "--guest",
+      "default",
+      "--keep",
+      at("root"),
+      "--",
+      "sh",
+      "-c",
+      `mount -t efivarfs none /sys/firmware/efi/efivars; ${script}`,
+    ]);
   expect(await run(`printf '\\7\\0\\0\\0kept' > ${path}`)).toMatchObject({ code: 0 });
   expect(statSync(at("root.nvram")).mode & 0o777).toBe(0o600);
   expect(await run(`tail -c 4 ${path}`)).toMatchObject({ code: 0, stdout: "kept" });
@@ -88,7 +99,10 @@ test("Secure Boot gives its keys to a store that has none, and says so if only t
   expect(await boot({ disks, secureBoot: true })).toMatchObject({ mark: 1, secureBoot: true, warnings: [] });
   const nvram = await openNvram({ file: at("os.nvram") });
   await nvram.remove("PK").then(() => nvram.close());
-  expect(await boot({ disks, secureBoot: true })).toMatchObject({ secureBoot: false, warnings: [expect.stringContaining("os.nvram has no PK")] });
+  expect(await boot({ disks, secureBoot: true })).toMatchObject({
+    secureBoot: false,
+    warnings: [expect.stringContaining("os.nvram has no PK")],
+  });
 });
 
 test("nvramFrom is applied once, and again when the file has changed", async () => {

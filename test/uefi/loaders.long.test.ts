@@ -44,7 +44,9 @@ test("a cloud image as VHDX goes through the fallback loader, GRUB's menu and a 
   expect(await shell("efibootmgr")).toMatch(/BootOrder: 0000\nBoot0000\* debian/);
 
   // What mokutil writes to ask for a change, which MokManager must confirm at the next boot.
-  await shell("printf '\\7\\0\\0\\0\\1\\0\\0\\0' > /tmp/v && cat /tmp/v > /sys/firmware/efi/efivars/MokPW-605dab50-e046-4300-abb6-3dd810dd8b23");
+  await shell(
+    "printf '\\7\\0\\0\\0\\1\\0\\0\\0' > /tmp/v && cat /tmp/v > /sys/firmware/efi/efivars/MokPW-605dab50-e046-4300-abb6-3dd810dd8b23",
+  );
   await vm.console.write("sync; reboot -f\n");
   await vm.console.waitFor("Press any key to perform MOK management");
   expect(await vm.inspect("uefi/booting", PATIENT)).toBe('Boot0000 "debian", \\EFI\\debian\\shimx64.efi on LUN 0, partition 1');
@@ -77,7 +79,9 @@ test("systemd-boot boots; an entry from efibootmgr starts a bare kernel; and one
   expect(await shell("efibootmgr")).toMatch(/BootCurrent: 0000\n[^]*Boot0000\* Mine/);
 
   await shell(`tar -xf /dev/sdb && ${ENROL}`);
-  await shell("chattr -i /sys/firmware/efi/efivars/db-* && ! efi-updatevar -a -c more.crt -k more.key db && efi-updatevar -a -c more.crt -k KEK.key db");
+  await shell(
+    "chattr -i /sys/firmware/efi/efivars/db-* && ! efi-updatevar -a -c more.crt -k more.key db && efi-updatevar -a -c more.crt -k KEK.key db",
+  );
   expect((await shell("efi-readvar")).match(/(?<=Subject:\s+CN=Own )\w+/g)).toEqual(["PK", "KEK", "db", "more"]);
   await vm.stop();
 

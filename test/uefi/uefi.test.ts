@@ -26,13 +26,23 @@ const PROBE_DISK = file("probe.img", fatImage({ "EFI/BOOT/BOOTX64.EFI": PROBE })
 
 test("timers, priorities, Stall and Exit work for a real application", async () => {
   const vm = await kept(Machine.start({ uefi: true, cmdline: "all", disks: [PROBE_DISK], memory: "3G" }));
-  expect((await vm.waitForHalt()).message).toBe("nothing could be booted: \\EFI\\BOOT\\BOOTX64.EFI on LUN 0: it ran, and returned EFI_SUCCESS");
-  expect(vm.console.text.split("\r\n").slice(0, 5)).toEqual(["a timer interrupts a halt", "a high priority holds it back", "a stall lasts", "the pool gives each block to one owner", "Exit returns to the parent"]);
+  expect((await vm.waitForHalt()).message).toBe(
+    "nothing could be booted: \\EFI\\BOOT\\BOOTX64.EFI on LUN 0: it ran, and returned EFI_SUCCESS",
+  );
+  expect(vm.console.text.split("\r\n").slice(0, 5)).toEqual([
+    "a timer interrupts a halt",
+    "a high priority holds it back",
+    "a stall lasts",
+    "the pool gives each block to one owner",
+    "Exit returns to the parent",
+  ]);
 });
 
 test("a loader that faults is named, and run exits with 125", async () => {
   const { code, stderr } = await tabvisor(["run", "--uefi", "--cmdline", "fault", "--disk", PROBE_DISK]);
-  expect(stderr).toMatch(/a boot loader caused a page fault for 0x123456789000 at 0x\w+, 0x1\w{3} bytes into \\EFI\\BOOT\\BOOTX64.EFI on LUN 0/);
+  expect(stderr).toMatch(
+    /a boot loader caused a page fault for 0x123456789000 at 0x\w+, 0x1\w{3} bytes into \\EFI\\BOOT\\BOOTX64.EFI on LUN 0/,
+  );
   expect(code).toBe(125);
 });
 
@@ -43,9 +53,13 @@ test("Secure Boot refuses an unsigned loader, a changed byte and a hash in dbx, 
   const value = [Buffer.from(await authenticodeHash(shim)).toString("base64")];
   const custom = { properties: { uefiSettings: { signatureMode: "Append", signatures: { dbx: [{ type: "sha256", value }] } } } };
   const nvram = join(folder, "revoked.nvram");
-  expect(await tabvisor(["nvram", "init", nvram, "--template", "microsoft", "--custom", file("dbx.json", JSON.stringify(custom))])).toMatchObject({ code: 0, stderr: "" });
+  expect(
+    await tabvisor(["nvram", "init", nvram, "--template", "microsoft", "--custom", file("dbx.json", JSON.stringify(custom))]),
+  ).toMatchObject({ code: 0, stderr: "" });
 
-  const vm = await kept(Machine.start({ secureBoot: true, nvram, disks: [PROBE_DISK, file("tampered.img", tampered), file("intact.img", intact)] }));
+  const vm = await kept(
+    Machine.start({ secureBoot: true, nvram, disks: [PROBE_DISK, file("tampered.img", tampered), file("intact.img", intact)] }),
+  );
   expect((await vm.waitForHalt()).reason).toBe("crash");
   expect(vm.console.text.split("\r\n")).toEqual([
     "UEFI: \\EFI\\BOOT\\BOOTX64.EFI on LUN 0: Secure Boot refused it: it is not signed, and its hash is not in db",
@@ -80,5 +94,9 @@ test("a machine that is saved and then moved in GRUB's menu takes keys, and boot
   await vm.console.write("mount -t efivarfs none /mnt && od -An -tu1 /mnt/SecureBoot-* && poweroff -f\n");
   await vm.console.waitFor(/6 +0 +0 +0 +1\s/);
   expect((await vm.waitForHalt()).reason).toBe("power-off");
-  expect(await vm.inspect("uefi", PATIENT)).toMatchObject({ phase: "runtime", calls: { ResetSystem: 1 }, nvram: { storage: nvram, images: [{ allowed: true }] } });
+  expect(await vm.inspect("uefi", PATIENT)).toMatchObject({
+    phase: "runtime",
+    calls: { ResetSystem: 1 },
+    nvram: { storage: nvram, images: [{ allowed: true }] },
+  });
 });

@@ -86,7 +86,10 @@ function counter({ signal, progress }: Watcher, total: number): (path: Path, byt
 }
 
 export async function upload(volume: Volume, folder: Path, uploads: readonly Upload[], watcher: Watcher): Promise<void> {
-  const advance = counter(watcher, uploads.reduce((sum, { file }) => sum + (file?.size ?? 0), 0));
+  const advance = counter(
+    watcher,
+    uploads.reduce((sum, { file }) => sum + (file?.size ?? 0), 0),
+  );
   for (const { path, file } of uploads) {
     advance(path, 0);
     if (file) await putFile(volume, [...folder, ...path], file, (bytes) => advance(path, bytes));
@@ -133,7 +136,11 @@ export async function fetchEntry(volume: Volume, top: Path, watcher: Watcher): P
   for (const { path, stat } of entries) {
     if (path.length === 0 || !(isFile(stat) || isDirectory(stat) || isSymlink(stat))) continue;
     // Windows would treat a backslash in a guest's file name as a path separator.
-    const name = path.slice(Math.max(0, top.length - 1)).join("/").replaceAll("\\", "_") + (isDirectory(stat) ? "/" : "");
+    const name =
+      path
+        .slice(Math.max(0, top.length - 1))
+        .join("/")
+        .replaceAll("\\", "_") + (isDirectory(stat) ? "/" : "");
     const mtime = Math.min(Math.max(Number(stat.mtimeNs / 1_000_000n), Date.UTC(1980, 0, 2)), Date.UTC(2099, 0));
     const member = Object.assign(new ZipPassThrough(name), { os: ZIP_UNIX, attrs: stat.mode * 2 ** 16, mtime });
     zip.add(member);

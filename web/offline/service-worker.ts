@@ -41,7 +41,10 @@ async function kept(cacheName: string, url: string): Promise<Response | undefine
 
 async function freshOrKept(request: Request, copy: Response | undefined): Promise<Response> {
   if (!copy) return fetch(request);
-  const fresh = fetch(request).then((response) => (response.status >= 400 && response.status !== 401 ? copy : response), () => copy);
+  const fresh = fetch(request).then(
+    (response) => (response.status >= 400 && response.status !== 401 ? copy : response),
+    () => copy,
+  );
   return Promise.race([fresh, new Promise<Response>((resolve) => setTimeout(resolve, PATIENCE_MS, copy))]);
 }
 
@@ -53,8 +56,14 @@ async function guestFile(url: string): Promise<Response> {
   if (response.status === 200) {
     const clone = response.clone();
     // The guest must still boot if the cache has no room for the file.
-    const stored = caches.open(GUEST_CACHE).then((cache) => cache.put(url, clone)).catch(() => undefined);
-    storing.set(url, stored.then(() => void storing.delete(url)));
+    const stored = caches
+      .open(GUEST_CACHE)
+      .then((cache) => cache.put(url, clone))
+      .catch(() => undefined);
+    storing.set(
+      url,
+      stored.then(() => void storing.delete(url)),
+    );
   }
   return response;
 }
@@ -119,5 +128,9 @@ self.addEventListener("fetch", (event) => {
 // Once its guest has loaded, the page asks whether everything is cached. When the browser is offline, the files from an earlier visit
 // count.
 self.addEventListener("message", (event) => {
-  event.waitUntil(keepGuest(event.data === "all").then(isAllKept, isAllKept).then((ready) => event.ports[0]?.postMessage(ready)));
+  event.waitUntil(
+    keepGuest(event.data === "all")
+      .then(isAllKept, isAllKept)
+      .then((ready) => event.ports[0]?.postMessage(ready)),
+  );
 });

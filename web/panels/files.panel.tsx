@@ -65,9 +65,21 @@ function Entry({ volume, folder, row, enter }: { volume: Volume; folder: Path; r
   };
   return (
     <li>
-      {kind === "folder" ? <button class="quiet name" onClick={() => enter(path)}>{name}/</button> : <span class="name">{name}</span>}
+      {kind === "folder" ? (
+        <button class="quiet name" onClick={() => enter(path)}>
+          {name}/
+        </button>
+      ) : (
+        <span class="name">{name}</span>
+      )}
       <span class="size">{kind === "file" ? formatCompact(size, "B") : kind === "folder" ? "" : kind}</span>
-      <button class="quiet" title="Download" aria-label={`Download ${name}`} disabled={kind === "link" || kind === "special"} onClick={() => save(volume, path, kind === "folder" ? `${name}.zip` : name)}>
+      <button
+        class="quiet"
+        title="Download"
+        aria-label={`Download ${name}`}
+        disabled={kind === "link" || kind === "special"}
+        onClick={() => save(volume, path, kind === "folder" ? `${name}.zip` : name)}
+      >
         <Icon name="download" />
       </button>
       <button class="quiet" title="Delete" aria-label={`Delete ${name}`} disabled={volume.readOnly} onClick={remove}>
@@ -77,7 +89,17 @@ function Entry({ volume, folder, row, enter }: { volume: Volume; folder: Path; r
   );
 }
 
-function Chooser({ label, folder, disabled, add }: { label: string; folder?: true; disabled: boolean; add(uploads: Upload[]): void }): VNode {
+function Chooser({
+  label,
+  folder,
+  disabled,
+  add,
+}: {
+  label: string;
+  folder?: true;
+  disabled: boolean;
+  add(uploads: Upload[]): void;
+}): VNode {
   const input = useRef<HTMLInputElement>(null);
   const onChange = ({ currentTarget }: { currentTarget: HTMLInputElement }): void => {
     add(chosenUploads(currentTarget.files ?? []));
@@ -85,7 +107,9 @@ function Chooser({ label, folder, disabled, add }: { label: string; folder?: tru
   };
   return (
     <>
-      <button disabled={disabled} onClick={() => input.current?.click()}>{label}</button>
+      <button disabled={disabled} onClick={() => input.current?.click()}>
+        {label}
+      </button>
       <input ref={input} type="file" hidden multiple aria-label={label} onChange={onChange} {...(folder && { webkitdirectory: true })} />
     </>
   );
@@ -97,9 +121,13 @@ function Progress(): VNode | null {
   const { verb, name, done, total, cancel } = current;
   return (
     <div class="card transfer">
-      <span class="name">{verb} {name}</span>
+      <span class="name">
+        {verb} {name}
+      </span>
       <progress aria-label={verb} max={total || 1} value={done} />
-      <span class="size">{formatCompact(done, "B")} of {formatCompact(total, "B")}</span>
+      <span class="size">
+        {formatCompact(done, "B")} of {formatCompact(total, "B")}
+      </span>
       <button onClick={cancel}>Cancel</button>
     </div>
   );
@@ -109,7 +137,8 @@ function Browser({ volume, tag }: { volume: Volume; tag: string }): VNode {
   const [path, setPath] = useState<Path>([]);
   const [hovering, setHovering] = useState(false);
   const finished = transfers.finished.value;
-  const read = (): Promise<Listing> => list(volume, path).catch((error: unknown) => ({ path, rows: [], more: 0, problem: errorMessage(error) }));
+  const read = (): Promise<Listing> =>
+    list(volume, path).catch((error: unknown) => ({ path, rows: [], more: 0, problem: errorMessage(error) }));
   const listing = usePolled(read, [volume, path, finished], REFRESH_MS);
 
   const add = (uploads: Upload[] | Promise<Upload[]>): void =>
@@ -129,20 +158,30 @@ function Browser({ volume, tag }: { volume: Volume; tag: string }): VNode {
     <div class={`browser ${hovering ? "hovering" : ""}`} onDragOver={onDragOver} onDragLeave={() => setHovering(false)} onDrop={onDrop}>
       <nav aria-label="Folder">
         {[`/mnt/${tag}`, ...path].map((name, depth) => (
-          <button key={depth} class="quiet" onClick={() => setPath(path.slice(0, depth))}>{name}/</button>
+          <button key={depth} class="quiet" onClick={() => setPath(path.slice(0, depth))}>
+            {name}/
+          </button>
         ))}
         {volume.readOnly && <span class="badge">read-only</span>}
       </nav>
       <div class="buttons">
         <Chooser label="Add files" disabled={volume.readOnly} add={add} />
         <Chooser label="Add a folder" folder disabled={volume.readOnly} add={add} />
-        <button onClick={() => save(volume, path, `${path.at(-1) ?? tag}.zip`)}><Icon name="download" /> Download all</button>
+        <button onClick={() => save(volume, path, `${path.at(-1) ?? tag}.zip`)}>
+          <Icon name="download" /> Download all
+        </button>
       </div>
       <Progress />
       <ul aria-label="Files">
-        {listing?.rows.map((row) => <Entry key={row.name} volume={volume} folder={listing.path} row={row} enter={setPath} />)}
+        {listing?.rows.map((row) => (
+          <Entry key={row.name} volume={volume} folder={listing.path} row={row} enter={setPath} />
+        ))}
       </ul>
-      {listing?.problem && <p class="hint" role="alert">{sentence(listing.problem)}</p>}
+      {listing?.problem && (
+        <p class="hint" role="alert">
+          {sentence(listing.problem)}
+        </p>
+      )}
       {listing && listing.more > 0 && <p class="hint">And {formatCount(listing.more)} more.</p>}
       {!volume.readOnly && <p class="hint">Drop files or folders here. The guest sees them within a second.</p>}
     </div>
@@ -160,7 +199,9 @@ function restartWith(choose: () => Promise<ShareInput | undefined>): void {
 }
 
 async function pickFolder(): Promise<ShareInput | undefined> {
-  return window.showDirectoryPicker?.({ mode: "readwrite" }).catch((error: Error) => (error.name === "AbortError" ? undefined : Promise.reject(error)));
+  return window
+    .showDirectoryPicker?.({ mode: "readwrite" })
+    .catch((error: Error) => (error.name === "AbortError" ? undefined : Promise.reject(error)));
 }
 
 function Files({ vm }: PanelProps): VNode {
@@ -171,7 +212,9 @@ function Files({ vm }: PanelProps): VNode {
     <>
       {tags.length > 1 && (
         <select aria-label="Share" value={tag} onChange={(event) => setTag(event.currentTarget.value)}>
-          {tags.map((each) => <option key={each}>{each}</option>)}
+          {tags.map((each) => (
+            <option key={each}>{each}</option>
+          ))}
         </select>
       )}
       {volume ? <Browser key={tag} volume={volume} tag={tag} /> : <p class="hint">This machine has no share.</p>}

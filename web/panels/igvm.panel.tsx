@@ -43,7 +43,11 @@ machineFile.subscribe(() => (opened.value = undefined));
 
 function nameOf(file: FileInput): string {
   if (file instanceof File) return file.name;
-  return typeof file === "string" || file instanceof URL ? String(file).replace(/[?#].*/s, "").replace(/^.*\//, "") : "The file";
+  return typeof file === "string" || file instanceof URL
+    ? String(file)
+        .replace(/[?#].*/s, "")
+        .replace(/^.*\//, "")
+    : "The file";
 }
 
 async function summarize(file: FileInput): Promise<IgvmSummary> {
@@ -95,7 +99,12 @@ function Bar({ label, spans, range }: { label: string; spans: readonly Span[]; r
       </figcaption>
       <div class="bar" role="img" aria-label={`${label}: ${spans.length} ranges within ${formatRange(range)}`}>
         {drawn.map((span, index) => (
-          <i key={index} class={span.kind} title={`${span.name}, ${formatRange(span)}`} style={{ left: percent(span.start - range.start), width: percent(rangeLength(span)) }} />
+          <i
+            key={index}
+            class={span.kind}
+            title={`${span.name}, ${formatRange(span)}`}
+            style={{ left: percent(span.start - range.start), width: percent(rangeLength(span)) }}
+          />
         ))}
       </div>
       <p class="scale muted mono">
@@ -113,17 +122,31 @@ function headerLabel({ first, last }: SummaryRow): string {
 function MemoryMap({ rows, vm }: { rows: readonly SummaryRow[]; vm?: Machine }): VNode | null {
   const loaded = useAnswer(async () => vm && readLoaded(vm), [vm]).value;
   const spans = rows.flatMap((row): Span[] =>
-    row.range && rangeLength(row.range) > 0 ? [{ ...row.range, kind: KIND_OF_HEADER[row.type] ?? "pages", name: `${headerLabel(row)} ${row.type}` }] : [],
+    row.range && rangeLength(row.range) > 0
+      ? [{ ...row.range, kind: KIND_OF_HEADER[row.type] ?? "pages", name: `${headerLabel(row)} ${row.type}` }]
+      : [],
   );
   if (spans.length === 0) return null;
-  const whole = spans.reduce<MemoryRange>((all, { start, end }) => ({ start: Math.min(all.start, start), end: Math.max(all.end, end) }), spans[0]!);
+  const whole = spans.reduce<MemoryRange>(
+    (all, { start, end }) => ({ start: Math.min(all.start, start), end: Math.max(all.end, end) }),
+    spans[0]!,
+  );
   const present = new Set(spans.concat(loaded?.spans ?? []).map(({ kind }) => kind));
   return (
     <>
       <Bar label="In the file" spans={spans} range={whole} />
-      {loaded && <Bar label={`As loaded, in ${formatSize(loaded.ramSize)} of RAM`} spans={loaded.spans} range={{ start: 0, end: loaded.ramSize }} />}
+      {loaded && (
+        <Bar label={`As loaded, in ${formatSize(loaded.ramSize)} of RAM`} spans={loaded.spans} range={{ start: 0, end: loaded.ramSize }} />
+      )}
       <ul class="legend">
-        {Object.entries(KINDS).map(([kind, label]) => present.has(kind as Kind) && <li key={kind} class={kind}>{label}</li>)}
+        {Object.entries(KINDS).map(
+          ([kind, label]) =>
+            present.has(kind as Kind) && (
+              <li key={kind} class={kind}>
+                {label}
+              </li>
+            ),
+        )}
       </ul>
     </>
   );
@@ -155,17 +178,27 @@ function Headers({ rows }: { rows: readonly SummaryRow[] }): VNode {
 /** `vm` is the machine that runs this file, if one does. */
 function FileView({ file, vm }: { file: FileInput; vm?: Machine }): VNode {
   const { value: summary, problem } = useAnswer(() => summarize(file), [file]);
-  if (problem !== undefined) return <p class="problem" role="alert">{nameOf(file)}: {problem}</p>;
+  if (problem !== undefined)
+    return (
+      <p class="problem" role="alert">
+        {nameOf(file)}: {problem}
+      </p>
+    );
   if (!summary) return <p class="empty">Reading {nameOf(file)}…</p>;
   const { version, architecture, size, needs, runsAs, rows } = summary;
   return (
     <>
       <h3>
-        {nameOf(file)} <span class="muted">· version {version}, {architecture}, {formatSize(size)}</span>
+        {nameOf(file)}{" "}
+        <span class="muted">
+          · version {version}, {architecture}, {formatSize(size)}
+        </span>
       </h3>
       <p class="row">
         {sentence(needs === undefined ? `it runs here on its ${runsAs} platform` : `it cannot run here: it needs ${needs}`)}
-        {!vm && needs === undefined && file instanceof File && <button onClick={() => void session.attempt(() => offerToStart(file))}>Start…</button>}
+        {!vm && needs === undefined && file instanceof File && (
+          <button onClick={() => void session.attempt(() => offerToStart(file))}>Start…</button>
+        )}
       </p>
       <MemoryMap rows={rows} vm={vm} />
       <h3>Headers</h3>
@@ -179,7 +212,11 @@ function IgvmView({ vm }: { vm?: Machine }): VNode {
   const file = opened.value ?? own;
   return (
     <>
-      {file === undefined ? <p class="empty">Drop an IGVM file on the page to see inside it, and to start it.</p> : <FileView file={file} vm={file === own ? vm : undefined} />}
+      {file === undefined ? (
+        <p class="empty">Drop an IGVM file on the page to see inside it, and to start it.</p>
+      ) : (
+        <FileView file={file} vm={file === own ? vm : undefined} />
+      )}
       <div class="row">
         <FileButton onFile={(chosen) => void (opened.value = chosen)}>Open an IGVM file…</FileButton>
       </div>
@@ -197,4 +234,13 @@ async function takeFile(file: File): Promise<boolean> {
   return true;
 }
 
-export const panel: Panel = { id: "igvm", title: "IGVM", about: "Inside a firmware package", icon: "box", order: 95, component: IgvmView, withoutMachine: () => <IgvmView />, takeFile };
+export const panel: Panel = {
+  id: "igvm",
+  title: "IGVM",
+  about: "Inside a firmware package",
+  icon: "box",
+  order: 95,
+  component: IgvmView,
+  withoutMachine: () => <IgvmView />,
+  takeFile,
+};

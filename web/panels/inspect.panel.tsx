@@ -48,7 +48,12 @@ function Editor({ vm, path, field }: { vm: Machine; path: string; field: Mutable
           ))}
         </select>
       ) : (
-        <input {...shared} type="text" onInput={(event) => setDraft(event.currentTarget.value)} onChange={(event) => commit(event.currentTarget.value)} />
+        <input
+          {...shared}
+          type="text"
+          onInput={(event) => setDraft(event.currentTarget.value)}
+          onChange={(event) => commit(event.currentTarget.value)}
+        />
       )}
       {problem && (
         <span class="problem" role="alert">
@@ -138,7 +143,13 @@ function Inspect({ vm }: PanelProps): VNode {
   return (
     <>
       <div class="row">
-        <input type="search" aria-label="Search the tree" placeholder="Search paths and values" value={search} onInput={(event) => setSearch(event.currentTarget.value)} />
+        <input
+          type="search"
+          aria-label="Search the tree"
+          placeholder="Search paths and values"
+          value={search}
+          onInput={(event) => setSearch(event.currentTarget.value)}
+        />
         <button aria-label="Download the tree" title="Download the tree" onClick={() => session.attempt(save)}>
           <Icon name="download" />
         </button>
@@ -148,4 +159,11 @@ function Inspect({ vm }: PanelProps): VNode {
   );
 }
 
-export const panel: Panel = { id: "inspect", title: "Inspect", about: "The state of every part", icon: "search", order: 50, component: Inspect };
+export const panel: Panel = {
+  id: "inspect",
+  title: "Inspect",
+  about: "The state of every part",
+  icon: "search",
+  order: 50,
+  component: Inspect,
+};

@@ -68,7 +68,12 @@ function AddressSpace({ memory }: { memory: Memory }): VNode {
     <div>
       <ul class="address-space" aria-label="The address space">
         {spans.map(({ name, start, end }) => (
-          <li key={start} class={name.toLowerCase()} title={`${name}, ${hex(start)} to ${hex(end)}`} style={{ left: `${(100 * start) / top}%`, width: `${(100 * (end - start)) / top}%` }}>
+          <li
+            key={start}
+            class={name.toLowerCase()}
+            title={`${name}, ${hex(start)} to ${hex(end)}`}
+            style={{ left: `${(100 * start) / top}%`, width: `${(100 * (end - start)) / top}%` }}
+          >
             {(end - start) / top > 0.08 && name}
           </li>
         ))}
@@ -84,7 +89,8 @@ function AddressSpace({ memory }: { memory: Memory }): VNode {
 /** Joins all the squares of one shade into one SVG path, because hundreds of elements would be slow to redraw. */
 function squares(map: string, wanted: (level: number) => boolean, inset: number): string {
   const side = CELL - 2 * inset;
-  const square = (index: number): string => `M${(index % COLUMNS) * CELL + inset} ${Math.floor(index / COLUMNS) * CELL + inset}h${side}v${side}h-${side}z`;
+  const square = (index: number): string =>
+    `M${(index % COLUMNS) * CELL + inset} ${Math.floor(index / COLUMNS) * CELL + inset}h${side}v${side}h-${side}z`;
   return Array.from(map, (digit, index) => (wanted(Number(digit)) ? square(index) : "")).join("");
 }
 
@@ -92,11 +98,21 @@ function UsageMap({ usage }: Pick<Memory, "usage">): VNode {
   const { accessed, written, code } = usage;
   const height = Math.ceil(accessed.map.length / COLUMNS) * CELL;
   return (
-    <svg class="usage" viewBox={`0 0 ${COLUMNS * CELL} ${height}`} role="img" aria-label="Which parts of RAM have been touched, written and run">
+    <svg
+      class="usage"
+      viewBox={`0 0 ${COLUMNS * CELL} ${height}`}
+      role="img"
+      aria-label="Which parts of RAM have been touched, written and run"
+    >
       <path class="untouched" d={squares(accessed.map, () => true, 0.6)} />
       <path class="accessed" d={squares(accessed.map, (level) => level > 0, 0.6)} />
       {[1, 2, 3].map((third) => (
-        <path key={third} class="written" opacity={0.25 + third / 4} d={squares(written.map, (level) => Math.ceil(level / 3) === third, 0.6)} />
+        <path
+          key={third}
+          class="written"
+          opacity={0.25 + third / 4}
+          d={squares(written.map, (level) => Math.ceil(level / 3) === third, 0.6)}
+        />
       ))}
       <path class="code" d={squares(code.map, (level) => level > 0, 2.8)} />
     </svg>
@@ -138,4 +154,11 @@ function MemoryView({ vm }: PanelProps): VNode | null {
   );
 }
 
-export const panel: Panel = { id: "memory", title: "Memory", about: "What the guest has used", icon: "memory", order: 40, component: MemoryView };
+export const panel: Panel = {
+  id: "memory",
+  title: "Memory",
+  about: "What the guest has used",
+  icon: "memory",
+  order: 40,
+  component: MemoryView,
+};

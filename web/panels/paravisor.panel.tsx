@@ -40,12 +40,24 @@ function Controls({ vm, hang }: PanelProps & { hang: boolean }): VNode {
           Service
         </button>
         <label class="check">
-          <input type="checkbox" role="switch" checked={loaded} disabled={ended} onChange={(event) => setDiskLoad(vm, event.currentTarget.checked)} />
+          <input
+            type="checkbox"
+            role="switch"
+            checked={loaded}
+            disabled={ended}
+            onChange={(event) => setDiskLoad(vm, event.currentTarget.checked)}
+          />
           Read the disk
         </label>
         <label class="check">
           {/* The machine's answer comes with the next reading, and until then the switch stays as it was put. */}
-          <input type="checkbox" role="switch" key={hang} defaultChecked={hang} onChange={({ currentTarget: { checked } }) => session.attempt(() => setHang(vm, checked))} />
+          <input
+            type="checkbox"
+            role="switch"
+            key={hang}
+            defaultChecked={hang}
+            onChange={({ currentTarget: { checked } }) => session.attempt(() => setHang(vm, checked))}
+          />
           Inject a hang
         </label>
       </div>
@@ -67,7 +79,13 @@ function Paravisor({ vm }: PanelProps): VNode | null {
   return (
     <>
       <Controls vm={vm} hang={state.fault === "hang-in-save"} />
-      <Facts facts={{ Servicings: formatCount(state.servicings), Recoveries: formatCount(state.recoveries), "Last blackout": blackout ? formatDuration(blackout.ms) : "None" }} />
+      <Facts
+        facts={{
+          Servicings: formatCount(state.servicings),
+          Recoveries: formatCount(state.recoveries),
+          "Last blackout": blackout ? formatDuration(blackout.ms) : "None",
+        }}
+      />
       <RelayView vm={vm} state={state} />
       <ul class="legend">
         <li class="requests">Requests</li>
@@ -98,4 +116,11 @@ function ParavisorView({ vm }: PanelProps): VNode | null {
   );
 }
 
-export const panel: Panel = { id: "paravisor", title: "Paravisor", about: "The relay, replaced live", icon: "layers", order: 75, component: ParavisorView };
+export const panel: Panel = {
+  id: "paravisor",
+  title: "Paravisor",
+  about: "The relay, replaced live",
+  icon: "layers",
+  order: 75,
+  component: ParavisorView,
+};

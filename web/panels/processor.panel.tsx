@@ -108,4 +108,11 @@ function ProcessorView({ vm }: PanelProps): VNode | null {
   );
 }
 
-export const panel: Panel = { id: "processor", title: "Processor", about: "Registers and modes", icon: "processor", order: 30, component: ProcessorView };
+export const panel: Panel = {
+  id: "processor",
+  title: "Processor",
+  about: "Registers and modes",
+  icon: "processor",
+  order: 30,
+  component: ProcessorView,
+};

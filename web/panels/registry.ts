@@ -28,6 +28,6 @@ export interface Panel {
   takeFile?(file: File): Promise<boolean>;
 }
 
-export const PANELS: readonly Panel[] = Object.values(
-  import.meta.glob<Panel>("./*.panel.tsx", { eager: true, import: "panel" }),
-).sort((a, b) => a.order - b.order);
+export const PANELS: readonly Panel[] = Object.values(import.meta.glob<Panel>("./*.panel.tsx", { eager: true, import: "panel" })).sort(
+  (a, b) => a.order - b.order,
+);

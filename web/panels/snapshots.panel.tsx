@@ -7,7 +7,16 @@ import { download } from "../download.ts";
 import { formatCompact } from "../format.ts";
 import { usePolled } from "../hooks.ts";
 import { session } from "../session.ts";
-import { copyOfSnapshot, deleteSnapshot, EXTENSION, freeName, keepSnapshot, type KeptSnapshot, listSnapshots, MAX_NAME_LENGTH } from "../snapshots/library.ts";
+import {
+  copyOfSnapshot,
+  deleteSnapshot,
+  EXTENSION,
+  freeName,
+  keepSnapshot,
+  type KeptSnapshot,
+  listSnapshots,
+  MAX_NAME_LENGTH,
+} from "../snapshots/library.ts";
 import { moveToNewTab } from "../snapshots/move.ts";
 import { MoveView } from "../snapshots/move-view.tsx";
 import { restoreFile, restoreKept } from "../snapshots/restore.ts";
@@ -43,7 +52,11 @@ function KeptRow({ snapshot: { name, size, saved }, busy }: { snapshot: KeptSnap
       <button disabled={busy} onClick={() => whileBusy(async () => download(await copyOfSnapshot(name), name + EXTENSION))}>
         Download
       </button>
-      <button disabled={busy} onBlur={() => setDeleting(false)} onClick={() => (deleting ? whileBusy(() => deleteSnapshot(name)) : setDeleting(true))}>
+      <button
+        disabled={busy}
+        onBlur={() => setDeleting(false)}
+        onClick={() => (deleting ? whileBusy(() => deleteSnapshot(name)) : setDeleting(true))}
+      >
         {deleting ? "Delete for good" : "Delete"}
       </button>
     </li>
@@ -67,7 +80,14 @@ function Snapshots({ vm }: Partial<PanelProps>): VNode {
   return (
     <>
       <form class="row" onSubmit={save}>
-        <input type="text" aria-label="Snapshot name" placeholder={freeName(kept)} maxLength={MAX_NAME_LENGTH} value={name} onInput={(event) => setName(event.currentTarget.value)} />
+        <input
+          type="text"
+          aria-label="Snapshot name"
+          placeholder={freeName(kept)}
+          maxLength={MAX_NAME_LENGTH}
+          value={name}
+          onInput={(event) => setName(event.currentTarget.value)}
+        />
         <button class="primary" disabled={!live}>
           Save
         </button>
@@ -98,4 +118,13 @@ async function takeFile(file: File): Promise<boolean> {
   return true;
 }
 
-export const panel: Panel = { id: "snapshots", title: "Snapshots", about: "Save, rewind and move", icon: "camera", order: 70, component: Snapshots, withoutMachine: () => <Snapshots />, takeFile };
+export const panel: Panel = {
+  id: "snapshots",
+  title: "Snapshots",
+  about: "Save, rewind and move",
+  icon: "camera",
+  order: 70,
+  component: Snapshots,
+  withoutMachine: () => <Snapshots />,
+  takeFile,
+};

@@ -62,4 +62,11 @@ function StorageView({ vm }: PanelProps): VNode {
   );
 }
 
-export const panel: Panel = { id: "storage", title: "Storage", about: "Drives and their layers", icon: "disk", order: 60, component: StorageView };
+export const panel: Panel = {
+  id: "storage",
+  title: "Storage",
+  about: "Drives and their layers",
+  icon: "disk",
+  order: 60,
+  component: StorageView,
+};

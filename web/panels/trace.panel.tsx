@@ -69,9 +69,19 @@ function TraceView({ vm }: PanelProps): VNode {
           <Icon name={enabled ? "stop" : "record"} />
           {enabled ? "Stop" : "Record"}
         </button>
-        <input type="search" aria-label="Filter the trace" placeholder="Filter" value={search} onInput={(event) => (traceFilter.search.value = event.currentTarget.value)} />
+        <input
+          type="search"
+          aria-label="Filter the trace"
+          placeholder="Filter"
+          value={search}
+          onInput={(event) => (traceFilter.search.value = event.currentTarget.value)}
+        />
         <button onClick={act(() => vm.trace.clear())}>Clear</button>
-        <button aria-label="Export for Perfetto" title="Export for Perfetto" onClick={act(async () => download(await vm.trace.export(filter), "tabvisor-trace.json"))}>
+        <button
+          aria-label="Export for Perfetto"
+          title="Export for Perfetto"
+          onClick={act(async () => download(await vm.trace.export(filter), "tabvisor-trace.json"))}
+        >
           <Icon name="download" />
         </button>
       </div>
@@ -104,4 +114,11 @@ function TraceView({ vm }: PanelProps): VNode {
   );
 }
 
-export const panel: Panel = { id: "trace", title: "Trace", about: "What guest and host say", icon: "pulse", order: 20, component: TraceView };
+export const panel: Panel = {
+  id: "trace",
+  title: "Trace",
+  about: "What guest and host say",
+  icon: "pulse",
+  order: 20,
+  component: TraceView,
+};

@@ -23,20 +23,33 @@ function Image({ image: { name, allowed, reason, hash, signatures }, checked }: 
   return (
     <li class="card">
       <p class="row">
-        <span class={`badge ${allowed ? (checked ? "good" : "") : "bad"}`}>{allowed ? (checked ? "Allowed" : "Not checked") : "Refused"}</span>
-        <b class="mono" title={name}>{file}</b>
+        <span class={`badge ${allowed ? (checked ? "good" : "") : "bad"}`}>
+          {allowed ? (checked ? "Allowed" : "Not checked") : "Refused"}
+        </span>
+        <b class="mono" title={name}>
+          {file}
+        </b>
       </p>
       {checked && <p class={allowed ? "" : "problem"}>{sentence(reason)}</p>}
       {signatures.map(({ outcome, chain, reason: why }, index) => (
         <ol key={index} class={`chain ${outcome}`} aria-label={`Signature ${index + 1}, ${outcome}`} title={sentence(why)}>
           {chain.toReversed().map((link, depth) => (
             <li key={depth}>
-              {link} {depth === 0 && <span class="muted">· {{ trusted: "in db", revoked: "in dbx", untrusted: "not in db", invalid: "does not match" }[outcome]}</span>}
+              {link}{" "}
+              {depth === 0 && (
+                <span class="muted">
+                  · {{ trusted: "in db", revoked: "in dbx", untrusted: "not in db", invalid: "does not match" }[outcome]}
+                </span>
+              )}
             </li>
           ))}
         </ol>
       ))}
-      {hash && <p class="mono muted hash" title="Authenticode SHA-256">{hash}</p>}
+      {hash && (
+        <p class="mono muted hash" title="Authenticode SHA-256">
+          {hash}
+        </p>
+      )}
     </li>
   );
 }
@@ -45,19 +58,27 @@ function ChainOfTrust({ images, shimKeys }: { images: readonly CheckedImage[]; s
   return (
     <ol class="images" aria-label="Chain of trust">
       {images.length === 0 && <li class="muted">The firmware has loaded nothing in this boot.</li>}
-      {images.map((image, index) => <Image key={index} image={image} checked={!image.allowed || image.hash !== undefined} />)}
+      {images.map((image, index) => (
+        <Image key={index} image={image} checked={!image.allowed || image.hash !== undefined} />
+      ))}
       {shimKeys && <li class="muted">From here on, shim checks each image itself. Beside db, it trusts: {shimKeys}.</li>}
     </ol>
   );
 }
 
 function WithoutUefi(): VNode {
-  const demo = (tampered: boolean) => (): void => void session.attempt(async () => session.start(await secureBootDemo({ tampered }), { link: false }));
+  const demo = (tampered: boolean) => (): void =>
+    void session.attempt(async () => session.start(await secureBootDemo({ tampered }), { link: false }));
   return (
     <div class="empty">
-      <p>This machine has no firmware. Drop a disk with an EFI partition on the page to boot it through UEFI, or end this machine and try Debian's loaders:</p>
+      <p>
+        This machine has no firmware. Drop a disk with an EFI partition on the page to boot it through UEFI, or end this machine and try
+        Debian's loaders:
+      </p>
       <p class="row actions">
-        <button class="primary" onClick={demo(false)}>Boot with Secure Boot</button>
+        <button class="primary" onClick={demo(false)}>
+          Boot with Secure Boot
+        </button>
         <button onClick={demo(true)}>With one byte changed</button>
       </p>
     </div>
@@ -83,17 +104,26 @@ function UefiView({ vm }: PanelProps): VNode | null {
           "Secure Boot": secureBoot ? <span class="on">On</span> : "Off",
           Mode: setupMode ? "Setup" : "User",
           Phase: PHASES[phase],
-          "Kept in": <div class="storage" title={storage}>{storage}</div>,
+          "Kept in": (
+            <div class="storage" title={storage}>
+              {storage}
+            </div>
+          ),
         }}
       />
       {setupMode && <p class="muted">With no PK, nothing is enforced, and the guest may enrol any keys.</p>}
       <p class="row actions">
-        <button class="primary" onClick={() => view.showDialog(<EnrolDialog vm={vm} />)}>Enrol…</button>
+        <button class="primary" onClick={() => view.showDialog(<EnrolDialog vm={vm} />)}>
+          Enrol…
+        </button>
         <button onClick={() => view.showDialog(<TemplateDialog vm={vm} />)}>Microsoft's keys…</button>
         <button onClick={() => void session.attempt(() => exportStore(vm))}>Download</button>
       </p>
       <h3>Chain of trust</h3>
-      <ChainOfTrust images={images} shimKeys={secureBoot ? variables.find(({ name, signatures }) => name === "MokListRT" && signatures)?.summary : undefined} />
+      <ChainOfTrust
+        images={images}
+        shimKeys={secureBoot ? variables.find(({ name, signatures }) => name === "MokListRT" && signatures)?.summary : undefined}
+      />
       <h3>Boot entries</h3>
       <BootEntries variables={variables} />
       <h3>Keys</h3>
@@ -104,4 +134,11 @@ function UefiView({ vm }: PanelProps): VNode | null {
   );
 }
 
-export const panel: Panel = { id: "uefi", title: "UEFI", about: "Secure Boot and variables", icon: "shield", order: 80, component: UefiView };
+export const panel: Panel = {
+  id: "uefi",
+  title: "UEFI",
+  about: "Secure Boot and variables",
+  icon: "shield",
+  order: 80,
+  component: UefiView,
+};

@@ -32,7 +32,10 @@ function RingDial({ ring, label, packets, signals }: { ring: Ring; label: string
   const readings = useRef<number[]>([]);
   useEffect(() => void (readings.current = [...readings.current, readIndex].slice(-TRAIL)), [ring]);
   const trail = [...readings.current, readIndex];
-  const drained = Math.min(size, trail.slice(1).reduce((sum, index, at) => sum + ((index - trail[at]! + size) % size), 0));
+  const drained = Math.min(
+    size,
+    trail.slice(1).reduce((sum, index, at) => sum + ((index - trail[at]! + size) % size), 0),
+  );
   return (
     <div class="ring">
       <svg viewBox="-21 -21 42 42" role="meter" aria-label={label} aria-valuemin={0} aria-valuemax={size} aria-valuenow={used}>
@@ -100,7 +103,13 @@ function VmbusView({ vm }: PanelProps): VNode | null {
   const open = channels.filter(([, { state }]) => state === "open").length;
   return (
     <>
-      <Facts facts={{ Protocol: bus.version ?? "No contact", "Open channels": `${open} of ${channels.length}`, Messages: formatCount(bus.messagesReceived + bus.messagesSent) }} />
+      <Facts
+        facts={{
+          Protocol: bus.version ?? "No contact",
+          "Open channels": `${open} of ${channels.length}`,
+          Messages: formatCount(bus.messagesReceived + bus.messagesSent),
+        }}
+      />
       <ul class="legend">
         <li class="waiting">Waiting</li>
         <li class="drained">Just read</li>
@@ -115,4 +124,11 @@ function VmbusView({ vm }: PanelProps): VNode | null {
   );
 }
 
-export const panel: Panel = { id: "vmbus", title: "VMBus", about: "Channels and their rings", icon: "exchange", order: 10, component: VmbusView };
+export const panel: Panel = {
+  id: "vmbus",
+  title: "VMBus",
+  about: "Channels and their rings",
+  icon: "exchange",
+  order: 10,
+  component: VmbusView,
+};

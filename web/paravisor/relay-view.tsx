@@ -58,7 +58,8 @@ function total<Part>(parts: Record<string, Part> | undefined, count: (part: Part
   return Object.values(parts ?? {}).reduce((sum, part) => sum + (count(part) ?? 0), 0);
 }
 
-const waiting = (channel: Channel | undefined): string => (channel?.incoming ? `${formatCompact(channel.incoming.used, "B")} waiting` : "closed");
+const waiting = (channel: Channel | undefined): string =>
+  channel?.incoming ? `${formatCompact(channel.incoming.used, "B")} waiting` : "closed";
 
 /** Draws the path of a request from the guest to the disks. */
 export function RelayView({ vm, state: { phase, workerId, openRequests } }: { vm: Machine; state: Inspected<"paravisor", 1> }): VNode {

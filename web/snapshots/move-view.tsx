@@ -15,11 +15,17 @@ function PageMap({ progress, used = [] }: MoveState): VNode | null {
     pending
       .map((pages, index) => {
         const height = share(pages, index) * (CELL - 1);
-        return height > 0 ? `M${(index % columns) * CELL} ${(Math.floor(index / columns) + 1) * CELL - 1}h${CELL - 1}v-${height}h-${CELL - 1}z` : "";
+        return height > 0
+          ? `M${(index % columns) * CELL} ${(Math.floor(index / columns) + 1) * CELL - 1}h${CELL - 1}v-${height}h-${CELL - 1}z`
+          : "";
       })
       .join("");
   return (
-    <svg viewBox={`0 0 ${columns * CELL} ${Math.ceil(pending.length / columns) * CELL}`} role="img" aria-label="The pages that are left to send">
+    <svg
+      viewBox={`0 0 ${columns * CELL} ${Math.ceil(pending.length / columns) * CELL}`}
+      role="img"
+      aria-label="The pages that are left to send"
+    >
       <path class="unused" d={path(() => 1)} />
       <path class="sent" d={path((_, index) => Number(used[index] ?? false))} />
       <path class="dirty" d={path((pages) => (pages > 0 ? 0.2 + (0.8 * pages) / PAGES_IN_CELL : 0))} />
@@ -40,7 +46,9 @@ export function MoveView(): VNode | null {
   };
   return (
     <div class="card move">
-      <h3 aria-live="polite">{{ waiting: "Waiting for the other tab", copying: "Copying the running machine", done: "The machine has moved" }[status]}</h3>
+      <h3 aria-live="polite">
+        {{ waiting: "Waiting for the other tab", copying: "Copying the running machine", done: "The machine has moved" }[status]}
+      </h3>
       <PageMap {...state} />
       {facts && (
         <>

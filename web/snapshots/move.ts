@@ -25,7 +25,8 @@ export const move = signal<MoveState>({});
 
 /** Calls `listener` with each message that the other tab sends about this move, until the signal is aborted. */
 function listen(other: Window, id: string, signal: AbortSignal, listener: (event: MessageEvent<Report>) => void): void {
-  const isOurs = (event: MessageEvent<Partial<Report> | null>): boolean => event.source === other && event.origin === location.origin && event.data?.move === id;
+  const isOurs = (event: MessageEvent<Partial<Report> | null>): boolean =>
+    event.source === other && event.origin === location.origin && event.data?.move === id;
   addEventListener("message", (event: MessageEvent<Report>) => isOurs(event) && listener(event), { signal });
 }
 
@@ -36,7 +37,8 @@ function portFrom(tab: Window, id: string): Promise<MessagePort> {
   return new Promise<MessagePort>((resolve, reject) => {
     listen(tab, id, listening.signal, ({ ports: [port] }) => port && resolve(port));
     watch = setInterval(() => {
-      if (tab.closed || performance.now() > deadline) reject(new Error(`the new tab ${tab.closed ? "was closed" : "did not load"}, so the machine stays here`));
+      if (tab.closed || performance.now() > deadline)
+        reject(new Error(`the new tab ${tab.closed ? "was closed" : "did not load"}, so the machine stays here`));
     }, CLOSED_POLL_MS);
   }).finally(() => {
     listening.abort();
@@ -61,7 +63,10 @@ export async function moveToNewTab(vm: Machine): Promise<void> {
     report({ progress, used });
   };
   const closed = new AbortController();
-  const watch = setInterval(() => tab.closed && closed.abort(new Error("the new tab was closed, so the machine stays here")), CLOSED_POLL_MS);
+  const watch = setInterval(
+    () => tab.closed && closed.abort(new Error("the new tab was closed, so the machine stays here")),
+    CLOSED_POLL_MS,
+  );
   move.value = { status: "waiting" };
   try {
     const port = await portFrom(tab, id);

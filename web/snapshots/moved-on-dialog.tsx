@@ -12,9 +12,13 @@ export function askAboutDisk(): Promise<Choice | undefined> {
     };
     const dialog = (
       <Dialog title="The snapshot's disk has moved on" onClose={() => resolve(undefined)}>
-        <p>This snapshot's machine keeps a disk in the browser. That disk has been written since the snapshot was saved, or a machine is using it.</p>
         <p>
-          <strong>Take the disk back</strong> erases all that was written to it since. The restored machine goes on keeping its changes there.
+          This snapshot's machine keeps a disk in the browser. That disk has been written since the snapshot was saved, or a machine is
+          using it.
+        </p>
+        <p>
+          <strong>Take the disk back</strong> erases all that was written to it since. The restored machine goes on keeping its changes
+          there.
         </p>
         <p>
           <strong>Run a copy</strong> leaves the disk as it is. What the copy writes is lost when it ends.

@@ -23,7 +23,9 @@ const STEPS = {
   launch: z.strictObject({ launch: command }),
   type: z.strictObject({ type: text }),
   waitFor: z.strictObject({ waitFor: text }),
-  sleep: z.strictObject({ sleep: z.number("must be a number of seconds").min(0, "must not be negative").max(MAX_SLEEP_SECONDS, "must be at most an hour") }),
+  sleep: z.strictObject({
+    sleep: z.number("must be a number of seconds").min(0, "must not be negative").max(MAX_SLEEP_SECONDS, "must be at most an hour"),
+  }),
   panel: z.strictObject({ panel: panelName }),
   trace: z.strictObject({ trace: z.boolean("must be true or false"), filter: text.optional() }),
   addDisk: z.strictObject({ addDisk: text }),
@@ -81,7 +83,8 @@ function fields<Schema extends z.ZodObject>(schema: Schema, value: unknown): z.o
   const parsed = schema.safeParse(value);
   if (parsed.success) return parsed.data;
   const issue = parsed.error.issues[0]!;
-  if (issue.code !== "unrecognized_keys") throw new ConfigError(`${issue.path.length > 0 ? `"${issue.path.join(".")}"` : "it"} ${issue.message}`);
+  if (issue.code !== "unrecognized_keys")
+    throw new ConfigError(`${issue.path.length > 0 ? `"${issue.path.join(".")}"` : "it"} ${issue.message}`);
   throw new ConfigError(`there is no field "${issue.keys[0]}"; the fields are ${Object.keys(schema.shape).join(", ")}`);
 }
 
@@ -103,7 +106,8 @@ function parseMachine(link: string): SceneMachine {
 export function parseTour(bytes: Uint8Array, name: string, panels: readonly string[]): Tour {
   const machines = new Map<string, SceneMachine>();
   const checkPanel = (panel: string | undefined): void => {
-    if (panel !== undefined && !panels.includes(panel)) throw new ConfigError(`there is no panel "${panel}"; the panels are ${panels.join(", ")}`);
+    if (panel !== undefined && !panels.includes(panel))
+      throw new ConfigError(`there is no panel "${panel}"; the panels are ${panels.join(", ")}`);
   };
   const parseStep = (value: unknown): Step => {
     const schema = Object.entries(STEPS).find(([kind]) => typeof value === "object" && value !== null && kind in value)?.[1];
@@ -118,7 +122,8 @@ export function parseTour(bytes: Uint8Array, name: string, panels: readonly stri
     checkPanel(scene.panel);
     if (!machines.has(machine)) machines.set(machine, parseMachine(machine));
     const steps = unchecked.map((step, index) => within(`step ${index + 1}`, () => parseStep(step)));
-    if (steps.slice(0, -1).some((step) => "move" in step)) throw new ConfigError('"move" must be the last step, since the machine is then in another tab');
+    if (steps.slice(0, -1).some((step) => "move" in step))
+      throw new ConfigError('"move" must be the last step, since the machine is then in another tab');
     return { ...scene, machine: machines.get(machine)!, steps };
   };
   return within(name, () => {
@@ -127,7 +132,10 @@ export function parseTour(bytes: Uint8Array, name: string, panels: readonly stri
     if (json.includes("\ufffd") || json.includes("\0")) {
       throw new ConfigError("it is neither UTF-8 nor UTF-16 with a byte-order mark: save it as UTF-8");
     }
-    const { machine = "", scenes } = fields(TourFields, within("it is not JSON", () => JSON.parse(json) as unknown));
+    const { machine = "", scenes } = fields(
+      TourFields,
+      within("it is not JSON", () => JSON.parse(json) as unknown),
+    );
     return scenes.map((scene, index) => within(`scene ${index + 1}`, () => parseScene(scene, machine)));
   });
 }

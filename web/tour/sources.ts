@@ -30,7 +30,8 @@ async function fileOf(source: string): Promise<Blob> {
     return new Blob([kept]);
   }
   // A tour types commands into machines that may have the user's kept disks, so a link must not load a tour from another site.
-  if (URL.parse(source, location.href)?.origin !== location.origin) throw new ConfigError("a link can name a tour only on this site: drop its file on the page");
+  if (URL.parse(source, location.href)?.origin !== location.origin)
+    throw new ConfigError("a link can name a tour only on this site: drop its file on the page");
   const response = await fetch(source);
   if (!response.ok) throw new ConfigError(`${source}: HTTP status ${response.status}`);
   return response.blob();
@@ -38,7 +39,9 @@ async function fileOf(source: string): Promise<Blob> {
 
 async function isAllowed(tour: Tour): Promise<boolean> {
   const added = tour.flatMap(({ steps }) => steps.flatMap((step) => ("addDisk" in step ? [{ disks: [step.addDisk] }] : [])));
-  const urls = [...new Set([...tour.flatMap(({ machine }) => (typeof machine === "object" ? [machine] : [])), ...added].flatMap(foreignUrls))];
+  const urls = [
+    ...new Set([...tour.flatMap(({ machine }) => (typeof machine === "object" ? [machine] : [])), ...added].flatMap(foreignUrls)),
+  ];
   return urls.length === 0 || askAboutUrls(urls);
 }
 

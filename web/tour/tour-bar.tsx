@@ -8,7 +8,12 @@ import { Icon, type IconName } from "../ui/icon.tsx";
 import { player, type SceneStatus } from "./player.ts";
 import { openTourFile } from "./sources.ts";
 
-const STATUS_LABELS: Record<SceneStatus, string> = { playing: "Playing", done: "Done", failed: "Failed", moved: "Goes on in the other tab" };
+const STATUS_LABELS: Record<SceneStatus, string> = {
+  playing: "Playing",
+  done: "Done",
+  failed: "Failed",
+  moved: "Goes on in the other tab",
+};
 
 function Control({ label, icon, disabled, onClick }: { label: string; icon: IconName; disabled?: boolean; onClick(): void }): VNode {
   return (
@@ -69,7 +74,13 @@ export function TourBar(): VNode | null {
       <ol class="scenes" aria-label="Scenes">
         {tour.map(({ title }, each) => (
           <li key={each}>
-            <button title={title} aria-label={`Scene ${each + 1}: ${title}`} aria-current={each === index && "step"} class={each < index ? "past" : undefined} onClick={() => player.go(each)} />
+            <button
+              title={title}
+              aria-label={`Scene ${each + 1}: ${title}`}
+              aria-current={each === index && "step"}
+              class={each < index ? "past" : undefined}
+              onClick={() => player.go(each)}
+            />
           </li>
         ))}
       </ol>

@@ -30,7 +30,13 @@ function KeyBar({ console }: { console: ConsoleView }): VNode {
   }, [console, control]);
   // A press must not take the focus, or the on-screen keyboard would close.
   return (
-    <div class="key-bar" role="group" aria-label="Extra keys" onMouseDown={(event) => event.preventDefault()} onClick={() => console.terminal.focus()}>
+    <div
+      class="key-bar"
+      role="group"
+      aria-label="Extra keys"
+      onMouseDown={(event) => event.preventDefault()}
+      onClick={() => console.terminal.focus()}
+    >
       <button aria-pressed={control} onClick={() => setControl(!control)}>
         Ctrl
       </button>

@@ -40,14 +40,28 @@ export function Dock(): VNode {
     <aside class="dock" aria-label="Inside the machine">
       <div class="tabs" role="tablist" aria-label="Panels" aria-orientation="vertical" onKeyDown={onKeyDown}>
         {tabs.map(({ id, title, icon = "panel" }) => (
-          <button key={id} id={`tab-${id}`} role="tab" title={title} aria-selected={id === selected} tabIndex={id === selected ? 0 : -1} onClick={() => view.showPanel(id)}>
+          <button
+            key={id}
+            id={`tab-${id}`}
+            role="tab"
+            title={title}
+            aria-selected={id === selected}
+            tabIndex={id === selected ? 0 : -1}
+            onClick={() => view.showPanel(id)}
+          >
             <Icon name={icon} />
             <span>{title}</span>
           </button>
         ))}
       </div>
       {shown.length > 0 && (
-        <div key={selected} class={selected === ALL_PANELS ? "panels all" : "panels"} role="tabpanel" aria-labelledby={`tab-${selected}`} tabIndex={0}>
+        <div
+          key={selected}
+          class={selected === ALL_PANELS ? "panels all" : "panels"}
+          role="tabpanel"
+          aria-labelledby={`tab-${selected}`}
+          tabIndex={0}
+        >
           {shown.map((each) => (
             <section key={each.id} class={`panel panel-${each.id}`} aria-label={each.title}>
               <header class="panel-title">

@@ -55,16 +55,26 @@ export function offerWayOn(options: MachineOptions, error: unknown, rebased: rea
     <Dialog title={hasChanged ? "The disk's file has changed" : "The disk's kept changes cannot be used"}>
       <p>
         This browser keeps what the guest wrote to a disk in the layer "{name}".{" "}
-        {hasChanged ? "Those changes were made on an earlier version of the file." : isBusy ? "Another tab is using it." : `It does not open: ${reason}.`}
+        {hasChanged
+          ? "Those changes were made on an earlier version of the file."
+          : isBusy
+            ? "Another tab is using it."
+            : `It does not open: ${reason}.`}
       </p>
-      {onlyItsDate && <p>Keep the changes only if the file was just touched or copied. On other content they would damage the guest's file systems.</p>}
+      {onlyItsDate && (
+        <p>Keep the changes only if the file was just touched or copied. On other content they would damage the guest's file systems.</p>
+      )}
       <p>A run without the layer leaves it as it is, and loses its own writes when the tab closes.</p>
       <footer>
         <button autofocus onClick={choose(inMemory)}>
           Run without the layer
         </button>
         {onlyItsDate && <button onClick={choose(() => startAgain(options, [...rebased, disk]))}>Keep the changes</button>}
-        {isBusy ? <button onClick={choose(() => startAgain(options, rebased))}>Try again</button> : <button onClick={choose(discard)}>Delete the changes</button>}
+        {isBusy ? (
+          <button onClick={choose(() => startAgain(options, rebased))}>Try again</button>
+        ) : (
+          <button onClick={choose(discard)}>Delete the changes</button>
+        )}
       </footer>
     </Dialog>
   );

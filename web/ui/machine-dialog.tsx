@@ -27,7 +27,8 @@ export function MachineDialog({ initial = session.options.peek() }: { initial?: 
   };
   const firmware = options.secureBoot ? "secure" : hasUefi(options) ? "uefi" : "none";
   const bootsDisks = firmware !== "none" && !kernel && !options.guest;
-  const changeFirmware = (choice: string): void => change(choice === "none" ? NO_UEFI : { ...bootThroughUefi(options), secureBoot: choice === "secure" });
+  const changeFirmware = (choice: string): void =>
+    change(choice === "none" ? NO_UEFI : { ...bootThroughUefi(options), secureBoot: choice === "secure" });
   const changeDisk = (index: number, disk: FileInput | undefined): void =>
     change({ disks: disk === undefined ? disks.toSpliced(index, 1) : disks.toSpliced(index, 1, disk) });
   const onDrop = (event: DragEvent): void => {
@@ -79,14 +80,37 @@ export function MachineDialog({ initial = session.options.peek() }: { initial?: 
           </label>
           <label class="field">
             Keep UEFI's variables as
-            <input type="text" disabled={firmware === "none"} placeholder="Not kept" value={options.nvram ?? ""} onInput={(event) => change({ uefi: true, nvram: event.currentTarget.value || undefined })} />
+            <input
+              type="text"
+              disabled={firmware === "none"}
+              placeholder="Not kept"
+              value={options.nvram ?? ""}
+              onInput={(event) => change({ uefi: true, nvram: event.currentTarget.value || undefined })}
+            />
           </label>
         </div>
-        {firmware !== "none" && <FileField label="First variables" placeholder="The defaults, or a URL of an NVRAM file" value={options.nvramFrom} onChange={(file) => change({ nvramFrom: file })} />}
+        {firmware !== "none" && (
+          <FileField
+            label="First variables"
+            placeholder="The defaults, or a URL of an NVRAM file"
+            value={options.nvramFrom}
+            onChange={(file) => change({ nvramFrom: file })}
+          />
+        )}
         {bootsDisks && <p class="muted">The machine boots from the first disk that has an EFI partition with a loader.</p>}
-        <FileField label="Kernel" placeholder={`${bootsDisks ? "None" : "The built guest"}. Or a URL of a bzImage or vmlinux`} value={kernel} onChange={(file) => change(bootFile("kernel", file))} />
+        <FileField
+          label="Kernel"
+          placeholder={`${bootsDisks ? "None" : "The built guest"}. Or a URL of a bzImage or vmlinux`}
+          value={kernel}
+          onChange={(file) => change(bootFile("kernel", file))}
+        />
         <FileField label="Initrd" placeholder="None, or a URL" value={initrd} onChange={(file) => change({ initrd: file })} />
-        <FileField label="IGVM file" placeholder="None, or a URL of one to load in place of a kernel" value={igvm} onChange={(file) => change(bootFile("igvm", file))} />
+        <FileField
+          label="IGVM file"
+          placeholder="None, or a URL of one to load in place of a kernel"
+          value={igvm}
+          onChange={(file) => change(bootFile("igvm", file))}
+        />
         <label class="field">
           Command line
           <input
@@ -99,10 +123,20 @@ export function MachineDialog({ initial = session.options.peek() }: { initial?: 
           />
         </label>
         {[...disks, undefined].map((disk, index) => (
-          <FileField key={index} label={`Disk ${index + 1}`} placeholder="mem:1G, or a URL of an image" value={typeof disk === "object" && "disk" in disk ? disk.disk : disk} onChange={(file) => changeDisk(index, file)} />
+          <FileField
+            key={index}
+            label={`Disk ${index + 1}`}
+            placeholder="mem:1G, or a URL of an image"
+            value={typeof disk === "object" && "disk" in disk ? disk.disk : disk}
+            onChange={(file) => changeDisk(index, file)}
+          />
         ))}
         <label class="check">
-          <input type="checkbox" checked={options.paravisor ?? false} onChange={(event) => change({ paravisor: event.currentTarget.checked })} />
+          <input
+            type="checkbox"
+            checked={options.paravisor ?? false}
+            onChange={(event) => change({ paravisor: event.currentTarget.checked })}
+          />
           Relay the disks through the paravisor
         </label>
         <label class="check">

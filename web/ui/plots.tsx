@@ -53,7 +53,8 @@ function useRates(vm: Machine | undefined): Sample[] {
       if (totals && previous) {
         const rate = { ...totals };
         // A reset sets the counters back.
-        for (const { name } of SERIES) rate[name] = Math.max(0, ((totals[name] - previous[name]) * 1000) / (totals.time - previous.time) || 0);
+        for (const { name } of SERIES)
+          rate[name] = Math.max(0, ((totals[name] - previous[name]) * 1000) / (totals.time - previous.time) || 0);
         if (SERIES.some(({ name, floor }) => rate[name] > floor / 2)) stir();
         setRates((earlier) => [...earlier.filter(({ time }) => rate.time - time < WINDOW_MS), rate]);
       }
@@ -85,7 +86,12 @@ function Plot({ series, rates, live }: { series: (typeof SERIES)[number]; rates:
           <small class="muted">/s</small>
         </span>
       </figcaption>
-      <svg viewBox={`0 0 ${WIDTH} ${HEIGHT}`} preserveAspectRatio="none" role="img" aria-label={`Peak in the last minute: ${formatCompact(peak, unit)}`}>
+      <svg
+        viewBox={`0 0 ${WIDTH} ${HEIGHT}`}
+        preserveAspectRatio="none"
+        role="img"
+        aria-label={`Peak in the last minute: ${formatCompact(peak, unit)}`}
+      >
         {latest && <polygon points={`${x(rates[0]!.time)},${HEIGHT} ${line} ${WIDTH},${HEIGHT}`} />}
         <polyline points={line} />
         {blackouts.map(({ end, ms }) => {

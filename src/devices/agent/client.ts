@@ -80,12 +80,7 @@ export class ExecClient {
     const child = this.spawn(command, options);
     const input = child.stdin.getWriter();
     const written = input.write(typeof stdin === "string" ? new TextEncoder().encode(stdin) : stdin);
-    const finished = Promise.all([
-      collect(child.stdout),
-      collect(child.stderr),
-      child.exited,
-      written.then(() => input.close()),
-    ]);
+    const finished = Promise.all([collect(child.stdout), collect(child.stderr), child.exited, written.then(() => input.close())]);
     const listening = new AbortController();
     const aborted = new Promise<never>((_, reject) => {
       signal?.addEventListener("abort", () => reject(signal.reason), { signal: listening.signal });

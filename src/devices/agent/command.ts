@@ -1,15 +1,6 @@
 import { ConfigError } from "../../base/errors.ts";
 import { concatBytes } from "../../base/wire.ts";
-import {
-  type Frame,
-  FrameType,
-  MAX_DATA,
-  MAX_START,
-  ProtocolError,
-  readWord,
-  STREAM_WINDOW,
-  words,
-} from "./protocol.ts";
+import { type Frame, FrameType, MAX_DATA, MAX_START, ProtocolError, readWord, STREAM_WINDOW, words } from "./protocol.ts";
 
 /** A string runs through `/bin/sh -c`. An array is a program, looked for on PATH, and its arguments. */
 export type CommandLine = string | readonly string[];
@@ -161,7 +152,7 @@ export class Command {
       case FrameType.stdinCredit:
         return this.#addStdinCredit(readWord(frame));
       case FrameType.exit:
-        return this.end(this.#cutShort ?? (readWord(frame) & 0xff));
+        return this.end(this.#cutShort ?? readWord(frame) & 0xff);
       default:
         throw new ProtocolError(`a frame has the unknown type ${frame.type}`);
     }
@@ -208,7 +199,7 @@ export class Command {
 
   async #write(chunk: Uint8Array): Promise<void> {
     if (!(chunk instanceof Uint8Array)) throw new TypeError("a command's input must be a Uint8Array");
-    for (let at = 0; at < chunk.length; ) {
+    for (let at = 0; at < chunk.length;) {
       await this.#until(() => this.#stdinCredit > 0);
       if (this.ended) return;
       const part = chunk.subarray(at, at + Math.min(this.#stdinCredit, MAX_DATA));

@@ -2,14 +2,24 @@
 // It runs in the VMM worker beside the serial port, so a snapshot needs nothing from the owner's thread.
 
 import { concatBytes } from "../../base/wire.ts";
-import { encodeFrame, type Frame, FrameReader, FrameType, LINE_WINDOW, MAX_DATA, MAX_RUNNING, ProtocolError, readWord, VERSION, words } from "./protocol.ts";
+import {
+  encodeFrame,
+  type Frame,
+  FrameReader,
+  FrameType,
+  LINE_WINDOW,
+  MAX_DATA,
+  MAX_RUNNING,
+  ProtocolError,
+  readWord,
+  VERSION,
+  words,
+} from "./protocol.ts";
 
 /** What the line tells the client. A session lasts from the agent's hello until the guest resets or breaks the protocol. */
 export type Notice =
   /** `inherited` are the commands that were running in the machine of which this one is a copy. */
-  | { kind: "connected"; session: number; inherited: number[] }
-  | { kind: "broken"; reason: string }
-  | ({ kind: "frame" } & Frame);
+  { kind: "connected"; session: number; inherited: number[] } | { kind: "broken"; reason: string } | ({ kind: "frame" } & Frame);
 
 export interface SavedLine {
   connected: boolean;

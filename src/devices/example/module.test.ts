@@ -24,19 +24,23 @@ await Promise.all([vm.stop(), copy.stop()]);
 console.log(JSON.stringify(found));
 `;
 
-test("one line in the registry gives a device its flag, its link, its API, its node and its place in snapshots", { timeout: 600_000 }, async () => {
-  for (const path of ["src", "scripts", "web/link.ts", "package.json"]) cpSync(join(ROOT, path), join(folder, path), { recursive: true });
-  for (const path of ["node_modules", "build"]) symlinkSync(join(ROOT, path), join(folder, path));
-  appendFileSync(join(folder, "src/devices/registry.ts"), LINE);
-  writeFileSync(join(folder, "program.ts"), PROGRAM);
+test(
+  "one line in the registry gives a device its flag, its link, its API, its node and its place in snapshots",
+  { timeout: 600_000 },
+  async () => {
+    for (const path of ["src", "scripts", "web/link.ts", "package.json"]) cpSync(join(ROOT, path), join(folder, path), { recursive: true });
+    for (const path of ["node_modules", "build"]) symlinkSync(join(ROOT, path), join(folder, path));
+    appendFileSync(join(folder, "src/devices/registry.ts"), LINE);
+    writeFileSync(join(folder, "program.ts"), PROGRAM);
 
-  const { code, stdout, stderr } = await run(process.execPath, ["--import", "tsx", "program.ts"], { cwd: folder });
-  expect([code, stderr]).toEqual([0, ""]);
-  expect(JSON.parse(stdout)).toEqual({
-    link: { adder: true },
-    classes: expect.stringContaining("3c1f6a52-8e0d-4b7a-9f44-6d2b0c9e5a17"),
-    requests: 0,
-    node: { requests: 0, badRequests: 0 },
-  });
-  await expect(Machine.restore(join(folder, "adder.tabvisor"))).rejects.toThrow("lacks: adder");
-});
+    const { code, stdout, stderr } = await run(process.execPath, ["--import", "tsx", "program.ts"], { cwd: folder });
+    expect([code, stderr]).toEqual([0, ""]);
+    expect(JSON.parse(stdout)).toEqual({
+      link: { adder: true },
+      classes: expect.stringContaining("3c1f6a52-8e0d-4b7a-9f44-6d2b0c9e5a17"),
+      requests: 0,
+      node: { requests: 0, badRequests: 0 },
+    });
+    await expect(Machine.restore(join(folder, "adder.tabvisor"))).rejects.toThrow("lacks: adder");
+  },
+);

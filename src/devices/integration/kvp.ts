@@ -110,7 +110,7 @@ export class Kvp {
   /** Sends the host's pairs one at a time, so that a guest which keeps reconnecting cannot make requests pile up. */
   async #resend(): Promise<void> {
     this.#resending = true;
-    for (let key; this.service.connected && (key = this.#unsent.shift()) !== undefined; ) {
+    for (let key; this.service.connected && (key = this.#unsent.shift()) !== undefined;) {
       const value = this.#pools.host.get(key);
       if (value !== undefined) await this.#send(key, value).catch(() => undefined);
     }

@@ -40,7 +40,11 @@ const Options = z
   .strictObject(
     {
       build: z.union([z.string().min(1), z.instanceof(URL)], "must be a path or a URL").optional(),
-      deadlineMs: z.number(MILLISECONDS).positive("must be more than 0").max(LONGEST_TIMER_MS, `must be at most ${LONGEST_TIMER_MS}`).default(10_000),
+      deadlineMs: z
+        .number(MILLISECONDS)
+        .positive("must be more than 0")
+        .max(LONGEST_TIMER_MS, `must be at most ${LONGEST_TIMER_MS}`)
+        .default(10_000),
       watchdogMarginMs: z.union([z.number().nonnegative("must be 0 or more"), z.literal(false)], `${MILLISECONDS}, or false`).default(500),
     },
     "must be an object",

@@ -10,7 +10,9 @@ export const paravisor = defineModule({
   name: "paravisor",
   code: inFolder<ParavisorDevice>("paravisor"),
   needs: [vmbus],
-  options: { paravisor: switchOption({ help: "relay the disks through a paravisor, which can be replaced while the guest runs", saved: true }) },
+  options: {
+    paravisor: switchOption({ help: "relay the disks through a paravisor, which can be replaced while the guest runs", saved: true }),
+  },
   isPresent: (options) => options.paravisor,
   missing: "cannot service the machine: it has no paravisor. Start it with the option paravisor",
   part: (owner) => new WorkerLauncher(owner),

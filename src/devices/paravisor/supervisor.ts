@@ -87,7 +87,10 @@ export class Supervisor {
   withWorker(action: (worker: WorkerLink) => Promise<void>): Promise<void> {
     return this.#inTurn(async () => {
       if (this.#phase === "failed") return;
-      await this.#worker.vital(action(this.#worker)).then(() => (this.#phase = "running"), () => undefined);
+      await this.#worker.vital(action(this.#worker)).then(
+        () => (this.#phase = "running"),
+        () => undefined,
+      );
     });
   }
 
@@ -120,7 +123,10 @@ export class Supervisor {
       const old = this.#worker;
       const next = (this.#successor = this.#launch(plan.build ?? old.build));
       let dump: ParavisorDump | undefined;
-      const watchdog = setTimeout(() => (dump = this.#expire(plan, this.#phase === "saving" ? old : next)), plan.deadlineMs - (plan.watchdogMarginMs || 0));
+      const watchdog = setTimeout(
+        () => (dump = this.#expire(plan, this.#phase === "saving" ? old : next)),
+        plan.deadlineMs - (plan.watchdogMarginMs || 0),
+      );
       try {
         await this.#replace(old, next).finally(() => {
           clearTimeout(watchdog);
@@ -153,7 +159,10 @@ export class Supervisor {
   }
 
   inspect() {
-    const link = { query: (path: string, options: object) => this.#worker.call((service) => service.query(path, options)), update: refuseUpdate };
+    const link = {
+      query: (path: string, options: object) => this.#worker.call((service) => service.query(path, options)),
+      update: refuseUpdate,
+    };
     return {
       phase: this.#phase,
       workerId: this.#worker.id,
@@ -161,7 +170,11 @@ export class Supervisor {
       ...this.#counts,
       droppedLogEntries: this.#droppedLogEntries + this.#worker.log.dropped,
       blackouts: this.#blackouts,
-      fault: Mutable.choice(FAULTS, () => this.#fault, (fault) => this.#inject(fault)),
+      fault: Mutable.choice(
+        FAULTS,
+        () => this.#fault,
+        (fault) => this.#inject(fault),
+      ),
       openRequests: () => this.journal.openRequests().length,
       worker: new Elsewhere<Paravisor>(link),
       hostBus: this.#bus,
@@ -185,7 +198,12 @@ export class Supervisor {
 
   #launch(build: string | undefined): WorkerLink {
     const { shared, regions } = this.#memory;
-    return new WorkerLink(this.#launcher, build, LogPage.create(), { id: ++this.#workers, shared, guestRegions: regions, journal: this.journal.buffer });
+    return new WorkerLink(this.#launcher, build, LogPage.create(), {
+      id: ++this.#workers,
+      shared,
+      guestRegions: regions,
+      journal: this.journal.buffer,
+    });
   }
 
   #install(worker: WorkerLink): void {
@@ -231,7 +249,11 @@ export class Supervisor {
   async #fallBack(old: WorkerLink): Promise<void> {
     const hasSaved = this.#phase === "restoring";
     if (!old.failure) this.#phase = "running";
-    if (hasSaved) await old.vital(old.call((service) => service.proceed())).then(() => this.#blackouts.end("fall-back"), () => undefined);
+    if (hasSaved)
+      await old.vital(old.call((service) => service.proceed())).then(
+        () => this.#blackouts.end("fall-back"),
+        () => undefined,
+      );
   }
 
   async #recover(): Promise<void> {

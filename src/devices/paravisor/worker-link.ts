@@ -37,7 +37,8 @@ export class WorkerLink {
       .then((cause) => cause !== undefined && this.fail(new Error(`its worker died: ${cause}`)));
     const whole = transfer({ ...environment, log: log.buffer, bus: bus.port2 }, [bus.port2]);
     this.started = this.call((service) => service.start(whole)).then((version) => {
-      if (version !== PROTOCOL_VERSION) throw new Error(`it speaks version ${version} of the paravisor's protocol, not ${PROTOCOL_VERSION}`);
+      if (version !== PROTOCOL_VERSION)
+        throw new Error(`it speaks version ${version} of the paravisor's protocol, not ${PROTOCOL_VERSION}`);
     });
     // Avoid an unhandled rejection, since the promise may be awaited much later.
     this.started.catch(() => undefined);
@@ -47,7 +48,9 @@ export class WorkerLink {
     if (this.failure) return Promise.reject(this.failure);
     return new Promise((resolve, reject) => {
       this.#pending.add(reject);
-      void action(this.#service).then(resolve, reject).finally(() => this.#pending.delete(reject));
+      void action(this.#service)
+        .then(resolve, reject)
+        .finally(() => this.#pending.delete(reject));
     });
   }
 

@@ -31,7 +31,14 @@ test("binary and 12-hour modes", () => {
 test("a time that is set field by field holds still, then runs, and outlasts a reset", () => {
   const { clock, rtc, set, date } = setUp();
   set(0x0b, 0x82);
-  for (const [index, value] of [[9, 0x24], [8, 0x02], [7, 0x29], [4, 0x01], [2, 0x02], [0, 0x03]]) {
+  for (const [index, value] of [
+    [9, 0x24],
+    [8, 0x02],
+    [7, 0x29],
+    [4, 0x01],
+    [2, 0x02],
+    [0, 0x03],
+  ]) {
     set(index, value);
     clock.now += 5000;
   }

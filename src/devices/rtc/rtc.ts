@@ -98,7 +98,12 @@ export class Rtc {
   inspect() {
     return {
       time: new Date(this.#second() * 1000).toISOString(),
-      offsetMs: Mutable.integer(-MAX_OFFSET_MS, MAX_OFFSET_MS, () => this.#offsetMs, (ms) => (this.#offsetMs = ms)),
+      offsetMs: Mutable.integer(
+        -MAX_OFFSET_MS,
+        MAX_OFFSET_MS,
+        () => this.#offsetMs,
+        (ms) => (this.#offsetMs = ms),
+      ),
       index: hex(this.#index, 2),
       statusA: hex(this.#ram[STATUS_A]!, 2),
       statusB: hex(this.#ram[STATUS_B]!, 2),
@@ -145,9 +150,7 @@ export class Rtc {
     const ram = this.#ram;
     ram[SECONDS] = this.#encode(time.getUTCSeconds());
     ram[MINUTES] = this.#encode(time.getUTCMinutes());
-    ram[HOURS] = this.#has(B_24_HOUR)
-      ? this.#encode(hours)
-      : this.#encode(hours % 12 || 12) | (hours >= 12 ? HOURS_PM : 0);
+    ram[HOURS] = this.#has(B_24_HOUR) ? this.#encode(hours) : this.#encode(hours % 12 || 12) | (hours >= 12 ? HOURS_PM : 0);
     ram[WEEKDAY] = time.getUTCDay() + 1;
     ram[DAY] = this.#encode(time.getUTCDate());
     ram[MONTH] = this.#encode(time.getUTCMonth() + 1);
@@ -159,9 +162,7 @@ export class Rtc {
   #takeTime(): void {
     const field = (index: number): number => this.#decode(this.#ram[index]!);
     const rawHours = this.#ram[HOURS]!;
-    const hours = this.#has(B_24_HOUR)
-      ? field(HOURS)
-      : (this.#decode(rawHours & ~HOURS_PM) % 12) + (rawHours & HOURS_PM ? 12 : 0);
+    const hours = this.#has(B_24_HOUR) ? field(HOURS) : (this.#decode(rawHours & ~HOURS_PM) % 12) + (rawHours & HOURS_PM ? 12 : 0);
     const year = field(CENTURY) * 100 + field(YEAR);
     const time = Date.UTC(year, field(MONTH) - 1, field(DAY), hours, field(MINUTES), field(SECONDS));
     this.time = time;

@@ -118,7 +118,12 @@ export class Shares implements Device {
 
   save(): Uint8Array {
     const shares = this.#shares.map(({ config, transport, device, store }) => {
-      return { tag: config.tag, transport: transport.save(), fuse: device.save(), memoryVolume: store instanceof MemoryStore ? store.save() : undefined };
+      return {
+        tag: config.tag,
+        transport: transport.save(),
+        fuse: device.save(),
+        memoryVolume: store instanceof MemoryStore ? store.save() : undefined,
+      };
     });
     return encodeState(SharesStateSchema, { shares });
   }

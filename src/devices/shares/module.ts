@@ -17,13 +17,17 @@ const options = {
     textName: "share",
     value: "folder",
     help: "share a folder, at /mnt/TAG in a built guest: DIR or mem:, then ,tag=TAG or ,ro",
-    schema: z.array(z.custom<ShareInput>(), "must be a list").default([]).transform((inputs) => parseShares(inputs)),
+    schema: z
+      .array(z.custom<ShareInput>(), "must be a list")
+      .default([])
+      .transform((inputs) => parseShares(inputs)),
   }),
 };
 export type SharesOptions = OptionValues<typeof options>;
 
 function sharesApi(owner: Owner<Shares>, _: unknown, { shares: configs }: SharesOptions): SharesApi {
-  const volumeOf = ({ tag, readOnly }: ShareConfig): Volume => remoteVolume((call) => owner.call((device) => device.answer(tag, call)), readOnly);
+  const volumeOf = ({ tag, readOnly }: ShareConfig): Volume =>
+    remoteVolume((call) => owner.call((device) => device.answer(tag, call)), readOnly);
   return { shares: Object.fromEntries(configs.map((config) => [config.tag, volumeOf(config)])) };
 }
 

@@ -141,7 +141,10 @@ export class Storage implements Device {
   /** Runs `action` when no drive has a command running, and holds new ones back from this turn on. */
   whileIdle<Result>(action: () => Promise<Result>): Promise<Result> {
     const result: Promise<Result> = Promise.all(
-      Array.from(this.drives.values(), ({ lun }) => new Promise<void>((idle) => void lun.whileIdle(() => (idle(), Promise.allSettled([result]))))),
+      Array.from(
+        this.drives.values(),
+        ({ lun }) => new Promise<void>((idle) => void lun.whileIdle(() => (idle(), Promise.allSettled([result])))),
+      ),
     ).then(action);
     return result;
   }

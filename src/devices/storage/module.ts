@@ -19,7 +19,10 @@ const options = {
     textName: "disk",
     value: "disk",
     help: "add a disk: PATH, URL, raw:PATH, mem:SIZE, memdiff:DISK, diff:NAME:DISK or cache:NAME:DISK, then ,ro ,dvd or ,lun=N",
-    schema: z.array(diskInput, "must be a list").default([]).transform((disks) => disks.map(diskConfig)),
+    schema: z
+      .array(diskInput, "must be a list")
+      .default([])
+      .transform((disks) => disks.map(diskConfig)),
   }),
 };
 export type StorageOptions = OptionValues<typeof options>;

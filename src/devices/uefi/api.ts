@@ -47,7 +47,8 @@ export interface UefiApi {
 }
 
 export function nvramApi(owner: Owner<UefiDevice>, templates: TemplateReader): UefiApi {
-  const call = <T>(action: (calls: Remote<NvramCalls>) => T): Promise<Awaited<T>> => owner.call((uefi) => action(uefi.variables as unknown as Remote<NvramCalls>));
+  const call = <T>(action: (calls: Remote<NvramCalls>) => T): Promise<Awaited<T>> =>
+    owner.call((uefi) => action(uefi.variables as unknown as Remote<NvramCalls>));
   return {
     nvram: {
       list: () => call((calls) => calls.list()),

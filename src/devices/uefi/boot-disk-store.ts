@@ -118,13 +118,18 @@ async function withTemplate({ variables, origin }: StoreContent, { template, own
 }
 
 /** Gives the store that the machine writes, if its boot disk persists, and the variables that it starts with. */
-export async function resolveBootDiskStore(config: Seed, drives: readonly Drive[], builtGuest: boolean): Promise<Pick<OpenNvramOptions, "file" | "template">> {
+export async function resolveBootDiskStore(
+  config: Seed,
+  drives: readonly Drive[],
+  builtGuest: boolean,
+): Promise<Pick<OpenNvramOptions, "file" | "template">> {
   const disks: Candidate[] = [];
   for (const drive of drives) if (drive.disk && !drive.config.dvd) disks.push(await describe(drive, drive.disk));
   const boot = chooseBootDisk(disks, builtGuest);
   if (!boot) return {};
   // When several disks were empty, the first got the store, but the system may have been installed on another.
-  const stored = boot.stored ?? (builtGuest ? undefined : disks.find(({ content, home, stored }) => home && stored && content === "blank")?.stored);
+  const stored =
+    boot.stored ?? (builtGuest ? undefined : disks.find(({ content, home, stored }) => home && stored && content === "blank")?.stored);
   const { variables, origin } = await withTemplate(stored ?? { variables: [], origin: {} }, config);
   const template = encodeNvramFile(variables, { seed: origin.seed, layer: boot.home && layerIdOf(boot.home) });
   if (!boot.home) return { template };

@@ -30,10 +30,12 @@ type UefiContext = DeviceContext<UefiOptions, TemplateReader>;
 function driveMedium(drive: Drive): Medium | undefined {
   const dvd = drive.config.dvd ?? false;
   const access = <Result>(action: (medium: Medium) => Promise<Result>): Promise<Result> =>
-    drive.withDisk((disk) => action(diskMedium(disk, dvd))).catch((error: unknown) => {
-      if (error instanceof GuestError) throw error;
-      return fail("DEVICE_ERROR", errorMessage(error));
-    });
+    drive
+      .withDisk((disk) => action(diskMedium(disk, dvd)))
+      .catch((error: unknown) => {
+        if (error instanceof GuestError) throw error;
+        return fail("DEVICE_ERROR", errorMessage(error));
+      });
   return (
     drive.disk && {
       ...diskMedium(drive.disk, dvd),

@@ -47,7 +47,10 @@ export class KeptVariables {
     const opening = this.#opening;
     if (this.file === undefined || !opening) return;
     this.#opening = undefined;
-    await opening.then(() => this.nvram.close(), () => undefined);
+    await opening.then(
+      () => this.nvram.close(),
+      () => undefined,
+    );
   }
 
   /** Takes the file back after `release`, for a guest that goes on. */

@@ -16,7 +16,10 @@ const options = {
     saved: true,
     schema: z.boolean("must be true or false").optional(),
   }),
-  secureBoot: switchOption({ help: "boot through UEFI and enforce Secure Boot, with Microsoft's keys in a store that has none", saved: true }),
+  secureBoot: switchOption({
+    help: "boot through UEFI and enforce Secure Boot, with Microsoft's keys in a store that has none",
+    saved: true,
+  }),
   nvram: nameOption({
     value: "file",
     help: "boot through UEFI and keep its variables in this file, which is made if it is missing",

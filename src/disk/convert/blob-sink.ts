@@ -16,7 +16,7 @@ export class BlobSink implements ImageSink {
   #size = 0;
 
   write(position: number, bytes: Uint8Array): void {
-    for (let done = 0; done < bytes.length; ) {
+    for (let done = 0; done < bytes.length;) {
       if (this.#length === PART_SIZE || position + done !== this.#start + this.#length) this.#beginPart(position + done);
       const piece = bytes.subarray(done, done + PART_SIZE - this.#length);
       this.#next.set(piece, this.#length);

@@ -38,7 +38,8 @@ function createWriter(format: OutputFormat, disk: Disk, sink: ImageSink): ImageW
     case "vhd": {
       const rounded = alignUp(size, MiB);
       const writer = fixedVhdWriter(sink, rounded);
-      if (rounded > size) log.warn(`the VHD's size is rounded up from ${size} bytes to ${rounded / MiB} MiB, because Azure takes only whole MiB`);
+      if (rounded > size)
+        log.warn(`the VHD's size is rounded up from ${size} bytes to ${rounded / MiB} MiB, because Azure takes only whole MiB`);
       return writer;
     }
     case "vhdx":
@@ -67,7 +68,7 @@ export async function convertDisk(
   for (let window = 0; window < size; window += WINDOW) {
     for (const { offset, length } of await dataExtents(disk, window, WINDOW)) {
       const end = Math.min(Math.ceil((offset + length) / GRAIN) * GRAIN, size);
-      for (done = Math.max(done, alignDown(offset, GRAIN)); done < end; ) {
+      for (done = Math.max(done, alignDown(offset, GRAIN)); done < end;) {
         const bytes = buffer.subarray(0, end - done);
         await disk.read(done / disk.sectorSize, [bytes]);
         await writeNonZero(writer, done, bytes);

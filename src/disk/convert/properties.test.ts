@@ -12,7 +12,8 @@ import { contentOf, qemuImg, scratchFolder, using } from "../testing/files.ts";
 import { convertDisk } from "./convert.ts";
 
 const path = scratchFolder();
-const convert = (text: string, format, name: string) => using(text, (disk) => writeNodeImage(path(name), (sink) => convertDisk(disk, format, sink)));
+const convert = (text: string, format, name: string) =>
+  using(text, (disk) => writeNodeImage(path(name), (sink) => convertDisk(disk, format, sink)));
 
 let warnings: string[];
 beforeEach(() => {

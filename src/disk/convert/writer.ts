@@ -41,7 +41,7 @@ export async function forEachUnit(
   unitSize: number,
   visit: (unit: number, within: number, part: Uint8Array) => Promise<void>,
 ): Promise<void> {
-  for (let done = 0; done < bytes.length; ) {
+  for (let done = 0; done < bytes.length;) {
     const within = (offset + done) % unitSize;
     const part = bytes.subarray(done, done + unitSize - within);
     await visit(Math.floor((offset + done) / unitSize), within, part);

@@ -22,7 +22,7 @@ function zstdFrameLength(bytes: Uint8Array): number {
   const sizeBytes = [singleSegment ? 1 : 0, 2, 4, 8][descriptor >> 6]!;
   const sizeAt = (singleSegment ? 5 : 6) + [0, 1, 2, 4][descriptor & 3]!;
   let at = sizeAt + sizeBytes;
-  for (let last = false; !last; ) {
+  for (let last = false; !last;) {
     if (at + u24.size > bytes.length) throw new Error("it is cut short");
     const header = u24.get(bytes, at, true);
     last = (header & 1) !== 0;
@@ -35,7 +35,7 @@ function zstdFrameLength(bytes: Uint8Array): number {
 /** A cluster may consist of several frames. The decoder refuses bytes that follow a frame, so it is given one frame at a time. */
 export async function unzstdCluster(packed: Uint8Array, size: number): Promise<Uint8Array> {
   const cluster = new Uint8Array(size);
-  for (let filled = 0; filled < size; ) {
+  for (let filled = 0; filled < size;) {
     const length = zstdFrameLength(packed);
     const part = await unpackZstd(packed.subarray(0, length), size - filled);
     if (part.length === 0) throw new Error("it is damaged or too long");

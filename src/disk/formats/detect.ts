@@ -64,7 +64,6 @@ export async function detectFormat(source: ByteSource): Promise<ImageFormat> {
   if (found?.footer.type === VhdType.FIXED && found.footer.currentSize + found.length === source.size) return "vhd";
   const format = matchSignature(head, tail);
   if (format) return format;
-  const isDisc =
-    source.size > VOLUME_DESCRIPTOR + 5 && DISC_STANDARDS.includes(text(await readBytes(source, VOLUME_DESCRIPTOR, 5)));
+  const isDisc = source.size > VOLUME_DESCRIPTOR + 5 && DISC_STANDARDS.includes(text(await readBytes(source, VOLUME_DESCRIPTOR, 5)));
   return isDisc ? "iso" : "raw";
 }

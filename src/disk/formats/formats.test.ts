@@ -73,7 +73,9 @@ describe("what qemu-img makes", () => {
     qemuImg("create", "-f", "qcow2", "-o", option, "-b", middle, "-F", "qcow2", top, "7M");
     execFileSync("qemu-io", ["-c", "write -P 1 4k 200k", middle]);
     execFileSync("qemu-io", ["-c", "write -P 2 10k 3k", "-c", "write -z 64k 70k", "-c", "write -P 3 6500k 1k", top]);
-    const expected = Buffer.concat([CONTENT], 7 * MiB).fill(1, 4 * KiB, 204 * KiB).fill(2, 10 * KiB, 13 * KiB);
+    const expected = Buffer.concat([CONTENT], 7 * MiB)
+      .fill(1, 4 * KiB, 204 * KiB)
+      .fill(2, 10 * KiB, 13 * KiB);
     await expectContent(top, expected.fill(0, 64 * KiB, 134 * KiB).fill(3, 6500 * KiB, 6501 * KiB));
   });
 

@@ -43,7 +43,9 @@ type Image = Disk & { readonly linkId?: Guid };
 function refusal({ name }: ByteSource, format: ImageFormat): ConfigError {
   if (format === "layer") return new ConfigError(`${name} is a layer, not an image: open it as diff:${name}:DISK`);
   const advice = isArchive(format) ? "unpack it first" : "convert it with qemu-img convert -O qcow2";
-  return new ConfigError(`the disk image ${name} is in ${format} format, which is not supported: ${advice}, or use its bytes as they are with raw:`);
+  return new ConfigError(
+    `the disk image ${name} is in ${format} format, which is not supported: ${advice}, or use its bytes as they are with raw:`,
+  );
 }
 
 /** Opens an image and its parents. A bad or unsupported one is a `ConfigError`. */
@@ -202,6 +204,8 @@ class ImageOpener {
 
   #search(role: Reference["role"], paths: readonly string[], source: ByteSource): Promise<RelatedSearch> {
     const { file: from, given } = this.#request;
-    return RelatedSearch.start({ role, paths, from, source }, [...this.#chain, ...this.files], given, (file) => openSource(file, this.#openFile));
+    return RelatedSearch.start({ role, paths, from, source }, [...this.#chain, ...this.files], given, (file) =>
+      openSource(file, this.#openFile),
+    );
   }
 }

@@ -36,18 +36,26 @@ describe("a qcow2's parent", () => {
   const base = image("base/disk.qcow2");
   const unrelated = image("other/disk.qcow2");
 
-  test.each(["alone/top.qcow2", "namesake/disk.qcow2", "other/top.qcow2"])("in another folder is named for %s, and not guessed", async (name) => {
-    const top = image(name, "../base/disk.qcow2");
-    const option = `,parent=${dirname(top)}/../base/disk.qcow2`;
-    await expect(open(top)).rejects.toThrow(`"../base/disk.qcow2" of ${top} is not beside it, and is opened only if you name it: add ${option} `);
-    expect(await chainOf(`${top},parent=${unrelated},parent=${base}`)).toEqual([top, base]);
-    expect(await chainOf(top + option)).toHaveLength(2);
-  });
+  test.each(["alone/top.qcow2", "namesake/disk.qcow2", "other/top.qcow2"])(
+    "in another folder is named for %s, and not guessed",
+    async (name) => {
+      const top = image(name, "../base/disk.qcow2");
+      const option = `,parent=${dirname(top)}/../base/disk.qcow2`;
+      await expect(open(top)).rejects.toThrow(
+        `"../base/disk.qcow2" of ${top} is not beside it, and is opened only if you name it: add ${option} `,
+      );
+      expect(await chainOf(`${top},parent=${unrelated},parent=${base}`)).toEqual([top, base]);
+      expect(await chainOf(top + option)).toHaveLength(2);
+    },
+  );
 
   test("beside it is found by any spelling", async () => {
     symlinkSync("base", path("link"));
     for (const stored of ["disk.qcow2", "./disk.qcow2", "../base/disk.qcow2", base, path("link/disk.qcow2")]) {
-      expect(await chainOf(relative(".", image("base/top.qcow2", stored)))).toEqual([relative(".", path("base/top.qcow2")), relative(".", base)]);
+      expect(await chainOf(relative(".", image("base/top.qcow2", stored)))).toEqual([
+        relative(".", path("base/top.qcow2")),
+        relative(".", base),
+      ]);
     }
   });
 
@@ -86,7 +94,12 @@ describe("a qcow2's parent", () => {
 test("a VHD's parent is the file of its name that has the right ID", async () => {
   const [right, wrong] = ["right", "wrong"].map((folder) => place(`${folder}/disk.vhd`));
   for (const parent of [right, wrong]) qemuImg("create", "-f", "vpc", "-o", "force_size=on", parent, "2M");
-  const child = differencingVhd({ content: Buffer.alloc(2 * MiB), holds: () => false, parent: readFileSync(right), parentPath: "..\\right\\disk.vhd" });
+  const child = differencingVhd({
+    content: Buffer.alloc(2 * MiB),
+    holds: () => false,
+    parent: readFileSync(right),
+    parentPath: "..\\right\\disk.vhd",
+  });
   const top = file("wrong/top.vhd", child);
   await expect(open(top)).rejects.toThrow(/add ,parent=\S+wrong\/..\/right\/disk.vhd to the disk .* is not the parent/);
   expect(await chainOf(`${top},ro,parent=${wrong},parent=${right}`)).toEqual([top, right]);
@@ -158,6 +171,9 @@ test("a file is not written while it is another disk's parent, by any path", asy
 });
 
 test("content that was handed over gets a layer in memory", async () => {
-  const disk = await openDisk({ source: { kind: "image", file: new Blob([readFileSync(image("blob.qcow2"))]) }, readOnly: false }, workerHost);
+  const disk = await openDisk(
+    { source: { kind: "image", file: new Blob([readFileSync(image("blob.qcow2"))]) }, readOnly: false },
+    workerHost,
+  );
   expect(levelsOf(disk).map(({ level }) => level.format)).toEqual(["memdiff", "qcow2"]);
 });

@@ -26,7 +26,7 @@ export async function readBitmaps(
   claim(directoryOffset, directorySize, "its bitmap directory");
   const directory = await readBytes(source, directoryOffset, directorySize);
   const bitmaps: DirtyBitmap[] = [];
-  for (let at = 0; bitmaps.length < count; ) {
+  for (let at = 0; bitmaps.length < count;) {
     const bitmap = Bitmap.read(directory, at);
     bitmaps.push(bitmap);
     at += alignUp(Bitmap.size + bitmap.extraLength + bitmap.nameLength, 8);

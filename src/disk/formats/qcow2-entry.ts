@@ -40,7 +40,8 @@ export function clusterPosition(source: ByteSource, layout: Layout, table: Uint8
 }
 
 export function readEntry(source: ByteSource, layout: Layout, table: Uint8Array, at: number): Entry {
-  if (table[at]! & EntryFlag.COMPRESSED) return { compressed: compressedExtent(source, layout, u64.get(table, at, false)), stored: 0, zero: 0 };
+  if (table[at]! & EntryFlag.COMPRESSED)
+    return { compressed: compressedExtent(source, layout, u64.get(table, at, false)), stored: 0, zero: 0 };
   const shared = (table[at]! & EntryFlag.ONLY_REFERENCE) === 0;
   const position = clusterPosition(source, layout, table, at) || (layout.external && !shared ? 0 : undefined);
   if (!layout.extended) {

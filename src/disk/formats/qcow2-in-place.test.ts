@@ -24,7 +24,9 @@ function make(options = "") {
   const cwd = path(`folder-${made++}`);
   mkdirSync(cwd);
   writeFileSync(join(cwd, "parent"), PARENT);
-  execFileSync("qemu-img", ["convert", "-f", "raw", "-O", "qcow2", ...options.split(" ").filter(Boolean), path("content"), "image"], { cwd });
+  execFileSync("qemu-img", ["convert", "-f", "raw", "-O", "qcow2", ...options.split(" ").filter(Boolean), path("content"), "image"], {
+    cwd,
+  });
   return join(cwd, "image");
 }
 
@@ -101,7 +103,14 @@ describe.each([
     const file = prepare();
     const rounds = Number(process.env.TABVISOR_CUTS ?? 3);
     const disk = hasData ? "image,parent=data" : "image";
-    await cutPowerRepeatedly({ folder: dirname(file), disk, rounds, seed: options.length, maxSize: 3 * MiB, judge: (read) => judge(file, read) });
+    await cutPowerRepeatedly({
+      folder: dirname(file),
+      disk,
+      rounds,
+      seed: options.length,
+      maxSize: 3 * MiB,
+      judge: (read) => judge(file, read),
+    });
     if (hasSnapshot) judgeSnapshot(file);
   });
 });

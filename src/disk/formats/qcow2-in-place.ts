@@ -45,7 +45,7 @@ export class Qcow2InPlace implements MappedWriter {
     await this.#start();
     if (this.#census.refcounts.freedBytes > MAX_FREED_BYTES) await this.#tables.commit();
     const cursor = new BufferCursor(buffers);
-    for (const end = offset + totalLength(buffers); offset < end; ) {
+    for (const end = offset + totalLength(buffers); offset < end;) {
       const length = Math.min(end - offset, clusterSize - (offset % clusterSize));
       await this.#writeCluster(offset, cursor.take(length), present);
       offset += length;
@@ -121,7 +121,10 @@ export class Qcow2InPlace implements MappedWriter {
 
     await this.#tables.editTable(offset);
     const position = place ?? (external ? cluster : this.#census.refcounts.findRoom(clusterSize));
-    await file.write(position + from, [before, ...buffers, after].filter(({ length }) => length > 0));
+    await file.write(
+      position + from,
+      [before, ...buffers, after].filter(({ length }) => length > 0),
+    );
     const written = subclusterBits(layout, from, to);
     this.#tables.setEntry(offset, { position, stored: kept | written, zero: entry.zero & ~written });
   }

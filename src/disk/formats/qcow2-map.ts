@@ -108,7 +108,7 @@ export class ClusterMap {
 
   async #checkTable(start: number): Promise<void> {
     const end = Math.min(start + this.#layout.tableSpan, this.size);
-    for (let offset = start, piece; offset < end; ) {
+    for (let offset = start, piece; offset < end;) {
       if (offset % this.#pieceSpan === 0) piece = await this.#pieceFor(offset);
       const mapping = this.#decode(piece!, offset);
       const length = Math.min(mapping.length, end - offset);

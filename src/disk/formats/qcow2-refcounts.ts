@@ -108,7 +108,8 @@ export class Refcounts {
     for (let next = start + 1; next < start + count; next++) {
       if (this.references(next * this.#clusterSize) > 0) start = next = this.#nextFree(next);
     }
-    if (start + count > MAX_BLOCKS * this.#perBlock) throw new Error(`${this.#source.name} is as large as a qcow2 with its clusters can be`);
+    if (start + count > MAX_BLOCKS * this.#perBlock)
+      throw new Error(`${this.#source.name} is as large as a qcow2 with its clusters can be`);
     return start * this.#clusterSize;
   }
 

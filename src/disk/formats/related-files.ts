@@ -11,7 +11,10 @@ import { type ImageFile, isUrl } from "../spec.ts";
 
 /** The last component of a POSIX or a Windows path. */
 function lastComponent(path: string): string {
-  return path.split(/[\\/]/).at(-1)!.replace(/^[a-z]:/i, "");
+  return path
+    .split(/[\\/]/)
+    .at(-1)!
+    .replace(/^[a-z]:/i, "");
 }
 
 export function fileName(file: ImageFile): string | undefined {
@@ -93,21 +96,28 @@ async function filterByPlace(files: readonly ImageFile[], reference: Reference, 
  * Lists the candidates for a reference. `chain` has the images that lead to the file, none of which can be it. Returns undefined if the
  * stored path leads to one of those.
  */
-export async function candidates(reference: Reference, chain: readonly ImageFile[], known: GivenFiles = {}): Promise<Candidates | undefined> {
+export async function candidates(
+  reference: Reference,
+  chain: readonly ImageFile[],
+  known: GivenFiles = {},
+): Promise<Candidates | undefined> {
   const { from, paths } = reference;
   const names = relatedNames(paths);
   // Windows ignores case, so the name that it stored may be spelled unlike the file's.
   const wanted = names.map((name) => name.toLowerCase());
-  const named = (files: readonly ImageFile[] = []): ImageFile[] => files.filter((file) => wanted.includes(fileName(file)?.toLowerCase() ?? ""));
+  const named = (files: readonly ImageFile[] = []): ImageFile[] =>
+    files.filter((file) => wanted.includes(fileName(file)?.toLowerCase() ?? ""));
   const children = await Promise.all(chain.map((file) => placeOf(file, reference)));
-  const others = (files: ImageFile[]): Promise<ImageFile[]> => filterByPlace([...new Set(files)], reference, (place) => !children.includes(place));
+  const others = (files: ImageFile[]): Promise<ImageFile[]> =>
+    filterByPlace([...new Set(files)], reference, (place) => !children.includes(place));
   const siblings = typeof from === "string" ? names.flatMap((name) => beside(from, name)) : [];
   const given = await others(named(known.files));
   const nearby = await others([...siblings, ...named(known.neighbours)]);
 
   const stored = paths[0]!;
   // Files that were handed over as content have no folders, and so are all beside each other.
-  if (typeof from !== "string") return { given, nearby, meant: isPlainName(stored) ? nearby.filter((file) => typeof file !== "string") : [] };
+  if (typeof from !== "string")
+    return { given, nearby, meant: isPlainName(stored) ? nearby.filter((file) => typeof file !== "string") : [] };
   const target = await placeOf(isPlainName(stored) ? siblings[0]! : destination(from, stored), reference);
   if (given.length === 0 && nearby.length === 0 && children.includes(target)) return undefined;
   return { given, nearby, meant: await filterByPlace([...given, ...nearby], reference, (place) => place === target) };
@@ -125,7 +135,8 @@ export function notFound({ role, paths, from, source }: Reference, reason?: stri
   const subject = `the ${role} "${withoutSecrets(stored).slice(0, 400)}" of ${source.name}`;
   const cause = reason ? ` (${reason})` : "";
   if (typeof from !== "string") return new ConfigError(`${subject} is missing: give that file too${cause}`);
-  if (isPlainName(stored)) return new ConfigError(`${subject} is missing: put it beside that file, or add ,parent=PATH to the disk${cause}`);
+  if (isPlainName(stored))
+    return new ConfigError(`${subject} is missing: put it beside that file, or add ,parent=PATH to the disk${cause}`);
   const location = destination(from, stored);
   const option = isUrl(from) && !isUrl(location) ? ",parent=URL" : parentOption(location);
   return new ConfigError(`${subject} is not beside it, and is opened only if you name it: add ${option} to the disk${cause}`);

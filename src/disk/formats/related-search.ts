@@ -47,7 +47,8 @@ export class RelatedSearch {
     const { given, nearby, meant } = this.#found;
     const open = (files: Files): Promise<Parent> => this.#first(files, (file, source) => (tried.add(file), accept(file, source)));
     const isLocal = this.#reference.source.realPathOf !== undefined;
-    if (hasId || !isLocal || this.#exact.length > 0 || given.length === 0) return open([...this.#exact, ...given, ...(hasId ? nearby : meant)]);
+    if (hasId || !isLocal || this.#exact.length > 0 || given.length === 0)
+      return open([...this.#exact, ...given, ...(hasId ? nearby : meant)]);
 
     // The stored path may lead to one file while the user has named another of that name. The user's file takes the place of the
     // first, unless it turns out to be a parent further down.

@@ -24,7 +24,8 @@ describe("images that other programs made", needs(rows.length > 0, "TABVISOR_SAM
   });
 
   test.each(rows)("%s", async (file, size, sectorSize, hash) => {
-    if (hash === "-") return expect(open(unpacked(file))).rejects.toThrow(/^the parent ".+\.a?vhdx?" of .* is (missing|not beside it).*,parent=/);
+    if (hash === "-")
+      return expect(open(unpacked(file))).rejects.toThrow(/^the parent ".+\.a?vhdx?" of .* is (missing|not beside it).*,parent=/);
     await using(`${unpacked(file)},ro`, async (disk) => {
       expect([disk.level.format, diskSize(disk)]).toEqual([file.split("/")[0], Number(size)]);
       if (disk.level.format !== "iso") expect(disk.sectorSize).toBe(Number(sectorSize));

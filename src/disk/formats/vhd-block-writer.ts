@@ -187,7 +187,7 @@ export abstract class BlockWriter<Table extends BlockTable> implements MappedWri
 
   /** Gives the parts of a range of the disk that hold anything but zeros. The caller may change them meanwhile. */
   async *#dataIn(offset: number, length: number, present: PresentDisk): AsyncGenerator<{ offset: number; bytes: Uint8Array }> {
-    for (const end = offset + length; offset < end; ) {
+    for (const end = offset + length; offset < end;) {
       const { kind, length: run } = await this.table.locate(offset, end - offset);
       if (kind === "zero" || (kind === "parent" && offset >= present.parentSize)) {
         offset += run;
@@ -234,7 +234,7 @@ export abstract class BlockWriter<Table extends BlockTable> implements MappedWri
 
   *#split(offset: number, total: number): Generator<{ block: number; within: number; length: number }> {
     const { blockSize } = this.table;
-    for (const end = offset + total; offset < end; ) {
+    for (const end = offset + total; offset < end;) {
       const within = offset % blockSize;
       const length = Math.min(blockSize - within, end - offset);
       yield { block: Math.floor(offset / blockSize), within, length };

@@ -164,21 +164,24 @@ test("a log that we leave is replayed by QEMU and by us, wherever the writing st
   }
 });
 
-test.each(["dynamic.vhd", "differencing.vhd", "differencing.avhdx"])("a %s whose host is full fails the write, and stays whole", async (kind) => {
-  const file = await make(kind);
-  const names = [file, ...(kind.startsWith("diff") ? [parentOf(file)] : [])];
-  const files = new Map(names.map((name) => [name, new MemoryFile(name, readFileSync(name))]));
-  const openFile = async (name: string, { writable }) => Object.assign(files.get(name)!, { writable });
-  const disk = await openDisk(parseDisk(file), { openFile, openLayer: openFile });
-  await write(disk, 0);
-  await disk.flush();
-  const content = await readDisk(disk);
-  files.get(file)!.quota = files.get(file)!.size;
-  await expect(write(disk, 4 * MiB)).rejects.toThrow(/quota/);
-  await disk.close();
-  writeFileSync(file, files.get(file)!.bytes);
-  await VHD_KINDS[kind]!.judge(file, content);
-});
+test.each(["dynamic.vhd", "differencing.vhd", "differencing.avhdx"])(
+  "a %s whose host is full fails the write, and stays whole",
+  async (kind) => {
+    const file = await make(kind);
+    const names = [file, ...(kind.startsWith("diff") ? [parentOf(file)] : [])];
+    const files = new Map(names.map((name) => [name, new MemoryFile(name, readFileSync(name))]));
+    const openFile = async (name: string, { writable }) => Object.assign(files.get(name)!, { writable });
+    const disk = await openDisk(parseDisk(file), { openFile, openLayer: openFile });
+    await write(disk, 0);
+    await disk.flush();
+    const content = await readDisk(disk);
+    files.get(file)!.quota = files.get(file)!.size;
+    await expect(write(disk, 4 * MiB)).rejects.toThrow(/quota/);
+    await disk.close();
+    writeFileSync(file, files.get(file)!.bytes);
+    await VHD_KINDS[kind]!.judge(file, content);
+  },
+);
 
 describe("unusual files", () => {
   test("a VHDX that cannot be shortened, as on a block device, is flushed all the same", async () => {
@@ -207,7 +210,11 @@ describe("unusual files", () => {
     addRegion(0);
     edit(file, (bytes) => bytes.set(noise(MiB), 5 * MiB));
     await using(file, (disk) => write(disk, 0, noise(SIZE, 2)));
-    expect(readFileSync(file).subarray(5 * MiB, 6 * MiB).equals(noise(MiB))).toBe(true);
+    expect(
+      readFileSync(file)
+        .subarray(5 * MiB, 6 * MiB)
+        .equals(noise(MiB)),
+    ).toBe(true);
     expect((await contentOf(file)).equals(noise(SIZE, 2))).toBe(true);
   });
 

@@ -192,11 +192,13 @@ class VhdxInPlace extends BlockWriter<VhdxTable> {
     const { variant, headers, metadata } = this.#layout;
     for (let block = first; block < limit; block++) {
       await this.#setBlock(block, NOT_PRESENT);
-      if (variant === "differencing" && block % table.blocksPerBitmap === 0) await this.#set(table.bitmapIndex(block), NOT_PRESENT, BITMAP_SIZE);
+      if (variant === "differencing" && block % table.blocksPerBitmap === 0)
+        await this.#set(table.bitmapIndex(block), NOT_PRESENT, BITMAP_SIZE);
       await this.storeIfCrowded();
     }
     // A fixed disk's file keeps room for every block, also for those that its maker did not put in the table.
-    if (variant === "fixed") this.minEnd = MiB + headers.current.logLength + metadata.length + table.region.length + first * table.blockSize;
+    if (variant === "fixed")
+      this.minEnd = MiB + headers.current.logLength + metadata.length + table.region.length + first * table.blockSize;
   }
 
   protected async storeSize(size: number): Promise<void> {

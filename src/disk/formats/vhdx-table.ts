@@ -120,7 +120,7 @@ export class VhdxTable implements BlockTable {
   /** Records in the sector bitmap whether this image holds a range of the disk. Returns the positions of the pages that it edits. */
   async markHeld(offset: number, length: number, held: boolean): Promise<number[]> {
     const positions: number[] = [];
-    for (const end = offset + length; offset < end; ) {
+    for (const end = offset + length; offset < end;) {
       const { position, first, limit } = await this.#bitsOf(offset, end - offset);
       const page = await this.bitmaps.edit(position);
       for (let bit = first; bit < limit; bit++) {

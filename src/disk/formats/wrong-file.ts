@@ -48,7 +48,8 @@ export async function refusePlaceholder(source: ByteSource, name: string): Promi
   if (!text) return;
   const [, pointer, command] = POINTERS.find(([start]) => source.size <= MAX_POINTER_SIZE && start.test(text)) ?? [];
   if (pointer) throw new ConfigError(`${source.name} is ${pointer}, not a disk image: fetch the image with ${command}`);
-  if (WEB_PAGE.test(text) && !/\.(x?html?|xml|svg)$/i.test(name)) throw wrongFile(source, "is a web page or a server's error, not a disk image");
+  if (WEB_PAGE.test(text) && !/\.(x?html?|xml|svg)$/i.test(name))
+    throw wrongFile(source, "is a web page or a server's error, not a disk image");
   if (RAW_NAME.test(name) && source.size % 512 !== 0) throw wrongFile(source, "is text, not a disk image");
 }
 

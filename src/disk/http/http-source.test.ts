@@ -90,7 +90,10 @@ test.each([
 });
 
 test.each([
-  ["compresses each range", (request, response) => server.sendRange(request, response.setHeader("Content-Encoding", "gzip"), { encode: gzipSync })],
+  [
+    "compresses each range",
+    (request, response) => server.sendRange(request, response.setHeader("Content-Encoding", "gzip"), { encode: gzipSync }),
+  ],
   ["sends less than was asked for", (request, response) => server.sendRange(request, response, { most: 50_000 })],
   ["stops sending ranges", (_, response) => server.requests > 1 && response.end(CONTENT)],
 ])("a server that %s gives the same bytes", async (_, intercept) => {

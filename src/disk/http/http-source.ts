@@ -116,7 +116,7 @@ class BlockReader {
 
   async #fetch(offset: number, length: number): Promise<Uint8Array> {
     const bytes = new Uint8Array(length);
-    for (let done = 0; done < length; ) {
+    for (let done = 0; done < length;) {
       const part = this.#whole ? undefined : await this.#client.fetchRange(offset + done, length - done);
       if (!part || "whole" in part) return readBytes(await this.#wholeFile(), offset, length);
       bytes.set(part.bytes, done);

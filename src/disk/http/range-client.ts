@@ -133,7 +133,7 @@ export class RangeClient {
   async #request<Result>(range: ByteRange | undefined, use: (reply: Reply) => Promise<Result>): Promise<Result> {
     const { signal } = this.#closing;
     const patience = new Patience(this.retry.patienceMs);
-    for (let failures = 0; ; ) {
+    for (let failures = 0; ;) {
       while (performance.now() < this.#quietUntil && !signal.aborted) await pause(this.#quietUntil - performance.now(), signal);
       try {
         return await this.#attempt(range, use);
@@ -194,8 +194,9 @@ export class RangeClient {
   async #hasSameBytes(url: string): Promise<boolean> {
     for (const { offset, bytes } of this.#witnesses.list) {
       const range = { offset, length: bytes.length };
-      const part = await this.#exchange(url, range, async (reply) => (reply.response.status === 206 ? this.#receivePart(reply, range) : undefined))
-        .catch((error: unknown) => (error instanceof ChangedError ? undefined : Promise.reject(error)));
+      const part = await this.#exchange(url, range, async (reply) =>
+        reply.response.status === 206 ? this.#receivePart(reply, range) : undefined,
+      ).catch((error: unknown) => (error instanceof ChangedError ? undefined : Promise.reject(error)));
       if (!part?.bytes.every((byte, index) => byte === bytes[index])) return false;
     }
     return true;

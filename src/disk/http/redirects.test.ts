@@ -130,7 +130,11 @@ test("a parent is found with its child's signature, with none, or with its own",
   qemuImg("create", "-f", "qcow2", "-b", "disk", "-F", "raw", path("child"));
   first.files.set("child", readFileSync(path("child")));
   const child = first.url("child?sig=a,b");
-  for (const [query, ending] of [["?sig=a,b", ""], ["", ""], ["?sig=c,d", `,parent=${first.url("disk?sig=c,d")},lun=2`]]) {
+  for (const [query, ending] of [
+    ["?sig=a,b", ""],
+    ["", ""],
+    ["?sig=c,d", `,parent=${first.url("disk?sig=c,d")},lun=2`],
+  ]) {
     first.intercept = ({ url }, response) => url !== "/child?sig=a,b" && url !== `/disk${query}` && response.writeHead(403).end();
     expect((await contentOf(child + ending)).equals(CONTENT)).toBe(true);
   }
@@ -138,7 +142,10 @@ test("a parent is found with its child's signature, with none, or with its own",
 
 test("a user and a password are sent to their own server only", async () => {
   const heard = [];
-  front.intercept = ({ headers }, response) => (heard.push(headers.authorization), response.writeHead(302, { Location: first.url("disk") }).end());
+  front.intercept = ({ headers }, response) => (
+    heard.push(headers.authorization),
+    response.writeHead(302, { Location: first.url("disk") }).end()
+  );
   first.intercept = ({ headers }) => (heard.push(headers.authorization), false);
   await expectContent(await openHttpSource(front.url("disk").replace("//", "//me:p%40ss@")));
   expect(heard).toEqual([`Basic ${btoa("me:p@ss")}`, undefined, undefined]);
@@ -150,8 +157,10 @@ test("no error holds a secret, and no cause of one does", async () => {
   const secret = (url) => `${url.replace("//", "//me:SECRET@")}?a=b c&sig=SECRET#SECRET`;
   const disks = [first.url("disk"), front.url("disk"), "http://127.0.0.1:99999/disk"].map(secret);
   const errors = await Promise.all(disks.map((url) => openHttpSource(url, QUICK).catch((error) => error)));
-  for (const text of [`${disks[0]},lun=999`, `diff:${disks[0]}`, "disk?sig=SECRET,ro,ro"]) errors.push(await (async () => parseDisk(text))().catch((error) => error));
-  for (const error of errors) expect([error.name, inspect(error, { depth: 9 })]).toEqual(["ConfigError", expect.not.stringContaining("SECRET")]);
+  for (const text of [`${disks[0]},lun=999`, `diff:${disks[0]}`, "disk?sig=SECRET,ro,ro"])
+    errors.push(await (async () => parseDisk(text))().catch((error) => error));
+  for (const error of errors)
+    expect([error.name, inspect(error, { depth: 9 })]).toEqual(["ConfigError", expect.not.stringContaining("SECRET")]);
 });
 
 test.each([
@@ -167,7 +176,9 @@ test.each([
 });
 
 test("the wait for a busy server has an end, and closing the disk cuts it short", async () => {
-  const [brief, patient] = await Promise.all([600, 7_200_000].map((patienceMs) => openHttpSource(first.url("disk"), { ...QUICK, patienceMs })));
+  const [brief, patient] = await Promise.all(
+    [600, 7_200_000].map((patienceMs) => openHttpSource(first.url("disk"), { ...QUICK, patienceMs })),
+  );
   first.intercept = (_, response) => response.writeHead(429).end();
   await expect(expectContent(brief)).rejects.toThrow(/429 Too Many Requests for 1 seconds/);
   first.intercept = (_, response) => response.writeHead(429, { "Retry-After": "3600" }).end();

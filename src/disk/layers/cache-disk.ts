@@ -4,15 +4,7 @@ import { logger } from "../../base/log.ts";
 import { concatBytes } from "../../base/wire.ts";
 import { scatter, sliceBuffers, totalLength } from "../buffers.ts";
 import { forAll } from "../completion.ts";
-import {
-  type Completion,
-  type Disk,
-  type DiskLevel,
-  diskSize,
-  type Extent,
-  type HeldExtent,
-  type SectorSize,
-} from "../disk.ts";
+import { type Completion, type Disk, type DiskLevel, diskSize, type Extent, type HeldExtent, type SectorSize } from "../disk.ts";
 import type { Identity } from "../identity.ts";
 import type { FileLayer } from "./file-layer.ts";
 import { CHUNK_SIZE } from "./layer.ts";

@@ -105,7 +105,7 @@ export abstract class Layer {
       }
     };
     for (const { index, present } of this.#chunksIn(offset, end)) {
-      for (let bits = present & unitMask(index, offset, end); bits !== 0; ) {
+      for (let bits = present & unitMask(index, offset, end); bits !== 0;) {
         const lowest = bits & -bits;
         // Adding the lowest bit carries through its run of ones, and sets the bit after it.
         const carried = (bits + lowest) | 0;

@@ -86,7 +86,10 @@ test("a layer lists its changed sectors, and a map shows them", async () => {
     { offset: 33 * 512, length: 17 * 512, zero: true },
   ]);
   const [changes, base] = await coverage(disk, 4);
-  expect([changes.map((share) => Math.round(share * 100)), base]).toEqual([[30, 0, 0, 0], [1, 1, 1, 1]]);
+  expect([changes.map((share) => Math.round(share * 100)), base]).toEqual([
+    [30, 0, 0, 0],
+    [1, 1, 1, 1],
+  ]);
 });
 
 describe("a persistent layer", () => {
@@ -178,7 +181,12 @@ describe("a persistent layer", () => {
     const layer = await FileLayer.open(file, settings);
     async function afterPowerCut(sector: number) {
       const bytes = Buffer.alloc(512);
-      (await FileLayer.open(file.afterPowerCut(() => false), settings)).read(sector * 512, [bytes]);
+      (
+        await FileLayer.open(
+          file.afterPowerCut(() => false),
+          settings,
+        )
+      ).read(sector * 512, [bytes]);
       return bytes[0];
     }
     for (const sector of [0, 1]) {

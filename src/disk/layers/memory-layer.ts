@@ -42,7 +42,7 @@ export class MemoryLayer extends Layer {
 
   protected load(position: number, buffers: readonly Uint8Array[]): void {
     for (const buffer of buffers) {
-      for (let at = 0; at < buffer.length; ) {
+      for (let at = 0; at < buffer.length;) {
         const within = position % SLAB_SIZE;
         const part = this.#slabAt(position).subarray(within, within + buffer.length - at);
         buffer.set(part, at);
@@ -54,7 +54,7 @@ export class MemoryLayer extends Layer {
 
   protected store(position: number, buffers: readonly Uint8Array[]): void {
     for (const buffer of buffers) {
-      for (let at = 0; at < buffer.length; ) {
+      for (let at = 0; at < buffer.length;) {
         const within = position % SLAB_SIZE;
         const length = Math.min(buffer.length - at, SLAB_SIZE - within);
         this.#slabAt(position).set(length === buffer.length ? buffer : buffer.subarray(at, at + length), within);

@@ -69,7 +69,11 @@ export interface PowerCuts {
 export async function cutPowerRepeatedly({ folder, disk: text, rounds, seed = 1, maxSize, judge }: PowerCuts) {
   const below = seededRandom(seed);
   const open = (files: VolatileFile[], options = "") => {
-    const openFile: DiskHost["openFile"] = async (name, { writable }) => Object.assign(files.find((file) => file.name === name)!, { writable });
+    const openFile: DiskHost["openFile"] = async (name, { writable }) =>
+      Object.assign(
+        files.find((file) => file.name === name)!,
+        { writable },
+      );
     return openDisk(parseDisk(text + options), { openFile, openLayer: () => Promise.reject(new Error("there are no layers")) });
   };
   const load = () => readdirSync(folder).map((name) => new VolatileFile(name, readFileSync(join(folder, name))));

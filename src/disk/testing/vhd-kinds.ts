@@ -47,7 +47,10 @@ const needsReplay = (file: string) => vhdxHeaders(readFileSync(file))[0]!.logId 
 
 function assertSame(judge: string, actual: Buffer, content: Buffer) {
   assert.equal(actual.length, content.length, `${judge} finds another size`);
-  assert(actual.equals(content), `${judge} reads byte ${actual.equals(content) || actual.findIndex((byte, at) => byte !== content[at])} wrong`);
+  assert(
+    actual.equals(content),
+    `${judge} reads byte ${actual.equals(content) || actual.findIndex((byte, at) => byte !== content[at])} wrong`,
+  );
 }
 
 function qemuContent(file: string, format: string) {

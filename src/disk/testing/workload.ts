@@ -103,7 +103,10 @@ export class Expectation {
     for (let at = 0; at < actual.length; at += 512) {
       const matches = ({ offset, data }: (typeof candidates)[number]) =>
         at >= offset && at < offset + data.length && data.compare(actual, at, at + 512, at - offset, at - offset + 512) === 0;
-      assert(this.#undefined.has(at) || candidates.some(matches), `the sector at byte ${at} holds what was never stored there, or is stale`);
+      assert(
+        this.#undefined.has(at) || candidates.some(matches),
+        `the sector at byte ${at} holds what was never stored there, or is stale`,
+      );
     }
   }
 }

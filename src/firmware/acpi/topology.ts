@@ -48,9 +48,7 @@ const MemoryAffinity = struct("memory affinity", {
 export function buildSrat(layout: MemoryLayout, processorCount: number): Uint8Array {
   return table("SRAT", 3, [
     Srat.encode({ alwaysOne: 1 }),
-    ...eachProcessor(processorCount, (apicId) =>
-      ApicAffinity.encode({ type: 0, length: ApicAffinity.size, apicId, flags: ENABLED }),
-    ),
+    ...eachProcessor(processorCount, (apicId) => ApicAffinity.encode({ type: 0, length: ApicAffinity.size, apicId, flags: ENABLED })),
     ...layout.ram.map((range) =>
       MemoryAffinity.encode({
         type: 1,

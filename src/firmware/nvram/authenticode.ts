@@ -5,7 +5,14 @@ import { violation } from "./pkcs7.ts";
 import { CERT_TYPE_PKCS7, WIN_CERT_TYPE_EFI_GUID, WIN_CERT_TYPE_PKCS_SIGNED_DATA, WinCertificate } from "./protocol.ts";
 
 const DosHeader = struct("the DOS header", { magic: u16, unused: reserved(58), peOffset: u32 });
-const FileHeader = struct("the PE header", { magic: u32, machine: u16, sections: u16, unused: reserved(12), optionalSize: u16, flags: u16 });
+const FileHeader = struct("the PE header", {
+  magic: u32,
+  machine: u16,
+  sections: u16,
+  unused: reserved(12),
+  optionalSize: u16,
+  flags: u16,
+});
 const OptionalHeader = struct("the optional header", { magic: u16, unused: reserved(58), headersSize: u32, checksum: u32 });
 const Count = struct("the count of data directories", { count: u32 });
 const Directory = struct("a data directory", { offset: u32, size: u32 });
@@ -28,12 +35,13 @@ export interface Authenticode {
 
 function readSignatures(table: Uint8Array): Uint8Array[] {
   const signatures: Uint8Array[] = [];
-  for (let at = 0; at < table.length; ) {
+  for (let at = 0; at < table.length;) {
     const { length, type } = WinCertificate.read(table, at);
     if (length <= WinCertificate.size || length > table.length - at) throw violation("its table of signatures is damaged");
     const entry = table.subarray(at, at + length);
     if (type === WIN_CERT_TYPE_PKCS_SIGNED_DATA) signatures.push(entry.subarray(WinCertificate.size));
-    if (type === WIN_CERT_TYPE_EFI_GUID && GuidCertificate.read(entry).type === CERT_TYPE_PKCS7) signatures.push(entry.subarray(GuidCertificate.size));
+    if (type === WIN_CERT_TYPE_EFI_GUID && GuidCertificate.read(entry).type === CERT_TYPE_PKCS7)
+      signatures.push(entry.subarray(GuidCertificate.size));
     if (signatures.length > MAX_SIGNATURES) throw violation(`it has more than ${MAX_SIGNATURES} signatures`);
     at += alignUp(length, 8);
   }

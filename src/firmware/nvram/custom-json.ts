@@ -31,7 +31,9 @@ function listOf<Item extends z.ZodType>(item: Item): z.ZodPreprocess<z.ZodArray<
 function folded<Shape extends z.ZodType>(shape: Shape): z.ZodPreprocess<Shape> {
   return z.preprocess((value) => {
     if (typeof value === "string") return value.toLowerCase();
-    return isObject(value) ? Object.fromEntries(Object.entries(value).flatMap(([key, each]) => (each === null ? [] : [[key.toLowerCase(), each]]))) : value;
+    return isObject(value)
+      ? Object.fromEntries(Object.entries(value).flatMap(([key, each]) => (each === null ? [] : [[key.toLowerCase(), each]])))
+      : value;
   }, shape);
 }
 
@@ -46,7 +48,9 @@ const Entry = folded(
     "must be x509, sha256 or Default",
   ),
 );
-const Entries = listOf(z.preprocess((entry) => (isObject(entry) ? { ...entry, type: String(field(entry, "type")).toLowerCase() } : entry), Entry)).optional();
+const Entries = listOf(
+  z.preprocess((entry) => (isObject(entry) ? { ...entry, type: String(field(entry, "type")).toLowerCase() } : entry), Entry),
+).optional();
 const Signatures = folded(
   z.strictObject(
     { pk: Entries, kek: Entries, db: Entries, dbx: Entries, moklist: Entries, moklistx: Entries },
@@ -55,7 +59,12 @@ const Signatures = folded(
 );
 const Mode = folded(z.enum(["append", "replace"], "must be Append or Replace"));
 const TemplateNames = listOf(
-  folded(z.enum(["nosignaturetemplate", "microsoftueficertificateauthoritytemplate", "microsoftwindowstemplate"], "must name one of Azure's templates")),
+  folded(
+    z.enum(
+      ["nosignaturetemplate", "microsoftueficertificateauthoritytemplate", "microsoftwindowstemplate"],
+      "must name one of Azure's templates",
+    ),
+  ),
 );
 const CustomVariable = folded(
   z.object(
@@ -75,7 +84,9 @@ function isObject(value: unknown): value is Record<string, unknown> {
 }
 
 function field(object: unknown, name: string): unknown {
-  return isObject(object) ? (Object.entries(object).find(([key]) => key.toLowerCase() === name.toLowerCase())?.[1] ?? undefined) : undefined;
+  return isObject(object)
+    ? (Object.entries(object).find(([key]) => key.toLowerCase() === name.toLowerCase())?.[1] ?? undefined)
+    : undefined;
 }
 
 /** Finds the UEFI settings. A disk has them under "properties", and a gallery's image has them under "securityProfile". */
@@ -93,7 +104,11 @@ function parse<Schema extends z.ZodType>(schema: Schema, settings: Record<string
   throw new ConfigError(`${toDotPath([name, ...path])} ${message}`);
 }
 
-async function applySettings(settings: Record<string, unknown>, given: readonly Variable[] | undefined, microsoft: () => Promise<Variable[]>): Promise<Variable[]> {
+async function applySettings(
+  settings: Record<string, unknown>,
+  given: readonly Variable[] | undefined,
+  microsoft: () => Promise<Variable[]>,
+): Promise<Variable[]> {
   const gallery = field(settings, "signatures") === undefined;
   const signatures = parse(Signatures.optional(), settings, gallery ? "additionalSignatures" : "signatures") ?? {};
   const mode = parse(gallery ? Mode.default("append") : Mode, settings, "signatureMode");
@@ -118,12 +133,20 @@ async function applySettings(settings: Record<string, unknown>, given: readonly 
     enrol({ name, vendor: KEY_VENDORS[name], attributes: KEY_ATTRIBUTES }, signatures[name.toLowerCase() as Lowercase<typeof name>]);
   }
   for (const [key, name] of Object.entries(MOK_LISTS)) {
-    enrol({ name, vendor: SHIM_VARIABLE, attributes: Attribute.NON_VOLATILE | Attribute.BOOTSERVICE_ACCESS }, signatures[key as keyof typeof MOK_LISTS]);
+    enrol(
+      { name, vendor: SHIM_VARIABLE, attributes: Attribute.NON_VOLATILE | Attribute.BOOTSERVICE_ACCESS },
+      signatures[key as keyof typeof MOK_LISTS],
+    );
   }
 
   for (const name of Object.keys(settings).filter((key) => !SETTINGS.includes(key.toLowerCase()))) {
     const { guid, attributes, value } = parse(CustomVariable, settings, name);
-    const variable = { name, vendor: guidFromBytes(guid), attributes: attributes.reduceRight((sum, byte) => sum * 256 + byte, 0), data: value };
+    const variable = {
+      name,
+      vendor: guidFromBytes(guid),
+      attributes: attributes.reduceRight((sum, byte) => sum * 256 + byte, 0),
+      data: value,
+    };
     variables.set(variableId(variable), variable);
   }
   return [...variables.values()];
@@ -133,13 +156,20 @@ async function applySettings(settings: Record<string, unknown>, given: readonly 
  * Applies a file's settings to a template's variables, if there is a template. `microsoft` loads Microsoft's template, for an Azure file
  * that asks for it.
  */
-export async function applyCustomJson(file: Uint8Array, name: string, template: readonly Variable[] | undefined, microsoft: () => Promise<Variable[]>): Promise<Variable[]> {
+export async function applyCustomJson(
+  file: Uint8Array,
+  name: string,
+  template: readonly Variable[] | undefined,
+  microsoft: () => Promise<Variable[]>,
+): Promise<Variable[]> {
   try {
     const text = decodeText(file);
     if (text.includes("\0")) throw new ConfigError("it is neither UTF-8 nor UTF-16 with a byte-order mark: save it as UTF-8");
     return await applySettings(findSettings(JSON.parse(text)), template, microsoft);
   } catch (error) {
     if (!(error instanceof ConfigError || error instanceof SyntaxError)) throw error;
-    throw new ConfigError(`${name} ${error instanceof SyntaxError ? "is not JSON" : "cannot be used"}: ${errorMessage(error)}`, { cause: error });
+    throw new ConfigError(`${name} ${error instanceof SyntaxError ? "is not JSON" : "cannot be used"}: ${errorMessage(error)}`, {
+      cause: error,
+    });
   }
 }

@@ -12,7 +12,10 @@ import { parseSignatures, type Signature, type SignatureType } from "./signature
 import { timeText } from "./signed-write.ts";
 import { keyName, type Variable } from "./variable.ts";
 
-export type SignatureInfo = { type: SignatureType; owner: Guid } & ({ subject: string; issuer: string; expires: string } | { value: string });
+export type SignatureInfo = { type: SignatureType; owner: Guid } & (
+  | { subject: string; issuer: string; expires: string }
+  | { value: string }
+);
 
 export interface BootEntryInfo {
   active: boolean;
@@ -78,7 +81,10 @@ function describeBootEntry(data: Uint8Array): Content {
 }
 
 function describeOrder(prefix: string, data: Uint8Array): Content {
-  const order = Array.from({ length: data.length >> 1 }, (_, index) => prefix + bytesToHex(Uint8Array.of(data[2 * index + 1]!, data[2 * index]!)).toUpperCase());
+  const order = Array.from(
+    { length: data.length >> 1 },
+    (_, index) => prefix + bytesToHex(Uint8Array.of(data[2 * index + 1]!, data[2 * index]!)).toUpperCase(),
+  );
   return { order, summary: order.join(", ") };
 }
 
@@ -95,7 +101,8 @@ function describeKnown(variable: Variable): Content | undefined {
 
 function describeContent(variable: Variable): Content {
   const { data } = variable;
-  const raw = asText(data)?.slice(0, SHOWN_CHARACTERS) ?? bytesToHex(data.subarray(0, SHOWN_BYTES)) + (data.length > SHOWN_BYTES ? "…" : "");
+  const raw =
+    asText(data)?.slice(0, SHOWN_CHARACTERS) ?? bytesToHex(data.subarray(0, SHOWN_BYTES)) + (data.length > SHOWN_BYTES ? "…" : "");
   try {
     return describeKnown(variable) ?? { summary: raw };
   } catch (error) {
@@ -112,7 +119,15 @@ export function describeVariable(variable: Variable): VariableInfo {
   if (known) return known;
   const { name, vendor, attributes, data, timestamp } = variable;
   const flags = FLAGS.filter((_, bit) => attributes & (1 << bit)).join(",");
-  const info = { name, vendor, attributes, flags, size: data.length, ...(timestamp && { timestamp: timeText(timestamp) }), ...describeContent(variable) };
+  const info = {
+    name,
+    vendor,
+    attributes,
+    flags,
+    size: data.length,
+    ...(timestamp && { timestamp: timeText(timestamp) }),
+    ...describeContent(variable),
+  };
   descriptions.set(variable, info);
   return info;
 }

@@ -6,7 +6,17 @@ import { decodeText } from "../../base/text.ts";
 import { decodeBase64 } from "./bytes.ts";
 import { parseCertificate } from "./certificate.ts";
 import type { Nvram } from "./variable-services.ts";
-import { Attribute, Authentication, CERT_TYPE_PKCS7, EfiStatus, isKeyName, KEY_ATTRIBUTES, KEY_VENDORS, type KeyName, Refusal } from "./protocol.ts";
+import {
+  Attribute,
+  Authentication,
+  CERT_TYPE_PKCS7,
+  EfiStatus,
+  isKeyName,
+  KEY_ATTRIBUTES,
+  KEY_VENDORS,
+  type KeyName,
+  Refusal,
+} from "./protocol.ts";
 import { appendSignatures, parseSignatures, type Signature } from "./signature-list.ts";
 import { isSignedWith, parseSignedWrite } from "./signed-write.ts";
 import { MAX_WRITE_SIZE } from "./variable.ts";
@@ -29,7 +39,8 @@ async function signaturesIn(file: Uint8Array): Promise<Signature[]> {
   const pems = [...text.matchAll(/-----BEGIN CERTIFICATE-----([^-]*)/g)];
   if (pems.length > 0) return pems.map(([, base64]) => certificate(decodeBase64(base64!)));
   const words = text.split(/\s+/);
-  if (words.every((word) => /^[\da-f]{64}$/i.test(word))) return words.map((word) => ({ type: "sha256", owner: OWNER, data: hexToBytes(word) }));
+  if (words.every((word) => /^[\da-f]{64}$/i.test(word)))
+    return words.map((word) => ({ type: "sha256", owner: OWNER, data: hexToBytes(word) }));
   try {
     if (file.length > 0) return parseSignatures(file);
   } catch {
@@ -52,7 +63,8 @@ export async function enrol(nvram: Nvram, key: KeyName, file: Uint8Array): Promi
   if (!isKeyName(key)) throw new ConfigError(`keys go into ${Object.keys(KEY_VENDORS).join(", ")}, and not into ${key}`);
   let added: Signature[];
   try {
-    if (file.length >= Authentication.size && Authentication.read(file).certificateType === CERT_TYPE_PKCS7) return await applyUpdate(nvram, key, file);
+    if (file.length >= Authentication.size && Authentication.read(file).certificateType === CERT_TYPE_PKCS7)
+      return await applyUpdate(nvram, key, file);
     added = await signaturesIn(file);
     if (key === "KEK" && added.some(({ type }) => type !== "x509")) throw new ConfigError("only a certificate can sign updates");
   } catch (error) {

@@ -11,7 +11,13 @@ const SEED = { seed: 9, numRuns: 300 };
 test("a file of version 1 is read, described, and written back the same", () => {
   const variables = decodeNvramFile(VERSION_1, "old");
   expect(variables.map(describeVariable)).toMatchObject([
-    { name: "db", flags: "NV,BS,RT,AT", timestamp: "2024-01-01 00:00:01", summary: "Fixture; 2 hashes", signatures: [{ subject: "Fixture" }, { value: "01".repeat(32) }, {}] },
+    {
+      name: "db",
+      flags: "NV,BS,RT,AT",
+      timestamp: "2024-01-01 00:00:01",
+      summary: "Fixture; 2 hashes",
+      signatures: [{ subject: "Fixture" }, { value: "01".repeat(32) }, {}],
+    },
     { name: "Own", flags: "NV,BS,RT,AT", summary: "hello" },
     { name: "Boot000A", bootEntry: { active: true, description: "Débian", path: "\\EFI\\debian\\shimx64.efi", arguments: "quiet" } },
     { name: "BootOrder", order: ["Boot000A", "Boot0100"] },
@@ -49,5 +55,7 @@ test("a file that is changed, cut or extended anywhere is refused by name", () =
 });
 
 test("a file of a later version says so", () => {
-  expect(() => decodeNvramFile(VERSION_1.with(8, 2), "new")).toThrow("new is an NVRAM file of version 2, and this tabvisor reads version 1");
+  expect(() => decodeNvramFile(VERSION_1.with(8, 2), "new")).toThrow(
+    "new is an NVRAM file of version 2, and this tabvisor reads version 1",
+  );
 });

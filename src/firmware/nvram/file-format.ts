@@ -79,7 +79,8 @@ export function decodeNvramFile(bytes: Uint8Array, name: string): Variable[] {
 export function decodeStore(bytes: Uint8Array, name: string): StoreContent {
   const header = bytes.length < Header.size ? undefined : Header.read(bytes);
   if (header?.magic !== MAGIC) throw new ConfigError(`${name} is not an NVRAM file: "tabvisor nvram init" makes one`);
-  if (header.version !== VERSION) throw new ConfigError(`${name} is an NVRAM file of version ${header.version}, and this tabvisor reads version ${VERSION}`);
+  if (header.version !== VERSION)
+    throw new ConfigError(`${name} is an NVRAM file of version ${header.version}, and this tabvisor reads version ${VERSION}`);
   const body = bytes.subarray(Header.size);
   try {
     if (body.length !== header.size) throw new Error(`it has ${bytes.length} bytes, and should have ${Header.size + header.size}`);

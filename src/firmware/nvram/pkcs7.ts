@@ -76,7 +76,9 @@ export async function signerChain({ signerInfos, certificates = [] }: SignedData
   if (certificates.length > MAX_CERTIFICATES) throw violation(`the signature has more than ${MAX_CERTIFICATES} certificates`);
   const carried = certificates.filter((each) => each instanceof Certificate);
   const id: unknown = info.sid;
-  const signer = id instanceof IssuerAndSerialNumber && carried.find((each) => each.issuer.isEqual(id.issuer) && each.serialNumber.isEqual(id.serialNumber));
+  const signer =
+    id instanceof IssuerAndSerialNumber &&
+    carried.find((each) => each.issuer.isEqual(id.issuer) && each.serialNumber.isEqual(id.serialNumber));
   if (!signer) throw violation("the signature lacks its signer's certificate");
   if (!(await signs(info, signer, content))) throw violation("the signature does not match what it signs");
   const chain = [signer];

@@ -31,7 +31,7 @@ export interface Signature {
 /** Throws a `Refusal` unless all of `bytes` is well-formed lists. */
 export function parseSignatures(bytes: Uint8Array): Signature[] {
   const signatures: Signature[] = [];
-  for (let at = 0; at < bytes.length; ) {
+  for (let at = 0; at < bytes.length;) {
     const malformed = (how: string): Refusal => new Refusal(EfiStatus.INVALID_PARAMETER, `the signature list at byte ${at} ${how}`);
     if (bytes.length - at < SignatureListHeader.size) throw malformed("is cut short");
     const { type: typeGuid, listSize, headerSize, signatureSize } = SignatureListHeader.read(bytes, at);
@@ -40,7 +40,13 @@ export function parseSignatures(bytes: Uint8Array): Signature[] {
     if (listSize > bytes.length - at) throw malformed("is cut short");
     const dataSize = signatureSize - GUID_SIZE;
     const bodySize = listSize - SignatureListHeader.size;
-    if (headerSize !== 0 || dataSize <= 0 || dataSize !== (SIGNATURE_TYPES[type].size ?? dataSize) || bodySize < 0 || bodySize % signatureSize) {
+    if (
+      headerSize !== 0 ||
+      dataSize <= 0 ||
+      dataSize !== (SIGNATURE_TYPES[type].size ?? dataSize) ||
+      bodySize < 0 ||
+      bodySize % signatureSize
+    ) {
       throw malformed(`has sizes that do not suit its type, ${type}`);
     }
     for (let entry = at + SignatureListHeader.size; entry < at + listSize; entry += signatureSize) {

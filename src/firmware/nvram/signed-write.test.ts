@@ -22,7 +22,10 @@ const write = (nvram, signer, variable, ...rest) => apply(nvram, variable, signe
 const modes = (nvram) => ["SetupMode", "SecureBoot"].map((name) => nvram.find(name).data[0]);
 
 function inUserMode() {
-  const nvram = new Nvram({ secureBoot: true, variables: [keyVariable("PK", certificates(pk)), keyVariable("KEK", certificates(kek)), keyVariable("db", hashes(1))] });
+  const nvram = new Nvram({
+    secureBoot: true,
+    variables: [keyVariable("PK", certificates(pk)), keyVariable("KEK", certificates(kek)), keyVariable("db", hashes(1))],
+  });
   nvram.prepareForBoot();
   return nvram;
 }
@@ -57,15 +60,32 @@ test("without the setting, a PK does not turn Secure Boot on", () => {
 describe("who may sign", () => {
   const signers = { pk, kek, leaf, stranger, forged: makeSigner("Forged", { issuer: leaf }) };
 
-  test.each([["PK", "pk"], ["KEK", "pk"], ["db", "pk"], ["db", "kek"], ["dbx", "kek"], ["dbx", "leaf"]])("%s takes a write from %s", async (name, signer) => {
+  test.each([
+    ["PK", "pk"],
+    ["KEK", "pk"],
+    ["db", "pk"],
+    ["db", "kek"],
+    ["dbx", "kek"],
+    ["dbx", "leaf"],
+  ])("%s takes a write from %s", async (name, signer) => {
     const nvram = inUserMode();
     expect(await write(nvram, signers[signer], keyVariable(name, certificates(stranger)))).toEqual({ status: SUCCESS });
     expect(nvram.keys(name)).toEqual(certificates(stranger));
   });
 
-  test.each([["PK", "kek"], ["KEK", "kek"], ["db", "stranger"], ["db", "forged"]])("%s refuses a write from %s", async (name, signer) => {
+  test.each([
+    ["PK", "kek"],
+    ["KEK", "kek"],
+    ["db", "stranger"],
+    ["db", "forged"],
+  ])("%s refuses a write from %s", async (name, signer) => {
     const nvram = inUserMode();
-    await expectRefused(nvram, () => write(nvram, signers[signer], keyVariable(name, certificates(stranger))), SECURITY_VIOLATION, "does not lead to");
+    await expectRefused(
+      nvram,
+      () => write(nvram, signers[signer], keyVariable(name, certificates(stranger))),
+      SECURITY_VIOLATION,
+      "does not lead to",
+    );
   });
 
   test("a signature may have signed attributes, and another hash", async () => {
@@ -107,7 +127,8 @@ test.each([
   [0x07, 100, INVALID_PARAMETER],
 ])("an unsigned write with the attributes %i and %i bytes cannot touch a key", async (attributes, size, status) => {
   const nvram = inUserMode();
-  for (const name of ["PK", "db"]) await expectRefused(nvram, () => apply(nvram, { name, vendor: KEY_VENDORS[name], attributes }, new Uint8Array(size)), status, "");
+  for (const name of ["PK", "db"])
+    await expectRefused(nvram, () => apply(nvram, { name, vendor: KEY_VENDORS[name], attributes }, new Uint8Array(size)), status, "");
 });
 
 test("a signature is for one variable, and for appending or not", async () => {
@@ -134,7 +155,11 @@ test("an update with any byte changed is refused, or does just what the signer m
   const [before, meant] = [inUserMode(), inUserMode()];
   await apply(meant, db, update);
   const isSigned = (at) => at < 40 || at >= update.length - db.data.length - 128;
-  const anywhere = fc.oneof(fc.nat(39), fc.nat(update.length - 1), fc.nat(300).map((back) => update.length - 1 - back));
+  const anywhere = fc.oneof(
+    fc.nat(39),
+    fc.nat(update.length - 1),
+    fc.nat(300).map((back) => update.length - 1 - back),
+  );
   await fc.assert(
     fc.asyncProperty(anywhere, fc.integer({ min: 1, max: 255 }), async (at, bits) => {
       const nvram = inUserMode();
@@ -181,7 +206,12 @@ describe("the owner enrols", () => {
 
   test("certificates as DER, as PEM in any encoding and as a list, each once", async () => {
     const nvram = inUserMode();
-    const files = [stranger.der, Buffer.from(`\ufeff${(leaf.pem + pk.pem).replaceAll("\n", "\r\n")}`, "utf16le"), Buffer.from(leaf.pem), encodeSignatures(certificates(kek))];
+    const files = [
+      stranger.der,
+      Buffer.from(`\ufeff${(leaf.pem + pk.pem).replaceAll("\n", "\r\n")}`, "utf16le"),
+      Buffer.from(leaf.pem),
+      encodeSignatures(certificates(kek)),
+    ];
     for (const file of files) await enrol(nvram, "KEK", file);
     expect(data(nvram, "KEK")).toEqual([kek, stranger, leaf, pk].map(({ der }) => der));
     await enrol(nvram, "PK", kek.der);

@@ -6,7 +6,15 @@ import { encodeUcs2 } from "../uefi/text.ts";
 import { sameBytes } from "./bytes.ts";
 import { certificatesIn, subjectOf } from "./certificate.ts";
 import { anchor, digest, parseSignedData, signerChain, violation } from "./pkcs7.ts";
-import { Attribute, Authentication, CERT_TYPE_PKCS7, EfiTime, type KeyName, WIN_CERT_REVISION, WIN_CERT_TYPE_EFI_GUID } from "./protocol.ts";
+import {
+  Attribute,
+  Authentication,
+  CERT_TYPE_PKCS7,
+  EfiTime,
+  type KeyName,
+  WIN_CERT_REVISION,
+  WIN_CERT_TYPE_EFI_GUID,
+} from "./protocol.ts";
 import type { Signature } from "./signature-list.ts";
 import { keyName, type Variable } from "./variable.ts";
 
@@ -72,7 +80,11 @@ async function chainOf(write: SignedWrite): Promise<Certificate[]> {
  * Throws a `Refusal` unless the signer may make this write. For a variable that is not one of Secure Boot's, it gives
  * the signer's identity, which later writes must share.
  */
-export async function authorize(write: SignedWrite, existing: Variable | undefined, keys: (name: KeyName) => Signature[]): Promise<Uint8Array | undefined> {
+export async function authorize(
+  write: SignedWrite,
+  existing: Variable | undefined,
+  keys: (name: KeyName) => Signature[],
+): Promise<Uint8Array | undefined> {
   const key = keyName(write);
   if (key && keys("PK").length === 0) return undefined;
   const chain = await chainOf(write);

@@ -10,19 +10,22 @@ const { SUCCESS, INVALID_PARAMETER, UNSUPPORTED, BUFFER_TOO_SMALL, NOT_FOUND, WR
 const [NV, BS, RT, APPEND] = [1, 2, 4, 0x40];
 const ALL = NV | BS | RT;
 
-const set = async (nvram, name, attributes, data = [], vendor = VENDOR) => (await nvram.setVariable(name, vendor, attributes, data.length, Uint8Array.from(data))).status;
+const set = async (nvram, name, attributes, data = [], vendor = VENDOR) =>
+  (await nvram.setVariable(name, vendor, attributes, data.length, Uint8Array.from(data))).status;
 const get = (nvram, name, vendor = VENDOR) => nvram.getVariable(name, vendor, MAX_VARIABLE_SIZE, true);
 
 function names(nvram) {
   const found = [];
-  for (let next = { name: "", vendor: VENDOR }; (next = nvram.getNextVariableName(next.name, next.vendor, 512)).status === SUCCESS; ) found.push(next.name);
+  for (let next = { name: "", vendor: VENDOR }; (next = nvram.getNextVariableName(next.name, next.vendor, 512)).status === SUCCESS;)
+    found.push(next.name);
   return found;
 }
 
 async function booted(init) {
   const nvram = new Nvram(init);
   nvram.prepareForBoot();
-  for (const [name, attributes] of Object.entries({ Kept: ALL, Hidden: NV | BS, Passing: BS | RT })) await set(nvram, name, attributes, [1, 2, 3]);
+  for (const [name, attributes] of Object.entries({ Kept: ALL, Hidden: NV | BS, Passing: BS | RT }))
+    await set(nvram, name, attributes, [1, 2, 3]);
   return nvram;
 }
 
@@ -97,13 +100,23 @@ describe("SetVariable", () => {
 
   test("deletes with no data, or with no access", async () => {
     const nvram = await booted();
-    expect([await set(nvram, "Kept", ALL), await set(nvram, "Hidden", 0, [1]), await set(nvram, "Passing", 0)]).toEqual([SUCCESS, SUCCESS, SUCCESS]);
+    expect([await set(nvram, "Kept", ALL), await set(nvram, "Hidden", 0, [1]), await set(nvram, "Passing", 0)]).toEqual([
+      SUCCESS,
+      SUCCESS,
+      SUCCESS,
+    ]);
     expect(names(nvram)).toHaveLength(3);
   });
 
   test("appends, and an empty append neither deletes nor makes", async () => {
     const nvram = await booted();
-    for (const [name, data] of [["Kept", [3, 4]], ["Kept", []], ["New", [5]], ["None", []]]) expect(await set(nvram, name, ALL | APPEND, data)).toBe(SUCCESS);
+    for (const [name, data] of [
+      ["Kept", [3, 4]],
+      ["Kept", []],
+      ["New", [5]],
+      ["None", []],
+    ])
+      expect(await set(nvram, name, ALL | APPEND, data)).toBe(SUCCESS);
     expect(get(nvram, "Kept")).toMatchObject({ attributes: ALL, data: Uint8Array.of(1, 2, 3, 3, 4) });
     expect(get(nvram, "New")).toMatchObject({ attributes: ALL, size: 1 });
     expect(get(nvram, "None").status).toBe(NOT_FOUND);
@@ -122,13 +135,23 @@ describe("SetVariable", () => {
     expect(await set(nvram, "Kept", ALL | APPEND, new Uint8Array(remaining(ALL) + 1))).toBe(OUT_OF_RESOURCES);
     expect(await set(nvram, "Kept", ALL | APPEND, new Uint8Array(remaining(ALL)))).toBe(SUCCESS);
     expect([remaining(ALL), remaining(BS), await set(nvram, "C", ALL, [1])]).toEqual([0, volatileRoom, OUT_OF_RESOURCES]);
-    expect([await set(nvram, "A", ALL, [1]), await set(nvram, "B", 0), await set(nvram, "C", ALL, [1])]).toEqual([SUCCESS, SUCCESS, SUCCESS]);
+    expect([await set(nvram, "A", ALL, [1]), await set(nvram, "B", 0), await set(nvram, "C", ALL, [1])]).toEqual([
+      SUCCESS,
+      SUCCESS,
+      SUCCESS,
+    ]);
   });
 });
 
-test.each([[0, INVALID_PARAMETER], [NV, INVALID_PARAMETER], [RT, INVALID_PARAMETER], [ALL | 0x10, UNSUPPORTED], [BS, SUCCESS], [ALL | 0x60, SUCCESS]])(
-  "QueryVariableInfo answers the attributes %i with %i",
-  async (attributes, status) => expect((await booted()).queryVariableInfo(attributes).status).toBe(status),
+test.each([
+  [0, INVALID_PARAMETER],
+  [NV, INVALID_PARAMETER],
+  [RT, INVALID_PARAMETER],
+  [ALL | 0x10, UNSUPPORTED],
+  [BS, SUCCESS],
+  [ALL | 0x60, SUCCESS],
+])("QueryVariableInfo answers the attributes %i with %i", async (attributes, status) =>
+  expect((await booted()).queryVariableInfo(attributes).status).toBe(status),
 );
 
 describe("phases", () => {

@@ -12,7 +12,17 @@ import { encodeNvramFile, restoreVariables, saveVariable, type StoreOrigin } fro
 import { ACCESS_ATTRIBUTES, Attribute, EfiStatus, GLOBAL_VARIABLE, KEY_VENDORS, type KeyName, Refusal } from "./protocol.ts";
 import { parseSignatures, type Signature, SIGNATURE_TYPES } from "./signature-list.ts";
 import { NvramStateSchema } from "./state_pb.ts";
-import { isNonVolatile, keyName, MAX_VARIABLE_SIZE, MAX_WRITE_SIZE, nameSize, STORE_SIZE, usedSize, type Variable, variableId } from "./variable.ts";
+import {
+  isNonVolatile,
+  keyName,
+  MAX_VARIABLE_SIZE,
+  MAX_WRITE_SIZE,
+  nameSize,
+  STORE_SIZE,
+  usedSize,
+  type Variable,
+  variableId,
+} from "./variable.ts";
 import { type ImageVerdict, type SignatureVerdict, verifyImage } from "./verify-image.ts";
 import { applyWrite, checkAttributes, checkVariable, invalid } from "./write-rules.ts";
 
@@ -79,8 +89,14 @@ export class Nvram implements Saveable {
   }
 
   /** `size` is the size of the caller's buffer. The result's `size` is the size of the data. */
-  getVariable(name: string | undefined, vendor: Guid | undefined, size: number | undefined, hasBuffer: boolean): Result & { attributes?: number; size?: number; data?: Uint8Array } {
-    if (name === undefined || vendor === undefined || size === undefined) return failure(invalid("the name, the vendor or the size is null"));
+  getVariable(
+    name: string | undefined,
+    vendor: Guid | undefined,
+    size: number | undefined,
+    hasBuffer: boolean,
+  ): Result & { attributes?: number; size?: number; data?: Uint8Array } {
+    if (name === undefined || vendor === undefined || size === undefined)
+      return failure(invalid("the name, the vendor or the size is null"));
     const variable = this.find(name, vendor);
     if (!variable || !this.#isVisible(variable)) return { status: EfiStatus.NOT_FOUND, reason: "there is no such variable" };
     const found = { attributes: variable.attributes, size: variable.data.length };
@@ -89,8 +105,13 @@ export class Nvram implements Saveable {
   }
 
   /** Pass the empty name to get the first variable. `size` is the size of the buffer that holds `name` and receives the next name. */
-  getNextVariableName(name: string | undefined, vendor: Guid | undefined, size: number | undefined): Result & { size?: number; name?: string; vendor?: Guid } {
-    if (name === undefined || vendor === undefined || size === undefined) return failure(invalid("the name, the vendor or the size is null"));
+  getNextVariableName(
+    name: string | undefined,
+    vendor: Guid | undefined,
+    size: number | undefined,
+  ): Result & { size?: number; name?: string; vendor?: Guid } {
+    if (name === undefined || vendor === undefined || size === undefined)
+      return failure(invalid("the name, the vendor or the size is null"));
     if (nameSize(name) > size) return failure(invalid("the name does not end within its buffer"));
     const visible = this.list().filter((variable) => this.#isVisible(variable));
     const index = visible.findIndex((variable) => variable.name === name && variable.vendor === vendor);
@@ -103,13 +124,21 @@ export class Nvram implements Saveable {
   }
 
   /** A non-volatile write has reached the storage when this resolves. A write that is refused changes nothing. */
-  async setVariable(name: string | undefined, vendor: Guid | undefined, attributes: number, size: number, data: Uint8Array | undefined): Promise<Result> {
+  async setVariable(
+    name: string | undefined,
+    vendor: Guid | undefined,
+    attributes: number,
+    size: number,
+    data: Uint8Array | undefined,
+  ): Promise<Result> {
     try {
       if (!name || vendor === undefined) throw invalid("the name is null or empty, or the vendor is null");
       if (size > MAX_WRITE_SIZE) throw invalid(`the write has ${size} bytes, and the limit is ${MAX_WRITE_SIZE}`);
       if (size > (data?.length ?? 0)) throw invalid("the data is null, or shorter than its size");
       const write = { name, vendor: parseGuid(vendor), attributes, data: new Uint8Array(data?.subarray(0, size) ?? []) };
-      await this.#change(write, (existing) => applyWrite(write, { existing, atRuntime: this.#phase === "runtime", keys: (key) => this.keys(key) }));
+      await this.#change(write, (existing) =>
+        applyWrite(write, { existing, atRuntime: this.#phase === "runtime", keys: (key) => this.keys(key) }),
+      );
       return { status: EfiStatus.SUCCESS };
     } catch (error) {
       const result = failure(error);
@@ -155,7 +184,8 @@ export class Nvram implements Saveable {
   takeBootFrom(other: Nvram): void {
     this.#phase = other.#phase;
     this.#images = other.#images;
-    for (const [id, variable] of other.#variables) if (!isNonVolatile(variable) && !this.#variables.has(id)) this.#variables.set(id, variable);
+    for (const [id, variable] of other.#variables)
+      if (!isNonVolatile(variable) && !this.#variables.has(id)) this.#variables.set(id, variable);
   }
 
   /** Whether images are checked in this boot. */
@@ -206,7 +236,11 @@ export class Nvram implements Saveable {
   }
 
   /** Changes a variable as `inject` and `remove` do. No other write can come between reading the old value and storing the new one. */
-  async update(name: string, vendor: Guid, next: (existing: Variable | undefined) => Omit<Variable, "name" | "vendor"> | undefined): Promise<void> {
+  async update(
+    name: string,
+    vendor: Guid,
+    next: (existing: Variable | undefined) => Omit<Variable, "name" | "vendor"> | undefined,
+  ): Promise<void> {
     const id = { name, vendor: parseGuid(vendor) };
     await this.#change(id, (existing) => {
       const content = next(existing);
@@ -242,7 +276,12 @@ export class Nvram implements Saveable {
 
   save(): Uint8Array {
     const variables = this.list().map(saveVariable);
-    return encodeState(NvramStateSchema, { variables, phase: PHASES.indexOf(this.#phase), secureBoot: this.#secureBootWanted, images: this.#images });
+    return encodeState(NvramStateSchema, {
+      variables,
+      phase: PHASES.indexOf(this.#phase),
+      secureBoot: this.#secureBootWanted,
+      images: this.#images,
+    });
   }
 
   /** Writes the variables to the storage as they are now. */
@@ -257,7 +296,10 @@ export class Nvram implements Saveable {
     const phase = PHASES[saved.phase];
     checkState(phase, "the NVRAM's phase");
     this.#images = saved.images.slice(-MAX_CHECKED_IMAGES).map(({ name, allowed, reason, hash, signatures }) => {
-      checkState(signatures.every(({ outcome }) => OUTCOMES.includes(outcome)), "a signature's outcome");
+      checkState(
+        signatures.every(({ outcome }) => OUTCOMES.includes(outcome)),
+        "a signature's outcome",
+      );
       const verdicts = signatures.map(({ outcome, reason, chain }) => ({ outcome, reason, chain }) as SignatureVerdict);
       return { name, allowed, reason, ...(hash && { hash }), signatures: verdicts };
     });
@@ -297,7 +339,10 @@ export class Nvram implements Saveable {
     if (this.#phase === "boot") this.#report("SecureBoot", Uint8Array.of(Number(this.#secureBootWanted && !this.setupMode)));
   }
 
-  #change(id: Pick<Variable, "name" | "vendor">, next: (existing: Variable | undefined) => Variable | undefined | Promise<Variable | undefined>): Promise<void> {
+  #change(
+    id: Pick<Variable, "name" | "vendor">,
+    next: (existing: Variable | undefined) => Variable | undefined | Promise<Variable | undefined>,
+  ): Promise<void> {
     const change = async (): Promise<void> => {
       await this.#commit(variableId(id), await next(this.find(id.name, id.vendor)));
       if (keyName(id) === "PK" && this.#phase !== "pre-boot") this.#reportModes();

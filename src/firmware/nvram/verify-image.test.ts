@@ -14,7 +14,13 @@ const signed = signImage(unsigned, leaf);
 const twice = signImage(signed, other);
 
 const hash = [{ type: "sha256", owner: OWNER, data: await authenticodeHash(unsigned) }];
-const tbsHash = ({ der }) => [{ type: "x509-sha256", owner: OWNER, data: Buffer.concat([createHash("sha256").update(parseCertificate(der).tbsView).digest(), Buffer.alloc(16)]) }];
+const tbsHash = ({ der }) => [
+  {
+    type: "x509-sha256",
+    owner: OWNER,
+    data: Buffer.concat([createHash("sha256").update(parseCertificate(der).tbsView).digest(), Buffer.alloc(16)]),
+  },
+];
 const changed = signed.with(0x300, 0);
 
 test.each([
@@ -50,7 +56,14 @@ test("a boot remembers each image with its chains, across a snapshot and until a
   copy.restore(nvram.save());
   expect(copy.images).toMatchObject([
     { name: "first", allowed: false, hash: Buffer.from(hash[0].data).toString("hex") },
-    { name: "second", allowed: true, signatures: [{ outcome: "trusted", chain: ["Leaf", "Middle", "Root"] }, { outcome: "untrusted", chain: ["Other"] }] },
+    {
+      name: "second",
+      allowed: true,
+      signatures: [
+        { outcome: "trusted", chain: ["Leaf", "Middle", "Root"] },
+        { outcome: "untrusted", chain: ["Other"] },
+      ],
+    },
   ]);
   copy.reset();
   copy.prepareForBoot();

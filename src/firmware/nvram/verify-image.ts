@@ -38,7 +38,8 @@ function readStatement({ encapContentInfo }: SignedData): { hash: HashName; stat
   const statement: unknown = encapContentInfo.eContent;
   let info: DigestInfo | undefined;
   try {
-    if (encapContentInfo.eContentType === INDIRECT_DATA && statement instanceof Sequence) info = new DigestInfo({ schema: statement.valueBlock.value[1] });
+    if (encapContentInfo.eContentType === INDIRECT_DATA && statement instanceof Sequence)
+      info = new DigestInfo({ schema: statement.valueBlock.value[1] });
   } catch {
     // A statement that cannot be parsed is refused below.
   }
@@ -62,7 +63,11 @@ async function revokedByHash(chain: readonly Certificate[], dbx: readonly Signat
   return undefined;
 }
 
-async function judgeSignature(der: Uint8Array, imageHash: (hash: HashName) => Promise<Uint8Array>, { db, dbx }: ImageDatabases): Promise<SignatureVerdict> {
+async function judgeSignature(
+  der: Uint8Array,
+  imageHash: (hash: HashName) => Promise<Uint8Array>,
+  { db, dbx }: ImageDatabases,
+): Promise<SignatureVerdict> {
   let chain: Certificate[] = [];
   try {
     const signed = parseSignedData(der);
@@ -72,7 +77,11 @@ async function judgeSignature(der: Uint8Array, imageHash: (hash: HashName) => Pr
     if (!sameBytes(stated, await imageHash(hash))) throw violation(`it was changed after ${signedBy} signed it`);
     const verdict = (outcome: SignatureVerdict["outcome"], links: Certificate[], where: string): SignatureVerdict => {
       const names = links.map(subjectOf);
-      return { outcome, chain: names, reason: `it is signed by ${signedBy}${names.length > 1 ? ` under "${names.at(-1)}"` : ""}, which ${where}` };
+      return {
+        outcome,
+        chain: names,
+        reason: `it is signed by ${signedBy}${names.length > 1 ? ` under "${names.at(-1)}"` : ""}, which ${where}`,
+      };
     };
     const trusted = await anchor(chain, certificatesIn(db));
     const whole = trusted && trusted.length > chain.length ? trusted : chain;

@@ -2,7 +2,16 @@
 import { concatBytes } from "../../base/wire.ts";
 import { parseCertificate } from "./certificate.ts";
 import { violation } from "./pkcs7.ts";
-import { ACCESS_ATTRIBUTES, Attribute, EfiStatus, GLOBAL_VARIABLE, HARDWARE_ERROR_VARIABLE, KEY_ATTRIBUTES, type KeyName, Refusal } from "./protocol.ts";
+import {
+  ACCESS_ATTRIBUTES,
+  Attribute,
+  EfiStatus,
+  GLOBAL_VARIABLE,
+  HARDWARE_ERROR_VARIABLE,
+  KEY_ATTRIBUTES,
+  type KeyName,
+  Refusal,
+} from "./protocol.ts";
 import { appendSignatures, parseSignatures, type Signature } from "./signature-list.ts";
 import { authorize, isLater, parseSignedWrite, timeText } from "./signed-write.ts";
 import { flawOf, isAuthenticated, isNonVolatile, keyName, type Variable } from "./variable.ts";
@@ -30,7 +39,8 @@ export function checkAttributes(attributes: number): void {
     if (isAuthenticated({ attributes })) throw invalid("a write cannot have two kinds of authentication");
     throw new Refusal(EfiStatus.UNSUPPORTED, "enhanced authentication is not supported");
   }
-  if (has(Attribute.HARDWARE_ERROR_RECORD) && !has(RUNTIME_WRITABLE)) throw invalid("a hardware error record must be non-volatile, with run-time access");
+  if (has(Attribute.HARDWARE_ERROR_RECORD) && !has(RUNTIME_WRITABLE))
+    throw invalid("a hardware error record must be non-volatile, with run-time access");
 }
 
 /** Throws a `Refusal` for a variable that no store can hold, whoever writes it. */
@@ -42,7 +52,8 @@ export function checkVariable(variable: Variable): void {
   if (variable.attributes !== KEY_ATTRIBUTES) throw invalid(`${key} must have the attributes 0x${KEY_ATTRIBUTES.toString(16)}`);
   const signatures = parseSignatures(variable.data);
   if (key === "PK" && (signatures.length !== 1 || signatures[0]!.type !== "x509")) throw invalid("PK must be exactly one certificate");
-  if (signatures.some(({ type, data }) => type === "x509" && !parseCertificate(data))) throw invalid(`${key} would hold a certificate that is not X.509`);
+  if (signatures.some(({ type, data }) => type === "x509" && !parseCertificate(data)))
+    throw invalid(`${key} would hold a certificate that is not X.509`);
 }
 
 export interface WriteContext {

@@ -80,7 +80,7 @@ export class AddressSpace {
 
   string(address: number): string {
     let text = "";
-    for (let at = address; text.length <= MAX_STRING_LENGTH; ) {
+    for (let at = address; text.length <= MAX_STRING_LENGTH;) {
       // Each read stops at the end of a page, because the next page may not be mapped.
       const length = Math.min(STRING_CHUNK, Math.max(2, alignDown(alignDown(at, PAGE_SIZE) + PAGE_SIZE - at, 2)));
       const part = decodeUcs2(this.read(at, length));
@@ -98,9 +98,10 @@ export class AddressSpace {
   #resolve(address: number, length: number): [gpa: number, length: number][] {
     const root = this.#pageTables();
     if (root === undefined) return [[address, length]];
-    if (!Number.isSafeInteger(address) || length > MAX_VIRTUAL_ACCESS) throw new GuestError(`${length} bytes at ${hex(address)} are not memory`);
+    if (!Number.isSafeInteger(address) || length > MAX_VIRTUAL_ACCESS)
+      throw new GuestError(`${length} bytes at ${hex(address)} are not memory`);
     const parts: [number, number][] = [];
-    for (let at = address; at < address + length; ) {
+    for (let at = address; at < address + length;) {
       const next = Math.min(alignDown(at, PAGE_SIZE) + PAGE_SIZE, address + length);
       parts.push([this.#translate(root, BigInt.asUintN(64, BigInt(at))), next - at]);
       at = next;

@@ -20,7 +20,9 @@ const REMOVABLE = "EFI/BOOT/BOOTX64.EFI";
 const RAN = "it ran, and returned EFI_SUCCESS";
 const ESP = fatImage({ [REMOVABLE]: APP, "EFI/Some vendor/A long name.efi": APP });
 
-const partitioned = (table, sector) => withTools(`truncate -s 4M image; printf '${table}' | sfdisk -q image; dd if=esp of=image seek=${sector} conv=notrunc`, { esp: ESP }).image;
+const partitioned = (table, sector) =>
+  withTools(`truncate -s 4M image; printf '${table}' | sfdisk -q image; dd if=esp of=image seek=${sector} conv=notrunc`, { esp: ESP })
+    .image;
 const GPT = partitioned("label: gpt\\n2048,2048,L\\n4096,2048,U\\n", 4096);
 
 async function attempts(options) {
@@ -33,18 +35,34 @@ test("the removable path is found on GPT, on a logical MBR partition, on a disc,
   const where = async (options) => (await attempts(options)).map((line) => line.replace("\\EFI\\BOOT\\BOOTX64.EFI on ", ""));
   const mbr = partitioned("label: dos\\n2048,6000,5\\n2049,100,83\\n4200,1000,ef\\n", 4200);
   const withoutPrimary = Buffer.from(GPT).fill(0, 1024, 1030).fill(1, 1030, 1040);
-  expect(await where({ disks: [GPT, mbr, ESP, withoutPrimary] })).toEqual(["LUN 0, partition 2", "LUN 1, partition 6", "LUN 2", "LUN 3, partition 2"].map((name) => `${name}: ${RAN}`));
-  const iso = withTools("mkdir t; mv esp t; head -c 2048 t/esp > t/bios; rm image; xorriso -as mkisofs -b bios -no-emul-boot -eltorito-alt-boot -e esp -no-emul-boot -o image t", { esp: ESP }).image;
+  expect(await where({ disks: [GPT, mbr, ESP, withoutPrimary] })).toEqual(
+    ["LUN 0, partition 2", "LUN 1, partition 6", "LUN 2", "LUN 3, partition 2"].map((name) => `${name}: ${RAN}`),
+  );
+  const iso = withTools(
+    "mkdir t; mv esp t; head -c 2048 t/esp > t/bios; rm image; xorriso -as mkisofs -b bios -no-emul-boot -eltorito-alt-boot -e esp -no-emul-boot -o image t",
+    { esp: ESP },
+  ).image;
   for (const dvd of [true, false]) expect(await where({ disks: [iso], dvd })).toContain(`LUN 0, boot image: ${RAN}`);
 });
 
 test("when nothing boots, each attempt has its reason", async () => {
-  const disks = [new Uint8Array(4096), ...["text", buildPe(APP, { machine: 0xaa64 }), APP.subarray(0, 516)].map((file) => fatImage({ [REMOVABLE]: file })), fatImage({})];
+  const disks = [
+    new Uint8Array(4096),
+    ...["text", buildPe(APP, { machine: 0xaa64 }), APP.subarray(0, 516)].map((file) => fatImage({ [REMOVABLE]: file })),
+    fatImage({}),
+  ];
   const loader = new TestLoader({ disks });
   await loader.boot();
-  const reasons = ["it has neither partitions nor a FAT file system", "it is not a PE image", "it is for Arm64, not x86-64", "the file is cut short", "there is no such file"];
+  const reasons = [
+    "it has neither partitions nor a FAT file system",
+    "it is not a PE image",
+    "it is for Arm64, not x86-64",
+    "the file is cut short",
+    "there is no such file",
+  ];
   expect(query(loader.uefi, "attempts").map(({ result }) => result)).toEqual(reasons);
-  for (const [lun, reason] of reasons.entries()) for (const text of [loader.output, loader.crashed]) expect(text).toContain(`LUN ${lun}: ${reason}`);
+  for (const [lun, reason] of reasons.entries())
+    for (const text of [loader.output, loader.crashed]) expect(text).toContain(`LUN ${lun}: ${reason}`);
 });
 
 test("BootNext comes once, then BootOrder, with each option's data and BootCurrent", async () => {
@@ -53,7 +71,14 @@ test("BootNext comes once, then BootOrder, with each option's data and BootCurre
   const [other, system] = (await findPartitions(memoryMedium(GPT))).map(({ node }) => node);
   const file = fileNode("\\efi\\some VENDOR\\a long name.efi");
   const option = (description, path, attributes = 1) => encodeLoadOption({ attributes, description, path, data: encodeUcs2(description) });
-  const options = [option("short", [system, file]), option("off", [file], 0), option("next", [file], 0), option("gone", [other, file]), Uint8Array.of(1), option("device", [system])];
+  const options = [
+    option("short", [system, file]),
+    option("off", [file], 0),
+    option("next", [file], 0),
+    option("gone", [other, file]),
+    Uint8Array.of(1),
+    option("device", [system]),
+  ];
   for (const [index, data] of options.entries()) await set(`Boot000${index}`, data);
   await set("BootOrder", new Uint8Array(Uint16Array.of(1, 3, 4, 10, 5, 0).buffer));
   await set("BootNext", Uint8Array.of(2, 0));
@@ -67,9 +92,20 @@ test("BootNext comes once, then BootOrder, with each option's data and BootCurre
     started.push([loader.nvram.find("BootCurrent")?.data[0], decodeUcs2(loader.memory.readBytes(address, optionsSize))]);
   };
   await loader.boot();
-  expect(started).toEqual([[2, "next"], [5, "device"], [0, "short"], [undefined, ""]]);
+  expect(started).toEqual([
+    [2, "next"],
+    [5, "device"],
+    [0, "short"],
+    [undefined, ""],
+  ]);
   expect(loader.nvram.find("BootNext")).toBeUndefined();
-  for (const line of ['Boot0001 "off": it is not active', 'Boot0003 "gone": no drive has a FAT volume at HD(1,GPT,', "Boot0004: it is damaged", "Boot000A: there is no such variable"]) expect(loader.output).toContain(line);
+  for (const line of [
+    'Boot0001 "off": it is not active',
+    'Boot0003 "gone": no drive has a FAT volume at HD(1,GPT,',
+    "Boot0004: it is damaged",
+    "Boot000A: there is no such variable",
+  ])
+    expect(loader.output).toContain(line);
 });
 
 describe.each([12, 16, 32])("FAT%i", (bits) => {
@@ -87,7 +123,10 @@ describe.each([12, 16, 32])("FAT%i", (bits) => {
     await loader.service("LocateProtocol", loader.guid(Protocol.fileSystem), 0, out);
     await ok(loader.word(out), 1, out);
     const root = loader.word(out);
-    const open = async (from, name, mode, attributes = 0) => (await ok(from, Open, out, loader.put(name), mode, attributes), loader.word(out));
+    const open = async (from, name, mode, attributes = 0) => (
+      await ok(from, Open, out, loader.put(name), mode, attributes),
+      loader.word(out)
+    );
     async function setInfo(file, name, size) {
       const info = loader.put(new Uint8Array(600));
       const oldSize = loader.put([600]);
@@ -115,19 +154,31 @@ describe.each([12, 16, 32])("FAT%i", (bits) => {
     await ok(await open(root, "gone.txt", 3n), Delete);
     await ok(await open(folder, "A rather long name 0.conf", 3n), Delete);
     const names = [];
-    for (; (await loader.method(folder, Read, (loader.memory.writeU64(size, 600n), size), buffer)) === Status.SUCCESS && loader.word(size) > 0; ) names.push(decodeUcs2(loader.memory.readBytes(buffer + 80, 520)));
+    for (
+      ;
+      (await loader.method(folder, Read, (loader.memory.writeU64(size, 600n), size), buffer)) === Status.SUCCESS && loader.word(size) > 0;
+    )
+      names.push(decodeUcs2(loader.memory.readBytes(buffer + 80, 520)));
     expect(names).toEqual([".", "..", ...Array.from({ length: 11 }, (_, index) => `A rather long name ${index + 1}.conf`)]);
     expect(await loader.method(folder, Delete)).toBe(Status.WARN_DELETE_FAILURE);
     await ok(file, SetPosition, 50_000_000);
     expect(await loader.method(file, Write, loader.put([1]), buffer)).toBe(Status.VOLUME_FULL);
 
-    const { output, image } = withTools("mv image fat; fsck.fat -n fat; mdir -/ -b -i fat ::; mcopy -i fat '::Old folder/linux+2-1.conf' image", { image: disk });
+    const { output, image } = withTools(
+      "mv image fat; fsck.fat -n fat; mdir -/ -b -i fat ::; mcopy -i fat '::Old folder/linux+2-1.conf' image",
+      { image: disk },
+    );
     expect(output).toContain("::/Old folder/Moved/A rather long name 11.conf");
     expect(output).not.toMatch(/gone|New folder|wrong/);
     expect(image.equals(Buffer.concat([Buffer.alloc(1000), content.subarray(0, 20_000)]))).toBe(true);
   });
 });
 
-test.each([["*.EFI", "boot.efi", true], ["a?[b-d_]*x", "azcx", true], ["a?[b-d_]*x", "azex", false], ["*a*", "bbb", false]])("the pattern %s on %s gives %s", (pattern, text, matches) => {
+test.each([
+  ["*.EFI", "boot.efi", true],
+  ["a?[b-d_]*x", "azcx", true],
+  ["a?[b-d_]*x", "azex", false],
+  ["*a*", "bbb", false],
+])("the pattern %s on %s gives %s", (pattern, text, matches) => {
   expect(matchesPattern(text, pattern)).toBe(matches);
 });

@@ -71,7 +71,9 @@ async function tryNext(fw: Firmware, call: Call): Promise<Outcome> {
     return host.crash(`nothing could be booted: ${reasons}`);
   }
   const { number } = candidate;
-  await (number === undefined ? tolerate(host.nvram().remove("BootCurrent")) : publish(fw, "BootCurrent", Uint8Array.of(number, number >> 8)));
+  await (number === undefined
+    ? tolerate(host.nvram().remove("BootCurrent"))
+    : publish(fw, "BootCurrent", Uint8Array.of(number, number >> 8)));
   const path = fw.store(candidate.path);
   call.setLocal(Local.path, path);
   globals.failure = "";

@@ -40,7 +40,9 @@ function volumes(fw: Firmware): { device: Device; path: DevicePath }[] {
 function expand(fw: Firmware, path: DevicePath): DevicePath[] {
   const firstFile = path.findIndex(({ kind }) => kind === Node.file);
   const [device, file] = firstFile < 0 ? [path, [fileNode(REMOVABLE_PATH)]] : [path.slice(0, firstFile), path.slice(firstFile)];
-  const matches = volumes(fw).filter((volume) => startsWith(volume.path, device) || (volume.path.length > 0 && samePartition(volume.path.at(-1)!, device.at(-1)!)));
+  const matches = volumes(fw).filter(
+    (volume) => startsWith(volume.path, device) || (volume.path.length > 0 && samePartition(volume.path.at(-1)!, device.at(-1)!)),
+  );
   return matches.map((volume) => [...volume.path, ...file]);
 }
 
@@ -61,17 +63,27 @@ function fromVariable(fw: Firmware, number: number, asked: boolean): Candidate[]
   if (!asked && !(option.attributes & LOAD_OPTION_ACTIVE)) return [hopeless(name, "it is not active")];
   const paths = expand(fw, option.path);
   if (paths.length === 0) return [hopeless(name, `no drive has a FAT volume at ${devicePathToText(option.path)}`)];
-  return paths.map((path) => ({ name: `${name}, ${describeImage(fw, path)}`, number, path: encodeDevicePath(path), options: option.data, problem: "" }));
+  return paths.map((path) => ({
+    name: `${name}, ${describeImage(fw, path)}`,
+    number,
+    path: encodeDevicePath(path),
+    options: option.data,
+    problem: "",
+  }));
 }
 
 function whyNoVolume({ devices }: Firmware, { lun, size, problem }: Device): string {
   if (problem) return `it cannot be read: ${problem}`;
   if (size === 0) return "the drive is empty";
-  return devices.some((each) => each.lun === lun && each.partition) ? "none of its partitions has a FAT file system" : "it has neither partitions nor a FAT file system";
+  return devices.some((each) => each.lun === lun && each.partition)
+    ? "none of its partitions has a FAT file system"
+    : "it has neither partitions nor a FAT file system";
 }
 
 function fromDrive(fw: Firmware, drive: Device): Candidate[] {
-  const paths = volumes(fw).filter(({ device }) => device.lun === drive.lun).map(({ path }) => [...path, fileNode(REMOVABLE_PATH)]);
+  const paths = volumes(fw)
+    .filter(({ device }) => device.lun === drive.lun)
+    .map(({ path }) => [...path, fileNode(REMOVABLE_PATH)]);
   if (paths.length === 0) return [hopeless(drive.name, whyNoVolume(fw, drive))];
   return paths.map((path) => ({ name: describeImage(fw, path), path: encodeDevicePath(path), options: NOTHING, problem: "" }));
 }
@@ -84,7 +96,9 @@ function numbersIn({ host }: Firmware, variable: string): number[] {
 export function listCandidates(fw: Firmware, { kernel, cmdline }: DirectBoot): Candidate[] {
   const candidates = [
     ...(kernel.length > 0 ? [{ name: "the kernel", path: encodeDevicePath(KERNEL_PATH), options: NOTHING, problem: "" }] : []),
-    ...numbersIn(fw, "BootNext").slice(0, 1).flatMap((number) => fromVariable(fw, number, true)),
+    ...numbersIn(fw, "BootNext")
+      .slice(0, 1)
+      .flatMap((number) => fromVariable(fw, number, true)),
     ...numbersIn(fw, "BootOrder").flatMap((number) => fromVariable(fw, number, false)),
     ...fw.devices.filter(({ partition }) => !partition).flatMap((drive) => fromDrive(fw, drive)),
   ];

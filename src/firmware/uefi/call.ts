@@ -112,7 +112,10 @@ export class Call {
   /** Ends this exit with a result, or with a guest function to call. In the second case, the next exit goes to `service`. */
   answer(outcome: bigint | GuestCall, service = this.service): void {
     const { target, rbp } = Frame.offsets;
-    const fields = typeof outcome === "bigint" ? { result: outcome } : { outgoing: outcome.args.map(BigInt), target: BigInt(outcome.target), step: outcome.step };
+    const fields =
+      typeof outcome === "bigint"
+        ? { result: outcome }
+        : { outgoing: outcome.args.map(BigInt), target: BigInt(outcome.target), step: outcome.step };
     const start = typeof outcome === "bigint" ? target : 0;
     this.#space.write(this.#frame + start, Frame.encode({ ...fields, service }).subarray(start, rbp));
   }

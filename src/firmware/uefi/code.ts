@@ -129,7 +129,8 @@ function routines(links: Links): Record<Exclude<keyof typeof Routine, "exception
       writeMsr(Msr.timer, TIMER_VECTOR),
       setTick,
       [0xfb], // sti
-      [0xe8], { to: thunkOffset(links.bootManager) }, // call
+      [0xe8],
+      { to: thunkOffset(links.bootManager) }, // call
       [0xfa, 0xf4], // cli; hlt
     ],
     enterFirmware: [
@@ -152,7 +153,8 @@ function routines(links: Links): Record<Exclude<keyof typeof Routine, "exception
       [0x4c, 0x8b, 0x4c, 0x24, 24], // mov r9, [rsp+24]
       [0xff, 0xd0], // call rax
       [0x48, 0x89, 0x44, 0x24, at.result], // mov [rsp+result], rax
-      [0xe9], { to: exit }, // jmp
+      [0xe9],
+      { to: exit }, // jmp
       [0x48, 0x8b, 0x44, 0x24, at.result], // done: mov rax, [rsp+result]
       [0xff, 0x74, 0x24, at.flags, 0x9d], // push [rsp+flags]; popfq
       [0xc9, 0xc3], // leave; ret
@@ -172,11 +174,13 @@ function routines(links: Links): Record<Exclude<keyof typeof Routine, "exception
     leaveImage: [
       [0x48, 0x8b, 0x21], // mov rsp, [rcx]
       [0x48, 0x89, 0xd0], // mov rax, rdx
-      [0xe9], { to: Routine.enterImage + 31 }, // jmp returned
+      [0xe9],
+      { to: Routine.enterImage + 31 }, // jmp returned
     ],
     stall: [
       [0x48, 0x81, 0xf9, ...imm32(LONGEST_SPIN_MICROSECONDS)], // cmp rcx, longest
-      [0x0f, 0x87], { to: thunkOffset(links.stall) }, // ja
+      [0x0f, 0x87],
+      { to: thunkOffset(links.stall) }, // ja
       [0x69, 0xc9, ...imm32(CYCLES_PER_MICROSECOND)], // imul ecx, ecx, rate
       [0x0f, 0x31, 0x41, 0x89, 0xc0], // rdtsc; mov r8d, eax
       [0x0f, 0x31, 0x44, 0x29, 0xc0], // spin: rdtsc; sub eax, r8d
@@ -200,7 +204,8 @@ function routines(links: Links): Record<Exclude<keyof typeof Routine, "exception
       [0x48, 0x83, 0xe4, 0xf0], // and rsp, -16
       [0x48, 0x81, 0xec, ...imm32(544)], // sub rsp, 544
       [0x48, 0x0f, 0xae, 0x44, 0x24, 32], // fxsave64 [rsp+32]
-      [0xfc, 0xe8], { to: thunkOffset(links.notify) }, // cld; call
+      [0xfc, 0xe8],
+      { to: thunkOffset(links.notify) }, // cld; call
       [0x48, 0x0f, 0xae, 0x4c, 0x24, 32], // fxrstor64 [rsp+32]
       [0xc9, 0x41, 0x5b, 0x41, 0x5a, 0x41, 0x59, 0x41, 0x58], // leave; pop r11 to r8
       setTick, // done:
@@ -208,10 +213,13 @@ function routines(links: Links): Record<Exclude<keyof typeof Routine, "exception
     ],
     allocatePool: [
       [0x8d, 0x41, 0xfe, 0xa9, ...imm32(~2)], // lea eax, [rcx-2]; test eax, ~2
-      [0x0f, 0x85], allocate, // jnz
+      [0x0f, 0x85],
+      allocate, // jnz
       [0x48, 0x81, 0xfa, ...imm32(Spares.largestBlock)], // cmp rdx, largest
-      [0x0f, 0x87], allocate, // ja
-      [0x4d, 0x85, 0xc0, 0x0f, 0x84], allocate, // test r8, r8; jz
+      [0x0f, 0x87],
+      allocate, // ja
+      [0x4d, 0x85, 0xc0, 0x0f, 0x84],
+      allocate, // test r8, r8; jz
       [0x44, 0x8d, 0x4a, 0xff, 0x41, 0x81, 0xe1, ...imm32(Spares.largestBlock - 1)], // lea r9d, [rdx-1]; and r9d, largest - 1
       [0x41, 0x83, 0xc9, 63, 0x45, 0x0f, 0xbd, 0xc9], // or r9d, 63; bsr r9d, r9d
       [0x41, 0x8d, 0x04, 0xc1], // lea eax, [r9+rax*8]
@@ -219,14 +227,18 @@ function routines(links: Links): Record<Exclude<keyof typeof Routine, "exception
       [0x44, 0x8b, 0x08, 0x45, 0x85, 0xc9, 0x74, 13], // mov r9d, [rax]; test r9d, r9d; jz empty
       [0xff, 0x08, 0x42, 0x8b, 0x04, 0x88], // dec dword [rax]; mov eax, [rax+r9*4]
       [0x9d, 0x49, 0x89, 0x00, 0x31, 0xc0, 0xc3], // popfq; mov [r8], rax; xor eax, eax; ret
-      [0x9d, 0xe9], allocate, // empty: popfq; jmp
+      [0x9d, 0xe9],
+      allocate, // empty: popfq; jmp
     ],
     freePool: [
       [0x48, 0x89, 0xc8, 0x48, 0xc1, 0xe8, 16], // mov rax, rcx; shr rax, 16
-      [0x48, 0x3d, ...imm32(0xffff), 0x0f, 0x87], free, // cmp rax, 0xffff; ja
+      [0x48, 0x3d, ...imm32(0xffff), 0x0f, 0x87],
+      free, // cmp rax, 0xffff; ja
       [0xba, ...imm32(links.spares + Spares.listByChunk), 0x0f, 0xb6, 0x04, 0x02], // mov edx, table; movzx eax, byte [rdx+rax]
-      [0x89, 0xc2, 0x83, 0xe2, 15, 0x0f, 0x84], free, // mov edx, eax; and edx, 15; jz
-      [0x44, 0x0f, 0xbc, 0xc1, 0x41, 0x39, 0xd0, 0x0f, 0x86], free, // bsf r8d, ecx; cmp r8d, edx; jbe, as it is not a block's start
+      [0x89, 0xc2, 0x83, 0xe2, 15, 0x0f, 0x84],
+      free, // mov edx, eax; and edx, 15; jz
+      [0x44, 0x0f, 0xbc, 0xc1, 0x41, 0x39, 0xd0, 0x0f, 0x86],
+      free, // bsf r8d, ecx; cmp r8d, edx; jbe, as it is not a block's start
       openList,
       [0x8b, 0x10, 0x81, 0xfa, ...imm32(1023), 0x73, 37], // mov edx, [rax]; cmp edx, 1023; jae full
       [0xff, 0xc2, 0x89, 0x0c, 0x90, 0x41, 0x89, 0xd0], // inc edx; mov [rax+rdx*4], ecx; mov r8d, edx
@@ -234,13 +246,15 @@ function routines(links: Links): Record<Exclude<keyof typeof Routine, "exception
       [0x42, 0x39, 0x0c, 0x80, 0x75, 0xf5], // cmp [rax+r8*4], ecx; jne search
       [0x9d, 0x48, 0xb8, ...imm32(2), ...imm32(1 << 31), 0xc3], // popfq; mov rax, EFI_INVALID_PARAMETER, as it is free already; ret
       [0x89, 0x10, 0x9d, 0x31, 0xc0, 0xc3], // keep: mov [rax], edx; popfq; xor eax, eax; ret
-      [0x9d, 0xe9], free, // full: popfq; jmp
+      [0x9d, 0xe9],
+      free, // full: popfq; jmp
     ],
     exception: [
       [0x48, 0x89, 0xe1], // mov rcx, rsp
       [0x0f, 0x20, 0xd2], // mov rdx, cr2
       [0x48, 0x83, 0xec, 32], // sub rsp, 32
-      [0xe8], { to: thunkOffset(links.exception) }, // call
+      [0xe8],
+      { to: thunkOffset(links.exception) }, // call
       [0xfa, 0xf4], // cli; hlt
     ],
   };
@@ -259,9 +273,11 @@ export function buildCode(links: Links): Uint8Array {
   };
   for (const [name, pieces] of Object.entries(routines(links))) place(Routine[name as keyof typeof Routine], pieces);
   // push vector; jmp
-  for (let vector = 0; vector < EXCEPTION_COUNT; vector++) place(Routine.exceptions + vector * EXCEPTION_STUB_SIZE, [[0x6a, vector, 0xe9], { to: Routine.exception }]);
+  for (let vector = 0; vector < EXCEPTION_COUNT; vector++)
+    place(Routine.exceptions + vector * EXCEPTION_STUB_SIZE, [[0x6a, vector, 0xe9], { to: Routine.exception }]);
   // mov eax, service; jmp
-  for (let service = 0; service < MAX_SERVICES; service++) place(thunkOffset(service), [[0xb8, ...imm32(service), 0xe9], { to: Routine.enterFirmware }]);
+  for (let service = 0; service < MAX_SERVICES; service++)
+    place(thunkOffset(service), [[0xb8, ...imm32(service), 0xe9], { to: Routine.enterFirmware }]);
   return code;
 }
 

@@ -46,12 +46,19 @@ export const UartNode = struct("UART node", { reserved: u32, baud: u64Number, da
 export const MemoryNode = struct("memory node", { type: u32, start: u64Number, last: u64Number });
 export const CdromNode = struct("CD-ROM node", { entry: u32, start: u64Number, size: u64Number });
 /** `format` and `signatureType` are 1 for MBR and 2 for GPT. */
-export const HardDriveNode = struct("hard drive node", { number: u32, start: u64Number, size: u64Number, signature: bytes(16), format: u8, signatureType: u8 });
+export const HardDriveNode = struct("hard drive node", {
+  number: u32,
+  start: u64Number,
+  size: u64Number,
+  signature: bytes(16),
+  format: u8,
+  signatureType: u8,
+});
 
 /** `read` returns the bytes at an offset, or fewer if the data ends there. Throws `GuestError` if the path is damaged. */
 export function readDevicePath(read: (offset: number, length: number) => Uint8Array): PathNode[] {
   const nodes: PathNode[] = [];
-  for (let at = 0; nodes.length <= MAX_PATH_NODES; ) {
+  for (let at = 0; nodes.length <= MAX_PATH_NODES;) {
     const { type, subtype, length } = NodeHeader.read(read(at, NodeHeader.size));
     const kind = (type << 8) | subtype;
     if (kind === Node.end) return nodes;
@@ -93,7 +100,10 @@ function sameBytes(a: Uint8Array, b: Uint8Array): boolean {
 }
 
 export function startsWith(path: DevicePath, prefix: DevicePath): boolean {
-  return prefix.length <= path.length && prefix.every(({ kind, data }, index) => kind === path[index]!.kind && sameBytes(data, path[index]!.data));
+  return (
+    prefix.length <= path.length &&
+    prefix.every(({ kind, data }, index) => kind === path[index]!.kind && sameBytes(data, path[index]!.data))
+  );
 }
 
 /** Whether two hard drive nodes name the same partition. The start and size are not compared, because partitions get moved and grown. */
@@ -111,5 +121,8 @@ export function samePartition(a: PathNode, b: PathNode): boolean {
 /** The file that a path of file nodes names. Undefined if it has any other node. */
 export function fileNameOf(path: DevicePath): string | undefined {
   if (path.some(({ kind }) => kind !== Node.file)) return undefined;
-  return path.map(({ data }) => decodeUcs2(data)).join("\\").replace(/\\+/g, "\\");
+  return path
+    .map(({ data }) => decodeUcs2(data))
+    .join("\\")
+    .replace(/\\+/g, "\\");
 }

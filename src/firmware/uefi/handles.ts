@@ -57,7 +57,8 @@ export class Handles {
   install(handle: number, protocols: readonly (readonly [Guid, number])[]): number {
     const guids = [...(handle ? this.on(handle).map(({ guid }) => guid) : []), ...protocols.map(([guid]) => guid)];
     if (new Set(guids).size < guids.length) fail("INVALID_PARAMETER", "the handle already has the protocol");
-    if (this.interfaces.length + protocols.length > MAX_INTERFACES) fail("OUT_OF_RESOURCES", `there are at most ${MAX_INTERFACES} protocol interfaces`);
+    if (this.interfaces.length + protocols.length > MAX_INTERFACES)
+      fail("OUT_OF_RESOURCES", `there are at most ${MAX_INTERFACES} protocol interfaces`);
     const owner = handle || this.#nextId();
     for (const [guid, address] of protocols) {
       const installed = { handle: owner, guid, address, order: 0, openings: [] };
@@ -80,6 +81,8 @@ export class Handles {
 
   /** The next interface that a registration has not been told of. */
   unseen(registration: Saved<Registration>): Installed | undefined {
-    return this.withProtocol(registration.guid).sort((a, b) => a.order - b.order).find(({ order }) => order > registration.seen);
+    return this.withProtocol(registration.guid)
+      .sort((a, b) => a.order - b.order)
+      .find(({ order }) => order > registration.seen);
   }
 }

@@ -21,7 +21,12 @@ export function inspectFirmware(fw: Firmware): InspectNode {
     booting: candidates[0]?.name,
     attempts: attempts.map(({ name, result }) => ({ name, result })),
     lastFailure: globals.failure || undefined,
-    images: () => Array.from(fw.images.values(), ({ name, base, size, started }) => ({ name, range: formatRange({ start: base, end: base + size }), started })),
+    images: () =>
+      Array.from(fw.images.values(), ({ name, base, size, started }) => ({
+        name,
+        range: formatRange({ start: base, end: base + size }),
+        started,
+      })),
     devices: () => fw.devices.map(({ name, size, system, fat }) => ({ name, size: formatSize(size), system, fat })),
     memoryMap: () => fw.pages.map().map((range) => `${formatRange(range)} ${MEMORY_TYPES[range.type] ?? hex(range.type)}`),
     handles: () => byKey(fw.handles.all().map((handle) => [hex(handle), () => inspectHandle(fw, handle)])),

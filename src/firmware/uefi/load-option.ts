@@ -25,5 +25,10 @@ export function parseLoadOption(bytes: Uint8Array): LoadOption {
   const description = decodeUcs2(bytes.subarray(LoadOptionHeader.size));
   const start = LoadOptionHeader.size + description.length * 2 + 2;
   if (start + pathsLength > bytes.length) throw new GuestError("a load option's device path runs past its end");
-  return { attributes, description, path: parseDevicePath(bytes.subarray(start, start + pathsLength)), data: bytes.subarray(start + pathsLength) };
+  return {
+    attributes,
+    description,
+    path: parseDevicePath(bytes.subarray(start, start + pathsLength)),
+    data: bytes.subarray(start + pathsLength),
+  };
 }

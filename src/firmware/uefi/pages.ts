@@ -10,7 +10,10 @@ export const MEMORY_TYPES = [
   "reserved", "loaderCode", "loaderData", "bootCode", "bootData", "runtimeCode", "runtimeData", "conventional",
   "unusable", "acpiReclaim", "acpiNvs", "mmio", "mmioPorts", "palCode",
 ] as const;
-export const MemoryType = Object.fromEntries(MEMORY_TYPES.map((name, index) => [name, index])) as Record<(typeof MEMORY_TYPES)[number], number>;
+export const MemoryType = Object.fromEntries(MEMORY_TYPES.map((name, index) => [name, index])) as Record<
+  (typeof MEMORY_TYPES)[number],
+  number
+>;
 /** Memory types from this number on are defined by vendors and loaders. */
 const FIRST_PRIVATE_TYPE = 0x7000_0000;
 
@@ -56,7 +59,9 @@ export class Pages {
       this.#replace(index, { start, end: start + size, type, internal });
       return start;
     }
-    return at === undefined ? fail("OUT_OF_RESOURCES", `${formatSize(size)} of memory is not free in one piece`) : fail("NOT_FOUND", "the pages are not free");
+    return at === undefined
+      ? fail("OUT_OF_RESOURCES", `${formatSize(size)} of memory is not free in one piece`)
+      : fail("NOT_FOUND", "the pages are not free");
   }
 
   free(start: number, bytes: number, internal = false): void {
@@ -66,7 +71,8 @@ export class Pages {
     const range = this.ranges[index];
     if (!range || range.type === MemoryType.conventional || range.internal !== internal) fail("NOT_FOUND", "the pages were not allocated");
     const splits = range.start < start && end < range.end;
-    if (splits && !internal && this.ranges.length + 2 > MAX_PAGE_RANGES) fail("OUT_OF_RESOURCES", `the memory map is limited to ${MAX_PAGE_RANGES} ranges`);
+    if (splits && !internal && this.ranges.length + 2 > MAX_PAGE_RANGES)
+      fail("OUT_OF_RESOURCES", `the memory map is limited to ${MAX_PAGE_RANGES} ranges`);
     this.#replace(index, { start, end, type: MemoryType.conventional, internal: false });
   }
 

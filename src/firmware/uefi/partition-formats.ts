@@ -11,7 +11,13 @@ export const MBR_PROTECTIVE = 0xee;
 export const TYPE_EFI = 0xef;
 
 export const MbrEntry = struct("MBR partition", { active: u8, firstChs: bytes(3), type: u8, lastChs: bytes(3), start: u32, count: u32 });
-export const Mbr = struct("MBR", { code: reserved(440), diskId: bytes(4), padding: reserved(2), entries: array(MbrEntry, 4), signature: u16 });
+export const Mbr = struct("MBR", {
+  code: reserved(440),
+  diskId: bytes(4),
+  padding: reserved(2),
+  entries: array(MbrEntry, 4),
+  signature: u16,
+});
 
 export const GptHeader = struct("GPT header", {
   signature: ascii(8),
@@ -31,7 +37,23 @@ export const GptHeader = struct("GPT header", {
 });
 export const GptEntry = struct("GPT entry", { type: guid, id: guid, first: u64Number, last: u64Number, attributes: u64, name: bytes(72) });
 
-export const VolumeDescriptor = struct("volume descriptor", { type: u8, id: ascii(5), version: u8, system: ascii(32), padding: reserved(32), catalog: u32 });
+export const VolumeDescriptor = struct("volume descriptor", {
+  type: u8,
+  id: ascii(5),
+  version: u8,
+  system: ascii(32),
+  padding: reserved(32),
+  catalog: u32,
+});
 /** The catalogue's first entry, or the header of a section, which has a count in place of padding. */
 export const CatalogHeader = struct("boot catalogue header", { kind: u8, platform: u8, count: u16, padding: reserved(26), signature: u16 });
-export const CatalogEntry = struct("boot catalogue entry", { kind: u8, emulation: u8, segment: u16, type: u8, unused: u8, sectors: u16, start: u32, padding: reserved(20) });
+export const CatalogEntry = struct("boot catalogue entry", {
+  kind: u8,
+  emulation: u8,
+  segment: u16,
+  type: u8,
+  unused: u8,
+  sectors: u16,
+  start: u32,
+  padding: reserved(20),
+});

@@ -39,10 +39,12 @@ async function readGptAt(medium: Medium, lba: number): Promise<Partition[] | und
   if (lba < 1 || (lba + 1) * blockSize > size) return undefined;
   const block = await medium.read(lba * blockSize, blockSize);
   const header = format.GptHeader.read(block);
-  if (header.signature !== format.GPT_SIGNATURE || header.ownLba !== lba || header.size < format.GptHeader.size || header.size > blockSize) return undefined;
+  if (header.signature !== format.GPT_SIGNATURE || header.ownLba !== lba || header.size < format.GptHeader.size || header.size > blockSize)
+    return undefined;
   format.GptHeader.write(block, { crc: 0 });
   const tableSize = header.entryCount * header.entrySize;
-  const fits = header.entrySize >= format.GptEntry.size && tableSize <= MAX_GPT_TABLE_SIZE && header.entriesLba * blockSize + tableSize <= size;
+  const fits =
+    header.entrySize >= format.GptEntry.size && tableSize <= MAX_GPT_TABLE_SIZE && header.entriesLba * blockSize + tableSize <= size;
   if (!fits || crc32(block.subarray(0, header.size)) !== header.crc) return undefined;
   const table = await medium.read(header.entriesLba * blockSize, tableSize);
   if (crc32(table) !== header.entriesCrc) return undefined;
@@ -54,9 +56,23 @@ async function readGptAt(medium: Medium, lba: number): Promise<Partition[] | und
     if (type === NIL_GUID || attributes & GPT_NO_BLOCK_IO) continue;
     if (first > last || first < header.firstUsable || last > header.lastUsable || (last + 1) * blockSize > size) continue;
     const count = last - first + 1;
-    const data = HardDriveNode.encode({ number: index + 1, start: first, size: count, signature: guidToBytes(id), format: 2, signatureType: 2 });
+    const data = HardDriveNode.encode({
+      number: index + 1,
+      start: first,
+      size: count,
+      signature: guidToBytes(id),
+      format: 2,
+      signatureType: 2,
+    });
     const system = type === format.EFI_SYSTEM_PARTITION;
-    partitions.push({ scheme: "gpt", offset: first * blockSize, size: count * blockSize, system, node: { kind: Node.hardDrive, data }, entry });
+    partitions.push({
+      scheme: "gpt",
+      offset: first * blockSize,
+      size: count * blockSize,
+      system,
+      node: { kind: Node.hardDrive, data },
+      entry,
+    });
   }
   return partitions;
 }
@@ -84,7 +100,13 @@ async function readMbrPartitions(medium: Medium): Promise<Partition[]> {
     if (type === 0 || type === format.MBR_PROTECTIVE || start === 0 || count === 0 || (start + count) * blockSize > medium.size) return;
     const data = HardDriveNode.encode({ number, start, size: count, signature: mbr.diskId, format: 1, signatureType: 1 });
     const place = { offset: start * blockSize, size: count * blockSize };
-    partitions.push({ scheme: "mbr", ...place, system: type === format.TYPE_EFI, node: { kind: Node.hardDrive, data }, entry: format.MbrEntry.encode(entry) });
+    partitions.push({
+      scheme: "mbr",
+      ...place,
+      system: type === format.TYPE_EFI,
+      node: { kind: Node.hardDrive, data },
+      entry: format.MbrEntry.encode(entry),
+    });
   };
   for (const [index, entry] of mbr.entries.entries()) if (!MBR_EXTENDED.includes(entry.type)) add(index + 1, entry, 0);
 
@@ -106,7 +128,8 @@ async function readCatalog(medium: Medium): Promise<Uint8Array | undefined> {
     const bytes = await readBlock(block);
     const descriptor = bytes && format.VolumeDescriptor.read(bytes);
     if (descriptor?.id !== "CD001" || descriptor.type === Descriptor.last) break;
-    if (descriptor.type === Descriptor.boot && descriptor.system.startsWith("EL TORITO SPECIFICATION")) return readBlock(descriptor.catalog);
+    if (descriptor.type === Descriptor.boot && descriptor.system.startsWith("EL TORITO SPECIFICATION"))
+      return readBlock(descriptor.catalog);
   }
   return undefined;
 }
@@ -134,8 +157,12 @@ async function readElTorito(medium: Medium): Promise<Partition[]> {
     if (entry.kind !== Catalog.bootable || entry.start === 0) continue;
     const size = await bootImageSize(medium, entry);
     const offset = entry.start * DISC_BLOCK_SIZE;
-    const node = { kind: Node.cdrom, data: CdromNode.encode({ entry: index++, start: Math.floor(offset / medium.blockSize), size: Math.floor(size / medium.blockSize) }) };
-    if (size > 0) partitions.push({ scheme: "el-torito", offset, size, system: platform === format.TYPE_EFI, node, entry: new Uint8Array() });
+    const node = {
+      kind: Node.cdrom,
+      data: CdromNode.encode({ entry: index++, start: Math.floor(offset / medium.blockSize), size: Math.floor(size / medium.blockSize) }),
+    };
+    if (size > 0)
+      partitions.push({ scheme: "el-torito", offset, size, system: platform === format.TYPE_EFI, node, entry: new Uint8Array() });
   }
   return partitions;
 }

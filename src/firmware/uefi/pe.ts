@@ -8,7 +8,14 @@ import type { GuestMemory } from "../../memory/guest-memory.ts";
 import { EfiError, fail, Status } from "./status.ts";
 
 const DosHeader = struct("the DOS header", { magic: u16, unused: reserved(58), peOffset: u32 });
-const FileHeader = struct("the PE header", { magic: u32, machine: u16, sections: u16, unused: reserved(12), optionalSize: u16, flags: u16 });
+const FileHeader = struct("the PE header", {
+  magic: u32,
+  machine: u16,
+  sections: u16,
+  unused: reserved(12),
+  optionalSize: u16,
+  flags: u16,
+});
 const OptionalHeader = struct("the optional header", {
   magic: u16,
   sizes: reserved(14),
@@ -25,7 +32,14 @@ const OptionalHeader = struct("the optional header", {
   directories: u32,
 });
 const Directory = struct("a data directory", { offset: u32, size: u32 });
-const Section = struct("a section header", { name: reserved(8), virtualSize: u32, address: u32, size: u32, offset: u32, rest: reserved(16) });
+const Section = struct("a section header", {
+  name: reserved(8),
+  virtualSize: u32,
+  address: u32,
+  size: u32,
+  offset: u32,
+  rest: reserved(16),
+});
 const RelocationBlock = struct("a block of relocations", { page: u32, size: u32 });
 
 const [MZ, PE, PE32_PLUS, AMD64] = [0x5a4d, 0x4550, 0x20b, 0x8664];
@@ -56,11 +70,13 @@ function parse(file: Uint8Array): PeImage {
   const dos = file.length >= DosHeader.size ? DosHeader.read(file) : undefined;
   const header = dos?.magic === MZ && dos.peOffset + FileHeader.size <= file.length && FileHeader.read(file, dos.peOffset);
   if (!header || header.magic !== PE) fail("LOAD_ERROR", "it is not a PE image");
-  if (header.machine !== AMD64) fail("UNSUPPORTED", `it is for ${MACHINES[header.machine] ?? `the machine ${hex(header.machine)}`}, not x86-64`);
+  if (header.machine !== AMD64)
+    fail("UNSUPPORTED", `it is for ${MACHINES[header.machine] ?? `the machine ${hex(header.machine)}`}, not x86-64`);
   const optionalAt = dos.peOffset + FileHeader.size;
   const { magic, entry, base, alignment, size, headersSize, subsystem, directories } = OptionalHeader.read(file, optionalAt);
   if (magic !== PE32_PLUS) fail("UNSUPPORTED", "it is not PE32+");
-  if (subsystem < Subsystem.application || subsystem > Subsystem.runtimeDriver) fail("UNSUPPORTED", "it is not an EFI application or driver");
+  if (subsystem < Subsystem.application || subsystem > Subsystem.runtimeDriver)
+    fail("UNSUPPORTED", "it is not an EFI application or driver");
   if (header.sections > MAX_SECTIONS) fail("LOAD_ERROR", `it has more than ${MAX_SECTIONS} sections`);
   if (entry >= size) fail("LOAD_ERROR", "its entry point is outside it");
 
@@ -69,8 +85,13 @@ function parse(file: Uint8Array): PeImage {
     if (length > 0 && address + length > size) fail("LOAD_ERROR", "a section lies outside the image");
     return { address, bytes: file.subarray(offset, offset + length) };
   };
-  const sections = Array.from({ length: header.sections }, (_, index) => Section.read(file, optionalAt + header.optionalSize + index * Section.size));
-  const parts = [part(0, 0, headersSize), ...sections.map((each) => part(each.address, each.offset, Math.min(each.size, each.virtualSize || each.size)))];
+  const sections = Array.from({ length: header.sections }, (_, index) =>
+    Section.read(file, optionalAt + header.optionalSize + index * Section.size),
+  );
+  const parts = [
+    part(0, 0, headersSize),
+    ...sections.map((each) => part(each.address, each.offset, Math.min(each.size, each.virtualSize || each.size))),
+  ];
   const relocationsAt = OptionalHeader.size + RELOCATION_DIRECTORY * Directory.size;
   const listed = directories > RELOCATION_DIRECTORY && relocationsAt + Directory.size <= header.optionalSize;
   const relocations = listed ? Directory.read(file, optionalAt + relocationsAt) : { offset: 0, size: 0 };
@@ -92,9 +113,14 @@ export function parsePe(file: Uint8Array): PeImage {
 }
 
 /** Applies the relocations of the image at `base`, by passing each address in it through `move`. */
-export function relocate(memory: GuestMemory, base: number, { size, relocations }: Pick<PeImage, "size" | "relocations">, move: (address: bigint) => bigint): void {
+export function relocate(
+  memory: GuestMemory,
+  base: number,
+  { size, relocations }: Pick<PeImage, "size" | "relocations">,
+  move: (address: bigint) => bigint,
+): void {
   const table = memory.readBytes(base + relocations.offset, relocations.size);
-  for (let at = 0; at + RelocationBlock.size <= table.length; ) {
+  for (let at = 0; at + RelocationBlock.size <= table.length;) {
     const block = RelocationBlock.read(table, at);
     // Some linkers pad the table with zeros.
     if (block.size === 0) return;

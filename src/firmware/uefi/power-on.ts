@@ -75,7 +75,11 @@ function placeTables(fw: Firmware, platform: Platform): void {
   const smbios = place(fw, MemoryType.reserved, (address) => buildSmbios(address, platform));
 
   // These services have routines in the guest that handle their common cases without an exit.
-  const shortcuts = new Map([[fw.entry(stall), fw.routine("stall")], [fw.entry(allocatePool), fw.routine("allocatePool")], [fw.entry(freePool), fw.routine("freePool")]]);
+  const shortcuts = new Map([
+    [fw.entry(stall), fw.routine("stall")],
+    [fw.entry(allocatePool), fw.routine("allocatePool")],
+    [fw.entry(freePool), fw.routine("freePool")],
+  ]);
   const bootServices = fw.entries(BOOT_SERVICES).map((entry) => shortcuts.get(entry) ?? entry);
   memory.write(data + Data.runtimeServices, serviceTable("RUNTSERV", fw.entries(RUNTIME_SERVICES)));
   memory.write(data + Data.vendor, encodeUcs2(VENDOR));
@@ -92,7 +96,12 @@ function placeTables(fw: Firmware, platform: Platform): void {
 
 function installProtocols(fw: Firmware): void {
   const { globals, handles } = fw;
-  const image = storeLoadedImage(fw, { base: globals.code, size: CODE_SIZE, codeType: MemoryType.runtimeCode, dataType: MemoryType.runtimeData });
+  const image = storeLoadedImage(fw, {
+    base: globals.code,
+    size: CODE_SIZE,
+    codeType: MemoryType.runtimeCode,
+    dataType: MemoryType.runtimeData,
+  });
   globals.handle = handles.install(0, [[Protocol.loadedImage, image]]);
   handles.install(0, [
     [Protocol.pathUtilities, fw.storeInterface(PATH_UTILITIES)],
@@ -107,7 +116,10 @@ function installProtocols(fw: Firmware): void {
 /** Long mode with the first 4 GiB mapped to themselves, as in section 2.3.4 of the specification. */
 function entryState(fw: Firmware): ProcessorState {
   const { bootData } = MemoryType;
-  const state = longModeState(place(fw, bootData, () => flatGdt(64)), place(fw, bootData, identityMap, IDENTITY_MAP_SIZE));
+  const state = longModeState(
+    place(fw, bootData, () => flatGdt(64)),
+    place(fw, bootData, identityMap, IDENTITY_MAP_SIZE),
+  );
   const idt = buildIdt(fw.globals.code, state.cs.selector);
   return {
     ...state,

@@ -34,7 +34,9 @@ describe.each([false, true])("restored at every exit: %s", (restless) => {
     async function memoryMap() {
       const [size, buffer, key] = [loader.put([4096]), loader.put(new Uint8Array(4096)), loader.put([0])];
       expect(await loader.service("GetMemoryMap", size, buffer, key, 0, 0)).toBe(SUCCESS);
-      const ranges = Array.from({ length: loader.word(size) / 48 }, (_, index) => loader.memory.readPlain(buffer + index * 48, MemoryDescriptor));
+      const ranges = Array.from({ length: loader.word(size) / 48 }, (_, index) =>
+        loader.memory.readPlain(buffer + index * 48, MemoryDescriptor),
+      );
       return { ranges, buffer, key: loader.word(key) };
     }
     async function load(file, path = 0) {
@@ -51,7 +53,9 @@ describe.each([false, true])("restored at every exit: %s", (restless) => {
       const table = Buffer.from(loader.memory.readBytes(address, loader.memory.readU32(address + 12)));
       expect(table.readUInt32LE(16)).toBe(crc32(Buffer.from(table).fill(0, 16, 20)));
     }
-    expect([loader.system.bootServices, loader.system.runtimeServices].map((table) => loader.memory.readU32(table + 12))).toEqual([376, 136]);
+    expect([loader.system.bootServices, loader.system.runtimeServices].map((table) => loader.memory.readU32(table + 12))).toEqual([
+      376, 136,
+    ]);
   });
 
   test("pages go where they are asked for, and the map covers memory before and after", async () => {
@@ -67,7 +71,12 @@ describe.each([false, true])("restored at every exit: %s", (restless) => {
     expect(await loader.service("AllocatePages", 0, LOADER_DATA, -1, at)).toBe(Status.OUT_OF_RESOURCES);
     expect((await memoryMap()).ranges).toContainEqual(expect.objectContaining({ type: LOADER_DATA, start: 0x1f_e000, pages: 6 }));
     expect(await loader.service("FreePages", loader.systemTable, 1)).toBe(NOT_FOUND);
-    for (const [address, pages] of [[0x1f_f000, 3], [0x1f_e000, 1], [0x20_2000, 2]]) expect(await loader.service("FreePages", address, pages)).toBe(SUCCESS);
+    for (const [address, pages] of [
+      [0x1f_f000, 3],
+      [0x1f_e000, 1],
+      [0x20_2000, 2],
+    ])
+      expect(await loader.service("FreePages", address, pages)).toBe(SUCCESS);
     expect((await memoryMap()).ranges).toEqual(before.ranges);
     expect(await loader.service("GetMemoryMap", loader.put([0]), 0, 0, 0, 0)).toBe(BUFFER_TOO_SMALL);
   });
@@ -76,9 +85,15 @@ describe.each([false, true])("restored at every exit: %s", (restless) => {
     const { loader, get } = start();
     const blocks = [];
     for (const size of [0, 1, 64, 65, 64, 16_384, 16_385, 70_000]) blocks.push([await get("AllocatePool", LOADER_DATA, size), size]);
-    blocks.sort(([a], [b]) => a - b).forEach(([address, size], index) => expect(address + (size || 1)).toBeLessThanOrEqual(blocks[index + 1]?.[0] ?? RAM_SIZE));
+    blocks
+      .sort(([a], [b]) => a - b)
+      .forEach(([address, size], index) => expect(address + (size || 1)).toBeLessThanOrEqual(blocks[index + 1]?.[0] ?? RAM_SIZE));
     for (const [address] of blocks) {
-      expect([await loader.service("FreePool", address + 8), await loader.service("FreePool", address), await loader.service("FreePool", address)]).toEqual([INVALID_PARAMETER, SUCCESS, INVALID_PARAMETER]);
+      expect([
+        await loader.service("FreePool", address + 8),
+        await loader.service("FreePool", address),
+        await loader.service("FreePool", address),
+      ]).toEqual([INVALID_PARAMETER, SUCCESS, INVALID_PARAMETER]);
     }
   });
 
@@ -86,7 +101,10 @@ describe.each([false, true])("restored at every exit: %s", (restless) => {
     const { loader, get } = start();
     const ran = [];
     const notify = loader.function((_, context) => void ran.push(context));
-    const events = [await get("CreateEventEx", NOTIFY_SIGNAL, 8, notify, -1, loader.guid(MINE)), await get("CreateEventEx", NOTIFY_SIGNAL, 16, notify, 2, loader.guid(MINE))];
+    const events = [
+      await get("CreateEventEx", NOTIFY_SIGNAL, 8, notify, -1, loader.guid(MINE)),
+      await get("CreateEventEx", NOTIFY_SIGNAL, 16, notify, 2, loader.guid(MINE)),
+    ];
     expect(await loader.service("RaiseTPL", 16)).toBe(4n);
     await loader.service("SignalEvent", events[0]);
     expect(ran).toEqual([]);
@@ -103,7 +121,13 @@ describe.each([false, true])("restored at every exit: %s", (restless) => {
     expect(await loader.service("CheckEvent", timer)).toBe(NOT_READY);
     expect([await get("WaitForEvent", 2, list), loader.time]).toEqual([1, 25]);
     let ticks = 0;
-    const ticker = await get("CreateEvent", TIMER + NOTIFY_SIGNAL, 8, loader.function(() => void (++ticks === 8 && loader.input.push(65))), 0);
+    const ticker = await get(
+      "CreateEvent",
+      TIMER + NOTIFY_SIGNAL,
+      8,
+      loader.function(() => void (++ticks === 8 && loader.input.push(65))),
+      0,
+    );
     await loader.service("SetTimer", ticker, 1, 200_000);
     await loader.service("Stall", 100_000);
     expect(ticks).toBe(5);
@@ -113,9 +137,13 @@ describe.each([false, true])("restored at every exit: %s", (restless) => {
   test("keys are decoded, and a lone Escape only after a wait", async () => {
     const { loader } = start();
     const key = loader.put([0]);
-    const read = async () => ((await loader.method(loader.system.input, 1, key)) === SUCCESS ? [loader.memory.readU16(key), loader.memory.readU16(key + 2)] : undefined);
+    const read = async () =>
+      (await loader.method(loader.system.input, 1, key)) === SUCCESS
+        ? [loader.memory.readU16(key), loader.memory.readU16(key + 2)]
+        : undefined;
     loader.input.push(...Buffer.from("a\x1b[B\x1bOP\x1b[21~\x1b[99~é\r\n\x7f\x1b"));
-    for (const expected of [[0, 97], [2, 0], [11, 0], [20, 0], [0, 0xe9], [0, 13], [0, 8], undefined]) expect(await read()).toEqual(expected);
+    for (const expected of [[0, 97], [2, 0], [11, 0], [20, 0], [0, 0xe9], [0, 13], [0, 8], undefined])
+      expect(await read()).toEqual(expected);
     loader.time += 100;
     expect(await read()).toEqual([0x17, 0]);
   });
@@ -123,15 +151,30 @@ describe.each([false, true])("restored at every exit: %s", (restless) => {
   test("a protocol is announced, found, held by a driver, and let go", async () => {
     const { loader, get, install } = start();
     let announced = 0;
-    const key = await get("RegisterProtocolNotify", loader.guid(MINE), await get("CreateEvent", NOTIFY_SIGNAL, 8, loader.function(() => void announced++), 0));
+    const key = await get(
+      "RegisterProtocolNotify",
+      loader.guid(MINE),
+      await get(
+        "CreateEvent",
+        NOTIFY_SIGNAL,
+        8,
+        loader.function(() => void announced++),
+        0,
+      ),
+    );
     const device = await install(0, MINE, 0x1234);
     expect([announced, await get("LocateProtocol", loader.guid(MINE), key)]).toEqual([1, 0x1234]);
     expect(await loader.service("LocateProtocol", loader.guid(MINE), key, loader.put([0]))).toBe(NOT_FOUND);
     expect(await loader.service("HandleProtocol", device, loader.guid(OTHER), loader.put([0]))).toBe(UNSUPPORTED);
 
-    const open = (_, controller) => loader.service("OpenProtocol", controller, loader.guid(MINE), loader.put([0]), driver, controller, 0x10);
+    const open = (_, controller) =>
+      loader.service("OpenProtocol", controller, loader.guid(MINE), loader.put([0]), driver, controller, 0x10);
     const stop = (_, controller) => loader.service("CloseProtocol", controller, loader.guid(MINE), driver, controller);
-    const driver = await install(0, Protocol.driverBinding, loader.put([loader.function(() => 0), loader.function(open), loader.function(stop), 1]));
+    const driver = await install(
+      0,
+      Protocol.driverBinding,
+      loader.put([loader.function(() => 0), loader.function(open), loader.function(stop), 1]),
+    );
     expect(await loader.service("ConnectController", device, 0, 0, 1)).toBe(SUCCESS);
     expect(await open(0, device)).toBe(Status.ALREADY_STARTED);
     expect(await loader.service("UninstallProtocolInterface", device, loader.guid(MINE), 0x1234)).toBe(ACCESS_DENIED);
@@ -159,9 +202,15 @@ describe.each([false, true])("restored at every exit: %s", (restless) => {
       loader.memory.writeU64(Number(size), BigInt(file.length));
       return buffer ? loader.memory.write(Number(buffer), file) : BUFFER_TOO_SMALL;
     });
-    const handle = await install(await install(0, Protocol.devicePath, loader.put(encodeDevicePath(device))), Protocol.loadFile2, loader.put([loadFile]));
+    const handle = await install(
+      await install(0, Protocol.devicePath, loader.put(encodeDevicePath(device))),
+      Protocol.loadFile2,
+      loader.put([loadFile]),
+    );
     const image = await load(undefined, loader.put(encodeDevicePath([...device, fileNode("x")])));
-    expect([image.device, loader.memory.readU8(image.base + CODE_ADDRESS), decodeUcs2(loader.memory.readBytes(image.file + 4, 4))]).toEqual([handle, 0xc3, "x"]);
+    expect([image.device, loader.memory.readU8(image.base + CODE_ADDRESS), decodeUcs2(loader.memory.readBytes(image.file + 4, 4))]).toEqual(
+      [handle, 0xc3, "x"],
+    );
   });
 
   test("after boot services, the run-time ones follow the kernel's addresses", async () => {
@@ -169,7 +218,13 @@ describe.each([false, true])("restored at every exit: %s", (restless) => {
     const { bootServices, runtimeServices } = loader.system;
     const getTime = loader.word(runtimeServices + 24);
     let told = 0;
-    await get("CreateEvent", 0x201, 8, loader.function(() => void told++), 0);
+    await get(
+      "CreateEvent",
+      0x201,
+      8,
+      loader.function(() => void told++),
+      0,
+    );
     const { key, buffer, ranges } = await memoryMap();
     expect(await loader.service("ExitBootServices", 0, key + 1)).toBe(INVALID_PARAMETER);
     expect([await loader.service("ExitBootServices", 0, key), told, loader.system.bootServices]).toEqual([SUCCESS, 1, 0]);
@@ -190,5 +245,10 @@ describe.each([false, true])("restored at every exit: %s", (restless) => {
 test("the first version of the saved state, taken inside a loader, still opens", () => {
   const { uefi } = new TestLoader();
   uefi.restore(readFileSync(new URL("testing/state-v1.binpb", import.meta.url)));
-  expect(query(uefi, "")).toMatchObject({ phase: "boot", booting: "\\EFI\\BOOT\\BOOTX64.EFI on LUN 0", images: [{ started: true }], devices: [{ fat: true }] });
+  expect(query(uefi, "")).toMatchObject({
+    phase: "boot",
+    booting: "\\EFI\\BOOT\\BOOTX64.EFI on LUN 0",
+    images: [{ started: true }],
+    devices: [{ fat: true }],
+  });
 });

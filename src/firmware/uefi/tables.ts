@@ -53,7 +53,9 @@ export function updateSystemTable(memory: GuestMemory, data: number, fields: Par
 
 export function configurationTables(memory: GuestMemory, data: number): Map<Guid, number> {
   const count = Math.min(Math.max(memory.readPlain(data, SystemTable).configurationCount, 0), MAX_CONFIGURATION_TABLES);
-  const entries = Array.from({ length: count }, (_, index) => memory.readPlain(data + Data.configuration + index * ConfigurationEntry.size, ConfigurationEntry));
+  const entries = Array.from({ length: count }, (_, index) =>
+    memory.readPlain(data + Data.configuration + index * ConfigurationEntry.size, ConfigurationEntry),
+  );
   return new Map(entries.map((entry) => [entry.guid, entry.table]));
 }
 
@@ -62,7 +64,11 @@ export function setConfigurationTable(memory: GuestMemory, data: number, id: Gui
   const tables = configurationTables(memory, data);
   if (table !== 0) tables.set(id, table);
   else if (!tables.delete(id)) fail("NOT_FOUND", "there is no such configuration table");
-  if (tables.size > MAX_CONFIGURATION_TABLES) fail("OUT_OF_RESOURCES", `there are at most ${MAX_CONFIGURATION_TABLES} configuration tables`);
-  memory.write(data + Data.configuration, concatBytes(Array.from(tables, ([key, address]) => ConfigurationEntry.encode({ guid: key, table: address }))));
+  if (tables.size > MAX_CONFIGURATION_TABLES)
+    fail("OUT_OF_RESOURCES", `there are at most ${MAX_CONFIGURATION_TABLES} configuration tables`);
+  memory.write(
+    data + Data.configuration,
+    concatBytes(Array.from(tables, ([key, address]) => ConfigurationEntry.encode({ guid: key, table: address }))),
+  );
   updateSystemTable(memory, data, { configurationCount: tables.size });
 }

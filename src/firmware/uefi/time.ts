@@ -23,6 +23,14 @@ export function toTime(ms: number): Time {
 export function fromTime({ year, month, day, hour, minute, second, nanosecond }: Time): number | undefined {
   const ms = Date.UTC(year, month - 1, day, hour, minute, second);
   const again = toTime(ms);
-  const valid = year >= 1900 && year <= 9999 && again.month === month && again.day === day && hour < 24 && minute < 60 && second < 60 && nanosecond < 1e9;
+  const valid =
+    year >= 1900 &&
+    year <= 9999 &&
+    again.month === month &&
+    again.day === day &&
+    hour < 24 &&
+    minute < 60 &&
+    second < 60 &&
+    nanosecond < 1e9;
   return valid ? ms : undefined;
 }

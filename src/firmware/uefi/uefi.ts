@@ -83,7 +83,9 @@ export class Uefi {
       if (!(error instanceof GuestError)) throw error;
       const status = error instanceof EfiError ? error.status : Status.INVALID_PARAMETER;
       fw.globals.failure = error.message;
-      log[status === Status.DEVICE_ERROR || status === Status.VOLUME_CORRUPTED ? "warn" : "debug"](`${service.name}: ${statusName(status)}: ${error.message}`);
+      log[status === Status.DEVICE_ERROR || status === Status.VOLUME_CORRUPTED ? "warn" : "debug"](
+        `${service.name}: ${statusName(status)}: ${error.message}`,
+      );
       return status;
     }
   }

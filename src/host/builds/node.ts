@@ -35,7 +35,14 @@ async function writeDurably(path: string, content: Uint8Array | string): Promise
 async function keepFile(from: ImageFile, to: string): Promise<void> {
   if (typeof from !== "string") return writeDurably(to, from instanceof Blob ? new Uint8Array(await from.arrayBuffer()) : from);
   const { size, atime, mtimeMs } = await stat(from);
-  if (size > MIN_LINKED_SIZE && (await link(from, to).then(() => true, () => false))) return;
+  if (
+    size > MIN_LINKED_SIZE &&
+    (await link(from, to).then(
+      () => true,
+      () => false,
+    ))
+  )
+    return;
   await copyFile(from, to, constants.COPYFILE_FICLONE);
   // The original may be read-only, and flushing needs the right to write.
   await chmod(to, 0o644);

@@ -82,7 +82,12 @@ async function openRecords(folder: FileSystemDirectoryHandle, waitMs: number): P
       const rows = await readTable(database, "records", IDBKeyRange.bound([id], [id, []]));
       return new Map(rows.map(([key, record]) => [(key as string[])[1]!, record]));
     },
-    save: (changes) => writeTable(database, "records", [...changes].map(([key, record]) => [[id, key], record])),
+    save: (changes) =>
+      writeTable(
+        database,
+        "records",
+        [...changes].map(([key, record]) => [[id, key], record]),
+      ),
     close() {
       database.close();
       unlock();
@@ -102,10 +107,12 @@ export const openFolder: OpenFolder = async (source, defaults, takeOver) => {
     const folder = isOpfs ? await opfsFolder(source) : source;
     const open = async (waitMs: number): Promise<Store> => {
       const records = await openRecords(folder, waitMs);
-      return HandleStore.open(folder, records, defaults, isOpfs ? () => navigator.storage.estimate() : undefined).catch((error: unknown) => {
-        records.close();
-        throw error;
-      });
+      return HandleStore.open(folder, records, defaults, isOpfs ? () => navigator.storage.estimate() : undefined).catch(
+        (error: unknown) => {
+          records.close();
+          throw error;
+        },
+      );
     };
     return takeOver ? new DeferredStore(() => open(TAKE_OVER_WAIT_MS)) : await open(LOCK_WAIT_MS);
   } catch (error) {

@@ -17,10 +17,12 @@ const HOSTS = {
   "with statx": () => (stats) => stats.birthtimeNs,
   "without statx": () => (stats) => stats.ctimeNs,
   "with no times of birth": () => () => 0n,
-  "like macOS": (earliest = new Map()) => ({ ino, birthtimeNs, mtimeNs }) => {
-    const before = earliest.get(`${ino} ${birthtimeNs}`) ?? birthtimeNs;
-    return earliest.set(`${ino} ${birthtimeNs}`, mtimeNs < before ? mtimeNs : before).get(`${ino} ${birthtimeNs}`);
-  },
+  "like macOS":
+    (earliest = new Map()) =>
+    ({ ino, birthtimeNs, mtimeNs }) => {
+      const before = earliest.get(`${ino} ${birthtimeNs}`) ?? birthtimeNs;
+      return earliest.set(`${ino} ${birthtimeNs}`, mtimeNs < before ? mtimeNs : before).get(`${ino} ${birthtimeNs}`);
+    },
 };
 
 /** With `sameInode`, every regular file has one inode number, as if each had taken over that of the one before. */

@@ -38,8 +38,7 @@ function seconds(ns: bigint): string {
 
 const lstat = (path: fs.PathLike): BigIntStats => fs.lstatSync(path, { bigint: true });
 const fstat = (descriptor: number): BigIntStats => fs.fstatSync(descriptor, { bigint: true });
-const lstatIfThere = (path: fs.PathLike): BigIntStats | undefined =>
-  fs.lstatSync(path, { bigint: true, throwIfNoEntry: false });
+const lstatIfThere = (path: fs.PathLike): BigIntStats | undefined => fs.lstatSync(path, { bigint: true, throwIfNoEntry: false });
 
 function withOpen(path: fs.PathLike, flags: number, use: (descriptor: number) => void): void {
   const descriptor = fs.openSync(path, flags | CAREFULLY, 0o600);

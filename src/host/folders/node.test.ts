@@ -66,23 +66,34 @@ test("the options give the owner, hide permissions and forbid changes", async ()
   expect(await volume.lstat("file")).toMatchObject({ uid: 5, gid: 6, mode: S_IFREG | 0o640 });
   const file = await volume.open("file");
   const changes = [
-    volume.writeFile("file", ""), volume.open("file", O_TRUNC), volume.open("new", O_CREAT), volume.mkdir("d"),
-    volume.unlink("file"), volume.rename("file", "b"), volume.link("file", "b"), volume.chmod("file", 0),
-    file.setAttributes({ mode: 0 }), file.setXattr("user.a", new Uint8Array()),
+    volume.writeFile("file", ""),
+    volume.open("file", O_TRUNC),
+    volume.open("new", O_CREAT),
+    volume.mkdir("d"),
+    volume.unlink("file"),
+    volume.rename("file", "b"),
+    volume.link("file", "b"),
+    volume.chmod("file", 0),
+    file.setAttributes({ mode: 0 }),
+    file.setXattr("user.a", new Uint8Array()),
   ];
   expect((await Promise.allSettled(changes)).map(({ reason }) => reason?.code)).toEqual(changes.map(() => "EROFS"));
   expect(fs.readdirSync(folder)).toEqual(["file"]);
 });
 
-test("a folder that the host renames is followed, until another takes its path", needs(process.platform === "linux", "only Linux can follow a renamed folder"), async () => {
-  const { folder } = scratchShare();
-  const volume = await openVolume(folder);
-  fs.renameSync(folder, `${folder}.old`);
-  await volume.writeFile("first", "");
-  fs.mkdirSync(folder);
-  await volume.writeFile("second", "");
-  expect([fs.readdirSync(`${folder}.old`), fs.readdirSync(folder)]).toEqual([["first"], ["second"]]);
-});
+test(
+  "a folder that the host renames is followed, until another takes its path",
+  needs(process.platform === "linux", "only Linux can follow a renamed folder"),
+  async () => {
+    const { folder } = scratchShare();
+    const volume = await openVolume(folder);
+    fs.renameSync(folder, `${folder}.old`);
+    await volume.writeFile("first", "");
+    fs.mkdirSync(folder);
+    await volume.writeFile("second", "");
+    expect([fs.readdirSync(`${folder}.old`), fs.readdirSync(folder)]).toEqual([["first"], ["second"]]);
+  },
+);
 
 test("a folder that vanishes gives ENOENT, and its open files still work", async () => {
   const { folder } = scratchShare();

@@ -78,7 +78,10 @@ export class Interceptor {
     this.#answers.push(answer);
     const { address, size } = exit;
     const read = { access: "read", size, complete: (value: number | bigint): void => void (answer.value = BigInt(value)) } as const;
-    return this.#abandon(exit, exit.kind === abi.EXIT_PORT_READ ? { kind: "port", port: address, ...read } : { kind: "mmio", gpa: address, ...read });
+    return this.#abandon(
+      exit,
+      exit.kind === abi.EXIT_PORT_READ ? { kind: "port", port: address, ...read } : { kind: "mmio", gpa: address, ...read },
+    );
   }
 
   #hypercall(registers: Registers): Intercept {

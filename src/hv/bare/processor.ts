@@ -119,7 +119,10 @@ export class BareProcessor {
       if (old === undefined) throw new ConfigError(`there is no register "${name}"`);
       const fields = typeof old === "object" ? Object.entries(old!) : [];
       const fits = typeof value === typeof old && fields.every(([field, was]) => typeof Reflect.get(Object(value), field) === typeof was);
-      if (!fits) throw new ConfigError(`${name} must be ${fields.length > 0 ? `{ ${fields.map(([field]) => field).join(", ")} }, with a bigint base` : "a bigint"}`);
+      if (!fits)
+        throw new ConfigError(
+          `${name} must be ${fields.length > 0 ? `{ ${fields.map(([field]) => field).join(", ")} }, with a bigint base` : "a bigint"}`,
+        );
     }
     this.#vp.setState({ ...current, ...registers });
   }
@@ -133,7 +136,8 @@ export class BareProcessor {
 
   async setMsr(index: number, value: bigint): Promise<void> {
     this.#owner.check(true);
-    if (!(await this.#owner.track(this.#vp.calls.writeMsr(index, value)))) throw new ConfigError(`MSR ${hex(index)} does not take ${hex(value)}`);
+    if (!(await this.#owner.track(this.#vp.calls.writeMsr(index, value))))
+      throw new ConfigError(`MSR ${hex(index)} does not take ${hex(value)}`);
   }
 
   getState<Name extends keyof ProcessorParts>(name: Name): ProcessorParts[Name] {
@@ -154,7 +158,8 @@ export class BareProcessor {
   /** Through the local APIC, so the guest must end it with an EOI. */
   injectInterrupt(vector: number): void {
     this.#owner.check(false);
-    if (!Number.isInteger(vector) || vector < FIRST_VECTOR || vector > 0xff) throw new ConfigError(`a vector is from ${FIRST_VECTOR} to 255, not ${vector}`);
+    if (!Number.isInteger(vector) || vector < FIRST_VECTOR || vector > 0xff)
+      throw new ConfigError(`a vector is from ${FIRST_VECTOR} to 255, not ${vector}`);
     this.#vp.mailbox.injectInterrupt(vector);
   }
 
@@ -172,7 +177,8 @@ export class BareProcessor {
 
   #part<Name extends keyof ProcessorParts>(name: Name): Parts[Name] {
     this.#owner.check(true);
-    if (!Object.hasOwn(this.#parts, name)) throw new ConfigError(`there is no state "${name}"; there are ${Object.keys(this.#parts).join(", ")}`);
+    if (!Object.hasOwn(this.#parts, name))
+      throw new ConfigError(`there is no state "${name}"; there are ${Object.keys(this.#parts).join(", ")}`);
     return this.#parts[name];
   }
 

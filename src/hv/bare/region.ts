@@ -127,12 +127,18 @@ export class Region {
     const fill = (bytes: Uint8Array): void => {
       // It was invalidated or unmapped meanwhile.
       if (this.#loading.get(unit) !== loading) return;
-      if (!(bytes instanceof Uint8Array) || bytes.length > length) throw new ConfigError(`a region's load must give at most ${length} bytes`);
+      if (!(bytes instanceof Uint8Array) || bytes.length > length)
+        throw new ConfigError(`a region's load must give at most ${length} bytes`);
       new Uint8Array(shared, start, length).set(bytes);
       pager.markPresent(start, length);
     };
     const forget = (): unknown => this.#loading.get(unit) === loading && this.#loading.delete(unit);
-    const loading: Promise<void> = this.#loading.get(unit) ?? Promise.resolve().then(() => this.#source!(unit, length)).then(fill).finally(forget);
+    const loading: Promise<void> =
+      this.#loading.get(unit) ??
+      Promise.resolve()
+        .then(() => this.#source!(unit, length))
+        .then(fill)
+        .finally(forget);
     this.#loading.set(unit, loading);
     return loading;
   }

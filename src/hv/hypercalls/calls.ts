@@ -128,7 +128,5 @@ export const HYPERCALLS: Readonly<Record<keyof typeof wire.HypercallCode, Hyperc
     return backend.postMessage(connectionId, type, payload.subarray(0, size));
   }),
 
-  signalEvent: simpleCall({ header: wire.SignalEventInput }, (backend, { connectionId, flag }) =>
-    backend.signalEvent(connectionId, flag),
-  ),
+  signalEvent: simpleCall({ header: wire.SignalEventInput }, (backend, { connectionId, flag }) => backend.signalEvent(connectionId, flag)),
 };

@@ -14,7 +14,17 @@ import { CODE, code, enterLongMode } from "./long-mode.ts";
 const RAM = 2 * MiB;
 const NO_VECTOR = 0xffffn;
 export const GP = 13;
-export const X2APIC = { tpr: 0x808, eoi: 0x80b, svr: 0x80f, icr: 0x830, timer: 0x832, initial: 0x838, current: 0x839, divide: 0x83e, self: 0x83f };
+export const X2APIC = {
+  tpr: 0x808,
+  eoi: 0x80b,
+  svr: 0x80f,
+  icr: 0x830,
+  timer: 0x832,
+  initial: 0x838,
+  current: 0x839,
+  divide: 0x83e,
+  self: 0x83f,
+};
 
 export class Puppet {
   partition!: Partition;

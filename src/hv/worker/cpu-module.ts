@@ -83,7 +83,7 @@ export function instantiateCpu<Exports = unknown>({ module, memory, imports, jit
 
   function forms(): InstructionForm[] {
     const rows: InstructionForm[] = [];
-    for (let text; (text = exports.describeForm(rows.length)); ) {
+    for (let text; (text = exports.describeForm(rows.length));) {
       const [encoding = "", mnemonic = "", operands = "", attributes = ""] = readString(memory, text).split("\t");
       rows.push({ encoding, mnemonic, operands, attributes });
     }

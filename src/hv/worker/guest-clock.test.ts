@@ -4,7 +4,11 @@ import { GuestClock } from "./guest-clock.ts";
 function clockAt(start: number) {
   const host = { now: start, dateOffset: 1e12 };
   const skips: number[] = [];
-  const clock = new GuestClock(() => host.now, () => host.now + host.dateOffset, (guestMs) => skips.push(guestMs));
+  const clock = new GuestClock(
+    () => host.now,
+    () => host.now + host.dateOffset,
+    (guestMs) => skips.push(guestMs),
+  );
   clock.continueFrom(0);
   return { host, skips, clock };
 }

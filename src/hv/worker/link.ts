@@ -73,7 +73,7 @@ export function customSection(name: string, contents: Uint8Array): Uint8Array {
 
 export function sectionsOf(module: Uint8Array): { id: number; units: Uint8Array[] }[] {
   const sections = [];
-  for (const reader = new Reader(module.subarray(HEADER_SIZE)); !reader.done; ) {
+  for (const reader = new Reader(module.subarray(HEADER_SIZE)); !reader.done;) {
     const id = reader.leb();
     const contents = new Reader(reader.sized());
     sections.push({ id, units: id === CODE_SECTION ? Array.from({ length: contents.leb() }, () => contents.sized()) : [contents.take()] });

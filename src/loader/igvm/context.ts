@@ -5,13 +5,7 @@ import { PAGE_SIZE } from "../../base/size.ts";
 import { concatBytes, type Field, reserved, struct, u8, u16, u32, u64 } from "../../base/wire.ts";
 import { RegisterValue } from "../../hv/hypercalls/protocol.ts";
 import { STATE_REGISTERS } from "../../hv/hypercalls/state-registers.ts";
-import {
-  GENERAL_REGISTERS,
-  type ProcessorState,
-  resetProcessorState,
-  SEGMENT_REGISTERS,
-  type Segment,
-} from "../../hv/processor-state.ts";
+import { GENERAL_REGISTERS, type ProcessorState, resetProcessorState, SEGMENT_REGISTERS, type Segment } from "../../hv/processor-state.ts";
 import type { IgvmFile, SupportedPlatform } from "./model.ts";
 
 export type ContextFormat = "native" | "vsm" | "vmsa" | "cca" | "unknown";

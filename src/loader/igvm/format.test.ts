@@ -48,15 +48,22 @@ function failure(action) {
 
 describe("CoRIM and Arm CCA", () => {
   /** Written out by hand from the specification. The payloads have odd sizes, so the context's data is not aligned. */
-  const REALM = sealed(Buffer.concat([
-    Buffer.from("IGVM"), words(2, 32, 144, 176 + 8 + PAGE, 0, 1, 4096),
-    words(0x001, 16, 2, 0x0001_0600, 0, 0),
-    words(0x104, 16, 2, 176, 5, 0),
-    words(0x105, 16, 2, 181, 3, 0),
-    words(0x106, 32, 2, 0, 2, 0, 1, 0, 0x0102, 0),
-    words(0x304, 20, 0, 0, 2, 184, 0, 0),
-    Buffer.from("corimsig"), words(7, 0), Buffer.alloc(56), words(0x8000, 0, 1, 0), Buffer.alloc(PAGE - 80),
-  ]));
+  const REALM = sealed(
+    Buffer.concat([
+      Buffer.from("IGVM"),
+      words(2, 32, 144, 176 + 8 + PAGE, 0, 1, 4096),
+      words(0x001, 16, 2, 0x0001_0600, 0, 0),
+      words(0x104, 16, 2, 176, 5, 0),
+      words(0x105, 16, 2, 181, 3, 0),
+      words(0x106, 32, 2, 0, 2, 0, 1, 0, 0x0102, 0),
+      words(0x304, 20, 0, 0, 2, 184, 0, 0),
+      Buffer.from("corimsig"),
+      words(7, 0),
+      Buffer.alloc(56),
+      words(0x8000, 0, 1, 0),
+      Buffer.alloc(PAGE - 80),
+    ]),
+  );
 
   test("a realm's file is explained, and written back byte for byte", () => {
     expect(dumpIgvm(REALM)).toMatchObject({
@@ -65,7 +72,13 @@ describe("CoRIM and Arm CCA", () => {
         { platformType: "cca" },
         { type: "corimDocument", fileOffset: "0xb0", size: "0x5" },
         { type: "corimSignature", fileOffset: "0xb5", size: "0x3" },
-        { type: "ccaPolicy", required: ["debug"], forbidden: ["sharedEncryptionContext"], hashAlgorithm: "sha384", liveFirmwareActivation: "allow" },
+        {
+          type: "ccaPolicy",
+          required: ["debug"],
+          forbidden: ["sharedEncryptionContext"],
+          hashAlgorithm: "sha384",
+          liveFirmwareActivation: "allow",
+        },
         { format: "cca", registers: { x0: "0x7", pc: "0x8000", flags: "0x1" } },
       ],
     });
@@ -88,7 +101,9 @@ describe("CoRIM and Arm CCA", () => {
 
   test("a document does not keep a native file from loading", () => {
     const document = { type: "corimDocument", compatibilityMask: 1, data: Buffer.from("corim") };
-    const [plain, described] = [[], [document]].map((more) => readIgvm(writeIgvm(file(platform(), more, page(LARGE, Buffer.from("code")), context()))));
+    const [plain, described] = [[], [document]].map((more) =>
+      readIgvm(writeIgvm(file(platform(), more, page(LARGE, Buffer.from("code")), context()))),
+    );
     const load = (igvm) => igvmImage(igvm, { layout: machineLayout(128 * MiB) }, { cmdline: "" }).segments;
     expect(load(described)).toEqual(load(plain));
   });
@@ -129,7 +144,11 @@ describe("round trips", () => {
       data: fc.option(filled(PAGE), { nil: undefined }),
       optional: fc.constantFrom(true, undefined),
     }),
-    record("pageData", { flags: fc.constant(["large"]), dataType: fc.constant("normal"), data: fc.option(filled(LARGE), { nil: undefined, freq: 2 }) }),
+    record("pageData", {
+      flags: fc.constant(["large"]),
+      dataType: fc.constant("normal"),
+      data: fc.option(filled(LARGE), { nil: undefined, freq: 2 }),
+    }),
     record("requiredMemory", { size: fc.nat(2 ** 19).map((pages) => pages * PAGE), flags: fc.subarray(["vtl2Protectable"]) }),
     record("errorRange", { size: fc.nat(512).map((pages) => pages * PAGE) }),
   );
@@ -155,25 +174,31 @@ describe("round trips", () => {
   const group = fc.oneof(
     directives.map((header) => (gpa) => [{ ...header, gpa }]),
     unplaced.map((header) => () => [header]),
-    fc.tuple(fc.subarray(make.PARAMETERS), fc.nat(2 * PAGE - 1), fc.option(filled(2 * PAGE), { nil: undefined })).map(
-      ([types, offset, data]) => (gpa, index) => [area(index, 2 * PAGE, { data }), ...types.map((type) => ({ type, area: index, offset })), insert(index, gpa)],
-    ),
+    fc
+      .tuple(fc.subarray(make.PARAMETERS), fc.nat(2 * PAGE - 1), fc.option(filled(2 * PAGE), { nil: undefined }))
+      .map(([types, offset, data]) => (gpa, index) => [
+        area(index, 2 * PAGE, { data }),
+        ...types.map((type) => ({ type, area: index, offset })),
+        insert(index, gpa),
+      ]),
   );
-  const files = fc.tuple(fc.constantFrom(1, 2), u64, filled(PAGE), fc.array(group, { maxLength: 12 })).map(([version, big, vmsa, groups]) => ({
-    ...file(
-      platform("native"),
-      platform("vsm", { compatibilityMask: 2, highestVtl: 2 }),
-      platform("sevSnp", { compatibilityMask: 2 ** 31, sharedGpaBoundary: big }),
-      { type: "guestPolicy", policy: big, compatibilityMask: 2 ** 31 },
-      region(0, LARGE, { maximumGpa: big - (big % BigInt(LARGE)) }),
-      tableRegion(LARGE, 4, 1),
-      groups.flatMap((headers, index) => headers(BigInt(index + 1) << 32n, index)),
-      context(nativeContext({ rip: big })),
-      context(vsmContext({ rax: big }, 2), { compatibilityMask: 2 }),
-      context(vmsa, { compatibilityMask: 2 ** 31, gpa: 0x1000n, vpIndex: 3 }),
-    ),
-    version,
-  }));
+  const files = fc
+    .tuple(fc.constantFrom(1, 2), u64, filled(PAGE), fc.array(group, { maxLength: 12 }))
+    .map(([version, big, vmsa, groups]) => ({
+      ...file(
+        platform("native"),
+        platform("vsm", { compatibilityMask: 2, highestVtl: 2 }),
+        platform("sevSnp", { compatibilityMask: 2 ** 31, sharedGpaBoundary: big }),
+        { type: "guestPolicy", policy: big, compatibilityMask: 2 ** 31 },
+        region(0, LARGE, { maximumGpa: big - (big % BigInt(LARGE)) }),
+        tableRegion(LARGE, 4, 1),
+        groups.flatMap((headers, index) => headers(BigInt(index + 1) << 32n, index)),
+        context(nativeContext({ rip: big })),
+        context(vsmContext({ rax: big }, 2), { compatibilityMask: 2 }),
+        context(vmsa, { compatibilityMask: 2 ** 31, gpa: 0x1000n, vpIndex: 3 }),
+      ),
+      version,
+    }));
 
   test("every kind of header comes back as it was written, and can be shown", () => {
     const comparable = (headers) => headers.map(({ data, ...rest }) => ({ ...rest, data: data && [data.length, crc32(data)] }));
@@ -194,7 +219,10 @@ describe("round trips", () => {
     const original = writeIgvm(make.relocatableGuest("vsm"));
     const headersEnd = 32 + Buffer.from(original).readUInt32LE(12);
     const layout = machineLayout(128 * MiB);
-    const place = fc.oneof(fc.integer({ min: 4, max: headersEnd }), fc.integer({ min: original.length - PAGE, max: original.length - 3000 }));
+    const place = fc.oneof(
+      fc.integer({ min: 4, max: headersEnd }),
+      fc.integer({ min: original.length - PAGE, max: original.length - 3000 }),
+    );
     fc.assert(
       fc.property(fc.array(fc.tuple(place, fc.oneof(fc.nat(3), fc.nat(255))), { minLength: 1, maxLength: 2 }), (changes) => {
         const bytes = sealed(changes.reduce((all, [offset, value]) => all.fill(value, offset, offset + 1), Buffer.from(original)));
@@ -300,7 +328,11 @@ describe("dumps", () => {
 
   test("JSON has every header, and names an ARM64 context's registers", () => {
     const registers = Buffer.concat([words(1), Buffer.of(2), words(0x2_0022), Buffer.alloc(11), words(0x8000, 0, 0, 0)]);
-    const arm = { ...file(platform("vsm", { highestVtl: 2 }), page(0x1_0000), context(registers)), architecture: "arm64", pageSize: 0x1_0000 };
+    const arm = {
+      ...file(platform("vsm", { highestVtl: 2 }), page(0x1_0000), context(registers)),
+      architecture: "arm64",
+      pageSize: 0x1_0000,
+    };
     expect(dumpIgvm(writeIgvm(arm))).toMatchObject({
       architecture: "arm64",
       needs: "ARM64",

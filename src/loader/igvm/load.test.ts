@@ -13,7 +13,8 @@ import * as make from "./testing/files.ts";
 
 const { area, context, file, identityTables, insert, LARGE, page, PAGE, platform, region, required, tableRegion } = make;
 
-const plan = (igvm, { size = 128 * MiB, ...options } = {}) => igvmImage(readIgvm(writeIgvm(igvm)), { layout: machineLayout(size) }, options);
+const plan = (igvm, { size = 128 * MiB, ...options } = {}) =>
+  igvmImage(readIgvm(writeIgvm(igvm)), { layout: machineLayout(size) }, options);
 const memory = new GuestMemory("ram", sharedBuffer(createMachineMemory(machineLayout(3 * GiB))));
 const load = (igvm, options) => loadBootImage(memory, plan(igvm, options));
 const text = (address, length) => Buffer.from(memory.readBytes(Number(address), length)).toString();
@@ -124,7 +125,10 @@ describe("relocation", () => {
   const [CODE, TABLES, FIXED] = [2 * LARGE, 3 * LARGE, 2 * LARGE + 4 * PAGE];
   function paged(level, { spare = 8, alignment = PAGE * 512 ** level, code = CODE } = {}) {
     const addresses = [code, code + PAGE, FIXED, TABLES].map((address) => address - (address % (PAGE * 512 ** level)));
-    const tables = identityTables(TABLES, addresses.map((address) => [address, level]));
+    const tables = identityTables(
+      TABLES,
+      addresses.map((address) => [address, level]),
+    );
     const state = nativeContext({ ...longModeState(0, TABLES), rip: BigInt(code) });
     const regions = [region(code, 2 * PAGE, { alignment }), tableRegion(TABLES, tables.length + spare, tables.length)];
     return file(platform(), regions, tables, page(code, Buffer.from("code")), page(FIXED), context(state));
@@ -134,11 +138,14 @@ describe("relocation", () => {
     const step = PAGE * 512 ** level;
     const bases = fc.oneof(fc.nat((3 * GiB) / step - 4), fc.nat((8 * LARGE) / step)).map((index) => index * step);
     fc.assert(
-      fc.property(bases.filter((base) => base > FIXED || base + 2 * PAGE <= FIXED), (base) => {
-        const { rip, cr3 } = load(paged(level), { base, size: 3 * GiB });
-        expect([Number(rip), text(rip, 4)]).toEqual([base, "code"]);
-        for (const address of [base, base + PAGE, FIXED, Number(cr3)]) expect(translate(cr3, address)).toBe(address);
-      }),
+      fc.property(
+        bases.filter((base) => base > FIXED || base + 2 * PAGE <= FIXED),
+        (base) => {
+          const { rip, cr3 } = load(paged(level), { base, size: 3 * GiB });
+          expect([Number(rip), text(rip, 4)]).toEqual([base, "code"]);
+          for (const address of [base, base + PAGE, FIXED, Number(cr3)]) expect(translate(cr3, address)).toBe(address);
+        },
+      ),
       { seed: 1, numRuns: 60 },
     );
   });

@@ -112,7 +112,10 @@ export function igvmImage(file: IgvmFile, machine: Platform, { cmdline = "", bas
   const unmoved = [...extents.contents, ...extents.required].filter(
     (extent) => !extents.regions.some((region) => contains(region, extent)),
   );
-  checkInRam(unmoved.sort((a, b) => a.index - b.index), machine.layout);
+  checkInRam(
+    unmoved.sort((a, b) => a.index - b.index),
+    machine.layout,
+  );
   const state = initialState(file, choice.platform);
 
   const fixed = joined(unmoved);

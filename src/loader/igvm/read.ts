@@ -78,7 +78,7 @@ class Reader {
     }
     if (this.#dataOffset > fileSize) throw new IgvmError("the fixed header puts the variable headers outside the file");
     const offsets: number[] = [];
-    for (let at = headersOffset; at < this.#dataOffset; ) {
+    for (let at = headersOffset; at < this.#dataOffset;) {
       const index = offsets.push(at) - 1;
       const error = (problem: string): IgvmError => new IgvmError(`header ${index}: ${problem}`, index);
       if (index >= MAX_HEADERS) throw error(`a file may have at most ${MAX_HEADERS} headers`);

@@ -8,7 +8,7 @@ export function unpackLz4(stream: Uint8Array, size: number): Uint8Array {
   const words = new DataView(stream.buffer, stream.byteOffset, stream.length);
   const output = new Uint8Array(size + LZ4_SLACK);
   let out = 0;
-  for (let at = 0; at + 4 <= stream.length; ) {
+  for (let at = 0; at + 4 <= stream.length;) {
     const length = words.getUint32(at, true);
     at += 4;
     if (length === MAGIC) continue;

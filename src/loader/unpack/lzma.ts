@@ -136,7 +136,7 @@ export class LzmaDecoder {
   /** A literal that is predicted by the byte which the last match would have copied next. */
   #matched(model: number, predicted: number): number {
     let symbol = 1;
-    for (let agreeing = 0x100; symbol < 0x100; ) {
+    for (let agreeing = 0x100; symbol < 0x100;) {
       predicted <<= 1;
       const expected = predicted & agreeing;
       const bit = this.#bit(model + agreeing + expected + symbol);

@@ -45,7 +45,8 @@ const UNPACKERS = { gzip: unpackGzip, xz: unpackXz, lzma: unpackLzma, lz4: unpac
 /** Throws if the data is damaged. */
 export async function unpack(compression: Compression, payload: Uint8Array): Promise<Uint8Array> {
   const size = u32.get(payload, payload.length - SIZE_BYTES, true);
-  if (size === 0 || size > Math.min(MAX_UNPACKED_SIZE, payload.length * MAX_RATIO)) throw new Error(`it gives its size as ${formatExactSize(size)}`);
+  if (size === 0 || size > Math.min(MAX_UNPACKED_SIZE, payload.length * MAX_RATIO))
+    throw new Error(`it gives its size as ${formatExactSize(size)}`);
   // The size is a part of gzip's own format, and is appended to the others.
   const stream = compression === "gzip" ? payload : payload.subarray(0, -SIZE_BYTES);
   const output = await UNPACKERS[compression](stream, size);

@@ -13,8 +13,14 @@ async function open(disk = { size: "64M" }, intercept, options) {
   return { host, manager, disk: await manager.disk(0) };
 }
 
-const answering = (opcode, answer) => ({ cdb }) => (cdb?.[0] === opcode ? answer : undefined);
-const withPage = (page, answer) => ({ cdb }) => (cdb?.[0] === Opcode.INQUIRY && cdb[1] === 1 && cdb[2] === page ? answer : undefined);
+const answering =
+  (opcode, answer) =>
+  ({ cdb }) =>
+    cdb?.[0] === opcode ? answer : undefined;
+const withPage =
+  (page, answer) =>
+  ({ cdb }) =>
+    cdb?.[0] === Opcode.INQUIRY && cdb[1] === 1 && cdb[2] === page ? answer : undefined;
 const filled = (length, value) => new Uint8Array(length).fill(value);
 
 async function read(disk, sector, count = 1) {
@@ -43,7 +49,10 @@ describe("a disk", () => {
       return host.requests.map(({ cdb }) => [cdb[0], cdb[1]]);
     };
     expect(await commands(0x10)).toEqual([[Opcode.WRITE_10, 0x08]]);
-    expect(await commands(0)).toEqual([[Opcode.WRITE_10, 0], [Opcode.SYNCHRONIZE_CACHE_10, 0]]);
+    expect(await commands(0)).toEqual([
+      [Opcode.WRITE_10, 0],
+      [Opcode.SYNCHRONIZE_CACHE_10, 0],
+    ]);
   });
 
   test("sends UNMAP with the length of its list, in the command and as the transfer", async () => {

@@ -18,7 +18,11 @@ async function connect(options, rings) {
 }
 
 const operations = (host) => host.requests.map(({ operation }) => operation);
-const readOf = (sector, buffer) => ({ lun: 0, cdb: cdb(10, Opcode.READ_10, 0, 0, 0, sector >> 8, sector, 0, 0, buffer.length / 512), dataIn: [buffer] });
+const readOf = (sector, buffer) => ({
+  lun: 0,
+  cdb: cdb(10, Opcode.READ_10, 0, 0, 0, sector >> 8, sector, 0, 0, buffer.length / 512),
+  dataIn: [buffer],
+});
 const writeOf = (sector, buffer) => ({ lun: 0, cdb: readOf(sector, buffer).cdb.with(0, Opcode.WRITE_10), dataOut: [buffer] });
 
 afterEach(() => vi.useRealTimers());
@@ -34,7 +38,12 @@ describe("negotiation", () => {
     expect(operations(host)).toEqual(["BEGIN_INITIALIZATION", "QUERY_PROTOCOL_VERSION", "QUERY_PROPERTIES", "END_INITIALIZATION"]);
   });
 
-  test.for([["6.0", 64], ["5.1", 64], ["4.2", 48], ["2.0", 48]])("falls back to %s, whose packets have %i bytes", async ([version, size]) => {
+  test.for([
+    ["6.0", 64],
+    ["5.1", 64],
+    ["4.2", 48],
+    ["2.0", 48],
+  ])("falls back to %s, whose packets have %i bytes", async ([version, size]) => {
     const { host, driver } = await connect({ versions: [version] });
     expect(driver.version).toBe(version);
     await driver.execute(READY);
@@ -45,16 +54,19 @@ describe("negotiation", () => {
     await expect(connect({ versions: ["1.0"] })).rejects.toMatchObject({ code: "unsupported" });
   });
 
-  test.for(["BEGIN_INITIALIZATION", "QUERY_PROPERTIES", "END_INITIALIZATION"])("is an error when %s fails, and can be tried again", async (step) => {
-    const host = new FakeStorvsp();
-    const manager = await host.connect();
-    for (const answer of [{ status: Status.INVALID_DEVICE_STATE }, { payload: new Uint8Array(3) }]) {
-      host.intercept = ({ operation }) => (operation === step ? answer : undefined);
-      await expect(manager.driver()).rejects.toMatchObject({ code: "protocol" });
-    }
-    host.intercept = undefined;
-    await (await manager.driver()).execute(READY);
-  });
+  test.for(["BEGIN_INITIALIZATION", "QUERY_PROPERTIES", "END_INITIALIZATION"])(
+    "is an error when %s fails, and can be tried again",
+    async (step) => {
+      const host = new FakeStorvsp();
+      const manager = await host.connect();
+      for (const answer of [{ status: Status.INVALID_DEVICE_STATE }, { payload: new Uint8Array(3) }]) {
+        host.intercept = ({ operation }) => (operation === step ? answer : undefined);
+        await expect(manager.driver()).rejects.toMatchObject({ code: "protocol" });
+      }
+      host.intercept = undefined;
+      await (await manager.driver()).execute(READY);
+    },
+  );
 });
 
 describe("transactions", () => {
@@ -167,7 +179,9 @@ test("a unit attention tells the listeners, and is retried ever later, a bounded
 
 test("whatever the host replies, a request ends with a count or an error of ours, and the next one works", async () => {
   const { host, driver } = await connect();
-  const completion = fc.uint8Array({ maxLength: 60 }).map((body) => Uint8Array.of(...Header.encode({ operation: Operation.COMPLETE_IO }), ...body));
+  const completion = fc
+    .uint8Array({ maxLength: 60 })
+    .map((body) => Uint8Array.of(...Header.encode({ operation: Operation.COMPLETE_IO }), ...body));
   await fc.assert(
     fc.asyncProperty(fc.oneof(fc.uint8Array({ maxLength: 80 }), completion), async (payload) => {
       host.intercept = () => ({ payload });

@@ -56,7 +56,8 @@ function outcomeOf(reply: Uint8Array, request: ScsiRequest, length: number): num
     if (srb.transferLength <= length) return srb.transferLength;
     throw new StorvscError("protocol", `the host claims ${srb.transferLength} bytes for a buffer of ${length}`);
   }
-  const sensed = srb && srb.srbStatus & SrbStatus.AUTOSENSE_VALID && senseError(nameOf(request), srb.cdbOrSense.subarray(0, srb.senseLength));
+  const sensed =
+    srb && srb.srbStatus & SrbStatus.AUTOSENSE_VALID && senseError(nameOf(request), srb.cdbOrSense.subarray(0, srb.senseLength));
   if (sensed) throw sensed;
   const code = SRB_STATUS_CODES.get(srbStatus) ?? "failed";
   throw new StorvscError(code, `${nameOf(request)} failed: ${code} (status ${hex(status)}, SRB status ${hex(srbStatus)})`);
@@ -188,7 +189,13 @@ export class StorvscDriver {
 
   inspect() {
     const { version, maxTransfer } = this;
-    return { state: this.#transactions.ended?.message ?? "running", version, maxTransfer, ...this.#counts, ...this.#transactions.inspect() } satisfies InspectNode;
+    return {
+      state: this.#transactions.ended?.message ?? "running",
+      version,
+      maxTransfer,
+      ...this.#counts,
+      ...this.#transactions.inspect(),
+    } satisfies InspectNode;
   }
 
   #unlessStopped<T>(wait: Promise<T>): Promise<T> {
@@ -211,7 +218,10 @@ export class StorvscDriver {
     } finally {
       // A request that was cut short may still be running on the host, until the channel has closed.
       const released = this.#transactions.ended ? this.#link.close() : undefined;
-      void Promise.all([loan, released]).then(([pages]) => this.#dma.giveBack(pages), () => undefined);
+      void Promise.all([loan, released]).then(
+        ([pages]) => this.#dma.giveBack(pages),
+        () => undefined,
+      );
     }
   }
 }

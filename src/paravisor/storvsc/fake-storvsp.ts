@@ -56,7 +56,12 @@ export type FakeAnswer = { sense: number } | { data: Uint8Array } | { status: nu
 
 const GUEST_SIZE = 16 * 1024 * 1024;
 const POOL = { gpa: GUEST_SIZE, length: 4 * 1024 * 1024 };
-const NEGOTIATION = [Operation.BEGIN_INITIALIZATION, Operation.QUERY_PROTOCOL_VERSION, Operation.QUERY_PROPERTIES, Operation.END_INITIALIZATION];
+const NEGOTIATION = [
+  Operation.BEGIN_INITIALIZATION,
+  Operation.QUERY_PROTOCOL_VERSION,
+  Operation.QUERY_PROPERTIES,
+  Operation.END_INITIALIZATION,
+];
 
 /** A host with one storage controller and disks in memory, on this thread. It can be slow, failing, out of order or old. */
 export class FakeStorvsp {
@@ -147,7 +152,7 @@ export class FakeStorvsp {
     if (!channel) return;
     while (this.#outbox[0] && channel.send(this.#outbox[0])) this.#outbox.shift();
     const packets: Packet[] = [];
-    for (let packet; !this.#paused && (packet = channel.receive()); ) {
+    for (let packet; !this.#paused && (packet = channel.receive());) {
       packets.push({ ...packet, extension: packet.extension.slice(), payload: packet.payload.slice() });
     }
     const served = packets.map((packet) => ({ packet, request: this.#record(packet) }));
@@ -185,7 +190,8 @@ export class FakeStorvsp {
       const versions = this.#options.versions ?? VERSIONS.map(formatVersion);
       if (!versions.includes(formatVersion(ProtocolVersion.read(reply, Header.size).version))) return Status.REVISION_MISMATCH;
     }
-    if (operation === Operation.QUERY_PROPERTIES) Properties.write(reply, { maxTransfer: this.#options.maxTransfer ?? MAX_TRANSFER }, Header.size);
+    if (operation === Operation.QUERY_PROPERTIES)
+      Properties.write(reply, { maxTransfer: this.#options.maxTransfer ?? MAX_TRANSFER }, Header.size);
     this.#step++;
     return Status.SUCCESS;
   }
@@ -198,7 +204,10 @@ export class FakeStorvsp {
     try {
       if (answer && "sense" in answer) throw new CheckCondition(answer.sense as Sense);
       if (channel !== this.#channel || this.#step < NEGOTIATION.length) throw new CheckCondition(Sense.ABORTED);
-      writeSuccess(reply, answer ? giveData(command, answer.data, Infinity) : await executeOnTarget(this.#controller.luns, srb.lun, command));
+      writeSuccess(
+        reply,
+        answer ? giveData(command, answer.data, Infinity) : await executeOnTarget(this.#controller.luns, srb.lun, command),
+      );
     } catch (error) {
       writeFailure(reply, error);
     }

@@ -32,7 +32,10 @@ test("the next manager has the same drivers and disks without asking the host, a
 });
 
 test("the state that version 0.1.0 saved is restored", async () => {
-  const state = Buffer.from("CmwIg4AUEAEYAiJiCAEQgYAEGiRiYTYxNjNkOS0wNGExLTRkMjktYjYwNS03MmUyZmZiMWRjN2YiJDdhYjcxNTBlLTVjNTEtNGMwZC05ZDE1LTNmOGE2YjIxYzRlMCoOCAESCIAggSCCIIMgGAISTwokN2FiNzE1MGUtNWM1MS00YzBkLTlkMTUtM2Y4YTZiMjFjNGUwEIIMGICAQCIgCAQQgAQYgICAgBg4AUCAEEj/////D1IIMA4Vt3pRXAQ=", "base64");
+  const state = Buffer.from(
+    "CmwIg4AUEAEYAiJiCAEQgYAEGiRiYTYxNjNkOS0wNGExLTRkMjktYjYwNS03MmUyZmZiMWRjN2YiJDdhYjcxNTBlLTVjNTEtNGMwZC05ZDE1LTNmOGE2YjIxYzRlMCoOCAESCIAggSCCIIMgGAISTwokN2FiNzE1MGUtNWM1MS00YzBkLTlkMTUtM2Y4YTZiMjFjNGUwEIIMGICAQCIgCAQQgAQYgICAgBg4AUCAEEj/////D1IIMA4Vt3pRXAQ=",
+    "base64",
+  );
   const host = new FakeStorvsp({ disks: { 4: { size: "3T" } } });
   await (await host.connect({ rings: { toHost: 4096, fromHost: 4096 } })).driver();
   const disk = await (await host.connect({ state })).disk(4);

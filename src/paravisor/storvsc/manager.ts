@@ -85,7 +85,11 @@ export class StorvscManager {
   save(): Uint8Array {
     const drivers = [...this.#controllers.ready].map(([instanceId, { driver, disks }]) => {
       if (!driver.idle) throw new Error(`the driver of controller ${instanceId} cannot be saved with requests in flight`);
-      const states = [...disks.ready.values()].map(({ lun, properties }) => ({ lun, ...properties, sectorCount: BigInt(properties.sectorCount) }));
+      const states = [...disks.ready.values()].map(({ lun, properties }) => ({
+        lun,
+        ...properties,
+        sectorCount: BigInt(properties.sectorCount),
+      }));
       return { instanceId, ...driver.agreement, disks: states };
     });
     if (this.#controllers.pending.size > 0) throw new Error("a driver cannot be saved while it starts");
@@ -119,7 +123,12 @@ export class StorvscManager {
     const { ready, pending } = this.#controllers;
     await Promise.all([
       ...[...ready.values()].map(({ driver }) => driver.stop()),
-      ...[...pending.values()].map((attempt) => attempt.then(({ driver }) => driver.stop(), () => undefined)),
+      ...[...pending.values()].map((attempt) =>
+        attempt.then(
+          ({ driver }) => driver.stop(),
+          () => undefined,
+        ),
+      ),
     ]);
   }
 

@@ -100,7 +100,8 @@ async function readModes(driver: StorvscDriver, lun: number): Promise<Pick<UnitP
 export async function probe(driver: StorvscDriver, lun: number): Promise<UnitProperties> {
   const [type] = await ask(driver, lun, cdb(6, Opcode.INQUIRY, 0, 0, 0, 36), 1, 36);
   if (type! >> 5 !== 0) throw new StorvscError("no-device", `LUN ${lun} has no disk`);
-  if (type !== Peripheral.DISK && type !== Peripheral.DVD) throw new StorvscError("unsupported", `LUN ${lun} is a device of type ${type}, not a disk`);
+  if (type !== Peripheral.DISK && type !== Peripheral.DVD)
+    throw new StorvscError("unsupported", `LUN ${lun} is a device of type ${type}, not a disk`);
   if (type === Peripheral.DVD) {
     const fixed = { readOnly: true, writeCache: false, forceUnitAccess: false, maxTransferSectors: 0, maxUnmapSectors: 0 };
     return { ...(await readCapacity(driver, lun, true)), optical: true, ...fixed, id: new Uint8Array() };

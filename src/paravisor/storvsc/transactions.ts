@@ -55,7 +55,7 @@ export class Transactions {
   }
 
   poll(): void {
-    for (let packet; (packet = this.#link.channel.receive()); ) this.#receive(packet);
+    for (let packet; (packet = this.#link.channel.receive());) this.#receive(packet);
     this.#sendWaiting();
   }
 
@@ -96,7 +96,8 @@ export class Transactions {
     try {
       if (type === PacketType.COMPLETION) return this.#complete(transactionId, payload);
       const { operation } = Header.read(payload);
-      if (type !== PacketType.IN_BAND || operation !== Operation.ENUMERATE_BUS) throw new Error(`it has type ${type} and operation ${operation}`);
+      if (type !== PacketType.IN_BAND || operation !== Operation.ENUMERATE_BUS)
+        throw new Error(`it has type ${type} and operation ${operation}`);
     } catch (error) {
       this.#strayPackets++;
       return log.warn(`a packet from the host was dropped: ${errorMessage(error)}`);

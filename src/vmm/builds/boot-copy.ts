@@ -41,7 +41,10 @@ async function readHead(file: ByteSource, layer: string): Promise<BootCopy | und
   const start = Preamble.size + length;
   const build = length <= MAX_JSON_SIZE && start <= file.size ? parseBuild(await readBytes(file, Preamble.size, length)) : undefined;
   if (!build?.kernel || !build.initrd || file.size !== start + build.kernel.size + build.initrd.size) return undefined;
-  const positions = new Map([[build.kernel.sha256, start], [build.initrd.sha256, start + build.kernel.size]]);
+  const positions = new Map([
+    [build.kernel.sha256, start],
+    [build.initrd.sha256, start + build.kernel.size],
+  ]);
   const read: BuildCopy = async ({ sha256, size }) => {
     const position = positions.get(sha256);
     if (position === undefined || size > MAX_COPIED_SIZE) return undefined;

@@ -28,7 +28,8 @@ async function inFolders(library: GuestLibrary, { guest, wanted, known }: RootSe
     if (build.root.size !== wanted.size || (hash ?? build.root.sha256) !== build.root.sha256) continue;
     const image = await library.openGuestRoot(folder).catch(() => undefined);
     const likeness = image && (await compareRoot(image, wanted));
-    if (image && (likeness === "same" || likeness === "sampled")) return { image, build: known?.root?.sha256 === build.root.sha256 ? known : build };
+    if (image && (likeness === "same" || likeness === "sampled"))
+      return { image, build: known?.root?.sha256 === build.root.sha256 ? known : build };
   }
   return undefined;
 }

@@ -47,7 +47,10 @@ export class GuestFiles {
     this.#root = image;
     if (!root || !this.isCopied) return;
     if (image instanceof Uint8Array) return this.hold(root, image as Bytes);
-    this.#rootIsHeld = this.#library.readGuestFile(name, image, root).then((bytes) => this.hold(root, bytes), () => undefined);
+    this.#rootIsHeld = this.#library.readGuestFile(name, image, root).then(
+      (bytes) => this.hold(root, bytes),
+      () => undefined,
+    );
   }
 
   hold({ sha256 }: GuestFile, bytes: Bytes): void {

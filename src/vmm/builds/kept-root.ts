@@ -71,7 +71,10 @@ export async function chooseBuild(loaded: LoadedGuest, library: GuestLibrary): P
 /** The disk at LUN 0 of a new machine with a built guest. */
 export function rootDisk(files: GuestFiles, keep: string | undefined): DiskConfig {
   const layer = keep === undefined ? ({ kind: "memdiff" } as const) : ({ kind: "diff", name: keep } as const);
-  return files.onRoot({ source: { ...layer, base: { kind: "image", file: files.root!, raw: false } }, readOnly: false, lun: 0 }, files.root);
+  return files.onRoot(
+    { source: { ...layer, base: { kind: "image", file: files.root!, raw: false } }, readOnly: false, lun: 0 },
+    files.root,
+  );
 }
 
 /** A file that cannot be written whole is left empty, so that it takes no room from the layer. */
@@ -110,7 +113,9 @@ export async function copyBuildBesideLayer(disks: readonly DiskConfig[], files: 
     const recorded = (await readBootCopy(layer))?.build;
     const root = files.isCopied ? await files.read("root") : undefined;
     if (root) await copyRoot(library, layer, root, recorded !== undefined);
-    const kernel = BUILD_PARTS.every((part) => recorded && recorded[part]?.sha256 === files.build[part]?.sha256) ? undefined : await files.matchingKernel();
+    const kernel = BUILD_PARTS.every((part) => recorded && recorded[part]?.sha256 === files.build[part]?.sha256)
+      ? undefined
+      : await files.matchingKernel();
     if (kernel) await replaceFile(bootCopyOf(layer), (file) => writeBootCopy(file, files.build, kernel));
   } catch (error) {
     log.warn(`the layer ${layer} has no whole copy of its guest beside it, which another computer would need: ${errorMessage(error)}`);

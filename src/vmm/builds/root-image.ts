@@ -31,7 +31,10 @@ export function stampedHash({ stamp }: RootIdentity): string | undefined {
   return stamp?.startsWith(HASH_STAMP) ? stamp.slice(HASH_STAMP.length) : undefined;
 }
 
-export async function closing<Source extends ByteSource, Result>(opening: Promise<Source>, use: (source: Source) => Promise<Result>): Promise<Result> {
+export async function closing<Source extends ByteSource, Result>(
+  opening: Promise<Source>,
+  use: (source: Source) => Promise<Result>,
+): Promise<Result> {
   const source = await opening;
   return use(source).finally(() => source.close());
 }

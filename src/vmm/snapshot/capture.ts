@@ -113,6 +113,10 @@ export class Capture {
   }
 
   #driveShapes(): unknown[] {
-    return [...this.#original.hardware.need(storage).drives.values()].flatMap((drive) => [drive, drive.disk, drive.disk && diskSize(drive.disk)]);
+    return [...this.#original.hardware.need(storage).drives.values()].flatMap((drive) => [
+      drive,
+      drive.disk,
+      drive.disk && diskSize(drive.disk),
+    ]);
   }
 }

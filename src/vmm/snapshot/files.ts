@@ -53,7 +53,8 @@ export class FileFinder {
   find(file: File | undefined, advice = ""): string | Attachment {
     const place = file?.place;
     if (place?.case === "missing") throw new SavedStateError(`the saved machine used ${place.value}, which it could not keep${advice}`);
-    const found = place?.case === "attachment" ? this.#attachments[place.value] : place?.case === "guestRoot" ? this.#guestRoot : place?.value;
+    const found =
+      place?.case === "attachment" ? this.#attachments[place.value] : place?.case === "guestRoot" ? this.#guestRoot : place?.value;
     checkState(found, "a file");
     return found;
   }

@@ -12,7 +12,8 @@ import { FirstOwnerStateSchema, type State } from "../../state/snapshot_pb.ts";
 export function upgradeState({ owner: saved, devices }: State): void {
   if (saved.length === 0) return;
   const owner = decodeState(FirstOwnerStateSchema, saved);
-  const append = (name: string, fields: Uint8Array): void => void (devices[name] = concatBytes([devices[name] ?? new Uint8Array(), fields]));
+  const append = (name: string, fields: Uint8Array): void =>
+    void (devices[name] = concatBytes([devices[name] ?? new Uint8Array(), fields]));
   append(serial.name, encodeState(ConsoleStateSchema, { scrollback: owner.scrollback }));
   append(agent.name, encodeState(AgentStateSchema, { line: decodeState(LineStateSchema, owner.line) }));
 }

@@ -33,7 +33,10 @@ function writtenFiles({ source, readOnly, dvd, files = [] }: DiskConfig): string
 }
 
 function mentions({ source, files = [] }: DiskConfig, path: string): boolean {
-  return files.includes(path) || sourceChain(source).some((level) => ("name" in level && level.name === path) || ("file" in level && level.file === path));
+  return (
+    files.includes(path) ||
+    sourceChain(source).some((level) => ("name" in level && level.name === path) || ("file" in level && level.file === path))
+  );
 }
 
 function reachOf({ disks, shares, nvram, hasBuiltGuest = false }: Reaching): Reach[] {
@@ -43,17 +46,28 @@ function reachOf({ disks, shares, nvram, hasBuiltGuest = false }: Reaching): Rea
       return {
         access: "write file",
         path,
-        flag: isKeptRoot ? ["--keep", path] : ["--disk", spellDisk({ source: disk.source, lun: disk.lun, files: disk.files?.filter(isLocal) })],
-        isNamedIn: (named) => (isKeptRoot && named.keep === path) || named.disks.some((other) => other.lun === disk.lun && mentions(other, path)),
+        flag: isKeptRoot
+          ? ["--keep", path]
+          : ["--disk", spellDisk({ source: disk.source, lun: disk.lun, files: disk.files?.filter(isLocal) })],
+        isNamedIn: (named) =>
+          (isKeptRoot && named.keep === path) || named.disks.some((other) => other.lun === disk.lun && mentions(other, path)),
       };
     }),
   );
   const folders = shares.flatMap(({ source, tag, readOnly }): Reach[] => {
     if (typeof source !== "string" || /^(mem|opfs):/.test(source)) return [];
     const flag: Reach["flag"] = ["--share", `${source},tag=${tag}${readOnly ? ",ro" : ""}`];
-    return [{ access: readOnly ? "read folder" : "write folder", path: source, flag, isNamedIn: (named) => named.shares.some((share) => share.tag === tag) }];
+    return [
+      {
+        access: readOnly ? "read folder" : "write folder",
+        path: source,
+        flag,
+        isNamedIn: (named) => named.shares.some((share) => share.tag === tag),
+      },
+    ];
   });
-  if (nvram !== undefined) files.push({ access: "write file", path: nvram, flag: ["--nvram", nvram], isNamedIn: (named) => named.settings.nvram === nvram });
+  if (nvram !== undefined)
+    files.push({ access: "write file", path: nvram, flag: ["--nvram", nvram], isNamedIn: (named) => named.settings.nvram === nvram });
   return [...files, ...folders];
 }
 

@@ -96,7 +96,7 @@ class Migration {
 
   async #precopy(): Promise<void> {
     const { partition } = this.#original;
-    for (let previous = Infinity; this.#rounds < MAX_ROUNDS; ) {
+    for (let previous = Infinity; this.#rounds < MAX_ROUNDS;) {
       this.#capture.collect();
       const pending = this.#capture.pendingBytes;
       if (pending <= LAST_ROUND_BYTES) return;
@@ -168,6 +168,10 @@ class Migration {
 }
 
 /** Sends the machine over the link. If this fails before the hand-over, the guest goes on here. */
-export function migrate(original: Original, link: MigrationLink, onProgress: (progress: MigrationProgress) => void): Promise<MigrationResult> {
+export function migrate(
+  original: Original,
+  link: MigrationLink,
+  onProgress: (progress: MigrationProgress) => void,
+): Promise<MigrationResult> {
   return new Migration(original, link, onProgress).run();
 }

@@ -57,7 +57,9 @@ async function restoreState({ partition, hardware }: Blank, state: State): Promi
       if (saved) await device.restore?.(saved);
     }
   } catch (error) {
-    throw error instanceof ConfigError ? error : new SavedStateError(`the saved state cannot be restored: ${errorMessage(error)}`, { cause: error });
+    throw error instanceof ConfigError
+      ? error
+      : new SavedStateError(`the saved state cannot be restored: ${errorMessage(error)}`, { cause: error });
   }
 }
 
@@ -114,7 +116,8 @@ async function receiveRecords(link: MigrationLink, { partition }: Blank, drives:
 export async function receiveMigration(builder: Builder, port: MessagePort, abandon: () => Promise<void>): Promise<void> {
   const link = new MigrationLink(port, "source");
   try {
-    if (builder.choices.revert || builder.choices.discard) throw new ConfigError("revert and discard are for a snapshot, not for a migration");
+    if (builder.choices.revert || builder.choices.discard)
+      throw new ConfigError("revert and discard are for a snapshot, not for a migration");
     const offer = await link.receive("offer");
     const header = acceptHeader(decodeState(HeaderSchema, offer.header));
     const { blueprint, choices } = await plan(builder, { header, attachments: offer.attachments });

@@ -40,7 +40,9 @@ async function resizeTo(disk: Disk, { lun, size }: SavedDrive): Promise<void> {
 }
 
 async function isBlankLayer(level: Disk): Promise<boolean> {
-  return level instanceof OverlayDisk && diskSize(level) === diskSize(level.base!) && (await level.extents(0, diskSize(level))).length === 0;
+  return (
+    level instanceof OverlayDisk && diskSize(level) === diskSize(level.base!) && (await level.extents(0, diskSize(level))).length === 0
+  );
 }
 
 export class RestoredDrives {
@@ -72,7 +74,8 @@ export class RestoredDrives {
   async openShared(): Promise<void> {
     for (const drive of this.#drives) {
       const { saved, config } = drive;
-      if (writesFile(config) !== writesToFile(saved.writes)) throw new SavedStateError(`a migration cannot change where the writes to LUN ${saved.lun} go`);
+      if (writesFile(config) !== writesToFile(saved.writes))
+        throw new SavedStateError(`a migration cannot change where the writes to LUN ${saved.lun} go`);
       if (!writesFile(config)) await this.#openInMemory(drive);
     }
   }
@@ -81,7 +84,10 @@ export class RestoredDrives {
   async takeOver(): Promise<void> {
     for (const { saved, config } of this.#drives.filter((drive) => writesFile(drive.config))) {
       const size = diskSize(await this.#add(config));
-      if (size !== Number(saved.size)) throw new SavedStateError(`the disk of LUN ${saved.lun} has ${formatExactSize(size)}, and had ${formatExactSize(Number(saved.size))}`);
+      if (size !== Number(saved.size))
+        throw new SavedStateError(
+          `the disk of LUN ${saved.lun} has ${formatExactSize(size)}, and had ${formatExactSize(Number(saved.size))}`,
+        );
     }
   }
 
@@ -94,7 +100,8 @@ export class RestoredDrives {
   async #load(drive: RestoredDrive, reader: SnapshotReader, state: State): Promise<Revert | undefined> {
     const { saved, config } = drive;
     const copy = (): AsyncIterable<Sectors> => reader.sectors(saved.lun);
-    if (saved.writes === Writes.IMAGE && !this.#header.requiredFeatures.includes(IMAGE_SECTORS)) return void (await this.#openUncopied(drive, state));
+    if (saved.writes === Writes.IMAGE && !this.#header.requiredFeatures.includes(IMAGE_SECTORS))
+      return void (await this.#openUncopied(drive, state));
     if (!writesFile(config)) {
       await this.#openInMemory(drive);
       if (!config.readOnly) for await (const sectors of copy()) this.apply(sectors);
@@ -126,7 +133,10 @@ export class RestoredDrives {
     const { saved, config, strict } = drive;
     const disk = await (writesFile(config) ? this.#openFile(drive) : this.#add(config));
     const mismatch = identityMismatch(savedIdentity(written[saved.lun]?.files ?? []), await disk.identity(), { strict });
-    if (mismatch) throw new SavedStateError(`the disk of LUN ${saved.lun} has changed since the machine was saved, and this snapshot has no copy of it: ${mismatch}`);
+    if (mismatch)
+      throw new SavedStateError(
+        `the disk of LUN ${saved.lun} has changed since the machine was saved, and this snapshot has no copy of it: ${mismatch}`,
+      );
   }
 
   async #openFile(drive: RestoredDrive): Promise<Disk> {
@@ -135,7 +145,8 @@ export class RestoredDrives {
     } catch (error) {
       // No option helps a layer whose base is missing or has changed, so that is the cause to name.
       const { source } = uncached(drive.config);
-      if (source.kind === "diff") await this.#openInMemory({ ...drive, config: { ...drive.config, source: { kind: "memdiff", base: source.base } } });
+      if (source.kind === "diff")
+        await this.#openInMemory({ ...drive, config: { ...drive.config, source: { kind: "memdiff", base: source.base } } });
       throw cannotBeHad(error);
     }
   }

@@ -18,10 +18,14 @@ export function matchOptions({ boot, drives, shares }: Header, options: RestoreC
   const disks = options.disks.map((disk, index) => ({ ...disk, lun: luns[index]! }));
   for (const { lun, source } of disks) {
     const saved = drives.find((drive) => drive.lun === lun);
-    if (!saved || isEmptyDrive(saved) || (!saved.image && imageFileOf(source))) throw new SavedStateError(`the saved machine has no image at LUN ${lun}`);
+    if (!saved || isEmptyDrive(saved) || (!saved.image && imageFileOf(source)))
+      throw new SavedStateError(`the saved machine has no image at LUN ${lun}`);
   }
   const stray = options.shares.find(({ tag }) => !shares.some((share) => share.tag === tag));
-  if (stray) throw new SavedStateError(`the saved machine has no share "${stray.tag}": its tags are ${shares.map(({ tag }) => tag).join(", ") || "none"}`);
+  if (stray)
+    throw new SavedStateError(
+      `the saved machine has no share "${stray.tag}": its tags are ${shares.map(({ tag }) => tag).join(", ") || "none"}`,
+    );
   if (options.keep !== undefined && (boot.case !== "guest" || !drives.some(({ lun }) => lun === 0))) {
     throw new SavedStateError("keep needs a built guest, and the saved machine has none");
   }
@@ -117,5 +121,13 @@ function restoredShare(saved: Share, files: FileFinder, named: NamedShare | unde
 }
 
 export function restoredShares({ shares }: Header, files: FileFinder, options: RestoreChoices): ShareConfig[] {
-  return checkShares(shares.map((saved) => restoredShare(saved, files, options.shares.find(({ tag }) => tag === saved.tag))));
+  return checkShares(
+    shares.map((saved) =>
+      restoredShare(
+        saved,
+        files,
+        options.shares.find(({ tag }) => tag === saved.tag),
+      ),
+    ),
+  );
 }

@@ -17,7 +17,8 @@ async function writeAttachment(writer: SnapshotWriter, attachment: number, file:
   const size = file instanceof Blob ? file.size : file.length;
   // The loop runs at least once, so that even an empty file gets a record.
   for (let at = 0; at === 0 || at < size; at += MAX_DATA) {
-    const data = file instanceof Blob ? new Uint8Array(await file.slice(at, at + MAX_DATA).arrayBuffer()) : file.subarray(at, at + MAX_DATA);
+    const data =
+      file instanceof Blob ? new Uint8Array(await file.slice(at, at + MAX_DATA).arrayBuffer()) : file.subarray(at, at + MAX_DATA);
     await writer.write({ case: "filePart", value: { attachment, data } });
   }
 }

@@ -32,7 +32,12 @@ export interface Description {
 
 function describeKernel({ kernel, kernelName, initrd, igvm }: BootFiles, files: FileNamer): KernelBoot {
   const base = igvm?.base === undefined ? undefined : BigInt(igvm.base);
-  return create(KernelBootSchema, { name: kernelName, kernel: files.attach(kernel), initrd: initrd && files.attach(initrd), igvm: igvm && { base } });
+  return create(KernelBootSchema, {
+    name: kernelName,
+    kernel: files.attach(kernel),
+    initrd: initrd && files.attach(initrd),
+    igvm: igvm && { base },
+  });
 }
 
 async function restoredKernel({ name, kernel, initrd, igvm }: KernelBoot, files: FileFinder): Promise<BootFiles> {
@@ -45,7 +50,11 @@ async function restoredKernel({ name, kernel, initrd, igvm }: KernelBoot, files:
 }
 
 /** Describes a machine for a header. The boot files are included, so that it can reboot wherever it is restored. */
-export async function describeMachine({ settings, devices, boot }: Blueprint, drives: readonly Drive[], byReference: boolean): Promise<Description> {
+export async function describeMachine(
+  { settings, devices, boot }: Blueprint,
+  drives: readonly Drive[],
+  byReference: boolean,
+): Promise<Description> {
   const { guest } = boot;
   const files = new FileNamer(byReference, guest?.root);
   const header = create(HeaderSchema, {
@@ -72,7 +81,10 @@ function restoredDevices({ devices: names }: Header, settings: Settings): Device
   const devices = devicesFor(settings).filter(({ name }) => names.includes(name));
   const unknown = names.find((name) => !devices.some((device) => device.name === name));
   if (unknown !== undefined) throw lacksDevice(unknown);
-  checkState(devices.every(({ needs = [] }) => needs.every((needed) => devices.includes(needed))), "its devices");
+  checkState(
+    devices.every(({ needs = [] }) => needs.every((needed) => devices.includes(needed))),
+    "its devices",
+  );
   return devices;
 }
 
@@ -84,11 +96,16 @@ function restoredSettings(header: Header, choices: RestoreChoices): Settings {
 }
 
 /** Makes the blueprint of a saved machine, with a disk for each of the header's drives. `matchOptions` must have checked the choices. */
-export async function restoredBlueprint(description: Description, { cpuWasm, choices }: RestoreRequest, library: GuestLibrary): Promise<Blueprint> {
+export async function restoredBlueprint(
+  description: Description,
+  { cpuWasm, choices }: RestoreRequest,
+  library: GuestLibrary,
+): Promise<Blueprint> {
   const { header, attachments, snapshot } = description;
   const settings = restoredSettings(header, choices);
   const name = GUEST_NAMES.find((known) => known === header.boot.value);
-  const given = (lun: number): ImageFile | undefined => choices.disks.flatMap((disk) => (disk.lun === lun && imageFileOf(disk.source)) || [])[0];
+  const given = (lun: number): ImageFile | undefined =>
+    choices.disks.flatMap((disk) => (disk.lun === lun && imageFileOf(disk.source)) || [])[0];
   const guest = name && (await restoreGuest({ ...description, guest: name, given }, library));
   const files = new FileFinder(attachments, guest?.root);
   let boot: BootSource;

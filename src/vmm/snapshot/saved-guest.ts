@@ -92,7 +92,10 @@ async function namedRoot(files: GuestFiles, library: GuestLibrary): Promise<Imag
 }
 
 /** Finds a saved machine's build, and its root if a drive lies on that. If the root is missing, the error says how to supply it. */
-export async function restoreGuest({ guest, header, attachments, snapshot, given }: SavedGuest, library: GuestLibrary): Promise<GuestFiles> {
+export async function restoreGuest(
+  { guest, header, attachments, snapshot, given }: SavedGuest,
+  library: GuestLibrary,
+): Promise<GuestFiles> {
   const copies = [snapshot ? copyInSnapshot(snapshot) : copyInAttachments(header.guestBuild, attachments)];
   const named = header.guestBuild && new GuestFiles(library, savedBuild(guest, header.guestBuild), copies);
   const withoutRoot = async (): Promise<GuestFiles> => named ?? new GuestFiles(library, (await library.installedGuest(guest)).build);
@@ -123,5 +126,7 @@ export async function restoreGuest({ guest, header, attachments, snapshot, given
   // A wrong image is left for the drive to report when it opens, since that can say how it differs.
   if (place?.case !== "guestRoot" || (image && (await compareRoot(image, wanted)) === "different")) return withoutRoot();
   if (named?.failure) throw named.failure;
-  throw new SavedStateError(`the saved machine ran on ${await missingRoot(library, search, `give that file with --disk FILE,lun=${drive.lun}`)}`);
+  throw new SavedStateError(
+    `the saved machine ran on ${await missingRoot(library, search, `give that file with --disk FILE,lun=${drive.lun}`)}`,
+  );
 }

@@ -29,7 +29,9 @@ export class Transfers {
 
   saveTo(target: ImageTarget): Promise<void> {
     const place = typeof target === "string" ? target : undefined;
-    return this.#inTurn(() => this.#original.hardware.need(storage).writeOutput(target, (sink) => saveSnapshot(this.#original, sink, place)));
+    return this.#inTurn(() =>
+      this.#original.hardware.need(storage).writeOutput(target, (sink) => saveSnapshot(this.#original, sink, place)),
+    );
   }
 
   /** Progress goes to `control`. Any message from it cancels the migration. */

@@ -146,16 +146,18 @@ export class Catalog {
   save(): Promise<void> {
     clearTimeout(this.#timer);
     this.#timer = undefined;
-    this.#saving = this.#saving.catch(() => undefined).then(async () => {
-      const nodes = [...this.#dirty];
-      if (nodes.length === 0) return;
-      this.#dirty = new Set();
-      const changes = new Map(nodes.map((node) => [`${node.id}`, node.names > 0 ? recordOf(node) : undefined]));
-      await this.#records.save(changes).catch((error: unknown) => {
-        for (const node of nodes) this.#dirty.add(node);
-        throw error;
+    this.#saving = this.#saving
+      .catch(() => undefined)
+      .then(async () => {
+        const nodes = [...this.#dirty];
+        if (nodes.length === 0) return;
+        this.#dirty = new Set();
+        const changes = new Map(nodes.map((node) => [`${node.id}`, node.names > 0 ? recordOf(node) : undefined]));
+        await this.#records.save(changes).catch((error: unknown) => {
+          for (const node of nodes) this.#dirty.add(node);
+          throw error;
+        });
       });
-    });
     return this.#saving;
   }
 

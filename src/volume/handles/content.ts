@@ -9,8 +9,7 @@ const RELEASE_AFTER_MS = 100;
 const BYTES_PER_FURTHER_MS = 10_000;
 
 /** Only a worker has synchronous access, and only to OPFS. */
-type FileHandle = Omit<FileSystemFileHandle, "createSyncAccessHandle"> &
-  Partial<Pick<FileSystemFileHandle, "createSyncAccessHandle">>;
+type FileHandle = Omit<FileSystemFileHandle, "createSyncAccessHandle"> & Partial<Pick<FileSystemFileHandle, "createSyncAccessHandle">>;
 
 /** Called with the file as our writes have left it, and with whether the host had written to it as well. */
 export type OnWritten = (file: File, byHostToo: boolean) => void;
@@ -80,7 +79,9 @@ export class HandleContent {
       try {
         if (durable && this.#unsynced) {
           // If this fails, somebody else has taken or removed the file since.
-          this.#access ??= await this.#handle().then((handle) => handle.createSyncAccessHandle?.()).catch(() => undefined);
+          this.#access ??= await this.#handle()
+            .then((handle) => handle.createSyncAccessHandle?.())
+            .catch(() => undefined);
           this.#access?.flush();
           this.#unsynced = false;
         }

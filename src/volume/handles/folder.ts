@@ -46,7 +46,9 @@ export async function getEntry(folder: FileSystemDirectoryHandle, name: string):
 export async function createEntry(folder: FileSystemDirectoryHandle, name: string, kind: Handle["kind"]): Promise<Handle> {
   const hostName = toHostName(name);
   try {
-    return await (kind === "file" ? folder.getFileHandle(hostName, { create: true }) : folder.getDirectoryHandle(hostName, { create: true }));
+    return await (kind === "file"
+      ? folder.getFileHandle(hostName, { create: true })
+      : folder.getDirectoryHandle(hostName, { create: true }));
   } catch (error) {
     throw nameOf(error) === "TypeError" ? new VolumeError("EINVAL", `the browser does not allow the name ${name}`) : error;
   }
@@ -63,10 +65,17 @@ export async function moveFile(
   to: FileSystemDirectoryHandle,
   newName: string,
 ): Promise<void> {
-  const source: FileSystemFileHandle & { move?(folder: Handle, name: string): Promise<void> } =
-    await from.getFileHandle(toHostName(oldName));
+  const source: FileSystemFileHandle & { move?(folder: Handle, name: string): Promise<void> } = await from.getFileHandle(
+    toHostName(oldName),
+  );
   const hostName = toHostName(newName);
-  if (await source.move?.(to, hostName).then(() => true, () => false)) return;
+  if (
+    await source.move?.(to, hostName).then(
+      () => true,
+      () => false,
+    )
+  )
+    return;
   const existed = (await getEntry(to, newName)) !== undefined;
   const target = (await createEntry(to, newName, "file")) as FileSystemFileHandle;
   try {

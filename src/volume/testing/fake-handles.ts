@@ -32,14 +32,16 @@ export class FakeDisk {
   }
 
   folder(path: string[] = []) {
-    const child = (kind: string) => async (name: string, { create = false } = {}) => {
-      const entries = this.#at(path, "directory");
-      if (name.includes("\\") || !name.isWellFormed()) throw new TypeError("Name is not allowed.");
-      if (create && !entries.has(name)) entries.set(name, kind === "file" ? this.file("") : new Map());
-      if (!entries.has(name)) fail("NotFoundError");
-      const handle = this.#handle([...path, name], entries.get(name));
-      return handle.kind === kind ? handle : fail("TypeMismatchError");
-    };
+    const child =
+      (kind: string) =>
+      async (name: string, { create = false } = {}) => {
+        const entries = this.#at(path, "directory");
+        if (name.includes("\\") || !name.isWellFormed()) throw new TypeError("Name is not allowed.");
+        if (create && !entries.has(name)) entries.set(name, kind === "file" ? this.file("") : new Map());
+        if (!entries.has(name)) fail("NotFoundError");
+        const handle = this.#handle([...path, name], entries.get(name));
+        return handle.kind === kind ? handle : fail("TypeMismatchError");
+      };
     return {
       kind: "directory",
       name: path.at(-1) ?? "top",

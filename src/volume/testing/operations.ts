@@ -15,8 +15,14 @@ function describe({ mode, links, uid, gid, rdev, size, mtimeNs }: Stat) {
 
 export async function runOperations(volume: Volume, operations: Operation[]) {
   const files = new Map<number, OpenFile>();
-  const onFile = (call) => (slot, ...args) => (files.has(slot) ? call(files.get(slot), ...args) : "not open");
-  const quiet = (name) => async (...args) => void (await volume[name](...args));
+  const onFile =
+    (call) =>
+    (slot, ...args) =>
+      files.has(slot) ? call(files.get(slot), ...args) : "not open";
+  const quiet =
+    (name) =>
+    async (...args) =>
+      void (await volume[name](...args));
   const close = async (slot) => {
     await files.get(slot)?.close();
     files.delete(slot);
@@ -32,7 +38,10 @@ export async function runOperations(volume: Volume, operations: Operation[]) {
   };
   const table = {
     ...Object.fromEntries(
-      ["mknod", "symlink", "link", "unlink", "rmdir", "rename", "truncate", "chmod", "chown", "removeXattr"].map((name) => [name, quiet(name)]),
+      ["mknod", "symlink", "link", "unlink", "rmdir", "rename", "truncate", "chmod", "chown", "removeXattr"].map((name) => [
+        name,
+        quiet(name),
+      ]),
     ),
     lstat: async (path) => describe(await volume.lstat(path)),
     stat: async (path) => describe(await volume.stat(path)),
@@ -44,7 +53,10 @@ export async function runOperations(volume: Volume, operations: Operation[]) {
     listXattrs: async (path) => (await volume.listXattrs(path)).sort(),
     async open(slot, path, flags, mode) {
       await close(slot);
-      const type = await volume.stat(path).then((stat) => stat.mode & S_IFMT, () => S_IFREG);
+      const type = await volume.stat(path).then(
+        (stat) => stat.mode & S_IFMT,
+        () => S_IFREG,
+      );
       if (type !== S_IFREG && type !== S_IFDIR) return "special";
       files.set(slot, await volume.open(path, flags, { mode }));
     },

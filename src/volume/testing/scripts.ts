@@ -15,9 +15,15 @@ const often = (weight, arbitrary) => ({ weight, arbitrary });
 const name = fc.oneof(often(30, of("a", "b", "c")), often(3, of("é\\x", "raw\udcff")), often(1, of(".", "n".repeat(256))));
 const path = fc.oneof(
   often(20, name),
-  often(14, fc.tuple(of("d", "e"), name).map((names) => names.join("/"))),
+  often(
+    14,
+    fc.tuple(of("d", "e"), name).map((names) => names.join("/")),
+  ),
   often(6, of("d", "e", "d/e")),
-  often(4, fc.array(name, { minLength: 2, maxLength: 3 }).map((names) => names.join("/"))),
+  often(
+    4,
+    fc.array(name, { minLength: 2, maxLength: 3 }).map((names) => names.join("/")),
+  ),
   often(2, of("a/", "d/", "d/e/..", "d/../b")),
 );
 const shortPath = path.filter((each) => each.length < 256);

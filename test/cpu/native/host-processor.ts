@@ -11,8 +11,16 @@ import { AT, FLAGS, RECORD_SIZE, Registers } from "../registers.ts";
 
 const SOURCE = fileURLToPath(new URL("runner.c", import.meta.url));
 const OPTIONS = [
-  "-O2", "-Wall", "-Werror", "-static-pie", "-nostdlib", "-ffreestanding", "-fno-stack-protector",
-  "-fno-strict-aliasing", "-fcf-protection=none", "-mgeneral-regs-only",
+  "-O2",
+  "-Wall",
+  "-Werror",
+  "-static-pie",
+  "-nostdlib",
+  "-ffreestanding",
+  "-fno-stack-protector",
+  "-fno-strict-aliasing",
+  "-fcf-protection=none",
+  "-mgeneral-regs-only",
 ];
 const [MAX_VIEWS, MAX_LDT] = [4, 16];
 
@@ -53,7 +61,7 @@ function encode({ registers, patches }: Case): Uint8Array {
 
 function decode(stream: Buffer): Outcome[] {
   const outcomes: Outcome[] = [];
-  for (let at = 0; at < stream.length; ) {
+  for (let at = 0; at < stream.length;) {
     const registers = new Registers(stream.subarray(at, (at += RECORD_SIZE)));
     const changes: Patch[] = [];
     for (let count = registers.bytes.readUInt16LE(AT.patches); count > 0; count--) {
@@ -99,4 +107,6 @@ export const hostHasSegments = !noHost && hasSegments();
 /** What a run on this machine does not prove, if anything. */
 export const hostWarning = noHost
   ? `The processor is not compared with the host's: ${noHost}.`
-  : hostHasSegments ? undefined : "Only flat, 64-bit code is compared with the host's processor: the host has no other segments.";
+  : hostHasSegments
+    ? undefined
+    : "Only flat, 64-bit code is compared with the host's processor: the host has no other segments.";

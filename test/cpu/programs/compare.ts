@@ -96,7 +96,9 @@ class Run {
       const actual = subject.processor.run(start);
       const bits = [reference.pageBits(), subject.pageBits()];
       return [
-        ...differingFields(expected, actual).map((field) => `${field.name}: expected ${expected.format(field)}, got ${actual.format(field)}`),
+        ...differingFields(expected, actual).map(
+          (field) => `${field.name}: expected ${expected.format(field)}, got ${actual.format(field)}`,
+        ),
         ...memoryDifferences(reference, subject),
         ...(pageBitsAgree(bits[0], bits[1]) ? [] : [`accessed and dirty bits: expected ${bits[0]}, got ${bits[1]}`]),
       ];
@@ -109,13 +111,16 @@ class Run {
     const { bases, items, entries } = this.#program;
     const next = stopped.clone();
     next.flags &= ~FLAGS.rf;
-    const offsetOf = (address: bigint) => bases.map((base) => Number(address - base)).find((offset) => offset >= 0 && offset < 16 * PAGE) ?? -1;
+    const offsetOf = (address: bigint) =>
+      bases.map((base) => Number(address - base)).find((offset) => offset >= 0 && offset < 16 * PAGE) ?? -1;
     if (stopped.vector === PAGE_FAULT && (offsetOf(stopped.cr2) & -PAGE) === this.#withheld) {
       this.#giveBack();
       return next;
     }
     const offset = offsetOf(stopped.rip);
-    const item = items.find(({ offset: first, bytes }) => offset >= first && offset < first + bytes.length + (stopped.vector === BREAKPOINT ? 1 : 0));
+    const item = items.find(
+      ({ offset: first, bytes }) => offset >= first && offset < first + bytes.length + (stopped.vector === BREAKPOINT ? 1 : 0),
+    );
     if (stopped.vector === BREAKPOINT && item) return next;
     // Go on after the instruction that faulted, or else anywhere.
     const after = item && item !== items.at(-1) ? item.offset + item.bytes.length : this.#random.pick(entries);
@@ -191,7 +196,9 @@ export class ProgramTester {
     const deadline = performance.now() + 20_000;
     for (let size = Math.ceil(program.items.length / 2); size >= 1; size = size > 1 ? Math.ceil(size / 2) : 0) {
       for (let first = 0; first < program.items.length && performance.now() < deadline; first += size) {
-        const doomed = program.items.slice(first, first + size).filter(({ removable, bytes }) => removable && bytes.some((byte) => byte !== 0x90));
+        const doomed = program.items
+          .slice(first, first + size)
+          .filter(({ removable, bytes }) => removable && bytes.some((byte) => byte !== 0x90));
         if (doomed.length === 0) continue;
         const items = program.items.map((item) => (doomed.includes(item) ? { ...item, bytes: item.bytes.map(() => 0x90) } : item));
         const smaller = this.#run({ ...program, items }, seed);

@@ -9,7 +9,17 @@ import { analyze, type MemoryUse } from "../iced.ts";
 import type { Random } from "../random.ts";
 import { integer, littleEndian } from "../values.ts";
 import {
-  CODE, CODE_END, DATA, DATA_END, FS_BASE, FUEL, GS_BASE, LOW_BASE, type Shape, SWAP_CODE_VECTOR, SWAP_DATA_VECTOR,
+  CODE,
+  CODE_END,
+  DATA,
+  DATA_END,
+  FS_BASE,
+  FUEL,
+  GS_BASE,
+  LOW_BASE,
+  type Shape,
+  SWAP_CODE_VECTOR,
+  SWAP_DATA_VECTOR,
 } from "./layout.ts";
 
 /** A few instructions that belong together. */
@@ -35,7 +45,8 @@ const [RCX, RSP, RBP] = [1, 4, 5];
 const COMMON = /^(mov|movzx|movsx|movsxd|lea|add|sub|adc|sbb|and|or|xor|cmp|test|inc|dec|neg|not|shl|shr|sar|imul|setcc|cmovcc|push|pop)$/;
 const FLAG_USERS = /^(adc|sbb|setcc|cmovcc|lahf|pushf|rcl|rcr|inc|dec|cmc)$/;
 /** They would leave the program's world, or its stack. */
-const UNSUITABLE = /^(enter|leave|popa|popf|bound|ud.|int.*|l[defgs]s|rd.*|wr.*|cpuid|x(save|rstor|.etbv).*|fxrstor|frstor|fldenv|ldmxcsr|fldcw)$/;
+const UNSUITABLE =
+  /^(enter|leave|popa|popf|bound|ud.|int.*|l[defgs]s|rd.*|wr.*|cpuid|x(save|rstor|.etbv).*|fxrstor|frstor|fldenv|ldmxcsr|fldcw)$/;
 
 export class Vocabulary {
   /** Each is a list of mnemonics with their rows, or those with many rows would crowd out the rest. */
@@ -43,7 +54,8 @@ export class Vocabulary {
 
   constructor(table: readonly Row[], only = /./) {
     const rows = table.filter(
-      ({ mnemonic, operands, attributes }) => !/ends|system/.test(attributes) && !UNSUITABLE.test(mnemonic) && !/\bS[a-z]?\b/.test(operands) && only.test(mnemonic),
+      ({ mnemonic, operands, attributes }) =>
+        !/ends|system/.test(attributes) && !UNSUITABLE.test(mnemonic) && !/\bS[a-z]?\b/.test(operands) && only.test(mnemonic),
     );
     const vector = (row: Row) => /\b[VWUPQN][a-z]?\b/.test(row.operands);
     const x87 = (row: Row) => /^D[8-F]/.test(row.encoding);
@@ -107,7 +119,12 @@ class Generator {
     this.#relative([0xe9], () => this.#blocks[0]!.start, false);
     for (const item of this.#items) item.link?.(item);
     const entries = this.#blocks.map(({ start }) => start.offset);
-    return { ...this.#shape, items: this.#items, entries, immediates: this.#immediates.map(({ offset, bytes }) => offset + bytes.length - 4) };
+    return {
+      ...this.#shape,
+      items: this.#items,
+      entries,
+      immediates: this.#immediates.map(({ offset, bytes }) => offset + bytes.length - 4),
+    };
   }
 
   get #long(): boolean {
@@ -153,14 +170,18 @@ class Generator {
   #statement(): void {
     const random = this.#random;
     switch (random.below(24)) {
-      case 0: case 1: {
+      case 0:
+      case 1: {
         const register = this.#register();
         const opcode = random.oneIn(2) ? [0xb8 + (register & 7)] : [0x81, 0xc0 | (random.below(8) << 3) | (register & 7)];
-        return void this.#immediates.push(this.#emit([...this.#rex(0, register, opcode.length > 1), ...opcode, ...bytesOf(integer(random, 32), 4)]));
+        return void this.#immediates.push(
+          this.#emit([...this.#rex(0, register, opcode.length > 1), ...opcode, ...bytesOf(integer(random, 32), 4)]),
+        );
       }
       case 2:
         return void this.#emit(this.#load(this.#register(), integer(random, this.#shape.bitness)));
-      case 3: case 4: {
+      case 3:
+      case 4: {
         const branch = this.#emit([0x70 + random.below(16), 0]);
         for (let left = random.between(1, 2); left > 0; left--) this.#instruction();
         return patch(branch, 1, this.#offset - branch.offset - 2, 1);
@@ -168,9 +189,15 @@ class Generator {
       case 5:
         return this.#rewritesItself ? this.#rewrite() : this.#instruction();
       case 6:
-        if (random.oneIn(4)) this.#emit(this.#long && random.oneIn(2) && !this.#shape.supervisor ? [0x0f, 0x05] : [0xcd, random.pick([SWAP_DATA_VECTOR, SWAP_CODE_VECTOR])]);
+        if (random.oneIn(4))
+          this.#emit(
+            this.#long && random.oneIn(2) && !this.#shape.supervisor
+              ? [0x0f, 0x05]
+              : [0xcd, random.pick([SWAP_DATA_VECTOR, SWAP_CODE_VECTOR])],
+          );
         return;
-      case 7: case 8:
+      case 7:
+      case 8:
         return this.#burst();
       default:
         return this.#instruction();
@@ -193,7 +220,8 @@ class Generator {
       const choice = random.below(12);
       if (choice === 0) this.#emit([...this.#rex(0, base), 0x83, random.pick([0xc0, 0xe8]) | (base & 7), step & 0xff]);
       else if (choice === 1) this.#emit([...this.#rex(base, base), 0x8d, 0x40 | ((base & 7) * 9), ...sib, step & 0xff]);
-      else if (choice < 5) this.#emit([...this.#rex(0, other, false), (bases.includes(other) || random.oneIn(2) ? 0x50 : 0x58) + (other & 7)]);
+      else if (choice < 5)
+        this.#emit([...this.#rex(0, other, false), (bases.includes(other) || random.oneIn(2) ? 0x50 : 0x58) + (other & 7)]);
       else this.#accessNear(base, random.oneIn(20) ? [] : bases);
     }
   }
@@ -237,7 +265,8 @@ class Generator {
 
   #acceptable({ instruction, bytes }: Encoded): boolean {
     const { operands, memory, mnemonic } = instruction;
-    if (operands.some((operand, i) => operand?.file === "gpr" && operand.number === RSP && (i === 0 || mnemonic.startsWith("x")))) return false;
+    if (operands.some((operand, i) => operand?.file === "gpr" && operand.number === RSP && (i === 0 || mnemonic.startsWith("x"))))
+      return false;
     if (bytes.includes(0xf0) && !this.#random.oneIn(4)) return false;
     if (/^Pop._.S|Sreg/.test(instruction.code)) return false;
     return memory.every(({ addressBits, segment, base, index }) => {
@@ -301,7 +330,8 @@ class Generator {
     const bytes = [...this.#load(first, 0n), ...this.#load(second, 0n), ...select, ...use(first)];
     const [size, length] = [this.#shape.bitness / 8, this.#load(0, 0n).length];
     this.#emit(bytes, (item) => {
-      for (const end of [length, 2 * length]) patch(item, end - size, random.pick(this.#shape.bases) + BigInt(this.#target(from).offset), size);
+      for (const end of [length, 2 * length])
+        patch(item, end - size, random.pick(this.#shape.bases) + BigInt(this.#target(from).offset), size);
     });
   }
 
@@ -309,15 +339,17 @@ class Generator {
     const random = this.#random;
     const target = () => this.#target(block);
     const push = (register: number) => [...this.#rex(0, register, false), 0x50 + (register & 7)];
-    const through = (digit: number) => (register: number) => random.oneIn(2)
-      ? [...this.#rex(0, register, false), 0xff, 0xc0 | (digit << 3) | (register & 7)]
-      : [...this.#rex(register, 0), 0x89, ...this.#absolute(register, FUEL + 8), 0xff, ...this.#absolute(digit, FUEL + 8)];
+    const through = (digit: number) => (register: number) =>
+      random.oneIn(2)
+        ? [...this.#rex(0, register, false), 0xff, 0xc0 | (digit << 3) | (register & 7)]
+        : [...this.#rex(register, 0), 0x89, ...this.#absolute(register, FUEL + 8), 0xff, ...this.#absolute(digit, FUEL + 8)];
     switch (random.below(15)) {
       case 0:
         return;
       case 1:
         return void this.#relative([0xe9], target);
-      case 2: case 3:
+      case 2:
+      case 3:
         this.#relative([0xe8], target);
         return void this.#guard();
       case 4:
@@ -325,7 +357,8 @@ class Generator {
         return void this.#guard();
       case 5:
         return this.#indirect(block, through(4));
-      case 6: case 7:
+      case 6:
+      case 7:
         // Conditional, or the code after it would seldom run.
         return void this.#emit([0x70 + random.below(16), ...(random.oneIn(6) ? [3, 0xc2, 8, 0] : [1, 0xc3])]);
       case 9:

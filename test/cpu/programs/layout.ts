@@ -12,9 +12,12 @@ export const STACK_END = 11 * PAGE;
 /** The count of guards left to pass before the next checkpoint. */
 export const FUEL = 12 * PAGE;
 
-export const MAPPED_PAGES = [[CODE, CODE_END], [DATA, DATA_END], [STACK, STACK_END], [FUEL, FUEL + PAGE]].flatMap(([start, end]) =>
-  Array.from({ length: (end! - start!) / PAGE }, (_, i) => start! + i * PAGE),
-);
+export const MAPPED_PAGES = [
+  [CODE, CODE_END],
+  [DATA, DATA_END],
+  [STACK, STACK_END],
+  [FUEL, FUEL + PAGE],
+].flatMap(([start, end]) => Array.from({ length: (end! - start!) / PAGE }, (_, i) => start! + i * PAGE));
 
 export const LOW_BASE = 0x40_0000n;
 export const [FS_BASE, GS_BASE] = [0x1000n, -0x40n];

@@ -65,7 +65,9 @@ export class World {
   /** The accessed and dirty bits of the pages that hold no code. */
   pageBits(): string {
     const { processor } = this;
-    const entries = this.#program.bases.flatMap((base) => at.MAPPED_PAGES.filter((page) => page >= at.DATA).map((page) => base + BigInt(page)));
+    const entries = this.#program.bases.flatMap((base) =>
+      at.MAPPED_PAGES.filter((page) => page >= at.DATA).map((page) => base + BigInt(page)),
+    );
     return entries.map((address) => (processor.ram[processor.entryOf(address)]! >> 5) & 3).join("");
   }
 
@@ -110,19 +112,29 @@ export class World {
     const swap = (page: number, reload: boolean) => [
       0x50,
       ...bases.flatMap((base) => [0x81, 0x34, ...kernel(processor.entryOf(base + BigInt(page))), ...le(PAGE, 4)]),
-      ...(reload ? [0x0f, 0x20, 0xd8, 0x0f, 0x22, 0xd8] : bases.flatMap((base) => [0x48, 0xb8, ...le(base + BigInt(page), 8), 0x0f, 0x01, 0x38])),
+      ...(reload
+        ? [0x0f, 0x20, 0xd8, 0x0f, 0x22, 0xd8]
+        : bases.flatMap((base) => [0x48, 0xb8, ...le(base + BigInt(page), 8), 0x0f, 0x01, 0x38])),
       0x58,
       ...IRETQ,
     ];
     processor.setHandler(at.SWAP_DATA_VECTOR, place(swap(at.SWAPPED_DATA, random.oneIn(2))), 3);
     processor.setHandler(at.SWAP_CODE_VECTOR, place(swap(at.SWAPPED_CODE, random.oneIn(2))), 3);
-    processor.setHandler(TIMER_VECTOR, place([0x50, 0x51, 0x52, 0xff, 0x04, ...kernel(TICKS), ...writeMsr(0x80b, 0n), 0x5a, 0x59, 0x58, ...IRETQ]));
+    processor.setHandler(
+      TIMER_VECTOR,
+      place([0x50, 0x51, 0x52, 0xff, 0x04, ...kernel(TICKS), ...writeMsr(0x80b, 0n), 0x5a, 0x59, 0x58, ...IRETQ]),
+    );
     // ADD RAX, RDI; SYSRETQ.
     const systemCall = place([0x48, 0x01, 0xf8, 0x48, 0x0f, 0x07]);
 
     const interrupted = random.oneIn(2);
     // Each slice moves the clock on by 100,000 of the timer's counts.
-    const timer = [[0x80f, 0x1ff], [0x83e, 0xb], [0x832, 0x2_0000 | TIMER_VECTOR], [0x838, 500_000]].flatMap(([index, value]) => writeMsr(index!, BigInt(value!)));
+    const timer = [
+      [0x80f, 0x1ff],
+      [0x83e, 0xb],
+      [0x832, 0x2_0000 | TIMER_VECTOR],
+      [0x838, 500_000],
+    ].flatMap(([index, value]) => writeMsr(index!, BigInt(value!)));
     const start = Registers.initial();
     start.flags = 2;
     start.setSelector("cs", KERNEL_CODE);

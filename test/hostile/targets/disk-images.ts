@@ -23,7 +23,10 @@ import { PatchedFile } from "../patched-file.ts";
 import { attempt, type Target } from "../target.ts";
 
 /** Sectors of one repeated byte, so that only an image's own structures look worth damaging. */
-const CONTENT = Buffer.alloc(2 * MiB).fill(1, 0, 5 * KiB).fill(2, 40 * KiB, 42 * KiB).fill(3, 2 * MiB - 512);
+const CONTENT = Buffer.alloc(2 * MiB)
+  .fill(1, 0, 5 * KiB)
+  .fill(2, 40 * KiB, 42 * KiB)
+  .fill(3, 2 * MiB - 512);
 const DATA_SECTORS = [0, 2, 80, 4095];
 const CONVERSIONS = {
   "v2.qcow2": "qcow2 -o compat=0.10,cluster_size=512",
@@ -41,7 +44,8 @@ function madeByQemu(): Record<string, Buffer> {
   const cwd = mkdtempSync(join(tmpdir(), "tabvisor-hostile-"));
   try {
     writeFileSync(join(cwd, "raw"), CONTENT);
-    for (const [name, options] of Object.entries(CONVERSIONS)) execFileSync("qemu-img", ["convert", "-f", "raw", "-O", ...options.split(" "), "raw", name], { cwd });
+    for (const [name, options] of Object.entries(CONVERSIONS))
+      execFileSync("qemu-img", ["convert", "-f", "raw", "-O", ...options.split(" "), "raw", name], { cwd });
     return Object.fromEntries([...Object.keys(CONVERSIONS), "clusters"].map((name) => [name, readFileSync(join(cwd, name))]));
   } finally {
     rmSync(cwd, { recursive: true });
@@ -62,7 +66,15 @@ function withLog(image: Buffer): Buffer {
   }
   const entry = bytes.subarray(LOG, LOG + 8 * KiB);
   const table = bytes.subarray(3 * MiB, 3 * MiB + 4 * KiB);
-  vhdx.LogEntry.write(entry, { signature: "loge", length: entry.length, sequence: 1n, descriptorCount: 2, logId, flushedFileSize: bytes.length, lastFileSize: bytes.length });
+  vhdx.LogEntry.write(entry, {
+    signature: "loge",
+    length: entry.length,
+    sequence: 1n,
+    descriptorCount: 2,
+    logId,
+    flushedFileSize: bytes.length,
+    lastFileSize: bytes.length,
+  });
   vhdx.LogDescriptor.write(entry, { signature: "zero", leading: Uint8Array.of(0, 0x10), position: 4 * MiB, sequence: 1n }, 64);
   vhdx.LogDescriptor.write(entry, { signature: "desc", leading: table.subarray(0, 8), position: 3 * MiB, sequence: 1n }, 96);
   entry.set(table, 4 * KiB);
@@ -133,7 +145,9 @@ async function change(random: Random, open: () => Promise<Disk>): Promise<void> 
 
 export default {
   cases: 30_000,
-  reaches: ["qcow2", "vhd", "vhdx"].flatMap((format) => [`${format} refused`, `${format} read`, `${format} written`]).concat("qcow2 unreadable"),
+  reaches: ["qcow2", "vhd", "vhdx"]
+    .flatMap((format) => [`${format} refused`, `${format} read`, `${format} written`])
+    .concat("qcow2 unreadable"),
   async prepare() {
     const files = new Map(Object.entries(await images()).map(([name, bytes]) => [name, new PatchedFile(bytes)]));
     const names = [...files.keys()].filter((name) => name.includes("."));
@@ -163,7 +177,9 @@ export default {
           return copies.get(location) ?? openFile(location);
         };
         const open = () => openImage({ file: name, writable: true, given: { files: ["clusters"] } }, openCopy);
-        tally(`${name.split(".")[1]} ${(await attempt(() => change(random, open), [ConfigError])) === "accepted" ? "written" : "unwritable"}`);
+        tally(
+          `${name.split(".")[1]} ${(await attempt(() => change(random, open), [ConfigError])) === "accepted" ? "written" : "unwritable"}`,
+        );
       }
       file.repair();
       tally(`${name.split(".")[1]} ${!disk ? "refused" : outcome === "accepted" ? "read" : "unreadable"}`);

@@ -40,14 +40,35 @@ function request(random: Random, { nodes, handles }: Known, large: boolean): [ke
   const mode = nearly(random, 0o755, 5);
   const flags = nearly(random, random.pick([0, 1, 2, 2, 2 | constants.O_TRUNC, 2 | constants.O_EXCL]), 15);
   const size = random.below(300);
-  const transfer = () => fuse.TransferIn.encode({ handle, offset: wide(random.pick([0, 0, 1, 3, 65_500])), size: nearly(random, size), flags: random.below(8), openFlags: random.pick([0, 0, constants.O_APPEND]) });
+  const transfer = () =>
+    fuse.TransferIn.encode({
+      handle,
+      offset: wide(random.pick([0, 0, 1, 3, 65_500])),
+      size: nearly(random, size),
+      flags: random.below(8),
+      openFlags: random.pick([0, 0, constants.O_APPEND]),
+    });
   const onHandle = () => [fuse.HandleIn.encode({ handle })];
   const bodies: Record<string, () => Uint8Array[]> = {
     LOOKUP: () => [name()],
     FORGET: () => [fuse.ForgetIn.encode({ lookups: wide(1) })],
-    BATCH_FORGET: () => [fuse.BatchForgetIn.encode({ count: nearly(random, 1) }), fuse.ForgetOne.encode({ node: node(), lookups: wide(1) })],
+    BATCH_FORGET: () => [
+      fuse.BatchForgetIn.encode({ count: nearly(random, 1) }),
+      fuse.ForgetOne.encode({ node: node(), lookups: wide(1) }),
+    ],
     GETATTR: () => [fuse.GetattrIn.encode({ flags: random.below(2), handle })],
-    SETATTR: () => [fuse.SetattrIn.encode({ valid: random.u32() & random.u32(), handle, size: wide(size), mode, uid: nearly(random, 0, 2), atime: edgy(random, 64), mtime: edgy(random, 64), mtimeNs: nearly(random, 0, 2) })],
+    SETATTR: () => [
+      fuse.SetattrIn.encode({
+        valid: random.u32() & random.u32(),
+        handle,
+        size: wide(size),
+        mode,
+        uid: nearly(random, 0, 2),
+        atime: edgy(random, 64),
+        mtime: edgy(random, 64),
+        mtimeNs: nearly(random, 0, 2),
+      }),
+    ],
     SYMLINK: () => [name(), text(random.pick(["..", "../secret", "a", ""]))],
     MKNOD: () => [fuse.MknodIn.encode({ mode: (random.below(16) << 12) | 0o644, rdev: nearly(random, 0, 2) }), name()],
     MKDIR: () => [fuse.MkdirIn.encode({ mode }), name()],
@@ -73,7 +94,12 @@ function request(random: Random, { nodes, handles }: Known, large: boolean): [ke
   };
   const choices = Object.keys(fuse.Opcode).filter((each) => (each !== "INIT" && each !== "DESTROY") || random.oneIn(10));
   const kind = random.pick(random.oneIn(5) ? ["CREATE", "MKDIR", "LOOKUP", "OPENDIR"] : choices) as keyof typeof fuse.Opcode;
-  const header = fuse.InHeader.encode({ opcode: nearly(random, fuse.Opcode[kind], 100), node: node(), uid: nearly(random, 0), gid: nearly(random, 0) });
+  const header = fuse.InHeader.encode({
+    opcode: nearly(random, fuse.Opcode[kind], 100),
+    node: node(),
+    uid: nearly(random, 0),
+    gid: nearly(random, 0),
+  });
   const body = concatBytes((bodies[kind] ?? onHandle)());
   return [kind, concatBytes([header, large && random.oneIn(8) ? mutate(random, body) : body])];
 }
@@ -91,7 +117,8 @@ async function play(random: Random, tally: Tally, device: VirtioFs, known: Known
     const body = reply.subarray(fuse.OutHeader.size);
     if (error) continue;
     if (body.length >= fuse.EntryOut.size && /LOOKUP|MK|LINK|CREATE|TMPFILE/.test(kind)) known.nodes.push(fuse.EntryOut.read(body).node);
-    if (body.length >= fuse.OpenOut.size && /OPEN|CREATE|TMPFILE/.test(kind)) known.handles.push(fuse.OpenOut.read(body, body.length - fuse.OpenOut.size).handle);
+    if (body.length >= fuse.OpenOut.size && /OPEN|CREATE|TMPFILE/.test(kind))
+      known.handles.push(fuse.OpenOut.read(body, body.length - fuse.OpenOut.size).handle);
   }
   query(device);
 }
@@ -130,7 +157,10 @@ async function inFolder(random: Random, tally: Tally, known: Known): Promise<voi
     await device.reset();
     await volume.close();
     const { mode, ctimeMs, nlink } = statSync(secret);
-    assert.deepEqual([readdirSync(parent), readFileSync(secret, "utf8"), mode, ctimeMs, nlink], [["secret", "shared"], SECRET, before.mode, before.ctimeMs, 1]);
+    assert.deepEqual(
+      [readdirSync(parent), readFileSync(secret, "utf8"), mode, ctimeMs, nlink],
+      [["secret", "shared"], SECRET, before.mode, before.ctimeMs, 1],
+    );
     tally("folder");
   } finally {
     rmSync(outside, { recursive: true, force: true });

@@ -4,7 +4,15 @@ import assert from "node:assert/strict";
 import { crc32c } from "../../../src/disk/crc32c.ts";
 import { type Disk, diskSize } from "../../../src/disk/disk.ts";
 import { dataExtents } from "../../../src/disk/extents.ts";
-import { decodeHeader, encodeEntry, encodeHeader, Entry, HEADER_SLOTS, ZERO_LIST_KEY, ZeroRange } from "../../../src/disk/layers/layer-format.ts";
+import {
+  decodeHeader,
+  encodeEntry,
+  encodeHeader,
+  Entry,
+  HEADER_SLOTS,
+  ZERO_LIST_KEY,
+  ZeroRange,
+} from "../../../src/disk/layers/layer-format.ts";
 import { CHUNK_SIZE } from "../../../src/disk/layers/layer.ts";
 import { openDisk } from "../../../src/disk/open.ts";
 import { parseDisk } from "../../../src/disk/spec.ts";

@@ -6,7 +6,15 @@ import { describeVariable } from "../../../src/firmware/nvram/describe.ts";
 import { decodeNvramFile } from "../../../src/firmware/nvram/file-format.ts";
 import { Nvram } from "../../../src/firmware/nvram/variable-services.ts";
 import { EfiStatus, KEY_VENDORS } from "../../../src/firmware/nvram/protocol.ts";
-import { certificates, hashes, keyVariable, makeSigner, signedUpdate, signImage, unsignedImage } from "../../../src/firmware/nvram/testing/signing.ts";
+import {
+  certificates,
+  hashes,
+  keyVariable,
+  makeSigner,
+  signedUpdate,
+  signImage,
+  unsignedImage,
+} from "../../../src/firmware/nvram/testing/signing.ts";
 import { verifyImage } from "../../../src/firmware/nvram/verify-image.ts";
 import { mutate, nearly, structuredOffsets } from "../mutate.ts";
 import { attempt, type Target } from "../target.ts";
@@ -37,10 +45,14 @@ export default {
 
     return async (random, tally) => {
       const kind = random.pick(["file", "file", "state", "state", "write", "write", "write", "write", "signed", "image"]);
-      if (kind === "file") return tally(`file ${await attempt(() => decodeNvramFile(resealed(mutate(random, file)), "file").map(describeVariable))}`);
+      if (kind === "file")
+        return tally(`file ${await attempt(() => decodeNvramFile(resealed(mutate(random, file)), "file").map(describeVariable))}`);
       if (kind === "state") return tally(`state ${await attempt(() => new Nvram().restore(mutate(random, state)))}`);
       if (kind === "image") {
-        const { allowed } = await verifyImage(mutate(random, image, random.oneIn(2) ? imageOffsets : undefined), { db: certificates(signer), dbx: [] });
+        const { allowed } = await verifyImage(mutate(random, image, random.oneIn(2) ? imageOffsets : undefined), {
+          db: certificates(signer),
+          dbx: [],
+        });
         return tally(`image ${allowed ? "accepted" : "refused"}`);
       }
 

@@ -46,7 +46,13 @@ const PORTS = [span(0x3f8, 8), span(0x2f8, 8), span(RTC_PORT, 2), [...POWER_PORT
 const REGISTER_NAMES = [0x210, 0x2_0000, 0x4_0000, 0x6_0000, 0x7_0000, 0x8_0000, 0x9_0001, 0x9_0013, 0xa_0000, 0xa_0010, 0xb_0000];
 
 /** Sets RAX, RCX, RDX and R8, and runs the instruction. An exception or an interrupt goes on with the next step. */
-function step(instruction: string, rax: bigint | number, rcx: bigint | number = 0, rdx: bigint | number = 0, r8: bigint | number = 0): Buffer {
+function step(
+  instruction: string,
+  rax: bigint | number,
+  rcx: bigint | number = 0,
+  rdx: bigint | number = 0,
+  r8: bigint | number = 0,
+): Buffer {
   const load = (opcode: string, value: bigint | number) => [code(opcode), quads(value)];
   const body = Buffer.concat([...load("48b8", rax), ...load("48b9", rcx), ...load("48ba", rdx), ...load("49b8", r8), code(instruction)]);
   // lea r14, [next step]; ...; inc dword [DONE]
@@ -80,7 +86,10 @@ function access(random: Random): Buffer {
   const wrmsr = (index: number, written: bigint) => step("0f30", written & 0xffff_ffffn, index, written >> 32n);
   switch (random.below(9)) {
     case 0:
-      return wrmsr(random.pick(PAGE_MSRS), random.oneIn(4) ? value << 20n | 1n : BigInt(random.pick([SPARE, SPARE + PAGE, RAM - PAGE, RAM]) + 1));
+      return wrmsr(
+        random.pick(PAGE_MSRS),
+        random.oneIn(4) ? (value << 20n) | 1n : BigInt(random.pick([SPARE, SPARE + PAGE, RAM - PAGE, RAM]) + 1),
+      );
     case 1:
     case 2:
       return wrmsr(random.oneIn(200) ? 0x4000_0105 : random.pick(random.pick(MSRS)), value);
@@ -91,7 +100,13 @@ function access(random: Random): Buffer {
       return step(random.pick(["ee", "ee", "ee", "66ef", "ef", "ec", "ec", "ed"]), value, 0, random.pick(random.pick(PORTS)));
     case 6:
     case 7: {
-      const base = random.pick([LOCAL_APIC_ADDRESS + 16 * random.below(0x40), IO_APIC_ADDRESS, IO_APIC_ADDRESS + 16, GENERATION_ID_ADDRESS + random.below(24), RAM - 2]);
+      const base = random.pick([
+        LOCAL_APIC_ADDRESS + 16 * random.below(0x40),
+        IO_APIC_ADDRESS,
+        IO_APIC_ADDRESS + 16,
+        GENERATION_ID_ADDRESS + random.below(24),
+        RAM - 2,
+      ]);
       return step(random.pick(["8901", "8901", "8b01", "8801", "488901", "488b01"]), value, base + Number(random.oneIn(10)));
     }
     default:
@@ -106,8 +121,14 @@ function loadProgram(random: Random, ram: Uint8Array) {
   // mov esp, 0xf000; jmp r14
   ram.set(code("bc00f00000 41ffe6"), HANDLER);
   for (let vector = 0; vector < 256; vector++) ram.set(quads(HANDLER).subarray(0, 2), IDT + vector * 16);
-  const enable = [[0x80f, 0x1ff], [0x4000_0000, 1], [0x4000_0080, 1]].map(([index, value]) => step("0f30", value!, index));
-  const steps = span(0, STEPS).map((index) => (random.oneIn(3) ? hypercall(random, ram.subarray(DATA + index * 256), DATA + index * 256) : access(random)));
+  const enable = [
+    [0x80f, 0x1ff],
+    [0x4000_0000, 1],
+    [0x4000_0080, 1],
+  ].map(([index, value]) => step("0f30", value!, index));
+  const steps = span(0, STEPS).map((index) =>
+    random.oneIn(3) ? hypercall(random, ram.subarray(DATA + index * 256), DATA + index * 256) : access(random),
+  );
   ram.set(Buffer.concat([...enable, ...steps, code("f4")]), CODE);
   return { ...state, r14: BigInt(CODE) };
 }
@@ -123,7 +144,13 @@ export default {
     const { port1: port, port2 } = new MessageChannel();
     host.startWorker("vp", port2, (error) => assert.fail(error));
     const onStop = ({ reason, message }: Stop) => assert.notEqual(reason, "failed", message);
-    const partition = await Partition.create({ memory, cpuWasm: new Uint8Array(readFileSync(host.cpuLocation())), cpu: "jit", vps: [{ port }], onStop });
+    const partition = await Partition.create({
+      memory,
+      cpuWasm: new Uint8Array(readFileSync(host.cpuLocation())),
+      cpu: "jit",
+      vps: [{ port }],
+      onStop,
+    });
     partition.traceHypercalls(threadTrace);
     const [rtc, power, generationId] = [new Rtc(Date.now), new Power(() => {}), new GenerationId(partition.interruptLine(5))];
     partition.addPorts(RTC_PORT, RTC_PORT_COUNT, rtc);

@@ -27,7 +27,10 @@ export default {
   cases: 25_000,
   reaches: ["gpt", "mbr", "el-torito", "none"],
   prepare() {
-    const disks = SCRIPTS.map((script) => new Uint8Array(withTools(script).image)).map((bytes) => ({ bytes, offsets: structuredOffsets(bytes) }));
+    const disks = SCRIPTS.map((script) => new Uint8Array(withTools(script).image)).map((bytes) => ({
+      bytes,
+      offsets: structuredOffsets(bytes),
+    }));
     return async (random, tally) => {
       const disk = random.pick(disks);
       const image = disk.bytes.slice(0, random.oneIn(10) ? random.below(disk.bytes.length) : undefined);
@@ -35,7 +38,8 @@ export default {
       if (disk === disks[0] && image.length >= 1024) mendGpt(image);
       const partitions = await findPartitions(memoryMedium(image, random.pick([512, 512, 512, 2048, 4096])));
       assert.ok(partitions.length <= MAX_PARTITIONS);
-      for (const { offset, size, node } of partitions) assert.ok(offset >= 0 && size > 0 && offset + size <= image.length, devicePathToText([node]));
+      for (const { offset, size, node } of partitions)
+        assert.ok(offset >= 0 && size > 0 && offset + size <= image.length, devicePathToText([node]));
       tally(partitions[0]?.scheme ?? "none");
     };
   },

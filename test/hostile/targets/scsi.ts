@@ -36,7 +36,8 @@ export default {
     return async (random, tally) => {
       threadTrace.enabled = random.oneIn(5);
       const problems: string[] = [];
-      const disk = (size: 512 | 4096, count: number, readOnly = false) => strict(OverlayDisk.empty(size, count, readOnly), problems, random.oneIn(2));
+      const disk = (size: 512 | 4096, count: number, readOnly = false) =>
+        strict(OverlayDisk.empty(size, count, readOnly), problems, random.oneIn(2));
       const attachAll = (controller: StorageController) => {
         for (const [lun, each] of [disk(512, 64), disk(4096, 2 ** 33), disk(512, 64, true)].entries()) controller.attach(lun, each);
         controller.attachDvd(3, disk(512, random.pick([250, 2 ** 21]), true));

@@ -93,6 +93,9 @@ export default {
   prepare: () => async (random, tally) => {
     const file = damaged(random);
     if (random.oneIn(5)) tally(`restore ${await attempt(() => restore(file), [ConfigError])}`);
-    else tally(`summary ${await attempt(async () => JSON.stringify(await summarize(await SnapshotReader.open(file, host.openFile))), [ConfigError])}`);
+    else
+      tally(
+        `summary ${await attempt(async () => JSON.stringify(await summarize(await SnapshotReader.open(file, host.openFile))), [ConfigError])}`,
+      );
   },
 } satisfies Target;

@@ -24,7 +24,12 @@ const CONSTANTS = [0, 0, 0, 1, 1, 2, 3, 4, 7, 8, 16, 31, 0x10, 0x100, 0x200, 512
 /** The handles, protocols, events and open files that there are now. */
 function objectsIn(loader: TestLoader) {
   const { interfaces, events, files } = decodeState(UefiStateSchema, loader.uefi.save());
-  return [interfaces.map(({ handle }) => handle), interfaces.map(({ address }) => address), events.map(({ id }) => id), files.map(({ address }) => address)];
+  return [
+    interfaces.map(({ handle }) => handle),
+    interfaces.map(({ address }) => address),
+    events.map(({ id }) => id),
+    files.map(({ address }) => address),
+  ];
 }
 
 function argument(random: Random, loader: TestLoader, objects: number[][], callback: number): Word {

@@ -32,7 +32,8 @@ function writeChain(random: Random, ram: Uint8Array): void {
     const address = random.oneIn(40) ? random.below(RAM + 64) : BUFFERS + 64 * random.below(100);
     Descriptor.write(table, { address, length: nearly(random, 64, 40), flags, next: index + 1 }, index * Descriptor.size);
   }
-  if (indirect) Descriptor.write(ram, { address: INDIRECT, length: nearly(random, table.length, 20), flags: DescriptorFlags.INDIRECT }, DESCRIPTORS);
+  if (indirect)
+    Descriptor.write(ram, { address: INDIRECT, length: nearly(random, table.length, 20), flags: DescriptorFlags.INDIRECT }, DESCRIPTORS);
   if (random.oneIn(5)) mutateInPlace(random, table);
 }
 
@@ -47,7 +48,16 @@ export default {
       const start = async () => {
         await transport.write(Register.STATUS, 0n);
         ram.fill(0, 0, BUFFERS);
-        const registers = { DRIVER_FEATURES_SELECT: 1, DRIVER_FEATURES: 1, QUEUE_SIZE: SIZE, DESCRIPTORS_LOW: DESCRIPTORS, AVAILABLE_LOW: AVAILABLE, USED_LOW: USED, QUEUE_READY: 1, STATUS: 0xf };
+        const registers = {
+          DRIVER_FEATURES_SELECT: 1,
+          DRIVER_FEATURES: 1,
+          QUEUE_SIZE: SIZE,
+          DESCRIPTORS_LOW: DESCRIPTORS,
+          AVAILABLE_LOW: AVAILABLE,
+          USED_LOW: USED,
+          QUEUE_READY: 1,
+          STATUS: 0xf,
+        };
         for (const [name, value] of Object.entries(registers)) await transport.write(Register[name], BigInt(nearly(random, value, 50)));
         memory.racer = random.oneIn(4) ? random : undefined;
       };

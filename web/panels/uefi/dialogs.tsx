@@ -23,7 +23,11 @@ export function EnrolDialog({ vm }: { vm: Machine }): VNode {
       <label class="field">
         List
         <select name="list">
-          {Object.entries(LISTS).map(([name, label]) => <option key={name} value={name}>{label}</option>)}
+          {Object.entries(LISTS).map(([name, label]) => (
+            <option key={name} value={name}>
+              {label}
+            </option>
+          ))}
         </select>
       </label>
       <label class="field">
@@ -39,7 +43,9 @@ export function EnrolDialog({ vm }: { vm: Machine }): VNode {
 export function TemplateDialog({ vm }: { vm: Machine }): VNode {
   return (
     <FormDialog title="Enrol Microsoft's keys" action="Replace the keys" onSubmit={() => vm.nvram.enrolTemplate()}>
-      <p>PK, KEK, db and dbx are replaced with the template's, which allows what Microsoft has signed, such as shim. Other variables stay.</p>
+      <p>
+        PK, KEK, db and dbx are replaced with the template's, which allows what Microsoft has signed, such as shim. Other variables stay.
+      </p>
     </FormDialog>
   );
 }
@@ -48,7 +54,8 @@ export function DeleteDialog({ vm, variable: { name, vendor } }: { vm: Machine; 
   return (
     <FormDialog title="Delete a variable" action="Delete" onSubmit={() => vm.nvram.delete(name, vendor)}>
       <p>
-        <b>{oneLine(name)}</b> is deleted for good. {name === "PK" && "The machine is then in setup mode, where Secure Boot enforces nothing."}
+        <b>{oneLine(name)}</b> is deleted for good.{" "}
+        {name === "PK" && "The machine is then in setup mode, where Secure Boot enforces nothing."}
       </p>
     </FormDialog>
   );

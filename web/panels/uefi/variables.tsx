@@ -26,12 +26,17 @@ export function BootEntries({ variables }: Props): VNode {
       <tbody>
         {entries.map(({ name, bootEntry }) => (
           <tr key={name}>
-            <th scope="row" class="mono muted">{name}</th>
+            <th scope="row" class="mono muted">
+              {name}
+            </th>
             <td class="wraps">
               <b>{bootEntry!.description}</b> {named("BootCurrent").includes(name) && <span class="badge good">This boot</span>}{" "}
-              {named("BootNext").includes(name) && <span class="badge">Next</span>} {!bootEntry!.active && <span class="badge">Inactive</span>}{" "}
+              {named("BootNext").includes(name) && <span class="badge">Next</span>}{" "}
+              {!bootEntry!.active && <span class="badge">Inactive</span>}{" "}
               {!order.includes(name) && <span class="badge">Not in the order</span>}
-              <p class="mono muted small">{bootEntry!.path} {bootEntry!.arguments}</p>
+              <p class="mono muted small">
+                {bootEntry!.path} {bootEntry!.arguments}
+              </p>
             </td>
           </tr>
         ))}
@@ -46,10 +51,14 @@ function SignatureRow({ signature }: { signature: SignatureInfo }): VNode {
       {"subject" in signature ? (
         <>
           {signature.subject}
-          <p class="muted small">{signature.issuer === signature.subject ? "Self-signed" : `Issued by ${signature.issuer}`}, until {signature.expires}</p>
+          <p class="muted small">
+            {signature.issuer === signature.subject ? "Self-signed" : `Issued by ${signature.issuer}`}, until {signature.expires}
+          </p>
         </>
       ) : (
-        <span class="mono small">{signature.type} {signature.value}</span>
+        <span class="mono small">
+          {signature.type} {signature.value}
+        </span>
       )}
     </li>
   );
@@ -60,8 +69,16 @@ function KeyList({ variable: { name, summary, timestamp, signatures = [] } }: { 
   const [open, setOpen] = useState(false);
   return (
     <details class="wraps" onToggle={(event) => setOpen(event.currentTarget.open)}>
-      <summary><b>{name}</b> <span class="muted">{summary}</span></summary>
-      {open && <ul>{signatures.map((signature, index) => <SignatureRow key={index} signature={signature} />)}</ul>}
+      <summary>
+        <b>{name}</b> <span class="muted">{summary}</span>
+      </summary>
+      {open && (
+        <ul>
+          {signatures.map((signature, index) => (
+            <SignatureRow key={index} signature={signature} />
+          ))}
+        </ul>
+      )}
       {timestamp && <p class="muted small">The latest signed write is dated {timestamp}.</p>}
     </details>
   );
@@ -71,7 +88,13 @@ export function Keys({ variables }: Props): VNode {
   const rank = ({ name }: VariableInfo): number => (KEY_ORDER.includes(name) ? KEY_ORDER.indexOf(name) : KEY_ORDER.length);
   const lists = variables.filter(({ signatures }) => signatures).sort((a, b) => rank(a) - rank(b));
   if (lists.length === 0) return <p class="muted">None.</p>;
-  return <div class="lists">{lists.map((variable) => <KeyList key={variableId(variable)} variable={variable} />)}</div>;
+  return (
+    <div class="lists">
+      {lists.map((variable) => (
+        <KeyList key={variableId(variable)} variable={variable} />
+      ))}
+    </div>
+  );
 }
 
 export function AllVariables({ vm, variables }: Props & { vm: Machine }): VNode {
@@ -81,12 +104,19 @@ export function AllVariables({ vm, variables }: Props & { vm: Machine }): VNode 
         {variables.map((variable) => (
           <tr key={variableId(variable)}>
             <td class="wraps" title={variable.vendor}>
-              <b>{oneLine(variable.name)}</b> <span class="muted small">{variable.flags} · {formatSize(variable.size)}</span>
+              <b>{oneLine(variable.name)}</b>{" "}
+              <span class="muted small">
+                {variable.flags} · {formatSize(variable.size)}
+              </span>
               <p class="mono muted small">{variable.summary}</p>
             </td>
             <td class="number">
               {variable.flags.startsWith("NV") && (
-                <button class="quiet" aria-label={`Delete ${variable.name}`} onClick={() => view.showDialog(<DeleteDialog vm={vm} variable={variable} />)}>
+                <button
+                  class="quiet"
+                  aria-label={`Delete ${variable.name}`}
+                  onClick={() => view.showDialog(<DeleteDialog vm={vm} variable={variable} />)}
+                >
                   <Icon name="close" />
                 </button>
               )}

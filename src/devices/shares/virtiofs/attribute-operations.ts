@@ -45,7 +45,12 @@ export const ATTRIBUTE_OPERATIONS: Operations = {
     if (flags & GETATTR_HANDLE) return attrReply(beforeRead(node, await session.file(handle).stat()));
     // The guest can hold a removed file that it never opened here, such as a FIFO or a working directory.
     const asLastSeen = (): Stat => (!node.stat ? stale() : node.isGone || isDirectory(node.stat) ? { ...node.stat, links: 0 } : node.stat);
-    const stat = await session.reach(node, (_, found) => found, (file) => file.stat(), asLastSeen);
+    const stat = await session.reach(
+      node,
+      (_, found) => found,
+      (file) => file.stat(),
+      asLastSeen,
+    );
     if (isDirectory(stat)) await session.leases.check(node, stat, (name, child) => session.locator.isAt(child, { parent: node, name }));
     return attrReply(stat);
   },
@@ -75,12 +80,23 @@ export const ATTRIBUTE_OPERATIONS: Operations = {
   async GETXATTR(request, session) {
     const [{ size }, name] = [request.take(Size), request.text()];
     const node = session.nodes.get(request.node);
-    return sized(await session.reach(node, (path) => session.volume.getXattr(path, name), (file) => file.getXattr(name)), size);
+    return sized(
+      await session.reach(
+        node,
+        (path) => session.volume.getXattr(path, name),
+        (file) => file.getXattr(name),
+      ),
+      size,
+    );
   },
 
   async LISTXATTR(request, session) {
     const node = session.nodes.get(request.node);
-    const names = await session.reach(node, (path) => session.volume.listXattrs(path), (file) => file.listXattrs());
+    const names = await session.reach(
+      node,
+      (path) => session.volume.listXattrs(path),
+      (file) => file.listXattrs(),
+    );
     return sized(concatBytes(names.map((name) => encodeName(`${name}\0`))), request.take(Size).size);
   },
 
@@ -97,7 +113,11 @@ export const ATTRIBUTE_OPERATIONS: Operations = {
   REMOVEXATTR(request, session) {
     const name = request.text();
     const node = session.nodes.get(request.node);
-    return session.reach(node, (path) => session.volume.removeXattr(path, name), (file) => file.removeXattr(name));
+    return session.reach(
+      node,
+      (path) => session.volume.removeXattr(path, name),
+      (file) => file.removeXattr(name),
+    );
   },
 
   async STATFS(_, { volume }) {

@@ -20,7 +20,7 @@ export interface SavedPage {
 
 /** The parts of `bytes`, which lie at `position`, page by page. */
 function* byPage(bytes: Uint8Array, position: number): Generator<{ index: number; within: number; at: number; part: Uint8Array }> {
-  for (let at = 0; at < bytes.length; ) {
+  for (let at = 0; at < bytes.length;) {
     const within = (position + at) % PAGE_SIZE;
     const part = bytes.subarray(at, at + PAGE_SIZE - within);
     yield { index: Math.floor((position + at) / PAGE_SIZE), within, at, part };

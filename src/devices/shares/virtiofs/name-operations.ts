@@ -45,7 +45,12 @@ async function link(session: Session, node: Node, path: Path): Promise<Stat> {
   const isNameless = (await file?.stat())?.links === 0;
   if (!file || !isNameless) return volume.link(((await (file ? locator.follow(node) : locator.find(node))) ?? stale()).path, path);
   const handles = session.handlesOf(node);
-  const copy = await copyToName(volume, file, path, handles.some(({ wasSynced }) => wasSynced));
+  const copy = await copyToName(
+    volume,
+    file,
+    path,
+    handles.some(({ wasSynced }) => wasSynced),
+  );
   const replaced = new Set(handles.map((handle) => handle.file));
   for (const handle of handles) handle.file = copy;
   for (const each of replaced) await each?.close();

@@ -99,10 +99,12 @@ export const OPEN_OPERATIONS: Operations = {
   /** A working directory that has been removed can still be opened. */
   async OPENDIR(request, session) {
     const node = session.nodes.get(request.node);
-    const file = await session.locator.within(node, (path) => session.volume.open(path, O_DIRECTORY)).catch((error: unknown) => {
-      if (!isMissing(error)) throw error;
-      return undefined;
-    });
+    const file = await session.locator
+      .within(node, (path) => session.volume.open(path, O_DIRECTORY))
+      .catch((error: unknown) => {
+        if (!isMissing(error)) throw error;
+        return undefined;
+      });
     return OpenOut.encode({ handle: session.add({ node, file, flags: O_DIRECTORY }), flags: OPENED_NO_FLUSH });
   },
 

@@ -28,8 +28,16 @@ class Driver {
   async start() {
     this.memory.fill(0, 0, REQUEST);
     const { STATUS, DRIVER_FEATURES_SELECT, DRIVER_FEATURES, QUEUE_SELECT, QUEUE_SIZE, QUEUE_READY } = Register;
-    const rings = [[Register.DESCRIPTORS_LOW, DESCRIPTORS], [Register.AVAILABLE_LOW, AVAILABLE], [Register.USED_LOW, USED]];
-    const features = [[STATUS, 0], [DRIVER_FEATURES_SELECT, 1], [DRIVER_FEATURES, 1]];
+    const rings = [
+      [Register.DESCRIPTORS_LOW, DESCRIPTORS],
+      [Register.AVAILABLE_LOW, AVAILABLE],
+      [Register.USED_LOW, USED],
+    ];
+    const features = [
+      [STATUS, 0],
+      [DRIVER_FEATURES_SELECT, 1],
+      [DRIVER_FEATURES, 1],
+    ];
     for (const [register, value] of [...features, [QUEUE_SELECT, 1], [QUEUE_SIZE, SIZE], ...rings, [QUEUE_READY, 1], [STATUS, 0xf]]) {
       await this.transport.write(register, BigInt(value));
     }

@@ -20,9 +20,7 @@ const log = logger("virtio-fs");
 
 const MAX_TRANSFER = 1 * MiB;
 const Config = struct("virtio-fs configuration", { tag: ascii(TAG_SIZE), requestQueues: u32 });
-const NAMES = new Map<number, keyof typeof Opcode>(
-  Object.entries(Opcode).map(([name, opcode]) => [opcode, name as keyof typeof Opcode]),
-);
+const NAMES = new Map<number, keyof typeof Opcode>(Object.entries(Opcode).map(([name, opcode]) => [opcode, name as keyof typeof Opcode]));
 // oxfmt-ignore
 const CHANGES = new Set<keyof typeof Opcode>([
   "SETATTR", "SYMLINK", "MKNOD", "MKDIR", "UNLINK", "RMDIR", "RENAME", "RENAME2", "LINK", "CREATE", "WRITE", "FALLOCATE",

@@ -5,7 +5,9 @@ import { cdb, FakeStorvsc } from "../storvsp/testing/fake-storvsc.ts";
 
 const PAGE_83 = "12 01 83 00ff 00";
 const image = Object.assign(OverlayDisk.empty(512, 8), { diskId: "03020100-0504-0706-0809-0a0b0c0d0e0f" });
-const HYPER_V_PAGE = cdb("00 83 0030 01010018 4d53465420202020 000102030405060708090a0b0c0d0e0f 01030010 60022480 000102030405 0a0b0c0d0e0f");
+const HYPER_V_PAGE = cdb(
+  "00 83 0030 01010018 4d53465420202020 000102030405060708090a0b0c0d0e0f 01030010 60022480 000102030405 0a0b0c0d0e0f",
+);
 
 function saveAndRestore(driver: FakeStorvsc) {
   const saved = driver.guest.replaceServer();

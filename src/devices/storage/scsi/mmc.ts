@@ -70,10 +70,8 @@ export function tableOfContents(cdb: Uint8Array, sectors: number): Uint8Array {
   // Linux puts the format where SFF-8020 had it, in the control byte.
   const format = cdb[2]! & 0x0f || cdb[9]! >> 6;
   const first = cdb[6]!;
-  const track = (number: number, sector: number): Uint8Array =>
-    concatBytes([[0, DATA_TRACK, number, 0], address(sector, asTime)]);
-  const point = (number: number, value: ArrayLike<number>): Uint8Array =>
-    concatBytes([[1, DATA_TRACK, 0, number, 0, 0, 0], value]);
+  const track = (number: number, sector: number): Uint8Array => concatBytes([[0, DATA_TRACK, number, 0], address(sector, asTime)]);
+  const point = (number: number, value: ArrayLike<number>): Uint8Array => concatBytes([[1, DATA_TRACK, 0, number, 0, 0, 0], value]);
   if (format === 0 && first <= 1) return withLength(2, [1, 1], track(1, 0), track(LEAD_OUT, sectors));
   if (format === 0 && first === LEAD_OUT) return withLength(2, [1, 1], track(LEAD_OUT, sectors));
   if (format === 1) return withLength(2, [1, 1], track(1, 0));

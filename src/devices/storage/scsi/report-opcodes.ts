@@ -22,10 +22,12 @@ export function reportOpcodes(command: ScsiCommand, opcodes: readonly number[]):
 }
 
 function allCommands(opcodes: readonly number[]): Uint8Array {
-  const descriptors = opcodes.toSorted((a, b) => a - b).flatMap((opcode) => {
-    const actions = SERVICE_ACTIONS.get(opcode);
-    return (actions ?? [0]).flatMap((action) => [opcode, 0, 0, action, 0, actions ? 1 : 0, 0, cdbLength(opcode)]);
-  });
+  const descriptors = opcodes
+    .toSorted((a, b) => a - b)
+    .flatMap((opcode) => {
+      const actions = SERVICE_ACTIONS.get(opcode);
+      return (actions ?? [0]).flatMap((action) => [opcode, 0, 0, action, 0, actions ? 1 : 0, 0, cdbLength(opcode)]);
+    });
   return concatBytes([field(4, descriptors.length), descriptors]);
 }
 

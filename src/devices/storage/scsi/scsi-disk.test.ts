@@ -30,13 +30,16 @@ describe("what a disk says of itself", () => {
     expect((await driver.execute("12 00 00 00ff 00", { read: 8 })).transferred).toBe(8);
   });
 
-  test.each(["1a 00 08 00 ff 00", "5a 00 08 00 000000 00ff 00"])("MODE SENSE, whose errors Linux hides, leaves a unit attention for the next command: %s", async (modeSense) => {
-    const { driver } = attach();
-    const modes = await driver.data(modeSense);
-    driver.controller.resized(0);
-    expect(await driver.data(modeSense)).toEqual(modes);
-    expect(await driver.sense(CAPACITY_10, { read: 8 })).toBe("06/2a/09");
-  });
+  test.each(["1a 00 08 00 ff 00", "5a 00 08 00 000000 00ff 00"])(
+    "MODE SENSE, whose errors Linux hides, leaves a unit attention for the next command: %s",
+    async (modeSense) => {
+      const { driver } = attach();
+      const modes = await driver.data(modeSense);
+      driver.controller.resized(0);
+      expect(await driver.data(modeSense)).toEqual(modes);
+      expect(await driver.sense(CAPACITY_10, { read: 8 })).toBe("06/2a/09");
+    },
+  );
 
   test("every VPD page that is listed is there, and LUNs have different names", async () => {
     const { driver } = attach();

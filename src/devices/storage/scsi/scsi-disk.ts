@@ -7,35 +7,11 @@ import { isAllZeros, sliceBuffers } from "../../../disk/buffers.ts";
 import { after, forAll } from "../../../disk/completion.ts";
 import { type Completion, type Disk, diskIdOf } from "../../../disk/disk.ts";
 import { dataExtents } from "../../../disk/extents.ts";
-import {
-  CheckCondition,
-  type CommandHandler,
-  MAX_TRANSFER,
-  reply,
-  type ScsiCommand,
-  type Transferred,
-} from "./command.ts";
-import {
-  blockPages,
-  identityPages,
-  inquiryData,
-  MAX_REPEATED_LENGTH,
-  MAX_UNMAP_DESCRIPTORS,
-  PHYSICAL_SECTOR_SIZE,
-} from "./inquiry.ts";
+import { CheckCondition, type CommandHandler, MAX_TRANSFER, reply, type ScsiCommand, type Transferred } from "./command.ts";
+import { blockPages, identityPages, inquiryData, MAX_REPEATED_LENGTH, MAX_UNMAP_DESCRIPTORS, PHYSICAL_SECTOR_SIZE } from "./inquiry.ts";
 import { checkRange, checkTransferLength, LogicalUnit, type SavedUnit, type WriteCounts } from "./logical-unit.ts";
 import { modePage, modeSense } from "./mode-sense.ts";
-import {
-  field,
-  getField,
-  ModePage,
-  Opcode,
-  Peripheral,
-  type Sectors,
-  sectorsOf,
-  Sense,
-  ServiceAction,
-} from "./protocol.ts";
+import { field, getField, ModePage, Opcode, Peripheral, type Sectors, sectorsOf, Sense, ServiceAction } from "./protocol.ts";
 import { reportOpcodes } from "./report-opcodes.ts";
 import type { UnitState } from "./state_pb.ts";
 

@@ -1,16 +1,7 @@
 import { CheckCondition, reply, type ScsiCommand, type Transferred } from "./command.ts";
 import { standardInquiryData } from "./inquiry.ts";
 import type { Lun } from "./lun.ts";
-import {
-  cdbLength,
-  descriptorSenseData,
-  fixedSenseData,
-  getField,
-  Opcode,
-  Peripheral,
-  Sense,
-  setField,
-} from "./protocol.ts";
+import { cdbLength, descriptorSenseData, fixedSenseData, getField, Opcode, Peripheral, Sense, setField } from "./protocol.ts";
 
 const SelectReport = { WELL_KNOWN: 1, ALL: 2 } as const;
 

@@ -257,7 +257,12 @@ describe("changes while the guest runs", () => {
 describe("injected faults", () => {
   test("bad sectors fail what touches them, and name the first", async () => {
     const { driver, lun } = withDisk();
-    lun.faults = { errors: [{ sector: 10, count: 2 }, { sector: 20, count: 1, on: "write" }] };
+    lun.faults = {
+      errors: [
+        { sector: 10, count: 2 },
+        { sector: 20, count: 1, on: "write" },
+      ],
+    };
     expect(await driver.execute(read16(8, 8), { read: 4096 })).toMatchObject({ sense: "03/11/00", information: 10 });
     expect(await driver.sense(write16(20, 1), { write: sector(0) })).toBe("03/0c/00");
     for (const good of [9, 12, 20]) expect(await driver.data(read16(good, 1))).toEqual(sector(good));

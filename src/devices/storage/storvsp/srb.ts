@@ -44,11 +44,7 @@ export function prepareSrb(srb: SrbFields, packet: Packet, memory: GuestMemory):
 
 /** `reply` starts as a copy of the request. */
 export function writeSuccess(reply: Uint8Array, transferLength: number): void {
-  Srb.write(
-    reply,
-    { srbStatus: SrbStatus.SUCCESS, scsiStatus: ScsiStatus.GOOD, senseLength: 0, transferLength },
-    Header.size,
-  );
+  Srb.write(reply, { srbStatus: SrbStatus.SUCCESS, scsiStatus: ScsiStatus.GOOD, senseLength: 0, transferLength }, Header.size);
 }
 
 /** Fails a request that no logical unit has seen. */

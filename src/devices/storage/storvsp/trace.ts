@@ -8,7 +8,11 @@ import { Header, Operation, Srb, SrbStatus, Status } from "./protocol.ts";
 function commandName(cdb: Uint8Array): string {
   const [opcode = 0, action = 0] = cdb;
   if (opcode === Opcode.SERVICE_ACTION_IN_16 && (action & 0x1f) === ServiceAction.READ_CAPACITY_16) return "READ CAPACITY(16)";
-  return nameIn(Opcode, opcode)?.replace(/_(\d+)$/, "($1)").replaceAll("_", " ") ?? `opcode ${hex(opcode, 2)}`;
+  return (
+    nameIn(Opcode, opcode)
+      ?.replace(/_(\d+)$/, "($1)")
+      .replaceAll("_", " ") ?? `opcode ${hex(opcode, 2)}`
+  );
 }
 
 function commandArguments(name: string, cdb: Uint8Array): string {

@@ -26,7 +26,23 @@ function produce(program, args, files) {
 export function makeSigner(name, { issuer, authority = true, bits = 1024 } = {}) {
   const key = generateKeyPairSync("rsa", { modulusLength: bits }).privateKey.export({ type: "pkcs8", format: "pem" });
   const constraints = `basicConstraints=critical,CA:${authority ? "TRUE" : "FALSE"}`;
-  const args = ["req", "-x509", "-new", "-key", "key", "-subj", `/CN=${name}`, "-days", "1", "-addext", constraints, "-config", "config", "-out", "out"];
+  const args = [
+    "req",
+    "-x509",
+    "-new",
+    "-key",
+    "key",
+    "-subj",
+    `/CN=${name}`,
+    "-days",
+    "1",
+    "-addext",
+    constraints,
+    "-config",
+    "config",
+    "-out",
+    "out",
+  ];
   const files = { key, config: "", ...(issuer && { ca: issuer.pem, cakey: issuer.key }) };
   const pem = produce("openssl", issuer ? [...args, "-CA", "ca", "-CAkey", "cakey"] : args, files).toString();
   const der = new Uint8Array(new X509Certificate(pem).raw);
@@ -44,9 +60,29 @@ export function keyVariable(name, signatures) {
 export function signedUpdate(signer, { name, vendor, attributes, data }, second = 1, smime = ["-noattr"]) {
   const time = Buffer.from([0xe8, 0x07, 1, 1, 0, 0, second, ...new Uint8Array(9)]);
   const content = Buffer.concat([Buffer.from(name, "utf16le"), guidToBytes(vendor), Buffer.from([attributes, 0, 0, 0]), time, data]);
-  const args = ["smime", "-sign", "-binary", "-in", "content", "-signer", "pem", "-inkey", "key", "-outform", "DER", "-out", "out", ...smime];
+  const args = [
+    "smime",
+    "-sign",
+    "-binary",
+    "-in",
+    "content",
+    "-signer",
+    "pem",
+    "-inkey",
+    "key",
+    "-outform",
+    "DER",
+    "-out",
+    "out",
+    ...smime,
+  ];
   const signature = signer
-    ? produce("openssl", signer.chain ? [...args, "-certfile", "chain"] : args, { content, pem: signer.pem, key: signer.key, chain: signer.chain })
+    ? produce("openssl", signer.chain ? [...args, "-certfile", "chain"] : args, {
+        content,
+        pem: signer.pem,
+        key: signer.key,
+        chain: signer.chain,
+      })
     : Buffer.of();
   const header = Buffer.from([0, 0, 0, 0, 0x00, 0x02, 0xf1, 0x0e]);
   header.writeUInt32LE(24 + signature.length);
@@ -59,7 +95,17 @@ export function unsignedImage() {
   image.write("MZ");
   image.writeUInt32LE(0x40, 0x3c);
   image.write("PE", 0x40);
-  for (const [at, value] of [[0x44, 0x8664], [0x46, 2], [0x54, 240], [0x58, 0x20b], [0x7c, 0x200], [0x94, 0x200], [0x9c, 10], [0xc4, 16]]) image.writeUInt16LE(value, at);
+  for (const [at, value] of [
+    [0x44, 0x8664],
+    [0x46, 2],
+    [0x54, 240],
+    [0x58, 0x20b],
+    [0x7c, 0x200],
+    [0x94, 0x200],
+    [0x9c, 10],
+    [0xc4, 16],
+  ])
+    image.writeUInt16LE(value, at);
   [0x400, 0x200].forEach((offset, index) => {
     image.write(`.part${index}`, 0x148 + 40 * index);
     image.writeUInt32LE(0x200, 0x148 + 40 * index + 16);

@@ -52,7 +52,19 @@ export function parseDirectory(bytes: Uint8Array, parent: number, wideClusters: 
     const whole = before?.order === 1 && before.checksum === shortNameChecksum(shortName) ? before : undefined;
     const name = (whole && decodeUcs2(concatBytes(whole.parts)).slice(0, MAX_NAME_LENGTH)) || decodeShortName(shortName, cases);
     const cluster = (wideClusters ? clusterHigh * 0x1_0000 : 0) + clusterLow;
-    entries.push({ name, shortName, cases, attributes, cluster, size, created, modified, parent, firstSlot: whole?.firstSlot ?? slot, slot });
+    entries.push({
+      name,
+      shortName,
+      cases,
+      attributes,
+      cluster,
+      size,
+      created,
+      modified,
+      parent,
+      firstSlot: whole?.firstSlot ?? slot,
+      slot,
+    });
   }
   return entries;
 }
@@ -60,7 +72,13 @@ export function parseDirectory(bytes: Uint8Array, parent: number, wideClusters: 
 export type EntryFields = Pick<Entry, "shortName" | "cases" | "attributes" | "cluster" | "size" | "created" | "modified">;
 
 export function encodeShortEntry({ shortName, cluster, ...fields }: EntryFields): Uint8Array {
-  return ShortEntry.encode({ ...fields, name: shortName, clusterHigh: cluster >>> 16, clusterLow: cluster, accessedDate: fields.modified >>> 16 });
+  return ShortEntry.encode({
+    ...fields,
+    name: shortName,
+    clusterHigh: cluster >>> 16,
+    clusterLow: cluster,
+    accessedDate: fields.modified >>> 16,
+  });
 }
 
 /** Encodes the directory slots of a file. They include a long name if the short name differs from the file's name. */
@@ -80,7 +98,8 @@ export function encodeEntry(name: string, fields: EntryFields): Uint8Array {
 /** Returns the first of `count` consecutive free slots. The slots may extend past the end of `bytes`. */
 export function findFreeSlots(bytes: Uint8Array, count: number): number {
   let first = 0;
-  for (let slot = 0; slot < first + count && (bytes[slot * SLOT_SIZE] ?? 0) !== 0; slot++) if (bytes[slot * SLOT_SIZE] !== DELETED) first = slot + 1;
+  for (let slot = 0; slot < first + count && (bytes[slot * SLOT_SIZE] ?? 0) !== 0; slot++)
+    if (bytes[slot * SLOT_SIZE] !== DELETED) first = slot + 1;
   return first;
 }
 
@@ -92,5 +111,12 @@ export function toFatTime(ms: number): number {
 }
 
 export function fromFatTime(time: number): number {
-  return Date.UTC(1980 + (time >>> 25), Math.max(((time >> 21) & 15) - 1, 0), (time >> 16) & 31 || 1, (time >> 11) & 31, (time >> 5) & 63, (time & 31) * 2);
+  return Date.UTC(
+    1980 + (time >>> 25),
+    Math.max(((time >> 21) & 15) - 1, 0),
+    (time >> 16) & 31 || 1,
+    (time >> 11) & 31,
+    (time >> 5) & 63,
+    (time & 31) * 2,
+  );
 }

@@ -42,8 +42,25 @@ export const ShortEntry = struct("directory entry", {
   clusterLow: u16,
   size: u32,
 });
-export const LongEntry = struct("long name entry", { order: u8, first: bytes(10), attributes: u8, type: u8, checksum: u8, second: bytes(12), cluster: u16, third: bytes(4) });
+export const LongEntry = struct("long name entry", {
+  order: u8,
+  first: bytes(10),
+  attributes: u8,
+  type: u8,
+  checksum: u8,
+  second: bytes(12),
+  cluster: u16,
+  third: bytes(4),
+});
 
-export const Attribute = { readOnly: 0x01, hidden: 0x02, system: 0x04, label: 0x08, directory: 0x10, archive: 0x20, longName: 0x0f } as const;
+export const Attribute = {
+  readOnly: 0x01,
+  hidden: 0x02,
+  system: 0x04,
+  label: 0x08,
+  directory: 0x10,
+  archive: 0x20,
+  longName: 0x0f,
+} as const;
 export const DELETED = 0xe5;
 export const FIRST_CLUSTER = 2;

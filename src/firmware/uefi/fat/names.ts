@@ -16,7 +16,8 @@ export function isShortNameCharacter(character: string): boolean {
 }
 
 export function checkName(name: string): void {
-  if (name === "" || name.length > MAX_NAME_LENGTH || /[\p{Cc}"*/:<>?\\|]/u.test(name)) fail("INVALID_PARAMETER", `a file cannot be named "${name}"`);
+  if (name === "" || name.length > MAX_NAME_LENGTH || /[\p{Cc}"*/:<>?\\|]/u.test(name))
+    fail("INVALID_PARAMETER", `a file cannot be named "${name}"`);
 }
 
 export function decodeShortName(raw: Uint8Array, cases = 0): string {
@@ -37,7 +38,8 @@ export function makeShortName(name: string, taken: ReadonlySet<string>): Uint8Ar
   const folded = foldCase(name);
   const dot = folded.lastIndexOf(".");
   const clean = (text: string): string => text.replace(/[. ]/g, "").replace(/[^]/g, (each) => (isShortNameCharacter(each) ? each : "_"));
-  const [base, extension] = dot > 0 ? [clean(folded.slice(0, dot)), clean(folded.slice(dot + 1)).slice(0, EXTENSION_LENGTH)] : [clean(folded), ""];
+  const [base, extension] =
+    dot > 0 ? [clean(folded.slice(0, dot)), clean(folded.slice(dot + 1)).slice(0, EXTENSION_LENGTH)] : [clean(folded), ""];
   const plain = encodeShortName(base.slice(0, BASE_LENGTH), extension);
   if (decodeShortName(plain) === folded) return plain;
   for (let number = 1; ; number++) {

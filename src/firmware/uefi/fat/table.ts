@@ -41,7 +41,8 @@ export class AllocationTable {
     const clusters: number[] = [];
     let marked = 0;
     for (let cluster = first; first !== 0 && cluster < this.#end - 7 && clusters.length < limit; cluster = await this.#get(cluster)) {
-      if (cluster < FIRST_CLUSTER || cluster >= FIRST_CLUSTER + this.#geometry.clusterCount || cluster === marked) fail("VOLUME_CORRUPTED", "a chain of clusters is broken");
+      if (cluster < FIRST_CLUSTER || cluster >= FIRST_CLUSTER + this.#geometry.clusterCount || cluster === marked)
+        fail("VOLUME_CORRUPTED", "a chain of clusters is broken");
       // Brent's algorithm detects a loop by remembering the cluster at each power of two.
       const length = clusters.push(cluster);
       if ((length & (length - 1)) === 0) marked = cluster;
@@ -128,7 +129,8 @@ export class AllocationTable {
     const { copies, infoOffset, clusterCount } = this.#geometry;
     for (const [key, [from, to]] of this.#dirty) {
       const start = alignDown(from, SECTOR_SIZE);
-      for (const copy of copies) await this.#medium.write(copy + key + start, this.#pages.get(key)!.subarray(start, alignUp(to, SECTOR_SIZE)));
+      for (const copy of copies)
+        await this.#medium.write(copy + key + start, this.#pages.get(key)!.subarray(start, alignUp(to, SECTOR_SIZE)));
     }
     this.#dirty.clear();
     if (freed === 0 || infoOffset === undefined) return;

@@ -5,7 +5,16 @@ import { alignUp, MiB } from "../../../base/size.ts";
 import { concatBytes } from "../../../base/wire.ts";
 import type { Medium } from "../medium.ts";
 import { fail } from "../status.ts";
-import { encodeEntry, encodeShortEntry, type Entry, type EntryFields, findFreeSlots, isDirectory, parseDirectory, SLOT_SIZE } from "./directory.ts";
+import {
+  encodeEntry,
+  encodeShortEntry,
+  type Entry,
+  type EntryFields,
+  findFreeSlots,
+  isDirectory,
+  parseDirectory,
+  SLOT_SIZE,
+} from "./directory.ts";
 import { Attribute, BootSector, DELETED, FIRST_CLUSTER } from "./format.ts";
 import { checkName, decodeShortName, encodeShortName, foldCase, makeShortName } from "./names.ts";
 import { AllocationTable, type TableGeometry } from "./table.ts";
@@ -26,8 +35,17 @@ interface Geometry extends TableGeometry {
 }
 
 export const ROOT: Entry = {
-  name: "", shortName: encodeShortName(""), cases: 0, attributes: Attribute.directory, cluster: 0, size: 0,
-  created: 0, modified: 0, parent: 0, firstSlot: -1, slot: -1,
+  name: "",
+  shortName: encodeShortName(""),
+  cases: 0,
+  attributes: Attribute.directory,
+  cluster: 0,
+  size: 0,
+  created: 0,
+  modified: 0,
+  parent: 0,
+  firstSlot: -1,
+  slot: -1,
 };
 
 function isPowerOfTwo(value: number): boolean {
@@ -37,7 +55,16 @@ function isPowerOfTwo(value: number): boolean {
 function readGeometry(sector: Uint8Array, mediumSize: number): Geometry | undefined {
   const boot = BootSector.read(sector);
   const { sectorSize, sectorsPerCluster, reservedSectors, tables } = boot;
-  if (!isPowerOfTwo(sectorSize) || sectorSize < 512 || sectorSize > 4096 || !isPowerOfTwo(sectorsPerCluster) || reservedSectors === 0 || tables === 0 || boot.media < 0xf0) return undefined;
+  if (
+    !isPowerOfTwo(sectorSize) ||
+    sectorSize < 512 ||
+    sectorSize > 4096 ||
+    !isPowerOfTwo(sectorsPerCluster) ||
+    reservedSectors === 0 ||
+    tables === 0 ||
+    boot.media < 0xf0
+  )
+    return undefined;
   const wide = boot.smallTableSectors === 0;
   const size = (wide ? boot.tableSectors : boot.smallTableSectors) * sectorSize;
   const all = Array.from({ length: tables }, (_, index) => reservedSectors * sectorSize + index * size);
@@ -47,9 +74,15 @@ function readGeometry(sector: Uint8Array, mediumSize: number): Geometry | undefi
   const stated = Math.floor(((boot.smallSectorCount || boot.sectorCount) * sectorSize - dataOffset) / clusterSize);
   const bits = wide ? 32 : stated < FAT12_CLUSTERS ? 12 : 16;
   // Only clusters that are both on the medium and in the table are used.
-  const clusterCount = Math.min(stated, Math.floor((mediumSize - dataOffset) / clusterSize), Math.floor((size * 8) / bits) - FIRST_CLUSTER, 2 ** Math.min(bits, 28) - 11);
+  const clusterCount = Math.min(
+    stated,
+    Math.floor((mediumSize - dataOffset) / clusterSize),
+    Math.floor((size * 8) / bits) - FIRST_CLUSTER,
+    2 ** Math.min(bits, 28) - 11,
+  );
   const copies = wide && boot.flags & SINGLE_TABLE ? all.slice(boot.flags & 15).slice(0, 1) : all;
-  if (clusterCount < 1 || clusterCount > MAX_CLUSTERS || copies.length === 0 || (wide ? boot.rootCluster < FIRST_CLUSTER : rootSize === 0)) return undefined;
+  if (clusterCount < 1 || clusterCount > MAX_CLUSTERS || copies.length === 0 || (wide ? boot.rootCluster < FIRST_CLUSTER : rootSize === 0))
+    return undefined;
   const infoOffset = wide && boot.infoSector > 0 && boot.infoSector < reservedSectors ? boot.infoSector * sectorSize : undefined;
   return { bits, copies, size, clusterCount, infoOffset, clusterSize, dataOffset, rootCluster: wide ? boot.rootCluster : 0, rootSize };
 }
@@ -109,7 +142,9 @@ export class FatVolume {
     for (const name of path) {
       if (!entry || !isDirectory(entry)) return undefined;
       const [wanted, entries]: [string, Entry[]] = [foldCase(name), await this.list(entry)];
-      entry = entries.find((each) => each.name.length === name.length && foldCase(each.name) === wanted) ?? entries.find(({ shortName }) => decodeShortName(shortName) === wanted);
+      entry =
+        entries.find((each) => each.name.length === name.length && foldCase(each.name) === wanted) ??
+        entries.find(({ shortName }) => decodeShortName(shortName) === wanted);
       if (entry && isDirectory(entry) && entry.cluster === 0) fail("VOLUME_CORRUPTED", "a directory has no cluster");
     }
     return entry;
@@ -125,7 +160,8 @@ export class FatVolume {
     const size = Math.max(file.size, position + bytes.length);
     if (size > MAX_FILE_SIZE) fail("VOLUME_FULL", "a file is limited to 4 GiB");
     const cluster = await this.#grow(file.cluster, size);
-    for (let at = file.size; at < position; at += ZEROS_SIZE) await this.#writeData(cluster, at, new Uint8Array(Math.min(ZEROS_SIZE, position - at)));
+    for (let at = file.size; at < position; at += ZEROS_SIZE)
+      await this.#writeData(cluster, at, new Uint8Array(Math.min(ZEROS_SIZE, position - at)));
     await this.#writeData(cluster, position, bytes);
     return this.update(file, { cluster, size, modified, attributes: file.attributes | Attribute.archive });
   }
@@ -165,12 +201,14 @@ export class FatVolume {
   async rename(entry: Entry, directory: Entry, name: string): Promise<void> {
     await this.#insert(directory, name, { ...entry, cases: 0 });
     await this.#erase(entry);
-    const dots = isDirectory(entry) && entry.parent !== directory.cluster ? (await this.list(entry)).find((each) => each.name === "..") : undefined;
+    const dots =
+      isDirectory(entry) && entry.parent !== directory.cluster ? (await this.list(entry)).find((each) => each.name === "..") : undefined;
     if (dots) await this.update(dots, { cluster: directory.cluster });
   }
 
   async remove(entry: Entry): Promise<void> {
-    if (isDirectory(entry) && (await this.list(entry)).some(({ name }) => name !== "." && name !== "..")) fail("ACCESS_DENIED", "the directory is not empty");
+    if (isDirectory(entry) && (await this.list(entry)).some(({ name }) => name !== "." && name !== ".."))
+      fail("ACCESS_DENIED", "the directory is not empty");
     const chain = await this.#chain(entry.cluster);
     await this.#erase(entry);
     await this.#release(chain, 0);
@@ -185,7 +223,7 @@ export class FatVolume {
     const { clusterSize, dataOffset } = this.#geometry;
     const chain = length > 0 ? await this.#chain(first) : [];
     const runs: [number, number][] = [];
-    for (let at = position; at < position + length; ) {
+    for (let at = position; at < position + length;) {
       const cluster = chain[Math.floor(at / clusterSize)] ?? fail("VOLUME_CORRUPTED", "a file has fewer clusters than its size needs");
       const offset = dataOffset + (cluster - FIRST_CLUSTER) * clusterSize + (at % clusterSize);
       const count = Math.min(clusterSize - (at % clusterSize), position + length - at);
@@ -205,7 +243,8 @@ export class FatVolume {
 
   async #writeData(first: number, position: number, bytes: Uint8Array): Promise<void> {
     let at = 0;
-    for (const [offset, length] of await this.#runs(first, position, bytes.length)) await this.medium.write(offset, bytes.subarray(at, (at += length)));
+    for (const [offset, length] of await this.#runs(first, position, bytes.length))
+      await this.medium.write(offset, bytes.subarray(at, (at += length)));
   }
 
   /** Makes the chain hold `size` bytes, and returns its first cluster. */
@@ -214,7 +253,8 @@ export class FatVolume {
     const missing = Math.ceil(size / this.clusterSize) - chain.length;
     if (missing <= 0) return first;
     const added = await this.#table.findFree(missing);
-    for (const cluster of zero ? added : []) await this.medium.write(this.#geometry.dataOffset + (cluster - FIRST_CLUSTER) * this.clusterSize, new Uint8Array(this.clusterSize));
+    for (const cluster of zero ? added : [])
+      await this.medium.write(this.#geometry.dataOffset + (cluster - FIRST_CLUSTER) * this.clusterSize, new Uint8Array(this.clusterSize));
     await this.#table.append(chain.at(-1) ?? 0, added);
     this.#chains.clear();
     this.#chains.set(first || added[0]!, chain.concat(added));
@@ -230,11 +270,15 @@ export class FatVolume {
     const { rootCluster, rootSize, dataOffset, clusterSize } = this.#geometry;
     const first = cluster || rootCluster;
     if (first === 0) return this.medium.read(dataOffset - rootSize, rootSize);
-    return this.#readRuns(await this.#runs(first, 0, Math.min((await this.#chain(first, MAX_DIRECTORY_SIZE)).length * clusterSize, MAX_DIRECTORY_SIZE)));
+    return this.#readRuns(
+      await this.#runs(first, 0, Math.min((await this.#chain(first, MAX_DIRECTORY_SIZE)).length * clusterSize, MAX_DIRECTORY_SIZE)),
+    );
   }
 
   #entries(cluster: number): Promise<Entry[]> {
-    return cached(this.#listings, cluster, async () => parseDirectory(await this.#directoryBytes(cluster), cluster, this.#geometry.bits === 32));
+    return cached(this.#listings, cluster, async () =>
+      parseDirectory(await this.#directoryBytes(cluster), cluster, this.#geometry.bits === 32),
+    );
   }
 
   async #writeSlots(cluster: number, slot: number, bytes: Uint8Array): Promise<void> {
@@ -258,6 +302,10 @@ export class FatVolume {
   }
 
   #erase({ parent, firstSlot, slot }: Entry): Promise<void> {
-    return this.#writeSlots(parent, firstSlot, new Uint8Array((slot + 1 - firstSlot) * SLOT_SIZE).map((_, at) => (at % SLOT_SIZE === 0 ? DELETED : 0)));
+    return this.#writeSlots(
+      parent,
+      firstSlot,
+      new Uint8Array((slot + 1 - firstSlot) * SLOT_SIZE).map((_, at) => (at % SLOT_SIZE === 0 ? DELETED : 0)),
+    );
   }
 }

@@ -14,7 +14,10 @@ export function matchesPattern(text: string, pattern: string): boolean {
   // For each length, whether the pattern so far matches that much of the text.
   let matched = Array.from({ length: subject.length + 1 }, (_, length) => length === 0);
   for (const [part] of foldCase(pattern).matchAll(/\[[^\]]*\]|[^]/g)) {
-    const ranges = Array.from((part.length > 1 ? part.slice(1, -1) : part).matchAll(/([^])(?:-([^]))?/g), ([, low, high]) => [low!, high ?? low!]);
+    const ranges = Array.from((part.length > 1 ? part.slice(1, -1) : part).matchAll(/([^])(?:-([^]))?/g), ([, low, high]) => [
+      low!,
+      high ?? low!,
+    ]);
     const accepts = (character: string): boolean => part === "?" || ranges.some(([low, high]) => character >= low! && character <= high!);
     const [before, shortest] = [matched, matched.indexOf(true)];
     if (shortest < 0) return false;
@@ -39,8 +42,14 @@ const fatToString: Service = ({ space }, call) => {
 
 /** Returns whether any character had to be replaced. */
 const stringToFat: Service = ({ space }, call) => {
-  const characters = foldCase(space.string(call.required(1))).replace(/[. ]/g, "").slice(0, call.size(2)).split("");
-  space.write(call.required(3), Uint8Array.from(characters, (each) => (isShortNameCharacter(each) ? each : "_").charCodeAt(0)));
+  const characters = foldCase(space.string(call.required(1)))
+    .replace(/[. ]/g, "")
+    .slice(0, call.size(2))
+    .split("");
+  space.write(
+    call.required(3),
+    Uint8Array.from(characters, (each) => (isShortNameCharacter(each) ? each : "_").charCodeAt(0)),
+  );
   return Number(!characters.every(isShortNameCharacter));
 };
 

@@ -19,7 +19,10 @@ export const CONSOLE_PATH: DevicePath = [...SERIAL_PATH, vendorNode(Node.vendorM
 
 export function installConsole(fw: Firmware): void {
   const keyEvent = (): number => fw.events.create(fw.nextId(), { type: EventType.notifyWait, tpl: Tpl.notify, key: true });
-  fw.handles.install(0, [[Protocol.devicePath, fw.store(encodeDevicePath(SERIAL_PATH))], [Protocol.serialIo, storeSerialIo(fw)]]);
+  fw.handles.install(0, [
+    [Protocol.devicePath, fw.store(encodeDevicePath(SERIAL_PATH))],
+    [Protocol.serialIo, storeSerialIo(fw)],
+  ]);
   const [input, output] = [fw.storeInterface(TEXT_INPUT, keyEvent()), storeTextOutput(fw)];
   const handle = fw.handles.install(0, [
     [Protocol.devicePath, fw.store(encodeDevicePath(CONSOLE_PATH))],
@@ -27,5 +30,12 @@ export function installConsole(fw: Firmware): void {
     [Protocol.textInputEx, fw.storeInterface(TEXT_INPUT_EX, keyEvent(), TEXT_INPUT_EX_STATE)],
     [Protocol.textOutput, output],
   ]);
-  updateSystemTable(fw.memory, fw.globals.data, { inputHandle: handle, input, outputHandle: handle, output, errorHandle: handle, error: output });
+  updateSystemTable(fw.memory, fw.globals.data, {
+    inputHandle: handle,
+    input,
+    outputHandle: handle,
+    output,
+    errorHandle: handle,
+    error: output,
+  });
 }

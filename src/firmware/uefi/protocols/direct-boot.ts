@@ -18,12 +18,18 @@ async function load(fw: Firmware, call: Call, name: "kernel" | "initrd"): Promis
   fillBuffer(fw, size, call.pointer(4), (await fw.host.directBoot())[name]);
 }
 
-export const DIRECT_BOOT: ServiceTable = { LoadFile: (fw, call) => load(fw, call, "kernel"), LoadFile2: (fw, call) => load(fw, call, "initrd") };
+export const DIRECT_BOOT: ServiceTable = {
+  LoadFile: (fw, call) => load(fw, call, "kernel"),
+  LoadFile2: (fw, call) => load(fw, call, "initrd"),
+};
 
 export function installDirectBoot(fw: Firmware, { kernel, initrd }: DirectBoot): void {
   const [loadKernel, loadInitrd] = fw.entries(DIRECT_BOOT);
   const offer = (path: DevicePath, protocol: string, entry: number): number =>
-    fw.handles.install(0, [[Protocol.devicePath, fw.store(encodeDevicePath(path))], [protocol, fw.storeInterface(entry)]]);
+    fw.handles.install(0, [
+      [Protocol.devicePath, fw.store(encodeDevicePath(path))],
+      [protocol, fw.storeInterface(entry)],
+    ]);
   if (kernel.length > 0) offer(KERNEL_DEVICE, Protocol.loadFile, loadKernel!);
   if (initrd.length > 0) offer(INITRD_DEVICE, Protocol.loadFile2, loadInitrd!);
 }

@@ -16,9 +16,28 @@ import { encodeUcs2 } from "../text.ts";
 import { fromTime, Time, toTime } from "../time.ts";
 import { deviceOf, mediumOf } from "./block.ts";
 
-const FileInfo = struct("file information", { size: u64Number, fileSize: u64Number, physicalSize: u64Number, created: Time, accessed: Time, modified: Time, attributes: u64Number });
-const VolumeInfo = struct("file system information", { size: u64Number, readOnly: u8, padding: reserved(7), volumeSize: u64Number, free: u64Number, blockSize: u32 });
-const Info = { file: "09576e92-6d3f-11d2-8e39-00a0c969723b", volume: "09576e93-6d3f-11d2-8e39-00a0c969723b", label: "db47d7d3-fe81-11d3-9a35-0090273fc14d" };
+const FileInfo = struct("file information", {
+  size: u64Number,
+  fileSize: u64Number,
+  physicalSize: u64Number,
+  created: Time,
+  accessed: Time,
+  modified: Time,
+  attributes: u64Number,
+});
+const VolumeInfo = struct("file system information", {
+  size: u64Number,
+  readOnly: u8,
+  padding: reserved(7),
+  volumeSize: u64Number,
+  free: u64Number,
+  blockSize: u32,
+});
+const Info = {
+  file: "09576e92-6d3f-11d2-8e39-00a0c969723b",
+  volume: "09576e93-6d3f-11d2-8e39-00a0c969723b",
+  label: "db47d7d3-fe81-11d3-9a35-0090273fc14d",
+};
 const FILE_REVISION = 0x1_0000;
 export const READ_MODE = 1;
 const [WRITE_MODE, CREATE_MODE] = [3n, (1n << 63n) | 3n];
@@ -44,7 +63,10 @@ function fileOf({ files }: Firmware, call: Call): File {
 
 async function volumeOf(fw: Firmware, address: number): Promise<FatVolume> {
   const device = fw.devices.find((each) => each.address === address) ?? fail("NO_MEDIA", "the device is gone");
-  const volume = fw.volumes.get(address) ?? (await FatVolume.open(mediumOf(fw, device))) ?? fail("VOLUME_CORRUPTED", `${device.name} no longer has a FAT volume`);
+  const volume =
+    fw.volumes.get(address) ??
+    (await FatVolume.open(mediumOf(fw, device))) ??
+    fail("VOLUME_CORRUPTED", `${device.name} no longer has a FAT volume`);
   if (!fw.volumes.has(address) && fw.volumes.size >= MAX_CACHED_VOLUMES) fw.volumes.clear();
   fw.volumes.set(address, volume);
   return volume;
@@ -56,7 +78,11 @@ function method(run: (fw: Firmware, call: Call, opened: Opened) => Outcome | Pro
     const file = fileOf(fw, call);
     try {
       const volume = await volumeOf(fw, file.device);
-      return await run(fw, call, { file, volume, entry: (await volume.find(file.path)) ?? fail("DEVICE_ERROR", "the file has been deleted") });
+      return await run(fw, call, {
+        file,
+        volume,
+        entry: (await volume.find(file.path)) ?? fail("DEVICE_ERROR", "the file has been deleted"),
+      });
     } catch (error) {
       if (error instanceof EfiError && error.status === Status.DEVICE_ERROR) fw.volumes.clear();
       throw error;
@@ -79,7 +105,9 @@ function resolve(directory: readonly string[], name: string): string[] {
     if (part !== "..") path.push(...[part.slice(0, part.search(/(?<![. ])[. ]*$/))].filter(Boolean));
     else if (path.pop() === undefined) fail("NOT_FOUND", "the root has no parent");
   }
-  return path.length > MAX_PATH_DEPTH || path.join("\\").length > MAX_PATH_LENGTH ? fail("INVALID_PARAMETER", "the path is too long") : path;
+  return path.length > MAX_PATH_DEPTH || path.join("\\").length > MAX_PATH_LENGTH
+    ? fail("INVALID_PARAMETER", "the path is too long")
+    : path;
 }
 
 function checkWritable({ file, volume }: Opened): void {
@@ -117,7 +145,10 @@ const close: Service = async (fw, call) => {
   const { address, device, writable } = fileOf(fw, call);
   fw.files.delete(address);
   fw.pool.free(address);
-  if (writable) await volumeOf(fw, device).then(({ medium }) => medium.flush()).catch(() => undefined);
+  if (writable)
+    await volumeOf(fw, device)
+      .then(({ medium }) => medium.flush())
+      .catch(() => undefined);
 };
 
 const removeFile = method((_, __, opened) => {
@@ -142,7 +173,10 @@ function describe(volume: FatVolume, entry: Entry): Uint8Array {
   const fileSize = isDirectory(entry) ? volume.clusterSize : entry.size;
   const [created, modified] = [entry.created, entry.modified].map((time) => toTime(fromFatTime(time)));
   const sizes = { size: FileInfo.size + name.length, fileSize, physicalSize: alignUp(fileSize, volume.clusterSize) };
-  return concatBytes([FileInfo.encode({ ...sizes, created, accessed: modified, modified, attributes: entry.attributes & VALID_ATTRIBUTES }), name]);
+  return concatBytes([
+    FileInfo.encode({ ...sizes, created, accessed: modified, modified, attributes: entry.attributes & VALID_ATTRIBUTES }),
+    name,
+  ]);
 }
 
 /** A directory's position is the number of the next slot to read, so files may be added and removed during a listing. */
@@ -191,10 +225,15 @@ async function information(kind: string, { volume, entry }: Opened): Promise<Uin
   const label = encodeUcs2(await volume.label());
   if (kind === Info.label) return label;
   const space = { volumeSize: volume.size, free: await volume.freeSpace(), blockSize: volume.clusterSize };
-  return concatBytes([VolumeInfo.encode({ size: VolumeInfo.size + label.length, readOnly: Number(volume.medium.readOnly), ...space }), label]);
+  return concatBytes([
+    VolumeInfo.encode({ size: VolumeInfo.size + label.length, readOnly: Number(volume.medium.readOnly), ...space }),
+    label,
+  ]);
 }
 
-const getInfo = method(async (fw, call, opened) => fillBuffer(fw, call.required(2), call.pointer(3), await information(call.guid(1), opened)));
+const getInfo = method(async (fw, call, opened) =>
+  fillBuffer(fw, call.required(2), call.pointer(3), await information(call.guid(1), opened)),
+);
 
 function isWithin(path: readonly string[], directory: readonly string[]): boolean {
   return directory.length <= path.length && directory.every((name, index) => foldCase(name) === foldCase(path[index]!));
@@ -209,7 +248,8 @@ async function planMove({ files }: Firmware, { file, volume, entry }: Opened, na
   const directory = await directoryAt(volume, to.slice(0, -1));
   return async (current) => {
     await volume.rename(current, directory, to.at(-1)!);
-    for (const each of files.values()) if (each.device === file.device && isWithin(each.path, from)) each.path = [...to, ...each.path.slice(from.length)];
+    for (const each of files.values())
+      if (each.device === file.device && isWithin(each.path, from)) each.path = [...to, ...each.path.slice(from.length)];
   };
 }
 
@@ -223,9 +263,11 @@ const setInfo = method(async (fw, call, opened) => {
   const name = fw.space.string(info + FileInfo.size);
   if (volume.medium.readOnly) fail("WRITE_PROTECTED", "the volume is read-only");
   if (attributes > VALID_ATTRIBUTES || attributes & ~VALID_ATTRIBUTES) fail("INVALID_PARAMETER", "there is no such attribute");
-  if (entry === ROOT || isDirectory({ attributes }) !== isDirectory(entry)) fail("ACCESS_DENIED", "neither the root nor the kind of a file can change");
+  if (entry === ROOT || isDirectory({ attributes }) !== isDirectory(entry))
+    fail("ACCESS_DENIED", "neither the root nor the kind of a file can change");
   // A time that is all zeros leaves the file's time unchanged.
-  const time = (value: Time, own: number): number => (value.year === 0 ? own : toFatTime(fromTime(value) ?? fail("INVALID_PARAMETER", "there is no such time")));
+  const time = (value: Time, own: number): number =>
+    value.year === 0 ? own : toFatTime(fromTime(value) ?? fail("INVALID_PARAMETER", "there is no such time"));
   const changes = { attributes, created: time(created, entry.created), modified: time(modified, entry.modified) };
   const [resizes, moves] = [!isDirectory(entry) && fileSize !== entry.size, name !== entry.name];
   if (resizes || moves) checkWritable(opened);

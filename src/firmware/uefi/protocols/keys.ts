@@ -16,12 +16,27 @@ const [BACKSPACE, TAB, LINE_FEED, RETURN, ESCAPE, DELETE] = [8, 9, 10, 13, 0x1b,
 
 /** The scan codes of escape sequences that end in a letter. */
 const LETTERS: Readonly<Record<string, number>> = {
-  A: Scan.up, B: Scan.down, C: Scan.right, D: Scan.left, H: Scan.home, F: Scan.end,
-  P: Scan.f1, Q: Scan.f1 + 1, R: Scan.f1 + 2, S: Scan.f1 + 3,
+  A: Scan.up,
+  B: Scan.down,
+  C: Scan.right,
+  D: Scan.left,
+  H: Scan.home,
+  F: Scan.end,
+  P: Scan.f1,
+  Q: Scan.f1 + 1,
+  R: Scan.f1 + 2,
+  S: Scan.f1 + 3,
 };
 /** The scan codes of escape sequences that end in a number and a tilde. */
 const NUMBERS: Readonly<Record<string, number>> = {
-  1: Scan.home, 2: Scan.insert, 3: Scan.delete, 4: Scan.end, 5: Scan.pageUp, 6: Scan.pageDown, 7: Scan.home, 8: Scan.end,
+  1: Scan.home,
+  2: Scan.insert,
+  3: Scan.delete,
+  4: Scan.end,
+  5: Scan.pageUp,
+  6: Scan.pageDown,
+  7: Scan.home,
+  8: Scan.end,
   ...Object.fromEntries([11, 12, 13, 14, 15, 17, 18, 19, 20, 21, 23, 24].map((number, index) => [number, Scan.f1 + index])),
 };
 

@@ -57,8 +57,12 @@ export const PATH_UTILITIES: ServiceTable = {
   GetDevicePathSize: orZero((fw, call) => encodeDevicePath(fw.space.path(call.required(0))).length),
   DuplicateDevicePath: orZero((fw, call) => store(fw, fw.space.path(call.required(0)))),
   AppendDevicePath: orZero((fw, call) => store(fw, [...pathAt(fw, call.pointer(0)), ...pathAt(fw, call.pointer(1))])),
-  AppendDeviceNode: orZero((fw, call) => store(fw, [...pathAt(fw, call.pointer(0)), ...(call.pointer(1) ? [nodeAt(fw, call.pointer(1))] : [])])),
-  AppendDevicePathInstance: orZero((fw, call) => store(fw, [...(call.pointer(0) ? [...fw.space.path(call.pointer(0)), END_INSTANCE] : []), ...fw.space.path(call.required(1))])),
+  AppendDeviceNode: orZero((fw, call) =>
+    store(fw, [...pathAt(fw, call.pointer(0)), ...(call.pointer(1) ? [nodeAt(fw, call.pointer(1))] : [])]),
+  ),
+  AppendDevicePathInstance: orZero((fw, call) =>
+    store(fw, [...(call.pointer(0) ? [...fw.space.path(call.pointer(0)), END_INSTANCE] : []), ...fw.space.path(call.required(1))]),
+  ),
   GetNextDevicePathInstance: orZero(nextInstance),
   IsDevicePathMultiInstance: orZero((fw, call) => Number(pathAt(fw, call.pointer(0)).some(({ kind }) => kind === Node.endInstance))),
   CreateDeviceNode: orZero(createNode),

@@ -14,7 +14,8 @@ const getRng: Service = ({ memory }, call) => {
   const [size, buffer] = [call.size(2), call.required(3)];
   if (call.pointer(1) && call.guid(1) !== RAW) fail("UNSUPPORTED", "the only algorithm is the raw one");
   if (size === 0 || !memory.canAccess(buffer, size, "write")) fail("INVALID_PARAMETER", "the buffer is empty, or not memory");
-  for (let done = 0; done < size; done += BATCH_SIZE) memory.write(buffer + done, crypto.getRandomValues(new Uint8Array(Math.min(BATCH_SIZE, size - done))));
+  for (let done = 0; done < size; done += BATCH_SIZE)
+    memory.write(buffer + done, crypto.getRandomValues(new Uint8Array(Math.min(BATCH_SIZE, size - done))));
 };
 
 export const RNG: ServiceTable = {

@@ -22,5 +22,8 @@ export const SECURITY: ServiceTable = { FileAuthenticationState: succeed, FileAu
 
 export function installSecurity(fw: Firmware): void {
   const [older, newer] = fw.entries(SECURITY).map((entry) => fw.storeInterface(entry));
-  fw.handles.install(0, [[Protocol.security, older!], [Protocol.security2, newer!]]);
+  fw.handles.install(0, [
+    [Protocol.security, older!],
+    [Protocol.security2, newer!],
+  ]);
 }

@@ -8,7 +8,15 @@ import { Status } from "../status.ts";
 
 export const BAUD_RATE = 115_200;
 const REVISION = 0x1_0000;
-const Mode = struct("serial mode", { controlMask: u32, timeout: u32, baud: u64Number, fifoDepth: u32, dataBits: u32, parity: u32, stopBits: u32 });
+const Mode = struct("serial mode", {
+  controlMask: u32,
+  timeout: u32,
+  baud: u64Number,
+  fifoDepth: u32,
+  dataBits: u32,
+  parity: u32,
+  stopBits: u32,
+});
 const Control = { clearToSend: 0x10, dataSetReady: 0x20, carrier: 0x80, inputEmpty: 0x100, outputEmpty: 0x200 };
 const CONTROL_MASK = Object.values(Control).reduce((mask, bit) => mask | bit);
 /** Bytes that are sent in one exit. */
@@ -37,7 +45,8 @@ export const SERIAL_IO: ServiceTable = {
   Reset: succeed,
   SetAttributes: succeed,
   SetControl: succeed,
-  GetControl: ({ space, host }, call) => space.set(call.required(1), u32, CONTROL_MASK & ~(host.serial.peek(1).length > 0 ? Control.inputEmpty : 0)),
+  GetControl: ({ space, host }, call) =>
+    space.set(call.required(1), u32, CONTROL_MASK & ~(host.serial.peek(1).length > 0 ? Control.inputEmpty : 0)),
   SerialWrite: write,
   SerialRead: read,
 };

@@ -42,7 +42,9 @@ async function readKey(fw: Firmware, call: Call, extended: boolean): Promise<Out
   else fw.space.set(result, InputKey, key);
   fw.host.serial.consume(key.length);
   fw.globals.escapeSince = undefined;
-  const listener = fw.keyNotifications.find((each) => each.scan === scan && each.character === data.character && (each.shift === 0 || each.shift === data.shift));
+  const listener = fw.keyNotifications.find(
+    (each) => each.scan === scan && each.character === data.character && (each.shift === 0 || each.shift === data.shift),
+  );
   if (!listener) return Status.SUCCESS;
   fw.space.set(call.localAddress(0), KeyData, data);
   return callGuest(1, listener.notify, call.localAddress(0));
@@ -51,7 +53,8 @@ async function readKey(fw: Firmware, call: Call, extended: boolean): Promise<Out
 const registerKeyNotify: Service = (fw, call) => {
   const { scan, character, shift } = fw.space.get(call.required(1), KeyData);
   const [notify, result] = [call.required(2), call.required(3)];
-  if (fw.keyNotifications.length >= MAX_KEY_NOTIFICATIONS) fail("OUT_OF_RESOURCES", `there are at most ${MAX_KEY_NOTIFICATIONS} key notifications`);
+  if (fw.keyNotifications.length >= MAX_KEY_NOTIFICATIONS)
+    fail("OUT_OF_RESOURCES", `there are at most ${MAX_KEY_NOTIFICATIONS} key notifications`);
   const id = fw.nextId();
   fw.keyNotifications.push({ id, scan, character, shift, notify });
   fw.space.setPointer(result, id);
@@ -66,4 +69,8 @@ const unregisterKeyNotify: Service = ({ keyNotifications }, call) => {
 export const TEXT_INPUT: ServiceTable = { Reset: succeed, ReadKeyStroke: (fw, call) => readKey(fw, call, false) };
 export const TEXT_INPUT_EX: ServiceTable = { Reset: succeed, ReadKeyStrokeEx: (fw, call) => readKey(fw, call, true) };
 /** The functions that follow the event in the extended protocol's structure. */
-export const TEXT_INPUT_EX_STATE: ServiceTable = { SetState: succeed, RegisterKeyNotify: registerKeyNotify, UnregisterKeyNotify: unregisterKeyNotify };
+export const TEXT_INPUT_EX_STATE: ServiceTable = {
+  SetState: succeed,
+  RegisterKeyNotify: registerKeyNotify,
+  UnregisterKeyNotify: unregisterKeyNotify,
+};

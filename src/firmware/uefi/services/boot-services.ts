@@ -35,8 +35,17 @@ const exitBootServices: Service = async (fw, call) => {
       all.signalGroup(EventGroup.exitBootServices);
       return fw.afterNotifications(Exit.notified);
     default:
-      for (const event of all.all.values()) if (!(event.type & EventType.runtime) && event.group !== EventGroup.virtualAddressChange) events.removeEvent(fw, event);
-      updateSystemTable(fw.memory, globals.data, { inputHandle: 0, input: 0, outputHandle: 0, output: 0, errorHandle: 0, error: 0, bootServices: 0 });
+      for (const event of all.all.values())
+        if (!(event.type & EventType.runtime) && event.group !== EventGroup.virtualAddressChange) events.removeEvent(fw, event);
+      updateSystemTable(fw.memory, globals.data, {
+        inputHandle: 0,
+        input: 0,
+        outputHandle: 0,
+        output: 0,
+        errorHandle: 0,
+        error: 0,
+        bootServices: 0,
+      });
       await restoreTerminal(fw);
       call.setInterrupts(false);
       for (const dropped of [fw.files, fw.volumes, fw.pool.chunks]) dropped.clear();

@@ -12,12 +12,16 @@ const DriverBinding = struct("driver binding", { supported: pointer, start: poin
 
 /** Lists the driver bindings, with the highest version first. */
 function bindings({ handles, space }: Firmware): Installed[] {
-  const versions = handles.withProtocol(Protocol.driverBinding).map((installed) => ({ installed, ...space.get(installed.address, DriverBinding) }));
+  const versions = handles
+    .withProtocol(Protocol.driverBinding)
+    .map((installed) => ({ installed, ...space.get(installed.address, DriverBinding) }));
   return versions.sort((a, b) => b.version - a.version).map(({ installed }) => installed);
 }
 
 function openingsOf({ handles }: Firmware, controller: number, attribute: number): Installed["openings"] {
-  return handles.interfaces.flatMap(({ handle, openings }) => (handle === controller ? openings.filter(({ attributes }) => attributes & attribute) : []));
+  return handles.interfaces.flatMap(({ handle, openings }) =>
+    handle === controller ? openings.filter(({ attributes }) => attributes & attribute) : [],
+  );
 }
 
 function childrenOf(fw: Firmware, controller: number, driver?: number): number[] {
@@ -63,7 +67,8 @@ const Disconnect = { begin: 0, childrenStopped: 1, stopped: 2 };
 export const disconnectController: Service = (fw, call) => {
   const [controller, wanted, onlyChild] = [call.pointer(0), call.pointer(1), call.pointer(2)];
   if (call.step === Disconnect.begin) {
-    if (![controller, wanted || controller, onlyChild || controller].every((handle) => fw.handles.has(handle))) fail("INVALID_PARAMETER", "there is no such handle");
+    if (![controller, wanted || controller, onlyChild || controller].every((handle) => fw.handles.has(handle)))
+      fail("INVALID_PARAMETER", "there is no such handle");
     call.setLocal(Local.index, 0);
   }
   if (call.step === Disconnect.childrenStopped) fw.pool.free(call.local(Local.children));

@@ -10,7 +10,10 @@ import { fail, Status } from "../status.ts";
 
 const { timer, runtime, notifyWait, notifySignal } = EventType;
 /** These two event types are shorthand for membership of an event group. */
-const GROUPS_BY_TYPE: Readonly<Record<number, string>> = { 0x201: EventGroup.exitBootServices, 0x6000_0202: EventGroup.virtualAddressChange };
+const GROUPS_BY_TYPE: Readonly<Record<number, string>> = {
+  0x201: EventGroup.exitBootServices,
+  0x6000_0202: EventGroup.virtualAddressChange,
+};
 const Delay = { cancel: 0, periodic: 1, relative: 2 };
 const TIMER_UNITS_PER_MS = 10_000;
 
@@ -19,7 +22,8 @@ function create(fw: Firmware, call: Call, group: string, result: number): void {
   const implied = GROUPS_BY_TYPE[type];
   const kind = type & ~(timer | runtime);
   if (implied ? group : ![0, notifyWait, notifySignal].includes(kind)) fail("INVALID_PARAMETER", "there is no such type of event");
-  if (kind !== 0 && (notify === 0 || tpl <= Tpl.application || tpl > Tpl.high)) fail("INVALID_PARAMETER", "the event needs a function and a priority");
+  if (kind !== 0 && (notify === 0 || tpl <= Tpl.application || tpl > Tpl.high))
+    fail("INVALID_PARAMETER", "the event needs a function and a priority");
   const notification = kind === 0 ? {} : { tpl, notify, context: call.word(3) };
   fw.space.setPointer(result, fw.events.create(fw.nextId(), { type, group: implied ?? group, ...notification }));
 }

@@ -59,7 +59,15 @@ export const readImageFile: Service = (fw, call) => {
   const source = (): Located & { name?: string } => findImageSource(fw, path, bootPolicy) ?? fail("NOT_FOUND", "no device offers the file");
   const loadFile = (next: number, buffer: number): GuestCall => {
     const { installed, offset } = source();
-    return callGuest(next, fw.space.pointer(installed.address), installed.address, path + offset, Number(bootPolicy), call.localAddress(Local.size), buffer);
+    return callGuest(
+      next,
+      fw.space.pointer(installed.address),
+      installed.address,
+      path + offset,
+      Number(bootPolicy),
+      call.localAddress(Local.size),
+      buffer,
+    );
   };
   if (step === Step.begin) {
     for (const local of Object.values(Local)) call.setLocal(local, 0);
@@ -78,7 +86,16 @@ export const readImageFile: Service = (fw, call) => {
   const file = call.local(Local.file);
   switch (step) {
     case Step.volumeOpen:
-      return callFile(fw, Step.fileOpen, call.local(Local.root), "Open", call.localAddress(Local.file), call.local(Local.name), READ_MODE, 0);
+      return callFile(
+        fw,
+        Step.fileOpen,
+        call.local(Local.root),
+        "Open",
+        call.localAddress(Local.file),
+        call.local(Local.name),
+        READ_MODE,
+        0,
+      );
     case Step.fileOpen:
       return callFile(fw, Step.atEnd, file, "SetPosition", END_OF_FILE);
     case Step.atEnd:

@@ -45,7 +45,11 @@ const MEMORY_BY_SUBSYSTEM: Readonly<Record<number, { codeType: number; dataType:
 };
 
 /** Stores a loaded image protocol. `paths` are stored in the same block, so that they are freed with it. */
-export function storeLoadedImage(fw: Firmware, fields: Parameters<typeof LoadedImage.encode>[0], paths: Uint8Array = new Uint8Array()): number {
+export function storeLoadedImage(
+  fw: Firmware,
+  fields: Parameters<typeof LoadedImage.encode>[0],
+  paths: Uint8Array = new Uint8Array(),
+): number {
   const bytes = new Uint8Array(LoadedImage.size + paths.length);
   LoadedImage.write(bytes, { revision: LOADED_IMAGE_REVISION, systemTable: fw.globals.data, ...fields });
   bytes.set(paths, LoadedImage.size);
@@ -74,7 +78,10 @@ function createImage(fw: Firmware, parent: number, path: DevicePath, file: Uint8
     protocol = storeLoadedImage(fw, { parent, device: source?.installed.handle, base, size, ...types }, encodeDevicePath(path));
     const wholePath = path.length > 0 ? protocol + LoadedImage.size : 0;
     fw.space.setPointer(protocol + LoadedImage.offsets.file, wholePath + (wholePath && (source?.offset ?? 0)));
-    const handle = fw.handles.install(0, [[Protocol.loadedImage, protocol], [Protocol.loadedImagePath, wholePath]]);
+    const handle = fw.handles.install(0, [
+      [Protocol.loadedImage, protocol],
+      [Protocol.loadedImagePath, wholePath],
+    ]);
     const name = describeImage(fw, path);
     const place = { base, size, entry: base + pe.entry, relocations: relocations.offset, relocationsSize: relocations.size };
     fw.images.set(handle, { handle, protocol, subsystem, name, ...place, started: false, returnSlot: 0, exitData: 0, exitDataSize: 0 });
@@ -110,7 +117,13 @@ const Local = { buffer: 0, size: 1 };
 
 /** LoadImage calls the security policy through its protocol, because loaders such as systemd-boot replace it with shim's. */
 export const loadImage: Service = (fw, call) => {
-  const [bootPolicy, parent, path, given, result] = [Number(call.flag(0)), call.pointer(1), call.pointer(2), call.pointer(3), call.required(5)];
+  const [bootPolicy, parent, path, given, result] = [
+    Number(call.flag(0)),
+    call.pointer(1),
+    call.pointer(2),
+    call.pointer(3),
+    call.required(5),
+  ];
   if (call.step === Load.begin) {
     if (!fw.handles.find(parent, Protocol.loadedImage)) fail("INVALID_PARAMETER", "the parent is not an image");
     if (!given && !path) fail("NOT_FOUND", "there is neither a buffer nor a path");
@@ -157,7 +170,8 @@ export const exit: Service = (fw, call) => {
   const image = imageOf(fw, call);
   if (!image.started) return destroyImage(fw, image);
   // The stack grows down, so an image that this one started has the lower frame.
-  const innermost = image.returnSlot !== 0 && [...fw.images.values()].every(({ returnSlot }) => returnSlot === 0 || returnSlot >= image.returnSlot);
+  const innermost =
+    image.returnSlot !== 0 && [...fw.images.values()].every(({ returnSlot }) => returnSlot === 0 || returnSlot >= image.returnSlot);
   if (!innermost) fail("INVALID_PARAMETER", "the image is not the one that is running");
   Object.assign(image, { exitDataSize: call.pointer(3) && call.pointer(2), exitData: call.pointer(3) });
   return callGuest(1, fw.routine("leaveImage"), image.returnSlot, call.word(1));

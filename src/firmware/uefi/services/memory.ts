@@ -8,7 +8,14 @@ import type { Service } from "../firmware.ts";
 import { checkMemoryType, MemoryType } from "../pages.ts";
 import { fail } from "../status.ts";
 
-export const MemoryDescriptor = struct("memory descriptor", { type: u32, padding: reserved(4), start: u64Number, virtualStart: pointer, pages: u64Number, attributes: u64 });
+export const MemoryDescriptor = struct("memory descriptor", {
+  type: u32,
+  padding: reserved(4),
+  start: u64Number,
+  virtualStart: pointer,
+  pages: u64Number,
+  attributes: u64,
+});
 /** As in other firmware, a descriptor is longer than its structure, so that no loader comes to rely on the two being equal. */
 const DESCRIPTOR_SIZE = 48;
 export const DESCRIPTOR_VERSION = 1;
@@ -32,7 +39,12 @@ export const getMemoryMap: Service = (fw, call) => {
   const descriptors = fw.pages.map().map(({ start, end, type }) => {
     const runtime = type === MemoryType.runtimeCode || type === MemoryType.runtimeData;
     const descriptor = new Uint8Array(DESCRIPTOR_SIZE);
-    MemoryDescriptor.write(descriptor, { type, start, pages: (end - start) / PAGE_SIZE, attributes: EVERY_CACHING | (runtime ? MEMORY_RUNTIME : 0n) });
+    MemoryDescriptor.write(descriptor, {
+      type,
+      start,
+      pages: (end - start) / PAGE_SIZE,
+      attributes: EVERY_CACHING | (runtime ? MEMORY_RUNTIME : 0n),
+    });
     return descriptor;
   });
   const size = call.required(0);

@@ -76,7 +76,8 @@ export const installProtocolInterface: Service = ({ handles, space }, call) => {
 export const installMultipleProtocolInterfaces: Service = (fw, call) => {
   const [result, protocols] = [call.required(0), pairs(call)];
   const path = protocols.find(([guid]) => guid === Protocol.devicePath)?.[1];
-  if (path && locateDevice(fw, Protocol.devicePath, fw.space.path(path))?.rest.length === 0) fail("ALREADY_STARTED", "a handle already has the device path");
+  if (path && locateDevice(fw, Protocol.devicePath, fw.space.path(path))?.rest.length === 0)
+    fail("ALREADY_STARTED", "a handle already has the device path");
   if (protocols.length > 0) fw.space.setPointer(result, fw.handles.install(fw.space.pointer(result), protocols));
 };
 
@@ -86,11 +87,13 @@ export const reinstallProtocolInterface: Service = (fw, call) => {
   fw.handles.announce(installed);
 };
 
-export const uninstallProtocolInterface: Service = (fw, call) => fw.handles.remove(removable(fw, call.pointer(0), call.guid(1), call.pointer(2)));
+export const uninstallProtocolInterface: Service = (fw, call) =>
+  fw.handles.remove(removable(fw, call.pointer(0), call.guid(1), call.pointer(2)));
 
 export const uninstallMultipleProtocolInterfaces: Service = (fw, call) => {
   try {
-    for (const installed of pairs(call).map(([guid, address]) => removable(fw, call.pointer(0), guid, address))) fw.handles.remove(installed);
+    for (const installed of pairs(call).map(([guid, address]) => removable(fw, call.pointer(0), guid, address)))
+      fw.handles.remove(installed);
   } catch (error) {
     // This service has one status for every failure.
     throw error instanceof GuestError ? new GuestError(error.message) : error;
@@ -116,7 +119,11 @@ export const openProtocol: Service = ({ handles, space }, call) => {
   const { address, openings } = handles.get(handle, call.guid(1), "UNSUPPORTED");
   const same = openings.find((each) => each.agent === agent && each.controller === controller && each.attributes === attributes);
   const started = same && attributes & Open.byDriver;
-  if (!started && attributes & (Open.byDriver | Open.exclusive) && openings.some((each) => each.attributes & (Open.byDriver | Open.exclusive))) {
+  if (
+    !started &&
+    attributes & (Open.byDriver | Open.exclusive) &&
+    openings.some((each) => each.attributes & (Open.byDriver | Open.exclusive))
+  ) {
     fail("ACCESS_DENIED", "another agent has the protocol open");
   }
   if (result) space.setPointer(result, address);
@@ -129,7 +136,8 @@ export const openProtocol: Service = ({ handles, space }, call) => {
 
 export const closeProtocol: Service = ({ handles }, call) => {
   const [agent, controller] = [call.pointer(2), call.pointer(3)];
-  if (!handles.has(agent) || (controller !== 0 && !handles.has(controller))) fail("INVALID_PARAMETER", "the agent or the controller is not a handle");
+  if (!handles.has(agent) || (controller !== 0 && !handles.has(controller)))
+    fail("INVALID_PARAMETER", "the agent or the controller is not a handle");
   const installed = handles.get(call.pointer(0), call.guid(1), "NOT_FOUND");
   const left = installed.openings.filter((each) => each.agent !== agent || each.controller !== controller);
   if (left.length === installed.openings.length) fail("NOT_FOUND", "the agent does not have the protocol open");
@@ -178,7 +186,8 @@ function search(fw: Firmware, call: Call, use: (handles: number[]) => void): voi
   use(found.length > 0 ? found : fail("NOT_FOUND", `no handle has the protocol ${protocolName(call.guid(1))}`));
 }
 
-export const locateHandle: Service = (fw, call) => search(fw, call, (found) => fillBuffer(fw, call.required(3), call.pointer(4), encodePointers(found)));
+export const locateHandle: Service = (fw, call) =>
+  search(fw, call, (found) => fillBuffer(fw, call.required(3), call.pointer(4), encodePointers(found)));
 
 export const locateHandleBuffer: Service = (fw, call) => {
   const [count, result] = [call.required(3), call.required(4)];
@@ -201,7 +210,8 @@ export const locateProtocol: Service = (fw, call) => {
 export const locateDevicePath: Service = (fw, call) => {
   const cursor = call.required(1);
   const start = fw.space.pointer(cursor) || fail("INVALID_PARAMETER", "the device path is null");
-  const { installed, offset } = locateDevice(fw, call.guid(0), fw.space.path(start)) ?? fail("NOT_FOUND", "no device on the path has the protocol");
+  const { installed, offset } =
+    locateDevice(fw, call.guid(0), fw.space.path(start)) ?? fail("NOT_FOUND", "no device on the path has the protocol");
   fw.space.setPointer(call.required(2), installed.handle);
   fw.space.setPointer(cursor, start + offset);
 };

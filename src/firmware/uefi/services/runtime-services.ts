@@ -49,14 +49,21 @@ function convertTables(fw: Firmware): void {
   const { memory, globals } = fw;
   const convert = (address: number): number => toVirtual(fw, address) ?? address;
   const table = globals.data + Data.runtimeServices;
-  const functions = Object.keys(RUNTIME_SERVICES).map((_, index) => memory.readPlain(table + TableHeader.size + index * pointer.size, pointer));
+  const functions = Object.keys(RUNTIME_SERVICES).map((_, index) =>
+    memory.readPlain(table + TableHeader.size + index * pointer.size, pointer),
+  );
   memory.write(table, serviceTable("RUNTSERV", functions.map(convert)));
   const { vendor, runtimeServices, configuration } = memory.readPlain(globals.data, SystemTable);
-  updateSystemTable(memory, globals.data, { vendor: convert(vendor), runtimeServices: convert(runtimeServices), configuration: convert(configuration) });
+  updateSystemTable(memory, globals.data, {
+    vendor: convert(vendor),
+    runtimeServices: convert(runtimeServices),
+    configuration: convert(configuration),
+  });
   for (const { subsystem, base, size, relocations, relocationsSize } of fw.images.values()) {
     if (subsystem !== Subsystem.runtimeDriver) continue;
     // A pointer that the driver has already converted no longer points into its image, and is left alone.
-    const move = (address: bigint): bigint => (address >= base && address <= base + size ? address + BigInt(convert(base) - base) : address);
+    const move = (address: bigint): bigint =>
+      address >= base && address <= base + size ? address + BigInt(convert(base) - base) : address;
     relocate(memory, base, { size, relocations: { offset: relocations, size: relocationsSize } }, move);
   }
 }

@@ -16,12 +16,35 @@ export function buildPe(code: Uint8Array, { subsystem = 10, machine = 0x8664, po
   const [optional, section] = [0x58, 0x58 + 240];
   file.write("MZ");
   file.write("PE", 0x40);
-  for (const [at, value] of [[0x44, machine], [0x46, 1], [0x54, 240], [0x56, 0x22], [optional, 0x20b], [optional + 68, subsystem]]) file.writeUInt16LE(value, at);
+  for (const [at, value] of [
+    [0x44, machine],
+    [0x46, 1],
+    [0x54, 240],
+    [0x56, 0x22],
+    [optional, 0x20b],
+    [optional + 68, subsystem],
+  ])
+    file.writeUInt16LE(value, at);
   const words = [
     [0x3c, 0x40],
-    ...[[16, CODE_ADDRESS], [32, 0x1000], [36, 512], [56, CODE_ADDRESS + size], [60, 512], [108, 16]].map(([at, value]) => [optional + at, value]),
-    ...[[152, CODE_ADDRESS + relocationsAt], [156, 8 + pointers.length * 2]].map(([at, value]) => [optional + at, value]),
-    ...[[8, size], [12, CODE_ADDRESS], [16, size], [20, 512]].map(([at, value]) => [section + at, value]),
+    ...[
+      [16, CODE_ADDRESS],
+      [32, 0x1000],
+      [36, 512],
+      [56, CODE_ADDRESS + size],
+      [60, 512],
+      [108, 16],
+    ].map(([at, value]) => [optional + at, value]),
+    ...[
+      [152, CODE_ADDRESS + relocationsAt],
+      [156, 8 + pointers.length * 2],
+    ].map(([at, value]) => [optional + at, value]),
+    ...[
+      [8, size],
+      [12, CODE_ADDRESS],
+      [16, size],
+      [20, 512],
+    ].map(([at, value]) => [section + at, value]),
     [512 + relocationsAt, CODE_ADDRESS],
     [512 + relocationsAt + 4, 8 + pointers.length * 2],
   ];
@@ -50,7 +73,10 @@ export function withTools(script: string, files: Record<string, Uint8Array | str
 export function fatImage(files: Record<string, Uint8Array | string>, bits = 12, kibibytes = { 12: 360, 16: 4200, 32: 34_000 }[bits]) {
   const paths = Object.keys(files);
   const folders = new Set(paths.flatMap((path) => [...path.matchAll(/\//g)].map(({ index }) => path.slice(0, index))));
-  const steps = [...[...folders].map((folder) => `mmd -i image '::${folder}'`), ...paths.map((path, index) => `mcopy -i image ${index} '::${path}'`)];
+  const steps = [
+    ...[...folders].map((folder) => `mmd -i image '::${folder}'`),
+    ...paths.map((path, index) => `mcopy -i image ${index} '::${path}'`),
+  ];
   const script = [`rm image; mkfs.fat -C --invariant -n VOLUME -s 1 -F ${bits} image ${kibibytes}`, ...steps].join("\n");
   return withTools(script, Object.fromEntries(paths.map((path, index) => [index, files[path]]))).image;
 }

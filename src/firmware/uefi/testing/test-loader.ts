@@ -28,7 +28,10 @@ export type Word = number | bigint;
 type GuestFunction = (...args: bigint[]) => unknown;
 
 class Unwind {
-  constructor(readonly slot: bigint, readonly status: bigint) {}
+  constructor(
+    readonly slot: bigint,
+    readonly status: bigint,
+  ) {}
 }
 
 /** The loader has used up its exits. A real one would go on, for as long as it liked. */
@@ -114,7 +117,12 @@ export class TestLoader {
 
   /** Places bytes, a string, or words in memory, where they stay for a good while. */
   put(value: Uint8Array | string | Word[]) {
-    const bytes = typeof value === "string" ? encodeUcs2(value) : Array.isArray(value) ? new Uint8Array(BigUint64Array.from(value, BigInt).buffer) : value;
+    const bytes =
+      typeof value === "string"
+        ? encodeUcs2(value)
+        : Array.isArray(value)
+          ? new Uint8Array(BigUint64Array.from(value, BigInt).buffer)
+          : value;
     if (this.#scratch + bytes.length > SCRATCH_END) this.#scratch = SCRATCH;
     const address = this.#scratch;
     this.memory.write(address, bytes);
@@ -154,10 +162,13 @@ export class TestLoader {
     const stack = this.#stack;
     const rbp = stack - 16 - 8 * Math.max(args.length, 8);
     const frame = rbp - Frame.size;
-    this.memory.write(rbp + 16, new Uint8Array(BigUint64Array.from({ ...args, length: Math.max(args.length, 8) }, (word) => word ?? 0n).buffer));
+    this.memory.write(
+      rbp + 16,
+      new Uint8Array(BigUint64Array.from({ ...args, length: Math.max(args.length, 8) }, (word) => word ?? 0n).buffer),
+    );
     this.memory.writePlain(frame, Frame, { service, rbp: BigInt(rbp) });
     try {
-      for (this.#depth++; ; ) {
+      for (this.#depth++; ;) {
         if (--this.exitsLeft < 0 || this.#depth > MAX_DEPTH) throw new OutOfExits();
         if (this.restless) this.#migrate();
         this.#stack = frame;

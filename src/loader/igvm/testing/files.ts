@@ -33,7 +33,15 @@ export function region(gpa, size, { alignment = LARGE, minimum = 0, maximum = 2 
 }
 
 export function tableRegion(gpa, pages, used) {
-  return { type: "pageTableRegion", ...MASK, vpIndex: 0, vtl: 0, gpa: BigInt(gpa), size: BigInt(pages * PAGE), usedSize: BigInt(used * PAGE) };
+  return {
+    type: "pageTableRegion",
+    ...MASK,
+    vpIndex: 0,
+    vtl: 0,
+    gpa: BigInt(gpa),
+    size: BigInt(pages * PAGE),
+    usedSize: BigInt(used * PAGE),
+  };
 }
 
 /** The pages of tables at `base` that map each [address, level] to itself. Level 0 is 4 KiB, and 2 is 1 GiB. */
@@ -65,7 +73,10 @@ function assemble(source) {
 /** print-parameters.s at 2 MiB, with page tables at 4 MiB that map nothing but the two regions. */
 export function relocatableGuest(platformType = "native") {
   const [code, gdt, tables] = [LARGE, LARGE + PAGE, 2 * LARGE];
-  const tablePages = identityTables(tables, [[code, 1], [tables, 0]]);
+  const tablePages = identityTables(tables, [
+    [code, 1],
+    [tables, 0],
+  ]);
   const state = { ...longModeState(gdt, tables), rip: BigInt(code) };
   return file(
     platform(platformType),
