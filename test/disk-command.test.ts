@@ -31,8 +31,9 @@ test("convert takes the format from the name, and reports its progress on reques
   const out = join(folder, "out.VHDX");
   expect(await tabvisor(["disk", "convert", child, out, "--progress"])).toMatchObject({ code: 0, stderr: "100% (3 MiB of 3 MiB)\n" });
   qemuImg("compare", "-F", "vhdx", base, out);
-  expect(await tabvisor(["disk", "convert", out, out, "--format", "raw"])).toMatchObject({ code: 0, stderr: "" });
-  expect(readFileSync(out).equals(CONTENT)).toBe(true);
+  const raw = join(folder, "raw.qcow2");
+  expect(await tabvisor(["disk", "convert", out, raw, "--format", "raw"])).toMatchObject({ code: 0, stderr: "" });
+  expect(readFileSync(raw).equals(CONTENT)).toBe(true);
 });
 
 test.each([

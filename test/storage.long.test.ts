@@ -117,6 +117,6 @@ test("booting from a 20 GiB image over HTTP fetches only what is read", async ({
     disks: [`memdiff:${server.url("root")}`],
   });
   onTestFinished(() => vm.stop());
-  await vm.console.waitFor(/tabvisor:~#/, { timeout: 900_000 });
+  await vm.console.waitFor(/tabvisor:~#/, { signal: AbortSignal.timeout(900_000) });
   expect(server.bytesSent).toBeLessThan(2 * (await vm.inspect("storage/luns/0/bytesRead")) + 4 * MiB);
 });

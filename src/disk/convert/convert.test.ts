@@ -53,7 +53,7 @@ describe.each(OUTPUT_FORMATS)("%s", (format) => {
 });
 
 test("a disk that is too large for the format is refused", async () => {
-  await expect(convert(OverlayDisk.empty(512, 2 ** 33), "vhd", path("large"))).rejects.toThrow(/at most 1.99 TiB, not 4 TiB/);
+  await expect(convert(OverlayDisk.empty(512, 2 ** 33), "vhd", path("large"))).rejects.toThrow(/at most 2040 GiB, not 4 TiB/);
 });
 
 test("a conversion that is cancelled leaves the earlier file, and nothing else", async () => {

@@ -12,12 +12,11 @@ import { OverlayDisk } from "../../../src/disk/layers/overlay-disk.ts";
 import { GuestMemory } from "../../../src/memory/guest-memory.ts";
 import { ParavisorDevice } from "../../../src/devices/paravisor/device.ts";
 import { Paravisor } from "../../../src/paravisor/service.ts";
-import type { Launcher } from "../../../src/devices/paravisor/worker-link.ts";
 import { FakeGuest, words } from "../../../src/vmbus/testing/fake-guest.ts";
 import { fillBuffers, playBatch, RAM_SIZE } from "../storage-requests.ts";
 import type { Target } from "../target.ts";
 
-const launcher: Launcher = {
+const launcher = {
   async runParavisor(_, port) {
     expose(new Paravisor(), port);
     return undefined;
@@ -34,7 +33,11 @@ export default {
     const { sink } = threadLog;
     return async (random, tally) => {
       const select = new Select(memory.shared, assert.ifError);
-      const device = new ParavisorDevice({ memory, select, launcher, onFatal: assert.fail });
+      const device = new ParavisorDevice({
+        partition: { memory, select },
+        machine: { checkAlive() {}, end: (_, message) => assert.fail(message) },
+        owner: launcher,
+      });
       select.start();
       device.controller.attach(0, OverlayDisk.empty(512, 64));
       device.controller.attach(1, OverlayDisk.empty(4096, 64));
