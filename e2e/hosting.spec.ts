@@ -1,5 +1,5 @@
 // The static site, on a host that knows nothing of it.
-import { statSync } from "node:fs";
+import { appendFileSync, cpSync, statSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "tabvisor/playwright";
 import { ROOT } from "../test/support/command.ts";
@@ -26,6 +26,24 @@ test("under any path and with no headers, it boots within 25 MiB, and then plays
   const offline = await context.newPage();
   await offline.goto(host.url);
   await playWholeTour(offline);
+});
+
+test("a newer service worker takes over only when a page has started its machine", async ({ page }, { outputDir }) => {
+  cpSync(SITE, outputDir, { recursive: true });
+  const host = await staticHost(outputDir);
+  const isWaiting = () => page.evaluate(async () => (await navigator.serviceWorker.ready).waiting !== null);
+  await page.goto(host.url);
+  await expect(page.getByText("works offline")).toBeVisible();
+
+  appendFileSync(join(outputDir, "service-worker.js"), "// newer");
+  await page.evaluate(async () => void (await (await navigator.serviceWorker.ready).update()));
+  await expect.poll(isWaiting).toBe(true);
+  await page.addInitScript(() =>
+    navigator.serviceWorker.addEventListener("controllerchange", () => (window.startedAtChange = window.tabvisor !== undefined)),
+  );
+  await page.reload();
+  await expect.poll(() => page.evaluate(() => window.startedAtChange)).toBe(true);
+  host.close();
 });
 
 test("with no way to become isolated, it says what the host must send", async ({ page }) => {

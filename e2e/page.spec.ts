@@ -135,7 +135,7 @@ for (const [query, message] of [
 ]) {
   test(`a bad link gives a message and the default machine: ${message}`, async ({ vm, page }) => {
     await page.goto(`${page.url()}&${new URLSearchParams(query)}`);
-    await expect(page.getByRole("alert")).toContainText(message);
+    await expect(page.getByRole("alert").filter({ hasText: "This is the default machine" })).toContainText(message);
     await expect(screen(page)).toContainText("ready");
     expect(await vm.inspect("memory/ramSize")).toBe(2 ** 27);
     await expect(page.locator("img[src=x]")).toHaveCount(0);

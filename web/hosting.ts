@@ -43,6 +43,18 @@ export async function isolate(): Promise<void> {
 }
 
 /**
+ * Lets a newer service worker replace the active one. Call this only when the page has finished loading files. Chromium may lose the
+ * request for a worker's script while the service worker changes, and a machine's start would then never end.
+ */
+export async function acceptUpdate(): Promise<void> {
+  if (!isWanted()) return;
+  const registration = await navigator.serviceWorker.ready;
+  // Without a network there is nothing newer to find, but an earlier visit may have installed it.
+  await registration.update().catch(() => undefined);
+  (registration.installing ?? registration.waiting)?.postMessage("take over");
+}
+
+/**
  * Asks the service worker to cache the files for a boot, or the tour's files as well. Returns whether everything is cached, so that the
  * next visit needs no network.
  */

@@ -9,7 +9,7 @@ import { errorMessage } from "../src/base/errors.ts";
 import { fetchFromSite, TokenError } from "../src/disk/http/site-token.ts";
 import type { MachineOptions, RestoreOptions } from "../src/index.ts";
 import { listenForKeys } from "./actions.tsx";
-import { isolate, keepOffline } from "./hosting.ts";
+import { acceptUpdate, isolate, keepOffline } from "./hosting.ts";
 import { keepsRoot, ROOT_LAYER } from "./kept-root.ts";
 import { foreignUrls, readLink, RESTORE, writeLink } from "./link.ts";
 import { session } from "./session.ts";
@@ -113,6 +113,7 @@ async function boot(): Promise<void> {
   if (missing.length > 0) return session.fail(missing.join(" "));
   await session.attempt(startMachine);
   session.offlineReady.value = (await keepOffline("boot")) || (await afterFirstPrompt().then(() => keepOffline("all")));
+  await acceptUpdate();
 }
 
 render(<App />, document.getElementById("app")!);

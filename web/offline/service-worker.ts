@@ -120,14 +120,15 @@ async function activate(): Promise<void> {
   for (const name of older.slice(0, -1)) await caches.delete(name);
 }
 
-self.addEventListener("install", (event) => event.waitUntil(install().then(() => self.skipWaiting())));
+self.addEventListener("install", (event) => event.waitUntil(install()));
 self.addEventListener("activate", (event) => event.waitUntil(self.clients.claim().then(activate)));
 self.addEventListener("fetch", (event) => {
   if (event.request.url.startsWith(scope)) event.respondWith(answer(event.request).then(isolated));
 });
-// Once its guest has loaded, the page asks whether everything is cached. When the browser is offline, the files from an earlier visit
-// count.
 self.addEventListener("message", (event) => {
+  if (event.data === "take over") return event.waitUntil(self.skipWaiting());
+  // Once its guest has loaded, the page asks whether everything is cached. When the browser is offline, the files from an earlier visit
+  // count.
   event.waitUntil(
     keepGuest(event.data === "all")
       .then(isAllKept, isAllKept)
