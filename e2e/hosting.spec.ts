@@ -42,7 +42,8 @@ test("a newer service worker takes over only when a page has started its machine
     navigator.serviceWorker.addEventListener("controllerchange", () => (window.startedAtChange = window.tabvisor !== undefined)),
   );
   await page.reload();
-  await expect.poll(() => page.evaluate(() => window.startedAtChange)).toBe(true);
+  await expect(page.getByText("works offline")).toBeVisible();
+  expect(await page.evaluate(() => window.startedAtChange)).toBe(true);
   host.close();
 });
 

@@ -43,15 +43,22 @@ export async function isolate(): Promise<void> {
 }
 
 /**
- * Lets a newer service worker replace the active one. Call this only when the page has finished loading files. Chromium may lose the
- * request for a worker's script while the service worker changes, and a machine's start would then never end.
+ * Lets a newer service worker replace the active one, and returns whether the active one is then up to date. Call this only when the page
+ * has finished loading files. Chromium may lose the request for a worker's script while the service worker changes, and a machine's start
+ * would then never end.
  */
-export async function acceptUpdate(): Promise<void> {
-  if (!isWanted()) return;
+export async function acceptUpdate(): Promise<boolean> {
+  if (!isWanted()) return false;
   const registration = await navigator.serviceWorker.ready;
   // Without a network there is nothing newer to find, but an earlier visit may have installed it.
   await registration.update().catch(() => undefined);
-  (registration.installing ?? registration.waiting)?.postMessage("take over");
+  const newer = registration.installing ?? registration.waiting;
+  if (!newer) return true;
+  newer.postMessage("take over");
+  while (newer.state !== "activated" && newer.state !== "redundant") {
+    await new Promise((resolve) => newer.addEventListener("statechange", resolve, { once: true }));
+  }
+  return newer.state === "activated";
 }
 
 /**

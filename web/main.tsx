@@ -112,8 +112,9 @@ async function boot(): Promise<void> {
   const missing = host.missingFeatures();
   if (missing.length > 0) return session.fail(missing.join(" "));
   await session.attempt(startMachine);
-  session.offlineReady.value = (await keepOffline("boot")) || (await afterFirstPrompt().then(() => keepOffline("all")));
-  await acceptUpdate();
+  const isKept = (await keepOffline("boot")) || (await afterFirstPrompt().then(() => keepOffline("all")));
+  // Until a newer service worker has taken over, a visit without a network would get the earlier version of the page.
+  session.offlineReady.value = (await acceptUpdate()) && isKept;
 }
 
 render(<App />, document.getElementById("app")!);
