@@ -7,7 +7,7 @@ import { openBuiltInTour } from "./tour/sources.ts";
 import { HelpDialog } from "./ui/help-dialog.tsx";
 import { offerWayOn } from "./ui/layer-dialog.tsx";
 import { MachineDialog } from "./ui/machine-dialog.tsx";
-import { ALL_PANELS, ARROW_STEPS, NO_PANEL, view } from "./view.ts";
+import { ALL_PANELS, NO_PANEL, view } from "./view.ts";
 
 export interface Action {
   label: string;
@@ -20,7 +20,6 @@ export interface Action {
   run(): unknown;
 }
 
-const PAGE_STEPS: Readonly<Record<string, number>> = { PageDown: 1, PageUp: -1 };
 const ZOOM_STEP = 1.125;
 const MIN_ZOOM = 0.7;
 const MAX_ZOOM = 2.1;
@@ -30,7 +29,7 @@ function zoom(factor: number): void {
   if (next >= MIN_ZOOM && next <= MAX_ZOOM) view.zoom.value = next;
 }
 
-function stepPanel(step: number): void {
+export function stepPanel(step: number): void {
   const ids = [NO_PANEL, ...PANELS.map(({ id }) => id)];
   view.showPanel(ids.at((Math.max(0, ids.indexOf(view.panel.value)) + step) % ids.length)!);
 }
@@ -99,45 +98,4 @@ export function allActions(): Action[] {
 
 export function perform(action: Action): void {
   void session.attempt(action.run);
-}
-
-/**
- * Alt changes the character that a Mac reports, and Shift changes that of a digit. In those cases the key is matched by its position on the
- * keyboard.
- */
-function matches({ key, code }: Action, event: KeyboardEvent): boolean {
-  if (!event.altKey || /^[a-z]$/i.test(event.key)) return event.key.toUpperCase() === key;
-  return event.code === (code ?? (/\d/.test(key) ? `Digit${key}` : `Key${key}`));
-}
-
-/**
- * The step that a presenter's clicker asks for. A clicker sends Page Up and Page Down, or arrows. Arrows do not count while the user is
- * typing.
- */
-function stepOf({ key, shiftKey, altKey }: KeyboardEvent, typing: boolean): number | undefined {
-  return shiftKey || altKey ? undefined : (PAGE_STEPS[key] ?? (typing ? undefined : ARROW_STEPS[key]));
-}
-
-function actionFor(event: KeyboardEvent): Action["run"] | undefined {
-  if (event.ctrlKey || event.metaKey || view.dialog.value) return undefined;
-  const target = event.target as Element;
-  const typing = target.matches("input:not([type=checkbox]), textarea, select");
-  const step = stepOf(event, typing);
-  if (step && player.tour.value) return () => player.go(player.index.value + step);
-  if (step && view.presenting.value && (event.key in PAGE_STEPS || !target.matches("[role=tab]"))) return () => stepPanel(step);
-  const action = allActions().find((each) => matches(each, event));
-  if (event.altKey) return event.shiftKey ? action?.run : undefined;
-  return typing || action?.needsChord ? undefined : action?.run;
-}
-
-export function listenForKeys(): void {
-  const onKey = (event: KeyboardEvent): void => {
-    const action = actionFor(event);
-    if (!action) return;
-    event.preventDefault();
-    event.stopPropagation();
-    if (!event.repeat) void session.attempt(action);
-  };
-  // The listener runs in the capture phase, so that the terminal does not send the key to the guest.
-  addEventListener("keydown", onKey, { capture: true });
 }
