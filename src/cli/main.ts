@@ -1,6 +1,7 @@
 // The tabvisor command. Each subcommand is a file that adds itself to the program, and throws when it fails.
 import { Command, CommanderError } from "commander";
 import manifest from "../../package.json" with { type: "json" };
+import { addCtl } from "./ctl/commands.ts";
 import { addDisk } from "./disk.ts";
 import { ExitCode, report, warn } from "./exit.ts";
 import { addGuest } from "./guest.ts";
@@ -19,6 +20,7 @@ const program = new Command("tabvisor")
 
 addServe(program);
 addRun(program);
+addCtl(program);
 addGuest(program);
 addDisk(program);
 addNvram(program);

@@ -1,4 +1,5 @@
 import { pipeline } from "node:stream/promises";
+import { oneLine } from "../base/errors.ts";
 import { escapeControls } from "../base/text.ts";
 
 /** Writes to standard output. Text may quote untrusted files, so its control characters are escaped. Bytes go out as they are. */
@@ -13,4 +14,11 @@ export async function print(content: string | Uint8Array): Promise<void> {
 
 export function printJson(value: unknown): Promise<void> {
   return print(`${JSON.stringify(value, null, 2)}\n`);
+}
+
+export function printTable(headings: readonly string[], rows: readonly (string | number)[][]): Promise<void> {
+  const cells = [headings, ...rows].map((row) => row.map((cell) => oneLine(String(cell))));
+  const widths = headings.map((_, column) => Math.max(...cells.map((row) => row[column]!.length)));
+  const lines = cells.map((row) => row.map((cell, column) => cell.padEnd(widths[column]!)).join("  "));
+  return print(lines.map((line) => `${line.trimEnd()}\n`).join(""));
 }

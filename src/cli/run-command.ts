@@ -34,7 +34,7 @@ async function forwardOutput(child: GuestProcess, name: "stdout" | "stderr"): Pr
 }
 
 /** Runs a command with this process's streams, and returns its exit code. A signal is passed on to it. */
-export function runCommand(vm: Machine, command: string[], interrupt: AbortSignal): Promise<number> {
+export function runCommand(vm: Pick<Machine, "spawn">, command: string[], interrupt: AbortSignal): Promise<number> {
   const child = vm.spawn(command);
   // A failure counts as the end of the input. The command may also exit without reading all of it.
   forwardInput(child).catch(() => undefined);

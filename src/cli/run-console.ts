@@ -35,7 +35,8 @@ export async function runConsole(vm: Machine, interrupt: AbortController): Promi
   try {
     return await new Promise<number>((resolve, reject) => {
       interrupt.signal.addEventListener("abort", reject);
-      void vm.waitForHalt().then((halt) => reject(new HaltError(halt)));
+      // A stop is the user's wish, by `tabvisor ctl`.
+      void vm.waitForHalt().then((halt) => (halt.reason === "stop" ? resolve(ExitCode.success) : reject(new HaltError(halt))));
       // If the input fails, the guest runs on without it.
       forwardInput(vm, () => resolve(ExitCode.success)).catch(() => undefined);
     });

@@ -5,6 +5,7 @@ import { encodeStart } from "../devices/agent/command.ts";
 import { Machine } from "../machine/machine.ts";
 import { type MachineOptions, parseOptions, type Progress } from "../config/options.ts";
 import { GRACE_MS } from "../machine/wind-down.ts";
+import { ControlServer } from "./ctl/server.ts";
 import { ENDING_SIGNALS, signalExitCode } from "./exit.ts";
 import { addMachineFlags, type MachineFlags, machineOptions, restoreOptions } from "./machine-flags.ts";
 import { describeProgress, showWhile } from "./progress.ts";
@@ -22,6 +23,7 @@ and 125 if the guest crashes or its data does not reach a file.`;
 
 interface RunFlags extends MachineFlags {
   save?: string;
+  name?: string;
 }
 
 async function startMachine(flags: MachineFlags, outputs: string[], signal: AbortSignal): Promise<Machine> {
@@ -48,10 +50,11 @@ function checkRunsCommands(options: MachineOptions): void {
 }
 
 /** Runs the machine, and returns the exit code. However the run ends, the machine is stopped, which throws if data was lost. */
-async function run({ save, ...flags }: RunFlags, command: string[]): Promise<number> {
+async function run({ save, name: machineName, ...flags }: RunFlags, command: string[]): Promise<number> {
   if (command.length > 0 && flags.restore === undefined) checkRunsCommands(machineOptions(flags));
   if (command.length > 0) encodeStart(command, {});
   if (save !== undefined && command.length === 0) throw new ConfigError("--save needs a command, such as: -- true");
+  const control = machineName === undefined ? undefined : await ControlServer.listen(machineName);
   /** A signal aborts this controller, with the signal's name as the reason. */
   const interrupt = new AbortController();
   const onSignal = (name: NodeJS.Signals): void => interrupt.abort(name);
@@ -60,7 +63,9 @@ async function run({ save, ...flags }: RunFlags, command: string[]): Promise<num
   /** Whether the guest's cache may hold data that its files should have. */
   let sync = true;
   try {
-    vm = await startMachine(flags, save === undefined ? [] : [save], interrupt.signal);
+    const starting = startMachine(flags, save === undefined ? [] : [save], interrupt.signal);
+    control?.attach(starting);
+    vm = await starting;
     if (command.length === 0) return await runConsole(vm, interrupt);
     const code = await runCommand(vm, command, interrupt.signal);
     if (save !== undefined && code === 0) {
@@ -82,9 +87,11 @@ async function run({ save, ...flags }: RunFlags, command: string[]): Promise<num
     const restoreSignals = (): void => ENDING_SIGNALS.forEach((name) => process.off(name, onSignal));
     // A shell or npx may pass the first signal on twice, so signals are ignored for a moment. A later one ends the process at once.
     const patience = setTimeout(restoreSignals, GRACE_MS);
+    const stopped = vm?.stop({ sync }) ?? Promise.resolve();
     try {
-      if (vm) await showWhile(() => "stopping", vm.stop({ sync }));
+      await showWhile(() => "stopping", stopped);
     } finally {
+      await control?.close(stopped);
       clearTimeout(patience);
       restoreSignals();
     }
@@ -97,6 +104,7 @@ export function addRun(program: Command): void {
     .description("Joins this terminal to the guest's console; Ctrl+] quits. With a command, runs that in the guest.")
     .usage("[options] [-- CMD ARG...]")
     .argument("[command...]", "a program in the guest, and its arguments")
+    .option("--name <name>", "let `tabvisor ctl NAME` reach the machine while it runs")
     .option("--save <file>", "once the command has succeeded, save a snapshot to this file")
     .addHelpText("after", EXAMPLES)
     .passThroughOptions()

@@ -5,7 +5,7 @@ import { type BigIntStats, readdirSync, statSync } from "node:fs";
 import { dirname, join, resolve } from "node:path";
 import { companionsOf } from "../disk/layers/layer-format.ts";
 
-export type FileRole = "image" | "layer" | "variables";
+export type FileRole = "image" | "layer" | "variables" | "name";
 
 export interface FileUse {
   /** The path as the user gave it. */

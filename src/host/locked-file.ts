@@ -49,6 +49,7 @@ function checkKind(stats: BigIntStats, role: FileRole): void {
 }
 
 function inUse({ role, writable }: LockRequest): Error {
+  if (role === "name") return new Error("another machine of that name is running");
   if (role === "variables") return new Error("it is in use by another machine or command");
   return new Error(`it is in use by another disk or machine${writable ? "" : ", which is writing to it"}`);
 }

@@ -1,0 +1,97 @@
+// `tabvisor run --name` and `tabvisor ctl`, as a shell sees them.
+import { once } from "node:events";
+import { existsSync, mkdirSync, readdirSync, readFileSync, statSync } from "node:fs";
+import { join } from "node:path";
+import { afterAll, beforeAll, describe, expect, test, vi } from "vitest";
+import { noise } from "../src/disk/testing/fakes.ts";
+import { scratch, start, TABVISOR, tabvisor } from "./support/command.ts";
+import { print, tinyGuest } from "./support/tiny-guests.ts";
+
+const { folder, file } = scratch(afterAll);
+// The sockets' paths are too long for the system, unless tabvisor shortens them.
+const state = join(folder, "s".repeat(100));
+const sockets = join(state, "tabvisor/running");
+const cwd = join(folder, "the caller's, folder");
+mkdirSync(cwd);
+const env = { ...process.env, XDG_STATE_HOME: state };
+const launch = (args, options) => start(process.execPath, [TABVISOR, ...args], { env, ...options });
+const ctl = (args, options) => tabvisor(["ctl", ...args], { env, cwd, ...options });
+const list = async () => JSON.parse((await tabvisor(["list", "--json"], { env })).stdout);
+
+test("a name has one machine, is private, and is free again after a kill", async ({ onTestFinished }) => {
+  const args = ["run", "--name", "tiny", "--kernel", file("tiny", tinyGuest(print("up"), [0xfb, 0xf4]))];
+  const first = launch(args);
+  onTestFinished(() => first.child.kill());
+  await once(first.child.stdout, "data");
+  expect([sockets, join(sockets, "tiny.sock")].map((path) => statSync(path).mode & 0o777)).toEqual([0o700, 0o600]);
+  expect(await launch(args).ended).toMatchObject({ code: 2, stderr: expect.stringContaining("another machine of that name") });
+  expect(await ctl(["tiny", "pause"])).toMatchObject({ code: 0, stdout: "", stderr: "" });
+  expect(await list()).toMatchObject([{ name: "tiny", state: "paused", pid: first.child.pid }]);
+  expect(await ctl(["tiny", "exec", "true"])).toMatchObject({ code: 2, stderr: expect.stringContaining("built guest") });
+  expect(await ctl(["../tiny", "pause"])).toMatchObject({ code: 2, stderr: expect.stringContaining("cannot name a machine") });
+
+  first.child.kill("SIGKILL");
+  await first.ended;
+  expect(await list()).toEqual([]);
+  expect(await ctl(["--wait", "0", "tiny", "pause"])).toMatchObject({ code: 2, stderr: expect.stringContaining("no machine named tiny") });
+  const second = launch(args);
+  onTestFinished(() => second.child.kill());
+  expect(await ctl(["--wait", "5m", "tiny", "stop"])).toMatchObject({ code: 0, stderr: "" });
+  expect(readdirSync(sockets)).toEqual([]);
+  expect(await second.ended).toMatchObject({ code: 0, stderr: "" });
+});
+
+describe("a running Linux", () => {
+  let machine;
+  const lab = (...args) => ctl(["--wait", "5m", "lab", ...args]);
+  const sh = async (script) => (await lab("exec", "sh", "-c", script)).stdout;
+  beforeAll(() => void (machine = launch(["run", "--name", "lab", "--memory", "256M"], { cwd: folder })));
+  afterAll(() => machine.child.kill());
+
+  test("runs a command with the caller's streams and exit code", async () => {
+    const input = noise(3 * 2 ** 20);
+    const script = 'cat; echo "$0" >&2; exit 7';
+    const { code, bytes, stderr } = await ctl(["--wait", "5m", "lab", "exec", "--", "sh", "-c", script, "--help"], { input });
+    expect({ code, stderr, same: bytes.equals(input) }).toEqual({ code: 7, stderr: "--help\n", same: true });
+  });
+
+  test("passes Ctrl+C on, past unread input, and ends the command of a caller that is killed", async () => {
+    const script = "trap 'echo interrupted; exit 3' INT; echo $$ > /tmp/pid; echo ready; while :; do sleep 1; done";
+    const results = [];
+    for (const signal of ["SIGINT", "SIGKILL"]) {
+      const { child, ended } = launch(["ctl", "lab", "exec", "sh", "-c", script]);
+      child.stdin.write(Buffer.alloc(16 * 2 ** 20));
+      await once(child.stdout, "data");
+      child.kill(signal);
+      results.push(await ended);
+    }
+    expect(results[0]).toMatchObject({ code: 3, stdout: "ready\ninterrupted\n" });
+    await vi.waitFor(async () => expect(await sh("kill -0 $(cat /tmp/pid) || echo gone")).toBe("gone\n"), 60_000);
+  });
+
+  test("takes a disk from the caller's folder, resizes it and gives it back", async () => {
+    const disk = file("the caller's, folder/data.img", Buffer.alloc(2 ** 20));
+    expect(await lab("disk", "add", "data.img,lun=4")).toMatchObject({ code: 0, stdout: "4\n" });
+    await sh("until [ -b /dev/sdb ] && printf hello > /dev/sdb; do sleep 0.1; done; sync");
+    expect(await lab("disk", "resize", "4", "512K")).toMatchObject({ code: 2, stderr: expect.stringContaining("--shrink") });
+    expect(await lab("disk", "resize", "4", "+1M")).toMatchObject({ code: 0 });
+    expect(await lab("save", "data.img")).toMatchObject({ code: 2, stderr: expect.stringContaining("would destroy") });
+    expect(await lab("disk", "remove", "4")).toMatchObject({ code: 0 });
+    expect([statSync(disk).size, readFileSync(disk, "latin1").slice(0, 5)]).toEqual([2 * 2 ** 20, "hello"]);
+  });
+
+  test("exchanges pairs, and shows its tree", async () => {
+    expect(await lab("kvp", "set", "role", "--web")).toMatchObject({ code: 0 });
+    expect(await sh("cat /var/lib/hyperv/.kvp_pool_0")).toMatch(/^role\0.*--web\0/s);
+    expect((await lab("kvp", "get", "FullyQualifiedDomainName")).stdout).toMatch(/^tabvisor/);
+    expect(JSON.parse((await lab("inspect", "machine")).stdout)).toMatchObject({ state: "running" });
+  });
+
+  test("is saved, and has given up its name by the time that shutdown returns", async () => {
+    expect(await lab("save", "lab.tabvisor")).toMatchObject({ code: 0, stderr: "" });
+    expect(existsSync(join(cwd, "lab.tabvisor"))).toBe(true);
+    expect(await lab("shutdown")).toMatchObject({ code: 0, stderr: "" });
+    expect(readdirSync(sockets)).toEqual([]);
+    expect(await machine.ended).toMatchObject({ code: 0, stderr: "" });
+  });
+});
