@@ -18,6 +18,8 @@ export interface Option<Input = unknown, Value = unknown> {
   readonly textName?: string;
   /** Set for an option that makes sense only on the command line, or only in a link. */
   readonly only?: "flag" | "link";
+  /** Turns a checked value back into what a user would give, for `vm.config`. Without this, the schema must accept the value itself. */
+  toInput?(value: Value): Input;
   /** Whether a snapshot holds the option's value. The value must then be plain JSON that the schema accepts again. */
   readonly saved?: boolean;
   /** Whether the user may also give the option when restoring a saved machine. */
@@ -32,7 +34,7 @@ export type OptionInputs<Table> = { -readonly [Name in keyof Table]?: Table[Name
 /** What the options are once they have been checked. */
 export type OptionValues<Table> = { readonly [Name in keyof Table]: Table[Name] extends Option<unknown, infer Value> ? Value : never };
 
-type Details = Omit<Option, "schema" | "kind">;
+export type Details = Omit<Option, "schema" | "kind" | "toInput">;
 
 export function defineOption<Input, Value>(option: Option<Input, Value>): Option<Input, Value> {
   return option;

@@ -44,6 +44,13 @@ export function formatExactSize(bytes: number): string {
   return bytes === 1 ? "1 byte" : `${bytes} bytes`;
 }
 
+/** The shortest text from which `parseSize` gives exactly this size: "64M", "1536M", "1000". */
+export function spellSize(bytes: number): string {
+  let power = PREFIXES.length;
+  while (power > 0 && (bytes === 0 || bytes % 1024 ** power !== 0)) power--;
+  return `${bytes / 1024 ** power}${PREFIXES[power - 1] ?? ""}`;
+}
+
 // Rounds down to a multiple. This and `alignUp` divide, because bitwise operators would cut an address to 32 signed bits.
 export function alignDown(value: number, alignment: number): number {
   return Math.floor(value / alignment) * alignment;

@@ -4,7 +4,7 @@ import * as z from "zod";
 import { check } from "../base/check.ts";
 import { ConfigError } from "../base/errors.ts";
 import { callbackOption, defineOption, nameOption, type OptionInputs, type OptionValues, schemaOf, switchOption } from "../base/option.ts";
-import { parseAddress, parseSize } from "../base/size.ts";
+import { parseAddress, parseSize, spellSize } from "../base/size.ts";
 import { LONGEST_TIMER_MS } from "../base/timers.ts";
 import { fileOption } from "../disk/input.ts";
 import type { ImageFile } from "../disk/spec.ts";
@@ -72,6 +72,7 @@ const PLATFORM_OPTIONS = {
       .union([z.string(), z.number()], "must be a size, like 512M or 2G")
       .default("512M")
       .transform((size) => machineLayout(parseSize(size)).ramSize),
+    toInput: spellSize,
   }),
   cpu: defineOption({
     kind: "text",

@@ -38,6 +38,7 @@ const share = z.custom<ShareInput>();
 const NAMING_OPTIONS = {
   disks: defineOption<DiskInputs | undefined, DiskConfig[]>({
     ...OPTIONS.disks,
+    toInput: undefined,
     schema: z
       .union([z.array(diskInput), z.record(z.string().regex(/^\d+$/), diskInput)], "must be a list of disks, or map LUNs to disks")
       .default([])
@@ -45,6 +46,7 @@ const NAMING_OPTIONS = {
   }),
   shares: defineOption<ShareInputs | undefined, NamedShare[]>({
     ...OPTIONS.shares,
+    toInput: undefined,
     schema: z
       .union([z.array(share), z.record(z.string(), share)], "must be a list of shares, or map tags to shares")
       .default([])

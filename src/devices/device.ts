@@ -55,6 +55,9 @@ export interface Device extends Inspectable, Partial<Saveable> {
   /** Called once the restored guest runs. The restore waits for this. If `keepClock` is true, the guest's clock must not be moved. */
   copyRuns?(keepClock: boolean): Promise<void>;
 
+  /** The present values of those of the device's options that can change. The device calls `reconfigured` when they do. */
+  presentOptions?(): object;
+
   readonly writeActivity?: WriteActivity;
 }
 
@@ -79,6 +82,8 @@ export interface MachineControls {
   /** The guest cannot go on. A crash is its own fault, and a failure is the machine's. */
   end(reason: "crash" | "failure", message: string): void;
   warn(message: string): void;
+  /** Brings `vm.config` up to date with the devices' `presentOptions`. */
+  reconfigured(): void;
   kernel(): Promise<GivenKernel>;
 }
 

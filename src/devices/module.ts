@@ -32,6 +32,8 @@ export interface Owner<Instance> {
   /** Why the machine is being stopped, if it is. The guest may still be writing out its cache. */
   readonly ending: Halt | undefined;
   waitForHalt(): Promise<Halt>;
+  /** Notes that the user has given the machine something, such as a command. From then on, the machine may hold work of theirs. */
+  noteInput(): void;
   readonly hasBuiltGuest: boolean;
   /** Resolves once the caller of `start` has the machine, and has had time to add listeners. */
   readonly handedOut: Promise<void>;

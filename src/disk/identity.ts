@@ -5,6 +5,9 @@ import { copyInStamp, isAnotherVersion } from "./http/copy.ts";
 /** Only the end of a longer name is recorded. */
 export const MAX_RECORDED_NAME = 100;
 
+/** The name that a disk in memory has as the base of a layer. */
+export const EMPTY_DISK = "an empty disk";
+
 export const Identity = z.array(
   z.object({
     /** The name is used only in messages, because a file may move. */

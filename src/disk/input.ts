@@ -1,8 +1,9 @@
 import * as z from "zod";
 import { locate } from "#locate";
-import type { Option } from "../base/option.ts";
+import type { Details, Option } from "../base/option.ts";
 import { fileName } from "./formats/related-files.ts";
-import { type DiskConfig, type ImageFile, mapImageFile, parseDisk } from "./spec.ts";
+import { type DiskConfig, type ImageFile, imageFileOf, mapImageFile, parseDisk } from "./spec.ts";
+import { spellDisk } from "./spell.ts";
 
 /** A path, a URL, or the content itself. In a browser, a string is a URL relative to the page. */
 export type FileInput = string | URL | Blob | Uint8Array;
@@ -34,7 +35,7 @@ export function locateFile(input: FileInput): ImageFile {
 }
 
 /** An option whose value is a file that the machine only reads. */
-export function fileOption(details: Omit<Option, "schema" | "kind">): Option<FileInput | undefined, ImageFile | undefined> {
+export function fileOption(details: Details): Option<FileInput | undefined, ImageFile | undefined> {
   return { value: "file", ...details, kind: "text", schema: fileInput.transform(locateFile).optional() };
 }
 
@@ -48,4 +49,21 @@ export function diskConfig(input: DiskInput): DiskConfig {
     (name) => given.find((file) => typeof file !== "string" && fileName(file) === name) ?? locateFile(name),
   );
   return { ...config, source, ...(given.length > 0 && { files: given }) };
+}
+
+/** The input from which `diskConfig` makes this configuration: a string, unless the disk has content that no path or URL leads to. */
+export function diskInputOf(config: DiskConfig): DiskInput {
+  const image = imageFileOf(config.source);
+  const parents = config.files?.filter((file) => file !== image) ?? [];
+  // A spelled disk can refer to content only by a name.
+  const named = image === undefined || typeof image === "string" || image instanceof File ? image : new File([image as BlobPart], "image");
+  const disk = spellDisk({
+    ...config,
+    source: mapImageFile(config.source, () => named!),
+    sectorSize: config.sectorSize === 512 ? undefined : config.sectorSize,
+    files: parents.filter((file) => typeof file === "string"),
+  });
+  const files = [named, ...parents].filter((file) => typeof file === "object");
+  if (files.length === 0) return disk;
+  return files.length === 1 && named instanceof File && disk === `file:${named.name}` ? image! : { disk, files };
 }

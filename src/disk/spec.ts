@@ -37,6 +37,9 @@ export interface DiskConfig {
   readonly rebase?: boolean;
 }
 
+/** Stands for the disc of an empty DVD drive. */
+export const BLANK_DISC: DiskConfig = { source: { kind: "mem", size: 2048 }, readOnly: true, dvd: true };
+
 /** Only these endings are options, so a path may hold commas. */
 const OPTION = /,\s*(?:(ro|dvd|write-back|rebase)(=[^,]*)?|(lun|sector|cache-size|parent)=([^,]*))$/i;
 /** A parent's URL may hold commas too. */
@@ -149,6 +152,11 @@ function parseSource(text: string, sectorSize: SectorSize, layers: number): Disk
 export function cacheOver(name: string, base: DiskSource): DiskSource {
   if (base.kind === "mem") return base;
   return base.kind === "memdiff" ? { ...base, base: cacheOver(name, base.base) } : { kind: "cache", name, base };
+}
+
+/** The same disk with its writes in a persistent layer. That takes the place of a layer in memory. */
+export function keptIn(name: string, source: DiskSource): DiskSource {
+  return { kind: "diff", name, base: source.kind === "memdiff" ? source.base : source };
 }
 
 /** A source and its bases, from the top down. */

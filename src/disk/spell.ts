@@ -1,10 +1,12 @@
+import { spellSize } from "../base/size.ts";
+import { blobName } from "./sources.ts";
 import type { DiskConfig, DiskSource, ImageFile } from "./spec.ts";
 
-const nameOf = (file: ImageFile): string => (typeof file === "string" ? file : "FILE");
+const nameOf = (file: ImageFile): string => (typeof file === "string" ? file : (file instanceof Blob && blobName(file)) || "FILE");
 
 function spellSource(source: DiskSource): string {
-  if (source.kind === "image") return (source.raw ? "raw:" : "") + nameOf(source.file);
-  if (source.kind === "mem") return `mem:${source.size}`;
+  if (source.kind === "image") return (source.raw ? "raw:" : typeof source.file === "string" ? "" : "file:") + nameOf(source.file);
+  if (source.kind === "mem") return `mem:${spellSize(source.size)}`;
   return `${source.kind}:${"name" in source ? `${source.name}:` : ""}${spellSource(source.base)}`;
 }
 
@@ -23,7 +25,7 @@ export function spellDisk({
     dvd ? "dvd" : readOnly && "ro",
     lun !== undefined && `lun=${lun}`,
     sectorSize && `sector=${sectorSize}`,
-    cache?.limit && `cache-size=${cache.limit}`,
+    cache?.limit && `cache-size=${spellSize(cache.limit)}`,
     cache?.writeBack && "write-back",
     rebase && "rebase",
     ...files.map((file) => `parent=${nameOf(file)}`),

@@ -3,7 +3,8 @@
 import { ConfigError, errorMessage } from "../base/errors.ts";
 import { gather, scatter, totalLength } from "../disk/buffers.ts";
 import type { LayerFile } from "../disk/byte-source.ts";
-import { baseCopyOf, bootCopyOf } from "../disk/layers/layer-format.ts";
+import { baseCopyOf, bootCopyOf, firstValidHeader, type Header, HEADER_SLOTS } from "../disk/layers/layer-format.ts";
+import { CHUNK_SIZE } from "../disk/layers/layer.ts";
 import { deleteOpfsStoreOf } from "./browser-held-file.ts";
 
 export const FOLDER = "tabvisor-layers";
@@ -16,6 +17,10 @@ const STAGING_SIZE = 1024 * 1024;
 export interface StoredLayer {
   name: string;
   bytes: number;
+  /** It is missing if the file is damaged, or was written while it was being read. */
+  header?: Header;
+  /** Whether a built guest's files lie beside the layer, as they do beside a kept root. */
+  hasGuestBeside: boolean;
 }
 
 /** The page's types lack this interface, and a worker's lack its `mode`. */
@@ -147,14 +152,22 @@ async function storedFiles(): Promise<Map<string, File>> {
   return files;
 }
 
+async function readHeader(file: File, name: string): Promise<Header | undefined> {
+  return firstValidHeader(new Uint8Array(await file.slice(0, HEADER_SLOTS * CHUNK_SIZE).arrayBuffer()), name);
+}
+
 /** The files beside a layer count as part of it. */
 export async function listOpfsLayers(): Promise<StoredLayer[]> {
   const files = await storedFiles();
   const beside = [...files.keys()].flatMap(filesBeside);
-  return [...files.keys()]
-    .filter((name) => !beside.includes(name))
-    .map((name) => ({ name, bytes: [name, ...filesBeside(name)].reduce((sum, file) => sum + (files.get(file)?.size ?? 0), 0) }))
-    .sort((a, b) => a.name.localeCompare(b.name));
+  const describe = async ([name, file]: [string, File]): Promise<StoredLayer> => ({
+    name,
+    bytes: filesBeside(name).reduce((sum, other) => sum + (files.get(other)?.size ?? 0), file.size),
+    header: await readHeader(file, name).catch(() => undefined),
+    hasGuestBeside: filesBeside(name).some((other) => files.has(other)),
+  });
+  const layers = await Promise.all([...files].filter(([name]) => !beside.includes(name)).map(describe));
+  return layers.sort((a, b) => a.name.localeCompare(b.name));
 }
 
 /** The content of the root images that lie beside kept roots. */

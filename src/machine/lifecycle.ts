@@ -22,8 +22,11 @@ export class Lifecycle {
   readonly parts: Readonly<Record<string, OwnerPart | undefined>>;
   state: MachineState = "running";
   halt: Halt | undefined;
+  /** Whether the user has given the machine any input. */
+  hasInput = false;
   readonly #settings: OwnerSettings;
   readonly #listeners = new Set<(state: MachineState) => void>();
+  readonly #configListeners = new Set<(facts: MachineFacts) => void>();
   readonly #loading = new AbortController();
   #handOut!: () => void;
   /** The guest's first output and its halt wait for this, so that the caller of `start` has time to add listeners. */
@@ -54,6 +57,7 @@ export class Lifecycle {
         ...guestLibrary(this.loader, new FileLoader({}, this.#loading.signal)),
         parts: this.parts,
         changed: (state, halt) => this.#changed(state, halt),
+        reconfigured: async (facts) => this.#configListeners.forEach((listener) => listener(facts)),
         warning: async (message) => this.#warn(message),
         restarted: async () => {
           this.#onGuestEnd?.();
@@ -82,6 +86,7 @@ export class Lifecycle {
         return read.facts()?.hasBuiltGuest ?? false;
       },
       waitForHalt: () => this.waitForHalt(),
+      noteInput: () => void (this.hasInput = true),
       handedOut: this.#handedOut,
       readFile: readWholeFile,
       readBuiltFile,
@@ -119,6 +124,10 @@ export class Lifecycle {
   onStateChange(listener: (state: MachineState) => void): () => void {
     this.#listeners.add(listener);
     return () => void this.#listeners.delete(listener);
+  }
+
+  onReconfigure(listener: (facts: MachineFacts) => void): void {
+    this.#configListeners.add(listener);
   }
 
   waitForHalt(): Promise<Halt> {

@@ -29,19 +29,22 @@ async function loadGuest(loader: FileLoader, guest: GuestName, keep?: string): P
   return { guest, keep, installed: { build, files: { kernel, kernelName: build.kernel.file, initrd }, root } };
 }
 
+function nameOf(file: ImageFile, unnamed: string): string {
+  return typeof file === "string" ? withoutSecrets(file) : file instanceof File ? file.name : unnamed;
+}
+
 async function loadKernel(loader: FileLoader, kernelFile: ImageFile | undefined, initrdFile?: ImageFile): Promise<BootFiles> {
   const [kernel, initrd] = await Promise.all([
     kernelFile === undefined ? new Uint8Array() : loader.read(kernelFile),
     initrdFile === undefined ? undefined : loader.read(initrdFile),
   ]);
-  const kernelName = typeof kernelFile === "object" ? "the kernel" : withoutSecrets(kernelFile ?? "");
+  const kernelName = nameOf(kernelFile ?? "", "the kernel");
   if (kernelFile !== undefined && kernel.length === 0) throw new ConfigError(`${kernelName} is empty`);
-  return { kernel, kernelName, initrd };
+  return { kernel, kernelName, initrd, initrdName: nameOf(initrdFile ?? "", "") };
 }
 
 async function loadIgvm(loader: FileLoader, file: ImageFile, base?: number): Promise<BootFiles> {
-  const kernelName = typeof file === "string" ? withoutSecrets(file) : file instanceof File ? file.name : "the IGVM file";
-  return { kernel: await loader.read(file), kernelName, igvm: { base } };
+  return { kernel: await loader.read(file), kernelName: nameOf(file, "the IGVM file"), igvm: { base } };
 }
 
 function loadBoot(loader: FileLoader, boot: BootChoice): Promise<StartRequest["boot"]> {

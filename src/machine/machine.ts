@@ -4,7 +4,8 @@ import "../base/dispose.ts";
 import type { Halt, MachineState } from "../base/halt.ts";
 import type { InspectNode, Json, QueryOptions, Scalar } from "../base/inspect.ts";
 import { type DeviceApis, DEVICES } from "../config/devices.ts";
-import { type MachineOptions, type OwnerSettings, parseOptions } from "../config/options.ts";
+import { type BootChoice, type MachineOptions, type OwnerSettings, parseOptions, type Settings } from "../config/options.ts";
+import { optionsOf } from "../config/present-options.ts";
 import {
   type ParsedRestore,
   parseRestoreOptions,
@@ -20,7 +21,7 @@ import { Inspection } from "./inspection.ts";
 import { Lifecycle } from "./lifecycle.ts";
 import { loadMachine, loadProcessor } from "./load.ts";
 import { type MachineTrace, machineTrace } from "./tracing.ts";
-import { checkPort, migrateMachine, type MigrateOptions, saveMachine, saveMachineTo } from "./transfers.ts";
+import { checkPort, migrateMachine, type MigrateOptions, saveMachine, saveMachineTo, standAsideFor } from "./transfers.ts";
 
 export interface StopOptions {
   /** If true, the guest first gets a moment to write out its cache, as it does after a timeout. */
@@ -41,6 +42,8 @@ export class Machine {
   readonly trace: MachineTrace;
   readonly #life: Lifecycle;
   readonly #inspection: Inspection;
+  /** `config` is made only when it is asked for, because that may copy a disk that was given as bytes. */
+  #present: { boot: BootChoice; settings: Settings; config?: MachineOptions };
 
   /** Resolves when the guest has begun to boot. A bad option or file rejects with a `ConfigError`. */
   static async start(options: MachineOptions = {}, /** @internal */ plan: Plan = {}): Promise<Machine> {
@@ -48,7 +51,8 @@ export class Machine {
     // A build takes minutes, so it comes before the machine's time begins to count.
     if ("guest" in config.boot) await host.provideGuest?.(config.boot.guest, { keep: config.boot.keep, signal: config.owner.signal });
     const rules = fileRulesOf(config, plan.outputs);
-    return Machine.#launch(config.owner, async ({ workers, loader }) => workers.create(await loadMachine(config, loader), rules));
+    const build = async ({ workers, loader }: Lifecycle): Promise<MachineFacts> => workers.create(await loadMachine(config, loader), rules);
+    return Machine.#launch(config.owner, build, config.boot);
   }
 
   /** Starts a copy of the machine that saved the snapshot. A snapshot that cannot be restored rejects with a `ConfigError`. */
@@ -76,21 +80,32 @@ export class Machine {
     );
   }
 
-  static async #launch(settings: OwnerSettings, build: (life: Lifecycle) => Promise<MachineFacts>): Promise<Machine> {
+  static async #launch(settings: OwnerSettings, build: (life: Lifecycle) => Promise<MachineFacts>, boot?: BootChoice): Promise<Machine> {
     const missing = host.missingFeatures();
     if (missing.length > 0) throw new Error(missing.join(" "));
     settings.signal?.throwIfAborted();
     const life = new Lifecycle(settings);
-    return new Machine(life, await life.start(() => build(life)));
+    const facts = await life.start(() => build(life));
+    return new Machine(life, facts, boot ?? facts.savedBoot!);
   }
 
-  private constructor(life: Lifecycle, { settings }: MachineFacts) {
+  private constructor(life: Lifecycle, { settings }: MachineFacts, boot: BootChoice) {
     this.#life = life;
+    this.#present = { boot, settings };
+    life.onReconfigure((facts) => (this.#present = { boot, settings: facts.settings }));
     this.trace = machineTrace(life.workers);
     const machine = (): InspectNode => ({ state: life.state, halt: life.halt && { ...life.halt }, cpu: settings.cpu });
     const nodes = Object.values(life.parts).map((part) => part?.nodes?.());
     this.#inspection = new Inspection(Object.assign({ machine }, ...nodes) as InspectNode, life.workers);
     for (const module of DEVICES) Object.assign(this, module.api?.(life.ownerFor(module), life.parts[module.name], settings));
+  }
+
+  /**
+   * The machine as it is now, also after a restore or a change of its disks, as options that `Machine.start` accepts. Each change makes a
+   * new object.
+   */
+  get config(): Readonly<MachineOptions> {
+    return (this.#present.config ??= optionsOf(this.#present.boot, this.#present.settings));
   }
 
   get state(): MachineState {
@@ -136,6 +151,11 @@ export class Machine {
     return this.#life.unlessEnding(() => this.#life.workers.call((vmm) => vmm.reset()));
   }
 
+  /** Cuts the power. The disks and shares stay, with all that the guest had synced, and `reset` boots again. */
+  powerOff(): Promise<void> {
+    return this.#life.unlessEnding(() => this.#life.workers.call((vmm) => vmm.powerOff()));
+  }
+
   /** Takes a snapshot of the whole machine. The guest is paused meanwhile, and then goes on. */
   save(): Promise<Blob> {
     return this.#life.copy(() => saveMachine(this.#life.workers));
@@ -162,6 +182,21 @@ export class Machine {
   /** Stops the machine at the end of the scope of an `await using`. Nobody has asked for a power cut, so the guest may sync first. */
   [Symbol.asyncDispose](): Promise<void> {
     return this.stop({ sync: true });
+  }
+
+  /** @internal Calls the listener after each change of `config`. */
+  onConfigChange(listener: () => void): void {
+    this.#life.onReconfigure(listener);
+  }
+
+  /** @internal Whether the user has entered a line, run a command or changed a variable. Until then, the machine holds no work of theirs. */
+  get hasInput(): boolean {
+    return this.#life.hasInput;
+  }
+
+  /** @internal Lends this machine's files to the one that `start` makes. If that fails, this machine goes on. Otherwise, stop this one. */
+  makeWayFor(start: () => Promise<Machine>): Promise<Machine> {
+    return this.halt ? start() : this.#life.copy(() => standAsideFor(this.#life.workers, start));
   }
 
   /** @internal Whether a disk or a share keeps what the guest writes. */

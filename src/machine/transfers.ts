@@ -1,6 +1,6 @@
 // The owner's side of saving and migrating.
 
-import { type Remote, transfer } from "comlink";
+import { proxy, type Remote, transfer } from "comlink";
 import { locate } from "#locate";
 import { ConfigError } from "../base/errors.ts";
 import { withProgressPort } from "../base/progress-port.ts";
@@ -40,4 +40,21 @@ export async function migrateMachine(workers: Workers, port: MessagePort, option
     // If the port never reached the worker, closing it is the only way to tell the target.
     port.close();
   }
+}
+
+/** A device with a fault, or a paravisor that hangs, may never come to rest. The successor then starts without waiting for its files. */
+const STAND_ASIDE_MS = 5000;
+
+export async function standAsideFor<Successor>(workers: Workers, start: () => Promise<Successor>): Promise<Successor> {
+  let attempt: Promise<Successor> | undefined;
+  const trySuccessor = (): Promise<boolean> =>
+    (attempt ??= start()).then(
+      () => true,
+      () => false,
+    );
+  const stoodAside = call(workers, (transfers) => transfers.standAside(proxy(trySuccessor)));
+  const ended = stoodAside.catch(() => undefined);
+  await Promise.race([ended, new Promise((resolve) => setTimeout(resolve, STAND_ASIDE_MS))]);
+  if (attempt) await ended;
+  return (attempt ??= start());
 }

@@ -7,7 +7,7 @@ import type { DeviceModule } from "../devices/module.ts";
 import type { GuestLibrary } from "../guests/build.ts";
 import type { GuestFiles } from "./builds/guest-files.ts";
 import { chooseBuild, rootDisk } from "./builds/kept-root.ts";
-import type { BootFiles, MachineFacts, StartRequest } from "./protocol.ts";
+import type { BootFiles, StartRequest } from "./protocol.ts";
 
 const DEFAULT_CMDLINE = "console=ttyS0";
 
@@ -28,14 +28,16 @@ export async function bootFilesOf({ boot }: Blueprint): Promise<BootFiles> {
   return boot.files ?? boot.guest.kernel();
 }
 
-export function factsOf({ settings, devices, boot }: Blueprint): MachineFacts {
-  return { settings, devices: devices.map(({ name }) => name), hasBuiltGuest: boot.guest !== undefined };
+/** What the kernel gets if the user gives no command line. */
+export function defaultCmdline({ guest, files }: BootSource): string | undefined {
+  if (guest) return guest.build.cmdline;
+  return files.igvm || files.kernel.length === 0 ? "" : DEFAULT_CMDLINE;
 }
 
 export async function newBlueprint({ cpuWasm, settings, boot }: StartRequest, library: GuestLibrary): Promise<Blueprint> {
   const common = { cpuWasm, devices: devicesFor(settings), origin: "start" } as const;
   if (!("guest" in boot)) {
-    const cmdline = settings.cmdline ?? (boot.igvm || boot.kernel.length === 0 ? "" : DEFAULT_CMDLINE);
+    const cmdline = settings.cmdline ?? defaultCmdline({ files: boot });
     return { ...common, settings: { ...settings, cmdline }, boot: { files: boot } };
   }
   const guest = await chooseBuild(boot, library);

@@ -1,7 +1,7 @@
 // What passes between a machine's owner and its VMM worker.
 
 import type { Halt, MachineState } from "../base/halt.ts";
-import type { Settings } from "../config/options.ts";
+import type { BootChoice, Settings } from "../config/options.ts";
 import type { RestoreChoices } from "../config/restore-options.ts";
 import type { ImageFile } from "../disk/spec.ts";
 import type { GuestLibrary, KernelFiles } from "../guests/build.ts";
@@ -11,6 +11,7 @@ import type { SnapshotSource } from "../state/snapshot-reader.ts";
 /** A kernel or an IGVM file, as the loader takes it. The kernel is empty if the firmware is to boot from a disk. */
 export interface BootFiles extends Omit<KernelFiles, "initrd"> {
   initrd?: Uint8Array<ArrayBuffer>;
+  initrdName?: string;
   /** Present if `kernel` is an IGVM file. */
   igvm?: { base?: number };
 }
@@ -38,7 +39,10 @@ export type RestoreSource = SnapshotSource | { port: MessagePort };
 
 /** What the VMM tells the owner about the machine that it has built. For a restored machine, the owner cannot know this earlier. */
 export interface MachineFacts {
+  /** The settings with which a user would start this machine as it is now. A built guest's root is not among the disks. */
   settings: Settings;
+  /** What a saved machine boots. The owner of a new machine knows that itself. */
+  savedBoot?: BootChoice;
   /** The names of its devices. */
   devices: string[];
   hasBuiltGuest: boolean;
@@ -47,6 +51,8 @@ export interface MachineFacts {
 /** What the VMM may call on the owner's thread. Calls arrive in order, and before any answer that the VMM gives later. */
 export interface VmmEvents extends GuestLibrary {
   changed(state: MachineState, halt?: Halt): Promise<void>;
+  /** The machine's options have changed, as when a disk is added. */
+  reconfigured(facts: MachineFacts): Promise<void>;
   warning(message: string): Promise<void>;
   /** The guest is about to boot again. */
   restarted(): Promise<void>;

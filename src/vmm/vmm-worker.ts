@@ -2,7 +2,7 @@
 import { expose, wrap } from "comlink";
 import { workerHost } from "#worker-host";
 import { threadLog } from "../base/log.ts";
-import { type Blueprint, factsOf, newBlueprint } from "./blueprint.ts";
+import { type Blueprint, newBlueprint } from "./blueprint.ts";
 import { applyFileRules, checkOutputs, type FileRules } from "./file-rules.ts";
 import type { MachineFacts, RestoreRequest, RestoreSource, StartRequest, VmmEvents } from "./protocol.ts";
 import { type Builder, receiveMigration, restoreSnapshot } from "./snapshot/restore.ts";
@@ -23,7 +23,7 @@ const factory = {
     await applyFileRules(rules, request.settings.shares);
     const vmm = await build(await newBlueprint(request, events), rules, processor);
     await vmm.powerOn();
-    return factsOf(vmm.blueprint);
+    return vmm.facts();
   },
 
   /** `pager` leads to a pager's worker, if the source is a file. */
@@ -46,7 +46,7 @@ const factory = {
     // After this, only a lazy restore may need the snapshot's file.
     if ("file" in source && !source.lazy) await vmm.blueprint.boot.guest?.outliveCopies();
     await vmm.copyGuestBesideLayer();
-    return factsOf(vmm.blueprint);
+    return vmm.facts();
   },
 
   close: (): Promise<void> => (closing ??= factory.vmm?.close().finally(() => workerHost.guard?.abandonOutputs())) ?? Promise.resolve(),

@@ -14,8 +14,9 @@ import { inspectUsage } from "../memory/usage.ts";
 import { type Blueprint, bootFilesOf } from "./blueprint.ts";
 import { type Boot, prepareBoot } from "./boot.ts";
 import { copyBuildBesideLayer } from "./builds/kept-root.ts";
+import { factsOf } from "./facts.ts";
 import { acpiNodes, Hardware, loadDevices, type LoadedDevice } from "./hardware.ts";
-import type { VmmEvents } from "./protocol.ts";
+import type { MachineFacts, VmmEvents } from "./protocol.ts";
 import type { Original } from "./snapshot/capture.ts";
 import { Transfers } from "./snapshot/transfers.ts";
 
@@ -71,6 +72,7 @@ export class Vmm implements Original {
   #state: MachineState = "paused";
   #halt: Halt | undefined;
   #boots = 0;
+  #built = false;
   /** Whether the guest has ended, or asked to, and the machine has yet to act on that. */
   #ending = false;
   /** The error of a flush that failed when the guest ended. `close` throws it again, in case the owner did not wait for the halt. */
@@ -109,12 +111,17 @@ export class Vmm implements Original {
     return this.hardware.devices;
   }
 
+  facts(): MachineFacts {
+    return factsOf(this.blueprint, this.hardware.all);
+  }
+
   powerOn(): Promise<void> {
     return this.#inTurn(async () => {
       await this.hardware.inOrder("openFiles");
       await this.copyGuestBesideLayer();
       await this.#boot();
       await this.#surroundings.beforeRun?.();
+      this.#built = true;
       await this.#run();
     });
   }
@@ -128,6 +135,7 @@ export class Vmm implements Original {
   /** Lets a restored guest go on. `whenLoaded` resolves once all of its memory is there. */
   async proceed(paused: boolean, whenLoaded?: () => Promise<void>): Promise<void> {
     await this.#surroundings.beforeRun?.();
+    this.#built = true;
     this.transfers.whenLoaded = whenLoaded;
     for (const device of this.hardware.all) device.proceed?.();
     return paused ? this.#surroundings.events.changed("paused") : this.#run();
@@ -152,6 +160,20 @@ export class Vmm implements Original {
     return this.#inTurn(async () => {
       if (this.#state === "stopped") this.#checkAlive("reset");
       await this.#reboot();
+    });
+  }
+
+  powerOff(): Promise<void> {
+    return this.#inTurn(async () => {
+      if (this.#state === "stopped") this.#checkAlive("power off");
+      if (this.#state === "off") return;
+      this.#ending = true;
+      try {
+        await this.#end({ reason: "power-off", message: "the power has been cut" });
+      } catch (error) {
+        await this.#fail(error);
+        throw error;
+      }
     });
   }
 
@@ -227,6 +249,8 @@ export class Vmm implements Original {
       power: (request) => this.#guestEnded(request === "reset" ? request : { reason: request, message: "the guest has powered off" }),
       end: (reason, message) => this.#guestEnded({ reason, message }),
       warn: (message) => void this.#surroundings.events.warning(message),
+      // The owner gets its first facts when the machine has been built.
+      reconfigured: () => void (this.#built && this.#surroundings.events.reconfigured(this.facts())),
       kernel: async () => {
         const { kernel, initrd = new Uint8Array() } = await bootFilesOf(this.blueprint);
         return { kernel, initrd, cmdline: this.blueprint.settings.cmdline ?? "" };
@@ -297,20 +321,24 @@ export class Vmm implements Original {
     await this.#change(halt.reason === "power-off" ? "off" : "crashed", halt);
   }
 
-  /** Acts on the guest's halt or reboot. If the user resets the machine first, the request is out of date and is ignored. */
+  /** Acts on the guest's halt or reboot. If the user resets the machine or cuts its power first, the request is out of date and is ignored. */
   #guestEnded(halt: Halt | "reset"): void {
     if (this.#ending) return;
     this.#ending = true;
     const boots = this.#boots;
     void this.partition.pause();
     void this.#inTurn(async () => {
-      if (boots !== this.#boots || this.#state === "stopped") return;
+      if (boots !== this.#boots || this.#halt || this.#state === "stopped") return;
       try {
         await (halt === "reset" ? this.#reboot(this.#state === "paused") : this.#end(halt));
       } catch (error) {
-        await this.#change("crashed", { reason: "failure", message: errorMessage(error) });
+        await this.#fail(error);
       }
     });
+  }
+
+  #fail(error: unknown): Promise<void> {
+    return this.#change("crashed", { reason: "failure", message: errorMessage(error) });
   }
 
   #processorStopped({ reason, ...cause }: Stop): void {

@@ -55,6 +55,7 @@ function commandApi(owner: Owner<AgentPort>, { client }: AgentPart): CommandApi 
   const reach = (): ExecClient => {
     const halt = owner.halt ?? owner.ending;
     if (halt) throw new HaltError(halt);
+    owner.noteInput();
     if (owner.hasBuiltGuest || client.inspect().connected) return client;
     throw new ConfigError("commands run only in a built guest: use the console to reach any other");
   };

@@ -3,6 +3,9 @@ import { defineModule, inFolder, type Owner, type OwnerPart } from "../module.ts
 import { type MachineConsole, SerialConsole } from "./console.ts";
 import type { ConsolePort } from "./device.ts";
 
+const LINE_FEED = 10;
+const CARRIAGE_RETURN = 13;
+
 export interface ConsoleApi {
   /** The first serial port, which works with any guest. */
   readonly console: MachineConsole;
@@ -18,7 +21,11 @@ export class ConsolePart implements OwnerPart {
     const unlessEnded = (error: unknown): Promise<void> | undefined => (error instanceof HaltError ? undefined : Promise.reject(error));
     this.#handedOut = owner.handedOut;
     this.console = new SerialConsole({
-      write: (bytes) => owner.call((port) => port.type(bytes)).catch(unlessEnded),
+      write: (bytes) => {
+        // A terminal answers the guest's queries by itself, but never ends a line.
+        if (bytes.includes(CARRIAGE_RETURN) || bytes.includes(LINE_FEED)) owner.noteInput();
+        return owner.call((port) => port.type(bytes)).catch(unlessEnded);
+      },
       resize: (columns, rows) => void owner.call((port) => port.resize({ columns, rows })).catch(unlessEnded),
     });
   }

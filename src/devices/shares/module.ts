@@ -4,7 +4,7 @@ import { remoteVolume } from "../../volume/remote.ts";
 import type { Volume } from "../../volume/volume.ts";
 import { defineModule, inFolder, type Owner } from "../module.ts";
 import type { Shares } from "./device.ts";
-import { parseShares, type ShareConfig, type ShareInput } from "./options.ts";
+import { parseShares, type ShareConfig, type ShareInput, shareInputOf } from "./options.ts";
 
 export interface SharesApi {
   /** The files of each share, by its tag. */
@@ -21,6 +21,7 @@ const options = {
       .array(z.custom<ShareInput>(), "must be a list")
       .default([])
       .transform((inputs) => parseShares(inputs)),
+    toInput: (configs) => configs.map(shareInputOf),
   }),
 };
 export type SharesOptions = OptionValues<typeof options>;

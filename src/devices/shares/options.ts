@@ -45,6 +45,25 @@ function parseSpelling(text: string): ShareOptions {
   return { ...options, source: parts.join(",") };
 }
 
+function defaultTag(index: number): string {
+  return `share${index || ""}`;
+}
+
+/** The share at this index as a user would give it: spelled, unless it is a folder that only a handle leads to. */
+export function shareInputOf(config: ShareConfig, index: number): ShareInput {
+  const { source, tag, readOnly, uid, gid, fileMask, directoryMask } = config;
+  if (typeof source !== "string") return config;
+  const endings = [
+    tag !== defaultTag(index) && `tag=${tag}`,
+    readOnly && "ro",
+    uid && `uid=${uid}`,
+    gid && `gid=${gid}`,
+    fileMask && `fmask=${fileMask.toString(8)}`,
+    directoryMask && `dmask=${directoryMask.toString(8)}`,
+  ];
+  return [source, ...endings.filter(Boolean)].join(",");
+}
+
 /** Returns only the fields that the input itself gives. Nothing is checked, and no default is filled in. */
 export function shareFields(input: unknown): unknown {
   if (typeof input === "string") return parseSpelling(input);
@@ -61,7 +80,7 @@ export function checkShares(inputs: readonly unknown[]): ShareConfig[] {
       const { path, message } = parsed.error.issues[0]!;
       throw new ConfigError(`share ${typeof input === "string" ? `"${input}"` : index}: ${[...path, message].join(" ")}`);
     }
-    const { tag = `share${index || ""}` } = parsed.data;
+    const { tag = defaultTag(index) } = parsed.data;
     if (tags.has(tag)) throw new ConfigError(`two shares have the tag "${tag}"`);
     tags.add(tag);
     return { ...parsed.data, tag };

@@ -75,6 +75,11 @@ export class MachineDisks {
     return this.#owner.call((storage) => storage.changeDisc(lun, config));
   }
 
+  /** @internal Copies what a drive holds in memory to a new persistent layer on the same base. The drive stays as it is. */
+  copyToLayer(lun: number, name: string): Promise<void> {
+    return this.#owner.call((storage) => storage.copyToLayer(lun, name));
+  }
+
   /** Replaces the drive's faults. `{}` ends them. */
   async setFaults(lun: number, faults: DiskFaults): Promise<void> {
     const checked = check("faults", Faults, faults);

@@ -28,9 +28,11 @@ export class Storage implements Device {
   readonly #initial: readonly DiskConfig[];
   /** Drives that are being opened or closed. */
   readonly #changing = new Map<number, Promise<void>>();
+  readonly #reconfigured: () => void;
   #closed = false;
 
-  constructor(controller: StorageController, initial: readonly DiskConfig[]) {
+  constructor(controller: StorageController, initial: readonly DiskConfig[], reconfigured: () => void) {
+    this.#reconfigured = reconfigured;
     this.#controller = controller;
     this.#initial = initial;
   }
@@ -56,8 +58,17 @@ export class Storage implements Device {
     return { hasFiles: drives.some((drive) => drive.writesToFile), requests, busy: activity.some(({ busy }) => busy) };
   }
 
+  /** The drives in the order of their LUNs. */
+  get byLun(): Drive[] {
+    return [...this.drives.values()].sort((a, b) => a.number - b.number);
+  }
+
   list(): DriveStatus[] {
-    return Array.from(this.drives.values(), (drive) => drive.status()).sort((a, b) => a.lun - b.lun);
+    return this.byLun.map((drive) => drive.status());
+  }
+
+  presentOptions(): StorageOptions {
+    return { disks: this.byLun.map((drive) => drive.presentConfig) };
   }
 
   /** Opens and attaches a disk, and returns its LUN. */
@@ -81,11 +92,15 @@ export class Storage implements Device {
   }
 
   resize(lun: number, size: number, shrink: boolean): Promise<void> {
-    return this.#drive(lun).resize(size, shrink);
+    return this.#drive(lun).resize(size, shrink).then(this.#reconfigured);
   }
 
   changeDisc(lun: number, config: DiskConfig | undefined): Promise<void> {
-    return this.#drive(lun).changeDisc(config);
+    return this.#drive(lun).changeDisc(config).finally(this.#reconfigured);
+  }
+
+  copyToLayer(lun: number, name: string): Promise<void> {
+    return this.#drive(lun).copyToLayer(name);
   }
 
   setFaults(lun: number, faults: DiskFaults): void {
@@ -180,7 +195,10 @@ export class Storage implements Device {
   async #change(lun: number, action: () => Promise<void>): Promise<void> {
     const change = action();
     this.#changing.set(lun, change);
-    await change.finally(() => this.#changing.delete(lun));
+    await change.finally(() => {
+      this.#changing.delete(lun);
+      this.#reconfigured();
+    });
   }
 
   /** One drive's failure does not keep the others from their turn. */
@@ -189,11 +207,11 @@ export class Storage implements Device {
   }
 }
 
-export function create({ partition, options, origin, need, find }: DeviceContext<StorageOptions>): Storage {
+export function create({ partition, options, origin, machine, need, find }: DeviceContext<StorageOptions>): Storage {
   // A paravisor offers itself to the guest in the controller's place.
   const relayed = find(paravisor)?.controller;
   const controller = relayed ?? new StorageController({ memory: partition.memory });
   if (!relayed) need(vmbus).offer(controller);
   // A restore adds the drives itself, since it checks each against the saved machine.
-  return new Storage(controller, origin === "start" ? options.disks : []);
+  return new Storage(controller, origin === "start" ? options.disks : [], machine.reconfigured);
 }

@@ -11,8 +11,9 @@ import type { OutputFormat } from "../../disk/convert/formats.ts";
 import type { ImageSink } from "../../disk/convert/writer.ts";
 import { coverage, describeDisk, type DiskDescription } from "../../disk/describe.ts";
 import { type Disk, diskSize, levelsOf } from "../../disk/disk.ts";
+import { copyChanges } from "../../disk/layers/copy-changes.ts";
 import { openDisk } from "../../disk/open.ts";
-import { type DiskConfig, imageFileOf, isUrl } from "../../disk/spec.ts";
+import { BLANK_DISC, type DiskConfig, imageFileOf, isUrl, keptIn } from "../../disk/spec.ts";
 
 export interface DriveStatus extends DiskDescription {
   lun: number;
@@ -62,6 +63,14 @@ export class Drive {
     return this.disk ? levelsOf(this.disk).flatMap(({ level }) => level.name ?? []) : [];
   }
 
+  /** The disk as a new machine would be given it. An empty DVD drive gets a blank disc, since a drive cannot be spelled without one. */
+  get presentConfig(): DiskConfig {
+    const { disk, number: lun } = this;
+    if (!disk) return { ...BLANK_DISC, lun };
+    const source = this.config.source.kind === "mem" ? { ...this.config.source, size: diskSize(disk) } : this.config.source;
+    return { ...this.config, source, lun, neighbours: undefined, rebase: undefined };
+  }
+
   status(): DriveStatus {
     const { disk, config } = this;
     return {
@@ -99,6 +108,13 @@ export class Drive {
       this.#released = false;
       await old?.close();
       workerHost.guard?.forgetFiles(oldFiles);
+    });
+  }
+
+  copyToLayer(name: string): Promise<void> {
+    return this.withDisk(async (disk) => {
+      const layer = await openDisk({ ...this.config, source: keptIn(name, this.config.source) }, workerHost);
+      await copyChanges(disk, layer).finally(() => layer.close());
     });
   }
 

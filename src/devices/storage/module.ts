@@ -1,6 +1,6 @@
 import * as z from "zod";
 import { defineOption, type OptionValues } from "../../base/option.ts";
-import { diskConfig, type DiskInput, diskInput } from "../../disk/input.ts";
+import { diskConfig, type DiskInput, diskInput, diskInputOf } from "../../disk/input.ts";
 import type { DiskConfig } from "../../disk/spec.ts";
 import { defineModule, inFolder } from "../module.ts";
 import { paravisor } from "../paravisor/module.ts";
@@ -23,6 +23,7 @@ const options = {
       .array(diskInput, "must be a list")
       .default([])
       .transform((disks) => disks.map(diskConfig)),
+    toInput: (disks) => disks.map(diskInputOf),
   }),
 };
 export type StorageOptions = OptionValues<typeof options>;

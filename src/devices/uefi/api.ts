@@ -49,13 +49,14 @@ export interface UefiApi {
 export function nvramApi(owner: Owner<UefiDevice>, templates: TemplateReader): UefiApi {
   const call = <T>(action: (calls: Remote<NvramCalls>) => T): Promise<Awaited<T>> =>
     owner.call((uefi) => action(uefi.variables as unknown as Remote<NvramCalls>));
+  const change: typeof call = (action) => (owner.noteInput(), call(action));
   return {
     nvram: {
       list: () => call((calls) => calls.list()),
       get: async (name, vendor) => call((calls) => calls.data(name, vendorOf(name, vendor))),
-      delete: async (name, vendor) => call((calls) => calls.remove(name, vendorOf(name, vendor))),
-      enrol: async (list, file) => owner.readFile(file).then((bytes) => call((calls) => calls.enrol(list, bytes))),
-      enrolTemplate: () => templates.readTemplate().then((template) => call((calls) => calls.inject(template))),
+      delete: async (name, vendor) => change((calls) => calls.remove(name, vendorOf(name, vendor))),
+      enrol: async (list, file) => owner.readFile(file).then((bytes) => change((calls) => calls.enrol(list, bytes))),
+      enrolTemplate: () => templates.readTemplate().then((template) => change((calls) => calls.inject(template))),
       export: async () => new Uint8Array(await call((calls) => calls.file())),
     },
   };

@@ -1,7 +1,7 @@
 // A machine that names no store keeps its UEFI variables with its boot disk, for as long as that disk keeps the guest's writes. This
 // file picks the disk, and gets its store ready. It runs in the VMM worker, because only an open disk shows where its writes go.
-import { bytesToHex } from "@noble/hashes/utils.js";
 import { workerHost } from "#worker-host";
+import { sha256Hex } from "../../base/sha256.ts";
 import { KiB } from "../../base/size.ts";
 import { isAllZeros } from "../../disk/buffers.ts";
 import { type Disk, levelsOf } from "../../disk/disk.ts";
@@ -111,7 +111,7 @@ function merged(variables: readonly Variable[], added: readonly Variable[]): Var
  */
 async function withTemplate({ variables, origin }: StoreContent, { template, ownTemplate }: Seed): Promise<StoreContent> {
   if (!template) return { variables, origin };
-  const seed = ownTemplate ? bytesToHex(new Uint8Array(await crypto.subtle.digest("SHA-256", new Uint8Array(template)))) : origin.seed;
+  const seed = ownTemplate ? await sha256Hex(template) : origin.seed;
   const applies = ownTemplate ? seed !== origin.seed : !variables.some(keyName);
   if (!applies) return { variables, origin };
   return { variables: merged(variables, decodeNvramFile(template, "the file that the variables start from")), origin: { seed } };

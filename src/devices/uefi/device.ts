@@ -13,7 +13,6 @@ import { cannotBeHad, type Revert } from "../../state/moved-on.ts";
 import type { Device, DeviceContext } from "../device.ts";
 import { rtc } from "../rtc/module.ts";
 import { serial } from "../serial/module.ts";
-import type { Storage } from "../storage/device.ts";
 import type { Drive } from "../storage/drive.ts";
 import { storage } from "../storage/module.ts";
 import type { TemplateReader } from "./api.ts";
@@ -46,10 +45,6 @@ function driveMedium(drive: Drive): Medium | undefined {
   );
 }
 
-function byLun({ drives }: Storage): Drive[] {
-  return [...drives.values()].sort((a, b) => a.number - b.number);
-}
-
 function firmwareDrive(drive: Drive): FirmwareDrive {
   return { lun: drive.number, dvd: drive.config.dvd ?? false, medium: driveMedium(drive) };
 }
@@ -77,7 +72,7 @@ export class UefiDevice implements Device {
       pageTables: () => registers.word(CR3),
       now: () => Number(partition.referenceTime() / 10_000n),
       sleep: (ms) => new Promise((resolve) => setTimeout(resolve, ms)),
-      drives: () => byLun(need(storage)).map(firmwareDrive),
+      drives: () => need(storage).byLun.map(firmwareDrive),
       directBoot: () => machine.kernel(),
       power: (request) => machine.power(request),
       crash: (message) => machine.end("crash", message),
@@ -144,7 +139,7 @@ export class UefiDevice implements Device {
     const { nvram, nvramFrom, secureBoot } = options;
     const template = origin === "start" && (nvramFrom !== undefined || secureBoot) ? await owner.readTemplate(nvramFrom) : undefined;
     const seed = { template, ownTemplate: nvramFrom !== undefined };
-    const ofDisk = nvram === undefined && (await resolveBootDiskStore(seed, byLun(need(storage)), machine.hasBuiltGuest));
+    const ofDisk = nvram === undefined && (await resolveBootDiskStore(seed, need(storage).byLun, machine.hasBuiltGuest));
     this.#kept = new KeptVariables({ file: nvram, template, secureBoot, ...ofDisk });
     await this.#kept.open();
   }

@@ -25,6 +25,10 @@ export class BusyError extends Error {
 
 /** Node's "fetch failed" keeps the useful part in its cause. That cause may hold the whole URL, so it must not be passed on. */
 export function fetchReason(error: unknown): string {
+  // A browser never tells a page why a request has failed.
+  if (error instanceof TypeError && !error.cause && /fetch|network|load failed/i.test(error.message)) {
+    return "the server cannot be reached, or does not let this page read the file. Check the address, and that the server allows CORS";
+  }
   return errorMessage(error instanceof Error && error.cause instanceof Error ? error.cause : error);
 }
 

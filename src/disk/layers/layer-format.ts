@@ -75,6 +75,11 @@ export function decodeHeader(slot: Uint8Array, name: string): Header | undefined
   }
 }
 
+/** The first of the file's two headers that is valid. `slots` is the start of the file. */
+export function firstValidHeader(slots: Uint8Array, name: string): Header | undefined {
+  return decodeHeader(slots, name) ?? decodeHeader(slots.subarray(CHUNK_SIZE), name);
+}
+
 /**
  * With `key` 0, the slot lists `value` zeroed ranges. Otherwise it holds chunk `key - 1`, and `value` has a bit
  * for each unit that is present.

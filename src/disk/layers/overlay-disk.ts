@@ -3,7 +3,7 @@ import { sliceBuffers, totalLength } from "../buffers.ts";
 import { forAll } from "../completion.ts";
 import { type Completion, type Disk, type DiskLevel, diskSize, type HeldExtent, type SectorSize } from "../disk.ts";
 import { appendExtent, readBase } from "../extents.ts";
-import type { Identity } from "../identity.ts";
+import { EMPTY_DISK, type Identity } from "../identity.ts";
 import { FileLayer } from "./file-layer.ts";
 import type { Layer } from "./layer.ts";
 import { MemoryLayer } from "./memory-layer.ts";
@@ -125,7 +125,7 @@ export class OverlayDisk implements Disk {
 
   async identity(): Promise<Identity> {
     const size = diskSize(this);
-    if (!this.base) return [{ name: "an empty disk", size, sample: "zeros" }];
+    if (!this.base) return [{ name: EMPTY_DISK, size, sample: "zeros" }];
     const below = await this.base.identity();
     if (!(this.#layer instanceof FileLayer)) return below;
     return [{ name: this.#layer.file.name.slice(-100), size, sample: this.#layer.sealGeneration() }, ...below];

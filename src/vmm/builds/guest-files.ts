@@ -1,10 +1,11 @@
+import { sha256Hex } from "../../base/sha256.ts";
 import { errorMessage } from "../../base/errors.ts";
 import { logger } from "../../base/log.ts";
 import { type DiskConfig, type DiskSource, type ImageFile, imageFileOf } from "../../disk/spec.ts";
 import { BUILD_PARTS, type BuildPart } from "../../host/builds/builds.ts";
 import type { GuestFile, KnownBuild } from "../../guests/manifest.ts";
 import { type BuildCopy, buildFolders, type Bytes, type GuestLibrary, isSmallRoot, type KernelFiles } from "../../guests/build.ts";
-import { hashBytes, hashStamp } from "./root-image.ts";
+import { hashStamp } from "./root-image.ts";
 
 const log = logger("disk");
 
@@ -74,7 +75,7 @@ export class GuestFiles {
     if (!file || this.#held.has(file.sha256)) return file && this.#held.get(file.sha256);
     for await (const copy of this.#sources(part, file)) {
       const bytes = await copy(file).catch((error: unknown) => void (this.#failure = error));
-      if (!bytes || (await hashBytes(bytes)) !== file.sha256) continue;
+      if (!bytes || (await sha256Hex(bytes)) !== file.sha256) continue;
       this.hold(file, bytes);
       return bytes;
     }

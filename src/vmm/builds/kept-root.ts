@@ -2,8 +2,9 @@
 import { workerHost } from "#worker-host";
 import { ConfigError, errorMessage } from "../../base/errors.ts";
 import { logger } from "../../base/log.ts";
+import { sha256Hex } from "../../base/sha256.ts";
 import { type ByteSource, readBytes } from "../../disk/byte-source.ts";
-import { baseCopyOf, bootCopyOf, decodeHeader, HEADER_SLOTS } from "../../disk/layers/layer-format.ts";
+import { baseCopyOf, bootCopyOf, firstValidHeader, HEADER_SLOTS } from "../../disk/layers/layer-format.ts";
 import { CHUNK_SIZE } from "../../disk/layers/layer.ts";
 import { type DiskConfig, imageFileOf } from "../../disk/spec.ts";
 import { BUILD_PARTS } from "../../host/builds/builds.ts";
@@ -13,7 +14,7 @@ import { readBootCopy, writeBootCopy } from "./boot-copy.ts";
 import { type Bytes, type GuestLibrary, isSmallRoot } from "../../guests/build.ts";
 import { findRoot, missingRoot } from "./find-root.ts";
 import { GuestFiles } from "./guest-files.ts";
-import { closing, hashBytes, type RootIdentity } from "./root-image.ts";
+import { closing, type RootIdentity } from "./root-image.ts";
 
 const log = logger("disk");
 
@@ -27,7 +28,7 @@ function keptLayer(disks: readonly DiskConfig[], { root: guestRoot }: GuestFiles
 function recordedRoot(layer: string): Promise<RootIdentity | undefined> {
   return closing(workerHost.openLayer(layer, { writable: false }), async (file) => {
     const slots = await readBytes(file, 0, HEADER_SLOTS * CHUNK_SIZE);
-    const header = decodeHeader(slots, layer) ?? decodeHeader(slots.subarray(CHUNK_SIZE), layer);
+    const header = firstValidHeader(slots, layer);
     return header?.kind === "diff" && header.base?.length === 1 ? header.base[0] : undefined;
   }).catch(() => undefined);
 }
@@ -98,7 +99,7 @@ async function copyRoot(library: GuestLibrary, layer: string, root: Bytes, recor
   ).catch(() => undefined);
   if (present?.length === root.length && present.every((byte, index) => byte === root[index])) return;
   // The first release may have left this image for an earlier layer of the same name. Snapshots may still need it, so it is retained.
-  if (present?.length && !recorded) await library.retainGuestImage(present, await hashBytes(present));
+  if (present?.length && !recorded) await library.retainGuestImage(present, await sha256Hex(present));
   await replaceFile(name, async (file) => file.write(0, [root]));
 }
 

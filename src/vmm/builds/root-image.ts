@@ -2,6 +2,7 @@
 import { sha256 } from "@noble/hashes/sha2.js";
 import { bytesToHex } from "@noble/hashes/utils.js";
 import { workerHost } from "#worker-host";
+import { sha256Hex } from "../../base/sha256.ts";
 import { KiB, MiB } from "../../base/size.ts";
 import { type ByteSource, readBytes } from "../../disk/byte-source.ts";
 import { diskSize } from "../../disk/disk.ts";
@@ -39,15 +40,11 @@ export async function closing<Source extends ByteSource, Result>(
   return use(source).finally(() => source.close());
 }
 
-export async function hashBytes(bytes: Uint8Array<ArrayBuffer>): Promise<string> {
-  return bytesToHex(new Uint8Array(await crypto.subtle.digest("SHA-256", bytes)));
-}
-
 /** The entry that a manifest would have for the image. */
 export function describeRoot(image: ImageFile): Promise<GuestFile> {
   return closing(openSource(image, workerHost.openFile), async (source) => {
     const entry = { file: "root.qcow2", size: source.size };
-    if (isSmallRoot(entry)) return { ...entry, sha256: await hashBytes(await readBytes(source, 0, source.size)) };
+    if (isSmallRoot(entry)) return { ...entry, sha256: await sha256Hex(await readBytes(source, 0, source.size)) };
     const hash = sha256.create();
     for (let at = 0; at < source.size; at += STEP) hash.update(await readBytes(source, at, Math.min(STEP, source.size - at)));
     return { ...entry, sha256: bytesToHex(hash.digest()) };

@@ -10,11 +10,11 @@ import { PageTracker } from "../../state/pages.ts";
 import type { RecordBody } from "../../state/record.ts";
 import { SectorTracker } from "../../state/sectors.ts";
 import { type State, StateSchema, Writes } from "../../state/snapshot_pb.ts";
-import type { Device } from "../../devices/device.ts";
 import type { Drive } from "../../devices/storage/drive.ts";
 import type { Hardware } from "../hardware.ts";
 import type { Blueprint } from "../blueprint.ts";
 import { storage } from "../../devices/storage/module.ts";
+import { whileAtRest } from "./at-rest.ts";
 import { writesOf } from "./saved-drive.ts";
 
 /** The parts of a machine that copying it needs. */
@@ -77,26 +77,16 @@ export class Capture {
    * With the processor paused, brings the devices to rest and takes the last of the copy. Until `use` ends, no
    * command reaches a disk, so the files stay as they were at that moment.
    */
-  async finish<Result>(use: (moment: Moment) => Promise<Result>): Promise<Result> {
-    const { partition, hardware } = this.#original;
-    const devices = hardware.all;
-    try {
-      partition.select.poll();
-      for (const device of devices) await device.suspend?.();
-      for (let busy = this.#busy(devices); busy.length > 0; busy = this.#busy(devices)) await Promise.all(busy);
+  finish<Result>(use: (moment: Moment) => Promise<Result>): Promise<Result> {
+    const { hardware } = this.#original;
+    return whileAtRest(this.#original, () => {
       const moment = this.#take();
-      return await hardware.need(storage).whileIdle(() => hardware.each("checkKept").then(() => use(moment)));
-    } finally {
-      for (const device of devices) device.proceed?.();
-    }
+      return hardware.need(storage).whileIdle(() => hardware.each("checkKept").then(() => use(moment)));
+    });
   }
 
   close(): void {
     for (const tracker of this.#sectors) tracker.close();
-  }
-
-  #busy(devices: readonly Device[]): Promise<unknown>[] {
-    return devices.flatMap((device) => device.settle?.() ?? []);
   }
 
   /** This method is synchronous, so nothing can change between its first step and its last. */

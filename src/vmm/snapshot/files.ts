@@ -34,18 +34,18 @@ export class FileNamer {
     return create(FileSchema, { place: { case: "missing", value: file instanceof Blob ? (blobName(file) ?? "a Blob") : file.name } });
   }
 
-  attach(file: Attachment): File {
+  attach(file: Attachment, name = file instanceof Blob ? blobName(file) : undefined): File {
     if (!this.attachments.includes(file)) this.attachments.push(file);
-    return create(FileSchema, { place: { case: "attachment", value: this.attachments.indexOf(file) } });
+    return create(FileSchema, { place: { case: "attachment", value: this.attachments.indexOf(file) }, name });
   }
 }
 
 export class FileFinder {
-  readonly #attachments: readonly Attachment[];
+  readonly #attachments: Attachment[];
   readonly #guestRoot: ImageFile | undefined;
 
   constructor(attachments: readonly Attachment[], guestRoot: ImageFile | undefined) {
-    this.#attachments = attachments;
+    this.#attachments = [...attachments];
     this.#guestRoot = guestRoot;
   }
 
@@ -54,7 +54,11 @@ export class FileFinder {
     const place = file?.place;
     if (place?.case === "missing") throw new SavedStateError(`the saved machine used ${place.value}, which it could not keep${advice}`);
     const found =
-      place?.case === "attachment" ? this.#attachments[place.value] : place?.case === "guestRoot" ? this.#guestRoot : place?.value;
+      place?.case === "attachment"
+        ? this.#attachment(place.value, file!.name)
+        : place?.case === "guestRoot"
+          ? this.#guestRoot
+          : place?.value;
     checkState(found, "a file");
     return found;
   }
@@ -69,5 +73,12 @@ export class FileFinder {
     const found = this.image(file);
     checkState(typeof found !== "string", "a boot file");
     return new Uint8Array(found instanceof Blob ? await found.arrayBuffer() : found);
+  }
+
+  /** A snapshot holds only a file's bytes, so the file gets its name back here. */
+  #attachment(index: number, name: string): Attachment | undefined {
+    const found = this.#attachments[index];
+    if (name && found instanceof Blob && blobName(found) === undefined) this.#attachments[index] = new globalThis.File([found], name);
+    return this.#attachments[index];
   }
 }

@@ -7,9 +7,9 @@ import { concatBytes } from "../../base/wire.ts";
 import type { MigrationLink } from "../../state/migration-link.ts";
 import { encodeRecord, type RecordBody } from "../../state/record.ts";
 import { HeaderSchema } from "../../state/snapshot_pb.ts";
+import { reclaimFiles } from "./at-rest.ts";
 import { Capture, type Moment, type Original } from "./capture.ts";
 import { describeMachine } from "./saved-config.ts";
-import type { Device } from "../../devices/device.ts";
 
 export interface MigrationProgress {
   /** Rounds are numbered from 1. */
@@ -41,20 +41,6 @@ const MAX_ROUNDS = 30;
 /** At most this many records may be on their way to the target. */
 const WINDOW = 4;
 const PROGRESS_INTERVAL_MS = 30;
-/** How long a target that failed may take to let go of the files. */
-const REOPEN_ATTEMPTS = 50;
-const REOPEN_INTERVAL_MS = 100;
-
-async function reclaim(device: Device): Promise<void> {
-  for (let attempt = 1; ; attempt++) {
-    try {
-      return await device.reclaim?.();
-    } catch (error) {
-      if (attempt === REOPEN_ATTEMPTS) throw error;
-      await new Promise((resolve) => setTimeout(resolve, REOPEN_INTERVAL_MS));
-    }
-  }
-}
 
 class Migration {
   readonly #original: Original;
@@ -125,7 +111,7 @@ class Migration {
       this.#link.send({ type: "commit" });
     } catch (error) {
       this.#link.close(error);
-      for (const device of hardware.all) await reclaim(device);
+      await reclaimFiles(hardware);
       throw error;
     }
     this.#original.retire();

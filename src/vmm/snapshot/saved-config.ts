@@ -30,12 +30,12 @@ export interface Description {
   snapshot?: OpenSnapshot;
 }
 
-function describeKernel({ kernel, kernelName, initrd, igvm }: BootFiles, files: FileNamer): KernelBoot {
+function describeKernel({ kernel, kernelName, initrd, initrdName, igvm }: BootFiles, files: FileNamer): KernelBoot {
   const base = igvm?.base === undefined ? undefined : BigInt(igvm.base);
   return create(KernelBootSchema, {
     name: kernelName,
     kernel: files.attach(kernel),
-    initrd: initrd && files.attach(initrd),
+    initrd: initrd && files.attach(initrd, initrdName),
     igvm: igvm && { base },
   });
 }
@@ -45,6 +45,7 @@ async function restoredKernel({ name, kernel, initrd, igvm }: KernelBoot, files:
     kernel: await files.bytes(kernel),
     kernelName: withoutSecrets(name),
     initrd: initrd && (await files.bytes(initrd)),
+    initrdName: initrd?.name,
     igvm: igvm && { base: igvm.base === undefined ? undefined : Number(igvm.base) },
   };
 }

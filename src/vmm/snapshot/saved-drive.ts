@@ -5,7 +5,7 @@ import { checkState } from "../../base/saved-state.ts";
 import { type Disk, diskSize } from "../../disk/disk.ts";
 import { fileName } from "../../disk/formats/related-files.ts";
 import type { Identity } from "../../disk/identity.ts";
-import { cacheOver, type DiskConfig, type DiskSource, type ImageFile, MAX_LAYERS, sourceChain } from "../../disk/spec.ts";
+import { BLANK_DISC, cacheOver, type DiskConfig, type DiskSource, type ImageFile, MAX_LAYERS, sourceChain } from "../../disk/spec.ts";
 import { type Drive as SavedDrive, DriveSchema, type FileIdentity, FileIdentitySchema, Writes } from "../../state/snapshot_pb.ts";
 import type { Drive } from "../../devices/storage/drive.ts";
 import type { FileFinder, FileNamer } from "./files.ts";
@@ -83,7 +83,7 @@ export function isEmptyDrive({ image, layers }: SavedDrive): boolean {
 /** `replacement` stands in for the drive's image. An empty DVD drive gets a blank disc, for the caller to take out. */
 export function driveConfig(saved: SavedDrive, files: FileFinder, replacement?: ImageFile): DiskConfig {
   const { lun, image, raw, readOnly, dvd, sectorSize, cacheLimit } = saved;
-  if (isEmptyDrive(saved)) return { lun, source: { kind: "mem", size: 2048 }, readOnly: true, dvd: true };
+  if (isEmptyDrive(saved)) return { ...BLANK_DISC, lun };
   checkState(sectorSize === undefined || sectorSize === 512 || sectorSize === 4096, "a sector size");
   // The user's layers may be joined by one more: a blank disk under them, or a layer over an image that cannot be written.
   checkState(saved.layers.length <= MAX_LAYERS + 1, `the layers of LUN ${lun}`);

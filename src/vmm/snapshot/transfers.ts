@@ -3,6 +3,7 @@ import { BlobSink } from "../../disk/convert/blob-sink.ts";
 import type { ImageTarget } from "../../host/host.ts";
 import { MigrationLink } from "../../state/migration-link.ts";
 import { type Following, reportTo } from "../../base/progress-port.ts";
+import { standAside } from "./at-rest.ts";
 import type { Original } from "./capture.ts";
 import { migrate, type MigrationProgress, type MigrationResult } from "./migrate.ts";
 import { saveSnapshot } from "./save.ts";
@@ -50,6 +51,10 @@ export class Transfers {
         link.close();
       }
     });
+  }
+
+  standAside(trySuccessor: () => Promise<boolean>): Promise<void> {
+    return standAside(this.#original, trySuccessor);
   }
 
   /** Ends any migration, because the machine is being freed. */
