@@ -31,7 +31,6 @@ test("the controls work by keyboard alone, and their keys never reach the guest"
 
   await page.keyboard.press("Alt+Shift+O");
   await expect(state(page)).toHaveText("Off");
-  await expect.poll(() => page.workers().length).toBe(0);
   await page.keyboard.press("Alt+Shift+O");
   await expect(state(page)).toHaveText("Running");
 });

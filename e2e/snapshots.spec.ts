@@ -1,7 +1,7 @@
 import { expect, test } from "tabvisor/playwright";
 import { serve, tabvisor } from "../test/support/command.ts";
 import { output } from "../test/support/linux-checks.ts";
-import { drop, openPanel, screen, state } from "./support/page.ts";
+import { answer, drop, openPanel, screen, state } from "./support/page.ts";
 
 test("snapshots are saved, restored, downloaded and deleted, and go between the page and Node", async ({ vm, page }, info) => {
   const panel = await openPanel(page, "Snapshots");
@@ -19,6 +19,7 @@ test("snapshots are saved, restored, downloaded and deleted, and go between the 
   });
 
   await row.getByRole("button", { name: "Restore" }).click();
+  await answer(page, "Restore");
   await expect(page.getByText("Restored before")).toBeVisible({ timeout: 60_000 });
   expect(await output(vm, "cat note")).toBe("first");
 
@@ -75,6 +76,7 @@ test.describe("with a kept root", () => {
     const rootLevel = async () => (await vm.disks.list())[0].levels[0].format;
     const restore = async (choice: string) => {
       await panel.getByRole("button", { name: "Restore", exact: true }).click();
+      await answer(page, "Restore");
       await page.getByRole("dialog", { name: "The snapshot's disk has moved on" }).getByRole("button", { name: choice }).click();
       await expect(panel.getByRole("button", { name: "Save" })).toBeEnabled();
     };

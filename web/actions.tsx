@@ -5,7 +5,6 @@ import { session } from "./session.ts";
 import { player } from "./tour/player.ts";
 import { openBuiltInTour } from "./tour/sources.ts";
 import { HelpDialog } from "./ui/help-dialog.tsx";
-import { offerWayOn } from "./ui/layer-dialog.tsx";
 import { MachineDialog } from "./ui/machine-dialog.tsx";
 import { ALL_PANELS, NO_PANEL, view } from "./view.ts";
 
@@ -37,9 +36,8 @@ export function stepPanel(step: number): void {
 function run(): unknown {
   const vm = session.vm.value;
   const status = session.status.value;
-  const options = session.options.value;
   if (status === "loading") return undefined;
-  if (!vm || status === "stopped") return session.start(options, { link: false }).catch((error: unknown) => offerWayOn(options, error));
+  if (!vm || status === "stopped") return session.startAgain();
   if (status === "running") return vm.pause();
   return status === "paused" ? vm.resume() : vm.reset();
 }
@@ -49,19 +47,18 @@ let shuttingDown: Machine | undefined;
 
 /**
  * Works like a real power button. The first press asks the guest to shut down, and a second press cuts the power. If the guest has no
- * heartbeat, the first press cuts the power.
+ * heartbeat, the first press cuts the power. The machine stays, with its disks and shares.
  */
 async function power(): Promise<unknown> {
   const vm = session.vm.value;
   if (!vm || vm.halt) return run();
-  if (vm === shuttingDown || (await vm.health()) !== "ok") return vm.stop();
+  if (vm === shuttingDown || (await vm.health()) !== "ok") return vm.powerOff();
   shuttingDown = vm;
   session.notify("The guest is shutting down. Press again to cut the power");
   try {
     return await vm.shutdown();
   } catch (error) {
-    if (vm.state === "stopped") return undefined;
-    throw error;
+    return vm.halt ? undefined : Promise.reject(error);
   } finally {
     if (vm.halt) shuttingDown = undefined;
   }

@@ -1,12 +1,13 @@
 // The page's side of the service worker.
 import { retainFirstRelease } from "../src/host/builds/browser-cache.ts";
+import { pageSwitch } from "./link-mistakes.ts";
 
 /** How long a page that is already isolated waits for the service worker. With the worker in control, the guest is cached as it loads. */
 const CONTROL_WAIT_MS = 2000;
 const RELOADED = "tabvisor reloaded";
 
 function isWanted(): boolean {
-  const declined = crossOriginIsolated && new URLSearchParams(location.search).get("offline") === "0";
+  const declined = crossOriginIsolated && !pageSwitch("offline", true);
   return !import.meta.env.DEV && "serviceWorker" in navigator && !declined;
 }
 

@@ -1,7 +1,11 @@
 // Whether the default machine keeps its changes. The choice outlives the page's link.
 
-export const ROOT_LAYER = "default root";
 const KEY = "tabvisor keeps the root disk";
+
+/** The layer in which the page keeps a built guest's root. */
+export function rootLayerOf(guest: string): string {
+  return `${guest} root`;
+}
 
 export function keepsRoot(): boolean {
   try {

@@ -24,7 +24,7 @@ function stepOf({ key, shiftKey, altKey }: KeyboardEvent, typing: boolean): numb
 }
 
 function actionFor(event: KeyboardEvent): Action["run"] | undefined {
-  if (event.ctrlKey || event.metaKey || view.dialog.value) return undefined;
+  if (event.ctrlKey || event.metaKey || view.hasDialog) return undefined;
   const target = event.target as Element;
   const typing = target.matches("input:not([type=checkbox]), textarea, select");
   const step = stepOf(event, typing);

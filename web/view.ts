@@ -1,6 +1,7 @@
 // How the page looks, apart from its machine.
 import { effect, signal } from "@preact/signals";
 import type { ComponentChild } from "preact";
+import { pageSwitch } from "./link-mistakes.ts";
 
 /** Besides a panel's id, `view.panel` can have these two values. */
 export const ALL_PANELS = "all";
@@ -52,10 +53,12 @@ class View {
   readonly theme = signal(preferredTheme());
   readonly screenReader = signal(readPreferences().screenReader ?? false);
   readonly panel = signal(new URLSearchParams(location.search).get("panel") ?? DEFAULT_PANEL);
-  readonly presenting = signal(new URLSearchParams(location.search).has("present"));
+  readonly presenting = signal(pageSwitch("present", false));
   /** The factor by which the type is enlarged. */
   readonly zoom = signal(1);
   readonly dialog = signal<ComponentChild>();
+  /** A dialog that `ask` shows, in front of any other. */
+  readonly question = signal<ComponentChild>();
 
   constructor() {
     systemIsLight.addEventListener("change", () => (this.theme.value = preferredTheme()));
@@ -65,6 +68,10 @@ class View {
       root.toggleAttribute("data-presenting", this.presenting.value);
       root.style.setProperty("--zoom", String(this.zoom.value));
     });
+  }
+
+  get hasDialog(): boolean {
+    return Boolean(this.dialog.value ?? this.question.value);
   }
 
   preferTheme(theme: Theme): void {

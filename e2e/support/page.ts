@@ -12,6 +12,19 @@ export async function openPanel(page, name) {
   return page.getByRole("region", { name, exact: true });
 }
 
+/** Answers the question that the page asks before it throws work away. */
+export async function answer(page, button) {
+  await page.getByRole("dialog").getByRole("button", { name: button, exact: true }).click();
+}
+
+/** Replaces what a field holds, key by key. */
+export async function typeInto(field, text) {
+  await field.click();
+  await field.press("ControlOrMeta+a");
+  await field.press("Backspace");
+  await field.pressSequentially(text);
+}
+
 /** Drops files, given as { name: bytes }, on an element. */
 export async function drop(locator, files) {
   const lists = Object.entries(files).map(([name, bytes]) => [name, [...bytes]]);

@@ -193,7 +193,7 @@ function restartWith(choose: () => Promise<ShareInput | undefined>): void {
   void session.attempt(async () => {
     const share = await choose();
     if (share && confirm("The machine restarts with this as its share. Files that are only in memory are lost.")) {
-      await session.start({ ...session.options.value, shares: [share] });
+      await session.start({ ...session.config.value, shares: [share] });
     }
   });
 }

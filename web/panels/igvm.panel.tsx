@@ -9,7 +9,8 @@ import type { FileInput, Machine } from "../../src/index.ts";
 import type { IgvmSummary, SummaryRow } from "../../src/loader/igvm/dump.ts";
 import { readWholeFile } from "../../src/machine/file-loader.ts";
 import { formatRange, type MemoryRange, rangeLength } from "../../src/memory/range.ts";
-import { roleOf, withFiles } from "../dropped-files.ts";
+import { withFiles } from "../dropped-files.ts";
+import { roleOf } from "../file-roles.ts";
 import { sentence } from "../format.ts";
 import { inspect } from "../inspect.ts";
 import { session } from "../session.ts";
@@ -36,7 +37,7 @@ interface Span extends MemoryRange {
   name: string;
 }
 
-const machineFile = computed(() => session.options.value.igvm);
+const machineFile = computed(() => session.config.value.igvm);
 /** A file that the user has opened. The panel shows it in place of the machine's own, until the machine gets another file. */
 const opened = signal<File>();
 machineFile.subscribe(() => (opened.value = undefined));
@@ -56,7 +57,7 @@ async function summarize(file: FileInput): Promise<IgvmSummary> {
 }
 
 async function offerToStart(file: File): Promise<void> {
-  view.showDialog(<MachineDialog initial={await withFiles(session.options.value, [file])} />);
+  view.showDialog(<MachineDialog initial={await withFiles(session.config.value, [file])} />);
 }
 
 /** Calls `read` whenever `keys` change, and returns its value or its error once it has finished. */

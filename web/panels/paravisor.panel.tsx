@@ -107,7 +107,7 @@ function ParavisorView({ vm }: PanelProps): VNode | null {
   const present = usePolled(hasParavisor, [vm], 2000);
   if (present === undefined) return null;
   if (present) return <Paravisor vm={vm} />;
-  const offer = (): void => view.showDialog(<MachineDialog initial={{ ...session.options.value, paravisor: true }} />);
+  const offer = (): void => view.showDialog(<MachineDialog initial={{ ...session.config.value, paravisor: true }} />);
   return (
     <div class="empty invitation">
       <p>This machine has no paravisor. One serves the guest's disks from the host's, and can be replaced while the guest runs.</p>

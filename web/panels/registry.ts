@@ -21,10 +21,9 @@ export interface Panel {
   component: ComponentType<PanelProps>;
   /** This is shown in place of `component` while the page has no machine. */
   withoutMachine?: ComponentType;
-  /**
-   * Receives each file that is dropped on the page, and returns whether the panel took it. Files that no panel takes go to the machine
-   * dialog.
-   */
+  /** Receives the files that are dropped on this panel, and returns whether it took them. */
+  takeDrop?(files: File[]): Promise<boolean>;
+  /** Receives a single file that is dropped anywhere, and returns whether it took it. What no panel takes goes to the Machine dialog. */
   takeFile?(file: File): Promise<boolean>;
 }
 

@@ -2,10 +2,10 @@ import "./snapshots.css";
 import { signal } from "@preact/signals";
 import type { VNode } from "preact";
 import { useState } from "preact/hooks";
-import { MAGIC } from "../../src/state/snapshot-format.ts";
 import { download } from "../download.ts";
 import { formatCompact } from "../format.ts";
 import { usePolled } from "../hooks.ts";
+import { PersistenceNote } from "../persistence.tsx";
 import { session } from "../session.ts";
 import {
   copyOfSnapshot,
@@ -19,7 +19,7 @@ import {
 } from "../snapshots/library.ts";
 import { moveToNewTab } from "../snapshots/move.ts";
 import { MoveView } from "../snapshots/move-view.tsx";
-import { restoreFile, restoreKept } from "../snapshots/restore.ts";
+import { restoreFile, restoreKept } from "../snapshots/restore.tsx";
 import { FileButton } from "../ui/file-button.tsx";
 import type { Panel, PanelProps } from "./registry.ts";
 
@@ -64,7 +64,7 @@ function KeptRow({ snapshot: { name, size, saved }, busy }: { snapshot: KeptSnap
 }
 
 function Snapshots({ vm }: Partial<PanelProps>): VNode {
-  const busy = working.value;
+  const busy = working.value || session.status.value === "loading";
   const halt = session.halt.value;
   const [name, setName] = useState("");
   const kept = usePolled(listSnapshots, [busy], INTERVAL_MS) ?? [];
@@ -75,6 +75,7 @@ function Snapshots({ vm }: Partial<PanelProps>): VNode {
     void whileBusy(async () => {
       await keepSnapshot(live, name.trim() || freeName(await listSnapshots()));
       setName("");
+      session.noteStored();
     });
   };
   return (
@@ -107,15 +108,9 @@ function Snapshots({ vm }: Partial<PanelProps>): VNode {
           <KeptRow key={snapshot.name} snapshot={snapshot} busy={busy} />
         ))}
       </ul>
+      {kept.length > 0 && <PersistenceNote />}
     </>
   );
-}
-
-async function takeFile(file: File): Promise<boolean> {
-  const start = new Uint8Array(await file.slice(0, MAGIC.length).arrayBuffer());
-  if (!file.name.endsWith(EXTENSION) && !MAGIC.every((byte, index) => start[index] === byte)) return false;
-  await whileBusy(() => restoreFile(file, file.name));
-  return true;
 }
 
 export const panel: Panel = {
@@ -126,5 +121,4 @@ export const panel: Panel = {
   order: 70,
   component: Snapshots,
   withoutMachine: () => <Snapshots />,
-  takeFile,
 };

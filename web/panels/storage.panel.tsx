@@ -1,9 +1,11 @@
 import "./storage.css";
 import type { ComponentType, VNode } from "preact";
 import { formatSize } from "../../src/base/size.ts";
+import { roleOf } from "../file-roles.ts";
 import { usePolled } from "../hooks.ts";
 import { session } from "../session.ts";
 import { view } from "../view.ts";
+import { isRoot as isRootOf } from "../work-at-risk.ts";
 import type { Panel, PanelProps } from "./registry.ts";
 import { BlockMap } from "./storage/block-map.tsx";
 import {
@@ -15,11 +17,12 @@ import {
   RemoveDialog,
   ResizeDialog,
 } from "./storage/drive-dialogs.tsx";
-import { confirmReset, KeepSwitch, KeptLayers } from "./storage/kept-layers.tsx";
+import { KeepSwitch, resetDrive } from "./storage/keep-switch.tsx";
+import { KeptLayers } from "./storage/kept-layers.tsx";
 
 function DriveCard({ vm, drive }: DriveProps): VNode {
-  const { lun, type, size, readOnly, levels, faults } = drive;
-  const isRoot = lun === 0 && levels.length > 1 && !session.options.value.kernel;
+  const { lun, type, size, readOnly, faults } = drive;
+  const isRoot = isRootOf(vm, drive);
   const opens = (Dialog: ComponentType<DriveProps>) => () => view.showDialog(<Dialog vm={vm} drive={drive} />);
   return (
     <li class="card drive" aria-label={`LUN ${lun}`}>
@@ -31,14 +34,14 @@ function DriveCard({ vm, drive }: DriveProps): VNode {
         {Object.keys(faults).length > 0 && <span class="badge faulty">faults</span>}
       </h3>
       {size > 0 && <BlockMap vm={vm} drive={drive} />}
-      {isRoot && <KeepSwitch vm={vm} />}
+      {!readOnly && <KeepSwitch vm={vm} drive={drive} />}
       <div class="actions">
         {size > 0 && <button onClick={opens(ExportDialog)}>Export…</button>}
         {type === "dvd" && <button onClick={opens(DiscDialog)}>Change…</button>}
         {type === "dvd" && size > 0 && <button onClick={() => session.attempt(() => vm.disks.changeDisc(lun, null))}>Eject</button>}
         {!readOnly && <button onClick={opens(ResizeDialog)}>Resize…</button>}
         <button onClick={opens(FaultsDialog)}>Faults…</button>
-        {!readOnly && <button onClick={() => confirmReset(vm, drive)}>Reset…</button>}
+        {!readOnly && <button onClick={() => session.attempt(() => resetDrive(vm, drive))}>Reset…</button>}
         {!isRoot && <button onClick={opens(RemoveDialog)}>Remove…</button>}
       </div>
     </li>
@@ -46,7 +49,7 @@ function DriveCard({ vm, drive }: DriveProps): VNode {
 }
 
 function StorageView({ vm }: PanelProps): VNode {
-  const drives = usePolled(() => vm.disks.list(), [vm]) ?? [];
+  const drives = usePolled(() => vm.disks.list(), [vm, session.config.value]) ?? [];
   return (
     <>
       <ul class="drives">
@@ -57,9 +60,18 @@ function StorageView({ vm }: PanelProps): VNode {
       <div class="actions">
         <button onClick={() => view.showDialog(<AddDialog vm={vm} />)}>Add a disk…</button>
       </div>
-      <KeptLayers drives={drives} />
+      <KeptLayers />
     </>
   );
+}
+
+/** Images that are dropped on the panel are for the running machine. */
+async function takeDrop(files: File[]): Promise<boolean> {
+  const vm = session.vm.value;
+  const roles = await Promise.all(files.map(roleOf));
+  if (!vm || vm.state === "stopped" || roles.some((role) => role !== "disk")) return false;
+  view.showDialog(<AddDialog vm={vm} files={files} />);
+  return true;
 }
 
 export const panel: Panel = {
@@ -69,4 +81,6 @@ export const panel: Panel = {
   icon: "disk",
   order: 60,
   component: StorageView,
+  withoutMachine: KeptLayers,
+  takeDrop,
 };

@@ -68,7 +68,7 @@ function ChainOfTrust({ images, shimKeys }: { images: readonly CheckedImage[]; s
 
 function WithoutUefi(): VNode {
   const demo = (tampered: boolean) => (): void =>
-    void session.attempt(async () => session.start(await secureBootDemo({ tampered }), { link: false }));
+    void session.attempt(async () => session.replace(await secureBootDemo({ tampered }), { title: "Boot the demo", action: "Boot" }));
   return (
     <div class="empty">
       <p>

@@ -1,7 +1,7 @@
 // Live migration to a new tab. The new tab sends a `MessagePort` to the tab that opened it, which then sends the machine and reports on the
 // progress.
 import { signal } from "@preact/signals";
-import { Machine, type MachineOptions, type MigrationProgress, type MigrationResult } from "../../src/index.ts";
+import { Machine, type MigrationProgress, type MigrationResult } from "../../src/index.ts";
 import { session } from "../session.ts";
 import { changeQuery } from "../view.ts";
 
@@ -18,7 +18,7 @@ export interface MoveState {
   result?: MigrationResult;
 }
 
-type Report = { move: string; state: MoveState; options?: MachineOptions };
+type Report = { move: string; state: MoveState };
 
 /** The latest move, from or to this tab. */
 export const move = signal<MoveState>({});
@@ -54,9 +54,9 @@ export async function moveToNewTab(vm: Machine): Promise<void> {
   url.searchParams.set("panel", "snapshots");
   const tab = open(url, "_blank");
   if (!tab) throw new Error("the browser did not open a new tab: allow this page to open pop-ups");
-  const report = (change: MoveState, options?: MachineOptions): void => {
+  const report = (change: MoveState): void => {
     move.value = { ...move.value, ...change };
-    tab.postMessage({ move: id, state: move.value, options } satisfies Report, location.origin);
+    tab.postMessage({ move: id, state: move.value } satisfies Report, location.origin);
   };
   const onProgress = (progress: MigrationProgress): void => {
     const used = Array.from(progress.pendingPages, (pages, index) => pages > 0 || move.value.used?.[index] === true);
@@ -70,7 +70,7 @@ export async function moveToNewTab(vm: Machine): Promise<void> {
   move.value = { status: "waiting" };
   try {
     const port = await portFrom(tab, id);
-    report({ status: "copying" }, session.options.value);
+    report({ status: "copying" });
     report({ status: "done", result: await vm.migrate(port, { onProgress, signal: closed.signal }) });
   } catch (error) {
     report({ status: undefined });
@@ -87,13 +87,10 @@ export async function receiveMove(): Promise<boolean> {
   changeQuery((query) => query.delete(PARAMETER));
   const source = opener as Window | null;
   if (id === null || !source) return false;
-  listen(source, id, AbortSignal.timeout(60 * PATIENCE_MS), ({ data: { state, options } }) => {
-    move.value = state;
-    if (options) session.options.value = options;
-  });
+  listen(source, id, AbortSignal.timeout(60 * PATIENCE_MS), ({ data: { state } }) => (move.value = state));
   const { port1, port2 } = new MessageChannel();
   source.postMessage({ move: id }, location.origin, [port2]);
   move.value = { status: "waiting" };
-  await session.startSaved((options) => Machine.receive(port1, options));
+  await session.takeOver("moved", (options) => Machine.receive(port1, options));
   return true;
 }

@@ -92,7 +92,7 @@ class Player {
       const giveBack = this.#giveBack;
       this.#sound = this.#giveBack = undefined;
       if (giveBack) await giveBack();
-      else if (!session.vm.value || session.halt.value) await session.start({}, { link: false });
+      else if (!session.vm.value || session.halt.value) await session.start({}, "link");
     });
   }
 
@@ -104,7 +104,7 @@ class Player {
     signal.throwIfAborted();
     const present = session.vm.value;
     const goesOn = !boot && present && !present.halt && this.#sound?.vm === present && this.#sound.machine === machine;
-    const vm = goesOn ? present : await session.start(await optionsOf(machine), { link: false });
+    const vm = goesOn ? present : await session.start(await optionsOf(machine), "tour");
     this.#sound = { vm, machine };
     if (vm.state === "paused") await vm.resume();
     const stage: Stage = { typist: new Typist(vm, signal), signal, ask: (label) => this.#ask(label, signal) };

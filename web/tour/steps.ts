@@ -3,7 +3,7 @@ import { traceFilter } from "../panels/trace-filter.ts";
 import { session } from "../session.ts";
 import { deleteSnapshot, keepSnapshot, listSnapshots } from "../snapshots/library.ts";
 import { moveToNewTab } from "../snapshots/move.ts";
-import { restoreKept } from "../snapshots/restore.ts";
+import { restoreKept } from "../snapshots/restore.tsx";
 import { view } from "../view.ts";
 import type { Step } from "./format.ts";
 import { sleep, Typist } from "./typist.ts";
@@ -47,7 +47,7 @@ export async function perform(step: Step, stage: Stage): Promise<void> {
   } else if ("restore" in step) {
     const name = SNAPSHOT_PREFIX + step.restore;
     if (!(await listSnapshots()).some((kept) => kept.name === name)) throw new Error(`no scene has saved "${step.restore}"`);
-    await restoreKept(name);
+    await restoreKept(name, "tour");
     stage.typist = new Typist(session.vm.value!, signal);
   } else {
     // A browser opens a tab only soon after a key or a click.

@@ -17,6 +17,7 @@ function Notices(): VNode {
       {notices.map((notice) => (
         <div key={notice} class={`notice ${notice.kind}`} role={notice.kind === "error" ? "alert" : undefined}>
           <p>{sentence(notice.text)}</p>
+          {notice.button && <button onClick={() => session.attempt(() => notice.button?.run())}>{notice.button.label}</button>}
           <button class="quiet" aria-label="Dismiss" onClick={() => session.dismiss(notice)}>
             <Icon name="close" />
           </button>
@@ -41,6 +42,7 @@ export function App(): VNode {
       <Notices />
       <DropZone />
       {dialog}
+      {view.question.value}
     </>
   );
 }

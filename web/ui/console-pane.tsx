@@ -3,7 +3,9 @@ import { useEffect, useLayoutEffect, useRef, useState } from "preact/hooks";
 import { ACTIONS, perform } from "../actions.tsx";
 import { ConsoleView, TERMINAL_THEMES } from "../console-view.ts";
 import { formatCompact, sentence } from "../format.ts";
+import { machinePart } from "../link.ts";
 import { session } from "../session.ts";
+import { startDefaultMachine } from "../start-up.tsx";
 import { player } from "../tour/player.ts";
 import { view } from "../view.ts";
 
@@ -75,6 +77,7 @@ function Explanation(): VNode | null {
         </p>
         <div class="row">
           <button onClick={() => perform(ACTIONS.machine)}>Change the machine</button>
+          {machinePart(location.search) && <button onClick={() => session.attempt(startDefaultMachine)}>Start the default machine</button>}
           <button class="primary" onClick={() => perform(ACTIONS.run)}>
             Try again
           </button>
@@ -129,7 +132,7 @@ export function ConsolePane(): VNode {
     console?.attach(vm?.console);
     // The console does not take the focus on a phone, where the keyboard would cover half of the page, or in a tour, which needs the arrow
     // keys.
-    if (vm && !view.dialog.value && !player.tour.value && matchMedia("(pointer: fine)").matches) console?.terminal.focus();
+    if (vm && !view.hasDialog && !player.tour.value && matchMedia("(pointer: fine)").matches) console?.terminal.focus();
   }, [console, vm]);
 
   return (

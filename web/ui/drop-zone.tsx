@@ -1,24 +1,33 @@
 import type { VNode } from "preact";
 import { useEffect, useState } from "preact/hooks";
 import { withFiles } from "../dropped-files.ts";
-import { PANELS } from "../panels/registry.ts";
+import { roleOf } from "../file-roles.ts";
+import { missingIn, waitingMachine } from "../local-files.ts";
+import { type Panel, PANELS } from "../panels/registry.ts";
 import { session } from "../session.ts";
+import { restoreFile } from "../snapshots/restore.tsx";
 import { openTourFile } from "../tour/sources.ts";
 import { view } from "../view.ts";
+import { closeDialog, dialogDrop } from "./dialog.tsx";
 import { MachineDialog } from "./machine-dialog.tsx";
 
-async function takenByPanel(file: File): Promise<boolean> {
-  for (const panel of PANELS) if (await panel.takeFile?.(file)) return true;
-  return false;
+/** The panel that an element belongs to. The space beneath a panel that is shown alone counts as its own. */
+function panelAt(target: Element): Panel | undefined {
+  return PANELS.find(({ id }) => target.closest(view.panel.value === id ? ".panels" : `.panel-${id}`));
 }
 
-async function receive(files: readonly File[]): Promise<void> {
-  const rest: File[] = [];
-  for (const file of files) {
-    if (/\.json$/i.test(file.name)) await openTourFile(file);
-    else if (!(await takenByPanel(file))) rest.push(file);
-  }
-  if (rest.length > 0) view.showDialog(<MachineDialog initial={await withFiles(session.options.value, rest)} />);
+async function receive(files: File[], target: Element): Promise<unknown> {
+  const roles = await Promise.all(files.map(roleOf));
+  const [snapshot, tour] = [files[roles.indexOf("snapshot")], files[roles.indexOf("tour")]];
+  if (snapshot ?? tour) closeDialog();
+  if (snapshot) return restoreFile(snapshot, snapshot.name, { files });
+  if (tour) return openTourFile(tour);
+  if (dialogDrop.value) return dialogDrop.value(files);
+  const waiting = waitingMachine.value;
+  const isAwaited = waiting && files.some(({ name }) => missingIn(waiting).includes(name));
+  if (await panelAt(target)?.takeDrop?.(files)) return undefined;
+  for (const panel of files.length === 1 && !isAwaited ? PANELS : []) if (await panel.takeFile?.(files[0]!)) return undefined;
+  return view.showDialog(<MachineDialog initial={await withFiles(isAwaited ? waiting : session.config.value, files)} />);
 }
 
 /** Receives files that are dropped anywhere on the page, unless the element under them has handled the drop. */
@@ -27,7 +36,7 @@ export function DropZone(): VNode | null {
   useEffect(() => {
     addEventListener("dragover", (event) => {
       if (!event.dataTransfer?.types.includes("Files")) return;
-      setHovering(!event.defaultPrevented);
+      setHovering(!event.defaultPrevented && !dialogDrop.value && !panelAt(event.target as Element)?.takeDrop);
       event.preventDefault();
     });
     addEventListener("dragleave", (event) => event.relatedTarget === null && setHovering(false));
@@ -36,7 +45,7 @@ export function DropZone(): VNode | null {
       const files = [...(event.dataTransfer?.files ?? [])];
       if (event.defaultPrevented || files.length === 0) return;
       event.preventDefault();
-      void session.attempt(() => receive(files));
+      if (!view.question.value) void session.attempt(() => receive(files, event.target as Element));
     });
   }, []);
   return hovering ? (

@@ -2,6 +2,7 @@ import type { VNode } from "preact";
 import { useId } from "preact/hooks";
 import { formatSize } from "../../src/base/size.ts";
 import type { FileInput } from "../../src/index.ts";
+import { MissingFile } from "../local-files.ts";
 import { FileButton } from "./file-button.tsx";
 import { Icon } from "./icon.tsx";
 
@@ -15,10 +16,13 @@ interface FileFieldProps {
 /** A file that is typed as a URL, picked or dropped. */
 export function FileField({ label, placeholder, value, onChange }: FileFieldProps): VNode {
   const id = useId();
+  const isMissing = value instanceof MissingFile;
   const isContent = value instanceof Blob || value instanceof Uint8Array;
+  const shown = value instanceof File ? `${value.name} (${isMissing ? "choose it again" : formatSize(value.size)})` : undefined;
   const onDrop = (event: DragEvent): void => {
-    const file = event.dataTransfer?.files[0];
-    if (!file) return;
+    // Several files, such as an image and its parents, are left to the dialog.
+    const [file, another] = event.dataTransfer?.files ?? [];
+    if (!file || another) return;
     event.preventDefault();
     onChange(file);
   };
@@ -33,14 +37,15 @@ export function FileField({ label, placeholder, value, onChange }: FileFieldProp
           autocapitalize="off"
           placeholder={placeholder}
           readOnly={isContent}
-          value={value instanceof File ? `${value.name} (${formatSize(value.size)})` : isContent ? "Bytes in memory" : String(value ?? "")}
+          value={shown ?? (isContent ? "Bytes in memory" : String(value ?? ""))}
           onInput={(event) => onChange(event.currentTarget.value || undefined)}
         />
-        {value === undefined ? (
+        {(value === undefined || isMissing) && (
           <FileButton label={`Choose a file: ${label}`} onFile={onChange}>
             Choose…
           </FileButton>
-        ) : (
+        )}
+        {value !== undefined && (
           <button type="button" aria-label={`Remove: ${label}`} onClick={() => onChange(undefined)}>
             <Icon name="close" />
           </button>

@@ -1,8 +1,7 @@
 import type { ComponentChildren, VNode } from "preact";
 import { useState } from "preact/hooks";
-import { errorMessage } from "../../../src/base/errors.ts";
-import { sentence } from "../../format.ts";
-import { closeDialog, Dialog } from "../../ui/dialog.tsx";
+import { explain } from "../explain.ts";
+import { closeDialog, Dialog, DialogFooter } from "./dialog.tsx";
 
 /** What a form's field holds, trimmed. */
 export type Fields = (name: string) => string;
@@ -13,10 +12,11 @@ interface FormDialogProps {
   /** If this rejects, the dialog stays open and shows the error. */
   onSubmit(field: Fields, data: FormData): Promise<unknown>;
   onClose?: () => void;
+  onFiles?: (files: File[]) => unknown;
   children: ComponentChildren;
 }
 
-export function FormDialog({ title, action, onSubmit, onClose, children }: FormDialogProps): VNode {
+export function FormDialog({ title, action, onSubmit, onClose, onFiles, children }: FormDialogProps): VNode {
   const [problem, setProblem] = useState<string>();
   const [busy, setBusy] = useState(false);
   const submit = async (form: HTMLFormElement): Promise<void> => {
@@ -27,28 +27,23 @@ export function FormDialog({ title, action, onSubmit, onClose, children }: FormD
       await onSubmit((name) => String(data.get(name) ?? "").trim(), data);
       if (form.isConnected) closeDialog();
     } catch (error) {
-      setProblem(errorMessage(error));
+      setProblem(explain(error));
     } finally {
       setBusy(false);
     }
   };
   return (
-    <Dialog title={title} onClose={onClose}>
+    <Dialog title={title} onClose={onClose} onFiles={onFiles}>
       <form onSubmit={(event) => (event.preventDefault(), void submit(event.currentTarget))}>
         {children}
-        {problem && (
-          <p class="problem" role="alert">
-            {sentence(problem)}
-          </p>
-        )}
-        <footer>
+        <DialogFooter problem={problem}>
           <button type="button" onClick={closeDialog}>
             Cancel
           </button>
           <button class="primary" disabled={busy}>
             {action}
           </button>
-        </footer>
+        </DialogFooter>
       </form>
     </Dialog>
   );

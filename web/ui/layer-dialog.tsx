@@ -1,82 +1,59 @@
-// Offers the user a choice when the site's machine cannot use a layer that this browser keeps, as when the served file has changed.
+// Offers the user a choice when a machine cannot use a layer that this browser keeps, as when the image beneath it has changed.
 import { errorMessage } from "../../src/base/errors.ts";
-import { parseDisk } from "../../src/disk/spec.ts";
+import { diskConfig, diskInputOf } from "../../src/disk/input.ts";
+import type { DiskConfig } from "../../src/disk/spec.ts";
 import { deleteOpfsLayer } from "../../src/host/opfs.ts";
 import type { MachineOptions } from "../../src/index.ts";
-import { session } from "../session.ts";
-import { view } from "../view.ts";
-import { closeDialog, Dialog } from "./dialog.tsx";
+import { ask } from "./ask.tsx";
 
-/** The disk whose top layer an error names. */
-export function layerAtFault({ disks = [] }: MachineOptions, error: unknown): { disk: string; name: string } | undefined {
-  for (const disk of disks.filter((each) => typeof each === "string")) {
-    const { source } = parseDisk(disk);
-    if (source.kind === "diff" && errorMessage(error).includes(`layer ${source.name}`)) return { disk, name: source.name };
-  }
-  return undefined;
+function topLayer({ source }: DiskConfig): string | undefined {
+  return source.kind === "diff" ? source.name : undefined;
+}
+
+/** Whether the message is about this very layer, and not one whose name begins the same. */
+export function namesLayer(message: string, name: string): boolean {
+  return [":", " belongs", " is ", " has "].some((after) => message.includes(`layer ${name}${after}`));
 }
 
 /**
- * Starts the machine again. The layers of the `rebased` disks may move to their new bases. That permission is for this start only, so it is
- * not put in the link.
+ * If a layer has made a start fail, asks the user what to do, and gives the options with which to try again. It gives undefined if no layer
+ * is at fault, or the user cancels.
  */
-async function startAgain(options: MachineOptions, rebased: readonly unknown[]): Promise<void> {
-  const disks = options.disks?.map((disk) => (typeof disk === "string" && rebased.includes(disk) ? `${disk},rebase` : disk));
-  try {
-    await session.start({ ...options, disks }, { link: false });
-    session.options.value = options;
-  } catch (error) {
-    offerWayOn(options, error, rebased);
-  }
-}
-
-/** Asks the user what to do when a layer has made a start fail. Any other error is thrown again. */
-export function offerWayOn(options: MachineOptions, error: unknown, rebased: readonly unknown[] = []): void {
-  const fault = session.status.value === "failed" ? layerAtFault(options, error) : undefined;
-  if (!fault) throw error;
-  const { disk, name } = fault;
+export async function wayAroundLayer(options: MachineOptions, error: unknown): Promise<MachineOptions | undefined> {
   const reason = errorMessage(error);
+  const configs = (options.disks ?? []).map(diskConfig);
+  const name = [options.keep, ...configs.map(topLayer)].find((layer) => layer !== undefined && namesLayer(reason, layer));
+  if (name === undefined) return undefined;
   const isBusy = reason.includes("in use");
-  const hasChanged = reason.includes("another base");
-  const onlyItsDate = hasChanged && /the (ETag|Last-Modified) of/.test(reason);
-  const choose = (action: () => Promise<void>) => (): void => {
-    closeDialog();
-    void session.attempt(action);
-  };
-  const inMemory = (): Promise<void> => {
-    const disks = options.disks!.map((each) => (each === disk ? disk.replace(`diff:${name}:`, "memdiff:") : each));
-    return startAgain({ ...options, disks }, rebased);
-  };
-  const discard = async (): Promise<void> => {
-    await deleteOpfsLayer(name);
-    await startAgain(options, rebased);
-  };
-  const dialog = (
-    <Dialog title={hasChanged ? "The disk's file has changed" : "The disk's kept changes cannot be used"}>
-      <p>
-        This browser keeps what the guest wrote to a disk in the layer "{name}".{" "}
-        {hasChanged
-          ? "Those changes were made on an earlier version of the file."
-          : isBusy
-            ? "Another tab is using it."
-            : `It does not open: ${reason}.`}
-      </p>
-      {onlyItsDate && (
-        <p>Keep the changes only if the file was just touched or copied. On other content they would damage the guest's file systems.</p>
-      )}
-      <p>A run without the layer leaves it as it is, and loses its own writes when the tab closes.</p>
-      <footer>
-        <button autofocus onClick={choose(inMemory)}>
-          Run without the layer
-        </button>
-        {onlyItsDate && <button onClick={choose(() => startAgain(options, [...rebased, disk]))}>Keep the changes</button>}
-        {isBusy ? (
-          <button onClick={choose(() => startAgain(options, rebased))}>Try again</button>
-        ) : (
-          <button onClick={choose(discard)}>Delete the changes</button>
+  const hasChanged = name !== options.keep && reason.includes("another base");
+  const onlyItsDate = hasChanged && /the (ETag|Last-Modified|modification time) of/.test(reason);
+  const cause = hasChanged ? "Those changes were made on an earlier version of the file." : `It does not open: ${reason}.`;
+  const choice = await ask<"without" | "rebase" | "retry" | "delete">({
+    title: hasChanged ? "The disk's file has changed" : "The disk's kept changes cannot be used",
+    body: (
+      <>
+        <p>
+          This browser keeps what the guest wrote to a disk in the layer "{name}". {isBusy ? "It is in use by another tab." : cause}
+        </p>
+        {onlyItsDate && (
+          <p>Keep the changes only if the file was just touched or copied. On other content they would damage the guest's file systems.</p>
         )}
-      </footer>
-    </Dialog>
-  );
-  view.showDialog(dialog);
+        <p>A run without the layer leaves it as it is, and loses its own writes when the tab closes.</p>
+      </>
+    ),
+    choices: {
+      delete: isBusy ? undefined : "Delete the changes",
+      rebase: onlyItsDate ? "Keep the changes" : undefined,
+      retry: isBusy ? "Try again" : undefined,
+      without: "Run without the layer",
+    },
+  });
+  if (choice === "delete") await deleteOpfsLayer(name);
+  if (choice !== "without" && choice !== "rebase") return choice && options;
+  if (name === options.keep) return { ...options, keep: undefined };
+  const change = (config: DiskConfig): DiskConfig =>
+    choice === "without" && "base" in config.source
+      ? { ...config, source: { kind: "memdiff", base: config.source.base } }
+      : { ...config, rebase: true };
+  return { ...options, disks: configs.map((config) => diskInputOf(topLayer(config) === name ? change(config) : config)) };
 }

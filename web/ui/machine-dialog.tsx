@@ -1,56 +1,97 @@
 import type { VNode } from "preact";
-import { useState } from "preact/hooks";
-import { errorMessage } from "../../src/base/errors.ts";
-import type { FileInput, MachineOptions } from "../../src/index.ts";
-import { parseOptions } from "../../src/config/options.ts";
-import { bootFile, bootThroughUefi, hasUefi, NO_UEFI, withFiles } from "../dropped-files.ts";
-import { sentence } from "../format.ts";
+import { useRef, useState } from "preact/hooks";
+import { ConfigError } from "../../src/base/errors.ts";
+import { GUEST_NAMES, type GuestName } from "../../src/guests/manifest.ts";
+import type { DiskInput, FileInput, MachineOptions } from "../../src/index.ts";
+import { bootFile, hasUefi, NO_UEFI, withFiles } from "../dropped-files.ts";
+import { explain } from "../explain.ts";
+import { DEFAULT_SHARES } from "../link.ts";
+import { filesIn, fillIn, MissingFile, missingIn } from "../local-files.ts";
 import { session } from "../session.ts";
-import { closeDialog, Dialog } from "./dialog.tsx";
+import { closeDialog, Dialog, DialogFooter } from "./dialog.tsx";
 import { FileField } from "./file-field.tsx";
 
 const MEMORY_SIZES = ["128M", "256M", "512M", "1G", "2G", "3G"];
+const DEFAULTS: MachineOptions = { guest: "default", memory: "512M" };
 
 function trimmed<T>(file: T): T {
-  return (typeof file === "string" ? file.trim() : file) as T;
+  return (typeof file === "string" ? file.trim() || undefined : file) as T;
 }
 
-export function MachineDialog({ initial = session.options.peek() }: { initial?: MachineOptions }): VNode {
-  // Memory is always given, so that the link describes a machine even when all else is the default.
-  const [options, setOptions] = useState<MachineOptions>({ memory: "512M", ...initial });
+/** The options as the dialog edits them. It always names the guest, and shows the site's own files by short URLs. */
+function editable(options: MachineOptions): MachineOptions {
+  const { guest, kernel, initrd, igvm, disks, shares } = options;
+  const short = <T,>(file: T): T => (typeof file === "string" ? (file.replaceAll(new URL(".", location.href).href, "") as T) : file);
+  return {
+    memory: DEFAULTS.memory,
+    ...options,
+    guest: guest ?? (kernel || igvm || hasUefi(options) ? undefined : "default"),
+    kernel: short(kernel),
+    initrd: short(initrd),
+    igvm: short(igvm),
+    disks: disks?.map(short),
+    // The page chooses these shares itself, by what the machine boots.
+    shares: shares?.length === 0 || String(shares) === String(DEFAULT_SHARES) ? undefined : shares,
+  };
+}
+
+/** What a disk's field shows: its spelling, or the local file that it is made from. */
+function shownDisk(disk: DiskInput | undefined): FileInput | undefined {
+  if (typeof disk !== "object" || !("disk" in disk)) return disk;
+  const files = filesIn(disk);
+  return files.find((file) => file instanceof MissingFile) ?? files[0] ?? disk.disk;
+}
+
+export function MachineDialog({ initial = session.config.peek() }: { initial?: MachineOptions }): VNode {
+  const [options, setOptions] = useState(() => editable(initial));
   const [problem, setProblem] = useState<string>();
-  const { kernel, initrd, igvm, cmdline, memory, cpu = "jit", trace = false, disks = [] } = options;
+  const [busy, setBusy] = useState(false);
+  const form = useRef<HTMLFormElement>(null);
+  const { guest, kernel, initrd, igvm, cmdline, memory, cpu = "jit", trace = false, disks = [] } = options;
 
   const change = (changed: MachineOptions): void => {
-    setOptions({ ...options, ...changed });
+    setOptions((before) => ({ ...before, ...changed }));
     setProblem(undefined);
   };
   const firmware = options.secureBoot ? "secure" : hasUefi(options) ? "uefi" : "none";
-  const bootsDisks = firmware !== "none" && !kernel && !options.guest;
+  const boots = kernel || igvm ? "file" : (guest ?? (firmware === "none" ? "default" : "disks"));
   const changeFirmware = (choice: string): void =>
-    change(choice === "none" ? NO_UEFI : { ...bootThroughUefi(options), secureBoot: choice === "secure" });
-  const changeDisk = (index: number, disk: FileInput | undefined): void =>
-    change({ disks: disk === undefined ? disks.toSpliced(index, 1) : disks.toSpliced(index, 1, disk) });
-  const onDrop = (event: DragEvent): void => {
-    if (event.defaultPrevented) return;
-    event.preventDefault();
-    withFiles(options, [...(event.dataTransfer?.files ?? [])]).then(change, (error: unknown) => setProblem(errorMessage(error)));
+    change(choice === "none" ? NO_UEFI : { igvm: undefined, igvmBase: undefined, uefi: true, secureBoot: choice === "secure" });
+  const changeBoot = (choice: string): void => {
+    const noFiles = { ...bootFile("kernel", undefined), initrd: undefined };
+    change(choice === "disks" ? { ...noFiles, uefi: true } : { ...noFiles, guest: choice as GuestName });
+  };
+  // Clearing the last boot file leads back to the guest, unless the firmware is there to boot the disks.
+  const changeBootFile = (role: "kernel" | "igvm", file: FileInput | undefined): void =>
+    change({ ...bootFile(role, file), guest: file || firmware !== "none" ? undefined : "default" });
+  // A field that is cleared keeps its place, or the next disk would move under the user's typing.
+  const changeDisk = (index: number, file: FileInput | undefined): void => {
+    const isAwaited = file instanceof File && missingIn({ disks: disks.slice(index, index + 1) }).includes(file.name);
+    change({ disks: disks.toSpliced(index, 1, isAwaited ? fillIn(disks[index]!, [file]) : (file ?? "")) });
+  };
+  const onFiles = (files: File[]): Promise<void> => withFiles(options, files).then(change, (error: unknown) => setProblem(explain(error)));
+  const start = async (): Promise<void> => {
+    const [missing] = missingIn(options);
+    if (missing) throw new ConfigError(`choose ${missing} again, or remove it`);
+    const files = { kernel: trimmed(kernel), initrd: trimmed(initrd), igvm: trimmed(igvm), disks: disks.map(trimmed).filter(Boolean) };
+    const vm = await session.replace({ ...options, ...files }, { title: "Start another machine", action: "Start" });
+    if (vm && form.current) closeDialog();
   };
   const onSubmit = (event: Event): void => {
     event.preventDefault();
-    const chosen = { ...options, kernel: trimmed(kernel), initrd: trimmed(initrd), igvm: trimmed(igvm), disks: disks.map(trimmed) };
-    try {
-      parseOptions(chosen);
-    } catch (error) {
-      return setProblem(errorMessage(error));
-    }
-    closeDialog();
-    void session.attempt(() => session.start(chosen));
+    setProblem(undefined);
+    setBusy(true);
+    // If the user has closed the dialog meanwhile, an error becomes a notice.
+    const report = (error: unknown): void =>
+      form.current ? setProblem(explain(error)) : void session.attempt(() => Promise.reject(error));
+    void start()
+      .catch(report)
+      .finally(() => setBusy(false));
   };
 
   return (
-    <Dialog title="Machine">
-      <form onSubmit={onSubmit} onDrop={onDrop}>
+    <Dialog title="Machine" onFiles={onFiles}>
+      <form ref={form} onSubmit={onSubmit}>
         <div class="row fields">
           <label class="field">
             Memory
@@ -71,6 +112,18 @@ export function MachineDialog({ initial = session.options.peek() }: { initial?: 
         </div>
         <div class="row fields">
           <label class="field">
+            Boots
+            <select value={boots} onChange={(event) => changeBoot(event.currentTarget.value)}>
+              {GUEST_NAMES.map((name) => (
+                <option key={name} value={name}>
+                  The {name} guest
+                </option>
+              ))}
+              <option value="disks">Your own system, through UEFI</option>
+              {boots === "file" && <option value="file">The file below</option>}
+            </select>
+          </label>
+          <label class="field">
             Firmware
             <select value={firmware} onChange={(event) => changeFirmware(event.currentTarget.value)}>
               <option value="none">None: load the kernel</option>
@@ -78,38 +131,40 @@ export function MachineDialog({ initial = session.options.peek() }: { initial?: 
               <option value="secure">UEFI with Secure Boot</option>
             </select>
           </label>
-          <label class="field">
-            Keep UEFI's variables as
-            <input
-              type="text"
-              disabled={firmware === "none"}
-              placeholder="Not kept"
-              value={options.nvram ?? ""}
-              onInput={(event) => change({ uefi: true, nvram: event.currentTarget.value || undefined })}
-            />
-          </label>
         </div>
+        {boots === "disks" && <p class="muted">The machine boots from the first disk that has an EFI partition with a loader.</p>}
+        {options.keep && <p class="muted">The guest's root disk keeps its changes in the layer "{options.keep}".</p>}
         {firmware !== "none" && (
-          <FileField
-            label="First variables"
-            placeholder="The defaults, or a URL of an NVRAM file"
-            value={options.nvramFrom}
-            onChange={(file) => change({ nvramFrom: file })}
-          />
+          <>
+            <label class="field">
+              Keep UEFI's variables as
+              <input
+                type="text"
+                placeholder="With the boot disk's layer, if it has one"
+                value={options.nvram ?? ""}
+                onInput={(event) => change({ uefi: true, nvram: event.currentTarget.value || undefined })}
+              />
+            </label>
+            <FileField
+              label="First variables"
+              placeholder="The defaults, or a URL of an NVRAM file"
+              value={options.nvramFrom}
+              onChange={(file) => change({ nvramFrom: file })}
+            />
+          </>
         )}
-        {bootsDisks && <p class="muted">The machine boots from the first disk that has an EFI partition with a loader.</p>}
         <FileField
           label="Kernel"
-          placeholder={`${bootsDisks ? "None" : "The built guest"}. Or a URL of a bzImage or vmlinux`}
+          placeholder={`${boots === "disks" ? "None" : "The built guest"}. Or a URL of a bzImage or vmlinux`}
           value={kernel}
-          onChange={(file) => change(bootFile("kernel", file))}
+          onChange={(file) => changeBootFile("kernel", file)}
         />
         <FileField label="Initrd" placeholder="None, or a URL" value={initrd} onChange={(file) => change({ initrd: file })} />
         <FileField
           label="IGVM file"
           placeholder="None, or a URL of one to load in place of a kernel"
           value={igvm}
-          onChange={(file) => change(bootFile("igvm", file))}
+          onChange={(file) => changeBootFile("igvm", file)}
         />
         <label class="field">
           Command line
@@ -117,17 +172,17 @@ export function MachineDialog({ initial = session.options.peek() }: { initial?: 
             type="text"
             spellcheck={false}
             autocapitalize="off"
-            placeholder={igvm || bootsDisks ? "None" : kernel ? "console=ttyS0" : "console=ttyS0 root=/dev/sda rw"}
+            placeholder={igvm || boots === "disks" ? "None" : kernel ? "console=ttyS0" : "console=ttyS0 root=/dev/sda rw"}
             value={cmdline ?? ""}
             onInput={(event) => change({ cmdline: event.currentTarget.value || undefined })}
           />
         </label>
-        {[...disks, undefined].map((disk, index) => (
+        {(disks.at(-1) === "" ? disks : [...disks, ""]).map((disk, index) => (
           <FileField
             key={index}
             label={`Disk ${index + 1}`}
             placeholder="mem:1G, or a URL of an image"
-            value={typeof disk === "object" && "disk" in disk ? disk.disk : disk}
+            value={shownDisk(disk) || undefined}
             onChange={(file) => changeDisk(index, file)}
           />
         ))}
@@ -144,20 +199,16 @@ export function MachineDialog({ initial = session.options.peek() }: { initial?: 
           Trace from the first instruction
         </label>
         <p class="muted">
-          Files that you choose or drop stay on this computer, and are not changed. All else goes into the page's link. Starting ends the
-          present machine.
+          Files that you choose or drop stay on this computer, and are not changed. The browser keeps what the guest writes to an image.
         </p>
-        {problem && (
-          <p class="problem" role="alert">
-            {sentence(problem)}
-          </p>
-        )}
-        <footer>
-          <button type="button" onClick={() => setOptions({ memory: "512M" })}>
+        <DialogFooter problem={problem}>
+          <button type="button" onClick={() => setOptions(DEFAULTS)}>
             Defaults
           </button>
-          <button class="primary">Start</button>
-        </footer>
+          <button class="primary" disabled={busy}>
+            Start
+          </button>
+        </DialogFooter>
       </form>
     </Dialog>
   );

@@ -1,11 +1,13 @@
 import type { ComponentChildren, VNode } from "preact";
 import { formatSize, parseSize } from "../../src/base/size.ts";
+import type { MachineOptions } from "../../src/index.ts";
 import { type Action, ACTIONS, perform } from "../actions.tsx";
 import { usePolled } from "../hooks.ts";
 import { session, type SessionStatus } from "../session.ts";
 import { player } from "../tour/player.ts";
 import { view } from "../view.ts";
 import { Icon } from "./icon.tsx";
+import { UnkeptWork } from "./unkept-work.tsx";
 
 const HEALTH_INTERVAL_MS = 2000;
 const STATUS_LABELS: Record<SessionStatus, string> = {
@@ -46,10 +48,14 @@ function Tool({ action, label, terse, disabled, pressed, children }: ToolProps):
   );
 }
 
+/** A built guest's root is not counted, as it is not in the Machine dialog. */
+function summaryOf({ memory, disks = [] }: MachineOptions): string {
+  return ` · ${formatSize(parseSize(memory!))}${disks.length > 0 ? ` · ${disks.length} ${disks.length === 1 ? "disk" : "disks"}` : ""}`;
+}
+
 export function Toolbar(): VNode {
   const vm = session.vm.value;
   const status = session.status.value;
-  const options = session.options.value;
   const offlineReady = session.offlineReady.value;
   const health = usePolled(async () => (await vm?.health()) ?? "no-contact", [vm], HEALTH_INTERVAL_MS);
   const lost = status === "running" && health === "lost";
@@ -78,10 +84,11 @@ export function Toolbar(): VNode {
         </Tool>
       </div>
       <p class="summary">
-        Hyper-V Generation 2 · x86-64 · {formatSize(parseSize(options.memory ?? "512M"))}
+        Hyper-V Generation 2 · x86-64{vm && summaryOf(session.config.value)}
         {status === "running" && health === "ok" && " · heartbeat OK"}
         {offlineReady && " · works offline"}
       </p>
+      <UnkeptWork />
       <div class="tools" role="group" aria-label="Page controls">
         <Tool action={ACTIONS.tour} label="Tour" pressed={tour !== undefined}>
           <Icon name="tour" />

@@ -1,15 +1,17 @@
 import type { VNode } from "preact";
-import { useRef, useState } from "preact/hooks";
+import { useLayoutEffect, useRef, useState } from "preact/hooks";
 import { ConfigError } from "../../../src/base/errors.ts";
 import { formatSize } from "../../../src/base/size.ts";
 import { canHoldSectors, type OutputFormat } from "../../../src/disk/convert/formats.ts";
 import type { BadSectors, DiskInput, DriveStatus, Machine } from "../../../src/index.ts";
 import { download } from "../../download.ts";
 import { disksOf } from "../../image-files.ts";
+import { refuseBareSize, withKeptWrites } from "../../kept-disks.ts";
 import { session } from "../../session.ts";
-import { CheckField, type Fields, FormDialog, TextField } from "./form-dialog.tsx";
+import { syncGuest, trySync } from "../../sync-guest.tsx";
+import { CheckField, type Fields, FormDialog, TextField } from "../../ui/form-dialog.tsx";
+import { isInMemory } from "../../work-at-risk.ts";
 
-const SYNC_TIMEOUT_MS = 20_000;
 /**
  * A larger export goes to a file that the user picks, if the browser allows that. A download must first be assembled in space that the
  * browser limits, whereas a picked file is written directly.
@@ -23,18 +25,20 @@ export interface DriveProps {
   drive: DriveStatus;
 }
 
-/** Asks a built guest to write out its cache. Other guests have no agent to ask, so their users must do it. */
-export async function syncGuest(vm: Machine): Promise<void> {
-  if (vm.state === "running") await vm.exec("sync", { signal: AbortSignal.timeout(SYNC_TIMEOUT_MS) }).catch(() => undefined);
-}
-
-function ImageFields({ placeholder }: { placeholder: string }): VNode {
+/** `dropped` takes the place of whatever files were chosen before. */
+function ImageFields({ placeholder, dropped }: { placeholder: string; dropped: readonly File[] }): VNode {
+  const picker = useRef<HTMLInputElement>(null);
+  useLayoutEffect(() => {
+    const chosen = new DataTransfer();
+    for (const file of dropped) chosen.items.add(file);
+    picker.current!.files = chosen.files;
+  }, [dropped]);
   return (
     <>
       <TextField label="Disk" name="disk" placeholder={placeholder} />
       <label class="field">
         Or files on this computer: images, with their parents
-        <input type="file" name="files" multiple />
+        <input ref={picker} type="file" name="files" multiple />
       </label>
     </>
   );
@@ -45,30 +49,37 @@ async function chosenDisks(field: Fields, data: FormData): Promise<DiskInput[]> 
   const files = data.getAll("files").filter((file) => file instanceof File && file.name !== "") as File[];
   const layer = field("layer") && `diff:${field("layer")}:`;
   const options = field("dvd") && ",dvd";
+  refuseBareSize(field("disk"));
   if (field("disk")) return [{ disk: layer + field("disk") + options, files }];
   if (files.length === 0) throw new ConfigError("type a disk, or choose a file");
-  const images = (await disksOf(files)).map((disk) => (disk instanceof File ? disk : (disk.disk as File)));
-  return images.map(({ name }) => ({ disk: `${layer}file:${name}${options}`, files }));
+  const disks = (await disksOf(files)).map((disk) => (disk instanceof File ? { disk, files: [] } : disk));
+  if (layer && disks.length > 1) throw new ConfigError("a layer has one disk beneath it: add these one by one, or leave the name empty");
+  return disks.map(({ disk, files: parents = [] }) => ({
+    disk: `${layer}file:${(disk as File).name}${options}`,
+    files: [disk, ...parents],
+  }));
 }
 
-export function AddDialog({ vm }: { vm: Machine }): VNode {
+export function AddDialog({ vm, files = [] }: { vm: Machine; files?: readonly File[] }): VNode {
+  const [dropped, setDropped] = useState(files);
   const add = async (field: Fields, data: FormData): Promise<void> => {
-    for (const disk of await chosenDisks(field, data)) await vm.disks.add(disk);
+    for (const disk of await withKeptWrites(await chosenDisks(field, data), vm.config)) await vm.disks.add(disk);
   };
   return (
-    <FormDialog title="Add a disk" action="Add" onSubmit={add}>
-      <ImageFields placeholder="mem:1G, or a URL of an image" />
-      <TextField label="Keep its changes in this browser, in a layer named" name="layer" placeholder="Nothing is kept" />
+    <FormDialog title="Add a disk" action="Add" onSubmit={add} onFiles={setDropped}>
+      <ImageFields placeholder="mem:1G, or a URL of an image" dropped={dropped} />
+      <TextField label="Keep its changes in this browser, in a layer named" name="layer" placeholder="After the image. None for mem:" />
       <CheckField label="As a DVD" name="dvd" />
     </FormDialog>
   );
 }
 
 export function DiscDialog({ vm, drive: { lun } }: DriveProps): VNode {
+  const [dropped, setDropped] = useState<readonly File[]>([]);
   const change = async (field: Fields, data: FormData): Promise<void> => vm.disks.changeDisc(lun, (await chosenDisks(field, data))[0]!);
   return (
-    <FormDialog title={`Change the disc of LUN ${lun}`} action="Insert" onSubmit={change}>
-      <ImageFields placeholder="A URL of an ISO image" />
+    <FormDialog title={`Change the disc of LUN ${lun}`} action="Insert" onSubmit={change} onFiles={setDropped}>
+      <ImageFields placeholder="A URL of an ISO image" dropped={dropped} />
     </FormDialog>
   );
 }
@@ -83,11 +94,14 @@ export function ResizeDialog({ vm, drive: { lun, size } }: DriveProps): VNode {
   );
 }
 
-export function RemoveDialog({ vm, drive: { lun, levels } }: DriveProps): VNode {
-  const inMemory = levels.some(({ format }) => format === "mem" || format === "memdiff") && levels[0]?.format !== "diff";
+export function RemoveDialog({ vm, drive }: DriveProps): VNode {
+  const remove = async (): Promise<void> => {
+    if (!drive.readOnly && !isInMemory(drive)) await trySync(vm);
+    await session.attempt(() => vm.disks.remove(drive.lun));
+  };
   return (
-    <FormDialog title={`Remove LUN ${lun}`} action="Remove" onSubmit={() => session.attempt(() => vm.disks.remove(lun))}>
-      <p>Unmount it in the guest first.{inMemory && " What was written to it is only in memory, and will be lost."}</p>
+    <FormDialog title={`Remove LUN ${drive.lun}`} action="Remove" onSubmit={remove}>
+      <p>Unmount it in the guest first.{isInMemory(drive) && " What was written to it is only in memory, and will be lost."}</p>
     </FormDialog>
   );
 }
@@ -131,6 +145,11 @@ export function FaultsDialog({ vm, drive: { lun, faults } }: DriveProps): VNode 
 
 type SavePicker = (options: { suggestedName: string }) => Promise<FileSystemFileHandle>;
 
+function nullIfCancelled(error: Error): null {
+  if (error.name !== "AbortError") throw error;
+  return null;
+}
+
 export function ExportDialog({ vm, drive: { lun, size, sectorSize, type, levels } }: DriveProps): VNode {
   const cancel = useRef(new AbortController()).current;
   const [share, setShare] = useState<number>();
@@ -141,10 +160,10 @@ export function ExportDialog({ vm, drive: { lun, size, sectorSize, type, levels 
     const stored = levels.reduce((sum, { storedBytes }) => sum + storedBytes, 0);
     const { showSaveFilePicker: pick } = window as { showSaveFilePicker?: SavePicker };
     const large = (format === "raw" || format === "vhd" ? size : stored) > LARGE_EXPORT;
-    const file = large ? await pick?.({ suggestedName: name }) : undefined;
+    const file = large ? await pick?.({ suggestedName: name }).catch(nullIfCancelled) : undefined;
+    if (file === null || !(await syncGuest(vm))) return;
     const options = { format, signal: cancel.signal, onProgress: (done: number, total: number) => setShare(done / total) };
     setShare(0);
-    await syncGuest(vm);
     if (file) await vm.disks.exportTo(lun, file, options);
     else download(await vm.disks.export(lun, options), name);
   };

@@ -3,7 +3,7 @@ import { ConfigError, oneLine } from "../../../src/base/errors.ts";
 import type { VariableInfo } from "../../../src/firmware/nvram/describe.ts";
 import type { KeyName } from "../../../src/firmware/nvram/protocol.ts";
 import type { Machine } from "../../../src/index.ts";
-import { type Fields, FormDialog, TextField } from "../storage/form-dialog.tsx";
+import { type Fields, FormDialog, TextField } from "../../ui/form-dialog.tsx";
 
 const LISTS = {
   db: "db: what may run",
