@@ -5,6 +5,7 @@ import { delimiter, isAbsolute, join } from "node:path";
 
 // Each package is listed with a program or a file that shows that it is there.
 const COMPILERS = { gcc: "gcc", binutils: "as", "libc6-dev": "/usr/include/stdio.h", python3: "python3" };
+const DEBUGGER = { gdb: "gdb" };
 const IMAGE_TOOLS = {
   dosfstools: "mkfs.fat",
   e2fsprogs: "e2fsck",
@@ -24,7 +25,7 @@ const FIRMWARE_TOOLS = {
   sbsigntool: "sbsign",
 };
 const COMPRESSORS = { bzip2: "bzip2", lz4: "lz4", "xz-utils": "xz", zstd: "zstd" };
-const TEST_TOOLS = { ...COMPILERS, ...IMAGE_TOOLS, ...FIRMWARE_TOOLS, ...COMPRESSORS };
+const TEST_TOOLS = { ...COMPILERS, ...DEBUGGER, ...IMAGE_TOOLS, ...FIRMWARE_TOOLS, ...COMPRESSORS };
 const CHROMIUM = { chromium: process.env.TABVISOR_CHROMIUM || "chromium" };
 const DEBIAN_GUEST = { mmdebstrap: "mmdebstrap" };
 const GRUB = { "grub-common": "grub-mkrescue", "grub-efi-amd64-bin": "/usr/lib/grub/x86_64-efi" };

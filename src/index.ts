@@ -14,6 +14,7 @@ export type { ExecOptions, ExecResult } from "./devices/agent/client.ts";
 export type { CommandLine, GuestProcess, SpawnOptions } from "./devices/agent/command.ts";
 export type { KeyValuePairs } from "./devices/integration/api.ts";
 export { Machine, type StopOptions } from "./machine/machine.ts";
+export type { MachineMemory } from "./machine/debugging.ts";
 export type { MachineOptions, Progress } from "./config/options.ts";
 export { secureBootDemo } from "./machine/secure-boot-demo.ts";
 export { type ServiceOptions, type ServiceResult, ServicingError } from "./devices/paravisor/api.ts";

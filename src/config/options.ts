@@ -6,6 +6,7 @@ import { ConfigError } from "../base/errors.ts";
 import { callbackOption, defineOption, nameOption, type OptionInputs, type OptionValues, schemaOf, switchOption } from "../base/option.ts";
 import { parseAddress, parseSize, spellSize } from "../base/size.ts";
 import { LONGEST_TIMER_MS } from "../base/timers.ts";
+import { DEBUG_OPTIONS } from "../debug/options.ts";
 import { fileOption } from "../disk/input.ts";
 import type { ImageFile } from "../disk/spec.ts";
 import { GUEST_NAMES, type GuestName } from "../guests/manifest.ts";
@@ -84,6 +85,7 @@ const PLATFORM_OPTIONS = {
     schema: z.enum(["jit", "interpreter"], "must be jit or interpreter").default("jit"),
   }),
   trace: switchOption({ help: "trace hypercalls, VMBus and SCSI from the guest's first instruction", only: "link", atRestore: true }),
+  ...DEBUG_OPTIONS,
 };
 
 /** How the owner's thread looks after the machine. The VMM never sees these. */

@@ -9,6 +9,7 @@ import { DEVICES } from "../config/devices.ts";
 import type { OwnerSettings } from "../config/options.ts";
 import type { DeviceModule, Owner, OwnerPart } from "../devices/module.ts";
 import type { MachineFacts } from "../vmm/protocol.ts";
+import { dumpAfterTimeout } from "./debugging.ts";
 import { FileLoader, readBuiltFile, readWholeFile } from "./file-loader.ts";
 import { guestLibrary } from "./guest-library.ts";
 import { windDown } from "./wind-down.ts";
@@ -58,6 +59,7 @@ export class Lifecycle {
         parts: this.parts,
         changed: (state, halt) => this.#changed(state, halt),
         reconfigured: async (facts) => this.#configListeners.forEach((listener) => listener(facts)),
+        restoredCrashed: async (halt) => this.#change("crashed", halt),
         warning: async (message) => this.#warn(message),
         restarted: async () => {
           this.#onGuestEnd?.();
@@ -208,6 +210,7 @@ export class Lifecycle {
     clearTimeout(this.#timeout);
     this.#ending = halt;
     const reason = new HaltError(halt);
+    if (halt.reason === "timeout" && this.#facts?.settings.dump && !this.halt) await dumpAfterTimeout(this.workers);
     // A guest that is being copied is held still, and must not change the disks that its copy counts on.
     if (sync && this.#facts && !this.halt && this.#copies === 0) await this.#letGuestSync(reason);
     this.#loading.abort(reason);

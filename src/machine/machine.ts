@@ -16,6 +16,7 @@ import {
 import type { FileInput } from "../disk/input.ts";
 import type { MigrationResult } from "../vmm/snapshot/migrate.ts";
 import type { MachineFacts, RestoreSource } from "../vmm/protocol.ts";
+import { debuggerOf, dumpMachine, type MachineMemory, machineMemory } from "./debugging.ts";
 import { fileRulesOf, savedFileRules } from "./inputs.ts";
 import { Inspection } from "./inspection.ts";
 import { Lifecycle } from "./lifecycle.ts";
@@ -40,6 +41,7 @@ export interface Machine extends DeviceApis {}
 /** A Hyper-V Generation 2 virtual machine. */
 export class Machine {
   readonly trace: MachineTrace;
+  readonly memory: MachineMemory;
   readonly #life: Lifecycle;
   readonly #inspection: Inspection;
   /** `config` is made only when it is asked for, because that may copy a disk that was given as bytes. */
@@ -94,6 +96,7 @@ export class Machine {
     this.#present = { boot, settings };
     life.onReconfigure((facts) => (this.#present = { boot, settings: facts.settings }));
     this.trace = machineTrace(life.workers);
+    this.memory = machineMemory(life.workers);
     const machine = (): InspectNode => ({ state: life.state, halt: life.halt && { ...life.halt }, cpu: settings.cpu });
     const nodes = Object.values(life.parts).map((part) => part?.nodes?.());
     this.#inspection = new Inspection(Object.assign({ machine }, ...nodes) as InspectNode, life.workers);
@@ -164,6 +167,21 @@ export class Machine {
   /** As `save`, but straight to a file: a path in Node, a handle in a browser. A failure leaves the file as it was. */
   saveTo(file: string | URL | FileSystemFileHandle): Promise<void> {
     return this.#life.copy(() => saveMachineTo(this.#life.workers, file));
+  }
+
+  /**
+   * Writes the guest's memory and registers as an ELF core, which `crash` and drgn open. The file is a path in Node, and a handle in a
+   * browser. A failure leaves it as it was. Without a file, the result is the core.
+   */
+  dump(): Promise<Blob>;
+  dump(file: string | URL | FileSystemFileHandle): Promise<void>;
+  dump(file?: string | URL | FileSystemFileHandle): Promise<Blob | void> {
+    return this.#life.unlessEnding(() => dumpMachine(this.#life.workers, file));
+  }
+
+  /** Sends the guest a non-maskable interrupt. */
+  nmi(): Promise<void> {
+    return this.#life.unlessEnding(() => debuggerOf(this.#life.workers)((core) => core.nmi()));
   }
 
   /**

@@ -1,5 +1,6 @@
 // The VMM worker's side of two rules: no output may replace an input, and no symlink that a guest made may lead out of a share.
 import { workerHost } from "#worker-host";
+import { ConfigError } from "../base/errors.ts";
 import type { ShareConfig } from "../devices/shares/options.ts";
 
 /** The files of a machine that its VMM worker does not open itself, or not yet. */
@@ -10,6 +11,13 @@ export interface FileRules {
   readonly builtIn: readonly string[];
   /** What the owner means to write once the guest has run. */
   readonly outputs: readonly string[];
+}
+
+/** Adds the file that the option `dump` names to the outputs. */
+export function withDump(rules: FileRules, dump: string | undefined): FileRules {
+  if (dump === undefined) return rules;
+  if (!workerHost.guard) throw new ConfigError("the option dump needs Node: in a browser, call dump() once the guest has crashed");
+  return { ...rules, outputs: [...rules.outputs, dump] };
 }
 
 export async function checkOutputs({ outputs }: FileRules): Promise<void> {

@@ -53,6 +53,8 @@ export interface VmmEvents extends GuestLibrary {
   changed(state: MachineState, halt?: Halt): Promise<void>;
   /** The machine's options have changed, as when a disk is added. */
   reconfigured(facts: MachineFacts): Promise<void>;
+  /** The machine has been restored with a guest that had crashed. */
+  restoredCrashed(halt: Halt): Promise<void>;
   warning(message: string): Promise<void>;
   /** The guest is about to boot again. */
   restarted(): Promise<void>;

@@ -3,7 +3,7 @@ import { expose, wrap } from "comlink";
 import { workerHost } from "#worker-host";
 import { threadLog } from "../base/log.ts";
 import { type Blueprint, newBlueprint } from "./blueprint.ts";
-import { applyFileRules, checkOutputs, type FileRules } from "./file-rules.ts";
+import { applyFileRules, checkOutputs, type FileRules, withDump } from "./file-rules.ts";
 import type { MachineFacts, RestoreRequest, RestoreSource, StartRequest, VmmEvents } from "./protocol.ts";
 import { type Builder, receiveMigration, restoreSnapshot } from "./snapshot/restore.ts";
 import { type Surroundings, Vmm } from "./vmm.ts";
@@ -12,7 +12,8 @@ let events: VmmEvents;
 let closing: Promise<void> | undefined;
 
 async function build(blueprint: Blueprint, rules: FileRules, processor: MessagePort, onMemory?: Surroundings["onMemory"]): Promise<Vmm> {
-  factory.vmm = await Vmm.create(blueprint, { events, processor, onMemory, beforeRun: () => checkOutputs(rules) });
+  const allRules = withDump(rules, blueprint.settings.dump);
+  factory.vmm = await Vmm.create(blueprint, { events, processor, onMemory, beforeRun: () => checkOutputs(allRules) });
   return factory.vmm;
 }
 

@@ -4,6 +4,7 @@ import type { Halt, MachineState } from "../base/halt.ts";
 import { type InspectNode, type Json, queryAcross, type QueryOptions, type Scalar, updateAcross } from "../base/inspect.ts";
 import { logger, threadLog } from "../base/log.ts";
 import { threadTrace } from "../base/trace.ts";
+import { Debugger } from "../debug/debugger.ts";
 import type { Device, MachineControls, WriteActivity } from "../devices/device.ts";
 import type { Platform } from "../firmware/acpi/tables.ts";
 import { Partition, type Stop } from "../hv/partition.ts";
@@ -14,10 +15,12 @@ import { inspectUsage } from "../memory/usage.ts";
 import { type Blueprint, bootFilesOf } from "./blueprint.ts";
 import { type Boot, prepareBoot } from "./boot.ts";
 import { copyBuildBesideLayer } from "./builds/kept-root.ts";
+import { Dumps } from "./dumps.ts";
 import { factsOf } from "./facts.ts";
 import { acpiNodes, Hardware, loadDevices, type LoadedDevice } from "./hardware.ts";
 import type { MachineFacts, VmmEvents } from "./protocol.ts";
 import type { Original } from "./snapshot/capture.ts";
+import type { Proceeding } from "./snapshot/restore.ts";
 import { Transfers } from "./snapshot/transfers.ts";
 
 const log = logger("machine");
@@ -62,6 +65,8 @@ async function preparePlatform(blueprint: Blueprint, layout: Platform["layout"])
 export class Vmm implements Original {
   readonly trace = proxy(threadTrace);
   readonly transfers: Transfers = new Transfers(this);
+  readonly dumps: Dumps = new Dumps(this, (message) => void this.#surroundings.events.warning(message));
+  readonly debugger: Debugger = new Debugger(this);
   readonly blueprint: Blueprint;
   readonly partition: Partition;
   readonly hardware: Hardware;
@@ -115,6 +120,10 @@ export class Vmm implements Original {
     return factsOf(this.blueprint, this.hardware.all);
   }
 
+  get halt(): Halt | undefined {
+    return this.#halt;
+  }
+
   powerOn(): Promise<void> {
     return this.#inTurn(async () => {
       await this.hardware.inOrder("openFiles");
@@ -132,13 +141,16 @@ export class Vmm implements Original {
     if (boot.guest) await copyBuildBesideLayer(settings.disks, boot.guest, this.#surroundings.events);
   }
 
-  /** Lets a restored guest go on. `whenLoaded` resolves once all of its memory is there. */
-  async proceed(paused: boolean, whenLoaded?: () => Promise<void>): Promise<void> {
+  /** Lets a restored guest go on. */
+  async proceed({ paused, crash, whenLoaded, onRun }: Proceeding): Promise<void> {
     await this.#surroundings.beforeRun?.();
     this.#built = true;
     this.transfers.whenLoaded = whenLoaded;
     for (const device of this.hardware.all) device.proceed?.();
-    return paused ? this.#surroundings.events.changed("paused") : this.#run();
+    if (crash) return this.#stayCrashed(crash);
+    if (paused) return this.#surroundings.events.changed("paused");
+    await this.#run();
+    await onRun?.();
   }
 
   pause(): Promise<void> {
@@ -216,8 +228,9 @@ export class Vmm implements Original {
     } satisfies InspectNode;
   }
 
-  whilePaused<T>(action: (wasPaused: boolean) => Promise<T>): Promise<T> {
+  whilePaused<T>(action: (wasPaused: boolean) => Promise<T>, { orCrashed = false } = {}): Promise<T> {
     return this.#inTurn(async () => {
+      if (orCrashed && this.#state === "crashed") return action(false);
       this.#checkAlive("copy");
       await this.partition.pause();
       if (this.#ending) throw new ConfigError("cannot copy the machine: its guest has just ended or reset");
@@ -318,7 +331,18 @@ export class Vmm implements Original {
       this.#loss ??= error;
       throw error;
     });
+    if (halt.reason !== "power-off") await this.dumps.afterCrash();
     await this.#change(halt.reason === "power-off" ? "off" : "crashed", halt);
+  }
+
+  /** Leaves a restored machine as `#end` had left the one that was saved. */
+  async #stayCrashed(halt: Halt): Promise<void> {
+    this.#ending = true;
+    this.#state = "crashed";
+    this.#halt = halt;
+    await this.hardware.each("flush");
+    await this.dumps.afterCrash();
+    await this.#surroundings.events.restoredCrashed(halt);
   }
 
   /** Acts on the guest's halt or reboot. If the user resets the machine or cuts its power first, the request is out of date and is ignored. */

@@ -1,6 +1,7 @@
 // Saving and migrating share this code. It copies a machine, and brings the copy up to date until it is exact.
 
 import { create } from "@bufbuild/protobuf";
+import type { Halt } from "../../base/halt.ts";
 import { SavedStateError } from "../../base/saved-state.ts";
 import { diskSize } from "../../disk/disk.ts";
 import { OverlayDisk } from "../../disk/layers/overlay-disk.ts";
@@ -22,8 +23,13 @@ export interface Original {
   readonly blueprint: Blueprint;
   readonly partition: Partition;
   readonly hardware: Hardware;
-  /** Runs `action` with the processor stopped, without changing the state that the user sees. `wasPaused` says whether that is "paused". */
-  whilePaused<Result>(action: (wasPaused: boolean) => Promise<Result>): Promise<Result>;
+  /** Why the guest has ended, if it has. */
+  readonly halt: Halt | undefined;
+  /**
+   * Runs `action` with the processor stopped, without changing the state that the user sees. `wasPaused` says whether that is "paused".
+   * It rejects if the guest has ended, unless `orCrashed` is set and the machine is "crashed".
+   */
+  whilePaused<Result>(action: (wasPaused: boolean) => Promise<Result>, options?: { orCrashed: boolean }): Promise<Result>;
   /** Ends this machine for good, because the guest now runs elsewhere. Call it from within `whilePaused`. */
   retire(): void;
 }

@@ -4,6 +4,7 @@ import { wrap } from "comlink";
 import { workerHost } from "#worker-host";
 import { ConfigError, errorMessage } from "../../base/errors.ts";
 import { freeBuffer } from "../../base/free.ts";
+import type { Halt } from "../../base/halt.ts";
 import { checkState, decodeState, SavedStateError } from "../../base/saved-state.ts";
 import type { RestoreChoices } from "../../config/restore-options.ts";
 import { storage } from "../../devices/storage/module.ts";
@@ -24,11 +25,22 @@ import { followMovedPaths } from "./paths.ts";
 import { RestoredDrives } from "./restored-drives.ts";
 import { matchOptions } from "./restored-options.ts";
 import { type Description, lacksDevice, restoredBlueprint } from "./saved-config.ts";
+import { restoreCrash } from "./saved-crash.ts";
+
+/** How a restored guest goes on. */
+export interface Proceeding {
+  paused?: boolean;
+  /** Present if the guest had crashed. It then stays so. */
+  crash?: Halt;
+  /** Resolves once all of the guest's memory is there. */
+  whenLoaded?(): Promise<void>;
+  /** Called once the guest runs, which may be long after the restore. */
+  onRun?(): Promise<void>;
+}
 
 /** A machine that has been built, but has neither booted nor been restored. */
 export interface Blank extends Pick<Original, "partition" | "hardware"> {
-  /** Lets the restored guest go on. `whenLoaded` resolves once all of its memory is there. */
-  proceed(paused: boolean, whenLoaded?: () => Promise<void>): Promise<void>;
+  proceed(saved: Proceeding): Promise<void>;
 }
 
 export interface Builder extends RestoreRequest {
@@ -93,8 +105,13 @@ export async function restoreSnapshot(builder: Builder, file: string | Blob, pag
     // Only now has the snapshot proved good, so only now may it write over a file.
     for (const revert of reverts) await revert();
     for (const device of hardware.all) device.copied?.();
-    await machine.proceed(false, () => pager.loadAll());
-    for (const device of hardware.all) await device.copyRuns?.(choices.keepClock ?? false);
+    await machine.proceed({
+      crash: state.crash && restoreCrash(state.crash),
+      whenLoaded: () => pager.loadAll(),
+      async onRun() {
+        for (const device of hardware.all) await device.copyRuns?.(choices.keepClock ?? false);
+      },
+    });
   } finally {
     await reader.close();
   }
@@ -130,7 +147,7 @@ export async function receiveMigration(builder: Builder, port: MessagePort, aban
     await restoreState(machine, state);
     link.send({ type: "restored" });
     await link.receive("commit");
-    const running = machine.proceed(state.paused);
+    const running = machine.proceed({ paused: state.paused });
     link.close(undefined, { type: "running" });
     await running;
   } catch (error) {

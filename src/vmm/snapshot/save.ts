@@ -1,4 +1,5 @@
 import { create } from "@bufbuild/protobuf";
+import { storage } from "../../devices/storage/module.ts";
 import type { ImageSink } from "../../disk/convert/writer.ts";
 import { MAX_DATA } from "../../state/data.ts";
 import { copySectors } from "../../state/disk-copy.ts";
@@ -9,6 +10,7 @@ import { type State, Writes, WrittenFilesSchema } from "../../state/snapshot_pb.
 import { Capture, type Original } from "./capture.ts";
 import { grantsFor } from "./grants.ts";
 import { describeMachine } from "./saved-config.ts";
+import { saveCrash } from "./saved-crash.ts";
 import { saveIdentity, writesOf, writesToFile, writtenLevel } from "./saved-drive.ts";
 import { carriedFiles } from "./saved-guest.ts";
 
@@ -36,7 +38,11 @@ async function writeDrives(writer: SnapshotWriter, { drives, packer }: Capture, 
 /** Writes a snapshot. The guest is paused meanwhile, and then goes on as it was. `place` is the path that the snapshot will have. */
 export async function saveSnapshot(original: Original, sink: ImageSink, place?: string): Promise<void> {
   const guestFiles = await carriedFiles(original.blueprint.boot.guest);
-  return original.whilePaused(async () => {
+  const drives = original.hardware.need(storage);
+  const write = async (): Promise<void> => {
+    const { halt } = original;
+    // The drives of a guest that has crashed may have let go of their files.
+    if (halt) await drives.reclaim();
     const capture = new Capture(original, "snapshot");
     try {
       const { header, attachments } = await describeMachine(original.blueprint, capture.drives, false);
@@ -52,10 +58,12 @@ export async function saveSnapshot(original: Original, sink: ImageSink, place?: 
       await capture.finish(async ({ changes, state }) => {
         for (const body of changes) await writer.write(body);
         await writeDrives(writer, capture, state);
-        await writer.finish(state);
+        await writer.finish({ ...state, crash: halt && saveCrash(halt) });
       });
     } finally {
       capture.close();
+      if (halt) await drives.flush();
     }
-  });
+  };
+  return original.whilePaused(write, { orCrashed: true });
 }
