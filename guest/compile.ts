@@ -24,8 +24,8 @@ const TIMEOUT_SECONDS = 600;
 async function compilerInitramfs(inputs: Inputs): Promise<Buffer> {
   const tree = emptyInitramfs(0);
   await inputs.installLibc(tree);
-  tree.link("usr/bin/tcc", (await inputs.unpack("tcc")).get("usr/bin/tcc"));
-  tree.link("bin/busybox", (await inputs.unpack("busybox")).get("bin/busybox"));
+  await inputs.install(tree, "tcc", "usr/bin/tcc");
+  await inputs.install(tree, "busybox", "usr/bin/busybox", "bin/busybox");
   overlay(tree, "programs");
   tree.symlink("init", "compile.sh");
   return writeCpio(tree);

@@ -14,7 +14,7 @@ const PACKAGES = {
   tools: ["bash", "less", "nano", "git", "xz-utils", "attr", "openssl", "busybox-static"],
   development: ["gcc", "gcc-multilib", "libc6-dev", "make", "gdb", "strace"],
   // shfmt is here because it is written in Go.
-  languages: ["python3", "libpython3.11-testsuite", "nodejs", "shfmt"],
+  languages: ["python3", "libpython3.13-testsuite", "nodejs", "shfmt"],
   testing: ["stress-ng", "fio", "sg3-utils"],
 };
 
@@ -27,7 +27,8 @@ const DPKG_OPTIONS = [
 ];
 
 /** Installing the kernel's package would bring initramfs-tools along, so only its modules are unpacked. */
-const INSTALL_MODULES = "dpkg-deb --fsys-tarfile /kernel.deb | tar -x -C /usr ./lib/modules && rm /kernel.deb && depmod $(ls /lib/modules)";
+const INSTALL_MODULES =
+  "dpkg-deb --fsys-tarfile /kernel.deb | tar -x -C / ./usr/lib/modules && rm /kernel.deb && depmod $(ls /lib/modules)";
 
 const RECIPE = [
   "--variant=minbase",

@@ -13,9 +13,28 @@ const MODULES = {
   platform: ["button", "evdev", "msr", "cpuid"],
 };
 
-export const DEFAULT_PACKAGES = ["busybox", "libc", "daemons"] as const;
+const LIBRARIES = { libtinfo: "libtinfo.so.6", libcap: "libcap.so.2", libselinux: "libselinux.so.1", libpcre: "libpcre2-8.so.0" } as const;
 
-/** The files of the default guest: BusyBox, the C library, the KVP daemon and the kernel's modules. */
+export const DEFAULT_PACKAGES = [
+  ...(["busybox", "shell", "bash", "coreutils", "daemons", "libc", "locale", "terminfo"] as const),
+  ...(Object.keys(LIBRARIES) as (keyof typeof LIBRARIES)[]),
+];
+
+/**
+ * Debian's BusyBox is built to show each character above U+02FF as "?", and to edit lines of at most 1,024 bytes. So the prompt is
+ * bash's, and `ls` is GNU's. The static BusyBox's shell would run its own `ls` whatever PATH says, so /bin/sh is the dynamic BusyBox.
+ */
+async function installUnicodeTools(root: FileTree, inputs: Inputs): Promise<void> {
+  await inputs.install(root, "bash", "usr/bin/bash", "bin/bash");
+  await inputs.install(root, "coreutils", "usr/bin/ls", "bin/ls");
+  await inputs.install(root, "shell", "usr/bin/busybox", "bin/ash");
+  root.symlink("bin/sh", "ash");
+  await inputs.install(root, "locale", "usr/lib/locale/C.utf8");
+  await inputs.install(root, "terminfo", "usr/share/terminfo/x/xterm-256color");
+  for (const [role, name] of Object.entries(LIBRARIES)) await inputs.installLibrary(root, role as keyof typeof LIBRARIES, name);
+}
+
+/** The files of the default guest: BusyBox, bash, the C library, the KVP daemon and the kernel's modules. */
 export async function defaultRoot(inputs: Inputs, programs: Programs): Promise<FileTree> {
   const kernel = await inputs.kernel();
   const root = new FileTree(kernel.image.mtime);
@@ -26,8 +45,9 @@ export async function defaultRoot(inputs: Inputs, programs: Programs): Promise<F
   root.symlink("etc/mtab", "/proc/mounts");
 
   for (const path of programs.applets) if (path !== "linuxrc") root.symlink(path, "/bin/busybox");
-  root.link("bin/busybox", (await inputs.unpack("busybox")).get("bin/busybox"));
-  root.link("usr/sbin/hv_kvp_daemon", (await inputs.unpack("daemons")).get("usr/sbin/hv_kvp_daemon"));
+  await inputs.install(root, "busybox", "usr/bin/busybox", "bin/busybox");
+  await installUnicodeTools(root, inputs);
+  await inputs.install(root, "daemons", "usr/sbin/hv_kvp_daemon");
   await inputs.installLibc(root);
   for (const role of DEFAULT_PACKAGES) await inputs.installCopyright(root, role);
   kernel.installModules(root, Object.values(MODULES).flat());

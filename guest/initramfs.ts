@@ -2,11 +2,11 @@ import { writeCpio } from "./image/cpio.ts";
 import { FileTree, FileType } from "./image/tree.ts";
 import type { Kernel } from "./kernel.ts";
 
-/** The drivers of the root disk, each with a path that exists only on a machine that needs them. */
+/** The drivers of the root disk and of Hyper-V's sockets, each with a path that exists only on a machine that needs them. */
 const DRIVERS = [
   // The disk driver comes first, so that each disk is attached, and so named, in the order of the scan.
   { modules: ["sd_mod"], needed: "/" },
-  { modules: ["hv_vmbus", "hv_storvsc"], needed: "/sys/bus/acpi/devices/VMBUS:00" },
+  { modules: ["hv_vmbus", "hv_storvsc", "hv_sock"], needed: "/sys/bus/acpi/devices/VMBUS:00" },
   { modules: ["virtio_pci", "virtio_scsi"], needed: "/sys/bus/pci/devices/0000:00:00.0" },
 ];
 

@@ -4,13 +4,22 @@ import { writeAtomically } from "../src/host/builds/node-folders.ts";
 import { type Archive, type Package, RELEASE } from "./apt/archive.ts";
 import { unpackDeb } from "./apt/deb.ts";
 import type { Cache } from "./cache.ts";
-import type { FileTree } from "./image/tree.ts";
+import { type FileTree, FileType } from "./image/tree.ts";
 import { Kernel } from "./kernel.ts";
 
 /** tcc only compiles the guests' programs, and does not go into a guest. */
-const PACKAGE_NAMES = {
+export const PACKAGE_NAMES = {
   busybox: "busybox-static",
+  shell: "busybox",
+  bash: "bash",
+  coreutils: "coreutils",
   libc: "libc6",
+  locale: "libc-bin",
+  libtinfo: "libtinfo6",
+  terminfo: "ncurses-base",
+  libcap: "libcap2",
+  libselinux: "libselinux1",
+  libpcre: "libpcre2-8-0",
   daemons: "hyperv-daemons",
   tcc: "tcc",
   shim: "shim-signed",
@@ -19,14 +28,14 @@ const PACKAGE_NAMES = {
 export type Packages = Record<"kernel" | "ovmf" | keyof typeof PACKAGE_NAMES, Package>;
 
 /**
- * Only Secure Boot's public keys are taken from this package. Debian 12's has neither Microsoft's 2023 authorities nor its dbx.
+ * Only Secure Boot's public keys are taken from this package. The stable suite's lags behind Microsoft's authorities and its dbx.
  * The index of testing expires within a week, and caching mirrors seldom renew it. So an expired one is accepted, unless it is older
  * than `freshEnough`, the date of one whose package is known to have both.
  */
 const SECURE_BOOT_KEYS = { suite: "forky", name: "ovmf-generic", freshEnough: new Date("2026-10-30") };
 
 const LIBRARIES = "lib/x86_64-linux-gnu";
-const LIBC_FILES = ["ld-linux-x86-64.so.2", "libc.so.6", "libm.so.6", "libdl.so.2", "libpthread.so.0", "librt.so.1"];
+const LIBC_FILES = ["ld-linux-x86-64.so.2", "libc.so.6", "libm.so.6", "libdl.so.2", "libpthread.so.0", "libresolv.so.2", "librt.so.1"];
 
 /** Mirrors drop a version soon after the next one comes out. */
 const VERSIONS_MAX_AGE_MS = 24 * 60 * 60 * 1000;
@@ -50,7 +59,6 @@ async function findCurrent(archive: Archive): Promise<Packages> {
 
 /** The current versions, as last looked up if that was today or the mirror is out of reach. */
 export async function resolvePackages(archive: Archive, update: boolean): Promise<Packages> {
-  // The first release kept its list under the suite's bare name, and did not always check a signature for it.
   const path = join(archive.cache.folder, `${RELEASE}-signed.json`);
   const known = await readFile(path, "utf8")
     .then((text) => JSON.parse(text) as Packages)
@@ -95,14 +103,25 @@ export class Inputs {
 
   /** Adds the C library to a tree, which can then run dynamically linked programs. */
   async installLibc(tree: FileTree): Promise<void> {
-    const libc = await this.unpack("libc");
-    for (const name of LIBC_FILES) tree.link(`${LIBRARIES}/${name}`, libc.get(`${LIBRARIES}/${name}`));
+    for (const name of LIBC_FILES) await this.installLibrary(tree, "libc", name);
     tree.symlink("lib64", LIBRARIES);
   }
 
-  async installCopyright(tree: FileTree, role: keyof Packages): Promise<void> {
-    const path = `usr/share/doc/${this.packages[role].name}/copyright`;
-    tree.link(path, (await this.unpack(role)).get(path));
+  /** Adds a shared library under the name that programs ask for, which in its package may be a link. */
+  async installLibrary(tree: FileTree, role: keyof Packages, name: string): Promise<void> {
+    const folder = (await this.unpack(role)).get(`usr/${LIBRARIES}`).children;
+    const file = folder.get(name);
+    if (!file) throw new Error(`${this.packages[role].name} has no ${name}`);
+    tree.link(`${LIBRARIES}/${name}`, (file.type === FileType.symlink && folder.get(file.data.toString())) || file);
+  }
+
+  /** Adds a package's file or folder to a tree, at the same path unless `to` gives another. */
+  async install(tree: FileTree, role: keyof Packages, path: string, to = path): Promise<void> {
+    tree.link(to, (await this.unpack(role)).get(path));
+  }
+
+  installCopyright(tree: FileTree, role: keyof Packages): Promise<void> {
+    return this.install(tree, role, `usr/share/doc/${this.packages[role].name}/copyright`);
   }
 
   async kernel(): Promise<Kernel> {

@@ -45,6 +45,26 @@ test("the console has a shell, which knows the terminal's size", async () => {
   expect((await vm.console.waitFor(/^33 101\r\n(.*)\r\n/m))[1]).toBe("grüß42");
 });
 
+test("the prompt shows and edits any script, takes a long line, and ls shows any name", async () => {
+  await output(vm, "mkdir /tmp/names && cd /tmp/names && touch αβγ жук 漢字");
+  expect(await output(vm, "ls /tmp/names")).toBe("αβγ\nжук\n漢字");
+  // The line is edited with Backspace and the left arrow, each over one character of several bytes.
+  await vm.console.write("echo $((6 * 7))Ωж漢語\x7f\x1b[D字\x05; ls /tmp/names\n");
+  await vm.console.waitFor(/echo \$\(\(6 \* 7\)\)Ωж漢[^]*^42Ωж字漢\r\nαβγ +жук +漢字\r\ntabvisor:~# /m);
+  const line = "0123456!é漢".repeat(10_000);
+  await vm.console.write(`echo "${line}" > /tmp/pasted; echo pasted$((6 * 7))\n`);
+  await vm.console.waitFor("pasted42");
+  expect(await output(vm, "cat /tmp/pasted")).toBe(line);
+});
+
+test("Hyper-V's sockets are loaded, and lsvmbus names the devices", async () => {
+  expect(await output(vm, "lsmod")).toMatch(/^hv_sock .*\nvsock /m);
+  expect(await output(vm, "lsvmbus")).toMatch(/^VMBUS ID  1: Synthetic SCSI Controller\n[^]*^VMBUS ID +\d+: \[Heartbeat\]$/m);
+  expect(await output(vm, "lsvmbus -vv")).toMatch(
+    /^VMBUS ID  1: Class_ID = \{ba6163d9-\S+ - Synthetic SCSI Controller\n\tDevice_ID = \S+\n\tSysfs path: \S+\n\tRel_ID=1, target_cpu=0\n\n/,
+  );
+});
+
 test("a reboot keeps the disk, and fails the command that it cuts short", async () => {
   await output(vm, "echo kept > /root/note; sync");
   await expect(vm.exec("reboot -f")).rejects.toThrow("reset");

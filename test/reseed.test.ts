@@ -1,6 +1,7 @@
-// A user's own Linux, with no agent and no generation ID driver, which is how Debian's cloud kernel boots to a bare shell.
+// A user's own Linux, with no agent and no generation ID driver, which is how Debian 12's cloud kernel, Linux 6.1, boots to a bare shell.
 import { join } from "node:path";
 import { expect, onTestFinished, test } from "vitest";
+import { bootFiles, kernelPackage } from "../guest/testing/kernels.ts";
 import { Machine } from "../src/index.ts";
 import { GUEST } from "./support/command.ts";
 
@@ -12,12 +13,14 @@ async function shell(vm: Machine, command: string) {
 }
 
 test("a busy kernel is at a random address, and its restored copies have their own random numbers", { timeout: 900_000 }, async () => {
-  const [kernel, initrd, root] = ["vmlinuz", "initrd.cpio", "root.qcow2"].map((name) => join(GUEST, name));
+  const { kernel, initrd } = await bootFiles(await kernelPackage("bookworm"));
+  const root = join(GUEST, "root.qcow2");
   const cmdline = "console=ttyS0 root=/dev/sda rw init=/bin/sh";
   const vm = await Machine.start({ kernel, initrd, cmdline, disks: [`memdiff:${root}`], memory: "128M" });
   onTestFinished(() => vm.stop());
   await vm.console.waitFor("# ");
   await shell(vm, "mount -t proc none /proc");
+  expect(await shell(vm, "uname -r")).toMatch(/^6\.1\./);
 
   const { physical, virtual } = await vm.inspect("boot/kaslr", { timeout: 100_000 });
   expect(BigInt(`0x${await shell(vm, "grep -m1 ' _text$' /proc/kallsyms | cut -c1-16")}`)).toBe(0xffff_ffff_8100_0000n + BigInt(virtual));

@@ -119,7 +119,8 @@ describe.each(["share", "memory"])("on %s", (tag) => {
     await host.setTimes("file", 1n, 1n);
     expect(await sh("read line <&3; echo $line; stat -c %y file")).toBe("TWO\n1970-01-01 00:00:00.000000001 +0000\n");
     await host.truncate("file", 10);
-    expect(await sh("cat <&3")).toBe("si");
+    // cat would use sendfile, for which Linux asks the host nothing.
+    expect(await sh("dd status=none <&3")).toBe("si");
   });
 
   test("a name that the host makes, replaces, retypes or removes shows at once, and an open file stays itself", async (context) => {

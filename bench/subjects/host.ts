@@ -14,7 +14,7 @@ export const startHost: Start = async (_, listener) => {
   const archive = new Archive(readAptConfig(), new Cache(cacheFolder()), console.error);
   const busybox = await new Inputs(archive, await resolvePackages(archive, false)).unpack("busybox");
   const folder = mkdtempSync(join(tmpdir(), "tabvisor-bench-"));
-  writeFileSync(join(folder, "busybox"), busybox.get("bin/busybox").data, { mode: 0o755 });
+  writeFileSync(join(folder, "busybox"), busybox.get("usr/bin/busybox").data, { mode: 0o755 });
 
   const startedAt = performance.now();
   const child = spawn("/bin/sh", { cwd: folder, env: { PATH: `${folder}:/usr/bin:/bin`, LANG: "C.UTF-8" } });

@@ -2,28 +2,23 @@ import { mkdirSync, readFileSync, utimesSync, writeFileSync } from "node:fs";
 import { dirname, join } from "node:path";
 import { expect, test } from "vitest";
 import { Cache } from "../cache.ts";
-import { resolvePackages } from "../inputs.ts";
+import { PACKAGE_NAMES, resolvePackages } from "../inputs.ts";
 import { keyringPackage, MIRROR_KEY, newKey, scratchFolder, signed, startMirror } from "../testing/mirror.ts";
 import { Archive } from "./archive.ts";
 import { readAptConfig } from "./config.ts";
 
 const SUITES = {
-  bookworm: [
+  trixie: [
     ["linux-image-cloud-amd64", "6.1.9-1", "linux-image-6.1.0-9 (= 6.1.9-1)"],
     ["linux-image-6.1.0-9", "6.1.9-1"],
-    ["busybox-static", "1:1.35.0-4"],
-    ["hyperv-daemons", "6.1.9-1"],
-    ["tcc", "0.9.27"],
-    ["libc6", "2.36-9"],
     ["debian-archive-keyring", "2023.3"],
-    ["shim-signed", "1.51"],
-    ["grub-efi-amd64-signed", "1+2.06"],
+    ...Object.values(PACKAGE_NAMES).map((name) => [name, "0.9.27"]),
   ],
   forky: [
     ["ovmf-generic", "2026.08-2"],
     ["libc6", "2.43-1"],
   ],
-  "bookworm-security": [
+  "trixie-security": [
     ["linux-image-cloud-amd64", "6.1.10-1", "linux-image-6.1.0-10 (= 6.1.10-1)"],
     ["linux-image-6.1.0-10", "6.1.10-1"],
   ],
@@ -51,18 +46,15 @@ function resolveOn(files, env, pinned = []) {
 test("the newest kernel of any suite is chosen, and a missing suite is passed over", async () => {
   const archive = archiveOf((await startMirror(SUITES)).url);
   const { kernel } = await resolvePackages(archive, false);
-  expect(kernel).toMatchObject({ name: "linux-image-6.1.0-10", version: "6.1.10-1", suite: "bookworm-security" });
+  expect(kernel).toMatchObject({ name: "linux-image-6.1.0-10", version: "6.1.10-1", suite: "trixie-security" });
   expect(readFileSync(await archive.fetch(kernel), "utf8")).toBe("linux-image-6.1.0-10 6.1.10-1");
 });
 
-test.each(["/pool/tcc_0.9.27.deb", "/dists/bookworm/main/binary-amd64/Packages.xz"])(
-  "%s is refused when its hash is wrong",
-  async (path) => {
-    const mirror = await startMirror(SUITES);
-    mirror.files.set(path, Buffer.from("something else"));
-    await expect(resolvePackages(archiveOf(mirror.url), false)).rejects.toThrow(`${path} does not have the hash`);
-  },
-);
+test.each(["/pool/tcc_0.9.27.deb", "/dists/trixie/main/binary-amd64/Packages.xz"])("%s is refused when its hash is wrong", async (path) => {
+  const mirror = await startMirror(SUITES);
+  mirror.files.set(path, Buffer.from("something else"));
+  await expect(resolvePackages(archiveOf(mirror.url), false)).rejects.toThrow(`${path} does not have the hash`);
+});
 
 test("a second build asks the mirror for nothing, unless a cached file is damaged", async () => {
   const [mirror, folder] = [await startMirror(SUITES), scratchFolder()];
@@ -79,7 +71,7 @@ test("a second build asks the mirror for nothing, unless a cached file is damage
 test("old versions serve while the mirror is gone, but not for an update", async () => {
   const [mirror, folder] = [await startMirror(SUITES), scratchFolder()];
   const packages = await resolvePackages(archiveOf(mirror.url, folder), false);
-  utimesSync(join(folder, "bookworm-signed.json"), 0, 0);
+  utimesSync(join(folder, "trixie-signed.json"), 0, 0);
   mirror.files.clear();
   expect(await resolvePackages(archiveOf(mirror.url, folder), false)).toEqual(packages);
   await expect(resolvePackages(archiveOf(mirror.url, folder), true)).rejects.toThrow("HTTP status 404");
@@ -88,7 +80,7 @@ test("old versions serve while the mirror is gone, but not for an update", async
 test("a passing failure is tried again, and a mirror that lacks a file gives way to the next", async () => {
   const [empty, full] = [await startMirror({}), await startMirror(SUITES)];
   full.state.failures = 1;
-  expect((await resolvePackages(archiveOf(`${empty.url} ${full.url}`), false)).libc.version).toBe("2.36-9");
+  expect((await resolvePackages(archiveOf(`${empty.url} ${full.url}`), false)).libc.version).toBe("0.9.27");
 });
 
 test("with no mirror, the error says what to set", async () => {
@@ -98,13 +90,13 @@ test("with no mirror, the error says what to set", async () => {
 test("a mirror's password stays out of errors", async () => {
   const { url } = await startMirror({});
   const failure = resolvePackages(archiveOf(url.replace("//", "//user:secret@")), false);
-  await expect(failure).rejects.toThrow(`cannot fetch ${url}/dists/bookworm/InRelease`);
+  await expect(failure).rejects.toThrow(`cannot fetch ${url}/dists/trixie/InRelease`);
 });
 
 test("only Secure Boot's keys come from testing, and a mirror without it is named", async () => {
   const packages = await resolvePackages(archiveOf((await startMirror(SUITES)).url), false);
-  expect(packages).toMatchObject({ ovmf: { name: "ovmf-generic", suite: "forky" }, libc: { suite: "bookworm" } });
-  const partial = await startMirror({ bookworm: SUITES.bookworm });
+  expect(packages).toMatchObject({ ovmf: { name: "ovmf-generic", suite: "forky" }, libc: { suite: "trixie" } });
+  const partial = await startMirror({ trixie: SUITES.trixie });
   await expect(resolvePackages(archiveOf(partial.url), false)).rejects.toThrow(/forky.InRelease: HTTP status 404.*TABVISOR_DEBIAN_MIRROR/);
 });
 
@@ -127,9 +119,9 @@ test.each([
 
 test("text around the signed part is not read", async () => {
   const mirror = await startMirror(SUITES);
-  const forged = `Origin: Debian\nCodename: bookworm\nSHA256:\n ${"0".repeat(64)} 1 main/binary-amd64/Packages.xz\n\n`;
-  mirror.files.set("/dists/bookworm/InRelease", Buffer.from(`${forged}${await signed(mirror.releases.bookworm)}\n${forged}`));
-  expect((await archiveOf(mirror.url).findSuite("bookworm")).indexHash).toBe(/^ (\w+)/m.exec(mirror.releases.bookworm)[1]);
+  const forged = `Origin: Debian\nCodename: trixie\nSHA256:\n ${"0".repeat(64)} 1 main/binary-amd64/Packages.xz\n\n`;
+  mirror.files.set("/dists/trixie/InRelease", Buffer.from(`${forged}${await signed(mirror.releases.trixie)}\n${forged}`));
+  expect((await archiveOf(mirror.url).findSuite("trixie")).indexHash).toBe(/^ (\w+)/m.exec(mirror.releases.trixie)[1]);
 });
 
 test("a system without apt takes the keys from the mirror, but only those whose fingerprints are pinned", async () => {
@@ -142,7 +134,7 @@ test("a system without apt takes the keys from the mirror, but only those whose 
 
 test("apt's own sources are checked with the keys that apt has for them", async () => {
   const { url } = await startMirror(SUITES);
-  const line = (options) => ({ "sources.list": `deb [${options}] ${url} bookworm main` });
+  const line = (options) => ({ "sources.list": `deb [${options}] ${url} trixie main` });
   const global = { "trusted.gpg.d/mirror.gpg": PUBLIC_KEY.write() };
   const inline = PUBLIC_KEY.armor()
     .trim()
@@ -153,7 +145,7 @@ test("apt's own sources are checked with the keys that apt has for them", async 
     { ...line("arch=amd64"), ...global },
     { ...line(`signed-by=${MIRROR_KEY.getFingerprint().toUpperCase()}`), ...global },
     { ...line("signed-by=APT/keyrings/mirror.asc"), "keyrings/mirror.asc": PUBLIC_KEY.armor() },
-    { "sources.list.d/a.sources": `Types: deb\nURIs: ${url}\nSuites: bookworm\nComponents: main\nSigned-By:\n${inline}\n` },
+    { "sources.list.d/a.sources": `Types: deb\nURIs: ${url}\nSuites: trixie\nComponents: main\nSigned-By:\n${inline}\n` },
   ]) {
     expect((await resolveOn(files, {})).tcc.version).toBe("0.9.27");
   }
@@ -166,8 +158,8 @@ test("an expired index is accepted where apt would accept it, and for testing if
   const mirror = await startMirror(SUITES);
   mirror.files.set("/dists/forky/InRelease", await signed(`Date: Fri, 30 Oct 2026 08:08:01 UTC\n${EXPIRED}${mirror.releases.forky}`));
   expect((await resolvePackages(archiveOf(mirror.url), false)).ovmf.suite).toBe("forky");
-  mirror.files.set("/dists/bookworm/InRelease", await signed(EXPIRED + mirror.releases.bookworm));
-  const files = { "sources.list": `deb ${mirror.url} bookworm main`, "trusted.gpg": PUBLIC_KEY.write() };
+  mirror.files.set("/dists/trixie/InRelease", await signed(EXPIRED + mirror.releases.trixie));
+  const files = { "sources.list": `deb ${mirror.url} trixie main`, "trusted.gpg": PUBLIC_KEY.write() };
   await expect(resolveOn(files, {})).rejects.toThrow("it expired");
   expect((await resolveOn({ ...files, "apt.conf": 'Acquire::Check-Valid-Until "false";' }, {})).tcc.version).toBe("0.9.27");
 });

@@ -8,7 +8,7 @@ import { displayUrl, download } from "./download.ts";
 import { loadKeys, pinnedKeys } from "./keys.ts";
 import { readRelease, signedText, Untrusted } from "./release.ts";
 
-export const RELEASE = "bookworm";
+export const RELEASE = "trixie";
 const INDEX = "main/binary-amd64/Packages.xz";
 /** A real index unpacks to a fifth of this. */
 const MAX_INDEX_SIZE = 256 * 2 ** 20;

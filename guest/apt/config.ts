@@ -31,7 +31,7 @@ interface SourceEntry {
 
 /** Relative to apt's folder, /etc/apt. */
 const DEBIAN_KEYRING = "../../usr/share/keyrings/debian-archive-keyring.gpg";
-/** A mirror of any recent Debian release has Debian 12 too. Other distributions' suites have other names. */
+/** A mirror of any recent Debian release has Debian 13 too. Other distributions' suites have other names. */
 const DEBIAN_SUITE = /^(bullseye|bookworm|trixie|forky|duke|sid|(old)*stable|testing|unstable)(-security)?$/;
 
 function readOptional(path: string): string {

@@ -20,20 +20,13 @@ import { signedLoaders } from "../secure-boot.ts";
 import { hashSources } from "../sources.ts";
 
 export const CMDLINE = "console=ttyS0 root=/dev/sda2 rw";
-/** efitools finds efivarfs with `mount -l`, which BusyBox's shell would answer with its own mount. */
-const REAL_MOUNT = ["dash", "mount", "libmount1", "libblkid1", "libselinux1", "libpcre2-8-0"];
 const TOOLS = [
-  "efibootmgr",
-  "efitools",
-  "libefivar1",
-  "libefiboot1",
-  "libpopt0",
-  "libssl3",
-  "e2fsprogs",
-  "libext2fs2",
-  "libcom-err2",
-  ...REAL_MOUNT,
-];
+  ["efibootmgr", "libefivar1t64", "libefiboot1t64", "libpopt0"],
+  ["efitools", "libssl3t64", "libzstd1", "zlib1g"],
+  // efitools finds efivarfs with `mount -l`, which BusyBox's mount lacks.
+  ["mount", "libmount1", "libblkid1"],
+  ["e2fsprogs", "libext2fs2t64", "libcom-err2"],
+].flat();
 
 /** As a cloud image has it: a graphical terminal that cannot start, and the serial port beside it. */
 const CLOUD_CONFIG = `

@@ -7,6 +7,8 @@ import { u16, u32 } from "../../base/wire.ts";
 import { corrupt, LzmaDecoder } from "./lzma.ts";
 
 const STREAM_HEADER_SIZE = 12;
+const STREAM_FOOTER_SIZE = 12;
+const FOOTER_MAGIC = 0x595a;
 const CHECK_OFFSET = 7;
 const CHECK_CRC32 = 1;
 const FILTER_X86 = 0x04;
@@ -79,6 +81,29 @@ function unpackChunks(input: Uint8Array, output: Uint8Array): { read: number; wr
     out += size;
   }
   return { read: at, written: out };
+}
+
+/** The unpacked size of a stream, which is the sum over the index at its end. */
+export function xzSize(stream: Uint8Array): number {
+  const footer = stream.length - STREAM_FOOTER_SIZE;
+  if (footer < STREAM_HEADER_SIZE || u16.get(stream, stream.length - u16.size, false) !== FOOTER_MAGIC) throw corrupt();
+  let at = footer - (u32.get(stream, footer + u32.size, true) + 1) * 4;
+  if (stream[at++] !== 0) throw corrupt();
+  const number = (): number => {
+    let value = 0;
+    for (let scale = 1; at < footer; scale *= 0x80) {
+      value += (stream[at]! & 0x7f) * scale;
+      if (stream[at++]! < 0x80) return value;
+    }
+    throw corrupt();
+  };
+  let size = 0;
+  for (let blocks = number(); blocks > 0; blocks--) {
+    // Each block has its packed size, and then its unpacked one.
+    number();
+    size += number();
+  }
+  return size;
 }
 
 export function unpackXz(stream: Uint8Array, size: number): Uint8Array {

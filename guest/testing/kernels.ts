@@ -1,0 +1,45 @@
+// Debian's other kernels, for the tests and the benchmark. They are kept in the cache.
+
+import { copyFile, mkdir, readdir, readFile, writeFile } from "node:fs/promises";
+import { basename, join } from "node:path";
+import { Archive } from "../apt/archive.ts";
+import { readAptConfig } from "../apt/config.ts";
+import { unpackDeb } from "../apt/deb.ts";
+import { Cache, cacheFolder } from "../cache.ts";
+import { compilePrograms } from "../compile.ts";
+import { buildInitramfs } from "../initramfs.ts";
+import { Inputs, resolvePackages } from "../inputs.ts";
+import { Kernel } from "../kernel.ts";
+import { hashSources } from "../sources.ts";
+
+const archive = new Archive(readAptConfig(), new Cache(cacheFolder()), console.error);
+/** Any index will do, since the tests do not depend on a kernel's fixes. */
+const ANY_DATE = new Date(0);
+
+/** The path of the linux-image package of a suite's kernel. The packages that hold its files, if there are any, lie beside it. */
+export async function kernelPackage(suite: string, flavour: "amd64" | "cloud-amd64" = "cloud-amd64"): Promise<string> {
+  const folder = await archive.cache.entry(`linux-${suite}-${flavour}`, "packages", async (partial) => {
+    const find = await archive.readIndex([await archive.findSuite(suite, ANY_DATE)]);
+    const image = find(find(`linux-image-${flavour}`).depends.find((name) => /^linux-image-\d/.test(name))!);
+    await mkdir(partial);
+    for (const each of [image, ...image.depends.filter((name) => /^linux-(base|binary|modules)-\d/.test(name)).map(find)]) {
+      await copyFile(await archive.fetch(each), join(partial, basename(each.filename)));
+    }
+  });
+  return join(
+    folder,
+    (await readdir(folder)).find((name) => name.startsWith("linux-image-"))!,
+  );
+}
+
+/** The paths of a kernel package's kernel, and of the initramfs that a built guest would have with it. */
+export async function bootFiles(deb: string): Promise<{ kernel: string; initrd: string }> {
+  const folder = await archive.cache.entry("boot-files", [deb, hashSources(".")].join(), async (partial) => {
+    const kernel = new Kernel(await unpackDeb(await readFile(deb)));
+    const { boot } = await compilePrograms(new Inputs(archive, await resolvePackages(archive, false)));
+    await mkdir(partial);
+    await writeFile(join(partial, "vmlinuz"), kernel.image.data);
+    await writeFile(join(partial, "initrd.cpio"), buildInitramfs(kernel, boot));
+  });
+  return { kernel: join(folder, "vmlinuz"), initrd: join(folder, "initrd.cpio") };
+}
