@@ -1,9 +1,12 @@
 // Ports, and the addresses that are not memory. Sizes are in bytes.
 
-import { INTERCEPT_UNMAPPED, INTERCEPTS, MAX_MMIO_CLAIMS, MMIO_CLAIM_SIZE, MMIO_CLAIMS, PORT_CLAIMS } from "../../src/abi/hv-shared";
+import {
+  INTERCEPT_UNMAPPED, INTERCEPTS, MAX_MMIO_CLAIMS, MMIO_CLAIM_SIZE, MMIO_CLAIMS, PM_TIMER_PORT, PORT_CLAIMS,
+} from "../../src/abi/hv-shared";
 import { COUNT_MMIO_ACCESSES, COUNT_PORT_ACCESSES } from "../../src/abi/hv-vp";
 import { EXIT_MMIO_READ, EXIT_MMIO_WRITE, EXIT_PORT_READ, EXIT_PORT_WRITE, EXIT_UNMAPPED } from "../../src/abi/mailbox";
 import { count } from "../cpu/state/registers";
+import { readPmTimer } from "./shared/clock";
 import { isIoapicAddress, readIoapic, writeIoapic } from "./shared/ioapic";
 import { readUart, uartAt, writeUart } from "./shared/uart";
 import { isApicAddress, readApicPage, writeApicPage } from "./vp/apic-registers";
@@ -32,6 +35,7 @@ function isClaimedAddress(gpa: u64): bool {
 export function portRead(port: u32, size: u32): u32 {
   count(COUNT_PORT_ACCESSES);
   if (isClaimedPort(port)) return <u32>(exitToVmm(EXIT_PORT_READ, port, size, 0) & allOnes(size));
+  if (port == PM_TIMER_PORT) return readPmTimer() & <u32>allOnes(size);
   let value: u32 = 0;
   for (let byte: u32 = 0; byte < size; byte++) {
     const uart = uartAt(port + byte);

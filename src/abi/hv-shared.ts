@@ -117,3 +117,6 @@ export const HV_END = SERIAL_RINGS + UART_COUNT * 2 * SERIAL_RING_SIZE;
 
 /** A processor looks at the host's clock at least this often, so a far longer gap means that the host slept. */
 export const LONGEST_SLEEP_MS = 2000;
+
+/** The port of ACPI's power management timer, which is where Hyper-V has it. */
+export const PM_TIMER_PORT = 0x408;

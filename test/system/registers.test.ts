@@ -67,6 +67,15 @@ describeMachine("control registers and MSRs", "long", (pc) => {
     expect([pc.register("rdx"), pc.register("rax")]).toEqual([good >> 32n, good & 0xffff_ffffn]);
   });
 
+  test("the power-on configuration reads as zero, whatever is written", () => {
+    expect([writeMsr(0x2a, 1n), pc.run("rdmsr", { rcx: 0x2a, rax: 7 }).vector, pc.register("rax")]).toEqual([DONE, DONE, 0n]);
+  });
+
+  test("the PM timer moves between any two reads", () => {
+    pc.run("in (%dx), %eax; mov %eax, %ebx; in (%dx), %eax; sub %ebx, %eax", { rdx: 0x408 });
+    expect(pc.register("rax")).toBeGreaterThan(0n);
+  });
+
   test("an unknown MSR faults and leaves the registers alone", () => {
     expect([writeMsr(0x48, 0n), pc.run("rdmsr", { rcx: 0x48, rax: 7 }).vector, pc.register("rax")]).toEqual([GP, GP, 7n]);
   });

@@ -15,6 +15,7 @@ import { writeEfer } from "./control";
 import { permits, requireKernel } from "./privilege";
 
 const MSR_PLATFORM_ID: u32 = 0x17;
+const MSR_POWER_ON_CONFIGURATION: u32 = 0x2a;
 const MSR_MICROCODE_REVISION: u32 = 0x8b;
 const MSR_MTRR_CAPABILITIES: u32 = 0xfe;
 const MSR_SYSENTER_CS: u32 = 0x174;
@@ -148,6 +149,7 @@ export function readMsr(index: u32): u64 {
     case MSR_MTRR_CAPABILITIES:
       return MTRR_WRITE_COMBINING | MTRR_FIXED | VARIABLE_MTRR_COUNT;
     case MSR_PLATFORM_ID:
+    case MSR_POWER_ON_CONFIGURATION:
     case MSR_MCG_CAPABILITIES:
       return 0;
     default:
@@ -159,7 +161,7 @@ export function readMsr(index: u32): u64 {
 export function writeMsr(index: u32, value: u64): void {
   const storage = storageOf(index);
   if (index == MSR_EFER) permits(writeEfer(value));
-  else if (!storage && index != MSR_MICROCODE_REVISION) writePlatformMsr(index, value);
+  else if (!storage && index != MSR_MICROCODE_REVISION && index != MSR_POWER_ON_CONFIGURATION) writePlatformMsr(index, value);
   else if (storage && permits(isValid(index, value))) store<u64>(storage, value);
 }
 

@@ -7,6 +7,7 @@ import { clockMilliseconds } from "../host";
 
 /** Of the TSC and of the APIC timer, in hertz. */
 export const CLOCK_FREQUENCY: u64 = 1_000_000_000;
+const PM_TIMER_FREQUENCY: u64 = 3_579_545;
 /** Nanoseconds in a unit of reference time. */
 export const REFERENCE_UNIT: u64 = 100;
 
@@ -49,6 +50,18 @@ export function writeTsc(value: u64): void {
 
 export function referenceTime(): u64 {
   return now() / REFERENCE_UNIT;
+}
+
+function pmTicks(time: u64): u32 {
+  return <u32>((time / CLOCK_FREQUENCY) * PM_TIMER_FREQUENCY + ((time % CLOCK_FREQUENCY) * PM_TIMER_FREQUENCY) / CLOCK_FREQUENCY);
+}
+
+/** Reading a real PM timer takes longer than a tick. Memtest86+ takes two equal values for a dead timer, so a read waits for the next tick. */
+export function readPmTimer(): u32 {
+  const first = pmTicks(now());
+  let ticks = first;
+  while (ticks == first) ticks = pmTicks(now());
+  return ticks;
 }
 
 /** Fills the page from which the guest computes reference time without an exit. */

@@ -6,7 +6,7 @@ import { Rtc, RTC_PORT, RTC_PORT_COUNT } from "./rtc.ts";
 const IRQ = 8;
 
 export function create({ partition }: DeviceContext): Rtc {
-  const rtc = new Rtc(Date.now);
+  const rtc = new Rtc(Date.now, partition.interruptLine(IRQ));
   partition.addPorts(RTC_PORT, RTC_PORT_COUNT, rtc);
   return rtc;
 }

@@ -10,7 +10,7 @@ import type { Message } from "@bufbuild/protobuf";
  * Describes the file devices/rtc/state.proto.
  */
 export const file_devices_rtc_state: GenFile = /*@__PURE__*/
-  fileDesc("ChdkZXZpY2VzL3J0Yy9zdGF0ZS5wcm90bxIMdGFidmlzb3IucnRjIjkKCFJ0Y1N0YXRlEg0KBWluZGV4GAEgASgNEgsKA3JhbRgCIAEoDBIRCglvZmZzZXRfbXMYAyABKAFiBnByb3RvMw");
+  fileDesc("ChdkZXZpY2VzL3J0Yy9zdGF0ZS5wcm90bxIMdGFidmlzb3IucnRjInAKCFJ0Y1N0YXRlEg0KBWluZGV4GAEgASgNEgsKA3JhbRgCIAEoDBIRCglvZmZzZXRfbXMYAyABKAESDQoFZmxhZ3MYBCABKA0SFwoKY2hlY2tlZF9hdBgFIAEoAUgAiAEBQg0KC19jaGVja2VkX2F0YgZwcm90bzM");
 
 /**
  * @generated from message tabvisor.rtc.RtcState
@@ -34,6 +34,20 @@ export type RtcState = Message<"tabvisor.rtc.RtcState"> & {
    * @generated from field: double offset_ms = 3;
    */
   offsetMs: number;
+
+  /**
+   * The pending flags of status C.
+   *
+   * @generated from field: uint32 flags = 4;
+   */
+  flags: number;
+
+  /**
+   * The clock's time up to which the flags have been set. An alarm that falls between a save and a restore goes off at the restore.
+   *
+   * @generated from field: optional double checked_at = 5;
+   */
+  checkedAt?: number | undefined;
 };
 
 /**

@@ -40,6 +40,7 @@ test("iasl accepts the tables, and finds a hardware-reduced machine with its dev
   expect(FACP).toContain("Hardware Reduced (V5) : 1");
   expect(FACP).toMatch(/Reset Register .*?Address : 0+433 .*?Value to cause reset : 01/);
   expect(FACP).toMatch(/Sleep Control Register .*?Address : 0+400 .*?Sleep Status Register .*?Address : 0+401/);
+  expect(FACP).toMatch(/PM Timer Block Address : 0+408 .*?PM Timer Block Length : 04 .*?PM Timer Block : .*?Address : 0+408 /);
   expect(APIC).toMatch(/Processor Enabled : 1 .*Address : FEC00000/);
   expect(DSDT).toContain("Name (\\_S5, Package (0x02) { 0x05, Zero })");
   expect(DSDT).toMatch(/0x0+F8000000, 0x0+FEBFFFFF,.*Name \(_HID, "VMBUS"\)/);
