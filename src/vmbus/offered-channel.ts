@@ -15,6 +15,17 @@ const CONNECTION_ID_BASE = 0x1_0000;
 /** In the order of `OfferState` in state.proto. */
 const STATES = ["new", "offered", "released", "revoked", "rescinded"] as const;
 
+/**
+ * A guest opens a channel as a reserved one for use when nothing else works, such as to write a crash dump. The guest polls such a channel,
+ * so it is never interrupted for it, and the channel stays open when the connection ends.
+ */
+export interface Reservation {
+  /** The page numbers of the rings. */
+  readonly pages: number[];
+  /** Whether the connection that opened the channel has ended. A later one is offered the channel only once it has closed. */
+  orphaned: boolean;
+}
+
 interface Opening {
   readonly gpadl: number;
   readonly splitPage: number;
@@ -35,6 +46,8 @@ export class OfferedChannel {
    */
   state: (typeof STATES)[number] = "new";
   targetVp = 0;
+  /** Present while the channel is open as a reserved one. */
+  reservation: Reservation | undefined;
   readonly #synic: Synic;
   #opening: Opening | undefined;
   #signalsReceived = 0;
@@ -95,7 +108,9 @@ export class OfferedChannel {
 
   open(gpadl: number, targetVp: number, fromGuest: LockedPages, toGuest: LockedPages, saved?: Uint8Array): void {
     if (this.#opening) throw new GuestError(`channel ${this.id} is open already`);
-    const channel = new Channel(fromGuest, toGuest, () => this.#synic.signalEvent(this.targetVp, VMBUS_SINT, this.id));
+    const channel = new Channel(fromGuest, toGuest, () => {
+      if (!this.reservation) this.#synic.signalEvent(this.targetVp, VMBUS_SINT, this.id);
+    });
     channel.tracer = packetTracer(this.id, CONNECTION_ID_BASE + this.id, this.device);
     channel.onTurn = () => this.poll();
     this.targetVp = targetVp;
@@ -117,6 +132,8 @@ export class OfferedChannel {
     const opening = this.#opening;
     if (!opening) return;
     this.#opening = undefined;
+    if (this.reservation?.orphaned && this.provided) this.state = "new";
+    this.reservation = undefined;
     opening.port.close();
     opening.channel.close();
     return opening.handler.close();
@@ -133,7 +150,7 @@ export class OfferedChannel {
     if (!this.#opening || this.#opening.channel.failed) return closed;
     const { gpadl, splitPage, handler } = this.#opening;
     if (!handler.save) throw new SavedStateError(`the VMBus device ${name} cannot be saved`);
-    return { ...closed, opening: { gpadl, splitPage, targetVp: this.targetVp, handler: handler.save() } };
+    return { ...closed, opening: { gpadl, splitPage, targetVp: this.targetVp, handler: handler.save(), reservation: this.reservation } };
   }
 
   inspect() {
@@ -145,6 +162,7 @@ export class OfferedChannel {
       instanceId,
       subchannel,
       state: opening ? "open" : this.state,
+      reserved: this.reservation && true,
       signalsReceived: this.#signalsReceived,
       ...(opening && { targetVp: this.targetVp, gpadl: hex(opening.gpadl), ...opening.channel.inspect(), ...opening.handler.counts?.() }),
     } satisfies InspectNode;

@@ -45,6 +45,9 @@ export const MessageType = {
   VERSION_RESPONSE: 15,
   UNLOAD: 16,
   UNLOAD_RESPONSE: 17,
+  OPEN_RESERVED_CHANNEL: 18,
+  CLOSE_RESERVED_CHANNEL: 19,
+  CLOSE_RESERVED_RESPONSE: 20,
   MODIFY_CHANNEL: 22,
   MODIFY_CHANNEL_RESPONSE: 24,
 } as const;
@@ -88,7 +91,7 @@ export const OfferChannel = struct("OfferChannel", {
   connectionId: u32,
 });
 
-/** RESCIND_OFFER, CLOSE_CHANNEL and RELID_RELEASED. */
+/** RESCIND_OFFER, CLOSE_CHANNEL, CLOSE_RESERVED_RESPONSE and RELID_RELEASED. */
 export const ChannelMessage = struct("channel message", { ...header, channelId: u32 });
 
 /** 120 bytes for the device follow, which none of ours reads. */
@@ -103,6 +106,11 @@ export const OpenChannel = struct("OpenChannel", {
 });
 
 export const OpenResult = struct("OpenResult", { ...header, channelId: u32, openId: u32, status: u32 });
+
+/** A request for a reserved channel names the processor and the SINT that its reply goes to. */
+const reservedRequest = { ...header, channelId: u32, vp: u32, sint: u32 };
+export const OpenReservedChannel = struct("OpenReservedChannel", { ...reservedRequest, gpadl: u32, splitPage: u32 });
+export const CloseReservedChannel = struct("CloseReservedChannel", reservedRequest);
 
 /** The `length` bytes that describe the ranges follow this header, and continue in GPADL_BODY messages. */
 export const GpadlHeader = struct("GpadlHeader", {

@@ -7,7 +7,7 @@ import type { GuestMemory } from "../memory/guest-memory.ts";
 import type { Synic } from "../hv/synic.ts";
 import type { VmbusDevice } from "./device.ts";
 import { GpadlTable } from "./gpadl-table.ts";
-import { OfferedChannel } from "./offered-channel.ts";
+import { OfferedChannel, type Reservation } from "./offered-channel.ts";
 import * as wire from "./protocol.ts";
 import { MessageType, Status, Version } from "./protocol.ts";
 import { VmbusStateSchema } from "./state_pb.ts";
@@ -33,6 +33,7 @@ interface Rings {
   readonly gpadl: number;
   readonly targetVp: number;
   readonly splitPage: number;
+  readonly reservation?: Reservation;
 }
 
 interface Connection extends Destination {
@@ -92,7 +93,7 @@ export class VmbusServer {
   async rescind(device: VmbusDevice): Promise<void> {
     for (const channel of this.#channels.values()) {
       if (channel.device !== device || !channel.provided) continue;
-      if (!channel.knownToGuest) this.#channels.delete(channel.id);
+      if (!channel.knownToGuest || channel.reservation?.orphaned) this.#channels.delete(channel.id);
       channel.state = "revoked";
       this.#close(channel);
     }
@@ -103,6 +104,7 @@ export class VmbusServer {
   /** Disconnects the guest, and keeps the devices for the next one. Resolves when no device uses guest memory. */
   async reset(): Promise<void> {
     this.#requests.length = 0;
+    for (const channel of this.#channels.values()) channel.reservation = undefined;
     this.#disconnect();
     await Promise.all(this.#closing);
   }
@@ -197,10 +199,11 @@ export class VmbusServer {
     const { type } = wire.MessageHeader.read(message);
     if (type === MessageType.UNLOAD || type === MessageType.INITIATE_CONTACT) {
       if (type === MessageType.INITIATE_CONTACT) this.#parseContact(message);
-      for (const channel of this.#channels.values()) this.#close(channel);
+      for (const channel of this.#channels.values()) if (!channel.reservation) this.#close(channel);
     } else if (type === MessageType.GPADL_TEARDOWN) {
       const { channelId, gpadl } = wire.GpadlTeardown.read(message);
       const channel = this.#channels.get(channelId);
+      if (channel?.reservation) throw new GuestError(`channel ${channelId} is reserved`);
       if (channel?.ringGpadl === gpadl) this.#close(channel);
     }
   }
@@ -208,6 +211,7 @@ export class VmbusServer {
   #handle(message: Uint8Array): void {
     const { type } = wire.MessageHeader.read(message);
     if (type === MessageType.INITIATE_CONTACT) return this.#contact(message);
+    if (type === MessageType.CLOSE_RESERVED_CHANNEL) return this.#closeReserved(message);
     const connection = this.#connection;
     if (!connection) throw new GuestError(`message ${type} came before contact`);
     if (this.#isBacklogged(connection)) return;
@@ -232,6 +236,8 @@ export class VmbusServer {
       }
       case MessageType.OPEN_CHANNEL:
         return this.#open(message);
+      case MessageType.OPEN_RESERVED_CHANNEL:
+        return this.#openReserved(message, connection);
       case MessageType.CLOSE_CHANNEL:
         return this.#close(this.#known(wire.ChannelMessage.read(message).channelId));
       case MessageType.MODIFY_CHANNEL:
@@ -249,8 +255,7 @@ export class VmbusServer {
   #parseContact(message: Uint8Array): Connection {
     const contact = wire.InitiateContact.read(message);
     const sint = contact.version >= Version.V5_0 ? contact.sint : wire.VMBUS_SINT;
-    if (sint >= SINT_COUNT) throw new GuestError(`there is no SINT ${sint}`);
-    return { version: contact.version, vp: this.#checkVp(contact.targetVp), sint, offersRequested: false };
+    return { version: contact.version, ...this.#checkDestination({ vp: contact.targetVp, sint }), offersRequested: false };
   }
 
   #contact(message: Uint8Array): void {
@@ -273,6 +278,10 @@ export class VmbusServer {
     this.#connection = undefined;
     this.#gpadls.clear();
     for (const channel of this.#channels.values()) {
+      if (channel.reservation) {
+        channel.reservation.orphaned = true;
+        continue;
+      }
       this.#close(channel);
       if (channel.provided) channel.state = "new";
       else this.#channels.delete(channel.id);
@@ -309,12 +318,13 @@ export class VmbusServer {
     if (finished) this.#send(wire.GpadlCreated.encode({ type: MessageType.GPADL_CREATED, channelId, gpadl, status }));
   }
 
-  #openRings(channelId: number, { gpadl, targetVp, splitPage }: Rings, saved?: Uint8Array): void {
+  #openRings(channelId: number, { gpadl, targetVp, splitPage, reservation }: Rings, saved?: Uint8Array): void {
     const channel = this.#offered(channelId);
-    const pages = this.#gpadls.wholePages(gpadl, channelId);
+    const pages = reservation?.pages ?? this.#gpadls.wholePages(gpadl, channelId);
     const fromGuest = this.#memory.lockPages(pages.slice(0, splitPage));
     const toGuest = this.#memory.lockPages(pages.slice(splitPage));
     channel.open(gpadl, this.#checkVp(targetVp), fromGuest, toGuest, saved);
+    channel.reservation = reservation;
   }
 
   #open(message: Uint8Array): void {
@@ -324,11 +334,35 @@ export class VmbusServer {
     if (status === Status.SUCCESS) this.#offered(channelId).poll();
   }
 
-  #close(channel: OfferedChannel): void {
+  #openReserved(message: Uint8Array, { version }: Connection): void {
+    if (version < Version.V4_0) throw new GuestError("reserved channels need version 4.0");
+    const { channelId, gpadl, splitPage, ...target } = wire.OpenReservedChannel.read(message);
+    if (this.#isBacklogged(this.#checkDestination(target))) return;
+    const status = this.#attempt(() => {
+      const reservation = { pages: this.#gpadls.wholePages(gpadl, channelId), orphaned: false };
+      this.#openRings(channelId, { gpadl, targetVp: target.vp, splitPage, reservation });
+    });
+    this.#send(wire.OpenResult.encode({ type: MessageType.OPEN_RESULT, channelId, status }), target);
+    if (status === Status.SUCCESS) this.#channels.get(channelId)?.poll();
+  }
+
+  /** The guest may send this without a connection. */
+  #closeReserved(message: Uint8Array): void {
+    const { channelId, ...target } = wire.CloseReservedChannel.read(message);
+    const channel = this.#channels.get(channelId);
+    if (!channel?.reservation) throw new GuestError(`channel ${channelId} is not reserved`);
+    this.#checkDestination(target);
+    this.#close(channel, () => this.#send(wire.ChannelMessage.encode({ type: MessageType.CLOSE_RESERVED_RESPONSE, channelId }), target));
+    this.#announce();
+  }
+
+  /** `onClosed` is called once the device no longer uses guest memory. */
+  #close(channel: OfferedChannel, onClosed?: () => void): void {
     const closing = channel.close();
-    if (!closing) return;
+    if (!closing) return onClosed?.();
     const closed = closing.then(() => {
       this.#closing.delete(closed);
+      onClosed?.();
       this.#announce();
       this.#serve();
     });
@@ -354,10 +388,11 @@ export class VmbusServer {
     else this.#channels.delete(channel.id);
   }
 
-  /** A channel that the guest has been told of. */
+  /** A channel that the guest has been told of. A reserved one takes no request but the one that closes it. */
   #known(channelId: number): OfferedChannel {
     const channel = this.#channels.get(channelId);
     if (!channel?.knownToGuest) throw new GuestError(`there is no channel ${channelId}`);
+    if (channel.reservation) throw new GuestError(`channel ${channelId} is reserved`);
     return channel;
   }
 
@@ -370,6 +405,11 @@ export class VmbusServer {
   #checkVp(vp: number): number {
     if (vp >= (this.#synic.vpCount ?? 1)) throw new GuestError(`there is no processor ${vp}`);
     return vp;
+  }
+
+  #checkDestination({ vp, sint }: Destination): Destination {
+    if (sint >= SINT_COUNT) throw new GuestError(`there is no SINT ${sint}`);
+    return { vp: this.#checkVp(vp), sint };
   }
 
   #isBacklogged({ vp, sint }: Destination): boolean {

@@ -10,7 +10,7 @@ import type { Message } from "@bufbuild/protobuf";
  * Describes the file vmbus/state.proto.
  */
 export const file_vmbus_state: GenFile = /*@__PURE__*/
-  fileDesc("ChF2bWJ1cy9zdGF0ZS5wcm90bxIOdGFidmlzb3Iudm1idXMinQEKClZtYnVzU3RhdGUSMwoKY29ubmVjdGlvbhgBIAEoCzIfLnRhYnZpc29yLnZtYnVzLkNvbm5lY3Rpb25TdGF0ZRIuCghjaGFubmVscxgCIAMoCzIcLnRhYnZpc29yLnZtYnVzLkNoYW5uZWxTdGF0ZRIqCgZncGFkbHMYAyADKAsyGi50YWJ2aXNvci52bWJ1cy5HcGFkbFN0YXRlIlYKD0Nvbm5lY3Rpb25TdGF0ZRIPCgd2ZXJzaW9uGAEgASgNEgoKAnZwGAIgASgNEgwKBHNpbnQYAyABKA0SGAoQb2ZmZXJzX3JlcXVlc3RlZBgEIAEoCCK9AQoMQ2hhbm5lbFN0YXRlEgoKAmlkGAEgASgNEgwKBG5hbWUYAiABKAkSEAoIY2xhc3NfaWQYAyABKAkSEwoLaW5zdGFuY2VfaWQYBCABKAkSEgoKc3ViY2hhbm5lbBgFIAEoDRIpCgVvZmZlchgGIAEoDjIaLnRhYnZpc29yLnZtYnVzLk9mZmVyU3RhdGUSLQoHb3BlbmluZxgHIAEoCzIcLnRhYnZpc29yLnZtYnVzLk9wZW5pbmdTdGF0ZSJVCgxPcGVuaW5nU3RhdGUSDQoFZ3BhZGwYASABKA0SEQoJdGFyZ2V0X3ZwGAIgASgNEhIKCnNwbGl0X3BhZ2UYAyABKA0SDwoHaGFuZGxlchgEIAEoDCJqCgpHcGFkbFN0YXRlEg4KBmhhbmRsZRgBIAEoDRISCgpjaGFubmVsX2lkGAIgASgNEhMKC3JhbmdlX2NvdW50GAMgASgNEg4KBmxlbmd0aBgEIAEoDRITCgtkZXNjcmlwdGlvbhgFIAEoDCqIAQoKT2ZmZXJTdGF0ZRITCg9PRkZFUl9TVEFURV9ORVcQABIXChNPRkZFUl9TVEFURV9PRkZFUkVEEAESGAoUT0ZGRVJfU1RBVEVfUkVMRUFTRUQQAhIXChNPRkZFUl9TVEFURV9SRVZPS0VEEAMSGQoVT0ZGRVJfU1RBVEVfUkVTQ0lOREVEEARiBnByb3RvMw");
+  fileDesc("ChF2bWJ1cy9zdGF0ZS5wcm90bxIOdGFidmlzb3Iudm1idXMinQEKClZtYnVzU3RhdGUSMwoKY29ubmVjdGlvbhgBIAEoCzIfLnRhYnZpc29yLnZtYnVzLkNvbm5lY3Rpb25TdGF0ZRIuCghjaGFubmVscxgCIAMoCzIcLnRhYnZpc29yLnZtYnVzLkNoYW5uZWxTdGF0ZRIqCgZncGFkbHMYAyADKAsyGi50YWJ2aXNvci52bWJ1cy5HcGFkbFN0YXRlIlYKD0Nvbm5lY3Rpb25TdGF0ZRIPCgd2ZXJzaW9uGAEgASgNEgoKAnZwGAIgASgNEgwKBHNpbnQYAyABKA0SGAoQb2ZmZXJzX3JlcXVlc3RlZBgEIAEoCCK9AQoMQ2hhbm5lbFN0YXRlEgoKAmlkGAEgASgNEgwKBG5hbWUYAiABKAkSEAoIY2xhc3NfaWQYAyABKAkSEwoLaW5zdGFuY2VfaWQYBCABKAkSEgoKc3ViY2hhbm5lbBgFIAEoDRIpCgVvZmZlchgGIAEoDjIaLnRhYnZpc29yLnZtYnVzLk9mZmVyU3RhdGUSLQoHb3BlbmluZxgHIAEoCzIcLnRhYnZpc29yLnZtYnVzLk9wZW5pbmdTdGF0ZSKMAQoMT3BlbmluZ1N0YXRlEg0KBWdwYWRsGAEgASgNEhEKCXRhcmdldF92cBgCIAEoDRISCgpzcGxpdF9wYWdlGAMgASgNEg8KB2hhbmRsZXIYBCABKAwSNQoLcmVzZXJ2YXRpb24YBSABKAsyIC50YWJ2aXNvci52bWJ1cy5SZXNlcnZhdGlvblN0YXRlIjMKEFJlc2VydmF0aW9uU3RhdGUSDQoFcGFnZXMYASADKA0SEAoIb3JwaGFuZWQYAiABKAgiagoKR3BhZGxTdGF0ZRIOCgZoYW5kbGUYASABKA0SEgoKY2hhbm5lbF9pZBgCIAEoDRITCgtyYW5nZV9jb3VudBgDIAEoDRIOCgZsZW5ndGgYBCABKA0SEwoLZGVzY3JpcHRpb24YBSABKAwqiAEKCk9mZmVyU3RhdGUSEwoPT0ZGRVJfU1RBVEVfTkVXEAASFwoTT0ZGRVJfU1RBVEVfT0ZGRVJFRBABEhgKFE9GRkVSX1NUQVRFX1JFTEVBU0VEEAISFwoTT0ZGRVJfU1RBVEVfUkVWT0tFRBADEhkKFU9GRkVSX1NUQVRFX1JFU0NJTkRFRBAEYgZwcm90bzM");
 
 /**
  * @generated from message tabvisor.vmbus.VmbusState
@@ -149,6 +149,13 @@ export type OpeningState = Message<"tabvisor.vmbus.OpeningState"> & {
    * @generated from field: bytes handler = 4;
    */
   handler: Uint8Array;
+
+  /**
+   * Present if the channel was opened as a reserved one.
+   *
+   * @generated from field: tabvisor.vmbus.ReservationState reservation = 5;
+   */
+  reservation?: ReservationState | undefined;
 };
 
 /**
@@ -157,6 +164,32 @@ export type OpeningState = Message<"tabvisor.vmbus.OpeningState"> & {
  */
 export const OpeningStateSchema: GenMessage<OpeningState> = /*@__PURE__*/
   messageDesc(file_vmbus_state, 3);
+
+/**
+ * @generated from message tabvisor.vmbus.ReservationState
+ */
+export type ReservationState = Message<"tabvisor.vmbus.ReservationState"> & {
+  /**
+   * The page numbers of the rings. Their GPADL ends with the connection, and the channel does not.
+   *
+   * @generated from field: repeated uint32 pages = 1;
+   */
+  pages: number[];
+
+  /**
+   * The connection that opened the channel has ended.
+   *
+   * @generated from field: bool orphaned = 2;
+   */
+  orphaned: boolean;
+};
+
+/**
+ * Describes the message tabvisor.vmbus.ReservationState.
+ * Use `create(ReservationStateSchema)` to create a new message.
+ */
+export const ReservationStateSchema: GenMessage<ReservationState> = /*@__PURE__*/
+  messageDesc(file_vmbus_state, 4);
 
 /**
  * @generated from message tabvisor.vmbus.GpadlState
@@ -197,7 +230,7 @@ export type GpadlState = Message<"tabvisor.vmbus.GpadlState"> & {
  * Use `create(GpadlStateSchema)` to create a new message.
  */
 export const GpadlStateSchema: GenMessage<GpadlState> = /*@__PURE__*/
-  messageDesc(file_vmbus_state, 4);
+  messageDesc(file_vmbus_state, 5);
 
 /**
  * @generated from enum tabvisor.vmbus.OfferState

@@ -66,6 +66,16 @@ function decodeMessage(type: number, message: Uint8Array): Decoded {
       const { channelId, gpadl } = wire.OpenChannel.read(message);
       return { detail: `channel ${channelId}, rings in GPADL ${hex(gpadl)}`, asks: `open ${channelId}` };
     }
+    case MessageType.OPEN_RESERVED_CHANNEL: {
+      const { channelId, gpadl } = wire.OpenReservedChannel.read(message);
+      return { detail: `channel ${channelId}, rings in GPADL ${hex(gpadl)}`, asks: `open ${channelId}` };
+    }
+    case MessageType.CLOSE_RESERVED_CHANNEL: {
+      const { channelId } = wire.CloseReservedChannel.read(message);
+      return { detail: `channel ${channelId}`, asks: `close ${channelId}` };
+    }
+    case MessageType.CLOSE_RESERVED_RESPONSE:
+      return { detail: "ok", answers: `close ${wire.ChannelMessage.read(message).channelId}` };
     case MessageType.OPEN_RESULT: {
       const { channelId, status } = wire.OpenResult.read(message);
       return { detail: outcome(status), answers: `open ${channelId}` };

@@ -45,6 +45,7 @@ function messages(random: Random): Buffer[] {
     case 4:
       return [message(22, channel, near(random.below(2)))];
     case 5:
+      return [random.oneIn(2) ? message(18, channel, near(0), near(3), gpadl, near(2)) : message(19, channel, near(0), near(3))];
     case 6:
     case 7:
     case 8:
@@ -67,12 +68,13 @@ function messages(random: Random): Buffer[] {
 function outcomeOf(reply: Buffer | undefined): string {
   const type = reply?.readUInt32LE(0);
   if (type === 6 || type === 10) return `${type === 6 ? "open" : "GPADL"} ${reply!.readUInt32LE(16) === 0 ? "accepted" : "refused"}`;
+  if (type === 20) return "reserved channel closed";
   return reply ? "answered" : "silent";
 }
 
 export default {
   cases: 150_000,
-  reaches: ["open accepted", "open refused", "GPADL accepted", "GPADL refused"],
+  reaches: ["open accepted", "open refused", "GPADL accepted", "GPADL refused", "reserved channel closed"],
   prepare() {
     const memory = new HostileMemory(PAGES * 4096);
     return async (random, tally) => {
