@@ -37,6 +37,13 @@ test("the guest has all of 3 GiB", async () => {
   expect(Number(await output(vm, "awk '/MemTotal/ { print $2 }' /proc/meminfo"))).toBeGreaterThan(2.85 * 2 ** 20);
 });
 
+test("the guest reads its own UUID, has a PM timer, and is interrupted by its clock's alarm", async () => {
+  expect(await output(vm, "cat /sys/class/dmi/id/product_uuid")).toBe(await vm.inspect("smbios/uuid"));
+  expect(await output(vm, "cat /sys/devices/system/clocksource/*/available_clocksource")).toContain("acpi_pm");
+  await output(vm, "cd /sys/class/rtc/rtc0; echo +2 > wakealarm; while grep -q . wakealarm; do sleep 0.2; done");
+  expect(await output(vm, "grep rtc0 /proc/interrupts")).toMatch(/^\s*\d+: +1 /);
+});
+
 test("the console has a shell, which knows the terminal's size", async () => {
   await vm.console.waitFor(/# /);
   vm.console.resize(101, 33);

@@ -10,9 +10,13 @@ const PATTERN = /^[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}$/;
 /** The first three groups are stored little-endian, and the rest in the order of the text. */
 const BYTE_ORDER = [3, 2, 1, 0, 5, 4, 7, 6, 8, 9, 10, 11, 12, 13, 14, 15];
 
+function bare(text: string): string {
+  return text.toLowerCase().replace(/^\{(.*)\}$/, "$1");
+}
+
 /** Accepts either case, with or without braces. */
 export function parseGuid(text: string): Guid {
-  const guid = text.toLowerCase().replace(/^\{(.*)\}$/, "$1");
+  const guid = bare(text);
   if (!PATTERN.test(guid)) throw new ConfigError(`"${text}" is not a GUID`);
   return guid;
 }
@@ -26,4 +30,9 @@ export function guidFromBytes(bytes: Uint8Array, offset = 0): Guid {
   if (offset + GUID_SIZE > bytes.length) throw new RangeError("a GUID takes 16 bytes");
   const digits = BYTE_ORDER.map((index) => bytes[offset + index]!.toString(16).padStart(2, "0")).join("");
   return digits.replace(/^(.{8})(.{4})(.{4})(.{4})/, "$1-$2-$3-$4-");
+}
+
+/** Whether `parseGuid` accepts the text. */
+export function isGuid(text: string): boolean {
+  return PATTERN.test(bare(text));
 }

@@ -2,6 +2,7 @@
 // attribute on the element, its place in a snapshot and its row in the manual all follow from that.
 
 import * as z from "zod";
+import { type Guid, isGuid, parseGuid } from "./guid.ts";
 
 export interface Option<Input = unknown, Value = unknown> {
   /** Checks what the user gave, and fills in the default. Its messages continue a sentence that begins with the option's name. */
@@ -50,6 +51,9 @@ export function nameOption(details: Details & { value: string }): Option<string 
   const message = `must be the name of a ${details.value}`;
   return { ...details, kind: "text", schema: z.string(message).min(1, message).optional() };
 }
+
+const NOT_A_GUID = "must be a GUID, like f8b3781a-1e82-4818-a1c3-63d806ec15bb";
+export const guidInput: z.ZodType<Guid, string> = z.string(NOT_A_GUID).refine(isGuid, NOT_A_GUID).transform(parseGuid);
 
 export function callbackOption<Callback>(details: Details): Option<Callback | undefined, Callback | undefined> {
   const schema = z.custom<Callback>((value) => typeof value === "function", "must be a function").optional();

@@ -3,7 +3,8 @@ import { existsSync, realpathSync } from "node:fs";
 import { basename } from "node:path";
 import { host } from "#host";
 import { locate } from "#locate";
-import { filesOfImage } from "../disk/formats/image.ts";
+import { detectFormat } from "../disk/formats/detect.ts";
+import { filesOfImage, openSource } from "../disk/formats/image.ts";
 import { type DiskConfig, imageFileOf, isUrl, parseDisk, sourceChain, splitOptions } from "../disk/spec.ts";
 import { diskConfig } from "../disk/input.ts";
 import { readWholeFile } from "../machine/file-loader.ts";
@@ -32,6 +33,13 @@ export async function filesOf({ source, sectorSize, files }: DiskConfig): Promis
   return (await filesOfImage({ ...image, sectorSize, given: { files } }, host.openFile)).map(String);
 }
 
+/** An ISO goes into a DVD drive, unless a layer makes a hard disk of it. */
+async function isIso({ source }: DiskConfig): Promise<boolean> {
+  if (source.kind !== "image" || source.raw) return false;
+  const file = await openSource(source.file, host.openFile);
+  return (await detectFormat(file).finally(() => file.close())) === "iso";
+}
+
 function shortHash(content: string | Uint8Array): string {
   return createHash("sha256").update(content).digest("hex").slice(0, 8);
 }
@@ -58,7 +66,7 @@ async function serveDisk(text: string, serve: (file: string) => Promise<string>,
   const [body, ...endings] = splitOptions(text);
   // An image on a server is normally read-only. This one is the user's own, so it gets a layer that takes the writes.
   const layered = sourceChain(source).some(({ kind }) => kind === "memdiff" || kind === "diff");
-  const top = readOnly || layered ? "" : nameLayer ? `diff:${nameLayer(locate(image))}:` : "memdiff:";
+  const top = readOnly || layered || (await isIso(diskConfig(text))) ? "" : nameLayer ? `diff:${nameLayer(locate(image))}:` : "memdiff:";
   const options = endings.filter((ending) => !/^,\s*parent=/i.test(ending)).join("");
   return top + body.slice(0, -image.length) + url + options + parents.map((parent) => `,parent=${parent}`).join("");
 }

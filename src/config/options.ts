@@ -58,8 +58,8 @@ const PLATFORM_OPTIONS = {
   cmdline: defineOption({
     kind: "text",
     value: "text",
-    help: "use this as the whole command line of the kernel or the IGVM file",
-    default: "the built guest's own, or console=ttyS0 for another kernel",
+    help: "use this as the whole command line of the kernel or the IGVM file, or add it to that of a kernel on a UEFI disk",
+    default: "that of the built guest or the UKI, or console=ttyS0 for another kernel",
     saved: true,
     schema: z.string("must be a string").optional(),
   }),
@@ -142,6 +142,8 @@ export interface MachineConfig {
   readonly boot: BootChoice;
   readonly settings: Settings;
   readonly owner: OwnerSettings;
+  /** Whether the default guest boots only because the options do not say what should. */
+  readonly bootsByDefault: boolean;
 }
 
 /** The members of `values` that the table has. */
@@ -170,5 +172,6 @@ function chooseBoot({ guest, keep, kernel, initrd, igvm, igvmBase }: OptionValue
 export function parseOptions(options: unknown): MachineConfig {
   const values = check(schemaOf(OPTIONS), options);
   const settings = completeSettings(pickOptions(SETTINGS, values));
-  return { boot: chooseBoot(values, settings.uefi ?? false), settings, owner: pickOptions(OWNER_OPTIONS, values) };
+  const bootsByDefault = !settings.uefi && Object.values(pickOptions(BOOT_OPTIONS, values)).every((value) => value === undefined);
+  return { bootsByDefault, boot: chooseBoot(values, settings.uefi ?? false), settings, owner: pickOptions(OWNER_OPTIONS, values) };
 }

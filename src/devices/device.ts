@@ -5,7 +5,7 @@ import type { Halt } from "../base/halt.ts";
 import type { Inspectable } from "../base/inspect.ts";
 import type { Saveable } from "../base/saved-state.ts";
 import type { Aml } from "../firmware/acpi/aml.ts";
-import type { Platform } from "../firmware/acpi/tables.ts";
+import type { Platform, SmbiosValues } from "../firmware/acpi/tables.ts";
 import type { Partition } from "../hv/partition.ts";
 import type { ProcessorState } from "../hv/processor-state.ts";
 import type { MemoryLayout } from "../memory/layout.ts";
@@ -28,6 +28,8 @@ export interface Device extends Inspectable, Partial<Saveable> {
   openFiles?(): void | Promise<void>;
   /** The guest is about to boot, for the first time or again. */
   beforeBoot?(): void | Promise<void>;
+  /** What the device adds to the SMBIOS tables. It is called at each boot, after `beforeBoot`. */
+  smbios?(): SmbiosValues;
   /** Only firmware has this method. It loads the firmware into guest memory, and returns the state that the processor starts in. */
   boot?(platform: Platform): Promise<ProcessorState>;
   /** Called when the guest's clock starts or stops. */
@@ -66,6 +68,8 @@ export interface GivenKernel {
   kernel: Uint8Array<ArrayBuffer>;
   initrd: Uint8Array<ArrayBuffer>;
   cmdline: string;
+  /** The SHA-256 that a built guest's manifest gives for its kernel. */
+  builtKernel?: string;
 }
 
 /** What a device may ask of the machine as a whole. */

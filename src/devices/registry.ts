@@ -7,6 +7,7 @@ export { power } from "./power/module.ts";
 export { rtc } from "./rtc/module.ts";
 export { serial } from "./serial/module.ts";
 export { shares } from "./shares/module.ts";
+export { smbios } from "./smbios/module.ts";
 export { storage } from "./storage/module.ts";
 export { uefi } from "./uefi/module.ts";
 export { vmbus } from "./vmbus/module.ts";

@@ -86,3 +86,8 @@ export function diskIdOf(disk: Disk): Guid | undefined {
 export function levelsOf(disk: Disk): Disk[] {
   return disk.base ? [disk, ...levelsOf(disk.base)] : [disk];
 }
+
+/** The level that the guest's writes end up in. A cache only passes them on. */
+export function writtenLevel(disk: Disk): Disk {
+  return disk.level.format === "cache" ? writtenLevel(disk.base!) : disk;
+}

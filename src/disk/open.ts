@@ -1,26 +1,32 @@
 import { ConfigError, errorMessage } from "../base/errors.ts";
 import { logger } from "../base/log.ts";
 import type { DiskHost, LayerFile } from "./byte-source.ts";
-import { type Disk, diskSize, levelsOf } from "./disk.ts";
+import { type Disk, diskSize, writtenLevel } from "./disk.ts";
 import { openImage } from "./formats/image.ts";
 import { identityMismatch } from "./identity.ts";
 import { CacheDisk } from "./layers/cache-disk.ts";
 import { FileLayer } from "./layers/file-layer.ts";
 import { OverlayDisk } from "./layers/overlay-disk.ts";
 import { withStamp } from "./sources.ts";
-import { checkMemorySize, type DiskConfig, type DiskSource, imageFileOf } from "./spec.ts";
+import { checkMemorySize, type DiskConfig, type DiskSource, imageFileOf, sourceChain } from "./spec.ts";
 
 const log = logger("disk");
 
 type LayerSource = Extract<DiskSource, { kind: "diff" | "cache" }>;
+
+/** Whether a disk goes into a DVD drive without being asked to. An ISO does, unless a layer or a sector size makes a hard disk of it. */
+export function isDisc({ source, sectorSize }: DiskConfig, disk: Disk): boolean {
+  const isBare = sourceChain(source).every(({ kind }) => kind === "image" || kind === "cache");
+  return isBare && sectorSize === undefined && writtenLevel(disk).level.format === "iso";
+}
 
 /** Opens a disk, which the caller closes. A bad or unsupported image or layer is a `ConfigError`. */
 export async function openDisk(config: DiskConfig, host: DiskHost): Promise<Disk> {
   const writable = !config.readOnly && !config.dvd;
   const disk = await openLevel(config.source, writable, config, host);
   // A file or a URL that cannot be written is a read-only disk, so that no write is silently dropped.
-  if (!writable || !disk.readOnly || typeof imageFileOf(config.source) === "string") return disk;
-  const { name } = levelsOf(disk).find(({ level }) => level.format !== "cache")!.level;
+  if (!writable || !disk.readOnly || typeof imageFileOf(config.source) === "string" || isDisc(config, disk)) return disk;
+  const { name } = writtenLevel(disk).level;
   log.warn(`${name} cannot be written in place, so the guest's writes stay in memory: diff:NAME:DISK keeps them`);
   return OverlayDisk.inMemory(disk);
 }

@@ -3,12 +3,13 @@
 import { KiB, MiB } from "../base/size.ts";
 import { ascii, concatBytes, guid, reserved, struct, u8, u16, u32, u64Number } from "../base/wire.ts";
 import { checksum } from "./acpi/table.ts";
-import type { Platform } from "./acpi/tables.ts";
+import type { Platform, SmbiosValues } from "./acpi/tables.ts";
 
 const MAKER = "Microsoft Corporation";
 const PRODUCT = "Virtual Machine";
 const VERSION = "tabvisor";
-const SYSTEM_UUID = "7ab71502-6e32-4a0c-9d56-3c1f0e5b8a41";
+/** Every machine of the first release had this UUID, and one that is restored from such a snapshot keeps it. */
+const FIRST_UUID = "7ab71502-6e32-4a0c-9d56-3c1f0e5b8a41";
 
 const EntryPoint = struct("SMBIOS entry point", {
   anchor: ascii(5),
@@ -65,9 +66,10 @@ const MemoryDevice = struct("memory device", {
   kind: u8,
   detail: u16,
 });
+const OemStrings = struct("OEM strings", { count: u8 });
 const BootStatus = struct("boot information", { padding: reserved(6), status: u8 });
 
-const TYPE = { bios: 0, system: 1, board: 2, chassis: 3, memoryArray: 16, memoryDevice: 17, boot: 32, end: 127 };
+const TYPE = { bios: 0, system: 1, board: 2, chassis: 3, oemStrings: 11, memoryArray: 16, memoryDevice: 17, boot: 32, end: 127 };
 const NO_HANDLE = 0xfffe;
 
 /** There is one structure of each type, so its type serves as its handle. */
@@ -76,9 +78,9 @@ function structure(type: number, body: Uint8Array, strings: readonly string[] = 
   return concatBytes([header, body, new TextEncoder().encode(`${strings.join("\0")}\0\0`)]);
 }
 
-function describe(ramSize: number): Uint8Array[] {
-  const identity = { maker: 1, product: 2, version: 3 };
-  const names = [MAKER, PRODUCT, VERSION];
+function describe(ramSize: number, { uuid = FIRST_UUID, serialNumber, assetTag, oemStrings }: SmbiosValues): Uint8Array[] {
+  const names = [MAKER, PRODUCT, VERSION, serialNumber].flatMap((name) => name ?? []);
+  const identity = { maker: 1, product: 2, version: 3, serial: serialNumber ? 4 : 0 };
   const [characteristicsUnlisted, acpi, virtualMachine] = [1 << 3, 1, 1 << 12];
   const [powerSwitch, desktop, allSafe] = [6, 3, 0x0303_0303];
   const [other, systemMemory, uncorrected, ram] = [1, 3, 3, 7];
@@ -91,6 +93,14 @@ function describe(ramSize: number): Uint8Array[] {
     extensions: acpi | virtualMachine,
     release: 1,
     controllerRelease: 0xffff,
+  });
+  const chassis = Chassis.encode({
+    maker: 1,
+    kind: desktop,
+    version: 2,
+    serial: serialNumber ? 3 : 0,
+    assetTag: assetTag ? (serialNumber ? 4 : 3) : 0,
+    states: allSafe,
   });
   const memoryArray = MemoryArray.encode({
     location: other,
@@ -113,9 +123,14 @@ function describe(ramSize: number): Uint8Array[] {
   });
   return [
     structure(TYPE.bios, bios, [MAKER, VERSION, "01/01/2026"]),
-    structure(TYPE.system, System.encode({ ...identity, uuid: SYSTEM_UUID, wakeUp: powerSwitch, family: 2 }), names),
+    structure(TYPE.system, System.encode({ ...identity, uuid, wakeUp: powerSwitch, family: 2 }), names),
     structure(TYPE.board, Board.encode(identity), names),
-    structure(TYPE.chassis, Chassis.encode({ maker: 1, kind: desktop, version: 2, states: allSafe }), [MAKER, VERSION]),
+    structure(
+      TYPE.chassis,
+      chassis,
+      [MAKER, VERSION, serialNumber, assetTag].flatMap((name) => name ?? []),
+    ),
+    ...(oemStrings ? [structure(TYPE.oemStrings, OemStrings.encode({ count: oemStrings.length }), oemStrings)] : []),
     structure(TYPE.memoryArray, memoryArray),
     structure(TYPE.memoryDevice, memoryDevice, ["M0001"]),
     structure(TYPE.boot, BootStatus.encode({})),
@@ -124,8 +139,8 @@ function describe(ramSize: number): Uint8Array[] {
 }
 
 /** The entry point and then the structures, for guest address `base` (16-byte aligned). */
-export function buildSmbios(base: number, { layout }: Platform): Uint8Array {
-  const structures = concatBytes(describe(layout.ramSize));
+export function buildSmbios(base: number, { layout, smbios }: Platform): Uint8Array {
+  const structures = concatBytes(describe(layout.ramSize, smbios?.() ?? {}));
   const entry = EntryPoint.encode({
     anchor: "_SM3_",
     length: EntryPoint.size,

@@ -42,7 +42,14 @@ export function firmwareSegments(platform: Platform): BootSegment[] {
   return [
     // Guests read the BIOS data area, and after a reset it holds what the last one left.
     segment("BIOS data", 0, new Uint8Array(0), PAGE_SIZE),
-    segment("ACPI and SMBIOS", BIOS_AREA.start, buildBiosArea(platform)),
+    {
+      name: "ACPI and SMBIOS",
+      ...BIOS_AREA,
+      // A boot is planned before the machine's files are open, and those decide its UUID.
+      get bytes() {
+        return buildBiosArea(platform);
+      },
+    },
   ];
 }
 

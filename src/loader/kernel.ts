@@ -49,7 +49,9 @@ function unbootable(file: KernelFile): ConfigError {
     if (file.has(header, "PE\0\0")) {
       const architecture = PE_MACHINES[file.read(u16, header + 4)];
       if (architecture) return file.wrongArchitecture(architecture);
-      return new ConfigError(`${file.name} is an EFI or Windows program, not a kernel that can be booted directly`);
+      return new ConfigError(
+        `${file.name} is an EFI or Windows program, not a kernel that can be booted directly: an EFI one needs --uefi`,
+      );
     }
   }
   return new ConfigError(`${file.name} is not a kernel: it is not a bzImage, an ELF file or a Multiboot image`);

@@ -61,8 +61,8 @@ export async function loadProcessor(loader = new FileLoader()): Promise<Bytes> {
   }
 }
 
-export async function loadMachine({ boot: choice, settings }: MachineConfig, loader: FileLoader): Promise<StartRequest> {
+export async function loadMachine({ boot: choice, settings, bootsByDefault }: MachineConfig, loader: FileLoader): Promise<StartRequest> {
   const [boot, cpuWasm] = await Promise.all([loadBoot(loader, choice), loadProcessor(loader)]);
   loader.report("starting");
-  return { cpuWasm, settings, boot };
+  return { cpuWasm, settings, boot, bootsByDefault };
 }

@@ -1,7 +1,7 @@
 import { errorMessage } from "../base/errors.ts";
 import type { InspectNode } from "../base/inspect.ts";
 import { logger } from "../base/log.ts";
-import { CheckCondition, type CommandHandler, type ScsiCommand } from "../devices/storage/scsi/command.ts";
+import { CheckCondition, type CommandHandler, ReservationConflict, type ScsiCommand } from "../devices/storage/scsi/command.ts";
 import { checkTransferLength, LogicalUnit, type WriteCounts } from "../devices/storage/scsi/logical-unit.ts";
 import { Opcode, sectorsOf, Sense } from "../devices/storage/scsi/protocol.ts";
 import { sliceBuffers } from "../disk/buffers.ts";
@@ -18,6 +18,7 @@ const WRITES = [Opcode.WRITE_10, Opcode.WRITE_12, Opcode.WRITE_16];
 function asCheckCondition(error: unknown): never {
   if (!(error instanceof StorvscError)) throw error;
   if (error.sense !== undefined) throw new CheckCondition(error.sense as Sense, error.information);
+  if (error.code === "reservation-conflict") throw new ReservationConflict();
   if (error.code === "no-device") throw new CheckCondition(Sense.LUN_NOT_SUPPORTED);
   log.warn(error.message);
   throw new CheckCondition(Sense.ABORTED);

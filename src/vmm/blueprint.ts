@@ -4,6 +4,7 @@ import { devicesFor } from "../config/devices.ts";
 import type { Settings } from "../config/options.ts";
 import type { DeviceContext } from "../devices/device.ts";
 import type { DeviceModule } from "../devices/module.ts";
+import { hasOwnCommandLine } from "../firmware/uefi/pe.ts";
 import type { GuestLibrary } from "../guests/build.ts";
 import type { GuestFiles } from "./builds/guest-files.ts";
 import { chooseBuild, rootDisk } from "./builds/kept-root.ts";
@@ -31,7 +32,7 @@ export async function bootFilesOf({ boot }: Blueprint): Promise<BootFiles> {
 /** What the kernel gets if the user gives no command line. */
 export function defaultCmdline({ guest, files }: BootSource): string | undefined {
   if (guest) return guest.build.cmdline;
-  return files.igvm || files.kernel.length === 0 ? "" : DEFAULT_CMDLINE;
+  return files.igvm || files.kernel.length === 0 || hasOwnCommandLine(files.kernel) ? "" : DEFAULT_CMDLINE;
 }
 
 export async function newBlueprint({ cpuWasm, settings, boot }: StartRequest, library: GuestLibrary): Promise<Blueprint> {

@@ -6,6 +6,7 @@ import type { Settings } from "../config/options.ts";
 import type { Device, DeviceContext, DeviceFile } from "../devices/device.ts";
 import type { DeviceCode, DeviceModule } from "../devices/module.ts";
 import type { Aml } from "../firmware/acpi/aml.ts";
+import type { SmbiosValues } from "../firmware/acpi/tables.ts";
 import type { MemoryLayout } from "../memory/layout.ts";
 
 /** A module, with the code that makes its device. */
@@ -65,6 +66,10 @@ export class Hardware {
     const device = this.find(module);
     if (!device) throw new ConfigError(`the machine lacks the device ${module.name}`);
     return device;
+  }
+
+  smbios(): SmbiosValues {
+    return Object.assign({}, ...this.all.map((device) => device.smbios?.())) as SmbiosValues;
   }
 
   /** Takes every device through a step, and stops at the first failure. */

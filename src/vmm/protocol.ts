@@ -27,6 +27,7 @@ export interface StartRequest {
   cpuWasm: Uint8Array<ArrayBuffer>;
   settings: Settings;
   boot: LoadedGuest | BootFiles;
+  bootsByDefault?: boolean;
 }
 
 export interface RestoreRequest {

@@ -6,6 +6,7 @@ import { type Blueprint, newBlueprint } from "./blueprint.ts";
 import { applyFileRules, checkOutputs, type FileRules, withDump } from "./file-rules.ts";
 import type { MachineFacts, RestoreRequest, RestoreSource, StartRequest, VmmEvents } from "./protocol.ts";
 import { type Builder, receiveMigration, restoreSnapshot } from "./snapshot/restore.ts";
+import { warnOfUnbootedSystem } from "./unbooted-system.ts";
 import { type Surroundings, Vmm } from "./vmm.ts";
 
 let events: VmmEvents;
@@ -24,6 +25,7 @@ const factory = {
     await applyFileRules(rules, request.settings.shares);
     const vmm = await build(await newBlueprint(request, events), rules, processor);
     await vmm.powerOn();
+    if (request.bootsByDefault) await warnOfUnbootedSystem(vmm.hardware, events);
     return vmm.facts();
   },
 

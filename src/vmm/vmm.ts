@@ -54,9 +54,13 @@ async function prepareKernelOf(blueprint: Blueprint, platform: Platform): Promis
  * Loads the devices' code and unpacks the kernel. The kernel is skipped if firmware boots the machine, or for a restored built guest, which
  * needs it only at a reboot.
  */
-async function preparePlatform(blueprint: Blueprint, layout: Platform["layout"]): Promise<Omit<Parts, "partition">> {
+async function preparePlatform(
+  blueprint: Blueprint,
+  layout: Platform["layout"],
+  smbios: Platform["smbios"],
+): Promise<Omit<Parts, "partition">> {
   const devices = await loadDevices(blueprint.devices);
-  const platform = { layout, devices: acpiNodes(devices, blueprint.settings, layout) };
+  const platform = { layout, smbios, devices: acpiNodes(devices, blueprint.settings, layout) };
   const needsKernel = !blueprint.devices.some(({ isFirmware }) => isFirmware) && (blueprint.origin === "start" || !blueprint.boot.guest);
   return { devices, platform, boot: needsKernel ? await prepareKernelOf(blueprint, platform) : undefined };
 }
@@ -93,7 +97,7 @@ export class Vmm implements Original {
     const onStop = (stop: Stop): void => vmm.#processorStopped(stop);
     const [partition, parts] = await Promise.all([
       Partition.create({ memory, cpuWasm, cpu: settings.cpu, vps: [{ port: surroundings.processor }], onStop }),
-      preparePlatform(blueprint, layout),
+      preparePlatform(blueprint, layout, () => vmm.hardware.smbios()),
       surroundings.onMemory?.(memory),
     ]);
     partition.traceHypercalls(threadTrace);
@@ -266,7 +270,8 @@ export class Vmm implements Original {
       reconfigured: () => void (this.#built && this.#surroundings.events.reconfigured(this.facts())),
       kernel: async () => {
         const { kernel, initrd = new Uint8Array() } = await bootFilesOf(this.blueprint);
-        return { kernel, initrd, cmdline: this.blueprint.settings.cmdline ?? "" };
+        const { settings, boot } = this.blueprint;
+        return { kernel, initrd, cmdline: settings.cmdline ?? "", builtKernel: boot.guest?.build.kernel?.sha256 };
       },
     };
   }

@@ -1,6 +1,6 @@
 // What a storage driver sends, with now and then a wrong value.
 
-import { cdbLength, Opcode, setField } from "../../src/devices/storage/scsi/protocol.ts";
+import { cdbLength, Opcode, ScsiStatus, setField } from "../../src/devices/storage/scsi/protocol.ts";
 import type { FakeStorvsc } from "../../src/devices/storage/storvsp/testing/fake-storvsc.ts";
 import { words } from "../../src/vmbus/testing/fake-guest.ts";
 import type { Random } from "../cpu/random.ts";
@@ -13,6 +13,9 @@ export const RAM_SIZE = PAGES * PAGE;
 /** Requests name these pages, and the rings lie below them. */
 const FIRST_BUFFER = 44;
 const OPCODES = Object.values(Opcode);
+const SENDING: number[] = Object.entries(Opcode).flatMap(([name, opcode]) =>
+  /^(WRITE|VERIFY|UNMAP|MODE_SELECT)|_OUT$/.test(name) ? opcode : [],
+);
 const OUTCOMES: Record<number, string> = { 1: "succeeded", 4: "check condition", 6: "invalid request" };
 
 function commandBlock(random: Random): Uint8Array {
@@ -42,6 +45,9 @@ function commandBlock(random: Random): Uint8Array {
   setField(cdb, countField[0], countField[1], random.oneIn(3) ? random.below(256) : count);
   cdb[1] = random.pick([0, 0, 0, 0, 1, 2, 8, 0x0c, 0x10, 0x12]);
   if (opcode === Opcode.MAINTENANCE_IN) cdb.set([0x0c, random.below(4), random.pick(OPCODES), 0, random.pick([0, 0x10])], 1);
+  if (opcode === Opcode.PERSISTENT_RESERVE_IN) cdb[1] = random.below(5);
+  if (opcode === Opcode.PERSISTENT_RESERVE_OUT) cdb.set([random.below(8), random.below(9), 0, 0, 0, 0, 0, 24], 1);
+  if (opcode === Opcode.MODE_SELECT_6) cdb.set([0x10, 0, 0, random.pick([4, 24, 24, 40])], 1);
   if (random.oneIn(4)) mutateInPlace(random, cdb);
   cdb[0] = opcode;
   return cdb;
@@ -66,7 +72,7 @@ function sendRequest(random: Random, driver: FakeStorvsc): number {
     return driver.send(nearly(random, random.below(15)), words(edgyNumber(random, 16), random.u32()), undefined, channel);
   const cdb = commandBlock(random);
   const length = random.pick([0, 36, 512, 4096, 4096, 20_000]);
-  const writes = [0x0a, 0x2a, 0xaa, 0x8a, 0x41, 0x93, 0x42, 0x2f, 0x8f, 0xaf].includes(cdb[0]!) !== random.oneIn(20);
+  const writes = SENDING.includes(cdb[0]!) !== random.oneIn(20);
   const request = {
     lun: nearly(random, random.pick([0, 0, 1, 1, 2, 3, 3, 3, 4, 5]), 30, 8),
     target: nearly(random, 0, 30, 8),
@@ -76,9 +82,13 @@ function sendRequest(random: Random, driver: FakeStorvsc): number {
   return driver.send(3, random.oneIn(15) ? mutate(random, srb) : srb, random.oneIn(30) ? undefined : ranges(random, length), channel);
 }
 
-/** Pages that read as a list of ranges to unmap. */
+/** Pages that read as a list of ranges to unmap, as a caching mode page, or as the keys of a reservation. */
 export function fillBuffers(random: Random, ram: Uint8Array): void {
   for (let at = FIRST_BUFFER * PAGE; at < RAM_SIZE; at += PAGE) {
+    ram.fill(0, at, at + 64);
+    if (random.oneIn(4)) ram.set([0x08, nearly(random, 0x12, 8, 8), random.below(8)], at + 4);
+    else if (random.oneIn(3)) ram.set([random.below(2), 0, 0, 0, 0, 0, 0, 0, random.below(2)], at + 7);
+    if (ram.subarray(at, at + 64).some(Boolean)) continue;
     setField(ram, at + 2, 2, nearly(random, 16 * random.below(4), 5, 16));
     for (const descriptor of [8, 24, 40]) ram.set([random.below(40), 0, 0, 0, random.below(30)], at + descriptor + 7);
   }
@@ -89,6 +99,7 @@ export async function playBatch(random: Random, tally: Tally, driver: FakeStorvs
   const ids = Array.from({ length: random.between(1, 8) }, () => sendRequest(random, driver));
   for (const id of ids) {
     while (!driver.collect().has(id)) await settle();
-    tally(OUTCOMES[driver.replies.get(id)![14]! & 0x7f] ?? "other");
+    const [srbStatus, scsiStatus] = driver.replies.get(id)!.subarray(14);
+    tally(scsiStatus === ScsiStatus.RESERVATION_CONFLICT ? "reservation conflict" : (OUTCOMES[srbStatus! & 0x7f] ?? "other"));
   }
 }

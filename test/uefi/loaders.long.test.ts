@@ -41,7 +41,7 @@ test("a cloud image as VHDX goes through the fallback loader, GRUB's menu and a 
   await vm.console.write("\x1b[B\r");
   await vm.console.waitFor("secureboot: Secure boot enabled");
   await logIn();
-  expect(await shell("efibootmgr")).toMatch(/BootOrder: 0000\nBoot0000\* debian/);
+  expect(await shell("efibootmgr")).toMatch(/BootCurrent: 2000\n[^]*BootOrder: 0000,2000\nBoot0000\* debian/);
 
   // What mokutil writes to ask for a change, which MokManager must confirm at the next boot.
   await shell(
@@ -94,7 +94,7 @@ test("systemd-boot boots; an entry from efibootmgr starts a bare kernel; and one
   ]);
 });
 
-test.each([",dvd", ",ro"])("a GRUB rescue ISO given with %s boots, and reads its own files", async (option) => {
+test.each(["", ",sector=512"])("a GRUB rescue ISO with the ending '%s' boots, and reads its own files", async (option) => {
   const tree = join(folder, `iso${option}`);
   mkdirSync(join(tree, "boot/grub"), { recursive: true });
   file(`iso${option}/boot/grub/grub.cfg`, "cat /greeting\nhalt\n");

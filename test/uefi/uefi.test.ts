@@ -5,7 +5,7 @@ import { afterAll, afterEach, expect, test } from "vitest";
 import { authenticodeHash } from "../../src/firmware/nvram/verify-image.ts";
 import { buildPe, fatImage, withTools } from "../../src/firmware/uefi/testing/images.ts";
 import { Machine, secureBootDemo } from "../../src/index.ts";
-import { scratch, tabvisor } from "../support/command.ts";
+import { GUEST, scratch, tabvisor } from "../support/command.ts";
 
 const { folder, file } = scratch(afterAll);
 const PATIENT = { timeout: 100_000 };
@@ -69,6 +69,17 @@ test("Secure Boot refuses an unsigned loader, a changed byte and a hash in dbx, 
     "",
   ]);
   expect(await vm.inspect("uefi/nvram/images", PATIENT)).toMatchObject([{ allowed: false }, { allowed: false }, { allowed: false }]);
+});
+
+test("Secure Boot trusts a built guest's kernel, says why, and refuses the same file from the user", async () => {
+  const vm = await kept(Machine.start({ secureBoot: true, guest: "default" }));
+  await vm.console.waitFor(/Secure ?Boot (is )?enabled/i);
+  expect(await vm.inspect("uefi/nvram/images", PATIENT)).toMatchObject([
+    { allowed: true, reason: expect.stringContaining("built guest's own kernel") },
+  ]);
+  await vm.stop({ sync: false });
+  const refused = await kept(Machine.start({ secureBoot: true, kernel: join(GUEST, "vmlinuz") }));
+  expect((await refused.waitForHalt()).message).toMatch(/Secure Boot refused it: .*is not in db/);
 });
 
 test("a machine that is saved and then moved in GRUB's menu takes keys, and boots with Secure Boot on", { timeout: 900_000 }, async () => {

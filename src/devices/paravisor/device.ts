@@ -1,3 +1,5 @@
+import { ConfigError } from "../../base/errors.ts";
+import type { Guid } from "../../base/guid.ts";
 import { decodeState, encodeState, type Saveable, SavedStateError } from "../../base/saved-state.ts";
 import { PARAVISOR_CONNECTION, PARAVISOR_SUMMARY } from "../../abi/select.ts";
 import { Doorbell } from "../../base/select.ts";
@@ -13,6 +15,8 @@ import { type ServicingOutcome, type ServicingPlan, Supervisor } from "./supervi
 import type { WorkerLauncher } from "./launcher.ts";
 import type { DeviceContext, MachineControls } from "../device.ts";
 import { vmbus } from "../vmbus/module.ts";
+
+type ParavisorContext = DeviceContext<{ scsiGuids: readonly Guid[] }, WorkerLauncher>;
 
 const offsetsOf = ({ pages }: LockedPages): number[] => pages.map((page) => page.byteOffset);
 
@@ -35,10 +39,11 @@ export class ParavisorDevice implements VmbusDevice, Saveable {
   /** Ends a suspension. After a migration the worker must not go on, because the requests in its ring now belong to the target. */
   #resume = (_goOn: boolean): void => undefined;
 
-  constructor({ partition: { memory, select }, machine, owner }: DeviceContext<unknown, WorkerLauncher>) {
+  constructor({ partition: { memory, select }, machine, owner, options }: ParavisorContext) {
+    if (options.scsiGuids.length > 1) throw new ConfigError("a paravisor relays one SCSI controller, so it takes one SCSI GUID");
     this.#machine = machine;
     const hostMemory = paravisorMemory(memory.shared, memory.regions);
-    this.controller = new StorageController({ memory: hostMemory });
+    this.controller = new StorageController({ memory: hostMemory, instanceId: options.scsiGuids[0] });
     this.offer = this.controller.offer;
     this.#bus = new HostBus(this.controller, hostMemory, select);
     this.#supervisor = new Supervisor(owner, memory, this.#bus, (message) => machine.end("failure", message));
@@ -128,7 +133,7 @@ export class ParavisorDevice implements VmbusDevice, Saveable {
   }
 }
 
-export function create(context: DeviceContext<unknown, WorkerLauncher>): ParavisorDevice {
+export function create(context: ParavisorContext): ParavisorDevice {
   const device = new ParavisorDevice(context);
   context.need(vmbus).offer(device);
   return device;

@@ -1,7 +1,6 @@
-import { decodeState, encodeState } from "../../base/saved-state.ts";
 import { PARAVISOR_SUMMARY } from "../../abi/select.ts";
 import { Doorbell, type Select } from "../../base/select.ts";
-import { UnitStateSchema } from "../storage/scsi/state_pb.ts";
+import { restoreUnits, saveUnits } from "../storage/scsi/saved-units.ts";
 import type { StorageController } from "../storage/storvsp/controller.ts";
 import type { StorageSession } from "../storage/storvsp/session.ts";
 import type { GuestMemory } from "../../memory/guest-memory.ts";
@@ -67,11 +66,11 @@ export class HostBus {
 
   /** Saves the units' state, such as a drive's tray. A new worker's connection resets it, and the guest must not notice that. */
   saveUnits(): Record<number, Uint8Array> {
-    return Object.fromEntries(Array.from(this.controller.luns, ([lun, { unit }]) => [lun, encodeState(UnitStateSchema, unit.save())]));
+    return saveUnits(this.controller.luns);
   }
 
   restoreUnits(units: Record<number, Uint8Array>): void {
-    for (const [lun, { unit }] of this.controller.luns) if (units[lun]) unit.restore(decodeState(UnitStateSchema, units[lun]));
+    restoreUnits(this.controller.luns, units);
   }
 
   inspect() {

@@ -1,12 +1,17 @@
 import { workerHost } from "#worker-host";
 import { ConfigError } from "../../base/errors.ts";
+import { decodeState, encodeState } from "../../base/saved-state.ts";
+import { Controllers } from "./controllers.ts";
+import type { Lun } from "./scsi/lun.ts";
+import { restoreUnits, saveUnits } from "./scsi/saved-units.ts";
+import { IdleUnitsStateSchema } from "./scsi/state_pb.ts";
 import type { DiskFaults } from "./scsi/faults.ts";
 import { StorageController } from "./storvsp/controller.ts";
 import { forAll } from "../../disk/completion.ts";
 import { BlobSink } from "../../disk/convert/blob-sink.ts";
 import type { OutputFormat } from "../../disk/convert/formats.ts";
 import type { ImageSink } from "../../disk/convert/writer.ts";
-import { openDisk } from "../../disk/open.ts";
+import { isDisc, openDisk } from "../../disk/open.ts";
 import { assignLuns, type DiskConfig, imageFileOf } from "../../disk/spec.ts";
 import type { ImageTarget } from "../../host/host.ts";
 import { Drive, type DriveStatus } from "./drive.ts";
@@ -20,25 +25,21 @@ const PROGRESS_INTERVAL_MS = 100;
 /** Node locks the files of disks that open together in one step, which is much faster than one by one. */
 const OPENED_AT_ONCE = 32;
 
-/** A machine's drives, and the controller that they are on. */
+/** A machine's drives, and the controllers that they are on. */
 export class Storage implements Device {
   /** The drives, keyed by LUN. */
   readonly drives = new Map<number, Drive>();
-  readonly #controller: StorageController;
+  readonly #controllers: Controllers;
   readonly #initial: readonly DiskConfig[];
   /** Drives that are being opened or closed. */
   readonly #changing = new Map<number, Promise<void>>();
   readonly #reconfigured: () => void;
   #closed = false;
 
-  constructor(controller: StorageController, initial: readonly DiskConfig[], reconfigured: () => void) {
+  constructor(controllers: Controllers, initial: readonly DiskConfig[], reconfigured: () => void) {
     this.#reconfigured = reconfigured;
-    this.#controller = controller;
+    this.#controllers = controllers;
     this.#initial = initial;
-  }
-
-  get offer(): StorageController["offer"] {
-    return this.#controller.offer;
   }
 
   /** If it fails, `close` still closes the disks that did open. */
@@ -67,7 +68,7 @@ export class Storage implements Device {
     return this.byLun.map((drive) => drive.status());
   }
 
-  presentOptions(): StorageOptions {
+  presentOptions(): Partial<StorageOptions> {
     return { disks: this.byLun.map((drive) => drive.presentConfig) };
   }
 
@@ -76,8 +77,10 @@ export class Storage implements Device {
     if (this.#closed) throw new ConfigError("cannot add a disk: the machine has been stopped");
     const taken = Array.from(new Set([...this.drives.keys(), ...this.#changing.keys()]), (lun) => ({ lun }));
     const lun = assignLuns([...taken, config]).at(-1)!;
+    const place = this.#controllers.place(lun);
     await this.#change(lun, async () => {
-      this.drives.set(lun, new Drive(this.#controller, lun, config, await openDisk(config, workerHost)));
+      const disk = await openDisk(config, workerHost);
+      this.drives.set(lun, new Drive(place, lun, isDisc(config, disk) ? { ...config, dvd: true, readOnly: true } : config, disk));
     });
     return lun;
   }
@@ -86,7 +89,7 @@ export class Storage implements Device {
     const drive = this.#drive(lun);
     this.drives.delete(lun);
     await this.#change(lun, async () => {
-      await this.#controller.detach(lun);
+      await drive.place.controller.detach(drive.place.lun);
       await drive.close().finally(() => workerHost.guard?.forgetFiles(drive.fileNames));
     });
   }
@@ -145,7 +148,7 @@ export class Storage implements Device {
   /** The guest has ended, and its owner may never call `close`. So the drives release their files until the next boot. */
   async flush(): Promise<void> {
     // A guest that crashed has left the controller open, and perhaps requests in its ring.
-    await this.#forEachDrive((drive) => (this.#controller.inUse ? drive.flush() : drive.release()));
+    await this.#forEachDrive((drive) => (drive.place.controller.inUse ? drive.flush() : drive.release()));
   }
 
   /** Flushes every drive that writes to a file. The flush also notices if a file has been deleted. */
@@ -182,8 +185,21 @@ export class Storage implements Device {
     await this.#forEachDrive((drive) => drive.close());
   }
 
+  /** A persistent reservation, or an open tray, lasts while the guest has no driver too. */
+  save(): Uint8Array {
+    return encodeState(IdleUnitsStateSchema, { units: saveUnits(this.#idleLuns()) });
+  }
+
+  restore(state: Uint8Array): void {
+    restoreUnits(this.#idleLuns(), decodeState(IdleUnitsStateSchema, state).units);
+  }
+
   inspect() {
-    return this.#controller.inspect();
+    return this.#controllers.inspect();
+  }
+
+  #idleLuns(): Map<number, Lun> {
+    return new Map(this.byLun.filter(({ place }) => !place.controller.inUse).map(({ number, lun }) => [number, lun]));
   }
 
   #drive(lun: number): Drive {
@@ -210,8 +226,11 @@ export class Storage implements Device {
 export function create({ partition, options, origin, machine, need, find }: DeviceContext<StorageOptions>): Storage {
   // A paravisor offers itself to the guest in the controller's place.
   const relayed = find(paravisor)?.controller;
-  const controller = relayed ?? new StorageController({ memory: partition.memory });
-  if (!relayed) need(vmbus).offer(controller);
+  const instanceIds = options.scsiGuids.length > 0 ? options.scsiGuids : [undefined];
+  const controllers = relayed
+    ? [relayed]
+    : instanceIds.map((instanceId) => new StorageController({ memory: partition.memory, instanceId }));
+  if (!relayed) for (const controller of controllers) need(vmbus).offer(controller);
   // A restore adds the drives itself, since it checks each against the saved machine.
-  return new Storage(controller, origin === "start" ? options.disks : [], machine.reconfigured);
+  return new Storage(new Controllers(controllers), origin === "start" ? options.disks : [], machine.reconfigured);
 }

@@ -5,7 +5,7 @@ import type { DiskFaults } from "./scsi/faults.ts";
 import type { Lun } from "./scsi/lun.ts";
 import { ScsiDisk } from "./scsi/scsi-disk.ts";
 import { ScsiDvd } from "./scsi/scsi-dvd.ts";
-import type { StorageController } from "./storvsp/controller.ts";
+import type { DrivePlace } from "./controllers.ts";
 import { convertDisk, type ConvertOptions } from "../../disk/convert/convert.ts";
 import type { OutputFormat } from "../../disk/convert/formats.ts";
 import type { ImageSink } from "../../disk/convert/writer.ts";
@@ -35,7 +35,7 @@ export class Drive {
   config: DiskConfig;
   disk: Disk | undefined;
   readonly lun: Lun<ScsiDisk> | Lun<ScsiDvd>;
-  readonly #controller: StorageController;
+  readonly place: DrivePlace;
   readonly #closing = new AbortController();
   /** The disk is closed, and is opened again when it is needed. */
   #released = false;
@@ -43,13 +43,14 @@ export class Drive {
   #loss: Error | undefined;
   #lastTurn: Promise<unknown> = Promise.resolve();
 
-  constructor(controller: StorageController, number: number, config: DiskConfig, disk: Disk) {
+  constructor(place: DrivePlace, number: number, config: DiskConfig, disk: Disk) {
+    const { controller, lun } = place;
     this.number = number;
     this.config = config;
     this.disk = disk;
-    this.lun = config.dvd ? controller.attachDvd(number, disk) : controller.attach(number, disk);
+    this.lun = config.dvd ? controller.attachDvd(lun, disk) : controller.attach(lun, disk);
     this.lun.unit.onWriteFailure = (error) => this.#noteLoss(error);
-    this.#controller = controller;
+    this.place = place;
   }
 
   /** Whether the guest's writes outlast the machine. */
@@ -91,7 +92,7 @@ export class Drive {
       if (size === 0 || size % disk.sectorSize !== 0) refuse(`that is not whole ${disk.sectorSize}-byte sectors`);
       if (size < diskSize(disk) && !shrink) refuse("that would lose the end of the disk, and shrinking was not asked for");
       await disk.resize(size / disk.sectorSize);
-      this.#controller.resized(this.number);
+      this.place.controller.resized(this.place.lun);
     });
   }
 

@@ -1,5 +1,6 @@
 import * as z from "zod";
-import { defineOption, type OptionValues } from "../../base/option.ts";
+import type { Guid } from "../../base/guid.ts";
+import { defineOption, guidInput, type OptionValues } from "../../base/option.ts";
 import { diskConfig, type DiskInput, diskInput, diskInputOf } from "../../disk/input.ts";
 import type { DiskConfig } from "../../disk/spec.ts";
 import { defineModule, inFolder } from "../module.ts";
@@ -13,6 +14,9 @@ export interface StorageApi {
   readonly disks: MachineDisks;
 }
 
+/** Hyper-V allows this many. */
+const MAX_CONTROLLERS = 4;
+
 const options = {
   disks: defineOption<readonly DiskInput[] | undefined, DiskConfig[]>({
     kind: "list",
@@ -24,6 +28,18 @@ const options = {
       .default([])
       .transform((disks) => disks.map(diskConfig)),
     toInput: (disks) => disks.map(diskInputOf),
+  }),
+  scsiGuids: defineOption<readonly string[] | undefined, Guid[]>({
+    kind: "list",
+    textName: "scsi-guid",
+    value: "guid",
+    help: "give the SCSI controller this GUID; each further one adds a controller, for the next 64 LUNs",
+    saved: true,
+    schema: z
+      .array(guidInput, "must be a list")
+      .max(MAX_CONTROLLERS, `must be at most ${MAX_CONTROLLERS} GUIDs`)
+      .refine((guids) => new Set(guids).size === guids.length, "must differ from each other")
+      .default([]),
   }),
 };
 export type StorageOptions = OptionValues<typeof options>;

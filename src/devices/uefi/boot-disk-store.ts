@@ -11,8 +11,8 @@ import { sameBytes } from "../../firmware/nvram/bytes.ts";
 import { decodeNvramFile, decodeStore, encodeNvramFile, MAX_FILE_SIZE, type StoreContent } from "../../firmware/nvram/file-format.ts";
 import { keyName, type Variable, variableId } from "../../firmware/nvram/variable.ts";
 import { FatVolume } from "../../firmware/uefi/fat/volume.ts";
-import { diskMedium, sliceMedium } from "../../firmware/uefi/medium.ts";
-import { findPartitions } from "../../firmware/uefi/partitions.ts";
+import { diskMedium } from "../../firmware/uefi/medium.ts";
+import { volumesOf } from "../../firmware/uefi/volumes.ts";
 import type { Drive } from "../storage/drive.ts";
 import type { OpenNvramOptions } from "../../firmware/nvram/open-store.ts";
 
@@ -57,7 +57,9 @@ async function storedIn(drive: Drive, disk: Disk): Promise<StoreContent | undefi
     const file = await workerHost.nvramPlaces.find(name);
     const stored = file?.content.length ? decodeStore(file.content, file.name) : undefined;
     // The store of a deleted layer says nothing about the one that now has its name.
-    if (stored && (!layer || (stored.origin.layer ?? layer) === layer)) return stored;
+    if (!stored || (layer && (stored.origin.layer ?? layer) !== layer)) continue;
+    // A disk that is made on top of another takes over its variables, but it is a machine of its own.
+    return each === homeOf(disk) ? stored : { ...stored, origin: { ...stored.origin, machine: undefined } };
   }
   return undefined;
 }
@@ -65,9 +67,9 @@ async function storedIn(drive: Drive, disk: Disk): Promise<StoreContent | undefi
 async function contentOf(disk: Disk): Promise<Candidate["content"]> {
   const medium = diskMedium(disk);
   if (isAllZeros(await medium.read(0, Math.min(medium.size, BLANK_PROBE_SIZE)))) return "blank";
-  const partitions = await findPartitions(medium);
-  if (partitions.some(({ system }) => system)) return "esp";
-  for (const volume of [medium, ...partitions.map(({ offset, size }) => sliceMedium(medium, offset, size))]) {
+  const { hasEsp, volumes } = await volumesOf(medium);
+  if (hasEsp) return "esp";
+  for (const volume of volumes) {
     if (await FatVolume.open(volume)) return "fat";
   }
   return "data";
@@ -114,7 +116,7 @@ async function withTemplate({ variables, origin }: StoreContent, { template, own
   const seed = ownTemplate ? await sha256Hex(template) : origin.seed;
   const applies = ownTemplate ? seed !== origin.seed : !variables.some(keyName);
   if (!applies) return { variables, origin };
-  return { variables: merged(variables, decodeNvramFile(template, "the file that the variables start from")), origin: { seed } };
+  return { variables: merged(variables, decodeNvramFile(template, "the file that the variables start from")), origin: { ...origin, seed } };
 }
 
 /** Gives the store that the machine writes, if its boot disk persists, and the variables that it starts with. */
@@ -131,7 +133,7 @@ export async function resolveBootDiskStore(
   const stored =
     boot.stored ?? (builtGuest ? undefined : disks.find(({ content, home, stored }) => home && stored && content === "blank")?.stored);
   const { variables, origin } = await withTemplate(stored ?? { variables: [], origin: {} }, config);
-  const template = encodeNvramFile(variables, { seed: origin.seed, layer: boot.home && layerIdOf(boot.home) });
+  const template = encodeNvramFile(variables, { ...origin, layer: boot.home && layerIdOf(boot.home) });
   if (!boot.home) return { template };
 
   const nvram = await workerHost.nvramPlaces.choose(boot.home.level.name!);

@@ -3,6 +3,7 @@ import { CR3, GPR } from "../../abi/vp.ts";
 import { errorMessage, GuestError } from "../../base/errors.ts";
 import type { InspectNode } from "../../base/inspect.ts";
 import type { Platform } from "../../firmware/acpi/tables.ts";
+import type { Nvram } from "../../firmware/nvram/variable-services.ts";
 import { SERVICE_PORT } from "../../firmware/uefi/code.ts";
 import type { FirmwareDrive } from "../../firmware/uefi/host.ts";
 import { diskMedium, type Medium } from "../../firmware/uefi/medium.ts";
@@ -46,7 +47,9 @@ function driveMedium(drive: Drive): Medium | undefined {
 }
 
 function firmwareDrive(drive: Drive): FirmwareDrive {
-  return { lun: drive.number, dvd: drive.config.dvd ?? false, medium: driveMedium(drive) };
+  const { controller, lun } = drive.place;
+  const address = { controller: [controller.offer.classId, controller.offer.instanceId], lun } as const;
+  return { lun: drive.number, address, dvd: drive.config.dvd ?? false, medium: driveMedium(drive) };
 }
 
 export class UefiDevice implements Device {
@@ -58,7 +61,6 @@ export class UefiDevice implements Device {
 
   constructor(context: UefiContext) {
     const { partition, machine, options, need } = context;
-    const { classId, instanceId } = need(storage).offer;
     const { registers } = partition.bootVp;
     this.#context = context;
     this.#uefi = new Uefi({
@@ -66,7 +68,6 @@ export class UefiDevice implements Device {
       nvram: () => this.#kept.nvram,
       secureBoot: options.secureBoot,
       serial: need(serial).port,
-      controller: [classId, instanceId],
       clock: need(rtc),
       stackPointer: () => Number(BigInt.asIntN(64, registers.word(RSP))),
       pageTables: () => registers.word(CR3),
@@ -75,9 +76,15 @@ export class UefiDevice implements Device {
       drives: () => need(storage).byLun.map(firmwareDrive),
       directBoot: () => machine.kernel(),
       power: (request) => machine.power(request),
+      warn: (message) => machine.warn(message),
       crash: (message) => machine.end("crash", message),
     });
     partition.addPorts(SERVICE_PORT, 1, this.#uefi);
+  }
+
+  /** The variables, if a file keeps them. */
+  get keptStore(): Nvram | undefined {
+    return this.#kept.file === undefined ? undefined : this.#kept.nvram;
   }
 
   async openFiles(): Promise<void> {

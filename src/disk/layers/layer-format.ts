@@ -48,6 +48,8 @@ const Header = z.object({
   base: Identity.optional(),
   /** A random ID that stays the same for the layer's whole life. The first release wrote none. */
   id: z.string().optional(),
+  /** The SMBIOS UUID of the machine that the layer belongs to. */
+  machine: z.string().optional(),
   /** A random ID that is renewed at the first change after the layer is opened. */
   generation: z.string(),
   /** The file is at least this long. */

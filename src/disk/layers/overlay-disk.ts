@@ -61,6 +61,16 @@ export class OverlayDisk implements Disk {
     return this.#layer instanceof FileLayer ? (this.#layer.header.id ?? "") : undefined;
   }
 
+  /** The SMBIOS UUID of the machine that a persistent layer belongs to. */
+  get machineUuid(): string | undefined {
+    return this.#layer instanceof FileLayer ? this.#layer.header.machine : undefined;
+  }
+
+  async recordMachineUuid(machine: string): Promise<void> {
+    if (this.#layer instanceof FileLayer) this.#layer.configure({ machine });
+    await this.flush();
+  }
+
   read(sector: number, buffers: readonly Uint8Array[]): Completion {
     const start = sector * this.sectorSize;
     return forAll(this.#layer.read(start, buffers), ({ offset, length }) =>

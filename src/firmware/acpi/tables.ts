@@ -1,3 +1,5 @@
+import { PM_TIMER_PORT } from "../../abi/hv-shared.ts";
+import type { Guid } from "../../base/guid.ts";
 import { alignUp } from "../../base/size.ts";
 import { array, ascii, concatBytes, reserved, struct, u8, u16, u32, u64Number } from "../../base/wire.ts";
 import type { MemoryLayout } from "../../memory/layout.ts";
@@ -7,6 +9,15 @@ import { RESET_PORT, RESET_VALUE, RTC_CENTURY_REGISTER, SLEEP_CONTROL_PORT, SLEE
 import { checksum, OEM_ID, table } from "./table.ts";
 import { buildMadt, buildSlit, buildSrat } from "./topology.ts";
 
+/** What tells one machine from another in the SMBIOS tables. */
+export interface SmbiosValues {
+  readonly uuid?: Guid;
+  readonly serialNumber?: string;
+  readonly assetTag?: string;
+  /** Messages from the host to the guest's programs. */
+  readonly oemStrings?: readonly string[];
+}
+
 /** The machine that the firmware's tables describe. */
 export interface Platform {
   readonly layout: MemoryLayout;
@@ -14,6 +25,8 @@ export interface Platform {
   readonly processorCount?: number;
   /** The nodes on the system bus, which the devices supply. */
   readonly devices?: readonly Aml[];
+  /** A machine knows these values only once its files are open, so they are asked for when the tables are written. */
+  readonly smbios?: () => SmbiosValues;
 }
 
 const TABLE_ALIGNMENT = 16;
@@ -32,11 +45,15 @@ export const Rsdp = struct("RSDP", {
 
 const Register = struct("generic address", { space: u8, bits: u8, firstBit: u8, accessSize: u8, address: u64Number });
 
-/** Revision 6. A hardware-reduced machine has none of the fixed register blocks. */
+/** Revision 6. A hardware-reduced machine needs none of the fixed register blocks, but programs time the TSC by the PM timer. */
 const Fadt = struct("FADT", {
   facs: u32,
   dsdt: u32,
-  fixedHardware: reserved(64),
+  commandsAndPowerBlocks: reserved(32),
+  pmTimer: u32,
+  eventBlocksAndLengths: reserved(11),
+  pmTimerLength: u8,
+  latenciesAndAlarms: reserved(16),
   century: u8,
   bootFlags: u16,
   padding: reserved(1),
@@ -47,18 +64,23 @@ const Fadt = struct("FADT", {
   minorVersion: u8,
   extendedFacs: u64Number,
   extendedDsdt: u64Number,
-  extendedFixedHardware: reserved(96),
+  extendedPowerBlocks: reserved(60),
+  extendedPmTimer: Register,
+  extendedEventBlocks: reserved(24),
   sleepControl: Register,
   sleepStatus: Register,
   hypervisor: ascii(8),
 });
-const FADT_FLAGS = { wbinvd: 1, noPowerButton: 1 << 4, noSleepButton: 1 << 5, reset: 1 << 10, reduced: 1 << 20 };
+const FADT_FLAGS = { wbinvd: 1, noPowerButton: 1 << 4, noSleepButton: 1 << 5, wideTimer: 1 << 8, reset: 1 << 10, reduced: 1 << 20 };
 const BOOT_NO_VGA = 4;
 
 function buildFadt(dsdt: number): Uint8Array {
   const bytePort = { space: 1, bits: 8, accessSize: 1 };
   return table("FACP", 6, [
     Fadt.encode({
+      pmTimer: PM_TIMER_PORT,
+      pmTimerLength: 4,
+      extendedPmTimer: { space: 1, bits: 32, accessSize: 3, address: PM_TIMER_PORT },
       century: RTC_CENTURY_REGISTER,
       bootFlags: BOOT_NO_VGA,
       flags: Object.values(FADT_FLAGS).reduce((all, flag) => all | flag),

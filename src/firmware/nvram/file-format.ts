@@ -19,10 +19,11 @@ const Header = struct("NVRAM header", { magic: ascii(MAGIC.length), version: u32
 /** No store makes a larger file. */
 export const MAX_FILE_SIZE: number = 2 * STORE_SIZE;
 
-/** What the store of a disk records about where it came from. state.proto explains the fields. */
+/** What a store records about where it came from. state.proto explains the fields. */
 export interface StoreOrigin {
   layer?: string;
   seed?: string;
+  machine?: string;
 }
 
 export interface StoreContent {
@@ -85,10 +86,10 @@ export function decodeStore(bytes: Uint8Array, name: string): StoreContent {
   try {
     if (body.length !== header.size) throw new Error(`it has ${bytes.length} bytes, and should have ${Header.size + header.size}`);
     if (crc32(body) !== header.crc) throw new Error("its checksum is wrong");
-    const { variables: saved, layer, seed } = decodeState(NvramFileSchema, body);
+    const { variables: saved, layer, seed, machine } = decodeState(NvramFileSchema, body);
     const variables = restoreVariables(saved);
     checkState(variables.every(isNonVolatile), "a variable's attributes");
-    return { variables, origin: { layer, seed } };
+    return { variables, origin: { layer, seed, machine } };
   } catch (error) {
     throw new ConfigError(`the NVRAM file ${name} is damaged: ${errorMessage(error)}`, { cause: error });
   }

@@ -202,10 +202,10 @@ export class Nvram implements Saveable {
     return this.#images;
   }
 
-  /** Decides whether the firmware may load an image, and remembers that for this boot. */
-  async checkImage(name: string, image: Uint8Array): Promise<ImageVerdict> {
+  /** Decides whether the firmware may load an image, and remembers that for this boot. `builtKernel` is the SHA-256 of a file that needs no key. */
+  async checkImage(name: string, image: Uint8Array, builtKernel?: string): Promise<ImageVerdict> {
     const verdict = this.secureBoot
-      ? await verifyImage(image, { db: this.keys("db"), dbx: this.keys("dbx") })
+      ? await verifyImage(image, { db: this.keys("db"), dbx: this.keys("dbx"), builtKernel })
       : { allowed: true, reason: "Secure Boot is off", signatures: [] };
     if (!verdict.allowed) log.warn(`Secure Boot refused ${name}: ${verdict.reason}`);
     this.#images = [...this.#images, { name, ...verdict }].slice(-MAX_CHECKED_IMAGES);
@@ -289,6 +289,20 @@ export class Nvram implements Saveable {
     await this.#storage?.replace(encodeNvramFile(this.list(), this.#storage.origin));
   }
 
+  /** @internal The SMBIOS UUID of the machine that the storage belongs to. */
+  get machineUuid(): string | undefined {
+    return this.#storage?.origin?.machine;
+  }
+
+  /** @internal */
+  recordMachineUuid(machine: Guid): Promise<void> {
+    return this.#inTurn(async () => {
+      if (this.#closed || !this.#storage?.origin) return;
+      this.#storage.origin.machine = machine;
+      await this.store();
+    });
+  }
+
   /** Restores the variables in memory. The storage is not written until `store` is called, or until the next non-volatile write. */
   restore(state: Uint8Array): void {
     const saved = decodeState(NvramStateSchema, state);
@@ -343,10 +357,13 @@ export class Nvram implements Saveable {
     id: Pick<Variable, "name" | "vendor">,
     next: (existing: Variable | undefined) => Variable | undefined | Promise<Variable | undefined>,
   ): Promise<void> {
-    const change = async (): Promise<void> => {
+    return this.#inTurn(async () => {
       await this.#commit(variableId(id), await next(this.find(id.name, id.vendor)));
       if (keyName(id) === "PK" && this.#phase !== "pre-boot") this.#reportModes();
-    };
+    });
+  }
+
+  #inTurn(change: () => Promise<void>): Promise<void> {
     const done = this.#changing ? this.#changing.then(change) : change();
     const settled = (): void => {
       if (this.#changing === changing) this.#changing = undefined;

@@ -3,6 +3,7 @@ import { bytesToHex } from "@noble/hashes/utils.js";
 import { Sequence } from "asn1js";
 import { type Certificate, DigestInfo, type SignedData } from "pkijs";
 import { GuestError } from "../../base/errors.ts";
+import { sha256Hex } from "../../base/sha256.ts";
 import { type Authenticode, readAuthenticode } from "./authenticode.ts";
 import { sameBytes } from "./bytes.ts";
 import { certificatesIn, subjectOf } from "./certificate.ts";
@@ -29,6 +30,8 @@ export interface SignatureVerdict {
 export interface ImageDatabases {
   db: readonly Signature[];
   dbx: readonly Signature[];
+  /** The SHA-256 of a built guest's kernel file, in hexadecimal. That file is part of the machine, as the firmware is, and needs no key. */
+  builtKernel?: string;
 }
 
 const INDIRECT_DATA = "1.3.6.1.4.1.311.2.1.4";
@@ -121,6 +124,9 @@ export async function verifyImage(image: Uint8Array, databases: ImageDatabases):
   const decisive = signatures.find(({ outcome }) => outcome === "revoked") ?? signatures.find(({ outcome }) => outcome === "trusted");
   if (decisive) return verdict(decisive.outcome === "trusted", decisive.reason);
   if (await isListed(databases.db, kinds)) return verdict(true, "its hash is in db");
+  if (databases.builtKernel && databases.builtKernel === (await sha256Hex(image))) {
+    return verdict(true, "it is the built guest's own kernel, by the hash in that guest's manifest, and dbx has nothing against it");
+  }
   if (signatures.length === 0) return verdict(false, "it is not signed, and its hash is not in db");
   return verdict(false, [...new Set(signatures.map(({ reason }) => reason))].join("; "));
 }

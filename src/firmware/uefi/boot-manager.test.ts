@@ -3,13 +3,14 @@ import { describe, expect, test } from "vitest";
 import { query } from "../../base/inspect.ts";
 import { Nvram } from "../nvram/variable-services.ts";
 import { GLOBAL_VARIABLE } from "../nvram/protocol.ts";
+import { numbersIn } from "./boot-variables.ts";
 import { fileNode } from "./device-path.ts";
 import { Protocol } from "./guids.ts";
-import { encodeLoadOption } from "./testing/load-option.ts";
+import { encodeLoadOption } from "./load-option.ts";
 import { memoryMedium } from "./medium.ts";
 import { findPartitions } from "./partitions.ts";
 import { matchesPattern } from "./protocols/collation.ts";
-import { LoadedImage } from "./services/images.ts";
+import { LoadedImage } from "./loaded-image.ts";
 import { Status } from "./status.ts";
 import { buildPe, fatImage, withTools } from "./testing/images.ts";
 import { TestLoader } from "./testing/test-loader.ts";
@@ -47,18 +48,18 @@ test("the removable path is found on GPT, on a logical MBR partition, on a disc,
 
 test("when nothing boots, each attempt has its reason", async () => {
   const disks = [
-    new Uint8Array(4096),
     ...["text", buildPe(APP, { machine: 0xaa64 }), APP.subarray(0, 516)].map((file) => fatImage({ [REMOVABLE]: file })),
     fatImage({}),
+    new Uint8Array(4096),
   ];
   const loader = new TestLoader({ disks });
   await loader.boot();
   const reasons = [
-    "it has neither partitions nor a FAT file system",
     "it is not a PE image",
     "it is for Arm64, not x86-64",
     "the file is cut short",
     "there is no such file",
+    "it has neither partitions nor a FAT file system",
   ];
   expect(query(loader.uefi, "attempts").map(({ result }) => result)).toEqual(reasons);
   for (const [lun, reason] of reasons.entries())
@@ -89,14 +90,14 @@ test("BootNext comes once, then BootOrder, with each option's data and BootCurre
     const out = loader.put([0]);
     await loader.service("HandleProtocol", handle, loader.guid(Protocol.loadedImage), out);
     const { options: address, optionsSize } = loader.memory.readPlain(loader.word(out), LoadedImage);
-    started.push([loader.nvram.find("BootCurrent")?.data[0], decodeUcs2(loader.memory.readBytes(address, optionsSize))]);
+    started.push([numbersIn(loader.nvram, "BootCurrent")[0], decodeUcs2(loader.memory.readBytes(address, optionsSize))]);
   };
   await loader.boot();
   expect(started).toEqual([
     [2, "next"],
     [5, "device"],
     [0, "short"],
-    [undefined, ""],
+    [0x2000, ""],
   ]);
   expect(loader.nvram.find("BootNext")).toBeUndefined();
   for (const line of [
@@ -106,6 +107,24 @@ test("BootNext comes once, then BootOrder, with each option's data and BootCurre
     "Boot000A: there is no such variable",
   ])
     expect(loader.output).toContain(line);
+});
+
+test("each drive that could boot has a lasting entry, in the order of the LUNs, until the drive is gone", async () => {
+  const nvram = new Nvram();
+  const BLANK = new Uint8Array(4096);
+  async function boot(...disks) {
+    const loader = new TestLoader({ disks, nvram });
+    const current = [];
+    loader.onEntry = () => void current.push(...numbersIn(nvram, "BootCurrent"));
+    await loader.boot();
+    return { current, entries: nvram.list().flatMap(({ name, attributes }) => (/^Boot\d{4}$/.test(name) && attributes === 7 ? name : [])) };
+  }
+  expect(await boot(BLANK, ESP)).toEqual({ current: [0x2001], entries: ["Boot2001"] });
+  expect((await boot(GPT, ESP)).current).toEqual([0x2000, 0x2001]);
+  await nvram.inject({ ...nvram.find("BootOrder"), data: Uint8Array.of(1, 0x20, 0, 0x20) });
+  expect((await boot(GPT, ESP)).current).toEqual([0x2001, 0x2000]);
+  expect(await boot(GPT)).toEqual({ current: [0x2000], entries: ["Boot2000"] });
+  expect(numbersIn(nvram, "BootOrder")).toEqual([0x2000]);
 });
 
 describe.each([12, 16, 32])("FAT%i", (bits) => {

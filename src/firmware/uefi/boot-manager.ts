@@ -4,7 +4,9 @@ import { errorMessage } from "../../base/errors.ts";
 import { logger } from "../../base/log.ts";
 import { ACCESS_ATTRIBUTES, GLOBAL_VARIABLE } from "../nvram/protocol.ts";
 import { listCandidates } from "./boot-options.ts";
+import { updateDriveEntries } from "./boot-variables.ts";
 import { type Call, callGuest, type Outcome } from "./call.ts";
+import { setLoadOptions } from "./command-line.ts";
 import { encodeDevicePath } from "./device-path.ts";
 import type { Firmware, Service } from "./firmware.ts";
 import { EventGroup } from "./guids.ts";
@@ -13,7 +15,7 @@ import { CONSOLE_PATH } from "./protocols/console.ts";
 import { installDirectBoot } from "./protocols/direct-boot.ts";
 import { FILE_SYSTEM } from "./protocols/file.ts";
 import { printLine, restoreTerminal } from "./protocols/text-output.ts";
-import { LoadedImage, loadImage, startImage } from "./services/images.ts";
+import { loadImage, startImage } from "./services/images.ts";
 import { isError, statusName } from "./status.ts";
 
 const log = logger("uefi");
@@ -48,6 +50,7 @@ async function prepare(fw: Firmware): Promise<void> {
   for (const [name, data] of Object.entries(defaults)) await publish(fw, name, data);
   host.nvram().prepareForBoot();
   if (host.secureBoot && !host.nvram().secureBoot) await printLine(fw, "UEFI: no platform key is enrolled, so images are not checked");
+  if (files.kernel.length === 0) await tolerate(updateDriveEntries(fw));
   fw.candidates.push(...listCandidates(fw, files));
   await tolerate(host.nvram().remove("BootNext"));
   fw.events.signalGroup(EventGroup.readyToBoot);
@@ -82,13 +85,8 @@ async function tryNext(fw: Firmware, call: Call): Promise<Outcome> {
 
 function start(fw: Firmware, call: Call): Outcome {
   const handle = call.local(Local.image);
-  const [protocol, options] = [fw.images.get(handle)?.protocol, fw.candidates[0]?.options];
-  const address = protocol && options?.length ? fw.store(options) : 0;
-  call.setLocal(Local.options, address);
-  if (address) {
-    fw.space.setPointer(protocol! + LoadedImage.offsets.options, address);
-    fw.space.setPointer(protocol! + LoadedImage.offsets.optionsSize, options!.length);
-  }
+  const [image, options] = [fw.images.get(handle), fw.candidates[0]?.options];
+  call.setLocal(Local.options, image && options?.length ? setLoadOptions(fw, image, options) : 0);
   return callGuest(Step.returned, fw.entry(startImage), handle, 0, 0);
 }
 

@@ -1,22 +1,20 @@
 // What the boot manager will try, in order: UEFI specification, sections 3.1 and 3.5.
 
 import { GuestError } from "../../base/errors.ts";
-import { u16 } from "../../base/wire.ts";
+import { bootVariable, driveOfEntry, MAX_BOOT_OPTIONS, numbersIn } from "./boot-variables.ts";
 import { type DevicePath, encodeDevicePath, fileNode, Node, samePartition, startsWith } from "./device-path.ts";
 import { devicePathToText } from "./device-path-text.ts";
 import type { Firmware } from "./firmware.ts";
 import type { DirectBoot } from "./host.ts";
 import { LOAD_OPTION_ACTIVE, LOAD_OPTION_CATEGORY, type LoadOption, parseLoadOption } from "./load-option.ts";
 import type { Device } from "./protocols/block.ts";
-import { KERNEL_PATH } from "./protocols/direct-boot.ts";
+import { GIVEN_KERNEL, KERNEL_PATH } from "./protocols/direct-boot.ts";
 import type { Saved } from "./saved.ts";
 import { describeImage } from "./services/images.ts";
 import { pathOf } from "./services/protocols.ts";
 import type { Candidate as CandidateMessage } from "./state_pb.ts";
-import { encodeUcs2 } from "./text.ts";
 
 export const REMOVABLE_PATH = "\\EFI\\BOOT\\BOOTX64.EFI";
-export const MAX_BOOT_OPTIONS = 64;
 export const MAX_CANDIDATES = 256;
 const MAX_DESCRIPTION_LENGTH = 100;
 const NOTHING = new Uint8Array();
@@ -25,6 +23,10 @@ export type Candidate = Saved<CandidateMessage>;
 
 function hopeless(name: string, problem: string): Candidate {
   return { name, problem, path: NOTHING, options: NOTHING };
+}
+
+function drivesOf({ devices }: Firmware): Device[] {
+  return devices.filter(({ partition }) => !partition);
 }
 
 /** A drive's EFI system partitions come before its other volumes. */
@@ -48,7 +50,7 @@ function expand(fw: Firmware, path: DevicePath): DevicePath[] {
 
 /** An option that BootNext names is tried even if it is not active. */
 function fromVariable(fw: Firmware, number: number, asked: boolean): Candidate[] {
-  const variable = `Boot${number.toString(16).toUpperCase().padStart(4, "0")}`;
+  const variable = bootVariable(number);
   const data = fw.host.nvram().find(variable)?.data;
   if (!data) return [hopeless(variable, "there is no such variable")];
   let option: LoadOption;
@@ -61,6 +63,8 @@ function fromVariable(fw: Firmware, number: number, asked: boolean): Candidate[]
   const name = `${variable} "${option.description.slice(0, MAX_DESCRIPTION_LENGTH)}"`;
   if (!asked && option.attributes & LOAD_OPTION_CATEGORY) return [];
   if (!asked && !(option.attributes & LOAD_OPTION_ACTIVE)) return [hopeless(name, "it is not active")];
+  const drive = drivesOf(fw).find(({ lun }) => lun === driveOfEntry(fw.host.nvram(), number));
+  if (drive) return fromDrive(fw, drive).map((candidate) => ({ ...candidate, number }));
   const paths = expand(fw, option.path);
   if (paths.length === 0) return [hopeless(name, `no drive has a FAT volume at ${devicePathToText(option.path)}`)];
   return paths.map((path) => ({
@@ -88,20 +92,16 @@ function fromDrive(fw: Firmware, drive: Device): Candidate[] {
   return paths.map((path) => ({ name: describeImage(fw, path), path: encodeDevicePath(path), options: NOTHING, problem: "" }));
 }
 
-function numbersIn({ host }: Firmware, variable: string): number[] {
-  const data = host.nvram().find(variable)?.data ?? NOTHING;
-  return [...new Set(Array.from({ length: data.length >> 1 }, (_, index) => u16.get(data, index * 2, true)))].slice(0, MAX_BOOT_OPTIONS);
-}
-
-export function listCandidates(fw: Firmware, { kernel, cmdline }: DirectBoot): Candidate[] {
-  const candidates = [
-    ...(kernel.length > 0 ? [{ name: "the kernel", path: encodeDevicePath(KERNEL_PATH), options: NOTHING, problem: "" }] : []),
-    ...numbersIn(fw, "BootNext")
+export function listCandidates(fw: Firmware, { kernel }: DirectBoot): Candidate[] {
+  const nvram = fw.host.nvram();
+  const order = numbersIn(nvram, "BootOrder").slice(0, MAX_BOOT_OPTIONS);
+  const ordered = order.map((number) => driveOfEntry(nvram, number));
+  return [
+    ...(kernel.length > 0 ? [{ name: GIVEN_KERNEL, path: encodeDevicePath(KERNEL_PATH), options: NOTHING, problem: "" }] : []),
+    ...numbersIn(nvram, "BootNext")
       .slice(0, 1)
       .flatMap((number) => fromVariable(fw, number, true)),
-    ...numbersIn(fw, "BootOrder").flatMap((number) => fromVariable(fw, number, false)),
-    ...fw.devices.filter(({ partition }) => !partition).flatMap((drive) => fromDrive(fw, drive)),
-  ];
-  const options = cmdline ? encodeUcs2(cmdline) : NOTHING;
-  return candidates.slice(0, MAX_CANDIDATES).map((candidate) => (candidate.options.length > 0 ? candidate : { ...candidate, options }));
+    ...order.flatMap((number) => fromVariable(fw, number, false)),
+    ...drivesOf(fw).flatMap((drive) => (ordered.includes(drive.lun) ? [] : fromDrive(fw, drive))),
+  ].slice(0, MAX_CANDIDATES);
 }

@@ -7,6 +7,8 @@ import type { Medium } from "./medium.ts";
 
 export interface FirmwareDrive {
   readonly lun: number;
+  /** The VMBus class and instance of the drive's controller, and the drive's LUN on that controller. */
+  readonly address: { readonly controller: readonly [Guid, Guid]; readonly lun: number };
   readonly dvd: boolean;
   /** Undefined for an empty DVD drive. */
   readonly medium: Medium | undefined;
@@ -24,8 +26,10 @@ export interface FirmwareSerial {
 export interface DirectBoot {
   readonly kernel: Uint8Array;
   readonly initrd: Uint8Array;
-  /** The command line for the kernel, and for any loader that has no options of its own. */
+  /** command-line.ts says which images get it. */
   readonly cmdline: string;
+  /** The SHA-256 of the kernel, if it is a built guest's own. Secure Boot trusts that one. */
+  readonly builtKernel?: string;
 }
 
 export interface FirmwareHost {
@@ -33,8 +37,6 @@ export interface FirmwareHost {
   /** Whether the machine's options ask for Secure Boot. It is enforced only if there is also a platform key. */
   readonly secureBoot: boolean;
   readonly serial: FirmwareSerial;
-  /** The VMBus class and instance of the drives' controller. */
-  readonly controller: readonly [Guid, Guid];
   /** The real-time clock, in milliseconds since 1970. */
   readonly clock: { time: number };
   nvram(): Nvram;
@@ -47,6 +49,7 @@ export interface FirmwareHost {
   drives(): readonly FirmwareDrive[];
   directBoot(): Promise<DirectBoot>;
   power(request: "power-off" | "reset"): void;
+  warn(message: string): void;
   /** Reports that the guest cannot go on. */
   crash(message: string): void;
 }

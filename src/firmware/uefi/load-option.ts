@@ -1,9 +1,9 @@
 // The content of a Boot#### variable: UEFI specification, section 3.1.3.
 
 import { GuestError } from "../../base/errors.ts";
-import { struct, u16, u32 } from "../../base/wire.ts";
-import { type DevicePath, parseDevicePath } from "./device-path.ts";
-import { decodeUcs2 } from "./text.ts";
+import { concatBytes, struct, u16, u32 } from "../../base/wire.ts";
+import { type DevicePath, encodeDevicePath, parseDevicePath } from "./device-path.ts";
+import { decodeUcs2, encodeUcs2 } from "./text.ts";
 
 export const LOAD_OPTION_ACTIVE = 0x1;
 /** These bits are zero for an option that boots a system, and nonzero for a tool such as a set-up program. */
@@ -17,7 +17,7 @@ export interface LoadOption {
   readonly data: Uint8Array;
 }
 
-export const LoadOptionHeader = struct("load option", { attributes: u32, pathsLength: u16 });
+const LoadOptionHeader = struct("load option", { attributes: u32, pathsLength: u16 });
 
 /** Throws `GuestError` if it is damaged. */
 export function parseLoadOption(bytes: Uint8Array): LoadOption {
@@ -31,4 +31,9 @@ export function parseLoadOption(bytes: Uint8Array): LoadOption {
     path: parseDevicePath(bytes.subarray(start, start + pathsLength)),
     data: bytes.subarray(start + pathsLength),
   };
+}
+
+export function encodeLoadOption({ attributes, description, path, data }: LoadOption): Uint8Array {
+  const paths = encodeDevicePath(path);
+  return concatBytes([LoadOptionHeader.encode({ attributes, pathsLength: paths.length }), encodeUcs2(description), paths, data]);
 }

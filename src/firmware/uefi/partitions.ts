@@ -177,7 +177,3 @@ export async function findPartitions(medium: Medium): Promise<Partition[]> {
   const partitions = await readMbrPartitions(medium);
   return partitions.length > 0 ? partitions : images;
 }
-
-export async function hasEfiPartition(medium: Medium): Promise<boolean> {
-  return (await findPartitions(medium)).some(({ system }) => system);
-}

@@ -3,7 +3,7 @@
 import { GuestError } from "../../base/errors.ts";
 import { hex } from "../../base/inspect.ts";
 import { MiB, PAGE_SIZE } from "../../base/size.ts";
-import { reserved, struct, u16, u32, u64, u64Number, type ValueOf } from "../../base/wire.ts";
+import { bytes, reserved, struct, u16, u32, u64, u64Number, type ValueOf } from "../../base/wire.ts";
 import type { GuestMemory } from "../../memory/guest-memory.ts";
 import { EfiError, fail, Status } from "./status.ts";
 
@@ -33,7 +33,7 @@ const OptionalHeader = struct("the optional header", {
 });
 const Directory = struct("a data directory", { offset: u32, size: u32 });
 const Section = struct("a section header", {
-  name: reserved(8),
+  name: bytes(8),
   virtualSize: u32,
   address: u32,
   size: u32,
@@ -101,6 +101,38 @@ function parse(file: Uint8Array): PeImage {
   const honoured = alignment > PAGE_SIZE && alignment <= MAX_ALIGNMENT && alignment % PAGE_SIZE === 0;
   const fixed = (header.flags & RELOCATIONS_STRIPPED) !== 0;
   return { size, alignment: honoured ? alignment : PAGE_SIZE, entry, subsystem, base, fixed, parts, relocations };
+}
+
+export interface PeSection {
+  readonly name: string;
+  /** Where the section is in the loaded image. */
+  readonly address: number;
+  /** The size of its content, without padding. */
+  readonly size: number;
+}
+
+/** The sections of a file, or of a loaded image, that begins with `headers`. Anything that is not a PE image has none. */
+export function sectionsOf(headers: Uint8Array): PeSection[] {
+  try {
+    const { magic, peOffset } = DosHeader.read(headers);
+    const header = FileHeader.read(headers, peOffset);
+    if (magic !== MZ || header.magic !== PE) return [];
+    return Array.from({ length: Math.min(header.sections, MAX_SECTIONS) }, (_, index) => {
+      const { name, address, size, virtualSize } = Section.read(
+        headers,
+        peOffset + FileHeader.size + header.optionalSize + index * Section.size,
+      );
+      return { name: String.fromCharCode(...name).replace(/\0.*/s, ""), address, size: Math.min(size, virtualSize || size) };
+    });
+  } catch (error) {
+    if (error instanceof GuestError) return [];
+    throw error;
+  }
+}
+
+/** Whether a file is a unified kernel image that holds a command line. Load options would take the place of that. */
+export function hasOwnCommandLine(file: Uint8Array): boolean {
+  return sectionsOf(file).some(({ name, size }) => name === ".cmdline" && size > 0);
 }
 
 /** Throws an `EfiError` that says what is wrong with the file. */

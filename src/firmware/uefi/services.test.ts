@@ -6,7 +6,7 @@ import { query } from "../../base/inspect.ts";
 import { encodeDevicePath, fileNode, Node, vendorNode } from "./device-path.ts";
 import { Protocol } from "./guids.ts";
 import { MemoryDescriptor } from "./services/memory.ts";
-import { LoadedImage } from "./services/images.ts";
+import { LoadedImage } from "./loaded-image.ts";
 import { Status } from "./status.ts";
 import { buildPe, CODE_ADDRESS, LINKED_BASE } from "./testing/images.ts";
 import { RAM_SIZE, TestLoader } from "./testing/test-loader.ts";

@@ -59,7 +59,7 @@ function outcomeOf(reply: Uint8Array, request: ScsiRequest, length: number): num
   const sensed =
     srb && srb.srbStatus & SrbStatus.AUTOSENSE_VALID && senseError(nameOf(request), srb.cdbOrSense.subarray(0, srb.senseLength));
   if (sensed) throw sensed;
-  const code = SRB_STATUS_CODES.get(srbStatus) ?? "failed";
+  const code = srb?.scsiStatus === ScsiStatus.RESERVATION_CONFLICT ? "reservation-conflict" : (SRB_STATUS_CODES.get(srbStatus) ?? "failed");
   throw new StorvscError(code, `${nameOf(request)} failed: ${code} (status ${hex(status)}, SRB status ${hex(srbStatus)})`);
 }
 

@@ -9,6 +9,7 @@ export type StorvscErrorCode =
   | "unsupported"
   | "read-only"
   | "unit-attention"
+  | "reservation-conflict"
   | "no-device"
   | "failed"
   | "protocol"

@@ -3,7 +3,7 @@
 import { ConfigError, errorMessage } from "../../base/errors.ts";
 import { checkState, SavedStateError } from "../../base/saved-state.ts";
 import { formatExactSize } from "../../base/size.ts";
-import { type Disk, diskSize } from "../../disk/disk.ts";
+import { type Disk, diskSize, writtenLevel } from "../../disk/disk.ts";
 import { identityMismatch } from "../../disk/identity.ts";
 import { OverlayDisk } from "../../disk/layers/overlay-disk.ts";
 import { type DiskConfig, imageFileOf, isUrl, sourceChain } from "../../disk/spec.ts";
@@ -13,11 +13,12 @@ import { IMAGE_SECTORS } from "../../state/snapshot-format.ts";
 import type { SnapshotReader } from "../../state/snapshot-reader.ts";
 import { type Drive as SavedDrive, type Header, type Sectors, type State, Writes } from "../../state/snapshot_pb.ts";
 import type { Storage } from "../../devices/storage/device.ts";
+import { ScsiDisk } from "../../devices/storage/scsi/scsi-disk.ts";
 import { cannotBeHad, hasMovedOn, type Revert } from "../../state/moved-on.ts";
 import type { RestoreChoices } from "../../config/restore-options.ts";
 import { imagesOf } from "./paths.ts";
 import { uncached } from "./restored-options.ts";
-import { baseIdentity, isEmptyDrive, savedIdentity, writesOf, writesToFile, writtenLevel } from "./saved-drive.ts";
+import { baseIdentity, isEmptyDrive, savedIdentity, writesOf, writesToFile } from "./saved-drive.ts";
 import { withUrlAdvice } from "./signed-urls.ts";
 
 interface RestoredDrive {
@@ -67,6 +68,10 @@ export class RestoredDrives {
   async load(reader: SnapshotReader, state: State): Promise<Revert[]> {
     const reverts: (Revert | undefined)[] = [];
     for (const drive of this.#drives) reverts.push(await withUrlAdvice(drive.saved, drive.config, () => this.#load(drive, reader, state)));
+    for (const { saved } of this.#drives) {
+      const unit = this.#storage.drives.get(saved.lun)?.lun.unit;
+      if (unit instanceof ScsiDisk) unit.wasInMemory = saved.writes === Writes.MEMORY;
+    }
     return reverts.filter((revert) => revert !== undefined);
   }
 

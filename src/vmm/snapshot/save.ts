@@ -1,6 +1,7 @@
 import { create } from "@bufbuild/protobuf";
 import { storage } from "../../devices/storage/module.ts";
 import type { ImageSink } from "../../disk/convert/writer.ts";
+import { writtenLevel } from "../../disk/disk.ts";
 import { MAX_DATA } from "../../state/data.ts";
 import { copySectors } from "../../state/disk-copy.ts";
 import type { Attachment } from "../../state/migration-link.ts";
@@ -11,7 +12,7 @@ import { Capture, type Original } from "./capture.ts";
 import { grantsFor } from "./grants.ts";
 import { describeMachine } from "./saved-config.ts";
 import { saveCrash } from "./saved-crash.ts";
-import { saveIdentity, writesOf, writesToFile, writtenLevel } from "./saved-drive.ts";
+import { saveIdentity, writesOf, writesToFile } from "./saved-drive.ts";
 import { carriedFiles } from "./saved-guest.ts";
 
 async function writeAttachment(writer: SnapshotWriter, attachment: number, file: Attachment): Promise<void> {

@@ -2,7 +2,7 @@
 
 import { create } from "@bufbuild/protobuf";
 import { checkState } from "../../base/saved-state.ts";
-import { type Disk, diskSize } from "../../disk/disk.ts";
+import { type Disk, diskSize, writtenLevel } from "../../disk/disk.ts";
 import { fileName } from "../../disk/formats/related-files.ts";
 import type { Identity } from "../../disk/identity.ts";
 import { BLANK_DISC, cacheOver, type DiskConfig, type DiskSource, type ImageFile, MAX_LAYERS, sourceChain } from "../../disk/spec.ts";
@@ -12,11 +12,6 @@ import type { FileFinder, FileNamer } from "./files.ts";
 
 /** The identities of read-only disks are cached, so that each is hashed only once. */
 const identities = new WeakMap<Disk, Promise<Identity>>();
-
-/** The level that the guest's writes end up in. A cache only passes them on. */
-export function writtenLevel(disk: Disk): Disk {
-  return disk.level.format === "cache" ? writtenLevel(disk.base!) : disk;
-}
 
 export function writesOf(disk: Disk | undefined): Writes {
   if (!disk || disk.readOnly) return Writes.NONE;

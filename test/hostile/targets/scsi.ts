@@ -30,7 +30,7 @@ function strict(disk: Disk, problems: string[], slow: boolean): Disk {
 
 export default {
   cases: 200_000,
-  reaches: ["succeeded", "check condition", "invalid request", "restore refused"],
+  reaches: ["succeeded", "check condition", "reservation conflict", "invalid request", "restore refused"],
   prepare() {
     const memory = new HostileMemory(RAM_SIZE);
     return async (random, tally) => {

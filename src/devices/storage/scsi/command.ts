@@ -1,5 +1,6 @@
-import { scatter, totalLength } from "../../../disk/buffers.ts";
-import type { Sense } from "./protocol.ts";
+import { concatBytes } from "../../../base/wire.ts";
+import { scatter, sliceBuffers, totalLength } from "../../../disk/buffers.ts";
+import { Sense } from "./protocol.ts";
 
 /** The most that one READ or WRITE moves, in bytes. */
 export const MAX_TRANSFER = 1024 * 1024;
@@ -13,7 +14,7 @@ export interface ScsiCommand {
   readonly dataOut: readonly Uint8Array[];
 }
 
-/** How many bytes a command moved. A command that fails throws, or rejects with, a `CheckCondition`. */
+/** How many bytes a command moved. A command that fails throws, or rejects with, a `CheckCondition` or a `ReservationConflict`. */
 export type Transferred = number | Promise<number>;
 
 export type CommandHandler = (command: ScsiCommand) => Transferred;
@@ -28,6 +29,15 @@ export class CheckCondition extends Error {
     this.sense = sense;
     this.information = information;
   }
+}
+
+/** A command that a reservation forbids has a status of its own, and no sense data. */
+export class ReservationConflict extends Error {}
+
+/** A private copy of the `length` bytes of parameters that a command sends. */
+export function parametersOf({ dataOut }: ScsiCommand, length: number): Uint8Array {
+  if (length > totalLength(dataOut)) throw new CheckCondition(Sense.INVALID_FIELD_IN_CDB);
+  return concatBytes(sliceBuffers(dataOut, 0, length));
 }
 
 /** Gives the initiator as much of `data` as it asked for and has room for. */

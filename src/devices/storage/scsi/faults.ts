@@ -22,10 +22,11 @@ export interface DiskFaults {
 const READS = [Opcode.READ_6, Opcode.READ_10, Opcode.READ_12, Opcode.READ_16];
 const VERIFIES = [Opcode.VERIFY_10, Opcode.VERIFY_12, Opcode.VERIFY_16];
 const WRITES = [Opcode.WRITE_6, Opcode.WRITE_10, Opcode.WRITE_12, Opcode.WRITE_16];
+const VERIFIED_WRITES = [Opcode.WRITE_AND_VERIFY_10, Opcode.WRITE_AND_VERIFY_12, Opcode.WRITE_AND_VERIFY_16];
 
 const ACCESSES = new Map<number, "read" | "write" | "flush">([
   ...[...READS, ...VERIFIES].map((opcode) => [opcode, "read"] as const),
-  ...[...WRITES, Opcode.WRITE_SAME_10, Opcode.WRITE_SAME_16].map((opcode) => [opcode, "write"] as const),
+  ...[...WRITES, ...VERIFIED_WRITES, Opcode.WRITE_SAME_10, Opcode.WRITE_SAME_16].map((opcode) => [opcode, "write"] as const),
   [Opcode.SYNCHRONIZE_CACHE_10, "flush"],
   [Opcode.SYNCHRONIZE_CACHE_16, "flush"],
 ]);

@@ -1,3 +1,4 @@
+import type { MessageInitShape } from "@bufbuild/protobuf";
 import { errorMessage } from "../../../base/errors.ts";
 import { logger } from "../../../base/log.ts";
 import { checkState } from "../../../base/saved-state.ts";
@@ -5,7 +6,7 @@ import { totalLength } from "../../../disk/buffers.ts";
 import type { Completion } from "../../../disk/disk.ts";
 import { CheckCondition, type CommandHandler, MAX_TRANSFER, type ScsiCommand, type Transferred } from "./command.ts";
 import { Opcode, type Sectors, Sense } from "./protocol.ts";
-import type { UnitState } from "./state_pb.ts";
+import type { UnitState, UnitStateSchema } from "./state_pb.ts";
 
 const log = logger("disk");
 
@@ -23,7 +24,7 @@ const IGNORES_ATTENTION: readonly number[] = [
 
 const ATTENTIONS: readonly Sense[] = [Sense.MEDIUM_CHANGED, Sense.RESET_OCCURRED, Sense.CAPACITY_CHANGED];
 
-export type SavedUnit = Partial<Pick<UnitState, "attentions" | "trayOpen" | "locked" | "mediaEvent" | "reportsDiskId">>;
+export type SavedUnit = Exclude<MessageInitShape<typeof UnitStateSchema>, UnitState>;
 
 export function checkRange({ sector, count }: Sectors, sectorCount: number): void {
   if (sector + count > sectorCount) throw new CheckCondition(Sense.LBA_OUT_OF_RANGE);

@@ -6,6 +6,9 @@ export const Opcode = {
   READ_6: 0x08,
   WRITE_6: 0x0a,
   INQUIRY: 0x12,
+  MODE_SELECT_6: 0x15,
+  RESERVE_6: 0x16,
+  RELEASE_6: 0x17,
   MODE_SENSE_6: 0x1a,
   START_STOP_UNIT: 0x1b,
   SEND_DIAGNOSTIC: 0x1d,
@@ -14,6 +17,7 @@ export const Opcode = {
   READ_10: 0x28,
   WRITE_10: 0x2a,
   SEEK_10: 0x2b,
+  WRITE_AND_VERIFY_10: 0x2e,
   VERIFY_10: 0x2f,
   SYNCHRONIZE_CACHE_10: 0x35,
   WRITE_SAME_10: 0x41,
@@ -24,9 +28,15 @@ export const Opcode = {
   LOG_SENSE: 0x4d,
   READ_DISC_INFORMATION: 0x51,
   READ_TRACK_INFORMATION: 0x52,
+  MODE_SELECT_10: 0x55,
+  RESERVE_10: 0x56,
+  RELEASE_10: 0x57,
   MODE_SENSE_10: 0x5a,
+  PERSISTENT_RESERVE_IN: 0x5e,
+  PERSISTENT_RESERVE_OUT: 0x5f,
   READ_16: 0x88,
   WRITE_16: 0x8a,
+  WRITE_AND_VERIFY_16: 0x8e,
   VERIFY_16: 0x8f,
   SYNCHRONIZE_CACHE_16: 0x91,
   WRITE_SAME_16: 0x93,
@@ -36,6 +46,7 @@ export const Opcode = {
   READ_12: 0xa8,
   WRITE_12: 0xaa,
   READ_DISC_STRUCTURE: 0xad,
+  WRITE_AND_VERIFY_12: 0xae,
   VERIFY_12: 0xaf,
   SET_CD_SPEED: 0xbb,
   MECHANISM_STATUS: 0xbd,
@@ -43,7 +54,18 @@ export const Opcode = {
 
 export const ServiceAction = { READ_CAPACITY_16: 0x10, GET_LBA_STATUS: 0x12, REPORT_OPCODES: 0x0c } as const;
 
-export const ScsiStatus = { GOOD: 0x00, CHECK_CONDITION: 0x02 } as const;
+export const ReserveIn = { READ_KEYS: 0, READ_RESERVATION: 1, REPORT_CAPABILITIES: 2, READ_FULL_STATUS: 3 } as const;
+export const ReserveOut = {
+  REGISTER: 0,
+  RESERVE: 1,
+  RELEASE: 2,
+  CLEAR: 3,
+  PREEMPT: 4,
+  PREEMPT_AND_ABORT: 5,
+  REGISTER_IGNORING_KEY: 6,
+} as const;
+
+export const ScsiStatus = { GOOD: 0x00, CHECK_CONDITION: 0x02, RESERVATION_CONFLICT: 0x18 } as const;
 
 export const VpdPage = {
   SUPPORTED_PAGES: 0x00,
@@ -72,6 +94,7 @@ export const Sense = {
   INVALID_FIELD_IN_CDB: 0x05_24_00,
   LUN_NOT_SUPPORTED: 0x05_25_00,
   INVALID_FIELD_IN_PARAMETER_LIST: 0x05_26_00,
+  INVALID_RELEASE: 0x05_26_04,
   SAVING_NOT_SUPPORTED: 0x05_39_00,
   REMOVAL_PREVENTED: 0x05_53_02,
   MEDIUM_CHANGED: 0x06_28_00,

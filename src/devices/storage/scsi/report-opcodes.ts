@@ -1,6 +1,6 @@
 import { concatBytes } from "../../../base/wire.ts";
 import { CheckCondition, reply, type ScsiCommand } from "./command.ts";
-import { cdbLength, field, getField, Opcode, Sense, ServiceAction } from "./protocol.ts";
+import { cdbLength, field, getField, Opcode, ReserveIn, ReserveOut, Sense, ServiceAction } from "./protocol.ts";
 
 const Report = { ALL: 0, OPCODE: 1, SERVICE_ACTION: 2, EITHER: 3 } as const;
 const Support = { NO: 1, STANDARD: 3 } as const;
@@ -8,6 +8,8 @@ const Support = { NO: 1, STANDARD: 3 } as const;
 const SERVICE_ACTIONS = new Map<number, number[]>([
   [Opcode.SERVICE_ACTION_IN_16, [ServiceAction.READ_CAPACITY_16, ServiceAction.GET_LBA_STATUS]],
   [Opcode.MAINTENANCE_IN, [ServiceAction.REPORT_OPCODES]],
+  [Opcode.PERSISTENT_RESERVE_IN, Object.values(ReserveIn)],
+  [Opcode.PERSISTENT_RESERVE_OUT, Object.values(ReserveOut)],
 ]);
 
 /** Answers REPORT SUPPORTED OPERATION CODES. */

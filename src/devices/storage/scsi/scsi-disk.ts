@@ -1,21 +1,27 @@
 import type { InspectNode } from "../../../base/inspect.ts";
 import { repeatBytes } from "../../../base/lz4.ts";
 import { Pacer } from "../../../base/pacer.ts";
+import { checkState } from "../../../base/saved-state.ts";
 import { GiB } from "../../../base/size.ts";
 import { concatBytes } from "../../../base/wire.ts";
 import { isAllZeros, sliceBuffers } from "../../../disk/buffers.ts";
 import { after, forAll } from "../../../disk/completion.ts";
 import { type Completion, type Disk, diskIdOf } from "../../../disk/disk.ts";
 import { dataExtents } from "../../../disk/extents.ts";
-import { CheckCondition, type CommandHandler, MAX_TRANSFER, reply, type ScsiCommand, type Transferred } from "./command.ts";
+import { CheckCondition, type CommandHandler, MAX_TRANSFER, parametersOf, reply, type ScsiCommand, type Transferred } from "./command.ts";
 import { blockPages, identityPages, inquiryData, MAX_REPEATED_LENGTH, MAX_UNMAP_DESCRIPTORS, PHYSICAL_SECTOR_SIZE } from "./inquiry.ts";
 import { checkRange, checkTransferLength, LogicalUnit, type SavedUnit, type WriteCounts } from "./logical-unit.ts";
-import { modePage, modeSense } from "./mode-sense.ts";
+import { modePage, type ModeParameters, modeSelect, modeSense } from "./mode-pages.ts";
 import { field, getField, ModePage, Opcode, Peripheral, type Sectors, sectorsOf, Sense, ServiceAction } from "./protocol.ts";
 import { reportOpcodes } from "./report-opcodes.ts";
+import { Reservations } from "./reservations.ts";
 import type { UnitState } from "./state_pb.ts";
 
 const FORCE_UNIT_ACCESS = 0x08;
+// Bits of the caching mode page. Disabling the read cache changes nothing, because a read never returns old data.
+const WRITE_CACHE_ENABLED = 0x04;
+const READ_CACHE_DISABLED = 0x01;
+const CACHING_BITS = WRITE_CACHE_ENABLED | READ_CACHE_DISABLED;
 const UNMAP_HEADER_SIZE = 8;
 const UNMAP_DESCRIPTOR_SIZE = 16;
 /** How far one GET LBA STATUS looks. */
@@ -26,6 +32,11 @@ function invalidField(): CheckCondition {
   return new CheckCondition(Sense.INVALID_FIELD_IN_CDB);
 }
 
+/** With 1, a verification compares the disk with the initiator's data. With 0, it only reads the disk. */
+function byteCheckOf(cdb: Uint8Array): number {
+  return (cdb[1]! >> 1) & 3;
+}
+
 function each(opcodes: readonly number[], handler: CommandHandler): [number, CommandHandler][] {
   return opcodes.map((opcode) => [opcode, handler]);
 }
@@ -34,19 +45,32 @@ function each(opcodes: readonly number[], handler: CommandHandler): [number, Com
 export class ScsiDisk extends LogicalUnit {
   /** Replace it only when nothing is in flight. */
   disk: Disk;
+  /** Set before a restore if the saved disk was in memory. The guest was then told of no write cache, and so it never flushes. */
+  wasInMemory = false;
   readonly #counts = { writes: 0, bytesWritten: 0, flushes: 0, unmaps: 0 } satisfies WriteCounts & InspectNode;
   readonly #pacer = new Pacer();
   #lastInSteps = Promise.resolve();
   /** A restored guest must find the disk under the name that it had when the guest was saved. */
   #reportsDiskId = true;
+  /** The caching bits that the guest believes in, if they are not the default. They outlast a reset, since Linux does not ask again. */
+  #caching: number | undefined;
+  readonly #reservations = new Reservations();
 
   protected readonly commands = new Map<number, CommandHandler>([
     ...each([Opcode.READ_6, Opcode.READ_10, Opcode.READ_12, Opcode.READ_16], (command) => this.#read(command)),
     ...each([Opcode.WRITE_6, Opcode.WRITE_10, Opcode.WRITE_12, Opcode.WRITE_16], (command) => this.#write(command)),
+    ...each([Opcode.WRITE_AND_VERIFY_10, Opcode.WRITE_AND_VERIFY_12, Opcode.WRITE_AND_VERIFY_16], (command) =>
+      this.#writeAndVerify(command),
+    ),
     ...each([Opcode.WRITE_SAME_10, Opcode.WRITE_SAME_16], (command) => this.#writeSame(command)),
     ...each([Opcode.VERIFY_10, Opcode.VERIFY_12, Opcode.VERIFY_16], (command) => this.#verify(command)),
     ...each([Opcode.SYNCHRONIZE_CACHE_10, Opcode.SYNCHRONIZE_CACHE_16], ({ cdb }) => this.#synchronize(cdb)),
-    ...each([Opcode.MODE_SENSE_6, Opcode.MODE_SENSE_10], (command) => this.#modeSense(command)),
+    ...each([Opcode.MODE_SENSE_6, Opcode.MODE_SENSE_10], (command) => modeSense(command, this.#modes())),
+    ...each([Opcode.MODE_SELECT_6, Opcode.MODE_SELECT_10], (command) => this.#modeSelect(command)),
+    ...each([Opcode.RESERVE_6, Opcode.RESERVE_10], (command) => this.#reservations.setReserved(command, true)),
+    ...each([Opcode.RELEASE_6, Opcode.RELEASE_10], (command) => this.#reservations.setReserved(command, false)),
+    [Opcode.PERSISTENT_RESERVE_IN, (command) => this.#reservations.persistentIn(command)],
+    [Opcode.PERSISTENT_RESERVE_OUT, (command) => this.#reservations.persistentOut(command)],
     ...each([Opcode.TEST_UNIT_READY, Opcode.PREVENT_ALLOW_MEDIUM_REMOVAL, Opcode.SEND_DIAGNOSTIC], () => 0),
     [Opcode.UNMAP, (command) => this.#unmap(command)],
     [Opcode.INQUIRY, (command) => this.#inquiry(command)],
@@ -62,18 +86,42 @@ export class ScsiDisk extends LogicalUnit {
     this.disk = disk;
   }
 
+  override powerOn(): void {
+    super.powerOn();
+    this.#caching = undefined;
+    this.#reservations.reset();
+  }
+
+  override reset(): void {
+    super.reset();
+    this.#reservations.reset();
+  }
+
   override save(): SavedUnit {
-    return { ...super.save(), reportsDiskId: this.#reportsDiskId };
+    return { ...super.save(), reportsDiskId: this.#reportsDiskId, caching: this.#caching, reservations: this.#reservations.save() };
   }
 
   override restore(state: UnitState): void {
     super.restore(state);
     this.#reportsDiskId = state.reportsDiskId;
+    checkState(((state.caching ?? 0) & ~CACHING_BITS) === 0, "a disk's caching mode");
+    this.#caching = state.caching ?? (this.wasInMemory ? 0 : undefined);
+    if (state.reservations) this.#reservations.restore(state.reservations);
   }
 
   override inspect() {
     const { sectorSize, sectorCount, readOnly } = this.disk;
-    return { type: "disk", sectorSize, sectorCount, readOnly, ...super.inspect(), ...this.#counts, disk: this.disk } satisfies InspectNode;
+    const modes = { writeCache: (this.#cachingBits() & WRITE_CACHE_ENABLED) !== 0, reservation: this.#reservations.inspect() };
+    return {
+      type: "disk",
+      sectorSize,
+      sectorCount,
+      readOnly,
+      ...modes,
+      ...super.inspect(),
+      ...this.#counts,
+      disk: this.disk,
+    } satisfies InspectNode;
   }
 
   #read({ cdb, dataIn }: ScsiCommand): Transferred {
@@ -86,16 +134,25 @@ export class ScsiDisk extends LogicalUnit {
     return this.perform(() => this.disk.read(sector, buffers), length, "read");
   }
 
-  #write({ cdb, dataOut }: ScsiCommand): Transferred {
+  #write({ cdb, dataOut }: ScsiCommand, durable = cdb.length > 6 && (cdb[1]! & FORCE_UNIT_ACCESS) !== 0): Transferred {
     this.#checkWritable();
     const { sector, length } = this.#addressed(cdb);
     checkTransferLength(length, dataOut);
     if (length === 0) return 0;
     this.#counts.writes++;
     this.#counts.bytesWritten += length;
-    const write = (): Completion => this.disk.write(sector, sliceBuffers(dataOut, 0, length));
-    const durable = cdb.length > 6 && (cdb[1]! & FORCE_UNIT_ACCESS) !== 0;
-    return this.perform(durable ? () => after(write(), () => this.disk.flush()) : write, length, "write");
+    return this.#change(() => this.disk.write(sector, sliceBuffers(dataOut, 0, length)), length, durable);
+  }
+
+  /** Runs an operation that changes the disk. While the guest has the write cache off, each is flushed. */
+  #change(operation: () => Completion, length: number, durable = false): Transferred {
+    const flushes = durable || (this.#caching !== undefined && (this.#caching & WRITE_CACHE_ENABLED) === 0);
+    return this.perform(flushes ? () => after(operation(), () => this.disk.flush()) : operation, length, "write");
+  }
+
+  #writeAndVerify(command: ScsiCommand): Transferred {
+    if (byteCheckOf(command.cdb) > 1) throw invalidField();
+    return Promise.resolve(this.#write(command, true)).then(async (length) => (await this.#verify(command), length));
   }
 
   #writeSame({ cdb, dataOut }: ScsiCommand): Transferred {
@@ -111,19 +168,19 @@ export class ScsiDisk extends LogicalUnit {
     this.#counts.writes++;
     this.#counts.bytesWritten += length;
     if (disk.discardZeroes && isAllZeros(block)) {
-      return this.perform(() => disk.discard(sector, length / disk.sectorSize), sent, "write");
+      return this.#change(() => disk.discard(sector, length / disk.sectorSize), sent);
     }
     const write = (first: number, buffer: Uint8Array): Completion => {
       buffer.set(block);
       repeatBytes(buffer, block.length, block.length, buffer.length - block.length);
       return disk.write(first, [buffer]);
     };
-    return this.perform(() => this.#inSteps(sector, length, write), sent, "write");
+    return this.#change(() => this.#inSteps(sector, length, write), sent);
   }
 
   #verify({ cdb, dataOut }: ScsiCommand): Transferred {
     const { sector, length } = this.#addressed(cdb);
-    const byteCheck = (cdb[1]! >> 1) & 3;
+    const byteCheck = byteCheckOf(cdb);
     if (byteCheck > 1 || length > MAX_REPEATED_LENGTH) throw invalidField();
     const sent = byteCheck * length;
     checkTransferLength(sent, dataOut);
@@ -170,16 +227,16 @@ export class ScsiDisk extends LogicalUnit {
     return (flags & 0x05) === 0 ? this.#flush() : 0;
   }
 
-  #unmap({ cdb, dataOut }: ScsiCommand): Transferred {
+  #unmap(command: ScsiCommand): Transferred {
+    const { cdb } = command;
     this.#checkWritable();
     const anchor = (cdb[1]! & 1) !== 0;
     if (anchor) throw invalidField();
     const length = getField(cdb, 7, 2);
-    checkTransferLength(length, dataOut);
+    const list = parametersOf(command, length);
     if (length === 0) return 0;
     if (length < UNMAP_HEADER_SIZE) throw new CheckCondition(Sense.PARAMETER_LIST_LENGTH_ERROR);
 
-    const list = concatBytes(sliceBuffers(dataOut, 0, length));
     const listed = getField(list, 2, 2);
     if (listed > length - UNMAP_HEADER_SIZE) throw new CheckCondition(Sense.PARAMETER_LIST_LENGTH_ERROR);
     // The standard says to ignore an incomplete last descriptor.
@@ -193,7 +250,7 @@ export class ScsiDisk extends LogicalUnit {
 
     this.#counts.unmaps++;
     const discard = ({ sector, count }: Sectors): Completion => (count ? this.disk.discard(sector, count) : undefined);
-    return this.perform(() => forAll(ranges, discard), length, "write");
+    return this.#change(() => forAll(ranges, discard), length);
   }
 
   #inquiry(command: ScsiCommand): number {
@@ -202,15 +259,32 @@ export class ScsiDisk extends LogicalUnit {
     return reply(command, inquiryData(command.cdb, Peripheral.DISK, pages), getField(command.cdb, 3, 2));
   }
 
-  #modeSense(command: ScsiCommand): number {
+  #defaultCachingBits(): number {
+    return this.disk.needsFlush ? WRITE_CACHE_ENABLED : 0;
+  }
+
+  #cachingBits(): number {
+    return this.#caching ?? this.#defaultCachingBits();
+  }
+
+  #modes(): ModeParameters {
     const { disk } = this;
+    const caching = (bits: number): Uint8Array => modePage(ModePage.CACHING, 20, [bits]);
     const pages = [
       modePage(ModePage.ERROR_RECOVERY, 12),
-      modePage(ModePage.CACHING, 20, [disk.needsFlush ? 0x04 : 0]), // WCE.
+      caching(this.#cachingBits()),
       modePage(ModePage.CONTROL, 12, [0, 0x10]), // Commands may be reordered freely.
     ];
+    const changeable = [{ mask: caching(CACHING_BITS), defaults: caching(this.#defaultCachingBits()) }];
     // WP, and DPOFUA.
-    return modeSense(command, { deviceSpecific: (disk.readOnly ? 0x80 : 0) | 0x10, disk, pages });
+    return { deviceSpecific: (disk.readOnly ? 0x80 : 0) | 0x10, disk, pages, changeable };
+  }
+
+  /** Turning the write cache off flushes it. */
+  #modeSelect(command: ScsiCommand): Transferred {
+    const { pages, length } = modeSelect(command, this.#modes());
+    this.#caching = pages.findLast(([code]) => code === ModePage.CACHING)?.[2] ?? this.#caching;
+    return this.#change(() => undefined, length);
   }
 
   /** The only page is the list of pages. */

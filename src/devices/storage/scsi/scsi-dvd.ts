@@ -9,7 +9,7 @@ import { identityPages, inquiryData } from "./inquiry.ts";
 import { checkRange, checkTransferLength, LogicalUnit, type SavedUnit } from "./logical-unit.ts";
 import * as mmc from "./mmc.ts";
 import { DVD_SECTOR_SIZE } from "./mmc.ts";
-import { modePage, modeSense } from "./mode-sense.ts";
+import { modePage, type ModeParameters, modeSelect, modeSense } from "./mode-pages.ts";
 import { field, getField, ModePage, Opcode, Peripheral, sectorsOf, Sense } from "./protocol.ts";
 import type { UnitState } from "./state_pb.ts";
 
@@ -39,8 +39,9 @@ export class ScsiDvd extends LogicalUnit {
     [Opcode.READ_CAPACITY_10, (command) => reply(command, this.#capacity(), Infinity)],
     [Opcode.START_STOP_UNIT, ({ cdb }) => this.#startStop(cdb[4]!)],
     [Opcode.PREVENT_ALLOW_MEDIUM_REMOVAL, ({ cdb }) => this.#lock(cdb[4]!)],
-    [Opcode.MODE_SENSE_6, (command) => this.#modeSense(command)],
-    [Opcode.MODE_SENSE_10, (command) => this.#modeSense(command)],
+    [Opcode.MODE_SENSE_6, (command) => modeSense(command, this.#modes())],
+    [Opcode.MODE_SENSE_10, (command) => modeSense(command, this.#modes())],
+    [Opcode.MODE_SELECT_10, (command) => modeSelect(command, this.#modes()).length],
     [Opcode.INQUIRY, answer((cdb) => inquiryData(cdb, Peripheral.DVD, identityPages(this.id)), 3)],
     [Opcode.GET_CONFIGURATION, answer((cdb) => mmc.configuration(cdb, this.loaded ? this.#sectors() : undefined))],
     [Opcode.GET_EVENT_STATUS_NOTIFICATION, answer((cdb) => this.#eventStatus(cdb))],
@@ -144,11 +145,11 @@ export class ScsiDvd extends LogicalUnit {
     return 0;
   }
 
-  #modeSense(command: ScsiCommand): number {
+  #modes(): ModeParameters {
     // The drive reads DVD-ROMs and discs of several sessions, and writes nothing.
     const capabilities = [0x08, 0, 0x40, 0, mmc.LOADING_MECHANISM | (this.#locked ? 0x02 : 0)];
     const pages = [modePage(ModePage.ERROR_RECOVERY, 12), modePage(ModePage.CAPABILITIES, 32, capabilities)];
-    return modeSense(command, { deviceSpecific: 0, pages });
+    return { deviceSpecific: 0, pages };
   }
 
   #eventStatus(cdb: Uint8Array): Uint8Array {

@@ -10,7 +10,7 @@ import type { Message } from "@bufbuild/protobuf";
  * Describes the file devices/storage/scsi/state.proto.
  */
 export const file_devices_storage_scsi_state: GenFile = /*@__PURE__*/
-  fileDesc("CiBkZXZpY2VzL3N0b3JhZ2Uvc2NzaS9zdGF0ZS5wcm90bxINdGFidmlzb3Iuc2NzaSJwCglVbml0U3RhdGUSEgoKYXR0ZW50aW9ucxgBIAMoDRIRCgl0cmF5X29wZW4YAiABKAgSDgoGbG9ja2VkGAMgASgIEhMKC21lZGlhX2V2ZW50GAQgASgNEhcKD3JlcG9ydHNfZGlza19pZBgFIAEoCGIGcHJvdG8z");
+  fileDesc("CiBkZXZpY2VzL3N0b3JhZ2Uvc2NzaS9zdGF0ZS5wcm90bxINdGFidmlzb3Iuc2NzaSLJAQoJVW5pdFN0YXRlEhIKCmF0dGVudGlvbnMYASADKA0SEQoJdHJheV9vcGVuGAIgASgIEg4KBmxvY2tlZBgDIAEoCBITCgttZWRpYV9ldmVudBgEIAEoDRIXCg9yZXBvcnRzX2Rpc2tfaWQYBSABKAgSFAoHY2FjaGluZxgGIAEoDUgAiAEBEjUKDHJlc2VydmF0aW9ucxgHIAEoCzIfLnRhYnZpc29yLnNjc2kuUmVzZXJ2YXRpb25TdGF0ZUIKCghfY2FjaGluZyJlChBSZXNlcnZhdGlvblN0YXRlEhAKCHJlc2VydmVkGAEgASgIEgsKA2tleRgCIAEoBBIMCgR0eXBlGAMgASgNEhIKCmdlbmVyYXRpb24YBCABKA0SEAoIcGVyc2lzdHMYBSABKAgidwoOSWRsZVVuaXRzU3RhdGUSNwoFdW5pdHMYASADKAsyKC50YWJ2aXNvci5zY3NpLklkbGVVbml0c1N0YXRlLlVuaXRzRW50cnkaLAoKVW5pdHNFbnRyeRILCgNrZXkYASABKA0SDQoFdmFsdWUYAiABKAw6AjgBYgZwcm90bzM");
 
 /**
  * @generated from message tabvisor.scsi.UnitState
@@ -46,6 +46,18 @@ export type UnitState = Message<"tabvisor.scsi.UnitState"> & {
    * @generated from field: bool reports_disk_id = 5;
    */
   reportsDiskId: boolean;
+
+  /**
+   * Byte 2 of a disk's caching mode page, if MODE SELECT has set it.
+   *
+   * @generated from field: optional uint32 caching = 6;
+   */
+  caching?: number | undefined;
+
+  /**
+   * @generated from field: tabvisor.scsi.ReservationState reservations = 7;
+   */
+  reservations?: ReservationState | undefined;
 };
 
 /**
@@ -54,4 +66,70 @@ export type UnitState = Message<"tabvisor.scsi.UnitState"> & {
  */
 export const UnitStateSchema: GenMessage<UnitState> = /*@__PURE__*/
   messageDesc(file_devices_storage_scsi_state, 0);
+
+/**
+ * @generated from message tabvisor.scsi.ReservationState
+ */
+export type ReservationState = Message<"tabvisor.scsi.ReservationState"> & {
+  /**
+   * RESERVE (6) or (10) holds the unit.
+   *
+   * @generated from field: bool reserved = 1;
+   */
+  reserved: boolean;
+
+  /**
+   * The key that the initiator has registered, or 0.
+   *
+   * @generated from field: uint64 key = 2;
+   */
+  key: bigint;
+
+  /**
+   * The type of the persistent reservation, or 0.
+   *
+   * @generated from field: uint32 type = 3;
+   */
+  type: number;
+
+  /**
+   * @generated from field: uint32 generation = 4;
+   */
+  generation: number;
+
+  /**
+   * The last registration had the APTPL bit.
+   *
+   * @generated from field: bool persists = 5;
+   */
+  persists: boolean;
+};
+
+/**
+ * Describes the message tabvisor.scsi.ReservationState.
+ * Use `create(ReservationStateSchema)` to create a new message.
+ */
+export const ReservationStateSchema: GenMessage<ReservationState> = /*@__PURE__*/
+  messageDesc(file_devices_storage_scsi_state, 1);
+
+/**
+ * The units of the controllers that no driver has open. An open controller saves its units with its session.
+ *
+ * @generated from message tabvisor.scsi.IdleUnitsState
+ */
+export type IdleUnitsState = Message<"tabvisor.scsi.IdleUnitsState"> & {
+  /**
+   * An encoded UnitState for each of the machine's LUNs.
+   *
+   * @generated from field: map<uint32, bytes> units = 1;
+   */
+  units: { [key: number]: Uint8Array };
+};
+
+/**
+ * Describes the message tabvisor.scsi.IdleUnitsState.
+ * Use `create(IdleUnitsStateSchema)` to create a new message.
+ */
+export const IdleUnitsStateSchema: GenMessage<IdleUnitsState> = /*@__PURE__*/
+  messageDesc(file_devices_storage_scsi_state, 2);
 

@@ -10,7 +10,7 @@ import type { Packet } from "../../../vmbus/ring.ts";
 import { CheckCondition, MAX_TRANSFER, type ScsiCommand, type Transferred } from "../scsi/command.ts";
 import type { Lun } from "../scsi/lun.ts";
 import { Opcode, Sense } from "../scsi/protocol.ts";
-import { UnitStateSchema } from "../scsi/state_pb.ts";
+import { restoreUnits, saveUnits } from "../scsi/saved-units.ts";
 import { executeOnTarget } from "../scsi/target.ts";
 import * as wire from "./protocol.ts";
 import { Header, Operation, Srb, SrbStatus, Status } from "./protocol.ts";
@@ -94,13 +94,12 @@ export class StorageSession implements ChannelHandler {
   }
 
   save(): Uint8Array {
-    const units = Array.from(this.#controller.luns, ([lun, { unit }]) => [lun, encodeState(UnitStateSchema, unit.save())]);
     return encodeState(SessionStateSchema, {
       ...this.progress,
       retiredLuns: this.retiredLuns,
       subchannels: this.#subchannels.length,
       queue: this.#primary.save(),
-      units: Object.fromEntries(units),
+      units: saveUnits(this.#controller.luns),
     });
   }
 
@@ -122,10 +121,7 @@ export class StorageSession implements ChannelHandler {
     this.#version = version || undefined;
     this.#scanned = scanned;
     for (const lun of retiredLuns) this.#retired.add(lun);
-    for (const [lun, { unit }] of this.#controller.luns) {
-      const saved = units[lun];
-      if (saved) unit.restore(decodeState(UnitStateSchema, saved));
-    }
+    restoreUnits(this.#controller.luns, units);
     if (subchannels > 0) this.#offerSubchannels(subchannels);
   }
 

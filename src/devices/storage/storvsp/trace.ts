@@ -2,7 +2,7 @@ import { hex, hexBytes } from "../../../base/inspect.ts";
 import { formatSize } from "../../../base/size.ts";
 import { nameIn } from "../../../base/trace.ts";
 import type { PacketDecoder } from "../../../vmbus/device.ts";
-import { cdbLength, getField, Opcode, sectorsOf, Sense, ServiceAction } from "../scsi/protocol.ts";
+import { cdbLength, getField, Opcode, ScsiStatus, sectorsOf, Sense, ServiceAction } from "../scsi/protocol.ts";
 import { Header, Operation, Srb, SrbStatus, Status } from "./protocol.ts";
 
 function commandName(cdb: Uint8Array): string {
@@ -17,7 +17,7 @@ function commandName(cdb: Uint8Array): string {
 
 function commandArguments(name: string, cdb: Uint8Array): string {
   if (cdb.length !== cdbLength(cdb[0] ?? 0)) return `CDB ${hexBytes(cdb)}`;
-  if (/^(READ|WRITE)\(/.test(name)) {
+  if (/^(READ|WRITE|WRITE AND VERIFY)\(/.test(name)) {
     const { sector, count } = sectorsOf(cdb);
     return `LBA ${sector}, ${count} ${count === 1 ? "sector" : "sectors"}`;
   }
@@ -43,8 +43,9 @@ export const storageDecoder: PacketDecoder = {
     const { status } = Header.read(payload);
     if (status !== Status.SUCCESS) return nameIn(Status, status) ?? hex(status);
     if (request.category !== "scsi") return "ok";
-    const { srbStatus, transferLength, cdbOrSense } = Srb.read(payload, Header.size);
+    const { srbStatus, scsiStatus, transferLength, cdbOrSense } = Srb.read(payload, Header.size);
     if (srbStatus === SrbStatus.SUCCESS) return transferLength > 0 ? `ok, ${formatSize(transferLength)}` : "ok";
+    if (scsiStatus === ScsiStatus.RESERVATION_CONFLICT) return "RESERVATION CONFLICT";
     if (!(srbStatus & SrbStatus.AUTOSENSE_VALID)) return nameIn(SrbStatus, srbStatus) ?? `SRB status ${hex(srbStatus, 2)}`;
     const sense = ((cdbOrSense[2]! & 0x0f) << 16) | getField(cdbOrSense, 12, 2);
     return `CHECK CONDITION: ${nameIn(Sense, sense) ?? hex(sense, 6)}`;

@@ -170,8 +170,8 @@ export async function connectDrives(fw: Firmware, fileSystem: ServiceTable): Pro
   for (const drive of fw.host.drives()) {
     const path = [
       VMBUS_NODE,
-      vendorNode(Node.vendorHardware, VMBUS_CHANNEL, ...fw.host.controller),
-      { kind: Node.scsi, data: ScsiNode.encode({ lun: drive.lun }) },
+      vendorNode(Node.vendorHardware, VMBUS_CHANNEL, ...drive.address.controller),
+      { kind: Node.scsi, data: ScsiNode.encode({ lun: drive.address.lun }) },
     ];
     let device: Device | undefined;
     try {

@@ -10,6 +10,8 @@ import { fail } from "../status.ts";
 const KERNEL_DEVICE: DevicePath = [vendorNode(Node.vendorMedia, "7ab7150e-0ef1-4b00-9d15-6b65726e656c")];
 const INITRD_DEVICE: DevicePath = [vendorNode(Node.vendorMedia, "5568e427-68fc-4f3d-ac74-ca555231cc68")];
 export const KERNEL_PATH: DevicePath = [...KERNEL_DEVICE, fileNode("kernel")];
+/** The name of the boot option for that kernel. */
+export const GIVEN_KERNEL = "the kernel";
 
 async function load(fw: Firmware, call: Call, name: "kernel" | "initrd"): Promise<void> {
   const size = call.required(3);

@@ -13,7 +13,8 @@ const authenticate: Service = async (fw, call) => {
   if (!buffer) return;
   const file = fw.space.read(buffer, call.size(3));
   parsePe(file);
-  const { allowed, reason } = await fw.host.nvram().checkImage(describeImage(fw, path ? fw.space.path(path) : []), file);
+  const { builtKernel } = await fw.host.directBoot();
+  const { allowed, reason } = await fw.host.nvram().checkImage(describeImage(fw, path ? fw.space.path(path) : []), file, builtKernel);
   if (!allowed) fail("ACCESS_DENIED", `Secure Boot refused it: ${reason}`);
 };
 

@@ -4,6 +4,7 @@ import { crc32 } from "../../../base/crc32.ts";
 import { logger } from "../../../base/log.ts";
 import { u32, u64 } from "../../../base/wire.ts";
 import { callGuest, succeed, unsupported } from "../call.ts";
+import { checkCommandLineArrived } from "../command-line.ts";
 import type { Service, ServiceTable } from "../firmware.ts";
 import { EventType } from "../events.ts";
 import { EventGroup } from "../guids.ts";
@@ -47,6 +48,7 @@ const exitBootServices: Service = async (fw, call) => {
         bootServices: 0,
       });
       await restoreTerminal(fw);
+      await checkCommandLineArrived(fw);
       call.setInterrupts(false);
       for (const dropped of [fw.files, fw.volumes, fw.pool.chunks]) dropped.clear();
       fw.host.nvram().exitBootServices();

@@ -1,13 +1,13 @@
 // Image services: UEFI specification, section 7.4.
 
 import { logger } from "../../../base/log.ts";
-import { reserved, struct, u32 } from "../../../base/wire.ts";
-import { pointer } from "../address-space.ts";
 import { type Call, callGuest } from "../call.ts";
+import { giveCommandLine } from "../command-line.ts";
 import { type DevicePath, encodeDevicePath, fileNameOf } from "../device-path.ts";
 import { devicePathToText } from "../device-path-text.ts";
 import type { Firmware, Service } from "../firmware.ts";
 import { Protocol } from "../guids.ts";
+import { LoadedImage } from "../loaded-image.ts";
 import { MemoryType } from "../pages.ts";
 import { loadPe, parsePe, Subsystem } from "../pe.ts";
 import type { Saved } from "../saved.ts";
@@ -19,21 +19,6 @@ import { locateDevice } from "./protocols.ts";
 
 const log = logger("uefi");
 
-export const LoadedImage = struct("loaded image", {
-  revision: pointer,
-  parent: pointer,
-  systemTable: pointer,
-  device: pointer,
-  file: pointer,
-  padding: reserved(8),
-  optionsSize: pointer,
-  options: pointer,
-  base: pointer,
-  size: pointer,
-  codeType: u32,
-  dataType: u32,
-  unload: pointer,
-});
 const LOADED_IMAGE_REVISION = 0x1000;
 export const MAX_IMAGES = 256;
 const MAX_NAME_LENGTH = 300;
@@ -145,10 +130,11 @@ export const loadImage: Service = (fw, call) => {
   }
 };
 
-export const startImage: Service = (fw, call) => {
+export const startImage: Service = async (fw, call) => {
   const image = imageOf(fw, call);
   if (call.step === 0) {
     if (image.started) fail("INVALID_PARAMETER", "the image has been started already");
+    await giveCommandLine(fw, image);
     log.info(`starting ${image.name}`);
     Object.assign(image, { started: true, returnSlot: call.localAddress(0) });
     call.setLocal(1, fw.events.tpl);

@@ -21,6 +21,7 @@ export const RAM_SIZE = 8 * MiB;
 const [SCRATCH, SCRATCH_END] = [0x1_0000, 0x8_0000];
 /** Where a test's own functions seem to be. */
 const FUNCTIONS = 0x7000_0000;
+const controller = ["ba6163d9-04a1-4d29-b605-72e2ffb1dc7f", "00000000-0000-0000-0000-000000000001"] as const;
 const MAX_DEPTH = 40;
 const SHORTCUTS = { [Routine.stall]: "Stall", [Routine.allocatePool]: "AllocatePool", [Routine.freePool]: "FreePool" };
 
@@ -47,6 +48,8 @@ export class TestLoader {
   time = 0;
   crashed: string | undefined;
   power: string | undefined;
+  warnings: string[] = [];
+  cmdline = "";
   pageTables: bigint;
   exitsLeft = 100_000;
   /** Before each exit, the firmware is saved and a new one restored. */
@@ -71,15 +74,21 @@ export class TestLoader {
         peek: (limit) => Uint8Array.from(this.input.slice(0, limit)),
         consume: (count) => void this.input.splice(0, count),
       },
-      controller: ["ba6163d9-04a1-4d29-b605-72e2ffb1dc7f", "00000000-0000-0000-0000-000000000001"],
       clock: { time: Date.UTC(2030, 1, 3, 4, 5, 6) },
       nvram: () => this.nvram,
       stackPointer: () => this.#stack,
       pageTables: () => this.pageTables,
       now: () => this.time,
       sleep: async (ms) => void (this.time += ms),
-      drives: () => disks.map((disk, lun) => ({ lun, dvd, medium: { ...memoryMedium(disk, dvd ? 2048 : 512), readOnly: dvd } })),
-      directBoot: async () => ({ kernel: new Uint8Array(), initrd: new Uint8Array(), cmdline: "" }),
+      drives: () =>
+        disks.map((disk, lun) => ({
+          lun,
+          address: { controller, lun },
+          dvd,
+          medium: { ...memoryMedium(disk, dvd ? 2048 : 512), readOnly: dvd },
+        })),
+      directBoot: async () => ({ kernel: new Uint8Array(), initrd: new Uint8Array(), cmdline: this.cmdline }),
+      warn: (message) => void this.warnings.push(message),
       power: (request) => void (this.power = request),
       crash: (message) => void (this.crashed = message),
     };

@@ -19,6 +19,7 @@ export interface Request {
 
 export interface Result {
   srbStatus: number;
+  scsiStatus: number;
   /** Key, code and qualifier, as "05/21/00". */
   sense?: string;
   information?: number;
@@ -52,6 +53,16 @@ export class FakeStorvsc {
     this.channel = this.guest.open(this.guest.connect()[0], pagesPerRing);
     this.channels = [this.channel];
     if (initialize) for (const [operation, body] of [[7], [9, words(0x0602)], [10], [8]] as const) this.control(operation, body);
+  }
+
+  /** Saves the bus, and restores it with a new controller, to which `attach` gives its disks. */
+  restore(attach: (controller: StorageController) => void) {
+    const saved = this.guest.replaceServer();
+    this.controller = new StorageController({ memory: this.guest.memory });
+    attach(this.controller);
+    this.guest.server.offer(this.controller);
+    this.guest.server.restore(saved);
+    this.guest.server.proceed();
   }
 
   /** Returns the transaction ID. */
@@ -107,6 +118,7 @@ export class FakeStorvsc {
       const failed = reply[14] === 0x84 && reply[15] === 2;
       return {
         srbStatus: reply[14],
+        scsiStatus: reply[15],
         sense: failed ? [30, 40, 41].map((at) => digits(reply[at], 1)).join("/") : undefined,
         information: failed && reply[28] & 0x80 ? reply.readUInt32BE(31) : undefined,
         transferred,
