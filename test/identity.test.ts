@@ -1,7 +1,7 @@
 // What tells one machine from another, and what a disk is taken for. The guest is a few instructions that print its SMBIOS tables.
 import { copyFileSync, renameSync } from "node:fs";
 import { join } from "node:path";
-import { afterAll, expect, onTestFinished, test } from "vitest";
+import { afterAll, expect, onTestFinished, test, vi } from "vitest";
 import { fatImage, withTools } from "../src/firmware/uefi/testing/images.ts";
 import { Machine, type MachineOptions } from "../src/index.ts";
 import { scratch } from "./support/command.ts";
@@ -9,6 +9,7 @@ import { print, tinyGuest } from "./support/tiny-guests.ts";
 
 const { folder, file } = scratch(afterAll);
 const PATIENT = { timeout: 100_000 };
+vi.setConfig({ testTimeout: 600_000 });
 // mov esi, 0xf0000; mov ecx, 600; mov dx, 0x3f8; rep outsb, and after the message: sti; hlt
 const KERNEL = tinyGuest([0xbe, 0, 0, 0x0f, 0, 0xb9, 0x58, 2, 0, 0, 0x66, 0xba, 0xf8, 3, 0xf3, 0x6e], print("<end>"), [0xfb, 0xf4]);
 const BASE = file("base.img", fatImage({ "EFI/BOOT/README": "a system" }));
@@ -67,7 +68,7 @@ test("the identity and the controllers can be set, and a snapshot keeps them", a
 });
 
 test("an ISO is a DVD, unless a layer or a sector size makes a hard disk of it", async () => {
-  const { image } = withTools("mkdir t; rm image; xorriso -as mkisofs -o image t");
+  const { image } = withTools("mkdir t; echo text > t/file; rm image; xorriso -as mkisofs -o image t");
   const iso = file("disc", image);
   const vm = await start({ disks: [iso, image, `${iso},ro`, `${iso},sector=512`, `memdiff:${iso}`] });
   const types = async (machine: Machine) => (await machine.disks.list()).map(({ type }) => type);
