@@ -4,8 +4,9 @@ import { existsSync, mkdirSync, readdirSync, readFileSync, statSync } from "node
 import { join } from "node:path";
 import { afterAll, beforeAll, describe, expect, test, vi } from "vitest";
 import { noise } from "../src/disk/testing/fakes.ts";
-import { scratch, start, TABVISOR, tabvisor } from "./support/command.ts";
+import { run, scratch, start, TABVISOR, tabvisor } from "./support/command.ts";
 import { print, tinyGuest } from "./support/tiny-guests.ts";
+import { compileVsockTool } from "./support/vsock.ts";
 
 const { folder, file } = scratch(afterAll);
 // The sockets' paths are too long for the system, unless tabvisor shortens them.
@@ -67,6 +68,36 @@ describe("a running Linux", () => {
     }
     expect(results[0]).toMatchObject({ code: 3, stdout: "ready\ninterrupted\n" });
     await vi.waitFor(async () => expect(await sh("kill -0 $(cat /tmp/pid) || echo gone")).toBe("gone\n"), 60_000);
+  });
+
+  test("gives a command a terminal, with its size, Ctrl+C and a way out", async () => {
+    const onTerminal = async (steps, script) => {
+      const command = [process.execPath, TABVISOR, "ctl", "lab", "exec", "-it", "-e", "NAME=a=b", "-w", "/tmp", "sh", "-c", script];
+      const driver = join(import.meta.dirname, "support/terminal.py");
+      return JSON.parse((await run("python3", [driver, JSON.stringify(steps), ...command], { env })).stdout);
+    };
+    const script = "stty size; read -r line; trap 'stty size' WINCH; echo $line $NAME $PWD; while :; do sleep 0.1; done";
+    const steps = Object.entries({ "30 100": "hello\r", "/tmp": [132, 50], "50 132": "\x03" });
+    const shown = "30 100\r\nhello\r\nhello a=b /tmp\r\n50 132\r\n^C";
+    expect(await onTerminal(steps, script)).toEqual({ code: 130, shown, modesRestored: true });
+    expect(await onTerminal([["deaf", "\x1d\x1d\x1d"]], "stty raw; echo deaf; sleep 1000")).toMatchObject({
+      code: 129,
+      modesRestored: true,
+    });
+  });
+
+  test("joins its streams to a vsock port, and each direction ends by itself", async () => {
+    await ctl(["lab", "exec", "sh", "-c", "cat > /bin/vsock; chmod +x /bin/vsock"], { input: readFileSync(compileVsockTool(folder)) });
+    await sh("vsock listen 5000 cat; vsock listen 5001 'echo hello; vsock shutdown; cat > /tmp/part; mv /tmp/part /tmp/whole'");
+    const input = noise(2 ** 20);
+    const { code, bytes, stderr } = await ctl(["lab", "vsock", "5000"], { input });
+    expect({ code, stderr, same: bytes.equals(input) }).toEqual({ code: 0, stderr: "", same: true });
+
+    const { child, ended } = launch(["ctl", "lab", "vsock", "5001"]);
+    await once(child.stdout, "end");
+    child.stdin.end("late");
+    expect(await ended).toMatchObject({ code: 0, stdout: "hello\n", stderr: "" });
+    expect(await sh("until cat /tmp/whole; do sleep 0.1; done")).toBe("late");
   });
 
   test("takes a disk from the caller's folder, resizes it and gives it back", async () => {

@@ -21,7 +21,7 @@ test("the guest is the one that its manifest describes, and is small enough for 
 });
 
 test("every byte value passes both ways, on both outputs, beyond every window", async () => {
-  const input = createHash("shake256", { outputLength: 300_000 }).digest();
+  const input = createHash("shake256", { outputLength: 1_500_000 }).digest();
   const child = vm.spawn("tee /dev/stderr; exit 42");
   const [stdout, stderr, code] = await Promise.all([
     bytesOf(child.stdout),
@@ -72,7 +72,50 @@ test("the console takes the terminal's size", async () => {
   expect((await vm.exec("stty size < /dev/ttyS0")).stdout).toBe("45 123\n");
 });
 
-test("stray bytes on the agent's line fail the running command, and no later one", async () => {
+test("a command on a terminal has its size, its keys and all of its output", async () => {
+  const { stdout, stderr } = await vm.exec("tty; stty size; echo $TERM >&2; seq 20000", { terminal: { columns: 100, rows: 30 } });
+  const numbers = Array.from({ length: 20_000 }, (_, index) => `${index + 1}\r\n`).join("");
+  expect([stdout.replace(/\d+/, "N"), stderr]).toEqual([`/dev/pts/N\r\n30 100\r\nxterm\r\n${numbers}`, ""]);
+
+  const child = vm.spawn("trap 'stty size' WINCH; echo ready; while :; do sleep 0.1; done", { terminal: true });
+  const reader = child.stdout.pipeThrough(new TextDecoderStream()).getReader();
+  let shown = "";
+  const waitFor = async (text) => {
+    while (!shown.includes(text)) shown += (await reader.read()).value;
+  };
+  await waitFor("ready");
+  child.resize(132, 50);
+  await waitFor("50 132");
+  await child.stdin.getWriter().write(Uint8Array.of(3));
+  expect(await child.exited).toBe(130);
+  expect((await vm.exec(["sleep", "100"], { terminal: true, stdin: "\x03" })).code).toBe(130);
+});
+
+test("the end of a terminal's input ends each program that reads it, and an interactive shell", async () => {
+  const { stdout } = await vm.exec("wc -c; wc -c", { terminal: true, stdin: "no newline" });
+  expect(stdout).toBe("no newline10\r\n0\r\n");
+  expect(await vm.exec(["sh"], { terminal: true, stdin: "echo $((6 * 7))\n" })).toMatchObject({
+    stdout: expect.stringContaining("42"),
+    code: 0,
+  });
+});
+
+test("COM2 is the guest's own", async () => {
+  const hello = String.raw`\001\164\166\245\001\0\0\0\0\0\0\0`;
+  expect((await vm.exec(`printf '${hello}stray bytes' > /dev/ttyS1; fuser /dev/ttyS1; echo done`)).stdout).toBe("done\n");
+  expect(await vm.inspect("com2")).toMatchObject({ bytesToGuest: 0, agent: { transport: "vsock", protocolErrors: 0 } });
+});
+
+test("an agent that is killed fails its commands, and the next one runs more", async () => {
+  await expect(vm.exec("kill -9 $PPID")).rejects.toThrow("started again");
+  expect((await vm.exec("echo again")).stdout).toBe("again\n");
+});
+
+test("without hv_sock the agent uses COM2, where stray bytes fail the running command and no later one", async () => {
+  const hide = "mount -t tmpfs none /sys/bus/vmbus/drivers; kill $PPID";
+  await expect(vm.exec(hide)).rejects.toThrow("started again");
+  expect(await vm.inspect("com2/agent/transport")).toBe("serial");
+  expect((await vm.exec("wc -c", { stdin: new Uint8Array(400_000) })).stdout).toBe("400000\n");
   await expect(vm.exec("echo this is not a frame > /dev/ttyS1; sleep 1000")).rejects.toThrow("broke the exec protocol");
   expect((await vm.exec("echo again")).stdout).toBe("again\n");
 });

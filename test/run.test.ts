@@ -36,6 +36,9 @@ test.for([
   ["run --memory lots", "not a size"],
   ["run --timeout soon", "timeout must be a number"],
   ["run --cpu fast", "jit or interpreter"],
+  ["run -e A=b", "-e needs a command"],
+  ["run -e =b -- true", "NAME=VALUE"],
+  ["run -w src -- true", "absolute path"],
   ["run --colour", "unknown option"],
   ["run --kernel k -- true", "only in a built guest"],
   ["serve --port 99999", "port"],
@@ -59,11 +62,16 @@ test("a command has the streams and the exit code byte for byte, and what it wro
   const input = Buffer.from(Uint8Array.from({ length: 200_000 }, (_, index) => index * 7 + (index >> 9)));
   const disk = file("disk.img", Buffer.alloc(2 ** 20));
   // While another process has the disk open, closing it does not empty the guest's cache.
-  const script = `exec 3< /dev/sdb; sleep 100 > /dev/null 2>&1 & tee /dev/sdb; printf '%s|' "$@" >&2; exit 7`;
-  const { code, bytes, stderr } = await tabvisor(["run", "--disk", disk, "--", "sh", "-c", script, "sh", "a b", "$HOME", "--cpu"], {
-    input,
-  });
-  expect({ code, stderr }).toEqual({ code: 7, stderr: "a b|$HOME|--cpu|" });
+  const script = `exec 3< /dev/sdb; sleep 100 > /dev/null 2>&1 & tee /dev/sdb; printf '%s|' "$@" $PWD $A $B \${C-unset} >&2; exit 7`;
+  const flags = ["-i", "-w", "/tmp", "-e", "A=1", "-e", "B", "-e", "C"];
+  const { code, bytes, stderr } = await tabvisor(
+    ["run", "--disk", disk, ...flags, "--", "sh", "-c", script, "sh", "a b", "$HOME", "--cpu"],
+    {
+      input,
+      env: { ...process.env, B: "2", C: undefined },
+    },
+  );
+  expect({ code, stderr }).toEqual({ code: 7, stderr: "a b|$HOME|--cpu|/tmp|1|2|unset|" });
   expect(bytes.equals(input)).toBe(true);
   expect(readFileSync(disk).subarray(0, input.length).equals(input)).toBe(true);
 });

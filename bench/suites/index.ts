@@ -9,7 +9,21 @@ import { paravisor } from "./paravisor.ts";
 import { programs } from "./programs.ts";
 import { shares } from "./shares.ts";
 import { snapshots } from "./snapshots.ts";
+import { streams } from "./streams.ts";
 import { uefi } from "./uefi.ts";
 
 /** A workload's name is unique among all the suites. */
-export const SUITES: readonly Suite[] = [busybox, machine, panels, programs, disk, shares, snapshots, paravisor, igvm, uefi, newCode];
+export const SUITES: readonly Suite[] = [
+  busybox,
+  machine,
+  panels,
+  programs,
+  disk,
+  shares,
+  snapshots,
+  streams,
+  paravisor,
+  igvm,
+  uefi,
+  newCode,
+];

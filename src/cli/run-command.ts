@@ -1,7 +1,8 @@
 import { constants } from "node:os";
-import type { GuestProcess } from "../devices/agent/command.ts";
+import type { GuestProcess, SpawnOptions } from "../devices/agent/command.ts";
 import type { Machine } from "../machine/machine.ts";
 import { GRACE_MS, SETTLE_SCRIPT } from "../machine/wind-down.ts";
+import { followSize, takeKeys, terminalSize } from "./command-terminal.ts";
 import { signalExitCode } from "./exit.ts";
 
 /** These have the same numbers on every host as in Linux. */
@@ -14,6 +15,20 @@ async function forwardInput(child: GuestProcess): Promise<void> {
   } finally {
     await input.close();
   }
+}
+
+async function forwardKeys(child: GuestProcess, until: AbortSignal): Promise<void> {
+  const input = child.stdin.getWriter();
+  // This write resolves when the command has started. Until then Ctrl+C stays a signal, so it can end a boot that hangs.
+  await input.write(new Uint8Array());
+  until.throwIfAborted();
+  const watch = takeKeys(until);
+  for await (const bytes of process.stdin as AsyncIterable<Buffer>) {
+    watch(bytes);
+    // The keys are read without waiting, so that hanging up works even when the command takes no input.
+    input.write(bytes).catch(() => undefined);
+  }
+  await input.close();
 }
 
 async function forwardOutput(child: GuestProcess, name: "stdout" | "stderr"): Promise<void> {
@@ -34,11 +49,18 @@ async function forwardOutput(child: GuestProcess, name: "stdout" | "stderr"): Pr
 }
 
 /** Runs a command with this process's streams, and returns its exit code. A signal is passed on to it. */
-export function runCommand(vm: Pick<Machine, "spawn">, command: string[], interrupt: AbortSignal): Promise<number> {
-  const child = vm.spawn(command);
+export function runCommand(
+  vm: Pick<Machine, "spawn">,
+  command: string[],
+  interrupt: AbortSignal,
+  options: SpawnOptions = {},
+): Promise<number> {
+  const child = vm.spawn(command, { ...options, terminal: options.terminal && (terminalSize() ?? true) });
+  const ended = new AbortController();
+  if (options.terminal) followSize(child, ended.signal);
   // A failure counts as the end of the input. The command may also exit without reading all of it.
-  forwardInput(child).catch(() => undefined);
-  return new Promise((resolve, reject) => {
+  (options.terminal && process.stdin.isTTY ? forwardKeys(child, ended.signal) : forwardInput(child)).catch(() => undefined);
+  return new Promise<number>((resolve, reject) => {
     interrupt.addEventListener("abort", () => {
       const name = interrupt.reason as NodeJS.Signals;
       child.kill(constants.signals[name]);
@@ -54,7 +76,7 @@ export function runCommand(vm: Pick<Machine, "spawn">, command: string[], interr
       .then(() => child.exited)
       .then(resolve, reject);
     child.exited.catch(() => undefined);
-  });
+  }).finally(() => ended.abort());
 }
 
 /** After a command that has run to its end, the guest gets all the time that it needs to sync. Only a signal cuts that short. */

@@ -1,10 +1,10 @@
 import type { Command } from "commander";
 import { host } from "#host";
 import { ConfigError } from "../base/errors.ts";
-import { encodeStart } from "../devices/agent/command.ts";
 import { Machine } from "../machine/machine.ts";
 import { type MachineOptions, parseOptions, type Progress } from "../config/options.ts";
 import { GRACE_MS } from "../machine/wind-down.ts";
+import { addCommandFlags, type CommandFlags, commandOptions } from "./command-flags.ts";
 import { ControlServer } from "./ctl/server.ts";
 import { ENDING_SIGNALS, signalExitCode } from "./exit.ts";
 import { addMachineFlags, type MachineFlags, machineOptions, restoreOptions } from "./machine-flags.ts";
@@ -21,7 +21,7 @@ Examples:
 The exit code is the command's, or 2 for a bad option or file, 124 after --timeout,
 and 125 if the guest crashes or its data does not reach a file.`;
 
-interface RunFlags extends MachineFlags {
+interface RunFlags extends MachineFlags, CommandFlags {
   save?: string;
   name?: string;
 }
@@ -52,7 +52,7 @@ function checkRunsCommands(options: MachineOptions): void {
 /** Runs the machine, and returns the exit code. However the run ends, the machine is stopped, which throws if data was lost. */
 async function run({ save, name: machineName, ...flags }: RunFlags, command: string[]): Promise<number> {
   if (command.length > 0 && flags.restore === undefined) checkRunsCommands(machineOptions(flags));
-  if (command.length > 0) encodeStart(command, {});
+  const spawnOptions = commandOptions(flags, command);
   if (save !== undefined && command.length === 0) throw new ConfigError("--save needs a command, such as: -- true");
   const control = machineName === undefined ? undefined : await ControlServer.listen(machineName);
   /** A signal aborts this controller, with the signal's name as the reason. */
@@ -67,7 +67,7 @@ async function run({ save, name: machineName, ...flags }: RunFlags, command: str
     control?.attach(starting);
     vm = await starting;
     if (command.length === 0) return await runConsole(vm, interrupt);
-    const code = await runCommand(vm, command, interrupt.signal);
+    const code = await runCommand(vm, command, interrupt.signal, spawnOptions);
     if (save !== undefined && code === 0) {
       // The snapshot names the disks' content, so nothing may be written to them after it.
       await vm.exec("sync");
@@ -99,7 +99,7 @@ async function run({ save, name: machineName, ...flags }: RunFlags, command: str
 }
 
 export function addRun(program: Command): void {
-  addMachineFlags(program.command("run"))
+  addCommandFlags(addMachineFlags(program.command("run")))
     .summary("run a machine in this terminal, or one command in it")
     .description("Joins this terminal to the guest's console; Ctrl+] quits. With a command, runs that in the guest.")
     .usage("[options] [-- CMD ARG...]")

@@ -11,3 +11,4 @@ export { smbios } from "./smbios/module.ts";
 export { storage } from "./storage/module.ts";
 export { uefi } from "./uefi/module.ts";
 export { vmbus } from "./vmbus/module.ts";
+export { vsock } from "./vsock/module.ts";

@@ -5,7 +5,7 @@ import { type Halt, HaltError } from "../base/halt.ts";
 import type { Machine } from "../machine/machine.ts";
 
 /** These take or give something that cannot leave the page. Reach them with `page.evaluate`. */
-type PageOnly = "onStateChange" | "onData" | "spawn" | "migrate" | typeof Symbol.asyncDispose;
+type PageOnly = "onStateChange" | "onData" | "spawn" | "vsock" | "migrate" | typeof Symbol.asyncDispose;
 
 type Remote<T> = {
   readonly [Name in Exclude<keyof T, PageOnly>]: T[Name] extends (...args: infer Args) => infer Result

@@ -51,6 +51,7 @@ export function acceptHeader(header: Header): Header {
     uefi: !!uefi,
     secureBoot: uefi?.secureBoot,
   };
-  const devices = [...FIRST_DEVICES, ...(paravisor ? ["paravisor"] : []), ...(uefi ? ["uefi"] : [])];
+  // A guest cannot tell that it has gained sockets, so its machine gets them.
+  const devices = [...FIRST_DEVICES, "vsock", ...(paravisor ? ["paravisor"] : []), ...(uefi ? ["uefi"] : [])];
   return { ...header, options: JSON.stringify(options), devices };
 }

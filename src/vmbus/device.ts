@@ -27,7 +27,7 @@ export interface Bus {
 
 /** Puts a device's payloads into words for the trace. It may throw on one that is malformed. */
 export interface PacketDecoder {
-  request(payload: Uint8Array): TraceLabel;
+  request(payload: Uint8Array, direction: "received" | "sent"): TraceLabel;
   completion(payload: Uint8Array, request: TraceLabel): string;
 }
 

@@ -25,7 +25,7 @@ export const Version = {
 } as const;
 
 /** NTSTATUS values. Guests only tell zero from the rest. */
-export const Status = { SUCCESS: 0, UNSUCCESSFUL: 0xc000_0001 } as const;
+export const Status = { SUCCESS: 0, UNSUCCESSFUL: 0xc000_0001, CONNECTION_REFUSED: 0xc000_0236 } as const;
 
 export const MessageType = {
   OFFER_CHANNEL: 1,
@@ -48,7 +48,9 @@ export const MessageType = {
   OPEN_RESERVED_CHANNEL: 18,
   CLOSE_RESERVED_CHANNEL: 19,
   CLOSE_RESERVED_RESPONSE: 20,
+  TL_CONNECT_REQUEST: 21,
   MODIFY_CHANNEL: 22,
+  TL_CONNECT_RESULT: 23,
   MODIFY_CHANNEL_RESPONSE: 24,
 } as const;
 
@@ -127,6 +129,11 @@ export const GpadlTorndown = struct("GpadlTorndown", { ...header, gpadl: u32 });
 
 export const ModifyChannel = struct("ModifyChannel", { ...header, channelId: u32, targetVp: u32 });
 export const ModifyChannelResponse = struct("ModifyChannelResponse", { ...header, channelId: u32, status: u32 });
+
+/** The guest asks for a socket's channel, with these instance and class IDs. */
+export const TlConnectRequest = struct("TlConnectRequest", { ...header, endpointId: guid, serviceId: guid });
+/** Only a refusal is answered, and only from version 5.0. */
+export const TlConnectResult = struct("TlConnectResult", { ...header, endpointId: guid, serviceId: guid, status: u32 });
 
 /** A u64 page number follows for each page that the range touches. */
 export const GpaRange = struct("GPA range", { length: u32, offset: u32 });

@@ -1,4 +1,5 @@
 import { ConfigError, GuestError } from "../base/errors.ts";
+import type { Guid } from "../base/guid.ts";
 import { byKey, hex, type InspectNode } from "../base/inspect.ts";
 import { logger } from "../base/log.ts";
 import { checkState, decodeState, encodeState } from "../base/saved-state.ts";
@@ -48,6 +49,8 @@ interface Connection extends Destination {
  * still closing, with I/O in flight on guest pages, requests wait in a queue and no rescind is sent.
  */
 export class VmbusServer {
+  /** Hears the guest's calls to the host's sockets, and returns whether it has offered a channel for one. */
+  onSocketRequest: ((classId: Guid, instanceId: Guid) => boolean) | undefined;
   readonly #memory: GuestMemory;
   readonly #synic: Synic & { vpCount?: number; queuedMessages?(vp: number, sint: number): number };
   readonly #channels = new Map<number, OfferedChannel>();
@@ -242,6 +245,12 @@ export class VmbusServer {
         return this.#close(this.#known(wire.ChannelMessage.read(message).channelId));
       case MessageType.MODIFY_CHANNEL:
         return this.#modify(message, connection);
+      case MessageType.TL_CONNECT_REQUEST: {
+        const { serviceId, endpointId } = wire.TlConnectRequest.read(message);
+        if (this.onSocketRequest?.(serviceId, endpointId) || connection.version < Version.V5_0) return;
+        const refusal = { type: MessageType.TL_CONNECT_RESULT, serviceId, endpointId, status: Status.CONNECTION_REFUSED };
+        return this.#send(wire.TlConnectResult.encode(refusal));
+      }
       case MessageType.RELID_RELEASED:
         return this.#release(this.#known(wire.ChannelMessage.read(message).channelId));
       case MessageType.UNLOAD:

@@ -88,6 +88,12 @@ function decodeMessage(type: number, message: Uint8Array): Decoded {
       const { channelId, status } = wire.ModifyChannelResponse.read(message);
       return { detail: outcome(status), answers: `modify ${channelId}` };
     }
+    case MessageType.TL_CONNECT_REQUEST:
+      return { detail: `service ${wire.TlConnectRequest.read(message).serviceId}` };
+    case MessageType.TL_CONNECT_RESULT: {
+      const { serviceId, status } = wire.TlConnectResult.read(message);
+      return { detail: `service ${serviceId}, ${outcome(status)}` };
+    }
     case MessageType.RESCIND_OFFER:
     case MessageType.CLOSE_CHANNEL:
     case MessageType.RELID_RELEASED:
@@ -151,7 +157,7 @@ export function packetTracer(channelId: number, connectionId: number, { offer, d
       const pages = type === PacketType.GPA_DIRECT && extension ? `, ${describePages(extension)}` : "";
       return `${offer.name} channel ${channelId}, transaction ${hex(transactionId)}${pages}`;
     };
-    const label = orMalformed(() => (decoder ? { ...decoder.request(payload), packet: packet() } : plain(size)), plain);
+    const label = orMalformed(() => (decoder ? { ...decoder.request(payload, direction), packet: packet() } : plain(size)), plain);
     if (flags & COMPLETION_REQUESTED) threadTrace.begin(key, label);
     else threadTrace.record(label);
   };

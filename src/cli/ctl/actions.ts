@@ -3,6 +3,7 @@ import type { KvpPoolName } from "../../devices/integration/kvp.ts";
 import type { Machine } from "../../machine/machine.ts";
 import { serveCommand } from "./exec.ts";
 import type { Link } from "./link.ts";
+import { serveSocket } from "./vsock.ts";
 
 export interface Context {
   readonly vm: Machine;
@@ -21,6 +22,7 @@ function askingGuest<Input, Result>(action: (context: Context, input: Input) => 
 
 export const ACTIONS = {
   exec: askingGuest(serveCommand),
+  vsock: askingGuest(serveSocket),
   inspect: ({ vm }, { path, depth }: { path?: string; depth?: number }) => vm.inspect(path, { depth }),
   pause: ({ vm }) => vm.pause(),
   resume: ({ vm }) => vm.resume(),

@@ -5,6 +5,7 @@ import { ConfigError, oneLine } from "../../base/errors.ts";
 import { formatSize } from "../../base/size.ts";
 import type { KvpPoolName } from "../../devices/integration/kvp.ts";
 import { KvpPool } from "../../devices/integration/protocol.ts";
+import { addCommandFlags, type CommandFlags, commandOptions } from "../command-flags.ts";
 import { newSize, SHRINK_HELP, SIZE_HELP } from "../disk-size.ts";
 import { ENDING_SIGNALS } from "../exit.ts";
 import { diskFrom, pathFrom } from "../paths.ts";
@@ -13,6 +14,7 @@ import { showWhile } from "../progress.ts";
 import { runCommand } from "../run-command.ts";
 import { listMachines, request, Target } from "./client.ts";
 import { remoteProcess } from "./exec.ts";
+import { joinSocket } from "./vsock.ts";
 
 const DEFAULT_WAIT_SECONDS = 2;
 
@@ -39,20 +41,20 @@ function callersPath(path: string): string {
 }
 
 function addExec(ctl: Command, machine: Target): void {
-  ctl
-    .command("exec")
+  addCommandFlags(ctl.command("exec"))
     .description("run a command in the guest, with this terminal's input and output")
     .usage("[options] [--] CMD ARG...")
     .argument("<command...>", "a program in the guest, and its arguments")
     .passThroughOptions()
-    .action(async (argv: string[]) => {
+    .action(async (argv: string[], flags: CommandFlags) => {
+      const spawnOptions = commandOptions(flags, argv);
       process.exitCode = await machine.withLink((link) => {
         const interrupt = new AbortController();
         for (const name of ENDING_SIGNALS) process.on(name, () => interrupt.abort(name));
         const remote: Parameters<typeof runCommand>[0] = {
           spawn: (command, options) => remoteProcess(link, request(link, "exec", { command, options })),
         };
-        return runCommand(remote, argv, interrupt.signal).finally(() => process.stdin.destroy());
+        return runCommand(remote, argv, interrupt.signal, spawnOptions).finally(() => process.stdin.destroy());
       });
     });
 }
@@ -150,6 +152,13 @@ const PLAIN_COMMANDS = {
 function machineCommands(parent: Command, machine: Target): Command {
   const ctl = new Command("tabvisor ctl NAME").copyInheritedSettings(parent).enablePositionalOptions();
   addExec(ctl, machine);
+  ctl
+    .command("vsock")
+    .description("join standard input and output to a vsock port of the guest, as a ProxyCommand of ssh does")
+    .argument("<port>", "a port on which the guest listens", wholeNumber)
+    .action((port: number) =>
+      machine.withLink((link) => joinSocket(link, request(link, "vsock", port))).finally(() => process.stdin.destroy()),
+    );
   ctl
     .command("inspect")
     .description("print the inspect tree as JSON")

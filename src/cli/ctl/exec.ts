@@ -1,5 +1,5 @@
 // Both ends of `tabvisor ctl NAME exec`. The caller gets a `GuestProcess`, so it treats the command exactly as `run` does.
-import { type CommandLine, type GuestProcess, SIGKILL, type SpawnOptions } from "../../devices/agent/command.ts";
+import { type CommandLine, type GuestProcess, SIGKILL, type SpawnOptions, type TerminalSize } from "../../devices/agent/command.ts";
 import type { Machine } from "../../machine/machine.ts";
 import type { Link } from "./link.ts";
 
@@ -13,6 +13,7 @@ export async function serveCommand({ vm, link }: { vm: Machine; link: Link }, { 
   const child = vm.spawn(command, options);
   void link.closed.then(() => child.kill(SIGKILL));
   link.on<number | undefined>("kill", (signal) => child.kill(signal));
+  link.on<TerminalSize>("resize", ({ columns, rows }) => child.resize(columns, rows));
   // A stream fails when the command or its caller has gone. The exit code, or its failure, says all that matters.
   void Promise.allSettled([link.input("stdin").pipeTo(child.stdin)]);
   await Promise.allSettled([child.stdout.pipeTo(link.output("stdout")), child.stderr.pipeTo(link.output("stderr"))]);
@@ -34,5 +35,6 @@ export function remoteProcess(link: Link, exited: Promise<number>): GuestProcess
     stderr: output("stderr"),
     exited,
     kill: (signal) => link.send("kill", signal),
+    resize: (columns, rows) => link.send("resize", { columns, rows }),
   };
 }

@@ -1,9 +1,10 @@
 import { expect, test } from "vitest";
-import { MAX_UNREAD_BYTES } from "./line.ts";
-import { encodeFrame, FrameReader, FrameType, LINE_WINDOW, MAX_DATA, MAX_RUNNING, MAX_START, VERSION, words } from "./protocol.ts";
+import { MAX_UNREAD_WINDOWS } from "./line.ts";
+import { encodeFrame, FrameReader, FrameType, SERIAL_WINDOW, MAX_DATA, MAX_RUNNING, MAX_START, VERSION, words } from "./protocol.ts";
 import { connectClient } from "./testing/pair.ts";
 
 const text = (value) => new TextEncoder().encode(value);
+const MAX_UNREAD_BYTES = MAX_UNREAD_WINDOWS * SERIAL_WINDOW;
 const settle = () => new Promise((resolve) => setTimeout(resolve));
 
 /** The agent's end of the line. It sends a byte at a time. */
@@ -47,9 +48,9 @@ test("input never runs further ahead of the agent than the line allows", async (
   agent.hello();
   void client.exec("cat", { stdin: new Uint8Array(1 << 20) });
   await settle();
-  expect(agent.bytes).toBe(LINE_WINDOW);
+  expect(agent.bytes).toBe(SERIAL_WINDOW);
   agent.send(FrameType.taken, 0, words(1000));
-  expect(agent.bytes).toBe(LINE_WINDOW + 1000);
+  expect(agent.bytes).toBe(SERIAL_WINDOW + 1000);
 });
 
 test("a command past the limit starts when another ends", () => {
@@ -97,6 +98,7 @@ test.each([
   [[], {}, "is empty"],
   ["a\0b", {}, "NUL"],
   ["x".repeat(MAX_START), {}, "may take"],
+  ["true", { terminal: { columns: 0, rows: 24 } }, "columns and rows"],
   ["true", { env: { "A=B": "" } }, "cannot name"],
 ])("a command that Linux could not run is refused (%#)", async (command, options, message) => {
   await expect(connect().client.exec(command, options)).rejects.toThrow(message);
@@ -129,4 +131,23 @@ test("a frame that was sent before the agent started again never reaches it", ()
   agent.hello();
   line.send(1, { type: FrameType.start, id: 1, payload: text("stale") });
   expect([agent.frames, line.inspect().running]).toEqual([[], 0]);
+});
+
+test("an agent of version 1 gets its own window and frames, and no command with a terminal", async () => {
+  const { client, agent } = connect();
+  agent.send(FrameType.hello, 1);
+  await expect(client.exec("sh", { terminal: true })).rejects.toThrow("cannot give a command a terminal");
+  void client.exec("cat", { stdin: new Uint8Array(1 << 20) });
+  for (let turn = 0; turn < 10; turn++) await settle().then(() => agent.send(FrameType.taken, 0, words(SERIAL_WINDOW)));
+  expect(agent.ofType(FrameType.stdin).map(({ payload }) => payload.length)).toEqual([16_384, 16_384, 16_384, 16_384]);
+});
+
+test("output that came before a reset can still be read", async () => {
+  const { client, agent } = connect();
+  agent.hello();
+  const reader = client.spawn("echo").stdout.getReader();
+  agent.send(FrameType.stdout, 1, text("last words"));
+  client.reset();
+  expect((await reader.read()).value).toEqual(text("last words"));
+  await expect(reader.read()).rejects.toThrow("was reset");
 });

@@ -1,7 +1,7 @@
 import { concatBytes } from "../../base/wire.ts";
 import { Command, type CommandLine, type GuestProcess, SIGKILL, type SpawnOptions } from "./command.ts";
 import type { AgentLine, Notice } from "./line.ts";
-import { type Frame, FrameType, MAX_RUNNING, ProtocolError, STREAM_WINDOW, words } from "./protocol.ts";
+import { type Dialect, type Frame, FrameType, MAX_RUNNING, ProtocolError, words } from "./protocol.ts";
 
 export interface ExecOptions extends SpawnOptions {
   /** The command's whole input. Without it, the input is empty. */
@@ -38,7 +38,7 @@ async function collect(stream: ReadableStream<Uint8Array>): Promise<string> {
   return new TextDecoder("utf-8", { ignoreBOM: true }).decode(concatBytes(chunks));
 }
 
-/** Runs commands through the agent in a built guest. A command may be given at any time, and waits for the agent and for a free slot. */
+/** Runs commands through the guest's agent. A command may be given at any time, and waits for the agent and for a free slot. */
 export class ExecClient {
   readonly #line: Pick<AgentLine, "send" | "restartAgent">;
   readonly #waiting = new Map<number, Command>();
@@ -47,17 +47,26 @@ export class ExecClient {
   readonly #inherited = new Set<number>();
   /** Undefined while the agent is not connected. */
   #session: number | undefined;
+  /** Undefined until an agent has connected for the first time. */
+  #dialect: Dialect | undefined;
   #nextId = 1;
 
   constructor(line: Pick<AgentLine, "send" | "restartAgent">) {
     this.#line = line;
   }
 
+  /** A guest that has had an agent is expected to have one again, after the agent's restart or its own. */
+  get hasMetAgent(): boolean {
+    return this.#dialect !== undefined;
+  }
+
   /** Takes the notices that the line has parsed from the guest's bytes. It never throws. */
   hear(notices: readonly Notice[]): void {
     for (const notice of notices) {
-      if (notice.kind === "connected") this.#connect(notice.session, notice.inherited);
+      if (notice.kind === "connected") this.#connect(notice.session, notice.dialect, notice.inherited);
       else if (notice.kind === "broken") this.#disconnect(brokenProtocol(notice.reason));
+      // A guest that shuts down or crashes loses its agent first. So its commands wait for their reason: the halt, or the next agent.
+      else if (notice.kind === "lost") this.#session = undefined;
       else if (this.#session !== undefined) this.#handle(notice, this.#session);
       this.#startWaiting();
     }
@@ -119,13 +128,14 @@ export class ExecClient {
   }
 
   /** The inherited commands go on, with their input closed and their output dropped. */
-  #connect(session: number, inherited: readonly number[]): void {
+  #connect(session: number, dialect: Dialect, inherited: readonly number[]): void {
     this.#disconnect(new Error("the guest's exec agent started again"));
     this.#session = session;
+    this.#dialect = dialect;
     for (const id of inherited) {
       this.#inherited.add(id);
       this.#send(FrameType.stdin, id, new Uint8Array());
-      for (const type of [FrameType.stdoutCredit, FrameType.stderrCredit]) this.#send(type, id, words(STREAM_WINDOW));
+      for (const type of [FrameType.stdoutCredit, FrameType.stderrCredit]) this.#send(type, id, words(dialect.streamWindow));
     }
   }
 
@@ -152,9 +162,8 @@ export class ExecClient {
     for (const [id, command] of this.#waiting) {
       if (this.#session === undefined || this.#running.size + this.#inherited.size >= MAX_RUNNING) return;
       this.#waiting.delete(id);
-      if (command.ended) continue;
-      this.#running.set(id, command);
-      command.start();
+      command.start(this.#dialect!);
+      if (!command.ended) this.#running.set(id, command);
     }
   }
 

@@ -1,20 +1,28 @@
 import { ConfigError } from "../../base/errors.ts";
+import { Inbox } from "../../base/inbox.ts";
 import { concatBytes } from "../../base/wire.ts";
-import { type Frame, FrameType, MAX_DATA, MAX_START, ProtocolError, readWord, STREAM_WINDOW, words } from "./protocol.ts";
+import { type Dialect, type Frame, FrameType, MAX_START, ProtocolError, readWord, words } from "./protocol.ts";
 
 /** A string runs through `/bin/sh -c`. An array is a program, looked for on PATH, and its arguments. */
 export type CommandLine = string | readonly string[];
+
+export interface TerminalSize {
+  columns: number;
+  rows: number;
+}
 
 export interface SpawnOptions {
   /** The working directory. The default is /root. */
   cwd?: string;
   /** Variables to set beside PATH, HOME, USER and LANG. */
   env?: Readonly<Record<string, string>>;
+  /** Runs the command on a terminal, of 80 columns and 24 rows if this is `true`. All that the terminal shows comes as `stdout`. */
+  terminal?: boolean | TerminalSize;
 }
 
 /** A command in the guest. As with pipes, it stalls while its output is not read. */
 export interface GuestProcess {
-  /** Input that the command no longer wants is dropped. */
+  /** A write waits for the command to start. Input that the command no longer wants is dropped. */
   readonly stdin: WritableStream<Uint8Array>;
   readonly stdout: ReadableStream<Uint8Array>;
   readonly stderr: ReadableStream<Uint8Array>;
@@ -22,6 +30,8 @@ export interface GuestProcess {
   readonly exited: Promise<number>;
   /** Sends a Linux signal, by default SIGTERM, to the command's process group. */
   kill(signal?: number): void;
+  /** Changes the size of the command's terminal. It throws if the command has none. */
+  resize(columns: number, rows: number): void;
 }
 
 export const SIGKILL = 9;
@@ -33,16 +43,21 @@ const DEFAULT_ENV = {
   USER: "root",
   LANG: "C.UTF-8",
 };
+const DEFAULT_TERM = "xterm";
+const DEFAULT_SIZE = { columns: 80, rows: 24 };
+const LARGEST_SIZE = 0xffff;
 
 type Send = (type: number, payload: Uint8Array) => void;
 
 /** Encodes the payload of a start frame, or throws a `ConfigError`. It can also be used to check a command before a machine exists. */
-export function encodeStart(command: CommandLine, { cwd = "/root", env = {} }: SpawnOptions): Uint8Array {
+export function encodeStart(command: CommandLine, { cwd = "/root", env = {}, terminal }: SpawnOptions): Uint8Array {
   const argv = typeof command === "string" ? ["/bin/sh", "-c", command] : command;
   if (argv.length === 0) throw new ConfigError("the command is empty");
   const badName = Object.keys(env).find((name) => name === "" || name.includes("="));
   if (badName !== undefined) throw new ConfigError(`"${badName}" cannot name an environment variable`);
-  const variables = Object.entries({ ...DEFAULT_ENV, ...env }).map(([name, value]) => `${name}=${value}`);
+  const variables = Object.entries({ ...DEFAULT_ENV, ...(terminal && { TERM: DEFAULT_TERM }), ...env }).map(
+    ([name, value]) => `${name}=${value}`,
+  );
   const strings = [cwd, ...argv, ...variables];
   if (strings.some((text) => text.includes("\0"))) throw new ConfigError("a command cannot hold a NUL character");
   const payload = concatBytes([words(argv.length), new TextEncoder().encode(`${strings.join("\0")}\0`)]);
@@ -52,50 +67,42 @@ export function encodeStart(command: CommandLine, { cwd = "/root", env = {} }: S
   return payload;
 }
 
-/** Standard output or error. It gives the agent credit as its reader makes room. */
+function encodeSize({ columns, rows }: TerminalSize): Uint8Array {
+  if ([columns, rows].every((count) => Number.isInteger(count) && count >= 1 && count <= LARGEST_SIZE)) return words(columns, rows);
+  throw new ConfigError(`a terminal's columns and rows are whole numbers from 1 to ${LARGEST_SIZE}`);
+}
+
+/** Standard output or error. It gives the agent credit as its reader takes the bytes. */
 class Output {
-  readonly stream: ReadableStream<Uint8Array>;
-  /** Undefined once the stream has ended, or its reader has cancelled it. */
-  #controller: ReadableStreamDefaultController<Uint8Array> | undefined;
-  #credit = STREAM_WINDOW;
+  readonly inbox = new Inbox();
   readonly #grant: (bytes: number) => void;
+  #credit = 0;
+  #leastGrant = 0;
+  #taken = 0;
 
   constructor(grant: (bytes: number) => void) {
     this.#grant = grant;
-    this.stream = new ReadableStream<Uint8Array>(
-      {
-        start: (controller) => void (this.#controller = controller),
-        pull: () => this.#replenish(),
-        cancel: () => {
-          this.#controller = undefined;
-          this.#replenish();
-        },
-      },
-      { highWaterMark: STREAM_WINDOW, size: (chunk) => chunk.length },
-    );
+  }
+
+  start({ streamWindow, maxData }: Dialect): void {
+    this.#credit = streamWindow;
+    // Every frame costs the guest an interrupt, so small grants wait until they add up.
+    this.#leastGrant = maxData;
   }
 
   push(bytes: Uint8Array): void {
-    if (bytes.length === 0 || bytes.length > this.#credit) {
-      throw new ProtocolError(`${bytes.length} bytes of output came with credit for ${this.#credit}`);
-    }
-    this.#credit -= bytes.length;
-    this.#controller?.enqueue(bytes);
-    this.#replenish();
+    const { length } = bytes;
+    if (length === 0 || length > this.#credit) throw new ProtocolError(`${length} bytes of output came with credit for ${this.#credit}`);
+    this.#credit -= length;
+    void this.inbox.push(bytes).then(() => this.#replenish(length));
   }
 
-  end(error?: Error): void {
-    if (error) this.#controller?.error(error);
-    else this.#controller?.close();
-    this.#controller = undefined;
-  }
-
-  #replenish(): void {
-    const room = (this.#controller?.desiredSize ?? STREAM_WINDOW) - this.#credit;
-    // Every frame costs the guest an interrupt, so small grants wait until they add up.
-    if (room < MAX_DATA) return;
-    this.#credit += room;
-    this.#grant(room);
+  #replenish(length: number): void {
+    this.#taken += length;
+    if (this.#taken < this.#leastGrant) return;
+    this.#credit += this.#taken;
+    this.#grant(this.#taken);
+    this.#taken = 0;
   }
 }
 
@@ -103,6 +110,10 @@ class Output {
 export class Command {
   readonly process: GuestProcess;
   #state: "waiting" | "running" | "ended" = "waiting";
+  /** Known once the command runs. */
+  #dialect!: Dialect;
+  /** The encoded size of the command's terminal, if it has one. */
+  #size: Uint8Array | undefined;
   #stdinCredit = 0;
   #wakeWriter: (() => void) | undefined;
   #cutShort: Error | undefined;
@@ -114,6 +125,8 @@ export class Command {
 
   constructor(command: CommandLine, options: SpawnOptions, send: Send) {
     this.#request = encodeStart(command, options);
+    const { terminal } = options;
+    if (terminal) this.#size = encodeSize(terminal === true ? DEFAULT_SIZE : terminal);
     this.#send = send;
     const exited = new Promise<number>((resolve, reject) => {
       this.#settle = (outcome) => (outcome instanceof Error ? reject(outcome) : resolve(outcome));
@@ -126,10 +139,11 @@ export class Command {
         close: () => this.#closeInput(),
         abort: () => this.#closeInput(),
       }),
-      stdout: this.#stdout.stream,
-      stderr: this.#stderr.stream,
+      stdout: this.#stdout.inbox.stream,
+      stderr: this.#stderr.inbox.stream,
       exited,
       kill: (signal = SIGTERM) => this.#kill(signal),
+      resize: (columns, rows) => this.#resize({ columns, rows }),
     };
   }
 
@@ -137,10 +151,17 @@ export class Command {
     return this.#state === "ended";
   }
 
-  start(): void {
+  start(dialect: Dialect): void {
+    if (this.#size && !dialect.hasTerminals) {
+      this.end(new ConfigError("this guest was built by tabvisor 0.1.0, whose agent cannot give a command a terminal"));
+    }
+    if (this.ended) return;
     this.#state = "running";
-    this.#tell(FrameType.start, this.#request);
-    this.#addStdinCredit(STREAM_WINDOW);
+    this.#dialect = dialect;
+    for (const output of [this.#stdout, this.#stderr]) output.start(dialect);
+    if (this.#size) this.#tell(FrameType.startOnTerminal, concatBytes([this.#size, this.#request]));
+    else this.#tell(FrameType.start, this.#request);
+    this.#addStdinCredit(dialect.streamWindow);
   }
 
   handle(frame: Frame): void {
@@ -169,8 +190,8 @@ export class Command {
     if (this.ended) return;
     this.#state = "ended";
     const error = outcome instanceof Error ? outcome : undefined;
-    this.#stdout.end(error);
-    this.#stderr.end(error);
+    this.#stdout.inbox.end(error);
+    this.#stderr.inbox.end(error);
     this.#settle(outcome);
     this.#wakeWriter?.();
   }
@@ -187,9 +208,15 @@ export class Command {
     else this.#tell(FrameType.kill, words(signal));
   }
 
+  #resize(size: TerminalSize): void {
+    if (!this.#size) throw new ConfigError("only a command with a terminal can be resized");
+    this.#size = encodeSize(size);
+    this.#tell(FrameType.resize, this.#size);
+  }
+
   #addStdinCredit(bytes: number): void {
     this.#stdinCredit += bytes;
-    if (this.#stdinCredit > STREAM_WINDOW) throw new ProtocolError("credit came for input that was not sent");
+    if (this.#stdinCredit > this.#dialect.streamWindow) throw new ProtocolError("credit came for input that was not sent");
     this.#wakeWriter?.();
   }
 
@@ -199,10 +226,11 @@ export class Command {
 
   async #write(chunk: Uint8Array): Promise<void> {
     if (!(chunk instanceof Uint8Array)) throw new TypeError("a command's input must be a Uint8Array");
+    await this.#until(() => this.#state === "running");
     for (let at = 0; at < chunk.length;) {
       await this.#until(() => this.#stdinCredit > 0);
       if (this.ended) return;
-      const part = chunk.subarray(at, at + Math.min(this.#stdinCredit, MAX_DATA));
+      const part = chunk.subarray(at, at + Math.min(this.#stdinCredit, this.#dialect.maxData));
       this.#stdinCredit -= part.length;
       this.#tell(FrameType.stdin, part);
       at += part.length;

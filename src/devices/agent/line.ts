@@ -1,25 +1,30 @@
-// The host's end of the byte stream to a built guest's agent. It handles frames and credit, and recovers if the agent breaks the protocol.
-// It runs in the VMM worker beside the serial port, so a snapshot needs nothing from the owner's thread.
+// The host's end of the byte stream to the guest's agent. It handles frames and credit, and recovers if the agent breaks the protocol.
+// It runs in the VMM worker beside the socket and the serial port, so a snapshot needs nothing from the owner's thread.
 
+import { checkState } from "../../base/saved-state.ts";
 import { concatBytes } from "../../base/wire.ts";
 import {
+  type Dialect,
+  DIALECTS,
   encodeFrame,
   type Frame,
   FrameReader,
   FrameType,
-  LINE_WINDOW,
   MAX_DATA,
   MAX_RUNNING,
   ProtocolError,
   readWord,
-  VERSION,
   words,
 } from "./protocol.ts";
 
 /** What the line tells the client. A session lasts from the agent's hello until the guest resets or breaks the protocol. */
 export type Notice =
   /** `inherited` are the commands that were running in the machine of which this one is a copy. */
-  { kind: "connected"; session: number; inherited: number[] } | { kind: "broken"; reason: string } | ({ kind: "frame" } & Frame);
+  | { kind: "connected"; session: number; dialect: Dialect; inherited: number[] }
+  | { kind: "broken"; reason: string }
+  /** The agent's socket has closed. */
+  | { kind: "lost" }
+  | ({ kind: "frame" } & Frame);
 
 export interface SavedLine {
   connected: boolean;
@@ -27,24 +32,30 @@ export interface SavedLine {
   unsent: Uint8Array;
   credit: number;
   running: number[];
+  version: number;
 }
 
-/** Carries bytes to the guest. A promise resolves when its port has taken them. */
-type Write = (bytes: Uint8Array) => void | Promise<void>;
+/** What carries the line's bytes. */
+export interface Transport {
+  /** A promise resolves when the guest has room for the bytes. */
+  write(bytes: Uint8Array): void | Promise<unknown>;
+  /** The line never sends more bytes than this ahead of what the agent says that it has read. */
+  readonly window: number;
+}
 
 const SEED_SIZE = 64;
-const HELLO = encodeFrame(FrameType.hello, VERSION);
+const HELLOS = Array.from(DIALECTS.keys(), (version) => encodeFrame(FrameType.hello, version));
 /** A guest that provokes answers and never takes them off the line must not fill the host's memory. */
 const MAX_UNSENT_FRAMES = 65_536;
-/** Output to the guest is dropped past this limit, in case the guest keeps restarting its agent, or gives credit without reading. */
-export const MAX_UNREAD_BYTES = 8 * LINE_WINDOW;
+/** Output to the guest is dropped past this many windows, in case it keeps restarting its agent, or gives credit without reading. */
+export const MAX_UNREAD_WINDOWS = 8;
 
-/** The line never sends more than `LINE_WINDOW` bytes ahead of what the agent says that it has read. */
 export class AgentLine {
-  readonly #port: Write;
+  #transport: Transport;
   readonly #reader = new FrameReader(MAX_DATA);
   readonly #running = new Set<number>();
   #connected = false;
+  #version = 0;
   #session = 0;
   #seedDue = false;
   #unsent: Uint8Array[] = [];
@@ -53,15 +64,28 @@ export class AgentLine {
   #protocolErrors = 0;
   #unreadBytes = 0;
 
-  constructor(port: Write) {
-    this.#port = port;
+  constructor(transport: Transport) {
+    this.#transport = transport;
+  }
+
+  get connected(): boolean {
+    return this.#connected;
+  }
+
+  /** Ends the session, and waits for a hello on another transport. */
+  moveTo(transport: Transport): Notice[] {
+    const notices: Notice[] = this.#connected ? [{ kind: "lost" }] : [];
+    this.reset();
+    this.#session++;
+    this.#transport = transport;
+    return notices;
   }
 
   /** Takes bytes from the guest, cut anywhere. It keeps no reference to them, and never throws. */
   receive(bytes: Uint8Array): Notice[] {
     const notices: Notice[] = [];
     this.#reader.push(bytes);
-    while (this.#connected || this.#reader.seek(HELLO)) {
+    while (this.#connected || this.#reader.seek(HELLOS)) {
       try {
         const frame = this.#reader.next();
         if (!frame) break;
@@ -78,7 +102,7 @@ export class AgentLine {
   /** A frame of a session that has ended is dropped, since the client may not have heard of its end yet. */
   send(session: number, { type, id, payload }: Frame): void {
     if (!this.#connected || session !== this.#session) return;
-    if (type === FrameType.start) this.#running.add(id);
+    if (type === FrameType.start || type === FrameType.startOnTerminal) this.#running.add(id);
     this.#queue(type, id, payload);
   }
 
@@ -108,31 +132,41 @@ export class AgentLine {
   }
 
   save(): SavedLine {
-    const running = [...this.#running];
-    return { connected: this.#connected, received: this.#reader.pending, unsent: concatBytes(this.#unsent), credit: this.#credit, running };
+    return {
+      connected: this.#connected,
+      received: this.#reader.pending,
+      unsent: concatBytes(this.#unsent),
+      credit: this.#credit,
+      running: [...this.#running],
+      version: this.#version,
+    };
   }
 
-  restore({ connected, received, unsent, credit, running }: SavedLine): Notice[] {
+  restore({ connected, received, unsent, credit, running, version }: SavedLine): Notice[] {
     this.#reader.push(received);
     if (!connected) return [];
+    // The state of version 1 does not name its version.
+    checkState(DIALECTS.has(version || 1), "the agent's version");
     this.#unsent = unsent.length > 0 ? [unsent] : [];
     for (const id of running.slice(0, MAX_RUNNING)) this.#running.add(id);
-    return [this.#connect(Math.min(credit, LINE_WINDOW))];
+    return [this.#connect(version || 1, Math.min(credit, this.#transport.window))];
   }
 
-  inspect(): { connected: boolean; running: number; protocolErrors: number } {
-    return { connected: this.#connected, running: this.#running.size, protocolErrors: this.#protocolErrors };
+  inspect() {
+    const version = this.#connected ? this.#version : undefined;
+    return { connected: this.#connected, version, running: this.#running.size, protocolErrors: this.#protocolErrors };
   }
 
   #handle(frame: Frame): Notice[] {
     if (this.#unsent.length > MAX_UNSENT_FRAMES) throw new ProtocolError("the agent does not read its input");
     if (frame.type === FrameType.hello) {
+      if (!DIALECTS.has(frame.id)) throw new ProtocolError(`the agent has the unknown version ${frame.id}`);
       this.#disconnect();
-      return [this.#connect(LINE_WINDOW)];
+      return [this.#connect(frame.id, this.#transport.window)];
     }
     if (frame.type === FrameType.taken) {
       // Bytes that were on the line before a hello are counted too, so the sum can pass the window.
-      this.#credit = Math.min(this.#credit + readWord(frame), LINE_WINDOW);
+      this.#credit = Math.min(this.#credit + readWord(frame), this.#transport.window);
       this.#flush();
       return [];
     }
@@ -141,13 +175,14 @@ export class AgentLine {
     return [{ kind: "frame", ...frame }];
   }
 
-  #connect(credit: number): Notice {
+  #connect(version: number, credit: number): Notice {
+    this.#version = version;
     this.#connected = true;
     this.#credit = credit;
     if (this.#consoleSize) this.#queue(FrameType.resize, 0, this.#consoleSize);
     if (this.#seedDue) this.reseed();
     this.#flush();
-    return { kind: "connected", session: ++this.#session, inherited: [...this.#running] };
+    return { kind: "connected", session: ++this.#session, dialect: DIALECTS.get(version)!, inherited: [...this.#running] };
   }
 
   #disconnect(): void {
@@ -162,9 +197,9 @@ export class AgentLine {
   }
 
   #write(bytes: Uint8Array): void {
-    if (this.#unreadBytes > MAX_UNREAD_BYTES) return;
+    if (this.#unreadBytes > MAX_UNREAD_WINDOWS * this.#transport.window) return;
     const { length } = bytes;
-    const taken = this.#port(bytes);
+    const taken = this.#transport.write(bytes);
     if (!taken) return;
     this.#unreadBytes += length;
     void taken.finally(() => (this.#unreadBytes -= length));

@@ -1,18 +1,19 @@
-import type { Remote } from "comlink";
+import { type Remote, transfer } from "comlink";
 import { ConfigError } from "../../base/errors.ts";
 import { HaltError } from "../../base/halt.ts";
 import type { InspectNode } from "../../base/inspect.ts";
 import { defineModule, inFolder, type Owner, type OwnerPart } from "../module.ts";
 import { serial } from "../serial/module.ts";
+import { vsock } from "../vsock/module.ts";
 import { ExecClient, type ExecOptions, type ExecResult } from "./client.ts";
 import type { CommandLine, GuestProcess, SpawnOptions } from "./command.ts";
 import type { AgentPort } from "./device.ts";
 import type { AgentLine, Notice } from "./line.ts";
 
 export interface CommandApi {
-  /** Runs a command in a built guest, as root. It waits for the guest to boot. */
+  /** Runs a command through the guest's agent, as root. It waits for the guest to boot. */
   exec(command: CommandLine, options?: ExecOptions): Promise<ExecResult>;
-  /** Starts a command in a built guest, with its input and output as streams of bytes. */
+  /** Starts a command through the guest's agent, with its input and output as streams of bytes. */
   spawn(command: CommandLine, options?: SpawnOptions): GuestProcess;
 }
 
@@ -27,8 +28,11 @@ export class AgentPart implements OwnerPart {
       void owner.call((port) => action(port.line as unknown as Remote<AgentLine>)).catch(() => undefined);
     this.#owner = owner;
     this.client = new ExecClient({
-      // Copy the bytes, because posting a view would send its whole buffer to the worker.
-      send: (session, frame) => call((line) => line.send(session, { ...frame, payload: new Uint8Array(frame.payload) })),
+      send(session, frame) {
+        // Copy the bytes, because posting a view would send its whole buffer to the worker.
+        const payload = new Uint8Array(frame.payload);
+        call((line) => line.send(session, transfer({ ...frame, payload }, [payload.buffer])));
+      },
       restartAgent: (session) => call((line) => line.restartAgent(session)),
     });
   }
@@ -56,8 +60,8 @@ function commandApi(owner: Owner<AgentPort>, { client }: AgentPart): CommandApi 
     const halt = owner.halt ?? owner.ending;
     if (halt) throw new HaltError(halt);
     owner.noteInput();
-    if (owner.hasBuiltGuest || client.inspect().connected) return client;
-    throw new ConfigError("commands run only in a built guest: use the console to reach any other");
+    if (owner.hasBuiltGuest || client.hasMetAgent) return client;
+    throw new ConfigError("commands run only in a built guest, or once an agent has connected: use the console to reach any other");
   };
   return {
     spawn: (command, options) => reach().spawn(command, options),
@@ -72,11 +76,12 @@ function commandApi(owner: Owner<AgentPort>, { client }: AgentPart): CommandApi 
   };
 }
 
-/** COM2, over which an agent in a built guest runs commands. */
+/** The way to the agent that runs commands in the guest. It includes COM2, whose name it has in snapshots. */
 export const agent = defineModule({
   name: "com2",
   code: inFolder<AgentPort>("agent"),
   needs: [serial],
+  after: [vsock],
   part: (owner) => new AgentPart(owner),
   api: commandApi,
 });

@@ -1,5 +1,6 @@
 // The protocol between the host and the guest's agent. guest/programs/agent.c holds the other side.
 //
+// The agent calls a port of the host by hv_sock. It uses COM2 instead if the kernel has no hv_sock, and version 1 always does.
 // A frame is a header of little-endian words (mark and type, command id, payload length) and a payload.
 
 import { concatBytes } from "../../base/wire.ts";
@@ -28,20 +29,38 @@ export const FrameType = {
   stderrCredit: 19,
   /** Host: a signal for the command's process group (u32). */
   kill: 20,
-  /** Host: the console's columns and rows (two u32). */
+  /** Host: the columns and rows (two u32) of the command's terminal, or of the console if the id is 0. */
   resize: 21,
   /** Host: kill every command and say hello again. */
   restart: 22,
   /** Host: 64 random bytes, from which the kernel reseeds its generator at once. */
   reseed: 23,
+  /** Host: a terminal's columns and rows (two u32), and then what `start` has. All the command's output comes as `stdout`. */
+  startOnTerminal: 24,
 } as const;
 
-export const VERSION = 1;
-/** The credit with which each stream of a command starts. */
-export const STREAM_WINDOW = 64 * 1024;
-/** How far the host may be ahead of `taken`. Linux drops serial input once its tty buffers are full. */
-export const LINE_WINDOW = 32 * 1024;
-export const MAX_DATA = 16 * 1024;
+/** What differs between the protocol's versions. An agent stays in its snapshots and kept roots, so the host speaks every version. */
+export interface Dialect {
+  /** The credit with which each stream of a command starts. */
+  readonly streamWindow: number;
+  /** The most input or output in one frame. */
+  readonly maxData: number;
+  readonly hasTerminals: boolean;
+}
+
+export const VERSION = 2;
+export const MAX_DATA = 128 * 1024;
+export const DIALECTS: ReadonlyMap<number, Dialect> = new Map([
+  [1, { streamWindow: 64 * 1024, maxData: 16 * 1024, hasTerminals: false }],
+  [VERSION, { streamWindow: 512 * 1024, maxData: MAX_DATA, hasTerminals: true }],
+]);
+
+/** The host's port for the agent. Its bytes spell "tabv". */
+export const AGENT_PORT = 0x7461_6276;
+/** How far the host may be ahead of `taken` on a serial line. Linux drops serial input once its tty buffers are full. */
+export const SERIAL_WINDOW = 32 * 1024;
+/** How far the host may be ahead of `taken` on a socket. */
+export const SOCKET_WINDOW = 1024 * 1024;
 export const MAX_START = 256 * 1024;
 export const MAX_RUNNING = 64;
 
@@ -71,17 +90,28 @@ export function encodeFrame(type: number, id: number, payload: Uint8Array = new 
 
 /** Cuts a byte stream into frames. It holds at most one frame that is not yet complete. */
 export class FrameReader {
-  #pending: Uint8Array = new Uint8Array();
+  /** The pending bytes are a view of this. A large frame comes in many pieces, and each is appended without copying the others. */
+  #buffer = new Uint8Array();
+  #pending: Uint8Array = this.#buffer;
 
   constructor(readonly maxPayload: number) {}
 
   /** The bytes that are not yet a whole frame. */
   get pending(): Uint8Array {
-    return this.#pending;
+    return this.#pending.slice();
   }
 
   push(bytes: Uint8Array): void {
-    this.#pending = concatBytes([this.#pending, bytes]);
+    const pending = this.#pending;
+    const length = pending.length + bytes.length;
+    let start = pending.byteOffset;
+    if (start + length > this.#buffer.length) {
+      if (2 * length > this.#buffer.length) this.#buffer = new Uint8Array(2 * length);
+      this.#buffer.set(pending);
+      start = 0;
+    }
+    this.#buffer.set(bytes, start + pending.length);
+    this.#pending = this.#buffer.subarray(start, start + length);
   }
 
   /** The next complete frame, if there is one. Throws at bytes that are no frame, and leaves them there. */
@@ -98,17 +128,17 @@ export class FrameReader {
     return { type: header.getUint8(0), id: header.getUint32(4, true), payload };
   }
 
-  /** Drops bytes up to the next place where `marker` stands, and tells whether it was found. */
-  seek(marker: Uint8Array): boolean {
+  /** Drops bytes up to the next place where one of these headers stands, and tells whether one was found. */
+  seek(headers: readonly Uint8Array[]): boolean {
     const pending = this.#pending;
     let at = 0;
-    const matches = (byte: number, index: number): boolean => pending[at + index] === byte;
-    while (at + marker.length <= pending.length && !marker.every(matches)) at++;
+    const matches = (header: Uint8Array): boolean => header.every((byte, index) => pending[at + index] === byte);
+    while (at + HEADER_SIZE <= pending.length && !headers.some(matches)) at++;
     this.#pending = pending.subarray(at);
-    return this.#pending.length >= marker.length;
+    return this.#pending.length >= HEADER_SIZE;
   }
 
   clear(): void {
-    this.#pending = new Uint8Array();
+    this.#pending = this.#buffer.subarray(0, 0);
   }
 }

@@ -10,7 +10,7 @@ import type { Message } from "@bufbuild/protobuf";
  * Describes the file devices/agent/state.proto.
  */
 export const file_devices_agent_state: GenFile = /*@__PURE__*/
-  fileDesc("ChlkZXZpY2VzL2FnZW50L3N0YXRlLnByb3RvEg50YWJ2aXNvci5hZ2VudCJLCgpBZ2VudFN0YXRlEhQKDHVucmVhZF9pbnB1dBgBIAEoDBInCgRsaW5lGAIgASgLMhkudGFidmlzb3IuYWdlbnQuTGluZVN0YXRlImcKCUxpbmVTdGF0ZRIRCgljb25uZWN0ZWQYASABKAgSEAoIcmVjZWl2ZWQYAiABKAwSDgoGdW5zZW50GAMgASgMEg4KBmNyZWRpdBgEIAEoDRIPCgdydW5uaW5nGAYgAygNSgQIBRAGYgZwcm90bzM");
+  fileDesc("ChlkZXZpY2VzL2FnZW50L3N0YXRlLnByb3RvEg50YWJ2aXNvci5hZ2VudCJgCgpBZ2VudFN0YXRlEhQKDHVucmVhZF9pbnB1dBgBIAEoDBInCgRsaW5lGAIgASgLMhkudGFidmlzb3IuYWdlbnQuTGluZVN0YXRlEhMKC292ZXJfc29ja2V0GAMgASgIIngKCUxpbmVTdGF0ZRIRCgljb25uZWN0ZWQYASABKAgSEAoIcmVjZWl2ZWQYAiABKAwSDgoGdW5zZW50GAMgASgMEg4KBmNyZWRpdBgEIAEoDRIPCgdydW5uaW5nGAYgAygNEg8KB3ZlcnNpb24YByABKA1KBAgFEAZiBnByb3RvMw");
 
 /**
  * @generated from message tabvisor.agent.AgentState
@@ -27,6 +27,13 @@ export type AgentState = Message<"tabvisor.agent.AgentState"> & {
    * @generated from field: tabvisor.agent.LineState line = 2;
    */
   line?: LineState | undefined;
+
+  /**
+   * Whether the line runs over a socket, and not over the serial port.
+   *
+   * @generated from field: bool over_socket = 3;
+   */
+  overSocket: boolean;
 };
 
 /**
@@ -37,7 +44,7 @@ export const AgentStateSchema: GenMessage<AgentState> = /*@__PURE__*/
   messageDesc(file_devices_agent_state, 0);
 
 /**
- * The host's end of the line to a built guest's agent.
+ * The host's end of the line to the guest's agent.
  *
  * @generated from message tabvisor.agent.LineState
  */
@@ -72,6 +79,13 @@ export type LineState = Message<"tabvisor.agent.LineState"> & {
    * @generated from field: repeated uint32 running = 6;
    */
   running: number[];
+
+  /**
+   * The protocol's version, or 0 for version 1.
+   *
+   * @generated from field: uint32 version = 7;
+   */
+  version: number;
 };
 
 /**

@@ -1,4 +1,5 @@
 import * as aml from "../../firmware/acpi/aml.ts";
+import { agent } from "../agent/module.ts";
 import type { Device, DeviceContext } from "../device.ts";
 import { GENERATION_ID_SIZE, GenerationId } from "./generation-id.ts";
 import { awaitReseed } from "./reseed.ts";
@@ -17,11 +18,12 @@ class GenerationIdDevice extends GenerationId implements Device {
   }
 
   async copyRuns(keepClock: boolean): Promise<void> {
-    const { partition, machine } = this.#context;
+    const { partition, machine, find } = this.#context;
     // A built guest's agent reseeds its kernel.
     if (machine.hasBuiltGuest || !this.unread) return;
     const whilePaused = (action: () => void): Promise<void> => machine.whilePaused(action).catch(() => undefined);
-    await awaitReseed({ partition, generationId: this, keepClock, whilePaused });
+    // An agent in any other guest does so too, and then the clock need not run ahead.
+    await awaitReseed({ partition, generationId: this, keepClock: keepClock || find(agent)?.line.connected === true, whilePaused });
   }
 }
 

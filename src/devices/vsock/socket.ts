@@ -1,0 +1,92 @@
+// A user's connection as a pair of web streams, on the owner's thread.
+
+import { transfer } from "comlink";
+import { Inbox } from "../../base/inbox.ts";
+import type { Owner } from "../module.ts";
+import type { VsockDevice } from "./device.ts";
+
+export interface Ports {
+  readonly guestPort: number;
+  readonly hostPort: number;
+}
+
+/** A stream of bytes each way. The connection is freed when both directions have ended. */
+export interface VsockConnection extends Ports {
+  /** The guest's data. Its writer stalls while this is not read. After `cancel`, its data is dropped. */
+  readonly readable: ReadableStream<Uint8Array>;
+  /** A write resolves when the guest's buffer has the data. Closing the stream ends only this direction, and aborting it ends both. */
+  readonly writable: WritableStream<Uint8Array>;
+  /** Ends both directions at once. The guest can still read the data of the writes that have resolved. */
+  close(): void;
+}
+
+/** A large write goes to the VMM in parts, so that it is never copied whole. */
+const LARGEST_WRITE = 256 * 1024;
+
+export class Socket {
+  readonly connection: VsockConnection;
+  readonly inbox = new Inbox(() => this.#endDirection("readable"));
+  readonly #owner: Owner<VsockDevice>;
+  readonly #id: string;
+  /** The directions that the user has finished with. */
+  readonly #finished = new Set<string>();
+  #writer!: WritableStreamDefaultController;
+  #failure: Error | undefined;
+
+  constructor(owner: Owner<VsockDevice>, id: string, ports: Ports) {
+    this.#owner = owner;
+    this.#id = id;
+    const writable = new WritableStream<Uint8Array>({
+      start: (controller) => {
+        this.#writer = controller;
+        // The sink's own `abort` would wait for the write that is under way, which a guest that does not read never lets end.
+        (controller as { signal?: AbortSignal }).signal?.addEventListener("abort", () => this.#close());
+      },
+      write: (chunk) => this.#write(chunk),
+      close: async () => {
+        this.#checkSent(await owner.call((device) => device.end(id)));
+        this.#endDirection("writable");
+      },
+    });
+    const close = (): void => {
+      this.#close();
+      this.#writer.error(this.#failure);
+    };
+    this.connection = { ...ports, readable: this.inbox.stream, writable, close };
+  }
+
+  /** Gives the reason to each direction that has not ended. The data that has arrived can still be read. */
+  fail(reason: Error): void {
+    this.#failure ??= reason;
+    this.inbox.end(reason);
+    this.#writer.error(reason);
+  }
+
+  async #write(chunk: Uint8Array): Promise<void> {
+    if (!(chunk instanceof Uint8Array)) {
+      this.#close();
+      throw new TypeError("a connection's data must be a Uint8Array");
+    }
+    for (let at = 0; at < chunk.length; at += LARGEST_WRITE) {
+      const part = new Uint8Array(chunk.subarray(at, at + LARGEST_WRITE));
+      this.#checkSent(await this.#owner.call((device) => device.write(this.#id, transfer(part, [part.buffer]))));
+    }
+  }
+
+  /** The device reports a closed connection before it refuses a write, so the reason is known by then. */
+  #checkSent(sent: boolean): void {
+    if (!sent) throw this.#failure;
+  }
+
+  #endDirection(direction: "readable" | "writable"): void {
+    if (this.#finished.add(direction).size === 2) this.#close();
+  }
+
+  #close(): void {
+    const reason = new Error("the connection has been closed");
+    this.#failure ??= reason;
+    this.inbox.end(reason);
+    // The call fails only if the machine has stopped, which has closed the connection.
+    this.#owner.call((device) => device.hangUp(this.#id)).catch(() => undefined);
+  }
+}
