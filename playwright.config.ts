@@ -3,6 +3,20 @@ import { TOOL_PATH } from "./scripts/system-packages.js";
 
 process.env.PATH = TOOL_PATH;
 
+/** Debian's own Firefox, which Playwright drives through WebDriver BiDi. Without DNS it reaches only this computer. */
+const FIREFOX = {
+  browserName: "firefox",
+  channel: "moz-firefox",
+  launchOptions: {
+    executablePath: "/usr/bin/firefox-esr",
+    firefoxUserPrefs: {
+      "network.dns.disabled": true,
+      "dom.storageManager.prompt.testing": true,
+      "dom.storageManager.prompt.testing.allow": true,
+    },
+  },
+} as const;
+
 export default defineConfig({
   testDir: "e2e",
   // A machine keeps two cores busy.
@@ -11,5 +25,11 @@ export default defineConfig({
   timeout: 300_000,
   expect: { timeout: 60_000 },
   forbidOnly: process.env.CI !== undefined,
+  projects: [
+    { name: "chromium", grepInvert: /@long/ },
+    { name: "firefox", grep: /@firefox/, use: FIREFOX },
+    { name: "long chromium", grep: /@long/ },
+    { name: "long firefox", testMatch: /\/(storage|snapshots|work)\.spec/, grepInvert: /@firefox/, use: FIREFOX },
+  ].filter(({ name }) => name.startsWith("long") === (process.env.TABVISOR_LONG !== undefined)),
   reporter: [["list"], ["./e2e/support/playwright-skips.ts"]],
 });

@@ -19,7 +19,7 @@ function onLeave(event: BeforeUnloadEvent): void {
   if (!isUsed && unkeptWork.value.length === 0) return;
   event.preventDefault();
   // A browser words its own question. The page names the work beside it, and for the user who decides to stay.
-  const name = (): void => session.notify(`leaving this page would lose this: ${unkeptWork.value.join("; ").toLowerCase()}`);
+  const name = (): void => session.notify(`leaving the page would lose this. ${unkeptWork.value.join(". ")}`);
   if (unkeptWork.value.length > 0) name();
   else void refresh().then(name);
 }

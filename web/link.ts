@@ -70,7 +70,7 @@ export function readLink(query: URLSearchParams): MachineOptions | undefined {
     throw new ConfigError(`it is a link of version ${version}, and this page reads version ${VERSION.current}`);
   const options = readParameters(query);
   if (!options) return undefined;
-  if (options.disks?.some((disk) => parseDisk(disk as string).rebase)) {
+  if (parseOptions(options).settings.disks.some(({ rebase }) => rebase)) {
     throw new ConfigError("a link cannot move a layer to another base: give ,rebase under Machine");
   }
   const local = query.getAll(LOCAL);

@@ -26,6 +26,8 @@ export interface Notice {
   text: string;
   kind: "info" | "error";
   button?: { label: string; run(): unknown };
+  /** The notice is about the link that opened the page, and disappears when that link is replaced. */
+  isOfLink?: boolean;
 }
 
 export type SessionStatus = MachineState | "loading" | "failed";
@@ -83,6 +85,7 @@ export class Session {
   /** Whether the next visit would boot with no network. */
   readonly offlineReady = signal(false);
   readonly #origins = new WeakMap<Machine, Origin>();
+  #shown: Machine | undefined;
   #aside: Machine | undefined;
   #starting: AbortController | undefined;
   #isReplacing = false;
@@ -184,7 +187,7 @@ export class Session {
     const wasRunning = vm.state === "running";
     const link = machinePart(location.search);
     this.#aside = vm;
-    window.tabvisor = undefined;
+    this.#shown = undefined;
     this.#update();
     if (wasRunning) await this.attempt(() => vm.pause());
     return async () => {
@@ -223,8 +226,8 @@ export class Session {
   }
 
   /** Shows a notice. Information disappears by itself, and an error stays until the user dismisses it. */
-  notify(text: string, kind: Notice["kind"] = "info", button?: Notice["button"]): void {
-    const notice = { text, kind, button };
+  notify(text: string, kind: Notice["kind"] = "info", more?: Pick<Notice, "button" | "isOfLink">): void {
+    const notice = { text, kind, ...more };
     this.notices.value = [...this.notices.value.filter((other) => other.text !== text), notice].slice(-MAX_NOTICES);
     if (kind === "info") setTimeout(() => this.dismiss(notice), INFO_SHOWN_MS);
   }
@@ -250,7 +253,7 @@ export class Session {
   #follow(vm: Machine): void {
     vm.onStateChange(() => this.#update());
     vm.onConfigChange(() => {
-      if (window.tabvisor !== vm) return;
+      if (this.#shown !== vm) return;
       this.#update();
       if (this.#origins.get(vm) !== "tour") this.#writeLink();
       this.noteStored(vm.config);
@@ -265,7 +268,7 @@ export class Session {
     const before = this.vm.value;
     // A machine that had already stopped has reported any loss.
     const stopping = before?.halt?.reason === "failure" && before.state === "stopped" ? undefined : this.attempt(() => before?.stop());
-    window.tabvisor = vm;
+    this.#shown = vm;
     this.#isReplacing = false;
     this.#update();
     await stopping;
@@ -280,7 +283,7 @@ export class Session {
 
   /** Reads all that the page shows of its machine from that machine. */
   #update(): void {
-    const vm = window.tabvisor;
+    const vm = (window.tabvisor = this.#shown);
     batch(() => {
       this.vm.value = vm;
       this.halt.value = vm?.halt;
@@ -294,6 +297,7 @@ export class Session {
 
   #writeLink(): void {
     waitingMachine.value = undefined;
+    this.notices.value = this.notices.value.filter(({ isOfLink }) => !isOfLink);
     changeQuery((query) => writeLink(query, this.config.value, new URL(".", location.href).href));
   }
 }

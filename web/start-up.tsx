@@ -50,7 +50,7 @@ function withoutLocalFiles(options: MachineOptions, names: readonly string[]): M
   session.notify(
     `the link's machine needs files that a link cannot carry (${names.join(", ")}). ${running}. Drop them on the page again, or choose them`,
     "error",
-    { label: "Choose the files…", run: () => view.showDialog(<MachineDialog initial={options} />) },
+    { isOfLink: true, button: { label: "Choose the files…", run: () => view.showDialog(<MachineDialog initial={options} />) } },
   );
   return canBoot ? { ...rest, disks: disks.filter((disk) => missingIn(disk).length === 0) } : undefined;
 }
@@ -73,7 +73,7 @@ async function followLink(): Promise<boolean> {
   } catch (error) {
     // After a passing failure, the page shows its cause and offers to try again.
     if (error instanceof Superseded || (isPassing(error) && session.status.value === "failed")) return true;
-    session.notify(`This is the default machine, because the link's did not start: ${explain(error)}`, "error");
+    session.notify(`This is the default machine, because the link's did not start: ${explain(error)}`, "error", { isOfLink: true });
     return false;
   }
 }

@@ -6,6 +6,8 @@ import { using } from "../src/volume/whole-files.ts";
 import { formatCompact } from "./format.ts";
 import { inspect } from "./inspect.ts";
 
+/** Every guest that has been used has these, however its disks are kept. */
+export const RUNNING_PROGRAMS = "The guest's running programs, and what it holds only in its own memory";
 const MAX_NAMED_FILES = 3;
 /** A machine whose worker is stuck must not keep the user from ending it. */
 const ANSWER_MS = 3000;
@@ -58,7 +60,7 @@ async function inVariables(vm: Machine, { isUsed }: Use): Promise<string[]> {
 /** Names each thing that would be lost if the machine ended now. */
 export async function workAtRisk(vm: Machine, use: Use): Promise<string[]> {
   if (vm.state === "stopped") return [];
-  const running = use.isUsed && !vm.halt ? ["The guest's running programs, and what it holds only in its own memory"] : [];
+  const running = use.isUsed && !vm.halt ? [RUNNING_PROGRAMS] : [];
   const unknown = ["Whatever the machine holds in memory, which it does not answer for"];
   const stored = Promise.all([onDisks(vm, use), inShares(vm), inVariables(vm, use)]).then((lists) => lists.flat());
   const late = new Promise<string[]>((resolve) => setTimeout(resolve, ANSWER_MS, unknown));

@@ -54,7 +54,7 @@ export class BootedMachines {
       const response = await fetch(url, { method: "POST", body: await (globalThis as unknown as { tabvisor: Machine }).tabvisor.save() });
       if (!response.ok) throw new Error(`the snapshot was not kept: ${response.statusText}`);
     }, `${name}?${TOKEN_PARAMETER}=${this.#server.token}`);
-    this.#saved.set(key, { restore: await this.#server.addFile(file), lazy: false, timeout: options.timeout, options });
+    this.#saved.set(key, { restore: await this.#server.addFile(file), lazy: false, timeout: options.timeout });
   }
 
   async close(): Promise<void> {

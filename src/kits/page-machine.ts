@@ -10,9 +10,11 @@ type PageOnly = "onStateChange" | "onData" | "spawn" | "vsock" | "migrate" | typ
 type Remote<T> = {
   readonly [Name in Exclude<keyof T, PageOnly>]: T[Name] extends (...args: infer Args) => infer Result
     ? (...args: Args) => Promise<Awaited<Result>>
-    : T[Name] extends object
-      ? Remote<T[Name]>
-      : PromiseLike<T[Name]>;
+    : Name extends "config"
+      ? PromiseLike<T[Name]>
+      : T[Name] extends object
+        ? Remote<T[Name]>
+        : PromiseLike<T[Name]>;
 };
 
 /** A `Machine` whose properties, such as `state` and `console.text`, are awaited too. */

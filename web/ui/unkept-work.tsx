@@ -1,6 +1,7 @@
 import type { VNode } from "preact";
 import { unkeptWork } from "../leave-guard.ts";
 import { view } from "../view.ts";
+import { RUNNING_PROGRAMS } from "../work-at-risk.ts";
 import { Dialog } from "./dialog.tsx";
 import { Losses } from "./losses.tsx";
 
@@ -14,10 +15,10 @@ function UnkeptDialog(): VNode {
   );
 }
 
-/** Shown while the machine holds work that the browser does not keep. */
+/** Shown while the machine has files that the browser does not keep. */
 export function UnkeptWork(): VNode | null {
   const work = unkeptWork.value;
-  if (work.length === 0) return null;
+  if (work.every((loss) => loss === RUNNING_PROGRAMS)) return null;
   return (
     <button class="quiet unkept" title={work.join("\n")} onClick={() => view.showDialog(<UnkeptDialog />)}>
       Only in memory
