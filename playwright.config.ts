@@ -1,3 +1,4 @@
+import { join } from "node:path";
 import { defineConfig } from "@playwright/test";
 import { TOOL_PATH } from "./scripts/system-packages.js";
 
@@ -8,7 +9,7 @@ const FIREFOX = {
   browserName: "firefox",
   channel: "moz-firefox",
   launchOptions: {
-    executablePath: "/usr/bin/firefox-esr",
+    executablePath: join(import.meta.dirname, "e2e/support/firefox.js"),
     firefoxUserPrefs: {
       "network.dns.disabled": true,
       "dom.storageManager.prompt.testing": true,

@@ -59,9 +59,11 @@ test("a power cut keeps the machine, and an export while paused has the unsynced
     await tool(page, "Power off").click();
     await expect(page.locator(".banner")).toContainText("The power has been cut");
     await tool(page, "Power on").click();
+    await expect(state(page)).toHaveText("Running");
   });
   await vm.exec("true");
-  expect(await typeCommand(page, "cat note /mnt/share/note; head -n 1 /dev/sdb")).toBe("root\nshare\nunsynced");
+  expect(await typeCommand(page, "cat note /mnt/share/note")).toBe("root\nshare");
+  expect(await startOf(page, 1, 8)).toBe("unsynced");
 
   await page.getByRole("button", { name: "Only in memory" }).click();
   await expect(dialogOf(page).getByRole("listitem")).toHaveText([/root disk/, /LUN 1/, /\/mnt\/share: note/, /running programs/]);
@@ -115,7 +117,7 @@ test("a dropped image and a named layer keep their writes, and come back", async
   await expect(dialogOf(page).getByLabel("Or files")).toHaveValue(/initramfs-test/);
   await answer(page, "Add");
   await expect(keepSwitch(page, 2)).toBeChecked();
-  await typeCommand(page, "until [ -b /dev/sdc ]; do sleep 0.1; done; echo named > /dev/sdb; echo dropped > /dev/sdc; sync");
+  await typeCommand(page, "until [ -b /dev/sdb -a -b /dev/sdc ]; do sleep 0.1; done; echo named > /dev/sdb; echo dropped > /dev/sdc; sync");
   await expect(page.getByRole("alert")).toHaveCount(0);
 
   await reload(page);

@@ -107,6 +107,14 @@ export class Session {
     return [this.vm.value, this.#aside].filter((vm) => vm !== undefined).filter((vm) => this.#origins.get(vm) !== "tour");
   }
 
+  /** Resolves to the page's machine once that has loaded, or to undefined if there is none that can be changed. */
+  async usableMachine(): Promise<Machine | undefined> {
+    await new Promise<void>((resolve) => {
+      const stop = this.status.subscribe((status) => status !== "loading" && queueMicrotask(() => (stop(), resolve())));
+    });
+    return this.status.value === "stopped" ? undefined : this.vm.value;
+  }
+
   /** Names each thing that would be lost if this machine ended now. */
   async workIn(vm: Machine, spared?: number): Promise<string[]> {
     const origin = this.#origins.get(vm);

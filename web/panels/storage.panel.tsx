@@ -67,9 +67,9 @@ function StorageView({ vm }: PanelProps): VNode {
 
 /** Images that are dropped on the panel are for the running machine. */
 async function takeDrop(files: File[]): Promise<boolean> {
-  const vm = session.vm.value;
+  const vm = await session.usableMachine();
   const roles = await Promise.all(files.map(roleOf));
-  if (!vm || vm.state === "stopped" || roles.some((role) => role !== "disk")) return false;
+  if (!vm || roles.some((role) => role !== "disk")) return false;
   view.showDialog(<AddDialog vm={vm} files={files} />);
   return true;
 }

@@ -5,7 +5,6 @@ import { GUEST_NAMES, type GuestName } from "../../src/guests/manifest.ts";
 import type { DiskInput, FileInput, MachineOptions } from "../../src/index.ts";
 import { bootFile, hasUefi, NO_UEFI, withFiles } from "../dropped-files.ts";
 import { explain } from "../explain.ts";
-import { DEFAULT_SHARES } from "../link.ts";
 import { filesIn, fillIn, MissingFile, missingIn } from "../local-files.ts";
 import { session } from "../session.ts";
 import { closeDialog, Dialog, DialogFooter } from "./dialog.tsx";
@@ -30,8 +29,8 @@ function editable(options: MachineOptions): MachineOptions {
     initrd: short(initrd),
     igvm: short(igvm),
     disks: disks?.map(short),
-    // The page chooses these shares itself, by what the machine boots.
-    shares: shares?.length === 0 || String(shares) === String(DEFAULT_SHARES) ? undefined : shares,
+    // A machine without shares gets the usual one if it comes to boot a built guest.
+    shares: shares?.length ? shares : undefined,
   };
 }
 

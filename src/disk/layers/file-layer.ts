@@ -31,6 +31,11 @@ const MAX_LAYER_BYTES = 250 * GiB;
  * left for the host to write back, because a flush in a browser holds up every device.
  */
 const COMMIT_DELAY_MS = 2000;
+/**
+ * A guest's own writes are committed as soon as it has paused for this long. Linux's `sync` sends no flush to a disk without a file system,
+ * and the user may close the tab right after it.
+ */
+const QUIET_MS = 10;
 
 export type LayerSettings = Omit<Header, "generation" | "fileSize">;
 
@@ -58,9 +63,11 @@ export class FileLayer extends Layer {
   readonly #freeSlots: number[] = [];
   #slotCount = HEADER_SLOTS;
   #unflushedData = false;
+  /** Counts the writes to the file's data. */
+  #stores = 0;
   #lastCommit: Promise<void> = Promise.resolve();
   #nextCommit: Promise<void> | undefined;
-  #timer: ReturnType<typeof setTimeout> | undefined;
+  #timer: ReturnType<typeof setInterval> | undefined;
   /** Hosts drop the data of a failed flush and report it only once, so no later flush may claim success. */
   #failure: Error | undefined;
 
@@ -112,6 +119,8 @@ export class FileLayer extends Layer {
   }
 
   flush(): Promise<void> {
+    clearInterval(this.#timer);
+    this.#timer = undefined;
     // Join the commit that is waiting, if there is one. A commit that has already started may have missed the caller's writes.
     this.#nextCommit ??= this.#lastCommit.then(async () => {
       this.#nextCommit = undefined;
@@ -131,7 +140,7 @@ export class FileLayer extends Layer {
     try {
       await this.flush();
     } finally {
-      clearTimeout(this.#timer);
+      clearInterval(this.#timer);
       await this.file.close();
     }
   }
@@ -156,6 +165,7 @@ export class FileLayer extends Layer {
 
   protected store(position: number, buffers: readonly Uint8Array[]): void {
     this.#unflushedData = true;
+    this.#stores++;
     this.file.write(position, buffers);
   }
 
@@ -191,14 +201,17 @@ export class FileLayer extends Layer {
   }
 
   #commitSoon(): void {
-    this.#timer ??= setTimeout(() => {
-      this.flush().catch((error: unknown) => log.error(errorMessage(error)));
-    }, COMMIT_DELAY_MS);
+    if (this.#timer) return;
+    const step = this.#header.kind === "cache" ? COMMIT_DELAY_MS : QUIET_MS;
+    let [waited, seen] = [0, -1];
+    this.#timer = setInterval(() => {
+      waited += step;
+      if (seen === this.#stores || waited >= COMMIT_DELAY_MS) this.flush().catch((error: unknown) => log.error(errorMessage(error)));
+      seen = this.#stores;
+    }, step);
   }
 
   async #commit(): Promise<void> {
-    clearTimeout(this.#timer);
-    this.#timer = undefined;
     if (!this.file.writable) return;
     // Everything is noted before the first wait: a write that comes later belongs to the next commit.
     const chunks = [...this.#changedChunks];

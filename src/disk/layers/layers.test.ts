@@ -173,7 +173,7 @@ describe("a persistent layer", () => {
     expect((await readDisk(await open("diff:top:base,ro", host))).equals(expected)).toBe(true);
   });
 
-  test("commits new sectors by itself, and flushes overwritten ones only when asked", async () => {
+  test("commits new sectors as soon as the guest pauses, and flushes overwritten ones only when asked", async () => {
     vi.useFakeTimers();
     onTestFinished(() => void vi.useRealTimers());
     const settings = { kind: "diff", sectorSize: 512, sectorCount: SECTORS } as const;
@@ -194,6 +194,9 @@ describe("a persistent layer", () => {
       await vi.runAllTimersAsync();
       expect(await afterPowerCut(sector)).toBe(1);
     }
+    layer.write(2 * 512, [Buffer.alloc(512, 1)]);
+    await vi.advanceTimersByTimeAsync(20);
+    expect(await afterPowerCut(2)).toBe(1);
     layer.write(0, [Buffer.alloc(512, 2)]);
     await vi.runAllTimersAsync();
     expect(await afterPowerCut(0)).toBe(1);

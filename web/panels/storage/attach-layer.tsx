@@ -51,6 +51,7 @@ async function diskOf({ name, header }: StoredLayer): Promise<DiskInput | undefi
 
 /** Adds the layer's disk to the machine. A guest's root is booted instead. */
 export async function attachLayer(layer: StoredLayer): Promise<void> {
+  const vm = await session.usableMachine();
   const config = session.config.value;
   const guest = guestOf(layer);
   if (guest) {
@@ -59,9 +60,7 @@ export async function attachLayer(layer: StoredLayer): Promise<void> {
   }
   const disk = await diskOf(layer);
   if (!disk) return;
-  const vm = session.vm.value;
-  if (!vm || vm.state === "stopped")
-    return view.showDialog(<MachineDialog initial={{ ...config, disks: [...(config.disks ?? []), disk] }} />);
+  if (!vm) return view.showDialog(<MachineDialog initial={{ ...config, disks: [...(config.disks ?? []), disk] }} />);
   await vm.disks.add(disk).catch((error: unknown) => {
     forgetFiles(disk);
     throw error;
