@@ -8,7 +8,7 @@ import { GUEST_NAMES, type GuestName } from "../src/guests/manifest.ts";
 import { lockFile } from "../src/host/file-lock.ts";
 import { guestFolder } from "../src/host/node-guests.ts";
 import { buildGuest } from "./builder.ts";
-import { cacheFolder, prune } from "./cache.ts";
+import { Cache, cacheFolder } from "./cache.ts";
 
 const LOCK_POLL_MS = 1000;
 
@@ -38,7 +38,7 @@ async function build(name: GuestName, update: boolean): Promise<void> {
   await (name === "default" ? work() : whileLocked(output, work));
   if (dirname(output) !== join(cacheFolder(), "installed")) return;
   await utimes(output, new Date(), new Date());
-  await prune(dirname(output));
+  await new Cache(cacheFolder()).prune(dirname(output));
 }
 
 await program

@@ -12,7 +12,7 @@ import { compilePrograms } from "./compile.ts";
 import { checkCanBootstrap, debianRoot, installedPackages } from "./debian-root.ts";
 import { DEFAULT_PACKAGES, defaultRoot } from "./default-root.ts";
 import { retainReleasedBuilds } from "./first-release.ts";
-import { writeExt4 } from "./image/ext4.ts";
+import { writeExt4 } from "../src/guests/image/ext4.ts";
 import { writeQcow2 } from "./image/qcow2.ts";
 import { type FileTree, FileType } from "./image/tree.ts";
 import { buildInitramfs } from "./initramfs.ts";
@@ -61,7 +61,7 @@ async function assemble(name: GuestName, inputs: Inputs, folder: string): Promis
   inputs.log(`Writing the ${name} guest's disk`);
   await mkdir(folder);
   await writeFile(join(folder, "vmlinuz"), kernel.image.data);
-  const initrd = buildInitramfs(kernel, programs.boot);
+  const initrd = await buildInitramfs(kernel, programs.boot);
   await writeFile(join(folder, "initrd.cpio"), initrd);
   await writeQcow2(writeExt4(root, ROOT_SIZE[name], `tabvisor-${name}`), join(folder, "root.qcow2"));
   if (name === "default") await writeFile(join(folder, TEMPLATE_FILE), microsoftTemplate(await inputs.unpack("ovmf")));

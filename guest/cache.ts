@@ -1,55 +1,11 @@
-import { createHash } from "node:crypto";
-import { existsSync } from "node:fs";
-import { mkdir, readdir, rm, stat, utimes } from "node:fs/promises";
-import { join } from "node:path";
-import { cacheFolders, writeAtomically } from "../src/host/builds/node-folders.ts";
+import { FileCache } from "../src/host/builds/node-cache.ts";
 import { releasedBuildIn } from "./first-release.ts";
 
-const KEPT_ENTRIES = 3;
-const KEEP_MS = 60 * 60 * 1000;
+export { cacheFolder, sha256 } from "../src/host/builds/node-cache.ts";
 
-export function sha256(content: Uint8Array | string): string {
-  return createHash("sha256").update(content).digest("hex");
-}
-
-export function cacheFolder(env: NodeJS.ProcessEnv = process.env): string {
-  return cacheFolders(env)[0]!;
-}
-
-/** Work that is kept for every checkout of this user. Several builds may use it at once. */
-export class Cache {
-  constructor(readonly folder: string) {}
-
-  /** The path of the file or folder for `key`. If it is missing or not `intact`, `make` writes it first. */
-  async entry(
-    kind: string,
-    key: string,
-    make: (path: string) => Promise<void>,
-    intact: (path: string) => Promise<boolean> = async () => true,
-  ): Promise<string> {
-    const folder = join(this.folder, kind);
-    const path = join(folder, sha256(key).slice(0, 24));
-    if (existsSync(path) && !(await intact(path))) await rm(path, { recursive: true, force: true });
-    if (!existsSync(path)) {
-      await mkdir(folder, { recursive: true });
-      await writeAtomically(path, make);
-      await prune(folder);
-    }
-    // A cache that is read-only is still of use.
-    await utimes(path, new Date(), new Date()).catch(() => {});
-    return path;
-  }
-}
-
-/** Keeps the entries that were used last, any that a running build may be using, and the guests that the first release built. */
-export async function prune(folder: string): Promise<void> {
-  const entries = await Promise.all(
-    (await readdir(folder)).map(async (name) => {
-      const path = join(folder, name);
-      return { path, used: (await stat(path).catch(() => undefined))?.mtimeMs ?? Date.now() };
-    }),
-  );
-  for (const { path, used } of entries.sort((a, b) => b.used - a.used).slice(KEPT_ENTRIES)) {
-    if (Date.now() - used > KEEP_MS && !(await releasedBuildIn(path))) await rm(path, { recursive: true, force: true });
+/** The builder's cache, which never drops a guest that the first release built. */
+export class Cache extends FileCache {
+  protected override async mustKeep(path: string): Promise<boolean> {
+    return (await releasedBuildIn(path)) !== undefined;
   }
 }

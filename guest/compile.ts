@@ -5,7 +5,7 @@ import { writeFile } from "node:fs/promises";
 import { gunzipSync } from "node:zlib";
 import { errorMessage } from "../src/base/errors.ts";
 import { Machine } from "../src/index.ts";
-import { writeCpio } from "./image/cpio.ts";
+import { writeCpio } from "../src/guests/image/cpio.ts";
 import { readTar } from "./image/tar.ts";
 import { emptyInitramfs } from "./initramfs.ts";
 import type { Inputs } from "./inputs.ts";
@@ -21,7 +21,7 @@ export interface Programs {
 
 const TIMEOUT_SECONDS = 600;
 
-async function compilerInitramfs(inputs: Inputs): Promise<Buffer> {
+async function compilerInitramfs(inputs: Inputs): Promise<Uint8Array> {
   const tree = emptyInitramfs(0);
   await inputs.installLibc(tree);
   await inputs.install(tree, "tcc", "usr/bin/tcc");
@@ -32,7 +32,7 @@ async function compilerInitramfs(inputs: Inputs): Promise<Buffer> {
 }
 
 /** Boots the compiler's machine, and returns what it printed. */
-async function runCompiler(kernel: Buffer, initrd: Buffer): Promise<string> {
+async function runCompiler(kernel: Buffer, initrd: Uint8Array): Promise<string> {
   const vm = await Machine.start({ kernel, initrd, cmdline: "console=ttyS0 quiet", memory: "256M", timeout: TIMEOUT_SECONDS });
   try {
     await vm.console.waitFor(/@@status \d+\r?\n/);

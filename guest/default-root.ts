@@ -50,7 +50,7 @@ export async function defaultRoot(inputs: Inputs, programs: Programs): Promise<F
   await inputs.install(root, "daemons", "usr/sbin/hv_kvp_daemon");
   await inputs.installLibc(root);
   for (const role of DEFAULT_PACKAGES) await inputs.installCopyright(root, role);
-  kernel.installModules(root, Object.values(MODULES).flat());
+  await kernel.installModules(root, Object.values(MODULES).flat());
   overlay(root, "default");
   return root;
 }

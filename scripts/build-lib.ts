@@ -29,7 +29,7 @@ const BROWSER_ENTRIES = {
 };
 
 /** These call `require`, which a bundled module lacks. */
-const COMMONJS = ["commander", "pkijs", "asn1js", "send"];
+const COMMONJS = ["commander", "pkijs", "asn1js", "send", "xz-decompress"];
 
 const COMMON = {
   absWorkingDir: ROOT,

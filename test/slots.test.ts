@@ -2,7 +2,7 @@
 import { readFile } from "node:fs/promises";
 import { join } from "node:path";
 import { afterEach, expect, test } from "vitest";
-import { writeCpio } from "../guest/image/cpio.ts";
+import { writeCpio } from "../src/guests/image/cpio.ts";
 import { emptyInitramfs } from "../guest/initramfs.ts";
 import { ARENA_SIZE } from "../src/abi/arena.ts";
 import { MAX_SLOTS, RAM_BASE } from "../src/abi/memory.ts";

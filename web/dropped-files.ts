@@ -1,4 +1,5 @@
 import { ConfigError } from "../src/base/errors.ts";
+import { isPackage } from "../src/guests/kernels/is-package.ts";
 import type { FileInput, MachineOptions } from "../src/index.ts";
 import { roleOf } from "./file-roles.ts";
 import { disksOf } from "./image-files.ts";
@@ -9,7 +10,10 @@ export const NO_UEFI: MachineOptions = { uefi: undefined, secureBoot: undefined,
 /** The options to change so that the machine boots from a file. Options that conflict with that file are cleared. */
 export function bootFile(role: "kernel" | "initrd" | "igvm", file: FileInput | undefined): MachineOptions {
   const others = role === "igvm" ? { kernel: undefined, initrd: undefined, ...NO_UEFI } : { igvm: undefined };
-  return { guest: undefined, keep: undefined, igvmBase: undefined, ...others, [role]: file };
+  // A kernel package brings its own modules and initrd.
+  if (role === "kernel" && file && isPackage(file))
+    return { igvm: undefined, igvmBase: undefined, modules: undefined, initrd: undefined, kernel: file };
+  return { guest: undefined, keep: undefined, modules: undefined, igvmBase: undefined, ...others, [role]: file };
 }
 
 export function hasUefi({ uefi, secureBoot, nvram, nvramFrom }: MachineOptions): boolean {
@@ -49,13 +53,16 @@ export async function withFiles(given: MachineOptions, files: readonly File[]): 
   let options = fillIn(given, files);
   const present = filesIn(options);
   const images: File[] = [];
+  let modules: File | undefined;
   for (const file of files.filter((each) => !present.some((other) => isSameFile(each, other)))) {
     const role = await roleOf(file);
     if (role === "snapshot" || role === "tour") throw new ConfigError(`${file.name} is a ${role}, and no part of a machine`);
     if (role === "disk") images.push(file);
     // A store that already exists would ignore the file, so the machine gets a new store.
     else if (role === "nvram") options = { ...bootThroughUefi(options), nvram: undefined, nvramFrom: file };
+    else if (role === "kernel" && file.name.startsWith("linux-modules-")) modules = file;
     else options = { ...options, ...bootFile(role, file) };
   }
+  if (modules) options = { ...options, modules };
   return images.length > 0 ? withDisks(options, images) : options;
 }

@@ -1,9 +1,11 @@
 import { readFile, writeFile } from "node:fs/promises";
 import type { Key } from "openpgp";
+import { decompress } from "../../src/guests/kernels/decompress.ts";
+import { xzSize } from "../../src/loader/unpack/xz.ts";
 import { type Cache, sha256 } from "../cache.ts";
 import type { AptConfig, Mirror } from "./config.ts";
 import { compareVersions, parseStanzas, splitWords, type Stanza } from "./control.ts";
-import { unpackDeb, unxz } from "./deb.ts";
+import { unpackDeb } from "./deb.ts";
 import { displayUrl, download } from "./download.ts";
 import { loadKeys, pinnedKeys } from "./keys.ts";
 import { readRelease, signedText, Untrusted } from "./release.ts";
@@ -35,13 +37,8 @@ export interface Suite {
 export type Index = (name: string) => Package;
 
 async function unpackIndex(packed: Buffer): Promise<string> {
-  const chunks: Buffer[] = [];
-  let size = 0;
-  for await (const chunk of unxz(packed)) {
-    if ((size += chunk.length) > MAX_INDEX_SIZE) throw new Error("the mirror's index is too large");
-    chunks.push(chunk);
-  }
-  return `\n${Buffer.concat(chunks)}\n\n`;
+  if (xzSize(packed) > MAX_INDEX_SIZE) throw new Error("the mirror's index is too large");
+  return `\n${new TextDecoder().decode(await decompress(INDEX, packed))}\n\n`;
 }
 
 function indexOf(indexes: readonly [suite: string, text: string][]): Index {

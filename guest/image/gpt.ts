@@ -1,7 +1,7 @@
 import { crc32 } from "../../src/base/crc32.ts";
 import { alignUp, MiB } from "../../src/base/size.ts";
 import * as format from "../../src/firmware/uefi/partition-formats.ts";
-import type { SparseImage } from "./qcow2.ts";
+import type { SparseImage } from "../../src/guests/image/content.ts";
 
 const SECTOR = 512;
 const ENTRY_COUNT = 128;

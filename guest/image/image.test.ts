@@ -5,7 +5,7 @@ import { createReadStream, linkSync, mkdirSync, readFileSync, symlinkSync, write
 import { join } from "node:path";
 import { expect, test } from "vitest";
 import { scratchFolder } from "../testing/mirror.ts";
-import { writeExt4 } from "./ext4.ts";
+import { writeExt4 } from "../../src/guests/image/ext4.ts";
 import { writeQcow2 } from "./qcow2.ts";
 import { readTar } from "./tar.ts";
 import { FileTree, FileType } from "./tree.ts";

@@ -1,12 +1,7 @@
 import { open } from "node:fs/promises";
 import { promisify } from "node:util";
 import { deflateRaw } from "node:zlib";
-
-/** A disk's content. Pieces do not overlap, and what they leave out is zero. */
-export interface SparseImage {
-  size: number;
-  pieces: { offset: number; bytes: Uint8Array }[];
-}
+import type { SparseImage } from "../../src/guests/image/content.ts";
 
 const CLUSTER_BITS = 16;
 const CLUSTER = 2 ** CLUSTER_BITS;

@@ -31,7 +31,7 @@ function addEntry(tree: FileTree, entry: ReadEntry, content: Buffer): void {
 }
 
 /** Unpacks a tar archive in memory. */
-export async function readTar(chunks: AsyncIterable<Buffer>, tree = new FileTree()): Promise<FileTree> {
+export async function readTar(chunks: Iterable<Buffer> | AsyncIterable<Buffer>, tree = new FileTree()): Promise<FileTree> {
   const entries: [ReadEntry, Buffer][] = [];
   const parser = new Parser({
     strict: true,

@@ -3,7 +3,8 @@
 #include "linux.h"
 
 enum { MS_RDONLY = 1, MS_NOSUID = 2, MS_NODEV = 4, MS_NOEXEC = 8, MS_MOVE = 8192 };
-enum { MAX_TEXT = 4096, ROOT_WAIT_MS = 60000 };
+enum { MAX_TEXT = 4096, DISK_WAIT_MS = 60000 };
+enum { SYS_getdents = 78, ENOEXEC = 8, EINVAL = 22 };
 
 // Text that is cut into words, each ended by NUL.
 struct words {
@@ -61,7 +62,8 @@ static void load_module(char *name) {
   }
   *end = 0;
   long file = check(sys(open, name, O_RDONLY), name, "cannot open the module");
-  check(sys(finit_module, file, parameters, 0), name, "cannot load the module");
+  long result = sys(finit_module, file, parameters, 0);
+  check(result, name, result == -ENOEXEC || result == -EINVAL ? "the module does not fit this build of the kernel" : "cannot load the module");
   sys(close, file);
 }
 
@@ -85,19 +87,43 @@ static bool scan_disks(void) {
   return true;
 }
 
-static void mount_root(const char *device, long flags) {
+// Opens the disk whose name is the only entry in a folder of sysfs. `device` gets its path.
+static long open_disk_in(const char *folder, char *device) {
+  struct entry {
+    u64 inode, offset;
+    u16 size;
+    char name[2];
+  };
+  char entries[256];
+  long file = sys(open, folder, O_RDONLY);
+  if (file < 0) return file;
+  long size = sys(getdents, file, entries, sizeof entries);
+  sys(close, file);
+  for (long at = 0; at < size; at += ((struct entry *)(entries + at))->size) {
+    char *name = ((struct entry *)(entries + at))->name;
+    if (*name == '.') continue;
+    copy(device + length_of("/dev/"), name, length_of(name) + 1);
+    return sys(open, device, O_RDONLY);
+  }
+  return -ENOENT;
+}
+
+// Mounts the disk that a folder of sysfs names, or without a folder the device.
+static void mount_disk(const char *folder, char *device, const char *place, long flags) {
   static const long millisecond[2] = {0, 1000000};
+  static bool scanned;
+  static char named[64] = "/dev/";
+  if (folder) device = named;
   long disk;
-  bool scanned = false;
-  for (int waited = 0; waited < ROOT_WAIT_MS; waited++) {
+  for (int waited = 0; waited < DISK_WAIT_MS; waited++) {
     scanned = scanned || scan_disks();
     // The device's node appears before it can be opened, and each mount that fails is logged.
-    disk = sys(open, device, O_RDONLY);
+    disk = folder ? open_disk_in(folder, device) : sys(open, device, O_RDONLY);
     if (disk != -ENOENT && disk != -ENXIO) break;
     sys(nanosleep, millisecond, 0);
   }
-  check(disk, device, "cannot open the root disk");
-  check(sys(mount, device, "/root", "ext4", flags, 0), device, "cannot mount it as the root");
+  check(disk, folder ? folder : device, "cannot open the disk");
+  check(sys(mount, device, place, "ext4", flags, 0), device, "cannot mount it");
   sys(close, disk);
 }
 
@@ -117,13 +143,16 @@ void start(long *stack) {
   }
 
   load_modules();
-  mount_root(root, flags);
+  // A user's own kernel has its modules on the last LUN. With its drivers built in, it may name the disks in any order.
+  bool own_kernel = sys(access, "/modules/on-disk", 0) == 0;
+  mount_disk(own_kernel && equals(root, "/dev/sda") ? "/sys/bus/scsi/devices/0:0:0:0/block" : 0, root, "/root", flags);
   sys(chdir, "/root");
   check(sys(mount, "/dev", "dev", 0, MS_MOVE, 0), "/dev", "cannot move it to the root");
   check(sys(mount, "/proc", "proc", 0, MS_MOVE, 0), "/proc", "cannot move it to the root");
   check(sys(mount, "/sys", "sys", 0, MS_MOVE, 0), "/sys", "cannot move it to the root");
   check(sys(mount, ".", "/", 0, MS_MOVE, 0), root, "cannot move it to /");
   sys(chroot, ".");
+  if (own_kernel) mount_disk("/sys/bus/scsi/devices/0:0:0:255/block", 0, "/lib/modules", MS_RDONLY);
 
   char **argv = (char **)(stack + 1);
   argv[0] = init;

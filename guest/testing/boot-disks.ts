@@ -10,7 +10,7 @@ import { unpackDeb } from "../apt/deb.ts";
 import { Cache, cacheFolder } from "../cache.ts";
 import { compilePrograms } from "../compile.ts";
 import { defaultRoot } from "../default-root.ts";
-import { writeExt4 } from "../image/ext4.ts";
+import { writeExt4 } from "../../src/guests/image/ext4.ts";
 import { writeFat } from "../image/fat.ts";
 import { flatten, wholeImage, writeGpt } from "../image/gpt.ts";
 import { FileTree, FileType } from "../image/tree.ts";
@@ -50,7 +50,7 @@ async function writeDisks(inputs: Inputs, folder: string) {
   const find = await inputs.archive.readIndex();
   const unpack = async (name: string) => unpackDeb(await readFile(await inputs.archive.fetch(find(name))));
   const [kernel, programs, { shim, grub }] = [await inputs.kernel(), await compilePrograms(inputs), await signedLoaders(inputs)];
-  const linux = { vmlinuz: kernel.image.data, "initrd.img": buildInitramfs(kernel, programs.boot) };
+  const linux = { vmlinuz: kernel.image.data, "initrd.img": await buildInitramfs(kernel, programs.boot) };
   const helpers = await unpack("shim-helpers-amd64-signed");
   const helper = (name: string) => helpers.get(`usr/lib/shim/${name}.signed`).data;
 

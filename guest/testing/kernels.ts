@@ -39,7 +39,7 @@ export async function bootFiles(deb: string): Promise<{ kernel: string; initrd: 
     const { boot } = await compilePrograms(new Inputs(archive, await resolvePackages(archive, false)));
     await mkdir(partial);
     await writeFile(join(partial, "vmlinuz"), kernel.image.data);
-    await writeFile(join(partial, "initrd.cpio"), buildInitramfs(kernel, boot));
+    await writeFile(join(partial, "initrd.cpio"), await buildInitramfs(kernel, boot));
   });
   return { kernel: join(folder, "vmlinuz"), initrd: join(folder, "initrd.cpio") };
 }

@@ -43,10 +43,10 @@ async function startMachine(flags: MachineFlags, outputs: string[], signal: Abor
 }
 
 function checkRunsCommands(options: MachineOptions): void {
-  if (options.kernel ?? options.igvm)
-    throw new ConfigError("a command runs only in a built guest, so it cannot be given with --kernel or --igvm");
-  if (!("guest" in parseOptions(options).boot))
-    throw new ConfigError("a command runs only in a built guest, so with UEFI it needs --guest");
+  if ("guest" in parseOptions(options).boot) return;
+  if (options.igvm) throw new ConfigError("a command runs only in a built guest, so it cannot be given with --igvm");
+  if (options.kernel) throw new ConfigError("a command runs only in a built guest, so --kernel needs --modules, or must be a .deb");
+  throw new ConfigError("a command runs only in a built guest, so with UEFI it needs --guest");
 }
 
 /** Runs the machine, and returns the exit code. However the run ends, the machine is stopped, which throws if data was lost. */

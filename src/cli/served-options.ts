@@ -3,10 +3,12 @@ import { existsSync, realpathSync } from "node:fs";
 import { basename } from "node:path";
 import { host } from "#host";
 import { locate } from "#locate";
+import { ConfigError } from "../base/errors.ts";
 import { detectFormat } from "../disk/formats/detect.ts";
 import { filesOfImage, openSource } from "../disk/formats/image.ts";
 import { type DiskConfig, imageFileOf, isUrl, parseDisk, sourceChain, splitOptions } from "../disk/spec.ts";
 import { diskConfig } from "../disk/input.ts";
+import { isPackage } from "../guests/kernels/is-package.ts";
 import { readWholeFile } from "../machine/file-loader.ts";
 import { serveShares } from "./served-shares.ts";
 import type { SiteServer } from "./server.ts";
@@ -17,6 +19,7 @@ const MAX_NAME_LENGTH = 60;
 /** Machine options whose files are all named, so that they can be written as JSON. */
 export interface NamedFiles {
   kernel?: string;
+  modules?: string;
   initrd?: string;
   igvm?: string;
   uefi?: boolean;
@@ -99,13 +102,16 @@ export async function serveFiles<Options extends NamedFiles>(
   const disks: string[] = [];
   for (const disk of options.disks ?? [])
     disks.push(await serveDisk(disk, (file) => (isUrl(file) ? serve(file) : server.addDisk(locate(file))), nameLayer));
-  const { kernel, initrd, igvm } = options;
+  const { kernel, modules, initrd, igvm } = options;
+  if (modules !== undefined && !isPackage(modules))
+    throw new ConfigError("a page cannot read a folder of modules: give it the kernel's .deb");
   const { nvram, nvramFrom } = await copiedNvram(options);
   return {
     ...options,
     nvram,
     nvramFrom: nvramFrom && (await serve(nvramFrom)),
     kernel: kernel && (await serve(kernel)),
+    modules: modules && (await serve(modules)),
     initrd: initrd && (await serve(initrd)),
     igvm: igvm && (await serve(igvm)),
     disks: options.disks && disks,

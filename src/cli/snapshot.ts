@@ -13,7 +13,7 @@ function rows(summary: SnapshotSummary): [string, string][] {
   return [
     ["created", summary.created],
     ["size", `${formatSize(summary.size)}, format version ${summary.version}`],
-    guest === undefined ? ["kernel", kernel ?? "none"] : ["guest", guest],
+    guest === undefined ? ["kernel", kernel ?? "none"] : ["guest", kernel === undefined ? guest : `${guest}, with the kernel ${kernel}`],
     ...(build
       ? [["build", `Linux ${build.kernelRelease}, ${build.carried ? "in the snapshot" : "not in the snapshot"}`] as [string, string]]
       : []),

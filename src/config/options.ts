@@ -9,6 +9,7 @@ import { LONGEST_TIMER_MS } from "../base/timers.ts";
 import { DEBUG_OPTIONS } from "../debug/options.ts";
 import { fileOption } from "../disk/input.ts";
 import type { ImageFile } from "../disk/spec.ts";
+import { isPackage } from "../guests/kernels/is-package.ts";
 import { GUEST_NAMES, type GuestName } from "../guests/manifest.ts";
 import { machineLayout } from "../memory/layout.ts";
 import { DEVICE_OPTIONS, DEVICES, type DeviceOptionTable } from "./devices.ts";
@@ -38,7 +39,13 @@ const BOOT_OPTIONS = {
     default: "they are lost at exit",
     atRestore: true,
   }),
-  kernel: fileOption({ help: "boot this bzImage, ELF vmlinux or Multiboot image, with no built guest's root disk" }),
+  kernel: fileOption({
+    help: "boot this bzImage, ELF vmlinux or Multiboot image by itself, or this linux-image .deb with a built guest's root",
+  }),
+  modules: fileOption({
+    value: "folder",
+    help: "give the kernel a built guest's root, and the modules in this lib/modules/RELEASE folder, build tree or .deb",
+  }),
   initrd: fileOption({ help: "give the kernel this initial RAM disk" }),
   igvm: fileOption({ help: "load this IGVM file, with no built guest's root disk" }),
   igvmBase: defineOption({
@@ -133,7 +140,7 @@ export type OwnerSettings = OptionValues<typeof OWNER_OPTIONS>;
 
 /** Only a machine with firmware may have no kernel. */
 export type BootChoice =
-  | { guest: GuestName; keep?: string }
+  | { guest: GuestName; keep?: string; own?: { kernel: ImageFile; modules?: ImageFile } }
   | { kernel: ImageFile | undefined; initrd?: ImageFile }
   | { igvm: ImageFile; base?: number };
 
@@ -156,11 +163,21 @@ export function completeSettings(settings: Settings): Settings {
   return Object.assign({}, settings, ...DEVICES.map(({ complete }) => complete?.(settings))) as Settings;
 }
 
-function chooseBoot({ guest, keep, kernel, initrd, igvm, igvmBase }: OptionValues<typeof BOOT_OPTIONS>, uefi: boolean): BootChoice {
+function chooseBoot(
+  { guest, keep, kernel, modules, initrd, igvm, igvmBase }: OptionValues<typeof BOOT_OPTIONS>,
+  uefi: boolean,
+): BootChoice {
   if (uefi && igvm) throw new ConfigError("an IGVM file brings its own firmware, so it cannot be given with UEFI");
+  if (modules && !kernel) throw new ConfigError("modules need a kernel");
+  if (kernel && !igvm && igvmBase === undefined && (modules || isPackage(kernel))) {
+    if (initrd) throw new ConfigError("an initrd cannot be given with modules or a kernel package, since tabvisor makes one for them");
+    return { guest: guest ?? "default", keep, own: { kernel, modules } };
+  }
   if (uefi && keep && !guest) throw new ConfigError("keep needs a built guest: with UEFI, give a disk as diff:NAME:DISK");
-  if (guest && kernel) throw new ConfigError("give a guest or a kernel, not both");
-  if (keep && kernel) throw new ConfigError("keep needs a built guest: with a kernel, give a disk as diff:NAME:DISK");
+  if (guest && kernel)
+    throw new ConfigError("a kernel boots a built guest only with its modules: give them too, or give the kernel's .deb");
+  if (keep && kernel)
+    throw new ConfigError("keep needs a built guest: with a kernel, give its modules too, or give a disk as diff:NAME:DISK");
   if (igvm && (guest || kernel || keep)) throw new ConfigError("an IGVM file cannot be given with a guest, a kernel or keep");
   if (igvmBase !== undefined && !igvm) throw new ConfigError("an IGVM base needs an IGVM file");
   if (initrd && !kernel && (guest || !uefi)) throw new ConfigError("an initrd needs a kernel");

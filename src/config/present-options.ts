@@ -6,7 +6,8 @@ import { type BootChoice, type MachineOptions, SETTINGS, type Settings } from ".
 /** The options from which `parseOptions` makes this machine again. An option that has no value is left out. */
 export function optionsOf(boot: BootChoice, settings: Settings): MachineOptions {
   const table: OptionTable = SETTINGS;
-  const booting = "igvm" in boot ? { igvm: boot.igvm, igvmBase: boot.base } : boot;
+  const booting =
+    "igvm" in boot ? { igvm: boot.igvm, igvmBase: boot.base } : "guest" in boot ? { ...boot, own: undefined, ...boot.own } : boot;
   const inputs = Object.entries(settings).map(([name, value]) => [name, table[name]!.toInput?.(value) ?? value]);
   return Object.fromEntries([...Object.entries(booting), ...inputs].filter(([, value]) => value !== undefined)) as MachineOptions;
 }

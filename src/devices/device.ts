@@ -1,6 +1,7 @@
 // The half of a device that runs in the VMM worker. module.ts in this folder explains the two halves.
 
 import type { Remote } from "comlink";
+import type { Disk } from "../disk/disk.ts";
 import type { Halt } from "../base/halt.ts";
 import type { Inspectable } from "../base/inspect.ts";
 import type { Saveable } from "../base/saved-state.ts";
@@ -76,6 +77,8 @@ export interface GivenKernel {
 export interface MachineControls {
   readonly halt: Halt | undefined;
   readonly hasBuiltGuest: boolean;
+  /** The disk of a user's own kernel's modules. The guest sees it, but it is none of the machine's drives. */
+  readonly modulesDisk?: Disk;
   /** Throws a `ConfigError` that says "cannot ACTION the machine" if the guest has ended. */
   checkAlive(action: string): void;
   resume(): Promise<void>;

@@ -80,10 +80,34 @@ export interface NvramPlaces {
   choose(owner: string): Promise<string>;
 }
 
+/** A file that is read when it is needed. */
+export interface StoredFile {
+  readonly length: number;
+  /** Gives fewer bytes than `count` only at the file's end. The result may be a view, which the caller must not change. */
+  read(offset?: number, count?: number): Promise<Uint8Array>;
+}
+
+/** A folder on this computer. Paths are relative to it, and follow symlinks. */
+export interface LocalFolder {
+  file(path: string): StoredFile | undefined;
+  /** The names in a folder. There are none if the path is not a folder. */
+  names(path: string): string[];
+  /** The wanted files at or under `path`, which is relative to `base`, as their paths are. */
+  walk(base: string, path: string, isWanted: (path: string) => boolean): Iterable<[path: string, file: StoredFile]>;
+}
+
+export interface LocalFiles {
+  /** Returns undefined if the path is a file's. If nothing is there, that is a `ConfigError`. */
+  openFolder(path: string): LocalFolder | undefined;
+  /** The file for `key` in the user's cache. If it is missing, the parts that `make` gives are written there first. */
+  cached(kind: string, key: string, make: () => Promise<Uint8Array[]>): Promise<StoredFile>;
+}
+
 /** The host, as a machine's workers use it. */
 export interface WorkerHost extends DiskHost {
   compiler: CompilerCare;
   guard?: FileGuard;
+  localFiles?: LocalFiles;
   /** The port that `startWorker` was given. Ask for it before the worker's first `await`. */
   port(): Promise<MessagePort>;
   /** Returns the absolute path, if `location` is a path on this computer and something is there. */

@@ -12,6 +12,7 @@ import type { WorkerHost } from "./host.ts";
 import { openNodeFile, openNodeLayer } from "./node-file.ts";
 import { nodeGrant } from "./node-grants.ts";
 import { holdNodeFile } from "./node-held-file.ts";
+import { nodeLocalFiles } from "./node-local-files.ts";
 import { nodeNvramPlaces } from "./node-nvram-places.ts";
 import { abandonOutputs, checkNodeOutput, writeNodeImage } from "./node-sink.ts";
 
@@ -35,6 +36,7 @@ export const workerHost: WorkerHost = {
     return workerData as MessagePort;
   },
   openFile: (location, options) => (isUrl(location) ? openHttpSource(location) : openNodeFile(location, options)),
+  localFiles: nodeLocalFiles,
   openLayer: openNodeLayer,
   wholePath: (location) => (existsSync(location) ? resolve(location) : undefined),
   grant: nodeGrant,

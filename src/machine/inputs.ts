@@ -17,7 +17,7 @@ function rules(inputs: readonly unknown[], guests: readonly GuestName[], outputs
 }
 
 export function fileRulesOf({ boot, settings }: MachineConfig, outputs: readonly string[] = []): FileRules {
-  const bootFiles = "igvm" in boot ? [boot.igvm] : "kernel" in boot ? [boot.kernel, boot.initrd] : [];
+  const bootFiles = "igvm" in boot ? [boot.igvm] : "kernel" in boot ? [boot.kernel, boot.initrd] : [boot.own?.kernel, boot.own?.modules];
   // Microsoft's keys are among the default guest's files.
   const isUsed = (name: string): boolean => ("guest" in boot && boot.guest === name) || (name === "default" && settings.secureBoot);
   return rules([...bootFiles, settings.nvramFrom], GUEST_NAMES.filter(isUsed), outputs);

@@ -4,10 +4,11 @@ import { ConfigError, errorMessage } from "../base/errors.ts";
 import { withoutSecrets } from "../base/url.ts";
 import type { BootChoice, MachineConfig } from "../config/options.ts";
 import type { ImageFile } from "../disk/spec.ts";
+import { hasPackageMagic } from "../guests/kernels/is-package.ts";
 import type { GuestFile, GuestManifest, GuestName } from "../guests/manifest.ts";
 import type { BuildPart } from "../host/builds/builds.ts";
-import type { BootFiles, LoadedGuest, StartRequest } from "../vmm/protocol.ts";
-import { type Bytes, FileLoader } from "./file-loader.ts";
+import type { BootFiles, GivenFile, LoadedGuest, LoadedKernel, StartRequest } from "../vmm/protocol.ts";
+import { type Bytes, FileLoader, isFetched } from "./file-loader.ts";
 import { installedFolder, installedLocation, openRoot, readGuestFile, readManifest } from "./guest-library.ts";
 
 /** A built guest's manifest, and a way to read the files that it names. */
@@ -47,9 +48,39 @@ async function loadIgvm(loader: FileLoader, file: ImageFile, base?: number): Pro
   return { kernel: await loader.read(file), kernelName: nameOf(file, "the IGVM file"), igvm: { base } };
 }
 
-function loadBoot(loader: FileLoader, boot: BootChoice): Promise<StartRequest["boot"]> {
-  if ("guest" in boot) return loadGuest(loader, boot.guest, boot.keep);
-  return "igvm" in boot ? loadIgvm(loader, boot.igvm, boot.base) : loadKernel(loader, boot.kernel, boot.initrd);
+function given(file: ImageFile, otherwise: string): GivenFile {
+  return { name: nameOf(file, otherwise), isLocal: typeof file === "string" && !isFetched(file) };
+}
+
+async function loadOwnKernel(
+  loader: FileLoader,
+  files: BootFiles | Promise<BootFiles>,
+  kernel: ImageFile,
+  modules?: ImageFile,
+): Promise<LoadedKernel> {
+  const named = modules && given(modules, "the package of modules");
+  const [{ kernel: bytes }, ofModules, initrd] = await Promise.all([
+    files,
+    modules && named && !named.isLocal ? loader.read(modules) : undefined,
+    readGuestFiles("default").then(({ manifest, read }) => read(manifest.initrd)),
+  ]);
+  return { kernel: { ...given(kernel, "the kernel"), bytes }, modules: named ? { ...named, bytes: ofModules } : undefined, initrd };
+}
+
+async function loadBoot(loader: FileLoader, boot: BootChoice): Promise<StartRequest["boot"]> {
+  if ("igvm" in boot) return loadIgvm(loader, boot.igvm, boot.base);
+  if ("guest" in boot) {
+    const { guest, keep, own } = boot;
+    const [loaded, kernel] = await Promise.all([
+      loadGuest(loader, guest, keep),
+      own && loadOwnKernel(loader, loadKernel(loader, own.kernel), own.kernel, own.modules),
+    ]);
+    return { ...loaded, own: kernel };
+  }
+  const files = await loadKernel(loader, boot.kernel, boot.initrd);
+  if (!boot.kernel || boot.initrd || !hasPackageMagic(files.kernel)) return files;
+  // The package's name did not show what it is.
+  return { ...(await loadGuest(loader, "default")), own: await loadOwnKernel(loader, files, boot.kernel) };
 }
 
 /** Reads build/cpu.wasm. */

@@ -73,7 +73,10 @@ export class Workers {
   create(request: StartRequest, rules: FileRules): Promise<MachineFacts> {
     const processor = this.#processor.port1;
     const files = "guest" in request.boot ? request.boot.installed?.files : request.boot;
-    const buffers = [request.cpuWasm, files?.kernel, files?.initrd].flatMap((bytes) => (bytes ? [bytes.buffer] : []));
+    const own = "guest" in request.boot ? request.boot.own : undefined;
+    const buffers = [request.cpuWasm, files?.kernel, files?.initrd, own?.kernel.bytes, own?.modules?.bytes].flatMap((bytes) =>
+      bytes ? [bytes.buffer] : [],
+    );
     this.#created = true;
     return this.#track(() => this.#vmm.create(transfer(request, buffers), rules, transfer(processor, [processor])));
   }

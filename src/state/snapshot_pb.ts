@@ -10,7 +10,7 @@ import type { Message } from "@bufbuild/protobuf";
  * Describes the file state/snapshot.proto.
  */
 export const file_state_snapshot: GenFile = /*@__PURE__*/
-  fileDesc("ChRzdGF0ZS9zbmFwc2hvdC5wcm90bxIRdGFidmlzb3Iuc25hcHNob3Qi3AIKBlJlY29yZBIrCgZoZWFkZXIYASABKAsyGS50YWJ2aXNvci5zbmFwc2hvdC5IZWFkZXJIABIwCglmaWxlX3BhcnQYAiABKAsyGy50YWJ2aXNvci5zbmFwc2hvdC5GaWxlUGFydEgAEikKBXBhZ2VzGAMgASgLMhgudGFidmlzb3Iuc25hcHNob3QuUGFnZXNIABItCgdzZWN0b3JzGAQgASgLMhoudGFidmlzb3Iuc25hcHNob3QuU2VjdG9yc0gAEikKBXN0YXRlGAUgASgLMhgudGFidmlzb3Iuc25hcHNob3QuU3RhdGVIABIpCgVpbmRleBgGIAEoCzIYLnRhYnZpc29yLnNuYXBzaG90LkluZGV4SAASOwoPZ3Vlc3RfZmlsZV9wYXJ0GCggASgLMiAudGFidmlzb3Iuc25hcHNob3QuR3Vlc3RGaWxlUGFydEgAQgYKBGJvZHkiqAQKBkhlYWRlchIZChFyZXF1aXJlZF9mZWF0dXJlcxgBIAMoCRIPCgdjcmVhdGVkGAIgASgEEg8KB29wdGlvbnMYICABKAkSDwoHZGV2aWNlcxghIAMoCRIOCgZtZW1vcnkYAyABKAQSEwoLaW50ZXJwcmV0ZXIYBCABKAgSDwoHY21kbGluZRgHIAEoCRIRCglwYXJhdmlzb3IYFCABKAgSDwoFZ3Vlc3QYBSABKAlIABIvCgZrZXJuZWwYBiABKAsyHS50YWJ2aXNvci5zbmFwc2hvdC5LZXJuZWxCb290SAASMgoLZ3Vlc3RfYnVpbGQYKCABKAsyHS50YWJ2aXNvci5zbmFwc2hvdC5HdWVzdEJ1aWxkEigKBmRyaXZlcxgIIAMoCzIYLnRhYnZpc29yLnNuYXBzaG90LkRyaXZlEigKBnNoYXJlcxgJIAMoCzIYLnRhYnZpc29yLnNuYXBzaG90LlNoYXJlEikKBHVlZmkYFSABKAsyGy50YWJ2aXNvci5zbmFwc2hvdC5VZWZpQm9vdBJECg5yZWxhdGl2ZV9wYXRocxgeIAMoCzIsLnRhYnZpc29yLnNuYXBzaG90LkhlYWRlci5SZWxhdGl2ZVBhdGhzRW50cnkSDgoGZ3JhbnRzGB8gAygJGjQKElJlbGF0aXZlUGF0aHNFbnRyeRILCgNrZXkYASABKAkSDQoFdmFsdWUYAiABKAk6AjgBQgYKBGJvb3QiPQoIVWVmaUJvb3QSEgoFbnZyYW0YASABKAlIAIgBARITCgtzZWN1cmVfYm9vdBgCIAEoCEIICgZfbnZyYW0izgEKCkd1ZXN0QnVpbGQSFgoOa2VybmVsX3JlbGVhc2UYASABKAkSFAoHY21kbGluZRgCIAEoCUgAiAEBEiwKBmtlcm5lbBgDIAEoCzIcLnRhYnZpc29yLnNuYXBzaG90Lkd1ZXN0RmlsZRIsCgZpbml0cmQYBCABKAsyHC50YWJ2aXNvci5zbmFwc2hvdC5HdWVzdEZpbGUSKgoEcm9vdBgFIAEoCzIcLnRhYnZpc29yLnNuYXBzaG90Lkd1ZXN0RmlsZUIKCghfY21kbGluZSJhCglHdWVzdEZpbGUSDAoEZmlsZRgBIAEoCRIMCgRzaXplGAIgASgEEg4KBnNoYTI1NhgDIAEoCRIoCgdjb250ZW50GAQgASgLMhcudGFidmlzb3Iuc25hcHNob3QuRmlsZSI2Cg1HdWVzdEZpbGVQYXJ0EiUKBGRhdGEYASABKAsyFy50YWJ2aXNvci5zbmFwc2hvdC5EYXRhIj4KEEd1ZXN0RmlsZVJlY29yZHMSDgoGc2hhMjU2GAEgASgJEg0KBXN0YXJ0GAIgASgEEgsKA2VuZBgDIAEoBCKXAQoKS2VybmVsQm9vdBIMCgRuYW1lGAEgASgJEicKBmtlcm5lbBgCIAEoCzIXLnRhYnZpc29yLnNuYXBzaG90LkZpbGUSJwoGaW5pdHJkGAMgASgLMhcudGFidmlzb3Iuc25hcHNob3QuRmlsZRIpCgRpZ3ZtGAQgASgLMhsudGFidmlzb3Iuc25hcHNob3QuSWd2bUJvb3QiJgoISWd2bUJvb3QSEQoEYmFzZRgBIAEoBEgAiAEBQgcKBV9iYXNlIoUBCgRGaWxlEhIKCGxvY2F0aW9uGAEgASgJSAASFAoKYXR0YWNobWVudBgCIAEoDUgAEhQKCmd1ZXN0X3Jvb3QYAyABKAhIABIRCgdtaXNzaW5nGAQgASgJSAASDAoEbmFtZRgFIAEoCRITCgtoYWRfc2VjcmV0cxgPIAEoCEIHCgVwbGFjZSLgAwoFRHJpdmUSCwoDbHVuGAEgASgNEigKBmxheWVycxgCIAMoCzIYLnRhYnZpc29yLnNuYXBzaG90LkxheWVyEiYKBWltYWdlGAMgASgLMhcudGFidmlzb3Iuc25hcHNob3QuRmlsZRILCgNyYXcYBCABKAgSKAoHcGFyZW50cxgFIAMoCzIXLnRhYnZpc29yLnNuYXBzaG90LkZpbGUSEQoJcmVhZF9vbmx5GAYgASgIEgsKA2R2ZBgHIAEoCBIYCgtzZWN0b3Jfc2l6ZRgIIAEoDUgAiAEBEgwKBHNpemUYCSABKAQSKQoGd3JpdGVzGAogASgOMhkudGFidmlzb3Iuc25hcHNob3QuV3JpdGVzEi0KBGJhc2UYCyADKAsyHy50YWJ2aXNvci5zbmFwc2hvdC5GaWxlSWRlbnRpdHkSGAoLY2FjaGVfbGltaXQYDCABKARIAYgBARIYChBjYWNoZV93cml0ZV9iYWNrGA0gASgIEi8KDndyaXR0ZW5fcGFyZW50GA4gASgLMhcudGFidmlzb3Iuc25hcHNob3QuRmlsZRIaChJ3cml0dGVuX3BhcmVudF9yYXcYDyABKAhCDgoMX3NlY3Rvcl9zaXplQg4KDF9jYWNoZV9saW1pdCIxCgVMYXllchIMCgRraW5kGAEgASgJEgwKBG5hbWUYAiABKAkSDAoEc2l6ZRgDIAEoBCKWAQoMRmlsZUlkZW50aXR5EgwKBG5hbWUYASABKAkSDAoEc2l6ZRgCIAEoBBIOCgZzYW1wbGUYAyABKAkSEgoFd2hvbGUYBCABKAlIAIgBARISCgVzdGFtcBgFIAEoCUgBiAEBEhMKBmNob2ljZRgPIAEoCUgCiAEBQggKBl93aG9sZUIICgZfc3RhbXBCCQoHX2Nob2ljZSKVAQoFU2hhcmUSCwoDdGFnGAEgASgJEicKBnNvdXJjZRgCIAEoCzIXLnRhYnZpc29yLnNuYXBzaG90LkZpbGUSEQoJcmVhZF9vbmx5GAMgASgIEgsKA3VpZBgEIAEoDRILCgNnaWQYBSABKA0SEQoJZmlsZV9tYXNrGAYgASgNEhYKDmRpcmVjdG9yeV9tYXNrGAcgASgNIiwKCEZpbGVQYXJ0EhIKCmF0dGFjaG1lbnQYASABKA0SDAoEZGF0YRgCIAEoDCJcCgVQYWdlcxILCgNncGEYASABKAQSDwoHcHJlc2VudBgCIAEoDBIOCgZ6ZXJvZWQYAyABKAwSJQoEZGF0YRgEIAEoCzIXLnRhYnZpc29yLnNuYXBzaG90LkRhdGEiaQoHU2VjdG9ycxILCgNsdW4YASABKA0SKgoHZXh0ZW50cxgCIAMoCzIZLnRhYnZpc29yLnNuYXBzaG90LkV4dGVudBIlCgRkYXRhGAMgASgLMhcudGFidmlzb3Iuc25hcHNob3QuRGF0YSI2CgZFeHRlbnQSDgoGb2Zmc2V0GAEgASgEEg4KBmxlbmd0aBgCIAEoBBIMCgR6ZXJvGAMgASgIIjIKBERhdGESDwoFcGxhaW4YASABKAxIABINCgNsejQYAiABKAxIAEIKCghlbmNvZGluZyLTAgoFU3RhdGUSEQoJcGFydGl0aW9uGAEgASgMEjYKB2RldmljZXMYAiADKAsyJS50YWJ2aXNvci5zbmFwc2hvdC5TdGF0ZS5EZXZpY2VzRW50cnkSDQoFb3duZXIYAyABKAwSNgoHd3JpdHRlbhgEIAMoCzIlLnRhYnZpc29yLnNuYXBzaG90LlN0YXRlLldyaXR0ZW5FbnRyeRIOCgZwYXVzZWQYBSABKAgSJwoFY3Jhc2gYBiABKAsyGC50YWJ2aXNvci5zbmFwc2hvdC5DcmFzaBouCgxEZXZpY2VzRW50cnkSCwoDa2V5GAEgASgJEg0KBXZhbHVlGAIgASgMOgI4ARpPCgxXcml0dGVuRW50cnkSCwoDa2V5GAEgASgNEi4KBXZhbHVlGAIgASgLMh8udGFidmlzb3Iuc25hcHNob3QuV3JpdHRlbkZpbGVzOgI4ASJDCgVDcmFzaBIPCgdtZXNzYWdlGAEgASgJEhAKA2xvZxgCIAEoCUgAiAEBEg8KB2ZhaWx1cmUYAyABKAhCBgoEX2xvZyIzCg9GaXJzdE93bmVyU3RhdGUSEgoKc2Nyb2xsYmFjaxgBIAEoCRIMCgRsaW5lGAIgASgMIj4KDFdyaXR0ZW5GaWxlcxIuCgVmaWxlcxgBIAMoCzIfLnRhYnZpc29yLnNuYXBzaG90LkZpbGVJZGVudGl0eSLeAQoFSW5kZXgSKAoGY2h1bmtzGAEgAygLMhgudGFidmlzb3Iuc25hcHNob3QuQ2h1bmsSOAoLZ3Vlc3RfZmlsZXMYKCADKAsyIy50YWJ2aXNvci5zbmFwc2hvdC5HdWVzdEZpbGVSZWNvcmRzEhQKDGNodW5rc19zdGFydBgCIAEoBBISCgpjaHVua3NfZW5kGAMgASgEEhYKDnN0YXRlX3Bvc2l0aW9uGAQgASgEEi8KBmRyaXZlcxgFIAMoCzIfLnRhYnZpc29yLnNuYXBzaG90LkRyaXZlUmVjb3JkcyI3CgxEcml2ZVJlY29yZHMSCwoDbHVuGAEgASgNEg0KBXN0YXJ0GAIgASgEEgsKA2VuZBgDIAEoBCI1CgVDaHVuaxILCgNncGEYASABKAQSEAoIcG9zaXRpb24YAiABKAQSDQoFcGFnZXMYAyABKA0qUAoGV3JpdGVzEg8KC1dSSVRFU19OT05FEAASEQoNV1JJVEVTX01FTU9SWRABEhAKDFdSSVRFU19MQVlFUhACEhAKDFdSSVRFU19JTUFHRRADYgZwcm90bzM");
+  fileDesc("ChRzdGF0ZS9zbmFwc2hvdC5wcm90bxIRdGFidmlzb3Iuc25hcHNob3Qi3AIKBlJlY29yZBIrCgZoZWFkZXIYASABKAsyGS50YWJ2aXNvci5zbmFwc2hvdC5IZWFkZXJIABIwCglmaWxlX3BhcnQYAiABKAsyGy50YWJ2aXNvci5zbmFwc2hvdC5GaWxlUGFydEgAEikKBXBhZ2VzGAMgASgLMhgudGFidmlzb3Iuc25hcHNob3QuUGFnZXNIABItCgdzZWN0b3JzGAQgASgLMhoudGFidmlzb3Iuc25hcHNob3QuU2VjdG9yc0gAEikKBXN0YXRlGAUgASgLMhgudGFidmlzb3Iuc25hcHNob3QuU3RhdGVIABIpCgVpbmRleBgGIAEoCzIYLnRhYnZpc29yLnNuYXBzaG90LkluZGV4SAASOwoPZ3Vlc3RfZmlsZV9wYXJ0GCggASgLMiAudGFidmlzb3Iuc25hcHNob3QuR3Vlc3RGaWxlUGFydEgAQgYKBGJvZHki2gQKBkhlYWRlchIZChFyZXF1aXJlZF9mZWF0dXJlcxgBIAMoCRIPCgdjcmVhdGVkGAIgASgEEg8KB29wdGlvbnMYICABKAkSDwoHZGV2aWNlcxghIAMoCRIOCgZtZW1vcnkYAyABKAQSEwoLaW50ZXJwcmV0ZXIYBCABKAgSDwoHY21kbGluZRgHIAEoCRIRCglwYXJhdmlzb3IYFCABKAgSDwoFZ3Vlc3QYBSABKAlIABIvCgZrZXJuZWwYBiABKAsyHS50YWJ2aXNvci5zbmFwc2hvdC5LZXJuZWxCb290SAASMgoLZ3Vlc3RfYnVpbGQYKCABKAsyHS50YWJ2aXNvci5zbmFwc2hvdC5HdWVzdEJ1aWxkEjAKCm93bl9rZXJuZWwYMiABKAsyHC50YWJ2aXNvci5zbmFwc2hvdC5Pd25LZXJuZWwSKAoGZHJpdmVzGAggAygLMhgudGFidmlzb3Iuc25hcHNob3QuRHJpdmUSKAoGc2hhcmVzGAkgAygLMhgudGFidmlzb3Iuc25hcHNob3QuU2hhcmUSKQoEdWVmaRgVIAEoCzIbLnRhYnZpc29yLnNuYXBzaG90LlVlZmlCb290EkQKDnJlbGF0aXZlX3BhdGhzGB4gAygLMiwudGFidmlzb3Iuc25hcHNob3QuSGVhZGVyLlJlbGF0aXZlUGF0aHNFbnRyeRIOCgZncmFudHMYHyADKAkaNAoSUmVsYXRpdmVQYXRoc0VudHJ5EgsKA2tleRgBIAEoCRINCgV2YWx1ZRgCIAEoCToCOAFCBgoEYm9vdCI9CghVZWZpQm9vdBISCgVudnJhbRgBIAEoCUgAiAEBEhMKC3NlY3VyZV9ib290GAIgASgIQggKBl9udnJhbSLOAQoKR3Vlc3RCdWlsZBIWCg5rZXJuZWxfcmVsZWFzZRgBIAEoCRIUCgdjbWRsaW5lGAIgASgJSACIAQESLAoGa2VybmVsGAMgASgLMhwudGFidmlzb3Iuc25hcHNob3QuR3Vlc3RGaWxlEiwKBmluaXRyZBgEIAEoCzIcLnRhYnZpc29yLnNuYXBzaG90Lkd1ZXN0RmlsZRIqCgRyb290GAUgASgLMhwudGFidmlzb3Iuc25hcHNob3QuR3Vlc3RGaWxlQgoKCF9jbWRsaW5lImEKCUd1ZXN0RmlsZRIMCgRmaWxlGAEgASgJEgwKBHNpemUYAiABKAQSDgoGc2hhMjU2GAMgASgJEigKB2NvbnRlbnQYBCABKAsyFy50YWJ2aXNvci5zbmFwc2hvdC5GaWxlIjYKDUd1ZXN0RmlsZVBhcnQSJQoEZGF0YRgBIAEoCzIXLnRhYnZpc29yLnNuYXBzaG90LkRhdGEiPgoQR3Vlc3RGaWxlUmVjb3JkcxIOCgZzaGEyNTYYASABKAkSDQoFc3RhcnQYAiABKAQSCwoDZW5kGAMgASgEIpcBCgpLZXJuZWxCb290EgwKBG5hbWUYASABKAkSJwoGa2VybmVsGAIgASgLMhcudGFidmlzb3Iuc25hcHNob3QuRmlsZRInCgZpbml0cmQYAyABKAsyFy50YWJ2aXNvci5zbmFwc2hvdC5GaWxlEikKBGlndm0YBCABKAsyGy50YWJ2aXNvci5zbmFwc2hvdC5JZ3ZtQm9vdCJ4CglPd25LZXJuZWwSKwoEYm9vdBgBIAEoCzIdLnRhYnZpc29yLnNuYXBzaG90Lktlcm5lbEJvb3QSKAoHbW9kdWxlcxgCIAEoCzIXLnRhYnZpc29yLnNuYXBzaG90LkZpbGUSFAoMbW9kdWxlc19zaXplGAMgASgEIiYKCElndm1Cb290EhEKBGJhc2UYASABKARIAIgBAUIHCgVfYmFzZSKFAQoERmlsZRISCghsb2NhdGlvbhgBIAEoCUgAEhQKCmF0dGFjaG1lbnQYAiABKA1IABIUCgpndWVzdF9yb290GAMgASgISAASEQoHbWlzc2luZxgEIAEoCUgAEgwKBG5hbWUYBSABKAkSEwoLaGFkX3NlY3JldHMYDyABKAhCBwoFcGxhY2Ui4AMKBURyaXZlEgsKA2x1bhgBIAEoDRIoCgZsYXllcnMYAiADKAsyGC50YWJ2aXNvci5zbmFwc2hvdC5MYXllchImCgVpbWFnZRgDIAEoCzIXLnRhYnZpc29yLnNuYXBzaG90LkZpbGUSCwoDcmF3GAQgASgIEigKB3BhcmVudHMYBSADKAsyFy50YWJ2aXNvci5zbmFwc2hvdC5GaWxlEhEKCXJlYWRfb25seRgGIAEoCBILCgNkdmQYByABKAgSGAoLc2VjdG9yX3NpemUYCCABKA1IAIgBARIMCgRzaXplGAkgASgEEikKBndyaXRlcxgKIAEoDjIZLnRhYnZpc29yLnNuYXBzaG90LldyaXRlcxItCgRiYXNlGAsgAygLMh8udGFidmlzb3Iuc25hcHNob3QuRmlsZUlkZW50aXR5EhgKC2NhY2hlX2xpbWl0GAwgASgESAGIAQESGAoQY2FjaGVfd3JpdGVfYmFjaxgNIAEoCBIvCg53cml0dGVuX3BhcmVudBgOIAEoCzIXLnRhYnZpc29yLnNuYXBzaG90LkZpbGUSGgoSd3JpdHRlbl9wYXJlbnRfcmF3GA8gASgIQg4KDF9zZWN0b3Jfc2l6ZUIOCgxfY2FjaGVfbGltaXQiMQoFTGF5ZXISDAoEa2luZBgBIAEoCRIMCgRuYW1lGAIgASgJEgwKBHNpemUYAyABKAQilgEKDEZpbGVJZGVudGl0eRIMCgRuYW1lGAEgASgJEgwKBHNpemUYAiABKAQSDgoGc2FtcGxlGAMgASgJEhIKBXdob2xlGAQgASgJSACIAQESEgoFc3RhbXAYBSABKAlIAYgBARITCgZjaG9pY2UYDyABKAlIAogBAUIICgZfd2hvbGVCCAoGX3N0YW1wQgkKB19jaG9pY2UilQEKBVNoYXJlEgsKA3RhZxgBIAEoCRInCgZzb3VyY2UYAiABKAsyFy50YWJ2aXNvci5zbmFwc2hvdC5GaWxlEhEKCXJlYWRfb25seRgDIAEoCBILCgN1aWQYBCABKA0SCwoDZ2lkGAUgASgNEhEKCWZpbGVfbWFzaxgGIAEoDRIWCg5kaXJlY3RvcnlfbWFzaxgHIAEoDSIsCghGaWxlUGFydBISCgphdHRhY2htZW50GAEgASgNEgwKBGRhdGEYAiABKAwiXAoFUGFnZXMSCwoDZ3BhGAEgASgEEg8KB3ByZXNlbnQYAiABKAwSDgoGemVyb2VkGAMgASgMEiUKBGRhdGEYBCABKAsyFy50YWJ2aXNvci5zbmFwc2hvdC5EYXRhImkKB1NlY3RvcnMSCwoDbHVuGAEgASgNEioKB2V4dGVudHMYAiADKAsyGS50YWJ2aXNvci5zbmFwc2hvdC5FeHRlbnQSJQoEZGF0YRgDIAEoCzIXLnRhYnZpc29yLnNuYXBzaG90LkRhdGEiNgoGRXh0ZW50Eg4KBm9mZnNldBgBIAEoBBIOCgZsZW5ndGgYAiABKAQSDAoEemVybxgDIAEoCCIyCgREYXRhEg8KBXBsYWluGAEgASgMSAASDQoDbHo0GAIgASgMSABCCgoIZW5jb2Rpbmci0wIKBVN0YXRlEhEKCXBhcnRpdGlvbhgBIAEoDBI2CgdkZXZpY2VzGAIgAygLMiUudGFidmlzb3Iuc25hcHNob3QuU3RhdGUuRGV2aWNlc0VudHJ5Eg0KBW93bmVyGAMgASgMEjYKB3dyaXR0ZW4YBCADKAsyJS50YWJ2aXNvci5zbmFwc2hvdC5TdGF0ZS5Xcml0dGVuRW50cnkSDgoGcGF1c2VkGAUgASgIEicKBWNyYXNoGAYgASgLMhgudGFidmlzb3Iuc25hcHNob3QuQ3Jhc2gaLgoMRGV2aWNlc0VudHJ5EgsKA2tleRgBIAEoCRINCgV2YWx1ZRgCIAEoDDoCOAEaTwoMV3JpdHRlbkVudHJ5EgsKA2tleRgBIAEoDRIuCgV2YWx1ZRgCIAEoCzIfLnRhYnZpc29yLnNuYXBzaG90LldyaXR0ZW5GaWxlczoCOAEiQwoFQ3Jhc2gSDwoHbWVzc2FnZRgBIAEoCRIQCgNsb2cYAiABKAlIAIgBARIPCgdmYWlsdXJlGAMgASgIQgYKBF9sb2ciMwoPRmlyc3RPd25lclN0YXRlEhIKCnNjcm9sbGJhY2sYASABKAkSDAoEbGluZRgCIAEoDCI+CgxXcml0dGVuRmlsZXMSLgoFZmlsZXMYASADKAsyHy50YWJ2aXNvci5zbmFwc2hvdC5GaWxlSWRlbnRpdHki3gEKBUluZGV4EigKBmNodW5rcxgBIAMoCzIYLnRhYnZpc29yLnNuYXBzaG90LkNodW5rEjgKC2d1ZXN0X2ZpbGVzGCggAygLMiMudGFidmlzb3Iuc25hcHNob3QuR3Vlc3RGaWxlUmVjb3JkcxIUCgxjaHVua3Nfc3RhcnQYAiABKAQSEgoKY2h1bmtzX2VuZBgDIAEoBBIWCg5zdGF0ZV9wb3NpdGlvbhgEIAEoBBIvCgZkcml2ZXMYBSADKAsyHy50YWJ2aXNvci5zbmFwc2hvdC5Ecml2ZVJlY29yZHMiNwoMRHJpdmVSZWNvcmRzEgsKA2x1bhgBIAEoDRINCgVzdGFydBgCIAEoBBILCgNlbmQYAyABKAQiNQoFQ2h1bmsSCwoDZ3BhGAEgASgEEhAKCHBvc2l0aW9uGAIgASgEEg0KBXBhZ2VzGAMgASgNKlAKBldyaXRlcxIPCgtXUklURVNfTk9ORRAAEhEKDVdSSVRFU19NRU1PUlkQARIQCgxXUklURVNfTEFZRVIQAhIQCgxXUklURVNfSU1BR0UQA2IGcHJvdG8z");
 
 /**
  * A snapshot and a migration are both a sequence of these: the header, then files, pages and sectors, then the
@@ -153,6 +153,13 @@ export type Header = Message<"tabvisor.snapshot.Header"> & {
    * @generated from field: tabvisor.snapshot.GuestBuild guest_build = 40;
    */
   guestBuild?: GuestBuild | undefined;
+
+  /**
+   * With the feature "own-kernel", the guest runs this kernel in place of its build's.
+   *
+   * @generated from field: tabvisor.snapshot.OwnKernel own_kernel = 50;
+   */
+  ownKernel?: OwnKernel | undefined;
 
   /**
    * @generated from field: repeated tabvisor.snapshot.Drive drives = 8;
@@ -373,6 +380,35 @@ export const KernelBootSchema: GenMessage<KernelBoot> = /*@__PURE__*/
   messageDesc(file_state_snapshot, 7);
 
 /**
+ * @generated from message tabvisor.snapshot.OwnKernel
+ */
+export type OwnKernel = Message<"tabvisor.snapshot.OwnKernel"> & {
+  /**
+   * @generated from field: tabvisor.snapshot.KernelBoot boot = 1;
+   */
+  boot?: KernelBoot | undefined;
+
+  /**
+   * The start of the disk of its modules. The rest of that disk is zeros.
+   *
+   * @generated from field: tabvisor.snapshot.File modules = 2;
+   */
+  modules?: File | undefined;
+
+  /**
+   * @generated from field: uint64 modules_size = 3;
+   */
+  modulesSize: bigint;
+};
+
+/**
+ * Describes the message tabvisor.snapshot.OwnKernel.
+ * Use `create(OwnKernelSchema)` to create a new message.
+ */
+export const OwnKernelSchema: GenMessage<OwnKernel> = /*@__PURE__*/
+  messageDesc(file_state_snapshot, 8);
+
+/**
  * @generated from message tabvisor.snapshot.IgvmBoot
  */
 export type IgvmBoot = Message<"tabvisor.snapshot.IgvmBoot"> & {
@@ -389,7 +425,7 @@ export type IgvmBoot = Message<"tabvisor.snapshot.IgvmBoot"> & {
  * Use `create(IgvmBootSchema)` to create a new message.
  */
 export const IgvmBootSchema: GenMessage<IgvmBoot> = /*@__PURE__*/
-  messageDesc(file_state_snapshot, 8);
+  messageDesc(file_state_snapshot, 9);
 
 /**
  * Where some bytes, or a folder, are to be found.
@@ -454,7 +490,7 @@ export type File = Message<"tabvisor.snapshot.File"> & {
  * Use `create(FileSchema)` to create a new message.
  */
 export const FileSchema: GenMessage<File> = /*@__PURE__*/
-  messageDesc(file_state_snapshot, 9);
+  messageDesc(file_state_snapshot, 10);
 
 /**
  * @generated from message tabvisor.snapshot.Drive
@@ -551,7 +587,7 @@ export type Drive = Message<"tabvisor.snapshot.Drive"> & {
  * Use `create(DriveSchema)` to create a new message.
  */
 export const DriveSchema: GenMessage<Drive> = /*@__PURE__*/
-  messageDesc(file_state_snapshot, 10);
+  messageDesc(file_state_snapshot, 11);
 
 /**
  * @generated from message tabvisor.snapshot.Layer
@@ -580,7 +616,7 @@ export type Layer = Message<"tabvisor.snapshot.Layer"> & {
  * Use `create(LayerSchema)` to create a new message.
  */
 export const LayerSchema: GenMessage<Layer> = /*@__PURE__*/
-  messageDesc(file_state_snapshot, 11);
+  messageDesc(file_state_snapshot, 12);
 
 /**
  * @generated from message tabvisor.snapshot.FileIdentity
@@ -628,7 +664,7 @@ export type FileIdentity = Message<"tabvisor.snapshot.FileIdentity"> & {
  * Use `create(FileIdentitySchema)` to create a new message.
  */
 export const FileIdentitySchema: GenMessage<FileIdentity> = /*@__PURE__*/
-  messageDesc(file_state_snapshot, 12);
+  messageDesc(file_state_snapshot, 13);
 
 /**
  * @generated from message tabvisor.snapshot.Share
@@ -675,7 +711,7 @@ export type Share = Message<"tabvisor.snapshot.Share"> & {
  * Use `create(ShareSchema)` to create a new message.
  */
 export const ShareSchema: GenMessage<Share> = /*@__PURE__*/
-  messageDesc(file_state_snapshot, 13);
+  messageDesc(file_state_snapshot, 14);
 
 /**
  * The next bytes of an attachment.
@@ -699,7 +735,7 @@ export type FilePart = Message<"tabvisor.snapshot.FilePart"> & {
  * Use `create(FilePartSchema)` to create a new message.
  */
 export const FilePartSchema: GenMessage<FilePart> = /*@__PURE__*/
-  messageDesc(file_state_snapshot, 14);
+  messageDesc(file_state_snapshot, 15);
 
 /**
  * Some of the 512 pages from an address on.
@@ -735,7 +771,7 @@ export type Pages = Message<"tabvisor.snapshot.Pages"> & {
  * Use `create(PagesSchema)` to create a new message.
  */
 export const PagesSchema: GenMessage<Pages> = /*@__PURE__*/
-  messageDesc(file_state_snapshot, 15);
+  messageDesc(file_state_snapshot, 16);
 
 /**
  * @generated from message tabvisor.snapshot.Sectors
@@ -764,7 +800,7 @@ export type Sectors = Message<"tabvisor.snapshot.Sectors"> & {
  * Use `create(SectorsSchema)` to create a new message.
  */
 export const SectorsSchema: GenMessage<Sectors> = /*@__PURE__*/
-  messageDesc(file_state_snapshot, 16);
+  messageDesc(file_state_snapshot, 17);
 
 /**
  * In bytes.
@@ -793,7 +829,7 @@ export type Extent = Message<"tabvisor.snapshot.Extent"> & {
  * Use `create(ExtentSchema)` to create a new message.
  */
 export const ExtentSchema: GenMessage<Extent> = /*@__PURE__*/
-  messageDesc(file_state_snapshot, 17);
+  messageDesc(file_state_snapshot, 18);
 
 /**
  * @generated from message tabvisor.snapshot.Data
@@ -824,7 +860,7 @@ export type Data = Message<"tabvisor.snapshot.Data"> & {
  * Use `create(DataSchema)` to create a new message.
  */
 export const DataSchema: GenMessage<Data> = /*@__PURE__*/
-  messageDesc(file_state_snapshot, 18);
+  messageDesc(file_state_snapshot, 19);
 
 /**
  * @generated from message tabvisor.snapshot.State
@@ -874,7 +910,7 @@ export type State = Message<"tabvisor.snapshot.State"> & {
  * Use `create(StateSchema)` to create a new message.
  */
 export const StateSchema: GenMessage<State> = /*@__PURE__*/
-  messageDesc(file_state_snapshot, 19);
+  messageDesc(file_state_snapshot, 20);
 
 /**
  * @generated from message tabvisor.snapshot.Crash
@@ -903,7 +939,7 @@ export type Crash = Message<"tabvisor.snapshot.Crash"> & {
  * Use `create(CrashSchema)` to create a new message.
  */
 export const CrashSchema: GenMessage<Crash> = /*@__PURE__*/
-  messageDesc(file_state_snapshot, 20);
+  messageDesc(file_state_snapshot, 21);
 
 /**
  * @generated from message tabvisor.snapshot.FirstOwnerState
@@ -927,7 +963,7 @@ export type FirstOwnerState = Message<"tabvisor.snapshot.FirstOwnerState"> & {
  * Use `create(FirstOwnerStateSchema)` to create a new message.
  */
 export const FirstOwnerStateSchema: GenMessage<FirstOwnerState> = /*@__PURE__*/
-  messageDesc(file_state_snapshot, 21);
+  messageDesc(file_state_snapshot, 22);
 
 /**
  * @generated from message tabvisor.snapshot.WrittenFiles
@@ -944,7 +980,7 @@ export type WrittenFiles = Message<"tabvisor.snapshot.WrittenFiles"> & {
  * Use `create(WrittenFilesSchema)` to create a new message.
  */
 export const WrittenFilesSchema: GenMessage<WrittenFiles> = /*@__PURE__*/
-  messageDesc(file_state_snapshot, 22);
+  messageDesc(file_state_snapshot, 23);
 
 /**
  * The last record of a snapshot. Positions count from the start of the file.
@@ -994,7 +1030,7 @@ export type Index = Message<"tabvisor.snapshot.Index"> & {
  * Use `create(IndexSchema)` to create a new message.
  */
 export const IndexSchema: GenMessage<Index> = /*@__PURE__*/
-  messageDesc(file_state_snapshot, 23);
+  messageDesc(file_state_snapshot, 24);
 
 /**
  * @generated from message tabvisor.snapshot.DriveRecords
@@ -1021,7 +1057,7 @@ export type DriveRecords = Message<"tabvisor.snapshot.DriveRecords"> & {
  * Use `create(DriveRecordsSchema)` to create a new message.
  */
 export const DriveRecordsSchema: GenMessage<DriveRecords> = /*@__PURE__*/
-  messageDesc(file_state_snapshot, 24);
+  messageDesc(file_state_snapshot, 25);
 
 /**
  * @generated from message tabvisor.snapshot.Chunk
@@ -1048,7 +1084,7 @@ export type Chunk = Message<"tabvisor.snapshot.Chunk"> & {
  * Use `create(ChunkSchema)` to create a new message.
  */
 export const ChunkSchema: GenMessage<Chunk> = /*@__PURE__*/
-  messageDesc(file_state_snapshot, 25);
+  messageDesc(file_state_snapshot, 26);
 
 /**
  * @generated from enum tabvisor.snapshot.Writes

@@ -8,12 +8,14 @@ import { hasOwnCommandLine } from "../firmware/uefi/pe.ts";
 import type { GuestLibrary } from "../guests/build.ts";
 import type { GuestFiles } from "./builds/guest-files.ts";
 import { chooseBuild, rootDisk } from "./builds/kept-root.ts";
-import type { BootFiles, StartRequest } from "./protocol.ts";
+import type { BootFiles, OwnKernel, StartRequest } from "./protocol.ts";
 
 const DEFAULT_CMDLINE = "console=ttyS0";
 
 /** A built guest's kernel is looked up when it is needed. A restored guest needs it only if it reboots. */
-export type BootSource = { guest: GuestFiles; files?: undefined } | { guest?: undefined; files: BootFiles };
+export type BootSource =
+  | { guest: GuestFiles; own?: OwnKernel; files?: undefined }
+  | { guest?: undefined; own?: undefined; files: BootFiles };
 
 export interface Blueprint {
   readonly cpuWasm: Uint8Array<ArrayBuffer>;
@@ -26,7 +28,7 @@ export interface Blueprint {
 }
 
 export async function bootFilesOf({ boot }: Blueprint): Promise<BootFiles> {
-  return boot.files ?? boot.guest.kernel();
+  return boot.files ?? boot.own?.files ?? boot.guest.kernel();
 }
 
 /** What the kernel gets if the user gives no command line. */
@@ -41,9 +43,10 @@ export async function newBlueprint({ cpuWasm, settings, boot }: StartRequest, li
     const cmdline = settings.cmdline ?? defaultCmdline({ files: boot });
     return { ...common, settings: { ...settings, cmdline }, boot: { files: boot } };
   }
+  const own = boot.own && (await (await import("./own-kernel.ts")).prepareOwnKernel(boot.own, settings.shares.length > 0));
   const guest = await chooseBuild(boot, library);
   // A root image that was found without its manifest has no command line, so it takes that of a matching kernel.
   await guest.matchingKernel();
   const cmdline = settings.cmdline ?? guest.build.cmdline ?? boot.installed?.build.cmdline ?? "";
-  return { ...common, settings: { ...settings, cmdline, disks: [rootDisk(guest, boot.keep), ...settings.disks] }, boot: { guest } };
+  return { ...common, settings: { ...settings, cmdline, disks: [rootDisk(guest, boot.keep), ...settings.disks] }, boot: { guest, own } };
 }

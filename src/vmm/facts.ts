@@ -30,9 +30,10 @@ export function factsOf({ settings: first, devices, boot, origin }: Blueprint, h
   const disks = now.disks.filter((disk) => disk !== root);
   const cmdline = now.cmdline === defaultCmdline(boot) ? undefined : now.cmdline;
   const keep = root?.source.kind === "diff" ? root.source.name : undefined;
+  const own = boot.own && { kernel: boot.own.files.kernelName, modules: boot.own.modulesName };
   return {
     settings: { ...now, cmdline, disks: withoutImpliedLuns(disks, guest ? 1 : 0) },
-    savedBoot: origin === "start" ? undefined : guest ? { guest: guest.build.name, keep } : savedBoot(boot.files),
+    savedBoot: origin === "start" ? undefined : guest ? { guest: guest.build.name, keep, own } : savedBoot(boot.files),
     devices: devices.map(({ name }) => name),
     hasBuiltGuest: guest !== undefined,
   };

@@ -5,6 +5,7 @@ import type { BootChoice, Settings } from "../config/options.ts";
 import type { RestoreChoices } from "../config/restore-options.ts";
 import type { ImageFile } from "../disk/spec.ts";
 import type { GuestLibrary, KernelFiles } from "../guests/build.ts";
+import type { ShortImage } from "../guests/image/content.ts";
 import type { GuestBuild, GuestName } from "../guests/manifest.ts";
 import type { SnapshotSource } from "../state/snapshot-reader.ts";
 
@@ -16,10 +17,35 @@ export interface BootFiles extends Omit<KernelFiles, "initrd"> {
   igvm?: { base?: number };
 }
 
+export interface GivenFile {
+  name: string;
+  /** Whether the name is a path on this computer. */
+  isLocal: boolean;
+  /** Absent if the VMM is to open the path, which may be a folder's. */
+  bytes?: Uint8Array<ArrayBuffer>;
+}
+
+/** A user's kernel or kernel package, as the owner has loaded it for a built guest. */
+export interface LoadedKernel {
+  kernel: Required<GivenFile>;
+  modules?: GivenFile;
+  /** The default guest's, from which the kernel's own initramfs takes its /init. */
+  initrd: Uint8Array<ArrayBuffer>;
+}
+
+/** A user's kernel that boots a built guest's root, with the initramfs and the disk of modules that were made for it. */
+export interface OwnKernel {
+  files: BootFiles;
+  modules: ShortImage;
+  /** Where the modules came from, unless the kernel's package held them. */
+  modulesName?: string;
+}
+
 /** A built guest as the owner has loaded it. A kept root may belong to another build, and then needs none to be installed. */
 export interface LoadedGuest {
   guest: GuestName;
   keep?: string;
+  own?: LoadedKernel;
   installed?: { build: GuestBuild; files: KernelFiles; root: ImageFile };
 }
 

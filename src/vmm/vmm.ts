@@ -7,6 +7,7 @@ import { threadTrace } from "../base/trace.ts";
 import { Debugger } from "../debug/debugger.ts";
 import type { Device, MachineControls, WriteActivity } from "../devices/device.ts";
 import type { Platform } from "../firmware/acpi/tables.ts";
+import { diskOf } from "../guests/image/content.ts";
 import { Partition, type Stop } from "../hv/partition.ts";
 import type { ProcessorState } from "../hv/processor-state.ts";
 import { machineLayout } from "../memory/layout.ts";
@@ -260,6 +261,7 @@ export class Vmm implements Original {
         return halt();
       },
       hasBuiltGuest: this.blueprint.boot.guest !== undefined,
+      modulesDisk: this.blueprint.boot.own && diskOf(this.blueprint.boot.own.modules),
       checkAlive: (action) => this.#checkAlive(action),
       resume: () => this.resume(),
       whilePaused: (action) => this.whilePaused(async () => action()),
@@ -271,7 +273,7 @@ export class Vmm implements Original {
       kernel: async () => {
         const { kernel, initrd = new Uint8Array() } = await bootFilesOf(this.blueprint);
         const { settings, boot } = this.blueprint;
-        return { kernel, initrd, cmdline: settings.cmdline ?? "", builtKernel: boot.guest?.build.kernel?.sha256 };
+        return { kernel, initrd, cmdline: settings.cmdline ?? "", builtKernel: boot.own ? undefined : boot.guest?.build.kernel?.sha256 };
       },
     };
   }

@@ -1,6 +1,7 @@
 import type { VNode } from "preact";
 import { useRef, useState } from "preact/hooks";
 import { ConfigError } from "../../src/base/errors.ts";
+import { isPackage } from "../../src/guests/kernels/is-package.ts";
 import { GUEST_NAMES, type GuestName } from "../../src/guests/manifest.ts";
 import type { DiskInput, FileInput, MachineOptions } from "../../src/index.ts";
 import { bootFile, hasUefi, NO_UEFI, withFiles } from "../dropped-files.ts";
@@ -46,19 +47,22 @@ export function MachineDialog({ initial = session.config.peek() }: { initial?: M
   const [problem, setProblem] = useState<string>();
   const [busy, setBusy] = useState(false);
   const form = useRef<HTMLFormElement>(null);
-  const { guest, kernel, initrd, igvm, cmdline, memory, cpu = "jit", trace = false, disks = [] } = options;
+  const { guest, kernel, modules, initrd, igvm, cmdline, memory, cpu = "jit", trace = false, disks = [] } = options;
 
   const change = (changed: MachineOptions): void => {
     setOptions((before) => ({ ...before, ...changed }));
     setProblem(undefined);
   };
   const firmware = options.secureBoot ? "secure" : hasUefi(options) ? "uefi" : "none";
-  const boots = kernel || igvm ? "file" : (guest ?? (firmware === "none" ? "default" : "disks"));
+  const hasGuestRoot = Boolean(kernel && (modules || isPackage(kernel)));
+  const boots = (kernel && !hasGuestRoot) || igvm ? "file" : (guest ?? (firmware === "none" || hasGuestRoot ? "default" : "disks"));
   const changeFirmware = (choice: string): void =>
     change(choice === "none" ? NO_UEFI : { igvm: undefined, igvmBase: undefined, uefi: true, secureBoot: choice === "secure" });
   const changeBoot = (choice: string): void => {
     const noFiles = { ...bootFile("kernel", undefined), initrd: undefined };
-    change(choice === "disks" ? { ...noFiles, uefi: true } : { ...noFiles, guest: choice as GuestName });
+    change(
+      choice === "disks" ? { ...noFiles, uefi: true } : { ...(hasGuestRoot ? { keep: undefined } : noFiles), guest: choice as GuestName },
+    );
   };
   // Clearing the last boot file leads back to the guest, unless the firmware is there to boot the disks.
   const changeBootFile = (role: "kernel" | "igvm", file: FileInput | undefined): void =>
@@ -72,7 +76,13 @@ export function MachineDialog({ initial = session.config.peek() }: { initial?: M
   const start = async (): Promise<void> => {
     const [missing] = missingIn(options);
     if (missing) throw new ConfigError(`choose ${missing} again, or remove it`);
-    const files = { kernel: trimmed(kernel), initrd: trimmed(initrd), igvm: trimmed(igvm), disks: disks.map(trimmed).filter(Boolean) };
+    const files = {
+      kernel: trimmed(kernel),
+      modules: trimmed(modules),
+      initrd: trimmed(initrd),
+      igvm: trimmed(igvm),
+      disks: disks.map(trimmed).filter(Boolean),
+    };
     const vm = await session.replace({ ...options, ...files }, { title: "Start another machine", action: "Start" });
     if (vm && form.current) closeDialog();
   };
@@ -154,11 +164,20 @@ export function MachineDialog({ initial = session.config.peek() }: { initial?: M
         )}
         <FileField
           label="Kernel"
-          placeholder={`${boots === "disks" ? "None" : "The built guest"}. Or a URL of a bzImage or vmlinux`}
+          placeholder={`${boots === "disks" ? "None" : "The built guest"}. Or a URL of a bzImage, a vmlinux or a linux-image .deb`}
           value={kernel}
           onChange={(file) => changeBootFile("kernel", file)}
         />
-        <FileField label="Initrd" placeholder="None, or a URL" value={initrd} onChange={(file) => change({ initrd: file })} />
+        {hasGuestRoot ? (
+          <FileField
+            label="Modules"
+            placeholder="Those in the kernel's package, or a URL of a linux-modules .deb"
+            value={modules}
+            onChange={(file) => change({ modules: file })}
+          />
+        ) : (
+          <FileField label="Initrd" placeholder="None, or a URL" value={initrd} onChange={(file) => change({ initrd: file })} />
+        )}
         <FileField
           label="IGVM file"
           placeholder="None, or a URL of one to load in place of a kernel"
@@ -171,7 +190,7 @@ export function MachineDialog({ initial = session.config.peek() }: { initial?: M
             type="text"
             spellcheck={false}
             autocapitalize="off"
-            placeholder={igvm || boots === "disks" ? "None" : kernel ? "console=ttyS0" : "console=ttyS0 root=/dev/sda rw"}
+            placeholder={igvm || boots === "disks" ? "None" : boots === "file" ? "console=ttyS0" : "console=ttyS0 root=/dev/sda rw"}
             value={cmdline ?? ""}
             onInput={(event) => change({ cmdline: event.currentTarget.value || undefined })}
           />

@@ -12,7 +12,7 @@ import { BlobSink } from "../../disk/convert/blob-sink.ts";
 import type { OutputFormat } from "../../disk/convert/formats.ts";
 import type { ImageSink } from "../../disk/convert/writer.ts";
 import { isDisc, openDisk } from "../../disk/open.ts";
-import { assignLuns, type DiskConfig, imageFileOf } from "../../disk/spec.ts";
+import { assignLuns, type DiskConfig, imageFileOf, MAX_LUN } from "../../disk/spec.ts";
 import type { ImageTarget } from "../../host/host.ts";
 import { Drive, type DriveStatus } from "./drive.ts";
 import { type Reporter, reportTo } from "../../base/progress-port.ts";
@@ -78,6 +78,7 @@ export class Storage implements Device {
     const taken = Array.from(new Set([...this.drives.keys(), ...this.#changing.keys()]), (lun) => ({ lun }));
     const lun = assignLuns([...taken, config]).at(-1)!;
     const place = this.#controllers.place(lun);
+    if (place.controller.luns.has(place.lun)) throw new ConfigError(`LUN ${lun} has the disk of the kernel's modules`);
     await this.#change(lun, async () => {
       const disk = await openDisk(config, workerHost);
       this.drives.set(lun, new Drive(place, lun, isDisc(config, disk) ? { ...config, dvd: true, readOnly: true } : config, disk));
@@ -231,6 +232,8 @@ export function create({ partition, options, origin, machine, need, find }: Devi
     ? [relayed]
     : instanceIds.map((instanceId) => new StorageController({ memory: partition.memory, instanceId }));
   if (!relayed) for (const controller of controllers) need(vmbus).offer(controller);
+  // The initramfs looks for this disk at the last LUN, where it does not change the names of the user's disks.
+  if (machine.modulesDisk) controllers[0]!.attach(MAX_LUN, machine.modulesDisk);
   // A restore adds the drives itself, since it checks each against the saved machine.
   return new Storage(new Controllers(controllers), origin === "start" ? options.disks : [], machine.reconfigured);
 }

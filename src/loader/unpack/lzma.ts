@@ -63,8 +63,8 @@ export class LzmaDecoder {
     this.#state = 0;
   }
 
-  /** Decodes the input at `at` into the output from `out` to `end`. Matches reach back as far as `origin`. */
-  decode(at: number, origin: number, out: number, end: number): void {
+  /** Decodes the input at `at` into the output from `out` to `end`. Matches reach back as far as `origin`. Returns where it stopped, which is before `end` if the stream marks its own end. */
+  decode(at: number, origin: number, out: number, end: number): number {
     const input = this.#input;
     const output = this.#output;
     const distances = this.#distances;
@@ -95,12 +95,14 @@ export class LzmaDecoder {
         state = state < LITERAL_STATES ? 8 : 11;
       }
       const distance = distances[0]! + 1;
-      if (distance <= 0 || distance > out - origin || out + length > end) throw corrupt();
+      if (distance === 0) break;
+      if (distance < 0 || distance > out - origin || out + length > end) throw corrupt();
       if (length >= BULK) repeatBytes(output, out, distance, length);
       else for (let index = out; index < out + length; index++) output[index] = output[index - distance]!;
       out += length;
     }
     this.#state = state;
+    return out;
   }
 
   /** Moves `distance` to the front of the recent distances, and drops the one at `index`. */

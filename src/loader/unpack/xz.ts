@@ -3,7 +3,7 @@
 
 import { crc32 } from "../../base/crc32.ts";
 import { alignUp } from "../../base/size.ts";
-import { u16, u32 } from "../../base/wire.ts";
+import { u16, u32, u64Number } from "../../base/wire.ts";
 import { corrupt, LzmaDecoder } from "./lzma.ts";
 
 const STREAM_HEADER_SIZE = 12;
@@ -76,7 +76,7 @@ function unpackChunks(input: Uint8Array, output: Uint8Array): { read: number; wr
     if (control >= 0xa0) decoder.resetState();
     if (at + packedSize > input.length || out + size > output.length) throw corrupt();
     if (stored) output.set(input.subarray(at, at + size), out);
-    else decoder.decode(at, origin, out, out + size);
+    else if (decoder.decode(at, origin, out, out + size) < out + size) throw corrupt();
     at += packedSize;
     out += size;
   }
@@ -125,11 +125,11 @@ export function unpackXz(stream: Uint8Array, size: number): Uint8Array {
   return output.subarray(0, out);
 }
 
-export function unpackLzma(stream: Uint8Array, size: number): Uint8Array {
-  const output = new Uint8Array(size);
+/** Unpacks at most `capacity` bytes. The header states the size, or else has all ones there, and the stream marks its end. */
+export function unpackLzma(stream: Uint8Array, capacity: number): Uint8Array {
+  const output = new Uint8Array(Math.min(capacity, u64Number.get(stream, LZMA_HEADER_SIZE - u64Number.size, true)));
   const decoder = new LzmaDecoder(stream, output);
   decoder.setProperties(stream[0]!);
   decoder.resetState();
-  decoder.decode(LZMA_HEADER_SIZE, 0, 0, size);
-  return output;
+  return output.subarray(0, decoder.decode(LZMA_HEADER_SIZE, 0, 0, output.length));
 }

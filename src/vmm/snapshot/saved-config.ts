@@ -2,7 +2,6 @@
 
 import { create } from "@bufbuild/protobuf";
 import { checkState, SavedStateError } from "../../base/saved-state.ts";
-import { withoutSecrets } from "../../base/url.ts";
 import { devicesFor } from "../../config/devices.ts";
 import type { Settings } from "../../config/options.ts";
 import type { RestoreChoices } from "../../config/restore-options.ts";
@@ -13,41 +12,22 @@ import { type ImageFile, imageFileOf } from "../../disk/spec.ts";
 import type { GuestLibrary } from "../../guests/build.ts";
 import { GUEST_NAMES } from "../../guests/manifest.ts";
 import type { Attachment } from "../../state/migration-link.ts";
-import { OPTION_TABLE, ROOT_BY_HASH } from "../../state/snapshot-format.ts";
-import { type Header, HeaderSchema, type KernelBoot, KernelBootSchema } from "../../state/snapshot_pb.ts";
+import { OPTION_TABLE, OWN_KERNEL, ROOT_BY_HASH } from "../../state/snapshot-format.ts";
+import { type Header, HeaderSchema } from "../../state/snapshot_pb.ts";
 import type { Blueprint, BootSource } from "../blueprint.ts";
-import type { BootFiles, RestoreRequest } from "../protocol.ts";
+import type { RestoreRequest } from "../protocol.ts";
 import { FileFinder, FileNamer } from "./files.ts";
 import { completePaths } from "./paths.ts";
 import { restoredDisks, restoredShares } from "./restored-options.ts";
 import { describeDrive } from "./saved-drive.ts";
 import { describeGuest, type OpenSnapshot, restoreGuest } from "./saved-guest.ts";
+import { describeKernel, describeOwnKernel, restoredKernel, restoredOwnKernel } from "./saved-kernel.ts";
 
 export interface Description {
   header: Header;
   attachments: Attachment[];
   /** Where the description was read from, unless a migration brought it. */
   snapshot?: OpenSnapshot;
-}
-
-function describeKernel({ kernel, kernelName, initrd, initrdName, igvm }: BootFiles, files: FileNamer): KernelBoot {
-  const base = igvm?.base === undefined ? undefined : BigInt(igvm.base);
-  return create(KernelBootSchema, {
-    name: kernelName,
-    kernel: files.attach(kernel),
-    initrd: initrd && files.attach(initrd, initrdName),
-    igvm: igvm && { base },
-  });
-}
-
-async function restoredKernel({ name, kernel, initrd, igvm }: KernelBoot, files: FileFinder): Promise<BootFiles> {
-  return {
-    kernel: await files.bytes(kernel),
-    kernelName: withoutSecrets(name),
-    initrd: initrd && (await files.bytes(initrd)),
-    initrdName: initrd?.name,
-    igvm: igvm && { base: igvm.base === undefined ? undefined : Number(igvm.base) },
-  };
 }
 
 /** Describes a machine for a header. The boot files are included, so that it can reboot wherever it is restored. */
@@ -65,10 +45,12 @@ export async function describeMachine(
     devices: devices.map(({ name }) => name),
     boot: guest ? { case: "guest", value: guest.build.name } : { case: "kernel", value: describeKernel(boot.files, files) },
     guestBuild: guest && (await describeGuest(guest, byReference ? files : undefined)),
+    ownKernel: boot.own && (await describeOwnKernel(boot.own, files)),
     uefi: settings.nvram === undefined ? undefined : { nvram: settings.nvram },
     drives: await Promise.all(drives.map((drive) => describeDrive(drive, files))),
     shares: settings.shares.map((share) => ({ ...share, source: files.name(share.source) })),
   });
+  if (boot.own) header.requiredFeatures.push(OWN_KERNEL);
   completePaths(header);
   return { header, attachments: files.attachments };
 }
@@ -110,7 +92,7 @@ export async function restoredBlueprint(
   const guest = name && (await restoreGuest({ ...description, guest: name, given }, library));
   const files = new FileFinder(attachments, guest?.root);
   let boot: BootSource;
-  if (guest) boot = { guest };
+  if (guest) boot = { guest, own: header.ownKernel && (await restoredOwnKernel(header.ownKernel, files)) };
   else if (header.boot.case === "kernel") boot = { files: await restoredKernel(header.boot.value, files) };
   else throw new SavedStateError("the saved machine boots in a way that this version of tabvisor does not know");
   const disks = restoredDisks(header, files, choices).map((disk) => guest?.onRoot(disk, guest.root) ?? disk);

@@ -75,6 +75,7 @@ export async function summarize(reader: SnapshotReader): Promise<SnapshotSummary
     ...(boot.case === "guest" && { guest: boot.value }),
     ...(guestBuild && { build: { kernelRelease: guestBuild.kernelRelease, rootSha256: guestBuild.root?.sha256, carried } }),
     ...(boot.case === "kernel" && boot.value.name && { kernel: withoutSecrets(boot.value.name) }),
+    ...(header.ownKernel?.boot && { kernel: withoutSecrets(header.ownKernel.boot.name) }),
     ...(uefi && { uefi: { secureBoot } }),
     cmdline,
     disks: header.drives.map((drive) => {

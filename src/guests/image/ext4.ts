@@ -2,9 +2,12 @@
 //
 // With flex_bg all groups keep their bitmaps and inode tables at the start of the disk, and with sparse_super2
 // they need no copy of the superblock. So the journal and the files follow in one unbroken run of blocks.
-import { createHash } from "node:crypto";
-import type { SparseImage } from "./qcow2.ts";
-import { type FileTree, FileType, type Inode, sortedEntries } from "./tree.ts";
+import { sha256 } from "@noble/hashes/sha2.js";
+import { concatBytes, u8, u16, u32 } from "../../base/wire.ts";
+import { type Content, loadedFile, type SparseImage, type UnsizedFile } from "./content.ts";
+import { FileType, type Inode as AnyInode, sortedEntries, type Tree } from "./tree.ts";
+
+type Inode = AnyInode<Content>;
 
 const BLOCK = 4096;
 const BLOCKS_PER_GROUP = 8 * BLOCK;
@@ -20,6 +23,11 @@ const MAX_INLINE_SYMLINK = 59;
 const ROOT_INODE = 2;
 const JOURNAL_INODE = 8;
 const FIRST_INODE = 11;
+/**
+ * The inode of an unsized file can be read only once that file has been made. So those take the last numbers, which are further from the
+ * others than Linux reads ahead.
+ */
+const UNSIZED = { count: 8, distance: 1024 };
 
 const COMPAT = { hasJournal: 0x4, extAttr: 0x8, dirIndex: 0x20, sparseSuper2: 0x200 };
 const INCOMPAT = { filetype: 0x2, extents: 0x40, flexBg: 0x200 };
@@ -44,9 +52,9 @@ interface Placed {
 
 type Field = [offset: number, width: 1 | 2 | 4, value: number];
 
-function structure(size: number, fields: Record<string, Field>): Buffer {
-  const bytes = Buffer.alloc(size);
-  for (const [offset, width, value] of Object.values(fields)) bytes.writeUIntLE(value, offset, width);
+function structure(size: number, fields: Record<string, Field>): Uint8Array {
+  const bytes = new Uint8Array(size);
+  for (const [offset, width, value] of Object.values(fields)) ({ 1: u8, 2: u16, 4: u32 })[width].set(bytes, offset, value, true);
   return bytes;
 }
 
@@ -59,13 +67,17 @@ function clamp(value: number, limit: number): number {
 }
 
 /** One block of bits, of which the first `used` are set, and the padding from `length` on. */
-function bitmap(used: number, length: number): Buffer {
-  const bits = Buffer.alloc(BLOCK).fill(0xff, 0, used >> 3);
+function bitmap(used: number, length: number): Uint8Array {
+  const bits = new Uint8Array(BLOCK).fill(0xff, 0, used >> 3);
   if (used % 8) bits[used >> 3] = (1 << (used % 8)) - 1;
   return bits.fill(0xff, length / 8);
 }
 
-function placeInodes(tree: FileTree): Map<Inode, Placed> {
+function isUnsized(data: Content): data is UnsizedFile {
+  return "size" in data;
+}
+
+function placeInodes(tree: Tree<Content>): Map<Inode, Placed> {
   const { root } = tree;
   const placed = new Map([[root, { inode: root, path: "", number: ROOT_INODE, links: 2, parent: root }]]);
   for (const directory of placed.values()) {
@@ -84,37 +96,38 @@ function placeInodes(tree: FileTree): Map<Inode, Placed> {
   return placed;
 }
 
-function directoryBlocks({ inode, parent }: Placed, placed: Map<Inode, Placed>): Buffer {
-  const blocks: Buffer[] = [];
-  let block = Buffer.alloc(0);
+function directoryBlocks({ inode, parent }: Placed, placed: Map<Inode, Placed>): Uint8Array {
+  const blocks: Uint8Array[] = [];
+  let block = new Uint8Array(0);
   let at = 0;
   let last = 0;
   for (const [text, child] of [[".", inode] as const, ["..", parent] as const, ...sortedEntries(inode)]) {
-    const name = Buffer.from(text);
+    const name = new TextEncoder().encode(text);
     if (name.length > 255) throw new Error(`the name ${text} is longer than 255 bytes`);
     const length = 8 + ((name.length + 3) & ~3);
     if (at + length > block.length) {
-      blocks.push((block = Buffer.alloc(BLOCK)));
+      blocks.push((block = new Uint8Array(BLOCK)));
       at = 0;
     } else {
-      block.writeUInt16LE(at - last, last + 4);
+      u16.set(block, last + 4, at - last, true);
     }
     // An entry reaches to the end of its block, until another follows it.
-    structure(8, {
+    const entry = structure(8, {
       inode: [0, 4, placed.get(child)!.number],
       rec_len: [4, 2, BLOCK - at],
       name_len: [6, 1, name.length],
       file_type: [7, 1, ENTRY_TYPES[child.type]],
-    }).copy(block, at);
-    name.copy(block, at + 8);
+    });
+    block.set(entry, at);
+    block.set(name, at + 8);
     last = at;
     at += length;
   }
-  return Buffer.concat(blocks);
+  return concatBytes(blocks);
 }
 
-function extentTree(first: number, count: number): Buffer {
-  const extents: Buffer[] = [];
+function extentTree(first: number, count: number): Uint8Array {
+  const extents: Uint8Array[] = [];
   for (let done = 0; done < count; done += MAX_EXTENT_BLOCKS) {
     const length = Math.min(count - done, MAX_EXTENT_BLOCKS);
     extents.push(structure(12, { block: [0, 4, done], len: [4, 2, length], start_lo: [8, 4, first + done] }));
@@ -124,18 +137,18 @@ function extentTree(first: number, count: number): Buffer {
     entries: [2, 2, extents.length],
     max: [4, 2, EXTENTS_IN_INODE],
   });
-  return Buffer.concat([header, ...extents]);
+  return concatBytes([header, ...extents]);
 }
 
 /** What an inode says of its content. `map` goes in i_block. */
-interface Content {
+interface Storage {
   size: number;
   blocks: number;
-  map: Buffer;
+  map: Uint8Array;
   extents: boolean;
 }
 
-function inodeRecord(inode: Inode, links: number, content: Content): Buffer {
+function inodeRecord(inode: Inode, links: number, content: Storage): Uint8Array {
   const record = structure(INODE_SIZE, {
     mode: [0x0, 2, inode.type | inode.permissions],
     uid: [0x2, 2, inode.uid & 0xffff],
@@ -152,15 +165,15 @@ function inodeRecord(inode: Inode, links: number, content: Content): Buffer {
     extra_isize: [0x80, 2, EXTRA_INODE_SIZE],
     crtime: [0x90, 4, inode.mtime],
   });
-  content.map.copy(record, 0x28);
+  record.set(content.map, 0x28);
   return record;
 }
 
 /** Devices, FIFOs and short symlinks need no block. */
-function inlineContent({ type, data, major, minor }: Inode): Content | undefined {
+function inlineContent({ type, data, major, minor }: Inode): Storage | undefined {
   if (type === FileType.file || type === FileType.directory) return undefined;
   if (type === FileType.symlink) {
-    if (data.length > MAX_INLINE_SYMLINK) return undefined;
+    if (data.length > MAX_INLINE_SYMLINK || !(data instanceof Uint8Array)) return undefined;
     return { size: data.length, blocks: 0, map: data, extents: false };
   }
   const device = ((minor & 0xff) | (major << 8) | ((minor & ~0xff) << 12)) >>> 0;
@@ -169,16 +182,16 @@ function inlineContent({ type, data, major, minor }: Inode): Content | undefined
   return { size: 0, blocks: 0, map, extents: false };
 }
 
-function journalSuperblock(uuid: Buffer): Buffer {
-  const block = Buffer.alloc(1024);
+function journalSuperblock(uuid: Uint8Array): Uint8Array {
+  const block = new Uint8Array(1024);
   // Big-endian: magic, the type of a version 2 superblock, 0, block size, length, first block, sequence.
-  [0xc03b_3998, 4, 0, BLOCK, JOURNAL_BLOCKS, 1, 1].forEach((word, at) => block.writeUInt32BE(word, 4 * at));
-  uuid.copy(block, 0x30);
-  block.writeUInt32BE(1, 0x40); // users
+  [0xc03b_3998, 4, 0, BLOCK, JOURNAL_BLOCKS, 1, 1].forEach((word, at) => u32.set(block, 4 * at, word, false));
+  block.set(uuid, 0x30);
+  u32.set(block, 0x40, 1, false); // users
   return block;
 }
 
-function superblock(groups: number, usedBlocks: number, usedInodes: number, time: number): Buffer {
+function superblock(groups: number, usedBlocks: number, usedInodes: number, time: number, hasJournal: boolean): Uint8Array {
   return structure(1024, {
     inodes_count: [0x0, 4, groups * INODES_PER_GROUP],
     blocks_count_lo: [0x4, 4, groups * BLOCKS_PER_GROUP],
@@ -198,10 +211,10 @@ function superblock(groups: number, usedBlocks: number, usedInodes: number, time
     rev_level: [0x4c, 4, 1],
     first_ino: [0x54, 4, FIRST_INODE],
     inode_size: [0x58, 2, INODE_SIZE],
-    feature_compat: [0x5c, 4, allOf(COMPAT)],
+    feature_compat: [0x5c, 4, allOf(COMPAT) - (hasJournal ? 0 : COMPAT.hasJournal)],
     feature_incompat: [0x60, 4, allOf(INCOMPAT)],
     feature_ro_compat: [0x64, 4, allOf(RO_COMPAT)],
-    journal_inum: [0xe0, 4, JOURNAL_INODE],
+    journal_inum: [0xe0, 4, hasJournal ? JOURNAL_INODE : 0],
     def_hash_version_half_md4: [0xfc, 1, 1],
     default_mount_opts_xattr_acl: [0x100, 4, 0xc],
     mkfs_time: [0x108, 4, time],
@@ -212,20 +225,18 @@ function superblock(groups: number, usedBlocks: number, usedInodes: number, time
   });
 }
 
-/** Lays out `tree`, to which it adds lost+found. The image refers to the files' bytes, and copies none. */
-export function writeExt4(tree: FileTree, size: number, label: string): SparseImage {
-  const groups = size / (BLOCKS_PER_GROUP * BLOCK);
-  if (!Number.isInteger(groups) || groups < 1) throw new Error("an ext4 image takes a multiple of 128 MiB");
+function layOut(tree: Tree<Content>, groups: number, label: string, hasJournal: boolean): SparseImage<Content> {
+  const size = groups * BLOCKS_PER_GROUP * BLOCK;
   const blockBitmaps = 1 + Math.ceil((groups * DESCRIPTOR_SIZE) / BLOCK);
   const inodeBitmaps = blockBitmaps + groups;
   const inodeTables = inodeBitmaps + groups;
   let usedBlocks = inodeTables + groups * TABLE_BLOCKS;
 
-  const pieces: SparseImage["pieces"] = [];
-  const put = (block: number, bytes: Uint8Array, within = 0): void => {
+  const pieces: SparseImage<Content>["pieces"] = [];
+  const put = (block: number, bytes: Content, within = 0): void => {
     pieces.push({ offset: block * BLOCK + within, bytes });
   };
-  const store = (path: string, bytes: Buffer, length = bytes.length): Content => {
+  const store = (path: string, bytes: Content, length = bytes.length): Storage => {
     const blocks = Math.ceil(length / BLOCK);
     if (blocks > EXTENTS_IN_INODE * MAX_EXTENT_BLOCKS) throw new Error(`${path} is larger than 512 MiB`);
     const map = extentTree(usedBlocks, blocks);
@@ -233,21 +244,28 @@ export function writeExt4(tree: FileTree, size: number, label: string): SparseIm
     usedBlocks += blocks;
     return { size: length, blocks, map, extents: true };
   };
-  const putInode = (number: number, record: Buffer): void => put(inodeTables, record, (number - 1) * INODE_SIZE);
+  const putInode = (number: number, record: Content): void => put(inodeTables, record, (number - 1) * INODE_SIZE);
 
-  const identity = createHash("sha256").update(`${label} ${size} ${tree.mtime}`).digest();
+  const identity = sha256(new TextEncoder().encode(`${label} ${size} ${tree.mtime}`));
   const uuid = identity.subarray(0, 16);
-  const lostAndFound = tree.directory("lost+found", { permissions: 0o700 });
-  const journal = store("the journal", journalSuperblock(uuid), JOURNAL_BLOCKS * BLOCK);
-  putInode(JOURNAL_INODE, inodeRecord({ ...lostAndFound, type: FileType.file, permissions: 0o600 }, 1, journal));
+  if (hasJournal) {
+    const lostAndFound = tree.directory("lost+found", { permissions: 0o700 });
+    const journal = store("the journal", journalSuperblock(uuid), JOURNAL_BLOCKS * BLOCK);
+    putInode(JOURNAL_INODE, inodeRecord({ ...lostAndFound, type: FileType.file, permissions: 0o600 }, 1, journal));
+  }
 
   const placed = placeInodes(tree);
+  const unsized = [...placed.values()].filter(({ inode }) => isUnsized(inode.data));
+  if (unsized.length > UNSIZED.count) throw new Error("too many files have no size");
+  for (const [index, entry] of unsized.entries()) entry.number = groups * INODES_PER_GROUP - index;
   const directories = Array.from({ length: groups }, () => 0);
   for (const entry of placed.values()) {
     const { inode, path, number, links } = entry;
     const isDirectory = inode.type === FileType.directory;
     const content = inlineContent(inode) ?? store(path, isDirectory ? directoryBlocks(entry, placed) : inode.data);
-    putInode(number, inodeRecord(inode, links, content));
+    const { data } = inode;
+    const record = (length: number): Uint8Array => inodeRecord(inode, links, { ...content, size: length });
+    putInode(number, isUnsized(data) ? loadedFile(INODE_SIZE, () => data.size().then(record)) : record(content.size));
     if (isDirectory) directories[Math.floor((number - 1) / INODES_PER_GROUP)]!++;
   }
   const usedInodes = FIRST_INODE + placed.size - 2;
@@ -259,7 +277,7 @@ export function writeExt4(tree: FileTree, size: number, label: string): SparseIm
     const blocks = clamp(usedBlocks - group * BLOCKS_PER_GROUP, BLOCKS_PER_GROUP);
     const inodes = clamp(usedInodes - group * INODES_PER_GROUP, INODES_PER_GROUP);
     put(blockBitmaps + group, bitmap(blocks, BLOCKS_PER_GROUP));
-    put(inodeBitmaps + group, bitmap(inodes, INODES_PER_GROUP));
+    put(inodeBitmaps + group, bitmap(inodes, INODES_PER_GROUP - (group === groups - 1 && unsized.length > 0 ? UNSIZED.count : 0)));
     const descriptor = structure(DESCRIPTOR_SIZE, {
       block_bitmap_lo: [0x0, 4, blockBitmaps + group],
       inode_bitmap_lo: [0x4, 4, inodeBitmaps + group],
@@ -271,10 +289,26 @@ export function writeExt4(tree: FileTree, size: number, label: string): SparseIm
     put(1, descriptor, group * DESCRIPTOR_SIZE);
   }
 
-  const head = superblock(groups, usedBlocks, usedInodes, tree.mtime);
-  uuid.copy(head, 0x68);
-  head.write(label, 0x78, 16);
-  identity.copy(head, 0xec, 16); // the seed of the directory hashes
+  const head = superblock(groups, usedBlocks, usedInodes, tree.mtime, hasJournal);
+  head.set(uuid, 0x68);
+  head.set(new TextEncoder().encode(label).subarray(0, 16), 0x78);
+  head.set(identity.subarray(16), 0xec); // the seed of the directory hashes
   put(0, head, 1024);
   return { size, pieces };
+}
+
+/** Lays out `tree`, to which it adds lost+found. The image refers to the files' bytes, and copies none. */
+export function writeExt4(tree: Tree<Uint8Array>, size: number, label: string): SparseImage {
+  const groups = size / (BLOCKS_PER_GROUP * BLOCK);
+  if (!Number.isInteger(groups) || groups < 1) throw new Error("an ext4 image takes a multiple of 128 MiB");
+  return layOut(tree, groups, label, true) as SparseImage;
+}
+
+/** Lays out a file system that has no journal and little room to spare. Its files need not have been read yet. */
+export function writeReadOnlyExt4(tree: Tree<Content>, label: string): SparseImage<Content> {
+  const inodes = Array.from(tree.walk(), ([, inode]) => inode);
+  // Each file may have a block to round it up, and a block in its directory.
+  const blocks = inodes.reduce((sum, { data }) => sum + data.length / BLOCK + 2, 0);
+  const forBlocks = blocks / (BLOCKS_PER_GROUP - 2 * TABLE_BLOCKS);
+  return layOut(tree, Math.ceil(Math.max(forBlocks, (inodes.length + UNSIZED.distance) / INODES_PER_GROUP)), label, false);
 }
