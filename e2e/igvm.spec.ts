@@ -36,6 +36,7 @@ test("the URL of a file that cannot run says what it needs, and still shows it",
   await page.getByRole("textbox", { name: "IGVM file" }).fill("snp.igvm");
   await page.getByRole("dialog").getByRole("button", { name: "Start", exact: true }).click();
   await expect(page.getByText("which this machine does not have")).toBeVisible();
+  await page.keyboard.press("Escape");
   await page.getByRole("tab", { name: "IGVM" }).click();
   await expect(panel(page).getByRole("row", { name: /guestPolicy/ })).toBeVisible();
 });

@@ -86,9 +86,10 @@ test.describe("with a guest that does nothing", () => {
           .update(noise(8 * 2 ** 20))
           .digest(),
       ];
+      const home = page.url();
       expect(await read(page)).toEqual(expected);
       const other = await context.newPage();
-      await other.goto(page.url());
+      await other.goto(home);
       await other.waitForFunction("window.tabvisor");
       await expect(read(other)).rejects.toThrow(/in use by another disk, machine or tab/);
       await vm.stop();

@@ -51,8 +51,9 @@ let shuttingDown: Machine | undefined;
  */
 async function power(): Promise<unknown> {
   const vm = session.vm.value;
-  if (!vm || vm.halt) return run();
-  if (vm === shuttingDown || (await vm.health()) !== "ok") return vm.powerOff();
+  if (!vm || vm.halt || session.status.value === "loading") return run();
+  const health = await vm.health();
+  if (vm === shuttingDown || health !== "ok") return vm.powerOff();
   shuttingDown = vm;
   session.notify("The guest is shutting down. Press again to cut the power");
   try {
@@ -69,9 +70,14 @@ function toggleConsoleFocus(): void {
   (document.activeElement === input ? document.querySelector<HTMLElement>(".dock [aria-selected=true]") : input)?.focus();
 }
 
+function reset(): unknown {
+  shuttingDown = undefined;
+  return session.status.value === "loading" ? undefined : session.vm.value?.reset();
+}
+
 export const ACTIONS = {
   run: { label: "Pause or run", key: "R", run },
-  reset: { label: "Reset", key: "B", needsChord: true, run: () => session.vm.value?.reset() },
+  reset: { label: "Reset", key: "B", needsChord: true, run: reset },
   power: { label: "Power off or on", key: "O", needsChord: true, run: power },
   machine: { label: "Change the machine", key: "M", run: () => view.showDialog(<MachineDialog />) },
   console: { label: "Go to the console, or leave it", key: "C", run: toggleConsoleFocus },

@@ -119,11 +119,12 @@ export class TabvisorElement extends Base {
 
   /** Starts the machine when no script awaits the result. A failure is shown in the element, and sent as an event. */
   #startByItself(byUser: boolean): void {
-    const started = byUser
-      ? this.stop()
-          .catch(reportError)
-          .then(() => this.start())
-      : this.start();
+    const startAfresh = (): Promise<unknown> =>
+      this.stop()
+        .catch(reportError)
+        .then(() => this.start());
+    // A machine that has only ended boots again, so that its disks in memory keep what was written to them.
+    const started = byUser ? (this.#machine?.reset().catch(startAfresh) ?? startAfresh()) : this.start();
     started.then(() => byUser && this.#view?.terminal.focus()).catch(() => undefined);
   }
 

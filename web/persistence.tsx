@@ -3,7 +3,7 @@ import { signal } from "@preact/signals";
 import type { VNode } from "preact";
 
 const ANSWERS = {
-  unasked: "When you store something here, the page asks the browser to make its storage persistent.",
+  unasked: "This site's storage is not persistent. The page asks the browser to make it so whenever you store something.",
   waiting: "The page has asked the browser to make its storage persistent, and waits for your answer.",
   granted: "This site's storage is persistent: the browser deletes it only when you say so.",
   refused:

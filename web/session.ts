@@ -76,6 +76,8 @@ export class Session {
   readonly vm = signal<Machine>();
   /** The `config` of `vm`. While the page has no machine, these are the options of the one that it last tried to start. */
   readonly config = signal<MachineOptions>({});
+  /** The options of a start that is under way, or that has failed since `vm` came. */
+  readonly attempted = signal<MachineOptions>();
   readonly status = signal<SessionStatus>("loading");
   readonly halt = signal<Halt>();
   readonly progress = signal<Progress>();
@@ -136,6 +138,7 @@ export class Session {
   /** Starts a machine in place of the present one, without asking. If it does not start, this rejects and the present one goes on. */
   start(options: MachineOptions, origin: Origin = "user"): Promise<Machine> {
     return this.takeOver(origin, async (listeners) => {
+      this.attempted.value = options;
       if (!this.vm.value) this.config.value = options;
       for (let tried = await checked(options); ;) {
         try {
@@ -278,7 +281,10 @@ export class Session {
     const stopping = before?.halt?.reason === "failure" && before.state === "stopped" ? undefined : this.attempt(() => before?.stop());
     this.#shown = vm;
     this.#isReplacing = false;
-    this.#update();
+    batch(() => {
+      this.attempted.value = undefined;
+      this.#update();
+    });
     await stopping;
   }
 

@@ -37,7 +37,7 @@ interface Span extends MemoryRange {
   name: string;
 }
 
-const machineFile = computed(() => session.config.value.igvm);
+const machineFile = computed(() => session.attempted.value?.igvm ?? session.config.value.igvm);
 /** A file that the user has opened. The panel shows it in place of the machine's own, until the machine gets another file. */
 const opened = signal<File>();
 machineFile.subscribe(() => (opened.value = undefined));
