@@ -3,6 +3,7 @@ import { readFile, rm, writeFile } from "node:fs/promises";
 import { readdirSync, readFileSync } from "node:fs";
 import { join } from "node:path";
 import { build, type BuildOptions, type Plugin } from "esbuild";
+import { fileSchema } from "../src/config/file-schema.ts";
 import WORKERS from "./workers.json" with { type: "json" };
 
 const ROOT = join(import.meta.dirname, "..");
@@ -96,3 +97,4 @@ await writeFile(
   join(ROOT, "lib/licenses.md"),
   licenses([...browser, node, builder].flatMap(({ metafile }) => Object.keys(metafile.inputs))),
 );
+await writeFile(join(ROOT, "lib/config.schema.json"), `${JSON.stringify(fileSchema(), null, 2)}\n`);

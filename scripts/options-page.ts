@@ -1,5 +1,5 @@
 // Makes the manual's page on options from the table that the code itself uses.
-import { type Option, type OptionTable, spelledAs, textName } from "../src/base/option.ts";
+import { flagValue, type Option, type OptionTable, spelledAs, textName } from "../src/base/option.ts";
 import { OPTIONS } from "../src/config/options.ts";
 import { SNAPSHOT_OPTIONS } from "../src/config/restore-options.ts";
 
@@ -9,7 +9,8 @@ const codeList = (names: readonly string[]): string => names.map((name) => `\`${
 function row(name: string, option: Option, inLinks: boolean): string {
   const { kind, value = "", help } = option;
   const has = (place: "flag" | "link"): boolean => spelledAs(place, { [name]: option }).length > 0;
-  const flag = has("flag") ? `\`--${textName(name, option)}${kind === "switch" ? "" : ` ${value.toUpperCase()}`}\`` : "";
+  const names = [option.letter && `-${option.letter}`, `--${textName(name, option)}`].filter(Boolean);
+  const flag = has("flag") ? codeList(names.map((each) => `${each} ${flagValue(option)?.toUpperCase() ?? ""}`.trim())) : "";
   const link = has("link") ? `\`${textName(name, option)}=${kind === "switch" ? "1" : value.toUpperCase()}\`` : "";
   const meaning = [sentence(help), kind === "list" && "It can be given several times.", option.default && `Default: ${option.default}.`];
   return `| ${[`\`${name}\``, flag, ...(inLinks ? [link] : []), meaning.filter(Boolean).join(" ")].join(" | ")} |`;

@@ -9,7 +9,7 @@ export type { MachineConsole, WaitOptions } from "./devices/serial/console.ts";
 export type { DiskInput, DiskWithFiles, FileInput } from "./disk/input.ts";
 export type { ExportOptions, MachineDisks } from "./devices/storage/api.ts";
 export type { DriveStatus } from "./devices/storage/drive.ts";
-export { type Halt, HaltError, type MachineState } from "./base/halt.ts";
+export { type Halt, HaltError, type MachineState, type Panic } from "./base/halt.ts";
 export type { ExecOptions, ExecResult } from "./devices/agent/client.ts";
 export type { CommandLine, GuestProcess, SpawnOptions, TerminalSize } from "./devices/agent/command.ts";
 export type { KeyValuePairs } from "./devices/integration/api.ts";

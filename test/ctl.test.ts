@@ -44,9 +44,11 @@ test("a name has one machine, is private, and is free again after a kill", async
 
 describe("a running Linux", () => {
   let machine;
+  mkdirSync(join(folder, "config"));
+  file("config/lab.json", JSON.stringify({ memory: "1G", append: "role=lab", trace: "trace.json" }));
   const lab = (...args) => ctl(["--wait", "5m", "lab", ...args]);
   const sh = async (script) => (await lab("exec", "sh", "-c", script)).stdout;
-  beforeAll(() => void (machine = launch(["run", "--name", "lab", "--memory", "256M"], { cwd: folder })));
+  beforeAll(() => void (machine = launch(["run", "--name", "lab", "--config", "config/lab.json", "-m", "256"], { cwd: folder })));
   afterAll(() => machine.child.kill());
 
   test("runs a command with the caller's streams and exit code", async () => {
@@ -118,11 +120,30 @@ describe("a running Linux", () => {
     expect(JSON.parse((await lab("inspect", "machine")).stdout)).toMatchObject({ state: "running" });
   });
 
+  test("shows an oops, and keeps its text from driving the terminal", async () => {
+    const oops = "BUG: \\033]0;title\\007\\033[2Jbad\\033\\302\\233\\nOops: 0002 [#1] SMP\\n---[ end trace 0 ]---\\n";
+    const { code, stderr } = await lab("exec", "sh", "-c", `printf '${oops}' > /dev/ttyS0; kill -9 $$`);
+    expect({ code, stderr }).toEqual({ code: 137, stderr: expect.stringMatching(/^tabvisor: .*\n {2}.*BUG: bad.*\n {2}Oops: [ -~\n]*$/) });
+    expect(stderr).not.toMatch(/[^ -~\n]/);
+  });
+
   test("is saved, and has given up its name by the time that shutdown returns", async () => {
     expect(await lab("save", "lab.tabvisor")).toMatchObject({ code: 0, stderr: "" });
     expect(existsSync(join(cwd, "lab.tabvisor"))).toBe(true);
     expect(await lab("shutdown")).toMatchObject({ code: 0, stderr: "" });
     expect(readdirSync(sockets)).toEqual([]);
-    expect(await machine.ended).toMatchObject({ code: 0, stderr: "" });
+    expect(await machine.ended).toMatchObject({ code: 0, stderr: "", stdout: expect.stringMatching(/Command line: console=.* role=lab/) });
+  });
+
+  test("has left a trace beside its configuration, with the integration services' messages", () => {
+    const { traceEvents } = JSON.parse(readFileSync(join(folder, "config/trace.json"), "utf8"));
+    const said = traceEvents.filter(({ cat }) => cat === "integration").map(({ name, args }) => `${name}: ${args.detail ?? args.result}`);
+    const expected = [
+      'KVP SET: host pool, "role" = "--web"',
+      "KVP SET: ok",
+      "SHUTDOWN: power off",
+      "NEGOTIATE: ok, framework 3.0, version 4.0",
+    ];
+    expect(said).toEqual(expect.arrayContaining(expected));
   });
 });

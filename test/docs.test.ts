@@ -37,7 +37,7 @@ test("options.md is what `npm run build:docs` makes of the table of options", ()
 test("the manual has every flag of run and serve", () => {
   const program = new Command().enablePositionalOptions();
   for (const add of [addRun, addServe]) add(program);
-  const flags = program.commands.flatMap(({ options }) => options.map(({ long }) => long));
+  const flags = program.commands.flatMap(({ options }) => options.filter(({ hidden }) => !hidden).map(({ long }) => long));
   expect(lacking("docs/cli.md", lacking("docs/options.md", flags))).toEqual([]);
 });
 

@@ -18,7 +18,7 @@ test("a crash is 125, after all of the guest's output", async () => {
 });
 
 test("a timeout is 124", async () => {
-  expect(await runTiny("spin", tinyGuest(), "--timeout", "0.5")).toMatchObject({
+  expect(await runTiny("spin", tinyGuest(), "--timeout", "500ms")).toMatchObject({
     code: 124,
     stderr: expect.stringContaining("time limit"),
   });
@@ -34,12 +34,17 @@ test.for([
   ["run --memory 1M", "too little"],
   ["run --memory 3073M", "3073 MiB of memory is too much: the maximum is 3 GiB"],
   ["run --memory lots", "not a size"],
-  ["run --timeout soon", "timeout must be a number"],
+  ["run --timeout soon", "not a time: write it like 90, 90s, 5m"],
   ["run --cpu fast", "jit or interpreter"],
   ["run -e A=b", "-e needs a command"],
   ["run -e =b -- true", "NAME=VALUE"],
   ["run -w src -- true", "absolute path"],
   ["run --colour", "unknown option"],
+  ["run -kernel k", "write --kernel"],
+  ["run -m 64", "64 MiB of memory is too little"],
+  ["run --disk a.img,readonly,lun=1", '",readonly" is not one of the endings, which are ,ro ,dvd'],
+  ["run --disk mem:1G,format=raw", '",format=" is not one of the endings'],
+  ["run --share .,readonly", '",readonly" is not one of the endings, which are ,ro ,rw ,tag'],
   ["run --kernel k -- true", "only in a built guest"],
   ["serve --port 99999", "port"],
   ["serve --kernel missing", "no such file"],

@@ -15,6 +15,6 @@ export function parseDuration(duration: string): number {
   const secondsOf = ([, count, unit]: string[]): number => Number(count) * (UNITS.find(([spelling]) => spelling.test(unit!))?.[1] ?? NaN);
   const hasOnlyParts = text.replace(PART, "") === "";
   const seconds = hasOnlyParts ? [...text.matchAll(PART)].reduce((sum, part) => sum + secondsOf(part), 0) : Number(text);
-  if (text === "" || Number.isNaN(seconds)) throw new ConfigError(`"${duration}" is not a time: write it like 90, 90s, 5m or 1h30m`);
+  if (text === "" || !Number.isFinite(seconds)) throw new ConfigError(`"${duration}" is not a time: write it like 90, 90s, 5m or 1h30m`);
   return seconds;
 }

@@ -14,6 +14,9 @@ export interface Halt {
   log?: string;
 }
 
+/** A panic of the guest's kernel. */
+export type Panic = Pick<Halt, "message" | "log">;
+
 /** A call could not be completed, because the guest or its machine has ended. */
 export class HaltError extends Error {
   override readonly name: string = "HaltError";

@@ -17,6 +17,10 @@ export interface Option<Input = unknown, Value = unknown> {
   readonly value?: string;
   /** The name of its flag and its parameter, if that is not the option's own name with dashes. */
   readonly textName?: string;
+  /** For a switch whose flag takes a value instead: one word for that value. */
+  readonly flagValue?: string;
+  /** The letter of its short flag. */
+  readonly letter?: string;
   /** Set for an option that makes sense only on the command line, or only in a link. */
   readonly only?: "flag" | "link";
   /** Turns a checked value back into what a user would give, for `vm.config`. Without this, the schema must accept the value itself. */
@@ -63,6 +67,11 @@ export function callbackOption<Callback>(details: Details): Option<Callback | un
 /** The name of the option's flag, its parameter in a link, and its attribute. */
 export function textName(name: string, option: Option): string {
   return option.textName ?? name.replace(/[A-Z]/g, (letter) => `-${letter.toLowerCase()}`);
+}
+
+/** One word for what follows the option's flag, or undefined if nothing does. */
+export function flagValue(option: Option): string | undefined {
+  return option.kind === "switch" ? option.flagValue : option.value;
 }
 
 /** The options that can be spelled as flags, or as the parameters of a link. */

@@ -18,6 +18,11 @@ export function parseSize(size: string | number): number {
   return bytes;
 }
 
+/** As `parseSize`, but text such as "1024" counts MiB, as in QEMU. A count that could be meant as bytes still counts bytes. */
+export function parseMemorySize(size: string | number): number {
+  return typeof size === "string" && /^\s*\d+\s*$/.test(size) && Number(size) < MiB ? Number(size) * MiB : parseSize(size);
+}
+
 /** Parses "0x4000000", or anything that is a size. */
 export function parseAddress(address: string | number): number {
   try {

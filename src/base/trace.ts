@@ -1,7 +1,7 @@
 import { type InspectNode, Mutable } from "./inspect.ts";
 
 export interface TraceLabel {
-  /** "hypercall", "vmbus", "scsi", … */
+  /** "hypercall", "vmbus", "scsi", "integration", … */
   category: string;
   /** What happened, as its specification names it. */
   name: string;
@@ -31,6 +31,13 @@ export interface TraceFilter {
   limit?: number;
 }
 
+/** Takes every event, however many the trace itself keeps. */
+export interface TraceSink {
+  /** The event may still change until the end of this turn of the event loop. */
+  recorded(event: TraceEvent): void;
+  completed(request: TraceEvent): void;
+}
+
 const DEFAULT_CAPACITY = 20_000;
 const MIN_CAPACITY = 100;
 const MAX_CAPACITY = 200_000;
@@ -53,6 +60,8 @@ export class Trace {
   onSwitch: ((enabled: boolean) => void) | undefined;
   /** Called before events are read, so that such a source can hand in what it holds. */
   collect: (() => void) | undefined;
+  /** Set it before tracing is switched on. A source of events then waits for room, where it would otherwise drop some. */
+  sink: TraceSink | undefined;
   /** The device behind each connection that a hypercall can signal. */
   readonly connections = new Map<number, string>();
   readonly #origin = traceClock();
@@ -77,6 +86,7 @@ export class Trace {
   /** `at` is a reading of `traceClock`. */
   record(label: TraceLabel, outcome?: Pick<TraceEvent, "duration" | "result">, at = traceClock()): TraceEvent {
     const event = { id: ++this.#recorded, time: at - this.#origin, ...label, ...outcome };
+    this.sink?.recorded(event);
     // Trimming in batches keeps the cost of one event constant.
     if (this.#events.push(event) >= this.#capacity * 1.25) this.#trim();
     return event;
@@ -99,6 +109,7 @@ export class Trace {
     delete event.pending;
     event.duration = traceClock() - this.#origin - event.time;
     event.result = result(event);
+    this.sink?.completed(event);
     return true;
   }
 

@@ -4,6 +4,7 @@ import manifest from "../../package.json" with { type: "json" };
 import { addCtl } from "./ctl/commands.ts";
 import { addDisk } from "./disk.ts";
 import { ExitCode, report, warn } from "./exit.ts";
+import { withFlagAdvice } from "./flag-advice.ts";
 import { addGuest } from "./guest.ts";
 import { addIgvm } from "./igvm.ts";
 import { addNvram } from "./nvram.ts";
@@ -15,7 +16,7 @@ const program = new Command("tabvisor")
   .description(manifest.description)
   .version(manifest.version)
   .enablePositionalOptions()
-  .configureOutput({ outputError: (message) => warn(message.replace(/^error: /, "")) })
+  .configureOutput({ outputError: (message) => warn(withFlagAdvice(message.replace(/^error: /, ""), process.argv[2])) })
   .exitOverride();
 
 addServe(program);

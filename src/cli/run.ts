@@ -7,6 +7,7 @@ import { GRACE_MS } from "../machine/wind-down.ts";
 import { addCommandFlags, type CommandFlags, commandOptions } from "./command-flags.ts";
 import { ControlServer } from "./ctl/server.ts";
 import { ENDING_SIGNALS, signalExitCode } from "./exit.ts";
+import { showingKernelTraces } from "./kernel-traces.ts";
 import { addMachineFlags, type MachineFlags, machineOptions, restoreOptions } from "./machine-flags.ts";
 import { describeProgress, showWhile } from "./progress.ts";
 import { runCommand, settleDisks } from "./run-command.ts";
@@ -31,14 +32,15 @@ async function startMachine(flags: MachineFlags, outputs: string[], signal: Abor
   const boot = restore === undefined ? parseOptions(machineOptions(flags)).boot : undefined;
   // Machine.start would build the guest too, but the line of status below would then run into the builder's messages.
   if (boot && "guest" in boot) await host.provideGuest?.(boot.guest, { keep: boot.keep, signal });
+  const plan = { outputs, inputs: flags.config === undefined ? [] : [flags.config] };
   const doing = restore === undefined ? "starting" : "restoring";
   let status = doing;
   const onProgress = ({ loaded, total }: Progress): void =>
     void (status = loaded < total ? `loading ${describeProgress(loaded, total)}` : doing);
   const starting =
     restore === undefined
-      ? Machine.start({ ...machineOptions(flags), onProgress, signal }, { outputs })
-      : Machine.restore(restore, { ...restoreOptions(flags), onProgress, signal }, { outputs });
+      ? Machine.start({ ...machineOptions(flags), onProgress, signal }, plan)
+      : Machine.restore(restore, { ...restoreOptions(flags), onProgress, signal }, plan);
   return showWhile(() => status, starting);
 }
 
@@ -67,7 +69,9 @@ async function run({ save, name: machineName, ...flags }: RunFlags, command: str
     control?.attach(starting);
     vm = await starting;
     if (command.length === 0) return await runConsole(vm, interrupt);
-    const code = await runCommand(vm, command, interrupt.signal, spawnOptions);
+    const machine = vm;
+    const show = (text: string): void => void process.stderr.write(text);
+    const code = await showingKernelTraces(vm, show, () => runCommand(machine, command, interrupt.signal, spawnOptions));
     if (save !== undefined && code === 0) {
       // The snapshot names the disks' content, so nothing may be written to them after it.
       await vm.exec("sync");

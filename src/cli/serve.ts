@@ -24,6 +24,10 @@ function parsePort(text: string): number {
 }
 
 async function serve({ port, open, ...flags }: ServeFlags): Promise<void> {
+  const output = Object.entries({ "console-log": flags.consoleLog, trace: flags.trace, dump: flags.dump }).find(
+    ([, file]) => typeof file === "string",
+  );
+  if (output) throw new ConfigError(`--${output[0]} is only for run, since a page cannot write to this computer's files`);
   const options = flags.restore === undefined ? machineOptions(flags) : {};
   const { boot } = parseOptions(options);
   if ("guest" in boot) await host.provideGuest?.(boot.guest, {});

@@ -3,7 +3,7 @@ import { realpath, stat } from "node:fs/promises";
 import type { IncomingMessage } from "node:http";
 import { KiB } from "../base/size.ts";
 import { openVolume } from "../volume/open.ts";
-import { parseShares, SERVED, type ShareConfig } from "../devices/shares/options.ts";
+import { explainingEndings, parseShares, SERVED, type ShareConfig } from "../devices/shares/options.ts";
 import { CLIENT_HEADER, decodeMessage, encodeMessage } from "../volume/http.ts";
 import { MAX_TRANSFER, type VolumeCall, VolumeServer } from "../volume/remote.ts";
 import type { Volume } from "../volume/volume.ts";
@@ -58,7 +58,7 @@ export async function serveShares(server: SiteServer, inputs: readonly unknown[]
   for (const share of shares) {
     const { source, tag, ...options } = share;
     if (typeof source !== "string" || /^(mem|opfs):/.test(source)) continue;
-    const route = volumeRoute(await openVolume(source, options));
+    const route = volumeRoute(await openVolume(source, options).catch(explainingEndings(source)));
     const path = await pathOfFolder(source, tag, options);
     server.addPost(`/${path}`, route);
     share.source = SERVED + path;

@@ -2,15 +2,17 @@
 
 import * as z from "zod";
 import { check } from "../base/check.ts";
+import { parseDuration } from "../base/duration.ts";
 import { ConfigError } from "../base/errors.ts";
-import { callbackOption, defineOption, nameOption, type OptionInputs, type OptionValues, schemaOf, switchOption } from "../base/option.ts";
-import { parseAddress, parseSize, spellSize } from "../base/size.ts";
+import { callbackOption, defineOption, nameOption, type OptionInputs, type OptionValues, schemaOf } from "../base/option.ts";
+import { parseAddress, parseMemorySize, spellSize } from "../base/size.ts";
 import { LONGEST_TIMER_MS } from "../base/timers.ts";
 import { DEBUG_OPTIONS } from "../debug/options.ts";
-import { fileOption } from "../disk/input.ts";
+import { fileOption, outputPath } from "../disk/input.ts";
 import type { ImageFile } from "../disk/spec.ts";
 import { isPackage } from "../guests/kernels/is-package.ts";
 import { GUEST_NAMES, type GuestName } from "../guests/manifest.ts";
+import { PANIC_POLICIES } from "../hv/panic-watch.ts";
 import { machineLayout } from "../memory/layout.ts";
 import { DEVICE_OPTIONS, DEVICES, type DeviceOptionTable } from "./devices.ts";
 
@@ -70,16 +72,23 @@ const PLATFORM_OPTIONS = {
     saved: true,
     schema: z.string("must be a string").optional(),
   }),
+  append: defineOption<string | readonly string[] | undefined, readonly string[] | undefined>({
+    kind: "list",
+    value: "text",
+    help: "add this to the kernel's command line",
+    schema: z.union([z.string().transform((text) => [text]), z.array(z.string())], "must be a string, or a list of strings").optional(),
+  }),
   memory: defineOption({
     kind: "text",
+    letter: "m",
     value: "size",
-    help: "give the guest this much RAM, from 128M to 3G",
+    help: "give the guest this much RAM, from 128M to 3G, where text with no unit counts MiB",
     default: "512M",
     saved: true,
     schema: z
       .union([z.string(), z.number()], "must be a size, like 512M or 2G")
       .default("512M")
-      .transform((size) => machineLayout(parseSize(size)).ramSize),
+      .transform((size) => machineLayout(parseMemorySize(size)).ramSize),
     toInput: spellSize,
   }),
   cpu: defineOption({
@@ -91,22 +100,45 @@ const PLATFORM_OPTIONS = {
     atRestore: true,
     schema: z.enum(["jit", "interpreter"], "must be jit or interpreter").default("jit"),
   }),
-  trace: switchOption({ help: "trace hypercalls, VMBus and SCSI from the guest's first instruction", only: "link", atRestore: true }),
+  onPanic: defineOption({
+    kind: "text",
+    value: "action",
+    help: "when the guest's kernel panics, stop the machine or continue",
+    default: "auto, which continues only if the guest enters a crash kernel or reboots",
+    saved: true,
+    atRestore: true,
+    schema: z.enum(PANIC_POLICIES, "must be stop, continue or auto").optional(),
+  }),
+  trace: defineOption({
+    kind: "switch",
+    flagValue: "file",
+    help: "trace the guest from its first instruction, and with a file, write all of the trace there for Perfetto",
+    atRestore: true,
+    schema: z.union([z.boolean(), outputPath], "must be true, false or a path").default(false),
+  }),
+  consoleLog: defineOption({
+    kind: "text",
+    value: "file",
+    help: "write all that the guest sends to its console to this file",
+    only: "flag",
+    atRestore: true,
+    schema: outputPath.optional(),
+  }),
   ...DEBUG_OPTIONS,
 };
 
 /** How the owner's thread looks after the machine. The VMM never sees these. */
 export const OWNER_OPTIONS = {
   timeout: defineOption({
-    kind: "number",
-    value: "seconds",
-    help: "stop the machine after this long, counted from its start",
+    kind: "text",
+    value: "time",
+    help: "stop the machine after this long, counted from its start: a number of seconds, or a time like 5m or 1h30m",
     only: "flag",
     atRestore: true,
     schema: z
-      .number("must be a number of seconds")
-      .positive("must be more than 0 seconds")
-      .max(MAX_TIMEOUT_SECONDS, `must be at most ${MAX_TIMEOUT_SECONDS} seconds`)
+      .union([z.number(), z.string()], "must be a number of seconds, or a time like 5m")
+      .transform((time) => (typeof time === "string" ? parseDuration(time) : time))
+      .pipe(z.number().positive("must be more than 0 seconds").max(MAX_TIMEOUT_SECONDS, `must be at most ${MAX_TIMEOUT_SECONDS} seconds`))
       .optional(),
   }),
   onProgress: callbackOption<(progress: Progress) => void>({

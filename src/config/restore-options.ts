@@ -68,7 +68,7 @@ export const SNAPSHOT_OPTIONS = {
   keepClock: switchOption({ help: "never run a restored guest's clock ahead to make it reseed its random numbers" }),
 };
 
-type AtRestore = "cpu" | "trace" | "keep" | "nvram" | keyof typeof OWNER_OPTIONS | keyof typeof DEBUG_OPTIONS;
+type AtRestore = "cpu" | "onPanic" | "consoleLog" | "trace" | "keep" | "nvram" | keyof typeof OWNER_OPTIONS | keyof typeof DEBUG_OPTIONS;
 
 /** The options of `Machine.receive`. */
 export interface ReceiveOptions extends Pick<MachineOptions, AtRestore>, OptionInputs<typeof NAMING_OPTIONS> {}

@@ -1,8 +1,7 @@
 // The options that help to debug a guest. A snapshot holds none of them, and each may be given at a restore.
 
-import * as z from "zod";
-import { locate } from "#locate";
 import { defineOption } from "../base/option.ts";
+import { outputPath } from "../disk/input.ts";
 
 export const DEBUG_OPTIONS = {
   dump: defineOption({
@@ -11,9 +10,6 @@ export const DEBUG_OPTIONS = {
     help: "if the guest crashes or the time runs out, write its memory and registers to this file as an ELF core",
     only: "flag",
     atRestore: true,
-    schema: z
-      .union([z.string().min(1, "must be a path"), z.instanceof(URL)], "must be a path")
-      .transform(locate)
-      .optional(),
+    schema: outputPath.optional(),
   }),
 };

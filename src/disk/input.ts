@@ -24,6 +24,9 @@ export const fileInput = z.custom<FileInput>(
   "must be a path, a URL, a Blob or a Uint8Array",
 );
 
+/** The path of a file that the machine writes. */
+export const outputPath = z.union([z.string().min(1, "must be a path"), z.instanceof(URL)], "must be a path").transform(locate);
+
 export const diskInput = z.union(
   [fileInput, z.strictObject({ disk: fileInput, files: z.array(fileInput).optional() })],
   "must be a path, a URL, a Blob, a Uint8Array, or { disk, files }",

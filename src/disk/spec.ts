@@ -1,3 +1,4 @@
+import { explainEnding } from "../base/endings.ts";
 import { ConfigError } from "../base/errors.ts";
 import { formatExactSize, MiB, parseSize } from "../base/size.ts";
 import { hideUrlSecrets, isUrl } from "../base/url.ts";
@@ -42,6 +43,7 @@ export const BLANK_DISC: DiskConfig = { source: { kind: "mem", size: 2048 }, rea
 
 /** Only these endings are options, so a path may hold commas. */
 const OPTION = /,\s*(?:(ro|dvd|write-back|rebase)(=[^,]*)?|(lun|sector|cache-size|parent)=([^,]*))$/i;
+export const DISK_ENDINGS = ",ro ,dvd ,lun=N ,sector=4096 ,parent=FILE ,rebase ,cache-size=SIZE and ,write-back";
 /** A parent's URL may hold commas too. */
 const PARENT_URL = /,\s*()()(parent)=(https?:\/\/(?:(?!,\s*parent=).)*)$/i;
 /** A layer's name ends at the first colon, unless that follows a Windows drive letter. */
@@ -57,7 +59,8 @@ export function parseDisk(text: string): DiskConfig {
     if (!(error instanceof ConfigError)) throw error;
     // In a browser a relative URL has a query too, and nothing marks it as a URL.
     const shown = hideUrlSecrets(text.replace(/(https?:\/\/[^?#]*)[?#].*|\?[^=?]*=.*/is, "$1"));
-    throw new ConfigError(`disk "${shown.length > 200 ? `${shown.slice(0, 200)}…` : shown}": ${error.message}`);
+    const named = new ConfigError(`disk "${shown.length > 200 ? `${shown.slice(0, 200)}…` : shown}": ${error.message}`);
+    throw explainEnding(named, /(^|:)mem:/.test(text) && splitOptions(text)[0], DISK_ENDINGS);
   }
 }
 

@@ -6,6 +6,8 @@ import { buildAcpi, type Platform } from "./acpi/tables.ts";
 import { buildSmbios } from "./smbios.ts";
 
 export const BIOS_AREA: MemoryRange = { start: 0xa_0000, end: 0x10_0000 };
+/** Room for a loader's data that the kernel would otherwise cut out of its RAM. */
+export const LOADER_DATA_ADDRESS = 0xd_f000;
 export const RSDP_ADDRESS = 0xe_0000;
 const SMBIOS_ADDRESS = 0xf_0000;
 const RESET_VECTOR = 0xf_fff0;

@@ -5,7 +5,7 @@ import { type BigIntStats, readdirSync, statSync } from "node:fs";
 import { dirname, join, resolve } from "node:path";
 import { companionsOf } from "../disk/layers/layer-format.ts";
 
-export type FileRole = "image" | "layer" | "variables" | "name";
+export type FileRole = "image" | "layer" | "variables" | "name" | "log";
 
 export interface FileUse {
   /** The path as the user gave it. */
@@ -56,7 +56,7 @@ export function forgetFiles(names: readonly string[]): void {
   for (const { name, real } of closedFiles.values()) if (names.includes(name)) closedFiles.delete(real);
 }
 
-type Found = Pick<FileUse, "name" | "stats">;
+type Found = Pick<FileUse, "name" | "stats"> & { role?: FileRole };
 
 function lookAt(files: readonly { name: string; path: string }[]): Found[] {
   return files.flatMap(({ name, path }) => {
@@ -83,7 +83,7 @@ export function sourceFiles(): Found[] {
 
 function refuseAmong(files: readonly Found[], stats: BigIntStats): void {
   const input = files.find((file) => isSameFile(stats, file.stats));
-  if (input) throw new Error(`that would destroy ${input.name}, which is in use as an input`);
+  if (input) throw new Error(`that would destroy ${input.name}, which is in use as ${input.role === "log" ? "a log" : "an input"}`);
 }
 
 /** Throws if the file may not be replaced by another. */

@@ -48,6 +48,13 @@ export interface HeldFile {
   close(): Promise<void>;
 }
 
+/** An output that has its name from the start, so that it can be read while it grows. */
+export interface LogFile {
+  /** Writes the bytes and then `ending`, which the next call writes over. If it throws, the file is as it was. */
+  append(bytes: Uint8Array, ending?: Uint8Array): void;
+  close(): Promise<void>;
+}
+
 export interface OutputOptions {
   /** If true, whoever may read every file that this thread has read may read the output. Otherwise only its owner may. */
   asSources?: boolean;
@@ -68,6 +75,10 @@ export interface FileGuard {
   checkPath(path: string): void;
   /** Refuses what `writeImage` would refuse now. */
   checkOutput(path: string): Promise<void>;
+  /** Refuses two outputs that are the same file. */
+  checkDistinct(paths: readonly string[]): void;
+  /** Replaces the file with an empty one, under the rules of `writeImage`. */
+  createLog(path: string): Promise<LogFile>;
   /** Deletes what `writeImage` has not finished, for a thread that is about to be ended. */
   abandonOutputs(): void;
 }

@@ -70,6 +70,19 @@ export async function checkNodeOutput(path: string): Promise<void> {
   await release(path, replaced);
 }
 
+export function checkDistinct(paths: readonly string[]): void {
+  const places = paths.map((path) => {
+    try {
+      return followPath(path).real;
+    } catch {
+      // `checkNodeOutput` gives the reason.
+      return path;
+    }
+  });
+  const twice = paths.find((_, index) => places.indexOf(places[index]!) < index);
+  if (twice !== undefined) throw new ConfigError(`two outputs are the same file, ${twice}`);
+}
+
 export function abandonOutputs(): void {
   for (const partial of unfinished) partial.remove();
 }

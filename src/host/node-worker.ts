@@ -13,8 +13,9 @@ import { openNodeFile, openNodeLayer } from "./node-file.ts";
 import { nodeGrant } from "./node-grants.ts";
 import { holdNodeFile } from "./node-held-file.ts";
 import { nodeLocalFiles } from "./node-local-files.ts";
+import { createNodeLog } from "./node-log.ts";
 import { nodeNvramPlaces } from "./node-nvram-places.ts";
-import { abandonOutputs, checkNodeOutput, writeNodeImage } from "./node-sink.ts";
+import { abandonOutputs, checkDistinct, checkNodeOutput, writeNodeImage } from "./node-sink.ts";
 
 /** The flags hold for the whole process. A thread that starts after them starts more slowly, so they are set late. */
 function tuneCompiler(): void {
@@ -28,7 +29,16 @@ function tuneCompiler(): void {
 
 export const workerHost: WorkerHost = {
   compiler: { tune: tuneCompiler },
-  guard: { declareInputs, forgetFiles, distrustFolders, checkPath, checkOutput: checkNodeOutput, abandonOutputs },
+  guard: {
+    declareInputs,
+    forgetFiles,
+    distrustFolders,
+    checkPath,
+    checkOutput: checkNodeOutput,
+    checkDistinct,
+    createLog: createNodeLog,
+    abandonOutputs,
+  },
   async port() {
     // Keep the worker alive until its owner ends it, as in a browser. Node would end it as soon as the port closes. comlink closes the port
     // when a failed start drops the proxy, and the worker's death would then hide the real cause.

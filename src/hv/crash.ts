@@ -1,5 +1,6 @@
 // Puts into words why a guest has crashed: from the crash MSRs, or from the exception that began a triple fault.
 import { oneLine } from "../base/errors.ts";
+import type { Panic } from "../base/halt.ts";
 import { hex } from "../base/inspect.ts";
 import { PAGE_SIZE } from "../base/size.ts";
 import { FATAL_ADDRESS, FATAL_CODE, FATAL_RIP, FATAL_VECTOR } from "../abi/msrs.ts";
@@ -46,7 +47,7 @@ export function crashParameters(hv: HvMemory): bigint[] {
 }
 
 /** What the guest reported through the crash MSRs. */
-export function describeCrash(hv: HvMemory, memory: GuestMemory): { message: string; log?: string } {
+export function describeCrash(hv: HvMemory, memory: GuestMemory): Panic {
   const parameters = crashParameters(hv);
   const address = Number(parameters[3]);
   const length = Math.min(Number(parameters[4]), PAGE_SIZE);

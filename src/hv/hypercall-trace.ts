@@ -10,6 +10,8 @@ const ENABLED = 0;
 const WRITTEN = 1;
 const READ = 2;
 const DROPPED = 3;
+/** The values of the word `ENABLED`, which say what the processor does when the ring is full. */
+const Mode = { off: 0, drop: 1, wait: 2 } as const;
 const HEADER_SIZE = 64;
 const CAPACITY = 8192;
 /** An entry is the start and the duration as f64, then RCX, RDX, RAX and the first bytes of the input as u64. */
@@ -35,16 +37,20 @@ export class HypercallTrace {
   }
 
   get enabled(): boolean {
-    return this.#words[ENABLED] !== 0;
+    return this.#words[ENABLED] !== Mode.off;
   }
 
-  /** For the processor's thread, which never waits for room. `start` is a reading of `traceClock`. */
+  /** For the processor's thread. `start` is a reading of `traceClock`. */
   write(start: number, ...values: [control: bigint, input: bigint, result: bigint, firstBytes: bigint]): void {
     const index = Atomics.load(this.#words, WRITTEN);
-    if (((index - Atomics.load(this.#words, READ)) | 0) >= CAPACITY) return void Atomics.add(this.#words, DROPPED, 1);
+    const duration = traceClock() - start;
+    for (let read; ((index - (read = Atomics.load(this.#words, READ))) | 0) >= CAPACITY;) {
+      if (Atomics.load(this.#words, ENABLED) !== Mode.wait) return void Atomics.add(this.#words, DROPPED, 1);
+      Atomics.wait(this.#words, READ, read, COLLECT_INTERVAL_MS);
+    }
     const at = (index & (CAPACITY - 1)) * ENTRY_SIZE;
     this.#entries.setFloat64(at, start);
-    this.#entries.setFloat64(at + 8, traceClock() - start);
+    this.#entries.setFloat64(at + 8, duration);
     values.forEach((value, field) => this.#entries.setBigUint64(at + 16 + field * 8, value));
     Atomics.store(this.#words, WRITTEN, index + 1);
   }
@@ -55,7 +61,7 @@ export class HypercallTrace {
     const collect = (): void => rings.forEach((ring) => ring.#collect(trace));
     trace.collect = collect;
     trace.onSwitch = (enabled) => {
-      for (const ring of rings) Atomics.store(ring.#words, ENABLED, Number(enabled));
+      for (const ring of rings) Atomics.store(ring.#words, ENABLED, !enabled ? Mode.off : trace.sink ? Mode.wait : Mode.drop);
       clearInterval(timer);
       if (enabled) timer = setInterval(collect, COLLECT_INTERVAL_MS);
     };
@@ -75,6 +81,7 @@ export class HypercallTrace {
       trace.record(label, { duration: this.#entries.getFloat64(at + 8), result }, this.#entries.getFloat64(at));
     }
     Atomics.store(this.#words, READ, end);
+    Atomics.notify(this.#words, READ);
     const dropped = Atomics.exchange(this.#words, DROPPED, 0);
     if (dropped > 0) trace.record({ category: "hypercall", name: "Not recorded", detail: `${dropped} calls came too fast` });
   }

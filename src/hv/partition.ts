@@ -27,7 +27,7 @@ import { inspectHypervisor } from "./hv-inspect.ts";
 import { HvMemory } from "./hv-memory.ts";
 import { HypercallTrace } from "./hypercall-trace.ts";
 import { type Claim, IoBus, type MmioDevice, type PortDevice } from "./io-bus.ts";
-import { PanicWatch } from "./panic-watch.ts";
+import { type PanicHandling, PanicWatch } from "./panic-watch.ts";
 import { inspectProcessor } from "./processor-inspect.ts";
 import { type ProcessorState, resetProcessorState } from "./processor-state.ts";
 import { restoreSharedHypervisor, saveSharedHypervisor } from "./saved-hypervisor.ts";
@@ -52,6 +52,8 @@ export interface PartitionOptions extends VpSetup {
   readonly vps: readonly VpOptions[];
   /** The partition is paused by the time that this is called, and the UARTs have handed on all output. */
   readonly onStop: (stop: Stop) => void;
+  /** Without this, every panic stops the partition. */
+  readonly panics?: PanicHandling;
   /** For a VMM that answers every exit itself. Returning undefined abandons the instruction, which starts again. */
   readonly intercept?: (exit: Exit) => bigint | undefined;
 }
@@ -59,10 +61,6 @@ export interface PartitionOptions extends VpSetup {
 /** An input of the I/O APIC. */
 export interface InterruptLine {
   set(level: boolean): void;
-}
-
-function panicked(line: string): Stop {
-  return { reason: "crash", message: `the guest crashed: ${line}` };
 }
 
 function createVps(shared: SharedArrayBuffer, options: readonly VpOptions[]): Vp[] {
@@ -94,10 +92,12 @@ export class Partition {
   readonly #bus: IoBus;
   readonly #onStop: (stop: Stop) => void;
   #run: Promise<void> | undefined;
+  /** Whether the present run has been asked to end. */
+  #holding = false;
   /** Why the VMM's thread ended the run. It is undefined after a plain pause. */
   #verdict: Stop | undefined;
 
-  private constructor({ memory, vps, onStop, intercept }: PartitionOptions) {
+  private constructor({ memory, vps, onStop, intercept, panics = { policy: "stop" } }: PartitionOptions) {
     const shared = sharedBuffer(memory);
     this.vps = createVps(shared, vps);
     this.bootVp = this.vps[0]!;
@@ -106,7 +106,7 @@ export class Partition {
     this.#hv = new HvMemory(shared);
     this.vps.forEach(({ arena }, index) => this.#hv.setU32(abi.VP_ARENAS + index * 4, arena));
     this.#intercept = intercept;
-    if (!intercept) this.#panicWatch = new PanicWatch(this.bootVp.registers, this.memory);
+    if (!intercept) this.#panicWatch = new PanicWatch(this.bootVp.registers, this.memory, panics);
     this.#bus = new IoBus(this.#hv);
     this.synic = new SynicHost(this.#hv, this.select, this.vps);
     this.uarts = Array.from({ length: abi.UART_COUNT }, (_, index) => new UartLine(this.#hv, this.bootVp.mailbox, this.select, index));
@@ -183,9 +183,10 @@ export class Partition {
   /** Runs the processors. Does nothing while they run, so let a `pause` finish first. */
   resume(): void {
     if (this.#run) return;
+    this.#holding = false;
     this.#hv.setU64(abi.WALL_CLOCK_ORIGIN, BigInt(Date.now()) - this.#hv.u64(abi.CLOCK_NOW) / 1_000_000n);
     this.#run = Promise.all(this.vps.map((vp) => this.#runVp(vp))).then((results) => this.#finishRun(results));
-    this.#panicWatch?.start((line) => this.#end(panicked(line)));
+    this.#panicWatch?.start((panic) => this.#end({ reason: "crash", ...panic }));
     this.onClockSkip?.();
   }
 
@@ -203,9 +204,15 @@ export class Partition {
     await this.#run;
   }
 
+  /** Call it when the guest reboots, so that a panic which led to that is announced first. */
+  settlePanic(): void {
+    this.#panicWatch?.settle();
+  }
+
   /** Pauses, resets the processors and the hypervisor, and gives `bootVp` a state. Memory, claims and unread serial input stay. */
   async reset(state: ProcessorState = resetProcessorState()): Promise<void> {
     await this.pause();
+    this.settlePanic();
     this.#hv.setU32(abi.IRQ_LEVELS, 0);
     this.#hv.setU32(abi.IRQ_RISES, 0);
     await Promise.all(this.vps.map((vp) => vp.reset(vp === this.bootVp)));
@@ -280,6 +287,7 @@ export class Partition {
   }
 
   #hold(): void {
+    this.#holding = true;
     for (const vp of this.vps) vp.hold();
   }
 
@@ -289,8 +297,15 @@ export class Partition {
       this.#verdict = { reason: "failed", message: `the processor failed: ${errorMessage(error)}` };
       return "held" as const;
     });
+    if (result === "crash" && (await this.#runsOnAfterReport())) {
+      return this.#holding ? "held" : this.#runVp(vp);
+    }
     if (result !== "halted") this.#hold();
     return result;
+  }
+
+  async #runsOnAfterReport(): Promise<boolean | undefined> {
+    return this.#panicWatch?.takeReport(describeCrash(this.#hv, this.memory), this.#hv.u64(abi.GUEST_OS_ID));
   }
 
   #finishRun(results: readonly RunResult[]): void {
@@ -303,14 +318,12 @@ export class Partition {
   }
 
   #explain(results: readonly RunResult[]): Stop | undefined {
-    if (results.every((result) => result === "halted")) {
-      return { reason: "halted", message: `the guest halted with interrupts off at ${hex(this.bootVp.getState().rip)}` };
-    }
-    const reason = results.find((result) => result !== "held" && result !== "halted");
+    const allHalted = results.every((result) => result === "halted");
+    const reason = allHalted ? "halted" : results.find((result) => result !== "held" && result !== "halted");
     if (!reason) return undefined;
-    if (reason === "crash") return { reason, ...describeCrash(this.#hv, this.memory) };
-    const panic = this.#panicWatch?.unreportedPanic();
-    if (panic) return panicked(panic);
+    const panic = reason === "crash" ? describeCrash(this.#hv, this.memory) : this.#panicWatch?.panicBehind(reason);
+    if (panic) return { reason: "crash", ...panic };
+    if (reason === "halted") return { reason, message: `the guest halted with interrupts off at ${hex(this.bootVp.getState().rip)}` };
     if (reason === "reset") return { reason, message: "the guest asked for a reset" };
     return { reason, message: describeTripleFault(this.vps[results.indexOf(reason)]!.registers) };
   }

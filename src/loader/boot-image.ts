@@ -1,7 +1,7 @@
 import { hex, type InspectNode } from "../base/inspect.ts";
 import { PAGE_SIZE } from "../base/size.ts";
 import type { Platform } from "../firmware/acpi/tables.ts";
-import { BIOS_AREA, buildBiosArea } from "../firmware/bios-area.ts";
+import { BIOS_AREA, buildBiosArea, LOADER_DATA_ADDRESS } from "../firmware/bios-area.ts";
 import type { GuestMemory } from "../memory/guest-memory.ts";
 import { formatRange, type MemoryRange, rangeLength } from "../memory/range.ts";
 import type { ProcessorState } from "../hv/processor-state.ts";
@@ -37,8 +37,8 @@ export function segment(name: string, start: number, bytes: Uint8Array, size = b
   return { name, start, end: start + size, bytes };
 }
 
-/** What a PC's firmware leaves in memory. */
-export function firmwareSegments(platform: Platform): BootSegment[] {
+/** What a PC's firmware leaves in memory. `loaderData` goes to `LOADER_DATA_ADDRESS`. */
+export function firmwareSegments(platform: Platform, loaderData: Uint8Array = new Uint8Array()): BootSegment[] {
   return [
     // Guests read the BIOS data area, and after a reset it holds what the last one left.
     segment("BIOS data", 0, new Uint8Array(0), PAGE_SIZE),
@@ -47,7 +47,9 @@ export function firmwareSegments(platform: Platform): BootSegment[] {
       ...BIOS_AREA,
       // A boot is planned before the machine's files are open, and those decide its UUID.
       get bytes() {
-        return buildBiosArea(platform);
+        const area = buildBiosArea(platform);
+        area.set(loaderData, LOADER_DATA_ADDRESS - BIOS_AREA.start);
+        return area;
       },
     },
   ];

@@ -4,7 +4,7 @@ import { ConfigError } from "../base/errors.ts";
 import { GiB, PAGE_SIZE } from "../base/size.ts";
 import type { ValueOf } from "../base/wire.ts";
 import type { Platform } from "../firmware/acpi/tables.ts";
-import { RSDP_ADDRESS } from "../firmware/bios-area.ts";
+import { LOADER_DATA_ADDRESS, RSDP_ADDRESS } from "../firmware/bios-area.ts";
 import { rangeLength, subtractRanges } from "../memory/range.ts";
 import type { ProcessorState } from "../hv/processor-state.ts";
 import { type BootImage, firmwareSegments } from "./boot-image.ts";
@@ -73,7 +73,9 @@ export function linuxImage(kernel: LinuxKernel, initrd: Uint8Array, cmdline: str
   const params = placeLinux(placement, kernel, initrd, "high");
   const { cmdlineLimit } = SetupHeader.read(kernel.setupHeader);
   const cmdlineAddress = placement.addLow("command line", encodeCmdline(cmdline, cmdlineLimit));
-  const setupData = placement.addLow("entropy seed", SeedData.encode({ type: SETUP_RNG_SEED, length: SEED_SIZE }));
+  // In RAM, the seed would split low memory in /proc/iomem. kexec-tools gives a crash kernel only the first piece, which is too small.
+  const setupData = LOADER_DATA_ADDRESS;
+  const seed = SeedData.encode({ type: SETUP_RNG_SEED, length: SEED_SIZE });
   setHeader(params, { cmdlineAddress, setupData });
   const e820 = e820Map(platform.layout).map((range) => ({ ...range, length: rangeLength(range) }));
   BootParams.write(params, { rsdp: RSDP_ADDRESS, e820Count: e820.length, e820 });
@@ -81,7 +83,7 @@ export function linuxImage(kernel: LinuxKernel, initrd: Uint8Array, cmdline: str
   const entropy = { start: setupData + SeedData.offsets.seed, end: setupData + SeedData.size };
 
   // The kernel moves last, into the room that everything else has left.
-  const others = [...firmwareSegments(platform), ...placement.segments.filter((part) => !kernel.segments.includes(part))];
+  const others = [...firmwareSegments(platform, seed), ...placement.segments.filter((part) => !kernel.segments.includes(part))];
   const kaslr = chooseOffsets(kernel, cmdline, subtractRanges(platform.layout.ram, [...others, { start: 4 * GiB, end: Infinity }]));
   const shift = kaslr?.physical ?? 0;
   if (kaslr) {

@@ -4,7 +4,7 @@ import type { Remote } from "comlink";
 import { host } from "#host";
 import { callUser, printFailure } from "../base/callbacks.ts";
 import { ConfigError, errorMessage } from "../base/errors.ts";
-import { type Halt, HaltError, type MachineState } from "../base/halt.ts";
+import { type Halt, HaltError, type MachineState, type Panic } from "../base/halt.ts";
 import { DEVICES } from "../config/devices.ts";
 import type { OwnerSettings } from "../config/options.ts";
 import type { DeviceModule, Owner, OwnerPart } from "../devices/module.ts";
@@ -23,6 +23,7 @@ export class Lifecycle {
   readonly parts: Readonly<Record<string, OwnerPart | undefined>>;
   state: MachineState = "running";
   halt: Halt | undefined;
+  lastPanic: Panic | undefined;
   /** Whether the user has given the machine any input. */
   hasInput = false;
   readonly #settings: OwnerSettings;
@@ -60,6 +61,10 @@ export class Lifecycle {
         changed: (state, halt) => this.#changed(state, halt),
         reconfigured: async (facts) => this.#configListeners.forEach((listener) => listener(facts)),
         restoredCrashed: async (halt) => this.#change("crashed", halt),
+        panicked: async (panic) => {
+          this.lastPanic = panic;
+          this.#warn(`${panic.message} (the machine goes on)`);
+        },
         warning: async (message) => this.#warn(message),
         restarted: async () => {
           this.#onGuestEnd?.();

@@ -1,7 +1,7 @@
 /* oxlint-disable typescript/no-unsafe-declaration-merging -- The constructor assigns the members that the devices declare. */
 import { host } from "#host";
 import "../base/dispose.ts";
-import type { Halt, MachineState } from "../base/halt.ts";
+import type { Halt, MachineState, Panic } from "../base/halt.ts";
 import type { InspectNode, Json, QueryOptions, Scalar } from "../base/inspect.ts";
 import { type DeviceApis, DEVICES } from "../config/devices.ts";
 import { type BootChoice, type MachineOptions, type OwnerSettings, parseOptions, type Settings } from "../config/options.ts";
@@ -17,7 +17,7 @@ import type { FileInput } from "../disk/input.ts";
 import type { MigrationResult } from "../vmm/snapshot/migrate.ts";
 import type { MachineFacts, RestoreSource } from "../vmm/protocol.ts";
 import { debuggerOf, dumpMachine, type MachineMemory, machineMemory } from "./debugging.ts";
-import { fileRulesOf, savedFileRules } from "./inputs.ts";
+import { fileRulesOf, type Plan, savedFileRules } from "./inputs.ts";
 import { Inspection } from "./inspection.ts";
 import { Lifecycle } from "./lifecycle.ts";
 import { loadMachine, loadProcessor } from "./load.ts";
@@ -27,12 +27,6 @@ import { checkPort, migrateMachine, type MigrateOptions, saveMachine, saveMachin
 export interface StopOptions {
   /** If true, the guest first gets a moment to write out its cache, as it does after a timeout. */
   sync?: boolean;
-}
-
-/** @internal What the command line knows of a run before it starts. */
-interface Plan {
-  /** The files that the command will write later. If one of them could not be written, the machine refuses to start. */
-  outputs?: readonly string[];
 }
 
 /** The class below has the members that concern the whole machine. Each device adds its own, such as `console`, `exec` and `disks`. */
@@ -52,7 +46,7 @@ export class Machine {
     const config = parseOptions(options);
     // A build takes minutes, so it comes before the machine's time begins to count.
     if ("guest" in config.boot) await host.provideGuest?.(config.boot.guest, { keep: config.boot.keep, signal: config.owner.signal });
-    const rules = fileRulesOf(config, plan.outputs);
+    const rules = fileRulesOf(config, plan);
     const build = async ({ workers, loader }: Lifecycle): Promise<MachineFacts> => workers.create(await loadMachine(config, loader), rules);
     return Machine.#launch(config.owner, build, config.boot);
   }
@@ -72,7 +66,7 @@ export class Machine {
   }
 
   static #launchSaved(source: RestoreSource, { owner, choices }: ParsedRestore, plan: Plan = {}): Promise<Machine> {
-    const rules = savedFileRules(source, plan.outputs);
+    const rules = savedFileRules(source, plan);
     return Machine.#launch(owner, ({ workers, loader }) =>
       workers.restore(
         source,
@@ -118,6 +112,11 @@ export class Machine {
   /** Why the guest has ended, or undefined while it is running or paused. */
   get halt(): Halt | undefined {
     return this.#life.halt;
+  }
+
+  /** The latest panic that did not end the machine, because the guest entered a crash kernel or rebooted, or because of `onPanic`. */
+  get lastPanic(): Panic | undefined {
+    return this.#life.lastPanic;
   }
 
   /** Calls the listener after each change of `state`. Returns a function that stops listening. */

@@ -1,9 +1,10 @@
 import * as z from "zod";
 import type { TraceEvent, TraceFilter } from "../base/trace.ts";
 import { check } from "../base/check.ts";
+import { PERFETTO_END, PERFETTO_START, PerfettoEncoder } from "../base/perfetto.ts";
 import type { Workers } from "./workers.ts";
 
-/** The latest hypercalls, VMBus messages and SCSI commands. It stays on across a reset. */
+/** The latest hypercalls, VMBus messages, SCSI commands and integration messages. It stays on across a reset. */
 export interface MachineTrace {
   start(): Promise<void>;
   /** Stops recording, and keeps the events recorded so far. */
@@ -24,25 +25,9 @@ const Filter = z.strictObject(
   "must be an object",
 );
 
-/** Converts events to the Trace Event Format. Requests overlap, so each becomes a pair of asynchronous events. */
-function toPerfetto(events: readonly TraceEvent[]): object {
-  const categories = [...new Set(events.map(({ category }) => category))];
-  const track = (category: string): object => ({ pid: 1, tid: categories.indexOf(category) + 1 });
-  const microseconds = (ms: number): number => Math.round(ms * 1e6) / 1e3;
-  const traceEvents = [
-    { ph: "M", pid: 1, name: "process_name", args: { name: "tabvisor" } },
-    ...categories.map((name) => ({ ph: "M", ...track(name), name: "thread_name", args: { name } })),
-    ...events.flatMap(({ id, category, name, detail, packet, time, pending, duration, result }): object[] => {
-      const common = { ...track(category), cat: category, name, ts: microseconds(time), args: { detail, packet, result } };
-      if (duration === undefined) return [pending ? { ...common, ph: "b", id } : { ...common, ph: "i", s: "t" }];
-      if (category === "hypercall") return [{ ...common, ph: "X", dur: microseconds(duration) }];
-      return [
-        { ...common, ph: "b", id },
-        { ...common, ph: "e", id, ts: microseconds(time + duration), args: {} },
-      ];
-    }),
-  ];
-  return { traceEvents, displayTimeUnit: "ms" };
+function toPerfetto(events: readonly TraceEvent[]): string {
+  const encoder = new PerfettoEncoder();
+  return PERFETTO_START + events.map((event) => encoder.event(event)).join("") + PERFETTO_END;
 }
 
 export function machineTrace(workers: Workers): MachineTrace {
@@ -55,6 +40,6 @@ export function machineTrace(workers: Workers): MachineTrace {
     stop: async () => void (await workers.call((vmm) => vmm.update("trace/enabled", false))),
     clear: () => workers.call((vmm) => vmm.trace.clear()),
     events,
-    export: async (filter) => new Blob([JSON.stringify(toPerfetto(await events(filter)))], { type: "application/json" }),
+    export: async (filter) => new Blob([toPerfetto(await events(filter))], { type: "application/json" }),
   };
 }

@@ -27,6 +27,8 @@ export interface Bus {
 
 /** Puts a device's payloads into words for the trace. It may throw on one that is malformed. */
 export interface PacketDecoder {
+  /** True if the host asks one thing at a time, and the guest answers with an ordinary packet in place of a completion. */
+  readonly hostAsks?: boolean;
   request(payload: Uint8Array, direction: "received" | "sent"): TraceLabel;
   completion(payload: Uint8Array, request: TraceLabel): string;
 }

@@ -145,9 +145,9 @@ export function packetTracer(channelId: number, connectionId: number, { offer, d
       detail: `channel ${channelId}, ${direction === "sent" ? "to" : "from"} the guest, ${detail}`,
     });
     const size = `${payload.length} bytes`;
-    const isCompletion = type === PacketType.COMPLETION;
+    const isCompletion = decoder?.hostAsks ? direction === "received" : type === PacketType.COMPLETION;
     // Each side numbers its own requests.
-    const key = `${channelId} ${(direction === "sent") === isCompletion ? "guest" : "host"} ${transactionId}`;
+    const key = `${channelId} ${(direction === "sent") === isCompletion ? "guest" : "host"} ${decoder?.hostAsks ? "" : transactionId}`;
     if (isCompletion) {
       const result = (request: TraceLabel): string => orMalformed(() => decoder?.completion(payload, request) ?? size, String);
       if (!threadTrace.end(key, result)) threadTrace.record(plain("completing an earlier request"));
@@ -158,7 +158,7 @@ export function packetTracer(channelId: number, connectionId: number, { offer, d
       return `${offer.name} channel ${channelId}, transaction ${hex(transactionId)}${pages}`;
     };
     const label = orMalformed(() => (decoder ? { ...decoder.request(payload, direction), packet: packet() } : plain(size)), plain);
-    if (flags & COMPLETION_REQUESTED) threadTrace.begin(key, label);
+    if (decoder?.hostAsks || flags & COMPLETION_REQUESTED) threadTrace.begin(key, label);
     else threadTrace.record(label);
   };
 }

@@ -4,7 +4,7 @@ import { devicesFor } from "../config/devices.ts";
 import type { Settings } from "../config/options.ts";
 import type { DeviceContext } from "../devices/device.ts";
 import type { DeviceModule } from "../devices/module.ts";
-import { hasOwnCommandLine } from "../firmware/uefi/pe.ts";
+import { ownCommandLine } from "../firmware/uefi/pe.ts";
 import type { GuestLibrary } from "../guests/build.ts";
 import type { GuestFiles } from "./builds/guest-files.ts";
 import { chooseBuild, rootDisk } from "./builds/kept-root.ts";
@@ -34,7 +34,7 @@ export async function bootFilesOf({ boot }: Blueprint): Promise<BootFiles> {
 /** What the kernel gets if the user gives no command line. */
 export function defaultCmdline({ guest, files }: BootSource): string | undefined {
   if (guest) return guest.build.cmdline;
-  return files.igvm || files.kernel.length === 0 || hasOwnCommandLine(files.kernel) ? "" : DEFAULT_CMDLINE;
+  return files.igvm || files.kernel.length === 0 || ownCommandLine(files.kernel) ? "" : DEFAULT_CMDLINE;
 }
 
 export async function newBlueprint({ cpuWasm, settings, boot }: StartRequest, library: GuestLibrary): Promise<Blueprint> {
@@ -49,4 +49,15 @@ export async function newBlueprint({ cpuWasm, settings, boot }: StartRequest, li
   await guest.matchingKernel();
   const cmdline = settings.cmdline ?? guest.build.cmdline ?? boot.installed?.build.cmdline ?? "";
   return { ...common, settings: { ...settings, cmdline, disks: [rootDisk(guest, boot.keep), ...settings.disks] }, boot: { guest, own } };
+}
+
+/** Makes the option `append` part of the command line. Its words go before a "--", since what follows that is for init. */
+export function withAppended(blueprint: Blueprint): Blueprint {
+  const { settings, boot } = blueprint;
+  const { append } = settings;
+  if (!append) return blueprint;
+  const cmdline = settings.cmdline || (boot.files ? ownCommandLine(boot.files.kernel) : "");
+  const end = /(^|\s)--(\s|$)/.exec(cmdline)?.index ?? cmdline.length;
+  const whole = [cmdline.slice(0, end), ...append, cmdline.slice(end).trim()].filter(Boolean).join(" ");
+  return { ...blueprint, settings: { ...settings, cmdline: whole, append: undefined } };
 }

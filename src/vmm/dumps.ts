@@ -14,6 +14,7 @@ export class Dumps {
   readonly #machine: Dumped;
   readonly #warn: (message: string) => void;
   #hasDumpedCrash = false;
+  #hasDumpedThisBoot = false;
 
   constructor(machine: Dumped, warn: (message: string) => void) {
     this.#machine = machine;
@@ -30,9 +31,15 @@ export class Dumps {
     return this.#machine.hardware.need(storage).writeOutput(target, (sink) => this.#pauseAndWrite(sink));
   }
 
-  /** Acts on the option `dump`. The caller has paused the processor, and holds the machine's turn. */
+  /** The guest's next crash is a new one. */
+  rebooted(): void {
+    this.#hasDumpedThisBoot = false;
+  }
+
+  /** Acts on the option `dump`, while the processor stands still. A guest may run on after a panic, so only its first crash counts. */
   async afterCrash(): Promise<void> {
-    this.#hasDumpedCrash = true;
+    if (this.#hasDumpedThisBoot) return;
+    this.#hasDumpedCrash = this.#hasDumpedThisBoot = true;
     await this.#forOption((sink) => this.#write(sink));
   }
 

@@ -21,6 +21,7 @@ export function withDump(rules: FileRules, dump: string | undefined): FileRules 
 }
 
 export async function checkOutputs({ outputs }: FileRules): Promise<void> {
+  workerHost.guard?.checkDistinct(outputs);
   for (const output of outputs) await workerHost.guard?.checkOutput(output);
 }
 

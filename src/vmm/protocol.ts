@@ -1,6 +1,6 @@
 // What passes between a machine's owner and its VMM worker.
 
-import type { Halt, MachineState } from "../base/halt.ts";
+import type { Halt, MachineState, Panic } from "../base/halt.ts";
 import type { BootChoice, Settings } from "../config/options.ts";
 import type { RestoreChoices } from "../config/restore-options.ts";
 import type { ImageFile } from "../disk/spec.ts";
@@ -82,6 +82,8 @@ export interface VmmEvents extends GuestLibrary {
   reconfigured(facts: MachineFacts): Promise<void>;
   /** The machine has been restored with a guest that had crashed. */
   restoredCrashed(halt: Halt): Promise<void>;
+  /** The guest has panicked, and the machine goes on. */
+  panicked(panic: Panic): Promise<void>;
   warning(message: string): Promise<void>;
   /** The guest is about to boot again. */
   restarted(): Promise<void>;

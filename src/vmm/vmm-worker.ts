@@ -2,8 +2,10 @@
 import { expose, wrap } from "comlink";
 import { workerHost } from "#worker-host";
 import { threadLog } from "../base/log.ts";
-import { type Blueprint, newBlueprint } from "./blueprint.ts";
+import { serial } from "../devices/serial/module.ts";
+import { type Blueprint, newBlueprint, withAppended } from "./blueprint.ts";
 import { applyFileRules, checkOutputs, type FileRules, withDump } from "./file-rules.ts";
+import { logPaths } from "./logs.ts";
 import type { MachineFacts, RestoreRequest, RestoreSource, StartRequest, VmmEvents } from "./protocol.ts";
 import { type Builder, receiveMigration, restoreSnapshot } from "./snapshot/restore.ts";
 import { warnOfUnbootedSystem } from "./unbooted-system.ts";
@@ -13,9 +15,14 @@ let events: VmmEvents;
 let closing: Promise<void> | undefined;
 
 async function build(blueprint: Blueprint, rules: FileRules, processor: MessagePort, onMemory?: Surroundings["onMemory"]): Promise<Vmm> {
-  const allRules = withDump(rules, blueprint.settings.dump);
-  factory.vmm = await Vmm.create(blueprint, { events, processor, onMemory, beforeRun: () => checkOutputs(allRules) });
-  return factory.vmm;
+  const { settings } = blueprint;
+  const { outputs } = withDump(rules, settings.dump);
+  const beforeRun = async (): Promise<void> => {
+    await checkOutputs({ ...rules, outputs: [...outputs, ...logPaths(settings)] });
+    await vmm.logs.open(settings, vmm.hardware.need(serial));
+  };
+  const vmm = await Vmm.create(blueprint, { events, processor, onMemory, beforeRun });
+  return (factory.vmm = vmm);
 }
 
 const factory = {
@@ -23,7 +30,7 @@ const factory = {
 
   async create(request: StartRequest, rules: FileRules, processor: MessagePort): Promise<MachineFacts> {
     await applyFileRules(rules, request.settings.shares);
-    const vmm = await build(await newBlueprint(request, events), rules, processor);
+    const vmm = await build(withAppended(await newBlueprint(request, events)), rules, processor);
     await vmm.powerOn();
     if (request.bootsByDefault) await warnOfUnbootedSystem(vmm.hardware, events);
     return vmm.facts();

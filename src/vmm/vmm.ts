@@ -8,6 +8,7 @@ import { Debugger } from "../debug/debugger.ts";
 import type { Device, MachineControls, WriteActivity } from "../devices/device.ts";
 import type { Platform } from "../firmware/acpi/tables.ts";
 import { diskOf } from "../guests/image/content.ts";
+import type { PanicHandling } from "../hv/panic-watch.ts";
 import { Partition, type Stop } from "../hv/partition.ts";
 import type { ProcessorState } from "../hv/processor-state.ts";
 import { machineLayout } from "../memory/layout.ts";
@@ -19,6 +20,7 @@ import { copyBuildBesideLayer } from "./builds/kept-root.ts";
 import { Dumps } from "./dumps.ts";
 import { factsOf } from "./facts.ts";
 import { acpiNodes, Hardware, loadDevices, type LoadedDevice } from "./hardware.ts";
+import { Logs } from "./logs.ts";
 import type { MachineFacts, VmmEvents } from "./protocol.ts";
 import type { Original } from "./snapshot/capture.ts";
 import type { Proceeding } from "./snapshot/restore.ts";
@@ -71,6 +73,7 @@ export class Vmm implements Original {
   readonly trace = proxy(threadTrace);
   readonly transfers: Transfers = new Transfers(this);
   readonly dumps: Dumps = new Dumps(this, (message) => void this.#surroundings.events.warning(message));
+  readonly logs: Logs = new Logs((message) => void this.#surroundings.events.warning(message));
   readonly debugger: Debugger = new Debugger(this);
   readonly blueprint: Blueprint;
   readonly partition: Partition;
@@ -93,11 +96,16 @@ export class Vmm implements Original {
   static async create(blueprint: Blueprint, surroundings: Surroundings): Promise<Vmm> {
     const { cpuWasm, settings } = blueprint;
     const layout = machineLayout(settings.memory);
-    threadTrace.enabled = settings.trace;
+    threadTrace.enabled = settings.trace === true;
     const memory = createMachineMemory(layout);
     const onStop = (stop: Stop): void => vmm.#processorStopped(stop);
+    const panics: PanicHandling = {
+      policy: settings.onPanic ?? "auto",
+      onReport: () => vmm.dumps.afterCrash(),
+      onGoingOn: (panic) => void surroundings.events.panicked(panic),
+    };
     const [partition, parts] = await Promise.all([
-      Partition.create({ memory, cpuWasm, cpu: settings.cpu, vps: [{ port: surroundings.processor }], onStop }),
+      Partition.create({ memory, cpuWasm, cpu: settings.cpu, vps: [{ port: surroundings.processor }], onStop, panics }),
       preparePlatform(blueprint, layout, () => vmm.hardware.smbios()),
       surroundings.onMemory?.(memory),
     ]);
@@ -202,7 +210,7 @@ export class Vmm implements Original {
     try {
       await this.hardware.each("reset");
     } finally {
-      await this.hardware.each("close");
+      await this.hardware.each("close").finally(() => this.logs.close().catch((error: unknown) => void (this.#loss ??= error)));
     }
     if (this.#loss) throw this.#loss;
   }
@@ -297,6 +305,7 @@ export class Vmm implements Original {
     this.#state = state;
     this.#halt = halt;
     this.#setRunning(state === "running");
+    this.logs.flush();
     await this.#surroundings.events.changed(state, halt);
   }
 
@@ -316,6 +325,7 @@ export class Vmm implements Original {
     await this.hardware.inOrder("beforeBoot");
     await this.partition.reset(await this.#loadGuest());
     this.#boots++;
+    this.dumps.rebooted();
     this.#ending = false;
   }
 
@@ -323,6 +333,7 @@ export class Vmm implements Original {
   async #reboot(stayPaused = false): Promise<void> {
     log.info("resetting");
     await this.partition.pause();
+    this.partition.settlePanic();
     await this.#surroundings.events.restarted();
     await this.hardware.each("reset");
     await this.#boot();

@@ -12,6 +12,12 @@ export const RESET = out(0x433, 1);
 export const UNDEFINED_OPCODE = [0x0f, 0x0b];
 export const SPIN = [0xeb, 0xfe];
 
+/** Writes the upper half of an MSR, and clears the lower. */
+export function writeMsr(index, high) {
+  const u32 = (value) => new Uint8Array(Uint32Array.of(value).buffer);
+  return [0xb9, ...u32(index), 0xba, ...u32(high), 0x31, 0xc0, 0x0f, 0x30];
+}
+
 /** Sends back each byte that it receives. */
 export const ECHO = [
   out(0x3fc, 0x03), // DTR and RTS

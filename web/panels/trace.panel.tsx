@@ -15,7 +15,7 @@ import { traceFilter } from "./trace-filter.ts";
 const MAX_ROWS = 60;
 /** With this many events or fewer, there is room to show each one in full. */
 const MAX_WHOLE_ROWS = 12;
-const CATEGORIES = { hypercall: "Hypercalls", vmbus: "VMBus", scsi: "SCSI" };
+const CATEGORIES = { hypercall: "Hypercalls", vmbus: "VMBus", scsi: "SCSI", integration: "Integration" };
 
 /** With `whole`, a request's packet and its completion get a line each. */
 function drawEvent({ category, name, detail, packet, time, pending, duration, result }: TraceEvent, whole: boolean): VNode {

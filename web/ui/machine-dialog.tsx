@@ -213,7 +213,7 @@ export function MachineDialog({ initial = session.config.peek() }: { initial?: M
           Relay the disks through the paravisor
         </label>
         <label class="check">
-          <input type="checkbox" checked={trace} onChange={(event) => change({ trace: event.currentTarget.checked })} />
+          <input type="checkbox" checked={trace === true} onChange={(event) => change({ trace: event.currentTarget.checked })} />
           Trace from the first instruction
         </label>
         <p class="muted">

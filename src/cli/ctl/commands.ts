@@ -142,6 +142,7 @@ function addPairs(ctl: Command, machine: Target): void {
 const PLAIN_COMMANDS = {
   pause: "stop the processor and the guest's clocks",
   resume: "let a paused guest go on",
+  nmi: "send the guest a non-maskable interrupt",
   restart: "ask the guest to reboot cleanly",
   reset: "boot again at once, as a reset button does",
   shutdown: "ask the guest to power off, and wait until the run has ended",
@@ -170,6 +171,11 @@ function machineCommands(parent: Command, machine: Target): Command {
     .description("save a snapshot, and let the guest go on")
     .argument("<file>")
     .action((file: string) => showWhile(() => "saving", machine.call("save", callersPath(file))));
+  ctl
+    .command("dump")
+    .description("write the guest's memory and registers as an ELF core, and let the guest go on")
+    .argument("<file>")
+    .action((file: string) => showWhile(() => "dumping", machine.call("dump", callersPath(file))));
   addDisks(ctl, machine);
   addPairs(ctl, machine);
   for (const name of Object.keys(PLAIN_COMMANDS) as (keyof typeof PLAIN_COMMANDS)[]) {

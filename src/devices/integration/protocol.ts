@@ -41,6 +41,7 @@ export const ShutdownFlags = { POWER_OFF: 0, RESTART: 2 } as const;
 export const Shutdown = struct("shutdown", { reason: u32, timeoutSeconds: u32, flags: u32, text: reserved(2048) });
 
 export const TimeFlags = { SYNC: 1, SAMPLE: 2 } as const;
+export const MS_FROM_1601_TO_1970 = 11_644_473_600_000;
 /** Times are in units of 100 ns. The host's time counts from the year 1601. */
 export const TimeV3 = struct("time", { hostTime: u64, unused: reserved(16), flags: u8, reserved: reserved(3) });
 export const TimeV4 = struct("time", { hostTime: u64, referenceTime: u64, flags: u8, reserved: reserved(7) });

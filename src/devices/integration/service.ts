@@ -5,7 +5,7 @@ import { logger } from "../../base/log.ts";
 import { checkState, decodeState, encodeState } from "../../base/saved-state.ts";
 import { concatBytes } from "../../base/wire.ts";
 import type { Channel } from "../../vmbus/channel.ts";
-import type { ChannelHandler, Offer, VmbusDevice } from "../../vmbus/device.ts";
+import type { ChannelHandler, Offer, PacketDecoder, VmbusDevice } from "../../vmbus/device.ts";
 import { PacketType } from "../../vmbus/protocol.ts";
 import {
   FRAMEWORK_VERSIONS,
@@ -20,6 +20,7 @@ import {
   Version,
 } from "./protocol.ts";
 import { ServiceStateSchema } from "./state_pb.ts";
+import { integrationDecoder } from "./trace.ts";
 
 const log = logger("integration");
 
@@ -53,6 +54,7 @@ interface Request {
 /** The channel of one integration service. It agrees on a version, and then asks one thing at a time. */
 export class Service implements VmbusDevice {
   readonly offer: Offer;
+  readonly decoder: PacketDecoder;
   /** Called each time that a guest's driver has agreed on a version. */
   onConnect: () => void = () => {};
   readonly #kind: ServiceKind;
@@ -67,6 +69,7 @@ export class Service implements VmbusDevice {
   constructor(kind: ServiceKind) {
     this.#kind = kind;
     const { name, classId, instanceId } = kind;
+    this.decoder = integrationDecoder(name);
     this.offer = { name, classId, instanceId, flags: OFFER_FLAG_PIPE, userDefined: Uint8Array.of(PIPE_MODE_MESSAGE) };
   }
 

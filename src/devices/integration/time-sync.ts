@@ -1,5 +1,5 @@
 import type { InspectNode } from "../../base/inspect.ts";
-import { MessageType, TimeFlags, TimeV3, TimeV4 } from "./protocol.ts";
+import { MessageType, MS_FROM_1601_TO_1970, TimeFlags, TimeV3, TimeV4 } from "./protocol.ts";
 import { Service } from "./service.ts";
 
 export interface Clocks {
@@ -9,7 +9,6 @@ export interface Clocks {
   referenceTime(): bigint;
 }
 
-const MS_FROM_1601_TO_1970 = 11_644_473_600_000;
 const SAMPLE_SECONDS = 6;
 
 /** Gives the guest the host's time: as samples for its PTP clock, and as a step when it has fallen behind. */

@@ -18,6 +18,8 @@ export class ConsolePort implements Device {
   readonly port: SerialPort;
   /** A serial line cannot tell the guest the terminal's size, so another device may listen and pass it on. */
   onResize: ((size: ConsoleSize) => void) | undefined;
+  /** Is given all of the guest's output. */
+  onOutput: ((bytes: Uint8Array) => void) | undefined;
   readonly #context: DeviceContext<unknown, ConsolePart>;
   readonly #decoder = new TextDecoder();
   #scrollback = "";
@@ -25,6 +27,7 @@ export class ConsolePort implements Device {
   constructor(context: DeviceContext<unknown, ConsolePart>) {
     this.#context = context;
     this.port = new SerialPort(context.partition.uarts[0]!, (bytes) => {
+      this.onOutput?.(bytes);
       this.#scrollback += this.#decoder.decode(bytes, { stream: true });
       if (this.#scrollback.length > 2 * SAVED_SCROLLBACK) this.#scrollback = this.#scrollback.slice(-SAVED_SCROLLBACK);
       return context.owner.output(bytes);

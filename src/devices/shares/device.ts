@@ -14,7 +14,7 @@ import { type VolumeAnswer, type VolumeCall, VolumeServer } from "../../volume/r
 import type { Store } from "../../volume/store.ts";
 import { LocalVolume, type Volume } from "../../volume/volume.ts";
 import { openStore } from "../../volume/open.ts";
-import { SERVED, type ShareConfig, writesToFolder } from "./options.ts";
+import { explainingEndings, SERVED, type ShareConfig, writesToFolder } from "./options.ts";
 import type { Device, DeviceContext, WriteActivity } from "../device.ts";
 import type { SharesOptions } from "./module.ts";
 
@@ -50,7 +50,7 @@ async function openShared(config: ShareConfig, takeOver: boolean): Promise<Pick<
   if (typeof source === "string" && source.startsWith(SERVED)) {
     return { volume: await httpVolume(source.slice(SERVED.length), readOnly) };
   }
-  const store = await openStore(source, config, takeOver);
+  const store = await openStore(source, config, takeOver).catch(explainingEndings(source));
   return { volume: new LocalVolume(store, config), store };
 }
 

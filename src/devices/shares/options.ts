@@ -1,5 +1,6 @@
 import * as z from "zod";
 import { locate } from "#locate";
+import { explainEnding } from "../../base/endings.ts";
 import { ConfigError } from "../../base/errors.ts";
 import { VolumeOptions, VolumeSource } from "../../volume/options.ts";
 
@@ -27,6 +28,11 @@ const Share = VolumeOptions.extend({ source: VolumeSource, tag: tag.optional() }
 /** Whether what the guest writes to the share outlasts the machine. */
 export function writesToFolder({ source, readOnly }: ShareConfig): boolean {
   return !readOnly && !(typeof source === "string" && source.startsWith("mem:"));
+}
+
+/** Returns a handler for a share that cannot be opened. It lists the real endings, if the source ends in one that does not exist. */
+export function explainingEndings(source: VolumeSource): (error: unknown) => Promise<never> {
+  return (error) => Promise.reject(explainEnding(error, source, ",ro ,rw ,tag=TAG ,uid=N ,gid=N ,fmask=MASK and ,dmask=MASK"));
 }
 
 /** The options are taken from the end, so that a folder's name can have commas. */

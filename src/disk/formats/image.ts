@@ -1,9 +1,10 @@
+import { explainEnding } from "../../base/endings.ts";
 import { ConfigError, errorMessage, GuestError } from "../../base/errors.ts";
 import type { Guid } from "../../base/guid.ts";
 import type { ByteSource, OpenFile } from "../byte-source.ts";
 import type { Disk, SectorSize } from "../disk.ts";
 import { blobSource, bytesSource, withLastingFlushFailure } from "../sources.ts";
-import { type ImageFile, isUrl, MAX_PARENTS } from "../spec.ts";
+import { DISK_ENDINGS, type ImageFile, isUrl, MAX_PARENTS } from "../spec.ts";
 import { detectFormat, type ImageFormat, isArchive } from "./detect.ts";
 import { isGuestRoot } from "./guest-root.ts";
 import { damaged, MappedDisk, type MappedImage, type ParentLink } from "./mapped-disk.ts";
@@ -50,14 +51,18 @@ function refusal({ name }: ByteSource, format: ImageFormat): ConfigError {
 
 /** Opens an image and its parents. A bad or unsupported one is a `ConfigError`. */
 export async function openImage(request: ImageRequest, openFile: OpenFile): Promise<Disk> {
-  return new ImageOpener(request, openFile).open(await openSource(request.file, openFile));
+  return new ImageOpener(request, openFile).open(await openTop(request, openFile));
 }
 
 /** Checks an image, and gives the files that it is made of, its own first. */
 export async function filesOfImage(request: ImageRequest, openFile: OpenFile): Promise<ImageFile[]> {
   const opener = new ImageOpener(request, openFile);
-  await (await opener.open(await openSource(request.file, openFile))).close();
+  await (await opener.open(await openTop(request, openFile))).close();
   return opener.files;
+}
+
+function openTop({ file }: ImageRequest, openFile: OpenFile): Promise<ByteSource> {
+  return openSource(file, openFile).catch((error: unknown) => Promise.reject(explainEnding(error, file, DISK_ENDINGS)));
 }
 
 export async function openSource(file: ImageFile, openFile: OpenFile): Promise<ByteSource> {

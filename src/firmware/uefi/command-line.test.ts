@@ -1,7 +1,7 @@
 import { expect, test } from "vitest";
 import { Protocol } from "./guids.ts";
 import { LoadedImage } from "./loaded-image.ts";
-import { hasOwnCommandLine } from "./pe.ts";
+import { ownCommandLine } from "./pe.ts";
 import { buildPe, fatImage } from "./testing/images.ts";
 import { TestLoader } from "./testing/test-loader.ts";
 import { decodeUcs2, encodeUcs2 } from "./text.ts";
@@ -64,5 +64,5 @@ test.each([image("mods"), image(".sbat", "sbat,1\nshim,4\n")])(
 );
 
 test("only a unified kernel image with a command line has its own", () => {
-  expect([UKI, image(".linux"), UKI.subarray(0, 100), new Uint8Array()].map(hasOwnCommandLine)).toEqual([true, false, false, false]);
+  expect([UKI, image(".linux"), UKI.subarray(0, 100), new Uint8Array()].map(ownCommandLine)).toEqual(["root=own", "", "", ""]);
 });

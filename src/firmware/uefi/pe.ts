@@ -107,6 +107,8 @@ export interface PeSection {
   readonly name: string;
   /** Where the section is in the loaded image. */
   readonly address: number;
+  /** Where it is in the file. */
+  readonly offset: number;
   /** The size of its content, without padding. */
   readonly size: number;
 }
@@ -118,11 +120,11 @@ export function sectionsOf(headers: Uint8Array): PeSection[] {
     const header = FileHeader.read(headers, peOffset);
     if (magic !== MZ || header.magic !== PE) return [];
     return Array.from({ length: Math.min(header.sections, MAX_SECTIONS) }, (_, index) => {
-      const { name, address, size, virtualSize } = Section.read(
+      const { name, address, offset, size, virtualSize } = Section.read(
         headers,
         peOffset + FileHeader.size + header.optionalSize + index * Section.size,
       );
-      return { name: String.fromCharCode(...name).replace(/\0.*/s, ""), address, size: Math.min(size, virtualSize || size) };
+      return { name: String.fromCharCode(...name).replace(/\0.*/s, ""), address, offset, size: Math.min(size, virtualSize || size) };
     });
   } catch (error) {
     if (error instanceof GuestError) return [];
@@ -130,9 +132,13 @@ export function sectionsOf(headers: Uint8Array): PeSection[] {
   }
 }
 
-/** Whether a file is a unified kernel image that holds a command line. Load options would take the place of that. */
-export function hasOwnCommandLine(file: Uint8Array): boolean {
-  return sectionsOf(file).some(({ name, size }) => name === ".cmdline" && size > 0);
+/** The command line that a unified kernel image holds, or "" for any other file. Load options would take the place of it. */
+export function ownCommandLine(file: Uint8Array): string {
+  const { offset = 0, size = 0 } = sectionsOf(file).find(({ name }) => name === ".cmdline") ?? {};
+  return new TextDecoder()
+    .decode(file.subarray(offset, offset + size))
+    .replace(/\0.*/s, "")
+    .trim();
 }
 
 /** Throws an `EfiError` that says what is wrong with the file. */
