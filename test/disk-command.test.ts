@@ -64,3 +64,27 @@ test("serve gives the page an image with its parent, under a layer in the browse
     true,
   );
 });
+
+test.for([
+  ["raw", "raw"],
+  ["vhd", "vpc"],
+  ["vhdx", "vhdx"],
+  ["qcow2", "qcow2"],
+])("create makes a .%s, and resize keeps its content", async ([ending, format]) => {
+  const image = join(folder, `new.${ending}`);
+  expect(await tabvisor(["disk", "create", image, "4M"])).toMatchObject({ code: 0, stderr: "" });
+  qemuImg("convert", "-n", "-O", format, base, image);
+  expect(await tabvisor(["disk", "resize", image, "+1G"])).toMatchObject({ code: 0, stderr: "" });
+  expect(JSON.parse(qemuImg("info", "-f", format, "--output=json", image))["virtual-size"]).toBe(2 ** 30 + 4 * 2 ** 20);
+  qemuImg("compare", "-F", format, base, image);
+});
+
+test("create and resize lose data only when they are told to", async () => {
+  const image = file("precious.img", CONTENT);
+  const refusal = (advice) => ({ code: 2, stderr: expect.stringContaining(advice) });
+  expect(await tabvisor(["disk", "create", image, "1M"])).toMatchObject(refusal("--force"));
+  expect(await tabvisor(["disk", "resize", image, "1M"])).toMatchObject(refusal("--shrink"));
+  expect(readFileSync(image).equals(CONTENT)).toBe(true);
+  expect(await tabvisor(["disk", "resize", image, "1M", "--shrink"])).toMatchObject({ code: 0 });
+  expect(readFileSync(image).equals(CONTENT.subarray(0, 2 ** 20))).toBe(true);
+});
