@@ -116,7 +116,7 @@ describe("a running Linux", () => {
   test("exchanges pairs, and shows its tree", async () => {
     expect(await lab("kvp", "set", "role", "--web")).toMatchObject({ code: 0 });
     expect(await sh("cat /var/lib/hyperv/.kvp_pool_0")).toMatch(/^role\0.*--web\0/s);
-    expect((await lab("kvp", "get", "FullyQualifiedDomainName")).stdout).toMatch(/^tabvisor/);
+    expect((await lab("kvp", "get", "ProcessorArchitecture")).stdout).toBe("x86_64\n");
     expect(JSON.parse((await lab("inspect", "machine")).stdout)).toMatchObject({ state: "running" });
   });
 
