@@ -32,7 +32,7 @@ export class PerfettoEncoder {
     return record({ ...this.#place(event), ph: "e", id, ts: microseconds(time + duration), args: { result } });
   }
 
-  #place({ category, name, time }: TraceEvent) {
+  #place({ category, name, time }: TraceEvent): { pid: number; tid: number; cat: string; name: string; ts: number } {
     return { pid: 1, tid: this.#tracks.indexOf(category) + 1, cat: category, name, ts: microseconds(time) };
   }
 }

@@ -15,7 +15,9 @@ import {
   Version,
 } from "./protocol.ts";
 
-function split(payload: Uint8Array) {
+type Message = ReturnType<typeof Header.read> & { body: Uint8Array };
+
+function split(payload: Uint8Array): Message {
   return { ...Header.read(payload, PipeHeader.size), body: payload.subarray(PipeHeader.size + Header.size) };
 }
 
@@ -39,7 +41,7 @@ function describeKvp(body: Uint8Array): [name: string, detail: string] {
   return [name, `${where}, ${operation === KvpOperation.DELETE ? JSON.stringify(wire.KvpDelete.read(body).key) : `index ${index}`}`];
 }
 
-function describeRequest(service: string, { type, version, body }: ReturnType<typeof split>): [name: string, detail: string] {
+function describeRequest(service: string, { type, version, body }: Message): [name: string, detail: string] {
   switch (type) {
     case MessageType.NEGOTIATE:
       return ["NEGOTIATE", `${service}, ${describeVersions(body)}`];
