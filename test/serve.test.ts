@@ -2,6 +2,7 @@
 import { once } from "node:events";
 import { mkdirSync, readFileSync, statSync, writeFileSync } from "node:fs";
 import { request } from "node:http";
+import { createServer } from "node:net";
 import { join } from "node:path";
 import { text } from "node:stream/consumers";
 import { afterAll, beforeAll, expect, test, vi } from "vitest";
@@ -117,4 +118,12 @@ test("a request under another name is refused", async () => {
 test("a port that is taken is a mistake", async () => {
   const result = await tabvisor(["serve", "--port", new URL(server.url).port]);
   expect(result).toMatchObject({ code: 2, stderr: expect.stringContaining("already in use") });
+});
+
+test("it does not leave the default port when that is taken, because the browser stores work for each port", async () => {
+  const holder = createServer().listen(8086, "127.0.0.1");
+  // If another program has the port already, it is just as taken.
+  await once(holder, "listening").catch(() => undefined);
+  const result = await tabvisor(["serve"]).finally(() => holder.close());
+  expect(result).toMatchObject({ code: 2, stdout: "", stderr: expect.stringMatching(/port 8086.*already in use.*--port/) });
 });

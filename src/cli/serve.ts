@@ -1,8 +1,7 @@
 import { type Command, InvalidArgumentError } from "commander";
 import { host } from "#host";
-import { ConfigError } from "../base/errors.ts";
+import { ConfigError, errorMessage } from "../base/errors.ts";
 import { parseOptions } from "../config/options.ts";
-import { warn } from "./exit.ts";
 import { addMachineFlags, type MachineFlags, machineOptions, restoreOptions } from "./machine-flags.ts";
 import { openBrowser } from "./open-browser.ts";
 import { type NamedFiles, serveFiles } from "./served-options.ts";
@@ -23,6 +22,16 @@ function parsePort(text: string): number {
   throw new InvalidArgumentError(`A port is a number from 0 to ${LAST_PORT}.`);
 }
 
+/** It never falls back to another port, because the user's stored work would seem to be gone there. */
+async function listenOnDefaultPort(server: SiteServer): Promise<string> {
+  try {
+    return await server.listen(DEFAULT_PORT);
+  } catch (error) {
+    const advice = "stop the program that has it, or give another --port, where the browser keeps separate disks and snapshots";
+    throw new ConfigError(`${errorMessage(error)}; ${advice}`, { cause: error });
+  }
+}
+
 async function serve({ port, open, ...flags }: ServeFlags): Promise<void> {
   const output = Object.entries({ "console-log": flags.consoleLog, trace: flags.trace, dump: flags.dump }).find(
     ([, file]) => typeof file === "string",
@@ -38,11 +47,7 @@ async function serve({ port, open, ...flags }: ServeFlags): Promise<void> {
       ? serveFiles(server, options as NamedFiles, { keepWrites: true })
       : serveSnapshot(server, flags.restore, restoreOptions(flags));
   const needsToken = server.setMachine(await served);
-  const url = await server.listen(port ?? DEFAULT_PORT).catch((error: unknown) => {
-    if (port !== undefined || !(error instanceof ConfigError)) throw error;
-    warn(`port ${DEFAULT_PORT} is taken, so this page will not have the layers and snapshots that the browser keeps for that port`);
-    return server.listen(0);
-  });
+  const url = await (port === undefined ? listenOnDefaultPort(server) : server.listen(port));
   const link = needsToken ? server.link : url;
   console.log(link);
   if (open && process.stdout.isTTY) openBrowser(link);
@@ -54,7 +59,7 @@ export function addServe(program: Command): void {
     .description(
       "Serves the page on 127.0.0.1, and prints its URL. The page boots the machine that the options describe, for whoever has the token in that URL.",
     )
-    .option("--port <number>", `the port; 0 is any free one (default: ${DEFAULT_PORT}, if it is free)`, parsePort)
+    .option("--port <number>", `the port; 0 is any free one (default: ${DEFAULT_PORT})`, parsePort)
     .option("--open", "open the page in the default browser, when run from a terminal")
     .action(serve);
 }
