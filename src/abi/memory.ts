@@ -25,6 +25,8 @@ export const PAGER_FAILURE = SHARED_BASE + 0x12_f000;
 export const PAGER_FAILURE_SIZE = 512;
 /** A u32: how many slots the memory has besides slot 0. It is set when the memory is made. */
 export const FURTHER_SLOTS = SHARED_BASE + 0x12_0010;
+/** A u32: how many resets have cleared the pages' marks of use. */
+export const USAGE_RESETS = SHARED_BASE + 0x12_0030;
 /** A u32: how many entries `REGIONS` holds. */
 export const REGION_COUNT = SHARED_BASE + 0x12_0040;
 /** The guest-physical ranges that are backed by the shared memory. All other addresses are MMIO. */
@@ -64,3 +66,7 @@ export const PAGE_ACCESSED = 4;
 export const PAGE_ABSENT = 8;
 /** A processor's TLB may let writes go straight to this page. */
 export const PAGE_WRITE_TAGGED = 16;
+/** Written in this boot, although a snapshot or a migration has cleared `PAGE_DIRTY` since. */
+export const PAGE_WAS_DIRTY = 32;
+/** Used before the latest reset, which keeps the content of RAM and clears the other marks of use. */
+export const PAGE_LEFT_OVER = 64;

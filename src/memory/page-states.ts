@@ -1,4 +1,13 @@
-import { PAGE_ABSENT, PAGE_ACCESSED, PAGE_CODE, PAGE_DIRTY, PAGE_STATES, STALE_PAGES, STALE_PENDING } from "../abi/memory.ts";
+import {
+  PAGE_ABSENT,
+  PAGE_ACCESSED,
+  PAGE_CODE,
+  PAGE_DIRTY,
+  PAGE_LEFT_OVER,
+  PAGE_STATES,
+  STALE_PAGES,
+  STALE_PENDING,
+} from "../abi/memory.ts";
 import { waitForPage } from "./pager.ts";
 
 /** Keeps the pages' state bits up to date when a device uses guest memory. All offsets are into the shared memory. */
@@ -28,6 +37,11 @@ export class PageStates {
     for (let page = offset >>> 12, last = (offset + length - 1) >>> 12; page <= last; page++) {
       if ((this.#states[page]! & PAGE_ACCESSED) === 0) Atomics.or(this.#states, page, PAGE_ACCESSED);
     }
+  }
+
+  /** Call this after loading whole pages from a snapshot. If the machine has been reset since, they are not the new boot's writes. */
+  markLoaded(offset: number, length: number): void {
+    if (!(this.#states[offset >>> 12]! & PAGE_LEFT_OVER)) this.markWritten(offset, length);
   }
 
   /**

@@ -1,10 +1,39 @@
-import { PAGE_ACCESSED, PAGE_CODE, PAGE_DIRTY, PAGE_STATES } from "../abi/memory.ts";
+// How the guest has used its RAM since it last booted.
+import {
+  PAGE_ABSENT,
+  PAGE_ACCESSED,
+  PAGE_CODE,
+  PAGE_DIRTY,
+  PAGE_LEFT_OVER,
+  PAGE_STATES,
+  PAGE_WAS_DIRTY,
+  USAGE_RESETS,
+} from "../abi/memory.ts";
 import type { InspectNode } from "../base/inspect.ts";
 import { PAGE_SIZE } from "../base/size.ts";
 import { publishedRegions } from "./regions.ts";
 
 const BLOCKS = 512;
 const FULL = 9;
+const WRITTEN = PAGE_DIRTY | PAGE_WAS_DIRTY;
+
+/** Starts the record afresh for a new boot. The processor must be paused, and must flush its TLB before it runs again. */
+export function resetUsage(shared: SharedArrayBuffer): void {
+  const states = new Uint8Array(shared, PAGE_STATES);
+  for (const { offset, length } of publishedRegions(shared)) {
+    for (let page = offset / PAGE_SIZE; page < (offset + length) / PAGE_SIZE; page++) {
+      if (!(states[page]! & (PAGE_ACCESSED | PAGE_ABSENT))) continue;
+      Atomics.or(states, page, PAGE_LEFT_OVER);
+      Atomics.and(states, page, ~(PAGE_ACCESSED | WRITTEN));
+    }
+  }
+  new Uint32Array(shared, USAGE_RESETS, 1)[0]!++;
+}
+
+/** Whoever relies on the dirty bits must start over when this number changes. */
+export function usageResets(shared: SharedArrayBuffer): number {
+  return new Uint32Array(shared, USAGE_RESETS, 1)[0]!;
+}
 
 /**
  * Summarizes the page states of RAM for drawing. RAM is cut into equal blocks, in order of address. A map has one digit for each block,
@@ -15,12 +44,12 @@ export function inspectUsage(shared: SharedArrayBuffer) {
   const pageCount = regions.reduce((sum, { length }) => sum + length / PAGE_SIZE, 0);
   const pagesPerBlock = Math.max(1, Math.ceil(pageCount / BLOCKS));
   const states = new Uint8Array(shared, PAGE_STATES);
-  const survey = (bit: number): { bytes: number; map: string } => {
+  const survey = (bits: number, unless = 0): { bytes: number; map: string } => {
     const counts = new Uint32Array(Math.ceil(pageCount / pagesPerBlock));
     let index = 0;
     for (const { offset, length } of regions) {
       for (let page = offset / PAGE_SIZE, end = page + length / PAGE_SIZE; page < end; page++, index++) {
-        if (states[page]! & bit) counts[Math.floor(index / pagesPerBlock)]!++;
+        if (states[page]! & bits && !(states[page]! & unless)) counts[Math.floor(index / pagesPerBlock)]!++;
       }
     }
     return {
@@ -31,7 +60,8 @@ export function inspectUsage(shared: SharedArrayBuffer) {
   return {
     blockSize: pagesPerBlock * PAGE_SIZE,
     accessed: () => survey(PAGE_ACCESSED),
-    written: () => survey(PAGE_DIRTY),
+    written: () => survey(WRITTEN),
     code: () => survey(PAGE_CODE),
+    inSnapshot: () => survey(PAGE_ABSENT, PAGE_LEFT_OVER),
   } satisfies InspectNode;
 }

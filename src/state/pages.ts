@@ -7,6 +7,7 @@ import { PAGE_SIZE } from "../base/size.ts";
 import { pagesWithBit } from "../memory/access-bits.ts";
 import type { GuestMemory } from "../memory/guest-memory.ts";
 import { PAGER_UNIT } from "../memory/pager.ts";
+import { usageResets } from "../memory/usage.ts";
 import { type Packer, unpackData } from "./data.ts";
 import { type Pages, PagesSchema } from "./snapshot_pb.ts";
 
@@ -73,7 +74,8 @@ export class PageTracker {
   readonly #pending: Set<number>[];
   /** For each span, whether the copy may hold something other than zeros in it. */
   readonly #sent: boolean[];
-  #collected = false;
+  /** The number of resets at the last `collect`. A reset clears the dirty bits, so all used pages are pending again after one. */
+  #resets: number | undefined;
 
   constructor(memory: GuestMemory) {
     this.#shared = memory.shared;
@@ -93,11 +95,12 @@ export class PageTracker {
 
   /** Adds what has changed to the pending pages. A running processor must flush its TLB before they are taken. */
   collect(): void {
+    const resets = usageResets(this.#shared);
     for (const [index, span] of this.#spans.entries()) {
       const dirty = pagesWithBit(this.#shared, span, "dirty", "clear");
-      for (const page of this.#collected ? dirty : pagesWithBit(this.#shared, span, "accessed")) this.#pending[index]!.add(page);
+      for (const page of resets === this.#resets ? dirty : pagesWithBit(this.#shared, span, "accessed")) this.#pending[index]!.add(page);
     }
-    this.#collected = true;
+    this.#resets = resets;
   }
 
   /** Yields a record for each span that has pending pages. The pages are copied only when their record is asked for. */

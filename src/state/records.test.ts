@@ -9,6 +9,7 @@ import { BlobSink } from "../disk/convert/blob-sink.ts";
 import { OverlayDisk } from "../disk/layers/overlay-disk.ts";
 import { GuestMemory } from "../memory/guest-memory.ts";
 import { createPacker, keeping, unpackData } from "./data.ts";
+import { resetUsage } from "../memory/usage.ts";
 import { applyPages, PageTracker } from "./pages.ts";
 import { encodeRecord } from "./record.ts";
 import { applySectors, SectorTracker } from "./sectors.ts";
@@ -60,12 +61,13 @@ test("a record that is encoded in parts is the message that the schema describes
   fc.assert(property, { seed: 7, numRuns: 200 });
 });
 
-test("a copy of memory catches up with each round of changes", () => {
-  const property = fc.property(rounds, fc.boolean(), (changes, compress) => {
+test("a copy of memory catches up with each round of changes, even if the machine is reset in one", () => {
+  const property = fc.property(rounds, fc.boolean(), fc.nat(3), (changes, compress, resetRound) => {
     const [memory, copy] = [GuestMemory.allocate(SIZE), GuestMemory.allocate(SIZE)];
     const tracker = new PageTracker(memory);
     for (const round of changes) {
       for (const { at, count, value } of round) memory.fill(at * 512, value, count * 512);
+      if (round === changes[resetRound]) resetUsage(memory.shared);
       tracker.collect();
       for (const pages of tracker.take(createPacker(compress))) applyPages(copy, pages);
     }

@@ -86,7 +86,7 @@ export class SnapshotPager {
     unpackPages(pages, (distance, bytes) => {
       checkState(distance + bytes.length <= length, "the address of a page");
       new Uint8Array(this.#shared, offset + distance, bytes.length).set(bytes);
-      this.#states.markWritten(offset + distance, bytes.length);
+      this.#states.markLoaded(offset + distance, bytes.length);
     });
     if (pages.data?.encoding.value) freeBuffer(pages.data.encoding.value);
     this.#absent.delete(absent);

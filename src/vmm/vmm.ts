@@ -13,7 +13,7 @@ import { Partition, type Stop } from "../hv/partition.ts";
 import type { ProcessorState } from "../hv/processor-state.ts";
 import { machineLayout } from "../memory/layout.ts";
 import { createMachineMemory } from "../memory/shared-memory.ts";
-import { inspectUsage } from "../memory/usage.ts";
+import { inspectUsage, resetUsage } from "../memory/usage.ts";
 import { type Blueprint, bootFilesOf } from "./blueprint.ts";
 import { type Boot, prepareBoot } from "./boot.ts";
 import { copyBuildBesideLayer } from "./builds/kept-root.ts";
@@ -336,6 +336,7 @@ export class Vmm implements Original {
     this.partition.settlePanic();
     await this.#surroundings.events.restarted();
     await this.hardware.each("reset");
+    resetUsage(this.partition.memory.shared);
     await this.#boot();
     if (!stayPaused) await this.#run();
   }

@@ -13,6 +13,7 @@ const COLUMNS = 32;
 const CELL = 10;
 /** The ways in which a block can have been used. Later ones are drawn over earlier ones. */
 const USES = [
+  ["inSnapshot", "Still in the snapshot"],
   ["accessed", "Touched"],
   ["written", "Written"],
   ["code", "Run as code"],
@@ -38,22 +39,21 @@ function enabledPage(name: string, msr: string): Span[] {
   return value % 2 === 1 ? [{ name, start, end: start + PAGE_SIZE }] : [];
 }
 
-async function readMap(vm: Machine): Promise<{ memory: Memory; places: Span[] }> {
+async function readMap(vm: Machine): Promise<{ memory: Memory; live: Span[]; loaded: Span[] }> {
   const [memory, boot, msrs, synic] = await Promise.all([
     inspect(vm, "memory"),
     inspect(vm, "boot", { depth: 3 }),
     inspect(vm, "partition/msrs", { depth: 1 }),
     inspect(vm, "partition/synic", { depth: 1 }),
   ]);
-  const places = [
-    ...(boot.segments ?? []).map(({ name, range }) => span(name, range)),
+  const live = [
     ...enabledPage("hypercall page", msrs.hypercallPage),
     ...enabledPage("reference TSC page", msrs.referenceTscPage),
     ...enabledPage("VP assist page", msrs.vpAssistPage),
     ...enabledPage("SynIC message page", synic.messagePage),
     ...enabledPage("SynIC event page", synic.eventPage),
   ];
-  return { memory, places: places.sort((a, b) => a.start - b.start) };
+  return { memory, live, loaded: (boot.segments ?? []).map(({ name, range }) => span(name, range)) };
 }
 
 /** The whole address space, to scale. */
@@ -95,7 +95,7 @@ function squares(map: string, wanted: (level: number) => boolean, inset: number)
 }
 
 function UsageMap({ usage }: Pick<Memory, "usage">): VNode {
-  const { accessed, written, code } = usage;
+  const { inSnapshot, accessed, written, code } = usage;
   const height = Math.ceil(accessed.map.length / COLUMNS) * CELL;
   return (
     <svg
@@ -105,6 +105,7 @@ function UsageMap({ usage }: Pick<Memory, "usage">): VNode {
       aria-label="Which parts of RAM have been touched, written and run"
     >
       <path class="untouched" d={squares(accessed.map, () => true, 0.6)} />
+      <path class="inSnapshot" d={squares(inSnapshot.map, (level) => level > 0, 0.6)} />
       <path class="accessed" d={squares(accessed.map, (level) => level > 0, 0.6)} />
       {[1, 2, 3].map((third) => (
         <path
@@ -119,10 +120,34 @@ function UsageMap({ usage }: Pick<Memory, "usage">): VNode {
   );
 }
 
+function Landmarks({ title, note, places }: { title: string; note?: string; places: readonly Span[] }): VNode | null {
+  if (places.length === 0) return null;
+  return (
+    <>
+      <h3>
+        {title} {note && <span class="muted">· {note}</span>}
+      </h3>
+      <table aria-label={title}>
+        <tbody>
+          {places
+            .toSorted((a, b) => a.start - b.start)
+            .map(({ name, start, end }) => (
+              <tr key={`${start} ${name}`}>
+                <td class="mono">{hex(start, 8)}</td>
+                <th scope="row">{name}</th>
+                <td class="number">{formatCompact(end - start, "B")}</td>
+              </tr>
+            ))}
+        </tbody>
+      </table>
+    </>
+  );
+}
+
 function MemoryView({ vm }: PanelProps): VNode | null {
   const map = usePolled(() => readMap(vm), [vm], INTERVAL_MS);
   if (!map) return null;
-  const { memory, places } = map;
+  const { memory, live, loaded } = map;
   return (
     <>
       <h3>Address space</h3>
@@ -132,24 +157,14 @@ function MemoryView({ vm }: PanelProps): VNode | null {
       </h3>
       <UsageMap usage={memory.usage} />
       <ul class="legend">
-        {USES.map(([use, label]) => (
+        {USES.filter(([use]) => use !== "inSnapshot" || memory.usage[use].bytes > 0).map(([use, label]) => (
           <li key={use} class={use}>
             {label} <span class="muted">{formatCompact(memory.usage[use].bytes, "B")}</span>
           </li>
         ))}
       </ul>
-      <h3>Landmarks</h3>
-      <table>
-        <tbody>
-          {places.map(({ name, start, end }) => (
-            <tr key={`${start} ${name}`}>
-              <td class="mono">{hex(start, 8)}</td>
-              <th scope="row">{name}</th>
-              <td class="number">{formatCompact(end - start, "B")}</td>
-            </tr>
-          ))}
-        </tbody>
-      </table>
+      <Landmarks title="Shared with the hypervisor now" places={live} />
+      <Landmarks title="Loaded at boot" note="the guest may have reused these" places={loaded} />
     </>
   );
 }
