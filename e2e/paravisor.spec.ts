@@ -24,8 +24,28 @@ test("the paravisor is drawn, serviced and recovered under verified load", async
     await expect(panel.getByRole("group", { name: "Log", exact: true })).toContainText("it has restored");
   });
 
-  await test.step("a hang ends in a dump, and the disks work again", async () => {
-    await panel.getByRole("switch", { name: "Inject a hang" }).check();
+  await test.step("an injected hang shows at once and ends in a recovery, and no count goes back", async () => {
+    const counts = async () =>
+      Array.from((await relay.textContent()).matchAll(/([\d,]+) (?:requests|reads|writes|direct)/g), ([, count]) =>
+        Number(count.replaceAll(",", "")),
+      );
+    await progress(vm, 10);
+    const before = await counts();
+    await panel.getByRole("button", { name: "Inject a hang" }).click();
+    await expect(panel.getByRole("status")).toContainText("Worker 2 does not answer");
+    await expect(relay).toContainText("not answering");
+    await expect(relay).toContainText("worker 3running");
+    await expect(panel.getByRole("region", { name: "Dump" })).toContainText("has not answered");
+    const after = await counts();
+    expect(after).toHaveLength(5);
+    after.forEach((count, index) => expect(count).toBeGreaterThanOrEqual(before[index]));
+    // The host gets every request of the guest's but those of its negotiation, and more that are the paravisor's own.
+    const guest = await vm.inspect("vmbus/channels/1/received");
+    expect(await vm.inspect("paravisor/hostBus/channels/1/received")).toBeGreaterThan(guest - 100);
+  });
+
+  await test.step("a hang in a servicing ends in a dump, and the disks work again", async () => {
+    await panel.getByRole("switch", { name: "Make servicing hang" }).check();
     const dump = panel.getByRole("region", { name: "Dump" });
     // On a busy host the watchdog may fire before the new worker has started.
     await expect(async () => {
@@ -36,7 +56,7 @@ test("the paravisor is drawn, serviced and recovered under verified load", async
     const [download] = await Promise.all([page.waitForEvent("download"), dump.getByRole("button", { name: "Download" }).click()]);
     expect(JSON.parse(readFileSync(await download.path(), "utf8")).log.join()).toContain("it hangs");
     await expect(plot).toContainText("Recovery");
-    await panel.getByRole("switch", { name: "Inject a hang" }).uncheck();
+    await panel.getByRole("switch", { name: "Make servicing hang" }).uncheck();
     await progress(vm, 10);
   });
 

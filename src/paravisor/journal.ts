@@ -23,6 +23,9 @@ const SLOTS = MAX_IN_FLIGHT + 1;
 /** Slot 0 is the header. Besides the progress and the next serial number, it has these counts, and a byte for each LUN. */
 const HEADER = 0;
 const Count = { received: 12, sent: 13, signalsReceived: 14, signalsSent: 15 } as const;
+/** These words lie beyond the LUNs' bytes. */
+const RelayCount = { reads: 256, writes: 257, direct: 258, bounced: 259 } as const;
+const ALL_COUNTS = { ...Count, ...RelayCount };
 const RETIRED_LUNS = FIELDS_SIZE;
 const LUNS = Array.from({ length: MAX_LUN + 1 }, (_, lun) => lun);
 
@@ -69,12 +72,16 @@ export class Journal {
 
   /** The packets and signals of the guest's channel, added up over all workers. */
   get counts(): Record<keyof typeof Count, number> {
-    const [received = 0, sent = 0, signalsReceived = 0, signalsSent = 0] = Object.values(Count).map((field) => this.#get(HEADER, field));
-    return { received, sent, signalsReceived, signalsSent };
+    return this.#read(Count);
   }
 
-  count(name: keyof typeof Count): void {
-    this.#words[Count[name]]!++;
+  /** The requests that have been passed on to the host, added up over all workers. */
+  get relayed(): Record<keyof typeof RelayCount, number> {
+    return this.#read(RelayCount);
+  }
+
+  count(name: keyof typeof ALL_COUNTS): void {
+    this.#words[ALL_COUNTS[name]]!++;
   }
 
   /** Empties the journal, for a channel that has just been opened or restored. */
@@ -146,6 +153,11 @@ export class Journal {
       };
       return { slot, packet };
     });
+  }
+
+  #read<Name extends string>(fields: Record<Name, number>): Record<Name, number> {
+    const entries = Object.entries<number>(fields).map(([name, field]) => [name, this.#get(HEADER, field)]);
+    return Object.fromEntries(entries) as Record<Name, number>;
   }
 
   #get(slot: number, field: number): number {

@@ -6,6 +6,7 @@ import { StorageController } from "../devices/storage/storvsp/controller.ts";
 import type { StorageSession } from "../devices/storage/storvsp/session.ts";
 import type { GuestMemory } from "../memory/guest-memory.ts";
 import type { GuestChannel } from "./guest-channel.ts";
+import type { Journal } from "./journal.ts";
 import { RelayedUnit } from "./relayed-unit.ts";
 import type { StorvscDisk } from "./storvsc/disk.ts";
 import type { StorvscDriver } from "./storvsc/driver.ts";
@@ -21,6 +22,7 @@ const REPORTED_ATTENTIONS: readonly Sense[] = [Sense.MEDIUM_CHANGED, Sense.RESET
 export class Relay {
   readonly manager: StorvscManager;
   readonly #driver: StorvscDriver;
+  readonly #journal: Journal;
   readonly #instanceId: string;
   readonly #controller: StorageController;
   readonly #units = new Map<number, RelayedUnit>();
@@ -31,16 +33,18 @@ export class Relay {
   #busChanged = false;
 
   /** The relay starts with the disks that the manager has open. Only a restored manager has any. */
-  static async create(manager: StorvscManager, guestMemory: GuestMemory): Promise<Relay> {
-    return new Relay(manager, await manager.driver(), guestMemory);
+  static async create(manager: StorvscManager, guestMemory: GuestMemory, journal: Journal): Promise<Relay> {
+    return new Relay(manager, await manager.driver(), guestMemory, journal);
   }
 
-  private constructor(manager: StorvscManager, driver: StorvscDriver, memory: GuestMemory) {
+  private constructor(manager: StorvscManager, driver: StorvscDriver, memory: GuestMemory, journal: Journal) {
     this.manager = manager;
     this.#driver = driver;
+    this.#journal = journal;
     this.#instanceId = manager.controllers[0]!;
     this.#controller = new StorageController({ memory, instanceId: this.#instanceId });
     for (const disk of manager.openDisks(this.#instanceId)) this.#attach(disk);
+    driver.onTransfer = (route) => journal.count(route);
     driver.onBusChange(() => this.#track(this.scan()));
     driver.onUnitAttention(({ lun, retry }, sense) => {
       // The driver repeats the request, so the guest would not hear of the attention from the host.
@@ -110,7 +114,7 @@ export class Relay {
   }
 
   #attach(disk: StorvscDisk): void {
-    const { unit } = this.#controller.attachUnit(disk.lun, (id) => new RelayedUnit(disk, id, (work) => this.#track(work)));
+    const { unit } = this.#controller.attachUnit(disk.lun, (id) => new RelayedUnit(disk, id, this.#journal, (work) => this.#track(work)));
     this.#units.set(disk.lun, unit);
   }
 

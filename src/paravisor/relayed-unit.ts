@@ -5,6 +5,7 @@ import { CheckCondition, type CommandHandler, ReservationConflict, type ScsiComm
 import { checkTransferLength, LogicalUnit, type WriteCounts } from "../devices/storage/scsi/logical-unit.ts";
 import { Opcode, sectorsOf, Sense } from "../devices/storage/scsi/protocol.ts";
 import { sliceBuffers } from "../disk/buffers.ts";
+import type { Journal } from "./journal.ts";
 import type { StorvscDisk } from "./storvsc/disk.ts";
 import { StorvscError } from "./storvsc/errors.ts";
 
@@ -33,12 +34,14 @@ export class RelayedUnit extends LogicalUnit {
   protected readonly commands = new Map<number, CommandHandler>();
   readonly #counts = { writes: 0, bytesWritten: 0, passedThrough: 0 } satisfies WriteCounts & InspectNode;
   #resets = 0;
+  readonly #journal: Journal;
   readonly #track: (work: Promise<unknown>) => void;
 
   /** `track` is given work that no request of the guest's waits for. */
-  constructor(disk: StorvscDisk, id: Uint8Array, track: (work: Promise<unknown>) => void) {
+  constructor(disk: StorvscDisk, id: Uint8Array, journal: Journal, track: (work: Promise<unknown>) => void) {
     super(id);
     this.disk = disk;
+    this.#journal = journal;
     this.#track = track;
     for (let opcode = 0; opcode < 256; opcode++) this.commands.set(opcode, (command) => this.#passThrough(command));
     // Optical drives pass every command through. The storvsc disk repeats a read after UNIT ATTENTION, and could read another disc.
@@ -78,6 +81,7 @@ export class RelayedUnit extends LogicalUnit {
     if (count === 0 || flags >> 5 !== 0 || sector + count > this.disk.sectorCount) return this.#passThrough(command);
     const length = count * this.disk.sectorSize;
     checkTransferLength(length, writing ? dataOut : dataIn);
+    this.#journal.count(writing ? "writes" : "reads");
     if (writing) {
       this.#counts.writes++;
       this.#counts.bytesWritten += length;

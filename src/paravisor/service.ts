@@ -161,7 +161,7 @@ export class Paravisor implements ParavisorService {
 
   async #newRelay(manager: StorvscManager): Promise<Relay> {
     const { shared, guestRegions } = this.#environment;
-    return (this.#relay = await Relay.create(manager, new GuestMemory("guest", shared, guestRegions)));
+    return (this.#relay = await Relay.create(manager, new GuestMemory("guest", shared, guestRegions), this.#journal));
   }
 
   #openGuest(relay: Relay, guest: GuestLink, session: Uint8Array | undefined, recovering: boolean): StorageSession | undefined {

@@ -10,6 +10,10 @@ const log = logger("vmbus");
 /** A guest can refill a ring as fast as it is read. After this many packets the reader yields, so that other work can run. */
 export const MAX_PACKETS_IN_A_ROW = 8192;
 
+export function newChannelCounts(): Record<"received" | "sent" | "signalsSent" | "ringFull", number> {
+  return { received: 0, sent: 0, signalsSent: 0, ringFull: 0 };
+}
+
 /**
  * Either end of an open channel. Once it is closed, or the other end has corrupted a ring, it touches no
  * memory: nothing more is received, and nothing can be sent.
@@ -21,14 +25,15 @@ export class Channel {
   onTurn: (() => void) | undefined;
   readonly #incoming: RingReader;
   readonly #outgoing: RingWriter;
-  readonly #counts = { received: 0, sent: 0, signalsSent: 0, ringFull: 0 };
+  readonly #counts: ReturnType<typeof newChannelCounts>;
   #packetsInARow = 0;
   #nextTurn: ReturnType<typeof setTimeout> | undefined;
   #closed = false;
   #error: string | undefined;
 
-  /** `signal` wakes the other end. Throws `GuestError` if the pages do not hold rings. */
-  constructor(incoming: LockedPages, outgoing: LockedPages, signal: () => void) {
+  /** `signal` wakes the other end, and the channel adds to `counts`. Throws `GuestError` if the pages do not hold rings. */
+  constructor(incoming: LockedPages, outgoing: LockedPages, signal: () => void, counts = newChannelCounts()) {
+    this.#counts = counts;
     const countedSignal = (): void => {
       this.#counts.signalsSent++;
       signal();

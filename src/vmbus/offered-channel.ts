@@ -4,7 +4,7 @@ import { hex, type InspectNode } from "../base/inspect.ts";
 import { checkState, SavedStateError } from "../base/saved-state.ts";
 import type { LockedPages } from "../memory/locked.ts";
 import type { Synic, SynicPort } from "../hv/synic.ts";
-import { Channel } from "./channel.ts";
+import { Channel, newChannelCounts } from "./channel.ts";
 import type { ChannelHandler, VmbusDevice } from "./device.ts";
 import { MessageType, OfferChannel, VMBUS_SINT } from "./protocol.ts";
 import type { ChannelState, ChannelStateSchema } from "./state_pb.ts";
@@ -50,7 +50,11 @@ export class OfferedChannel {
   reservation: Reservation | undefined;
   readonly #synic: Synic;
   #opening: Opening | undefined;
+  /** The counts go on over all openings, as those of the bus and of the disks do. */
+  readonly #counts = newChannelCounts();
   #signalsReceived = 0;
+  /** The latest handler's own counts, which stay valid after it has closed. */
+  #countsElsewhere: ChannelHandler["counts"];
 
   constructor(id: number, device: VmbusDevice, synic: Synic) {
     this.id = id;
@@ -108,14 +112,16 @@ export class OfferedChannel {
 
   open(gpadl: number, targetVp: number, fromGuest: LockedPages, toGuest: LockedPages, saved?: Uint8Array): void {
     if (this.#opening) throw new GuestError(`channel ${this.id} is open already`);
-    const channel = new Channel(fromGuest, toGuest, () => {
+    const signal = (): void => {
       if (!this.reservation) this.#synic.signalEvent(this.targetVp, VMBUS_SINT, this.id);
-    });
+    };
+    const channel = new Channel(fromGuest, toGuest, signal, this.#counts);
     channel.tracer = packetTracer(this.id, CONNECTION_ID_BASE + this.id, this.device);
     channel.onTurn = () => this.poll();
     this.targetVp = targetVp;
     const connectionId = CONNECTION_ID_BASE + this.id;
     const handler = this.device.open(channel, saved, { id: this.id, connectionId, fromGuest, toGuest });
+    this.#countsElsewhere = handler.counts?.bind(handler);
     const port = this.#synic.addEventPort(connectionId, () => {
       this.#signalsReceived++;
       this.poll();
@@ -163,8 +169,10 @@ export class OfferedChannel {
       subchannel,
       state: opening ? "open" : this.state,
       reserved: this.reservation && true,
+      ...this.#counts,
       signalsReceived: this.#signalsReceived,
-      ...(opening && { targetVp: this.targetVp, gpadl: hex(opening.gpadl), ...opening.channel.inspect(), ...opening.handler.counts?.() }),
+      ...(opening && { targetVp: this.targetVp, gpadl: hex(opening.gpadl), ...opening.channel.inspect() }),
+      ...this.#countsElsewhere?.(),
     } satisfies InspectNode;
   }
 }

@@ -1,11 +1,12 @@
 import "./paravisor.css";
 import type { VNode } from "preact";
-import { useState } from "preact/hooks";
+import { useEffect, useState } from "preact/hooks";
 import { ServicingError } from "../../src/index.ts";
 import { formatCount, formatDuration, sentence } from "../format.ts";
 import { usePolled } from "../hooks.ts";
 import { inspect, useInspect } from "../inspect.ts";
-import { diskLoad, service, setDiskLoad, setHang } from "../paravisor/actions.ts";
+import { stir } from "../pace.ts";
+import { diskLoad, injectHang, service, setDiskLoad, setHangInSave } from "../paravisor/actions.ts";
 import { DumpView, LogView } from "../paravisor/dump-view.tsx";
 import { RelayView } from "../paravisor/relay-view.tsx";
 import { session } from "../session.ts";
@@ -16,10 +17,18 @@ import type { Panel, PanelProps } from "./registry.ts";
 
 const INTERVAL_MS = 200;
 
-function Controls({ vm, hang }: PanelProps & { hang: boolean }): VNode {
+interface ControlsProps extends PanelProps {
+  /** Whether a worker is running and answering. */
+  healthy: boolean;
+  hangsInSave: boolean;
+  hang(): Promise<void>;
+}
+
+function Controls({ vm, healthy, hangsInSave, hang }: ControlsProps): VNode {
   const [busy, setBusy] = useState(false);
   const [problem, setProblem] = useState<string>();
   const ended = session.halt.value !== undefined;
+  const ready = healthy && !busy && !ended;
   const loaded = diskLoad.value?.vm === vm;
   const replace = async (): Promise<void> => {
     setBusy(true);
@@ -36,8 +45,11 @@ function Controls({ vm, hang }: PanelProps & { hang: boolean }): VNode {
   return (
     <>
       <div class="row">
-        <button class="primary" disabled={busy || ended} onClick={() => session.attempt(replace)}>
+        <button class="primary" disabled={!ready} onClick={() => session.attempt(replace)}>
           Service
+        </button>
+        <button disabled={!ready} onClick={() => (setProblem(undefined), session.attempt(hang))}>
+          Inject a hang
         </button>
         <label class="check">
           <input
@@ -54,13 +66,16 @@ function Controls({ vm, hang }: PanelProps & { hang: boolean }): VNode {
           <input
             type="checkbox"
             role="switch"
-            key={hang}
-            defaultChecked={hang}
-            onChange={({ currentTarget: { checked } }) => session.attempt(() => setHang(vm, checked))}
+            key={hangsInSave}
+            defaultChecked={hangsInSave}
+            onChange={({ currentTarget: { checked } }) => session.attempt(() => setHangInSave(vm, checked))}
           />
-          Inject a hang
+          Make servicing hang
         </label>
       </div>
+      {hangsInSave && ready && !problem && (
+        <p class="muted">Press Service. The old worker will hang while it saves, until the watchdog fires.</p>
+      )}
       {problem && (
         <p class="problem" role="alert">
           {sentence(problem)}
@@ -75,10 +90,22 @@ function Paravisor({ vm }: PanelProps): VNode | null {
   const blackout = useInspect(vm, "paravisor/blackouts")?.at(-1);
   const log = useInspect(vm, "paravisor/log") ?? [];
   const dump = useInspect(vm, "paravisor/dump", { interval: 1000 });
+  // The page knows of a hang that it has injected before the first heartbeat is missed.
+  const [hungWorker, setHungWorker] = useState<number>();
+  // A guest that waits for its disk looks idle, and the page would then read too seldom to show the recovery.
+  useEffect(stir, [state?.missedHeartbeats, state?.phase]);
   if (!state) return null;
+  const { phase, workerId, missedHeartbeats } = state;
+  const hung = phase === "running" && (workerId === hungWorker || missedHeartbeats > 0);
+  const hang = (): Promise<void> => injectHang(vm).then(() => setHungWorker(workerId));
   return (
     <>
-      <Controls vm={vm} hang={state.fault === "hang-in-save"} />
+      <Controls vm={vm} healthy={phase === "running" && !hung} hangsInSave={state.fault === "hang-in-save"} hang={hang} />
+      {hung && (
+        <p class="problem" role="status">
+          Worker {workerId} does not answer, and will be replaced. Missed heartbeats: {missedHeartbeats}.
+        </p>
+      )}
       <Facts
         facts={{
           Servicings: formatCount(state.servicings),
@@ -86,7 +113,7 @@ function Paravisor({ vm }: PanelProps): VNode | null {
           "Last blackout": blackout ? formatDuration(blackout.ms) : "None",
         }}
       />
-      <RelayView vm={vm} state={state} />
+      <RelayView vm={vm} state={state} hung={hung} />
       <ul class="legend">
         <li class="requests">Requests</li>
         <li class="completions">Completions</li>

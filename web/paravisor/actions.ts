@@ -4,7 +4,7 @@ import type { Machine, ServiceResult } from "../../src/index.ts";
 import { inspect } from "../inspect.ts";
 import { session } from "../session.ts";
 
-/** With an injected hang, servicing gives up after this time, because the usual ten seconds are too long to watch. */
+/** With a hang in the save, servicing gives up after this time, because the usual ten seconds are too long to watch. */
 const DEADLINE_WITH_HANG_MS = 3000;
 const READ_FOR_EVER = "while dd if=/dev/sda of=/dev/null bs=64k count=512 iflag=direct 2> /dev/null; do :; done";
 
@@ -29,7 +29,11 @@ export function setDiskLoad(vm: Machine, on: boolean): void {
   });
 }
 
-export async function setHang(vm: Machine, on: boolean): Promise<void> {
+export async function injectHang(vm: Machine): Promise<void> {
+  await vm.update("paravisor/fault", "hang");
+}
+
+export async function setHangInSave(vm: Machine, on: boolean): Promise<void> {
   await vm.update("paravisor/fault", on ? "hang-in-save" : "none");
 }
 

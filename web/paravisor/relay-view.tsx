@@ -3,7 +3,7 @@ import { useRef } from "preact/hooks";
 import type { Machine } from "../../src/index.ts";
 import { formatCompact, formatCount } from "../format.ts";
 import { usePolled } from "../hooks.ts";
-import { inspect, type Inspected, useInspect } from "../inspect.ts";
+import { inspect, type Inspected } from "../inspect.ts";
 
 const INTERVAL_MS = 250;
 /** A dot's time from one end to the other, as in paravisor.css. */
@@ -16,17 +16,42 @@ async function storageChannel(vm: Machine, bus: "vmbus" | "paravisor/hostBus"): 
   return Object.values(await inspect(vm, `${bus}/channels`, { depth: 3 })).find(({ name }) => name === "storvsp");
 }
 
-/** Counts the dots to draw in each direction. There is one more dot for each doubling of the packets that have passed recently. */
-function useTraffic(vm: Machine): { guest?: Channel; host?: Channel; requests: number; completions: number } | undefined {
+interface Traffic {
+  guest?: Channel;
+  host?: Channel;
+  relayed: Inspected<"paravisor/relayed">;
+  bytesRead: number;
+  bytesWritten: number;
+  /** How many dots to draw in each direction. There is one more for each doubling of the packets that have passed recently. */
+  requests: number;
+  completions: number;
+}
+
+/** Reads all the counts together, so that those of one picture can be compared. */
+function useTraffic(vm: Machine): Traffic | undefined {
   const history = useRef<{ time: number; received: number; sent: number }[]>([]);
   const dots = (packets: number): number => Math.min(MAX_DOTS, Math.ceil(Math.log2(1 + Math.max(0, packets))));
   return usePolled(
     async () => {
-      const [guest, host] = await Promise.all([storageChannel(vm, "vmbus"), storageChannel(vm, "paravisor/hostBus")]);
+      const [guest, host, relayed, luns] = await Promise.all([
+        storageChannel(vm, "vmbus"),
+        storageChannel(vm, "paravisor/hostBus"),
+        inspect(vm, "paravisor/relayed"),
+        inspect(vm, "storage/luns", { depth: 2 }),
+      ]);
+      const total = (count: "bytesRead" | "bytesWritten"): number => Object.values(luns).reduce((sum, lun) => sum + (lun[count] ?? 0), 0);
       const now = { time: performance.now(), received: guest?.received ?? 0, sent: guest?.sent ?? 0 };
       history.current = [...history.current.filter(({ time }, index, all) => now.time - time < TRAVEL_MS || index === all.length - 1), now];
       const then = history.current[0]!;
-      return { guest, host, requests: dots(now.received - then.received), completions: dots(now.sent - then.sent) };
+      return {
+        guest,
+        host,
+        relayed,
+        bytesRead: total("bytesRead"),
+        bytesWritten: total("bytesWritten"),
+        requests: dots(now.received - then.received),
+        completions: dots(now.sent - then.sent),
+      };
     },
     [vm],
     INTERVAL_MS,
@@ -54,23 +79,22 @@ function Stop({ name, children }: { name: string; children: string }): VNode {
   );
 }
 
-function total<Part>(parts: Record<string, Part> | undefined, count: (part: Part) => number | undefined): number {
-  return Object.values(parts ?? {}).reduce((sum, part) => sum + (count(part) ?? 0), 0);
-}
-
 const waiting = (channel: Channel | undefined): string =>
   channel?.incoming ? `${formatCompact(channel.incoming.used, "B")} waiting` : "closed";
 
-/** Draws the path of a request from the guest to the disks. */
-export function RelayView({ vm, state: { phase, workerId, openRequests } }: { vm: Machine; state: Inspected<"paravisor", 1> }): VNode {
-  const { guest, host, requests = 0, completions = 0 } = useTraffic(vm) ?? {};
-  // The worker's node is read separately, so that the other figures keep updating when the worker hangs.
-  const worker = useInspect(vm, "paravisor/worker", { interval: INTERVAL_MS, depth: 4 });
-  const disks = useInspect(vm, "storage/luns", { depth: 2 });
-  const [luns, drivers] = [worker?.storvsp?.luns, worker?.storvsc?.drivers];
-  const [reads, writes] = [total(luns, (lun) => lun.reads), total(luns, (lun) => lun.writes)];
-  const [direct, bounced] = [total(drivers, (driver) => driver.direct), total(drivers, (driver) => driver.bounced)];
-  const [bytesRead, bytesWritten] = [total(disks, (disk) => disk.bytesRead), total(disks, (disk) => disk.bytesWritten)];
+interface RelayViewProps {
+  vm: Machine;
+  state: Inspected<"paravisor", 1>;
+  /** Whether the worker has stopped answering, and has not been given up yet. */
+  hung: boolean;
+}
+
+/** Draws the path of a request from the guest to the disks. Every count covers all the workers that the machine has had. */
+export function RelayView({ vm, state, hung }: RelayViewProps): VNode {
+  const { workerId, openRequests } = state;
+  const phase = hung ? "not answering" : state.phase;
+  const { guest, host, relayed, bytesRead = 0, bytesWritten = 0, requests = 0, completions = 0 } = useTraffic(vm) ?? {};
+  const { reads = 0, writes = 0, direct = 0, bounced = 0 } = relayed ?? {};
   const stalled = phase === "running" || phase === "starting" ? "" : " stalled";
   return (
     <div class={`relay${stalled}`} role="group" aria-label="The relay">

@@ -168,6 +168,9 @@ export class Supervisor {
       workerId: this.#worker.id,
       build: this.#worker.build,
       ...this.#counts,
+      // The latest beat may still be on its way.
+      missedHeartbeats: Math.max(0, this.#missedBeats - 1),
+      relayed: this.journal.relayed,
       droppedLogEntries: this.#droppedLogEntries + this.#worker.log.dropped,
       blackouts: this.#blackouts,
       fault: Mutable.choice(

@@ -72,6 +72,8 @@ function listen<Listener>(listeners: Set<Listener>, listener: Listener): () => v
 export class StorvscDriver {
   /** @internal */
   readonly agreement: Agreement;
+  /** @internal Hears how the data of each request travels. */
+  onTransfer: ((route: "direct" | "bounced") => void) | undefined;
   readonly #link: ClientChannel;
   readonly #dma: DmaMemory;
   readonly #transactions: Transactions;
@@ -142,7 +144,11 @@ export class StorvscDriver {
     const pageList = ranges && length > 0 ? encodeGpaDirect(ranges) : undefined;
     const direct = ranges !== undefined && (pageList?.length ?? 0) <= MAX_PAGE_LIST_SIZE;
     this.#counts.requests++;
-    if (length > 0) this.#counts[direct ? "direct" : "bounced"]++;
+    if (length > 0) {
+      const route = direct ? "direct" : "bounced";
+      this.#counts[route]++;
+      this.onTransfer?.(route);
+    }
 
     for (let attempt = 0; ; attempt++) {
       try {

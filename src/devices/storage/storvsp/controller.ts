@@ -29,6 +29,7 @@ export class StorageController implements VmbusDevice {
   readonly decoder = storageDecoder;
   readonly #memory: GuestMemory;
   readonly #luns = new Map<number, Lun>();
+  readonly #counts = { requests: 0, resets: 0, badPackets: 0 };
   #bus: Bus | undefined;
   /** The latest session. It may be closed and still have I/O in flight. */
   #session: StorageSession | undefined;
@@ -80,7 +81,7 @@ export class StorageController implements VmbusDevice {
 
   open(channel: Channel, saved?: Uint8Array): StorageSession {
     for (const { unit } of this.#luns.values()) unit.powerOn();
-    const controller = { offer: this.offer, memory: this.#memory, luns: this.#luns, bus: this.#bus };
+    const controller = { offer: this.offer, memory: this.#memory, luns: this.#luns, bus: this.#bus, counts: this.#counts };
     this.#session = new StorageSession(controller, channel, saved);
     return this.#session;
   }
@@ -89,6 +90,7 @@ export class StorageController implements VmbusDevice {
     return {
       instanceId: this.offer.instanceId,
       ...(this.#session?.inspect() ?? { state: "closed" }),
+      ...this.#counts,
       luns: byKey(this.#luns),
     } satisfies InspectNode;
   }

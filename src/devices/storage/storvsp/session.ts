@@ -34,6 +34,8 @@ export interface Controller {
   readonly memory: GuestMemory;
   readonly luns: ReadonlyMap<number, Lun>;
   readonly bus: Bus | undefined;
+  /** All of the controller's sessions add to these. */
+  readonly counts: { requests: number; resets: number; badPackets: number };
 }
 
 /** The conversation with one driver, from the opening of the primary channel until its closing. */
@@ -49,7 +51,6 @@ export class StorageSession implements ChannelHandler {
   readonly #subchannels: VmbusDevice[] = [];
   /** The LUNs whose unit has been removed, although the driver may not know that yet. */
   readonly #retired = new Set<number>();
-  readonly #counts = { requests: 0, resets: 0, badPackets: 0 };
 
   constructor(controller: Controller, channel: Channel, saved?: Uint8Array) {
     this.#controller = controller;
@@ -107,7 +108,6 @@ export class StorageSession implements ChannelHandler {
     return {
       state: this.#state,
       version: this.#version && `${this.#version >> 8}.${this.#version & 0xff}`,
-      ...this.#counts,
       channels: byKey(this.#queues),
     };
   }
@@ -235,7 +235,7 @@ export class StorageSession implements ChannelHandler {
 
   /** Host I/O cannot be cancelled, so a reset ends when all that came before it has been answered. */
   #reset(number?: number): Outcome {
-    this.#counts.resets++;
+    this.#controller.counts.resets++;
     for (const [key, lun] of this.#controller.luns) {
       if (number !== undefined && key !== number) continue;
       lun.hurry();
@@ -248,7 +248,7 @@ export class StorageSession implements ChannelHandler {
   #execute(packet: Packet, reply: Uint8Array): Outcome {
     const srb = Srb.read(packet.payload, Header.size);
     const { command, written } = prepareSrb(srb, packet, this.#controller.memory);
-    this.#counts.requests++;
+    this.#controller.counts.requests++;
     this.#scanned = true;
     const length = Math.min(srb.transferLength, MAX_TRANSFER);
     // Even a read that failed, or that nobody waits for any more, may have changed the pages.
@@ -288,7 +288,7 @@ export class StorageSession implements ChannelHandler {
 
   #complain(error: unknown): void {
     if (!(error instanceof GuestError)) throw error;
-    this.#counts.badPackets++;
+    this.#controller.counts.badPackets++;
     log.warn(error.message);
   }
 }
