@@ -23,6 +23,15 @@ test("it keeps only the latest events", async () => {
   expect(trace.events().map(({ name }) => Number(name))).toEqual(Array.from({ length: 100 }, (_, i) => 910 + i));
 });
 
+test("a new capacity keeps the latest events that fit", async () => {
+  const trace = new Trace();
+  for (let i = 0; i < 300; i++) trace.record(label(`${i}`));
+  await updateAcross(trace, "capacity", 5000);
+  expect(trace.events()).toHaveLength(300);
+  await updateAcross(trace, "capacity", 120);
+  expect(trace.events().map(({ name }) => Number(name))).toEqual(Array.from({ length: 120 }, (_, i) => 180 + i));
+});
+
 test("filters combine, and late events take their place in time", () => {
   const trace = new Trace();
   const earlier = traceClock() - 5;

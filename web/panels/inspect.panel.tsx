@@ -1,21 +1,20 @@
 import "./inspect.css";
 import type { VNode } from "preact";
-import { useState } from "preact/hooks";
-import { errorMessage } from "../../src/base/errors.ts";
+import { useEffect, useState } from "preact/hooks";
 import { UNEXPANDED } from "../../src/base/inspect.ts";
 import type { Json, Machine } from "../../src/index.ts";
 import { download } from "../download.ts";
-import { sentence } from "../format.ts";
 import { usePolled } from "../hooks.ts";
 import { session } from "../session.ts";
 import { Icon } from "../ui/icon.tsx";
+import { Pager, pageStart } from "../ui/pager.tsx";
+import { Editor, type MutableField } from "./inspect/editor.tsx";
 import type { Panel, PanelProps } from "./registry.ts";
 
-const MAX_MATCHES = 200;
+const MATCHES_IN_A_PAGE = 200;
 const SEARCH_INTERVAL_MS = 1000;
 
 type Node = Record<string, Json>;
-type MutableField = { mutable: true; value: string | number | boolean; choices?: string[] };
 
 function isMutable(value: Json): value is MutableField {
   return typeof value === "object" && value !== null && (value as Node).mutable === true;
@@ -23,45 +22,6 @@ function isMutable(value: Json): value is MutableField {
 
 function isNode(value: Json): value is Node {
   return typeof value === "object" && value !== null && !isMutable(value);
-}
-
-function Editor({ vm, path, field }: { vm: Machine; path: string; field: MutableField }): VNode {
-  const [draft, setDraft] = useState<string>();
-  const [problem, setProblem] = useState<string>();
-  const commit = async (text: string): Promise<void> => {
-    setDraft(text);
-    try {
-      field.value = await vm.update(path, text);
-      setDraft(undefined);
-      setProblem(undefined);
-    } catch (error) {
-      setProblem(errorMessage(error));
-    }
-  };
-  const shared = { "aria-label": path, "aria-invalid": problem !== undefined, value: draft ?? String(field.value) };
-  return (
-    <span class="editor">
-      {field.choices ? (
-        <select {...shared} onChange={(event) => commit(event.currentTarget.value)}>
-          {field.choices.map((choice) => (
-            <option key={choice}>{choice}</option>
-          ))}
-        </select>
-      ) : (
-        <input
-          {...shared}
-          type="text"
-          onInput={(event) => setDraft(event.currentTarget.value)}
-          onChange={(event) => commit(event.currentTarget.value)}
-        />
-      )}
-      {problem && (
-        <span class="problem" role="alert">
-          {sentence(problem)}
-        </span>
-      )}
-    </span>
-  );
 }
 
 interface FieldProps {
@@ -118,21 +78,24 @@ function leavesOf(value: Json, path: string): [path: string, value: Json][] {
 
 function Matches({ vm, search }: { vm: Machine; search: string }): VNode | null {
   const tree = usePolled(() => vm.inspect("", { markMutable: true }), [vm], SEARCH_INTERVAL_MS);
+  const [wanted, setStart] = useState(0);
+  useEffect(() => setStart(0), [search]);
   if (tree === undefined) return null;
   const words = search.toLowerCase().split(/\s+/);
   const matches = leavesOf(tree, "").filter(([path, value]) => {
     const text = `${path} ${String(isMutable(value) ? value.value : value)}`.toLowerCase();
     return words.every((word) => text.includes(word));
   });
+  const start = pageStart(wanted, MATCHES_IN_A_PAGE, matches.length);
   return (
     <>
+      <Pager start={start} size={MATCHES_IN_A_PAGE} total={matches.length} go={setStart} />
       <ul>
-        {matches.slice(0, MAX_MATCHES).map(([path, value]) => (
+        {matches.slice(start, start + MATCHES_IN_A_PAGE).map(([path, value]) => (
           <Leaf key={path} vm={vm} path={path} name={path} value={value} />
         ))}
       </ul>
       {matches.length === 0 && <p class="empty">No path or value has these words.</p>}
-      {matches.length > MAX_MATCHES && <p class="empty">And {matches.length - MAX_MATCHES} more.</p>}
     </>
   );
 }

@@ -1,6 +1,6 @@
 import "./trace.css";
 import type { VNode } from "preact";
-import { useMemo, useState } from "preact/hooks";
+import { useEffect, useMemo, useState } from "preact/hooks";
 import type { TraceEvent } from "../../src/index.ts";
 import { download } from "../download.ts";
 import { formatCount, formatDuration } from "../format.ts";
@@ -8,11 +8,13 @@ import { usePolled } from "../hooks.ts";
 import { inspect } from "../inspect.ts";
 import { session } from "../session.ts";
 import { Icon } from "../ui/icon.tsx";
+import { Pager, pageStart } from "../ui/pager.tsx";
 import type { Panel, PanelProps } from "./registry.ts";
 import { traceFilter } from "./trace-filter.ts";
 
-/** Only this many events are shown. The filter still searches all kept events, and the export holds every match. */
-const MAX_ROWS = 60;
+/** How many of the latest events are shown as they arrive. Few are, because they are read again twice a second. */
+const LIVE_ROWS = 60;
+const ROWS_IN_A_PAGE = 500;
 /** With this many events or fewer, there is room to show each one in full. */
 const MAX_WHOLE_ROWS = 12;
 const CATEGORIES = { hypercall: "Hypercalls", vmbus: "VMBus", scsi: "SCSI", integration: "Integration" };
@@ -46,16 +48,44 @@ function Row({ event, whole }: { event: TraceEvent; whole: boolean }): VNode {
   return useMemo(() => drawEvent(event, whole), [JSON.stringify(event), whole]);
 }
 
+function Log({ events, label }: { events: readonly TraceEvent[]; label: string }): VNode {
+  return (
+    <div class="log" tabIndex={0}>
+      <ol class="events" aria-label={label}>
+        {events.map((event) => (
+          <Row key={event.id} event={event} whole={events.length <= MAX_WHOLE_ROWS} />
+        ))}
+      </ol>
+    </div>
+  );
+}
+
+/** Pages through a copy of the events, which holds still while the recording goes on. */
+function History({ events, close }: { events: readonly TraceEvent[]; close(): void }): VNode {
+  const [start, setStart] = useState(pageStart(events.length, ROWS_IN_A_PAGE, events.length));
+  return (
+    <>
+      <div class="row extent">
+        <Pager start={start} size={ROWS_IN_A_PAGE} total={events.length} go={setStart} />
+        <button onClick={close}>Follow the latest</button>
+      </div>
+      <Log key={start} events={events.slice(start, start + ROWS_IN_A_PAGE)} label="Events" />
+    </>
+  );
+}
+
 function TraceView({ vm }: PanelProps): VNode {
   const search = traceFilter.search.value;
   const chosen = traceFilter.categories.value;
   const [changes, setChanges] = useState(0);
   const filter = { search, categories: chosen.length > 0 ? chosen : undefined };
   const reading = usePolled(
-    () => Promise.all([inspect(vm, "trace"), vm.trace.events({ ...filter, limit: MAX_ROWS })]),
+    () => Promise.all([inspect(vm, "trace"), vm.trace.events({ ...filter, limit: LIVE_ROWS + 1 })]),
     [vm, search, chosen, changes],
   );
   const [{ enabled, kept }, events] = reading ?? [{ enabled: false, kept: 0 }, []];
+  const [history, setHistory] = useState<TraceEvent[]>();
+  useEffect(() => setHistory(undefined), [search, chosen, changes]);
 
   const act = (action: () => Promise<void>) => (): Promise<void> => session.attempt(action).then(() => setChanges(changes + 1));
   const toggle = (category: string): void => {
@@ -80,7 +110,7 @@ function TraceView({ vm }: PanelProps): VNode {
         <button
           aria-label="Export for Perfetto"
           title="Export for Perfetto"
-          onClick={act(async () => download(await vm.trace.export(filter), "tabvisor-trace.json"))}
+          onClick={() => session.attempt(async () => download(await vm.trace.export(filter), "tabvisor-trace.json"))}
         >
           <Icon name="download" />
         </button>
@@ -93,14 +123,18 @@ function TraceView({ vm }: PanelProps): VNode {
         ))}
         <span class="muted">{formatCount(kept)} kept</span>
       </div>
-      {events.length > 0 ? (
-        <div class="log" tabIndex={0}>
-          <ol class="events" aria-label="The latest events">
-            {events.map((event) => (
-              <Row key={event.id} event={event} whole={events.length <= MAX_WHOLE_ROWS} />
-            ))}
-          </ol>
-        </div>
+      {history ? (
+        <History events={history} close={() => setHistory(undefined)} />
+      ) : events.length > 0 ? (
+        <>
+          {events.length > LIVE_ROWS && (
+            <div class="row extent">
+              <span class="muted">The latest {LIVE_ROWS}</span>
+              <button onClick={() => session.attempt(async () => setHistory(await vm.trace.events(filter)))}>Show earlier events</button>
+            </div>
+          )}
+          <Log events={events.slice(-LIVE_ROWS)} label="The latest events" />
+        </>
       ) : (
         <p class="empty">
           {kept > 0

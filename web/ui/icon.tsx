@@ -18,6 +18,8 @@ const PATHS = {
   stop: "M4.5 4.5h7v7h-7z",
   chevron: "M6 4l4 4-4 4",
   previous: "M10 4L6 8l4 4",
+  first: "M11.5 4l-4 4 4 4M4.5 4v8",
+  last: "M4.5 4l4 4-4 4M11.5 4v8",
   tour: "M3.5 14V2.5M3.5 3h9l-2 3 2 3h-9",
   folder: "M2 3.5h4l1.5 1.8H14v7.2H2z",
   exchange: "M2.5 5h11M11 2.5L13.5 5 11 7.5M13.5 11h-11M5 8.5L2.5 11 5 13.5",
