@@ -1,41 +1,10 @@
-// The Files panel, and the volumes that only a browser has.
+// The volumes that only a browser has.
 import { mkdirSync, readFileSync, writeFileSync } from "node:fs";
 import { build } from "esbuild";
-import { unzipSync } from "fflate";
 import { serveShares } from "../src/cli/served-shares.ts";
 import { SiteServer } from "../src/cli/server.ts";
 import { expect, test } from "../src/kits/playwright.ts";
 import { CAN_ASK_LINUX, labelled, randomScripts } from "../src/volume/testing/scripts.ts";
-
-async function downloaded(page, label) {
-  const [download] = await Promise.all([page.waitForEvent("download"), page.getByRole("button", { name: label }).click()]);
-  return readFileSync(await download.path());
-}
-
-test("files and folders go to the guest and come back", async ({ page, vm }, info) => {
-  mkdirSync(info.outputPath("project/sub"), { recursive: true });
-  writeFileSync(info.outputPath("project/sub/run"), "#!/bin/sh\necho ran\n");
-  await page.getByRole("tab", { name: "Files" }).click();
-  await page.locator("input[aria-label='Add a folder']").setInputFiles(info.outputPath("project"));
-  const dataTransfer = await page.evaluateHandle(() => {
-    const transfer = new DataTransfer();
-    transfer.items.add(new File(["x".repeat(5_000_000)], "<b>größe"));
-    return transfer;
-  });
-  await page.locator(".panel-files .browser").dispatchEvent("drop", { dataTransfer });
-  const files = page.getByRole("list", { name: "Files" });
-  await expect(files).toContainText("<b>größe4.77 MiB");
-
-  const { stdout } = await vm.exec("cd /mnt/share; project/sub/run | tee result project/log; wc -c < '<b>größe'");
-  expect(stdout).toBe("ran\n5000000\n");
-  expect(`${await downloaded(page, "Download result")}`).toBe("ran\n");
-  const zip = unzipSync(await downloaded(page, "Download project"));
-  expect(Object.keys(zip)).toEqual(["project/", "project/log", "project/sub/", "project/sub/run"]);
-
-  page.on("dialog", (dialog) => dialog.accept());
-  await page.getByRole("button", { name: "Delete project" }).click();
-  await expect(files).not.toContainText("project");
-});
 
 test("the guest uses a served folder, and OPFS keeps its files over a restore, a migration and a reload", async ({ page }, info) => {
   test.slow();

@@ -1,37 +1,32 @@
 // The Inspect, Trace, Memory and VMBus panels, with real keys and clicks on one booted machine.
 import { expect, test } from "tabvisor/playwright";
 import { output } from "../test/support/linux-checks.ts";
-import { openPanel } from "./support/page.ts";
+import { openPanel, typeInto } from "./support/page.ts";
 
 test.use({ machine: { memory: "256M" } });
 
 test("the panels show the machine as it is, and apply only what is entered", async ({ vm, page }) => {
   const { keyboard } = page;
-  const retype = async (field, text) => {
-    await field.click();
-    await keyboard.press("Control+A");
-    await keyboard.type(text, { delay: 20 });
-  };
   const findField = async (path) => {
     const panel = await openPanel(page, "Inspect");
-    await retype(panel.getByRole("searchbox"), path);
+    await typeInto(panel.getByRole("searchbox"), path);
     return panel.getByLabel(path);
   };
 
   await test.step("a number applies at Enter or Tab, and Escape drops it", async () => {
     await vm.update("rtc/offsetMs", 3_600_000);
     const field = await findField("rtc/offsetMs");
-    await retype(field, "7200000");
+    await typeInto(field, "7200000");
     await expect(field).toHaveValue("7200000");
     expect(await vm.inspect("rtc/offsetMs")).toBe(3_600_000);
     await keyboard.press("Enter");
     await expect.poll(() => vm.inspect("rtc/offsetMs")).toBe(7_200_000);
-    await retype(field, "99");
+    await typeInto(field, "99");
     await keyboard.press("Escape");
     await keyboard.press("Tab");
     await expect(field).toHaveValue("7200000");
     expect(await vm.inspect("rtc/offsetMs")).toBe(7_200_000);
-    await retype(field, "0");
+    await typeInto(field, "0");
     await keyboard.press("Tab");
     await expect.poll(() => vm.inspect("rtc/offsetMs")).toBe(0);
   });
@@ -51,7 +46,7 @@ test("the panels show the machine as it is, and apply only what is entered", asy
 
   await test.step("every match of a search can be reached", async () => {
     const panel = await openPanel(page, "Inspect");
-    await retype(panel.getByRole("searchbox"), "e");
+    await typeInto(panel.getByRole("searchbox"), "e");
     await panel.getByRole("button", { name: "Last page" }).click();
     await expect(panel.getByLabel("log/level")).toBeVisible();
   });
@@ -62,7 +57,7 @@ test("the panels show the machine as it is, and apply only what is entered", asy
     await expect(panel.getByRole("button", { name: "Stop" })).toBeVisible();
     await output(vm, "dd if=/dev/sda of=/dev/null bs=512 skip=7000 count=700 iflag=direct");
     await panel.getByRole("button", { name: "Stop" }).click();
-    await retype(panel.getByRole("searchbox"), "read 1 sector");
+    await typeInto(panel.getByRole("searchbox"), "read 1 sector");
     await panel.getByRole("button", { name: "Show earlier events" }).click();
     await expect(panel.getByText("LBA 7699,")).toBeInViewport();
     await panel.getByRole("button", { name: "First page" }).click();
@@ -73,7 +68,7 @@ test("the panels show the machine as it is, and apply only what is entered", asy
     const events = await vm.trace.events();
     const field = await findField("trace/capacity");
     for (const capacity of [100_000, 250]) {
-      await retype(field, `${capacity}\n`);
+      await typeInto(field, `${capacity}\n`);
       await expect.poll(() => vm.inspect("trace/capacity")).toBe(capacity);
       expect(await vm.trace.events()).toEqual(events.slice(-capacity));
     }

@@ -1,5 +1,6 @@
 import { signal } from "@preact/signals";
 import { session } from "../session.ts";
+import { causeOf } from "./problems.ts";
 import type { Watcher } from "./transfer.ts";
 
 interface Transfer {
@@ -24,9 +25,10 @@ class Transfers {
         this.current.value = { verb, name, done, total, cancel: () => cancelling.abort() };
       };
       progress("", 0, 0);
-      await session.attempt(() =>
-        work({ signal: cancelling.signal, progress }).catch((error: unknown) => cancelling.signal.aborted || Promise.reject(error)),
-      );
+      await work({ signal: cancelling.signal, progress }).catch((error: unknown) => {
+        const name = this.current.value?.name;
+        if (!cancelling.signal.aborted) session.notify(`${verb} ${name ? `"${name}" ` : ""}failed: ${causeOf(error)}`, "error");
+      });
       this.current.value = undefined;
       this.finished.value++;
     });

@@ -1,28 +1,28 @@
 import "./files.css";
 import type { VNode } from "preact";
 import { useRef, useState } from "preact/hooks";
-import { errorMessage } from "../../src/base/errors.ts";
-import type { ShareInput } from "../../src/index.ts";
 import { constants, isDirectory, isFile, isSymlink } from "../../src/volume/linux.ts";
 import type { Path } from "../../src/volume/store.ts";
 import type { Volume } from "../../src/volume/volume.ts";
 import { lstatIfThere, using } from "../../src/volume/whole-files.ts";
 import { download } from "../download.ts";
-import { chosenUploads, droppedUploads, fetchEntry, removeEntry, type Upload, upload } from "../files/transfer.ts";
+import { addUploads } from "../files/add.tsx";
+import { fetchEntry } from "../files/fetch-entry.ts";
+import { usePanelDrop } from "../files/panel-drop.ts";
+import { chosenUploads } from "../files/picked.ts";
+import { causeOf } from "../files/problems.ts";
+import { ShareButtons } from "../files/share-buttons.tsx";
+import { removeEntry } from "../files/transfer.ts";
 import { transfers } from "../files/transfers.ts";
-import { formatCompact, formatCount, sentence } from "../format.ts";
+import type { Upload } from "../files/upload.ts";
+import { formatCompact, sentence } from "../format.ts";
 import { usePolled } from "../hooks.ts";
 import { session } from "../session.ts";
 import { Icon } from "../ui/icon.tsx";
+import { Pager, pageStart } from "../ui/pager.tsx";
 import type { Panel, PanelProps } from "./registry.ts";
 
-declare global {
-  interface Window {
-    showDirectoryPicker?(options: { mode: "readwrite" }): Promise<FileSystemDirectoryHandle>;
-  }
-}
-
-const MAX_ROWS = 500;
+const ROWS_IN_A_PAGE = 500;
 const REFRESH_MS = 1000;
 
 interface Row {
@@ -34,22 +34,24 @@ interface Row {
 interface Listing {
   path: Path;
   rows: Row[];
-  /** How many entries the folder has besides those that are shown. */
-  more: number;
+  /** Where the rows start among the folder's `total` entries, in the order of their names. */
+  start: number;
+  total: number;
   problem?: string;
 }
 
-async function list(volume: Volume, path: Path): Promise<Listing> {
+async function list(volume: Volume, path: Path, wanted: number): Promise<Listing> {
   const entries = await using(volume.open(path, constants.O_DIRECTORY), (directory) => directory.readdir());
+  const start = pageStart(wanted, ROWS_IN_A_PAGE, entries.length);
   const rows = await Promise.all(
-    entries.slice(0, MAX_ROWS).map(async ({ name }): Promise<Row[]> => {
+    entries.slice(start, start + ROWS_IN_A_PAGE).map(async ({ name }): Promise<Row[]> => {
       const stat = await lstatIfThere(volume, [...path, name]);
       if (!stat) return [];
       return [{ name, size: stat.size, kind: isDirectory(stat) ? "folder" : isFile(stat) ? "file" : isSymlink(stat) ? "link" : "special" }];
     }),
   );
   const foldersFirst = rows.flat().sort((a, b) => Number(b.kind === "folder") - Number(a.kind === "folder"));
-  return { path, rows: foldersFirst, more: Math.max(0, entries.length - MAX_ROWS) };
+  return { path, rows: foldersFirst, start, total: entries.length };
 }
 
 function save(volume: Volume, path: Path, name: string): void {
@@ -134,31 +136,30 @@ function Progress(): VNode | null {
 }
 
 function Browser({ volume, tag }: { volume: Volume; tag: string }): VNode {
-  const [path, setPath] = useState<Path>([]);
-  const [hovering, setHovering] = useState(false);
+  const [{ path, start }, setPlace] = useState<{ path: Path; start: number }>({ path: [], start: 0 });
+  const enter = (folder: Path): void => setPlace({ path: folder, start: 0 });
   const finished = transfers.finished.value;
   const read = (): Promise<Listing> =>
-    list(volume, path).catch((error: unknown) => ({ path, rows: [], more: 0, problem: errorMessage(error) }));
-  const listing = usePolled(read, [volume, path, finished], REFRESH_MS);
+    list(volume, path, start).catch((error: unknown) => ({
+      path,
+      rows: [],
+      start: 0,
+      total: 0,
+      problem: `this folder cannot be shown: ${causeOf(error)}`,
+    }));
+  const listing = usePolled(read, [volume, path, start, finished], REFRESH_MS);
 
-  const add = (uploads: Upload[] | Promise<Upload[]>): void =>
-    transfers.run("Copying", async (watcher) => upload(volume, path, await uploads, watcher));
-  const onDragOver = (event: DragEvent): void => {
-    if (!event.dataTransfer?.types.includes("Files")) return;
-    event.preventDefault();
-    setHovering(true);
+  const add = (uploads: Upload[] | Promise<Upload[]>): void => {
+    if (volume.readOnly) session.notify(`nothing was added, because /mnt/${tag} is read-only`, "error");
+    else addUploads(volume, path, uploads);
   };
-  const onDrop = (event: DragEvent): void => {
-    event.preventDefault();
-    setHovering(false);
-    if (event.dataTransfer) add(droppedUploads(event.dataTransfer));
-  };
+  const { ref, hovering } = usePanelDrop<HTMLDivElement>(add);
 
   return (
-    <div class={`browser ${hovering ? "hovering" : ""}`} onDragOver={onDragOver} onDragLeave={() => setHovering(false)} onDrop={onDrop}>
+    <div ref={ref} class={`browser ${hovering ? "hovering" : ""}`}>
       <nav aria-label="Folder">
         {[`/mnt/${tag}`, ...path].map((name, depth) => (
-          <button key={depth} class="quiet" onClick={() => setPath(path.slice(0, depth))}>
+          <button key={depth} class="quiet" onClick={() => enter(path.slice(0, depth))}>
             {name}/
           </button>
         ))}
@@ -172,9 +173,12 @@ function Browser({ volume, tag }: { volume: Volume; tag: string }): VNode {
         </button>
       </div>
       <Progress />
+      {listing && (
+        <Pager start={listing.start} size={ROWS_IN_A_PAGE} total={listing.total} go={(next) => setPlace({ path, start: next })} />
+      )}
       <ul aria-label="Files">
         {listing?.rows.map((row) => (
-          <Entry key={row.name} volume={volume} folder={listing.path} row={row} enter={setPath} />
+          <Entry key={row.name} volume={volume} folder={listing.path} row={row} enter={enter} />
         ))}
       </ul>
       {listing?.problem && (
@@ -182,31 +186,23 @@ function Browser({ volume, tag }: { volume: Volume; tag: string }): VNode {
           {sentence(listing.problem)}
         </p>
       )}
-      {listing && listing.more > 0 && <p class="hint">And {formatCount(listing.more)} more.</p>}
-      {!volume.readOnly && <p class="hint">Drop files or folders here. The guest sees them within a second.</p>}
+      {!volume.readOnly && <p class="hint">Drop files or folders anywhere on this panel.</p>}
     </div>
   );
 }
 
-/** Restarts the machine with a new share. A share is a device, and a guest finds it only while booting. */
-function restartWith(choose: () => Promise<ShareInput | undefined>): void {
-  void session.attempt(async () => {
-    const share = await choose();
-    if (share && confirm("The machine restarts with this as its share. Files that are only in memory are lost.")) {
-      await session.start({ ...session.config.value, shares: [share] });
-    }
-  });
-}
-
-async function pickFolder(): Promise<ShareInput | undefined> {
-  return window
-    .showDirectoryPicker?.({ mode: "readwrite" })
-    .catch((error: Error) => (error.name === "AbortError" ? undefined : Promise.reject(error)));
+function NoShare(): VNode {
+  const { ref } = usePanelDrop<HTMLParagraphElement>(() => session.notify("nothing was added, because this machine has no share", "error"));
+  return (
+    <p ref={ref} class="hint">
+      This machine has no share.
+    </p>
+  );
 }
 
 function Files({ vm }: PanelProps): VNode {
   const tags = Object.keys(vm.shares);
-  const [tag = "", setTag] = useState(tags[0]);
+  const [tag = "share", setTag] = useState(tags[0]);
   const volume = vm.shares[tag];
   return (
     <>
@@ -217,11 +213,8 @@ function Files({ vm }: PanelProps): VNode {
           ))}
         </select>
       )}
-      {volume ? <Browser key={tag} volume={volume} tag={tag} /> : <p class="hint">This machine has no share.</p>}
-      <div class="buttons">
-        {window.showDirectoryPicker && <button onClick={() => restartWith(pickFolder)}>Share a folder of this computer</button>}
-        <button onClick={() => restartWith(async () => "opfs:share")}>Share the browser's storage</button>
-      </div>
+      {volume ? <Browser key={tag} volume={volume} tag={tag} /> : <NoShare />}
+      <ShareButtons tag={tag} />
     </>
   );
 }
