@@ -7,7 +7,7 @@ import { output } from "../test/support/linux-checks.ts";
 import { downloaded, dragFromDesktop, pick } from "./support/files.ts";
 import { answer, openPanel } from "./support/page.ts";
 
-test.use({ machine: { memory: "256M", shares: ["mem:", "mem:1M,tag=small"] } });
+test.use({ machine: { memory: "256M", keep: "root", shares: ["mem:", "mem:1M,tag=small"] } });
 
 test("files go to the guest and come back, and none is lost unasked", async ({ page, vm }, info) => {
   const local = (name, content) => {
@@ -117,7 +117,7 @@ test("files go to the guest and come back, and none is lost unasked", async ({ p
     expect(await output(vm, "cat /mnt/small/big")).toBe("old");
   });
 
-  await test.step("a picked folder takes the shown share's place, and its files are not replaced unasked either", async () => {
+  await test.step("a picked folder takes the shown share's place, and a kept root gets the guest's unsynced writes first", async () => {
     // A folder of the private file system has the same kind of handle as one that the user picks.
     await page.evaluate(async () => {
       window.picked = await (await navigator.storage.getDirectory()).getDirectoryHandle("picked", { create: true });
@@ -127,14 +127,17 @@ test("files go to the guest and come back, and none is lost unasked", async ({ p
     });
     await panel.getByRole("button", { name: "Share a folder" }).click();
     await expect(dialog).toContainText('finds the folder "picked" at /mnt/small');
+    await output(vm, "echo unsynced > /root/note");
     await answer(page, "Restart");
     await page.waitForFunction(() => window.tabvisor && window.tabvisor !== window.before);
     await panel.getByLabel("Share").selectOption("small");
     await pick(page, "Add files", info.outputPath("notes.txt"));
     await answer(page, "Keep both");
     await expect(page.getByText("added as notes (2).txt")).toBeVisible();
-    const inGuest = await page.evaluate(() => window.tabvisor.exec("cat /mnt/small/*; echo hello > /mnt/small/new; sync; ls /mnt"));
-    expect(inGuest.stdout).toBe("minetheirsshare\nsmall\n");
+    const inGuest = await page.evaluate(() =>
+      window.tabvisor.exec("cat /mnt/small/*; echo hello > /mnt/small/new; sync; ls /mnt; cat /root/note"),
+    );
+    expect(inGuest.stdout).toBe("minetheirsshare\nsmall\nunsynced\n");
     expect(await page.evaluate(async () => (await (await window.picked.getFileHandle("new")).getFile()).text())).toBe("hello\n");
   });
 });
