@@ -101,7 +101,9 @@ test("the panels show the machine as it is, and apply only what is entered", asy
     await expect.poll(() => vm.inspect("memory/usage/written/bytes")).toBeLessThan(120 * 2 ** 20);
     await expect.poll(shownMiB).toBeLessThan(120);
     await output(vm, "true");
-    expect(await vm.inspect("memory/usage/accessed/bytes")).toBeLessThan(120 * 2 ** 20);
+    const { accessed, code } = await vm.inspect("memory/usage");
+    expect(accessed.bytes).toBeLessThan(120 * 2 ** 20);
+    expect([...code.map].filter((level, block) => level !== "0" && accessed.map[block] === "0")).toEqual([]);
     const after = await vm.inspect("vmbus/channels/1");
     for (const count of ["received", "sent", "signalsReceived", "signalsSent"]) expect(after[count]).toBeGreaterThan(before[count]);
     expect(await vm.inspect("storage/requests")).toBeGreaterThan(await vm.inspect("storage/luns/0/reads"));

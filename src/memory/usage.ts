@@ -11,6 +11,7 @@ import {
 } from "../abi/memory.ts";
 import type { InspectNode } from "../base/inspect.ts";
 import { PAGE_SIZE } from "../base/size.ts";
+import { PageStates } from "./page-states.ts";
 import { publishedRegions } from "./regions.ts";
 
 const BLOCKS = 512;
@@ -20,9 +21,12 @@ const WRITTEN = PAGE_DIRTY | PAGE_WAS_DIRTY;
 /** Starts the record afresh for a new boot. The processor must be paused, and must flush its TLB before it runs again. */
 export function resetUsage(shared: SharedArrayBuffer): void {
   const states = new Uint8Array(shared, PAGE_STATES);
+  const pages = new PageStates(shared);
   for (const { offset, length } of publishedRegions(shared)) {
     for (let page = offset / PAGE_SIZE; page < (offset + length) / PAGE_SIZE; page++) {
       if (!(states[page]! & (PAGE_ACCESSED | PAGE_ABSENT))) continue;
+      // Only the processor may clear `PAGE_CODE`, which it does when it hears of a write.
+      if (states[page]! & PAGE_CODE) pages.markWritten(page * PAGE_SIZE, PAGE_SIZE);
       Atomics.or(states, page, PAGE_LEFT_OVER);
       Atomics.and(states, page, ~(PAGE_ACCESSED | WRITTEN));
     }
