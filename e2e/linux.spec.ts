@@ -12,6 +12,10 @@ test.describe(() => {
   test.use({ permissions: ["clipboard-read", "clipboard-write"] });
 
   test("the console", async ({ vm, page }) => {
+    const paste = async (text) => {
+      await page.evaluate((copied) => navigator.clipboard.writeText(copied), text);
+      await page.keyboard.press("Control+V");
+    };
     await expectPrompt(page);
 
     await test.step("takes typing and shows UTF-8, and markup as text", async () => {
@@ -30,6 +34,15 @@ test.describe(() => {
       await page.keyboard.press("Control+V");
       await page.keyboard.type("-$((1 + 1))\n");
       await vm.console.waitFor("pasted-grüß42-2");
+    });
+
+    await test.step("takes Ctrl+C after a paste that a command does not read, and runs none of that paste", async () => {
+      await page.keyboard.type("echo asleep-$((1 + 2)); sleep 1000\n");
+      await vm.console.waitFor("asleep-3");
+      await paste("touch /tmp/pasted\n".repeat(20_000));
+      await page.keyboard.press("Control+c");
+      await page.keyboard.type("ls /tmp/pasted\n");
+      await vm.console.waitFor("/tmp/pasted: No such file");
     });
 
     await test.step("tells the guest its size", async () => {

@@ -4,12 +4,14 @@ import { ExitCode, warn } from "./exit.ts";
 
 /** Ctrl+], as in telnet and virsh. */
 const QUIT_KEY = 0x1d;
+const CTRL_C = 3;
 
 async function forwardInput(vm: Machine, quit: () => void): Promise<void> {
   const { stdin } = process;
   for await (const bytes of stdin as AsyncIterable<Buffer>) {
     if (stdin.isTTY && bytes.includes(QUIT_KEY)) return quit();
-    const taken = vm.console.write(bytes);
+    const isInterrupt = stdin.isTTY && bytes.every((byte) => byte === CTRL_C);
+    const taken = isInterrupt ? Promise.all(Array.from(bytes, () => vm.console.interrupt())) : vm.console.write(bytes);
     // Keep reading a terminal without waiting, so that the quit key works even when the guest takes no input.
     if (!stdin.isTTY) await taken;
   }

@@ -31,6 +31,7 @@ export class AgentPort implements Device {
     this.#port = new SerialPort(partition.uarts[1]!, (bytes) => (this.#socket ? undefined : this.#tell(this.line.receive(bytes))));
     this.line = new AgentLine(this.#overSerial);
     need(serial).onResize = ({ columns, rows }) => this.line.resize(columns, rows);
+    need(serial).flushGuest = () => owner.flushConsole();
     find(vsock)?.listen(AGENT_PORT, { isService: true, accept: (socket) => this.#accept(socket) });
   }
 

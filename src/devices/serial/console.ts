@@ -18,6 +18,8 @@ export interface MachineConsole {
   readonly text: string;
   /** Types into the guest. Resolves once the serial port has taken it all, or the machine has ended. */
   write(data: string | Uint8Array): Promise<void>;
+  /** Presses Ctrl+C. Unlike a written "\x03", it does not wait behind a large paste: the input that the guest has not read is dropped. */
+  interrupt(): Promise<void>;
   /**
    * Waits for output that matches. The search begins where the last match ended, so output that came
    * before the call counts, and counts once. Rejects if the machine ends first.
@@ -31,6 +33,7 @@ export interface MachineConsole {
 
 export interface ConsoleLine {
   write(bytes: Uint8Array): Promise<void>;
+  interrupt(): Promise<void>;
   resize(columns: number, rows: number): void;
 }
 
@@ -72,6 +75,10 @@ export class SerialConsole implements MachineConsole {
     if (!(data instanceof Uint8Array)) throw new TypeError("the console takes a string or a Uint8Array");
     // Copy the bytes, because posting a view would send its whole buffer to the worker.
     return this.#line.write(new Uint8Array(data));
+  }
+
+  interrupt(): Promise<void> {
+    return this.#line.interrupt();
   }
 
   async waitFor(pattern: RegExp | string, { signal }: WaitOptions = {}): Promise<RegExpExecArray> {

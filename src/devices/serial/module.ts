@@ -26,6 +26,7 @@ export class ConsolePart implements OwnerPart {
         if (bytes.includes(CARRIAGE_RETURN) || bytes.includes(LINE_FEED)) owner.noteInput();
         return owner.call((port) => port.type(bytes)).catch(unlessEnded);
       },
+      interrupt: () => owner.call((port) => port.interrupt()).catch(unlessEnded),
       resize: (columns, rows) => void owner.call((port) => port.resize({ columns, rows })).catch(unlessEnded),
     });
   }

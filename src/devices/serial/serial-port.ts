@@ -35,10 +35,11 @@ export function serialNode(index: 0 | 1): Aml {
 export class SerialPort {
   readonly #line: UartLine;
   readonly #sink: SerialSink;
-  #writes: PendingWrite[] = [];
+  readonly #writes: PendingWrite[] = [];
   /** The sink's calls that have not finished. */
   readonly #deliveries = new Set<Promise<void>>();
   #outputDue = false;
+  #isInputHeld = false;
   #bytesToGuest = 0;
   #bytesFromGuest = 0;
 
@@ -54,6 +55,21 @@ export class SerialPort {
       this.#writes.push({ bytes, resolve });
       this.#feed();
     });
+  }
+
+  get isInputHeld(): boolean {
+    return this.#isInputHeld;
+  }
+
+  /** Runs `action`. What is written meanwhile reaches the guest only afterwards. */
+  async holdInput(action: () => Promise<void>): Promise<void> {
+    this.#isInputHeld = true;
+    try {
+      await action();
+    } finally {
+      this.#isInputHeld = false;
+      this.#feed();
+    }
   }
 
   /** Resolves when the sink has finished with all that the guest has sent so far. */
@@ -87,8 +103,17 @@ export class SerialPort {
 
   /** Drops the input that the guest has not read. Call it only while the partition is paused. */
   reset(): void {
-    for (const write of this.#writes) write.resolve();
-    this.#writes = [];
+    this.dropQueued();
+    this.dropSent();
+  }
+
+  /** Drops the input that the UART has had no room for. */
+  dropQueued(): void {
+    for (const write of this.#writes.splice(0)) write.resolve();
+  }
+
+  /** Drops the input that waits in the UART. Call it only while the partition is paused. */
+  dropSent(): void {
     this.#line.discardInput();
   }
 
@@ -112,6 +137,7 @@ export class SerialPort {
   }
 
   #feed(): void {
+    if (this.#isInputHeld) return;
     let finished = 0;
     for (const write of this.#writes) {
       const count = this.#line.write(write.bytes);
