@@ -72,18 +72,6 @@ test("every control has a name, and nothing sticks out at any size", async ({ vm
   }
 });
 
-test.describe("on a phone", () => {
-  test.use({ viewport: { width: 390, height: 844 }, hasTouch: true, isMobile: true });
-
-  test("there are keys that its keyboard lacks", async ({ vm, page }) => {
-    await page.getByRole("button", { name: "Ctrl" }).tap();
-    await page.keyboard.insertText("c");
-    await page.getByRole("button", { name: "Escape" }).tap();
-    await page.keyboard.insertText("c");
-    await vm.console.waitFor("ready\r\n\x03\x1bc");
-  });
-});
-
 test("the dialog checks its fields, and its link makes the same machine", async ({ vm, page }) => {
   await vm.console.waitFor("ready");
   await page.getByRole("button", { name: "Machine", exact: true }).click();

@@ -1,19 +1,12 @@
 // A speaker's own tour, with a guest of a few instructions. hosting.spec.ts plays the built-in one.
 import { expect, test } from "tabvisor/playwright";
 import { ECHO, print, tinyGuest } from "../test/support/tiny-guests.ts";
-import { drop, screen, state } from "./support/page.ts";
-import { expectScene, tourBar } from "./support/tour.ts";
+import { screen, state } from "./support/page.ts";
+import { dropTour, expectScene, servedKernel, tourBar } from "./support/tour.ts";
 
 const MARKUP = "<img src=x onerror=alert(1)>";
 
 test.use({ machine: { kernel: tinyGuest(print("ready\r\n"), ECHO), memory: "128M" } });
-
-/** Asks the server as the page does, with the token that the page has stored. */
-function servedKernel(page) {
-  return page.evaluate(
-    async () => (await (await fetch(`machine.json?token=${await (await caches.match("/token")).text()}`)).json()).kernel,
-  );
-}
 
 test("a dropped tour plays, repeats and skips, and the user's machine comes back as it was", async ({ vm, page }) => {
   await page.keyboard.type("my work");
@@ -25,26 +18,37 @@ test("a dropped tour plays, repeats and skips, and the user's machine comes back
     { title: "Stuck", text: "It never ends.", steps: [{ type: "stuck." }, { waitFor: "never" }] },
     { title: "Broken", text: "It fails.", steps: [{ restore: "nothing" }] },
   ];
-  const file = (changes) => ({
-    "talk.json": Buffer.from(JSON.stringify({ tour: 1, machine: `kernel=${kernel}&memory=160M`, scenes, ...changes })),
-  });
+  const machine = `kernel=${kernel}&memory=160M`;
 
-  await drop(page.locator(".plots"), file({ scenes: [scenes[0], { ...scenes[1], steps: [{ sleep: "long" }] }] }));
+  await dropTour(page, { machine, scenes: [scenes[0], { ...scenes[1], steps: [{ sleep: "long" }] }] });
   await expect(page.getByRole("alert")).toContainText('talk.json: scene 2: step 1: "sleep" must be a number of seconds');
-  await page.getByRole("button", { name: "Dismiss" }).click();
   await expect(state(page)).toHaveText("Running");
 
-  await drop(page.locator(".plots"), file());
+  await dropTour(page, { machine, scenes });
   await expectScene(page, 1);
+  const [bar, notice] = [await tourBar(page).boundingBox(), await page.getByRole("alert").boundingBox()];
+  expect(notice.y, "a notice leaves the tour's text free").toBeGreaterThan(bar.y + bar.height);
+  await page.getByRole("button", { name: "Dismiss" }).click();
   await expect(tourBar(page).getByRole("heading")).toHaveText(MARKUP);
   await expect(page.getByRole("region", { name: "Memory" })).toContainText("160 MiB");
   await page.keyboard.press("ArrowRight");
   await expectScene(page, 2);
   await page.keyboard.press("Enter");
   await expect(screen(page)).toContainText("one.two.two.");
+  await expectScene(page, 2);
+
+  // In the console, Enter repeats the scene until the speaker types, and Escape is the guest's in the middle of a line.
+  await page.locator(".screen").click();
+  await page.keyboard.press("Enter");
+  await expect(screen(page)).toContainText("one.two.two.two.");
+  await expectScene(page, 2);
+  await page.keyboard.type("ls");
+  await page.keyboard.press("Escape");
+  await page.keyboard.press("Enter");
+  await vm.console.waitFor("two.ls\x1b\r");
 
   await page.keyboard.press("PageDown");
-  await expect(screen(page)).toContainText("stuck.");
+  await expect(tourBar(page)).toContainText('The scene is waiting for the guest to print "never".');
   await page.keyboard.press("PageUp");
   await expectScene(page, 2);
   expect(await vm.console.text).toBe("ready\r\ntwo.");
@@ -53,6 +57,7 @@ test("a dropped tour plays, repeats and skips, and the user's machine comes back
   await expectScene(page, 4, "Failed");
   await expect(tourBar(page).getByRole("alert")).toContainText('No scene has saved "nothing"');
 
+  await page.locator(".screen").click();
   await page.keyboard.press("Escape");
   await expect(screen(page)).toContainText("my work");
   await expect(state(page)).toHaveText("Running");
@@ -81,9 +86,7 @@ test("a move takes a dropped tour along, and it goes on there", async ({ vm, pag
     { title: "Refused", text: "It is changed.", machine: "tampered-loader", panel: "UEFI", steps: [{ waitFor: "changed after" }] },
   ];
   const opened = context.waitForEvent("page");
-  await drop(page.locator(".plots"), {
-    "talk.json": Buffer.from(JSON.stringify({ tour: 1, machine: `kernel=${kernel}&memory=128M`, scenes })),
-  });
+  await dropTour(page, { machine: `kernel=${kernel}&memory=128M`, scenes });
   page
     .getByRole("button", { name: "Open the new tab" })
     .click()
@@ -96,4 +99,29 @@ test("a move takes a dropped tour along, and it goes on there", async ({ vm, pag
   await tab.keyboard.press("ArrowRight");
   await expectScene(tab, 3);
   await expect(tab.locator(".banner")).toContainText(/changed after .*Microsoft.* signed it/);
+});
+
+test("scenes go on at a real shell, whatever the speaker has left running", async ({ vm, page }) => {
+  await vm.console.waitFor("ready");
+  const scene = (...steps) => ({ title: "A scene", text: "Its text.", steps });
+  const scenes = [
+    scene({ run: "echo привет 日本語 > note; cat note", expect: "привет 日本語" }, { run: "printf 'C# is\\nno line'", expect: "no line" }),
+    scene({ run: "mkdir 'a b'; cd 'a b'; cat ../note", expect: "привет" }, { run: "cd" }),
+    scene({ run: "true", expect: "tabvisor" }),
+  ];
+  await dropTour(page, { machine: "memory=256M", scenes });
+  await expectScene(page, 1);
+
+  await page.keyboard.type("vi note\n");
+  await expect(screen(page)).toContainText("note 1/1");
+  await page.keyboard.type("ione");
+  await page.keyboard.press("Escape");
+  await page.keyboard.type("otwo");
+  await expect(screen(page)).toContainText("I note [Modified]");
+  await page.keyboard.press("PageDown");
+  await expectScene(page, 2);
+
+  await page.keyboard.press("PageDown");
+  await expectScene(page, 3, "Failed");
+  await expect(tourBar(page).getByRole("alert")).toContainText('did not print "tabvisor"');
 });

@@ -1,5 +1,6 @@
 // What the buttons and the keys do.
 import type { Machine } from "../src/index.ts";
+import { focus } from "./focus.ts";
 import { PANELS } from "./panels/registry.ts";
 import { session } from "./session.ts";
 import { player } from "./tour/player.ts";
@@ -10,7 +11,7 @@ import { ALL_PANELS, NO_PANEL, view } from "./view.ts";
 
 export interface Action {
   label: string;
-  /** The key works alone outside the console and text fields, and with Alt+Shift anywhere. */
+  /** The key works with Alt+Shift anywhere, and alone while the user moves through the page by keyboard. */
   key: string;
   /** The `KeyboardEvent.code`, if the key is not a letter or a digit. */
   code?: string;
@@ -65,11 +66,6 @@ async function power(): Promise<unknown> {
   }
 }
 
-function toggleConsoleFocus(): void {
-  const input = document.querySelector<HTMLElement>(".console textarea");
-  (document.activeElement === input ? document.querySelector<HTMLElement>(".dock [aria-selected=true]") : input)?.focus();
-}
-
 function reset(): unknown {
   shuttingDown = undefined;
   return session.status.value === "loading" ? undefined : session.vm.value?.reset();
@@ -80,7 +76,7 @@ export const ACTIONS = {
   reset: { label: "Reset", key: "B", needsChord: true, run: reset },
   power: { label: "Power off or on", key: "O", needsChord: true, run: power },
   machine: { label: "Change the machine", key: "M", run: () => view.showDialog(<MachineDialog />) },
-  console: { label: "Go to the console, or leave it", key: "C", run: toggleConsoleFocus },
+  console: { label: "Go to the console, or leave it", key: "C", run: () => focus.toggleConsole() },
   tour: { label: "Start or end the tour", key: "T", run: () => (player.tour.value ? player.close() : openBuiltInTour()) },
   present: { label: "Presenter mode", key: "P", run: () => view.present(!view.presenting.value) },
   theme: { label: "Light or dark", key: "L", run: () => view.preferTheme(view.theme.value === "dark" ? "light" : "dark") },

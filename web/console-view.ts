@@ -3,11 +3,14 @@ import { FitAddon } from "@xterm/addon-fit";
 import { Unicode11Addon } from "@xterm/addon-unicode11";
 import { type ITerminalOptions, type ITheme, Terminal } from "@xterm/xterm";
 import type { MachineConsole } from "../src/index.ts";
+import { scrollBySwipe } from "./console-swipe.ts";
 
 /** The guest is held up once the terminal has this many bytes of output left to draw. */
 const HIGH_WATER = 256 * 1024;
 /** A hidden tab draws slowly, and must not slow the guest down. When more than this many bytes wait, the oldest are dropped. */
 const MAX_BACKLOG = 4 * 1024 * 1024;
+
+const CTRL_C = "\x03";
 
 const ANSI_NAMES = ["black", "red", "green", "yellow", "blue", "magenta", "cyan", "white"];
 
@@ -61,6 +64,7 @@ export class ConsoleView {
     terminal.onBinary((text) => this.#send(Uint8Array.from(text, (character) => character.charCodeAt(0))));
     terminal.onResize(({ cols, rows }) => this.#console?.resize(cols, rows));
     document.addEventListener("visibilitychange", () => this.#release(), { signal: this.#disposed.signal });
+    scrollBySwipe(terminal, this.#disposed.signal);
     this.#observer.observe(container);
     this.#fit.fit();
   }
@@ -94,7 +98,7 @@ export class ConsoleView {
   }
 
   #send(data: string | Uint8Array): void {
-    if (!this.#replaying) void this.#console?.write(data);
+    if (!this.#replaying) void (data === CTRL_C ? this.#console?.interrupt() : this.#console?.write(data));
   }
 
   #receive(bytes: Uint8Array): Promise<void> | undefined {

@@ -1,6 +1,8 @@
 // Decides whether a key is for the page or for the guest.
 import { type Action, allActions, stepPanel } from "./actions.tsx";
+import { focus, isButton, isField } from "./focus.ts";
 import { session } from "./session.ts";
+import { noteGuestKey, tourActionFor } from "./tour/keys.ts";
 import { player } from "./tour/player.ts";
 import { ARROW_STEPS, view } from "./view.ts";
 
@@ -24,25 +26,58 @@ function stepOf({ key, shiftKey, altKey }: KeyboardEvent, typing: boolean): numb
 }
 
 function actionFor(event: KeyboardEvent): Action["run"] | undefined {
-  if (event.ctrlKey || event.metaKey || view.hasDialog) return undefined;
+  if (event.ctrlKey || event.metaKey) return undefined;
   const target = event.target as Element;
-  const typing = target.matches("input:not([type=checkbox]), textarea, select");
+  const typing = isField(target);
   const step = stepOf(event, typing);
-  if (step && player.tour.value) return () => player.go(player.index.value + step);
+  if (player.tour.value) {
+    const action = step ? () => player.go(player.index.value + step) : tourActionFor(event);
+    if (action) return action;
+  }
   if (step && view.presenting.value && (event.key in PAGE_STEPS || !target.matches("[role=tab]"))) return () => stepPanel(step);
   const action = allActions().find((each) => matches(each, event));
   if (event.altKey) return event.shiftKey ? action?.run : undefined;
-  return typing || action?.needsChord ? undefined : action?.run;
+  return focus.isNavigating && !typing && !action?.needsChord ? action?.run : undefined;
+}
+
+/** Whether a key that was pressed outside the console is meant for the guest, because it has no use where the focus is. */
+function isStray(event: KeyboardEvent): boolean {
+  const { key } = event;
+  const target = event.target as Element;
+  if (focus.isNavigating || isField(target)) return false;
+  if (!event.getModifierState("AltGraph")) {
+    if (event.altKey) return false;
+    // The browser keeps its own shortcuts, and copies what is selected in a panel.
+    if (event.ctrlKey || event.metaKey) return key === "v" || (key === "c" && getSelection()?.isCollapsed !== false);
+  }
+  if (key === "Enter" || key === " ") return !isButton(target);
+  return [...key].length === 1 || key === "Dead" || key === "Backspace" || (key in ARROW_STEPS && target === document.body);
+}
+
+/** Moves the focus to the console, and repeats the key there. If the terminal leaves the key alone, the browser types it in. */
+function giveToConsole(event: KeyboardEvent): void {
+  const input = focus.terminal?.textarea;
+  if (!input) return;
+  input.focus();
+  event.stopPropagation();
+  if (!input.dispatchEvent(new KeyboardEvent(event.type, event))) event.preventDefault();
 }
 
 export function listenForKeys(): void {
   const onKey = (event: KeyboardEvent): void => {
+    if (view.hasDialog) return;
     const action = actionFor(event);
-    if (!action) return;
-    event.preventDefault();
-    event.stopPropagation();
-    if (!event.repeat) void session.attempt(action);
+    if (action) {
+      event.preventDefault();
+      event.stopPropagation();
+      if (!event.repeat) void session.attempt(action);
+    } else if (isStray(event)) {
+      giveToConsole(event);
+    } else if (focus.isInConsole) {
+      noteGuestKey(event);
+    }
   };
+  focus.watch();
   // The listener runs in the capture phase, so that the terminal does not send the key to the guest.
   addEventListener("keydown", onKey, { capture: true });
 }

@@ -1,7 +1,18 @@
 import { expect } from "tabvisor/playwright";
-import { screen } from "./page.ts";
+import { drop, screen } from "./page.ts";
 
 export const tourBar = (page) => page.getByRole("region", { name: "Tour" });
+
+export function dropTour(page, tour) {
+  return drop(page.locator(".plots"), { "talk.json": Buffer.from(JSON.stringify({ tour: 1, ...tour })) });
+}
+
+/** Asks the server as the page does, with the token that the page has stored. */
+export function servedKernel(page) {
+  return page.evaluate(
+    async () => (await (await fetch(`machine.json?token=${await (await caches.match("/token")).text()}`)).json()).kernel,
+  );
+}
 
 /** Waits for the scene with this number to end, and fails at once if it has failed. */
 export async function expectScene(page, number, outcome = "Done") {

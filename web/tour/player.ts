@@ -7,16 +7,23 @@ import { secureBootDemo } from "../../src/machine/secure-boot-demo.ts";
 import { session } from "../session.ts";
 import { changeQuery, view } from "../view.ts";
 import type { Scene, SceneMachine, Tour } from "./format.ts";
-import { perform, type Stage } from "./steps.ts";
+import { awaitedBy, perform, type Stage } from "./steps.ts";
 import { Typist } from "./typist.ts";
 
 export const TOUR = "tour";
 export const SCENE = "scene";
 
+/** A step that takes longer than this says what it is waiting for. */
+const DELAY_MS = 5000;
+
 export type SceneStatus = "playing" | "done" | "failed" | "moved";
 
 async function optionsOf(machine: SceneMachine): Promise<MachineOptions> {
   return typeof machine === "object" ? machine : { ...(await secureBootDemo({ tampered: machine === "tampered-loader" })), memory: "256M" };
+}
+
+function hasShell(machine: SceneMachine): boolean {
+  return typeof machine === "object" ? "guest" in parseOptions(machine).boot : machine === "secure-boot";
 }
 
 class Player {
@@ -27,17 +34,24 @@ class Player {
   readonly status = signal<SceneStatus>("done");
   /** Why the scene failed. */
   readonly problem = signal<string>();
+  /** What the scene has been waiting for, once that has taken a while. */
+  readonly delay = signal<string>();
   /** A button that the speaker must press before the scene goes on. */
   readonly question = signal<{ label: string; answer(): void }>();
   #playing = new AbortController();
+  #delayTimer: ReturnType<typeof setTimeout> | undefined;
   /** A save or a restore cannot be interrupted, so each scene waits here until the previous one has ended. */
   #turn: Promise<unknown> = Promise.resolve();
   /**
    * The machine that the next scene can continue with. It is unset after a scene that failed or was interrupted, since the machine may then
    * be in any state.
    */
-  #sound: { vm: Machine; machine: SceneMachine } | undefined;
+  #sound: { vm: Machine; machine: SceneMachine; hasBooted: boolean } | undefined;
   #giveBack: (() => Promise<void>) | undefined;
+
+  get scene(): Scene | undefined {
+    return this.tour.value?.[this.index.value];
+  }
 
   /** Starts a tour. `source` is the tour's name in the link. The user's own machine is paused until the tour ends. */
   open(tour: Tour, source: string, index: number): void {
@@ -49,7 +63,7 @@ class Player {
 
   /** Continues a tour in the tab to which a scene has moved the machine. */
   takeOver(tour: Tour, index: number, vm: Machine): void {
-    this.#sound = { vm, machine: tour[index]!.machine };
+    this.#sound = { vm, machine: tour[index]!.machine, hasBooted: true };
     batch(() => {
       this.tour.value = tour;
       this.index.value = index;
@@ -71,6 +85,7 @@ class Player {
       this.question.value = undefined;
     });
     if (scene.panel) view.showPanel(scene.panel);
+    this.#await("the previous scene to end");
     this.#inTurn(async () => {
       try {
         await this.#play(scene, signal);
@@ -79,6 +94,8 @@ class Player {
         if (signal.aborted) return;
         this.status.value = "failed";
         this.problem.value = errorMessage(error);
+      } finally {
+        if (!signal.aborted) this.#await(undefined);
       }
     });
   }
@@ -100,27 +117,54 @@ class Player {
     this.#turn = this.#turn.then(() => session.attempt(action));
   }
 
-  async #play({ machine, boot, steps }: Scene, signal: AbortSignal): Promise<void> {
+  /** Notes what the scene waits for from now on. The bar shows it if it takes long. */
+  #await(what: string | undefined): void {
+    clearTimeout(this.#delayTimer);
+    this.delay.value = undefined;
+    if (what) this.#delayTimer = setTimeout(() => (this.delay.value = `The scene is waiting for ${what}.`), DELAY_MS);
+  }
+
+  async #play(scene: Scene, signal: AbortSignal): Promise<void> {
     signal.throwIfAborted();
-    const present = session.vm.value;
-    const goesOn = !boot && present && !present.halt && this.#sound?.vm === present && this.#sound.machine === machine;
-    const vm = goesOn ? present : await session.start(await optionsOf(machine), "tour");
-    this.#sound = { vm, machine };
-    if (vm.state === "paused") await vm.resume();
-    const stage: Stage = { typist: new Typist(vm, signal), signal, ask: (label) => this.#ask(label, signal) };
-    if (typeof machine === "object" && "guest" in parseOptions(machine).boot) {
-      await stage.typist.prompt();
-      if (goesOn) await stage.typist.startOver();
-    }
+    const { machine, steps } = scene;
+    const typist = (await this.#goOn(scene, signal)) ?? (await this.#boot(machine, signal));
+    const stage: Stage = { typist, signal, ask: (label) => this.#ask(label, signal) };
     for (const step of steps) {
       signal.throwIfAborted();
       this.#sound = undefined;
+      this.#await(awaitedBy(step));
       await perform(step, stage);
     }
-    this.#sound = { vm: stage.typist.vm, machine };
+    this.#sound = { vm: stage.typist.vm, machine, hasBooted: true };
+  }
+
+  /** Readies the machine that the last scene left. Returns undefined if this scene cannot use it. */
+  async #goOn({ machine, boot }: Scene, signal: AbortSignal): Promise<Typist | undefined> {
+    const sound = this.#sound;
+    if (boot || !sound || sound.machine !== machine || sound.vm !== session.vm.value || sound.vm.halt) return undefined;
+    if (sound.vm.state === "paused") await sound.vm.resume();
+    const typist = new Typist(sound.vm, signal);
+    if (!hasShell(machine)) return typist;
+    this.#await("the shell's prompt");
+    if (!sound.hasBooted) await typist.prompt();
+    if (await typist.startOver()) return typist;
+    session.notify("A program did not give the shell back, so the scene boots the machine again");
+    return undefined;
+  }
+
+  async #boot(machine: SceneMachine, signal: AbortSignal): Promise<Typist> {
+    this.#await("the machine to start");
+    const vm = await session.start(await optionsOf(machine), "tour");
+    this.#sound = { vm, machine, hasBooted: false };
+    signal.throwIfAborted();
+    const typist = new Typist(vm, signal);
+    this.#await("the guest to boot");
+    if (hasShell(machine)) await typist.prompt();
+    return typist;
   }
 
   #ask(label: string, signal: AbortSignal): Promise<void> {
+    this.#await(undefined);
     return new Promise((resolve, reject) => {
       signal.addEventListener("abort", () => reject(signal.reason));
       const answer = (): void => {

@@ -19,6 +19,14 @@ export interface Stage {
   ask(label: string): Promise<void>;
 }
 
+/** What a step that takes long is waiting for, in words for the speaker. It is undefined if the step takes a known time. */
+export function awaitedBy(step: Step): string | undefined {
+  if ("run" in step) return `the prompt after "${step.run}"`;
+  if ("launch" in step) return `a prompt at which to type "${step.launch}"`;
+  if ("waitFor" in step) return `the guest to print "${step.waitFor}"`;
+  return "sleep" in step || "type" in step ? undefined : `its step "${Object.keys(step)[0]}" to finish`;
+}
+
 export async function perform(step: Step, stage: Stage): Promise<void> {
   const { typist, signal } = stage;
   const { vm } = typist;

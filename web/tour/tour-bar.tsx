@@ -28,24 +28,22 @@ export function TourBar(): VNode | null {
   const index = player.index.value;
   const status = player.status.value;
   const problem = player.problem.value;
+  const delay = player.delay.value;
   const question = player.question.value;
   const bar = useRef<HTMLElement>(null);
   // The bar takes the focus, because the arrow keys go to the guest while the console has it.
   useLayoutEffect(() => {
     if (!bar.current?.querySelector(":focus:enabled")) bar.current?.focus({ preventScroll: true });
   }, [tour, index]);
-  const scene = tour?.[index];
-  if (!scene) return null;
+  const scene = player.scene;
+  if (!tour || !scene) return null;
 
-  const onKeyDown = (event: KeyboardEvent): void => {
-    if (event.key === "Escape") player.close();
-    if (event.key === "Enter" && event.target === bar.current) void (question ? question.answer() : player.go(index));
-  };
   return (
-    <section ref={bar} class={`tour ${status}`} aria-label="Tour" tabIndex={-1} onKeyDown={onKeyDown}>
+    <section ref={bar} class={`tour ${status}`} aria-label="Tour" tabIndex={-1}>
       <div class="story" aria-live="polite">
         <h2>{scene.title}</h2>
         <p>{scene.text}</p>
+        {delay && <p class="delay">{session.status.value === "paused" ? "The machine is paused, so the scene waits." : delay}</p>}
         {problem && (
           <p class="problem" role="alert">
             {sentence(problem)}

@@ -38,8 +38,8 @@ export function App(): VNode {
         <ConsolePane />
         <Plots />
         <Dock />
+        <Notices />
       </main>
-      <Notices />
       <DropZone />
       {dialog}
       {view.question.value}

@@ -2,6 +2,7 @@ import type { VNode } from "preact";
 import { useEffect, useLayoutEffect, useRef, useState } from "preact/hooks";
 import { ACTIONS, perform } from "../actions.tsx";
 import { ConsoleView, TERMINAL_THEMES } from "../console-view.ts";
+import { focus, isField } from "../focus.ts";
 import { formatCompact, sentence } from "../format.ts";
 import { machinePart } from "../link.ts";
 import { session } from "../session.ts";
@@ -129,10 +130,12 @@ export function ConsolePane(): VNode {
   }, [console, theme, presenting, zoom, screenReader]);
 
   useLayoutEffect(() => {
+    focus.terminal = console?.terminal;
     console?.attach(vm?.console);
-    // The console does not take the focus on a phone, where the keyboard would cover half of the page, or in a tour, which needs the arrow
-    // keys.
-    if (vm && !view.hasDialog && !player.tour.value && matchMedia("(pointer: fine)").matches) console?.terminal.focus();
+    // A new machine's console takes the focus, unless a dialog, a field or a tour needs the keys. On a phone, the keyboard would cover
+    // half of the page.
+    const areKeysNeeded = view.hasDialog || player.tour.value || isField(document.activeElement ?? document.body);
+    if (vm && !areKeysNeeded && matchMedia("(pointer: fine)").matches) console?.terminal.focus();
   }, [console, vm]);
 
   return (

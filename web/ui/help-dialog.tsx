@@ -6,9 +6,9 @@ export function HelpDialog({ actions }: { actions: readonly { key: string; label
   const screenReader = view.screenReader.value;
   return (
     <Dialog title="Keys">
-      <p>
-        Hold <kbd>Alt</kbd> <kbd>Shift</kbd> with any of these. Outside the console the key alone will do, but for reset and power. A
-        clicker or the arrow keys step through a tour, where <kbd>Enter</kbd> repeats a scene, or else through the panels in presenter mode.
+      <p tabIndex={-1} autofocus>
+        What you type goes to the guest. For the page, hold <kbd>Alt</kbd> <kbd>Shift</kbd> with one of these keys. If you leave the console
+        with <kbd>Shift</kbd> <kbd>Tab</kbd>, all but reset and power work alone until you press a button.
       </p>
       <dl class="keys">
         {actions.map(({ key, label }) => (
@@ -21,8 +21,11 @@ export function HelpDialog({ actions }: { actions: readonly { key: string; label
         ))}
       </dl>
       <p>
-        In the console, <kbd>Ctrl</kbd> <kbd>C</kbd> copies a selection, <kbd>Ctrl</kbd> <kbd>V</kbd> pastes, and <kbd>Shift</kbd>{" "}
-        <kbd>Tab</kbd> leaves.
+        In the console, <kbd>Ctrl</kbd> <kbd>C</kbd> copies a selection, and <kbd>Ctrl</kbd> <kbd>V</kbd> pastes.
+      </p>
+      <p>
+        A clicker or the arrow keys step through a tour, or through the panels in presenter mode. In a tour, <kbd>Enter</kbd> repeats the
+        scene and <kbd>Esc</kbd> ends the tour, unless you are using the guest.
       </p>
       <label class="check">
         <input type="checkbox" checked={screenReader} onChange={(event) => view.preferScreenReader(event.currentTarget.checked)} />
