@@ -15,6 +15,12 @@ test("under any path and with no headers, it boots within 25 MiB, and then plays
   await page.goto(host.url);
   await expectPrompt(page);
   await expect(page.getByText("works offline")).toBeVisible();
+  await page.keyboard.press("Alt+Shift+P");
+  await expect(page.getByText("works offline")).toBeVisible();
+  await page.keyboard.press("Alt+Shift+P");
+  await page.waitForFunction("!document.fullscreenElement");
+  await page.setViewportSize({ width: 390, height: 844 });
+  await expect(page.getByText("works offline")).toBeInViewport();
   // The tour's disk follows the prompt.
   expect(host.requests.findLast((path) => path.includes("/guest/"))).toContain("secure-boot.bin");
   expect(host.bytesSent - statSync(join(SITE, "guest/default/secure-boot.bin")).size).toBeLessThanOrEqual(25 * 2 ** 20);

@@ -21,11 +21,13 @@ async function swipe(page, x, y, distance) {
 
 /** The names of the controls that are too small for a finger. */
 function smallControls(page) {
-  return page.locator("button, select, summary, .check, input:not([type=checkbox])").evaluateAll((controls) =>
-    controls
-      .filter((control) => control.checkVisibility() && Math.min(control.offsetWidth, control.offsetHeight) < 44)
-      .map((control) => control.ariaLabel ?? control.textContent),
-  );
+  return page
+    .locator("button, select, summary, .check, input:not([type=checkbox])")
+    .evaluateAll((controls) =>
+      controls
+        .filter((control) => control.checkVisibility() && Math.min(control.offsetWidth, control.offsetHeight) < 44)
+        .map((control) => control.ariaLabel ?? control.textContent),
+    );
 }
 
 test("a phone can use the whole page, held either way", async ({ vm, page }) => {

@@ -1,7 +1,7 @@
 // A speaker's own tour, with a guest of a few instructions. hosting.spec.ts plays the built-in one.
 import { expect, test } from "tabvisor/playwright";
 import { ECHO, print, tinyGuest } from "../test/support/tiny-guests.ts";
-import { screen, state } from "./support/page.ts";
+import { answer, screen, state, typeInto } from "./support/page.ts";
 import { dropTour, expectScene, servedKernel, tourBar } from "./support/tour.ts";
 
 const MARKUP = "<img src=x onerror=alert(1)>";
@@ -124,4 +124,56 @@ test("scenes go on at a real shell, whatever the speaker has left running", asyn
   await page.keyboard.press("PageDown");
   await expectScene(page, 3, "Failed");
   await expect(tourBar(page).getByRole("alert")).toContainText('did not print "tabvisor"');
+});
+
+test("a tour gives way to the link's machine, and never ends a machine of the user's unasked", async ({ vm, page }) => {
+  const button = (name) => page.getByRole("button", { name, exact: true });
+  const expectMemory = (size) => expect.poll(() => page.evaluate(() => window.tabvisor?.config.memory)).toBe(size);
+  const work = async (text) => {
+    await expect(screen(page)).toHaveText("ready");
+    await page.keyboard.type(`${text}\n`);
+    await vm.console.waitFor(text);
+  };
+  const startOwn = async (memory) => {
+    await button("Machine").click();
+    await typeInto(page.getByRole("dialog").getByLabel("Memory"), memory);
+    await button("Start").click();
+    await expectMemory(memory);
+  };
+  const scene = { title: "A scene", text: "Its text.", steps: [{ waitFor: "ready" }] };
+  const tour = { machine: `kernel=${await servedKernel(page)}&memory=160M`, scenes: [scene, { ...scene, steps: [] }] };
+  await dropTour(page, tour);
+  await expectScene(page, 1);
+
+  await test.step("a link's tour ends with the site's machine", async () => {
+    await page.reload();
+    await expectScene(page, 1);
+    await page.keyboard.press("Escape");
+    await expectMemory("128M");
+  });
+
+  await test.step("the machine that waits is work that a reload would lose", async () => {
+    await work("earlier");
+    await dropTour(page, tour);
+    await expectScene(page, 1);
+    await expect(button("Only in memory")).toBeVisible();
+  });
+
+  await test.step("the next scene and the tour's end both ask which machine to keep", async () => {
+    await startOwn("192M");
+    await work("later");
+    await button("End the tour").click();
+    await expect(page.getByRole("dialog").getByRole("list", { name: "What would be lost" })).toHaveCount(2);
+    await answer(page, "Cancel");
+    await button("Next scene").click();
+    await answer(page, "Keep the new one");
+    await expectScene(page, 2);
+    await startOwn("224M");
+    await button("End the tour").click();
+    await answer(page, "Keep the earlier one");
+    await expect(screen(page)).toContainText("later");
+    await expect(state(page)).toHaveText("Running");
+    await expect(page).toHaveURL(/memory=192M/);
+    await expect.poll(() => page.workers().length).toBe(2);
+  });
 });

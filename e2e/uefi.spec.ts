@@ -2,7 +2,7 @@ import { execFileSync } from "node:child_process";
 import { expect, test } from "tabvisor/playwright";
 import { secureBootDemo } from "../src/machine/secure-boot-demo.ts";
 import { SPIN, tinyGuest } from "../test/support/tiny-guests.ts";
-import { expectPrompt, openPanel, state } from "./support/page.ts";
+import { expectPrompt, openPanel, state, typeInto } from "./support/page.ts";
 
 test.use({ machine: { kernel: tinyGuest(SPIN), memory: "256M" } });
 
@@ -106,4 +106,31 @@ test("a layer keeps the variables of its machine, until it is deleted", async ({
   await (await openPanel(page, "Storage")).getByRole("button", { name: "Delete system" }).click();
   await page.getByRole("dialog").getByRole("button", { name: "Delete", exact: true }).click();
   await expect.poll(stores).toEqual([]);
+});
+
+test("each demo leads to the other, and a reload keeps the demo and its keys", async ({ vm, page }) => {
+  await vm.pause();
+  const panel = await openPanel(page, "UEFI");
+  const chain = panel.getByRole("list", { name: "Chain of trust" });
+  const demo = (name) => panel.getByRole("button", { name });
+  await demo("Boot with Secure Boot").click();
+  await expect(chain).toContainText("Allowed");
+  const hash = await chain.getByTitle("Authenticode SHA-256").first().textContent();
+  await panel.getByRole("button", { name: "Enrol…" }).click();
+  await page.getByRole("combobox", { name: "List" }).selectOption("dbx");
+  await typeInto(page.getByRole("textbox", { name: "Or an image's SHA-256" }), hash);
+  await page.keyboard.press("Enter");
+  await expect(page.getByRole("dialog")).toBeHidden();
+
+  page.on("dialog", (dialog) => dialog.accept());
+  await page.reload();
+  await expect(chain).toContainText(/Refused.*Its hash is in dbx/);
+  await expect(page).toHaveURL(/demo=secure-boot/);
+  await expect(page).not.toHaveURL(/local=|disk=/);
+
+  await demo("With one byte changed").click();
+  await expect(chain).toContainText(/Refused.*changed after/);
+  await expect(page).toHaveURL(/demo=tampered-loader/);
+  await demo("Boot with Secure Boot").click();
+  await expect(chain).toContainText("Its hash is in dbx");
 });

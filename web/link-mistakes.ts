@@ -1,9 +1,9 @@
 // Finds the parameters of a link that the page would otherwise ignore in silence.
 import { errorMessage } from "../src/base/errors.ts";
-import { isMachineParameter, LOCAL, PARAMETERS, readSwitch, RESTORE } from "./link.ts";
+import { DEMO, isMachineParameter, LOCAL, PARAMETERS, readSwitch, RESTORE, SCENE, TOUR } from "./link.ts";
 
 const PAGE_SWITCHES = ["present", "offline"];
-const PAGE_PARAMETERS = [...PAGE_SWITCHES, RESTORE, LOCAL, "panel", "tour", "scene", "receive", "token"];
+const PAGE_PARAMETERS = [...PAGE_SWITCHES, RESTORE, LOCAL, DEMO, TOUR, SCENE, "panel", "receive", "token"];
 /** Other sites add these to the links that they pass on. */
 const TRACKING = /^(utm_|mc_)|clid$/;
 const MAX_NAMED = 5;

@@ -6,6 +6,7 @@ import { optionsOf } from "../src/config/present-options.ts";
 import { SERVED } from "../src/devices/shares/options.ts";
 import { imageFileOf, parseDisk } from "../src/disk/spec.ts";
 import type { DiskInput } from "../src/index.ts";
+import { splitDemo } from "./demos.ts";
 import { filesIn, MissingFile } from "./local-files.ts";
 
 /** By the names that a link has for them. */
@@ -21,13 +22,17 @@ const VERSION = { parameter: "v", current: "1" };
 export const RESTORE = "restore";
 /** Names a file or a folder that is on the computer of the link's author. Other parameters may refer to it by that name. */
 export const LOCAL = "local";
+/** Names a demo, and stands for its disks. */
+export const DEMO = "demo";
+export const TOUR = "tour";
+export const SCENE = "scene";
 
 export function isMachineParameter(name: string): boolean {
   return name === VERSION.parameter || Object.hasOwn(PARAMETERS, name);
 }
 
 function isOfMachine(name: string): boolean {
-  return isMachineParameter(name) || name === LOCAL || name === RESTORE;
+  return isMachineParameter(name) || [LOCAL, RESTORE, DEMO].includes(name);
 }
 
 /** The part of a query that says which machine runs. */
@@ -93,7 +98,8 @@ function spell(value: unknown, base: string): string | undefined {
 }
 
 /** Replaces the machine in `query`, and leaves its other parameters. URLs that begin with `base` become relative. */
-export function writeLink(query: URLSearchParams, options: MachineOptions, base = ""): void {
+export function writeLink(query: URLSearchParams, machine: MachineOptions, base = ""): void {
+  const { demo, rest: options } = splitDemo(machine);
   for (const name of [...query.keys()].filter(isOfMachine)) query.delete(name);
   const { boot, settings } = parseOptions({});
   const defaults = { ...optionsOf(boot, settings), guest: undefined, shares: options.guest && DEFAULT_SHARES };
@@ -105,6 +111,7 @@ export function writeLink(query: URLSearchParams, options: MachineOptions, base 
   const folders = (options.shares ?? []).flatMap((share) => (typeof share === "object" && "source" in share ? share.source : []));
   const local = new Set([...filesIn(options), ...folders].map((file) => (typeof file === "string" ? file : file.name)));
   if (pairs.length > 0) query.set(VERSION.parameter, VERSION.current);
+  if (demo) query.set(DEMO, demo);
   for (const [name, text] of pairs) if (text !== undefined) query.append(name, text);
   for (const name of local) query.append(LOCAL, name);
 }

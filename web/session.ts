@@ -104,6 +104,11 @@ export class Session {
     return this.#starting;
   }
 
+  /** Resolves when the machines that have been asked for so far have started, or have failed to. */
+  get settled(): Promise<unknown> {
+    return this.#lastTurn;
+  }
+
   /** The machines that may hold the user's work: the one that is shown, and the one that waits for a tour to end. */
   get ownMachines(): Machine[] {
     return [this.vm.value, this.#aside].filter((vm) => vm !== undefined).filter((vm) => this.#origins.get(vm) !== "tour");
@@ -156,7 +161,7 @@ export class Session {
 
   /** As `start`, for a machine that `make` restores or receives. The present one is paused meanwhile, and lends it its files. */
   takeOver(origin: Origin, make: (listeners: Listeners) => Promise<Machine>): Promise<Machine> {
-    this.#starting?.abort(new Superseded());
+    this.cancelStart();
     const { signal } = (this.#starting = new AbortController());
     const onProgress = (progress: Progress): void => void (this.progress.value = progress);
     const onWarning = (message: string): void => this.notify(explain(message), "error");
@@ -182,6 +187,10 @@ export class Session {
     return turn;
   }
 
+  cancelStart(): void {
+    this.#starting?.abort(new Superseded());
+  }
+
   /** Starts a machine that has been stopped afresh, or tries a start that has failed once more. */
   startAgain(): Promise<unknown> {
     const vm = this.vm.value;
@@ -202,7 +211,7 @@ export class Session {
     this.#update();
     if (wasRunning) await this.attempt(() => vm.pause());
     return async () => {
-      this.#starting?.abort(new Superseded());
+      this.cancelStart();
       await this.#lastTurn;
       this.#aside = undefined;
       await this.#show(vm);

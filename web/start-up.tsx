@@ -2,9 +2,10 @@
 import { locate } from "#locate";
 import { fetchFromSite, TokenError } from "../src/disk/http/site-token.ts";
 import type { MachineOptions, RestoreOptions } from "../src/index.ts";
+import { DEMO_FIRMWARE, parseDemo, withDemoDisks } from "./demos.ts";
 import { explain, isPassing } from "./explain.ts";
 import { keepsRoot, rootLayerOf } from "./kept-root.ts";
-import { foreignUrls, LOCAL, readLink, RESTORE, writeLink } from "./link.ts";
+import { DEMO, foreignUrls, LOCAL, readLink, RESTORE, writeLink } from "./link.ts";
 import { missingIn, waitingMachine } from "./local-files.ts";
 import { session, Superseded } from "./session.ts";
 import { restoreSnapshot } from "./snapshots/restore.tsx";
@@ -67,7 +68,9 @@ async function followLink(): Promise<boolean> {
       return false;
     }
     if (restore) return (await restoreSnapshot(restore, { origin: "link" })) !== undefined;
-    const options = query.has(LOCAL) ? withoutLocalFiles(linked ?? {}, query.getAll(LOCAL)) : linked;
+    const demo = query.get(DEMO);
+    const whole = demo === null ? linked : await withDemoDisks(parseDemo(demo), { ...(!linked?.uefi && DEMO_FIRMWARE), ...linked });
+    const options = query.has(LOCAL) ? withoutLocalFiles(whole ?? {}, query.getAll(LOCAL)) : whole;
     if (options) await session.start(options, "link");
     return options !== undefined;
   } catch (error) {

@@ -1,7 +1,7 @@
 import "./uefi.css";
 import type { VNode } from "preact";
 import { ConfigError, type Machine } from "../../src/index.ts";
-import { secureBootDemo } from "../../src/machine/secure-boot-demo.ts";
+import { type Demo, DEMO_FIRMWARE, DEMOS, splitDemo, withDemoDisks } from "../demos.ts";
 import { download } from "../download.ts";
 import { sentence } from "../format.ts";
 import { usePolled } from "../hooks.ts";
@@ -15,6 +15,7 @@ import { AllVariables, BootEntries, Keys } from "./uefi/variables.tsx";
 
 type CheckedImage = Inspected<"uefi/nvram/images">[number];
 
+const DEMO_LABELS: Record<Demo, string> = { "secure-boot": "Boot with Secure Boot", "tampered-loader": "With one byte changed" };
 const PHASES = { "pre-boot": "Before boot", boot: "Boot time", runtime: "Run time" };
 
 function Image({ image: { name, allowed, reason, hash, signatures }, checked }: { image: CheckedImage; checked: boolean }): VNode {
@@ -66,21 +67,29 @@ function ChainOfTrust({ images, shimKeys }: { images: readonly CheckedImage[]; s
   );
 }
 
+function DemoButtons(): VNode {
+  const running = session.vm.value && splitDemo(session.config.value).demo;
+  const boot = async (demo: Demo): Promise<unknown> =>
+    session.replace(await withDemoDisks(demo, DEMO_FIRMWARE), { title: "Boot the demo", action: "Boot" });
+  return (
+    <p class="row actions" role="group" aria-label="Secure Boot demos">
+      {DEMOS.map((demo) => (
+        <button key={demo} aria-pressed={demo === running} onClick={() => void session.attempt(() => boot(demo))}>
+          {DEMO_LABELS[demo]}
+        </button>
+      ))}
+    </p>
+  );
+}
+
 function WithoutUefi(): VNode {
-  const demo = (tampered: boolean) => (): void =>
-    void session.attempt(async () => session.replace(await secureBootDemo({ tampered }), { title: "Boot the demo", action: "Boot" }));
   return (
     <div class="empty">
       <p>
         This machine has no firmware. Drop a disk with an EFI partition on the page to boot it through UEFI, or end this machine and try
         Debian's loaders:
       </p>
-      <p class="row actions">
-        <button class="primary" onClick={demo(false)}>
-          Boot with Secure Boot
-        </button>
-        <button onClick={demo(true)}>With one byte changed</button>
-      </p>
+      <DemoButtons />
     </div>
   );
 }
@@ -124,6 +133,8 @@ function UefiView({ vm }: PanelProps): VNode | null {
         images={images}
         shimKeys={secureBoot ? variables.find(({ name, signatures }) => name === "MokListRT" && signatures)?.summary : undefined}
       />
+      <h3>Try Debian's loaders</h3>
+      <DemoButtons />
       <h3>Boot entries</h3>
       <BootEntries variables={variables} />
       <h3>Keys</h3>
@@ -141,4 +152,5 @@ export const panel: Panel = {
   icon: "shield",
   order: 80,
   component: UefiView,
+  withoutMachine: DemoButtons,
 };

@@ -2,6 +2,7 @@
 // progress.
 import { signal } from "@preact/signals";
 import { Machine, type MigrationProgress, type MigrationResult } from "../../src/index.ts";
+import { SCENE, TOUR } from "../link.ts";
 import { session } from "../session.ts";
 import { changeQuery } from "../view.ts";
 
@@ -52,6 +53,8 @@ export async function moveToNewTab(vm: Machine): Promise<void> {
   const url = new URL(location.href);
   url.searchParams.set(PARAMETER, id);
   url.searchParams.set("panel", "snapshots");
+  // A tour goes along only with its own machine.
+  if (session.ownMachines.includes(vm)) for (const name of [TOUR, SCENE]) url.searchParams.delete(name);
   const tab = open(url, "_blank");
   if (!tab) throw new Error("the browser did not open a new tab: allow this page to open pop-ups");
   const report = (change: MoveState): void => {
@@ -91,6 +94,7 @@ export async function receiveMove(): Promise<boolean> {
   const { port1, port2 } = new MessageChannel();
   source.postMessage({ move: id }, location.origin, [port2]);
   move.value = { status: "waiting" };
-  await session.takeOver("moved", (options) => Machine.receive(port1, options));
+  const origin = new URLSearchParams(location.search).has(TOUR) ? "tour" : "moved";
+  await session.takeOver(origin, (options) => Machine.receive(port1, options));
   return true;
 }

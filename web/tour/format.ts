@@ -5,6 +5,7 @@ import { decodeText } from "../../src/base/text.ts";
 import { parseDisk } from "../../src/disk/spec.ts";
 import type { MachineOptions } from "../../src/index.ts";
 import { parseOptions } from "../../src/config/options.ts";
+import { type Demo, DEMOS } from "../demos.ts";
 import { isMachineParameter, readLink } from "../link.ts";
 
 const VERSION = 1;
@@ -58,9 +59,7 @@ const TourFields = z.strictObject(
 
 export type Step = z.output<(typeof STEPS)[keyof typeof STEPS]>;
 
-/** The names of the demonstration machines. Their disks are made from the default guest's files, so a link cannot describe them. */
-const DEMOS = ["secure-boot", "tampered-loader"] as const;
-export type SceneMachine = MachineOptions | (typeof DEMOS)[number];
+export type SceneMachine = MachineOptions | Demo;
 
 export interface Scene extends Omit<z.output<typeof SceneFields>, "machine" | "steps"> {
   /** Scenes that name the same machine have the same object. */

@@ -1,25 +1,25 @@
 // Plays a tour's scenes on the page's machine, one at a time.
 import { batch, signal } from "@preact/signals";
-import { errorMessage } from "../../src/base/errors.ts";
 import type { Machine, MachineOptions } from "../../src/index.ts";
 import { parseOptions } from "../../src/config/options.ts";
-import { secureBootDemo } from "../../src/machine/secure-boot-demo.ts";
+import { withDemoDisks } from "../demos.ts";
+import { explain } from "../explain.ts";
+import { SCENE, TOUR } from "../link.ts";
 import { session } from "../session.ts";
 import { changeQuery, view } from "../view.ts";
 import type { Scene, SceneMachine, Tour } from "./format.ts";
+import { returnToOwnMachine, setOwnMachineAside } from "./own-machine.tsx";
 import { awaitedBy, perform, type Stage } from "./steps.ts";
 import { Typist } from "./typist.ts";
-
-export const TOUR = "tour";
-export const SCENE = "scene";
 
 /** A step that takes longer than this says what it is waiting for. */
 const DELAY_MS = 5000;
 
 export type SceneStatus = "playing" | "done" | "failed" | "moved";
 
+/** A tour's demo keeps no variables, so that it plays the same whatever keys the user has enrolled. */
 async function optionsOf(machine: SceneMachine): Promise<MachineOptions> {
-  return typeof machine === "object" ? machine : { ...(await secureBootDemo({ tampered: machine === "tampered-loader" })), memory: "256M" };
+  return typeof machine === "object" ? machine : withDemoDisks(machine, { secureBoot: true, memory: "256M" });
 }
 
 function hasShell(machine: SceneMachine): boolean {
@@ -47,7 +47,7 @@ class Player {
    * be in any state.
    */
   #sound: { vm: Machine; machine: SceneMachine; hasBooted: boolean } | undefined;
-  #giveBack: (() => Promise<void>) | undefined;
+  #isStartingMachine = false;
 
   get scene(): Scene | undefined {
     return this.tour.value?.[this.index.value];
@@ -55,7 +55,6 @@ class Player {
 
   /** Starts a tour. `source` is the tour's name in the link. The user's own machine is paused until the tour ends. */
   open(tour: Tour, source: string, index: number): void {
-    if (!this.tour.value) this.#inTurn(async () => void (this.#giveBack = await session.setAside()));
     changeQuery((query) => query.set(TOUR, source));
     this.tour.value = tour;
     this.go(index);
@@ -93,7 +92,7 @@ class Player {
       } catch (error) {
         if (signal.aborted) return;
         this.status.value = "failed";
-        this.problem.value = errorMessage(error);
+        this.problem.value = explain(error);
       } finally {
         if (!signal.aborted) this.#await(undefined);
       }
@@ -101,15 +100,21 @@ class Player {
   }
 
   close(): void {
+    const tour = this.tour.value;
+    const source = new URLSearchParams(location.search).get(TOUR) ?? "";
     this.#playing.abort();
+    if (this.#isStartingMachine) session.cancelStart();
+    this.#await(undefined);
     changeQuery((query) => [TOUR, SCENE].forEach((name) => query.delete(name)));
     this.tour.value = undefined;
     this.question.value = undefined;
     this.#inTurn(async () => {
-      const giveBack = this.#giveBack;
-      this.#sound = this.#giveBack = undefined;
-      if (giveBack) await giveBack();
-      else if (!session.vm.value || session.halt.value) await session.start({}, "link");
+      this.#sound = undefined;
+      if ((await returnToOwnMachine()) || this.tour.value) return;
+      // The user has cancelled, so the tour goes on.
+      changeQuery((query) => (query.set(TOUR, source), query.set(SCENE, String(this.index.value + 1))));
+      if (this.status.value === "playing") this.status.value = "done";
+      this.tour.value = tour;
     });
   }
 
@@ -154,7 +159,12 @@ class Player {
 
   async #boot(machine: SceneMachine, signal: AbortSignal): Promise<Typist> {
     this.#await("the machine to start");
-    const vm = await session.start(await optionsOf(machine), "tour");
+    const options = await optionsOf(machine);
+    signal.throwIfAborted();
+    if (!(await setOwnMachineAside())) throw new Error("the scene has not played, because it needs the place of your machine");
+    signal.throwIfAborted();
+    this.#isStartingMachine = true;
+    const vm = await session.start(options, "tour").finally(() => (this.#isStartingMachine = false));
     this.#sound = { vm, machine, hasBooted: false };
     signal.throwIfAborted();
     const typist = new Typist(vm, signal);

@@ -1,14 +1,14 @@
 // Where a tour comes from: the page itself, a file of the speaker's, or the site.
 import { ConfigError } from "../../src/base/errors.ts";
 import { decodeText } from "../../src/base/text.ts";
-import { foreignUrls } from "../link.ts";
+import { foreignUrls, SCENE, TOUR } from "../link.ts";
 import { PANELS } from "../panels/registry.ts";
 import { session } from "../session.ts";
 import { askAboutUrls } from "../ui/consent-dialog.tsx";
 import { NO_PANEL } from "../view.ts";
 import builtIn from "./built-in.json?raw";
 import { MAX_TOUR_SIZE, parseTour, type Tour } from "./format.ts";
-import { player, SCENE, TOUR } from "./player.ts";
+import { player } from "./player.ts";
 
 const BUILT_IN = "1";
 const LOCAL = "local";

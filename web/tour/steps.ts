@@ -30,6 +30,8 @@ export function awaitedBy(step: Step): string | undefined {
 export async function perform(step: Step, stage: Stage): Promise<void> {
   const { typist, signal } = stage;
   const { vm } = typist;
+  // A step such as `restore` would otherwise end a machine that the user has started meanwhile.
+  if (vm !== session.vm.value) throw new Error("another machine has taken the place of the scene's");
   if ("run" in step) return typist.run(step.run, step.expect);
   if ("launch" in step) return typist.launch(step.launch);
   if ("type" in step) return typist.type(step.type);

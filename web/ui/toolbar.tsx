@@ -86,8 +86,8 @@ export function Toolbar(): VNode {
       <p class="summary">
         Hyper-V Generation 2 · x86-64{vm && summaryOf(session.config.value)}
         {status === "running" && health === "ok" && " · heartbeat OK"}
-        {offlineReady && " · works offline"}
       </p>
+      {offlineReady && <p class="offline">works offline</p>}
       <UnkeptWork />
       <div class="tools" role="group" aria-label="Page controls">
         <Tool action={ACTIONS.tour} label="Tour" pressed={tour !== undefined}>
