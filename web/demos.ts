@@ -1,5 +1,6 @@
 // The two Secure Boot demos. The page makes their disks from the default guest's files, so a link names a demo in place of those disks.
 import { ConfigError } from "../src/base/errors.ts";
+import { diskConfig } from "../src/disk/input.ts";
 import type { MachineOptions } from "../src/index.ts";
 import { secureBootDemo } from "../src/machine/secure-boot-demo.ts";
 import { filesIn } from "./local-files.ts";
@@ -31,10 +32,8 @@ export async function withDemoDisks(demo: Demo, options: MachineOptions): Promis
 /** Undoes `withDemoDisks`. If the machine is no demo, its options are returned as they are. */
 export function splitDemo(options: MachineOptions): { demo?: Demo; rest: MachineOptions } {
   const { disks = [], uefi } = options;
-  const hasDisk = (name: string, lun: number): boolean => {
-    const disk = disks[lun];
-    return typeof disk === "object" && "disk" in disk && disk.disk === `memdiff:${name}`;
-  };
+  const hasDisk = (name: string, lun: number): boolean =>
+    filesIn(disks[lun])[0]?.name === name && diskConfig(disks[lun]!).source.kind === "memdiff";
   const demo = uefi ? DEMOS.find((each) => DISKS[each].every(hasDisk)) : undefined;
   return { demo, rest: demo ? { ...options, disks: disks.slice(DISKS[demo].length) } : options };
 }

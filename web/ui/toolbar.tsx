@@ -50,7 +50,7 @@ function Tool({ action, label, terse, disabled, pressed, children }: ToolProps):
 
 /** A built guest's root is not counted, as it is not in the Machine dialog. */
 function summaryOf({ memory, disks = [] }: MachineOptions): string {
-  return ` · ${formatSize(parseSize(memory!))}${disks.length > 0 ? ` · ${disks.length} ${disks.length === 1 ? "disk" : "disks"}` : ""}`;
+  return `${formatSize(parseSize(memory!))}${disks.length > 0 ? ` · ${disks.length} ${disks.length === 1 ? "disk" : "disks"}` : ""}`;
 }
 
 export function Toolbar(): VNode {
@@ -84,7 +84,8 @@ export function Toolbar(): VNode {
         </Tool>
       </div>
       <p class="summary">
-        Hyper-V Generation 2 · x86-64{vm && summaryOf(session.config.value)}
+        <span class="platform">Hyper-V Generation 2 · x86-64{vm && " · "}</span>
+        {vm && summaryOf(session.config.value)}
         {status === "running" && health === "ok" && " · heartbeat OK"}
       </p>
       {offlineReady && <p class="offline">works offline</p>}
