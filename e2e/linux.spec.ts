@@ -36,13 +36,37 @@ test.describe(() => {
       await vm.console.waitFor("pasted-grüß42-2");
     });
 
+    await test.step("shows Greek, Cyrillic and CJK at the prompt, with two cells for a wide character", async () => {
+      const cursorX = async () => (await screen(page).locator(".xterm-cursor").boundingBox()).x;
+      const typeAndMeasure = async (text) => {
+        const before = await cursorX();
+        await page.keyboard.type(text);
+        await expect(screen(page)).toContainText(text);
+        return (await cursorX()) - before;
+      };
+      await page.keyboard.type("clear\n");
+      await expect(screen(page)).toHaveText("tabvisor:~#");
+      const cell = (await typeAndMeasure("echo")) / 4;
+      expect(Math.round((await typeAndMeasure(" αβγ где")) / cell)).toBe(8);
+      expect(Math.round((await typeAndMeasure("日本語")) / cell)).toBe(6);
+      await page.keyboard.press("Backspace");
+      await page.keyboard.type("=$((2 + 2))\n");
+      await expect(screen(page)).toContainText("αβγ где日本=4");
+    });
+
+    await test.step("takes a long pasted line whole", async () => {
+      await paste(`printf %s ${"0123456789".repeat(1000)} | wc -c`);
+      await page.keyboard.press("Enter");
+      await vm.console.waitFor(/^10000\r$/m);
+    });
+
     await test.step("takes Ctrl+C after a paste that a command does not read, and runs none of that paste", async () => {
       await page.keyboard.type("echo asleep-$((1 + 2)); sleep 1000\n");
       await vm.console.waitFor("asleep-3");
       await paste("touch /tmp/pasted\n".repeat(20_000));
       await page.keyboard.press("Control+c");
       await page.keyboard.type("ls /tmp/pasted\n");
-      await vm.console.waitFor("/tmp/pasted: No such file");
+      await vm.console.waitFor(/tmp\/pasted'?: No such file/);
     });
 
     await test.step("tells the guest its size", async () => {
