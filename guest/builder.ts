@@ -55,7 +55,6 @@ async function assemble(name: GuestName, inputs: Inputs, folder: string): Promis
   const programs = await compilePrograms(inputs);
   const root = name === "default" ? await defaultRoot(inputs, programs) : await debianRoot(inputs);
   root.file("usr/sbin/tabvisor-agent", programs.agent, 0o755);
-  root.file("usr/sbin/tabvisor-flush-console", programs.flushConsole, 0o755);
   overlay(root, "common");
   await inputs.installCopyright(root, "kernel");
 

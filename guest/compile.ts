@@ -1,4 +1,4 @@
-// The guests' own programs are C, and the builder may need nothing but Node. So Debian's tcc compiles them
+// The guests' two programs are C, and the builder may need nothing but Node. So Debian's tcc compiles them
 // inside tabvisor itself, on the guests' own kernel.
 import { createReadStream } from "node:fs";
 import { writeFile } from "node:fs/promises";
@@ -15,7 +15,6 @@ export interface Programs {
   /** The initramfs's /init. */
   boot: Buffer;
   agent: Buffer;
-  flushConsole: Buffer;
   /** The paths at which BusyBox wants links to itself. */
   applets: string[];
 }
@@ -59,5 +58,5 @@ export async function compilePrograms(inputs: Inputs): Promise<Programs> {
   });
   const made = await readTar(createReadStream(path));
   const applets = made.get("applets").data.toString().trim().split("\n");
-  return { boot: made.get("boot").data, agent: made.get("agent").data, flushConsole: made.get("flush-console").data, applets };
+  return { boot: made.get("boot").data, agent: made.get("agent").data, applets };
 }

@@ -2,6 +2,7 @@
 //
 // Usage: tabvisor-agent [SERIAL-PORT]
 // It reaches the host by hv_sock, and loads that driver if need be. It uses the serial port only if the kernel has no such driver.
+// `tabvisor-agent --flush-console` only drops the console's unread input.
 #include "agent-base.h"
 #include "agent-line.h"
 #include "agent-terminal.h"
@@ -394,9 +395,18 @@ static void wait_for_work(void) {
   while (sys(poll, watched, watched_count, is_due ? 0 : timeout) < 0) continue;
 }
 
+// The host runs this before a Ctrl+C that follows a large paste. Once a terminal holds 4 KiB that no program has read, Linux looks at no
+// further input, so it would not see that key.
+static void flush_console(void) {
+  long terminal = sys(open, "/dev/ttyS0", O_RDWR | O_NOCTTY | O_NONBLOCK);
+  long result = sys(ioctl, terminal, TCFLSH, TCIFLUSH);
+  sys(exit, result < 0);
+}
+
 void start(long *stack) {
   // The word after the last argument is null.
   const char *serial_port = (char *)stack[2];
+  if (serial_port && after_prefix((char *)serial_port, "--flush-console")) flush_console();
   set_up_signals();
   line_broken = true;
   for (;;) {

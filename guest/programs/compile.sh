@@ -5,7 +5,7 @@ trap 'echo "@@status $?"; busybox sleep 1000' EXIT
 busybox mount -t proc proc /proc
 busybox dmesg -n 1
 busybox mkdir /out
-for program in boot agent flush-console; do
+for program in boot agent; do
   /usr/bin/tcc -Wall -Werror -nostdinc -nostdlib -static -o /out/$program /$program.c
 done
 busybox --list-full > /out/applets

@@ -17,6 +17,7 @@ export interface ExecResult {
   code: number;
 }
 
+const FLUSH_PATIENCE_MS = 10_000;
 const MAX_COLLECTED = 256 * 2 ** 20;
 
 function brokenProtocol(reason: string): Error {
@@ -103,6 +104,15 @@ export class ExecClient {
     } finally {
       listening.abort();
     }
+  }
+
+  /** Has the guest drop its console's unread input, if its agent can. Returns false if the agent does not answer, as in a pause. */
+  async flushConsole(): Promise<boolean> {
+    if (this.#session === undefined || !this.#dialect?.flushesConsole) return true;
+    const signal = AbortSignal.timeout(FLUSH_PATIENCE_MS);
+    // A command begins as a copy of the agent, so this path names the agent's program wherever that is.
+    await this.exec(["/proc/self/exe", "--flush-console"], { signal }).catch(() => undefined);
+    return !signal.aborted;
   }
 
   /** Ends the present commands with SIGTERM, or with SIGKILL after `graceMs`. Their callers get `reason`. */

@@ -17,9 +17,6 @@ export interface CommandApi {
   spawn(command: CommandLine, options?: SpawnOptions): GuestProcess;
 }
 
-const FLUSH_CONSOLE = "/usr/sbin/tabvisor-flush-console";
-const FLUSH_PATIENCE_MS = 10_000;
-
 /** The commands that the user is running. */
 export class AgentPart implements OwnerPart {
   readonly client: ExecClient;
@@ -44,12 +41,8 @@ export class AgentPart implements OwnerPart {
     this.client.hear(notices);
   }
 
-  /** Has the guest drop its console's unread input, if it has an agent. Returns false if the agent does not answer, as in a pause. */
-  async flushConsole(): Promise<boolean> {
-    if (!this.client.inspect().connected) return true;
-    const signal = AbortSignal.timeout(FLUSH_PATIENCE_MS);
-    await this.client.exec([FLUSH_CONSOLE], { signal }).catch(() => undefined);
-    return !signal.aborted;
+  flushConsole(): Promise<boolean> {
+    return this.client.flushConsole();
   }
 
   changed(ended: HaltError | undefined): void {

@@ -46,13 +46,15 @@ export interface Dialect {
   /** The most input or output in one frame. */
   readonly maxData: number;
   readonly hasTerminals: boolean;
+  /** Whether the agent's program takes `--flush-console`. */
+  readonly flushesConsole: boolean;
 }
 
 export const VERSION = 2;
 export const MAX_DATA = 128 * 1024;
 export const DIALECTS: ReadonlyMap<number, Dialect> = new Map([
-  [1, { streamWindow: 64 * 1024, maxData: 16 * 1024, hasTerminals: false }],
-  [VERSION, { streamWindow: 512 * 1024, maxData: MAX_DATA, hasTerminals: true }],
+  [1, { streamWindow: 64 * 1024, maxData: 16 * 1024, hasTerminals: false, flushesConsole: false }],
+  [VERSION, { streamWindow: 512 * 1024, maxData: MAX_DATA, hasTerminals: true, flushesConsole: true }],
 ]);
 
 /** The host's port for the agent. Its bytes spell "tabv". */
