@@ -59,8 +59,8 @@ async function takeTurn(results: Results, subject: SubjectName, workloads: reado
     await results.suite.measure({
       subject,
       workloads,
-      async boot(options, query) {
-        shells.push(await Shell.open(start, { guest: results.suite.guest, options: { cpu: flags.cpu, ...options }, query }));
+      async boot(options, extras) {
+        shells.push(await Shell.open(start, { guest: results.suite.guest, options: { cpu: flags.cpu, ...options }, ...extras }));
         return shells.at(-1)!;
       },
       scratch() {

@@ -10,10 +10,12 @@ export const CMDLINE = "console=ttyS0 root=/dev/sda rw mitigations=off";
 
 export interface MachineSpec {
   guest: GuestName;
-  /** Further options of `Machine.start`, of which QEMU takes only `disks` that are `raw:PATH`. */
+  /** Further options of `Machine.start`, of which QEMU takes only `kernel`, `initrd`, and `disks` that are `raw:PATH`. */
   options?: Record<string, unknown>;
   /** Parameters for the page's URL, for tabvisor in a browser. */
   query?: string;
+  /** Further environment variables, for tabvisor in Node. */
+  env?: Record<string, string>;
 }
 
 /** A cold machine that runs one shell. */

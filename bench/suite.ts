@@ -1,6 +1,6 @@
 import type { GuestName } from "../src/guests/manifest.ts";
 import type { Shell } from "./shell.ts";
-import type { SubjectName } from "./subject.ts";
+import type { MachineSpec, SubjectName } from "./subject.ts";
 
 export type Unit = "s" | "ms" | "MiB" | "MiB/s" | "%";
 
@@ -10,7 +10,7 @@ export interface Turn {
   /** Those of the suite's workloads that were asked for. */
   workloads: readonly string[];
   /** Starts a cold machine with the suite's guest, which is stopped when the turn ends. `options` are tabvisor's. */
-  boot(options?: Record<string, unknown>, query?: string): Promise<Shell>;
+  boot(options?: Record<string, unknown>, extras?: Pick<MachineSpec, "query" | "env">): Promise<Shell>;
   /** An empty folder, which lasts as long as the turn. */
   scratch(): string;
   record(metric: string, value: number, unit: Unit): void;

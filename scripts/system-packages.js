@@ -35,7 +35,15 @@ const QEMU = { "qemu-system-x86": "qemu-system-x86_64", ovmf: "/usr/share/OVMF/O
 export const SYSTEM_PACKAGES = {
   "node-tools": TEST_TOOLS,
   "e2e-tools": { ...TEST_TOOLS, ...CHROMIUM, "firefox-esr": "firefox-esr" },
-  "long-tools": { ...TEST_TOOLS, ...CHROMIUM, ...DEBIAN_GUEST, ...GRUB, git: "git" },
+  "long-tools": {
+    ...TEST_TOOLS,
+    ...CHROMIUM,
+    ...DEBIAN_GUEST,
+    ...GRUB,
+    git: "git",
+    make: "make",
+    "gcc-multilib": "/usr/share/doc/gcc-multilib",
+  },
   "bench-tools": { ...COMPILERS, ...IMAGE_TOOLS, ...COMPRESSORS, ...CHROMIUM, ...DEBIAN_GUEST, ...QEMU },
 };
 

@@ -12,6 +12,7 @@ export function nodeSubject(checkout: string, flags: string[]): Start {
     const startedAt = performance.now();
     const child = fork(join(import.meta.dirname, "node-machine.js"), [library, JSON.stringify(machineOptions(spec))], {
       execArgv: flags,
+      env: { ...process.env, ...spec.env },
       stdio: ["pipe", "pipe", "inherit", "ipc"],
     });
     const stop = watchChild(child, "tabvisor", listener);

@@ -14,8 +14,8 @@ export const startQemu: Start = async ({ guest, options: extra }, listener) => {
     cpu: "Nehalem",
     m: `${MEMORY_MIB}`,
     display: "none",
-    kernel: kernel.file,
-    initrd: initrd.file,
+    kernel: String(extra?.kernel ?? kernel.file),
+    initrd: String(extra?.initrd ?? initrd.file),
     append: CMDLINE,
     drive: `if=none,id=root,format=qcow2,snapshot=on,file=${root.file}`,
   };

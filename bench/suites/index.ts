@@ -2,6 +2,7 @@ import type { Suite } from "../suite.ts";
 import { busybox } from "./busybox.ts";
 import { disk } from "./disk.ts";
 import { igvm } from "./igvm.ts";
+import { kernelPackageSuite } from "./kernel-package.ts";
 import { machine } from "./machine.ts";
 import { newCode } from "./new-code.ts";
 import { panels } from "./panels.ts";
@@ -24,6 +25,7 @@ export const SUITES: readonly Suite[] = [
   streams,
   paravisor,
   igvm,
+  kernelPackageSuite,
   uefi,
   newCode,
 ];

@@ -17,7 +17,7 @@ export const panels: Suite = {
       [CLOSED, "none"],
       [OPEN, "all"],
     ] as const) {
-      const shell = await boot({ trace: panel === "all" }, `panel=${panel}`);
+      const shell = await boot({ trace: panel === "all" }, { query: `panel=${panel}` });
       await shell.put("workloads.sh", benchFile("workloads.sh"));
       const times: number[] = [];
       const workloads = Object.keys(DIGESTS);

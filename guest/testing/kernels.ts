@@ -16,20 +16,28 @@ const archive = new Archive(readAptConfig(), new Cache(cacheFolder()), console.e
 /** Any index will do, since the tests do not depend on a kernel's fixes. */
 const ANY_DATE = new Date(0);
 
-/** The path of the linux-image package of a suite's kernel. The packages that hold its files, if there are any, lie beside it. */
-export async function kernelPackage(suite: string, flavour: "amd64" | "cloud-amd64" = "cloud-amd64"): Promise<string> {
-  const folder = await archive.cache.entry(`linux-${suite}-${flavour}`, "packages", async (partial) => {
+/** Fetches the package that a meta-package depends on, into a folder with the other packages of that kernel. Returns its path. */
+async function packageBehind(suite: string, meta: string, kind: string): Promise<string> {
+  const folder = await archive.cache.entry(`${meta}-${suite}`, "packages", async (partial) => {
     const find = await archive.readIndex([await archive.findSuite(suite, ANY_DATE)]);
-    const image = find(find(`linux-image-${flavour}`).depends.find((name) => /^linux-image-\d/.test(name))!);
+    const main = find(find(meta).depends.find((name) => name.startsWith(kind))!);
     await mkdir(partial);
-    for (const each of [image, ...image.depends.filter((name) => /^linux-(base|binary|modules)-\d/.test(name)).map(find)]) {
+    for (const each of [main, ...main.depends.filter((name) => /^linux-(base|binary|modules)-\d/.test(name)).map(find)]) {
       await copyFile(await archive.fetch(each), join(partial, basename(each.filename)));
     }
   });
   return join(
     folder,
-    (await readdir(folder)).find((name) => name.startsWith("linux-image-"))!,
+    (await readdir(folder)).find((name) => name.startsWith(kind))!,
   );
+}
+
+export function kernelPackage(suite: string, flavour: "amd64" | "cloud-amd64" = "cloud-amd64"): Promise<string> {
+  return packageBehind(suite, `linux-image-${flavour}`, "linux-image-");
+}
+
+export function sourcePackage(suite: string): Promise<string> {
+  return packageBehind(suite, "linux-source", "linux-source-");
 }
 
 /** The paths of a kernel package's kernel, and of the initramfs that a built guest would have with it. */

@@ -1,8 +1,9 @@
 // Folders of this computer, and files in the cache, for a worker that reads a kernel's modules.
 import { fstatSync, openSync, readdirSync, readSync, type Stats, statSync } from "node:fs";
-import { open } from "node:fs/promises";
+import { open, writeFile } from "node:fs/promises";
 import { join } from "node:path";
 import { ConfigError } from "../base/errors.ts";
+import { totalLength } from "../disk/buffers.ts";
 import { modifiedStamp, readBytes } from "../disk/byte-source.ts";
 import { cacheFolder, FileCache } from "./builds/node-cache.ts";
 import { checkPath } from "./guest-links.ts";
@@ -11,6 +12,7 @@ import { openNodeFile, systemReason } from "./node-file.ts";
 
 /** A folder of modules has far fewer entries. One with more was given by mistake, or has a circle of links. */
 const MAX_ENTRIES = 100_000;
+const TRAILER_SIZE = 16;
 
 function statsOf(path: string): Stats | undefined {
   try {
@@ -63,10 +65,25 @@ function openFolder(root: string): LocalFolder | undefined {
   return folder;
 }
 
+/** A cached file ends with its length, which shows that it is whole. */
+function trailerFor(length: number): Buffer {
+  return Buffer.from(length.toString(16).padStart(TRAILER_SIZE, "0"));
+}
+
+async function isWhole(path: string): Promise<boolean> {
+  const file = await open(path);
+  try {
+    const length = Math.max(0, (await file.stat()).size - TRAILER_SIZE);
+    return (await file.read(Buffer.alloc(TRAILER_SIZE), 0, TRAILER_SIZE, length)).buffer.equals(trailerFor(length));
+  } finally {
+    await file.close();
+  }
+}
+
 /** The file stays open until the worker ends, so it outlasts the cache's pruning. */
 function heldFile(path: string): StoredFile {
   const descriptor = openSync(path, "r");
-  const { size } = fstatSync(descriptor);
+  const size = fstatSync(descriptor).size - TRAILER_SIZE;
   return {
     length: size,
     async read(offset = 0, count = size) {
@@ -78,16 +95,11 @@ function heldFile(path: string): StoredFile {
 }
 
 async function cached(kind: string, key: string, make: () => Promise<Uint8Array[]>): Promise<StoredFile> {
-  const path = await new FileCache(cacheFolder()).entry(kind, key, async (partial) => {
+  const write = async (partial: string): Promise<void> => {
     const parts = await make();
-    const file = await open(partial, "wx");
-    try {
-      for (const part of parts) await file.writeFile(part);
-    } finally {
-      await file.close();
-    }
-  });
-  return heldFile(path);
+    await writeFile(partial, [...parts, trailerFor(totalLength(parts))], { mode: 0o600 });
+  };
+  return heldFile(await new FileCache(cacheFolder()).entry(kind, key, write, isWhole));
 }
 
 export const nodeLocalFiles: LocalFiles = { openFolder, cached };

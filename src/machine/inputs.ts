@@ -25,7 +25,7 @@ function rules(files: readonly unknown[], guests: readonly GuestName[], { inputs
 }
 
 export function fileRulesOf({ boot, settings }: MachineConfig, plan: Plan): FileRules {
-  const bootFiles = "igvm" in boot ? [boot.igvm] : "kernel" in boot ? [boot.kernel, boot.initrd] : [boot.own?.kernel, boot.own?.modules];
+  const bootFiles = "igvm" in boot ? [boot.igvm] : "kernel" in boot ? [boot.kernel, boot.initrd] : [boot.own?.kernel];
   // Microsoft's keys are among the default guest's files.
   const isUsed = (name: string): boolean => ("guest" in boot && boot.guest === name) || (name === "default" && settings.secureBoot);
   return rules([...bootFiles, settings.nvramFrom], GUEST_NAMES.filter(isUsed), plan);

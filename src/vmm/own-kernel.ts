@@ -86,7 +86,7 @@ async function kernelIn(packages: Packages, name: string): Promise<Bytes> {
   if (kernelPath) return new Uint8Array(await packages.files.get(kernelPath)!.read());
   const release = PACKAGE_FILE.exec(name)?.[1];
   const advice = release
-    ? `give linux-binary-${release} and linux-modules-${release}, which may lie in one folder`
+    ? `download linux-binary-${release} and linux-modules-${release} into its folder`
     : 'give the package that it depends on, whose name has a release, such as "linux-image-6.12.48+deb13-amd64"';
   throw new ConfigError(`the package ${name} holds no kernel: ${advice}`);
 }
@@ -111,7 +111,7 @@ export async function prepareOwnKernel(
   const debs = [...(isPackaged ? [given] : []), ...(givenModules && !folder ? [givenModules] : [])];
   const packages = new Packages();
   for (const deb of debs) await packages.add(deb);
-  for (const { name, isLocal } of debs) if (isLocal && !packages.isWhole) await packages.addNeighbours(name);
+  for (const { name, isLocal } of debs) if (isLocal && !(folder ? packages.kernelPath : packages.isWhole)) await packages.addNeighbours(name);
 
   const kernel = isPackaged ? await kernelIn(packages, given.name) : given.bytes;
   const { release, hasText } = await examineKernel(kernel, given.name);

@@ -26,6 +26,7 @@ const DRIVERS: Readonly<Record<string, Driver>> = {
 const FEATURES = {
   "its initramfs": ["CONFIG_BLK_DEV_INITRD"],
   "the console": ["CONFIG_SERIAL_8250_CONSOLE"],
+  interrupts: ["CONFIG_X86_X2APIC"],
   VMBus: ["CONFIG_ACPI", "CONFIG_HYPERVISOR_GUEST"],
   "the guest's programs": ["BINFMT_ELF", "BINFMT_SCRIPT", "DEVTMPFS", "PROC_FS", "SYSFS", "SIGNALFD"].map((name) => `CONFIG_${name}`),
 };
