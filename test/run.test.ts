@@ -40,7 +40,7 @@ test.for([
   ["run -e =b -- true", "NAME=VALUE"],
   ["run -w src -- true", "absolute path"],
   ["run --colour", "unknown option"],
-  ["run -kernel k", "write --kernel"],
+  ["run -initrd k", "write --initrd"],
   ["run -m 64", "64 MiB of memory is too little"],
   ["run --disk a.img,readonly,lun=1", '",readonly" is not one of the endings, which are ,ro ,dvd'],
   ["run --disk mem:1G,format=raw", '",format=" is not one of the endings'],

@@ -16,7 +16,7 @@ import { diskFrom, pathFrom } from "./paths.ts";
 
 const MAX_SIZE = MiB;
 /** The words by which the table of options calls a value that is a path. */
-const PATH_VALUES = ["file", "layer", "folder", "dir"];
+const PATH_VALUES = ["file", "layer", "folder"];
 
 /** `JSON.parse` would keep only the last of two values, and say nothing. */
 function refuseRepeatedKeys(json: string): void {

@@ -114,6 +114,9 @@ function resize(text: string, size: string, { shrink }: { shrink?: boolean }): P
     checkSectors(bytes, disk.sectorSize);
     if (bytes !== diskSize(disk)) await disk.resize(bytes / disk.sectorSize);
   };
+  for (const level of sourceChain(diskConfig(text).source)) {
+    if (level.kind === "diff" && !existsSync(level.name)) throw new ConfigError(`cannot resize ${text}: there is no layer ${level.name}`);
+  }
   // A signal must not end the process between two writes to the image's tables.
   for (const name of ENDING_SIGNALS) process.once(name, () => warn("finishing the resize first"));
   return withDisk(text, change, { writable: true });

@@ -16,11 +16,14 @@ const INSTEAD: readonly [flags: string, advice: string][] = [
   ["S", "write --paused"],
 ];
 
-/** Adds advice to commander's complaint about a flag, if `command` is one that runs a machine. */
-export function withFlagAdvice(message: string, command: string | undefined): string {
-  const [complaint, dashes, name = ""] = /^unknown option '(--?)([\w-]+)[^']*'/.exec(message) ?? [];
-  if (!complaint || !["run", "serve"].includes(command ?? "")) return message;
+/** Adds advice to commander's complaint about a flag, if the arguments are those of a command that runs a machine. */
+export function withFlagAdvice(message: string, [command = "", ...args]: readonly string[]): string {
+  const unknown = /^unknown option '--?([\w-]+)/.exec(message)?.[1];
+  if (unknown === undefined || !["run", "serve"].includes(command)) return message;
+  // commander takes the first letter of -initrd for a flag, and names only the rest.
+  const flag = args.map((arg) => arg.split("=")[0]!).find((arg) => arg.startsWith("-") && arg.endsWith(unknown)) ?? "";
+  const name = flag.replace(/^-+/, "");
   const known = INSTEAD.find(([flags]) => flags.split(" ").includes(name))?.[1];
-  const advice = known ?? (dashes === "-" && name.length > 2 ? `write --${name}, if --help lists that` : undefined);
-  return advice ? `${complaint}: ${advice}` : message;
+  const advice = known ?? (/^-\w{3}/.test(flag) ? `a long flag has two dashes, so write -${flag}` : undefined);
+  return advice ? `unknown option '${flag}': ${advice}` : message;
 }

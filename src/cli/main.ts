@@ -16,7 +16,7 @@ const program = new Command("tabvisor")
   .description(manifest.description)
   .version(manifest.version)
   .enablePositionalOptions()
-  .configureOutput({ outputError: (message) => warn(withFlagAdvice(message.replace(/^error: /, ""), process.argv[2])) })
+  .configureOutput({ outputError: (message) => warn(withFlagAdvice(message.replace(/^error: /, ""), process.argv.slice(2))) })
   .exitOverride();
 
 addServe(program);

@@ -1,5 +1,6 @@
 // Progress of long work, on standard error.
 import { formatSize } from "../base/size.ts";
+import { isInBackground } from "./foreground.ts";
 
 const INTERVAL_MS = 200;
 /** No progress is shown for work that ends sooner than this. */
@@ -27,9 +28,9 @@ export function progressReporter(): (done: number, total: number) => void {
   };
 }
 
-/** On a terminal, keeps `status` on a line while slow work goes on, and then erases it. Elsewhere it writes nothing. */
+/** On a terminal, keeps `status` on a line during slow work, and then erases it. Elsewhere, or in the background, it writes nothing. */
 export async function showWhile<Result>(status: () => string, work: Promise<Result>): Promise<Result> {
-  if (!process.stderr.isTTY) return work;
+  if (!process.stderr.isTTY || isInBackground()) return work;
   const start = performance.now();
   let shown = false;
   const timer = setInterval(() => {

@@ -4,6 +4,7 @@ import type { Machine } from "../machine/machine.ts";
 import { GRACE_MS, SETTLE_SCRIPT } from "../machine/wind-down.ts";
 import { followSize, takeKeys, terminalSize } from "./command-terminal.ts";
 import { signalExitCode } from "./exit.ts";
+import { inForeground } from "./foreground.ts";
 
 /** These have the same numbers on every host as in Linux. */
 const { SIGPIPE = 13, SIGKILL } = constants.signals;
@@ -11,6 +12,7 @@ const { SIGPIPE = 13, SIGKILL } = constants.signals;
 async function forwardInput(child: GuestProcess): Promise<void> {
   const input = child.stdin.getWriter();
   try {
+    await inForeground();
     for await (const bytes of process.stdin as AsyncIterable<Buffer>) await input.write(bytes);
   } finally {
     await input.close();
@@ -21,6 +23,7 @@ async function forwardKeys(child: GuestProcess, until: AbortSignal): Promise<voi
   const input = child.stdin.getWriter();
   // This write resolves when the command has started. Until then Ctrl+C stays a signal, so it can end a boot that hangs.
   await input.write(new Uint8Array());
+  await inForeground();
   until.throwIfAborted();
   const watch = takeKeys(until);
   for await (const bytes of process.stdin as AsyncIterable<Buffer>) {

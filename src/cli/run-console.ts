@@ -1,6 +1,7 @@
 import { HaltError } from "../base/halt.ts";
 import type { Machine } from "../machine/machine.ts";
 import { ExitCode, warn } from "./exit.ts";
+import { inForeground } from "./foreground.ts";
 
 /** Ctrl+], as in telnet and virsh. */
 const QUIT_KEY = 0x1d;
@@ -8,6 +9,11 @@ const CTRL_C = 3;
 
 async function forwardInput(vm: Machine, quit: () => void): Promise<void> {
   const { stdin } = process;
+  await inForeground();
+  if (stdin.isTTY && !vm.halt) {
+    warn("press Ctrl+] to quit");
+    stdin.setRawMode(true);
+  }
   for await (const bytes of stdin as AsyncIterable<Buffer>) {
     if (stdin.isTTY && bytes.includes(QUIT_KEY)) return quit();
     const isInterrupt = stdin.isTTY && bytes.every((byte) => byte === CTRL_C);
@@ -30,10 +36,6 @@ export async function runConsole(vm: Machine, interrupt: AbortController): Promi
     endsLine = bytes.at(-1) === 0x0a;
     return new Promise((resolve) => stdout.write(bytes, resolve));
   });
-  if (stdin.isTTY) {
-    warn("press Ctrl+] to quit");
-    stdin.setRawMode(true);
-  }
   try {
     return await new Promise<number>((resolve, reject) => {
       interrupt.signal.addEventListener("abort", reject);
@@ -43,7 +45,7 @@ export async function runConsole(vm: Machine, interrupt: AbortController): Promi
       forwardInput(vm, () => resolve(ExitCode.success)).catch(() => undefined);
     });
   } finally {
-    if (stdin.isTTY && !stdin.destroyed) stdin.setRawMode(false);
+    if (stdin.isRaw && !stdin.destroyed) stdin.setRawMode(false);
     if (stdout.isTTY && !endsLine) stdout.write("\n");
   }
 }

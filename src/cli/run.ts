@@ -51,6 +51,20 @@ function checkRunsCommands(options: MachineOptions): void {
   throw new ConfigError("a command runs only in a built guest, so with UEFI it needs --guest");
 }
 
+/** Follows a command. Returns whether the guest's cache has been dealt with, by a snapshot or a sync. */
+async function finish(vm: Machine, save: string | undefined, interrupt: AbortSignal): Promise<boolean> {
+  if (save !== undefined) {
+    // The snapshot names the disks' content, so nothing may be written to them after it.
+    await vm.exec("sync");
+    await vm.pause();
+    await showWhile(() => "saving", vm.saveTo(save));
+    return true;
+  }
+  if (interrupt.aborted || vm.halt) return false;
+  if (await vm.writesToFiles()) await settleDisks(vm, interrupt);
+  return true;
+}
+
 /** Runs the machine, and returns the exit code. However the run ends, the machine is stopped, which throws if data was lost. */
 async function run({ save, name: machineName, ...flags }: RunFlags, command: string[]): Promise<number> {
   if (command.length > 0 && flags.restore === undefined) checkRunsCommands(machineOptions(flags));
@@ -71,18 +85,11 @@ async function run({ save, name: machineName, ...flags }: RunFlags, command: str
     if (command.length === 0) return await runConsole(vm, interrupt);
     const machine = vm;
     const show = (text: string): void => void process.stderr.write(text);
-    const code = await showingKernelTraces(vm, show, () => runCommand(machine, command, interrupt.signal, spawnOptions));
-    if (save !== undefined && code === 0) {
-      // The snapshot names the disks' content, so nothing may be written to them after it.
-      await vm.exec("sync");
-      await vm.pause();
-      await showWhile(() => "saving", vm.saveTo(save));
-      sync = false;
-    } else if (!interrupt.signal.aborted && !vm.halt) {
-      if (await vm.writesToFiles()) await settleDisks(vm, interrupt.signal);
-      sync = false;
-    }
-    return code;
+    return await showingKernelTraces(machine, show, async () => {
+      const code = await runCommand(machine, command, interrupt.signal, spawnOptions);
+      sync = !(await finish(machine, code === 0 ? save : undefined, interrupt.signal));
+      return code;
+    });
   } catch (error) {
     if (interrupt.signal.aborted) return signalExitCode(interrupt.signal.reason as NodeJS.Signals);
     throw error;

@@ -20,7 +20,7 @@ const DEFAULT_WAIT_SECONDS = 2;
 
 const EXAMPLES = `
 Examples:
-  tabvisor run --name lab < /dev/null > console.log &
+  tabvisor run --name lab > console.log &
   tabvisor ctl lab exec -- uname -r
   tabvisor ctl lab disk add data.vhdx
   tabvisor ctl lab shutdown`;
