@@ -195,6 +195,17 @@ export function MachineDialog({ initial = session.config.peek() }: { initial?: M
             onInput={(event) => change({ cmdline: event.currentTarget.value || undefined })}
           />
         </label>
+        <label class="field">
+          After a panic
+          <select
+            value={options.onPanic ?? "auto"}
+            onChange={({ currentTarget: { value } }) => change({ onPanic: value === "stop" || value === "continue" ? value : undefined })}
+          >
+            <option value="auto">Go on only if the guest reboots or runs kdump</option>
+            <option value="stop">Stop</option>
+            <option value="continue">Go on</option>
+          </select>
+        </label>
         {(disks.at(-1) === "" ? disks : [...disks, ""]).map((disk, index) => (
           <FileField
             key={index}
