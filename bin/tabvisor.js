@@ -6,6 +6,6 @@ const setUp = new URL("../scripts/set-up.js", import.meta.url);
 if (existsSync(setUp)) {
   const { ensure } = await import(setUp);
   const command = process.argv[2];
-  ensure(command === "serve" ? ["lib", "site", "guest"] : ["run", "guest"].includes(command) ? ["lib", "cpu", "guest"] : ["lib"]);
+  ensure(command === "serve" ? ["lib", "site", "guest"] : ["run", "guest", "agent"].includes(command) ? ["lib", "cpu", "guest"] : ["lib"]);
 }
 await import("../lib/node/cli.js");

@@ -3,7 +3,7 @@ import { constants, createReadStream } from "node:fs";
 import { copyFile, mkdir, readFile, rm, stat, writeFile } from "node:fs/promises";
 import { join, posix } from "node:path";
 import { writeAtomically } from "../src/host/builds/node-folders.ts";
-import { GuestManifest, type GuestName, MANIFEST_VERSION, TEMPLATE_FILE } from "../src/guests/manifest.ts";
+import { AGENT_FILE, GuestManifest, type GuestName, MANIFEST_VERSION, MOUNT_SHARES_FILE, TEMPLATE_FILE } from "../src/guests/manifest.ts";
 import { Archive } from "./apt/archive.ts";
 import { readAptConfig } from "./apt/config.ts";
 import { licensesOf } from "./apt/control.ts";
@@ -35,6 +35,7 @@ const CMDLINE = "console=ttyS0 root=/dev/sda rw";
 const DEMO_DISK = "secure-boot.bin";
 const MANIFEST = "manifest.json";
 /** Holds the hash of the builder's sources that made the files beside it. */
+const LOOSE_PROGRAMS = [AGENT_FILE, MOUNT_SHARES_FILE];
 const STAMP = ".stamp";
 
 async function describe(folder: string, file: string): Promise<GuestManifest["root"]> {
@@ -65,6 +66,7 @@ async function assemble(name: GuestName, inputs: Inputs, folder: string): Promis
   await writeFile(join(folder, "initrd.cpio"), initrd);
   await writeQcow2(writeExt4(root, ROOT_SIZE[name], `tabvisor-${name}`), join(folder, "root.qcow2"));
   if (name === "default") await writeFile(join(folder, TEMPLATE_FILE), microsoftTemplate(await inputs.unpack("ovmf")));
+  for (const file of name === "default" ? LOOSE_PROGRAMS : []) await writeFile(join(folder, file), root.get(`usr/sbin/${file}`).data);
   const demo = name === "default" ? await secureBootDisk(inputs, kernel.image.data, initrd) : undefined;
   if (demo) await writeFile(join(folder, DEMO_DISK), demo.packed);
 
@@ -120,7 +122,13 @@ export async function buildGuest(name: GuestName, { output, update, log }: Build
   await mkdir(output, { recursive: true });
   await rm(join(output, STAMP), { force: true });
   const { kernel, initrd, root, kernelRelease } = await readManifest(built);
-  for (const file of [kernel.file, initrd.file, root.file, ...(name === "default" ? [TEMPLATE_FILE, DEMO_DISK] : []), MANIFEST]) {
+  for (const file of [
+    kernel.file,
+    initrd.file,
+    root.file,
+    ...(name === "default" ? [TEMPLATE_FILE, DEMO_DISK, ...LOOSE_PROGRAMS] : []),
+    MANIFEST,
+  ]) {
     // A machine that has the old file open keeps it.
     await writeAtomically(join(output, file), (to) => copyFile(join(built, file), to, constants.COPYFILE_FICLONE));
   }

@@ -1,6 +1,7 @@
 // The tabvisor command. Each subcommand is a file that adds itself to the program, and throws when it fails.
 import { Command, CommanderError } from "commander";
 import manifest from "../../package.json" with { type: "json" };
+import { addAgent } from "./agent.ts";
 import { addCtl } from "./ctl/commands.ts";
 import { addDisk } from "./disk.ts";
 import { ExitCode, report, warn } from "./exit.ts";
@@ -23,6 +24,7 @@ addServe(program);
 addRun(program);
 addCtl(program);
 addGuest(program);
+addAgent(program);
 addDisk(program);
 addNvram(program);
 addIgvm(program);

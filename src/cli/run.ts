@@ -45,10 +45,10 @@ async function startMachine(flags: MachineFlags, outputs: string[], signal: Abor
 }
 
 function checkRunsCommands(options: MachineOptions): void {
-  if ("guest" in parseOptions(options).boot) return;
+  if (options.agent || "guest" in parseOptions(options).boot) return;
   if (options.igvm) throw new ConfigError("a command runs only in a built guest, so it cannot be given with --igvm");
   if (options.kernel) throw new ConfigError("a command runs only in a built guest, so --kernel needs --modules, or must be a .deb");
-  throw new ConfigError("a command runs only in a built guest, so with UEFI it needs --guest");
+  throw new ConfigError("a command runs only in a built guest, so with UEFI it needs --guest, or --agent for your own image");
 }
 
 /** Follows a command. Returns whether the guest's cache has been dealt with, by a snapshot or a sync. */

@@ -222,5 +222,8 @@ export function parseOptions(options: unknown): MachineConfig {
   const values = check(schemaOf(OPTIONS), options);
   const settings = completeSettings(pickOptions(SETTINGS, values));
   const bootsByDefault = !settings.uefi && Object.values(pickOptions(BOOT_OPTIONS, values)).every((value) => value === undefined);
-  return { bootsByDefault, boot: chooseBoot(values, settings.uefi ?? false), settings, owner: pickOptions(OWNER_OPTIONS, values) };
+  const boot = chooseBoot(values, settings.uefi ?? false);
+  if (settings.agent && "guest" in boot)
+    throw new ConfigError("agent is for an image of your own, so give it with UEFI: a built guest has its agent");
+  return { bootsByDefault, boot, settings, owner: pickOptions(OWNER_OPTIONS, values) };
 }

@@ -1,5 +1,6 @@
 // Every device that a machine can have, one to a line. The order comes from their dependencies, and not from this list.
 export { agent } from "./agent/module.ts";
+export { agentStarter } from "./agent-starter/module.ts";
 export { generationId } from "./generation-id/module.ts";
 export { integration } from "./integration/module.ts";
 export { paravisor } from "./paravisor/module.ts";

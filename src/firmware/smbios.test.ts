@@ -17,6 +17,6 @@ test("dmidecode finds a Microsoft virtual machine with its identity and its memo
   expect(text).toMatch(/System Information\s+Manufacturer: Microsoft Corporation\s+Product Name: Virtual Machine/);
   expect(text).toMatch(/System is a virtual machine.*Size: 3 Gi?B.*End Of Table/s);
   expect(text).toMatch(/Serial Number: S 1\s+UUID: 01234567-89ab-4def-8123-456789abcdef.*Serial Number: S 1\s+Asset Tag: T-2/s);
-  expect(text).toMatch(/OEM Strings\s+String 1: a=1\s+String 2: b\n/);
+  expect(text).toMatch(/OEM Strings\s+String 1: a=1\n.*OEM Strings\s+String 1: b\n/s);
   expect(text).not.toMatch(/OUT OF SPEC|BAD INDEX|TRUNCATED|Invalid|Wrong/);
 });

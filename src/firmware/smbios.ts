@@ -72,13 +72,13 @@ const BootStatus = struct("boot information", { padding: reserved(6), status: u8
 const TYPE = { bios: 0, system: 1, board: 2, chassis: 3, oemStrings: 11, memoryArray: 16, memoryDevice: 17, boot: 32, end: 127 };
 const NO_HANDLE = 0xfffe;
 
-/** There is one structure of each type, so its type serves as its handle. */
-function structure(type: number, body: Uint8Array, strings: readonly string[] = []): Uint8Array {
-  const header = Header.encode({ type, length: Header.size + body.length, handle: type });
+/** The first structure of a type has that type as its handle. */
+function structure(type: number, body: Uint8Array, strings: readonly string[] = [], index = 0): Uint8Array {
+  const header = Header.encode({ type, length: Header.size + body.length, handle: type | (index << 8) });
   return concatBytes([header, body, new TextEncoder().encode(`${strings.join("\0")}\0\0`)]);
 }
 
-function describe(ramSize: number, { uuid = FIRST_UUID, serialNumber, assetTag, oemStrings }: SmbiosValues): Uint8Array[] {
+function describe(ramSize: number, { uuid = FIRST_UUID, serialNumber, assetTag, oemStrings = [] }: SmbiosValues): Uint8Array[] {
   const names = [MAKER, PRODUCT, VERSION, serialNumber].flatMap((name) => name ?? []);
   const identity = { maker: 1, product: 2, version: 3, serial: serialNumber ? 4 : 0 };
   const [characteristicsUnlisted, acpi, virtualMachine] = [1 << 3, 1, 1 << 12];
@@ -130,7 +130,7 @@ function describe(ramSize: number, { uuid = FIRST_UUID, serialNumber, assetTag, 
       chassis,
       [MAKER, VERSION, serialNumber, assetTag].flatMap((name) => name ?? []),
     ),
-    ...(oemStrings ? [structure(TYPE.oemStrings, OemStrings.encode({ count: oemStrings.length }), oemStrings)] : []),
+    ...oemStrings.map((string, index) => structure(TYPE.oemStrings, OemStrings.encode({ count: 1 }), [string], index)),
     structure(TYPE.memoryArray, memoryArray),
     structure(TYPE.memoryDevice, memoryDevice, ["M0001"]),
     structure(TYPE.boot, BootStatus.encode({})),

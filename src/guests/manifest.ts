@@ -5,6 +5,9 @@ export type GuestName = (typeof GUEST_NAMES)[number];
 
 /** An NVRAM file with Secure Boot's usual keys. It lies beside the default guest's manifest. */
 export const TEMPLATE_FILE = "microsoft.nvram";
+/** These two programs lie beside the default guest too, for a user's own image. */
+export const AGENT_FILE = "tabvisor-agent";
+export const MOUNT_SHARES_FILE = "tabvisor-mount-shares";
 
 const GuestFile = z.object({
   /** A plain name, so that a manifest cannot point outside its own folder. */

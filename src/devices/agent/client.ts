@@ -50,6 +50,8 @@ export class ExecClient {
   #session: number | undefined;
   /** Undefined until an agent has connected for the first time. */
   #dialect: Dialect | undefined;
+  /** Why no agent is coming in this boot. */
+  #absence: Error | undefined;
   #nextId = 1;
 
   constructor(line: Pick<AgentLine, "send" | "restartAgent">) {
@@ -68,6 +70,7 @@ export class ExecClient {
       else if (notice.kind === "broken") this.#disconnect(brokenProtocol(notice.reason));
       // A guest that shuts down or crashes loses its agent first. So its commands wait for their reason: the halt, or the next agent.
       else if (notice.kind === "lost") this.#session = undefined;
+      else if (notice.kind === "absent") this.#absence = new Error(notice.reason);
       else if (this.#session !== undefined) this.#handle(notice, this.#session);
       this.#startWaiting();
     }
@@ -129,8 +132,7 @@ export class ExecClient {
   /** Rejects every pending call. Later calls wait for the next boot. */
   reset(reason: Error = new Error("the machine was reset")): void {
     this.#disconnect(reason);
-    for (const command of this.#waiting.values()) command.end(reason);
-    this.#waiting.clear();
+    this.#failWaiting(reason);
   }
 
   inspect(): { connected: boolean; running: number; waiting: number } {
@@ -168,7 +170,13 @@ export class ExecClient {
     else if (type === FrameType.stderr) this.#send(FrameType.stderrCredit, id, words(payload.length));
   }
 
+  #failWaiting(reason: Error): void {
+    for (const command of this.#waiting.values()) command.end(reason);
+    this.#waiting.clear();
+  }
+
   #startWaiting(): void {
+    if (this.#absence) this.#failWaiting(this.#absence);
     for (const [id, command] of this.#waiting) {
       if (this.#session === undefined || this.#running.size + this.#inherited.size >= MAX_RUNNING) return;
       this.#waiting.delete(id);
@@ -178,6 +186,7 @@ export class ExecClient {
   }
 
   #disconnect(reason: Error): void {
+    this.#absence = undefined;
     this.#session = undefined;
     for (const command of this.#running.values()) command.end(reason);
     this.#running.clear();

@@ -35,6 +35,11 @@ export class AgentPort implements Device {
     find(vsock)?.listen(AGENT_PORT, { isService: true, accept: (socket) => this.#accept(socket) });
   }
 
+  /** Fails the commands that wait for an agent, and any later one until an agent connects or the guest boots again. */
+  giveUp(reason: string): void {
+    void this.#tell([{ kind: "absent", reason }]);
+  }
+
   reset(): void {
     this.line.reset();
     this.#port.reset();

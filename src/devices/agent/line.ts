@@ -24,6 +24,8 @@ export type Notice =
   | { kind: "broken"; reason: string }
   /** The agent's socket has closed. */
   | { kind: "lost" }
+  /** The guest has booted without an agent. */
+  | { kind: "absent"; reason: string }
   | ({ kind: "frame" } & Frame);
 
 export interface SavedLine {

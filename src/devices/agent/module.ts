@@ -2,6 +2,7 @@ import { type Remote, transfer } from "comlink";
 import { ConfigError } from "../../base/errors.ts";
 import { HaltError } from "../../base/halt.ts";
 import type { InspectNode } from "../../base/inspect.ts";
+import { type OptionValues, switchOption } from "../../base/option.ts";
 import { defineModule, inFolder, type Owner, type OwnerPart } from "../module.ts";
 import { serial } from "../serial/module.ts";
 import { vsock } from "../vsock/module.ts";
@@ -9,6 +10,13 @@ import { ExecClient, type ExecOptions, type ExecResult } from "./client.ts";
 import type { CommandLine, GuestProcess, SpawnOptions } from "./command.ts";
 import type { AgentPort } from "./device.ts";
 import type { AgentLine, Notice } from "./line.ts";
+
+export const AGENT_OPTIONS = {
+  agent: switchOption({
+    help: "have your own image start the agent, through systemd or cloud-init, so that it runs commands",
+    saved: true,
+  }),
+};
 
 export interface CommandApi {
   /** Runs a command through the guest's agent, as root. It waits for the guest to boot. */
@@ -59,13 +67,15 @@ export class AgentPart implements OwnerPart {
   }
 }
 
-function commandApi(owner: Owner<AgentPort>, { client }: AgentPart): CommandApi {
+function commandApi(owner: Owner<AgentPort>, { client }: AgentPart, options: OptionValues<typeof AGENT_OPTIONS>): CommandApi {
   const reach = (): ExecClient => {
     const halt = owner.halt ?? owner.ending;
     if (halt) throw new HaltError(halt);
     owner.noteInput();
-    if (owner.hasBuiltGuest || client.hasMetAgent) return client;
-    throw new ConfigError("commands run only in a built guest, or once an agent has connected: use the console to reach any other");
+    if (owner.hasBuiltGuest || options.agent || client.hasMetAgent) return client;
+    throw new ConfigError(
+      "commands run only in a built guest, or in an image of your own with the option agent: use the console to reach any other",
+    );
   };
   return {
     spawn: (command, options) => reach().spawn(command, options),
@@ -86,6 +96,7 @@ export const agent = defineModule({
   code: inFolder<AgentPort>("agent"),
   needs: [serial],
   after: [vsock],
+  options: AGENT_OPTIONS,
   part: (owner) => new AgentPart(owner),
   api: commandApi,
 });

@@ -41,6 +41,11 @@ export class ConsolePort implements Device {
     });
   }
 
+  /** The end of what the guest has printed. */
+  get scrollback(): string {
+    return this.#scrollback;
+  }
+
   async type(bytes: Uint8Array): Promise<void> {
     this.#typed += bytes.length;
     if (!this.#context.machine.halt) await this.port.write(bytes);

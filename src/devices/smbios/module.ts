@@ -5,6 +5,7 @@ import { storage } from "../storage/module.ts";
 import { uefi } from "../uefi/module.ts";
 import type { Identity } from "./device.ts";
 
+export const AZURE_ASSET_TAG = "7783-7084-3265-9085-8269-3286-77";
 const MAX_TEXT_LENGTH = 255;
 
 function textOption(details: Pick<Option, "help" | "default">): Option<string | undefined, string | undefined> {
@@ -27,7 +28,7 @@ const options = {
     schema: guidInput.optional(),
   }),
   serialNumber: textOption({ help: "give the machine this SMBIOS serial number", default: "one that follows from its UUID" }),
-  assetTag: textOption({ help: "give the machine this SMBIOS asset tag; Azure's is 7783-7084-3265-9085-8269-3286-77" }),
+  assetTag: textOption({ help: `give the machine this SMBIOS asset tag; Azure's is ${AZURE_ASSET_TAG}` }),
 };
 export type IdentityOptions = OptionValues<typeof options>;
 

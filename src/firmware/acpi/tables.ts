@@ -14,7 +14,7 @@ export interface SmbiosValues {
   readonly uuid?: Guid;
   readonly serialNumber?: string;
   readonly assetTag?: string;
-  /** Messages from the host to the guest's programs. */
+  /** Messages from the host to the guest's programs. Each gets a structure of its own. */
   readonly oemStrings?: readonly string[];
 }
 
