@@ -56,10 +56,13 @@ function outcomeOf(reply: Uint8Array, request: ScsiRequest, length: number): num
     if (srb.transferLength <= length) return srb.transferLength;
     throw new StorvscError("protocol", `the host claims ${srb.transferLength} bytes for a buffer of ${length}`);
   }
+  if (srb?.scsiStatus === ScsiStatus.RESERVATION_CONFLICT) {
+    throw new StorvscError("reservation-conflict", `${nameOf(request)} failed: reservation-conflict`);
+  }
   const sensed =
     srb && srb.srbStatus & SrbStatus.AUTOSENSE_VALID && senseError(nameOf(request), srb.cdbOrSense.subarray(0, srb.senseLength));
   if (sensed) throw sensed;
-  const code = srb?.scsiStatus === ScsiStatus.RESERVATION_CONFLICT ? "reservation-conflict" : (SRB_STATUS_CODES.get(srbStatus) ?? "failed");
+  const code = SRB_STATUS_CODES.get(srbStatus) ?? "failed";
   throw new StorvscError(code, `${nameOf(request)} failed: ${code} (status ${hex(status)}, SRB status ${hex(srbStatus)})`);
 }
 

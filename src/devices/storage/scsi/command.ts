@@ -1,6 +1,6 @@
 import { concatBytes } from "../../../base/wire.ts";
 import { scatter, sliceBuffers, totalLength } from "../../../disk/buffers.ts";
-import { Sense } from "./protocol.ts";
+import { ScsiStatus, Sense } from "./protocol.ts";
 
 /** The most that one READ or WRITE moves, in bytes. */
 export const MAX_TRANSFER = 1024 * 1024;
@@ -14,12 +14,13 @@ export interface ScsiCommand {
   readonly dataOut: readonly Uint8Array[];
 }
 
-/** How many bytes a command moved. A command that fails throws, or rejects with, a `CheckCondition` or a `ReservationConflict`. */
+/** How many bytes a command moved. A command that fails throws, or rejects with, a `CheckCondition`. */
 export type Transferred = number | Promise<number>;
 
 export type CommandHandler = (command: ScsiCommand) => Transferred;
 
 export class CheckCondition extends Error {
+  readonly status: number = ScsiStatus.CHECK_CONDITION;
   readonly sense: Sense;
   /** The first bad sector, or the offset of the first byte that differs. */
   readonly information: number | undefined;
@@ -31,8 +32,17 @@ export class CheckCondition extends Error {
   }
 }
 
-/** A command that a reservation forbids has a status of its own, and no sense data. */
-export class ReservationConflict extends Error {}
+/**
+ * A command that a reservation forbids has a status of its own. It gets sense data too, though with nothing to say, because Linux reports a
+ * failure without any as one of the transport, and sg_persist then exits with 0.
+ */
+export class ReservationConflict extends CheckCondition {
+  override readonly status = ScsiStatus.RESERVATION_CONFLICT;
+
+  constructor() {
+    super(Sense.NONE);
+  }
+}
 
 /** A private copy of the `length` bytes of parameters that a command sends. */
 export function parametersOf({ dataOut }: ScsiCommand, length: number): Uint8Array {

@@ -7,7 +7,7 @@ import type { LockedRange } from "../../../memory/locked.ts";
 import { parseGpaDirect } from "../../../vmbus/gpa-ranges.ts";
 import { PacketType } from "../../../vmbus/protocol.ts";
 import type { Packet } from "../../../vmbus/ring.ts";
-import { CheckCondition, MAX_TRANSFER, ReservationConflict, type ScsiCommand } from "../scsi/command.ts";
+import { CheckCondition, MAX_TRANSFER, type ScsiCommand } from "../scsi/command.ts";
 import { fixedSenseData, ScsiStatus, Sense } from "../scsi/protocol.ts";
 import { Direction, Header, MAX_CDB_LENGTH, Srb, SrbStatus } from "./protocol.ts";
 
@@ -47,14 +47,13 @@ export function writeSuccess(reply: Uint8Array, transferLength: number): void {
   Srb.write(reply, { srbStatus: SrbStatus.SUCCESS, scsiStatus: ScsiStatus.GOOD, senseLength: 0, transferLength }, Header.size);
 }
 
-/** Fails a request without sense data. */
-export function writeRefusal(reply: Uint8Array, srbStatus: number, scsiStatus: number = ScsiStatus.GOOD): void {
-  Srb.write(reply, { srbStatus, scsiStatus, senseLength: 0, transferLength: 0 }, Header.size);
+/** Fails a request that no logical unit has seen. */
+export function writeRefusal(reply: Uint8Array, srbStatus: number): void {
+  Srb.write(reply, { srbStatus, scsiStatus: ScsiStatus.GOOD, senseLength: 0, transferLength: 0 }, Header.size);
 }
 
-/** Rethrows what is neither a `CheckCondition` nor a `ReservationConflict`. */
+/** Rethrows what is not a `CheckCondition`. */
 export function writeFailure(reply: Uint8Array, error: unknown): void {
-  if (error instanceof ReservationConflict) return writeRefusal(reply, SrbStatus.ERROR, ScsiStatus.RESERVATION_CONFLICT);
   if (!(error instanceof CheckCondition)) throw error;
   // It is this status, not the sense data, that makes a guest remove the disk.
   if (error.sense === Sense.LUN_NOT_SUPPORTED) return writeRefusal(reply, SrbStatus.INVALID_LUN);
@@ -62,7 +61,7 @@ export function writeFailure(reply: Uint8Array, error: unknown): void {
   const sense = fixedSenseData(error.sense, error.information).subarray(0, room);
   const outcome = {
     srbStatus: SrbStatus.ERROR | (room > 0 ? SrbStatus.AUTOSENSE_VALID : 0),
-    scsiStatus: ScsiStatus.CHECK_CONDITION,
+    scsiStatus: error.status,
     senseLength: sense.length,
     transferLength: 0,
     cdbOrSense: sense,
