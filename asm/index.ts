@@ -20,10 +20,11 @@ import { defineX87Forms } from "./cpu/x87/index";
 import { initializeTlbs } from "./mmu/tlb";
 
 export { dropAllCode } from "./code/drop";
+export { addTrap, clearTraps, lastTrap } from "./code/traps";
 export { describeForm } from "./cpu/decode/table";
 export * from "./hv/exports";
 export { shootDownTlbs } from "./mmu/shootdown";
-export { enableJit, run, setSliceLength } from "./run";
+export { enableJit, run, runOne, setSliceLength } from "./run";
 export { raiseNmi } from "./cpu/state/slice";
 export { readRflags, writeRflags } from "./cpu/state/flags";
 export { resetProcessor, stateChanged } from "./cpu/system/index";

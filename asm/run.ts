@@ -4,7 +4,7 @@
 import {
   BUDGET, COUNT_EXCEPTIONS, COUNT_EXIT_BUDGET, COUNT_EXIT_HANDLER, COUNT_EXIT_INTERPRET, COUNT_EXIT_UNTRANSLATED, COUNT_INTERPRETED,
   COUNT_INTERRUPTS, COUNT_TRANSLATED, EXIT_ATTENTION, EXIT_HALTED, EXIT_RESET_VECTOR, FAULTED, HALTED, INTERRUPT_WAITING, LEAVE_BLOCK,
-  NMI_BLOCKED, NMI_PENDING, RIP, SHADOW_RIP,
+  NMI_BLOCKED, NMI_PENDING, RIP, SHADOW_RIP, TRAP_EXECUTE,
 } from "../src/abi/vp";
 import { Block, breakChain, setHotThreshold } from "./code/blocks";
 import { dropStalePages } from "./code/drop";
@@ -13,6 +13,7 @@ import { createHub, enterTranslatedCode, RETURNED, STOPPED } from "./code/jit/hu
 import { considerBlock, sampleEntry, setBatching } from "./code/jit/index";
 import { modeNumber } from "./code/jit/regions";
 import { bailed, takeBail } from "./code/jit/runtime";
+import { springTrap, trapCount } from "./code/traps";
 import { codeAddress, interpretBlock, interpretOne } from "./cpu/interpret/execute";
 import { faulted } from "./cpu/state/fault";
 import { IF, systemFlags } from "./cpu/state/flags";
@@ -41,7 +42,7 @@ function deliverIfFaulted(): void {
 }
 
 /** Runs one instruction, without the caches. */
-function step(): void {
+function runInstruction(): void {
   store<u8>(LEAVE_BLOCK, 0);
   const address = codeAddress();
   if (codeSize == 2 && !usesDescriptors() && (address == 0xffff0 || address == 0xffff_fff0)) return stopProcessor(EXIT_RESET_VECTOR);
@@ -52,6 +53,22 @@ function step(): void {
   count(COUNT_INTERPRETED);
   if (faulted()) deliverIfFaulted();
   else if (careful) deliverDebugTraps(afterCarefulStep());
+}
+
+/** Every instruction that has a breakpoint comes here, and so does any other that no block can hold. */
+function step(): void {
+  if (!trapCount || !springTrap(TRAP_EXECUTE, codeAddress(), 1)) runInstruction();
+}
+
+/**
+ * For a debugger: runs the instruction at RIP, even if it has a breakpoint, and takes no interrupt first. A halted processor wakes up
+ * for it. Returns one of the `EXIT_*` reasons, or zero.
+ */
+export function runOne(): u32 {
+  store<u8>(HALTED, 0);
+  store<i32>(BUDGET, sliceLength);
+  runInstruction();
+  return takePendingExit();
 }
 
 function runTranslated(): void {

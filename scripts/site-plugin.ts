@@ -48,6 +48,26 @@ export function commonDevices(): Plugin {
   };
 }
 
+/** iced-x86 is published for Node alone. This makes an ES module of it, which fetches its WebAssembly instead of reading a file. */
+export function icedInBrowser(): Plugin {
+  const replacements: [RegExp, string][] = [
+    [/^/, 'import wasmUrl from "./iced_x86_bg.wasm?url"; const iced = {}; export default iced; '],
+    [/module\.exports/g, "iced"],
+    [/require\(`util`\)/, "globalThis"],
+    [/^const path = .*\nconst bytes = .*/m, "const bytes = await (await fetch(wasmUrl)).arrayBuffer();"],
+  ];
+  return {
+    name: "tabvisor-iced-in-browser",
+    enforce: "pre",
+    transform(code, id) {
+      if (!/\/iced_x86\.js(\?|$)/.test(id)) return undefined;
+      if (!replacements.every(([pattern]) => code.search(pattern) >= 0))
+        throw new Error("iced-x86 has changed how it loads its WebAssembly");
+      return { code: replacements.reduce((text, [pattern, replacement]) => text.replace(pattern, replacement), code), map: null };
+    },
+  };
+}
+
 export function site(): Plugin {
   return {
     name: "tabvisor-site",

@@ -27,6 +27,7 @@ const FIRMWARE_TOOLS = {
 const COMPRESSORS = { bzip2: "bzip2", lz4: "lz4", "xz-utils": "xz", zstd: "zstd" };
 const TEST_TOOLS = { ...COMPILERS, ...DEBUGGER, ...IMAGE_TOOLS, ...FIRMWARE_TOOLS, ...COMPRESSORS };
 const CHROMIUM = { chromium: process.env.TABVISOR_CHROMIUM || "chromium" };
+const MODULE_TOOLS = { crash: "crash", "python3-drgn": "drgn", libelf1: "/usr/lib/x86_64-linux-gnu/libelf.so.1" };
 const DEBIAN_GUEST = { mmdebstrap: "mmdebstrap" };
 const GRUB = { "grub-common": "grub-mkrescue", "grub-efi-amd64-bin": "/usr/lib/grub/x86_64-efi" };
 const QEMU = { "qemu-system-x86": "qemu-system-x86_64", ovmf: "/usr/share/OVMF/OVMF_CODE_4M.fd" };
@@ -37,6 +38,7 @@ export const SYSTEM_PACKAGES = {
   "e2e-tools": { ...TEST_TOOLS, ...CHROMIUM, "firefox-esr": "firefox-esr" },
   "long-tools": {
     ...TEST_TOOLS,
+    ...MODULE_TOOLS,
     ...CHROMIUM,
     ...DEBIAN_GUEST,
     ...GRUB,

@@ -1,4 +1,4 @@
-// Core dumps, NMIs, reading memory, and saving a machine that has crashed.
+// Core dumps, reading memory, and saving a machine that has crashed. debug-linux.test.ts does more with Linux.
 import { existsSync, readdirSync, readFileSync, statSync } from "node:fs";
 import { join } from "node:path";
 import { afterAll, expect, onTestFinished, test, vi } from "vitest";
@@ -74,22 +74,4 @@ test("a crashed machine is saved, and restored as a crashed one that can be read
 
   const late = join(folder, "late.core");
   expect([(await tabvisor(["run", "--restore", snapshot, "--dump", late])).code, existsSync(late)]).toEqual([125, true]);
-});
-
-test("Linux's core names its own place under KASLR, and an NMI panics a kernel that asks for that", async () => {
-  const dump = join(folder, "vmcore");
-  const vm = await owned(Machine.start({ memory: "256M", dump }));
-  const { stdout } = await vm.exec("sysctl -qw kernel.unknown_nmi_panic=1; grep -w _stext /proc/kallsyms; uname -r");
-  const [, text, release] = /^(\w+) .*\n(.*)/.exec(stdout);
-  const code = await vm.memory.read(BigInt(`0x${text}`), 8192, { virtual: true });
-  await expect(vm.memory.read(0n, 1, { virtual: true })).rejects.toThrow("0x0 is not mapped");
-  await vm.nmi();
-  expect((await vm.waitForHalt()).message).toContain("NMI: Not continuing");
-  expect(vm.halt.log).toContain("NMI received for unknown reason");
-
-  const head = readFileSync(dump).toString("latin1", 0, 8192);
-  for (const line of [`OSRELEASE=${release}`, `SYMBOL(_stext)=${text}`, "SYMBOL(prb)="]) expect(head).toContain(line);
-  const copy = join(folder, "text");
-  await run("gdb", ["-nx", "-batch", "-c", dump, "-ex", `dump binary memory ${copy} 0x${text} 0x${text}+8192`]);
-  expect(readFileSync(copy).equals(code)).toBe(true);
 });

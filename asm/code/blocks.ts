@@ -15,7 +15,7 @@ export class Block {
   host!: HostAddress;
   bytes!: u16;
   mode!: u8;
-  /** The number of instructions. It is zero if the first instruction continues in the next page. */
+  /** The number of instructions. It is zero if the first instruction continues in the next page, or has a breakpoint. */
   length!: u8;
   /** The block that last ran after it, and the one before that. They may have been freed since. */
   successor!: Block;

@@ -29,7 +29,8 @@ function stopWatching(host: HostAddress): void {
   atomic.and<u8>(PAGE_STATES + (host >>> 12), <u8>~PAGE_CODE);
 }
 
-function dropPage(host: HostAddress): void {
+/** Drops the code of the page that holds a host address. */
+export function dropPage(host: HostAddress): void {
   const page = findCodePage(host);
   if (!page) return;
   dropRegionsOf(page);

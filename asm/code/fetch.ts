@@ -13,6 +13,7 @@ import {
 } from "./blocks";
 import { dropAllCode, watchCodePage } from "./drop";
 import { hasRoomForPages, markCode } from "./pages";
+import { isPlanted, trapCount } from "./traps";
 
 /** Decodes the block at a host address for the current mode. It may first empty the caches. */
 function decodeBlock(host: HostAddress, mode: u32): Block {
@@ -24,6 +25,7 @@ function decodeBlock(host: HostAddress, mode: u32): Block {
   let length: u32 = 0;
   let branch: u32 = 0;
   for (let i = decoded.instructions; length < MAX_BLOCK_LENGTH && bytes < available; i = i.next) {
+    if (trapCount && isPlanted(host + bytes)) break;
     if (!decodeWithin(i, host + bytes, available - bytes)) break;
     if (codeSize == 8) i.dispatch |= <u16>(chooseShortcut(i) * MAX_HANDLERS);
     bytes += i.length;

@@ -2,6 +2,8 @@
 // Once a fault is raised, writes do nothing, and what reads return means nothing.
 
 import { KERNEL_TLB } from "../../src/abi/arena";
+import { TRAP_READ, TRAP_WRITE } from "../../src/abi/vp";
+import { springTrap, trapCount } from "../code/traps";
 import { faulted, raise, raiseGp, VECTOR_AC } from "../cpu/state/fault";
 import { activeTlb, checksAlignment, longModeActive, mode, MODE_CAREFUL } from "../cpu/state/mode";
 import { isCanonical } from "../cpu/state/registers";
@@ -44,6 +46,7 @@ function transfer(address: u64, buffer: usize, length: u32, access: u32, who: u3
   if (!buffer) return;
   const secondGpa = walkedAddress;
   if (mode() & MODE_CAREFUL) watchAccess(address, length, access == WRITE);
+  if (trapCount) springTrap(access == WRITE ? TRAP_WRITE : TRAP_READ, address, length);
   transferPart(first, firstGpa, buffer, firstLength, access);
   if (second) transferPart(second, secondGpa, buffer + firstLength, length - firstLength, access);
 }

@@ -4,6 +4,7 @@ import { KERNEL_TLB, USER_TLB } from "../../src/abi/arena";
 import { PAGE_ACCESSED, PAGE_CODE, PAGE_DIRTY, PAGE_WRITE_TAGGED, REGION_EXECUTABLE, REGION_WRITABLE } from "../../src/abi/memory";
 import { COUNT_TLB_MISSES } from "../../src/abi/vp";
 import { noteExecuted } from "../code/pages";
+import { trapCount, untrappedRights } from "../code/traps";
 import { raiseGp, raisePageFault } from "../cpu/state/fault";
 import { AC, systemFlags } from "../cpu/state/flags";
 import { cpl } from "../cpu/state/mode";
@@ -18,7 +19,7 @@ import {
 
 // What `translate` returns in place of a host address. Both are below any of those.
 export const NOT_MAPPED: HostAddress = 0;
-/** The page tables allow the access, but no memory takes it. `walkedAddress` is its physical address. */
+/** The page tables allow the access, but no memory takes it, or a debugger must see it. `walkedAddress` is its physical address. */
 export const NOT_MEMORY: HostAddress = 1;
 
 /** The privilege of the running instruction's own accesses, as one of the `AS_*` values. */
@@ -53,8 +54,14 @@ export function translate(address: u64, access: u32, who: u32): HostAddress {
   if (!isCanonical(address) || !walk(address, access, who)) return NOT_MAPPED;
   host = hostAddress(walkedAddress);
   if (!host) return NOT_MEMORY;
-  const writable = (regionFlags & REGION_WRITABLE) != 0;
-  const executable = (regionFlags & REGION_EXECUTABLE) != 0;
+  let rights = regionFlags;
+  if (trapCount) {
+    const untrapped = untrappedRights(address, host, access == EXECUTE);
+    if (!untrapped) return NOT_MEMORY;
+    rights &= untrapped;
+  }
+  const writable = (rights & REGION_WRITABLE) != 0;
+  const executable = (rights & REGION_EXECUTABLE) != 0;
   if (access != READ && !(access == WRITE ? writable : executable)) return NOT_MEMORY;
 
   if (walkedUserPage) tlb = USER_TLB;

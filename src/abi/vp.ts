@@ -124,3 +124,11 @@ export const EXIT_HALTED = 2;
 export const EXIT_TRIPLE_FAULT = 3;
 /** The guest has jumped to the reset vector. */
 export const EXIT_RESET_VECTOR = 4;
+/** One of a debugger's traps has sprung. */
+export const EXIT_TRAP = 5;
+
+// The accesses that spring a debugger's trap. See asm/code/traps.ts.
+export const TRAP_READ = 1;
+export const TRAP_WRITE = 2;
+export const TRAP_EXECUTE = 4;
+export const MAX_TRAPS = 1024;

@@ -12,6 +12,7 @@ import { addMachineFlags, type MachineFlags, machineOptions, restoreOptions } fr
 import { describeProgress, showWhile } from "./progress.ts";
 import { runCommand, settleDisks } from "./run-command.ts";
 import { runConsole } from "./run-console.ts";
+import { announceGdb, keepForGdb } from "./run-gdb.ts";
 
 const EXAMPLES = `
 Examples:
@@ -82,6 +83,7 @@ async function run({ save, name: machineName, ...flags }: RunFlags, command: str
     const starting = startMachine(flags, save === undefined ? [] : [save], interrupt.signal);
     control?.attach(starting);
     vm = await starting;
+    announceGdb(vm);
     if (command.length === 0) return await runConsole(vm, interrupt);
     const machine = vm;
     const show = (text: string): void => void process.stderr.write(text);
@@ -91,6 +93,7 @@ async function run({ save, name: machineName, ...flags }: RunFlags, command: str
       return code;
     });
   } catch (error) {
+    if (vm) await keepForGdb(vm, interrupt.signal);
     if (interrupt.signal.aborted) return signalExitCode(interrupt.signal.reason as NodeJS.Signals);
     throw error;
   } finally {

@@ -114,6 +114,20 @@ export interface LocalFiles {
   cached(kind: string, key: string, make: () => Promise<Uint8Array[]>): Promise<StoredFile>;
 }
 
+/** A TCP connection. Its strings have one character for each byte. */
+export interface Connection {
+  readonly input: AsyncIterable<string>;
+  /** Does nothing once the connection has ended. */
+  write(this: void, text: string): void;
+  close(): void;
+}
+
+export interface Listener {
+  readonly port: number;
+  /** Also ends the connections, once what was written to them has been sent. */
+  close(): void;
+}
+
 /** The host, as a machine's workers use it. */
 export interface WorkerHost extends DiskHost {
   compiler: CompilerCare;
@@ -133,4 +147,6 @@ export interface WorkerHost extends DiskHost {
   /** Makes the file if it is missing, and reads up to `maxSize` bytes of it. A path in Node, and a name in a browser. */
   holdFile(name: string, maxSize: number): Promise<HeldFile>;
   nvramPlaces: NvramPlaces;
+  /** Listens at a TCP port of 127.0.0.1, or at a free one for 0. A browser has no such method. */
+  listen?(port: number, onConnection: (connection: Connection) => void): Promise<Listener>;
 }

@@ -50,6 +50,7 @@ export const workerHost: WorkerHost = {
   openLayer: openNodeLayer,
   wholePath: (location) => (existsSync(location) ? resolve(location) : undefined),
   grant: nodeGrant,
+  listen: async (port, onConnection) => (await import("./node-listener.ts")).listenOnLoopback(port, onConnection),
   holdFile: holdNodeFile,
   nvramPlaces: nodeNvramPlaces,
   writeImage: (target, produce, options) => writeNodeImage(String(target), produce, options),

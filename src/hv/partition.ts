@@ -23,6 +23,7 @@ import { GuestMemory } from "../memory/guest-memory.ts";
 import { publishRegions, type Region } from "../memory/regions.ts";
 import { sharedBuffer } from "../memory/shared-memory.ts";
 import { describeCrash, describeTripleFault } from "./crash.ts";
+import { DebugControl } from "./debug-control.ts";
 import { inspectHypervisor } from "./hv-inspect.ts";
 import { HvMemory } from "./hv-memory.ts";
 import { HypercallTrace } from "./hypercall-trace.ts";
@@ -84,6 +85,7 @@ export class Partition {
   readonly synic: SynicHost;
   /** COM1 and COM2. */
   readonly uarts: readonly UartLine[];
+  readonly debug = new DebugControl();
   /** Called when guest time has fallen behind the host's: after a pause, or after the host slept. */
   onClockSkip: (() => void) | undefined;
   readonly #hv: HvMemory;
@@ -182,7 +184,7 @@ export class Partition {
 
   /** Runs the processors. Does nothing while they run, so let a `pause` finish first. */
   resume(): void {
-    if (this.#run) return;
+    if (this.#run || this.debug.stop) return;
     this.#holding = false;
     this.#hv.setU64(abi.WALL_CLOCK_ORIGIN, BigInt(Date.now()) - this.#hv.u64(abi.CLOCK_NOW) / 1_000_000n);
     this.#run = Promise.all(this.vps.map((vp) => this.#runVp(vp))).then((results) => this.#finishRun(results));
@@ -293,7 +295,7 @@ export class Partition {
 
   /** A processor that halts for good lets the others go on. Any other end of its run ends theirs too. */
   async #runVp(vp: Vp): Promise<RunResult> {
-    const result = await vp.run().catch((error: unknown) => {
+    const result = await this.debug.run(vp).catch((error: unknown) => {
       this.#verdict = { reason: "failed", message: `the processor failed: ${errorMessage(error)}` };
       return "held" as const;
     });
@@ -315,6 +317,7 @@ export class Partition {
     this.#verdict = undefined;
     for (const uart of this.uarts) uart.flush();
     if (stop) this.#onStop(stop);
+    this.debug.finishRun();
   }
 
   #explain(results: readonly RunResult[]): Stop | undefined {

@@ -5,6 +5,24 @@ export type CpuMode = "jit" | "interpreter";
 /** Why a run ended. `held` means that the VMM asked for it. */
 export type RunResult = "held" | "reset" | "crash" | "triple-fault" | "halted";
 
+/** A debugger's breakpoint or watchpoint, on a range of linear addresses. "access" means a read or a write. */
+export interface Trap {
+  readonly kind: "execute" | "write" | "read" | "access";
+  readonly address: bigint;
+  readonly length: number;
+}
+
+export interface RunPlan {
+  readonly traps: readonly Trap[];
+  /** Whether the run is of one instruction. */
+  readonly step: boolean;
+}
+
+/** A run has ended for the debugger: at the plan's trap with this index, or else after its step. */
+export interface DebugResult {
+  readonly trap?: number;
+}
+
 export interface VpSetup {
   readonly memory: WebAssembly.Memory;
   /** build/cpu.wasm. */
@@ -17,7 +35,7 @@ export interface VpService {
   start(setup: VpSetup, arena: number): Promise<void>;
   /** Resets the processor. With `shared`, it also resets the hypervisor's state that all processors share. */
   reset(shared: boolean): void;
-  run(): RunResult;
+  run(plan: RunPlan): RunResult | DebugResult;
   /** These three give undefined or false where the guest would get a fault. */
   translate(address: bigint, write: boolean, user: boolean): bigint | undefined;
   readMsr(index: number): bigint | undefined;

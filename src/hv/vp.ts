@@ -9,7 +9,7 @@ import { Mailbox } from "./mailbox.ts";
 import type { ProcessorState } from "./processor-state.ts";
 import { type ReadonlyRegisters, Registers, stateProblem } from "./registers.ts";
 import { SynicQueues } from "./synic-queues.ts";
-import type { RunResult, VpService, VpSetup } from "./vp-protocol.ts";
+import type { DebugResult, RunPlan, RunResult, VpService, VpSetup } from "./vp-protocol.ts";
 
 export interface VpOptions {
   /** Leads to a worker that passed the other end to `serveProcessor`. */
@@ -77,11 +77,11 @@ export class Vp {
   }
 
   /** Resolves when the processor has stopped of itself, or because of `hold`. */
-  async run(): Promise<RunResult> {
+  async run(plan: RunPlan): Promise<RunResult | DebugResult> {
     this.mailbox.clearBits(abi.ATTENTION, abi.ATTENTION_HOLD);
     this.#running = true;
     try {
-      return await this.#service.run();
+      return await this.#service.run(plan);
     } finally {
       this.#running = false;
       this.noteTlbFlushed();

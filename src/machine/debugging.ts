@@ -1,11 +1,13 @@
-// The owner's side of dumping a machine and of reading its memory.
+// The owner's side of the debugger, of dumps, and of reading memory.
 
 import type { Remote } from "comlink";
 import * as z from "zod";
 import { locate } from "#locate";
 import { check } from "../base/check.ts";
 import { ConfigError } from "../base/errors.ts";
+import { hex } from "../base/inspect.ts";
 import type { Debugger } from "../debug/debugger.ts";
+import type { GdbServer } from "../debug/gdb/server.ts";
 import { MAX_RAM_SIZE } from "../memory/layout.ts";
 import type { Dumps } from "../vmm/dumps.ts";
 import type { Workers } from "./workers.ts";
@@ -20,10 +22,20 @@ export interface MachineMemory {
 
 const ReadOptions = z.strictObject({ virtual: z.boolean("must be true or false").optional() }, "must be an object");
 
-export type DebuggerCall = <Result>(action: (core: Remote<Debugger>) => Promise<Result>) => Promise<Result>;
+/** @internal What the page and the command line use of the debugger's core. */
+export interface MachineDebugger {
+  /** Calls the core in the VMM worker. */
+  call<Result>(action: (core: Remote<Debugger>) => Promise<Result>): Promise<Result>;
+  /** For a crashed machine with the option `gdb`: resolves once a gdb has been attached since the crash, and has left. */
+  untilGdbLeaves(): Promise<void>;
+}
 
-export function debuggerOf(workers: Workers): DebuggerCall {
-  return (action) => workers.call((vmm) => action(vmm.debugger as unknown as Remote<Debugger>));
+/** @internal */
+export function machineDebugger(workers: Workers): MachineDebugger {
+  return {
+    call: (action) => workers.call((vmm) => action(vmm.debugger as unknown as Remote<Debugger>)),
+    untilGdbLeaves: () => workers.call((vmm) => (vmm.gdb as unknown as Remote<GdbServer>).untilSeen()),
+  };
 }
 
 export function machineMemory(workers: Workers): MachineMemory {
@@ -36,7 +48,10 @@ export function machineMemory(workers: Workers): MachineMemory {
       if (!Number.isInteger(length) || length < 0 || length > MAX_RAM_SIZE) {
         throw new ConfigError("a length must be a whole number of bytes, no larger than a machine's memory");
       }
-      return debuggerOf(workers)((core) => core.read(virtual ? 0 : "physical", BigInt(address), length));
+      const bytes = await machineDebugger(workers).call((core) => core.read(virtual ? 0 : "physical", BigInt(address), length));
+      if (bytes.length === length) return bytes;
+      const missing = hex(BigInt(address) + BigInt(bytes.length));
+      throw new ConfigError(`cannot read the guest's memory: ${missing} is not ${virtual ? "mapped to RAM" : "RAM"}`);
     },
   };
 }

@@ -16,7 +16,7 @@ import {
 import type { FileInput } from "../disk/input.ts";
 import type { MigrationResult } from "../vmm/snapshot/migrate.ts";
 import type { MachineFacts, RestoreSource } from "../vmm/protocol.ts";
-import { debuggerOf, dumpMachine, type MachineMemory, machineMemory } from "./debugging.ts";
+import { dumpMachine, type MachineDebugger, machineDebugger, type MachineMemory, machineMemory } from "./debugging.ts";
 import { fileRulesOf, type Plan, savedFileRules } from "./inputs.ts";
 import { Inspection } from "./inspection.ts";
 import { Lifecycle } from "./lifecycle.ts";
@@ -36,6 +36,8 @@ export interface Machine extends DeviceApis {}
 export class Machine {
   readonly trace: MachineTrace;
   readonly memory: MachineMemory;
+  /** @internal */
+  readonly debugger: MachineDebugger;
   readonly #life: Lifecycle;
   readonly #inspection: Inspection;
   /** `config` is made only when it is asked for, because that may copy a disk that was given as bytes. */
@@ -91,6 +93,7 @@ export class Machine {
     life.onReconfigure((facts) => (this.#present = { boot, settings: facts.settings }));
     this.trace = machineTrace(life.workers);
     this.memory = machineMemory(life.workers);
+    this.debugger = machineDebugger(life.workers);
     const machine = (): InspectNode => ({ state: life.state, halt: life.halt && { ...life.halt }, cpu: settings.cpu });
     const nodes = Object.values(life.parts).map((part) => part?.nodes?.());
     this.#inspection = new Inspection(Object.assign({ machine }, ...nodes) as InspectNode, life.workers);
@@ -180,7 +183,7 @@ export class Machine {
 
   /** Sends the guest a non-maskable interrupt. */
   nmi(): Promise<void> {
-    return this.#life.unlessEnding(() => debuggerOf(this.#life.workers)((core) => core.nmi()));
+    return this.#life.unlessEnding(() => this.debugger.call((core) => core.nmi()));
   }
 
   /**

@@ -51,6 +51,7 @@ export async function windDown(life: RunningMachine, ended: Promise<void>, reaso
   let seen: number | undefined;
 
   const sync = async (): Promise<void> => {
+    await workers.call((vmm) => vmm.endDebugging());
     const { hasFiles } = await workers.call((vmm) => vmm.writeActivity());
     const canShutDown = await services.call((device) => device.canShutDown);
     const hasAgent = client.inspect().connected;

@@ -33,6 +33,7 @@ const factory = {
     const vmm = await build(withAppended(await newBlueprint(request, events)), rules, processor);
     await vmm.powerOn();
     if (request.bootsByDefault) await warnOfUnbootedSystem(vmm.hardware, events);
+    vmm.gdb?.start();
     return vmm.facts();
   },
 
@@ -56,6 +57,7 @@ const factory = {
     // After this, only a lazy restore may need the snapshot's file.
     if ("file" in source && !source.lazy) await vmm.blueprint.boot.guest?.outliveCopies();
     await vmm.copyGuestBesideLayer();
+    vmm.gdb?.start();
     return vmm.facts();
   },
 

@@ -5,6 +5,7 @@ import { type InspectNode, type Json, queryAcross, type QueryOptions, type Scala
 import { logger, threadLog } from "../base/log.ts";
 import { threadTrace } from "../base/trace.ts";
 import { Debugger } from "../debug/debugger.ts";
+import type { GdbServer } from "../debug/gdb/server.ts";
 import type { Device, MachineControls, WriteActivity } from "../devices/device.ts";
 import type { Platform } from "../firmware/acpi/tables.ts";
 import { diskOf } from "../guests/image/content.ts";
@@ -74,10 +75,12 @@ export class Vmm implements Original {
   readonly transfers: Transfers = new Transfers(this);
   readonly dumps: Dumps = new Dumps(this, (message) => void this.#surroundings.events.warning(message));
   readonly logs: Logs = new Logs((message) => void this.#surroundings.events.warning(message));
-  readonly debugger: Debugger = new Debugger(this);
+  readonly debugger: Debugger;
   readonly blueprint: Blueprint;
   readonly partition: Partition;
   readonly hardware: Hardware;
+  /** Present if the machine has the option `gdb`. */
+  gdb: GdbServer | undefined;
   readonly #surroundings: Surroundings;
   readonly #platform: Platform;
   /** The kernel's loader. A restored built guest has none until it reboots, and a machine with firmware never has. */
@@ -90,6 +93,8 @@ export class Vmm implements Original {
   #ending = false;
   /** The error of a flush that failed when the guest ended. `close` throws it again, in case the owner did not wait for the halt. */
   #loss: unknown;
+  /** What a restore has left for the time when the guest runs. */
+  #onRun: Proceeding["onRun"];
   #lastTurn: Promise<unknown> = Promise.resolve();
 
   /** Nothing is open yet. Call `powerOn` next, or restore the machine and call `proceed`. Call `close` in the end, even if that fails. */
@@ -111,6 +116,10 @@ export class Vmm implements Original {
     ]);
     partition.traceHypercalls(threadTrace);
     const vmm = new Vmm(blueprint, surroundings, { ...parts, partition });
+    if (settings.gdb !== undefined) {
+      const { GdbServer } = await import("../debug/gdb/server.ts");
+      vmm.gdb = await GdbServer.open(vmm.debugger, settings.gdb, (message) => void surroundings.events.warning(message));
+    }
     return vmm;
   }
 
@@ -120,6 +129,7 @@ export class Vmm implements Original {
     this.#surroundings = surroundings;
     this.#platform = platform;
     this.#kernel = boot;
+    this.debugger = new Debugger(this);
     const shared = { options: blueprint.settings, origin: blueprint.origin, partition, machine: this.#controls() };
     this.hardware = new Hardware(devices, shared, surroundings.events.parts as Record<string, Remote<unknown>>);
   }
@@ -137,6 +147,10 @@ export class Vmm implements Original {
     return this.#halt;
   }
 
+  get loadedText(): bigint | undefined {
+    return this.#kernel?.text();
+  }
+
   powerOn(): Promise<void> {
     return this.#inTurn(async () => {
       await this.hardware.inOrder("openFiles");
@@ -144,7 +158,7 @@ export class Vmm implements Original {
       await this.#boot();
       await this.#surroundings.beforeRun?.();
       this.#built = true;
-      await this.#run();
+      await (this.blueprint.settings.paused ? this.#surroundings.events.changed("paused") : this.#run());
     });
   }
 
@@ -161,9 +175,8 @@ export class Vmm implements Original {
     this.transfers.whenLoaded = whenLoaded;
     for (const device of this.hardware.all) device.proceed?.();
     if (crash) return this.#stayCrashed(crash);
-    if (paused) return this.#surroundings.events.changed("paused");
-    await this.#run();
-    await onRun?.();
+    this.#onRun = onRun;
+    return paused || this.blueprint.settings.paused ? this.#surroundings.events.changed("paused") : this.resume();
   }
 
   pause(): Promise<void> {
@@ -174,17 +187,20 @@ export class Vmm implements Original {
     });
   }
 
-  resume(): Promise<void> {
-    return this.#inTurn(async () => {
+  async resume(): Promise<void> {
+    await this.#inTurn(async () => {
       this.#checkAlive("resume");
       await this.#run();
     });
+    const onRun = this.#onRun;
+    this.#onRun = undefined;
+    await onRun?.();
   }
 
-  reset(): Promise<void> {
+  reset(stayPaused = false): Promise<void> {
     return this.#inTurn(async () => {
       if (this.#state === "stopped") this.#checkAlive("reset");
-      await this.#reboot();
+      await this.#reboot(stayPaused);
     });
   }
 
@@ -202,7 +218,14 @@ export class Vmm implements Original {
     });
   }
 
+  /** Keeps every debugger from stopping the guest again, so that it can write out its cache before the machine is freed. */
+  endDebugging(): Promise<void> {
+    this.gdb?.close();
+    return this.debugger.setTraps([]);
+  }
+
   async close(): Promise<void> {
+    this.gdb?.close();
     this.transfers.close();
     const paused = this.#inTurn(() => this.partition.pause()).catch(() => undefined);
     await Promise.race([paused, new Promise((resolve) => setTimeout(resolve, LAST_PAUSE_MS))]);
@@ -236,6 +259,8 @@ export class Vmm implements Original {
       memory: () => ({ ...this.#platform.layout.inspect(), usage: () => inspectUsage(this.partition.memory.shared) }),
       partition: this.partition,
       ...this.devices,
+      debugger: this.debugger,
+      gdb: this.gdb,
       trace: threadTrace,
       log: threadLog,
     } satisfies InspectNode;
@@ -306,6 +331,7 @@ export class Vmm implements Original {
     this.#halt = halt;
     this.#setRunning(state === "running");
     this.logs.flush();
+    this.debugger.changed(state);
     await this.#surroundings.events.changed(state, halt);
   }
 
@@ -327,6 +353,8 @@ export class Vmm implements Original {
     this.#boots++;
     this.dumps.rebooted();
     this.#ending = false;
+    this.#onRun = undefined;
+    this.debugger.booted();
   }
 
   /** A guest may ask for a reboot just as it is paused, and that must not undo the pause. */
@@ -338,7 +366,7 @@ export class Vmm implements Original {
     await this.hardware.each("reset");
     resetUsage(this.partition.memory.shared);
     await this.#boot();
-    if (!stayPaused) await this.#run();
+    await (stayPaused ? this.#change("paused") : this.#run());
   }
 
   async #end(halt: Halt): Promise<void> {

@@ -1,118 +1,56 @@
 import "./processor.css";
 import type { VNode } from "preact";
-import { useEffect, useRef } from "preact/hooks";
-import { GENERAL_REGISTERS, SEGMENT_REGISTERS } from "../../src/hv/processor-state.ts";
-import { formatCompact } from "../format.ts";
-import { type Inspected, useInspect } from "../inspect.ts";
 import { session } from "../session.ts";
-import { Facts } from "../ui/facts.tsx";
+import { FileButton } from "../ui/file-button.tsx";
+import { view } from "../view.ts";
+import { Breakpoints } from "./processor/breakpoints.tsx";
+import { Code } from "./processor/code.tsx";
+import { Memory } from "./processor/memory.tsx";
+import { Registers, Summary } from "./processor/registers.tsx";
+import { holdsSymbols, isSymbolMap } from "./processor/symbols.ts";
+import { loadSymbols, symbols, useTarget } from "./processor/target.ts";
 import type { Panel, PanelProps } from "./registry.ts";
 
-const CONTROL_REGISTERS = ["cr0", "cr2", "cr3", "cr4", "efer"] as const;
-const FLAGS = { OF: 11, DF: 10, IF: 9, TF: 8, SF: 7, ZF: 6, AF: 4, PF: 2, CF: 0 };
-/** Translated code does not store the other flags until it stops, so only these can be read while the processor runs. */
-const FLAGS_KNOWN_WHILE_RUNNING = new Set(["DF", "IF", "TF"]);
-
-type WordRegister = (typeof GENERAL_REGISTERS)[number] | (typeof CONTROL_REGISTERS)[number] | "rip" | "rflags";
-type Processor = Inspected<"partition/processor">;
-
-function hasBit(word: string, bit: number): boolean {
-  return ((BigInt(word) >> BigInt(bit)) & 1n) === 1n;
-}
-
-function modeOf({ cr0, efer, cs }: Processor): string {
-  if (!hasBit(cr0, 0)) return "Real";
-  if (!hasBit(efer, 10)) return "Protected";
-  return hasBit(cs.attributes, 13) ? "64-bit" : "Compatibility";
-}
-
-/** Leading zeros are dimmed, so that the eye finds the value. */
-function Word({ value }: { value: string }): VNode {
-  const [, zeros, digits] = /^0x(0*)(.+)$/.exec(value) ?? [];
-  return (
-    <>
-      <span class="zeros">{zeros}</span>
-      {digits}
-    </>
-  );
-}
-
-function Registers({ names, now, before }: { names: readonly WordRegister[]; now: Processor; before: Processor | undefined }): VNode {
-  return (
-    <dl class="registers mono">
-      {names.map((name) => (
-        <div key={name} data-register={name} class={before && before[name] !== now[name] ? "changed" : undefined}>
-          <dt>{name}</dt>
-          <dd>
-            <Word value={now[name]} />
-          </dd>
-        </div>
-      ))}
-    </dl>
-  );
-}
-
 function ProcessorView({ vm }: PanelProps): VNode | null {
-  const now = useInspect(vm, "partition/processor");
-  const running = session.status.value === "running";
-  const before = useRef<Processor>(undefined);
-  useEffect(() => void (before.current = now), [now]);
-  if (!now) return null;
-  const shared = { now, before: before.current };
+  const target = useTarget(vm);
+  const fileName = symbols.value?.fileName;
+  if (!target) return null;
   return (
     <>
-      <Facts
-        facts={{
-          Mode: modeOf(now),
-          Ring: (Number(now.ss.attributes) >> 5) & 3,
-          Instructions: formatCompact(now.instructions),
-          "By the JIT": `${((100 * now.counters.translated) / (now.instructions || 1)).toFixed(1)}%`,
-        }}
-      />
-      <Registers names={["rip", "rflags"]} {...shared} />
-      <ul class="flags mono" aria-label="Flags">
-        {Object.entries(FLAGS).map(([name, bit]) => {
-          const state = running && !FLAGS_KNOWN_WHILE_RUNNING.has(name) ? "unknown" : hasBit(now.rflags, bit) ? "set" : "clear";
-          return (
-            <li key={name} class={state} title={`${name} is ${state}`} aria-label={`${name} is ${state}`}>
-              {name}
-            </li>
-          );
-        })}
-      </ul>
-      <Registers names={GENERAL_REGISTERS} {...shared} />
-      <h3>Control</h3>
-      <Registers names={CONTROL_REGISTERS} {...shared} />
-      <h3>Segments</h3>
-      <table class="mono">
-        <thead>
-          <tr>
-            {["Register", "Selector", "Base", "Limit"].map((heading) => (
-              <th key={heading}>{heading}</th>
-            ))}
-          </tr>
-        </thead>
-        <tbody>
-          {SEGMENT_REGISTERS.map((name) => (
-            <tr key={name}>
-              <th scope="row">{name}</th>
-              {[now[name].selector, now[name].base, now[name].limit].map((value, column) => (
-                <td key={column}>{value.slice(2)}</td>
-              ))}
-            </tr>
-          ))}
-        </tbody>
-      </table>
-      {running && <p class="muted">This is a glimpse of a running processor. Pause it to see the exact state.</p>}
+      <Summary now={target.processor} />
+      <Code target={target}>
+        <FileButton class="quiet names" onFile={(file) => session.attempt(() => loadSymbols(file))}>
+          <span>{fileName ? `Names: ${fileName}` : "Load System.map or vmlinux…"}</span>
+        </FileButton>
+      </Code>
+      {target.isOtherKernel && (
+        <p class="problem" role="alert">
+          {fileName} belongs to another kernel than the one that is running, so its names are not used.
+        </p>
+      )}
+      <Registers now={target.processor}>
+        <Breakpoints target={target} />
+        <Memory target={target} />
+      </Registers>
     </>
   );
+}
+
+/** Loads the file's names if it passes the test, and returns whether it did. */
+async function takeIf(test: (file: File) => Promise<boolean>, file: File): Promise<boolean> {
+  if (!(await test(file))) return false;
+  await loadSymbols(file);
+  return true;
 }
 
 export const panel: Panel = {
   id: "processor",
   title: "Processor",
-  about: "Registers and modes",
+  about: "Registers, code and breakpoints",
   icon: "processor",
   order: 30,
   component: ProcessorView,
+  takeDrop: async (files) => files.length === 1 && takeIf(holdsSymbols, files[0]!),
+  // Anywhere else on the page, a vmlinux is a kernel to boot.
+  takeFile: async (file) => (await takeIf(isSymbolMap, file)) && (view.showPanel("processor"), true),
 };

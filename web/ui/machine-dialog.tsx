@@ -227,6 +227,14 @@ export function MachineDialog({ initial = session.config.peek() }: { initial?: M
           <input type="checkbox" checked={trace === true} onChange={(event) => change({ trace: event.currentTarget.checked })} />
           Trace from the first instruction
         </label>
+        <label class="check">
+          <input
+            type="checkbox"
+            checked={options.paused ?? false}
+            onChange={(event) => change({ paused: event.currentTarget.checked || undefined })}
+          />
+          Pause before the first instruction
+        </label>
         <p class="muted">
           Files that you choose or drop stay on this computer, and are not changed. The browser keeps what the guest writes to an image.
         </p>

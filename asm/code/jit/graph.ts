@@ -9,6 +9,7 @@ import { EXECUTE, lookUp } from "../../mmu/tlb";
 import { Block, findBlock } from "../blocks";
 import { watchCodePage } from "../drop";
 import { markCode } from "../pages";
+import { isPlanted } from "../traps";
 import { RegisterSet } from "./code";
 import { NODES } from "./layout";
 import { canAddress } from "./memory";
@@ -151,7 +152,7 @@ function addNode(offset: i64, block: Block): Node | null {
   node.instructions = block.instructions;
   node.length = block.length;
   node.heat = block.heat;
-  if (!block.length && !decodeAcrossPages(node)) return null;
+  if (!block.length && (isPlanted(block.host) || !decodeAcrossPages(node))) return null;
   nodeCount++;
   instructionCount += node.length;
   return node;

@@ -7,6 +7,13 @@ const HOT_THRESHOLD = 500;
 /** The exports of asm/index.ts that do not concern the hypervisor. Offsets and `EXIT_*` reasons are in src/abi/vp.ts. */
 export interface CpuCore {
   run(): number;
+  /** Runs one instruction for a debugger. The result is that of `run`, or zero. */
+  runOne(): number;
+  /** `kinds` are `TRAP_*` bits. Call `stateChanged` before the next run. */
+  addTrap(kinds: number, address: bigint, length: bigint): void;
+  clearTraps(): void;
+  /** After `EXIT_TRAP`, the trap's place in the order in which they were added. */
+  lastTrap(): number;
   resetProcessor(): void;
   /** Call it after writing registers, page tables or the table of regions. */
   stateChanged(): void;

@@ -1,7 +1,17 @@
 // A processor's own thread. It answers the VMM's calls between runs, and blocks during a run.
 
 import { expose } from "comlink";
-import { EXIT_HALTED, EXIT_RESET_VECTOR, EXIT_TRIPLE_FAULT } from "../../abi/vp.ts";
+import {
+  EXIT_HALTED,
+  EXIT_RESET_VECTOR,
+  EXIT_TRAP,
+  EXIT_TRIPLE_FAULT,
+  HALTED,
+  RIP,
+  TRAP_EXECUTE,
+  TRAP_READ,
+  TRAP_WRITE,
+} from "../../abi/vp.ts";
 import { waitForPage } from "../../memory/pager.ts";
 import { sharedBuffer } from "../../memory/shared-memory.ts";
 import { instantiateCpu } from "./cpu-module.ts";
@@ -14,7 +24,9 @@ import { linkForArena } from "./link.ts";
 import { Registers } from "../registers.ts";
 import type { VpExports } from "./exports.ts";
 import { VpHypercalls } from "./hypercalls.ts";
-import type { RunResult, VpService, VpSetup } from "../vp-protocol.ts";
+import type { DebugResult, RunPlan, RunResult, VpService, VpSetup } from "../vp-protocol.ts";
+
+const TRAP_KINDS = { execute: TRAP_EXECUTE, write: TRAP_WRITE, read: TRAP_READ, access: TRAP_READ | TRAP_WRITE };
 
 /** Runs one processor. Only that processor's thread has this object. `Vp` is its counterpart on the VMM's thread. */
 class VpRunner {
@@ -23,6 +35,8 @@ class VpRunner {
   readonly #clock: GuestClock;
   readonly #cpu: VpExports;
   readonly #hypercalls: VpHypercalls;
+  /** The instruction before which the last run stopped for the debugger. A breakpoint there must not stop the next run again. */
+  #reportedRip: bigint | undefined;
 
   constructor({ memory, cpu }: VpSetup, arena: number, module: WebAssembly.Module, { codeDropped }: CompilerCare) {
     const shared = sharedBuffer(memory);
@@ -39,16 +53,26 @@ class VpRunner {
   }
 
   reset(shared: boolean): void {
+    this.#reportedRip = undefined;
     this.#cpu.resetProcessor();
     this.#cpu.resetVpHypervisor();
     if (shared) this.#cpu.resetSharedHypervisor();
     this.#registers.setWord(HELD_RFLAGS, this.#cpu.readRflags());
   }
 
-  run(): RunResult {
+  run({ traps, step }: RunPlan): RunResult | DebugResult {
+    this.#cpu.clearTraps();
+    for (const { kind, address, length } of traps) this.#cpu.addTrap(TRAP_KINDS[kind], address, BigInt(length));
+    const goesPast = this.#reportedRip === this.#registers.word(RIP) && !this.#registers.view.getUint8(HALTED);
+    this.#reportedRip = undefined;
     this.#enter();
     try {
-      return this.#runUntilStop();
+      const exit = step || goesPast ? this.#cpu.runOne() : 0;
+      const result = this.#resultOf(exit || step ? exit : this.#runUntilExit()) ?? (step ? {} : "held");
+      if (typeof result === "object" && (result.trap === undefined || traps[result.trap]!.kind === "execute")) {
+        this.#reportedRip = this.#registers.word(RIP);
+      }
+      return result;
     } finally {
       this.#leave();
     }
@@ -84,23 +108,23 @@ class VpRunner {
     this.#registers.view.setUint32(GUEST_REQUEST, REQUEST_NONE, true);
   }
 
-  #runUntilStop(): RunResult {
+  /** Returns one of the `EXIT_*` reasons. The processor sleeps through each halt that an interrupt can end. */
+  #runUntilExit(): number {
     for (;;) {
-      switch (this.#cpu.run()) {
-        case EXIT_HALTED:
-          if (!this.#registers.interruptsEnabled || this.#hv.u32(INTERCEPTS) & INTERCEPT_HALTS) return "halted";
-          this.#cpu.sleep();
-          break;
-        case EXIT_TRIPLE_FAULT:
-          return "triple-fault";
-        case EXIT_RESET_VECTOR:
-          return "reset";
-        default: {
-          const request = this.#registers.u32(GUEST_REQUEST);
-          return request === REQUEST_CRASH ? "crash" : request === REQUEST_RESET ? "reset" : "held";
-        }
-      }
+      const exit = this.#cpu.run();
+      if (exit !== EXIT_HALTED || !this.#registers.interruptsEnabled || this.#hv.u32(INTERCEPTS) & INTERCEPT_HALTS) return exit;
+      this.#cpu.sleep();
     }
+  }
+
+  /** Returns undefined if neither the guest nor a trap has ended the run. */
+  #resultOf(exit: number): RunResult | DebugResult | undefined {
+    if (exit === EXIT_HALTED) return "halted";
+    if (exit === EXIT_TRIPLE_FAULT) return "triple-fault";
+    const request = this.#registers.u32(GUEST_REQUEST);
+    if (exit === EXIT_RESET_VECTOR || request === REQUEST_RESET) return "reset";
+    if (request === REQUEST_CRASH) return "crash";
+    return exit === EXIT_TRAP ? { trap: this.#cpu.lastTrap() } : undefined;
   }
 
   #clockSkipped(guestMs: number): void {
@@ -118,7 +142,7 @@ export function serveProcessor(port: MessagePort, compiler: CompilerCare = {}): 
       processor = new VpRunner(setup, arena, await WebAssembly.compile(linkForArena(setup.cpuWasm, arena)), compiler);
     },
     reset: (shared) => processor.reset(shared),
-    run: () => processor.run(),
+    run: (plan) => processor.run(plan),
     translate: (address, write, user) => processor.translate(address, write, user),
     readMsr: (index) => processor.readMsr(index),
     writeMsr: (index, value) => processor.writeMsr(index, value),
