@@ -2,10 +2,10 @@
 import { execFileSync } from "node:child_process";
 import { copyFileSync, readFileSync } from "node:fs";
 import { join } from "node:path";
-import { afterAll, expect, test } from "vitest";
-import { writeCpio } from "../guest/image/cpio.ts";
-import { FileTree } from "../guest/image/tree.ts";
 import { Machine } from "tabvisor";
+import { afterAll, expect, test } from "vitest";
+import { FileTree } from "../guest/image/tree.ts";
+import { writeCpio } from "../src/guests/image/cpio.ts";
 import { GUEST, ROOT, scratch, tabvisor } from "./support/command.ts";
 
 const { folder, file } = scratch(afterAll);
