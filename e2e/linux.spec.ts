@@ -1,10 +1,27 @@
 // The default guest on the page. Each test is one boot, with its checks as steps.
-import { readFileSync } from "node:fs";
+import { mkdirSync, readFileSync } from "node:fs";
 import { expect, test } from "tabvisor/playwright";
 import { LINUX_CHECKS, output } from "../test/support/linux-checks.ts";
+import { compileVsockTool } from "../test/support/vsock.ts";
 import { expectPrompt, openPanel, screen, state } from "./support/page.ts";
 
-test("the guest is the same as in Node", async ({ vm }) => {
+test("the guest is the same as in Node", async ({ vm, page }, { outputDir }) => {
+  await test.step("sockets connect both ways", async () => {
+    mkdirSync(outputDir, { recursive: true });
+    await vm.exec("cat > /bin/vsock; chmod +x /bin/vsock", { stdin: readFileSync(compileVsockTool(outputDir)) });
+    await output(vm, "vsock listen 5000 'wc -c'");
+    const answers = await page.evaluate(async () => {
+      const { vsock } = window.tabvisor;
+      const socket = await vsock.connect(5000);
+      await new Blob([new Uint8Array(1_000_000)]).stream().pipeTo(socket.writable);
+      const listener = await vsock.listen(6000);
+      const command = window.tabvisor.exec("vsock connect 6000 'echo hello; vsock shutdown; cat >&2'");
+      const { readable, writable } = await listener.accept();
+      await readable.pipeTo(writable);
+      return [await new Response(socket.readable).text(), (await command).stderr];
+    });
+    expect(answers).toEqual(["1000000\n", "hello\n"]);
+  });
   for (const [name, check] of Object.entries(LINUX_CHECKS)) await test.step(name, () => check(vm, expect));
 });
 

@@ -44,6 +44,7 @@ export const SYSTEM_PACKAGES = {
     ...GRUB,
     git: "git",
     make: "make",
+    "openssh-client": "ssh",
     "gcc-multilib": "/usr/share/doc/gcc-multilib",
   },
   "bench-tools": { ...COMPILERS, ...IMAGE_TOOLS, ...COMPRESSORS, ...CHROMIUM, ...DEBIAN_GUEST, ...QEMU },

@@ -94,6 +94,10 @@ test("a command on a terminal has its size, its keys and all of its output", asy
 test("the end of a terminal's input ends each program that reads it, and an interactive shell", async () => {
   const { stdout } = await vm.exec("wc -c; wc -c", { terminal: true, stdin: "no newline" });
   expect(stdout).toBe("no newline10\r\n0\r\n");
+  expect(await vm.exec("sleep 0.2; sh; read line || echo ended", { terminal: true })).toMatchObject({
+    stdout: expect.stringContaining("ended"),
+    code: 0,
+  });
   expect(await vm.exec(["sh"], { terminal: true, stdin: "echo $((6 * 7))\n" })).toMatchObject({
     stdout: expect.stringContaining("42"),
     code: 0,

@@ -93,7 +93,7 @@ test("the trace shows a connection's packets, without their data", async () => {
   );
 });
 
-test("a connection outlasts a servicing and a save, and ends in the copy and at a migration", async () => {
+test("a connection outlasts a servicing and a save, and ends in the copy, at a migration and at a crash", async () => {
   const listener = await listen(6003);
   await output(vm, "vsock connect 6003 'cat; echo ended > /tmp/ended' > /dev/null 2>&1 &");
   const socket = await listener.accept();
@@ -112,6 +112,10 @@ test("a connection outlasts a servicing and a save, and ends in the copy and at 
     expect(await output(machine, "until cat /tmp/ended 2> /dev/null; do sleep 0.1; done")).toBe("ended");
     expect(String(await echoed("again", machine))).toBe("again");
   }
+
+  const unread = expect(send(INPUT, await copy.vsock.connect(ECHO))).rejects.toThrow("crashed");
+  await expect(copy.exec("sleep 0.2; echo c > /proc/sysrq-trigger")).rejects.toThrow("crashed");
+  await unread;
 });
 
 test("a reset fails the connections and keeps the listeners, and what the guest sent before it powered off can be read", async () => {

@@ -36,6 +36,7 @@ export const checks: true[] = [
   true as Same<Given["onWarning"], (message: string) => void>,
   true as Same<Machine["console"], tabvisor.MachineConsole>,
   true as Same<Machine["disks"], tabvisor.MachineDisks>,
+  true as Same<Machine["vsock"], tabvisor.MachineVsock>,
   true as Same<Machine["kvp"], tabvisor.KeyValuePairs>,
   true as Same<Machine["nvram"], tabvisor.MachineNvram>,
   true as Same<Machine["trace"], tabvisor.MachineTrace>,

@@ -4,7 +4,7 @@
 // mmap gets its fifth argument as its offset too, so both are 0.
 enum { SYS_mmap = 9, SYS_munmap = 11 };
 enum { SYS_getpid = 39, SYS_socket = 41, SYS_connect = 42, SYS_bind = 49, SYS_setsockopt = 54, SYS_clock_gettime = 228 };
-enum { MAX_PATH = 4096, POLLIN = 1, POLLOUT = 4, TCGETS = 0x5401, TCSETS = 0x5402 };
+enum { MAX_PATH = 4096, POLLIN = 1, POLLOUT = 4, TCGETS = 0x5401, TCSETS = 0x5402, TCFLSH = 0x540b, TCIFLUSH = 0, FIONREAD = 0x541b };
 
 struct termios {
   u32 iflag, oflag, cflag, lflag;

@@ -8,7 +8,7 @@ enum { FIRST_PORT = 768, PORT_COUNT = 256 };
 enum { RING_REQUEST = 62 * 1024 };
 enum { FIRST_DELAY_MS = 20, LONGEST_DELAY_MS = 20000 };
 enum { SERIAL_WINDOW = 32 * 1024, SOCKET_WINDOW = 1024 * 1024 };
-enum { TCFLSH = 0x540b, TCIFLUSH = 0, B115200 = 0x1002, CS8 = 0x30, CREAD = 0x80, CLOCAL = 0x800, VMIN = 6 };
+enum { B115200 = 0x1002, CS8 = 0x30, CREAD = 0x80, CLOCAL = 0x800, VMIN = 6 };
 
 struct sockaddr_vm {
   u16 family, reserved;

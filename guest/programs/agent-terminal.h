@@ -2,6 +2,7 @@
 
 enum { TIOCSCTTY = 0x540e, TIOCSWINSZ = 0x5414, TIOCGPTPEER = 0x5441, TIOCSPTLCK = 0x40045431 };
 enum { IUTF8 = 0x4000, ICANON = 2, ECHO = 8, VEOF = 4 };
+enum { TURNS_PER_OFFER = 10, OFFER_MS = 5 };
 
 // `size` is the columns and then the rows.
 static void resize_terminal(int terminal, const u32 *size) {
@@ -42,14 +43,36 @@ static long fork_onto(int terminal) {
   return pid;
 }
 
-// A terminal's input cannot be closed, and one Ctrl+D ends only one read. So the agent types another whenever the last has been read.
-static void type_end_of_input(int master, int terminal) {
-  struct termios modes;
+static bool has_input(int terminal) {
   struct pollfd unread;
   unread.fd = terminal;
   unread.events = POLLIN;
-  if (sys(poll, &unread, 1, 0) != 0 || sys(ioctl, terminal, TCGETS, &modes) < 0) return;
+  return sys(poll, &unread, 1, 0) != 0;
+}
+
+// A program that waits in read() holds a lock, for which even an empty read has to wait.
+static bool has_reader(int master) {
+  u8 nothing;
+  int probe = sys(ioctl, master, TIOCGPTPEER, O_RDWR | O_NOCTTY | O_NONBLOCK | O_CLOEXEC);
+  bool is_locked = sys(read, probe, &nothing, 0) == -EAGAIN;
+  close_file(&probe);
+  return is_locked;
+}
+
+// A terminal's input cannot be closed, and one Ctrl+D ends only one read. So the agent keeps calling this, and counts the turns.
+static void type_end_of_input(int master, int terminal, u32 turn) {
+  struct termios modes;
+  if (has_input(terminal) || sys(ioctl, terminal, TCGETS, &modes) < 0 || !modes.cc[VEOF]) return;
   // In this mode the key would only be echoed into the output.
   if ((modes.lflag & (ICANON | ECHO)) == ECHO) return;
-  if (modes.cc[VEOF]) sys(write, master, &modes.cc[VEOF], 1);
+  // A key that nobody reads would turn into a NUL when a shell switches to editing its line. So a program that waits in poll(), which
+  // the agent cannot see, gets the key only now and then, and only for a moment.
+  bool is_awaited = !(modes.lflag & ICANON) || has_reader(master);
+  if (!is_awaited && turn % TURNS_PER_OFFER) return;
+  sys(write, master, &modes.cc[VEOF], 1);
+  if (is_awaited) return;
+  sys(poll, 0, 0, OFFER_MS);
+  // The key may have finished a line, and that must stay.
+  int line_length = 0;
+  if (has_input(terminal) && sys(ioctl, terminal, FIONREAD, &line_length) == 0 && !line_length) sys(ioctl, terminal, TCFLSH, TCIFLUSH);
 }

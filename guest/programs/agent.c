@@ -13,10 +13,10 @@ enum { MARK = 0xa57674, VERSION = 2, MAX_RUNNING = 64 };
 enum { STREAM_WINDOW = 512 * 1024, MAX_DATA = 128 * 1024, MAX_START = 256 * 1024, SIZE_LENGTH = 8 };
 enum { MAX_ORPHANS = 512, NOT_EXECUTABLE = 126, NOT_FOUND = 127 };
 // A terminal holds less output than this, so any more comes from children that have outlived the command.
-enum { MAX_TERMINAL_OUTPUT = 1024 * 1024, END_OF_INPUT_MS = 100 };
+enum { MAX_TERMINAL_OUTPUT = 1024 * 1024, END_OF_INPUT_MS = 50 };
 
 enum { SIGKILL = 9, SIGPIPE = 13, SIGCHLD = 17, LAST_SIGNAL = 64, SIG_SETMASK = 2, WNOHANG = 1 };
-enum { F_SETFL = 4, F_DUPFD_CLOEXEC = 1030, F_SETPIPE_SZ = 1031, FIONREAD = 0x541b, CLOCK_MONOTONIC = 1 };
+enum { F_SETFL = 4, F_DUPFD_CLOEXEC = 1030, F_SETPIPE_SZ = 1031, CLOCK_MONOTONIC = 1 };
 enum { PROT_READ = 1, PROT_WRITE = 2, MAP_PRIVATE = 2, MAP_ANONYMOUS = 0x20 };
 enum { RNDADDENTROPY = 0x40085203, RNDRESEEDCRNG = 0x5207, SEED_SIZE = 64 };
 
@@ -38,6 +38,7 @@ struct command {
   // The command's end of its terminal, or -1. With a terminal, the first two pipes are its master, and there is no third.
   int terminal;
   long next_end_of_input;
+  u32 end_of_input_turns;
   int input_pipe;  // -1 once closed
   bool input_ended;
   // The host's input, and the pipe's, as running totals. What lies between waits in the command's ring.
@@ -155,7 +156,7 @@ static void start_command(u32 id, u8 *request, u32 length, const u32 *size) {
   command->id = id;
   command->exited = command->input_ended = false;
   command->terminal = terminal;
-  command->next_end_of_input = 0;
+  command->next_end_of_input = command->end_of_input_turns = 0;
   command->input_pipe = ours[0];
   command->input_ring = (u8 *)ring;
   command->input_received = command->input_written = command->input_credited = 0;
@@ -204,7 +205,7 @@ static void pump_end_of_input(struct command *command) {
   long now = time[0] * 1000 + time[1] / 1000000;
   if (now < command->next_end_of_input) return;
   command->next_end_of_input = now + END_OF_INPUT_MS;
-  type_end_of_input(command->outputs[0].pipe, command->terminal);
+  type_end_of_input(command->outputs[0].pipe, command->terminal, ++command->end_of_input_turns);
 }
 
 static void pump_output(struct command *command, int index) {

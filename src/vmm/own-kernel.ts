@@ -111,7 +111,8 @@ export async function prepareOwnKernel(
   const debs = [...(isPackaged ? [given] : []), ...(givenModules && !folder ? [givenModules] : [])];
   const packages = new Packages();
   for (const deb of debs) await packages.add(deb);
-  for (const { name, isLocal } of debs) if (isLocal && !(folder ? packages.kernelPath : packages.isWhole)) await packages.addNeighbours(name);
+  for (const { name, isLocal } of debs)
+    if (isLocal && !(folder ? packages.kernelPath : packages.isWhole)) await packages.addNeighbours(name);
 
   const kernel = isPackaged ? await kernelIn(packages, given.name) : given.bytes;
   const { release, hasText } = await examineKernel(kernel, given.name);

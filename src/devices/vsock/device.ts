@@ -12,8 +12,14 @@ export class VsockDevice extends Sockets implements Device {
   readonly #ofUser = new Map<string, Connection>();
 
   constructor(context: DeviceContext<unknown, VsockPart>) {
-    super(context.need(vmbus));
+    super(context.need(vmbus), () => context.partition.activity());
     this.#context = context;
+  }
+
+  /** A crash resets no device, but a write must not wait for a guest that will never read it. */
+  override setRunning(running: boolean): void {
+    super.setRunning(running);
+    if (this.#context.machine.halt) this.endUsersConnections();
   }
 
   async connectUser(id: string, port: number): Promise<void> {

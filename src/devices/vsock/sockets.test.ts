@@ -74,7 +74,19 @@ test("the host's call is offered again until the guest has run for five seconds"
   sockets.setRunning(true);
   await vi.advanceTimersByTimeAsync(5000);
   await refused;
-  expect([types(guest.take()), vi.getTimerCount()]).toEqual([[RESCIND, 1, RESCIND, 1, RESCIND], 0]);
+  expect([types(guest.take()), vi.getTimerCount()]).toEqual([[...Array(5).fill([RESCIND, 1]).flat(), RESCIND], 0]);
+});
+
+test("a guest that is short of the host's time gets longer to accept", async () => {
+  const guest = new FakeGuest();
+  let instructions = 0;
+  const sockets = new Sockets(guest.server, () => ({ halts: 0n, instructions: (instructions += 100_000) }));
+  sockets.setRunning(true);
+  guest.connect();
+  const connected = sockets.connect(22, listener().accept);
+  await vi.advanceTimersByTimeAsync(10_000);
+  guest.open(offersIn(guest.take())[0]);
+  await expect(connected).resolves.toBeUndefined();
 });
 
 test("each side is held back by the other's reader", async () => {

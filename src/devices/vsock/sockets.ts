@@ -4,6 +4,7 @@ import { ConfigError } from "../../base/errors.ts";
 import { type Guid, parseGuid } from "../../base/guid.ts";
 import { logger } from "../../base/log.ts";
 import { checkState, decodeState, encodeState } from "../../base/saved-state.ts";
+import type { Partition } from "../../hv/partition.ts";
 import type { VmbusServer } from "../../vmbus/server.ts";
 import { Connection, type ConnectionEvents, PATIENCE_MS, type Peer } from "./connection.ts";
 import { type Address, portGuid, portOf, portsOf } from "./protocol.ts";
@@ -17,8 +18,10 @@ const MAX_SERVICE_CONNECTIONS = 8;
 /** Only root can bind a lower port than this in Linux. */
 const FIRST_PUBLIC_PORT = 1024;
 /** Linux looks for a listener once for each offer. Several offers, each for this long, reach a program that is just starting. */
-const OFFER_PATIENCE_MS = [1000, 1000, 3000];
+const OFFER_PATIENCE_MS = [500, 500, 1000, 1000, 1000, 1000];
 const TICK_MS = 100;
+/** A busy guest that runs fewer instructions than this is short of the host's time, and gets longer to answer. */
+const INSTRUCTIONS_PER_MS = 100_000;
 
 export interface Listener {
   /** A service of the machine accepts only the guest's root. Its connections go on in a copy of the machine. */
@@ -34,17 +37,22 @@ interface Call {
   onGone?(): void;
 }
 
+type Activity = Pick<ReturnType<Partition["activity"]>, "halts" | "instructions">;
+
 export class Sockets {
   readonly #bus: VmbusServer;
+  readonly #activity: () => Activity;
+  #lastActivity: Activity = { halts: 0n, instructions: 0 };
   readonly #listeners = new Map<Guid, Listener>();
   /** These are in the order of their offers. */
   readonly #connections = new Map<Connection, Call>();
   readonly #counts = { opened: 0, refusedByGuest: 0, refusedByHost: 0 };
   #running = false;
-  #resets = 0;
+  #endings = 0;
   #timer: ReturnType<typeof setInterval> | undefined;
 
-  constructor(bus: VmbusServer) {
+  constructor(bus: VmbusServer, activity = (): Activity => ({ halts: 0n, instructions: 0 })) {
+    this.#activity = activity;
     this.#bus = bus;
     bus.onSocketRequest = (classId, instanceId) => this.#answer({ classId, instanceId, fromHost: false });
   }
@@ -60,7 +68,7 @@ export class Sockets {
 
   /** Resolves once the guest has accepted, and `accept` has been called. */
   async connect(port: number, accept: Listener["accept"]): Promise<void> {
-    const resets = this.#resets;
+    const endings = this.#endings;
     for (const patienceMs of OFFER_PATIENCE_MS) {
       if (!this.#hasRoom(false)) throw new Error(`a machine can have ${MAX_CONNECTIONS} vsock connections at once`);
       const address = { classId: portGuid(port), instanceId: crypto.randomUUID(), fromHost: true };
@@ -69,7 +77,7 @@ export class Sockets {
         this.#offer({ address, isService: false, patienceMs, accept: open, onGone: () => resolve(false) });
       });
       if (accepted) return;
-      if (resets !== this.#resets) throw new Error("the guest ended before it accepted the connection");
+      if (endings !== this.#endings) throw new Error("the guest ended before it accepted the connection");
     }
     this.#counts.refusedByGuest++;
     throw new Error(`nothing in the guest accepts connections on vsock port ${port}`);
@@ -82,8 +90,14 @@ export class Sockets {
 
   /** Ends every connection. The listeners stay for the next boot. */
   reset(): void {
-    this.#resets++;
+    this.endUsersConnections();
     for (const connection of this.#connections.keys()) connection.drop();
+  }
+
+  /** Fails the calls of `connect` too. */
+  endUsersConnections(): void {
+    this.#endings++;
+    for (const [connection, { isService }] of this.#connections) if (!isService) connection.drop();
   }
 
   save(): Uint8Array {
@@ -177,7 +191,12 @@ export class Sockets {
   }
 
   #tick(): void {
-    if (this.#running) for (const connection of this.#connections.keys()) connection.elapse(TICK_MS);
+    const [before, now] = [this.#lastActivity, this.#activity()];
+    this.#lastActivity = now;
+    const ran = now.instructions - before.instructions;
+    const isBusy = ran > 0 && now.halts === before.halts;
+    const elapsedMs = isBusy ? Math.min(TICK_MS, ran / INSTRUCTIONS_PER_MS) : TICK_MS;
+    if (this.#running) for (const connection of this.#connections.keys()) connection.elapse(elapsedMs);
     this.#watch();
   }
 }
