@@ -113,7 +113,8 @@ test("a connection outlasts a servicing and a save, and ends in the copy, at a m
     expect(String(await echoed("again", machine))).toBe("again");
   }
 
-  const unread = expect(send(INPUT, await copy.vsock.connect(ECHO))).rejects.toThrow("crashed");
+  // Linux leaves VMBus before it reports a panic.
+  const unread = expect(send(INPUT, await copy.vsock.connect(ECHO))).rejects.toThrow("dropped the connection");
   await expect(copy.exec("sleep 0.2; echo c > /proc/sysrq-trigger")).rejects.toThrow("crashed");
   await unread;
 });
