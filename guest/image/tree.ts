@@ -1,6 +1,6 @@
 import { type Inode as AnyInode, Tree } from "../../src/guests/image/tree.ts";
 
-export { FileType, sortedEntries } from "../../src/guests/image/tree.ts";
+export { FileType } from "../../src/guests/image/tree.ts";
 export type Inode = AnyInode<Buffer>;
 
 /** The builder runs only in Node, so its files are Buffers. */
