@@ -1,19 +1,35 @@
-// Runs the commands of docs/guides/debug-module.md. The kernel is Debian 12's, so that the host's compiler, crash and drgn suit it.
-import { readdirSync, readFileSync, symlinkSync, writeFileSync } from "node:fs";
+// Runs the commands of docs/guides/debug-module.md. The kernel is that of the host's Debian, so that its gcc, crash and drgn suit it.
+import { existsSync, readdirSync, readFileSync, writeFileSync } from "node:fs";
 import { createServer } from "node:net";
-import { basename, join } from "node:path";
+import { join } from "node:path";
 import { afterAll, expect, onTestFinished, test } from "vitest";
-import { debugPackages } from "../guest/testing/kernels.ts";
 import { ROOT, run, scratch, start, TABVISOR } from "./support/command.ts";
-import { ASSEMBLER } from "./system/assemble.ts";
+import { needs } from "./support/needs.ts";
 
 const { folder, file } = scratch(afterAll);
 const GUIDE = readFileSync(join(ROOT, "docs/guides/debug-module.md"), "utf8");
 const HOUR = 3_600_000;
 
-/** Unpacks the packages that the guide has the user install, and returns the folder of the headers. */
-async function unpackHeaders(debs) {
-  for (const deb of debs.filter((path) => /^linux-(headers|kbuild)/.test(basename(path)))) await run("dpkg-deb", ["-x", deb, folder]);
+const DEBIAN = needs(
+  process.arch === "x64" && existsSync("/etc/debian_version"),
+  "it needs the kernel packages of a Debian host on x86-64",
+);
+
+async function dependencies(name, pattern) {
+  return (await run("apt-cache", ["depends", name])).stdout.match(/(?<=Depends: )\S+/g).filter((other) => pattern.test(other));
+}
+
+/** Downloads the guide's packages, and unpacks those that the user would install. Returns the folder of the headers. */
+async function fetchPackages() {
+  const [image] = await dependencies("linux-image-cloud-amd64", /^linux-image-\d/);
+  const headersPackage = image.replace("image", "headers");
+  const tools = [headersPackage, ...(await dependencies(headersPackage, /^linux-(headers|kbuild)-/))];
+  const names = [image, `${image}-dbg`, `linux-source-${/\d+\.\d+/.exec(image)[0]}`, ...tools];
+  const { code, stderr } = await run("apt-get", ["download", ...names], { cwd: folder });
+  expect(code, stderr).toBe(0);
+  for (const deb of readdirSync(folder).filter((name) => tools.includes(name.split("_")[0]))) {
+    await run("dpkg-deb", ["-x", deb, "."], { cwd: folder });
+  }
   const sources = join(folder, "usr/src");
   const headers = join(
     sources,
@@ -31,10 +47,8 @@ async function freePort() {
   return port;
 }
 
-test("the guide builds a module, stops in it, crashes it and opens the dump", { ...ASSEMBLER, timeout: HOUR }, async () => {
-  const debs = await debugPackages("bookworm");
-  for (const deb of debs) symlinkSync(deb, join(folder, basename(deb)));
-  const options = { cwd: folder, timeout: HOUR, env: { ...process.env, headers: await unpackHeaders(debs), tabvisor: ROOT } };
+test("the guide builds a module, stops in it, crashes it and opens the dump", { ...DEBIAN, timeout: HOUR }, async () => {
+  const options = { cwd: folder, timeout: HOUR, env: { ...process.env, headers: await fetchPackages(), tabvisor: ROOT } };
   const blocks = Array.from(GUIDE.replaceAll("1234", await freePort()).matchAll(/```\w+\n(.*?)\n```/gs), ([, text]) => text);
   const [unpack, build, boot, attach, session, open] = blocks;
   const shell = async (script) => {

@@ -153,6 +153,18 @@ test("breakpoints outlast a reboot, and gdb hears of a power-off", async () => {
   expect(await gdb(port, ["continue"])).toContain("exited normally");
 });
 
+test("an owner that resumes the machine as soon as a breakpoint pauses it gets each hit", async () => {
+  // inc ebx; jmp back
+  const { vm } = await boot({ kernel: tinyGuest([0xff, 0xc3, 0xeb, 0xfc]), paused: true });
+  await vm.debugger.call((core) => core.setTraps([{ kind: "execute", address: 0x100_0002n, length: 1 }]));
+  let hits = 0;
+  await new Promise((resolve) => {
+    vm.onStateChange((state) => state === "paused" && (++hits < 20 ? vm.resume() : resolve()));
+    void vm.resume();
+  });
+  expect(Number(await vm.inspect("partition/processor/rbx"))).toBe(20);
+});
+
 test("the port is taken once, and what is not gdb disturbs nothing", async () => {
   const { vm, port } = await boot({ kernel: tinyGuest() });
   await expect(boot({ kernel: tinyGuest(), gdb: port })).rejects.toThrow(`cannot listen on 127.0.0.1:${port}: address already in use`);

@@ -40,21 +40,6 @@ export function sourcePackage(suite: string): Promise<string> {
   return packageBehind(suite, "linux-source", "linux-source-");
 }
 
-/** The paths of the packages that it takes to build and debug modules for a suite's cloud kernel, and of that kernel's own. */
-export async function debugPackages(suite: string): Promise<string[]> {
-  const folder = await archive.cache.entry(`linux-${suite}-debug`, "packages", async (partial) => {
-    const find = await archive.readIndex([await archive.findSuite(suite, ANY_DATE)]);
-    const image = find("linux-image-cloud-amd64").depends.find((name) => /^linux-image-\d/.test(name))!;
-    const headers = find(image.replace("image", "headers"));
-    const tools = headers.depends.filter((name) => /^linux-(headers|kbuild)-/.test(name));
-    await mkdir(partial);
-    for (const each of [headers, ...[image, `${image}-dbg`, `linux-source-${/\d+\.\d+/.exec(image)![0]}`, ...tools].map(find)]) {
-      await copyFile(await archive.fetch(each), join(partial, basename(each.filename)));
-    }
-  });
-  return (await readdir(folder)).map((name) => join(folder, name));
-}
-
 /** The paths of a kernel package's kernel, and of the initramfs that a built guest would have with it. */
 export async function bootFiles(deb: string): Promise<{ kernel: string; initrd: string }> {
   const folder = await archive.cache.entry("boot-files", [deb, hashSources(".")].join(), async (partial) => {

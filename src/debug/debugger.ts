@@ -51,6 +51,7 @@ export class Debugger {
   readonly machine: Debugged;
   listener: DebugListener | undefined;
   #linux = new LinuxFinder();
+  /** Whether a kernel has run at its own address in this boot, as far as the debugger has seen. */
   #hasFoundKernel = false;
   #traps: readonly UserTrap[] = [];
   /** The user's trap for each one that the processors have been given. */
@@ -97,10 +98,8 @@ export class Debugger {
   }
 
   /** Pauses the machine, unless its guest has ended. If a trap has sprung by then, the listener hears of it first. */
-  async pause(): Promise<void> {
-    await this.#unlessEnded(this.machine.pause());
-    const stop = this.#takeStop();
-    if (stop && !this.machine.halt) this.listener?.trapped(this.machine.partition.vps.indexOf(stop.vp), this.#sprung);
+  pause(): Promise<void> {
+    return this.#unlessEnded(this.machine.pause());
   }
 
   /** Runs one instruction of one processor, with no interrupt before it, and leaves the machine paused. Returns a trap that it sprang. */
@@ -108,7 +107,6 @@ export class Debugger {
     const { partition } = this.machine;
     await this.machine.pause();
     await this.machine.whilePaused(async () => {
-      this.#takeStop();
       partition.debug.stepping = partition.vps[vp]!;
       partition.resume();
       await partition.stopped();
@@ -134,11 +132,14 @@ export class Debugger {
     this.#plant();
   }
 
-  /** The machine calls this when its state has changed. */
+  /** The machine calls this when its state has changed, and before anyone else hears of that and can resume it. */
   changed(state: MachineState): void {
-    if (state === "running") this.#sprung = undefined;
-    else if (this.#traps.some(({ once }) => once)) void this.setTraps(this.#traps.filter(({ once }) => !once));
-    if (this.machine.halt) this.listener?.ended(this.machine.halt);
+    if (state === "running") return void (this.#sprung = undefined);
+    const { halt, partition } = this.machine;
+    const stop = this.#takeStop();
+    if (this.#traps.some(({ once }) => once)) void this.setTraps(this.#traps.filter(({ once }) => !once));
+    if (halt) this.listener?.ended(halt);
+    else if (stop) this.listener?.trapped(partition.vps.indexOf(stop.vp), this.#sprung);
   }
 
   inspect() {
@@ -154,7 +155,7 @@ export class Debugger {
   /** Gives the processors the traps for their next run. */
   #plant(): void {
     const followsKernel = this.listener?.followsKernel || this.#traps.some(({ inKernel }) => inKernel);
-    const isStarting = followsKernel && !mapsKernel(this.space(0));
+    const isStarting = followsKernel && !this.#hasFoundKernel && !mapsKernel(this.space(0));
     const text = followsKernel && !isStarting ? this.kernelText() : undefined;
     const planted = this.#traps.flatMap((trap) => {
       const base = trap.inKernel ? text : 0n;
@@ -168,6 +169,7 @@ export class Debugger {
 
   async #stopped({ trap }: DebugStop): Promise<void> {
     if (trap !== KERNEL_ENTRY) return this.pause();
+    this.#hasFoundKernel = true;
     this.#plant();
     if (this.listener?.kernelStarts()) return this.pause();
     this.#takeStop();
