@@ -45,7 +45,11 @@ function messages(random: Random): Buffer[] {
     case 4:
       return [message(22, channel, near(random.below(2)))];
     case 5:
-      return [random.oneIn(2) ? message(18, channel, near(0), near(3), gpadl, near(2)) : message(19, channel, near(0), near(3))];
+      // A reserved channel is opened, and either stays open for the messages that follow or is closed at once.
+      return [message(18, channel, near(0), near(3), gpadl, near(2)), message(19, channel, near(0), near(3))].slice(
+        0,
+        random.between(1, 2),
+      );
     case 6:
     case 7:
     case 8:
