@@ -57,13 +57,17 @@ async function walkFrom(page, guest, goesOn) {
   const kernel = await page.evaluate(() => window.tabvisor.config.kernel);
   await page.goto(`${page.url()}&memory=128M&share=mem:${guest === tiny ? `&kernel=${kernel}` : ""}`);
   expect(linkOf(page).get("memory")).toBe("128M");
-  const walk = new Walk(page, { ...guest, tourMachine: `memory=160M${guest === tiny ? `&kernel=${kernel}` : ""}` }, seededRandom(SEED));
+  const walk = new Walk(
+    page,
+    { ...guest, tourMachine: `memory=160M&share=mem:${guest === tiny ? `&kernel=${kernel}` : ""}` },
+    seededRandom(SEED),
+  );
   await openPanel(page, "Snapshots");
   await walk.actions.save();
   try {
     while (goesOn(walk)) await walk.step();
   } finally {
-    await test.info().attach("steps", { body: `seed ${SEED}\n${walk.steps.join("\n")}` });
+    await test.info().attach("steps", { body: [`seed ${SEED}, from the last step back`, ...walk.steps.toReversed()].join("\n") });
   }
   return walk;
 }

@@ -6,6 +6,7 @@ import { answer, drop, linkOf, openPanel, state, tool, typeInto } from "./page.t
 
 const LABELS = { running: "Running", paused: "Paused", off: "Off", crashed: "Crashed" };
 export const STATES = ["loading", "running", "paused", "off", "crashed", "restored", "in a tour"];
+const STAY_MS = 5000;
 const QUESTION = "dialog[open]:not(:has(form))";
 
 /** What differs between guests: `crash(walk)`, `write(walk, text)`, which gives the places that it wrote, and `read(walk, place)`. */
@@ -16,6 +17,7 @@ export class Walk {
   tried = new Set();
   #isRestored = false;
   #isInTour = false;
+  #hasOwnInTour = false;
   #release;
   #saved = 0;
 
@@ -137,7 +139,8 @@ export class Walk {
     },
     "start or end a tour": async () => {
       if (this.#isInTour) {
-        await this.#replacing(() => this.page.keyboard.press("Alt+Shift+T"));
+        // A machine that the user has started during the tour stays, unless the page asks.
+        await this.#replacing(() => this.page.keyboard.press("Alt+Shift+T"), this.#hasOwnInTour);
       } else {
         const tour = { tour: 1, machine: this.guest.tourMachine, scenes: [{ title: "Scene", text: "Nothing happens." }] };
         await this.#loaded();
@@ -146,7 +149,7 @@ export class Walk {
     },
     reload: async () => {
       await this.page.reload();
-      this.#isRestored = false;
+      this.#isRestored = this.#hasOwnInTour = false;
     },
     "reload slowly": async () => {
       let release;
@@ -175,13 +178,15 @@ export class Walk {
   }
 
   /** Answers each question that the action brings, mostly with its last button. Gives whether another machine has come. */
-  async #replacing(action) {
+  async #replacing(action, mayStay = false) {
     await this.page.evaluate(() => void (window.before = window.tabvisor));
     await action();
     for (;;) {
       const outcome = (question) =>
         document.querySelector(question) ? "asks" : window.tabvisor !== window.before && window.tabvisor && "done";
-      if ((await (await this.page.waitForFunction(outcome, QUESTION)).jsonValue()) === "done") break;
+      const waiting = this.page.waitForFunction(outcome, QUESTION, mayStay ? { timeout: STAY_MS } : undefined);
+      const reached = await waiting.catch((error) => (mayStay ? undefined : Promise.reject(error)));
+      if ((await reached?.jsonValue()) !== "asks") break;
       const buttons = this.page.locator(`${QUESTION} footer button`);
       const button = await (this.random(4) === 0 ? buttons.first() : buttons.last()).elementHandle();
       const isCancelled = (await button.textContent()) === "Cancel";
@@ -192,6 +197,7 @@ export class Walk {
     }
     await expect(this.page.getByRole("dialog")).toBeHidden();
     this.#isRestored = false;
+    this.#hasOwnInTour = this.#isInTour;
     return true;
   }
 
