@@ -23,7 +23,8 @@ test("api.md has every export, module and member", () => {
   const { settings } = parseOptions({});
   const ofDevices = DEVICES.flatMap(({ api: make }) => Object.keys(make?.({}, {}, settings) ?? {}));
   const own = [api.Machine, api.Machine.prototype].flatMap(Object.getOwnPropertyNames);
-  const members = own.filter((name) => !Object.hasOwn(class {}, name) && !["constructor", "writesToFiles"].includes(name));
+  const internal = ["constructor", "writesToFiles", "onConfigChange", "hasInput", "makeWayFor"];
+  const members = own.filter((name) => !Object.hasOwn(class {}, name) && !internal.includes(name));
   const modules = Object.keys(JSON.parse(read("package.json")).exports)
     .filter((path) => /^\.\/\w+$/.test(path))
     .map((path) => `tabvisor${path.slice(1)}`);
