@@ -209,14 +209,14 @@ export class Session {
     this.#aside = vm;
     this.#shown = undefined;
     this.#update();
-    if (wasRunning) await this.attempt(() => vm.pause());
+    if (wasRunning) await this.attempt(() => vm.pause().catch((error: unknown) => (vm.halt ? undefined : Promise.reject(error))));
     return async () => {
       this.cancelStart();
       await this.#lastTurn;
       this.#aside = undefined;
       await this.#show(vm);
       if (link !== machinePart(location.search)) this.#writeLink();
-      if (wasRunning) await vm.resume();
+      if (wasRunning && !vm.halt) await vm.resume();
     };
   }
 
