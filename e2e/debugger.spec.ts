@@ -43,7 +43,7 @@ test.describe("with a small program", () => {
     await expect(next).toContainText("call count");
     await press("Step over");
     await expect(next).toContainText("jmp start");
-    await press("Step");
+    await panel.getByRole("button", { name: "Step", exact: true }).press("Enter");
     await expect(next).toContainText("call count");
     await page.keyboard.press("Enter");
     await expect(next).toContainText("inc dword ptr [total]");

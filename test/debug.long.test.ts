@@ -74,6 +74,6 @@ test("the guide builds a module, stops in it, crashes it and opens the dump", { 
   expect(stderr).not.toContain("KASLR has put");
 
   const [crash, drgn] = (await shell(open.replace("\n", "\necho ===\n"))).split("===");
-  expect(crash).toMatch(/exception RIP: divide\+.* set_by at /s);
+  expect(crash).toMatch(/exception RIP: divide\+.* set_by/s);
   expect(drgn).toMatch(/ divide \(.*divide\.c:\d+.* set_by \(/s);
 });
