@@ -56,7 +56,7 @@ function tagWord(view: DataView): number {
   return tags;
 }
 
-/** The bits that gdb names when it prints EFLAGS. The control registers are plain numbers, since gdb cannot assign an int to wider flags. */
+/** The bits that gdb names in EFLAGS. The control registers are plain numbers, since gdb cannot assign an int to wider flags. */
 const FLAGS = { CF: 0, PF: 2, AF: 4, ZF: 6, SF: 7, TF: 8, IF: 9, DF: 10, OF: 11, NT: 14, RF: 16, VM: 17, AC: 18, ID: 21 };
 const LANES = {
   v4_float: "ieee_single",
@@ -127,7 +127,8 @@ function describeFeature([feature, registers]: [string, readonly Register[]]): s
   return `<feature name="${feature}">${[...types, ...rows].join("")}</feature>`;
 }
 
-export const TARGET_XML = `<target><architecture>i386:x86-64</architecture>${Object.entries(FEATURES).map(describeFeature).join("")}</target>`;
+const FEATURES_XML = Object.entries(FEATURES).map(describeFeature).join("");
+export const TARGET_XML = `<target><architecture>i386:x86-64</architecture>${FEATURES_XML}</target>`;
 
 /** The processor must be paused. */
 export function readRegister(vp: Vp, register: Register): Uint8Array {
