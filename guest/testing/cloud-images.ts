@@ -23,6 +23,8 @@ const RECIPE = [
   `--include=${PACKAGES.join()}`,
   ...["man", "info", "locale", "doc"].map((folder) => `--dpkgopt=path-exclude=/usr/share/${folder}/*`),
 ];
+/** cloud-init's other modules need packages that this small installation lacks, such as an SSH server and locales. */
+const CLOUD_CONFIG = "cloud_init_modules: [set_hostname, users_groups]\ncloud_config_modules: []\ncloud_final_modules: []\n";
 const TIME = 1_700_000_000;
 
 async function install(archive: Archive, release: string, tar: string) {
@@ -36,6 +38,7 @@ async function writeImage(tar: string, output: string) {
   const root = await readTar(createReadStream(tar), new FileTree(TIME));
   root.file("etc/fstab", "LABEL=root / ext4 rw 0 0\n");
   root.file("etc/hostname", "debian\n");
+  root.file("etc/cloud/cloud.cfg.d/90_modules.cfg", CLOUD_CONFIG);
   const inBoot = (prefix: string) => [...root.get("boot").children].find(([name]) => name.startsWith(prefix))![1].data;
   const esp = new FileTree(TIME);
   esp.file("EFI/BOOT/BOOTX64.EFI", root.get("usr/lib/systemd/boot/efi/systemd-bootx64.efi").data);
