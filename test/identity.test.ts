@@ -35,7 +35,6 @@ test("a machine is the same one after a reboot, a migration, and a restore onto 
   const [, moved] = await Promise.all([vm.migrate(port1), kept(Machine.receive(port2))]);
   const disks = [`diff:${join(folder, "restored")}:${BASE}`];
   const restored = await kept(Machine.restore(await moved.save(), { disks }));
-  await serialSeen(restored);
   await restored.reset();
   expect(await serialSeen(restored)).toBe(serial);
   await restored.stop();
