@@ -27,7 +27,7 @@ test("the config follows each change of the disks, survives a restore, and start
   expect([vm.config.disks, first.disks]).toEqual([[`memdiff:${image},lun=1`, local], ["mem:1M"]]);
 
   await using copy = await Machine.restore(await vm.save(), { cpu: "interpreter" });
-  expect(copy.config).toEqual({ ...vm.config, cpu: "interpreter", kernel: expect.any(File), disks: [`memdiff:${image},lun=1`, local] });
+  expect(copy.config).toEqual({ ...vm.config, cpu: "interpreter", kernel: expect.any(Blob), disks: [`memdiff:${image},lun=1`, local] });
   expect(Buffer.from(await copy.config.kernel.arrayBuffer())).toEqual(readFileSync(kernel));
   await using again = await Machine.start(copy.config);
   expect(await again.disks.list()).toEqual(await vm.disks.list());

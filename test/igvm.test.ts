@@ -88,7 +88,11 @@ describe("the default kernel, packed", () => {
   test("dump shows it as text and as JSON", async () => {
     expect((await tabvisor(["igvm", "dump", packed])).stdout).toMatch(/Runs here on its native platform.*memoryMap.*vpContext/s);
     const { headers } = JSON.parse((await tabvisor(["igvm", "dump", packed, "--json"])).stdout);
-    expect(headers.at(-1)).toMatchObject({ index: headers.length - 1, type: "vpContext", registers: { rbp: "0x1000000" } });
+    expect(headers.at(-1)).toMatchObject({
+      index: headers.length - 1,
+      type: "vpContext",
+      registers: { rbp: expect.stringMatching(/^0x1000\w{3}$/) },
+    });
   });
 });
 

@@ -1,6 +1,7 @@
 import { lstatSync, readdirSync, readFileSync, symlinkSync } from "node:fs";
 import { join } from "node:path";
 import { afterAll, describe, expect, onTestFinished, test } from "vitest";
+import { decodeStore } from "../src/firmware/nvram/file-format.ts";
 import {
   certificates,
   hashes,
@@ -181,7 +182,8 @@ test("a machine's owner changes its variables, also after the guest has ended", 
   await vm.nvram.enrol("dbx", own.der);
   await vm.nvram.delete("KEK");
   expect([await vm.nvram.get("KEK"), await vm.nvram.get("SetupMode")]).toEqual([undefined, Uint8Array.of(0)]);
-  expect(await vm.nvram.export()).toEqual(new Uint8Array(readFileSync(path)));
+  // An export has the store's variables, but not the identity of its machine.
+  expect(decodeStore(await vm.nvram.export(), "export")).toEqual({ ...decodeStore(new Uint8Array(readFileSync(path)), path), origin: {} });
   await expect(vm.nvram.enrol("db", Buffer.from("?"))).rejects.toMatchObject({ name: "ConfigError" });
 
   await vm.reset();

@@ -1,5 +1,5 @@
 import { expect, test } from "vitest";
-import { DEVICE_OPTIONS, DEVICES } from "../config/devices.ts";
+import { DEVICES } from "../config/devices.ts";
 import { OPTIONS } from "../config/options.ts";
 import { inDependencyOrder } from "./order.ts";
 
@@ -15,9 +15,9 @@ test("a module comes after those that it depends on, whatever the order of the l
     expect(inDependencyOrder(list)).toEqual([bus, relay, disk, clock]);
 });
 
-test("no two devices share a name or an option, and none replaces an option of the machine's", () => {
+test("no two devices share a name or declare the same option twice, and none replaces an option of the machine's", () => {
   const names = DEVICES.map(({ name }) => name);
   expect(new Set(names).size).toBe(names.length);
-  expect(Object.keys(DEVICE_OPTIONS)).toEqual(DEVICES.flatMap(({ options = {} }) => Object.keys(options)));
-  for (const [name, option] of Object.entries(DEVICE_OPTIONS)) expect(OPTIONS[name]).toBe(option);
+  // Two devices may list the same declaration.
+  for (const [name, option] of DEVICES.flatMap(({ options = {} }) => Object.entries(options))) expect(OPTIONS[name]).toBe(option);
 });

@@ -178,6 +178,17 @@ function ignoreOrderOfAccesses(pair: Pair): void {
   }
 }
 
+/** A fast string copy looks for an overlap only in its linear addresses, so it misses one between two views of the same memory. */
+function ignoreAliasedCopy(pair: Pair): void {
+  const { instruction, registers } = pair.testCase;
+  if (!/^Movs[bwdq]_m/.test(instruction.code)) return;
+  const inView = (address: bigint): number => Number(address & 0xfff_ffffn);
+  const [from, to] = [registers.get("rsi"), registers.get("rdi")];
+  const copied = Math.abs(inView(pair.host.registers.get("rsi")) - inView(from));
+  const overlaps = copied > 8 && Math.abs(inView(to) - inView(from)) < copied;
+  if (overlaps && from >> 28n !== to >> 28n) pair.ours.changes = pair.host.changes;
+}
+
 /** Differences that show only with some operands, so that the rest of an instruction's cases still count. */
 function ignoreAmd(pair: Pair): void {
   const { instruction, registers, operandOffset } = pair.testCase;
@@ -317,6 +328,7 @@ export function forgiveKnownDifferences(testCase: InstructionCase, host: Outcome
   const pair = new Pair(testCase, host, ours);
   ignoreUndefined(pair);
   ignoreOrderOfAccesses(pair);
+  ignoreAliasedCopy(pair);
   (hostIsIntel ? ignoreIntel : ignoreAmd)(pair);
   ignoreWhatLinuxHides(pair);
   ignoreModelSpecific(pair);

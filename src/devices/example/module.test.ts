@@ -28,7 +28,7 @@ test(
   "one line in the registry gives a device its flag, its link, its API, its node and its place in snapshots",
   { timeout: 600_000 },
   async () => {
-    for (const path of ["src", "scripts", "web/link.ts", "package.json"]) cpSync(join(ROOT, path), join(folder, path), { recursive: true });
+    for (const path of ["src", "scripts", "web", "package.json"]) cpSync(join(ROOT, path), join(folder, path), { recursive: true });
     for (const path of ["node_modules", "build"]) symlinkSync(join(ROOT, path), join(folder, path));
     appendFileSync(join(folder, "src/devices/registry.ts"), LINE);
     writeFileSync(join(folder, "program.ts"), PROGRAM);

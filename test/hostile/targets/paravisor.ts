@@ -37,6 +37,7 @@ export default {
         partition: { memory, select },
         machine: { checkAlive() {}, end: (_, message) => assert.fail(message) },
         owner: launcher,
+        options: { scsiGuids: [] },
       });
       select.start();
       device.controller.attach(0, OverlayDisk.empty(512, 64));

@@ -152,7 +152,11 @@ export default {
       onStop,
     });
     partition.traceHypercalls(threadTrace);
-    const [rtc, power, generationId] = [new Rtc(Date.now), new Power(() => {}), new GenerationId(partition.interruptLine(5))];
+    const [rtc, power, generationId] = [
+      new Rtc(Date.now, partition.interruptLine(8)),
+      new Power(() => {}),
+      new GenerationId(partition.interruptLine(5)),
+    ];
     partition.addPorts(RTC_PORT, RTC_PORT_COUNT, rtc);
     for (const each of POWER_PORTS) partition.addPorts(each, 1, power);
     partition.addMmio(GENERATION_ID_ADDRESS, GENERATION_ID_SIZE, generationId);
