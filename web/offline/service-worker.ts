@@ -11,6 +11,9 @@ declare const SITE_VERSION: string;
 /** How long to wait for a slow network before answering with the cached copy of a file. */
 const PATIENCE_MS = 2000;
 
+/** The disassembler is large and few visitors need it, so it is stored only once it has been used. */
+const ON_DEMAND = /^assets\/(iced_x86|disassemble)/;
+
 const { scope } = self.registration;
 // Caches belong to the origin, on which there may be several sites.
 const SITE_PREFIX = `tabvisor ${scope} site `;
@@ -94,6 +97,12 @@ async function isAllKept(): Promise<boolean> {
   return disk ? (await kept(GUEST_CACHE, urlOf(disk))) !== undefined : manifest !== undefined;
 }
 
+async function fetchAsset(request: Request, path: string): Promise<Response> {
+  const response = await fetch(request);
+  if (response.ok && ON_DEMAND.test(path)) await (await caches.open(SITE_CACHE)).put(request, response.clone()).catch(() => undefined);
+  return response;
+}
+
 async function answer(request: Request): Promise<Response> {
   const { origin, pathname, searchParams } = new URL(request.url);
   const path = (origin + pathname).slice(scope.length) || "index.html";
@@ -103,14 +112,14 @@ async function answer(request: Request): Promise<Response> {
   if (path === MANIFEST) return freshOrKept(request, await kept(GUEST_CACHE, scope + path));
   if (path.startsWith(GUEST) && searchParams.has("sha256")) return guestFile(request.url);
   // An asset's name contains its hash. A page that was opened before an update may ask for an asset of the previous version.
-  if (path.startsWith("assets/")) return (await caches.match(scope + path, { ignoreVary: true })) ?? fetch(request);
+  if (path.startsWith("assets/")) return (await caches.match(scope + path, { ignoreVary: true })) ?? fetchAsset(request, path);
   return freshOrKept(request, await kept(SITE_CACHE, scope + path));
 }
 
 async function install(): Promise<void> {
   const cache = await caches.open(SITE_CACHE);
   const request = (path: string): Request => new Request(scope + path, { cache: path.startsWith("assets/") ? "default" : "no-cache" });
-  await cache.addAll(SITE_FILES.filter((path) => path !== "machine.json").map(request));
+  await cache.addAll(SITE_FILES.filter((path) => path !== "machine.json" && !ON_DEMAND.test(path)).map(request));
   // `tabvisor serve` gives its options only to a page that has its token.
   await cache.add(request("machine.json")).catch(() => undefined);
 }
