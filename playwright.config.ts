@@ -20,8 +20,8 @@ const FIREFOX = {
 
 export default defineConfig({
   testDir: "e2e",
-  // A machine keeps two cores busy.
-  workers: 1,
+  // A machine keeps up to two cores busy, but most tests spend much of their time waiting.
+  workers: 2,
   // Only a failure takes this long, however busy the computer is.
   timeout: 300_000,
   expect: { timeout: 60_000 },
