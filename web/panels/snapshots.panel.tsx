@@ -1,7 +1,7 @@
 import "./snapshots.css";
 import { signal } from "@preact/signals";
 import type { VNode } from "preact";
-import { useState } from "preact/hooks";
+import { useEffect, useState } from "preact/hooks";
 import { download } from "../download.ts";
 import { formatCompact } from "../format.ts";
 import { usePolled } from "../hooks.ts";
@@ -25,6 +25,8 @@ import type { Panel, PanelProps } from "./registry.ts";
 
 /** The list is read again at this interval, because other tabs of the site can change it. */
 const INTERVAL_MS = 2000;
+/** How long the Delete button waits for the press that confirms it. */
+const SECOND_PRESS_MS = 10_000;
 const WHEN = new Intl.DateTimeFormat(undefined, { dateStyle: "medium", timeStyle: "medium" });
 
 /** Whether a save, restore or move is under way. It lives outside the panel, because a restore replaces the panel. */
@@ -38,6 +40,10 @@ async function whileBusy(action: () => Promise<unknown>): Promise<void> {
 
 function KeptRow({ snapshot: { name, size, saved }, busy }: { snapshot: KeptSnapshot; busy: boolean }): VNode {
   const [deleting, setDeleting] = useState(false);
+  useEffect(() => {
+    const timer = deleting ? setTimeout(setDeleting, SECOND_PRESS_MS, false) : undefined;
+    return () => clearTimeout(timer);
+  }, [deleting]);
   return (
     <li class="card" aria-label={name}>
       <div class="about">
@@ -52,11 +58,7 @@ function KeptRow({ snapshot: { name, size, saved }, busy }: { snapshot: KeptSnap
       <button disabled={busy} onClick={() => whileBusy(async () => download(await copyOfSnapshot(name), name + EXTENSION))}>
         Download
       </button>
-      <button
-        disabled={busy}
-        onBlur={() => setDeleting(false)}
-        onClick={() => (deleting ? whileBusy(() => deleteSnapshot(name)) : setDeleting(true))}
-      >
+      <button disabled={busy} onClick={() => (deleting ? whileBusy(() => deleteSnapshot(name)) : setDeleting(true))}>
         {deleting ? "Delete for good" : "Delete"}
       </button>
     </li>
