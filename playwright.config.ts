@@ -26,10 +26,11 @@ export default defineConfig({
   timeout: 300_000,
   expect: { timeout: 60_000 },
   forbidOnly: process.env.CI !== undefined,
+  // A test that is tagged @firefox runs in Firefox in every run, and in Chromium among the long tests.
   projects: [
-    { name: "chromium", grepInvert: /@long/ },
+    { name: "chromium", grepInvert: /@long|@firefox/ },
     { name: "firefox", grep: /@firefox/, use: FIREFOX },
-    { name: "long chromium", grep: /@long/ },
+    { name: "long chromium", grep: /@long|@firefox/ },
     { name: "long firefox", testMatch: /\/(storage|snapshots|work)\.spec/, grepInvert: /@firefox/, use: FIREFOX },
   ].filter(({ name }) => name.startsWith("long") === (process.env.TABVISOR_LONG !== undefined)),
   reporter: [["list"], ["./e2e/support/playwright-skips.ts"]],

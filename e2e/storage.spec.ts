@@ -102,7 +102,7 @@ test.describe("with a guest that does nothing", () => {
   });
 });
 
-test("the switch keeps the guest's changes for the next visit, until a reset", async ({ page, tabvisorServer }) => {
+test("the switch keeps the guest's changes for the next visit, until a reset", { tag: "@long" }, async ({ page, tabvisorServer }) => {
   test.slow();
   const exec = async (command) => {
     await page.waitForFunction("window.tabvisor?.state === 'running'", null, { timeout: 60_000 });

@@ -116,6 +116,8 @@ test("scenes go on at a real shell, whatever the speaker has left running", asyn
   await expect(screen(page)).toContainText("note 1/1");
   await page.keyboard.type("ione");
   await page.keyboard.press("Escape");
+  // vi would take a key that follows at once for the rest of an escape sequence.
+  await expect(screen(page)).toContainText("- note [Modified]");
   await page.keyboard.type("otwo");
   await expect(screen(page)).toContainText("I note [Modified]");
   await page.keyboard.press("PageDown");
@@ -156,7 +158,7 @@ test("a tour gives way to the link's machine, and never ends a machine of the us
     await work("earlier");
     await dropTour(page, tour);
     await expectScene(page, 1);
-    await expect(button("Only in memory")).toBeVisible();
+    expect(await page.evaluate(() => dispatchEvent(new Event("beforeunload", { cancelable: true })))).toBe(false);
   });
 
   await test.step("the next scene and the tour's end both ask which machine to keep", async () => {
