@@ -12,18 +12,23 @@ const PACKAGES = {
   system: ["systemd", "systemd-sysv", "udev", "dbus", "kmod", "procps", "iproute2"],
   platform: ["hyperv-daemons", "efibootmgr", "efitools", "mokutil", "e2fsprogs", "dosfstools", "fdisk"],
   tools: ["bash", "less", "nano", "git", "xz-utils", "attr", "openssl", "busybox-static"],
+  network: ["ca-certificates", "curl", "openssh-client", "iputils-ping", "ethtool", "tcpdump", "iperf3"],
   development: ["gcc", "gcc-multilib", "libc6-dev", "make", "gdb", "strace"],
   // shfmt is here because it is written in Go.
   languages: ["python3", "libpython3.13-testsuite", "nodejs", "shfmt"],
   testing: ["stress-ng", "fio", "sg3-utils"],
 };
 
-/** Upkeep for a machine that lives long, has a network or uses LVM. It would only take time from the user's work. */
+/** Upkeep for a machine that lives long or uses LVM. It would only take time from the user's work. */
 const MASKED_UNITS = ["apt-daily.timer", "apt-daily-upgrade.timer", "dpkg-db-backup.timer", "e2scrub_all.timer", "e2scrub_reap.service"];
+
+/** apt's own example names Debian's public mirrors. */
+const STOCK_SOURCES = "usr/share/doc/apt/examples/debian.sources";
 
 const DPKG_OPTIONS = [
   ...["man", "info", "locale", "doc"].map((folder) => `path-exclude=/usr/share/${folder}/*`),
   "path-include=/usr/share/doc/*/copyright",
+  `path-include=/${STOCK_SOURCES}`,
 ];
 
 /** Installing the kernel's package would bring initramfs-tools along, so only its modules are unpacked. */
@@ -74,13 +79,14 @@ export async function debianRoot(inputs: Inputs): Promise<FileTree> {
   const tar = await inputs.cache.entry("bootstrap", key, (partial) => bootstrap(inputs, partial));
   const root = await readTar(createReadStream(tar), new FileTree((await inputs.kernel()).image.mtime));
   overlay(root, "debian");
-  for (const unit of ["tabvisor-agent.service", "tabvisor-shares.service"]) {
+  for (const unit of ["tabvisor-agent.service", "tabvisor-shares.service", "tabvisor-network.service"]) {
     root.symlink(`etc/systemd/system/multi-user.target.wants/${unit}`, `../${unit}`);
   }
   for (const unit of MASKED_UNITS) root.symlink(`etc/systemd/system/${unit}`, "/dev/null");
   // These two came from the host that built the guest.
-  root.file("etc/resolv.conf", "");
+  root.symlink("etc/resolv.conf", "/run/resolv.conf");
   root.file("etc/apt/sources.list", "");
+  root.link("etc/apt/sources.list.d/debian.sources", root.get(STOCK_SOURCES));
   return root;
 }
 

@@ -8,6 +8,7 @@ const MODULES = {
   hyperV: ["hv_vmbus", "hv_storvsc", "hv_utils", "hv_balloon", "hv_netvsc", "hv_sock"],
   virtio: ["virtio_mmio", "virtio_pci", "virtio_scsi", "virtio_blk"],
   storage: ["sd_mod", "sr_mod", "sg", "loop"],
+  network: ["8021q"],
   fileSystems: ["fuse", "virtiofs", "isofs", "udf", "vfat", "exfat", "overlay", "efivarfs"],
   characterSets: ["nls_ascii", "nls_cp437", "nls_utf8"],
   platform: ["button", "evdev", "msr", "cpuid"],
@@ -42,6 +43,7 @@ export async function defaultRoot(inputs: Inputs, programs: Programs): Promise<F
   for (const path of ["tmp", "var/tmp"]) root.directory(path, { permissions: 0o1777 });
   root.directory("root", { permissions: 0o700 });
   root.symlink("var/run", "/run");
+  root.symlink("etc/resolv.conf", "/run/resolv.conf");
   root.symlink("etc/mtab", "/proc/mounts");
 
   for (const path of programs.applets) if (path !== "linuxrc") root.symlink(path, "/bin/busybox");

@@ -25,6 +25,7 @@ const FIRMWARE_TOOLS = {
   sbsigntool: "sbsign",
 };
 const COMPRESSORS = { bzip2: "bzip2", lz4: "lz4", "xz-utils": "xz", zstd: "zstd" };
+const CAPTURE_TOOLS = { tshark: "tshark" };
 const TEST_TOOLS = { ...COMPILERS, ...DEBUGGER, ...IMAGE_TOOLS, ...FIRMWARE_TOOLS, ...COMPRESSORS };
 const CHROMIUM = { chromium: process.env.TABVISOR_CHROMIUM || "chromium" };
 const MODULE_TOOLS = { crash: "crash", "python3-drgn": "drgn", libelf1: "/usr/lib/x86_64-linux-gnu/libelf.so.1" };
@@ -42,12 +43,13 @@ export const SYSTEM_PACKAGES = {
     ...CHROMIUM,
     ...DEBIAN_GUEST,
     ...GRUB,
+    ...CAPTURE_TOOLS,
     git: "git",
     make: "make",
     "openssh-client": "ssh",
     "gcc-multilib": "/usr/share/doc/gcc-multilib",
   },
-  "bench-tools": { ...COMPILERS, ...IMAGE_TOOLS, ...COMPRESSORS, ...CHROMIUM, ...DEBIAN_GUEST, ...QEMU },
+  "bench-tools": { ...COMPILERS, ...IMAGE_TOOLS, ...COMPRESSORS, ...CHROMIUM, ...DEBIAN_GUEST, ...QEMU, iperf3: "iperf3" },
 };
 
 /** Debian puts tools such as e2fsck in folders that only root has in its PATH. */
