@@ -81,7 +81,7 @@ test("a guest that hashes memory and writes its disks finds nothing wrong", asyn
 }, 300_000);
 
 test("a guest that dirties memory faster than the link carries it is throttled", async () => {
-  await output(holder.vm, "dd if=/dev/zero of=/dev/null bs=16M > /dev/null 2>&1 & sleep 0.5");
+  const dirtier = await output(holder.vm, "dd if=/dev/zero of=/dev/null bs=16M > /dev/null 2>&1 & sleep 0.5; echo $!");
   const [near, far] = [new MessageChannel(), new MessageChannel()];
   near.port2.onmessage = ({ data }) => far.port1.postMessage(data);
   far.port1.onmessage = ({ data }) => setTimeout(() => near.port2.postMessage(data), 20);
@@ -91,7 +91,7 @@ test("a guest that dirties memory faster than the link carries it is throttled",
   expect((await moving).rounds).toBeGreaterThan(2);
   expect(Math.max(...progress.map(({ throttle }) => throttle))).toBeGreaterThan(0);
   for (const port of [near.port2, far.port1]) port.close();
-  await output(holder.vm, "killall dd");
+  await output(holder.vm, `kill ${dirtier}`);
   expect(await loadFailures(holder.vm)).toBe("");
 }, 300_000);
 
