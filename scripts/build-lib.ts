@@ -30,7 +30,7 @@ const BROWSER_ENTRIES = {
 };
 
 /** These call `require`, which a bundled module lacks. */
-const COMMONJS = ["commander", "pkijs", "asn1js", "send", "xz-decompress"];
+const COMMONJS = ["commander", "pkijs", "asn1js", "send", "ws", "xz-decompress"];
 
 const COMMON = {
   absWorkingDir: ROOT,

@@ -13,9 +13,11 @@ export { type Halt, HaltError, type MachineState, type Panic } from "./base/halt
 export type { ExecOptions, ExecResult } from "./devices/agent/client.ts";
 export type { CommandLine, GuestProcess, SpawnOptions, TerminalSize } from "./devices/agent/command.ts";
 export type { KeyValuePairs } from "./devices/integration/api.ts";
-export type { VsockListener } from "./devices/vsock/listener.ts";
+export type { VsockConnection, VsockListener } from "./devices/vsock/listener.ts";
 export type { MachineVsock } from "./devices/vsock/part.ts";
-export type { VsockConnection } from "./devices/vsock/socket.ts";
+export type { GuestConnection } from "./devices/socket.ts";
+export type { ConnectOptions, MachineNet, NicStatus } from "./devices/net/api.ts";
+export type { NetFaults } from "./net/faults.ts";
 export { Machine, type StopOptions } from "./machine/machine.ts";
 export type { MachineMemory } from "./machine/debugging.ts";
 export type { MachineOptions, Progress } from "./config/options.ts";

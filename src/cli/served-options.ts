@@ -10,6 +10,7 @@ import { type DiskConfig, imageFileOf, isUrl, parseDisk, sourceChain, splitOptio
 import { diskConfig } from "../disk/input.ts";
 import { isPackage } from "../guests/kernels/is-package.ts";
 import { readWholeFile } from "../machine/file-loader.ts";
+import { serveNics } from "./served-relay.ts";
 import { serveShares } from "./served-shares.ts";
 import type { SiteServer } from "./server.ts";
 
@@ -28,6 +29,7 @@ export interface NamedFiles {
   nvramFrom?: string;
   disks?: readonly string[];
   shares?: readonly unknown[];
+  net?: string | readonly string[];
 }
 
 /** Opens an image, which also checks it, and gives the files that it is made of, its own first. */
@@ -116,5 +118,6 @@ export async function serveFiles<Options extends NamedFiles>(
     igvm: igvm && (await serve(igvm)),
     disks: options.disks && disks,
     shares: options.shares && (await serveShares(server, options.shares)),
+    net: options.net && (await serveNics(server, options.net)),
   };
 }

@@ -7,6 +7,7 @@ import { spellDisk } from "../disk/spell.ts";
 import { FileFinder } from "../vmm/snapshot/files.ts";
 import { checkGrants } from "../vmm/snapshot/grants.ts";
 import { parseRestoreOptions, type RestoreOptions } from "../config/restore-options.ts";
+import { readSavedSettings } from "../config/saved-options.ts";
 import { followMovedPaths } from "../vmm/snapshot/paths.ts";
 import { matchOptions, namedParent, restoredShares } from "../vmm/snapshot/restored-options.ts";
 import { IMAGE_SECTORS } from "../state/snapshot-format.ts";
@@ -14,6 +15,7 @@ import { SnapshotReader } from "../state/snapshot-reader.ts";
 import { type Drive, type File, type Header, Writes } from "../state/snapshot_pb.ts";
 import { warn } from "./exit.ts";
 import { filesOf } from "./served-options.ts";
+import { serveNics } from "./served-relay.ts";
 import { serveShares } from "./served-shares.ts";
 import type { SiteServer } from "./server.ts";
 
@@ -62,8 +64,9 @@ export async function serveSnapshot(
   followMovedPaths(header);
   const named = matchOptions(header, parseRestoreOptions(options).choices);
   const shares = restoredShares(header, new FileFinder([], undefined), named);
+  const net = named.settings.net ?? readSavedSettings(header.options).net;
   // Only the folders can be written. The page keeps layers and variables in the browser.
-  checkGrants({ disks: [], shares }, header.grants, isUrl(location) ? undefined : location, named);
+  checkGrants({ disks: [], shares, net }, header.grants, isUrl(location) ? undefined : location, named);
   const disks: Record<number, string> = {};
   for (const saved of header.drives) {
     const disk = await serveDrive(
@@ -75,5 +78,5 @@ export async function serveSnapshot(
     if (disk !== undefined) disks[saved.lun] = disk;
   }
   const restore = isUrl(location) ? location : await server.addFile(location);
-  return { ...options, restore, disks, shares: await serveShares(server, shares), lazy: options.lazy ?? isUrl(file) };
+  return { ...options, restore, disks, shares: await serveShares(server, shares), net: await serveNics(server, net), lazy: options.lazy ?? isUrl(file) };
 }

@@ -6,6 +6,7 @@ import { readdir } from "node:fs/promises";
 import { createServer, type IncomingMessage, type ServerResponse, STATUS_CODES } from "node:http";
 import type { AddressInfo } from "node:net";
 import { basename, extname, join, resolve } from "node:path";
+import type { Duplex } from "node:stream";
 import { fileURLToPath } from "node:url";
 import send from "send";
 import { host } from "#host";
@@ -51,6 +52,9 @@ const BYTES = "application/octet-stream";
 /** Answers the requests for one path. */
 export type Route = (request: IncomingMessage, response: ServerResponse) => void | Promise<void>;
 
+/** Takes over the connection of a request for a WebSocket. */
+export type Upgrade = (request: IncomingMessage, socket: Duplex, head: Buffer) => void;
+
 function refuse(response: ServerResponse, status: number, advice = ""): void {
   response.writeHead(status, { "Content-Type": "text/plain" }).end(`${status} ${STATUS_CODES[status]}${advice && `: ${advice}`}\n`);
 }
@@ -88,7 +92,11 @@ export class SiteServer {
   readonly token = randomBytes(24).toString("hex");
   readonly #routes = new Map<string, Route>();
   readonly #postRoutes = new Map<string, Route>();
-  readonly #server = createServer((request, response) => void this.#answer(request, response));
+  readonly #upgrades = new Map<string, Upgrade>();
+  readonly #upgraded = new Set<Duplex>();
+  readonly #server = createServer((request, response) => void this.#answer(request, response)).on("upgrade", (...parts) =>
+    this.#upgrade(...parts),
+  );
   readonly #held: ByteSource[] = [];
   #sharedFiles = 0;
 
@@ -113,6 +121,10 @@ export class SiteServer {
 
   addPost(path: string, route: Route): void {
     this.#postRoutes.set(path, this.#guarded(route));
+  }
+
+  addUpgrade(path: string, upgrade: Upgrade): void {
+    this.#upgrades.set(path, upgrade);
   }
 
   addText(path: string, text: string): void {
@@ -174,6 +186,7 @@ export class SiteServer {
   async close(): Promise<void> {
     const closed = once(this.#server.close(), "close");
     this.#server.closeAllConnections();
+    for (const socket of this.#upgraded) socket.destroy();
     await closed;
     for (const source of this.#held) await source.close();
   }
@@ -182,14 +195,26 @@ export class SiteServer {
     return `http://${ADDRESS}:${(this.#server.address() as AddressInfo).port}/`;
   }
 
+  #hasToken(request: IncomingMessage): boolean {
+    const inHeader = /^Bearer (.*)$/.exec(request.headers.authorization ?? "")?.[1];
+    const given = inHeader ?? new URL(request.url!, this.#url).searchParams.get(TOKEN_PARAMETER) ?? "";
+    return timingSafeEqual(digest(given), digest(this.token));
+  }
+
   #guarded(route: Route): Route {
     return (request, response) => {
-      const inHeader = /^Bearer (.*)$/.exec(request.headers.authorization ?? "")?.[1];
-      const given = inHeader ?? new URL(request.url!, this.#url).searchParams.get(TOKEN_PARAMETER) ?? "";
       response.setHeader("Cache-Control", "no-store");
-      if (timingSafeEqual(digest(given), digest(this.token))) return route(request, response);
+      if (this.#hasToken(request)) return route(request, response);
       refuse(response.setHeader("WWW-Authenticate", TOKEN_CHALLENGE), 401, TOKEN_ADVICE);
     };
+  }
+
+  #upgrade(request: IncomingMessage, socket: Duplex, head: Buffer): void {
+    const upgrade = this.#upgrades.get(request.url!.split("?")[0]!);
+    const status = !OWN_HOST.test(request.headers.host ?? "") ? 403 : !upgrade ? 404 : this.#hasToken(request) ? undefined : 401;
+    this.#upgraded.add(socket.on("error", () => undefined).on("close", () => this.#upgraded.delete(socket)));
+    if (status) socket.end(`HTTP/1.1 ${status} ${STATUS_CODES[status]}\r\nConnection: close\r\n\r\n`, () => socket.destroy());
+    else upgrade!(request, socket, head);
   }
 
   async #addFolder(prefix: string, folder: string): Promise<void> {

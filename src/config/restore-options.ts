@@ -5,6 +5,7 @@ import { check } from "../base/check.ts";
 import { ConfigError } from "../base/errors.ts";
 import { defineOption, type OptionInputs, type OptionTable, schemaOf, switchOption } from "../base/option.ts";
 import type { DEBUG_OPTIONS } from "../debug/options.ts";
+import type { NetOptions } from "../devices/net/module.ts";
 import { parseShares, shareFields, type ShareInput, type ShareOptions } from "../devices/shares/options.ts";
 import { diskConfig, type DiskInput, diskInput, fileInput, locateFile } from "../disk/input.ts";
 import { type DiskConfig, isUrl } from "../disk/spec.ts";
@@ -68,7 +69,16 @@ export const SNAPSHOT_OPTIONS = {
   keepClock: switchOption({ help: "never run a restored guest's clock ahead to make it reseed its random numbers" }),
 };
 
-type AtRestore = "cpu" | "onPanic" | "consoleLog" | "trace" | "keep" | "nvram" | keyof typeof OWNER_OPTIONS | keyof typeof DEBUG_OPTIONS;
+type AtRestore =
+  | "cpu"
+  | "onPanic"
+  | "consoleLog"
+  | "trace"
+  | "keep"
+  | "nvram"
+  | keyof NetOptions
+  | keyof typeof OWNER_OPTIONS
+  | keyof typeof DEBUG_OPTIONS;
 
 /** The options of `Machine.receive`. */
 export interface ReceiveOptions extends Pick<MachineOptions, AtRestore>, OptionInputs<typeof NAMING_OPTIONS> {}

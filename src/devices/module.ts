@@ -67,6 +67,8 @@ export interface DeviceModule<Instance = unknown, Options extends OptionTable = 
   complete?(options: OptionValues<Options>): Partial<OptionValues<Options>>;
   /** Says whether a machine with these options has the device. Without this method, every machine has it. */
   isPresent?(options: OptionValues<Options>): boolean;
+  /** Whether a machine that was saved before this device existed gets it. That suits only a device that a running guest can be given. */
+  readonly joinsOlderMachines?: boolean;
   /** The message with which the device's API rejects on a machine that lacks the device. */
   readonly missing?: string;
   /** Whether the device boots the guest, in place of the kernel loader. */

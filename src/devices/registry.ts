@@ -3,6 +3,7 @@ export { agent } from "./agent/module.ts";
 export { agentStarter } from "./agent-starter/module.ts";
 export { generationId } from "./generation-id/module.ts";
 export { integration } from "./integration/module.ts";
+export { net } from "./net/module.ts";
 export { paravisor } from "./paravisor/module.ts";
 export { power } from "./power/module.ts";
 export { rtc } from "./rtc/module.ts";

@@ -35,6 +35,7 @@ export const workerHost: WorkerHost = {
   openFile: (url) => openHttpSource(url),
   openLayer: openOpfsLayer,
   wholePath: () => undefined,
+  network: async () => (await import("./browser-network.ts")).browserNetwork,
   holdFile: holdOpfsFile,
   nvramPlaces: opfsNvramPlaces,
   writeImage: writeBrowserImage,

@@ -3,6 +3,9 @@
 import type { DiskHost, OpenFile } from "../disk/byte-source.ts";
 import type { ImageSink } from "../disk/convert/writer.ts";
 import type { CompilerCare } from "../hv/worker/jit-host.ts";
+import type { Endpoint } from "../net/endpoint.ts";
+import type { Policy } from "../net/policy.ts";
+import type { Listening, MessageSocket, Uplink } from "../net/uplink.ts";
 
 export type WorkerKind = "vmm" | "vp" | "pager" | "paravisor";
 
@@ -128,6 +131,19 @@ export interface Listener {
   close(): void;
 }
 
+/** Receives a datagram for a published port. `caller` names its sender. */
+export type OnCaller = (caller: string, bytes: Uint8Array, reply: (bytes: Uint8Array) => void) => void;
+
+/** What a machine's NICs use. Only Node has sockets, and only a browser has the way out `fetch`. */
+export interface HostNetwork {
+  openNat?(policy: Policy): Uplink;
+  openFetch?(policy: Policy, onForbidden: (message: string) => void): Uplink;
+  openWebSocket(url: string): Promise<MessageSocket>;
+  /** `accept` connects each client to the guest. If it rejects, the client is reset. */
+  listenTcp?(this: void, address: string, port: number, accept: (client: Endpoint) => Promise<Endpoint>): Promise<Listening>;
+  listenUdp?(this: void, address: string, port: number, onDatagram: OnCaller): Promise<Listening>;
+}
+
 /** The host, as a machine's workers use it. */
 export interface WorkerHost extends DiskHost {
   compiler: CompilerCare;
@@ -147,6 +163,7 @@ export interface WorkerHost extends DiskHost {
   /** Makes the file if it is missing, and reads up to `maxSize` bytes of it. A path in Node, and a name in a browser. */
   holdFile(name: string, maxSize: number): Promise<HeldFile>;
   nvramPlaces: NvramPlaces;
+  network(): Promise<HostNetwork>;
   /** Listens at a TCP port of 127.0.0.1, or at a free one for 0. A browser has no such method. */
   listen?(port: number, onConnection: (connection: Connection) => void): Promise<Listener>;
 }

@@ -51,6 +51,7 @@ export const workerHost: WorkerHost = {
   wholePath: (location) => (existsSync(location) ? resolve(location) : undefined),
   grant: nodeGrant,
   listen: async (port, onConnection) => (await import("./node-listener.ts")).listenOnLoopback(port, onConnection),
+  network: async () => (await import("./node-network.ts")).nodeNetwork,
   holdFile: holdNodeFile,
   nvramPlaces: nodeNvramPlaces,
   writeImage: (target, produce, options) => writeNodeImage(String(target), produce, options),

@@ -1,6 +1,7 @@
 import type { Guid } from "../base/guid.ts";
 import type { TraceLabel } from "../base/trace.ts";
 import type { LockedPages } from "../memory/locked.ts";
+import type { PagedRange } from "../memory/paged-range.ts";
 import type { Channel } from "./channel.ts";
 
 /** What a device tells the guest about itself. */
@@ -33,7 +34,7 @@ export interface PacketDecoder {
   completion(payload: Uint8Array, request: TraceLabel): string;
 }
 
-/** Where an open channel is. Only a device that serves its channel from another thread needs this. */
+/** Where an open channel is. A device needs this only if it has buffers of the guest's, or serves its channel from another thread. */
 export interface ChannelPlace {
   /** The channel's ID, which is also the event flag that interrupts the guest. */
   readonly id: number;
@@ -41,6 +42,8 @@ export interface ChannelPlace {
   readonly connectionId: number;
   readonly fromGuest: LockedPages;
   readonly toGuest: LockedPages;
+  /** Looks up a buffer that the guest has named for this channel. It throws `GuestError` once the guest has torn the GPADL down. */
+  gpadl(this: void, handle: number): PagedRange;
 }
 
 export interface VmbusDevice {

@@ -67,8 +67,8 @@ export class GpadlTable {
     }
   }
 
-  /** The page numbers of a GPADL that is one range of whole pages, as rings need. */
-  wholePages(handle: number, channelId: number): number[] {
+  /** A GPADL that is one range of whole pages, as rings and a NIC's buffers need. */
+  wholePages(handle: number, channelId: number): PagedRange {
     const gpadl = this.#gpadls.get(handle);
     if (!gpadl?.ranges || gpadl.channelId !== channelId) {
       throw new GuestError(`channel ${channelId} has no GPADL ${hex(handle)}`);
@@ -77,7 +77,7 @@ export class GpadlTable {
     if (gpadl.ranges.length > 1 || range.offset !== 0 || range.length % PAGE_SIZE !== 0) {
       throw new GuestError(`GPADL ${hex(handle)} is not one range of whole pages`);
     }
-    return Array.from(range.pages);
+    return range;
   }
 
   /** Does nothing unless the channel has such a GPADL. */

@@ -2,10 +2,9 @@ import type { MessageInitShape } from "@bufbuild/protobuf";
 import { GuestError } from "../base/errors.ts";
 import { hex, type InspectNode } from "../base/inspect.ts";
 import { checkState, SavedStateError } from "../base/saved-state.ts";
-import type { LockedPages } from "../memory/locked.ts";
 import type { Synic, SynicPort } from "../hv/synic.ts";
 import { Channel, newChannelCounts } from "./channel.ts";
-import type { ChannelHandler, VmbusDevice } from "./device.ts";
+import type { ChannelHandler, ChannelPlace, VmbusDevice } from "./device.ts";
 import { MessageType, OfferChannel, VMBUS_SINT } from "./protocol.ts";
 import type { ChannelState, ChannelStateSchema } from "./state_pb.ts";
 import { packetTracer } from "./trace.ts";
@@ -110,7 +109,8 @@ export class OfferedChannel {
     });
   }
 
-  open(gpadl: number, targetVp: number, fromGuest: LockedPages, toGuest: LockedPages, saved?: Uint8Array): void {
+  open(gpadl: number, targetVp: number, memory: Omit<ChannelPlace, "id" | "connectionId">, saved?: Uint8Array): void {
+    const { fromGuest, toGuest } = memory;
     if (this.#opening) throw new GuestError(`channel ${this.id} is open already`);
     const signal = (): void => {
       if (!this.reservation) this.#synic.signalEvent(this.targetVp, VMBUS_SINT, this.id);
@@ -120,7 +120,7 @@ export class OfferedChannel {
     channel.onTurn = () => this.poll();
     this.targetVp = targetVp;
     const connectionId = CONNECTION_ID_BASE + this.id;
-    const handler = this.device.open(channel, saved, { id: this.id, connectionId, fromGuest, toGuest });
+    const handler = this.device.open(channel, saved, { id: this.id, connectionId, ...memory });
     this.#countsElsewhere = handler.counts?.bind(handler);
     const port = this.#synic.addEventPort(connectionId, () => {
       this.#signalsReceived++;

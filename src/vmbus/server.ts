@@ -104,6 +104,11 @@ export class VmbusServer {
     await Promise.all(this.#closing);
   }
 
+  /** Whether the device is on offer, or has been removed and the guest has yet to let go of it. */
+  has(device: VmbusDevice): boolean {
+    return [...this.#channels.values()].some((channel) => channel.device === device);
+  }
+
   /** Disconnects the guest, and keeps the devices for the next one. Resolves when no device uses guest memory. */
   async reset(): Promise<void> {
     this.#requests.length = 0;
@@ -329,10 +334,15 @@ export class VmbusServer {
 
   #openRings(channelId: number, { gpadl, targetVp, splitPage, reservation }: Rings, saved?: Uint8Array): void {
     const channel = this.#offered(channelId);
-    const pages = reservation?.pages ?? this.#gpadls.wholePages(gpadl, channelId);
+    const pages = reservation?.pages ?? Array.from(this.#gpadls.wholePages(gpadl, channelId).pages);
     const fromGuest = this.#memory.lockPages(pages.slice(0, splitPage));
     const toGuest = this.#memory.lockPages(pages.slice(splitPage));
-    channel.open(gpadl, this.#checkVp(targetVp), fromGuest, toGuest, saved);
+    channel.open(
+      gpadl,
+      this.#checkVp(targetVp),
+      { fromGuest, toGuest, gpadl: (handle) => this.#gpadls.wholePages(handle, channelId) },
+      saved,
+    );
     channel.reservation = reservation;
   }
 
@@ -348,7 +358,7 @@ export class VmbusServer {
     const { channelId, gpadl, splitPage, ...target } = wire.OpenReservedChannel.read(message);
     if (this.#isBacklogged(this.#checkDestination(target))) return;
     const status = this.#attempt(() => {
-      const reservation = { pages: this.#gpadls.wholePages(gpadl, channelId), orphaned: false };
+      const reservation = { pages: Array.from(this.#gpadls.wholePages(gpadl, channelId).pages), orphaned: false };
       this.#openRings(channelId, { gpadl, targetVp: target.vp, splitPage, reservation });
     });
     this.#send(wire.OpenResult.encode({ type: MessageType.OPEN_RESULT, channelId, status }), target);

@@ -1,4 +1,4 @@
-// The files that grow while a machine runs: the console's log, and the trace.
+// The files that grow while a machine runs: the console's log, the trace, and the capture of its NICs.
 import { workerHost } from "#worker-host";
 import { ConfigError, errorMessage } from "../base/errors.ts";
 import { PERFETTO_END, PERFETTO_START, PerfettoEncoder } from "../base/perfetto.ts";
@@ -6,6 +6,7 @@ import { threadTrace, type TraceEvent, type TraceSink } from "../base/trace.ts";
 import type { Settings } from "../config/options.ts";
 import type { ConsolePort } from "../devices/serial/device.ts";
 import type { LogFile } from "../host/host.ts";
+import type { Capture } from "../net/capture.ts";
 
 /** The trace's events are gathered for this long, which is also the most that a killed process can lose. */
 const BATCH_MS = 100;
@@ -54,8 +55,8 @@ class TraceWriter implements TraceSink {
   }
 }
 
-export function logPaths({ consoleLog, trace }: Settings): string[] {
-  return [consoleLog, trace].filter((path) => typeof path === "string");
+export function logPaths({ consoleLog, trace, pcap }: Settings): string[] {
+  return [consoleLog, trace, pcap].filter((path) => typeof path === "string");
 }
 
 export class Logs {
@@ -70,7 +71,8 @@ export class Logs {
   }
 
   /** Call it last before the guest runs, so that a start which fails leaves earlier logs as they were. */
-  async open({ consoleLog, trace }: Settings, console: ConsolePort): Promise<void> {
+  async open({ consoleLog, trace, pcap }: Settings, console: ConsolePort, capture: Capture): Promise<void> {
+    if (pcap !== undefined) capture.writeTo(await this.#create(pcap));
     if (consoleLog !== undefined) console.onOutput = await this.#create(consoleLog);
     if (typeof trace !== "string") return;
     threadTrace.sink = this.#trace = new TraceWriter(await this.#create(trace));
@@ -92,7 +94,8 @@ export class Logs {
 
   /** A file that fails is given up, and the guest goes on. */
   async #create(path: string): Promise<Append> {
-    if (!workerHost.guard) throw new ConfigError(`cannot create ${path}: only Node can write the console or the trace to a file`);
+    if (!workerHost.guard)
+      throw new ConfigError(`cannot create ${path}: only Node can write the console, the trace or a capture to a file`);
     const file = await workerHost.guard.createLog(path);
     this.#files.push(file);
     let failed = false;

@@ -2,6 +2,7 @@
 import { expose, wrap } from "comlink";
 import { workerHost } from "#worker-host";
 import { threadLog } from "../base/log.ts";
+import { net } from "../devices/net/module.ts";
 import { serial } from "../devices/serial/module.ts";
 import { type Blueprint, newBlueprint, withAppended } from "./blueprint.ts";
 import { applyFileRules, checkOutputs, type FileRules, withDump } from "./file-rules.ts";
@@ -19,7 +20,7 @@ async function build(blueprint: Blueprint, rules: FileRules, processor: MessageP
   const { outputs } = withDump(rules, settings.dump);
   const beforeRun = async (): Promise<void> => {
     await checkOutputs({ ...rules, outputs: [...outputs, ...logPaths(settings)] });
-    await vmm.logs.open(settings, vmm.hardware.need(serial));
+    await vmm.logs.open(settings, vmm.hardware.need(serial), vmm.hardware.need(net).capture);
   };
   const vmm = await Vmm.create(blueprint, { events, processor, onMemory, beforeRun });
   return (factory.vmm = vmm);

@@ -2,7 +2,10 @@
 
 import "../../base/dispose.ts";
 import type { HaltError } from "../../base/halt.ts";
-import type { VsockConnection } from "./socket.ts";
+import type { GuestConnection } from "../socket.ts";
+import type { Ports } from "./protocol.ts";
+
+export interface VsockConnection extends GuestConnection, Ports {}
 
 /** A port of the host that the guest can connect to. `for await` gives each connection, until the listener closes or the guest ends. */
 export interface VsockListener extends AsyncIterable<VsockConnection> {

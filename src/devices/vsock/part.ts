@@ -3,10 +3,10 @@
 import { ConfigError } from "../../base/errors.ts";
 import { HaltError } from "../../base/halt.ts";
 import type { Owner, OwnerPart } from "../module.ts";
+import { Socket } from "../socket.ts";
 import type { VsockDevice } from "./device.ts";
-import { Backlog, type VsockListener } from "./listener.ts";
-import { LAST_PORT } from "./protocol.ts";
-import { type Ports, Socket, type VsockConnection } from "./socket.ts";
+import { Backlog, type VsockConnection, type VsockListener } from "./listener.ts";
+import { LAST_PORT, type Ports } from "./protocol.ts";
 
 export interface MachineVsock {
   /** Connects to a port on which a program in the guest listens. It rejects if the guest has run for five seconds without accepting. */
@@ -70,13 +70,14 @@ export class VsockPart implements OwnerPart {
   // The device calls the next four.
 
   opened(id: string, ports: Ports): void {
-    const socket = new Socket(this.#owner, id, ports);
+    const socket = new Socket(this.#owner, id);
+    const connection = { ...ports, ...socket.connection };
     this.#sockets.set(id, socket);
     const call = this.#calls.get(id);
-    if (call) return call.resolve(socket.connection);
+    if (call) return call.resolve(connection);
     const backlog = this.#backlogs.get(ports.hostPort);
-    if (backlog) backlog.add(socket.connection);
-    else socket.connection.close();
+    if (backlog) backlog.add(connection);
+    else connection.close();
   }
 
   async receive(id: string, bytes: Uint8Array): Promise<void> {

@@ -71,3 +71,8 @@ export function packetDecoder(address: Address): PacketDecoder {
     completion: () => "",
   };
 }
+
+export interface Ports {
+  readonly guestPort: number;
+  readonly hostPort: number;
+}

@@ -66,3 +66,11 @@ export async function fetchFromSite(url: string, init: RequestInit = {}): Promis
   if (asksForToken(response)) throw new TokenError(TOKEN_ADVICE);
   return response;
 }
+
+/** Adds the token to a URL of the page's own server. That is for a WebSocket, which can carry no header. */
+export async function withSiteToken(url: string): Promise<string> {
+  const whole = new URL(url);
+  const token = whole.origin === browser.location?.origin ? await storedToken() : undefined;
+  if (token !== undefined) whole.searchParams.set(TOKEN_PARAMETER, token);
+  return whole.href;
+}

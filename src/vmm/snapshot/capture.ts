@@ -14,6 +14,7 @@ import { type State, StateSchema, Writes } from "../../state/snapshot_pb.ts";
 import type { Drive } from "../../devices/storage/drive.ts";
 import type { Hardware } from "../hardware.ts";
 import type { Blueprint } from "../blueprint.ts";
+import { net } from "../../devices/net/module.ts";
 import { storage } from "../../devices/storage/module.ts";
 import { whileAtRest } from "./at-rest.ts";
 import { writesOf } from "./saved-drive.ts";
@@ -42,6 +43,8 @@ export interface Moment {
 
 export class Capture {
   readonly drives: readonly Drive[];
+  /** What is behind each NIC. */
+  readonly nics: string[];
   readonly pages: PageTracker;
   readonly packer: Packer;
   readonly #original: Original;
@@ -53,6 +56,7 @@ export class Capture {
     this.#original = original;
     this.packer = createPacker(kind === "snapshot");
     this.drives = [...original.hardware.need(storage).drives.values()];
+    this.nics = original.hardware.need(net).nics;
     this.pages = new PageTracker(original.partition.memory);
     this.#sectors = this.drives.flatMap(({ number, disk }) => {
       const followed = kind === "migration" && writesOf(disk) === Writes.MEMORY;
@@ -101,6 +105,9 @@ export class Capture {
     const shapes = this.#driveShapes();
     if (shapes.length !== this.#shapes.length || shapes.some((shape, index) => shape !== this.#shapes[index])) {
       throw new SavedStateError("a disk was added, removed or resized while the machine was being copied");
+    }
+    if (hardware.need(net).nics.join("\n") !== this.nics.join("\n")) {
+      throw new SavedStateError("a NIC was added or removed while the machine was being copied");
     }
     const devices = Object.entries(hardware.devices).flatMap(([name, device]) => (device.save ? [[name, device.save()] as const] : []));
     const state = create(StateSchema, { partition: partition.save(), devices: Object.fromEntries(devices) });

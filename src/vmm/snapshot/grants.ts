@@ -1,14 +1,15 @@
-// A snapshot is also a configuration, and may come from a stranger. So it may use a folder of the host, or write a file of the host, only
-// if this user saved it in that place, or has named the path again.
+// A snapshot is also a configuration, and may come from a stranger. So it may use a folder of the host, write a file of the host, or give
+// its guest a way out, only if this user saved it in that place, or has named the path or the NICs again.
 
 import { workerHost } from "#worker-host";
 import { SavedStateError } from "../../base/saved-state.ts";
 import { type DiskConfig, type ImageFile, isUrl, sourceChain } from "../../disk/spec.ts";
 import { spellDisk } from "../../disk/spell.ts";
+import { waysOut, withoutWaysOut } from "../../net/spec.ts";
 import type { Settings } from "../../config/options.ts";
 import type { RestoreChoices } from "../../config/restore-options.ts";
 
-type Reaching = Pick<Settings, "disks" | "shares"> & { nvram?: string; hasBuiltGuest?: boolean };
+type Reaching = Pick<Settings, "disks" | "shares" | "net"> & { nvram?: string; hasBuiltGuest?: boolean };
 
 interface Reach {
   access: "write file" | "read folder" | "write folder";
@@ -73,7 +74,24 @@ function reachOf({ disks, shares, nvram, hasBuiltGuest = false }: Reaching): Rea
 
 /** Returns the proofs that let this user restore the snapshot without naming its paths again. `place` is its own path, if it has one. */
 export function grantsFor(machine: Reaching, place: string | undefined): string[] {
-  return reachOf(machine).flatMap(({ access, path }) => workerHost.grant?.(place, access, path) ?? []);
+  const files = reachOf(machine).map(({ access, path }) => workerHost.grant?.(place, access, path));
+  return [...files, ...waysOut(machine.net).map((text) => grantForWayOut(place, text))].filter((grant) => grant !== undefined);
+}
+
+function grantForWayOut(place: string | undefined, text: string): string | undefined {
+  return workerHost.grant?.(place, `way out ${text}`, "/");
+}
+
+/** A browser has no grants, so there every way out has to be named again. */
+function checkWaysOut({ net }: Reaching, grants: readonly string[], place: string | undefined): void {
+  const isGranted = (text: string): boolean => [place, undefined].some((at) => grants.some((grant) => grant === grantForWayOut(at, text)));
+  if (waysOut(net).every(isGranted)) return;
+  const flags = (texts: readonly string[]): string =>
+    workerHost.grant ? texts.map((text) => `--net ${shellWord(text)}`).join(" ") : `net: ${JSON.stringify(texts)}`;
+  throw new SavedStateError(
+    `${place ?? "the snapshot"} gives its guest a way out, and nothing shows that you saved it here with that. ` +
+      `To allow it, give ${flags(net)}, and to restore without it, ${flags(withoutWaysOut(net))}`,
+  );
 }
 
 /** The text goes into a message that the user may paste into a shell. */
@@ -83,6 +101,7 @@ function shellWord(text: string): string {
 
 /** Refuses a machine that would reach further than its snapshot's grants and the user's options allow. */
 export function checkGrants(machine: Reaching, grants: readonly string[], place: string | undefined, named: RestoreChoices): void {
+  if (named.settings.net === undefined) checkWaysOut(machine, grants, place);
   const { grant } = workerHost;
   if (!grant) return;
   const proofs = new Set<string | undefined>(grants);

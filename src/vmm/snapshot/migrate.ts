@@ -63,7 +63,7 @@ class Migration {
   async run(): Promise<MigrationResult> {
     const { blueprint, partition } = this.#original;
     try {
-      const { header, attachments } = await describeMachine(blueprint, this.#capture.drives, true);
+      const { header, attachments } = await describeMachine(blueprint, this.#capture, true);
       this.#link.send({ type: "offer", header: encodeState(HeaderSchema, header), attachments });
       await this.#link.receive("ready");
       await this.#precopy();

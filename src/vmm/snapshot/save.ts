@@ -46,10 +46,13 @@ export async function saveSnapshot(original: Original, sink: ImageSink, place?: 
     if (halt) await drives.reclaim();
     const capture = new Capture(original, "snapshot");
     try {
-      const { header, attachments } = await describeMachine(original.blueprint, capture.drives, false);
+      const { header, attachments } = await describeMachine(original.blueprint, capture, false);
       if (header.drives.some(({ writes }) => writes === Writes.IMAGE)) header.requiredFeatures.push(IMAGE_SECTORS);
       const disks = capture.drives.map(({ config, number }) => ({ ...config, lun: number }));
-      header.grants = grantsFor({ ...original.blueprint.settings, disks, hasBuiltGuest: header.boot.case === "guest" }, place);
+      header.grants = grantsFor(
+        { ...original.blueprint.settings, disks, net: capture.nics, hasBuiltGuest: header.boot.case === "guest" },
+        place,
+      );
       const writer = new SnapshotWriter(sink);
       await writer.begin(header);
       for (const [index, file] of attachments.entries()) await writeAttachment(writer, index, file);

@@ -7,15 +7,16 @@ import type { Settings } from "../../config/options.ts";
 import type { RestoreChoices } from "../../config/restore-options.ts";
 import { readSavedSettings, saveSettings } from "../../config/saved-options.ts";
 import type { DeviceModule } from "../../devices/module.ts";
-import type { Drive } from "../../devices/storage/drive.ts";
 import { type ImageFile, imageFileOf } from "../../disk/spec.ts";
 import type { GuestLibrary } from "../../guests/build.ts";
 import { GUEST_NAMES } from "../../guests/manifest.ts";
+import { withoutNicSecrets } from "../../net/spec.ts";
 import type { Attachment } from "../../state/migration-link.ts";
 import { OPTION_TABLE, OWN_KERNEL, ROOT_BY_HASH } from "../../state/snapshot-format.ts";
 import { type Header, HeaderSchema } from "../../state/snapshot_pb.ts";
 import type { Blueprint, BootSource } from "../blueprint.ts";
 import type { RestoreRequest } from "../protocol.ts";
+import type { Capture } from "./capture.ts";
 import { FileFinder, FileNamer } from "./files.ts";
 import { completePaths } from "./paths.ts";
 import { restoredDisks, restoredShares } from "./restored-options.ts";
@@ -33,7 +34,7 @@ export interface Description {
 /** Describes a machine for a header. The boot files are included, so that it can reboot wherever it is restored. */
 export async function describeMachine(
   { settings, devices, boot }: Blueprint,
-  drives: readonly Drive[],
+  { drives, nics }: Pick<Capture, "drives" | "nics">,
   byReference: boolean,
 ): Promise<Description> {
   const { guest } = boot;
@@ -41,7 +42,7 @@ export async function describeMachine(
   const header = create(HeaderSchema, {
     requiredFeatures: guest?.isCopied === false ? [OPTION_TABLE, ROOT_BY_HASH] : [OPTION_TABLE],
     created: BigInt(Date.now()),
-    options: saveSettings(settings),
+    options: saveSettings({ ...settings, net: byReference ? nics : nics.map(withoutNicSecrets) }),
     devices: devices.map(({ name }) => name),
     boot: guest ? { case: "guest", value: guest.build.name } : { case: "kernel", value: describeKernel(boot.files, files) },
     guestBuild: guest && (await describeGuest(guest, byReference ? files : undefined)),
@@ -59,9 +60,9 @@ export function lacksDevice(name: string): SavedStateError {
   return new SavedStateError(`the saved machine has a device that this version of tabvisor lacks: ${name}`);
 }
 
-/** A device that is newer than the snapshot is left out, since the saved guest has never been offered it. */
+/** A device that is newer than the snapshot is left out, unless it says otherwise, since the saved guest has never been offered it. */
 function restoredDevices({ devices: names }: Header, settings: Settings): DeviceModule[] {
-  const devices = devicesFor(settings).filter(({ name }) => names.includes(name));
+  const devices = devicesFor(settings).filter(({ name, joinsOlderMachines }) => joinsOlderMachines || names.includes(name));
   const unknown = names.find((name) => !devices.some((device) => device.name === name));
   if (unknown !== undefined) throw lacksDevice(unknown);
   checkState(

@@ -1,20 +1,21 @@
-// A user's connection as a pair of web streams, on the owner's thread.
+// A user's connection to the guest as a pair of web streams, on the owner's thread.
 
 import { transfer } from "comlink";
-import { Inbox } from "../../base/inbox.ts";
-import type { Owner } from "../module.ts";
-import type { VsockDevice } from "./device.ts";
+import { Inbox } from "../base/inbox.ts";
+import type { Owner } from "./module.ts";
 
-export interface Ports {
-  readonly guestPort: number;
-  readonly hostPort: number;
+/** The device that has the other half of each connection, which it knows by an ID. It gives false for one that has broken. */
+export interface SocketHost {
+  write(id: string, bytes: Uint8Array): Promise<boolean>;
+  end(id: string): Promise<boolean>;
+  hangUp(id: string): void;
 }
 
 /** A stream of bytes each way. The connection is freed when both directions have ended. */
-export interface VsockConnection extends Ports {
+export interface GuestConnection {
   /** The guest's data. Its writer stalls while this is not read. After `cancel`, its data is dropped. */
   readonly readable: ReadableStream<Uint8Array>;
-  /** A write resolves when the guest's buffer has the data. Closing the stream ends only this direction, and aborting it ends both. */
+  /** A write resolves when there is room for more. Closing the stream ends only this direction, and aborting it ends both. */
   readonly writable: WritableStream<Uint8Array>;
   /** Ends both directions at once. The guest can still read the data of the writes that have resolved. */
   close(): void;
@@ -24,16 +25,18 @@ export interface VsockConnection extends Ports {
 const LARGEST_WRITE = 256 * 1024;
 
 export class Socket {
-  readonly connection: VsockConnection;
+  readonly connection: GuestConnection;
   readonly inbox = new Inbox(() => this.#endDirection("readable"));
-  readonly #owner: Owner<VsockDevice>;
+  readonly #owner: Pick<Owner<SocketHost>, "call">;
   readonly #id: string;
+  readonly #onClose: (() => void) | undefined;
   /** The directions that the user has finished with. */
   readonly #finished = new Set<string>();
   #writer!: WritableStreamDefaultController;
   #failure: Error | undefined;
 
-  constructor(owner: Owner<VsockDevice>, id: string, ports: Ports) {
+  constructor(owner: Pick<Owner<SocketHost>, "call">, id: string, onClose?: () => void) {
+    this.#onClose = onClose;
     this.#owner = owner;
     this.#id = id;
     const writable = new WritableStream<Uint8Array>({
@@ -52,7 +55,7 @@ export class Socket {
       this.#close();
       this.#writer.error(this.#failure);
     };
-    this.connection = { ...ports, readable: this.inbox.stream, writable, close };
+    this.connection = { readable: this.inbox.stream, writable, close };
   }
 
   /** Gives the reason to each direction that has not ended. The data that has arrived can still be read. */
@@ -86,6 +89,7 @@ export class Socket {
     const reason = new Error("the connection has been closed");
     this.#failure ??= reason;
     this.inbox.end(reason);
+    this.#onClose?.();
     // The call fails only if the machine has stopped, which has closed the connection.
     this.#owner.call((device) => device.hangUp(this.#id)).catch(() => undefined);
   }
