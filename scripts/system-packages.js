@@ -46,6 +46,7 @@ export const SYSTEM_PACKAGES = {
     ...CAPTURE_TOOLS,
     git: "git",
     make: "make",
+    "dpkg-dev": "dpkg-scanpackages",
     "openssh-client": "ssh",
     "gcc-multilib": "/usr/share/doc/gcc-multilib",
   },

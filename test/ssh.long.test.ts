@@ -1,12 +1,9 @@
 // The guide to ssh, in the Debian guest with OpenSSH's server added. That guest's agent is a systemd service, as in a user's image.
-import { copyFileSync, mkdirSync, readFileSync, symlinkSync } from "node:fs";
-import { basename, delimiter, join } from "node:path";
+import { mkdirSync, readFileSync, symlinkSync } from "node:fs";
+import { delimiter, join } from "node:path";
 import { afterAll, beforeAll, expect, test } from "vitest";
-import { Archive } from "../guest/apt/archive.ts";
-import { readAptConfig } from "../guest/apt/config.ts";
-import { readManifest } from "../guest/builder.ts";
-import { Cache, cacheFolder } from "../guest/cache.ts";
 import { ROOT, run, scratch, start, TABVISOR, tabvisor } from "./support/command.ts";
+import { downloadForGuest } from "./support/debian-packages.ts";
 
 const { folder, file } = scratch(afterAll);
 const [, setUp, config, use] = Array.from(
@@ -24,22 +21,10 @@ async function sh(script: string) {
   return stdout;
 }
 
-/** Downloads a package, with all that it needs and the guest lacks. */
-async function download(name: string, to: string) {
-  const archive = new Archive(readAptConfig(), new Cache(cacheFolder()), console.error);
-  const [find, { packages }] = [await archive.readIndex(), await readManifest(join(ROOT, "build/guest/debian"))];
-  const wanted = new Set([name]);
-  for (const each of wanted) {
-    const found = find(each);
-    copyFileSync(await archive.fetch(found), join(to, basename(found.filename)));
-    for (const needed of found.depends) if (!packages.some((present) => present.name === needed)) wanted.add(needed);
-  }
-}
-
 beforeAll(async () => {
   expect(await tabvisor(["guest", "build", "debian"], { timeout: 0 })).toMatchObject({ code: 0 });
   for (const name of ["debs", ".ssh"]) mkdirSync(join(folder, name));
-  await download("openssh-server", join(folder, "debs"));
+  await downloadForGuest("openssh-server", join(folder, "debs"));
   symlinkSync(TABVISOR, join(folder, "tabvisor"));
   file("config", config);
   const args = ["run", "--name", "lab", "--guest", "debian", "--share", `${join(folder, "debs")},ro`];

@@ -121,10 +121,10 @@ function stringsIn(value: unknown): string[] {
   return typeof value === "object" && value !== null && !ArrayBuffer.isView(value) ? Object.values(value).flatMap(stringsIn) : [];
 }
 
-/** The URLs that a machine would load from other origins. It looks everywhere, so that no option is forgotten. */
+/** The URLs that a machine would load from other origins. It looks everywhere, so that no option is forgotten. A NIC is asked about apart. */
 export function foreignUrls(options: MachineOptions): string[] {
   const { boot, settings } = parseOptions(options);
-  const urls = stringsIn({ ...boot, ...settings, cmdline: undefined, keep: undefined, nvram: undefined })
+  const urls = stringsIn({ ...boot, ...settings, cmdline: undefined, keep: undefined, nvram: undefined, net: undefined })
     .map((text) => (text.startsWith(SERVED) ? text.slice(SERVED.length) : text))
     .filter((text) => URL.canParse(text) && !/^(mem|opfs):/.test(text));
   return [...new Set(urls.filter((url) => new URL(url).origin !== location.origin))];

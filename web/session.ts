@@ -7,6 +7,7 @@ import { explain } from "./explain.ts";
 import { layersOf, withKeptWrites } from "./kept-disks.ts";
 import { DEFAULT_SHARES, machinePart, writeLink } from "./link.ts";
 import { rememberFiles, waitingMachine } from "./local-files.ts";
+import { noteLinkRuns } from "./network/ways-out.tsx";
 import { stir } from "./pace.ts";
 import { askToPersist } from "./persistence.tsx";
 import { trySync } from "./sync-guest.tsx";
@@ -322,6 +323,7 @@ export class Session {
     waitingMachine.value = undefined;
     this.notices.value = this.notices.value.filter(({ isOfLink }) => !isOfLink);
     changeQuery((query) => writeLink(query, this.config.value, new URL(".", location.href).href));
+    noteLinkRuns();
   }
 }
 

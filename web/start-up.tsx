@@ -1,12 +1,15 @@
 // Starts the machine that a visit asks for: the link's, or else the site's.
 import { locate } from "#locate";
+import { parseOptions } from "../src/config/options.ts";
 import { fetchFromSite, TokenError } from "../src/disk/http/site-token.ts";
 import type { MachineOptions, RestoreOptions } from "../src/index.ts";
+import { withoutWaysOut } from "../src/net/spec.ts";
 import { DEMO_FIRMWARE, parseDemo, withDemoDisks } from "./demos.ts";
 import { explain, isPassing } from "./explain.ts";
 import { keepsRoot, rootLayerOf } from "./kept-root.ts";
 import { DEMO, foreignUrls, LOCAL, readLink, RESTORE, writeLink } from "./link.ts";
 import { missingIn, waitingMachine } from "./local-files.ts";
+import { askAboutWaysOut, hasLinkRun, noteLinkRuns } from "./network/ways-out.tsx";
 import { session, Superseded } from "./session.ts";
 import { restoreSnapshot } from "./snapshots/restore.tsx";
 import { askAboutUrls } from "./ui/consent-dialog.tsx";
@@ -56,18 +59,27 @@ function withoutLocalFiles(options: MachineOptions, names: readonly string[]): M
   return canBoot ? { ...rest, disks: disks.filter((disk) => missingIn(disk).length === 0) } : undefined;
 }
 
+/** The link's NICs, with only the ways out that the user allows. The link then says the same. */
+async function allowedNics(linked: readonly string[]): Promise<readonly string[]> {
+  const net = hasLinkRun() ? linked : ((await askAboutWaysOut("link", linked)) ?? withoutWaysOut(linked));
+  if (net !== linked) changeQuery((query) => (query.delete("net"), net.forEach((text) => query.append("net", text))));
+  noteLinkRuns();
+  return net;
+}
+
 /** Starts the machine that the link describes, and returns whether that settled what runs. A link that fails stays in the address bar. */
 async function followLink(): Promise<boolean> {
   try {
     const query = new URLSearchParams(location.search);
     const restore = query.get(RESTORE);
-    const linked = restore ? {} : readLink(query);
+    let linked = restore ? {} : readLink(query);
     const foreign = restore ? [locate(restore)].filter((url) => new URL(url).origin !== location.origin) : foreignUrls(linked ?? {});
     if (foreign.length > 0 && !(await askAboutUrls(foreign))) {
       changeQuery((link) => writeLink(link, {}));
       return false;
     }
     if (restore) return (await restoreSnapshot(restore, { origin: "link" })) !== undefined;
+    if (linked?.net) linked = { ...linked, net: await allowedNics(parseOptions({ net: linked.net }).settings.net) };
     const demo = query.get(DEMO);
     const whole = demo === null ? linked : await withDemoDisks(parseDemo(demo), { ...(!linked?.uefi && DEMO_FIRMWARE), ...linked });
     const options = query.has(LOCAL) ? withoutLocalFiles(whole ?? {}, query.getAll(LOCAL)) : whole;

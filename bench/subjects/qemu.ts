@@ -25,6 +25,7 @@ export const startQemu: Start = async ({ guest, options: extra }, listener) => {
     const drive = `if=none,id=disk${index},format=raw,file=${disk.replace(/^raw:/, "")}`;
     args.push("-drive", drive, "-device", `scsi-hd,drive=disk${index},scsi-id=0,lun=${index + 1}`);
   }
+  if (extra?.net) args.push("-netdev", "user,id=net,ipv6=off", "-device", "virtio-net-pci,netdev=net,romfile=");
 
   const startedAt = performance.now();
   const child = spawn("qemu-system-x86_64", args, { cwd: folder });

@@ -4,6 +4,7 @@ import { disk } from "./disk.ts";
 import { igvm } from "./igvm.ts";
 import { kernelPackageSuite } from "./kernel-package.ts";
 import { machine } from "./machine.ts";
+import { network } from "./network.ts";
 import { newCode } from "./new-code.ts";
 import { panels } from "./panels.ts";
 import { paravisor } from "./paravisor.ts";
@@ -23,6 +24,7 @@ export const SUITES: readonly Suite[] = [
   shares,
   snapshots,
   streams,
+  network,
   paravisor,
   igvm,
   kernelPackageSuite,

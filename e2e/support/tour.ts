@@ -54,20 +54,35 @@ export async function playWholeTour(page) {
     stdout: "The only copy of my talk\ntabvisor\n",
   });
 
-  const source = page;
-  const opened = page.context().waitForEvent("page", { timeout: 300_000 });
-  await page.keyboard.press("ArrowRight");
-  // On a slow computer, the key was too long ago for the browser to open a tab.
-  source
-    .getByRole("button", { name: "Open the new tab" })
-    .click()
-    .catch(() => undefined);
-  page = await opened;
-  await expectScene(source, ++scene, "Goes on in the other tab");
+  /** Plays the next scene, or the present one in a new tab, which ends in a further tab. Gives the tab that it was played in. */
+  const leave = async (key?) => {
+    const source = page;
+    const opened = page.context().waitForEvent("page", { timeout: 300_000 });
+    if (key) await page.keyboard.press(key);
+    // On a slow computer, the key was too long ago for the browser to open a tab.
+    source
+      .getByRole("button", { name: "Open the new tab" })
+      .click({ timeout: 0 })
+      .catch(() => undefined);
+    page = await opened;
+    await expectScene(source, ++scene, "Goes on in the other tab");
+    return source;
+  };
+  const source = await leave("ArrowRight");
   await expectScene(page, scene);
   expect(await source.evaluate(() => window.tabvisor.state)).toBe("stopped");
   const count = async () => Number(/(\d+) $/.exec(await page.evaluate(() => window.tabvisor.console.text))?.[1]);
   await expect.poll(count).toBeGreaterThan(await count());
+
+  const server = await leave("ArrowRight");
+  const client = await leave();
+  await expectScene(page, scene);
+  expect(await Promise.all([server, client].map((tab) => tab.evaluate(() => window.tabvisor.state)))).toEqual(["running", "stopped"]);
+  const lines = async () => Number(/(\d+) lines, all right\s*$/.exec(await page.evaluate(() => window.tabvisor.console.text))?.[1] ?? 0);
+  const received = () => inspect("net/nics/0/bytesToGuest");
+  await expect.poll(received, { timeout: 300_000 }).toBeGreaterThan(1_000_000);
+  await expect.poll(lines).toBeGreaterThan(await lines());
+  await expect(page.getByRole("list", { name: "Other machines" })).toHaveText(/^Machine10\.[\d.]+\.100$/);
 
   await next("ArrowRight", "tampered");
   await expect(page.locator(".banner")).toContainText(/changed after .*Microsoft.* signed it/);

@@ -78,5 +78,12 @@ export async function serveSnapshot(
     if (disk !== undefined) disks[saved.lun] = disk;
   }
   const restore = isUrl(location) ? location : await server.addFile(location);
-  return { ...options, restore, disks, shares: await serveShares(server, shares), net: await serveNics(server, net), lazy: options.lazy ?? isUrl(file) };
+  return {
+    ...options,
+    restore,
+    disks,
+    shares: await serveShares(server, shares),
+    net: await serveNics(server, net),
+    lazy: options.lazy ?? isUrl(file),
+  };
 }

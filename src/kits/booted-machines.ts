@@ -19,11 +19,11 @@ function isPlain(value: unknown): boolean {
 /** Names the machines that a snapshot can stand in for. What is stored in a browser's context dies with its test. */
 export function snapshotKey(options: MachineOptions): string | undefined {
   const { boot, settings } = parseOptions(options);
-  const { disks, shares, trace } = settings;
+  const { disks, shares, trace, net } = settings;
   const layered = disks.some(({ source }) => sourceChain(source).some(({ kind }) => kind === "diff" || kind === "cache"));
   const stored = options.keep !== undefined || layered || shares.some(({ source }) => String(source).startsWith("opfs:"));
-  // A trace is asked for in order to see the boot.
-  return "guest" in boot && !stored && !trace && isPlain(options) ? JSON.stringify(options) : undefined;
+  // A trace is asked for in order to see the boot, and a machine on a network needs addresses of its own.
+  return "guest" in boot && !stored && !trace && net.length === 0 && isPlain(options) ? JSON.stringify(options) : undefined;
 }
 
 /** A snapshot of each machine that one of Playwright's workers has booted. */

@@ -5,7 +5,7 @@ import { type Halt, HaltError } from "../base/halt.ts";
 import type { Machine } from "../machine/machine.ts";
 
 /** These take or give something that cannot leave the page. Reach them with `page.evaluate`. */
-type PageOnly = "onStateChange" | "onData" | "spawn" | "vsock" | "migrate" | typeof Symbol.asyncDispose;
+type PageOnly = "onStateChange" | "onData" | "spawn" | "vsock" | "connect" | "migrate" | typeof Symbol.asyncDispose;
 
 type Remote<T> = {
   readonly [Name in Exclude<keyof T, PageOnly>]: T[Name] extends (...args: infer Args) => infer Result
@@ -23,6 +23,7 @@ export type PageMachine = Remote<Machine>;
 /** How a value that Playwright cannot carry travels. */
 type Parcel =
   | { parcel: "bytes"; base64: string; as: "bytes" | "blob"; name?: string; type?: string }
+  | { parcel: "response"; base64: string; init: ResponseInit }
   | { parcel: "signal"; id: number }
   | { parcel: "match"; items: string[]; index: number; groups?: Record<string, string> }
   | { parcel: "error"; name: string; message: string; halt?: Halt };
@@ -68,6 +69,10 @@ async function callInPage({ path, args }: Call): Promise<unknown> {
     if (args && typeof member !== "function") throw new TypeError(`vm.${path.join(".")} is not a function`);
     const result: unknown = args ? await Reflect.apply(member as () => unknown, holder, args.map(unpack)) : member;
     if (result instanceof Blob) return { parcel: "bytes", as: "blob", type: result.type, base64: await toBase64(result) };
+    if (result instanceof Response) {
+      const init = { status: result.status, statusText: result.statusText, headers: [...result.headers] };
+      return { parcel: "response", init, base64: await toBase64(await result.blob()) };
+    }
     if (result instanceof Uint8Array) return { parcel: "bytes", as: "bytes", base64: await toBase64(new Blob([result.slice()])) };
     if (!Array.isArray(result) || !("index" in result)) return result;
     const { index, groups } = result as RegExpExecArray;
@@ -103,6 +108,8 @@ function unpack(value: unknown): unknown {
       const bytes = new Uint8Array(Buffer.from(parcel.base64, "base64"));
       return parcel.as === "bytes" ? bytes : new Blob([bytes], { type: parcel.type });
     }
+    case "response":
+      return new Response(parcel.base64 ? Buffer.from(parcel.base64, "base64") : null, parcel.init);
     case "match":
       return Object.assign(parcel.items, { index: parcel.index, groups: parcel.groups });
     case "error":

@@ -18,11 +18,15 @@ export type { PageMachine };
 /** A boot has this long, and none of it counts against the test's own time. */
 const BOOT_TIMEOUT_MS = 180_000;
 
+type TestMachine = Omit<MachineOptions, "onProgress" | "onWarning" | "signal">;
+
 interface TestFixtures {
   /** For `test.use({ machine: { memory: "1G" } })`. Paths are on the computer that runs the tests. */
-  machine: Omit<MachineOptions, "onProgress" | "onWarning" | "signal">;
+  machine: TestMachine;
   /** The machine in `page`. A built guest has booted by the time that the test begins: once for each worker, and later tests get fresh copies. */
   vm: PageMachine;
+  /** Boots a further machine in a tab of its own, by default with the options of the first. Those on one switch reach each other. */
+  addMachine(options?: TestMachine): Promise<{ vm: PageMachine; page: Page }>;
 }
 
 interface WorkerFixtures {
@@ -56,16 +60,42 @@ async function waitForMachine(page: Page): Promise<void> {
   if (failure !== true) throw new Error(`the machine did not start: ${String(failure)}`);
 }
 
+/** The first use of a guest may build it. */
+async function provide(server: SiteServer, machine: TestMachine): Promise<BootChoice> {
+  const { boot } = parseOptions(machine);
+  if ("guest" in boot && boot.guest !== "default") {
+    await host.provideGuest?.(boot.guest, {});
+    await server.addGuest(boot.guest);
+  }
+  return boot;
+}
+
+/** Resolves when the page has the machine that the description gives. */
+async function open(server: SiteServer, page: Page, description: object): Promise<void> {
+  server.setMachine(description);
+  // A test's context is thrown away, so keeping the site for use offline would only cost time.
+  await page.goto(`${server.link}&offline=0`);
+  await waitForMachine(page);
+}
+
+async function untilBooted(vm: PageMachine, boot: BootChoice): Promise<void> {
+  if ("guest" in boot) await vm.exec("true", { signal: AbortSignal.timeout(BOOT_TIMEOUT_MS) });
+}
+
+async function served(server: SiteServer, machine: TestMachine, folder: string): Promise<NamedFiles & MachineOptions> {
+  return serveFiles(server, (await withPaths(machine, folder)) as NamedFiles & MachineOptions);
+}
+
 /** As files, so that they are in the test's output folder whatever the reporter. */
-async function attachEvidence(vm: PageMachine, info: TestInfo): Promise<void> {
+async function attachEvidence(vm: PageMachine, info: TestInfo, prefix = ""): Promise<void> {
   const evidence = [
     ["console.log", "text/plain", async () => vm.console.text],
     ["inspect.json", "application/json", async () => JSON.stringify(await vm.inspect(), null, 2)],
   ] as const;
   for (const [name, contentType, read] of evidence) {
-    const path = info.outputPath(name);
+    const path = info.outputPath(prefix + name);
     await writeFile(path, await read().catch((error: unknown) => JSON.stringify(`not available: ${errorMessage(error)}`)));
-    await info.attach(name, { path, contentType });
+    await info.attach(prefix + name, { path, contentType });
   }
 }
 
@@ -97,14 +127,7 @@ export const test: Test = base.extend<TestFixtures & { tabvisorBoot: BootChoice 
 
   // The first use of a guest may build it, which takes longer than a boot is allowed to.
   tabvisorBoot: [
-    async ({ machine, tabvisorServer }, use) => {
-      const { boot } = parseOptions(machine);
-      if ("guest" in boot && boot.guest !== "default") {
-        await host.provideGuest?.(boot.guest, {});
-        await servers.get(tabvisorServer)!.server.addGuest(boot.guest);
-      }
-      await use(boot);
-    },
+    async ({ machine, tabvisorServer }, use) => use(await provide(servers.get(tabvisorServer)!.server, machine)),
     { timeout: 0, box: true },
   ],
 
@@ -113,13 +136,7 @@ export const test: Test = base.extend<TestFixtures & { tabvisorBoot: BootChoice 
       const { server, booted } = servers.get(tabvisorServer)!;
       const key = snapshotKey(machine);
       const vm = pageMachine(page);
-      const load = async (description: object): Promise<void> => {
-        server.setMachine(description);
-        // A test's context is thrown away, so keeping the site for use offline would only cost time.
-        await page.goto(`${server.link}&offline=0`);
-        await waitForMachine(page);
-        if ("guest" in boot) await vm.exec("true", { signal: AbortSignal.timeout(BOOT_TIMEOUT_MS) });
-      };
+      const load = (description: object): Promise<void> => open(server, page, description).then(() => untilBooted(vm, boot));
       let ready = false;
       try {
         const saved = key === undefined ? undefined : booted.get(key);
@@ -131,7 +148,7 @@ export const test: Test = base.extend<TestFixtures & { tabvisorBoot: BootChoice 
             () => false,
           ));
         if (!ready) {
-          const options = await serveFiles(server, (await withPaths(machine, info.outputPath("machine"))) as NamedFiles & MachineOptions);
+          const options = await served(server, machine, info.outputPath("machine"));
           await load(options);
           if (key !== undefined) await booted.keep(key, page, options);
           ready = true;
@@ -144,4 +161,26 @@ export const test: Test = base.extend<TestFixtures & { tabvisorBoot: BootChoice 
     },
     { timeout: BOOT_TIMEOUT_MS + 30_000 },
   ],
+
+  addMachine: async ({ context, machine, tabvisorServer }, use, info) => {
+    const { server } = servers.get(tabvisorServer)!;
+    const added = new Map<string, PageMachine>();
+    // The server describes one machine at a time, so the tabs load in turn, and boot together.
+    let lastTurn: Promise<unknown> = Promise.resolve();
+    await use(async (options = machine) => {
+      const [limit, began] = [info.timeout, performance.now()];
+      if (limit > 0) info.setTimeout(limit + BOOT_TIMEOUT_MS);
+      const page = await context.newPage();
+      const [vm, name] = [pageMachine(page), `machine-${added.size + 2}`];
+      added.set(name, vm);
+      const boot = await provide(server, options);
+      const turn = lastTurn.then(async () => open(server, page, await served(server, options, info.outputPath(name))));
+      lastTurn = turn.catch(() => undefined);
+      await turn.then(() => untilBooted(vm, boot));
+      if (limit > 0) info.setTimeout(info.timeout - BOOT_TIMEOUT_MS + Math.ceil(performance.now() - began));
+      return { vm, page };
+    });
+    if (info.status !== info.expectedStatus) for (const [name, vm] of added) await attachEvidence(vm, info, `${name}-`);
+    server.setMachine({});
+  },
 });

@@ -6,8 +6,23 @@ import { hex } from "../base/inspect.ts";
 import { nameIn } from "../base/trace.ts";
 import { formatIp, formatMac } from "./addresses.ts";
 import { contentOf, tagOf } from "./frame.ts";
-import { Arp, ArpOperation, Ethernet, EtherType, FRAGMENT_OFFSET, Icmp, IcmpType, IPV6_HEADER_SIZE, Port, Protocol } from "./packets.ts";
-import { readIp, Tcp, TcpFlag, tcpHeaderSize, Udp } from "./packets.ts";
+import {
+  Arp,
+  ArpOperation,
+  Ethernet,
+  EtherType,
+  FRAGMENT_OFFSET,
+  Icmp,
+  IcmpType,
+  IPV6_HEADER_SIZE,
+  Port,
+  Protocol,
+  readIp,
+  Tcp,
+  TcpFlag,
+  tcpHeaderSize,
+  Udp,
+} from "./packets.ts";
 import { DhcpType, readDhcp } from "./stack/dhcp.ts";
 
 export interface Description {

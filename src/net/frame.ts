@@ -3,8 +3,20 @@
 
 import { GuestError } from "../base/errors.ts";
 import { u16, u32 } from "../base/wire.ts";
-import { Ethernet, EtherType, fillChecksum, IPV6_HEADER_SIZE, Ipv4, MAX_IP_SIZE, sealIp } from "./packets.ts";
-import { Tcp, TcpFlag, tcpHeaderSize, Udp, VLAN_TAG_SIZE } from "./packets.ts";
+import {
+  Ethernet,
+  EtherType,
+  fillChecksum,
+  IPV6_HEADER_SIZE,
+  Ipv4,
+  MAX_IP_SIZE,
+  sealIp,
+  Tcp,
+  TcpFlag,
+  tcpHeaderSize,
+  Udp,
+  VLAN_TAG_SIZE,
+} from "./packets.ts";
 
 /** The frame's IP header is complete, but its TCP or UDP checksum has only the sum of the pseudo-header. */
 export interface Offload {

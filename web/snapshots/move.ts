@@ -48,15 +48,23 @@ function portFrom(tab: Window, id: string): Promise<MessagePort> {
 }
 
 /** Call this from a click. Otherwise the browser refuses to open the tab. */
+export function openTab(url: URL): Window {
+  const tab = open(url, "_blank");
+  if (!tab) throw new Error("the browser did not open a new tab: allow this page to open pop-ups");
+  return tab;
+}
+
+/** Call this from a click, as `openTab`. */
 export async function moveToNewTab(vm: Machine): Promise<void> {
   const id = crypto.randomUUID();
   const url = new URL(location.href);
   url.searchParams.set(PARAMETER, id);
-  url.searchParams.set("panel", "snapshots");
-  // A tour goes along only with its own machine.
-  if (session.ownMachines.includes(vm)) for (const name of [TOUR, SCENE]) url.searchParams.delete(name);
-  const tab = open(url, "_blank");
-  if (!tab) throw new Error("the browser did not open a new tab: allow this page to open pop-ups");
+  // A tour goes along only with its own machine, and then shows the panel that its scene has chosen.
+  if (session.ownMachines.includes(vm)) {
+    for (const name of [TOUR, SCENE]) url.searchParams.delete(name);
+    url.searchParams.set("panel", "snapshots");
+  }
+  const tab = openTab(url);
   const report = (change: MoveState): void => {
     move.value = { ...move.value, ...change };
     tab.postMessage({ move: id, state: move.value } satisfies Report, location.origin);

@@ -1,9 +1,12 @@
 import { host } from "#host";
 import { locate } from "#locate";
 import { MovedOnError } from "../../src/base/saved-state.ts";
+import { readSavedSettings } from "../../src/config/saved-options.ts";
 import { Machine, type RestoreOptions } from "../../src/index.ts";
+import { withoutNicSecrets } from "../../src/net/spec.ts";
 import type { Header } from "../../src/state/snapshot_pb.ts";
 import { forgetFiles } from "../local-files.ts";
+import { askAboutWaysOut } from "../network/ways-out.tsx";
 import { type Origin, session } from "../session.ts";
 import { ask } from "../ui/ask.tsx";
 import { snapshotFile } from "./library.ts";
@@ -16,6 +19,8 @@ interface Restoring {
   options?: RestoreOptions;
   /** Files that came with the snapshot, which may be its disks. */
   files?: readonly File[];
+  /** True for a snapshot that this page has saved, whose ways out the user has therefore allowed before. */
+  isOwn?: boolean;
 }
 
 const MOVED_ON = {
@@ -61,20 +66,31 @@ function keepNote({ drives }: Header): string | undefined {
   return `The snapshot's machine does not keep its changes in "${keep}", as the present one does. That layer stays in this browser as it is.`;
 }
 
+/** The options that the snapshot needs from the user, or undefined if they cancel. */
+async function gatherOptions(header: Header, { files, isOwn }: Restoring = {}): Promise<RestoreOptions | undefined> {
+  const saved = readSavedSettings(header.options).net;
+  // A snapshot has no Wisp server's secret, and the present machine may.
+  const present = [session.config.value.net ?? []].flat();
+  const wanted = saved.map((text) => present.find((whole) => withoutNicSecrets(whole) === text) ?? text);
+  const net = isOwn ? wanted : await askAboutWaysOut("snapshot", wanted);
+  const named = net && (await gatherNeededFiles(header, files));
+  return named && { ...named, net };
+}
+
 /** Restores a snapshot in place of the present machine, which goes on if that fails. Resolves to undefined if the user cancels. */
 export async function restoreSnapshot(
   snapshot: Blob | string,
-  { origin = "user", options, files }: Restoring,
+  { origin = "user", options, ...given }: Restoring,
 ): Promise<Machine | undefined> {
   if (origin === "link") {
     return session.takeOver(origin, async (listeners) => {
-      const named = options ?? (await gatherNeededFiles(await readHeader(snapshot)));
-      if (!named) throw new Error("the snapshot needs files that were not given");
+      const named = options ?? (await gatherOptions(await readHeader(snapshot)));
+      if (!named) throw new Error("the snapshot was not given what it needs");
       return restoreAsking(snapshot, { ...named, ...listeners });
     });
   }
   const header = await readHeader(snapshot);
-  const named = await gatherNeededFiles(header, files);
+  const named = await gatherOptions(header, given);
   if (!named || !(await session.mayEnd({ title: "Restore the snapshot", action: "Restore", note: keepNote(header) }))) return undefined;
   return session
     .takeOver(origin, (listeners) => restoreAsking(snapshot, { ...named, ...listeners }))
@@ -91,5 +107,5 @@ export async function restoreFile(file: Blob, name: string, restoring: Restoring
 }
 
 export async function restoreKept(name: string, origin?: Origin): Promise<void> {
-  await restoreFile(await snapshotFile(name), name, { origin });
+  await restoreFile(await snapshotFile(name), name, { origin, isOwn: true });
 }

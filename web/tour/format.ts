@@ -34,6 +34,7 @@ const STEPS = {
   save: z.strictObject({ save: text }),
   restore: z.strictObject({ restore: text }),
   move: z.strictObject({ move: yes }),
+  newTab: z.strictObject({ newTab: yes }),
 };
 
 const SceneFields = z.strictObject(
@@ -68,6 +69,11 @@ export interface Scene extends Omit<z.output<typeof SceneFields>, "machine" | "s
 }
 
 export type Tour = readonly Scene[];
+
+/** Whether the tour goes on in another tab after this step. */
+export function leavesTab(step: Step): boolean {
+  return "move" in step || "newTab" in step;
+}
 
 function within<T>(place: string, read: () => T): T {
   try {
@@ -121,8 +127,8 @@ export function parseTour(bytes: Uint8Array, name: string, panels: readonly stri
     checkPanel(scene.panel);
     if (!machines.has(machine)) machines.set(machine, parseMachine(machine));
     const steps = unchecked.map((step, index) => within(`step ${index + 1}`, () => parseStep(step)));
-    if (steps.slice(0, -1).some((step) => "move" in step))
-      throw new ConfigError('"move" must be the last step, since the machine is then in another tab');
+    const early = steps.slice(0, -1).find(leavesTab);
+    if (early) throw new ConfigError(`"${Object.keys(early)[0]}" must be the last step, since the tour is then in another tab`);
     return { ...scene, machine: machines.get(machine)!, steps };
   };
   return within(name, () => {
@@ -135,6 +141,8 @@ export function parseTour(bytes: Uint8Array, name: string, panels: readonly stri
       TourFields,
       within("it is not JSON", () => JSON.parse(json) as unknown),
     );
-    return scenes.map((scene, index) => within(`scene ${index + 1}`, () => parseScene(scene, machine)));
+    const tour = scenes.map((scene, index) => within(`scene ${index + 1}`, () => parseScene(scene, machine)));
+    if (tour.at(-1)!.steps.some((step) => "newTab" in step)) throw new ConfigError('"newTab" needs a further scene for the new tab');
+    return tour;
   });
 }

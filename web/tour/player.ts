@@ -7,7 +7,7 @@ import { explain } from "../explain.ts";
 import { SCENE, TOUR } from "../link.ts";
 import { session } from "../session.ts";
 import { changeQuery, view } from "../view.ts";
-import type { Scene, SceneMachine, Tour } from "./format.ts";
+import { leavesTab, type Scene, type SceneMachine, type Tour } from "./format.ts";
 import { returnToOwnMachine, setOwnMachineAside } from "./own-machine.tsx";
 import { awaitedBy, perform, type Stage } from "./steps.ts";
 import { Typist } from "./typist.ts";
@@ -88,7 +88,7 @@ class Player {
     this.#inTurn(async () => {
       try {
         await this.#play(scene, signal);
-        if (!signal.aborted) this.status.value = scene.steps.some((step) => "move" in step) ? "moved" : "done";
+        if (!signal.aborted) this.status.value = scene.steps.some(leavesTab) ? "moved" : "done";
       } catch (error) {
         if (signal.aborted) return;
         this.status.value = "failed";

@@ -1,7 +1,9 @@
 // Where a tour comes from: the page itself, a file of the speaker's, or the site.
 import { ConfigError } from "../../src/base/errors.ts";
 import { decodeText } from "../../src/base/text.ts";
+import { parseOptions } from "../../src/config/options.ts";
 import { foreignUrls, SCENE, TOUR } from "../link.ts";
+import { askAboutWaysOut } from "../network/ways-out.tsx";
 import { PANELS } from "../panels/registry.ts";
 import { session } from "../session.ts";
 import { askAboutUrls } from "../ui/consent-dialog.tsx";
@@ -39,10 +41,11 @@ async function fileOf(source: string): Promise<Blob> {
 
 async function isAllowed(tour: Tour): Promise<boolean> {
   const added = tour.flatMap(({ steps }) => steps.flatMap((step) => ("addDisk" in step ? [{ disks: [step.addDisk] }] : [])));
-  const urls = [
-    ...new Set([...tour.flatMap(({ machine }) => (typeof machine === "object" ? [machine] : [])), ...added].flatMap(foreignUrls)),
-  ];
-  return urls.length === 0 || askAboutUrls(urls);
+  const machines = tour.flatMap(({ machine }) => (typeof machine === "object" ? [machine] : []));
+  const urls = [...new Set([...machines, ...added].flatMap(foreignUrls))];
+  if (urls.length > 0 && !(await askAboutUrls(urls))) return false;
+  const nics = machines.flatMap((machine) => parseOptions(machine).settings.net);
+  return (await askAboutWaysOut("tour", nics)) !== undefined;
 }
 
 export async function openBuiltInTour(): Promise<void> {

@@ -1,8 +1,9 @@
 // What each step of a scene does to the page's machine.
+import { SCENE } from "../link.ts";
 import { traceFilter } from "../panels/trace-filter.ts";
 import { session } from "../session.ts";
 import { deleteSnapshot, keepSnapshot, listSnapshots } from "../snapshots/library.ts";
-import { moveToNewTab } from "../snapshots/move.ts";
+import { moveToNewTab, openTab } from "../snapshots/move.ts";
 import { restoreKept } from "../snapshots/restore.tsx";
 import { view } from "../view.ts";
 import type { Step } from "./format.ts";
@@ -25,6 +26,13 @@ export function awaitedBy(step: Step): string | undefined {
   if ("launch" in step) return `a prompt at which to type "${step.launch}"`;
   if ("waitFor" in step) return `the guest to print "${step.waitFor}"`;
   return "sleep" in step || "type" in step ? undefined : `its step "${Object.keys(step)[0]}" to finish`;
+}
+
+/** This tab's machine goes on running. */
+function openNextScene(): void {
+  const url = new URL(location.href);
+  url.searchParams.set(SCENE, String(Number(url.searchParams.get(SCENE)) + 1));
+  openTab(url);
 }
 
 export async function perform(step: Step, stage: Stage): Promise<void> {
@@ -62,6 +70,7 @@ export async function perform(step: Step, stage: Stage): Promise<void> {
   } else {
     // A browser opens a tab only soon after a key or a click.
     if (!navigator.userActivation.isActive) await stage.ask("Open the new tab");
-    await moveToNewTab(vm);
+    if ("move" in step) await moveToNewTab(vm);
+    else openNextScene();
   }
 }

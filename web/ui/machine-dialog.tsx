@@ -7,6 +7,7 @@ import type { DiskInput, FileInput, MachineOptions } from "../../src/index.ts";
 import { bootFile, hasUefi, NO_UEFI, withFiles } from "../dropped-files.ts";
 import { explain } from "../explain.ts";
 import { filesIn, fillIn, MissingFile, missingIn } from "../local-files.ts";
+import { NicFields } from "../network/nic-fields.tsx";
 import { session } from "../session.ts";
 import { closeDialog, Dialog, DialogFooter } from "./dialog.tsx";
 import { FileField } from "./file-field.tsx";
@@ -82,6 +83,7 @@ export function MachineDialog({ initial = session.config.peek() }: { initial?: M
       initrd: trimmed(initrd),
       igvm: trimmed(igvm),
       disks: disks.map(trimmed).filter(Boolean),
+      net: [options.net ?? []].flat().filter(trimmed),
     };
     const vm = await session.replace({ ...options, ...files }, { title: "Start another machine", action: "Start" });
     if (vm && form.current) closeDialog();
@@ -215,6 +217,7 @@ export function MachineDialog({ initial = session.config.peek() }: { initial?: M
             onChange={(file) => changeDisk(index, file)}
           />
         ))}
+        <NicFields net={options.net} onChange={(net) => change({ net })} />
         <label class="check">
           <input
             type="checkbox"

@@ -1,6 +1,7 @@
 // What `tabvisor ctl` can ask of a machine. These functions run in the machine's process, and their input and results are JSON.
 import type { KvpPoolName } from "../../devices/integration/kvp.ts";
 import type { Machine } from "../../machine/machine.ts";
+import type { NetFaults } from "../../net/faults.ts";
 import { serveCommand } from "./exec.ts";
 import type { Link } from "./link.ts";
 import { serveSocket } from "./vsock.ts";
@@ -33,6 +34,11 @@ export const ACTIONS = {
   addDisk: ({ vm }, disk: string) => vm.disks.add(disk),
   removeDisk: ({ vm }, lun: number) => vm.disks.remove(lun),
   resizeDisk: ({ vm }, { lun, size, shrink }: { lun: number; size: number; shrink?: boolean }) => vm.disks.resize(lun, size, { shrink }),
+  listNics: ({ vm }) => vm.net.list(),
+  addNic: ({ vm }, net: string) => vm.net.add(net),
+  removeNic: ({ vm }, nic: number) => vm.net.remove(nic),
+  setLink: ({ vm }, { nic, isUp }: { nic: number; isUp: boolean }) => vm.net.setLink(nic, isUp),
+  setNicFaults: ({ vm }, { nic, faults }: { nic: number; faults: NetFaults }) => vm.net.setFaults(nic, faults),
   listPairs: askingGuest(({ vm }, pool: KvpPoolName) => vm.kvp.list(pool)),
   setPair: askingGuest(({ vm }, { key, value }: { key: string; value: string }) => vm.kvp.set(key, value)),
   deletePair: askingGuest(({ vm }, key: string) => vm.kvp.delete(key)),

@@ -14,6 +14,7 @@ import { showWhile } from "../progress.ts";
 import { runCommand } from "../run-command.ts";
 import { listMachines, request, Target } from "./client.ts";
 import { remoteProcess } from "./exec.ts";
+import { addNics } from "./net.ts";
 import { joinSocket } from "./vsock.ts";
 
 const DEFAULT_WAIT_SECONDS = 2;
@@ -177,6 +178,7 @@ function machineCommands(parent: Command, machine: Target): Command {
     .argument("<file>")
     .action((file: string) => showWhile(() => "dumping", machine.call("dump", callersPath(file))));
   addDisks(ctl, machine);
+  addNics(ctl, machine, wholeNumber);
   addPairs(ctl, machine);
   for (const name of Object.keys(PLAIN_COMMANDS) as (keyof typeof PLAIN_COMMANDS)[]) {
     ctl

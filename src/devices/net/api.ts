@@ -156,8 +156,13 @@ export class MachineNet {
 
   /** Ends the capture, and gives it as a pcap file. */
   async stopCapture(): Promise<Blob> {
-    const [file] = await Promise.all([this.captured(), this.#owner.call((network) => network.setCapturing(false))]);
+    const [file] = await Promise.all([this.captured(), this.discardCapture()]);
     return file;
+  }
+
+  /** @internal */
+  discardCapture(): Promise<void> {
+    return this.#owner.call((network) => network.setCapturing(false));
   }
 
   /** @internal The capture so far. */

@@ -63,7 +63,10 @@ async function exchange(connect: Connect, asking: Asking): Promise<Response> {
   do head = await readHead(reader, STATUS_LINE).catch(fail);
   while (head.start[1].startsWith("1"));
   const init = { status: Number(head.start[1]), statusText: head.start[2], headers: head.fields };
-  if (method === "HEAD" || STATUSES_WITHOUT_BODY.includes(init.status)) return (close(), new Response(null, init));
+  // A browser leaves Set-Cookie out of a `Response` that a script makes.
+  const respond = (content: BodyInit | null): Response =>
+    Object.defineProperty(new Response(content, init), "headers", { value: init.headers });
+  if (method === "HEAD" || STATUSES_WITHOUT_BODY.includes(init.status)) return (close(), respond(null));
   const parts = readBody(reader, head, true);
   const stream = new ReadableStream<Uint8Array<ArrayBuffer>>({
     async pull(controller) {
@@ -75,7 +78,7 @@ async function exchange(connect: Connect, asking: Asking): Promise<Response> {
     cancel: close,
   });
   const encoding = head.fields.get("content-encoding")?.toLowerCase();
-  return new Response(encoding === "gzip" || encoding === "deflate" ? stream.pipeThrough(new DecompressionStream(encoding)) : stream, init);
+  return respond(encoding === "gzip" || encoding === "deflate" ? stream.pipeThrough(new DecompressionStream(encoding)) : stream);
 }
 
 /** Follows a redirect only while it stays with the same host. Any other is handed to the caller. */

@@ -3,8 +3,24 @@
 import { concatBytes, u16 } from "../../base/wire.ts";
 import { BROADCAST_IP, BROADCAST_MAC } from "../addresses.ts";
 import type { Frame } from "../frame.ts";
-import { Arp, ArpOperation, Ethernet, EtherType, fillChecksum, Icmp, type IpPacket, Ipv4, MAX_IP_SIZE } from "../packets.ts";
-import { MORE_FRAGMENTS, Protocol, pseudoSum, sealIp, Tcp, TcpFlag, Udp } from "../packets.ts";
+import {
+  Arp,
+  ArpOperation,
+  Ethernet,
+  EtherType,
+  fillChecksum,
+  Icmp,
+  type IpPacket,
+  Ipv4,
+  MAX_IP_SIZE,
+  MORE_FRAGMENTS,
+  Protocol,
+  pseudoSum,
+  sealIp,
+  Tcp,
+  TcpFlag,
+  Udp,
+} from "../packets.ts";
 import type { Clock } from "./clock.ts";
 import { encodeHeader, type OutgoingHeader, type Segment } from "./tcp-segment.ts";
 

@@ -7,8 +7,22 @@ import { logger } from "../../base/log.ts";
 import { formatIp, isGroupMac, isWithin, LOOPBACK, rangeOf } from "../addresses.ts";
 import type { Endpoint } from "../endpoint.ts";
 import type { Frame } from "../frame.ts";
-import { Arp, ArpOperation, Ethernet, EtherType, FRAGMENT_OFFSET, hasGoodChecksum, Icmp, IcmpType, type IpPacket } from "../packets.ts";
-import { Port, Protocol, pseudoSum, readIp, Udp } from "../packets.ts";
+import {
+  Arp,
+  ArpOperation,
+  Ethernet,
+  EtherType,
+  FRAGMENT_OFFSET,
+  hasGoodChecksum,
+  Icmp,
+  IcmpType,
+  type IpPacket,
+  Port,
+  Protocol,
+  pseudoSum,
+  readIp,
+  Udp,
+} from "../packets.ts";
 import { LOOPBACK_RANGE } from "../policy.ts";
 import { Refusal, type Uplink } from "../uplink.ts";
 import type { Clock } from "./clock.ts";

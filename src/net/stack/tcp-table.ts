@@ -74,7 +74,7 @@ export class TcpTable {
     });
   }
 
-  dropAll(reason: Error, which = (_: TcpConnection): boolean => true): void {
+  dropAll(reason: Error, which: (connection: TcpConnection) => boolean = () => true): void {
     for (const { connection } of this.#connections.values()) if (which(connection)) connection.drop(reason);
   }
 

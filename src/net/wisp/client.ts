@@ -70,7 +70,7 @@ export class WispUplink implements Uplink {
       link.channels.set(id, {
         receive(type, payload) {
           if (type === Type.DATA) onDatagram(host, port, payload);
-          else if (type === Type.CLOSE) (link.channels.delete(id), streams.delete(key));
+          else if (type === Type.CLOSE && link.channels.delete(id)) streams.delete(key);
         },
         fail: () => streams.delete(key),
       });

@@ -36,7 +36,7 @@ function relayUdp(link: WispLink, id: number, host: string, port: number, uplink
   link.channels.set(id, {
     receive(type, payload) {
       if (type === Type.DATA) datagrams.send(host, port, payload).catch((reason: Refusal) => (datagrams.close(), refuse(link, id, reason)));
-      else if (type === Type.CLOSE) (datagrams.close(), link.channels.delete(id));
+      else if (type === Type.CLOSE && link.channels.delete(id)) datagrams.close();
     },
     fail: () => datagrams.close(),
   });

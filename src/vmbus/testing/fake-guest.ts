@@ -124,10 +124,10 @@ export class GuestChannel {
   }
 
   /** Returns false if the ring is full. */
-  send(payload: Uint8Array, { type = 6, id = 1, extension = new Uint8Array(0) as Uint8Array, signal = true } = {}) {
+  send(payload: Uint8Array, { type = 6, id = 1, extension = new Uint8Array(0) as Uint8Array, signal = true, flags = 1 } = {}) {
     const head = Buffer.concat([Buffer.alloc(16), padded(extension)]);
     const packet = Buffer.concat([head, padded(payload), words(0, this.outgoing.get(Word.WRITE_INDEX))]);
-    [type, head.length / 8, packet.length / 8 - 1, 1].forEach((value, index) => packet.writeUInt16LE(value, index * 2));
+    [type, head.length / 8, packet.length / 8 - 1, flags].forEach((value, index) => packet.writeUInt16LE(value, index * 2));
     packet.writeBigUInt64LE(BigInt(id), 8);
     const { used } = this.outgoing;
     if (used + packet.length >= this.outgoing.size) return false;
@@ -146,7 +146,8 @@ export class GuestChannel {
     const wanted = ring.get(Word.PENDING_SEND_SIZE);
     if (ring.get(Word.FEATURES) & 1 && wanted && freeBefore <= wanted && freeBefore + length + 8 > wanted) this.signal();
     const payload = packet.subarray(packet.readUInt16LE(2) * 8);
-    return { type: packet.readUInt16LE(0), id: Number(packet.readBigUInt64LE(8)), payload };
+    const extension = packet.subarray(16, packet.readUInt16LE(2) * 8);
+    return { type: packet.readUInt16LE(0), id: Number(packet.readBigUInt64LE(8)), payload, ...(extension.length > 0 && { extension }) };
   }
 
   receiveAll() {

@@ -14,7 +14,7 @@ import { parseGpaDirect } from "../../../vmbus/gpa-ranges.ts";
 import { COMPLETION_REQUESTED, PacketType } from "../../../vmbus/protocol.ts";
 import type { Packet } from "../../../vmbus/ring.ts";
 import { QueueStateSchema, type SessionState, SessionStateSchema } from "../state_pb.ts";
-import { Control, linkIndication, MAX_QUEUES } from "./control.ts";
+import { Control, type Facts, linkIndication, MAX_QUEUES } from "./control.ts";
 import * as wire from "./protocol.ts";
 import { Capability, InfoType, Nvsp, NvspStatus, ReceiveChecksum, Rndis, RndisHeader, Version, wordsOf } from "./protocol.ts";
 import { Queue } from "./queue.ts";
@@ -61,7 +61,7 @@ export class Session implements ChannelHandler {
 
   constructor(card: Card, channel: Channel, place: ChannelPlace, saved?: Uint8Array) {
     const state = saved && decodeState(SessionStateSchema, saved);
-    const facts = () => ({ version: this.#version, frameSize: this.frameSize, permanentMac: card.permanentMac, isUp: card.isUp });
+    const facts = (): Facts => ({ version: this.#version, frameSize: this.frameSize, permanentMac: card.permanentMac, isUp: card.isUp });
     this.#card = card;
     this.#place = place;
     this.control = new Control(facts, state?.settings);
