@@ -102,6 +102,7 @@ test.describe("with Linux", () => {
     await site.getByRole("button", { name: "Send" }).click();
     await expect(site.locator("pre")).toHaveText("<b>q=7");
     await panel.getByRole("button", { name: "Back" }).click();
+    await expect(panel.getByLabel("Address in the guest")).toHaveValue("http://guest:8080/next.html");
     await site.getByRole("button", { name: "Leave" }).click({ noWaitAfter: true });
     await expect(site.getByRole("button", { name: "Leave" })).toBeHidden();
     expect(requests).toEqual([]);

@@ -109,7 +109,8 @@ test("tshark finds no malformed frame or bad checksum in all of that", async () 
   await output(vm, "ping -c 1 -s 3000 10.0.2.2 && busybox nslookup -type=a localhost && systemctl restart tabvisor-dhcp@eth0");
   file("all.pcap", Buffer.from(await (await vm.net.stopCapture()).arrayBuffer()));
   const checks = ["ip", "tcp", "udp"].map((protocol) => `-o ${protocol}.check_checksum:TRUE`).join(" ");
-  const count = (filter: string) => sh(`tshark -n -r all.pcap ${checks} -Y '${filter}' > found; wc -l < found`).then(Number);
+  // An older tshark takes the newer key exchanges of ssh for malformed ones.
+  const count = (filter: string) => sh(`tshark -n -r all.pcap --disable-protocol ssh ${checks} -Y '${filter}' > found; wc -l < found`).then(Number);
   for (const filter of ["tcp.checksum.status == 1", "dhcp", "dns", "icmp"]) expect(await count(filter), filter).toBeGreaterThan(1);
   const bad = [
     "_ws.malformed",
