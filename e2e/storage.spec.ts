@@ -7,6 +7,7 @@ import { RangeServer } from "../src/disk/testing/range-server.ts";
 import { output } from "../test/support/linux-checks.ts";
 import { deviceOf, until } from "../test/support/storage.ts";
 import { SPIN, tinyGuest } from "../test/support/tiny-guests.ts";
+import { downloaded } from "./support/downloads.ts";
 import { openPanel } from "./support/page.ts";
 
 const CONTENT = noise(2 ** 20);
@@ -25,7 +26,7 @@ async function useDialog(scope, button, action, fields = {}) {
   await expect(dialog).toBeHidden({ timeout: 60_000 });
 }
 
-test("the panel adds, maps, breaks, resizes and exports a disk, and a full quota is told", async ({ page, vm }, info) => {
+test("the panel adds, maps, breaks, resizes and exports a disk, and a full quota is told", async ({ page, vm, browserName }, info) => {
   test.slow();
   const [base, child] = [info.outputPath("base.raw"), info.outputPath("child.qcow2")];
   writeFileSync(base, CONTENT);
@@ -43,13 +44,14 @@ test("the panel adds, maps, breaks, resizes and exports a disk, and a full quota
   await useDialog(card, "Faults…", "Apply", { "fail to read": "100-199" });
   expect((await vm.exec(`dd if=${device} of=/dev/null skip=150 count=1 iflag=direct`)).code).toBe(1);
 
-  const download = page.waitForEvent("download");
-  await useDialog(card, "Export…", "Download", { Format: "vhdx" });
+  const exported = await downloaded(page, () => useDialog(card, "Export…", "Download", { Format: "vhdx" }));
   writeFileSync(base, Buffer.from(CONTENT).fill("hello", 0, 5));
-  execFileSync("qemu-img", ["compare", "-F", "vhdx", base, await (await download).path()]);
+  execFileSync("qemu-img", ["compare", "-F", "vhdx", base, exported]);
 
   await useDialog(card, "Resize…", "Resize", { "New size": "64M" });
   await until(vm, `[ $(blockdev --getsize64 ${device}) = ${64 * 2 ** 20} ]`);
+  // Only Chromium lets a test lower the quota of a page that is open.
+  if (browserName !== "chromium") return;
   const session = await page.context().newCDPSession(page);
   await session.send("Storage.overrideQuotaForOrigin", { origin: new URL(page.url()).origin, quotaSize: 4 * 2 ** 20 });
   expect((await vm.exec(`dd if=/dev/zero of=${device} bs=1M seek=8 count=32 oflag=direct`)).stderr).toContain("Input/output error");

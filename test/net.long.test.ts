@@ -110,7 +110,8 @@ test("tshark finds no malformed frame or bad checksum in all of that", async () 
   file("all.pcap", Buffer.from(await (await vm.net.stopCapture()).arrayBuffer()));
   const checks = ["ip", "tcp", "udp"].map((protocol) => `-o ${protocol}.check_checksum:TRUE`).join(" ");
   // An older tshark takes the newer key exchanges of ssh for malformed ones.
-  const count = (filter: string) => sh(`tshark -n -r all.pcap --disable-protocol ssh ${checks} -Y '${filter}' > found; wc -l < found`).then(Number);
+  const count = (filter: string) =>
+    sh(`tshark -n -r all.pcap --disable-protocol ssh ${checks} -Y '${filter}' > found; wc -l < found`).then(Number);
   for (const filter of ["tcp.checksum.status == 1", "dhcp", "dns", "icmp"]) expect(await count(filter), filter).toBeGreaterThan(1);
   const bad = [
     "_ws.malformed",
