@@ -130,7 +130,12 @@ test("a copy has its way out only if it is this user's, its connections end, and
 });
 
 test("NICs come and go, a copy on a switch gets addresses of its own, and a transfer outlasts a migration", async () => {
+  const nameServers = (count) =>
+    output(vm, `until [ $(wc -l < /etc/resolv.conf) = ${count} ]; do sleep 0.1; done; cut -d' ' -f2 /etc/resolv.conf`);
+  expect([await vm.net.add("nat"), await nameServers(2)]).toEqual([1, "10.0.2.3\n10.0.3.3"]);
   await vm.net.remove(0);
+  expect(await nameServers(1)).toBe("10.0.3.3");
+  await vm.net.remove(1);
   expect([await vm.net.add("switch:test"), vm.config.net, await output(vm, "ls /sys/class/net | xargs")]).toEqual([
     0,
     ["switch:test"],

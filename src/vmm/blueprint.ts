@@ -43,7 +43,8 @@ export async function newBlueprint({ cpuWasm, settings, boot }: StartRequest, li
     const cmdline = settings.cmdline ?? defaultCmdline({ files: boot });
     return { ...common, settings: { ...settings, cmdline }, boot: { files: boot } };
   }
-  const own = boot.own && (await (await import("./own-kernel.ts")).prepareOwnKernel(boot.own, settings.shares.length > 0));
+  const wanted = { hasShares: settings.shares.length > 0, hasNics: settings.net.length + settings.publish.length > 0 };
+  const own = boot.own && (await (await import("./own-kernel.ts")).prepareOwnKernel(boot.own, wanted));
   const guest = await chooseBuild(boot, library);
   // A root image that was found without its manifest has no command line, so it takes that of a matching kernel.
   await guest.matchingKernel();

@@ -84,7 +84,7 @@ async function prepare(kernel, modules?, hasShares = false) {
       modules: modules && { name: modules, isLocal: true },
       initrd: writeCpio(tree),
     },
-    hasShares,
+    { hasShares },
   );
   const inInitramfs = (path) => Buffer.from(fileInCpio(own.files.initrd, path));
   const onDisk = async (path) => {

@@ -9,16 +9,13 @@ import { hasPackageMagic } from "../guests/kernels/is-package.ts";
 import { modulesDisk, type TableCache } from "../guests/kernels/modules-disk.ts";
 import { KernelModules } from "../guests/kernels/modules.ts";
 import { examineKernel } from "../guests/kernels/release.ts";
-import { chooseDrivers } from "../guests/kernels/requirements.ts";
+import { chooseDrivers, type Wanted } from "../guests/kernels/requirements.ts";
 import { KernelPackages } from "./kernel-packages.ts";
 import type { LoadedKernel, OwnKernel } from "./protocol.ts";
 
 const warn = (message: string): void => logger("disk").warn(message);
 
-export async function prepareOwnKernel(
-  { kernel: given, modules: givenModules, initrd }: LoadedKernel,
-  hasShares: boolean,
-): Promise<OwnKernel> {
+export async function prepareOwnKernel({ kernel: given, modules: givenModules, initrd }: LoadedKernel, wanted: Wanted): Promise<OwnKernel> {
   const folder = givenModules && !givenModules.bytes ? workerHost.localFiles?.openFolder(givenModules.name) : undefined;
   const isPackaged = hasPackageMagic(given.bytes);
   const debs = [...(isPackaged ? [given] : []), ...(givenModules && !folder ? [givenModules] : [])];
@@ -33,7 +30,7 @@ export async function prepareOwnKernel(
   const files = folder ? await filesOfFolder(folder, release, origin) : packages.modules(release, origin);
   const modules = new KernelModules(files, origin, await textOf(files.get("modules.builtin")));
   const config = await textOf(files.get("config") ?? packages.files.get(`boot/config-${release}`));
-  const drivers = await chooseDrivers({ release, config, hasText }, modules, hasShares, warn);
+  const drivers = await chooseDrivers({ release, config, hasText }, modules, wanted, warn);
 
   // A folder can change, so only the tables of packages are cached.
   const tables: TableCache = folder ? (_, make) => make() : packages.cachedTable;

@@ -17,6 +17,7 @@ const DRIVERS: Readonly<Record<string, Driver>> = {
   sd_mod: { option: "CONFIG_BLK_DEV_SD", purpose: "disks", mark: "Attached SCSI %sdisk" },
   hv_vmbus: { option: "CONFIG_HYPERV (and from Linux 6.18, CONFIG_HYPERV_VMBUS)", purpose: "VMBus", mark: "Vmbus version" },
   hv_storvsc: { option: "CONFIG_HYPERV_STORAGE", purpose: "disks", mark: "storvsc_host" },
+  hv_netvsc: { option: "CONFIG_HYPERV_NET", purpose: "NICs", mark: "hv_netvsc" },
   virtio_mmio: { option: "CONFIG_VIRTIO_MMIO", purpose: "shares", mark: "virtio-mmio" },
   fuse: { option: "CONFIG_FUSE_FS", purpose: "shares", mark: "fuseblk" },
   virtiofs: { option: "CONFIG_VIRTIO_FS", purpose: "shares", mark: "virtiofs" },
@@ -33,11 +34,18 @@ const FEATURES = {
 
 const ROOT_DRIVERS: DriverGroup = { modules: ["ext4"], needed: "/" };
 const SHARE_DRIVERS: DriverGroup = { modules: ["virtio_mmio", "virtiofs"], needed: "/" };
+const NIC_DRIVERS: DriverGroup = { modules: ["hv_netvsc"], needed: "/" };
 /**
  * ext4 may ask for crc32c by an alias, which no module lists as a dependency. The guest's modprobe could load hv_utils, but would first
  * have to read the tables of all the kernel's modules.
  */
 const OPTIONAL_DRIVERS: DriverGroup = { modules: ["crc32c_generic", "hv_utils", ...SOCKET_DRIVERS.modules], needed: "/" };
+
+/** The optional devices that the machine starts with. */
+export interface Wanted {
+  hasShares?: boolean;
+  hasNics?: boolean;
+}
 
 export interface KernelFacts {
   release: string;
@@ -69,10 +77,10 @@ async function checkBelonging({ release }: KernelFacts, modules: KernelModules, 
 export async function chooseDrivers(
   kernel: KernelFacts,
   modules: KernelModules,
-  hasShares: boolean,
+  { hasShares, hasNics }: Wanted,
   warn: (message: string) => void,
 ): Promise<DriverGroup[]> {
-  const groups = [ROOT_DRIVERS, DISK_DRIVERS, VMBUS_DRIVERS, ...(hasShares ? [SHARE_DRIVERS] : [])];
+  const groups = [ROOT_DRIVERS, DISK_DRIVERS, VMBUS_DRIVERS, ...(hasShares ? [SHARE_DRIVERS] : []), ...(hasNics ? [NIC_DRIVERS] : [])];
   const names = groups.flatMap((group) => group.modules);
   await checkBelonging(kernel, modules, [...names, ...OPTIONAL_DRIVERS.modules]);
   const missing = lacking(kernel);
