@@ -142,6 +142,7 @@ test("NICs come and go, a copy on a switch gets addresses of its own, and a tran
     "eth0 lo",
   ]);
   const copy = await restored(await vm.save());
+  await output(copy, "until ip address show eth0 | grep -q 'inet .*\\.2/'; do sleep 0.1; done");
   const [[first], [second]] = await Promise.all([vm.net.list(), copy.net.list()]);
   expect([first.address.endsWith(".1"), second.address.endsWith(".2"), second.neighbours]).toEqual([
     true,

@@ -35,8 +35,8 @@ export { uplinkFor };
 /** Hyper-V's addresses begin with 00:15:5d. */
 const MAC_PREFIX = 0x15_5d * 2 ** 24;
 const POLL_MS = 25;
-/** How long the other machines on a switch get to answer a new one. */
-const ROLL_CALL_MS = 200;
+/** How long the other machines on a switch get to answer a new one. Polls are counted, so a stall of this thread takes nothing from them. */
+const ROLL_CALL_POLLS = 12;
 const RELEASE_PATIENCE_MS = 10_000;
 const ADDRESS_PATIENCE_MS = 15_000;
 
@@ -143,8 +143,8 @@ export class Nic {
 
   /** Waits until the guest answers at the address that DHCP has for it, or until it seems that the guest asks for none. */
   async whenAddressed(): Promise<void> {
-    const joined = performance.now();
-    if (this.#port) await this.#waitUntil(() => performance.now() - joined > ROLL_CALL_MS, Infinity);
+    let polls = 0;
+    if (this.#port) await this.#waitUntil(() => ++polls > ROLL_CALL_POLLS, Infinity);
     await this.#waitUntil(() => !this.subnet || !this.#adapter.isUp || this.stack.checkAddress(), ADDRESS_PATIENCE_MS);
   }
 

@@ -71,8 +71,13 @@ export default {
         }
         if (random.oneIn(10)) driver.adapter.setLink(random.oneIn(2));
         await undefined;
-        if (!random.oneIn(4))
-          for (const { type, id } of channel.receiveAll()) if (type === 7) channel.send(words(108, 1), { type: 11, id });
+        // A guest that has named its rings as its receive buffer can no longer read them.
+        const announced = random.oneIn(4)
+          ? []
+          : await Promise.resolve()
+              .then(() => channel.receiveAll())
+              .catch(() => []);
+        for (const { type, id } of announced) if (type === 7) channel.send(words(108, 1), { type: 11, id });
       }
       query(driver.adapter);
       if (random.oneIn(2)) driver.restore();
