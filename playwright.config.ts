@@ -1,6 +1,5 @@
 import { join } from "node:path";
 import { defineConfig } from "@playwright/test";
-import { FIREFOX_DOWNLOADS } from "./e2e/support/downloads.ts";
 import { TOOL_PATH } from "./scripts/system-packages.js";
 
 process.env.PATH = TOOL_PATH;
@@ -13,8 +12,6 @@ const FIREFOX = {
     executablePath: join(import.meta.dirname, "e2e/support/firefox.js"),
     firefoxUserPrefs: {
       "network.dns.disabled": true,
-      "browser.download.folderList": 2,
-      "browser.download.dir": FIREFOX_DOWNLOADS,
       "dom.storageManager.prompt.testing": true,
       "dom.storageManager.prompt.testing.allow": true,
     },

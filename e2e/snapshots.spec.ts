@@ -1,7 +1,6 @@
 import { expect, test } from "tabvisor/playwright";
 import { serve, tabvisor } from "../test/support/command.ts";
 import { output } from "../test/support/linux-checks.ts";
-import { downloaded } from "./support/downloads.ts";
 import { answer, drop, openPanel, screen, state } from "./support/page.ts";
 
 test("snapshots are saved, restored, downloaded and deleted, and go between the page and Node", async ({ vm, page }, info) => {
@@ -24,13 +23,23 @@ test("snapshots are saved, restored, downloaded and deleted, and go between the 
   await expect(page.getByText("Restored before")).toBeVisible({ timeout: 60_000 });
   expect(await output(vm, "cat note")).toBe("first");
 
-  const download = await downloaded(page, () => row.getByRole("button", { name: "Download" }).click());
+  const [download] = await Promise.all([page.waitForEvent("download"), row.getByRole("button", { name: "Download" }).click()]);
   await row.getByRole("button", { name: "Delete" }).click();
   await row.getByRole("button", { name: "Delete for good" }).click();
   await expect(row).toHaveCount(0);
 
   const fromNode = info.outputPath("node.tabvisor");
-  const run = await tabvisor(["run", "--restore", download, "--save", fromNode, "--", "sh", "-c", "cat note; echo third > note"]);
+  const run = await tabvisor([
+    "run",
+    "--restore",
+    await download.path(),
+    "--save",
+    fromNode,
+    "--",
+    "sh",
+    "-c",
+    "cat note; echo third > note",
+  ]);
   expect(run).toMatchObject({ code: 0, stdout: "first\n" });
   const server = await serve(["serve", "--port", "0", "--restore", fromNode, "--lazy"]);
   try {

@@ -7,7 +7,6 @@ import { RangeServer } from "../src/disk/testing/range-server.ts";
 import { output } from "../test/support/linux-checks.ts";
 import { deviceOf, until } from "../test/support/storage.ts";
 import { SPIN, tinyGuest } from "../test/support/tiny-guests.ts";
-import { downloaded } from "./support/downloads.ts";
 import { openPanel } from "./support/page.ts";
 
 const CONTENT = noise(2 ** 20);
@@ -44,9 +43,10 @@ test("the panel adds, maps, breaks, resizes and exports a disk, and a full quota
   await useDialog(card, "Faults…", "Apply", { "fail to read": "100-199" });
   expect((await vm.exec(`dd if=${device} of=/dev/null skip=150 count=1 iflag=direct`)).code).toBe(1);
 
-  const exported = await downloaded(page, () => useDialog(card, "Export…", "Download", { Format: "vhdx" }));
+  const download = page.waitForEvent("download");
+  await useDialog(card, "Export…", "Download", { Format: "vhdx" });
   writeFileSync(base, Buffer.from(CONTENT).fill("hello", 0, 5));
-  execFileSync("qemu-img", ["compare", "-F", "vhdx", base, exported]);
+  execFileSync("qemu-img", ["compare", "-F", "vhdx", base, await (await download).path()]);
 
   await useDialog(card, "Resize…", "Resize", { "New size": "64M" });
   await until(vm, `[ $(blockdev --getsize64 ${device}) = ${64 * 2 ** 20} ]`);

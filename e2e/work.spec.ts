@@ -3,7 +3,6 @@ import { truncateSync, writeFileSync } from "node:fs";
 import { expect, test } from "tabvisor/playwright";
 import { noise } from "../src/disk/testing/fakes.ts";
 import { ECHO, print, tinyGuest } from "../test/support/tiny-guests.ts";
-import { downloaded } from "./support/downloads.ts";
 import { answer, drop, linkOf, openPanel, reload, replaceMachine, screen, state, tool, typeCommand, typeInto } from "./support/page.ts";
 
 const dialogOf = (page) => page.getByRole("dialog");
@@ -45,7 +44,7 @@ test("a power cut keeps the machine, and an export while paused has the unsynced
     await tool(page, "Pause").click();
     await page.getByRole("listitem", { name: "LUN 1" }).getByRole("button", { name: "Export…" }).click();
     await dialogOf(page).getByLabel("Format").selectOption("raw");
-    await downloaded(page, () => answer(page, "Download"));
+    await Promise.all([page.waitForEvent("download"), answer(page, "Download")]);
     expect(await startOf(page, 1, 8)).toBe("unsynced");
     await expect(state(page)).toHaveText("Paused");
     await tool(page, "Run").click();

@@ -1,6 +1,7 @@
 #!/usr/bin/env node
 // Starts Debian's Firefox for Playwright, and relays WebDriver BiDi between the two. Playwright always sets a colour scheme, with a command
-// that this Firefox lacks, so the relay answers that command itself.
+// that this Firefox lacks, so the relay answers that command itself. Playwright also ignores a download that has no ID, as that of a blob
+// has not, so the relay gives it one.
 import { spawn } from "node:child_process";
 import { createInterface } from "node:readline";
 import { WebSocket, WebSocketServer } from "ws";
@@ -16,7 +17,11 @@ function relay(playwright, url) {
     if (method === LACKING) playwright.send(JSON.stringify({ id, type: "success", result: {} }));
     else void opened.then(() => firefox.send(String(data)));
   });
-  firefox.on("message", (data) => playwright.send(String(data)));
+  firefox.on("message", (data) => {
+    const message = JSON.parse(data);
+    if (message.method?.startsWith("browsingContext.download")) message.params.download ??= message.params.url;
+    playwright.send(JSON.stringify(message));
+  });
   firefox.on("close", () => playwright.close());
 }
 
