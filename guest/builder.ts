@@ -29,7 +29,7 @@ export interface BuildOptions {
   log(message: string): void;
 }
 
-const ROOT_SIZE: Record<GuestName, number> = { default: 2 ** 30, debian: 8 * 2 ** 30 };
+const ROOT_SIZE: Record<GuestName, number> = { default: 2 ** 30, debian: 8 * 2 ** 30, desktop: 8 * 2 ** 30 };
 const CMDLINE = "console=ttyS0 root=/dev/sda rw";
 /** Not .gz, which some servers would offer as an encoding, for the browser to undo. */
 const DEMO_DISK = "secure-boot.bin";
@@ -54,7 +54,7 @@ function copyrightOf(root: FileTree, name: string): string {
 async function assemble(name: GuestName, inputs: Inputs, folder: string): Promise<void> {
   const kernel = await inputs.kernel();
   const programs = await compilePrograms(inputs);
-  const root = name === "default" ? await defaultRoot(inputs, programs) : await debianRoot(inputs);
+  const root = name === "default" ? await defaultRoot(inputs, programs) : await debianRoot(inputs, name);
   root.file("usr/sbin/tabvisor-agent", programs.agent, 0o755);
   overlay(root, "common");
   await inputs.installCopyright(root, "kernel");
@@ -112,7 +112,7 @@ export async function buildGuest(name: GuestName, { output, update, log }: Build
   const stamp = await readFile(join(output, STAMP), "utf8").catch(() => undefined);
   if (!update && stamp === sources && (await isComplete(output))) return;
 
-  if (name === "debian") checkCanBootstrap();
+  if (name !== "default") checkCanBootstrap();
   await retainReleasedBuilds(join(cacheFolder(), name), output);
   const archive = new Archive(readAptConfig(), new Cache(cacheFolder()), log);
   const inputs = new Inputs(archive, await resolvePackages(archive, update));

@@ -19,6 +19,13 @@ const PACKAGES = {
   testing: ["stress-ng", "fio", "sg3-utils"],
 };
 
+/** What the desktop guest has besides. */
+const DESKTOP_PACKAGES = {
+  server: ["xserver-xorg-core", "xserver-xorg-video-fbdev", "xserver-xorg-input-libinput", "xinit", "x11-xserver-utils"],
+  desktop: ["jwm", "fonts-dejavu-core"],
+  programs: ["xterm", "xfe", "dillo", "x11-apps", "ace-of-penguins", "htop"],
+};
+
 /** Upkeep for a machine that lives long or uses LVM. It would only take time from the user's work. */
 const MASKED_UNITS = ["apt-daily.timer", "apt-daily-upgrade.timer", "dpkg-db-backup.timer", "e2scrub_all.timer", "e2scrub_reap.service"];
 
@@ -35,11 +42,15 @@ const DPKG_OPTIONS = [
 const INSTALL_MODULES =
   "dpkg-deb --fsys-tarfile /kernel.deb | tar -x -C / ./usr/lib/modules && rm /kernel.deb && depmod $(ls /lib/modules)";
 
-const RECIPE = [
+type DebianGuest = "debian" | "desktop";
+
+const recipeOf = (name: DebianGuest): string[] => [
   "--variant=minbase",
   "--architectures=amd64",
   "--format=tar",
-  `--include=${Object.values(PACKAGES).flat().join()}`,
+  `--include=${Object.values({ ...PACKAGES, ...(name === "desktop" && DESKTOP_PACKAGES) })
+    .flat()
+    .join()}`,
   ...DPKG_OPTIONS.map((option) => `--dpkgopt=${option}`),
   `--customize-hook=chroot "$1" sh -ec '${INSTALL_MODULES}'`,
 ];
@@ -52,7 +63,7 @@ export function checkCanBootstrap(): void {
   throw new Error('the program mmdebstrap is missing. On Debian or Ubuntu, install it with "sudo apt-get install mmdebstrap"');
 }
 
-async function bootstrap({ archive, packages, log }: Inputs, tar: string): Promise<void> {
+async function bootstrap({ archive, packages, log }: Inputs, recipe: readonly string[], tar: string): Promise<void> {
   const suites = await archive.suites();
   const sources = suites.map(({ name, mirror }) => `deb ${mirror.url} ${name} main`);
   const { url } = suites[0]!.mirror;
@@ -60,7 +71,7 @@ async function bootstrap({ archive, packages, log }: Inputs, tar: string): Promi
   // Without root, hooks run as another user, who cannot read the cache; `upload` passes the file in.
   const upload = `--customize-hook=upload '${(await archive.fetch(packages.kernel)).replaceAll("'", "'\\''")}' /kernel.deb`;
   log("Installing Debian with mmdebstrap, which takes several minutes");
-  const child = spawn("mmdebstrap", [upload, ...RECIPE, RELEASE, tar, ...sources], {
+  const child = spawn("mmdebstrap", [upload, ...recipe, RELEASE, tar, ...sources], {
     env,
     stdio: ["ignore", "inherit", "inherit"],
     // mmdebstrap starts programs of its own, and only a process group reaches them all.
@@ -72,15 +83,22 @@ async function bootstrap({ archive, packages, log }: Inputs, tar: string): Promi
   if (code !== 0) throw new Error("mmdebstrap has failed");
 }
 
-/** The files of the Debian guest. They are installed afresh when the kernel, BusyBox or libc changes. */
-export async function debianRoot(inputs: Inputs): Promise<FileTree> {
+/** The files of the Debian guest or the desktop guest. They are installed afresh when the kernel, BusyBox or libc changes. */
+export async function debianRoot(inputs: Inputs, name: DebianGuest): Promise<FileTree> {
   const { kernel, busybox, libc } = inputs.packages;
-  const key = [...RECIPE, kernel.sha256, busybox.sha256, libc.sha256].join("\n");
-  const tar = await inputs.cache.entry("bootstrap", key, (partial) => bootstrap(inputs, partial));
+  const recipe = recipeOf(name);
+  const key = [...recipe, kernel.sha256, busybox.sha256, libc.sha256].join("\n");
+  const tar = await inputs.cache.entry(name === "debian" ? "bootstrap" : `bootstrap-${name}`, key, (partial) =>
+    bootstrap(inputs, recipe, partial),
+  );
   const root = await readTar(createReadStream(tar), new FileTree((await inputs.kernel()).image.mtime));
   overlay(root, "debian");
   for (const unit of ["tabvisor-agent.service", "tabvisor-shares.service", "tabvisor-network.service"]) {
     root.symlink(`etc/systemd/system/multi-user.target.wants/${unit}`, `../${unit}`);
+  }
+  if (name === "desktop") {
+    overlay(root, name);
+    root.symlink("etc/systemd/system/graphical.target.wants/tabvisor-desktop.service", "../tabvisor-desktop.service");
   }
   for (const unit of MASKED_UNITS) root.symlink(`etc/systemd/system/${unit}`, "/dev/null");
   // These two came from the host that built the guest.

@@ -8,6 +8,7 @@ const MODULES = {
   hyperV: ["hv_vmbus", "hv_storvsc", "hv_utils", "hv_balloon", "hv_netvsc", "hv_sock"],
   virtio: ["virtio_mmio", "virtio_pci", "virtio_scsi", "virtio_blk"],
   storage: ["sd_mod", "sr_mod", "sg", "loop"],
+  screen: ["hyperv_fb", "hyperv_keyboard", "hid_hyperv"],
   network: ["8021q"],
   fileSystems: ["fuse", "virtiofs", "isofs", "udf", "vfat", "exfat", "overlay", "efivarfs"],
   characterSets: ["nls_ascii", "nls_cp437", "nls_utf8"],
@@ -31,7 +32,7 @@ async function installUnicodeTools(root: FileTree, inputs: Inputs): Promise<void
   await inputs.install(root, "shell", "usr/bin/busybox", "bin/ash");
   root.symlink("bin/sh", "ash");
   await inputs.install(root, "locale", "usr/lib/locale/C.utf8");
-  await inputs.install(root, "terminfo", "usr/share/terminfo/x/xterm-256color");
+  for (const terminal of ["x/xterm-256color", "l/linux"]) await inputs.install(root, "terminfo", `usr/share/terminfo/${terminal}`);
   for (const [role, name] of Object.entries(LIBRARIES)) await inputs.installLibrary(root, role as keyof typeof LIBRARIES, name);
 }
 

@@ -7,10 +7,12 @@ const sentence = (phrase: string): string => `${phrase[0]!.toUpperCase()}${phras
 const codeList = (names: readonly string[]): string => names.map((name) => `\`${name}\``).join(", ");
 
 function row(name: string, option: Option, inLinks: boolean): string {
-  const { kind, value = "", help } = option;
+  const { kind, value = "", help, optionalValue } = option;
   const has = (place: "flag" | "link"): boolean => spelledAs(place, { [name]: option }).length > 0;
   const names = [option.letter && `-${option.letter}`, `--${textName(name, option)}`].filter(Boolean);
-  const flag = has("flag") ? codeList(names.map((each) => `${each} ${flagValue(option)?.toUpperCase() ?? ""}`.trim())) : "";
+  const flag = has("flag")
+    ? codeList(names.map((each) => `${each}${optionalValue ? `[=${optionalValue}]` : ""} ${flagValue(option)?.toUpperCase() ?? ""}`.trim()))
+    : "";
   const link = has("link") ? `\`${textName(name, option)}=${kind === "switch" ? "1" : value.toUpperCase()}\`` : "";
   const meaning = [sentence(help), kind === "list" && "It can be given several times.", option.default && `Default: ${option.default}.`];
   return `| ${[`\`${name}\``, flag, ...(inLinks ? [link] : []), meaning.filter(Boolean).join(" ")].join(" | ")} |`;

@@ -13,6 +13,9 @@ export { type Halt, HaltError, type MachineState, type Panic } from "./base/halt
 export type { ExecOptions, ExecResult } from "./devices/agent/client.ts";
 export type { CommandLine, GuestProcess, SpawnOptions, TerminalSize } from "./devices/agent/command.ts";
 export type { KeyValuePairs } from "./devices/integration/api.ts";
+export type { MachineKeyboard } from "./devices/keyboard/module.ts";
+export type { MachineMouse, MouseButton } from "./devices/mouse/module.ts";
+export type { MachineScreen } from "./devices/video/api.ts";
 export type { VsockConnection, VsockListener } from "./devices/vsock/listener.ts";
 export type { MachineVsock } from "./devices/vsock/part.ts";
 export type { GuestConnection } from "./devices/socket.ts";

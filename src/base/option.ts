@@ -19,6 +19,8 @@ export interface Option<Input = unknown, Value = unknown> {
   readonly textName?: string;
   /** For a switch whose flag takes a value instead: one word for that value. */
   readonly flagValue?: string;
+  /** For a switch that may be given a value in place of being just on: how that value is spelled. */
+  readonly optionalValue?: string;
   /** The letter of its short flag. */
   readonly letter?: string;
   /** Set for an option that makes sense only on the command line, or only in a link. */

@@ -19,10 +19,10 @@ const FLAGS = spelledAs("flag", { ...OPTIONS, ...SNAPSHOT_OPTIONS });
 const collect = (text: string, earlier: string[] = []): string[] => [...earlier, text];
 
 function flagOf(name: string, option: Option): Flag {
-  const { kind, letter, help } = option;
+  const { kind, letter, help, optionalValue } = option;
   const value = flagValue(option);
   const flag = new Flag(
-    `${letter ? `-${letter}, ` : ""}--${textName(name, option)}${value ? ` <${value}>` : ""}`,
+    `${letter ? `-${letter}, ` : ""}--${textName(name, option)}${value ? ` <${value}>` : optionalValue ? ` [${optionalValue}]` : ""}`,
     option.default ? `${help} (default: ${option.default})` : help,
   );
   if (kind === "list") return flag.argParser(collect);

@@ -33,9 +33,13 @@ async function listenOnDefaultPort(server: SiteServer): Promise<string> {
 }
 
 async function serve({ port, open, ...flags }: ServeFlags): Promise<void> {
-  const output = Object.entries({ "console-log": flags.consoleLog, trace: flags.trace, dump: flags.dump, pcap: flags.pcap }).find(
-    ([, file]) => typeof file === "string",
-  );
+  const output = Object.entries({
+    "console-log": flags.consoleLog,
+    trace: flags.trace,
+    dump: flags.dump,
+    pcap: flags.pcap,
+    screenshot: flags.screenshot,
+  }).find(([, file]) => typeof file === "string");
   if (output) throw new ConfigError(`--${output[0]} is only for run, since a page cannot write to this computer's files`);
   if (flags.publish !== undefined) throw new ConfigError("--publish is only for run, since a page cannot listen on this computer's ports");
   const options = flags.restore === undefined ? machineOptions(flags) : {};

@@ -24,6 +24,7 @@ export interface Progress {
   total: number;
 }
 
+const GUEST_CHOICES = `${GUEST_NAMES.slice(0, -1).join(", ")} or ${GUEST_NAMES.at(-1)}`;
 const MAX_TIMEOUT_SECONDS = Math.floor(LONGEST_TIMER_MS / 1000);
 
 /** What the machine boots. The owner's thread loads these files. */
@@ -31,9 +32,9 @@ const BOOT_OPTIONS = {
   guest: defineOption({
     kind: "text",
     value: "name",
-    help: `boot this built guest: ${GUEST_NAMES.join(" or ")}`,
+    help: `boot this built guest: ${GUEST_CHOICES}`,
     default: "default",
-    schema: z.enum(GUEST_NAMES, `must be ${GUEST_NAMES.join(" or ")}`).optional(),
+    schema: z.enum(GUEST_NAMES, `must be ${GUEST_CHOICES}`).optional(),
   }),
   keep: nameOption({
     value: "layer",
@@ -220,7 +221,8 @@ function chooseBoot(
 /** Checks the options, and reports every kind of mistake that can be found without opening a file. */
 export function parseOptions(options: unknown): MachineConfig {
   const values = check(schemaOf(OPTIONS), options);
-  const settings = completeSettings(pickOptions(SETTINGS, values));
+  const video = values.video ?? (values.guest === "desktop" || values.screenshot !== undefined || undefined);
+  const settings = completeSettings(pickOptions(SETTINGS, { ...values, video }));
   const bootsByDefault = !settings.uefi && Object.values(pickOptions(BOOT_OPTIONS, values)).every((value) => value === undefined);
   const boot = chooseBoot(values, settings.uefi ?? false);
   if (settings.agent && "guest" in boot)

@@ -73,6 +73,7 @@ type AtRestore =
   | "cpu"
   | "onPanic"
   | "consoleLog"
+  | "screenshot"
   | "trace"
   | "keep"
   | "nvram"

@@ -9,7 +9,7 @@ import type { DescriptorTable, ProcessorState, Segment } from "../hv/processor-s
 import type { Vp } from "../hv/vp.ts";
 import { pagesWithBit } from "../memory/access-bits.ts";
 import type { GuestMemory } from "../memory/guest-memory.ts";
-import type { Region } from "../memory/regions.ts";
+import { isRam, type Region } from "../memory/regions.ts";
 import { AddressSpace } from "./address-space.ts";
 import { coreInfo, findDirectMap, INFO_NAME, LinuxFinder } from "./linux.ts";
 
@@ -118,7 +118,7 @@ export async function writeCoreDump({ memory, vps, bootVp }: Partition, sink: Im
 
   // RAM lies in the file at its physical address plus `start`. The kernel's image is listed a second time, with its own virtual address.
   const directMap = (linux && findDirectMap(space)) ?? 0n;
-  const ram = memory.regions.map(({ gpa, length }) => ({ virtual: directMap + BigInt(gpa), physical: gpa, size: length }));
+  const ram = memory.regions.filter(isRam).map(({ gpa, length }) => ({ virtual: directMap + BigInt(gpa), physical: gpa, size: length }));
   const loads = linux ? [{ virtual: linux.text, physical: linux.gpa, size: linux.size }, ...ram] : ram;
   const count = loads.length + 1;
   const notesAt = Header.size + count * ProgramHeader.size;
@@ -139,6 +139,6 @@ export async function writeCoreDump({ memory, vps, bootVp }: Partition, sink: Im
     ),
   ];
   await sink.write(0, concatBytes([...headers, notes]));
-  for (const region of memory.regions) await writeRegion(sink, start + region.gpa, memory, region);
+  for (const region of memory.regions.filter(isRam)) await writeRegion(sink, start + region.gpa, memory, region);
   await sink.setSize(start + Math.max(...ram.map(({ physical, size }) => physical + size)));
 }

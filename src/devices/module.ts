@@ -11,6 +11,7 @@ import type { Halt, HaltError } from "../base/halt.ts";
 import type { InspectNode } from "../base/inspect.ts";
 import type { OptionTable, OptionValues } from "../base/option.ts";
 import type { FileInput } from "../disk/input.ts";
+import type { Framebuffer } from "../firmware/framebuffer.ts";
 
 /** Names the folder whose device.ts makes an `Instance`. */
 export interface DeviceCode<Instance> {
@@ -73,6 +74,8 @@ export interface DeviceModule<Instance = unknown, Options extends OptionTable = 
   readonly missing?: string;
   /** Whether the device boots the guest, in place of the kernel loader. */
   readonly isFirmware?: boolean;
+  /** Only the screen has this. Its memory joins the guest's, and the loader tells the kernel of it. */
+  framebuffer?(options: OptionValues<Options>): Framebuffer;
   part?(owner: Owner<Instance>): Part & OwnerPart;
   /** Gives the members that `Machine` gets. */
   api?(owner: Owner<Instance>, part: Part, options: OptionValues<Options>): Api;

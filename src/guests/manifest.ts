@@ -1,6 +1,6 @@
 import * as z from "zod";
 
-export const GUEST_NAMES = ["default", "debian"] as const;
+export const GUEST_NAMES = ["default", "debian", "desktop"] as const;
 export type GuestName = (typeof GUEST_NAMES)[number];
 
 /** An NVRAM file with Secure Boot's usual keys. It lies beside the default guest's manifest. */

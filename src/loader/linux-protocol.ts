@@ -55,8 +55,27 @@ export const VERSION = { payload: 0x208, initSize: 0x20a, extendedLoadFlags: 0x2
 const E820Entry = struct("e820 entry", { start: u64Number, length: u64Number, type: u32 });
 const MAX_E820_ENTRIES = 128;
 
+const Channel = struct("colour channel", { bits: u8, shift: u8 });
+/** The part of `screen_info` that describes a linear framebuffer. */
+const ScreenInfo = struct("Linux screen information", {
+  text: reserved(15),
+  kind: u8,
+  points: reserved(2),
+  width: u16,
+  height: u16,
+  depth: u16,
+  address: u32,
+  size: u32,
+  commandLine: reserved(4),
+  pitch: u16,
+  channels: array(Channel, 4),
+  rest: reserved(0x42),
+});
+/** A framebuffer as UEFI would have left it. Linux's `efifb` takes one without any firmware. */
+export const SCREEN_EFI = 0x70;
+
 export const BootParams = struct("Linux boot parameters", {
-  screen: reserved(0x70),
+  screen: ScreenInfo,
   rsdp: u64Number,
   firmware: reserved(0x170),
   e820Count: u8,

@@ -5,6 +5,7 @@ import { GiB, PAGE_SIZE } from "../base/size.ts";
 import type { ValueOf } from "../base/wire.ts";
 import type { Platform } from "../firmware/acpi/tables.ts";
 import { LOADER_DATA_ADDRESS, RSDP_ADDRESS } from "../firmware/bios-area.ts";
+import { type Framebuffer, PIXEL_SIZE } from "../firmware/framebuffer.ts";
 import { rangeLength, subtractRanges } from "../memory/range.ts";
 import type { ProcessorState } from "../hv/processor-state.ts";
 import { type BootImage, firmwareSegments } from "./boot-image.ts";
@@ -16,6 +17,7 @@ import {
   KASLR_FLAG,
   LOADED_HIGH,
   LOADER_UNREGISTERED,
+  SCREEN_EFI,
   SEED_SIZE,
   SeedData,
   SETUP_HEADER_OFFSET,
@@ -68,6 +70,14 @@ export function placeEntry(placement: Placement, kernel: LinuxKernel, params: Ui
   };
 }
 
+function describeScreen(params: Uint8Array, { memory, width, height }: Framebuffer): void {
+  const channels = [16, 8, 0, 24].map((shift) => ({ bits: 8, shift }));
+  const pitch = width * PIXEL_SIZE;
+  BootParams.write(params, {
+    screen: { kind: SCREEN_EFI, width, height, depth: PIXEL_SIZE * 8, address: memory.start, size: pitch * height, pitch, channels },
+  });
+}
+
 export function linuxImage(kernel: LinuxKernel, initrd: Uint8Array, cmdline: string, platform: Platform): BootImage {
   const placement = new Placement(platform.layout);
   const params = placeLinux(placement, kernel, initrd, "high");
@@ -79,6 +89,7 @@ export function linuxImage(kernel: LinuxKernel, initrd: Uint8Array, cmdline: str
   setHeader(params, { cmdlineAddress, setupData });
   const e820 = e820Map(platform.layout).map((range) => ({ ...range, length: rangeLength(range) }));
   BootParams.write(params, { rsdp: RSDP_ADDRESS, e820Count: e820.length, e820 });
+  if (platform.framebuffer) describeScreen(params, platform.framebuffer);
   const state = placeEntry(placement, kernel, params);
   const entropy = { start: setupData + SeedData.offsets.seed, end: setupData + SeedData.size };
 

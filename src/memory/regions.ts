@@ -25,6 +25,11 @@ export interface Region {
   readonly executable: boolean;
 }
 
+/** Whether a region of a machine is RAM, and not video memory. */
+export function isRam({ writable, executable }: Region): boolean {
+  return writable && executable;
+}
+
 function checkRegions(shared: SharedArrayBuffer, regions: readonly Region[]): void {
   if (regions.length > MAX_REGIONS) {
     throw new ConfigError(`${regions.length} memory regions are too many: the limit is ${MAX_REGIONS}`);

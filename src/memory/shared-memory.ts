@@ -3,7 +3,7 @@ import { ConfigError, errorMessage } from "../base/errors.ts";
 import { formatSize } from "../base/size.ts";
 import { ramBase } from "./arenas.ts";
 import type { MemoryLayout } from "./layout.ts";
-import { rangeLength } from "./range.ts";
+import { type MemoryRange, rangeLength } from "./range.ts";
 import { publishRegions, type Region } from "./regions.ts";
 
 const WASM_PAGE_SIZE = 65536;
@@ -33,13 +33,17 @@ export function sharedBuffer(memory: WebAssembly.Memory): SharedArrayBuffer {
   return buffer;
 }
 
-/** Creates the shared memory with the layout's RAM, packed behind the last arena, as its published regions. */
-export function createMachineMemory(layout: MemoryLayout, slots = 1): WebAssembly.Memory {
+/** Creates the shared memory with the layout's RAM, packed behind the last arena, as its published regions. Video memory follows. */
+export function createMachineMemory(layout: MemoryLayout, slots = 1, video?: MemoryRange): WebAssembly.Memory {
   let offset = ramBase(slots);
   const regions: Region[] = [];
   for (const range of layout.vtl2Range ? [...layout.ram, layout.vtl2Range] : layout.ram) {
     regions.push({ gpa: range.start, length: rangeLength(range), offset, writable: true, executable: true });
     offset += rangeLength(range);
+  }
+  if (video) {
+    regions.push({ gpa: video.start, length: rangeLength(video), offset, writable: true, executable: false });
+    offset += rangeLength(video);
   }
   const memory = createSharedMemory(offset - ramBase(slots), slots);
   publishRegions(sharedBuffer(memory), regions);

@@ -12,7 +12,7 @@ import {
 import type { InspectNode } from "../base/inspect.ts";
 import { PAGE_SIZE } from "../base/size.ts";
 import { PageStates } from "./page-states.ts";
-import { publishedRegions } from "./regions.ts";
+import { isRam, publishedRegions } from "./regions.ts";
 
 const BLOCKS = 512;
 const FULL = 9;
@@ -44,7 +44,7 @@ export function usageResets(shared: SharedArrayBuffer): number {
  * from 0 if none of its pages is in that state to 9 if all are.
  */
 export function inspectUsage(shared: SharedArrayBuffer) {
-  const regions = publishedRegions(shared).filter(({ writable }) => writable);
+  const regions = publishedRegions(shared).filter(isRam);
   const pageCount = regions.reduce((sum, { length }) => sum + length / PAGE_SIZE, 0);
   const pagesPerBlock = Math.max(1, Math.ceil(pageCount / BLOCKS));
   const states = new Uint8Array(shared, PAGE_STATES);

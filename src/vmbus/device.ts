@@ -15,6 +15,8 @@ export interface Offer {
   /** 0, or absent, for a primary channel. */
   readonly subchannel?: number;
   readonly flags?: number;
+  /** How much MMIO the guest must set aside for the device. */
+  readonly mmioMegabytes?: number;
   /** Up to 120 bytes of data for the guest's driver. */
   readonly userDefined?: Uint8Array;
 }

@@ -93,13 +93,14 @@ export class OfferedChannel {
   }
 
   offerMessage(): Uint8Array {
-    const { classId, instanceId, subchannel, flags, userDefined } = this.device.offer;
+    const { classId, instanceId, subchannel, flags, mmioMegabytes, userDefined } = this.device.offer;
     // With no monitor ID allocated, the guest signals by hypercall, and nothing has to poll a monitor page.
     return OfferChannel.encode({
       type: MessageType.OFFER_CHANNEL,
       classId,
       instanceId,
       flags,
+      mmioMegabytes,
       userDefined,
       subchannel,
       channelId: this.id,

@@ -4,6 +4,7 @@ import { devicesFor } from "../config/devices.ts";
 import type { Settings } from "../config/options.ts";
 import type { DeviceContext } from "../devices/device.ts";
 import type { DeviceModule } from "../devices/module.ts";
+import type { Framebuffer } from "../firmware/framebuffer.ts";
 import { ownCommandLine } from "../firmware/uefi/pe.ts";
 import type { GuestLibrary } from "../guests/build.ts";
 import type { GuestFiles } from "./builds/guest-files.ts";
@@ -25,6 +26,10 @@ export interface Blueprint {
   readonly devices: readonly DeviceModule[];
   readonly boot: BootSource;
   readonly origin: DeviceContext["origin"];
+}
+
+export function framebufferOf({ devices, settings }: Blueprint): Framebuffer | undefined {
+  return devices.find(({ framebuffer }) => framebuffer)?.framebuffer?.(settings);
 }
 
 export async function bootFilesOf({ boot }: Blueprint): Promise<BootFiles> {

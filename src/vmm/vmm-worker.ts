@@ -19,7 +19,7 @@ async function build(blueprint: Blueprint, rules: FileRules, processor: MessageP
   const { settings } = blueprint;
   const { outputs } = withDump(rules, settings.dump);
   const beforeRun = async (): Promise<void> => {
-    await checkOutputs({ ...rules, outputs: [...outputs, ...logPaths(settings)] });
+    await checkOutputs({ ...rules, outputs: [...outputs, ...logPaths(settings), ...(settings.screenshot ? [settings.screenshot] : [])] });
     await vmm.logs.open(settings, vmm.hardware.need(serial), vmm.hardware.need(net).capture);
   };
   const vmm = await Vmm.create(blueprint, { events, processor, onMemory, beforeRun });

@@ -15,7 +15,7 @@ import type { ProcessorState } from "../hv/processor-state.ts";
 import { machineLayout } from "../memory/layout.ts";
 import { createMachineMemory } from "../memory/shared-memory.ts";
 import { inspectUsage, resetUsage } from "../memory/usage.ts";
-import { type Blueprint, bootFilesOf } from "./blueprint.ts";
+import { type Blueprint, bootFilesOf, framebufferOf } from "./blueprint.ts";
 import { type Boot, prepareBoot } from "./boot.ts";
 import { copyBuildBesideLayer } from "./builds/kept-root.ts";
 import { Dumps } from "./dumps.ts";
@@ -64,7 +64,7 @@ async function preparePlatform(
   smbios: Platform["smbios"],
 ): Promise<Omit<Parts, "partition">> {
   const devices = await loadDevices(blueprint.devices);
-  const platform = { layout, smbios, devices: acpiNodes(devices, blueprint.settings, layout) };
+  const platform = { layout, smbios, framebuffer: framebufferOf(blueprint), devices: acpiNodes(devices, blueprint.settings, layout) };
   const needsKernel = !blueprint.devices.some(({ isFirmware }) => isFirmware) && (blueprint.origin === "start" || !blueprint.boot.guest);
   return { devices, platform, boot: needsKernel ? await prepareKernelOf(blueprint, platform) : undefined };
 }
@@ -102,7 +102,7 @@ export class Vmm implements Original {
     const { cpuWasm, settings } = blueprint;
     const layout = machineLayout(settings.memory);
     threadTrace.enabled = settings.trace === true;
-    const memory = createMachineMemory(layout);
+    const memory = createMachineMemory(layout, 1, framebufferOf(blueprint)?.memory);
     const onStop = (stop: Stop): void => vmm.#processorStopped(stop);
     const panics: PanicHandling = {
       policy: settings.onPanic ?? "auto",

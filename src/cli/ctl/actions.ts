@@ -29,6 +29,7 @@ export const ACTIONS = {
   resume: ({ vm }) => vm.resume(),
   save: ({ vm }, file: string) => vm.saveTo(file),
   dump: ({ vm }, file: string) => vm.dump(file),
+  screenshot: ({ vm }, file: string) => vm.screen.saveTo(file),
   nmi: ({ vm }) => vm.nmi(),
   listDisks: ({ vm }) => vm.disks.list(),
   addDisk: ({ vm }, disk: string) => vm.disks.add(disk),

@@ -177,6 +177,11 @@ function machineCommands(parent: Command, machine: Target): Command {
     .description("write the guest's memory and registers as an ELF core, and let the guest go on")
     .argument("<file>")
     .action((file: string) => showWhile(() => "dumping", machine.call("dump", callersPath(file))));
+  ctl
+    .command("screenshot")
+    .description("write the screen as a PNG file")
+    .argument("<file>")
+    .action((file: string) => machine.call("screenshot", callersPath(file)));
   addDisks(ctl, machine);
   addNics(ctl, machine, wholeNumber);
   addPairs(ctl, machine);

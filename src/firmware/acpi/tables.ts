@@ -2,6 +2,7 @@ import { PM_TIMER_PORT } from "../../abi/hv-shared.ts";
 import type { Guid } from "../../base/guid.ts";
 import { alignUp } from "../../base/size.ts";
 import { array, ascii, concatBytes, reserved, struct, u8, u16, u32, u64Number } from "../../base/wire.ts";
+import type { Framebuffer } from "../framebuffer.ts";
 import type { MemoryLayout } from "../../memory/layout.ts";
 import type { Aml } from "./aml.ts";
 import { buildDsdt } from "./dsdt.ts";
@@ -25,6 +26,8 @@ export interface Platform {
   readonly processorCount?: number;
   /** The nodes on the system bus, which the devices supply. */
   readonly devices?: readonly Aml[];
+  /** Present if the machine has a screen. */
+  readonly framebuffer?: Framebuffer;
   /** A machine knows these values only once its files are open, so they are asked for when the tables are written. */
   readonly smbios?: () => SmbiosValues;
 }

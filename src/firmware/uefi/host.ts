@@ -22,6 +22,25 @@ export interface FirmwareSerial {
   consume(count: number): void;
 }
 
+/** A key of the keyboard that has gone down, with the modifiers that are held. */
+export interface FirmwareKey {
+  /** As in `KeyboardEvent.code`. */
+  readonly name: string;
+  /** What the key types in the US layout, or nothing. */
+  readonly character: string;
+  readonly shift: boolean;
+  readonly control: boolean;
+  readonly alt: boolean;
+}
+
+/** A position counts from 0 to 32767. The left button is bit 0, and the wheel counts notches away from the user. */
+export interface PointerReport {
+  readonly x: number;
+  readonly y: number;
+  readonly buttons: number;
+  readonly wheel: number;
+}
+
 /** Files that the machine was given. Either may be empty. */
 export interface DirectBoot {
   readonly kernel: Uint8Array;

@@ -76,6 +76,7 @@ function restoredSettings(header: Header, choices: RestoreChoices): Settings {
   const saved = readSavedSettings(header.options);
   const nvram = choices.settings.nvram ?? header.uefi?.nvram;
   if (nvram !== undefined && !saved.uefi) throw new SavedStateError("an NVRAM file needs UEFI, and the saved machine has none");
+  if (choices.settings.screenshot && !saved.video) throw new SavedStateError("a screenshot needs a screen, and the saved machine has none");
   return { ...saved, ...choices.settings, nvram: choices.discard ? undefined : nvram };
 }
 
