@@ -5,17 +5,20 @@ import type { InspectNode } from "../../base/inspect.ts";
 import type { Platform } from "../../firmware/acpi/tables.ts";
 import type { Nvram } from "../../firmware/nvram/variable-services.ts";
 import { SERVICE_PORT } from "../../firmware/uefi/code.ts";
-import type { FirmwareDrive } from "../../firmware/uefi/host.ts";
+import type { FirmwareDrive, FirmwareScreen } from "../../firmware/uefi/host.ts";
 import { diskMedium, type Medium } from "../../firmware/uefi/medium.ts";
 import { fail } from "../../firmware/uefi/status.ts";
 import { Uefi } from "../../firmware/uefi/uefi.ts";
 import { GENERAL_REGISTERS, type ProcessorState } from "../../hv/processor-state.ts";
 import { cannotBeHad, type Revert } from "../../state/moved-on.ts";
 import type { Device, DeviceContext } from "../device.ts";
+import { keyboard } from "../keyboard/module.ts";
+import { mouse } from "../mouse/module.ts";
 import { rtc } from "../rtc/module.ts";
 import { serial } from "../serial/module.ts";
 import type { Drive } from "../storage/drive.ts";
 import { storage } from "../storage/module.ts";
+import { video } from "../video/module.ts";
 import type { TemplateReader } from "./api.ts";
 import { resolveBootDiskStore } from "./boot-disk-store.ts";
 import { KeptVariables } from "./kept-variables.ts";
@@ -52,6 +55,11 @@ function firmwareDrive(drive: Drive): FirmwareDrive {
   return { lun: drive.number, address, dvd: drive.config.dvd ?? false, medium: driveMedium(drive) };
 }
 
+function firmwareScreen({ find }: UefiContext): FirmwareScreen | undefined {
+  const [adapter, keys, pointer] = [find(video), find(keyboard), find(mouse)];
+  return adapter && keys && pointer && { ...adapter.forFirmware(), keyboard: keys, mouse: pointer };
+}
+
 export class UefiDevice implements Device {
   readonly variables: NvramCalls = new NvramCalls({ read: () => this.#kept.nvram, open: () => this.#kept.openToChange() });
   readonly #context: UefiContext;
@@ -68,6 +76,7 @@ export class UefiDevice implements Device {
       nvram: () => this.#kept.nvram,
       secureBoot: options.secureBoot,
       serial: need(serial).port,
+      screen: firmwareScreen(context),
       clock: need(rtc),
       stackPointer: () => Number(BigInt.asIntN(64, registers.word(RSP))),
       pageTables: () => registers.word(CR3),

@@ -3,9 +3,12 @@ import { ConfigError } from "../../base/errors.ts";
 import { defineOption, nameOption, type OptionValues, switchOption } from "../../base/option.ts";
 import { fileOption } from "../../disk/input.ts";
 import { defineModule, inFolder } from "../module.ts";
+import { keyboard } from "../keyboard/module.ts";
+import { mouse } from "../mouse/module.ts";
 import { rtc } from "../rtc/module.ts";
 import { serial } from "../serial/module.ts";
 import { storage } from "../storage/module.ts";
+import { video } from "../video/module.ts";
 import { nvramApi, TemplateReader } from "./api.ts";
 import type { UefiDevice } from "./device.ts";
 
@@ -41,6 +44,7 @@ export const uefi = defineModule({
   name: "uefi",
   code: inFolder<UefiDevice>("uefi"),
   needs: [serial, rtc, storage],
+  after: [video, keyboard, mouse],
   options,
   complete: impliedUefi,
   isPresent: (values) => values.uefi === true,

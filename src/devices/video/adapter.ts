@@ -3,6 +3,7 @@ import { hex, type InspectNode } from "../../base/inspect.ts";
 import { checkState, decodeState, encodeState } from "../../base/saved-state.ts";
 import { MiB, PAGE_SIZE } from "../../base/size.ts";
 import type { Framebuffer, ScreenSize } from "../../firmware/framebuffer.ts";
+import type { FirmwareScreen } from "../../firmware/uefi/host.ts";
 import type { GuestMemory } from "../../memory/guest-memory.ts";
 import { type MemoryRange, rangeLength } from "../../memory/range.ts";
 import type { Channel } from "../../vmbus/channel.ts";
@@ -44,6 +45,16 @@ export class VideoAdapter implements VmbusDevice, Adapter {
 
   open(channel: Channel, saved: Uint8Array = new Uint8Array()): ChannelHandler {
     return new VideoSession(this, channel, saved);
+  }
+
+  forFirmware(): Omit<FirmwareScreen, "keyboard" | "mouse"> {
+    const { display, sizes } = this;
+    return {
+      memory: this.#host.framebuffer.memory,
+      sizes,
+      setSize: (size) => display.setMode(plainMode(size)),
+      expectChange: () => display.expectChange(),
+    };
   }
 
   moveMemory(address: number): void {

@@ -3,6 +3,7 @@
 import { errorMessage } from "../../base/errors.ts";
 import { logger } from "../../base/log.ts";
 import { ACCESS_ATTRIBUTES, GLOBAL_VARIABLE } from "../nvram/protocol.ts";
+import { BOOT_TO_MENU, runBootMenu } from "./boot-menu.ts";
 import { listCandidates } from "./boot-options.ts";
 import { updateDriveEntries } from "./boot-variables.ts";
 import { type Call, callGuest, type Outcome } from "./call.ts";
@@ -20,7 +21,7 @@ import { isError, statusName } from "./status.ts";
 
 const log = logger("uefi");
 
-const Step = { begin: 0, ready: 1, loaded: 2, returned: 3 };
+const Step = { begin: 0, ready: 1, loaded: 2, returned: 3, prepared: 4 };
 const Local = { path: 0, options: 1, image: 2 };
 const LANGUAGE = new TextEncoder().encode("en-US\0");
 
@@ -40,7 +41,7 @@ async function prepare(fw: Firmware): Promise<void> {
   await connectDrives(fw, FILE_SYSTEM);
   const console = encodeDevicePath(CONSOLE_PATH);
   const defaults = {
-    OsIndicationsSupported: new Uint8Array(8),
+    OsIndicationsSupported: new Uint8Array(8).fill(host.screen ? BOOT_TO_MENU : 0, 0, 1),
     BootOptionSupport: new Uint8Array(4),
     PlatformLangCodes: LANGUAGE,
     ConInDev: console,
@@ -96,8 +97,9 @@ export const runBootManager: Service = async (fw, call) => {
     // The drives are connected only once, even if this service is called again.
     if (!fw.globals.connected) await prepare(fw);
     fw.globals.connected = true;
-    return fw.afterNotifications(Step.ready);
+    return fw.afterNotifications(fw.host.screen ? Step.prepared : Step.ready);
   }
+  if (step === Step.prepared) return callGuest(Step.ready, fw.entry(runBootMenu));
   if (step === Step.loaded) {
     fw.pool.free(call.local(Local.path));
     if (!isError(result)) return start(fw, call);

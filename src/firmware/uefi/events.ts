@@ -25,7 +25,19 @@ export class Events {
 
   create(id: number, fields: Partial<Event>): number {
     if (this.all.size >= MAX_EVENTS) fail("OUT_OF_RESOURCES", `there are at most ${MAX_EVENTS} events`);
-    this.all.set(id, { id, type: 0, tpl: 0, notify: 0, context: 0n, group: "", signaled: false, period: 0, key: false, ...fields });
+    this.all.set(id, {
+      id,
+      type: 0,
+      tpl: 0,
+      notify: 0,
+      context: 0n,
+      group: "",
+      signaled: false,
+      period: 0,
+      key: false,
+      pointer: false,
+      ...fields,
+    });
     return id;
   }
 

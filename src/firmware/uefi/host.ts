@@ -2,6 +2,8 @@
 
 import type { Guid } from "../../base/guid.ts";
 import type { GuestMemory } from "../../memory/guest-memory.ts";
+import type { MemoryRange } from "../../memory/range.ts";
+import type { ScreenSize } from "../framebuffer.ts";
 import type { Nvram } from "../nvram/variable-services.ts";
 import type { Medium } from "./medium.ts";
 
@@ -41,6 +43,19 @@ export interface PointerReport {
   readonly wheel: number;
 }
 
+/** The screen, and the keyboard and the mouse that come with it. */
+export interface FirmwareScreen {
+  readonly memory: MemoryRange;
+  /** The graphics modes. A boot starts in the first. */
+  readonly sizes: readonly ScreenSize[];
+  setSize(size: ScreenSize): void;
+  /** Says that the firmware is drawing, so that the change is looked for soon. */
+  expectChange(): void;
+  /** A key stays for the guest's own driver until it is taken. */
+  readonly keyboard: { peekKey(): FirmwareKey | undefined; takeKey(): void };
+  readonly mouse: { readonly hasReport: boolean; takeReport(): PointerReport | undefined };
+}
+
 /** Files that the machine was given. Either may be empty. */
 export interface DirectBoot {
   readonly kernel: Uint8Array;
@@ -56,6 +71,7 @@ export interface FirmwareHost {
   /** Whether the machine's options ask for Secure Boot. It is enforced only if there is also a platform key. */
   readonly secureBoot: boolean;
   readonly serial: FirmwareSerial;
+  readonly screen?: FirmwareScreen;
   /** The real-time clock, in milliseconds since 1970. */
   readonly clock: { time: number };
   nvram(): Nvram;

@@ -17,6 +17,7 @@ import type { FirmwareHost } from "./host.ts";
 import { MemoryType, type Range } from "./pages.ts";
 import { installCollation } from "./protocols/collation.ts";
 import { installConsole } from "./protocols/console.ts";
+import { installHii } from "./protocols/hii.ts";
 import { PATH_TO_TEXT, PATH_UTILITIES } from "./protocols/path-utilities.ts";
 import { RNG } from "./protocols/rng.ts";
 import { installSecurity } from "./protocols/security.ts";
@@ -111,6 +112,7 @@ function installProtocols(fw: Firmware): void {
   installCollation(fw);
   installSecurity(fw);
   installConsole(fw);
+  installHii(fw);
 }
 
 /** Long mode with the first 4 GiB mapped to themselves, as in section 2.3.4 of the specification. */

@@ -2,12 +2,16 @@
 // the end of its table, and a table only at the end of the list.
 
 import { runBootManager } from "./boot-manager.ts";
+import { runBootMenu } from "./boot-menu.ts";
 import type { Service, ServiceNumbers, ServiceTable } from "./firmware.ts";
 import { BLOCK_IO, DISK_IO } from "./protocols/block.ts";
 import { COLLATION } from "./protocols/collation.ts";
 import { FILE, FILE_SYSTEM } from "./protocols/file.ts";
 import { DIRECT_BOOT } from "./protocols/direct-boot.ts";
+import { GRAPHICS } from "./protocols/graphics.ts";
+import { HII_DATABASE, HII_ROUTING, HII_STRING } from "./protocols/hii.ts";
 import { PATH_TO_TEXT, PATH_UTILITIES } from "./protocols/path-utilities.ts";
+import { ABSOLUTE_POINTER, SIMPLE_POINTER } from "./protocols/pointer.ts";
 import { RNG } from "./protocols/rng.ts";
 import { SECURITY } from "./protocols/security.ts";
 import { SERIAL_IO } from "./protocols/serial-io.ts";
@@ -21,12 +25,13 @@ import { RUNTIME_SERVICES } from "./services/runtime-services.ts";
 
 const SLOTS_PER_TABLE = 64;
 /** Services that only the firmware's own code calls. No table or protocol points to them. */
-const INTERNAL: ServiceTable = { notify, reportException, runBootManager, readImageFile };
+const INTERNAL: ServiceTable = { notify, reportException, runBootManager, readImageFile, runBootMenu };
 
 // oxfmt-ignore
 const TABLES: readonly ServiceTable[] = [
   RUNTIME_SERVICES, INTERNAL, BOOT_SERVICES, TEXT_INPUT, TEXT_INPUT_EX, TEXT_INPUT_EX_STATE, TEXT_OUTPUT, SERIAL_IO, BLOCK_IO, DISK_IO,
-  FILE_SYSTEM, FILE, PATH_UTILITIES, PATH_TO_TEXT, COLLATION, RNG, SECURITY, DIRECT_BOOT,
+  FILE_SYSTEM, FILE, PATH_UTILITIES, PATH_TO_TEXT, COLLATION, RNG, SECURITY, DIRECT_BOOT, GRAPHICS, SIMPLE_POINTER, ABSOLUTE_POINTER,
+  HII_DATABASE, HII_STRING, HII_ROUTING,
 ];
 
 export interface NumberedService {

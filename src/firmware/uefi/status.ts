@@ -28,6 +28,7 @@ export const Status = {
   ALREADY_STARTED: ERROR | 20n,
   ABORTED: ERROR | 21n,
   SECURITY_VIOLATION: ERROR | 26n,
+  INVALID_LANGUAGE: ERROR | 32n,
 } as const;
 
 export function errorStatus(code: number): bigint {

@@ -3,12 +3,14 @@
 import { GuestError } from "../../../src/base/errors.ts";
 import { query } from "../../../src/base/inspect.ts";
 import { decodeState } from "../../../src/base/saved-state.ts";
+import { pressing, SCAN_CODES } from "../../../src/devices/keyboard/keys.ts";
+import { screenRig } from "../../../src/devices/video/testing/rig.ts";
 import { encodeDevicePath, fileNode } from "../../../src/firmware/uefi/device-path.ts";
 import { EventGroup, Protocol } from "../../../src/firmware/uefi/guids.ts";
 import { SERVICES } from "../../../src/firmware/uefi/service-numbers.ts";
 import { UefiStateSchema } from "../../../src/firmware/uefi/state_pb.ts";
 import { isError } from "../../../src/firmware/uefi/status.ts";
-import { buildPe, fatImage } from "../../../src/firmware/uefi/testing/images.ts";
+import { buildPe, fatImage, stringList } from "../../../src/firmware/uefi/testing/images.ts";
 import { OutOfExits, TestLoader, type Word } from "../../../src/firmware/uefi/testing/test-loader.ts";
 import type { Random } from "../../cpu/random.ts";
 import { edgy, mutate } from "../mutate.ts";
@@ -16,6 +18,7 @@ import type { Target } from "../target.ts";
 
 const CALLS_PER_ROUND = 250;
 const APP = buildPe(new Uint8Array(16), { pointers: [8] });
+const STRINGS = stringList({ "en-US": ["one", "two"] });
 const FILE_INFO = ["09576e92-6d3f-11d2-8e39-00a0c969723b", "09576e93-6d3f-11d2-8e39-00a0c969723b"];
 const GUIDS = [...Object.values(Protocol), ...Object.values(EventGroup), ...FILE_INFO];
 const NAMES = ["", "\\", "..", "a.efi", "\\EFI\\BOOT", "new file", "EFI\\BOOT\\BOOTX64.EFI", "BootOrder"];
@@ -43,7 +46,9 @@ function argument(random: Random, loader: TestLoader, objects: number[][], callb
     case 3:
       return loader.put(random.pick(NAMES));
     case 4:
-      return loader.put(random.pick([APP, mutate(random, encodeDevicePath([fileNode("a.efi")])), random.fill(new Uint8Array(64))]));
+      return loader.put(
+        random.pick([APP, mutate(random, STRINGS), mutate(random, encodeDevicePath([fileNode("a.efi")])), random.fill(new Uint8Array(64))]),
+      );
     case 5:
       return random.oneIn(4) ? loader.thunk(random.pick([...SERVICES.keys()])) : callback;
     case 6:
@@ -62,7 +67,8 @@ export default {
     const volume = fatImage({ "EFI/BOOT/BOOTX64.EFI": APP, "a.efi": APP });
     const numbers = [...SERVICES.keys()];
     return async (random, tally) => {
-      const loader = new TestLoader({ disks: [new Uint8Array(volume)] });
+      const rig = random.oneIn(2) ? screenRig() : undefined;
+      const loader = new TestLoader({ disks: [new Uint8Array(volume)], memory: rig?.memory, screen: rig?.screen });
       let objects = objectsIn(loader);
       let left = CALLS_PER_ROUND;
       const callback = loader.function(async () => (tally("called back"), random.oneIn(2) ? callAny() : edgy(random, 64)));
@@ -70,6 +76,8 @@ export default {
         if (--left % 25 === 0) objects = objectsIn(loader);
         loader.time += random.below(20);
         loader.input = random.oneIn(10) ? [...random.fill(new Uint8Array(8))] : loader.input;
+        if (random.oneIn(10)) void rig?.keyboard.strike(pressing([random.pick([...SCAN_CODES.values()])]));
+        if (random.oneIn(10)) rig?.mouse.act([{ press: 1 }]);
         const args = Array.from({ length: 7 }, () => argument(random, loader, objects, callback));
         if (random.oneIn(2)) args[0] = random.pick(random.pick(objects)) ?? 0;
         const result = await loader.call(loader.thunk(random.pick(numbers)), ...args);

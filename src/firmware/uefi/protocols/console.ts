@@ -1,10 +1,13 @@
-// The console is COM1, with a terminal that speaks UTF-8 and VT100 at its other end.
+// The console is COM1, with a terminal that speaks UTF-8 and VT100 at its other end. On a machine with a screen, it is that
+// screen and its keyboard too.
 
 import { AcpiNode, type DevicePath, encodeDevicePath, Node, UartNode, vendorNode } from "../device-path.ts";
 import { EventType, Tpl } from "../events.ts";
 import type { Firmware } from "../firmware.ts";
 import { Protocol } from "../guids.ts";
 import { updateSystemTable } from "../tables.ts";
+import { storeGraphics } from "./graphics.ts";
+import { storeAbsolutePointer, storeSimplePointer } from "./pointer.ts";
 import { BAUD_RATE, storeSerialIo } from "./serial-io.ts";
 import { TEXT_INPUT, TEXT_INPUT_EX, TEXT_INPUT_EX_STATE } from "./text-input.ts";
 import { storeTextOutput } from "./text-output.ts";
@@ -30,6 +33,13 @@ export function installConsole(fw: Firmware): void {
     [Protocol.textInputEx, fw.storeInterface(TEXT_INPUT_EX, keyEvent(), TEXT_INPUT_EX_STATE)],
     [Protocol.textOutput, output],
   ]);
+  if (fw.host.screen) {
+    fw.handles.install(handle, [
+      [Protocol.graphics, storeGraphics(fw)],
+      [Protocol.simplePointer, storeSimplePointer(fw)],
+      [Protocol.absolutePointer, storeAbsolutePointer(fw)],
+    ]);
+  }
   updateSystemTable(fw.memory, fw.globals.data, {
     inputHandle: handle,
     input,

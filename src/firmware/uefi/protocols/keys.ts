@@ -1,4 +1,6 @@
-// Turns what a terminal sends into EFI's keys.
+// Turns what a terminal sends, and the keys of the keyboard, into EFI's keys.
+
+import type { FirmwareKey } from "../host.ts";
 
 export interface Key {
   /** The scan code. It is zero for a key that has a character. */
@@ -6,13 +8,30 @@ export interface Key {
   readonly character: number;
   /** Whether the key is a letter with Ctrl. If so, `character` is its control code. */
   readonly control: boolean;
-  /** How many bytes of input the key took. */
+  /** A terminal reports neither of these. Shift is left out for a key that has a character, as it has had its effect. */
+  readonly shift?: boolean;
+  readonly alt?: boolean;
+  /** How many bytes of the terminal's input the key took. It is zero for a key of the keyboard. */
   readonly length: number;
 }
 
 export const LONGEST_KEY = 8;
-const Scan = { up: 1, down: 2, right: 3, left: 4, home: 5, end: 6, insert: 7, delete: 8, pageUp: 9, pageDown: 10, f1: 11, escape: 0x17 };
-const [BACKSPACE, TAB, LINE_FEED, RETURN, ESCAPE, DELETE] = [8, 9, 10, 13, 0x1b, 0x7f];
+export const Scan = {
+  up: 1,
+  down: 2,
+  right: 3,
+  left: 4,
+  home: 5,
+  end: 6,
+  insert: 7,
+  delete: 8,
+  pageUp: 9,
+  pageDown: 10,
+  f1: 11,
+  escape: 0x17,
+};
+export const RETURN = 13;
+const [BACKSPACE, TAB, LINE_FEED, ESCAPE, DELETE] = [8, 9, 10, 0x1b, 0x7f];
 
 /** The scan codes of escape sequences that end in a letter. */
 const LETTERS: Readonly<Record<string, number>> = {
@@ -65,4 +84,15 @@ export function decodeKey(bytes: Uint8Array, final: boolean): Key | undefined {
   if (bytes.length < length) return final ? key(bytes.length, 0) : undefined;
   const text = new TextDecoder().decode(bytes.slice(0, length));
   return text.length === 1 && text !== "\ufffd" ? key(length, 0, text.charCodeAt(0)) : key(1, 0);
+}
+
+/** The keyboard's keys that have a scan code, in the order of those codes. */
+const NAMED_KEYS =
+  "ArrowUp ArrowDown ArrowRight ArrowLeft Home End Insert Delete PageUp PageDown F1 F2 F3 F4 F5 F6 F7 F8 F9 F10 F11 F12 Escape".split(" ");
+
+export function translateKey({ name, character, shift, control, alt }: FirmwareKey): Key {
+  const scan = NAMED_KEYS.indexOf(name) + 1;
+  const code = name === "Backspace" ? BACKSPACE : character === "\n" ? RETURN : character.charCodeAt(0) || 0;
+  const isControl = control && name.startsWith("Key");
+  return { ...key(0, scan, isControl ? code & 0x1f : code, isControl), shift: shift && scan > 0, alt };
 }

@@ -50,7 +50,7 @@ export const setTimer: Service = ({ events, host }, call) => {
 /** Returns whether the event is signaled, and clears the signal. If it is not signaled, its wait notification is queued. */
 function poll(fw: Firmware, event: Event): boolean {
   if (event.type & notifySignal) fail("INVALID_PARAMETER", "an event that notifies on signal cannot be waited for");
-  if (event.signaled || (event.key && nextKey(fw))) {
+  if (event.signaled || (event.key && nextKey(fw)) || (event.pointer && fw.host.screen?.mouse.hasReport)) {
     event.signaled = false;
     return true;
   }

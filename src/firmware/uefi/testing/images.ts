@@ -80,3 +80,17 @@ export function fatImage(files: Record<string, Uint8Array | string>, bits = 12, 
   const script = [`rm image; mkfs.fat -C --invariant -n VOLUME -s 1 -F ${bits} image ${kibibytes}`, ...steps].join("\n");
   return withTools(script, Object.fromEntries(paths.map((path, index) => [index, files[path]]))).image;
 }
+
+/** An HII package list with a package of strings for each language. A number among the strings skips that many IDs. */
+export function stringList(languages: Record<string, (string | number)[]>) {
+  const packages = Object.entries(languages).map(([language, strings]) => {
+    const header = Buffer.concat([Buffer.alloc(46), Buffer.from(`${language}\0`)]);
+    const blocks = strings.map((each) => (typeof each === "number" ? [0x22, each] : [0x14, ...Buffer.from(`${each}\0`, "utf16le")]));
+    const bytes = Buffer.concat([header, Buffer.from([...blocks.flat(), 0])]);
+    for (const [index, word] of [bytes.length | (4 << 24), header.length, header.length].entries()) bytes.writeUInt32LE(word, index * 4);
+    return bytes;
+  });
+  const list = Buffer.concat([Buffer.alloc(20), ...packages, Buffer.from([4, 0, 0, 0xdf])]);
+  list.writeUInt32LE(list.length, 16);
+  return list;
+}

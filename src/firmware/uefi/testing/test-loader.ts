@@ -7,7 +7,7 @@ import { MemoryLayout } from "../../../memory/layout.ts";
 import { Nvram } from "../../nvram/variable-services.ts";
 import { runBootManager } from "../boot-manager.ts";
 import { Frame, Routine, thunkOffset } from "../code.ts";
-import type { FirmwareHost } from "../host.ts";
+import type { FirmwareHost, FirmwareScreen } from "../host.ts";
 import { memoryMedium } from "../medium.ts";
 import { BOOT_SERVICES } from "../services/boot-services.ts";
 import { RUNTIME_SERVICES } from "../services/runtime-services.ts";
@@ -63,12 +63,19 @@ export class TestLoader {
   #scratch = SCRATCH;
   #depth = 0;
 
-  constructor({ disks = [] as Uint8Array[], dvd = false, nvram = new Nvram(), memory = GuestMemory.allocate(RAM_SIZE) } = {}) {
+  constructor({
+    disks = [] as Uint8Array[],
+    dvd = false,
+    nvram = new Nvram(),
+    memory = GuestMemory.allocate(RAM_SIZE),
+    screen = undefined as FirmwareScreen,
+  } = {}) {
     this.memory = memory;
     this.nvram = nvram;
     this.host = {
       memory,
       secureBoot: false,
+      screen,
       serial: {
         transmit: async (bytes) => void (this.output = (this.output + Buffer.from(bytes).toString()).slice(-100_000)),
         peek: (limit) => Uint8Array.from(this.input.slice(0, limit)),
