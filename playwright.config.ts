@@ -20,6 +20,8 @@ const FIREFOX = {
 
 export default defineConfig({
   testDir: "e2e",
+  // The tests make the pictures that they compare the screen with.
+  snapshotDir: "test-results/pictures",
   // A machine keeps up to two cores busy, but most tests spend much of their time waiting.
   workers: 2,
   // Only a failure takes this long, however busy the computer is.

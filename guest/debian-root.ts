@@ -98,6 +98,7 @@ export async function debianRoot(inputs: Inputs, name: DebianGuest): Promise<Fil
   }
   if (name === "desktop") {
     overlay(root, name);
+    root.symlink("etc/systemd/system/man-db.timer", "/dev/null");
     root.symlink("etc/systemd/system/graphical.target.wants/tabvisor-desktop.service", "../tabvisor-desktop.service");
   }
   for (const unit of MASKED_UNITS) root.symlink(`etc/systemd/system/${unit}`, "/dev/null");

@@ -1,4 +1,4 @@
-// <tabvisor-vm>: a machine and its console, for a slide or an article.
+// <tabvisor-vm>: a machine with its console and its screen, for a slide or an article.
 import xtermStyle from "@xterm/xterm/css/xterm.css?inline";
 import { errorMessage } from "../src/base/errors.ts";
 import { Machine, type MachineOptions, type MachineState, type Progress } from "../src/index.ts";
@@ -6,6 +6,8 @@ import { ConsoleView, TERMINAL_THEMES } from "./console-view.ts";
 import elementStyle from "./element.css?inline";
 import { sentence } from "./format.ts";
 import { PARAMETERS, readParameters } from "./link.ts";
+import screenStyle from "./screen/screen.css?inline";
+import { ScreenView } from "./screen/view.ts";
 
 declare global {
   interface HTMLElementTagNameMap {
@@ -37,6 +39,8 @@ function part<Tag extends keyof HTMLElementTagNameMap>(tag: Tag, name: string): 
   return element;
 }
 
+const REPORT_SHOWN_MS = 5000;
+
 /** Server-side rendering imports this module where there is no DOM, and the import must not throw. */
 const Base = globalThis.HTMLElement ?? Object;
 
@@ -47,12 +51,14 @@ export class TabvisorElement extends Base {
   declare options?: MachineOptions;
   declare addEventListener: ListenerMethod<AddEventListenerOptions>;
   declare removeEventListener: ListenerMethod<EventListenerOptions>;
+  readonly #stage = Object.assign(document.createElement("div"), { className: "stage" });
   readonly #screen = part("div", "screen");
   readonly #bar = part("div", "bar");
   readonly #message = part("span", "message");
   readonly #button = part("button", "button");
   readonly #resizes = new ResizeObserver(() => this.#configure());
   #view: ConsoleView | undefined;
+  #monitor: ScreenView | undefined;
   #machine: Machine | undefined;
   /** The latest start, until it is stopped or has failed. */
   #run: { started: Promise<Machine>; cancel: AbortController } | undefined;
@@ -60,12 +66,17 @@ export class TabvisorElement extends Base {
   constructor() {
     super();
     const root = this.attachShadow({ mode: "open" });
-    root.append(Object.assign(document.createElement("style"), { textContent: xtermStyle + elementStyle }), this.#screen, this.#bar);
+    root.append(
+      Object.assign(document.createElement("style"), { textContent: xtermStyle + screenStyle + elementStyle }),
+      this.#stage,
+      this.#bar,
+    );
+    this.#stage.append(this.#screen);
     this.#message.role = "status";
     this.#bar.append(this.#message, this.#button);
     this.#button.onclick = () => this.#startByItself(true);
     // What is typed for the guest must not turn the slides.
-    for (const type of ["keydown", "keypress", "keyup"]) this.#screen.addEventListener(type, (event) => event.stopPropagation());
+    for (const type of ["keydown", "keypress", "keyup"]) this.#stage.addEventListener(type, (event) => event.stopPropagation());
   }
 
   /** The running machine. It is undefined before the machine has started, and after it has been stopped. */
@@ -87,7 +98,7 @@ export class TabvisorElement extends Base {
     const run = this.#run;
     this.#run = undefined;
     this.#machine = undefined;
-    this.#view?.attach(undefined);
+    this.#attach(undefined);
     this.#say("", "Start");
     run?.cancel.abort();
     await (await run?.started.catch(() => undefined))?.stop();
@@ -96,7 +107,12 @@ export class TabvisorElement extends Base {
   connectedCallback(): void {
     if (this.#view) return;
     this.#view = new ConsoleView(this.#screen, {});
-    this.#view.attach(this.#machine?.console);
+    this.#monitor = new ScreenView(this.#stage, {
+      console: this.#screen,
+      focusConsole: () => this.#view?.terminal.focus(),
+      report: (error) => this.#report(error),
+    });
+    this.#attach(this.#machine);
     this.#resizes.observe(this);
     if (!this.#run) this.#say("", "Start");
     if (!this.hasAttribute("manual")) this.#startByItself(false);
@@ -109,7 +125,8 @@ export class TabvisorElement extends Base {
       this.stop().catch(reportError);
       this.#resizes.disconnect();
       this.#view?.dispose();
-      this.#view = undefined;
+      this.#monitor?.dispose();
+      this.#view = this.#monitor = undefined;
     });
   }
 
@@ -125,7 +142,7 @@ export class TabvisorElement extends Base {
         .then(() => this.start());
     // A machine that has only ended boots again, so that its disks in memory keep what was written to them.
     const started = byUser ? (this.#machine?.reset().catch(startAfresh) ?? startAfresh()) : this.start();
-    started.then(() => byUser && this.#view?.terminal.focus()).catch(() => undefined);
+    started.then(() => byUser && this.#monitor?.focus()).catch(() => undefined);
   }
 
   async #boot(signal: AbortSignal): Promise<Machine> {
@@ -139,7 +156,7 @@ export class TabvisorElement extends Base {
     try {
       const machine = await Machine.start({ ...this.#attributeOptions(), ...this.options, signal, onProgress });
       this.#machine = machine;
-      this.#view?.attach(machine.console);
+      this.#attach(machine);
       machine.onStateChange(() => this.#changed(machine));
       this.#changed(machine);
       return machine;
@@ -150,6 +167,19 @@ export class TabvisorElement extends Base {
       this.dispatchEvent(new ErrorEvent("error", { error, message: errorMessage(error) }));
       throw error;
     }
+  }
+
+  #attach(machine: Machine | undefined): void {
+    this.#view?.attach(machine?.console);
+    this.#monitor?.attach(machine);
+  }
+
+  /** Shows for a moment why something that the user did on the screen has failed. */
+  #report(error: unknown): void {
+    const message = sentence(errorMessage(error));
+    if (!this.#bar.hidden) return;
+    this.#say(message);
+    setTimeout(() => this.#message.textContent === message && this.#say(""), REPORT_SHOWN_MS);
   }
 
   #changed(machine: Machine): void {

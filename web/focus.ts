@@ -1,5 +1,6 @@
 // Where the keyboard's focus goes. A user who has pressed a button expects the next keys to reach the guest, and not that button.
 import type { Terminal } from "@xterm/xterm";
+import type { ScreenView } from "./screen/view.ts";
 import { view } from "./view.ts";
 
 /** The elements that take text, or that choose an option by its first letter. The console's input is one of them. */
@@ -13,6 +14,8 @@ export const isButton = (target: Element): boolean => target.closest(BUTTONS) !=
 class Focus {
   /** The page's console. It is undefined until its font has loaded. */
   terminal: Terminal | undefined;
+  /** It also knows whether the screen or the console is in front. */
+  screen: ScreenView | undefined;
   /** Whether the user has left the console by keyboard, and has pressed no button since. Only then do the page's keys work alone. */
   isNavigating = false;
   /** Whether the latest input came from a mouse. */
@@ -22,8 +25,13 @@ class Focus {
     return document.activeElement === this.terminal?.textarea;
   }
 
+  /** The field from which keys go to the guest. */
+  get guestInput(): HTMLTextAreaElement | undefined {
+    return this.screen?.isShown ? this.screen.input : this.terminal?.textarea;
+  }
+
   toggleConsole(): void {
-    if (!this.isInConsole) return this.terminal?.focus();
+    if (document.activeElement !== this.guestInput) return this.screen?.focus();
     document.querySelector<HTMLElement>(".dock [aria-selected=true]")?.focus();
     this.isNavigating = true;
   }
@@ -41,7 +49,7 @@ class Focus {
       if (key === "Tab" && !view.hasDialog) this.isNavigating = true;
     });
     on("focusin", (target) => {
-      if (view.hasDialog || target === this.terminal?.textarea) this.isNavigating = false;
+      if (view.hasDialog || target === this.guestInput) this.isNavigating = false;
     });
     on("input", () => (this.isNavigating = false));
     on("click", (target) => {
@@ -62,7 +70,7 @@ class Focus {
     const tour = document.querySelector<HTMLElement>(".tour");
     if (tour) tour.focus({ preventScroll: true });
     else if (view.presenting.value) (document.activeElement as HTMLElement | null)?.blur();
-    else this.terminal?.focus();
+    else this.screen?.focus();
   }
 }
 

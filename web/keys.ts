@@ -54,9 +54,9 @@ function isStray(event: KeyboardEvent): boolean {
   return [...key].length === 1 || key === "Dead" || key === "Backspace" || (key in ARROW_STEPS && target === document.body);
 }
 
-/** Moves the focus to the console, and repeats the key there. If the terminal leaves the key alone, the browser types it in. */
+/** Moves the focus to the console or the screen, and repeats the key there. If the terminal leaves the key alone, the browser types it in. */
 function giveToConsole(event: KeyboardEvent): void {
-  const input = focus.terminal?.textarea;
+  const input = focus.guestInput;
   if (!input) return;
   input.focus();
   event.stopPropagation();

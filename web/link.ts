@@ -8,6 +8,7 @@ import { imageFileOf, parseDisk } from "../src/disk/spec.ts";
 import type { DiskInput } from "../src/index.ts";
 import { splitDemo } from "./demos.ts";
 import { filesIn, MissingFile } from "./local-files.ts";
+import { videoOf } from "./screen/default.ts";
 
 /** By the names that a link has for them. */
 export const PARAMETERS = Object.fromEntries(
@@ -50,10 +51,11 @@ export function readSwitch(name: string, value: string): boolean {
 
 /** Undefined if no parameter describes a machine. Only the values of switches are checked. */
 export function readParameters(query: URLSearchParams): MachineOptions | undefined {
-  const entries = Object.entries(PARAMETERS).flatMap(([name, { option, kind }]): [string, unknown][] => {
+  const entries = Object.entries(PARAMETERS).flatMap(([name, { option, kind, optionalValue }]): [string, unknown][] => {
     const values = query.getAll(name);
     const last = values.at(-1);
     if (last === undefined) return [];
+    if (optionalValue && /\d\D/.test(last.trim())) return [[option, last]];
     if (kind === "switch") return [[option, readSwitch(name, last)]];
     return [[option, kind === "list" ? values : kind === "number" ? Number(last) : last]];
   });
@@ -105,6 +107,8 @@ export function writeLink(query: URLSearchParams, machine: MachineOptions, base 
   const defaults = { ...optionsOf(boot, settings), guest: undefined, shares: options.guest && DEFAULT_SHARES };
   const pairs = Object.entries(PARAMETERS).flatMap(([name, { option }]) => {
     const given = options[option];
+    // Without this, the page would give some machines a screen.
+    if (option === "video" && given === false && videoOf({ ...machine, video: undefined })) return [[name, "0"] as const];
     const isDefault = given === undefined || given === false || JSON.stringify(given) === JSON.stringify(defaults[option]);
     return (isDefault ? [] : [given].flat()).map((value: unknown) => [name, spell(value, option === "cmdline" ? "" : base)] as const);
   });

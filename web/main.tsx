@@ -2,6 +2,7 @@ import "@xterm/xterm/css/xterm.css";
 import "./styles/base.css";
 import "./styles/layout.css";
 import "./styles/controls.css";
+import "./screen/screen.css";
 import { render } from "preact";
 import { host } from "#host";
 import { explain } from "./explain.ts";

@@ -10,6 +10,7 @@ import { rememberFiles, waitingMachine } from "./local-files.ts";
 import { noteLinkRuns } from "./network/ways-out.tsx";
 import { stir } from "./pace.ts";
 import { askToPersist } from "./persistence.tsx";
+import { videoOf } from "./screen/default.ts";
 import { trySync } from "./sync-guest.tsx";
 import { namesLayer, wayAroundLayer } from "./ui/layer-dialog.tsx";
 import { acceptsLosses, type Ending } from "./ui/losses.tsx";
@@ -57,7 +58,7 @@ export class Superseded extends Error {
 async function checked(options: MachineOptions): Promise<MachineOptions> {
   const disks = await withKeptWrites(Array.isArray(options.disks) ? options.disks : []);
   const { boot } = parseOptions(options);
-  return { ...options, disks, shares: options.shares ?? ("guest" in boot ? DEFAULT_SHARES : []) };
+  return { ...options, disks, video: videoOf(options), shares: options.shares ?? ("guest" in boot ? DEFAULT_SHARES : []) };
 }
 
 function storedShares({ shares = [] }: MachineOptions): string[] {

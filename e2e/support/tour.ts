@@ -84,6 +84,10 @@ export async function playWholeTour(page) {
   await expect.poll(lines).toBeGreaterThan(await lines());
   await expect(page.getByRole("list", { name: "Other machines" })).toHaveText(/^Machine10\.[\d.]+\.100$/);
 
+  await next("ArrowRight", "A screen");
+  await expect(page.locator(".monitor canvas")).toBeVisible();
+  expect(await inspect("keyboard/sent")).toBeGreaterThan(100);
+
   await next("ArrowRight", "tampered");
   await expect(page.locator(".banner")).toContainText(/changed after .*Microsoft.* signed it/);
   await expect(page.getByRole("button", { name: "Next scene" })).toBeDisabled();

@@ -13,6 +13,7 @@ import { findChromium } from "./chromium.ts";
 import { type PageMachine, pageMachine } from "./page-machine.ts";
 
 export { expect } from "@playwright/test";
+export { expectScreen, type ScreenOptions } from "./screen.ts";
 export type { PageMachine };
 
 /** A boot has this long, and none of it counts against the test's own time. */
@@ -97,6 +98,12 @@ async function attachEvidence(vm: PageMachine, info: TestInfo, prefix = ""): Pro
     await writeFile(path, await read().catch((error: unknown) => JSON.stringify(`not available: ${errorMessage(error)}`)));
     await info.attach(prefix + name, { path, contentType });
   }
+  // This fails if the machine has no screen.
+  const screen = await vm.screen.capture().catch(() => undefined);
+  if (!screen) return;
+  const path = info.outputPath("screen.png");
+  await writeFile(path, screen);
+  await info.attach("screen.png", { path, contentType: "image/png" });
 }
 
 /** Spelled out, because the inferred type names a package that only Playwright depends on. */

@@ -2,6 +2,7 @@
 import * as z from "zod";
 import { ConfigError, errorMessage } from "../../src/base/errors.ts";
 import { decodeText } from "../../src/base/text.ts";
+import { typing } from "../../src/devices/keyboard/keys.ts";
 import { parseDisk } from "../../src/disk/spec.ts";
 import type { MachineOptions } from "../../src/index.ts";
 import { parseOptions } from "../../src/config/options.ts";
@@ -23,6 +24,7 @@ const STEPS = {
   run: z.strictObject({ run: command, expect: text.optional() }),
   launch: z.strictObject({ launch: command }),
   type: z.strictObject({ type: text }),
+  keys: z.strictObject({ keys: text }),
   waitFor: z.strictObject({ waitFor: text }),
   sleep: z.strictObject({
     sleep: z.number("must be a number of seconds").min(0, "must not be negative").max(MAX_SLEEP_SECONDS, "must be at most an hour"),
@@ -119,6 +121,7 @@ export function parseTour(bytes: Uint8Array, name: string, panels: readonly stri
     if (!schema) throw new ConfigError(`it must be an object with one of ${Object.keys(STEPS).join(", ")}`);
     const step = fields(schema, value);
     if ("panel" in step) checkPanel(step.panel);
+    if ("keys" in step) typing(step.keys);
     if ("addDisk" in step) parseDisk(step.addDisk);
     return step;
   };

@@ -1,4 +1,5 @@
 // What each step of a scene does to the page's machine.
+import { focus } from "../focus.ts";
 import { SCENE } from "../link.ts";
 import { traceFilter } from "../panels/trace-filter.ts";
 import { session } from "../session.ts";
@@ -43,6 +44,12 @@ export async function perform(step: Step, stage: Stage): Promise<void> {
   if ("run" in step) return typist.run(step.run, step.expect);
   if ("launch" in step) return typist.launch(step.launch);
   if ("type" in step) return typist.type(step.type);
+  if ("keys" in step) {
+    focus.screen?.choose("screen");
+    const cancel = (): void => void vm.keyboard.cancel().catch(() => undefined);
+    signal.addEventListener("abort", cancel);
+    return vm.keyboard.type(step.keys).finally(() => signal.removeEventListener("abort", cancel));
+  }
   if ("waitFor" in step) return typist.waitFor(step.waitFor);
   if ("sleep" in step) return sleep(step.sleep * 1000, signal);
   if ("panel" in step) return view.showPanel(step.panel);

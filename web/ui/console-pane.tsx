@@ -2,9 +2,11 @@ import type { VNode } from "preact";
 import { useEffect, useLayoutEffect, useRef, useState } from "preact/hooks";
 import { ACTIONS, perform } from "../actions.tsx";
 import { ConsoleView, TERMINAL_THEMES } from "../console-view.ts";
+import { explain } from "../explain.ts";
 import { focus, isField } from "../focus.ts";
 import { formatCompact, sentence } from "../format.ts";
 import { machinePart } from "../link.ts";
+import { ScreenView } from "../screen/view.ts";
 import { session } from "../session.ts";
 import { startDefaultMachine } from "../start-up.tsx";
 import { player } from "../tour/player.ts";
@@ -110,7 +112,15 @@ export function ConsolePane(): VNode {
   useEffect(() => {
     // The terminal measures its font only once, so the font must load first.
     const { fontFamily } = getComputedStyle(screen.current!);
-    const open = (): void => setConsole(new ConsoleView(screen.current!, { fontFamily, lineHeight: 1.1 }));
+    const open = (): void => {
+      const opened = new ConsoleView(screen.current!, { fontFamily, lineHeight: 1.1 });
+      focus.screen = new ScreenView(screen.current!.parentElement!, {
+        console: screen.current!,
+        focusConsole: () => opened.terminal.focus(),
+        report: (error) => session.notify(explain(error), "error"),
+      });
+      setConsole(opened);
+    };
     void document.fonts.load(`1em ${fontFamily}`).then(open, open);
   }, []);
 
@@ -132,15 +142,18 @@ export function ConsolePane(): VNode {
   useLayoutEffect(() => {
     focus.terminal = console?.terminal;
     console?.attach(vm?.console);
+    focus.screen?.attach(vm);
     // A new machine's console takes the focus, unless a dialog, a field or a tour needs the keys. On a phone, the keyboard would cover
     // half of the page.
     const areKeysNeeded = view.hasDialog || player.tour.value || isField(document.activeElement ?? document.body);
-    if (vm && !areKeysNeeded && matchMedia("(pointer: fine)").matches) console?.terminal.focus();
+    if (vm && !areKeysNeeded && matchMedia("(pointer: fine)").matches) focus.screen?.focus();
   }, [console, vm]);
 
   return (
     <section class="console" aria-label="Console">
-      <div class="screen" ref={screen} />
+      <div class="stage">
+        <div class="screen" ref={screen} />
+      </div>
       <Explanation />
       {console && <KeyBar console={console} />}
     </section>

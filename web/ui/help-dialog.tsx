@@ -21,7 +21,8 @@ export function HelpDialog({ actions }: { actions: readonly { key: string; label
         ))}
       </dl>
       <p>
-        In the console, <kbd>Ctrl</kbd> <kbd>C</kbd> copies a selection, and <kbd>Ctrl</kbd> <kbd>V</kbd> pastes.
+        In the console, <kbd>Ctrl</kbd> <kbd>C</kbd> copies a selection, and <kbd>Ctrl</kbd> <kbd>V</kbd> pastes. On the screen,{" "}
+        <kbd>Ctrl</kbd> <kbd>Shift</kbd> <kbd>V</kbd> types the clipboard's text, and <kbd>Esc</kbd> stops that.
       </p>
       <p>
         A clicker or the arrow keys step through a tour, or through the panels in presenter mode. In a tour, <kbd>Enter</kbd> repeats the

@@ -8,6 +8,7 @@ import { bootFile, hasUefi, NO_UEFI, withFiles } from "../dropped-files.ts";
 import { explain } from "../explain.ts";
 import { filesIn, fillIn, MissingFile, missingIn } from "../local-files.ts";
 import { NicFields } from "../network/nic-fields.tsx";
+import { ScreenField } from "../screen/field.tsx";
 import { session } from "../session.ts";
 import { closeDialog, Dialog, DialogFooter } from "./dialog.tsx";
 import { FileField } from "./file-field.tsx";
@@ -143,6 +144,7 @@ export function MachineDialog({ initial = session.config.peek() }: { initial?: M
             </select>
           </label>
         </div>
+        <ScreenField options={options} onChange={change} />
         {boots === "disks" && <p class="muted">The machine boots from the first disk that has an EFI partition with a loader.</p>}
         {options.keep && <p class="muted">The guest's root disk keeps its changes in the layer "{options.keep}".</p>}
         {firmware !== "none" && (

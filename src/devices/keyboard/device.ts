@@ -7,8 +7,8 @@ import { Keyboard } from "./keyboard.ts";
 export class KeyboardDevice extends Keyboard implements Device {
   readonly #machine: MachineControls;
 
-  constructor({ machine, need }: DeviceContext) {
-    super(() => need(video).display.expectChange());
+  constructor({ machine, partition, need }: DeviceContext) {
+    super({ onKey: () => need(video).display.expectChange(), activity: () => partition.activity() });
     this.#machine = machine;
   }
 

@@ -6,7 +6,10 @@ import { parseChord, pressing, typing } from "./keys.ts";
 beforeEach(() => void vi.useFakeTimers());
 afterEach(() => void vi.useRealTimers());
 
-function connect(keyboard = new Keyboard(() => {})) {
+const activity = { halts: 0n, instructions: 0 };
+const newKeyboard = () => new Keyboard({ onKey() {}, activity: () => ({ ...activity }) });
+
+function connect(keyboard = newKeyboard()) {
   const guest = new FakeGuest();
   guest.server.offer(keyboard);
   keyboard.setRunning(true);
@@ -40,7 +43,7 @@ test("what cannot be typed is named", () => {
 });
 
 test("text waits for the driver and for room in the ring, and none is lost", async () => {
-  const keyboard = new Keyboard(() => {});
+  const keyboard = newKeyboard();
   const typed = keyboard.strike(typing("a\r\n".repeat(200)));
   const { channel, codes } = connect(keyboard);
   const parts: string[] = [];
@@ -56,10 +59,22 @@ test("no key stays down in a copy of the machine, or after typing is cancelled",
   expect(codes()).toBe("1d");
   keyboard.setRunning(false);
   const waiting = keyboard.strike(parseChord("c"));
-  const copy = new Keyboard(() => {});
+  const copy = newKeyboard();
   copy.restore(keyboard.save());
   expect(connect(copy).codes()).toBe("2e ae 9d");
   keyboard.cancel();
   keyboard.setRunning(true);
   expect([await waiting, codes()]).toEqual([false, "9d"]);
+});
+
+test("the next key waits until the guest has gone idle, or has done some work", () => {
+  const { keyboard, channel, codes } = connect();
+  codes();
+  void keyboard.strike(typing("abcd"));
+  const sentInAWhile = () => (vi.advanceTimersByTime(100), channel.receiveAll().length / 2);
+  expect([sentInAWhile(), sentInAWhile()]).toEqual([1, 0]);
+  activity.halts++;
+  expect(sentInAWhile()).toBe(1);
+  activity.instructions += 1e8;
+  expect(sentInAWhile()).toBe(1);
 });

@@ -23,14 +23,23 @@ const PREFIX_FLAGS: Readonly<Record<number, number>> = { 0xe0: 4, 0xe1: 8 };
 const [PAUSE, AFTER_PAUSE] = [SCAN_CODES.get("Pause")!, SCAN_CODES.get("NumLock")!];
 const NAMES = new Map(Array.from(SCAN_CODES, ([name, code]) => [code, name]));
 
-/** A program that reads the keyboard's events has room for only a few dozen. */
-const GAP_MS = 8;
+/**
+ * A program that reads the keyboard's events has room for only about ten keys. So the gap after a typed key lasts until the guest has gone
+ * idle or, if it is busy, has done enough work to have given that program a turn.
+ */
+const PACE = { shortestMs: 8, longestMs: 400, instructions: 10_000_000 };
 /** Linux drops the keys that come between its handshake and the moment when it has connected its input device. */
 const AFTER_HANDSHAKE_MS = 250;
 
 function keyMessage(stroke: number): Uint8Array {
   const flags = (stroke & RELEASE ? RELEASE_FLAG : 0) | (PREFIX_FLAGS[(stroke >> 8) & 0xff] ?? 0);
   return KeyMessage.encode({ type: MessageType.KEY, code: stroke & 0xff, flags });
+}
+
+export interface KeyboardHost {
+  /** Called whenever the guest gets a key. */
+  onKey(): void;
+  activity(): { halts: bigint; instructions: number };
 }
 
 /** Keys wait here until a driver has connected, unless the firmware reads them first. */
@@ -41,16 +50,15 @@ export class Keyboard implements VmbusDevice {
     instanceId: "7ab7150e-4e7b-4c0d-a3c8-52d90f6e1b47",
   };
   readonly #counts = { badRequests: 0, sent: 0 };
-  readonly #onKey: () => void;
+  readonly #host: KeyboardHost;
   #strokes = new Strokes();
   #driver: Responder | undefined;
   #pause: ReturnType<typeof setTimeout> | undefined;
   #isRunning = false;
   #capsLock = false;
 
-  /** `onKey` is called whenever the guest gets a key. */
-  constructor(onKey: () => void) {
-    this.#onKey = onKey;
+  constructor(host: KeyboardHost) {
+    this.#host = host;
   }
 
   open(channel: Channel, saved: Uint8Array = new Uint8Array()): ChannelHandler {
@@ -113,7 +121,7 @@ export class Keyboard implements VmbusDevice {
     const strokes = this.#strokes;
     do strokes.take();
     while (strokes.first === GAP || (strokes.first ?? 0) & RELEASE);
-    this.#onKey();
+    this.#host.onKey();
   }
 
   setRunning(isRunning: boolean): void {
@@ -121,7 +129,7 @@ export class Keyboard implements VmbusDevice {
     this.#send();
   }
 
-  reset(): void {
+  beforeBoot(): void {
     this.#strokes.down.clear();
     this.#strokes.cancel();
     this.#capsLock = false;
@@ -155,20 +163,29 @@ export class Keyboard implements VmbusDevice {
 
   #send(): void {
     const strokes = this.#strokes;
+    const before = this.#host.activity();
     while (this.#driver && this.#isRunning && this.#pause === undefined && strokes.first !== undefined) {
-      if (strokes.first === GAP) this.#wait(GAP_MS);
+      if (strokes.first === GAP) this.#awaitGuest(before, PACE.longestMs);
       else if (this.#driver.send(keyMessage(strokes.first))) this.#counts.sent++;
       else return;
       strokes.take();
-      this.#onKey();
+      this.#host.onKey();
     }
   }
 
-  #wait(ms: number): void {
+  #awaitGuest(before: ReturnType<KeyboardHost["activity"]>, patience: number): void {
+    this.#wait(PACE.shortestMs, () => {
+      const { halts, instructions } = this.#host.activity();
+      if (halts !== before.halts || instructions - before.instructions >= PACE.instructions || patience <= 0) this.#send();
+      else this.#awaitGuest(before, patience - PACE.shortestMs);
+    });
+  }
+
+  #wait(ms: number, then = (): void => this.#send()): void {
     clearTimeout(this.#pause);
     this.#pause = setTimeout(() => {
       this.#pause = undefined;
-      this.#send();
+      then();
     }, ms);
   }
 }

@@ -31,7 +31,7 @@ export function screenRig(memory = memoryWithVideo()) {
     resized() {},
     active() {},
   });
-  const [keyboard, mouse] = [new Keyboard(() => {}), new Mouse(adapter.display)];
+  const [keyboard, mouse] = [new Keyboard({ onKey() {}, activity: () => ({ halts: 0n, instructions: 0 }) }), new Mouse(adapter.display)];
   const devices = [adapter, keyboard, mouse] as const;
   for (const device of devices) device.setRunning(true);
   /** It records the areas that are put on it. */
