@@ -71,6 +71,17 @@ test("in development, two elements do not interfere, and removing one frees its 
   await expect.poll(() => page.workers().length).toBe(2);
   await page.locator("#right").evaluate((element) => element.machine.console.write("!"));
   await expect(right).toHaveText("right:two!");
+
+  await test.step("an element with the attribute video shows the screen, and takes keys there", async () => {
+    const html = '<tabvisor-vm id="screen" kernel="left.bin" memory="128M" video="800x600"></tabvisor-vm>';
+    await page.evaluate((text) => document.body.insertAdjacentHTML("afterbegin", text), html);
+    const canvas = page.locator("#screen canvas");
+    await expect.poll(() => canvas.evaluate(({ clientWidth, clientHeight }) => clientWidth / clientHeight)).toBeCloseTo(4 / 3, 1);
+    await canvas.click();
+    await page.keyboard.press("a");
+    await expect.poll(() => page.locator("#screen").evaluate((element) => element.machine.inspect("keyboard/waiting"))).toBe(2);
+    await expect(page).toHaveTitle("");
+  });
   await server.stop();
 });
 

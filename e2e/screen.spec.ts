@@ -27,7 +27,6 @@ test.describe(() => {
 
   test("the page shows the screen, and gives the guest keys, pastes and the mouse", async ({ vm, page }, info) => {
     const run = async (command) => (await vm.exec(command)).stdout;
-    await run("until fuser /dev/tty1; do sleep .2; done");
     await button(page, "Screen").first().click();
 
     await test.step("keys go by their position, and the picture follows", async () => {

@@ -9,6 +9,7 @@ import { newCode } from "./new-code.ts";
 import { panels } from "./panels.ts";
 import { paravisor } from "./paravisor.ts";
 import { programs } from "./programs.ts";
+import { screen } from "./screen.ts";
 import { shares } from "./shares.ts";
 import { snapshots } from "./snapshots.ts";
 import { streams } from "./streams.ts";
@@ -30,4 +31,5 @@ export const SUITES: readonly Suite[] = [
   kernelPackageSuite,
   uefi,
   newCode,
+  screen,
 ];
