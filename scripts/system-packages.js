@@ -43,6 +43,7 @@ export const SYSTEM_PACKAGES = {
     ...CHROMIUM,
     ...DEBIAN_GUEST,
     ...GRUB,
+    ...QEMU,
     ...CAPTURE_TOOLS,
     git: "git",
     make: "make",

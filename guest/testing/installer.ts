@@ -1,11 +1,15 @@
 // Files of Debian's packages for the tests of the screen, and an ISO with Debian's own installer.
 
 import { execFileSync } from "node:child_process";
+import { once } from "node:events";
 import { readFileSync } from "node:fs";
 import { mkdir, rm, writeFile } from "node:fs/promises";
+import { createServer } from "node:http";
+import type { AddressInfo } from "node:net";
 import { join } from "node:path";
 import { Archive } from "../apt/archive.ts";
 import { readAptConfig } from "../apt/config.ts";
+import { download } from "../apt/download.ts";
 import { Cache, cacheFolder } from "../cache.ts";
 import { Inputs, resolvePackages } from "../inputs.ts";
 import { signedLoaders } from "../secure-boot.ts";
@@ -50,4 +54,18 @@ export async function installerIso(flavour: "text" | "gtk", preseed?: string) {
     await rm(join(partial, "tree"), { recursive: true });
   });
   return join(folder, "installer.iso");
+}
+
+/** A Debian mirror on the loopback, which passes on the files of the builder's own mirror. It gives its port, and ends with the process. */
+export async function serveArchive() {
+  const [{ mirror }] = await archive.suites();
+  const server = createServer(({ url = "" }, response) => {
+    if (!/^\/+(dists|pool)\//.test(url) || url.includes("..")) return void response.writeHead(404).end();
+    download(`${mirror.url}/${url.replace(/^\/+/, "")}`, archive.config).then(
+      (file) => response.end(file),
+      () => response.writeHead(404).end(),
+    );
+  });
+  await once(server.listen(0, "127.0.0.1").unref(), "listening");
+  return (server.address() as AddressInfo).port;
 }
