@@ -5,7 +5,6 @@ import { check } from "../base/check.ts";
 import { ConfigError } from "../base/errors.ts";
 import { defineOption, type OptionInputs, type OptionTable, schemaOf, switchOption } from "../base/option.ts";
 import type { DEBUG_OPTIONS } from "../debug/options.ts";
-import type { NetOptions } from "../devices/net/module.ts";
 import { parseShares, shareFields, type ShareInput, type ShareOptions } from "../devices/shares/options.ts";
 import { diskConfig, type DiskInput, diskInput, fileInput, locateFile } from "../disk/input.ts";
 import { type DiskConfig, isUrl } from "../disk/spec.ts";
@@ -77,7 +76,9 @@ type AtRestore =
   | "trace"
   | "keep"
   | "nvram"
-  | keyof NetOptions
+  | "net"
+  | "publish"
+  | "pcap"
   | keyof typeof OWNER_OPTIONS
   | keyof typeof DEBUG_OPTIONS;
 
