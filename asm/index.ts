@@ -23,7 +23,7 @@ export { dropAllCode } from "./code/drop";
 export { addTrap, clearTraps, lastTrap } from "./code/traps";
 export { describeForm } from "./cpu/decode/table";
 export * from "./hv/exports";
-export { shootDownTlbs } from "./mmu/shootdown";
+export { shootDownPages, shootDownTlbs } from "./mmu/shootdown";
 export { enableJit, run, runOne, setSliceLength } from "./run";
 export { raiseNmi } from "./cpu/state/slice";
 export { readRflags, writeRflags } from "./cpu/state/flags";

@@ -2,9 +2,9 @@
 // its clock and doorbells, and it takes interrupts.
 
 import {
-  BUDGET, COUNT_EXCEPTIONS, COUNT_EXIT_BUDGET, COUNT_EXIT_HANDLER, COUNT_EXIT_INTERPRET, COUNT_EXIT_UNTRANSLATED, COUNT_INTERPRETED,
-  COUNT_INTERRUPTS, COUNT_TRANSLATED, EXIT_ATTENTION, EXIT_HALTED, EXIT_RESET_VECTOR, FAULTED, HALTED, INTERRUPT_WAITING, LEAVE_BLOCK,
-  NMI_BLOCKED, NMI_PENDING, RIP, SHADOW_RIP, TRAP_EXECUTE,
+  AWAITS_STARTUP, BUDGET, COUNT_EXCEPTIONS, COUNT_EXIT_BUDGET, COUNT_EXIT_HANDLER, COUNT_EXIT_INTERPRET, COUNT_EXIT_UNTRANSLATED,
+  COUNT_INTERPRETED, COUNT_INTERRUPTS, COUNT_TRANSLATED, EXIT_ATTENTION, EXIT_HALTED, EXIT_RESET_VECTOR, FAULTED, HALTED, INTERRUPT_WAITING,
+  LEAVE_BLOCK, NMI_BLOCKED, NMI_PENDING, RIP, SHADOW_RIP, TRAP_EXECUTE,
 } from "../src/abi/vp";
 import { Block, breakChain, setHotThreshold } from "./code/blocks";
 import { dropStalePages } from "./code/drop";
@@ -24,8 +24,11 @@ import { deliverDebugTraps } from "./cpu/system/deliver";
 import { deliverFault, deliverInterrupt, deliverNmi } from "./cpu/system/index";
 import { afterCarefulStep, beforeCarefulStep } from "./cpu/system/watch";
 import { acknowledgeInterrupt, hasInterrupt, pollPlatform } from "./hv/platform";
+import { withoutHurry } from "./hv/shared/processors";
+import { HostAddress } from "./mmu/host";
 import { EXECUTE, lookUp } from "./mmu/tlb";
 import { currentAccessor, NOT_MEMORY, translate } from "./mmu/translate";
+import { takeStartup } from "./startup";
 
 let sliceLength: i32 = 40_000;
 /** The last slice ran out in translated code, so where it stopped is a sample of what is hot. */
@@ -62,9 +65,12 @@ function step(): void {
 
 /**
  * For a debugger: runs the instruction at RIP, even if it has a breakpoint, and takes no interrupt first. A halted processor wakes up
- * for it. Returns one of the `EXIT_*` reasons, or zero.
+ * for it, unless it waits for a start-up IPI. Returns one of the `EXIT_*` reasons, or zero.
  */
 export function runOne(): u32 {
+  takeStartup();
+  if (load<u8>(AWAITS_STARTUP)) return 0;
+  dropStalePages();
   store<u8>(HALTED, 0);
   store<i32>(BUDGET, sliceLength);
   runInstruction();
@@ -78,7 +84,7 @@ function runTranslated(): void {
   enterTranslatedCode();
   breakChain();
   const left = load<i32>(BUDGET);
-  count(COUNT_TRANSLATED, max(budget - left - forfeited - (load<i32>(COUNT_INTERPRETED) - interpreted), 0));
+  count(COUNT_TRANSLATED, max(withoutHurry(budget - left - forfeited) - (load<i32>(COUNT_INTERPRETED) - interpreted), 0));
   if (bailed) count(COUNT_EXIT_INTERPRET);
   else if (load<u16>(FAULTED)) count(COUNT_EXIT_HANDLER);
   else count(left > 0 ? COUNT_EXIT_UNTRANSLATED : COUNT_EXIT_BUDGET);
@@ -86,20 +92,26 @@ function runTranslated(): void {
   deliverIfFaulted();
 }
 
-/** Returns the block at RIP, or null if RIP does not point to executable memory. */
+function translateCode(address: u64): HostAddress {
+  const host = translate(address, EXECUTE, currentAccessor());
+  dropStalePages();
+  return host;
+}
+
+/** Returns the block at RIP, or null if RIP does not point to executable memory. If it sets LEAVE_BLOCK, the mapping may be gone. */
 @inline function blockAtRip(): Block | null {
   const address = codeAddress();
   let host = lookUp(activeTlb, address, 1, EXECUTE);
-  if (!host) host = translate(address, EXECUTE, currentAccessor());
+  if (!host) host = translateCode(address);
   if (host <= NOT_MEMORY) return null;
   const block = nextBlock(host, mode());
   block.address = address;
   return block;
 }
 
-/** Counts a run of a block that has no translation, and may translate it. Returns false if that emptied the caches. */
+/** Counts a run of a block that has no translation, and may translate it. Returns false if that emptied the caches or the TLBs. */
 @inline function warm(block: Block): bool {
-  return (++block.heat < block.due && !block.region) || considerBlock(block);
+  return (++block.heat < block.due && !block.region) || (considerBlock(block) && !load<u8>(LEAVE_BLOCK));
 }
 
 /**
@@ -132,9 +144,9 @@ export function enableJit(threshold: u32, batched: bool): void {
 function runBlock(): void {
   const current = mode();
   if (current & MODE_CAREFUL || codeSize == 2) return step();
-  const block = blockAtRip();
-  if (!block) return step();
   store<u8>(LEAVE_BLOCK, 0);
+  const block = blockAtRip();
+  if (!block || load<u8>(LEAVE_BLOCK)) return step();
   if (block.entry && !takeBail()) {
     if (sampleDue) sampleEntry(block);
     sampleDue = false;
@@ -180,6 +192,7 @@ export function run(): u32 {
     const reason = takePendingExit();
     if (reason) return reason;
     if (pollPlatform()) return EXIT_ATTENTION;
+    takeStartup();
     store<i32>(BUDGET, sliceLength);
     takeEvents();
     // A device marks the pages that it wrote before it interrupts, so stale code is dropped after the interrupt is taken.

@@ -69,11 +69,11 @@ async function takeTurn(results: Results, subject: SubjectName, workloads: reado
       },
       record: (metric, value, unit) => results.record(subject, metric, value, unit),
     });
-    for (const { running } of shells) {
+    for (const { running } of shells.filter(({ isStopped }) => !isStopped)) {
       if (flags.inspect !== undefined && running.inspect) console.error(JSON.stringify(await running.inspect(flags.inspect), null, 2));
     }
   } finally {
-    for (const { running } of shells) await running.stop();
+    for (const shell of shells) await shell.stop();
     for (const folder of folders) rmSync(folder, { recursive: true, force: true });
   }
 }

@@ -2,6 +2,7 @@
 import { closeSync, openSync, readdirSync, readFileSync, readSync } from "node:fs";
 import { RAM_BASE } from "../src/abi/memory.ts";
 import { MiB, PAGE_SIZE } from "../src/base/size.ts";
+import { ramBase } from "../src/memory/arenas.ts";
 import { MEMORY_MIB } from "./subject.ts";
 
 /** Reads a file of /proc. The result is empty if its process has just ended. */
@@ -53,7 +54,8 @@ function residentIn(pid: number, start: bigint, bytes: number): number {
 }
 
 /** In MiB: the guest's RAM that has been touched, and all else that is resident in the process that holds it. */
-export function memoryUse(pid: number): { guest: number; other: number } {
+export function memoryUse(pid: number, cpus = 1): { guest: number; other: number } {
+  const tables = ramBase(cpus);
   const candidates = family(pid).map((member) => {
     const mappings = [...read(`/proc/${member}/smaps`).matchAll(/^(\S+)-\S+ (\S{4}) .*\nSize: +(\d+) kB\n(?:.*\n)*?Rss: +(\d+) kB/gm)].map(
       ([, start, access, size, resident]) => ({
@@ -63,10 +65,12 @@ export function memoryUse(pid: number): { guest: number; other: number } {
         resident: Number(resident) / 1024,
       }),
     );
-    const ram = mappings.filter(({ access, size }) => access?.startsWith("rw-") && size >= MEMORY_MIB && size < 2 * MEMORY_MIB);
+    const ram = mappings.filter(
+      ({ access, size }) => access?.startsWith("rw-") && size >= MEMORY_MIB && size < 2 * MEMORY_MIB + (tables - RAM_BASE) / MiB,
+    );
     // tabvisor keeps its own tables in the same mapping, below the guest's RAM.
     const touched = ram.map(
-      ({ start, size, resident }) => resident - (size >= MEMORY_MIB + RAM_BASE / MiB ? residentIn(member, start, RAM_BASE) : 0),
+      ({ start, size, resident }) => resident - (size >= MEMORY_MIB + tables / MiB ? residentIn(member, start, tables) : 0),
     );
     const guest = Math.max(0, ...touched);
     return { guest, other: mappings.reduce((sum, { resident }) => sum + resident, 0) - guest };

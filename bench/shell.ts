@@ -18,6 +18,7 @@ export class Shell implements Listener {
   #ended: string | undefined;
   #wake: () => void = () => {};
   #bootSeconds = 0;
+  #stopping: Promise<void> | undefined;
 
   /** Resolves when a first command has run. */
   static async open(start: Start, spec: MachineSpec): Promise<Shell> {
@@ -39,6 +40,15 @@ export class Shell implements Listener {
 
   get bootSeconds(): number {
     return this.#bootSeconds;
+  }
+
+  get isStopped(): boolean {
+    return this.#stopping !== undefined;
+  }
+
+  /** A suite may call it before its turn ends, so that this machine does not disturb the next. */
+  stop(): Promise<void> {
+    return (this.#stopping ??= this.#running.stop());
   }
 
   /** Rejects if the script's last command fails. */

@@ -99,3 +99,33 @@ test("a System.map is right under KASLR, and its breakpoints follow the kernel t
   const start = LINKED_TEXT + BigInt(await vm.inspect("boot/kaslr/virtual")) + symbols.start_kernel.offset;
   await expect(next).toContainText(`start_kernel:${start.toString(16)}`);
 });
+
+test.describe("with two processors", () => {
+  test.use({ machine: { cpus: 2, memory: "256M" } });
+
+  test("the panel shows the one that reaches a breakpoint, and can show and step the other", async ({ vm, page }) => {
+    const { __x64_sys_newuname: uname } = readKallsyms((await vm.exec(kallsyms("__x64_sys_newuname"))).stdout);
+    await expect(page.getByText("2 CPUs")).toBeVisible();
+    const panel = await openPanel(page, "Processor");
+    const { next, press, enter } = partsOf(panel);
+    const shown = panel.getByRole("group", { name: "Processors" }).getByRole("button", { pressed: true });
+    await expect(shown).toHaveText("CPU 0");
+    await vm.exec("mkfifo /tmp/go; taskset -c 1 sh -c 'read line < /tmp/go; uname' > /dev/null 2>&1 &");
+    await enter("Where to stop", `0x${uname.address.toString(16)}`);
+    await expect(panel.getByLabel("Breakpoints")).toContainText(uname.address.toString(16));
+    const go = vm.exec("echo > /tmp/go");
+    await expect(next).toContainText(uname.address.toString(16), SLOW);
+    await expect(shown).toHaveText("CPU 1");
+    await page.screenshot({ path: test.info().outputPath("two-processors.png") });
+
+    const rips = () => Promise.all([0, 1].map((vp) => vm.inspect(`partition/processors/${vp}/processor/rip`)));
+    const before = await rips();
+    await press("CPU 0");
+    await expect(shown).toHaveText("CPU 0");
+    await press("Step");
+    await expect.poll(async () => (await rips()).map((rip, vp) => rip !== before[vp])).toEqual([true, false]);
+    await panel.getByRole("button", { name: /^Remove/ }).click();
+    await press("Continue");
+    expect((await go).code).toBe(0);
+  });
+});

@@ -20,6 +20,26 @@ test("the documented example prints what it says", async () => {
   expect(stdout).toBe("the guest printed 7\ndirty pages: 100\n");
 });
 
+test("two processors run and intercept by themselves, and one starts the other", async () => {
+  await using partition = await Partition.create({ memory: "2M", cpus: 2 });
+  const ram = partition.map({ gpa: 0, size: "2M" });
+  const [first, second] = [partition.createProcessor(), partition.createProcessor()];
+  expect(() => partition.createProcessor()).toThrow("only 2 processors");
+  // The first sends a start-up IPI for 0x30000, and waits until the byte at 0x500 is set. The second sets that byte from port 0x71.
+  ram.write(CODE, code("b930080000 b830060000 ba01000000 0f30 8a042500050000 84c0 74f5 e670"));
+  ram.write(0x3_0000, code("e471 a20005 f4"));
+  first.setRegisters(enterLongMode((gpa, bytes) => ram.write(gpa, bytes)));
+  const [waiting, started] = [first.run(), second.run()];
+  const read = await started;
+  expect(read).toMatchObject({ kind: "port", port: 0x71, access: "read" });
+  expect(second.getRegisters().cs.base).toBe(0x3_0000n);
+  expect(() => first.getRegisters()).toThrow("running");
+  expect(() => partition.unmap(ram)).toThrow("running");
+  if (read.kind === "port" && read.access === "read") read.complete(9);
+  expect(await second.run()).toEqual({ kind: "halt" });
+  expect(await waiting).toMatchObject({ kind: "port", port: 0x70, value: 9 });
+});
+
 describe.each(["interpreter", "jit"] as const)("on the %s", (cpu) => {
   let partition: Partition;
   let processor: Processor;

@@ -59,7 +59,7 @@ function loadPrograms(partition: Partition, sources: string[]): void {
     memory.writeU64(root + 0x1000, BigInt(root + 0x2003));
     memory.writeU64(root + 0x2000, 0x83n);
     memory.writeU64(root + 0x2008, BigInt(windowOf(index) + 0x83));
-    vp.setState({ ...start, rip: BigInt(rip), rsp: BigInt(0xf000 - index * 0x1000), cr3: BigInt(root) });
+    vp.startAt({ ...start, rip: BigInt(rip), rsp: BigInt(0xf000 - index * 0x1000), cr3: BigInt(root) });
   });
 }
 
@@ -117,7 +117,6 @@ test("an interrupt reaches only its processor, and a flush and a pause reach bot
   await expect.poll(() => partition.vps[1]!.getState().r15, { timeout: 60_000 }).toBe(0x41n);
   await partition.pause();
   expect(partition.bootVp.getState().r15).toBe(0xffffn);
-  expect(() => partition.save()).toThrow("a saved state holds one processor");
 });
 
 test("a processor needs a free slot of the memory", async () => {

@@ -1,32 +1,36 @@
 // The one interface for dropping code. It decides when a page is watched for writes, and drops the decoded blocks and
 // the translations of a page that has changed.
 //
-// The blocks and translations belong to this processor, but `PAGE_CODE` and `STALE_PAGES` belong to the partition. No
-// other file of the processor changes those two. This file treats them as its own, which is right only while no other
-// processor runs code from the same pages.
+// Each processor has its own blocks and translations. A processor that writes to another's code marks the page as stale
+// for that one, as a device does. The other drops the page when it next serialises, maps code or starts a slice.
 
-import { PAGE_CODE, PAGE_STATES, STALE_PAGES, STALE_PENDING } from "../../src/abi/memory";
+import { STALE_GROUP_SHIFT } from "../../src/abi/memory";
 import { COUNT_CACHE_FLUSHES, COUNT_INVALIDATED_PAGES } from "../../src/abi/vp";
 import { leaveBlock } from "../cpu/state/mode";
 import { count } from "../cpu/state/registers";
-import { HostAddress, markPage } from "../mmu/host";
+import { hurry, isParallel, otherVps, thisVp, vpIndex } from "../hv/shared/processors";
+import { awaitAnswers } from "../hv/vp/presence";
+import { fence, HostAddress } from "../mmu/host";
 import { shootDownWrites } from "../mmu/shootdown";
+import { hasStalePages, markStale, stalePagesOf, stalePendingOf, usersOf } from "../mmu/users";
 import { forgetBlocks, freeBlock } from "./blocks";
 import { dropRegionsOf, forgetRegions } from "./jit/regions";
 import { addCodePage, CodePage, findCodePage, freeAllCodePages, freeCodePage, holdsCode } from "./pages";
 
-/** Starts to watch the page for writes, and returns its record. Call it before reading instructions from the page. */
+/**
+ * Starts to watch the page for writes, and returns its record. Call it before reading instructions from the page. It may
+ * wait for other processors, and so empty the TLBs.
+ */
 export function watchCodePage(host: HostAddress): CodePage {
   const known = findCodePage(host);
   if (known) return known;
   const page = addCodePage(host);
-  markPage(host, PAGE_CODE);
-  shootDownWrites(page.host);
+  awaitAnswers(shootDownWrites(page.host, atomic.or<u32>(usersOf(host), thisVp)));
   return page;
 }
 
 function stopWatching(host: HostAddress): void {
-  atomic.and<u8>(PAGE_STATES + (host >>> 12), <u8>~PAGE_CODE);
+  atomic.and<u32>(usersOf(host), ~thisVp);
 }
 
 /** Drops the code of the page that holds a host address. */
@@ -50,24 +54,47 @@ export function dropPage(host: HostAddress): void {
   return holdsCode(host, length);
 }
 
-/** Call it when the processor writes these bytes of a page that has `PAGE_CODE`. */
-export function codeWritten(host: HostAddress, length: u32): void {
+/**
+ * Takes a page away from other processors, without waiting for them. One that wants it back has to wait for this
+ * processor, which is a writer, and so it cannot decode the bytes before they are written.
+ */
+function evict(host: HostAddress, vps: u32): void {
+  // A third processor that finds no code left must be able to rely on the marks.
+  for (let left = vps; left; left &= left - 1) markStale(ctz(left), host);
+  atomic.and<u32>(usersOf(host), ~vps);
+  // One of them may have dropped the page and taken it again meanwhile.
+  for (let left = vps; left; left &= left - 1) {
+    markStale(ctz(left), host);
+    hurry(ctz(left));
+  }
+}
+
+/** Call it before the processor writes these bytes of a page that holds code. `users` is the page's entry. */
+export function codeWritten(host: HostAddress, length: u32, users: u32): void {
+  if (users & otherVps) evict(host, users & otherVps);
   if (writeWouldDropCode(host, length)) dropPage(host);
 }
 
 function dropMarkedPages(): void {
-  atomic.store<u32>(STALE_PENDING, 0);
-  for (let word: usize = STALE_PAGES; word < <usize>STALE_PENDING; word += 8) {
-    if (!load<u64>(word)) continue;
-    for (let bits = atomic.xchg<u64>(word, 0); bits; bits &= bits - 1) {
-      dropPage((((word - STALE_PAGES) << 3) + <u32>ctz(bits)) << 12);
+  const groupSize: u32 = 1 << (STALE_GROUP_SHIFT - 3);
+  const marks = stalePagesOf(vpIndex);
+  for (let groups = atomic.xchg<u32>(stalePendingOf(vpIndex), 0); groups; groups &= groups - 1) {
+    for (let at = ctz(groups) * groupSize, end = at + groupSize; at < end; at += 8) {
+      if (!load<u64>(marks + at)) continue;
+      for (let bits = atomic.xchg<u64>(marks + at, 0); bits; bits &= bits - 1) dropPage(((at << 3) + <u32>ctz(bits)) << 12);
     }
   }
 }
 
-/** Drops the code of the pages that devices have written. */
+/** Drops the code of the pages that other threads have written. */
 @inline export function dropStalePages(): void {
-  if (load<u32>(STALE_PENDING)) dropMarkedPages();
+  if (hasStalePages()) dropMarkedPages();
+}
+
+/** For a serialising instruction: others see this processor's writes, and it sees their changes to code. */
+export function serialise(): void {
+  if (isParallel) fence();
+  dropStalePages();
 }
 
 /** Empties this processor's caches of blocks and translations. */

@@ -6,12 +6,17 @@ import { isCanonical } from "../cpu/state/registers";
 import { readMsr, writeMsr } from "../cpu/system/msrs";
 import { READ, WRITE } from "../mmu/tlb";
 import { AS_SUPERVISOR_WITH_AC, AS_USER, walk, walkedAddress } from "../mmu/walk";
+import { restartClock } from "./shared/clock";
+import { lockDevices, unlockDevices } from "./shared/device-lock";
 import { refreshUarts } from "./shared/uart";
 import { updatePriorities } from "./vp/apic";
 
-export { requestInterrupt } from "./vp/apic";
+export { joinPartition } from "./shared/processors";
+export { sendVector } from "./vp/delivery";
+export { awaitAnswers, comeBack, goAway } from "./vp/presence";
+export { giveWay } from "./vp/spinning";
 export { resetSharedHypervisor, resetVpHypervisor } from "./platform";
-export { sleep } from "./vp/poll";
+export { lieDormant, sleep } from "./vp/poll";
 export { ringDoorbell } from "./shared/doorbell";
 export { exitToVmm } from "./vp/vmm";
 
@@ -19,7 +24,10 @@ export { exitToVmm } from "./vp/vmm";
 export function platformChanged(): void {
   store<u64>(NEXT_DEADLINE, 0);
   updatePriorities();
+  restartClock();
+  lockDevices();
   refreshUarts();
+  unlockDevices();
 }
 
 export function readMsrForHost(index: u32): u64 {

@@ -1,4 +1,4 @@
-// What the hypervisor imports from the processor's thread: src/hv/worker/runner.ts.
+// What the hypervisor imports from the processor's thread: runner.ts and cpu-module.ts in src/hv/worker.
 
 import { HostAddress } from "../mmu/host";
 
@@ -13,3 +13,12 @@ export declare function dispatchHypercall(): void;
 /** Returns when the pager has loaded the page at that offset of the shared memory. */
 @external("hv", "waitForPage")
 export declare function waitForPage(host: HostAddress): void;
+
+export const FOREVER: f64 = Infinity;
+
+/**
+ * Sleeps while a word has this value, until it is notified or the milliseconds have passed. Never use `atomic.wait`:
+ * Node 20's baseline compiler overwrites one of the caller's locals in that instruction.
+ */
+@external("env", "waitWhile")
+export declare function waitWhile(word: usize, value: u32, milliseconds: f64): void;

@@ -7,6 +7,7 @@ import { COUNT_MMIO_ACCESSES, COUNT_PORT_ACCESSES } from "../../src/abi/hv-vp";
 import { EXIT_MMIO_READ, EXIT_MMIO_WRITE, EXIT_PORT_READ, EXIT_PORT_WRITE, EXIT_UNMAPPED } from "../../src/abi/mailbox";
 import { count } from "../cpu/state/registers";
 import { readPmTimer } from "./shared/clock";
+import { lockDevices, unlockDevices } from "./shared/device-lock";
 import { isIoapicAddress, readIoapic, writeIoapic } from "./shared/ioapic";
 import { readUart, uartAt, writeUart } from "./shared/uart";
 import { isApicAddress, readApicPage, writeApicPage } from "./vp/apic-registers";
@@ -37,10 +38,12 @@ export function portRead(port: u32, size: u32): u32 {
   if (isClaimedPort(port)) return <u32>(exitToVmm(EXIT_PORT_READ, port, size, 0) & allOnes(size));
   if (port == PM_TIMER_PORT) return readPmTimer() & <u32>allOnes(size);
   let value: u32 = 0;
+  lockDevices();
   for (let byte: u32 = 0; byte < size; byte++) {
     const uart = uartAt(port + byte);
     value |= (uart < 0 ? 0xff : readUart(uart, port + byte)) << (byte * 8);
   }
+  unlockDevices();
   return value;
 }
 
@@ -50,10 +53,12 @@ export function portWrite(port: u32, size: u32, value: u32): void {
     exitToVmm(EXIT_PORT_WRITE, port, size, value & allOnes(size));
     return;
   }
+  lockDevices();
   for (let byte: u32 = 0; byte < size; byte++) {
     const uart = uartAt(port + byte);
     if (uart >= 0) writeUart(uart, port + byte, value >> (byte * 8));
   }
+  unlockDevices();
 }
 
 /** For an address that no memory takes. If the VMM wants to hear of it, abandons the instruction and returns true. */
@@ -64,11 +69,24 @@ export function interceptsAddress(gpa: u64, access: u32): bool {
   return true;
 }
 
+function readIoapicLocked(offset: u32): u32 {
+  lockDevices();
+  const value = readIoapic(offset);
+  unlockDevices();
+  return value;
+}
+
+function writeIoapicLocked(offset: u32, value: u32): void {
+  lockDevices();
+  writeIoapic(offset, value);
+  unlockDevices();
+}
+
 export function mmioRead(gpa: u64, size: u32): u64 {
   count(COUNT_MMIO_ACCESSES);
   let value = u64.MAX_VALUE;
   if (isApicAddress(gpa)) value = readApicPage(<u32>gpa & 0xfff);
-  else if (isIoapicAddress(gpa)) value = readIoapic(<u32>gpa & 0xfff);
+  else if (isIoapicAddress(gpa)) value = readIoapicLocked(<u32>gpa & 0xfff);
   else if (isClaimedAddress(gpa)) value = exitToVmm(EXIT_MMIO_READ, gpa, size, 0);
   return value & allOnes(size);
 }
@@ -77,6 +95,6 @@ export function mmioWrite(gpa: u64, size: u32, written: u64): void {
   count(COUNT_MMIO_ACCESSES);
   const value = written & allOnes(size);
   if (isApicAddress(gpa)) writeApicPage(<u32>gpa & 0xfff, <u32>value);
-  else if (isIoapicAddress(gpa)) writeIoapic(<u32>gpa & 0xfff, <u32>value);
+  else if (isIoapicAddress(gpa)) writeIoapicLocked(<u32>gpa & 0xfff, <u32>value);
   else if (isClaimedAddress(gpa)) exitToVmm(EXIT_MMIO_WRITE, gpa, size, value);
 }

@@ -10,6 +10,7 @@ import { dispatchHypercall } from "./host";
 import { resetIoapic } from "./shared/ioapic";
 import { resetUarts } from "./shared/uart";
 import { resetApic } from "./vp/apic-registers";
+import { trySendIpi } from "./vp/fast-ipi";
 import { msrExists, readMsr, writeMsr } from "./vp/msrs";
 import { resetSynic } from "./vp/synic";
 import { exitToVmm } from "./vp/vmm";
@@ -34,7 +35,7 @@ export function writePlatformMsr(index: u32, value: u64): void {
 export function hypercall(): void {
   count(COUNT_HYPERCALLS);
   if (load<u32>(INTERCEPTS) & INTERCEPT_HYPERCALLS) exitToVmm(EXIT_HYPERCALL, 0, 0, 0);
-  else dispatchHypercall();
+  else if (!trySendIpi()) dispatchHypercall();
 }
 
 /** Resets this processor's local APIC, SynIC, timers and counters. */

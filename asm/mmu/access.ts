@@ -9,8 +9,9 @@ import { activeTlb, checksAlignment, longModeActive, mode, MODE_CAREFUL } from "
 import { isCanonical } from "../cpu/state/registers";
 import { watchAccess } from "../cpu/system/watch";
 import { readPhysical, writePhysical } from "./bus";
-import { HostAddress, loadSized, PAGE_OFFSET, PAGE_SIZE, storeSized } from "./host";
-import { noteWrite } from "./physical";
+import { unlockPage } from "./guards";
+import { copyWhole, HostAddress, loadSized, PAGE_OFFSET, PAGE_SIZE, storeSized } from "./host";
+import { beginWrite, noteWrite } from "./physical";
 import { lookUp, READ, WRITE } from "./tlb";
 import { currentAccessor, NOT_MAPPED, NOT_MEMORY, translateOrFault } from "./translate";
 import { AS_SUPERVISOR, walkedAddress } from "./walk";
@@ -22,10 +23,11 @@ function transferPart(host: HostAddress, gpa: u64, buffer: usize, length: u32, a
     if (access == WRITE) writePhysical(gpa, buffer, length);
     else readPhysical(gpa, buffer, length);
   } else if (access == WRITE) {
-    noteWrite(host, length);
-    memory.copy(host, buffer, length);
+    const holdsLock = beginWrite(host, length);
+    copyWhole(host, buffer, length);
+    if (holdsLock) unlockPage(host);
   } else {
-    memory.copy(buffer, host, length);
+    copyWhole(buffer, host, length);
   }
 }
 
@@ -47,8 +49,11 @@ function transfer(address: u64, buffer: usize, length: u32, access: u32, who: u3
   const secondGpa = walkedAddress;
   if (mode() & MODE_CAREFUL) watchAccess(address, length, access == WRITE);
   if (trapCount) springTrap(access == WRITE ? TRAP_WRITE : TRAP_READ, address, length);
-  transferPart(first, firstGpa, buffer, firstLength, access);
+  // Memory comes before a device, because the host address would not outlast the wait for the device.
+  const secondLeads = first == NOT_MEMORY && second > NOT_MEMORY;
+  if (!secondLeads) transferPart(first, firstGpa, buffer, firstLength, access);
   if (second) transferPart(second, secondGpa, buffer + firstLength, length - firstLength, access);
+  if (secondLeads) transferPart(first, firstGpa, buffer, firstLength, access);
 }
 
 /** Raises #AC if alignment is checked and the address lacks it. */
@@ -99,14 +104,14 @@ export function readBytes(address: u64, buffer: usize, length: u32): void {
   const host = lookUp(activeTlb, address, length, READ);
   if (!host) transfer(address, buffer, length, READ, currentAccessor());
   else if (length == 16) v128.store(buffer, v128.load(host));
-  else memory.copy(buffer, host, length);
+  else copyWhole(buffer, host, length);
 }
 
 export function writeBytes(address: u64, buffer: usize, length: u32): void {
   const host = lookUp(activeTlb, address, length, WRITE);
   if (!host || faulted()) transfer(address, buffer, length, WRITE, currentAccessor());
   else if (length == 16) v128.store(host, v128.load(buffer));
-  else memory.copy(host, buffer, length);
+  else copyWhole(host, buffer, length);
 }
 
 /** A read that the processor makes for itself, such as one of a descriptor table. It has the supervisor's rights at any level. */
@@ -122,4 +127,15 @@ export function writeSystem(address: u64, size: u32, value: u64): void {
   if (host && !faulted()) return storeSized(host, size, value);
   store<u64>(VALUE, value);
   transfer(address, VALUE, size, WRITE, AS_SUPERVISOR);
+}
+
+/** Sets or clears a bit of a byte, and does not undo what another thread does to the other bits. */
+export function writeSystemBit(address: u64, bit: u8, value: bool): void {
+  const host = faulted() ? NOT_MAPPED : translateOrFault(address, WRITE, AS_SUPERVISOR);
+  if (host == NOT_MAPPED) return;
+  if (host == NOT_MEMORY) return writeSystem(address, 1, (readSystem(address, 1) & ~(<u64>bit)) | (value ? <u64>bit : 0));
+  if (mode() & MODE_CAREFUL) watchAccess(address, 1, true);
+  noteWrite(host, 1);
+  if (value) atomic.or<u8>(host, bit);
+  else atomic.and<u8>(host, ~bit);
 }

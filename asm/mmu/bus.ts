@@ -2,7 +2,7 @@
 
 import { PAGE_ACCESSED } from "../../src/abi/memory";
 import { mmioRead, mmioWrite } from "../hv/platform";
-import { loadSized, markPage, storeSized } from "./host";
+import { copyWhole, loadSized, markPage, storeSized } from "./host";
 import { hostAddress, writableHostAddress } from "./physical";
 
 /** The largest access that a device can get for the start of `length` bytes. */
@@ -15,7 +15,7 @@ export function readPhysical(gpa: u64, buffer: usize, length: u32): void {
   const host = hostAddress(gpa);
   if (host) {
     markPage(host, PAGE_ACCESSED);
-    memory.copy(buffer, host, length);
+    copyWhole(buffer, host, length);
     return;
   }
   for (let done: u32 = 0, size: u32 = 0; done < length; done += size) {
@@ -28,7 +28,7 @@ export function readPhysical(gpa: u64, buffer: usize, length: u32): void {
 export function writePhysical(gpa: u64, buffer: usize, length: u32): void {
   const host = writableHostAddress(gpa, length);
   if (host) {
-    memory.copy(host, buffer, length);
+    copyWhole(host, buffer, length);
     return;
   }
   for (let done: u32 = 0, size: u32 = 0; done < length; done += size) {

@@ -12,6 +12,13 @@ export const PAGE_SIZE: u32 = 0x1000;
 export const PAGE_OFFSET: u32 = 0xfff;
 export const PAGE_FRAME: u64 = ~(<u64>0xfff);
 
+const FENCE = memory.data(4, 4);
+
+/** Orders this thread's accesses as other threads see them. AssemblyScript 0.28 cannot compile `atomic.fence`. */
+export function fence(): void {
+  atomic.add<u32>(FENCE, 0);
+}
+
 @inline export function pageState(host: HostAddress): u32 {
   return load<u8>(host >>> 12, PAGE_STATES);
 }
@@ -31,4 +38,11 @@ export const PAGE_FRAME: u64 = ~(<u64>0xfff);
   else if (size == 4) store<u32>(host, <u32>value);
   else if (size == 1) store<u8>(host, <u8>value);
   else store<u16>(host, <u16>value);
+}
+
+/** Copies bytes. An integer or a vector moves in one piece, so that no other thread sees a part of it. */
+export function copyWhole(to: usize, from: usize, length: u32): void {
+  if (length == 16) v128.store(to, v128.load(from));
+  else if (length <= 8 && popcnt(length) == 1) storeSized(to, length, loadSized(from, length));
+  else memory.copy(to, from, length);
 }

@@ -2,12 +2,14 @@
 // through `hostAddress`, so a second stage of translation belongs there.
 
 import {
-  PAGE_ABSENT, PAGE_ACCESSED, PAGE_CODE, PAGE_DIRTY, REGION_COUNT, REGION_FLAGS, REGION_GPA, REGION_LENGTH, REGION_OFFSET, REGION_SIZE,
-  REGION_WRITABLE, REGIONS,
+  PAGE_ABSENT, PAGE_ACCESSED, PAGE_DIRTY, REGION_COUNT, REGION_FLAGS, REGION_GPA, REGION_LENGTH, REGION_OFFSET, REGION_SIZE,
+  REGION_WRITABLE, REGIONS, USERS_CODE, USERS_GUARDS,
 } from "../../src/abi/memory";
-import { codeWritten } from "../code/drop";
+import { codeWritten, writeWouldDropCode } from "../code/drop";
 import { waitForPage } from "../hv/host";
+import { lockPage, meetsGuard, removeGuards } from "./guards";
 import { HostAddress, markPage, pageState } from "./host";
+import { becomeWriter } from "./users";
 
 /** The `REGION_*` flags of the region that `hostAddress` last found. */
 export let regionFlags: u32 = 0;
@@ -26,10 +28,34 @@ export function hostAddress(gpa: u64): HostAddress {
   return 0;
 }
 
-/** Call it for every write to guest memory that does not go through the TLB. The bytes lie in one page. */
-export function noteWrite(host: HostAddress, length: u32): void {
+/** Returns whether a guard covers the bytes. */
+@inline function prepareWrite(host: HostAddress, length: u32): bool {
   markPage(host, PAGE_DIRTY | PAGE_ACCESSED);
-  if (pageState(host) & PAGE_CODE) codeWritten(host, length);
+  const users = becomeWriter(host);
+  if (users & USERS_CODE) codeWritten(host, length, users);
+  return (users & USERS_GUARDS) != 0 && meetsGuard(host, length);
+}
+
+/** Call this or `beginWrite` before every write to guest memory that does not go through the TLB. The bytes lie in one page. */
+export function noteWrite(host: HostAddress, length: u32): void {
+  if (prepareWrite(host, length)) removeGuards(host);
+}
+
+/** For a write that follows at once. If it returns true, it has locked the page, and the caller must call `unlockPage`. */
+export function beginWrite(host: HostAddress, length: u32): bool {
+  if (!prepareWrite(host, length)) return false;
+  lockPage(host);
+  return true;
+}
+
+/** For translated code, which can neither drop its own code nor hold a lock. It returns false if the write needs either. */
+export function allowsPlainWrite(host: HostAddress, length: u32): bool {
+  const users = becomeWriter(host);
+  if (users & USERS_CODE) {
+    if (writeWouldDropCode(host, length)) return false;
+    codeWritten(host, length, users);
+  }
+  return !(users & USERS_GUARDS && meetsGuard(host, length));
 }
 
 /** Where to write `length` bytes of one page, or zero if no writable memory is there. */

@@ -1,28 +1,45 @@
-// The one interface for TLB shootdowns: every flush that concerns the whole partition, or that another thread asks for.
+// The one interface for TLB shootdowns: every flush that concerns several processors, or that another thread asks for.
 // INVLPG and writes to control registers concern only the processor that runs them, and call tlb.ts directly.
 //
-// A shootdown that a processor starts reaches only its own TLBs, which is enough while no other processor uses the same
-// memory. The VMM's shootdowns reach every processor, through `ATTENTION_FLUSH_TLB` in its mailbox.
+// A processor's shootdown has two steps: the functions here ask for it, and `awaitAnswers` waits until it holds.
+// The VMM's shootdowns reach every processor through `ATTENTION_FLUSH_TLB` in its mailbox.
 
 import { DOORBELL_TLB_FLUSHED } from "../../src/abi/hv-shared";
-import { PAGE_STATES, PAGE_WRITE_TAGGED } from "../../src/abi/memory";
+import { MAX_REQUESTED_PAGES } from "../../src/abi/mailbox";
+import { USERS_WRITERS_SHIFT } from "../../src/abi/memory";
 import { ringDoorbell } from "../hv/shared/doorbell";
-import { HostAddress, pageState } from "./host";
-import { dropWriteTags, flushTlb } from "./tlb";
+import { otherVps, thisVp, vpIndex } from "../hv/shared/processors";
+import { HostAddress, PAGE_FRAME, PAGE_SIZE } from "./host";
+import {
+  carryOutRequests, FLUSH_LINEAR_PAGE, request, REQUEST_FLUSH_ALL, REQUEST_FLUSH_LOCAL, requestForPage, STOP_WRITING_HOST_PAGE, stopWriting,
+} from "./requests";
+import { flushPage, flushTlb } from "./tlb";
 
-/** Empties the TLBs, because page tables have changed. The flush hypercalls end here. */
-export function shootDownTlbs(): void {
-  flushTlb();
+/** Empties a processor's TLBs, because page tables have changed. */
+export function shootDownTlbs(vp: u32, keepsGlobal: bool): void {
+  const flush = keepsGlobal ? REQUEST_FLUSH_LOCAL : REQUEST_FLUSH_ALL;
+  if (vp == vpIndex) carryOutRequests(flush);
+  else request(vp, flush);
 }
 
-/** Sends all later writes to a host page through the slow path, which notices writes to code. */
-export function shootDownWrites(page: HostAddress): void {
-  if (!(pageState(page) & PAGE_WRITE_TAGGED)) return;
-  atomic.and<u8>(PAGE_STATES + (page >>> 12), <u8>~PAGE_WRITE_TAGGED);
-  dropWriteTags(page);
+/** The same for a range of linear addresses. */
+export function shootDownPages(vp: u32, address: u64, pages: u32, keepsGlobal: bool): void {
+  if (pages > <u32>MAX_REQUESTED_PAGES) return shootDownTlbs(vp, keepsGlobal);
+  for (let page = address & PAGE_FRAME; pages; pages--, page += PAGE_SIZE) {
+    if (vp == vpIndex) flushPage(page);
+    else requestForPage(vp, page | FLUSH_LINEAR_PAGE);
+  }
 }
 
-/** Carries out a shootdown that another thread has asked for, and tells the VMM that it is done. */
+/** Sends all later writes to a host page through the slow path. `users` is its entry. Returns the other processors that were asked. */
+export function shootDownWrites(page: HostAddress, users: u32): u32 {
+  const writers = users >> USERS_WRITERS_SHIFT;
+  if (writers & thisVp) stopWriting(page);
+  for (let vps = writers & otherVps; vps; vps &= vps - 1) requestForPage(ctz(vps), <u64>page | STOP_WRITING_HOST_PAGE);
+  return writers & otherVps;
+}
+
+/** Carries out a shootdown that the VMM has asked for, and tells it that it is done. */
 export function answerShootdown(): void {
   flushTlb();
   ringDoorbell(DOORBELL_TLB_FLUSHED);

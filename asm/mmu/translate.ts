@@ -1,7 +1,7 @@
 // What happens when an access misses the TLB.
 
 import { KERNEL_TLB, USER_TLB } from "../../src/abi/arena";
-import { PAGE_ACCESSED, PAGE_CODE, PAGE_DIRTY, PAGE_WRITE_TAGGED, REGION_EXECUTABLE, REGION_WRITABLE } from "../../src/abi/memory";
+import { PAGE_ACCESSED, PAGE_DIRTY, REGION_EXECUTABLE, REGION_WRITABLE, USERS_CODE, USERS_GUARDS } from "../../src/abi/memory";
 import { COUNT_TLB_MISSES } from "../../src/abi/vp";
 import { noteExecuted } from "../code/pages";
 import { trapCount, untrappedRights } from "../code/traps";
@@ -13,6 +13,7 @@ import { interceptsAddress } from "../hv/platform";
 import { HostAddress, markPage, pageState } from "./host";
 import { hostAddress, regionFlags } from "./physical";
 import { allowDirectWrites, ENTRY_WRITABLE, EXECUTE, fill, lookUp, lookUpWritable, READ, WRITE } from "./tlb";
+import { becomeWriter, hasStalePages } from "./users";
 import {
   AS_SUPERVISOR, AS_SUPERVISOR_WITH_AC, AS_USER, walk, walkedAddress, walkedError, walkedExecutable, walkedFlags, walkedUserPage,
 } from "./walk";
@@ -35,8 +36,8 @@ export const NOT_MEMORY: HostAddress = 1;
 }
 
 @inline function prepareWrites(tlb: usize, address: u64, host: HostAddress): void {
-  markPage(host, PAGE_DIRTY | PAGE_WRITE_TAGGED);
-  if (!(pageState(host) & PAGE_CODE)) allowDirectWrites(tlb, address);
+  markPage(host, PAGE_DIRTY);
+  if (!(becomeWriter(host) & (USERS_CODE | USERS_GUARDS))) allowDirectWrites(tlb, address);
 }
 
 /**
@@ -66,7 +67,8 @@ export function translate(address: u64, access: u32, who: u32): HostAddress {
 
   if (walkedUserPage) tlb = USER_TLB;
   const flags = writable ? walkedFlags : walkedFlags & ~ENTRY_WRITABLE;
-  fill(tlb, address, host, executable && walkedExecutable, flags);
+  // The page may have been given new code since this processor last ran it, and a guest need not serialise after it maps a page.
+  fill(tlb, address, host, executable && walkedExecutable && !hasStalePages(), flags);
   if (access == EXECUTE) noteExecuted(host);
   markPage(host, access == WRITE ? PAGE_ACCESSED | PAGE_DIRTY : PAGE_ACCESSED);
   if (flags & ENTRY_WRITABLE && pageState(host) & PAGE_DIRTY) prepareWrites(tlb, address, host);

@@ -5,7 +5,6 @@ import { CR0, CR3, CR4, EFER } from "../../src/abi/vp";
 import { longModeActive } from "../cpu/state/mode";
 import { CR0_PG, CR0_WP, CR4_PAE, CR4_PGE, CR4_PSE, CR4_SMAP, CR4_SMEP, EFER_NXE } from "../cpu/state/registers";
 import { HostAddress, markPage } from "./host";
-import { setBitsLocked } from "./locked";
 import { hostAddress, noteWrite } from "./physical";
 import { ENTRY_GLOBAL, ENTRY_LARGE, ENTRY_WRITABLE, EXECUTE, flushCount, WRITE } from "./tlb";
 
@@ -54,10 +53,19 @@ function refuse(error: u32, access: u32, who: u32): bool {
   return false;
 }
 
-@inline function setBits(host: HostAddress, entry: u64, bits: u64): void {
-  if ((entry & bits) == bits) return;
+/** Another thread changed an entry while the last walk used it, so that walk counts for nothing. */
+let lostRace: bool = false;
+
+/** Sets bits in an entry, unless it has changed since it was read. */
+function updateEntry(host: HostAddress, entry: u64, bits: u64): bool {
   noteWrite(host, 1);
-  setBitsLocked(host, <u8>bits);
+  if (load<u64>(CR4) & CR4_PAE) lostRace = atomic.cmpxchg<u64>(host, entry, entry | bits) != entry;
+  else lostRace = atomic.cmpxchg<u32>(host, <u32>entry, <u32>(entry | bits)) != <u32>entry;
+  return !lostRace;
+}
+
+@inline function setBits(host: HostAddress, entry: u64, bits: u64): bool {
+  return (entry & bits) == bits || updateEntry(host, entry, bits);
 }
 
 /** The last-level table of a 2 MiB span in long mode, as processors cache it. It holds until the next flush. */
@@ -86,7 +94,11 @@ export function walk(address: u64, access: u32, who: u32): bool {
     // A fault comes only from what the tables say now.
     table.flushes = 0;
   }
-  return walkFromRoot(address, access, who);
+  do {
+    lostRace = false;
+    if (walkFromRoot(address, access, who)) return true;
+  } while (lostRace);
+  return false;
 }
 
 function walkFromRoot(address: u64, access: u32, who: u32): bool {
@@ -143,7 +155,7 @@ function walkFromRoot(address: u64, access: u32, who: u32): bool {
       if (!wide) entry |= (entry & 0x1f_e000) << 19;
       break;
     }
-    setBits(host, entry, ACCESSED);
+    if (!setBits(host, entry, ACCESSED)) return false;
     table = entry & FRAME;
     shift -= indexBits;
   }
@@ -161,7 +173,7 @@ function walkFromRoot(address: u64, access: u32, who: u32): bool {
   if (who == AS_USER && !userPage) return refuse(ERROR_PRESENT, access, who);
   if (access == EXECUTE ? !executable : guarded && who == AS_SUPERVISOR) return refuse(ERROR_PRESENT, access, who);
   if (access == WRITE && !writable) return refuse(ERROR_PRESENT, access, who);
-  setBits(host, entry, access == WRITE ? ACCESSED | DIRTY : ACCESSED);
+  if (!setBits(host, entry, access == WRITE ? ACCESSED | DIRTY : ACCESSED)) return false;
 
   const offsetMask = ((<u64>1) << shift) - 1;
   walkedAddress = (entry & FRAME & ~offsetMask) | (address & offsetMask);

@@ -10,7 +10,8 @@ export const startQemu: Start = async ({ guest, options: extra }, listener) => {
   const folder = join(import.meta.dirname, "../../build/guest", guest);
   const { kernel, initrd, root } = await readManifest(folder);
   const options = {
-    accel: "tcg",
+    accel: extra?.cpus ? "tcg,thread=multi" : "tcg",
+    smp: String(extra?.cpus ?? 1),
     cpu: "Nehalem",
     m: `${MEMORY_MIB}`,
     display: "none",

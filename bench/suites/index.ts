@@ -8,6 +8,7 @@ import { network } from "./network.ts";
 import { newCode } from "./new-code.ts";
 import { panels } from "./panels.ts";
 import { paravisor } from "./paravisor.ts";
+import { parallelMake, processors } from "./processors.ts";
 import { programs } from "./programs.ts";
 import { screen } from "./screen.ts";
 import { shares } from "./shares.ts";
@@ -21,6 +22,8 @@ export const SUITES: readonly Suite[] = [
   machine,
   panels,
   programs,
+  processors,
+  parallelMake,
   disk,
   shares,
   snapshots,

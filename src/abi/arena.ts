@@ -26,7 +26,7 @@ export const SECOND_STATE = ARENA + 0x0010_0000;
 /** What other threads exchange with this VP. See mailbox.ts. */
 export const MAILBOX = SECOND_STATE + 0x0010_0000;
 export const MAILBOX_SIZE = 0x0008_0000;
-/** 512 KiB for src/hv/hypercall-trace.ts. */
+/** 512 KiB for src/hv/hypercall-trace.ts. The first u32 is zero while nothing is traced. */
 export const HYPERCALL_TRACE = MAILBOX + MAILBOX_SIZE;
 /** The AssemblyScript module's static data and heap. */
 export const MODULE_BASE = ARENA + 0x0030_0000;

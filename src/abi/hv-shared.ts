@@ -15,6 +15,21 @@ export const WALL_CLOCK_ORIGIN = HV_BASE + 0x10;
 /** The percentage of its time, below 100, that each processor spends asleep on this word. */
 export const THROTTLE = HV_BASE + 0x20;
 
+// ---- Words by which the processors keep out of each other's way. ----
+
+/** The lock of the I/O APIC and the UARTs. */
+export const DEVICE_LOCK = HV_BASE + 0x80;
+/** The low byte has a bit for each processor that only another can wake. The rest counts their wakings. */
+export const DORMANT = HV_BASE + 0xc0;
+/** The queue of asm/hv/shared/turns.ts: the next ticket, and the ticket whose turn it is. */
+export const NEXT_TICKET = HV_BASE + 0x100;
+export const SERVED_TICKET = HV_BASE + 0x104;
+/** A u32 for each slot, on which the holder of a ticket sleeps. */
+export const TICKET_BELLS = HV_BASE + 0x140;
+/** The locks of asm/mmu/guards.ts, a cache line apart. */
+export const GUARD_LOCKS = HV_BASE + 0x800;
+export const GUARD_LOCK_COUNT = 32;
+
 // The sources of the VMM's `Select` that the processors ring. Those from `DOORBELL_COUNT` on are free.
 export const DOORBELL_EXIT = 0;
 /** A full message queue has room again. */
@@ -43,7 +58,6 @@ export const MAX_MMIO_CLAIMS = 64;
 export const INTERCEPTS = HV_BASE + 0x1c00;
 export const INTERCEPT_UNMAPPED = 1;
 export const INTERCEPT_HYPERCALLS = 2;
-export const INTERCEPT_HALTS = 4;
 /** A bit for each I/O port. */
 export const PORT_CLAIMS = HV_BASE + 0x2000;
 

@@ -4,7 +4,7 @@
 import { MAILBOX } from "./arena";
 import { RING_DATA } from "./ring";
 
-/** `ATTENTION_*` bits, set by the VMM. A halted processor sleeps on this word. */
+/** `ATTENTION_*` bits, set by the VMM or by another processor. A halted processor sleeps on this word. */
 export const ATTENTION = MAILBOX;
 /** Leave the run loop. The VMM clears this bit; the processor clears the others. */
 export const ATTENTION_HOLD = 1;
@@ -18,8 +18,23 @@ export const ATTENTION_INJECT = 64;
 /** A bit for each SINT that has flags in `EVENT_FLAGS`. */
 export const SIGNALED_SINTS = MAILBOX + 0x04;
 
-/** A bit for each vector that the VMM has injected. Vector 2 is the NMI. */
+/** What other processors have asked of this one's TLBs. See asm/mmu/requests.ts. */
+export const REQUESTS = MAILBOX + 0x08;
+/** It is odd while the processor may run guest code, and grows with each answer. See asm/hv/vp/presence.ts. */
+export const PRESENCE = MAILBOX + 0x0c;
+/** The INIT and the start-up IPI that the processor has yet to take. The low byte is the vector of the latter. */
+export const STARTUP = MAILBOX + 0x10;
+export const STARTUP_INIT = 0x100;
+export const STARTUP_SIPI = 0x200;
+
+/** A bit for each vector that another thread has sent to the local APIC. Vector 2 is the NMI. */
 export const INJECTED = MAILBOX + 0x200;
+/** The same for level-triggered interrupts. It follows `INJECTED` directly. */
+export const INJECTED_LEVELS = MAILBOX + 0x220;
+export const INJECTED_WORDS = 16;
+/** The pages that `REQUESTS` concerns, each a u64. */
+export const REQUESTED_PAGES = MAILBOX + 0x300;
+export const MAX_REQUESTED_PAGES = 32;
 
 /** The kind of the exit that waits for the VMM. The processor sleeps until the kind is `EXIT_NONE`. */
 export const EXIT_KIND = MAILBOX + 0x40;

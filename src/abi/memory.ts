@@ -12,10 +12,12 @@ export const MAX_SLOTS = 8;
 export const SHARED_BASE = ARENA_SIZE;
 /** One byte of `PAGE_*` bits for each 4 KiB page of the shared memory, indexed by offset >>> 12. */
 export const PAGE_STATES = SHARED_BASE;
-/** One bit for each page of the shared memory that a device wrote while it had `PAGE_CODE`. */
-export const STALE_PAGES = SHARED_BASE + 0x10_0000;
-/** A u32 that a device sets to 1 after it sets bits in `STALE_PAGES`. */
-export const STALE_PENDING = SHARED_BASE + 0x12_0000;
+export const PAGE_COUNT = 0x10_0000;
+/** For each processor, a u32 with a bit for each 32nd of its `STALE_PAGES` that has marks. Set it after the marks. */
+export const STALE_PENDING = SHARED_BASE + 0x10_0000;
+export const STALE_PENDING_SIZE = 64;
+/** A page's number, shifted right by this, gives its bit in `STALE_PENDING`. */
+export const STALE_GROUP_SHIFT = 15;
 /** A u32: the number of a page that some thread waits for, or zero. The pager sleeps on it. */
 export const PAGER_REQUEST = SHARED_BASE + 0x12_0004;
 /** A u32 that the pager adds to whenever it has loaded pages, or has failed. */
@@ -35,6 +37,11 @@ export const REGIONS = SHARED_BASE + 0x12_0080;
 export const SELECT_BASE = SHARED_BASE + 0x13_0000;
 /** The clock, the I/O APIC, the UARTs and the other state of hv-shared.ts. */
 export const HV_BASE = SHARED_BASE + 0x20_0000;
+/** A u32 of `USERS_*` fields for each page of the shared memory. */
+export const PAGE_USERS = SHARED_BASE + 0x30_0000;
+/** For each processor, one bit for each page that another thread has written while that processor had code from it. */
+export const STALE_PAGES = SHARED_BASE + 0x70_0000;
+export const STALE_PAGES_SIZE = PAGE_COUNT >> 3;
 /** The paravisor's rings and bounce buffers. */
 export const PARAVISOR_BASE = SHARED_BASE + 0x80_0000;
 export const SHARED_END = SHARED_BASE + 0x100_0000;
@@ -56,17 +63,22 @@ export const REGION_WRITABLE = 1;
 export const REGION_EXECUTABLE = 2;
 
 // The bits of a page's state. Change them with atomic operations only.
-/** A processor has decoded or translated instructions from this page. */
-export const PAGE_CODE = 1;
 /** Written, by the processor or by a device, since the bit was last cleared. */
 export const PAGE_DIRTY = 2;
 /** Read or written since the bit was last cleared. */
 export const PAGE_ACCESSED = 4;
 /** Not loaded yet. Whoever needs the page asks the pager for it, and waits. */
 export const PAGE_ABSENT = 8;
-/** A processor's TLB may let writes go straight to this page. */
-export const PAGE_WRITE_TAGGED = 16;
 /** Written in this boot, although a snapshot or a migration has cleared `PAGE_DIRTY` since. */
 export const PAGE_WAS_DIRTY = 32;
 /** Used before the latest reset, which keeps the content of RAM and clears the other marks of use. */
 export const PAGE_LEFT_OVER = 64;
+
+// The bytes of a page's entry in `PAGE_USERS`. The first two have a bit for each processor, by its index.
+/** The processors that have decoded or translated instructions from the page. */
+export const USERS_CODE = 0xff;
+/** The processors that may write to the page without looking at this entry again. */
+export const USERS_WRITERS_SHIFT = 8;
+/** The last two bytes belong to asm/mmu/guards.ts. */
+export const USERS_GUARDS_SHIFT = 16;
+export const USERS_GUARDS = 0xf << USERS_GUARDS_SHIFT;

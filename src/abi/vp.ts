@@ -43,6 +43,8 @@ export const SHADOW_RIP = VP_BASE + 0xc0;
 export const HALTED = VP_BASE + 0xc8;
 export const NMI_PENDING = VP_BASE + 0xc9;
 export const NMI_BLOCKED = VP_BASE + 0xca;
+/** The processor is halted, and only a start-up IPI ends that. */
+export const AWAITS_STARTUP = VP_BASE + 0xcb;
 
 /** ES, CS, SS, DS, FS, GS, LDTR and TR, each laid out as Hyper-V's HV_X64_SEGMENT_REGISTER. */
 export const SEGMENTS = VP_BASE + 0x100;

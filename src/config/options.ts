@@ -1,10 +1,11 @@
 // The one table of a machine's options. The options of a device are declared in that device's module, and join the table here.
 
 import * as z from "zod";
+import { MAX_SLOTS } from "../abi/memory.ts";
 import { check } from "../base/check.ts";
 import { parseDuration } from "../base/duration.ts";
 import { ConfigError } from "../base/errors.ts";
-import { callbackOption, defineOption, nameOption, type OptionInputs, type OptionValues, schemaOf } from "../base/option.ts";
+import { callbackOption, defineOption, nameOption, type OptionInputs, type OptionValues, schemaOf, switchOption } from "../base/option.ts";
 import { parseAddress, parseMemorySize, spellSize } from "../base/size.ts";
 import { LONGEST_TIMER_MS } from "../base/timers.ts";
 import { DEBUG_OPTIONS } from "../debug/options.ts";
@@ -25,6 +26,7 @@ export interface Progress {
 }
 
 const GUEST_CHOICES = `${GUEST_NAMES.slice(0, -1).join(", ")} or ${GUEST_NAMES.at(-1)}`;
+const CPUS = `must be a whole number from 1 to ${MAX_SLOTS}`;
 const MAX_TIMEOUT_SECONDS = Math.floor(LONGEST_TIMER_MS / 1000);
 
 /** What the machine boots. The owner's thread loads these files. */
@@ -91,6 +93,19 @@ const PLATFORM_OPTIONS = {
       .default("512M")
       .transform((size) => machineLayout(parseMemorySize(size)).ramSize),
     toInput: spellSize,
+  }),
+  cpus: defineOption({
+    kind: "number",
+    value: "count",
+    help: `give the guest this many processors, from 1 to ${MAX_SLOTS}, each on a thread of its own`,
+    default: "1",
+    saved: true,
+    schema: z.int(CPUS).min(1, CPUS).max(MAX_SLOTS, CPUS).default(1),
+  }),
+  takeTurns: switchOption({
+    help: "let only one of the processors run at a time",
+    default: "they take turns only if the host is not an x86 computer",
+    atRestore: true,
   }),
   cpu: defineOption({
     kind: "text",
@@ -225,6 +240,7 @@ export function parseOptions(options: unknown): MachineConfig {
   const settings = completeSettings(pickOptions(SETTINGS, { ...values, video }));
   const bootsByDefault = !settings.uefi && Object.values(pickOptions(BOOT_OPTIONS, values)).every((value) => value === undefined);
   const boot = chooseBoot(values, settings.uefi ?? false);
+  if (settings.uefi && settings.cpus > 1) throw new ConfigError("UEFI needs a machine with one processor");
   if (settings.agent && "guest" in boot)
     throw new ConfigError("agent is for an image of your own, so give it with UEFI: a built guest has its agent");
   return { bootsByDefault, boot, settings, owner: pickOptions(OWNER_OPTIONS, values) };

@@ -10,8 +10,7 @@ import type { Vp } from "../hv/vp.ts";
 import { pagesWithBit } from "../memory/access-bits.ts";
 import type { GuestMemory } from "../memory/guest-memory.ts";
 import { isRam, type Region } from "../memory/regions.ts";
-import { AddressSpace } from "./address-space.ts";
-import { coreInfo, findDirectMap, INFO_NAME, LinuxFinder } from "./linux.ts";
+import { coreInfo, findDirectMap, INFO_NAME, kernelSpace, LinuxFinder } from "./linux.ts";
 
 const Header = struct("ELF header", {
   magic: ascii(4),
@@ -107,8 +106,9 @@ async function writeRegion(sink: ImageSink, position: number, memory: GuestMemor
 }
 
 /** The partition must be paused, and all of its memory loaded. */
-export async function writeCoreDump({ memory, vps, bootVp }: Partition, sink: ImageSink): Promise<void> {
-  const space = new AddressSpace(memory, bootVp.getState());
+export async function writeCoreDump(partition: Partition, sink: ImageSink): Promise<void> {
+  const { memory, vps } = partition;
+  const space = kernelSpace(partition);
   const linux = new LinuxFinder().find(space);
   const notes = concatBytes([
     ...vps.map((vp, index) => statusNote(vp.getState(), index)),

@@ -8,7 +8,7 @@ import type { DebugStop } from "../hv/debug-control.ts";
 import type { Partition } from "../hv/partition.ts";
 import type { Trap } from "../hv/vp-protocol.ts";
 import { AddressSpace } from "./address-space.ts";
-import { KERNEL_WINDOW, LinuxFinder, mapsKernel } from "./linux.ts";
+import { KERNEL_WINDOW, kernelSpace, LinuxFinder, mapsKernel } from "./linux.ts";
 
 const NMI_VECTOR = 2;
 /** This springs at the first instruction that Linux runs at its own virtual address, which is when KASLR's choice can first be seen. */
@@ -77,7 +77,7 @@ export class Debugger {
 
   /** The virtual address of Linux's `_text`. Before a kernel has mapped itself, it is known only if tabvisor's loader has placed it. */
   kernelText(): bigint | undefined {
-    const text = this.#linux.find(this.space(0))?.text;
+    const text = this.#linux.find(kernelSpace(this.machine.partition))?.text;
     this.#hasFoundKernel ||= text !== undefined;
     return text ?? (this.#hasFoundKernel ? undefined : this.machine.loadedText);
   }
@@ -145,6 +145,7 @@ export class Debugger {
   inspect() {
     const traps = this.#traps.filter(({ once }) => !once);
     return {
+      focus: this.machine.partition.debug.focus,
       traps: traps.map((trap) => {
         const { kind, address, length, inKernel = false } = trap;
         return { kind, address: hex(address), length, inKernel, sprung: trap === this.#sprung };
@@ -155,7 +156,7 @@ export class Debugger {
   /** Gives the processors the traps for their next run. */
   #plant(): void {
     const followsKernel = this.listener?.followsKernel || this.#traps.some(({ inKernel }) => inKernel);
-    const isStarting = followsKernel && !this.#hasFoundKernel && !mapsKernel(this.space(0));
+    const isStarting = followsKernel && !this.#hasFoundKernel && !mapsKernel(kernelSpace(this.machine.partition));
     const text = followsKernel && !isStarting ? this.kernelText() : undefined;
     const planted = this.#traps.flatMap((trap) => {
       const base = trap.inKernel ? text : 0n;

@@ -2,9 +2,10 @@
 
 import { GiB, MiB, PAGE_SIZE } from "../base/size.ts";
 import { ascii, struct, u32 } from "../base/wire.ts";
+import type { Partition } from "../hv/partition.ts";
 import { pagesWithBit } from "../memory/access-bits.ts";
 import type { GuestMemory } from "../memory/guest-memory.ts";
-import type { AddressSpace } from "./address-space.ts";
+import { AddressSpace } from "./address-space.ts";
 
 /** Linux maps its image, and nothing before it, somewhere in the GiB that starts here. */
 export const KERNEL_WINDOW = { start: 0xffff_ffff_8000_0000n, size: GiB };
@@ -56,6 +57,12 @@ function releaseOf(memory: GuestMemory, { gpa, size }: KernelImage): string | un
 /** Whether a processor maps anything in the kernel's window. It does not in firmware, a boot loader or the kernel's decompressor. */
 export function mapsKernel(space: AddressSpace): boolean {
   return mappedImage(space) !== undefined;
+}
+
+/** The addresses of a processor that maps the kernel, if any does. After a crash, the first processor may still be in the old kernel. */
+export function kernelSpace({ memory, vps, bootVp, debug }: Partition): AddressSpace {
+  const spaces = [...new Set([vps[debug.focus]!, ...vps])].map((vp) => new AddressSpace(memory, vp.getState()));
+  return (vps.length > 1 && spaces.find(mapsKernel)) || new AddressSpace(memory, bootVp.getState());
 }
 
 /** Looks for Linux, and remembers the last answer, because searching an image for its banner takes tens of milliseconds. */

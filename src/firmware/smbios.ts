@@ -1,7 +1,7 @@
 // SMBIOS 3.1 tables. Guests and their tools recognise Hyper-V by the system's maker and product name.
 
 import { KiB, MiB } from "../base/size.ts";
-import { ascii, concatBytes, guid, reserved, struct, u8, u16, u32, u64Number } from "../base/wire.ts";
+import { array, ascii, concatBytes, guid, reserved, struct, u8, u16, u32, u64Number } from "../base/wire.ts";
 import { checksum } from "./acpi/table.ts";
 import type { Platform, SmbiosValues } from "./acpi/tables.ts";
 
@@ -45,6 +45,28 @@ const Bios = struct("BIOS information", {
 const System = struct("system information", { ...IDENTITY, uuid: guid, wakeUp: u8, sku: text, family: text });
 const Board = struct("baseboard information", IDENTITY);
 const Chassis = struct("chassis", { maker: text, kind: u8, version: text, serial: text, assetTag: text, states: u32 });
+const Processor = struct("processor information", {
+  socket: text,
+  kind: u8,
+  family: u8,
+  maker: text,
+  id: reserved(8),
+  version: text,
+  voltage: u8,
+  clockMHz: u16,
+  maxMHz: u16,
+  currentMHz: u16,
+  status: u8,
+  upgrade: u8,
+  caches: array(u16, 3),
+  serial: text,
+  assetTag: text,
+  part: text,
+  cores: u8,
+  enabledCores: u8,
+  threads: u8,
+  characteristics: u16,
+});
 const MemoryArray = struct("physical memory array", {
   location: u8,
   use: u8,
@@ -69,7 +91,18 @@ const MemoryDevice = struct("memory device", {
 const OemStrings = struct("OEM strings", { count: u8 });
 const BootStatus = struct("boot information", { padding: reserved(6), status: u8 });
 
-const TYPE = { bios: 0, system: 1, board: 2, chassis: 3, oemStrings: 11, memoryArray: 16, memoryDevice: 17, boot: 32, end: 127 };
+const TYPE = {
+  bios: 0,
+  system: 1,
+  board: 2,
+  chassis: 3,
+  processor: 4,
+  oemStrings: 11,
+  memoryArray: 16,
+  memoryDevice: 17,
+  boot: 32,
+  end: 127,
+};
 const NO_HANDLE = 0xfffe;
 
 /** The first structure of a type has that type as its handle. */
@@ -78,7 +111,34 @@ function structure(type: number, body: Uint8Array, strings: readonly string[] = 
   return concatBytes([header, body, new TextEncoder().encode(`${strings.join("\0")}\0\0`)]);
 }
 
-function describe(ramSize: number, { uuid = FIRST_UUID, serialNumber, assetTag, oemStrings = [] }: SmbiosValues): Uint8Array[] {
+/** One socket, with a core for each of the machine's processors. */
+function describeProcessor(cores: number): Uint8Array {
+  const [central, other, populatedAndEnabled, noCache] = [3, 1, 0x41, 0xffff];
+  const [is64Bit, multiCore] = [1 << 2, 1 << 3];
+  const processor = Processor.encode({
+    socket: 1,
+    kind: central,
+    family: other,
+    maker: 2,
+    version: 3,
+    maxMHz: 1000,
+    currentMHz: 1000,
+    status: populatedAndEnabled,
+    upgrade: other,
+    caches: [noCache, noCache, noCache],
+    cores,
+    enabledCores: cores,
+    threads: cores,
+    characteristics: is64Bit | (cores > 1 ? multiCore : 0),
+  });
+  return structure(TYPE.processor, processor, ["CPU 0", VERSION, "tabvisor virtual x86-64 processor"]);
+}
+
+function describe(
+  ramSize: number,
+  processorCount: number,
+  { uuid = FIRST_UUID, serialNumber, assetTag, oemStrings = [] }: SmbiosValues,
+): Uint8Array[] {
   const names = [MAKER, PRODUCT, VERSION, serialNumber].flatMap((name) => name ?? []);
   const identity = { maker: 1, product: 2, version: 3, serial: serialNumber ? 4 : 0 };
   const [characteristicsUnlisted, acpi, virtualMachine] = [1 << 3, 1, 1 << 12];
@@ -130,6 +190,7 @@ function describe(ramSize: number, { uuid = FIRST_UUID, serialNumber, assetTag, 
       chassis,
       [MAKER, VERSION, serialNumber, assetTag].flatMap((name) => name ?? []),
     ),
+    describeProcessor(processorCount),
     ...oemStrings.map((string, index) => structure(TYPE.oemStrings, OemStrings.encode({ count: 1 }), [string], index)),
     structure(TYPE.memoryArray, memoryArray),
     structure(TYPE.memoryDevice, memoryDevice, ["M0001"]),
@@ -139,8 +200,8 @@ function describe(ramSize: number, { uuid = FIRST_UUID, serialNumber, assetTag, 
 }
 
 /** The entry point and then the structures, for guest address `base` (16-byte aligned). */
-export function buildSmbios(base: number, { layout, smbios }: Platform): Uint8Array {
-  const structures = concatBytes(describe(layout.ramSize, smbios?.() ?? {}));
+export function buildSmbios(base: number, { layout, processorCount = 1, smbios }: Platform): Uint8Array {
+  const structures = concatBytes(describe(layout.ramSize, processorCount, smbios?.() ?? {}));
   const entry = EntryPoint.encode({
     anchor: "_SM3_",
     length: EntryPoint.size,

@@ -6,7 +6,9 @@ import { CLOCK_NOW, GUEST_OS_ID, HYPERCALL_PAGE, IOAPIC_ENTRIES, IOAPIC_LEVELS, 
 import * as abi from "../abi/hv-vp.ts";
 import type { HvMemory } from "./hv-memory.ts";
 import { HypercallCode } from "./hypercalls/protocol.ts";
+import { inspectProcessor } from "./processor-inspect.ts";
 import type { ReadonlyRegisters } from "./registers.ts";
+import type { Vp } from "./vp.ts";
 
 const MASKED = 1 << 16;
 const COUNTERS = {
@@ -67,12 +69,38 @@ function inspectTimer(vp: ReadonlyRegisters, index: number): InspectNode {
   };
 }
 
-export function inspectHypervisor(hv: HvMemory, vp: ReadonlyRegisters) {
+function inspectTimers(vp: ReadonlyRegisters): InspectNode[] {
+  return indices(abi.TIMER_COUNT).map((index) => inspectTimer(vp, index));
+}
+
+/** The sums over these processors. */
+function inspectCounts(vps: readonly ReadonlyRegisters[]) {
+  const sum = (address: number): bigint => vps.reduce((total, vp) => total + vp.word(address), 0n);
+  return {
+    counters: () => byKey(Object.entries(COUNTERS).map(([name, address]) => [name, sum(address)])) as Record<keyof typeof COUNTERS, bigint>,
+    hypercalls: () => byKey(Object.entries(HypercallCode).map(([name, code]) => [name, sum(abi.COUNT_BY_HYPERCALL + code * 8)])),
+  };
+}
+
+/** All that belongs to one processor. */
+export function inspectVp(vp: Vp) {
+  const { registers } = vp;
+  return {
+    state: registers.awaitsStartup ? "waiting for start-up" : registers.halted ? "halted" : "active",
+    processor: () => inspectProcessor(registers, vp.getState()),
+    ...inspectCounts([registers]),
+    vpAssistPage: hex(registers.word(abi.VP_ASSIST_PAGE)),
+    apic: () => inspectApic(registers),
+    timers: () => inspectTimers(registers),
+    synic: () => vp.synic.inspect(registers),
+  } satisfies InspectNode;
+}
+
+export function inspectHypervisor(hv: HvMemory, vps: readonly ReadonlyRegisters[]) {
+  const vp = vps[0]!;
   return {
     timeNs: hv.u64(CLOCK_NOW),
-    counters: () =>
-      byKey(Object.entries(COUNTERS).map(([name, address]) => [name, vp.word(address)])) as Record<keyof typeof COUNTERS, bigint>,
-    hypercalls: () => byKey(Object.entries(HypercallCode).map(([name, code]) => [name, vp.word(abi.COUNT_BY_HYPERCALL + code * 8)])),
+    ...inspectCounts(vps),
     msrs: () => ({
       guestOsId: hex(hv.u64(GUEST_OS_ID)),
       hypercallPage: hex(hv.u64(HYPERCALL_PAGE)),
@@ -82,6 +110,6 @@ export function inspectHypervisor(hv: HvMemory, vp: ReadonlyRegisters) {
     }),
     apic: () => inspectApic(vp),
     ioapic: () => inspectIoapic(hv),
-    timers: () => indices(abi.TIMER_COUNT).map((index) => inspectTimer(vp, index)),
+    timers: () => inspectTimers(vp),
   } satisfies InspectNode;
 }

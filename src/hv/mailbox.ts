@@ -20,10 +20,16 @@ export class Mailbox extends AtomicWords {
     if (this.setBits(abi.ATTENTION, bits) !== bits) this.notify(abi.ATTENTION);
   }
 
-  /** Acts as a message to the local APIC would. Vector 2 is the NMI. */
+  /** Acts as a message to the local APIC would. Vector 2 is the NMI, and 256 more than a vector makes it level-triggered. */
   injectInterrupt(vector: number): void {
     this.setBits(abi.INJECTED + (vector >> 5) * 4, 1 << (vector & 31));
     this.callAttention(abi.ATTENTION_INJECT);
+  }
+
+  /** Drops the interrupts and start-up signals that the processor has not taken. It must not be running. */
+  dropInterrupts(): void {
+    this.bytes(abi.INJECTED, abi.INJECTED_WORDS * 4).fill(0);
+    this.setU32(abi.STARTUP, 0);
   }
 
   setEventFlag(sint: number, flag: number): void {

@@ -20,7 +20,7 @@ export const PANIC_POLICIES = ["auto", "stop", "continue"] as const;
 export interface PanicHandling {
   /** With "auto", a panic ends the machine unless the guest enters a crash kernel or reboots. */
   readonly policy: (typeof PANIC_POLICIES)[number];
-  /** Called when the guest has reported a panic and may run on. Its processor waits meanwhile. It must not reject. */
+  /** Called when the guest has reported a panic and may run on. Its processors wait meanwhile. It must not reject. */
   onReport?(): Promise<void>;
   /** Called for each panic that does not end the machine. */
   onGoingOn?(panic: Panic): void;
@@ -63,6 +63,8 @@ function* search(memory: GuestMemory, pattern: RegExp): Generator<string, undefi
 /** A reported panic whose outcome is not known yet. */
 interface Report {
   readonly panic: Panic;
+  /** Those of the processor that made the report. */
+  readonly registers: ReadonlyRegisters;
   /** A kernel stays on these page tables for the rest of its panic, and a crash kernel has others. */
   readonly cr3: bigint;
   readonly instructions: bigint;
@@ -71,24 +73,29 @@ interface Report {
   seen?: "moved" | "idle" | "busy";
 }
 
+function instructionsOf(registers: ReadonlyRegisters): bigint {
+  return registers.word(COUNT_INTERPRETED) + registers.word(COUNT_TRANSLATED);
+}
+
 export class PanicWatch {
-  readonly #registers: ReadonlyRegisters;
+  readonly #vps: readonly ReadonlyRegisters[];
   readonly #memory: GuestMemory;
   readonly #handling: PanicHandling;
   #timer: ReturnType<typeof setInterval> | undefined;
   #report: Report | undefined;
   /** The message of the latest panic that the guest went on from. Its line stays in memory, even after a reboot. */
   #outlived = "";
-  #activity = -1n;
+  /** For each processor, how often it had halted or used a device by the previous tick. */
+  #activity: bigint[] = [];
   #quietTicks = 0;
 
-  constructor(registers: ReadonlyRegisters, memory: GuestMemory, handling: PanicHandling) {
-    this.#registers = registers;
+  constructor(vps: readonly ReadonlyRegisters[], memory: GuestMemory, handling: PanicHandling) {
+    this.#vps = vps;
     this.#memory = memory;
     this.#handling = handling;
   }
 
-  /** Watches a running processor, and calls `onEnd` with a panic that should end the machine. */
+  /** Watches the running processors, and calls `onEnd` with a panic that should end the machine. */
   start(onEnd: (panic: Panic) => void): void {
     this.#quietTicks = 0;
     this.#timer = setInterval(() => {
@@ -102,12 +109,12 @@ export class PanicWatch {
   }
 
   /** Takes a report from the crash MSRs, and resolves to whether the processor should run on. */
-  async takeReport(panic: Panic, guestOsId: bigint): Promise<boolean> {
+  async takeReport(panic: Panic, guestOsId: bigint, registers: ReadonlyRegisters): Promise<boolean> {
     const { policy } = this.#handling;
     if (policy === "stop" || (policy === "auto" && guestOsId >> 56n !== LINUX_OS_TYPE)) return false;
     await this.#handling.onReport?.();
     if (policy === "continue") this.#goOn(panic);
-    else this.#report = { panic, cr3: this.#registers.word(CR3), instructions: this.#instructions, ticks: 0 };
+    else this.#report = { panic, registers, cr3: registers.word(CR3), instructions: instructionsOf(registers), ticks: 0 };
     return true;
   }
 
@@ -115,7 +122,7 @@ export class PanicWatch {
   panicBehind(end: "halted" | "reset" | "triple-fault"): Panic | undefined {
     if (this.#report) return end === "reset" ? undefined : this.#giveUp(this.#report);
     // A kernel that panics before it can report will do so at every boot, so its reboot would never end.
-    const couldNotReport = end !== "halted" && this.#registers.word(COUNT_MESSAGES) === 0n;
+    const couldNotReport = end !== "halted" && this.#vps.every((registers) => registers.word(COUNT_MESSAGES) === 0n);
     return couldNotReport ? this.#findUnreported(PANIC_LINE) : undefined;
   }
 
@@ -124,14 +131,10 @@ export class PanicWatch {
     if (this.#report) this.#goOn(this.#report.panic);
   }
 
-  get #instructions(): bigint {
-    return this.#registers.word(COUNT_INTERPRETED) + this.#registers.word(COUNT_TRANSLATED);
-  }
-
   #followReport(report: Report): Panic | undefined {
-    const before = report.seen;
-    report.seen = this.#registers.word(CR3) !== report.cr3 ? "moved" : this.#registers.interruptsEnabled ? "idle" : "busy";
-    const overdue = ++report.ticks >= GRACE_TICKS && this.#instructions - report.instructions >= GRACE_INSTRUCTIONS;
+    const { registers, seen: before } = report;
+    report.seen = registers.word(CR3) !== report.cr3 ? "moved" : registers.interruptsEnabled ? "idle" : "busy";
+    const overdue = ++report.ticks >= GRACE_TICKS && instructionsOf(registers) - report.instructions >= GRACE_INSTRUCTIONS;
     if (report.seen !== before || (report.seen === "busy" && !overdue)) return undefined;
     const goesOn = report.seen === "moved" || (report.seen === "busy" && !search(this.#memory, REBOOT_LINE).next().done);
     return goesOn ? this.#goOn(report.panic) : this.#giveUp(report);
@@ -139,9 +142,11 @@ export class PanicWatch {
 
   /** After a panic Linux disables the APIC, enables interrupts, and neither halts nor uses a device again. */
   #lookForSpin(): Panic | undefined {
-    const registers = this.#registers;
-    const activity = registers.word(COUNT_HALTS) + registers.word(COUNT_VMM_EXITS);
-    const spinning = activity === this.#activity && !(registers.u32(APIC_PAGE + APIC_SVR) & SVR_ENABLED) && registers.interruptsEnabled;
+    const activity = this.#vps.map((registers) => registers.word(COUNT_HALTS) + registers.word(COUNT_VMM_EXITS));
+    const spinning = this.#vps.some(
+      (registers, vp) =>
+        activity[vp] === this.#activity[vp] && !(registers.u32(APIC_PAGE + APIC_SVR) & SVR_ENABLED) && registers.interruptsEnabled,
+    );
     this.#activity = activity;
     this.#quietTicks = spinning ? this.#quietTicks + 1 : 0;
     if (this.#quietTicks === 1) return this.#findUnreported(LAST_LINE);

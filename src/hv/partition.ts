@@ -3,7 +3,6 @@ import * as abi from "../abi/hv-shared.ts";
 import { COUNT_HALTS } from "../abi/hv-vp.ts";
 import {
   ATTENTION_IRQ,
-  ATTENTION_MESSAGE,
   EXIT_MMIO_READ,
   EXIT_MMIO_WRITE,
   EXIT_PAYLOAD,
@@ -15,7 +14,6 @@ import {
 import { COUNT_INTERPRETED, COUNT_TRANSLATED } from "../abi/vp.ts";
 import { ConfigError, errorMessage } from "../base/errors.ts";
 import { hex, type InspectNode } from "../base/inspect.ts";
-import { checkState, decodeState, encodeState } from "../base/saved-state.ts";
 import { Select } from "../base/select.ts";
 import type { Trace } from "../base/trace.ts";
 import { slotCount } from "../memory/arenas.ts";
@@ -24,20 +22,17 @@ import { publishRegions, type Region } from "../memory/regions.ts";
 import { sharedBuffer } from "../memory/shared-memory.ts";
 import { describeCrash, describeTripleFault } from "./crash.ts";
 import { DebugControl } from "./debug-control.ts";
-import { inspectHypervisor } from "./hv-inspect.ts";
+import { inspectHypervisor, inspectVp } from "./hv-inspect.ts";
 import { HvMemory } from "./hv-memory.ts";
 import { HypercallTrace } from "./hypercall-trace.ts";
 import { type Claim, IoBus, type MmioDevice, type PortDevice } from "./io-bus.ts";
 import { type PanicHandling, PanicWatch } from "./panic-watch.ts";
 import { inspectProcessor } from "./processor-inspect.ts";
 import { type ProcessorState, resetProcessorState } from "./processor-state.ts";
-import { restoreSharedHypervisor, saveSharedHypervisor } from "./saved-hypervisor.ts";
-import { restoreProcessor, saveProcessor } from "./saved-processor.ts";
-import { restoreVpHypervisor, saveVpHypervisor } from "./saved-vp-hypervisor.ts";
-import { PartitionStateSchema } from "./state_pb.ts";
+import { restorePartition, savePartition } from "./saved-partition.ts";
 import { SynicHost } from "./synic-host.ts";
 import { UartLine } from "./uart-line.ts";
-import type { RunResult, VpSetup } from "./vp-protocol.ts";
+import type { RunPlan, RunResult, VpSetup } from "./vp-protocol.ts";
 import { type Exit, Vp, type VpOptions } from "./vp.ts";
 
 /** The partition has stopped of itself. `message` is one line that names the cause. */
@@ -69,7 +64,7 @@ function createVps(shared: SharedArrayBuffer, options: readonly VpOptions[]): Vp
   if (options.length === 0) throw new ConfigError("a partition needs a processor");
   return options.map(({ port, slot }, index) => {
     if (!free.delete(slot ?? index)) throw new ConfigError(`the memory has no free slot ${slot ?? index} for a processor`);
-    return new Vp(shared, port, slot ?? index);
+    return new Vp(shared, port, index, slot ?? index);
   });
 }
 
@@ -78,6 +73,8 @@ export class Partition {
   readonly vps: readonly Vp[];
   /** The first of `vps`. It starts the guest, and it hears of changes to the interrupt lines and the UARTs. */
   readonly bootVp: Vp;
+  /** The processor whose access a device is answering. A device must read this before it first waits. */
+  accessor: Vp;
   /** `setRegions` replaces it. */
   memory: GuestMemory;
   /** This thread's wait loop. The sources from `DOORBELL_COUNT` on are free for others. */
@@ -93,6 +90,8 @@ export class Partition {
   readonly #intercept: PartitionOptions["intercept"];
   readonly #bus: IoBus;
   readonly #onStop: (stop: Stop) => void;
+  #takesTurns = false;
+  #halts = 0n;
   #run: Promise<void> | undefined;
   /** Whether the present run has been asked to end. */
   #holding = false;
@@ -102,13 +101,18 @@ export class Partition {
   private constructor({ memory, vps, onStop, intercept, panics = { policy: "stop" } }: PartitionOptions) {
     const shared = sharedBuffer(memory);
     this.vps = createVps(shared, vps);
-    this.bootVp = this.vps[0]!;
+    this.bootVp = this.accessor = this.vps[0]!;
     this.memory = new GuestMemory("guest", shared);
     this.select = new Select(shared, (error) => this.#fail(error));
     this.#hv = new HvMemory(shared);
     this.vps.forEach(({ arena }, index) => this.#hv.setU32(abi.VP_ARENAS + index * 4, arena));
     this.#intercept = intercept;
-    if (!intercept) this.#panicWatch = new PanicWatch(this.bootVp.registers, this.memory, panics);
+    if (!intercept)
+      this.#panicWatch = new PanicWatch(
+        this.vps.map(({ registers }) => registers),
+        this.memory,
+        panics,
+      );
     this.#bus = new IoBus(this.#hv);
     this.synic = new SynicHost(this.#hv, this.select, this.vps);
     this.uarts = Array.from({ length: abi.UART_COUNT }, (_, index) => new UartLine(this.#hv, this.bootVp.mailbox, this.select, index));
@@ -121,15 +125,16 @@ export class Partition {
   /** The partition starts paused, in the state that follows a reset. */
   static async create(options: PartitionOptions): Promise<Partition> {
     const partition = new Partition(options);
-    const { memory, cpuWasm, cpu } = options;
-    await Promise.all(partition.vps.map((vp) => vp.start({ memory, cpuWasm, cpu })));
+    const { memory, cpuWasm, cpu, takeTurns, vps } = options;
+    const turns = await Promise.all(partition.vps.map((vp) => vp.start({ memory, cpuWasm, cpu, takeTurns }, vps.length)));
+    partition.#takesTurns = turns.includes(true);
     await partition.reset();
     partition.select.start();
     return partition;
   }
 
   get running(): boolean {
-    return this.#run !== undefined;
+    return this.#run !== undefined || this.vps.some(({ running }) => running);
   }
 
   /** Call it only while the partition is paused. */
@@ -175,21 +180,29 @@ export class Partition {
     this.#hv.setU64(abi.CLOCK_NOW, this.#hv.u64(abi.CLOCK_NOW) + BigInt(milliseconds) * 1_000_000n);
   }
 
-  /** Who the guest says that it is, and how much its first processor has done. */
+  /** Who the guest says that it is, and how much its processors have done. `halts` stands still while any of them is busy. */
   activity(): { guestOsId: bigint; halts: bigint; instructions: number } {
-    const { registers } = this.bootVp;
-    const instructions = Number(registers.word(COUNT_INTERPRETED) + registers.word(COUNT_TRANSLATED));
-    return { guestOsId: this.#hv.u64(abi.GUEST_OS_ID), halts: registers.word(COUNT_HALTS), instructions };
+    const sum = (counter: number): bigint => this.vps.reduce((total, { registers }) => total + registers.word(counter), 0n);
+    if (this.vps.length === 1 || this.vps.every(({ registers }) => registers.halted)) this.#halts = sum(COUNT_HALTS);
+    const instructions = Number(sum(COUNT_INTERPRETED) + sum(COUNT_TRANSLATED));
+    return { guestOsId: this.#hv.u64(abi.GUEST_OS_ID), halts: this.#halts, instructions };
   }
 
   /** Runs the processors. Does nothing while they run, so let a `pause` finish first. */
   resume(): void {
     if (this.#run || this.debug.stop) return;
     this.#holding = false;
-    this.#hv.setU64(abi.WALL_CLOCK_ORIGIN, BigInt(Date.now()) - this.#hv.u64(abi.CLOCK_NOW) / 1_000_000n);
-    this.#run = Promise.all(this.vps.map((vp) => this.#runVp(vp))).then((results) => this.#finishRun(results));
+    this.#startWallClock();
+    this.#run = this.#runAll().then((results) => this.#finishRun(results));
     this.#panicWatch?.start((panic) => this.#end({ reason: "crash", ...panic }));
     this.onClockSkip?.();
+  }
+
+  /** For a VMM that runs each processor by itself, and never calls `resume`. Resolves to the stop, unless `vp.hold` ended the run. */
+  async runAlone(vp: Vp, halts: RunPlan["halts"]): Promise<Stop | undefined> {
+    if (!this.running) this.#startWallClock();
+    const result = await vp.run({ traps: [], step: false, halts });
+    return typeof result === "string" && result !== "held" ? this.#describeStop(result, vp) : undefined;
   }
 
   /**
@@ -215,6 +228,7 @@ export class Partition {
   async reset(state: ProcessorState = resetProcessorState()): Promise<void> {
     await this.pause();
     this.settlePanic();
+    this.debug.forgetStops();
     this.#hv.setU32(abi.IRQ_LEVELS, 0);
     this.#hv.setU32(abi.IRQ_RISES, 0);
     await Promise.all(this.vps.map((vp) => vp.reset(vp === this.bootVp)));
@@ -223,22 +237,12 @@ export class Partition {
 
   /** Call it only while the partition is paused. The saved state does not include guest memory. */
   save(): Uint8Array {
-    const vp = this.#savedVp();
-    const { view } = vp.heldRegisters;
-    const hypervisor = Object.assign(saveSharedHypervisor(new DataView(this.memory.shared)), saveVpHypervisor(view, vp.synic));
-    return encodeState(PartitionStateSchema, { processor: saveProcessor(view, vp.getState()), hypervisor });
+    return savePartition(this.memory.shared, this.vps);
   }
 
   /** For a partition that has not run since it was created or reset. */
   restore(state: Uint8Array): void {
-    const { processor, hypervisor } = decodeState(PartitionStateSchema, state);
-    checkState(processor && hypervisor, "the partition");
-    const vp = this.#savedVp();
-    const { view } = vp.heldRegisters;
-    vp.setState(restoreProcessor(view, processor));
-    restoreSharedHypervisor(new DataView(this.memory.shared), hypervisor);
-    restoreVpHypervisor(view, vp.synic, hypervisor);
-    vp.mailbox.callAttention(ATTENTION_IRQ | ATTENTION_MESSAGE);
+    restorePartition(this.memory.shared, this.vps, state);
   }
 
   /**
@@ -270,22 +274,27 @@ export class Partition {
     this.select.stop();
   }
 
-  /** The shared state, and that of `bootVp`. */
+  /** The counters are those of all processors together. Otherwise the state of one processor is that of `bootVp`. */
   inspect() {
-    const vp = this.bootVp;
+    const { bootVp, vps } = this;
     return {
       running: this.running,
-      processor: () => inspectProcessor(vp.registers, vp.getState()),
-      ...inspectHypervisor(this.#hv, vp.registers),
+      takesTurns: this.#takesTurns,
+      instructions: () => this.activity().instructions,
+      processor: () => inspectProcessor(bootVp.registers, bootVp.getState()),
+      processors: () => vps.map((vp) => inspectVp(vp)),
+      ...inspectHypervisor(
+        this.#hv,
+        vps.map(({ registers }) => registers),
+      ),
       synic: this.synic,
       claims: this.#bus,
       select: this.select,
     } satisfies InspectNode;
   }
 
-  #savedVp(): Vp {
-    if (this.vps.length > 1) throw new ConfigError(`a saved state holds one processor, and this partition has ${this.vps.length}`);
-    return this.bootVp;
+  #startWallClock(): void {
+    this.#hv.setU64(abi.WALL_CLOCK_ORIGIN, BigInt(Date.now()) - this.#hv.u64(abi.CLOCK_NOW) / 1_000_000n);
   }
 
   #hold(): void {
@@ -293,21 +302,30 @@ export class Partition {
     for (const vp of this.vps) vp.hold();
   }
 
-  /** A processor that halts for good lets the others go on. Any other end of its run ends theirs too. */
+  /** The processors run again after a report of a panic that the guest may outlive. */
+  async #runAll(): Promise<RunResult[]> {
+    for (;;) {
+      const results = await Promise.all(this.vps.map((vp) => this.#runVp(vp)));
+      const reporter = this.vps[results.indexOf("crash")];
+      if (!reporter || !(await this.#runsOnAfterReport(reporter))) return results;
+      const others = results.filter((result) => result !== "held" && result !== "crash");
+      if (this.#holding || this.debug.stop || others.length > 0) return results.map((result) => (result === "crash" ? "held" : result));
+    }
+  }
+
+  /** The end of one processor's run ends those of the others. */
   async #runVp(vp: Vp): Promise<RunResult> {
+    if (this.debug.stepping && this.debug.stepping !== vp) return "held";
     const result = await this.debug.run(vp).catch((error: unknown) => {
       this.#verdict = { reason: "failed", message: `the processor failed: ${errorMessage(error)}` };
       return "held" as const;
     });
-    if (result === "crash" && (await this.#runsOnAfterReport())) {
-      return this.#holding ? "held" : this.#runVp(vp);
-    }
-    if (result !== "halted") this.#hold();
+    for (const other of this.vps) other.hold();
     return result;
   }
 
-  async #runsOnAfterReport(): Promise<boolean | undefined> {
-    return this.#panicWatch?.takeReport(describeCrash(this.#hv, this.memory), this.#hv.u64(abi.GUEST_OS_ID));
+  async #runsOnAfterReport({ registers }: Vp): Promise<boolean | undefined> {
+    return this.#panicWatch?.takeReport(describeCrash(this.#hv, this.memory), this.#hv.u64(abi.GUEST_OS_ID), registers);
   }
 
   #finishRun(results: readonly RunResult[]): void {
@@ -321,14 +339,16 @@ export class Partition {
   }
 
   #explain(results: readonly RunResult[]): Stop | undefined {
-    const allHalted = results.every((result) => result === "halted");
-    const reason = allHalted ? "halted" : results.find((result) => result !== "held" && result !== "halted");
-    if (!reason) return undefined;
+    const reason = (["crash", "triple-fault", "reset", "halted"] as const).find((known) => results.includes(known));
+    return reason && this.#describeStop(reason, reason === "halted" ? this.bootVp : this.vps[results.indexOf(reason)]!);
+  }
+
+  #describeStop(reason: Exclude<RunResult, "held">, vp: Vp): Stop {
     const panic = reason === "crash" ? describeCrash(this.#hv, this.memory) : this.#panicWatch?.panicBehind(reason);
     if (panic) return { reason: "crash", ...panic };
-    if (reason === "halted") return { reason, message: `the guest halted with interrupts off at ${hex(this.bootVp.getState().rip)}` };
+    if (reason === "halted") return { reason, message: `the guest halted with interrupts off at ${hex(vp.getState().rip)}` };
     if (reason === "reset") return { reason, message: "the guest asked for a reset" };
-    return { reason, message: describeTripleFault(this.vps[results.indexOf(reason)]!.registers) };
+    return { reason, message: describeTripleFault(vp.registers) + (this.vps.length > 1 ? `, on processor ${vp.index}` : "") };
   }
 
   #fail(error: unknown): void {
@@ -345,6 +365,7 @@ export class Partition {
     const exit = vp.takeExit();
     if (!exit) return;
     try {
+      this.accessor = vp;
       const outcome = this.#intercept ? this.#intercept(exit) : (this.#answer(exit) ?? 0n);
       vp.answerExit(outcome instanceof Promise ? ((await outcome) ?? 0n) : outcome);
     } catch (error) {

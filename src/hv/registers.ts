@@ -34,7 +34,7 @@ export function stateProblem({ rflags, cr0, cr4, efer }: ProcessorState): string
 }
 
 /** What any thread may do with a processor's registers. While the processor runs, two values that it gives may disagree. */
-export type ReadonlyRegisters = Pick<Registers, "interruptsEnabled" | "u32" | "word" | "read">;
+export type ReadonlyRegisters = Pick<Registers, "interruptsEnabled" | "awaitsStartup" | "halted" | "u32" | "word" | "read">;
 
 /**
  * A processor's registers, with those of its APIC, SynIC and timers. Only one thread at a time may use this type: the
@@ -50,6 +50,15 @@ export class Registers {
 
   get interruptsEnabled(): boolean {
     return (this.view.getUint32(abi.SYSTEM_FLAGS, true) & 0x200) !== 0;
+  }
+
+  get halted(): boolean {
+    return this.view.getUint8(abi.HALTED) !== 0;
+  }
+
+  /** Whether only a start-up IPI can make the processor run. */
+  get awaitsStartup(): boolean {
+    return this.view.getUint8(abi.AWAITS_STARTUP) !== 0;
   }
 
   u32(address: number): number {

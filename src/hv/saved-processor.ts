@@ -17,6 +17,7 @@ const OTHERS = {
   dr6: ["u64", abi.DR6],
   dr7: ["u64", abi.DR7],
   halted: ["bool", abi.HALTED],
+  awaitsStartup: ["bool", abi.AWAITS_STARTUP],
   nmiPending: ["bool", abi.NMI_PENDING],
   nmiBlocked: ["bool", abi.NMI_BLOCKED],
   afterStackLoad: ["bool", AFTER_STACK_LOAD],
@@ -52,6 +53,7 @@ export function restoreProcessor(view: DataView, saved: VpState): ProcessorState
   checkState(general.length === GENERAL_REGISTERS.length, "the number of general registers");
   checkState(segments.length === SEGMENT_REGISTERS.length && gdtr && idtr, "the number of segments");
   checkState(debugAddresses.length === DEBUG_ADDRESS_COUNT, "the number of debug registers");
+  checkState(saved.halted || !saved.awaitsStartup, "the wait for a start-up IPI");
   writeFields(view, OTHERS, saved);
   writeWords(view, abi.DEBUG_ADDRESSES, debugAddresses);
   for (const [index, value] of Object.entries(saved.msrs)) {

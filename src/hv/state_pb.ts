@@ -10,7 +10,7 @@ import type { Message } from "@bufbuild/protobuf";
  * Describes the file hv/state.proto.
  */
 export const file_hv_state: GenFile = /*@__PURE__*/
-  fileDesc("Cg5odi9zdGF0ZS5wcm90bxISdGFidmlzb3IucGFydGl0aW9uIsEECgdWcFN0YXRlEg8KB2dlbmVyYWwYASADKAYSCwoDcmlwGAIgASgGEg4KBnJmbGFncxgDIAEoBBIyCghzZWdtZW50cxgEIAMoCzIgLnRhYnZpc29yLnBhcnRpdGlvbi5TZWdtZW50U3RhdGUSLgoEZ2R0chgFIAEoCzIgLnRhYnZpc29yLnBhcnRpdGlvbi5TZWdtZW50U3RhdGUSLgoEaWR0chgGIAEoCzIgLnRhYnZpc29yLnBhcnRpdGlvbi5TZWdtZW50U3RhdGUSCwoDY3IwGAcgASgEEgsKA2NyMhgIIAEoBhILCgNjcjMYCSABKAQSCwoDY3I0GAogASgEEgwKBGVmZXIYCyABKAQSDAoEeGNyMBgMIAEoBBIXCg9kZWJ1Z19hZGRyZXNzZXMYDSADKAYSCwoDZHI2GA4gASgEEgsKA2RyNxgPIAEoBBIzCgRtc3JzGBAgAygLMiUudGFidmlzb3IucGFydGl0aW9uLlZwU3RhdGUuTXNyc0VudHJ5Eg0KBXhzYXZlGBEgASgMEg4KBmhhbHRlZBgSIAEoCBITCgtubWlfcGVuZGluZxgTIAEoCBITCgtubWlfYmxvY2tlZBgUIAEoCBIYChBpbnRlcnJ1cHRfc2hhZG93GBUgASgIEhgKEGFmdGVyX3N0YWNrX2xvYWQYFiABKAgSEgoKaGVsZF90cmFwcxgXIAEoDRorCglNc3JzRW50cnkSCwoDa2V5GAEgASgNEg0KBXZhbHVlGAIgASgGOgI4ASJRCgxTZWdtZW50U3RhdGUSDAoEYmFzZRgBIAEoBhINCgVsaW1pdBgCIAEoDRIQCghzZWxlY3RvchgDIAEoDRISCgphdHRyaWJ1dGVzGAQgASgNIskDCg9IeXBlcnZpc29yU3RhdGUSDAoEdGltZRgBIAEoBBISCgp0c2Nfb2Zmc2V0GAIgASgGEhkKEXRzY19wYWdlX3NlcXVlbmNlGAMgASgNEhMKC2d1ZXN0X29zX2lkGAQgASgEEhYKDmh5cGVyY2FsbF9wYWdlGAUgASgEEhAKCHRzY19wYWdlGAYgASgEEhYKDnZwX2Fzc2lzdF9wYWdlGAcgASgEEh0KFXRzY19pbnZhcmlhbnRfY29udHJvbBgIIAEoBBIYChBjcmFzaF9wYXJhbWV0ZXJzGAkgAygEEi0KBXN5bmljGAogASgLMh4udGFidmlzb3IucGFydGl0aW9uLlN5bmljU3RhdGUSLgoGdGltZXJzGAsgAygLMh4udGFidmlzb3IucGFydGl0aW9uLlRpbWVyU3RhdGUSKwoEYXBpYxgMIAEoCzIdLnRhYnZpc29yLnBhcnRpdGlvbi5BcGljU3RhdGUSLwoGaW9hcGljGA0gASgLMh8udGFidmlzb3IucGFydGl0aW9uLklvYXBpY1N0YXRlEiwKBXVhcnRzGA4gAygLMh0udGFidmlzb3IucGFydGl0aW9uLlVhcnRTdGF0ZSKRAQoKU3luaWNTdGF0ZRIPCgdjb250cm9sGAEgASgEEhIKCmV2ZW50X3BhZ2UYAiABKAQSFAoMbWVzc2FnZV9wYWdlGAMgASgEEiwKBXNpbnRzGAQgAygLMh0udGFidmlzb3IucGFydGl0aW9uLlNpbnRTdGF0ZRIaChJtZXNzYWdlc19kZWxpdmVyZWQYBSABKAQiPwoJU2ludFN0YXRlEhAKCHJlZ2lzdGVyGAEgASgEEhAKCG1lc3NhZ2VzGAIgAygMEg4KBmV2ZW50cxgDIAMoDSJSCgpUaW1lclN0YXRlEg4KBmNvbmZpZxgBIAEoBBINCgVjb3VudBgCIAEoBBIQCghkZWFkbGluZRgDIAEoBBITCgt1bmRlbGl2ZXJlZBgEIAEoBCJUCglBcGljU3RhdGUSDAoEYmFzZRgBIAEoBBIRCglyZWdpc3RlcnMYAiADKA0SFgoOdGltZXJfZGVhZGxpbmUYAyABKAQSDgoGZXJyb3JzGAQgASgNIogBCgtJb2FwaWNTdGF0ZRIOCgZzZWxlY3QYASABKA0SCgoCaWQYAiABKA0SDwoHZW50cmllcxgDIAMoBBIOCgZsZXZlbHMYBCABKA0SFQoNZGV2aWNlX2xldmVscxgFIAEoDRIWCg5hcHBsaWVkX2xldmVscxgGIAEoDRINCgVyaXNlcxgHIAEoDSL+AQoJVWFydFN0YXRlEgsKA2llchgBIAEoDRILCgNmY3IYAiABKA0SCwoDbGNyGAMgASgNEgsKA21jchgEIAEoDRIPCgdzY3JhdGNoGAUgASgNEg8KB2Rpdmlzb3IYBiABKA0SFQoNbW9kZW1fY2hhbmdlcxgHIAEoDRIVCg1lbXB0eV9sYXRjaGVkGAggASgIEgwKBGJ1c3kYCSABKAgSEAoIdXNlc19ydHMYCiABKAgSFAoMc3RhdHVzX3BvbGxzGAsgASgNEhAKCGxvb3BiYWNrGAwgASgMEg0KBWJ1cnN0GA0gASgNEhYKDmJ1cnN0X2RlYWRsaW5lGA4gASgEInkKDlBhcnRpdGlvblN0YXRlEi4KCXByb2Nlc3NvchgBIAEoCzIbLnRhYnZpc29yLnBhcnRpdGlvbi5WcFN0YXRlEjcKCmh5cGVydmlzb3IYAiABKAsyIy50YWJ2aXNvci5wYXJ0aXRpb24uSHlwZXJ2aXNvclN0YXRlYgZwcm90bzM");
+  fileDesc("Cg5odi9zdGF0ZS5wcm90bxISdGFidmlzb3IucGFydGl0aW9uIr8FCgdWcFN0YXRlEg8KB2dlbmVyYWwYASADKAYSCwoDcmlwGAIgASgGEg4KBnJmbGFncxgDIAEoBBIyCghzZWdtZW50cxgEIAMoCzIgLnRhYnZpc29yLnBhcnRpdGlvbi5TZWdtZW50U3RhdGUSLgoEZ2R0chgFIAEoCzIgLnRhYnZpc29yLnBhcnRpdGlvbi5TZWdtZW50U3RhdGUSLgoEaWR0chgGIAEoCzIgLnRhYnZpc29yLnBhcnRpdGlvbi5TZWdtZW50U3RhdGUSCwoDY3IwGAcgASgEEgsKA2NyMhgIIAEoBhILCgNjcjMYCSABKAQSCwoDY3I0GAogASgEEgwKBGVmZXIYCyABKAQSDAoEeGNyMBgMIAEoBBIXCg9kZWJ1Z19hZGRyZXNzZXMYDSADKAYSCwoDZHI2GA4gASgEEgsKA2RyNxgPIAEoBBIzCgRtc3JzGBAgAygLMiUudGFidmlzb3IucGFydGl0aW9uLlZwU3RhdGUuTXNyc0VudHJ5Eg0KBXhzYXZlGBEgASgMEg4KBmhhbHRlZBgSIAEoCBITCgtubWlfcGVuZGluZxgTIAEoCBITCgtubWlfYmxvY2tlZBgUIAEoCBIYChBpbnRlcnJ1cHRfc2hhZG93GBUgASgIEhgKEGFmdGVyX3N0YWNrX2xvYWQYFiABKAgSEgoKaGVsZF90cmFwcxgXIAEoDRIWCg5hd2FpdHNfc3RhcnR1cBgYIAEoCBIXCg9zZW50X2ludGVycnVwdHMYGSADKA0SEQoJc2VudF9pbml0GBogASgIEiAKE3NlbnRfc3RhcnR1cF92ZWN0b3IYGyABKA1IAIgBARorCglNc3JzRW50cnkSCwoDa2V5GAEgASgNEg0KBXZhbHVlGAIgASgGOgI4AUIWChRfc2VudF9zdGFydHVwX3ZlY3RvciJRCgxTZWdtZW50U3RhdGUSDAoEYmFzZRgBIAEoBhINCgVsaW1pdBgCIAEoDRIQCghzZWxlY3RvchgDIAEoDRISCgphdHRyaWJ1dGVzGAQgASgNIskDCg9IeXBlcnZpc29yU3RhdGUSDAoEdGltZRgBIAEoBBISCgp0c2Nfb2Zmc2V0GAIgASgGEhkKEXRzY19wYWdlX3NlcXVlbmNlGAMgASgNEhMKC2d1ZXN0X29zX2lkGAQgASgEEhYKDmh5cGVyY2FsbF9wYWdlGAUgASgEEhAKCHRzY19wYWdlGAYgASgEEhYKDnZwX2Fzc2lzdF9wYWdlGAcgASgEEh0KFXRzY19pbnZhcmlhbnRfY29udHJvbBgIIAEoBBIYChBjcmFzaF9wYXJhbWV0ZXJzGAkgAygEEi0KBXN5bmljGAogASgLMh4udGFidmlzb3IucGFydGl0aW9uLlN5bmljU3RhdGUSLgoGdGltZXJzGAsgAygLMh4udGFidmlzb3IucGFydGl0aW9uLlRpbWVyU3RhdGUSKwoEYXBpYxgMIAEoCzIdLnRhYnZpc29yLnBhcnRpdGlvbi5BcGljU3RhdGUSLwoGaW9hcGljGA0gASgLMh8udGFidmlzb3IucGFydGl0aW9uLklvYXBpY1N0YXRlEiwKBXVhcnRzGA4gAygLMh0udGFidmlzb3IucGFydGl0aW9uLlVhcnRTdGF0ZSKRAQoKU3luaWNTdGF0ZRIPCgdjb250cm9sGAEgASgEEhIKCmV2ZW50X3BhZ2UYAiABKAQSFAoMbWVzc2FnZV9wYWdlGAMgASgEEiwKBXNpbnRzGAQgAygLMh0udGFidmlzb3IucGFydGl0aW9uLlNpbnRTdGF0ZRIaChJtZXNzYWdlc19kZWxpdmVyZWQYBSABKAQiPwoJU2ludFN0YXRlEhAKCHJlZ2lzdGVyGAEgASgEEhAKCG1lc3NhZ2VzGAIgAygMEg4KBmV2ZW50cxgDIAMoDSJSCgpUaW1lclN0YXRlEg4KBmNvbmZpZxgBIAEoBBINCgVjb3VudBgCIAEoBBIQCghkZWFkbGluZRgDIAEoBBITCgt1bmRlbGl2ZXJlZBgEIAEoBCJUCglBcGljU3RhdGUSDAoEYmFzZRgBIAEoBBIRCglyZWdpc3RlcnMYAiADKA0SFgoOdGltZXJfZGVhZGxpbmUYAyABKAQSDgoGZXJyb3JzGAQgASgNIogBCgtJb2FwaWNTdGF0ZRIOCgZzZWxlY3QYASABKA0SCgoCaWQYAiABKA0SDwoHZW50cmllcxgDIAMoBBIOCgZsZXZlbHMYBCABKA0SFQoNZGV2aWNlX2xldmVscxgFIAEoDRIWCg5hcHBsaWVkX2xldmVscxgGIAEoDRINCgVyaXNlcxgHIAEoDSL+AQoJVWFydFN0YXRlEgsKA2llchgBIAEoDRILCgNmY3IYAiABKA0SCwoDbGNyGAMgASgNEgsKA21jchgEIAEoDRIPCgdzY3JhdGNoGAUgASgNEg8KB2Rpdmlzb3IYBiABKA0SFQoNbW9kZW1fY2hhbmdlcxgHIAEoDRIVCg1lbXB0eV9sYXRjaGVkGAggASgIEgwKBGJ1c3kYCSABKAgSEAoIdXNlc19ydHMYCiABKAgSFAoMc3RhdHVzX3BvbGxzGAsgASgNEhAKCGxvb3BiYWNrGAwgASgMEg0KBWJ1cnN0GA0gASgNEhYKDmJ1cnN0X2RlYWRsaW5lGA4gASgEInkKDkZ1cnRoZXJWcFN0YXRlEi4KCXByb2Nlc3NvchgBIAEoCzIbLnRhYnZpc29yLnBhcnRpdGlvbi5WcFN0YXRlEjcKCmh5cGVydmlzb3IYAiABKAsyIy50YWJ2aXNvci5wYXJ0aXRpb24uSHlwZXJ2aXNvclN0YXRlIrIBCg5QYXJ0aXRpb25TdGF0ZRIuCglwcm9jZXNzb3IYASABKAsyGy50YWJ2aXNvci5wYXJ0aXRpb24uVnBTdGF0ZRI3CgpoeXBlcnZpc29yGAIgASgLMiMudGFidmlzb3IucGFydGl0aW9uLkh5cGVydmlzb3JTdGF0ZRI3CgtmdXJ0aGVyX3ZwcxgDIAMoCzIiLnRhYnZpc29yLnBhcnRpdGlvbi5GdXJ0aGVyVnBTdGF0ZWIGcHJvdG8z");
 
 /**
  * The processor, between two instructions.
@@ -146,6 +146,31 @@ export type VpState = Message<"tabvisor.partition.VpState"> & {
    * @generated from field: uint32 held_traps = 23;
    */
   heldTraps: number;
+
+  /**
+   * Only a start-up IPI ends the processor's halt.
+   *
+   * @generated from field: bool awaits_startup = 24;
+   */
+  awaitsStartup: boolean;
+
+  /**
+   * What has been sent to the local APIC, and has not reached it. An interrupt is its vector, plus 256 if it is
+   * level-triggered, and 2 is the NMI.
+   *
+   * @generated from field: repeated uint32 sent_interrupts = 25;
+   */
+  sentInterrupts: number[];
+
+  /**
+   * @generated from field: bool sent_init = 26;
+   */
+  sentInit: boolean;
+
+  /**
+   * @generated from field: optional uint32 sent_startup_vector = 27;
+   */
+  sentStartupVector?: number | undefined;
 };
 
 /**
@@ -549,9 +574,11 @@ export const UartStateSchema: GenMessage<UartState> = /*@__PURE__*/
   messageDesc(file_hv_state, 8);
 
 /**
- * @generated from message tabvisor.partition.PartitionState
+ * The hypervisor's state has only the fields that belong to one processor.
+ *
+ * @generated from message tabvisor.partition.FurtherVpState
  */
-export type PartitionState = Message<"tabvisor.partition.PartitionState"> & {
+export type FurtherVpState = Message<"tabvisor.partition.FurtherVpState"> & {
   /**
    * @generated from field: tabvisor.partition.VpState processor = 1;
    */
@@ -564,9 +591,38 @@ export type PartitionState = Message<"tabvisor.partition.PartitionState"> & {
 };
 
 /**
+ * Describes the message tabvisor.partition.FurtherVpState.
+ * Use `create(FurtherVpStateSchema)` to create a new message.
+ */
+export const FurtherVpStateSchema: GenMessage<FurtherVpState> = /*@__PURE__*/
+  messageDesc(file_hv_state, 9);
+
+/**
+ * @generated from message tabvisor.partition.PartitionState
+ */
+export type PartitionState = Message<"tabvisor.partition.PartitionState"> & {
+  /**
+   * The first processor, and its part of the hypervisor together with the shared part.
+   *
+   * @generated from field: tabvisor.partition.VpState processor = 1;
+   */
+  processor?: VpState | undefined;
+
+  /**
+   * @generated from field: tabvisor.partition.HypervisorState hypervisor = 2;
+   */
+  hypervisor?: HypervisorState | undefined;
+
+  /**
+   * @generated from field: repeated tabvisor.partition.FurtherVpState further_vps = 3;
+   */
+  furtherVps: FurtherVpState[];
+};
+
+/**
  * Describes the message tabvisor.partition.PartitionState.
  * Use `create(PartitionStateSchema)` to create a new message.
  */
 export const PartitionStateSchema: GenMessage<PartitionState> = /*@__PURE__*/
-  messageDesc(file_hv_state, 9);
+  messageDesc(file_hv_state, 10);
 

@@ -16,6 +16,13 @@ export interface RunPlan {
   readonly traps: readonly Trap[];
   /** Whether the run is of one instruction. */
   readonly step: boolean;
+  /** The last run ended at a breakpoint of which the debugger has not heard, so this run must not go past it. */
+  readonly repeatsStop?: boolean;
+  /**
+   * Which halts end the run: every one, or those with interrupts off. Without this, only a halt that leaves no processor
+   * to wake another does.
+   */
+  readonly halts?: "all" | "final";
 }
 
 /** A run has ended for the debugger: at the plan's trap with this index, or else after its step. */
@@ -28,11 +35,22 @@ export interface VpSetup {
   /** build/cpu.wasm. */
   readonly cpuWasm: Uint8Array<ArrayBuffer>;
   readonly cpu: CpuMode;
+  /** Only one processor runs at a time. Without this, they take turns only on a host that would not keep x86's memory order. */
+  readonly takeTurns?: boolean;
+}
+
+/** A processor's place in its partition. */
+export interface VpPlace {
+  /** The address of its arena. */
+  readonly arena: number;
+  readonly index: number;
+  /** How many processors the partition has. */
+  readonly count: number;
 }
 
 export interface VpService {
-  /** Makes the processor in the arena at this address. */
-  start(setup: VpSetup, arena: number): Promise<void>;
+  /** Makes the processor, and returns whether it takes turns with others. */
+  start(setup: VpSetup, place: VpPlace): Promise<boolean>;
   /** Resets the processor. With `shared`, it also resets the hypervisor's state that all processors share. */
   reset(shared: boolean): void;
   run(plan: RunPlan): RunResult | DebugResult;

@@ -2,7 +2,7 @@
 import { type Remote, wrap } from "comlink";
 import { HELD_RFLAGS } from "../abi/hv-vp.ts";
 import * as abi from "../abi/mailbox.ts";
-import { SYSTEM_FLAGS } from "../abi/vp.ts";
+import { AWAITS_STARTUP, HALTED, SYSTEM_FLAGS } from "../abi/vp.ts";
 import { ConfigError } from "../base/errors.ts";
 import { arenaOf } from "../memory/arenas.ts";
 import { Mailbox } from "./mailbox.ts";
@@ -29,6 +29,8 @@ export interface Exit {
 
 /** Only the VMM's thread has this object. The partition starts, runs and holds all of its processors together. */
 export class Vp {
+  /** Its place in the partition's list, which is also its APIC ID. */
+  readonly index: number;
   /** The address of its arena. */
   readonly arena: number;
   readonly mailbox: Mailbox;
@@ -41,7 +43,8 @@ export class Vp {
   /** The VMM has taken an exit, and has not answered it yet. */
   #inExit = false;
 
-  constructor(shared: SharedArrayBuffer, port: MessagePort, slot: number) {
+  constructor(shared: SharedArrayBuffer, port: MessagePort, index: number, slot: number) {
+    this.index = index;
     this.arena = arenaOf(slot);
     this.mailbox = new Mailbox(shared, this.arena);
     this.synic = new SynicQueues(this.mailbox);
@@ -66,13 +69,19 @@ export class Vp {
     return this.#service;
   }
 
-  start(setup: VpSetup): Promise<void> {
-    return this.#service.start(setup, this.arena);
+  get running(): boolean {
+    return this.#running;
+  }
+
+  /** Resolves to whether the processor takes turns with the others, of which the partition has `count` less one. */
+  start(setup: VpSetup, count: number): Promise<boolean> {
+    return this.#service.start(setup, { arena: this.arena, index: this.index, count });
   }
 
   /** With `shared`, the processor's thread also resets the hypervisor's state that all processors share. */
   reset(shared: boolean): Promise<void> {
     this.synic.reset();
+    this.mailbox.dropInterrupts();
     return this.#service.reset(shared);
   }
 
@@ -103,6 +112,13 @@ export class Vp {
     if (problem) throw new ConfigError(`cannot set the processor's state: ${problem}`);
     this.#registers.write(state);
     this.#registers.setWord(HELD_RFLAGS, state.rflags);
+  }
+
+  /** Sets the state. A processor that waits for a start-up IPI then needs none. */
+  startAt(state: ProcessorState): void {
+    this.setState(state);
+    if (!this.#registers.awaitsStartup) return;
+    for (const flag of [AWAITS_STARTUP, HALTED]) this.#registers.view.setUint8(flag, 0);
   }
 
   /** Returns the exit that the processor waits on, unless it has none or that one has been taken already. */

@@ -1,17 +1,19 @@
 import * as z from "zod";
 import { toDotPath } from "zod/v4/core";
 import { host } from "#host";
-import { RAM_BASE } from "../abi/memory.ts";
+import { MAX_SLOTS } from "../abi/memory.ts";
 import "../base/dispose.ts";
 import { ConfigError, errorMessage } from "../base/errors.ts";
 import { hex } from "../base/inspect.ts";
 import { formatExactSize, GiB, parseSize } from "../base/size.ts";
 import type { WorkerHandle } from "../host/host.ts";
+import { ramBase } from "../memory/arenas.ts";
 import { Pager } from "../memory/pager.ts";
 import { createSharedMemory, sharedBuffer } from "../memory/shared-memory.ts";
 import * as abi from "../abi/hv-shared.ts";
 import { HvMemory } from "../hv/hv-memory.ts";
 import { Partition, type Stop } from "../hv/partition.ts";
+import type { Exit } from "../hv/vp.ts";
 import { loadProcessor } from "./load.ts";
 import { Interceptor } from "../hv/bare/intercepts.ts";
 import { BareProcessor, type ProcessorOptions } from "../hv/bare/processor.ts";
@@ -21,6 +23,10 @@ export interface BarePartitionOptions {
   /** The most that its regions can hold together, up to "3G", which is the default. Only what is used takes memory. */
   memory?: string | number;
   cpu?: "jit" | "interpreter";
+  /** How many processors `createProcessor` can make, from 1 to 8. The default is 1. */
+  cpus?: number;
+  /** Only one processor runs at a time, as is always so if the host is not an x86 computer. */
+  takeTurns?: boolean;
 }
 
 const MAX_MEMORY = 3 * GiB;
@@ -30,7 +36,12 @@ const NO_PORTS = { read: (): number => 0, write(): void {} };
 const NO_MMIO = { read: (): bigint => 0n, write(): void {} };
 
 const size = z.union([z.string(), z.number()], "must be a size, like 4096 or 2M");
-const Options = z.strictObject({ memory: size.default(MAX_MEMORY), cpu: z.enum(["jit", "interpreter"]).default("jit") });
+const Options = z.strictObject({
+  memory: size.default(MAX_MEMORY),
+  cpu: z.enum(["jit", "interpreter"]).default("jit"),
+  cpus: z.int().min(1).max(MAX_SLOTS).default(1),
+  takeTurns: z.boolean().default(false),
+});
 const RegionSchema = z.strictObject({
   gpa: z.int().min(0).max(ADDRESS_LIMIT),
   size,
@@ -49,47 +60,51 @@ function parse<Value>(schema: z.ZodType<Value>, options: unknown): Value {
 /** An empty machine: no memory, no devices and no firmware. It keeps Node from exiting until it is closed. */
 export class BarePartition {
   readonly #shared: SharedArrayBuffer;
-  readonly #hv: HvMemory;
   readonly #pager: Pager;
-  readonly #interceptor: Interceptor;
-  readonly #worker: WorkerHandle;
+  /** One of each for every processor. */
+  readonly #interceptors: Interceptor[];
+  readonly #workers: WorkerHandle[];
   readonly #regions = new Set<Region>();
   readonly #mmio = new Set<{ gpa: number; size: number }>();
   readonly #calls = new Set<(reason: Error) => void>();
   #inner!: Partition;
-  #processor: BareProcessor | undefined;
-  #stop: Stop | undefined;
+  #created = 0;
   #ended: Error | undefined;
 
   static async create(options: BarePartitionOptions = {}): Promise<BarePartition> {
-    const { memory: limit, cpu } = parse(Options, options);
+    const { memory: limit, cpu, cpus, takeTurns } = parse(Options, options);
     if (parseSize(limit) > MAX_MEMORY) throw new ConfigError(`a partition has at most ${formatExactSize(MAX_MEMORY)} of memory`);
     const missing = host.missingFeatures();
     if (missing.length > 0) throw new Error(missing.join(" "));
     const cpuWasm = await loadProcessor();
-    const memory = createSharedMemory(parseSize(limit));
-    const { port1: port, port2 } = new MessageChannel();
-    const partition = new BarePartition(sharedBuffer(memory), port2);
-    const intercept = partition.#interceptor.take.bind(partition.#interceptor);
-    const onStop = (stop: Stop): void => void (partition.#stop = stop);
+    const memory = createSharedMemory(parseSize(limit), cpus);
+    const channels = Array.from({ length: cpus }, () => new MessageChannel());
+    const vps = channels.map(({ port1 }) => ({ port: port1 }));
+    const partition = new BarePartition(
+      sharedBuffer(memory),
+      channels.map(({ port2 }) => port2),
+    );
+    const intercept = (exit: Exit): bigint | undefined => partition.#interceptors[exit.vp.index]!.take(exit);
+    const onStop = ({ message }: Stop): void => partition.#end(new Error(message));
     try {
-      partition.#inner = await partition.#track(Partition.create({ memory, cpuWasm, cpu, vps: [{ port }], onStop, intercept }));
+      partition.#inner = await partition.#track(Partition.create({ memory, cpuWasm, cpu, takeTurns, vps, onStop, intercept }));
     } catch (error) {
-      port.close();
-      await partition.#worker.terminate();
+      for (const { port } of vps) port.close();
+      await partition.#endWorkers();
       throw error;
     }
+    new HvMemory(sharedBuffer(memory)).setU32(abi.INTERCEPTS, abi.INTERCEPT_UNMAPPED | abi.INTERCEPT_HYPERCALLS);
     partition.#inner.addPorts(0, 0x1_0000, NO_PORTS);
     void partition.#pager.serve();
     return partition;
   }
 
-  private constructor(shared: SharedArrayBuffer, port: MessagePort) {
+  private constructor(shared: SharedArrayBuffer, ports: MessagePort[]) {
     this.#shared = shared;
-    this.#hv = new HvMemory(shared);
     this.#pager = new Pager(shared, (offset) => this.#fault(offset));
-    this.#interceptor = new Interceptor(() => void this.#inner.pause());
-    this.#worker = host.startWorker("vp", port, (cause) => this.#end(new Error(`the processor's worker failed: ${errorMessage(cause)}`)));
+    this.#interceptors = ports.map((_, index) => new Interceptor(() => this.#inner.vps[index]!.hold()));
+    const onDeath = (cause: Error): void => this.#end(new Error(`the processor's worker failed: ${errorMessage(cause)}`));
+    this.#workers = ports.map((port) => host.startWorker("vp", port, onDeath));
   }
 
   /** The regions, in order of address. */
@@ -97,7 +112,7 @@ export class BarePartition {
     return [...this.#regions].sort((a, b) => a.gpa - b.gpa);
   }
 
-  /** Adds memory, which starts as zeros. It refuses addresses that are taken, and must not be called while the processor runs. */
+  /** Adds memory, which starts as zeros. It refuses addresses that are taken, and must not be called while a processor runs. */
   map(options: RegionOptions): Region {
     this.#check(true);
     const { gpa, size, access, load } = parse(RegionSchema, options);
@@ -110,7 +125,7 @@ export class BarePartition {
     return region;
   }
 
-  /** Removes a region. It must not be called while the processor runs. */
+  /** Removes a region. It must not be called while a processor runs. */
   unmap(region: Region): void {
     this.#checkRegion(region, true);
     this.#regions.delete(region);
@@ -131,19 +146,23 @@ export class BarePartition {
     };
   }
 
-  /** Creates the partition's processor. A partition can have only one. */
+  /** Creates the partition's next processor. Each has a thread of its own, and runs whether or not the others do. */
   createProcessor(options: ProcessorOptions = {}): BareProcessor {
-    this.#check(true);
+    this.#check(false);
     const { halt } = parse(ProcessorSchema, options);
-    if (this.#processor) throw new ConfigError("a partition has only one processor");
-    this.#hv.setU32(abi.INTERCEPTS, abi.INTERCEPT_UNMAPPED | abi.INTERCEPT_HYPERCALLS | (halt === "intercept" ? abi.INTERCEPT_HALTS : 0));
-    return (this.#processor = new BareProcessor({
+    const { vps } = this.#inner;
+    const vp = vps[this.#created];
+    if (!vp)
+      throw new ConfigError(`the partition has only ${vps.length > 1 ? `${vps.length} processors` : "one processor"}: see the option cpus`);
+    this.#created++;
+    return new BareProcessor({
       inner: this.#inner,
-      intercepts: this.#interceptor.queue,
-      run: () => this.#run(),
+      vp,
+      intercepts: this.#interceptors[vp.index]!.queue,
+      run: () => this.#track(this.#inner.runAlone(vp, halt === "intercept" ? "all" : "final")),
       track: (call) => this.#track(call),
-      check: (stopped) => this.#check(stopped),
-    }));
+      check: (stopped) => this.#check(stopped, vp),
+    });
   }
 
   /** Drives a pin of the I/O APIC, from 0 to 23. */
@@ -152,12 +171,12 @@ export class BarePartition {
     this.#inner.interruptLine(pin).set(level);
   }
 
-  /** Frees the worker. A run that is under way rejects. */
+  /** Frees the workers. A run that is under way rejects. */
   async close(): Promise<void> {
     this.#end(new Error("the partition has been closed"));
     this.#pager.close();
     this.#inner.close();
-    await this.#worker.terminate();
+    await this.#endWorkers();
   }
 
   /** Closes the partition at the end of the scope of an `await using`. */
@@ -165,11 +184,8 @@ export class BarePartition {
     return this.close();
   }
 
-  async #run(): Promise<Stop | undefined> {
-    this.#stop = undefined;
-    this.#inner.resume();
-    await this.#track(this.#inner.stopped());
-    return this.#stop;
+  async #endWorkers(): Promise<void> {
+    await Promise.all(this.#workers.map((worker) => worker.terminate()));
   }
 
   #asRegionOwner(): RegionOwner {
@@ -188,14 +204,15 @@ export class BarePartition {
 
   /** The lowest place in the shared memory that has room. */
   #allocate(length: number): number {
-    let offset = RAM_BASE;
+    const start = ramBase(this.#inner.vps.length);
+    let offset = start;
     for (const taken of this.#inner.memory.regions.toSorted((a, b) => a.offset - b.offset)) {
       if (offset + length <= taken.offset) break;
       offset = taken.offset + taken.length;
     }
     if (offset + length <= this.#shared.byteLength) return offset;
     throw new ConfigError(
-      `the partition's ${formatExactSize(this.#shared.byteLength - RAM_BASE)} have no room for ${formatExactSize(length)} more`,
+      `the partition's ${formatExactSize(this.#shared.byteLength - start)} have no room for ${formatExactSize(length)} more`,
     );
   }
 
@@ -213,9 +230,9 @@ export class BarePartition {
     if (!this.#regions.has(region)) throw new ConfigError("the region is not mapped in this partition");
   }
 
-  #check(stopped: boolean): void {
+  #check(stopped: boolean, part: { readonly running: boolean } = this.#inner): void {
     if (this.#ended) throw this.#ended;
-    if (stopped && this.#inner.running) throw new ConfigError("the processor is running: await its run first");
+    if (stopped && part.running) throw new ConfigError("the processor is running: await its run first");
   }
 
   #track<Result>(call: Promise<Result>): Promise<Result> {

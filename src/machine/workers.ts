@@ -52,9 +52,9 @@ export class Workers {
   #active = true;
   #keepAlive: ReturnType<typeof setInterval> | undefined;
 
-  constructor(events: VmmEvents, onDeath: (halt: Halt) => void) {
+  constructor(events: Omit<VmmEvents, "startProcessors">, onDeath: (halt: Halt) => void) {
     this.#onDeath = onDeath;
-    this.#stopListening = listen(events, this.#control.port1);
+    this.#stopListening = listen({ ...events, startProcessors: async (count) => this.#startProcessors(count) }, this.#control.port1);
     host.unref(this.#control.port1);
     this.start("vmm", this.#control.port2);
     this.start("vp", this.#processor.port2);
@@ -135,6 +135,13 @@ export class Workers {
     for (const channel of [this.#control, this.#processor]) channel.port1.close();
     this.#stopListening();
     this.setActive(false);
+  }
+
+  #startProcessors(count: number): MessagePort[] {
+    const channels = Array.from({ length: count }, () => new MessageChannel());
+    for (const { port2 } of channels) this.start("vp", port2);
+    const ports = channels.map(({ port1 }) => port1);
+    return transfer(ports, ports);
   }
 
   #died(kind: WorkerKind, cause: Error): void {

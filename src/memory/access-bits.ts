@@ -1,7 +1,7 @@
 // The accessed and dirty bits of a region's pages. The processor sets a bit only as it fills its TLB, so after
 // bits are cleared it must flush that before its writes are seen again.
 
-import { PAGE_ACCESSED, PAGE_DIRTY, PAGE_LEFT_OVER, PAGE_STATES, PAGE_WAS_DIRTY, STALE_PAGES } from "../abi/memory.ts";
+import { PAGE_ACCESSED, PAGE_COUNT, PAGE_DIRTY, PAGE_LEFT_OVER, PAGE_STATES, PAGE_WAS_DIRTY } from "../abi/memory.ts";
 import { PAGE_SIZE } from "../base/size.ts";
 
 export type AccessKind = "accessed" | "dirty";
@@ -19,7 +19,7 @@ export function pagesWithBit(
   kind: AccessKind,
   action: BitAction = "read",
 ): number[] {
-  const states = new Uint8Array(shared, PAGE_STATES, STALE_PAGES - PAGE_STATES).subarray(offset / PAGE_SIZE, (offset + length) / PAGE_SIZE);
+  const states = new Uint8Array(shared, PAGE_STATES, PAGE_COUNT).subarray(offset / PAGE_SIZE, (offset + length) / PAGE_SIZE);
   const [tested, cleared, set] = [TESTED[kind], CLEARED[kind], SET[kind]];
   const pages: number[] = [];
   for (let page = 0; page < states.length; page++) {

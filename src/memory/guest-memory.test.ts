@@ -167,13 +167,16 @@ describe("page states", () => {
     const memory = GuestMemory.allocate(3 * PAGE);
     const bytes = new Uint8Array(memory.shared);
     const first = abi.RAM_BASE / PAGE;
-    const states = bytes.subarray(abi.PAGE_STATES + first, abi.PAGE_STATES + first + 3).fill(abi.PAGE_CODE);
+    const states = bytes.subarray(abi.PAGE_STATES + first, abi.PAGE_STATES + first + 3);
+    new Uint32Array(memory.shared, abi.PAGE_USERS + first * 4, 3).fill(0b101);
     memory.readU8(0);
     expect(bytes[abi.STALE_PENDING]).toBe(0);
     write(memory);
-    const [code, accessed] = [abi.PAGE_CODE, abi.PAGE_ACCESSED];
-    expect([...states]).toEqual([code | accessed, code | accessed | abi.PAGE_DIRTY, code]);
-    expect([bytes[abi.STALE_PAGES + first / 8], bytes[abi.STALE_PENDING]]).toEqual([0b10, 1]);
+    expect([...states]).toEqual([abi.PAGE_ACCESSED, abi.PAGE_ACCESSED | abi.PAGE_DIRTY, 0]);
+    const marks = [0, 1, 2].map((vp) => bytes[abi.STALE_PAGES + vp * abi.STALE_PAGES_SIZE + first / 8]);
+    const pending = [0, 1, 2].map((vp) => bytes[abi.STALE_PENDING + vp * abi.STALE_PENDING_SIZE]);
+    const group = 1 << (first >> abi.STALE_GROUP_SHIFT);
+    expect({ marks, pending }).toEqual({ marks: [0b10, 0, 0b10], pending: [group, 0, group] });
   });
 });
 

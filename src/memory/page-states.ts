@@ -1,12 +1,18 @@
 import {
+  MAX_SLOTS,
   PAGE_ABSENT,
   PAGE_ACCESSED,
-  PAGE_CODE,
+  PAGE_COUNT,
   PAGE_DIRTY,
   PAGE_LEFT_OVER,
   PAGE_STATES,
+  PAGE_USERS,
+  STALE_GROUP_SHIFT,
   STALE_PAGES,
+  STALE_PAGES_SIZE,
   STALE_PENDING,
+  STALE_PENDING_SIZE,
+  USERS_CODE,
 } from "../abi/memory.ts";
 import { waitForPage } from "./pager.ts";
 
@@ -14,14 +20,16 @@ import { waitForPage } from "./pager.ts";
 export class PageStates {
   readonly #shared: SharedArrayBuffer;
   readonly #states: Uint8Array;
+  readonly #users: Int32Array;
   readonly #stale: Int32Array;
   readonly #pending: Int32Array;
 
   constructor(shared: SharedArrayBuffer) {
     this.#shared = shared;
-    this.#states = new Uint8Array(shared, PAGE_STATES, STALE_PAGES - PAGE_STATES);
-    this.#stale = new Int32Array(shared, STALE_PAGES, (STALE_PENDING - STALE_PAGES) / 4);
-    this.#pending = new Int32Array(shared, STALE_PENDING, 1);
+    this.#states = new Uint8Array(shared, PAGE_STATES, PAGE_COUNT);
+    this.#users = new Int32Array(shared, PAGE_USERS, PAGE_COUNT);
+    this.#stale = new Int32Array(shared, STALE_PAGES, (MAX_SLOTS * STALE_PAGES_SIZE) / 4);
+    this.#pending = new Int32Array(shared, STALE_PENDING, (MAX_SLOTS * STALE_PENDING_SIZE) / 4);
   }
 
   /** Call this before using the bytes. It blocks until the pager has loaded all of them. */
@@ -45,17 +53,25 @@ export class PageStates {
   }
 
   /**
-   * Call this after writing the bytes. The processor sets `PAGE_CODE` before it reads instructions, so either the processor reads the new
-   * bytes, or this sees the bit and marks the code as stale.
+   * Call this after writing the bytes. A processor enters itself in `PAGE_USERS` before it reads instructions, so either it reads the new
+   * bytes, or this sees the entry and marks its code as stale.
    */
   markWritten(offset: number, length: number): void {
     if (length === 0) return;
-    let stale = false;
     for (let page = offset >>> 12, last = (offset + length - 1) >>> 12; page <= last; page++) {
-      if ((Atomics.or(this.#states, page, PAGE_DIRTY | PAGE_ACCESSED) & PAGE_CODE) === 0) continue;
-      Atomics.or(this.#stale, page >>> 5, 1 << (page & 31));
-      stale = true;
+      Atomics.or(this.#states, page, PAGE_DIRTY | PAGE_ACCESSED);
+      const vps = Atomics.load(this.#users, page) & USERS_CODE;
+      for (let vp = 0; vps >> vp; vp++) if ((vps >> vp) & 1) this.#markStale(vp, page);
     }
-    if (stale) Atomics.store(this.#pending, 0, 1);
+  }
+
+  /** Whether any processor has code from the page with this number. */
+  holdsCode(page: number): boolean {
+    return (this.#users[page]! & USERS_CODE) !== 0;
+  }
+
+  #markStale(vp: number, page: number): void {
+    Atomics.or(this.#stale, (vp * STALE_PAGES_SIZE) / 4 + (page >>> 5), 1 << (page & 31));
+    Atomics.or(this.#pending, (vp * STALE_PENDING_SIZE) / 4, 1 << (page >>> STALE_GROUP_SHIFT));
   }
 }

@@ -1,7 +1,7 @@
 // Memory that is loaded when it is first used. One thread is the pager, and never blocks. Any other that meets
 // an absent page asks for it and sleeps.
 
-import { PAGE_ABSENT, PAGE_STATES, PAGER_FAILURE, PAGER_FAILURE_SIZE, PAGER_PROGRESS, PAGER_REQUEST, STALE_PAGES } from "../abi/memory.ts";
+import { PAGE_ABSENT, PAGE_COUNT, PAGE_STATES, PAGER_FAILURE, PAGER_FAILURE_SIZE, PAGER_PROGRESS, PAGER_REQUEST } from "../abi/memory.ts";
 import { errorMessage } from "../base/errors.ts";
 import { MiB, PAGE_SIZE } from "../base/size.ts";
 
@@ -13,7 +13,7 @@ const pagedHere = new WeakSet<SharedArrayBuffer>();
 
 function views(shared: SharedArrayBuffer): { states: Uint8Array; request: Int32Array; progress: Int32Array; failure: Uint8Array } {
   return {
-    states: new Uint8Array(shared, PAGE_STATES, STALE_PAGES - PAGE_STATES),
+    states: new Uint8Array(shared, PAGE_STATES, PAGE_COUNT),
     request: new Int32Array(shared, PAGER_REQUEST, 1),
     progress: new Int32Array(shared, PAGER_PROGRESS, 1),
     failure: new Uint8Array(shared, PAGER_FAILURE, PAGER_FAILURE_SIZE),

@@ -1,14 +1,5 @@
 // How the guest has used its RAM since it last booted.
-import {
-  PAGE_ABSENT,
-  PAGE_ACCESSED,
-  PAGE_CODE,
-  PAGE_DIRTY,
-  PAGE_LEFT_OVER,
-  PAGE_STATES,
-  PAGE_WAS_DIRTY,
-  USAGE_RESETS,
-} from "../abi/memory.ts";
+import { PAGE_ABSENT, PAGE_ACCESSED, PAGE_DIRTY, PAGE_LEFT_OVER, PAGE_STATES, PAGE_WAS_DIRTY, USAGE_RESETS } from "../abi/memory.ts";
 import type { InspectNode } from "../base/inspect.ts";
 import { PAGE_SIZE } from "../base/size.ts";
 import { PageStates } from "./page-states.ts";
@@ -18,15 +9,15 @@ const BLOCKS = 512;
 const FULL = 9;
 const WRITTEN = PAGE_DIRTY | PAGE_WAS_DIRTY;
 
-/** Starts the record afresh for a new boot. The processor must be paused, and must flush its TLB before it runs again. */
+/** Starts the record afresh for a new boot. The processors must be paused, and must flush their TLBs before they run again. */
 export function resetUsage(shared: SharedArrayBuffer): void {
   const states = new Uint8Array(shared, PAGE_STATES);
   const pages = new PageStates(shared);
   for (const { offset, length } of publishedRegions(shared)) {
     for (let page = offset / PAGE_SIZE; page < (offset + length) / PAGE_SIZE; page++) {
       if (!(states[page]! & (PAGE_ACCESSED | PAGE_ABSENT))) continue;
-      // Only the processor may clear `PAGE_CODE`, which it does when it hears of a write.
-      if (states[page]! & PAGE_CODE) pages.markWritten(page * PAGE_SIZE, PAGE_SIZE);
+      // A processor drops its code when it hears of a write.
+      if (pages.holdsCode(page)) pages.markWritten(page * PAGE_SIZE, PAGE_SIZE);
       Atomics.or(states, page, PAGE_LEFT_OVER);
       Atomics.and(states, page, ~(PAGE_ACCESSED | WRITTEN));
     }
@@ -48,12 +39,13 @@ export function inspectUsage(shared: SharedArrayBuffer) {
   const pageCount = regions.reduce((sum, { length }) => sum + length / PAGE_SIZE, 0);
   const pagesPerBlock = Math.max(1, Math.ceil(pageCount / BLOCKS));
   const states = new Uint8Array(shared, PAGE_STATES);
-  const survey = (bits: number, unless = 0): { bytes: number; map: string } => {
+  const pages = new PageStates(shared);
+  const survey = (isCounted: (page: number) => unknown): { bytes: number; map: string } => {
     const counts = new Uint32Array(Math.ceil(pageCount / pagesPerBlock));
     let index = 0;
     for (const { offset, length } of regions) {
       for (let page = offset / PAGE_SIZE, end = page + length / PAGE_SIZE; page < end; page++, index++) {
-        if (states[page]! & bits && !(states[page]! & unless)) counts[Math.floor(index / pagesPerBlock)]!++;
+        if (isCounted(page)) counts[Math.floor(index / pagesPerBlock)]!++;
       }
     }
     return {
@@ -63,9 +55,9 @@ export function inspectUsage(shared: SharedArrayBuffer) {
   };
   return {
     blockSize: pagesPerBlock * PAGE_SIZE,
-    accessed: () => survey(PAGE_ACCESSED),
-    written: () => survey(WRITTEN),
-    code: () => survey(PAGE_CODE),
-    inSnapshot: () => survey(PAGE_ABSENT, PAGE_LEFT_OVER),
+    accessed: () => survey((page) => states[page]! & PAGE_ACCESSED),
+    written: () => survey((page) => states[page]! & WRITTEN),
+    code: () => survey((page) => pages.holdsCode(page)),
+    inSnapshot: () => survey((page) => (states[page]! & (PAGE_ABSENT | PAGE_LEFT_OVER)) === PAGE_ABSENT),
   } satisfies InspectNode;
 }

@@ -16,6 +16,9 @@ export const PARAVISOR_SIGNALLED = 512;
  */
 export const OWNER = PARAVISOR_BASE;
 
+/** The address of a u32 that holds the index of the processor that the guest's channel interrupts. */
+export const TARGET_VP = PARAVISOR_BASE + 4;
+
 const POOL_OFFSET = PARAVISOR_BASE + PAGE_SIZE;
 /** The pages for rings and bounce buffers. They have addresses only for the paravisor and its host, never for the guest. */
 export const POOL = { gpa: 2 ** 40, length: SHARED_END - POOL_OFFSET } as const;

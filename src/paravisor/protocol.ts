@@ -4,7 +4,7 @@ import type { Json, QueryOptions } from "../base/inspect.ts";
 import type { Region } from "../memory/regions.ts";
 
 /** Raise it with any change to this file, layout.ts, journal.ts or log-page.ts that an older build cannot follow. */
-export const PROTOCOL_VERSION = 1;
+export const PROTOCOL_VERSION = 2;
 
 /** The faults that can be injected into a worker, to demonstrate and test recovery. */
 export const FAULTS = ["none", "hang-in-save", "fail-restore", "hang", "crash"] as const;

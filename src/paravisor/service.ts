@@ -8,6 +8,7 @@ import { PARAVISOR_SUMMARY } from "../abi/select.ts";
 import { Doorbell, Select } from "../base/select.ts";
 import { PAGE_SIZE } from "../base/size.ts";
 import type { StorageSession } from "../devices/storage/storvsp/session.ts";
+import { slotCount } from "../memory/arenas.ts";
 import { GuestMemory } from "../memory/guest-memory.ts";
 import { LockedPages } from "../memory/locked.ts";
 import { PageStates } from "../memory/page-states.ts";
@@ -17,7 +18,7 @@ import { DmaMemory } from "../vmbus/dma-memory.ts";
 import { VMBUS_SINT } from "../vmbus/protocol.ts";
 import { GuestChannel } from "./guest-channel.ts";
 import { Journal } from "./journal.ts";
-import { GUEST_SIGNALLED, HOST_SIGNALLED, OWNER, PARAVISOR_SIGNALLED, paravisorMemory, POOL } from "./layout.ts";
+import { GUEST_SIGNALLED, HOST_SIGNALLED, OWNER, PARAVISOR_SIGNALLED, paravisorMemory, POOL, TARGET_VP } from "./layout.ts";
 import { Linger } from "./linger.ts";
 import { LogPage } from "./log-page.ts";
 import { type Attachment, type Environment, type Fault, type GuestLink, type ParavisorService, PROTOCOL_VERSION } from "./protocol.ts";
@@ -40,6 +41,8 @@ export class Paravisor implements ParavisorService {
   #journal!: Journal;
   #select!: Select;
   #isOwner!: () => boolean;
+  #mailboxes!: Mailbox[];
+  #targetVp!: Uint32Array;
   #client: VmbusClient | undefined;
   #relay: Relay | undefined;
   /** Sends the notices that a dead worker may have owed the guest. `proceed` calls it. */
@@ -54,6 +57,8 @@ export class Paravisor implements ParavisorService {
     log.info("it has started");
     this.#environment = environment;
     this.#journal = new Journal(environment.journal);
+    this.#mailboxes = Array.from({ length: slotCount(shared) }, (_, vp) => Mailbox.ofVp(shared, vp));
+    this.#targetVp = new Uint32Array(shared, TARGET_VP, 1);
     const owner = new Uint32Array(shared, OWNER, 1);
     this.#isOwner = () => Atomics.load(owner, 0) === id;
     this.#select = new Select(shared, die, PARAVISOR_SUMMARY);
@@ -146,7 +151,7 @@ export class Paravisor implements ParavisorService {
   }
 
   #signal({ id }: GuestLink): void {
-    Mailbox.ofVp(this.#environment.shared, 0).setEventFlag(VMBUS_SINT, id);
+    this.#mailboxes[Atomics.load(this.#targetVp, 0)]!.setEventFlag(VMBUS_SINT, id);
   }
 
   #newClient(): VmbusClient {
@@ -171,11 +176,10 @@ export class Paravisor implements ParavisorService {
         new PageStates(shared),
         offsets.map((offset) => new Uint8Array(shared, offset, PAGE_SIZE)),
       );
-    const mailbox = Mailbox.ofVp(shared, 0);
     const rings = {
       fromGuest: lock(guest.fromGuest),
       toGuest: lock(guest.toGuest),
-      signal: () => mailbox.setEventFlag(VMBUS_SINT, guest.id),
+      signal: () => this.#signal(guest),
     };
     try {
       return relay.open(new GuestChannel(rings, this.#journal, recovering, this.#isOwner), session);

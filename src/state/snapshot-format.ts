@@ -27,13 +27,16 @@ export const IMAGE_SECTORS = "image-sectors";
 /** A built guest runs the user's own kernel, and has a disk of its modules. */
 export const OWN_KERNEL = "own-kernel";
 
+/** The machine has more than one processor. */
+export const SEVERAL_PROCESSORS = "several-processors";
+
 /** The header has the machine's options by their names, and a list of its devices. */
 export const OPTION_TABLE = "option-table";
 
 /** The devices that every machine of the first release had. */
 const FIRST_DEVICES = ["vmbus", "storage", "shares", "integration", "com1", "com2", "rtc", "power", "generationId"];
 
-const KNOWN_FEATURES: readonly string[] = [OPTION_TABLE, ROOT_BY_HASH, IMAGE_SECTORS, OWN_KERNEL];
+const KNOWN_FEATURES: readonly string[] = [OPTION_TABLE, ROOT_BY_HASH, IMAGE_SECTORS, OWN_KERNEL, SEVERAL_PROCESSORS];
 
 /** The checksum depends on the record's position, so that a record which has moved fails it. */
 export function checksumOf(record: readonly Uint8Array[], position: number): number {

@@ -42,6 +42,8 @@ export interface ChannelPlace {
   readonly id: number;
   /** The connection on which the guest signals the channel. */
   readonly connectionId: number;
+  /** The processor that the guest wants interrupted. */
+  readonly targetVp: number;
   readonly fromGuest: LockedPages;
   readonly toGuest: LockedPages;
   /** Looks up a buffer that the guest has named for this channel. It throws `GuestError` once the guest has torn the GPADL down. */
@@ -69,6 +71,8 @@ export interface ChannelHandler {
    * ended. The promise must never reject.
    */
   close(): void | Promise<void>;
+  /** The guest has moved the channel to another processor. A handler needs this only if another thread sends its signals. */
+  retarget?(vp: number): void;
   /** Returns a promise while host I/O is in flight, as `Saveable.settle` does. */
   settle?(): Promise<unknown> | undefined;
   /** Returns the state as an encoded protobuf message. A machine cannot be saved while a handler without this method is open. */

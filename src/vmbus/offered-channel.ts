@@ -110,7 +110,7 @@ export class OfferedChannel {
     });
   }
 
-  open(gpadl: number, targetVp: number, memory: Omit<ChannelPlace, "id" | "connectionId">, saved?: Uint8Array): void {
+  open(gpadl: number, targetVp: number, memory: Omit<ChannelPlace, "id" | "connectionId" | "targetVp">, saved?: Uint8Array): void {
     const { fromGuest, toGuest } = memory;
     if (this.#opening) throw new GuestError(`channel ${this.id} is open already`);
     const signal = (): void => {
@@ -121,13 +121,18 @@ export class OfferedChannel {
     channel.onTurn = () => this.poll();
     this.targetVp = targetVp;
     const connectionId = CONNECTION_ID_BASE + this.id;
-    const handler = this.device.open(channel, saved, { id: this.id, connectionId, ...memory });
+    const handler = this.device.open(channel, saved, { id: this.id, connectionId, targetVp, ...memory });
     this.#countsElsewhere = handler.counts?.bind(handler);
     const port = this.#synic.addEventPort(connectionId, () => {
       this.#signalsReceived++;
       this.poll();
     });
     this.#opening = { gpadl, splitPage: fromGuest.pages.length, channel, handler, port };
+  }
+
+  retarget(vp: number): void {
+    this.targetVp = vp;
+    this.#opening?.handler.retarget?.(vp);
   }
 
   poll(): void {

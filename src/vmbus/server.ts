@@ -393,7 +393,7 @@ export class VmbusServer {
     const status = this.#attempt(() => {
       const channel = this.#offered(channelId);
       if (channel.ringGpadl === undefined) throw new GuestError(`channel ${channelId} is not open`);
-      channel.targetVp = this.#checkVp(targetVp);
+      channel.retarget(this.#checkVp(targetVp));
     });
     if (version < Version.V5_3) return;
     this.#send(wire.ModifyChannelResponse.encode({ type: MessageType.MODIFY_CHANNEL_RESPONSE, channelId, status }));

@@ -77,6 +77,8 @@ export interface MachineFacts {
 
 /** What the VMM may call on the owner's thread. Calls arrive in order, and before any answer that the VMM gives later. */
 export interface VmmEvents extends GuestLibrary {
+  /** Starts workers for the processors after the first, and returns their ports. */
+  startProcessors(count: number): Promise<MessagePort[]>;
   changed(state: MachineState, halt?: Halt): Promise<void>;
   /** The machine's options have changed, as when a disk is added. */
   reconfigured(facts: MachineFacts): Promise<void>;

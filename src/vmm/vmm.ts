@@ -12,6 +12,7 @@ import { diskOf } from "../guests/image/content.ts";
 import type { PanicHandling } from "../hv/panic-watch.ts";
 import { Partition, type Stop } from "../hv/partition.ts";
 import type { ProcessorState } from "../hv/processor-state.ts";
+import type { VpOptions } from "../hv/vp.ts";
 import { machineLayout } from "../memory/layout.ts";
 import { createMachineMemory } from "../memory/shared-memory.ts";
 import { inspectUsage, resetUsage } from "../memory/usage.ts";
@@ -35,7 +36,7 @@ const LAST_PAUSE_MS = 2000;
 /** What the worker gives a new machine, besides its blueprint. */
 export interface Surroundings {
   events: VmmEvents;
-  /** The port to the processor's worker. */
+  /** The port to the first processor's worker. */
   processor: MessagePort;
   /** Runs in parallel with the rest of the build, which waits for it. */
   onMemory?(memory: WebAssembly.Memory): Promise<void>;
@@ -48,6 +49,11 @@ interface Parts {
   devices: readonly LoadedDevice[];
   platform: Platform;
   boot: Boot | undefined;
+}
+
+async function processorsOf(count: number, { processor, events }: Surroundings): Promise<VpOptions[]> {
+  const further = count > 1 ? await events.startProcessors(count - 1) : [];
+  return [processor, ...further].map((port) => ({ port }));
 }
 
 async function prepareKernelOf(blueprint: Blueprint, platform: Platform): Promise<Boot> {
@@ -64,7 +70,13 @@ async function preparePlatform(
   smbios: Platform["smbios"],
 ): Promise<Omit<Parts, "partition">> {
   const devices = await loadDevices(blueprint.devices);
-  const platform = { layout, smbios, framebuffer: framebufferOf(blueprint), devices: acpiNodes(devices, blueprint.settings, layout) };
+  const platform = {
+    layout,
+    smbios,
+    processorCount: blueprint.settings.cpus,
+    framebuffer: framebufferOf(blueprint),
+    devices: acpiNodes(devices, blueprint.settings, layout),
+  };
   const needsKernel = !blueprint.devices.some(({ isFirmware }) => isFirmware) && (blueprint.origin === "start" || !blueprint.boot.guest);
   return { devices, platform, boot: needsKernel ? await prepareKernelOf(blueprint, platform) : undefined };
 }
@@ -100,9 +112,10 @@ export class Vmm implements Original {
   /** Nothing is open yet. Call `powerOn` next, or restore the machine and call `proceed`. Call `close` in the end, even if that fails. */
   static async create(blueprint: Blueprint, surroundings: Surroundings): Promise<Vmm> {
     const { cpuWasm, settings } = blueprint;
+    const { cpu, takeTurns } = settings;
     const layout = machineLayout(settings.memory);
     threadTrace.enabled = settings.trace === true;
-    const memory = createMachineMemory(layout, 1, framebufferOf(blueprint)?.memory);
+    const memory = createMachineMemory(layout, settings.cpus, framebufferOf(blueprint)?.memory);
     const onStop = (stop: Stop): void => vmm.#processorStopped(stop);
     const panics: PanicHandling = {
       policy: settings.onPanic ?? "auto",
@@ -110,7 +123,7 @@ export class Vmm implements Original {
       onGoingOn: (panic) => void surroundings.events.panicked(panic),
     };
     const [partition, parts] = await Promise.all([
-      Partition.create({ memory, cpuWasm, cpu: settings.cpu, vps: [{ port: surroundings.processor }], onStop, panics }),
+      processorsOf(settings.cpus, surroundings).then((vps) => Partition.create({ memory, cpuWasm, cpu, takeTurns, vps, onStop, panics })),
       preparePlatform(blueprint, layout, () => vmm.hardware.smbios()),
       surroundings.onMemory?.(memory),
     ]);

@@ -47,7 +47,7 @@ export class EmulatedArena {
   /** The first run starts with an empty TLB and new code. Later ones find both warm, and so take the fast paths. */
   run(testCase: Case, times = 1): Outcome[] {
     for (const patch of testCase.patches) this.#write(patch);
-    this.processor.cpu.exports.shootDownTlbs();
+    this.processor.cpu.exports.shootDownTlbs(0, false);
     try {
       return Array.from({ length: times }, () => {
         const registers = this.processor.run(testCase.registers);

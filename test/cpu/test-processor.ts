@@ -145,7 +145,7 @@ export class TestProcessor {
 
   map(address: bigint, physical: number, bits: bigint): void {
     this.ram.writeBigUInt64LE(BigInt(physical) | bits, this.entryOf(address));
-    this.cpu.exports.shootDownTlbs();
+    this.cpu.exports.shootDownTlbs(0, false);
   }
 
   /** Sends a vector to the test's own code instead of halting. It runs on the handlers' stack. */

@@ -19,7 +19,7 @@ test(
   `a busy guest loses nothing in ${MINUTES} minutes of the host's changes, with the seed ${SEED}`,
   { timeout: (MINUTES + SPARE_MINUTES) * 60_000 },
   async () => {
-    const soak = new Soak(await Machine.start({ guest: "debian", memory: "512M", paravisor: true }), new Random(SEED), folder);
+    const soak = new Soak(await Machine.start({ guest: "debian", cpus: 2, memory: "512M", paravisor: true }), new Random(SEED), folder);
     onTestFinished(() => soak.vm.stop());
     onTestFailed(() => console.log(soak.vm.console.text.slice(-4000)));
     await soak.begin();

@@ -24,14 +24,21 @@ const NEEDS_KVM = "FAIL: PV IPIs testing";
 /** Its last check makes a SYSCALL from 32-bit code, which KVM emulates, and which is #UD on Intel's processors and ours. */
 const ENDINGS = { syscall: /PASS: MSR_\*STAR eager loading\s+Unhandled exception 6 #UD.* cs=0000003b/s };
 
-for (const [architecture, names] of Object.entries(TESTS)) {
+/** These use every processor that they find. */
+const WITH_SEVERAL = "smptest apic ioapic hyperv_clock hyperv_connections hyperv_stimer hyperv_stimer:direct hyperv_synic".split(" ");
+const RUNS = [
+  ...Object.entries(TESTS).map(([architecture, names]) => ({ architecture, names, cpus: 1 })),
+  ...[2, 4].map((cpus) => ({ architecture: "x86_64", names: WITH_SEVERAL, cpus })),
+];
+
+for (const { architecture, names, cpus } of RUNS) {
   describe.each(ENGINES)(
-    `${architecture}, on the %s`,
+    `${architecture} with ${cpus}, on the %s`,
     needs(FOLDER, "TABVISOR_KVM_UNIT_TESTS does not name a folder with builds of kvm-unit-tests"),
     (engine) => {
       test.each(names)("%s", async (entry) => {
         const [name, cmdline = ""] = entry.split(":");
-        const text = await runTestKernel(join(FOLDER, architecture, "x86", `${name}.flat`), cmdline, engine, TIMEOUT_MS);
+        const text = await runTestKernel(join(FOLDER, architecture, "x86", `${name}.flat`), cmdline, engine, TIMEOUT_MS, cpus);
         const failures = text.match(/^FAIL.*/gm) ?? [];
         expect(failures.filter((line) => line !== NEEDS_KVM)).toEqual([]);
         expect(text.slice(-2000)).toMatch(ENDINGS[name] ?? (failures.length > 0 ? /\nexit 1$/ : /\nexit 0$/));

@@ -68,21 +68,21 @@ function addSynicEcho(partition: Partition): void {
 }
 
 /** The console's text, and a last line that says how the test ended. */
-export async function runTestKernel(path: string, cmdline: string, cpu: Engine, timeoutMs: number): Promise<string> {
+export async function runTestKernel(path: string, cmdline: string, cpu: Engine, timeoutMs: number, cpus = 1): Promise<string> {
   const layout = machineLayout(RAM_MIB * MiB);
   // The tests take these settings from their module, in place of QEMU's firmware configuration device.
-  const initrd = Buffer.from(`NR_CPUS=1\nMEMSIZE=${RAM_MIB}\nMEMLIMIT=${RAM_MIB}\n`);
+  const initrd = Buffer.from(`NR_CPUS=${cpus}\nMEMSIZE=${RAM_MIB}\nMEMLIMIT=${RAM_MIB}\n`);
   const image = await prepareKernel({ kernel: await readFile(path), initrd, cmdline }, layout);
   let end!: (reason: string) => void;
   const ended = new Promise<string>((resolve) => (end = resolve));
-  const { port1: port, port2 } = new MessageChannel();
-  const worker = host.startWorker("vp", port2, (error) => end(error.message));
+  const channels = Array.from({ length: cpus }, () => new MessageChannel());
+  const workers = channels.map(({ port2 }) => host.startWorker("vp", port2, (error) => end(error.message)));
   const cpuWasm = new Uint8Array(await readFile(host.cpuLocation()));
   const partition = await Partition.create({
-    memory: createMachineMemory(layout),
+    memory: createMachineMemory(layout, cpus),
     cpuWasm,
     cpu,
-    vps: [{ port }],
+    vps: channels.map(({ port1 }) => ({ port: port1 })),
     onStop: (stop) => end(stop.message),
   });
 
@@ -102,6 +102,6 @@ export async function runTestKernel(path: string, cmdline: string, cpu: Engine, 
   clearTimeout(timer);
   await partition.pause();
   partition.close();
-  await worker.terminate();
+  await Promise.all(workers.map((worker) => worker.terminate()));
   return `${text}\n${reason}`;
 }

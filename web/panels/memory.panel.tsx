@@ -40,18 +40,23 @@ function enabledPage(name: string, msr: string): Span[] {
 }
 
 async function readMap(vm: Machine): Promise<{ memory: Memory; live: Span[]; loaded: Span[] }> {
-  const [memory, boot, msrs, synic] = await Promise.all([
+  const [memory, boot, msrs, processors] = await Promise.all([
     inspect(vm, "memory"),
     inspect(vm, "boot", { depth: 3 }),
     inspect(vm, "partition/msrs", { depth: 1 }),
-    inspect(vm, "partition/synic", { depth: 1 }),
+    inspect(vm, "partition/processors", { depth: 3 }),
   ]);
   const live = [
     ...enabledPage("hypercall page", msrs.hypercallPage),
     ...enabledPage("reference TSC page", msrs.referenceTscPage),
-    ...enabledPage("VP assist page", msrs.vpAssistPage),
-    ...enabledPage("SynIC message page", synic.messagePage),
-    ...enabledPage("SynIC event page", synic.eventPage),
+    ...processors.flatMap(({ vpAssistPage, synic }, vp) => {
+      const owner = processors.length > 1 ? ` of CPU ${vp}` : "";
+      return [
+        ...enabledPage(`VP assist page${owner}`, vpAssistPage),
+        ...enabledPage(`SynIC message page${owner}`, synic.messagePage),
+        ...enabledPage(`SynIC event page${owner}`, synic.eventPage),
+      ];
+    }),
   ];
   return { memory, live, loaded: (boot.segments ?? []).map(({ name, range }) => span(name, range)) };
 }

@@ -4,6 +4,7 @@ import { session } from "../session.ts";
 import { FileButton } from "../ui/file-button.tsx";
 import { view } from "../view.ts";
 import { Breakpoints } from "./processor/breakpoints.tsx";
+import { Chooser } from "./processor/chooser.tsx";
 import { Code } from "./processor/code.tsx";
 import { Memory } from "./processor/memory.tsx";
 import { Registers, Summary } from "./processor/registers.tsx";
@@ -17,6 +18,7 @@ function ProcessorView({ vm }: PanelProps): VNode | null {
   if (!target) return null;
   return (
     <>
+      <Chooser target={target} />
       <Summary now={target.processor} />
       <Code target={target}>
         <FileButton class="quiet names" onFile={(file) => session.attempt(() => loadSymbols(file))}>
@@ -28,7 +30,7 @@ function ProcessorView({ vm }: PanelProps): VNode | null {
           {fileName} belongs to another kernel than the one that is running, so its names are not used.
         </p>
       )}
-      <Registers now={target.processor}>
+      <Registers key={target.vp} now={target.processor}>
         <Breakpoints target={target} />
         <Memory target={target} />
       </Registers>

@@ -1,5 +1,6 @@
 import type { VNode } from "preact";
 import { useRef, useState } from "preact/hooks";
+import { MAX_SLOTS } from "../../src/abi/memory.ts";
 import { ConfigError } from "../../src/base/errors.ts";
 import { isPackage } from "../../src/guests/kernels/is-package.ts";
 import { GUEST_NAMES, type GuestName } from "../../src/guests/manifest.ts";
@@ -14,6 +15,7 @@ import { closeDialog, Dialog, DialogFooter } from "./dialog.tsx";
 import { FileField } from "./file-field.tsx";
 
 const MEMORY_SIZES = ["128M", "256M", "512M", "1G", "2G", "3G"];
+const CPU_COUNTS = Array.from({ length: MAX_SLOTS }, (_, index) => index + 1);
 const DEFAULTS: MachineOptions = { guest: "default", memory: "512M" };
 
 function trimmed<T>(file: T): T {
@@ -49,7 +51,20 @@ export function MachineDialog({ initial = session.config.peek() }: { initial?: M
   const [problem, setProblem] = useState<string>();
   const [busy, setBusy] = useState(false);
   const form = useRef<HTMLFormElement>(null);
-  const { guest, kernel, modules, initrd, igvm, cmdline, memory, cpu = "jit", trace = false, disks = [] } = options;
+  const {
+    guest,
+    kernel,
+    modules,
+    initrd,
+    igvm,
+    cmdline,
+    memory,
+    cpus = 1,
+    takeTurns = false,
+    cpu = "jit",
+    trace = false,
+    disks = [],
+  } = options;
 
   const change = (changed: MachineOptions): void => {
     setOptions((before) => ({ ...before, ...changed }));
@@ -114,6 +129,28 @@ export function MachineDialog({ initial = session.config.peek() }: { initial?: M
               <option key={size} value={size} />
             ))}
           </datalist>
+          <label class="field">
+            CPUs
+            <select value={cpus} onChange={(event) => change({ cpus: Number(event.currentTarget.value) })}>
+              {CPU_COUNTS.map((count) => (
+                <option key={count} value={count}>
+                  {count}
+                </option>
+              ))}
+            </select>
+          </label>
+          {cpus > 1 && (
+            <label class="field">
+              They run
+              <select
+                value={takeTurns ? "turns" : "together"}
+                onChange={(event) => change({ takeTurns: event.currentTarget.value === "turns" })}
+              >
+                <option value="together">Together, on an x86 host</option>
+                <option value="turns">In turns</option>
+              </select>
+            </label>
+          )}
           <label class="field">
             Processor
             <select value={cpu} onChange={(event) => change({ cpu: event.currentTarget.value === "jit" ? undefined : "interpreter" })}>

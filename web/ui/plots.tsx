@@ -28,7 +28,7 @@ type Sample = Record<SeriesName | "time", number> & { blackouts: Inspected<"para
 
 async function readTotals(vm: Machine): Promise<Sample> {
   const [instructions, counters, luns, blackouts] = await Promise.all([
-    inspect(vm, "partition/processor/instructions"),
+    inspect(vm, "partition/instructions"),
     inspect(vm, "partition/counters"),
     inspect(vm, "storage/luns", { depth: 2 }),
     // Only a machine with a paravisor has blackouts.

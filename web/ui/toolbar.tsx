@@ -49,8 +49,13 @@ function Tool({ action, label, terse, disabled, pressed, children }: ToolProps):
 }
 
 /** A built guest's root is not counted, as it is not in the Machine dialog. */
-function summaryOf({ memory, disks = [] }: MachineOptions): string {
-  return `${formatSize(parseSize(memory!))}${disks.length > 0 ? ` · ${disks.length} ${disks.length === 1 ? "disk" : "disks"}` : ""}`;
+function summaryOf({ memory, cpus = 1, disks = [] }: MachineOptions): string {
+  const parts = [
+    cpus > 1 && `${cpus} CPUs`,
+    formatSize(parseSize(memory!)),
+    disks.length > 0 && `${disks.length} ${disks.length === 1 ? "disk" : "disks"}`,
+  ];
+  return parts.filter(Boolean).join(" · ");
 }
 
 export function Toolbar(): VNode {

@@ -3,6 +3,7 @@
 import { COUNT_CODE_BYTES, COUNT_MODULES, COUNT_REGIONS } from "../../../src/abi/vp";
 import { MODE_USER } from "../../cpu/state/mode";
 import { count } from "../../cpu/state/registers";
+import { comeBack, goAway } from "../../hv/vp/presence";
 import { Block, hotThreshold } from "../blocks";
 import { dropAllCode, watchCodePage } from "../drop";
 import { hasRoomForPages } from "../pages";
@@ -12,6 +13,7 @@ import { installRegions } from "./host";
 import { REGION_SIGNATURE } from "./hub";
 import { defineArithmeticTranslators } from "./integer/arithmetic";
 import { defineBitTranslators } from "./integer/bits";
+import { defineLockedTranslators } from "./integer/locked";
 import { defineMoveTranslators } from "./integer/move";
 import { defineMultiplyTranslators } from "./integer/multiply";
 import { defineShiftTranslators } from "./integer/shift";
@@ -51,6 +53,7 @@ export function defineIntegerTranslators(): void {
   defineShiftTranslators();
   defineBitTranslators();
   defineMoveTranslators();
+  defineLockedTranslators();
   defineBranchKinds();
 }
 
@@ -62,7 +65,9 @@ function compileBatch(): void {
   const regions = functionCount;
   addLookUpFunctions();
   const length = finishModule(regions, 0);
+  goAway();
   settleWaitingRegions(installRegions(MODULE_BYTES, length, nextSlot() - regions, regions));
+  comeBack();
   waitingInstructions = 0;
   noteCompiled(length);
   count(COUNT_MODULES);

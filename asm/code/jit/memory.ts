@@ -4,6 +4,7 @@ import { KERNEL_TLB, USER_TLB } from "../../../src/abi/arena";
 import { GPR, NO_REGISTER, RIP, RSP, SEGMENT_BASE } from "../../../src/abi/vp";
 import { IN_MEMORY, Instruction } from "../../cpu/decode/instruction";
 import { CS, FS, segmentAt } from "../../cpu/state/registers";
+import { isParallel } from "../../hv/shared/processors";
 import { HostAddress } from "../../mmu/host";
 import { ENTRY_ADDEND, EXECUTE, INDEX_SHIFT, indexMask, READ, WRITE } from "../../mmu/tlb";
 import {
@@ -180,6 +181,8 @@ let onStack: bool = false;
 
 /** Whether a window that crosses a page may work on a copy. A single small write seldom crosses, so it bails instead. */
 function mayBeCopied(leader: AccessPlan): bool {
+  // Another processor could see that the accesses to a copy are out of order.
+  if (isParallel) return !leader.lastWrite && !leader.shared;
   return !leader.lastWrite || leader.shared || leader.end > 8;
 }
 

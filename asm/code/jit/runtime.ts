@@ -8,12 +8,13 @@
 import { KERNEL_TLB, USER_TLB } from "../../../src/abi/arena";
 import { JIT_SCRATCH } from "../../../src/abi/vp";
 import { KIND_DEC, KIND_INC, setCarry, setFlagsFrom, setOverflow, setStepFlags } from "../../cpu/state/flags";
-import { mode } from "../../cpu/state/mode";
+import { activeTlb, mode } from "../../cpu/state/mode";
 import { HostAddress, PAGE_OFFSET, PAGE_SIZE } from "../../mmu/host";
-import { EXECUTE, lookUpWritable, READ, WRITE } from "../../mmu/tlb";
+import { allowsPlainWrite } from "../../mmu/physical";
+import { EXECUTE, lookUp, lookUpWritable, READ, WRITE } from "../../mmu/tlb";
 import { currentAccessor, NOT_MEMORY, translate } from "../../mmu/translate";
+import { hasStalePages } from "../../mmu/users";
 import { findBlock } from "../blocks";
-import { writeWouldDropCode } from "../drop";
 import { cacheEntry, isEntryCached } from "./regions";
 
 // The kinds of layer that generated code keeps besides KIND_INC and KIND_DEC. Their operand is the result.
@@ -83,7 +84,10 @@ export function bail(site: i64, a: u64, b: u64, c: u64): u32 {
 
 function plainMemory(address: u64, length: u32, access: u32): HostAddress {
   const host = translate(address, access, currentAccessor());
-  return host <= NOT_MEMORY || (access == WRITE && writeWouldDropCode(host, length)) ? 0 : host;
+  if (host <= NOT_MEMORY) return 0;
+  // While there is stale code to drop, a page gets no right to run, and the interpreter has to take over.
+  if (access == EXECUTE && hasStalePages() && !lookUp(activeTlb, address, 1, EXECUTE)) return 0;
+  return access != WRITE || allowsPlainWrite(host, length) ? host : 0;
 }
 
 function isDirty(address: u64): bool {
@@ -127,8 +131,8 @@ export function resolveAccess(address: u64, site: i64, a: u64, b: u64, c: u64): 
 
 /** The hub calls this when its look-up misses. If the address has an entry, this caches it and returns true. */
 export function findEntry(address: u64): bool {
-  const host = translate(address, EXECUTE, currentAccessor());
-  if (host <= NOT_MEMORY) return false;
+  const host = plainMemory(address, 1, EXECUTE);
+  if (!host) return false;
   if (isEntryCached(host, mode())) return true;
   const block = findBlock(host, mode());
   if (!block || !block.entry) return false;

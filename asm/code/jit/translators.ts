@@ -3,7 +3,7 @@
 import { FAULTED, RIP } from "../../../src/abi/vp";
 import { Instruction } from "../../cpu/decode/instruction";
 import { ENDS_BLOCK, formAt, formsNamed } from "../../cpu/decode/table";
-import { isLocked, mayTranslateLocked } from "../../mmu/locked";
+import { isLocked } from "../../mmu/locked";
 import { access, beginFixedStore, branch, branchIfUnlikely, constant, HANDLED, loadFixed, regionAddress, set } from "./code";
 import { storeFlags } from "./flags";
 import { canAddress } from "./memory";
@@ -27,6 +27,12 @@ export function beginBlockCalls(): void {
 export function translateWith(mnemonics: string, translator: Translator): void {
   const rows = formsNamed(mnemonics);
   for (let index = 0; index < rows.length; index++) if (!rows[index].translator) rows[index].translator = translator.index;
+}
+
+/** The same for the locked instructions of these rows. */
+export function translateLockedWith(mnemonics: string, translator: Translator): void {
+  const rows = formsNamed(mnemonics);
+  for (let index = 0; index < rows.length; index++) rows[index].lockedTranslator = translator.index;
 }
 
 /** Emits only the call of the handler. Registers and flags must already be in memory, and no window may be open. */
@@ -53,7 +59,7 @@ export function callHandler(i: Instruction): void {
 }
 
 export function translateInstruction(i: Instruction): void {
-  const translator = formAt(i.form).translator;
-  const inline = translator != 0 && canAddress(i) && (!isLocked(i) || mayTranslateLocked(i));
-  if (!inline || !call_indirect<bool>(translator, i)) callHandler(i);
+  const row = formAt(i.form);
+  const translator = isLocked(i) ? row.lockedTranslator : row.translator;
+  if (!translator || !canAddress(i) || !call_indirect<bool>(translator, i)) callHandler(i);
 }

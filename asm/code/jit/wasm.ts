@@ -83,3 +83,13 @@ export const I32_EXTEND16_S: u32 = 0xc1;
 export const SIMD_PREFIX: u32 = 0xfd;
 export const V128_LOAD: u32 = 0x00;
 export const V128_STORE: u32 = 0x0b;
+
+// These are the i32 forms. The forms for i64, for a byte and for two bytes follow each, in that order.
+export const ATOMIC_PREFIX: u32 = 0xfe;
+export const ATOMIC_ADD: u32 = 0x1e;
+export const ATOMIC_SUB: u32 = 0x25;
+export const ATOMIC_AND: u32 = 0x2c;
+export const ATOMIC_OR: u32 = 0x33;
+export const ATOMIC_XOR: u32 = 0x3a;
+export const ATOMIC_EXCHANGE: u32 = 0x41;
+export const ATOMIC_COMPARE_EXCHANGE: u32 = 0x48;

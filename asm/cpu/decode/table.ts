@@ -67,6 +67,8 @@ export class Form {
   operandCodes: u64 = 0;
   /** The function table's index of the JIT's translator, or zero if translated code calls the handler. */
   translator: u32 = 0;
+  /** The same for the instruction when it is locked. */
+  lockedTranslator: u32 = 0;
   /** Which kind of near branch it is to the JIT. See asm/code/jit/branches.ts. */
   branch: u32 = 0;
   /** What the interpreter may run it as, depending on its operands. See asm/cpu/interpret/shortcuts.ts. */

@@ -1,7 +1,8 @@
 // Addition, subtraction, logic and comparison.
 
 import { RAX, RBX, RCX, RDX } from "../../../src/abi/vp";
-import { probeWrite, readLinear, readLinearForUpdate, writeLinear } from "../../mmu/access";
+import { probeWrite, readBytes, writeBytes } from "../../mmu/access";
+import { holdWide, isLocking, releaseWide } from "../../mmu/locked";
 import { WRITE } from "../../mmu/tlb";
 import { Handler, IN_MEMORY, Instruction } from "../decode/instruction";
 import { form } from "../decode/table";
@@ -105,23 +106,41 @@ function compareAndExchange(i: Instruction): void {
   writeRegister(RAX, i.size, found);
 }
 
-/** CMPXCHG8B and CMPXCHG16B. */
-function compareAndExchangePair(i: Instruction): void {
-  const half = <u32>i.size >> 1;
-  const address = operandAddress(i, i.size, WRITE);
-  if (half == 8 && address & 15) raiseGp(0);
-  if (half == 4) readLinearForUpdate(address, 8);
-  else probeWrite(address, 16);
-  const low = readLinear(address, half);
-  const high = readLinear(address + half, half);
-  if (faulted()) return;
-  const equal = low == readRegister(RAX, half) && high == readRegister(RDX, half);
-  writeLinear(address, half, equal ? load<u64>(RBX) : low);
-  writeLinear(address + half, half, equal ? load<u64>(RCX) : high);
+/** The end of CMPXCHG8B and CMPXCHG16B. */
+function reportPair(equal: bool, half: u32, low: u64, high: u64): void {
   setArithmeticFlags((arithmeticFlags() & ~ZF) | (equal ? ZF : 0));
   if (equal) return;
   writeRegister(RAX, half, low);
   writeRegister(RDX, half, high);
+}
+
+function compareAndExchange8(i: Instruction): void {
+  const found = readFirstForUpdate(i);
+  if (faulted()) return;
+  const equal = found == (readRegister(RAX, 4) | (load<u64>(RDX) << 32));
+  updateFirst(i, equal ? readRegister(RBX, 4) | (load<u64>(RCX) << 32) : found);
+  reportPair(equal, 4, found, found >> 32);
+}
+
+const PAIR = memory.data(16, 16);
+
+function compareAndExchange16(i: Instruction): void {
+  const address = operandAddress(i, 16, WRITE);
+  if (address & 15) raiseGp(0);
+  const held = isLocking ? holdWide(address) : 0;
+  if (!held) {
+    probeWrite(address, 16);
+    readBytes(address, PAIR, 16);
+    if (faulted()) return;
+  }
+  const found = v128.load(held ? held : PAIR);
+  const low = i64x2.extract_lane(found, 0);
+  const high = i64x2.extract_lane(found, 1);
+  const equal = low == load<i64>(RAX) && high == load<i64>(RDX);
+  if (equal) v128.store(held ? held : PAIR, i64x2.replace_lane(i64x2.splat(load<i64>(RBX)), 1, load<i64>(RCX)));
+  if (!held) writeBytes(address, PAIR, 16);
+  if (isLocking) releaseWide(held);
+  reportPair(equal, 8, low, high);
 }
 
 function hex(value: u32): string {
@@ -175,6 +194,6 @@ export function defineArithmeticForms(): void {
   form("0F C1", "xadd", "Ev Gv", exchangeAndAdd, "lock");
   form("0F B0", "cmpxchg", "Eb Gb", compareAndExchange, "lock");
   form("0F B1", "cmpxchg", "Ev Gv", compareAndExchange, "lock");
-  form("0F C7 /1 W0", "cmpxchg8b", "Mq", compareAndExchangePair, "lock");
-  form("0F C7 /1 W1", "cmpxchg16b", "Mx", compareAndExchangePair, "lock o64");
+  form("0F C7 /1 W0", "cmpxchg8b", "Mq", compareAndExchange8, "lock");
+  form("0F C7 /1 W1", "cmpxchg16b", "Mx", compareAndExchange16, "lock o64");
 }

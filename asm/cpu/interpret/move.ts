@@ -1,8 +1,9 @@
 // Moves, conversions, the stack, and the instructions that do nothing here.
 
 import { GPR, RAX, RBP, RBX, RDX, RSP } from "../../../src/abi/vp";
+import { noteSpin } from "../../hv/vp/spinning";
 import { probeWrite, readLinear } from "../../mmu/access";
-import { fence } from "../../mmu/locked";
+import { fence } from "../../mmu/host";
 import { linearAddress } from "../../mmu/segment";
 import { READ, WRITE } from "../../mmu/tlb";
 import { IN_MEMORY, Instruction, REX_B } from "../decode/instruction";
@@ -119,7 +120,7 @@ function leave(i: Instruction): void {
   writeRegister(RBP, i.size, value);
 }
 
-/** Also for hints and the weaker fences, which mean nothing to one processor without caches. */
+/** Also for hints and the weaker fences, since loads and stores each keep their order anyway. */
 function nothing(_: Instruction): void {}
 
 export function defineMoveForms(): void {
@@ -162,7 +163,7 @@ export function defineMoveForms(): void {
   form("C8", "enter", "Iw Ib", enter, "d64");
   form("C9", "leave", "", leave, "d64");
 
-  form("F3 90", "pause", "", nothing);
+  form("F3 90", "pause", "", (_: Instruction): void => noteSpin());
   form("0F 0D", "prefetchw", "M", nothing);
   form("0F 18", "prefetch", "Ev", nothing);
   const hints = ["19", "1A", "1B", "1C", "1D", "1E", "1F"];

@@ -2,6 +2,7 @@
 
 import { GPR, RIP, RSP } from "../../../src/abi/vp";
 import { readLinear, readLinearForUpdate, writeLinear } from "../../mmu/access";
+import { isLocking, readLocked, writeLocked } from "../../mmu/locked";
 import { linearAddress } from "../../mmu/segment";
 import { READ, WRITE } from "../../mmu/tlb";
 import { IN_MEMORY, Instruction } from "../decode/instruction";
@@ -53,10 +54,15 @@ export function writeMemory(i: Instruction, size: u32, value: u64): void {
 
 let updatedAddress: u64 = 0;
 
-/** The first half of a read-modify-write, which `updateFirst` completes. asm/mmu/locked.ts wraps those that are locked. */
+/** The first half of a read-modify-write, which `updateFirst` completes. */
 export function readMemoryForUpdate(segment: u32, offset: u64, size: u32): u64 {
   updatedAddress = linearAddress(segment, offset, size, WRITE);
-  return readLinearForUpdate(updatedAddress, size);
+  return isLocking ? readLocked(updatedAddress, size) : readLinearForUpdate(updatedAddress, size);
+}
+
+export function updateMemory(size: u32, value: u64): void {
+  if (isLocking) writeLocked(updatedAddress, size, value);
+  else writeLinear(updatedAddress, size, value);
 }
 
 /** If this does not fault, `updateFirst` will not. */
@@ -66,7 +72,7 @@ export function readMemoryForUpdate(segment: u32, offset: u64, size: u32): u64 {
 }
 
 @inline export function updateFirst(i: Instruction, value: u64): void {
-  if (i.first == IN_MEMORY) writeLinear(updatedAddress, i.size, value);
+  if (i.first == IN_MEMORY) updateMemory(i.size, value);
   else writeRegister(i.first, i.size, value);
 }
 

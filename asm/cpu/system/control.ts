@@ -1,7 +1,7 @@
 // The control registers and EFER, with the changes of mode that they make, and TLB and cache control.
 
 import { CR0, CR2, CR3, CR4, EFER } from "../../../src/abi/vp";
-import { dropStalePages } from "../../code/drop";
+import { serialise } from "../../code/drop";
 import { readCr8, writeCr8 } from "../../hv/platform";
 import { flushLocalPages, flushPage, flushTlb, READ } from "../../mmu/tlb";
 import { currentAccessor, translateOrFault } from "../../mmu/translate";
@@ -92,7 +92,7 @@ function moveToControl(i: Instruction): void {
   const number = i.regField;
   const value = readOperand(i, i.second, i.size);
   if (!requireControlRegister(number)) return;
-  dropStalePages();
+  serialise();
   if (number == 3) {
     if (permits(value >> PHYSICAL_ADDRESS_BITS == 0)) setPageTableRoot(value);
   } else if (number == 8) {
@@ -120,14 +120,15 @@ function clts(_: Instruction): void {
 /** INVLPG never faults because of its address. */
 function invlpg(i: Instruction): void {
   if (!requireKernel()) return;
+  serialise();
   const base = codeSize == 8 && <u32>i.segment < FS ? 0 : segmentBase(i.segment);
   const address = base + effectiveAddress(i);
   flushPage(codeSize == 8 ? address : address & 0xffff_ffff);
 }
 
-// There are no caches, so these instructions only check that they are allowed.
+// There are no caches, so these instructions flush nothing.
 function flushCaches(_: Instruction): void {
-  requireKernel();
+  if (requireKernel()) serialise();
 }
 
 function clflush(i: Instruction): void {

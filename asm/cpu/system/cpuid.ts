@@ -1,8 +1,9 @@
 // CPUID. It advertises only the features that are implemented.
 
 import { RAX, RBX, RCX, RDX } from "../../../src/abi/vp";
-import { dropStalePages } from "../../code/drop";
+import { serialise } from "../../code/drop";
 import { hypervisorCpuid, isApicEnabled } from "../../hv/platform";
+import { vpCount, vpIndex } from "../../hv/shared/processors";
 import { PHYSICAL_ADDRESS_BITS } from "../../mmu/walk";
 import { Instruction } from "../decode/instruction";
 import { form } from "../decode/table";
@@ -62,6 +63,7 @@ const MMX: u32 = 1 << 23;
 const FXSR: u32 = 1 << 24;
 const SSE: u32 = 1 << 25;
 const SSE2: u32 = 1 << 26;
+const SEVERAL_IN_PACKAGE: u32 = 1 << 28;
 const FEATURES_EDX: u32 =
   FPU | DE | PSE | TSC | MSR | PAE | MCE | CMPXCHG8B | SYSENTER | MTRR | PGE | MCA | CMOV | PAT | PSE36 | CLFLUSH |
   MMX | FXSR | SSE | SSE2;
@@ -103,8 +105,22 @@ function answer(eax: u32, ebx: u32 = 0, ecx: u32 = 0, edx: u32 = 0): void {
   store<u64>(RDX, edx);
 }
 
+/** The processors are the cores of one package, with one thread each. This many bits of an APIC ID number the core. */
+function coreBits(): u32 {
+  return 32 - clz(vpCount - 1);
+}
+
+function answerTopology(level: u32): void {
+  if (level == 0) answer(0, 1, 1 << 8, vpIndex);
+  else if (level == 1) answer(coreBits(), vpCount, (2 << 8) | level, vpIndex);
+  else answer(0, 0, level & 0xff, vpIndex);
+}
+
+/** The cores share only the third level. */
 function answerCache(type: u32, level: u32, kib: u32): void {
-  answer(type | (level << 5) | SELF_INITIALIZING, ((WAYS - 1) << 22) | (LINE_SIZE - 1), (kib * 1024) / (WAYS * LINE_SIZE) - 1);
+  const lastCore: u32 = (1 << coreBits()) - 1;
+  const kind = type | (level << 5) | SELF_INITIALIZING | (level == 3 ? lastCore << 14 : 0) | (lastCore << 26);
+  answer(kind, ((WAYS - 1) << 22) | (LINE_SIZE - 1), (kib * 1024) / (WAYS * LINE_SIZE) - 1);
 }
 
 /** There are no caches, but C libraries choose how to copy memory by their sizes. */
@@ -132,7 +148,8 @@ function answerLeaf(leaf: u32, index: u32): void {
       return answer(LEAF_XSAVE, 0x756e_6547, 0x6c65_746e, 0x4965_6e69);
     case LEAF_FEATURES: {
       const ecx = FEATURES_ECX | (cr4Has(CR4_OSXSAVE) ? OSXSAVE : 0);
-      return answer(SIGNATURE, (1 << 16) | ((LINE_SIZE / 8) << 8), ecx, FEATURES_EDX | (isApicEnabled() ? APIC : 0));
+      const edx = FEATURES_EDX | (isApicEnabled() ? APIC : 0) | (vpCount > 1 ? SEVERAL_IN_PACKAGE : 0);
+      return answer(SIGNATURE, (vpIndex << 24) | (1 << (16 + coreBits())) | ((LINE_SIZE / 8) << 8), ecx, edx);
     }
     case LEAF_CACHE_DESCRIPTORS:
       return answer(SEE_CACHE_LEAF);
@@ -142,8 +159,8 @@ function answerLeaf(leaf: u32, index: u32): void {
       return answer(ALWAYS_RUNNING_APIC_TIMER);
     case LEAF_MORE_FEATURES:
       return index ? answer(0) : answer(0, FSGSBASE | SMEP | ERMS | NO_X87_SELECTORS | SMAP, UMIP, FSRM);
-    case LEAF_TOPOLOGY: // One thread in one core.
-      return index < 2 ? answer(0, 1, ((index + 1) << 8) | index) : answer(0, 0, index & 0xff);
+    case LEAF_TOPOLOGY:
+      return answerTopology(index);
     case LEAF_XSAVE:
       return index ? answer(0) : answer(SUPPORTED_COMPONENTS, XSAVE_SIZE, XSAVE_SIZE);
     case LEAF_EXTENDED:
@@ -166,8 +183,7 @@ function answerLeaf(leaf: u32, index: u32): void {
 }
 
 function cpuid(_: Instruction): void {
-  // Guests use CPUID to serialise, and may then run code that a device has written.
-  dropStalePages();
+  serialise();
   answerLeaf(load<u32>(RAX), load<u32>(RCX));
 }
 

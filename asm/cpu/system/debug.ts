@@ -1,6 +1,7 @@
 // The instructions that read and write the debug registers. watch.ts acts on what the registers hold.
 
 import { DEBUG_ADDRESSES, DR6, DR7 } from "../../../src/abi/vp";
+import { serialise } from "../../code/drop";
 import { Instruction } from "../decode/instruction";
 import { form } from "../decode/table";
 import { readOperand, writeFirst } from "../interpret/operands";
@@ -38,6 +39,7 @@ function moveToDebug(i: Instruction): void {
   const register = debugRegister(i);
   const value = readOperand(i, i.second, i.size);
   if (!register) return;
+  serialise();
   if (register != DR6 && register != DR7) return store<u64>(register, value);
   if (!permits(value >> 32 == 0)) return;
   store<u64>(register, register == DR6 ? (<u32>value & DR6_WRITABLE) | DR6_FIXED : (<u32>value & DR7_WRITABLE) | DR7_FIXED);

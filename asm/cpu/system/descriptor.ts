@@ -1,7 +1,7 @@
 // Descriptors in the GDT and the LDT, and the segment registers that cache them.
 
 import { GDTR, SEGMENT_ATTRIBUTES, SEGMENT_BASE, SEGMENT_LIMIT, SEGMENT_SELECTOR } from "../../../src/abi/vp";
-import { readSystem, writeSystem } from "../../mmu/access";
+import { readSystem, writeSystemBit } from "../../mmu/access";
 import { faulted, raise, raiseGp, VECTOR_GP, VECTOR_NP } from "../state/fault";
 import { longModeActive } from "../state/mode";
 import {
@@ -151,9 +151,10 @@ export function widenAddress(selector: u32, low: u64): u64 {
   return low | (high << 32);
 }
 
-/** Every change to the accessed or the busy bit of a descriptor goes through here. It writes the one byte that holds them. */
+/** Every change to the accessed or the busy bit of a descriptor goes through here. It changes only that bit, atomically. */
 export function writeDescriptorType(selector: u32, attributes: u32): void {
-  writeSystem(descriptorAddress(selector, 5), 1, attributes);
+  const bit: u32 = attributes & ATTRIBUTE_ORDINARY ? 1 : TYPE_BUSY;
+  writeSystemBit(descriptorAddress(selector, 5), <u8>bit, (attributes & bit) != 0);
 }
 
 @inline export function markAccessed(selector: u32, descriptor: u64): void {

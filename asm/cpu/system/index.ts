@@ -1,6 +1,9 @@
 // The entry points of the system instructions: their rows of the table, reset, and the delivery of exceptions.
 
-import { CR0, DR6, DR7, GDTR, GPR, IDTR, RDX, RIP, SEGMENT_LIMIT, SHADOW_RIP, VP_STATE_END } from "../../../src/abi/vp";
+import {
+  AWAITS_STARTUP, CR0, DR6, DR7, GDTR, GPR, HALTED, IDTR, MSRS, RDX, RIP, SEGMENT_LIMIT, SHADOW_RIP, VP_STATE_END, XCR0,
+} from "../../../src/abi/vp";
+import { vpIndex } from "../../hv/shared/processors";
 import { flushTlb } from "../../mmu/tlb";
 import { updateMode } from "../state/mode";
 import { ATTRIBUTE_CODE, ATTRIBUTE_PRESENT, CS, GS, LDTR, TR } from "../state/registers";
@@ -43,9 +46,11 @@ export function stateChanged(): void {
   flushTlb();
 }
 
-/** Puts the processor in real mode, at the reset vector. */
-export function resetProcessor(): void {
-  memory.fill(GPR, 0, VP_STATE_END - GPR);
+/** Puts the processor in real mode, at the reset vector. As an INIT does, it keeps the MSRs and the x87 and vector registers. */
+export function initProcessor(): void {
+  const xcr0 = load<u64>(XCR0);
+  memory.fill(GPR, 0, MSRS - GPR);
+  store<u64>(XCR0, xcr0);
   store<u64>(RDX, SIGNATURE);
   store<u64>(RIP, 0xfff0);
   store<u64>(SHADOW_RIP, u64.MAX_VALUE);
@@ -58,7 +63,19 @@ export function resetProcessor(): void {
   store<u64>(CR0, CR0_AT_RESET);
   store<u64>(DR6, DR6_FIXED);
   store<u64>(DR7, DR7_FIXED);
+  stateChanged();
+}
+
+export function awaitStartup(): void {
+  store<u8>(HALTED, 1);
+  store<u8>(AWAITS_STARTUP, 1);
+}
+
+/** Every processor but the first then waits for a start-up IPI. */
+export function resetProcessor(): void {
+  memory.fill(MSRS, 0, VP_STATE_END - MSRS);
   resetMsrs();
   resetExtendedState();
-  stateChanged();
+  initProcessor();
+  if (vpIndex) awaitStartup();
 }

@@ -1,7 +1,7 @@
 // The instructions that raise interrupts and exceptions, and IRET.
 
 import { NMI_BLOCKED, NMI_PENDING, RIP, RSP, SYSTEM_FLAGS } from "../../../src/abi/vp";
-import { dropStalePages } from "../../code/drop";
+import { serialise } from "../../code/drop";
 import { Instruction } from "../decode/instruction";
 import { form } from "../decode/table";
 import { moveStack, readFirst, readStack } from "../interpret/operands";
@@ -102,7 +102,7 @@ function iret(i: Instruction): void {
     if (load<u8>(NMI_PENDING)) endSlice();
   }
   if (!requireVirtual8086Iopl()) return;
-  dropStalePages();
+  serialise();
   if (!(systemFlags() & NT) || !usesDescriptors()) returnFromFrame(i.operandSize);
   else if (longModeActive()) raiseGp(0);
   else enterTask(<u32>readTss(0, 2), BY_RETURN);

@@ -5,6 +5,7 @@ import {
   SYSENTER_CS, SYSENTER_EIP, SYSENTER_ESP, TSC_AUX, VARIABLE_MTRR_COUNT, VARIABLE_MTRRS,
 } from "../../../src/abi/msrs";
 import { EFER, RAX, RCX, RDX, SEGMENT_BASE } from "../../../src/abi/vp";
+import { serialise } from "../../code/drop";
 import { readPlatformMsr, writePlatformMsr } from "../../hv/platform";
 import { PHYSICAL_ADDRESS_BITS } from "../../mmu/walk";
 import { Instruction } from "../decode/instruction";
@@ -189,7 +190,9 @@ function rdmsr(_: Instruction): void {
 }
 
 function wrmsr(_: Instruction): void {
-  if (requireKernel()) writeMsr(load<u32>(RCX), readEdxEax());
+  if (!requireKernel()) return;
+  serialise();
+  writeMsr(load<u32>(RCX), readEdxEax());
 }
 
 export function defineMsrForms(): void {

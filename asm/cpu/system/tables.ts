@@ -1,6 +1,7 @@
 // The descriptor table registers, and the instructions that ask about descriptors.
 
 import { GDTR, IDTR, SEGMENT_BASE, SEGMENT_LIMIT } from "../../../src/abi/vp";
+import { serialise } from "../../code/drop";
 import { readSystem, writeBytes } from "../../mmu/access";
 import { WRITE } from "../../mmu/tlb";
 import { Instruction } from "../decode/instruction";
@@ -31,6 +32,7 @@ const LONG_MODE_TYPES: u32 = 0xffff_da04;
 
 function loadTable(i: Instruction): void {
   if (!requireKernel()) return;
+  serialise();
   const limit = <u32>readOperandPart(i, 0, 2);
   const base = readOperandPart(i, 2, codeSize == 8 ? 8 : 4);
   if (faulted() || !permits(isCanonical(base))) return;
@@ -70,12 +72,14 @@ export function loadLdt(selector: u32, vector: u32, absentVector: u32): void {
 
 function lldt(i: Instruction): void {
   if (!requireProtectedMode() || !requireKernel()) return;
+  serialise();
   const selector = <u32>readFirst(i);
   if (!faulted()) loadLdt(selector, VECTOR_GP, VECTOR_NP);
 }
 
 function ltr(i: Instruction): void {
   if (!requireProtectedMode() || !requireKernel()) return;
+  serialise();
   const selector = <u32>readFirst(i);
   const descriptor = readGlobalDescriptor(selector, VECTOR_GP);
   const type = typeOf(descriptor);

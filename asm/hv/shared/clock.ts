@@ -4,6 +4,7 @@
 import { CLOCK_NOW, TSC_OFFSET, TSC_PAGE, TSC_PAGE_SEQUENCE } from "../../../src/abi/hv-shared";
 import { enabledPage } from "../guest-page";
 import { clockMilliseconds } from "../host";
+import { otherVps } from "./processors";
 
 /** Of the TSC and of the APIC timer, in hertz. */
 export const CLOCK_FREQUENCY: u64 = 1_000_000_000;
@@ -22,14 +23,40 @@ const SAMPLE_INTERVAL: u32 = 8;
 /** 2^64 / REFERENCE_UNIT, rounded up so that the page agrees with the reference counter. */
 const TSC_SCALE: u64 = 0x028f_5c28_f5c2_8f5d;
 
-let readsInSlice: u32 = 0;
+/**
+ * Each thread has its own view of the host's clock, which starts when its run does. A view that is this far behind what
+ * another processor has read is moved up. The host's clock has finer steps than this, so the views cannot push each other on.
+ */
+const LARGEST_LAG: u64 = 50_000;
 
-/** Returns the guest's time. Each call gives a later value than the one before. */
+let readsInSlice: u32 = 0;
+/** How far this thread's view has been moved up in the present run. */
+let lead: u64 = 0;
+
+/** Call it when this thread's view has been set to the partition's time. */
+export function restartClock(): void {
+  lead = 0;
+}
+
+function hostTime(latest: u64): u64 {
+  const time = <u64>(clockMilliseconds() * 1e6) + lead;
+  if (otherVps && latest > time + LARGEST_LAG) lead += latest - time;
+  return time;
+}
+
+/** Returns the guest's time. Each call gives a later value than any before it, on whichever processor. */
 export function now(): u64 {
-  let time = load<u64>(CLOCK_NOW) + LEAST_STEP;
+  let latest = load<u64>(CLOCK_NOW);
   const reads = readsInSlice++;
-  if (reads < EXACT_READS || reads % SAMPLE_INTERVAL == 0) time = max(time, <u64>(clockMilliseconds() * 1e6));
-  store<u64>(CLOCK_NOW, time);
+  const byHost = reads < EXACT_READS || reads % SAMPLE_INTERVAL == 0 ? hostTime(latest) : 0;
+  let time = max(latest + LEAST_STEP, byHost);
+  if (!otherVps) {
+    store<u64>(CLOCK_NOW, time);
+    return time;
+  }
+  for (let found: u64; (found = atomic.cmpxchg<u64>(CLOCK_NOW, latest, time)) != latest; latest = found) {
+    time = max(found + LEAST_STEP, byHost);
+  }
   return time;
 }
 
@@ -73,7 +100,8 @@ export function publishTscPage(): void {
   // A sequence of zero would mean that the page is not valid.
   const sequence = max<u32>(load<u32>(TSC_PAGE_SEQUENCE) + 1, 1);
   store<u32>(TSC_PAGE_SEQUENCE, sequence);
-  store<u64>(page, sequence);
+  store<u64>(page, 0);
   store<u64>(page, TSC_SCALE, 8);
   store<u64>(page, time / REFERENCE_UNIT - tsc / REFERENCE_UNIT, 16);
+  atomic.store<u64>(page, sequence);
 }

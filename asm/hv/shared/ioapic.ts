@@ -1,9 +1,10 @@
 // The I/O APIC. A pin's level says whether its device asks for service, so polarity has no effect.
+// The caller of any function here holds the device lock.
 
 import {
   IOAPIC_ENTRIES, IOAPIC_ID, IOAPIC_LEVELS, IOAPIC_PINS, IOAPIC_SELECT, IOAPIC_VMM_LEVELS, IRQ_LEVELS, IRQ_RISES,
 } from "../../../src/abi/hv-shared";
-import { acceptInterrupt, isDestination, LOGICAL_DESTINATION } from "../vp/apic";
+import { deliver, destinationsOf } from "../vp/delivery";
 
 const ADDRESS: u64 = 0xfec0_0000;
 const SELECT: u32 = 0x00;
@@ -40,9 +41,9 @@ function send(pin: u32): void {
   if (entry & (MASKED | REMOTE_IRR)) return;
   const field = load<u8>(entryOf(pin), 7);
   const destination: u32 = field == 0xff ? u32.MAX_VALUE : field;
-  if (!isDestination(destination, (entry & LOGICAL_DESTINATION) != 0)) return;
   const levelTriggered = (entry & LEVEL_TRIGGERED) != 0;
-  if (acceptInterrupt(entry, levelTriggered) && levelTriggered) store<u32>(entryOf(pin), entry | REMOTE_IRR);
+  const accepted = deliver(entry, destinationsOf(entry, destination), levelTriggered);
+  if (accepted && levelTriggered) store<u32>(entryOf(pin), entry | REMOTE_IRR);
 }
 
 function resendIfHeld(pin: u32): void {

@@ -1,5 +1,6 @@
 // Two 16550A UARTs. Their FIFOs are the rings that they share with the VMM, so clearing a FIFO discards
-// nothing, and a byte leaves the input ring only when the guest means to read it.
+// nothing, and a byte leaves the input ring only when the guest means to read it. The caller of any
+// function here that changes a UART holds the device lock.
 
 import {
   CLOCK_NOW, DOORBELL_UART, SERIAL_RING_CAPACITY, SERIAL_RING_SIZE, SERIAL_RINGS, UART_BURST, UART_BURST_DEADLINE, UART_BUSY, UART_COUNT,
@@ -14,6 +15,7 @@ import { arm, takeExpired } from "../vp/deadlines";
 import { exitToVmm } from "../vp/vmm";
 import { ringDoorbell } from "./doorbell";
 import { setPin } from "./ioapic";
+import { otherVps } from "./processors";
 
 const COM1: u32 = 0x3f8;
 const COM2: u32 = 0x2f8;
@@ -74,6 +76,9 @@ const BURST_PAUSE: u64 = 20_000_000;
  */
 const LISTENING_POLLS: u32 = 4;
 
+/** A bit for each UART whose input this processor has read since it last idled. */
+let readHere: u32 = 0;
+
 @inline
 function get(uart: u32, field: u32): u32 {
   return load<u8>(UARTS + uart * UART_SIZE + field);
@@ -133,6 +138,7 @@ function receive(uart: u32): u32 {
     set(uart, UART_LOOPBACK_COUNT, get(uart, UART_LOOPBACK_COUNT) - 1);
     return looped;
   }
+  readHere |= 1 << uart;
   const ring = inputRing(uart);
   const byte = load<u8>(ring + (load<u32>(ring, RING_READ) & (CAPACITY - 1)), RING_DATA);
   consumeEntry(ring, CAPACITY, DOORBELL_UART + uart);
@@ -308,12 +314,13 @@ export function expireUartTimers(time: u64): void {
   }
 }
 
-/** Call it when the guest idles. The guest has then sent all its output for now, and has dealt with all its input. */
+/** Call it when this processor idles. It has then sent all its output for now, and has dealt with the input that it read. */
 export function idleUarts(): void {
   for (let uart: u32 = 0; uart < COUNT; uart++) {
     announceOutput(uart);
-    startBurst(uart);
+    if (!otherVps || (readHere >> uart) & 1) startBurst(uart);
   }
+  readHere = 0;
 }
 
 /** Whether the processor must wait for the VMM to read output. */

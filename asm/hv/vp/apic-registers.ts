@@ -6,11 +6,13 @@ import {
   APIC_TPR, APIC_VERSION,
 } from "../../../src/abi/hv-vp";
 import { isPageAddress } from "../guest-page";
+import { otherVps, thisVp, vpIndex } from "../shared/processors";
 import {
-  acceptInterrupt, apicRegister, BASE_ENABLED, BASE_X2APIC, FIRST_VECTOR, isApicEnabled, isDestination, isX2apic, LOGICAL_DESTINATION,
-  LVT_MASKED, reportApicError, requestInterrupt, setApicRegister, setTaskPriority, SVR_ENABLED, updatePriorities,
+  apicRegister, BASE_ENABLED, BASE_X2APIC, FIRST_VECTOR, isApicEnabled, isX2apic, LVT_MASKED, reportApicError, requestInterrupt,
+  setApicRegister, setTaskPriority, SVR_ENABLED, updatePriorities,
 } from "./apic";
 import { currentCount, LVT_PERIODIC, setDivide, setInitialCount } from "./apic-timer";
+import { deliver, destinationsOf } from "./delivery";
 import { endInterrupt } from "./interrupts";
 
 const PAGE_BYTES: u32 = 0x400;
@@ -25,6 +27,7 @@ const LVT_LINT1: u32 = 0x360;
 const STATUS_BITS: u32 = 0x5000;
 const ERROR_SEND_ILLEGAL_VECTOR: u32 = 1 << 5;
 const SHORTHAND_NONE: u32 = 0;
+const SHORTHAND_SELF: u32 = 1;
 const SHORTHAND_OTHERS: u32 = 3;
 
 function isLvt(register: u32): bool {
@@ -73,6 +76,7 @@ function resetRegisters(): void {
   memory.fill(APIC_PAGE, 0, PAGE_BYTES);
   store<u64>(APIC_TIMER_DEADLINE, 0);
   store<u32>(APIC_ERRORS, 0);
+  setApicRegister(APIC_ID, vpIndex << 24);
   setApicRegister(APIC_VERSION, VERSION);
   setApicRegister(APIC_DFR, 0xffff_ffff);
   setApicRegister(APIC_SVR, 0xff);
@@ -81,16 +85,28 @@ function resetRegisters(): void {
 }
 
 function enterX2apic(): void {
-  setApicRegister(APIC_ID, 0);
-  setApicRegister(APIC_LDR, 1);
+  setApicRegister(APIC_ID, vpIndex);
+  setApicRegister(APIC_LDR, thisVp);
   setApicRegister(APIC_ICR_HIGH, 0);
 }
 
 /** Leaves the APIC in x2APIC mode, as firmware may: Linux then keeps that mode and needs no MMIO. */
 export function resetApic(): void {
-  store<u64>(APIC_BASE, DEFAULT_ADDRESS | BASE_BOOT_PROCESSOR | BASE_MODE);
+  store<u64>(APIC_BASE, DEFAULT_ADDRESS | BASE_MODE | (vpIndex ? 0 : BASE_BOOT_PROCESSOR));
   resetRegisters();
   enterX2apic();
+}
+
+/** An INIT leaves the APIC's mode and its ID as they are. */
+export function initApic(): void {
+  const id = apicRegister(APIC_ID);
+  resetRegisters();
+  if (isX2apic()) enterX2apic();
+  else setApicRegister(APIC_ID, id);
+}
+
+export function isBootProcessor(): bool {
+  return (load<u64>(APIC_BASE) & BASE_BOOT_PROCESSOR) != 0;
 }
 
 /** Returns false if the write must fault. */
@@ -109,10 +125,12 @@ export function writeApicBase(value: u64): bool {
 function sendIpi(command: u32): void {
   if ((command & 0x7ff) < FIRST_VECTOR) reportApicError(ERROR_SEND_ILLEGAL_VECTOR);
   const shorthand = (command >> 18) & 3;
-  const destination = apicRegister(APIC_ICR_HIGH) >> (isX2apic() ? 0 : 24);
-  if (shorthand == SHORTHAND_OTHERS) return;
-  if (shorthand == SHORTHAND_NONE && !isDestination(destination, (command & LOGICAL_DESTINATION) != 0)) return;
-  acceptInterrupt(command, false);
+  let vps = shorthand == SHORTHAND_SELF ? thisVp : shorthand == SHORTHAND_OTHERS ? otherVps : thisVp | otherVps;
+  if (shorthand == SHORTHAND_NONE) {
+    const field = apicRegister(APIC_ICR_HIGH);
+    vps = destinationsOf(command, isX2apic() ? field : field >> 24 == 0xff ? u32.MAX_VALUE : field >> 24);
+  }
+  deliver(command, vps, false);
 }
 
 export function readIcr(): u64 {

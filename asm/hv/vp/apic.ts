@@ -1,23 +1,15 @@
 // The local APIC's interrupt logic: which vectors are requested, in service and deliverable.
 
 import {
-  APIC_BASE, APIC_DELIVERABLE, APIC_DFR, APIC_ERRORS, APIC_ID, APIC_IRR, APIC_ISR, APIC_LDR, APIC_LVT_ERROR, APIC_PAGE, APIC_PPR, APIC_SVR,
-  APIC_TMR, APIC_TPR,
+  APIC_BASE, APIC_DELIVERABLE, APIC_ERRORS, APIC_IRR, APIC_ISR, APIC_LVT_ERROR, APIC_PAGE, APIC_PPR, APIC_SVR, APIC_TMR, APIC_TPR,
 } from "../../../src/abi/hv-vp";
-import { INJECTED } from "../../../src/abi/mailbox";
-import { VECTOR_NMI } from "../../cpu/state/fault";
-import { endSlice, raiseNmi } from "../../cpu/state/slice";
+import { endSlice } from "../../cpu/state/slice";
 
 export const BASE_X2APIC: u64 = 1 << 10;
 export const BASE_ENABLED: u64 = 1 << 11;
 export const SVR_ENABLED: u32 = 1 << 8;
 export const LVT_MASKED: u32 = 1 << 16;
 export const FIRST_VECTOR: u32 = 16;
-
-// The fields that the ICR and the I/O APIC's entries have in common.
-export const LOGICAL_DESTINATION: u32 = 1 << 11;
-const MODE_LOWEST_PRIORITY: u32 = 1;
-const MODE_NMI: u32 = 4;
 
 const ERROR_ILLEGAL_VECTOR: u32 = 1 << 6;
 
@@ -84,48 +76,10 @@ export function requestInterrupt(vector: u32, levelTriggered: bool = false): boo
   return true;
 }
 
-export function takeInjected(): void {
-  for (let word: u32 = 0; word < 8; word++) {
-    for (let bits = atomic.xchg<u32>(INJECTED + word * 4, 0); bits; bits &= bits - 1) {
-      const vector = word * 32 + ctz(bits);
-      if (vector == VECTOR_NMI) raiseNmi();
-      else requestInterrupt(vector);
-    }
-  }
-}
-
 export function reportApicError(error: u32): void {
   store<u32>(APIC_ERRORS, load<u32>(APIC_ERRORS) | error);
   const entry = apicRegister(APIC_LVT_ERROR);
   if (!(entry & LVT_MASKED) && (entry & 0xff) >= FIRST_VECTOR) requestInterrupt(entry & 0xff);
-}
-
-export function isDestination(destination: u32, logical: bool): bool {
-  if (destination == u32.MAX_VALUE) return true;
-  const logicalId = apicRegister(APIC_LDR);
-  if (isX2apic()) {
-    if (!logical) return destination == apicRegister(APIC_ID);
-    return destination >> 16 == logicalId >> 16 && (destination & logicalId & 0xffff) != 0;
-  }
-  if (destination == 0xff) return true;
-  if (!logical) return destination == apicRegister(APIC_ID) >> 24;
-  const flat = apicRegister(APIC_DFR) >> 28 == 0xf;
-  if (flat) return (destination & (logicalId >> 24)) != 0;
-  return destination >> 4 == logicalId >> 28 && (destination & (logicalId >> 24) & 0xf) != 0;
-}
-
-/**
- * Takes the vector and delivery mode of an ICR or I/O APIC entry. Returns whether an EOI will follow.
- * SMI, INIT, start-up and ExtINT have no meaning with one processor and no PIC.
- */
-export function acceptInterrupt(command: u32, levelTriggered: bool): bool {
-  const mode = (command >> 8) & 7;
-  if (mode <= MODE_LOWEST_PRIORITY) return requestInterrupt(command & 0xff, levelTriggered);
-  if (mode == MODE_NMI && isApicEnabled()) {
-    raiseNmi();
-    endSlice();
-  }
-  return false;
 }
 
 @inline

@@ -1,5 +1,7 @@
 // The CPUID leaves from 0x40000000, by which a guest recognises Hyper-V and learns what it offers.
 
+import { otherVps, vpCount } from "../shared/processors";
+
 const LEAF_VENDOR: u32 = 0x4000_0000;
 const LEAF_INTERFACE: u32 = 0x4000_0001;
 const LEAF_VERSION: u32 = 0x4000_0002;
@@ -15,6 +17,7 @@ const ACCESS_HYPERCALL_MSRS: u32 = 1 << 5;
 const ACCESS_VP_INDEX: u32 = 1 << 6;
 const ACCESS_RESET: u32 = 1 << 7;
 const ACCESS_REFERENCE_TSC: u32 = 1 << 9;
+const ACCESS_GUEST_IDLE: u32 = 1 << 10;
 const ACCESS_FREQUENCIES: u32 = 1 << 11;
 const ACCESS_TSC_INVARIANT: u32 = 1 << 15;
 const MSR_PRIVILEGES: u32 =
@@ -26,16 +29,20 @@ const SIGNAL_EVENTS: u32 = 1 << 5;
 const ACCESS_VP_REGISTERS: u32 = 1 << 17;
 const HYPERCALL_PRIVILEGES: u32 = POST_MESSAGES | SIGNAL_EVENTS | ACCESS_VP_REGISTERS;
 
+const GUEST_IDLE: u32 = 1 << 5;
 const FREQUENCY_MSRS: u32 = 1 << 8;
 const CRASH_MSRS: u32 = 1 << 10;
 const SINT_POLLING: u32 = 1 << 17;
 const DIRECT_TIMERS: u32 = 1 << 19;
 const FEATURES: u32 = FREQUENCY_MSRS | CRASH_MSRS | SINT_POLLING | DIRECT_TIMERS;
 
-// The TLB-flush and IPI hypercalls work but are not recommended: with one processor, the instructions
-// that they replace are cheaper.
+// The flush and IPI hypercalls are recommended only with several processors. With one, the instructions that they replace are cheaper.
+const REMOTE_FLUSH: u32 = 1 << 2;
+const CLUSTER_IPI: u32 = 1 << 10;
 const RELAXED_TIMING: u32 = 1 << 5;
 const DEPRECATE_AUTO_EOI: u32 = 1 << 9;
+const HINTS: u32 = RELAXED_TIMING | DEPRECATE_AUTO_EOI;
+const SPINS_BEFORE_REPORT: u32 = 0xfff;
 const NEVER_REPORT_SPINNING: u32 = 0xffff_ffff;
 
 function pick(register: u32, eax: u32, ebx: u32, ecx: u32, edx: u32): u32 {
@@ -52,11 +59,13 @@ export function hypervisorCpuid(leaf: u32, register: u32): u32 {
     case LEAF_VERSION: // 10.0, build 20348
       return pick(register, 20348, 0xa_0000, 0, 0);
     case LEAF_FEATURES:
+      if (otherVps) return pick(register, MSR_PRIVILEGES | ACCESS_GUEST_IDLE, HYPERCALL_PRIVILEGES, 0, FEATURES | GUEST_IDLE);
       return pick(register, MSR_PRIVILEGES, HYPERCALL_PRIVILEGES, 0, FEATURES);
     case LEAF_HINTS:
-      return pick(register, RELAXED_TIMING | DEPRECATE_AUTO_EOI, NEVER_REPORT_SPINNING, 0, 0);
+      if (otherVps) return pick(register, HINTS | REMOTE_FLUSH | CLUSTER_IPI, SPINS_BEFORE_REPORT, 0, 0);
+      return pick(register, HINTS, NEVER_REPORT_SPINNING, 0, 0);
     case LEAF_LIMITS:
-      return pick(register, 1, 1, 0, 0);
+      return pick(register, vpCount, vpCount, 0, 0);
     default:
       return 0;
   }

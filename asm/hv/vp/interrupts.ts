@@ -3,6 +3,7 @@
 
 import { APIC_DELIVERABLE, APIC_IRR, APIC_ISR, APIC_SVR, APIC_TMR, COUNT_INTERRUPTS } from "../../../src/abi/hv-vp";
 import { count } from "../../cpu/state/registers";
+import { lockDevices, unlockDevices } from "../shared/device-lock";
 import { endLevelInterrupt } from "../shared/ioapic";
 import { apicRegister, exchangeVectorBit, highestVector, updatePriorities } from "./apic";
 import { retryMessages } from "./messages";
@@ -24,6 +25,10 @@ export function endInterrupt(): void {
   exchangeVectorBit(APIC_ISR, vector, false);
   updatePriorities();
   const levelTriggered = (apicRegister(APIC_TMR + (vector >> 5) * 16) >> (vector & 31)) & 1;
-  if (levelTriggered) endLevelInterrupt(vector);
+  if (levelTriggered) {
+    lockDevices();
+    endLevelInterrupt(vector);
+    unlockDevices();
+  }
   retryMessages();
 }

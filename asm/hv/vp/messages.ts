@@ -2,9 +2,12 @@
 
 import { DOORBELL_MESSAGE_ROOM } from "../../../src/abi/hv-shared";
 import { BLOCKED_SINTS, SINT_COUNT } from "../../../src/abi/hv-vp";
-import { MESSAGE_QUEUE_DEPTH, MESSAGE_QUEUE_SIZE, MESSAGE_QUEUES, SINT_SLOT_SIZE } from "../../../src/abi/mailbox";
+import {
+  ATTENTION_MESSAGE, MESSAGE_QUEUE_DEPTH, MESSAGE_QUEUE_SIZE, MESSAGE_QUEUES, MESSAGE_SIZE, MESSAGE_TYPE, SINT_SLOT_SIZE,
+} from "../../../src/abi/mailbox";
 import { RING_DATA, RING_READ } from "../../../src/abi/ring";
 import { consumeEntry, ringLength } from "../ring";
+import { callAttention, otherVps } from "../shared/processors";
 import { announceMessage, claimSlot } from "./synic";
 import { deliverTimerMessages } from "./synthetic-timers";
 
@@ -15,7 +18,10 @@ function deliverQueued(sint: u32): void {
     const slot = claimSlot(sint);
     if (!slot) return;
     const index = load<u32>(queue, RING_READ) & (MESSAGE_QUEUE_DEPTH - 1);
-    memory.copy(slot, queue + RING_DATA + index * SINT_SLOT_SIZE, SINT_SLOT_SIZE);
+    const message = queue + RING_DATA + index * SINT_SLOT_SIZE;
+    // The type marks the slot as full, and another processor may be watching it.
+    memory.copy(slot + MESSAGE_SIZE, message + MESSAGE_SIZE, SINT_SLOT_SIZE - MESSAGE_SIZE);
+    store<u32>(slot, load<u32>(message, MESSAGE_TYPE), MESSAGE_TYPE);
     consumeEntry(queue, MESSAGE_QUEUE_DEPTH, DOORBELL_MESSAGE_ROOM);
     announceMessage(sint);
   }
@@ -30,4 +36,10 @@ export function deliverMessages(): void {
 /** Call when a slot may have become free. */
 export function retryMessages(): void {
   if (load<u32>(BLOCKED_SINTS)) deliverMessages();
+}
+
+/** A guest that has crashed empties every processor's slots from the one processor that still runs, and writes each EOM there. */
+export function endMessage(): void {
+  retryMessages();
+  for (let vps = otherVps; vps; vps &= vps - 1) callAttention(ctz(vps), ATTENTION_MESSAGE);
 }

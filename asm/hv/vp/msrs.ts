@@ -12,10 +12,12 @@ import { endSlice } from "../../cpu/state/slice";
 import { PAGE_SIZE } from "../../mmu/host";
 import { enabledPage, isPageAddress, PAGE_ENABLED } from "../guest-page";
 import { CLOCK_FREQUENCY, publishTscPage, readTsc, referenceTime, writeTsc } from "../shared/clock";
+import { otherVps, vpIndex } from "../shared/processors";
 import { apicRegister, setTaskPriority } from "./apic";
 import { canReadX2apic, readIcr, readX2apic, writeApicBase, writeIcr, writeX2apic } from "./apic-registers";
 import { endInterrupt } from "./interrupts";
-import { retryMessages } from "./messages";
+import { endMessage, retryMessages } from "./messages";
+import { beginIdle } from "./spinning";
 import { writeSint } from "./synic";
 import { readTimerMsr, writeTimerMsr } from "./synthetic-timers";
 
@@ -42,6 +44,7 @@ const MSR_SIMP: u32 = 0x4000_0083;
 const MSR_EOM: u32 = 0x4000_0084;
 const MSR_SINT0: u32 = 0x4000_0090;
 const MSR_STIMER0: u32 = 0x4000_00b0;
+const MSR_GUEST_IDLE: u32 = 0x4000_00f0;
 const MSR_CRASH_P0: u32 = 0x4000_0100;
 const MSR_CRASH_CONTROL: u32 = 0x4000_0105;
 const MSR_TSC_INVARIANT_CONTROL: u32 = 0x4000_0118;
@@ -94,6 +97,11 @@ export function readMsr(index: u32): u64 {
     case MSR_TSC:
       return readTsc();
     case MSR_VP_INDEX:
+      return vpIndex;
+    case MSR_GUEST_IDLE:
+      if (!otherVps) break;
+      beginIdle();
+      return 0;
     case MSR_RESET:
     case MSR_EOM:
       return 0;
@@ -180,7 +188,7 @@ export function writeMsr(index: u32, value: u64): bool {
       if (value <= 0xff) setTaskPriority(<u32>value);
       return value <= 0xff;
     case MSR_EOM:
-      retryMessages();
+      endMessage();
       return true;
     case MSR_CRASH_CONTROL:
       store<u64>(CRASH_CONTROL, value);

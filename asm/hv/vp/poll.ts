@@ -1,37 +1,58 @@
 // The work between two slices of guest code: reading the mailbox, expiring the timers, and sleeping.
 
-import { LONGEST_SLEEP_MS, THROTTLE } from "../../../src/abi/hv-shared";
-import { COUNT_HALTS, GUEST_REQUEST, NEXT_DEADLINE, REQUEST_NONE } from "../../../src/abi/hv-vp";
+import { CLOCK_NOW, DORMANT, LONGEST_SLEEP_MS, THROTTLE } from "../../../src/abi/hv-shared";
+import { APIC_IRR, COUNT_HALTS, GUEST_REQUEST, NEXT_DEADLINE, REQUEST_NONE } from "../../../src/abi/hv-vp";
 import {
   ATTENTION, ATTENTION_EVENT, ATTENTION_FLUSH_TLB, ATTENTION_HOLD, ATTENTION_INJECT, ATTENTION_IRQ, ATTENTION_MESSAGE, ATTENTION_SERIAL,
+  STARTUP,
 } from "../../../src/abi/mailbox";
+import { NMI_BLOCKED, NMI_PENDING } from "../../../src/abi/vp";
 import { count } from "../../cpu/state/registers";
 import { answerShootdown } from "../../mmu/shootdown";
+import { waitWhile } from "../host";
 import { syncClock } from "../shared/clock";
+import { lockDevices, unlockDevices } from "../shared/device-lock";
 import { takeVmmLines } from "../shared/ioapic";
+import { ofVp, otherVps, takesTurns, thisVp, vpCount, vpIndex } from "../shared/processors";
+import { turnQueueLength } from "../shared/turns";
 import { expireUartTimers, idleUarts, isOutputStalled, refreshUarts } from "../shared/uart";
-import { hasInterrupt, takeInjected } from "./apic";
+import { hasInterrupt, highestVector } from "./apic";
 import { expireApicTimer } from "./apic-timer";
 import { NEVER } from "./deadlines";
+import { takeInjected } from "./delivery";
 import { deliverMessages } from "./messages";
+import { answerRequests, comeBack, goAway } from "./presence";
+import { GIVE_WAY, IDLE, takeWish } from "./spinning";
 import { deliverEvents } from "./synic";
 import { expireSyntheticTimers } from "./synthetic-timers";
 
 const LONGEST_SLEEP: u64 = <u64>LONGEST_SLEEP_MS * 1_000_000;
 /** A throttled processor runs for this many nanoseconds at a time. */
 const THROTTLED_TURN: u64 = 1_000_000;
+/** When processors take turns, one may keep another waiting for this many nanoseconds. */
+const SHARED_TURN: u64 = 500_000;
+/** WebAssembly cannot yield its core, so a processor that spins sleeps for this long. An interrupt ends the sleep. */
+const DOZE: u64 = 20_000;
+/** Only the first processor hears when the VMM has read a UART's output. The others look again after this long. */
+const STALL: u64 = 1_000_000;
+const ONE_WAKING: u32 = 0x100;
 
-let turnEnd: u64 = 0;
+let throttledTurnEnd: u64 = 0;
+let sharedTurnEnd: u64 = 0;
 
 /** Returns whether the VMM wants the processor held. */
 function takeAttention(): bool {
   if (!atomic.load<u32>(ATTENTION)) return false;
   const bits = atomic.and<u32>(ATTENTION, ATTENTION_HOLD);
-  if (bits & ATTENTION_IRQ) takeVmmLines();
+  if (bits & (ATTENTION_IRQ | ATTENTION_SERIAL)) {
+    lockDevices();
+    if (bits & ATTENTION_IRQ) takeVmmLines();
+    if (bits & ATTENTION_SERIAL) refreshUarts();
+    unlockDevices();
+  }
   if (bits & ATTENTION_INJECT) takeInjected();
   if (bits & ATTENTION_MESSAGE) deliverMessages();
   if (bits & ATTENTION_EVENT) deliverEvents();
-  if (bits & ATTENTION_SERIAL) refreshUarts();
   if (bits & ATTENTION_FLUSH_TLB) answerShootdown();
   return (bits & ATTENTION_HOLD) != 0;
 }
@@ -43,36 +64,103 @@ function expireTimers(): void {
   store<u64>(NEXT_DEADLINE, NEVER);
   expireSyntheticTimers(time);
   expireApicTimer(time);
+  lockDevices();
   expireUartTimers(time);
+  unlockDevices();
+}
+
+/** Sleeps while the word has this value, for at most this many nanoseconds. Even with none, it passes the turn on. */
+function rest(word: usize, value: u32, longest: u64): void {
+  goAway();
+  if (longest) waitWhile(word, value, <f64>longest / 1e6);
+  comeBack();
+  if (takesTurns) sharedTurnEnd = syncClock() + SHARED_TURN;
+}
+
+function restUntilDeadline(longest: u64): void {
+  const time = syncClock();
+  const deadline = load<u64>(NEXT_DEADLINE);
+  if (deadline > time) rest(ATTENTION, 0, min(deadline - time, longest));
 }
 
 function throttle(percent: u32): void {
   // After a reset the clock is far behind the end of the last turn, and the difference wraps the same way.
-  if (turnEnd - syncClock() <= THROTTLED_TURN) return;
-  atomic.wait<i32>(THROTTLE, percent, (THROTTLED_TURN * percent) / (100 - percent));
-  turnEnd = syncClock() + THROTTLED_TURN;
+  if (throttledTurnEnd - syncClock() <= THROTTLED_TURN) return;
+  rest(THROTTLE, percent, (THROTTLED_TURN * percent) / (100 - percent));
+  throttledTurnEnd = syncClock() + THROTTLED_TURN;
+}
+
+function shareHost(givesWay: bool): void {
+  if (takesTurns && turnQueueLength() > 1) {
+    if (givesWay || sharedTurnEnd - load<u64>(CLOCK_NOW) > SHARED_TURN) rest(ATTENTION, 0, 0);
+  } else if (givesWay) {
+    restUntilDeadline(DOZE);
+  }
+}
+
+function noteIdle(): void {
+  lockDevices();
+  idleUarts();
+  unlockDevices();
+}
+
+function hasNmi(): bool {
+  return load<u8>(NMI_PENDING) != 0 && !load<u8>(NMI_BLOCKED);
+}
+
+function isWoken(): bool {
+  return highestVector(APIC_IRR) != 0 || hasNmi() || atomic.load<u32>(STARTUP) != 0;
 }
 
 /** Returns whether the run loop must return to its host. */
 export function pollPlatform(): bool {
   const percent = atomic.load<u32>(THROTTLE);
   if (percent) throttle(percent);
+  const wish = takeWish();
+  if (otherVps) {
+    answerRequests();
+    shareHost(wish == GIVE_WAY);
+  }
   let held = takeAttention();
   while (!held && isOutputStalled()) {
-    idleUarts();
-    atomic.wait<i32>(ATTENTION, 0, LONGEST_SLEEP);
+    noteIdle();
+    rest(ATTENTION, 0, vpIndex ? STALL : LONGEST_SLEEP);
     syncClock();
     held = takeAttention();
   }
   expireTimers();
+  // A guest must expect the idle state to end early, so a pause ends it, and it is no part of the saved state.
+  while (wish == IDLE && !held && !isWoken()) {
+    sleep();
+    held = takeAttention();
+    expireTimers();
+  }
   return held || load<u32>(GUEST_REQUEST) != <u32>REQUEST_NONE;
 }
 
-/** For a halted processor: sleeps until the next deadline, or until the VMM calls for its attention. */
+/** For a halted processor: sleeps until the next deadline, or until another thread calls for its attention. */
 export function sleep(): void {
   count(COUNT_HALTS);
-  idleUarts();
-  const time = syncClock();
-  const deadline = load<u64>(NEXT_DEADLINE);
-  if (!hasInterrupt() && deadline > time) atomic.wait<i32>(ATTENTION, 0, min(deadline - time, LONGEST_SLEEP));
+  noteIdle();
+  if (!hasInterrupt() && !hasNmi()) restUntilDeadline(LONGEST_SLEEP);
+}
+
+function hasMail(): bool {
+  for (let vp: u32 = 0; vp < vpCount; vp++) if (atomic.load<u32>(ofVp(vp, ATTENTION)) & ATTENTION_INJECT) return true;
+  return false;
+}
+
+/**
+ * For a processor that has halted with interrupts off, or that waits for a start-up IPI. It sleeps as `sleep` does, unless
+ * every processor is in such a state. It then returns true, since none is left to wake another.
+ */
+export function lieDormant(): bool {
+  if (!otherVps) return true;
+  noteIdle();
+  if (hasNmi()) return false;
+  const dormant = atomic.or<u32>(DORMANT, thisVp) | thisVp;
+  const isLast = (dormant & otherVps) == otherVps && !hasMail() && atomic.load<u32>(DORMANT) == dormant;
+  if (!isLast) restUntilDeadline(LONGEST_SLEEP);
+  atomic.add<u32>(DORMANT, ONE_WAKING - thisVp);
+  return isLast;
 }

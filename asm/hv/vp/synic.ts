@@ -53,7 +53,11 @@ function slotOf(pageRegister: usize, sint: u32): HostAddress {
 export function claimSlot(sint: u32): HostAddress {
   const slot = slotOf(SYNIC_MESSAGE_PAGE, sint);
   if (slot && !load<u32>(slot, MESSAGE_TYPE)) return slot;
-  if (slot) store<u8>(slot, load<u8>(slot, MESSAGE_FLAGS) | MESSAGE_PENDING, MESSAGE_FLAGS);
+  if (slot) {
+    atomic.or<u8>(slot + MESSAGE_FLAGS, MESSAGE_PENDING);
+    // Another processor may have freed the slot before it could see the flag.
+    if (!atomic.load<u32>(slot, MESSAGE_TYPE)) return slot;
+  }
   store<u32>(BLOCKED_SINTS, load<u32>(BLOCKED_SINTS) | (1 << sint));
   return 0;
 }

@@ -72,12 +72,12 @@ function deliverMessage(index: u32): void {
   const slot = claimSlot(sint);
   if (!slot) return;
   memory.fill(slot, 0, MESSAGE_PAYLOAD);
-  store<u32>(slot, TIMER_EXPIRED_MESSAGE, MESSAGE_TYPE);
   store<u8>(slot, PAYLOAD_SIZE, MESSAGE_SIZE);
   const payload = slot + MESSAGE_PAYLOAD;
   store<u64>(payload, index);
   store<u64>(payload, expired / REFERENCE_UNIT, 8);
   store<u64>(payload, referenceTime(), 16);
+  store<u32>(slot, TIMER_EXPIRED_MESSAGE, MESSAGE_TYPE);
   store<u64>(timer, 0, TIMER_UNDELIVERED);
   announceMessage(sint);
 }

@@ -6,8 +6,10 @@ import { ATTENTION, EXIT_ABANDONED, EXIT_ADDRESS, EXIT_KIND, EXIT_NONE, EXIT_SIZ
 import { faulted, raise, VECTOR_ABANDONED } from "../../cpu/state/fault";
 import { count } from "../../cpu/state/registers";
 import { endSlice } from "../../cpu/state/slice";
+import { FOREVER, waitWhile } from "../host";
 import { syncClock } from "../shared/clock";
 import { ringDoorbell } from "../shared/doorbell";
+import { comeBack, goAway } from "./presence";
 
 /** Waits for the VMM's answer. */
 export function exitToVmm(kind: u32, address: u64, size: u32, value: u64): u64 {
@@ -18,7 +20,9 @@ export function exitToVmm(kind: u32, address: u64, size: u32, value: u64): u64 {
   store<u64>(EXIT_VALUE, value);
   atomic.store<u32>(EXIT_KIND, kind);
   ringDoorbell(DOORBELL_EXIT);
-  while (atomic.load<u32>(EXIT_KIND) != <u32>EXIT_NONE) atomic.wait<i32>(EXIT_KIND, kind, -1);
+  goAway();
+  while (atomic.load<u32>(EXIT_KIND) != <u32>EXIT_NONE) waitWhile(EXIT_KIND, kind, FOREVER);
+  comeBack();
   syncClock();
   if (load<u32>(EXIT_ABANDONED)) raise(VECTOR_ABANDONED);
   // The device may have raised an interrupt, or asked that no further instruction run.

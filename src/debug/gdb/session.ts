@@ -95,6 +95,7 @@ export class Session implements DebugListener, MonitorContext {
 
   constructor(core: Debugger, peer: Peer) {
     this.core = core;
+    this.vp = core.machine.partition.debug.focus;
     this.#peer = peer;
     this.#symbols = new KernelSymbols(core);
   }
@@ -129,6 +130,7 @@ export class Session implements DebugListener, MonitorContext {
   }
 
   ended({ reason, message }: Halt): void {
+    if (this.#waiting) this.vp = this.core.machine.partition.debug.focus;
     const reply = reason === "power-off" ? "W00" : reason === "stop" ? `X${SIGKILL}` : this.#stopReply(SIGABRT);
     this.#report(reply, `tabvisor: ${message}\n`);
   }

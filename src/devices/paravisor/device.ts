@@ -9,7 +9,7 @@ import type { LockedPages } from "../../memory/locked.ts";
 import type { Channel } from "../../vmbus/channel.ts";
 import type { ChannelHandler, ChannelPlace, Offer, VmbusDevice } from "../../vmbus/device.ts";
 import { HostBus } from "./host-bus.ts";
-import { GUEST_SIGNALLED, paravisorMemory } from "../../paravisor/layout.ts";
+import { GUEST_SIGNALLED, paravisorMemory, TARGET_VP } from "../../paravisor/layout.ts";
 import { HostStateSchema, ServicingStateSchema } from "../../paravisor/state_pb.ts";
 import { type ServicingOutcome, type ServicingPlan, Supervisor } from "./supervisor.ts";
 import type { WorkerLauncher } from "./launcher.ts";
@@ -32,6 +32,7 @@ export class ParavisorDevice implements VmbusDevice, Saveable {
   readonly #supervisor: Supervisor;
   readonly #doorbell: Doorbell;
   readonly #connection: Uint32Array;
+  readonly #targetVp: Uint32Array;
   /** The guest's session, while a snapshot is being taken. */
   #session: Uint8Array | undefined;
   /** The host's units as a snapshot had them, until the worker has connected. */
@@ -49,14 +50,18 @@ export class ParavisorDevice implements VmbusDevice, Saveable {
     this.#supervisor = new Supervisor(owner, memory, this.#bus, (message) => machine.end("failure", message));
     this.#doorbell = new Doorbell(memory.shared, PARAVISOR_SUMMARY);
     this.#connection = new Uint32Array(memory.shared, PARAVISOR_CONNECTION, 1);
+    this.#targetVp = new Uint32Array(memory.shared, TARGET_VP, 1);
   }
 
   open(_channel: Channel, saved: Uint8Array | undefined, place: ChannelPlace): ChannelHandler {
     const supervisor = this.#supervisor;
     const guest = { id: place.id, fromGuest: offsetsOf(place.fromGuest), toGuest: offsetsOf(place.toGuest) };
     const progress = decodeState(SessionStateSchema, saved ?? new Uint8Array());
+    const retarget = (vp: number): void => void Atomics.store(this.#targetVp, 0, vp);
+    retarget(place.targetVp);
     let attached = false;
     return {
+      retarget,
       // The worker gets the channel only at the first poll, because the rings must not be touched before that.
       poll: () => {
         if (attached) return this.#doorbell.ring(GUEST_SIGNALLED);

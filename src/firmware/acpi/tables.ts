@@ -5,7 +5,7 @@ import { array, ascii, concatBytes, reserved, struct, u8, u16, u32, u64Number } 
 import type { Framebuffer } from "../framebuffer.ts";
 import type { MemoryLayout } from "../../memory/layout.ts";
 import type { Aml } from "./aml.ts";
-import { buildDsdt } from "./dsdt.ts";
+import { buildDsdt, processorNodes } from "./dsdt.ts";
 import { RESET_PORT, RESET_VALUE, RTC_CENTURY_REGISTER, SLEEP_CONTROL_PORT, SLEEP_STATUS_PORT } from "./platform.ts";
 import { checksum, OEM_ID, table } from "./table.ts";
 import { buildMadt, buildSlit, buildSrat } from "./topology.ts";
@@ -105,7 +105,7 @@ function buildRoot(signature: "RSDT" | "XSDT", addresses: readonly number[]): Ui
 }
 
 /** All the tables as one block, for guest address `base` (16-byte aligned, below 4 GiB). The RSDP is first. */
-export function buildAcpi(base: number, { layout, processorCount = 1, devices }: Platform): Uint8Array {
+export function buildAcpi(base: number, { layout, processorCount = 1, devices = [] }: Platform): Uint8Array {
   const parts: Uint8Array[] = [];
   let end = base;
   const place = (bytes: Uint8Array): number => {
@@ -117,7 +117,7 @@ export function buildAcpi(base: number, { layout, processorCount = 1, devices }:
 
   const rsdp = new Uint8Array(Rsdp.size);
   place(rsdp);
-  const tables = [buildFadt(place(buildDsdt(devices))), buildMadt(processorCount)];
+  const tables = [buildFadt(place(buildDsdt([...processorNodes(processorCount), ...devices]))), buildMadt(processorCount)];
   if (layout.ram.some(({ node }) => node > 0)) tables.push(buildSrat(layout, processorCount), buildSlit(layout));
   const addresses = tables.map(place);
   const rsdt = place(buildRoot("RSDT", addresses));

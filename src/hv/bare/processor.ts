@@ -53,8 +53,9 @@ type Parts = { [Name in keyof ProcessorParts]: { get(): ProcessorParts[Name]; se
 /** What a processor needs of its partition. */
 export interface ProcessorOwner {
   readonly inner: Partition;
+  readonly vp: Vp;
   readonly intercepts: Intercept[];
-  /** Runs until the partition pauses, and gives its stop, if it had one. */
+  /** Runs the processor until it is held, and gives its stop, if it had one. */
   run(): Promise<Stop | undefined>;
   /** Rejects if the partition is closed, or its worker dies, before the call is answered. */
   track<Result>(call: Promise<Result>): Promise<Result>;
@@ -65,8 +66,13 @@ export interface ProcessorOwner {
 const NMI = 2;
 const FIRST_VECTOR = 16;
 
-/** It starts as after a reset, with its local APIC enabled in x2APIC mode. Only interrupts reach it during a run. */
+/**
+ * It starts as after a reset, with its local APIC enabled in x2APIC mode. Only interrupts reach it during a run. Every processor but the
+ * first waits for a start-up IPI, or for `setRegisters`.
+ */
 export class BareProcessor {
+  /** Its number in the partition, which is also its APIC ID. */
+  readonly index: number;
   readonly #owner: ProcessorOwner;
   readonly #inner: Partition;
   readonly #vp: Vp;
@@ -77,7 +83,8 @@ export class BareProcessor {
   constructor(owner: ProcessorOwner) {
     this.#owner = owner;
     this.#inner = owner.inner;
-    this.#vp = owner.inner.bootVp;
+    this.#vp = owner.vp;
+    this.index = owner.vp.index;
     const view = (this.#view = this.#vp.heldRegisters.view);
     view.setUint32(abi.APIC_PAGE + abi.APIC_SVR, 0x1ff, true);
     const lapic = (): LapicState => {
@@ -93,12 +100,12 @@ export class BareProcessor {
     };
   }
 
-  /** Runs the guest until something needs the VMM. Guest time passes only during a run. */
+  /** Runs the guest until something needs the VMM. Guest time passes only while some processor runs. */
   async run({ signal }: { signal?: AbortSignal } = {}): Promise<Intercept> {
     this.#owner.check(true);
     const { intercepts } = this.#owner;
     if (intercepts.length === 0 && !signal?.aborted) {
-      const cancel = (): void => void this.#inner.pause();
+      const cancel = (): void => this.#vp.hold();
       signal?.addEventListener("abort", cancel);
       const stop = await this.#owner.run().finally(() => signal?.removeEventListener("abort", cancel));
       if (stop) intercepts.push(this.#interceptOf(stop));
@@ -124,7 +131,7 @@ export class BareProcessor {
           `${name} must be ${fields.length > 0 ? `{ ${fields.map(([field]) => field).join(", ")} }, with a bigint base` : "a bigint"}`,
         );
     }
-    this.#vp.setState({ ...current, ...registers });
+    this.#vp.startAt({ ...current, ...registers });
   }
 
   async getMsr(index: number): Promise<bigint> {

@@ -19,9 +19,11 @@ export interface HypercallBackend {
   postMessage(connectionId: number, type: number, payload: Uint8Array): number;
   /** Returns an `HvStatus`. */
   signalEvent(connectionId: number, flag: number): number;
-  /** It may flush more than is asked. */
+  /** It may flush more than is asked. The flush must hold by the time that the guest goes on. */
   flushTlb(vp: number, flush: TlbFlush): void;
   sendIpi(vp: number, vector: number): void;
+  /** The calling processor is waiting for another. */
+  giveWay(): void;
   readState(vp: number): ProcessorState;
   /** False, with nothing changed, if the processor cannot be in that state. */
   writeState(vp: number, state: ProcessorState): boolean;

@@ -109,8 +109,10 @@ export const HYPERCALLS: Readonly<Record<keyof typeof wire.HypercallCode, Hyperc
   sendSyntheticClusterIpi: simpleCall({ header: wire.IpiInput }, sendIpi),
   sendSyntheticClusterIpiEx: simpleCall({ header: wire.IpiExInput, variableHeader: true }, sendIpi),
 
-  // The call is only a hint. Each processor has a thread of its own, so it has no other processor to yield to.
-  notifyLongSpinWait: simpleCall({ header: wire.SpinWaitInput }, () => wire.HvStatus.success),
+  notifyLongSpinWait: simpleCall({ header: wire.SpinWaitInput }, (backend) => {
+    backend.giveWay();
+    return wire.HvStatus.success;
+  }),
 
   getVpRegisters: repCall({ header: wire.VpRegistersInput, input: u32, output: wire.RegisterValue }, (backend, header) => {
     const vp = targetProcessor(backend, header);

@@ -32,6 +32,7 @@ beforeEach(() => {
     signalEvent: (connection, flag) => (effects.push([connection, flag]), HvStatus.success),
     flushTlb: (vp, flush) => effects.push({ vp, ...flush }),
     sendIpi: (vp, vector) => effects.push([vp, vector]),
+    giveWay: () => undefined,
     readState: () => structuredClone(state),
     writeState: (_, next) => ((state = next), true),
     readMsr: (_, index) => msrs.get(index),

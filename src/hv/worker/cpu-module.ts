@@ -20,7 +20,8 @@ export interface CpuCore {
   readRflags(): bigint;
   writeRflags(value: bigint): void;
   raiseNmi(): void;
-  shootDownTlbs(): void;
+  /** Empties the TLBs of the processor at an index. For another processor than this, `awaitAnswers` must follow. */
+  shootDownTlbs(vp: number, keepsGlobal: boolean): void;
   /** Call it after writing code into memory without marking its pages. */
   dropAllCode(): void;
   /** How many instructions run between two looks at the platform. */
@@ -80,8 +81,10 @@ export function instantiateCpu<Exports = unknown>({ module, memory, imports, jit
   const fillRandom = (offset: number, length: number): void => {
     new Uint8Array(memory.buffer).set(crypto.getRandomValues(new Uint8Array(length)), offset);
   };
+  const words = new Int32Array(memory.buffer);
+  const waitWhile = (address: number, value: number, ms: number): void => void Atomics.wait(words, address >>> 2, value, ms);
   const compiler = { ...createJitHost(memory, () => exports, codeDropped) };
-  const instance = new WebAssembly.Instance(module, { ...imports, compiler, env: { memory, abort, fillRandom } });
+  const instance = new WebAssembly.Instance(module, { ...imports, compiler, env: { memory, abort, fillRandom, waitWhile } });
   const exports: CpuCore & CpuInternals & Exports = instance.exports as unknown as CpuCore & CpuInternals & Exports;
   exports.initialize();
   exports.createProcessor();

@@ -2,14 +2,26 @@ import type { CpuCore } from "./cpu-module.ts";
 
 /** The core's exports, and those of asm/hv/exports.ts. */
 export interface VpExports extends CpuCore {
+  /** Call it before the first reset, with zero as the last argument. Returns whether the processors take turns. */
+  joinPartition(index: number, count: number, wantsTurns: boolean, zero: number): number;
+  /** A run begins with `comeBack` and ends with `goAway`. Other processors do not wait for one that is away. */
+  comeBack(): void;
+  goAway(): void;
   /** Resets this processor's APIC, SynIC and timers. */
   resetVpHypervisor(): void;
   /** Resets the clock, the I/O APIC, the UARTs and the MSRs that all processors share. */
   resetSharedHypervisor(): void;
   platformChanged(): void;
-  /** For a halted processor: sleeps until the next deadline, or until the VMM calls for its attention. */
+  /** For a halted processor: sleeps until the next deadline, or until another thread calls for its attention. */
   sleep(): void;
-  requestInterrupt(vector: number, levelTriggered: boolean): void;
+  /** The same for one that no interrupt can wake. If no other processor is awake to wake it, this returns true at once. */
+  lieDormant(): number;
+  /** Lets other processors run before this one's next instruction. */
+  giveWay(): void;
+  sendVector(vp: number, vector: number, levelTriggered: boolean): void;
+  shootDownPages(vp: number, address: bigint, pages: number, keepsGlobal: boolean): void;
+  /** Waits until the shootdowns hold on these other processors, which have a bit each. */
+  awaitAnswers(vps: number): void;
   ringDoorbell(doorbell: number): void;
   /** Waits for the VMM's answer. */
   exitToVmm(kind: number, address: bigint, size: number, value: bigint): bigint;

@@ -8,24 +8,23 @@ import { COUNTED_HYPERCALLS, COUNT_BY_HYPERCALL, COUNT_FAILED_HYPERCALLS } from 
 import { EXIT_PAYLOAD, EXIT_POST_MESSAGE } from "../../abi/mailbox.ts";
 import type { HvMemory } from "../hv-memory.ts";
 import { HypercallTrace } from "../hypercall-trace.ts";
-import type { HypercallBackend } from "../hypercalls/backend.ts";
+import type { HypercallBackend, TlbFlush } from "../hypercalls/backend.ts";
+import { HypercallError } from "../hypercalls/call.ts";
 import { HypercallDispatcher } from "../hypercalls/dispatcher.ts";
 import { decodeControl, HvStatus } from "../hypercalls/protocol.ts";
 import { Mailbox } from "../mailbox.ts";
 import type { ProcessorState } from "../processor-state.ts";
 import { type Registers, stateProblem } from "../registers.ts";
+import type { VpPlace } from "../vp-protocol.ts";
 import type { VpExports } from "./exports.ts";
 
 const MODE_64 = 2;
 const LOW_HALF = 0xffff_ffffn;
 
-/**
- * Runs the guest's hypercalls on the processor's thread. Only a message makes it wait for the VMM. The guest is told of
- * one processor, so each call acts on the processor that makes it.
- */
+/** Runs the guest's hypercalls on the processor's thread. Only a message makes it wait for the VMM, and only a flush for other processors. */
 export class VpHypercalls implements HypercallBackend {
-  readonly vpCount = 1;
-  readonly vpIndex = 0;
+  readonly vpCount: number;
+  readonly vpIndex: number;
   readonly #cpu: VpExports;
   readonly #hv: HvMemory;
   readonly #registers: Registers;
@@ -34,8 +33,12 @@ export class VpHypercalls implements HypercallBackend {
   readonly #trace: HypercallTrace;
   readonly #paravisor: Doorbell;
   readonly #paravisorConnection: Uint32Array;
+  /** A bit for each processor that the present call has asked to flush. */
+  #flushing = 0;
 
-  constructor(cpu: VpExports, hv: HvMemory, registers: Registers, arena: number) {
+  constructor(cpu: VpExports, hv: HvMemory, registers: Registers, { arena, index, count }: VpPlace) {
+    this.vpCount = count;
+    this.vpIndex = index;
     this.#cpu = cpu;
     this.#hv = hv;
     this.#registers = registers;
@@ -80,19 +83,28 @@ export class VpHypercalls implements HypercallBackend {
     return HvStatus.invalidConnectionId;
   }
 
-  flushTlb(): void {
-    this.#cpu.shootDownTlbs();
+  /** The TLBs hold only the present address space, so a flush of another does no harm. */
+  flushTlb(vp: number, { nonGlobalOnly, range }: TlbFlush): void {
+    if (range) this.#cpu.shootDownPages(vp, range.address, range.pages, nonGlobalOnly);
+    else this.#cpu.shootDownTlbs(vp, nonGlobalOnly);
+    this.#flushing |= 1 << vp;
   }
 
-  sendIpi(_vp: number, vector: number): void {
-    this.#cpu.requestInterrupt(vector, false);
+  sendIpi(vp: number, vector: number): void {
+    this.#cpu.sendVector(vp, vector, false);
   }
 
-  readState(): ProcessorState {
+  giveWay(): void {
+    this.#cpu.giveWay();
+  }
+
+  readState(vp: number): ProcessorState {
+    this.#checkOwn(vp);
     return this.#registers.read(this.#cpu.readRflags());
   }
 
-  writeState(_vp: number, state: ProcessorState): boolean {
+  writeState(vp: number, state: ProcessorState): boolean {
+    this.#checkOwn(vp);
     if (stateProblem(state)) return false;
     this.#registers.write(state);
     this.#cpu.writeRflags(state.rflags);
@@ -100,18 +112,27 @@ export class VpHypercalls implements HypercallBackend {
     return true;
   }
 
-  readMsr(_vp: number, msr: number): bigint | undefined {
+  readMsr(vp: number, msr: number): bigint | undefined {
+    this.#checkOwn(vp);
     const value = this.#cpu.readMsrForHost(msr);
     return this.#cpu.takeMsrFault() ? undefined : BigInt.asUintN(64, value);
   }
 
-  writeMsr(_vp: number, msr: number, value: bigint): boolean {
+  writeMsr(vp: number, msr: number, value: bigint): boolean {
+    this.#checkOwn(vp);
     this.#cpu.writeMsrForHost(msr, value);
     return !this.#cpu.takeMsrFault();
   }
 
+  /** Another processor's registers belong to its own thread. */
+  #checkOwn(vp: number): void {
+    if (vp !== this.vpIndex) throw new HypercallError("accessDenied", "a processor can reach only its own registers");
+  }
+
   #call(control: bigint, input: bigint, output: bigint): bigint {
     const result = this.#trace.enabled ? this.#traced(control, input, output) : this.#dispatcher.dispatch(control, input, output);
+    if (this.#flushing) this.#cpu.awaitAnswers(this.#flushing & ~(1 << this.vpIndex));
+    this.#flushing = 0;
     const code = Number(control & 0xffffn);
     if (code < COUNTED_HYPERCALLS) this.#registers.increment(COUNT_BY_HYPERCALL + code * 8);
     if (result & 0xffffn) this.#registers.increment(COUNT_FAILED_HYPERCALLS);
@@ -124,7 +145,10 @@ export class VpHypercalls implements HypercallBackend {
     const firstBytes = inMemory ? new DataView(memory.readBytes(Number(input), 8).buffer).getBigUint64(0, true) : 0n;
     const start = traceClock();
     const result = this.#dispatcher.dispatch(control, input, output);
+    // The write may wait for the VMM.
+    this.#cpu.goAway();
     this.#trace.write(start, control, input, result, firstBytes);
+    this.#cpu.comeBack();
     return result;
   }
 }

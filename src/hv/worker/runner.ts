@@ -1,22 +1,12 @@
 // A processor's own thread. It answers the VMM's calls between runs, and blocks during a run.
 
 import { expose } from "comlink";
-import {
-  EXIT_HALTED,
-  EXIT_RESET_VECTOR,
-  EXIT_TRAP,
-  EXIT_TRIPLE_FAULT,
-  HALTED,
-  RIP,
-  TRAP_EXECUTE,
-  TRAP_READ,
-  TRAP_WRITE,
-} from "../../abi/vp.ts";
+import { EXIT_HALTED, EXIT_RESET_VECTOR, EXIT_TRAP, EXIT_TRIPLE_FAULT, RIP, TRAP_EXECUTE, TRAP_READ, TRAP_WRITE } from "../../abi/vp.ts";
 import { waitForPage } from "../../memory/pager.ts";
 import { sharedBuffer } from "../../memory/shared-memory.ts";
 import { instantiateCpu } from "./cpu-module.ts";
 import { GuestClock } from "./guest-clock.ts";
-import { CLOCK_NOW, DOORBELL_CLOCK_SKIPPED, INTERCEPTS, INTERCEPT_HALTS, WALL_CLOCK_ORIGIN } from "../../abi/hv-shared.ts";
+import { CLOCK_NOW, DOORBELL_CLOCK_SKIPPED, WALL_CLOCK_ORIGIN } from "../../abi/hv-shared.ts";
 import { GUEST_REQUEST, HELD_RFLAGS, REQUEST_CRASH, REQUEST_NONE, REQUEST_RESET } from "../../abi/hv-vp.ts";
 import { HvMemory } from "../hv-memory.ts";
 import type { CompilerCare } from "./jit-host.ts";
@@ -24,12 +14,13 @@ import { linkForArena } from "./link.ts";
 import { Registers } from "../registers.ts";
 import type { VpExports } from "./exports.ts";
 import { VpHypercalls } from "./hypercalls.ts";
-import type { DebugResult, RunPlan, RunResult, VpService, VpSetup } from "../vp-protocol.ts";
+import type { DebugResult, RunPlan, RunResult, VpPlace, VpService, VpSetup } from "../vp-protocol.ts";
 
 const TRAP_KINDS = { execute: TRAP_EXECUTE, write: TRAP_WRITE, read: TRAP_READ, access: TRAP_READ | TRAP_WRITE };
 
 /** Runs one processor. Only that processor's thread has this object. `Vp` is its counterpart on the VMM's thread. */
 class VpRunner {
+  readonly takesTurns: boolean;
   readonly #hv: HvMemory;
   readonly #registers: Registers;
   readonly #clock: GuestClock;
@@ -38,10 +29,10 @@ class VpRunner {
   /** The instruction before which the last run stopped for the debugger. A breakpoint there must not stop the next run again. */
   #reportedRip: bigint | undefined;
 
-  constructor({ memory, cpu }: VpSetup, arena: number, module: WebAssembly.Module, { codeDropped }: CompilerCare) {
+  constructor({ memory, cpu, takeTurns = false }: VpSetup, place: VpPlace, module: WebAssembly.Module, { codeDropped }: CompilerCare) {
     const shared = sharedBuffer(memory);
     this.#hv = new HvMemory(shared);
-    this.#registers = new Registers(shared, arena);
+    this.#registers = new Registers(shared, place.arena);
     this.#clock = new GuestClock(performance.now.bind(performance), Date.now, (guestMs) => this.#clockSkipped(guestMs));
     const hv = {
       clockMilliseconds: this.#clock.now,
@@ -49,7 +40,8 @@ class VpRunner {
       waitForPage: (offset: number) => waitForPage(shared, offset),
     };
     this.#cpu = instantiateCpu<VpExports>({ module, memory, imports: { hv }, jit: cpu === "jit", codeDropped }).exports;
-    this.#hypercalls = new VpHypercalls(this.#cpu, this.#hv, this.#registers, arena);
+    this.takesTurns = this.#cpu.joinPartition(place.index, place.count, takeTurns, 0) !== 0;
+    this.#hypercalls = new VpHypercalls(this.#cpu, this.#hv, this.#registers, place);
   }
 
   reset(shared: boolean): void {
@@ -60,20 +52,22 @@ class VpRunner {
     this.#registers.setWord(HELD_RFLAGS, this.#cpu.readRflags());
   }
 
-  run({ traps, step }: RunPlan): RunResult | DebugResult {
+  run({ traps, step, repeatsStop, halts }: RunPlan): RunResult | DebugResult {
     this.#cpu.clearTraps();
     for (const { kind, address, length } of traps) this.#cpu.addTrap(TRAP_KINDS[kind], address, BigInt(length));
-    const goesPast = this.#reportedRip === this.#registers.word(RIP) && !this.#registers.view.getUint8(HALTED);
+    const goesPast = !repeatsStop && this.#reportedRip === this.#registers.word(RIP) && !this.#registers.halted;
     this.#reportedRip = undefined;
     this.#enter();
+    this.#cpu.comeBack();
     try {
       const exit = step || goesPast ? this.#cpu.runOne() : 0;
-      const result = this.#resultOf(exit || step ? exit : this.#runUntilExit()) ?? (step ? {} : "held");
+      const result = this.#resultOf(exit || step ? exit : this.#runUntilExit(halts)) ?? (step ? {} : "held");
       if (typeof result === "object" && (result.trap === undefined || traps[result.trap]!.kind === "execute")) {
         this.#reportedRip = this.#registers.word(RIP);
       }
       return result;
     } finally {
+      this.#cpu.goAway();
       this.#leave();
     }
   }
@@ -86,12 +80,12 @@ class VpRunner {
 
   readMsr(index: number): bigint | undefined {
     this.#enter();
-    return this.#hypercalls.readMsr(0, index);
+    return this.#hypercalls.readMsr(this.#hypercalls.vpIndex, index);
   }
 
   writeMsr(index: number, value: bigint): boolean {
     this.#enter();
-    return this.#hypercalls.writeMsr(0, index, value);
+    return this.#hypercalls.writeMsr(this.#hypercalls.vpIndex, index, value);
   }
 
   /** While the processor was held, the VMM may have changed any register, region or page state. */
@@ -108,13 +102,21 @@ class VpRunner {
     this.#registers.view.setUint32(GUEST_REQUEST, REQUEST_NONE, true);
   }
 
-  /** Returns one of the `EXIT_*` reasons. The processor sleeps through each halt that an interrupt can end. */
-  #runUntilExit(): number {
+  /** Returns one of the `EXIT_*` reasons. */
+  #runUntilExit(halts: RunPlan["halts"]): number {
     for (;;) {
       const exit = this.#cpu.run();
-      if (exit !== EXIT_HALTED || !this.#registers.interruptsEnabled || this.#hv.u32(INTERCEPTS) & INTERCEPT_HALTS) return exit;
-      this.#cpu.sleep();
+      if (exit !== EXIT_HALTED || !this.#sleepThroughHalt(halts)) return exit;
     }
+  }
+
+  /** Returns false if the halt ends the run. */
+  #sleepThroughHalt(halts: RunPlan["halts"]): boolean {
+    const { interruptsEnabled, awaitsStartup } = this.#registers;
+    if (!halts && !interruptsEnabled) return !this.#cpu.lieDormant();
+    if (!awaitsStartup && (halts === "all" || !interruptsEnabled)) return false;
+    this.#cpu.sleep();
+    return true;
   }
 
   /** Returns undefined if neither the guest nor a trap has ended the run. */
@@ -128,7 +130,9 @@ class VpRunner {
   }
 
   #clockSkipped(guestMs: number): void {
-    this.#hv.setU64(WALL_CLOCK_ORIGIN, BigInt(Date.now() - Math.round(guestMs)));
+    // Another processor may have run for longer before the host slept.
+    const latestMs = Math.max(guestMs, Number(this.#hv.u64(CLOCK_NOW)) / 1e6);
+    this.#hv.setU64(WALL_CLOCK_ORIGIN, BigInt(Date.now() - Math.round(latestMs)));
     this.#cpu.ringDoorbell(DOORBELL_CLOCK_SKIPPED);
   }
 }
@@ -137,9 +141,10 @@ class VpRunner {
 export function serveProcessor(port: MessagePort, compiler: CompilerCare = {}): void {
   let processor: VpRunner;
   const service: VpService = {
-    async start(setup, arena) {
+    async start(setup, place) {
       compiler.tune?.();
-      processor = new VpRunner(setup, arena, await WebAssembly.compile(linkForArena(setup.cpuWasm, arena)), compiler);
+      processor = new VpRunner(setup, place, await WebAssembly.compile(linkForArena(setup.cpuWasm, place.arena)), compiler);
+      return processor.takesTurns;
     },
     reset: (shared) => processor.reset(shared),
     run: (plan) => processor.run(plan),

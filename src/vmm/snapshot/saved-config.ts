@@ -12,7 +12,7 @@ import type { GuestLibrary } from "../../guests/build.ts";
 import { GUEST_NAMES } from "../../guests/manifest.ts";
 import { withoutNicSecrets } from "../../net/spec.ts";
 import type { Attachment } from "../../state/migration-link.ts";
-import { OPTION_TABLE, OWN_KERNEL, ROOT_BY_HASH } from "../../state/snapshot-format.ts";
+import { OPTION_TABLE, OWN_KERNEL, ROOT_BY_HASH, SEVERAL_PROCESSORS } from "../../state/snapshot-format.ts";
 import { type Header, HeaderSchema } from "../../state/snapshot_pb.ts";
 import type { Blueprint, BootSource } from "../blueprint.ts";
 import type { RestoreRequest } from "../protocol.ts";
@@ -52,6 +52,7 @@ export async function describeMachine(
     shares: settings.shares.map((share) => ({ ...share, source: files.name(share.source) })),
   });
   if (boot.own) header.requiredFeatures.push(OWN_KERNEL);
+  if (settings.cpus > 1) header.requiredFeatures.push(SEVERAL_PROCESSORS);
   completePaths(header);
   return { header, attachments: files.attachments };
 }

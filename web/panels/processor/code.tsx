@@ -25,10 +25,10 @@ function nextAddress({ processor, registers }: Target): bigint {
   return registers.rip! + (bitsOf(processor) === 64 ? 0n : BigInt(processor.cs.base));
 }
 
-async function decode({ vm, processor }: Target, address: bigint, length: number): Promise<Line[]> {
+async function decode({ vm, vp, processor }: Target, address: bigint, length: number): Promise<Line[]> {
   const [{ disassemble }, bytes] = await Promise.all([
     import("./disassemble.ts"),
-    vm.debugger.call((core) => core.read(0, address, length)),
+    vm.debugger.call((core) => core.read(vp, address, length)),
   ]);
   return disassemble(bytes, address, bitsOf(processor));
 }
@@ -47,11 +47,11 @@ async function listAround(target: Target, focus: bigint, starts: readonly (bigin
 const breakpointAt = (place: Place): UserTrap => ({ kind: "execute", length: 1, ...place });
 
 async function stepOver(target: Target): Promise<unknown> {
-  const { vm } = target;
+  const { vm, vp } = target;
   // The panel's own copy of RIP is out of date if the user has pressed the button again before it was read.
-  const rip = BigInt((await vm.inspect("partition/processor/rip")) as string);
+  const rip = BigInt((await vm.inspect(`partition/processors/${vp}/processor/rip`)) as string);
   const [line] = await decode(target, nextAddress({ ...target, registers: { rip } }), LONGEST_INSTRUCTION);
-  if (!line?.isCall) return vm.debugger.call((core) => core.step(0));
+  if (!line?.isCall) return vm.debugger.call((core) => core.step(vp));
   await vm.debugger.call((core) => core.toggleTrap({ ...breakpointAt({ address: line.address + BigInt(line.length) }), once: true }));
   return vm.resume();
 }
@@ -99,7 +99,7 @@ function Listing({ target, focus }: { target: Target; focus: bigint }): VNode | 
 }
 
 export function Code({ target, children }: { target: Target; children: VNode }): VNode {
-  const { vm, names, registers, status } = target;
+  const { vm, vp, names, registers, status } = target;
   const running = status === "running";
   const [chosen, setChosen] = useState<Place>();
   // The listing goes back to RIP whenever the processor has stopped somewhere new.
@@ -114,7 +114,7 @@ export function Code({ target, children }: { target: Target; children: VNode }):
         </button>
         <button
           aria-disabled={status !== "paused"}
-          onClick={() => status === "paused" && act(() => vm.debugger.call((core) => core.step(0)))}
+          onClick={() => status === "paused" && act(() => vm.debugger.call((core) => core.step(vp)))}
         >
           Step
         </button>

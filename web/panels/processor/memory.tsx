@@ -15,7 +15,7 @@ const printable = (byte: number): string => (byte >= 0x20 && byte < 0x7f ? Strin
 function Bytes({ target, address, physical }: { target: Target; address: bigint; physical: boolean }): VNode {
   const starts = Array.from({ length: ROWS }, (_, row) => BigInt.asUintN(64, address + BigInt(row * ROW_BYTES)));
   const read = async (start: bigint): Promise<[string, number[]]> => {
-    const bytes = await target.vm.debugger.call((core) => core.read(physical ? "physical" : 0, start, ROW_BYTES));
+    const bytes = await target.vm.debugger.call((core) => core.read(physical ? "physical" : target.vp, start, ROW_BYTES));
     return [start.toString(16), [...bytes]];
   };
   const rows = usePolled(() => Promise.all(starts.map(read)), [address, physical, ...target.keys]);

@@ -19,6 +19,13 @@ export const symbols = signal<SymbolTable>();
 /** This changes after each of the user's actions, so that the panel reads the machine again at once. */
 const revision = signal(0);
 
+/** The processor that the user has chosen. The choice lasts until the debugger stops on another. */
+const choice = signal<{ vm: Machine; vp: number; focus: number }>();
+
+export function chooseProcessor({ vm, focus }: Target, vp: number): void {
+  choice.value = { vm, vp, focus };
+}
+
 export async function loadSymbols(file: File): Promise<void> {
   symbols.value = new SymbolTable(file.name, await readSymbols(file));
 }
@@ -27,6 +34,11 @@ export interface Target {
   readonly vm: Machine;
   /** The state in which the rest was read. It follows the page's own by a moment. */
   readonly status: SessionStatus;
+  /** The index of the processor that is shown, and of the one that last stopped for the debugger. */
+  readonly vp: number;
+  readonly focus: number;
+  /** What each of the machine's processors is doing. */
+  readonly states: readonly string[];
   readonly processor: Inspected<"partition/processor">;
   readonly registers: Readonly<Record<string, bigint>>;
   readonly traps: readonly (UserTrap & { sprung: boolean })[];
@@ -56,27 +68,33 @@ async function findKernel(vm: Machine, table: SymbolTable | undefined): Promise<
   return text === undefined ? { isOtherKernel: false } : { text: hex(text), isOtherKernel: await lacksBanner(vm, table!, text) };
 }
 
+async function readProcessors(vm: Machine): Promise<Pick<Target, "vp" | "focus" | "states" | "processor">> {
+  const [focus, all] = await Promise.all([inspect(vm, "debugger/focus"), inspect(vm, "partition/processors", { depth: 2 })]);
+  const chosen = choice.peek();
+  const vp = chosen?.vm === vm && chosen.focus === focus ? chosen.vp : focus;
+  const processor = (await vm.inspect(`partition/processors/${vp}/processor`)) as Target["processor"];
+  return { vp, focus, states: all.map(({ state }) => state), processor };
+}
+
 /** The result is undefined until the machine has first answered. */
 export function useTarget(vm: Machine): Target | undefined {
   const table = symbols.value;
   const present = session.status.value;
-  const keys = [vm, table, present, revision.value];
-  const read = usePolled(
-    () => Promise.all([present, inspect(vm, "partition/processor"), inspect(vm, "debugger/traps"), findKernel(vm, table)]),
-    keys,
-  );
+  const keys = [vm, table, present, revision.value, choice.value];
+  const read = usePolled(() => Promise.all([present, readProcessors(vm), inspect(vm, "debugger/traps"), findKernel(vm, table)]), keys);
   return useMemo(() => {
     if (!read) return undefined;
-    const [status, processor, traps, { text, isOtherKernel }] = read;
+    const [status, processors, traps, { text, isOtherKernel }] = read;
+    const { processor, vp } = processors;
     return {
       vm,
       status,
-      processor,
+      ...processors,
       registers: Object.fromEntries(([...GENERAL_REGISTERS, "rip", "cr2"] as const).map((name) => [name, BigInt(processor[name])])),
       traps: traps.map((trap) => ({ ...trap, kind: trap.kind as UserTrap["kind"], address: BigInt(trap.address) })),
       names: new Names(isOtherKernel ? undefined : table, text === undefined ? undefined : BigInt(text)),
       isOtherKernel,
-      keys: [...keys, text, isOtherKernel],
+      keys: [...keys, vp, text, isOtherKernel],
     };
   }, [read, ...keys]);
 }

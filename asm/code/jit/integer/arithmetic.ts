@@ -173,10 +173,15 @@ function compareAndExchange(i: Instruction): bool {
   tee(equal);
   op(w.SELECT);
   endUpdate(i);
+  setAccumulatorAfterExchange(found, equal, size);
+  return true;
+}
+
+/** The end of CMPXCHG. `found` and `equal` are locals. */
+export function setAccumulatorAfterExchange(found: u32, equal: u32, size: u32): void {
   if (size != 4) {
     get(found);
-    setRegister(RAX, size);
-    return true;
+    return setRegister(RAX, size);
   }
   // On success RAX is not written, so it keeps its upper half.
   getRegister(RAX, 8);
@@ -185,7 +190,6 @@ function compareAndExchange(i: Instruction): bool {
   get(equal);
   op(w.SELECT);
   setWhole(RAX);
-  return true;
 }
 
 export function defineArithmeticTranslators(): void {

@@ -15,8 +15,12 @@ import * as w from "../wasm";
 
 const ONLY_TEST: u32 = 0;
 
+export function canLocateBitField(i: Instruction): bool {
+  return i.size != 2 && (i.isImmediate(i.second) || i.addressSize == 8);
+}
+
 /** A bit number in a register reaches past a memory operand. */
-function locateBitField(i: Instruction, write: bool): void {
+export function locateBitField(i: Instruction, write: bool): void {
   if (i.isImmediate(i.second)) return locateOperand(i, i.size, write, false);
   pushLinearAddress(i);
   getRegister(i.second, i.size);
@@ -31,7 +35,7 @@ function locateBitField(i: Instruction, write: bool): void {
 function testBit(i: Instruction, opcode: u32): bool {
   const size = <u32>i.size;
   const inMemory = i.first == IN_MEMORY;
-  if (size == 2 || (inMemory && !i.isImmediate(i.second) && i.addressSize != 8)) return false;
+  if (inMemory ? !canLocateBitField(i) : size == 2) return false;
   const value = temporary(size, 0);
   if (inMemory) locateBitField(i, opcode != ONLY_TEST);
   const bit = operandValue(i, i.second, size, temporary(size, 1));

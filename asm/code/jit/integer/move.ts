@@ -2,6 +2,7 @@
 
 import { RAX, RBP, RDX, RSP } from "../../../../src/abi/vp";
 import { IN_MEMORY, Instruction, REX_B } from "../../../cpu/decode/instruction";
+import { otherVps } from "../../../hv/shared/processors";
 import { addConstant, constant, get, normalize, op, set, sized, tee, temporary, withConstant } from "../code";
 import { pushCondition } from "../condition";
 import { loadLocated, loadLocatedWith, locateOperand, locateStack, pushLocated, pushOffset, storeLocated } from "../memory";
@@ -177,5 +178,6 @@ export function defineMoveTranslators(): void {
   translateWith("push", push);
   translateWith("pop", pop);
   translateWith("leave", leave);
-  translateWith("nop pause prefetch prefetchw lfence sfence", (_: Instruction): bool => true);
+  translateWith("nop prefetch prefetchw lfence sfence", (_: Instruction): bool => true);
+  translateWith("pause", (_: Instruction): bool => !otherVps);
 }
