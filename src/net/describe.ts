@@ -41,7 +41,9 @@ const ICMPV6_TYPES = {
   ROUTER_ADVERTISEMENT: 134,
   NEIGHBOUR_SOLICITATION: 135,
   NEIGHBOUR_ADVERTISEMENT: 136,
+  MULTICAST_REPORT: 143,
 };
+const HOP_BY_HOP = 0;
 const MAX_ANSWERS = 4;
 
 function wordsFor(table: Readonly<Record<string, number>>, value: number): string {
@@ -96,7 +98,9 @@ function describeContent(type: number, bytes: Uint8Array): Content {
   }
   if (type === EtherType.IPV6) {
     const [source, target] = [formatIpv6(bytes.subarray(8)), formatIpv6(bytes.subarray(24))];
-    return describeTransport(bytes[6]!, bytes.subarray(IPV6_HEADER_SIZE), source, target);
+    const payload = bytes.subarray(IPV6_HEADER_SIZE);
+    if (bytes[6] !== HOP_BY_HOP) return describeTransport(bytes[6]!, payload, source, target);
+    return describeTransport(payload[0]!, payload.subarray(8 + 8 * payload[1]!), source, target);
   }
   if (type !== EtherType.IPV4) return { detail: `type ${hex(type, 4)}` };
   const { protocol, fragment, payload, ...packet } = readIp(bytes);

@@ -95,10 +95,10 @@ test("systemd-boot boots; an entry from efibootmgr starts a bare kernel; and one
 });
 
 test.each(["", ",sector=512"])("a GRUB rescue ISO with the ending '%s' boots, and reads its own files", async (option) => {
-  const tree = join(folder, `iso${option}`);
+  const tree = join(folder, "iso");
   mkdirSync(join(tree, "boot/grub"), { recursive: true });
-  file(`iso${option}/boot/grub/grub.cfg`, "cat /greeting\nhalt\n");
-  file(`iso${option}/greeting`, "Greetings from the disc\n");
+  file("iso/boot/grub/grub.cfg", "cat /greeting\nhalt\n");
+  file("iso/greeting", "Greetings from the disc\n");
   const iso = join(folder, "rescue.iso");
   execFileSync("grub-mkrescue", ["--locales=", "--themes=", "--fonts=", "-o", iso, tree], { stdio: "pipe" });
   vm = await Machine.start({ uefi: true, disks: [iso + option] });

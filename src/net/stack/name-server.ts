@@ -64,7 +64,7 @@ export class NameServer {
     } catch {
       return reply(Code.FORMAT_ERROR);
     }
-    if (!HOST_NAME.test(question.name)) return reply(Code.NO_SUCH_NAME, [question]);
+    if (!HOST_NAME.test(question.name)) return question.name === "." ? reply(Code.OK, [question]) : reply(Code.FORMAT_ERROR);
     try {
       const answers = await this.#lookUp(question);
       const whole = reply(answers ? Code.OK : Code.NO_SUCH_NAME, [question], answers);
