@@ -3,6 +3,7 @@ import { readFile, rm, writeFile } from "node:fs/promises";
 import { readdirSync, readFileSync } from "node:fs";
 import { join } from "node:path";
 import { build, type BuildOptions, type Plugin } from "esbuild";
+import type PACKAGE from "../package.json";
 import { fileSchema } from "../src/config/file-schema.ts";
 import WORKERS from "./workers.json" with { type: "json" };
 
@@ -29,8 +30,8 @@ const BROWSER_ENTRIES = {
   nvram: "src/nvram.ts",
 };
 
-/** These call `require`, which a bundled module lacks. */
-const COMMONJS = ["commander", "pkijs", "asn1js", "send", "ws", "xz-decompress"];
+/** These call `require`, which a bundled module lacks. So they are installed with the package. */
+const COMMONJS = ["commander", "pkijs", "asn1js", "send", "ws", "xz-decompress"] satisfies (keyof typeof PACKAGE.dependencies)[];
 
 const COMMON = {
   absWorkingDir: ROOT,
