@@ -116,7 +116,7 @@ test.describe(() => {
     const keep = (name) => page.screenshot({ path: info.outputPath(`${name}.png`) });
     const patiently = { timeout: 600_000, intervals: [2000] };
     await expect.poll(() => vm.screen.size(), patiently).toEqual({ width: 800, height: 600 });
-    await expect.poll(async () => (await picture()).count(0xffffff), patiently).toBeGreaterThan(100);
+    await expect.poll(async () => (await picture()).count(0xfefefe), patiently).toBeGreaterThan(50);
     await keep("grub");
     await canvas(page).click();
     await page.keyboard.press("Enter");

@@ -15,10 +15,10 @@ const PASSWORD = "installed";
 /** The installer copies its log to the console, and the system that it installs has a login there too. */
 const preseed = (port: number) =>
   Object.entries({
-    "debian-installer/locale string": "C",
-    "debian-installer/country string": "US",
+    "debconf/priority select": "critical",
+    "debian-installer/locale string": "en_US.UTF-8",
     "keyboard-configuration/xkb-keymap select": "us",
-    "preseed/early_command string": "tail -f /var/log/syslog > /dev/ttyS0 &",
+    "preseed/early_command string": "tail -f /var/log/syslog < /dev/null > /dev/ttyS0 2>&1 3>&- 4>&- 5>&- 6>&- &",
     "netcfg/choose_interface select": "auto",
     "netcfg/get_hostname string": "installed",
     "netcfg/get_domain string": "test",
@@ -71,8 +71,9 @@ function bootInQemu(disk: string) {
   return () => output;
 }
 
-test("Debian installs itself on a new VHDX, which then boots by its own entry", { timeout: 3 * HOURS }, async () => {
-  const [disk, port] = [join(folder, "debian.vhdx"), await serveArchive()];
+test("Debian installs itself on a new VHDX, which then boots by its own entry", { timeout: 3 * HOURS }, async ({ skip }) => {
+  const [disk, { port, hasInstallerIndex }] = [join(folder, "debian.vhdx"), await serveArchive()];
+  skip(!hasInstallerIndex, "the mirror's index of the installer's components is not the one that Debian has signed");
   execFileSync("qemu-img", ["create", "-f", "vhdx", disk, "8G"]);
   const disks = [disk, `${await installerIso("text", preseed(port))},dvd`];
   const consoleLog = join(import.meta.dirname, "../build/installer.log");
@@ -86,6 +87,10 @@ test("Debian installs itself on a new VHDX, which then boots by its own entry", 
   });
   const watching = setInterval(() => void keepScreen(vm, "installer").catch(() => undefined), 30_000);
   onTestFinished(() => clearInterval(watching));
+  // An installer that is silent for this long is waiting for an answer.
+  const silence = setTimeout(() => void vm.stop(), HOURS / 3);
+  vm.console.onData(() => void silence.refresh());
+  onTestFinished(() => clearTimeout(silence));
   expect(await vm.waitForHalt()).toMatchObject({ reason: "power-off" });
 
   await vm.reset();

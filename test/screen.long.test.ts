@@ -58,12 +58,11 @@ test("Memtest86+ draws its screen, and finds no errors", async () => {
 test("GRUB's graphical menu follows the keyboard, with Secure Boot on", async () => {
   vm = await Machine.start({ secureBoot: true, video: true, disks: [`${await installerIso("gtk")},dvd`] });
   await expect.poll(() => vm.screen.size(), PATIENT).toEqual({ width: 800, height: 600 });
-  await pixels(0xffffff).toBeGreaterThan(100);
-  await vm.keyboard.press("ArrowDown");
-  const before = await vm.screen.capture();
-  await vm.keyboard.press("Enter");
-  await expect.poll(async () => Buffer.compare(await vm.screen.capture(), before), PATIENT).not.toBe(0);
-  await vm.keyboard.press("Home");
+  // Only the selected entry is white, and the third is the longest.
+  await pixels(0xfefefe).toBeGreaterThan(50);
+  expect((await screenOf(vm)).count(0xfefefe)).toBeLessThan(300);
+  for (const key of ["ArrowDown", "ArrowDown"]) await vm.keyboard.press(key);
+  await pixels(0xfefefe).toBeGreaterThan(450);
 });
 
 test("hyperv_drm takes the screen, reports damage, and changes the mode", async () => {

@@ -7,10 +7,10 @@ import { mkdir, rm, writeFile } from "node:fs/promises";
 import { createServer } from "node:http";
 import type { AddressInfo } from "node:net";
 import { join } from "node:path";
-import { Archive } from "../apt/archive.ts";
+import { Archive, RELEASE } from "../apt/archive.ts";
 import { readAptConfig } from "../apt/config.ts";
 import { download } from "../apt/download.ts";
-import { Cache, cacheFolder } from "../cache.ts";
+import { Cache, cacheFolder, sha256 } from "../cache.ts";
 import { Inputs, resolvePackages } from "../inputs.ts";
 import { signedLoaders } from "../secure-boot.ts";
 
@@ -56,16 +56,22 @@ export async function installerIso(flavour: "text" | "gtk", preseed?: string) {
   return join(folder, "installer.iso");
 }
 
-/** A Debian mirror on the loopback, which passes on the files of the builder's own mirror. It gives its port, and ends with the process. */
+/** A Debian mirror on the loopback, which passes on the files of the builder's own mirror. It ends with the process. */
 export async function serveArchive() {
   const [{ mirror }] = await archive.suites();
+  const get = (path: string) => download(`${mirror.url}/${path}`, archive.config);
+  // A caching mirror may have a Release file and a signature of different ages, so both are cut out of InRelease.
+  const [, release, signature] = /\n\n([^]*)\n(-----BEGIN PGP SIGNATURE[^]*)/.exec(String(await get(`dists/${RELEASE}/InRelease`)));
+  const known = { [`dists/${RELEASE}/Release`]: release, [`dists/${RELEASE}/Release.gpg`]: signature };
   const server = createServer(({ url = "" }, response) => {
-    if (!/^\/+(dists|pool)\//.test(url) || url.includes("..")) return void response.writeHead(404).end();
-    download(`${mirror.url}/${url.replace(/^\/+/, "")}`, archive.config).then(
+    const path = url.replace(/^\/+/, "");
+    if (!/^(dists|pool)\//.test(path) || path.includes("..")) return void response.writeHead(404).end();
+    Promise.resolve(known[path] ?? get(path)).then(
       (file) => response.end(file),
       () => response.writeHead(404).end(),
     );
   });
   await once(server.listen(0, "127.0.0.1").unref(), "listening");
-  return (server.address() as AddressInfo).port;
+  const hasInstallerIndex = release.includes(sha256(await get(`dists/${RELEASE}/main/debian-installer/binary-amd64/Packages.xz`)));
+  return { port: (server.address() as AddressInfo).port, hasInstallerIndex };
 }
