@@ -4,7 +4,7 @@
 import {
   AWAITS_STARTUP, BUDGET, COUNT_EXCEPTIONS, COUNT_EXIT_BUDGET, COUNT_EXIT_HANDLER, COUNT_EXIT_INTERPRET, COUNT_EXIT_UNTRANSLATED,
   COUNT_INTERPRETED, COUNT_INTERRUPTS, COUNT_TRANSLATED, EXIT_ATTENTION, EXIT_HALTED, EXIT_RESET_VECTOR, FAULTED, HALTED, INTERRUPT_WAITING,
-  LEAVE_BLOCK, NMI_BLOCKED, NMI_PENDING, RIP, SHADOW_RIP, TRAP_EXECUTE,
+  LEAVE_BLOCK, NMI_BLOCKED, NMI_PENDING, RIP, SECOND_NMI_PENDING, SHADOW_RIP, TRAP_EXECUTE,
 } from "../src/abi/vp";
 import { Block, breakChain, setHotThreshold } from "./code/blocks";
 import { dropStalePages } from "./code/drop";
@@ -177,7 +177,8 @@ function takeEvents(): void {
   store<u8>(HALTED, 0);
   count(COUNT_INTERRUPTS);
   if (nmi) {
-    store<u8>(NMI_PENDING, 0);
+    store<u8>(NMI_PENDING, load<u8>(SECOND_NMI_PENDING));
+    store<u8>(SECOND_NMI_PENDING, 0);
     deliverNmi();
   } else {
     deliverInterrupt(acknowledgeInterrupt());

@@ -45,6 +45,8 @@ export const NMI_PENDING = VP_BASE + 0xc9;
 export const NMI_BLOCKED = VP_BASE + 0xca;
 /** The processor is halted, and only a start-up IPI ends that. */
 export const AWAITS_STARTUP = VP_BASE + 0xcb;
+/** Another NMI came while one was waiting for the end of the slice. A real processor would have been in its handler by then. */
+export const SECOND_NMI_PENDING = VP_BASE + 0xcc;
 
 /** ES, CS, SS, DS, FS, GS, LDTR and TR, each laid out as Hyper-V's HV_X64_SEGMENT_REGISTER. */
 export const SEGMENTS = VP_BASE + 0x100;

@@ -19,6 +19,7 @@ const OTHERS = {
   halted: ["bool", abi.HALTED],
   awaitsStartup: ["bool", abi.AWAITS_STARTUP],
   nmiPending: ["bool", abi.NMI_PENDING],
+  secondNmiPending: ["bool", abi.SECOND_NMI_PENDING],
   nmiBlocked: ["bool", abi.NMI_BLOCKED],
   afterStackLoad: ["bool", AFTER_STACK_LOAD],
   heldTraps: ["u32", HELD_TRAPS],

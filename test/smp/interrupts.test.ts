@@ -63,6 +63,20 @@ describe("three processors", ASSEMBLER, () => {
     expect(states().map(({ r15 }) => Number(r15))).toEqual(vectors.map((vector) => vector || 0x20));
   });
 
+  test("two NMIs that arrive in one slice are both taken", async () => {
+    const countNmis = `lea rax, [rip + 3f]; mov [0x8020], ax; shr eax, 16; mov [0x8026], ax; jmp 4f; 3: inc rbx; iretq; 4:`;
+    await rig.load([`${countNmis} mov byte ptr [${SHARED}], 1; ${awaitByte(SHARED, 2)}`]);
+    const { partition } = rig;
+    void rig.resume();
+    await expect.poll(() => rig.read(SHARED), { timeout: 60_000 }).toBe(1n);
+    await partition.pause();
+    await partition.bootVp.calls.writeMsr(0x830, 0x400n);
+    partition.bootVp.mailbox.injectInterrupt(2);
+    partition.memory.writeU8(SHARED, 2);
+    await rig.finish();
+    expect(states()[0]!.rbx).toBe(2n);
+  });
+
   test("the idle MSR waits with interrupts off until an IPI comes", async () => {
     const idle = `enable_apic; barrier; mov ecx, 0x400000f0; rdmsr; mov rbx, [${SHARED}]`;
     await rig.run([`enable_apic; barrier; mov ebx, 100000; 1: dec ebx; jnz 1b; mov byte ptr [${SHARED}], 7; ${ipi(0x41, 1)}`, idle]);

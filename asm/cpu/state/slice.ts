@@ -1,7 +1,7 @@
 // How an instruction or a device ends the present slice early. The run loop gives each slice a budget of instructions,
 // and looks at interrupts and at the platform only when that budget is used up.
 
-import { BUDGET, INTERRUPT_WAITING, NMI_PENDING, RIP, SHADOW_RIP } from "../../../src/abi/vp";
+import { BUDGET, INTERRUPT_WAITING, NMI_BLOCKED, NMI_PENDING, RIP, SECOND_NMI_PENDING, SHADOW_RIP } from "../../../src/abi/vp";
 import { leaveBlock } from "./mode";
 
 let pendingExit: u32 = 0;
@@ -33,6 +33,7 @@ export function stopProcessor(reason: u32): void {
 }
 
 export function raiseNmi(): void {
+  if (load<u8>(NMI_PENDING) && !load<u8>(NMI_BLOCKED)) store<u8>(SECOND_NMI_PENDING, 1);
   store<u8>(NMI_PENDING, 1);
   endSlice();
 }

@@ -110,9 +110,9 @@ export function deliver(command: u32, vps: u32, levelTriggered: bool): bool {
   return accepted;
 }
 
-/** Takes the interrupts that other threads have left in this processor's mailbox. */
+/** Takes the interrupts that other threads have left in this processor's mailbox. It looks for an NMI last, so none is overtaken. */
 export function takeInjected(): void {
-  for (let word: u32 = 0; word < <u32>INJECTED_WORDS; word++) {
+  for (let word: u32 = INJECTED_WORDS; word--;) {
     if (!atomic.load<u32>(INJECTED + word * 4)) continue;
     for (let bits = atomic.xchg<u32>(INJECTED + word * 4, 0); bits; bits &= bits - 1) {
       const number = word * 32 + ctz(bits);
