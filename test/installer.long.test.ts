@@ -3,7 +3,8 @@ import { execFileSync, spawn } from "node:child_process";
 import { copyFileSync } from "node:fs";
 import { join } from "node:path";
 import { afterAll, expect, onTestFinished, test } from "vitest";
-import { installerIso, serveArchive } from "../guest/testing/installer.ts";
+import { serveArchive } from "../guest/testing/installer-mirror.ts";
+import { installerIso } from "../guest/testing/installer.ts";
 import { Machine } from "../src/index.ts";
 import { scratch } from "./support/command.ts";
 import { keepScreen } from "./support/screen.ts";
@@ -13,12 +14,15 @@ const HOURS = 3_600_000;
 const PASSWORD = "installed";
 
 /** The installer copies its log to the console, and the system that it installs has a login there too. */
-const preseed = (port: number) =>
+const preseed = ({ port, componentSuite, key }: Awaited<ReturnType<typeof serveArchive>>) =>
   Object.entries({
     "debconf/priority select": "critical",
     "debian-installer/locale string": "en_US.UTF-8",
     "keyboard-configuration/xkb-keymap select": "us",
-    "preseed/early_command string": "tail -f /var/log/syslog < /dev/null > /dev/ttyS0 2>&1 3>&- 4>&- 5>&- 6>&- &",
+    "preseed/early_command string": [
+      `echo ${key.toString("base64")} | base64 -d >> /usr/share/keyrings/debian-archive-keyring.pgp`,
+      "tail -f /var/log/syslog < /dev/null > /dev/ttyS0 2>&1 3>&- 4>&- 5>&- 6>&- &",
+    ].join("; "),
     "netcfg/choose_interface select": "auto",
     "netcfg/get_hostname string": "installed",
     "netcfg/get_domain string": "test",
@@ -26,6 +30,7 @@ const preseed = (port: number) =>
     "mirror/http/hostname string": `10.0.2.2:${port}`,
     "mirror/http/directory string": "/",
     "mirror/http/proxy string": "",
+    "mirror/udeb/suite string": componentSuite,
     "passwd/make-user boolean": "false",
     "passwd/root-password password": PASSWORD,
     "passwd/root-password-again password": PASSWORD,
@@ -71,18 +76,17 @@ function bootInQemu(disk: string) {
   return () => output;
 }
 
-test("Debian installs itself on a new VHDX, which then boots by its own entry", { timeout: 3 * HOURS }, async ({ skip }) => {
-  const [disk, { port, hasInstallerIndex }] = [join(folder, "debian.vhdx"), await serveArchive()];
-  skip(!hasInstallerIndex, "the mirror's index of the installer's components is not the one that Debian has signed");
+test("Debian installs itself on a new VHDX, which then boots by its own entry", { timeout: 3 * HOURS }, async () => {
+  const [disk, mirror] = [join(folder, "debian.vhdx"), await serveArchive()];
   execFileSync("qemu-img", ["create", "-f", "vhdx", disk, "8G"]);
-  const disks = [disk, `${await installerIso("text", preseed(port))},dvd`];
+  const disks = [disk, `${await installerIso("text", preseed(mirror))},dvd`];
   const consoleLog = join(import.meta.dirname, "../build/installer.log");
   await using vm = await Machine.start({
     secureBoot: true,
     video: true,
     memory: "1G",
     disks,
-    net: [`nat,allow=127.0.0.1:${port}`],
+    net: [`nat,allow=127.0.0.1:${mirror.port}`],
     consoleLog,
   });
   const watching = setInterval(() => void keepScreen(vm, "installer").catch(() => undefined), 30_000);

@@ -1,16 +1,12 @@
 // Files of Debian's packages for the tests of the screen, and an ISO with Debian's own installer.
 
 import { execFileSync } from "node:child_process";
-import { once } from "node:events";
 import { readFileSync } from "node:fs";
 import { mkdir, rm, writeFile } from "node:fs/promises";
-import { createServer } from "node:http";
-import type { AddressInfo } from "node:net";
 import { join } from "node:path";
-import { Archive, RELEASE } from "../apt/archive.ts";
+import { Archive } from "../apt/archive.ts";
 import { readAptConfig } from "../apt/config.ts";
-import { download } from "../apt/download.ts";
-import { Cache, cacheFolder, sha256 } from "../cache.ts";
+import { Cache, cacheFolder } from "../cache.ts";
 import { Inputs, resolvePackages } from "../inputs.ts";
 import { signedLoaders } from "../secure-boot.ts";
 
@@ -54,24 +50,4 @@ export async function installerIso(flavour: "text" | "gtk", preseed?: string) {
     await rm(join(partial, "tree"), { recursive: true });
   });
   return join(folder, "installer.iso");
-}
-
-/** A Debian mirror on the loopback, which passes on the files of the builder's own mirror. It ends with the process. */
-export async function serveArchive() {
-  const [{ mirror }] = await archive.suites();
-  const get = (path: string) => download(`${mirror.url}/${path}`, archive.config);
-  // A caching mirror may have a Release file and a signature of different ages, so both are cut out of InRelease.
-  const [, release, signature] = /\n\n([^]*)\n(-----BEGIN PGP SIGNATURE[^]*)/.exec(String(await get(`dists/${RELEASE}/InRelease`)));
-  const known = { [`dists/${RELEASE}/Release`]: release, [`dists/${RELEASE}/Release.gpg`]: signature };
-  const server = createServer(({ url = "" }, response) => {
-    const path = url.replace(/^\/+/, "");
-    if (!/^(dists|pool)\//.test(path) || path.includes("..")) return void response.writeHead(404).end();
-    Promise.resolve(known[path] ?? get(path)).then(
-      (file) => response.end(file),
-      () => response.writeHead(404).end(),
-    );
-  });
-  await once(server.listen(0, "127.0.0.1").unref(), "listening");
-  const hasInstallerIndex = release.includes(sha256(await get(`dists/${RELEASE}/main/debian-installer/binary-amd64/Packages.xz`)));
-  return { port: (server.address() as AddressInfo).port, hasInstallerIndex };
 }
