@@ -3,6 +3,7 @@ import { cpSync, readdirSync, readFileSync } from "node:fs";
 import { join } from "node:path";
 import { expect, test } from "tabvisor/playwright";
 import { ROOT, run, scratch, serve } from "../test/support/command.ts";
+import { pictureOf } from "../test/support/screen.ts";
 import { ECHO, print, tinyGuest } from "../test/support/tiny-guests.ts";
 import { createProject } from "./support/project.ts";
 
@@ -96,23 +97,27 @@ test("the fixture works in parallel and in shards, and attaches evidence to a fa
     "many.spec.js",
     `import { expect, test } from "tabvisor/playwright";
      test.describe.configure({ mode: "parallel" });
-     test.use({ machine: { kernel: "tiny.bin", memory: "128M" } });
+     test.use({ machine: { kernel: "tiny.bin", memory: "128M", video: "640x480" } });
      test("calls", async ({ vm }) => {
        expect((await vm.console.waitFor(/hello (?<n>\\d+)/)).groups.n).toBe("42");
        await expect(vm.console.waitFor("never", { signal: AbortSignal.timeout(50) })).rejects.toThrow("timeout");
        await expect(vm.inspect("nothing")).rejects.toMatchObject({ name: "ConfigError" });
        expect(await (await vm.trace.export()).text()).toContain("traceEvents");
      });
-     test("fails", async ({ vm }) => expect((await vm.console.waitFor(/\\d+/))[0]).toBe("43"));
+     test("fails", async ({ vm, addMachine }) => {
+       await addMachine({ kernel: "tiny.bin", memory: "128M", video: "800x600" });
+       expect((await vm.console.waitFor(/\\d+/))[0]).toBe("43");
+     });
      for (const name of ["third", "fourth"]) test(name, () => {});`,
   );
   const { stdout } = await playwright("many.spec", "--workers=2", "--shard=1/2");
   const { stats, suites } = JSON.parse(stdout);
   expect(stats, stdout).toMatchObject({ expected: 1, unexpected: 1 });
   const { attachments } = suites[0].specs.find(({ title }) => title === "fails").tests[0].results[0];
-  const attached = (name) => readFileSync(attachments.find((each) => each.name === name).path, "utf8");
-  expect(attached("console.log")).toBe("hello 42\n");
-  expect(JSON.parse(attached("inspect.json")).memory.ramSize).toBe(2 ** 27);
+  const attached = (name) => readFileSync(attachments.find((each) => each.name === name).path);
+  expect(["screen.png", "machine-2-screen.png"].map((name) => pictureOf(attached(name)).width)).toEqual([640, 800]);
+  expect(String(attached("console.log"))).toBe("hello 42\n");
+  expect(JSON.parse(String(attached("inspect.json"))).memory.ramSize).toBe(2 ** 27);
 });
 
 const TYPED_PROJECTS = {

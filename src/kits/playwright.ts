@@ -101,9 +101,9 @@ async function attachEvidence(vm: PageMachine, info: TestInfo, prefix = ""): Pro
   // This fails if the machine has no screen.
   const screen = await vm.screen.capture().catch(() => undefined);
   if (!screen) return;
-  const path = info.outputPath("screen.png");
+  const path = info.outputPath(`${prefix}screen.png`);
   await writeFile(path, screen);
-  await info.attach("screen.png", { path, contentType: "image/png" });
+  await info.attach(`${prefix}screen.png`, { path, contentType: "image/png" });
 }
 
 /** Spelled out, because the inferred type names a package that only Playwright depends on. */
