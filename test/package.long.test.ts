@@ -29,7 +29,7 @@ test("the tarball runs the default guest, and builds the Debian guest at its fir
   const project = await install("from-tarball", join(folder, tarball));
   expect(await uname(project)).toBe("x86_64\n");
   const release = await succeed(project, "npx", "--no", "--", "tabvisor", "run", "--guest", "debian", "--", "cat", "/etc/debian_version");
-  expect(release).toMatch(/^12\./);
+  expect(release).toMatch(/^13\./);
 });
 
 test("so does an install from a git URL", async () => {
