@@ -14,11 +14,15 @@ import { HostAddress } from "./host";
   return PAGE_USERS + ((host >>> 12) << 2);
 }
 
-/** Enters this processor as a writer, and returns the entry. */
+/**
+ * Enters this processor as a writer, and returns the entry. Another writer takes this processor out of the entry when it
+ * marks the page as stale. This processor runs its old code for a while yet, so until then it still counts as a user of code.
+ */
 @inline export function becomeWriter(host: HostAddress): u32 {
-  const users = atomic.load<u32>(usersOf(host));
+  let users = atomic.load<u32>(usersOf(host));
   const writer = thisVp << USERS_WRITERS_SHIFT;
-  return users & writer ? users : atomic.or<u32>(usersOf(host), writer);
+  if (!(users & writer)) users = atomic.or<u32>(usersOf(host), writer);
+  return hasStalePages() && isStale(host) ? users | thisVp : users;
 }
 
 @inline export function stalePagesOf(vp: u32): usize {
@@ -32,6 +36,11 @@ import { HostAddress } from "./host";
 /** Whether another thread has written to a page from which this processor still has code. */
 @inline export function hasStalePages(): bool {
   return load<u32>(stalePendingOf(vpIndex)) != 0;
+}
+
+function isStale(host: HostAddress): bool {
+  const page = <u32>host >>> 12;
+  return (load<u32>(stalePagesOf(vpIndex) + ((page >> 5) << 2)) & (1 << (page & 31))) != 0;
 }
 
 export function markStale(vp: u32, host: HostAddress): void {

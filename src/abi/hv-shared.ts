@@ -26,9 +26,10 @@ export const NEXT_TICKET = HV_BASE + 0x100;
 export const SERVED_TICKET = HV_BASE + 0x104;
 /** A u32 for each slot, on which the holder of a ticket sleeps. */
 export const TICKET_BELLS = HV_BASE + 0x140;
-/** The locks of asm/mmu/guards.ts, a cache line apart. */
+/** The locks of asm/mmu/guards.ts. A page's number, modulo their count, chooses one. A lock is a u32, which is zero while it is free. */
 export const GUARD_LOCKS = HV_BASE + 0x800;
 export const GUARD_LOCK_COUNT = 32;
+export const GUARD_LOCK_SIZE = 64;
 
 // The sources of the VMM's `Select` that the processors ring. Those from `DOORBELL_COUNT` on are free.
 export const DOORBELL_EXIT = 0;

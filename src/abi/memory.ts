@@ -35,6 +35,9 @@ export const REGION_COUNT = SHARED_BASE + 0x12_0040;
 export const REGIONS = SHARED_BASE + 0x12_0080;
 /** The doorbells of select.ts. */
 export const SELECT_BASE = SHARED_BASE + 0x13_0000;
+/** A byte for each page with guards, by its number modulo this size, which asm/mmu/guards.ts counts in. */
+export const GUARD_IDLE_WRITES = SHARED_BASE + 0x18_0000;
+export const GUARD_IDLE_WRITES_SIZE = 0x8_0000;
 /** The clock, the I/O APIC, the UARTs and the other state of hv-shared.ts. */
 export const HV_BASE = SHARED_BASE + 0x20_0000;
 /** A u32 of `USERS_*` fields for each page of the shared memory. */
@@ -74,11 +77,15 @@ export const PAGE_WAS_DIRTY = 32;
 /** Used before the latest reset, which keeps the content of RAM and clears the other marks of use. */
 export const PAGE_LEFT_OVER = 64;
 
-// The bytes of a page's entry in `PAGE_USERS`. The first two have a bit for each processor, by its index.
+// The fields of a page's entry in `PAGE_USERS`. The first two have a bit for each processor, by its index.
 /** The processors that have decoded or translated instructions from the page. */
 export const USERS_CODE = 0xff;
 /** The processors that may write to the page without looking at this entry again. */
 export const USERS_WRITERS_SHIFT = 8;
-/** The last two bytes belong to asm/mmu/guards.ts. */
+/** The guards of asm/mmu/guards.ts. */
 export const USERS_GUARDS_SHIFT = 16;
 export const USERS_GUARDS = 0xf << USERS_GUARDS_SHIFT;
+/** A device may write to the page at any time, as it does to a ring. The bit is never cleared. */
+export const USERS_DEVICE_SHARES = 1 << 20;
+/** The bits from this one up count the writes by devices that are under way. */
+export const USERS_DEVICE_WRITE = 1 << 21;

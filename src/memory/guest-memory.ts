@@ -140,22 +140,25 @@ export class GuestMemory {
   writeU64(gpa: number, value: bigint): void {
     const offset = this.#alignedOffset("write", gpa, 8);
     if (offset < 0) return this.writePlain(gpa, u64, value);
+    this.#states.beginWrite(offset, 8);
     Atomics.store(this.#doubleWords, offset / 8, value);
-    this.#states.markWritten(offset, 8);
+    this.#states.endWrite(offset, 8);
   }
 
   /** Returns the old value, which is `expected` if the exchange took place. */
   compareExchangeU32(gpa: number, expected: number, replacement: number): number {
     const offset = this.#atomicOffset(gpa, 4);
+    this.#states.beginWrite(offset, 4);
     const old = Atomics.compareExchange(this.#words, offset / 4, expected, replacement);
-    this.#states.markWritten(offset, 4);
+    this.#states.endWrite(offset, 4);
     return old;
   }
 
   compareExchangeU64(gpa: number, expected: bigint, replacement: bigint): bigint {
     const offset = this.#atomicOffset(gpa, 8);
+    this.#states.beginWrite(offset, 8);
     const old = Atomics.compareExchange(this.#doubleWords, offset / 8, expected, replacement);
-    this.#states.markWritten(offset, 8);
+    this.#states.endWrite(offset, 8);
     return old;
   }
 
@@ -187,7 +190,7 @@ export class GuestMemory {
   lockRange(range: PagedRange, access: Access): LockedRange {
     const views = this.#resolveRange("lock", access, range);
     for (const view of views) this.#states.markRead(view.byteOffset, view.length);
-    return new LockedRange(this.#states, views);
+    return new LockedRange(this.#states, views, access === "write");
   }
 
   /** Locks pages for reading and writing. */
@@ -195,6 +198,7 @@ export class GuestMemory {
     const views = Array.from(pages, (page) => {
       const offset = this.#atomicOffset(page * PAGE_SIZE, PAGE_SIZE, "lock");
       this.#states.markRead(offset, PAGE_SIZE);
+      this.#states.share(offset);
       return new Uint8Array(this.shared, offset, PAGE_SIZE);
     });
     return new LockedPages(this.#states, views);
@@ -264,16 +268,18 @@ export class GuestMemory {
   #scatter(views: readonly Uint8Array[], source: Uint8Array): void {
     let at = 0;
     for (const view of views) {
+      this.#states.beginWrite(view.byteOffset, view.length);
       view.set(views.length === 1 ? source : source.subarray(at, at + view.length));
-      this.#states.markWritten(view.byteOffset, view.length);
+      this.#states.endWrite(view.byteOffset, view.length);
       at += view.length;
     }
   }
 
   #fill(views: readonly Uint8Array[], value: number): void {
     for (const view of views) {
+      this.#states.beginWrite(view.byteOffset, view.length);
       view.fill(value);
-      this.#states.markWritten(view.byteOffset, view.length);
+      this.#states.endWrite(view.byteOffset, view.length);
     }
   }
 
@@ -303,7 +309,8 @@ export class GuestMemory {
   #store(gpa: number, array: Uint8Array | Uint16Array | Uint32Array, type: Field<number>, value: number): void {
     const offset = this.#alignedOffset("write", gpa, type.size);
     if (offset < 0) return this.writePlain(gpa, type, value);
+    this.#states.beginWrite(offset, type.size);
     Atomics.store(array, offset / type.size, value);
-    this.#states.markWritten(offset, type.size);
+    this.#states.endWrite(offset, type.size);
   }
 }

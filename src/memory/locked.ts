@@ -10,15 +10,22 @@ export class LockedRange {
   readonly views: readonly Uint8Array[];
   readonly length: number;
   readonly #states: PageStates;
+  #writing: boolean;
 
-  constructor(states: PageStates, views: readonly Uint8Array[]) {
+  constructor(states: PageStates, views: readonly Uint8Array[], writing: boolean) {
     this.#states = states;
     this.views = views;
     this.length = views.reduce((total, view) => total + view.length, 0);
+    this.#writing = writing;
+    if (writing) for (const view of views) states.beginWrite(view.byteOffset, view.length);
   }
 
   markWritten(): void {
-    for (const view of this.views) this.#states.markWritten(view.byteOffset, view.length);
+    for (const { byteOffset, length } of this.views) {
+      if (this.#writing) this.#states.endWrite(byteOffset, length);
+      else this.#states.markWritten(byteOffset, length);
+    }
+    this.#writing = false;
   }
 }
 

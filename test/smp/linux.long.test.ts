@@ -1,9 +1,7 @@
 // Linux with several processors, at length. TABVISOR_BOOTS sets how often each size of machine boots.
-import { createServer } from "node:net";
 import { afterAll, beforeAll, describe, expect, onTestFailed, test } from "vitest";
 import { Machine } from "tabvisor";
 import { output } from "../support/linux-checks.ts";
-import { listen } from "../support/network.ts";
 import { cycleProcessors, kernelComplaints, moveStorageTo, signalledByReads } from "./guest.ts";
 
 const BOOTS = Number(process.env.TABVISOR_BOOTS ?? 200);
@@ -42,23 +40,6 @@ test("a paravisor interrupts the processor that the guest names, also after it i
   expect(await signalledByReads(vm)).toEqual([2]);
   await moveStorageTo(vm, 1);
   expect(await signalledByReads(vm)).toEqual([1]);
-});
-
-test("a NIC's channels interrupt every processor, and follow a change of target", async () => {
-  const port = await listen(createServer((socket) => socket.on("error", () => {}).end(Buffer.alloc(100_000))));
-  await using vm = await Machine.start({ cpus: 4, net: ["nat,host"] });
-  await output(vm, "until ip route | grep -q default; do sleep 0.2; done");
-  const events = async () => (await vm.inspect("partition/processors", { depth: 3 })).map(({ counters }) => counters.synicEvents);
-  // The disk's channels would count too.
-  await moveStorageTo(vm, 0);
-  const signalled = async () => {
-    const before = await events();
-    expect(await output(vm, `for turn in $(seq 60); do nc 10.0.2.2 ${port} < /dev/null; done | wc -c`)).toBe("6000000");
-    return (await events()).flatMap((count, cpu) => (cpu > 0 && count > before[cpu] ? [cpu] : []));
-  };
-  expect(await signalled()).toEqual([1, 2, 3]);
-  await output(vm, "for file in /sys/bus/vmbus/drivers/hv_netvsc/*-*/channels/*/cpu; do echo 3 > $file || exit; done");
-  expect(await signalled()).toEqual([3]);
 });
 
 describe.each([

@@ -1,5 +1,6 @@
 // Litmus tests: small races, run many times over, of which x86 forbids some outcome.
 import { expect, test } from "vitest";
+import { deviceRaces } from "./device-races.ts";
 import { frameOf, PAGE_TABLE, Rig, type RigOptions, SCATTERED, SHARED, SPARE } from "./rig.ts";
 
 const CELLS = 128;
@@ -133,18 +134,6 @@ function lockedTests(rig: Rig, cpus: number, rounds: number): void {
     expect([rig.read(SHARED), rig.read(SHARED + 8)]).toEqual([BigInt(count), BigInt(count)]);
   });
 
-  test("a locked counter is atomic against a device", async () => {
-    const { memory } = rig.partition;
-    await rig.load(everyone(() => `1: lock inc dword ptr [${SHARED}]; inc rbx; cmp byte ptr [${SHARED + 64}], 0; je 1b`));
-    const counter = memory.lockPages([SHARED / 0x1000]).words(0);
-    const finished = rig.finish();
-    await expect.poll(() => counter[0], { timeout: 60_000 }).toBeGreaterThan(0);
-    for (let round = 0; round < rounds; round++) Atomics.add(counter, 0, 1);
-    memory.writeU8(SHARED + 64, 1);
-    await finished;
-    expect(rig.read(SHARED, 4)).toBe(rig.partition.vps.reduce((sum, vp) => sum + vp.getState().rbx, BigInt(rounds)) % 2n ** 32n);
-  });
-
   test("the walk sets the dirty bit only in an entry that has not changed", async () => {
     // The first processor takes the page's right to be written and looks at the dirty bit, as a kernel does before it writes a page out.
     const entry = `qword ptr [${PAGE_TABLE}]`;
@@ -175,6 +164,16 @@ function coherenceTests(rig: Rig, rounds: number): void {
       mov [${checked}], r12d`;
     await rig.run([writer, repeated(count, check)]);
     expect([rig.read(checked), rig.read(SHARED + 128)]).toEqual([1n, 0n]);
+  });
+
+  test("a processor runs its own change to code at once, while another writes data beside it", async () => {
+    const [done, wrong] = [SHARED, SHARED + 64];
+    const change = `mov [${SPARE + 4}], r12d; call ${SPARE + 3}; cmp eax, r12d; setne al; or [${wrong}], al`;
+    await rig.run([
+      `mov byte ptr [${SPARE + 3}], 0xb8; mov byte ptr [${SPARE + 8}], 0xc3; ${repeated(Math.ceil(rounds / 5), change)}; mov byte ptr [${done}], 1`,
+      `barrier; 1: inc qword ptr [${SPARE + 0x800}]; cmp byte ptr [${done}], 0; je 1b`,
+    ]);
+    expect([rig.read(done), rig.read(wrong)]).toEqual([1n, 0n]);
   });
 
   test.each([
@@ -221,5 +220,6 @@ export function litmusTests(options: RigOptions, rounds: number): void {
     expect(seen.filter((outcome) => (forbidden === undefined ? (outcome & 0b0101) !== 0b0101 : outcome === forbidden))).toEqual([]);
   });
   lockedTests(rig, options.cpus, rounds);
+  deviceRaces(rig, options.cpus, rounds);
   coherenceTests(rig, rounds);
 }

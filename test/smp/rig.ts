@@ -22,6 +22,8 @@ export const frameOf = (page: number) => 4 * MiB + (511 - page) * 0x1000;
 const [PROGRAMS, DIRECTORY, BARRIER] = [0x10_0000, 0x3000, 0x2_2000];
 const NO_VECTOR = 0xffffn;
 
+export const physical = (address: number) => (address < SCATTERED ? address : frameOf((address - SCATTERED) >> 12) + (address & 0xfff));
+
 export interface RigOptions {
   cpus: number;
   cpu: CpuMode;
@@ -103,7 +105,6 @@ export class Rig {
 
   /** Reads a little-endian integer, also from the scattered pages. */
   read(address: number, size = 8): bigint {
-    const physical = (at: number) => (at < SCATTERED ? at : frameOf((at - SCATTERED) >> 12) + (at & 0xfff));
     const bytes = Array.from({ length: size }, (_, index) => BigInt(this.partition.memory.readU8(physical(address + index))));
     return bytes.reduceRight((value, byte) => (value << 8n) | byte, 0n);
   }

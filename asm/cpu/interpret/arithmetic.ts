@@ -1,8 +1,7 @@
 // Addition, subtraction, logic and comparison.
 
 import { RAX, RBX, RCX, RDX } from "../../../src/abi/vp";
-import { probeWrite, readBytes, writeBytes } from "../../mmu/access";
-import { holdWide, isLocking, releaseWide } from "../../mmu/locked";
+import { exchangeWide } from "../../mmu/locked";
 import { WRITE } from "../../mmu/tlb";
 import { Handler, IN_MEMORY, Instruction } from "../decode/instruction";
 import { form } from "../decode/table";
@@ -122,25 +121,19 @@ function compareAndExchange8(i: Instruction): void {
   reportPair(equal, 4, found, found >> 32);
 }
 
-const PAIR = memory.data(16, 16);
+@inline function registerPair(low: usize, high: usize): v128 {
+  return i64x2.replace_lane(i64x2.splat(load<i64>(low)), 1, load<i64>(high));
+}
 
 function compareAndExchange16(i: Instruction): void {
   const address = operandAddress(i, 16, WRITE);
   if (address & 15) raiseGp(0);
-  const held = isLocking ? holdWide(address) : 0;
-  if (!held) {
-    probeWrite(address, 16);
-    readBytes(address, PAIR, 16);
-    if (faulted()) return;
-  }
-  const found = v128.load(held ? held : PAIR);
+  if (faulted()) return;
+  const found = exchangeWide(address, registerPair(RAX, RDX), registerPair(RBX, RCX));
+  if (faulted()) return;
   const low = i64x2.extract_lane(found, 0);
   const high = i64x2.extract_lane(found, 1);
-  const equal = low == load<i64>(RAX) && high == load<i64>(RDX);
-  if (equal) v128.store(held ? held : PAIR, i64x2.replace_lane(i64x2.splat(load<i64>(RBX)), 1, load<i64>(RCX)));
-  if (!held) writeBytes(address, PAIR, 16);
-  if (isLocking) releaseWide(held);
-  reportPair(equal, 8, low, high);
+  reportPair(low == load<i64>(RAX) && high == load<i64>(RDX), 8, low, high);
 }
 
 function hex(value: u32): string {

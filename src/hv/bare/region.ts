@@ -66,8 +66,9 @@ export class Region {
   /** The pages become dirty, and the processor drops the code that it had from them. */
   write(offset: number, bytes: ArrayLike<number>): void {
     const view = this.#view(offset, bytes.length);
+    this.#states.beginWrite(view.byteOffset, view.length);
     view.set(bytes);
-    this.#states.markWritten(view.byteOffset, view.length);
+    this.#states.endWrite(view.byteOffset, view.length);
   }
 
   /** Resolves when these bytes of a movable region are there. */
