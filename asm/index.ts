@@ -2,10 +2,13 @@
 
 import { ARENA } from "../src/abi/arena";
 import { defineIntegerTranslators } from "./code/jit/index";
-import { defineVectorTranslators } from "./code/jit/vector/index";
+import { defineAvxTranslators, defineVectorTranslators } from "./code/jit/vector/index";
+import { defineAvxForms } from "./cpu/avx/index";
+import { defineCryptoForms } from "./cpu/crypto/index";
 import { decode, defineInvalidForms } from "./cpu/decode/decoder";
 import { Instruction, INSTRUCTION_SIZE } from "./cpu/decode/instruction";
 import { defineArithmeticForms } from "./cpu/interpret/arithmetic";
+import { defineBitFieldForms } from "./cpu/interpret/bit-fields";
 import { defineBitForms } from "./cpu/interpret/bits";
 import { defineBranchForms } from "./cpu/interpret/branch";
 import { defineDecimalForms } from "./cpu/interpret/decimal";
@@ -14,12 +17,14 @@ import { defineMultiplyForms } from "./cpu/interpret/multiply";
 import { defineShiftForms } from "./cpu/interpret/shift";
 import { defineShortcuts } from "./cpu/interpret/shortcuts";
 import { defineStringForms } from "./cpu/interpret/string";
+import { setModel } from "./cpu/state/model";
 import { defineSystemForms } from "./cpu/system/index";
 import { defineVectorForms } from "./cpu/vector/index";
 import { defineX87Forms } from "./cpu/x87/index";
 import { initializeTlbs } from "./mmu/tlb";
 
 export { dropAllCode } from "./code/drop";
+export { allowFusedCode } from "./code/jit/vector/fused";
 export { addTrap, clearTraps, lastTrap } from "./code/traps";
 export { describeForm } from "./cpu/decode/table";
 export * from "./hv/exports";
@@ -34,13 +39,15 @@ export function arenaAddress(): usize {
   return ARENA;
 }
 
-/** Builds the instruction table. Call it once, before anything else. */
-export function createProcessor(): void {
+/** Builds the instruction table for a level of x86-64, which is 2 or 3. Call it once, before anything else. */
+export function createProcessor(level: u32): void {
+  setModel(level);
   defineInvalidForms();
   defineArithmeticForms();
   defineMultiplyForms();
   defineShiftForms();
   defineBitForms();
+  defineBitFieldForms();
   defineMoveForms();
   defineBranchForms();
   defineStringForms();
@@ -48,7 +55,10 @@ export function createProcessor(): void {
   defineShortcuts();
   defineIntegerTranslators();
   defineVectorForms();
+  defineCryptoForms();
   defineVectorTranslators();
+  defineAvxForms();
+  defineAvxTranslators();
   defineX87Forms();
   defineSystemForms();
   initializeTlbs();

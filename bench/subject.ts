@@ -10,12 +10,14 @@ export const CMDLINE = "console=ttyS0 root=/dev/sda rw mitigations=off";
 
 export interface MachineSpec {
   guest: GuestName;
-  /** Further options of `Machine.start`, of which QEMU takes only `cpus`, `kernel`, `initrd`, `disks` that are `raw:PATH`, and any `net` as its user network. */
+  /** Further options of `Machine.start`, of which QEMU takes only `cpus`, `kernel`, `initrd`, `disks` that are `FORMAT:PATH`, and any `net` as its user network. */
   options?: Record<string, unknown>;
   /** Parameters for the page's URL, for tabvisor in a browser. */
   query?: string;
   /** Further environment variables, for tabvisor in Node. */
   env?: Record<string, string>;
+  /** QEMU's model of processor. The default is Nehalem, which is x86-64-v2. */
+  qemuCpu?: string;
 }
 
 /** A cold machine that runs one shell. */

@@ -10,7 +10,7 @@ export interface Turn {
   /** Those of the suite's workloads that were asked for. */
   workloads: readonly string[];
   /** Starts a cold machine with the suite's guest, which is stopped when the turn ends. `options` are tabvisor's. */
-  boot(options?: Record<string, unknown>, extras?: Pick<MachineSpec, "query" | "env">): Promise<Shell>;
+  boot(options?: Record<string, unknown>, extras?: Pick<MachineSpec, "query" | "env" | "qemuCpu">): Promise<Shell>;
   /** An empty folder, which lasts as long as the turn. */
   scratch(): string;
   record(metric: string, value: number, unit: Unit): void;

@@ -115,6 +115,7 @@ test("gdb reads and writes registers and physical memory, interrupts the guest, 
     "print/x $cr0",
     "set $cr2 = 0x1234",
     "set $xmm3.v4_int32[1] = 7",
+    "set $ymm3.v8_int32[6] = 9",
     "set $cr4 = 0",
     "set $cs = 3",
     "print *(char *) 0x700000000000",
@@ -123,13 +124,13 @@ test("gdb reads and writes registers and physical memory, interrupts the guest, 
     "monitor phys off",
     "monitor translate 0x2000000",
     "continue",
-    "print $xmm3.v4_int32",
+    "print $ymm3.v8_int32",
     "print/x $cr4",
   ]);
   await expect.poll(async () => (await vm.inspect("partition/processor/cr2")).endsWith("1234") && vm.state, POLLING).toBe("running");
   child.kill("SIGINT");
   const output = await ended;
-  expect(printed(output), output).toEqual(["0x80000031", "{0, 7, 0, 0}", "0x20"]);
+  expect(printed(output), output).toEqual(["0x80000031", "{0, 7, 0, 0, 0, 0, 9, 0}", "0x20"]);
   for (const text of [
     "Thread 1 (processor 0)",
     'write register "cr4"',

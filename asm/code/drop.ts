@@ -6,7 +6,7 @@
 
 import { STALE_GROUP_SHIFT } from "../../src/abi/memory";
 import { COUNT_CACHE_FLUSHES, COUNT_INVALIDATED_PAGES } from "../../src/abi/vp";
-import { leaveBlock } from "../cpu/state/mode";
+import { leaveBlock, setAssumesAvx } from "../cpu/state/mode";
 import { count } from "../cpu/state/registers";
 import { hurry, isParallel, otherVps, thisVp, vpIndex } from "../hv/shared/processors";
 import { awaitAnswers } from "../hv/vp/presence";
@@ -102,6 +102,7 @@ export function dropAllCode(): void {
   freeAllCodePages(stopWatching);
   forgetBlocks();
   forgetRegions();
+  setAssumesAvx(false);
   count(COUNT_CACHE_FLUSHES);
   leaveBlock();
 }

@@ -40,9 +40,9 @@ export function fence(): void {
   else store<u16>(host, <u16>value);
 }
 
-/** Copies bytes. An integer or a vector moves in one piece, so that no other thread sees a part of it. */
+/** Copies bytes. An integer, or 16 bytes of a vector, moves in one piece, so that no other thread sees a part of it. */
 export function copyWhole(to: usize, from: usize, length: u32): void {
-  if (length == 16) v128.store(to, v128.load(from));
+  if (length == 16 || length == 32) for (let at: u32 = 0; at < length; at += 16) v128.store(to + at, v128.load(from + at));
   else if (length <= 8 && popcnt(length) == 1) storeSized(to, length, loadSized(from, length));
   else memory.copy(to, from, length);
 }

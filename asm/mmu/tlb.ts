@@ -27,6 +27,8 @@ export const ENTRY_GLOBAL: u32 = 1;
 export const ENTRY_LARGE: u32 = 2;
 /** The page tables allow a write without a change to the dirty bit, even if there is no write tag. */
 export const ENTRY_WRITABLE: u32 = 4;
+/** It is part of a page of 1 GiB. */
+export const ENTRY_HUGE: u32 = 8;
 
 const ENTRY_SIZE: u32 = 32;
 /** `(address >>> INDEX_SHIFT) & indexMask(tlb)` is the offset of an address's entry. */
@@ -47,6 +49,23 @@ const LARGE_SPANS = memory.data(SPANS);
 
 @inline function largeSpan(address: u64): usize {
   return LARGE_SPANS + (<u32>((address >> 22) ^ (address >> 35)) & (SPANS - 1));
+}
+
+/** The numbers of the 1 GiB pages that may have entries. With more than fit, any may. */
+const MAX_HUGE_PAGES: u32 = 16;
+const HUGE_PAGES = memory.data(MAX_HUGE_PAGES * 4, 4);
+let hugePages: u32 = 0;
+
+function mayBeHuge(address: u64): bool {
+  if (hugePages > MAX_HUGE_PAGES) return true;
+  for (let index: u32 = 0; index < hugePages; index++) if (load<u32>(HUGE_PAGES + (index << 2)) == <u32>(address >> 30)) return true;
+  return false;
+}
+
+function noteHugePage(address: u64): void {
+  if (mayBeHuge(address)) return;
+  if (hugePages < MAX_HUGE_PAGES) store<u32>(HUGE_PAGES + (hugePages << 2), <u32>(address >> 30));
+  hugePages++;
 }
 
 /** A TLB's size equals its offset in the arena. */
@@ -90,6 +109,7 @@ export function fill(tlb: usize, address: u64, host: HostAddress, executable: bo
   store<u32>(entry, <u32>host - <u32>address, ENTRY_ADDEND);
   store<u8>(entry, flags, ENTRY_FLAGS);
   if (flags & ENTRY_LARGE) store<u8>(largeSpan(address), 1);
+  if (flags & ENTRY_HUGE) noteHugePage(address);
   if (flags & ENTRY_GLOBAL || load<u8>(entry, ENTRY_LOGGED)) return;
   store<u8>(entry, 1, ENTRY_LOGGED);
   store<u32>(LOG + (logged++ << 2), entry);
@@ -111,6 +131,7 @@ export function flushLocalPages(): void {
 export function flushTlb(): void {
   for (let entry: usize = KERNEL_TLB; entry < KERNEL_TLB_END; entry += ENTRY_SIZE) drop(entry);
   memory.fill(LARGE_SPANS, 0, SPANS);
+  hugePages = 0;
   flushLocalPages();
 }
 
@@ -132,6 +153,8 @@ function flushEntries(tlb: usize, address: u64): void {
 
 /** As INVLPG: drops the page of an address, however large and even if it is global. */
 export function flushPage(address: u64): void {
+  // The entries of a 1 GiB page lie all over the buffers.
+  if (mayBeHuge(address)) return flushTlb();
   flushEntries(KERNEL_TLB, address);
   flushEntries(USER_TLB, address);
   flushCount++;

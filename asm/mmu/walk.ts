@@ -3,10 +3,11 @@
 import { PAGE_ACCESSED } from "../../src/abi/memory";
 import { CR0, CR3, CR4, EFER } from "../../src/abi/vp";
 import { longModeActive } from "../cpu/state/mode";
+import { isV3 } from "../cpu/state/model";
 import { CR0_PG, CR0_WP, CR4_PAE, CR4_PGE, CR4_PSE, CR4_SMAP, CR4_SMEP, EFER_NXE } from "../cpu/state/registers";
 import { HostAddress, markPage } from "./host";
 import { hostAddress, noteWrite } from "./physical";
-import { ENTRY_GLOBAL, ENTRY_LARGE, ENTRY_WRITABLE, EXECUTE, flushCount, WRITE } from "./tlb";
+import { ENTRY_GLOBAL, ENTRY_HUGE, ENTRY_LARGE, ENTRY_WRITABLE, EXECUTE, flushCount, WRITE } from "./tlb";
 
 export const PHYSICAL_ADDRESS_BITS: u32 = 40;
 
@@ -150,7 +151,8 @@ function walkFromRoot(address: u64, access: u32, who: u32): bool {
     rights &= entry ^ NO_EXECUTE;
     if (shift == 12) break;
     if (entry & LARGE && (wide || (cr4 & CR4_PSE) != 0)) {
-      if (shift > 22 || entry & (wide ? 0x1f_e000 : 0x20_0000)) return refuse(ERROR_PRESENT | ERROR_RESERVED, access, who);
+      const unaligned: u64 = wide ? ((<u64>1) << shift) - 0x2000 : 0x20_0000;
+      if (shift > <u32>(isV3 ? 30 : 22) || entry & unaligned) return refuse(ERROR_PRESENT | ERROR_RESERVED, access, who);
       // A 4 MiB page keeps bits 39:32 of its address in bits 20:13.
       if (!wide) entry |= (entry & 0x1f_e000) << 19;
       break;
@@ -179,7 +181,7 @@ function walkFromRoot(address: u64, access: u32, who: u32): bool {
   walkedAddress = (entry & FRAME & ~offsetMask) | (address & offsetMask);
   walkedUserPage = guarded;
   walkedExecutable = guarded ? (rights & NO_EXECUTE) != 0 : executable;
-  walkedFlags = shift == 12 ? 0 : ENTRY_LARGE;
+  walkedFlags = shift == 12 ? 0 : shift == 30 ? ENTRY_HUGE : ENTRY_LARGE;
   if (entry & GLOBAL && cr4 & CR4_PGE) walkedFlags |= ENTRY_GLOBAL;
   if ((guarded ? (rights & WRITABLE) != 0 : writable) && (access == WRITE || (entry & DIRTY) != 0)) walkedFlags |= ENTRY_WRITABLE;
   return true;

@@ -6,13 +6,13 @@ import { CMDLINE, MEMORY_MIB, type Start } from "../subject.ts";
 import { watchChild } from "./child.ts";
 
 /** QEMU without a hypervisor, on the guest's own files, with its root disk on virtio-scsi. */
-export const startQemu: Start = async ({ guest, options: extra }, listener) => {
+export const startQemu: Start = async ({ guest, options: extra, qemuCpu = "Nehalem" }, listener) => {
   const folder = join(import.meta.dirname, "../../build/guest", guest);
   const { kernel, initrd, root } = await readManifest(folder);
   const options = {
     accel: extra?.cpus ? "tcg,thread=multi" : "tcg",
     smp: String(extra?.cpus ?? 1),
-    cpu: "Nehalem",
+    cpu: qemuCpu,
     m: `${MEMORY_MIB}`,
     display: "none",
     kernel: String(extra?.kernel ?? kernel.file),
@@ -23,7 +23,7 @@ export const startQemu: Start = async ({ guest, options: extra }, listener) => {
   const devices = "-nodefaults -no-reboot -device virtio-scsi-pci -device scsi-hd,drive=root -serial null -serial stdio";
   const args = [...Object.entries(options).flatMap(([name, value]) => [`-${name}`, value]), ...devices.split(" ")];
   for (const [index, disk] of ((extra?.disks ?? []) as string[]).entries()) {
-    const drive = `if=none,id=disk${index},format=raw,file=${disk.replace(/^raw:/, "")}`;
+    const drive = `if=none,id=disk${index},${disk.replace(/^(\w+):/, "format=$1,file=").replace(/,ro$/, ",readonly=on")}`;
     args.push("-drive", drive, "-device", `scsi-hd,drive=disk${index},scsi-id=0,lun=${index + 1}`);
   }
   if (extra?.net) args.push("-netdev", "user,id=net,ipv6=off", "-device", "virtio-net-pci,netdev=net,romfile=");

@@ -15,6 +15,7 @@ import { shares } from "./shares.ts";
 import { snapshots } from "./snapshots.ts";
 import { streams } from "./streams.ts";
 import { uefi } from "./uefi.ts";
+import { vectors } from "./vectors.ts";
 
 /** A workload's name is unique among all the suites. */
 export const SUITES: readonly Suite[] = [
@@ -22,6 +23,7 @@ export const SUITES: readonly Suite[] = [
   machine,
   panels,
   programs,
+  vectors,
   processors,
   parallelMake,
   disk,

@@ -1,9 +1,7 @@
 // Stand-ins for Debian's cloud images, which no package mirror has. Each is a real installation with systemd, cloud-init, the cloud kernel
 // and its initramfs. It knows nothing of tabvisor, and is kept in the cache.
 
-import { execFile } from "node:child_process";
 import { createReadStream, readFileSync } from "node:fs";
-import { promisify } from "node:util";
 import { GiB, MiB } from "../../src/base/size.ts";
 import { writeExt4 } from "../../src/guests/image/ext4.ts";
 import { Archive } from "../apt/archive.ts";
@@ -14,25 +12,17 @@ import { wholeImage, writeGpt } from "../image/gpt.ts";
 import { writeQcow2 } from "../image/qcow2.ts";
 import { readTar } from "../image/tar.ts";
 import { FileTree } from "../image/tree.ts";
+import { mmdebstrap } from "./mmdebstrap.ts";
 
 const PACKAGES = ["systemd-sysv", "systemd-boot-efi", "udev", "cloud-init", "linux-image-cloud-amd64", "sg3-utils"];
 const RECIPE = [
   "--variant=apt",
-  "--architectures=amd64",
-  "--format=tar",
   `--include=${PACKAGES.join()}`,
   ...["man", "info", "locale", "doc"].map((folder) => `--dpkgopt=path-exclude=/usr/share/${folder}/*`),
 ];
 /** cloud-init's other modules need packages that this small installation lacks, such as an SSH server and locales. */
 const CLOUD_CONFIG = "cloud_init_modules: [set_hostname, users_groups]\ncloud_config_modules: []\ncloud_final_modules: []\n";
 const TIME = 1_700_000_000;
-
-async function install(archive: Archive, release: string, tar: string) {
-  const { url } = (await archive.suites())[0]!.mirror;
-  const env = { ...process.env, [`${url.split(":")[0]}_proxy`]: archive.config.proxyFor(url) };
-  console.error(`Installing Debian ${release} with mmdebstrap, which takes several minutes`);
-  await promisify(execFile)("mmdebstrap", [...RECIPE, release, tar, `deb ${url} ${release} main`], { env, maxBuffer: 64 * MiB });
-}
 
 async function writeImage(tar: string, output: string) {
   const root = await readTar(createReadStream(tar), new FileTree(TIME));
@@ -53,6 +43,6 @@ export async function cloudImage(release: "bookworm" | "trixie") {
   const archive = new Archive(readAptConfig(), new Cache(cacheFolder()), console.error);
   const { cache } = archive;
   return cache.entry("cloud-image", release + readFileSync(import.meta.filename, "utf8"), async (partial) => {
-    await writeImage(await cache.entry("cloud-root", [release, ...RECIPE].join(), (tar) => install(archive, release, tar)), partial);
+    await writeImage(await cache.entry("cloud-root", [release, ...RECIPE].join(), (tar) => mmdebstrap(archive, release, RECIPE, tar)), partial);
   });
 }

@@ -21,6 +21,7 @@ export const VARIABLE_MTRRS = MSRS + 0x70;
 export const VARIABLE_MTRR_COUNT = 8;
 export const FIXED_MTRRS = MSRS + 0xf0;
 export const FIXED_MTRR_COUNT = 11;
+export const SPECULATION_CONTROL = MSRS + 0x148;
 
 /** u32: the DR6 bits of traps that a load of SS holds back for one instruction. */
 export const HELD_TRAPS = MSRS + 0x150;

@@ -75,8 +75,9 @@ export const DR7 = VP_BASE + 0x1f8;
 /** 512 bytes for model-specific registers. asm/cpu/system divides them. */
 export const MSRS = VP_BASE + 0x200;
 
-/** Sixteen vector registers. Each has room for 32 bytes, of which an XMM register is the lower half. */
+/** Sixteen vector registers of 32 bytes. An XMM register is the lower half of one. */
 export const XMM = VP_BASE + 0x400;
+export const UPPER_HALF = 16;
 export const VECTOR_SHIFT = 5;
 export const VECTOR_SIZE = 1 << VECTOR_SHIFT;
 export const VECTOR_COUNT = 16;

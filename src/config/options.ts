@@ -13,6 +13,7 @@ import { fileOption, outputPath } from "../disk/input.ts";
 import type { ImageFile } from "../disk/spec.ts";
 import { isPackage } from "../guests/kernels/is-package.ts";
 import { GUEST_NAMES, type GuestName } from "../guests/manifest.ts";
+import { CPU_MODEL } from "../hv/cpu-model.ts";
 import { PANIC_POLICIES } from "../hv/panic-watch.ts";
 import { machineLayout } from "../memory/layout.ts";
 import { DEVICE_OPTIONS, DEVICES, type DeviceOptionTable } from "./devices.ts";
@@ -106,6 +107,14 @@ const PLATFORM_OPTIONS = {
     help: "let only one of the processors run at a time",
     default: "they take turns only if the host is not an x86 computer",
     atRestore: true,
+  }),
+  cpuModel: defineOption({
+    kind: "text",
+    value: "level",
+    help: "give the guest processors of this level of x86-64: v3, which has AVX2, or v2",
+    default: "v3",
+    saved: true,
+    schema: CPU_MODEL,
   }),
   cpu: defineOption({
     kind: "text",

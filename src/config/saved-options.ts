@@ -14,7 +14,10 @@ export function saveSettings(settings: Settings): string {
   return JSON.stringify(savedOnly(settings));
 }
 
-/** Checks saved options as if the user had given them. The options that are not saved have their defaults. */
+/**
+ * Checks saved options as if the user had given them. The options that are not saved have their defaults. A snapshot
+ * that names no model is from before there was a choice.
+ */
 export function readSavedSettings(json: string): Settings {
   let values: object;
   try {
@@ -22,5 +25,5 @@ export function readSavedSettings(json: string): Settings {
   } catch (error) {
     throw new SavedStateError("the saved machine's options are damaged", { cause: error });
   }
-  return completeSettings(check(schemaOf(SETTINGS), values));
+  return completeSettings(check(schemaOf(SETTINGS), { cpuModel: "v2", ...values }));
 }

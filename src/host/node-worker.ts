@@ -22,8 +22,9 @@ function tuneCompiler(): void {
   // The optimising compiler must leave a core to the processor.
   setFlagsFromString(`--wasm-num-compilation-tasks=${Math.max(1, availableParallelism() - 1)}`);
   if (Number.parseInt(process.versions.node) >= 24) return;
-  // Node 24 and later have both settings by default: they read the JIT's branch hints, and wait this long before they optimise.
+  // Node 24 and later have these by default: they read the JIT's branch hints, have relaxed SIMD, and wait this long to optimise.
   setFlagsFromString("--experimental-wasm-branch-hinting");
+  setFlagsFromString("--experimental-wasm-relaxed-simd");
   setFlagsFromString("--wasm-tiering-budget=13000000");
 }
 

@@ -6,6 +6,7 @@ function run(index: number, address: number, count: number): [number, number][] 
 
 /** Where asm/cpu/system keeps each MSR that is not part of `ProcessorState`, by its index. */
 export const MSR_PLACES: ReadonlyMap<number, number> = new Map([
+  [0x48, abi.SPECULATION_CONTROL],
   [0x174, abi.SYSENTER_CS],
   [0x175, abi.SYSENTER_ESP],
   [0x176, abi.SYSENTER_EIP],

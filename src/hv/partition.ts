@@ -20,6 +20,7 @@ import { slotCount } from "../memory/arenas.ts";
 import { GuestMemory } from "../memory/guest-memory.ts";
 import { publishRegions, type Region } from "../memory/regions.ts";
 import { sharedBuffer } from "../memory/shared-memory.ts";
+import type { CpuModel } from "./cpu-model.ts";
 import { describeCrash, describeTripleFault } from "./crash.ts";
 import { DebugControl } from "./debug-control.ts";
 import { inspectHypervisor, inspectVp } from "./hv-inspect.ts";
@@ -73,6 +74,7 @@ export class Partition {
   readonly vps: readonly Vp[];
   /** The first of `vps`. It starts the guest, and it hears of changes to the interrupt lines and the UARTs. */
   readonly bootVp: Vp;
+  readonly cpuModel: CpuModel;
   /** The processor whose access a device is answering. A device must read this before it first waits. */
   accessor: Vp;
   /** `setRegions` replaces it. */
@@ -98,7 +100,7 @@ export class Partition {
   /** Why the VMM's thread ended the run. It is undefined after a plain pause. */
   #verdict: Stop | undefined;
 
-  private constructor({ memory, vps, onStop, intercept, panics = { policy: "stop" } }: PartitionOptions) {
+  private constructor({ memory, cpuModel, vps, onStop, intercept, panics = { policy: "stop" } }: PartitionOptions) {
     const shared = sharedBuffer(memory);
     this.vps = createVps(shared, vps);
     this.bootVp = this.accessor = this.vps[0]!;
@@ -116,6 +118,7 @@ export class Partition {
     this.#bus = new IoBus(this.#hv);
     this.synic = new SynicHost(this.#hv, this.select, this.vps);
     this.uarts = Array.from({ length: abi.UART_COUNT }, (_, index) => new UartLine(this.#hv, this.bootVp.mailbox, this.select, index));
+    this.cpuModel = cpuModel;
     this.#onStop = onStop;
     this.select.register(abi.DOORBELL_EXIT, () => this.vps.forEach((vp) => void this.#serveExit(vp)));
     this.select.register(abi.DOORBELL_CLOCK_SKIPPED, () => this.onClockSkip?.());
@@ -125,8 +128,8 @@ export class Partition {
   /** The partition starts paused, in the state that follows a reset. */
   static async create(options: PartitionOptions): Promise<Partition> {
     const partition = new Partition(options);
-    const { memory, cpuWasm, cpu, takeTurns, vps } = options;
-    const turns = await Promise.all(partition.vps.map((vp) => vp.start({ memory, cpuWasm, cpu, takeTurns }, vps.length)));
+    const { memory, cpuWasm, cpu, cpuModel, takeTurns, vps } = options;
+    const turns = await Promise.all(partition.vps.map((vp) => vp.start({ memory, cpuWasm, cpu, cpuModel, takeTurns }, vps.length)));
     partition.#takesTurns = turns.includes(true);
     await partition.reset();
     partition.select.start();

@@ -1,5 +1,7 @@
 // What the VMM's thread asks of a processor's thread. Calls are answered only between runs.
 
+import type { CpuModel } from "./cpu-model.ts";
+
 export type CpuMode = "jit" | "interpreter";
 
 /** Why a run ended. `held` means that the VMM asked for it. */
@@ -35,6 +37,7 @@ export interface VpSetup {
   /** build/cpu.wasm. */
   readonly cpuWasm: Uint8Array<ArrayBuffer>;
   readonly cpu: CpuMode;
+  readonly cpuModel: CpuModel;
   /** Only one processor runs at a time. Without this, they take turns only on a host that would not keep x86's memory order. */
   readonly takeTurns?: boolean;
 }

@@ -17,12 +17,15 @@ import type { Exit } from "../hv/vp.ts";
 import { loadProcessor } from "./load.ts";
 import { Interceptor } from "../hv/bare/intercepts.ts";
 import { BareProcessor, type ProcessorOptions } from "../hv/bare/processor.ts";
+import { CPU_MODEL, type CpuModel } from "../hv/cpu-model.ts";
 import { Region, type RegionOptions, type RegionOwner } from "../hv/bare/region.ts";
 
 export interface BarePartitionOptions {
   /** The most that its regions can hold together, up to "3G", which is the default. Only what is used takes memory. */
   memory?: string | number;
   cpu?: "jit" | "interpreter";
+  /** The level of x86-64. The default is "v3". */
+  cpuModel?: CpuModel;
   /** How many processors `createProcessor` can make, from 1 to 8. The default is 1. */
   cpus?: number;
   /** Only one processor runs at a time, as is always so if the host is not an x86 computer. */
@@ -39,6 +42,7 @@ const size = z.union([z.string(), z.number()], "must be a size, like 4096 or 2M"
 const Options = z.strictObject({
   memory: size.default(MAX_MEMORY),
   cpu: z.enum(["jit", "interpreter"]).default("jit"),
+  cpuModel: CPU_MODEL,
   cpus: z.int().min(1).max(MAX_SLOTS).default(1),
   takeTurns: z.boolean().default(false),
 });
@@ -72,7 +76,7 @@ export class BarePartition {
   #ended: Error | undefined;
 
   static async create(options: BarePartitionOptions = {}): Promise<BarePartition> {
-    const { memory: limit, cpu, cpus, takeTurns } = parse(Options, options);
+    const { memory: limit, cpu, cpuModel, cpus, takeTurns } = parse(Options, options);
     if (parseSize(limit) > MAX_MEMORY) throw new ConfigError(`a partition has at most ${formatExactSize(MAX_MEMORY)} of memory`);
     const missing = host.missingFeatures();
     if (missing.length > 0) throw new Error(missing.join(" "));
@@ -87,7 +91,7 @@ export class BarePartition {
     const intercept = (exit: Exit): bigint | undefined => partition.#interceptors[exit.vp.index]!.take(exit);
     const onStop = ({ message }: Stop): void => partition.#end(new Error(message));
     try {
-      partition.#inner = await partition.#track(Partition.create({ memory, cpuWasm, cpu, takeTurns, vps, onStop, intercept }));
+      partition.#inner = await partition.#track(Partition.create({ memory, cpuWasm, cpu, cpuModel, takeTurns, vps, onStop, intercept }));
     } catch (error) {
       for (const { port } of vps) port.close();
       await partition.#endWorkers();

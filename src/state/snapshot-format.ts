@@ -30,13 +30,16 @@ export const OWN_KERNEL = "own-kernel";
 /** The machine has more than one processor. */
 export const SEVERAL_PROCESSORS = "several-processors";
 
+/** The machine's processors are of the v3 model. */
+export const V3_PROCESSORS = "x86-64-v3";
+
 /** The header has the machine's options by their names, and a list of its devices. */
 export const OPTION_TABLE = "option-table";
 
 /** The devices that every machine of the first release had. */
 const FIRST_DEVICES = ["vmbus", "storage", "shares", "integration", "com1", "com2", "rtc", "power", "generationId"];
 
-const KNOWN_FEATURES: readonly string[] = [OPTION_TABLE, ROOT_BY_HASH, IMAGE_SECTORS, OWN_KERNEL, SEVERAL_PROCESSORS];
+const KNOWN_FEATURES: readonly string[] = [OPTION_TABLE, ROOT_BY_HASH, IMAGE_SECTORS, OWN_KERNEL, SEVERAL_PROCESSORS, V3_PROCESSORS];
 
 /** The checksum depends on the record's position, so that a record which has moved fails it. */
 export function checksumOf(record: readonly Uint8Array[], position: number): number {

@@ -112,7 +112,7 @@ export class Vmm implements Original {
   /** Nothing is open yet. Call `powerOn` next, or restore the machine and call `proceed`. Call `close` in the end, even if that fails. */
   static async create(blueprint: Blueprint, surroundings: Surroundings): Promise<Vmm> {
     const { cpuWasm, settings } = blueprint;
-    const { cpu, takeTurns } = settings;
+    const { cpu, cpuModel, takeTurns } = settings;
     const layout = machineLayout(settings.memory);
     threadTrace.enabled = settings.trace === true;
     const memory = createMachineMemory(layout, settings.cpus, framebufferOf(blueprint)?.memory);
@@ -123,7 +123,7 @@ export class Vmm implements Original {
       onGoingOn: (panic) => void surroundings.events.panicked(panic),
     };
     const [partition, parts] = await Promise.all([
-      processorsOf(settings.cpus, surroundings).then((vps) => Partition.create({ memory, cpuWasm, cpu, takeTurns, vps, onStop, panics })),
+      processorsOf(settings.cpus, surroundings).then((vps) => Partition.create({ memory, cpuWasm, cpu, cpuModel, takeTurns, vps, onStop, panics })),
       preparePlatform(blueprint, layout, () => vmm.hardware.smbios()),
       surroundings.onMemory?.(memory),
     ]);

@@ -68,7 +68,9 @@ class CaseBuilder {
     this.#tameOperands();
     this.#instruction = analyze(this.#code, this.#bitness, this.#registers.rip)!;
 
-    const uses = this.#instruction.memory;
+    const gathered = this.#instruction.memory.find(({ vectorIndex }) => vectorIndex !== undefined);
+    if (gathered) this.#steerGather(gathered);
+    const uses = gathered ? [] : this.#instruction.memory;
     // An instruction that uses the stack many times is steered by the first use.
     const steered = uses.filter((use, i) => use.base === undefined || uses.findIndex(({ base }) => base === use.base) === i);
     const addresses = steered.map((use) => this.#steer(use));
@@ -161,7 +163,7 @@ class CaseBuilder {
     }
     const offset = random.between(DATA + 1024, DATA_END - 1024);
     if (random.oneIn(size >= 16 ? 8 : 2)) return offset;
-    return offset & (size > 64 ? -64 : -16);
+    return offset & (size > 64 ? -64 : size === 32 && !random.oneIn(4) ? -32 : -16);
   }
 
   /** Points a memory operand into the arena. Returns the linear address when it is in the instruction. */
@@ -189,6 +191,18 @@ class CaseBuilder {
     return undefined;
   }
 
+  /** Points the lanes of a gather into the arena. Now and then one of them faults. */
+  #steerGather(use: MemoryUse): void {
+    const random = this.#random;
+    const size = /gatherq/.test(this.#instruction.mnemonic) ? 8 : 4;
+    const middle = this.#offsetIn(use.segment, DATA + PAGE, use.base === undefined ? 31 : use.addressBits);
+    if (use.base !== undefined) this.#setLow(use.base, use.addressBits, middle - use.displacement);
+    const first = use.base === undefined ? BigInt.asIntN(use.addressBits, middle - use.displacement) / BigInt(use.scale) : 0n;
+    const reach = (random.oneIn(4) ? 6000 : 4000) / use.scale;
+    const indices = Array.from({ length: 32 / size }, () => littleEndian(first + BigInt(random.between(-reach, reach)), size));
+    this.#registers.setYmm(use.vectorIndex!, Buffer.concat(indices));
+  }
+
   #sizeOf(use: MemoryUse): number {
     if (use.type.startsWith("Xsave")) return 576;
     return use.size || Number(/\d+/.exec(this.#instruction.elementType)?.[0] ?? 8) / 8;
@@ -200,8 +214,8 @@ class CaseBuilder {
     const size = this.#sizeOf(use);
     // Runs of equal elements, so that REPE goes on for a while.
     if (repeats) return Buffer.alloc(random.between(1, 100), "a");
-    if (mnemonic === "ldmxcsr" && !random.oneIn(8)) return littleEndian(BigInt(randomMxcsr(random)), 4);
-    if (size <= 16) return this.#palette.fill(Buffer.alloc(size), kindOf(use.elementType, mnemonic));
+    if (mnemonic.endsWith("ldmxcsr") && !random.oneIn(8)) return littleEndian(BigInt(randomMxcsr(random)), 4);
+    if (size <= 16 || size === 32) return this.#palette.fill(Buffer.alloc(size), kindOf(use.elementType, mnemonic));
     const image = random.fill(Buffer.alloc(size));
     if (size >= 512 && !random.oneIn(8)) image.writeUInt32LE(randomMxcsr(random), AT.mxcsr - AT.fxsave);
     if (size > 512) image.fill(0, 512).writeUInt8(random.below(4), 512);

@@ -86,6 +86,7 @@ function relevantRegisters({ instruction, bitness }: InstructionCase, expected: 
   const general = "rax rcx rdx rbx rsp rbp rsi rdi r8 r9 r10 r11 r12 r13 r14 r15".split(" ");
   const names = new Set(["rflags", ...instruction.memory.flatMap(({ segment }) => [segment, `${segment}.base`])]);
   for (const { file, number } of instruction.registers) names.add(file === "gpr" ? general[number]! : `${file}${number}`);
+  for (const { file, number } of instruction.registers) if (file === "xmm") names.add(`ymm${number}h`);
   const files = instruction.registers.map(({ file }) => file);
   const x87 = usesX87(instruction) || files.includes("mm");
   if (x87) for (const name of ["fcw", "fsw", "ftw"]) names.add(name);

@@ -4,16 +4,16 @@
 
 import { type Case, DATA, type Outcome, PAGE, plainCase, VIEWS } from "./arena.ts";
 import { EmulatedArena } from "./emulated-arena.ts";
-import { type Row, rowName } from "./encoder.ts";
-import { hostIsIntel, noHost, runOnHost } from "./native/host-processor.ts";
+import { isVex, type Row, rowName, vexOpcode } from "./encoder.ts";
+import { hostFeatures, hostIsIntel, noHost, runOnHost } from "./native/host-processor.ts";
 import { Random } from "./random.ts";
 import { differences } from "./report.ts";
 import { ENGINES } from "./test-processor.ts";
 import { littleEndian, Palette, VALUE_SIZES, type ValueKind } from "./values.ts";
 
 /** Their last bits belong to the model, so their digests cannot agree. */
-const APPROXIMATE = /^(rcp|rsqrt|f2xm1|fyl2x|fpa?tan|fsin|fcos)/;
-const SSE_FLOAT = /^((sqrt|add|sub|mul|div|min|max|cmp|round|hadd|hsub|addsub|dp|u?comi)[ps][sd]|cvt.*)$/;
+const APPROXIMATE = /^(v?rcp|v?rsqrt|f2xm1|fyl2x|fpa?tan|fsin|fcos)/;
+const SSE_FLOAT = /^v?((sqrt|add|sub|mul|div|min|max|cmp|round|hadd|hsub|addsub|dp|u?comi|fn?m.*\d)[ps][sd]|cvt.*)$/;
 const X87_COMPUTES = /^f(i?(add|mul|sub|div|com|ld|st)[a-z]*|ucom.*|tst|sqrt|rndint|scale|xtract|prem1?|bstp|xch|chs|abs)$/;
 
 const isX87 = (row: Row): boolean => /^D[8-F]/.test(row.encoding);
@@ -23,9 +23,11 @@ export function sweepable(row: Row): boolean {
   return (isX87(row) ? X87_COMPUTES : SSE_FLOAT).test(row.mnemonic);
 }
 
+const hostRuns = (row: Row): boolean => !noHost && (!isVex(row) || hostFeatures.has("fma"));
+
 /** A digest can forgive nothing, so the forms in which the vendors differ need one of AMD's processors. */
 function hostIsOracle(row: Row): boolean {
-  return !noHost && !(hostIsIntel && (isX87(row) || row.mnemonic.startsWith("dpp")));
+  return hostRuns(row) && !(hostIsIntel && (isX87(row) || row.mnemonic.includes("dpp")));
 }
 
 const hex = (text: string): number[] => [...Buffer.from(text.replaceAll(" ", ""), "hex")];
@@ -35,6 +37,12 @@ const hex = (text: string): number[] => [...Buffer.from(text.replaceAll(" ", "")
 const BEFORE_SSE = hex("0fae13 410f1000 0f100e 498b00 488b0e 39c8");
 /** Stores XMM0, RAX, MXCSR and RFLAGS. */
 const AFTER_SSE = hex("0f1107 48894710 0fae5f20 9c 8f4728");
+/** The operands, with those after them, to YMM0 and YMM1. */
+const BEFORE_AVX = hex("c4c17c1000 c5fc100e");
+/** YMM2 gets another operand, or the rounded product of those two, which a fused sum then nearly cancels. */
+const THIRD_OPERANDS = { other: hex("c5fc105610"), f32: hex("c5fc59d1"), f64: hex("c5fd59d1") };
+/** Stores the upper half of YMM0. */
+const AFTER_AVX = hex("c4e37d19473001");
 /** FNINIT; FLDCW; the operands to ST(1) and ST(0); CMP. */
 const BEFORE_X87 = hex("dbe3 d92b db2e 41db28 39c0");
 /** Stores the status word, the top two registers and RFLAGS. */
@@ -46,8 +54,16 @@ function jumpIfBelow(body: number[]): number[] {
   return [...body, 0x0f, 0x82, ...littleEndian(BigInt(-body.length - 6), 4)];
 }
 
+/** With YMM2 as its further source. One whose destination may be memory goes from YMM1 to XMM0. */
+function encodeVex(random: Random, row: Row): number[] {
+  const fields = { extensions: 0, register: row.operands.includes("H") ? 2 : 0, wide: false, long: false, short: true };
+  const modrm = row.operands.startsWith("W") ? 0xc8 : random.pick([0xc1, 0x06]);
+  return [...vexOpcode(row, fields), modrm, ...(row.operands.endsWith("Ib") ? [random.below(256)] : [])];
+}
+
 /** The instruction, with registers 0 and 1, or with the second operand's memory. */
 function encode(random: Random, row: Row): number[] {
+  if (isVex(row)) return encodeVex(random, row);
   const words = row.encoding.split(" ").filter((word) => word !== "NP" && word !== "W0");
   if (words.at(-1) === "W1") words.splice(1, 0, words.pop() && "48");
   const bytes = words.flatMap((word) => {
@@ -64,8 +80,8 @@ function kindsOf(row: Row): ValueKind[] {
     const bits = { Mw: 16, Md: 32, Mq: 64 }[row.operands];
     return bits && !/st/.test(row.mnemonic) ? ["f80", `${row.mnemonic.startsWith("fi") ? "i" : "f"}${bits}` as ValueKind] : ["f80"];
   }
-  const source = /^cvtt?(..)2/.exec(row.mnemonic)?.[1] ?? row.mnemonic.slice(-2);
-  return [source === "si" ? "i64" : source === "dq" ? "i32" : source.endsWith("s") ? "f32" : "f64"];
+  const source = /^v?cvtt?(..)2/.exec(row.mnemonic)?.[1] ?? row.mnemonic.slice(-2);
+  return [source === "si" ? "i64" : source === "dq" ? "i32" : source === "ph" ? "i16" : source.endsWith("s") ? "f32" : "f64"];
 }
 
 /** One odd lane sends a whole vector the slow way, so many entries have the same number in every lane. */
@@ -80,6 +96,8 @@ function operandTable(random: Random, row: Row, entries: number): Buffer {
   return table;
 }
 
+const cancels = (row: Row, round: number): boolean => row.mnemonic.includes("132") && round % 3 < 2;
+
 function controlWord(random: Random, row: Row, round: number): number {
   if (isX87(row))
     return round === 0
@@ -90,6 +108,8 @@ function controlWord(random: Random, row: Row, round: number): number {
 }
 
 interface Sweep {
+  /** What comes before the loads of the operands that every vector form has. */
+  setUp: number[];
   instruction: number[];
   control: number;
   table: Buffer;
@@ -99,10 +119,10 @@ const CONTROL = DATA + 2 * PAGE - 512;
 const RESULTS = CONTROL + 16;
 
 /** For the first operands from `firsts[0]` up to `firsts[1]`, and likewise the second ones. */
-function sweepCase(row: Row, { instruction, control, table }: Sweep, firsts: number[], seconds: number[]): Case {
-  const [before, after] = isX87(row) ? [BEFORE_X87, AFTER_X87] : [BEFORE_SSE, AFTER_SSE];
+function sweepCase(row: Row, { setUp, instruction, control, table }: Sweep, firsts: number[], seconds: number[]): Case {
+  const [before, after] = isX87(row) ? [BEFORE_X87, AFTER_X87] : [BEFORE_SSE, isVex(row) ? [...AFTER_AVX, ...AFTER_SSE] : AFTER_SSE];
   // ADD RSI, 16; CMP RSI, R10.
-  const inner = jumpIfBelow([...before, ...instruction, ...after, ...DIGEST, ...hex("4883c610 4c39d6")]);
+  const inner = jumpIfBelow([...setUp, ...before, ...instruction, ...after, ...DIGEST, ...hex("4883c610 4c39d6")]);
   // MOV RSI, R9. After the loop, the digest goes a page above the first operand; ADD R8, 16; CMP R8, R11.
   const testCase = plainCase(Uint8Array.from(jumpIfBelow([...hex("4c89ce"), ...inner, ...hex("4989a800100000 31ed 4983c010 4d39d8")])));
   const [r8, r11, r9, r10] = [...firsts, ...seconds].map((index) => DATA + index * 16);
@@ -124,6 +144,8 @@ export interface SweepPlan {
 
 export class FloatSweep {
   readonly #arenas = ENGINES.map((engine) => new EmulatedArena(engine));
+  /** As on an engine that has no fused instruction. */
+  readonly #unfused = new EmulatedArena("jit", { relaxedSimd: false });
 
   /** A report for each row that disagrees with the host, or without one, with the interpreter. */
   run(rows: readonly Row[], { seed, rounds, entries }: SweepPlan): string[] {
@@ -131,6 +153,7 @@ export class FloatSweep {
       const random = new Random(seed, row.encoding);
       return Array.from({ length: rounds }, (_, round) => {
         const sweep = {
+          setUp: isVex(row) ? [...BEFORE_AVX, ...THIRD_OPERANDS[cancels(row, round) ? kindsOf(row)[0] : "other"]] : [],
           instruction: encode(random, row),
           control: controlWord(random, row, round),
           table: operandTable(random, row, entries),
@@ -139,16 +162,16 @@ export class FloatSweep {
       });
     });
     const onHost = noHost ? [] : runOnHost(trials.map(({ testCase }) => testCase));
-    const failed = trials.filter(({ row, testCase }, i) => this.#compare(testCase, hostIsOracle(row) ? onHost[i] : undefined).length > 0);
+    const failed = trials.filter(({ row, testCase }, i) => this.#compare(row, testCase, hostIsOracle(row) ? onHost[i] : undefined).length > 0);
     return [...new Map(failed.map(({ row, sweep }) => [row, sweep]))].map(([row, sweep]) => this.#explain(row, sweep, entries));
   }
 
   #compareOne(row: Row, testCase: Case): string[] {
-    return this.#compare(testCase, hostIsOracle(row) ? runOnHost([testCase])[0] : undefined);
+    return this.#compare(row, testCase, hostIsOracle(row) ? runOnHost([testCase])[0] : undefined);
   }
 
-  #compare(testCase: Case, expected: Outcome | undefined): string[] {
-    for (const arena of this.#arenas) {
+  #compare(row: Row, testCase: Case, expected: Outcome | undefined): string[] {
+    for (const arena of row.attributes.includes("FMA") ? [...this.#arenas, this.#unfused] : this.#arenas) {
       const outcome = arena.run(testCase, arena.processor.engine === "jit" ? 2 : 1).at(-1)!;
       expected ??= outcome;
       if (expected.registers.vector !== 3) return [`the loop stopped at exception ${expected.registers.vector}`];

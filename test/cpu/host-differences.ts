@@ -17,7 +17,7 @@ const MACHINE_SPECIFIC =
 const OPTIONAL: Record<string, string> = {
   SSSE3: "ssse3", SSE4_1: "sse4_1", SSE4_2: "sse4_2", POPCNT: "popcnt", MOVBE: "movbe", AES: "aes", SHA: "sha_ni",
   PCLMULQDQ: "pclmulqdq", ADX: "adx", BMI1: "bmi1", BMI2: "bmi2", LZCNT: "abm", CLFLUSHOPT: "clflushopt", CLWB: "clwb",
-  SMAP: "smap", INVPCID: "invpcid", FSGSBASE: "fsgsbase",
+  AVX: "avx", AVX2: "avx2", FMA: "fma", F16C: "f16c", SMAP: "smap", INVPCID: "invpcid", FSGSBASE: "fsgsbase",
 };
 
 function hasPrefix({ bytes }: Encoded, prefix: number): boolean {
@@ -157,7 +157,7 @@ function ignoreOrderOfAccesses(pair: Pair): void {
   const { mnemonic, memory, code } = instruction;
   if (!isAccessFault(pair.host) || !isAccessFault(pair.ours)) return;
   const piecewise =
-    /^(cmps[bwdq]|call|retf|iret.?|enter)$/.test(mnemonic) || /_m16\d\d/.test(code) || memory.some(({ size }) => size > 16 || size === 14);
+    /^(cmps[bwdq]|call|retf|iret.?|enter)$/.test(mnemonic) || /_m16\d\d/.test(code) || memory.some(({ size }) => (size > 16 && size !== 32) || size === 14);
   // Whether an access may wrap around the end of a 4 GiB segment. Their bases are multiples of 256 MiB.
   const wraps = bitness !== 64 && (pair.ours.registers.cr2 & 0xfff_ffffn) > 0xfff_fe00n;
   // An operand that is both misaligned and out of reach.
@@ -193,8 +193,10 @@ function ignoreAliasedCopy(pair: Pair): void {
 function ignoreAmd(pair: Pair): void {
   const { instruction, registers, operandOffset } = pair.testCase;
   // Only AMD checks the alignment of an unaligned vector move, and of a whole slot for a selector.
-  const wide = instruction.memory[0]?.size === 16 || /^P(ush|op)[dq]_.S$/.test(instruction.code);
+  const wide = [16, 32].includes(instruction.memory[0]?.size ?? 0) || /^P(ush|op)[dq]_.S$/.test(instruction.code);
   if (wide && pair.host.registers.vector === ALIGNMENT_CHECK) pair.ignoreAll();
+  // Only Intel checks that of SHA's operands.
+  if (/^sha\d/.test(instruction.mnemonic) && pair.ours.registers.vector === GENERAL_PROTECTION && (operandOffset ?? 1) % 16) pair.ignoreAll();
   if (/^Push[dq]_.S$/.test(instruction.code)) {
     // Intel writes only the selector's two bytes of the slot, and AMD all of them.
     if (isAccessFault(pair.host)) pair.ignoreAll();
@@ -250,7 +252,7 @@ function ignoreIntel(pair: Pair): void {
   if (/^(fu?comip?|fcmov.*|ffreep?|fxam)$/.test(mnemonic)) pair.ignoreBits(AT.fsw, C1);
   // The order in which a dot product meets its NaNs, an alias of FSTP that checks no tag, and narrow frames.
   if (
-    mnemonic.startsWith("dpp") ||
+    mnemonic.includes("dpp") ||
     code.startsWith("Fstpnce") ||
     (mnemonic === "enter" && (code.startsWith("Enterw") || registers.selector("ss") !== USER_DATA))
   ) {
@@ -281,8 +283,8 @@ function ignoreWhatLinuxHides(pair: Pair): void {
 
 /** Within the relative error of 1.5 * 2^-12 that the manuals allow either side. */
 function ignoreEstimates(pair: Pair): void {
-  const at = AT.xmm + pair.testCase.instruction.operands[0]!.number * 16;
-  for (let lane = at; lane < at + 16; lane += 4) {
+  const at = pair.testCase.instruction.operands[0]!.number * 16;
+  for (const lane of [AT.xmm, AT.upper].flatMap((start) => [0, 4, 8, 12].map((offset) => start + at + offset))) {
     const [host, ours] = [pair.host, pair.ours].map(({ registers }) => registers.bytes.readFloatLE(lane)) as [number, number];
     const bothTiny = Math.max(Math.abs(host), Math.abs(ours)) <= 2 ** -126 * 1.001 && host !== ours;
     if (bothTiny || (host !== 0 && Number.isFinite(host) && Math.abs(ours / host - 1) <= 3 * 2 ** -12)) pair.ignore(lane, 4);
@@ -306,10 +308,10 @@ function ignoreLastBit(pair: Pair): void {
 
 function ignoreModelSpecific(pair: Pair): void {
   const { mnemonic, memory, code } = pair.testCase.instruction;
-  if (/^(rcp|rsqrt)[ps]s$/.test(mnemonic)) ignoreEstimates(pair);
+  if (/^v?(rcp|rsqrt)[ps]s$/.test(mnemonic)) ignoreEstimates(pair);
   if (TRANSCENDENTAL.test(mnemonic)) ignoreLastBit(pair);
   // Whether bytes that the mask leaves out can fault.
-  if (mnemonic.startsWith("maskmov") && isAccessFault(pair.host) !== isAccessFault(pair.ours)) pair.ignoreAll();
+  if (/^v?maskmov(q|dqu)$/.test(mnemonic) && isAccessFault(pair.host) !== isAccessFault(pair.ours)) pair.ignoreAll();
   // Whether a null selector clears the base.
   if (/^(Mov_Sreg|Pop._[FG]S|L[fg]s_)/.test(code)) {
     for (const [name, at] of [

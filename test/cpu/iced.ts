@@ -8,7 +8,7 @@ const { Decoder, DecoderOptions, FlowControl, Formatter, FormatterSyntax, Instru
 const { Code, CpuidFeature, MemorySize, MemorySizeExt, Mnemonic, OpAccess, OpKind, Register, RegisterExt } = iced;
 
 export interface RegisterUse {
-  /** "gpr", "xmm", "mm", "st" or "other". */
+  /** "gpr", "xmm" for a vector register of any size, "mm", "st" or "other". */
   file: string;
   number: number;
 }
@@ -18,6 +18,8 @@ export interface MemoryUse {
   /** The numbers of general registers. */
   base: number | undefined;
   index: number | undefined;
+  /** For a gather, the number of the vector register that holds the indices. */
+  vectorIndex: number | undefined;
   scale: number;
   displacement: bigint;
   /** 0 when the address has no register. */
@@ -88,7 +90,7 @@ const REGISTER_USES: RegisterUse[] = [];
 function registerUse(register: iced.Register): RegisterUse {
   const known = REGISTER_USES[register];
   if (known) return known;
-  const name = /^(XMM|MM|ST)/.exec(Register[register]!)?.[0].toLowerCase() ?? "other";
+  const name = /^([XYZ]MM|MM|ST)/.exec(Register[register]!)?.[0].toLowerCase().replace(/^[yz]/, "x") ?? "other";
   return (REGISTER_USES[register] = RegisterExt.isGPR(register)
     ? { file: "gpr", number: RegisterExt.fullRegister(register) - Register.RAX }
     : { file: name, number: RegisterExt.number(register) });
@@ -105,9 +107,10 @@ function memoryUse(memory: iced.UsedMemory): MemoryUse {
     segment: Register[memory.segment]!.toLowerCase(),
     base: generalNumber(memory.base),
     index: generalNumber(memory.index),
+    vectorIndex: memory.vsibSize ? registerUse(memory.index).number : undefined,
     scale: memory.scale,
     displacement: memory.displacement,
-    addressBits: 8 * (RegisterExt.size(memory.base) || RegisterExt.size(memory.index)),
+    addressBits: memory.vsibSize ? 8 << memory.addressSize : 8 * (RegisterExt.size(memory.base) || RegisterExt.size(memory.index)),
     type: MemorySize[size]!,
     elementType: MemorySize[MemorySizeExt.elementType(size)]!,
     size: MemorySizeExt.size(size),

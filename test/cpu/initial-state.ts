@@ -39,7 +39,7 @@ export function initialRegisters(random: Random, bitness: Bitness): Registers {
   // Outside 64-bit mode the upper halves and the upper registers are not defined to survive.
   const count = bitness === 64 ? 16 : 8;
   for (let at = 0; at < count * 8; at += bitness === 64 ? 4 : 8) bytes.writeUInt32LE(random.u32(), AT.general + at);
-  for (let at = 0; at < count * 16; at += 4) bytes.writeUInt32LE(random.u32(), AT.xmm + at);
+  for (const start of [AT.xmm, AT.upper]) for (let at = 0; at < count * 16; at += 4) bytes.writeUInt32LE(random.u32(), start + at);
   registers.flags |= random.u32() & (ARITHMETIC_FLAGS | FLAGS.id);
   if (random.oneIn(4)) registers.flags |= FLAGS.df;
   if (random.oneIn(60)) registers.flags |= FLAGS.tf;
@@ -49,7 +49,8 @@ export function initialRegisters(random: Random, bitness: Bitness): Registers {
 
 /** What the source operand holds, by iced's name for its element. */
 export function kindOf(elementType: string, mnemonic: string): ValueKind {
-  if (/^pcmp.str/.test(mnemonic)) return "text";
+  if (/^v?pcmp.str/.test(mnemonic)) return "text";
+  if (elementType === "Float16") return "i16";
   if (elementType === "Bcd") return "bcd";
   const [, float, bits] = /^(Float)?\D*(8|16|32|64|80)$/.exec(elementType) ?? [];
   return `${float ? "f" : "i"}${bits ?? 64}` as ValueKind;
@@ -89,14 +90,14 @@ export function usesX87(instruction: Instruction): boolean {
 
 /** Gives each register that the instruction uses a value worth trying. */
 export function chooseOperands(random: Random, palette: Palette, registers: Registers, instruction: Instruction, bitness: Bitness): void {
-  const kind = kindOf(instruction.elementType, instruction.mnemonic);
+  const kind = instruction.mnemonic === "vcvtps2ph" ? "f32" : kindOf(instruction.elementType, instruction.mnemonic);
   const files = new Set(instruction.registers.map(({ file }) => file));
   if (usesX87(instruction) || files.has("mm")) setX87(random, palette, registers);
   if (files.has("xmm") || files.has("mm") || /mxcsr|save|rstor/.test(instruction.mnemonic)) {
     registers.bytes.writeUInt32LE(randomMxcsr(random), AT.mxcsr);
   }
   for (const { file, number } of instruction.registers) {
-    if (file === "xmm") palette.fill(registers.xmm(number), kind);
+    if (file === "xmm") registers.setYmm(number, palette.fill(Buffer.alloc(32), kind));
     if (file === "mm") {
       const top = (registers.bytes.readUInt16LE(AT.fsw) >> 11) & 7;
       palette.fill(registers.st((number - top) & 7).subarray(0, 8), kind);

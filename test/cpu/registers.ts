@@ -32,9 +32,11 @@ export const AT = {
   mxcsrMask: 220,
   st: 224,
   xmm: 352,
-  end: 608,
+  // The upper halves of the vector registers.
+  upper: 704,
+  end: 960,
 } as const;
-export const RECORD_SIZE = AT.fxsave + 512;
+export const RECORD_SIZE = AT.end;
 
 export interface Field {
   name: string;
@@ -59,6 +61,7 @@ export const FIELDS: readonly Field[] = [
   { name: "mxcsr", offset: AT.mxcsr, size: 4 },
   ...Array.from({ length: 8 }, (_, i) => ({ name: `st${i}`, offset: AT.st + i * 16, size: 10 })),
   ...Array.from({ length: 16 }, (_, i) => ({ name: `xmm${i}`, offset: AT.xmm + i * 16, size: 16 })),
+  ...Array.from({ length: 16 }, (_, i) => ({ name: `ymm${i}h`, offset: AT.upper + i * 16, size: 16 })),
 ];
 
 /** What a program can see of the processor, with the exception that stopped it, in one flat record. */
@@ -137,6 +140,20 @@ export class Registers {
 
   xmm(i: number): Buffer {
     return this.bytes.subarray(AT.xmm + i * 16, AT.xmm + i * 16 + 16);
+  }
+
+  upperHalf(i: number): Buffer {
+    return this.bytes.subarray(AT.upper + i * 16, AT.upper + i * 16 + 16);
+  }
+
+  /** A copy of a whole vector register. */
+  ymm(i: number): Buffer {
+    return Buffer.concat([this.xmm(i), this.upperHalf(i)]);
+  }
+
+  setYmm(i: number, value: Buffer): void {
+    value.copy(this.xmm(i));
+    value.copy(this.upperHalf(i), 0, 16);
   }
 
   format({ offset, size }: Field): string {

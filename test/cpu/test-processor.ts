@@ -2,6 +2,7 @@
 // page tables, Linux's GDT, a TSS, and an IDT whose every handler halts.
 
 import { readFileSync } from "node:fs";
+import { setFlagsFromString } from "node:v8";
 import * as vp from "../../src/abi/vp.ts";
 import { arenaOf, ramBase } from "../../src/memory/arenas.ts";
 import { GuestMemory } from "../../src/memory/guest-memory.ts";
@@ -9,6 +10,7 @@ import { publishRegions } from "../../src/memory/regions.ts";
 import { createSharedMemory, sharedBuffer } from "../../src/memory/shared-memory.ts";
 import { type Cpu, instantiateCpu } from "../../src/hv/worker/cpu-module.ts";
 import { linkForArena } from "../../src/hv/worker/link.ts";
+import type { CpuModel } from "../../src/hv/cpu-model.ts";
 import { readCpuCounters } from "../../src/hv/counters.ts";
 import { Registers as VpRegisters } from "../../src/hv/registers.ts";
 import { ATTENTION, ATTENTION_HOLD } from "../../src/abi/mailbox.ts";
@@ -43,12 +45,18 @@ export interface TestProcessorOptions {
   clock?: (reads: number) => number;
   /** The slot of the processor's arena. The default is TABVISOR_TEST_SLOT, or 0. */
   slot?: number;
+  /** The default is v3. */
+  model?: CpuModel;
+  relaxedSimd?: boolean;
 }
 
 interface Platform {
   resetVpHypervisor(): void;
   resetSharedHypervisor(): void;
 }
+
+// A machine turns this on too, for its translations of FMA.
+if (Number.parseInt(process.versions.node) < 22) setFlagsFromString("--experimental-wasm-relaxed-simd");
 
 const modules = new Map<number, WebAssembly.Module>();
 
@@ -61,6 +69,7 @@ function moduleFor(arena: number): WebAssembly.Module {
 
 export class TestProcessor {
   readonly engine: Engine;
+  readonly model: CpuModel;
   readonly cpu: Cpu<Platform>;
   /** Writes through it act as a device's: they drop stale code. */
   readonly memory: GuestMemory;
@@ -80,7 +89,9 @@ export class TestProcessor {
 
   constructor(engine: Engine, options: TestProcessorOptions = {}) {
     const { hotThreshold, clock } = { hotThreshold: 0, clock: (reads: number) => reads / 10, ...options };
+    const { model = "v3", relaxedSimd } = options;
     this.engine = engine;
+    this.model = model;
     const slot = options.slot ?? Number(process.env.TABVISOR_TEST_SLOT ?? 0);
     const [arena, ram] = [arenaOf(slot), ramBase(slot + 1)];
     const memory = createSharedMemory(RAM_SIZE, slot + 1);
@@ -96,7 +107,7 @@ export class TestProcessor {
       return clock(this.#clockReads);
     };
     const imports = { hv: { clockMilliseconds, dispatchHypercall: () => this.onHypercall(), waitForPage() {} } };
-    this.cpu = instantiateCpu<Platform>({ module: moduleFor(arena), memory, imports, jit: engine === "jit", hotThreshold });
+    this.cpu = instantiateCpu<Platform>({ module: moduleFor(arena), memory, imports, model, jit: engine === "jit", relaxedSimd, hotThreshold });
     this.#buildTables();
     this.reset();
   }
@@ -115,7 +126,7 @@ export class TestProcessor {
     this.setQuad(vp.CR0, 0x8005_0033n);
     this.setQuad(vp.CR4, 0x5_06a0n);
     this.setQuad(vp.EFER, 0xd01n);
-    this.setQuad(vp.XCR0, 3n);
+    this.setQuad(vp.XCR0, this.model === "v3" ? 7n : 3n);
     this.setQuad(vp.CR3, BigInt(PAGE_TABLES));
     this.#setSegment(vp.GDTR, 0, KERNEL_BASE + BigInt(GDT), 0x7f, 0);
     this.#setSegment(vp.IDTR, 0, KERNEL_BASE + BigInt(IDT), 0xfff, 0);
@@ -217,7 +228,7 @@ export class TestProcessor {
     const { state, ram } = this;
     const { bytes } = registers;
     bytes.copy(state, vp.GPR, AT.general, AT.general + 128);
-    for (let i = 0; i < 16; i++) bytes.copy(state, xmmAt(i), AT.xmm + i * 16, AT.xmm + i * 16 + 16);
+    for (let i = 0; i < 16; i++) state.set(registers.ymm(i), xmmAt(i));
     bytes.copy(state, vp.MXCSR, AT.mxcsr, AT.mxcsr + 4);
     // The control word, the status word and the tags are in the same order in both.
     bytes.copy(state, vp.X87_CONTROL, AT.fcw, AT.ftw + 1);
@@ -241,7 +252,7 @@ export class TestProcessor {
     const registers = new Registers();
     const { bytes } = registers;
     state.copy(bytes, AT.general, vp.GPR, vp.GPR + 128);
-    for (let i = 0; i < 16; i++) state.copy(bytes, AT.xmm + i * 16, xmmAt(i), xmmAt(i) + 16);
+    for (let i = 0; i < 16; i++) registers.setYmm(i, state.subarray(xmmAt(i), xmmAt(i + 1)));
     state.copy(bytes, AT.mxcsr, vp.MXCSR, vp.MXCSR + 4);
     state.copy(bytes, AT.fcw, vp.X87_CONTROL, vp.X87_TAGS + 1);
     const top = bytes.readUInt16LE(AT.fsw) >> 11;

@@ -64,7 +64,7 @@ function fraction(random: Random, bits: number): bigint {
 }
 
 /** Unbiased exponents at which a conversion to another format overflows, underflows or stops being exact. */
-const BORDERS = [15, 23, 24, 31, 32, 52, 53, 59, 62, 63, 64, 127, -126, -149, 1023, -1022, -1074, -64];
+const BORDERS = [15, 16, -14, -24, 23, 24, 31, 32, 52, 53, 59, 62, 63, 64, 127, -126, -149, 1023, -1022, -1074, -64];
 
 function exponent(random: Random, bits: number): number {
   const [top, bias] = [(1 << bits) - 1, (1 << (bits - 1)) - 1];

@@ -4,6 +4,7 @@
 import { beforeEach, describe } from "vitest";
 import * as vp from "../../src/abi/vp.ts";
 import { ATTENTION, ATTENTION_HOLD } from "../../src/abi/mailbox.ts";
+import type { CpuModel } from "../../src/hv/cpu-model.ts";
 import { GENERAL_REGISTERS, type GeneralRegister, SEGMENT_REGISTERS, type SegmentRegister } from "../../src/hv/processor-state.ts";
 import { descriptor } from "../cpu/arena.ts";
 import { type Engine, ENGINES, TestProcessor } from "../cpu/test-processor.ts";
@@ -74,8 +75,8 @@ export class BareMachine {
   #mark = CODE;
   #lastStop: Stop | undefined;
 
-  constructor(engine: Engine) {
-    this.processor = new TestProcessor(engine, { clock: (reads) => this.#tick(reads) });
+  constructor(engine: Engine, model?: CpuModel) {
+    this.processor = new TestProcessor(engine, { model, clock: (reads) => this.#tick(reads) });
     this.ram = this.processor.ram;
   }
 
@@ -289,13 +290,13 @@ function entryOf(selector: number): number {
   return (selector & 4 ? LDT : GDT) + (selector & ~7);
 }
 
-const machines = new Map<Engine, BareMachine>();
+const machines = new Map<string, BareMachine>();
 
 /** Declares the same tests for the interpreter and for the JIT. Each starts with a fresh machine in `mode`. */
-export function describeMachine(title: string, mode: Mode, tests: (pc: BareMachine) => void): void {
+export function describeMachine(title: string, mode: Mode, tests: (pc: BareMachine) => void, model: CpuModel = "v3"): void {
   for (const engine of ENGINES) {
-    if (!machines.has(engine)) machines.set(engine, new BareMachine(engine));
-    const pc = machines.get(engine)!;
+    if (!machines.has(engine + model)) machines.set(engine + model, new BareMachine(engine, model));
+    const pc = machines.get(engine + model)!;
     describe(`${title} (${engine})`, ASSEMBLER, () => {
       beforeEach(() => pc.reset(mode));
       tests(pc);

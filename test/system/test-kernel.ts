@@ -82,6 +82,7 @@ export async function runTestKernel(path: string, cmdline: string, cpu: Engine, 
     memory: createMachineMemory(layout, cpus),
     cpuWasm,
     cpu,
+    cpuModel: "v3",
     vps: channels.map(({ port1 }) => ({ port: port1 })),
     onStop: (stop) => end(stop.message),
   });

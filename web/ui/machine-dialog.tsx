@@ -62,6 +62,7 @@ export function MachineDialog({ initial = session.config.peek() }: { initial?: M
     cpus = 1,
     takeTurns = false,
     cpu = "jit",
+    cpuModel = "v3",
     trace = false,
     disks = [],
   } = options;
@@ -151,6 +152,13 @@ export function MachineDialog({ initial = session.config.peek() }: { initial?: M
               </select>
             </label>
           )}
+          <label class="field">
+            Level
+            <select value={cpuModel} onChange={(event) => change({ cpuModel: event.currentTarget.value === "v2" ? "v2" : undefined })}>
+              <option value="v3">x86-64-v3</option>
+              <option value="v2">x86-64-v2</option>
+            </select>
+          </label>
           <label class="field">
             Processor
             <select value={cpu} onChange={(event) => change({ cpu: event.currentTarget.value === "jit" ? undefined : "interpreter" })}>

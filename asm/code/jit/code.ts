@@ -6,9 +6,9 @@ import { byte, cursor, seek, signed, unsigned } from "./bytes";
 import { BODY, BODY_HINTS } from "./layout";
 import * as w from "./wasm";
 
-// Slots 0 to 15 are the general registers, and 16 to 31 the XMM registers. 32 to 47 are kept free for the upper
-// halves of 32-byte vectors.
+// Slots 0 to 15 are the general registers, 16 to 31 the XMM registers, and 32 to 47 the upper halves of the vector registers.
 export const FIRST_VECTOR: u32 = 16;
+export const FIRST_UPPER_HALF: u32 = 32;
 /** A set of registers, with one bit for the slot of each. */
 export type RegisterSet = u64;
 // The parameters of a region. Those of other functions take the same places.

@@ -12,6 +12,7 @@ import { discover, likelyTarget, MAX_PAGES, nodeAt, nodeCount, pageCount, pageOf
 import { installRegions } from "./host";
 import { REGION_SIGNATURE } from "./hub";
 import { defineArithmeticTranslators } from "./integer/arithmetic";
+import { defineBitFieldTranslators } from "./integer/bit-fields";
 import { defineBitTranslators } from "./integer/bits";
 import { defineLockedTranslators } from "./integer/locked";
 import { defineMoveTranslators } from "./integer/move";
@@ -52,6 +53,7 @@ export function defineIntegerTranslators(): void {
   defineMultiplyTranslators();
   defineShiftTranslators();
   defineBitTranslators();
+  defineBitFieldTranslators();
   defineMoveTranslators();
   defineLockedTranslators();
   defineBranchKinds();

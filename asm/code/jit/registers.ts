@@ -1,9 +1,10 @@
 // Guest registers in locals. A register is loaded when it is first read, and a changed one is stored
 // before the next point at which the code may leave. So leaving takes no code of its own.
 
-import { GPR, VECTOR_SHIFT, XMM } from "../../../src/abi/vp";
+import { GPR, UPPER_HALF, VECTOR_SHIFT, XMM } from "../../../src/abi/vp";
 import {
-  access, beginFixedStore, constant, FIRST_VECTOR, get, loadFixed, memoryArgument, op, RegisterSet, set, simd, sized, withConstant,
+  access, beginFixedStore, constant, FIRST_UPPER_HALF, FIRST_VECTOR, get, loadFixed, memoryArgument, op, RegisterSet, set, simd, sized,
+  withConstant,
 } from "./code";
 import { preserveFlagOperands } from "./flags";
 import * as w from "./wasm";
@@ -15,21 +16,24 @@ export let cached: RegisterSet = 0;
 let dirty: RegisterSet = 0;
 /** The registers that the block read before it wrote them. */
 export let loaded: RegisterSet = 0;
+/** The upper halves that the block has set to zero. */
+let cleared: RegisterSet = 0;
 
 /** Starts a block with these registers in their locals. */
 export function assumeCached(slots: RegisterSet): void {
   cached = slots;
-  dirty = loaded = 0;
+  dirty = loaded = cleared = 0;
 }
 
 /** Call it after `storeRegisters` and a call that may change any register. */
 export function forgetRegisters(): void {
-  cached = 0;
+  cached = cleared = 0;
 }
 
-/** The slot of a general or XMM register, from an operand's location. */
+/** The slot of a general register or of half a vector register, from an operand's location. */
 @inline export function slotOf(location: usize): u32 {
-  return location >= <usize>XMM ? FIRST_VECTOR + ((location - XMM) >> VECTOR_SHIFT) : (location - GPR) >> 3;
+  if (location < <usize>XMM) return (location - GPR) >> 3;
+  return ((location - XMM) & UPPER_HALF ? FIRST_UPPER_HALF : FIRST_VECTOR) + ((location - XMM) >> VECTOR_SHIFT);
 }
 
 @inline export function isHighByte(location: usize): bool {
@@ -39,7 +43,7 @@ export function forgetRegisters(): void {
 function transfer(slot: u32, storing: bool): void {
   if (slot < FIRST_VECTOR) return access(storing ? w.I64_STORE : w.I64_LOAD, GPR + (slot << 3));
   simd(storing ? w.V128_STORE : w.V128_LOAD);
-  memoryArgument(XMM + ((slot - FIRST_VECTOR) << VECTOR_SHIFT));
+  memoryArgument(XMM + ((slot & 15) << VECTOR_SHIFT) + (slot >= FIRST_UPPER_HALF ? UPPER_HALF : 0));
 }
 
 /** Emits loads of these registers, and does not record them as cached. Use it in code that only one path runs. */
@@ -78,7 +82,7 @@ export function getRegister(location: usize, size: u32): void {
   if (isHighByte(location)) withConstant(w.SHR_U, 8);
 }
 
-/** Pops a whole register: an i64, or a v128 for an XMM register. */
+/** Pops a whole register: an i64, or a v128 for half a vector register. */
 export function setWhole(location: usize): void {
   const slot = slotOf(location);
   preserveFlagOperands(slot);
@@ -86,6 +90,29 @@ export function setWhole(location: usize): void {
   set(slot);
   cached |= <RegisterSet>1 << slot;
   dirty |= <RegisterSet>1 << slot;
+  cleared &= ~(<RegisterSet>1 << slot);
+}
+
+/** The upper halves of the first `count` vector registers. */
+@inline export function upperHalves(count: u32): RegisterSet {
+  return ((<RegisterSet>1 << count) - 1) << FIRST_UPPER_HALF;
+}
+
+/** Those of the upper halves that may not be zero. */
+@inline export function uncleared(slots: RegisterSet): RegisterSet {
+  return slots & ~cleared;
+}
+
+/** Stores a local that holds zeros to these upper halves. They are seldom read before they are written, so they get no locals. */
+export function clearHalves(slots: RegisterSet, zeros: u32): void {
+  cached &= ~slots;
+  dirty &= ~slots;
+  cleared |= slots;
+  for (; slots; slots &= slots - 1) {
+    beginFixedStore();
+    get(zeros);
+    transfer(<u32>ctz(slots), true);
+  }
 }
 
 /** Pops a value of the type for the size into a general register. */
@@ -105,7 +132,7 @@ export function setRegister(location: usize, size: u32): void {
   setWhole(location);
 }
 
-/** Pushes an XMM register. `setWhole` is its counterpart. */
+/** Pushes half a vector register. `setWhole` is its counterpart. */
 export function getVector(location: usize): void {
   get(cachedSlot(location));
 }

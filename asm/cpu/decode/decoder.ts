@@ -3,14 +3,17 @@
 import { GPR, NO_REGISTER, RAX, RBP, RCX, RDX, RIP, RSP, VECTOR_SHIFT, X87_REGISTERS, XMM } from "../../../src/abi/vp";
 import { runLocked } from "../../mmu/locked";
 import { raiseGp, raiseUd } from "../state/fault";
+import { isV3 } from "../state/model";
 import { DS, FS, segmentAt, signExtend, sizeMask, SS } from "../state/registers";
 import {
   IN_MEMORY, Instruction, MAX_LENGTH, NO_OPERAND, PREFIX_LOCK, PREFIX_REP, PREFIX_REPNE, PREFIX_REX, REX_B, REX_W, REX_X,
 } from "./instruction";
 import {
   ALWAYS_LOCKED, ANY_PREFIX, candidates, checkHandlerIndex, DEFAULT_64, FORCED_64, Form, form, formAt, HAS_MODRM, IGNORES_MOD, INVALID_64,
-  KIND_CL, KIND_DX, KIND_ONE, LOCKABLE, MAP_0F, MAP_0F38, MAP_0F3A, MEMORY_ONLY, NEEDS_W0, NEEDS_W1, NO_PREFIX, ONLY_64, REGISTER_ONLY,
+  KIND_CL, KIND_DX, KIND_ONE, LOCKABLE, MAP_0F, MAP_0F38, MAP_0F3A, MAP_VEX, MEMORY_ONLY, NEEDS_W0, NEEDS_W1, NO_PREFIX, NO_REPEAT, ONLY_64,
+  REGISTER_ONLY, VECTOR_INDEX,
 } from "./table";
+import { excludedBy, mandatoryPrefixOf, mapOf, prefixesOf, readVex, registerOf, startsVex, TWO_BYTE_VEX } from "./vex";
 
 // The first rows of the table, for bytes that are no instruction.
 export const INVALID_FORM: u32 = 0;
@@ -33,6 +36,8 @@ let cursor: usize = 0;
 let immediates: u32 = 0;
 /** The size of the operand that `decodeOperand` last returned. */
 let decodedSize: u32 = 0;
+/** The number in VEX.vvvv. */
+let vexRegister: u32 = 0;
 
 @inline function nextByte(): u32 {
   return load<u8>(cursor++);
@@ -51,7 +56,8 @@ function decodeAddress16(i: Instruction, mod: u32, rm: u32): void {
   if (mod != 0 || rm == 6) i.displacement = nextSigned(mod == 1 ? 1 : 2);
 }
 
-function decodeAddress(i: Instruction, codeSize: u32): void {
+/** With `vectorIndex`, the index is the number of a vector register, times 8. */
+function decodeAddress(i: Instruction, codeSize: u32, vectorIndex: bool): void {
   const mod = <u32>i.modrm >> 6;
   const rm = <u32>i.modrm & 7;
   if (i.addressSize == 2) return decodeAddress16(i, mod, rm);
@@ -59,7 +65,7 @@ function decodeAddress(i: Instruction, codeSize: u32): void {
   if (rm == 4) {
     const sib = nextByte();
     const index = ((sib >> 3) & 7) | (i.prefixes & REX_X ? 8 : 0);
-    if (index != 4) {
+    if (index != 4 || vectorIndex) {
       i.index = <u8>(index << 3);
       i.scale = <u8>(sib >> 6);
     }
@@ -89,8 +95,10 @@ function sizeOf(i: Instruction, letter: u32): u32 {
       return 10;
     case 0x78: /* x */
       return 16;
+    case 0x75: /* u */
+      return 32;
     case 0x79: /* y */
-      return i.prefixes & REX_W ? 8 : 4;
+      return i.prefixes & REX_W && i.operandSize == 8 ? 8 : 4;
     case 0x7a: /* z */
       return min<u32>(i.operandSize, 4);
     default:
@@ -135,6 +143,14 @@ function decodeOperand(i: Instruction, code: u32, inMemory: bool): usize {
     case 0x57: /* W */
     case 0x55: /* U */
       return inMemory ? IN_MEMORY : XMM + (rm << VECTOR_SHIFT);
+    case 0x48: /* H */
+      return XMM + (vexRegister << VECTOR_SHIFT);
+    case 0x42: /* B */
+      return GPR + (vexRegister << 3);
+    case 0x54: /* T */
+      return IN_MEMORY;
+    case 0x4c: /* L */
+      return immediateOperand(i, nextByte() >> 4);
     case 0x50: /* P */
       return X87_REGISTERS + ((i.regField & 7) << 4);
     case 0x51: /* Q */
@@ -162,9 +178,9 @@ function decodeOperand(i: Instruction, code: u32, inMemory: bool): usize {
   }
 }
 
-function findForm(opcode: u32, prefix: u32, prefixes: u32, codeSize: u32): Form | null {
+/** Leaves out the rows that have any of the `excluded` flags. */
+function findForm(opcode: u32, prefix: u32, excluded: u32): Form | null {
   const modrm = <u32>load<u8>(cursor);
-  const excluded = (codeSize == 8 ? INVALID_64 : ONLY_64) | (prefixes & REX_W ? NEEDS_W0 : NEEDS_W1);
   let candidate = unchecked(candidates[opcode]);
   while (candidate) {
     const row = candidate.form;
@@ -206,13 +222,28 @@ function decodeForm(i: Instruction, codeSize: u32): Form {
     // A REX prefix counts only directly before the opcode.
     prefixes &= 0x70;
   }
-  if (opcode == 0x0f) {
-    opcode = nextByte();
-    opcode = opcode == 0x38 ? MAP_0F38 + nextByte() : opcode == 0x3a ? MAP_0F3A + nextByte() : MAP_0F + opcode;
+  let prefix: u32 = prefixes & PREFIX_REP ? 0xf3 : prefixes & PREFIX_REPNE ? 0xf2 : sizeOverridden ? 0x66 : NO_PREFIX;
+  let excluded = codeSize == 8 ? INVALID_64 : ONLY_64;
+  let misprefixed = false;
+  if (startsVex(opcode, cursor, codeSize) && isV3) {
+    const vex = readVex(opcode, cursor, codeSize);
+    cursor += opcode == TWO_BYTE_VEX ? 1 : 2;
+    if (mapOf(vex) - 1 > 2) return formAt(INVALID_FORM);
+    misprefixed = prefixes != 0 || sizeOverridden;
+    opcode = MAP_VEX + (mapOf(vex) << 8) + nextByte();
+    prefix = mandatoryPrefixOf(vex);
+    prefixes = prefixesOf(vex);
+    vexRegister = registerOf(vex, codeSize);
+    excluded |= excludedBy(vex, codeSize);
+  } else {
+    if (opcode == 0x0f) {
+      opcode = nextByte();
+      opcode = opcode == 0x38 ? MAP_0F38 + nextByte() : opcode == 0x3a ? MAP_0F3A + nextByte() : MAP_0F + opcode;
+    }
+    excluded |= (prefixes & REX_W ? NEEDS_W0 : NEEDS_W1) | (prefix > 0x66 ? NO_REPEAT : 0);
   }
 
-  const prefix: u32 = prefixes & PREFIX_REP ? 0xf3 : prefixes & PREFIX_REPNE ? 0xf2 : sizeOverridden ? 0x66 : NO_PREFIX;
-  const row = findForm(opcode, prefix, prefixes, codeSize);
+  const row = findForm(opcode, prefix, excluded);
   if (!row) {
     const other = unchecked(candidates[opcode]);
     if (other && other.form.flags & HAS_MODRM) cursor++;
@@ -227,7 +258,7 @@ function decodeForm(i: Instruction, codeSize: u32): Form {
   if (row.flags & HAS_MODRM) {
     i.modrm = <u8>nextByte();
     inMemory = i.modrm < 0xc0 && !(row.flags & IGNORES_MOD);
-    if (inMemory) decodeAddress(i, codeSize);
+    if (inMemory) decodeAddress(i, codeSize, (row.flags & VECTOR_INDEX) != 0);
   }
   if (segment == NO_SEGMENT) segment = i.base == RSP - GPR || i.base == RBP - GPR ? SS : DS;
   i.segment = <u8>segment;
@@ -243,8 +274,10 @@ function decodeForm(i: Instruction, codeSize: u32): Form {
     i.secondSize = <u8>decodedSize;
   }
   if (codes >> 32) decodeOperand(i, <u16>(codes >> 32), inMemory);
+  if (opcode >= MAP_VEX) i.third = row.thirdCode ? decodeOperand(i, row.thirdCode, inMemory) : i.first;
 
   if (cursor > limit) return formAt(OVERLONG_FORM);
+  if (misprefixed || ((row.flags & VECTOR_INDEX) != 0 && (i.addressSize == 2 || (i.modrm & 7) != 4))) return formAt(INVALID_FORM);
   if (prefixes & PREFIX_LOCK && !(inMemory && (row.flags & LOCKABLE) != 0)) return formAt(INVALID_FORM);
   return row;
 }

@@ -16,6 +16,8 @@ export const PREFIX_REP: u32 = 0x20;
 /** F2. */
 export const PREFIX_REPNE: u32 = 0x40;
 export const PREFIX_REX: u32 = 0x80;
+/** No instruction has both repeat prefixes, so together they stand for a VEX prefix. */
+export const PREFIX_VEX: u32 = PREFIX_REP | PREFIX_REPNE;
 
 export const INSTRUCTION_SIZE: u32 = 40;
 export const MAX_LENGTH: u32 = 15;
@@ -63,6 +65,22 @@ export class Instruction {
   /** See asm/cpu/interpret/shortcuts.ts. */
   @inline get shortcut(): u32 {
     return <u32>this.dispatch / MAX_HANDLERS;
+  }
+
+  @inline get isVex(): bool {
+    return (this.prefixes & PREFIX_VEX) == PREFIX_VEX;
+  }
+
+  /**
+   * The source that only a VEX prefix can add, which is a register. A form without one has `first` here, as its SSE form
+   * would use that. It lies in the upper half of `immediate`, of which such an instruction uses only one byte.
+   */
+  @inline get third(): u32 {
+    return load<u32>(changetype<usize>(this), offsetof<Instruction>("immediate") + 4);
+  }
+
+  @inline set third(location: u32) {
+    store<u32>(changetype<usize>(this), location, offsetof<Instruction>("immediate") + 4);
   }
 
   /** ModRM.reg with REX.R: the number of a control or debug register. */

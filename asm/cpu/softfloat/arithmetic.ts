@@ -13,7 +13,7 @@ export const GREATER: i32 = 2;
 export const UNORDERED: i32 = 3;
 
 /** The sum of two numbers that cancel. */
-@inline function cancelled(): Real {
+@inline export function cancelled(): Real {
   return zero(i32(roundingMode() == DOWN));
 }
 

@@ -1,4 +1,4 @@
-// binary32, binary64 and the x87's 80-bit format. Unpacking is exact and silent; packing rounds and signals.
+// binary16, binary32, binary64 and the x87's 80-bit format. Unpacking is exact and silent; packing rounds and signals.
 import { DENORMALS_ARE_ZERO, Environment } from "./environment";
 import {
   exponent, INFINITE, infinity, is, NAN, normalized, Real, real, sign, significand, TOP_BIT, UNSUPPORTED, WAS_DENORMAL, ZERO, zero,
@@ -24,6 +24,10 @@ function unpackUnusual(negative: i32, biased: i32, fraction: u64, bias: i32): Re
   if (biased != 0) return fraction == 0 ? infinity(negative) : real(NAN | negative, 0, fraction | TOP_BIT);
   if (Environment.control & DENORMALS_ARE_ZERO) return zero(negative);
   return normalized(WAS_DENORMAL | negative, 1 - bias, fraction, 0);
+}
+
+export function fromBinary16(bits: u32): Real {
+  return unpackBinary((bits >> 15) & 1, (bits >> 10) & 0x1f, (<u64>bits << 54) >> 1, 15);
 }
 
 export function fromBinary32(bits: u32): Real {
@@ -55,6 +59,11 @@ function fromUnusualExtended(negative: i32, biased: i32, bits: u64): Real {
 @inline function biasedExponent(x: Real, bias: i32): u32 {
   if (is(x, INFINITE | NAN)) return 2 * bias + 1;
   return <i64>significand(x) < 0 ? (exponent(x) + bias) & (2 * bias + 1) : 0;
+}
+
+export function toBinary16(x: Real): u32 {
+  x = fit(x, 11, 15);
+  return (sign(x) << 15) | (biasedExponent(x, 15) << 10) | <u32>((significand(x) << 1) >> 54);
 }
 
 export function toBinary32(x: Real): u32 {

@@ -1,11 +1,11 @@
 // The processor's mode. It follows from the system registers, but is needed too often to be derived each time.
 
 import { EMPTY_TLB, KERNEL_TLB, USER_TLB } from "../../../src/abi/arena";
-import { CR0, CR4, DR7, EFER, LEAVE_BLOCK, MODE, MXCSR } from "../../../src/abi/vp";
+import { CR0, CR4, DR7, EFER, LEAVE_BLOCK, MODE, MXCSR, XCR0 } from "../../../src/abi/vp";
 import { AC, systemFlags, TF, VM } from "./flags";
 import {
-  ATTRIBUTE_BIG, ATTRIBUTE_LONG, CR0_AM, CR0_EM, CR0_PE, CR0_TS, CR4_OSFXSR, CS, DS, EFER_LMA, ES, segmentAttributes, segmentBase,
-  segmentLimit, SS,
+  ATTRIBUTE_BIG, ATTRIBUTE_LONG, CR0_AM, CR0_EM, CR0_PE, CR0_TS, CR4_OSFXSR, CR4_OSXSAVE, CS, DS, EFER_LMA, ES, segmentAttributes,
+  segmentBase, segmentLimit, SS,
 } from "./registers";
 
 // The bits of MODE. Decoded and translated code is valid for one value of it.
@@ -16,10 +16,14 @@ export const MODE_32: u32 = 4;
 export const MODE_FLAT: u32 = 8;
 /** Each instruction and access is watched: for single-step, breakpoints or alignment checks. */
 export const MODE_CAREFUL: u32 = 16;
-/** SSE instructions may fault on more than memory: because of CR0 or CR4, or an exception that MXCSR unmasks. */
+/** Vector instructions may fault on more than memory: because of a control register, or an exception that MXCSR unmasks. */
 export const MODE_NO_VECTORS: u32 = 32;
 
-const MXCSR_MASKS: u32 = 0x1f80;
+export const MXCSR_MASKS: u32 = 0x1f80;
+const XCR0_AVX: u32 = 4;
+
+/** Translated code takes it for granted that AVX is enabled. Until some does, a guest that leaves AVX off keeps fast SSE. */
+let assumesAvx: bool = false;
 
 export let cpl: u32 = 0;
 /** The default size of an address, in bytes: 8 exactly in 64-bit mode. */
@@ -42,6 +46,14 @@ export let activeTlb: usize = KERNEL_TLB;
   return (load<u64>(CR0) & CR0_PE) != 0 && !(systemFlags() & VM);
 }
 
+@inline export function isAvxEnabled(): bool {
+  return (load<u64>(CR4) & CR4_OSXSAVE) != 0 && (load<u32>(XCR0) & XCR0_AVX) != 0 && usesDescriptors();
+}
+
+export function setAssumesAvx(value: bool): void {
+  assumesAvx = value;
+}
+
 @inline export function checksAlignment(): bool {
   return cpl == 3 && (systemFlags() & AC) != 0 && (load<u64>(CR0) & CR0_AM) != 0;
 }
@@ -53,7 +65,7 @@ function isFlat(segment: u32): bool {
 }
 
 /**
- * Call it after a change to CS, SS, DS, ES, CR0, CR4, EFER, DR7 or the flags TF, VM and AC.
+ * Call it after a change to CS, SS, DS, ES, CR0, CR4, XCR0, EFER, DR7 or the flags TF, VM and AC.
  * The privilege level is the DPL of SS, so a null SS must carry one too.
  */
 export function updateMode(): void {
@@ -73,6 +85,7 @@ export function updateMode(): void {
   }
   if (systemFlags() & TF || load<u8>(DR7) || checksAlignment()) next |= MODE_CAREFUL;
   if (cr0 & (CR0_EM | CR0_TS) || !(load<u64>(CR4) & CR4_OSFXSR) || ~load<u32>(MXCSR) & MXCSR_MASKS) next |= MODE_NO_VECTORS;
+  if (assumesAvx && !isAvxEnabled()) next |= MODE_NO_VECTORS;
   activeTlb = next & MODE_CAREFUL ? EMPTY_TLB : cpl == 3 ? USER_TLB : KERNEL_TLB;
   if (next != mode()) store<u8>(LEAVE_BLOCK, load<u8>(LEAVE_BLOCK) | LEAVE_MODE);
   store<u8>(MODE, next);

@@ -16,6 +16,7 @@ export const CR4_PAE: u64 = 0x20;
 export const CR4_PGE: u64 = 0x80;
 export const CR4_OSFXSR: u64 = 0x200;
 export const CR4_OSXMMEXCPT: u64 = 0x400;
+export const CR4_OSXSAVE: u64 = 0x4_0000;
 export const CR4_SMEP: u64 = 0x10_0000;
 export const CR4_SMAP: u64 = 0x20_0000;
 

@@ -12,13 +12,11 @@ import { effectiveAddress, operandAddress, readFirst, readOperand, writeFirst } 
 import { faulted } from "../state/fault";
 import { codeSize, leaveBlock, longModeActive, updateMode } from "../state/mode";
 import {
-  ATTRIBUTE_LONG, CR0_AM, CR0_EM, CR0_MP, CR0_NE, CR0_PE, CR0_PG, CR0_TS, CR0_WP, CR4_OSFXSR, CR4_OSXMMEXCPT, CR4_PAE, CR4_PGE, CR4_PSE,
-  CR4_SMAP, CR4_SMEP, CS, EFER_LMA, EFER_LME, EFER_NXE, EFER_SCE, FS, segmentAttributes, segmentBase, TR,
+  ATTRIBUTE_LONG, CR0_AM, CR0_EM, CR0_MP, CR0_NE, CR0_PE, CR0_PG, CR0_TS, CR0_WP, CR4_OSFXSR, CR4_OSXMMEXCPT, CR4_OSXSAVE, CR4_PAE,
+  CR4_PGE, CR4_PSE, CR4_SMAP, CR4_SMEP, CS, EFER_LMA, EFER_LME, EFER_NXE, EFER_SCE, FS, segmentAttributes, segmentBase, TR,
 } from "../state/registers";
 import { TYPE_WIDE } from "./descriptor";
-import {
-  CR4_DE, CR4_FSGSBASE, CR4_MCE, CR4_OSXSAVE, CR4_PCE, CR4_TSD, CR4_UMIP, defines, permits, requireKernel, requireUmipAllows,
-} from "./privilege";
+import { CR4_DE, CR4_FSGSBASE, CR4_MCE, CR4_PCE, CR4_TSD, CR4_UMIP, defines, permits, requireKernel, requireUmipAllows } from "./privilege";
 
 const CR0_ET: u64 = 0x10;
 const CR0_NW: u64 = 0x2000_0000;

@@ -1,14 +1,16 @@
 // CPUID. It advertises only the features that are implemented.
 
-import { RAX, RBX, RCX, RDX } from "../../../src/abi/vp";
+import { RAX, RBX, RCX, RDX, XCR0 } from "../../../src/abi/vp";
 import { serialise } from "../../code/drop";
 import { hypervisorCpuid, isApicEnabled } from "../../hv/platform";
 import { vpCount, vpIndex } from "../../hv/shared/processors";
 import { PHYSICAL_ADDRESS_BITS } from "../../mmu/walk";
 import { Instruction } from "../decode/instruction";
 import { form } from "../decode/table";
-import { CR4_OSXSAVE, cr4Has } from "./privilege";
-import { SUPPORTED_COMPONENTS, XSAVE_SIZE } from "./xsave";
+import { isV3 } from "../state/model";
+import { CR4_OSXSAVE } from "../state/registers";
+import { cr4Has } from "./privilege";
+import { AREA_AVX, areaSize, AVX as AVX_COMPONENT, AVX_SIZE, supportedComponents } from "./xsave";
 
 const LEAF_VENDOR: u32 = 0;
 const LEAF_FEATURES: u32 = 1;
@@ -26,7 +28,9 @@ const LEAF_EXTENDED_POWER: u32 = 0x8000_0007;
 const LEAF_ADDRESS_SIZES: u32 = 0x8000_0008;
 
 /** Family 6, model 0x36: an Atom that does not speculate, so guests leave their mitigations off. */
-export const SIGNATURE: u32 = 0x3_0661;
+const V2_SIGNATURE: u32 = 0x3_0661;
+/** Family 6, model 0x97: Alder Lake, which has all the features here and no AVX-512. An MSR says that it needs no mitigations. */
+const V3_SIGNATURE: u32 = 0x9_0675;
 const BRAND = "tabvisor virtual x86-64 processor @ 1.00GHz";
 
 const SSE3: u32 = 1 << 0;
@@ -41,6 +45,12 @@ const OSXSAVE: u32 = 1 << 27;
 const RDRAND: u32 = 1 << 30;
 const HYPERVISOR: u32 = 1 << 31;
 const FEATURES_ECX: u32 = SSE3 | SSSE3 | CMPXCHG16B | SSE4_1 | SSE4_2 | X2APIC | POPCNT | XSAVE | RDRAND | HYPERVISOR;
+const PCLMULQDQ: u32 = 1 << 1;
+const FMA: u32 = 1 << 12;
+const MOVBE: u32 = 1 << 22;
+const AES: u32 = 1 << 25;
+const AVX: u32 = 1 << 28;
+const F16C: u32 = 1 << 29;
 
 const FPU: u32 = 1 << 0;
 const DE: u32 = 1 << 2;
@@ -76,12 +86,26 @@ const NO_X87_SELECTORS: u32 = 1 << 13;
 const SMAP: u32 = 1 << 20;
 const UMIP: u32 = 1 << 2;
 const FSRM: u32 = 1 << 4;
+const BMI1: u32 = 1 << 3;
+const AVX2: u32 = 1 << 5;
+const BMI2: u32 = 1 << 8;
+const RDSEED: u32 = 1 << 18;
+const ADX: u32 = 1 << 19;
+const SHA: u32 = 1 << 29;
+const SPECULATION_CONTROL: u32 = 1 << 26;
+const ARCH_CAPABILITIES: u32 = 1 << 29;
+
+// Leaf 0xd.
+const XSAVEOPT: u32 = 1 << 0;
+const XSAVEC: u32 = 1 << 1;
 
 // Leaf 0x80000001.
 const LAHF: u32 = 1 << 0;
+const LZCNT: u32 = 1 << 5;
 const PREFETCHW: u32 = 1 << 8;
 const SYSCALL: u32 = 1 << 11;
 const NX: u32 = 1 << 20;
+const HUGE_PAGES: u32 = 1 << 26;
 const RDTSCP: u32 = 1 << 27;
 const LONG_MODE: u32 = 1 << 29;
 
@@ -97,6 +121,14 @@ const DATA_CACHE: u32 = 1;
 const INSTRUCTION_CACHE: u32 = 2;
 const UNIFIED_CACHE: u32 = 3;
 const SELF_INITIALIZING: u32 = 1 << 8;
+
+export function signature(): u32 {
+  return isV3 ? V3_SIGNATURE : V2_SIGNATURE;
+}
+
+@inline function inV3(features: u32): u32 {
+  return isV3 ? features : 0;
+}
 
 function answer(eax: u32, ebx: u32 = 0, ecx: u32 = 0, edx: u32 = 0): void {
   store<u64>(RAX, eax);
@@ -132,6 +164,14 @@ function answerCaches(index: u32): void {
   else answer(0);
 }
 
+function answerXsave(index: u32): void {
+  const enabledSize = areaSize(load<u32>(XCR0));
+  if (index == 0) answer(supportedComponents(), enabledSize, areaSize(supportedComponents()));
+  else if (index == 1 && isV3) answer(XSAVEOPT | XSAVEC, enabledSize);
+  else if (index == ctz(AVX_COMPONENT) && isV3) answer(AVX_SIZE, AREA_AVX);
+  else answer(0);
+}
+
 function brandWord(index: u32): u32 {
   let word: u32 = 0;
   for (let at = min<i32>(index * 4 + 4, BRAND.length) - 1; at >= <i32>index * 4; at--) word = (word << 8) | BRAND.charCodeAt(at);
@@ -147,9 +187,9 @@ function answerLeaf(leaf: u32, index: u32): void {
     case LEAF_VENDOR: // "GenuineIntel"
       return answer(LEAF_XSAVE, 0x756e_6547, 0x6c65_746e, 0x4965_6e69);
     case LEAF_FEATURES: {
-      const ecx = FEATURES_ECX | (cr4Has(CR4_OSXSAVE) ? OSXSAVE : 0);
+      const ecx = FEATURES_ECX | inV3(PCLMULQDQ | FMA | MOVBE | AES | AVX | F16C) | (cr4Has(CR4_OSXSAVE) ? OSXSAVE : 0);
       const edx = FEATURES_EDX | (isApicEnabled() ? APIC : 0) | (vpCount > 1 ? SEVERAL_IN_PACKAGE : 0);
-      return answer(SIGNATURE, (vpIndex << 24) | (1 << (16 + coreBits())) | ((LINE_SIZE / 8) << 8), ecx, edx);
+      return answer(signature(), (vpIndex << 24) | (1 << (16 + coreBits())) | ((LINE_SIZE / 8) << 8), ecx, edx);
     }
     case LEAF_CACHE_DESCRIPTORS:
       return answer(SEE_CACHE_LEAF);
@@ -157,16 +197,18 @@ function answerLeaf(leaf: u32, index: u32): void {
       return answerCaches(index);
     case LEAF_POWER:
       return answer(ALWAYS_RUNNING_APIC_TIMER);
-    case LEAF_MORE_FEATURES:
-      return index ? answer(0) : answer(0, FSGSBASE | SMEP | ERMS | NO_X87_SELECTORS | SMAP, UMIP, FSRM);
+    case LEAF_MORE_FEATURES: {
+      const ebx = FSGSBASE | SMEP | ERMS | NO_X87_SELECTORS | SMAP | inV3(BMI1 | AVX2 | BMI2 | RDSEED | ADX | SHA);
+      return index ? answer(0) : answer(0, ebx, UMIP, FSRM | inV3(SPECULATION_CONTROL | ARCH_CAPABILITIES));
+    }
     case LEAF_TOPOLOGY:
       return answerTopology(index);
     case LEAF_XSAVE:
-      return index ? answer(0) : answer(SUPPORTED_COMPONENTS, XSAVE_SIZE, XSAVE_SIZE);
+      return answerXsave(index);
     case LEAF_EXTENDED:
       return answer(LEAF_ADDRESS_SIZES);
     case LEAF_EXTENDED_FEATURES:
-      return answer(0, 0, LAHF | PREFETCHW, SYSCALL | NX | RDTSCP | LONG_MODE);
+      return answer(0, 0, LAHF | PREFETCHW | inV3(LZCNT), SYSCALL | NX | RDTSCP | LONG_MODE | inV3(HUGE_PAGES));
     case LEAF_BRAND:
     case LEAF_BRAND + 1:
     case LEAF_BRAND + 2:

@@ -8,7 +8,7 @@ import { flushTlb } from "../../mmu/tlb";
 import { updateMode } from "../state/mode";
 import { ATTRIBUTE_CODE, ATTRIBUTE_PRESENT, CS, GS, LDTR, TR } from "../state/registers";
 import { CR0_AT_RESET, defineControlForms } from "./control";
-import { defineCpuidForms, SIGNATURE } from "./cpuid";
+import { defineCpuidForms, signature } from "./cpuid";
 import { defineDebugForms, DR6_FIXED, DR7_FIXED } from "./debug";
 import { REAL_MODE_DATA, setSegment, TYPE_BUSY, TYPE_LDT, TYPE_TSS } from "./descriptor";
 import { defineFarForms } from "./far";
@@ -51,7 +51,7 @@ export function initProcessor(): void {
   const xcr0 = load<u64>(XCR0);
   memory.fill(GPR, 0, MSRS - GPR);
   store<u64>(XCR0, xcr0);
-  store<u64>(RDX, SIGNATURE);
+  store<u64>(RDX, signature());
   store<u64>(RIP, 0xfff0);
   store<u64>(SHADOW_RIP, u64.MAX_VALUE);
   for (let segment: u32 = 0; segment <= GS; segment++) setSegment(segment, 0, 0, 0xffff, REAL_MODE_DATA);

@@ -1,8 +1,8 @@
 // The architectural MSRs. Those of the TSC, the APIC and Hyper-V are the platform's.
 
 import {
-  CSTAR, DEBUG_CONTROL, FIXED_MTRR_COUNT, FIXED_MTRRS, KERNEL_GS_BASE, LSTAR, MCG_STATUS, MISC_ENABLE, MTRR_DEFAULT_TYPE, PAT, SFMASK, STAR,
-  SYSENTER_CS, SYSENTER_EIP, SYSENTER_ESP, TSC_AUX, VARIABLE_MTRR_COUNT, VARIABLE_MTRRS,
+  CSTAR, DEBUG_CONTROL, FIXED_MTRR_COUNT, FIXED_MTRRS, KERNEL_GS_BASE, LSTAR, MCG_STATUS, MISC_ENABLE, MTRR_DEFAULT_TYPE, PAT, SFMASK,
+  SPECULATION_CONTROL, STAR, SYSENTER_CS, SYSENTER_EIP, SYSENTER_ESP, TSC_AUX, VARIABLE_MTRR_COUNT, VARIABLE_MTRRS,
 } from "../../../src/abi/msrs";
 import { EFER, RAX, RCX, RDX, SEGMENT_BASE } from "../../../src/abi/vp";
 import { serialise } from "../../code/drop";
@@ -11,14 +11,18 @@ import { PHYSICAL_ADDRESS_BITS } from "../../mmu/walk";
 import { Instruction } from "../decode/instruction";
 import { form } from "../decode/table";
 import { faulted } from "../state/fault";
+import { isV3 } from "../state/model";
 import { FS, GS, isCanonical, segmentAt } from "../state/registers";
 import { writeEfer } from "./control";
 import { permits, requireKernel } from "./privilege";
 
 const MSR_PLATFORM_ID: u32 = 0x17;
 const MSR_POWER_ON_CONFIGURATION: u32 = 0x2a;
+const MSR_SPECULATION_CONTROL: u32 = 0x48;
+const MSR_PREDICTION_COMMAND: u32 = 0x49;
 const MSR_MICROCODE_REVISION: u32 = 0x8b;
 const MSR_MTRR_CAPABILITIES: u32 = 0xfe;
+const MSR_ARCH_CAPABILITIES: u32 = 0x10a;
 const MSR_SYSENTER_CS: u32 = 0x174;
 const MSR_SYSENTER_ESP: u32 = 0x175;
 const MSR_SYSENTER_EIP: u32 = 0x176;
@@ -43,6 +47,11 @@ const MSR_KERNEL_GS_BASE: u32 = 0xc000_0102;
 const MSR_TSC_AUX: u32 = 0xc000_0103;
 
 const MICROCODE_REVISION: u64 = 1 << 32;
+/**
+ * Nothing here speculates. So this has each bit that declares a processor free of a flaw, and bit 1, with which a guest
+ * guards its indirect branches by one write to an MSR instead of by retpolines.
+ */
+const ARCH_CAPABILITIES: u64 = 0x4000_0000_0d10_e17b;
 const FAST_STRINGS: u64 = 1;
 const PAT_AT_RESET: u64 = 0x0007_0406_0007_0406;
 const MTRR_FIXED: u64 = 0x100;
@@ -83,6 +92,8 @@ function storageOf(index: u32): usize {
       return SYSENTER_ESP;
     case MSR_SYSENTER_EIP:
       return SYSENTER_EIP;
+    case MSR_SPECULATION_CONTROL:
+      return isV3 ? SPECULATION_CONTROL : 0;
     case MSR_MCG_STATUS:
       return MCG_STATUS;
     case MSR_MISC_ENABLE:
@@ -129,6 +140,7 @@ function isValid(index: u32, value: u64): bool {
     case MSR_MCG_STATUS:
       return value < 8;
     case MSR_DEBUG_CONTROL:
+    case MSR_SPECULATION_CONTROL:
       return value < 4;
     case MSR_PAT:
       return holdsTypes(value, PAT_TYPES);
@@ -144,6 +156,7 @@ function isValid(index: u32, value: u64): bool {
 export function readMsr(index: u32): u64 {
   const storage = storageOf(index);
   if (storage) return load<u64>(storage);
+  if (index == MSR_ARCH_CAPABILITIES && isV3) return ARCH_CAPABILITIES;
   switch (index) {
     case MSR_MICROCODE_REVISION:
       return MICROCODE_REVISION;
@@ -162,6 +175,7 @@ export function readMsr(index: u32): u64 {
 export function writeMsr(index: u32, value: u64): void {
   const storage = storageOf(index);
   if (index == MSR_EFER) permits(writeEfer(value));
+  else if (index == MSR_PREDICTION_COMMAND && isV3) permits(value < 2);
   else if (!storage && index != MSR_MICROCODE_REVISION && index != MSR_POWER_ON_CONFIGURATION) writePlatformMsr(index, value);
   else if (storage && permits(isValid(index, value))) store<u64>(storage, value);
 }

@@ -11,7 +11,6 @@ export const CR4_MCE: u64 = 0x40;
 export const CR4_PCE: u64 = 0x100;
 export const CR4_UMIP: u64 = 0x800;
 export const CR4_FSGSBASE: u64 = 0x1_0000;
-export const CR4_OSXSAVE: u64 = 0x4_0000;
 
 /** Raises #GP(0) unless the condition holds. */
 @inline export function permits(condition: bool): bool {

@@ -59,8 +59,7 @@ export function defineServiceForms(): void {
   form("0F 31", "rdtsc", "", rdtsc, "system");
   form("0F 01 F9", "rdtscp", "", rdtscp, "system");
   form("0F 33", "rdpmc", "", rdpmc, "system");
-  form("NP 0F C7 /6", "rdrand", "Rv", rdrand, "system");
-  form("66 0F C7 /6 W0", "rdrand", "Rw", rdrand, "system");
-  form("66 0F C7 /6 W1", "rdrand", "Rq", rdrand, "o64 system");
+  form("0F C7 /6", "rdrand", "Rv", rdrand, "norep system");
+  form("0F C7 /7", "rdseed", "Rv", rdrand, "norep system cpuid=RDSEED");
   form("NP 0F 01 C1", "vmcall", "", vmcall, "ends system");
 }

@@ -1,8 +1,8 @@
-// FXSAVE and XSAVE, their inverses, and XCR0. The only components are the x87's and SSE's.
+// FXSAVE and XSAVE, their inverses, and XCR0. The components are the x87's, SSE's and AVX's.
 
 import {
-  CR0, MXCSR, RAX, RCX, VECTOR_SHIFT, X87_CONTROL, X87_LAST_IP, X87_LAST_OPCODE, X87_LAST_OPERAND, X87_REGISTERS, X87_STATUS, X87_TAGS,
-  XCR0, XMM,
+  CR0, MXCSR, RAX, RCX, UPPER_HALF, VECTOR_SHIFT, X87_CONTROL, X87_LAST_IP, X87_LAST_OPCODE, X87_LAST_OPERAND, X87_REGISTERS, X87_STATUS,
+  X87_TAGS, XCR0, XMM,
 } from "../../../src/abi/vp";
 import { probeWrite, readBytes, writeBytes } from "../../mmu/access";
 import { lookUp, READ, WRITE } from "../../mmu/tlb";
@@ -10,16 +10,23 @@ import { Instruction, REX_W } from "../decode/instruction";
 import { form } from "../decode/table";
 import { operandAddress } from "../interpret/operands";
 import { faulted, raise, VECTOR_NM } from "../state/fault";
-import { activeTlb, codeSize, setMxcsr } from "../state/mode";
-import { CR0_EM, CR0_TS, sizeMask } from "../state/registers";
+import { activeTlb, codeSize, setMxcsr, updateMode } from "../state/mode";
+import { isV3 } from "../state/model";
+import { CR0_EM, CR0_TS, CR4_OSXSAVE, sizeMask } from "../state/registers";
 import { MXCSR_MASK } from "../vector/floats";
+import { zeros } from "../vector/lanes";
 import { loadControlAndStatus } from "../x87/status";
 import { readEdxEax, writeEdxEax } from "./msrs";
-import { CR4_OSXSAVE, cr4Has, defines, permits, requireKernel } from "./privilege";
+import { cr4Has, defines, permits, requireKernel } from "./privilege";
 
 const X87: u32 = 1;
 const SSE: u32 = 2;
-export const SUPPORTED_COMPONENTS: u32 = X87 | SSE;
+/** The upper halves of the vector registers. */
+export const AVX: u32 = 4;
+
+export function supportedComponents(): u32 {
+  return isV3 ? X87 | SSE | AVX : X87 | SSE;
+}
 
 // The layout of the area.
 const AREA_CONTROL: u32 = 0;
@@ -33,15 +40,23 @@ const AREA_MXCSR_MASK: u32 = 28;
 const AREA_STACK: u32 = 32;
 const AREA_XMM: u32 = 160;
 const FXSAVE_SIZE: u32 = 512;
-/** The header: the components that are saved, then 16 bytes that must be zero in the standard format. */
+/** The header has the components that are saved, then those that a compacted area has room for, and then zeros. */
 const AREA_COMPONENTS: u32 = 512;
-export const XSAVE_SIZE: u32 = 576;
+const AREA_FORMAT: u32 = 520;
+const COMPACTED: u64 = 1 << 63;
+/** AVX's component comes first after the header, so it lies here in both formats. */
+export const AREA_AVX: u32 = 576;
+export const AVX_SIZE: u32 = 256;
+
+@inline export function areaSize(components: u32): u32 {
+  return components & AVX ? AREA_AVX + AVX_SIZE : AREA_AVX;
+}
 
 const INITIAL_CONTROL: u32 = 0x37f;
 const INITIAL_MXCSR: u32 = 0x1f80;
 
 /** Holds a copy of the guest's area when that is not one piece of host memory in the TLB. */
-const BUFFER = memory.data(XSAVE_SIZE, 16);
+const BUFFER = memory.data(AREA_AVX + AVX_SIZE, 16);
 const ZEROS = memory.data(FXSAVE_SIZE, 16);
 let areaAddress: u64 = 0;
 
@@ -86,16 +101,46 @@ function initializeX87(): void {
   return codeSize == 8 ? 16 : 8;
 }
 
-function restoreXmm(from: usize): void {
-  for (let index: u32 = 0, end = xmmCount(); index < end; index++) v128.store(index << VECTOR_SHIFT, v128.load(from + (index << 4)), XMM);
+/** `half` is zero for the XMM registers, or UPPER_HALF. */
+function restoreHalves(from: usize, half: u32): void {
+  for (let index: u32 = 0, end = xmmCount(); index < end; index++) v128.store((index << VECTOR_SHIFT) + half, v128.load(from + (index << 4)), XMM);
 }
 
-function saveSse(area: usize): void {
+function saveHalves(to: usize, half: u32): void {
+  for (let index: u32 = 0, end = xmmCount(); index < end; index++) v128.store(to + (index << 4), v128.load((index << VECTOR_SHIFT) + half, XMM));
+}
+
+function usesUpperHalves(): bool {
+  let any = zeros();
+  for (let index: u32 = 0, end = xmmCount(); index < end; index++) any = v128.or(any, v128.load(index << VECTOR_SHIFT, XMM + UPPER_HALF));
+  return v128.any_true(any);
+}
+
+/** Passes bytes that were written to a copy of the area on to the guest's. */
+@inline function commit(area: usize, offset: u32, length: u32): void {
+  if (area == BUFFER) writeBytes(areaAddress + offset, BUFFER + offset, length);
+}
+
+function saveComponents(i: Instruction, area: usize, components: u32): void {
+  if (components & X87) {
+    saveX87(area, pointerMask(i));
+    commit(area, 0, AREA_MXCSR);
+    commit(area, AREA_STACK, AREA_XMM - AREA_STACK);
+  }
+  if (components & SSE) {
+    saveHalves(area + AREA_XMM, 0);
+    commit(area, AREA_XMM, xmmCount() << 4);
+  }
+  if (components & AVX) {
+    saveHalves(area + AREA_AVX, UPPER_HALF);
+    commit(area, AREA_AVX, xmmCount() << 4);
+  }
+}
+
+function saveMxcsr(area: usize): void {
   store<u32>(area, load<u32>(MXCSR), AREA_MXCSR);
   store<u32>(area, MXCSR_MASK, AREA_MXCSR_MASK);
-  for (let index: u32 = 0, end = xmmCount(); index < end; index++) {
-    v128.store(area + (index << 4), v128.load(index << VECTOR_SHIFT, XMM), AREA_XMM);
-  }
+  commit(area, AREA_MXCSR, 8);
 }
 
 /** Raises #GP, and returns false, for a reserved bit. */
@@ -122,16 +167,15 @@ function openArea(i: Instruction, size: u32, alignment: u32, access: u32): usize
 function fxsave(i: Instruction): void {
   const area = openArea(i, FXSAVE_SIZE, 16, WRITE);
   if (!area) return;
-  saveX87(area, pointerMask(i));
-  saveSse(area);
-  if (area == BUFFER) writeBytes(areaAddress, BUFFER, AREA_XMM + 256);
+  saveComponents(i, area, X87 | SSE);
+  saveMxcsr(area);
 }
 
 function fxrstor(i: Instruction): void {
   const area = openArea(i, FXSAVE_SIZE, 16, READ);
   if (!area || !restoreMxcsr(area)) return;
   restoreX87(area, pointerMask(i));
-  restoreXmm(area + AREA_XMM);
+  restoreHalves(area + AREA_XMM, 0);
 }
 
 @inline function requireXsave(): bool {
@@ -142,28 +186,60 @@ function fxrstor(i: Instruction): void {
   return load<u32>(XCR0) & load<u32>(RAX);
 }
 
-/** Every component counts as in use, which the architecture allows. */
-function xsave(i: Instruction): void {
-  const area = requireXsave() ? openArea(i, XSAVE_SIZE, 64, WRITE) : 0;
-  if (!area) return;
-  const requested = requestedComponents();
-  if (requested & X87) saveX87(area, pointerMask(i));
-  if (requested & SSE) saveSse(area);
-  store<u32>(area, load<u32>(area, AREA_COMPONENTS) | requested, AREA_COMPONENTS);
-  if (area == BUFFER) writeBytes(areaAddress, BUFFER, AREA_COMPONENTS + 8);
+/** The x87 and SSE always count as in use, which the architecture allows. */
+@inline function componentsInUse(requested: u32): u32 {
+  return requested & AVX && !usesUpperHalves() ? requested & ~AVX : requested;
 }
 
-function xrstor(i: Instruction): void {
-  const area = requireXsave() ? openArea(i, XSAVE_SIZE, 64, READ) : 0;
-  if (!area) return;
+/** XSAVE, and XSAVEOPT, which `skipsUnused` components. */
+function xsave(i: Instruction, skipsUnused: bool): void {
   const requested = requestedComponents();
+  const area = requireXsave() ? openArea(i, areaSize(requested), 64, WRITE) : 0;
+  if (!area) return;
+  const used = componentsInUse(requested);
+  saveComponents(i, area, skipsUnused ? used : requested);
+  if (requested & (SSE | AVX)) saveMxcsr(area);
+  store<u32>(area, (load<u32>(area, AREA_COMPONENTS) & ~requested) | used, AREA_COMPONENTS);
+  commit(area, AREA_COMPONENTS, 8);
+}
+
+function xsavec(i: Instruction): void {
+  const requested = requestedComponents();
+  const used = componentsInUse(requested);
+  const area = requireXsave() ? openArea(i, areaSize(used), 64, WRITE) : 0;
+  if (!area) return;
+  saveComponents(i, area, used);
+  if (used & SSE) saveMxcsr(area);
+  store<u64>(area, used, AREA_COMPONENTS);
+  store<u64>(area, COMPACTED | requested, AREA_FORMAT);
+  commit(area, AREA_COMPONENTS, 16);
+}
+
+function hasValidHeader(area: usize): bool {
   const saved = load<u64>(area, AREA_COMPONENTS);
-  if (!permits(!(saved & ~load<u64>(XCR0)) && !v128.any_true(v128.load(area, AREA_COMPONENTS + 8)))) return;
-  if (requested & SSE) {
+  const format = load<u64>(area, AREA_FORMAT);
+  if (!isV3 || !(format & COMPACTED)) return !(saved & ~load<u64>(XCR0)) && !v128.any_true(v128.load(area, AREA_FORMAT));
+  const rest = v128.or(v128.load(area, AREA_FORMAT + 8), v128.or(v128.load(area, AREA_FORMAT + 24), v128.load(area, AREA_FORMAT + 40)));
+  const room = format & ~COMPACTED;
+  return !(room & ~load<u64>(XCR0)) && !(saved & ~room) && !v128.any_true(rest);
+}
+
+/** An area that does not have AVX's component may end after its header. */
+function xrstor(i: Instruction): void {
+  const requested = requestedComponents();
+  let area = requireXsave() ? openArea(i, AREA_AVX, 64, READ) : 0;
+  if (area && requested & load<u32>(area, AREA_COMPONENTS) & AVX) area = openArea(i, areaSize(AVX), 64, READ);
+  if (!area || !permits(hasValidHeader(area))) return;
+  const loaded = requested & load<u32>(area, AREA_COMPONENTS);
+  const compacted = (load<u64>(area, AREA_FORMAT) & COMPACTED) != 0;
+  if (compacted ? loaded & SSE : requested & (SSE | AVX)) {
     if (!restoreMxcsr(area)) return;
-    restoreXmm(saved & SSE ? area + AREA_XMM : ZEROS);
+  } else if (requested & SSE) {
+    setMxcsr(INITIAL_MXCSR);
   }
-  if (requested & <u32>saved & X87) restoreX87(area, pointerMask(i));
+  if (requested & SSE) restoreHalves(loaded & SSE ? area + AREA_XMM : ZEROS, 0);
+  if (requested & AVX) restoreHalves(loaded & AVX ? area + AREA_AVX : ZEROS, UPPER_HALF);
+  if (loaded & X87) restoreX87(area, pointerMask(i));
   else if (requested & X87) initializeX87();
 }
 
@@ -173,11 +249,13 @@ function xgetbv(_: Instruction): void {
 
 function xsetbv(_: Instruction): void {
   const value = readEdxEax();
-  const valid = load<u32>(RCX) == 0 && (value | SSE) == SUPPORTED_COMPONENTS;
-  if (requireXsave() && requireKernel() && permits(valid)) store<u64>(XCR0, value);
+  const valid = load<u32>(RCX) == 0 && (value == X87 || value == (X87 | SSE) || value == supportedComponents());
+  if (!requireXsave() || !requireKernel() || !permits(valid)) return;
+  store<u64>(XCR0, value);
+  updateMode();
 }
 
-/** Sets the x87 and SSE state as firmware leaves it, with the x87 as after FNINIT. The caller has zeroed the XMM registers. */
+/** Sets the x87 and SSE state as firmware leaves it, with the x87 as after FNINIT. The caller has zeroed the vector registers. */
 export function resetExtendedState(): void {
   initializeX87();
   store<u32>(MXCSR, INITIAL_MXCSR);
@@ -187,7 +265,9 @@ export function resetExtendedState(): void {
 export function defineXsaveForms(): void {
   form("NP 0F AE /0", "fxsave", "M", fxsave, "system");
   form("NP 0F AE /1", "fxrstor", "M", fxrstor, "system");
-  form("NP 0F AE /4", "xsave", "M", xsave, "system");
+  form("NP 0F AE /4", "xsave", "M", (i) => xsave(i, false), "system");
+  form("NP 0F AE /6", "xsaveopt", "M", (i) => xsave(i, true), "system cpuid=XSAVEOPT");
+  form("NP 0F C7 /4", "xsavec", "M", xsavec, "system cpuid=XSAVEC");
   form("NP 0F AE /5", "xrstor", "M", xrstor, "system");
   form("NP 0F 01 D0", "xgetbv", "", xgetbv, "system");
   form("NP 0F 01 D1", "xsetbv", "", xsetbv, "system");

@@ -28,12 +28,12 @@ function softLane(x: u64, y: u64, size: u32, kind: u32): u64 {
   return pack(kind == DIVIDE ? divide(a, b) : squareRoot(b), size);
 }
 
-@inline function allSet(mask: v128): bool {
+@inline export function allSet(mask: v128): bool {
   return i32x4.all_true(mask);
 }
 
 /** The lanes that are zero, or so near to 1 that neither a result nor its rounding error can leave the normal range. */
-@inline function moderate<T>(v: v128): v128 {
+@inline export function moderate<T>(v: v128): v128 {
   const magnitude = v128.abs<T>(v);
   const least = v128.splat<T>(<T>(sizeof<T>() == 4 ? 1e-11 : 1e-130));
   const most = v128.splat<T>(<T>(sizeof<T>() == 4 ? 1e11 : 1e130));
@@ -46,16 +46,20 @@ function softLane(x: u64, y: u64, size: u32, kind: u32): u64 {
   return v128.sub<T>(spread, v128.sub<T>(spread, v));
 }
 
-/** The lanes in which a * b is exactly `product`. It computes the rounding error by Dekker's method. */
-@inline function isProduct<T>(a: v128, b: v128, product: v128): v128 {
+/** What a * b exceeds its rounded `product` by, exactly. This is Dekker's method. */
+@inline export function productError<T>(a: v128, b: v128, product: v128): v128 {
   const aUpper = upperBits<T>(a);
   const bUpper = upperBits<T>(b);
   const aLower = v128.sub<T>(a, aUpper);
   const bLower = v128.sub<T>(b, bUpper);
   let error = v128.sub<T>(v128.mul<T>(aUpper, bUpper), product);
   error = v128.add<T>(v128.add<T>(error, v128.mul<T>(aUpper, bLower)), v128.mul<T>(aLower, bUpper));
-  error = v128.add<T>(error, v128.mul<T>(aLower, bLower));
-  return v128.and(v128.eq<T>(v128.mul<T>(a, b), product), v128.eq<T>(error, zeros()));
+  return v128.add<T>(error, v128.mul<T>(aLower, bLower));
+}
+
+/** The lanes in which a * b is exactly `product`. */
+@inline function isProduct<T>(a: v128, b: v128, product: v128): v128 {
+  return v128.and(v128.eq<T>(v128.mul<T>(a, b), product), v128.eq<T>(productError<T>(a, b, product), zeros()));
 }
 
 @inline function native<T>(kind: u32, a: v128, b: v128): v128 {
@@ -74,7 +78,7 @@ function softLane(x: u64, y: u64, size: u32, kind: u32): u64 {
   return v128.and(v128.eq<T>(v128.sub<T>(result, a), addend), v128.eq<T>(v128.sub<T>(result, addend), a));
 }
 
-@inline function firstEverywhere<T>(v: v128): v128 {
+@inline export function firstEverywhere<T>(v: v128): v128 {
   return sizeof<T>() == 4 ? i32x4.shuffle(v, v, 0, 0, 0, 0) : i64x2.shuffle(v, v, 0, 0);
 }
 

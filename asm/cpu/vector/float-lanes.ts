@@ -3,7 +3,8 @@ import { CR4, MXCSR } from "../../../src/abi/vp";
 import { begin, Environment, EXCEPTIONS, MASK_SHIFT, OPERAND_EXCEPTIONS } from "../softfloat/environment";
 import { fromBinary32, fromBinary64, toBinary32, toBinary64 } from "../softfloat/formats";
 import { Real } from "../softfloat/real";
-import { faulted, raise, VECTOR_UD, VECTOR_XM } from "../state/fault";
+import { clearFault, faulted, raise, VECTOR_UD, VECTOR_XM } from "../state/fault";
+import { MXCSR_MASKS } from "../state/mode";
 import { CR4_OSXMMEXCPT } from "../state/registers";
 import { lane, withLane } from "./lanes";
 
@@ -42,4 +43,21 @@ export function lanewise(operation: LaneOperation, a: v128, b: v128, size: u32, 
   }
   finishSse();
   return result;
+}
+
+// An instruction on 32 bytes computes its halves one after the other, but raises #XM for both together. So it calls
+// `beginHalves`, then `clearFault` between the halves, and then `finishHalves` with what the first returned.
+
+@inline export function beginHalves(): u32 {
+  const mxcsr = load<u32>(MXCSR);
+  if (~mxcsr & MXCSR_MASKS) store<u32>(MXCSR, mxcsr & ~EXCEPTIONS);
+  return mxcsr;
+}
+
+@inline export function finishHalves(mxcsr: u32): void {
+  if (!(~mxcsr & MXCSR_MASKS)) return;
+  clearFault();
+  Environment.flags = load<u32>(MXCSR);
+  store<u32>(MXCSR, mxcsr);
+  finishSse();
 }

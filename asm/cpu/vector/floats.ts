@@ -3,7 +3,7 @@ import { MXCSR } from "../../../src/abi/vp";
 import { Instruction } from "../decode/instruction";
 import { form } from "../decode/table";
 import { readMemory, writeMemory } from "../interpret/operands";
-import { compare, EQUAL, GREATER, LESS, UNORDERED } from "../softfloat/arithmetic";
+import { compare, GREATER, LESS } from "../softfloat/arithmetic";
 import { Environment, INEXACT, roundingMode } from "../softfloat/environment";
 import { quieted } from "../softfloat/operands";
 import { is, sign, ZERO } from "../softfloat/real";
@@ -16,7 +16,7 @@ import { ADD, alternatingSum, arithmetic, DIVIDE, MULTIPLY, packedArithmetic, SQ
 import { beginSse, finishSse, lanewise, pack, unpack } from "./float-lanes";
 import { Operation, vector } from "./forms";
 import { evenLanes, laneMask, low64, oddLanes, zeros } from "./lanes";
-import { mayRun, readVector, unitAvailable } from "./operands";
+import { avxAvailable, mayRun, readVector, unitAvailable } from "./operands";
 
 /** The bits of MXCSR that exist. */
 export const MXCSR_MASK: u32 = 0xffff;
@@ -29,12 +29,23 @@ function extremeLane(x: u64, y: u64, size: u32, wanted: u32): u64 {
   return is(value, ZERO) ? <u64>sign(value) << (8 * size - 1) : chosen;
 }
 
-/** The predicates are: equal, less, less or equal, unordered, and then their opposites. */
+/** For each of the first 16 predicates, a digit with a bit for each relation in which it holds. */
+const PREDICATES: u64 = 0xf465_0b9a_7ced_8312;
+
+/** A bit for each relation in which the predicate holds. */
+@inline export function relationsOf(predicate: u32): u32 {
+  return <u32>(PREDICATES >> <u64>((predicate & 15) << 2)) & 15;
+}
+
+/** The predicates that ask for an order make a quiet NaN invalid. Bit 4 turns that round. */
 function compareLane(x: u64, y: u64, size: u32, predicate: u32): u64 {
-  const test = predicate & 3;
-  const relation = compare(unpack(x, size), unpack(y, size), test == 1 || test == 2);
-  const holds = test == 3 ? relation == UNORDERED : (relation == EQUAL && test != 1) || (relation == LESS && test != 0);
-  return holds != ((predicate & 4) != 0) ? u64.MAX_VALUE : 0;
+  const signalling = ((predicate ^ (predicate >> 1) ^ (predicate >> 4)) & 1) != 0;
+  return (relationsOf(predicate) >> compare(unpack(x, size), unpack(y, size), signalling)) & 1 ? u64.MAX_VALUE : 0;
+}
+
+/** SSE has only the first eight predicates. */
+export function compareLanes(a: v128, b: v128, size: u32, count: u32, predicate: u32): v128 {
+  return lanewise(compareLane, a, b, size, size, count, predicate);
 }
 
 function roundLane(_x: u64, y: u64, size: u32, control: u32): u64 {
@@ -85,15 +96,19 @@ function dotProduct<T>(a: v128, b: v128, control: u32): v128 {
   return v128.and(sum, laneMask(control, sizeof<T>()));
 }
 
+function mayUseMxcsr(i: Instruction): bool {
+  return i.isVex ? avxAvailable() : unitAvailable(true);
+}
+
 function loadMxcsr(i: Instruction): void {
-  if (!unitAvailable(true)) return;
+  if (!mayUseMxcsr(i)) return;
   const value = <u32>readMemory(i, 4);
   if (value & ~MXCSR_MASK) raiseGp(0);
   if (!faulted()) setMxcsr(value);
 }
 
 function storeMxcsr(i: Instruction): void {
-  if (unitAvailable(true)) writeMemory(i, 4, load<u32>(MXCSR));
+  if (mayUseMxcsr(i)) writeMemory(i, 4, load<u32>(MXCSR));
 }
 
 /** Adds the rows for packed singles, packed doubles, one single and one double. */
@@ -167,10 +182,10 @@ function defineComparisons(): void {
   family(
     "0F C2",
     "cmp",
-    (a, b, control) => lanewise(compareLane, a, b, 4, 4, 4, control),
-    (a, b, control) => lanewise(compareLane, a, b, 8, 8, 2, control),
-    (a, b, control) => lanewise(compareLane, a, b, 4, 4, 1, control),
-    (a, b, control) => lanewise(compareLane, a, b, 8, 8, 1, control),
+    (a, b, control) => compareLanes(a, b, 4, 4, control & 7),
+    (a, b, control) => compareLanes(a, b, 8, 2, control & 7),
+    (a, b, control) => compareLanes(a, b, 4, 1, control & 7),
+    (a, b, control) => compareLanes(a, b, 8, 1, control & 7),
     " Ib",
   );
   form("NP 0F 2E", "ucomiss", "Vx Wd", compareToFlags);

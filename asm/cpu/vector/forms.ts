@@ -1,7 +1,7 @@
 // Nearly every MMX and SSE instruction is `first = operation(first, second, immediate)`. Their rows share one
 // handler and differ in that operation, which translated code can call without the handler.
 import { IN_MEMORY, Instruction } from "../decode/instruction";
-import { form } from "../decode/table";
+import { Form, form } from "../decode/table";
 import { faulted } from "../state/fault";
 import { zeros } from "./lanes";
 import { mayRun, readVector, takeOverX87, usesMmx, writeVector } from "./operands";
@@ -14,6 +14,10 @@ export type Operation = (a: v128, b: v128, control: u32) => v128;
 
 @inline export function operationOf(row: u32): u32 {
   return row < <u32>operations.length ? unchecked(operations[row]) : 0;
+}
+
+export function setOperation(row: Form, operation: u32): void {
+  operations[row.index] = operation;
 }
 
 @inline function compute(i: Instruction, aligned: bool): void {
@@ -42,8 +46,12 @@ export function requiresAlignment(i: Instruction): bool {
 
 /** Adds a row. A memory operand of 16 bytes must be `aligned`. */
 export function vector(encoding: string, mnemonic: string, operands: string, operation: Operation, aligned: bool = true): void {
-  const row = form(encoding, mnemonic, operands, aligned ? computeAligned : computeUnaligned);
-  operations[row.index] = operation.index;
+  setOperation(form(encoding, mnemonic, operands, aligned ? computeAligned : computeUnaligned), operation.index);
+}
+
+/** The same for a row that needs a CPUID feature. */
+export function extension(feature: string, encoding: string, mnemonic: string, operands: string, operation: Operation): void {
+  setOperation(form(encoding, mnemonic, operands, computeAligned, "cpuid=" + feature), operation.index);
 }
 
 /** Adds the MMX row and the SSE row of an integer instruction. */

@@ -1,11 +1,12 @@
 // Packed integer arithmetic, comparison and logic.
+import { UPPER_HALF } from "../../../src/abi/vp";
 import { Instruction } from "../decode/instruction";
 import { form } from "../decode/table";
 import { faulted } from "../state/fault";
 import { CF, setArithmeticFlags, ZF } from "../state/flags";
 import { Operation, packed, vector, wide } from "./forms";
 import { evenLanes, from64, joinLow, lane, low64, oddLanes, shiftBytes, zeros } from "./lanes";
-import { mayRun, readVector } from "./operands";
+import { mayRun, sourceBytes } from "./operands";
 
 /** Unlike WebAssembly's, these counts do not wrap. */
 function shiftLeft<T>(a: v128, count: v128): v128 {
@@ -77,12 +78,23 @@ function horizontal<T>(kind: i32, a: v128, b: v128): v128 {
   return kind == ADD_SATURATED ? i16x8.add_sat_s(even, odd) : i16x8.sub_sat_s(even, odd);
 }
 
-function testBits(i: Instruction): void {
+/** The sign bits for VTESTPS and VTESTPD, and all bits for PTEST. */
+export function testedBits(i: Instruction): v128 {
+  return i.opcode == 0x0e ? i32x4.splat(i32.MIN_VALUE) : i64x2.splat(i.opcode == 0x0f ? i64.MIN_VALUE : -1);
+}
+
+export function testBits(i: Instruction): void {
   if (!mayRun(i)) return;
-  const b = readVector(i, i.second, 16, true);
+  const second = sourceBytes(i, !i.isVex);
   if (faulted()) return;
-  const a = v128.load(i.first);
-  setArithmeticFlags((v128.any_true(v128.and(a, b)) ? 0 : ZF) | (v128.any_true(v128.andnot(b, a)) ? 0 : CF));
+  let flags = ZF | CF;
+  for (let half: u32 = 0; half < i.size; half += UPPER_HALF) {
+    const a = v128.load(i.first + half);
+    const b = v128.and(v128.load(second + half), testedBits(i));
+    if (v128.any_true(v128.and(a, b))) flags &= ~ZF;
+    if (v128.any_true(v128.andnot(b, a))) flags &= ~CF;
+  }
+  setArithmeticFlags(flags);
 }
 
 function defineSums(): void {

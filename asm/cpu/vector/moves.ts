@@ -11,7 +11,7 @@ import { Operation, vector } from "./forms";
 import { from64, joinLow, lane, low64, oddLanes, withLane } from "./lanes";
 import { mayRun, readVector, takeOverX87, unitAvailable, usesMmx } from "./operands";
 
-function copy(_a: v128, b: v128, _control: u32): v128 {
+export function copy(_a: v128, b: v128, _control: u32): v128 {
   return b;
 }
 
@@ -79,10 +79,12 @@ function defineWholeMoves(): void {
 function definePartialMoves(): void {
   vector("F3 0F 10", "movss", "Vx Md", copy);
   vector("F3 0F 10", "movss", "Vx Ux", mergeLow32);
-  vector("F3 0F 11", "movss", "Wd Vx", mergeLow32);
+  vector("F3 0F 11", "movss", "Md Vx", copy);
+  vector("F3 0F 11", "movss", "Ux Vx", mergeLow32);
   vector("F2 0F 10", "movsd", "Vx Mq", copy);
   vector("F2 0F 10", "movsd", "Vx Ux", mergeLow64);
-  vector("F2 0F 11", "movsd", "Wq Vx", mergeLow64);
+  vector("F2 0F 11", "movsd", "Mq Vx", copy);
+  vector("F2 0F 11", "movsd", "Ux Vx", mergeLow64);
   vector("NP 0F 12", "movlps", "Vx Mq", mergeLow64);
   vector("66 0F 12", "movlpd", "Vx Mq", mergeLow64);
   vector("NP 0F 13", "movlps", "Mq Vx", copy);

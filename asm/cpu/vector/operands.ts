@@ -1,16 +1,16 @@
-// How MMX and SSE instructions reach their operands, and what stops them before they start.
-import { CR0, CR4, VECTOR_COUNT, VECTOR_SIZE, X87_REGISTERS, X87_STATUS, X87_TAGS, XMM } from "../../../src/abi/vp";
+// How vector instructions reach their operands, and what stops them before they start.
+import { CR0, CR4, UPPER_HALF, VECTOR_COUNT, VECTOR_SIZE, X87_REGISTERS, X87_STATUS, X87_TAGS, XMM } from "../../../src/abi/vp";
 import { readBytes, writeBytes } from "../../mmu/access";
 import { READ, WRITE } from "../../mmu/tlb";
 import { IN_MEMORY, Instruction } from "../decode/instruction";
 import { effectiveAddress, operandAddress, readMemory, writeMemory } from "../interpret/operands";
 import { faulted, raise, raiseGp, raiseUd, VECTOR_NM } from "../state/fault";
-import { codeSize } from "../state/mode";
+import { codeSize, isAvxEnabled } from "../state/mode";
 import { CR0_EM, CR0_TS, CR4_OSFXSR, FS, readRegister, segmentBase, writeRegister } from "../state/registers";
 import { raisePendingException, TOP_MASK } from "../x87/status";
-import { from64, low64 } from "./lanes";
+import { from64, low64, zeros } from "./lanes";
 
-const BUFFER = memory.data(16, 16);
+const BUFFER = memory.data(32, 16);
 
 @inline export function isXmm(location: usize): bool {
   return location - XMM < <usize>(VECTOR_COUNT * VECTOR_SIZE);
@@ -32,8 +32,15 @@ export function unitAvailable(usesSse: bool): bool {
   return !faulted();
 }
 
+export function avxAvailable(): bool {
+  if (!isAvxEnabled()) raiseUd();
+  else if (load<u64>(CR0) & CR0_TS) raise(VECTOR_NM);
+  return !faulted();
+}
+
 /** As `unitAvailable`, for the registers that the instruction names. MMX also waits for the x87. */
 @inline export function mayRun(i: Instruction): bool {
+  if (i.isVex) return avxAvailable();
   return unitAvailable(isXmm(i.first) || isXmm(i.second)) && !(usesMmx(i) && raisePendingException());
 }
 
@@ -44,10 +51,10 @@ export function takeOverX87(): void {
 }
 
 /** Alignment is checked before the segment's limit. */
-function vectorAddress(i: Instruction, access: u32, aligned: bool): u64 {
+export function vectorAddress(i: Instruction, size: u32, access: u32, aligned: bool): u64 {
   const base = codeSize == 8 && i.segment < FS ? 0 : segmentBase(i.segment);
-  if (aligned && (base + effectiveAddress(i)) & 15) raiseGp(0);
-  return operandAddress(i, 16, access);
+  if (aligned && (base + effectiveAddress(i)) & (size - 1)) raiseGp(0);
+  return operandAddress(i, size, access);
 }
 
 /** An XMM register is read whole. Anything else is zero-extended. */
@@ -56,7 +63,7 @@ export function readVector(i: Instruction, location: usize, size: u32, aligned: 
   if (isMmx(location)) return v128.load64_zero(location);
   if (location != IN_MEMORY) return from64(readRegister(location, size));
   if (size < 16) return from64(readMemory(i, size));
-  readBytes(vectorAddress(i, READ, aligned), BUFFER, 16);
+  readBytes(vectorAddress(i, 16, READ, aligned), BUFFER, 16);
   return v128.load(BUFFER);
 }
 
@@ -74,6 +81,29 @@ export function writeVector(i: Instruction, value: v128, aligned: bool): void {
     writeMemory(i, i.size, low64(value));
   } else {
     v128.store(BUFFER, value);
-    writeBytes(vectorAddress(i, WRITE, aligned), BUFFER, 16);
+    writeBytes(vectorAddress(i, 16, WRITE, aligned), BUFFER, 16);
   }
+}
+
+/** The address of the second operand's bytes, of which there may be 32: those of its register, or a copy as `readVector` makes it. */
+export function sourceBytes(i: Instruction, aligned: bool = false): usize {
+  if (isXmm(i.second)) return i.second;
+  if (i.secondSize == 32) readBytes(vectorAddress(i, 32, READ, aligned), BUFFER, 32);
+  else v128.store(BUFFER, readVector(i, i.second, i.secondSize, aligned));
+  return BUFFER;
+}
+
+/** As `writeVector`, for an instruction with a VEX prefix, which clears the upper half of a register. */
+export function writeLowerHalf(i: Instruction, value: v128, aligned: bool = false): void {
+  writeVector(i, value, aligned);
+  if (isXmm(i.first) && !faulted()) v128.store(i.first, zeros(), UPPER_HALF);
+}
+
+/** Writes a first operand of 32 bytes, unless the instruction has faulted. */
+export function writeHalves(i: Instruction, lower: v128, upper: v128, aligned: bool = false): void {
+  if (faulted()) return;
+  const target: usize = i.first == IN_MEMORY ? BUFFER : i.first;
+  v128.store(target, lower);
+  v128.store(target, upper, UPPER_HALF);
+  if (target == BUFFER) writeBytes(vectorAddress(i, 32, WRITE, aligned), BUFFER, 32);
 }

@@ -9,7 +9,7 @@ function interleaveLow<T>(a: v128, b: v128): v128 {
   return sizeof<T>() == 4 ? i32x4.shuffle(a, b, 0, 4, 1, 5) : joinLow(a, b);
 }
 
-@inline function upperHalf(v: v128): v128 {
+@inline export function upperHalf(v: v128): v128 {
   return oddLanes<u64>(v, v);
 }
 
@@ -18,7 +18,7 @@ function interleaveHigh<T>(a: v128, b: v128): v128 {
 }
 
 /** Four lanes of 32 bits, each chosen by two bits of `control`. */
-function chooseDwords(v: v128, control: u32): v128 {
+export function chooseDwords(v: v128, control: u32): v128 {
   const chosen = v128.and(i32x4(control, control >> 2, control >> 4, control >> 6), i32x4.splat(3));
   return v128.swizzle(v, i32x4.add(i32x4.mul(chosen, i32x4.splat(0x04040404)), i32x4.splat(0x03020100)));
 }

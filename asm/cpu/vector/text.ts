@@ -1,11 +1,12 @@
 // SSE4.2's instructions for text and checksums.
-import { RAX, RCX, RDX, XMM } from "../../../src/abi/vp";
+import { RAX, RCX, RDX, UPPER_HALF, XMM } from "../../../src/abi/vp";
 import { Instruction } from "../decode/instruction";
 import { form } from "../decode/table";
 import { readOperand } from "../interpret/operands";
 import { faulted } from "../state/fault";
 import { CF, OF, setArithmeticFlags, SF, ZF } from "../state/flags";
 import { signExtend } from "../state/registers";
+import { zeros } from "./lanes";
 import { mayRun, readVector } from "./operands";
 import { elementCount, explicitLength, implicitLength, matchIndex, matchMask, matchStrings } from "./string-compare";
 
@@ -72,6 +73,7 @@ function compareStrings(i: Instruction): void {
   const matches = matchStrings(pattern, patternLength, text, textLength, control);
   if (i.opcode & 1) store<u64>(RCX, matchIndex(matches, control));
   else v128.store(XMM, matchMask(matches, control));
+  if (i.isVex && !(i.opcode & 1)) v128.store(XMM + UPPER_HALF, zeros());
   setArithmeticFlags(matchFlags(matches, patternLength, textLength, control));
 }
 

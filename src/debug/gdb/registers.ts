@@ -4,12 +4,13 @@ import { APIC_PAGE, APIC_TPR, HELD_RFLAGS } from "../../abi/hv-vp.ts";
 import { KERNEL_GS_BASE } from "../../abi/msrs.ts";
 import * as abi from "../../abi/vp.ts";
 import { concatBytes } from "../../base/wire.ts";
+import type { CpuModel } from "../../hv/cpu-model.ts";
 import { bytesAt } from "../../hv/fields.ts";
 import { GENERAL_REGISTERS, SEGMENT_REGISTERS, type SegmentRegister } from "../../hv/processor-state.ts";
 import { stateProblem } from "../../hv/registers.ts";
 import type { Vp } from "../../hv/vp.ts";
 
-interface Register {
+export interface Register {
   readonly name: string;
   /** How many bytes gdb gives it. */
   readonly size: number;
@@ -67,6 +68,8 @@ const LANES = {
   v2_int64: "int64",
 };
 
+const AVX = "org.gnu.gdb.i386.avx";
+
 /** gdb knows all but the last of these features by name, and demands their registers. */
 const FEATURES: Readonly<Record<string, readonly Register[]>> = {
   "org.gnu.gdb.i386.core": [
@@ -88,6 +91,9 @@ const FEATURES: Readonly<Record<string, readonly Register[]>> = {
     ...numbered(abi.VECTOR_COUNT, (index) => stored(`xmm${index}`, abi.XMM + index * abi.VECTOR_SIZE, 16, { type: "vec128" })),
     stored("mxcsr", abi.MXCSR, 4, { used: 2 }),
   ],
+  [AVX]: numbered(abi.VECTOR_COUNT, (index) =>
+    stored(`ymm${index}h`, abi.XMM + index * abi.VECTOR_SIZE + abi.UPPER_HALF, 16, { type: "uint128" }),
+  ),
   "org.gnu.gdb.i386.segments": [stored("fs_base", segmentAt("fs"), 8), stored("gs_base", segmentAt("gs"), 8)],
   "tabvisor.system": [
     stored("k_gs_base", KERNEL_GS_BASE, 8),
@@ -108,7 +114,6 @@ const FEATURES: Readonly<Record<string, readonly Register[]>> = {
     ...(["ldtr", "tr"] as const).map(selector),
   ],
 };
-export const REGISTERS: readonly Register[] = Object.values(FEATURES).flat();
 
 function describeType({ type }: Register): string {
   if (type === "eflags") {
@@ -127,8 +132,18 @@ function describeFeature([feature, registers]: [string, readonly Register[]]): s
   return `<feature name="${feature}">${[...types, ...rows].join("")}</feature>`;
 }
 
-const FEATURES_XML = Object.entries(FEATURES).map(describeFeature).join("");
-export const TARGET_XML = `<target><architecture>i386:x86-64</architecture>${FEATURES_XML}</target>`;
+export interface Target {
+  readonly registers: readonly Register[];
+  readonly xml: string;
+}
+
+export function targetOf(model: CpuModel): Target {
+  const features = Object.entries(FEATURES).filter(([name]) => name !== AVX || model === "v3");
+  return {
+    registers: features.flatMap(([, registers]) => registers),
+    xml: `<target><architecture>i386:x86-64</architecture>${features.map(describeFeature).join("")}</target>`,
+  };
+}
 
 /** The processor must be paused. */
 export function readRegister(vp: Vp, register: Register): Uint8Array {

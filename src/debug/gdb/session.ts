@@ -8,7 +8,7 @@ import { type Debugger, type DebugListener, MAX_USER_TRAPS, type UserTrap } from
 import { KernelSymbols } from "./kernel-symbols.ts";
 import { type MonitorContext, runMonitor } from "./monitor.ts";
 import { decodeText, encodeText, frame, INTERRUPT, MAX_PACKET, parseHex } from "./packets.ts";
-import { readRegister, REGISTERS, TARGET_XML, writeRegisters } from "./registers.ts";
+import { readRegister, type Register, type Target, targetOf, writeRegisters } from "./registers.ts";
 
 const [SIGINT, SIGTRAP, SIGABRT, SIGKILL] = ["02", "05", "06", "09"];
 const [BAD_REQUEST, BAD_ADDRESS] = ["E16", "E0e"];
@@ -42,6 +42,7 @@ export class Session implements DebugListener, MonitorContext {
   physical = false;
   readonly #peer: Peer;
   readonly #symbols: KernelSymbols;
+  readonly #target: Target;
   /** By the fields of the packet that set each. */
   readonly #traps = new Map<string, GdbTrap>();
   #acknowledges = true;
@@ -64,8 +65,8 @@ export class Session implements DebugListener, MonitorContext {
     [/^T(\w+)$/, (thread) => (this.#indexOf(thread), "OK")],
     [/^H[gc](-1|\w+)$/, (thread) => ((this.vp = this.#indexOf(thread)), "OK")],
 
-    [/^g$/, () => bytesToHex(concatBytes(REGISTERS.map((register) => readRegister(this.#selected, register))))],
-    [/^G(\w*)$/, (values) => this.#setRegisters(REGISTERS, values)],
+    [/^g$/, () => bytesToHex(concatBytes(this.#target.registers.map((register) => readRegister(this.#selected, register))))],
+    [/^G(\w*)$/, (values) => this.#setRegisters(this.#target.registers, values)],
     [/^p(\w+)$/, (number) => bytesToHex(readRegister(this.#selected, this.#register(number)))],
     [/^P(\w+)=(\w+)$/, (number, value) => this.#setRegisters([this.#register(number)], value)],
 
@@ -97,6 +98,7 @@ export class Session implements DebugListener, MonitorContext {
     this.core = core;
     this.vp = core.machine.partition.debug.focus;
     this.#peer = peer;
+    this.#target = targetOf(core.machine.partition.cpuModel);
     this.#symbols = new KernelSymbols(core);
   }
 
@@ -155,20 +157,21 @@ export class Session implements DebugListener, MonitorContext {
     return index;
   }
 
-  #register(number: string): (typeof REGISTERS)[number] {
-    const register = REGISTERS[Number(parseHex(number))];
+  #register(number: string): Register {
+    const register = this.#target.registers[Number(parseHex(number))];
     if (!register) throw new RangeError("no such register");
     return register;
   }
 
-  #setRegisters(registers: typeof REGISTERS, values: string): string {
+  #setRegisters(registers: readonly Register[], values: string): string {
     return writeRegisters(this.#selected, registers, hexToBytes(values)) ? "OK" : BAD_REQUEST;
   }
 
   #describe(offset: string, length: string): string {
     const start = Number(parseHex(offset));
     const end = start + Number(parseHex(length));
-    return (end < TARGET_XML.length ? "m" : "l") + TARGET_XML.slice(start, end);
+    const { xml } = this.#target;
+    return (end < xml.length ? "m" : "l") + xml.slice(start, end);
   }
 
   #read(address: string, length: string): string {

@@ -39,7 +39,7 @@ export interface TimerState {
 /** What `getState` and `setState` take, by name. */
 export interface ProcessorParts {
   lapic: LapicState;
-  /** The x87 and SSE registers, as XSAVE stores them in 64-bit mode: 576 bytes. */
+  /** The x87 and vector registers, as XSAVE stores them in 64-bit mode: 576 bytes, or 832 while the upper half of a YMM register is in use. */
   xsave: Uint8Array;
   /** The SynIC's pages, 4 KiB each. The guest, or `setMsr`, must have enabled them. */
   messagePage: Uint8Array;

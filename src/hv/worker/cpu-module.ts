@@ -1,4 +1,6 @@
 // Instantiates the processor's module, and describes what it exports.
+import type { CpuModel } from "../cpu-model.ts";
+import { engineFuses } from "./fused-probe.ts";
 import { createJitHost } from "./jit-host.ts";
 
 /** A block is translated after this many runs. Translating it costs about as much as interpreting it that often. */
@@ -34,7 +36,8 @@ interface CpuInternals {
   table: WebAssembly.Table;
   initialize(): void;
   arenaAddress(): number;
-  createProcessor(): void;
+  createProcessor(level: number): void;
+  allowFusedCode(): void;
   enableJit(hotThreshold: number, batched: boolean): void;
   describeForm(index: number): number;
 }
@@ -53,7 +56,10 @@ export interface CpuOptions {
   memory: WebAssembly.Memory;
   /** The hypervisor's imports. */
   imports: WebAssembly.Imports;
+  model: CpuModel;
   jit: boolean;
+  /** False keeps the JIT from using relaxed SIMD for FMA, even on an engine whose relaxed SIMD rounds once. */
+  relaxedSimd?: boolean;
   /** How often a block is interpreted before it is translated. With this given, translation is not batched. */
   hotThreshold?: number;
   /** Called when the JIT has let go of its modules. */
@@ -73,7 +79,8 @@ function readString(memory: WebAssembly.Memory, pointer: number): string {
 }
 
 /** Makes a processor in the arena that the module was linked for. An arena can have only one. */
-export function instantiateCpu<Exports = unknown>({ module, memory, imports, jit, hotThreshold, codeDropped }: CpuOptions): Cpu<Exports> {
+export function instantiateCpu<Exports = unknown>(options: CpuOptions): Cpu<Exports> {
+  const { module, memory, imports, model, jit, relaxedSimd = true, hotThreshold, codeDropped } = options;
   const abort = (message: number, file: number, line: number): never => {
     throw new Error(`the processor failed at ${readString(memory, file)}:${line}: ${readString(memory, message)}`);
   };
@@ -87,7 +94,8 @@ export function instantiateCpu<Exports = unknown>({ module, memory, imports, jit
   const instance = new WebAssembly.Instance(module, { ...imports, compiler, env: { memory, abort, fillRandom, waitWhile } });
   const exports: CpuCore & CpuInternals & Exports = instance.exports as unknown as CpuCore & CpuInternals & Exports;
   exports.initialize();
-  exports.createProcessor();
+  exports.createProcessor(model === "v2" ? 2 : 3);
+  if (jit && relaxedSimd && engineFuses()) exports.allowFusedCode();
   if (jit) exports.enableJit(hotThreshold ?? HOT_THRESHOLD, hotThreshold === undefined);
   exports.resetProcessor();
 

@@ -29,7 +29,7 @@ class VpRunner {
   /** The instruction before which the last run stopped for the debugger. A breakpoint there must not stop the next run again. */
   #reportedRip: bigint | undefined;
 
-  constructor({ memory, cpu, takeTurns = false }: VpSetup, place: VpPlace, module: WebAssembly.Module, { codeDropped }: CompilerCare) {
+  constructor({ memory, cpu, cpuModel: model, takeTurns = false }: VpSetup, place: VpPlace, module: WebAssembly.Module, { codeDropped }: CompilerCare) {
     const shared = sharedBuffer(memory);
     this.#hv = new HvMemory(shared);
     this.#registers = new Registers(shared, place.arena);
@@ -39,7 +39,7 @@ class VpRunner {
       dispatchHypercall: () => this.#hypercalls.dispatch(),
       waitForPage: (offset: number) => waitForPage(shared, offset),
     };
-    this.#cpu = instantiateCpu<VpExports>({ module, memory, imports: { hv }, jit: cpu === "jit", codeDropped }).exports;
+    this.#cpu = instantiateCpu<VpExports>({ module, memory, imports: { hv }, model, jit: cpu === "jit", codeDropped }).exports;
     this.takesTurns = this.#cpu.joinPartition(place.index, place.count, takeTurns, 0) !== 0;
     this.#hypercalls = new VpHypercalls(this.#cpu, this.#hv, this.#registers, place);
   }

@@ -12,7 +12,7 @@ import type { GuestLibrary } from "../../guests/build.ts";
 import { GUEST_NAMES } from "../../guests/manifest.ts";
 import { withoutNicSecrets } from "../../net/spec.ts";
 import type { Attachment } from "../../state/migration-link.ts";
-import { OPTION_TABLE, OWN_KERNEL, ROOT_BY_HASH, SEVERAL_PROCESSORS } from "../../state/snapshot-format.ts";
+import { OPTION_TABLE, OWN_KERNEL, ROOT_BY_HASH, SEVERAL_PROCESSORS, V3_PROCESSORS } from "../../state/snapshot-format.ts";
 import { type Header, HeaderSchema } from "../../state/snapshot_pb.ts";
 import type { Blueprint, BootSource } from "../blueprint.ts";
 import type { RestoreRequest } from "../protocol.ts";
@@ -53,6 +53,7 @@ export async function describeMachine(
   });
   if (boot.own) header.requiredFeatures.push(OWN_KERNEL);
   if (settings.cpus > 1) header.requiredFeatures.push(SEVERAL_PROCESSORS);
+  if (settings.cpuModel === "v3") header.requiredFeatures.push(V3_PROCESSORS);
   completePaths(header);
   return { header, attachments: files.attachments };
 }

@@ -4,6 +4,7 @@
 // A case starts with IRETQ and ends at its first exception, which Linux reports as a signal with every
 // register. There is no C library, because a case owns FS and so there can be no thread-local storage.
 
+#include <cpuid.h>
 #include <stddef.h>
 #include <asm/ldt.h>
 #include <asm/prctl.h>
@@ -20,6 +21,7 @@
 
 enum { PAGE = 4096, PAGES = 8, ARENA = PAGES * PAGE, MAX_VIEWS = 4, MAX_LDT = 16, BLOCK = 16, MAX_PATCHES = 32 };
 enum { INVALID_OPCODE = 6, PAGE_FAULT = 14, MAX_ATTEMPTS = 4 };
+enum { FXSAVE_USED = 416, XSAVE_COMPONENTS = 512, XSAVE_AVX = 576, AVX = 4 };
 enum { ES, CS, SS, DS, FS, GS };
 
 struct setup {
@@ -34,7 +36,7 @@ struct registers {
   uint64_t general[16], rip, rflags, fs_base, gs_base;
   uint16_t selectors[6], vector, patches;
   uint64_t error_code, cr2;
-  uint8_t fxsave[512];
+  uint8_t fxsave[512], upper_halves[256];
 } __attribute__((aligned(16)));
 
 struct patch {
@@ -43,6 +45,7 @@ struct patch {
 
 static struct setup setup;
 static struct registers state;
+__attribute__((used)) static int has_avx;
 static uint8_t *arena;
 static uint8_t before[ARENA] __attribute__((aligned(16)));
 static uint8_t signal_stack[1 << 16];
@@ -115,6 +118,9 @@ __asm__(
     "  mov %rsp, saved_stack(%rip)\n"
     "  mov frame_top(%rip), %rsp\n"
     "  fxrstor64 192(%rdi)\n"
+    "  cmpl $0, has_avx(%rip); je 1f\n"
+    "  .irp n, 0, 1, 2, 3, 4, 5, 6, 7, 8, 9, 10, 11, 12, 13, 14, 15; vinsertf128 $1, 704+16*\\n(%rdi), %ymm\\n, %ymm\\n; .endr\n"
+    "1:\n"
     "  mov 160(%rdi), %es; mov 166(%rdi), %ds\n"
     "  movzwl 164(%rdi), %eax; push %rax; push 32(%rdi); push 136(%rdi)\n"
     "  movzwl 162(%rdi), %eax; push %rax; push 128(%rdi)\n"
@@ -135,7 +141,10 @@ __attribute__((used)) static void record(struct ucontext *context) {
   uint64_t general[] = {c->rax, c->rcx, c->rdx, c->rbx, c->rsp, c->rbp, c->rsi, c->rdi,
                         c->r8,  c->r9,  c->r10, c->r11, c->r12, c->r13, c->r14, c->r15};
   copy(state.general, general, sizeof general);
-  copy(state.fxsave, c->fpstate, sizeof state.fxsave);
+  const uint8_t *area = (uint8_t *)c->fpstate;
+  static const uint8_t zeros[sizeof state.upper_halves];
+  copy(state.fxsave, area, FXSAVE_USED);
+  if (has_avx) copy(state.upper_halves, area[XSAVE_COMPONENTS] & AVX ? area + XSAVE_AVX : zeros, sizeof zeros);
   state.rip = c->rip;
   state.rflags = c->eflags;
   state.vector = c->trapno;
@@ -274,6 +283,9 @@ static void run_case(void) {
 
 __attribute__((used)) static void run(void) {
   require(receive(&setup, sizeof setup), "the setup is cut short");
+  unsigned eax, ebx, ecx, edx;
+  __cpuid(1, eax, ebx, ecx, edx);
+  has_avx = (ecx & bit_AVX) && (ecx & bit_OSXSAVE);
   map_arena();
   long frame_page = frame_top - PAGE, flags = MAP_PRIVATE | MAP_ANONYMOUS | MAP_FIXED_NOREPLACE;
   require(map(frame_page, PAGE, PROT_READ | PROT_WRITE, flags, 0, 0) == frame_page, "cannot map the frame");

@@ -46,7 +46,7 @@ const COMMON = /^(mov|movzx|movsx|movsxd|lea|add|sub|adc|sbb|and|or|xor|cmp|test
 const FLAG_USERS = /^(adc|sbb|setcc|cmovcc|lahf|pushf|rcl|rcr|inc|dec|cmc)$/;
 /** They would leave the program's world, or its stack. */
 const UNSUITABLE =
-  /^(enter|leave|popa|popf|bound|ud.|int.*|l[defgs]s|rd.*|wr.*|cpuid|x(save|rstor|.etbv).*|fxrstor|frstor|fldenv|ldmxcsr|fldcw)$/;
+  /^(enter|leave|popa|popf|bound|ud.|int.*|l[defgs]s|rd.*|wr.*|cpuid|x(save|rstor|.etbv).*|fxrstor|frstor|fldenv|v?ldmxcsr|fldcw|.*gather.*)$/;
 
 export class Vocabulary {
   /** Each is a list of mnemonics with their rows, or those with many rows would crowd out the rest. */
@@ -265,7 +265,7 @@ class Generator {
 
   #acceptable({ instruction, bytes }: Encoded): boolean {
     const { operands, memory, mnemonic } = instruction;
-    if (operands.some((operand, i) => operand?.file === "gpr" && operand.number === RSP && (i === 0 || mnemonic.startsWith("x"))))
+    if (operands.some((operand, i) => operand?.file === "gpr" && operand.number === RSP && (i === 0 || /^(x|mulx)/.test(mnemonic))))
       return false;
     if (bytes.includes(0xf0) && !this.#random.oneIn(4)) return false;
     if (/^Pop._.S|Sreg/.test(instruction.code)) return false;

@@ -158,6 +158,7 @@ export class World {
     for (let i = 0; i < (bitness === 64 ? 16 : 8); i++) {
       registers.set(i, integer(random, bitness));
       palette.fill(registers.xmm(i), random.pick(["i8", "i32", "f32", "f64"]));
+      registers.xmm(i >> 1).copy(registers.upperHalf(i));
     }
     for (let i = 0; i < 8; i++) palette.fill(registers.st(i), "f80");
     registers.bytes[AT.ftw] = 0x1f;

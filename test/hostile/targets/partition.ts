@@ -146,6 +146,7 @@ export default {
     const onStop = ({ reason, message }: Stop) => assert.notEqual(reason, "failed", message);
     const partition = await Partition.create({
       memory,
+      cpuModel: "v3",
       cpuWasm: new Uint8Array(readFileSync(host.cpuLocation())),
       cpu: "jit",
       vps: [{ port }],

@@ -90,14 +90,18 @@ function swapFields(mask: i64, width: u32, size: u32): void {
   sized(w.OR, size);
 }
 
-function swapBytes(i: Instruction): bool {
-  const size = <u32>i.size;
-  if (size == 2) return false;
-  getRegister(i.first, size);
+/** Reverses the value on the stack. It uses the first temporary. */
+export function reverseBytes(size: u32): void {
   swapFields(0x00ff_00ff_00ff_00ff, 8, size);
   if (size == 8) swapFields(0x0000_ffff_0000_ffff, 16, size);
-  withConstant(w.ROTL, size << 2, size);
-  setRegister(i.first, size);
+  if (size > 2) withConstant(w.ROTL, size << 2, size);
+}
+
+function swapBytes(i: Instruction): bool {
+  if (i.size == 2) return false;
+  getRegister(i.first, i.size);
+  reverseBytes(i.size);
+  setRegister(i.first, i.size);
   return true;
 }
 

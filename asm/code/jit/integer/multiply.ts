@@ -26,8 +26,8 @@ function pushPartial(a: u32, aUpper: bool, b: u32, bUpper: bool): void {
   sized(w.MUL, 8);
 }
 
-/** The upper half of an unsigned product of two i64 locals. */
-function pushUpperProduct(a: u32, b: u32): void {
+/** The upper half of an unsigned product of two i64 locals. It uses the first temporary. */
+export function pushUpperProduct(a: u32, b: u32): void {
   const middle = temporary(8, 0);
   pushPartial(a, false, b, false);
   withConstant(w.SHR_U, 32, 8);

@@ -4,7 +4,7 @@ import { MXCSR } from "../../../../src/abi/vp";
 import { Instruction } from "../../../cpu/decode/instruction";
 import { INEXACT } from "../../../cpu/softfloat/environment";
 import { KIND_EXACT, ZF } from "../../../cpu/state/flags";
-import { compareFirstLanes } from "../../../cpu/vector/floats";
+import { compareFirstLanes, relationsOf } from "../../../cpu/vector/floats";
 import { zeros } from "../../../cpu/vector/lanes";
 import { close, constant, get, loadFixed, op, set, simd, withConstant } from "../code";
 import { flagSlot, setFlags } from "../flags";
@@ -35,8 +35,8 @@ import * as s from "./simd";
   return size == 4 ? 62 : 510;
 }
 
-/** Pops a vector. */
-function pushImmoderate(size: u32, count: u32, zeroLanes: v128): void {
+/** Pops a vector. Pushes one that is zero only if the first `count` lanes are moderate. */
+export function pushImmoderate(size: u32, count: u32, zeroLanes: v128): void {
   pushOutside(size, count, -moderate(size), moderate(size), zeroLanes);
 }
 
@@ -186,17 +186,20 @@ function extreme(i: Instruction, size: u32): void {
   endSelection(i, size, second);
 }
 
+/** For each set of the relations less (1), equal (2) and greater (4), other than none and all, the comparison that holds in them. */
+const COMPARISONS = memory.data<u8>([0, 0x5d, 0x5b, 0x5f, 0x5e, 0x5c, 0x60]);
+
+/** The fast path has no NaNs, so it does not matter whether the predicate holds for those. */
 function compareToMask(i: Instruction, size: u32): void {
   const second = beginSelection(i, size);
-  const test = i.immediate & 3;
-  if (test == 3) {
-    s.pushZeros();
+  const relations = relationsOf(<u32>i.immediate & (i.isVex ? 15 : 7)) & 7;
+  if (relations == 0 || relations == 7) {
+    s.vectorConstant(i32x4.splat(relations ? -1 : 0));
   } else {
     get(firstSlot(i));
     get(second);
-    s.packedFloat(test == 0 ? s.FLOAT_EQ : test == 1 ? s.FLOAT_LT : s.FLOAT_LE, size);
+    s.packedFloat(load<u8>(COMPARISONS + relations), size);
   }
-  if (i.immediate & 4) simd(s.NOT);
   endSelection(i, size, second);
 }
 
@@ -252,4 +255,8 @@ export function defineFloatRecipes(): void {
   family("cmp", compareToMask);
   translateWith("comiss comisd ucomiss ucomisd", compareToFlags);
   translateWith("stmxcsr", storeMxcsr);
+}
+
+export function defineAvxComparisonRecipes(): void {
+  family("vcmp", compareToMask);
 }

@@ -2,7 +2,7 @@
 
 import { Instruction } from "../../../cpu/decode/instruction";
 import { byteNumbers, evenLanes } from "../../../cpu/vector/lanes";
-import { constant, get, op, set, simd, tee, temporary, withConstant } from "../code";
+import { constant, get, op, set, simd, sized, tee, temporary, withConstant } from "../code";
 import * as w from "../wasm";
 import { firstSlot, secondSlot, SPARE } from "./operands";
 import { recipe } from "./recipes";
@@ -113,6 +113,58 @@ function multiplyAddBytes(i: Instruction, _: u32): void {
   s.lanes(s.ADD_SAT_S, 2);
 }
 
+/** WebAssembly saturates the one product that overflows, which is that of the least number with itself. */
+function multiplyRounded(i: Instruction, _: u32): void {
+  const second = secondSlot(i);
+  pushBoth(firstSlot(i), second);
+  simd(s.ROUNDED_MUL_I16X8);
+  pushBoth(firstSlot(i), second);
+  s.lanes(s.MAX_S, 2);
+  s.vectorConstant(i16x8.splat(i16.MIN_VALUE));
+  simd(s.equalLanes(2));
+  simd(s.XOR);
+}
+
+function applySign(i: Instruction, size: u32): void {
+  const second = secondSlot(i);
+  s.pushZeros();
+  get(second);
+  simd(s.greaterLanes(size));
+  tee(SPARE);
+  get(firstSlot(i));
+  simd(s.XOR);
+  get(SPARE);
+  s.lanes(s.SUB, size);
+  get(second);
+  s.pushZeros();
+  simd(s.equalLanes(size));
+  simd(s.AND_NOT);
+}
+
+/** AVX2's shifts of each lane by its own count. The low byte of the parameter is the size of a lane, with an opcode above. */
+function shiftEachLane(i: Instruction, parameter: u32): void {
+  const size = parameter & 0xff;
+  const opcode = parameter >> 8;
+  const most = (size << 3) - 1;
+  const count = temporary(size);
+  const second = secondSlot(i);
+  get(firstSlot(i));
+  for (let lane: u32 = 0; lane < 16 / size; lane++) {
+    get(firstSlot(i));
+    s.extractLane(size, lane);
+    get(second);
+    s.extractLane(size, lane);
+    tee(count);
+    if (opcode != w.SHR_S) sized(opcode, size);
+    constant(opcode == w.SHR_S ? most : 0, size);
+    get(count);
+    withConstant(w.LE_U, most, size);
+    op(w.SELECT);
+    if (opcode == w.SHR_S) sized(opcode, size);
+    s.replaceLane(size, lane);
+  }
+}
+
 function sumDistances(i: Instruction, _: u32): void {
   const second = secondSlot(i);
   pushBoth(firstSlot(i), second);
@@ -171,6 +223,7 @@ export function defineIntegerRecipes(): void {
     recipe("pcmpeq" + letter, equal, size);
     recipe("pcmpgt" + letter, binary, s.greaterLanes(size));
     recipe("pabs" + letter, unary, s.forLanes(s.ABS, size));
+    recipe("psign" + letter, applySign, size);
     recipe("psll" + letter, shift, s.forLanes(s.SHL, size));
     recipe("psrl" + letter, shift, s.forLanes(s.SHR_U, size));
     recipe("psra" + letter, shift, s.forLanes(s.SHR_S, size));
@@ -183,5 +236,14 @@ export function defineIntegerRecipes(): void {
   recipe("pmuludq", multiplyEven, s.WIDE_MUL_LOW_U);
   recipe("pmaddwd", binary, s.DOT_I16X8);
   recipe("pmaddubsw", multiplyAddBytes);
+  recipe("pmulhrsw", multiplyRounded);
   recipe("psadbw", sumDistances);
+}
+
+export function defineLaneShiftRecipes(): void {
+  recipe("vpsllvd", shiftEachLane, 4 | (w.SHL << 8));
+  recipe("vpsllvq", shiftEachLane, 8 | (w.SHL << 8));
+  recipe("vpsrlvd", shiftEachLane, 4 | (w.SHR_U << 8));
+  recipe("vpsrlvq", shiftEachLane, 8 | (w.SHR_U << 8));
+  recipe("vpsravd", shiftEachLane, 4 | (w.SHR_S << 8));
 }

@@ -35,7 +35,7 @@ function shuffleWithZeros(origins: v128): void {
 }
 
 /** Translates any operation that only moves and clears bytes. It runs the operation on numbered bytes to see where each goes. */
-function rearrange(i: Instruction, _: u32): void {
+export function rearrange(i: Instruction, _: u32): void {
   const size = <u32>i.secondSize;
   const counted = i.isImmediate(i.second);
   let probe = marked(SECOND_MARK);
@@ -101,18 +101,19 @@ function chooseBytes(i: Instruction, _: u32): void {
   simd(s.SWIZZLE);
 }
 
+/** Pushes all ones in each lane of a register that is negative. */
+export function pushSignMask(location: usize, size: u32): void {
+  if (size != 4) s.pushZeros();
+  getVector(location);
+  if (size != 4) return simd(s.greaterLanes(size));
+  constant(31);
+  s.lanes(s.SHR_S, size);
+}
+
 function blendBySign(i: Instruction, size: u32): void {
   get(secondSlot(i));
   get(firstSlot(i));
-  if (size == 4) {
-    getVector(XMM);
-    constant(31);
-    s.lanes(s.SHR_S, size);
-  } else {
-    s.pushZeros();
-    getVector(XMM);
-    simd(s.greaterLanes(size));
-  }
+  pushSignMask(XMM, size);
   simd(s.BIT_SELECT);
 }
 

@@ -14,12 +14,11 @@ export const OR: u32 = 0x50;
 export const XOR: u32 = 0x51;
 export const BIT_SELECT: u32 = 0x52;
 export const ANY_TRUE: u32 = 0x53;
-export const LOAD32_ZERO: u32 = 0x5c;
-export const LOAD64_ZERO: u32 = 0x5d;
 export const DEMOTE_F64X2: u32 = 0x5e;
 export const PROMOTE_F32X4: u32 = 0x5f;
 export const PAIR_SUMS_U8: u32 = 0x7d;
 export const PAIR_SUMS_U16: u32 = 0x7f;
+export const ROUNDED_MUL_I16X8: u32 = 0x82;
 export const DOT_I16X8: u32 = 0xba;
 export const I32X4_OF_F32X4: u32 = 0xf8;
 export const F32X4_OF_I32X4: u32 = 0xfa;
@@ -50,6 +49,16 @@ export const MAX_U: u32 = 0x79;
 export const AVERAGE: u32 = 0x7b;
 export const WIDE_MUL_LOW_S: u32 = 0x7c;
 export const WIDE_MUL_LOW_U: u32 = 0x7e;
+
+/** The opcode that loads the low bytes of a vector. Fewer than 4 are repeated, and more are zero-extended. */
+export function loadOfSize(size: u32): u32 {
+  return size == 16 ? w.V128_LOAD : size >= 4 ? 0x5c + (size >> 3) : 0x06 + size;
+}
+
+/** Relaxed SIMD's a * b + c, which an engine may round once or twice. */
+export function relaxedMultiplyAdd(size: u32): void {
+  simd(size == 4 ? 0x105 : 0x107);
+}
 
 /** The opcode for lanes of a size, which for an operation that changes the size is that of its result. */
 @inline export function forLanes(opcode: u32, size: u32): u32 {

@@ -1,18 +1,19 @@
-// PTEST, PCMPISTRI and CRC32.
+// PTEST and its kin, PCMPISTRI and CRC32.
 
-import { RCX } from "../../../../src/abi/vp";
+import { RCX, UPPER_HALF } from "../../../../src/abi/vp";
 import { Instruction } from "../../../cpu/decode/instruction";
 import { CF, KIND_EXACT, OF, SF, ZF } from "../../../cpu/state/flags";
+import { testedBits } from "../../../cpu/vector/integers";
 import { crc32, findInString } from "../../../cpu/vector/text";
 import { constant, get, normalize, op, set, simd, tee, temporary, withConstant } from "../code";
 import { flagSlot, setFlags } from "../flags";
 import { callHelper } from "../module";
 import { pushOperand } from "../operands";
-import { getRegister, setRegister } from "../registers";
+import { getRegister, getVector, setRegister } from "../registers";
 import { translateWith } from "../translators";
 import { inSlot } from "../value";
 import * as w from "../wasm";
-import { firstSlot, mayInline, requireAlignment, secondSlot } from "./operands";
+import { firstSlot, locateSecond, mayInline, OTHER_SPARE, requireAlignment, secondHalf, secondSlot, SPARE } from "./operands";
 import * as s from "./simd";
 
 /** The comparison of STRCMP: the first byte that differs, or at which just one string ends. Bit 1 has no effect. */
@@ -26,14 +27,23 @@ function setExactFlags(): void {
   setFlags(KIND_EXACT, 4, inSlot(flagSlot(4, 0)));
 }
 
-function testBits(i: Instruction): bool {
+export function testBits(i: Instruction): bool {
   if (!mayInline(i)) return false;
-  requireAlignment(i);
-  const second = secondSlot(i);
+  if (!i.isVex) requireAlignment(i);
+  locateSecond(i);
   for (let inverted = 0; inverted < 2; inverted++) {
-    get(second);
-    get(firstSlot(i));
-    simd(inverted ? s.AND_NOT : s.AND);
+    for (let half: u32 = 0; half < i.size; half += UPPER_HALF) {
+      const second = half ? OTHER_SPARE : SPARE;
+      get(inverted ? second : secondHalf(i, half));
+      if (!inverted) tee(second);
+      getVector(i.first + half);
+      simd(inverted ? s.AND_NOT : s.AND);
+      if (half) simd(s.OR);
+    }
+    if (v128.any_true(v128.not(testedBits(i)))) {
+      s.vectorConstant(testedBits(i));
+      simd(s.AND);
+    }
     simd(s.ANY_TRUE);
     op(w.EQZ);
     withConstant(w.MUL, inverted ? CF : ZF);
