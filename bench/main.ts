@@ -4,12 +4,15 @@ import { availableParallelism, cpus, tmpdir } from "node:os";
 import { join } from "node:path";
 import { InvalidArgumentError, program } from "commander";
 import { errorMessage } from "../src/base/errors.ts";
+import { Chromium } from "./browsers/chromium.ts";
+import { Firefox } from "./browsers/firefox.ts";
 import { Results } from "./results.ts";
+import { runRound, type Share } from "./rota.ts";
 import { Shell } from "./shell.ts";
 import { type Start, SUBJECT_NAMES, type SubjectName } from "./subject.ts";
-import { startChromium } from "./subjects/chromium.ts";
 import { startHost } from "./subjects/host.ts";
 import { nodeSubject } from "./subjects/node.ts";
+import { pageSubject } from "./subjects/page.ts";
 import { startQemu } from "./subjects/qemu.ts";
 import type { Suite } from "./suite.ts";
 import { SUITES } from "./suites/index.ts";
@@ -51,16 +54,26 @@ function build(...args: string[]): void {
   execFileSync(process.execPath, args, { cwd: ROOT, stdio: ["ignore", 2, 2] });
 }
 
-async function takeTurn(results: Results, subject: SubjectName, workloads: readonly string[], flags: Flags): Promise<void> {
+async function takeTurn(results: Results, subject: SubjectName, workloads: readonly string[], flags: Flags, share: Share): Promise<void> {
   const inNode = (checkout = ROOT): Start => nodeSubject(checkout, flags.nodeFlags?.split(/\s+/) ?? []);
-  const start = { node: inNode(), baseline: inNode(flags.baseline), chromium: startChromium, qemu: startQemu, host: startHost }[subject];
+  const start = {
+    node: inNode(),
+    v2: inNode(),
+    baseline: inNode(flags.baseline),
+    chromium: pageSubject(() => new Chromium()),
+    firefox: pageSubject(() => new Firefox()),
+    qemu: startQemu,
+    host: startHost,
+  }[subject];
+  const common = { cpu: flags.cpu, ...(subject === "v2" && { cpuModel: "v2" }) };
   const [shells, folders] = [[] as Shell[], [] as string[]];
   try {
     await results.suite.measure({
       subject,
       workloads,
+      share,
       async boot(options, extras) {
-        shells.push(await Shell.open(start, { guest: results.suite.guest, options: { cpu: flags.cpu, ...options }, ...extras }));
+        shells.push(await Shell.open(start, { guest: results.suite.guest, options: { ...common, ...options }, ...extras }));
         return shells.at(-1)!;
       },
       scratch() {
@@ -86,13 +99,15 @@ async function runSuite(suite: Suite, workloads: readonly string[], flags: Flags
   if (subjects.some((subject) => subject !== "host")) build("--import", "tsx", "guest/build.ts", suite.guest);
   for (let round = 0; round < flags.rounds; round++) {
     // Each round starts with another subject, so that none always follows the same one.
-    for (const subject of subjects.map((_, index) => subjects[(index + round) % subjects.length]!)) {
+    const turns = subjects.map((_, index) => async (share: Share): Promise<void> => {
+      const subject = subjects[(index + round) % subjects.length]!;
       console.error(`${suite.name}, round ${round + 1} of ${flags.rounds}: ${subject}`);
-      await takeTurn(results, subject, workloads, flags).catch((error: Error) => {
+      await takeTurn(results, subject, workloads, flags, share).catch((error: Error) => {
         console.error(`FAILED: ${error.message}`);
         process.exitCode = 1;
       });
-    }
+    });
+    await runRound(turns);
   }
   return results;
 }
@@ -100,8 +115,8 @@ async function runSuite(suite: Suite, workloads: readonly string[], flags: Flags
 async function bench(names: string[], flags: Flags): Promise<void> {
   const unknown = names.find((name) => SUITES.every((suite) => chosen(suite, [name]).length === 0));
   if (unknown !== undefined) program.error(`There is no suite or workload "${unknown}". --help lists them.`);
-  const steps = { node: ["guest", "lib"], baseline: [], chromium: ["guest", "site"], qemu: ["guest"], host: [] };
-  build("scripts/set-up.js", ...flags.subjects.flatMap((subject) => steps[subject]));
+  const needs = (subject: SubjectName): string[] => (subject === "chromium" || subject === "firefox" ? ["site"] : []);
+  build("scripts/set-up.js", "guest", "lib", ...flags.subjects.flatMap(needs));
 
   const machine = `${cpus()[0]?.model}, ${availableParallelism()} cores, Node ${process.versions.node}`;
   console.log(`${machine}. Medians of ${flags.rounds} ${flags.rounds === 1 ? "round" : "rounds"}.`);
@@ -124,7 +139,7 @@ await program
   .name("npm run bench --")
   .description("Times tabvisor against QEMU and the host. Every turn starts a cold machine, and subjects take turns.")
   .argument("[names...]", "suites or single workloads (default: all)")
-  .option("-s, --subjects <list>", "with commas between them", parseSubjects, [...SUBJECT_NAMES])
+  .option("-s, --subjects <list>", `some of ${SUBJECT_NAMES.join(",")}`, parseSubjects, ["node", "chromium", "qemu", "host"])
   .option("--baseline <checkout>", "also time this other checkout in Node, which must be built and have the guests")
   .option("-r, --rounds <count>", "how many times to measure each", parseRounds, 3)
   .option("--cpu <kind>", "tabvisor's processor: jit or interpreter")

@@ -1,4 +1,4 @@
-// What a subject costs the host, from Linux's /proc.
+// A subject's processes, and what they cost the host, from Linux's /proc.
 import { closeSync, openSync, readdirSync, readFileSync, readSync } from "node:fs";
 import { RAM_BASE } from "../src/abi/memory.ts";
 import { MiB, PAGE_SIZE } from "../src/base/size.ts";
@@ -22,9 +22,22 @@ function threadsOf(pid: number): string[] {
   }
 }
 
+function childrenOf(pid: number): number[] {
+  return threadsOf(pid).flatMap((thread) => (read(`${thread}/children`).match(/\d+/g) ?? []).map(Number));
+}
+
 function family(pid: number): number[] {
-  const children = threadsOf(pid).flatMap((thread) => read(`${thread}/children`).match(/\d+/g) ?? []);
-  return [pid, ...children.flatMap((child) => family(Number(child)))];
+  return [pid, ...childrenOf(pid).flatMap(family)];
+}
+
+/** Signals a process before it looks for its children, so that one that is stopped starts no more. */
+export function signalFamily(pid: number, signal: "SIGSTOP" | "SIGCONT"): void {
+  try {
+    process.kill(pid, signal);
+  } catch {
+    // It has just ended.
+  }
+  for (const child of childrenOf(pid)) signalFamily(child, signal);
 }
 
 /** The processor time of a process and its descendants. */

@@ -3,17 +3,19 @@ import { Results } from "./results.ts";
 import { busybox } from "./suites/busybox.ts";
 import { recordTimes } from "./suites/scripted.ts";
 
-test("targets are judged by the ratios of medians", () => {
+test("targets are judged by the ratios of medians, which are shown with their spread", () => {
   const results = new Results(busybox);
   for (const name of busybox.workloads) {
-    for (const seconds of name === "fork" ? [4, 100, 1] : [1]) results.record("node", name, seconds, "s");
-    results.record("qemu", name, 2, "s");
+    for (const seconds of name === "fork" ? [4, 10, 1] : [1, 1, 1]) {
+      results.record("node", name, seconds, "s");
+      results.record("qemu", name, 2, "s");
+    }
   }
   expect(results.targets()).toMatchObject([
-    { subject: "node", value: expect.closeTo(2 ** -0.75), met: true },
+    { subject: "node", value: expect.closeTo(2 ** -0.75), met: false },
     { subject: "node", value: 2, met: false },
   ]);
-  expect(results.format()).toMatch(/\| fork, s +\| +4\.00 \| +2\.00 \| +2\.00× \|/);
+  expect(results.format()).toMatch(/\| fork, s +\| +4\.00 \| +2\.00 \| +2\.00× \(0\.50–5\.00\) \|/);
 });
 
 test("another checkout gets a column, and a ratio to it", () => {

@@ -1,7 +1,7 @@
 import { SUBJECT_NAMES, type SubjectName } from "./subject.ts";
 import { geometricMean, medianOf, type Suite, type Target, type Unit } from "./suite.ts";
 
-const TABVISOR = ["node", "chromium"] as const;
+const TABVISOR = ["node", "chromium", "firefox"] as const;
 
 interface Metric {
   unit: Unit;
@@ -57,27 +57,36 @@ export class Results {
     const subjects = SUBJECT_NAMES.filter((subject) => [...this.metrics.values()].some(({ samples }) => samples[subject]));
     const pairs = [
       ["node", "baseline"] as const,
+      ["node", "v2"] as const,
       ...TABVISOR.map((subject) => [subject, "qemu"] as const),
       ["qemu", "host"] as const,
     ].filter((pair) => pair.every((subject) => subjects.includes(subject)));
-    const row = (label: string, value: (subject: SubjectName) => number, withRatios: boolean): string[] => [
+    const row = (label: string, names: readonly string[], withRatios: boolean): string[] => [
       label,
-      ...subjects.map((subject) => show(value(subject))),
-      ...pairs.map(([over, under]) => (withRatios ? show(value(over) / value(under), "×") : "")),
+      ...subjects.map((subject) => show(this.#typical(subject, names))),
+      ...pairs.map(([over, under]) => (withRatios ? this.#ratio(over, under, names) : "")),
     ];
-    const rows = [...this.metrics].map(([name, { unit }]) =>
-      row(`${name}, ${unit}`, (subject) => this.median(subject, name), unit.endsWith("s")),
-    );
+    const rows = [...this.metrics].map(([name, { unit }]) => row(`${name}, ${unit}`, [name], unit.endsWith("s")));
     const timed = this.suite.workloads.filter((name) => this.metrics.has(name));
-    if (timed.length > 1) {
-      const label = `geometric mean, ${this.metrics.get(timed[0]!)!.unit}`;
-      rows.push(row(label, (subject) => geometricMean(timed.map((name) => this.median(subject, name))), true));
-    }
+    if (timed.length > 1) rows.push(row(`geometric mean, ${this.metrics.get(timed[0]!)!.unit}`, timed, true));
     const verdicts = this.targets().map(({ met, subject, what, value, atMost, atLeast }) => {
       const bound = atMost === undefined ? `at least ${atLeast}` : `at most ${atMost}`;
       return `- ${met ? "met" : "MISSED"}: ${subject}, ${what}: ${show(value)} (${bound})`;
     });
     const header = [this.suite.name, ...subjects, ...pairs.map((pair) => pair.join(" / "))];
     return [markdownTable([header, ...rows]), verdicts.join("\n")].filter(Boolean).join("\n\n");
+  }
+
+  #typical(subject: SubjectName, names: readonly string[]): number {
+    return geometricMean(names.map((name) => this.median(subject, name)));
+  }
+
+  /** The ratio of the medians, and then the lowest and the highest ratio of a single round. */
+  #ratio(over: SubjectName, under: SubjectName, names: readonly string[]): string {
+    const samples = (subject: SubjectName, name: string): number[] => this.metrics.get(name)!.samples[subject] ?? [];
+    const inRound = (round: number): number => geometricMean(names.map((name) => samples(over, name)[round]! / samples(under, name)[round]!));
+    const rounds = samples(over, names[0]!).map((_, round) => inRound(round)).filter(Number.isFinite);
+    const spread = rounds.length > 1 ? ` (${show(Math.min(...rounds))}–${show(Math.max(...rounds))})` : "";
+    return show(this.#typical(over, names) / this.#typical(under, names), "×") + spread;
   }
 }

@@ -1,3 +1,4 @@
+import { signalFamily } from "./processes.ts";
 import type { Listener, MachineSpec, Running, Start } from "./subject.ts";
 
 /** A subject that prints nothing for this long has failed. */
@@ -6,7 +7,7 @@ const DONE = "@@status";
 
 export interface Line {
   text: string;
-  /** When the line reached the benchmark, by `performance.now()`. */
+  /** When the line reached the benchmark, in milliseconds that leave out the time for which the subject was suspended. */
   at: number;
 }
 
@@ -18,6 +19,8 @@ export class Shell implements Listener {
   #ended: string | undefined;
   #wake: () => void = () => {};
   #bootSeconds = 0;
+  #suspendedAt: number | undefined;
+  #suspendedMs = 0;
   #stopping: Promise<void> | undefined;
 
   /** Resolves when a first command has run. */
@@ -51,6 +54,17 @@ export class Shell implements Listener {
     return (this.#stopping ??= this.#running.stop());
   }
 
+  suspend(): void {
+    signalFamily(this.#running.pid, "SIGSTOP");
+    this.#suspendedAt = performance.now();
+  }
+
+  resume(): void {
+    this.#suspendedMs += performance.now() - this.#suspendedAt!;
+    this.#suspendedAt = undefined;
+    signalFamily(this.#running.pid, "SIGCONT");
+  }
+
   /** Rejects if the script's last command fails. */
   async run(script: string): Promise<Line[]> {
     this.#running.write(`{ ${script}\n} < /dev/null; echo "${DONE} $?"\n`);
@@ -76,7 +90,7 @@ export class Shell implements Listener {
   }
 
   output(text: string): void {
-    const at = performance.now();
+    const at = (this.#suspendedAt ?? performance.now()) - this.#suspendedMs;
     const parts = (this.#partial + text).split("\n");
     this.#partial = parts.pop()!;
     this.#lines.push(...parts.map((part) => ({ text: part, at })));

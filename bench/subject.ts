@@ -1,7 +1,7 @@
 import type { GuestName } from "../src/guests/manifest.ts";
 
-/** The "baseline" is another checkout of tabvisor, in Node. It takes part only with --baseline. */
-export const SUBJECT_NAMES = ["node", "baseline", "chromium", "qemu", "host"] as const;
+/** The "baseline" is another checkout of tabvisor, in Node. It takes part only with --baseline. "v2" is Node with that model of processor. */
+export const SUBJECT_NAMES = ["node", "v2", "baseline", "chromium", "firefox", "qemu", "host"] as const;
 export type SubjectName = (typeof SUBJECT_NAMES)[number];
 
 export const MEMORY_MIB = 512;

@@ -1,4 +1,5 @@
 import type { GuestName } from "../src/guests/manifest.ts";
+import type { Share } from "./rota.ts";
 import type { Shell } from "./shell.ts";
 import type { MachineSpec, SubjectName } from "./subject.ts";
 
@@ -11,6 +12,7 @@ export interface Turn {
   workloads: readonly string[];
   /** Starts a cold machine with the suite's guest, which is stopped when the turn ends. `options` are tabvisor's. */
   boot(options?: Record<string, unknown>, extras?: Pick<MachineSpec, "query" | "env" | "qemuCpu">): Promise<Shell>;
+  share: Share;
   /** An empty folder, which lasts as long as the turn. */
   scratch(): string;
   record(metric: string, value: number, unit: Unit): void;
@@ -36,7 +38,7 @@ export interface Suite {
   onRequest?: boolean;
   /** Throws if a result is wrong. */
   measure(turn: Turn): Promise<void>;
-  /** Lists the suite's targets. It is called once for tabvisor in Node, and once for tabvisor in Chromium. */
+  /** Lists the suite's targets. It is called once for each of Node and the browsers. */
   targets(median: Medians, subject: SubjectName): Target[];
 }
 

@@ -2,7 +2,7 @@
 import { join } from "node:path";
 import { setTimeout as sleep } from "node:timers/promises";
 import { afterAll, beforeAll, expect, test } from "vitest";
-import { Browser } from "../bench/browser.ts";
+import { Chromium } from "../bench/browsers/chromium.ts";
 import { ROOT } from "./support/command.ts";
 import { LINUX_CHECKS, output } from "./support/linux-checks.ts";
 import { staticHost } from "../e2e/support/static-host.ts";
@@ -16,7 +16,7 @@ const vm = { exec: (command) => tab.evaluate(`tabvisor.exec(${JSON.stringify(com
 
 beforeAll(async () => {
   host = await staticHost(join(ROOT, "dist"));
-  browser = new Browser();
+  browser = new Chromium();
   tab = await browser.openTab(host.url);
   await tab.until("tabvisor.console.text.includes('tabvisor:~# ')");
 });

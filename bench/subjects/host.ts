@@ -1,7 +1,7 @@
 import { spawn } from "node:child_process";
 import { mkdtempSync, rmSync, writeFileSync } from "node:fs";
 import { tmpdir } from "node:os";
-import { join } from "node:path";
+import { dirname, join } from "node:path";
 import { Archive } from "../../guest/apt/archive.ts";
 import { readAptConfig } from "../../guest/apt/config.ts";
 import { Cache, cacheFolder } from "../../guest/cache.ts";
@@ -17,7 +17,7 @@ export const startHost: Start = async (_, listener) => {
   writeFileSync(join(folder, "busybox"), busybox.get("usr/bin/busybox").data, { mode: 0o755 });
 
   const startedAt = performance.now();
-  const child = spawn("/bin/sh", { cwd: folder, env: { PATH: `${folder}:/usr/bin:/bin`, LANG: "C.UTF-8" } });
+  const child = spawn("/bin/sh", { cwd: folder, env: { PATH: `${folder}:/usr/bin:/bin:${dirname(process.execPath)}`, LANG: "C.UTF-8" } });
   const stop = watchChild(child, "the shell", listener);
   for (const stream of [child.stdout, child.stderr]) stream.setEncoding("utf8").on("data", (text: string) => listener.output(text));
   return {

@@ -1,6 +1,6 @@
 import { SUBJECT_NAMES } from "../subject.ts";
 import { geometricMean, type Suite } from "../suite.ts";
-import { benchFile, memoryTarget, ratiosToQemu, recordMemory, recordTimes } from "./scripted.ts";
+import { benchFile, commonTargets, ratiosToQemu, timeWorkloads } from "./scripted.ts";
 
 export const DIGESTS = {
   sha256: "897b9f7e",
@@ -23,16 +23,11 @@ export const busybox: Suite = {
   async measure(turn) {
     const shell = await turn.boot();
     await shell.put("workloads.sh", benchFile("workloads.sh"));
-    recordTimes(turn, await shell.run(`busybox sh workloads.sh ${turn.workloads.join(" ")}`), DIGESTS);
-    recordMemory(turn, shell);
+    await timeWorkloads(turn, shell, "busybox sh workloads.sh", DIGESTS);
   },
 
   targets(median, subject) {
-    const ratios = ratiosToQemu(median, subject, this.workloads);
-    return [
-      { what: "geometric mean against QEMU", value: geometricMean(ratios), atMost: 1 },
-      { what: "worst workload against QEMU", value: Math.max(...ratios), atMost: 1.5 },
-      memoryTarget(median, subject),
-    ];
+    const mean = geometricMean(ratiosToQemu(median, subject, this.workloads));
+    return [{ what: "geometric mean against QEMU", value: mean, atMost: 0.55 }, ...commonTargets(median, subject, this.workloads)];
   },
 };

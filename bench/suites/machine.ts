@@ -15,7 +15,7 @@ const ECHOES = 21;
 export const machine: Suite = {
   name: "machine",
   guest: "default",
-  subjects: ["node", "chromium", "qemu"],
+  subjects: ["node", "v2", "baseline", "chromium", "firefox", "qemu"],
   workloads: ["boot", "idle", "echo"],
 
   async measure({ boot, workloads, record }) {
@@ -36,7 +36,7 @@ export const machine: Suite = {
   },
 
   targets: (median, subject) => [
-    { what: "boot against QEMU", value: median(subject, BOOT) / median("qemu", BOOT), atMost: 1.5 },
+    { what: "boot against QEMU", value: median(subject, BOOT) / median("qemu", BOOT), atMost: 0.75 },
     { what: "idle, % of a core", value: median(subject, IDLE), atMost: 3 },
   ],
 };

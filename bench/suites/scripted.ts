@@ -6,7 +6,7 @@ import type { Line, Shell } from "../shell.ts";
 import type { SubjectName } from "../subject.ts";
 import type { Medians, Target, Turn } from "../suite.ts";
 
-const OVERHEAD = "host memory beside the guest's";
+const PEAK = "host memory beside the guest's, at its peak";
 
 export function benchFile(path: string): string {
   return readFileSync(join(import.meta.dirname, "..", path), "utf8");
@@ -28,17 +28,25 @@ export function recordTimes(
   }
 }
 
-export function recordMemory({ subject, record }: Turn, shell: Shell): void {
-  if (subject === "host") return;
-  const { guest, other } = memoryUse(shell.running.pid);
-  record("guest RAM touched", guest, "MiB");
-  record(OVERHEAD, other, "MiB");
+/** Runs a script's workloads side by side with the other subjects'. Their names follow `command`. */
+export async function timeWorkloads(turn: Turn, shell: Shell, command: string, digests: Record<string, string>): Promise<void> {
+  const { lines, peakMemory } = await turn.share(shell, `${command} ${turn.workloads.join(" ")}`);
+  recordTimes(turn, lines, digests);
+  if (turn.subject === "host") return;
+  turn.record("guest RAM touched", memoryUse(shell.running.pid).guest, "MiB");
+  turn.record(PEAK, peakMemory, "MiB");
 }
 
 export function ratiosToQemu(median: Medians, subject: SubjectName, workloads: readonly string[]): number[] {
   return workloads.map((name) => median(subject, name) / median("qemu", name));
 }
 
-export function memoryTarget(median: Medians, subject: SubjectName): Target {
-  return { what: `${OVERHEAD}, MiB`, value: median(subject, OVERHEAD), atMost: 400 };
+/** The targets of every suite whose workloads need only x86-64-v2. */
+export function commonTargets(median: Medians, subject: SubjectName, workloads: readonly string[]): Target[] {
+  const againstV2 = workloads.map((name) => (subject === "node" ? median(subject, name) / median("v2", name) : NaN));
+  return [
+    { what: "worst workload against QEMU", value: Math.max(...ratiosToQemu(median, subject, workloads)), atMost: 1 },
+    { what: "worst workload against v2", value: Math.max(...againstV2), atMost: 1.05 },
+    { what: `${PEAK}, MiB`, value: median(subject, PEAK), atMost: 400 },
+  ];
 }

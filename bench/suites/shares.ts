@@ -45,7 +45,7 @@ export const shares: Suite = {
   },
 
   targets: (median, subject) => [
-    { what: "a share's speed against a disk's", value: median(subject, FROM_SHARE) / median(subject, FROM_DISK), atLeast: 0.5 },
+    { what: "a share's speed against a disk's", value: median(subject, FROM_SHARE) / median(subject, FROM_DISK), atLeast: 0.7 },
     { what: "time for ten times the entries", value: median(subject, listing(MANY)) / median(subject, listing(FEW)), atMost: 13 },
   ],
 };

@@ -18,7 +18,7 @@ type Measured = Record<"boot" | "save" | "restore" | "firstCommand" | "blackoutM
 export const snapshots: Suite = {
   name: "snapshots",
   guest: "default",
-  subjects: ["node", "chromium"],
+  subjects: ["node", "baseline", "chromium", "firefox"],
   workloads: ["save"],
 
   async measure({ boot, record }) {
@@ -36,7 +36,7 @@ export const snapshots: Suite = {
   },
 
   targets: (median, subject) => [
-    { what: "restore to the first command, against a cold boot", value: median(subject, TO_COMMAND) / median(subject, BOOT), atMost: 0.2 },
+    { what: "restore to the first command, against a cold boot", value: median(subject, TO_COMMAND) / median(subject, BOOT), atMost: 0.12 },
     {
       what: "blackout, against a save and a restore",
       value: median(subject, BLACKOUT) / (median(subject, SAVE) + median(subject, RESTORE)),

@@ -1,7 +1,7 @@
 import { RUN_SCRIPT, vectorPrograms } from "../../guest/testing/vector-programs.ts";
 import { SUBJECT_NAMES } from "../subject.ts";
 import { geometricMean, type Suite } from "../suite.ts";
-import { benchFile, ratiosToQemu, recordTimes } from "./scripted.ts";
+import { benchFile, ratiosToQemu, timeWorkloads } from "./scripted.ts";
 
 const DIGESTS = { matrix: "", video: "", "aes-gcm": "" };
 
@@ -19,7 +19,7 @@ export const vectors: Suite = {
     if (turn.subject !== "host") await shell.run(`mkdir ${root} && mount -r /dev/sdb ${root} && cd /tmp`);
     await shell.put("run", RUN_SCRIPT);
     await shell.put("vectors.sh", benchFile("programs/vectors.sh"));
-    recordTimes(turn, await shell.run(`sh vectors.sh ${root} ${turn.workloads.join(" ")}`), DIGESTS);
+    await timeWorkloads(turn, shell, `sh vectors.sh ${root}`, DIGESTS);
   },
 
   targets(median, subject) {

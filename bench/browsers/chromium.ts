@@ -5,9 +5,9 @@ import { mkdtempSync, rmSync } from "node:fs";
 import { tmpdir } from "node:os";
 import { join } from "node:path";
 import type { Readable, Writable } from "node:stream";
-import { setTimeout as sleep } from "node:timers/promises";
 import { chromium } from "@playwright/test";
-import { findChromium } from "../src/kits/chromium.ts";
+import { findChromium } from "../../src/kits/chromium.ts";
+import { type Browser, poll, type Tab } from "./browser.ts";
 
 const FLAGS = [
   "--headless",
@@ -19,8 +19,6 @@ const FLAGS = [
   "--disable-quic",
   "--remote-debugging-pipe",
 ];
-const POLL_MS = 20;
-const PATIENCE_MS = 300_000;
 
 interface Message {
   id?: number;
@@ -34,17 +32,8 @@ interface Evaluation {
   exceptionDetails?: unknown;
 }
 
-export interface Tab {
-  go(url: string): Promise<unknown>;
-  show(): Promise<unknown>;
-  /** Waits for a promise. The result must be JSON. */
-  evaluate<Result>(expression: string): Promise<Result>;
-  /** Resolves when the expression is true, even if the page loads again meanwhile. */
-  until(expression: string): Promise<void>;
-}
-
 /** The browser gets a temporary profile, to act as an ordinary window does. A private window would keep OPFS in another process. */
-export class Browser {
+export class Chromium implements Browser {
   readonly #profile = mkdtempSync(join(tmpdir(), "tabvisor-chromium-"));
   readonly #child = spawn(
     findChromium(chromium.executablePath()) ?? chromium.executablePath(),
@@ -72,7 +61,6 @@ export class Browser {
     }).then((cause) => this.#fail(cause));
   }
 
-  /** The program may be a script that starts the browser, so this is the browser's process or its ancestor. */
   get pid(): number {
     return this.#child.pid ?? 0;
   }
@@ -85,7 +73,6 @@ export class Browser {
     });
   }
 
-  /** Opens a tab, and brings it to the front. */
   async openTab(url = "about:blank"): Promise<Tab> {
     const { targetId } = await this.send<{ targetId: string }>("Target.createTarget", { url });
     const { sessionId } = await this.send<{ sessionId: string }>("Target.attachToTarget", { targetId, flatten: true });
@@ -102,13 +89,7 @@ export class Browser {
       go: (address) => this.send("Page.navigate", { url: address }, sessionId),
       show: () => this.send("Target.activateTarget", { targetId }),
       evaluate,
-      until: async (expression) => {
-        const deadline = performance.now() + PATIENCE_MS;
-        while (!(await evaluate(`Boolean(${expression})`).catch(() => false))) {
-          if (this.#failure || performance.now() > deadline) throw new Error(this.#failure ?? `the page never had ${expression}`);
-          await sleep(POLL_MS);
-        }
-      },
+      until: (expression) => poll(evaluate, expression, () => this.#failure),
     };
   }
 

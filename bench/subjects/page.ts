@@ -1,6 +1,6 @@
 import { setTimeout as sleep } from "node:timers/promises";
 import { SiteServer } from "../../src/cli/server.ts";
-import { Browser, type Tab } from "../browser.ts";
+import type { Browser, Tab } from "../browsers/browser.ts";
 import { cpuSeconds } from "../processes.ts";
 import { type Listener, machineOptions, type Start } from "../subject.ts";
 
@@ -26,12 +26,12 @@ async function passOutput(tab: Tab, listener: Listener): Promise<void> {
 }
 
 /** Starts the page in a new headless browser with an empty cache. The clock starts when the page is requested. */
-export const startChromium: Start = async (spec, listener) => {
+export const pageSubject = (launch: () => Browser): Start => async (spec, listener) => {
   const server = new SiteServer();
   await server.addSite();
   server.setMachine(machineOptions(spec));
   await server.listen(0);
-  const browser = new Browser();
+  const browser = launch();
   const stop = (): Promise<void> => browser.close().finally(() => server.close());
   const ended = (error: Error): void => listener.ended(error.message);
   try {
