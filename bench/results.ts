@@ -84,8 +84,11 @@ export class Results {
   /** The ratio of the medians, and then the lowest and the highest ratio of a single round. */
   #ratio(over: SubjectName, under: SubjectName, names: readonly string[]): string {
     const samples = (subject: SubjectName, name: string): number[] => this.metrics.get(name)!.samples[subject] ?? [];
-    const inRound = (round: number): number => geometricMean(names.map((name) => samples(over, name)[round]! / samples(under, name)[round]!));
-    const rounds = samples(over, names[0]!).map((_, round) => inRound(round)).filter(Number.isFinite);
+    const inRound = (round: number): number =>
+      geometricMean(names.map((name) => samples(over, name)[round]! / samples(under, name)[round]!));
+    const rounds = samples(over, names[0]!)
+      .map((_, round) => inRound(round))
+      .filter(Number.isFinite);
     const spread = rounds.length > 1 ? ` (${show(Math.min(...rounds))}–${show(Math.max(...rounds))})` : "";
     return show(this.#typical(over, names) / this.#typical(under, names), "×") + spread;
   }

@@ -51,7 +51,16 @@ export const SYSTEM_PACKAGES = {
     "openssh-client": "ssh",
     "gcc-multilib": "/usr/share/doc/gcc-multilib",
   },
-  "bench-tools": { ...COMPILERS, ...IMAGE_TOOLS, ...COMPRESSORS, ...CHROMIUM, ...DEBIAN_GUEST, ...QEMU, iperf3: "iperf3", "firefox-esr": "firefox-esr" },
+  "bench-tools": {
+    ...COMPILERS,
+    ...IMAGE_TOOLS,
+    ...COMPRESSORS,
+    ...CHROMIUM,
+    ...DEBIAN_GUEST,
+    ...QEMU,
+    iperf3: "iperf3",
+    "firefox-esr": "firefox-esr",
+  },
 };
 
 /** Debian puts tools such as e2fsck in folders that only root has in its PATH. */

@@ -124,7 +124,14 @@ test("a processor needs a free slot of the memory", async () => {
   const { port1: port } = new MessageChannel();
   cleanups.push(() => port.close());
   const create = (slots: number[]) =>
-    Partition.create({ memory, cpuWasm: new Uint8Array(), cpu: "jit", cpuModel: "v3", vps: slots.map((slot) => ({ port, slot })), onStop() {} });
+    Partition.create({
+      memory,
+      cpuWasm: new Uint8Array(),
+      cpu: "jit",
+      cpuModel: "v3",
+      vps: slots.map((slot) => ({ port, slot })),
+      onStop() {},
+    });
   await expect(create([2])).rejects.toThrow("no free slot 2");
   await expect(create([1, 1])).rejects.toThrow("no free slot 1");
   expect(createSharedMemory(2 * MiB).buffer.byteLength).toBe(RAM_BASE + 2 * MiB);

@@ -51,7 +51,11 @@ export class Firefox implements Browser {
     const { context } = await this.#send<{ context: string }>("browsingContext.create", { type: "tab" });
     const evaluate = async <Result>(script: string): Promise<Result> => {
       const expression = `Promise.resolve((0, eval)(${JSON.stringify(script)})).then(JSON.stringify)`;
-      const { result, exceptionDetails } = await this.#send<Evaluation>("script.evaluate", { expression, target: { context }, awaitPromise: true });
+      const { result, exceptionDetails } = await this.#send<Evaluation>("script.evaluate", {
+        expression,
+        target: { context },
+        awaitPromise: true,
+      });
       if (exceptionDetails) throw new Error(exceptionDetails.text);
       return JSON.parse(result?.value ?? "null") as Result;
     };

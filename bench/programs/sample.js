@@ -18,5 +18,7 @@ for (const { customer, note, cents } of JSON.parse(gunzipSync(gzipSync(text)))) 
   const key = `${customer.slice(0, 4)}/${note.replace(/(\w+) (\d)\d* \w+/, "$2")}`;
   totals.set(key, (totals.get(key) ?? 0) + cents);
 }
-const lines = [...totals].toSorted(([a, x], [b, y]) => y - x || (a < b ? -1 : 1)).map(([key, cents]) => `${key} ${(cents / 100).toFixed(2)}`);
+const lines = [...totals]
+  .toSorted(([a, x], [b, y]) => y - x || (a < b ? -1 : 1))
+  .map(([key, cents]) => `${key} ${(cents / 100).toFixed(2)}`);
 console.log(lines.length, createHash("sha1").update(lines.join("\n")).digest("hex"));

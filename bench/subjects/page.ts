@@ -26,35 +26,37 @@ async function passOutput(tab: Tab, listener: Listener): Promise<void> {
 }
 
 /** Starts the page in a new headless browser with an empty cache. The clock starts when the page is requested. */
-export const pageSubject = (launch: () => Browser): Start => async (spec, listener) => {
-  const server = new SiteServer();
-  await server.addSite();
-  server.setMachine(machineOptions(spec));
-  await server.listen(0);
-  const browser = launch();
-  const stop = (): Promise<void> => browser.close().finally(() => server.close());
-  const ended = (error: Error): void => listener.ended(error.message);
-  try {
-    const tab = await browser.openTab();
-    await untilIdle(browser.pid);
-    const startedAt = performance.now();
-    await tab.go(`${server.link}&offline=0&${spec.query ?? ""}`);
-    await tab.until("globalThis.tabvisor");
-    await tab.evaluate(START_SHELL);
-    passOutput(tab, listener).catch(ended);
-    return {
-      startedAt,
-      pid: browser.pid,
-      write: (input) => void tab.evaluate(`benchShell.input.write(new TextEncoder().encode(${JSON.stringify(input)}))`).catch(ended),
-      inspect: (path) => tab.evaluate(`tabvisor.inspect(${JSON.stringify(path)})`),
-      measure(source, argument) {
-        server.addText("/measure.js", source);
-        return tab.evaluate(`import("/measure.js").then((program) => program.measure(tabvisor, ${JSON.stringify(argument)}))`);
-      },
-      stop,
-    };
-  } catch (error) {
-    await stop();
-    throw error;
-  }
-};
+export const pageSubject =
+  (launch: () => Browser): Start =>
+  async (spec, listener) => {
+    const server = new SiteServer();
+    await server.addSite();
+    server.setMachine(machineOptions(spec));
+    await server.listen(0);
+    const browser = launch();
+    const stop = (): Promise<void> => browser.close().finally(() => server.close());
+    const ended = (error: Error): void => listener.ended(error.message);
+    try {
+      const tab = await browser.openTab();
+      await untilIdle(browser.pid);
+      const startedAt = performance.now();
+      await tab.go(`${server.link}&offline=0&${spec.query ?? ""}`);
+      await tab.until("globalThis.tabvisor");
+      await tab.evaluate(START_SHELL);
+      passOutput(tab, listener).catch(ended);
+      return {
+        startedAt,
+        pid: browser.pid,
+        write: (input) => void tab.evaluate(`benchShell.input.write(new TextEncoder().encode(${JSON.stringify(input)}))`).catch(ended),
+        inspect: (path) => tab.evaluate(`tabvisor.inspect(${JSON.stringify(path)})`),
+        measure(source, argument) {
+          server.addText("/measure.js", source);
+          return tab.evaluate(`import("/measure.js").then((program) => program.measure(tabvisor, ${JSON.stringify(argument)}))`);
+        },
+        stop,
+      };
+    } catch (error) {
+      await stop();
+      throw error;
+    }
+  };

@@ -3,7 +3,7 @@ import { SUBJECT_NAMES } from "../subject.ts";
 import { geometricMean, type Suite } from "../suite.ts";
 import { benchFile, commonTargets, ratiosToQemu, timeWorkloads } from "./scripted.ts";
 
-const DIGESTS = { python: "9308ddb2", gcc: "3d9381ca", xz: "abf2aac7", kbuild: "b026324c", node: "", sqlite: "" };
+const DIGESTS = { python: "9308ddb2", gcc: "3d9381ca", xz: "abf2aac7", kbuild: "b026324c", node: "dba812d0", sqlite: "16e3687c" };
 const FILES = ["run.sh", "sample.py", "sample.c", "sample.js", "sample.sql"];
 
 /** Real, dynamically linked programs, in the Debian guest. */
@@ -30,6 +30,9 @@ export const programs: Suite = {
 
   targets(median, subject) {
     const mean = geometricMean(ratiosToQemu(median, subject, ["python", "gcc", "xz"]));
-    return [{ what: "geometric mean of Python, gcc and xz against QEMU", value: mean, atMost: 0.9 }, ...commonTargets(median, subject, this.workloads)];
+    return [
+      { what: "geometric mean of Python, gcc and xz against QEMU", value: mean, atMost: 0.9 },
+      ...commonTargets(median, subject, this.workloads),
+    ];
   },
 };

@@ -43,6 +43,9 @@ export async function cloudImage(release: "bookworm" | "trixie") {
   const archive = new Archive(readAptConfig(), new Cache(cacheFolder()), console.error);
   const { cache } = archive;
   return cache.entry("cloud-image", release + readFileSync(import.meta.filename, "utf8"), async (partial) => {
-    await writeImage(await cache.entry("cloud-root", [release, ...RECIPE].join(), (tar) => mmdebstrap(archive, release, RECIPE, tar)), partial);
+    await writeImage(
+      await cache.entry("cloud-root", [release, ...RECIPE].join(), (tar) => mmdebstrap(archive, release, RECIPE, tar)),
+      partial,
+    );
   });
 }

@@ -107,7 +107,7 @@ export type VpState = Message<"tabvisor.partition.VpState"> & {
   msrs: { [key: number]: bigint };
 
   /**
-   * The x87 and SSE registers, as XSAVE stores them in 64-bit mode.
+   * The x87 and vector registers, as XSAVE stores them in 64-bit mode.
    *
    * @generated from field: bytes xsave = 17;
    */

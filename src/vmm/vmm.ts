@@ -123,7 +123,9 @@ export class Vmm implements Original {
       onGoingOn: (panic) => void surroundings.events.panicked(panic),
     };
     const [partition, parts] = await Promise.all([
-      processorsOf(settings.cpus, surroundings).then((vps) => Partition.create({ memory, cpuWasm, cpu, cpuModel, takeTurns, vps, onStop, panics })),
+      processorsOf(settings.cpus, surroundings).then((vps) =>
+        Partition.create({ memory, cpuWasm, cpu, cpuModel, takeTurns, vps, onStop, panics }),
+      ),
       preparePlatform(blueprint, layout, () => vmm.hardware.smbios()),
       surroundings.onMemory?.(memory),
     ]);

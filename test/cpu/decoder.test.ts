@@ -47,7 +47,8 @@ const CPUID_BITS = {
 };
 const featuresOf = (model: CpuModel) => new Set(Object.keys(CPUID_BITS).filter((name) => cpuidBit(model, ...CPUID_BITS[name])));
 const advertised = { v2: featuresOf("v2"), v3: featuresOf("v3") };
-const isPresent = (model: CpuModel, feature: string) => advertised[model].has(feature) || /^(INTEL\d+|CPUID|RDPMC|PAUSE|MULTIBYTENOP)$/.test(feature);
+const isPresent = (model: CpuModel, feature: string) =>
+  advertised[model].has(feature) || /^(INTEL\d+|CPUID|RDPMC|PAUSE|MULTIBYTENOP)$/.test(feature);
 
 /** A processor without the extension ignores the prefix, or takes the opcode for a NOP. */
 const HAS_OLDER_MEANING = /^(tzcnt|lzcnt|wbnoinvd|endbr..|rdssp.|cldemote|prefetch.*|bnd.*)$/;
@@ -57,7 +58,11 @@ function exists(model: CpuModel, verdict: Verdict | undefined, bitness: Bitness)
   if (!verdict || UNDEFINED_ON_PURPOSE.test(verdict.mnemonic)) return false;
   // iced knows both vendors, and every model. Only AMD has SYSCALL in all modes; few allow PREFETCHW of a register.
   if ((bitness !== 64 && /^sys(call|ret)/.test(verdict.mnemonic)) || verdict.code.endsWith("_0F0D")) return false;
-  return verdict.features.every((feature) => isPresent(model, feature)) || HAS_OLDER_MEANING.test(verdict.mnemonic) || verdict.mnemonic === "vmcall";
+  return (
+    verdict.features.every((feature) => isPresent(model, feature)) ||
+    HAS_OLDER_MEANING.test(verdict.mnemonic) ||
+    verdict.mnemonic === "vmcall"
+  );
 }
 
 function examine(model: CpuModel, bytes: Uint8Array, bitness: Bitness) {
@@ -97,14 +102,25 @@ function* vexOpcodes(random: Random): Generator<number[]> {
   for (let opcode = 0x100; opcode < 0x400; opcode++) {
     for (let fields = 0; fields < 32; fields++) {
       const register = fields & 16 ? random.below(15) : 15;
-      yield [0xc4, (random.pick([7, 7, 7, 6, random.below(8)]) << 5) | (opcode >> 8), ((fields & 8) << 4) | (register << 3) | (fields & 7), opcode & 0xff];
+      yield [
+        0xc4,
+        (random.pick([7, 7, 7, 6, random.below(8)]) << 5) | (opcode >> 8),
+        ((fields & 8) << 4) | (register << 3) | (fields & 7),
+        opcode & 0xff,
+      ];
     }
   }
 }
 
 const PREFIXES = [0x66, 0x67, 0xf0, 0xf2, 0xf3, 0x26, 0x2e, 0x36, 0x3e, 0x64, 0x65];
 
-const MODES = [[16, "v3"], [32, "v3"], [64, "v3"], [32, "v2"], [64, "v2"]] as const;
+const MODES = [
+  [16, "v3"],
+  [32, "v3"],
+  [64, "v3"],
+  [32, "v2"],
+  [64, "v2"],
+] as const;
 
 describe.each(MODES)("%i-bit code on %s", (bitness, model) => {
   const arena = arenas[model];
@@ -139,7 +155,8 @@ describe.each(MODES)("%i-bit code on %s", (bitness, model) => {
     for (const start of vexOpcodes(random)) {
       for (const mod of [random.below(3), 3]) {
         const groups = /^1,(11[3-5]|174)|^2,243/.test([start[1] & 0x1f, start[3]].join());
-        for (const reg of groups ? [0, 1, 2, 3, 4, 5, 6, 7] : [random.below(8)]) check([...start, (mod << 6) | (reg << 3) | random.pick([4, random.below(8)])]);
+        for (const reg of groups ? [0, 1, 2, 3, 4, 5, 6, 7] : [random.below(8)])
+          check([...start, (mod << 6) | (reg << 3) | random.pick([4, random.below(8)])]);
       }
     }
     expect([...found].map(([problem, bytes]) => `${problem}: ${bytes}`)).toEqual([]);

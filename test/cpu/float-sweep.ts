@@ -162,7 +162,9 @@ export class FloatSweep {
       });
     });
     const onHost = noHost ? [] : runOnHost(trials.map(({ testCase }) => testCase));
-    const failed = trials.filter(({ row, testCase }, i) => this.#compare(row, testCase, hostIsOracle(row) ? onHost[i] : undefined).length > 0);
+    const failed = trials.filter(
+      ({ row, testCase }, i) => this.#compare(row, testCase, hostIsOracle(row) ? onHost[i] : undefined).length > 0,
+    );
     return [...new Map(failed.map(({ row, sweep }) => [row, sweep]))].map(([row, sweep]) => this.#explain(row, sweep, entries));
   }
 

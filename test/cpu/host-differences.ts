@@ -157,7 +157,9 @@ function ignoreOrderOfAccesses(pair: Pair): void {
   const { mnemonic, memory, code } = instruction;
   if (!isAccessFault(pair.host) || !isAccessFault(pair.ours)) return;
   const piecewise =
-    /^(cmps[bwdq]|call|retf|iret.?|enter)$/.test(mnemonic) || /_m16\d\d/.test(code) || memory.some(({ size }) => (size > 16 && size !== 32) || size === 14);
+    /^(cmps[bwdq]|call|retf|iret.?|enter)$/.test(mnemonic) ||
+    /_m16\d\d/.test(code) ||
+    memory.some(({ size }) => (size > 16 && size !== 32) || size === 14);
   // Whether an access may wrap around the end of a 4 GiB segment. Their bases are multiples of 256 MiB.
   const wraps = bitness !== 64 && (pair.ours.registers.cr2 & 0xfff_ffffn) > 0xfff_fe00n;
   // An operand that is both misaligned and out of reach.
@@ -196,7 +198,8 @@ function ignoreAmd(pair: Pair): void {
   const wide = [16, 32].includes(instruction.memory[0]?.size ?? 0) || /^P(ush|op)[dq]_.S$/.test(instruction.code);
   if (wide && pair.host.registers.vector === ALIGNMENT_CHECK) pair.ignoreAll();
   // Only Intel checks that of SHA's operands.
-  if (/^sha\d/.test(instruction.mnemonic) && pair.ours.registers.vector === GENERAL_PROTECTION && (operandOffset ?? 1) % 16) pair.ignoreAll();
+  if (/^sha\d/.test(instruction.mnemonic) && pair.ours.registers.vector === GENERAL_PROTECTION && (operandOffset ?? 1) % 16)
+    pair.ignoreAll();
   if (/^Push[dq]_.S$/.test(instruction.code)) {
     // Intel writes only the selector's two bytes of the slot, and AMD all of them.
     if (isAccessFault(pair.host)) pair.ignoreAll();

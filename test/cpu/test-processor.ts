@@ -107,7 +107,15 @@ export class TestProcessor {
       return clock(this.#clockReads);
     };
     const imports = { hv: { clockMilliseconds, dispatchHypercall: () => this.onHypercall(), waitForPage() {} } };
-    this.cpu = instantiateCpu<Platform>({ module: moduleFor(arena), memory, imports, model, jit: engine === "jit", relaxedSimd, hotThreshold });
+    this.cpu = instantiateCpu<Platform>({
+      module: moduleFor(arena),
+      memory,
+      imports,
+      model,
+      jit: engine === "jit",
+      relaxedSimd,
+      hotThreshold,
+    });
     this.#buildTables();
     this.reset();
   }

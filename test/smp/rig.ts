@@ -61,7 +61,15 @@ export class Rig {
       });
       const memory = createMachineMemory(machineLayout(128 * MiB), cpus);
       const cpuWasm = new Uint8Array(await readFile(host.cpuLocation()));
-      rig.partition = await Partition.create({ memory, cpuWasm, cpu, cpuModel: "v3", takeTurns, vps, onStop: (stop) => rig.#stopped(stop) });
+      rig.partition = await Partition.create({
+        memory,
+        cpuWasm,
+        cpu,
+        cpuModel: "v3",
+        takeTurns,
+        vps,
+        onStop: (stop) => rig.#stopped(stop),
+      });
     });
     afterAll(async () => {
       rig.partition?.close();

@@ -29,7 +29,10 @@ describeMachine("AVX", "long", (pc) => {
   });
 
   test("code that has run stops running when XSETBV takes AVX away", () => {
-    expect(pc.run("here: vpxor %ymm0, %ymm0, %ymm0; dec %ebx; jnz here; xsetbv; jmp here", { rax: 3, rbx: 5 })).toMatchObject({ vector: UD, at: 0 });
+    expect(pc.run("here: vpxor %ymm0, %ymm0, %ymm0; dec %ebx; jnz here; xsetbv; jmp here", { rax: 3, rbx: 5 })).toMatchObject({
+      vector: UD,
+      at: 0,
+    });
   });
 
   test.each(["xsave", "xsaveopt", "xsavec"])("%s and xrstor keep whole registers, also across two pages", (save) => {

@@ -94,6 +94,8 @@ const ADX: u32 = 1 << 19;
 const SHA: u32 = 1 << 29;
 const SPECULATION_CONTROL: u32 = 1 << 26;
 const ARCH_CAPABILITIES: u32 = 1 << 29;
+/** In subleaf 2. Without it, Linux runs a loop at each system call to clear the history of branches. */
+const BRANCH_HISTORY_CONTROL: u32 = 1 << 4;
 
 // Leaf 0xd.
 const XSAVEOPT: u32 = 1 << 0;
@@ -164,6 +166,12 @@ function answerCaches(index: u32): void {
   else answer(0);
 }
 
+function answerMoreFeatures(index: u32): void {
+  const ebx = FSGSBASE | SMEP | ERMS | NO_X87_SELECTORS | SMAP | inV3(BMI1 | AVX2 | BMI2 | RDSEED | ADX | SHA);
+  if (index == 0) answer(inV3(2), ebx, UMIP, FSRM | inV3(SPECULATION_CONTROL | ARCH_CAPABILITIES));
+  else answer(0, 0, 0, index == 2 ? inV3(BRANCH_HISTORY_CONTROL) : 0);
+}
+
 function answerXsave(index: u32): void {
   const enabledSize = areaSize(load<u32>(XCR0));
   if (index == 0) answer(supportedComponents(), enabledSize, areaSize(supportedComponents()));
@@ -197,10 +205,8 @@ function answerLeaf(leaf: u32, index: u32): void {
       return answerCaches(index);
     case LEAF_POWER:
       return answer(ALWAYS_RUNNING_APIC_TIMER);
-    case LEAF_MORE_FEATURES: {
-      const ebx = FSGSBASE | SMEP | ERMS | NO_X87_SELECTORS | SMAP | inV3(BMI1 | AVX2 | BMI2 | RDSEED | ADX | SHA);
-      return index ? answer(0) : answer(0, ebx, UMIP, FSRM | inV3(SPECULATION_CONTROL | ARCH_CAPABILITIES));
-    }
+    case LEAF_MORE_FEATURES:
+      return answerMoreFeatures(index);
     case LEAF_TOPOLOGY:
       return answerTopology(index);
     case LEAF_XSAVE:

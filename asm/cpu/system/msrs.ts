@@ -52,6 +52,8 @@ const MICROCODE_REVISION: u64 = 1 << 32;
  * guards its indirect branches by one write to an MSR instead of by retpolines.
  */
 const ARCH_CAPABILITIES: u64 = 0x4000_0000_0d10_e17b;
+/** IBRS, STIBP and BHI_DIS_S. */
+const SPECULATION_CONTROL_BITS: u64 = 0x403;
 const FAST_STRINGS: u64 = 1;
 const PAT_AT_RESET: u64 = 0x0007_0406_0007_0406;
 const MTRR_FIXED: u64 = 0x100;
@@ -140,8 +142,9 @@ function isValid(index: u32, value: u64): bool {
     case MSR_MCG_STATUS:
       return value < 8;
     case MSR_DEBUG_CONTROL:
-    case MSR_SPECULATION_CONTROL:
       return value < 4;
+    case MSR_SPECULATION_CONTROL:
+      return !(value & ~SPECULATION_CONTROL_BITS);
     case MSR_PAT:
       return holdsTypes(value, PAT_TYPES);
     case MSR_MTRR_DEFAULT_TYPE:

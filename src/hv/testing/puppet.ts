@@ -122,7 +122,14 @@ export class Puppet {
     const { port1: port, port2 } = new MessageChannel();
     const worker = host.startWorker("vp", port2, (error) => this.#stopped?.({ reason: "failed", message: error.message }));
     const cpuWasm = new Uint8Array(await readFile(host.cpuLocation()));
-    this.partition = await Partition.create({ memory, cpuWasm, cpu: "jit", cpuModel: "v3", vps: [{ port }], onStop: (stop) => this.#stopped?.(stop) });
+    this.partition = await Partition.create({
+      memory,
+      cpuWasm,
+      cpu: "jit",
+      cpuModel: "v3",
+      vps: [{ port }],
+      onStop: (stop) => this.#stopped?.(stop),
+    });
     this.#close = async () => {
       this.partition.close();
       await worker.terminate();

@@ -10,7 +10,20 @@ function probe(type: number, splat: number, multiplyAdd: number, extractLane: nu
   const body = [0, ...operands, simd, 0x80 | (multiplyAdd & 0x7f), multiplyAdd >> 7, simd, extractLane, 0, end];
   const types = section(1, [1, 0x60, 3, type, type, type, 1, type]);
   const exports = section(7, [1, 1, "f".charCodeAt(0), 0, 0]);
-  return Uint8Array.from([0, 0x61, 0x73, 0x6d, 1, 0, 0, 0, ...types, ...section(3, [1, 0]), ...exports, ...section(10, [1, body.length, ...body])]);
+  return Uint8Array.from([
+    0,
+    0x61,
+    0x73,
+    0x6d,
+    1,
+    0,
+    0,
+    0,
+    ...types,
+    ...section(3, [1, 0]),
+    ...exports,
+    ...section(10, [1, body.length, ...body]),
+  ]);
 }
 
 /** (1 + step) * (1 - step) rounds to 1, so only a fused sum keeps the square of the step. */

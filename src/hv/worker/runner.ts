@@ -29,7 +29,12 @@ class VpRunner {
   /** The instruction before which the last run stopped for the debugger. A breakpoint there must not stop the next run again. */
   #reportedRip: bigint | undefined;
 
-  constructor({ memory, cpu, cpuModel: model, takeTurns = false }: VpSetup, place: VpPlace, module: WebAssembly.Module, { codeDropped }: CompilerCare) {
+  constructor(
+    { memory, cpu, cpuModel: model, takeTurns = false }: VpSetup,
+    place: VpPlace,
+    module: WebAssembly.Module,
+    { codeDropped }: CompilerCare,
+  ) {
     const shared = sharedBuffer(memory);
     this.#hv = new HvMemory(shared);
     this.#registers = new Registers(shared, place.arena);

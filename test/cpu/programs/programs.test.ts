@@ -13,7 +13,9 @@ test("random programs leave the same state on the JIT as on the interpreter", ()
 });
 
 test("so do programs of the forms that x86-64-v3 adds", () => {
-  const tester = new ProgramTester(instructionTable().filter(({ attributes, mnemonic }) => /cpuid=|^(mov|add|setcc|pxor)$/.test(attributes || mnemonic)));
+  const tester = new ProgramTester(
+    instructionTable().filter(({ attributes, mnemonic }) => /cpuid=|^(mov|add|setcc|pxor)$/.test(attributes || mnemonic)),
+  );
   for (let seed = 0; seed < 60; seed++) expect(tester.test(seed) ?? "").toBe("");
   expect(tester.totals.checkpoints).toBeGreaterThan(800);
 });
