@@ -249,7 +249,6 @@ export function parseOptions(options: unknown): MachineConfig {
   const settings = completeSettings(pickOptions(SETTINGS, { ...values, video }));
   const bootsByDefault = !settings.uefi && Object.values(pickOptions(BOOT_OPTIONS, values)).every((value) => value === undefined);
   const boot = chooseBoot(values, settings.uefi ?? false);
-  if (settings.uefi && settings.cpus > 1) throw new ConfigError("UEFI needs a machine with one processor");
   if (settings.agent && "guest" in boot)
     throw new ConfigError("agent is for an image of your own, so give it with UEFI: a built guest has its agent");
   return { bootsByDefault, boot, settings, owner: pickOptions(OWNER_OPTIONS, values) };

@@ -10,6 +10,7 @@ import { diskMedium, type Medium } from "../../firmware/uefi/medium.ts";
 import { fail } from "../../firmware/uefi/status.ts";
 import { Uefi } from "../../firmware/uefi/uefi.ts";
 import { GENERAL_REGISTERS, type ProcessorState } from "../../hv/processor-state.ts";
+import type { Vp } from "../../hv/vp.ts";
 import { cannotBeHad, type Revert } from "../../state/moved-on.ts";
 import type { Device, DeviceContext } from "../device.ts";
 import { keyboard } from "../keyboard/module.ts";
@@ -66,11 +67,14 @@ export class UefiDevice implements Device {
   readonly #uefi: Uefi;
   /** This is replaced once the disks are open, because they decide which store the machine has. */
   #kept = new KeptVariables();
+  /** The processor whose call the firmware is serving. */
+  #caller: Vp;
+  #lastCall: Promise<unknown> = Promise.resolve();
 
   constructor(context: UefiContext) {
     const { partition, machine, options, need } = context;
-    const { registers } = partition.bootVp;
     this.#context = context;
+    this.#caller = partition.bootVp;
     this.#uefi = new Uefi({
       memory: partition.memory,
       nvram: () => this.#kept.nvram,
@@ -78,8 +82,8 @@ export class UefiDevice implements Device {
       serial: need(serial).port,
       screen: firmwareScreen(context),
       clock: need(rtc),
-      stackPointer: () => Number(BigInt.asIntN(64, registers.word(RSP))),
-      pageTables: () => registers.word(CR3),
+      stackPointer: () => Number(BigInt.asIntN(64, this.#caller.registers.word(RSP))),
+      pageTables: () => this.#caller.registers.word(CR3),
       now: () => Number(partition.referenceTime() / 10_000n),
       sleep: (ms) => new Promise((resolve) => setTimeout(resolve, ms)),
       drives: () => need(storage).byLun.map(firmwareDrive),
@@ -88,7 +92,7 @@ export class UefiDevice implements Device {
       warn: (message) => machine.warn(message),
       crash: (message) => machine.end("crash", message),
     });
-    partition.addPorts(SERVICE_PORT, 1, this.#uefi);
+    partition.addPorts(SERVICE_PORT, 1, { read: () => this.#uefi.read(), write: () => this.#serve(partition.accessor) });
   }
 
   /** The variables, if a file keeps them. */
@@ -147,6 +151,16 @@ export class UefiDevice implements Device {
 
   inspect() {
     return { ...this.#uefi.inspect(), nvram: this.#kept.nvram } satisfies InspectNode;
+  }
+
+  /** Any processor may call a run-time service. Calls take turns, because each reads its caller's stack and page tables until it ends. */
+  #serve(caller: Vp): Promise<void> {
+    const call = this.#lastCall.then(() => {
+      this.#caller = caller;
+      return this.#uefi.write();
+    });
+    this.#lastCall = call.catch(() => undefined);
+    return call;
   }
 
   /** The store is the one that the user named, or else the one that is kept with the boot disk. A saved machine brings its variables. */

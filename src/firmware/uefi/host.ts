@@ -75,7 +75,7 @@ export interface FirmwareHost {
   /** The real-time clock, in milliseconds since 1970. */
   readonly clock: { time: number };
   nvram(): Nvram;
-  /** This and `pageTables` read the processor's registers while it waits for a service. */
+  /** This and `pageTables` read the registers of the processor that waits for the service. */
   stackPointer(): number;
   pageTables(): bigint;
   /** Guest time in milliseconds, which stands still in a pause. */
