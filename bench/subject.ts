@@ -10,7 +10,7 @@ export const CMDLINE = "console=ttyS0 root=/dev/sda rw mitigations=off";
 
 export interface MachineSpec {
   guest: GuestName;
-  /** Further options of `Machine.start`, of which QEMU takes only `cpus`, `kernel`, `initrd`, `disks` that are `FORMAT:PATH`, and any `net` as its user network. */
+  /** Further options of `Machine.start`, of which QEMU takes only `cpus`, `kernel`, `initrd`, `disks` that are `FORMAT:PATH` with any `,nvme`, and any `net` as its user network. */
   options?: Record<string, unknown>;
   /** Parameters for the page's URL, for tabvisor in a browser. */
   query?: string;

@@ -16,7 +16,7 @@ const PACKAGES = {
   development: ["gcc", "gcc-multilib", "libc6-dev", "make", "gdb", "strace"],
   // shfmt is here because it is written in Go.
   languages: ["python3", "libpython3.13-testsuite", "nodejs", "shfmt"],
-  testing: ["stress-ng", "fio", "sg3-utils"],
+  testing: ["stress-ng", "fio", "sg3-utils", "nvme-cli", "pciutils"],
 };
 
 /** What the desktop guest has besides. */

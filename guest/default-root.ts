@@ -5,7 +5,7 @@ import { overlay } from "./sources.ts";
 
 /** A first visit to the page downloads these, so the guest has only a small part of the kernel's modules. */
 const MODULES = {
-  hyperV: ["hv_vmbus", "hv_storvsc", "hv_utils", "hv_balloon", "hv_netvsc", "hv_sock"],
+  hyperV: ["hv_vmbus", "hv_storvsc", "hv_utils", "hv_balloon", "hv_netvsc", "hv_sock", "pci_hyperv"],
   virtio: ["virtio_mmio", "virtio_pci", "virtio_scsi", "virtio_blk"],
   storage: ["sd_mod", "sr_mod", "sg", "loop"],
   screen: ["hyperv_fb", "hyperv_keyboard", "hid_hyperv"],

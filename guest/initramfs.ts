@@ -1,4 +1,11 @@
-import { DISK_DRIVERS, prepareInitramfs, SOCKET_DRIVERS, VMBUS_DRIVERS, writeInitramfs } from "../src/guests/kernels/initramfs.ts";
+import {
+  DISK_DRIVERS,
+  NVME_DRIVERS,
+  prepareInitramfs,
+  SOCKET_DRIVERS,
+  VMBUS_DRIVERS,
+  writeInitramfs,
+} from "../src/guests/kernels/initramfs.ts";
 import { FileTree } from "./image/tree.ts";
 import type { Kernel } from "./kernel.ts";
 
@@ -13,6 +20,6 @@ export function emptyInitramfs(mtime: number): FileTree {
 
 /** The initramfs of both guests. */
 export async function buildInitramfs({ modules, image }: Kernel, init: Buffer): Promise<Buffer> {
-  const drivers = [DISK_DRIVERS, VMBUS_DRIVERS, SOCKET_DRIVERS, VIRTIO_DRIVERS];
+  const drivers = [DISK_DRIVERS, VMBUS_DRIVERS, SOCKET_DRIVERS, NVME_DRIVERS, VIRTIO_DRIVERS];
   return Buffer.from(await writeInitramfs({ init, modules, drivers, mtime: image.mtime }));
 }

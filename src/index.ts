@@ -2,7 +2,7 @@
 export { ConfigError } from "./base/errors.ts";
 export type { Json, QueryOptions as InspectOptions } from "./base/inspect.ts";
 export type { TraceEvent, TraceFilter } from "./base/trace.ts";
-export type { BadSectors, DiskFaults } from "./devices/storage/scsi/faults.ts";
+export type { BadSectors, DiskFaults } from "./devices/storage/faults.ts";
 export type { DiskLevel } from "./disk/disk.ts";
 export type { GuestHealth } from "./devices/integration/heartbeat.ts";
 export type { MachineConsole, WaitOptions } from "./devices/serial/console.ts";
@@ -20,6 +20,10 @@ export type { VsockConnection, VsockListener } from "./devices/vsock/listener.ts
 export type { MachineVsock } from "./devices/vsock/part.ts";
 export type { GuestConnection } from "./devices/socket.ts";
 export type { ConnectOptions, MachineNet, NicStatus } from "./devices/net/api.ts";
+export type { PciStatus } from "./devices/pci/device.ts";
+export type { PciBar } from "./devices/pci/function.ts";
+export type { MachinePci } from "./devices/pci/part.ts";
+export type { PciDevice, PciHost } from "./devices/pci/user-api.ts";
 export type { NetFaults } from "./net/faults.ts";
 export { Machine, type StopOptions } from "./machine/machine.ts";
 export type { MachineMemory } from "./machine/debugging.ts";

@@ -42,6 +42,10 @@ test("the manual has every flag of run and serve", () => {
   expect(lacking("docs/cli.md", lacking("docs/options.md", flags))).toEqual([]);
 });
 
+test("pci.md shows the example that the tests run", () => {
+  expect(read("docs/pci.md")).toContain(read("docs/examples/pci/upper-case.ts"));
+});
+
 test.each(PAGES)("the links of %s lead somewhere", (page) => {
   const anchors = (path) =>
     (read(path).match(/^#+ .*/gm) ?? []).map((line) =>

@@ -28,9 +28,9 @@ function digestOf(count) {
 }
 
 /** `launch` boots a guest that runs a script, and returns a function that kills it. The last round only checks. */
-async function killRepeatedly(launch) {
+async function killRepeatedly(launch, rounds = ROUNDS) {
   let flushed = 0;
-  for (const [round, delay] of fc.sample(fc.noBias(fc.nat(1500)), { seed: 7, numRuns: ROUNDS + 1 }).entries()) {
+  for (const [round, delay] of fc.sample(fc.noBias(fc.nat(1500)), { seed: 7, numRuns: rounds + 1 }).entries()) {
     let text = "";
     const kill = await launch(script(flushed), (more) => (text += more));
     try {
@@ -45,14 +45,29 @@ async function killRepeatedly(launch) {
   }
 }
 
-test("a killed process loses no flushed write, and ext4 stays whole", async () => {
-  const layer = join(folder, "layer");
+test.for([
+  { bus: "SCSI", flags: [], rounds: ROUNDS },
+  { bus: "NVMe", flags: ["--nvme-root"], rounds: 2 * ROUNDS },
+])("a killed process loses no write that was flushed to $bus, and ext4 stays whole", async ({ bus, flags, rounds }) => {
+  const layer = join(folder, `${bus}.layer`);
   await killRepeatedly((commands, onOutput) => {
-    const { child, ended } = start(process.execPath, [TABVISOR, "run", "--memory", "128M", "--keep", layer, "--", "sh", "-c", commands]);
+    const { child, ended } = start(process.execPath, [
+      TABVISOR,
+      "run",
+      "--memory",
+      "128M",
+      "--keep",
+      layer,
+      ...flags,
+      "--",
+      "sh",
+      "-c",
+      commands,
+    ]);
     for (const stream of [child.stdout, child.stderr]) stream.on("data", onOutput);
     return () => (child.kill("SIGKILL"), ended);
-  });
-  const image = join(folder, "root.raw");
+  }, rounds);
+  const image = join(folder, `${bus}.raw`);
   expect(await tabvisor(["disk", "convert", `diff:${layer}:${join(GUEST, "root.qcow2")}`, image])).toMatchObject({ code: 0 });
   spawnSync("e2fsck", ["-p", "-E", "journal_only", image]);
   expect(spawnSync("e2fsck", ["-fn", image], { encoding: "utf8" })).toMatchObject({ status: 0 });

@@ -1,13 +1,16 @@
 // Ports, and the addresses that are not memory. Sizes are in bytes.
 
 import {
-  INTERCEPT_UNMAPPED, INTERCEPTS, MAX_MMIO_CLAIMS, MMIO_CLAIM_SIZE, MMIO_CLAIMS, PM_TIMER_PORT, PORT_CLAIMS,
+  DOORBELL_POSTED_WRITE, INTERCEPT_UNMAPPED, INTERCEPTS, MAX_MMIO_CLAIMS, MMIO_CLAIM_SIZE, MMIO_CLAIMS, PM_TIMER_PORT, PORT_CLAIMS,
+  POSTED_COUNT, POSTED_MARKS, POSTED_OFFSET, POSTED_SIZE, POSTED_VALUES, POSTED_WRITES,
 } from "../../src/abi/hv-shared";
 import { COUNT_MMIO_ACCESSES, COUNT_PORT_ACCESSES } from "../../src/abi/hv-vp";
 import { EXIT_MMIO_READ, EXIT_MMIO_WRITE, EXIT_PORT_READ, EXIT_PORT_WRITE, EXIT_UNMAPPED } from "../../src/abi/mailbox";
+import { faulted } from "../cpu/state/fault";
 import { count } from "../cpu/state/registers";
 import { readPmTimer } from "./shared/clock";
 import { lockDevices, unlockDevices } from "./shared/device-lock";
+import { ringDoorbell } from "./shared/doorbell";
 import { isIoapicAddress, readIoapic, writeIoapic } from "./shared/ioapic";
 import { readUart, uartAt, writeUart } from "./shared/uart";
 import { isApicAddress, readApicPage, writeApicPage } from "./vp/apic-registers";
@@ -23,13 +26,34 @@ function isClaimedPort(port: u32): bool {
   return ((load<u8>((port & 0xffff) >> 3, PORT_CLAIMS) >> <u8>(port & 7)) & 1) != 0;
 }
 
-function isClaimedAddress(gpa: u64): bool {
+/** The index of the claim that has the address, or -1. */
+function claimAt(gpa: u64): i32 {
   for (let index: u32 = 0; index < <u32>MAX_MMIO_CLAIMS; index++) {
     const claim: usize = MMIO_CLAIMS + index * MMIO_CLAIM_SIZE;
     const length = atomic.load<u64>(claim, 8);
-    if (gpa - atomic.load<u64>(claim) < length) return true;
+    if (gpa - atomic.load<u64>(claim) < length) return index;
   }
-  return false;
+  return -1;
+}
+
+@inline
+function isClaimedAddress(gpa: u64): bool {
+  return claimAt(gpa) >= 0;
+}
+
+/** A write to a posted register is left for the VMM to find. Any other waits for it. */
+function writeClaimed(gpa: u64, size: u32, value: u64): void {
+  const index = claimAt(gpa);
+  if (index < 0 || faulted()) return;
+  const posted: usize = POSTED_WRITES + index * POSTED_SIZE;
+  const offset = gpa - atomic.load<u64>(MMIO_CLAIMS + index * MMIO_CLAIM_SIZE) - <u64>atomic.load<u32>(posted + POSTED_OFFSET);
+  if (size != 4 || (offset & 3) != 0 || offset >> 2 >= <u64>atomic.load<u32>(posted + POSTED_COUNT)) {
+    exitToVmm(EXIT_MMIO_WRITE, gpa, size, value);
+    return;
+  }
+  atomic.store<u32>(posted + POSTED_VALUES + <u32>offset, <u32>value);
+  atomic.or<u32>(posted + POSTED_MARKS, 1 << (<u32>offset >> 2));
+  ringDoorbell(DOORBELL_POSTED_WRITE);
 }
 
 /** A port that the VMM claims is the VMM's, even a UART's. A wide access to any other is a run of bytes. */
@@ -96,5 +120,5 @@ export function mmioWrite(gpa: u64, size: u32, written: u64): void {
   const value = written & allOnes(size);
   if (isApicAddress(gpa)) writeApicPage(<u32>gpa & 0xfff, <u32>value);
   else if (isIoapicAddress(gpa)) writeIoapicLocked(<u32>gpa & 0xfff, <u32>value);
-  else if (isClaimedAddress(gpa)) exitToVmm(EXIT_MMIO_WRITE, gpa, size, value);
+  else writeClaimed(gpa, size, value);
 }

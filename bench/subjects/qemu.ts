@@ -23,8 +23,12 @@ export const startQemu: Start = async ({ guest, options: extra, qemuCpu = "Nehal
   const devices = "-nodefaults -no-reboot -device virtio-scsi-pci -device scsi-hd,drive=root -serial null -serial stdio";
   const args = [...Object.entries(options).flatMap(([name, value]) => [`-${name}`, value]), ...devices.split(" ")];
   for (const [index, disk] of ((extra?.disks ?? []) as string[]).entries()) {
-    const drive = `if=none,id=disk${index},${disk.replace(/^(\w+):/, "format=$1,file=").replace(/,ro$/, ",readonly=on")}`;
-    args.push("-drive", drive, "-device", `scsi-hd,drive=disk${index},scsi-id=0,lun=${index + 1}`);
+    const drive = `if=none,id=disk${index},${disk
+      .replace(/,nvme$/, "")
+      .replace(/^(\w+):/, "format=$1,file=")
+      .replace(/,ro$/, ",readonly=on")}`;
+    const device = disk.endsWith(",nvme") ? `nvme,serial=disk${index}` : `scsi-hd,scsi-id=0,lun=${index + 1}`;
+    args.push("-drive", drive, "-device", `${device},drive=disk${index}`);
   }
   if (extra?.net) args.push("-netdev", "user,id=net,ipv6=off", "-device", "virtio-net-pci,netdev=net,romfile=");
 

@@ -1,6 +1,6 @@
 import type { Suite } from "../suite.ts";
 import { busybox } from "./busybox.ts";
-import { disk } from "./disk.ts";
+import { disk, nvme } from "./disk.ts";
 import { igvm } from "./igvm.ts";
 import { kernelPackageSuite } from "./kernel-package.ts";
 import { machine } from "./machine.ts";
@@ -27,6 +27,7 @@ export const SUITES: readonly Suite[] = [
   processors,
   parallelMake,
   disk,
+  nvme,
   shares,
   snapshots,
   streams,

@@ -4,13 +4,15 @@
 
 enum { MS_RDONLY = 1, MS_NOSUID = 2, MS_NODEV = 4, MS_NOEXEC = 8, MS_MOVE = 8192 };
 enum { MAX_TEXT = 4096, DISK_WAIT_MS = 60000 };
-enum { SYS_getdents = 78, ENOEXEC = 8, EINVAL = 22 };
+enum { SYS_getdents = 78, SYS_mkdir = 83, ENOEXEC = 8, EINVAL = 22 };
 
 // Text that is cut into words, each ended by NUL.
 struct words {
   char text[MAX_TEXT];
   char *end;
 };
+
+#define FIRST_NVME "/sys/class/nvme/nvme0"
 
 static struct words cmdline, modules;
 
@@ -67,15 +69,52 @@ static void load_module(char *name) {
   sys(close, file);
 }
 
-// Each line of the list is a module, and a path that exists only if the module is needed.
-static void load_modules(void) {
-  sys(chdir, "/modules");
-  read_words(&modules, "list");
+// Each line of the list is a module, and a path that exists only if the module is needed. A module's file is deleted once it has been
+// loaded, and in the last pass in any case, since nothing else frees the initramfs's memory.
+static void load_modules(bool last_pass) {
   for (char *name = modules.text; name < modules.end; name = next_word(next_word(name))) {
-    if (sys(access, next_word(name), 0) == 0) load_module(name);
-    // Nothing else frees the initramfs's memory.
-    sys(unlink, name);
+    bool needed = sys(access, name, 0) == 0 && sys(access, next_word(name), 0) == 0;
+    if (needed) load_module(name);
+    if (needed || last_pass) sys(unlink, name);
   }
+}
+
+struct entry {
+  u64 inode, offset;
+  u16 size;
+  char name[2];
+};
+
+static char *append(char *end, const char *text) {
+  copy(end, text, length_of(text) + 1);
+  return end + length_of(text);
+}
+
+// Finds the first entry in a folder of sysfs, or with `file` the first in which that file starts with `content`. `name` gets its name.
+static bool find_entry(const char *folder, const char *file, const char *content, char *name) {
+  char entries[1024], path[512], text[64];
+  long listing = sys(open, folder, O_RDONLY), size;
+  bool found = false;
+  if (listing < 0) return false;
+  while (!found && (size = sys(getdents, listing, entries, sizeof entries)) > 0) {
+    for (long at = 0; !found && at < size; at += ((struct entry *)(entries + at))->size) {
+      append(name, ((struct entry *)(entries + at))->name);
+      found = *name != '.';
+      if (!found || !file) continue;
+      append(append(append(append(path, folder), "/"), name), file);
+      long opened = sys(open, path, O_RDONLY), length = opened < 0 ? 0 : sys(read, opened, text, sizeof text - 1);
+      if (opened >= 0) sys(close, opened);
+      text[length < 0 ? 0 : length] = 0;
+      found = after_prefix(text, content) != 0;
+    }
+  }
+  sys(close, listing);
+  return found;
+}
+
+static bool has_pci_bus(void) {
+  char name[256];
+  return find_entry("/sys/bus/vmbus/devices", "/class_id", "{44c4f61d-4444-4400-9d52-802e27ede19f}", name);
 }
 
 // Left to itself Linux probes 16 targets on Hyper-V and 256 on virtio, and waits about 20 ms to forget each
@@ -87,32 +126,18 @@ static bool scan_disks(void) {
   return true;
 }
 
-// Opens the disk whose name is the only entry in a folder of sysfs. `device` gets its path.
-static long open_disk_in(const char *folder, char *device) {
-  struct entry {
-    u64 inode, offset;
-    u16 size;
-    char name[2];
-  };
-  char entries[256];
-  long file = sys(open, folder, O_RDONLY);
-  if (file < 0) return file;
-  long size = sys(getdents, file, entries, sizeof entries);
-  sys(close, file);
-  for (long at = 0; at < size; at += ((struct entry *)(entries + at))->size) {
-    char *name = ((struct entry *)(entries + at))->name;
-    if (*name == '.') continue;
-    copy(device + length_of("/dev/"), name, length_of(name) + 1);
-    return sys(open, device, O_RDONLY);
-  }
-  return -ENOENT;
+// Opens the disk that a folder of sysfs has: its only one, or the first namespace of an NVMe controller. `device` gets its path.
+static long open_disk_in(char *folder, char *device) {
+  bool is_nvme = equals(folder, FIRST_NVME);
+  if (!find_entry(folder, is_nvme ? "/nsid" : 0, "1\n", device + length_of("/dev/"))) return -ENOENT;
+  return sys(open, device, O_RDONLY);
 }
 
 // Mounts the disk that a folder of sysfs names, or without a folder the device.
-static void mount_disk(const char *folder, char *device, const char *place, long flags) {
+static void mount_disk(char *folder, char *device, const char *place, long flags) {
   static const long millisecond[2] = {0, 1000000};
   static bool scanned;
-  static char named[64] = "/dev/";
+  static char named[272] = "/dev/";
   if (folder) device = named;
   long disk;
   for (int waited = 0; waited < DISK_WAIT_MS; waited++) {
@@ -142,10 +167,18 @@ void start(long *stack) {
     else if (equals(word, "rw")) flags = 0;
   }
 
-  load_modules();
-  // A user's own kernel has its modules on the last LUN. With its drivers built in, it may name the disks in any order.
-  bool own_kernel = sys(access, "/modules/on-disk", 0) == 0;
-  mount_disk(own_kernel && equals(root, "/dev/sda") ? "/sys/bus/scsi/devices/0:0:0:0/block" : 0, root, "/root", flags);
+  sys(chdir, "/modules");
+  read_words(&modules, "list");
+  if (after_prefix(root, "/dev/nvme")) sys(mkdir, "pci", 0);
+  load_modules(false);
+  // A user's own kernel has its modules on the last LUN. With its drivers built in, it may name the disks in any order. Any kernel may
+  // do so with the namespaces of an NVMe controller.
+  bool own_kernel = sys(access, "on-disk", 0) == 0;
+  char *folder = own_kernel && equals(root, "/dev/sda") ? "/sys/bus/scsi/devices/0:0:0:0/block" : 0;
+  mount_disk(equals(root, "/dev/nvme0n1") ? FIRST_NVME : folder, root, "/root", flags);
+  // VMBus has made its offers by now. Loading these drivers here gives the first command its NVMe disks.
+  if (has_pci_bus()) sys(mkdir, "pci", 0);
+  load_modules(true);
   sys(chdir, "/root");
   check(sys(mount, "/dev", "dev", 0, MS_MOVE, 0), "/dev", "cannot move it to the root");
   check(sys(mount, "/proc", "proc", 0, MS_MOVE, 0), "/proc", "cannot move it to the root");

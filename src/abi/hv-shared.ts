@@ -40,6 +40,8 @@ export const DOORBELL_UART = 2;
 /** Guest time stood still while the host slept. */
 export const DOORBELL_CLOCK_SKIPPED = 4;
 export const DOORBELL_TLB_FLUSHED = 5;
+/** A processor has left a write in `POSTED_WRITES`. */
+export const DOORBELL_POSTED_WRITE = 6;
 /** One for each entry of `EVENT_PORTS`. */
 export const DOORBELL_EVENT_PORT = 8;
 export const DOORBELL_COUNT = 512;
@@ -123,6 +125,18 @@ export const UART_OUTPUT_DEADLINE = 32;
 export const UART_LOOPBACK_FIFO = 48;
 
 export const SHARED_REGISTERS_END = SHARED_REGISTERS + 0x1000;
+
+/** For each entry of `MMIO_CLAIMS`, the 32-bit registers that a processor writes without waiting for the VMM. */
+export const POSTED_WRITES = HV_BASE + 0x8000;
+export const POSTED_SIZE = 256;
+/** The offset of the first such register in the claim, and how many there are. */
+export const POSTED_OFFSET = 0;
+export const POSTED_COUNT = 4;
+/** A bit for each register that has been written since the VMM last looked. Set it after the value. */
+export const POSTED_MARKS = 8;
+/** The latest value of each register. */
+export const POSTED_VALUES = 128;
+export const MAX_POSTED_REGISTERS = 32;
 
 /** For each UART, a ring of bytes to the guest and then a ring of bytes from it. */
 export const SERIAL_RINGS = HV_BASE + 0x3_0000;

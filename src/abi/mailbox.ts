@@ -50,6 +50,8 @@ export const EXIT_SERIAL_FULL = 6;
 /** The address is not memory that allows the access. The value is 0 for a read, 1 for a write, 2 for a fetch. */
 export const EXIT_UNMAPPED = 7;
 export const EXIT_HYPERCALL = 8;
+/** The payload is a `Retargeting` of src/hv/device-interrupts.ts. The answer is whether the interrupt exists. */
+export const EXIT_RETARGET_INTERRUPT = 9;
 export const EXIT_SIZE = MAILBOX + 0x44;
 /** u64 */
 export const EXIT_ADDRESS = MAILBOX + 0x48;

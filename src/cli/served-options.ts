@@ -39,8 +39,8 @@ export async function filesOf({ source, sectorSize, files }: DiskConfig): Promis
 }
 
 /** An ISO goes into a DVD drive, unless a layer makes a hard disk of it. */
-async function isIso({ source }: DiskConfig): Promise<boolean> {
-  if (source.kind !== "image" || source.raw) return false;
+async function isIso({ source, nvme }: DiskConfig): Promise<boolean> {
+  if (source.kind !== "image" || source.raw || nvme !== undefined) return false;
   const file = await openSource(source.file, host.openFile);
   return (await detectFormat(file).finally(() => file.close())) === "iso";
 }

@@ -9,6 +9,7 @@ import { callbackOption, defineOption, nameOption, type OptionInputs, type Optio
 import { parseAddress, parseMemorySize, spellSize } from "../base/size.ts";
 import { LONGEST_TIMER_MS } from "../base/timers.ts";
 import { DEBUG_OPTIONS } from "../debug/options.ts";
+import { type PciDevice, pciDeviceInput } from "../devices/pci/user-api.ts";
 import { fileOption, outputPath } from "../disk/input.ts";
 import type { ImageFile } from "../disk/spec.ts";
 import { isPackage } from "../guests/kernels/is-package.ts";
@@ -175,6 +176,13 @@ export const OWNER_OPTIONS = {
     default: "the message goes to `console.warn`",
     atRestore: true,
   }),
+  pci: defineOption<readonly PciDevice[] | undefined, readonly PciDevice[] | undefined>({
+    kind: "object",
+    value: "PciDevice[]",
+    help: "plug in these PCI devices of your own",
+    atRestore: true,
+    schema: z.array(pciDeviceInput, "must be a list").optional(),
+  }),
   signal: defineOption({
     kind: "object",
     value: "AbortSignal",
@@ -249,6 +257,7 @@ export function parseOptions(options: unknown): MachineConfig {
   const settings = completeSettings(pickOptions(SETTINGS, { ...values, video }));
   const bootsByDefault = !settings.uefi && Object.values(pickOptions(BOOT_OPTIONS, values)).every((value) => value === undefined);
   const boot = chooseBoot(values, settings.uefi ?? false);
+  if (settings.nvmeRoot && !("guest" in boot)) throw new ConfigError("nvmeRoot needs a built guest: end a disk of your own with ,nvme");
   if (settings.agent && "guest" in boot)
     throw new ConfigError("agent is for an image of your own, so give it with UEFI: a built guest has its agent");
   return { bootsByDefault, boot, settings, owner: pickOptions(OWNER_OPTIONS, values) };

@@ -12,6 +12,7 @@ import type { InspectNode } from "../base/inspect.ts";
 import type { OptionTable, OptionValues } from "../base/option.ts";
 import type { FileInput } from "../disk/input.ts";
 import type { Framebuffer } from "../firmware/framebuffer.ts";
+import type { PciDevice } from "./pci/user-api.ts";
 
 /** Names the folder whose device.ts makes an `Instance`. */
 export interface DeviceCode<Instance> {
@@ -36,6 +37,8 @@ export interface Owner<Instance> {
   /** Notes that the user has given the machine something, such as a command. From then on, the machine may hold work of theirs. */
   noteInput(): void;
   readonly hasBuiltGuest: boolean;
+  /** The user's own devices in the option `pci`. They stay on this thread. */
+  readonly pciDevices: readonly PciDevice[];
   /** Resolves once the caller of `start` has the machine, and has had time to add listeners. */
   readonly handedOut: Promise<void>;
   readFile(file: FileInput): Promise<Uint8Array<ArrayBuffer>>;

@@ -14,10 +14,10 @@ const log = logger("disk");
 
 type LayerSource = Extract<DiskSource, { kind: "diff" | "cache" }>;
 
-/** Whether a disk goes into a DVD drive without being asked to. An ISO does, unless a layer or a sector size makes a hard disk of it. */
-export function isDisc({ source, sectorSize }: DiskConfig, disk: Disk): boolean {
+/** Whether a disk goes into a DVD drive without being asked to. An ISO does, unless a layer, a sector size or NVMe makes a hard disk of it. */
+export function isDisc({ source, sectorSize, nvme }: DiskConfig, disk: Disk): boolean {
   const isBare = sourceChain(source).every(({ kind }) => kind === "image" || kind === "cache");
-  return isBare && sectorSize === undefined && writtenLevel(disk).level.format === "iso";
+  return isBare && sectorSize === undefined && nvme === undefined && writtenLevel(disk).level.format === "iso";
 }
 
 /** Opens a disk, which the caller closes. A bad or unsupported image or layer is a `ConfigError`. */

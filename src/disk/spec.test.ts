@@ -16,6 +16,8 @@ test.each([
     { source: { base: { kind: "cache", name: "c", base: image("https://example.test:8/a.img") } }, cache: { limit: 2 ** 21 } },
   ],
   ["a.avhdx,parent=x/b.avhdx,parent=c.vhdx", { files: ["x/b.avhdx", "c.vhdx"] }],
+  ["a,nvme", { nvme: 0 }],
+  ["a,NVMe=7,ro", { nvme: 7, readOnly: true }],
 ])("%s", (text, config) => expect(parseDisk(text)).toMatchObject(config));
 
 test.each([
@@ -25,6 +27,9 @@ test.each([
   ["a,lun=256", /from 0 to 255/],
   ["a,ro,ro", /twice/],
   ["a,ro=1", /no value/],
+  ["a,nvme=8", /from 0 to 7/],
+  ["a,nvme=", /from 0 to 7/],
+  ["a,nvme,dvd", /no DVD/],
   ["a,sector=1024", /512 or 4096/],
   ["diff:a.img", /diff:NAME:DISK/],
   ["cache:http://example.test/a.img", /cache:NAME:DISK/],

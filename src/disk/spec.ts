@@ -6,6 +6,7 @@ import type { SectorSize } from "./disk.ts";
 import type { CachePolicy } from "./layers/cache-disk.ts";
 
 export const MAX_LUN = 255;
+export const MAX_NVME_CONTROLLERS = 8;
 export const MAX_LAYERS = 16;
 /** An image may have this many parents. Hyper-V itself allows 50 checkpoints. */
 export const MAX_PARENTS = 64;
@@ -27,6 +28,8 @@ export interface DiskConfig {
   readonly readOnly: boolean;
   readonly dvd?: boolean;
   readonly lun?: number;
+  /** The number of the NVMe controller that has the disk as a namespace. Without this, the disk is on SCSI. */
+  readonly nvme?: number;
   /** The default is the image's own sector size, or else 512. */
   readonly sectorSize?: SectorSize;
   /** Where to look for an image's parents, besides its own folder. */
@@ -42,8 +45,8 @@ export interface DiskConfig {
 export const BLANK_DISC: DiskConfig = { source: { kind: "mem", size: 2048 }, readOnly: true, dvd: true };
 
 /** Only these endings are options, so a path may hold commas. */
-const OPTION = /,\s*(?:(ro|dvd|write-back|rebase)(=[^,]*)?|(lun|sector|cache-size|parent)=([^,]*))$/i;
-export const DISK_ENDINGS = ",ro ,dvd ,lun=N ,sector=4096 ,parent=FILE ,rebase ,cache-size=SIZE and ,write-back";
+const OPTION = /,\s*(?:(ro|dvd|nvme|write-back|rebase)(=[^,]*)?|(lun|sector|cache-size|parent)=([^,]*))$/i;
+export const DISK_ENDINGS = ",ro ,dvd ,nvme ,lun=N ,sector=4096 ,parent=FILE ,rebase ,cache-size=SIZE and ,write-back";
 /** A parent's URL may hold commas too. */
 const PARENT_URL = /,\s*()()(parent)=(https?:\/\/(?:(?!,\s*parent=).)*)$/i;
 /** A layer's name ends at the first colon, unless that follows a Windows drive letter. */
@@ -80,10 +83,10 @@ function parseOptions(text: string): DiskConfig {
   for (let match = lastOption(text); match; match = lastOption(text)) {
     const [, flag, flagValue, key, value = ""] = match;
     const name = (key ?? flag!).toLowerCase();
-    if (flagValue) throw new ConfigError(`,${name} takes no value`);
+    if (flagValue && name !== "nvme") throw new ConfigError(`,${name} takes no value`);
     if (options.has(name)) throw new ConfigError(`,${name} is given twice`);
     if (name === "parent") files.unshift(value);
-    else options.set(name, value);
+    else options.set(name, flagValue ?? value);
     if (files.length > MAX_PARENTS) throw new ConfigError(`a disk image may have ${MAX_PARENTS} parents`);
     text = text.slice(0, match.index);
   }
@@ -97,6 +100,8 @@ function parseOptions(text: string): DiskConfig {
   }
   const dvd = options.has("dvd");
   if (dvd && sector !== undefined) throw new ConfigError("a DVD always has 2048-byte sectors");
+  const nvme = parseNvme(options.get("nvme"));
+  if (dvd && nvme !== undefined) throw new ConfigError("NVMe has no DVD drives");
   const sectorSize = sector === "4096" ? 4096 : 512;
   const source = parseSource(text, sectorSize, 0);
   const cache = parseCachePolicy(options, source);
@@ -105,11 +110,20 @@ function parseOptions(text: string): DiskConfig {
     readOnly: dvd || options.has("ro"),
     ...(dvd && { dvd }),
     ...(lun !== undefined && { lun: Number(lun) }),
+    ...(nvme !== undefined && { nvme }),
     ...(sector !== undefined && { sectorSize }),
     ...(files.length > 0 && { files }),
     ...(cache && { cache }),
     ...(options.has("rebase") && { rebase: true }),
   };
+}
+
+/** `value` is what follows ",nvme": nothing, or "=" and the number of a controller. */
+function parseNvme(value: string | undefined): number | undefined {
+  if (value === undefined) return undefined;
+  const number = Number(value.slice(1));
+  if (/^(=\d+)?$/.test(value) && number < MAX_NVME_CONTROLLERS) return number;
+  throw new ConfigError(`nvme must be the number of a controller, from 0 to ${MAX_NVME_CONTROLLERS - 1}`);
 }
 
 function parseCachePolicy(options: ReadonlyMap<string, string>, source: DiskSource): CachePolicy | undefined {

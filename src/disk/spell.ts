@@ -16,6 +16,7 @@ export function spellDisk({
   readOnly,
   dvd,
   lun,
+  nvme,
   sectorSize,
   files = [],
   cache,
@@ -23,6 +24,7 @@ export function spellDisk({
 }: Partial<DiskConfig> & Pick<DiskConfig, "source">): string {
   const endings = [
     dvd ? "dvd" : readOnly && "ro",
+    nvme !== undefined && (nvme === 0 ? "nvme" : `nvme=${nvme}`),
     lun !== undefined && `lun=${lun}`,
     sectorSize && `sector=${sectorSize}`,
     cache?.limit && `cache-size=${spellSize(cache.limit)}`,

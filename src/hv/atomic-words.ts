@@ -51,6 +51,11 @@ export class AtomicWords {
     return Atomics.and(this.#words, (address - this.#start) >> 2, ~bits) & bits;
   }
 
+  /** Returns the word, and leaves zero in its place. */
+  take(address: number): number {
+    return Atomics.exchange(this.#words, (address - this.#start) >> 2, 0);
+  }
+
   notify(address: number): void {
     Atomics.notify(this.#words, (address - this.#start) >> 2);
   }

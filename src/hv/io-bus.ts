@@ -2,7 +2,19 @@
 import { ConfigError, GuestError } from "../base/errors.ts";
 import { hex, type InspectNode } from "../base/inspect.ts";
 import { logger } from "../base/log.ts";
-import { MAX_MMIO_CLAIMS, MMIO_CLAIMS, MMIO_CLAIM_SIZE, PORT_CLAIMS } from "../abi/hv-shared.ts";
+import {
+  MAX_MMIO_CLAIMS,
+  MAX_POSTED_REGISTERS,
+  MMIO_CLAIMS,
+  MMIO_CLAIM_SIZE,
+  PORT_CLAIMS,
+  POSTED_COUNT,
+  POSTED_MARKS,
+  POSTED_OFFSET,
+  POSTED_SIZE,
+  POSTED_VALUES,
+  POSTED_WRITES,
+} from "../abi/hv-shared.ts";
 import type { HvMemory } from "./hv-memory.ts";
 
 /** Sizes are in bytes. The processor waits for each access, and for the promise if one is returned. */
@@ -15,6 +27,18 @@ export interface PortDevice {
 export interface MmioDevice {
   read(offset: number, size: number): bigint | Promise<bigint>;
   write(offset: number, value: bigint, size: number): void | Promise<void>;
+  readonly posted?: PostedRegisters;
+}
+
+/**
+ * A run of 32-bit registers, such as doorbells, whose writes the processor does not wait for. Of several writes to one register, the device
+ * may see only the last, and it may see that twice. It sees them before any later access that does wait.
+ */
+export interface PostedRegisters {
+  readonly offset: number;
+  readonly count: number;
+  /** `index` counts from the first of the registers. */
+  write(index: number, value: number): void;
 }
 
 /** A range that a device answers for, until it is closed. */
@@ -72,6 +96,8 @@ export class IoBus {
   #ports: Range<PortDevice>[] = [];
   /** Indexed as `MMIO_CLAIMS` is. */
   readonly #mmio = Array.from<Range<MmioDevice> | undefined>({ length: MAX_MMIO_CLAIMS });
+  /** The posted registers, by the address of their entry in `POSTED_WRITES`. */
+  readonly #posted = new Map<number, PostedRegisters>();
 
   constructor(hv: HvMemory) {
     this.#hv = hv;
@@ -96,7 +122,9 @@ export class IoBus {
     const index = this.#mmio.indexOf(undefined);
     if (index < 0) throw new ConfigError(`a partition has at most ${MAX_MMIO_CLAIMS} MMIO ranges`);
     const entry = MMIO_CLAIMS + index * MMIO_CLAIM_SIZE;
+    const postedEntry = POSTED_WRITES + index * POSTED_SIZE;
     this.#mmio[index] = range;
+    this.#publishPosted(postedEntry, device.posted);
     this.#hv.setU64(entry, BigInt(start));
     this.#hv.setU64(entry + 8, BigInt(length));
     return {
@@ -104,6 +132,7 @@ export class IoBus {
         if (this.#mmio[index] !== range) return;
         this.#hv.setU64(entry + 8, 0n);
         this.#mmio[index] = undefined;
+        this.#posted.delete(postedEntry);
       },
     };
   }
@@ -117,19 +146,39 @@ export class IoBus {
     await guarded(() => rangeAt(this.#ports, port)?.device.write(port, value, size));
   }
 
+  /** Hands the devices the writes that the processors have posted. */
+  deliverPosted(): void {
+    for (const [entry, registers] of this.#posted) {
+      for (let marks = this.#hv.take(entry + POSTED_MARKS); marks !== 0;) {
+        const index = 31 - Math.clz32(marks);
+        marks ^= 1 << index;
+        if (index < registers.count) void guarded(() => registers.write(index, this.#hv.u32(entry + POSTED_VALUES + index * 4)));
+      }
+    }
+  }
+
   async readMmio(gpa: number, size: number): Promise<bigint> {
+    this.deliverPosted();
     const range = rangeAt(this.#mmio, gpa);
     return (await guarded(() => range?.device.read(gpa - range.start, size))) ?? ALL_ONES;
   }
 
   /** Returns a promise only if the device does. Otherwise the processor goes on at once, before any work that the write starts. */
   writeMmio(gpa: number, value: bigint, size: number): void | Promise<void> {
+    this.deliverPosted();
     const range = rangeAt(this.#mmio, gpa);
     return guarded(() => range?.device.write(gpa - range.start, value, size));
   }
 
   inspect(): InspectNode {
     return { ports: this.#ports.map(describe), mmio: this.#mmio.flatMap((range) => (range ? [describe(range)] : [])) };
+  }
+
+  #publishPosted(entry: number, registers: PostedRegisters | undefined): void {
+    this.#hv.setU32(entry + POSTED_OFFSET, registers?.offset ?? 0);
+    this.#hv.setU32(entry + POSTED_COUNT, Math.min(registers?.count ?? 0, MAX_POSTED_REGISTERS));
+    this.#hv.setU32(entry + POSTED_MARKS, 0);
+    if (registers) this.#posted.set(entry, registers);
   }
 
   #publishPorts(): void {

@@ -9,6 +9,7 @@ import {
   EXIT_PORT_READ,
   EXIT_PORT_WRITE,
   EXIT_POST_MESSAGE,
+  EXIT_RETARGET_INTERRUPT,
   EXIT_SERIAL_FULL,
 } from "../abi/mailbox.ts";
 import { COUNT_INTERPRETED, COUNT_TRANSLATED } from "../abi/vp.ts";
@@ -23,6 +24,7 @@ import { sharedBuffer } from "../memory/shared-memory.ts";
 import type { CpuModel } from "./cpu-model.ts";
 import { describeCrash, describeTripleFault } from "./crash.ts";
 import { DebugControl } from "./debug-control.ts";
+import { Retargeting } from "./device-interrupts.ts";
 import { inspectHypervisor, inspectVp } from "./hv-inspect.ts";
 import { HvMemory } from "./hv-memory.ts";
 import { HypercallTrace } from "./hypercall-trace.ts";
@@ -87,6 +89,8 @@ export class Partition {
   readonly debug = new DebugControl();
   /** Called when guest time has fallen behind the host's: after a pause, or after the host slept. */
   onClockSkip: (() => void) | undefined;
+  /** Moves a device's interrupt, and returns whether there is such an interrupt. */
+  onRetarget: ((request: Retargeting) => boolean) | undefined;
   readonly #hv: HvMemory;
   readonly #panicWatch: PanicWatch | undefined;
   readonly #intercept: PartitionOptions["intercept"];
@@ -121,6 +125,7 @@ export class Partition {
     this.cpuModel = cpuModel;
     this.#onStop = onStop;
     this.select.register(abi.DOORBELL_EXIT, () => this.vps.forEach((vp) => void this.#serveExit(vp)));
+    this.select.register(abi.DOORBELL_POSTED_WRITE, () => this.#bus.deliverPosted());
     this.select.register(abi.DOORBELL_CLOCK_SKIPPED, () => this.onClockSkip?.());
     this.select.register(abi.DOORBELL_TLB_FLUSHED, () => this.vps.forEach((vp) => vp.noteTlbFlushed()));
   }
@@ -389,6 +394,8 @@ export class Partition {
         return this.#bus.writeMmio(address, value, size);
       case EXIT_POST_MESSAGE:
         return BigInt(this.synic.receiveMessage(address, Number(value), vp.mailbox.bytes(EXIT_PAYLOAD, size).slice()));
+      case EXIT_RETARGET_INTERRUPT:
+        return BigInt(this.onRetarget?.(Retargeting.read(vp.mailbox.bytes(EXIT_PAYLOAD, size))) ?? false);
       case EXIT_SERIAL_FULL:
         return this.uarts[address]?.flush();
       default:

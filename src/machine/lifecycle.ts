@@ -92,6 +92,7 @@ export class Lifecycle {
       get hasBuiltGuest() {
         return read.facts()?.hasBuiltGuest ?? false;
       },
+      pciDevices: this.#settings.pci ?? [],
       waitForHalt: () => this.waitForHalt(),
       noteInput: () => void (this.hasInput = true),
       handedOut: this.#handedOut,

@@ -53,6 +53,11 @@ export interface ChannelPlace {
 export interface VmbusDevice {
   readonly offer: Offer;
   readonly decoder?: PacketDecoder;
+  /**
+   * If true, the guest is told of the device only once it has let go of any removed one with the same instance ID. Linux takes an earlier
+   * offer for the old device's return, and ignores it.
+   */
+  readonly awaitsRelease?: boolean;
   /** The device has been added to this bus. */
   offered?(bus: Bus): void;
   /**

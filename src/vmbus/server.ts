@@ -311,10 +311,14 @@ export class VmbusServer {
       this.#send(wire.ChannelMessage.encode({ type: MessageType.RESCIND_OFFER, channelId: channel.id }));
     }
     for (const channel of this.#channels.values()) {
-      if (channel.state !== "new") continue;
+      if (channel.state !== "new" || (channel.device.awaitsRelease && this.#holdsRemoved(channel.device))) continue;
       channel.state = "offered";
       this.#send(channel.offerMessage());
     }
+  }
+
+  #holdsRemoved({ offer }: VmbusDevice): boolean {
+    return [...this.#channels.values()].some(({ provided, device }) => !provided && device.offer.instanceId === offer.instanceId);
   }
 
   #gpadlHeader(message: Uint8Array): void {
@@ -405,6 +409,7 @@ export class VmbusServer {
     this.#gpadls.deleteChannel(channel.id);
     if (channel.provided) channel.state = "released";
     else this.#channels.delete(channel.id);
+    this.#announce();
   }
 
   /** A channel that the guest has been told of. A reserved one takes no request but the one that closes it. */

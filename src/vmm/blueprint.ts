@@ -36,25 +36,35 @@ export async function bootFilesOf({ boot }: Blueprint): Promise<BootFiles> {
   return boot.files ?? boot.own?.files ?? boot.guest.kernel();
 }
 
+/** A built guest's own command line names its root as a SCSI disk. */
+function namingRoot(cmdline: string | undefined, { nvmeRoot }: Settings): string | undefined {
+  return nvmeRoot ? cmdline?.replace("root=/dev/sda", "root=/dev/nvme0n1") : cmdline;
+}
+
 /** What the kernel gets if the user gives no command line. */
-export function defaultCmdline({ guest, files }: BootSource): string | undefined {
-  if (guest) return guest.build.cmdline;
+export function defaultCmdline({ guest, files }: BootSource, settings: Settings): string | undefined {
+  if (guest) return namingRoot(guest.build.cmdline, settings);
   return files.igvm || files.kernel.length === 0 || ownCommandLine(files.kernel) ? "" : DEFAULT_CMDLINE;
 }
 
 export async function newBlueprint({ cpuWasm, settings, boot }: StartRequest, library: GuestLibrary): Promise<Blueprint> {
   const common = { cpuWasm, devices: devicesFor(settings), origin: "start" } as const;
   if (!("guest" in boot)) {
-    const cmdline = settings.cmdline ?? defaultCmdline({ files: boot });
+    const cmdline = settings.cmdline ?? defaultCmdline({ files: boot }, settings);
     return { ...common, settings: { ...settings, cmdline }, boot: { files: boot } };
   }
-  const wanted = { hasShares: settings.shares.length > 0, hasNics: settings.net.length + settings.publish.length > 0 };
+  const wanted = {
+    hasShares: settings.shares.length > 0,
+    hasNics: settings.net.length + settings.publish.length > 0,
+    hasNvme: settings.nvmeRoot || settings.disks.some(({ nvme }) => nvme !== undefined),
+  };
   const own = boot.own && (await (await import("./own-kernel.ts")).prepareOwnKernel(boot.own, wanted));
   const guest = await chooseBuild(boot, library);
   // A root image that was found without its manifest has no command line, so it takes that of a matching kernel.
   await guest.matchingKernel();
-  const cmdline = settings.cmdline ?? guest.build.cmdline ?? boot.installed?.build.cmdline ?? "";
-  return { ...common, settings: { ...settings, cmdline, disks: [rootDisk(guest, boot.keep), ...settings.disks] }, boot: { guest, own } };
+  const cmdline = settings.cmdline ?? namingRoot(guest.build.cmdline ?? boot.installed?.build.cmdline, settings) ?? "";
+  const root = { ...rootDisk(guest, boot.keep), ...(settings.nvmeRoot && { nvme: 0 }) };
+  return { ...common, settings: { ...settings, cmdline, disks: [root, ...settings.disks] }, boot: { guest, own } };
 }
 
 /** Makes the option `append` part of the command line. Its words go before a "--", since what follows that is for init. */

@@ -28,7 +28,7 @@ export function factsOf({ settings: first, devices, boot, origin }: Blueprint, h
   const { guest } = boot;
   const root = guest && now.disks.find(({ lun, source }) => lun === 0 && (guest.root ?? imageFileOf(source)) === imageFileOf(source));
   const disks = now.disks.filter((disk) => disk !== root);
-  const cmdline = now.cmdline === defaultCmdline(boot) ? undefined : now.cmdline;
+  const cmdline = now.cmdline === defaultCmdline(boot, now) ? undefined : now.cmdline;
   const keep = root?.source.kind === "diff" ? root.source.name : undefined;
   const own = boot.own && { kernel: boot.own.files.kernelName, modules: boot.own.modulesName };
   return {

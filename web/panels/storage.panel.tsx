@@ -21,7 +21,7 @@ import { KeepSwitch, resetDrive } from "./storage/keep-switch.tsx";
 import { KeptLayers } from "./storage/kept-layers.tsx";
 
 function DriveCard({ vm, drive }: DriveProps): VNode {
-  const { lun, type, size, readOnly, faults } = drive;
+  const { lun, type, size, readOnly, faults, nvme } = drive;
   const isRoot = isRootOf(vm, drive);
   const opens = (Dialog: ComponentType<DriveProps>) => () => view.showDialog(<Dialog vm={vm} drive={drive} />);
   return (
@@ -30,6 +30,11 @@ function DriveCard({ vm, drive }: DriveProps): VNode {
         <span class="muted mono">{lun}</span>
         {type === "dvd" ? "DVD" : isRoot ? "Root disk" : "Disk"}
         <span class="muted">{size > 0 ? formatSize(size) : "empty"}</span>
+        {nvme && (
+          <span class="badge" title={`Namespace ${nvme.namespace} of NVMe controller ${nvme.controller}`}>
+            NVMe
+          </span>
+        )}
         {type === "disk" && readOnly && <span class="badge">read-only</span>}
         {Object.keys(faults).length > 0 && <span class="badge faulty">faults</span>}
       </h3>

@@ -17,7 +17,16 @@ const LIVE_ROWS = 60;
 const ROWS_IN_A_PAGE = 500;
 /** With this many events or fewer, there is room to show each one in full. */
 const MAX_WHOLE_ROWS = 12;
-const CATEGORIES = { hypercall: "Hypercalls", vmbus: "VMBus", scsi: "SCSI", integration: "Integration", vsock: "Sockets", net: "Network" };
+const CATEGORIES = {
+  hypercall: "Hypercalls",
+  vmbus: "VMBus",
+  scsi: "SCSI",
+  pci: "PCI",
+  nvme: "NVMe",
+  integration: "Integration",
+  vsock: "Sockets",
+  net: "Network",
+};
 
 /** With `whole`, a request's packet and its completion get a line each. */
 function drawEvent({ category, name, detail, packet, time, pending, duration, result }: TraceEvent, whole: boolean): VNode {

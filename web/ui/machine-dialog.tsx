@@ -74,6 +74,7 @@ export function MachineDialog({ initial = session.config.peek() }: { initial?: M
   const firmware = options.secureBoot ? "secure" : hasUefi(options) ? "uefi" : "none";
   const hasGuestRoot = Boolean(kernel && (modules || isPackage(kernel)));
   const boots = (kernel && !hasGuestRoot) || igvm ? "file" : (guest ?? (firmware === "none" || hasGuestRoot ? "default" : "disks"));
+  const hasBuiltRoot = boots !== "file" && boots !== "disks";
   const changeFirmware = (choice: string): void =>
     change(choice === "none" ? NO_UEFI : { igvm: undefined, igvmBase: undefined, uefi: true, secureBoot: choice === "secure" });
   const changeBoot = (choice: string): void => {
@@ -101,6 +102,7 @@ export function MachineDialog({ initial = session.config.peek() }: { initial?: M
       igvm: trimmed(igvm),
       disks: disks.map(trimmed).filter(Boolean),
       net: [options.net ?? []].flat().filter(trimmed),
+      nvmeRoot: hasBuiltRoot ? options.nvmeRoot : undefined,
     };
     const vm = await session.replace({ ...options, ...files }, { title: "Start another machine", action: "Start" });
     if (vm && form.current) closeDialog();
@@ -239,7 +241,13 @@ export function MachineDialog({ initial = session.config.peek() }: { initial?: M
             type="text"
             spellcheck={false}
             autocapitalize="off"
-            placeholder={igvm || boots === "disks" ? "None" : boots === "file" ? "console=ttyS0" : "console=ttyS0 root=/dev/sda rw"}
+            placeholder={
+              igvm || boots === "disks"
+                ? "None"
+                : boots === "file"
+                  ? "console=ttyS0"
+                  : `console=ttyS0 root=/dev/${options.nvmeRoot ? "nvme0n1" : "sda"} rw`
+            }
             value={cmdline ?? ""}
             onInput={(event) => change({ cmdline: event.currentTarget.value || undefined })}
           />
@@ -264,6 +272,16 @@ export function MachineDialog({ initial = session.config.peek() }: { initial?: M
             onChange={(file) => changeDisk(index, file)}
           />
         ))}
+        {hasBuiltRoot && (
+          <label class="check">
+            <input
+              type="checkbox"
+              checked={options.nvmeRoot ?? false}
+              onChange={(event) => change({ nvmeRoot: event.currentTarget.checked })}
+            />
+            Put the guest's root disk on NVMe
+          </label>
+        )}
         <NicFields net={options.net} onChange={(net) => change({ net })} />
         <label class="check">
           <input

@@ -3,7 +3,7 @@ import { toDotPath } from "zod/v4/core";
 import { locate } from "#locate";
 import { ConfigError } from "../../base/errors.ts";
 import { parseSize } from "../../base/size.ts";
-import type { DiskFaults } from "./scsi/faults.ts";
+import type { DiskFaults } from "./faults.ts";
 import { OUTPUT_FORMATS, type OutputFormat } from "../../disk/convert/formats.ts";
 import { diskConfig, type DiskInput, diskInput } from "../../disk/input.ts";
 import type { DriveStatus } from "./drive.ts";

@@ -1,11 +1,11 @@
 import { workerHost } from "#worker-host";
 import { ConfigError } from "../../base/errors.ts";
 import { decodeState, encodeState } from "../../base/saved-state.ts";
-import { Controllers } from "./controllers.ts";
-import type { Lun } from "./scsi/lun.ts";
+import { Controllers, type DrivePlace } from "./controllers.ts";
+import { Lun } from "./scsi/lun.ts";
 import { restoreUnits, saveUnits } from "./scsi/saved-units.ts";
 import { IdleUnitsStateSchema } from "./scsi/state_pb.ts";
-import type { DiskFaults } from "./scsi/faults.ts";
+import type { DiskFaults } from "./faults.ts";
 import { StorageController } from "./storvsp/controller.ts";
 import { forAll } from "../../disk/completion.ts";
 import { BlobSink } from "../../disk/convert/blob-sink.ts";
@@ -17,6 +17,8 @@ import type { ImageTarget } from "../../host/host.ts";
 import { Drive, type DriveStatus } from "./drive.ts";
 import { type Reporter, reportTo } from "../../base/progress-port.ts";
 import type { Device, DeviceContext, WriteActivity } from "../device.ts";
+import type { Nvme } from "../nvme/device.ts";
+import { nvme } from "../nvme/module.ts";
 import { paravisor } from "../paravisor/module.ts";
 import { vmbus } from "../vmbus/module.ts";
 import type { StorageOptions } from "./module.ts";
@@ -30,15 +32,17 @@ export class Storage implements Device {
   /** The drives, keyed by LUN. */
   readonly drives = new Map<number, Drive>();
   readonly #controllers: Controllers;
+  readonly #nvme: Nvme;
   readonly #initial: readonly DiskConfig[];
   /** Drives that are being opened or closed. */
   readonly #changing = new Map<number, Promise<void>>();
   readonly #reconfigured: () => void;
   #closed = false;
 
-  constructor(controllers: Controllers, initial: readonly DiskConfig[], reconfigured: () => void) {
+  constructor(controllers: Controllers, nvmeControllers: Nvme, initial: readonly DiskConfig[], reconfigured: () => void) {
     this.#reconfigured = reconfigured;
     this.#controllers = controllers;
+    this.#nvme = nvmeControllers;
     this.#initial = initial;
   }
 
@@ -77,11 +81,19 @@ export class Storage implements Device {
     if (this.#closed) throw new ConfigError("cannot add a disk: the machine has been stopped");
     const taken = Array.from(new Set([...this.drives.keys(), ...this.#changing.keys()]), (lun) => ({ lun }));
     const lun = assignLuns([...taken, config]).at(-1)!;
-    const place = this.#controllers.place(lun);
-    if (place.controller.luns.has(place.lun)) throw new ConfigError(`LUN ${lun} has the disk of the kernel's modules`);
+    const scsi = config.nvme === undefined ? this.#controllers.place(lun) : undefined;
+    if (this.#controllers.isTaken(lun)) throw new ConfigError(`LUN ${lun} has the disk of the kernel's modules`);
     await this.#change(lun, async () => {
       const disk = await openDisk(config, workerHost);
-      this.drives.set(lun, new Drive(place, lun, isDisc(config, disk) ? { ...config, dvd: true, readOnly: true } : config, disk));
+      const attach = (place: DrivePlace): void =>
+        void this.drives.set(lun, new Drive(place, lun, isDisc(config, disk) ? { ...config, dvd: true, readOnly: true } : config, disk));
+      if (scsi) return attach(scsi);
+      try {
+        await this.#nvme.add(config.nvme!, (controller, offer) => attach({ bus: "nvme", controller, offer, lun }));
+      } catch (error) {
+        await disk.close();
+        throw error;
+      }
     });
     return lun;
   }
@@ -90,7 +102,8 @@ export class Storage implements Device {
     const drive = this.#drive(lun);
     this.drives.delete(lun);
     await this.#change(lun, async () => {
-      await drive.place.controller.detach(drive.place.lun);
+      const { bus, controller, lun: there } = drive.place;
+      await (bus === "nvme" ? this.#nvme.remove(controller.identity.number, there) : controller.detach(there));
       await drive.close().finally(() => workerHost.guard?.forgetFiles(drive.fileNames));
     });
   }
@@ -196,11 +209,13 @@ export class Storage implements Device {
   }
 
   inspect() {
-    return this.#controllers.inspect();
+    return this.#controllers.inspect(this.byLun.flatMap(({ number, lun }) => (lun instanceof Lun ? [] : [[number, lun] as const])));
   }
 
   #idleLuns(): Map<number, Lun> {
-    return new Map(this.byLun.filter(({ place }) => !place.controller.inUse).map(({ number, lun }) => [number, lun]));
+    return new Map(
+      this.byLun.flatMap(({ number, lun, place }) => (lun instanceof Lun && !place.controller.inUse ? [[number, lun] as const] : [])),
+    );
   }
 
   #drive(lun: number): Drive {
@@ -235,5 +250,5 @@ export function create({ partition, options, origin, machine, need, find }: Devi
   // The initramfs looks for this disk at the last LUN, where it does not change the names of the user's disks.
   if (machine.modulesDisk) controllers[0]!.attach(MAX_LUN, machine.modulesDisk);
   // A restore adds the drives itself, since it checks each against the saved machine.
-  return new Storage(new Controllers(controllers), origin === "start" ? options.disks : [], machine.reconfigured);
+  return new Storage(new Controllers(controllers), need(nvme), origin === "start" ? options.disks : [], machine.reconfigured);
 }

@@ -1,9 +1,10 @@
 import { workerHost } from "#worker-host";
 import { ConfigError, errorMessage, GuestError } from "../../base/errors.ts";
 import { formatExactSize } from "../../base/size.ts";
-import type { DiskFaults } from "./scsi/faults.ts";
+import type { DiskFaults } from "./faults.ts";
+import type { Namespace } from "../nvme/namespace.ts";
 import type { Lun } from "./scsi/lun.ts";
-import { ScsiDisk } from "./scsi/scsi-disk.ts";
+import type { ScsiDisk } from "./scsi/scsi-disk.ts";
 import { ScsiDvd } from "./scsi/scsi-dvd.ts";
 import type { DrivePlace } from "./controllers.ts";
 import { convertDisk, type ConvertOptions } from "../../disk/convert/convert.ts";
@@ -21,6 +22,8 @@ export interface DriveStatus extends DiskDescription {
   type: "disk" | "dvd";
   readOnly: boolean;
   faults: DiskFaults;
+  /** Present for a disk on NVMe: the number of its controller, and the ID of its namespace. */
+  nvme?: { controller: number; namespace: number };
 }
 
 /** Whether the disk's writes end in memory. A cache only passes them on. */
@@ -34,7 +37,7 @@ export class Drive {
   /** The disk's configuration. For a DVD drive, it is that of the present disc, or of the last one. */
   config: DiskConfig;
   disk: Disk | undefined;
-  readonly lun: Lun<ScsiDisk> | Lun<ScsiDvd>;
+  readonly lun: Lun<ScsiDisk> | Lun<ScsiDvd> | Namespace;
   readonly place: DrivePlace;
   readonly #closing = new AbortController();
   /** The disk is closed, and is opened again when it is needed. */
@@ -44,11 +47,11 @@ export class Drive {
   #lastTurn: Promise<unknown> = Promise.resolve();
 
   constructor(place: DrivePlace, number: number, config: DiskConfig, disk: Disk) {
-    const { controller, lun } = place;
+    const { bus, controller, lun } = place;
     this.number = number;
     this.config = config;
     this.disk = disk;
-    this.lun = config.dvd ? controller.attachDvd(lun, disk) : controller.attach(lun, disk);
+    this.lun = config.dvd && bus === "scsi" ? controller.attachDvd(lun, disk) : controller.attach(lun, disk);
     this.lun.unit.onWriteFailure = (error) => this.#noteLoss(error);
     this.place = place;
   }
@@ -73,13 +76,16 @@ export class Drive {
   }
 
   status(): DriveStatus {
-    const { disk, config } = this;
+    const { disk, config, place } = this;
     return {
       lun: this.number,
       type: config.dvd ? "dvd" : "disk",
       readOnly: disk?.readOnly ?? true,
       ...(disk ? describeDisk(disk, config.dvd ?? false) : { size: 0, sectorSize: 0, levels: [] }),
       faults: this.lun.faults,
+      ...(place.bus === "nvme" && {
+        nvme: { controller: place.controller.identity.number, namespace: place.controller.namesOf(place.lun).id },
+      }),
     };
   }
 
@@ -183,8 +189,8 @@ export class Drive {
         this.disk = await openDisk(this.config, workerHost);
         this.#released = false;
         const { unit } = this.lun;
-        if (unit instanceof ScsiDisk) unit.disk = this.disk;
-        else unit.change(this.disk);
+        if (unit instanceof ScsiDvd) unit.change(this.disk);
+        else unit.disk = this.disk;
       }
       const { disk } = this;
       if (!disk) throw new ConfigError(`the DVD drive at LUN ${this.number} is empty`);

@@ -51,9 +51,11 @@ function driveMedium(drive: Drive): Medium | undefined {
 }
 
 function firmwareDrive(drive: Drive): FirmwareDrive {
-  const { controller, lun } = drive.place;
-  const address = { controller: [controller.offer.classId, controller.offer.instanceId], lun } as const;
-  return { lun: drive.number, address, dvd: drive.config.dvd ?? false, medium: driveMedium(drive) };
+  const { place } = drive;
+  const { classId, instanceId } = place.bus === "nvme" ? place.offer : place.controller.offer;
+  const address = { controller: [classId, instanceId], lun: place.lun } as const;
+  const namespace = place.bus === "nvme" ? place.controller.namesOf(place.lun) : undefined;
+  return { lun: drive.number, address, namespace, dvd: drive.config.dvd ?? false, medium: driveMedium(drive) };
 }
 
 function firmwareScreen({ find }: UefiContext): FirmwareScreen | undefined {

@@ -6,6 +6,7 @@ import { u16 } from "../../base/wire.ts";
 import { sameBytes } from "../nvram/bytes.ts";
 import { ACCESS_ATTRIBUTES, Attribute, GLOBAL_VARIABLE } from "../nvram/protocol.ts";
 import type { Nvram } from "../nvram/variable-services.ts";
+import { Node } from "./device-path.ts";
 import type { Firmware } from "./firmware.ts";
 import { encodeLoadOption, LOAD_OPTION_ACTIVE } from "./load-option.ts";
 import type { Device } from "./protocols/block.ts";
@@ -43,7 +44,9 @@ function store(nvram: Nvram, name: string, data: Uint8Array): Promise<void> {
 /** The attributes of an entry that exists are kept, because the guest may have made it inactive. */
 function driveEntry(fw: Firmware, { handle, lun }: Device, existing: Uint8Array | undefined): Uint8Array {
   const attributes = existing?.[0] ?? LOAD_OPTION_ACTIVE;
-  return encodeLoadOption({ attributes, description: `EFI SCSI Device, LUN ${lun}`, path: pathOf(fw, handle) ?? [], data: AUTOMATIC });
+  const path = pathOf(fw, handle) ?? [];
+  const bus = path.at(-1)?.kind === Node.nvme ? "NVMe" : "SCSI";
+  return encodeLoadOption({ attributes, description: `EFI ${bus} Device, LUN ${lun}`, path, data: AUTOMATIC });
 }
 
 /** Gives each drive with a FAT volume an entry, and removes those of drives that have gone. If nothing has changed, nothing is written. */

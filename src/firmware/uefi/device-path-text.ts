@@ -3,11 +3,22 @@
 import { GuestError } from "../../base/errors.ts";
 import { GUID_SIZE, guidFromBytes } from "../../base/guid.ts";
 import { hexBytes } from "../../base/inspect.ts";
-import { guid, struct, u8, u16, u32 } from "../../base/wire.ts";
-import { AcpiNode, CdromNode, type DevicePath, HardDriveNode, MemoryNode, Node, type PathNode, ScsiNode, UartNode } from "./device-path.ts";
+import { guid, struct, u16, u32 } from "../../base/wire.ts";
+import {
+  AcpiNode,
+  CdromNode,
+  type DevicePath,
+  HardDriveNode,
+  MemoryNode,
+  Node,
+  NvmeNode,
+  type PathNode,
+  PciNode,
+  ScsiNode,
+  UartNode,
+} from "./device-path.ts";
 import { decodeUcs2 } from "./text.ts";
 
-const PciNode = struct("PCI node", { function: u8, device: u8 });
 const SataNode = struct("SATA node", { port: u16, multiplier: u16, lun: u16 });
 const GuidNode = struct("GUID node", { guid });
 const ACPI_EXPANDED_SIZE = 12;
@@ -54,6 +65,12 @@ function uart(data: Uint8Array): string {
   return `Uart(${baud},${dataBits},${"DNEOMS"[parity] ?? parity},${["D", "1", "1.5", "2"][stopBits] ?? stopBits})`;
 }
 
+/** The notation has the bytes of the EUI-64 in reverse. */
+function nvme(data: Uint8Array): string {
+  const { namespace, eui64 } = NvmeNode.read(data);
+  return `NVMe(${number(namespace)},${hexBytes(eui64.reverse()).replaceAll(" ", "-").toUpperCase()})`;
+}
+
 function numbers(name: string, values: readonly number[]): string {
   return `${name}(${values.map(number).join(",")})`;
 }
@@ -69,6 +86,7 @@ const FORMATS: Readonly<Record<number, (data: Uint8Array) => string>> = {
   [Node.mac]: (data) => `MAC(${digits(data.subarray(0, 6))})`,
   [Node.uart]: uart,
   [Node.sata]: (data) => numbers("Sata", Object.values(SataNode.read(data))),
+  [Node.nvme]: nvme,
   [Node.uri]: (data) => `Uri(${new TextDecoder().decode(data.slice())})`,
   [Node.hardDrive]: hardDrive,
   [Node.cdrom]: (data) => numbers("CDROM", Object.values(CdromNode.read(data))),

@@ -25,6 +25,7 @@ export const Node = {
   mac: 0x030b,
   uart: 0x030e,
   sata: 0x0312,
+  nvme: 0x0317,
   uri: 0x0318,
   hardDrive: 0x0401,
   cdrom: 0x0402,
@@ -42,6 +43,8 @@ export const MAX_PATH_NODES = 64;
 export const NodeHeader = struct("device path node", { type: u8, subtype: u8, length: u16 });
 export const AcpiNode = struct("ACPI node", { hid: u32, uid: u32 });
 export const ScsiNode = struct("SCSI node", { target: u16, lun: u16 });
+export const PciNode = struct("PCI node", { function: u8, device: u8 });
+export const NvmeNode = struct("NVMe node", { namespace: u32, eui64: bytes(8) });
 export const UartNode = struct("UART node", { reserved: u32, baud: u64Number, dataBits: u8, parity: u8, stopBits: u8 });
 export const MemoryNode = struct("memory node", { type: u32, start: u64Number, last: u64Number });
 export const CdromNode = struct("CD-ROM node", { entry: u32, start: u64Number, size: u64Number });

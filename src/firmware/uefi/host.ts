@@ -11,6 +11,8 @@ export interface FirmwareDrive {
   readonly lun: number;
   /** The VMBus class and instance of the drive's controller, and the drive's LUN on that controller. */
   readonly address: { readonly controller: readonly [Guid, Guid]; readonly lun: number };
+  /** Present for a namespace of an NVMe controller. `address` then names the controller's PCI bus. */
+  readonly namespace?: { readonly id: number; readonly eui64: readonly number[] };
   readonly dvd: boolean;
   /** Undefined for an empty DVD drive. */
   readonly medium: Medium | undefined;

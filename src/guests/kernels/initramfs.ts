@@ -13,6 +13,8 @@ export interface DriverGroup {
 export const DISK_DRIVERS: DriverGroup = { modules: ["sd_mod"], needed: "/" };
 export const VMBUS_DRIVERS: DriverGroup = { modules: ["hv_vmbus", "hv_storvsc"], needed: "/sys/bus/acpi/devices/VMBUS:00" };
 export const SOCKET_DRIVERS: DriverGroup = { ...VMBUS_DRIVERS, modules: ["hv_sock"] };
+/** /init makes this folder once it finds a virtual PCI bus, or if the root is on NVMe. */
+export const NVME_DRIVERS: DriverGroup = { modules: ["pci_hyperv", "nvme"], needed: "/modules/pci" };
 
 /** Adds the console, which the kernel opens for /init, and the usual mount points. */
 export function prepareInitramfs<Data extends Uint8Array>(tree: Tree<Data>): void {

@@ -1,6 +1,6 @@
 // What a built guest's root needs of a kernel, and the checks that name what a user's kernel lacks.
 import { ConfigError } from "../../base/errors.ts";
-import { DISK_DRIVERS, type DriverGroup, SOCKET_DRIVERS, VMBUS_DRIVERS } from "./initramfs.ts";
+import { DISK_DRIVERS, type DriverGroup, NVME_DRIVERS, SOCKET_DRIVERS, VMBUS_DRIVERS } from "./initramfs.ts";
 import type { KernelModules } from "./modules.ts";
 
 interface Driver {
@@ -18,6 +18,8 @@ const DRIVERS: Readonly<Record<string, Driver>> = {
   hv_vmbus: { option: "CONFIG_HYPERV (and from Linux 6.18, CONFIG_HYPERV_VMBUS)", purpose: "VMBus", mark: "Vmbus version" },
   hv_storvsc: { option: "CONFIG_HYPERV_STORAGE", purpose: "disks", mark: "storvsc_host" },
   hv_netvsc: { option: "CONFIG_HYPERV_NET", purpose: "NICs", mark: "hv_netvsc" },
+  pci_hyperv: { option: "CONFIG_PCI_HYPERV", purpose: "NVMe disks", mark: "PCI VMBus probing" },
+  nvme: { option: "CONFIG_BLK_DEV_NVME", purpose: "NVMe disks", mark: "default/read/poll queues" },
   virtio_mmio: { option: "CONFIG_VIRTIO_MMIO", purpose: "shares", mark: "virtio-mmio" },
   fuse: { option: "CONFIG_FUSE_FS", purpose: "shares", mark: "fuseblk" },
   virtiofs: { option: "CONFIG_VIRTIO_FS", purpose: "shares", mark: "virtiofs" },
@@ -45,6 +47,7 @@ const OPTIONAL_DRIVERS: DriverGroup = { modules: ["crc32c_generic", "hv_utils", 
 export interface Wanted {
   hasShares?: boolean;
   hasNics?: boolean;
+  hasNvme?: boolean;
 }
 
 export interface KernelFacts {
@@ -77,10 +80,17 @@ async function checkBelonging({ release }: KernelFacts, modules: KernelModules, 
 export async function chooseDrivers(
   kernel: KernelFacts,
   modules: KernelModules,
-  { hasShares, hasNics }: Wanted,
+  { hasShares, hasNics, hasNvme }: Wanted,
   warn: (message: string) => void,
 ): Promise<DriverGroup[]> {
-  const groups = [ROOT_DRIVERS, DISK_DRIVERS, VMBUS_DRIVERS, ...(hasShares ? [SHARE_DRIVERS] : []), ...(hasNics ? [NIC_DRIVERS] : [])];
+  const groups = [
+    ROOT_DRIVERS,
+    DISK_DRIVERS,
+    VMBUS_DRIVERS,
+    ...(hasShares ? [SHARE_DRIVERS] : []),
+    ...(hasNics ? [NIC_DRIVERS] : []),
+    ...(hasNvme ? [NVME_DRIVERS] : []),
+  ];
   const names = groups.flatMap((group) => group.modules);
   await checkBelonging(kernel, modules, [...names, ...OPTIONAL_DRIVERS.modules]);
   const missing = lacking(kernel);

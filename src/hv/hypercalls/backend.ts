@@ -1,4 +1,5 @@
 // The interface between the hypercalls' handlers and the processor that runs them.
+import type { Retargeting } from "../device-interrupts.ts";
 import type { ProcessorState } from "../processor-state.ts";
 
 export interface TlbFlush {
@@ -22,6 +23,8 @@ export interface HypercallBackend {
   /** It may flush more than is asked. The flush must hold by the time that the guest goes on. */
   flushTlb(vp: number, flush: TlbFlush): void;
   sendIpi(vp: number, vector: number): void;
+  /** Returns whether the device has such an interrupt. */
+  retargetInterrupt(request: Retargeting): boolean;
   /** The calling processor is waiting for another. */
   giveWay(): void;
   readState(vp: number): ProcessorState;

@@ -1,6 +1,7 @@
 // What each hypercall does.
 
 import { u32, u64, type ValueOf } from "../../base/wire.ts";
+import { FIRST_VECTOR, LAST_VECTOR } from "../device-interrupts.ts";
 import type { HypercallBackend, TlbFlush } from "./backend.ts";
 import { type Hypercall, HypercallError, repCall, simpleCall } from "./call.ts";
 import * as wire from "./protocol.ts";
@@ -9,8 +10,6 @@ import { readRegister, writeRegister } from "./registers.ts";
 /** A mask of the first 64 processors, or a set with its banks in the variable header. */
 type Processors = bigint | ValueOf<typeof wire.ProcessorSet>;
 
-const FIRST_VECTOR = 0x10;
-const LAST_VECTOR = 0xff;
 const PAGES_PER_LARGE_PAGE = 512;
 
 function invalid(message: string): HypercallError {
@@ -45,6 +44,10 @@ function members(backend: HypercallBackend, set: Processors, variableHeader: Uin
 function checkVtl(vtl: number): void {
   if (vtl & 0xe0) throw invalid("reserved bits of the target VTL are set");
   if (vtl > wire.USE_TARGET_VTL) throw new HypercallError("accessDenied", "there is only VTL0");
+}
+
+function checkVector(vector: number): void {
+  if (vector < FIRST_VECTOR || vector > LAST_VECTOR) throw invalid(`${vector} is not an interrupt vector`);
 }
 
 interface FlushHeader {
@@ -88,8 +91,21 @@ function sendIpi(
   banks: Uint8Array,
 ): number {
   checkVtl(vtl);
-  if (vector < FIRST_VECTOR || vector > LAST_VECTOR) throw invalid(`${vector} is not an interrupt vector`);
+  checkVector(vector);
   for (const vp of members(backend, processors, banks)) backend.sendIpi(vp, vector);
+  return wire.HvStatus.success;
+}
+
+/** Of several processors, the first gets the interrupt. */
+function retargetInterrupt(backend: HypercallBackend, input: ValueOf<typeof wire.RetargetInput>, set: Uint8Array): number {
+  const { deviceId, address, data, vector, processors } = input;
+  if (input.partition !== wire.PARTITION_SELF) throw new HypercallError("invalidPartitionId", "no such partition");
+  if (input.source !== wire.SOURCE_MSI) throw invalid("only a message-signalled interrupt can be retargeted");
+  checkVector(vector);
+  const banks = set.length < u64.size ? 0n : u64.get(set, 0, true);
+  const [vp] = members(backend, input.flags & wire.TARGET_IS_SET ? { format: processors, banks } : processors, set.subarray(u64.size));
+  if (vp === undefined) throw invalid("the interrupt has no processor to go to");
+  if (!backend.retargetInterrupt({ deviceId, address, data, vector, vp })) throw invalid("there is no such device or interrupt");
   return wire.HvStatus.success;
 }
 
@@ -108,6 +124,7 @@ export const HYPERCALLS: Readonly<Record<keyof typeof wire.HypercallCode, Hyperc
   flushVirtualAddressListEx: repCall({ header: wire.FlushExInput, variableHeader: true, input: u64 }, flushList),
   sendSyntheticClusterIpi: simpleCall({ header: wire.IpiInput }, sendIpi),
   sendSyntheticClusterIpiEx: simpleCall({ header: wire.IpiExInput, variableHeader: true }, sendIpi),
+  retargetDeviceInterrupt: simpleCall({ header: wire.RetargetInput, variableHeader: true }, retargetInterrupt),
 
   notifyLongSpinWait: simpleCall({ header: wire.SpinWaitInput }, (backend) => {
     backend.giveWay();

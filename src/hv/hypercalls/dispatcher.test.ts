@@ -32,6 +32,7 @@ beforeEach(() => {
     signalEvent: (connection, flag) => (effects.push([connection, flag]), HvStatus.success),
     flushTlb: (vp, flush) => effects.push({ vp, ...flush }),
     sendIpi: (vp, vector) => effects.push([vp, vector]),
+    retargetInterrupt: (request) => (effects.push(request), request.data === 1),
     giveWay: () => undefined,
     readState: () => structuredClone(state),
     writeState: (_, next) => ((state = next), true),
@@ -129,6 +130,23 @@ describe("the calls", () => {
       [0, 0xfd],
       [63, 0xfd],
     ]);
+  });
+
+  test("a device's interrupt moves to the first processor of a mask or a set", () => {
+    const input = (data, target) => [SELF[0], 0xffff_ffff_8001_4c08n, 1, (data << 32n) | 0xfee0_0000n, 0, ...target];
+    const statuses = [
+      call(Code.retargetDeviceInterrupt, input(1n, [0x40, 0b1100])),
+      call(Code.retargetDeviceInterrupt, input(1n, [2n ** 33n + 0x41n, 0, 0b10, 0b1]), { variable: 2 }),
+      call(Code.retargetDeviceInterrupt, input(1n, [0x02, 1])),
+      call(Code.retargetDeviceInterrupt, input(1n, [0x40, 0])),
+    ].map(([status]) => status);
+    expect(statuses).toEqual(["success", "success", "invalidParameter", "invalidParameter"]);
+    const interrupt = { deviceId: 0x8001_4c08, address: 0xfee0_0000, data: 1 };
+    expect(effects).toEqual([
+      { ...interrupt, vector: 0x40, vp: 2 },
+      { ...interrupt, vector: 0x41, vp: 64 },
+    ]);
+    expect(call(Code.retargetDeviceInterrupt, input(2n, [0x40, 1]))[0]).toBe("invalidParameter");
   });
 
   test("a sparse set names exactly its members that exist", () => {

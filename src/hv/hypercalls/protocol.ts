@@ -29,6 +29,7 @@ export const HypercallCode = {
   setVpRegisters: 0x51,
   postMessage: 0x5c,
   signalEvent: 0x5d,
+  retargetDeviceInterrupt: 0x7e,
 } as const;
 
 /** The fields of RCX. */
@@ -86,6 +87,24 @@ export const FLUSH = { allProcessors: 1n, allAddressSpaces: 2n, nonGlobalOnly: 4
 const IPI = { vector: u32, vtl: u8, padding: reserved(3) };
 export const IpiInput = struct("IPI input", { ...IPI, processors: u64 });
 export const IpiExInput = struct("IPI input", { ...IPI, processors: ProcessorSet });
+
+/** `processors` is a mask, or with `TARGET_IS_SET` the format of a set whose other fields are the variable header. */
+export const RetargetInput = struct("RetargetDeviceInterrupt input", {
+  partition: u64,
+  deviceId: u32,
+  // Linux's expression for the ID can extend its sign into these bytes.
+  deviceIdHigh: reserved(4),
+  source: u32,
+  padding: reserved(4),
+  address: u32,
+  data: u32,
+  morePadding: reserved(8),
+  vector: u32,
+  flags: u32,
+  processors: u64,
+});
+export const SOURCE_MSI = 1;
+export const TARGET_IS_SET = 2;
 
 export const VpRegistersInput = struct("VP registers input", { partition: u64, vp: u32, vtl: u8, padding: reserved(3) });
 export const PARTITION_SELF = 0xffff_ffff_ffff_ffffn;

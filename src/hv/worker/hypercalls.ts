@@ -5,7 +5,8 @@ import { MODE, R8, RAX, RBX, RCX, RDI, RDX, RSI } from "../../abi/vp.ts";
 import { GuestMemory } from "../../memory/guest-memory.ts";
 import { DOORBELL_EVENT_PORT, EVENT_PORTS, MAX_EVENT_PORTS } from "../../abi/hv-shared.ts";
 import { COUNTED_HYPERCALLS, COUNT_BY_HYPERCALL, COUNT_FAILED_HYPERCALLS } from "../../abi/hv-vp.ts";
-import { EXIT_PAYLOAD, EXIT_POST_MESSAGE } from "../../abi/mailbox.ts";
+import { EXIT_PAYLOAD, EXIT_POST_MESSAGE, EXIT_RETARGET_INTERRUPT } from "../../abi/mailbox.ts";
+import { Retargeting } from "../device-interrupts.ts";
 import type { HvMemory } from "../hv-memory.ts";
 import { HypercallTrace } from "../hypercall-trace.ts";
 import type { HypercallBackend, TlbFlush } from "../hypercalls/backend.ts";
@@ -21,7 +22,7 @@ import type { VpExports } from "./exports.ts";
 const MODE_64 = 2;
 const LOW_HALF = 0xffff_ffffn;
 
-/** Runs the guest's hypercalls on the processor's thread. Only a message makes it wait for the VMM, and only a flush for other processors. */
+/** Runs the guest's hypercalls on the processor's thread. Only a message or a retargeting waits for the VMM, and only a flush for the others. */
 export class VpHypercalls implements HypercallBackend {
   readonly vpCount: number;
   readonly vpIndex: number;
@@ -92,6 +93,11 @@ export class VpHypercalls implements HypercallBackend {
 
   sendIpi(vp: number, vector: number): void {
     this.#cpu.sendVector(vp, vector, false);
+  }
+
+  retargetInterrupt(request: Retargeting): boolean {
+    Retargeting.write(this.#mailbox.bytes(EXIT_PAYLOAD, Retargeting.size), request);
+    return this.#cpu.exitToVmm(EXIT_RETARGET_INTERRUPT, 0n, Retargeting.size, 0n) !== 0n;
   }
 
   giveWay(): void {

@@ -43,6 +43,8 @@ function withNamed(saved: DiskConfig, named: DiskConfig): DiskConfig {
     throw new SavedStateError(`the disk of LUN ${saved.lun} ${reason}`);
   };
   if (named.dvd && !saved.dvd) refuse("cannot have ,dvd: the saved guest knows it as a disk");
+  if (named.nvme !== undefined && named.nvme !== saved.nvme)
+    refuse(`cannot move: the saved guest has it on ${saved.nvme === undefined ? "SCSI" : `NVMe controller ${saved.nvme}`}`);
   if (named.readOnly && !saved.readOnly) refuse("cannot have ,ro: the saved guest writes to it. With --discard, its writes reach no file");
   if (named.sectorSize && named.sectorSize !== (saved.sectorSize ?? named.sectorSize)) refuse(`had ${saved.sectorSize}-byte sectors`);
   if (named.rebase) refuse("cannot have ,rebase: the saved guest needs the very base that it had");

@@ -5,7 +5,16 @@ import { checkState } from "../../base/saved-state.ts";
 import { type Disk, diskSize, writtenLevel } from "../../disk/disk.ts";
 import { fileName } from "../../disk/formats/related-files.ts";
 import type { Identity } from "../../disk/identity.ts";
-import { BLANK_DISC, cacheOver, type DiskConfig, type DiskSource, type ImageFile, MAX_LAYERS, sourceChain } from "../../disk/spec.ts";
+import {
+  BLANK_DISC,
+  cacheOver,
+  type DiskConfig,
+  type DiskSource,
+  type ImageFile,
+  MAX_LAYERS,
+  MAX_NVME_CONTROLLERS,
+  sourceChain,
+} from "../../disk/spec.ts";
 import { type Drive as SavedDrive, DriveSchema, type FileIdentity, FileIdentitySchema, Writes } from "../../state/snapshot_pb.ts";
 import type { Drive } from "../../devices/storage/drive.ts";
 import type { FileFinder, FileNamer } from "./files.ts";
@@ -62,6 +71,7 @@ export async function describeDrive({ number, config, disk }: Drive, files: File
     writtenParentRaw: parent?.format === "raw" || parent?.format === "iso",
     readOnly: disk.readOnly,
     dvd: config.dvd,
+    nvme: config.nvme,
     sectorSize: config.dvd ? undefined : disk.sectorSize,
     size: BigInt(diskSize(disk)),
     writes: writesOf(disk),
@@ -77,9 +87,10 @@ export function isEmptyDrive({ image, layers }: SavedDrive): boolean {
 
 /** `replacement` stands in for the drive's image. An empty DVD drive gets a blank disc, for the caller to take out. */
 export function driveConfig(saved: SavedDrive, files: FileFinder, replacement?: ImageFile): DiskConfig {
-  const { lun, image, raw, readOnly, dvd, sectorSize, cacheLimit } = saved;
+  const { lun, image, raw, readOnly, dvd, nvme, sectorSize, cacheLimit } = saved;
   if (isEmptyDrive(saved)) return { ...BLANK_DISC, lun };
   checkState(sectorSize === undefined || sectorSize === 512 || sectorSize === 4096, "a sector size");
+  checkState(nvme === undefined || (nvme < MAX_NVME_CONTROLLERS && !dvd), `the controller of LUN ${lun}`);
   // The user's layers may be joined by one more: a blank disk under them, or a layer over an image that cannot be written.
   checkState(saved.layers.length <= MAX_LAYERS + 1, `the layers of LUN ${lun}`);
   const advice = `: give it as the disk of LUN ${lun}`;
@@ -92,5 +103,5 @@ export function driveConfig(saved: SavedDrive, files: FileFinder, replacement?: 
   }
   const parents = saved.parents.flatMap((parent) => (parent.place.case === "missing" ? [] : [files.image(parent)]));
   const cache = { limit: cacheLimit === undefined ? undefined : Number(cacheLimit), writeBack: saved.cacheWriteBack };
-  return { lun, source: source!, readOnly, dvd, sectorSize, files: parents, cache };
+  return { lun, source: source!, readOnly, dvd, nvme, sectorSize, files: parents, cache };
 }

@@ -43,9 +43,14 @@ function describeFile({ place }: File): string {
   return place.case === "guestRoot" ? "(the guest's root)" : "(in the snapshot)";
 }
 
-function describeDrive({ layers, image, dvd, readOnly }: Drive): string {
+function describeDrive({ layers, image, dvd, readOnly, nvme }: Drive): string {
   const prefixes = layers.map(({ kind, name, size }) => (kind === "mem" ? `mem:${size}` : `${kind}:${name && `${name}:`}`));
-  return prefixes.join("") + (image ? describeFile(image) : "") + (dvd ? ",dvd" : readOnly ? ",ro" : "");
+  return (
+    prefixes.join("") +
+    (image ? describeFile(image) : "") +
+    (dvd ? ",dvd" : readOnly ? ",ro" : "") +
+    (nvme === undefined ? "" : nvme ? `,nvme=${nvme}` : ",nvme")
+  );
 }
 
 /** Describes a snapshot. It reads every record, so it also proves that the file is undamaged. */

@@ -77,7 +77,7 @@ export default {
         if (index > 0 || !random.oneIn(20)) continue;
         painter.damageAll();
         painter.paint();
-        assert(publishedRegions(memory.shared)[1].gpa >= 0xf800_0000, "video memory has moved over RAM");
+        assert(publishedRegions(memory.shared)[1].gpa >= 0xe000_0000, "video memory has moved over RAM");
       }
       query(device);
       void handler!.close();

@@ -48,7 +48,7 @@ function ImageFields({ placeholder, dropped }: { placeholder: string; dropped: r
 async function chosenDisks(field: Fields, data: FormData): Promise<DiskInput[]> {
   const files = data.getAll("files").filter((file) => file instanceof File && file.name !== "") as File[];
   const layer = field("layer") && `diff:${field("layer")}:`;
-  const options = field("dvd") && ",dvd";
+  const options = (field("dvd") && ",dvd") + (field("nvme") && ",nvme");
   refuseBareSize(field("disk"));
   if (field("disk")) return [{ disk: layer + field("disk") + options, files }];
   if (files.length === 0) throw new ConfigError("type a disk, or choose a file");
@@ -70,6 +70,7 @@ export function AddDialog({ vm, files = [] }: { vm: Machine; files?: readonly Fi
       <ImageFields placeholder="mem:1G, or a URL of an image" dropped={dropped} />
       <TextField label="Keep its changes in this browser, in a layer named" name="layer" placeholder="After the image. None for mem:" />
       <CheckField label="As a DVD" name="dvd" />
+      <CheckField label="On NVMe, in place of SCSI" name="nvme" />
     </FormDialog>
   );
 }

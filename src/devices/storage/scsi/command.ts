@@ -1,5 +1,6 @@
 import { concatBytes } from "../../../base/wire.ts";
 import { scatter, sliceBuffers, totalLength } from "../../../disk/buffers.ts";
+import type { Transferred } from "../gate.ts";
 import { ScsiStatus, Sense } from "./protocol.ts";
 
 /** The most that one READ or WRITE moves, in bytes. */
@@ -14,9 +15,9 @@ export interface ScsiCommand {
   readonly dataOut: readonly Uint8Array[];
 }
 
-/** How many bytes a command moved. A command that fails throws, or rejects with, a `CheckCondition`. */
-export type Transferred = number | Promise<number>;
+export type { Transferred };
 
+/** A command that fails throws, or rejects with, a `CheckCondition`. */
 export type CommandHandler = (command: ScsiCommand) => Transferred;
 
 export class CheckCondition extends Error {

@@ -4,8 +4,10 @@ import { logger } from "../../../base/log.ts";
 import { checkState } from "../../../base/saved-state.ts";
 import { totalLength } from "../../../disk/buffers.ts";
 import type { Completion } from "../../../disk/disk.ts";
+import type { Sectors } from "../faults.ts";
+import type { UnitNode } from "../gate.ts";
 import { CheckCondition, type CommandHandler, MAX_TRANSFER, type ScsiCommand, type Transferred } from "./command.ts";
-import { Opcode, type Sectors, Sense } from "./protocol.ts";
+import { Opcode, Sense } from "./protocol.ts";
 import type { UnitState, UnitStateSchema } from "./state_pb.ts";
 
 const log = logger("disk");
@@ -33,11 +35,6 @@ export function checkRange({ sector, count }: Sectors, sectorCount: number): voi
 export function checkTransferLength(length: number, buffers: readonly Uint8Array[]): void {
   if (length > MAX_TRANSFER || length > totalLength(buffers)) throw new CheckCondition(Sense.INVALID_FIELD_IN_CDB);
 }
-
-/** The further counts of a unit that can be written. */
-export type WriteCounts = { writes: number; bytesWritten: number };
-/** The fields that any kind of unit has in the inspect tree. */
-export type UnitNode = { reads: number; bytesRead: number; errors: number; lastError?: string } & Partial<WriteCounts>;
 
 /** What a disk and a DVD drive have in common. */
 export abstract class LogicalUnit {

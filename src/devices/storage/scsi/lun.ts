@@ -1,142 +1,36 @@
-import type { InspectNode } from "../../../base/inspect.ts";
-import { CheckCondition, type ScsiCommand, type Transferred } from "./command.ts";
-import { accessOf, checkBadSectors, type DiskFaults } from "./faults.ts";
+import type { Access, Sectors } from "../faults.ts";
+import { Gate } from "../gate.ts";
+import { CheckCondition, type ScsiCommand } from "./command.ts";
 import type { LogicalUnit } from "./logical-unit.ts";
-import { Sense } from "./protocol.ts";
+import { Opcode, sectorsOf, Sense } from "./protocol.ts";
 
-/** Commands that wait until they are let go, all at once. */
-class WaitingRoom {
-  readonly #waiters = new Set<(proceed: boolean) => void>();
+const READS = [Opcode.READ_6, Opcode.READ_10, Opcode.READ_12, Opcode.READ_16];
+const VERIFIES = [Opcode.VERIFY_10, Opcode.VERIFY_12, Opcode.VERIFY_16];
+const WRITES = [Opcode.WRITE_6, Opcode.WRITE_10, Opcode.WRITE_12, Opcode.WRITE_16];
+const VERIFIED_WRITES = [Opcode.WRITE_AND_VERIFY_10, Opcode.WRITE_AND_VERIFY_12, Opcode.WRITE_AND_VERIFY_16];
 
-  get size(): number {
-    return this.#waiters.size;
+const ACCESSES = new Map<number, Access>([
+  ...[...READS, ...VERIFIES].map((opcode) => [opcode, "read"] as const),
+  ...[...WRITES, ...VERIFIED_WRITES, Opcode.WRITE_SAME_10, Opcode.WRITE_SAME_16].map((opcode) => [opcode, "write"] as const),
+  [Opcode.SYNCHRONIZE_CACHE_10, "flush"],
+  [Opcode.SYNCHRONIZE_CACHE_16, "flush"],
+]);
+
+/** The gate before a SCSI logical unit. */
+export class Lun<Unit extends LogicalUnit = LogicalUnit> extends Gate<ScsiCommand, Unit> {
+  protected accessOf({ cdb }: ScsiCommand): Access | undefined {
+    return ACCESSES.get(cdb[0]!);
   }
 
-  /** Resolves with what `release` is given, or with true after `limitMs`. */
-  wait(limitMs?: number): Promise<boolean> {
-    return new Promise((resolve) => {
-      const leave = (proceed: boolean): void => {
-        clearTimeout(timer);
-        this.#waiters.delete(leave);
-        resolve(proceed);
-      };
-      const timer = limitMs === undefined ? undefined : setTimeout(leave, limitMs, true);
-      this.#waiters.add(leave);
-    });
+  protected sectorsOf({ cdb }: ScsiCommand): Sectors {
+    return sectorsOf(cdb);
   }
 
-  release(proceed = true): void {
-    for (const leave of this.#waiters) leave(proceed);
-  }
-}
-
-/** Every command passes through this on its way to a logical unit, so the host can hold commands back or inject faults. */
-export class Lun<Unit extends LogicalUnit = LogicalUnit> {
-  readonly unit: Unit;
-  #faults: DiskFaults | undefined;
-  readonly #running = new Set<Promise<number>>();
-  #holds = 0;
-  #removed = false;
-  readonly #held = new WaitingRoom();
-  readonly #delayed = new WaitingRoom();
-  readonly #dropped = new WaitingRoom();
-  /** How often waits have been cut short. A command that began before then waits no more. */
-  #hurries = 0;
-  #requests = 0;
-
-  constructor(unit: Unit) {
-    this.unit = unit;
+  protected refusal(reason: "removed" | "aborted"): Error {
+    return new CheckCondition(reason === "removed" ? Sense.LUN_NOT_SUPPORTED : Sense.ABORTED);
   }
 
-  /** The faults that are set now. Dropped completions that have already happened are not counted. */
-  get faults(): DiskFaults {
-    return { ...this.#faults };
-  }
-
-  set faults(faults: DiskFaults) {
-    this.#faults = faults.latencyMs || faults.errors?.length || faults.dropCompletions ? { ...faults } : undefined;
-    this.endFaultyWaits();
-  }
-
-  /** How many commands have come, and whether the disk is working on one. */
-  get activity(): { requests: number; busy: boolean } {
-    return { requests: this.#requests, busy: this.#running.size > 0 };
-  }
-
-  execute(command: ScsiCommand): Transferred {
-    this.#requests++;
-    const access = this.#faults && accessOf(command.cdb);
-    return access ? this.#executeWithFaults(command, access, this.#faults!) : this.#executeWhenFree(command);
-  }
-
-  /** Runs `action` when no command is running, and holds new ones back until it ends. */
-  async whileIdle<Result>(action: () => Promise<Result>): Promise<Result> {
-    this.#holds++;
-    try {
-      await Promise.allSettled(this.#running);
-      return await action();
-    } finally {
-      if (--this.#holds === 0) this.#held.release();
-    }
-  }
-
-  /** Makes every command end as soon as its disk lets it. Those that are held back are aborted. */
-  hurry(): void {
-    this.endFaultyWaits();
-    this.#held.release(false);
-  }
-
-  /** Resolves when the unit is no longer used. */
-  async remove(): Promise<void> {
-    this.#removed = true;
-    this.hurry();
-    await Promise.allSettled(this.#running);
-  }
-
-  inspect() {
-    const { errors, ...faults } = this.#faults ?? {};
-    return {
-      ...this.unit.inspect(),
-      running: this.#running.size,
-      held: this.#held.size,
-      faults: this.#faults && { ...faults, errors: errors?.map((bad) => ({ ...bad })), dropped: this.#dropped.size },
-    } satisfies InspectNode;
-  }
-
-  /** Commands that injected faults have delayed or silenced go on. */
-  endFaultyWaits(): void {
-    this.#hurries++;
-    this.#delayed.release();
-    this.#dropped.release();
-  }
-
-  #executeWhenFree(command: ScsiCommand): Transferred {
-    if (this.#removed) throw new CheckCondition(Sense.LUN_NOT_SUPPORTED);
-    if (this.#holds > 0) {
-      return this.#held.wait().then((proceed) => {
-        if (proceed || this.#removed) return this.#executeWhenFree(command);
-        throw new CheckCondition(Sense.ABORTED);
-      });
-    }
-    const transferred = this.unit.execute(command);
-    if (typeof transferred !== "number") {
-      const forget = (): boolean => this.#running.delete(transferred);
-      this.#running.add(transferred);
-      transferred.then(forget, forget);
-    }
-    return transferred;
-  }
-
-  async #executeWithFaults(command: ScsiCommand, access: "read" | "write" | "flush", faults: DiskFaults): Promise<number> {
-    const hurries = this.#hurries;
-    const drop = access !== "flush" && Boolean(faults.dropCompletions);
-    if (drop) faults.dropCompletions!--;
-    try {
-      if (faults.latencyMs) await this.#delayed.wait(faults.latencyMs);
-      if (access !== "flush") checkBadSectors(command.cdb, access, faults.errors ?? []);
-      return await this.#executeWhenFree(command);
-    } finally {
-      if (drop && hurries === this.#hurries) await this.#dropped.wait();
-    }
+  protected mediumError(access: "read" | "write", sector: number): Error {
+    return new CheckCondition(access === "read" ? Sense.UNRECOVERED_READ_ERROR : Sense.WRITE_ERROR, sector);
   }
 }

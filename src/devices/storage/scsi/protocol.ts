@@ -1,5 +1,7 @@
 // Constants of SPC-3, SBC-3 and MMC-5. Everything in SCSI is big-endian.
 
+import type { Sectors } from "../faults.ts";
+
 export const Opcode = {
   TEST_UNIT_READY: 0x00,
   REQUEST_SENSE: 0x03,
@@ -150,11 +152,6 @@ export function field(width: number, value: number): Uint8Array {
   const bytes = new Uint8Array(width);
   setField(bytes, 0, width, value);
   return bytes;
-}
-
-export interface Sectors {
-  readonly sector: number;
-  readonly count: number;
 }
 
 /** The sectors that a READ, a WRITE or one of their kin names. */

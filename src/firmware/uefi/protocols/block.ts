@@ -5,7 +5,7 @@ import { MiB } from "../../../base/size.ts";
 import { bytes, concatBytes, reserved, struct, u8, u32, u64Number } from "../../../base/wire.ts";
 import { encodePointers } from "../address-space.ts";
 import { type Call, succeed } from "../call.ts";
-import { type DevicePath, encodeDevicePath, HardDriveNode, Node, ScsiNode, vendorNode } from "../device-path.ts";
+import { type DevicePath, encodeDevicePath, HardDriveNode, Node, NvmeNode, PciNode, ScsiNode, vendorNode } from "../device-path.ts";
 import { FatVolume } from "../fat/volume.ts";
 import type { Firmware, Service, ServiceTable } from "../firmware.ts";
 import { Protocol } from "../guids.ts";
@@ -165,14 +165,17 @@ async function install(
   return device;
 }
 
+function pathOfDrive({ address, namespace }: FirmwareDrive): DevicePath {
+  const channel = [VMBUS_NODE, vendorNode(Node.vendorHardware, VMBUS_CHANNEL, ...address.controller)];
+  if (!namespace) return [...channel, { kind: Node.scsi, data: ScsiNode.encode({ lun: address.lun }) }];
+  const data = NvmeNode.encode({ namespace: namespace.id, eui64: Uint8Array.from(namespace.eui64) });
+  return [...channel, { kind: Node.pci, data: PciNode.encode({}) }, { kind: Node.nvme, data }];
+}
+
 /** Gives each drive and each partition a handle. Those with a FAT volume also get `fileSystem`. */
 export async function connectDrives(fw: Firmware, fileSystem: ServiceTable): Promise<void> {
   for (const drive of fw.host.drives()) {
-    const path = [
-      VMBUS_NODE,
-      vendorNode(Node.vendorHardware, VMBUS_CHANNEL, ...drive.address.controller),
-      { kind: Node.scsi, data: ScsiNode.encode({ lun: drive.address.lun }) },
-    ];
+    const path = pathOfDrive(drive);
     let device: Device | undefined;
     try {
       const partitions = drive.medium ? await findPartitions(drive.medium) : [];
