@@ -36,7 +36,7 @@ async function installUnicodeTools(root: FileTree, inputs: Inputs): Promise<void
   for (const [role, name] of Object.entries(LIBRARIES)) await inputs.installLibrary(root, role as keyof typeof LIBRARIES, name);
 }
 
-/** The files of the default guest: BusyBox, bash, the C library, the KVP daemon and the kernel's modules. */
+/** The files of the default guest: BusyBox, bash, the C library, Hyper-V's daemons and the kernel's modules. */
 export async function defaultRoot(inputs: Inputs, programs: Programs): Promise<FileTree> {
   const kernel = await inputs.kernel();
   const root = new FileTree(kernel.image.mtime);
@@ -50,7 +50,7 @@ export async function defaultRoot(inputs: Inputs, programs: Programs): Promise<F
   for (const path of programs.applets) if (path !== "linuxrc") root.symlink(path, "/bin/busybox");
   await inputs.install(root, "busybox", "usr/bin/busybox", "bin/busybox");
   await installUnicodeTools(root, inputs);
-  await inputs.install(root, "daemons", "usr/sbin/hv_kvp_daemon");
+  for (const daemon of ["hv_kvp_daemon", "hv_vss_daemon"]) await inputs.install(root, "daemons", `usr/sbin/${daemon}`);
   await inputs.installLibc(root);
   for (const role of DEFAULT_PACKAGES) await inputs.installCopyright(root, role);
   await kernel.installModules(root, Object.values(MODULES).flat());

@@ -113,6 +113,15 @@ describe("a running Linux", () => {
     expect([statSync(disk).size, readFileSync(disk, "latin1").slice(0, 5)]).toEqual([2 * 2 ** 20, "hello"]);
   });
 
+  test("takes a file, changes its memory, and is exported while frozen", async () => {
+    file("the caller's, folder/note", "copied");
+    expect(await lab("copy", "note", "/root/in/")).toMatchObject({ code: 0, stderr: "" });
+    expect(await lab("memory", "224")).toMatchObject({ code: 0, stdout: "224 MiB\n", stderr: "" });
+    expect((await lab("memory")).stdout).toMatch(/^SIZE +MAXIMUM.*\n224 MiB +256 MiB +32 MiB/);
+    expect(await lab("disk", "export", "0", "root.img", "--consistent")).toMatchObject({ code: 0, stderr: "" });
+    expect((await run("debugfs", ["-R", "cat /root/in/note", join(cwd, "root.img")])).stdout).toBe("copied");
+  });
+
   test("exchanges pairs, and shows its tree", async () => {
     expect(await lab("kvp", "set", "role", "--web")).toMatchObject({ code: 0 });
     expect(await sh("cat /var/lib/hyperv/.kvp_pool_0")).toMatch(/^role\0.*--web\0/s);
@@ -141,6 +150,7 @@ describe("a running Linux", () => {
     const expected = [
       'KVP SET: host pool, "role" = "--web"',
       "KVP SET: ok",
+      "VSS FREEZE: ok",
       "SHUTDOWN: power off",
       "NEGOTIATE: ok, framework 3.0, version 4.0",
     ];

@@ -36,6 +36,12 @@ export function kernelPackage(suite: string, flavour: "amd64" | "cloud-amd64" = 
   return packageBehind(suite, `linux-image-${flavour}`, "linux-image-");
 }
 
+/** The path of the package hyperv-daemons, which is built with a suite's kernel. */
+export async function daemonsPackage(suite: string): Promise<string> {
+  const find = await archive.readIndex([await archive.findSuite(suite, ANY_DATE)]);
+  return archive.fetch(find("hyperv-daemons"));
+}
+
 export function sourcePackage(suite: string): Promise<string> {
   return packageBehind(suite, "linux-source", "linux-source-");
 }

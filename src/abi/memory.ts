@@ -29,6 +29,8 @@ export const PAGER_FAILURE_SIZE = 512;
 export const FURTHER_SLOTS = SHARED_BASE + 0x12_0010;
 /** A u32: how many resets have cleared the pages' marks of use. */
 export const USAGE_RESETS = SHARED_BASE + 0x12_0030;
+/** A u64: how many pages the guest has reported as free. */
+export const REPORTED_PAGES = SHARED_BASE + 0x12_0038;
 /** A u32: how many entries `REGIONS` holds. */
 export const REGION_COUNT = SHARED_BASE + 0x12_0040;
 /** The guest-physical ranges that are backed by the shared memory. All other addresses are MMIO. */

@@ -123,7 +123,7 @@ function resize(text: string, size: string, { shrink }: { shrink?: boolean }): P
 }
 
 /** Picks the format from a file's name. It refuses a name such as x.vmdk, which would otherwise get raw bytes. */
-function formatOfName(name: string): OutputFormat {
+export function formatOfName(name: string): OutputFormat {
   const extension = extname(name).toLowerCase();
   if (/^\.(vmdk|vdi|qcow|qed|avhdx?|gz|xz|zst|bz2|zip)$/.test(extension)) {
     throw new ConfigError(`cannot write a ${extension} file: the formats are ${OUTPUT_FORMATS.join(", ")}`);

@@ -96,6 +96,18 @@ const PLATFORM_OPTIONS = {
       .transform((size) => machineLayout(parseMemorySize(size)).ramSize),
     toInput: spellSize,
   }),
+  maxMemory: defineOption({
+    kind: "text",
+    value: "size",
+    help: "let the running guest be given more RAM, up to this size, which is at most 3G",
+    default: "the size of its memory",
+    saved: true,
+    schema: z
+      .union([z.string(), z.number()], "must be a size, like 1G or 3G")
+      .transform((size) => machineLayout(parseMemorySize(size)).ramSize)
+      .optional(),
+    toInput: (size) => (size === undefined ? undefined : spellSize(size)),
+  }),
   cpus: defineOption({
     kind: "number",
     value: "count",
@@ -225,6 +237,8 @@ export function pickOptions<Table extends object>(table: Table, values: OptionVa
 
 /** Lets each device check its options against each other, and fill in what they imply. */
 export function completeSettings(settings: Settings): Settings {
+  // This refuses a maximum that is less than the memory.
+  machineLayout(settings.memory, settings.maxMemory);
   return Object.assign({}, settings, ...DEVICES.map(({ complete }) => complete?.(settings))) as Settings;
 }
 

@@ -76,6 +76,8 @@ export interface GivenKernel {
 /** What a device may ask of the machine as a whole. */
 export interface MachineControls {
   readonly halt: Halt | undefined;
+  /** Whether the user has paused the machine. */
+  readonly isPaused: boolean;
   readonly hasBuiltGuest: boolean;
   /** The disk of a user's own kernel's modules. The guest sees it, but it is none of the machine's drives. */
   readonly modulesDisk?: Disk;

@@ -1,6 +1,9 @@
 // Every device that a machine can have, one to a line. The order comes from their dependencies, and not from this list.
 export { agent } from "./agent/module.ts";
 export { agentStarter } from "./agent-starter/module.ts";
+export { backup } from "./backup/module.ts";
+export { balloon } from "./balloon/module.ts";
+export { fileCopy } from "./file-copy/module.ts";
 export { generationId } from "./generation-id/module.ts";
 export { integration } from "./integration/module.ts";
 export { keyboard } from "./keyboard/module.ts";

@@ -11,6 +11,7 @@ import type { ReadonlyRegisters } from "./registers.ts";
 import type { Vp } from "./vp.ts";
 
 const MASKED = 1 << 16;
+const COUNTED_CALLS = Object.entries(HypercallCode).filter(([, code]) => code < abi.COUNTED_HYPERCALLS);
 const COUNTERS = {
   interrupts: abi.COUNT_INTERRUPTS,
   hypercalls: abi.COUNT_HYPERCALLS,
@@ -78,7 +79,7 @@ function inspectCounts(vps: readonly ReadonlyRegisters[]) {
   const sum = (address: number): bigint => vps.reduce((total, vp) => total + vp.word(address), 0n);
   return {
     counters: () => byKey(Object.entries(COUNTERS).map(([name, address]) => [name, sum(address)])) as Record<keyof typeof COUNTERS, bigint>,
-    hypercalls: () => byKey(Object.entries(HypercallCode).map(([name, code]) => [name, sum(abi.COUNT_BY_HYPERCALL + code * 8)])),
+    hypercalls: () => byKey(COUNTED_CALLS.map(([name, code]) => [name, sum(abi.COUNT_BY_HYPERCALL + code * 8)])),
   };
 }
 

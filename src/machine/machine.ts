@@ -16,13 +16,23 @@ import {
 import type { FileInput } from "../disk/input.ts";
 import type { MigrationResult } from "../vmm/snapshot/migrate.ts";
 import type { MachineFacts, RestoreSource } from "../vmm/protocol.ts";
-import { dumpMachine, type MachineDebugger, machineDebugger, type MachineMemory, machineMemory } from "./debugging.ts";
+import { copyIn, type CopyOptions } from "./copy-in.ts";
+import { dumpMachine, type MachineDebugger, machineDebugger } from "./debugging.ts";
 import { fileRulesOf, type Plan, savedFileRules } from "./inputs.ts";
 import { Inspection } from "./inspection.ts";
 import { Lifecycle } from "./lifecycle.ts";
 import { loadMachine, loadProcessor } from "./load.ts";
+import { type MachineMemory, machineMemory } from "./memory.ts";
 import { type MachineTrace, machineTrace } from "./tracing.ts";
-import { checkPort, migrateMachine, type MigrateOptions, saveMachine, saveMachineTo, standAsideFor } from "./transfers.ts";
+import {
+  checkPort,
+  migrateMachine,
+  type MigrateOptions,
+  saveMachine,
+  saveMachineTo,
+  type SaveOptions,
+  standAsideFor,
+} from "./transfers.ts";
 
 export interface StopOptions {
   /** If true, the guest first gets a moment to write out its cache, as it does after a timeout. */
@@ -92,7 +102,7 @@ export class Machine {
     this.#present = { boot, settings };
     life.onReconfigure((facts) => (this.#present = { boot, settings: facts.settings }));
     this.trace = machineTrace(life.workers);
-    this.memory = machineMemory(life.workers);
+    this.memory = machineMemory(life);
     this.debugger = machineDebugger(life.workers);
     const machine = (): InspectNode => ({ state: life.state, halt: life.halt && { ...life.halt }, cpu: settings.cpu });
     const nodes = Object.values(life.parts).map((part) => part?.nodes?.());
@@ -162,13 +172,18 @@ export class Machine {
   }
 
   /** Takes a snapshot of the whole machine. The guest is paused meanwhile, and then goes on. */
-  save(): Promise<Blob> {
-    return this.#life.copy(() => saveMachine(this.#life.workers));
+  save(options: SaveOptions = {}): Promise<Blob> {
+    return this.#life.copy(() => saveMachine(this.#life.workers, options));
   }
 
   /** As `save`, but straight to a file: a path in Node, a handle in a browser. A failure leaves the file as it was. */
-  saveTo(file: string | URL | FileSystemFileHandle): Promise<void> {
-    return this.#life.copy(() => saveMachineTo(this.#life.workers, file));
+  saveTo(file: string | URL | FileSystemFileHandle, options: SaveOptions = {}): Promise<void> {
+    return this.#life.copy(() => saveMachineTo(this.#life.workers, file, options));
+  }
+
+  /** Copies bytes, a `Blob`, or the file at a path or a URL to an absolute path in the guest, and makes the folders that lead there. */
+  copyIn(file: FileInput, path: string, options: CopyOptions = {}): Promise<void> {
+    return this.#life.unlessEnding(() => copyIn(this.#life, this, file, path, options));
   }
 
   /**

@@ -1,12 +1,21 @@
 // The owner's side of saving and migrating.
 
 import { proxy, type Remote, transfer } from "comlink";
+import * as z from "zod";
 import { locate } from "#locate";
+import { check } from "../base/check.ts";
 import { ConfigError } from "../base/errors.ts";
 import { withProgressPort } from "../base/progress-port.ts";
 import type { Workers } from "./workers.ts";
 import type { Transfers } from "../vmm/snapshot/transfers.ts";
 import type { MigrationProgress, MigrationResult } from "../vmm/snapshot/migrate.ts";
+
+export interface SaveOptions {
+  /** If true, the guest freezes its file systems for the save, so that the disks in the snapshot are clean. It needs hv_vss_daemon. */
+  consistent?: boolean;
+}
+
+const SaveChoices = z.strictObject({ consistent: z.boolean("must be true or false").default(false) }, "must be an object");
 
 export interface MigrateOptions {
   onProgress?: (progress: MigrationProgress) => void;
@@ -22,14 +31,16 @@ function call<Result>(workers: Workers, action: (transfers: Remote<Transfers>) =
   return workers.call((vmm) => action(vmm.transfers as unknown as Remote<Transfers>));
 }
 
-export function saveMachine(workers: Workers): Promise<Blob> {
-  return call(workers, (transfers) => transfers.save());
+export async function saveMachine(workers: Workers, options: SaveOptions): Promise<Blob> {
+  const { consistent } = check(SaveChoices, options);
+  return call(workers, (transfers) => transfers.save(consistent));
 }
 
-export async function saveMachineTo(workers: Workers, file: string | URL | FileSystemFileHandle): Promise<void> {
+export async function saveMachineTo(workers: Workers, file: string | URL | FileSystemFileHandle, options: SaveOptions): Promise<void> {
+  const { consistent } = check(SaveChoices, options);
   if (!file) throw new ConfigError("saveTo needs a file");
   const target = typeof file === "string" || file instanceof URL ? locate(file) : file;
-  await call(workers, (transfers) => transfers.saveTo(target));
+  await call(workers, (transfers) => transfers.saveTo(target, consistent));
 }
 
 export async function migrateMachine(workers: Workers, port: MessagePort, options: MigrateOptions): Promise<MigrationResult> {

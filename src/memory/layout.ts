@@ -1,12 +1,14 @@
 import { ConfigError } from "../base/errors.ts";
 import { hex, type InspectNode } from "../base/inspect.ts";
-import { formatExactSize, GiB, MiB, PAGE_SIZE } from "../base/size.ts";
+import { alignUp, formatExactSize, GiB, MiB, PAGE_SIZE } from "../base/size.ts";
 import { LayoutBuilder, type PlacedRange } from "./layout-builder.ts";
 import { findOverlap, formatRange, isPageRange, type MemoryRange, rangeLength } from "./range.ts";
 
 const MIN_RAM_SIZE = 128 * MiB;
 export const MAX_RAM_SIZE = 3 * GiB;
 const FOUR_GIB = 4 * GiB;
+/** Linux adds memory in blocks of this size, and cannot extend one that it booted with. */
+const HOT_ADD_ALIGNMENT = 128 * MiB;
 
 export interface RamRange extends MemoryRange {
   /** The NUMA node. */
@@ -21,6 +23,8 @@ export interface LayoutGaps {
   readonly pciMmio?: readonly MemoryRange[];
   /** Memory for VTL2 alone. It lies above everything else and does not count as RAM. */
   readonly vtl2Range?: MemoryRange;
+  /** Memory that a running guest can be given. No table tells the guest of it, and it does not count as RAM. */
+  readonly hotAddRange?: MemoryRange;
 }
 
 export type AddressType = "ram" | "mmio" | "pciEcam" | "pciMmio";
@@ -52,16 +56,18 @@ export class MemoryLayout {
   readonly pciEcam: readonly MemoryRange[];
   readonly pciMmio: readonly MemoryRange[];
   readonly vtl2Range: MemoryRange | undefined;
+  readonly hotAddRange: MemoryRange | undefined;
   readonly #ranges: readonly TypedRange[];
 
   /** Takes ranges that are already placed, and checks them. */
-  constructor(ram: readonly RamRange[], { mmio = [], pciEcam = [], pciMmio = [], vtl2Range }: LayoutGaps = {}) {
+  constructor(ram: readonly RamRange[], { mmio = [], pciEcam = [], pciMmio = [], vtl2Range, hotAddRange }: LayoutGaps = {}) {
     if (ram.length === 0) throw new ConfigError("a memory layout needs RAM");
     this.ram = ram;
     this.mmio = mmio;
     this.pciEcam = pciEcam;
     this.pciMmio = pciMmio;
     this.vtl2Range = vtl2Range;
+    this.hotAddRange = hotAddRange;
     this.#ranges = [
       ...checkList("ram", ram),
       ...checkList("mmio", occupied(mmio)),
@@ -135,6 +141,7 @@ export class MemoryLayout {
       pciEcam: this.pciEcam.map(formatRange),
       pciMmio: this.pciMmio.map(formatRange),
       vtl2Range: this.vtl2Range && formatRange(this.vtl2Range),
+      hotAddRange: this.hotAddRange && formatRange(this.hotAddRange),
       end: hex(this.endOfLayout),
     } satisfies InspectNode;
   }
@@ -144,8 +151,7 @@ export class MemoryLayout {
   }
 }
 
-/** The machine's layout: RAM from 0, and a Generation 2 VM's two MMIO gaps. Refuses an unusable size. */
-export function machineLayout(ramSize: number): MemoryLayout {
+function checkRamSize(ramSize: number): void {
   const size = formatExactSize(ramSize);
   if (!(ramSize >= MIN_RAM_SIZE)) {
     throw new ConfigError(`${size} of memory is too little: the minimum is ${formatExactSize(MIN_RAM_SIZE)}`);
@@ -154,11 +160,22 @@ export function machineLayout(ramSize: number): MemoryLayout {
     throw new ConfigError(`${size} of memory is too much: the maximum is ${formatExactSize(MAX_RAM_SIZE)}`);
   }
   if (ramSize % PAGE_SIZE !== 0) throw new ConfigError(`memory must be a multiple of 4 KiB, not ${ramSize} bytes`);
+}
+
+/** The machine's layout: RAM from 0, room for it to grow to `maxSize`, and a Generation 2 VM's two MMIO gaps. Refuses an unusable size. */
+export function machineLayout(ramSize: number, maxSize = ramSize): MemoryLayout {
+  checkRamSize(ramSize);
+  checkRamSize(maxSize);
+  if (maxSize < ramSize) {
+    throw new ConfigError(`the maximum memory, ${formatExactSize(maxSize)}, is less than the memory, ${formatExactSize(ramSize)}`);
+  }
+  const hotAddStart = alignUp(ramSize, HOT_ADD_ALIGNMENT);
+  const hotAddRange = maxSize > ramSize ? { start: hotAddStart, end: hotAddStart + maxSize - ramSize } : undefined;
   const placed = new LayoutBuilder()
     .fixed("low MMIO", { start: FOUR_GIB - 128 * MiB, end: FOUR_GIB })
     .request("high MMIO", 512 * MiB, 2 * MiB, "mmio64")
     .ram("RAM", ramSize, 2 * MiB)
     .allocate();
   const mmio = placed.filter(({ kind }) => kind !== "ram").map(({ start, end }) => ({ start, end }));
-  return new MemoryLayout(ramRanges(placed, "RAM", 0), { mmio });
+  return new MemoryLayout(ramRanges(placed, "RAM", 0), { mmio, hotAddRange });
 }

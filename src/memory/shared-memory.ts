@@ -37,7 +37,7 @@ export function sharedBuffer(memory: WebAssembly.Memory): SharedArrayBuffer {
 export function createMachineMemory(layout: MemoryLayout, slots = 1, video?: MemoryRange): WebAssembly.Memory {
   let offset = ramBase(slots);
   const regions: Region[] = [];
-  for (const range of layout.vtl2Range ? [...layout.ram, layout.vtl2Range] : layout.ram) {
+  for (const range of [layout.ram, layout.hotAddRange ?? [], layout.vtl2Range ?? []].flat()) {
     regions.push({ gpa: range.start, length: rangeLength(range), offset, writable: true, executable: true });
     offset += rangeLength(range);
   }

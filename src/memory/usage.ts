@@ -30,34 +30,43 @@ export function usageResets(shared: SharedArrayBuffer): number {
   return new Uint32Array(shared, USAGE_RESETS, 1)[0]!;
 }
 
+function pagesOfRam(shared: SharedArrayBuffer): { pageCount: number; pagesPerBlock: number } {
+  const pageCount = publishedRegions(shared)
+    .filter(isRam)
+    .reduce((sum, { length }) => sum + length / PAGE_SIZE, 0);
+  return { pageCount, pagesPerBlock: Math.max(1, Math.ceil(pageCount / BLOCKS)) };
+}
+
 /**
- * Summarizes the page states of RAM for drawing. RAM is cut into equal blocks, in order of address. A map has one digit for each block,
- * from 0 if none of its pages is in that state to 9 if all are.
+ * Summarizes some pages of RAM for drawing. RAM is cut into equal blocks, in order of address. The map has one digit for each block, from 0
+ * if none of its pages counts to 9 if all do. `isCounted` gets a page's number in the shared memory, and its number in the guest.
  */
+export function surveyRam(
+  shared: SharedArrayBuffer,
+  isCounted: (page: number, guestPage: number) => unknown,
+): { bytes: number; map: string } {
+  const { pageCount, pagesPerBlock } = pagesOfRam(shared);
+  const counts = new Uint32Array(Math.ceil(pageCount / pagesPerBlock));
+  let index = 0;
+  for (const { gpa, offset, length } of publishedRegions(shared).filter(isRam)) {
+    for (let page = 0; page < length / PAGE_SIZE; page++, index++) {
+      if (isCounted(offset / PAGE_SIZE + page, gpa / PAGE_SIZE + page)) counts[Math.floor(index / pagesPerBlock)]!++;
+    }
+  }
+  return {
+    bytes: counts.reduce((sum, count) => sum + count, 0) * PAGE_SIZE,
+    map: counts.map((count) => Math.ceil((count / pagesPerBlock) * FULL)).join(""),
+  };
+}
+
 export function inspectUsage(shared: SharedArrayBuffer) {
-  const regions = publishedRegions(shared).filter(isRam);
-  const pageCount = regions.reduce((sum, { length }) => sum + length / PAGE_SIZE, 0);
-  const pagesPerBlock = Math.max(1, Math.ceil(pageCount / BLOCKS));
   const states = new Uint8Array(shared, PAGE_STATES);
   const pages = new PageStates(shared);
-  const survey = (isCounted: (page: number) => unknown): { bytes: number; map: string } => {
-    const counts = new Uint32Array(Math.ceil(pageCount / pagesPerBlock));
-    let index = 0;
-    for (const { offset, length } of regions) {
-      for (let page = offset / PAGE_SIZE, end = page + length / PAGE_SIZE; page < end; page++, index++) {
-        if (isCounted(page)) counts[Math.floor(index / pagesPerBlock)]!++;
-      }
-    }
-    return {
-      bytes: counts.reduce((sum, count) => sum + count, 0) * PAGE_SIZE,
-      map: counts.map((count) => Math.ceil((count / pagesPerBlock) * FULL)).join(""),
-    };
-  };
   return {
-    blockSize: pagesPerBlock * PAGE_SIZE,
-    accessed: () => survey((page) => states[page]! & PAGE_ACCESSED),
-    written: () => survey((page) => states[page]! & WRITTEN),
-    code: () => survey((page) => pages.holdsCode(page)),
-    inSnapshot: () => survey((page) => (states[page]! & (PAGE_ABSENT | PAGE_LEFT_OVER)) === PAGE_ABSENT),
+    blockSize: pagesOfRam(shared).pagesPerBlock * PAGE_SIZE,
+    accessed: () => surveyRam(shared, (page) => states[page]! & PAGE_ACCESSED),
+    written: () => surveyRam(shared, (page) => states[page]! & WRITTEN),
+    code: () => surveyRam(shared, (page) => pages.holdsCode(page)),
+    inSnapshot: () => surveyRam(shared, (page) => (states[page]! & (PAGE_ABSENT | PAGE_LEFT_OVER)) === PAGE_ABSENT),
   } satisfies InspectNode;
 }

@@ -5,6 +5,7 @@ import { hex } from "../base/inspect.ts";
 import { checkState } from "../base/saved-state.ts";
 import { PAGE_SIZE } from "../base/size.ts";
 import { pagesWithBit } from "../memory/access-bits.ts";
+import { isFilledWith } from "../memory/discard.ts";
 import type { GuestMemory } from "../memory/guest-memory.ts";
 import { PAGER_UNIT } from "../memory/pager.ts";
 import { usageResets } from "../memory/usage.ts";
@@ -12,7 +13,6 @@ import { type Packer, unpackData } from "./data.ts";
 import { type Pages, PagesSchema } from "./snapshot_pb.ts";
 
 const CHUNK_PAGES = PAGER_UNIT / PAGE_SIZE;
-const PAGE_WORDS = PAGE_SIZE / 4;
 
 /** A part of a region that one record covers. */
 export interface Span {
@@ -54,13 +54,6 @@ function runsOf(bitmap: Uint8Array): [first: number, count: number][] {
 
 export function countPages({ present }: Pages): number {
   return runsOf(present).reduce((total, [, count]) => total + count, 0);
-}
-
-function isZero(words: Int32Array, page: number): boolean {
-  for (let index = page * PAGE_WORDS, end = index + PAGE_WORDS; index < end; index += 4) {
-    if (words[index]! | words[index + 1]! | words[index + 2]! | words[index + 3]!) return false;
-  }
-  return true;
 }
 
 /**
@@ -112,7 +105,7 @@ export class PageTracker {
       const present: number[] = [];
       const zeroed: number[] = [];
       for (const page of pending) {
-        if (!isZero(words, page)) present.push(page);
+        if (!isFilledWith(0, words, page)) present.push(page);
         else if (this.#sent[index]) zeroed.push(page);
       }
       if (present.length + zeroed.length === 0) continue;

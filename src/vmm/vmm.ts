@@ -113,7 +113,7 @@ export class Vmm implements Original {
   static async create(blueprint: Blueprint, surroundings: Surroundings): Promise<Vmm> {
     const { cpuWasm, settings } = blueprint;
     const { cpu, cpuModel, takeTurns } = settings;
-    const layout = machineLayout(settings.memory);
+    const layout = machineLayout(settings.memory, settings.maxMemory);
     threadTrace.enabled = settings.trace === true;
     const memory = createMachineMemory(layout, settings.cpus, framebufferOf(blueprint)?.memory);
     const onStop = (stop: Stop): void => vmm.#processorStopped(stop);
@@ -304,9 +304,13 @@ export class Vmm implements Original {
 
   #controls(): MachineControls {
     const halt = (): Halt | undefined => this.#halt;
+    const isPaused = (): boolean => this.#state === "paused";
     return {
       get halt() {
         return halt();
+      },
+      get isPaused() {
+        return isPaused();
       },
       hasBuiltGuest: this.blueprint.boot.guest !== undefined,
       modulesDisk: this.blueprint.boot.own && diskOf(this.blueprint.boot.own.modules),

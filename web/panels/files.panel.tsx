@@ -11,6 +11,7 @@ import { fetchEntry } from "../files/fetch-entry.ts";
 import { usePanelDrop } from "../files/panel-drop.ts";
 import { chosenUploads } from "../files/picked.ts";
 import { causeOf } from "../files/problems.ts";
+import { CopyDialog } from "../files/copy-dialog.tsx";
 import { ShareButtons } from "../files/share-buttons.tsx";
 import { removeEntry } from "../files/transfer.ts";
 import { transfers } from "../files/transfers.ts";
@@ -20,6 +21,7 @@ import { usePolled } from "../hooks.ts";
 import { session } from "../session.ts";
 import { Icon } from "../ui/icon.tsx";
 import { Pager, pageStart } from "../ui/pager.tsx";
+import { view } from "../view.ts";
 import type { Panel, PanelProps } from "./registry.ts";
 
 const ROWS_IN_A_PAGE = 500;
@@ -215,6 +217,9 @@ function Files({ vm }: PanelProps): VNode {
       )}
       {volume ? <Browser key={tag} volume={volume} tag={tag} /> : <NoShare />}
       <ShareButtons tag={tag} />
+      <div class="buttons">
+        <button onClick={() => view.showDialog(<CopyDialog vm={vm} />)}>Copy to the guest's own disk…</button>
+      </div>
     </>
   );
 }

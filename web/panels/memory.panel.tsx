@@ -1,16 +1,20 @@
 import "./memory.css";
 import type { VNode } from "preact";
+import { useState } from "preact/hooks";
 import { hex } from "../../src/base/inspect.ts";
 import { formatSize, PAGE_SIZE } from "../../src/base/size.ts";
 import type { Machine } from "../../src/index.ts";
 import { formatCompact } from "../format.ts";
 import { usePolled } from "../hooks.ts";
 import { inspect, type Inspected } from "../inspect.ts";
+import { type Balloon, DynamicMemory } from "./memory/dynamic.tsx";
 import type { Panel, PanelProps } from "./registry.ts";
 
 const INTERVAL_MS = 1000;
 const COLUMNS = 32;
 const CELL = 10;
+/** The digit of a map from which most of a block counts. */
+const MOSTLY = 5;
 /** The ways in which a block can have been used. Later ones are drawn over earlier ones. */
 const USES = [
   ["inSnapshot", "Still in the snapshot"],
@@ -39,9 +43,10 @@ function enabledPage(name: string, msr: string): Span[] {
   return value % 2 === 1 ? [{ name, start, end: start + PAGE_SIZE }] : [];
 }
 
-async function readMap(vm: Machine): Promise<{ memory: Memory; live: Span[]; loaded: Span[] }> {
-  const [memory, boot, msrs, processors] = await Promise.all([
+async function readMap(vm: Machine): Promise<{ memory: Memory; balloon: Balloon; live: Span[]; loaded: Span[] }> {
+  const [memory, balloon, boot, msrs, processors] = await Promise.all([
     inspect(vm, "memory"),
+    inspect(vm, "balloon"),
     inspect(vm, "boot", { depth: 3 }),
     inspect(vm, "partition/msrs", { depth: 1 }),
     inspect(vm, "partition/processors", { depth: 3 }),
@@ -58,13 +63,14 @@ async function readMap(vm: Machine): Promise<{ memory: Memory; live: Span[]; loa
       ];
     }),
   ];
-  return { memory, live, loaded: (boot.segments ?? []).map(({ name, range }) => span(name, range)) };
+  return { memory, balloon: balloon!, live, loaded: (boot.segments ?? []).map(({ name, range }) => span(name, range)) };
 }
 
 /** The whole address space, to scale. */
 function AddressSpace({ memory }: { memory: Memory }): VNode {
   const spans = [
     ...memory.ram.map(({ range }) => span("RAM", range)),
+    ...(memory.hotAddRange ? [span("Spare", memory.hotAddRange)] : []),
     ...memory.mmio.map((range) => span("MMIO", range)),
     ...(memory.vtl2Range ? [span("VTL2", memory.vtl2Range)] : []),
   ];
@@ -99,7 +105,7 @@ function squares(map: string, wanted: (level: number) => boolean, inset: number)
   return Array.from(map, (digit, index) => (wanted(Number(digit)) ? square(index) : "")).join("");
 }
 
-function UsageMap({ usage }: Pick<Memory, "usage">): VNode {
+function UsageMap({ usage, withheld }: Pick<Memory, "usage"> & Pick<Balloon, "withheld">): VNode {
   const { inSnapshot, accessed, written, code } = usage;
   const height = Math.ceil(accessed.map.length / COLUMNS) * CELL;
   return (
@@ -121,6 +127,7 @@ function UsageMap({ usage }: Pick<Memory, "usage">): VNode {
         />
       ))}
       <path class="code" d={squares(code.map, (level) => level > 0, 2.8)} />
+      <path class="withheld" d={squares(withheld.map, (level) => level >= MOSTLY, 0.6)} />
     </svg>
   );
 }
@@ -150,23 +157,31 @@ function Landmarks({ title, note, places }: { title: string; note?: string; plac
 }
 
 function MemoryView({ vm }: PanelProps): VNode | null {
-  const map = usePolled(() => readMap(vm), [vm], INTERVAL_MS);
+  const [changes, setChanges] = useState(0);
+  const map = usePolled(() => readMap(vm), [vm, changes], INTERVAL_MS);
   if (!map) return null;
-  const { memory, live, loaded } = map;
+  const { memory, balloon, live, loaded } = map;
   return (
     <>
+      <h3>Dynamic memory</h3>
+      <DynamicMemory vm={vm} balloon={balloon} onChanged={() => setChanges((count) => count + 1)} />
       <h3>Address space</h3>
       <AddressSpace memory={memory} />
       <h3>
-        {formatSize(memory.ramSize)} of RAM <span class="muted">· {formatSize(memory.usage.blockSize)} a square</span>
+        {formatSize(balloon.maximum)} of RAM <span class="muted">· {formatSize(memory.usage.blockSize)} a square</span>
       </h3>
-      <UsageMap usage={memory.usage} />
+      <UsageMap usage={memory.usage} withheld={balloon.withheld} />
       <ul class="legend">
         {USES.filter(([use]) => use !== "inSnapshot" || memory.usage[use].bytes > 0).map(([use, label]) => (
           <li key={use} class={use}>
             {label} <span class="muted">{formatCompact(memory.usage[use].bytes, "B")}</span>
           </li>
         ))}
+        {balloon.withheld.bytes > 0 && (
+          <li class="withheld">
+            Not the guest's <span class="muted">{formatCompact(balloon.withheld.bytes, "B")}</span>
+          </li>
+        )}
       </ul>
       <Landmarks title="Shared with the hypervisor now" places={live} />
       <Landmarks title="Loaded at boot" note="the guest may have reused these" places={loaded} />
@@ -177,7 +192,7 @@ function MemoryView({ vm }: PanelProps): VNode | null {
 export const panel: Panel = {
   id: "memory",
   title: "Memory",
-  about: "What the guest has used",
+  about: "What the guest has, and has used",
   icon: "memory",
   order: 40,
   component: MemoryView,

@@ -69,13 +69,14 @@ function Snapshots({ vm }: Partial<PanelProps>): VNode {
   const busy = working.value || session.status.value === "loading";
   const halt = session.halt.value;
   const [name, setName] = useState("");
+  const [consistent, setConsistent] = useState(false);
   const kept = usePolled(listSnapshots, [busy], INTERVAL_MS) ?? [];
   const live = busy || halt ? undefined : vm;
   const save = (event: Event): void => {
     event.preventDefault();
     if (!live) return;
     void whileBusy(async () => {
-      await keepSnapshot(live, name.trim() || freeName(await listSnapshots()));
+      await keepSnapshot(live, name.trim() || freeName(await listSnapshots()), { consistent });
       setName("");
       session.noteStored();
     });
@@ -95,6 +96,10 @@ function Snapshots({ vm }: Partial<PanelProps>): VNode {
           Save
         </button>
       </form>
+      <label class="check">
+        <input type="checkbox" checked={consistent} onChange={(event) => setConsistent(event.currentTarget.checked)} />
+        Freeze the guest's file systems first
+      </label>
       <div class="row">
         <button disabled={!live} onClick={() => whileBusy(() => moveToNewTab(live!))}>
           Move to a new tab

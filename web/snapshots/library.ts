@@ -1,6 +1,6 @@
 // The snapshots that this site keeps in the browser's private file system.
 import { ConfigError } from "../../src/base/errors.ts";
-import type { Machine } from "../../src/index.ts";
+import type { Machine, SaveOptions } from "../../src/index.ts";
 
 const FOLDER = "snapshots";
 export const EXTENSION = ".tabvisor";
@@ -43,11 +43,11 @@ export async function copyOfSnapshot(name: string): Promise<Blob> {
 }
 
 /** Saves a machine under a new name. It rejects if a snapshot already has that name. */
-export async function keepSnapshot(vm: Machine, name: string): Promise<void> {
+export async function keepSnapshot(vm: Machine, name: string, options?: SaveOptions): Promise<void> {
   const handle = await (await folder()).getFileHandle(fileName(name), { create: true });
   if ((await handle.getFile()).size > 0) throw new ConfigError(`there is a snapshot named "${name}" already`);
   try {
-    await vm.saveTo(handle);
+    await vm.saveTo(handle, options);
   } catch (error) {
     await deleteSnapshot(name).catch(() => undefined);
     throw error;

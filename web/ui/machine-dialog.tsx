@@ -127,6 +127,16 @@ export function MachineDialog({ initial = session.config.peek() }: { initial?: M
             Memory
             <input type="text" list="memory-sizes" value={memory} onInput={(event) => change({ memory: event.currentTarget.value })} />
           </label>
+          <label class="field">
+            Can grow to
+            <input
+              type="text"
+              list="memory-sizes"
+              placeholder="The same"
+              value={options.maxMemory ?? ""}
+              onInput={(event) => change({ maxMemory: event.currentTarget.value || undefined })}
+            />
+          </label>
           <datalist id="memory-sizes">
             {MEMORY_SIZES.map((size) => (
               <option key={size} value={size} />

@@ -1,5 +1,7 @@
 // What `tabvisor ctl` can ask of a machine. These functions run in the machine's process, and their input and results are JSON.
 import type { KvpPoolName } from "../../devices/integration/kvp.ts";
+import type { ExportOptions } from "../../devices/storage/api.ts";
+import type { CopyOptions } from "../../machine/copy-in.ts";
 import type { Machine } from "../../machine/machine.ts";
 import type { NetFaults } from "../../net/faults.ts";
 import { serveCommand } from "./exec.ts";
@@ -27,7 +29,9 @@ export const ACTIONS = {
   inspect: ({ vm }, { path, depth }: { path?: string; depth?: number }) => vm.inspect(path, { depth }),
   pause: ({ vm }) => vm.pause(),
   resume: ({ vm }) => vm.resume(),
-  save: ({ vm }, file: string) => vm.saveTo(file),
+  save: ({ vm }, { file, consistent }: { file: string; consistent?: boolean }) => vm.saveTo(file, { consistent }),
+  copyIn: askingGuest(({ vm }, { file, path, ...options }: { file: string; path: string } & CopyOptions) => vm.copyIn(file, path, options)),
+  setMemory: askingGuest(({ vm }, size: number) => vm.memory.setTarget(size)),
   dump: ({ vm }, file: string) => vm.dump(file),
   screenshot: ({ vm }, file: string) => vm.screen.saveTo(file),
   nmi: ({ vm }) => vm.nmi(),
@@ -35,6 +39,8 @@ export const ACTIONS = {
   addDisk: ({ vm }, disk: string) => vm.disks.add(disk),
   removeDisk: ({ vm }, lun: number) => vm.disks.remove(lun),
   resizeDisk: ({ vm }, { lun, size, shrink }: { lun: number; size: number; shrink?: boolean }) => vm.disks.resize(lun, size, { shrink }),
+  exportDisk: ({ vm }, { lun, file, ...options }: { lun: number; file: string } & Pick<ExportOptions, "format" | "consistent">) =>
+    vm.disks.exportTo(lun, file, options),
   listNics: ({ vm }) => vm.net.list(),
   addNic: ({ vm }, net: string) => vm.net.add(net),
   removeNic: ({ vm }, nic: number) => vm.net.remove(nic),

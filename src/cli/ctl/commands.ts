@@ -1,11 +1,16 @@
 // `tabvisor ctl NAME ...` and `tabvisor list`. Each command here makes a request for one of the actions in actions.ts.
+import { basename } from "node:path";
 import { Command, InvalidArgumentError, Option } from "commander";
 import { parseDuration } from "../../base/duration.ts";
 import { ConfigError, oneLine } from "../../base/errors.ts";
 import { formatSize } from "../../base/size.ts";
 import type { KvpPoolName } from "../../devices/integration/kvp.ts";
 import { KvpPool } from "../../devices/integration/protocol.ts";
+import type { ExportOptions } from "../../devices/storage/api.ts";
+import { OUTPUT_FORMATS } from "../../disk/convert/formats.ts";
+import type { CopyOptions } from "../../machine/copy-in.ts";
 import { addCommandFlags, type CommandFlags, commandOptions } from "../command-flags.ts";
+import { formatOfName } from "../disk.ts";
 import { newSize, SHRINK_HELP, SIZE_HELP } from "../disk-size.ts";
 import { ENDING_SIGNALS } from "../exit.ts";
 import { diskFrom, pathFrom } from "../paths.ts";
@@ -14,10 +19,12 @@ import { showWhile } from "../progress.ts";
 import { runCommand } from "../run-command.ts";
 import { listMachines, request, Target } from "./client.ts";
 import { remoteProcess } from "./exec.ts";
+import { addMemory } from "./memory.ts";
 import { addNics } from "./net.ts";
 import { joinSocket } from "./vsock.ts";
 
 const DEFAULT_WAIT_SECONDS = 2;
+const CONSISTENT_HELP = "have the guest freeze its file systems meanwhile, so that they are clean";
 
 const EXAMPLES = `
 Examples:
@@ -61,7 +68,7 @@ function addExec(ctl: Command, machine: Target): void {
 }
 
 function addDisks(ctl: Command, machine: Target): void {
-  const disk = ctl.command("disk").description("list, add, remove and resize disks");
+  const disk = ctl.command("disk").description("list, add, remove, resize and export disks");
   disk
     .command("list")
     .description("list the drives")
@@ -96,6 +103,16 @@ function addDisks(ctl: Command, machine: Target): void {
       if (!drive) throw new ConfigError(`LUN ${lun} has no disk`);
       await machine.call("resizeDisk", { lun, size: newSize(text, drive.size, shrink), shrink });
     });
+  disk
+    .command("export")
+    .description("write a disk as one image, with its layers merged, and let the guest go on")
+    .argument("<lun>", "the disk's LUN", wholeNumber)
+    .argument("<file>", "the new image, whose name gives its format")
+    .addOption(new Option("--format <format>", "the format, whatever the name").choices(OUTPUT_FORMATS))
+    .option("--consistent", CONSISTENT_HELP)
+    .action((lun: number, file: string, { format = formatOfName(file), consistent }: ExportOptions) =>
+      showWhile(() => "exporting", machine.call("exportDisk", { lun, file: callersPath(file), format, consistent })),
+    );
 }
 
 function addPairs(ctl: Command, machine: Target): void {
@@ -171,7 +188,23 @@ function machineCommands(parent: Command, machine: Target): Command {
     .command("save")
     .description("save a snapshot, and let the guest go on")
     .argument("<file>")
-    .action((file: string) => showWhile(() => "saving", machine.call("save", callersPath(file))));
+    .option("--consistent", CONSISTENT_HELP)
+    .action((file: string, { consistent }: { consistent?: boolean }) =>
+      showWhile(() => "saving", machine.call("save", { file: callersPath(file), consistent })),
+    );
+  ctl
+    .command("copy")
+    .description("copy a file into the guest")
+    .argument("<file>", "a file of this computer")
+    .argument("<path>", "an absolute path in the guest, which names a folder if it ends with /")
+    .option("--no-overwrite", "fail if the guest has that file already")
+    .addOption(
+      new Option("--via <way>", "what takes the file in the guest (default: the agent, if there is one)").choices(["agent", "service"]),
+    )
+    .action((file: string, path: string, options: CopyOptions) => {
+      const copy = { file: callersPath(file), path: path.endsWith("/") ? path + basename(file) : path, ...options };
+      return showWhile(() => "copying", machine.call("copyIn", copy));
+    });
   ctl
     .command("dump")
     .description("write the guest's memory and registers as an ELF core, and let the guest go on")
@@ -182,6 +215,7 @@ function machineCommands(parent: Command, machine: Target): Command {
     .description("write the screen as a PNG file")
     .argument("<file>")
     .action((file: string) => machine.call("screenshot", callersPath(file)));
+  addMemory(ctl, machine);
   addDisks(ctl, machine);
   addNics(ctl, machine, wholeNumber);
   addPairs(ctl, machine);

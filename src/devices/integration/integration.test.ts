@@ -1,15 +1,12 @@
 // Acts as the guest's drivers. test/integration.test.ts has Linux do so.
 import { afterEach, beforeEach, expect, test, vi } from "vitest";
-import { concatBytes } from "../../base/wire.ts";
-import { GuestMemory } from "../../memory/guest-memory.ts";
-import { Channel } from "../../vmbus/channel.ts";
-import { PacketType } from "../../vmbus/protocol.ts";
 import { LOST_AFTER_SECONDS } from "./heartbeat.ts";
-import { IntegrationServices, TICK_SECONDS } from "./services.ts";
-import { Header, Heartbeat, KvpEnumerate, KvpSet, Negotiation, PipeHeader, Shutdown, Status, TimeV4, Version } from "./protocol.ts";
+import { IntegrationServices } from "./services.ts";
+import { connectDriver } from "./testing/fake-driver.ts";
+import { TICK_SECONDS } from "./ticker.ts";
+import { Heartbeat, KvpEnumerate, KvpSet, Shutdown, Status, TimeV4 } from "./protocol.ts";
 import { PATIENCE_SECONDS } from "./service.ts";
 
-const BODY = PipeHeader.size + Header.size;
 const elapse = (seconds) => vi.advanceTimersByTimeAsync(seconds * 1000);
 let services;
 
@@ -20,28 +17,11 @@ beforeEach(() => {
 });
 afterEach(() => void vi.useRealTimers());
 
-/** Opens a service's channel, and agrees on a version. */
-function connect(name, [major, minor]) {
-  const memory = GuestMemory.allocate(0x10000);
-  const rings = [memory.lockPages([0, 1, 2, 3, 4]), memory.lockPages([5, 6, 7, 8, 9])];
-  const guest = new Channel(rings[0], rings[1], () => {});
-  const device = services.devices.find(({ offer }) => offer.name === name);
-  const handler = device.open(new Channel(rings[1], rings[0], () => {}));
-  const send = (payload) => (guest.send({ type: PacketType.IN_BAND, payload }), handler.poll());
-  /** Returns the waiting request's body, having answered with what `edit` made of it. */
-  const answer = (edit = () => {}, status = Status.OK) => {
-    const payload = guest.receive()?.payload.slice();
-    const body = payload?.slice(BODY);
-    if (!payload) return undefined;
-    edit(payload.subarray(BODY));
-    Header.write(payload, { status }, PipeHeader.size);
-    send(payload);
-    return body;
-  };
-  handler.poll();
-  const versions = [Version.encode({ major: 3, minor: 0 }), Version.encode({ major, minor })];
-  answer((body) => body.set(concatBytes([Negotiation.encode({ frameworkCount: 1, versionCount: 1 }), ...versions])));
-  return { answer, send, handler };
+function connect(name, version) {
+  return connectDriver(
+    services.devices.find(({ offer }) => offer.name === name),
+    version,
+  );
 }
 
 test("a shutdown waits for the driver, and reports a refusal", async () => {

@@ -1,9 +1,15 @@
 // The messages of Hyper-V's integration services. The host asks, and the guest returns the same message, edited.
 import { type Field, reserved, struct, u8, u16, u32, u64 } from "../../base/wire.ts";
 
-export const MessageType = { NEGOTIATE: 0, HEARTBEAT: 1, KVP: 2, SHUTDOWN: 3, TIME_SYNC: 4 } as const;
+export const MessageType = { NEGOTIATE: 0, HEARTBEAT: 1, KVP: 2, SHUTDOWN: 3, TIME_SYNC: 4, BACKUP: 5, FILE_COPY: 7 } as const;
 export const MessageFlags = { TRANSACTION: 1, REQUEST: 2, RESPONSE: 4 } as const;
-export const Status = { OK: 0, FAIL: 0x8000_4005, NO_MORE_ITEMS: 0x8007_0103 } as const;
+export const Status = {
+  OK: 0,
+  FAIL: 0x8000_4005,
+  ALREADY_EXISTS: 0x8007_0050,
+  DISK_FULL: 0x8007_0070,
+  NO_MORE_ITEMS: 0x8007_0103,
+} as const;
 
 export const Version = struct("version", { major: u16, minor: u16 });
 export interface Version {
@@ -47,7 +53,7 @@ export const TimeV3 = struct("time", { hostTime: u64, unused: reserved(16), flag
 export const TimeV4 = struct("time", { hostTime: u64, referenceTime: u64, flags: u8, reserved: reserved(7) });
 
 /** UTF-16 text that ends at its first NUL. */
-function utf16(size: number): Field<string> {
+export function utf16(size: number): Field<string> {
   return {
     size,
     get(source, at) {

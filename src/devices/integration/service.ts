@@ -37,6 +37,8 @@ export interface ServiceKind {
   versions: readonly Version[];
   /** What a guest must have in order to answer. The error quotes this if the guest does not answer. */
   needs: string;
+  /** Puts a request into words for the trace, as its name and its detail. The services in this folder leave that to trace.ts. */
+  describe?(body: Uint8Array): [name: string, detail: string];
 }
 
 export interface Reply {
@@ -46,6 +48,7 @@ export interface Reply {
 
 interface Request {
   body: Uint8Array;
+  patience: number;
   secondsLeft: number;
   resolve(reply: Reply): void;
   reject(error: Error): void;
@@ -69,7 +72,7 @@ export class Service implements VmbusDevice {
   constructor(kind: ServiceKind) {
     this.#kind = kind;
     const { name, classId, instanceId } = kind;
-    this.decoder = integrationDecoder(name);
+    this.decoder = integrationDecoder(name, kind.describe);
     this.offer = { name, classId, instanceId, flags: OFFER_FLAG_PIPE, userDefined: Uint8Array.of(PIPE_MODE_MESSAGE) };
   }
 
@@ -87,9 +90,9 @@ export class Service implements VmbusDevice {
   }
 
   /** Sends a request, and waits for the guest's driver if it has not connected yet. */
-  request(body: Uint8Array): Promise<Reply> {
+  request(body: Uint8Array, patience = PATIENCE_SECONDS): Promise<Reply> {
     return new Promise((resolve, reject) => {
-      this.#queue.push({ body, secondsLeft: PATIENCE_SECONDS, resolve, reject });
+      this.#queue.push({ body, patience, secondsLeft: patience, resolve, reject });
       this.#sendNext();
     });
   }
@@ -98,13 +101,16 @@ export class Service implements VmbusDevice {
   elapse(seconds: number): void {
     this.#rejectWhere(
       (request) => (request.secondsLeft -= seconds) <= 0,
-      `the guest's ${this.#kind.name} service has not answered in ${PATIENCE_SECONDS} seconds: it needs ${this.#kind.needs}`,
+      ({ patience }) => `the guest's ${this.#kind.name} service has not answered in ${patience} seconds: it needs ${this.#kind.needs}`,
     );
   }
 
   /** Rejects every request, since the boot that they were meant for is over. */
   cancel(reason: string): void {
-    this.#rejectWhere(() => true, reason);
+    this.#rejectWhere(
+      () => true,
+      () => reason,
+    );
   }
 
   open(channel: Channel, saved?: Uint8Array): ChannelHandler {
@@ -121,7 +127,10 @@ export class Service implements VmbusDevice {
         this.#channel = undefined;
         this.#state = "closed";
         this.#framework = this.#version = NO_VERSION;
-        this.#rejectWhere((request) => request === this.#asked, `the guest has closed its ${this.#kind.name} service`);
+        this.#rejectWhere(
+          (request) => request === this.#asked,
+          () => `the guest has closed its ${this.#kind.name} service`,
+        );
       },
     };
   }
@@ -138,11 +147,11 @@ export class Service implements VmbusDevice {
     [this.#state, this.#framework, this.#version] = [known, framework, version];
   }
 
-  #rejectWhere(chosen: (request: Request) => boolean, message: string): void {
+  #rejectWhere(chosen: (request: Request) => boolean, explain: (request: Request) => string): void {
     const failed = new Set([...(this.#asked ? [this.#asked] : []), ...this.#queue].filter(chosen));
     this.#queue = this.#queue.filter((request) => !failed.has(request));
     if (this.#asked && failed.has(this.#asked)) this.#asked = undefined;
-    for (const request of failed) request.reject(new Error(message));
+    for (const request of failed) request.reject(new Error(explain(request)));
   }
 
   #sendNext(): void {

@@ -6,9 +6,8 @@ import { Kvp, MAX_PAIRS } from "./kvp.ts";
 import { MessageType, Shutdown, ShutdownFlags, Status } from "./protocol.ts";
 import { Service } from "./service.ts";
 import { IntegrationStateSchema } from "./state_pb.ts";
+import { Ticker } from "./ticker.ts";
 import { type Clocks, TimeSync } from "./time-sync.ts";
-
-export const TICK_SECONDS = 2;
 
 /** The shutdown, heartbeat, time sync and key-value services. Their timers run only while the guest does. */
 export class IntegrationServices {
@@ -24,7 +23,7 @@ export class IntegrationServices {
     needs: "the hv_utils driver",
   });
   readonly #services: readonly Service[];
-  #timer: ReturnType<typeof setInterval> | undefined;
+  readonly #ticker = new Ticker((seconds) => this.#elapse(seconds));
 
   constructor(clocks: Clocks) {
     this.timeSync = new TimeSync(clocks);
@@ -41,8 +40,7 @@ export class IntegrationServices {
   }
 
   setRunning(running: boolean): void {
-    clearInterval(this.#timer);
-    this.#timer = running ? setInterval(() => this.#tick(), TICK_SECONDS * 1000) : undefined;
+    this.#ticker.setRunning(running);
   }
 
   reset(): void {
@@ -79,7 +77,7 @@ export class IntegrationServices {
     return { shutdown: this.#shutdown, heartbeat: this.heartbeat, timeSync: this.timeSync, kvp: this.kvp };
   }
 
-  #tick(): void {
-    for (const part of [...this.#services, this.heartbeat, this.timeSync, this.kvp]) part.elapse(TICK_SECONDS);
+  #elapse(seconds: number): void {
+    for (const part of [...this.#services, this.heartbeat, this.timeSync, this.kvp]) part.elapse(seconds);
   }
 }

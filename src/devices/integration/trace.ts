@@ -15,6 +15,7 @@ import {
   Version,
 } from "./protocol.ts";
 
+type Describe = (body: Uint8Array) => [name: string, detail: string];
 type Message = ReturnType<typeof Header.read> & { body: Uint8Array };
 
 function split(payload: Uint8Array): Message {
@@ -41,7 +42,7 @@ function describeKvp(body: Uint8Array): [name: string, detail: string] {
   return [name, `${where}, ${operation === KvpOperation.DELETE ? JSON.stringify(wire.KvpDelete.read(body).key) : `index ${index}`}`];
 }
 
-function describeRequest(service: string, { type, version, body }: Message): [name: string, detail: string] {
+function describeRequest(service: string, { type, version, body }: Message, describe?: Describe): [name: string, detail: string] {
   switch (type) {
     case MessageType.NEGOTIATE:
       return ["NEGOTIATE", `${service}, ${describeVersions(body)}`];
@@ -57,17 +58,17 @@ function describeRequest(service: string, { type, version, body }: Message): [na
       return ["TIME SYNC", `${flags & TimeFlags.SYNC ? "set the clock to" : "sample of"} ${time}`];
     }
     default:
-      return [`message ${type}`, service];
+      return describe?.(body) ?? [`message ${type}`, service];
   }
 }
 
 /** Puts a service's requests, and the guest's answers, into words. */
-export function integrationDecoder(service: string): PacketDecoder {
+export function integrationDecoder(service: string, describe?: Describe): PacketDecoder {
   return {
     hostAsks: true,
 
     request(payload) {
-      const [name, detail] = describeRequest(service, split(payload));
+      const [name, detail] = describeRequest(service, split(payload), describe);
       return { category: "integration", name, detail };
     },
 

@@ -14,6 +14,8 @@ import type { Owner } from "../module.ts";
 export interface ExportOptions {
   /** The default is "qcow2". A "vhd" is fixed, and a "vhdx" dynamic. Only "vhdx" and "raw" take a disk with 4096-byte sectors. */
   format?: OutputFormat;
+  /** If true, the guest freezes its file systems for the export, so that they are clean in the image. It needs hv_vss_daemon. */
+  consistent?: boolean;
   /** Reports progress in bytes of the disk. If it throws, the export is cancelled and rejects with that error. */
   onProgress?: (done: number, total: number) => void;
   signal?: AbortSignal;
@@ -106,8 +108,9 @@ export class MachineDisks {
   async #export(lun: number, target: string | FileSystemFileHandle | undefined, options: ExportOptions): Promise<Blob | undefined> {
     const { onProgress, signal } = options;
     const format = check("format", z.enum(OUTPUT_FORMATS).default("qcow2"), options.format);
+    const consistent = check("consistent", z.boolean().default(false), options.consistent);
     signal?.throwIfAborted();
     const following = { signal, onProgress: ([done, all]: [number, number]) => onProgress?.(done, all) };
-    return withProgressPort(following, (port) => this.#owner.call((storage) => storage.export(lun, format, target, port)));
+    return withProgressPort(following, (port) => this.#owner.call((storage) => storage.export(lun, { format, consistent }, target, port)));
   }
 }

@@ -29,6 +29,8 @@ const OPENED_AT_ONCE = 32;
 
 /** A machine's drives, and the controllers that they are on. */
 export class Storage implements Device {
+  /** The backup service sets this. It runs an action while the guest's file systems are frozen. */
+  whileFrozen!: (action: () => Promise<void>, signal: AbortSignal) => Promise<void>;
   /** The drives, keyed by LUN. */
   readonly drives = new Map<number, Drive>();
   readonly #controllers: Controllers;
@@ -129,7 +131,12 @@ export class Storage implements Device {
   }
 
   /** Progress goes to `port` as [done, total], and the owner can cancel the export through it. */
-  export(lun: number, format: OutputFormat, target: ImageTarget | undefined, port: MessagePort): Promise<Blob | undefined> {
+  export(
+    lun: number,
+    { format, consistent }: { format: OutputFormat; consistent: boolean },
+    target: ImageTarget | undefined,
+    port: MessagePort,
+  ): Promise<Blob | undefined> {
     return reportTo(port, async ({ onProgress: report, signal, confirm }: Reporter<[number, number]>) => {
       let reported = -Infinity;
       const onProgress = (done: number, total: number): void => {
@@ -138,7 +145,10 @@ export class Storage implements Device {
         report([done, total]);
       };
       const drive = this.#drive(lun);
-      const produce = (sink: ImageSink): Promise<void> => drive.convert(format, sink, { onProgress, signal }).then(confirm);
+      const produce = (sink: ImageSink): Promise<void> => {
+        const convert = (): Promise<void> => drive.convert(format, sink, { onProgress, signal });
+        return (consistent ? this.whileFrozen(convert, signal) : convert()).then(confirm);
+      };
       if (target !== undefined) return void (await this.writeOutput(target, produce));
       const sink = new BlobSink();
       await produce(sink);

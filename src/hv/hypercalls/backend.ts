@@ -1,4 +1,5 @@
 // The interface between the hypercalls' handlers and the processor that runs them.
+import type { GuestMemory } from "../../memory/guest-memory.ts";
 import type { Retargeting } from "../device-interrupts.ts";
 import type { ProcessorState } from "../processor-state.ts";
 
@@ -16,6 +17,7 @@ export interface HypercallBackend {
   readonly vpCount: number;
   /** The processor that makes the calls. */
   readonly vpIndex: number;
+  readonly memory: GuestMemory;
   /** Returns an `HvStatus`. The payload is the backend's to keep. */
   postMessage(connectionId: number, type: number, payload: Uint8Array): number;
   /** Returns an `HvStatus`. */

@@ -25,8 +25,9 @@ interface Shape {
 
 export interface SimpleCall extends Shape {
   readonly kind: "simple";
-  /** Returns an `HvStatus`. */
-  run(backend: HypercallBackend, header: Uint8Array): number;
+  readonly outputSize: number;
+  /** Fills `output`, and returns an `HvStatus`. */
+  run(backend: HypercallBackend, header: Uint8Array, output: Uint8Array): number;
 }
 
 export interface RepCall extends Shape {
@@ -51,7 +52,22 @@ export function simpleCall<Header>(
     kind: "simple",
     headerSize: header.size,
     takesVariableHeader: variableHeader,
+    outputSize: 0,
     run: (backend, bytes) => handler(backend, header.get(bytes, 0, true), bytes.subarray(header.size)),
+  };
+}
+
+/** A call that has no input, and always gives this output. */
+export function constantCall<Output>(output: Field<unknown, Output>, value: Output): SimpleCall {
+  return {
+    kind: "simple",
+    headerSize: 0,
+    takesVariableHeader: false,
+    outputSize: output.size,
+    run(_backend, _header, target) {
+      output.set(target, 0, value, true);
+      return HvStatus.success;
+    },
   };
 }
 

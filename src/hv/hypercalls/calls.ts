@@ -1,9 +1,11 @@
 // What each hypercall does.
 
+import { PAGE_SIZE } from "../../base/size.ts";
 import { u32, u64, type ValueOf } from "../../base/wire.ts";
+import { discardFreePages, ramWithin } from "../../memory/discard.ts";
 import { FIRST_VECTOR, LAST_VECTOR } from "../device-interrupts.ts";
 import type { HypercallBackend, TlbFlush } from "./backend.ts";
-import { type Hypercall, HypercallError, repCall, simpleCall } from "./call.ts";
+import { constantCall, type Hypercall, HypercallError, repCall, simpleCall } from "./call.ts";
 import * as wire from "./protocol.ts";
 import { readRegister, writeRegister } from "./registers.ts";
 
@@ -73,7 +75,7 @@ function flushSpace(backend: HypercallBackend, header: FlushHeader, banks: Uint8
 }
 
 /** The low bits count further pages. In the extended format, bit 11 makes them 2 MiB, or with bit 12, 1 GiB. */
-function flushRange(element: bigint, extended: boolean): TlbFlush["range"] {
+function decodeRange(element: bigint, extended: boolean): NonNullable<TlbFlush["range"]> {
   const low = Number(element & 0x1fffn);
   if (!extended || (low & 0x800) === 0) return { address: element & ~0xfffn, pages: (low & 0xfff) + 1 };
   const unit = low & 0x1000 ? PAGES_PER_LARGE_PAGE ** 2 : PAGES_PER_LARGE_PAGE;
@@ -82,7 +84,21 @@ function flushRange(element: bigint, extended: boolean): TlbFlush["range"] {
 
 function flushList(backend: HypercallBackend, header: FlushHeader, banks: Uint8Array): (element: bigint) => void {
   const flush = flusher(backend, header, banks);
-  return (element) => flush(flushRange(element, (header.flags & wire.FLUSH.extendedRanges) !== 0n));
+  return (element) => flush(decodeRange(element, (header.flags & wire.FLUSH.extendedRanges) !== 0n));
+}
+
+function takeHeatHint({ memory }: HypercallBackend, { type }: { type: bigint }): (element: bigint) => void {
+  if (type !== wire.HINT_COLD_DISCARD) throw invalid(`there is no hint of type ${type}`);
+  // This bounds the work of one call.
+  let bytesLeft = ramWithin(memory, { start: 0, end: Infinity });
+  return (element) => {
+    const { address, pages } = decodeRange(element, true);
+    const length = pages * PAGE_SIZE;
+    const range = { start: Number(address), end: Number(address) + length };
+    if (ramWithin(memory, range) !== length) throw invalid("the free pages are not RAM");
+    if ((bytesLeft -= length) < 0) throw invalid("the free pages are more than all of RAM");
+    discardFreePages(memory, range);
+  };
 }
 
 function sendIpi(
@@ -148,4 +164,7 @@ export const HYPERCALLS: Readonly<Record<keyof typeof wire.HypercallCode, Hyperc
   }),
 
   signalEvent: simpleCall({ header: wire.SignalEventInput }, (backend, { connectionId, flag }) => backend.signalEvent(connectionId, flag)),
+
+  extQueryCapabilities: constantCall(u64, wire.CAPABILITY_COLD_DISCARD),
+  extMemoryHeatHint: repCall({ header: wire.HeatHintInput, input: u64 }, takeHeatHint),
 };

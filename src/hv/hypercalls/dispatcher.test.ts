@@ -23,6 +23,7 @@ beforeEach(() => {
   dispatcher = new HypercallDispatcher(memory, {
     vpCount: 200,
     vpIndex: 1,
+    memory,
     postMessage(connection, type, payload) {
       // As another processor might.
       memory.fill(INPUT, 0, 256);
@@ -209,5 +210,33 @@ describe("the calls", () => {
     [SELF, "invalidRegisterValue"],
   ])("SetVpRegisters checks its target: %#", (header, status) => {
     expect(call(Code.setVpRegisters, [...header, VP_INDEX, 0, 5, 0], { reps: 1 })).toEqual([status, 0]);
+  });
+});
+
+describe("free page reporting", () => {
+  const firstBytes = () => [0, 2, 3].map((page) => memory.readU8(page * 0x1000));
+
+  test("is among the extended capabilities", () => {
+    expect(call(Code.extQueryCapabilities, [], { input: 0 })).toEqual(["success", 0]);
+    expect(outputWords(2)).toEqual([0x100n, UNTOUCHED]);
+  });
+
+  test("clears the pages that it lists, but not those that hold Linux's poison", () => {
+    memory.fill(0x3000, 0xaa, 0x1000);
+    expect(call(Code.extMemoryHeatHint, [2, 0x2001], { reps: 1 })).toEqual(["success", 1]);
+    expect(firstBytes()).toEqual([0xee, 0, 0xaa]);
+  });
+
+  test.each([
+    ["another kind of hint", [1, 0x2000]],
+    ["pages past the end of RAM", [2, 0x2002]],
+    ["a large page past the end of RAM", [2, 0x800]],
+  ])("refuses %s", (_, words) => {
+    expect(call(Code.extMemoryHeatHint, words, { reps: 1 })).toEqual(["invalidParameter", 0]);
+    expect(firstBytes()).toEqual([0xee, 0xee, 0xee]);
+  });
+
+  test("does no more work in one call than there is RAM", () => {
+    expect(call(Code.extMemoryHeatHint, [2, 0x2001, 0x2001, 0x2001], { reps: 3 })).toEqual(["invalidParameter", 2]);
   });
 });

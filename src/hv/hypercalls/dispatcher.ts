@@ -17,6 +17,7 @@ const NAMES = new Map<number, Name>(Object.entries(HypercallCode).map(([name, co
 /** RDX and R8. The XMM registers are not offered for input or output. */
 const FAST_INPUT_SIZE = 16;
 const ALIGNMENT = 8;
+const NO_OUTPUT = new Uint8Array();
 
 /** The name of a call code, such as "postMessage". */
 export function hypercallName(code: number): string | undefined {
@@ -74,7 +75,7 @@ export class HypercallDispatcher {
     checkControl(call, control);
     const headerSize = call.headerSize + control.variableHeaderSize;
     const inputSize = headerSize + (call.kind === "rep" ? call.inputSize * control.repCount : 0);
-    const outputSize = call.kind === "rep" ? call.outputSize * control.repCount : 0;
+    const outputSize = call.kind === "rep" ? call.outputSize * control.repCount : call.outputSize;
     let input: Uint8Array;
     let outputAddress = 0;
     if (control.fast) {
@@ -85,7 +86,7 @@ export class HypercallDispatcher {
       u64.set(input, 0, rdx, true);
       u64.set(input, u64.size, r8, true);
     } else {
-      const inputAddress = this.#checkBuffer(rdx, inputSize, "read");
+      const inputAddress = inputSize > 0 ? this.#checkBuffer(rdx, inputSize, "read") : 0;
       if (outputSize > 0) {
         outputAddress = this.#checkBuffer(r8, outputSize, "write");
         if (outputAddress < inputAddress + inputSize && inputAddress < outputAddress + outputSize) {
@@ -94,7 +95,12 @@ export class HypercallDispatcher {
       }
       input = this.memory.readBytes(inputAddress, inputSize);
     }
-    if (call.kind === "simple") return call.run(this.#backend, input.subarray(0, headerSize));
+    if (call.kind === "simple") {
+      const output = outputSize > 0 ? new Uint8Array(outputSize) : NO_OUTPUT;
+      const status = call.run(this.#backend, input.subarray(0, headerSize), output);
+      if (outputSize > 0) this.memory.write(outputAddress, output);
+      return status;
+    }
     this.#runReps(call, control, input.subarray(0, headerSize), input.subarray(headerSize), outputAddress);
     return HvStatus.success;
   }

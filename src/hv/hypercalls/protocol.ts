@@ -30,6 +30,8 @@ export const HypercallCode = {
   postMessage: 0x5c,
   signalEvent: 0x5d,
   retargetDeviceInterrupt: 0x7e,
+  extQueryCapabilities: 0x8001,
+  extMemoryHeatHint: 0x8003,
 } as const;
 
 /** The fields of RCX. */
@@ -116,3 +118,9 @@ export const RegisterValue = bytes(16);
 export const RegisterAssignment = struct("register assignment", { name: u32, padding: reserved(12), value: RegisterValue });
 export const SegmentValue = struct("segment register", { base: u64, limit: u32, selector: u16, attributes: u16 });
 export const TableValue = struct("table register", { padding: reserved(6), limit: u16, base: u64 });
+
+export const CAPABILITY_COLD_DISCARD = 1n << 8n;
+/** Ranges of guest-physical addresses follow, in the extended format of a flush's list. */
+export const HeatHintInput = struct("MemoryHeatHint input", { type: u64 });
+/** The pages are free, so their content may be dropped. */
+export const HINT_COLD_DISCARD = 2n;

@@ -50,6 +50,10 @@ export class VpHypercalls implements HypercallBackend {
     this.#dispatcher = new HypercallDispatcher(new GuestMemory("guest", hv.shared), this);
   }
 
+  get memory(): GuestMemory {
+    return this.#dispatcher.memory;
+  }
+
   regionsChanged(): void {
     this.#dispatcher.memory = new GuestMemory("guest", this.#hv.shared);
   }

@@ -1,5 +1,7 @@
+import { backup } from "../../devices/backup/module.ts";
 import { storage } from "../../devices/storage/module.ts";
 import { BlobSink } from "../../disk/convert/blob-sink.ts";
+import type { ImageSink } from "../../disk/convert/writer.ts";
 import type { ImageTarget } from "../../host/host.ts";
 import { MigrationLink } from "../../state/migration-link.ts";
 import { type Following, reportTo } from "../../base/progress-port.ts";
@@ -20,19 +22,17 @@ export class Transfers {
     this.#original = original;
   }
 
-  save(): Promise<Blob> {
+  save(consistent: boolean): Promise<Blob> {
     return this.#inTurn(async () => {
       const sink = new BlobSink();
-      await saveSnapshot(this.#original, sink);
+      await this.#save(sink, consistent);
       return sink.toBlob();
     });
   }
 
-  saveTo(target: ImageTarget): Promise<void> {
+  saveTo(target: ImageTarget, consistent: boolean): Promise<void> {
     const place = typeof target === "string" ? target : undefined;
-    return this.#inTurn(() =>
-      this.#original.hardware.need(storage).writeOutput(target, (sink) => saveSnapshot(this.#original, sink, place)),
-    );
+    return this.#inTurn(() => this.#original.hardware.need(storage).writeOutput(target, (sink) => this.#save(sink, consistent, place)));
   }
 
   /** Progress goes to `control`. Any message from it cancels the migration. */
@@ -60,6 +60,11 @@ export class Transfers {
   /** Ends any migration, because the machine is being freed. */
   close(): void {
     for (const link of this.#links) link.close(new Error("the machine has been stopped"));
+  }
+
+  #save(sink: ImageSink, consistent: boolean, place?: string): Promise<void> {
+    const save = (): Promise<void> => saveSnapshot(this.#original, sink, place);
+    return consistent ? this.#original.hardware.need(backup).whileFrozen(save) : save();
   }
 
   #inTurn<Result>(action: () => Promise<Result>): Promise<Result> {

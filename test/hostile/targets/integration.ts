@@ -2,6 +2,8 @@
 
 import assert from "node:assert/strict";
 import { query } from "../../../src/base/inspect.ts";
+import { Backup } from "../../../src/devices/backup/backup.ts";
+import { FileCopy } from "../../../src/devices/file-copy/file-copy.ts";
 import { IntegrationServices } from "../../../src/devices/integration/services.ts";
 import { Header, MessageType, PipeHeader, Status } from "../../../src/devices/integration/protocol.ts";
 import type { Service } from "../../../src/devices/integration/service.ts";
@@ -17,10 +19,13 @@ import { attempt, type Target } from "../target.ts";
 
 const BODY = PipeHeader.size + Header.size;
 const HOST_PAIRS = 12;
+const MACHINE = { checkAlive() {}, isPaused: false };
+const VERSIONS: Record<string, number> = { backup: 5, "file copy": 0x1_0001 };
 
-function answer(random: Random, request: Uint8Array): Uint8Array {
+function answer(random: Random, request: Uint8Array, service: string): Uint8Array {
   const reply = request.slice(0, 2700);
-  if (Header.read(reply, PipeHeader.size).type === MessageType.NEGOTIATE) reply.set(words(0x1_0001, 0, 3, random.pick([3, 3, 4])), BODY);
+  if (Header.read(reply, PipeHeader.size).type === MessageType.NEGOTIATE)
+    reply.set(words(0x1_0001, 0, 3, VERSIONS[service] ?? random.pick([3, 3, 4])), BODY);
   else reply[BODY]!++;
   Header.write(reply, { status: nearly(random, random.pick([Status.OK, Status.OK, Status.NO_MORE_ITEMS])) }, PipeHeader.size);
   if (random.oneIn(3)) mutateInPlace(random, reply.subarray(random.pick([0, BODY])).subarray(0, 64));
@@ -40,12 +45,15 @@ export default {
     return async (random, tally) => {
       const services = new IntegrationServices({ now: () => 0, referenceTime: () => 0n });
       for (let index = 0; index < HOST_PAIRS; index++) services.kvp.hostPairs.set(`key ${index}`, "value");
-      const service = random.pick(services.devices) as Service;
+      const [backup, fileCopy] = [new Backup(MACHINE), new FileCopy({ offer() {} }, MACHINE)];
+      const service = random.pick([...services.devices, backup.service, fileCopy.service]) as Service;
       const ask = {
         shutdown: () => services.requestShutdown(random.oneIn(2)),
         heartbeat: async () => services.heartbeat.elapse(2),
         "time sync": async () => services.timeSync.elapse(6),
         "key-value": () => (random.oneIn(2) ? services.kvp.list(random.pick(["guest", "system"])) : services.kvp.delete("key")),
+        backup: () => backup.whileFrozen(async () => {}),
+        "file copy": () => fileCopy.copy({ path: "/file", size: 7000, overwrite: true }, async () => new Uint8Array(7000)),
       }[service.offer.name]!;
       const rings = [memory.lockPages([0, 1, 2, 3]), memory.lockPages([4, 5, 6, 7])] as const;
       let guest!: Channel;
@@ -66,17 +74,23 @@ export default {
         if (random.oneIn(60)) tally(`restore ${await attempt(() => open(mutateState(random, handler!.save!())))}`);
         if (random.oneIn(60)) service.elapse(100);
         last = guest.receive()?.payload.slice() ?? last;
-        guest.send({ type: PacketType.IN_BAND, payload: answer(random, last) });
+        guest.send({ type: PacketType.IN_BAND, payload: answer(random, last, service.offer.name) });
         handler!.poll();
         await undefined;
         tally(service.connected ? "connected" : "not connected");
         assert((query(service, "waiting") as number) <= asked.length + HOST_PAIRS, "a guest that reconnects makes requests pile up");
       }
-      query(services);
+      query({ services, backup, fileCopy });
       void handler!.close();
       // A list that was between two of its requests makes one more.
-      const ending = setInterval(() => services.reset());
-      services.reset();
+      const end = () => {
+        for (const device of [services, backup, fileCopy]) {
+          device.reset();
+          device.close();
+        }
+      };
+      const ending = setInterval(end);
+      end();
       await Promise.all(asked);
       clearInterval(ending);
       memory.checkAndClear();

@@ -162,8 +162,9 @@ export function ExportDialog({ vm, drive: { lun, size, sectorSize, type, levels 
     const { showSaveFilePicker: pick } = window as { showSaveFilePicker?: SavePicker };
     const large = (format === "raw" || format === "vhd" ? size : stored) > LARGE_EXPORT;
     const file = large ? await pick?.({ suggestedName: name }).catch(nullIfCancelled) : undefined;
-    if (file === null || !(await syncGuest(vm))) return;
-    const options = { format, signal: cancel.signal, onProgress: (done: number, total: number) => setShare(done / total) };
+    const consistent = field("consistent") !== "";
+    if (file === null || !(consistent || (await syncGuest(vm)))) return;
+    const options = { format, consistent, signal: cancel.signal, onProgress: (done: number, total: number) => setShare(done / total) };
     setShare(0);
     if (file) await vm.disks.exportTo(lun, file, options);
     else download(await vm.disks.export(lun, options), name);
@@ -180,6 +181,7 @@ export function ExportDialog({ vm, drive: { lun, size, sectorSize, type, levels 
           ))}
         </select>
       </label>
+      {type === "disk" && <CheckField label="Freeze the guest's file systems, so that they are clean in the image" name="consistent" />}
       <p class="muted">The image has all the layers merged. The guest's requests to this disk wait until it is written.</p>
       {share !== undefined && <progress aria-label="Exported" value={share} />}
     </FormDialog>
