@@ -25,8 +25,9 @@ const FIRMWARE_TOOLS = {
   sbsigntool: "sbsign",
 };
 const COMPRESSORS = { bzip2: "bzip2", lz4: "lz4", "xz-utils": "xz", zstd: "zstd" };
+const TPM_TOOLS = { "tpm2-tools": "tpm2", swtpm: "swtpm" };
 const CAPTURE_TOOLS = { tshark: "tshark" };
-const TEST_TOOLS = { ...COMPILERS, ...DEBUGGER, ...IMAGE_TOOLS, ...FIRMWARE_TOOLS, ...COMPRESSORS };
+const TEST_TOOLS = { ...COMPILERS, ...DEBUGGER, ...IMAGE_TOOLS, ...FIRMWARE_TOOLS, ...TPM_TOOLS, ...COMPRESSORS };
 const CHROMIUM = { chromium: process.env.TABVISOR_CHROMIUM || "chromium" };
 const MODULE_TOOLS = { crash: "crash", "python3-drgn": "drgn", libelf1: "/usr/lib/x86_64-linux-gnu/libelf.so.1" };
 const DEBIAN_GUEST = { mmdebstrap: "mmdebstrap" };

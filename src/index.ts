@@ -36,5 +36,6 @@ export type { MigrationProgress, MigrationResult } from "./vmm/snapshot/migrate.
 export type { ReceiveOptions, RestoreOptions } from "./config/restore-options.ts";
 export type { ShareInput, ShareOptions } from "./devices/shares/options.ts";
 export type { MachineTrace } from "./machine/tracing.ts";
+export type { MachineTpm } from "./devices/tpm/module.ts";
 export type { MachineNvram } from "./devices/uefi/api.ts";
 export type { ParavisorDump } from "./paravisor/dump.ts";

@@ -57,12 +57,17 @@ async function inVariables(vm: Machine, { isUsed }: Use): Promise<string[]> {
   return isAtRisk ? ["Any changes to the UEFI variables and keys"] : [];
 }
 
+async function inTpm(vm: Machine, { isUsed }: Use): Promise<string[]> {
+  const isAtRisk = isUsed && vm.config.tpm && (await inspect(vm, "tpm/storage")) === "memory";
+  return isAtRisk ? ["The TPM's keys, and so whatever has been sealed with it"] : [];
+}
+
 /** Names each thing that would be lost if the machine ended now. */
 export async function workAtRisk(vm: Machine, use: Use): Promise<string[]> {
   if (vm.state === "stopped") return [];
   const running = use.isUsed && !vm.halt ? [RUNNING_PROGRAMS] : [];
   const unknown = ["Whatever the machine holds in memory, which it does not answer for"];
-  const stored = Promise.all([onDisks(vm, use), inShares(vm), inVariables(vm, use)]).then((lists) => lists.flat());
+  const stored = Promise.all([onDisks(vm, use), inShares(vm), inVariables(vm, use), inTpm(vm, use)]).then((lists) => lists.flat());
   const late = new Promise<string[]>((resolve) => setTimeout(resolve, ANSWER_MS, unknown));
   return [...(await Promise.race([stored.catch(() => (vm.state === "stopped" ? [] : unknown)), late])), ...running];
 }

@@ -115,4 +115,6 @@ export interface DeviceFile {
   create(context: DeviceContext): Device;
   /** The device's nodes on ACPI's system bus. */
   acpi?(options: unknown, layout: MemoryLayout): Aml[];
+  /** Whole ACPI tables that describe the device. */
+  acpiTables?(): Uint8Array[];
 }

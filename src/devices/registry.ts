@@ -18,6 +18,7 @@ export { serial } from "./serial/module.ts";
 export { shares } from "./shares/module.ts";
 export { smbios } from "./smbios/module.ts";
 export { storage } from "./storage/module.ts";
+export { tpm } from "./tpm/module.ts";
 export { uefi } from "./uefi/module.ts";
 export { video } from "./video/module.ts";
 export { vmbus } from "./vmbus/module.ts";

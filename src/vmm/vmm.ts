@@ -76,6 +76,7 @@ async function preparePlatform(
     processorCount: blueprint.settings.cpus,
     framebuffer: framebufferOf(blueprint),
     devices: acpiNodes(devices, blueprint.settings, layout),
+    tables: devices.flatMap(({ acpiTables }) => acpiTables?.() ?? []),
   };
   const needsKernel = !blueprint.devices.some(({ isFirmware }) => isFirmware) && (blueprint.origin === "start" || !blueprint.boot.guest);
   return { devices, platform, boot: needsKernel ? await prepareKernelOf(blueprint, platform) : undefined };

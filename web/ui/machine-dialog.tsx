@@ -202,6 +202,10 @@ export function MachineDialog({ initial = session.config.peek() }: { initial?: M
           </label>
         </div>
         <ScreenField options={options} onChange={change} />
+        <label class="check">
+          <input type="checkbox" checked={options.tpm ?? false} onChange={(event) => change({ tpm: event.currentTarget.checked })} />
+          Add a TPM, for testing
+        </label>
         {boots === "disks" && <p class="muted">The machine boots from the first disk that has an EFI partition with a loader.</p>}
         {options.keep && <p class="muted">The guest's root disk keeps its changes in the layer "{options.keep}".</p>}
         {firmware !== "none" && (

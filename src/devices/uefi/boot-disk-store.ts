@@ -111,12 +111,14 @@ function merged(variables: readonly Variable[], added: readonly Variable[]): Var
  * The user's own file is applied once, and again whenever it has changed. The Microsoft template is applied to a store without keys,
  * which would otherwise boot with Secure Boot unenforced. A store that lacks only its PK was put in setup mode on purpose.
  */
-async function withTemplate({ variables, origin }: StoreContent, { template, ownTemplate }: Seed): Promise<StoreContent> {
-  if (!template) return { variables, origin };
+async function withTemplate(stored: StoreContent, { template, ownTemplate }: Seed): Promise<StoreContent> {
+  if (!template) return stored;
+  const { variables, origin, tpm } = stored;
   const seed = ownTemplate ? await sha256Hex(template) : origin.seed;
   const applies = ownTemplate ? seed !== origin.seed : !variables.some(keyName);
-  if (!applies) return { variables, origin };
-  return { variables: merged(variables, decodeNvramFile(template, "the file that the variables start from")), origin: { ...origin, seed } };
+  if (!applies) return stored;
+  const added = decodeStore(template, "the file that the variables start from");
+  return { variables: merged(variables, added.variables), origin: { ...origin, seed }, tpm: tpm ?? added.tpm };
 }
 
 /** Gives the store that the machine writes, if its boot disk persists, and the variables that it starts with. */
@@ -132,8 +134,8 @@ export async function resolveBootDiskStore(
   // When several disks were empty, the first got the store, but the system may have been installed on another.
   const stored =
     boot.stored ?? (builtGuest ? undefined : disks.find(({ content, home, stored }) => home && stored && content === "blank")?.stored);
-  const { variables, origin } = await withTemplate(stored ?? { variables: [], origin: {} }, config);
-  const template = encodeNvramFile(variables, { ...origin, layer: boot.home && layerIdOf(boot.home) });
+  const { variables, origin, tpm } = await withTemplate(stored ?? { variables: [], origin: {} }, config);
+  const template = encodeNvramFile(variables, { ...origin, layer: boot.home && layerIdOf(boot.home) }, tpm);
   if (!boot.home) return { template };
 
   const nvram = await workerHost.nvramPlaces.choose(boot.home.level.name!);

@@ -5,7 +5,7 @@ import type { InspectNode } from "../../base/inspect.ts";
 import type { Platform } from "../../firmware/acpi/tables.ts";
 import type { Nvram } from "../../firmware/nvram/variable-services.ts";
 import { SERVICE_PORT } from "../../firmware/uefi/code.ts";
-import type { FirmwareDrive, FirmwareScreen } from "../../firmware/uefi/host.ts";
+import type { FirmwareDrive, FirmwareScreen, FirmwareTpm } from "../../firmware/uefi/host.ts";
 import { diskMedium, type Medium } from "../../firmware/uefi/medium.ts";
 import { fail } from "../../firmware/uefi/status.ts";
 import { Uefi } from "../../firmware/uefi/uefi.ts";
@@ -69,6 +69,7 @@ export class UefiDevice implements Device {
   readonly #uefi: Uefi;
   /** This is replaced once the disks are open, because they decide which store the machine has. */
   #kept = new KeptVariables();
+  #tpm: FirmwareTpm | undefined;
   /** The processor whose call the firmware is serving. */
   #caller: Vp;
   #lastCall: Promise<unknown> = Promise.resolve();
@@ -80,6 +81,7 @@ export class UefiDevice implements Device {
     this.#uefi = new Uefi({
       memory: partition.memory,
       nvram: () => this.#kept.nvram,
+      tpm: () => this.#tpm,
       secureBoot: options.secureBoot,
       serial: need(serial).port,
       screen: firmwareScreen(context),
@@ -100,6 +102,16 @@ export class UefiDevice implements Device {
   /** The variables, if a file keeps them. */
   get keptStore(): Nvram | undefined {
     return this.#kept.file === undefined ? undefined : this.#kept.nvram;
+  }
+
+  /** The TPM keeps its state here too. Ask for it after `openFiles`. */
+  get store(): KeptVariables {
+    return this.#kept;
+  }
+
+  /** A TPM calls this as it is made. The firmware then measures each boot. */
+  measureWith(tpm: FirmwareTpm): void {
+    this.#tpm = tpm;
   }
 
   async openFiles(): Promise<void> {
@@ -152,7 +164,7 @@ export class UefiDevice implements Device {
   }
 
   inspect() {
-    return { ...this.#uefi.inspect(), nvram: this.#kept.nvram } satisfies InspectNode;
+    return { ...this.#uefi.inspect(), measurements: () => this.#uefi.measurements(), nvram: this.#kept.nvram } satisfies InspectNode;
   }
 
   /** Any processor may call a run-time service. Calls take turns, because each reads its caller's stack and page tables until it ends. */

@@ -26,6 +26,8 @@ export interface Platform {
   readonly processorCount?: number;
   /** The nodes on the system bus, which the devices supply. */
   readonly devices?: readonly Aml[];
+  /** The tables that the devices supply. */
+  readonly tables?: readonly Uint8Array[];
   /** Present if the machine has a screen. */
   readonly framebuffer?: Framebuffer;
   /** A machine knows these values only once its files are open, so they are asked for when the tables are written. */
@@ -105,7 +107,7 @@ function buildRoot(signature: "RSDT" | "XSDT", addresses: readonly number[]): Ui
 }
 
 /** All the tables as one block, for guest address `base` (16-byte aligned, below 4 GiB). The RSDP is first. */
-export function buildAcpi(base: number, { layout, processorCount = 1, devices = [] }: Platform): Uint8Array {
+export function buildAcpi(base: number, { layout, processorCount = 1, devices = [], tables: others = [] }: Platform): Uint8Array {
   const parts: Uint8Array[] = [];
   let end = base;
   const place = (bytes: Uint8Array): number => {
@@ -119,7 +121,7 @@ export function buildAcpi(base: number, { layout, processorCount = 1, devices = 
   place(rsdp);
   const tables = [buildFadt(place(buildDsdt([...processorNodes(processorCount), ...devices]))), buildMadt(processorCount)];
   if (layout.ram.some(({ node }) => node > 0)) tables.push(buildSrat(layout, processorCount), buildSlit(layout));
-  const addresses = tables.map(place);
+  const addresses = [...tables, ...others].map(place);
   const rsdt = place(buildRoot("RSDT", addresses));
   const xsdt = place(buildRoot("XSDT", addresses));
   Rsdp.write(rsdp, { signature: "RSD PTR ", oemId: OEM_ID, revision: 2, rsdt, length: Rsdp.size, xsdt });

@@ -16,8 +16,8 @@ const VERSION = 1;
 /** `size` and `crc` describe the bytes that follow the header. */
 const Header = struct("NVRAM header", { magic: ascii(MAGIC.length), version: u32, size: u32, crc: u32 });
 
-/** No store makes a larger file. */
-export const MAX_FILE_SIZE: number = 2 * STORE_SIZE;
+/** No store makes a larger file. A full TPM takes less than the variables may. */
+export const MAX_FILE_SIZE: number = 3 * STORE_SIZE;
 
 /** What a store records about where it came from. state.proto explains the fields. */
 export interface StoreOrigin {
@@ -29,6 +29,8 @@ export interface StoreOrigin {
 export interface StoreContent {
   variables: Variable[];
   origin: StoreOrigin;
+  /** The state of the machine's TPM, if it has ever had one. */
+  tpm?: Uint8Array;
 }
 
 export function saveVariable(variable: Variable): SavedVariable {
@@ -67,8 +69,8 @@ export function restoreVariables(saved: readonly SavedVariable[]): Variable[] {
   return variables;
 }
 
-export function encodeNvramFile(variables: readonly Variable[], origin?: StoreOrigin): Uint8Array {
-  const body = encodeState(NvramFileSchema, { ...origin, variables: variables.filter(isNonVolatile).map(saveVariable) });
+export function encodeNvramFile(variables: readonly Variable[], origin?: StoreOrigin, tpm?: Uint8Array): Uint8Array {
+  const body = encodeState(NvramFileSchema, { ...origin, tpm, variables: variables.filter(isNonVolatile).map(saveVariable) });
   return concatBytes([Header.encode({ magic: MAGIC, version: VERSION, size: body.length, crc: crc32(body) }), body]);
 }
 
@@ -86,10 +88,10 @@ export function decodeStore(bytes: Uint8Array, name: string): StoreContent {
   try {
     if (body.length !== header.size) throw new Error(`it has ${bytes.length} bytes, and should have ${Header.size + header.size}`);
     if (crc32(body) !== header.crc) throw new Error("its checksum is wrong");
-    const { variables: saved, layer, seed, machine } = decodeState(NvramFileSchema, body);
+    const { variables: saved, layer, seed, machine, tpm } = decodeState(NvramFileSchema, body);
     const variables = restoreVariables(saved);
     checkState(variables.every(isNonVolatile), "a variable's attributes");
-    return { variables, origin: { layer, seed, machine } };
+    return { variables, origin: { layer, seed, machine }, tpm };
   } catch (error) {
     throw new ConfigError(`the NVRAM file ${name} is damaged: ${errorMessage(error)}`, { cause: error });
   }

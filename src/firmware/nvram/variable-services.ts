@@ -46,6 +46,8 @@ export interface NvramInit {
   storage?: NvramStorage;
   /** Enforces Secure Boot whenever there is a PK. */
   secureBoot?: boolean;
+  /** @internal */
+  tpm?: Uint8Array;
 }
 
 export interface Result {
@@ -81,8 +83,10 @@ export class Nvram implements Saveable {
    */
   #changing: Promise<unknown> | undefined;
   #closed = false;
+  #tpm: Uint8Array | undefined;
 
-  constructor({ variables = [], storage, secureBoot = false }: NvramInit = {}) {
+  constructor({ variables = [], storage, secureBoot = false, tpm }: NvramInit = {}) {
+    this.#tpm = tpm;
     this.#variables = new Map(variables.map((variable) => [variableId(variable), variable]));
     this.#storage = storage;
     this.#secureBootWanted = secureBoot;
@@ -286,7 +290,21 @@ export class Nvram implements Saveable {
 
   /** Writes the variables to the storage as they are now. */
   async store(): Promise<void> {
-    await this.#storage?.replace(encodeNvramFile(this.list(), this.#storage.origin));
+    await this.#storage?.replace(this.#encode(this.list()));
+  }
+
+  /** @internal The state of the TPM, which the store keeps beside the variables. It is no part of `save`. */
+  get tpmState(): Uint8Array | undefined {
+    return this.#tpm;
+  }
+
+  /** @internal Resolves once the state has reached the storage. */
+  keepTpmState(state: Uint8Array): Promise<void> {
+    return this.#inTurn(async () => {
+      if (this.#closed) throw new Error("the store is closed");
+      await this.#storage?.replace(this.#encode(this.list(), state));
+      this.#tpm = state;
+    });
   }
 
   /** @internal The SMBIOS UUID of the machine that the storage belongs to. */
@@ -332,6 +350,10 @@ export class Nvram implements Saveable {
       variables: () => byKey(this.list().map((variable) => [variableId(variable), () => summarize(variable)])),
       images: () => this.#images.map((image) => ({ ...image, signatures: image.signatures.map((signature) => ({ ...signature })) })),
     } satisfies InspectNode;
+  }
+
+  #encode(variables: readonly Variable[], tpm = this.#tpm): Uint8Array {
+    return encodeNvramFile(variables, this.#storage?.origin, tpm);
   }
 
   #isVisible({ attributes }: Variable): boolean {
@@ -383,8 +405,8 @@ export class Nvram implements Saveable {
     }
     if (this.#storage && [variable, this.#variables.get(id)].some((each) => each && isNonVolatile(each))) {
       if (this.#closed) throw new Refusal(EfiStatus.DEVICE_ERROR, "the store is closed");
-      const file = encodeNvramFile(after, this.#storage.origin);
-      if (!sameBytes(file, encodeNvramFile(this.list(), this.#storage.origin))) {
+      const file = this.#encode(after);
+      if (!sameBytes(file, this.#encode(this.list()))) {
         await this.#storage.replace(file).catch((error: unknown) => {
           throw new Refusal(EfiStatus.DEVICE_ERROR, errorMessage(error));
         });

@@ -97,6 +97,23 @@ async function judgeSignature(
   }
 }
 
+/** Each hash is computed only once. */
+function hashesOf(bytes: Uint8Array): (hash: HashName) => Promise<Uint8Array> {
+  const hashes: Partial<Record<HashName, Promise<Uint8Array>>> = {};
+  return (hash) => (hashes[hash] ??= digest(hash, bytes));
+}
+
+async function findImageHash(
+  list: readonly Signature[],
+  imageHash: (hash: HashName) => Promise<Uint8Array>,
+): Promise<Signature | undefined> {
+  for (const entry of list) {
+    const hash = (["sha1", "sha256", "sha384", "sha512"] as const).find((kind) => kind === entry.type);
+    if (hash && sameBytes(entry.data, await imageHash(hash))) return entry;
+  }
+  return undefined;
+}
+
 /** An image is refused if anything about it is in dbx. Otherwise it is allowed if it has one trusted signature, or if its hash is in db. */
 export async function verifyImage(image: Uint8Array, databases: ImageDatabases): Promise<ImageVerdict> {
   let authenticode: Authenticode;
@@ -106,29 +123,31 @@ export async function verifyImage(image: Uint8Array, databases: ImageDatabases):
     if (!(error instanceof Refusal || error instanceof GuestError)) throw error;
     return { allowed: false, reason: error.message, signatures: [] };
   }
-  const hashes: Partial<Record<HashName, Promise<Uint8Array>>> = {};
-  const imageHash = (hash: HashName): Promise<Uint8Array> => (hashes[hash] ??= digest(hash, authenticode.hashed));
-  const isListed = async (list: readonly Signature[], kinds: readonly HashName[]): Promise<boolean> => {
-    for (const { type, data } of list) {
-      const hash = kinds.find((kind) => kind === type);
-      if (hash && sameBytes(data, await imageHash(hash))) return true;
-    }
-    return false;
-  };
+  const imageHash = hashesOf(authenticode.hashed);
   const signatures = await Promise.all(authenticode.signatures.map((der) => judgeSignature(der, imageHash, databases)));
   const hash = bytesToHex(await imageHash("sha256"));
   const verdict = (allowed: boolean, reason: string): ImageVerdict => ({ allowed, reason, hash, signatures });
 
-  const kinds = ["sha1", "sha256", "sha384", "sha512"] as const;
-  if (await isListed(databases.dbx, kinds)) return verdict(false, "its hash is in dbx");
+  if (await findImageHash(databases.dbx, imageHash)) return verdict(false, "its hash is in dbx");
   const decisive = signatures.find(({ outcome }) => outcome === "revoked") ?? signatures.find(({ outcome }) => outcome === "trusted");
   if (decisive) return verdict(decisive.outcome === "trusted", decisive.reason);
-  if (await isListed(databases.db, kinds)) return verdict(true, "its hash is in db");
+  if (await findImageHash(databases.db, imageHash)) return verdict(true, "its hash is in db");
   if (databases.builtKernel && databases.builtKernel === (await sha256Hex(image))) {
     return verdict(true, "it is the built guest's own kernel, by the hash in that guest's manifest, and dbx has nothing against it");
   }
   if (signatures.length === 0) return verdict(false, "it is not signed, and its hash is not in db");
   return verdict(false, [...new Set(signatures.map(({ reason }) => reason))].join("; "));
+}
+
+/** The entry of db by which an image is allowed: the first that its first trusted signature leads to, or else its own hash. */
+export async function authorityOf(image: Uint8Array, db: readonly Signature[]): Promise<Signature | undefined> {
+  const { hashed, signatures } = readAuthenticode(image);
+  const imageHash = hashesOf(hashed);
+  for (const der of signatures) {
+    for (const entry of db.filter(({ type }) => type === "x509"))
+      if ((await judgeSignature(der, imageHash, { db: [entry], dbx: [] })).outcome === "trusted") return entry;
+  }
+  return findImageHash(db, imageHash);
 }
 
 /** The SHA-256 by which db and dbx name a PE image. */

@@ -11,6 +11,7 @@ import { setLoadOptions } from "./command-line.ts";
 import { encodeDevicePath } from "./device-path.ts";
 import type { Firmware, Service } from "./firmware.ts";
 import { EventGroup } from "./guids.ts";
+import { measureAction, measureConfiguration, measureFirstAttempt } from "./measure/boot.ts";
 import { connectDrives } from "./protocols/block.ts";
 import { CONSOLE_PATH } from "./protocols/console.ts";
 import { installDirectBoot } from "./protocols/direct-boot.ts";
@@ -54,6 +55,7 @@ async function prepare(fw: Firmware): Promise<void> {
   if (files.kernel.length === 0) await tolerate(updateDriveEntries(fw));
   fw.candidates.push(...listCandidates(fw, files));
   await tolerate(host.nvram().remove("BootNext"));
+  await measureConfiguration(fw);
   fw.events.signalGroup(EventGroup.readyToBoot);
 }
 
@@ -78,6 +80,7 @@ async function tryNext(fw: Firmware, call: Call): Promise<Outcome> {
   await (number === undefined
     ? tolerate(host.nvram().remove("BootCurrent"))
     : publish(fw, "BootCurrent", Uint8Array.of(number, number >> 8)));
+  await measureFirstAttempt(fw);
   const path = fw.store(candidate.path);
   call.setLocal(Local.path, path);
   globals.failure = "";
@@ -107,6 +110,8 @@ export const runBootManager: Service = async (fw, call) => {
   } else if (step === Step.returned) {
     fw.pool.free(call.local(Local.options));
     await restoreTerminal(fw);
+    await measureAction(fw, "returning");
+    await measureAction(fw, "calling");
     await giveUpOn(fw, `it ran, and returned ${statusName(result)}`);
   }
   return tryNext(fw, call);

@@ -51,6 +51,8 @@ export class Firmware {
   readonly keyNotifications: Saved<pb.KeyNotification>[];
   readonly candidates: Saved<pb.Candidate>[];
   readonly attempts: Saved<pb.Attempt>[];
+  /** Only a machine with a TPM has one. */
+  eventLog: Saved<pb.EventLog> | undefined;
   /** The FAT volumes, by the address of their block device. They are not saved, because they hold only what can be read again. */
   readonly volumes = new Map<number, FatVolume>();
   /** How many polls in a row have found nothing. The dispatcher sets it to zero after any other kind of call. */
@@ -76,6 +78,7 @@ export class Firmware {
     this.keyNotifications = state.keyNotifications;
     this.candidates = state.candidates;
     this.attempts = state.attempts;
+    this.eventLog = state.eventLog;
   }
 
   toState(): pb.UefiState {
@@ -96,6 +99,7 @@ export class Firmware {
       keyNotifications,
       candidates,
       attempts,
+      eventLog: this.eventLog && plain(this.eventLog),
       nvram: this.host.nvram().save(),
     });
   }

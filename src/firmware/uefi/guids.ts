@@ -29,6 +29,7 @@ export const Protocol = {
   rng: "3152bca5-eade-433d-862e-c01cdc291f44",
   security: "a46423e3-4617-49f1-b9ff-d1bfa9115839",
   security2: "94ab2f58-1438-4ef1-9152-18941a3a0e68",
+  tcg2: "607f766c-7455-42be-930b-e4d76db2720f",
 } as const satisfies Record<string, Guid>;
 
 export const EventGroup = {
@@ -41,6 +42,7 @@ export const EventGroup = {
 export const ConfigurationTable = {
   acpi: "8868e871-e4f1-11d3-bc22-0080c73c8881",
   smbios3: "f2fd1544-9794-4a2c-992e-e5bbcf20e394",
+  finalEvents: "1e2ed096-30e2-4254-bd89-863bbef82325",
 } as const satisfies Record<string, Guid>;
 
 /** Returns the name that this file gives a protocol, or the GUID itself if the protocol is unknown. */

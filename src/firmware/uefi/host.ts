@@ -68,6 +68,16 @@ export interface DirectBoot {
   readonly builtKernel?: string;
 }
 
+export interface FirmwareTpm {
+  /** The hash algorithms of its banks of PCRs, by the TPM's numbers. */
+  readonly banks: readonly number[];
+  readonly manufacturer: number;
+  readonly maxMessageSize: number;
+  submit(command: Uint8Array): Promise<Uint8Array>;
+  /** There is a digest for each bank. Resolves to false if the TPM refuses. */
+  extend(pcr: number, digests: readonly Uint8Array[]): Promise<boolean>;
+}
+
 export interface FirmwareHost {
   readonly memory: GuestMemory;
   /** Whether the machine's options ask for Secure Boot. It is enforced only if there is also a platform key. */
@@ -77,6 +87,7 @@ export interface FirmwareHost {
   /** The real-time clock, in milliseconds since 1970. */
   readonly clock: { time: number };
   nvram(): Nvram;
+  tpm?(): FirmwareTpm | undefined;
   /** This and `pageTables` read the registers of the processor that waits for the service. */
   stackPointer(): number;
   pageTables(): bigint;

@@ -1,9 +1,11 @@
 import { byKey, hex, type InspectNode } from "../../base/inspect.ts";
 import { formatSize } from "../../base/size.ts";
+import { nameIn } from "../../base/trace.ts";
 import { formatRange } from "../../memory/range.ts";
 import { devicePathToText } from "./device-path-text.ts";
 import type { Firmware } from "./firmware.ts";
 import { protocolName } from "./guids.ts";
+import { EventType } from "./measure/event-log.ts";
 import { MEMORY_TYPES } from "./pages.ts";
 import { pathOf } from "./services/protocols.ts";
 
@@ -34,4 +36,13 @@ export function inspectFirmware(fw: Firmware): InspectNode {
     events: events.all.size,
     openFiles: fw.files.size,
   };
+}
+
+/** The event log in words. It is empty on a machine without a TPM. */
+export function inspectMeasurements(fw: Firmware | undefined): { pcr: number; type: string; description: string }[] {
+  return (fw?.eventLog?.entries ?? []).map(({ pcr, type, description }) => ({
+    pcr,
+    type: nameIn(EventType, type) ?? hex(type),
+    description,
+  }));
 }

@@ -34,13 +34,21 @@ const FLOPPY_SIZES = [0, 1_228_800, 1_474_560, 2_949_120];
 
 type MbrEntry = ValueOf<typeof format.MbrEntry>;
 
-async function readGptAt(medium: Medium, lba: number): Promise<Partition[] | undefined> {
+/** A GPT whose checksums are right. */
+interface GptTable {
+  readonly header: Uint8Array;
+  /** Every entry, including the unused ones. */
+  readonly entries: Uint8Array[];
+}
+
+async function readGptAt(medium: Medium, lba: number): Promise<GptTable | undefined> {
   const { blockSize, size } = medium;
   if (lba < 1 || (lba + 1) * blockSize > size) return undefined;
   const block = await medium.read(lba * blockSize, blockSize);
   const header = format.GptHeader.read(block);
   if (header.signature !== format.GPT_SIGNATURE || header.ownLba !== lba || header.size < format.GptHeader.size || header.size > blockSize)
     return undefined;
+  const headerBytes = block.slice(0, format.GptHeader.size);
   format.GptHeader.write(block, { crc: 0 });
   const tableSize = header.entryCount * header.entrySize;
   const fits =
@@ -48,10 +56,18 @@ async function readGptAt(medium: Medium, lba: number): Promise<Partition[] | und
   if (!fits || crc32(block.subarray(0, header.size)) !== header.crc) return undefined;
   const table = await medium.read(header.entriesLba * blockSize, tableSize);
   if (crc32(table) !== header.entriesCrc) return undefined;
+  const { entryCount, entrySize } = header;
+  return {
+    header: headerBytes,
+    entries: Array.from({ length: entryCount }, (_, index) => table.subarray(index * entrySize, (index + 1) * entrySize)),
+  };
+}
 
+function partitionsOfGpt({ blockSize, size }: Medium, table: GptTable): Partition[] {
+  const header = format.GptHeader.read(table.header);
   const partitions: Partition[] = [];
   for (let index = 0; index < header.entryCount && partitions.length < MAX_PARTITIONS; index++) {
-    const entry = table.slice(index * header.entrySize, index * header.entrySize + format.GptEntry.size);
+    const entry = table.entries[index]!.slice(0, format.GptEntry.size);
     const { type, id, first, last, attributes } = format.GptEntry.read(entry);
     if (type === NIL_GUID || attributes & GPT_NO_BLOCK_IO) continue;
     if (first > last || first < header.firstUsable || last > header.lastUsable || (last + 1) * blockSize > size) continue;
@@ -83,9 +99,20 @@ async function readMbr(medium: Medium, lba: number): Promise<ValueOf<typeof form
   return mbr.signature === format.BOOT_SIGNATURE ? mbr : undefined;
 }
 
-async function readGpt(medium: Medium): Promise<Partition[] | undefined> {
+async function findGpt(medium: Medium): Promise<GptTable | undefined> {
   if (!(await readMbr(medium, 0))?.entries.some(({ type }) => type === format.MBR_PROTECTIVE)) return undefined;
   return (await readGptAt(medium, 1)) ?? readGptAt(medium, Math.floor(medium.size / medium.blockSize) - 1);
+}
+
+async function readGpt(medium: Medium): Promise<Partition[] | undefined> {
+  const table = await findGpt(medium);
+  return table && partitionsOfGpt(medium, table);
+}
+
+/** The header of a medium's GPT, and the entries that are in use, as they are on the medium. */
+export async function readGptTable(medium: Medium): Promise<GptTable | undefined> {
+  const table = await findGpt(medium);
+  return table && { ...table, entries: table.entries.filter((entry) => format.GptEntry.read(entry).type !== NIL_GUID) };
 }
 
 async function readMbrPartitions(medium: Medium): Promise<Partition[]> {

@@ -21,6 +21,7 @@ import { installHii } from "./protocols/hii.ts";
 import { PATH_TO_TEXT, PATH_UTILITIES } from "./protocols/path-utilities.ts";
 import { RNG } from "./protocols/rng.ts";
 import { installSecurity } from "./protocols/security.ts";
+import { installTcg2 } from "./protocols/tcg2.ts";
 import { SERVICE_NUMBERS, serviceNumber } from "./service-numbers.ts";
 import { BOOT_SERVICES } from "./services/boot-services.ts";
 import { notify, stall } from "./services/events.ts";
@@ -113,6 +114,7 @@ function installProtocols(fw: Firmware): void {
   installSecurity(fw);
   installConsole(fw);
   installHii(fw);
+  installTcg2(fw);
 }
 
 /** Long mode with the first 4 GiB mapped to themselves, as in section 2.3.4 of the specification. */

@@ -15,6 +15,7 @@ import { ABSOLUTE_POINTER, SIMPLE_POINTER } from "./protocols/pointer.ts";
 import { RNG } from "./protocols/rng.ts";
 import { SECURITY } from "./protocols/security.ts";
 import { SERIAL_IO } from "./protocols/serial-io.ts";
+import { TCG2 } from "./protocols/tcg2.ts";
 import { TEXT_INPUT, TEXT_INPUT_EX, TEXT_INPUT_EX_STATE } from "./protocols/text-input.ts";
 import { TEXT_OUTPUT } from "./protocols/text-output.ts";
 import { BOOT_SERVICES } from "./services/boot-services.ts";
@@ -31,7 +32,7 @@ const INTERNAL: ServiceTable = { notify, reportException, runBootManager, readIm
 const TABLES: readonly ServiceTable[] = [
   RUNTIME_SERVICES, INTERNAL, BOOT_SERVICES, TEXT_INPUT, TEXT_INPUT_EX, TEXT_INPUT_EX_STATE, TEXT_OUTPUT, SERIAL_IO, BLOCK_IO, DISK_IO,
   FILE_SYSTEM, FILE, PATH_UTILITIES, PATH_TO_TEXT, COLLATION, RNG, SECURITY, DIRECT_BOOT, GRAPHICS, SIMPLE_POINTER, ABSOLUTE_POINTER,
-  HII_DATABASE, HII_STRING, HII_ROUTING,
+  HII_DATABASE, HII_STRING, HII_ROUTING, TCG2,
 ];
 
 export interface NumberedService {

@@ -10,7 +10,7 @@ import type { Message } from "@bufbuild/protobuf";
  * Describes the file firmware/uefi/state.proto.
  */
 export const file_firmware_uefi_state: GenFile = /*@__PURE__*/
-  fileDesc("ChlmaXJtd2FyZS91ZWZpL3N0YXRlLnByb3RvEg10YWJ2aXNvci51ZWZpItcECglVZWZpU3RhdGUSJwoHZ2xvYmFscxgBIAEoCzIWLnRhYnZpc29yLnVlZmkuR2xvYmFscxInCgVwYWdlcxgCIAMoCzIYLnRhYnZpc29yLnVlZmkuUGFnZVJhbmdlEg8KB21hcF9rZXkYAyABKA0SJgoEcG9vbBgEIAMoCzIYLnRhYnZpc29yLnVlZmkuUG9vbENodW5rEiwKCmludGVyZmFjZXMYBSADKAsyGC50YWJ2aXNvci51ZWZpLkluc3RhbGxlZBIyCg1yZWdpc3RyYXRpb25zGAYgAygLMhsudGFidmlzb3IudWVmaS5SZWdpc3RyYXRpb24SJAoGZXZlbnRzGAcgAygLMhQudGFidmlzb3IudWVmaS5FdmVudBINCgVxdWV1ZRgIIAMoDRILCgN0cGwYCSABKA0SJAoGaW1hZ2VzGAogAygLMhQudGFidmlzb3IudWVmaS5JbWFnZRIrCgdkZXZpY2VzGAsgAygLMhoudGFidmlzb3IudWVmaS5CbG9ja0RldmljZRImCgVmaWxlcxgMIAMoCzIXLnRhYnZpc29yLnVlZmkuT3BlbkZpbGUSOQoRa2V5X25vdGlmaWNhdGlvbnMYDSADKAsyHi50YWJ2aXNvci51ZWZpLktleU5vdGlmaWNhdGlvbhIsCgpjYW5kaWRhdGVzGA4gAygLMhgudGFidmlzb3IudWVmaS5DYW5kaWRhdGUSKAoIYXR0ZW1wdHMYDyADKAsyFi50YWJ2aXNvci51ZWZpLkF0dGVtcHQSDQoFbnZyYW0YECABKAwi4gMKB0dsb2JhbHMSDAoEY29kZRgBIAEoDRIMCgRkYXRhGAIgASgNEhEKCXRleHRfbW9kZRgDIAEoDRIOCgZoYW5kbGUYBCABKA0SDwoHbGFzdF9pZBgFIAEoDRIOCgZleGl0ZWQYBiABKAgSDwoHdmlydHVhbBgHIAEoCBIPCgdmYWlsdXJlGAggASgJEhwKD21vbm90b25pY19jb3VudBgJIAEoBEgAiAEBEhkKDGVzY2FwZV9zaW5jZRgKIAEoAUgBiAEBEigKCG1hcHBpbmdzGAsgAygLMhYudGFidmlzb3IudWVmaS5NYXBwaW5nEhEKCWNvbm5lY3RlZBgMIAEoCBIOCgZzcGFyZXMYDSABKA0SFQoNZ3JhcGhpY3NfbW9kZRgOIAEoDRIdChVncmFwaGljc19tb2RlX2FkZHJlc3MYDyABKA0SGAoLY3Vyc29yX2NlbGwYECABKA1IAogBARIWCglwb2ludGVyX3gYESABKA1IA4gBARIWCglwb2ludGVyX3kYEiABKA1IBIgBAUISChBfbW9ub3RvbmljX2NvdW50Qg8KDV9lc2NhcGVfc2luY2VCDgoMX2N1cnNvcl9jZWxsQgwKCl9wb2ludGVyX3hCDAoKX3BvaW50ZXJfeSI9CgdNYXBwaW5nEg0KBXN0YXJ0GAEgASgBEgwKBHNpemUYAiABKAESFQoNdmlydHVhbF9zdGFydBgDIAEoASJHCglQYWdlUmFuZ2USDQoFc3RhcnQYASABKA0SCwoDZW5kGAIgASgNEgwKBHR5cGUYAyABKA0SEAoIaW50ZXJuYWwYBCABKAgiSgoJUG9vbENodW5rEg0KBXN0YXJ0GAEgASgNEgwKBHR5cGUYAiABKA0SEgoKYmxvY2tfc2l6ZRgDIAEoDRIMCgR1c2VkGAQgASgMInMKCUluc3RhbGxlZBIOCgZoYW5kbGUYASABKA0SDAoEZ3VpZBgCIAEoCRIPCgdhZGRyZXNzGAMgASgBEg0KBW9yZGVyGAQgASgNEigKCG9wZW5pbmdzGAUgAygLMhYudGFidmlzb3IudWVmaS5PcGVuaW5nIk8KB09wZW5pbmcSDQoFYWdlbnQYASABKAESEgoKY29udHJvbGxlchgCIAEoARISCgphdHRyaWJ1dGVzGAMgASgNEg0KBWNvdW50GAQgASgNIkUKDFJlZ2lzdHJhdGlvbhIKCgJpZBgBIAEoDRIMCgRndWlkGAIgASgJEg0KBWV2ZW50GAMgASgNEgwKBHNlZW4YBCABKA0iwgEKBUV2ZW50EgoKAmlkGAEgASgNEgwKBHR5cGUYAiABKA0SCwoDdHBsGAMgASgNEg4KBm5vdGlmeRgEIAEoARIPCgdjb250ZXh0GAUgASgEEg0KBWdyb3VwGAYgASgJEhAKCHNpZ25hbGVkGAcgASgIEhUKCGRlYWRsaW5lGAggASgBSACIAQESDgoGcGVyaW9kGAkgASgBEgsKA2tleRgKIAEoCBIPCgdwb2ludGVyGAsgASgIQgsKCV9kZWFkbGluZSL1AQoFSW1hZ2USDgoGaGFuZGxlGAEgASgNEhAKCHByb3RvY29sGAIgASgNEgwKBGJhc2UYAyABKA0SDAoEc2l6ZRgEIAEoDRINCgVlbnRyeRgFIAEoDRIRCglzdWJzeXN0ZW0YBiABKA0SDAoEbmFtZRgHIAEoCRIPCgdzdGFydGVkGAggASgIEhMKC3JldHVybl9zbG90GAkgASgBEhEKCWV4aXRfZGF0YRgKIAEoARIWCg5leGl0X2RhdGFfc2l6ZRgLIAEoARITCgtyZWxvY2F0aW9ucxgMIAEoDRIYChByZWxvY2F0aW9uc19zaXplGA0gASgNIrwBCgtCbG9ja0RldmljZRIOCgZoYW5kbGUYASABKA0SDwoHYWRkcmVzcxgCIAEoDRILCgNsdW4YAyABKA0SDgoGb2Zmc2V0GAQgASgBEgwKBHNpemUYBSABKAESEgoKYmxvY2tfc2l6ZRgGIAEoDRIRCglwYXJ0aXRpb24YByABKAgSDgoGc3lzdGVtGAggASgIEgsKA2ZhdBgJIAEoCBIMCgRuYW1lGAogASgJEg8KB3Byb2JsZW0YCyABKAkiXQoIT3BlbkZpbGUSDwoHYWRkcmVzcxgBIAEoDRIOCgZkZXZpY2UYAiABKA0SDAoEcGF0aBgDIAMoCRIQCghwb3NpdGlvbhgEIAEoARIQCgh3cml0YWJsZRgFIAEoCCJdCg9LZXlOb3RpZmljYXRpb24SCgoCaWQYASABKA0SDAoEc2NhbhgCIAEoDRIRCgljaGFyYWN0ZXIYAyABKA0SDQoFc2hpZnQYBCABKA0SDgoGbm90aWZ5GAUgASgBImkKCUNhbmRpZGF0ZRIMCgRuYW1lGAEgASgJEgwKBHBhdGgYAiABKAwSDwoHb3B0aW9ucxgDIAEoDBITCgZudW1iZXIYBCABKA1IAIgBARIPCgdwcm9ibGVtGAUgASgJQgkKB19udW1iZXIiJwoHQXR0ZW1wdBIMCgRuYW1lGAEgASgJEg4KBnJlc3VsdBgCIAEoCWIGcHJvdG8z");
+  fileDesc("ChlmaXJtd2FyZS91ZWZpL3N0YXRlLnByb3RvEg10YWJ2aXNvci51ZWZpIoMFCglVZWZpU3RhdGUSJwoHZ2xvYmFscxgBIAEoCzIWLnRhYnZpc29yLnVlZmkuR2xvYmFscxInCgVwYWdlcxgCIAMoCzIYLnRhYnZpc29yLnVlZmkuUGFnZVJhbmdlEg8KB21hcF9rZXkYAyABKA0SJgoEcG9vbBgEIAMoCzIYLnRhYnZpc29yLnVlZmkuUG9vbENodW5rEiwKCmludGVyZmFjZXMYBSADKAsyGC50YWJ2aXNvci51ZWZpLkluc3RhbGxlZBIyCg1yZWdpc3RyYXRpb25zGAYgAygLMhsudGFidmlzb3IudWVmaS5SZWdpc3RyYXRpb24SJAoGZXZlbnRzGAcgAygLMhQudGFidmlzb3IudWVmaS5FdmVudBINCgVxdWV1ZRgIIAMoDRILCgN0cGwYCSABKA0SJAoGaW1hZ2VzGAogAygLMhQudGFidmlzb3IudWVmaS5JbWFnZRIrCgdkZXZpY2VzGAsgAygLMhoudGFidmlzb3IudWVmaS5CbG9ja0RldmljZRImCgVmaWxlcxgMIAMoCzIXLnRhYnZpc29yLnVlZmkuT3BlbkZpbGUSOQoRa2V5X25vdGlmaWNhdGlvbnMYDSADKAsyHi50YWJ2aXNvci51ZWZpLktleU5vdGlmaWNhdGlvbhIsCgpjYW5kaWRhdGVzGA4gAygLMhgudGFidmlzb3IudWVmaS5DYW5kaWRhdGUSKAoIYXR0ZW1wdHMYDyADKAsyFi50YWJ2aXNvci51ZWZpLkF0dGVtcHQSDQoFbnZyYW0YECABKAwSKgoJZXZlbnRfbG9nGBEgASgLMhcudGFidmlzb3IudWVmaS5FdmVudExvZyLuAQoIRXZlbnRMb2cSDwoHYWRkcmVzcxgBIAEoDRIMCgRzaXplGAIgASgNEhIKCmxhc3RfZW50cnkYAyABKA0SEQoJdHJ1bmNhdGVkGAQgASgIEhMKC2hhbmRlZF9vdmVyGAUgASgIEhMKC2ZpbmFsX3RhYmxlGAYgASgNEhIKCmZpbmFsX3NpemUYByABKA0SEwoLZmluYWxfY291bnQYCCABKA0SEQoJc2VwYXJhdGVkGAkgASgIEgwKBG9uY2UYCiADKAkSKAoHZW50cmllcxgLIAMoCzIXLnRhYnZpc29yLnVlZmkuTG9nRW50cnkiOgoITG9nRW50cnkSCwoDcGNyGAEgASgNEgwKBHR5cGUYAiABKA0SEwoLZGVzY3JpcHRpb24YAyABKAki4gMKB0dsb2JhbHMSDAoEY29kZRgBIAEoDRIMCgRkYXRhGAIgASgNEhEKCXRleHRfbW9kZRgDIAEoDRIOCgZoYW5kbGUYBCABKA0SDwoHbGFzdF9pZBgFIAEoDRIOCgZleGl0ZWQYBiABKAgSDwoHdmlydHVhbBgHIAEoCBIPCgdmYWlsdXJlGAggASgJEhwKD21vbm90b25pY19jb3VudBgJIAEoBEgAiAEBEhkKDGVzY2FwZV9zaW5jZRgKIAEoAUgBiAEBEigKCG1hcHBpbmdzGAsgAygLMhYudGFidmlzb3IudWVmaS5NYXBwaW5nEhEKCWNvbm5lY3RlZBgMIAEoCBIOCgZzcGFyZXMYDSABKA0SFQoNZ3JhcGhpY3NfbW9kZRgOIAEoDRIdChVncmFwaGljc19tb2RlX2FkZHJlc3MYDyABKA0SGAoLY3Vyc29yX2NlbGwYECABKA1IAogBARIWCglwb2ludGVyX3gYESABKA1IA4gBARIWCglwb2ludGVyX3kYEiABKA1IBIgBAUISChBfbW9ub3RvbmljX2NvdW50Qg8KDV9lc2NhcGVfc2luY2VCDgoMX2N1cnNvcl9jZWxsQgwKCl9wb2ludGVyX3hCDAoKX3BvaW50ZXJfeSI9CgdNYXBwaW5nEg0KBXN0YXJ0GAEgASgBEgwKBHNpemUYAiABKAESFQoNdmlydHVhbF9zdGFydBgDIAEoASJHCglQYWdlUmFuZ2USDQoFc3RhcnQYASABKA0SCwoDZW5kGAIgASgNEgwKBHR5cGUYAyABKA0SEAoIaW50ZXJuYWwYBCABKAgiSgoJUG9vbENodW5rEg0KBXN0YXJ0GAEgASgNEgwKBHR5cGUYAiABKA0SEgoKYmxvY2tfc2l6ZRgDIAEoDRIMCgR1c2VkGAQgASgMInMKCUluc3RhbGxlZBIOCgZoYW5kbGUYASABKA0SDAoEZ3VpZBgCIAEoCRIPCgdhZGRyZXNzGAMgASgBEg0KBW9yZGVyGAQgASgNEigKCG9wZW5pbmdzGAUgAygLMhYudGFidmlzb3IudWVmaS5PcGVuaW5nIk8KB09wZW5pbmcSDQoFYWdlbnQYASABKAESEgoKY29udHJvbGxlchgCIAEoARISCgphdHRyaWJ1dGVzGAMgASgNEg0KBWNvdW50GAQgASgNIkUKDFJlZ2lzdHJhdGlvbhIKCgJpZBgBIAEoDRIMCgRndWlkGAIgASgJEg0KBWV2ZW50GAMgASgNEgwKBHNlZW4YBCABKA0iwgEKBUV2ZW50EgoKAmlkGAEgASgNEgwKBHR5cGUYAiABKA0SCwoDdHBsGAMgASgNEg4KBm5vdGlmeRgEIAEoARIPCgdjb250ZXh0GAUgASgEEg0KBWdyb3VwGAYgASgJEhAKCHNpZ25hbGVkGAcgASgIEhUKCGRlYWRsaW5lGAggASgBSACIAQESDgoGcGVyaW9kGAkgASgBEgsKA2tleRgKIAEoCBIPCgdwb2ludGVyGAsgASgIQgsKCV9kZWFkbGluZSL1AQoFSW1hZ2USDgoGaGFuZGxlGAEgASgNEhAKCHByb3RvY29sGAIgASgNEgwKBGJhc2UYAyABKA0SDAoEc2l6ZRgEIAEoDRINCgVlbnRyeRgFIAEoDRIRCglzdWJzeXN0ZW0YBiABKA0SDAoEbmFtZRgHIAEoCRIPCgdzdGFydGVkGAggASgIEhMKC3JldHVybl9zbG90GAkgASgBEhEKCWV4aXRfZGF0YRgKIAEoARIWCg5leGl0X2RhdGFfc2l6ZRgLIAEoARITCgtyZWxvY2F0aW9ucxgMIAEoDRIYChByZWxvY2F0aW9uc19zaXplGA0gASgNIrwBCgtCbG9ja0RldmljZRIOCgZoYW5kbGUYASABKA0SDwoHYWRkcmVzcxgCIAEoDRILCgNsdW4YAyABKA0SDgoGb2Zmc2V0GAQgASgBEgwKBHNpemUYBSABKAESEgoKYmxvY2tfc2l6ZRgGIAEoDRIRCglwYXJ0aXRpb24YByABKAgSDgoGc3lzdGVtGAggASgIEgsKA2ZhdBgJIAEoCBIMCgRuYW1lGAogASgJEg8KB3Byb2JsZW0YCyABKAkiXQoIT3BlbkZpbGUSDwoHYWRkcmVzcxgBIAEoDRIOCgZkZXZpY2UYAiABKA0SDAoEcGF0aBgDIAMoCRIQCghwb3NpdGlvbhgEIAEoARIQCgh3cml0YWJsZRgFIAEoCCJdCg9LZXlOb3RpZmljYXRpb24SCgoCaWQYASABKA0SDAoEc2NhbhgCIAEoDRIRCgljaGFyYWN0ZXIYAyABKA0SDQoFc2hpZnQYBCABKA0SDgoGbm90aWZ5GAUgASgBImkKCUNhbmRpZGF0ZRIMCgRuYW1lGAEgASgJEgwKBHBhdGgYAiABKAwSDwoHb3B0aW9ucxgDIAEoDBITCgZudW1iZXIYBCABKA1IAIgBARIPCgdwcm9ibGVtGAUgASgJQgkKB19udW1iZXIiJwoHQXR0ZW1wdBIMCgRuYW1lGAEgASgJEg4KBnJlc3VsdBgCIAEoCWIGcHJvdG8z");
 
 /**
  * What the firmware knows of one boot. A call that is under way is not here: its frame is on the guest's stack.
@@ -102,6 +102,13 @@ export type UefiState = Message<"tabvisor.uefi.UefiState"> & {
    * @generated from field: bytes nvram = 16;
    */
   nvram: Uint8Array;
+
+  /**
+   * Only a machine with a TPM has one.
+   *
+   * @generated from field: tabvisor.uefi.EventLog event_log = 17;
+   */
+  eventLog?: EventLog | undefined;
 };
 
 /**
@@ -110,6 +117,112 @@ export type UefiState = Message<"tabvisor.uefi.UefiState"> & {
  */
 export const UefiStateSchema: GenMessage<UefiState> = /*@__PURE__*/
   messageDesc(file_firmware_uefi_state, 0);
+
+/**
+ * The log itself is in guest memory.
+ *
+ * @generated from message tabvisor.uefi.EventLog
+ */
+export type EventLog = Message<"tabvisor.uefi.EventLog"> & {
+  /**
+   * @generated from field: uint32 address = 1;
+   */
+  address: number;
+
+  /**
+   * @generated from field: uint32 size = 2;
+   */
+  size: number;
+
+  /**
+   * The offset of the last event.
+   *
+   * @generated from field: uint32 last_entry = 3;
+   */
+  lastEntry: number;
+
+  /**
+   * @generated from field: bool truncated = 4;
+   */
+  truncated: boolean;
+
+  /**
+   * A loader has asked for the log, so later events also go into the final events table.
+   *
+   * @generated from field: bool handed_over = 5;
+   */
+  handedOver: boolean;
+
+  /**
+   * @generated from field: uint32 final_table = 6;
+   */
+  finalTable: number;
+
+  /**
+   * @generated from field: uint32 final_size = 7;
+   */
+  finalSize: number;
+
+  /**
+   * @generated from field: uint32 final_count = 8;
+   */
+  finalCount: number;
+
+  /**
+   * The separators have been measured.
+   *
+   * @generated from field: bool separated = 9;
+   */
+  separated: boolean;
+
+  /**
+   * What has been measured, of the things that are measured only once.
+   *
+   * @generated from field: repeated string once = 10;
+   */
+  once: string[];
+
+  /**
+   * @generated from field: repeated tabvisor.uefi.LogEntry entries = 11;
+   */
+  entries: LogEntry[];
+};
+
+/**
+ * Describes the message tabvisor.uefi.EventLog.
+ * Use `create(EventLogSchema)` to create a new message.
+ */
+export const EventLogSchema: GenMessage<EventLog> = /*@__PURE__*/
+  messageDesc(file_firmware_uefi_state, 1);
+
+/**
+ * An event, for people to read.
+ *
+ * @generated from message tabvisor.uefi.LogEntry
+ */
+export type LogEntry = Message<"tabvisor.uefi.LogEntry"> & {
+  /**
+   * @generated from field: uint32 pcr = 1;
+   */
+  pcr: number;
+
+  /**
+   * @generated from field: uint32 type = 2;
+   */
+  type: number;
+
+  /**
+   * @generated from field: string description = 3;
+   */
+  description: string;
+};
+
+/**
+ * Describes the message tabvisor.uefi.LogEntry.
+ * Use `create(LogEntrySchema)` to create a new message.
+ */
+export const LogEntrySchema: GenMessage<LogEntry> = /*@__PURE__*/
+  messageDesc(file_firmware_uefi_state, 2);
 
 /**
  * @generated from message tabvisor.uefi.Globals
@@ -235,7 +348,7 @@ export type Globals = Message<"tabvisor.uefi.Globals"> & {
  * Use `create(GlobalsSchema)` to create a new message.
  */
 export const GlobalsSchema: GenMessage<Globals> = /*@__PURE__*/
-  messageDesc(file_firmware_uefi_state, 1);
+  messageDesc(file_firmware_uefi_state, 3);
 
 /**
  * @generated from message tabvisor.uefi.Mapping
@@ -262,7 +375,7 @@ export type Mapping = Message<"tabvisor.uefi.Mapping"> & {
  * Use `create(MappingSchema)` to create a new message.
  */
 export const MappingSchema: GenMessage<Mapping> = /*@__PURE__*/
-  messageDesc(file_firmware_uefi_state, 2);
+  messageDesc(file_firmware_uefi_state, 4);
 
 /**
  * @generated from message tabvisor.uefi.PageRange
@@ -296,7 +409,7 @@ export type PageRange = Message<"tabvisor.uefi.PageRange"> & {
  * Use `create(PageRangeSchema)` to create a new message.
  */
 export const PageRangeSchema: GenMessage<PageRange> = /*@__PURE__*/
-  messageDesc(file_firmware_uefi_state, 3);
+  messageDesc(file_firmware_uefi_state, 5);
 
 /**
  * Pages that are cut into blocks of one size.
@@ -332,7 +445,7 @@ export type PoolChunk = Message<"tabvisor.uefi.PoolChunk"> & {
  * Use `create(PoolChunkSchema)` to create a new message.
  */
 export const PoolChunkSchema: GenMessage<PoolChunk> = /*@__PURE__*/
-  messageDesc(file_firmware_uefi_state, 4);
+  messageDesc(file_firmware_uefi_state, 6);
 
 /**
  * @generated from message tabvisor.uefi.Installed
@@ -371,7 +484,7 @@ export type Installed = Message<"tabvisor.uefi.Installed"> & {
  * Use `create(InstalledSchema)` to create a new message.
  */
 export const InstalledSchema: GenMessage<Installed> = /*@__PURE__*/
-  messageDesc(file_firmware_uefi_state, 5);
+  messageDesc(file_firmware_uefi_state, 7);
 
 /**
  * @generated from message tabvisor.uefi.Opening
@@ -403,7 +516,7 @@ export type Opening = Message<"tabvisor.uefi.Opening"> & {
  * Use `create(OpeningSchema)` to create a new message.
  */
 export const OpeningSchema: GenMessage<Opening> = /*@__PURE__*/
-  messageDesc(file_firmware_uefi_state, 6);
+  messageDesc(file_firmware_uefi_state, 8);
 
 /**
  * @generated from message tabvisor.uefi.Registration
@@ -437,7 +550,7 @@ export type Registration = Message<"tabvisor.uefi.Registration"> & {
  * Use `create(RegistrationSchema)` to create a new message.
  */
 export const RegistrationSchema: GenMessage<Registration> = /*@__PURE__*/
-  messageDesc(file_firmware_uefi_state, 7);
+  messageDesc(file_firmware_uefi_state, 9);
 
 /**
  * @generated from message tabvisor.uefi.Event
@@ -510,7 +623,7 @@ export type Event = Message<"tabvisor.uefi.Event"> & {
  * Use `create(EventSchema)` to create a new message.
  */
 export const EventSchema: GenMessage<Event> = /*@__PURE__*/
-  messageDesc(file_firmware_uefi_state, 8);
+  messageDesc(file_firmware_uefi_state, 10);
 
 /**
  * @generated from message tabvisor.uefi.Image
@@ -591,7 +704,7 @@ export type Image = Message<"tabvisor.uefi.Image"> & {
  * Use `create(ImageSchema)` to create a new message.
  */
 export const ImageSchema: GenMessage<Image> = /*@__PURE__*/
-  messageDesc(file_firmware_uefi_state, 9);
+  messageDesc(file_firmware_uefi_state, 11);
 
 /**
  * A drive, or a partition of one.
@@ -664,7 +777,7 @@ export type BlockDevice = Message<"tabvisor.uefi.BlockDevice"> & {
  * Use `create(BlockDeviceSchema)` to create a new message.
  */
 export const BlockDeviceSchema: GenMessage<BlockDevice> = /*@__PURE__*/
-  messageDesc(file_firmware_uefi_state, 10);
+  messageDesc(file_firmware_uefi_state, 12);
 
 /**
  * @generated from message tabvisor.uefi.OpenFile
@@ -703,7 +816,7 @@ export type OpenFile = Message<"tabvisor.uefi.OpenFile"> & {
  * Use `create(OpenFileSchema)` to create a new message.
  */
 export const OpenFileSchema: GenMessage<OpenFile> = /*@__PURE__*/
-  messageDesc(file_firmware_uefi_state, 11);
+  messageDesc(file_firmware_uefi_state, 13);
 
 /**
  * @generated from message tabvisor.uefi.KeyNotification
@@ -740,7 +853,7 @@ export type KeyNotification = Message<"tabvisor.uefi.KeyNotification"> & {
  * Use `create(KeyNotificationSchema)` to create a new message.
  */
 export const KeyNotificationSchema: GenMessage<KeyNotification> = /*@__PURE__*/
-  messageDesc(file_firmware_uefi_state, 12);
+  messageDesc(file_firmware_uefi_state, 14);
 
 /**
  * Something that the boot manager has yet to try. The first is being tried.
@@ -783,7 +896,7 @@ export type Candidate = Message<"tabvisor.uefi.Candidate"> & {
  * Use `create(CandidateSchema)` to create a new message.
  */
 export const CandidateSchema: GenMessage<Candidate> = /*@__PURE__*/
-  messageDesc(file_firmware_uefi_state, 13);
+  messageDesc(file_firmware_uefi_state, 15);
 
 /**
  * @generated from message tabvisor.uefi.Attempt
@@ -805,5 +918,5 @@ export type Attempt = Message<"tabvisor.uefi.Attempt"> & {
  * Use `create(AttemptSchema)` to create a new message.
  */
 export const AttemptSchema: GenMessage<Attempt> = /*@__PURE__*/
-  messageDesc(file_firmware_uefi_state, 14);
+  messageDesc(file_firmware_uefi_state, 16);
 

@@ -10,7 +10,7 @@ import type { Platform } from "../acpi/tables.ts";
 import { Call, type GuestCall } from "./call.ts";
 import { Firmware } from "./firmware.ts";
 import type { FirmwareHost } from "./host.ts";
-import { inspectFirmware } from "./inspect.ts";
+import { inspectFirmware, inspectMeasurements } from "./inspect.ts";
 import { powerOn } from "./power-on.ts";
 import { SERVICE_NUMBERS, SERVICES } from "./service-numbers.ts";
 import { finishWith } from "./services/events.ts";
@@ -70,6 +70,10 @@ export class Uefi {
 
   inspect(): InspectNode {
     return { ...(this.#firmware && inspectFirmware(this.#firmware)), calls: () => byKey(this.#calls) };
+  }
+
+  measurements(): ReturnType<typeof inspectMeasurements> {
+    return inspectMeasurements(this.#firmware);
   }
 
   async #run(fw: Firmware, call: Call): Promise<bigint | GuestCall> {

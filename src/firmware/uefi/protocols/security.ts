@@ -3,6 +3,7 @@
 import { succeed } from "../call.ts";
 import type { Firmware, Service, ServiceTable } from "../firmware.ts";
 import { Protocol } from "../guids.ts";
+import { measureImage } from "../measure/boot.ts";
 import { parsePe } from "../pe.ts";
 import { describeImage } from "../services/images.ts";
 import { fail } from "../status.ts";
@@ -14,8 +15,11 @@ const authenticate: Service = async (fw, call) => {
   const file = fw.space.read(buffer, call.size(3));
   parsePe(file);
   const { builtKernel } = await fw.host.directBoot();
-  const { allowed, reason } = await fw.host.nvram().checkImage(describeImage(fw, path ? fw.space.path(path) : []), file, builtKernel);
+  const nodes = path ? fw.space.path(path) : [];
+  const name = describeImage(fw, nodes);
+  const { allowed, reason } = await fw.host.nvram().checkImage(name, file, builtKernel);
   if (!allowed) fail("ACCESS_DENIED", `Secure Boot refused it: ${reason}`);
+  await measureImage(fw, name, nodes, buffer, file);
 };
 
 /** The firmware never calls the older protocol. It is installed because loaders that replace the policy expect to find it. */

@@ -8,6 +8,7 @@ import { checkCommandLineArrived } from "../command-line.ts";
 import type { Service, ServiceTable } from "../firmware.ts";
 import { EventType } from "../events.ts";
 import { EventGroup } from "../guids.ts";
+import { measureAction } from "../measure/boot.ts";
 import { restoreTerminal } from "../protocols/text-output.ts";
 import { fail, Status } from "../status.ts";
 import { setConfigurationTable, updateSystemTable } from "../tables.ts";
@@ -30,6 +31,8 @@ const exitBootServices: Service = async (fw, call) => {
       return fw.afterNotifications(Exit.warned);
     case Exit.warned:
       if (call.size(1) !== fw.pages.key) fail("INVALID_PARAMETER", "the memory map has changed");
+      await measureAction(fw, "exiting");
+      await measureAction(fw, "exited");
       return callGuest(Exit.timerStopped, fw.routine("stopTimer"));
     case Exit.timerStopped:
       for (const event of all.all.values()) event.deadline = undefined;
