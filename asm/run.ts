@@ -6,15 +6,16 @@ import {
   COUNT_INTERPRETED, COUNT_INTERRUPTS, COUNT_TRANSLATED, EXIT_ATTENTION, EXIT_HALTED, EXIT_RESET_VECTOR, FAULTED, HALTED, INTERRUPT_WAITING,
   LEAVE_BLOCK, NMI_BLOCKED, NMI_PENDING, RIP, SECOND_NMI_PENDING, SHADOW_RIP, TRAP_EXECUTE,
 } from "../src/abi/vp";
-import { Block, breakChain, setHotThreshold } from "./code/blocks";
+import { Block, setHotThreshold } from "./code/blocks";
 import { dropStalePages } from "./code/drop";
-import { nextBlock } from "./code/fetch";
+import { blockAtHost } from "./code/fetch";
 import { createHub, enterTranslatedCode, RETURNED, STOPPED } from "./code/jit/hub";
 import { considerBlock, sampleEntry, setBatching } from "./code/jit/index";
-import { modeNumber } from "./code/jit/regions";
+import { cacheEntry } from "./code/jit/regions";
 import { bailed, takeBail } from "./code/jit/runtime";
 import { springTrap, trapCount } from "./code/traps";
-import { codeAddress, interpretBlock, interpretOne } from "./cpu/interpret/execute";
+import { interpretBlock } from "./cpu/interpret/block";
+import { codeAddress, interpretOne } from "./cpu/interpret/execute";
 import { faulted } from "./cpu/state/fault";
 import { IF, systemFlags } from "./cpu/state/flags";
 import { activeTlb, codeSize, mode, MODE_64, MODE_CAREFUL, MODE_FLAT, usesDescriptors } from "./cpu/state/mode";
@@ -26,9 +27,12 @@ import { afterCarefulStep, beforeCarefulStep } from "./cpu/system/watch";
 import { acknowledgeInterrupt, hasInterrupt, pollPlatform } from "./hv/platform";
 import { withoutHurry } from "./hv/shared/processors";
 import { HostAddress } from "./mmu/host";
-import { EXECUTE, lookUp } from "./mmu/tlb";
+import { EXECUTE, hostOf, lookUp, misses } from "./mmu/tlb";
 import { currentAccessor, NOT_MEMORY, translate } from "./mmu/translate";
 import { takeStartup } from "./startup";
+
+/** More open calls than a slice can return from. */
+const ANY_RETURNS: i32 = 1 << 30;
 
 let sliceLength: i32 = 40_000;
 /** The last slice ran out in translated code, so where it stopped is a sample of what is hot. */
@@ -82,7 +86,6 @@ function runTranslated(): void {
   const interpreted = load<i32>(COUNT_INTERPRETED);
   clearForfeited();
   enterTranslatedCode();
-  breakChain();
   const left = load<i32>(BUDGET);
   count(COUNT_TRANSLATED, max(withoutHurry(budget - left - forfeited) - (load<i32>(COUNT_INTERPRETED) - interpreted), 0));
   if (bailed) count(COUNT_EXIT_INTERPRET);
@@ -98,40 +101,76 @@ function translateCode(address: u64): HostAddress {
   return host;
 }
 
-/** Returns the block at RIP, or null if RIP does not point to executable memory. If it sets LEAVE_BLOCK, the mapping may be gone. */
-@inline function blockAtRip(): Block | null {
+/** Returns the block at RIP. It returns null if RIP does not point to executable memory, or if the caches or TLBs were emptied. */
+function blockAtRip(): Block | null {
   const address = codeAddress();
   let host = lookUp(activeTlb, address, 1, EXECUTE);
   if (!host) host = translateCode(address);
   if (host <= NOT_MEMORY) return null;
-  const block = nextBlock(host, mode());
+  const block = blockAtHost(host, mode());
   block.address = address;
-  return block;
+  return load<u8>(LEAVE_BLOCK) ? null : block;
 }
 
 /** Counts a run of a block that has no translation, and may translate it. Returns false if that emptied the caches or the TLBs. */
 @inline function warm(block: Block): bool {
-  return (++block.heat < block.due && !block.region) || (considerBlock(block) && !load<u8>(LEAVE_BLOCK));
+  return ++block.heat < block.due || (considerBlock(block) && !load<u8>(LEAVE_BLOCK));
+}
+
+const PREFETCHED = memory.data(4, 4);
+
+/** Code that is interpreted runs seldom, so its blocks are not in the host's caches. A store keeps the loads from being optimised away. */
+@inline function prefetch(block: Block): void {
+  store<u32>(PREFETCHED, load<u32>(changetype<usize>(block)) + load<u32>(changetype<usize>(block), 64));
 }
 
 /**
- * The hub calls this for code that has no translation, so that the translated functions on the host's stack can stay
- * there. It interprets until it reaches translated code, and returns how many of the guest's calls it has left open.
- * It returns RETURNED instead if the guest returns to translated code, and STOPPED if the run loop is needed.
+ * Interprets from a block until it reaches translated code, and returns how many of the guest's calls are open then. It
+ * returns RETURNED instead if the guest returns from more than those, and STOPPED if the run loop is needed.
  */
-function interpretGap(openCalls: i32): i32 {
-  breakChain();
-  while (load<i32>(BUDGET) > 0 && modeNumber(mode()) >= 0) {
-    const block = blockAtRip();
-    if (!block || load<u8>(LEAVE_BLOCK)) break;
-    if (block.entry) return openCalls;
-    if (!block.length || !warm(block)) break;
+function interpretFrom(block: Block, openCalls: i32): i32 {
+  // A change of mode sets LEAVE_BLOCK, and so ends the loop.
+  const current = mode();
+  while (true) {
+    prefetch(block.successor);
+    prefetch(block.otherSuccessor);
     interpretBlock(block);
-    if (load<u16>(FAULTED)) break;
+    if (load<u16>(FAULTED)) return STOPPED;
     openCalls += block.calls;
     if (openCalls < 0) return RETURNED;
+    if (load<i32>(BUDGET) <= 0) return STOPPED;
+    if (!(current & (MODE_64 | MODE_FLAT))) return STOPPED;
+
+    // Trying the block's earlier successors first saves a miss in the host's caches.
+    const address = load<u64>(RIP);
+    const host = select<HostAddress>(NOT_MEMORY, hostOf(activeTlb, address), misses(activeTlb, address, 1, EXECUTE));
+    let next = block.successor;
+    if ((next.host ^ host) | (next.mode ^ current)) {
+      next = block.otherSuccessor;
+      if ((next.host ^ host) | (next.mode ^ current)) {
+        next = changetype<Block>(blockAtRip());
+        if (!changetype<usize>(next)) return STOPPED;
+      }
+      if (next != block.successor) block.turnTo(next);
+    }
+    block = next;
+    block.address = address;
+    if (block.entry) break;
+    if (!block.length) return STOPPED;
+    if (++block.heat < block.due) continue;
+    if (!considerBlock(block) || load<u8>(LEAVE_BLOCK)) return STOPPED;
   }
-  return STOPPED;
+  cacheEntry(block);
+  return openCalls;
+}
+
+/** The hub calls this for code that its cache lacks, so that the translated functions on the host's stack can stay there. */
+function interpretGap(openCalls: i32): i32 {
+  const block = load<i32>(BUDGET) > 0 && mode() & (MODE_64 | MODE_FLAT) ? blockAtRip() : null;
+  if (!block) return STOPPED;
+  if (!block.entry) return block.length && warm(block) ? interpretFrom(block, openCalls) : STOPPED;
+  cacheEntry(block);
+  return openCalls;
 }
 
 /** Turns the JIT on. Without `batched`, each region is compiled at once, and in full however many there are. */
@@ -146,7 +185,7 @@ function runBlock(): void {
   if (current & MODE_CAREFUL || codeSize == 2) return step();
   store<u8>(LEAVE_BLOCK, 0);
   const block = blockAtRip();
-  if (!block || load<u8>(LEAVE_BLOCK)) return step();
+  if (!block) return step();
   if (block.entry && !takeBail()) {
     if (sampleDue) sampleEntry(block);
     sampleDue = false;
@@ -158,7 +197,7 @@ function runBlock(): void {
   if (!warm(block)) return;
   if (!block.length) return step();
   if (!(current & (MODE_64 | MODE_FLAT)) && load<u64>(RIP) + block.bytes - 1 > <u64>segmentLimit(CS)) return step();
-  interpretBlock(block);
+  interpretFrom(block, ANY_RETURNS);
   if (load<u8>(FAULTED)) deliverIfFaulted();
 }
 

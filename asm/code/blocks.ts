@@ -41,13 +41,23 @@ export class Block {
   @inline get instructions(): Instruction {
     return changetype<Instruction>(changetype<usize>(this) + HEADER_SIZE);
   }
+
+  /** Where an instruction after its last would be. */
+  @inline get end(): Instruction {
+    return changetype<Instruction>(changetype<usize>(this) + sizeOfBlock(this.length));
+  }
+
+  /** Records that another block than its successor has run after it. */
+  @inline turnTo(next: Block): void {
+    this.otherSuccessor = this.successor;
+    this.successor = next;
+    this.turns += <u16>(this.turns != u16.MAX_VALUE);
+  }
 }
 
 let poolTop: usize = BLOCK_POOL;
 /** How often a block is interpreted before it is translated. */
 export let hotThreshold: u32 = u32.MAX_VALUE;
-/** The block that the interpreter ran last, whose successor is the first guess for the next one. */
-export let lastBlock: Block | null = null;
 /** A list of freed blocks for each length. */
 const FREE_BLOCKS = memory.data((MAX_BLOCK_LENGTH + 1) * 4, 4);
 
@@ -102,15 +112,6 @@ export function setHotThreshold(threshold: u32): void {
   hotThreshold = threshold;
 }
 
-@inline export function setLastBlock(block: Block): void {
-  lastBlock = block;
-}
-
-/** Call it when other code has run since the last block, so that the next block is not recorded as its successor. */
-@inline export function breakChain(): void {
-  lastBlock = null;
-}
-
 /** Frees a block. One of its instructions may be running, so they stay intact until the next block is decoded. */
 export function freeBlock(block: Block): void {
   let link = bucketOf(block.host);
@@ -126,5 +127,4 @@ export function forgetBlocks(): void {
   if (poolTop != BLOCK_POOL) memory.fill(BLOCK_BUCKETS, 0, BLOCK_BUCKET_COUNT << 2);
   memory.fill(FREE_BLOCKS, 0, (MAX_BLOCK_LENGTH + 1) * 4);
   poolTop = BLOCK_POOL;
-  lastBlock = null;
 }

@@ -1,16 +1,14 @@
-// Finds the decoded block that runs next, and decodes it if the cache does not hold it.
+// Finds a decoded block, and decodes it if the cache does not hold it.
 
 import { COUNT_BLOCKS } from "../../src/abi/vp";
 import { decode } from "../cpu/decode/decoder";
-import { Instruction, MAX_HANDLERS } from "../cpu/decode/instruction";
+import { Instruction } from "../cpu/decode/instruction";
 import { CALLS, ENDS_BLOCK, formAt, RETURNS } from "../cpu/decode/table";
 import { chooseShortcut } from "../cpu/interpret/shortcuts";
 import { codeSize } from "../cpu/state/mode";
 import { count } from "../cpu/state/registers";
 import { HostAddress, PAGE_OFFSET, PAGE_SIZE } from "../mmu/host";
-import {
-  addToBucket, Block, blockAtPoolTop, findBlock, hasRoomForBlock, hotThreshold, keepBlock, lastBlock, MAX_BLOCK_LENGTH, setLastBlock,
-} from "./blocks";
+import { addToBucket, Block, blockAtPoolTop, findBlock, hasRoomForBlock, hotThreshold, keepBlock, MAX_BLOCK_LENGTH } from "./blocks";
 import { dropAllCode, watchCodePage } from "./drop";
 import { hasRoomForPages, markCode } from "./pages";
 import { isPlanted, trapCount } from "./traps";
@@ -27,13 +25,13 @@ function decodeBlock(host: HostAddress, mode: u32): Block {
   for (let i = decoded.instructions; length < MAX_BLOCK_LENGTH && bytes < available; i = i.next) {
     if (trapCount && isPlanted(host + bytes)) break;
     if (!decodeWithin(i, host + bytes, available - bytes)) break;
-    if (codeSize == 8) i.dispatch |= <u16>(chooseShortcut(i) * MAX_HANDLERS);
     bytes += i.length;
     length++;
     branch = formAt(i.form).branch;
     if (formAt(i.form).flags & ENDS_BLOCK) break;
   }
   decoded.length = <u8>length;
+  if (codeSize == 8) for (let i = decoded.instructions; i != decoded.end; i = i.next) chooseShortcut(i, i.next == decoded.end);
   const block = keepBlock(decoded);
   block.host = host;
   block.mode = <u8>mode;
@@ -51,28 +49,10 @@ function decodeBlock(host: HostAddress, mode: u32): Block {
   return block;
 }
 
-function findSuccessor(host: HostAddress, mode: u32): Block {
-  let block = findBlock(host, mode);
-  if (!block) block = decodeBlock(host, mode);
-  return block;
-}
-
-/** Returns the block to run next. It first tries the last block's earlier successors, which saves a miss in the host's caches. */
-@inline export function nextBlock(host: HostAddress, mode: u32): Block {
-  let block = lastBlock;
-  if (block) block = block.successor;
-  if (!block || block.host != host || block.mode != mode) {
-    block = lastBlock ? lastBlock!.otherSuccessor : null;
-    if (!block || block.host != host || block.mode != mode) block = findSuccessor(host, mode);
-    const before = lastBlock;
-    if (before) {
-      before.otherSuccessor = before.successor;
-      before.successor = block;
-      before.turns = <u16>min<u32>(<u32>before.turns + 1, u16.MAX_VALUE);
-    }
-  }
-  setLastBlock(block);
-  return block;
+/** Finds or decodes the block at a host address. If that empties the caches, it sets LEAVE_BLOCK. */
+@inline export function blockAtHost(host: HostAddress, mode: u32): Block {
+  const block = findBlock(host, mode);
+  return block ? block : decodeBlock(host, mode);
 }
 
 const PAGE_TAIL = memory.data(64);

@@ -7,7 +7,7 @@
 
 import { FLAG_B, FLAG_OPERATION, RAX, RDX } from "../../src/abi/vp";
 import { Instruction, NO_OPERAND } from "../cpu/decode/instruction";
-import { formAt } from "../cpu/decode/table";
+import { formAt, handlerOf } from "../cpu/decode/table";
 import { faulted } from "../cpu/state/fault";
 import { activeTlb, longModeActive, mode, MODE_CAREFUL } from "../cpu/state/mode";
 import { sizeMask } from "../cpu/state/registers";
@@ -190,5 +190,5 @@ export function runLocked(i: Instruction): void {
 }
 
 @inline export function isLocked(i: Instruction): bool {
-  return i.handler == runLocked.index;
+  return handlerOf(i) == runLocked.index;
 }

@@ -77,11 +77,19 @@ function noteHugePage(address: u64): void {
   return tlb + ((<u32>address >>> INDEX_SHIFT) & indexMask(tlb));
 }
 
+/** Whether `size` bytes miss, or cross a page. */
+@inline export function misses(tlb: usize, address: u64, size: u32, access: u32): bool {
+  return load<u64>(entryOf(tlb, address) + access) != ((address + <u64>(size - 1)) & PAGE_FRAME);
+}
+
+/** For an address that does not miss. */
+@inline export function hostOf(tlb: usize, address: u64): HostAddress {
+  return <u32>address + load<u32>(entryOf(tlb, address), ENTRY_ADDEND);
+}
+
 /** The host address of `size` bytes, or zero if they miss or cross a page. */
 @inline export function lookUp(tlb: usize, address: u64, size: u32, access: u32): HostAddress {
-  const entry = entryOf(tlb, address);
-  if (load<u64>(entry + access) != ((address + <u64>(size - 1)) & PAGE_FRAME)) return 0;
-  return <u32>address + load<u32>(entry, ENTRY_ADDEND);
+  return misses(tlb, address, size, access) ? 0 : hostOf(tlb, address);
 }
 
 /** The host address of a byte that the page tables allow to be written, or zero. */

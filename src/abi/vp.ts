@@ -118,9 +118,6 @@ export const COUNT_EXIT_UNTRANSLATED = COUNTERS + 0x70;
 export const COUNT_EXIT_INTERPRET = COUNTERS + 0x78;
 export const COUNT_EXIT_HANDLER = COUNTERS + 0x80;
 
-/** 256 bytes in which generated code keeps what does not fit its locals. */
-export const JIT_SCRATCH = VP_BASE + 0x900;
-
 // Why the module's `run` returned.
 /** The platform has asked for it. */
 export const EXIT_ATTENTION = 1;

@@ -1,15 +1,17 @@
 // Calls, returns and indirect jumps.
 
-import { MODE } from "../../../src/abi/vp";
 import { Instruction } from "../../cpu/decode/instruction";
 import { forms } from "../../cpu/decode/table";
 import { Block } from "../blocks";
-import { ADDRESS, branchIfUnlikely, get, loadFixed, op, regionAddress, set, sized, tee, TEMPORARY_64, withConstant } from "./code";
+import { addConstant, ADDRESS, BASE, get, op, regionAddress, set, sized, tee, TEMPORARY_64, withConstant } from "./code";
+import { resumeIf } from "./exits";
 import { storeFlags } from "./flags";
+import { RESULT_MODE_BITS } from "./hub";
 import { beginPush, endPush, moveStackPointer } from "./integer/move";
 import { transferTo, transferToOffset } from "./links";
 import { bailIf, loadLocated, locateStack } from "./memory";
 import { pushOperand } from "./operands";
+import { modeNumber } from "./regions";
 import { forgetRegisters, storeRegisters } from "./registers";
 import { unit } from "./unit";
 import * as w from "./wasm";
@@ -36,22 +38,25 @@ function setTarget(): void {
   bailIf();
 }
 
-function storeState(): void {
-  storeRegisters();
-  storeFlags();
+/** Pops an address, and pushes what a return to a place this far after it gives back. */
+function encodeResult(offset: i64): void {
+  withConstant(w.SHL, RESULT_MODE_BITS, 8);
+  addConstant((offset << RESULT_MODE_BITS) + modeNumber(unit.mode), 8);
 }
 
 /** `likely` is where it has nearly always gone, if anywhere. */
 export function translateIndirectJump(i: Instruction, likely: Block | null): void {
+  storeFlags();
   pushOperand(i, i.first, unit.pointerSize);
   setTarget();
-  storeState();
+  storeRegisters();
   transferTo(TARGET, likely, w.RETURN_CALL);
 }
 
 /** The code after it runs when the callee has returned to the next instruction. */
 export function translateCall(i: Instruction, likely: Block | null): void {
   const direct = i.isImmediate(i.first);
+  storeFlags();
   if (!direct) {
     pushOperand(i, i.first, unit.pointerSize);
     setTarget();
@@ -60,25 +65,25 @@ export function translateCall(i: Instruction, likely: Block | null): void {
   regionAddress(unit.nextOffset);
   if (unit.pointerSize == 4) op(w.WRAP);
   endPush();
-  storeState();
+  storeRegisters();
   if (direct) transferToOffset(i.immediate + unit.nextOffset, w.CALL);
   else transferTo(TARGET, likely, w.CALL);
   tee(ADDRESS);
-  regionAddress(unit.nextOffset);
+  get(BASE);
+  encodeResult(unit.nextOffset);
   sized(w.NE, 8);
-  branchIfUnlikely(unit.resumeLabel);
-  loadFixed(w.I32_LOAD8_U, MODE);
-  withConstant(w.NE, unit.mode);
-  branchIfUnlikely(unit.resumeLabel);
+  resumeIf();
   forgetRegisters();
 }
 
 export function translateReturn(i: Instruction): void {
+  storeFlags();
   locateStack(0, false);
   loadLocated();
   setTarget();
   moveStackPointer(i.immediate + unit.pointerSize);
-  storeState();
+  storeRegisters();
   get(TARGET);
+  encodeResult(0);
   op(w.RETURN);
 }

@@ -22,8 +22,8 @@ export const TEMPORARY_32: u32 = 51;
 export const FLAG_OPERAND_32: u32 = 55;
 export const WINDOW: u32 = 58;
 export const TLB_ENTRY: u32 = 62;
-/** The offset of the instruction whose handler was last called. */
-export const HANDLED: u32 = 63;
+/** Why and where the region is left. See HUB_EXIT. */
+export const EXIT: u32 = 63;
 // i64 locals.
 export const TEMPORARY_64: u32 = 64;
 export const FLAG_OPERAND_64: u32 = 68;

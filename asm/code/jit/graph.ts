@@ -107,7 +107,7 @@ function findNode(offset: i32): Node | null {
 /** Looks only in the TLB and never walks the page tables, so that translating has no effect that the guest could see. */
 function hostAt(offset: i64): HostAddress {
   const address = base + offset;
-  if (abs(offset) >= 0x4000_0000 || (unit.pointerSize == 4 && address >> 32 != 0)) return 0;
+  if (abs(offset) >= 0x1000_0000 || (unit.pointerSize == 4 && address >> 32 != 0)) return 0;
   return lookUp(unit.tlb, address, 1, EXECUTE);
 }
 

@@ -7,12 +7,13 @@
 // To get back to the run loop, a function stores RIP and returns UNWIND, which every caller passes on.
 
 import { KERNEL_TLB, USER_TLB } from "../../../src/abi/arena";
-import { BUDGET, FAULTED, FLAG_A, FLAG_B, FLAG_OPERATION, LEAVE_BLOCK, MODE, RIP } from "../../../src/abi/vp";
+import { BUDGET, FAULTED, LEAVE_BLOCK, MODE, RIP } from "../../../src/abi/vp";
+import { faulted } from "../../cpu/state/fault";
 import { LEAVE_MODE } from "../../cpu/state/mode";
 import { ENTRY_ADDEND, EXECUTE, INDEX_SHIFT, indexMask } from "../../mmu/tlb";
 import { byte, unsigned } from "./bytes";
 import {
-  access, ADDRESS, BASE, beginFixedStore, beginFunction, branchIf, branchIfUnlikely, close, constant, DEPTH, get, HANDLED, labelArgument,
+  access, ADDRESS, beginFixedStore, beginFunction, branchIf, branchIfUnlikely, close, constant, DEPTH, EXIT, get, labelArgument,
   loadFixed, op, open, parameter, set, sized, storeConstant, tee, TEMPORARY_32, TEMPORARY_64, TLB_ENTRY, withConstant,
 } from "./code";
 import { installHub } from "./host";
@@ -21,37 +22,46 @@ import { addFunction, callHelper, finishModule, functionCount, importCount, impo
 import {
   CACHED_ENTRY_SHIFT, Entry, ENTRY_CACHE_MASK, ENTRY_HASH_SHIFT, entryCache, MAX_DEPTH, MAX_REGIONS, MODE_COUNT, modeNumber,
 } from "./regions";
-import { BAIL_OFFSET, findEntry } from "./runtime";
+import { bail, bailOffset, describeSite, mapCode } from "./runtime";
 import * as w from "./wasm";
 
 /** (label, base, depth) */
 export const REGION_SIGNATURE = "ili:l";
 
 // The hub's functions.
-/** (base): leaves for the interpreter, at the offset that a failed helper has recorded. */
-export const HUB_BAIL: u32 = 1;
-export const BAIL_SIGNATURE = "l:l";
-/** (offset of the instruction, base, depth): goes on after a handler has faulted, or has set RIP or LEAVE_BLOCK. */
-export const HUB_AFTER_HANDLER: u32 = 2;
-/** (address, depth): jumps in whatever mode the processor is in. It passes UNWIND on. */
-export const HUB_RESUME: u32 = 3;
+/** (exit, address, depth). An exit is the offset of an instruction, and below that one of the reasons. */
+export const HUB_EXIT: u32 = 1;
+/** (address, depth): jumps in whatever mode the processor is in. */
+const HUB_RESUME: u32 = 2;
 /** (address, depth), plus the mode's number. */
-export const HUB_JUMP: u32 = 4;
+export const HUB_JUMP: u32 = 3;
 export const JUMP_SIGNATURE = "li:l";
-/** (address, depth, operation, A, B), plus the mode's number: sets the flags and jumps. */
-export const HUB_LEAVE: u32 = 12;
-export const LEAVE_SIGNATURE = "liill:l";
-
 /** (address, depth): interprets code that has no entry. */
-const HUB_INTERPRET: u32 = 20;
+const HUB_INTERPRET: u32 = HUB_JUMP + MODE_COUNT;
+
+// The reasons for HUB_EXIT. With all but the first, the address is the region's base.
+export const EXIT_REASON_BITS: u32 = 2;
+/** The address is encoded as a return's result, and may be UNWIND. */
+export const EXIT_RESUME: u32 = 0;
+/** The instruction's handler has faulted, or has set RIP or LEAVE_BLOCK. */
+export const EXIT_HANDLED: u32 = 1;
+/** The interpreter has to run the instruction. No flags are pending. */
+export const EXIT_BAIL: u32 = 2;
+/** The same, but a helper has stored the flags and recorded the offset. */
+export const EXIT_BAILED: u32 = 3;
+
+/** A return's result is its target, and below that the number of its mode. So a caller checks both at once. */
+export const RESULT_MODE_BITS: u32 = 3;
 
 // What `interpretGap` returns in place of a count.
 export const RETURNED: i32 = -1;
 export const STOPPED: i32 = -2;
 
-/** This value is not a canonical address, so it cannot be the target of a guest's return. */
+/** No canonical address gives this result. */
 const UNWIND: i64 = i64.MIN_VALUE;
 const MODE_VALUES: u32 = 64;
+/** The `modeNumber` of each mode. */
+const MODE_NUMBERS = memory.data(MODE_VALUES);
 
 /** The hub's `enter` takes this function's place in the table. */
 function placeOfEnter(): void {
@@ -92,6 +102,18 @@ function unwindAtAddress(): void {
   returnUnwind();
 }
 
+/** Pops a result, and puts its target in ADDRESS. It pushes whether that is a real target. */
+function takeResult(): void {
+  withConstant(w.SHR_S, RESULT_MODE_BITS, 8);
+  tee(ADDRESS);
+  withConstant(w.NE, UNWIND >> RESULT_MODE_BITS, 8);
+}
+
+function repeatAtResult(loop: u32): void {
+  takeResult();
+  branchIf(loop);
+}
+
 function emitEnter(): void {
   beginFunction();
   loadFixed(w.I64_LOAD, RIP);
@@ -100,57 +122,61 @@ function emitEnter(): void {
   get(ADDRESS);
   constant(0);
   callOwn(w.CALL, HUB_RESUME);
-  tee(ADDRESS);
-  withConstant(w.NE, UNWIND, 8);
-  branchIf(again);
+  repeatAtResult(again);
   close();
   addFunction(":", "hub-enter-", 0);
 }
 
-function emitBail(): void {
-  beginFunction();
-  parameter(BASE);
-  get(BASE);
-  loadFixed(w.I64_LOAD, BAIL_OFFSET);
-  sized(w.ADD, 8);
-  set(ADDRESS);
-  unwindAtAddress();
-  addFunction(BAIL_SIGNATURE, "hub-bail-", 0);
+/** Sets RIP for the run loop. */
+function stopAtExit(exit: i32, base: u64): void {
+  const reason = exit & ((1 << EXIT_REASON_BITS) - 1);
+  if (reason == EXIT_BAIL) bail(describeSite(0, 0, 0, -1, exit >> EXIT_REASON_BITS), 0, 0, 0);
+  if (reason != EXIT_HANDLED) store<u64>(RIP, base + bailOffset);
+  else if (faulted()) store<u64>(RIP, base + <i64>(exit >> EXIT_REASON_BITS));
 }
 
-function emitAfterHandler(): void {
+function openIfReason(reason: u32): void {
+  get(EXIT);
+  withConstant(w.AND, (1 << EXIT_REASON_BITS) - 1);
+  withConstant(w.EQ, reason);
+  open(w.IF);
+}
+
+function emitExit(): void {
   beginFunction();
-  parameter(HANDLED);
-  parameter(BASE);
+  parameter(EXIT);
+  parameter(ADDRESS);
   parameter(DEPTH);
-  loadFixed(w.I32_LOAD8_U, FAULTED);
+  openIfReason(EXIT_RESUME);
+  get(ADDRESS);
+  takeResult();
   open(w.IF);
-  get(BASE);
-  get(HANDLED);
-  op(w.EXTEND_S);
-  sized(w.ADD, 8);
-  set(ADDRESS);
-  unwindAtAddress();
+  tailJump(HUB_RESUME);
   close();
-  loadFixed(w.I32_LOAD8_U, LEAVE_BLOCK);
-  withConstant(w.GT_U, LEAVE_MODE);
-  open(w.IF);
   returnUnwind();
   close();
+
+  openIfReason(EXIT_HANDLED);
+  loadFixed(w.I32_LOAD16_U, FAULTED);
+  withConstant(w.AND, ~(LEAVE_MODE << 8));
+  op(w.EQZ);
+  open(w.IF);
   storeConstant(w.I32_STORE8, LEAVE_BLOCK, 0);
   loadFixed(w.I64_LOAD, RIP);
   set(ADDRESS);
   tailJump(HUB_RESUME);
-  addFunction(REGION_SIGNATURE, "hub-after-handler-", 0);
+  close();
+  close();
+
+  get(EXIT);
+  get(ADDRESS);
+  callHelper(stopAtExit.index, "il:");
+  returnUnwind();
+  addFunction(REGION_SIGNATURE, "hub-exit-", 0);
 }
 
 function emitResume(): void {
   beginJump();
-  get(ADDRESS);
-  withConstant(w.EQ, UNWIND, 8);
-  open(w.IF);
-  returnUnwind();
-  close();
   const untranslatable = open(w.BLOCK);
   for (let number: u32 = 0; number < MODE_COUNT; number++) open(w.BLOCK);
   loadFixed(w.I32_LOAD8_U, MODE);
@@ -177,6 +203,7 @@ function emitJump(number: u32): void {
   beginJump();
   const unwind = open(w.BLOCK);
   const missed = open(w.BLOCK);
+  const unmapped = open(w.BLOCK);
 
   get(ADDRESS);
   op(w.WRAP);
@@ -188,7 +215,7 @@ function emitJump(number: u32): void {
   withConstant(w.AND, -0x1000, 8);
   tee(page);
   sized(w.NE, 8);
-  branchIfUnlikely(missed);
+  branchIfUnlikely(unmapped);
 
   get(ADDRESS);
   op(w.WRAP);
@@ -236,31 +263,15 @@ function emitJump(number: u32): void {
 
   close();
   get(ADDRESS);
-  callHelper(findEntry.index, "l:i");
+  callHelper(mapCode.index, "l:i");
   open(w.IF);
   tailJump(HUB_JUMP + number);
+  close();
   close();
   tailJump(HUB_INTERPRET);
   close();
   unwindAtAddress();
   addFunction(JUMP_SIGNATURE, "hub-jump-", number);
-}
-
-function emitLeave(number: u32): void {
-  beginJump();
-  parameter(TEMPORARY_32);
-  parameter(TEMPORARY_64);
-  parameter(TEMPORARY_64 + 1);
-  beginFixedStore();
-  get(TEMPORARY_32);
-  access(w.I32_STORE, FLAG_OPERATION);
-  for (let operand: u32 = 0; operand < 2; operand++) {
-    beginFixedStore();
-    get(TEMPORARY_64 + operand);
-    access(w.I64_STORE, operand ? FLAG_B : FLAG_A);
-  }
-  tailJump(HUB_JUMP + number);
-  addFunction(LEAVE_SIGNATURE, "hub-leave-", number);
 }
 
 /** Translated code that is reached inside a call of the interpreter's is called, so that returns stay matched. */
@@ -287,6 +298,10 @@ function emitInterpret(interpretGap: u32): void {
   withConstant(w.EQ, RETURNED);
   open(w.IF);
   get(ADDRESS);
+  withConstant(w.SHL, RESULT_MODE_BITS, 8);
+  loadFixed(w.I32_LOAD8_U, MODE);
+  access(w.I64_LOAD8_U, MODE_NUMBERS);
+  sized(w.OR, 8);
   op(w.RETURN);
   close();
   get(openCalls);
@@ -301,9 +316,7 @@ function emitInterpret(interpretGap: u32): void {
   get(DEPTH);
   withConstant(w.ADD, 1);
   callOwn(w.CALL, HUB_RESUME);
-  tee(ADDRESS);
-  withConstant(w.NE, UNWIND, 8);
-  branchIf(again);
+  repeatAtResult(again);
   close();
   returnUnwind();
   close();
@@ -313,15 +326,15 @@ function emitInterpret(interpretGap: u32): void {
 
 /** `interpretGap` is the table index of the function in asm/run.ts that interprets code which has no translation. */
 export function createHub(interpretGap: u32): void {
+  for (let mode: u32 = 0; mode < MODE_VALUES; mode++) store<u8>(MODE_NUMBERS + mode, modeNumber(mode));
   // The hub's functions call one another by index, and those come after all imports.
-  importHelper(findEntry.index, "l:i");
+  importHelper(stopAtExit.index, "il:");
+  importHelper(mapCode.index, "l:i");
   importHelper(interpretGap, "i:i");
   emitEnter();
-  emitBail();
-  emitAfterHandler();
+  emitExit();
   emitResume();
   for (let number: u32 = 0; number < MODE_COUNT; number++) emitJump(number);
-  for (let number: u32 = 0; number < MODE_COUNT; number++) emitLeave(number);
   emitInterpret(interpretGap);
   installHub(MODULE_BYTES, finishModule(functionCount, MAX_REGIONS), placeOfEnter.index);
 }

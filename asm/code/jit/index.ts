@@ -19,7 +19,7 @@ import { defineMoveTranslators } from "./integer/move";
 import { defineMultiplyTranslators } from "./integer/multiply";
 import { defineShiftTranslators } from "./integer/shift";
 import { MODULE_BYTES } from "./layout";
-import { addLookUpFunctions } from "./memory";
+import { addPrivateFunctions } from "./memory";
 import { addFunction, batchBytes, finishModule, functionCount, isBatchFull } from "./module";
 import { firstPosition, ordered, orderNodes } from "./order";
 import {
@@ -36,8 +36,8 @@ import { compilerIsBehind, noteCompiled, noteSlice, shouldDropCode } from "./vol
  */
 const MAX_WAITING_INSTRUCTIONS: u32 = 1_000_000;
 const MAX_WAITING_SLICES: u32 = 2048;
-/** Code that a region covers, but has no entry for, must be this much hotter to get a region of its own. */
-const COVERED_FACTOR: u32 = 4;
+/** The runs of a waiting block are counted this many at a time. */
+const WAITING_RUNS: u32 = 16;
 /** A function that hot code calls is translated with it, even if it is this much cooler. */
 const WARM_FACTOR: u32 = 3;
 const MAX_CALLEES: u32 = 32;
@@ -65,7 +65,7 @@ export function setBatching(enabled: bool): void {
 
 function compileBatch(): void {
   const regions = functionCount;
-  addLookUpFunctions();
+  addPrivateFunctions();
   const length = finishModule(regions, 0);
   goAway();
   settleWaitingRegions(installRegions(MODULE_BYTES, length, nextSlot() - regions, regions));
@@ -95,7 +95,7 @@ function recordRegion(region: Region): void {
     const node = ordered(position);
     store<Block>(region.blocks + (region.blockCount++ << 2), node.block);
     node.block.region = changetype<u32>(region);
-    node.block.due = node.block.heat + hotThreshold * COVERED_FACTOR;
+    node.block.due = node.block.heat + WAITING_RUNS;
     if (node.isEntry) addEntry(region, node.block, pageOf(node.offset), node.label, node.label ? costFrom(node) : 0);
   }
 }
@@ -143,13 +143,13 @@ function noteWaiting(instructions: u32): void {
   if (waitingInstructions > MAX_WAITING_INSTRUCTIONS) compileBatch();
 }
 
-/** Call it for a block without an entry that is `due` or part of a region. Returns false if it had to empty the caches. */
+/** Call it for a block without an entry that is `due`. Returns false if it had to empty the caches. */
 export function considerBlock(block: Block): bool {
   if (block.region && changetype<Region>(block.region).state == WAITING) {
-    noteWaiting(block.length + 2);
+    block.due = block.heat + WAITING_RUNS;
+    noteWaiting((block.length + 2) * WAITING_RUNS);
     return true;
   }
-  if (block.heat < block.due) return true;
   block.due = block.heat * 2 + hotThreshold;
   if (modeNumber(block.mode) < 0) return true;
   if (!makeRoom()) return false;

@@ -7,16 +7,16 @@ import { PAGE_OFFSET } from "../../mmu/host";
 import { ENTRY_ADDEND, EXECUTE, INDEX_SHIFT, indexMask } from "../../mmu/tlb";
 import { Block } from "../blocks";
 import {
-  access, ADDRESS, BASE, beginFixedStore, branchIfUnlikely, close, constant, DEPTH, get, hint, loadFixed, op, open, regionAddress, sized,
+  access, ADDRESS, BASE, beginFixedStore, close, constant, DEPTH, get, hint, loadFixed, op, open, regionAddress, sized,
   tee, temporary, TLB_ENTRY, withConstant,
 } from "./code";
-import { emitFlagStores, pending } from "./flags";
+import { jumpThroughHub, jumpThroughHubIf } from "./exits";
+import { emitFlagStores } from "./flags";
 import { blockAt } from "./graph";
-import { HUB_JUMP, HUB_LEAVE, JUMP_SIGNATURE, LEAVE_SIGNATURE, REGION_SIGNATURE } from "./hub";
+import { HUB_JUMP, JUMP_SIGNATURE, REGION_SIGNATURE } from "./hub";
 import { callHub, callRegion, functionCount } from "./module";
 import { DEPTH_LIMITS, modeNumber, nextSlot, Region, regionStartingAt } from "./regions";
 import { unit } from "./unit";
-import { pushValue } from "./value";
 import * as w from "./wasm";
 
 function pushCodeAddress(offset: i64): void {
@@ -31,6 +31,7 @@ function pushDepth(opcode: u32): void {
 
 /** The address is on the stack. */
 function throughHub(opcode: u32): void {
+  if (opcode == w.RETURN_CALL) return jumpThroughHub();
   pushDepth(opcode);
   callHub(opcode, HUB_JUMP + modeNumber(unit.mode), JUMP_SIGNATURE);
 }
@@ -82,21 +83,10 @@ export function transferTo(target: u32, likely: Block | null, opcode: u32): void
 
 /** Jumps out of the region. The registers must have been stored, but the flags may be pending. */
 export function leaveTo(offset: i64, viaHub: bool = false): void {
-  if (!viaHub && linkAt(offset)) {
-    emitFlagStores();
-    return transferToOffset(offset, w.RETURN_CALL);
-  }
-  if (pending.layer || !pending.operation) {
-    emitFlagStores();
-    pushCodeAddress(offset);
-    return throughHub(w.RETURN_CALL);
-  }
+  emitFlagStores();
+  if (!viaHub) return transferToOffset(offset, w.RETURN_CALL);
   pushCodeAddress(offset);
-  get(DEPTH);
-  constant(pending.operation);
-  pushValue(pending.a, 8);
-  pushValue(pending.b, 8);
-  callHub(w.RETURN_CALL, HUB_LEAVE + modeNumber(unit.mode), LEAVE_SIGNATURE);
+  jumpThroughHub();
 }
 
 /** What a region does first when it is entered at its root. It also charges the budget. */
@@ -110,24 +100,24 @@ export function emitRootChecks(region: Region, root: Block, cost: u32): void {
   access(w.I64_LOAD, unit.tlb + EXECUTE);
   get(BASE);
   sized(w.NE, 8);
-  branchIfUnlikely(unit.resumeLabel);
+  jumpThroughHubIf();
   get(TLB_ENTRY);
   access(w.I32_LOAD, unit.tlb + ENTRY_ADDEND);
   get(BASE);
   op(w.WRAP);
   op(w.ADD);
   withConstant(w.NE, root.host & ~PAGE_OFFSET);
-  branchIfUnlikely(unit.resumeLabel);
+  jumpThroughHubIf();
 
   get(DEPTH);
   loadFixed(w.I32_LOAD8_S, DEPTH_LIMITS + region.slot);
   op(w.GT_S);
-  branchIfUnlikely(unit.resumeLabel);
+  jumpThroughHubIf();
   beginFixedStore();
   loadFixed(w.I32_LOAD, BUDGET);
   tee(temporary(4));
   withConstant(w.LE_S, 0);
-  branchIfUnlikely(unit.resumeLabel);
+  jumpThroughHubIf();
   get(temporary(4));
   withConstant(w.SUB, cost);
   access(w.I32_STORE, BUDGET);

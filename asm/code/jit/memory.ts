@@ -8,10 +8,12 @@ import { isParallel } from "../../hv/shared/processors";
 import { HostAddress } from "../../mmu/host";
 import { ENTRY_ADDEND, EXECUTE, INDEX_SHIFT, indexMask, READ, WRITE } from "../../mmu/tlb";
 import {
-  access, addConstant, ADDRESS, beginFunction, branch, branchIfUnlikely, close, constant, get, getSized, hint, memoryArgument, op, open,
+  access, addConstant, ADDRESS, beginFunction, close, constant, get, getSized, hint, memoryArgument, op, open,
   openUnlikely, parameter, regionAddress, set, simd, sized, tee, TEMPORARY_64, TLB_ENTRY, WINDOW, withConstant,
 } from "./code";
+import { exitAsBailed, exitAtInstruction, exitIfBailed } from "./exits";
 import { observeFlags, pendingKinds, pushFlagOperands } from "./flags";
+import { EXIT_BAIL } from "./hub";
 import { addFunction, callHelper, callPrivate } from "./module";
 import { getRegister, getState, slotOf, storeRegisters } from "./registers";
 import {
@@ -25,6 +27,9 @@ import { AccessPlan, NO_BASE, planAccess } from "./windows";
 const NONE: u32 = NO_REGISTER - GPR;
 const RELATIVE: u32 = RIP - GPR;
 const NO_WINDOW: i32 = -1;
+// The functions that every module has, after the two look-ups.
+const PRIVATE_BAIL: u32 = 2;
+const PRIVATE_COMMIT: u32 = 3;
 
 /** Whether translated code can reach the instruction's memory operand, if it has one. */
 export function canAddress(i: Instruction): bool {
@@ -73,10 +78,11 @@ function pushSite(length: u32, kind: u32, window: i32): void {
 /** Pops a condition. If it holds, the interpreter runs this instruction, which must not have changed anything yet. */
 export function bailIf(): void {
   prepareToLeave();
+  if (!pendingKinds()) return exitAtInstruction(EXIT_BAIL, true);
   openUnlikely();
   pushSite(0, READ, NO_WINDOW);
-  callHelper(bail.index, "llll:i");
-  branch(unit.bailLabel);
+  callPrivate(PRIVATE_BAIL);
+  exitAsBailed();
   close();
 }
 
@@ -84,7 +90,7 @@ export function bailIf(): void {
 function bailIfUnresolved(): void {
   tee(TLB_ENTRY);
   op(w.EQZ);
-  branchIfUnlikely(unit.bailLabel);
+  exitIfBailed();
   get(TLB_ENTRY);
 }
 
@@ -127,16 +133,26 @@ function lookUp(length: u32, kind: u32, window: i32): void {
   openHit(unit.tlb);
   get(ADDRESS);
   pushSite(length, kind, window);
-  callHelper(resolveAccess.index, SITE_SIGNATURE);
+  callPrivate(<u32>(unit.tlb == USER_TLB));
   bailIfUnresolved();
   close();
 }
 
+/** Adds a function that passes its parameters, all i64, on to a helper. */
+function addForwarder(helper: u32, signature: string, parameters: u32): void {
+  beginFunction();
+  for (let number: u32 = 0; number < parameters; number++) parameter(TEMPORARY_64 + number);
+  for (let number: u32 = 0; number < parameters; number++) get(TEMPORARY_64 + number);
+  callHelper(helper, signature, w.RETURN_CALL);
+  addFunction(signature, "helper-", helper);
+}
+
 /**
- * The look-ups that cold code calls, one for each TLB. Every module has its own, since a call to another module is
- * an indirect one, and the host processor predicts only a few thousand of those.
+ * The look-ups that cold code and slow paths call, one for each TLB, and the other helpers that most regions need. Every
+ * module has its own. A call to another module is an indirect one, of which the host processor predicts only a few
+ * thousand, and the engine would keep its table of imports in two registers throughout the region.
  */
-export function addLookUpFunctions(): void {
+export function addPrivateFunctions(): void {
   const site = TEMPORARY_64;
   for (let user: u32 = 0; user < 2; user++) {
     const tlb: usize = user ? USER_TLB : KERNEL_TLB;
@@ -163,6 +179,8 @@ export function addLookUpFunctions(): void {
     close();
     addFunction(SITE_SIGNATURE, "look-up-", user);
   }
+  addForwarder(bail.index, "llll:i", 4);
+  addForwarder(commitWindow.index, ":", 0);
 }
 
 /** Bails unless the page at an offset in the region is executable, and still is this host page. */
@@ -259,7 +277,7 @@ export function finishWrite(): void {
   get(onStack ? TLB_ENTRY : WINDOW + leader.window);
   withConstant(w.EQ, WINDOW_BUFFERS + <u32>leader.window * MAX_WINDOW);
   openUnlikely();
-  callHelper(commitWindow.index, ":");
+  callPrivate(PRIVATE_COMMIT);
   close();
 }
 

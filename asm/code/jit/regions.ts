@@ -2,7 +2,7 @@
 
 import { MODE_32, MODE_64, MODE_CAREFUL, MODE_FLAT, MODE_NO_VECTORS, MODE_USER } from "../../cpu/state/mode";
 import { HostAddress } from "../../mmu/host";
-import { Block } from "../blocks";
+import { Block, hotThreshold } from "../blocks";
 import { CodePage } from "../pages";
 import { releaseRegions } from "./host";
 import { ENTRY_CACHES, ENTRY_CACHES_SIZE, REGION_POOL, REGION_POOL_END } from "./layout";
@@ -20,6 +20,9 @@ export const MAX_DEPTH: u32 = 120;
  * or replaced, which sends its callers to the hub.
  */
 export const DEPTH_LIMITS = memory.data(MAX_REGIONS);
+
+/** Code that a region covers, but has no entry for, must be this much hotter to get a region of its own. */
+const COVERED_FACTOR: u32 = 4;
 
 export const WAITING: u32 = 0;
 export const INSTALLED: u32 = 1;
@@ -75,7 +78,7 @@ let slotCount: u32 = 0;
 let waiting: Region | null = null;
 
 /** Numbers the modes that can be translated from zero. It gives -1 for the others. */
-export function modeNumber(mode: u32): i32 {
+@inline export function modeNumber(mode: u32): i32 {
   const kind = mode & (MODE_64 | MODE_32 | MODE_FLAT | MODE_CAREFUL);
   if (kind != MODE_64 && kind != (MODE_32 | MODE_FLAT)) return -1;
   return (mode & MODE_USER) | (kind == MODE_64 ? 0 : 2) | (mode & MODE_NO_VECTORS ? 4 : 0);
@@ -85,17 +88,9 @@ export function entryCache(number: u32): usize {
   return ENTRY_CACHES + number * ((ENTRY_CACHE_MASK + 1) << CACHED_ENTRY_SHIFT);
 }
 
-function cacheSlot(host: HostAddress, mode: u32): usize {
-  const hash = (host ^ (host >> ENTRY_HASH_SHIFT)) & ENTRY_CACHE_MASK;
-  return entryCache(modeNumber(mode)) + (hash << CACHED_ENTRY_SHIFT);
-}
-
 function cachedEntry(block: Block): usize {
-  return cacheSlot(block.host, block.mode);
-}
-
-export function isEntryCached(host: HostAddress, mode: u32): bool {
-  return load<u32>(cacheSlot(host, mode)) == host;
+  const hash = (block.host ^ (block.host >> ENTRY_HASH_SHIFT)) & ENTRY_CACHE_MASK;
+  return entryCache(modeNumber(block.mode)) + (hash << CACHED_ENTRY_SHIFT);
 }
 
 export function cacheEntry(block: Block): void {
@@ -167,6 +162,10 @@ export function nextSlot(): u32 {
 }
 
 function settle(region: Region, state: u32): void {
+  for (let index: u32 = 0; region.state == WAITING && index < region.blockCount; index++) {
+    const covered = load<Block>(region.blocks + (index << 2));
+    covered.due = covered.heat + hotThreshold * COVERED_FACTOR;
+  }
   region.state = state;
   if (state == DROPPED) retire(region);
   let entry = region.entries;

@@ -6,16 +6,13 @@
 //   bits 25:24 the access, over 8              28:26 the window, plus one     63:29 the instruction's offset
 
 import { KERNEL_TLB, USER_TLB } from "../../../src/abi/arena";
-import { JIT_SCRATCH } from "../../../src/abi/vp";
 import { KIND_DEC, KIND_INC, setCarry, setFlagsFrom, setOverflow, setStepFlags } from "../../cpu/state/flags";
-import { activeTlb, mode } from "../../cpu/state/mode";
+import { activeTlb } from "../../cpu/state/mode";
 import { HostAddress, PAGE_OFFSET, PAGE_SIZE } from "../../mmu/host";
 import { allowsPlainWrite } from "../../mmu/physical";
 import { EXECUTE, lookUp, lookUpWritable, READ, WRITE } from "../../mmu/tlb";
 import { currentAccessor, NOT_MEMORY, translate } from "../../mmu/translate";
 import { hasStalePages } from "../../mmu/users";
-import { findBlock } from "../blocks";
-import { cacheEntry, isEntryCached } from "./regions";
 
 // The kinds of layer that generated code keeps besides KIND_INC and KIND_DEC. Their operand is the result.
 export const LAYER_ROL: u32 = 0xb0;
@@ -27,7 +24,6 @@ export const SITE_SIGNATURE = "lllll:i";
 export const SITE_LENGTH_SHIFT: u32 = 16;
 export const SITE_ACCESS_SHIFT: u32 = 21;
 export const SITE_ACCESS_MASK: u32 = 0x18;
-export const BAIL_OFFSET: usize = JIT_SCRATCH;
 
 /** An access that crosses into a page which lies elsewhere on the host works on a copy, in its window's buffer. */
 export const WINDOWS: u32 = 4;
@@ -37,6 +33,8 @@ const UNCHANGED = memory.data(MAX_WINDOW, 16);
 
 /** Translated code has left at an instruction that the interpreter must run. */
 export let bailed: bool = false;
+/** The offset of that instruction in its region. */
+export let bailOffset: i64 = 0;
 
 // The copy that is being written, if there is one, and where its two parts belong.
 let copy: usize = 0;
@@ -76,7 +74,7 @@ export function bail(site: i64, a: u64, b: u64, c: u64): u32 {
   const flags = <u32>site;
   if (flags & 0xff) setFlagsFrom(flags & 0xf0, flags & 0xf, a, b);
   if (flags & 0xff00) applyLayer((flags >> 8) & 0xf0, (flags >> 8) & 0xf, c);
-  store<i64>(BAIL_OFFSET, site >> 29);
+  bailOffset = site >> 29;
   commitWindow();
   bailed = true;
   return 0;
@@ -129,13 +127,7 @@ export function resolveAccess(address: u64, site: i64, a: u64, b: u64, c: u64): 
   return host ? host : bail(site, a, b, c);
 }
 
-/** The hub calls this when its look-up misses. If the address has an entry, this caches it and returns true. */
-export function findEntry(address: u64): bool {
-  const host = plainMemory(address, 1, EXECUTE);
-  if (!host) return false;
-  if (isEntryCached(host, mode())) return true;
-  const block = findBlock(host, mode());
-  if (!block || !block.entry) return false;
-  cacheEntry(block);
-  return true;
+/** The hub calls this when the TLB has no executable entry for an address. Returns whether it has one now. */
+export function mapCode(address: u64): bool {
+  return plainMemory(address, 1, EXECUTE) != 0 && lookUp(activeTlb, address, 1, EXECUTE) != 0;
 }

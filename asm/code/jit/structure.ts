@@ -6,16 +6,16 @@ import { PAGE_OFFSET } from "../../mmu/host";
 import { translateCall, translateIndirectJump, translateReturn } from "./branches";
 import { unsigned } from "./bytes";
 import {
-  access, ADDRESS, BASE, beginFixedStore, beginFunction, branch, branchIf, close, constant, DEPTH, get, HANDLED, hint, LABEL, labelArgument,
+  access, BASE, beginFixedStore, beginFunction, branch, branchIf, close, constant, DEPTH, get, hint, LABEL, labelArgument,
   loadFixed, op, open, openUnlikely, parameter, RegisterSet, set, tee, temporary, withConstant,
 } from "./code";
 import { pushCondition } from "./condition";
+import { closeExits, openExits } from "./exits";
 import { beginBlockFlags, clearPending, emitFlagStores, overwritesFirst, pending, restoreFlags, saveFlags, unseen } from "./flags";
 import { branchKind, likelyTarget, Node, nodeCount, pageOf } from "./graph";
-import { BAIL_SIGNATURE, HUB_AFTER_HANDLER, HUB_BAIL, HUB_RESUME, JUMP_SIGNATURE, REGION_SIGNATURE } from "./hub";
 import { emitRootChecks, leaveTo } from "./links";
 import { guardPage } from "./memory";
-import { callHub, discardFunction } from "./module";
+import { discardFunction } from "./module";
 import { endOf, enteredAt, firstPosition, loopOf, ordered } from "./order";
 import { Region } from "./regions";
 import { assumeCached, cached, emitLoads, loaded, storeRegisters } from "./registers";
@@ -274,9 +274,7 @@ export function emitRegion(region: Region): void {
   parameter(LABEL);
   parameter(BASE);
   parameter(DEPTH);
-  unit.resumeLabel = open(w.BLOCK);
-  unit.handlerLabel = open(w.BLOCK);
-  unit.bailLabel = open(w.BLOCK);
+  openExits();
   openBlocks(firstPosition, nodeCount, null);
   const root = ordered(firstPosition);
   const entered = open(w.BLOCK);
@@ -284,16 +282,5 @@ export function emitRegion(region: Region): void {
   emitRootChecks(region, root.block, costFrom(root));
   close();
   emitSequence(firstPosition, nodeCount);
-  close();
-  get(BASE);
-  callHub(w.RETURN_CALL, HUB_BAIL, BAIL_SIGNATURE);
-  close();
-  get(HANDLED);
-  get(BASE);
-  get(DEPTH);
-  callHub(w.RETURN_CALL, HUB_AFTER_HANDLER, REGION_SIGNATURE);
-  close();
-  get(ADDRESS);
-  get(DEPTH);
-  callHub(w.RETURN_CALL, HUB_RESUME, JUMP_SIGNATURE);
+  closeExits();
 }

@@ -2,10 +2,12 @@
 
 import { FAULTED, RIP } from "../../../src/abi/vp";
 import { Instruction } from "../../cpu/decode/instruction";
-import { ENDS_BLOCK, formAt, formsNamed } from "../../cpu/decode/table";
+import { ENDS_BLOCK, formAt, formsNamed, handlerOf } from "../../cpu/decode/table";
 import { isLocked } from "../../mmu/locked";
-import { access, beginFixedStore, branch, branchIfUnlikely, constant, HANDLED, loadFixed, regionAddress, set } from "./code";
+import { access, beginFixedStore, constant, loadFixed, regionAddress } from "./code";
+import { exitAtInstruction } from "./exits";
 import { storeFlags } from "./flags";
+import { EXIT_HANDLED } from "./hub";
 import { canAddress } from "./memory";
 import { callHelper } from "./module";
 import { forgetRegisters, storeRegisters } from "./registers";
@@ -41,12 +43,10 @@ export function emitHandlerCall(i: Instruction): void {
   regionAddress(unit.nextOffset);
   access(w.I64_STORE, RIP);
   constant(changetype<u32>(i));
-  callHelper(i.handler, "i:");
-  constant(unit.offset);
-  set(HANDLED);
-  if (formAt(i.form).flags & ENDS_BLOCK) return branch(unit.handlerLabel);
-  loadFixed(w.I32_LOAD16_U, FAULTED);
-  branchIfUnlikely(unit.handlerLabel);
+  callHelper(handlerOf(i), "i:");
+  const endsBlock = (formAt(i.form).flags & ENDS_BLOCK) != 0;
+  if (!endsBlock) loadFixed(w.I32_LOAD16_U, FAULTED);
+  exitAtInstruction(EXIT_HANDLED, !endsBlock);
 }
 
 export function callHandler(i: Instruction): void {

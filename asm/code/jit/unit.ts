@@ -22,10 +22,6 @@ class Unit {
   compact!: bool;
   /** Samples have shown the region to be among the hottest. */
   hot!: bool;
-  /** The labels of the function's shared exits. */
-  bailLabel!: u32;
-  handlerLabel!: u32;
-  resumeLabel!: u32;
 
   /** Of addresses, of the stack pointer, and of what calls push. */
   @inline get pointerSize(): u32 {

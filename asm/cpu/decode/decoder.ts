@@ -6,10 +6,10 @@ import { raiseGp, raiseUd } from "../state/fault";
 import { isV3 } from "../state/model";
 import { DS, FS, segmentAt, signExtend, sizeMask, SS } from "../state/registers";
 import {
-  IN_MEMORY, Instruction, MAX_LENGTH, NO_OPERAND, PREFIX_LOCK, PREFIX_REP, PREFIX_REPNE, PREFIX_REX, REX_B, REX_W, REX_X,
+  FIRST_HANDLER, IN_MEMORY, Instruction, MAX_LENGTH, NO_OPERAND, PREFIX_LOCK, PREFIX_REP, PREFIX_REPNE, PREFIX_REX, REX_B, REX_W, REX_X,
 } from "./instruction";
 import {
-  ALWAYS_LOCKED, ANY_PREFIX, candidates, checkHandlerIndex, DEFAULT_64, FORCED_64, Form, form, formAt, HAS_MODRM, IGNORES_MOD, INVALID_64,
+  ALWAYS_LOCKED, ANY_PREFIX, candidates, DEFAULT_64, FORCED_64, Form, form, formAt, HAS_MODRM, IGNORES_MOD, INVALID_64,
   KIND_CL, KIND_DX, KIND_ONE, LOCKABLE, MAP_0F, MAP_0F38, MAP_0F3A, MAP_VEX, MEMORY_ONLY, NEEDS_W0, NEEDS_W1, NO_PREFIX, NO_REPEAT, ONLY_64,
   REGISTER_ONLY, VECTOR_INDEX,
 } from "./table";
@@ -20,7 +20,6 @@ export const INVALID_FORM: u32 = 0;
 const OVERLONG_FORM: u32 = 1;
 
 export function defineInvalidForms(): void {
-  checkHandlerIndex(runLocked.index);
   form("", "(invalid)", "", (_: Instruction): void => raiseUd(), "ends");
   form("", "(too long)", "", (_: Instruction): void => raiseGp(0), "ends");
 }
@@ -297,7 +296,7 @@ export function decode(i: Instruction, bytes: usize, available: u32, codeSize: u
   const row = decodeForm(i, codeSize);
   const length = min<u32>(cursor - bytes, MAX_LENGTH);
   const locked = (row.flags & LOCKABLE) != 0 && i.first == IN_MEMORY && ((i.prefixes & PREFIX_LOCK) | (row.flags & ALWAYS_LOCKED)) != 0;
-  i.dispatch = <u16>(locked ? runLocked.index : row.handler);
+  i.dispatch = <u16>(FIRST_HANDLER + (locked ? runLocked.index : row.handler));
   i.form = <u16>row.index;
   i.length = <u8>length;
   return length <= available;

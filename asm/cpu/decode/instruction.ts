@@ -21,12 +21,12 @@ export const PREFIX_VEX: u32 = PREFIX_REP | PREFIX_REPNE;
 
 export const INSTRUCTION_SIZE: u32 = 40;
 export const MAX_LENGTH: u32 = 15;
-export const MAX_HANDLERS: u32 = 0x800;
+export const FIRST_HANDLER: u32 = 64;
 
 /** A decoded instruction. It does not depend on its address, and may be run any number of times. */
 @unmanaged
 export class Instruction {
-  /** Its `handler`, and above that its `shortcut`. */
+  /** Its shortcut in the interpreter, or else FIRST_HANDLER plus its handler's index in the module's function table. */
   dispatch!: u16;
   /** Its row in the instruction table. */
   form!: u16;
@@ -56,16 +56,6 @@ export class Instruction {
   /** Or the second immediate, of ENTER and of a far pointer. */
   displacement!: i64;
   immediate!: i64;
-
-  /** An index in the module's function table. */
-  @inline get handler(): u32 {
-    return <u32>this.dispatch & (MAX_HANDLERS - 1);
-  }
-
-  /** See asm/cpu/interpret/shortcuts.ts. */
-  @inline get shortcut(): u32 {
-    return <u32>this.dispatch / MAX_HANDLERS;
-  }
 
   @inline get isVex(): bool {
     return (this.prefixes & PREFIX_VEX) == PREFIX_VEX;

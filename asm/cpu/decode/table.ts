@@ -31,7 +31,7 @@
 //   cpuid=NAME    the feature that adds it to x86-64-v2. A processor of that level lacks the row
 
 import { isV3 } from "../state/model";
-import { Handler, MAX_HANDLERS } from "./instruction";
+import { FIRST_HANDLER, Handler, Instruction } from "./instruction";
 
 export const ANY_PREFIX: u32 = 0xff;
 export const NO_PREFIX: u32 = 0;
@@ -218,13 +218,8 @@ function parseAttributes(row: Form): void {
   if (text.includes("ends")) row.flags |= ENDS_BLOCK;
 }
 
-export function checkHandlerIndex(index: u32): void {
-  if (index >= MAX_HANDLERS) abort("a handler's index does not fit an instruction");
-}
-
 /** Adds a row. An empty encoding makes one that no bytes match. */
 export function form(encoding: string, mnemonic: string, operands: string, handler: Handler, attributes: string = ""): Form {
-  checkHandlerIndex(handler.index);
   if (!isV3 && attributes.includes("cpuid=")) encoding = "";
   const row = new Form(encoding, mnemonic, operands, handler, attributes);
   row.handler = handler.index;
@@ -246,6 +241,11 @@ export function formsNamed(mnemonics: string): Form[] {
 
 @inline export function formAt(index: u32): Form {
   return unchecked(forms[index]);
+}
+
+/** The index of the instruction's handler in the module's function table. */
+@inline export function handlerOf(i: Instruction): u32 {
+  return i.dispatch >= FIRST_HANDLER ? i.dispatch - FIRST_HANDLER : formAt(i.form).handler;
 }
 
 /** A row as text with tabs between its columns, or null past the table's end. */

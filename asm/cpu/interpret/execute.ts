@@ -1,7 +1,6 @@
-// The interpreter's loop: takes each decoded instruction's shortcut, or calls its handler.
+// Runs an instruction that no decoded block holds.
 
-import { BUDGET, COUNT_INTERPRETED, FAULTED, RIP } from "../../../src/abi/vp";
-import { Block } from "../../code/blocks";
+import { RIP } from "../../../src/abi/vp";
 import { readPhysical } from "../../mmu/bus";
 import { PAGE_OFFSET, PAGE_SIZE } from "../../mmu/host";
 import { EXECUTE } from "../../mmu/tlb";
@@ -9,34 +8,14 @@ import { currentAccessor, NOT_MAPPED, NOT_MEMORY, translateOrFault } from "../..
 import { walkedAddress } from "../../mmu/walk";
 import { decode } from "../decode/decoder";
 import { Instruction, INSTRUCTION_SIZE, MAX_LENGTH } from "../decode/instruction";
+import { handlerOf } from "../decode/table";
 import { faulted, raiseGp } from "../state/fault";
 import { codeSize } from "../state/mode";
-import { count, CS, segmentBase, segmentLimit } from "../state/registers";
-import { takeShortcut } from "./shortcuts";
+import { CS, segmentBase, segmentLimit } from "../state/registers";
 
 /** The linear address of RIP. */
 @inline export function codeAddress(): u64 {
   return codeSize == 8 ? load<u64>(RIP) : <u64>(<u32>(segmentBase(CS) + load<u64>(RIP)));
-}
-
-/** After a fault, RIP is that of the instruction that raised it. */
-export function interpretBlock(block: Block): void {
-  const length = <u32>block.length;
-  let rip = load<u64>(RIP);
-  let done: u32 = 0;
-  for (let i = block.instructions; done < length; i = i.next) {
-    rip += i.length;
-    store<u64>(RIP, rip);
-    done++;
-    if (takeShortcut(i, rip)) continue;
-    call_indirect<void>(i.handler, i);
-    if (load<u16>(FAULTED)) {
-      if (faulted()) store<u64>(RIP, rip - i.length);
-      break;
-    }
-  }
-  store<i32>(BUDGET, load<i32>(BUDGET) - done);
-  count(COUNT_INTERPRETED, done);
 }
 
 const FETCHED = memory.data(64);
@@ -64,6 +43,6 @@ export function interpretOne(address: u64): void {
   }
   if (codeSize != 8 && rip + i.length - 1 > <u64>segmentLimit(CS)) return raiseGp(0);
   store<u64>(RIP, rip + i.length);
-  call_indirect<void>(i.handler, i);
+  call_indirect<void>(handlerOf(i), i);
   if (faulted()) store<u64>(RIP, rip);
 }

@@ -164,15 +164,26 @@ export const CONDITION_LESS_OR_EQUAL: u32 = 14;
 /** The flags of which any one makes a condition true. Bit 12 stands for SF != OF. */
 const CONDITION_MASKS = memory.data<u16>([0x800, 1, 0x40, 0x41, 0x80, 4, 0x1000, 0x1040]);
 
+/** A bit for each condition that needs neither OF alone nor PF. */
+const COMPARISONS: u32 = 0xf3fc;
+
 export function condition(code: u32): bool {
+  return inlineCondition(code);
+}
+
+@inline export function inlineCondition(code: u32): bool {
   const operation = load<u32>(FLAG_OPERATION);
-  if ((code & 14) == CONDITION_EQUAL) {
-    const kind = operation & ~0xf;
-    if (kind == KIND_SUB || kind == KIND_LOGIC) {
-      const result = load<u64>(FLAG_A) - (kind == KIND_SUB ? load<u64>(FLAG_B) : 0);
-      return <u32>(result << spareBits(operation & 0xf) == 0) != (code & 1);
-    }
-  }
+  const kind = operation & ~0xf;
+  if ((kind != KIND_SUB && kind != KIND_LOGIC) || !((COMPARISONS >> code) & 1)) return anyCondition(code);
+  // Logic sets the flags as a comparison with zero would. The code has no branches, which the host could not predict.
+  const spare = spareBits(operation & 0xf);
+  const a = load<u64>(FLAG_A) << spare;
+  const b = select<u64>(load<u64>(FLAG_B), 0, kind == KIND_SUB) << spare;
+  const flags = <u32>(a < b) | (<u32>(a == b) << 6) | (<u32>((a - b) >> 63) << 7) | (<u32>(<i64>a < <i64>b) << 12);
+  return <u32>((flags & load<u16>(CONDITION_MASKS + (code & 14))) != 0) != (code & 1);
+}
+
+function anyCondition(code: u32): bool {
   const flags = arithmeticFlags();
   const less = ((flags << 5) ^ (flags << 1)) & 0x1000;
   return <u32>(((flags | less) & load<u16>(CONDITION_MASKS + (code & 14))) != 0) != (code & 1);

@@ -1,7 +1,7 @@
 // Nearly every MMX and SSE instruction is `first = operation(first, second, immediate)`. Their rows share one
 // handler and differ in that operation, which translated code can call without the handler.
 import { IN_MEMORY, Instruction } from "../decode/instruction";
-import { Form, form } from "../decode/table";
+import { Form, form, handlerOf } from "../decode/table";
 import { faulted } from "../state/fault";
 import { zeros } from "./lanes";
 import { mayRun, readVector, takeOverX87, usesMmx, writeVector } from "./operands";
@@ -41,7 +41,7 @@ function computeUnaligned(i: Instruction): void {
 }
 
 export function requiresAlignment(i: Instruction): bool {
-  return i.handler == computeAligned.index;
+  return handlerOf(i) == computeAligned.index;
 }
 
 /** Adds a row. A memory operand of 16 bytes must be `aligned`. */

@@ -1,0 +1,79 @@
+// The ways out of a region, other than a return or a direct link. A call at each place would be a third of the machine
+// code, so they branch to the end of the function, where two calls of the hub serve them all.
+
+import { ADDRESS, BASE, branch, branchIfUnlikely, close, constant, DEPTH, EXIT, get, open, set } from "./code";
+import { EXIT_BAILED, EXIT_REASON_BITS, EXIT_RESUME, HUB_EXIT, HUB_JUMP, JUMP_SIGNATURE, REGION_SIGNATURE } from "./hub";
+import { callHub } from "./module";
+import { modeNumber } from "./regions";
+import { unit } from "./unit";
+import * as w from "./wasm";
+
+let exitLabel: u32 = 0;
+let resumeLabel: u32 = 0;
+let instructionLabel: u32 = 0;
+let bailedLabel: u32 = 0;
+let jumpLabel: u32 = 0;
+
+/** Call it at the start of a region's function, and `closeExits` at the end. */
+export function openExits(): void {
+  exitLabel = open(w.BLOCK);
+  resumeLabel = open(w.BLOCK);
+  instructionLabel = open(w.BLOCK);
+  bailedLabel = open(w.BLOCK);
+  jumpLabel = open(w.BLOCK);
+}
+
+export function closeExits(): void {
+  close();
+  get(ADDRESS);
+  get(DEPTH);
+  callHub(w.RETURN_CALL, HUB_JUMP + modeNumber(unit.mode), JUMP_SIGNATURE);
+  close();
+  constant(EXIT_BAILED);
+  set(EXIT);
+  close();
+  get(BASE);
+  set(ADDRESS);
+  branch(exitLabel);
+  close();
+  constant(EXIT_RESUME);
+  set(EXIT);
+  close();
+  get(EXIT);
+  get(ADDRESS);
+  get(DEPTH);
+  callHub(w.RETURN_CALL, HUB_EXIT, REGION_SIGNATURE);
+}
+
+/** Pops an address, and jumps there through the hub. All state must be in memory. */
+export function jumpThroughHub(): void {
+  set(ADDRESS);
+  branch(jumpLabel);
+}
+
+/** Pops a condition. If it holds, the code jumps to ADDRESS through the hub. */
+export function jumpThroughHubIf(): void {
+  branchIfUnlikely(jumpLabel);
+}
+
+/** Pops a condition. If it holds, the code goes on at ADDRESS, which is encoded as a return's result. */
+export function resumeIf(): void {
+  branchIfUnlikely(resumeLabel);
+}
+
+/** Pops a condition, which says that a helper has bailed. */
+export function exitIfBailed(): void {
+  branchIfUnlikely(bailedLabel);
+}
+
+export function exitAsBailed(): void {
+  branch(bailedLabel);
+}
+
+/** Leaves at the present instruction, for one of the `EXIT_*` reasons. If it is `conditional`, it pops the condition. */
+export function exitAtInstruction(reason: u32, conditional: bool): void {
+  constant((unit.offset << EXIT_REASON_BITS) | reason);
+  set(EXIT);
+  if (conditional) branchIfUnlikely(instructionLabel);
+  else branch(instructionLabel);
+}
