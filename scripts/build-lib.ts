@@ -75,15 +75,22 @@ const browser = await Promise.all([
 // That host names the workers and the guest, which the user's bundler would then follow in a circle.
 if ("src/host/browser.ts" in browser[1].metafile.inputs) throw new Error('a worker imports "#host", where it must use "#worker-host"');
 
-// Node takes longer to find and load a package's many files than to run them, in each worker again.
-const node = await build({
-  ...COMMON,
-  platform: "node",
-  outdir: "lib/node",
-  entryPoints: { ...NODE_ENTRIES, ...WORKERS },
-  external: ["@playwright/test", ...COMMONJS],
-  splitting: true,
-});
+const NODE = { ...COMMON, platform: "node", outdir: "lib/node", external: ["@playwright/test", ...COMMONJS] } satisfies BuildOptions;
+const node = await Promise.all([
+  build({ ...NODE, entryPoints: NODE_ENTRIES, splitting: true }),
+  // Node takes longer to find and load many files than to run them, so each worker is one file. As CommonJS, it loads a package or one
+  // of Node's modules only when the code that needs it first runs.
+  build({
+    ...NODE,
+    entryPoints: WORKERS,
+    format: "cjs",
+    outExtension: { ".js": ".cjs" },
+    minifyWhitespace: true,
+    lineLimit: 200,
+  }),
+  // A paravisor can also be loaded by its path, from another version of tabvisor.
+  build({ ...NODE, entryPoints: { "paravisor-worker": WORKERS["paravisor-worker"] } }),
+]);
 
 // The guests' builder is a program of its own. openpgp is under the LGPL, so it stays a package that the user can replace.
 const builder = await build({
@@ -96,6 +103,6 @@ const builder = await build({
 });
 await writeFile(
   join(ROOT, "lib/licenses.md"),
-  licenses([...browser, node, builder].flatMap(({ metafile }) => Object.keys(metafile.inputs))),
+  licenses([...browser, ...node, builder].flatMap(({ metafile }) => Object.keys(metafile.inputs))),
 );
 await writeFile(join(ROOT, "lib/config.schema.json"), `${JSON.stringify(fileSchema(), null, 2)}\n`);

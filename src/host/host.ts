@@ -1,5 +1,5 @@
-// The interfaces of what differs between Node and a browser. Import "#host" or "#worker-host", and package.json picks the file. There are
-// two because a bundler cannot follow a worker that refers to itself.
+// The interfaces of what differs between Node and a browser. Import "#host", "#thread" or "#worker-host", and package.json picks the file.
+// Workers have their own because a bundler cannot follow a worker that refers to itself.
 import type { DiskHost, OpenFile } from "../disk/byte-source.ts";
 import type { ImageSink } from "../disk/convert/writer.ts";
 import type { CompilerCare } from "../hv/worker/jit-host.ts";
@@ -144,13 +144,17 @@ export interface HostNetwork {
   listenUdp?(this: void, address: string, port: number, onDatagram: OnCaller): Promise<Listening>;
 }
 
-/** The host, as a machine's workers use it. */
-export interface WorkerHost extends DiskHost {
+/** The little that every worker needs of the host. It is apart from the rest so that a processor's worker loads quickly. */
+export interface ThreadHost {
   compiler: CompilerCare;
-  guard?: FileGuard;
-  localFiles?: LocalFiles;
   /** The port that `startWorker` was given. Ask for it before the worker's first `await`. */
   port(): Promise<MessagePort>;
+}
+
+/** The host's files and network, as a machine's workers use them. */
+export interface WorkerHost extends DiskHost {
+  guard?: FileGuard;
+  localFiles?: LocalFiles;
   /** Returns the absolute path, if `location` is a path on this computer and something is there. */
   wholePath(location: string): string | undefined;
   /**

@@ -12,7 +12,7 @@ import { workerHost } from "./node-worker.ts";
  */
 function bootstrap(entry: string): string {
   if (!import.meta.url.endsWith(".ts")) {
-    return `import(${JSON.stringify(new URL(`./${entry}.js`, import.meta.url))})`;
+    return `import("node:module").then(({ createRequire }) => createRequire(${JSON.stringify(import.meta.url)})("./${entry}.cjs"))`;
   }
   const loader = new URL("../../scripts/source-worker.js", import.meta.url);
   return `import(${JSON.stringify(loader)}).then(({ runFromSource }) => runFromSource("${entry}"))`;

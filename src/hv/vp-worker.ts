@@ -1,5 +1,5 @@
 // The entry of the processor's worker.
-import { workerHost } from "#worker-host";
+import { thread } from "#thread";
 import { serveProcessor } from "./worker/runner.ts";
 
-void workerHost.port().then((port) => serveProcessor(port, workerHost.compiler));
+void thread.port().then((port) => serveProcessor(port, thread.compiler));

@@ -1,6 +1,6 @@
 // The entry of the paravisor's worker.
 import { expose } from "comlink";
-import { workerHost } from "#worker-host";
+import { thread } from "#thread";
 import { Paravisor } from "./service.ts";
 
-void workerHost.port().then((port) => expose(new Paravisor(), port));
+void thread.port().then((port) => expose(new Paravisor(), port));

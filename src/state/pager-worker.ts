@@ -1,5 +1,6 @@
 // The entry of the worker that fills a restored machine's memory.
 import { expose } from "comlink";
+import { thread } from "#thread";
 import { workerHost } from "#worker-host";
 import { sharedBuffer } from "../memory/shared-memory.ts";
 import { readAhead, SnapshotPager } from "./snapshot-pager.ts";
@@ -31,7 +32,7 @@ function pagerService({ file, lazy }: SnapshotSource): PagerService {
 }
 
 // The owner's first message names the snapshot, so that it is read while the VMM's worker is still starting.
-void workerHost.port().then((port) => {
+void thread.port().then((port) => {
   port.onmessage = ({ data }: MessageEvent<SnapshotSource>) => {
     port.onmessage = null;
     expose(pagerService(data), port);

@@ -1,5 +1,6 @@
 // The entry of the VMM worker.
 import { expose, wrap } from "comlink";
+import { thread } from "#thread";
 import { workerHost } from "#worker-host";
 import { threadLog } from "../base/log.ts";
 import { net } from "../devices/net/module.ts";
@@ -68,7 +69,7 @@ const factory = {
 };
 export type VmmFactory = typeof factory;
 
-void workerHost.port().then((port) => {
+void thread.port().then((port) => {
   events = wrap<VmmEvents>(port) as unknown as VmmEvents;
   threadLog.sink = ({ source, level, message }) => {
     if (source === "disk" && (level === "warn" || level === "error")) void events.warning(message);

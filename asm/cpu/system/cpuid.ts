@@ -86,6 +86,8 @@ const NO_X87_SELECTORS: u32 = 1 << 13;
 const SMAP: u32 = 1 << 20;
 const UMIP: u32 = 1 << 2;
 const FSRM: u32 = 1 << 4;
+/** Without it, Linux clears a program's memory with a loop of stores. */
+const FAST_SHORT_STOSB: u32 = 1 << 11;
 const BMI1: u32 = 1 << 3;
 const AVX2: u32 = 1 << 5;
 const BMI2: u32 = 1 << 8;
@@ -169,6 +171,7 @@ function answerCaches(index: u32): void {
 function answerMoreFeatures(index: u32): void {
   const ebx = FSGSBASE | SMEP | ERMS | NO_X87_SELECTORS | SMAP | inV3(BMI1 | AVX2 | BMI2 | RDSEED | ADX | SHA);
   if (index == 0) answer(inV3(2), ebx, UMIP, FSRM | inV3(SPECULATION_CONTROL | ARCH_CAPABILITIES));
+  else if (index == 1) answer(inV3(FAST_SHORT_STOSB));
   else answer(0, 0, 0, index == 2 ? inV3(BRANCH_HISTORY_CONTROL) : 0);
 }
 

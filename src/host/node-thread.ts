@@ -1,0 +1,26 @@
+import { availableParallelism } from "node:os";
+import { setFlagsFromString } from "node:v8";
+import { workerData } from "node:worker_threads";
+import { LONGEST_TIMER_MS } from "../base/timers.ts";
+import type { ThreadHost } from "./host.ts";
+
+/** The flags hold for the whole process. A thread that starts after them starts more slowly, so they are set late. */
+function tuneCompiler(): void {
+  // The optimising compiler must leave a core to the processor.
+  setFlagsFromString(`--wasm-num-compilation-tasks=${Math.max(1, availableParallelism() - 1)}`);
+  if (Number.parseInt(process.versions.node) >= 24) return;
+  // Node 24 and later have these by default: they read the JIT's branch hints, have relaxed SIMD, and wait this long to optimise.
+  setFlagsFromString("--experimental-wasm-branch-hinting");
+  setFlagsFromString("--experimental-wasm-relaxed-simd");
+  setFlagsFromString("--wasm-tiering-budget=13000000");
+}
+
+export const thread: ThreadHost = {
+  compiler: { tune: tuneCompiler },
+  async port() {
+    // Keep the worker alive until its owner ends it, as in a browser. Node would end it as soon as the port closes. comlink closes the port
+    // when a failed start drops the proxy, and the worker's death would then hide the real cause.
+    setInterval(() => undefined, LONGEST_TIMER_MS);
+    return workerData as MessagePort;
+  },
+};
