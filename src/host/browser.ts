@@ -42,6 +42,8 @@ function createWorker(kind: WorkerKind): Worker {
   if (kind === "paravisor")
     return new Worker(new URL("../paravisor/paravisor-worker.ts", import.meta.url), { type: "module", name: "tabvisor paravisor" });
   if (kind === "pager") return new Worker(new URL("../state/pager-worker.ts", import.meta.url), { type: "module", name: "tabvisor pager" });
+  if (kind === "unpacker")
+    return new Worker(new URL("../loader/unpacker-worker.ts", import.meta.url), { type: "module", name: "tabvisor unpacker" });
   return kind === "vmm"
     ? new Worker(new URL("../vmm/vmm-worker.ts", import.meta.url), { type: "module", name: "tabvisor vmm" })
     : new Worker(new URL("../hv/vp-worker.ts", import.meta.url), { type: "module", name: "tabvisor vp" });

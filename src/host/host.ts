@@ -7,7 +7,7 @@ import type { Endpoint } from "../net/endpoint.ts";
 import type { Policy } from "../net/policy.ts";
 import type { Listening, MessageSocket, Uplink } from "../net/uplink.ts";
 
-export type WorkerKind = "vmm" | "vp" | "pager" | "paravisor";
+export type WorkerKind = "vmm" | "vp" | "pager" | "paravisor" | "unpacker";
 
 export interface WorkerHandle {
   terminate(): Promise<void>;

@@ -17,6 +17,8 @@ export interface KernelOptions {
   readonly kernel: Uint8Array;
   /** Names the kernel in errors. */
   readonly kernelName?: string;
+  /** What a bzImage's payload unpacks to, if that is at hand. The loader changes it. */
+  readonly unpackedPayload?: Uint8Array;
   readonly initrd?: Uint8Array;
   readonly cmdline?: string;
 }
@@ -68,9 +70,9 @@ async function openKernel({ kernel, kernelName = "the kernel" }: KernelOptions):
   }
 }
 
-async function readLinux(file: KernelFile): Promise<LinuxKernel> {
+async function readLinux(file: KernelFile, unpackedPayload?: Uint8Array): Promise<LinuxKernel> {
   if (isElf(file.bytes)) return readVmlinux(file);
-  if (file.has(SETUP_MAGIC_OFFSET, SETUP_MAGIC)) return readBzImage(file);
+  if (file.has(SETUP_MAGIC_OFFSET, SETUP_MAGIC)) return readBzImage(file, unpackedPayload);
   throw unbootable(file);
 }
 
@@ -90,5 +92,5 @@ export async function prepareKernel(
   const file = await openKernel(options);
   const multiboot = findMultibootHeader(file);
   if (multiboot !== undefined) return multibootImage(file, multiboot, initrd, cmdline, platform);
-  return linuxImage(await readLinux(file), initrd, cmdline, platform);
+  return linuxImage(await readLinux(file, options.unpackedPayload), initrd, cmdline, platform);
 }

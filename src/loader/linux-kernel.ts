@@ -58,14 +58,25 @@ export function readVmlinux(file: KernelFile): LinuxKernel {
   return { name: file.name, format: "Linux ELF", segments, extent: extentOf(segments, 0), entry, setupHeader };
 }
 
+function afterSetup({ setupSectors }: ValueOf<typeof SetupHeader>): number {
+  return ((setupSectors || 4) + 1) * SECTOR_SIZE;
+}
+
+/** The packed vmlinux inside a bzImage. */
+export function payloadOf(file: KernelFile): Uint8Array {
+  const header = file.read(SetupHeader, SETUP_HEADER_OFFSET);
+  return file.slice(afterSetup(header) + header.payloadOffset, header.payloadLength);
+}
+
 /** Unpacks the vmlinux inside a bzImage. Returns undefined if that must be left to the kernel's own decompressor. */
-async function unpackPayload(file: KernelFile, payload: Uint8Array): Promise<LinuxKernel | undefined> {
+async function unpackPayload(file: KernelFile, ready?: Uint8Array): Promise<LinuxKernel | undefined> {
+  const payload = payloadOf(file);
   const compression = compressionOf(payload);
   if (!compression && !isElf(payload)) return undefined;
   let bytes: Uint8Array;
   try {
     // Relocating a kernel changes it, and the file is needed again at a reset.
-    bytes = compression ? await unpack(compression, payload) : new Uint8Array(payload);
+    bytes = ready ?? (compression ? await unpack(compression, payload) : new Uint8Array(payload));
   } catch (error) {
     throw file.damaged(`its ${compression} data does not unpack: ${errorMessage(error)}`);
   }
@@ -89,7 +100,7 @@ function checkBootable(file: KernelFile, { version, extendedLoadFlags }: ValueOf
 }
 
 /** Unpacking on the host is many times faster than the kernel's own decompressor, which is the fallback. */
-export async function readBzImage(file: KernelFile): Promise<LinuxKernel> {
+export async function readBzImage(file: KernelFile, unpackedPayload?: Uint8Array): Promise<LinuxKernel> {
   const header = file.read(SetupHeader, SETUP_HEADER_OFFSET);
   checkBootable(file, header);
   const headerEnd = Math.min(SETUP_MAGIC_OFFSET + header.jumpDistance, BootParams.offsets.diskSignatures);
@@ -98,10 +109,10 @@ export async function readBzImage(file: KernelFile): Promise<LinuxKernel> {
   setupHeader.set(file.slice(SETUP_HEADER_OFFSET, headerEnd - SETUP_HEADER_OFFSET));
   const { initSize, preferredAddress } = SetupHeader.read(setupHeader);
 
-  const start = ((header.setupSectors || 4) + 1) * SECTOR_SIZE;
+  const start = afterSetup(header);
   // The count of paragraphs is rounded up, so the last may be incomplete.
   file.slice(start, Math.max(ENTRY_64_OFFSET, (header.systemParagraphs - 1) * PARAGRAPH_SIZE) + 1);
-  const unpacked = await unpackPayload(file, file.slice(start + header.payloadOffset, header.payloadLength));
+  const unpacked = await unpackPayload(file, unpackedPayload);
   if (unpacked) return { ...unpacked, extent: extentOf(unpacked.segments, initSize), setupHeader };
 
   if (header.version < VERSION.extendedLoadFlags) {

@@ -5,6 +5,7 @@ import { MovedOnError } from "../base/saved-state.ts";
 import { LONGEST_TIMER_MS } from "../base/timers.ts";
 import type { WorkerHandle, WorkerKind } from "../host/host.ts";
 import { type Halt, HaltError } from "../base/halt.ts";
+import type { Unpacker } from "../loader/unpacker-worker.ts";
 import type { FileRules } from "../vmm/file-rules.ts";
 import type { MachineFacts, RestoreRequest, RestoreSource, StartRequest, VmmEvents } from "../vmm/protocol.ts";
 import type { Vmm } from "../vmm/vmm.ts";
@@ -46,15 +47,19 @@ export class Workers {
   readonly #pending = new Set<(reason: Error) => void>();
   readonly #stopListening: () => void;
   readonly #onDeath: (halt: Halt) => void;
+  #unpacked: Promise<Uint8Array | undefined> | undefined;
   #closing: Error | undefined;
   #ended: Error | undefined;
   #created = false;
   #active = true;
   #keepAlive: ReturnType<typeof setInterval> | undefined;
 
-  constructor(events: Omit<VmmEvents, "startProcessors">, onDeath: (halt: Halt) => void) {
+  constructor(events: Omit<VmmEvents, "startProcessors" | "unpackedKernel">, onDeath: (halt: Halt) => void) {
     this.#onDeath = onDeath;
-    this.#stopListening = listen({ ...events, startProcessors: async (count) => this.#startProcessors(count) }, this.#control.port1);
+    this.#stopListening = listen(
+      { ...events, startProcessors: async (count) => this.#startProcessors(count), unpackedKernel: () => this.#takeUnpacked() },
+      this.#control.port1,
+    );
     host.unref(this.#control.port1);
     this.start("vmm", this.#control.port2);
     this.start("vp", this.#processor.port2);
@@ -77,6 +82,7 @@ export class Workers {
     const buffers = [request.cpuWasm, files?.kernel, files?.initrd, own?.kernel.bytes, own?.modules?.bytes].flatMap((bytes) =>
       bytes ? [bytes.buffer] : [],
     );
+    this.#unpacked = request.likelyKernel && this.#unpack(request.likelyKernel);
     this.#created = true;
     return this.#track(() => this.#vmm.create(transfer(request, buffers), rules, transfer(processor, [processor])));
   }
@@ -142,6 +148,28 @@ export class Workers {
     for (const { port2 } of channels) this.start("vp", port2);
     const ports = channels.map(({ port1 }) => port1);
     return transfer(ports, ports);
+  }
+
+  /** A failure gives nothing. The VMM then unpacks the kernel itself, and reports what is wrong with it. */
+  async #unpack(kernel: Uint8Array): Promise<Uint8Array | undefined> {
+    const { port1, port2 } = new MessageChannel();
+    let worker: WorkerHandle | undefined;
+    const unpacked = await this.#track(
+      () =>
+        new Promise<Uint8Array | undefined>((resolve, reject) => {
+          worker = this.start("unpacker", port2, reject);
+          wrap<Unpacker>(port1)(kernel).then(resolve, reject);
+        }),
+    ).catch(() => undefined);
+    port1.close();
+    void worker?.terminate();
+    return unpacked;
+  }
+
+  async #takeUnpacked(): Promise<Uint8Array | undefined> {
+    const bytes = await this.#unpacked;
+    this.#unpacked = undefined;
+    return bytes && transfer(bytes, [bytes.buffer as ArrayBuffer]);
   }
 
   #died(kind: WorkerKind, cause: Error): void {

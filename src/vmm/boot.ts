@@ -23,18 +23,23 @@ function randomText({ kaslr, segments }: BootImage): bigint | undefined {
   return kaslr && KERNEL_WINDOW.start + BigInt(start - kaslr.physical + kaslr.virtual);
 }
 
-async function readImage({ kernel, kernelName, initrd, igvm }: BootFiles, cmdline: string, platform: Platform): Promise<BootImage> {
+async function readImage(
+  { kernel, kernelName, initrd, igvm }: BootFiles,
+  cmdline: string,
+  platform: Platform,
+  unpackedPayload?: Uint8Array,
+): Promise<BootImage> {
   const { layout, ...hardware } = platform;
   if (igvm) return inFile(kernelName, () => igvmImage(readIgvm(kernel), platform, { cmdline, base: igvm.base }));
-  return prepareKernel({ kernel, kernelName, initrd, cmdline }, layout, hardware);
+  return prepareKernel({ kernel, kernelName, initrd, cmdline, unpackedPayload }, layout, hardware);
 }
 
 /**
  * Checks and unpacks the boot files, and throws a `ConfigError` if they are bad. An unpacked kernel is several times the size of its file,
  * so it is not kept. Each reset unpacks it again, to new addresses.
  */
-export async function prepareBoot(files: BootFiles, cmdline: string, platform: Platform): Promise<Boot> {
-  let first: BootImage | undefined = await readImage(files, cmdline, platform);
+export async function prepareBoot(files: BootFiles, cmdline: string, platform: Platform, unpackedPayload?: Uint8Array): Promise<Boot> {
+  let first: BootImage | undefined = await readImage(files, cmdline, platform, unpackedPayload);
   // The summary leaves out random addresses until the image is loaded, because a restored machine's kernel is at other ones.
   let summary = first.kaslr ? { format: first.format } : inspectBootImage(first);
   let text: bigint | undefined;

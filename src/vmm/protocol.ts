@@ -54,6 +54,8 @@ export interface StartRequest {
   settings: Settings;
   boot: LoadedGuest | BootFiles;
   bootsByDefault?: boolean;
+  /** The kernel in `boot` that the machine will most likely load. The owner has it unpacked while the VMM starts. */
+  likelyKernel?: Uint8Array;
 }
 
 export interface RestoreRequest {
@@ -79,6 +81,8 @@ export interface MachineFacts {
 export interface VmmEvents extends GuestLibrary {
   /** Starts workers for the processors after the first, and returns their ports. */
   startProcessors(count: number): Promise<MessagePort[]>;
+  /** Hands over the payload of the start's `likelyKernel`, if that could be unpacked. */
+  unpackedKernel(): Promise<Uint8Array | undefined>;
   changed(state: MachineState, halt?: Halt): Promise<void>;
   /** The machine's options have changed, as when a disk is added. */
   reconfigured(facts: MachineFacts): Promise<void>;

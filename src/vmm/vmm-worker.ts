@@ -16,14 +16,18 @@ import { type Surroundings, Vmm } from "./vmm.ts";
 let events: VmmEvents;
 let closing: Promise<void> | undefined;
 
-async function build(blueprint: Blueprint, rules: FileRules, processor: MessagePort, onMemory?: Surroundings["onMemory"]): Promise<Vmm> {
+async function build(
+  blueprint: Blueprint,
+  rules: FileRules,
+  given: Pick<Surroundings, "processor" | "onMemory" | "unpacked">,
+): Promise<Vmm> {
   const { settings } = blueprint;
   const { outputs } = withDump(rules, settings.dump);
   const beforeRun = async (): Promise<void> => {
     await checkOutputs({ ...rules, outputs: [...outputs, ...logPaths(settings), ...(settings.screenshot ? [settings.screenshot] : [])] });
     await vmm.logs.open(settings, vmm.hardware.need(serial), vmm.hardware.need(net).capture);
   };
-  const vmm = await Vmm.create(blueprint, { events, processor, onMemory, beforeRun });
+  const vmm = await Vmm.create(blueprint, { ...given, events, beforeRun });
   return (factory.vmm = vmm);
 }
 
@@ -32,7 +36,11 @@ const factory = {
 
   async create(request: StartRequest, rules: FileRules, processor: MessagePort): Promise<MachineFacts> {
     await applyFileRules(rules, request.settings.shares);
-    const vmm = await build(withAppended(await newBlueprint(request, events)), rules, processor);
+    const unpacked = async (kernel: Uint8Array): Promise<Uint8Array | undefined> => {
+      const payload = await events.unpackedKernel();
+      return kernel === request.likelyKernel ? payload : undefined;
+    };
+    const vmm = await build(withAppended(await newBlueprint(request, events)), rules, { processor, unpacked });
     await vmm.powerOn();
     if (request.bootsByDefault) await warnOfUnbootedSystem(vmm.hardware, events);
     vmm.gdb?.start();
@@ -51,7 +59,7 @@ const factory = {
       library: events,
       async build(blueprint, onMemory) {
         await applyFileRules(rules, blueprint.settings.shares);
-        return build(blueprint, rules, ports.processor, onMemory);
+        return build(blueprint, rules, { processor: ports.processor, onMemory });
       },
     };
     await ("port" in source ? receiveMigration(builder, source.port, factory.close) : restoreSnapshot(builder, source.file, ports.pager));

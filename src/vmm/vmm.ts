@@ -40,6 +40,8 @@ export interface Surroundings {
   processor: MessagePort;
   /** Runs in parallel with the rest of the build, which waits for it. */
   onMemory?(memory: WebAssembly.Memory): Promise<void>;
+  /** Gives the payload of a kernel, if it has been unpacked ahead. */
+  unpacked?(kernel: Uint8Array): Promise<Uint8Array | undefined>;
   /** Called when every file is open. It may still refuse the machine. */
   beforeRun?(): Promise<void>;
 }
@@ -56,8 +58,9 @@ async function processorsOf(count: number, { processor, events }: Surroundings):
   return [processor, ...further].map((port) => ({ port }));
 }
 
-async function prepareKernelOf(blueprint: Blueprint, platform: Platform): Promise<Boot> {
-  return prepareBoot(await bootFilesOf(blueprint), blueprint.settings.cmdline ?? "", platform);
+async function prepareKernelOf(blueprint: Blueprint, platform: Platform, unpacked?: Surroundings["unpacked"]): Promise<Boot> {
+  const files = await bootFilesOf(blueprint);
+  return prepareBoot(files, blueprint.settings.cmdline ?? "", platform, await unpacked?.(files.kernel));
 }
 
 /**
@@ -68,6 +71,7 @@ async function preparePlatform(
   blueprint: Blueprint,
   layout: Platform["layout"],
   smbios: Platform["smbios"],
+  unpacked: Surroundings["unpacked"],
 ): Promise<Omit<Parts, "partition">> {
   const devices = await loadDevices(blueprint.devices);
   const platform = {
@@ -79,7 +83,7 @@ async function preparePlatform(
     tables: devices.flatMap(({ acpiTables }) => acpiTables?.() ?? []),
   };
   const needsKernel = !blueprint.devices.some(({ isFirmware }) => isFirmware) && (blueprint.origin === "start" || !blueprint.boot.guest);
-  return { devices, platform, boot: needsKernel ? await prepareKernelOf(blueprint, platform) : undefined };
+  return { devices, platform, boot: needsKernel ? await prepareKernelOf(blueprint, platform, unpacked) : undefined };
 }
 
 /** A machine, as its VMM worker holds it. Changes of its state take turns, so no two ever overlap. */
@@ -127,7 +131,7 @@ export class Vmm implements Original {
       processorsOf(settings.cpus, surroundings).then((vps) =>
         Partition.create({ memory, cpuWasm, cpu, cpuModel, takeTurns, vps, onStop, panics }),
       ),
-      preparePlatform(blueprint, layout, () => vmm.hardware.smbios()),
+      preparePlatform(blueprint, layout, () => vmm.hardware.smbios(), surroundings.unpacked),
       surroundings.onMemory?.(memory),
     ]);
     partition.traceHypercalls(threadTrace);
