@@ -41,7 +41,7 @@ async function expectHostsOutput(script) {
 
 test("the C library finds x86-64-v3, and the kernel pays for no mitigation", async () => {
   expect(await inGuest("ld.so --help")).toMatch(/x86-64-v4\n\s+x86-64-v3 \(supported, searched\)/);
-  const lines = (await inGuest("cd /sys/devices/system/cpu/vulnerabilities; grep -v 'Not affected' *")).trim().split("\n");
+  const lines = (await inGuest("cd /sys/devices/system/cpu/vulnerabilities; grep -vx 'Not affected' *")).trim().split("\n");
   expect(lines.map((line) => line.split(":")[0])).toEqual(["spectre_v1", "spectre_v2"]);
   expect(lines[1]).toMatch(/Enhanced \/ Automatic IBRS.*PBRSB-eIBRS: Not affected; BHI: BHI_DIS_S/);
   expect(await inGuest("grep DirectMap1G /proc/meminfo; dmesg | grep -c 'GB pages for direct mapping'")).toMatch(/kB\n1\n/);

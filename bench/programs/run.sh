@@ -9,7 +9,7 @@ for name; do
     python) python3 sample.py ;;
     gcc) gcc -O2 -o sample sample.c && ./sample ;;
     xz) xz -6 -T1 < text | tee text.xz && xz -d < text.xz ;;
-    kbuild) make -s -C /usr/src/linux-headers-*-amd64 M="$PWD" divide.o && nm divide.o | grep -c 'T init_module' ;;
+    kbuild) make -s -C /usr/src/linux-headers-*-amd64 M="$PWD" divide.o && nm divide.o | grep -c 't set_by$' ;;
     node) node sample.js ;;
     sqlite) python3 -c 'import sqlite3
 database = sqlite3.connect(":memory:")

@@ -25,7 +25,7 @@ export const startQemu: Start = async ({ guest, options: extra, qemuCpu = "Nehal
   for (const [index, disk] of ((extra?.disks ?? []) as string[]).entries()) {
     const drive = `if=none,id=disk${index},${disk
       .replace(/,nvme$/, "")
-      .replace(/^(\w+):/, "format=$1,file=")
+      .replace(/^(raw:)?/, (raw) => `format=${raw ? "raw" : "qcow2"},file=`)
       .replace(/,ro$/, ",readonly=on")}`;
     const device = disk.endsWith(",nvme") ? `nvme,serial=disk${index}` : `scsi-hd,scsi-id=0,lun=${index + 1}`;
     args.push("-drive", drive, "-device", `${device},drive=disk${index}`);

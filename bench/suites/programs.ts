@@ -15,7 +15,7 @@ export const programs: Suite = {
 
   async measure(turn) {
     const isHost = turn.subject === "host";
-    const shell = await turn.boot({ disks: [`qcow2:${await kernelHeaders()},ro`] });
+    const shell = await turn.boot({ disks: [`${await kernelHeaders()},ro`] });
     if (!isHost) {
       await shell.run("systemctl is-system-running --wait");
       turn.record("boot to the end of systemd's start", (performance.now() - shell.running.startedAt) / 1000, "s");

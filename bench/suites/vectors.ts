@@ -3,7 +3,7 @@ import { SUBJECT_NAMES } from "../subject.ts";
 import { geometricMean, type Suite } from "../suite.ts";
 import { benchFile, ratiosToQemu, timeWorkloads } from "./scripted.ts";
 
-const DIGESTS = { matrix: "", video: "", "aes-gcm": "" };
+const DIGESTS = { matrix: "9229647a", video: "62c2499d", "aes-gcm": "c0710d6b" };
 
 /** Programs that use AVX2, FMA and AES, from a disk of their own. QEMU gets every feature that it has. */
 export const vectors: Suite = {
@@ -14,7 +14,7 @@ export const vectors: Suite = {
 
   async measure(turn) {
     const { folder, image } = await vectorPrograms();
-    const shell = await turn.boot({ disks: [`qcow2:${image},ro`] }, { qemuCpu: "max" });
+    const shell = await turn.boot({ disks: [`${image},ro`] }, { qemuCpu: "max" });
     const root = turn.subject === "host" ? folder : "/programs";
     if (turn.subject !== "host") await shell.run(`mkdir ${root} && mount -r /dev/sdb ${root} && cd /tmp`);
     await shell.put("run", RUN_SCRIPT);

@@ -32,6 +32,8 @@ int main(void) {
     for (int i = 0; i < SIZE; i++) a[i] = a[i] * 0.999 + b[places[i]];
     for (int i = 0; i < SIZE; i++) if (places[i] & round) single[i] = single[i] * 0.5f + (float)a[i];
     for (int i = 0; i < SIZE; i++) bytes[i] += (int)(single[i] * 97) >> (places[i] & 7);
+    __m256 gathered = _mm256_i32gather_ps(single, _mm256_loadu_si256((__m256i *)(places + round % (SIZE - 8))), 4);
+    hash = mix(hash, _mm256_castps_si256(gathered)[round & 3]);
     hash = mix(hash, _cvtss_sh(single[round % SIZE], 0) * (uint64_t)bytes[round % SIZE]);
   }
   for (int i = 0; i < SIZE; i++) hash = mix(hash, (uint64_t)(a[i] * 0x1p50) + bytes[i]);
