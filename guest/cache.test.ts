@@ -1,4 +1,4 @@
-import { readdirSync, readFileSync, utimesSync } from "node:fs";
+import { readdirSync, readFileSync, statSync, utimesSync } from "node:fs";
 import { mkdir, writeFile } from "node:fs/promises";
 import { join } from "node:path";
 import { expect, test } from "vitest";
@@ -34,4 +34,10 @@ test("only the entries used last are kept", async () => {
   }
   const kept = readdirSync(join(cache.folder, "kind")).map((name) => readFileSync(join(cache.folder, "kind", name), "utf8"));
   expect(kept.sort()).toEqual(["4", "5", "6"]);
+});
+
+test("using an entry again does not look like a change to a machine that is reading it", async () => {
+  const cache = new Cache(scratchFolder());
+  const use = async () => statSync(await cache.entry("kind", "key", (path) => writeFile(path, "image"))).mtimeMs;
+  expect(await use()).toBe(await use());
 });

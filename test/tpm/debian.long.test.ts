@@ -45,7 +45,7 @@ test("a LUKS volume that is sealed to PCR 7 unlocks after a reboot and in a new 
   const without = await start({ disks, secureBoot: false });
   expect((await without.exec(BOOTED)).stdout).toBe("degraded\n");
   expect(await output(without, "ls /dev/mapper; journalctl -b -u systemd-cryptsetup@vault")).toMatch(
-    /^control\n[^]*policy does not match/i,
+    /^control\n[^]*Failed to unseal secret using TPM2: Operation not permitted/,
   );
   await without.stop();
 

@@ -34,8 +34,10 @@ export class FileCache {
       await writeAtomically(path, make);
       await this.prune(folder);
     }
+    // A machine may be reading the entry, and would take a new time of modification for a change. Whole seconds can be set exactly.
+    const modified = Math.floor((await stat(path)).mtimeMs / 1000);
     // A cache that is read-only is still of use.
-    await utimes(path, new Date(), new Date()).catch(() => {});
+    await utimes(path, new Date(), modified).catch(() => {});
     return path;
   }
 
@@ -44,7 +46,7 @@ export class FileCache {
     const entries = await Promise.all(
       (await readdir(folder)).map(async (name) => {
         const path = join(folder, name);
-        return { path, used: (await stat(path).catch(() => undefined))?.mtimeMs ?? Date.now() };
+        return { path, used: (await stat(path).catch(() => undefined))?.atimeMs ?? Date.now() };
       }),
     );
     for (const { path, used } of entries.sort((a, b) => b.used - a.used).slice(KEPT_ENTRIES)) {
