@@ -46,6 +46,11 @@ test("pci.md shows the example that the tests run", () => {
   expect(read("docs/pci.md")).toContain(read("docs/examples/pci/upper-case.ts"));
 });
 
+test("drivers.md names tests that exist", () => {
+  const names = read("docs/drivers.md").match(/[\w.-]+\.test\.ts/g);
+  expect(names.filter((name) => !existsSync(join(ROOT, "test", name)))).toEqual([]);
+});
+
 test.each(PAGES)("the links of %s lead somewhere", (page) => {
   const anchors = (path) =>
     (read(path).match(/^#+ .*/gm) ?? []).map((line) =>
