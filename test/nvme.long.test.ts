@@ -52,7 +52,7 @@ describe.for([1, 2])("Debian with %i processors", (cpus) => {
     expect(await json(`id-ns ${disk}`)).toMatchObject({ nsze: 131_072 });
     await output(
       vm,
-      ["list-ns", "ns-descs", "error-log", "fw-log", "effects-log", "get-feature -f 7"]
+      ["list-ns", "ns-descs", "error-log", "fw-log", "effects-log --csi 0", "get-feature -f 7"]
         .map((command) => `nvme ${command} ${disk}`)
         .join(" && "),
     );
@@ -121,8 +121,7 @@ test.for([1, 2])(`with %i processors, ${HOT_PLUGS} hot adds and ejects under loa
 test("UEFI boots shim, GRUB and Linux from an NVMe disk", async () => {
   await using vm = await Machine.start({
     secureBoot: true,
-    disks: [`memdiff:${join(await bootDisks(), "direct.img")},nvme`],
-    cmdline: "root=/dev/nvme0n1p2",
+    disks: [`memdiff:${join(await bootDisks(), "nvme.img")},nvme`],
   });
   await vm.console.waitFor("login:");
   await vm.console.write("root\n");

@@ -12,7 +12,8 @@ struct words {
   char *end;
 };
 
-#define FIRST_NVME "/sys/class/nvme/nvme0"
+// Linux numbers NVMe controllers in the order in which it finds them, but their PCI addresses are fixed.
+#define FIRST_NVME "/sys/bus/pci/devices/0001:00:00.0/nvme"
 
 static struct words cmdline, modules;
 
@@ -128,7 +129,10 @@ static bool scan_disks(void) {
 
 // Opens the disk that a folder of sysfs has: its only one, or the first namespace of an NVMe controller. `device` gets its path.
 static long open_disk_in(char *folder, char *device) {
+  char controller[320];
   bool is_nvme = equals(folder, FIRST_NVME);
+  if (is_nvme && !find_entry(folder, 0, 0, append(controller, FIRST_NVME "/"))) return -ENOENT;
+  if (is_nvme) folder = controller;
   if (!find_entry(folder, is_nvme ? "/nsid" : 0, "1\n", device + length_of("/dev/"))) return -ENOENT;
   return sys(open, device, O_RDONLY);
 }
@@ -172,7 +176,7 @@ void start(long *stack) {
   if (after_prefix(root, "/dev/nvme")) sys(mkdir, "pci", 0);
   load_modules(false);
   // A user's own kernel has its modules on the last LUN. With its drivers built in, it may name the disks in any order. Any kernel may
-  // do so with the namespaces of an NVMe controller.
+  // do so with NVMe's controllers and namespaces.
   bool own_kernel = sys(access, "on-disk", 0) == 0;
   char *folder = own_kernel && equals(root, "/dev/sda") ? "/sys/bus/scsi/devices/0:0:0:0/block" : 0;
   mount_disk(equals(root, "/dev/nvme0n1") ? FIRST_NVME : folder, root, "/root", flags);

@@ -64,6 +64,11 @@ async function writeDisks(inputs: Inputs, folder: string) {
   root.file("etc/inittab", "::sysinit:/etc/init.d/start\nttyS0::respawn:/sbin/getty -L 115200 ttyS0\n::shutdown:/etc/init.d/stop\n");
   const rootImage = writeExt4(root, 128 * MiB, "root");
 
+  const direct = (cmdline: string) => ({
+    "EFI/BOOT/BOOTX64.EFI": shim,
+    "EFI/BOOT/grubx64.efi": grub,
+    "EFI/debian/grub.cfg": `search --label root --set root\nlinux /boot/vmlinuz ${cmdline}\ninitrd /boot/initrd.img\nboot\n`,
+  });
   const disks: Record<string, Record<string, Buffer | string>> = {
     // shim finds the fallback loader beside itself, and that makes a boot entry of the CSV file.
     cloud: {
@@ -82,11 +87,8 @@ async function writeDisks(inputs: Inputs, folder: string) {
       "loader/entries/linux+3.conf": `title Linux from an entry\nlinux /vmlinuz\ninitrd /initrd.img\noptions ${CMDLINE}\n`,
       ...linux,
     },
-    direct: {
-      "EFI/BOOT/BOOTX64.EFI": shim,
-      "EFI/BOOT/grubx64.efi": grub,
-      "EFI/debian/grub.cfg": `search --label root --set root\nlinux /boot/vmlinuz ${CMDLINE}\ninitrd /boot/initrd.img\nboot\n`,
-    },
+    direct: direct(CMDLINE),
+    nvme: direct(`${CMDLINE} root=/dev/nvme0n1p2`),
   };
   await mkdir(folder);
   for (const [name, files] of Object.entries(disks)) {
@@ -94,7 +96,7 @@ async function writeDisks(inputs: Inputs, folder: string) {
   }
 }
 
-/** A folder with cloud.img, systemd-boot.img and direct.img. Do not write to them. */
+/** A folder with cloud.img, systemd-boot.img, direct.img and nvme.img. Do not write to them. */
 export async function bootDisks() {
   const archive = new Archive(readAptConfig(), new Cache(cacheFolder()), console.error);
   const inputs = new Inputs(archive, await resolvePackages(archive, false));

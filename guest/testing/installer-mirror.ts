@@ -20,7 +20,7 @@ import { MIRROR_KEY, scratchFolder } from "./mirror.ts";
 
 const SUITE = "components";
 const INDEX = "main/debian-installer/binary-amd64/Packages";
-const MODULES = ["hv_storvsc", "sr_mod", "cdrom", "isofs", "ext4", "jbd2", "crc16", "crc32c_generic"];
+const MODULES = "hv_storvsc sr_mod cdrom isofs ext4 jbd2 crc16 crc32c_generic md-mod dm-mod fat vfat nls_cp437 nls_ascii nls_utf8 efivarfs";
 /** Each of these components is made from ordinary packages. One with none is not needed for a disk with ext4. */
 const REMADE = {
   "e2fsprogs-udeb": ["e2fsprogs", "libext2fs2t64", "libcom-err2"],
@@ -53,8 +53,8 @@ async function modulesComponent() {
   );
   const [release] = /^\S+/.exec(kernel.toString("latin1", 0x200 + kernel.readUInt16LE(0x20e)));
   return component(`disk-modules-${release}-di`, [`linux-image-${release}`], {
-    files: MODULES.map((name) => `*/${name}.ko.xz`),
-    fields: `Kernel-Version: ${release}\nPriority: standard\nProvides: scsi-modules, ext4-modules\n`,
+    files: MODULES.split(" ").map((name) => `*/${name}.ko.xz`),
+    fields: `Kernel-Version: ${release}\nPriority: standard\nProvides: scsi-modules, ext4-modules, md-modules, fat-modules, efi-modules\n`,
   });
 }
 
