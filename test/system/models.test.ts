@@ -75,7 +75,7 @@ describeMachine("x86-64-v3", "long", (pc) => {
     expect([cpuid(pc, 1)[0], ...features(pc)]).toEqual([
       0x9_0675, 0xf6f8_3203, 0x078b_fbfd, 0x201c_23a9, 4, 0x2400_0010, 0x121, 0x2c10_0800,
     ]);
-    expect([cpuid(pc, 7)[0], ...cpuid(pc, 7, 1), ...cpuid(pc, 7, 2)]).toEqual([2, 0, 0, 0, 0, 0, 0, 0, 0x10]);
+    expect([cpuid(pc, 7)[0], ...cpuid(pc, 7, 1), ...cpuid(pc, 7, 2)]).toEqual([2, 0x800, 0, 0, 0, 0, 0, 0, 0x10]);
   });
 
   test("mirrors CR4.OSXSAVE, and gives the size of the components that XCR0 enables", () => {
