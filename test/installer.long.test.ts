@@ -78,7 +78,7 @@ function bootInQemu(disk: string) {
 
 test("Debian installs itself on a new VHDX, which then boots by its own entry", { timeout: 3 * HOURS }, async () => {
   const [disk, mirror] = [join(folder, "debian.vhdx"), await serveArchive()];
-  execFileSync("qemu-img", ["create", "-f", "vhdx", disk, "8G"]);
+  execFileSync("qemu-img", ["create", "-f", "vhdx", disk, "20G"]);
   const disks = [disk, `${await installerIso("text", preseed(mirror))},dvd`];
   const consoleLog = join(import.meta.dirname, "../build/installer.log");
   await using vm = await Machine.start({
