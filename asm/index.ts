@@ -28,6 +28,7 @@ export { allowFusedCode } from "./code/jit/vector/fused";
 export { addTrap, clearTraps, lastTrap } from "./code/traps";
 export { describeForm } from "./cpu/decode/table";
 export * from "./hv/exports";
+export * from "./hv/nested/exports";
 export { shootDownPages, shootDownTlbs } from "./mmu/shootdown";
 export { enableJit, run, runOne, setSliceLength } from "./run";
 export { raiseNmi } from "./cpu/state/slice";

@@ -24,7 +24,7 @@ import { clearForfeited, endSlice, forfeited, stopProcessor, takePendingExit } f
 import { deliverDebugTraps } from "./cpu/system/deliver";
 import { deliverFault, deliverInterrupt, deliverNmi } from "./cpu/system/index";
 import { afterCarefulStep, beforeCarefulStep } from "./cpu/system/watch";
-import { acknowledgeInterrupt, hasInterrupt, pollPlatform } from "./hv/platform";
+import { acknowledgeInterrupt, hasInterrupt, isResetVector, pollPlatform } from "./hv/platform";
 import { withoutHurry } from "./hv/shared/processors";
 import { HostAddress } from "./mmu/host";
 import { EXECUTE, hostOf, lookUp, misses } from "./mmu/tlb";
@@ -52,7 +52,7 @@ function deliverIfFaulted(): void {
 function runInstruction(): void {
   store<u8>(LEAVE_BLOCK, 0);
   const address = codeAddress();
-  if (codeSize == 2 && !usesDescriptors() && (address == 0xffff0 || address == 0xffff_fff0)) return stopProcessor(EXIT_RESET_VECTOR);
+  if (codeSize == 2 && !usesDescriptors() && isResetVector(address)) return stopProcessor(EXIT_RESET_VECTOR);
   const careful = (mode() & MODE_CAREFUL) != 0;
   if (careful) beforeCarefulStep(address);
   if (!faulted()) interpretOne(address);

@@ -5,6 +5,7 @@ import { AWAITS_STARTUP, HALTED, RIP } from "../src/abi/vp";
 import { ATTRIBUTE_CODE, CS } from "./cpu/state/registers";
 import { REAL_MODE_DATA, setSegment } from "./cpu/system/descriptor";
 import { awaitStartup, initProcessor, stateChanged } from "./cpu/system/index";
+import { inMailbox } from "./hv/shared/guest";
 import { initApic, isBootProcessor } from "./hv/vp/apic-registers";
 
 function startAt(page: u32): void {
@@ -17,8 +18,8 @@ function startAt(page: u32): void {
 
 /** Call it between two slices. After an INIT, the boot processor goes to the reset vector, and any other waits. */
 export function takeStartup(): void {
-  if (!atomic.load<u32>(STARTUP)) return;
-  const signals = atomic.xchg<u32>(STARTUP, 0);
+  if (!atomic.load<u32>(inMailbox(STARTUP))) return;
+  const signals = atomic.xchg<u32>(inMailbox(STARTUP), 0);
   if (signals & STARTUP_INIT) {
     initApic();
     initProcessor();

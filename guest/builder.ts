@@ -4,11 +4,11 @@ import { copyFile, mkdir, readFile, rm, stat, writeFile } from "node:fs/promises
 import { join, posix } from "node:path";
 import { writeAtomically } from "../src/host/builds/node-folders.ts";
 import { AGENT_FILE, GuestManifest, type GuestName, MANIFEST_VERSION, MOUNT_SHARES_FILE, TEMPLATE_FILE } from "../src/guests/manifest.ts";
-import { Archive } from "./apt/archive.ts";
+import { Archive, type Package } from "./apt/archive.ts";
 import { readAptConfig } from "./apt/config.ts";
 import { licensesOf } from "./apt/control.ts";
 import { Cache, cacheFolder } from "./cache.ts";
-import { compilePrograms } from "./compile.ts";
+import { compilePrograms, type Programs } from "./compile.ts";
 import { checkCanBootstrap, debianRoot, installedPackages } from "./debian-root.ts";
 import { DEFAULT_PACKAGES, defaultRoot } from "./default-root.ts";
 import { retainReleasedBuilds } from "./first-release.ts";
@@ -17,6 +17,9 @@ import { writeQcow2 } from "./image/qcow2.ts";
 import { type FileTree, FileType } from "./image/tree.ts";
 import { buildInitramfs } from "./initramfs.ts";
 import { Inputs, resolvePackages } from "./inputs.ts";
+import type { Kernel } from "./kernel.ts";
+import { BACKPORTS, checkCanCompile, mshvKernel } from "./mshv-kernel.ts";
+import { mshvRoot } from "./mshv-root.ts";
 import { secureBootDisk } from "./secure-boot.ts";
 import { hashSources, overlay } from "./sources.ts";
 import { microsoftTemplate } from "./uefi-keys.ts";
@@ -29,7 +32,7 @@ export interface BuildOptions {
   log(message: string): void;
 }
 
-const ROOT_SIZE: Record<GuestName, number> = { default: 2 ** 30, debian: 8 * 2 ** 30, desktop: 8 * 2 ** 30 };
+const ROOT_SIZE: Record<GuestName, number> = { default: 2 ** 30, debian: 8 * 2 ** 30, desktop: 8 * 2 ** 30, mshv: 8 * 2 ** 30 };
 const CMDLINE = "console=ttyS0 root=/dev/sda rw";
 /** Not .gz, which some servers would offer as an encoding, for the browser to undo. */
 const DEMO_DISK = "secure-boot.bin";
@@ -51,10 +54,27 @@ function copyrightOf(root: FileTree, name: string): string {
   return folder?.children.get("copyright")?.data.toString() ?? "";
 }
 
+/** A guest's kernel, the package that it came from, and its root's files. */
+async function partsOf(name: GuestName, inputs: Inputs, programs: Programs): Promise<[Kernel, Package, FileTree]> {
+  if (name !== "mshv") {
+    const root = name === "default" ? await defaultRoot(inputs, programs) : await debianRoot(inputs, name);
+    return [await inputs.kernel(), inputs.packages.kernel, root];
+  }
+  const backports = await inputs.archive.findSuite(BACKPORTS);
+  const compiled = await mshvKernel(inputs, backports);
+  const root = await mshvRoot(inputs, { backports, compiled, programs, child: await cachedGuest("default", inputs) });
+  return [compiled.kernel, compiled.source, root];
+}
+
+/** The folder in the cache that has the guest. */
+function cachedGuest(name: GuestName, inputs: Inputs, salt: unknown[] = []): Promise<string> {
+  const key = JSON.stringify([hashSources("."), inputs.packages, ...salt]);
+  return inputs.cache.entry(name, key, (partial) => assemble(name, inputs, partial), isComplete);
+}
+
 async function assemble(name: GuestName, inputs: Inputs, folder: string): Promise<void> {
-  const kernel = await inputs.kernel();
   const programs = await compilePrograms(inputs);
-  const root = name === "default" ? await defaultRoot(inputs, programs) : await debianRoot(inputs, name);
+  const [kernel, kernelPackage, root] = await partsOf(name, inputs, programs);
   root.file("usr/sbin/tabvisor-agent", programs.agent, 0o755);
   overlay(root, "common");
   await inputs.installCopyright(root, "kernel");
@@ -80,7 +100,7 @@ async function assemble(name: GuestName, inputs: Inputs, folder: string): Promis
     root: await describe(folder, "root.qcow2"),
     secureBoot: demo && { disk: await describe(folder, DEMO_DISK), offsets: demo.offsets },
     cmdline: CMDLINE,
-    packages: [inputs.packages.kernel, ...packages].map((each) => ({
+    packages: [kernelPackage, ...packages].map((each) => ({
       name: each.name,
       version: each.version,
       licenses: licensesOf(copyrightOf(root, each.name)),
@@ -113,11 +133,11 @@ export async function buildGuest(name: GuestName, { output, update, log }: Build
   if (!update && stamp === sources && (await isComplete(output))) return;
 
   if (name !== "default") checkCanBootstrap();
+  if (name === "mshv") checkCanCompile();
   await retainReleasedBuilds(join(cacheFolder(), name), output);
   const archive = new Archive(readAptConfig(), new Cache(cacheFolder()), log);
   const inputs = new Inputs(archive, await resolvePackages(archive, update));
-  const key = JSON.stringify([sources, inputs.packages]);
-  const built = await archive.cache.entry(name, key, (partial) => assemble(name, inputs, partial), isComplete);
+  const built = await cachedGuest(name, inputs, name === "mshv" ? [(await archive.findSuite(BACKPORTS)).indexHash] : []);
 
   await mkdir(output, { recursive: true });
   await rm(join(output, STAMP), { force: true });

@@ -1,7 +1,7 @@
 import { spawn, spawnSync } from "node:child_process";
 import { once } from "node:events";
 import { createReadStream } from "node:fs";
-import { RELEASE } from "./apt/archive.ts";
+import { RELEASE, type Suite } from "./apt/archive.ts";
 import { parseStanzas } from "./apt/control.ts";
 import { readTar } from "./image/tar.ts";
 import { FileTree } from "./image/tree.ts";
@@ -44,14 +44,16 @@ const INSTALL_MODULES =
 
 type DebianGuest = "debian" | "desktop";
 
-const recipeOf = (name: DebianGuest): string[] => [
+export const recipeFor = (packages: readonly string[]): string[] => [
   "--variant=minbase",
   "--architectures=amd64",
   "--format=tar",
-  `--include=${Object.values({ ...PACKAGES, ...(name === "desktop" && DESKTOP_PACKAGES) })
-    .flat()
-    .join()}`,
+  `--include=${packages.join()}`,
   ...DPKG_OPTIONS.map((option) => `--dpkgopt=${option}`),
+];
+
+const recipeOf = (name: DebianGuest): string[] => [
+  ...recipeFor(Object.values({ ...PACKAGES, ...(name === "desktop" && DESKTOP_PACKAGES) }).flat()),
   `--customize-hook=chroot "$1" sh -ec '${INSTALL_MODULES}'`,
 ];
 
@@ -63,15 +65,13 @@ export function checkCanBootstrap(): void {
   throw new Error('the program mmdebstrap is missing. On Debian or Ubuntu, install it with "sudo apt-get install mmdebstrap"');
 }
 
-async function bootstrap({ archive, packages, log }: Inputs, recipe: readonly string[], tar: string): Promise<void> {
-  const suites = await archive.suites();
+export async function bootstrap({ archive, log }: Inputs, recipe: readonly string[], tar: string, more: Suite[] = []): Promise<void> {
+  const suites = [...(await archive.suites()), ...more];
   const sources = suites.map(({ name, mirror }) => `deb ${mirror.url} ${name} main`);
   const { url } = suites[0]!.mirror;
   const env = { ...process.env, [`${url.split(":")[0]}_proxy`]: archive.config.proxyFor(url) };
-  // Without root, hooks run as another user, who cannot read the cache; `upload` passes the file in.
-  const upload = `--customize-hook=upload '${(await archive.fetch(packages.kernel)).replaceAll("'", "'\\''")}' /kernel.deb`;
   log("Installing Debian with mmdebstrap, which takes several minutes");
-  const child = spawn("mmdebstrap", [upload, ...recipe, RELEASE, tar, ...sources], {
+  const child = spawn("mmdebstrap", [...recipe, RELEASE, tar, ...sources], {
     env,
     stdio: ["ignore", "inherit", "inherit"],
     // mmdebstrap starts programs of its own, and only a process group reaches them all.
@@ -88,9 +88,11 @@ export async function debianRoot(inputs: Inputs, name: DebianGuest): Promise<Fil
   const { kernel, busybox, libc } = inputs.packages;
   const recipe = recipeOf(name);
   const key = [...recipe, kernel.sha256, busybox.sha256, libc.sha256].join("\n");
-  const tar = await inputs.cache.entry(name === "debian" ? "bootstrap" : `bootstrap-${name}`, key, (partial) =>
-    bootstrap(inputs, recipe, partial),
-  );
+  const tar = await inputs.cache.entry(name === "debian" ? "bootstrap" : `bootstrap-${name}`, key, async (partial) => {
+    // Without root, hooks run as another user, who cannot read the cache; `upload` passes the file in.
+    const upload = `--customize-hook=upload '${(await inputs.archive.fetch(kernel)).replaceAll("'", "'\\''")}' /kernel.deb`;
+    await bootstrap(inputs, [upload, ...recipe], partial);
+  });
   const root = await readTar(createReadStream(tar), new FileTree((await inputs.kernel()).image.mtime));
   overlay(root, "debian");
   for (const unit of ["tabvisor-agent.service", "tabvisor-shares.service", "tabvisor-network.service"]) {
@@ -102,11 +104,15 @@ export async function debianRoot(inputs: Inputs, name: DebianGuest): Promise<Fil
     root.symlink("etc/systemd/system/graphical.target.wants/tabvisor-desktop.service", "../tabvisor-desktop.service");
   }
   for (const unit of MASKED_UNITS) root.symlink(`etc/systemd/system/${unit}`, "/dev/null");
-  // These two came from the host that built the guest.
+  forgetHost(root);
+  return root;
+}
+
+/** Replaces the files that came from the host that built the guest. */
+export function forgetHost(root: FileTree): void {
   root.symlink("etc/resolv.conf", "/run/resolv.conf");
   root.file("etc/apt/sources.list", "");
   root.link("etc/apt/sources.list.d/debian.sources", root.get(STOCK_SOURCES));
-  return root;
 }
 
 /** The packages that dpkg has installed in `root`. */

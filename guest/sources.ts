@@ -14,14 +14,18 @@ function readSources(folder: string): [path: string, text: string][] {
     .map((path) => path.replaceAll(sep, "/"))
     .filter((path) => statSync(join(base, path)).isFile() && !/\.test\.ts$|(^|\/)testing\//.test(path))
     .sort()
-    .map((path) => [path, readFileSync(join(base, path), "utf8").replaceAll("\r\n", "\n")]);
+    .map((path) => [path, readSource(join(folder, path))]);
 }
 
 export function hashSources(folder: string): string {
   return sha256(JSON.stringify(readSources(folder)));
 }
 
-/** Copies a folder of guest/ over the root of `tree`. Scripts become executable. */
-export function overlay(tree: FileTree, folder: string): void {
-  for (const [path, text] of readSources(folder)) tree.file(path, text, text.startsWith("#!") ? 0o755 : 0o644);
+export function readSource(path: string): string {
+  return readFileSync(join(GUEST_FOLDER, path), "utf8").replaceAll("\r\n", "\n");
+}
+
+/** Copies a folder of guest/ over the root of `tree`, or those of its files that are `wanted`. Scripts become executable. */
+export function overlay(tree: FileTree, folder: string, wanted: (path: string) => boolean = () => true): void {
+  for (const [path, text] of readSources(folder)) if (wanted(path)) tree.file(path, text, text.startsWith("#!") ? 0o755 : 0o644);
 }

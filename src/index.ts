@@ -37,5 +37,7 @@ export type { ReceiveOptions, RestoreOptions } from "./config/restore-options.ts
 export type { ShareInput, ShareOptions } from "./devices/shares/options.ts";
 export type { MachineTrace } from "./machine/tracing.ts";
 export type { MachineTpm } from "./devices/tpm/module.ts";
+export type { MachineNested } from "./devices/nested/module.ts";
+export type { HypercallFailure } from "./devices/nested/failures.ts";
 export type { MachineNvram } from "./devices/uefi/api.ts";
 export type { ParavisorDump } from "./paravisor/dump.ts";

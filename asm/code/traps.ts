@@ -31,6 +31,7 @@ class Trap {
 
 const TRAPS = memory.data(MAX_TRAPS * TRAP_SIZE, 8);
 export let trapCount: u32 = 0;
+let suspendedCount: u32 = 0;
 let hit: u32 = 0;
 
 @inline function trapAt(index: u32): Trap {
@@ -51,6 +52,12 @@ export function addTrap(kinds: u32, address: u64, length: u64): void {
   trap.length = length;
   trap.kinds = kinds;
   trap.planted = 0;
+}
+
+/** The traps are at the machine's own addresses, so none holds while a child partition runs. The TLBs must be flushed. */
+export function suspendTraps(suspended: bool): void {
+  if (suspended) suspendedCount = trapCount;
+  trapCount = suspended ? 0 : suspendedCount;
 }
 
 /** The index of the trap that made `run` return `EXIT_TRAP`. */

@@ -10,6 +10,10 @@ export declare function clockMilliseconds(): f64;
 @external("hv", "dispatchHypercall")
 export declare function dispatchHypercall(): void;
 
+/** Signals the parent for its children's processors that can run again, and for the doorbells that have rung. */
+@external("hv", "serveChildren")
+export declare function serveChildren(): void;
+
 /** Returns when the pager has loaded the page at that offset of the shared memory. */
 @external("hv", "waitForPage")
 export declare function waitForPage(host: HostAddress): void;

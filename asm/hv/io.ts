@@ -6,11 +6,15 @@ import {
 } from "../../src/abi/hv-shared";
 import { COUNT_MMIO_ACCESSES, COUNT_PORT_ACCESSES } from "../../src/abi/hv-vp";
 import { EXIT_MMIO_READ, EXIT_MMIO_WRITE, EXIT_PORT_READ, EXIT_PORT_WRITE, EXIT_UNMAPPED } from "../../src/abi/mailbox";
+import { ACCESS_READ, ACCESS_WRITE, INTERCEPT_PORT } from "../../src/abi/nested";
 import { faulted } from "../cpu/state/fault";
 import { count } from "../cpu/state/registers";
+import { intercept } from "./nested/intercepts";
+import { interceptsChildAddress, readForChild, writeForChild } from "./nested/io";
 import { readPmTimer } from "./shared/clock";
 import { lockDevices, unlockDevices } from "./shared/device-lock";
 import { ringDoorbell } from "./shared/doorbell";
+import { child } from "./shared/guest";
 import { isIoapicAddress, readIoapic, writeIoapic } from "./shared/ioapic";
 import { readUart, uartAt, writeUart } from "./shared/uart";
 import { isApicAddress, readApicPage, writeApicPage } from "./vp/apic-registers";
@@ -59,6 +63,10 @@ function writeClaimed(gpa: u64, size: u32, value: u64): void {
 /** A port that the VMM claims is the VMM's, even a UART's. A wide access to any other is a run of bytes. */
 export function portRead(port: u32, size: u32): u32 {
   count(COUNT_PORT_ACCESSES);
+  if (child) {
+    intercept(INTERCEPT_PORT, ACCESS_READ, port, size);
+    return 0;
+  }
   if (isClaimedPort(port)) return <u32>(exitToVmm(EXIT_PORT_READ, port, size, 0) & allOnes(size));
   if (port == PM_TIMER_PORT) return readPmTimer() & <u32>allOnes(size);
   let value: u32 = 0;
@@ -73,6 +81,7 @@ export function portRead(port: u32, size: u32): u32 {
 
 export function portWrite(port: u32, size: u32, value: u32): void {
   count(COUNT_PORT_ACCESSES);
+  if (child) return intercept(INTERCEPT_PORT, ACCESS_WRITE, port, size);
   if (isClaimedPort(port)) {
     exitToVmm(EXIT_PORT_WRITE, port, size, value & allOnes(size));
     return;
@@ -85,8 +94,9 @@ export function portWrite(port: u32, size: u32, value: u32): void {
   unlockDevices();
 }
 
-/** For an address that no memory takes. If the VMM wants to hear of it, abandons the instruction and returns true. */
-export function interceptsAddress(gpa: u64, access: u32): bool {
+/** For an address that no memory takes. If the VMM or a parent wants to hear of it, abandons the instruction and returns true. */
+export function interceptsAddress(gpa: u64, access: u32, linear: u64): bool {
+  if (child) return interceptsChildAddress(gpa, access, linear);
   if (!(load<u32>(INTERCEPTS) & INTERCEPT_UNMAPPED)) return false;
   if (isApicAddress(gpa) || isIoapicAddress(gpa) || isClaimedAddress(gpa)) return false;
   exitToVmm(EXIT_UNMAPPED, gpa, 0, access);
@@ -108,6 +118,7 @@ function writeIoapicLocked(offset: u32, value: u32): void {
 
 export function mmioRead(gpa: u64, size: u32): u64 {
   count(COUNT_MMIO_ACCESSES);
+  if (child) return readForChild(gpa) & allOnes(size);
   let value = u64.MAX_VALUE;
   if (isApicAddress(gpa)) value = readApicPage(<u32>gpa & 0xfff);
   else if (isIoapicAddress(gpa)) value = readIoapicLocked(<u32>gpa & 0xfff);
@@ -118,7 +129,8 @@ export function mmioRead(gpa: u64, size: u32): u64 {
 export function mmioWrite(gpa: u64, size: u32, written: u64): void {
   count(COUNT_MMIO_ACCESSES);
   const value = written & allOnes(size);
-  if (isApicAddress(gpa)) writeApicPage(<u32>gpa & 0xfff, <u32>value);
+  if (child) writeForChild(gpa, size, value);
+  else if (isApicAddress(gpa)) writeApicPage(<u32>gpa & 0xfff, <u32>value);
   else if (isIoapicAddress(gpa)) writeIoapicLocked(<u32>gpa & 0xfff, <u32>value);
   else writeClaimed(gpa, size, value);
 }

@@ -4,9 +4,12 @@ import { VP_HV_BASE } from "../../src/abi/arena";
 import { INTERCEPT_HYPERCALLS, INTERCEPTS, SHARED_REGISTERS, SHARED_REGISTERS_END } from "../../src/abi/hv-shared";
 import { COUNT_HYPERCALLS, VP_HV_END } from "../../src/abi/hv-vp";
 import { EXIT_HYPERCALL } from "../../src/abi/mailbox";
+import { ACCESS_READ, ACCESS_WRITE } from "../../src/abi/nested";
 import { raiseGp } from "../cpu/state/fault";
 import { count } from "../cpu/state/registers";
 import { dispatchHypercall } from "./host";
+import { lacksMsr } from "./nested/msrs";
+import { child, childRuns } from "./shared/guest";
 import { resetIoapic } from "./shared/ioapic";
 import { resetUarts } from "./shared/uart";
 import { resetApic } from "./vp/apic-registers";
@@ -22,13 +25,20 @@ export { hypervisorCpuid } from "./vp/cpuid";
 export { interceptsAddress, mmioRead, mmioWrite, portRead, portWrite } from "./io";
 export { pollPlatform } from "./vp/poll";
 
+/** The machine has no firmware there, so a jump to it asks for a reset. A child may have some. */
+export function isResetVector(address: u64): bool {
+  return (address == 0xffff0 || address == 0xffff_fff0) && !child;
+}
+
 export function readPlatformMsr(index: u32): u64 {
+  if (childRuns && lacksMsr(index, ACCESS_READ)) return 0;
   const value = readMsr(index);
   if (!msrExists) raiseGp(0);
   return value;
 }
 
 export function writePlatformMsr(index: u32, value: u64): void {
+  if (childRuns && lacksMsr(index, ACCESS_WRITE)) return;
   if (!writeMsr(index, value)) raiseGp(0);
 }
 

@@ -1,5 +1,5 @@
-// From a guest-physical address to a host address, by the partition's table of regions. Every such translation goes
-// through `hostAddress`, so a second stage of translation belongs there.
+// From a guest-physical address to a host address, by the partition's table of regions or by a second stage.
+// Every such translation goes through `hostAddress`.
 
 import {
   PAGE_ABSENT, PAGE_ACCESSED, PAGE_DIRTY, REGION_COUNT, REGION_FLAGS, REGION_GPA, REGION_LENGTH, REGION_OFFSET, REGION_SIZE,
@@ -9,13 +9,21 @@ import { codeWritten, writeWouldDropCode } from "../code/drop";
 import { waitForPage } from "../hv/host";
 import { lockPage, meetsGuard, removeGuards } from "./guards";
 import { HostAddress, markPage, pageState } from "./host";
+import { claimStageWrite, lookUpStage, secondStage } from "./second-stage";
 import { becomeWriter } from "./users";
 
-/** The `REGION_*` flags of the region that `hostAddress` last found. */
+/** The `REGION_*` flags of the region that `hostAddress` last found. With a second stage, ask `stageRights` instead. */
 export let regionFlags: u32 = 0;
+
+function stagedAddress(gpa: u64): HostAddress {
+  const host = lookUpStage(gpa);
+  if (pageState(host) & PAGE_ABSENT) waitForPage(host);
+  return host;
+}
 
 /** Returns zero if no memory is at that address. */
 export function hostAddress(gpa: u64): HostAddress {
+  if (secondStage) return stagedAddress(gpa);
   const end: usize = REGIONS + load<u32>(REGION_COUNT) * REGION_SIZE;
   for (let region: usize = REGIONS; region < end; region += REGION_SIZE) {
     const offset = gpa - load<u64>(region, REGION_GPA);
@@ -61,7 +69,7 @@ export function allowsPlainWrite(host: HostAddress, length: u32): bool {
 /** Where to write `length` bytes of one page, or zero if no writable memory is there. */
 export function writableHostAddress(gpa: u64, length: u32): HostAddress {
   const host = hostAddress(gpa);
-  if (!host || !(regionFlags & REGION_WRITABLE)) return 0;
+  if (!host || !(secondStage ? claimStageWrite(gpa) : (regionFlags & REGION_WRITABLE) != 0)) return 0;
   noteWrite(host, length);
   return host;
 }

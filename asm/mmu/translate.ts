@@ -2,6 +2,7 @@
 
 import { KERNEL_TLB, USER_TLB } from "../../src/abi/arena";
 import { PAGE_ACCESSED, PAGE_DIRTY, REGION_EXECUTABLE, REGION_WRITABLE, USERS_CODE, USERS_GUARDS } from "../../src/abi/memory";
+import { ACCESS_READ, ACCESS_WRITE } from "../../src/abi/nested";
 import { COUNT_TLB_MISSES } from "../../src/abi/vp";
 import { noteExecuted } from "../code/pages";
 import { trapCount, untrappedRights } from "../code/traps";
@@ -9,13 +10,16 @@ import { raiseGp, raisePageFault } from "../cpu/state/fault";
 import { AC, systemFlags } from "../cpu/state/flags";
 import { cpl } from "../cpu/state/mode";
 import { count, isCanonical } from "../cpu/state/registers";
+import { interceptMemory, WHILE_WALKING } from "../hv/nested/intercepts";
 import { interceptsAddress } from "../hv/platform";
 import { HostAddress, markPage, pageState } from "./host";
 import { hostAddress, regionFlags } from "./physical";
+import { secondStage, stageRights } from "./second-stage";
 import { allowDirectWrites, ENTRY_WRITABLE, EXECUTE, fill, lookUp, lookUpWritable, READ, WRITE } from "./tlb";
 import { becomeWriter, hasStalePages } from "./users";
 import {
-  AS_SUPERVISOR, AS_SUPERVISOR_WITH_AC, AS_USER, walk, walkedAddress, walkedError, walkedExecutable, walkedFlags, walkedUserPage,
+  AS_SUPERVISOR, AS_SUPERVISOR_WITH_AC, AS_USER, ERROR_SECOND_STAGE, ERROR_WRITE, walk, walkedAddress, walkedError, walkedExecutable,
+  walkedFlags, walkedUserPage,
 } from "./walk";
 
 // What `translate` returns in place of a host address. Both are below any of those.
@@ -55,7 +59,7 @@ export function translate(address: u64, access: u32, who: u32): HostAddress {
   if (!isCanonical(address) || !walk(address, access, who)) return NOT_MAPPED;
   host = hostAddress(walkedAddress);
   if (!host) return NOT_MEMORY;
-  let rights = regionFlags;
+  let rights = secondStage ? stageRights(access == WRITE) : regionFlags;
   if (trapCount) {
     const untrapped = untrappedRights(address, host, access == EXECUTE);
     if (!untrapped) return NOT_MEMORY;
@@ -78,9 +82,10 @@ export function translate(address: u64, access: u32, who: u32): HostAddress {
 /** As `translate`, but raises the fault when it returns NOT_MAPPED. */
 export function translateOrFault(address: u64, access: u32, who: u32): HostAddress {
   const host = translate(address, access, who);
-  if (host == NOT_MEMORY && interceptsAddress(walkedAddress, access / WRITE)) return NOT_MAPPED;
+  if (host == NOT_MEMORY && interceptsAddress(walkedAddress, access / WRITE, address)) return NOT_MAPPED;
   if (host != NOT_MAPPED) return host;
-  if (isCanonical(address)) raisePageFault(address, walkedError);
-  else raiseGp(0);
+  if (!isCanonical(address)) raiseGp(0);
+  else if (!(walkedError & ERROR_SECOND_STAGE)) raisePageFault(address, walkedError);
+  else interceptMemory(walkedAddress, walkedError & ERROR_WRITE ? ACCESS_WRITE : ACCESS_READ, WHILE_WALKING, address);
   return NOT_MAPPED;
 }

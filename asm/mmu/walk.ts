@@ -7,6 +7,7 @@ import { isV3 } from "../cpu/state/model";
 import { CR0_PG, CR0_WP, CR4_PAE, CR4_PGE, CR4_PSE, CR4_SMAP, CR4_SMEP, EFER_NXE } from "../cpu/state/registers";
 import { HostAddress, markPage } from "./host";
 import { hostAddress, noteWrite } from "./physical";
+import { claimStageWrite, secondStage } from "./second-stage";
 import { ENTRY_GLOBAL, ENTRY_HUGE, ENTRY_LARGE, ENTRY_WRITABLE, EXECUTE, flushCount, WRITE } from "./tlb";
 
 export const PHYSICAL_ADDRESS_BITS: u32 = 40;
@@ -24,11 +25,13 @@ const LONG_RESERVED: u64 = ((<u64>1) << 52) - ((<u64>1) << PHYSICAL_ADDRESS_BITS
 const PAE_POINTER_RESERVED: u64 = ~FRAME & ~(<u64>0xe19);
 
 // The bits of a page fault's error code.
-const ERROR_PRESENT: u32 = 1;
-const ERROR_WRITE: u32 = 2;
+export const ERROR_PRESENT: u32 = 1;
+export const ERROR_WRITE: u32 = 2;
 const ERROR_USER: u32 = 4;
-const ERROR_RESERVED: u32 = 8;
+export const ERROR_RESERVED: u32 = 8;
 const ERROR_FETCH: u32 = 16;
+/** No page fault: the second stage does not let the walk read, or write, the entry at `walkedAddress`. */
+export const ERROR_SECOND_STAGE: u32 = 1 << 31;
 
 // The privilege with which an access is made.
 export const AS_SUPERVISOR: u32 = 0;
@@ -54,19 +57,40 @@ function refuse(error: u32, access: u32, who: u32): bool {
   return false;
 }
 
+function refuseByStage(gpa: u64, error: u32): bool {
+  walkedAddress = gpa;
+  walkedError = ERROR_SECOND_STAGE | error;
+  return false;
+}
+
+/** For an entry that is not in memory. */
+function refuseAbsent(gpa: u64, access: u32, who: u32): bool {
+  return secondStage ? refuseByStage(gpa, 0) : refuse(0, access, who);
+}
+
+let onlyLooks: bool = false;
+
+/** While this is set, a walk sets no accessed or dirty bit. */
+export function leaveEntriesAlone(value: bool): void {
+  onlyLooks = value;
+}
+
 /** Another thread changed an entry while the last walk used it, so that walk counts for nothing. */
 let lostRace: bool = false;
 
-/** Sets bits in an entry, unless it has changed since it was read. */
-function updateEntry(host: HostAddress, entry: u64, bits: u64): bool {
+/** Sets bits in an entry, unless it has changed since it was read. `table` is the number of its guest-physical page. */
+function updateEntry(host: HostAddress, table: u32, entry: u64, bits: u64): bool {
+  if (onlyLooks) return true;
+  const gpa = (<u64>table << 12) | <u64>(host & 0xfff);
+  if (secondStage && !claimStageWrite(gpa)) return refuseByStage(gpa, ERROR_WRITE);
   noteWrite(host, 1);
   if (load<u64>(CR4) & CR4_PAE) lostRace = atomic.cmpxchg<u64>(host, entry, entry | bits) != entry;
   else lostRace = atomic.cmpxchg<u32>(host, <u32>entry, <u32>(entry | bits)) != <u32>entry;
   return !lostRace;
 }
 
-@inline function setBits(host: HostAddress, entry: u64, bits: u64): bool {
-  return (entry & bits) == bits || updateEntry(host, entry, bits);
+@inline function setBits(host: HostAddress, table: u32, entry: u64, bits: u64): bool {
+  return (entry & bits) == bits || updateEntry(host, table, entry, bits);
 }
 
 /** The last-level table of a 2 MiB span in long mode, as processors cache it. It holds until the next flush. */
@@ -76,6 +100,7 @@ class CachedTable {
   flushes!: u64;
   rights!: u64;
   host!: HostAddress;
+  page!: u32;
 }
 
 const CACHED_TABLES = memory.data(64 * 32, 8);
@@ -91,7 +116,7 @@ export function walk(address: u64, access: u32, who: u32): bool {
     const host = table.host + ((<u32>address >> 9) & 0xff8);
     const entry = load<u64>(host);
     const rights = table.rights & (entry ^ NO_EXECUTE);
-    if ((entry & (LONG_RESERVED | PRESENT)) == PRESENT && grant(address, access, who, host, entry, rights, 12)) return true;
+    if ((entry & (LONG_RESERVED | PRESENT)) == PRESENT && grant(address, access, who, host, table.page, entry, rights, 12)) return true;
     // A fault comes only from what the tables say now.
     table.flushes = 0;
   }
@@ -121,8 +146,10 @@ function walkFromRoot(address: u64, access: u32, who: u32): bool {
     reserved = LONG_RESERVED;
     shift = 39;
   } else if (wide) {
-    const host = hostAddress((load<u64>(CR3) & 0xffff_ffe0) + ((address >> 27) & 0x18));
-    const pointer = host ? load<u64>(host) : 0;
+    const gpa = (load<u64>(CR3) & 0xffff_ffe0) + ((address >> 27) & 0x18);
+    const host = hostAddress(gpa);
+    if (!host) return refuseAbsent(gpa, access, who);
+    const pointer = load<u64>(host);
     if (!(pointer & PRESENT)) return refuse(0, access, who);
     if (pointer & PAE_POINTER_RESERVED & ~ACCESSED) return refuse(ERROR_PRESENT | ERROR_RESERVED, access, who);
     table = pointer & FRAME;
@@ -135,8 +162,9 @@ function walkFromRoot(address: u64, access: u32, who: u32): bool {
   let entry: u64 = 0;
   while (true) {
     const index = <u32>(address >> shift) & ((1 << indexBits) - 1);
-    host = hostAddress(table + <u64>(index << (wide ? 3 : 2)));
-    if (!host) return refuse(0, access, who);
+    const gpa = table + <u64>(index << (wide ? 3 : 2));
+    host = hostAddress(gpa);
+    if (!host) return refuseAbsent(gpa, access, who);
     markPage(host, PAGE_ACCESSED);
     if (shift == 12 && reserved == LONG_RESERVED) {
       const cached = cachedTable(address);
@@ -144,6 +172,7 @@ function walkFromRoot(address: u64, access: u32, who: u32): bool {
       cached.flushes = flushCount;
       cached.rights = rights;
       cached.host = host & ~0xfff;
+      cached.page = <u32>(table >> 12);
     }
     entry = wide ? load<u64>(host) : <u64>load<u32>(host);
     if (!(entry & PRESENT)) return refuse(0, access, who);
@@ -157,15 +186,15 @@ function walkFromRoot(address: u64, access: u32, who: u32): bool {
       if (!wide) entry |= (entry & 0x1f_e000) << 19;
       break;
     }
-    if (!setBits(host, entry, ACCESSED)) return false;
+    if (!setBits(host, <u32>(table >> 12), entry, ACCESSED)) return false;
     table = entry & FRAME;
     shift -= indexBits;
   }
-  return grant(address, access, who, host, entry, rights, shift);
+  return grant(address, access, who, host, <u32>(table >> 12), entry, rights, shift);
 }
 
 /** The end of a walk: `entry`, at `host`, maps a page of `1 << shift` bytes. */
-@inline function grant(address: u64, access: u32, who: u32, host: HostAddress, entry: u64, rights: u64, shift: u32): bool {
+@inline function grant(address: u64, access: u32, who: u32, host: HostAddress, table: u32, entry: u64, rights: u64, shift: u32): bool {
   const cr0 = load<u64>(CR0);
   const cr4 = load<u64>(CR4);
   const userPage = (rights & USER) != 0;
@@ -175,7 +204,7 @@ function walkFromRoot(address: u64, access: u32, who: u32): bool {
   if (who == AS_USER && !userPage) return refuse(ERROR_PRESENT, access, who);
   if (access == EXECUTE ? !executable : guarded && who == AS_SUPERVISOR) return refuse(ERROR_PRESENT, access, who);
   if (access == WRITE && !writable) return refuse(ERROR_PRESENT, access, who);
-  if (!setBits(host, entry, access == WRITE ? ACCESSED | DIRTY : ACCESSED)) return false;
+  if (!setBits(host, table, entry, access == WRITE ? ACCESSED | DIRTY : ACCESSED)) return false;
 
   const offsetMask = ((<u64>1) << shift) - 1;
   walkedAddress = (entry & FRAME & ~offsetMask) | (address & offsetMask);

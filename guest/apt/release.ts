@@ -36,7 +36,8 @@ export async function signedText(inRelease: Buffer, keys: Key[], checkDates: boo
 export function readRelease(text: string, { suite, checkDates, freshEnough }: Expectation): Stanza {
   const [release] = parseStanzas(text);
   // Other vendors' repositories borrow Debian's suite names.
-  if (release?.get("origin") !== "Debian") throw new Error("it is not Debian's");
+  const origin = suite.endsWith("-backports") ? "Debian Backports" : "Debian";
+  if (release?.get("origin") !== origin) throw new Error("it is not Debian's");
   const names = [release.get("codename"), release.get("suite")];
   if (!names.includes(suite)) throw new Untrusted(`it is for ${names.find(Boolean) ?? "no suite"}, not for ${suite}`);
   const validUntil = release.get("valid-until");

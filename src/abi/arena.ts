@@ -20,7 +20,7 @@ export const EMPTY_TLB = ARENA + 0x1_0000;
 export const KERNEL_TLB = ARENA + 0x2_0000;
 export const USER_TLB = ARENA + 0x8_0000;
 
-/** The second MiB is kept free for a second set of state, laid out as the first is. */
+/** Where the processor's own state is parked while a child's has the arena. It is laid out as the first MiB is. */
 export const SECOND_STATE = ARENA + 0x0010_0000;
 
 /** What other threads exchange with this VP. See mailbox.ts. */

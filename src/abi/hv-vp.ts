@@ -12,6 +12,11 @@ export const REQUEST_CRASH = 1;
 export const REQUEST_RESET = 2;
 /** u64: RFLAGS between runs. During a run, the processor keeps the arithmetic flags in a form of its own. */
 export const HELD_RFLAGS = VP_HV_BASE + 0x20;
+/** u64: for a parent's processor, when a blocked processor of a child's has its next deadline. */
+export const CHILD_DEADLINE = VP_HV_BASE + 0x28;
+/** For a child's processor, what its next dispatch delivers first: Hyper-V's registers of these names, of 8 and 16 bytes. */
+export const PENDING_INTERRUPTION = VP_HV_BASE + 0x40;
+export const PENDING_EVENT = VP_HV_BASE + 0x50;
 
 // Synthetic MSRs, each a u64.
 export const VP_ASSIST_PAGE = VP_HV_BASE + 0x38;
@@ -20,6 +25,12 @@ export const SYNIC_EVENT_PAGE = VP_HV_BASE + 0x88;
 export const SYNIC_MESSAGE_PAGE = VP_HV_BASE + 0x90;
 /** A bit for each SINT that has a message which its slot could not take yet. */
 export const BLOCKED_SINTS = VP_HV_BASE + 0x98;
+/** u64: the MSR of the page on which a parent finds the doorbells that have rung. Each SINT has a ring there. */
+export const EVENT_RING_PAGE = VP_HV_BASE + 0xa0;
+/** A bit for each SINT whose ring has entries of which the parent has not been told. */
+export const UNANNOUNCED_RINGS = VP_HV_BASE + 0xa8;
+/** A byte for each SINT: where in its ring the next entry goes. */
+export const EVENT_RING_HEADS = VP_HV_BASE + 0xb0;
 export const SINTS = VP_HV_BASE + 0x100;
 export const SINT_COUNT = 16;
 
@@ -65,6 +76,9 @@ export const APIC_INITIAL_COUNT = 0x380;
 export const APIC_CURRENT_COUNT = 0x390;
 export const APIC_DIVIDE = 0x3e0;
 export const APIC_SELF_IPI = 0x3f0;
+
+/** The end of what belongs to one guest's processor. The counters are the thread's. */
+export const VP_HV_STATE_END = VP_HV_BASE + 0x800;
 
 // Counters, each a u64.
 export const COUNT_INTERRUPTS = VP_HV_BASE + 0xa00;

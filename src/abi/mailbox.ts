@@ -15,6 +15,10 @@ export const ATTENTION_SERIAL = 16;
 /** Flush the TLB, and then ring `DOORBELL_TLB_FLUSHED`. */
 export const ATTENTION_FLUSH_TLB = 32;
 export const ATTENTION_INJECT = 64;
+/** For a parent's processor: a child's may be able to run again, or has rung a doorbell. */
+export const ATTENTION_CHILDREN = 128;
+/** For a child's processor: stop waiting. */
+export const ATTENTION_WAKE = 256;
 /** A bit for each SINT that has flags in `EVENT_FLAGS`. */
 export const SIGNALED_SINTS = MAILBOX + 0x04;
 
@@ -26,6 +30,11 @@ export const PRESENCE = MAILBOX + 0x0c;
 export const STARTUP = MAILBOX + 0x10;
 export const STARTUP_INIT = 0x100;
 export const STARTUP_SIPI = 0x200;
+/**
+ * u64. The low half is zero while the processor's state is at home, in its arena or its record. Otherwise it is the address of the
+ * state, plus one. The high half counts the moves.
+ */
+export const PLACE = MAILBOX + 0x18;
 
 /** A bit for each vector that another thread has sent to the local APIC. Vector 2 is the NMI. */
 export const INJECTED = MAILBOX + 0x200;

@@ -1,6 +1,6 @@
 // The map of the one shared WebAssembly.Memory:
 //
-//   the arena of slot 0 | the partition's state | the arenas of further slots, if there are any | guest RAM
+//   the arena of slot 0 | the partition's state | the arenas of further slots, if there are any | guest RAM | child partitions
 //
 // arena.ts divides an arena. This file has the addresses of the partition's state, which are the same for every thread.
 
@@ -27,6 +27,8 @@ export const PAGER_FAILURE = SHARED_BASE + 0x12_f000;
 export const PAGER_FAILURE_SIZE = 512;
 /** A u32: how many slots the memory has besides slot 0. It is set when the memory is made. */
 export const FURTHER_SLOTS = SHARED_BASE + 0x12_0010;
+/** A u32: where the state of nested.ts is, or zero if the guest may have no children. It is set when the memory is made. */
+export const NESTED_AREA = SHARED_BASE + 0x12_0014;
 /** A u32: how many resets have cleared the pages' marks of use. */
 export const USAGE_RESETS = SHARED_BASE + 0x12_0030;
 /** A u64: how many pages the guest has reported as free. */

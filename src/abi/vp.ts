@@ -128,6 +128,10 @@ export const EXIT_TRIPLE_FAULT = 3;
 export const EXIT_RESET_VECTOR = 4;
 /** One of a debugger's traps has sprung. */
 export const EXIT_TRAP = 5;
+/** The guest has dispatched a processor of a child partition. */
+export const EXIT_DISPATCH = 6;
+/** A child has done something that its parent must handle. */
+export const EXIT_INTERCEPT = 7;
 
 // The accesses that spring a debugger's trap. See asm/code/traps.ts.
 export const TRAP_READ = 1;

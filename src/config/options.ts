@@ -268,7 +268,7 @@ function chooseBoot(
 export function parseOptions(options: unknown): MachineConfig {
   const values = check(schemaOf(OPTIONS), options);
   const video = values.video ?? (values.guest === "desktop" || values.screenshot !== undefined || undefined);
-  const settings = completeSettings(pickOptions(SETTINGS, { ...values, video }));
+  const settings = completeSettings(pickOptions(SETTINGS, { ...values, video, nested: values.nested || values.guest === "mshv" }));
   const bootsByDefault = !settings.uefi && Object.values(pickOptions(BOOT_OPTIONS, values)).every((value) => value === undefined);
   const boot = chooseBoot(values, settings.uefi ?? false);
   if (settings.nvmeRoot && !("guest" in boot)) throw new ConfigError("nvmeRoot needs a built guest: end a disk of your own with ,nvme");

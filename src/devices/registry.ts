@@ -8,6 +8,7 @@ export { generationId } from "./generation-id/module.ts";
 export { integration } from "./integration/module.ts";
 export { keyboard } from "./keyboard/module.ts";
 export { mouse } from "./mouse/module.ts";
+export { nested } from "./nested/module.ts";
 export { net } from "./net/module.ts";
 export { nvme } from "./nvme/module.ts";
 export { paravisor } from "./paravisor/module.ts";

@@ -1,6 +1,6 @@
 import * as z from "zod";
 
-export const GUEST_NAMES = ["default", "debian", "desktop"] as const;
+export const GUEST_NAMES = ["default", "debian", "desktop", "mshv"] as const;
 export type GuestName = (typeof GUEST_NAMES)[number];
 
 /** An NVRAM file with Secure Boot's usual keys. It lies beside the default guest's manifest. */
@@ -33,7 +33,7 @@ export const GuestManifest = z.object({
   name: z.enum(GUEST_NAMES),
   /** What `uname -r` prints. */
   kernelRelease: z.string(),
-  /** Debian's bzImage, unchanged. */
+  /** Debian's bzImage, unchanged. The mshv guest's is compiled from Debian's source. */
   kernel: GuestFile,
   initrd: GuestFile,
   /** A qcow2 image of an ext4 file system. It is the disk at LUN 0, under a layer that takes the writes. */

@@ -51,9 +51,19 @@ export class AtomicWords {
     return Atomics.and(this.#words, (address - this.#start) >> 2, ~bits) & bits;
   }
 
+  /** Returns what the word was before. */
+  add(address: number, amount: number): number {
+    return Atomics.add(this.#words, (address - this.#start) >> 2, amount) >>> 0;
+  }
+
   /** Returns the word, and leaves zero in its place. */
   take(address: number): number {
     return Atomics.exchange(this.#words, (address - this.#start) >> 2, 0);
+  }
+
+  /** Blocks until the word is notified, unless it has another value. */
+  waitWhile(address: number, value: number): void {
+    Atomics.wait(this.#words, (address - this.#start) >> 2, value);
   }
 
   notify(address: number): void {

@@ -1,9 +1,10 @@
 // Hypercalls are answered on a processor's thread, and the trace is on the VMM's. A ring in each arena joins them.
 import { hex } from "../base/inspect.ts";
-import { nameIn, type Trace, traceClock } from "../base/trace.ts";
+import { nameIn, type Trace, traceClock, type TraceLabel } from "../base/trace.ts";
 import { HYPERCALL_TRACE } from "../abi/arena.ts";
 import { hypercallName } from "./hypercalls/dispatcher.ts";
 import { decodeControl, HvStatus, HypercallCode } from "./hypercalls/protocol.ts";
+import { describeIntercept, describeParentCall, TRACED_WORDS, type TracedIntercept } from "./nested/trace.ts";
 
 // The words at the start of the ring.
 const ENABLED = 0;
@@ -13,9 +14,13 @@ const DROPPED = 3;
 /** The values of the word `ENABLED`, which say what the processor does when the ring is full. */
 const Mode = { off: 0, drop: 1, wait: 2 } as const;
 const HEADER_SIZE = 64;
-const CAPACITY = 8192;
-/** An entry is the start and the duration as f64, then RCX, RDX, RAX and the first bytes of the input as u64. */
-const ENTRY_SIZE = 48;
+const CAPACITY = 4096;
+/**
+ * An entry is the start and the duration as f64, and then u64s. The first says what it is. For a hypercall, the others are the calling
+ * child's ID or zero, RCX, RDX, RAX and the first words of the input.
+ */
+const ENTRY_SIZE = 16 + (5 + TRACED_WORDS) * 8;
+const [HYPERCALL, INTERCEPT] = [0n, 1n];
 const COLLECT_INTERVAL_MS = 50;
 
 function describeInput(control: bigint, input: bigint, firstBytes: bigint, { connections }: Trace): string {
@@ -25,6 +30,28 @@ function describeInput(control: bigint, input: bigint, firstBytes: bigint, { con
   if (code === HypercallCode.signalEvent || code === HypercallCode.postMessage) return `connection ${low}${device ? `, ${device}` : ""}`;
   if (code === HypercallCode.sendSyntheticClusterIpi || code === HypercallCode.sendSyntheticClusterIpiEx) return `vector ${low}`;
   return (fast ? `fast, input ${hex(input)}` : `input at ${hex(input)}`) + (repCount > 0 ? `, ${repCount} reps` : "");
+}
+
+/** A hypercall as the processor saw it. `words` are the first of its input. */
+export interface TracedCall {
+  readonly child: bigint;
+  readonly control: bigint;
+  readonly input: bigint;
+  readonly result: bigint;
+  readonly words: readonly bigint[];
+}
+
+function describeCall({ child, control, input, words }: TracedCall, trace: Trace): TraceLabel {
+  const { code, repCount } = decodeControl(control);
+  const [name, detail] = describeParentCall(code, words, repCount) ?? [
+    hypercallName(code),
+    describeInput(control, input, words[0]!, trace),
+  ];
+  return {
+    category: "hypercall",
+    name: name?.replace(/^./, (first) => `Hv${first.toUpperCase()}`) ?? `hypercall ${hex(code)}`,
+    detail: child ? `from partition ${child}, ${detail}` : detail,
+  };
 }
 
 export class HypercallTrace {
@@ -40,8 +67,17 @@ export class HypercallTrace {
     return this.#words[ENABLED] !== Mode.off;
   }
 
-  /** For the processor's thread. `start` is a reading of `traceClock`. */
-  write(start: number, ...values: [control: bigint, input: bigint, result: bigint, firstBytes: bigint]): void {
+  /** These two are for the processor's thread. `start` is a reading of `traceClock`. */
+  write(start: number, { child, control, input, result, words }: TracedCall): void {
+    this.#append(start, [HYPERCALL, child, control, input, result, ...words]);
+  }
+
+  /** The event lasts for as long as the child's processor ran before it. */
+  writeIntercept(start: number, { type, access, partition, vp, rip, subject }: TracedIntercept): void {
+    this.#append(start, [INTERCEPT, BigInt(type), BigInt(access), partition, BigInt(vp), rip, subject]);
+  }
+
+  #append(start: number, values: readonly bigint[]): void {
     const index = Atomics.load(this.#words, WRITTEN);
     const duration = traceClock() - start;
     for (let read; ((index - (read = Atomics.load(this.#words, READ))) | 0) >= CAPACITY;) {
@@ -73,12 +109,17 @@ export class HypercallTrace {
     for (let index = Atomics.load(this.#words, READ); index !== end; index = (index + 1) | 0) {
       const at = (index & (CAPACITY - 1)) * ENTRY_SIZE;
       const field = (position: number): bigint => this.#entries.getBigUint64(at + 16 + position * 8);
-      const { code } = decodeControl(field(0));
-      const status = Number(field(2) & 0xffffn);
-      const name = hypercallName(code)?.replace(/^./, (first) => `Hv${first.toUpperCase()}`) ?? `hypercall ${hex(code)}`;
+      const [start, duration] = [this.#entries.getFloat64(at), this.#entries.getFloat64(at + 8)];
+      if (field(0) === INTERCEPT) {
+        const [type, access, vp] = [Number(field(1)), Number(field(2)), Number(field(4))];
+        trace.record(describeIntercept({ type, access, partition: field(3), vp, rip: field(5), subject: field(6) }), { duration }, start);
+        continue;
+      }
+      const words = Array.from({ length: TRACED_WORDS }, (_, word) => field(5 + word));
+      const call = { child: field(1), control: field(2), input: field(3), result: field(4), words };
+      const status = Number(call.result & 0xffffn);
       const result = status === HvStatus.success ? "ok" : (nameIn(HvStatus, status) ?? hex(status));
-      const label = { category: "hypercall", name, detail: describeInput(field(0), field(1), field(3), trace) };
-      trace.record(label, { duration: this.#entries.getFloat64(at + 8), result }, this.#entries.getFloat64(at));
+      trace.record(describeCall(call, trace), { duration, result }, start);
     }
     Atomics.store(this.#words, READ, end);
     Atomics.notify(this.#words, READ);

@@ -32,6 +32,11 @@ export class Mailbox extends AtomicWords {
     this.setU32(abi.STARTUP, 0);
   }
 
+  /** Makes the processor try again to deliver the messages that wait. */
+  retryMessages(): void {
+    this.callAttention(abi.ATTENTION_MESSAGE);
+  }
+
   setEventFlag(sint: number, flag: number): void {
     this.setBits(abi.EVENT_FLAGS + sint * abi.SINT_SLOT_SIZE + (flag >> 5) * 4, 1 << (flag & 31));
     this.setBits(abi.SIGNALED_SINTS, 1 << sint);

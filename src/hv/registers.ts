@@ -23,7 +23,7 @@ const WORDS: readonly (readonly [Extract<keyof ProcessorState, `r${string}` | `c
 ];
 
 /** Why no processor can be in this state, if that is so. */
-export function stateProblem({ rflags, cr0, cr4, efer }: ProcessorState): string | undefined {
+export function stateProblem({ rflags, cr0, cr4, efer }: Pick<ProcessorState, "rflags" | "cr0" | "cr4" | "efer">): string | undefined {
   const paging = (cr0 & CR0_PG) !== 0n;
   const longMode = (efer & EFER_LMA) !== 0n;
   if (rflags & ~RFLAGS_DEFINED || (cr0 | cr4 | efer) >> 32n) return "a reserved bit is set in RFLAGS, CR0, CR4 or EFER";

@@ -14,7 +14,7 @@ type Sent = Pick<VpState, "sentInterrupts" | "sentInit" | "sentStartupVector">;
 
 const INTERRUPTS = Array.from({ length: abi.INJECTED_WORDS * 32 }, (_, number) => number);
 
-function saveSent(mailbox: Mailbox): Sent {
+export function saveSent(mailbox: Mailbox): Sent {
   const startup = mailbox.u32(abi.STARTUP);
   return {
     sentInterrupts: INTERRUPTS.filter((number) => (mailbox.u8(abi.INJECTED + (number >> 3)) >> (number & 7)) & 1),
@@ -23,7 +23,7 @@ function saveSent(mailbox: Mailbox): Sent {
   };
 }
 
-function restoreSent(mailbox: Mailbox, { sentInterrupts, sentInit, sentStartupVector: vector }: Sent): void {
+export function restoreSent(mailbox: Mailbox, { sentInterrupts, sentInit, sentStartupVector: vector }: Sent): void {
   checkState(sentInterrupts.every((number) => number < INTERRUPTS.length) && (vector ?? 0) <= 0xff, "an interrupt on its way");
   for (const number of sentInterrupts) mailbox.injectInterrupt(number);
   mailbox.setU32(abi.STARTUP, (sentInit ? abi.STARTUP_INIT : 0) | (vector === undefined ? 0 : abi.STARTUP_SIPI | vector));

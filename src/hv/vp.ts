@@ -6,6 +6,7 @@ import { AWAITS_STARTUP, HALTED, SYSTEM_FLAGS } from "../abi/vp.ts";
 import { ConfigError } from "../base/errors.ts";
 import { arenaOf } from "../memory/arenas.ts";
 import { Mailbox } from "./mailbox.ts";
+import { OwnRegisters } from "./own-registers.ts";
 import type { ProcessorState } from "./processor-state.ts";
 import { type ReadonlyRegisters, Registers, stateProblem } from "./registers.ts";
 import { SynicQueues } from "./synic-queues.ts";
@@ -35,6 +36,8 @@ export class Vp {
   readonly arena: number;
   readonly mailbox: Mailbox;
   readonly synic: SynicQueues;
+  /** The registers for reading, at any time. */
+  readonly registers: ReadonlyRegisters;
   readonly #registers: Registers;
   readonly #port: MessagePort;
   readonly #service: Remote<VpService>;
@@ -49,13 +52,9 @@ export class Vp {
     this.mailbox = new Mailbox(shared, this.arena);
     this.synic = new SynicQueues(this.mailbox);
     this.#registers = new Registers(shared, this.arena);
+    this.registers = new OwnRegisters(shared, this.arena, this.mailbox);
     this.#port = port;
     this.#service = wrap<VpService>(port);
-  }
-
-  /** The registers for reading, at any time. */
-  get registers(): ReadonlyRegisters {
-    return this.#registers;
   }
 
   /** The registers for writing. It throws while they belong to the processor's thread. */
@@ -104,7 +103,7 @@ export class Vp {
 
   /** While the processor runs, the values may disagree with each other, and RFLAGS lacks the arithmetic flags. */
   getState(): ProcessorState {
-    return this.#registers.read(this.#registers.word(this.#running ? SYSTEM_FLAGS : HELD_RFLAGS));
+    return this.registers.read(this.registers.word(this.#running ? SYSTEM_FLAGS : HELD_RFLAGS));
   }
 
   setState(state: ProcessorState): void {

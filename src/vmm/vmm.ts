@@ -120,7 +120,7 @@ export class Vmm implements Original {
     const { cpu, cpuModel, takeTurns } = settings;
     const layout = machineLayout(settings.memory, settings.maxMemory);
     threadTrace.enabled = settings.trace === true;
-    const memory = createMachineMemory(layout, settings.cpus, framebufferOf(blueprint)?.memory);
+    const memory = createMachineMemory(layout, settings.cpus, framebufferOf(blueprint)?.memory, settings.nested);
     const onStop = (stop: Stop): void => vmm.#processorStopped(stop);
     const panics: PanicHandling = {
       policy: settings.onPanic ?? "auto",

@@ -106,7 +106,7 @@ export class TestProcessor {
       if (++this.#clockReads === this.#giveUpAt) Atomics.store(this.#attention, 0, ATTENTION_HOLD);
       return clock(this.#clockReads);
     };
-    const imports = { hv: { clockMilliseconds, dispatchHypercall: () => this.onHypercall(), waitForPage() {} } };
+    const imports = { hv: { clockMilliseconds, dispatchHypercall: () => this.onHypercall(), serveChildren() {}, waitForPage() {} } };
     this.cpu = instantiateCpu<Platform>({
       module: moduleFor(arena),
       memory,

@@ -1,9 +1,12 @@
 // CPUID. It advertises only the features that are implemented.
 
+import { ACCESS_EXECUTE, INTERCEPT_CPUID, VP_CPUID_RESULT } from "../../../src/abi/nested";
 import { RAX, RBX, RCX, RDX, XCR0 } from "../../../src/abi/vp";
 import { serialise } from "../../code/drop";
+import { adjustCpuid, interceptsLeaf } from "../../hv/nested/cpuid";
+import { intercept } from "../../hv/nested/intercepts";
 import { hypervisorCpuid, isApicEnabled } from "../../hv/platform";
-import { vpCount, vpIndex } from "../../hv/shared/processors";
+import { child, childVp, guestIndex, guestVpCount } from "../../hv/shared/guest";
 import { PHYSICAL_ADDRESS_BITS } from "../../mmu/walk";
 import { Instruction } from "../decode/instruction";
 import { form } from "../decode/table";
@@ -134,22 +137,24 @@ export function signature(): u32 {
   return isV3 ? features : 0;
 }
 
+const ANSWER = memory.data(16, 16);
+
 function answer(eax: u32, ebx: u32 = 0, ecx: u32 = 0, edx: u32 = 0): void {
-  store<u64>(RAX, eax);
-  store<u64>(RBX, ebx);
-  store<u64>(RCX, ecx);
-  store<u64>(RDX, edx);
+  store<u32>(ANSWER, eax);
+  store<u32>(ANSWER, ebx, 4);
+  store<u32>(ANSWER, ecx, 8);
+  store<u32>(ANSWER, edx, 12);
 }
 
 /** The processors are the cores of one package, with one thread each. This many bits of an APIC ID number the core. */
 function coreBits(): u32 {
-  return 32 - clz(vpCount - 1);
+  return 32 - clz(guestVpCount() - 1);
 }
 
 function answerTopology(level: u32): void {
-  if (level == 0) answer(0, 1, 1 << 8, vpIndex);
-  else if (level == 1) answer(coreBits(), vpCount, (2 << 8) | level, vpIndex);
-  else answer(0, 0, level & 0xff, vpIndex);
+  if (level == 0) answer(0, 1, 1 << 8, guestIndex());
+  else if (level == 1) answer(coreBits(), guestVpCount(), (2 << 8) | level, guestIndex());
+  else answer(0, 0, level & 0xff, guestIndex());
 }
 
 /** The cores share only the third level. */
@@ -199,8 +204,8 @@ function answerLeaf(leaf: u32, index: u32): void {
       return answer(LEAF_XSAVE, 0x756e_6547, 0x6c65_746e, 0x4965_6e69);
     case LEAF_FEATURES: {
       const ecx = FEATURES_ECX | inV3(PCLMULQDQ | FMA | MOVBE | AES | AVX | F16C) | (cr4Has(CR4_OSXSAVE) ? OSXSAVE : 0);
-      const edx = FEATURES_EDX | (isApicEnabled() ? APIC : 0) | (vpCount > 1 ? SEVERAL_IN_PACKAGE : 0);
-      return answer(signature(), (vpIndex << 24) | (1 << (16 + coreBits())) | ((LINE_SIZE / 8) << 8), ecx, edx);
+      const edx = FEATURES_EDX | (isApicEnabled() ? APIC : 0) | (guestVpCount() > 1 ? SEVERAL_IN_PACKAGE : 0);
+      return answer(signature(), (guestIndex() << 24) | (1 << (16 + coreBits())) | ((LINE_SIZE / 8) << 8), ecx, edx);
     }
     case LEAF_CACHE_DESCRIPTORS:
       return answer(SEE_CACHE_LEAF);
@@ -233,9 +238,28 @@ function answerLeaf(leaf: u32, index: u32): void {
   }
 }
 
+/** EAX, EBX, ECX and EDX. For a child, `withOwnRules` includes what its parent has set for this processor alone. */
+export function cpuidOf(leaf: u32, index: u32, withOwnRules: bool): v128 {
+  answerLeaf(leaf, index);
+  if (!child) return v128.load(ANSWER);
+  const result = adjustCpuid(leaf, index, v128.load(ANSWER), withOwnRules);
+  if (leaf != LEAF_FEATURES) return result;
+  // This bit mirrors CR4, so no rule can fix it.
+  return i32x4.replace_lane(result, 2, (i32x4.extract_lane(result, 2) & ~OSXSAVE) | (load<u32>(ANSWER, 8) & OSXSAVE));
+}
+
 function cpuid(_: Instruction): void {
   serialise();
-  answerLeaf(load<u32>(RAX), load<u32>(RCX));
+  const leaf = load<u32>(RAX);
+  const result = cpuidOf(leaf, load<u32>(RCX), true);
+  if (child && interceptsLeaf(leaf)) {
+    v128.store(childVp + VP_CPUID_RESULT, result);
+    return intercept(INTERCEPT_CPUID, ACCESS_EXECUTE, leaf);
+  }
+  store<u64>(RAX, <u32>i32x4.extract_lane(result, 0));
+  store<u64>(RBX, <u32>i32x4.extract_lane(result, 1));
+  store<u64>(RCX, <u32>i32x4.extract_lane(result, 2));
+  store<u64>(RDX, <u32>i32x4.extract_lane(result, 3));
 }
 
 export function defineCpuidForms(): void {

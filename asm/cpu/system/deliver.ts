@@ -1,7 +1,8 @@
 // The delivery of exceptions and interrupts through the IDT, in every mode.
 
 import { FATAL_ADDRESS, FATAL_CODE, FATAL_RIP, FATAL_VECTOR } from "../../../src/abi/msrs";
-import { CR0, CR2, EXIT_TRIPLE_FAULT, HALTED, IDTR, NMI_BLOCKED, RIP, RSP, SHADOW_RIP, SYSTEM_FLAGS } from "../../../src/abi/vp";
+import { CR0, CR2, DR6, EXIT_TRIPLE_FAULT, HALTED, IDTR, NMI_BLOCKED, RIP, RSP, SHADOW_RIP, SYSTEM_FLAGS } from "../../../src/abi/vp";
+import { EVENT_EXCEPTION, EVENT_INTERRUPT, EVENT_NMI, interceptsException, keepEvent } from "../../hv/nested/intercepts";
 import { readSystem, writeLinear, writeSystem } from "../../mmu/access";
 import { push } from "../interpret/operands";
 import {
@@ -198,6 +199,8 @@ export function deliverFault(): void {
     if (faultVector == VECTOR_ABANDONED) return store<u64>(SHADOW_RIP, load<u64>(RIP));
     const newTaskRip = takeNewTaskRip();
     if (newTaskRip >= 0) store<u64>(RIP, newTaskRip);
+    const parameter = faultVector == VECTOR_PF ? faultAddress : faultVector == VECTOR_DB ? load<u64>(DR6) : 0;
+    if (interceptsException(faultVector, isIn(WITH_ERROR_CODE, faultVector) ? <i32>faultCode : NO_ERROR_CODE, parameter, false)) return;
     if (faultVector == VECTOR_PF) store<u64>(CR2, faultAddress);
     const doubled = escalates(previous, faultVector);
     if ((doubled && previous == VECTOR_DF) || depth == MAX_NESTING) return shutDown(firstVector, firstCode, firstRip, firstAddress);
@@ -206,26 +209,33 @@ export function deliverFault(): void {
     // RF lets the instruction restart without hitting its breakpoint again. The fault of a breakpoint
     // leaves that to the debugger, so #DB, which has no error code, is raised with the flag in its place.
     enterHandler(vector, errorCode, false, vector == VECTOR_DB ? faultCode : RF);
+    if (faulted()) keepEvent(EVENT_EXCEPTION, vector, errorCode);
     previous = vector;
   }
 }
 
-/** Call it only between two instructions. */
+/** Call it only between two instructions. `type` is an `EVENT_*`. */
+export function deliverEvent(type: u32, vector: u32, errorCode: i32): void {
+  enterHandler(vector, errorCode, false, type == EVENT_EXCEPTION && vector != VECTOR_DB ? RF : 0);
+  if (!faulted()) return;
+  keepEvent(type, vector, errorCode);
+  deliverFault();
+}
+
 export function deliverInterrupt(vector: u32): void {
-  enterHandler(vector, NO_ERROR_CODE, false, 0);
-  if (faulted()) deliverFault();
+  deliverEvent(EVENT_INTERRUPT, vector, NO_ERROR_CODE);
 }
 
 export function deliverNmi(): void {
   store<u8>(NMI_BLOCKED, 1);
-  deliverInterrupt(VECTOR_NMI);
+  deliverEvent(EVENT_NMI, VECTOR_NMI, NO_ERROR_CODE);
 }
 
 /** Delivers #DB for these bits of DR6, if there are any. */
 export function deliverDebugTraps(causes: u32): void {
   if (!causes) return;
   reportDebugCauses(causes);
-  deliverInterrupt(VECTOR_DB);
+  if (!interceptsException(VECTOR_DB, NO_ERROR_CODE, load<u64>(DR6), false)) deliverEvent(EVENT_EXCEPTION, VECTOR_DB, NO_ERROR_CODE);
   // The accesses that enter the handler are not watched.
   forgetTraps();
 }

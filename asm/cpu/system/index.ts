@@ -3,7 +3,7 @@
 import {
   AWAITS_STARTUP, CR0, DR6, DR7, GDTR, GPR, HALTED, IDTR, MSRS, RDX, RIP, SEGMENT_LIMIT, SHADOW_RIP, VP_STATE_END, XCR0,
 } from "../../../src/abi/vp";
-import { vpIndex } from "../../hv/shared/processors";
+import { guestIndex } from "../../hv/shared/guest";
 import { flushTlb } from "../../mmu/tlb";
 import { updateMode } from "../state/mode";
 import { ATTRIBUTE_CODE, ATTRIBUTE_PRESENT, CS, GS, LDTR, TR } from "../state/registers";
@@ -77,5 +77,5 @@ export function resetProcessor(): void {
   resetMsrs();
   resetExtendedState();
   initProcessor();
-  if (vpIndex) awaitStartup();
+  if (guestIndex()) awaitStartup();
 }

@@ -2,6 +2,7 @@
 
 import { NMI_BLOCKED, NMI_PENDING, RIP, RSP, SYSTEM_FLAGS } from "../../../src/abi/vp";
 import { serialise } from "../../code/drop";
+import { interceptsException } from "../../hv/nested/intercepts";
 import { Instruction } from "../decode/instruction";
 import { form } from "../decode/table";
 import { moveStack, readFirst, readStack } from "../interpret/operands";
@@ -22,22 +23,27 @@ function softwareInterrupt(vector: u32): void {
   enterHandler(vector, NO_ERROR_CODE, true, 0);
 }
 
+function softwareException(vector: u32): void {
+  if (!interceptsException(vector, NO_ERROR_CODE, 0, true)) softwareInterrupt(vector);
+}
+
 function int(i: Instruction): void {
   if (requireVirtual8086Iopl()) softwareInterrupt(<u32>i.immediate);
 }
 
 function int1(_: Instruction): void {
+  if (interceptsException(VECTOR_DB, NO_ERROR_CODE, 0, true)) return;
   cancelSingleStep();
   reportTrapsNow();
   enterHandler(VECTOR_DB, NO_ERROR_CODE, false, 0);
 }
 
 function int3(_: Instruction): void {
-  softwareInterrupt(VECTOR_BP);
+  softwareException(VECTOR_BP);
 }
 
 function into(_: Instruction): void {
-  if (arithmeticFlags() & OF) softwareInterrupt(VECTOR_OF);
+  if (arithmeticFlags() & OF) softwareException(VECTOR_OF);
 }
 
 function bound(i: Instruction): void {

@@ -64,7 +64,7 @@ function outputElement(i: Instruction): void {
   const value = <u32>readElement(i, i.segment, RSI);
   if (faulted()) return;
   portWrite(port, size, value);
-  advance(i, RSI, size);
+  if (!faulted()) advance(i, RSI, size);
 }
 
 /** No port is wider than four bytes, so REX.W means nothing. */

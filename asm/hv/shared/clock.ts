@@ -2,8 +2,11 @@
 // derive from it.
 
 import { CLOCK_NOW, TSC_OFFSET, TSC_PAGE, TSC_PAGE_SEQUENCE } from "../../../src/abi/hv-shared";
+import { CHILD_FROZEN_AT, CHILD_TIME_ORIGIN } from "../../../src/abi/nested";
+import { OVERLAY_TSC } from "../../../src/abi/second-stage";
 import { enabledPage } from "../guest-page";
 import { clockMilliseconds } from "../host";
+import { child, inPartition } from "./guest";
 import { otherVps } from "./processors";
 
 /** Of the TSC and of the APIC timer, in hertz. */
@@ -66,17 +69,26 @@ export function syncClock(): u64 {
   return now();
 }
 
+/** Takes a time of the machine's, and gives that of the running partition. A child's starts when it is made, and its parent can stop it. */
+@inline export function guestTime(time: u64): u64 {
+  return child ? min(time, load<u64>(child, CHILD_FROZEN_AT)) - load<u64>(child, CHILD_TIME_ORIGIN) : time;
+}
+
+export function guestNow(): u64 {
+  return guestTime(now());
+}
+
 export function readTsc(): u64 {
-  return now() + load<u64>(TSC_OFFSET);
+  return guestNow() + load<u64>(inPartition(TSC_OFFSET));
 }
 
 export function writeTsc(value: u64): void {
-  store<u64>(TSC_OFFSET, value - now());
+  store<u64>(inPartition(TSC_OFFSET), value - guestNow());
   publishTscPage();
 }
 
 export function referenceTime(): u64 {
-  return now() / REFERENCE_UNIT;
+  return guestNow() / REFERENCE_UNIT;
 }
 
 function pmTicks(time: u64): u32 {
@@ -93,13 +105,13 @@ export function readPmTimer(): u32 {
 
 /** Fills the page from which the guest computes reference time without an exit. */
 export function publishTscPage(): void {
-  const page = enabledPage(load<u64>(TSC_PAGE));
+  const page = enabledPage(load<u64>(inPartition(TSC_PAGE)), OVERLAY_TSC);
   if (!page) return;
-  const time = now();
-  const tsc = time + load<u64>(TSC_OFFSET);
+  const time = guestNow();
+  const tsc = time + load<u64>(inPartition(TSC_OFFSET));
   // A sequence of zero would mean that the page is not valid.
-  const sequence = max<u32>(load<u32>(TSC_PAGE_SEQUENCE) + 1, 1);
-  store<u32>(TSC_PAGE_SEQUENCE, sequence);
+  const sequence = max<u32>(load<u32>(inPartition(TSC_PAGE_SEQUENCE)) + 1, 1);
+  store<u32>(inPartition(TSC_PAGE_SEQUENCE), sequence);
   store<u64>(page, 0);
   store<u64>(page, TSC_SCALE, 8);
   store<u64>(page, time / REFERENCE_UNIT - tsc / REFERENCE_UNIT, 16);

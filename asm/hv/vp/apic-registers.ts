@@ -6,7 +6,7 @@ import {
   APIC_TPR, APIC_VERSION,
 } from "../../../src/abi/hv-vp";
 import { isPageAddress } from "../guest-page";
-import { otherVps, thisVp, vpIndex } from "../shared/processors";
+import { child, guestIndex, guestVps } from "../shared/guest";
 import {
   apicRegister, BASE_ENABLED, BASE_X2APIC, FIRST_VECTOR, isApicEnabled, isX2apic, LVT_MASKED, reportApicError, requestInterrupt,
   setApicRegister, setTaskPriority, SVR_ENABLED, updatePriorities,
@@ -76,7 +76,7 @@ function resetRegisters(): void {
   memory.fill(APIC_PAGE, 0, PAGE_BYTES);
   store<u64>(APIC_TIMER_DEADLINE, 0);
   store<u32>(APIC_ERRORS, 0);
-  setApicRegister(APIC_ID, vpIndex << 24);
+  setApicRegister(APIC_ID, guestIndex() << 24);
   setApicRegister(APIC_VERSION, VERSION);
   setApicRegister(APIC_DFR, 0xffff_ffff);
   setApicRegister(APIC_SVR, 0xff);
@@ -85,16 +85,16 @@ function resetRegisters(): void {
 }
 
 function enterX2apic(): void {
-  setApicRegister(APIC_ID, vpIndex);
-  setApicRegister(APIC_LDR, thisVp);
+  setApicRegister(APIC_ID, guestIndex());
+  setApicRegister(APIC_LDR, 1 << guestIndex());
   setApicRegister(APIC_ICR_HIGH, 0);
 }
 
-/** Leaves the APIC in x2APIC mode, as firmware may: Linux then keeps that mode and needs no MMIO. */
+/** Leaves the APIC in x2APIC mode, as firmware may: Linux then keeps that mode and needs no MMIO. A child has firmware of its own. */
 export function resetApic(): void {
-  store<u64>(APIC_BASE, DEFAULT_ADDRESS | BASE_MODE | (vpIndex ? 0 : BASE_BOOT_PROCESSOR));
+  store<u64>(APIC_BASE, DEFAULT_ADDRESS | (child ? BASE_ENABLED : BASE_MODE) | (guestIndex() ? 0 : BASE_BOOT_PROCESSOR));
   resetRegisters();
-  enterX2apic();
+  if (!child) enterX2apic();
 }
 
 /** An INIT leaves the APIC's mode and its ID as they are. */
@@ -125,7 +125,8 @@ export function writeApicBase(value: u64): bool {
 function sendIpi(command: u32): void {
   if ((command & 0x7ff) < FIRST_VECTOR) reportApicError(ERROR_SEND_ILLEGAL_VECTOR);
   const shorthand = (command >> 18) & 3;
-  let vps = shorthand == SHORTHAND_SELF ? thisVp : shorthand == SHORTHAND_OTHERS ? otherVps : thisVp | otherVps;
+  const self: u32 = 1 << guestIndex();
+  let vps = shorthand == SHORTHAND_SELF ? self : shorthand == SHORTHAND_OTHERS ? guestVps() & ~self : guestVps();
   if (shorthand == SHORTHAND_NONE) {
     const field = apicRegister(APIC_ICR_HIGH);
     vps = destinationsOf(command, isX2apic() ? field : field >> 24 == 0xff ? u32.MAX_VALUE : field >> 24);

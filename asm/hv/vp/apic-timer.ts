@@ -2,7 +2,7 @@
 
 import { APIC_DIVIDE, APIC_INITIAL_COUNT, APIC_LVT_TIMER, APIC_TIMER_DEADLINE, COUNT_TIMER_EXPIRIES } from "../../../src/abi/hv-vp";
 import { count } from "../../cpu/state/registers";
-import { now } from "../shared/clock";
+import { guestNow } from "../shared/clock";
 import { apicRegister, LVT_MASKED, requestInterrupt, setApicRegister } from "./apic";
 import { arm, nextTick, takeExpired } from "./deadlines";
 
@@ -17,8 +17,8 @@ function period(): u64 {
   return <u64>apicRegister(APIC_INITIAL_COUNT) << divideShift();
 }
 
-function countDownFrom(ticks: u32): void {
-  if (ticks) arm(APIC_TIMER_DEADLINE, now() + (<u64>ticks << divideShift()));
+export function countDownFrom(ticks: u32): void {
+  if (ticks) arm(APIC_TIMER_DEADLINE, guestNow() + (<u64>ticks << divideShift()));
   else store<u64>(APIC_TIMER_DEADLINE, 0);
 }
 
@@ -34,7 +34,7 @@ export function setDivide(value: u32): void {
 }
 
 export function currentCount(): u32 {
-  const time = now();
+  const time = guestNow();
   // A guest that sees the count run out must also see the interrupt.
   expireApicTimer(time);
   const deadline = load<u64>(APIC_TIMER_DEADLINE);

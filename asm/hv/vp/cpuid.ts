@@ -1,5 +1,6 @@
 // The CPUID leaves from 0x40000000, by which a guest recognises Hyper-V and learns what it offers.
 
+import { isNested } from "../shared/guest";
 import { otherVps, vpCount } from "../shared/processors";
 
 const LEAF_VENDOR: u32 = 0x4000_0000;
@@ -30,6 +31,18 @@ const ACCESS_VP_REGISTERS: u32 = 1 << 17;
 const EXTENDED_HYPERCALLS: u32 = 1 << 20;
 const HYPERCALL_PRIVILEGES: u32 = POST_MESSAGES | SIGNAL_EVENTS | ACCESS_VP_REGISTERS | EXTENDED_HYPERCALLS;
 
+const CREATE_PARTITIONS: u32 = 1 << 0;
+const ACCESS_MEMORY_POOL: u32 = 1 << 2;
+const CREATE_PORT: u32 = 1 << 6;
+const CONNECT_PORT: u32 = 1 << 7;
+const ACCESS_STATISTICS: u32 = 1 << 8;
+/** Without the privilege to manage processors, Linux takes a parent for an L1VH partition and not for the root. */
+const PARENT_PRIVILEGES: u32 = CREATE_PARTITIONS | ACCESS_MEMORY_POOL | CREATE_PORT | CONNECT_PORT | ACCESS_STATISTICS;
+
+const BUILD: u32 = 20348;
+/** The first build that the driver of /dev/mshv knows. */
+const PARENT_BUILD: u32 = 27744;
+
 const GUEST_IDLE: u32 = 1 << 5;
 const FREQUENCY_MSRS: u32 = 1 << 8;
 const CRASH_MSRS: u32 = 1 << 10;
@@ -57,9 +70,10 @@ export function hypervisorCpuid(leaf: u32, register: u32): u32 {
       return pick(register, LEAF_LIMITS, 0x7263_694d, 0x666f_736f, 0x7648_2074);
     case LEAF_INTERFACE: // "Hv#1"
       return pick(register, 0x3123_7648, 0, 0, 0);
-    case LEAF_VERSION: // 10.0, build 20348
-      return pick(register, 20348, 0xa_0000, 0, 0);
+    case LEAF_VERSION: // 10.0
+      return pick(register, isNested() ? PARENT_BUILD : BUILD, 0xa_0000, 0, 0);
     case LEAF_FEATURES:
+      if (register == 1 && isNested()) return HYPERCALL_PRIVILEGES | PARENT_PRIVILEGES;
       if (otherVps) return pick(register, MSR_PRIVILEGES | ACCESS_GUEST_IDLE, HYPERCALL_PRIVILEGES, 0, FEATURES | GUEST_IDLE);
       return pick(register, MSR_PRIVILEGES, HYPERCALL_PRIVILEGES, 0, FEATURES);
     case LEAF_HINTS:

@@ -4,6 +4,7 @@
 import { CLOCK_NOW } from "../../../src/abi/hv-shared";
 import { NEXT_DEADLINE } from "../../../src/abi/hv-vp";
 import { endSlice } from "../../cpu/state/slice";
+import { guestTime } from "../shared/clock";
 
 export const NEVER: u64 = u64.MAX_VALUE;
 /** A periodic timer fires no more often than this, so that the guest has time for something else. */
@@ -13,7 +14,7 @@ const LEAST_PERIOD: u64 = 100_000;
 export function wakeAt(deadline: u64): void {
   if (deadline >= load<u64>(NEXT_DEADLINE)) return;
   store<u64>(NEXT_DEADLINE, deadline);
-  if (deadline <= load<u64>(CLOCK_NOW)) endSlice();
+  if (deadline <= guestTime(load<u64>(CLOCK_NOW))) endSlice();
 }
 
 /** Sets the deadline that is stored at `field`. */

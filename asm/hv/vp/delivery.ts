@@ -1,13 +1,13 @@
 // Carries interrupts from an ICR or the I/O APIC to the local APICs that they name. The sender reads the other APICs'
 // addresses from their arenas, and leaves the interrupt in their mailboxes.
 
-import { APIC_BASE, APIC_DFR, APIC_ID, APIC_LDR, APIC_PAGE, APIC_PPR, APIC_SVR } from "../../../src/abi/hv-vp";
+import { APIC_BASE, APIC_DFR, APIC_ID, APIC_IRR, APIC_LDR, APIC_PAGE, APIC_PPR, APIC_SVR } from "../../../src/abi/hv-vp";
 import { ATTENTION_INJECT, INJECTED, INJECTED_LEVELS, INJECTED_WORDS, STARTUP, STARTUP_INIT, STARTUP_SIPI } from "../../../src/abi/mailbox";
-import { AWAITS_STARTUP } from "../../../src/abi/vp";
+import { AWAITS_STARTUP, NMI_BLOCKED, NMI_PENDING } from "../../../src/abi/vp";
 import { VECTOR_NMI } from "../../cpu/state/fault";
 import { endSlice, raiseNmi } from "../../cpu/state/slice";
-import { callAttention, ofVp, vpCount, vpIndex } from "../shared/processors";
-import { BASE_ENABLED, BASE_X2APIC, FIRST_VECTOR, requestInterrupt, SVR_ENABLED } from "./apic";
+import { callGuestAttention, guestIndex, guestVps, inMailbox, inMailboxOf, readStateOf } from "../shared/guest";
+import { BASE_ENABLED, BASE_X2APIC, FIRST_VECTOR, highestVector, requestInterrupt, SVR_ENABLED } from "./apic";
 
 // The fields that the ICR and the I/O APIC's entries have in common.
 const LOGICAL_DESTINATION: u32 = 1 << 11;
@@ -20,11 +20,12 @@ const MODE_INIT: u32 = 5;
 const MODE_STARTUP: u32 = 6;
 
 @inline function registerOf(vp: u32, register: u32): u32 {
-  return load<u32>(ofVp(vp, APIC_PAGE) + register);
+  return readStateOf(vp, APIC_PAGE + register);
 }
 
+/** The low half, which has the flags. */
 @inline function baseOf(vp: u32): u64 {
-  return load<u64>(ofVp(vp, APIC_BASE));
+  return readStateOf(vp, APIC_BASE);
 }
 
 function isDestination(vp: u32, destination: u32, logical: bool): bool {
@@ -44,21 +45,23 @@ function isDestination(vp: u32, destination: u32, logical: bool): bool {
 /** The set of processors that the destination of an ICR or an I/O APIC's entry names. All ones is a broadcast. */
 export function destinationsOf(command: u32, destination: u32): u32 {
   let vps: u32 = 0;
-  for (let vp: u32 = 0; vp < vpCount; vp++) if (isDestination(vp, destination, (command & LOGICAL_DESTINATION) != 0)) vps |= 1 << vp;
+  for (let left = guestVps(); left; left &= left - 1) {
+    if (isDestination(ctz(left), destination, (command & LOGICAL_DESTINATION) != 0)) vps |= left & -left;
+  }
   return vps;
 }
 
 function inject(vp: u32, bitmap: usize, vector: u32): void {
   atomic.or<u32>(bitmap + (vector >> 5) * 4, 1 << (vector & 31));
-  callAttention(vp, ATTENTION_INJECT);
+  callGuestAttention(vp, ATTENTION_INJECT);
 }
 
 /** Returns whether the processor's APIC accepts the interrupt. */
 export function sendVector(vp: u32, vector: u32, levelTriggered: bool): bool {
-  if (vp == vpIndex) return requestInterrupt(vector, levelTriggered);
-  if (!(registerOf(vp, APIC_SVR) & SVR_ENABLED)) return false;
+  if (vp == guestIndex()) return requestInterrupt(vector, levelTriggered);
+  if (!((guestVps() >> vp) & 1) || !(registerOf(vp, APIC_SVR) & SVR_ENABLED)) return false;
   // The receiver reports any illegal vector alike, and must not take this one for an NMI.
-  inject(vp, levelTriggered ? ofVp(vp, INJECTED_LEVELS) : ofVp(vp, INJECTED), vector < FIRST_VECTOR ? 0 : vector);
+  inject(vp, levelTriggered ? inMailboxOf(vp, INJECTED_LEVELS) : inMailboxOf(vp, INJECTED), vector < FIRST_VECTOR ? 0 : vector);
   return vector >= FIRST_VECTOR;
 }
 
@@ -68,14 +71,14 @@ function takeNmi(): void {
 
 /** An INIT undoes a start-up IPI that has not been taken yet, and of two start-up IPIs the first counts. */
 function sendStartup(vp: u32, signal: u32): void {
-  const word = ofVp(vp, STARTUP);
+  const word = inMailboxOf(vp, STARTUP);
   let before: u32;
   do {
     before = atomic.load<u32>(word);
     if (signal & before & STARTUP_SIPI) return;
   } while (atomic.cmpxchg<u32>(word, before, signal == <u32>STARTUP_INIT ? signal : before | signal) != before);
-  if (vp == vpIndex) endSlice();
-  else callAttention(vp, ATTENTION_INJECT);
+  if (vp == guestIndex()) endSlice();
+  else callGuestAttention(vp, ATTENTION_INJECT);
 }
 
 function lowestPriorityOf(vps: u32): u32 {
@@ -102,8 +105,8 @@ export function deliver(command: u32, vps: u32, levelTriggered: bool): bool {
     const vp = ctz(vps);
     if (mode == MODE_FIXED || mode == MODE_LOWEST_PRIORITY) accepted = sendVector(vp, vector, levelTriggered) || accepted;
     else if (!(baseOf(vp) & BASE_ENABLED)) continue;
-    else if (mode == MODE_NMI && vp == vpIndex) takeNmi();
-    else if (mode == MODE_NMI) inject(vp, ofVp(vp, INJECTED), VECTOR_NMI);
+    else if (mode == MODE_NMI && vp == guestIndex()) takeNmi();
+    else if (mode == MODE_NMI) inject(vp, inMailboxOf(vp, INJECTED), VECTOR_NMI);
     else if (mode == MODE_INIT && (command & (ASSERTED | LEVEL_TRIGGERED)) != LEVEL_TRIGGERED) sendStartup(vp, STARTUP_INIT);
     else if (mode == MODE_STARTUP) sendStartup(vp, STARTUP_SIPI | vector);
   }
@@ -112,12 +115,22 @@ export function deliver(command: u32, vps: u32, levelTriggered: bool): bool {
 
 /** Takes the interrupts that other threads have left in this processor's mailbox. It looks for an NMI last, so none is overtaken. */
 export function takeInjected(): void {
+  const injected = inMailbox(INJECTED);
   for (let word: u32 = INJECTED_WORDS; word--;) {
-    if (!atomic.load<u32>(INJECTED + word * 4)) continue;
-    for (let bits = atomic.xchg<u32>(INJECTED + word * 4, 0); bits; bits &= bits - 1) {
+    if (!atomic.load<u32>(injected + word * 4)) continue;
+    for (let bits = atomic.xchg<u32>(injected + word * 4, 0); bits; bits &= bits - 1) {
       const number = word * 32 + ctz(bits);
       if (number == VECTOR_NMI) takeNmi();
       else requestInterrupt(number & 0xff, number > 0xff);
     }
   }
+}
+
+export function hasNmi(): bool {
+  return load<u8>(NMI_PENDING) != 0 && !load<u8>(NMI_BLOCKED);
+}
+
+/** Whether anything has arrived that ends the idle state. */
+export function isWoken(): bool {
+  return highestVector(APIC_IRR) != 0 || hasNmi() || atomic.load<u32>(inMailbox(STARTUP)) != 0;
 }

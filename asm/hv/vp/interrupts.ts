@@ -3,7 +3,9 @@
 
 import { APIC_DELIVERABLE, APIC_IRR, APIC_ISR, APIC_SVR, APIC_TMR, COUNT_INTERRUPTS } from "../../../src/abi/hv-vp";
 import { count } from "../../cpu/state/registers";
+import { reportEndOfInterrupt } from "../nested/intercepts";
 import { lockDevices, unlockDevices } from "../shared/device-lock";
+import { child } from "../shared/guest";
 import { endLevelInterrupt } from "../shared/ioapic";
 import { apicRegister, exchangeVectorBit, highestVector, updatePriorities } from "./apic";
 import { retryMessages } from "./messages";
@@ -25,7 +27,9 @@ export function endInterrupt(): void {
   exchangeVectorBit(APIC_ISR, vector, false);
   updatePriorities();
   const levelTriggered = (apicRegister(APIC_TMR + (vector >> 5) * 16) >> (vector & 31)) & 1;
-  if (levelTriggered) {
+  if (levelTriggered && child) {
+    reportEndOfInterrupt(vector);
+  } else if (levelTriggered) {
     lockDevices();
     endLevelInterrupt(vector);
     unlockDevices();

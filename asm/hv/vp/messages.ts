@@ -3,16 +3,17 @@
 import { DOORBELL_MESSAGE_ROOM } from "../../../src/abi/hv-shared";
 import { BLOCKED_SINTS, SINT_COUNT } from "../../../src/abi/hv-vp";
 import {
-  ATTENTION_MESSAGE, MESSAGE_QUEUE_DEPTH, MESSAGE_QUEUE_SIZE, MESSAGE_QUEUES, MESSAGE_SIZE, MESSAGE_TYPE, SINT_SLOT_SIZE,
+  ATTENTION_CHILDREN, ATTENTION_MESSAGE, MESSAGE_QUEUE_DEPTH, MESSAGE_QUEUE_SIZE, MESSAGE_QUEUES, MESSAGE_SIZE, MESSAGE_TYPE, SINT_SLOT_SIZE,
 } from "../../../src/abi/mailbox";
 import { RING_DATA, RING_READ } from "../../../src/abi/ring";
 import { consumeEntry, ringLength } from "../ring";
-import { callAttention, otherVps } from "../shared/processors";
+import { child, inMailbox, isNested } from "../shared/guest";
+import { callAttention, otherVps, vpIndex } from "../shared/processors";
 import { announceMessage, claimSlot } from "./synic";
 import { deliverTimerMessages } from "./synthetic-timers";
 
 function deliverQueued(sint: u32): void {
-  const queue: usize = MESSAGE_QUEUES + sint * MESSAGE_QUEUE_SIZE;
+  const queue: usize = inMailbox(MESSAGE_QUEUES) + sint * MESSAGE_QUEUE_SIZE;
   // If another message waits, the loop's next pass finds the slot taken, and sets the slot's pending flag.
   while (ringLength(queue)) {
     const slot = claimSlot(sint);
@@ -28,6 +29,8 @@ function deliverQueued(sint: u32): void {
 }
 
 export function deliverMessages(): void {
+  // A parent hears of its children on SINT 0.
+  if (load<u32>(BLOCKED_SINTS) & 1 && isNested() && !child) callAttention(vpIndex, ATTENTION_CHILDREN);
   store<u32>(BLOCKED_SINTS, 0);
   deliverTimerMessages();
   for (let sint: u32 = 0; sint < <u32>SINT_COUNT; sint++) deliverQueued(sint);
@@ -41,5 +44,5 @@ export function retryMessages(): void {
 /** A guest that has crashed empties every processor's slots from the one processor that still runs, and writes each EOM there. */
 export function endMessage(): void {
   retryMessages();
-  for (let vps = otherVps; vps; vps &= vps - 1) callAttention(ctz(vps), ATTENTION_MESSAGE);
+  for (let vps = child ? 0 : otherVps; vps; vps &= vps - 1) callAttention(ctz(vps), ATTENTION_MESSAGE);
 }

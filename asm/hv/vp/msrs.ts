@@ -4,15 +4,17 @@ import {
   CRASH_CONTROL, CRASH_PARAMETER_COUNT, CRASH_PARAMETERS, GUEST_OS_ID, HYPERCALL_PAGE, TSC_INVARIANT_CONTROL, TSC_PAGE,
 } from "../../../src/abi/hv-shared";
 import {
-  APIC_BASE, APIC_TPR, COUNT_MSR_ACCESSES, GUEST_REQUEST, REQUEST_CRASH, REQUEST_RESET, SINT_COUNT, SINTS, SYNIC_CONTROL, SYNIC_EVENT_PAGE,
-  SYNIC_MESSAGE_PAGE, TIMER_COUNT, VP_ASSIST_PAGE,
+  APIC_BASE, APIC_TPR, COUNT_MSR_ACCESSES, EVENT_RING_HEADS, EVENT_RING_PAGE, GUEST_REQUEST, REQUEST_CRASH, REQUEST_RESET, SINT_COUNT,
+  SINTS, SYNIC_CONTROL, SYNIC_EVENT_PAGE, SYNIC_MESSAGE_PAGE, TIMER_COUNT, VP_ASSIST_PAGE,
 } from "../../../src/abi/hv-vp";
+import { OVERLAY_EVENTS, OVERLAY_HYPERCALL, OVERLAY_MESSAGES, OVERLAY_TSC } from "../../../src/abi/second-stage";
 import { count } from "../../cpu/state/registers";
 import { endSlice } from "../../cpu/state/slice";
 import { PAGE_SIZE } from "../../mmu/host";
-import { enabledPage, isPageAddress, PAGE_ENABLED } from "../guest-page";
+import { enabledPage, isPageAddress, PAGE_ENABLED, pageMsrChanged } from "../guest-page";
 import { CLOCK_FREQUENCY, publishTscPage, readTsc, referenceTime, writeTsc } from "../shared/clock";
-import { otherVps, vpIndex } from "../shared/processors";
+import { child, childRuns, guestIndex, inPartition, isNested } from "../shared/guest";
+import { otherVps } from "../shared/processors";
 import { apicRegister, setTaskPriority } from "./apic";
 import { canReadX2apic, readIcr, readX2apic, writeApicBase, writeIcr, writeX2apic } from "./apic-registers";
 import { endInterrupt } from "./interrupts";
@@ -42,6 +44,7 @@ const MSR_SVERSION: u32 = 0x4000_0081;
 const MSR_SIEFP: u32 = 0x4000_0082;
 const MSR_SIMP: u32 = 0x4000_0083;
 const MSR_EOM: u32 = 0x4000_0084;
+const MSR_SIRBP: u32 = 0x4000_0085;
 const MSR_SINT0: u32 = 0x4000_0090;
 const MSR_STIMER0: u32 = 0x4000_00b0;
 const MSR_GUEST_IDLE: u32 = 0x4000_00f0;
@@ -67,11 +70,11 @@ function storageOf(index: u32): usize {
     case MSR_APIC_BASE:
       return APIC_BASE;
     case MSR_GUEST_OS_ID:
-      return GUEST_OS_ID;
+      return inPartition(GUEST_OS_ID);
     case MSR_HYPERCALL:
-      return HYPERCALL_PAGE;
+      return inPartition(HYPERCALL_PAGE);
     case MSR_REFERENCE_TSC:
-      return TSC_PAGE;
+      return inPartition(TSC_PAGE);
     case MSR_VP_ASSIST_PAGE:
       return VP_ASSIST_PAGE;
     case MSR_SCONTROL:
@@ -80,6 +83,8 @@ function storageOf(index: u32): usize {
       return SYNIC_EVENT_PAGE;
     case MSR_SIMP:
       return SYNIC_MESSAGE_PAGE;
+    case MSR_SIRBP:
+      return isNested() ? EVENT_RING_PAGE : 0;
     case MSR_TSC_INVARIANT_CONTROL:
       return TSC_INVARIANT_CONTROL;
     default:
@@ -97,9 +102,9 @@ export function readMsr(index: u32): u64 {
     case MSR_TSC:
       return readTsc();
     case MSR_VP_INDEX:
-      return vpIndex;
+      return guestIndex();
     case MSR_GUEST_IDLE:
-      if (!otherVps) break;
+      if (!otherVps && !child) break;
       beginIdle();
       return 0;
     case MSR_RESET:
@@ -129,31 +134,42 @@ function request(what: u32): void {
   endSlice();
 }
 
-/** The page can be enabled only by a guest that has identified itself. */
+function setHypercallPage(value: u64): void {
+  store<u64>(inPartition(HYPERCALL_PAGE), value);
+  pageMsrChanged(value, OVERLAY_HYPERCALL);
+}
+
+/** The page can be enabled only by a guest that has identified itself. A parent may set its child's as it likes. */
 function writeHypercallPage(value: u64): void {
-  if (load<u64>(HYPERCALL_PAGE) & HYPERCALL_LOCKED) return;
-  store<u64>(HYPERCALL_PAGE, load<u64>(GUEST_OS_ID) ? value : value & ~PAGE_ENABLED);
-  const page = enabledPage(load<u64>(HYPERCALL_PAGE));
+  if (child && !childRuns) return setHypercallPage(value);
+  if (load<u64>(inPartition(HYPERCALL_PAGE)) & HYPERCALL_LOCKED) return;
+  setHypercallPage(load<u64>(inPartition(GUEST_OS_ID)) ? value : value & ~PAGE_ENABLED);
+  // A child's overlay has had its content from the start.
+  const page = child ? 0 : enabledPage(load<u64>(HYPERCALL_PAGE), OVERLAY_HYPERCALL);
   if (!page) return;
   memory.fill(page, INT3, PAGE_SIZE);
   store<u32>(page, HYPERCALL_CODE);
 }
 
 /** On Hyper-V these pages overlay RAM and start out empty, so a guest need not clear them itself. */
-function writeSynicPage(register: usize, value: u64): void {
+function writeSynicPage(register: usize, overlay: u32, value: u64): void {
   const moved = ((load<u64>(register) ^ value) & (~0xfff | PAGE_ENABLED)) != 0;
   store<u64>(register, value);
-  const page = moved ? enabledPage(value) : 0;
+  const page = moved ? enabledPage(value, overlay) : 0;
   if (page) memory.fill(page, 0, PAGE_SIZE);
+  pageMsrChanged(value, overlay);
   retryMessages();
 }
 
 function writePageMsr(index: u32, value: u64): bool {
-  if (!isPageAddress(value & ~0xfff)) return false;
+  if (!isPageAddress(value & ~0xfff) || !storageOf(index)) return false;
   if (index == MSR_HYPERCALL) writeHypercallPage(value);
-  else if (index == MSR_SIEFP || index == MSR_SIMP) writeSynicPage(storageOf(index), value);
+  else if (index == MSR_SIEFP) writeSynicPage(SYNIC_EVENT_PAGE, OVERLAY_EVENTS, value);
+  else if (index == MSR_SIMP) writeSynicPage(SYNIC_MESSAGE_PAGE, OVERLAY_MESSAGES, value);
   else store<u64>(storageOf(index), value);
-  if (index == MSR_REFERENCE_TSC) publishTscPage();
+  if (index != MSR_REFERENCE_TSC) return true;
+  publishTscPage();
+  pageMsrChanged(value, OVERLAY_TSC);
   return true;
 }
 
@@ -174,6 +190,7 @@ export function writeMsr(index: u32, value: u64): bool {
     case MSR_VP_ASSIST_PAGE:
     case MSR_SIEFP:
     case MSR_SIMP:
+    case MSR_SIRBP:
       return writePageMsr(index, value);
     case MSR_RESET:
       if (value == 1) request(REQUEST_RESET);
@@ -198,7 +215,9 @@ export function writeMsr(index: u32, value: u64): bool {
   const storage = storageOf(index);
   if (!storage) return false;
   store<u64>(storage, value);
-  if (index == MSR_GUEST_OS_ID && !value) store<u64>(HYPERCALL_PAGE, load<u64>(HYPERCALL_PAGE) & ~PAGE_ENABLED);
+  if (index == MSR_GUEST_OS_ID && !value) setHypercallPage(load<u64>(inPartition(HYPERCALL_PAGE)) & ~PAGE_ENABLED);
+  // Linux keeps its place in the event rings when its driver is loaded again, and forgets it when it turns the SynIC off.
+  if (index == MSR_SCONTROL && !(value & 1)) memory.fill(EVENT_RING_HEADS, 0, SINT_COUNT);
   if (index == MSR_SCONTROL) retryMessages();
   return true;
 }

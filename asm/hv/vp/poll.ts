@@ -1,25 +1,26 @@
 // The work between two slices of guest code: reading the mailbox, expiring the timers, and sleeping.
 
 import { CLOCK_NOW, DORMANT, LONGEST_SLEEP_MS, THROTTLE } from "../../../src/abi/hv-shared";
-import { APIC_IRR, COUNT_HALTS, GUEST_REQUEST, NEXT_DEADLINE, REQUEST_NONE } from "../../../src/abi/hv-vp";
+import { CHILD_DEADLINE, COUNT_HALTS, GUEST_REQUEST, NEXT_DEADLINE, REQUEST_NONE } from "../../../src/abi/hv-vp";
 import {
-  ATTENTION, ATTENTION_EVENT, ATTENTION_FLUSH_TLB, ATTENTION_HOLD, ATTENTION_INJECT, ATTENTION_IRQ, ATTENTION_MESSAGE, ATTENTION_SERIAL,
-  STARTUP,
+  ATTENTION, ATTENTION_CHILDREN, ATTENTION_EVENT, ATTENTION_FLUSH_TLB, ATTENTION_HOLD, ATTENTION_INJECT, ATTENTION_IRQ, ATTENTION_MESSAGE,
+  ATTENTION_SERIAL,
 } from "../../../src/abi/mailbox";
-import { NMI_BLOCKED, NMI_PENDING } from "../../../src/abi/vp";
 import { count } from "../../cpu/state/registers";
 import { answerShootdown } from "../../mmu/shootdown";
-import { waitWhile } from "../host";
+import { serveChildren, waitWhile } from "../host";
+import { pollChild } from "../nested/poll";
 import { syncClock } from "../shared/clock";
 import { lockDevices, unlockDevices } from "../shared/device-lock";
+import { child } from "../shared/guest";
 import { takeVmmLines } from "../shared/ioapic";
 import { ofVp, otherVps, takesTurns, thisVp, vpCount, vpIndex } from "../shared/processors";
 import { turnQueueLength } from "../shared/turns";
 import { expireUartTimers, idleUarts, isOutputStalled, refreshUarts } from "../shared/uart";
-import { hasInterrupt, highestVector } from "./apic";
+import { hasInterrupt } from "./apic";
 import { expireApicTimer } from "./apic-timer";
-import { NEVER } from "./deadlines";
-import { takeInjected } from "./delivery";
+import { NEVER, takeExpired } from "./deadlines";
+import { hasNmi, isWoken, takeInjected } from "./delivery";
 import { deliverMessages } from "./messages";
 import { answerRequests, comeBack, goAway } from "./presence";
 import { GIVE_WAY, IDLE, takeWish } from "./spinning";
@@ -53,6 +54,7 @@ function takeAttention(): bool {
   if (bits & ATTENTION_INJECT) takeInjected();
   if (bits & ATTENTION_MESSAGE) deliverMessages();
   if (bits & ATTENTION_EVENT) deliverEvents();
+  if (bits & ATTENTION_CHILDREN) serveChildren();
   if (bits & ATTENTION_FLUSH_TLB) answerShootdown();
   return (bits & ATTENTION_HOLD) != 0;
 }
@@ -64,6 +66,7 @@ function expireTimers(): void {
   store<u64>(NEXT_DEADLINE, NEVER);
   expireSyntheticTimers(time);
   expireApicTimer(time);
+  if (takeExpired(CHILD_DEADLINE, time)) serveChildren();
   lockDevices();
   expireUartTimers(time);
   unlockDevices();
@@ -93,7 +96,7 @@ function throttle(percent: u32): void {
 function shareHost(givesWay: bool): void {
   if (takesTurns && turnQueueLength() > 1) {
     if (givesWay || sharedTurnEnd - load<u64>(CLOCK_NOW) > SHARED_TURN) rest(ATTENTION, 0, 0);
-  } else if (givesWay) {
+  } else if (givesWay && !child) {
     restUntilDeadline(DOZE);
   }
 }
@@ -102,14 +105,6 @@ function noteIdle(): void {
   lockDevices();
   idleUarts();
   unlockDevices();
-}
-
-function hasNmi(): bool {
-  return load<u8>(NMI_PENDING) != 0 && !load<u8>(NMI_BLOCKED);
-}
-
-function isWoken(): bool {
-  return highestVector(APIC_IRR) != 0 || hasNmi() || atomic.load<u32>(STARTUP) != 0;
 }
 
 /** Returns whether the run loop must return to its host. */
@@ -121,6 +116,7 @@ export function pollPlatform(): bool {
     answerRequests();
     shareHost(wish == GIVE_WAY);
   }
+  if (child) return pollChild(wish);
   let held = takeAttention();
   while (!held && isOutputStalled()) {
     noteIdle();

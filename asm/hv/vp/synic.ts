@@ -5,9 +5,11 @@ import {
   BLOCKED_SINTS, COUNT_EVENTS, COUNT_MESSAGES, SINT_COUNT, SINTS, SYNIC_CONTROL, SYNIC_EVENT_PAGE, SYNIC_MESSAGE_PAGE,
 } from "../../../src/abi/hv-vp";
 import { EVENT_FLAGS, MESSAGE_FLAGS, MESSAGE_TYPE, SIGNALED_SINTS, SINT_SLOT_SIZE } from "../../../src/abi/mailbox";
+import { OVERLAY_EVENTS, OVERLAY_MESSAGES } from "../../../src/abi/second-stage";
 import { count } from "../../cpu/state/registers";
 import { HostAddress } from "../../mmu/host";
 import { enabledPage } from "../guest-page";
+import { inMailbox } from "../shared/guest";
 import { FIRST_VECTOR, requestInterrupt } from "./apic";
 
 const SINT_MASKED: u32 = 1 << 16;
@@ -38,20 +40,20 @@ export function isAutoEoi(vector: u32): bool {
   return false;
 }
 
-function interrupt(sint: u32): void {
+export function interruptSint(sint: u32): void {
   const register = sintRegister(sint);
   if (!(register & (SINT_MASKED | SINT_POLLING))) requestInterrupt(register & 0xff);
 }
 
 /** Where a SINT's part of the message or event page is, or zero while the guest has it disabled. */
-function slotOf(pageRegister: usize, sint: u32): HostAddress {
-  const page = load<u64>(SYNIC_CONTROL) & 1 ? enabledPage(load<u64>(pageRegister)) : 0;
+function slotOf(pageRegister: usize, overlay: u32, sint: u32): HostAddress {
+  const page = load<u64>(SYNIC_CONTROL) & 1 ? enabledPage(load<u64>(pageRegister), overlay) : 0;
   return page ? page + sint * SINT_SLOT_SIZE : 0;
 }
 
 /** The SINT's message slot, if it is free. If not, returns zero and asks the guest for an EOM. */
 export function claimSlot(sint: u32): HostAddress {
-  const slot = slotOf(SYNIC_MESSAGE_PAGE, sint);
+  const slot = slotOf(SYNIC_MESSAGE_PAGE, OVERLAY_MESSAGES, sint);
   if (slot && !load<u32>(slot, MESSAGE_TYPE)) return slot;
   if (slot) {
     atomic.or<u8>(slot + MESSAGE_FLAGS, MESSAGE_PENDING);
@@ -65,12 +67,12 @@ export function claimSlot(sint: u32): HostAddress {
 /** Call when a claimed slot has been filled. */
 export function announceMessage(sint: u32): void {
   count(COUNT_MESSAGES);
-  interrupt(sint);
+  interruptSint(sint);
 }
 
 function deliverFlags(sint: u32): void {
-  const slot = slotOf(SYNIC_EVENT_PAGE, sint);
-  const source: usize = EVENT_FLAGS + sint * SINT_SLOT_SIZE;
+  const slot = slotOf(SYNIC_EVENT_PAGE, OVERLAY_EVENTS, sint);
+  const source: usize = inMailbox(EVENT_FLAGS) + sint * SINT_SLOT_SIZE;
   let fresh: u64 = 0;
   for (let offset: usize = 0; offset < <usize>SINT_SLOT_SIZE; offset += 8) {
     if (!atomic.load<u64>(source + offset)) continue;
@@ -79,9 +81,9 @@ function deliverFlags(sint: u32): void {
   }
   if (!fresh) return;
   count(COUNT_EVENTS);
-  interrupt(sint);
+  interruptSint(sint);
 }
 
 export function deliverEvents(): void {
-  for (let sints = atomic.xchg<u32>(SIGNALED_SINTS, 0); sints; sints &= sints - 1) deliverFlags(ctz(sints));
+  for (let sints = atomic.xchg<u32>(inMailbox(SIGNALED_SINTS), 0); sints; sints &= sints - 1) deliverFlags(ctz(sints));
 }

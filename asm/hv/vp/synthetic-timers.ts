@@ -5,7 +5,7 @@ import {
 } from "../../../src/abi/hv-vp";
 import { MESSAGE_PAYLOAD, MESSAGE_SIZE, MESSAGE_TYPE } from "../../../src/abi/mailbox";
 import { count } from "../../cpu/state/registers";
-import { now, REFERENCE_UNIT, referenceTime } from "../shared/clock";
+import { guestNow, REFERENCE_UNIT, referenceTime } from "../shared/clock";
 import { requestInterrupt } from "./apic";
 import { arm, nextTick, takeExpired } from "./deadlines";
 import { announceMessage, claimSlot } from "./synic";
@@ -41,7 +41,7 @@ function restart(timer: usize, requested: u64): void {
   store<u64>(timer, 0, TIMER_UNDELIVERED);
   const nanoseconds = nanosecondsOf(timer);
   if (!(config & ENABLED) || !nanoseconds) return;
-  arm(timer + TIMER_DEADLINE, config & PERIODIC ? now() + nanoseconds : nanoseconds);
+  arm(timer + TIMER_DEADLINE, config & PERIODIC ? guestNow() + nanoseconds : nanoseconds);
 }
 
 /** `register` counts the MSRs: each timer has its configuration, then its count. */

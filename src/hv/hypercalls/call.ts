@@ -37,7 +37,23 @@ export interface RepCall extends Shape {
   begin(backend: HypercallBackend, header: Uint8Array): RepStep;
 }
 
-export type Hypercall = SimpleCall | RepCall;
+/** A rep call's whole lists. The handler starts at `done`, and counts it up, so that it is right if the handler throws. */
+export interface Reps {
+  readonly input: Uint8Array;
+  readonly output: Uint8Array;
+  readonly count: number;
+  done: number;
+}
+
+/** A rep call whose handler takes all the elements at once. */
+export interface BatchCall extends Shape {
+  readonly kind: "batch";
+  readonly inputSize: number;
+  readonly outputSize: number;
+  run(header: Uint8Array, reps: Reps): void;
+}
+
+export type Hypercall = SimpleCall | RepCall | BatchCall;
 
 interface Declaration<Header> {
   readonly header: Field<Header, never>;

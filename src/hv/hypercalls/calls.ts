@@ -43,7 +43,7 @@ function members(backend: HypercallBackend, set: Processors, variableHeader: Uin
     .filter(exists);
 }
 
-function checkVtl(vtl: number): void {
+export function checkVtl(vtl: number): void {
   if (vtl & 0xe0) throw invalid("reserved bits of the target VTL are set");
   if (vtl > wire.USE_TARGET_VTL) throw new HypercallError("accessDenied", "there is only VTL0");
 }

@@ -5,14 +5,23 @@ import { PAGE_SIZE } from "../../base/size.ts";
 import { u64 } from "../../base/wire.ts";
 import type { Access, GuestMemory } from "../../memory/guest-memory.ts";
 import type { HypercallBackend } from "./backend.ts";
-import { type Hypercall, HypercallError, type RepCall } from "./call.ts";
+import { type BatchCall, type Hypercall, HypercallError, type RepCall } from "./call.ts";
 import { HYPERCALLS } from "./calls.ts";
 import { type Control, decodeControl, encodeResult, HvStatus, HypercallCode } from "./protocol.ts";
 
 const log = logger("hypercalls");
 
-type Name = keyof typeof HypercallCode;
-const NAMES = new Map<number, Name>(Object.entries(HypercallCode).map(([name, code]) => [code, name as Name]));
+/** Calls by their codes. */
+export type CallTable = ReadonlyMap<number, { readonly name: string; readonly call: Hypercall }>;
+/** The memory of the guest that calls. */
+export type CallMemory = Pick<GuestMemory, "canAccess" | "readBytes" | "write">;
+
+/** What the guest of any machine can call. */
+export const GUEST_CALLS: CallTable = new Map(
+  Object.entries(HYPERCALLS).map(([name, call]) => [HypercallCode[name as keyof typeof HypercallCode], { name, call }]),
+);
+/** A guest meets these in its ordinary work: they ask it to deposit pages, and end its withdrawal of them. */
+const ROUTINE: readonly number[] = [HvStatus.insufficientMemory, HvStatus.noResources];
 
 /** RDX and R8. The XMM registers are not offered for input or output. */
 const FAST_INPUT_SIZE = 16;
@@ -21,11 +30,11 @@ const NO_OUTPUT = new Uint8Array();
 
 /** The name of a call code, such as "postMessage". */
 export function hypercallName(code: number): string | undefined {
-  return NAMES.get(code);
+  return GUEST_CALLS.get(code)?.name;
 }
 
 function checkControl(call: Hypercall, { reservedBitsSet, variableHeaderSize, repCount, repStart }: Control): void {
-  const repsFit = call.kind === "rep" ? repStart < repCount : repStart === 0 && repCount === 0;
+  const repsFit = call.kind !== "simple" ? repStart < repCount : repStart === 0 && repCount === 0;
   if (reservedBitsSet || !repsFit || (variableHeaderSize > 0 && !call.takesVariableHeader)) {
     throw new HypercallError("invalidHypercallInput", "the control value does not suit the call");
   }
@@ -37,13 +46,15 @@ function checkControl(call: Hypercall, { reservedBitsSet, variableHeaderSize, re
  */
 export class HypercallDispatcher {
   /** Replace it when the regions change. */
-  memory: GuestMemory;
+  memory: CallMemory;
   readonly #backend: HypercallBackend;
+  readonly #table: CallTable;
   readonly #calls = new Counters();
   readonly #failures = new Counters();
   #repsDone = 0;
 
-  constructor(memory: GuestMemory, backend: HypercallBackend) {
+  constructor(memory: CallMemory, backend: HypercallBackend, table: CallTable = GUEST_CALLS) {
+    this.#table = table;
     this.memory = memory;
     this.#backend = backend;
   }
@@ -51,16 +62,16 @@ export class HypercallDispatcher {
   /** Returns RAX. The arguments may be signed, as they come from WebAssembly. */
   dispatch(rcx: bigint, rdx: bigint, r8: bigint): bigint {
     const control = decodeControl(rcx);
-    const name = NAMES.get(control.code);
+    const { name, call } = this.#table.get(control.code) ?? {};
     this.#calls.increment(name ?? "unknown");
     this.#repsDone = 0;
     let status: number;
     try {
-      if (!name) throw new HypercallError("invalidHypercallCode", "there is no such call");
-      status = this.#run(HYPERCALLS[name], control, rdx, r8);
+      if (!call) throw new HypercallError("invalidHypercallCode", "there is no such call");
+      status = this.#run(call, control, rdx, r8);
     } catch (error) {
       if (!(error instanceof HypercallError)) throw error;
-      log.warn(`${name ?? hex(control.code)}: ${error.message}`);
+      if (!ROUTINE.includes(error.status)) log.warn(`${name ?? hex(control.code)}: ${error.message}`);
       status = error.status;
     }
     if (status !== HvStatus.success) this.#failures.increment(name ?? "unknown");
@@ -74,8 +85,8 @@ export class HypercallDispatcher {
   #run(call: Hypercall, control: Control, rdx: bigint, r8: bigint): number {
     checkControl(call, control);
     const headerSize = call.headerSize + control.variableHeaderSize;
-    const inputSize = headerSize + (call.kind === "rep" ? call.inputSize * control.repCount : 0);
-    const outputSize = call.kind === "rep" ? call.outputSize * control.repCount : call.outputSize;
+    const inputSize = headerSize + (call.kind !== "simple" ? call.inputSize * control.repCount : 0);
+    const outputSize = call.kind !== "simple" ? call.outputSize * control.repCount : call.outputSize;
     let input: Uint8Array;
     let outputAddress = 0;
     if (control.fast) {
@@ -101,8 +112,21 @@ export class HypercallDispatcher {
       if (outputSize > 0) this.memory.write(outputAddress, output);
       return status;
     }
-    this.#runReps(call, control, input.subarray(0, headerSize), input.subarray(headerSize), outputAddress);
+    const [header, list] = [input.subarray(0, headerSize), input.subarray(headerSize)];
+    if (call.kind === "rep") this.#runReps(call, control, header, list, outputAddress);
+    else this.#runBatch(call, control, header, list, outputAddress);
     return HvStatus.success;
+  }
+
+  #runBatch(call: BatchCall, { repStart, repCount }: Control, header: Uint8Array, input: Uint8Array, outputAddress: number): void {
+    const size = call.outputSize;
+    const reps = { input, output: size > 0 ? new Uint8Array(size * repCount) : NO_OUTPUT, count: repCount, done: repStart };
+    try {
+      call.run(header, reps);
+    } finally {
+      this.#repsDone = reps.done;
+      if (size > 0) this.memory.write(outputAddress + repStart * size, reps.output.subarray(repStart * size, reps.done * size));
+    }
   }
 
   /** Elements before the start index were done by an earlier call, and their output is left alone. */

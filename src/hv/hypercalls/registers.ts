@@ -37,34 +37,47 @@ function msr(index: number): Register {
 
 const SYNTHETIC = 0x4000_0000;
 
-function syntheticMsrs(first: number, count: number): Register[] {
-  return Array.from({ length: count }, (_, index) => msr(SYNTHETIC + first + index));
+function series(first: number, count: number): number[] {
+  return Array.from({ length: count }, (_, index) => first + index);
 }
 
-/** Runs of consecutive names, by the first of each. */
-const RUNS: readonly (readonly [number, readonly Register[]])[] = [
+/** Runs of consecutive names, by the first of each, with their MSRs. */
+const RUNS: readonly (readonly [number, readonly number[]])[] = [
   // The crash parameters and control.
-  [0x0_0210, syntheticMsrs(0x100, 6)],
+  [0x0_0210, series(SYNTHETIC + 0x100, 6)],
   // TSC, EFER, the kernel's GS base, the APIC base and PAT. EFER goes the way of WRMSR, with its checks.
-  [0x8_0000, [0x10, 0xc000_0080, 0xc000_0102, 0x1b, 0x277].map(msr)],
+  [0x8_0000, [0x10, 0xc000_0080, 0xc000_0102, 0x1b, 0x277]],
   // SYSENTER's CS, EIP and ESP, then STAR, LSTAR, CSTAR and SFMASK.
-  [0x8_0005, [0x174, 0x176, 0x175, 0xc000_0081, 0xc000_0082, 0xc000_0083, 0xc000_0084].map(msr)],
-  // TSC_AUX.
-  [0x8_007b, [msr(0xc000_0103)]],
+  [0x8_0005, [0x174, 0x176, 0x175, 0xc000_0081, 0xc000_0082, 0xc000_0083, 0xc000_0084]],
+  // The MTRRs: their capabilities and default type, the variable ones' bases and masks, and the fixed ones.
+  [0x8_000d, [0xfe, 0x2ff]],
+  [0x8_0010, series(0, 8).map((index) => 0x200 + index * 2)],
+  [0x8_0040, series(0, 8).map((index) => 0x201 + index * 2)],
+  [0x8_0070, [0x250, 0x258, 0x259, ...series(0x268, 8)]],
+  // TSC_AUX, DEBUGCTL, SPEC_CTRL and MISC_ENABLE.
+  [0x8_007b, [0xc000_0103]],
+  [0x8_007d, [0x1d9]],
+  [0x8_0084, [0x48]],
+  [0x8_00a0, [0x1a0]],
   // The hypercall page, the guest OS ID, the VP index and the reference counter.
-  [0x9_0001, [0x01, 0x00, 0x02, 0x20].map((index) => msr(SYNTHETIC + index))],
+  [0x9_0001, [0x01, 0x00, 0x02, 0x20].map((index) => SYNTHETIC + index)],
   // The VP assist page, and the reference TSC page.
-  [0x9_0013, syntheticMsrs(0x73, 1)],
-  [0x9_0017, syntheticMsrs(0x21, 1)],
+  [0x9_0013, [SYNTHETIC + 0x73]],
+  [0x9_0017, [SYNTHETIC + 0x21]],
   // The SINTs, then the SynIC's control, version, event page, message page and EOM.
-  [0xa_0000, [...syntheticMsrs(0x90, 16), ...syntheticMsrs(0x80, 5)]],
+  [0xa_0000, [...series(SYNTHETIC + 0x90, 16), ...series(SYNTHETIC + 0x80, 5)]],
   // Each timer's configuration and count.
-  [0xb_0000, syntheticMsrs(0xb0, 8)],
+  [0xb_0000, series(SYNTHETIC + 0xb0, 8)],
 ];
+
+/** The MSR behind each name that stands for one. */
+export const MSR_REGISTERS: ReadonlyMap<number, number> = new Map(
+  RUNS.flatMap(([first, run]) => run.map((index, step) => [first + step, index] as const)),
+);
 
 const REGISTERS = new Map([
   ...Array.from(STATE_REGISTERS, ([name, register]) => [name, stateRegister(register)] as const),
-  ...RUNS.flatMap(([first, run]) => run.map((register, index) => [first + index, register] as const)),
+  ...Array.from(MSR_REGISTERS, ([name, index]) => [name, msr(index)] as const),
 ]);
 
 function unknown(name: number): HypercallError {

@@ -1,7 +1,17 @@
 // A processor's own thread. It answers the VMM's calls between runs, and blocks during a run.
 
 import { expose } from "comlink";
-import { EXIT_HALTED, EXIT_RESET_VECTOR, EXIT_TRAP, EXIT_TRIPLE_FAULT, RIP, TRAP_EXECUTE, TRAP_READ, TRAP_WRITE } from "../../abi/vp.ts";
+import {
+  EXIT_DISPATCH,
+  EXIT_HALTED,
+  EXIT_RESET_VECTOR,
+  EXIT_TRAP,
+  EXIT_TRIPLE_FAULT,
+  RIP,
+  TRAP_EXECUTE,
+  TRAP_READ,
+  TRAP_WRITE,
+} from "../../abi/vp.ts";
 import { waitForPage } from "../../memory/pager.ts";
 import { sharedBuffer } from "../../memory/shared-memory.ts";
 import { instantiateCpu } from "./cpu-module.ts";
@@ -12,7 +22,7 @@ import { HvMemory } from "../hv-memory.ts";
 import type { CompilerCare } from "./jit-host.ts";
 import { linkForArena } from "./link.ts";
 import { Registers } from "../registers.ts";
-import type { VpExports } from "./exports.ts";
+import type { NestedExports } from "../nested/exports.ts";
 import { VpHypercalls } from "./hypercalls.ts";
 import type { DebugResult, RunPlan, RunResult, VpPlace, VpService, VpSetup } from "../vp-protocol.ts";
 
@@ -24,7 +34,7 @@ class VpRunner {
   readonly #hv: HvMemory;
   readonly #registers: Registers;
   readonly #clock: GuestClock;
-  readonly #cpu: VpExports;
+  readonly #cpu: NestedExports;
   readonly #hypercalls: VpHypercalls;
   /** The instruction before which the last run stopped for the debugger. A breakpoint there must not stop the next run again. */
   #reportedRip: bigint | undefined;
@@ -42,9 +52,10 @@ class VpRunner {
     const hv = {
       clockMilliseconds: this.#clock.now,
       dispatchHypercall: () => this.#hypercalls.dispatch(),
+      serveChildren: () => this.#hypercalls.nesting?.serveChildren(),
       waitForPage: (offset: number) => waitForPage(shared, offset),
     };
-    this.#cpu = instantiateCpu<VpExports>({ module, memory, imports: { hv }, model, jit: cpu === "jit", codeDropped }).exports;
+    this.#cpu = instantiateCpu<NestedExports>({ module, memory, imports: { hv }, model, jit: cpu === "jit", codeDropped }).exports;
     this.takesTurns = this.#cpu.joinPartition(place.index, place.count, takeTurns, 0) !== 0;
     this.#hypercalls = new VpHypercalls(this.#cpu, this.#hv, this.#registers, place);
   }
@@ -65,7 +76,8 @@ class VpRunner {
     this.#enter();
     this.#cpu.comeBack();
     try {
-      const exit = step || goesPast ? this.#cpu.runOne() : 0;
+      this.#hypercalls.nesting?.resume();
+      const exit = step || goesPast ? this.#runOne() : 0;
       const result = this.#resultOf(exit || step ? exit : this.#runUntilExit(halts)) ?? (step ? {} : "held");
       if (typeof result === "object" && (result.trap === undefined || traps[result.trap]!.kind === "execute")) {
         this.#reportedRip = this.#registers.word(RIP);
@@ -107,10 +119,19 @@ class VpRunner {
     this.#registers.view.setUint32(GUEST_REQUEST, REQUEST_NONE, true);
   }
 
+  /** A debugger steps over a dispatch, and the child does not run. */
+  #runOne(): number {
+    const exit = this.#cpu.runOne();
+    this.#hypercalls.nesting?.finishDispatch(false);
+    return exit === EXIT_DISPATCH ? 0 : exit;
+  }
+
   /** Returns one of the `EXIT_*` reasons. */
   #runUntilExit(halts: RunPlan["halts"]): number {
     for (;;) {
       const exit = this.#cpu.run();
+      this.#hypercalls.nesting?.finishDispatch(exit === EXIT_DISPATCH);
+      if (exit === EXIT_DISPATCH) continue;
       if (exit !== EXIT_HALTED || !this.#sleepThroughHalt(halts)) return exit;
     }
   }

@@ -2,6 +2,7 @@
 
 import { RAX, RBP, RDX, RSP } from "../../../../src/abi/vp";
 import { IN_MEMORY, Instruction, REX_B } from "../../../cpu/decode/instruction";
+import { isNested } from "../../../hv/shared/guest";
 import { otherVps } from "../../../hv/shared/processors";
 import { addConstant, constant, get, normalize, op, set, sized, tee, temporary, withConstant } from "../code";
 import { pushCondition } from "../condition";
@@ -183,5 +184,5 @@ export function defineMoveTranslators(): void {
   translateWith("pop", pop);
   translateWith("leave", leave);
   translateWith("nop prefetch prefetchw lfence sfence", (_: Instruction): bool => true);
-  translateWith("pause", (_: Instruction): bool => !otherVps);
+  translateWith("pause", (_: Instruction): bool => !otherVps && !isNested());
 }
