@@ -4,6 +4,7 @@ import { disk, nvme } from "./disk.ts";
 import { igvm } from "./igvm.ts";
 import { kernelPackageSuite } from "./kernel-package.ts";
 import { machine } from "./machine.ts";
+import { nested } from "./nested.ts";
 import { network } from "./network.ts";
 import { newCode } from "./new-code.ts";
 import { panels } from "./panels.ts";
@@ -38,4 +39,5 @@ export const SUITES: readonly Suite[] = [
   uefi,
   newCode,
   screen,
+  nested,
 ];

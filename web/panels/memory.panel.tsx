@@ -8,11 +8,10 @@ import { formatCompact } from "../format.ts";
 import { usePolled } from "../hooks.ts";
 import { inspect, type Inspected } from "../inspect.ts";
 import { type Balloon, DynamicMemory } from "./memory/dynamic.tsx";
+import { squares, viewBoxOf } from "./memory/squares.ts";
 import type { Panel, PanelProps } from "./registry.ts";
 
 const INTERVAL_MS = 1000;
-const COLUMNS = 32;
-const CELL = 10;
 /** The digit of a map from which most of a block counts. */
 const MOSTLY = 5;
 /** The ways in which a block can have been used. Later ones are drawn over earlier ones. */
@@ -97,24 +96,10 @@ function AddressSpace({ memory }: { memory: Memory }): VNode {
   );
 }
 
-/** Joins all the squares of one shade into one SVG path, because hundreds of elements would be slow to redraw. */
-function squares(map: string, wanted: (level: number) => boolean, inset: number): string {
-  const side = CELL - 2 * inset;
-  const square = (index: number): string =>
-    `M${(index % COLUMNS) * CELL + inset} ${Math.floor(index / COLUMNS) * CELL + inset}h${side}v${side}h-${side}z`;
-  return Array.from(map, (digit, index) => (wanted(Number(digit)) ? square(index) : "")).join("");
-}
-
 function UsageMap({ usage, withheld }: Pick<Memory, "usage"> & Pick<Balloon, "withheld">): VNode {
   const { inSnapshot, accessed, written, code } = usage;
-  const height = Math.ceil(accessed.map.length / COLUMNS) * CELL;
   return (
-    <svg
-      class="usage"
-      viewBox={`0 0 ${COLUMNS * CELL} ${height}`}
-      role="img"
-      aria-label="Which parts of RAM have been touched, written and run"
-    >
+    <svg class="usage" viewBox={viewBoxOf(accessed.map)} role="img" aria-label="Which parts of RAM have been touched, written and run">
       <path class="untouched" d={squares(accessed.map, () => true, 0.6)} />
       <path class="inSnapshot" d={squares(inSnapshot.map, (level) => level > 0, 0.6)} />
       <path class="accessed" d={squares(accessed.map, (level) => level > 0, 0.6)} />

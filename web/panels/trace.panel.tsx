@@ -19,6 +19,7 @@ const ROWS_IN_A_PAGE = 500;
 const MAX_WHOLE_ROWS = 12;
 const CATEGORIES = {
   hypercall: "Hypercalls",
+  intercept: "Intercepts",
   vmbus: "VMBus",
   scsi: "SCSI",
   pci: "PCI",

@@ -306,6 +306,15 @@ export function MachineDialog({ initial = session.config.peek() }: { initial?: M
           Relay the disks through the paravisor
         </label>
         <label class="check">
+          <input
+            type="checkbox"
+            checked={boots === "mshv" || (options.nested ?? false)}
+            disabled={boots === "mshv"}
+            onChange={(event) => change({ nested: event.currentTarget.checked || undefined })}
+          />
+          Let the guest run child partitions
+        </label>
+        <label class="check">
           <input type="checkbox" checked={trace === true} onChange={(event) => change({ trace: event.currentTarget.checked })} />
           Trace from the first instruction
         </label>

@@ -47,7 +47,7 @@ export { callChildAttention } from "../shared/guest";
 export { callAttention } from "../shared/processors";
 export { currentCount } from "../vp/apic-timer";
 export { interruptSint } from "../vp/synic";
-export { intercept, interceptMemory } from "./intercepts";
+export { interceptHypercall, interceptMemory } from "./intercepts";
 
 // The results of TranslateVirtualAddress, negated so that they differ from any address.
 const NOT_PRESENT: i64 = -1;

@@ -4,7 +4,8 @@
 import { PENDING_INTERRUPTION } from "../../../src/abi/hv-vp";
 import {
   ACCESS_EXECUTE, CHILD_EXCEPTION_INTERCEPTS, CHILD_INTERCEPTS, INTERCEPT_ACCESS, INTERCEPT_DETAIL, INTERCEPT_ERROR_CODE,
-  INTERCEPT_EXCEPTION, INTERCEPT_FORBIDDEN, INTERCEPT_KIND, INTERCEPT_LINEAR, INTERCEPT_SUBJECT, INTERCEPT_UNMAPPED, VP_ENDED_VECTOR,
+  INTERCEPT_EXCEPTION, INTERCEPT_FORBIDDEN, INTERCEPT_HYPERCALL, INTERCEPT_KIND, INTERCEPT_LINEAR, INTERCEPT_SUBJECT, INTERCEPT_UNMAPPED,
+  VP_ENDED_VECTOR,
 } from "../../../src/abi/nested";
 import { STAGE_MAPPED, STAGE_OVERLAY } from "../../../src/abi/second-stage";
 import { EXIT_INTERCEPT } from "../../../src/abi/vp";
@@ -46,6 +47,10 @@ export function intercept(kind: u32, access: u32, subject: u64, detail: u32 = 0,
   if (faulted()) return;
   record(kind, access, subject, detail, linear);
   raise(VECTOR_ABANDONED);
+}
+
+export function interceptHypercall(code: u32): void {
+  intercept(INTERCEPT_HYPERCALL, ACCESS_EXECUTE, code);
 }
 
 /** For an access that the second stage does not allow. An overlay is the hypervisor's, so its misuse is a fault of the child's. */

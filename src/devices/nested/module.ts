@@ -27,7 +27,7 @@ export const NESTED_OPTIONS = {
   failHypercall: defineOption<string | readonly string[] | undefined, readonly string[] | undefined>({
     kind: "list",
     value: "failure",
-    help: "make a hypercall of a nested guest fail: CALL=STATUS[,after=N][,times=N|always]",
+    help: "make a hypercall of a nested guest fail: CALL=STATUS[,after=N][,times=N], where times may be always",
     schema: z
       .union([z.string().transform((text) => [text]), z.array(z.string())], "must be a string, or a list of strings")
       .refine((list) => list.length <= MAX_FAULT_RULES, `must have at most ${MAX_FAULT_RULES} failures`)

@@ -33,6 +33,6 @@ export interface NestedExports extends VpExports {
   /** The physical address, or the negated result of TranslateVirtualAddress. */
   translateForParent(address: bigint, access: number, who: number, setsBits: boolean): bigint;
   readableAddress(gpa: bigint): number;
-  intercept(kind: number, access: number, subject: bigint, detail: number, linear: bigint): void;
+  interceptHypercall(code: number): void;
   interceptMemory(gpa: bigint, access: number, knowledge: number, linear: bigint): void;
 }

@@ -11,7 +11,6 @@ import { Partition, type Stop } from "../partition.ts";
 import type { ProcessorState } from "../processor-state.ts";
 import { CODE, code, enterLongMode } from "./long-mode.ts";
 
-const RAM = 2 * MiB;
 const NO_VECTOR = 0xffffn;
 export const GP = 13;
 export const X2APIC = {
@@ -26,16 +25,22 @@ export const X2APIC = {
   self: 0x83f,
 };
 
+export interface PuppetOptions {
+  ram?: number;
+  nested?: boolean;
+}
+
 export class Puppet {
   partition!: Partition;
+  #ram = 0;
   #start!: ProcessorState;
   #stopped: ((stop: Stop) => void) | undefined;
   #close = async () => {};
 
   /** One for the file, reset before each test, with its APIC enabled. */
-  static shared(): Puppet {
+  static shared(options?: PuppetOptions): Puppet {
     const puppet = new Puppet();
-    beforeAll(() => puppet.#open());
+    beforeAll(() => puppet.open(options));
     beforeEach(() => puppet.reset());
     afterAll(() => puppet.#close());
     return puppet;
@@ -44,7 +49,7 @@ export class Puppet {
   async reset(): Promise<void> {
     const { memory } = this.partition;
     await this.partition.reset();
-    memory.fill(0, 0, RAM);
+    memory.fill(0, 0, this.#ram);
     this.#start = enterLongMode((gpa, bytes) => memory.write(gpa, bytes));
     await this.wrmsr(X2APIC.svr, 0x1ff);
   }
@@ -116,9 +121,10 @@ export class Puppet {
     await this.store32(0xfec0_0010, entry);
   }
 
-  async #open(): Promise<void> {
-    const memory = createSharedMemory(RAM);
-    publishRegions(sharedBuffer(memory), [{ gpa: 0, length: RAM, offset: RAM_BASE, writable: true, executable: true }]);
+  async open({ ram = 2 * MiB, nested = false }: PuppetOptions = {}): Promise<void> {
+    const memory = createSharedMemory(ram, 1, nested);
+    this.#ram = ram;
+    publishRegions(sharedBuffer(memory), [{ gpa: 0, length: ram, offset: RAM_BASE, writable: true, executable: true }]);
     const { port1: port, port2 } = new MessageChannel();
     const worker = host.startWorker("vp", port2, (error) => this.#stopped?.({ reason: "failed", message: error.message }));
     const cpuWasm = new Uint8Array(await readFile(host.cpuLocation()));

@@ -22,6 +22,7 @@ import { VmbusServer } from "../../../src/vmbus/server.ts";
 import type { Random } from "../../cpu/random.ts";
 import { mutateState } from "../mutate-state.ts";
 import { edgy, mutateInPlace } from "../mutate.ts";
+import { DONE, skipFaults, step } from "../steps.ts";
 import { attempt, type Target } from "../target.ts";
 import { GENERATION_ID_ADDRESS } from "../../../src/devices/generation-id/device.ts";
 
@@ -30,7 +31,6 @@ const RAM = MiB;
 const STEPS = 250;
 /** The program's pages end here, and those that it gives to the hypervisor begin. */
 const SPARE = 0x8_0000;
-const [HANDLER, IDT, DONE] = [0xe000, 0x8000, DATA - 8];
 
 const span = (first: number, count: number) => Array.from({ length: count }, (_, index) => first + index);
 const PAGE_MSRS = [0x01, 0x21, 0x73, 0x82, 0x83].map((index) => 0x4000_0000 + index);
@@ -44,20 +44,6 @@ const MSRS = [
 ];
 const PORTS = [span(0x3f8, 8), span(0x2f8, 8), span(RTC_PORT, 2), [...POWER_PORTS, 0x20, 0x80, 0xffff]];
 const REGISTER_NAMES = [0x210, 0x2_0000, 0x4_0000, 0x6_0000, 0x7_0000, 0x8_0000, 0x9_0001, 0x9_0013, 0xa_0000, 0xa_0010, 0xb_0000];
-
-/** Sets RAX, RCX, RDX and R8, and runs the instruction. An exception or an interrupt goes on with the next step. */
-function step(
-  instruction: string,
-  rax: bigint | number,
-  rcx: bigint | number = 0,
-  rdx: bigint | number = 0,
-  r8: bigint | number = 0,
-): Buffer {
-  const load = (opcode: string, value: bigint | number) => [code(opcode), quads(value)];
-  const body = Buffer.concat([...load("48b8", rax), ...load("48b9", rcx), ...load("48ba", rdx), ...load("49b8", r8), code(instruction)]);
-  // lea r14, [next step]; ...; inc dword [DONE]
-  return Buffer.concat([code("4c8d35"), Uint8Array.of(body.length, 0, 0, 0), body, code("ff0425"), quads(DONE).subarray(0, 4)]);
-}
 
 function hypercall(random: Random, input: Uint8Array, gpa: number): Buffer {
   const kind = random.pick(Object.values(HypercallCode));
@@ -118,9 +104,7 @@ function access(random: Random): Buffer {
 function loadProgram(random: Random, ram: Uint8Array) {
   ram.fill(0);
   const state = enterLongMode((gpa, bytes) => ram.set(bytes, gpa));
-  // mov esp, 0xf000; jmp r14
-  ram.set(code("bc00f00000 41ffe6"), HANDLER);
-  for (let vector = 0; vector < 256; vector++) ram.set(quads(HANDLER).subarray(0, 2), IDT + vector * 16);
+  skipFaults((gpa, bytes) => ram.set(bytes, gpa));
   const enable = [
     [0x80f, 0x1ff],
     [0x4000_0000, 1],

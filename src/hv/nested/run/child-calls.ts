@@ -50,7 +50,7 @@ export class ChildCalls {
     const { code, fast } = decodeControl(control);
     if (!isOffered(child, code)) {
       if (!(child.u32(abi.CHILD_INTERCEPTS) & (1 << abi.INTERCEPT_HYPERCALL))) return false;
-      cpu.intercept(abi.INTERCEPT_HYPERCALL, abi.ACCESS_EXECUTE, BigInt(code), 0, 0n);
+      cpu.interceptHypercall(code);
       return true;
     }
     if (fast || input >= ADDRESS_LIMIT || cpu.readableAddress(input)) return false;
