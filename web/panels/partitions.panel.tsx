@@ -23,7 +23,7 @@ type Nested = NonNullable<Inspected<"nested">>;
 type Child = Nested["children"][number];
 
 const bytes = (count: number): string => formatCompact(count, "B");
-const colorOf = (id: number) => ({ "--color": `var(--${COLORS[id % COLORS.length]})` });
+const colorOf = (id: number): Record<string, string> => ({ "--color": `var(--${COLORS[id % COLORS.length]})` });
 const everywhere = (map: string): string => squares(map, () => true, 0.7, COLUMNS);
 const wherever = (map: string, inset = 0.7): string => squares(map, (level) => level > 0, inset, COLUMNS);
 

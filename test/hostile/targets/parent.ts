@@ -113,9 +113,9 @@ export default {
 
     /** Gives undefined if the parent has broken itself, or has had to be paused. */
     async function hypercall(control: bigint, input: bigint, output: bigint): Promise<bigint | undefined> {
-      const paused = Promise.withResolvers<undefined>();
-      const timer = setTimeout(() => void partition.pause().then(() => paused.resolve(undefined)), PATIENCE_MS);
-      const stop = await Promise.race([puppet.runToStop("0f01c1", { rcx: control, rdx: input, r8: output }), paused.promise]);
+      let timer: NodeJS.Timeout | undefined;
+      const paused = new Promise((late) => (timer = setTimeout(late, PATIENCE_MS))).then(() => partition.pause().then(() => undefined));
+      const stop = await Promise.race([puppet.runToStop("0f01c1", { rcx: control, rdx: input, r8: output }), paused]);
       clearTimeout(timer);
       assert.notEqual(stop?.reason, "failed", stop?.message);
       return stop?.reason === "halted" ? partition.bootVp.getState().rax : undefined;
