@@ -104,17 +104,17 @@ test.describe("with two processors", () => {
   test.use({ machine: { cpus: 2, memory: "256M" } });
 
   test("the panel shows the one that reaches a breakpoint, and can show and step the other", async ({ vm, page }) => {
-    const { __x64_sys_newuname: uname } = readKallsyms((await vm.exec(kallsyms("__x64_sys_newuname"))).stdout);
+    const { __x64_sys_sethostname: call } = readKallsyms((await vm.exec(kallsyms("__x64_sys_sethostname"))).stdout);
     await expect(page.getByText("2 CPUs")).toBeVisible();
     const panel = await openPanel(page, "Processor");
     const { next, press, enter } = partsOf(panel);
     const shown = panel.getByRole("group", { name: "Processors" }).getByRole("button", { pressed: true });
     await expect(shown).toHaveText("CPU 0");
-    await vm.exec("mkfifo /tmp/go; taskset -c 1 sh -c 'read line < /tmp/go; uname' > /dev/null 2>&1 &");
-    await enter("Where to stop", `0x${uname.address.toString(16)}`);
-    await expect(panel.getByLabel("Breakpoints")).toContainText(uname.address.toString(16));
+    await vm.exec("mkfifo /tmp/go; taskset -c 1 sh -c 'read line < /tmp/go; hostname other' > /dev/null 2>&1 &");
+    await enter("Where to stop", `0x${call.address.toString(16)}`);
+    await expect(panel.getByLabel("Breakpoints")).toContainText(call.address.toString(16));
     const go = vm.exec("echo > /tmp/go");
-    await expect(next).toContainText(uname.address.toString(16), SLOW);
+    await expect(next).toContainText(call.address.toString(16), SLOW);
     await expect(shown).toHaveText("CPU 1");
     await page.screenshot({ path: test.info().outputPath("two-processors.png") });
 

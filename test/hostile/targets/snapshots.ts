@@ -57,8 +57,10 @@ function damaged(random: Random): Blob {
   return new Blob([Buffer.concat([...parts, Trailer.encode({ indexPosition: moves.get(indexPosition), mark })])]);
 }
 
-/** Stands in for the owner's thread: whatever is called on it, at any depth, does nothing. */
-const anything = new Proxy(async () => {}, { get: (_, name) => (name === "then" ? undefined : anything) });
+/** Stands in for the owner's thread: whatever is called on it, at any depth, does nothing. It gives no PCI devices. */
+const anything = new Proxy(async () => {}, {
+  get: (_, name) => (name === "then" ? undefined : name === "connectGiven" ? async () => [] : anything),
+});
 
 /** The processor is set up but never run, since that would block this thread. */
 async function restore(file: Blob): Promise<void> {
