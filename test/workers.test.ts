@@ -6,7 +6,7 @@ import { Machine } from "tabvisor";
 import { host } from "../src/host/node.ts";
 import { churn, uncollectedMachines } from "./support/churn.ts";
 import { scratch } from "./support/command.ts";
-import { settledMemory } from "./support/host-memory.ts";
+import { collect, settledMemory } from "./support/host-memory.ts";
 import { watchWorkers } from "./support/node-workers.ts";
 import { FILLING, tinyGuest } from "./support/tiny-guests.ts";
 
@@ -17,6 +17,13 @@ test("however a machine starts, nothing is left of it once it has stopped", asyn
   await churn([...tinyGuest(FILLING)], 1);
   await settledMemory();
   expect([workers.size, uncollectedMachines()]).toEqual([0, 0]);
+});
+
+test("a start outlasts collections of garbage", async () => {
+  const collecting = setInterval(() => collect(), 200);
+  onTestFinished(() => clearInterval(collecting));
+  await using vm = await Machine.start({ memory: "128M" });
+  expect(vm.state).toBe("running");
 });
 
 test("a worker whose port has been closed is not taken for dead", async () => {

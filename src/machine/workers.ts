@@ -1,4 +1,4 @@
-import { expose, type Remote, transfer, wrap } from "comlink";
+import { expose, releaseProxy, type Remote, transfer, wrap } from "comlink";
 import { host } from "#host";
 import { ConfigError, errorMessage } from "../base/errors.ts";
 import { MovedOnError } from "../base/saved-state.ts";
@@ -153,14 +153,17 @@ export class Workers {
   /** A failure gives nothing. The VMM then unpacks the kernel itself, and reports what is wrong with it. */
   async #unpack(kernel: Uint8Array): Promise<Uint8Array | undefined> {
     const { port1, port2 } = new MessageChannel();
+    // comlink closes the port of a proxy that has been collected, even during a call. So the proxy is used again at the end.
+    const unpacker = wrap<Unpacker>(port1);
     let worker: WorkerHandle | undefined;
     const unpacked = await this.#track(
       () =>
         new Promise<Uint8Array | undefined>((resolve, reject) => {
           worker = this.start("unpacker", port2, reject);
-          wrap<Unpacker>(port1)(kernel).then(resolve, reject);
+          unpacker(kernel).then(resolve, reject);
         }),
     ).catch(() => undefined);
+    unpacker[releaseProxy]();
     port1.close();
     void worker?.terminate();
     return unpacked;
