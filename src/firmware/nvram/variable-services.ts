@@ -85,7 +85,8 @@ export class Nvram implements Saveable {
   #closed = false;
   #tpm: Uint8Array | undefined;
 
-  constructor({ variables = [], storage, secureBoot = false, tpm }: NvramInit = {}) {
+  constructor(init: NvramInit = {}) {
+    const { variables = [], storage, secureBoot = false, tpm } = init;
     this.#tpm = tpm;
     this.#variables = new Map(variables.map((variable) => [variableId(variable), variable]));
     this.#storage = storage;
