@@ -47,6 +47,8 @@ const preseed = ({ port, componentSuite, key }: Awaited<ReturnType<typeof serveA
     "apt-setup/services-select multiselect": "",
     "apt-setup/enable-source-repositories boolean": "false",
     "pkgsel/run_tasksel boolean": "false",
+    // GRUB only recommends its signed build.
+    "pkgsel/include string": "grub-efi-amd64-signed",
     "pkgsel/upgrade select": "none",
     "popularity-contest/participate boolean": "false",
     // QEMU has none of this machine's variables, so it needs shim's fallback loader to make the boot entry again.
