@@ -42,7 +42,7 @@ test("the UEFI shell is chosen in the boot menu, and runs commands", async () =>
   await vm.console.waitFor("Shell> ");
   expect(await vm.inspect("uefi/attempts")).toEqual([]);
   await vm.keyboard.type("fs1:\necho Written > new.txt\ntype new.txt\nls\nver\n");
-  await vm.console.waitFor(/type new\.txt[^]*Written/);
+  await vm.console.waitFor(/\nWritten/);
   await vm.console.waitFor(/UEFI v2\.70 \(tabvisor/);
   await pixels(0xffff55).toBeGreaterThan(100);
 });
