@@ -73,7 +73,7 @@ describeMachine("x86-64-v2", "long", testsOfV2, "v2");
 describeMachine("x86-64-v3", "long", (pc) => {
   test("gives the documented features", () => {
     expect([cpuid(pc, 1)[0], ...features(pc)]).toEqual([
-      0x9_0675, 0xf6f8_3203, 0x078b_fbfd, 0x201c_23a9, 4, 0x2400_0010, 0x121, 0x2c10_0800,
+      0xa_06f3, 0xf6f8_3203, 0x078b_fbfd, 0x201c_23a9, 4, 0x2400_0010, 0x121, 0x2c10_0800,
     ]);
     expect([cpuid(pc, 7)[0], ...cpuid(pc, 7, 1), ...cpuid(pc, 7, 2)]).toEqual([2, 0x800, 0, 0, 0, 0, 0, 0, 0x10]);
   });

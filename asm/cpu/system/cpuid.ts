@@ -32,8 +32,11 @@ const LEAF_ADDRESS_SIZES: u32 = 0x8000_0008;
 
 /** Family 6, model 0x36: an Atom that does not speculate, so guests leave their mitigations off. */
 const V2_SIGNATURE: u32 = 0x3_0661;
-/** Family 6, model 0x97: Alder Lake, which has all the features here and no AVX-512. An MSR says that it needs no mitigations. */
-const V3_SIGNATURE: u32 = 0x9_0675;
+/**
+ * Family 6, model 0xAF: Sierra Forest, which has all the features here and no AVX-512. An MSR says that it needs no mitigations. A desktop
+ * model would not do, because programs such as Memtest86+ then look for its memory controller on PCI, and crash.
+ */
+const V3_SIGNATURE: u32 = 0xa_06f3;
 const BRAND = "tabvisor virtual x86-64 processor @ 1.00GHz";
 
 const SSE3: u32 = 1 << 0;
