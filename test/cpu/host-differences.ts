@@ -145,7 +145,7 @@ function ignoreUndefined(pair: Pair): void {
 }
 
 const [STACK_FAULT, GENERAL_PROTECTION, PAGE_FAULT, ALIGNMENT_CHECK] = [12, 13, 14, 17];
-const SIMD_EXCEPTION = 19;
+const [DEBUG, SIMD_EXCEPTION] = [1, 19];
 // The x87's status word.
 const [INVALID_OPERATION, PENDING_EXCEPTION, C1, C2, CONDITIONS] = [1, 0x80, 0x200, 0x400, 0x4700];
 const TRANSCENDENTAL = /^(f2xm1|fyl2x(p1)?|fp(a)?tan|fsin|fcos|fsincos)$/;
@@ -210,14 +210,22 @@ function ignoreAmd(pair: Pair): void {
   // Intel drops the upper half of an offset into 32-bit code, and AMD checks it against the limit.
   if (/^(Retfq|Iretq)/.test(instruction.code) && !pair.completed && pair.ours.registers.selector("cs") !== USER_CODE) pair.ignoreAll();
   // Some models want an offset from FS or GS to be canonical, and not only the sum with the base, which here is the host kernel's.
+  // A gather's indices can put that sum anywhere in the upper half.
   const { vector, cr2 } = pair.ours.registers;
+  const isGather = instruction.mnemonic.includes("gather");
   if (
     pair.host.registers.vector === GENERAL_PROTECTION &&
     vector === PAGE_FAULT &&
-    cr2 >> 32n === 0xffff_8000n &&
+    (cr2 >> 32n === 0xffff_8000n || (isGather && cr2 >> 63n === 1n)) &&
     /^[fg]s$/.test(instruction.memory[0]?.segment ?? "")
   ) {
     pair.ignoreAll();
+  }
+  // A stepped gather that faults after some of its lanes traps first on AMD. It has done the same work, and faults at the next step.
+  if (isGather && !pair.completed && pair.host.registers.vector === DEBUG && isAccessFault(pair.ours)) {
+    pair.ignore(AT.vector, 2);
+    pair.ignore(AT.errorCode, 16);
+    pair.ignoreBits(AT.rflags, FLAGS.rf);
   }
   // AMD checks the alignment of the stack that ENTER leaves, where nothing is written.
   if (instruction.mnemonic === "enter" && pair.host.registers.vector === ALIGNMENT_CHECK && pair.ours.registers.get("rsp") % 4n)
