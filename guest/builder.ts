@@ -61,7 +61,7 @@ async function partsOf(name: GuestName, inputs: Inputs, programs: Programs): Pro
     return [await inputs.kernel(), inputs.packages.kernel, root];
   }
   const backports = await inputs.archive.findSuite(BACKPORTS);
-  const compiled = await mshvKernel(inputs, backports);
+  const compiled = await mshvKernel(inputs);
   const root = await mshvRoot(inputs, { backports, compiled, programs, child: await cachedGuest("default", inputs) });
   return [compiled.kernel, compiled.source, root];
 }
@@ -137,7 +137,8 @@ export async function buildGuest(name: GuestName, { output, update, log }: Build
   await retainReleasedBuilds(join(cacheFolder(), name), output);
   const archive = new Archive(readAptConfig(), new Cache(cacheFolder()), log);
   const inputs = new Inputs(archive, await resolvePackages(archive, update));
-  const built = await cachedGuest(name, inputs, name === "mshv" ? [(await archive.findSuite(BACKPORTS)).indexHash] : []);
+  const salt = name === "mshv" ? [(await mshvKernel(inputs, update)).source, (await archive.findSuite(BACKPORTS)).indexHash] : [];
+  const built = await cachedGuest(name, inputs, salt);
 
   await mkdir(output, { recursive: true });
   await rm(join(output, STAMP), { force: true });

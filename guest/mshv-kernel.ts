@@ -4,7 +4,7 @@ import { copyFile, mkdir, mkdtemp, readFile, rm, writeFile } from "node:fs/promi
 import { availableParallelism } from "node:os";
 import { join } from "node:path";
 import { promisify } from "node:util";
-import { type Package, RELEASE, type Suite } from "./apt/archive.ts";
+import { type Package, RELEASE } from "./apt/archive.ts";
 import { unpackDeb } from "./apt/deb.ts";
 import { FileTree } from "./image/tree.ts";
 import type { Inputs } from "./inputs.ts";
@@ -58,19 +58,31 @@ async function compile({ archive, cache, log }: Inputs, source: Package, config:
     const results = { vmlinuz: "arch/x86/boot/bzImage", config: ".config", driver: DRIVER, builtin: "modules.builtin" };
     for (const [name, path] of Object.entries(results)) await copyFile(join(tree, path), join(output, name));
     await writeFile(join(output, "release"), await run(tree, "make", "-s", "kernelrelease"));
+    await writeFile(join(output, "source.json"), JSON.stringify(source));
     await writeFile(join(output, "copyright"), files.get(`usr/share/doc/${source.name}/copyright`).data);
   } finally {
     await rm(tree, { recursive: true, force: true });
   }
 }
 
-/** The newest Linux of `backports`, with the options of guest/mshv-kernel/config. It is compiled once for each source and configuration. */
-export async function mshvKernel(inputs: Inputs, backports: Suite): Promise<CompiledKernel> {
-  const find = await inputs.archive.readIndex([backports]);
+async function newestSource({ archive }: Inputs): Promise<Package> {
+  const find = await archive.readIndex([await archive.findSuite(BACKPORTS)]);
   const name = find("linux-source").depends.find((each) => each.startsWith("linux-source-"));
   if (!name) throw new Error("linux-source depends on no source");
-  const [source, config] = [find(name), readSource("mshv-kernel/config")];
-  const folder = await inputs.cache.entry("mshv-kernel", source.sha256 + config, (partial) => compile(inputs, source, config, partial));
+  return find(name);
+}
+
+async function sourceOf(folder: string): Promise<Package> {
+  return JSON.parse(await readFile(join(folder, "source.json"), "utf8")) as Package;
+}
+
+/** Linux from the backports, with the options of guest/mshv-kernel/config. Compiling takes long, so only `update` looks for a newer one. */
+export async function mshvKernel(inputs: Inputs, update = false): Promise<CompiledKernel> {
+  const config = readSource("mshv-kernel/config");
+  const newest = update ? await newestSource(inputs) : undefined;
+  const make = async (partial: string): Promise<void> => compile(inputs, newest ?? (await newestSource(inputs)), config, partial);
+  const willDo = async (path: string): Promise<boolean> => !newest || (await sourceOf(path)).sha256 === newest.sha256;
+  const folder = await inputs.cache.entry("mshv-kernel", config, make, willDo);
   const read = (file: string): Promise<Buffer> => readFile(join(folder, file));
   const release = (await read("release")).toString();
   const files = new FileTree((await inputs.kernel()).image.mtime);
@@ -78,5 +90,5 @@ export async function mshvKernel(inputs: Inputs, backports: Suite): Promise<Comp
   files.file(`boot/config-${release}`, await read("config"));
   files.file(`lib/modules/${release}/modules.builtin`, await read("builtin"));
   files.file(`lib/modules/${release}/kernel/${DRIVER}`, await read("driver"));
-  return { kernel: new Kernel(files), source, copyright: await read("copyright") };
+  return { kernel: new Kernel(files), source: await sourceOf(folder), copyright: await read("copyright") };
 }
