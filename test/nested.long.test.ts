@@ -84,7 +84,7 @@ test.each([1, 2])(
   async (cpus) => {
     let vm = await Machine.start({ guest: "mshv", memory: "768M", cpus });
     try {
-      // Compaction would leave huge pages where they are.
+      // Compaction leaves huge pages where they are.
       await output(vm, "echo never > /sys/kernel/mm/transparent_hugepage/enabled");
       await startChild(vm);
       expect(await inChild(vm, "nproc; uname -r; cat /sys/class/scsi_host/host0/proc_name")).toMatch(/^2\n.*-cloud-amd64\nvirtio_scsi$/);
@@ -96,7 +96,9 @@ test.each([1, 2])(
         ).toBe("");
 
       const changes = await vm.inspect("nested/children/0/memory/changes");
-      await output(vm, "echo 3 > /proc/sys/vm/drop_caches; echo 1 > /proc/sys/vm/compact_memory");
+      // It moves a page only into a hole at a higher address. Three of these files leave such holes.
+      await output(vm, "cd /dev/shm; head -c 80M /dev/zero | tee a b c > d; rm a b c; sync; echo 3 > /proc/sys/vm/drop_caches");
+      await output(vm, "echo 1 > /proc/sys/vm/compact_memory; rm /dev/shm/d");
       expect(await vm.inspect("nested/children/0/memory/changes")).toBeGreaterThan(changes + 1000);
       await check();
       for (const replace of [restored, (machine: Machine) => restored(machine, true), migrated]) {
