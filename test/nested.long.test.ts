@@ -20,13 +20,16 @@ describe("a monitor in C", () => {
   afterAll(() => vm.stop());
 
   test("runs a child, handles its exits and reads its dirty pages", async () => {
+    await vm.trace.start();
     expect((await output(vm, "./child")).split("\n")).toEqual([
       "Hello from the child",
       "It reads a device at 0xd0000000, and gets 42",
-      "It tries to write the ROM at 0x100000",
+      "It tries to write the ROM at 0x400000",
       "It rings a doorbell, and takes the interrupt",
       "Dirty pages: 2 5 9",
     ]);
+    await vm.trace.stop();
+    expect(await vm.trace.events({ search: "HvMapGpaPages rwx 2 MiB each" })).not.toEqual([]);
   });
 
   test("leaks no page in a thousand rounds", async () => {

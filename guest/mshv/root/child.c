@@ -15,12 +15,13 @@
 
 // The child's addresses and ports.
 #define PAGE 0x1000
-#define RAM_PAGES 16
+#define RAM_PAGES 512
+#define USED_PAGES 16
 #define GDT 0
 #define IDT 0x800
 #define CODE 0x1000
 #define STACK 0x3000
-#define ROM 0x100000
+#define ROM 0x400000
 #define DEVICE 0xd0000000
 #define DOORBELL 0xd0001000
 #define CONSOLE 0xe9
@@ -88,6 +89,8 @@ static void set_register(int partition, uint32_t name, uint64_t low, uint64_t hi
 static void *add_memory(int partition, uint64_t address, size_t pages, uint8_t flags) {
   void *memory = mmap(NULL, pages * PAGE, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
   check(memory == MAP_FAILED ? -1 : 0, "mmap");
+  // If Linux has a huge page for it, the driver maps that as one page of 2 MiB.
+  madvise(memory, pages * PAGE, MADV_HUGEPAGE);
   CALL(partition, MSHV_SET_GUEST_MEMORY, (&(struct mshv_user_mem_region){pages * PAGE, address / PAGE, (uintptr_t)memory, flags}));
   return memory;
 }
@@ -137,7 +140,7 @@ static void run(int partition, int vp) {
 
 static uint64_t take_dirty_pages(int partition) {
   uint64_t bitmap = 0;
-  struct mshv_gpap_access_bitmap query = {MSHV_GPAP_ACCESS_TYPE_DIRTY, MSHV_GPAP_ACCESS_OP_CLEAR, {0}, RAM_PAGES, 0, (uintptr_t)&bitmap};
+  struct mshv_gpap_access_bitmap query = {MSHV_GPAP_ACCESS_TYPE_DIRTY, MSHV_GPAP_ACCESS_OP_CLEAR, {0}, USED_PAGES, 0, (uintptr_t)&bitmap};
   CALL(partition, MSHV_GET_GPAP_ACCESS_BITMAP, &query);
   return bitmap;
 }
@@ -158,7 +161,7 @@ static void live_once(int mshv) {
   expect(ram[0x5000 / 4] == 42 && ram[0x9000 / 4] == 7, "the child to store what it read");
   uint64_t dirty = take_dirty_pages(partition);
   SAY("Dirty pages:");
-  for (int page = 0; page < RAM_PAGES; page++) SAY(dirty >> page & 1 ? " %d" : "", page);
+  for (int page = 0; page < USED_PAGES; page++) SAY(dirty >> page & 1 ? " %d" : "", page);
   SAY("\n");
   expect(dirty == (1 << 2 | 1 << 5 | 1 << 9), "the stack and two pages to be dirty");
   expect(take_dirty_pages(partition) == 0, "the pages to be clean once they were read");
