@@ -1,4 +1,5 @@
 import { setTimeout as sleep } from "node:timers/promises";
+import { serveFiles } from "../../src/cli/served-options.ts";
 import { SiteServer } from "../../src/cli/server.ts";
 import type { Browser, Tab } from "../browsers/browser.ts";
 import { cpuSeconds } from "../processes.ts";
@@ -31,7 +32,7 @@ export const pageSubject =
   async (spec, listener) => {
     const server = new SiteServer();
     await server.addSite();
-    server.setMachine(machineOptions(spec));
+    server.setMachine(await serveFiles(server, machineOptions(spec)));
     await server.listen(0);
     const browser = launch();
     const stop = (): Promise<void> => browser.close().finally(() => server.close());
