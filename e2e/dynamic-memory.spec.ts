@@ -1,7 +1,7 @@
 // The Memory panel's slider, frozen snapshots and exports, and copying a file in, with real keys and clicks on one booted machine.
 import { expect, test } from "tabvisor/playwright";
 import { output } from "../test/support/linux-checks.ts";
-import { openPanel, replaceMachine, typeCommand, typeInto } from "./support/page.ts";
+import { answer, openPanel, replaceMachine, typeCommand, typeInto } from "./support/page.ts";
 
 test.use({ machine: { memory: "256M", maxMemory: "512M" } });
 
@@ -46,7 +46,8 @@ test("the page changes the guest's memory, copies a file in, and freezes the gue
     await panel.getByLabel("Freeze").check();
     await panel.getByRole("button", { name: "Save" }).click();
     await expect.poll(() => vm.inspect("backup")).toMatchObject({ freezes: 2, frozen: false });
-    await replaceMachine(page, () => panel.getByRole("button", { name: "Restore", exact: true }).click());
+    await panel.getByRole("button", { name: "Restore", exact: true }).click();
+    await replaceMachine(page, () => answer(page, "Restore"));
     expect(await typeCommand(page, "echo thawed > note; cat note")).toBe("thawed");
     expect(await total()).toBe(first + 256);
   });

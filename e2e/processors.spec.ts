@@ -10,6 +10,8 @@ test("the number of processors outlasts a reload, a restore and a power cut", { 
   await tool(page, "Machine").click();
   await page.getByRole("combobox", { name: "CPUs" }).selectOption("4");
   await picture("dialog");
+  await answer(page, "Start");
+  await expect(page.getByRole("list", { name: "What would be lost" })).toBeVisible();
   await replaceMachine(page, () => answer(page, "Start"));
   expect([await typeCommand(page, ON_EACH), linkOf(page).get("cpus")]).toEqual(["0123", "4"]);
 

@@ -2,19 +2,20 @@ import { mkdirSync, readFileSync, writeFileSync } from "node:fs";
 import { dirname } from "node:path";
 import { expect, expectScreen, test } from "tabvisor/playwright";
 import { installerIso } from "../guest/testing/installer.ts";
+import { serve } from "../test/support/command.ts";
 import { pictureOf } from "../test/support/screen.ts";
 import { linkOf } from "./support/page.ts";
 
 const canvas = (page) => page.locator(".monitor canvas");
 const button = (page, name) => page.getByRole("group", { name: "Screen and console" }).getByRole("button", { name });
 
-/** The colour in the middle of the canvas, as the page shows it. */
-const shownColour = (page) =>
-  canvas(page).evaluate((shown: HTMLCanvasElement) => {
+/** The colour at a place on the diagonal of the canvas, as the page shows it. */
+const shownColour = (page, place = 0.5) =>
+  canvas(page).evaluate((shown: HTMLCanvasElement, part) => {
     const context = new OffscreenCanvas(1, 1).getContext("2d");
-    context.drawImage(shown, -shown.width / 2, -shown.height / 2);
+    context.drawImage(shown, -shown.width * part, -shown.height * part);
     return [...context.getImageData(0, 0, 1, 1).data.subarray(0, 3)];
-  });
+  }, place);
 
 /** Where a pixel of the guest's screen is on the page. */
 async function placeOf(page, vm, x, y): Promise<[number, number]> {
@@ -139,14 +140,17 @@ test.describe(() => {
 test.describe(() => {
   test.use({ machine: { guest: "desktop" } });
 
-  test("a restored desktop opens on its screen @long", async ({ vm, page, context }, info) => {
-    await expect.poll(() => shownColour(page), { timeout: 240_000 }).toEqual([0x10, 0x15, 0x1d]);
+  test("a restored desktop opens on its screen @long", async ({ vm, page }, info) => {
+    // The pointer is in the middle of the screen.
+    await expect.poll(() => shownColour(page, 0.4), { timeout: 240_000 }).toEqual([0x10, 0x15, 0x1d]);
     await expect(canvas(page)).toBeVisible();
-    const snapshot = Buffer.from(await (await vm.save()).arrayBuffer());
+    const snapshot = info.outputPath("desktop.tabvisor");
+    writeFileSync(snapshot, Buffer.from(await (await vm.save()).arrayBuffer()));
     await vm.stop();
-    await context.route("**/desktop.tabvisor", (route) => route.fulfill({ body: snapshot }));
-    await page.goto(new URL("?offline=0&restore=desktop.tabvisor", page.url()).href);
-    await expect.poll(() => shownColour(page)).toEqual([0x10, 0x15, 0x1d]);
+    const server = await serve(["serve", "--port", "0", "--restore", snapshot]);
+    page.once("close", () => void server.stop());
+    await page.goto(`${server.link}&offline=0`);
+    await expect.poll(() => shownColour(page, 0.4)).toEqual([0x10, 0x15, 0x1d]);
     await canvas(page).click();
     await page.keyboard.type("touch /tmp/typed\n", { delay: 200 });
     await expect.poll(async () => (await vm.exec("ls /tmp/typed")).code).toBe(0);
