@@ -11,8 +11,8 @@ declare const SITE_VERSION: string;
 /** How long to wait for a slow network before answering with the cached copy of a file. */
 const PATIENCE_MS = 2000;
 
-/** The disassembler is large and few visitors need it, so it is stored only once it has been used. */
-const ON_DEMAND = /^assets\/(iced_x86|disassemble)/;
+/** Few visitors need the disassembler, the readers of kernel packages or the licences, so each is stored only once it has been used. */
+const ON_DEMAND = /^(assets\/(iced_x86|disassemble|own-kernel|zstddec-stream)|licenses\.md)/;
 
 const { scope } = self.registration;
 // Caches belong to the origin, on which there may be several sites.
