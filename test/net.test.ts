@@ -129,6 +129,17 @@ test("a copy has its way out only if it is this user's, its connections end, and
   expect([vm.config.publish, String(await echoed("moved"))]).toEqual([before, "moved"]);
 });
 
+test("a guest lets go of a NIC that is removed in the middle of its traffic", async () => {
+  const port = await serve((socket) => socket.pipe(socket));
+  for (let round = 0; round < 3; round++) {
+    await output(vm, `nc 10.0.2.2 ${port} < /dev/zero > /dev/null 2>&1 &`);
+    await expect.poll(() => vm.inspect("net/nics/0/bytesToGuest"), PATIENT).toBeGreaterThan(6_000_000);
+    await vm.net.remove(0);
+    expect(await output(vm, "killall nc; ip -o link | cut -d' ' -f2")).toBe("lo:");
+    await vm.net.add("nat,host");
+  }
+});
+
 test("NICs come and go, a copy on a switch gets addresses of its own, and a transfer outlasts a migration", async () => {
   const nameServers = (count) =>
     output(vm, `until [ $(wc -l < /etc/resolv.conf) = ${count} ]; do sleep 0.1; done; cut -d' ' -f2 /etc/resolv.conf`);

@@ -81,6 +81,19 @@ export class Channel {
     }
   }
 
+  /**
+   * If each end has read all that the other has written, leaves the other end no room for more, and returns true. A packet that it was
+   * writing at that moment still arrives, without a signal, and reading it makes room again.
+   */
+  refuse(): boolean {
+    try {
+      return this.#closed || (this.#outgoing.isEmpty && this.#incoming.refuse());
+    } catch (error) {
+      this.#fail(error);
+      return true;
+    }
+  }
+
   close(): void {
     clearTimeout(this.#nextTurn);
     this.#closed = true;

@@ -72,6 +72,11 @@ export interface ChannelHandler {
   /** Called once after opening, and whenever the guest signals: packets have arrived, or there is room. */
   poll(): void;
   /**
+   * The device is being removed. If the driver must first finish something, the channel stays open, and the guest is told nothing, until
+   * this promise resolves. It must never reject.
+   */
+  leave?(): Promise<void> | undefined;
+  /**
    * Called after the channel has closed. If the device still has I/O on guest memory, it returns a promise that resolves when that has
    * ended. The promise must never reject.
    */

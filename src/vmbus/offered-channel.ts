@@ -151,6 +151,10 @@ export class OfferedChannel {
     return opening.handler.close();
   }
 
+  leave(): Promise<void> | undefined {
+    return this.#opening?.handler.leave?.();
+  }
+
   settle(): Promise<unknown> | undefined {
     return this.#opening?.handler.settle?.();
   }
@@ -159,7 +163,8 @@ export class OfferedChannel {
     const { name, classId, instanceId, subchannel } = this.device.offer;
     const closed = { id: this.id, name, classId, instanceId, subchannel, offer: STATES.indexOf(this.state) };
     // A channel whose rings the guest corrupted is saved as closed. The guest cannot tell, since such rings are never used again.
-    if (!this.#opening || this.#opening.channel.failed) return closed;
+    // So is one that is being removed, because a copy of the machine has no device for it.
+    if (!this.#opening || this.#opening.channel.failed || !this.provided) return closed;
     const { gpadl, splitPage, handler } = this.#opening;
     if (!handler.save) throw new SavedStateError(`the VMBus device ${name} cannot be saved`);
     return { ...closed, opening: { gpadl, splitPage, targetVp: this.targetVp, handler: handler.save(), reservation: this.reservation } };

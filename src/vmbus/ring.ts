@@ -126,6 +126,13 @@ export class RingReader extends Ring {
     return packet;
   }
 
+  /** If the ring is empty, makes it look full to the writer, and returns true. That lasts until another packet is read. */
+  refuse(): boolean {
+    if (this.#available() > 0) return false;
+    this.store(Control.READ_INDEX, (this.#index + 8) % this.size);
+    return true;
+  }
+
   #available(): number {
     return this.distance(this.#index, this.loadIndex(Control.WRITE_INDEX));
   }
@@ -194,6 +201,11 @@ export class RingWriter extends Ring {
     this.store(Control.WRITE_INDEX, this.#index);
     if (this.load(Control.INTERRUPT_MASK) === 0 && this.load(Control.READ_INDEX) === start) this.signal();
     return true;
+  }
+
+  /** Whether the reader has taken every packet. */
+  get isEmpty(): boolean {
+    return this.load(Control.READ_INDEX) === this.#index;
   }
 
   #reserve(length: number): boolean {

@@ -94,10 +94,12 @@ export class VmbusServer {
 
   /** Removes a device. Resolves when it no longer uses guest memory. */
   async rescind(device: VmbusDevice): Promise<void> {
-    for (const channel of this.#channels.values()) {
-      if (channel.device !== device || !channel.provided) continue;
+    const channel = [...this.#channels.values()].find((each) => each.device === device && each.provided);
+    if (channel) {
       if (!channel.knownToGuest || channel.reservation?.orphaned) this.#channels.delete(channel.id);
       channel.state = "revoked";
+      const leaving = channel.leave();
+      if (leaving) await leaving;
       this.#close(channel);
     }
     this.#announce();
@@ -306,7 +308,7 @@ export class VmbusServer {
   #announce(): void {
     if (!this.#connection?.offersRequested || this.#closing.size > 0) return;
     for (const channel of this.#channels.values()) {
-      if (channel.state !== "revoked") continue;
+      if (channel.state !== "revoked" || channel.ringGpadl !== undefined) continue;
       channel.state = "rescinded";
       this.#send(wire.ChannelMessage.encode({ type: MessageType.RESCIND_OFFER, channelId: channel.id }));
     }

@@ -170,10 +170,10 @@ export class Nic {
     this.#uplink?.close?.();
   }
 
-  /** Resolves when the guest has let go of the NIC, and so has freed its name. */
-  unplug(adapter = this.#adapter): Promise<void> {
-    const { bus } = this.#around;
-    return bus.rescind(adapter).then(() => this.#waitUntil(() => !bus.has(adapter), RELEASE_PATIENCE_MS));
+  /** Resolves when the guest has let go of the NIC, or at once if the guest is paused. */
+  unplug(): Promise<void> {
+    void this.#around.bus.rescind(this.#adapter);
+    return this.#whenReleased(this.#adapter);
   }
 
   status(): NicStatus {
@@ -241,8 +241,15 @@ export class Nic {
   }
 
   #newAdapter(identity: Identity, isUp: boolean): Adapter {
-    const { memory, bus } = this.#around;
-    return new Adapter({ ...identity, memory, bus, isUp, transmit: (frame) => this.#observe(frame, true) && this.#outward.send(frame) });
+    const { memory, bus, clock } = this.#around;
+    return new Adapter({
+      ...identity,
+      memory,
+      bus,
+      clock,
+      isUp,
+      transmit: (frame) => this.#observe(frame, true) && this.#outward.send(frame),
+    });
   }
 
   #chooseSubnet(): Subnet | undefined {
@@ -285,12 +292,18 @@ export class Nic {
   /** Takes the NIC out and puts another in. That is the one way to make any guest take a new address at once. */
   #replug(mac: number | undefined): void {
     const identity = identityFrom(crypto.randomUUID());
-    const unplugged = this.unplug();
+    const old = this.#adapter;
+    const unplugged = this.#around.bus.rescind(old).then(() => this.#whenReleased(old));
     const adapter = (this.#adapter = this.#newAdapter({ ...identity, mac: mac ?? identity.mac }, this.#adapter.isUp));
     this.stack.forgetGuest(new Error("the guest has been given another address"));
     this.#plugged = Promise.all([this.#plugged, unplugged])
       .then(() => this.#adapter === adapter && !this.#isClosed && this.#around.bus.offer(adapter))
       .catch((error: unknown) => this.#around.warn(errorMessage(error)));
+  }
+
+  /** A guest frees a NIC's name when it lets go of the NIC. */
+  #whenReleased(adapter: Adapter): Promise<void> {
+    return this.#waitUntil(() => !this.#around.bus.has(adapter), RELEASE_PATIENCE_MS);
   }
 
   /** It gives up at once on a guest that is not running. */

@@ -5,6 +5,7 @@ import { array, struct, u32 } from "../../../base/wire.ts";
 import type { GuestMemory } from "../../../memory/guest-memory.ts";
 import type { Frame } from "../../../net/frame.ts";
 import { Ethernet } from "../../../net/packets.ts";
+import type { Clock } from "../../../net/stack/clock.ts";
 import type { GuestSide } from "../../../net/stack/link.ts";
 import type { Channel } from "../../../vmbus/channel.ts";
 import type { Bus, ChannelHandler, ChannelPlace, Offer, PacketDecoder } from "../../../vmbus/device.ts";
@@ -36,6 +37,7 @@ const DECODER: PacketDecoder = {
 export interface AdapterParts {
   readonly memory: GuestMemory;
   readonly bus: Bus;
+  readonly clock: Clock;
   readonly mac: number;
   readonly instanceId: Guid;
   readonly isUp: boolean;
@@ -46,17 +48,19 @@ export interface AdapterParts {
 export class Adapter implements Card, GuestSide {
   readonly offer: Offer;
   readonly decoder = DECODER;
+  readonly awaitsRelease = true;
   readonly memory: GuestMemory;
   readonly bus: Bus;
+  readonly clock: Clock;
   readonly permanentMac: number;
   readonly transmit: (frame: Frame) => void;
   readonly counts = { badRequests: 0, droppedFrames: 0 };
   isUp: boolean;
   #session: Session | undefined;
 
-  constructor({ memory, bus, mac, instanceId, isUp, transmit }: AdapterParts) {
+  constructor({ memory, bus, clock, mac, instanceId, isUp, transmit }: AdapterParts) {
     this.offer = { name: "netvsp", classId: CLASS_ID, instanceId };
-    [this.memory, this.bus, this.permanentMac, this.isUp, this.transmit] = [memory, bus, mac, isUp, transmit];
+    [this.memory, this.bus, this.clock, this.permanentMac, this.isUp, this.transmit] = [memory, bus, clock, mac, isUp, transmit];
   }
 
   /** The address that the guest uses, which it may have chosen itself. */
@@ -73,6 +77,7 @@ export class Adapter implements Card, GuestSide {
     return {
       poll: () => session.poll(),
       save: () => session.save(),
+      leave: () => session.leave(),
       close: () => {
         this.#session = undefined;
         session.close();

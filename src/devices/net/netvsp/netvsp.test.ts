@@ -1,4 +1,4 @@
-import { expect, test } from "vitest";
+import { expect, onTestFinished, test, vi } from "vitest";
 import { offloaded, wireFrames } from "../../../net/frame.ts";
 import { be16, checksum, GUEST_MAC, hex, isSound, pseudoHeader, tcpFrame, udpFrame } from "../../../net/testing/frames.ts";
 import { tick, words } from "../../../vmbus/testing/fake-guest.ts";
@@ -123,4 +123,53 @@ test("sub-channels get their flows by the guest's key and table, also after a re
   ]);
   driver.post(rndisPacket(datagram("out")), { channel: driver.channels[3] });
   expect(driver.sent).toHaveLength(1);
+});
+
+/** Removes the NIC, with timers that the test moves. `rescinded` gives the channels that the guest hears of after that many milliseconds. */
+function removing(driver: FakeNetvsc) {
+  vi.useFakeTimers({ now: Date.now() });
+  onTestFinished(() => void vi.useRealTimers());
+  const clock = vi.spyOn(driver.clock, "now").mockImplementation(Date.now);
+  driver.clock.setRunning(true);
+  void driver.guest.server.rescind(driver.adapter);
+  const rescinded = async (ms: number) => {
+    await vi.advanceTimersByTimeAsync(ms);
+    return driver.guest.take().map((message) => message.readUInt32LE(0) === 2 && message.readUInt32LE(8));
+  };
+  return { rescinded, clock };
+}
+
+test("a NIC goes only when its driver has nothing outstanding on any channel, and has no room to send more", async () => {
+  const driver = new FakeNetvsc().start();
+  driver.openSubchannels(1);
+  const [primary, second] = driver.channels;
+  await deliver(driver, datagram("before"));
+  const held = driver.take({ keeps: true });
+  const { rescinded } = removing(driver);
+  driver.adapter.deliver({ bytes: new Uint8Array(datagram("after")) });
+  driver.post(rndisPacket(datagram("out")));
+  expect([await rescinded(1000), primary.receiveAll().map(({ type }) => type), driver.sent]).toEqual([[], [11], []]);
+  expect(second.send(words(107))).toBe(false);
+  // This is a packet for which the guest had found room just before there was none.
+  second.outgoing.set(4, second.outgoing.get(0));
+  driver.post(rndisPacket(datagram("late")), { channel: second });
+  held.giveBack();
+  expect([await rescinded(1000), second.receiveAll().map(({ type }) => type)]).toEqual([[], [11]]);
+  expect((await rescinded(100)).sort()).toEqual([primary.offer.id, second.offer.id]);
+  expect([primary.send(words(107)), second.send(words(107))]).toEqual([false, false]);
+});
+
+test("a NIC waits for a paused guest but not for ever for a running one, and a copy made meanwhile loses it too", async () => {
+  const driver = new FakeNetvsc().start();
+  await deliver(driver, datagram("never read"));
+  const { rescinded, clock } = removing(driver);
+  clock.mockReturnValue(Date.now());
+  expect(await rescinded(10_000)).toEqual([]);
+  const saved = driver.guest.server.save();
+  clock.mockImplementation(Date.now);
+  expect(await rescinded(10_000)).toEqual([driver.channels[0].offer.id]);
+  driver.guest.replaceServer();
+  driver.guest.server.restore(saved);
+  driver.guest.server.proceed();
+  expect(await rescinded(0)).toEqual([driver.channels[0].offer.id]);
 });

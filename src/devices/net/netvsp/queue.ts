@@ -26,6 +26,7 @@ export class Queue {
   readonly #loans = new Map<bigint, number[]>();
   #waiting: Arrival[] = [];
   #waitingBytes = 0;
+  #isRefusing = false;
   readonly #counts = { framesSent: 0, framesReceived: 0 };
 
   constructor(channel: Channel) {
@@ -37,6 +38,7 @@ export class Queue {
     while (this.#unsent.length < REPLY_BATCH || this.#sendUnsent()) {
       const packet = this.#channel.receive();
       if (!packet) return;
+      this.#isRefusing = false;
       if (packet.type !== PacketType.COMPLETION) handle(packet);
       else this.#endLoan(packet.transactionId, buffer());
     }
@@ -82,6 +84,14 @@ export class Queue {
         payload: wordsOf([Nvsp.RNDIS_PACKET, isControl ? RndisChannel.CONTROL : RndisChannel.DATA, NO_SECTION], NVSP_MESSAGE_SIZE),
       });
     }
+  }
+
+  /** Takes one step towards a state in which the guest waits for nothing and can send nothing. Returns true once that has held for a step. */
+  windDown(): boolean {
+    const wasRefusing = this.#isRefusing;
+    [this.#waiting, this.#waitingBytes] = [[], 0];
+    this.#isRefusing = this.#loans.size === 0 && this.#unsent.length === 0 && this.#channel.refuse();
+    return wasRefusing && this.#isRefusing;
   }
 
   /** Forgets all that has to do with the receive buffer, because the channel has closed or the guest has taken the buffer back. */

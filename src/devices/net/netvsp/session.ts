@@ -8,6 +8,7 @@ import type { GuestMemory } from "../../../memory/guest-memory.ts";
 import { formatMac } from "../../../net/addresses.ts";
 import { finish, type Frame, tagOf, wireFrames, wireSize, withoutTag } from "../../../net/frame.ts";
 import { Ethernet, MAX_IP_SIZE, VLAN_TAG_SIZE } from "../../../net/packets.ts";
+import { Alarm, type Clock } from "../../../net/stack/clock.ts";
 import type { Channel } from "../../../vmbus/channel.ts";
 import type { Bus, ChannelHandler, ChannelPlace, VmbusDevice } from "../../../vmbus/device.ts";
 import { parseGpaDirect } from "../../../vmbus/gpa-ranges.ts";
@@ -31,12 +32,16 @@ const SECTION_SIZE = 6144;
 const MAX_REQUEST_SIZE = 80 * KiB;
 const MAX_WAITING_REPLIES = 64;
 const MAX_REPLY_SIZE = 512;
+const LEAVING_STEP_MS = 20;
+/** A guest that has stopped serving its NIC loses it after this many steps. */
+const MAX_LEAVING_STEPS = 250;
 const VERSIONS: readonly number[] = Object.values(Version);
 
 /** What a session needs of its NIC. */
 export interface Card extends VmbusDevice {
   readonly memory: GuestMemory;
   readonly bus: Bus;
+  readonly clock: Clock;
   readonly permanentMac: number;
   readonly isUp: boolean;
   readonly counts: { badRequests: number; droppedFrames: number };
@@ -58,6 +63,7 @@ export class Session implements ChannelHandler {
   #sendBuffer: BufferPlace | undefined;
   #replies: Uint8Array[] = [];
   #isFlushDue = false;
+  #leaving: Promise<void> | undefined;
 
   constructor(card: Card, channel: Channel, place: ChannelPlace, saved?: Uint8Array) {
     const state = saved && decodeState(SessionStateSchema, saved);
@@ -73,6 +79,16 @@ export class Session implements ChannelHandler {
     this.#serve(0);
   }
 
+  /**
+   * Linux waits for ever, and with it all of the guest's networking, if a NIC goes while a send or a return of slots is incomplete. So no
+   * more frames pass, and the NIC stays until the driver has nothing outstanding and no room to start anything new.
+   */
+  leave(): Promise<void> {
+    this.#leaving = this.#windDown();
+    for (const subchannel of this.#subchannels) void this.#card.bus.rescind(subchannel);
+    return this.#leaving;
+  }
+
   close(): void {
     this.#receiveBuffer = undefined;
     this.#queues.clear();
@@ -82,7 +98,7 @@ export class Session implements ChannelHandler {
   /** Frames are gathered until the present turn of the event loop has done its work. */
   deliver(given: Frame): void {
     const { control } = this;
-    if (!this.#receiveBuffer || !control.accepts(Ethernet.read(given.bytes).target)) return;
+    if (!this.#receiveBuffer || this.#leaving || !control.accepts(Ethernet.read(given.bytes).target)) return;
     const tag = this.#capabilities & Capability.VLAN ? tagOf(given.bytes) : undefined;
     const frame = tag === undefined ? given : withoutTag(given);
     if (wireSize(frame) > this.frameSize + VLAN_TAG_SIZE) return void this.#card.counts.droppedFrames++;
@@ -165,6 +181,15 @@ export class Session implements ChannelHandler {
       this.#card.counts.badRequests++;
       log.warn(error.message);
       return false;
+    }
+  }
+
+  async #windDown(): Promise<void> {
+    const { clock } = this.#card;
+    for (let step = 0; step < MAX_LEAVING_STEPS; step++) {
+      if (Array.from(this.#queues.values(), (queue) => queue.windDown()).every(Boolean)) return;
+      await new Promise<void>((resolve) => new Alarm(clock, resolve).set(clock.now() + LEAVING_STEP_MS));
+      for (const index of this.#queues.keys()) this.#serve(index);
     }
   }
 
@@ -285,7 +310,7 @@ export class Session implements ChannelHandler {
     if (!this.control.isInitialized) throw new GuestError("a frame came before RNDIS was initialised");
     if (wireSize(frame) > this.frameSize + 2 * VLAN_TAG_SIZE) throw new GuestError(`a frame of ${wireSize(frame)} bytes exceeds the MTU`);
     queue.noteSentFrame();
-    this.#card.transmit(frame);
+    if (!this.#leaving) this.#card.transmit(frame);
   }
 
   #reply(message: Uint8Array | undefined): void {
@@ -321,6 +346,7 @@ export class Session implements ChannelHandler {
     else if (this.#queues.size > this.#subchannels.length) this.#sendTable();
     return {
       poll: () => this.#serve(index),
+      leave: () => this.#leaving,
       save: () => encodeState(QueueStateSchema, queue.save()),
       close: () => {
         queue.letGo(this.#receiveBuffer);

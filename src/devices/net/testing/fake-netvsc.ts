@@ -1,6 +1,7 @@
 // A guest's driver for the NIC. It spells out every offset, so that it also checks our declarations.
 
 import type { Frame } from "../../../net/frame.ts";
+import { Clock } from "../../../net/stack/clock.ts";
 import { GUEST_MAC } from "../../../net/testing/frames.ts";
 import { FakeGuest, gpaDirect, type GuestChannel, offersIn, words } from "../../../vmbus/testing/fake-guest.ts";
 import { Adapter } from "../netvsp/adapter.ts";
@@ -29,6 +30,7 @@ export class FakeNetvsc {
   readonly guest: FakeGuest;
   readonly sent: Frame[] = [];
   readonly channels: GuestChannel[] = [];
+  readonly clock = new Clock();
   adapter: Adapter;
   receivePages: number[];
   receiveGpadl: number;
@@ -130,7 +132,7 @@ export class FakeNetvsc {
   #plug() {
     const { memory, server: bus } = this.guest;
     const identity = { mac: Number.parseInt(GUEST_MAC, 16), instanceId: "7ab7150e-0000-4c0d-9d15-3f8a6b21c4e0", isUp: true };
-    this.adapter = new Adapter({ ...identity, memory, bus, transmit: (frame) => this.sent.push(frame) });
+    this.adapter = new Adapter({ ...identity, memory, bus, clock: this.clock, transmit: (frame) => this.sent.push(frame) });
     bus.offer(this.adapter);
   }
 }
