@@ -156,9 +156,7 @@ function interpretFrom(block: Block, openCalls: i32): i32 {
     block = next;
     block.address = address;
     if (block.entry) break;
-    if (!block.length) return STOPPED;
-    if (++block.heat < block.due) continue;
-    if (!considerBlock(block) || load<u8>(LEAVE_BLOCK)) return STOPPED;
+    if (!block.length || !warm(block)) return STOPPED;
   }
   cacheEntry(block);
   return openCalls;

@@ -13,7 +13,7 @@ import { child, childRuns } from "./shared/guest";
 import { resetIoapic } from "./shared/ioapic";
 import { resetUarts } from "./shared/uart";
 import { resetApic } from "./vp/apic-registers";
-import { trySendIpi } from "./vp/fast-ipi";
+import { tryFastCall } from "./vp/fast-calls";
 import { msrExists, readMsr, writeMsr } from "./vp/msrs";
 import { resetSynic } from "./vp/synic";
 import { exitToVmm } from "./vp/vmm";
@@ -45,7 +45,7 @@ export function writePlatformMsr(index: u32, value: u64): void {
 export function hypercall(): void {
   count(COUNT_HYPERCALLS);
   if (load<u32>(INTERCEPTS) & INTERCEPT_HYPERCALLS) exitToVmm(EXIT_HYPERCALL, 0, 0, 0);
-  else if (!trySendIpi()) dispatchHypercall();
+  else if (!tryFastCall()) dispatchHypercall();
 }
 
 /** Resets this processor's local APIC, SynIC, timers and counters. */

@@ -51,6 +51,7 @@ export class Select extends Doorbell {
   #keepAlive: ReturnType<typeof setInterval> | undefined;
   #waiting = false;
   #lingering = false;
+  #awakeUntil = 0;
   #wakeUps = 0;
   #dispatched = 0;
   #unclaimed = 0;
@@ -83,6 +84,11 @@ export class Select extends Doorbell {
     clearInterval(this.#keepAlive);
     this.#keepAlive = undefined;
     Atomics.notify(this.#words, 0);
+  }
+
+  /** For a callback that expects more work soon: the event loop keeps turning for this long, since waking a thread takes time. */
+  stayAwake(ms: number): void {
+    this.#awakeUntil = performance.now() + ms;
   }
 
   /** Serves the sources that are ready now. */
@@ -123,7 +129,7 @@ export class Select extends Doorbell {
 
   #wait(): void {
     this.#waiting = true;
-    let wait = this.#lingering ? undefined : Atomics.waitAsync(this.#words, 0, 0);
+    let wait = this.#lingering || performance.now() < this.#awakeUntil ? undefined : Atomics.waitAsync(this.#words, 0, 0);
     if (!wait?.async) {
       // More is ready or expected, but serving it at once would let a busy guest starve messages and
       // timers. Waking ourselves goes through the event loop without a timer's minimum delay.

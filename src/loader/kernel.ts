@@ -8,7 +8,7 @@ import type { BootImage } from "./boot-image.ts";
 import { isElf } from "./elf.ts";
 import { KernelFile } from "./file.ts";
 import { type LinuxKernel, readBzImage, readVmlinux } from "./linux-kernel.ts";
-import { SETUP_MAGIC, SETUP_MAGIC_OFFSET } from "./linux-protocol.ts";
+import { isBzImage, SETUP_MAGIC, SETUP_MAGIC_OFFSET } from "./linux-protocol.ts";
 import { linuxImage } from "./linux.ts";
 import { findMultibootHeader, multibootImage } from "./multiboot.ts";
 import { compressionOf, unpack } from "./unpack/unpack.ts";
@@ -72,7 +72,7 @@ async function openKernel({ kernel, kernelName = "the kernel" }: KernelOptions):
 
 async function readLinux(file: KernelFile, unpackedPayload?: Uint8Array): Promise<LinuxKernel> {
   if (isElf(file.bytes)) return readVmlinux(file);
-  if (file.has(SETUP_MAGIC_OFFSET, SETUP_MAGIC)) return readBzImage(file, unpackedPayload);
+  if (isBzImage(file.bytes)) return readBzImage(file, unpackedPayload);
   throw unbootable(file);
 }
 

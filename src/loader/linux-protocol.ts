@@ -7,6 +7,10 @@ export const SETUP_HEADER_OFFSET = 0x1f1;
 export const SETUP_MAGIC = "HdrS";
 export const SETUP_MAGIC_OFFSET = 0x202;
 
+export function isBzImage(bytes: Uint8Array): boolean {
+  return String.fromCharCode(...bytes.subarray(SETUP_MAGIC_OFFSET, SETUP_MAGIC_OFFSET + SETUP_MAGIC.length)) === SETUP_MAGIC;
+}
+
 export const SetupHeader = struct("Linux setup header", {
   setupSectors: u8,
   rootFlags: u16,

@@ -7,8 +7,7 @@ import type { ImageFile } from "../disk/spec.ts";
 import { hasPackageMagic } from "../guests/kernels/is-package.ts";
 import type { GuestFile, GuestManifest, GuestName } from "../guests/manifest.ts";
 import type { BuildPart } from "../host/builds/builds.ts";
-import { KernelFile } from "../loader/file.ts";
-import { SETUP_MAGIC, SETUP_MAGIC_OFFSET } from "../loader/linux-protocol.ts";
+import { isBzImage } from "../loader/linux-protocol.ts";
 import type { BootFiles, GivenFile, LoadedGuest, LoadedKernel, StartRequest } from "../vmm/protocol.ts";
 import { type Bytes, FileLoader, isFetched } from "./file-loader.ts";
 import { installedFolder, installedLocation, openRoot, readGuestFile, readManifest } from "./guest-library.ts";
@@ -98,6 +97,5 @@ export async function loadMachine({ boot: choice, settings, bootsByDefault }: Ma
   const [boot, cpuWasm] = await Promise.all([loadBoot(loader, choice), loadProcessor(loader)]);
   loader.report("starting");
   const kernel = "guest" in boot ? (boot.own?.kernel.bytes ?? boot.installed?.files.kernel) : boot.kernel;
-  const isBzImage = kernel !== undefined && new KernelFile("", kernel).has(SETUP_MAGIC_OFFSET, SETUP_MAGIC);
-  return { cpuWasm, settings, boot, bootsByDefault, likelyKernel: isBzImage && !settings.uefi ? kernel : undefined };
+  return { cpuWasm, settings, boot, bootsByDefault, likelyKernel: kernel && isBzImage(kernel) && !settings.uefi ? kernel : undefined };
 }

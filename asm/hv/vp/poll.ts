@@ -21,6 +21,7 @@ import { hasInterrupt } from "./apic";
 import { expireApicTimer } from "./apic-timer";
 import { NEVER, takeExpired } from "./deadlines";
 import { hasNmi, isWoken, takeInjected } from "./delivery";
+import { noteHalt, pollWhileHalted } from "./halt-polling";
 import { deliverMessages } from "./messages";
 import { answerRequests, comeBack, goAway } from "./presence";
 import { GIVE_WAY, IDLE, takeWish } from "./spinning";
@@ -138,7 +139,13 @@ export function pollPlatform(): bool {
 export function sleep(): void {
   count(COUNT_HALTS);
   noteIdle();
-  if (!hasInterrupt() && !hasNmi()) restUntilDeadline(LONGEST_SLEEP);
+  if (hasInterrupt() || hasNmi()) return;
+  // One of several processors may have the core that another needs, and cannot tell.
+  if (otherVps) return restUntilDeadline(LONGEST_SLEEP);
+  const start = syncClock();
+  pollWhileHalted(max(load<u64>(NEXT_DEADLINE), start) - start);
+  restUntilDeadline(LONGEST_SLEEP);
+  noteHalt(syncClock() - start);
 }
 
 function hasMail(): bool {

@@ -215,7 +215,13 @@ export class Network extends UserConnections implements Device {
     const [code, host] = await Promise.all([import("./nic.ts"), workerHost.network()]);
     const { partition, need } = this.#context;
     const shared = { memory: partition.memory, bus: need(vmbus), clock: this.#clock, capture: this.capture, host };
-    const around = { ...shared, subnets: () => this.#inOrder.map(({ subnet }) => subnet), warn: (message: string) => this.#warn(message) };
+    const around = {
+      ...shared,
+      subnets: () => this.#inOrder.map(({ subnet }) => subnet),
+      warn: (message: string) => this.#warn(message),
+      // Several processors may need every core.
+      stayAwake: (ms: number) => partition.vps.length === 1 && partition.select.stayAwake(ms),
+    };
     return (this.#loaded ??= { code, around });
   }
 

@@ -37,6 +37,8 @@ const MAC_PREFIX = 0x15_5d * 2 ** 24;
 const POLL_MS = 25;
 /** How long the other machines on a switch get to answer a new one. Polls are counted, so a stall of this thread takes nothing from them. */
 const ROLL_CALL_POLLS = 12;
+/** A guest that sends again within this time of its last frame is in a quick exchange, in which a sleeping thread would be the slowest part. */
+const EXCHANGE_MS = 0.5;
 const RELEASE_PATIENCE_MS = 10_000;
 const ADDRESS_PATIENCE_MS = 15_000;
 
@@ -50,6 +52,8 @@ export interface Surroundings {
   /** The subnets of the machine's NICs. */
   subnets(): (Subnet | undefined)[];
   warn(this: void, message: string): void;
+  /** Keeps this thread from sleeping for some milliseconds, if the host can spare a core for that. */
+  stayAwake(ms: number): void;
 }
 
 interface Identity {
@@ -90,6 +94,7 @@ export class Nic {
   /** Resolves when the present adapter is on the bus. */
   #plugged: Promise<unknown> = Promise.resolve();
   #isClosed = false;
+  #lastSentAt = -Infinity;
 
   /** A new NIC's addresses follow from `origin`, if that is text. Nothing outside of the machine is touched before `join`. */
   constructor(number: number, config: NicConfig, around: Surroundings, origin: string | NicState) {
@@ -242,14 +247,14 @@ export class Nic {
 
   #newAdapter(identity: Identity, isUp: boolean): Adapter {
     const { memory, bus, clock } = this.#around;
-    return new Adapter({
-      ...identity,
-      memory,
-      bus,
-      clock,
-      isUp,
-      transmit: (frame) => this.#observe(frame, true) && this.#outward.send(frame),
-    });
+    return new Adapter({ ...identity, memory, bus, clock, isUp, transmit: (frame) => this.#transmit(frame) });
+  }
+
+  #transmit(frame: Frame): void {
+    const now = this.#around.clock.now();
+    if (now - this.#lastSentAt < EXCHANGE_MS) this.#around.stayAwake(EXCHANGE_MS);
+    this.#lastSentAt = now;
+    if (this.#observe(frame, true)) this.#outward.send(frame);
   }
 
   #chooseSubnet(): Subnet | undefined {

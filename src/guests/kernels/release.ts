@@ -4,7 +4,7 @@ import { u16 } from "../../base/wire.ts";
 import { KernelFile } from "../../loader/file.ts";
 import { openLinux } from "../../loader/kernel.ts";
 import type { LinuxKernel } from "../../loader/linux-kernel.ts";
-import { SETUP_MAGIC, SETUP_MAGIC_OFFSET } from "../../loader/linux-protocol.ts";
+import { isBzImage } from "../../loader/linux-protocol.ts";
 
 /** A bzImage's header has the place of its version string here, less the size of a sector. */
 const VERSION_POINTER = 0x20e;
@@ -39,7 +39,7 @@ export async function examineKernel(
     return linux.format.endsWith("self-extracting") || !placesOf(linux, text).next().done;
   };
   const file = new KernelFile(kernelName, kernel);
-  const inHeader = file.has(SETUP_MAGIC_OFFSET, SETUP_MAGIC) && releaseAt(kernel.subarray(file.read(u16, VERSION_POINTER) + SECTOR_SIZE));
+  const inHeader = isBzImage(kernel) && releaseAt(kernel.subarray(file.read(u16, VERSION_POINTER) + SECTOR_SIZE));
   if (inHeader) return { release: inHeader, hasText };
   for (const banner of placesOf(await open(), BANNER)) {
     const release = releaseAt(banner.subarray(BANNER.length));
