@@ -53,10 +53,12 @@ export function hostIsOracle(encoded: Encoded, bitness: Bitness): boolean {
   return hostIsIntel || !differsOnAmd(encoded, bitness);
 }
 
-/** A direct far call into 64-bit code from a stack that is not flat, on which a Zen 3 under a hypervisor never makes progress. */
+/** A far call into 64-bit code from a stack that is not flat, on which a Zen 3 under a hypervisor may never make progress. */
 export function hangsHost({ instruction, patches, registers }: InstructionCase): boolean {
   const { code, length } = instruction;
-  return code.startsWith("Call_ptr") && patches[0]!.bytes[length - 2] === USER_CODE && registers.selector("ss") !== USER_DATA;
+  if (!/^Call_(ptr|m)16/.test(code) || registers.selector("ss") === USER_DATA) return false;
+  const pointers = code.startsWith("Call_ptr") ? [patches[0]!.bytes.subarray(0, length)] : patches.slice(1).map(({ bytes }) => bytes);
+  return pointers.some((bytes) => bytes.at(-2) === USER_CODE);
 }
 
 /** The two outcomes of a case. Its methods make ours equal to the host's where they may differ. */
