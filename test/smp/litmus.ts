@@ -134,6 +134,16 @@ function lockedTests(rig: Rig, cpus: number, rounds: number): void {
     expect([rig.read(SHARED), rig.read(SHARED + 8)]).toEqual([BigInt(count), BigInt(count)]);
   });
 
+  test("CMPXCHG16B undoes no write while its page loses and regains its guard over and over", async () => {
+    const [count, done] = [Math.ceil(rounds / 2), SHARED + 0x4000];
+    const loseGuard = `test r12d, 127; jnz 3f; mov ecx, 300; 2: mov [${SHARED + 48}], ecx; dec ecx; jnz 2b; 3: nop`;
+    await rig.run([
+      `${repeated(count, `1: lea rbx, [rax + 1]; mov rcx, rdx; lock cmpxchg16b [${SHARED}]; jnz 1b; ${loseGuard}`)}; mov byte ptr [${done}], 1`,
+      `barrier; 1: inc qword ptr [${SHARED + 8}]; inc rbp; mov ecx, 10; 2: dec ecx; jnz 2b; cmp byte ptr [${done}], 0; je 1b`,
+    ]);
+    expect([rig.read(SHARED), rig.read(SHARED + 8)]).toEqual([BigInt(count), rig.partition.vps[1].getState().rbp]);
+  });
+
   test("the walk sets the dirty bit only in an entry that has not changed", async () => {
     // The first processor takes the page's right to be written and looks at the dirty bit, as a kernel does before it writes a page out.
     const entry = `qword ptr [${PAGE_TABLE}]`;

@@ -37,9 +37,16 @@ function answer(): void {
   carryOutRequests(requests);
 }
 
-/** Waits while another processor has stopped the rest. Call it after each answer. */
+/**
+ * Waits while another processor has stopped the rest. Call it after each answer. That one may also have finished since the answer, and
+ * left a request which it takes to be carried out.
+ */
 function waitIfStopped(): void {
-  if (!isParallel || !turnQueueLength()) return;
+  if (!isParallel) return;
+  while (!turnQueueLength()) {
+    if (!atomic.load<u32>(REQUESTS)) return;
+    answer();
+  }
   markAway();
   takeTurn();
   markPresent();
