@@ -231,6 +231,21 @@ describe("changes while the guest runs", () => {
     await driver.data(write16(0, 1), { write: sector(0) });
   });
 
+  test("after a command has found its disk gone, the next two scans are each followed by another", async () => {
+    const { driver } = withDisk();
+    await driver.data(INQUIRY);
+    await driver.controller.detach(0);
+    expect((await driver.execute(TEST_UNIT_READY)).srbStatus).toBe(0x20);
+    driver.controller.attach(0, OverlayDisk.empty(512, 8));
+    const counts = [];
+    for (let scan = 0; scan < 3; scan++) {
+      await driver.data("a0 00 00 000000 00000100 00 00");
+      await driver.data(INQUIRY);
+      counts.push(driver.rescans);
+    }
+    expect(counts).toEqual([3, 4, 4]);
+  });
+
   test("a new size fails one command, which INQUIRY is not", async () => {
     const { driver, disk } = withDisk();
     await driver.data(INQUIRY);

@@ -22,6 +22,11 @@ import { storageDecoder } from "./trace.ts";
 const log = logger("storvsp");
 
 const MAX_SUBCHANNELS = 15;
+/**
+ * When a command finds its LUN gone, Linux queues that LUN's removal. It ignores a call to scan while an earlier scan is queued, so the
+ * removal can come last, and take away a new disk that the scan has found. A call during the second scan from then on is behind it.
+ */
+const SCANS_AFTER_REFUSAL = 2;
 
 /** In the order of `Phase` in state.proto. */
 const PHASES = ["opened", "negotiating", "ready"] as const;
@@ -51,6 +56,8 @@ export class StorageSession implements ChannelHandler {
   readonly #subchannels: VmbusDevice[] = [];
   /** The LUNs whose unit has been removed, although the driver may not know that yet. */
   readonly #retired = new Set<number>();
+  /** How many of the driver's next scans must be followed by another. */
+  #scansToRepeat = 0;
 
   constructor(controller: Controller, channel: Channel, saved?: Uint8Array) {
     this.#controller = controller;
@@ -275,13 +282,22 @@ export class StorageSession implements ChannelHandler {
     if (path !== 0 || target !== 0) return executeOnTarget(NO_UNITS, lun, command);
     const { luns } = this.#controller;
     const [opcode, flags] = command.cdb;
-    if (this.#retired.has(lun) && luns.has(lun) && opcode !== Opcode.REPORT_LUNS) {
-      // A command that was meant for the old disk must not reach the new one. A driver's first command to a new disk is an INQUIRY.
-      if (opcode !== Opcode.INQUIRY || flags !== 0) {
+    if (opcode === Opcode.REPORT_LUNS) {
+      if (this.#scansToRepeat > 0) {
+        this.#scansToRepeat--;
         queueMicrotask(() => this.busChanged());
-        throw new CheckCondition(Sense.LUN_NOT_SUPPORTED);
       }
-      this.#retired.delete(lun);
+    } else if (this.#retired.has(lun)) {
+      // A command that was meant for the old disk must not reach the new one. A driver's first command to a new disk is an INQUIRY.
+      const isProbe = opcode === Opcode.INQUIRY && flags === 0;
+      if (!isProbe) this.#scansToRepeat = SCANS_AFTER_REFUSAL;
+      if (luns.has(lun)) {
+        if (!isProbe) {
+          queueMicrotask(() => this.busChanged());
+          throw new CheckCondition(Sense.LUN_NOT_SUPPORTED);
+        }
+        this.#retired.delete(lun);
+      }
     }
     return executeOnTarget(luns, lun, command);
   }
