@@ -140,6 +140,7 @@ export class GuestChannel {
     const ring = this.incoming;
     if (ring.used === 0) return undefined;
     const length = ring.peek(8).readUInt16LE(4) * 8;
+    if (length + 8 > ring.used) throw new Error("something has overwritten the ring");
     const packet = ring.peek(length);
     const freeBefore = ring.size - ring.used;
     ring.set(Word.READ_INDEX, (ring.get(Word.READ_INDEX) + length + 8) % ring.size);
