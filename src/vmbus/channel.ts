@@ -31,7 +31,7 @@ export class Channel {
   #closed = false;
   #error: string | undefined;
 
-  /** `signal` wakes the other end, and the channel adds to `counts`. Throws `GuestError` if the pages do not hold rings. */
+  /** `signal` wakes the other end, and the channel adds to `counts`. Throws `GuestError` if there are too few pages for rings. */
   constructor(incoming: LockedPages, outgoing: LockedPages, signal: () => void, counts = newChannelCounts()) {
     this.#counts = counts;
     const countedSignal = (): void => {
@@ -40,6 +40,12 @@ export class Channel {
     };
     this.#incoming = new RingReader(incoming, countedSignal);
     this.#outgoing = new RingWriter(outgoing, countedSignal);
+    try {
+      this.#incoming.check();
+      this.#outgoing.check();
+    } catch (error) {
+      this.#fail(error);
+    }
   }
 
   /** Whether the other end has corrupted a ring. */

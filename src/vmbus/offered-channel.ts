@@ -117,6 +117,8 @@ export class OfferedChannel {
       if (!this.reservation) this.#synic.signalEvent(this.targetVp, VMBUS_SINT, this.id);
     };
     const channel = new Channel(fromGuest, toGuest, signal, this.#counts);
+    // A saved guest that has corrupted its rings loses that channel, and not its snapshot.
+    if (channel.failed && !saved) throw new GuestError(`channel ${this.id} cannot open on corrupt rings`);
     channel.tracer = packetTracer(this.id, CONNECTION_ID_BASE + this.id, this.device);
     channel.onTurn = () => this.poll();
     this.targetVp = targetVp;
@@ -162,9 +164,8 @@ export class OfferedChannel {
   save(): MessageInitShape<typeof ChannelStateSchema> {
     const { name, classId, instanceId, subchannel } = this.device.offer;
     const closed = { id: this.id, name, classId, instanceId, subchannel, offer: STATES.indexOf(this.state) };
-    // A channel whose rings the guest corrupted is saved as closed. The guest cannot tell, since such rings are never used again.
-    // So is one that is being removed, because a copy of the machine has no device for it.
-    if (!this.#opening || this.#opening.channel.failed || !this.provided) return closed;
+    // A channel that is being removed is saved as closed, because a copy of the machine has no device for it.
+    if (!this.#opening || !this.provided) return closed;
     const { gpadl, splitPage, handler } = this.#opening;
     if (!handler.save) throw new SavedStateError(`the VMBus device ${name} cannot be saved`);
     return { ...closed, opening: { gpadl, splitPage, targetVp: this.targetVp, handler: handler.save(), reservation: this.reservation } };

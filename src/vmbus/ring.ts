@@ -64,7 +64,10 @@ abstract class Ring {
   }
 
   protected loadIndex(word: number): number {
-    const index = this.load(word);
+    return this.checkIndex(this.load(word));
+  }
+
+  protected checkIndex(index: number): number {
     if (index >= this.size || index % 8 !== 0) {
       throw new GuestError(`index ${index} is not valid in a ring of ${this.size} bytes`);
     }
@@ -89,8 +92,13 @@ export class RingReader extends Ring {
 
   constructor(memory: LockedPages, signal: () => void) {
     super(memory, signal);
-    this.#index = this.loadIndex(Control.READ_INDEX);
+    this.#index = this.load(Control.READ_INDEX);
     this.#masked = this.load(Control.INTERRUPT_MASK) !== 0;
+  }
+
+  /** Call it before all else. Throws `GuestError` if the ring was corrupt from the start. */
+  check(): void {
+    this.checkIndex(this.#index);
   }
 
   /**
@@ -171,9 +179,14 @@ export class RingWriter extends Ring {
 
   constructor(memory: LockedPages, signal: () => void) {
     super(memory, signal);
-    this.#index = this.loadIndex(Control.WRITE_INDEX);
+    this.#index = this.load(Control.WRITE_INDEX);
     this.#waiting = this.load(Control.PENDING_SEND_SIZE) !== 0;
     this.store(Control.FEATURE_BITS, FEATURE_PENDING_SEND_SIZE);
+  }
+
+  /** Call it before all else. Throws `GuestError` if the ring was corrupt from the start. */
+  check(): void {
+    this.checkIndex(this.#index);
   }
 
   /**

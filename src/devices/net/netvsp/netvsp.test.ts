@@ -1,4 +1,5 @@
 import { expect, onTestFinished, test, vi } from "vitest";
+import { query } from "../../../base/inspect.ts";
 import { offloaded, wireFrames } from "../../../net/frame.ts";
 import { be16, checksum, GUEST_MAC, hex, isSound, pseudoHeader, tcpFrame, udpFrame } from "../../../net/testing/frames.ts";
 import { tick, words } from "../../../vmbus/testing/fake-guest.ts";
@@ -123,6 +124,18 @@ test("sub-channels get their flows by the guest's key and table, also after a re
   ]);
   driver.post(rndisPacket(datagram("out")), { channel: driver.channels[3] });
   expect(driver.sent).toHaveLength(1);
+});
+
+test.each([true, false])("a guest that has corrupted its primary channel can be restored, noticed: %s", (isNoticed) => {
+  const driver = new FakeNetvsc().start();
+  driver.openSubchannels(1);
+  const [primary, second] = driver.channels;
+  primary.outgoing.set(isNoticed ? 0 : 4, 30);
+  if (isNoticed) primary.signal();
+  driver.restore();
+  driver.post(rndisPacket(datagram("out")), { channel: second });
+  expect(driver.sent).toHaveLength(1);
+  expect(query(driver.guest.server, `channels/${primary.offer.id}/error`)).toContain("index 30 is not valid");
 });
 
 /** Removes the NIC, with timers that the test moves. `rescinded` gives the channels that the guest hears of after that many milliseconds. */
