@@ -29,16 +29,24 @@ abstract class Ring {
   protected readonly size: number;
   protected readonly memory: LockedPages;
   protected readonly signal: () => void;
+  /** Each side keeps its own index, because the other side can overwrite the one in the control page. */
+  protected index: number;
   readonly #control: Int32Array;
   #scratch = new Uint8Array(256);
 
-  /** `signal` wakes the other side. */
-  constructor(memory: LockedPages, signal: () => void) {
+  /** `signal` wakes the other side. `indexWord` is where the control page has this side's index. */
+  constructor(memory: LockedPages, signal: () => void, indexWord: number) {
     if (memory.pages.length < 2) throw new GuestError("a ring needs a control page and a data page");
     this.memory = memory;
     this.signal = signal;
     this.size = (memory.pages.length - 1) * PAGE_SIZE;
     this.#control = memory.words(0);
+    this.index = this.load(indexWord);
+  }
+
+  /** Call it before all else. Throws `GuestError` if the ring was corrupt from the start. */
+  check(): void {
+    this.#checkIndex(this.index);
   }
 
   inspect() {
@@ -64,10 +72,10 @@ abstract class Ring {
   }
 
   protected loadIndex(word: number): number {
-    return this.checkIndex(this.load(word));
+    return this.#checkIndex(this.load(word));
   }
 
-  protected checkIndex(index: number): number {
+  #checkIndex(index: number): number {
     if (index >= this.size || index % 8 !== 0) {
       throw new GuestError(`index ${index} is not valid in a ring of ${this.size} bytes`);
     }
@@ -86,19 +94,11 @@ abstract class Ring {
 }
 
 export class RingReader extends Ring {
-  /** The reader keeps its own read index, because the other side can overwrite the one in the control page. */
-  #index: number;
   #masked = false;
 
   constructor(memory: LockedPages, signal: () => void) {
-    super(memory, signal);
-    this.#index = this.load(Control.READ_INDEX);
+    super(memory, signal, Control.READ_INDEX);
     this.#masked = this.load(Control.INTERRUPT_MASK) !== 0;
-  }
-
-  /** Call it before all else. Throws `GuestError` if the ring was corrupt from the start. */
-  check(): void {
-    this.checkIndex(this.#index);
   }
 
   /**
@@ -137,12 +137,12 @@ export class RingReader extends Ring {
   /** If the ring is empty, makes it look full to the writer, and returns true. That lasts until another packet is read. */
   refuse(): boolean {
     if (this.#available() > 0) return false;
-    this.store(Control.READ_INDEX, (this.#index + 8) % this.size);
+    this.store(Control.READ_INDEX, (this.index + 8) % this.size);
     return true;
   }
 
   #available(): number {
-    return this.distance(this.#index, this.loadIndex(Control.WRITE_INDEX));
+    return this.distance(this.index, this.loadIndex(Control.WRITE_INDEX));
   }
 
   #setMasked(masked: boolean): void {
@@ -153,7 +153,7 @@ export class RingReader extends Ring {
   #copyOut(length: number): Uint8Array {
     const bytes = this.scratch(length);
     for (let done = 0; done < length;) {
-      const at = (this.#index + done) % this.size;
+      const at = (this.index + done) % this.size;
       const within = at % PAGE_SIZE;
       const part = this.memory.pages[1 + (at - within) / PAGE_SIZE]!.subarray(within, within + length - done);
       bytes.set(part, done);
@@ -163,8 +163,8 @@ export class RingReader extends Ring {
   }
 
   #consume(length: number): void {
-    this.#index = (this.#index + length) % this.size;
-    this.store(Control.READ_INDEX, this.#index);
+    this.index = (this.index + length) % this.size;
+    this.store(Control.READ_INDEX, this.index);
     const wanted = this.load(Control.PENDING_SEND_SIZE);
     if (wanted === 0) return;
     const free = this.size - this.#available();
@@ -173,20 +173,12 @@ export class RingReader extends Ring {
 }
 
 export class RingWriter extends Ring {
-  /** The writer keeps its own write index, because the other side can overwrite the one in the control page. */
-  #index: number;
   #waiting = false;
 
   constructor(memory: LockedPages, signal: () => void) {
-    super(memory, signal);
-    this.#index = this.load(Control.WRITE_INDEX);
+    super(memory, signal, Control.WRITE_INDEX);
     this.#waiting = this.load(Control.PENDING_SEND_SIZE) !== 0;
     this.store(Control.FEATURE_BITS, FEATURE_PENDING_SEND_SIZE);
-  }
-
-  /** Call it before all else. Throws `GuestError` if the ring was corrupt from the start. */
-  check(): void {
-    this.checkIndex(this.#index);
   }
 
   /**
@@ -203,7 +195,7 @@ export class RingWriter extends Ring {
     }
     if (!this.#reserve(total)) return false;
 
-    const start = this.#index;
+    const start = this.index;
     const bytes = this.scratch(total).fill(0, 0, total);
     PacketHeader.write(bytes, { type, payloadOffset: payloadOffset / 8, length: length / 8, flags, transactionId });
     if (extension) bytes.set(extension, PacketHeader.size);
@@ -211,14 +203,14 @@ export class RingWriter extends Ring {
     PacketTrailer.write(bytes, { packetStart: start }, length);
     this.#copyIn(bytes, total);
 
-    this.store(Control.WRITE_INDEX, this.#index);
+    this.store(Control.WRITE_INDEX, this.index);
     if (this.load(Control.INTERRUPT_MASK) === 0 && this.load(Control.READ_INDEX) === start) this.signal();
     return true;
   }
 
   /** Whether the reader has taken every packet. */
   get isEmpty(): boolean {
-    return this.load(Control.READ_INDEX) === this.#index;
+    return this.load(Control.READ_INDEX) === this.index;
   }
 
   #reserve(length: number): boolean {
@@ -236,18 +228,18 @@ export class RingWriter extends Ring {
 
   /** A packet must leave some room free, because a completely full ring would look empty. */
   #fits(length: number): boolean {
-    return length < this.size - this.distance(this.loadIndex(Control.READ_INDEX), this.#index);
+    return length < this.size - this.distance(this.loadIndex(Control.READ_INDEX), this.index);
   }
 
   #copyIn(bytes: Uint8Array, length: number): void {
     for (let done = 0; done < length;) {
-      const within = this.#index % PAGE_SIZE;
-      const page = 1 + (this.#index - within) / PAGE_SIZE;
+      const within = this.index % PAGE_SIZE;
+      const page = 1 + (this.index - within) / PAGE_SIZE;
       const count = Math.min(length - done, PAGE_SIZE - within);
       this.memory.pages[page]!.set(bytes.subarray(done, done + count), within);
       this.memory.markWritten(page);
       done += count;
-      this.#index = (this.#index + count) % this.size;
+      this.index = (this.index + count) % this.size;
     }
   }
 }

@@ -280,26 +280,25 @@ export class StorageSession implements ChannelHandler {
   #route({ path, target, lun }: SrbFields, command: ScsiCommand): Transferred {
     // Guests probe several paths and targets. The others answer as targets with no disks.
     if (path !== 0 || target !== 0) return executeOnTarget(NO_UNITS, lun, command);
-    const { luns } = this.#controller;
-    const [opcode, flags] = command.cdb;
-    if (opcode === Opcode.REPORT_LUNS) {
-      if (this.#scansToRepeat > 0) {
-        this.#scansToRepeat--;
-        queueMicrotask(() => this.busChanged());
-      }
-    } else if (this.#retired.has(lun)) {
-      // A command that was meant for the old disk must not reach the new one. A driver's first command to a new disk is an INQUIRY.
-      const isProbe = opcode === Opcode.INQUIRY && flags === 0;
-      if (!isProbe) this.#scansToRepeat = SCANS_AFTER_REFUSAL;
-      if (luns.has(lun)) {
-        if (!isProbe) {
-          queueMicrotask(() => this.busChanged());
-          throw new CheckCondition(Sense.LUN_NOT_SUPPORTED);
-        }
-        this.#retired.delete(lun);
-      }
-    }
-    return executeOnTarget(luns, lun, command);
+    if (command.cdb[0] === Opcode.REPORT_LUNS) this.#noteScan();
+    else if (this.#retired.has(lun)) this.#checkRetired(lun, command);
+    return executeOnTarget(this.#controller.luns, lun, command);
+  }
+
+  #noteScan(): void {
+    if (this.#scansToRepeat === 0) return;
+    this.#scansToRepeat--;
+    queueMicrotask(() => this.busChanged());
+  }
+
+  /** A command that was meant for the old disk must not reach the new one. A driver's first command to a new disk is an INQUIRY. */
+  #checkRetired(lun: number, { cdb: [opcode, flags] }: ScsiCommand): void {
+    const isProbe = opcode === Opcode.INQUIRY && flags === 0;
+    if (!isProbe) this.#scansToRepeat = SCANS_AFTER_REFUSAL;
+    if (!this.#controller.luns.has(lun)) return;
+    if (isProbe) return void this.#retired.delete(lun);
+    queueMicrotask(() => this.busChanged());
+    throw new CheckCondition(Sense.LUN_NOT_SUPPORTED);
   }
 
   #complain(error: unknown): void {
