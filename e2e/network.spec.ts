@@ -98,11 +98,15 @@ test.describe("with Linux", () => {
     await expect(site.locator("img").first()).toHaveJSProperty("naturalWidth", 1);
     await expect(site.locator("p")).toHaveText(`null ${files["a.css"]} shut, shut, shut`);
     await page.screenshot({ path: info.outputPath("panel.png") });
-    await site.getByRole("link", { name: "Next" }).click();
-    await site.getByRole("button", { name: "Send" }).click();
+    // Each page gets a new frame. Playwright fails if that happens while it searches the old one, so wait for the address first.
+    const address = panel.getByLabel("Address in the guest");
+    await site.getByRole("link", { name: "Next" }).click({ noWaitAfter: true });
+    await expect(address).toHaveValue("http://guest:8080/next.html");
+    await site.getByRole("button", { name: "Send" }).click({ noWaitAfter: true });
+    await expect(address).toHaveValue("http://guest:8080/cgi-bin/echo");
     await expect(site.locator("pre")).toHaveText("<b>q=7");
     await panel.getByRole("button", { name: "Back" }).click();
-    await expect(panel.getByLabel("Address in the guest")).toHaveValue("http://guest:8080/next.html");
+    await expect(address).toHaveValue("http://guest:8080/next.html");
     await site.getByRole("button", { name: "Leave" }).click({ noWaitAfter: true });
     await expect(site.getByRole("button", { name: "Leave" })).toBeHidden();
     expect(requests).toEqual([]);
