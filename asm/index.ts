@@ -15,7 +15,7 @@ import { defineDecimalForms } from "./cpu/interpret/decimal";
 import { defineMoveForms } from "./cpu/interpret/move";
 import { defineMultiplyForms } from "./cpu/interpret/multiply";
 import { defineShiftForms } from "./cpu/interpret/shift";
-import { defineShortcuts } from "./cpu/interpret/shortcuts";
+import { defineShortcuts, defineVectorShortcuts } from "./cpu/interpret/shortcuts";
 import { defineStringForms } from "./cpu/interpret/string";
 import { setModel } from "./cpu/state/model";
 import { defineSystemForms } from "./cpu/system/index";
@@ -56,6 +56,7 @@ export function createProcessor(level: u32): void {
   defineShortcuts();
   defineIntegerTranslators();
   defineVectorForms();
+  defineVectorShortcuts();
   defineCryptoForms();
   defineVectorTranslators();
   defineAvxForms();

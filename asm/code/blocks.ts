@@ -65,9 +65,20 @@ const FREE_BLOCKS = memory.data((MAX_BLOCK_LENGTH + 1) * 4, 4);
   return BLOCK_BUCKETS + (((host ^ (host >>> 14)) & (BLOCK_BUCKET_COUNT - 1)) << 2);
 }
 
+/** Moves the block to the front of its bucket. Most of the others have run only once, and reading them would miss the host's caches. */
 @inline export function findBlock(host: HostAddress, mode: u32): Block | null {
-  let block = load<Block | null>(bucketOf(host));
-  while (block && (block.host != host || block.mode != mode)) block = block.nextInBucket;
+  const first = load<Block | null>(bucketOf(host));
+  let before: Block | null = null;
+  let block = first;
+  while (block && (block.host != host || block.mode != mode)) {
+    before = block;
+    block = block.nextInBucket;
+  }
+  if (block && before) {
+    before.nextInBucket = block.nextInBucket;
+    block.nextInBucket = first;
+    store<Block>(bucketOf(host), block);
+  }
   return block;
 }
 

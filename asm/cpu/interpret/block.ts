@@ -210,6 +210,39 @@ function stopAt(block: Block, i: Instruction, rip: u64): void {
         store<u64>(i.first, load<u64>(hostOf(tlb, top)));
         continue;
       }
+      case Shortcut.VectorMove:
+        v128.store(i.first, v128.load(i.second));
+        continue;
+      case Shortcut.VectorXor:
+        v128.store(i.first, v128.xor(v128.load(i.first), v128.load(i.second)));
+        continue;
+      case Shortcut.VectorMove8:
+        v128.store(i.first, v128.load64_zero(i.second));
+        continue;
+      case Shortcut.VectorLoad8: {
+        const address = wholeOffset(i);
+        if (misses(tlb, address, 8, READ)) break;
+        v128.store(i.first, v128.load64_zero(hostOf(tlb, address)));
+        continue;
+      }
+      case Shortcut.VectorLoadAligned:
+        if (wholeOffset(i) & 15) break;
+      // falls through
+      case Shortcut.VectorLoad: {
+        const address = wholeOffset(i);
+        if (misses(tlb, address, 16, READ)) break;
+        v128.store(i.first, v128.load(hostOf(tlb, address)));
+        continue;
+      }
+      case Shortcut.VectorStoreAligned:
+        if (wholeOffset(i) & 15) break;
+      // falls through
+      case Shortcut.VectorStore: {
+        const address = wholeOffset(i);
+        if (misses(tlb, address, 16, WRITE)) break;
+        v128.store(hostOf(tlb, address), v128.load(i.second));
+        continue;
+      }
       case Shortcut.Jump:
         if (!isCanonical(rip + i.immediate)) break;
         store<u64>(RIP, rip + i.immediate);

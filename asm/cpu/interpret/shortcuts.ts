@@ -5,7 +5,10 @@
 import { IN_MEMORY, Instruction, PREFIX_LOCK } from "../decode/instruction";
 import { formAt, formsNamed } from "../decode/table";
 import { CONDITION_EQUAL } from "../state/flags";
+import { mode, MODE_NO_VECTORS } from "../state/mode";
 import { FS } from "../state/registers";
+import { requiresAlignment } from "../vector/forms";
+import { isXmm, usesMmx } from "../vector/operands";
 import { countMask } from "./shift";
 
 // Unless a shortcut's name says otherwise, its operands are registers or an immediate. There are at most FIRST_HANDLER.
@@ -41,6 +44,15 @@ export const enum Shortcut {
   TestMemory,
   Push,
   Pop,
+  VectorMove,
+  VectorXor,
+  /** From eight bytes of a register, or of memory. */
+  VectorMove8,
+  VectorLoad8,
+  VectorLoad,
+  VectorLoadAligned,
+  VectorStore,
+  VectorStoreAligned,
   // The rest end their block.
   Jump,
   JumpToRegister,
@@ -84,8 +96,26 @@ export function defineShortcuts(): void {
   offer("ret", Shortcut.Return);
 }
 
+/** The same for SSE's rows. Compilers use these to copy and to clear structures. */
+export function defineVectorShortcuts(): void {
+  offer("movups movupd movdqu movaps movapd movdqa", Shortcut.VectorMove);
+  offer("pxor xorps xorpd", Shortcut.VectorXor);
+  offer("movq", Shortcut.VectorMove8);
+}
+
+function withVectors(i: Instruction, offered: Shortcut): Shortcut {
+  if (mode() & MODE_NO_VECTORS || usesMmx(i)) return Shortcut.None;
+  if (offered == Shortcut.VectorMove8) {
+    if (i.first == IN_MEMORY) return Shortcut.Store8;
+    return i.second == IN_MEMORY ? Shortcut.VectorLoad8 : isXmm(i.first) ? offered : Shortcut.Move8;
+  }
+  if (i.first != IN_MEMORY && i.second != IN_MEMORY) return offered;
+  if (offered == Shortcut.VectorXor) return Shortcut.None;
+  if (i.first == IN_MEMORY) return requiresAlignment(i) ? Shortcut.VectorStoreAligned : Shortcut.VectorStore;
+  return requiresAlignment(i) ? Shortcut.VectorLoadAligned : Shortcut.VectorLoad;
+}
+
 function withMemory(i: Instruction, offered: Shortcut): Shortcut {
-  if (i.addressSize != 8 || i.segment >= FS || i.prefixes & PREFIX_LOCK) return Shortcut.None;
   const isFirst = i.first == IN_MEMORY;
   if (offered == Shortcut.Compare) return isFirst ? Shortcut.CompareMemory : Shortcut.CompareWithMemory;
   if (offered == Shortcut.Test) return Shortcut.TestMemory;
@@ -117,6 +147,8 @@ function withRegisters(i: Instruction, offered: Shortcut): Shortcut {
 export function chooseShortcut(i: Instruction, isLast: bool): void {
   let shortcut = <Shortcut>formAt(i.form).shortcut;
   const inMemory = i.first == IN_MEMORY || i.second == IN_MEMORY;
-  if (shortcut > Shortcut.Nothing) shortcut = inMemory ? withMemory(i, shortcut) : withRegisters(i, shortcut);
+  if (shortcut > Shortcut.Nothing && inMemory && (i.addressSize != 8 || i.segment >= FS || i.prefixes & PREFIX_LOCK)) return;
+  if (shortcut >= Shortcut.VectorMove && shortcut < Shortcut.Jump) shortcut = withVectors(i, shortcut);
+  else if (shortcut > Shortcut.Nothing) shortcut = inMemory ? withMemory(i, shortcut) : withRegisters(i, shortcut);
   if (shortcut >= (isLast ? Shortcut.Jump : Shortcut.Nothing)) i.dispatch = <u16>shortcut;
 }
