@@ -17,7 +17,7 @@ interface JitClient {
 /** What an engine's WebAssembly compiler needs for the JIT to run well. */
 export interface CompilerCare {
   /** Called before the processor is compiled. */
-  tune?: () => void;
+  tune?: (processors: number) => void;
   /** Called when the JIT has let go of its modules. */
   codeDropped?: () => void;
 }

@@ -168,7 +168,7 @@ export function serveProcessor(port: MessagePort, compiler: CompilerCare = {}): 
   let processor: VpRunner;
   const service: VpService = {
     async start(setup, place) {
-      compiler.tune?.();
+      compiler.tune?.(place.count);
       processor = new VpRunner(setup, place, await WebAssembly.compile(linkForArena(setup.cpuWasm, place.arena)), compiler);
       return processor.takesTurns;
     },
