@@ -2,7 +2,7 @@
 // its clock and doorbells, and it takes interrupts.
 
 import {
-  AWAITS_STARTUP, BUDGET, COUNT_EXCEPTIONS, COUNT_EXIT_BUDGET, COUNT_EXIT_HANDLER, COUNT_EXIT_INTERPRET, COUNT_EXIT_UNTRANSLATED,
+  AWAITS_STARTUP, BUDGET, COUNT_EXCEPTIONS, COUNT_EXIT_BUDGET, COUNT_EXIT_HANDLER, COUNT_EXIT_UNTRANSLATED,
   COUNT_INTERPRETED, COUNT_INTERRUPTS, COUNT_TRANSLATED, EXIT_ATTENTION, EXIT_HALTED, EXIT_RESET_VECTOR, FAULTED, HALTED, INTERRUPT_WAITING,
   LEAVE_BLOCK, NMI_BLOCKED, NMI_PENDING, RIP, SECOND_NMI_PENDING, SHADOW_RIP, TRAP_EXECUTE,
 } from "../src/abi/vp";
@@ -10,7 +10,7 @@ import { Block, setHotThreshold } from "./code/blocks";
 import { dropStalePages } from "./code/drop";
 import { blockAtHost } from "./code/fetch";
 import { createHub, enterTranslatedCode, RETURNED, STOPPED } from "./code/jit/hub";
-import { considerBlock, sampleEntry, setBatching } from "./code/jit/index";
+import { considerBlock, noteBail, sampleEntry, setBatching } from "./code/jit/index";
 import { cacheEntry } from "./code/jit/regions";
 import { bailed, takeBail } from "./code/jit/runtime";
 import { springTrap, trapCount } from "./code/traps";
@@ -88,8 +88,7 @@ function runTranslated(): void {
   enterTranslatedCode();
   const left = load<i32>(BUDGET);
   count(COUNT_TRANSLATED, max(withoutHurry(budget - left - forfeited) - (load<i32>(COUNT_INTERPRETED) - interpreted), 0));
-  if (bailed) count(COUNT_EXIT_INTERPRET);
-  else if (load<u16>(FAULTED)) count(COUNT_EXIT_HANDLER);
+  if (load<u16>(FAULTED)) count(COUNT_EXIT_HANDLER);
   else count(left > 0 ? COUNT_EXIT_UNTRANSLATED : COUNT_EXIT_BUDGET);
   sampleDue = left <= 0 && !load<u16>(FAULTED);
   deliverIfFaulted();
@@ -162,10 +161,15 @@ function interpretFrom(block: Block, openCalls: i32): i32 {
   return openCalls;
 }
 
-/** The hub calls this for code that its cache lacks, so that the translated functions on the host's stack can stay there. */
+/** The hub calls this after a bail, and for code that its cache lacks, so that the translated functions on the host's stack can stay there. */
 function interpretGap(openCalls: i32): i32 {
   const block = load<i32>(BUDGET) > 0 && mode() & (MODE_64 | MODE_FLAT) ? blockAtRip() : null;
   if (!block) return STOPPED;
+  if (bailed) {
+    if (!block.length || !noteBail(block)) return STOPPED;
+    takeBail();
+    return interpretFrom(block, openCalls);
+  }
   if (!block.entry) return block.length && warm(block) ? interpretFrom(block, openCalls) : STOPPED;
   cacheEntry(block);
   return openCalls;

@@ -1,10 +1,14 @@
 // The ways out of a region, other than a return or a direct link. A call at each place would be a third of the machine
 // code, so they branch to the end of the function, where two calls of the hub serve them all.
 
-import { ADDRESS, BASE, branch, branchIfUnlikely, close, constant, DEPTH, EXIT, get, open, set } from "./code";
+import { ADDRESS, BASE, branch, branchIfUnlikely, close, constant, DEPTH, EXIT, get, op, open, set, TLB_ENTRY } from "./code";
+import { observeFlags, pendingKinds, pushFlagOperands } from "./flags";
+import { BAIL, callForwarder } from "./forwarders";
 import { EXIT_BAILED, EXIT_REASON_BITS, EXIT_RESUME, HUB_EXIT, HUB_JUMP, JUMP_SIGNATURE, REGION_SIGNATURE } from "./hub";
-import { callHub } from "./module";
+import { callHub, typeIndex } from "./module";
 import { modeNumber } from "./regions";
+import { storeRegisters } from "./registers";
+import { describeSite } from "./runtime";
 import { unit } from "./unit";
 import * as w from "./wasm";
 
@@ -12,6 +16,8 @@ let exitLabel: u32 = 0;
 let resumeLabel: u32 = 0;
 let instructionLabel: u32 = 0;
 let bailedLabel: u32 = 0;
+let bailLabel: u32 = 0;
+let plainBailLabel: u32 = 0;
 let jumpLabel: u32 = 0;
 
 /** Call it at the start of a region's function, and `closeExits` at the end. */
@@ -20,16 +26,23 @@ export function openExits(): void {
   resumeLabel = open(w.BLOCK);
   instructionLabel = open(w.BLOCK);
   bailedLabel = open(w.BLOCK);
+  bailLabel = open(w.BLOCK, typeIndex(":llll"));
+  plainBailLabel = open(w.BLOCK, w.TYPE_I64);
   jumpLabel = open(w.BLOCK);
 }
 
-export function closeExits(): void {
+export function closeExits(slot: u32): void {
   close();
   get(ADDRESS);
   get(DEPTH);
   callHub(w.RETURN_CALL, HUB_JUMP + modeNumber(unit.mode), JUMP_SIGNATURE);
   close();
-  constant(EXIT_BAILED);
+  for (let operand = 0; operand < 3; operand++) constant(0, 8);
+  close();
+  get(ADDRESS);
+  callForwarder(BAIL);
+  close();
+  constant((slot << EXIT_REASON_BITS) | EXIT_BAILED);
   set(EXIT);
   close();
   get(BASE);
@@ -66,8 +79,35 @@ export function exitIfBailed(): void {
   branchIfUnlikely(bailedLabel);
 }
 
-export function exitAsBailed(): void {
-  branch(bailedLabel);
+/** Call it before the code may leave with the flags pending. */
+export function prepareToBail(): void {
+  storeRegisters();
+  observeFlags();
+}
+
+export function pushSite(length: u32, access: u32, mayCopy: bool): void {
+  constant(describeSite(pendingKinds(), length, access, mayCopy, unit.offset), 8);
+}
+
+/** Pushes what `bailWithSiteIf` needs below its condition. `length` is that of the bytes at ADDRESS, if they are the reason. */
+export function pushBailSite(length: u32): void {
+  pushSite(length, 0, false);
+  if (pendingKinds()) pushFlagOperands();
+}
+
+/** Pops a condition and what `pushBailSite` has pushed. If it holds, the interpreter runs this instruction. */
+export function bailWithSiteIf(): void {
+  branchIfUnlikely(pendingKinds() ? bailLabel : plainBailLabel);
+  for (let left = pendingKinds() ? 4 : 1; left; left--) op(w.DROP);
+}
+
+/** Pops a condition. If it holds, the interpreter runs this instruction, which must not have changed anything yet. */
+export function bailIf(): void {
+  prepareToBail();
+  set(TLB_ENTRY);
+  pushBailSite(0);
+  get(TLB_ENTRY);
+  bailWithSiteIf();
 }
 
 /** Leaves at the present instruction, for one of the `EXIT_*` reasons. If it is `conditional`, it pops the condition. */

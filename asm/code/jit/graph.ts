@@ -11,6 +11,7 @@ import { watchCodePage } from "../drop";
 import { markCode } from "../pages";
 import { isPlanted } from "../traps";
 import { RegisterSet } from "./code";
+import { PENDING_SIZE } from "./flags";
 import { NODES } from "./layout";
 import { canAddress } from "./memory";
 import { allocate } from "./regions";
@@ -19,11 +20,11 @@ import { unit } from "./unit";
 const MAX_NODES: u32 = 200;
 const MAX_INSTRUCTIONS: u32 = 1000;
 /** The engine's optimiser takes longer for each byte of a larger function, and starts on it after fewer calls. */
-const MAX_SPARING_INSTRUCTIONS: u32 = 120;
+const MAX_SPARING_INSTRUCTIONS: u32 = 300;
 /** A block that runs this many times less often than the root costs less to interpret than to compile. */
-const RARE_RATIO: u32 = 32;
+const RARE_RATIO: u32 = 64;
 export const MAX_PAGES: u32 = 8;
-const NODE_SIZE: u32 = 192;
+const NODE_SIZE: u32 = 240;
 
 /** A run of instructions. It is a decoded block, cut short where another node starts. */
 @unmanaged
@@ -62,19 +63,29 @@ export class Node {
   unseenFlags!: u64;
   overwritesFlags!: bool;
   calls!: bool;
+  hasWindows!: bool;
   reads!: RegisterSet;
+  writes!: RegisterSet;
 
   // Set while the region is emitted.
   /** The registers that stay in locals throughout the loop that it heads. */
   loopRegisters!: RegisterSet;
   /** The registers that every edge so far has left in locals. */
   cached!: RegisterSet;
+  /** Its loop's head reaches it, and it gets back there, without a call and without an inner loop. */
+  isReached!: bool;
+  isOnCycle!: bool;
   blockLabel!: u32;
   loopLabel!: u32;
 
   /** Room for the pending flags of its only predecessor. */
   @inline get flags(): usize {
     return changetype<usize>(this) + offsetof<Node>();
+  }
+
+  /** Room for the windows that are open at its start. */
+  @inline get windows(): usize {
+    return this.flags + PENDING_SIZE;
   }
 }
 

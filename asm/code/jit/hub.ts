@@ -22,7 +22,7 @@ import { addFunction, callHelper, finishModule, functionCount, importCount, impo
 import {
   CACHED_ENTRY_SHIFT, Entry, ENTRY_CACHE_MASK, ENTRY_HASH_SHIFT, entryCache, MAX_DEPTH, MAX_REGIONS, MODE_COUNT, modeNumber,
 } from "./regions";
-import { bail, bailOffset, describeSite, mapCode } from "./runtime";
+import { afterBail, mapCode } from "./runtime";
 import * as w from "./wasm";
 
 /** (label, base, depth) */
@@ -45,10 +45,8 @@ export const EXIT_REASON_BITS: u32 = 2;
 export const EXIT_RESUME: u32 = 0;
 /** The instruction's handler has faulted, or has set RIP or LEAVE_BLOCK. */
 export const EXIT_HANDLED: u32 = 1;
-/** The interpreter has to run the instruction. No flags are pending. */
-export const EXIT_BAIL: u32 = 2;
-/** The same, but a helper has stored the flags and recorded the offset. */
-export const EXIT_BAILED: u32 = 3;
+/** The interpreter has to run an instruction, which `bail` has recorded. In place of an offset there is the region's slot. */
+export const EXIT_BAILED: u32 = 2;
 
 /** A return's result is its target, and below that the number of its mode. So a caller checks both at once. */
 export const RESULT_MODE_BITS: u32 = 3;
@@ -129,10 +127,7 @@ function emitEnter(): void {
 
 /** Sets RIP for the run loop. */
 function stopAtExit(exit: i32, base: u64): void {
-  const reason = exit & ((1 << EXIT_REASON_BITS) - 1);
-  if (reason == EXIT_BAIL) bail(describeSite(0, 0, 0, -1, exit >> EXIT_REASON_BITS), 0, 0, 0);
-  if (reason != EXIT_HANDLED) store<u64>(RIP, base + bailOffset);
-  else if (faulted()) store<u64>(RIP, base + <i64>(exit >> EXIT_REASON_BITS));
+  if (faulted()) store<u64>(RIP, base + <i64>(exit >> EXIT_REASON_BITS));
 }
 
 function openIfReason(reason: u32): void {
@@ -156,7 +151,15 @@ function emitExit(): void {
   returnUnwind();
   close();
 
-  openIfReason(EXIT_HANDLED);
+  openIfReason(EXIT_BAILED);
+  get(EXIT);
+  withConstant(w.SHR_U, EXIT_REASON_BITS);
+  get(ADDRESS);
+  callHelper(afterBail.index, "il:l");
+  get(DEPTH);
+  callOwn(w.RETURN_CALL, HUB_INTERPRET);
+  close();
+
   loadFixed(w.I32_LOAD16_U, FAULTED);
   withConstant(w.AND, ~(LEAVE_MODE << 8));
   op(w.EQZ);
@@ -165,7 +168,6 @@ function emitExit(): void {
   loadFixed(w.I64_LOAD, RIP);
   set(ADDRESS);
   tailJump(HUB_RESUME);
-  close();
   close();
 
   get(EXIT);
@@ -329,6 +331,7 @@ export function createHub(interpretGap: u32): void {
   for (let mode: u32 = 0; mode < MODE_VALUES; mode++) store<u8>(MODE_NUMBERS + mode, modeNumber(mode));
   // The hub's functions call one another by index, and those come after all imports.
   importHelper(stopAtExit.index, "il:");
+  importHelper(afterBail.index, "il:l");
   importHelper(mapCode.index, "l:i");
   importHelper(interpretGap, "i:i");
   emitEnter();

@@ -1,13 +1,15 @@
-// Decides when a hot block is translated, and when the waiting translations are compiled.
+// Decides when a hot block is translated, when a region is translated again, and when the waiting translations are compiled.
 
-import { COUNT_CODE_BYTES, COUNT_MODULES, COUNT_REGIONS } from "../../../src/abi/vp";
+import { COUNT_CODE_BYTES, COUNT_MODULES, COUNT_REGIONS, LEAVE_BLOCK } from "../../../src/abi/vp";
 import { MODE_USER } from "../../cpu/state/mode";
 import { count } from "../../cpu/state/registers";
 import { comeBack, goAway } from "../../hv/vp/presence";
+import { PAGE_OFFSET } from "../../mmu/host";
 import { Block, hotThreshold } from "../blocks";
 import { dropAllCode, watchCodePage } from "../drop";
 import { hasRoomForPages } from "../pages";
 import { defineBranchKinds } from "./branches";
+import { addForwarders } from "./forwarders";
 import { discover, likelyTarget, MAX_PAGES, nodeAt, nodeCount, pageCount, pageOf, PAGES } from "./graph";
 import { installRegions } from "./host";
 import { REGION_SIGNATURE } from "./hub";
@@ -19,27 +21,33 @@ import { defineMoveTranslators } from "./integer/move";
 import { defineMultiplyTranslators } from "./integer/multiply";
 import { defineShiftTranslators } from "./integer/shift";
 import { MODULE_BYTES } from "./layout";
-import { addPrivateFunctions } from "./memory";
 import { addFunction, batchBytes, finishModule, functionCount, isBatchFull } from "./module";
 import { firstPosition, ordered, orderNodes } from "./order";
 import {
-  addEntry, allocate, createRegion, dependOn, Entry, hasRoomForRegion, modeNumber, nextSlot, Region, settleWaitingRegions, WAITING,
+  addEntry, allocate, createRegion, dependOn, Entry, hasRoomForRegion, INSTALLED, modeNumber, nextSlot, Region, regionIn, regionStartingAt,
+  settleWaitingRegions, WAITING,
 } from "./regions";
+import { bailedBase, bailedSlot, bailTrouble } from "./runtime";
 import { costFrom, emitRegion } from "./structure";
+import { noteTrouble } from "./troubles";
 import { unit } from "./unit";
-import { compilerIsBehind, noteCompiled, noteSlice, shouldDropCode } from "./volume";
+import { noteCompiled, shouldDropCode } from "./volume";
 
 /**
  * Compiling a module is slow, so regions wait in a batch. The batch is compiled once the interpreter has run this many
- * instructions of the waiting code, or once translated code has run this many slices. The wait is longer than compiling
- * takes, because code that is spread over many modules also runs more slowly.
+ * instructions of the waiting code, and some more for each region. The wait is longer than compiling takes, because code
+ * that is spread over many modules also runs more slowly.
  */
-const MAX_WAITING_INSTRUCTIONS: u32 = 1_000_000;
-const MAX_WAITING_SLICES: u32 = 2048;
+const WAITING_INSTRUCTIONS: u32 = 300_000;
+const WAITING_INSTRUCTIONS_PER_REGION: u32 = 40_000;
+/** A slice of translated code counts as this many of those instructions. */
+const WAITING_SLICE: u32 = 500;
 /** The runs of a waiting block are counted this many at a time. */
 const WAITING_RUNS: u32 = 16;
 /** A function that hot code calls is translated with it, even if it is this much cooler. */
 const WARM_FACTOR: u32 = 3;
+/** This many bails cost about 2% of a slice. A region may have as many for each of its samples, and for each run before it was made. */
+const TOLERATED_BAILS: u32 = 4;
 const MAX_CALLEES: u32 = 32;
 const MAX_CALLEE_DEPTH: u32 = 16;
 const CALLEES = memory.data(MAX_CALLEES * MAX_CALLEE_DEPTH * 4, 4);
@@ -65,7 +73,7 @@ export function setBatching(enabled: bool): void {
 
 function compileBatch(): void {
   const regions = functionCount;
-  addPrivateFunctions();
+  addForwarders();
   const length = finishModule(regions, 0);
   goAway();
   settleWaitingRegions(installRegions(MODULE_BYTES, length, nextSlot() - regions, regions));
@@ -88,7 +96,6 @@ function makeRoom(): bool {
 }
 
 function recordRegion(region: Region): void {
-  region.hasColdCode = unit.hasColdCode;
   region.blocks = allocate(nodeCount << 2);
   for (let index: u32 = 0; index < pageCount; index++) dependOn(region, watchCodePage(load<u32>(PAGES + (index << 2))));
   for (let position = firstPosition; position < nodeCount; position++) {
@@ -101,11 +108,9 @@ function recordRegion(region: Region): void {
 }
 
 /** Translates the graph that was last discovered. */
-function translateGraph(root: Block, samples: u32): void {
-  const region = createRegion(root);
+function translateGraph(root: Block, samples: u32, replaces: Region | null = null): void {
+  const region = createRegion(root, replaces);
   region.samples = samples;
-  unit.hot = samples != 0;
-  unit.compact = batches && compilerIsBehind();
   orderNodes();
   emitRegion(region);
   const before = batchBytes();
@@ -140,7 +145,7 @@ function translateWithCallees(root: Block, depth: u32): void {
 
 function noteWaiting(instructions: u32): void {
   waitingInstructions += instructions;
-  if (waitingInstructions > MAX_WAITING_INSTRUCTIONS) compileBatch();
+  if (waitingInstructions > WAITING_INSTRUCTIONS + functionCount * WAITING_INSTRUCTIONS_PER_REGION) compileBatch();
 }
 
 /** Call it for a block without an entry that is `due`. Returns false if it had to empty the caches. */
@@ -165,24 +170,48 @@ export function considerBlock(block: Block): bool {
 export function sampleEntry(block: Block): void {
   const region = changetype<Entry>(block.entry).region;
   const samples = ++region.samples;
-  noteSlice();
-  if (functionCount) noteWaiting(MAX_WAITING_INSTRUCTIONS / MAX_WAITING_SLICES);
+  if (functionCount) noteWaiting(WAITING_SLICE);
   if (!isMilestone(samples) || block.awaitsEntry || !makeRoom()) return;
   unit.mode = block.mode;
-  if (!discover(block, false) || !addsHotCode(region)) return;
+  if (!discover(block, false) || !wouldGain(region)) return;
   translateGraph(block, samples);
+}
+
+@inline function firstMilestone(): u32 {
+  return max<u32>(hotThreshold / 2, 8);
 }
 
 /** The milestones grow further apart, so translating again takes a shrinking share of the time. */
 function isMilestone(samples: u32): bool {
-  return samples == 32 || samples == 512 || samples == 8192;
+  return samples == firstMilestone() || samples == firstMilestone() * 16 || samples == firstMilestone() * 256;
 }
 
-function addsHotCode(region: Region): bool {
-  if (region.hasColdCode) return true;
+/** Whether the graph that was last discovered has hot code that the region lacks, or can call more regions directly. */
+function wouldGain(region: Region): bool {
   for (let index: u32 = 0; index < nodeCount; index++) {
     const block = nodeAt(index).block;
     if (block.heat >= hotThreshold && !region.includes(block)) return true;
+    const callee = regionStartingAt(likelyTarget(nodeAt(index)));
+    if (callee && callee.slot > region.slot && !callee.hasStandIn) return true;
   }
   return false;
+}
+
+/**
+ * Translated code has bailed at this block. If its region goes on doing so, the places are recorded for a while, and then
+ * the region is replaced by one with slow paths there. Returns false if that emptied the TLBs.
+ */
+export function noteBail(block: Block): bool {
+  const region = regionIn(bailedSlot);
+  if (!bailTrouble || region.state != INSTALLED) return true;
+  const tolerated = (hotThreshold + region.samples) * TOLERATED_BAILS;
+  if (++region.bails <= tolerated) return true;
+  if (noteTrouble(block.host, bailTrouble)) region.hasNewTrouble = true;
+  const root = region.root;
+  if (region.bails < tolerated + hotThreshold * 2 || !region.hasNewTrouble || root.awaitsEntry || !hasRoom()) return true;
+  region.hasNewTrouble = false;
+  root.address = bailedBase + (root.host & PAGE_OFFSET);
+  unit.mode = root.mode;
+  if (discover(root, region.samples < firstMilestone())) translateGraph(root, region.samples, region);
+  return !load<u8>(LEAVE_BLOCK);
 }

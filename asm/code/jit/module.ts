@@ -9,7 +9,7 @@ const MAX_FUNCTIONS: u32 = 256;
 const FULL_CODE_BYTES: u32 = 512 << 10;
 const FULL_HINT_BYTES: u32 = 128 << 10;
 /** Functions that follow a module's regions, for those alone to call. */
-const MAX_PRIVATE_FUNCTIONS: u32 = 4;
+const MAX_PRIVATE_FUNCTIONS: u32 = 3;
 const MAX_IMPORTS: u32 = 0x4000;
 const MAX_SIGNATURES: u32 = 64;
 const MAX_LOCAL_CALLS: u32 = 0x1_0000;

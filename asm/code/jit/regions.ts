@@ -7,6 +7,7 @@ import { CodePage } from "../pages";
 import { releaseRegions } from "./host";
 import { ENTRY_CACHES, ENTRY_CACHES_SIZE, REGION_POOL, REGION_POOL_END } from "./layout";
 import { discardModule } from "./module";
+import { forgetTroubles } from "./troubles";
 import { noteDropped } from "./volume";
 
 /** The size of the hub's table, and so the most regions between two flushes. */
@@ -20,6 +21,11 @@ export const MAX_DEPTH: u32 = 120;
  * or replaced, which sends its callers to the hub.
  */
 export const DEPTH_LIMITS = memory.data(MAX_REGIONS);
+
+const REGIONS = memory.data(MAX_REGIONS * 4, 4);
+@inline export function regionIn(slot: u32): Region {
+  return load<Region>(REGIONS + (slot << 2));
+}
 
 /** Code that a region covers, but has no entry for, must be this much hotter to get a region of its own. */
 const COVERED_FACTOR: u32 = 4;
@@ -37,7 +43,14 @@ export class Region {
   nextWaiting!: Region | null;
   /** How many slices have ended in it. */
   samples!: u32;
-  hasColdCode!: bool;
+  /** How often it has bailed after a look-up, and whether that has shown a new trouble. */
+  bails!: u32;
+  hasNewTrouble!: bool;
+  root!: Block;
+  /** A region whose callers must stop using it once this one is installed. */
+  replaces!: Region | null;
+  /** Older regions can call another region with the same root directly. */
+  hasStandIn!: bool;
   /** An array of the blocks that it took in. */
   blocks!: usize;
   blockCount!: u32;
@@ -124,9 +137,13 @@ export function regionStartingAt(block: Block | null): Region | null {
   return region && region.state != DROPPED && load<i8>(DEPTH_LIMITS + region.slot) >= 0 ? region : null;
 }
 
-export function createRegion(root: Block): Region {
+export function createRegion(root: Block, replaces: Region | null): Region {
   const region = changetype<Region>(allocate(offsetof<Region>()));
   region.slot = slotCount++;
+  region.root = root;
+  region.replaces = replaces;
+  region.hasStandIn = !replaces && regionStartingAt(root) != null;
+  store<Region>(REGIONS + (region.slot << 2), region);
   store<i8>(DEPTH_LIMITS + region.slot, MAX_DEPTH);
   root.rootOf = changetype<u32>(region);
   region.nextWaiting = waiting;
@@ -168,12 +185,12 @@ function settle(region: Region, state: u32): void {
   }
   region.state = state;
   if (state == DROPPED) retire(region);
+  else if (region.replaces) retire(region.replaces!);
   let entry = region.entries;
   while (entry) {
     const block = entry.block;
     block.awaitsEntry = false;
     if (state == INSTALLED) {
-      if (block.entry && !entry.label && !changetype<Entry>(block.entry).label) retire(changetype<Entry>(block.entry).region);
       block.entry = changetype<u32>(entry);
       cacheEntry(block);
     } else if (block.entry == changetype<u32>(entry)) {
@@ -212,5 +229,6 @@ export function forgetRegions(): void {
   slotCount = 0;
   waiting = null;
   discardModule();
+  forgetTroubles();
   noteDropped();
 }

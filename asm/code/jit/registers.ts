@@ -16,13 +16,15 @@ export let cached: RegisterSet = 0;
 let dirty: RegisterSet = 0;
 /** The registers that the block read before it wrote them. */
 export let loaded: RegisterSet = 0;
+/** The registers that the block has written. */
+export let written: RegisterSet = 0;
 /** The upper halves that the block has set to zero. */
 let cleared: RegisterSet = 0;
 
 /** Starts a block with these registers in their locals. */
 export function assumeCached(slots: RegisterSet): void {
   cached = slots;
-  dirty = loaded = cleared = 0;
+  dirty = loaded = written = cleared = 0;
 }
 
 /** Call it after `storeRegisters` and a call that may change any register. */
@@ -90,6 +92,7 @@ export function setWhole(location: usize): void {
   set(slot);
   cached |= <RegisterSet>1 << slot;
   dirty |= <RegisterSet>1 << slot;
+  written |= <RegisterSet>1 << slot;
   cleared &= ~(<RegisterSet>1 << slot);
 }
 

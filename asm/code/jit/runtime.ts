@@ -3,16 +3,19 @@
 //
 // A call describes its site in a u64, and passes the operands of the flags that are not yet in memory.
 //   bits 7:0 the flags' operation, or zero     15:8 their layer, or zero      23:16 how many bytes
-//   bits 25:24 the access, over 8              28:26 the window, plus one     63:29 the instruction's offset
+//   bits 25:24 the access, over 8              26 whether it may be copied    63:29 the instruction's offset
 
 import { KERNEL_TLB, USER_TLB } from "../../../src/abi/arena";
+import { COUNT_EXIT_INTERPRET } from "../../../src/abi/vp";
 import { KIND_DEC, KIND_INC, setCarry, setFlagsFrom, setOverflow, setStepFlags } from "../../cpu/state/flags";
 import { activeTlb } from "../../cpu/state/mode";
+import { count } from "../../cpu/state/registers";
 import { HostAddress, PAGE_OFFSET, PAGE_SIZE } from "../../mmu/host";
 import { allowsPlainWrite } from "../../mmu/physical";
 import { EXECUTE, lookUp, lookUpWritable, READ, WRITE } from "../../mmu/tlb";
 import { currentAccessor, NOT_MEMORY, translate } from "../../mmu/translate";
 import { hasStalePages } from "../../mmu/users";
+import { CROSSES, MISSES } from "./troubles";
 
 // The kinds of layer that generated code keeps besides KIND_INC and KIND_DEC. Their operand is the result.
 export const LAYER_ROL: u32 = 0xb0;
@@ -20,40 +23,47 @@ export const LAYER_ROR: u32 = 0xc0;
 /** Its operand's bit 0 is CF. */
 export const LAYER_CARRY: u32 = 0xd0;
 
-export const SITE_SIGNATURE = "lllll:i";
-export const SITE_LENGTH_SHIFT: u32 = 16;
-export const SITE_ACCESS_SHIFT: u32 = 21;
-export const SITE_ACCESS_MASK: u32 = 0x18;
+const SITE_LENGTH_SHIFT: u32 = 16;
+const SITE_ACCESS_SHIFT: u32 = 21;
+const SITE_ACCESS_MASK: u32 = 0x18;
+const SITE_MAY_COPY: u32 = 1 << 26;
 
-/** An access that crosses into a page which lies elsewhere on the host works on a copy, in its window's buffer. */
-export const WINDOWS: u32 = 4;
-export const MAX_WINDOW: u32 = 192;
-export const WINDOW_BUFFERS = memory.data(WINDOWS * MAX_WINDOW, 16);
-const UNCHANGED = memory.data(MAX_WINDOW, 16);
+const LARGEST_ACCESS: u32 = 32;
+/** An access that crosses into a page which lies elsewhere on the host works on this copy. */
+export const COPY = memory.data(LARGEST_ACCESS, 16);
 
 /** Translated code has left at an instruction that the interpreter must run. */
 export let bailed: bool = false;
 /** The offset of that instruction in its region. */
-export let bailOffset: i64 = 0;
+let bailOffset: i64 = 0;
+// The slot of that region, and its base.
+export let bailedSlot: u32 = 0;
+export let bailedBase: u64 = 0;
+/** What troubles.ts should record of it, if a look-up has failed. */
+export let bailTrouble: u32 = 0;
 
-// The copy that is being written, if there is one, and where its two parts belong.
-let copy: usize = 0;
+// Where the two parts of the copy belong.
 let copyLength: u32 = 0;
 let firstPart: HostAddress = 0;
 let firstLength: u32 = 0;
 let secondPart: HostAddress = 0;
 
-export function describeSite(flags: u32, length: u32, access: u32, window: i32, offset: i32): i64 {
-  return (<i64>offset << 29) | <i64>(flags | (length << SITE_LENGTH_SHIFT) | (access << SITE_ACCESS_SHIFT) | (<u32>(window + 1) << 26));
+export function describeSite(flags: u32, length: u32, access: u32, mayCopy: bool, offset: i32): i64 {
+  const bytes = (length << SITE_LENGTH_SHIFT) | (access << SITE_ACCESS_SHIFT) | (mayCopy ? SITE_MAY_COPY : 0);
+  return (<i64>offset << 29) | <i64>(flags | bytes);
 }
 
-/** Writes back only the bytes that changed, since a device may be writing the others. */
-export function commitWindow(): void {
-  for (let at: u32 = 0; at < copyLength; at++) {
-    const value = load<u8>(copy + at);
-    if (value != load<u8>(UNCHANGED + at)) store<u8>(at < firstLength ? firstPart + at : secondPart + at - firstLength, value);
-  }
-  copyLength = 0;
+@inline function lengthAt(site: i64): u32 {
+  return (<u32>site >> SITE_LENGTH_SHIFT) & 0xff;
+}
+
+@inline function crossesPage(address: u64, length: u32): bool {
+  return (<u32>address & PAGE_OFFSET) + length > PAGE_SIZE;
+}
+
+export function commitCopy(): void {
+  memory.copy(firstPart, COPY, firstLength);
+  memory.copy(secondPart, COPY + firstLength, copyLength - firstLength);
 }
 
 export function takeBail(): bool {
@@ -69,15 +79,22 @@ function applyLayer(kind: u32, size: u32, value: u64): void {
   if (kind != LAYER_CARRY) setOverflow(top != ((kind == LAYER_ROL ? value : value >> <u64>((size << 3) - 2)) & 1));
 }
 
-/** Completes the processor's state for the start of the site's instruction. Returns zero. */
-export function bail(site: i64, a: u64, b: u64, c: u64): u32 {
+/** Completes the processor's state for the start of the site's instruction. */
+export function bail(site: i64, a: u64, b: u64, c: u64, address: u64): void {
   const flags = <u32>site;
   if (flags & 0xff) setFlagsFrom(flags & 0xf0, flags & 0xf, a, b);
   if (flags & 0xff00) applyLayer((flags >> 8) & 0xf0, (flags >> 8) & 0xf, c);
   bailOffset = site >> 29;
-  commitWindow();
+  bailTrouble = !lengthAt(site) ? 0 : crossesPage(address, lengthAt(site)) ? CROSSES : MISSES;
   bailed = true;
-  return 0;
+}
+
+/** The hub calls this once the region has been left. It returns the address of the instruction. */
+export function afterBail(slot: u32, base: u64): u64 {
+  count(COUNT_EXIT_INTERPRET);
+  bailedSlot = slot;
+  bailedBase = base;
+  return base + bailOffset;
 }
 
 function plainMemory(address: u64, length: u32, access: u32): HostAddress {
@@ -92,7 +109,7 @@ function isDirty(address: u64): bool {
   return plainMemory(address, 1, READ) != 0 && (lookUpWritable(USER_TLB, address) | lookUpWritable(KERNEL_TLB, address)) != 0;
 }
 
-function acrossPages(address: u64, length: u32, access: u32, window: i32): usize {
+function acrossPages(address: u64, length: u32, access: u32, mayCopy: bool): usize {
   const inFirst = PAGE_SIZE - (<u32>address & PAGE_OFFSET);
   const next = address + inFirst;
   // Whether addresses wrap at 4 GiB depends on the mode.
@@ -103,28 +120,24 @@ function acrossPages(address: u64, length: u32, access: u32, window: i32): usize
   const second = first ? plainMemory(next, length - inFirst, access) : 0;
   if (!second) return 0;
   if (second == first + inFirst) return first;
-  if (window < 0) return 0;
-  const buffer = WINDOW_BUFFERS + window * MAX_WINDOW;
-  memory.copy(buffer, first, inFirst);
-  memory.copy(buffer + inFirst, second, length - inFirst);
-  if (access == WRITE) {
-    memory.copy(UNCHANGED, buffer, length);
-    copy = buffer;
-    copyLength = length;
-    firstPart = first;
-    firstLength = inFirst;
-    secondPart = second;
-  }
-  return buffer;
+  if (!mayCopy) return 0;
+  memory.copy(COPY, first, inFirst);
+  memory.copy(COPY + inFirst, second, length - inFirst);
+  copyLength = length;
+  firstPart = first;
+  firstLength = inFirst;
+  secondPart = second;
+  return COPY;
 }
 
 /** Returns the address at which the site's bytes can be accessed, or zero if it has bailed. */
 export function resolveAccess(address: u64, site: i64, a: u64, b: u64, c: u64): usize {
-  const length = (<u32>site >> SITE_LENGTH_SHIFT) & 0xff;
+  const length = lengthAt(site);
   const access = (<u32>site >> SITE_ACCESS_SHIFT) & SITE_ACCESS_MASK;
-  const inOnePage = (<u32>address & PAGE_OFFSET) + length <= PAGE_SIZE;
-  const host = inOnePage ? plainMemory(address, length, access) : acrossPages(address, length, access, ((<i32>site >> 26) & 7) - 1);
-  return host ? host : bail(site, a, b, c);
+  const mayCopy = (<u32>site & SITE_MAY_COPY) != 0;
+  const host = crossesPage(address, length) ? acrossPages(address, length, access, mayCopy) : plainMemory(address, length, access);
+  if (!host) bail(site, a, b, c, address);
+  return host;
 }
 
 /** The hub calls this when the TLB has no executable entry for an address. Returns whether it has one now. */

@@ -18,16 +18,14 @@ import { guardPage } from "./memory";
 import { discardFunction } from "./module";
 import { endOf, enteredAt, firstPosition, loopOf, ordered } from "./order";
 import { Region } from "./regions";
-import { assumeCached, cached, emitLoads, loaded, storeRegisters } from "./registers";
+import { assumeCached, cached, emitLoads, loaded, storeRegisters, written } from "./registers";
 import { beginBlockCalls, calledHandler, translateInstruction } from "./translators";
 import { unit } from "./unit";
 import * as w from "./wasm";
-import { beginPlans, closeWindows } from "./windows";
+import { beginBlockPlans, beginPlans, passWindows } from "./windows";
 
 /** A node that runs this many times less often than its loop's head, or the root, is cold. */
 const COLD_RATIO: u32 = 8;
-
-let hottestOutsideLoops: u32 = 0;
 
 /** Whether the node takes over the cached registers and the pending flags of its only predecessor. */
 @inline function inherits(node: Node): bool {
@@ -54,6 +52,7 @@ function loopRegistersAt(node: Node): RegisterSet {
 function guardOtherPage(from: Node, target: Node): void {
   if (pageOf(target.offset) == pageOf(from.offset) || pageOf(target.offset) == pageOf(from.endOffset - 1)) return;
   unit.offset = target.offset;
+  unit.host = target.block.host;
   guardPage(pageOf(target.offset), target.block.host & ~PAGE_OFFSET);
 }
 
@@ -141,31 +140,32 @@ function emitEnding(node: Node): void {
 }
 
 function emitInstructions(node: Node): void {
-  const loop = loopOf(node);
-  const usual = loop ? loop.heat : hottestOutsideLoops;
-  unit.cold = !unit.hot && (unit.compact || node.heat * COLD_RATIO < usual);
   unit.offset = unit.nextOffset = node.offset;
   beginBlockFlags(node.unseenFlags);
   beginBlockCalls();
-  closeWindows();
+  beginBlockPlans(node.windows);
+  unit.host = node.block.host;
   if (node.secondPage) guardPage(pageOf(node.offset + 16), node.secondPage);
   let i = node.instructions;
   for (let number: u32 = 0; number < node.length; number++, i = i.next) {
     unit.number = number;
     unit.offset = unit.nextOffset;
+    unit.host = node.block.host + (unit.offset - node.offset);
     unit.nextOffset += i.length;
     if (number + 1 < node.length) translateInstruction(i);
     else emitEnding(node);
   }
 }
 
+/** A node that is no entry and has no label comes after all of its predecessors. */
+function passWindowsTo(target: Node | null): void {
+  if (!target || target.isEntry || target.isLabelled) return;
+  passWindows(target.windows, !target.hasWindows);
+  target.hasWindows = true;
+}
+
 function survey(): void {
   unit.surveying = true;
-  unit.hasColdCode = false;
-  hottestOutsideLoops = 0;
-  for (let position = firstPosition; position < nodeCount; position++) {
-    if (!loopOf(ordered(position))) hottestOutsideLoops = max(hottestOutsideLoops, ordered(position).heat);
-  }
   beginPlans();
   for (let position = firstPosition; position < nodeCount; position++) {
     const node = ordered(position);
@@ -173,26 +173,55 @@ function survey(): void {
     assumeCached(0);
     clearPending();
     emitInstructions(node);
+    passWindowsTo(node.taken);
+    passWindowsTo(node.next);
     node.unseenFlags = unseen;
     node.overwritesFlags = overwritesFirst;
     node.calls = calledHandler || branchKind(node.last) == CALLS;
     node.reads = loaded;
+    node.writes = written;
     node.cached = node.isLabelled || node.isEntry ? 0 : u64.MAX_VALUE;
   }
   unit.surveying = false;
   discardFunction();
 }
 
-/** Chooses the registers that an innermost loop's usual paths read. It chooses none if such a path calls, which would spill them. */
+function reachInLoop(target: Node | null, head: Node): void {
+  if (target && loopOf(target) == head) target.isReached = true;
+}
+
+function leadsBack(target: Node | null, head: Node): bool {
+  return target == head || (target != null && loopOf(target) == head && target.isOnCycle);
+}
+
+/**
+ * Chooses the registers that stay in locals from one round of a loop to the next. Only the loop's usual paths count, and
+ * only those that have neither a call nor an inner loop. If it has others too, only the registers that change are worth it.
+ */
 function chooseLoopRegisters(head: Node): RegisterSet {
-  let registers: RegisterSet = 0;
+  let isSimple = true;
+  head.isReached = true;
   for (let position = head.position; position < head.loopEnd; position++) {
     const node = ordered(position);
-    if (node.heat * COLD_RATIO < head.heat) continue;
-    if (node.calls || loopOf(node) != head) return 0;
-    registers |= node.reads;
+    const isOwn = loopOf(node) == head;
+    const isUsual = node.heat * COLD_RATIO >= head.heat;
+    if (isUsual && (node.calls || !isOwn)) isSimple = false;
+    if (!isOwn) continue;
+    if (node.calls || !isUsual) node.isReached = false;
+    if (!node.isReached) continue;
+    if (node.taken != head) reachInLoop(node.taken, head);
+    if (node.next != head) reachInLoop(node.next, head);
   }
-  return registers;
+  let reads: RegisterSet = 0;
+  let writes: RegisterSet = 0;
+  for (let position = head.loopEnd; position > head.position; position--) {
+    const node = ordered(position - 1);
+    if (loopOf(node) != head || !node.isReached || !(leadsBack(node.taken, head) || leadsBack(node.next, head))) continue;
+    node.isOnCycle = true;
+    reads |= node.reads;
+    writes |= node.writes;
+  }
+  return isSimple ? reads : reads & writes;
 }
 
 /** Passes a label on to the node or inner loop, between two positions, that has it. Others fall through. */
@@ -282,5 +311,5 @@ export function emitRegion(region: Region): void {
   emitRootChecks(region, root.block, costFrom(root));
   close();
   emitSequence(firstPosition, nodeCount);
-  closeExits();
+  closeExits(region.slot);
 }

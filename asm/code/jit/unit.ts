@@ -13,15 +13,10 @@ class Unit {
   /** The offsets in the region of the instruction and of the next. */
   offset!: i32;
   nextOffset!: i32;
+  /** Where the instruction lies on the host. */
+  host!: usize;
   /** The instruction's number in its block. */
   number!: u32;
-  /** The block seldom runs, so that its size matters more than its speed. */
-  cold!: bool;
-  hasColdCode!: bool;
-  /** The engine's compilers are behind, so size matters more than speed wherever samples have not shown otherwise. */
-  compact!: bool;
-  /** Samples have shown the region to be among the hottest. */
-  hot!: bool;
 
   /** Of addresses, of the stack pointer, and of what calls push. */
   @inline get pointerSize(): u32 {

@@ -11,29 +11,18 @@ const EPOCH_BYTES: u32 = 1 << 20;
 const MIN_UNUSED_BYTES: u32 = 12 << 20;
 const UNUSED_FACTOR: u32 = 3;
 
-/** The engine's optimiser gets through about this much while the guest runs one slice. */
-const OPTIMISED_PER_SLICE: u32 = 100;
-const HIGH_BACKLOG: u32 = 512 << 10;
-
 let bytes: u32 = 0;
 let epochEnd: u32 = EPOCH_BYTES;
 let mostlyUnused: bool = false;
-/** An estimate of what the engine has yet to optimise. */
-let backlog: u32 = 0;
 
 export function noteCompiled(length: u32): void {
   bytes += length;
-  backlog = min(backlog + length, 4 * HIGH_BACKLOG);
   if (bytes < epochEnd) return;
   const used = recentlyUsedCode();
   const unused = bytes - min(bytes, used);
   mostlyUnused = unused > max(MIN_UNUSED_BYTES, used * UNUSED_FACTOR);
   epochEnd = bytes + EPOCH_BYTES;
   beginEpoch();
-}
-
-export function noteSlice(): void {
-  backlog -= min(backlog, OPTIMISED_PER_SLICE);
 }
 
 export function noteDropped(): void {
@@ -44,8 +33,4 @@ export function noteDropped(): void {
 
 export function shouldDropCode(): bool {
   return bytes >= MAX_BYTES || mostlyUnused;
-}
-
-export function compilerIsBehind(): bool {
-  return backlog > HIGH_BACKLOG;
 }

@@ -5,24 +5,26 @@ import { Instruction } from "../../../cpu/decode/instruction";
 import { KIND_ADDED, KIND_DEC, KIND_INC, KIND_LOGIC, KIND_SUB, KIND_SUBTRACTED } from "../../../cpu/state/flags";
 import { unsigned } from "../bytes";
 import { constant, get, normalize, op, set, sized, tee, temporary, withConstant } from "../code";
+import { bailIf } from "../exits";
 import { beginLayer, flagSlot, setFlagResult, setFlags, setLayer } from "../flags";
-import { bailIf, locateOperand, pushLocated } from "../memory";
+import { locateAddress, pushLinearAddress, pushLocated } from "../memory";
 import { operandValue } from "../operands";
 import { getRegister, setRegister } from "../registers";
 import { LAYER_CARRY } from "../runtime";
 import { translateLockedWith } from "../translators";
 import { inSlot, pushValue, ZERO } from "../value";
 import * as w from "../wasm";
-import { closeWindows } from "../windows";
 import { setAccumulatorAfterExchange } from "./arithmetic";
 import { canLocateBitField, locateBitField } from "./bits";
 
-/** The operand has a window of its own, so it is never a copy, and no other access is moved past it. */
+/** The operand shares no window, so what `pushLocated` gives is its own address. */
 function locateAligned(i: Instruction, isBitField: bool = false): void {
-  closeWindows();
-  if (isBitField) locateBitField(i, true);
-  else locateOperand(i, i.size, true, false);
-  closeWindows();
+  if (isBitField && !i.isImmediate(i.second)) {
+    locateBitField(i, true);
+  } else {
+    pushLinearAddress(i);
+    locateAddress(i.size, true, false);
+  }
   if (i.size == 1) return;
   pushLocated();
   withConstant(w.AND, i.size - 1);

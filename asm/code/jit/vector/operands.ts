@@ -6,7 +6,8 @@ import { isAvxEnabled, MODE_NO_VECTORS, setAssumesAvx } from "../../../cpu/state
 import { FS } from "../../../cpu/state/registers";
 import { isXmm, usesMmx } from "../../../cpu/vector/operands";
 import { constant, memoryArgument, op, RegisterSet, set, simd, TEMPORARY_VECTOR, withConstant } from "../code";
-import { bailIf, locatedOffset, locateOperand, pushLinearAddress, pushLocated, pushOffset } from "../memory";
+import { bailIf } from "../exits";
+import { locatedOffset, locateOperand, pushLinearAddress, pushLocated, pushOffset } from "../memory";
 import { pushOperand } from "../operands";
 import { cachedSlot, clearHalves, setWhole, slotOf, uncleared } from "../registers";
 import { unit } from "../unit";
