@@ -3,9 +3,9 @@
 import { Instruction } from "../../cpu/decode/instruction";
 import { forms } from "../../cpu/decode/table";
 import { Block } from "../blocks";
-import { addConstant, ADDRESS, BASE, get, op, regionAddress, set, sized, tee, TEMPORARY_64, withConstant } from "./code";
-import { bailIf, resumeIf } from "./exits";
-import { storeFlags } from "./flags";
+import { addConstant, ADDRESS, BASE, close, get, op, openUnlikely, regionAddress, set, sized, tee, TEMPORARY_64, withConstant } from "./code";
+import { bailIf, jumpThroughHub, resumeIf } from "./exits";
+import { emitFlagStores, storeFlags } from "./flags";
 import { RESULT_MODE_BITS } from "./hub";
 import { beginPush, endPush, moveStackPointer } from "./integer/move";
 import { transferTo, transferToOffset } from "./links";
@@ -53,6 +53,13 @@ export function translateIndirectJump(i: Instruction, likely: Block | null): voi
   transferTo(TARGET, likely, w.RETURN_CALL);
 }
 
+export function pushReturnAddress(): void {
+  beginPush();
+  regionAddress(unit.nextOffset);
+  if (unit.pointerSize == 4) op(w.WRAP);
+  endPush();
+}
+
 /** The code after it runs when the callee has returned to the next instruction. */
 export function translateCall(i: Instruction, likely: Block | null): void {
   const direct = i.isImmediate(i.first);
@@ -61,10 +68,7 @@ export function translateCall(i: Instruction, likely: Block | null): void {
     pushOperand(i, i.first, unit.pointerSize);
     setTarget();
   }
-  beginPush();
-  regionAddress(unit.nextOffset);
-  if (unit.pointerSize == 4) op(w.WRAP);
-  endPush();
+  pushReturnAddress();
   storeRegisters();
   if (direct) transferToOffset(i.immediate + unit.nextOffset, w.CALL);
   else transferTo(TARGET, likely, w.CALL);
@@ -76,14 +80,31 @@ export function translateCall(i: Instruction, likely: Block | null): void {
   forgetRegisters();
 }
 
-export function translateReturn(i: Instruction): void {
-  storeFlags();
+function popReturnAddress(i: Instruction): void {
   locateStack(0, false);
   loadLocated();
   setTarget();
   moveStackPointer(i.immediate + unit.pointerSize);
   storeRegisters();
+}
+
+export function translateReturn(i: Instruction): void {
+  storeFlags();
+  popReturnAddress(i);
   get(TARGET);
   encodeResult(0);
   op(w.RETURN);
+}
+
+/** The return from a copy of a leaf. The code after it runs if that goes to this offset. */
+export function translateLeafReturn(i: Instruction, offset: i32): void {
+  popReturnAddress(i);
+  get(TARGET);
+  regionAddress(offset);
+  sized(w.NE, 8);
+  openUnlikely();
+  emitFlagStores();
+  get(TARGET);
+  jumpThroughHub();
+  close();
 }

@@ -10,7 +10,7 @@ import { dropAllCode, watchCodePage } from "../drop";
 import { hasRoomForPages } from "../pages";
 import { defineBranchKinds } from "./branches";
 import { addForwarders } from "./forwarders";
-import { discover, likelyTarget, MAX_PAGES, nodeAt, nodeCount, pageCount, pageOf, PAGES } from "./graph";
+import { discover, likelyTarget, MAX_PAGES, NO_LEAF, nodeAt, nodeCount, pageCount, pageOf, PAGES } from "./graph";
 import { installRegions } from "./host";
 import { REGION_SIGNATURE } from "./hub";
 import { defineArithmeticTranslators } from "./integer/arithmetic";
@@ -21,6 +21,7 @@ import { defineMoveTranslators } from "./integer/move";
 import { defineMultiplyTranslators } from "./integer/multiply";
 import { defineShiftTranslators } from "./integer/shift";
 import { MODULE_BYTES } from "./layout";
+import { leafLength } from "./leaves";
 import { addFunction, batchBytes, finishModule, functionCount, isBatchFull } from "./module";
 import { firstPosition, ordered, orderNodes } from "./order";
 import {
@@ -96,11 +97,13 @@ function makeRoom(): bool {
 }
 
 function recordRegion(region: Region): void {
+  region.leafLength = leafLength();
   region.blocks = allocate(nodeCount << 2);
   for (let index: u32 = 0; index < pageCount; index++) dependOn(region, watchCodePage(load<u32>(PAGES + (index << 2))));
   for (let position = firstPosition; position < nodeCount; position++) {
     const node = ordered(position);
     store<Block>(region.blocks + (region.blockCount++ << 2), node.block);
+    if (node.returnOffset != NO_LEAF) continue;
     node.block.region = changetype<u32>(region);
     node.block.due = node.block.heat + WAITING_RUNS;
     if (node.isEntry) addEntry(region, node.block, pageOf(node.offset), node.label, node.label ? costFrom(node) : 0);

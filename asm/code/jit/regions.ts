@@ -54,9 +54,15 @@ export class Region {
   /** An array of the blocks that it took in. */
   blocks!: usize;
   blockCount!: u32;
+  /** How many instructions it has if it is a leaf, and otherwise zero. */
+  leafLength!: u32;
+
+  @inline blockAt(index: u32): Block {
+    return load<Block>(this.blocks + (index << 2));
+  }
 
   includes(block: Block): bool {
-    for (let index: u32 = 0; index < this.blockCount; index++) if (load<Block>(this.blocks + (index << 2)) == block) return true;
+    for (let index: u32 = 0; index < this.blockCount; index++) if (this.blockAt(index) == block) return true;
     return false;
   }
 }
@@ -180,7 +186,7 @@ export function nextSlot(): u32 {
 
 function settle(region: Region, state: u32): void {
   for (let index: u32 = 0; region.state == WAITING && index < region.blockCount; index++) {
-    const covered = load<Block>(region.blocks + (index << 2));
+    const covered = region.blockAt(index);
     covered.due = covered.heat + hotThreshold * COVERED_FACTOR;
   }
   region.state = state;

@@ -1,9 +1,9 @@
 // Emits a region's function: its nodes, and the blocks, loops and edges between them.
 
 import { BUDGET } from "../../../src/abi/vp";
-import { CALLS, ENDS_BLOCK, formAt, JUMPS, JUMPS_IF, NO_BRANCH } from "../../cpu/decode/table";
+import { CALLS, ENDS_BLOCK, formAt, JUMPS, JUMPS_IF, NO_BRANCH, RETURNS } from "../../cpu/decode/table";
 import { PAGE_OFFSET } from "../../mmu/host";
-import { translateCall, translateIndirectJump, translateReturn } from "./branches";
+import { pushReturnAddress, translateCall, translateIndirectJump, translateLeafReturn, translateReturn } from "./branches";
 import { unsigned } from "./bytes";
 import {
   access, BASE, beginFixedStore, beginFunction, branch, branchIf, close, constant, DEPTH, get, hint, LABEL, labelArgument,
@@ -12,7 +12,7 @@ import {
 import { pushCondition } from "./condition";
 import { closeExits, openExits } from "./exits";
 import { beginBlockFlags, clearPending, emitFlagStores, overwritesFirst, pending, restoreFlags, saveFlags, unseen } from "./flags";
-import { branchKind, likelyTarget, Node, nodeCount, pageOf } from "./graph";
+import { branchKind, likelyTarget, NO_LEAF, Node, nodeCount, pageOf } from "./graph";
 import { emitRootChecks, leaveTo } from "./links";
 import { guardPage } from "./memory";
 import { discardFunction } from "./module";
@@ -51,6 +51,8 @@ function loopRegistersAt(node: Node): RegisterSet {
 
 function guardOtherPage(from: Node, target: Node): void {
   if (pageOf(target.offset) == pageOf(from.offset) || pageOf(target.offset) == pageOf(from.endOffset - 1)) return;
+  // Nothing in a leaf can change the mapping of the page that called it.
+  if (from.returnOffset != NO_LEAF && pageOf(target.offset) == pageOf(from.returnOffset - 1)) return;
   unit.offset = target.offset;
   unit.host = target.block.host;
   guardPage(pageOf(target.offset), target.block.host & ~PAGE_OFFSET);
@@ -125,18 +127,31 @@ function emitConditional(node: Node): void {
   emitEdge(node, main, negated ? takenOffset : <i64>node.endOffset, true);
 }
 
-function emitEnding(node: Node): void {
+/** Emits the node's last instruction, and returns whether an edge follows it. */
+function translateLast(node: Node, kind: u32): bool {
   const i = node.last;
-  const kind = branchKind(i);
-  if (kind == JUMPS_IF) return emitConditional(node);
-  if (kind == NO_BRANCH) translateInstruction(i);
+  if (kind == NO_BRANCH) {
+    translateInstruction(i);
+    return !(formAt(i.form).flags & ENDS_BLOCK);
+  }
+  if (kind == JUMPS) {
+    if (!i.isImmediate(i.first)) translateIndirectJump(i, likelyTarget(node));
+    return i.isImmediate(i.first);
+  }
+  if (kind == CALLS && node.taken) pushReturnAddress();
   else if (kind == CALLS) translateCall(i, likelyTarget(node));
-  else if (kind != JUMPS) return translateReturn(i);
-  else if (!i.isImmediate(i.first)) return translateIndirectJump(i, likelyTarget(node));
-  if (unit.surveying || (kind == NO_BRANCH && (formAt(i.form).flags & ENDS_BLOCK) != 0)) return;
+  else if (node.returnOffset != NO_LEAF) translateLeafReturn(i, node.returnOffset);
+  else translateReturn(i);
+  return kind == CALLS || node.returnOffset != NO_LEAF;
+}
+
+function emitEnding(node: Node): void {
+  const kind = branchKind(node.last);
+  if (kind == JUMPS_IF) return emitConditional(node);
+  if (!translateLast(node, kind) || unit.surveying) return;
   storeRegisters();
-  if (kind == JUMPS) emitEdge(node, node.taken, i.immediate + node.endOffset, true);
-  else emitEdge(node, node.next, node.endOffset, true);
+  if (kind == JUMPS || node.taken) emitEdge(node, node.taken, node.last.immediate + node.endOffset, true);
+  else emitEdge(node, node.next, kind == RETURNS ? node.returnOffset : node.endOffset, true);
 }
 
 function emitInstructions(node: Node): void {
@@ -177,7 +192,7 @@ function survey(): void {
     passWindowsTo(node.next);
     node.unseenFlags = unseen;
     node.overwritesFlags = overwritesFirst;
-    node.calls = calledHandler || branchKind(node.last) == CALLS;
+    node.calls = calledHandler || (branchKind(node.last) == CALLS && !node.taken);
     node.reads = loaded;
     node.writes = written;
     node.cached = node.isLabelled || node.isEntry ? 0 : u64.MAX_VALUE;

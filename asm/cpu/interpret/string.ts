@@ -109,16 +109,48 @@ export function repeat(i: Instruction, once: Handler, compares: bool = false): v
   return offset + size > PAGE_SIZE ? 0 : (offset >> ctz(size)) + 1;
 }
 
-function fillHost(host: HostAddress, bytes: u32, size: u32, value: u64): void {
-  if (((value ^ ((value & 0xff) * 0x0101_0101_0101_0101)) & sizeMask(size)) == 0) return memory.fill(host, <u8>value, bytes);
-  for (let done: u32 = 0; done < bytes; done += size) storeSized(host + done, size, value);
+/** Up to this many bytes are copied or filled inline, because `memory.copy` and `memory.fill` call out of WebAssembly. */
+const SHORT: u32 = 256;
+
+/** For each size of element, what to multiply one by to fill eight bytes. */
+const SPREADS = memory.data<u64>([0, 0x0101_0101_0101_0101, 0x0001_0001_0001_0001, 0, 0x1_0000_0001, 0, 0, 0, 1]);
+
+@inline function fillHost(host: HostAddress, bytes: u32, size: u32, value: u64): void {
+  const pattern = (value & sizeMask(size)) * load<u64>(size << 3, SPREADS);
+  if (bytes > SHORT && pattern == rotl<u64>(pattern, 8)) return memory.fill(host, <u8>value, bytes);
+  if (bytes < 8) {
+    for (let done: u32 = 0; done < bytes; done += size) storeSized(host + done, size, value);
+    return;
+  }
+  for (let done: u32 = 0; done < bytes - 8; done += 8) store<u64>(host + done, pattern);
+  store<u64>(host + bytes - 8, pattern);
 }
 
-/** Copies between ranges that do not overlap. A short copy is done inline, because `memory.copy` calls out of WebAssembly. */
+/** Copies between ranges that do not overlap. */
 @inline function copyHost(to: HostAddress, from: HostAddress, bytes: u32): void {
-  if (bytes < 16 || bytes > 256) return memory.copy(to, from, bytes);
+  if (bytes < 16 || bytes > SHORT) return memory.copy(to, from, bytes);
   for (let done: u32 = 0; done < bytes - 16; done += 16) v128.store(to + done, v128.load(from + done));
   v128.store(to + bytes - 16, v128.load(from + bytes - 16));
+}
+
+/** Does all of the work in the commonest case: a short string in 64-bit code that goes upwards, and that the TLB has. */
+@inline function transferAtOnce(i: Instruction, moves: bool): bool {
+  const elements = load<u64>(RCX);
+  if (elements - 1 >= <u64>SHORT || i.addressSize != 8 || systemFlags() & DF) return false;
+  const bytes = <u32>elements * elementSize(i);
+  const to = lookUp(activeTlb, load<u64>(RDI), bytes, WRITE);
+  if (!to) return false;
+  if (moves) {
+    const from = lookUp(activeTlb, load<u64>(RSI), bytes, READ);
+    if (!from || to - from < bytes || from - to < bytes) return false;
+    copyHost(to, from, bytes);
+    store<u64>(RSI, load<u64>(RSI) + bytes);
+  } else {
+    fillHost(to, bytes, elementSize(i), load<u64>(RAX));
+  }
+  store<u64>(RDI, load<u64>(RDI) + bytes);
+  store<u64>(RCX, 0);
+  return true;
 }
 
 /** Moves or stores the elements that lie in plain memory before a page ends, and returns how many. */
@@ -150,7 +182,7 @@ function transferInPage(i: Instruction, moves: bool): u32 {
   return elements;
 }
 
-function transfer(i: Instruction, moves: bool): void {
+function transferByPages(i: Instruction, moves: bool): void {
   const once = moves ? moveOne : storeOne;
   const unsegmented = (mode() & (MODE_64 | MODE_FLAT)) != 0 && !(mode() & MODE_CAREFUL) && i.segment < FS;
   if (!unsegmented || !(i.prefixes & (PREFIX_REP | PREFIX_REPNE))) return repeat(i, once);
@@ -163,6 +195,10 @@ function transfer(i: Instruction, moves: bool): void {
     if (faulted()) return;
     elements = 1;
   } while (goesOn(i, elements, 4 + ((elements * elementSize(i)) >> 5)));
+}
+
+@inline function transfer(i: Instruction, moves: bool): void {
+  if (!(i.prefixes & (PREFIX_REP | PREFIX_REPNE)) || i.segment >= FS || !transferAtOnce(i, moves)) transferByPages(i, moves);
 }
 
 function defineString(byteOpcode: string, wordOpcode: string, mnemonic: string, handler: Handler): void {
