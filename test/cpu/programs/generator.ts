@@ -222,8 +222,15 @@ class Generator {
       else if (choice === 1) this.#emit([...this.#rex(base, base), 0x8d, 0x40 | ((base & 7) * 9), ...sib, step & 0xff]);
       else if (choice < 5)
         this.#emit([...this.#rex(0, other, false), (bases.includes(other) || random.oneIn(2) ? 0x50 : 0x58) + (other & 7)]);
-      else this.#accessNear(base, random.oneIn(20) ? [] : bases);
+      else this.#maybeSkipped(() => this.#accessNear(base, random.oneIn(20) ? [] : bases));
     }
+  }
+
+  /** Now and then puts a conditional branch around what `emit` adds, so that accesses which could share a look-up lie in several blocks. */
+  #maybeSkipped(emit: () => void): void {
+    const branch = this.#random.oneIn(3) ? this.#emit([0x70 + this.#random.below(16), 0]) : undefined;
+    emit();
+    if (branch) patch(branch, 1, this.#offset - branch.offset - 2, 1);
   }
 
   #accessNear(base: number, kept: number[]): void {
@@ -242,7 +249,7 @@ class Generator {
     const skip = this.#relative([0xe9], () => call, false);
     // PUSH RBP; MOV RBP, RSP; SUB RSP, 64
     this.#emit([0x55, ...this.#rex(0, 0), 0x89, 0xe5, ...this.#rex(0, 0), 0x83, 0xec, 64], undefined, false);
-    for (let left = this.#random.below(6); left > 0; left--) this.#accessNear(RSP, [RBP]);
+    for (let left = this.#random.below(6); left > 0; left--) this.#maybeSkipped(() => this.#accessNear(RSP, [RBP]));
     this.#emit([0xc9, 0xc3], undefined, false);
     const call = this.#relative([0xe8], () => this.#items[this.#items.indexOf(skip) + 1]!);
     this.#guard();
