@@ -3,8 +3,8 @@
 
 import { beginEpoch, recentlyUsedCode } from "../pages";
 
-/** The most WebAssembly that may exist at a time. The engine keeps about six times as much in machine code and tables. */
-const MAX_BYTES: u32 = 36 << 20;
+/** The most WebAssembly that may exist at a time. The engine keeps about five times as much in machine code and tables. */
+const MAX_BYTES: u32 = 40 << 20;
 /** The use of pages is looked at whenever this much new code has been compiled. */
 const EPOCH_BYTES: u32 = 1 << 20;
 /** Unused code is dropped once there is this much of it, and this many times as much as is in use. */
