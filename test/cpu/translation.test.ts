@@ -4,7 +4,7 @@ import { assemble, ASSEMBLER } from "../system/assemble.ts";
 import { CODE, DATA, PAGE, plainCase, VIEWS } from "./arena.ts";
 import { FREE_MEMORY, PRESENT, TestProcessor, USER, WRITABLE } from "./test-processor.ts";
 
-const [BREAKPOINT, PAGE_FAULT] = [3, 14];
+const [BREAKPOINT, GENERAL_PROTECTION, PAGE_FAULT] = [3, 13, 14];
 const [CODE_AT, DATA_AT] = [CODE, DATA].map((offset) => Number(VIEWS[0]) + offset);
 const OPEN = PRESENT | WRITABLE | USER;
 const ROUNDS = 20_000;
@@ -48,6 +48,11 @@ describe("accesses", ASSEMBLER, () => {
     expect(run().get("rax")).toBe(BigInt((ROUNDS * (ROUNDS + 1)) / 2));
     expect(processor.counters.exitsToInterpret).toBeGreaterThan(0);
     expect(processor.counters.exitsToInterpret).toBeLessThan(ROUNDS / 20);
+  });
+
+  test("an address that is not canonical faults, although its low half lies beside the last one", () => {
+    const { run } = load("movabs DATA + 8, %rax; movabs DATA + 8 + (1 << 63), %rax; int3");
+    for (let round = 0; round < 50; round++) run(GENERAL_PROTECTION);
   });
 
   test("a write that a branch skips does not fault, although a read beside it runs", () => {

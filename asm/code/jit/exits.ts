@@ -1,5 +1,5 @@
 // The ways out of a region, other than a return or a direct link. A call at each place would be a third of the machine
-// code, so they branch to the end of the function, where two calls of the hub serve them all.
+// code, so they branch to the end of the function, where a few calls serve them all.
 
 import { ADDRESS, BASE, branch, branchIfUnlikely, close, constant, DEPTH, EXIT, get, op, open, set, TLB_ENTRY } from "./code";
 import { observeFlags, pendingKinds, pushFlagOperands } from "./flags";
@@ -95,7 +95,7 @@ export function pushBailSite(length: u32): void {
   if (pendingKinds()) pushFlagOperands();
 }
 
-/** Pops a condition and what `pushBailSite` has pushed. If it holds, the interpreter runs this instruction. */
+/** Pops a condition and what `pushBailSite` has pushed. If the condition holds, the interpreter runs this instruction. */
 export function bailWithSiteIf(): void {
   branchIfUnlikely(pendingKinds() ? bailLabel : plainBailLabel);
   for (let left = pendingKinds() ? 4 : 1; left; left--) op(w.DROP);

@@ -27,7 +27,8 @@ const MAX_SPARING_LEAF: u32 = 24;
 /** A block that runs this many times less often than the root costs less to interpret than to compile. */
 const RARE_RATIO: u32 = 64;
 export const MAX_PAGES: u32 = 8;
-const NODE_SIZE: u32 = 240;
+/** A Node, with its flags and its windows after it. */
+const NODE_SIZE: u32 = 224;
 /** In place of a return offset, for a node that is no part of a leaf. */
 export const NO_LEAF: i32 = i32.MIN_VALUE;
 

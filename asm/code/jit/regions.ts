@@ -22,7 +22,9 @@ export const MAX_DEPTH: u32 = 120;
  */
 export const DEPTH_LIMITS = memory.data(MAX_REGIONS);
 
+/** For each slot, its Region. */
 const REGIONS = memory.data(MAX_REGIONS * 4, 4);
+
 @inline export function regionIn(slot: u32): Region {
   return load<Region>(REGIONS + (slot << 2));
 }

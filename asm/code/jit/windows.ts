@@ -59,7 +59,7 @@ const PLAN_SIZE: u32 = 24;
 const WINDOW_SIZE: u32 = 16;
 /** One more window is for the accesses that share with no other. */
 const SHARED_WINDOWS: u32 = 3;
-export const WINDOWS_SIZE: u32 = SHARED_WINDOWS * WINDOW_SIZE;
+const WINDOWS_SIZE: u32 = SHARED_WINDOWS * WINDOW_SIZE;
 const OPEN = memory.data(WINDOWS_SIZE, 8);
 const MAX_SPAN: i64 = 192;
 /** The most bytes that one more access may add to a window. */
@@ -118,6 +118,8 @@ export function registerChanged(slot: u32): void {
 
 /** Whether the window can take in these bytes. The wider it is, the more often it crosses a page. */
 function canHold(leader: AccessPlan, origin: u32, position: i64, size: u32, write: bool): bool {
+  // Two absolute addresses may be so far apart that the span would overflow.
+  if (<u64>(position + PAGE_SIZE) > 2 * PAGE_SIZE) return false;
   // Another block may not run, so it must not ask for the right to write to a page that may not have it.
   if (write && !leader.isWritten && changetype<usize>(leader) < firstPlanOfBlock && (origin != STACK || leader.trouble)) return false;
   const span = max<i64>(leader.end, position + size) - min<i64>(leader.start, position);
