@@ -55,13 +55,7 @@ export class Block {
   }
 }
 
-/** Most blocks run only a few times. They are freed when the pool has first grown to this size, and after each further step. */
-const FIRST_SWEEP: usize = BLOCK_POOL + (24 << 20);
-const SWEEP_STEP: u32 = 6 << 20;
-const SELDOM: u32 = 8;
-
 let poolTop: usize = BLOCK_POOL;
-let nextSweep: usize = FIRST_SWEEP;
 /** How often a block is interpreted before it is translated. */
 export let hotThreshold: u32 = u32.MAX_VALUE;
 /** A list of freed blocks for each length. */
@@ -94,27 +88,6 @@ const FREE_BLOCKS = memory.data((MAX_BLOCK_LENGTH + 1) * 4, 4);
 
 @inline export function hasRoomForBlock(): bool {
   return poolTop + sizeOfBlock(MAX_BLOCK_LENGTH) <= BLOCK_POOL_END;
-}
-
-@inline export function isSweepDue(): bool {
-  return poolTop >= nextSweep;
-}
-
-/** Frees the blocks of a page's list that have seldom run, and returns what is left of the list. */
-export function sweepBlocks(first: Block | null): Block | null {
-  let kept: Block | null = null;
-  while (first) {
-    const block: Block = first;
-    first = block.nextInPage;
-    if (block.heat < SELDOM && !block.region) {
-      freeBlock(block);
-    } else {
-      block.nextInPage = kept;
-      kept = block;
-    }
-  }
-  nextSweep = poolTop + SWEEP_STEP;
-  return kept;
 }
 
 /** Where a new block is decoded, before its length is known. */
@@ -165,5 +138,4 @@ export function forgetBlocks(): void {
   if (poolTop != BLOCK_POOL) memory.fill(BLOCK_BUCKETS, 0, BLOCK_BUCKET_COUNT << 2);
   memory.fill(FREE_BLOCKS, 0, (MAX_BLOCK_LENGTH + 1) * 4);
   poolTop = BLOCK_POOL;
-  nextSweep = FIRST_SWEEP;
 }

@@ -15,7 +15,7 @@ import { shootDownWrites } from "../mmu/shootdown";
 import { hasStalePages, markStale, stalePagesOf, stalePendingOf, usersOf } from "../mmu/users";
 import { forgetBlocks, freeBlock } from "./blocks";
 import { dropRegionsOf, forgetRegions } from "./jit/regions";
-import { addCodePage, CodePage, findCodePage, freeAllCodePages, freeCodePage, holdsCode, sweepCodePages } from "./pages";
+import { addCodePage, CodePage, findCodePage, freeAllCodePages, freeCodePage, holdsCode } from "./pages";
 
 /**
  * Starts to watch the page for writes, and returns its record. Call it before reading instructions from the page. It may
@@ -95,12 +95,6 @@ function dropMarkedPages(): void {
 export function serialise(): void {
   if (isParallel) fence();
   dropStalePages();
-}
-
-/** Frees the blocks that have seldom run and that no region has taken in. */
-export function dropColdBlocks(): void {
-  sweepCodePages();
-  leaveBlock();
 }
 
 /** Empties this processor's caches of blocks and translations. */

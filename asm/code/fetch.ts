@@ -8,17 +8,14 @@ import { chooseShortcut } from "../cpu/interpret/shortcuts";
 import { codeSize } from "../cpu/state/mode";
 import { count } from "../cpu/state/registers";
 import { HostAddress, PAGE_OFFSET, PAGE_SIZE } from "../mmu/host";
-import {
-  addToBucket, Block, blockAtPoolTop, findBlock, hasRoomForBlock, hotThreshold, isSweepDue, keepBlock, MAX_BLOCK_LENGTH,
-} from "./blocks";
-import { dropAllCode, dropColdBlocks, watchCodePage } from "./drop";
+import { addToBucket, Block, blockAtPoolTop, findBlock, hasRoomForBlock, hotThreshold, keepBlock, MAX_BLOCK_LENGTH } from "./blocks";
+import { dropAllCode, watchCodePage } from "./drop";
 import { hasRoomForPages, markCode } from "./pages";
 import { isPlanted, trapCount } from "./traps";
 
-/** Decodes the block at a host address for the current mode. It may first free other blocks. */
+/** Decodes the block at a host address for the current mode. It may first empty the caches. */
 function decodeBlock(host: HostAddress, mode: u32): Block {
   if (!hasRoomForBlock() || !hasRoomForPages(1)) dropAllCode();
-  else if (isSweepDue()) dropColdBlocks();
   const page = watchCodePage(host);
   const decoded = blockAtPoolTop();
   const available = PAGE_SIZE - (host & PAGE_OFFSET);
@@ -52,7 +49,7 @@ function decodeBlock(host: HostAddress, mode: u32): Block {
   return block;
 }
 
-/** Finds or decodes the block at a host address. If that frees other blocks, it sets LEAVE_BLOCK. */
+/** Finds or decodes the block at a host address. If that empties the caches, it sets LEAVE_BLOCK. */
 @inline export function blockAtHost(host: HostAddress, mode: u32): Block {
   const block = findBlock(host, mode);
   return block ? block : decodeBlock(host, mode);

@@ -2,7 +2,7 @@
 
 import { HostAddress, PAGE_OFFSET } from "../mmu/host";
 import { flushTlb } from "../mmu/tlb";
-import { Block, sweepBlocks } from "./blocks";
+import { Block } from "./blocks";
 import { PAGE_INDEX, PAGE_POOL, PAGE_POOL_END } from "./layout";
 
 const BITMAP: u32 = 24;
@@ -72,13 +72,6 @@ export function freeAllCodePages(onFree: (host: HostAddress) => void): void {
   }
   poolTop = PAGE_POOL;
   freePages = null;
-}
-
-export function sweepCodePages(): void {
-  for (let at: usize = PAGE_POOL; at < poolTop; at += CODE_PAGE_SIZE) {
-    const page = changetype<CodePage>(at);
-    if (page.host) page.blocks = sweepBlocks(page.blocks);
-  }
 }
 
 /** Starts a new epoch. It empties this processor's TLBs, so that every page that still runs is noted again. */

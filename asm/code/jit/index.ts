@@ -40,7 +40,7 @@ import { noteCompiled, shouldDropCode } from "./volume";
  * that is spread over many modules also runs more slowly.
  */
 const WAITING_INSTRUCTIONS: u32 = 300_000;
-const WAITING_INSTRUCTIONS_PER_REGION: u32 = 20_000;
+const WAITING_INSTRUCTIONS_PER_REGION: u32 = 40_000;
 /** A slice of translated code counts as this many of those instructions. */
 const WAITING_SLICE: u32 = 500;
 /** The runs of a waiting block are counted this many at a time. */
