@@ -21,3 +21,9 @@ export const MODULE_BYTES: usize = BATCH_NAMES + MIB / 16;
 /** The graph of the region that is being translated, and its plan of memory accesses. */
 export const NODES: usize = MODULE_BYTES + 2 * MIB;
 export const ACCESS_PLANS: usize = NODES + MIB / 4;
+// Tables that are too large for the module's static data, whose zeros would be part of its file.
+/** For each slot of the hub's table, its Region. */
+export const REGIONS: usize = ACCESS_PLANS + MIB / 2;
+export const TROUBLES: usize = REGIONS + MIB / 8;
+/** Where a call names a function of its own module, whose index is known only once all imports are. */
+export const LOCAL_CALLS: usize = TROUBLES + MIB / 8;

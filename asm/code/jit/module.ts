@@ -2,7 +2,7 @@
 
 import { append, beginSized, byte, cursor, digits, endSized, name, seek, unsigned } from "./bytes";
 import { declareLocals, hintCount } from "./code";
-import { BATCH_CODE, BATCH_HINTS, BATCH_NAMES, BODY, BODY_HINTS, MODULE_BYTES } from "./layout";
+import { BATCH_CODE, BATCH_HINTS, BATCH_NAMES, BODY, BODY_HINTS, LOCAL_CALLS, MODULE_BYTES } from "./layout";
 import * as w from "./wasm";
 
 const MAX_FUNCTIONS: u32 = 256;
@@ -31,8 +31,7 @@ let signatureCount: u32 = 0;
 const IMPORTS = memory.data(MAX_IMPORTS * 4, 4);
 export let importCount: u32 = 0;
 
-/** Where a call names a function of this module, whose index is known only once all imports are. */
-const LOCAL_CALLS = memory.data(MAX_LOCAL_CALLS * 4, 4);
+/** How many LOCAL_CALLS there are. */
 let localCalls: u32 = 0;
 /** Those after this many are in the function that is being emitted. */
 let placedCalls: u32 = 0;

@@ -5,7 +5,7 @@ import { HostAddress } from "../../mmu/host";
 import { Block, hotThreshold } from "../blocks";
 import { CodePage } from "../pages";
 import { releaseRegions } from "./host";
-import { ENTRY_CACHES, ENTRY_CACHES_SIZE, REGION_POOL, REGION_POOL_END } from "./layout";
+import { ENTRY_CACHES, ENTRY_CACHES_SIZE, REGION_POOL, REGION_POOL_END, REGIONS } from "./layout";
 import { discardModule } from "./module";
 import { forgetTroubles } from "./troubles";
 import { noteDropped } from "./volume";
@@ -21,9 +21,6 @@ export const MAX_DEPTH: u32 = 120;
  * or replaced, which sends its callers to the hub.
  */
 export const DEPTH_LIMITS = memory.data(MAX_REGIONS);
-
-/** For each slot, its Region. */
-const REGIONS = memory.data(MAX_REGIONS * 4, 4);
 
 @inline export function regionIn(slot: u32): Region {
   return load<Region>(REGIONS + (slot << 2));

@@ -2,15 +2,15 @@
 // without calls is smaller and faster. When a region bails too often, it is translated again with slow paths for these.
 
 import { HostAddress } from "../../mmu/host";
+import { TROUBLES } from "./layout";
 
 /** The TLB had no entry. */
 export const MISSES: u32 = 1;
 /** The bytes lay in two pages. */
 export const CROSSES: u32 = 2;
 
+/** Each hash of an address has a byte. Two instructions may share one, which only makes the code of one of them larger. */
 const HASH_BITS: u32 = 16;
-/** Two instructions may share a byte, which only makes the code of one of them larger. */
-const TROUBLES = memory.data(1 << HASH_BITS);
 
 @inline function recordOf(host: HostAddress): usize {
   return TROUBLES + ((host ^ (host >>> HASH_BITS)) & ((1 << HASH_BITS) - 1));
