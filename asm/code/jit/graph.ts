@@ -26,6 +26,8 @@ const MAX_LEAF: u32 = 60;
 const MAX_SPARING_LEAF: u32 = 24;
 /** A block that runs this many times less often than the root costs less to interpret than to compile. */
 const RARE_RATIO: u32 = 64;
+/** A node that runs this many times less often than its loop's head is cold. */
+export const COLD_RATIO: u32 = 8;
 export const MAX_PAGES: u32 = 8;
 /** A Node, with its flags and its windows after it. */
 const NODE_SIZE: u32 = 224;

@@ -4,16 +4,17 @@
 
 import { BUDGET } from "../../../src/abi/vp";
 import { PAGE_OFFSET } from "../../mmu/host";
-import { ENTRY_ADDEND, EXECUTE, INDEX_SHIFT, indexMask } from "../../mmu/tlb";
+import { ENTRY_ADDEND, EXECUTE } from "../../mmu/tlb";
 import { Block } from "../blocks";
 import {
-  access, ADDRESS, BASE, beginFixedStore, close, constant, DEPTH, get, hint, loadFixed, op, open, regionAddress, sized,
+  access, BASE, beginFixedStore, close, constant, DEPTH, get, hint, loadFixed, op, open, regionAddress, sized,
   tee, temporary, TLB_ENTRY, withConstant,
 } from "./code";
 import { jumpThroughHub, jumpThroughHubIf } from "./exits";
 import { emitFlagStores } from "./flags";
 import { blockAt } from "./graph";
 import { HUB_JUMP, JUMP_SIGNATURE, REGION_SIGNATURE } from "./hub";
+import { findTlbEntry } from "./memory";
 import { callHub, callRegion, functionCount } from "./module";
 import { DEPTH_LIMITS, modeNumber, nextSlot, Region, regionStartingAt } from "./regions";
 import { unit } from "./unit";
@@ -92,11 +93,8 @@ export function leaveTo(offset: i64, viaHub: bool = false): void {
 /** What a region does first when it is entered at its root. It also charges the budget. */
 export function emitRootChecks(region: Region, root: Block, cost: u32): void {
   regionAddress(root.host & PAGE_OFFSET);
-  tee(ADDRESS);
-  op(w.WRAP);
-  withConstant(w.SHR_U, INDEX_SHIFT);
-  withConstant(w.AND, indexMask(unit.tlb));
-  tee(TLB_ENTRY);
+  findTlbEntry();
+  get(TLB_ENTRY);
   access(w.I64_LOAD, unit.tlb + EXECUTE);
   get(BASE);
   sized(w.NE, 8);

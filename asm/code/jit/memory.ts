@@ -57,7 +57,7 @@ export function pushLinearAddress(i: Instruction, extra: i64 = 0): void {
 }
 
 /** Pops a linear address into ADDRESS, and puts the offset of its entry in the TLB into TLB_ENTRY. */
-function findTlbEntry(): void {
+export function findTlbEntry(): void {
   tee(ADDRESS);
   op(w.WRAP);
   withConstant(w.SHR_U, INDEX_SHIFT);

@@ -12,8 +12,9 @@ import {
 import { pushCondition } from "./condition";
 import { closeExits, openExits } from "./exits";
 import { beginBlockFlags, clearPending, emitFlagStores, overwritesFirst, pending, restoreFlags, saveFlags, unseen } from "./flags";
-import { branchKind, likelyTarget, NO_LEAF, Node, nodeCount, pageOf } from "./graph";
+import { branchKind, COLD_RATIO, likelyTarget, NO_LEAF, Node, nodeCount, pageOf } from "./graph";
 import { emitRootChecks, leaveTo } from "./links";
+import { chooseLoopRegisters } from "./loops";
 import { guardPage } from "./memory";
 import { discardFunction } from "./module";
 import { endOf, enteredAt, firstPosition, loopOf, ordered } from "./order";
@@ -23,9 +24,6 @@ import { beginBlockCalls, calledHandler, translateInstruction } from "./translat
 import { unit } from "./unit";
 import * as w from "./wasm";
 import { beginBlockPlans, beginPlans, passWindows } from "./windows";
-
-/** A node that runs this many times less often than its loop's head, or the root, is cold. */
-const COLD_RATIO: u32 = 8;
 
 /** Whether the node takes over the cached registers and the pending flags of its only predecessor. */
 @inline function inherits(node: Node): bool {
@@ -199,44 +197,6 @@ function survey(): void {
   }
   unit.surveying = false;
   discardFunction();
-}
-
-function reachInLoop(target: Node | null, head: Node): void {
-  if (target && loopOf(target) == head) target.isReached = true;
-}
-
-function leadsBack(target: Node | null, head: Node): bool {
-  return target == head || (target != null && loopOf(target) == head && target.isOnCycle);
-}
-
-/**
- * Chooses the registers that stay in locals from one round of a loop to the next. Only the loop's usual paths count, and
- * only those that have neither a call nor an inner loop. If it has others too, only the registers that change are worth it.
- */
-function chooseLoopRegisters(head: Node): RegisterSet {
-  let isSimple = true;
-  head.isReached = true;
-  for (let position = head.position; position < head.loopEnd; position++) {
-    const node = ordered(position);
-    const isOwn = loopOf(node) == head;
-    const isUsual = node.heat * COLD_RATIO >= head.heat;
-    if (isUsual && (node.calls || !isOwn)) isSimple = false;
-    if (!isOwn) continue;
-    if (node.calls || !isUsual) node.isReached = false;
-    if (!node.isReached) continue;
-    if (node.taken != head) reachInLoop(node.taken, head);
-    if (node.next != head) reachInLoop(node.next, head);
-  }
-  let reads: RegisterSet = 0;
-  let writes: RegisterSet = 0;
-  for (let position = head.loopEnd; position > head.position; position--) {
-    const node = ordered(position - 1);
-    if (loopOf(node) != head || !node.isReached || !(leadsBack(node.taken, head) || leadsBack(node.next, head))) continue;
-    node.isOnCycle = true;
-    reads |= node.reads;
-    writes |= node.writes;
-  }
-  return isSimple ? reads : reads & writes;
 }
 
 /** Passes a label on to the node or inner loop, between two positions, that has it. Others fall through. */

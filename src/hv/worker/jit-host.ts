@@ -16,7 +16,7 @@ interface JitClient {
 
 /** What an engine's WebAssembly compiler needs for the JIT to run well. */
 export interface CompilerCare {
-  /** Called before the processor is compiled. */
+  /** Called before the processor is compiled, with the number of processors that its partition has. */
   tune?: (processors: number) => void;
   /** Called when the JIT has let go of its modules. */
   codeDropped?: () => void;
