@@ -1,6 +1,6 @@
 /**
  * Unpacks zstd frames that hold at most `capacity` bytes, which must be more than 0. The result is empty if they are damaged or hold
- * more. The decoder is loaded when it is first needed.
+ * more. The decoder is the reference one, which copes with the 128 MiB window of a kernel. It is loaded when it is first needed.
  */
 export async function unpackZstd(frames: Uint8Array, capacity: number): Promise<Uint8Array> {
   const { ZSTDDecoder } = await import("zstddec");
@@ -24,7 +24,7 @@ export function zstdSize(header: Uint8Array): number | undefined {
   return width === 0 ? undefined : size + (width === 2 ? 256 : 0);
 }
 
-/** Unpacks zstd frames of any size, piece by piece, with up to the 128 MiB window of a kernel. Throws if they are damaged. */
+/** Unpacks zstd frames of any size, piece by piece. Throws if they are damaged. */
 export async function* streamZstd(frames: Uint8Array): AsyncGenerator<Uint8Array> {
   const { ZSTDDecoder } = await import("zstddec/stream");
   const decoder = new ZSTDDecoder();

@@ -2,7 +2,7 @@
 
 import { formatExactSize, GiB } from "../../base/size.ts";
 import { u32 } from "../../base/wire.ts";
-import { streamZstd } from "../../base/zstd.ts";
+import { unpackZstd } from "../../base/zstd.ts";
 import { unpackLz4 } from "./lz4.ts";
 import { unpackLzma, unpackXz } from "./xz.ts";
 
@@ -25,28 +25,22 @@ export function compressionOf(bytes: Uint8Array): Compression | undefined {
   return names.find((name) => MAGICS[name].every((byte, index) => bytes[index] === byte));
 }
 
-async function collect(read: () => Promise<{ value?: Uint8Array }>, size: number): Promise<Uint8Array> {
+async function unpackGzip(stream: Uint8Array, size: number): Promise<Uint8Array> {
   const output = new Uint8Array(size);
+  const reader = new Blob([new Uint8Array(stream)]).stream().pipeThrough(new DecompressionStream("gzip")).getReader();
   let length = 0;
-  for (let { value } = await read(); value; { value } = await read()) {
-    if (length + value.length > size) throw new Error("it is longer than its stated size");
-    output.set(value, length);
-    length += value.length;
+  for (let next = await reader.read(); !next.done; next = await reader.read()) {
+    if (length + next.value.length > size) {
+      await reader.cancel();
+      throw new Error("it is longer than its stated size");
+    }
+    output.set(next.value, length);
+    length += next.value.length;
   }
   return output.subarray(0, length);
 }
 
-function unpackGzip(stream: Uint8Array, size: number): Promise<Uint8Array> {
-  const reader = new Blob([new Uint8Array(stream)]).stream().pipeThrough(new DecompressionStream("gzip")).getReader();
-  return collect(() => reader.read(), size);
-}
-
-/** An engine optimises WebAssembly only between calls, so many short calls are faster than one long one. */
-function unpackZstd(stream: Uint8Array, size: number): Promise<Uint8Array> {
-  const chunks = streamZstd(stream);
-  return collect(() => chunks.next(), size);
-}
-
+/** The streaming zstd decoder is a little faster, but it never frees its window if the data is damaged. */
 const UNPACKERS = { gzip: unpackGzip, xz: unpackXz, lzma: unpackLzma, lz4: unpackLz4, zstd: unpackZstd };
 
 /** Throws if the data is damaged. */
