@@ -207,7 +207,7 @@ function takeEvents(): void {
   const nmi = load<u8>(NMI_PENDING) != 0 && !load<u8>(NMI_BLOCKED);
   const interrupt = hasInterrupt();
   store<u8>(INTERRUPT_WAITING, interrupt);
-  if (!nmi && !(interrupt && (systemFlags() & IF) != 0)) return;
+  if ((!nmi && !(interrupt && (systemFlags() & IF) != 0)) || load<u8>(AWAITS_STARTUP)) return;
   const shadowed = load<u64>(SHADOW_RIP) == load<u64>(RIP) && !load<u8>(HALTED);
   store<u64>(SHADOW_RIP, u64.MAX_VALUE);
   if (shadowed) {

@@ -10,7 +10,7 @@ import {
   INSTRUCTION_REPEATS, VP_CPUID_RESULT, VP_MAILBOX, VP_PARTITION,
 } from "../../../src/abi/nested";
 import { STAGE_MAPPED, STAGE_READABLE } from "../../../src/abi/second-stage";
-import { CR2, EXIT_DISPATCH, NMI_BLOCKED, RIP } from "../../../src/abi/vp";
+import { AWAITS_STARTUP, CR2, EXIT_DISPATCH, NMI_BLOCKED, RIP } from "../../../src/abi/vp";
 import { suspendTraps } from "../../code/traps";
 import { decode } from "../../cpu/decode/decoder";
 import { Instruction, INSTRUCTION_SIZE, PREFIX_REP, PREFIX_REPNE } from "../../cpu/decode/instruction";
@@ -106,7 +106,7 @@ export function leaveChild(): void {
 function deliverPending(): void {
   const event = load<u64>(PENDING_EVENT);
   const interruption = load<u64>(PENDING_INTERRUPTION);
-  if (!((event | interruption) & 1)) return;
+  if (!((event | interruption) & 1) || load<u8>(AWAITS_STARTUP)) return;
   store<u64>(PENDING_EVENT, 0);
   store<u64>(PENDING_INTERRUPTION, 0);
   const pending = event & 1 ? event : interruption;

@@ -168,6 +168,6 @@ export function writeRegisters(vp: Vp, registers: readonly Register[], values: U
     return false;
   }
   // gdb calls a function by moving RIP, and that must not wait for the interrupt that ends a HLT.
-  if (vp.getState().rip !== rip) view.setUint8(abi.HALTED, 0);
+  if (vp.getState().rip !== rip && !vp.registers.awaitsStartup) view.setUint8(abi.HALTED, 0);
   return true;
 }

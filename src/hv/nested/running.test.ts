@@ -124,6 +124,14 @@ test("a suspended processor does not run", async () => {
   expect((await child.resume()).exit).toBe("ioPortIntercept");
 });
 
+test("a processor that waits for a start-up IPI takes no event until it has been started", async () => {
+  const pendingInterruption = (0x60 << 16) | 1;
+  expect((await child.run("90", { activity: 1, pendingInterruption })).exit).toBe("blocked");
+  expect([await child.get("r15"), await child.get("pendingInterruption")]).toEqual([0xffffn, BigInt(pendingInterruption)]);
+  await child.run("90");
+  expect(await child.get("r15")).toBe(0x60n);
+});
+
 test.each(["an interrupt from its parent", "its own timer"])("the parent is signalled when a halted child has %s", async (cause) => {
   await enableApic();
   await wrmsr(X2APIC.timer, 0x60);

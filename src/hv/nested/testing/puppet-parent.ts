@@ -18,7 +18,7 @@ export const SINT_VECTOR = 0xf3;
 
 // oxfmt-ignore
 export const REGISTER = {
-  suspend: 0, activity: 4, rax: 0x2_0000, rcx: 0x2_0001, rdx: 0x2_0002, rbx: 0x2_0003, rsp: 0x2_0004, rsi: 0x2_0006, r8: 0x2_0008, r14: 0x2_000e, r15: 0x2_000f,
+  suspend: 0, activity: 4, pendingInterruption: 0x1_0002, rax: 0x2_0000, rcx: 0x2_0001, rdx: 0x2_0002, rbx: 0x2_0003, rsp: 0x2_0004, rsi: 0x2_0006, r8: 0x2_0008, r14: 0x2_000e, r15: 0x2_000f,
   rip: 0x2_0010, rflags: 0x2_0011, cr0: 0x4_0000, cr3: 0x4_0002, cr4: 0x4_0003, es: 0x6_0000, cs: 0x6_0001, ss: 0x6_0002, ds: 0x6_0003,
   idtr: 0x7_0000, gdtr: 0x7_0001, efer: 0x8_0001,
 };
