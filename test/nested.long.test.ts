@@ -15,7 +15,8 @@ describe("a monitor in C", () => {
   let vm: Machine;
   beforeAll(async () => {
     vm = await Machine.start({ guest: "mshv", cpus: 2 });
-    await output(vm, "make child");
+    // Linux turns huge pages off when it has less than 512 MiB to use.
+    await output(vm, "echo madvise > /sys/kernel/mm/transparent_hugepage/enabled && make child");
   }, BUILD_MS);
   afterAll(() => vm.stop());
 
