@@ -89,8 +89,9 @@ test("files go to the guest and come back, and none is lost unasked", async ({ p
   });
 
   await test.step("Delete asks first", async () => {
-    page.once("dialog", (question) => question.accept());
     await panel.getByRole("button", { name: "Delete project" }).click();
+    await expect(dialog).toContainText("project and all that it holds");
+    await dialog.getByRole("button", { name: "Delete" }).click();
     await expect(files).not.toContainText("project");
   });
 

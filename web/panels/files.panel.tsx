@@ -19,6 +19,7 @@ import type { Upload } from "../files/upload.ts";
 import { formatCompact, sentence } from "../format.ts";
 import { usePolled } from "../hooks.ts";
 import { session } from "../session.ts";
+import { ask } from "../ui/ask.tsx";
 import { Icon } from "../ui/icon.tsx";
 import { Pager, pageStart } from "../ui/pager.tsx";
 import { view } from "../view.ts";
@@ -63,8 +64,9 @@ function save(volume: Volume, path: Path, name: string): void {
 function Entry({ volume, folder, row, enter }: { volume: Volume; folder: Path; row: Row; enter(path: Path): void }): VNode {
   const { name, kind, size } = row;
   const path = [...folder, name];
-  const remove = (): void => {
-    if (!confirm(`Delete ${name}${kind === "folder" ? " and all that it holds" : ""}?`)) return;
+  const remove = async (): Promise<void> => {
+    const body = `${name}${kind === "folder" ? " and all that it holds" : ""} will be gone for the guest too.`;
+    if (!(await ask({ title: `Delete this ${kind === "folder" ? kind : "file"}?`, body, choices: { delete: "Delete" } }))) return;
     transfers.run("Deleting", () => removeEntry(volume, path));
   };
   return (
