@@ -140,6 +140,15 @@ test("a guest lets go of a NIC that is removed in the middle of its traffic", as
   }
 });
 
+test("a save waits for a NIC that is being removed", async () => {
+  const removal = vm.net.remove(0);
+  const copy = await restored(await vm.save());
+  await removal;
+  expect([copy.config.net, await output(copy, "ip -o link | cut -d' ' -f2")]).toEqual([[], "lo:"]);
+  await copy.stop();
+  await vm.net.add("nat,host");
+});
+
 test("NICs come and go, a copy on a switch gets addresses of its own, and a transfer outlasts a migration", async () => {
   const nameServers = (count) =>
     output(vm, `until [ $(wc -l < /etc/resolv.conf) = ${count} ]; do sleep 0.1; done; cut -d' ' -f2 /etc/resolv.conf`);

@@ -33,6 +33,8 @@ export interface Device extends Inspectable, Partial<Saveable> {
   smbios?(): SmbiosValues;
   /** Only firmware has this method. It loads the firmware into guest memory, and returns the state that the processor starts in. */
   boot?(platform: Platform): Promise<ProcessorState>;
+  /** The machine is about to be paused, perhaps for a copy. Resolves when the guest has finished what no copy could carry on. */
+  beforePause?(): Promise<void>;
   /** Called when the guest's clock starts or stops. */
   setRunning?(running: boolean): void;
   /** The guest has ended, or is about to boot again. Resolves when the device no longer uses guest memory. */

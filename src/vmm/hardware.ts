@@ -19,7 +19,7 @@ interface Named<Instance> {
   readonly code: DeviceCode<Instance>;
 }
 
-type Step = "reset" | "flush" | "close" | "checkKept" | "release";
+type Step = "beforePause" | "reset" | "flush" | "close" | "checkKept" | "release";
 
 /** Loads each device's code. Bundlers recognize the template in this import, and make a separate chunk of every device.ts. */
 export function loadDevices(modules: readonly DeviceModule[]): Promise<LoadedDevice[]> {

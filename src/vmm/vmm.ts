@@ -202,6 +202,7 @@ export class Vmm implements Original {
   pause(): Promise<void> {
     return this.#inTurn(async () => {
       this.#checkAlive("pause");
+      await this.hardware.each("beforePause");
       await this.partition.pause();
       await this.#change("paused");
     });
@@ -290,6 +291,7 @@ export class Vmm implements Original {
     return this.#inTurn(async () => {
       if (orCrashed && this.#state === "crashed") return action(false);
       this.#checkAlive("copy");
+      await this.hardware.each("beforePause");
       await this.partition.pause();
       if (this.#ending) throw new ConfigError("cannot copy the machine: its guest has just ended or reset");
       this.#setRunning(false);

@@ -45,6 +45,8 @@ export class Network extends UserConnections implements Device {
   #phase: "restoring" | "present" | "released" | "closed" = "restoring";
   /** The NICs of a restored machine whose guest had taken an address. */
   #addressed: Nic[] = [];
+  /** Resolves when the guest has let go of every NIC that has been removed. */
+  #removals: Promise<void> = Promise.resolve();
 
   constructor(context: DeviceContext<NetOptions, NetPart>) {
     super(context.owner, () => context.machine.halt);
@@ -61,6 +63,11 @@ export class Network extends UserConnections implements Device {
     }
     await this.#publish(this.#context.options.publish);
     if (this.#context.origin === "start") this.proceed();
+  }
+
+  /** A copy would lose a departing NIC at once, and its guest could then hang. */
+  async beforePause(): Promise<void> {
+    await this.#removals;
   }
 
   setRunning(running: boolean): void {
@@ -237,7 +244,9 @@ export class Network extends UserConnections implements Device {
     const nic = this.#nic(number);
     this.#nics.delete(number);
     nic.close(new Error("the NIC has been removed"));
-    return nic.unplug();
+    const [earlier, removal] = [this.#removals, nic.unplug()];
+    this.#removals = earlier.then(() => removal);
+    return removal;
   }
 
   async #publish(texts: readonly string[]): Promise<void> {
