@@ -121,7 +121,9 @@ async function exec(page: Page, line: string) {
 test("on its site, its snapshots and its kept root outlive the upgrade of the site and of the service worker", async () => {
   cpSync(join(ROOT, "dist"), path("upgraded"), { recursive: true });
   const { root } = writeStandIn(path("upgraded/guest/default"), { label: "today" });
-  cpSync(join(GUEST, "microsoft.nvram"), path("upgraded/guest/default/microsoft.nvram"));
+  // The service worker keeps these with the site, and fails to install without them.
+  for (const name of ["microsoft.nvram", "tabvisor-agent", "tabvisor-mount-shares"])
+    cpSync(join(GUEST, name), path("upgraded/guest/default", name));
   symlinkSync(join(checkout, "dist"), path("site"));
   const host = await staticHost(path("site"));
   onTestFinished(host.close);
@@ -162,6 +164,7 @@ test("on its site, its snapshots and its kept root outlive the upgrade of the si
   expect(await exec(page, CHECK)).toBe(checked("kept").stdout);
   await openPanel(page, "Snapshots");
   await row.getByRole("button", { name: "Restore" }).click();
+  await page.getByRole("dialog").getByRole("button", { name: "Restore" }).click();
   await expectOnPage(page.getByText("Restored earlier")).toBeVisible(PATIENT);
   await page.evaluate("tabvisor.reset()");
   expect(await exec(page, CHECK)).toBe(checked("saved").stdout);
