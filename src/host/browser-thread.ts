@@ -18,6 +18,7 @@ function urgeCollection(): void {
 }
 
 export const thread: ThreadHost = {
+  cores: navigator.hardwareConcurrency,
   compiler: { codeDropped: urgeCollection },
   async port() {
     // A worker's owner hears of its exceptions, but not of its rejected promises.

@@ -146,6 +146,8 @@ export interface HostNetwork {
 
 /** The little that every worker needs of the host. It is apart from the rest so that a processor's worker loads quickly. */
 export interface ThreadHost {
+  /** How many threads the host can run at once. */
+  cores: number;
   compiler: CompilerCare;
   /** The port that `startWorker` was given. Ask for it before the worker's first `await`. */
   port(): Promise<MessagePort>;

@@ -11,9 +11,9 @@ const CROWDED_TIERING_BUDGET = 80_000_000;
 /** The flags hold for the whole process. A thread that starts after them starts more slowly, so they are set late. */
 function tuneCompiler(processors: number): void {
   // The optimising compiler must leave a core to the processor.
-  setFlagsFromString(`--wasm-num-compilation-tasks=${Math.max(1, availableParallelism() - 1)}`);
+  setFlagsFromString(`--wasm-num-compilation-tasks=${Math.max(1, thread.cores - 1)}`);
   // If the processors leave it no core, its time is theirs, and only the hottest code repays that.
-  const isCrowded = processors >= availableParallelism();
+  const isCrowded = processors >= thread.cores;
   setFlagsFromString(`--wasm-tiering-budget=${isCrowded ? CROWDED_TIERING_BUDGET : TIERING_BUDGET}`);
   if (Number.parseInt(process.versions.node) >= 24) return;
   // Node 24 and later have these by default: they read the JIT's branch hints, and have relaxed SIMD.
@@ -22,6 +22,7 @@ function tuneCompiler(processors: number): void {
 }
 
 export const thread: ThreadHost = {
+  cores: availableParallelism(),
   compiler: { tune: tuneCompiler },
   async port() {
     // Keep the worker alive until its owner ends it, as in a browser. Node would end it as soon as the port closes. comlink closes the port

@@ -37,6 +37,7 @@ import { SynicHost } from "./synic-host.ts";
 import { UartLine } from "./uart-line.ts";
 import type { RunPlan, RunResult, VpSetup } from "./vp-protocol.ts";
 import { type Exit, Vp, type VpOptions } from "./vp.ts";
+import type { CompilerCare } from "./worker/jit-host.ts";
 
 /** The partition has stopped of itself. `message` is one line that names the cause. */
 export interface Stop {
@@ -51,6 +52,8 @@ export interface PartitionOptions extends VpSetup {
   readonly vps: readonly VpOptions[];
   /** The partition is paused by the time that this is called, and the UARTs have handed on all output. */
   readonly onStop: (stop: Stop) => void;
+  /** With this, the VMM's thread compiles the JIT's modules ahead of the processors. */
+  readonly precompile?: CompilerCare;
   /** Without this, every panic stops the partition. */
   readonly panics?: PanicHandling;
   /** For a VMM that answers every exit itself. Returning undefined abandons the instruction, which starts again. */
@@ -133,8 +136,9 @@ export class Partition {
   /** The partition starts paused, in the state that follows a reset. */
   static async create(options: PartitionOptions): Promise<Partition> {
     const partition = new Partition(options);
-    const { memory, cpuWasm, cpu, cpuModel, takeTurns, vps } = options;
-    const turns = await Promise.all(partition.vps.map((vp) => vp.start({ memory, cpuWasm, cpu, cpuModel, takeTurns }, vps.length)));
+    const { memory, cpuWasm, cpu, cpuModel, takeTurns, vps, precompile } = options;
+    const setup = { memory, cpuWasm, cpu, cpuModel, takeTurns };
+    const turns = await Promise.all(partition.vps.map((vp) => vp.start(setup, vps.length, precompile)));
     partition.#takesTurns = turns.includes(true);
     await partition.reset();
     partition.select.start();

@@ -49,7 +49,12 @@ export interface VpPlace {
   readonly index: number;
   /** How many processors the partition has. */
   readonly count: number;
+  /** Leads to its `Precompiler`, if it has one. */
+  readonly precompiler?: MessagePort;
 }
+
+/** A new module of regions, or the word that the JIT has let go of all its modules. */
+export type JitNews = WebAssembly.Module | "dropped";
 
 export interface VpService {
   /** Makes the processor, and returns whether it takes turns with others. */

@@ -1,5 +1,5 @@
 // One virtual processor, as the VMM's thread sees it. worker/runner.ts is the same processor as its own thread sees it.
-import { type Remote, wrap } from "comlink";
+import { type Remote, transfer, wrap } from "comlink";
 import { HELD_RFLAGS } from "../abi/hv-vp.ts";
 import * as abi from "../abi/mailbox.ts";
 import { AWAITS_STARTUP, HALTED, SYSTEM_FLAGS } from "../abi/vp.ts";
@@ -7,10 +7,12 @@ import { ConfigError } from "../base/errors.ts";
 import { arenaOf } from "../memory/arenas.ts";
 import { Mailbox } from "./mailbox.ts";
 import { OwnRegisters } from "./own-registers.ts";
+import { Precompiler } from "./precompiler.ts";
 import type { ProcessorState } from "./processor-state.ts";
 import { type ReadonlyRegisters, Registers, stateProblem } from "./registers.ts";
 import { SynicQueues } from "./synic-queues.ts";
 import type { DebugResult, RunPlan, RunResult, VpService, VpSetup } from "./vp-protocol.ts";
+import type { CompilerCare } from "./worker/jit-host.ts";
 
 export interface VpOptions {
   /** Leads to a worker that passed the other end to `serveProcessor`. */
@@ -42,6 +44,7 @@ export class Vp {
   readonly #port: MessagePort;
   readonly #service: Remote<VpService>;
   readonly #awaitingFlush: (() => void)[] = [];
+  #precompiler: Precompiler | undefined;
   #running = false;
   /** The VMM has taken an exit, and has not answered it yet. */
   #inExit = false;
@@ -73,8 +76,11 @@ export class Vp {
   }
 
   /** Resolves to whether the processor takes turns with the others, of which the partition has `count` less one. */
-  start(setup: VpSetup, count: number): Promise<boolean> {
-    return this.#service.start(setup, { arena: this.arena, index: this.index, count });
+  start(setup: VpSetup, count: number, precompile?: CompilerCare): Promise<boolean> {
+    this.#precompiler = precompile && new Precompiler(setup.memory, precompile);
+    const precompiler = this.#precompiler?.port;
+    const place = { arena: this.arena, index: this.index, count, precompiler };
+    return this.#service.start(setup, transfer(place, precompiler ? [precompiler] : []));
   }
 
   /** With `shared`, the processor's thread also resets the hypervisor's state that all processors share. */
@@ -157,5 +163,6 @@ export class Vp {
   close(): void {
     this.hold();
     this.#port.close();
+    this.#precompiler?.close();
   }
 }

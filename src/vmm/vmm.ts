@@ -1,4 +1,5 @@
 import { proxy, type Remote } from "comlink";
+import { thread } from "#thread";
 import { ConfigError, errorMessage } from "../base/errors.ts";
 import type { Halt, MachineState } from "../base/halt.ts";
 import { type InspectNode, type Json, queryAcross, type QueryOptions, type Scalar, updateAcross } from "../base/inspect.ts";
@@ -127,9 +128,11 @@ export class Vmm implements Original {
       onReport: () => vmm.dumps.afterCrash(),
       onGoingOn: (panic) => void surroundings.events.panicked(panic),
     };
+    // Compiling ahead gains nothing if this thread has to take a core from a processor for it.
+    const precompile = settings.cpus < thread.cores ? thread.compiler : undefined;
     const [partition, parts] = await Promise.all([
       processorsOf(settings.cpus, surroundings).then((vps) =>
-        Partition.create({ memory, cpuWasm, cpu, cpuModel, takeTurns, vps, onStop, panics }),
+        Partition.create({ memory, cpuWasm, cpu, cpuModel, takeTurns, vps, precompile, onStop, panics }),
       ),
       preparePlatform(blueprint, layout, () => vmm.hardware.smbios(), surroundings.unpacked),
       surroundings.onMemory?.(memory),

@@ -1,5 +1,6 @@
 // Instantiates the processor's module, and describes what it exports.
 import type { CpuModel } from "../cpu-model.ts";
+import type { JitNews } from "../vp-protocol.ts";
 import { engineFuses } from "./fused-probe.ts";
 import { createJitHost } from "./jit-host.ts";
 
@@ -62,8 +63,7 @@ export interface CpuOptions {
   relaxedSimd?: boolean;
   /** How often a block is interpreted before it is translated. With this given, translation is not batched. */
   hotThreshold?: number;
-  /** Called when the JIT has let go of its modules. */
-  codeDropped?: () => void;
+  onJitNews?: (news: JitNews) => void;
 }
 
 export interface Cpu<Exports> {
@@ -80,7 +80,7 @@ function readString(memory: WebAssembly.Memory, pointer: number): string {
 
 /** Makes a processor in the arena that the module was linked for. An arena can have only one. */
 export function instantiateCpu<Exports = unknown>(options: CpuOptions): Cpu<Exports> {
-  const { module, memory, imports, model, jit, relaxedSimd = true, hotThreshold, codeDropped } = options;
+  const { module, memory, imports, model, jit, relaxedSimd = true, hotThreshold, onJitNews } = options;
   const abort = (message: number, file: number, line: number): never => {
     throw new Error(`the processor failed at ${readString(memory, file)}:${line}: ${readString(memory, message)}`);
   };
@@ -90,7 +90,7 @@ export function instantiateCpu<Exports = unknown>(options: CpuOptions): Cpu<Expo
   };
   const words = new Int32Array(memory.buffer);
   const waitWhile = (address: number, value: number, ms: number): void => void Atomics.wait(words, address >>> 2, value, ms);
-  const compiler = { ...createJitHost(memory, () => exports, codeDropped) };
+  const compiler = { ...createJitHost(memory, () => exports, onJitNews) };
   const instance = new WebAssembly.Instance(module, { ...imports, compiler, env: { memory, abort, fillRandom, waitWhile } });
   const exports: CpuCore & CpuInternals & Exports = instance.exports as unknown as CpuCore & CpuInternals & Exports;
   exports.initialize();

@@ -1,5 +1,6 @@
 // Compiles and links the WebAssembly modules that the JIT generates.
 import { COUNT_COMPILE_MICROSECONDS } from "../../abi/vp.ts";
+import type { JitNews } from "../vp-protocol.ts";
 
 /** The imports that asm/code/jit/host.ts declares. */
 export interface JitImports {
@@ -23,14 +24,15 @@ export interface CompilerCare {
 }
 
 /** Compiles the modules that the JIT generates. `processor` gives the processor's exports, once it has been instantiated. */
-export function createJitHost(memory: WebAssembly.Memory, processor: () => JitClient, onCodeDropped?: () => void): JitImports {
+export function createJitHost(memory: WebAssembly.Memory, processor: () => JitClient, onNews?: (news: JitNews) => void): JitImports {
   const numbered = (): WebAssembly.Exports => ({});
   const imports = { env: { memory }, cpu: numbered(), hub: numbered(), region: numbered() };
   let regions: WebAssembly.Table;
 
-  function instantiate(bytes: number, length: number): WebAssembly.Exports {
+  function instantiate(bytes: number, length: number, onModule?: typeof onNews): WebAssembly.Exports {
     const start = performance.now();
     const module = new WebAssembly.Module(new Uint8Array(memory.buffer, bytes >>> 0, length).slice());
+    onModule?.(module);
     const { exports } = new WebAssembly.Instance(module, imports as WebAssembly.Imports);
     const compileTime = new BigUint64Array(memory.buffer, processor().arenaAddress() + COUNT_COMPILE_MICROSECONDS, 1);
     compileTime[0]! += BigInt(Math.round((performance.now() - start) * 1000));
@@ -47,7 +49,7 @@ export function createJitHost(memory: WebAssembly.Memory, processor: () => JitCl
     },
     installRegions(bytes, length, firstSlot, count) {
       try {
-        const exports = instantiate(bytes, length);
+        const exports = instantiate(bytes, length, onNews);
         for (let index = 0; index < count; index++) regions.set(firstSlot + index, (imports.region[firstSlot + index] = exports[index]!));
         return true;
       } catch (error) {
@@ -59,7 +61,7 @@ export function createJitHost(memory: WebAssembly.Memory, processor: () => JitCl
     releaseRegions() {
       for (const slot of Object.keys(imports.region)) regions.set(Number(slot), null);
       imports.region = {};
-      onCodeDropped?.();
+      onNews?.("dropped");
     },
   };
 }

@@ -24,7 +24,7 @@ import { linkForArena } from "./link.ts";
 import { Registers } from "../registers.ts";
 import type { NestedExports } from "../nested/exports.ts";
 import { VpHypercalls } from "./hypercalls.ts";
-import type { DebugResult, RunPlan, RunResult, VpPlace, VpService, VpSetup } from "../vp-protocol.ts";
+import type { DebugResult, JitNews, RunPlan, RunResult, VpPlace, VpService, VpSetup } from "../vp-protocol.ts";
 
 const TRAP_KINDS = { execute: TRAP_EXECUTE, write: TRAP_WRITE, read: TRAP_READ, access: TRAP_READ | TRAP_WRITE };
 
@@ -55,7 +55,11 @@ class VpRunner {
       serveChildren: () => this.#hypercalls.nesting?.serveChildren(),
       waitForPage: (offset: number) => waitForPage(shared, offset),
     };
-    this.#cpu = instantiateCpu<NestedExports>({ module, memory, imports: { hv }, model, jit: cpu === "jit", codeDropped }).exports;
+    const onJitNews = (news: JitNews): void => {
+      place.precompiler?.postMessage(news);
+      if (news === "dropped") codeDropped?.();
+    };
+    this.#cpu = instantiateCpu<NestedExports>({ module, memory, imports: { hv }, model, jit: cpu === "jit", onJitNews }).exports;
     this.takesTurns = this.#cpu.joinPartition(place.index, place.count, takeTurns, 0) !== 0;
     this.#hypercalls = new VpHypercalls(this.#cpu, this.#hv, this.#registers, place);
   }
