@@ -31,7 +31,8 @@ test.each([
       while [ $(size) -lt $until ] && [ ! -s /run/failures ]; do sleep 0.05; done`;
     const random = new Random(1);
     for (let round = 0; round < 100; round++) {
-      const target = round % 2 ? random.between(400, 400 + round * 3) : random.between(260, 340);
+      // Linux refuses to go below a floor, which rises to about 290 MiB here as memory is added.
+      const target = round % 2 ? random.between(400, 400 + round * 3) : random.between(310, 370);
       if (round % 3 === 2) {
         // The copy is made while the guest is working on the request.
         vm.memory.setTarget(target * MiB).catch(() => undefined);
