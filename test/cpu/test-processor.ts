@@ -13,6 +13,7 @@ import { linkForArena } from "../../src/hv/worker/link.ts";
 import type { CpuModel } from "../../src/hv/cpu-model.ts";
 import { readCpuCounters } from "../../src/hv/counters.ts";
 import { Registers as VpRegisters } from "../../src/hv/registers.ts";
+import type { JitNews } from "../../src/hv/vp-protocol.ts";
 import { ATTENTION, ATTENTION_HOLD } from "../../src/abi/mailbox.ts";
 import { descriptor, KERNEL_CODE, KERNEL_DATA, LDT, PAGE } from "./arena.ts";
 import { AT, Registers, SELECTORS } from "./registers.ts";
@@ -48,6 +49,7 @@ export interface TestProcessorOptions {
   /** The default is v3. */
   model?: CpuModel;
   relaxedSimd?: boolean;
+  onJitNews?: (news: JitNews) => void;
 }
 
 interface Platform {
@@ -73,6 +75,7 @@ export class TestProcessor {
   readonly cpu: Cpu<Platform>;
   /** Writes through it act as a device's: they drop stale code. */
   readonly memory: GuestMemory;
+  readonly wasmMemory: WebAssembly.Memory;
   /** Guest RAM itself. The processor is not told of writes. */
   readonly ram: Buffer;
   /** The arena up to the end of the registers, for the offsets of src/abi/vp.ts. */
@@ -89,7 +92,7 @@ export class TestProcessor {
 
   constructor(engine: Engine, options: TestProcessorOptions = {}) {
     const { hotThreshold, clock } = { hotThreshold: 0, clock: (reads: number) => reads / 10, ...options };
-    const { model = "v3", relaxedSimd } = options;
+    const { model = "v3", relaxedSimd, onJitNews } = options;
     this.engine = engine;
     this.model = model;
     const slot = options.slot ?? Number(process.env.TABVISOR_TEST_SLOT ?? 0);
@@ -97,6 +100,7 @@ export class TestProcessor {
     const memory = createSharedMemory(RAM_SIZE, slot + 1);
     const shared = sharedBuffer(memory);
     publishRegions(shared, [{ gpa: 0, length: RAM_SIZE, offset: ram, writable: true, executable: true }]);
+    this.wasmMemory = memory;
     this.memory = new GuestMemory("test", shared);
     this.ram = Buffer.from(shared, ram, RAM_SIZE);
     this.state = Buffer.from(shared, arena, vp.VP_STATE_END);
@@ -115,6 +119,7 @@ export class TestProcessor {
       jit: engine === "jit",
       relaxedSimd,
       hotThreshold,
+      onJitNews,
     });
     this.#buildTables();
     this.reset();

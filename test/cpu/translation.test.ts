@@ -1,5 +1,6 @@
 // The JIT's larger decisions: which accesses share a look-up, when a region gets slow paths, and which functions are copied into their callers.
-import { describe, expect, test } from "vitest";
+import { describe, expect, onTestFinished, test, vi } from "vitest";
+import { Precompiler } from "../../src/hv/precompiler.ts";
 import { assemble, ASSEMBLER } from "../system/assemble.ts";
 import { CODE, DATA, PAGE, plainCase, VIEWS } from "./arena.ts";
 import { FREE_MEMORY, PRESENT, TestProcessor, USER, WRITABLE } from "./test-processor.ts";
@@ -12,8 +13,8 @@ const ROUNDS = 20_000;
 const physical = (page: number) => FREE_MEMORY + 2 * page * PAGE;
 
 /** Two pages of code and two of data. The stack starts between the two of data. */
-function load(source: string) {
-  const processor = new TestProcessor("jit", { hotThreshold: 20 });
+function load(source: string, options = {}) {
+  const processor = new TestProcessor("jit", { hotThreshold: 20, ...options });
   processor.patience = 100_000;
   const { bytes } = assemble(`ROUNDS = ${ROUNDS}; DATA = ${DATA_AT}\n${source}`, CODE_AT);
   for (const [page, address] of [CODE_AT, CODE_AT + PAGE, DATA_AT, DATA_AT + PAGE].entries()) {
@@ -100,4 +101,27 @@ describe("a small function that a hot loop calls", ASSEMBLER, () => {
     expect([result.rip, result.get("rsi"), result.get("rsp")]).toEqual([CODE_AT + PAGE, 2 * PAGE, DATA_AT + PAGE - 8].map(BigInt));
     expect(processor.ram.readUInt32LE(physical(2) + PAGE - 8)).toBe(CODE_AT + 15);
   });
+});
+
+test("the precompiler calls every region, and none of them does any of its work", ASSEMBLER, async () => {
+  const modules = [];
+  const source = "mov $ROUNDS, %ecx; 1: incq DATA; call 2f; dec %ecx; jnz 1b; int3; 2: incq DATA + 8; ret";
+  const { processor, run } = load(source, { onJitNews: (module) => modules.push(module) });
+  run();
+  const before = Buffer.concat([processor.state, processor.ram]);
+  const regions = [];
+  const { Instance } = WebAssembly;
+  const watching = vi.spyOn(WebAssembly, "Instance").mockImplementation(function (module, imports) {
+    const watched = Object.values(new Instance(module, imports).exports).map((region) => vi.fn(region));
+    regions.push(...watched);
+    return { exports: watched };
+  });
+  const codeDropped = vi.fn();
+  const precompiler = new Precompiler(processor.wasmMemory, { codeDropped });
+  onTestFinished(() => (watching.mockRestore(), precompiler.close()));
+
+  for (const news of [...modules, "dropped"]) precompiler.port.postMessage(news);
+  await vi.waitFor(() => [codeDropped, ...regions].forEach((each) => expect(each).toHaveReturnedTimes(1)), 60_000);
+  expect(regions.length).toBeGreaterThan(1);
+  expect(Buffer.concat([processor.state, processor.ram]).equals(before)).toBe(true);
 });
