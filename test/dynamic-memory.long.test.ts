@@ -44,7 +44,8 @@ test.each([
       expect(await output(vm, `${twoMoreTurns}; cat /run/failures`), `round ${round}`).toBe("");
     }
     expect(await output(vm, `md5sum -cs sums || echo a file changed; ${COMPLAINTS}`)).toBe("");
-    expect(await vm.inspect("balloon/reportedFree")).toBeGreaterThan(0);
+    // Each copy counts from zero, and Linux reports pages some seconds after it has freed them.
+    await expect.poll(() => vm.inspect("balloon/reportedFree"), { timeout: 120_000 }).toBeGreaterThan(0);
   } finally {
     await vm.stop();
   }
